@@ -1,0 +1,71 @@
+"""What the scheduler and the learners know of an edge. How a service is run is not here."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+class Objective(StrEnum):
+    """What is minimised."""
+
+    PER_REQUEST = "per-request"
+    """The weighted mean latency of all requests."""
+    PER_SERVICE = "per-service"
+    """The weighted sum of the services' mean latencies, as in the paper."""
+
+
+@dataclass(frozen=True, slots=True)
+class ServiceSpec:
+    """One service's terms. Times are seconds; docs/configuration.md explains each field."""
+
+    name: str
+    size: int = 1
+    weight: float = 1.0
+    pauses: bool = False
+    slow_pause: bool = False
+    """Pausing and resuming take time, so each is an action and then an event."""
+    max_concurrency: int | None = None
+    max_queue: int = 1024
+    max_wait: float = 60.0
+    queue_timeout: float = 300.0
+    start_timeout: float = 120.0
+    drain_timeout: float = 300.0
+    idle_timeout: float = math.inf
+    pinned: bool = False
+    forwards_misses: bool = False
+    retired: bool = False
+    """Dropped by a reload. It keeps its position, so that running totals never go back."""
+
+
+@dataclass(frozen=True, slots=True)
+class EdgeSpec:
+    """An edge's placement problem. Elsewhere a service is known by its position here."""
+
+    capacity: int
+    services: tuple[ServiceSpec, ...]
+    objective: Objective = Objective.PER_REQUEST
+
+    @property
+    def names(self) -> list[str]:
+        return [service.name for service in self.services]
+
+
+def holding_cost(objective: Objective, weight: Floats, arrival_rate: Floats) -> Floats:
+    """w: what one request present costs for each second."""
+    return weight / arrival_rate if objective is Objective.PER_SERVICE else weight
+
+
+def objective_value(objective: Objective, weight: Floats, count: Floats, latency: Floats) -> float:
+    """The cost of a run, from each service's number of requests and their summed latency."""
+    seen = count > 0
+    if not seen.any():
+        return 0.0
+    if objective is Objective.PER_SERVICE:
+        return float(np.sum(weight[seen] * latency[seen] / count[seen]))
+    return float(weight @ latency / (weight @ count))
