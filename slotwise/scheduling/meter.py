@@ -1,0 +1,47 @@
+"""Reads the running totals off a scheduler."""
+
+import numpy as np
+
+from slotwise.model import Floats
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, Totals
+
+
+class Meter:
+    """A reading visits only the services that were busy since the last one."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._added = np.zeros(0)
+        self._columns = np.zeros((len(COLUMNS), 0))
+        self._tallies: Floats | None = None
+
+    def read(self, now: float) -> tuple[Totals, list[int]]:
+        """The totals since the scheduler was made, and the services whose counts have changed."""
+        scheduler = self._scheduler
+        slots, changed = scheduler.slots, scheduler.touched
+        scheduler.touched = set()
+        changed.update(slot for slot in scheduler.placed if slot.serving)
+        tallying = slots[0].tallies is not None
+        if len(slots) != len(self._added) or tallying != (self._tallies is not None):
+            self._added = np.array([slot.added for slot in slots])
+            self._columns = np.zeros((len(COLUMNS), len(slots)))
+            self._tallies = np.zeros((len(slots), *TALLY_SHAPE)) if tallying else None
+            changed.update(slots)
+
+        columns = self._columns = self._columns.copy()
+        tallies = self._tallies = None if self._tallies is None else self._tallies.copy()
+        for s in changed:
+            s.advance(now)
+            columns[:OBSERVED, s.id] = (
+                s.arrivals,
+                s.deliveries,
+                s.service_seconds,
+                s.starts,
+                s.start_seconds,
+                s.latency,
+            )
+            if tallies is not None and s.tallies is not None:
+                tallies[s.id].flat = s.tallies
+        columns[OBSERVED] = now - self._added
+        return Totals(columns, tallies), sorted(slot.id for slot in changed)

@@ -1,0 +1,76 @@
+"""One service's keep and start indices, as the agent looks them up."""
+
+import math
+from array import array
+from bisect import bisect_right
+
+import numpy as np
+
+from slotwise.index.table import COUNTS, LEVELS, LOWEST_LEVEL, SwapRows
+
+_WIDTH = len(COUNTS)
+_LOWEST = 2.0**LOWEST_LEVEL
+
+
+def _column(count: int) -> tuple[int, float]:
+    """The column at or below a count, and how far the count is towards the next."""
+    column = min(bisect_right(COUNTS, count), _WIDTH - 1) - 1
+    return column, (count - COUNTS[column]) / (COUNTS[column + 1] - COUNTS[column])
+
+
+_COLUMNS = [_column(count) for count in range(COUNTS[-1])]
+
+
+class SwapCosts:
+    __slots__ = (
+        "_keep",
+        "_level",
+        "_start",
+        "_up",
+        "delivery_time",
+        "holding_cost",
+        "idle_index",
+        "rate",
+        "start_time",
+    )
+
+    def __init__(self, rows: SwapRows, row: int) -> None:
+        self.start_time = float(rows.start_time[row])
+        self.delivery_time = float(rows.delivery_time[row])
+        self.holding_cost = float(rows.holding_cost[row])
+        self._keep = array("f", rows.keep[row].astype(np.float32).tobytes())
+        self._start = array("f", rows.start[row].astype(np.float32).tobytes())
+        self.rate = self._up = 0.0
+        self._level = 0
+        self.idle_index = 0.0
+        """The keep index with no request present."""
+
+    def set_rate(self, rate: float) -> None:
+        """Finds the demand's place between two levels, for the look-ups that follow."""
+        demand = rate * (self.start_time + self.delivery_time)
+        scale = 1.0
+        if demand < _LOWEST:
+            level, up, scale = 0, 0.0, demand / _LOWEST
+        else:
+            mantissa, exponent = math.frexp(demand)
+            level, up = exponent - 1 - LOWEST_LEVEL, 2 * mantissa - 1
+            if level > LEVELS - 2:
+                level, up = LEVELS - 2, 1.0
+        self.rate, self._level, self._up = rate, level * _WIDTH, up
+        low = self._keep[self._level]
+        self.idle_index = scale * (low + up * (self._keep[self._level + _WIDTH] - low))
+
+    def keep(self, present: int) -> float:
+        return self._read(self._keep, present) if present else self.idle_index
+
+    def start(self, waiting: int) -> float:
+        return self._read(self._start, waiting)
+
+    def _read(self, grid: "array[float]", count: int) -> float:
+        column, right = _COLUMNS[count] if count < COUNTS[-1] else _column(count)
+        at = self._level + column
+        low, high = grid[at], grid[at + _WIDTH]
+        if right:
+            low += right * max(grid[at + 1] - low, 0.0)
+            high += right * max(grid[at + _WIDTH + 1] - high, 0.0)
+        return low + self._up * (high - low)
