@@ -1,0 +1,1 @@
+"""Learners: running totals go in, index tables come out."""

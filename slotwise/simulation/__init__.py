@@ -1,0 +1,1 @@
+"""Drives the product's own scheduler and learners in virtual time."""

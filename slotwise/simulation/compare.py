@@ -1,0 +1,75 @@
+"""Several policies on the same requests, over several seeds."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from slotwise.learning.learner import Learner
+from slotwise.model import EdgeSpec, Floats, Ints
+from slotwise.policies import Truth, make_learner
+from slotwise.scheduling.baselines import BASELINES
+from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.simulation.simulator import Arrival, Result, Simulator
+
+Chunk = tuple[Floats, Ints, Floats]
+"""Some requests' times, services and delivery times."""
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    edge: EdgeSpec
+    start_times: Sequence[float]
+    requests: Callable[[int], Iterator[Chunk]]
+    """The same seed gives the same requests."""
+    truths: Mapping[str, Truth]
+    """Only the `whittle` policy sees these."""
+    seconds: float
+
+
+def arrivals(chunk: Chunk) -> Iterator[Arrival]:
+    return zip(chunk[0].tolist(), chunk[1].tolist(), chunk[2].tolist(), strict=True)
+
+
+def make_simulator(scenario: Scenario, policy: str | Learner, seed: int) -> Simulator:
+    edge, start_times = scenario.edge, scenario.start_times
+    if isinstance(policy, Learner):
+        return Simulator(edge, start_times, IndexPolicy(), policy)
+    if policy in BASELINES:
+        return Simulator(edge, start_times, BASELINES[policy]())
+    learner = make_learner(policy, edge, seed, scenario.truths)
+    if policy != "whittle":
+        return Simulator(edge, start_times, IndexPolicy(), learner)
+    simulator = Simulator(edge, start_times, IndexPolicy())
+    simulator.install(learner.table())
+    return simulator
+
+
+def simulate(
+    scenario: Scenario,
+    policy: str | Learner,
+    seed: int,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Result:
+    """One run. `progress` is told what share of it is done."""
+    simulator = make_simulator(scenario, policy, seed)
+    for chunk in scenario.requests(seed):
+        simulator.feed(arrivals(chunk))
+        progress(simulator.now / scenario.seconds if scenario.seconds else 1.0)
+    return simulator.finish()
+
+
+def half_width(values: Sequence[float] | Floats) -> float:
+    """Of the 95% confidence interval of the mean of two or more independent values."""
+    return float(stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(len(values)))
+
+
+def summarise(results: Sequence[Result]) -> dict[str, Any]:
+    """Each figure's mean over the seeds and, if there are several, its interval."""
+    if len(results) == 1:
+        return asdict(results[0])
+    figures = {name: [getattr(result, name) for result in results] for name in asdict(results[0])}
+    means = {name: float(np.mean(values)) for name, values in figures.items()}
+    return means | {"ci95": {name: half_width(values) for name, values in figures.items()}}

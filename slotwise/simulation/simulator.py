@@ -1,0 +1,242 @@
+"""A discrete-event simulator. It stands in for the services, the clock and the network only."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from heapq import heappop, heappush, heapreplace
+
+import numpy as np
+
+from slotwise.index.table import IndexTable
+from slotwise.learning.learner import Learner
+from slotwise.model import EdgeSpec, objective_value
+from slotwise.quantiles import Quantiles
+from slotwise.scheduling.actions import ADMIT, PAUSE, REJECT, RESUME, START, STOP, Action
+from slotwise.scheduling.meter import Meter
+from slotwise.scheduling.policy import Policy
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.slots import Request, Slot
+from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
+
+Arrival = tuple[float, int, float]
+"""A request: its time, its service's position and its own delivery time."""
+
+_DELIVERED, _ARRIVED, _STARTED, _STOPPED, _PAUSED = range(5)
+_BATCH = 4096
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    """One policy on one stream of requests. Latencies and waits are of the served requests."""
+
+    served: int
+    rejected: int
+    cost: float
+    mean_latency_seconds: float
+    mean_wait_seconds: float
+    p99_wait_seconds: float
+    starts: int
+    pauses: int
+
+
+class _Server:
+    """One emulated service. Its own clock stands still while it is paused."""
+
+    __slots__ = ("frozen_at", "lag", "slot", "start_time", "ticket", "work")
+
+    def __init__(self, slot: Slot, start_time: float) -> None:
+        self.slot = slot
+        self.start_time = start_time
+        self.work: list[tuple[float, int, Request]] = []  # by the end time on its own clock
+        self.lag = 0.0
+        self.frozen_at = 0.0
+        self.ticket = 0  # only the event that bears this number still counts
+
+
+class Simulator:
+    """Call `feed` with the arrivals in order, in as many parts as suits, and then `finish`."""
+
+    def __init__(
+        self,
+        edge: EdgeSpec,
+        start_times: Sequence[float],
+        policy: Policy,
+        learner: Learner | None = None,
+    ) -> None:
+        self.scheduler = Scheduler(edge, policy)
+        self.learner = learner
+        self.now = 0.0
+        slots = self.scheduler.slots
+        self._servers = [_Server(*pair) for pair in zip(slots, start_times, strict=True)]
+        self._agenda: list[tuple[float, int, int, _Server]] = [(math.inf, 0, 0, self._servers[0])]
+        self._tickets = 0
+        self._meter = Meter(self.scheduler)
+        self._totals = Totals.zeros(len(slots))
+        self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
+        self._waits: list[float] = []
+        self._wait_sum = 0.0
+        self._quantiles = Quantiles()
+        self._open = self._rejected = self._pauses = 0
+        if learner is not None:
+            self.install(learner.table())
+
+    def install(self, table: IndexTable) -> None:
+        self.carry_out(self.scheduler.install(table, self.now))
+
+    def feed(self, arrivals: Iterable[Arrival]) -> None:
+        """The hot loop. Deliveries are written out in it; all that is rarer goes to `_step`."""
+        scheduler, agenda, waits = self.scheduler, self._agenda, self._waits
+        slots, learning = scheduler.slots, self.learner is not None
+        arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
+        for time, service, duration in arrivals:
+            while True:
+                now, ticket, kind, server = agenda[0]
+                if now > time:
+                    now, kind = time, _ARRIVED
+                if scheduler.wake_at < now or self._episode_ends < now or kind > _ARRIVED:
+                    self._step()
+                    continue
+                if kind == _ARRIVED:
+                    if service < 0:
+                        break
+                    self.now = now
+                    self._open += 1
+                    actions = arrive(Request(slots[service], now, duration))
+                elif ticket != server.ticket:
+                    heappop(agenda)
+                    continue
+                else:
+                    if now < self.now:  # by a rounding error in a paused clock
+                        now = self.now
+                    self.now = now
+                    work = server.work
+                    request = heappop(work)[2]
+                    if work:
+                        heapreplace(agenda, (work[0][0] + server.lag, ticket, kind, server))
+                    else:
+                        heappop(agenda)
+                    self._open -= 1
+                    waits.append(now - request.arrived - request.payload)
+                    actions = finish(request, now)
+                if actions:
+                    carry_out(actions)
+                if learning:
+                    if 1 < self._events_left < EPISODE_EVENTS:
+                        self._events_left -= 1
+                    else:
+                        self._count_event()
+                if kind == _ARRIVED:
+                    break
+        if len(waits) >= _BATCH:
+            self._flush_waits()
+
+    def finish(self) -> Result:
+        """Runs on until every request has ended."""
+        while self._open:
+            if self._agenda[0][0] <= min(self.scheduler.wake_at, self._episode_ends):
+                self.feed([(self._agenda[0][0], -1, 0.0)])  # no request; only time passes
+            else:
+                self._step()
+        self._flush_waits()
+        scheduler = self.scheduler
+        weight, served, latency = np.array(
+            [(slot.spec.weight, slot.deliveries, slot.latency) for slot in scheduler.slots]
+        ).T
+        count = int(served.sum())
+        return Result(
+            served=count,
+            rejected=self._rejected,
+            cost=objective_value(scheduler.edge.objective, weight, served, latency),
+            mean_latency_seconds=float(latency.sum()) / max(count, 1),
+            mean_wait_seconds=self._wait_sum / max(count, 1),
+            p99_wait_seconds=self._quantiles.quantile(0.99),
+            starts=sum(slot.starts for slot in scheduler.slots),
+            pauses=self._pauses,
+        )
+
+    def _step(self) -> None:
+        """The next timer, end of an episode, or end of some slow work."""
+        scheduler = self.scheduler
+        timer = min(scheduler.wake_at, self._episode_ends)
+        if timer < self._agenda[0][0]:
+            self.now = max(self.now, timer)
+            if scheduler.wake_at <= self.now:
+                self.carry_out(scheduler.wake(self.now))
+            else:
+                self._end_episode()
+            return
+        now, ticket, kind, server = heappop(self._agenda)
+        if ticket == server.ticket:
+            self.now = now
+            if kind == _STARTED:
+                self._expect_delivery(server)
+                self.carry_out(scheduler.started(server.slot, now))
+            else:
+                event = scheduler.stopped if kind == _STOPPED else scheduler.paused
+                self.carry_out(event(server.slot, now))
+            if self.learner is not None:
+                self._count_event()
+
+    def carry_out(self, actions: list[Action]) -> None:
+        now, servers = self.now, self._servers
+        for action in actions:
+            verb, server = action.verb, servers[action.slot.id]
+            if verb is ADMIT:
+                request = action.request
+                assert request is not None
+                self._tickets = ticket = self._tickets + 1
+                heappush(server.work, (now + request.payload - server.lag, ticket, request))
+                if server.work[0][1] == ticket:
+                    server.ticket = ticket
+                    heappush(self._agenda, (now + request.payload, ticket, _DELIVERED, server))
+            elif verb is PAUSE:
+                server.frozen_at, server.ticket = now, -1
+                self._pauses += 1
+                if action.slot.spec.slow_pause:
+                    self._expect(now, _PAUSED, server)
+            elif verb is RESUME:
+                server.lag += now - server.frozen_at
+                if action.slot.spec.slow_pause:
+                    self._expect(now, _STARTED, server)
+                else:
+                    self._expect_delivery(server)
+            elif verb is START:
+                self._expect(now + server.start_time, _STARTED, server)
+            elif verb is STOP:
+                server.work.clear()
+                self._expect(now, _STOPPED, server)
+            elif verb is REJECT:
+                self._open -= 1
+                self._rejected += 1
+
+    def _expect(self, when: float, kind: int, server: _Server) -> None:
+        server.ticket = self._tickets = self._tickets + 1
+        heappush(self._agenda, (when, server.ticket, kind, server))
+
+    def _expect_delivery(self, server: _Server) -> None:
+        if server.work:
+            server.ticket = self._tickets = self._tickets + 1
+            when = server.work[0][0] + server.lag
+            heappush(self._agenda, (when, server.ticket, _DELIVERED, server))
+
+    def _count_event(self) -> None:
+        if self._events_left == EPISODE_EVENTS:
+            self._episode_ends = self.now + EPISODE_SECONDS
+        self._events_left -= 1
+        if not self._events_left:
+            self._end_episode()
+
+    def _end_episode(self) -> None:
+        assert self.learner is not None
+        self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
+        totals, _ = self._meter.read(self.now)
+        changed = self.learner.learn(totals.since(self._totals))
+        self._totals = totals
+        if changed is not None:
+            self.install(self.learner.table(changed))
+
+    def _flush_waits(self) -> None:
+        waits = np.maximum(np.array(self._waits), 0.0)
+        self._waits.clear()
+        self._wait_sum += float(waits.sum())
+        self._quantiles.add(waits)
