@@ -1,0 +1,1 @@
+"""Reading what users write: edge files, and the text and values in them."""

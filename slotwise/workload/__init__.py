@@ -1,0 +1,1 @@
+"""Streams of requests: Poisson workloads and recorded traces."""

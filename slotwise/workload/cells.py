@@ -1,0 +1,175 @@
+"""Numbers, durations and dates in a trace. A convention is settled for the file, never guessed."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from decimal import Decimal, InvalidOperation
+
+from dateutil import parser as dates
+
+from slotwise.config.values import UNIT_SECONDS, parse_duration
+from slotwise.errors import InputError
+from slotwise.workload.rows import LineError
+
+Cell = tuple[int, str]
+"""A line number and the text there."""
+
+_BLANKS = {"", "-", "na", "n/a", "#n/a", "null", "none", "nan"}
+_NUMBER = re.compile(r"[-+]?[\d.,][\d.,'\u2019 \u00a0\u202f]*(e[-+]?\d+)?", re.IGNORECASE)
+_GROUPING = str.maketrans("", "", "'\u2019 \u00a0\u202f")
+_MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+_DAY_AND_MONTH = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-]\d{2,4}\b")
+_WEB_LOG_DATE = re.compile(r"(\d+/[A-Za-z]{3}/\d{4}):")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def decimal_mark(cells: Iterable[Cell]) -> str:
+    """Whether the file's numbers have a decimal point or a decimal comma."""
+    doubtful: Cell | None = None
+    for line, text in cells:
+        marks = [mark for mark in text if mark in ".,"]
+        if not marks or not _NUMBER.fullmatch(text) or _DAY_AND_MONTH.match(text):
+            continue
+        if not _MAY_BE_THOUSANDS.fullmatch(text):
+            repeated = marks.count(marks[-1]) > 1
+            return ",."[marks[-1] == ","] if repeated else marks[-1]
+        if marks == [","]:
+            doubtful = doubtful or (line, text)
+    if doubtful:
+        message = f"{doubtful[1]!r} may have a decimal comma or a thousands separator"
+        raise LineError(doubtful[0], f"{message}; say which with --decimal , or --decimal .")
+    return "."
+
+
+def _number(text: str, mark: str) -> Decimal | None:
+    if not _NUMBER.fullmatch(text):
+        return None
+    text = text.translate(_GROUPING)
+    if mark == ",":
+        text = text.translate({44: 46, 46: 44})
+    try:
+        number = Decimal(text.replace(",", "") if _THOUSANDS.fullmatch(text) else text)
+    except InvalidOperation:
+        return None
+    return number if number.adjusted() < 25 else None
+
+
+def _clock(text: str) -> Decimal | None:
+    if found := _CLOCK.fullmatch(text):
+        return int(found[1]) * 3600 + int(found[2]) * 60 + Decimal(found[3].replace(",", "."))
+    return None
+
+
+def durations(cells: Sequence[Cell], unit: str, mark: str) -> list[float]:
+    """Seconds, with NaN for a blank."""
+    seconds = []
+    for line, text in cells:
+        if (number := _number(text, mark)) is not None:
+            if number < 0:
+                raise LineError(line, f"the duration {text} is negative")
+            seconds.append(float(number) * UNIT_SECONDS[unit])
+        elif text.lower() in _BLANKS:
+            seconds.append(math.nan)
+        else:
+            try:
+                clock = _clock(text)
+                seconds.append(parse_duration(text.replace(mark, ".") if clock is None else clock))
+            except InputError:
+                raise LineError(line, f"{text[:40]!r} is not a duration") from None
+    return seconds
+
+
+def instants(
+    cells: Sequence[Cell], unit: str | None, mark: str, order: str | None
+) -> tuple[list[Decimal], str]:
+    """Seconds from some origin, and how they were read. The first cell sets the kind for all."""
+    if _number(cells[0][1], mark) is not None:
+        numbers = _all(cells, [_number(text, mark) for _, text in cells], "a number")
+        unit = unit or _epoch_unit(cells, numbers)
+        scale = Decimal(str(UNIT_SECONDS[unit]))
+        return [number * scale for number in numbers], f"in {unit}"
+    if _clock(cells[0][1]) is not None:
+        times = _all(cells, [_clock(text) for _, text in cells], "a time of day")
+        for (line, text), before, time in zip(cells[1:], times, times[1:], strict=False):
+            if before - time > 12 * 3600:
+                raise LineError(line, f"{text} may be on the next day; the times need dates")
+        return times, "as times of day"
+    return _dates(cells, order)
+
+
+def _all(cells: Sequence[Cell], values: list[Decimal | None], kind: str) -> list[Decimal]:
+    for (line, text), value in zip(cells, values, strict=True):
+        if value is None:
+            problem = f"{text[:40]!r} is not {kind}, as the first time is"
+            raise LineError(line, problem if text else "the time is missing")
+    return [value for value in values if value is not None]
+
+
+def _epoch_unit(cells: Sequence[Cell], numbers: list[Decimal]) -> str:
+    """As a date, 1e11 is the year 5138 in seconds but 1973 in milliseconds."""
+    units = [("s", "ms", "us", "ns")[min(max(n.adjusted() - 8, 0) // 3, 3)] for n in numbers]
+    for (line, text), unit in zip(cells, units, strict=True):
+        if unit != units[0]:
+            message = f"{text} looks like {unit}, but the first time like {units[0]}"
+            raise LineError(line, f"{message}; if all have one unit, give --time-unit")
+    return units[0]
+
+
+def _day_first(cells: Sequence[Cell], order: str | None) -> bool | None:
+    """None if no date has its day and month as two leading numbers."""
+    found = [(line, m) for line, text in cells if (m := _DAY_AND_MONTH.match(text))]
+    if not found:
+        return None
+    evidence = {int(m[1]) > 12: line for line, m in found if max(int(m[1]), int(m[2])) > 12}
+    if order:
+        evidence.setdefault(order == "dmy", 0)
+    if len(evidence) == 2:
+        raise LineError(max(evidence.values()), "this date's day and month are the other way round")
+    if evidence:
+        return True in evidence
+    # Within one day the order changes no gap, and dates with dots always have the day first.
+    if len({m[0] for _, m in found}) == 1 or "." in found[0][1][0]:
+        return True
+    message = f"{found[0][1][0]} may have the day or the month first"
+    raise LineError(found[0][0], f"{message}; give --date-order dmy or mdy")
+
+
+def _dates(cells: Sequence[Cell], order: str | None) -> tuple[list[Decimal], str]:
+    day_first = _day_first(cells, order)
+    seconds: list[Decimal] = []
+    zoned: bool | None = None
+    for line, text in cells:
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            moment = _loose_date(line, text, bool(day_first and _DAY_AND_MONTH.match(text)))
+        if zoned is None:
+            zoned = moment.tzinfo is not None
+        if zoned != (moment.tzinfo is not None):
+            raise LineError(line, "some times have a zone and some do not")
+        since = (moment if zoned else moment.replace(tzinfo=UTC)) - _EPOCH
+        seconds.append(since.days * 86400 + since.seconds + Decimal(since.microseconds) / 10**6)
+    return seconds, "as dates" if zoned else "as dates in one zone, with no clock change"
+
+
+def _loose_date(line: int, text: str, day_first: bool) -> datetime:
+    if not text:
+        raise LineError(line, "the time is missing")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", dates.UnknownTimezoneWarning)
+            cleaned = _WEB_LOG_DATE.sub(r"\1 ", text.strip("[]"))
+            moment = dates.parse(cleaned, dayfirst=day_first, default=datetime(4, 1, 1))
+            # The parser makes a date of nearly anything, such as a stray number.
+            if moment.year > 4 or (":" in text and re.match(r"[A-Za-z]{3} ", text)):
+                moment.utcoffset()
+                return moment
+    except dates.UnknownTimezoneWarning:
+        raise LineError(line, f"{text!r}: write the zone as an offset, such as +01:00") from None
+    except (ValueError, ArithmeticError):
+        pass
+    raise LineError(line, f"{text[:40]!r} is not a time")
