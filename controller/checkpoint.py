@@ -1,0 +1,107 @@
+"""The stored form of one edge, the same in every store.
+
+    b"SLOT", the format version (2 bytes), then zlib of:
+    the header's length (4 bytes), a JSON header, the hello, and the arrays as 64-bit floats.
+
+Numbers are little-endian. zlib's checksum finds damage.
+"""
+
+import json
+import math
+import struct
+import zlib
+from dataclasses import dataclass
+from typing import Final
+
+import numpy as np
+from google.protobuf.message import DecodeError
+
+from controller.ledger import Ledger
+from slotwise.errors import SlotwiseError
+from slotwise.model import Floats
+from slotwise.totals import Totals
+from slotwise.v1 import agent_pb2
+
+FORMAT: Final = 1
+_PREFIX = struct.Struct("<4sH")
+_LENGTH = struct.Struct("<I")
+_MAGIC = b"SLOT"
+
+
+class UnreadableError(SlotwiseError):
+    """Stored data is damaged or from a newer version. It is never overwritten."""
+
+
+@dataclass(frozen=True, slots=True)
+class Checkpoint:
+    hello: agent_pb2.Hello
+    ledger: Ledger
+    learned: dict[str, Floats]
+    episodes: int
+    version: tuple[int, int]
+    heard_at: float
+    """Wall-clock time, used only to say how old an answer is."""
+
+
+def encode(checkpoint: Checkpoint) -> bytes:
+    ledger = checkpoint.ledger
+    arrays = {f"learned/{name}": array for name, array in checkpoint.learned.items()}
+    arrays["lifetime"] = ledger.lifetime
+    for number, totals in enumerate(ledger.boots.values()):
+        arrays[f"boot/{number}"] = totals.columns
+        if totals.tallies is not None:
+            arrays[f"boot/{number}/tallies"] = totals.tallies
+    hello = checkpoint.hello.SerializeToString()
+    header = {
+        "hello_bytes": len(hello),
+        "episodes": checkpoint.episodes,
+        "version": checkpoint.version,
+        "heard_at": checkpoint.heard_at,
+        "boots": list(ledger.boots),
+        "older_boots": ledger.older,
+        "arrays": {name: array.shape for name, array in arrays.items()},
+    }
+    text = json.dumps(header).encode()
+    parts = [_LENGTH.pack(len(text)), text, hello]
+    parts += [array.astype("<f8").tobytes() for array in arrays.values()]
+    return _PREFIX.pack(_MAGIC, FORMAT) + zlib.compress(b"".join(parts), 1)
+
+
+def decode(data: bytes, where: str) -> Checkpoint:
+    """`where` names the record in an error."""
+    try:
+        magic, version = _PREFIX.unpack_from(data)
+        if magic != _MAGIC:
+            raise ValueError("it is not a Slotwise record")
+        if version > FORMAT:
+            raise UnreadableError(newer(where, version, FORMAT))
+        return _decode(zlib.decompress(data[_PREFIX.size :]))
+    except (ValueError, KeyError, TypeError, struct.error, zlib.error, DecodeError) as error:
+        raise UnreadableError(f"{where} is corrupt ({error}); it was left untouched") from None
+
+
+def newer(where: str, found: int, known: int) -> str:
+    return (
+        f"{where} is from a newer version of Slotwise (format {found}, and this one reads up to "
+        f"{known}); it was left untouched"
+    )
+
+
+def _decode(body: bytes) -> Checkpoint:
+    at = _LENGTH.size + _LENGTH.unpack_from(body)[0]
+    header = json.loads(body[_LENGTH.size : at])
+    hello = agent_pb2.Hello.FromString(body[at : at + header["hello_bytes"]])
+    at += header["hello_bytes"]
+    arrays: dict[str, Floats] = {}
+    for name, shape in header["arrays"].items():
+        arrays[name] = np.frombuffer(body, "<f8", math.prod(shape), at).reshape(shape).copy()
+        at += arrays[name].nbytes
+    ledger = Ledger(len(hello.services))
+    ledger.lifetime, ledger.older = arrays["lifetime"], header["older_boots"]
+    for number, boot in enumerate(header["boots"]):
+        ledger.boots[boot] = Totals(arrays[f"boot/{number}"], arrays.get(f"boot/{number}/tallies"))
+    learned = {n.removeprefix("learned/"): a for n, a in arrays.items() if n.startswith("learned/")}
+    epoch, sequence = header["version"]
+    return Checkpoint(
+        hello, ledger, learned, header["episodes"], (epoch, sequence), header["heard_at"]
+    )

@@ -1,0 +1,123 @@
+// The page of one edge.
+
+import { QUIET_SECONDS, query } from "./api.js";
+import { COLOURS, ago, legend, lines, timeline } from "./charts.js";
+import { card, count, duration, figures, html, note, number, paged, table } from "./dom.js";
+
+const TIMELINE_ROWS = 20;
+const LAST_STATE = 16;
+
+const busiest = (services, most) => [...services].sort((a, b) => b.arrivals - a.arrivals).slice(0, most);
+
+export async function load({ edge, matches }) {
+  const [answer, estimates, history] = await Promise.all(
+    ["GetPlacement", "GetEstimates", "GetHistory"].map((method) => query(method, { edge })),
+  );
+  const services = estimates.services.filter((service) => matches(service.name));
+  const curves = busiest(services, COLOURS.length).sort((a, b) => services.indexOf(a) - services.indexOf(b));
+  const tables = await Promise.all(curves.map(({ name }) => query("GetIndexTable", { edge, service: name })));
+  return { ...answer, estimates, history, services, curves, tables };
+}
+
+export function warning({ placement, age_seconds }) {
+  const old = `What is shown is stale: it was last heard ${ago(age_seconds)}.`;
+  if (!placement.connected) return `This edge's agent is not connected. ${old}`;
+  if (age_seconds > QUIET_SECONDS) return `This edge's agent has gone quiet. ${old}`;
+  return placement.conflict && `Name clash: ${placement.conflict}.`;
+}
+
+function placements({ placement, history, services }, width) {
+  const samples = history.placements;
+  if (!samples.length) return note("Nothing has been placed since this controller took the edge.");
+  const until = placement.connected ? 0 : history.age_seconds;
+  // The more swaps there are, the shorter the window in which they can be told apart.
+  const span = Math.max(samples[Math.max(samples.length - 250, 0)].age_seconds, 10);
+  const chosen = new Set(busiest(services, TIMELINE_ROWS).map(({ name }) => name));
+  const rows = history.services.map((name, position) => [name, position]).filter(([name]) => chosen.has(name));
+  const key = legend([["var(--running)", "running"], ["var(--changing)", "starting, draining or stopping"]]);
+  return [timeline(rows, samples, { width, span, until }), key];
+}
+
+function traffic({ history }, width, title, key, yLabel) {
+  const samples = history.traffic.filter((sample) => key in sample);
+  if (samples.length < 2) return card("third", title, "", note("Too few reports so far."));
+  const span = history.traffic[0].age_seconds;
+  const points = samples.map((sample) => [1 - sample.age_seconds / span, Number(sample[key])]);
+  const xLabel = (share) => ago(Math.round(span * (1 - share)));
+  return card("third", title, "", lines([{ points }], { width, height: 110, title, xLabel, yLabel }));
+}
+
+function servicesTable({ placement, services }, page) {
+  const states = new Map(placement.services.map((service) => [service.name, service]));
+  const rate = ({ value, low, high }) =>
+    html("span", {}, number(value), html("span", { class: "note" }, ` (${number(low)}–${number(high)})`));
+  const [shown, pager] = paged(services.filter(({ name }) => states.has(name)), page);
+  const rows = shown.map((service) => {
+    const { phase, queued, in_service } = states.get(service.name);
+    const word = phase.replace("PHASE_", "").toLowerCase();
+    return [
+      html("span", { title: service.name }, service.name),
+      html("span", { class: word }, word),
+      count(queued),
+      count(in_service),
+      rate(service.arrival_rate),
+      Number(service.deliveries) ? rate(service.delivery_rate) : "–",
+      Number(service.starts) ? duration(service.start_seconds) : "–",
+      Number(service.deliveries) ? duration(service.mean_latency_seconds) : "–",
+    ];
+  });
+  const headings = ["Service", "Phase", "Queued", "In service", "Arrivals/s", "Deliveries/s", "Start", "Mean latency"];
+  return rows.length ? [table(headings, rows), pager] : note("No service matches the filter.");
+}
+
+function curvesOf(service, { rows: [row], demands, counts }, colour) {
+  const points = (states, values) => states.map((s, i) => [s / LAST_STATE, values[i]]).filter(([x]) => x <= 1);
+  if (!row.keep.length) return [{ colour, points: points([...row.index.keys()], row.index) }];
+  const demand = service.arrival_rate.value * (service.start_seconds + 1 / service.delivery_rate.value);
+  const level = Math.min(Math.max(Math.round(Math.log2(demand / demands[0])), 0), demands.length - 1);
+  const at = (grid) => points(counts, grid.slice(level * counts.length));
+  return [{ colour, points: at(row.start) }, { colour, dashed: true, points: at(row.keep) }];
+}
+
+function indices({ curves, tables }, width) {
+  if (!tables.length || !tables[0].rows.length) return card("half", "Indices", "", note("There are none to show."));
+  const series = tables.flatMap((answer, i) => curvesOf(curves[i], answer, COLOURS[i]));
+  const logarithmic = series.some(({ dashed }) => dashed);
+  const remark = logarithmic ? "solid to start, dashed to keep, at the estimated rate" : "of the busiest services";
+  const xLabel = (share) => `${share * LAST_STATE}${share === 1 ? " requests" : ""}`;
+  const yLabel = (value) => (value >= 1e5 ? value.toExponential(0) : number(value));
+  const chart = lines(series, { width, height: 200, title: "Index curves", xLabel, yLabel, logarithmic });
+  return card("half", "Indices", remark, chart, legend(curves.map(({ name }, i) => [COLOURS[i], name])));
+}
+
+function decisions({ history }, matches) {
+  const items = history.decisions.filter(({ service }) => matches(service)).slice(-9).reverse().map((d) =>
+    html("li", {}, html("span", { class: "note" }, `${ago(d.age_seconds)} `), html("b", {}, `${d.action} ${d.service}`), `: ${d.reason}`),
+  );
+  return items.length ? html("ul", { class: "decisions" }, items) : note("None so far.");
+}
+
+export function render(data, { matches, page, width }) {
+  const { placement, estimates, tables } = data;
+  const inside = (parts) => Math.floor((innerWidth < 900 ? width : (width + 12) / parts - 12) - 26);
+  const sum = (value) => placement.services.reduce((total, service) => total + Number(value(service)), 0);
+  const some = data.services.length > TIMELINE_ROWS ? `the ${TIMELINE_ROWS} busiest; filter for others` : "";
+  return [
+    figures([
+      ["capacity used", `${sum((s) => s.placed * s.size)} of ${placement.capacity}`],
+      ["services", count(placement.services.length)],
+      ["requests queued", count(sum((s) => s.queued))],
+      ["arrivals", count(sum((s) => s.arrivals))],
+      ["policy", tables[0]?.policy ?? "–"],
+      ["episodes", count(estimates.episodes)],
+      ["table", `${placement.table_version.epoch}.${placement.table_version.sequence}`],
+    ]),
+    card("", "Placed", some, placements(data, inside(1))),
+    traffic(data, inside(3), "Arrivals a second", "arrival_rate", number),
+    traffic(data, inside(3), "Mean latency", "mean_latency_seconds", duration),
+    traffic(data, inside(3), "Requests queued", "queued", number),
+    indices(data, inside(2)),
+    card("half", "Recent decisions", "", decisions(data, matches)),
+    card("", "Services", `estimates with ${estimates.confidence * 100}% intervals`, servicesTable(data, page)),
+  ];
+}

@@ -1,0 +1,173 @@
+"""All that the controller knows of one edge. Each edge is an independent learning problem."""
+
+import asyncio
+import time
+import zlib
+from typing import Self
+
+import numpy as np
+
+from controller.checkpoint import Checkpoint
+from controller.history import History
+from controller.ledger import Ledger, by_name
+from controller.settings import Settings
+from slotwise.errors import InputError
+from slotwise.learning.learner import Learner
+from slotwise.model import EdgeSpec, Floats
+from slotwise.policies import make_learner
+from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, OBSERVED
+from slotwise.v1 import agent_pb2, types_pb2
+from slotwise.wire.hello import decode_hello
+from slotwise.wire.reports import LARGEST_TOTAL, check_placement
+from slotwise.wire.tables import encode_table
+
+_CONFLICT_SECONDS = 10.0  # a refused agent tries again well within this
+
+
+class Edge:
+    def __init__(self, hello: agent_pb2.Hello, spec: EdgeSpec, settings: Settings) -> None:
+        self.name = hello.edge
+        self.hello, self.spec = hello, spec
+        self.settings = settings
+        self.learner = self._new_learner(spec)
+        self.ledger = Ledger(len(spec.services))
+        self.history = History()
+        self.placement = agent_pb2.PlacementReport()
+        self.connected = False
+        self.heard_at = time.monotonic()
+        self.version = (0, 0)
+        """Of the last table pushed."""
+        self.applied = types_pb2.TableVersion()
+        self.cached_answer: bytes | None = None
+        """The serialised answer to GetPlacement, until something in it changes."""
+        self._foreign: dict[str, Floats] = {}  # learned under another policy, and kept for it
+        self._conflict, self._conflict_at = "", 0.0
+        self._uptime = -1.0
+        self._added = np.zeros(0)
+        self._unsent = np.zeros(0, dtype=bool)
+        self._changed: asyncio.Event | None = None
+
+    @classmethod
+    def restored(cls, checkpoint: Checkpoint, settings: Settings) -> Self:
+        edge = cls(checkpoint.hello, decode_hello(checkpoint.hello), settings)
+        edge.ledger, edge.version = checkpoint.ledger, checkpoint.version
+        edge.applied.epoch, edge.applied.sequence = checkpoint.version
+        edge._restore(checkpoint.learned, checkpoint.episodes)
+        edge.heard_at -= max(time.time() - checkpoint.heard_at, 0.0)
+        return edge
+
+    def checkpoint(self) -> Checkpoint:
+        learned, heard_at = self._foreign | self.learner.state(), time.time() - self.age
+        episodes = self.learner.episodes
+        return Checkpoint(self.hello, self.ledger, learned, episodes, self.version, heard_at)
+
+    def _new_learner(self, spec: EdgeSpec) -> Learner:
+        seed = zlib.crc32(self.name.encode())
+        return make_learner(self.settings.policy, spec, seed, self.settings.truths)
+
+    def _restore(self, learned: dict[str, Floats], episodes: int) -> None:
+        self.learner.restore(learned)
+        self.learner.episodes = episodes
+        self._foreign = {k: v for k, v in learned.items() if k not in self.learner.state()}
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self.heard_at
+
+    @property
+    def conflict(self) -> str:
+        if self._conflict and time.monotonic() > self._conflict_at + _CONFLICT_SECONDS:
+            self._conflict = ""
+            self.notify()
+        return self._conflict
+
+    def note_conflict(self, message: str) -> None:
+        self._conflict, self._conflict_at = message, time.monotonic()
+        self.notify()
+
+    def notify(self) -> None:
+        """Something in the placement has changed."""
+        self.cached_answer = None
+        if self._changed is not None:
+            self._changed.set()
+            self._changed = None
+
+    def next_change(self) -> asyncio.Event:
+        self._changed = self._changed or asyncio.Event()
+        return self._changed
+
+    def connect(self, hello: agent_pb2.Hello, spec: EdgeSpec, fence: int) -> None:
+        if spec != self.spec:
+            self._rearrange(spec)
+        self.hello, self.connected, self.heard_at = hello, True, time.monotonic()
+        # The fence alone would do, but for a store that was wiped, replaced or copied from.
+        epoch = max(fence, self.version[0] + 1, hello.held.epoch + 1)
+        self.version = (epoch, max(self.version[1], hello.held.sequence))
+        self.applied.CopyFrom(hello.held)
+        self._uptime = -1.0
+        self._added = np.array([terms.added_seconds for terms in hello.services])
+        self.send_all_rows()
+        self.notify()
+
+    def disconnect(self) -> None:
+        self.connected = False
+        self.notify()
+
+    def _rearrange(self, spec: EdgeSpec) -> None:
+        before, after = self.spec.names, spec.names
+        old = self.checkpoint()
+        self.learner, self.spec = self._new_learner(spec), spec
+        fresh = self.learner.state()
+        learned = {
+            name: by_name(
+                rows, before, after, fresh.get(name, np.zeros((len(after), *rows.shape[1:])))
+            )
+            for name, rows in old.learned.items()
+        }
+        self._restore(learned, old.episodes)
+        self.ledger.rearrange(before, after)
+        if after[: len(before)] != before:
+            self.history, self.placement = History(), agent_pb2.PlacementReport()
+
+    def take_report(self, report: agent_pb2.Report) -> bool:
+        """Learns from a report, and returns whether a push is due. A bad one changes nothing."""
+        if not 0 <= report.uptime_seconds <= LARGEST_TOTAL:
+            raise InputError("uptime_seconds is negative, too large or NaN")
+        if report.uptime_seconds < self._uptime:
+            return False  # late
+        has_placement = report.HasField("placement")
+        if has_placement:
+            check_placement(report.placement, len(self.spec.services))
+        delta = None
+        if report.HasField("totals"):
+            observed = report.uptime_seconds - self._added
+            delta = self.ledger.take(self.hello.boot_id, report.totals, observed)
+
+        self._uptime, self.heard_at = report.uptime_seconds, time.monotonic()
+        if has_placement:
+            self.history.add_placement(report.placement, self.heard_at)
+            self.placement = agent_pb2.PlacementReport()
+            self.placement.CopyFrom(report.placement)  # or it would hold on to the whole report
+            self.notify()
+        if delta is None:
+            return False
+        self.cached_answer = None
+        sums, seconds = delta.columns.sum(axis=1).tolist(), float(delta.columns[OBSERVED].max())
+        counts = (seconds, sums[ARRIVALS], sums[DELIVERIES], sums[LATENCY])
+        self.history.add_traffic(counts, sum(self.placement.queued), self.heard_at)
+        if not delta.columns.any() or (changed := self.learner.learn(delta)) is None:
+            return False
+        self._unsent[changed] = True
+        return True
+
+    def send_all_rows(self) -> None:
+        self._unsent = np.ones(len(self.spec.services), dtype=bool)
+
+    def next_push(self) -> agent_pb2.TablePush:
+        """The newest rows of all the services that changed since the last push."""
+        push = encode_table(self.learner.table(np.flatnonzero(self._unsent)))
+        self._unsent[:] = False
+        self.version = (self.version[0], self.version[1] + 1)
+        push.version.epoch, push.version.sequence = self.version
+        push.policy = self.settings.policy
+        return push

@@ -1,0 +1,80 @@
+"""Who may call what.
+
+With no token set, whoever can connect is an agent, a reader and an operator. Once any token is set,
+each role needs its own, and a role that has none is closed. Under mutual TLS an agent must also
+hold a certificate for its edge's name, and that alone is enough if agents have no token.
+"""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import grpc
+
+from controller.errors import RefusedError
+from controller.rpc.status import Context
+from controller.settings import Settings
+from slotwise.errors import InputError
+from slotwise.service.credentials import Secrets, presented_secret
+
+_OPEN = "grpc.health.v1.Health"  # for orchestrators' probes
+_ROLES = {"slotwise.v1.AgentService": "agent", "slotwise.v1.OperatorService": "operator"}
+
+
+class Access(grpc.aio.ServerInterceptor):
+    def __init__(self, settings: Settings) -> None:
+        tokens = (settings.agent_tokens, settings.reader_tokens, settings.operator_tokens)
+        if sum(len(set(own)) for own in tokens) != len(set().union(*tokens)):
+            raise InputError("agents, readers and operators need different tokens")
+        self._mutual = settings.mutual_tls
+        self.has_tokens = any(tokens)
+        self._secrets = {
+            "agent": Secrets(settings.agent_tokens),
+            "reader": Secrets((*settings.reader_tokens, *settings.operator_tokens)),
+            "operator": Secrets(settings.operator_tokens),
+        }
+
+    @property
+    def guarded(self) -> bool:
+        return self.has_tokens or self._mutual
+
+    @property
+    def readers(self) -> Secrets | None:
+        """What guards the admin port, where no certificate is asked for."""
+        return self._secrets["reader"] if self.has_tokens else None
+
+    def _refusal(self, role: str, secret: str) -> RefusedError | None:
+        held = [name for name, secrets in self._secrets.items() if secrets.accept(secret)]
+        by_certificate = self._mutual and (
+            (role == "agent" and not self._secrets["agent"] and not held)
+            or (role == "reader" and not self.has_tokens)
+        )
+        if role in held or by_certificate:
+            return None
+        code = grpc.StatusCode.PERMISSION_DENIED if held else grpc.StatusCode.UNAUTHENTICATED
+        return RefusedError(code, f"this call needs the {role} token")
+
+    async def intercept_service(
+        self,
+        continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
+        handler_call_details: grpc.HandlerCallDetails,
+    ) -> Any:
+        service = handler_call_details.method.strip("/").partition("/")[0]
+        metadata = dict(handler_call_details.invocation_metadata)
+        secret = presented_secret(str(metadata.get("authorization", "")))
+        refusal = self._refusal(_ROLES.get(service, "reader"), secret)
+        if service == _OPEN or refusal is None:
+            return await continuation(handler_call_details)
+
+        async def deny(_: object, context: Context) -> None:
+            await context.abort(refusal.code, str(refusal))
+
+        return grpc.stream_stream_rpc_method_handler(deny)
+
+    def check_name(self, context: Context, edge: str) -> None:
+        """Binds an edge's name to the common name or a DNS name of its agent's certificate."""
+        if self._mutual:
+            facts = context.auth_context()
+            names = [*facts.get("x509_common_name", ()), *facts.get("peer_dns", ())]
+            if edge.encode() not in names:
+                message = f"the agent's certificate is not for the edge {edge[:200]!r}"
+                raise RefusedError(grpc.StatusCode.PERMISSION_DENIED, message)

@@ -1,0 +1,151 @@
+"""AgentService: one stream for each edge."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+import grpc
+
+from controller.errors import RefusedError
+from controller.fleet import Fleet, Session
+from controller.rpc.access import Access
+from controller.rpc.status import Context, refuse
+from slotwise.errors import InputError, SlotwiseError
+from slotwise.service.tasks import log_failure
+from slotwise.v1 import agent_pb2
+
+log = logging.getLogger(__name__)
+
+_HELLO_SECONDS = 10.0
+
+
+class AgentService:
+    def __init__(self, fleet: Fleet, access: Access, time_table: Callable[[float], None]) -> None:
+        self._fleet, self._access, self._time_table = fleet, access, time_table
+        self._stays: set[asyncio.Task[Exception | None]] = set()
+
+    async def Connect(self, _: object, context: Context) -> None:
+        try:
+            async with asyncio.timeout(_HELLO_SECONDS):
+                first = await context.read()
+        except TimeoutError:
+            await context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "no hello came")
+        if not isinstance(first, agent_pb2.ConnectRequest) or not first.HasField("hello"):
+            await refuse(context, InputError("a stream must begin with a hello"))
+        # gRPC cancels this handler at any await, but an edge once claimed must be saved and
+        # released.
+        gone = asyncio.get_running_loop().create_future()
+        stay = asyncio.create_task(self._stay(first.hello, context, gone))
+        self._stays.add(stay)
+        stay.add_done_callback(self._stays.discard)
+        stay.add_done_callback(log_failure)
+        try:
+            reason = await asyncio.shield(stay)
+        finally:
+            gone.set_result(None)
+        if isinstance(reason, SlotwiseError):
+            await refuse(context, reason)
+
+    async def close(self) -> None:
+        """Ends every stream, with a last checkpoint of each edge."""
+        for session in self._fleet.sessions.values():
+            session.depose("the controller is shutting down")
+        if self._stays:
+            await asyncio.wait(self._stays)
+
+    async def _stay(
+        self, hello: agent_pb2.Hello, context: Context, gone: "asyncio.Future[None]"
+    ) -> Exception | None:
+        try:
+            self._access.check_name(context, hello.edge)
+            session = await self._fleet.attach(hello)
+        except SlotwiseError as error:
+            return error
+        gone.add_done_callback(lambda _: session.end())
+        stream = _Stream(self._fleet, session, context, self._time_table)
+        tasks = [
+            asyncio.create_task(_until_end(work, session)) for work in (stream.read, stream.push)
+        ]
+        try:
+            return await session.ended
+        finally:
+            for task in tasks:
+                task.cancel()
+            await self._fleet.detach(session)
+
+
+async def _until_end(work: Callable[[], Coroutine[Any, Any, None]], session: Session) -> None:
+    try:
+        await work()
+    except (grpc.aio.BaseError, grpc.aio.InternalError, asyncio.InvalidStateError):
+        pass  # the agent has gone
+    except SlotwiseError as error:
+        session.end(error)
+    except Exception:
+        log.exception("the stream of edge %s failed", session.edge.name)
+        session.end(RefusedError(grpc.StatusCode.INTERNAL, "the controller failed; see its log"))
+    finally:
+        session.end()
+
+
+class _Stream:
+    def __init__(
+        self, fleet: Fleet, session: Session, context: Context, time_table: Callable[[float], None]
+    ) -> None:
+        self._fleet, self._session, self._edge = fleet, session, session.edge
+        self._context, self._time_table = context, time_table
+        self._due, self._answered = asyncio.Event(), asyncio.Event()
+
+    async def read(self) -> None:
+        fleet, edge = self._fleet, self._edge
+        while isinstance(message := await self._context.read(), agent_pb2.ConnectRequest):
+            if self._session.ended.done():
+                return
+            if message.HasField("ack"):
+                self._take_ack(message.ack)
+            elif message.HasField("hello"):
+                raise InputError("a stream has only one hello")
+            elif message.HasField("report"):
+                episodes = edge.learner.episodes
+                try:
+                    if edge.take_report(message.report):
+                        self._due.set()
+                except InputError as error:
+                    fleet.counts["rejected_reports"] += 1
+                    log.warning("rejected a report from edge %s: %s", edge.name, error)
+                    raise InputError(f"the report was rejected: {error}") from None
+                fleet.counts["reports"] += 1
+                if edge.learner.episodes != episodes:
+                    fleet.counts["episodes"] += 1
+                    fleet.changed(edge)
+
+    def _take_ack(self, ack: agent_pb2.TableAck) -> None:
+        edge = self._edge
+        if (ack.version.epoch, ack.version.sequence) != edge.version:
+            return
+        if ack.error:
+            # The same table would be refused again, so the next change is awaited.
+            self._fleet.counts["nacks"] += 1
+            log.warning("edge %s refused table %s: %s", edge.name, edge.version, ack.error[:500])
+            edge.send_all_rows()
+        else:
+            edge.applied.CopyFrom(ack.version)
+            edge.cached_answer = None
+        self._answered.set()
+
+    async def push(self) -> None:
+        """The only writer. One table is outstanding at a time, so a slow agent skips ahead."""
+        while self._fleet.store.holds(self._session.claim) and not self._session.ended.done():
+            self._due.clear()
+            self._answered.clear()
+            began = time.perf_counter()
+            message = agent_pb2.ConnectResponse(table=self._edge.next_push())
+            self._time_table(time.perf_counter() - began)
+            self._fleet.counts["pushes"] += 1
+            await self._context.write(message)
+            del message
+            await self._answered.wait()
+            await self._due.wait()
+        self._session.depose("this controller's claim on the edge has run out")

@@ -1,0 +1,139 @@
+"""Puts a controller together."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import NamedTuple
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from controller.dashboard import dashboard_routes
+from controller.directory import Directory
+from controller.fleet import Fleet
+from controller.metrics import ControllerMetrics
+from controller.rpc.access import Access
+from controller.rpc.agents import AgentService
+from controller.rpc.queries import Queries
+from controller.settings import Settings
+from controller.stores import open_store
+from slotwise.config.values import Address
+from slotwise.errors import InputError, SlotwiseError
+from slotwise.policies import check_policy
+from slotwise.service.admin import admin_app, serving
+from slotwise.service.credentials import check_tls, read_bytes
+from slotwise.service.logs import fields
+from slotwise.service.ports import listen, reachable
+from slotwise.service.tasks import background
+from slotwise.v1 import agent_pb2_grpc
+from slotwise.wire.channels import SERVER_OPTIONS, Identity
+
+log = logging.getLogger(__name__)
+
+_SERVICES = [f"slotwise.v1.{name}Service" for name in ("Agent", "Operator", "Placement")]
+
+
+class Running(NamedTuple):
+    address: Address
+    admin: Address
+    fleet: Fleet
+
+
+@asynccontextmanager
+async def run_controller(settings: Settings) -> AsyncIterator[Running]:
+    """Serves until the block ends, and then checkpoints every edge."""
+    access = Access(settings)
+    _check(settings, access)
+    admin_tls = check_tls(settings.tls_cert, settings.tls_key, settings.tls_ca)
+    async with AsyncExitStack() as stack:
+        admin_socket, admin = listen(settings.admin)
+        stack.callback(admin_socket.close)
+        # An interceptor costs every call, so there is none where it has nothing to refuse.
+        server = grpc.aio.server(options=SERVER_OPTIONS, interceptors=[access] * access.guarded)
+        address = _bind(server, settings)
+
+        store = await asyncio.to_thread(open_store, settings.store, settings.etcd_identity)
+        stack.push_async_callback(asyncio.to_thread, store.close)
+        fleet = Fleet(store, settings, str(settings.advertise or reachable(address)))
+        await fleet.open()
+        directory = Directory(fleet, _peer_identity(settings))
+        stack.push_async_callback(directory.close)
+        queries = Queries(directory)
+        metrics = ControllerMetrics(fleet, queries)
+        agents = AgentService(fleet, access, metrics.table_seconds.observe)
+        healthy = health.aio.HealthServicer()
+
+        server.add_generic_rpc_handlers(queries.handlers())
+        agent_pb2_grpc.add_AgentServiceServicer_to_server(agents, server)  # type: ignore[arg-type]
+        health_pb2_grpc.add_HealthServicer_to_server(healthy, server)
+        listed = [*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        reflection.enable_server_reflection(listed, server)
+
+        async def report_health() -> None:
+            status, last = health_pb2.HealthCheckResponse, None
+            while True:
+                if (now := status.NOT_SERVING if store.problem() else status.SERVING) != last:
+                    for name in ("", *_SERVICES):
+                        await healthy.set(name, last := now)
+                await asyncio.sleep(1)
+
+        await stack.enter_async_context(background(fleet.keep_checkpoints(), report_health()))
+        await server.start()
+        stack.push_async_callback(agents.close)
+        stack.push_async_callback(server.stop, 0.2)
+
+        app = admin_app(metrics, store.problem, access.readers)
+        app.add_routes(dashboard_routes(queries))
+        await stack.enter_async_context(
+            serving(app, admin_socket, admin_tls if settings.tls_cert else None)
+        )
+        log.info(
+            "controller ready: gRPC on %s, dashboard on %s://%s, policy %s, store %s",
+            *(address, "https" if settings.tls_cert else "http", admin),
+            *(settings.policy, settings.store),
+            extra=fields(event="controller_ready", listen=address.port, admin=admin.port),
+        )
+        yield Running(address, admin, fleet)
+
+
+def _check(settings: Settings, access: Access) -> None:
+    if (check_policy(settings.policy) == "whittle") != bool(settings.truths):
+        raise InputError("--policy whittle and --true-rates go together")
+    if settings.mutual_tls and not (settings.tls_cert and settings.tls_ca):
+        raise InputError("--mutual-tls needs --tls-cert, --tls-key and --tls-ca")
+    if settings.insecure:
+        return
+    for address, guarded, remedy in (
+        (settings.listen, access.guarded, "tokens or mutual TLS"),
+        (settings.admin, access.has_tokens, "a reader token"),
+    ):
+        if not address.is_loopback and not guarded:
+            raise InputError(f"{address} is open to the network: set {remedy}, or give --insecure")
+
+
+def _bind(server: grpc.aio.Server, settings: Settings) -> Address:
+    # gRPC would not say why a port cannot be had.
+    listen(settings.listen)[0].close()
+    try:
+        if settings.tls_cert and settings.tls_key:
+            credentials = grpc.ssl_server_credentials(
+                [(read_bytes(settings.tls_key), read_bytes(settings.tls_cert))],
+                read_bytes(settings.tls_ca) if settings.tls_ca and settings.mutual_tls else None,
+                settings.mutual_tls,
+            )
+            port = server.add_secure_port(str(settings.listen), credentials)
+        else:
+            port = server.add_insecure_port(str(settings.listen))
+    except RuntimeError:
+        raise SlotwiseError(f"cannot listen on {settings.listen}") from None
+    return settings.listen._replace(port=port)
+
+
+def _peer_identity(settings: Settings) -> Identity:
+    """How this controller appears to the others when it passes a query on."""
+    token = next(iter((*settings.reader_tokens, *settings.operator_tokens)), None)
+    if not settings.tls_cert:
+        return Identity(token)
+    return Identity(token, settings.tls_ca, settings.tls_cert, settings.tls_key)

@@ -1,0 +1,84 @@
+"""What every store does. Calls block, and may come from several threads."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from slotwise.errors import SlotwiseError
+
+
+class StoreError(SlotwiseError):
+    """The store cannot be reached or written just now."""
+
+
+@dataclass(frozen=True, slots=True)
+class Owner:
+    """An agent's stream, and the controller at which it ends."""
+
+    controller: str
+    boot_id: str
+    attempt: int
+
+    def supersedes(self, other: "Owner") -> bool:
+        """An agent has one stream at a time, so its newer one means that the older is dead."""
+        return self.boot_id == other.boot_id and self.attempt >= other.attempt
+
+
+class TakenError(SlotwiseError):
+    def __init__(self, edge: str, owner: Owner) -> None:
+        super().__init__(f"another agent is connected as {edge!r}, at {owner.controller}")
+        self.owner = owner
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    """The sole right to push tables to an edge and to write its record."""
+
+    edge: str
+    fence: int
+    """Higher than that of any earlier claim that the store remembers."""
+    lease: int = 0
+
+
+class Store(ABC):
+    location: str
+    shared: bool
+    """Other controllers may be using it, so an unclaimed record can change at any time."""
+
+    @abstractmethod
+    def claim(self, edge: str, owner: Owner) -> Claim:
+        """Raises TakenError if the edge has an owner that this one does not supersede."""
+
+    @abstractmethod
+    def release(self, claim: Claim) -> None:
+        """Does nothing if the claim has been lost."""
+
+    @abstractmethod
+    def save(self, records: Sequence[tuple[Claim, bytes]]) -> list[Claim]:
+        """Writes each record whose claim still stands, and returns the claims that do not."""
+
+    @abstractmethod
+    def load(self, edge: str) -> bytes | None: ...
+
+    @abstractmethod
+    def delete(self, claim: Claim) -> bool:
+        """Whether there was a record and the claim stood."""
+
+    @abstractmethod
+    def names(self, after: str = "", limit: int = 0) -> list[str]:
+        """The edges that have a record, in order."""
+
+    @abstractmethod
+    def owners(self, first: str = "", last: str | None = None) -> dict[str, Owner]:
+        """Of the claimed edges from `first` to `last`, inclusive."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def holds(self, claim: Claim) -> bool:
+        """False once a claim may have run out. It does not block."""
+        return True
+
+    def problem(self) -> str | None:
+        """Why edges cannot be claimed just now, if they cannot. It does not block."""
+        return None

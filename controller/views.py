@@ -1,0 +1,154 @@
+"""An edge, as the answers of PlacementService."""
+
+import time
+
+import numpy as np
+
+from controller.edge import Edge
+from slotwise.errors import InputError, suggestion
+from slotwise.index.table import COUNTS, LEVELS, LOWEST_LEVEL
+from slotwise.learning.estimates import CONFIDENCE
+from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, STARTS
+from slotwise.v1 import placement_pb2 as pb
+from slotwise.v1 import types_pb2
+from slotwise.wire.hello import OBJECTIVES
+from slotwise.wire.reports import UNPLACED
+
+_ABSENT = (types_pb2.PHASE_STOPPED, 0, 0)
+_HOSTING = (types_pb2.PHASE_RUNNING, types_pb2.PHASE_RESUMING, types_pb2.PHASE_STARTING)
+
+
+def placement(edge: Edge) -> bytes:
+    """A serialised GetPlacementResponse, which is also a WatchPlacementResponse.
+
+    Protobuf merges messages that are joined, so only the age is encoded for each call.
+    """
+    conflict = edge.conflict
+    if edge.cached_answer is None:
+        answer = pb.GetPlacementResponse()
+        message, report = answer.placement, edge.placement
+        message.edge, message.connected, message.conflict = edge.name, edge.connected, conflict
+        message.capacity, message.url = edge.spec.capacity, edge.hello.url
+        message.table_version.CopyFrom(edge.applied)
+        columns = zip(report.phases, report.queued, report.in_service, strict=True)
+        states = dict(zip(report.services, columns, strict=True))
+        arrivals = edge.ledger.lifetime[ARRIVALS].tolist()
+        for position, spec in enumerate(edge.spec.services):
+            if not spec.retired or position in states:
+                phase, queued, in_service = states.get(position, _ABSENT)
+                message.services.add(
+                    name=spec.name,
+                    placed=phase not in UNPLACED,
+                    phase=phase,
+                    size=spec.size,
+                    queued=queued,
+                    in_service=in_service,
+                    arrivals=_whole(arrivals[position]),
+                )
+        edge.cached_answer = answer.SerializeToString()
+    return edge.cached_answer + pb.GetPlacementResponse(age_seconds=edge.age).SerializeToString()
+
+
+def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
+    report, services = edge.placement, edge.spec.services
+    states = zip(report.services, report.phases, strict=True)
+    return pb.EdgeSummary(
+        name=edge.name,
+        connected=edge.connected,
+        age_seconds=edge.age,
+        capacity=edge.spec.capacity,
+        used=min(sum(services[s].size for s, phase in states if phase not in UNPLACED), 2**32 - 1),
+        services=sum(not service.retired for service in services),
+        queued=sum(report.queued),
+        arrivals=_whole(edge.ledger.lifetime[ARRIVALS].sum()),
+        mean_latency_seconds=edge.history.mean_latency,
+        table_version=edge.applied,
+        controller=controller if edge.connected else "",
+        conflict=edge.conflict,
+    )
+
+
+def location(edge: Edge, service: str) -> pb.Location | None:
+    report = edge.placement
+    for at, position in enumerate(report.services):
+        if edge.spec.services[position].name == service and report.phases[at] in _HOSTING:
+            return pb.Location(
+                edge=edge.name,
+                url=edge.hello.url,
+                phase=report.phases[at],
+                queued=report.queued[at],
+                in_service=report.in_service[at],
+                age_seconds=edge.age,
+            )
+    return None
+
+
+def location_order(found: pb.Location) -> tuple[int, int, int, str]:
+    return _HOSTING.index(found.phase), found.queued, found.in_service, found.edge
+
+
+def index_table(edge: Edge, service: str) -> pb.GetIndexTableResponse:
+    names = edge.spec.names
+    wanted = [
+        position
+        for position, spec in enumerate(edge.spec.services)
+        if not spec.retired and service in ("", spec.name)
+    ]
+    if service and not wanted:
+        raise InputError(f"the edge has no service {service[:200]!r}{suggestion(service, names)}")
+    table = edge.learner.table(np.array(wanted, dtype=np.int64))
+    response = pb.GetIndexTableResponse(
+        policy=edge.settings.policy,
+        version=edge.applied,
+        demands=[2.0 ** (LOWEST_LEVEL + level) for level in range(LEVELS)],
+        counts=COUNTS,
+        age_seconds=edge.age,
+    )
+    rows = {
+        position: response.rows.add(service=names[position], index=index)
+        for position, index in zip(table.services.tolist(), table.index.tolist(), strict=True)
+    }
+    if (swaps := table.swaps) is not None:
+        for position, keep, start in zip(swaps.services, swaps.keep, swaps.start, strict=True):
+            rows[position].keep.extend(keep.ravel().tolist())
+            rows[position].start.extend(start.ravel().tolist())
+    return response
+
+
+def estimates(edge: Edge) -> pb.GetEstimatesResponse:
+    response = pb.GetEstimatesResponse(
+        episodes=edge.learner.episodes,
+        confidence=CONFIDENCE,
+        objective=OBJECTIVES[edge.spec.objective],
+        age_seconds=edge.age,
+    )
+    arrival, delivery, start_time = edge.learner.estimates.intervals()
+    lifetime = edge.ledger.lifetime.T.tolist()
+    for i, (spec, totals) in enumerate(zip(edge.spec.services, lifetime, strict=True)):
+        if not spec.retired:
+            rates = [
+                pb.Rate(value=rate.value[i], low=rate.low[i], high=rate.high[i])
+                for rate in (arrival, delivery)
+            ]
+            response.services.add(
+                name=spec.name,
+                arrival_rate=rates[0],
+                delivery_rate=rates[1],
+                start_seconds=start_time[i],
+                arrivals=_whole(totals[ARRIVALS]),
+                deliveries=_whole(totals[DELIVERIES]),
+                starts=_whole(totals[STARTS]),
+                mean_latency_seconds=totals[LATENCY] / max(totals[DELIVERIES], 1),
+            )
+    return response
+
+
+def history(edge: Edge, *, decisions_only: bool) -> pb.GetHistoryResponse:
+    response = edge.history.describe(time.monotonic(), decisions_only=decisions_only)
+    response.services.extend(edge.spec.names)
+    response.age_seconds = edge.age
+    return response
+
+
+def _whole(count: float) -> int:
+    return min(int(count), 2**63)

@@ -1,0 +1,1 @@
+"""What the long-running programs share: ports, logs, secrets and the admin routes."""

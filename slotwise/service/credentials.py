@@ -1,0 +1,84 @@
+"""Secrets and certificates. They come from files or the environment, and no message holds one."""
+
+import base64
+import hashlib
+import hmac
+import os
+import ssl
+from collections.abc import Iterable
+from pathlib import Path
+
+from slotwise.config.text import read_text
+from slotwise.errors import InputError
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+
+
+def read_secrets(path: Path | None, variable: str) -> list[str]:
+    """The secrets in a file, or else in a variable. Several may be given, so as to rotate them."""
+    text = read_text(path) if path else os.environ.get(variable, "")
+    secrets = text.replace(",", " ").split()
+    if not secrets and (path or text):
+        raise InputError(f"{path or variable}: it holds no secret")
+    if not all(secret.isascii() and secret.isprintable() for secret in secrets):
+        raise InputError(f"{path or variable}: a secret must be printable ASCII")
+    return secrets
+
+
+def read_secret(path: Path | None, variable: str) -> str | None:
+    """The secret to present: the first, if there are several."""
+    return next(iter(read_secrets(path, variable)), None)
+
+
+class Secrets:
+    """Accepted secrets. A comparison takes the same time whatever is presented."""
+
+    def __init__(self, secrets: Iterable[str] = ()) -> None:
+        self._digests = [_digest(secret) for secret in secrets]
+
+    def __bool__(self) -> bool:
+        return bool(self._digests)
+
+    def accept(self, presented: str) -> bool:
+        digest = _digest(presented)
+        return sum(hmac.compare_digest(digest, known) for known in self._digests) > 0
+
+
+def _digest(secret: str) -> bytes:
+    return hashlib.sha256(secret.encode("utf-8", "replace")).digest()
+
+
+def presented_secret(authorization: str) -> str:
+    """The bearer token in an Authorization header, or its password, which a browser can send."""
+    scheme, _, value = authorization.strip().partition(" ")
+    if scheme.lower() == "basic":
+        try:
+            return base64.b64decode(value).decode().partition(":")[2]
+        except ValueError:
+            return ""
+    return value.strip() if scheme.lower() == "bearer" else ""
+
+
+def check_tls(cert: Path | None, key: Path | None, ca: Path | None = None) -> ssl.SSLContext:
+    """A server's context. It also finds a bad file by name, which gRPC would not."""
+    if bool(cert) != bool(key):
+        raise InputError("a TLS certificate and its key go together")
+    for path in filter(None, (cert, key, ca)):
+        read_bytes(path)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        if cert:
+            context.load_cert_chain(cert, key, password="")
+    except OSError:
+        raise InputError(f"{cert} and {key} are not a PEM certificate and its plain key") from None
+    try:
+        if ca:
+            context.load_verify_locations(ca)
+    except OSError:
+        raise InputError(f"{ca} holds no PEM certificate") from None
+    return context

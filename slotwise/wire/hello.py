@@ -1,0 +1,64 @@
+"""The hello that opens an agent's stream."""
+
+import math
+from collections.abc import Sequence
+from typing import Final
+
+from slotwise.errors import InputError
+from slotwise.limits import check_name
+from slotwise.model import EdgeSpec, Objective, ServiceSpec
+from slotwise.v1 import agent_pb2, types_pb2
+
+OBJECTIVES: Final = {
+    Objective.PER_REQUEST: types_pb2.OBJECTIVE_PER_REQUEST,
+    Objective.PER_SERVICE: types_pb2.OBJECTIVE_PER_SERVICE,
+}
+_LONGEST_URL = 2000
+_HIGHEST_VERSION = 2**62
+
+
+def encode_hello(edge: EdgeSpec, added: Sequence[float]) -> agent_pb2.Hello:
+    """The terms of an edge; the caller adds who is speaking."""
+    hello = agent_pb2.Hello(capacity=edge.capacity, objective=OBJECTIVES[edge.objective])
+    for service, added_seconds in zip(edge.services, added, strict=True):
+        hello.services.add(
+            name=service.name,
+            size=service.size,
+            weight=service.weight,
+            pauses=service.pauses,
+            max_concurrency=service.max_concurrency,
+            added_seconds=added_seconds,
+            retired=service.retired,
+        )
+    return hello
+
+
+def decode_hello(hello: agent_pb2.Hello) -> EdgeSpec:
+    check_name(hello.edge)
+    if not hello.boot_id:
+        raise InputError("the hello has no boot_id")
+    check_name(hello.boot_id)
+    objective = next((o for o, number in OBJECTIVES.items() if number == hello.objective), None)
+    if objective is None or not hello.capacity or not hello.services:
+        raise InputError("the hello needs an objective, a capacity and at least one service")
+    if len(hello.url) > _LONGEST_URL:
+        raise InputError(f"the url is over {_LONGEST_URL} characters long")
+    if max(hello.held.epoch, hello.held.sequence) > _HIGHEST_VERSION:
+        raise InputError("the version held is impossibly high")
+    if len({terms.name for terms in hello.services}) != len(hello.services):
+        raise InputError("two services have one name")
+    return EdgeSpec(hello.capacity, tuple(map(_service, hello.services)), objective)
+
+
+def _service(terms: agent_pb2.ServiceTerms) -> ServiceSpec:
+    check_name(terms.name)
+    if not (terms.size and 1e-6 <= terms.weight <= 1e6 and 0 <= terms.added_seconds < math.inf):
+        raise InputError(f"service {terms.name!r} has a bad size, weight or added_seconds")
+    return ServiceSpec(
+        terms.name,
+        terms.size,
+        terms.weight,
+        terms.pauses,
+        max_concurrency=terms.max_concurrency or None,
+        retired=terms.retired,
+    )
