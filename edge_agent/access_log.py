@@ -1,0 +1,61 @@
+"""A log of requests that is itself a trace, for `slotwise simulate --trace`."""
+
+import asyncio
+import csv
+import logging
+import time
+from pathlib import Path
+
+from slotwise.errors import SlotwiseError
+from slotwise.workload.rows import as_text
+
+log = logging.getLogger(__name__)
+
+_HEADER = ("time", "service", "duration", "wait", "outcome", "status")
+_MOST_PENDING = 200_000
+
+
+class AccessLog:
+    """The file is opened for each batch, so it can be rotated by renaming it."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._pending: list[tuple[str, str, str, str, str, int]] = []
+        self._failing = False
+        # Fixed once, so that a jump of the wall clock does not distort the gaps.
+        self._epoch = time.time() - time.monotonic()
+        try:
+            self._append([])
+        except OSError as error:
+            raise SlotwiseError(f"cannot write the access log {path}: {error.strerror}") from None
+
+    def add(
+        self, service: str, arrived: float, latency: float, wait: float, outcome: str, status: int
+    ) -> None:
+        if len(self._pending) < _MOST_PENDING:
+            duration = f"{max(latency - wait, 0):.6f}" if outcome in ("served", "origin") else ""
+            at = f"{self._epoch + arrived:.6f}"
+            self._pending.append((at, as_text(service), duration, f"{wait:.6f}", outcome, status))
+
+    async def keep_writing(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            await self.flush()
+
+    async def flush(self) -> None:
+        rows, self._pending = self._pending, []
+        if rows:
+            try:
+                await asyncio.to_thread(self._append, rows)
+                self._failing = False
+            except OSError as error:
+                if not self._failing:
+                    log.error("rows of the access log %s are being lost: %s", self._path, error)
+                self._failing = True
+
+    def _append(self, rows: list[tuple[str, str, str, str, str, int]]) -> None:
+        with self._path.open("a", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            if file.tell() == 0:
+                writer.writerow(_HEADER)
+            writer.writerows(rows)

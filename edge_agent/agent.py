@@ -1,0 +1,147 @@
+"""Puts an agent together."""
+
+import asyncio
+import logging
+import uuid
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+
+from aiohttp import web
+
+from edge_agent.access_log import AccessLog
+from edge_agent.drivers.factory import Drivers
+from edge_agent.http.front import Front
+from edge_agent.link import Link
+from edge_agent.metrics import AgentMetrics
+from edge_agent.runtime import Runtime
+from slotwise.config.edge import EdgeConfig
+from slotwise.config.values import Address
+from slotwise.errors import InputError
+from slotwise.limits import MAX_SERVICES
+from slotwise.service.admin import admin_app, serving
+from slotwise.service.credentials import Secrets, check_tls, read_secrets
+from slotwise.service.logs import fields
+from slotwise.service.ports import BACKLOG, listen, reachable
+from slotwise.service.tasks import background
+from slotwise.wire.channels import Identity
+
+log = logging.getLogger(__name__)
+
+_FIXED_KEYS = (
+    "name",
+    "listen",
+    "admin",
+    "url",
+    "controllers",
+    "embedded",
+    "access_log",
+    "security",
+)
+
+
+@dataclass(slots=True)
+class Agent:
+    address: Address
+    admin: Address
+    runtime: Runtime
+    front: Front
+    link: Link
+    drivers: Drivers
+    hurry: asyncio.Event = field(default_factory=asyncio.Event)
+    """Set it to cut a shutdown's drain short."""
+
+    async def reload(self, config: EdgeConfig) -> None:
+        """Takes a new edge file whole, or raises and changes nothing."""
+        runtime, old = self.runtime, self.runtime.config
+        if len({*runtime.scheduler.by_name, *config.services}) > MAX_SERVICES:
+            raise InputError(f"over {MAX_SERVICES:,} services since the agent started; restart it")
+        if fixed := [key for key in _FIXED_KEYS if getattr(config, key) != getattr(old, key)]:
+            log.warning("a change to %s takes effect only at a restart", ", ".join(fixed))
+            config = config.model_copy(update={key: getattr(old, key) for key in fixed})
+        api_keys = _api_keys(config)
+        await self.drivers.prepare(config)
+        runtime.reload(config)
+        self.front.router.configure(config)
+        self.front.api_keys = api_keys
+        self.link.renew()
+        log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
+
+
+def _api_keys(config: EdgeConfig) -> Secrets:
+    return Secrets(read_secrets(config.security.api_keys_file, "SLOTWISE_API_KEYS"))
+
+
+@asynccontextmanager
+async def run_agent(
+    config: EdgeConfig, controllers: Sequence[Address], identity: Identity, seed: int | None = None
+) -> AsyncIterator[Agent]:
+    """Serves until the block ends. Then it drains, stops the services, and reports."""
+    security, boot_id = config.security, uuid.uuid4().hex
+    tls = check_tls(security.tls_cert, security.tls_key) if security.tls_cert else None
+    readers = Secrets(read_secrets(security.reader_token_file, "SLOTWISE_READER_TOKEN"))
+    async with AsyncExitStack() as stack:
+        # The ports come first: they are what shows that no agent of this edge is still running.
+        front_socket, address = listen(config.listen)
+        stack.callback(front_socket.close)
+        admin_socket, admin = listen(config.admin)
+        stack.callback(admin_socket.close)
+        drivers = Drivers(boot_id, seed)
+        stack.push_async_callback(drivers.close)
+        await drivers.prepare(config)
+
+        access_log = AccessLog(config.access_log) if config.access_log else None
+        if access_log is not None:
+            stack.push_async_callback(access_log.flush)
+            await stack.enter_async_context(background(access_log.keep_writing()))
+        runtime = Runtime(config, drivers)
+        front = Front(runtime, _api_keys(config), access_log)
+        stack.push_async_callback(front.close)
+        scheme = "https" if tls else "http"
+        url = config.url or f"{scheme}://{reachable(address)}"
+        link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url)
+        agent = Agent(address, admin, runtime, front, link, drivers)
+
+        def unready() -> str | None:
+            return "shutting down" if runtime.scheduler.closing else None
+
+        app = admin_app(AgentMetrics(runtime, front.counts, link), unready, readers or None)
+        await stack.enter_async_context(serving(app, admin_socket, tls))
+        link.open()
+        stack.push_async_callback(link.close)
+
+        server = web.Server(
+            front.handle,
+            handler_cancellation=True,
+            access_log=None,
+            auto_decompress=False,
+            max_line_size=65536,
+            max_field_size=65536,
+        )
+        listener = await asyncio.get_running_loop().create_server(
+            server, sock=front_socket, ssl=tls, backlog=BACKLOG
+        )
+        runtime.carry_out([])  # sets the timer that starts the pinned services
+        log.info(
+            "edge %s ready: %d services in capacity %d, requests on %s://%s, metrics on %s",
+            *(config.name, len(config.services), config.capacity, scheme, address, admin),
+            extra=fields(event="agent_ready", listen=address.port, admin=admin.port),
+        )
+        try:
+            yield agent
+        finally:
+            log.info("draining; signal again to stop at once", extra=fields(event="draining"))
+            listener.close()
+            await runtime.shut_down(agent.hurry)
+            await _close_connections(server, agent)
+
+
+async def _close_connections(server: web.Server, agent: Agent) -> None:
+    """Answers from origins, and those still being written, get the longest drain_timeout too."""
+    patience = max(service.drain_timeout for service in agent.runtime.config.services.values())
+    server.pre_shutdown()
+    closed = asyncio.create_task(server.shutdown(max(patience, 1.0)))
+    hurried = asyncio.create_task(agent.hurry.wait())
+    await asyncio.wait([closed, hurried], return_when=asyncio.FIRST_COMPLETED)
+    closed.cancel()
+    hurried.cancel()

@@ -1,0 +1,105 @@
+"""A service as a container on the Docker Engine API."""
+
+import asyncio
+import logging
+import math
+from contextlib import suppress
+from typing import Any
+
+import aiohttp
+from aiodocker import DockerError
+from aiodocker.containers import DockerContainer
+
+from edge_agent.drivers.base import ServiceError
+from edge_agent.drivers.engine import SERVICE_LABEL, Engine, engine_errors, remove
+from edge_agent.drivers.served import ServedDriver
+from slotwise.config.edge import Container, ServiceConfig
+
+log = logging.getLogger(__name__)
+
+_UNLIMITED = aiohttp.ClientTimeout(total=None)
+
+
+class ContainerDriver(ServedDriver):
+    accepts_early = True  # Docker's port proxy does
+
+    def __init__(self, name: str, config: ServiceConfig, spec: Container, engine: Engine) -> None:
+        super().__init__(name, config)
+        self._spec, self._engine = spec, engine
+        self._creation: asyncio.Task[DockerContainer] | None = None
+        self._following: asyncio.Task[None] | None = None
+
+    def _definition(self) -> dict[str, Any]:
+        spec, port = self._spec, str(self._spec.port)
+        env = {"PORT": port} | self.config.env
+        volumes = [str(self.config.cwd / v) if v.startswith(".") else v for v in spec.volumes]
+        gpus = {"Count": -1, "Capabilities": [["gpu"]]}
+        return {
+            "Image": spec.image,
+            "Cmd": spec.command and [word.replace("${PORT}", port) for word in spec.command],
+            "Env": [f"{key}={value.replace('${PORT}', port)}" for key, value in env.items()],
+            "Labels": self._engine.labels | {SERVICE_LABEL: self.name},
+            "ExposedPorts": {f"{port}/tcp": {}},
+            "HostConfig": {
+                "PortBindings": {f"{port}/tcp": [{"HostIp": "127.0.0.1", "HostPort": ""}]},
+                "Binds": volumes,
+                "DeviceRequests": [gpus] * spec.gpus,
+                "Init": True,  # as process 1, most servers would ignore SIGTERM
+            },
+        }
+
+    async def launch(self) -> None:
+        await self._engine.check_image(self._spec.image)
+        with engine_errors(f"run the image {self._spec.image}"):
+            # Shielded, or a start that is called off could leave a container that we never hear of.
+            self._creation = asyncio.create_task(
+                self._engine.docker.containers.create(self._definition())
+            )
+            container = await asyncio.shield(self._creation)
+            await container.start()
+            self._following = asyncio.create_task(self._follow(container))
+            if not (bindings := await container.port(self._spec.port)):
+                raise ServiceError(await self.exited())
+            self.port = int(bindings[0]["HostPort"])
+
+    async def _follow(self, container: DockerContainer) -> None:
+        try:
+            with engine_errors("follow the container"):
+                with suppress(DockerError):  # not every logging driver can be read
+                    lines = container.log(stdout=True, stderr=True, follow=True, timeout=_UNLIMITED)
+                    async for text in lines:
+                        self.output.feed(text.encode())
+                        await asyncio.sleep(0)
+                result = await container.wait(timeout=_UNLIMITED)
+            self.ended(f"it exited with code {result['StatusCode']}")
+        except ServiceError as error:
+            self.ended(str(error))
+
+    async def settle(self) -> None:
+        assert self._creation is not None
+        container = self._creation.result()
+        with engine_errors("pause the container" if self.paused else "resume the container"):
+            await (container.pause() if self.paused else container.unpause())
+
+    async def terminate(self) -> None:
+        if self._creation is None:
+            return
+        await asyncio.wait([self._creation])
+        if self._creation.exception() is not None:
+            return
+        container = self._creation.result()
+        with suppress(ServiceError), engine_errors("stop the container"):
+            if self.paused:
+                await container.unpause()
+            await container.stop(t=math.ceil(self.config.stop_timeout), timeout=_UNLIMITED)
+        # Its slot stays taken until it is known to be gone.
+        for attempt in range(12):
+            try:
+                with engine_errors(f"remove the container of {self.name}"):
+                    await remove(self._engine.docker, container.id)
+                break
+            except ServiceError as error:
+                log.error("%s", error)
+                await asyncio.sleep(min(0.25 * 2**attempt, 5))
+        if self._following is not None:
+            self._following.cancel()

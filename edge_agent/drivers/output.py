@@ -1,0 +1,64 @@
+"""A service's output, in the agent's log under the service's name."""
+
+import logging
+import time
+from collections import deque
+
+from slotwise.service.logs import fields
+
+log = logging.getLogger("edge_agent.output")
+
+_LINES_A_SECOND, _BURST = 100, 2000
+_LONGEST_LINE = 2000
+_TAIL_LINES = 5
+
+
+class Output:
+    """A flood is counted and dropped, so that it costs neither memory nor much time."""
+
+    def __init__(self, service: str) -> None:
+        self._service = service
+        self._partial = b""
+        self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
+        self._allowance, self._counted_at = float(_BURST), time.monotonic()
+        self._dropped = 0
+
+    def feed(self, data: bytes) -> None:
+        now = time.monotonic()
+        self._allowance = min(self._allowance + (now - self._counted_at) * _LINES_A_SECOND, _BURST)
+        self._counted_at = now
+        whole, newline, rest = (self._partial + data).rpartition(b"\n")
+        self._partial = rest[-_LONGEST_LINE:]
+        if not newline:
+            return
+        self._tail.extend(line[-200:] for line in whole.rsplit(b"\n", _TAIL_LINES)[-_TAIL_LINES:])
+        # After a drop, a second's worth is saved up, so that the notices are no flood themselves.
+        allowed = 0 if self._dropped and self._allowance < _LINES_A_SECOND else int(self._allowance)
+        lines = whole.split(b"\n", allowed)[:allowed]
+        if lines:
+            self._report_drops()
+        for line in lines:
+            self._write(_text(line[:_LONGEST_LINE]))
+        self._allowance -= len(lines)
+        self._dropped += whole.count(b"\n") + 1 - len(lines)
+
+    def close(self) -> None:
+        if self._partial:
+            self.feed(b"\n")
+        self._report_drops()
+
+    def last_words(self) -> str:
+        lines = [text for line in (*self._tail, self._partial[-200:]) if (text := _text(line))]
+        return f"its last output was: {' | '.join(lines)}" if lines else "it wrote nothing"
+
+    def _report_drops(self) -> None:
+        if self._dropped:
+            self._write(f"({self._dropped:,} lines dropped)")
+            self._dropped = 0
+
+    def _write(self, text: str) -> None:
+        log.info("[%s] %s", self._service, text, extra=fields(service=self._service))
+
+
+def _text(line: bytes) -> str:
+    return line.decode(errors="replace").rstrip()

@@ -1,0 +1,1 @@
+"""The HTTP front: routing, admission and the reverse proxy."""

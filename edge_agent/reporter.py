@@ -1,0 +1,88 @@
+"""When the agent reports, and what it says."""
+
+import asyncio
+from time import monotonic
+
+from edge_agent.runtime import Runtime
+from slotwise.scheduling.meter import Meter
+from slotwise.scheduling.slots import STOPPED
+from slotwise.service.tasks import wait_for
+from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
+from slotwise.v1 import agent_pb2
+from slotwise.wire.reports import PHASES, encode_totals
+
+_SHORTEST_GAP = 0.1  # so at most ten reports a second
+_HEARTBEAT = 5.0
+_QUIET_TOTALS = 60.0  # time with no arrivals is evidence too
+
+
+class Reporter:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._meter = Meter(runtime.scheduler)
+        self._woken = asyncio.Event()
+        self._reported_at = self._totals_at = monotonic()
+        self._sleeps_until = 0.0
+        runtime.on_news = self._on_news
+
+    def wake(self) -> None:
+        self._sleeps_until = 0.0
+        self._woken.set()
+
+    def _on_news(self) -> None:
+        if self._sleeps_until and self._due_at() < self._sleeps_until:
+            self.wake()
+
+    def _totals_due_at(self) -> float:
+        events = self._runtime.events
+        if events >= EPISODE_EVENTS:
+            return 0.0
+        return self._totals_at + (EPISODE_SECONDS if events else _QUIET_TOTALS)
+
+    def _due_at(self) -> float:
+        wanted = 0.0 if self._runtime.placement_changed else self._totals_due_at()
+        return min(max(wanted, self._reported_at + _SHORTEST_GAP), self._reported_at + _HEARTBEAT)
+
+    async def wait(self) -> bool:
+        """True if a report is due. Otherwise it sleeps until one may be, or until `wake`."""
+        due_at, now = self._due_at(), monotonic()
+        if due_at <= now:
+            return True
+        self._woken.clear()
+        self._sleeps_until = due_at
+        await wait_for(self._woken, due_at - now + 0.001)
+        self._sleeps_until = 0.0
+        return False
+
+    def report(self, *, everything: bool = False) -> agent_pb2.Report:
+        runtime, now = self._runtime, monotonic()
+        slots = runtime.scheduler.slots
+        report = agent_pb2.Report(uptime_seconds=now - runtime.booted)
+        if everything or runtime.placement_changed or runtime.events:
+            self._add_placement(report.placement, now)
+        if everything or self._totals_due_at() <= now:
+            totals, changed = self._meter.read(now)
+            services = list(range(len(slots))) if everything else changed
+            report.totals.CopyFrom(encode_totals(totals, services))
+            self._totals_at, runtime.events = now, 0
+        self._reported_at = now
+        return report
+
+    def _add_placement(self, placement: agent_pb2.PlacementReport, now: float) -> None:
+        runtime = self._runtime
+        runtime.placement_changed = False
+        placement.SetInParent()
+        for slot in runtime.scheduler.slots:
+            if slot.phase is not STOPPED or slot.present:
+                placement.services.append(slot.id)
+                placement.phases.append(PHASES[slot.phase])
+                placement.queued.append(len(slot.queue))
+                placement.in_service.append(len(slot.serving))
+        for at, action in runtime.decisions:
+            placement.decisions.add(
+                age_seconds=now - at,
+                action=action.verb.value,
+                service=action.slot.spec.name,
+                reason=action.explain(),
+            )
+        runtime.decisions.clear()
