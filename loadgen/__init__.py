@@ -1,0 +1,1 @@
+"""The load generator: open-loop Poisson load and trace replay."""

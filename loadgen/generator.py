@@ -1,0 +1,112 @@
+"""Sends each request at its scheduled instant, whatever became of the earlier ones.
+
+Latency is timed from that instant, so a generator or server that falls behind cannot hide it.
+"""
+
+import asyncio
+import math
+import ssl
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from time import monotonic
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+from loadgen.pool import Pool
+from loadgen.tally import LATE_SECONDS, Tally
+from slotwise.errors import InputError, SlotwiseError
+from slotwise.service.credentials import check_tls
+from slotwise.service.tasks import background, wait_for
+
+_TICK = 0.001  # the event loop's timers are no finer
+_NAP = 0.0003
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    url: str
+    path: str = "/"
+    api_key: str | None = field(default=None, repr=False)
+    ca: Path | None = None
+    timeout: float = 600.0
+
+
+class Generator:
+    def __init__(self, target: Target, names: Sequence[str]) -> None:
+        try:
+            url = urlsplit(target.url if "://" in target.url else f"http://{target.url}")
+            port = url.port or (443 if url.scheme == "https" else 80)
+            if url.scheme not in ("http", "https") or not url.hostname or url.username:
+                raise ValueError
+            head = f" HTTP/1.1\r\nHost: {url.netloc.encode('idna').decode()}\r\n"
+        except ValueError:
+            raise InputError("the URL should look like http://127.0.0.1:8080") from None
+        check_tls(None, None, target.ca)
+        tls = ssl.create_default_context(cafile=target.ca) if url.scheme == "https" else None
+        self._url = target.url
+        self._pool = Pool(url.hostname, port, tls, target.timeout)
+        base, path = (quote(p, "/?&=%") for p in (url.path.rstrip("/"), target.path.lstrip("/")))
+        self._lines = [f"GET {base}/upstream/{quote(name, '')}/{path}".encode() for name in names]
+        self._duration = b"&seconds=%.6f" if "?" in path else b"?seconds=%.6f"
+        key = f"Authorization: Bearer {target.api_key}\r\n" if target.api_key else ""
+        self._head = f"{head}{key}\r\n".encode()
+        self.tally = Tally(names)
+        self.began = math.inf
+        self._stopping, self._abandoning = asyncio.Event(), asyncio.Event()
+
+    def interrupt(self) -> None:
+        """The first call ends the sending; the second, the wait for answers."""
+        (self._abandoning if self._stopping.is_set() else self._stopping).set()
+
+    async def run(self, schedule: Iterable[tuple[float, int, float]]) -> dict[str, Any]:
+        """Takes each request's time, service and duration, or NaN to leave that to the server."""
+        try:
+            await self._pool.check()
+        except OSError as error:
+            reason = error.strerror or "it does not answer"
+            raise SlotwiseError(f"cannot reach {self._url}: {reason}") from None
+        async with background(self._expire()):
+            try:
+                await self._send_all(schedule)
+                seconds = monotonic() - self.began
+                while self._pool.outstanding and not await wait_for(self._abandoning, 0.01):
+                    pass
+            finally:
+                self._pool.close()
+        return self.tally.report(seconds)
+
+    async def _expire(self) -> None:
+        while True:
+            await asyncio.sleep(0.25)
+            self._pool.expire()
+
+    async def _send_all(self, schedule: Iterable[tuple[float, int, float]]) -> None:
+        tally, stopping = self.tally, self._stopping
+        self.began = yielded = monotonic()
+        for at, service, duration in schedule:
+            due = self.began + at
+            while (ahead := due - (now := monotonic())) > 0 or now > yielded + _TICK:
+                if ahead > 0.05:
+                    await wait_for(stopping, ahead - 0.01)
+                elif ahead > 1.5 * _TICK:
+                    await asyncio.sleep(ahead - _TICK)
+                else:
+                    # Short blocking naps keep gaps below a tick true without burning the core.
+                    await asyncio.sleep(0)
+                    if (ahead := due - monotonic()) > _NAP / 3:
+                        time.sleep(min(ahead - _NAP / 4, _NAP))
+                if stopping.is_set():
+                    return
+                yielded = monotonic()
+            tally.sent[service] += 1
+            tally.late += -ahead > LATE_SECONDS
+            tally.worst_lag = max(tally.worst_lag, -ahead)
+            query = b"" if math.isnan(duration) else self._duration % duration
+            request = self._lines[service] + query + self._head
+            self._pool.send(request, partial(self._done, service, due))
+
+    def _done(self, service: int, due: float, result: int | str, wait: float) -> None:
+        self.tally.add(service, result, monotonic() - due, wait)

@@ -1,0 +1,89 @@
+"""Other `slotwise` commands, run as processes that end when this one does."""
+
+import asyncio
+import json
+import os
+import sys
+from asyncio.subprocess import DEVNULL, PIPE, Process
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from slotwise.errors import SlotwiseError
+from slotwise_cli.lifetime import PARENT_VARIABLE
+
+_READY_SECONDS = 120
+_STOP_SECONDS = 10
+
+
+class Child(NamedTuple):
+    process: Process
+    log: Path
+
+    def failure(self) -> SlotwiseError:
+        last = self.log.read_text(errors="replace").strip().rpartition("\n")[2]
+        return SlotwiseError(f"the {self.log.stem} process failed: {last}")
+
+    async def event(self, name: str) -> dict[str, Any]:
+        """Waits for a line of a server's JSON log."""
+        for _ in range(_READY_SECONDS * 20):
+            for line in self.log.read_text(errors="replace").split("\n")[:-1]:
+                if line.startswith("{") and (entry := json.loads(line)).get("event") == name:
+                    return dict(entry)
+            if self.process.returncode is not None:
+                break
+            await asyncio.sleep(0.05)
+        raise self.failure()
+
+    async def report(self) -> dict[str, Any]:
+        """Waits for a command that was given --json."""
+        output, _ = await self.process.communicate()
+        if not output:
+            raise self.failure()
+        return dict(json.loads(output))
+
+    async def stop(self) -> None:
+        with suppress(ProcessLookupError):
+            self.process.terminate()
+            try:
+                await asyncio.wait_for(self.process.wait(), _STOP_SECONDS)
+            except TimeoutError:
+                self.process.kill()
+                await self.process.wait()
+
+
+class Children:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._started: list[Child] = []
+
+    async def __aenter__(self) -> "Children":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        for child in reversed(self._started):
+            await child.stop()
+
+    async def start(self, name: str, *arguments: object, module: str = "slotwise_cli") -> Child:
+        # The user's own settings are for other servers than these.
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("SLOTWISE_")}
+        log = self.folder / f"{name}.log"
+        with log.open("wb") as stderr:
+            process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", module, *map(str, arguments)),
+                stdin=DEVNULL,
+                stdout=PIPE,
+                stderr=stderr,
+                cwd=self.folder,
+                env=environment | {PARENT_VARIABLE: str(os.getpid())},
+                start_new_session=True,  # so that Ctrl-C reaches us alone, and we end them in order
+            )
+        self._started.append(Child(process, log))
+        return self._started[-1]
+
+    async def server(self, name: str, *arguments: object) -> tuple[Child, int, int]:
+        """A controller or an agent on free ports, once it is ready, and those two ports."""
+        ports = ("--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0")
+        child = await self.start(name, *arguments, *ports, "--log-format", "json")
+        ready = await child.event(f"{arguments[0]}_ready")
+        return child, ready["listen"], ready["admin"]

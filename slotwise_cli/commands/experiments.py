@@ -1,0 +1,63 @@
+"""demo, index and reproduce."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from slotwise_cli.commands import options as flags
+
+
+def demo(
+    seconds: Annotated[float, Option(help="How long the load runs.")] = 30,
+    edges: Annotated[int, Option(min=1, max=32, help="How many agents.")] = 2,
+    policy: Annotated[str, Option(help="Any that the controller takes.")] = "ucb-whittle",
+    seed: flags.Seed = 1,
+    as_json: flags.Json = False,
+) -> None:
+    """Run a controller, agents and load on the paper's scenario."""
+    from slotwise.policies import check_policy
+    from slotwise_cli.demo import Demo, show
+    from slotwise_cli.lifetime import run
+    from slotwise_cli.output import print_json
+
+    report = run(
+        Demo(flags.positive("--seconds", seconds), edges, check_policy(policy), seed).run()
+    )
+    (print_json if as_json else show)(report)
+    if report["failed"]:
+        raise Exit(1)
+
+
+def index(
+    arrival_rate: Annotated[float, Option(help="Requests a second.")],
+    delivery_rate: Annotated[float, Option(help="1 / the mean delivery time.")],
+    states: Annotated[int, Option(min=0, max=1_000_000, help="The last state.")] = 10,
+    objective: Annotated[
+        flags.ObjectiveName, Option(help="The paper's is the default.")
+    ] = "per-service",
+    as_json: flags.Json = False,
+) -> None:
+    """Print one service's Whittle index, state by state."""
+    from slotwise.index.whittle import whittle_index
+    from slotwise_cli.output import print_json
+
+    values = whittle_index(arrival_rate, delivery_rate, states, objective=objective).tolist()
+    if as_json:
+        print_json({"objective": objective, "index": values})
+    else:
+        print("state  index", *(f"{s:5}  {value:.6g}" for s, value in enumerate(values)), sep="\n")
+
+
+def reproduce(
+    out: Annotated[Path, Option(help="Where the plots and CSVs go.")] = Path("results"),
+    quick: Annotated[bool, Option("--quick", help="Fewer seeds and shorter runs.")] = False,
+    seed: flags.Seed = 1,
+    as_json: flags.Json = False,
+) -> None:
+    """Run the paper's experiments."""
+    from slotwise_cli.output import print_json
+    from slotwise_cli.paper.reproduce import run_all, show
+
+    report = run_all(out, quick=quick, seed=seed)
+    (print_json if as_json else show)(report)

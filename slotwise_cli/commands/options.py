@@ -1,0 +1,52 @@
+"""Flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+from slotwise.errors import InputError
+
+
+def setting(name: str, text: str, **options: Any) -> Any:
+    """A flag that can also be given as a SLOTWISE_ variable."""
+    variable = "SLOTWISE_" + name.upper().replace("-", "_")
+    return Option(f"--{name}", envvar=variable, help=text, **options)
+
+
+def positive(flag: str, value: float) -> float:
+    if not 0 < value < 1e15:
+        raise InputError(f"{flag} must be a positive, finite number, not {value:g}")
+    return value
+
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Seed = Annotated[int, Option(min=0, help="The same seed gives the same requests.")]
+ObjectiveName = Literal["per-request", "per-service"]
+LogFormat = Annotated[Literal["text", "json"], setting("log-format", "How to write the log.")]
+LogLevel = Annotated[
+    Literal["debug", "info", "warning", "error"], setting("log-level", "The least that is logged.")
+]
+
+Controller = Annotated[str, setting("controller", "Its gRPC address.", metavar="HOST:PORT")]
+TokenFile = Annotated[Path | None, setting("token-file", "Holds the token; or set SLOTWISE_TOKEN.")]
+Ca = Annotated[Path | None, setting("ca", "Use TLS, and trust this certificate authority.")]
+Cert = Annotated[Path | None, setting("cert", "A client certificate, for mutual TLS.")]
+Key = Annotated[Path | None, setting("key", "The client certificate's key.")]
+EtcdCa = Annotated[Path | None, setting("etcd-ca", "Use TLS for etcd, and trust this authority.")]
+EtcdCert = Annotated[Path | None, setting("etcd-cert", "A client certificate for etcd.")]
+EtcdKey = Annotated[Path | None, setting("etcd-key", "That certificate's key.")]
+
+Rates = Annotated[
+    list[str] | None,
+    Option("--rate", metavar="NAME=R", help="Poisson arrivals a second. Repeat it."),
+]
+WorkloadFile = Annotated[Path | None, Option("--workload", help="Poisson rates, in phases.")]
+TraceFile = Annotated[Path | None, Option("--trace", help="A log of requests: CSV or JSON Lines.")]
+Column = Annotated[
+    str | None, Option(metavar="NAME", help="The heading of this column of a trace.")
+]
+Unit = Annotated[Literal["s", "ms", "us", "ns"] | None, Option(help="If a trace does not say.")]
+DateOrder = Annotated[Literal["dmy", "mdy"] | None, Option(help="For dates like 01/02/2024.")]
+DecimalMark = Annotated[Literal[".", ","] | None, Option(help="For numbers like 1,234.")]
+Encoding = Annotated[str | None, Option(help="A trace's code page, such as cp1251.")]

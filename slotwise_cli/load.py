@@ -1,0 +1,76 @@
+"""Runs the load generator, with progress, and reports."""
+
+import asyncio
+import math
+import time
+from collections.abc import Iterator
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from loadgen.generator import Generator, Target
+from loadgen.tally import LATE_SECONDS
+from slotwise.service.tasks import background
+from slotwise.workload.poisson import Workload
+from slotwise.workload.trace import Trace
+from slotwise_cli.lifetime import on_interrupt
+from slotwise_cli.output import note, print_table, progress
+from slotwise_cli.sources import cut
+
+_DEFAULT_SECONDS = 30.0
+
+
+def _poisson(
+    workload: Workload, seconds: float, speed: float, seed: int
+) -> Iterator[tuple[float, int, float]]:
+    for times, services in workload.arrivals(seconds * speed, np.random.default_rng(seed)):
+        yield from zip((times / speed).tolist(), services.tolist(), repeat(math.nan))
+
+
+async def send(
+    target: Target, source: Workload | Trace, seconds: float | None, speed: float, seed: int
+) -> dict[str, Any]:
+    schedule: Iterator[tuple[float, int, float]]
+    if isinstance(source, Trace):
+        trace = cut(source, seconds and seconds * speed)
+        times, durations = (trace.times / speed).tolist(), (trace.durations / speed).tolist()
+        schedule, length = zip(times, trace.services.tolist(), durations, strict=True), times[-1]
+    else:
+        length = seconds or (
+            source.seconds / speed if source.seconds < math.inf else _DEFAULT_SECONDS
+        )
+        schedule = _poisson(source, length, speed, seed)
+    generator = Generator(target, source.names)
+    tally = generator.tally
+    on_interrupt(generator.interrupt)
+
+    async def show_progress() -> None:
+        with progress() as update:
+            while True:
+                await asyncio.sleep(0.25)
+                share = max(time.monotonic() - generator.began, 0) / (length or 1)
+                counts = (sum(tally.sent), sum(tally.served), tally.errors.total())
+                update(share, "{:,} sent, {:,} served, {:,} failed".format(*counts))
+
+    async with background(show_progress()):
+        report = await generator.run(schedule)
+    if not report["kept_up"]:
+        note(
+            f"warning: the generator could not keep up: {tally.late:,} requests left over "
+            f"{LATE_SECONDS * 1000:.0f} ms late, one by {tally.worst_lag:.2f} s. "
+            "The latencies include that."
+        )
+    for cause, count in tally.errors.items():
+        note(f"{count:,} requests failed: {cause}")
+    return report
+
+
+def show(report: dict[str, Any]) -> None:
+    keys = ("sent", "served", "failed", "mean_latency_seconds", "mean_wait_seconds")
+    rows = [*report["services"].items(), ("(all)", report)]
+    print_table(
+        ("service", "sent", "served", "failed", "mean latency, s", "mean wait, s"),
+        ((name, *(row[key] for key in keys)) for name, row in rows),
+    )
+    print(f"Sent in {report['seconds']:.1f} s; p99 latency {report['p99_latency_seconds']:.3g} s.")

@@ -1,0 +1,1 @@
+"""The experiments of the paper. Each gives tables of figures, and draws them."""

@@ -1,0 +1,41 @@
+"""What an experiment is."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+Rows = list[dict[str, Any]]
+_Size = TypeVar("_Size")
+
+
+@dataclass(frozen=True, slots=True)
+class Lab:
+    pool: Executor
+    seed: int
+    quick: bool
+
+    def size(self, full: _Size, quick: _Size) -> _Size:
+        return quick if self.quick else full
+
+    def seeds(self, full: int, quick: int) -> range:
+        return range(1000 * self.seed, 1000 * self.seed + self.size(full, quick))
+
+
+@dataclass(frozen=True, slots=True)
+class Experiment:
+    name: str
+    title: str
+    run: Callable[[Lab], Rows]
+    draw: Callable[[Rows, Path], None] | None = None
+    headline: Callable[[dict[str, Any]], bool] = lambda row: True
+    """Which rows are printed. The CSV has them all."""
+
+
+def where(rows: Rows, **values: object) -> Rows:
+    return [row for row in rows if all(row[key] == value for key, value in values.items())]
+
+
+def columns(rows: Rows, *keys: str) -> list[list[Any]]:
+    return [[row[key] for row in rows] for key in keys]

@@ -1,0 +1,37 @@
+"""A controller as a process."""
+
+import asyncio
+from collections.abc import Sequence
+from pathlib import Path
+
+from controller.server import run_controller
+from controller.settings import Settings
+from slotwise.config.values import parse_duration
+from slotwise.errors import InputError
+from slotwise.index.whittle import positive
+from slotwise.policies import Truth
+from slotwise.service.credentials import read_secrets
+from slotwise_cli.lifetime import on_interrupt
+
+
+def tokens(role: str, path: Path | None) -> tuple[str, ...]:
+    return tuple(read_secrets(path, f"SLOTWISE_{role}_TOKEN"))
+
+
+def parse_truths(flags: Sequence[str]) -> dict[str, Truth]:
+    truths = {}
+    for flag in flags:
+        name, _, values = flag.rpartition("=")
+        parts = values.split(":")
+        if not name or len(parts) not in (2, 3):
+            raise InputError(f"--true-rates {flag}: write NAME=ARRIVAL:DELIVERY or add :START")
+        rates = positive(f"each rate in --true-rates {flag}", parts[:2]).tolist()
+        truths[name] = Truth(*rates, *map(parse_duration, parts[2:]))
+    return truths
+
+
+async def serve(settings: Settings) -> None:
+    stopping = asyncio.Event()
+    on_interrupt(stopping.set)
+    async with run_controller(settings):
+        await stopping.wait()

@@ -1,0 +1,92 @@
+"""Runs simulations, with progress, and reports them as a table and a plot."""
+
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from slotwise.errors import InputError
+from slotwise.policies import check_policy
+from slotwise.simulation.compare import Scenario, simulate, summarise
+from slotwise.simulation.simulator import Result
+from slotwise_cli import plots
+from slotwise_cli.output import cell, note, print_table, progress
+
+_COLUMNS = {
+    "served": "served",
+    "rejected": "rejected",
+    "cost": "cost",
+    "mean_latency_seconds": "mean latency, s",
+    "mean_wait_seconds": "mean wait, s",
+    "p99_wait_seconds": "p99 wait, s",
+    "starts": "starts",
+}
+
+
+def compare(
+    scenarios: Sequence[Scenario], names: str, seeds: range, plot: Path | None
+) -> dict[str, Any]:
+    policies = list(dict.fromkeys(check_policy(name.strip()) for name in names.split(",")))
+    if plot is not None:
+        plots.require()
+        if plot.suffix.lower() not in (".png", ".svg", ".pdf") or not plot.parent.is_dir():
+            raise InputError(f"--plot {plot}: name a .png, .svg or .pdf in a folder that exists")
+    runs = list(product(scenarios, policies, seeds))
+    results: dict[tuple[int, str], list[Result]] = {}
+    with progress() as update:
+        for done, (scenario, policy, seed) in enumerate(runs):
+            capacity = scenario.edge.capacity
+
+            def report_share(
+                share: float, done: int = done, at: str = f"{policy} at {capacity}"
+            ) -> None:
+                update((done + min(share, 1)) / len(runs), at)
+
+            result = simulate(scenario, policy, seed, report_share)
+            results.setdefault((capacity, policy), []).append(result)
+    blocks = [
+        {"capacity": k, "policies": {policy: summarise(results[k, policy]) for policy in policies}}
+        for k in (scenario.edge.capacity for scenario in scenarios)
+    ]
+    report = {"objective": scenarios[0].edge.objective, "seconds": scenarios[0].seconds}
+    report |= {"runs": len(seeds), **blocks[0], "capacities": blocks}
+    if plot is None and len(blocks) > 1:
+        if plots.available():
+            plot = Path("capacity.png")
+        else:
+            note(f"no plot: {plots.REMEDY}")
+    if plot is not None:
+        _draw(blocks, policies, plot)
+        note(f"wrote {plot}")
+        report["plot"] = str(plot)
+    return report
+
+
+def _draw(blocks: list[dict[str, Any]], policies: list[str], path: Path) -> None:
+    capacities = [block["capacity"] for block in blocks]
+    with plots.figure(path, 2) as panels:
+        for axes, key in zip(panels, ("mean_wait_seconds", "p99_wait_seconds"), strict=True):
+            for policy in policies:
+                waits = [block["policies"][policy][key] for block in blocks]
+                axes.plot(capacities, waits, marker="o", **plots.style(policy))
+            axes.set(xlabel="capacity", ylabel=_COLUMNS[key], ylim=(0, None))
+            axes.locator_params(axis="x", integer=True)
+        panels[0].legend()
+
+
+def show(report: dict[str, Any]) -> None:
+    def figure(result: dict[str, Any], key: str) -> object:
+        if "ci95" in result and key in ("cost", "mean_wait_seconds"):
+            return f"{cell(result[key])} ± {result['ci95'][key]:.2g}"
+        return result[key]
+
+    print_table(
+        ("capacity", "policy", *_COLUMNS.values()),
+        (
+            (block["capacity"], policy, *(figure(result, key) for key in _COLUMNS))
+            for block in report["capacities"]
+            for policy, result in block["policies"].items()
+        ),
+    )
+    if any(r["rejected"] for block in report["capacities"] for r in block["policies"].values()):
+        print("Rejected requests were refused, timed out or sent to the origin; no mean has them.")

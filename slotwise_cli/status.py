@@ -1,0 +1,86 @@
+"""What a controller knows, for people and for scripts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from slotwise.client import Client
+from slotwise.v1 import types_pb2
+from slotwise_cli.output import print_table
+
+_DECISIONS_SHOWN = 8
+
+
+def gather(client: Client, names: Sequence[str] | None = None) -> list[dict[str, Any]]:
+    return [_edge(client, name) for name in names or [edge.name for edge in client.list_edges()]]
+
+
+def _edge(client: Client, name: str) -> dict[str, Any]:
+    answer, estimates = client.get_placement(name), client.get_estimates(name)
+    placement, learned = answer.placement, {service.name: service for service in estimates.services}
+    services = []
+    for service in placement.services:
+        row: dict[str, Any] = {
+            "name": service.name,
+            "placed": service.placed,
+            "phase": types_pb2.Phase.Name(service.phase).removeprefix("PHASE_").lower(),
+            "queued": service.queued,
+            "in_service": service.in_service,
+            "arrivals": service.arrivals,
+        }
+        if known := learned.get(service.name):
+            row |= {
+                "deliveries": known.deliveries,
+                "starts": known.starts,
+                "arrival_rate": known.arrival_rate.value,
+                "delivery_rate": known.delivery_rate.value if known.deliveries else None,
+                "start_seconds": known.start_seconds if known.starts else None,
+                "mean_latency_seconds": known.mean_latency_seconds if known.deliveries else None,
+            }
+        services.append(row)
+    version = placement.table_version
+    return {
+        "name": name,
+        "connected": placement.connected,
+        "age_seconds": answer.age_seconds,
+        "capacity": placement.capacity,
+        "conflict": placement.conflict or None,
+        "table_version": {"epoch": version.epoch, "sequence": version.sequence},
+        "episodes": estimates.episodes,
+        "services": services,
+        "decisions": [
+            {
+                "age_seconds": d.age_seconds,
+                "action": d.action,
+                "service": d.service,
+                "reason": d.reason,
+            }
+            for d in client.get_history(name, decisions_only=True).decisions
+        ],
+    }
+
+
+def show(edges: list[dict[str, Any]]) -> None:
+    if not edges:
+        print("No agent has connected yet.")
+    columns = {
+        "name": "service",
+        "phase": "phase",
+        "queued": "queued",
+        "in_service": "in service",
+        "arrivals": "arrivals",
+        "arrival_rate": "arrivals/s",
+        "delivery_rate": "deliveries/s",
+        "start_seconds": "start, s",
+    }
+    for edge in edges:
+        link = "connected" if edge["connected"] else "NOT CONNECTED"
+        table = "{epoch}.{sequence}".format(**edge["table_version"])
+        heard = f"heard {edge['age_seconds']:.1f} s ago"
+        print(f"{edge['name']}: {link}, {heard}, capacity {edge['capacity']}, table {table}")
+        if edge["conflict"]:
+            print(f"warning: {edge['conflict']}")
+        rows = ([service.get(key) for key in columns] for service in edge["services"])
+        print_table(list(columns.values()), rows)
+        for decision in edge["decisions"][-_DECISIONS_SHOWN:]:
+            print("{age_seconds:7.1f} s ago  {action} {service}: {reason}".format(**decision))
+        print(flush=True)

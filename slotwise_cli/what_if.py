@@ -1,0 +1,124 @@
+"""The edge to simulate: an edge file, flags, or a file with flags on top."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slotwise.config.edge import load_edge
+from slotwise.config.values import parse_duration
+from slotwise.errors import InputError
+from slotwise.model import EdgeSpec, Objective, ServiceSpec
+from slotwise.simulation.compare import Scenario
+from slotwise.workload.poisson import Workload
+from slotwise.workload.scenarios import poisson_scenario, trace_scenario
+from slotwise.workload.trace import Trace
+from slotwise_cli.output import note
+from slotwise_cli.sources import cut
+
+_DEFAULT_SECONDS = 600.0
+_DEFAULT_DELIVERY = 1.0
+_MOST_CAPACITIES = 200
+
+
+@dataclass(frozen=True, slots=True)
+class WhatIf:
+    """The flags, as they were typed."""
+
+    seconds: float | None = None
+    capacity: str | None = None
+    start_time: str | None = None
+    delivery_time: str | None = None
+    evict: str | None = None
+    max_wait: str | None = None
+    max_concurrency: int | None = None
+    objective: str | None = None
+
+
+def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> list[Scenario]:
+    """One for each capacity."""
+    start_time = None if flags.start_time is None else parse_duration(flags.start_time)
+    delivery = None if flags.delivery_time is None else parse_duration(flags.delivery_time)
+    if file is None:
+        edge = _bare_edge(source.names, flags, start_time or 0.0)
+        emulated = [None] * len(edge.services)
+    else:
+        config = load_edge(file)
+        edge, emulated = config.spec(), [s.emulate for s in config.services.values()]  # type: ignore[misc]
+    if start_time is None and None in emulated:
+        note("assuming that services start at once; give --start-time if they do not")
+    starts = [(e.start_time if e else 0.0) if start_time is None else start_time for e in emulated]
+    usual = _DEFAULT_DELIVERY if delivery is None else delivery
+    deliveries = [e.delivery_time if e and delivery is None else usual for e in emulated]
+    edge = _with_flags(edge, flags)
+    for service, start in zip(edge.services, starts, strict=True):
+        if start >= service.start_timeout:
+            raise InputError(
+                f"{service.name} would never start: {start:g} s is over its start_timeout"
+            )
+
+    assumed = f"{usual:g} s" if None in emulated or delivery is not None else "their delivery_time"
+    if isinstance(source, Trace):
+        source = cut(source, flags.seconds)
+        if blank := int(np.isnan(source.durations).sum()):
+            note(f"{blank:,} requests have no duration, so they take {assumed} (--delivery-time)")
+        scenario = trace_scenario(edge, source, deliveries, starts)
+    else:
+        if delivery is None and None in emulated:
+            note(f"assuming that a request takes {assumed} on average (--delivery-time)")
+        seconds = flags.seconds or (
+            source.seconds if source.seconds < math.inf else _DEFAULT_SECONDS
+        )
+        scenario = poisson_scenario(edge, source, seconds, deliveries, starts)
+    return [replace(scenario, edge=_resized(edge, k)) for k in _capacities(flags.capacity, edge)]
+
+
+def _bare_edge(names: list[str], flags: WhatIf, start_time: float) -> EdgeSpec:
+    """With no file, nothing is refused or timed out, so every policy answers for every request."""
+    if flags.capacity is None:
+        raise InputError("give an edge file, or --capacity")
+    max_wait = max(60.0, 15 * start_time)
+    if flags.max_wait is None:
+        note(f"assuming max_wait {max_wait:g} s (--max-wait), and no queue limits or timeouts")
+    limits = dict.fromkeys(("queue_timeout", "start_timeout", "drain_timeout"), math.inf)
+    template = replace(ServiceSpec("", max_wait=max_wait, max_queue=2**62), **limits)  # type: ignore[arg-type]
+    return EdgeSpec(1, tuple(replace(template, name=name) for name in names))
+
+
+def _with_flags(edge: EdgeSpec, flags: WhatIf) -> EdgeSpec:
+    changes: dict[str, Any] = {}
+    if flags.evict is not None:
+        changes["pauses"] = flags.evict == "pause"
+    if flags.max_concurrency is not None:
+        changes["max_concurrency"] = flags.max_concurrency
+    if flags.max_wait is not None:
+        changes["max_wait"] = parse_duration(flags.max_wait)
+        if not changes["max_wait"]:
+            raise InputError("--max-wait must be above 0")
+    services = tuple(replace(service, **changes) for service in edge.services)
+    return EdgeSpec(edge.capacity, services, Objective(flags.objective or edge.objective))
+
+
+def _capacities(text: str | None, edge: EdgeSpec) -> list[int]:
+    if text is None:
+        return [edge.capacity]
+    capacities: set[int] = set()
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d{1,9})(?:\s*(?:-|\.\.|:)\s*(\d{1,9}))?\s*", part)
+        span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
+        if not span or 0 in span or len(capacities) + len(span) > _MOST_CAPACITIES:
+            forms = f"write 4, 2-8 or 2,4,8: from 1 up, and {_MOST_CAPACITIES} at most"
+            raise InputError(f"--capacity {text}: {forms}")
+        capacities.update(span)
+    return sorted(capacities)
+
+
+def _resized(edge: EdgeSpec, capacity: int) -> EdgeSpec:
+    pinned = sum(service.size for service in edge.services if service.pinned)
+    needed = pinned + max((s.size for s in edge.services if not s.pinned), default=0)
+    if capacity < needed:
+        raise InputError(f"--capacity {capacity}: the services' sizes and pins need {needed}")
+    return replace(edge, capacity=capacity)
