@@ -1,0 +1,1 @@
+- targets: ["controller-2:7071"]

@@ -1,0 +1,54 @@
+groups:
+  - name: slotwise-recording
+    rules:
+      - record: service:slotwise_request_duration_seconds:p99
+        expr: histogram_quantile(0.99, sum by (service, le) (rate(slotwise_request_duration_seconds_bucket[5m])))
+      - record: instance_service:slotwise_queue_wait_seconds:p99
+        expr: histogram_quantile(0.99, sum by (instance, service, le) (rate(slotwise_queue_wait_seconds_bucket[5m])))
+      - record: instance_outcome:slotwise_requests:rate5m
+        expr: sum by (instance, outcome) (rate(slotwise_requests_total[5m]))
+      - record: instance:slotwise_capacity_starting:ratio
+        expr: sum by (instance) (rate(slotwise_start_seconds_total[10m])) / sum by (instance) (slotwise_capacity)
+
+  - name: slotwise-alerts
+    rules:
+      - alert: SlotwiseLongWaits
+        expr: instance_service:slotwise_queue_wait_seconds:p99 > 60
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "1% of the requests for {{ $labels.service }} on {{ $labels.instance }} wait over a minute"
+      - alert: SlotwiseEdgeGone
+        expr: up{job="slotwise-agent"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The agent at {{ $labels.instance }} cannot be scraped"
+      - alert: SlotwiseEdgeDisconnected
+        expr: max by (edge) (slotwise_controller_edge_connected) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Edge {{ $labels.edge }} is not connected; if it is retired, forget it"
+      - alert: SlotwiseStaleTable
+        expr: slotwise_table_stale_seconds > 300
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent at {{ $labels.instance }} has had no current table for five minutes"
+      - alert: SlotwiseFailingStarts
+        expr: increase(slotwise_failures_total[10m]) >= 3
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.service }} on {{ $labels.instance }} keeps failing to start, or crashing"
+      - alert: SlotwiseThrashing
+        expr: instance:slotwise_capacity_starting:ratio > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} spends over half its capacity on starting services"
+      - alert: SlotwiseStoreFailing
+        expr: increase(slotwise_controller_store_errors_total[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The controller at {{ $labels.instance }} cannot write its checkpoints"

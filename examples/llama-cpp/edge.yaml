@@ -1,0 +1,33 @@
+# llama.cpp servers on one 24 GB GPU, with sizes in GB. It needs llama-server on the PATH, and these
+# four files in a folder called models beside this one.
+#
+#   slotwise agent examples/llama-cpp/edge.yaml
+#   curl http://127.0.0.1:8080/v1/chat/completions \
+#     -d '{"model": "chat", "messages": [{"role": "user", "content": "Hello"}]}'
+name: gpu-box
+capacity: 24
+access_log: requests.csv
+defaults:
+  command: llama-server --host 127.0.0.1 --port ${PORT} --n-gpu-layers 99 --parallel 4 $FLAGS
+  ready: /health
+  passive_paths: [/health, /metrics]
+  max_concurrency: 4
+  max_wait: 2m
+  start_timeout: 5m
+services:
+  chat:
+    env: {FLAGS: --model models/chat-8b.gguf --ctx-size 16384}
+    size: 8
+    weight: 2
+    aliases: [default]
+  coder:
+    env: {FLAGS: --model models/coder-14b.gguf --ctx-size 32768}
+    size: 14
+  large:
+    env: {FLAGS: --model models/large-32b.gguf}
+    size: 22
+    idle_timeout: 30m
+  embed:
+    env: {FLAGS: --model models/embed.gguf --embeddings}
+    size: 1
+    pinned: true
