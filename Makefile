@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: install demo test test-slow lint stubs bench soak constraints
+
+install: .venv/has-plot
+
+demo: install
+	@$(BIN)/slotwise demo
+
+test: .venv/has-test
+	$(BIN)/pytest -q -n 3
+
+# Minutes of load, the Compose stacks and the etcd failures.
+test-slow: .venv/has-test
+	$(BIN)/pytest -q -m slow -n 2 --dist loadfile -rP
+
+lint: .venv/has-test .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint
+	@fresh=$$(mktemp -d) && scripts/generate-stubs "$$fresh" \
+	  && diff -r -x __init__.py -x __pycache__ "$$fresh/slotwise/v1" slotwise/v1 && rm -r "$$fresh" \
+	  || { echo "The stubs are out of date: run make stubs" >&2; exit 1; }
+
+stubs: .venv/has-lint
+	scripts/generate-stubs
+
+bench: .venv/has-test
+	$(BIN)/python -m benchmarks $(ONLY)
+
+soak: install
+	$(BIN)/python -m benchmarks soak
+
+# Pins what is installed. To upgrade, empty constraints.txt and delete .venv first.
+constraints: .venv/has-test .venv/has-lint
+	$(BIN)/python -m pip list --format=freeze --exclude slotwise --exclude pip --exclude setuptools > constraints.txt
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv; the first time takes a minute or two." >&2
+	@$(PIP) -e '.[$*,docker,etcd]'
+	@touch $@
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Slotwise needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv

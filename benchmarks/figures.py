@@ -1,0 +1,64 @@
+"""A measured figure and its target, and the gauges that several benchmarks read."""
+
+import json
+import re
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+
+from slotwise_cli.children import Child, Children
+
+BACKEND = Path(__file__).parents[1] / "tests/harness/backend.py"
+
+
+class Figure(NamedTuple):
+    name: str
+    value: float
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def target(self) -> str:
+        if self.at_least is not None:
+            return f"at least {self.at_least:,g}"
+        return "" if self.at_most is None else f"at most {self.at_most:,g}"
+
+    @property
+    def verdict(self) -> str:
+        low = self.at_least is None or self.value >= self.at_least
+        high = self.at_most is None or self.value <= self.at_most
+        return self.target and ("met" if low and high else "MISSED")
+
+
+def peak_megabytes(pid: int | str = "self") -> float:
+    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    assert found is not None
+    return int(found[1]) * 1024 / 1e6
+
+
+def cpu_seconds(pid: int) -> float:
+    times = psutil.Process(pid).cpu_times()
+    return times.user + times.system
+
+
+@asynccontextmanager
+async def workshop() -> AsyncIterator[Children]:
+    with tempfile.TemporaryDirectory(prefix="slotwise-bench-") as folder:
+        async with Children(Path(folder)) as children:
+            yield children
+
+
+async def start_agent(children: Children, name: str, **keys: Any) -> tuple[Child, str]:
+    """An agent that has its first table, and its URL."""
+    if "controllers" not in keys:
+        own = {"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", "store": f"{name}.db"}
+        keys["embedded"] = own | keys.get("embedded", {})
+    file = children.folder / f"{name}.yaml"
+    file.write_text(json.dumps({"name": name, **keys}))
+    agent, port, _ = await children.server(name, "agent", file)
+    await agent.event("connected")
+    return agent, f"http://127.0.0.1:{port}"

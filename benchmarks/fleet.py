@@ -1,0 +1,160 @@
+"""One controller, with 100 and then 1,000 edges of 100 services reporting every 5 s.
+
+Each edge has its own connection and learns from nothing, so nearly every report draws a table: the
+dearest time in a fleet's life. Half of its services pause and half stop. Traffic is made up, but
+the tables are decoded, validated and installed by the agent's own code.
+"""
+
+import asyncio
+import json
+import sys
+import time
+
+import numpy as np
+
+from benchmarks.figures import Figure, cpu_seconds, peak_megabytes, workshop
+from slotwise import Client
+from slotwise.model import EdgeSpec, ServiceSpec
+from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.totals import (
+    ARRIVALS,
+    DELIVERIES,
+    LATENCY,
+    SERVICE_SECONDS,
+    START_SECONDS,
+    STARTS,
+    Totals,
+)
+from slotwise.v1 import agent_pb2, agent_pb2_grpc, types_pb2
+from slotwise.wire.channels import open_channel
+from slotwise.wire.hello import encode_hello
+from slotwise.wire.reports import encode_totals
+from slotwise.wire.tables import decode_table
+from slotwise_cli.lifetime import run
+
+_PERIOD, _JOINING, _WATCHED = 5.0, 15.0, 40.0
+_EDGE = EdgeSpec(10, tuple(ServiceSpec(f"service-{n}", pauses=n % 2 == 0) for n in range(100)))
+_ALL = list(range(100))
+
+
+class _Agent:
+    def __init__(self, number: int) -> None:
+        self.name, self._rng = f"edge-{number}", np.random.default_rng(number)
+        self._scheduler, self._totals = Scheduler(_EDGE, IndexPolicy()), Totals.zeros(100)
+        self._rates = self._rng.permutation(20 / np.arange(1, 101))
+        self._writing, self._reported_at = asyncio.Lock(), 0.0
+        self.delays: list[float] = []
+        self.reports = 0
+
+    def _report(self, uptime: float) -> agent_pb2.Report:
+        rng, columns = self._rng, self._totals.columns
+        count = rng.poisson(self._rates * _PERIOD)
+        busy, starts = rng.gamma(count, 0.2), (count > 0) * (rng.random(100) < 0.2)
+        columns[[ARRIVALS, DELIVERIES]] += count
+        columns[[SERVICE_SECONDS, LATENCY]] += busy
+        columns[[STARTS, START_SECONDS]] += starts, starts * rng.gamma(25, 0.04, 100)
+        report = agent_pb2.Report(uptime_seconds=uptime, totals=encode_totals(self._totals, _ALL))
+        placed = report.placement
+        placed.services.extend(sorted(rng.permutation(100)[:10].tolist()))
+        placed.phases.extend([types_pb2.PHASE_RUNNING] * 10)
+        placed.queued.extend([0] * 10)
+        placed.in_service.extend([1] * 10)
+        return report
+
+    async def run(self, address: str, join_at: float) -> None:
+        await asyncio.sleep(join_at - time.monotonic())
+        hello = encode_hello(_EDGE, [0.0] * 100)
+        hello.edge = hello.boot_id = self.name
+        async with open_channel(address, None) as channel, asyncio.TaskGroup() as tasks:
+            stream = agent_pb2_grpc.AgentServiceStub(channel).Connect()
+
+            async def write(message: agent_pb2.ConnectRequest) -> None:
+                async with self._writing:
+                    await stream.write(message)
+
+            async def keep_reporting() -> None:
+                for step in range(1, 1000):
+                    due = join_at + step * _PERIOD
+                    await asyncio.sleep(due - time.monotonic())
+                    self._reported_at = self._reported_at or due
+                    self.reports += 1
+                    await write(agent_pb2.ConnectRequest(report=self._report(step * _PERIOD)))
+
+            await write(agent_pb2.ConnectRequest(hello=hello))
+            tasks.create_task(keep_reporting())
+            async for message in stream:
+                self._scheduler.install(decode_table(message.table, 100), 0.0)
+                if self._reported_at:
+                    self.delays.append(time.monotonic() - self._reported_at)
+                self._reported_at = 0.0
+                await write(
+                    agent_pb2.ConnectRequest(ack=agent_pb2.TableAck(version=message.table.version))
+                )
+
+
+def _probe(address: str, edges: int) -> None:
+    """Times GetPlacement from a process of its own, 50 times a second."""
+    delays, end = list[float](), time.monotonic() + _WATCHED - 2
+    with Client(address) as client:
+        client.get_placement("edge-0")
+        while (began := time.monotonic()) < end:
+            client.get_placement(f"edge-{len(delays) * 37 % edges}")
+            delays.append(time.monotonic() - began)
+            time.sleep(0.02)
+    print(json.dumps({"p99": np.quantile(delays, 0.99)}))
+
+
+async def _fleet(edges: int) -> dict[str, float]:
+    agents = [_Agent(number) for number in range(edges)]
+    async with workshop() as children:
+        controller, port, _ = await children.server("controller", "controller")
+        address, pid, began = f"127.0.0.1:{port}", controller.process.pid, time.monotonic()
+        empty = peak_megabytes(pid)
+        tasks = [
+            asyncio.create_task(agent.run(address, began + _JOINING * number / edges))
+            for number, agent in enumerate(agents)
+        ]
+        await asyncio.sleep(_JOINING + 1)
+        probe = await children.start("probe", address, edges, module="benchmarks.fleet")
+        used = cpu_seconds(pid)
+        for agent in agents:
+            agent.delays, agent.reports = [], 0
+        await asyncio.sleep(_WATCHED)
+        delays = [delay for agent in agents for delay in agent.delays]
+        figures = {
+            "cpu": (cpu_seconds(pid) - used) / _WATCHED,
+            "memory": peak_megabytes(pid),
+            "growth": peak_megabytes(pid) - empty,
+            "table": float(np.quantile(delays, 0.99)),
+            "pushes": len(delays) / sum(agent.reports for agent in agents),
+            "lost": sum(task.done() for task in tasks),
+            "query": (await probe.report())["p99"],
+        }
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        return figures
+
+
+async def _measure() -> list[Figure]:
+    small, large = await _fleet(100), await _fleet(1000)
+    return [
+        Figure("100 edges: share of a core", small["cpu"]),
+        Figure("1,000 edges: share of a core", large["cpu"], at_most=1),
+        Figure("CPU, 1,000 edges / 100", large["cpu"] / small["cpu"], at_most=11),
+        Figure("1,000 edges: peak memory, MB", large["memory"], at_most=1000),
+        Figure("memory added, 1,000 edges / 100", large["growth"] / small["growth"], at_most=11),
+        Figure("tables for each report", large["pushes"]),
+        Figure("p99 from report to applied table, s", large["table"], at_most=1),
+        Figure("p99 of GetPlacement meanwhile, ms", large["query"] * 1e3, at_most=50),
+        Figure("streams lost", large["lost"], at_most=0),
+    ]
+
+
+def measure() -> list[Figure]:
+    return run(_measure())
+
+
+if __name__ == "__main__":
+    _probe(sys.argv[1], int(sys.argv[2]))

@@ -1,0 +1,64 @@
+"""The default policy against the baselines, as a Markdown table.
+
+    python -m benchmarks.policies [DIR]
+
+Each folder in DIR holds an edge.yaml and a trace.csv. With no DIR, the traces of
+`benchmarks.traffic` are used.
+"""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+from statistics import geometric_mean
+
+from benchmarks import traffic
+from slotwise.scheduling.baselines import BASELINES
+from slotwise.simulation.compare import simulate
+from slotwise.workload.trace import load_trace
+from slotwise_cli.what_if import WhatIf, scenarios
+
+_HEADINGS = (
+    "Workload",
+    "`ucb-whittle`",
+    *(f"`{name}`" for name in BASELINES),
+    "÷ best",
+    "÷ LRU",
+    "p99 ÷ LRU's",
+)
+
+
+def _row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def compare(root: Path) -> None:
+    _row(*_HEADINGS)
+    _row("---", *["--:"] * (len(_HEADINGS) - 1))
+    ratios, slowest = [], 0.0
+    for file in sorted(root.glob("*/edge.yaml")):
+        began = time.perf_counter()
+        (scenario,) = scenarios(file, load_trace(file.with_name("trace.csv")), WhatIf())
+        ours = simulate(scenario, "ucb-whittle", 1)
+        slowest = max(slowest, time.perf_counter() - began)
+        others = {name: simulate(scenario, name, 1) for name in BASELINES}
+        waits, lru = [each.mean_wait_seconds for each in (ours, *others.values())], others["lru"]
+        tail = ours.p99_wait_seconds / lru.p99_wait_seconds
+        ratios.append((waits[0] / min(waits[1:]), waits[0] / lru.mean_wait_seconds, tail))
+        _row(file.parent.name, *(f"{value:.3f}" for value in (*waits, *ratios[-1])))
+    means = (f"**{geometric_mean(column):.3f}**" for column in zip(*ratios, strict=True))
+    _row("Geometric mean", *[""] * (1 + len(BASELINES)), *means)
+    print(f"\nMean waits are in seconds. The slowest run of ucb-whittle took {slowest:.1f} s.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?")
+    if folder := parser.parse_args().folder:
+        if not any(folder.glob("*/edge.yaml")):
+            parser.error(f"{folder} has no folder with an edge.yaml")
+        compare(folder)
+    else:
+        with tempfile.TemporaryDirectory() as made:
+            traffic.write_all(Path(made), 1)
+            compare(Path(made))

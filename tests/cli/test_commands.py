@@ -1,0 +1,150 @@
+import csv
+import json
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+from tests.harness.programs import ROOT, alive, free_port, run, run_json, wait_until
+
+BAD_INPUT = [
+    ("check missing.yaml", 2, "missing.yaml: cannot read it: No such file"),
+    ("agent zero.yaml", 2, "zero.yaml:1: capacity: should be greater"),
+    ("index --arrival-rate nan --delivery-rate 1", 2, "the arrival rate must be a positive"),
+    ("index --arrival-rate 1", 2, "--delivery-rate"),
+    ("load http://127.0.0.1:{port} --rate a=-1", 2, "--rate a=-1"),
+    ("load http://127.0.0.1:{port} --rate a=1", 1, "cannot reach http://127.0.0.1"),
+    ("status --controller 127.0.0.1:{port}", 1, "cannot reach the controller at 127.0.0.1"),
+    ("simulate --rate a=1 --capacity 0", 2, "--capacity 0"),
+    ("demo --policy ucb", 2, "no policy called 'ucb'; did you mean"),
+    ("controller --listen 0.0.0.0:{port}", 2, "open to the network"),
+    ("plan", 2, "No such command"),
+]
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"), BAD_INPUT, ids=[case[0] for case in BAD_INPUT]
+)
+def test_bad_input_gets_one_line_and_its_exit_code(tmp_path, line, code, message):
+    (tmp_path / "zero.yaml").write_text("capacity: 0\nservices: {a: {emulate: {}}}")
+    done = run(*line.format(port=free_port()).split(), cwd=tmp_path)
+    errors = [text for text in done.stderr.splitlines() if not text.startswith("assuming")]
+    assert (done.returncode, done.stdout, len(errors)) == (code, "", 1), done.stderr
+    assert message in errors[0]
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, slotwise_cli.main; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "typer" in loaded and not {"numpy", "grpc", "aiohttp", "pydantic", "rich"} & set(loaded)
+
+
+def test_index_prints_the_papers_values():
+    index = run_json("index", "--arrival-rate", 10, "--delivery-rate", 5, "--states", 4)["index"]
+    assert index == pytest.approx([0, 0.176159, 0.419453, 0.744905, 1.160578], abs=1e-6)
+
+
+def test_what_if_planning_needs_only_a_log(tmp_path):
+    trace = ROOT / "examples/planning/requests.csv"
+    flags = (
+        "simulate",
+        "--trace",
+        trace,
+        "--capacity",
+        "2-3,8",
+        "--start-time",
+        "20s",
+        "--policy",
+        "ucb-whittle,lru",
+    )
+    with ThreadPoolExecutor() as pool:
+        table, report = (
+            pool.submit(run, *flags, cwd=tmp_path),
+            run_json(*flags, "--plot", tmp_path / "p.svg"),
+        )
+    waits = [block["policies"]["lru"]["mean_wait_seconds"] for block in report["capacities"]]
+    assert waits == sorted(waits, reverse=True) and len(waits) == 3
+    assert report["policies"]["lru"]["served"] == len(trace.read_text().splitlines()) - 1
+    assert f"{waits[0]:.4g}" in table.result().stdout
+    assert (tmp_path / "capacity.png").read_bytes().startswith(b"\x89PNG") and (
+        tmp_path / "p.svg"
+    ).exists()
+
+
+def test_a_trace_replays_and_status_shows_its_totals_and_reasons(programs):
+    trace = ROOT / "examples/planning/requests.csv"
+    names = [row["model"] for row in csv.DictReader(trace.read_text().splitlines())]
+    agent = programs.agent({name: {"emulate": {}} for name in (*names, "[bold]x")}, capacity=3)
+    controller = f"127.0.0.1:{agent.event('controller_ready')['listen']}"
+    assert programs.load(agent, "--trace", trace, "--speed", 10_000).report()["served"] == len(
+        names
+    )
+
+    def totals():
+        (edge,) = run_json("status", "--controller", controller)["edges"]
+        return {
+            service["name"]: service["arrivals"]
+            for service in edge["services"]
+            if service["arrivals"]
+        }
+
+    wait_until(lambda: totals() == {name: names.count(name) for name in names})
+    shown = run("status", "--controller", controller).stdout
+    assert "[bold]x" in shown and ") replaces " in shown and ") replaces " in agent.log
+
+
+def test_the_demo_runs_the_real_system():
+    report = run_json("demo", "--seconds", 3, "--edges", 1, "--policy", "q-whittle")
+    assert report["sent"] == report["served"] == report["arrivals_at_controller"] > 400
+    assert report["failed"] == 0 and report["tables_applied"] > 1
+    assert report["lower_bound"] == pytest.approx(3.5198, abs=1e-4) and report["cost"] > 2
+
+
+@pytest.mark.parametrize(
+    "how", [signal.SIGINT, pytest.param(signal.SIGKILL, marks=pytest.mark.slow)]
+)
+def test_an_interrupted_demo_leaves_no_process(programs, how, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    demo = programs.start("demo", "--edges", 1)
+    children = wait_until(lambda: len(found := psutil.Process(demo.pid).children()) == 3 and found)
+    demo.signal(how)
+    assert demo.process.wait(40) == (130 if how == signal.SIGINT else -9)
+    wait_until(
+        lambda: not any(alive(child.pid) for child in children), 0 if how == signal.SIGINT else 40
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(300)
+def test_reproduce_writes_every_plot_and_table(tmp_path):
+    report = run_json("reproduce", "--quick", "--out", tmp_path)
+    assert {path.stem for path in tmp_path.glob("*.csv")} == set(report["experiments"])
+    assert len(list(tmp_path.glob("*.png"))) == 5
+    assert report["experiments"]["optimality-gap"][-1]["gap_percent"] == pytest.approx(
+        1.31, abs=0.01
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(400)
+def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+    pip = [sys.executable, "-m", "pip", "-q"]
+    subprocess.check_call([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT])
+    subprocess.check_call([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"])
+    wheel = next(tmp_path.glob("*.whl"))
+    subprocess.check_call(
+        [
+            *pip,
+            "--python",
+            tmp_path / "env/bin/python",
+            "install",
+            "-c",
+            ROOT / "constraints.txt",
+            wheel,
+        ]
+    )
+    demo = [tmp_path / "env/bin/slotwise", "demo", "--seconds", "3", "--json"]
+    assert json.loads(subprocess.check_output(demo, cwd=tmp_path))["served"] > 800

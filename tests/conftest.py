@@ -1,0 +1,70 @@
+import asyncio
+import logging
+from types import SimpleNamespace
+
+import pytest
+import trustme
+import uvloop
+from hypothesis import HealthCheck, settings
+
+import slotwise  # noqa: F401 - it configures grpc, so it has to be imported first
+from slotwise.service.ports import raise_file_limit
+from slotwise.wire.channels import Identity
+from tests.harness.docker import build_httpd
+from tests.harness.etcd import Cluster
+from tests.harness.live import Live
+from tests.harness.programs import Programs
+
+asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
+raise_file_limit()
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+async def live(tmp_path, caplog):
+    caplog.set_level(logging.INFO)
+    async with Live(tmp_path) as running:
+        yield running
+    records = caplog.get_records("call") + caplog.records
+    assert not [record.exc_info for record in records if record.exc_info], "a traceback was logged"
+
+
+@pytest.fixture
+def programs(tmp_path):
+    with Programs(tmp_path) as running:
+        yield running
+    for program in running.started:
+        assert "Traceback" not in program.log, program.log
+
+
+@pytest.fixture(scope="session")
+def etcd(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("etcd")) as cluster:
+        yield cluster.wait()
+
+
+@pytest.fixture(scope="session")
+def httpd():
+    return build_httpd()
+
+
+@pytest.fixture
+def pki(tmp_path):
+    """A certificate authority. `issue(NAME)` gives an Identity for that name and for loopback."""
+    authority, ca = trustme.CA(), tmp_path / "ca.pem"
+    authority.cert_pem.write_to_path(ca)
+
+    def issue(name, token=None, by=authority):
+        made, cert, key = (
+            by.issue_cert(name, "127.0.0.1"),
+            tmp_path / f"{name}.pem",
+            tmp_path / f"{name}.key",
+        )
+        made.cert_chain_pems[0].write_to_path(cert)
+        made.private_key_pem.write_to_path(key)
+        return Identity(token, ca, cert, key)
+
+    return SimpleNamespace(ca=ca, issue=issue)

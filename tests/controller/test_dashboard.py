@@ -1,0 +1,81 @@
+"""The dashboard in a real browser, against a live system."""
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from controller.edge import Edge
+from slotwise.wire.channels import Identity
+from slotwise.wire.hello import decode_hello
+from tests.harness.live import Live, hello
+from tests.harness.programs import need
+
+HOSTILE = "<img src=x onerror=alert(1)>"
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture
+async def page():
+    chromium, problems = need("chromium"), []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=chromium, args=["--no-sandbox"])
+        page = await browser.new_page(http_credentials={"username": "", "password": "reader"})
+        page.on("dialog", lambda dialog: problems.append(dialog.message))
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on(
+            "request", lambda r: r.url.startswith("http://127.0.0.1:") or problems.append(r.url)
+        )
+        yield page
+        await browser.close()
+    assert not problems
+
+
+async def test_an_edge_is_shown_live_as_text_and_marked_when_stale(page, tmp_path):
+    async with Live(tmp_path) as outer:
+        controller = await outer.controller(reader_tokens=("reader",), agent_tokens=("agent",))
+        await page.goto(f"http://{controller.admin}/")
+        await expect(page.get_by_text("No agent has connected yet.")).to_be_visible()
+        async with Live(tmp_path) as inner:
+            services = {name: {"emulate": {"delivery_time": 0.01}} for name in (HOSTILE, "b")}
+            edge = await inner.edge(
+                services, name=HOSTILE, controller=controller.address, identity=Identity("agent")
+            )
+            await page.get_by_role("link", name=HOSTILE).click()
+            await expect(page.locator("h1")).to_have_text(HOSTILE)
+            for name in (HOSTILE, "b"):
+                await edge.ask("/v1/x", "POST", json={"model": name})
+                await expect(
+                    page.get_by_role("row").filter(has_text="running").locator("td").first
+                ).to_have_text(name)
+            await expect(page.locator(".decisions li").first).to_contain_text(
+                f"replaces {HOSTILE} (index"
+            )
+            await expect(
+                page.get_by_role("img", name="Index curves").locator("polyline")
+            ).to_have_count(4)
+            await expect(page.locator("#timeline path[d^=M]").first).to_be_attached()
+            await expect(page.locator("main img")).to_have_count(0)
+            await expect(page.get_by_role("alert")).to_be_hidden()
+            await page.set_viewport_size({"width": 375, "height": 700})
+            await expect(page.locator("#timeline")).to_have_attribute("width", "317")
+            assert await page.evaluate("document.documentElement.scrollWidth") == 375
+        await expect(page.get_by_role("alert")).to_contain_text(
+            "agent is not connected. What is shown is stale"
+        )
+    await expect(page.get_by_role("alert")).to_contain_text(
+        "The controller does not answer. What is shown is stale"
+    )
+
+
+async def test_over_a_thousand_edges_are_paged_and_filtered(page, live):
+    controller = await live.controller()
+    for number in range(1100):
+        message = hello(f"edge-{number:04}")
+        controller.fleet.edges[message.edge] = Edge(
+            message, decode_hello(message), controller.fleet.settings
+        )
+    await page.goto(f"http://{controller.admin}/")
+    await expect(page.get_by_text("1\u201350 of 1,100")).to_be_visible()
+    await page.get_by_role("button", name="Next").click()
+    await expect(page.locator("tbody a").first).to_have_text("edge-0050")
+    await page.get_by_role("searchbox").fill("109")
+    await expect(page.locator("tbody tr")).to_have_count(11)

@@ -1,0 +1,210 @@
+"""Random events against the scheduler's promises."""
+
+import math
+import random
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from slotwise.index.table import IndexTable
+from slotwise.model import EdgeSpec, ServiceSpec
+from slotwise.scheduling.actions import Verb
+from slotwise.scheduling.baselines import BASELINES
+from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.scheduling.meter import Meter
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.slots import Request
+from slotwise.totals import Totals
+
+
+def random_edge(rng, paper):
+    capacity = rng.randint(1, 4)
+    specs = []
+    for name in rng.sample("abcdefg", rng.randint(2, 6)):
+        pauses = paper or rng.random() < 0.4
+        spec = ServiceSpec(
+            name,
+            pauses=pauses,
+            max_concurrency=rng.choice([None, 1, 3]),
+            max_queue=rng.choice([2, 1000]),
+            max_wait=rng.choice([2.0, 60.0]),
+            queue_timeout=rng.choice([5.0, math.inf]),
+            start_timeout=rng.choice([3.0, 100.0]),
+            drain_timeout=rng.choice([1.0, 100.0]),
+        )
+        if not paper:
+            spec = replace(
+                spec,
+                size=rng.randint(1, max(capacity - 1, 1)),
+                slow_pause=pauses and rng.random() < 0.5,
+                idle_timeout=rng.choice([2.0, math.inf]),
+                forwards_misses=rng.random() < 0.15,
+            )
+        specs.append(spec)
+    if not paper and capacity > 1 and rng.random() < 0.3:
+        specs[0] = replace(specs[0], size=1, pinned=True)
+    return EdgeSpec(capacity, tuple(specs))
+
+
+class World:
+    """Carries out actions as a driver would, keeping its own account of what exists."""
+
+    def __init__(self, rng, edge, policy):
+        self.rng, self.now = rng, 0.0
+        self.scheduler = Scheduler(edge, policy)
+        self.state, self.sizes, self.answers = {}, {}, {}
+        self.open, self.serving, self.ends = [], set(), Counter()
+
+    def apply(self, actions):
+        for action in actions:
+            slot, verb, state = action.slot, action.verb, self.state.get(action.slot)
+            assert action.explain()
+            if verb in (Verb.START, Verb.RESUME):
+                assert state == (None if verb is Verb.START else "frozen")
+                self.sizes[slot] = slot.size
+                assert sum(self.sizes.values()) <= self.scheduler.edge.capacity
+                slow = verb is Verb.START or slot.spec.slow_pause
+                self.state[slot] = "starting" if slow else "up"
+                if slow:
+                    self.answers[slot] = "started"
+            elif verb is Verb.PAUSE:
+                assert state == "up"
+                self.answers[slot], self.state[slot] = "paused", "freezing"
+                if not slot.spec.slow_pause:
+                    self.settle(slot)
+            elif verb is Verb.STOP:
+                assert state not in (None, "stopping")
+                assert not any(request.slot is slot for request in self.serving)
+                self.answers[slot], self.state[slot] = "stopped", "stopping"
+            elif verb is Verb.ADMIT:
+                assert state == "up" and action.request in self.open
+                assert action.request not in self.serving
+                self.serving.add(action.request)
+                assert sum(r.slot is slot for r in self.serving) <= slot.limit
+            elif verb is Verb.REJECT:
+                self.end(action.request)
+
+    def settle(self, slot):
+        answer = self.answers.pop(slot)
+        self.state[slot] = {"started": "up", "paused": "frozen", "stopped": None}[answer]
+        if answer != "started":
+            self.sizes.pop(slot, None)
+        return answer
+
+    def answer(self, slot):
+        self.apply(getattr(self.scheduler, self.settle(slot))(slot, self.now))
+
+    def end(self, request):
+        self.ends[request] += 1
+        self.open.remove(request)
+        self.serving.discard(request)
+
+    def finish(self, request, delivered):
+        self.end(request)
+        self.apply(self.scheduler.finish(request, self.now, delivered=delivered))
+        assert self.scheduler.finish(request, self.now) == []
+
+    def pass_time(self, seconds):
+        end = self.now + seconds
+        while self.scheduler.wake_at <= end:
+            self.now = max(self.now, self.scheduler.wake_at)
+            self.apply(self.scheduler.wake(self.now))
+            assert self.scheduler.wake_at > self.now
+        self.now = end
+
+    def deliverable(self):
+        return [r for r in self.open if r in self.serving and self.state[r.slot] == "up"]
+
+    def step(self, paper):
+        rng, scheduler, roll = self.rng, self.scheduler, self.rng.random()
+        self.pass_time(rng.expovariate(5))
+        if roll < 0.35:
+            self.open.append(Request(rng.choice(scheduler.slots), self.now, None))
+            self.apply(scheduler.arrive(self.open[-1]))
+        elif roll < 0.65 and (ready := self.deliverable()):
+            self.finish(rng.choice(ready), True)
+        elif roll < 0.92 and self.answers:
+            self.answer(rng.choice(list(self.answers)))
+        elif 0.92 < roll < 0.96 and self.open:
+            self.finish(rng.choice(self.open), False)
+        elif 0.96 < roll < 0.975:
+            self.apply(scheduler.failed(rng.choice(scheduler.slots), self.now))
+        elif 0.975 < roll < 0.99:
+            count = len(scheduler.slots)
+            rows = np.cumsum([[rng.random() for _ in range(4)] for _ in range(count)], axis=1)
+            table = IndexTable(np.arange(count), rows, None, True, {0: rng.randint(1, 3)})
+            self.apply(scheduler.install(table, self.now))
+        elif roll > 0.995:
+            self.apply(
+                scheduler.reload(random_edge(rng, paper), rng.sample("abcdefg", 2), self.now)
+            )
+
+    def run_out(self):
+        """With no more arrivals or failures, every request must come to an end."""
+        for _ in range(5000):
+            if self.answers:
+                self.answer(next(iter(self.answers)))
+            elif ready := self.deliverable():
+                self.finish(ready[0], True)
+            elif self.open:
+                self.pass_time(0.5)
+            else:
+                return
+        raise AssertionError(f"{len(self.open)} requests never ended")
+
+
+@pytest.mark.parametrize("policy", [IndexPolicy, *BASELINES.values()])
+@pytest.mark.parametrize("paper", [False, True])
+def test_capacity_holds_and_each_request_ends_once(policy, paper):
+    for seed in range(60):
+        rng = random.Random(seed)
+        world = World(rng, random_edge(rng, paper), policy())
+        meter, last = Meter(world.scheduler), Totals.zeros(0).columns
+        for step in range(400):
+            world.step(paper)
+            if step % 50 == 0:
+                totals = meter.read(world.now)[0].columns
+                assert (totals[:, : last.shape[1]] >= last).all()
+                last = totals
+        if seed % 2:
+            world.apply(world.scheduler.shut_down(world.now))
+        world.run_out()
+        assert set(world.ends.values()) == {1}
+        assert len(world.ends) == sum(slot.arrivals for slot in world.scheduler.slots)
+        if seed % 2:
+            assert not any(world.state.values()), "a service outlived the shutdown"
+
+
+class PlansEveryTime(Scheduler):
+    def _plan(self, now):
+        super()._plan(now)
+        self._settled = False
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_shortcut_for_free_swaps_decides_as_the_planner_does(seed):
+    def transcript(kind):
+        rng = random.Random(seed)
+        specs = [
+            ServiceSpec(str(i), pauses=True, max_concurrency=rng.choice([None, 2]))
+            for i in range(7)
+        ]
+        edge = EdgeSpec(3, tuple(specs))
+        world = World(rng, edge, IndexPolicy())
+        world.scheduler = scheduler = kind(edge, IndexPolicy())
+        rows = np.cumsum(np.random.default_rng(seed).random((7, 8)), axis=1)
+        world.apply(scheduler.install(IndexTable(np.arange(7), rows - rows[:, :1] * 0.999), 0.0))
+        for _ in range(1500):
+            world.pass_time(0.01)
+            while world.answers:
+                world.answer(next(iter(world.answers)))
+            if rng.random() < 0.5 and (ready := world.deliverable()):
+                world.finish(rng.choice(ready), True)
+            else:
+                world.open.append(Request(rng.choice(scheduler.slots), world.now, None))
+                world.apply(scheduler.arrive(world.open[-1]))
+            yield sorted(slot.id for slot in scheduler.placed), len(world.serving)
+
+    assert list(transcript(Scheduler)) == list(transcript(PlansEveryTime))

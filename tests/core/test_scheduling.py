@@ -1,0 +1,159 @@
+"""Scenarios in virtual time, as transcripts of what the scheduler did."""
+
+import numpy as np
+import pytest
+
+from slotwise.index.table import NO_ROWS, IndexTable
+from slotwise.learning.ucb import UcbWhittle
+from slotwise.model import EdgeSpec, ServiceSpec
+from slotwise.scheduling.actions import Verb
+from slotwise.scheduling.baselines import BASELINES
+from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.simulation.simulator import Simulator
+
+EVERY_POLICY = pytest.mark.parametrize("policy", ["ucb-whittle", *BASELINES])
+
+
+class Story(Simulator):
+    def __init__(self, capacity, names, policy="ucb-whittle", start_time=1.0, own=None, **terms):
+        specs = tuple(ServiceSpec(n, **terms | (own or {}).get(n, {})) for n in names)
+        edge, self.told, self.names = EdgeSpec(capacity, specs), [], list(names)
+        parts = (BASELINES[policy](),) if policy in BASELINES else (IndexPolicy(), UcbWhittle(edge))
+        super().__init__(edge, [start_time] * len(names), *parts)
+
+    def carry_out(self, actions):
+        self.told += [(self.now, action) for action in actions]
+        super().carry_out(actions)
+
+    def play(self, *requests):
+        self.feed((time, self.names.index(name), length) for time, name, length in sorted(requests))
+        return self.finish()
+
+    def times(self, verb, name=None):
+        return [t for t, a in self.told if a.verb is verb and name in (None, a.slot.spec.name)]
+
+    def lines(self):
+        moves = [(t, a) for t, a in self.told if a.verb is not Verb.ADMIT]
+        return [f"{t:g} {a.verb.value} {a.slot.spec.name}" for t, a in moves]
+
+
+@EVERY_POLICY
+def test_requests_that_arrive_together_are_batched(policy):
+    story = Story(1, "ABC", policy)
+    assert story.play(*((i / 1000, name, 0.1) for i, name in enumerate("ABAACABC"))).starts == 3
+
+
+@EVERY_POLICY
+def test_slots_swap_in_parallel(policy):
+    story = Story(3, "ABCDEFGH", policy)
+    story.play(*((0, name, 0.5) for name in "ABCDEFGH" * 3))
+    assert story.times(Verb.START) == [0, 0, 0, 1.5, 1.5, 1.5, 3, 3]
+
+
+@pytest.mark.parametrize("think", [0.001, 0.5, 30])
+@pytest.mark.parametrize("capacity", [1, 2])
+def test_a_lone_client_waits_one_start_and_no_more(think, capacity):
+    story, now = Story(capacity, "ABC", start_time=20), 0.0
+    for name in "A" * 200 + "C" * 200 + "B" * 30:
+        cold = not story.scheduler.by_name[name].placed
+        story.play((now, name, 0.05))
+        assert story.now - now == pytest.approx(0.05 + 20 * cold)
+        now = story.now + think
+    assert len(story.times(Verb.START, "B")) == 1
+
+
+def test_a_crowd_that_has_left_does_not_hold_its_slot():
+    story = Story(1, "AB", start_time=2)
+    story.play(*((i / 50, "A", 0.1) for i in range(1000)), (21, "B", 0.1))
+    assert story.times(Verb.START, "B")[0] < 21.5
+
+
+def test_a_busy_service_is_not_evicted_for_one_request_while_it_is_idle_for_a_moment():
+    times = np.cumsum(np.random.default_rng(0).exponential(0.2, 1500))
+    busy = [(time, "A", 0.3) for time in times.tolist()] + [
+        (time + 0.1, "B", 0.1) for time in range(50, 250, 4)
+    ]
+    ours, lru = (Story(1, "AB", p, start_time=2).play(*busy) for p in ("ucb-whittle", "lru"))
+    assert ours.starts < lru.starts
+    assert ours.mean_wait_seconds < 0.8 * lru.mean_wait_seconds
+
+
+@EVERY_POLICY
+@pytest.mark.parametrize("pauses", [False, True])
+def test_a_service_that_is_never_idle_cannot_starve_another(policy, pauses):
+    story = Story(1, "AB", policy, max_wait=5, pauses=pauses, own={"B": {"weight": 1e-6}})
+    story.play(*((i / 10, "A", 2) for i in range(600)), (10, "B", 0.1))
+    assert story.times(Verb.ADMIT, "B")[0] <= 10 + 5 + 2 + 1
+
+
+def test_overdue_services_that_pause_each_get_their_turn():
+    story = Story(1, "ABCD", max_wait=5, pauses=True, start_time=0, own={"A": {"weight": 1e6}})
+    story.play(*((i / 10, "A", 1) for i in range(600)), *((10, name, 2) for name in "BCD"))
+    assert max(story.times(Verb.PAUSE)) <= 10 + 5 + 3 * 2 + 0.01
+
+
+@EVERY_POLICY
+def test_a_new_service_serves_its_backlog_before_it_goes(policy):
+    story = Story(1, "AB", policy, max_concurrency=1, max_wait=0.5)
+    story.play(*[(0, "A", 1)] * 3, *[(0.1, "B", 1)] * 50)
+    assert story.times(Verb.ADMIT, "A") == [1, 2, 3]
+
+
+def test_a_long_drain_is_called_off_when_another_slot_frees():
+    story = Story(2, "ABC", "lru", max_wait=1)
+    story.play((0, "A", 100), (0, "B", 5), (0, "B", 5), (2, "C", 1))
+    assert story.lines() == [
+        "0 start A",
+        "0 start B",
+        "3 close A",
+        "6 stop B",
+        "6 reopen A",
+        "6 start C",
+    ]
+
+
+def test_drain_timeout_ends_what_will_not_end():
+    story = Story(1, "AB", "lru", max_wait=2, drain_timeout=3)
+    assert story.play((0, "A", 1000), (5, "B", 1)).rejected == 1
+    assert story.lines() == ["0 start A", "7 close A", "10 reject A", "10 stop A", "10 start B"]
+
+
+@EVERY_POLICY
+def test_a_large_service_displaces_as_many_as_it_needs(policy):
+    story = Story(4, "ABCDL", policy, own={"L": {"size": 3}, "A": {"pinned": True}})
+    story.play(*((0, name, 1) for name in "BCD"), (50, "L", 1))
+    assert sorted(story.lines()[4:7]) == ["50 stop B", "50 stop C", "50 stop D"]
+    assert story.lines()[7:] == ["50 start L"]
+
+
+def test_weight_decides_between_equal_queues():
+    story = Story(1, "ABC", own={"C": {"weight": 10}})
+    story.play((0, "A", 1), (0.1, "B", 1), (0.2, "C", 1))
+    assert story.times(Verb.START, "C") < story.times(Verb.START, "B")
+
+
+def test_a_swap_says_who_replaced_whom_and_both_indices():
+    story = Story(1, "AB")
+    story.play((0, "A", 1), (60, "B", 1))
+    (_, stop), (_, start) = [(t, a) for t, a in story.told if a.request is None][1:]
+    assert start.explain() == stop.explain()
+    assert start.reason.winner_index > start.reason.loser_index
+    assert start.explain().startswith("B (index ") and ") replaces A (index " in start.explain()
+
+
+def test_an_evicted_favourite_returns_ahead_of_its_demand():
+    usual = [
+        (time + offset, name, 0.1) for time in range(0, 400, 5) for offset, name in enumerate("AB")
+    ]
+    story = Story(2, "ABC")
+    story.play(*(r for r in usual if r[1] == "A" or r[0] < 300), (302, "C", 0.1))
+    ahead = [a for _, a in story.told if a.verb is Verb.START and "expected" in a.explain()]
+    assert [action.slot.spec.name for action in ahead] == ["B"]
+
+
+def test_an_imposed_threshold_lapses_if_the_controller_goes_quiet():
+    story = Story(1, "AB", pauses=True, start_time=0)
+    story.learner = None
+    story.install(IndexTable(NO_ROWS.services, NO_ROWS.index, thresholds={0: 1}))
+    story.play((0, "A", 0.1), (1, "A", 50), *[(2, "B", 1)] * 5)
+    assert story.times(Verb.START, "B") == [6]

@@ -1,0 +1,145 @@
+"""The real Compose files, on the stand-in images of scripts/build-stand-ins."""
+
+import json
+import os
+import subprocess
+import uuid
+from urllib.parse import urlencode
+
+import pytest
+
+from slotwise import Client, SlotwiseError
+from tests.harness.docker import docker, need_engine
+from tests.harness.programs import ROOT, fetch, free_port, missing, need, wait_until
+
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
+
+EDGES = ("edge-1", "edge-2", "edge-3")
+PORTS = ("GRPC", "GRPC_2", "DASHBOARD", "DASHBOARD_2", "PROMETHEUS", "EDGE_1", "EDGE_2", "EDGE_3")
+
+
+class Stack:
+    def __init__(self, *files):
+        need_engine()
+        if not docker("images", "-q", "slotwise-stand-in-etcd"):
+            missing("the images of scripts/build-stand-ins")
+        self.name, self.ports = (
+            f"slotwisetest{uuid.uuid4().hex[:6]}",
+            {n: free_port() for n in PORTS},
+        )
+        images = {"BASE": "python", "PROMETHEUS": "prometheus", "ETCD": "etcd"}
+        self.env = os.environ | {
+            f"SLOTWISE_{k}_IMAGE": f"slotwise-stand-in-{v}" for k, v in images.items()
+        }
+        self.env |= {f"SLOTWISE_{name}_PORT": str(port) for name, port in self.ports.items()}
+        self.command = [
+            need("docker-compose"),
+            "-p",
+            self.name,
+            *(f"--file={file}" for file in files),
+        ]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.compose("down", "--volumes", "--timeout=1", "--rmi=local")
+
+    def compose(self, *arguments):
+        done = subprocess.run(
+            [*self.command, *arguments], cwd=ROOT, env=self.env, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+        return done.stdout.strip()
+
+    def query(self, expression):
+        asked = urlencode({"query": expression})
+        url = f"http://127.0.0.1:{self.ports['PROMETHEUS']}/api/v1/query?{asked}"
+        return [
+            (row["metric"], float(row["value"][1]))
+            for row in json.loads(fetch(url))["data"]["result"]
+        ]
+
+    def shows(self, expression, values):
+        wait_until(lambda: [value for _, value in self.query(expression)] == values, 90, [OSError])
+
+    def client(self, port="GRPC"):
+        return Client(f"127.0.0.1:{self.ports[port]}", timeout=3)
+
+    def edges(self, port="GRPC"):
+        with self.client(port) as client:
+            return {edge.name: edge for edge in client.list_edges()}
+
+    def stop_load_and_compare(self, port="GRPC"):
+        loads = [name.replace("edge", "load") for name in EDGES]
+        self.compose("stop", *loads)
+        reports = [json.loads(docker("logs", self.compose("ps", "-q", load))) for load in loads]
+        assert [report["failed"] for report in reports] == [0, 0, 0]
+        sent = [report["sent"] for report in reports]
+        wait_until(
+            lambda: [edge.arrivals for edge in self.edges(port).values()] == sent,
+            ignoring=[SlotwiseError],
+        )
+        print("sent, and counted by the controller:", sent)
+        return sent
+
+
+def test_the_stack_is_observable_and_outlives_its_controller():
+    with Stack("docker-compose.yml") as stack:
+        stack.compose("up", "-d")
+        stack.shows("up", [1] * 4)
+        stack.shows("count(service:slotwise_request_duration_seconds:p99 > 0)", [6])
+        with stack.client() as client:
+            for edge in EDGES:
+                assert any(
+                    service.placed for service in client.get_placement(edge).placement.services
+                )
+        controller, network = stack.compose("ps", "-q", "controller"), f"{stack.name}_default"
+        assert docker("exec", controller, "id", "-u") == "10001"
+        assert all("-> 127.0.0.1:" in line for line in docker("port", controller).splitlines())
+
+        for fault, remedy in (
+            (["kill"], ["start"]),
+            (["pause"], ["unpause"]),
+            (
+                ["network", "disconnect", network],
+                ["network", "connect", "--alias=controller", network],
+            ),
+        ):
+            docker(*fault, controller)
+            stack.shows("sum(slotwise_controller_connected)", [0])
+            docker(*remedy, controller)
+            stack.shows("sum(slotwise_controller_connected)", [3])
+        sent = stack.stop_load_and_compare()
+
+        def learned():
+            with stack.client() as client:
+                return [
+                    service.delivery_rate.value
+                    for service in client.get_estimates("edge-1").services
+                ]
+
+        before = learned()
+        stack.compose("down")
+        stack.compose("up", "-d", "controller")
+        assert wait_until(learned, ignoring=[SlotwiseError]) == pytest.approx(before, rel=0.01)
+        assert [edge.arrivals for edge in stack.edges().values()] == sent
+
+
+def test_the_etcd_stack_fails_over():
+    with Stack("docker-compose.yml", "docker-compose.etcd.yml") as stack:
+        stack.compose("up", "-d")
+        stack.shows("up", [1] * 5)
+        stack.shows("sum(slotwise_controller_connected)", [3])
+        owner = wait_until(
+            lambda: stack.edges()["edge-1"].controller, ignoring=[KeyError, SlotwiseError]
+        )
+        survivor = "GRPC" if owner.startswith("controller-2") else "GRPC_2"
+        stack.compose("kill", owner.partition(":")[0], "etcd-1")
+        wait_until(
+            lambda: all(
+                e.connected and e.controller != owner for e in stack.edges(survivor).values()
+            ),
+            ignoring=[SlotwiseError],
+        )
+        stack.stop_load_and_compare(survivor)

@@ -1,0 +1,54 @@
+"""The examples, run as they are but for their ports."""
+
+import sys
+
+import pytest
+
+from tests.harness.docker import IMAGE
+from tests.harness.programs import BACKEND, ROOT, fetch
+
+
+@pytest.fixture
+def start(programs):
+    def example(name, text=None, **options):
+        path = ROOT / "examples" / name / "edge.yaml"
+        if text is not None:
+            (copy := programs.folder / "edge.yaml").write_text(text(path.read_text()))
+            path = copy
+        ports = ("--listen=127.0.0.1:0", "--admin=127.0.0.1:0", "--controllers=127.0.0.1:1")
+        return programs.start("agent", path, *ports, "--log-format=json", **options).ready("agent")
+
+    return example
+
+
+def test_processes(start):
+    agent = start("processes")
+    for path in (
+        "docs/quick-start.md",
+        "examples/emulated/edge.yaml",
+        "proto/slotwise/v1/agent.proto",
+    ):
+        assert fetch(f"{agent.url}/upstream/{path}") == (ROOT / path).read_text()
+
+
+def test_containers(start, httpd):
+    agent = start(
+        "containers",
+        lambda t: t.replace("image: busybox", f"image: {IMAGE}").replace("../..", str(ROOT)),
+    )
+    for path in ("docs/quick-start.md", "proto/slotwise/v1/agent.proto"):
+        assert fetch(f"{agent.url}/upstream/{path}") == (ROOT / path).read_text()
+    assert agent.stop() == 0
+
+
+def test_llama_cpp_with_a_stand_in_for_its_server(start, tmp_path):
+    stand_in = tmp_path / "llama-server"
+    stand_in.write_text(f'#!/bin/sh\necho "$@"\nexec {sys.executable} -S {BACKEND} "$4"\n')
+    stand_in.chmod(0o755)
+    agent = start("llama-cpp", lambda text: text, env={"PATH": str(tmp_path)})
+    for model in ("default", "large"):
+        assert model in fetch(
+            f"{agent.url}/v1/chat/completions", f'{{"model": "{model}"}}'.encode()
+        )
+    assert "--parallel 4 --model models/chat-8b.gguf" in agent.log
+    assert [event["service"] for event in agent.events("stop")] == ["chat"]

@@ -1,0 +1,139 @@
+"""The agent as a process: signals, and a controller that comes and goes."""
+
+import os
+import signal
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from slotwise import Client, SlotwiseError
+from tests.harness.programs import alive, backend, free_port, need, wait_until, write_edge
+
+EMULATED = {name: {"emulate": {"delivery_time": 0.02}, "evict": "pause"} for name in "abc"}
+RATES = ("--rate=a=20", "--rate=b=10", "--rate=c=5")
+
+
+def arrivals(address):
+    with Client(address) as client:
+        return {s.name: s.arrivals for s in client.get_placement("edge").placement.services}
+
+
+def test_no_service_outlives_a_killed_agent(programs, tmp_path):
+    stubborn = {"command": backend("--ignore-term"), "evict": "pause"}
+    agent = programs.agent({"a": stubborn, "b": stubborn | {"stop_command": "touch stopped"}})
+    pids = [agent.get(name)["pid"] for name in "ab"]
+    assert all(map(alive, pids))
+    agent.kill()
+    wait_until(lambda: not any(map(alive, pids)) and (tmp_path / "stopped").exists())
+
+
+def test_sighup_reloads_and_sigterm_drains_reports_and_exits_0(programs, tmp_path):
+    controller, real = programs.controller(), {"command": backend()}
+    keys = {"controllers": [controller.address], "capacity": 2}
+    agent = programs.agent({"a": real}, **keys)
+    pid = agent.get("a")["pid"]
+
+    agent.file.write_text("capacity: none")
+    agent.signal(signal.SIGHUP)
+    assert "capacity" in agent.event("not_reloaded")["message"]
+    write_edge(agent.file, {"b": real, "a": real}, **keys)
+    agent.signal(signal.SIGHUP)
+    agent.event("reloaded")
+    assert agent.get("b")["pid"] != pid == agent.get("a")["pid"]
+
+    with ThreadPoolExecutor() as pool:
+        under_way = pool.submit(agent.get, "a", f"?gate={tmp_path}/go")
+        wait_until(lambda: agent.metric("slotwise_in_service") == 1)
+        agent.signal(signal.SIGTERM)
+        agent.event("draining")
+        (tmp_path / "go").touch()
+        assert under_way.result()["pid"] == pid
+    assert agent.process.wait(30) == 0 and not alive(pid)
+    assert arrivals(controller.address) == {"a": 3, "b": 1}
+
+
+def test_a_second_signal_cuts_the_drain_short(programs):
+    agent = programs.agent(EMULATED)
+    with ThreadPoolExecutor() as pool:
+        endless = pool.submit(agent.get, "a", "?seconds=1000")
+        wait_until(lambda: agent.metric("slotwise_in_service") == 1)
+        agent.signal(signal.SIGINT)
+        agent.event("draining")
+        assert agent.stop() == 0
+        assert endless.exception()
+
+
+def test_no_request_fails_whatever_happens_to_the_controller(programs):
+    port = free_port()
+    agent = programs.agent(EMULATED, controllers=[f"127.0.0.1:{port}"])
+    load = programs.load(agent, *RATES, "--seconds", 100)
+
+    def goes_on(connected):
+        wait_until(lambda: agent.metric("slotwise_controller_connected") == connected)
+        served = agent.metric("slotwise_requests_total")
+        wait_until(lambda: agent.metric("slotwise_requests_total") > served + 30)
+        return agent.metric("slotwise_table_epoch"), agent.metric("slotwise_table_version")
+
+    versions = [goes_on(False)]
+    controller = programs.controller(port=port)
+    versions.append(goes_on(True))
+    controller.signal(signal.SIGSTOP)
+    versions.append(goes_on(False))
+    assert agent.metric("slotwise_table_stale_seconds") > 0
+    controller.signal(signal.SIGCONT)
+    versions.append(goes_on(True))
+    controller.kill()
+    versions.append(goes_on(False))
+    controller = programs.controller(port=port)
+    versions.append(goes_on(True))
+
+    load.signal(signal.SIGINT)
+    report = load.report()
+    assert report["failed"] == 0 and versions == sorted(versions)
+    sent = {name: row["sent"] for name, row in report["services"].items()}
+    wait_until(lambda: arrivals(controller.address) == sent)
+
+
+def test_a_jump_of_the_wall_clock_changes_nothing(programs, tmp_path):
+    library = subprocess.check_output(
+        [need("faketime"), "-m", "-f", "+0", "printenv", "LD_PRELOAD"], text=True
+    )
+    (clock := tmp_path / "clock").write_text("+0")
+    faked = {"LD_PRELOAD": library.strip(), "FAKETIME_TIMESTAMP_FILE": str(clock)}
+    faked |= {"FAKETIME_NO_CACHE": "1", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+    agent = programs.agent(EMULATED, options={"env": os.environ | faked})
+    address = f"127.0.0.1:{agent.event('controller_ready')['listen']}"
+    load = programs.load(agent, *RATES, "--seconds", 100)
+    for jump, served in (("+0", 20), ("+400d", 60), ("-400d", 100)):
+        (tmp_path / "next").write_text(jump)
+        (tmp_path / "next").replace(clock)
+        wait_until(lambda least=served: agent.metric("slotwise_requests_total") > least)
+    load.signal(signal.SIGINT)
+    report = load.report()
+    wait_until(
+        lambda: sum(arrivals(address).values()) == report["sent"] == report["served"],
+        ignoring=[SlotwiseError],
+    )
+    with Client(address) as client:
+        estimates = client.get_estimates("edge")
+    assert 1 < estimates.services[0].arrival_rate.value < 60 and estimates.age_seconds < 60
+    assert agent.stop() == 0
+    assert agent.event("draining")["time"][:4] < agent.event("agent_ready")["time"][:4]
+
+
+@pytest.mark.parametrize("key", ["listen", "admin"])
+def test_a_taken_port_is_a_one_line_error(programs, key):
+    first = programs.controller()
+    taken = first.address if key == "listen" else first.admin.removeprefix("http://")
+    file = write_edge(
+        programs.folder / "second.yaml", EMULATED, controllers=[first.address], **{key: taken}
+    )
+    flags = {"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", "store": "other.db", key: taken}
+    seconds = [
+        programs.start("agent", file),
+        programs.start("controller", *(f"--{k}={v}" for k, v in flags.items())),
+    ]
+    for second in seconds:
+        assert second.process.wait(30) == 1
+        assert second.log == f"error: cannot listen on {taken}: Address already in use\n"

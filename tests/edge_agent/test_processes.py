@@ -1,0 +1,192 @@
+"""Services that misbehave, as real processes."""
+
+import asyncio
+import os
+import shlex
+import socket
+import sys
+from itertools import pairwise
+
+import aiohttp
+import psutil
+import pytest
+
+from tests.harness.programs import BACKEND, alive, backend, free_port, until
+
+OTHER = {"b": {"command": backend()}}
+SERVER = f"{shlex.quote(sys.executable)} -S {shlex.quote(BACKEND)} ${{PORT}}"
+
+
+def events(path, kind):
+    lines = path.read_text().splitlines() if path.exists() else []
+    return [int(line.split()[1]) for line in lines if line.startswith(kind)]
+
+
+async def test_a_service_gets_its_port_env_and_cwd_but_not_our_secrets(live, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLOTWISE_AGENT_TOKEN", "hush")
+    (tmp_path / "home").mkdir()
+    edge = await live.edge({"a": {"command": SERVER, "env": {"AT": ":${PORT}"}, "cwd": "home"}})
+    seen = await edge.get("a", "?env=1")
+    assert seen["env"]["AT"] == f":{seen['port']}" == f":{seen['env']['PORT']}"
+    assert seen["cwd"] == str(tmp_path / "home")
+    assert "hush" not in str(seen)
+
+
+@pytest.mark.parametrize("script", [f"{SERVER} & wait", f"(setsid {SERVER} &); exec sleep 999"])
+@pytest.mark.parametrize("evict", ["stop", "pause"])
+async def test_no_descendant_outlives_its_service(live, script, evict):
+    edge = await live.edge({"a": {"command": ["sh", "-c", script], "evict": evict}, **OTHER})
+    seen = await edge.get("a")
+    await edge.get("b")
+    if evict == "pause":
+        await edge.reload(OTHER)
+        await until(lambda: edge.slot("a") not in edge.agent.runtime.running)
+    assert not alive(seen["pid"])
+    socket.create_server(("127.0.0.1", seen["port"])).close()
+
+
+@pytest.mark.parametrize(
+    ("command", "logged"),
+    [
+        (
+            f"{SERVER} --delay 5 --events events & sleep 0.3",
+            "code 0 (a server must stay in the foreground)",
+        ),
+        (
+            "echo out of memory >&2; exit 3",
+            "exited with code 3; its last output was: out of memory",
+        ),
+        (["no-such-program"], "cannot run 'no-such-program': No such file or directory"),
+    ],
+)
+async def test_a_command_that_fails_fails_its_waiters(live, caplog, tmp_path, command, logged):
+    edge = await live.edge({"a": {"command": command}, **OTHER})
+    for answer in await asyncio.gather(edge.send("a"), edge.send("a")):
+        assert (answer.status, (await answer.json())["error"]["code"]) == (502, "start_failed")
+    assert logged in caplog.text
+    await edge.get("b")
+    assert not any(map(alive, events(tmp_path / "events", "started")))
+
+
+async def test_restarts_back_off_and_a_later_request_succeeds(live, caplog, tmp_path):
+    edge = await live.edge({"a": {"command": f"test -e mended && exec {SERVER}"}})
+    assert [(await edge.send("a")).status for _ in range(3)] == [502] * 3
+    (tmp_path / "mended").touch()
+    await edge.get("a")
+    starts = [r.created for r in caplog.records if r.getMessage().startswith("start a")]
+    gaps = [later - earlier for earlier, later in pairwise(starts)]
+    assert all(gap >= least for gap, least in zip(gaps, (0.25, 0.5, 1.0), strict=True))
+    assert await edge.metric("slotwise_failures_total") == 3
+
+
+async def test_a_service_that_ignores_sigterm_is_killed_before_its_successor_starts(
+    live, caplog, tmp_path
+):
+    stubborn = {"command": backend("--ignore-term"), "stop_timeout": "500ms"}
+    heir = {"command": f"kill -0 $(cat pid) && exit 1; exec {SERVER}"}
+    edge = await live.edge({"a": stubborn, "b": heir})
+    (tmp_path / "pid").write_text(str((await edge.get("a"))["pid"]))
+    await edge.get("b")
+    assert "a did not stop within stop_timeout" in caplog.text
+
+
+async def test_a_stop_command_stops_the_service(live, tmp_path):
+    stop = "echo ${PORT} > stopped; kill -9 ${PID}"
+    edge = await live.edge(
+        {"a": {"command": backend("--ignore-term"), "stop_command": stop}, **OTHER}
+    )
+    seen = await edge.get("a")
+    await edge.get("b")
+    assert int((tmp_path / "stopped").read_text()) == seen["port"]
+    assert not alive(seen["pid"])
+
+
+async def test_a_service_that_is_never_ready_frees_its_slot(live, caplog):
+    never = {"command": backend("--unready"), "ready": "/ready", "start_timeout": 2}
+    edge = await live.edge({"a": never, **OTHER})
+    answer = await edge.send("a")
+    assert (answer.status, (await answer.json())["error"]["code"]) == (504, "start_timeout")
+    assert "a was not ready in time: GET /ready answered 503" in caplog.text
+    await edge.get("b")
+
+
+async def test_a_stranger_on_the_port_is_not_taken_for_the_service(live, caplog):
+    port = free_port()
+    edge = await live.edge({"a": {"command": "sleep 999", "port": port, "start_timeout": 1.5}})
+    waiting = edge.send("a")
+    await until(lambda: any(driver.port for driver in edge.agent.runtime.running.values()))
+    with socket.create_server(("127.0.0.1", port)):
+        assert (await waiting).status == 504
+        assert "answers, but not from a process that the command started" in caplog.text
+        assert (await edge.send("a")).status == 502
+        assert f"port {port} is already in use by another program" in caplog.text
+
+
+async def test_a_crash_fails_only_the_request_in_service(live, tmp_path):
+    edge = await live.edge({"a": {"command": backend(), "max_concurrency": 1}})
+    doomed = edge.send("a", f"crash?gate={tmp_path}/go")
+    await edge.holds("a", 1)
+    queued = [edge.send("a") for _ in range(3)]
+    await edge.holds("a", 4)
+    (tmp_path / "go").touch()
+    assert [answer.status for answer in await asyncio.gather(doomed, *queued)] == [
+        502,
+        200,
+        200,
+        200,
+    ]
+    assert await edge.metric("slotwise_starts_total") == 2
+
+
+async def test_half_an_answer_is_not_passed_off_as_whole(live):
+    edge = await live.edge({"a": {"command": backend()}})
+    with pytest.raises(aiohttp.ClientPayloadError):
+        await edge.send("a", "events?die=1")
+    assert await edge.metric("slotwise_requests_total", outcome="failed") == 1
+
+
+async def test_a_flood_of_output_stalls_nothing_and_is_not_kept(live, caplog):
+    edge = await live.edge({"a": {"command": backend("--flood")}})
+    flooder = psutil.Process((await edge.get("a"))["pid"])
+    before = psutil.Process().memory_info().rss
+    await until(lambda: flooder.io_counters().write_chars > 100e6)
+    await edge.get("a")
+    assert psutil.Process().memory_info().rss - before < 30e6
+    assert "[a] a line that says nothing at all" in caplog.text
+    assert len(caplog.records) < 10_000
+
+
+async def test_a_paused_process_is_frozen_and_its_request_goes_on_afterwards(live, tmp_path):
+    edge = await live.edge(
+        {"a": {}, "b": {"weight": 100}}, defaults={"command": backend(), "evict": "pause"}
+    )
+    frozen = psutil.Process((await edge.get("a"))["pid"])
+    slow = edge.send("a", f"?gate={tmp_path}/a")
+    await edge.holds("a", 1)
+    urgent = edge.send("b", f"?gate={tmp_path}/b")
+    await until(lambda: frozen.status() == psutil.STATUS_STOPPED)
+    for name in "ab":
+        (tmp_path / name).touch()
+    assert (await urgent).status == 200
+    assert (await (await slow).json())["pid"] == frozen.pid
+
+
+async def test_swapping_leaks_no_descriptor_task_or_process(live):
+    edge = await live.edge({"a": {"command": backend()}, "c": {"command": "false"}, **OTHER})
+
+    async def held_after(names):
+        for name in names:
+            await edge.send(name, headers={"Connection": "close"})
+        return (
+            len(os.listdir("/proc/self/fd")),
+            len(asyncio.all_tasks()),
+            len(psutil.Process().children(True)),
+        )
+
+    before = await held_after("ab")
+    await held_after("abcab" * 2)
+
+    async def back_to_before():
+        return all(now <= then for now, then in zip(await held_after(""), before, strict=True))
+
+    await until(back_to_before)

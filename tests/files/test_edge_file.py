@@ -1,0 +1,112 @@
+import pytest
+
+from slotwise import InputError
+from slotwise.config.edge import load_edge
+from slotwise.config.values import parse_command, parse_duration
+from slotwise.workload.poisson import load_workload, parse_rates
+from tests.harness.programs import ROOT
+
+FILE = """\
+name: café
+capacity: 3
+defaults: {max_wait: 2m, env: {A: 1}, emulate: {start_time: 250ms}}
+services:
+  007:
+  1.10: &big {size: 2, emulate: {delivery_time: 1.5}}
+  no: {<<: *big, weight: 2}
+  null: {command: "serve --port ${PORT}", env: {B: 0o17, C: }}
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def write_and_load(text, encoding="utf-8", loader=load_edge):
+        (tmp_path / "f.yaml").write_bytes(text.encode(encoding))
+        return loader(tmp_path / "f.yaml")
+
+    return write_and_load
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_names_stay_as_typed_in_any_encoding(load, encoding, newline):
+    config = load(FILE.replace("\n", newline), encoding)
+    assert (config.name, list(config.services)) == ("café", ["007", "1.10", "no", "null"])
+    merged, process = config.services["no"], config.services["null"]
+    assert (merged.size, merged.weight, merged.max_wait) == (2, 2, 120)
+    assert (merged.emulate.start_time, merged.emulate.delivery_time) == (0.25, 1.5)
+    assert (process.emulate, process.env) == (None, {"A": "1", "B": "0o17", "C": ""})
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("capacity:", "capasity:", "f.yaml:2: capasity: unknown key; did you mean 'capacity'"),
+        ("size: 2", "sise: 2", "f.yaml:6: services.1.10.sise: unknown key; did you mean 'size'"),
+        ("start_time", "starttime", "f.yaml:3: defaults.emulate.starttime: .* 'start_time'"),
+        ("capacity: 3", "capacity: 0", "f.yaml:2: capacity: should be greater than or equal to 1"),
+        ("capacity: 3", "capacity: 1", "f.yaml:6: .*size 2 can never fit in capacity 1"),
+        ("weight: 2", "pinned: true", "can never fit .* pinned services take 2"),
+        ("weight: 2", "weight: .nan", "f.yaml:7: services.no.weight: should be a valid number"),
+        ("weight: 2", "weight: -1", "f.yaml:7: services.no.weight: should be greater"),
+        ("2m", "-3", "f.yaml:3: defaults.max_wait: '-3' is not a duration"),
+        ("  no:", "  007:", "f.yaml:7: services.007: duplicate key; it is also on line 5"),
+        ("weight: 2", "on_miss: forward", "forward needs an origin"),
+        ("weight: 2", "origin: example.org", "should be a URL"),
+        ("weight: 2", "aliases: 007", "'007' already leads to '007'"),
+        ("{command:", "{emulate: {}, command:", "f.yaml:8: .*exactly one of"),
+        ("${PORT}", "'1", "cannot split the command"),
+        ('"serve --port ${PORT}"', "serve ${PORT}", "f.yaml:8: bad YAML.*put it in quotes"),
+        ("name: café", "listen: 8080", "f.yaml:1: listen: '8080' is not an address"),
+        ("name: café", "name: " + "x" * 201, "over 200 characters"),
+        ("name: café", 'name: "a\\nb"', "control character"),
+        ("name: café", "security: {tls_key: k}", "tls_cert and tls_key go together"),
+        ("name: café", "name: &a [*a]", "alias holds itself"),
+        ("  007:", "\t007:", "f.yaml:5: bad YAML"),
+        ("  007:", "  007: fast", "f.yaml:5: services.007: should hold keys and values"),
+        (FILE, "", "f.yaml:1: expected lines of"),
+    ],
+)
+def test_a_mistake_gets_its_line_and_cause(load, old, new, message):
+    with pytest.raises(InputError, match=message) as caught:
+        load(FILE.replace(old, new))
+    assert "\n" not in str(caught.value)
+
+
+def test_a_code_page_is_not_guessed_at(load):
+    with pytest.raises(InputError, match=r"f.yaml:1: this is not UTF-8"):
+        load(FILE, "cp1252")
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("1h30m", 5400), ("1e-3", 0.001), (".5 s", 0.5)])
+def test_durations(text, seconds):
+    assert parse_duration(text) == seconds
+
+
+def test_a_shell_is_used_only_when_the_text_needs_one():
+    lines = "server\n  # the model\n  -m 'a b;.gguf' \\\n  --port ${PORT}\n"
+    assert parse_command(lines) == ("server", "-m", "a b;.gguf", "--port", "${PORT}")
+    for text in ("cd x && run", "A=1 run", 'run "$HOME"', "run ~/x"):
+        assert parse_command(text) == ("/bin/sh", "-c", text)
+
+
+def test_a_workload_has_phases_and_the_last_goes_on(load):
+    text = "phases:\n- {seconds: 1m, rates: {1: 2}}\n- {seconds: 30, rates: {on: 4}}\n"
+    workload = load(text, "utf-16", load_workload)
+    assert (workload.names, workload.seconds) == (["1", "on"], 90)
+    assert workload.mean_rates(120).tolist() == [1, 2]
+    with pytest.raises(InputError, match=r"f.yaml:3: phases.1.rates.on: should be greater"):
+        load(text.replace("4", "-4"), loader=load_workload)
+
+
+@pytest.mark.parametrize("flags", [["a=-1"], ["a=nan"], ["a=inf"], ["5"], ["a=0"], ["a=1", "a=2"]])
+def test_bad_rates_are_refused(flags):
+    with pytest.raises(InputError, match="rate"):
+        parse_rates(flags)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("[ed]*/**/edge.yaml")), ids=lambda p: p.parent.name
+)
+def test_the_edge_files_that_we_ship_are_valid(path):
+    assert load_edge(path).services

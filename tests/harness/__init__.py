@@ -1,0 +1,1 @@
+"""Real processes, servers and images for the tests and the benchmarks."""

@@ -1,0 +1,154 @@
+"""A small server that can misbehave on request. It needs only the standard library.
+
+python backend.py PORT [--delay SECONDS] [--ignore-term] [--flood] [--unready] [--events FILE]
+"""
+
+import gzip
+import hashlib
+import json
+import os
+import select
+import signal
+import sys
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl
+
+
+def option(name, default=None):
+    return sys.argv[sys.argv.index(name) + 1] if name in sys.argv else default
+
+
+def record(event):
+    if path := option("--events"):
+        with open(path, "a") as file:
+            file.write(f"{event} {os.getpid()}\n")
+
+
+class Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def log_message(self, *_):
+        pass
+
+    def handle_any(self):
+        path, _, query = self.path.partition("?")
+        self.query = dict(parse_qsl(query))
+        getattr(self, "on_" + path.strip("/").replace("/", "_"), self.on_echo)()
+
+    do_GET = do_HEAD = do_POST = do_PUT = handle_any
+
+    def pieces(self):
+        if self.headers.get("Transfer-Encoding") == "chunked":
+            while size := int(self.rfile.readline(), 16):
+                yield self.rfile.read(size)
+                self.rfile.readline()
+            self.rfile.readline()
+        left = int(self.headers.get("Content-Length", 0))
+        while left and (piece := self.rfile.read(min(left, 1 << 20))):
+            left -= len(piece)
+            yield piece
+
+    def head(self, status, headers):
+        self.send_response(status)
+        for name, value in headers:
+            self.send_header(name, str(value))
+        self.end_headers()
+
+    def reply(self, body, status=200, headers=()):
+        self.head(status, [("Content-Length", len(body)), *headers])
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    def stream(self, pieces):
+        self.head(200, [("Content-Type", "text/event-stream"), ("Transfer-Encoding", "chunked")])
+        for piece in pieces:
+            self.wfile.write(b"%x\r\n%s\r\n" % (len(piece), piece))
+        self.wfile.write(b"0\r\n\r\n")
+
+    def wait_for_gate(self):
+        """Holds the request until the test makes the file, or the client leaves."""
+        while "gate" in self.query and not os.path.exists(self.query["gate"]):
+            if select.select([self.connection], [], [], 0.01)[0]:
+                record("closed")
+                raise ConnectionError
+
+    def on_echo(self):
+        digest, size = hashlib.sha256(), 0
+        for piece in self.pieces():
+            digest.update(piece)
+            size += len(piece)
+            time.sleep(float(self.query.get("lag", 0)))
+        record("request")
+        self.wait_for_gate()
+        time.sleep(float(self.query.get("seconds", 0)))
+        seen = {"pid": os.getpid(), "port": self.server.server_port, "path": self.path}
+        seen |= {"headers": self.headers.items(), "size": size, "sha256": digest.hexdigest()}
+        seen |= {"cwd": os.getcwd(), "env": dict(os.environ) if "env" in self.query else None}
+        self.reply(json.dumps(seen).encode(), headers=[("Content-Type", "application/json")])
+
+    def on_ready(self):
+        self.reply(b"", 503 if "--unready" in sys.argv else 200)
+
+    def on_events(self):
+        def events():
+            yield b"data: first\n\n"
+            self.wait_for_gate()
+            if "die" in self.query:
+                os._exit(9)
+            yield b"data: last\n\n"
+
+        self.stream(events())
+
+    def on_crash(self):
+        record("request")
+        self.wait_for_gate()
+        os._exit(7)
+
+    def on_drop(self):
+        record("dropped")
+        self.close_connection = True
+
+    def on_odd(self):
+        headers = [("Content-Encoding", "gzip"), ("Set-Cookie", "a=1"), ("Set-Cookie", "b=2")]
+        headers += [("Location", "/elsewhere"), ("Connection", "X-Private"), ("X-Private", "1")]
+        self.reply(gzip.compress(b"hello" * 100, mtime=0), 302, headers)
+
+    def on_large(self):
+        count = int(self.query["mib"])
+        self.head(200, [("Content-Length", count << 20)])
+        for _ in range(count):
+            self.wfile.write(bytes(1 << 20))
+
+    def on_v1_chat_completions(self):
+        model = json.loads(b"".join(self.pieces()))["model"]
+        chunk = {"id": "1", "object": "chat.completion.chunk", "created": 0, "model": model}
+        words = [{"index": 0, "delta": {"content": word}} for word in ("I am ", model)]
+        lines = [*(json.dumps(chunk | {"choices": [word]}) for word in words), "[DONE]"]
+        self.stream(f"data: {line}\n\n".encode() for line in lines)
+
+
+class Server(ThreadingHTTPServer):
+    request_queue_size = 1024
+
+    def handle_error(self, *_):
+        pass
+
+
+def flood():
+    while True:
+        os.write(1, b"a line that says nothing at all\n" * 1000 + b"x" * 100_000)
+
+
+if __name__ == "__main__":
+    record("started")
+    if "--ignore-term" in sys.argv:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    if "--flood" in sys.argv:
+        threading.Thread(target=flood, daemon=True).start()
+    time.sleep(float(option("--delay", 0)))
+    while (gate := option("--gate")) and not os.path.exists(gate):
+        time.sleep(0.01)
+    Server((option("--host", "127.0.0.1"), int(sys.argv[1])), Handler).serve_forever()

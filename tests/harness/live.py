@@ -1,0 +1,130 @@
+"""Controllers and agents inside the test's own process, on real sockets. They start at once."""
+
+import asyncio
+import uuid
+from contextlib import AsyncExitStack
+
+import aiohttp
+from yarl import URL
+
+from controller.server import run_controller
+from controller.settings import Settings
+from edge_agent.agent import run_agent
+from slotwise.config.edge import load_edge
+from slotwise.config.values import Address
+from slotwise.model import EdgeSpec, ServiceSpec
+from slotwise.v1 import agent_pb2, agent_pb2_grpc, placement_pb2_grpc
+from slotwise.wire.channels import Identity, open_channel
+from slotwise.wire.hello import encode_hello
+from tests.harness.programs import metric, until, write_edge
+
+ANY_PORT = Address("127.0.0.1", 0)
+
+
+class Live(AsyncExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.folder = folder
+
+    async def controller(self, **settings):
+        settings.setdefault("store", str(self.folder / f"{uuid.uuid4().hex}.db"))
+        settings = Settings(**{"listen": ANY_PORT, "admin": ANY_PORT} | settings)
+        return await self.enter_async_context(run_controller(settings))
+
+    async def http(self, **options):
+        options = {"auto_decompress": False, "cookie_jar": aiohttp.DummyCookieJar()} | options
+        connector = aiohttp.TCPConnector(limit=0)
+        return await self.enter_async_context(aiohttp.ClientSession(connector=connector, **options))
+
+    async def edge(self, services, *, controller=None, identity=None, connect=True, **keys):
+        address = controller or (await self.controller()).address
+        config = load_edge(write_edge(self.folder / "edge.yaml", services, **keys))
+        agent = await self.enter_async_context(
+            run_agent(config, [address], identity or Identity(), 1)
+        )
+        self.callback(agent.hurry.set)
+        if connect:
+            await until(lambda: agent.link.connected)
+        return Edge(agent, await self.http(), self.folder, keys)
+
+    async def channel(self, controller, identity=None):
+        tls = identity.tls() if identity else None
+        return await self.enter_async_context(open_channel(str(controller.address), tls))
+
+    async def queries(self, controller):
+        return placement_pb2_grpc.PlacementServiceStub(await self.channel(controller))
+
+    async def stream(self, controller, *arguments, identity=None, **keys):
+        """An agent's stream, driven by hand, with its hello sent."""
+        stub = agent_pb2_grpc.AgentServiceStub(await self.channel(controller, identity))
+        stream = stub.Connect(metadata=identity.metadata if identity else ())
+        try:
+            await stream.write(agent_pb2.ConnectRequest(hello=hello(*arguments, **keys)))
+        except asyncio.InvalidStateError:
+            await stream.read()  # raises the reason
+        return stream
+
+
+def hello(edge="edge", names=("a", "b"), boot="boot", attempt=1, pauses=True):
+    specs = tuple(ServiceSpec(name, pauses=pauses) for name in names)
+    message = encode_hello(EdgeSpec(1, specs), [0.0] * len(specs))
+    message.edge, message.boot_id, message.attempt = edge, boot, attempt
+    return message
+
+
+def report(uptime, arrivals, **columns):
+    """Every request was delivered in 0.2 s, unless `columns` says otherwise."""
+    busy, none = [0.2 * count for count in arrivals], [0] * len(arrivals)
+    usual = {"services": range(len(arrivals)), "arrivals": arrivals, "deliveries": arrivals}
+    usual |= {
+        "service_seconds": busy,
+        "latency_seconds": busy,
+        "starts": none,
+        "start_seconds": none,
+    }
+    totals = agent_pb2.RunningTotals(**usual | columns)
+    return agent_pb2.ConnectRequest(report=agent_pb2.Report(uptime_seconds=uptime, totals=totals))
+
+
+class Edge:
+    def __init__(self, agent, http, folder, keys):
+        self.agent, self.http, self._folder, self._keys = agent, http, folder, keys
+        self.url = f"http://{agent.address}"
+
+    def slot(self, name):
+        return self.agent.runtime.scheduler.by_name[name]
+
+    async def reaches(self, name, phase):
+        await until(lambda: self.slot(name).phase.value == phase)
+
+    async def holds(self, name, requests):
+        await until(lambda: self.slot(name).present == requests)
+
+    def open(self, path, method="GET", **options):
+        url = URL(self.url + path, encoded=True)
+        return self.http.request(method, url, allow_redirects=False, **options)
+
+    async def ask(self, path, method="GET", **options):
+        """The answer, with its body read."""
+        async with self.open(path, method, **options) as answer:
+            answer.body = await answer.read()
+            return answer
+
+    def send(self, service, path="", **options):
+        return asyncio.ensure_future(self.ask(f"/upstream/{service}/{path}", **options))
+
+    async def get(self, service, path="", **options):
+        answer = await self.send(service, path, **options)
+        assert answer.status == 200, answer.body
+        return await answer.json()
+
+    async def metrics(self):
+        async with self.http.get(f"http://{self.agent.admin}/metrics") as answer:
+            return await answer.text()
+
+    async def metric(self, name, **labels):
+        return metric(await self.metrics(), name, **labels)
+
+    async def reload(self, services, **keys):
+        file = write_edge(self._folder / "edge.yaml", services, **self._keys | keys)
+        await self.agent.reload(load_edge(file))
