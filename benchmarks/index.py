@@ -19,7 +19,7 @@ def _oracle(lam: float, mu: float) -> None:
     passive = np.diag(np.full(_STATES - 1, lam / pace), 1)
     moves = [m + np.diag(1 - m.sum(1)) for m in (passive, passive + np.diag(mu * s[1:] / pace, -1))]
     arm = markovianbandit.restless_bandit_from_P0P1_R0R1(*moves, -s / lam, -s / lam)
-    arm.whittle_indices(check_indexability=False)
+    arm.whittle_indices(check_indexability=False, discount=0.99999999)  # as it falls back to
 
 
 def measure() -> Iterator[Figure]:

@@ -30,7 +30,8 @@ class Reporter:
         self._woken.set()
 
     def _on_news(self) -> None:
-        if self._sleeps_until and self._due_at() < self._sleeps_until:
+        soonest = self._reported_at + _SHORTEST_GAP
+        if self._sleeps_until > soonest and self._due_at() < self._sleeps_until:
             self.wake()
 
     def _totals_due_at(self) -> float:

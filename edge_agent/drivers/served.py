@@ -4,8 +4,7 @@ import asyncio
 import time
 from abc import abstractmethod
 from contextlib import suppress
-
-import aiohttp
+from urllib.parse import quote
 
 from edge_agent.drivers.base import Driver, ServiceError
 from edge_agent.drivers.output import Output
@@ -76,14 +75,32 @@ class ServedDriver(Driver):
                 if (path := self.config.ready) is None:
                     return await self._probe_port()
                 self.probe_saw = f"GET {path} got no answer"
-                async with upstream.session.get(upstream.base + path, allow_redirects=False) as got:
-                    return None if 200 <= got.status < 300 else f"GET {path} answered {got.status}"
+                return await self._probe_path(upstream, path)
         except TimeoutError:
             return f"port {self.port} did not answer within {_PROBE_SECONDS:g} s"
-        except (ConnectionRefusedError, aiohttp.ClientConnectorError):
+        except ConnectionRefusedError:
             return f"port {self.port} refused the connection"
-        except (OSError, aiohttp.ClientError) as error:
+        except OSError as error:
             return f"port {self.port} dropped the connection ({error})"
+
+    async def _probe_path(self, upstream: Upstream, path: str) -> str | None:
+        target = quote(path, "/?&=%:")
+        head = f"GET {target} HTTP/1.1\r\nHost: {upstream.host}\r\nConnection: close\r\n\r\n"
+        answer = await upstream.connect()
+        try:
+            answer.send(head.encode(), None, chunked=False)
+            await answer.head()
+            if answer.status >= 300:
+                return f"GET {path} answered {answer.status}"
+            # Hanging up early would put an error in the service's log.
+            with suppress(OSError):
+                async with asyncio.timeout(0.2):
+                    while await answer.read():
+                        pass
+            return None
+        finally:
+            answer.reusable = False
+            upstream.release(answer)
 
     async def _probe_port(self) -> str | None:
         reader, writer = await asyncio.open_connection("127.0.0.1", self.port)

@@ -5,7 +5,6 @@ import logging
 import math
 from time import monotonic
 
-import aiohttp
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
@@ -14,7 +13,8 @@ from edge_agent.drivers.base import Driver
 from edge_agent.drivers.emulated import EmulatedDriver
 from edge_agent.drivers.served import ServedDriver
 from edge_agent.http.errors import REJECTIONS, HttpError
-from edge_agent.http.proxy import UPSTREAM_ERRORS, ClientGoneError, Exchange, forward, server_timing
+from edge_agent.http.exchange import ClientGoneError, Exchange, server_timing
+from edge_agent.http.proxy import UPSTREAM_ERRORS, forward
 from edge_agent.http.routing import Router, send_continue, unknown_service
 from edge_agent.http.upstream import Upstream
 from edge_agent.metrics import RequestCounts
@@ -179,12 +179,10 @@ class Front:
             return
         if await driver.ends_within(_CRASH_SECONDS):
             self._runtime.fail(slot, driver, await driver.exited())
-        elif isinstance(error, aiohttp.ClientConnectorError) and isinstance(
-            error.os_error, ConnectionRefusedError
-        ):
+        elif isinstance(error, ConnectionRefusedError):
             self._runtime.fail(slot, driver, f"it no longer listens; {driver.output.last_words()}")
         else:
-            log.warning("a request to %s failed: %s", driver.name, type(error).__name__)
+            log.warning("a request to %s failed: %s", driver.name, error)
 
     async def _ask_origin(
         self, exchange: Exchange, origin: str, waited: float

@@ -94,6 +94,10 @@ class IndexPolicy(Policy):
         if self._costs:
             self._demand.record(slot.id, now)
             self._lone_arrivals = self._lone_arrivals + 1 if alone else 0
+            # One arrival hardly moves the forecast of a service that has many.
+            costs = self._costs.get(slot.id)
+            if costs is not None and costs.rate * self._demand.time_scale < 1:
+                costs.stale_at = -math.inf
 
     def placed(self, slot: Slot, now: float) -> None:
         self._evicted.pop(slot, None)
@@ -119,25 +123,36 @@ class IndexPolicy(Policy):
         if slot.row is not None:
             slot.index, slot.stale_at = look_up(slot.row, slot.present or slot.misses), math.inf
             return slot.index / slot.size
-        costs, scale = self._costs[slot.id], self._demand.time_scale
-        costs.set_rate(self._demand.rate(slot.id, now))
+        costs = self._costs[slot.id]
+        if costs.stale_at < now:
+            self._forecast(slot, costs, now)
         if slot.present:
             slot.index = costs.start(slot.present) * _FRESH * (1 + self._lateness(slot, now))
         else:
             slot.index = costs.idle_index / _UNAWAITED_MARGIN
-        slot.stale_at = now + scale / 4
+        slot.stale_at = costs.stale_at
         return slot.index / slot.size
 
     def _appraise(self, slot: Slot, now: float) -> float:
         """Sets and returns a service's keep index."""
         if slot.row is not None:
-            slot.index = look_up(slot.row, slot.present)
+            slot.index, slot.stale_at = look_up(slot.row, slot.present), -math.inf
         elif slot.stale_at < now:
-            costs, scale = self._costs[slot.id], self._demand.time_scale
-            costs.set_rate(self._demand.rate(slot.id, now))
+            costs = self._costs[slot.id]
+            if costs.stale_at < now:
+                self._forecast(slot, costs, now)
             slot.index = costs.keep(len(slot.serving) if slot.phase is DRAINING else slot.present)
-            slot.stale_at = now + (scale / 4 if slot.present else (now - slot.last_end) / 8)
+            slot.stale_at = costs.stale_at
         return slot.index
+
+    def _forecast(self, slot: Slot, costs: SwapCosts, now: float) -> None:
+        rate, scale = self._demand.rate(slot.id, now), self._demand.time_scale
+        costs.set_rate(rate)
+        idle = 0.0 if slot.present else now - slot.last_end
+        costs.stale_at = now + max(scale, idle) / 4
+
+    def may_yield(self, keeper: Slot, bar: float, now: float) -> bool:
+        return self._lone_arrivals >= _LONE_ARRIVALS or self._appraise(keeper, now) < bar
 
     def _price(self, keeper: Slot, impatience: float, *, closing: bool) -> float:
         """The waiting that an eviction causes: the waiter's until it, the keeper's after it."""
@@ -160,7 +175,11 @@ class IndexPolicy(Policy):
             waiter.present > 0 and waiter.row is None and self._lone_arrivals >= _LONE_ARRIVALS
         )
         bar = math.inf if forced else waiter.index
-        outranked = [slot for slot in keepers if self._appraise(slot, now) < bar]
+        outranked = [
+            slot
+            for slot in keepers
+            if (slot.index if slot.stale_at >= now else self._appraise(slot, now)) < bar
+        ]
         if not outranked:
             return []
         if waiter.row is not None:
@@ -181,7 +200,7 @@ class IndexPolicy(Policy):
         if not self._costs:
             return math.inf
         waited = now - (waiter.waiting_since() if waiter.present else waiter.last_miss)
-        return now + max(self._demand.time_scale / 8, waited / 8)
+        return now + max(self._demand.time_scale / 4, waited / 8)
 
     def ahead(self, placed: Iterable[Slot], now: float) -> tuple[tuple[Slot, Slot] | None, float]:
         scale = self._demand.time_scale

@@ -28,6 +28,7 @@ class Planner(Lifecycle):
         self._settled = False  # ...and the highest rows are running, so FreeSwaps may stand in
         self._review_at = math.inf
         self._ahead_at = -math.inf
+        self._bar = math.inf  # the highest index among the waiters that the last plan tried
         self._made_room: dict[Slot, Swap] = {}  # by loser, until a start cites it
 
     def _plan(self, now: float) -> None:
@@ -47,6 +48,16 @@ class Planner(Lifecycle):
         if self._settled:
             for slot in self.placed:
                 slot.index = look_up(slot.row or (), slot.present)
+
+    def _delivery_matters(self, slot: Slot, now: float) -> bool:
+        """Whether a plan could come out differently, now that a request in service has ended."""
+        if slot.phase is DRAINING:
+            return False
+        if slot.phase is not RUNNING or self._free_swaps or self._urgent:
+            return True
+        if self._waiters:
+            return self.policy.may_yield(slot, self._bar, now)
+        return not slot.present and now >= self._ahead_at
 
     def _look_ahead(self, now: float) -> None:
         if now >= self._ahead_at:
@@ -74,18 +85,18 @@ class Planner(Lifecycle):
         spare = self.free  # free, or about to be, and not yet claimed
         for slot in self.placed:
             phase = slot.phase
-            if phase is STOPPING or phase is PAUSING or (phase is DRAINING and slot.outdated):
+            if phase is RUNNING or (phase is DRAINING and not slot.outdated):
+                if not (slot.spec.pinned or (slot.owed and self._held(slot, now))):
+                    keepers.append(slot)
+            elif phase is STOPPING or phase is PAUSING or phase is DRAINING:
                 spare += slot.size
-            elif (phase is RUNNING or phase is DRAINING) and not (
-                slot.spec.pinned or (slot.owed and self._held(slot, now))
-            ):
-                keepers.append(slot)
 
         line: list[Slot] = []
         evicted: list[Slot] = []
-        refusals = 0
+        refusals, self._bar = 0, -math.inf
         for waiter in self._in_order(now):
             if waiter.size > spare:
+                self._bar = max(self._bar, waiter.index)
                 urgent = waiter in self._urgent
                 need = waiter.size - spare
                 victims = keepers and self.policy.victims(waiter, need, keepers, now, forced=urgent)

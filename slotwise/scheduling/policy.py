@@ -46,6 +46,13 @@ class Policy(ABC):
     def evicted(self, slot: Slot) -> None:  # noqa: B027 - optional hook
         """A service is being stopped or paused."""
 
+    def may_yield(self, keeper: Slot, bar: float, now: float) -> bool:
+        """Whether, with one request fewer, it might give way to a waiter whose index is `bar`.
+
+        A plan is made only if so, so this should be much cheaper than one.
+        """
+        return not keeper.present or keeper.row is not None
+
     def review_at(self, waiter: Slot, now: float) -> float:
         """When a waiter that got no slot might get one, though no event has come."""
         return math.inf

@@ -80,6 +80,8 @@ class Scheduler(FreeSwaps):
             slot.advance(now, 1)
             slot.queue[request] = None
             self._arm(slot, now + spec.queue_timeout)
+            if phase is STARTING or phase is DRAINING:
+                return actions  # it is no waiter yet, and what it is worth as a keeper is the same
         self._relist(slot, now)
         self._plan(now)
         return actions
@@ -88,7 +90,7 @@ class Scheduler(FreeSwaps):
         """A request was delivered, or else it failed or its client left."""
         slot = request.slot
         actions = self._actions = []
-        if request in slot.serving:
+        if in_service := request in slot.serving:
             if delivered:
                 slot.deliveries += 1
                 slot.latency += now - request.arrived
@@ -99,8 +101,10 @@ class Scheduler(FreeSwaps):
         elif request not in slot.queue:
             return actions
         self._remove(request, now)
-        self._carry_on(slot, now)
-        self._plan(now)
+        if slot.queue or not slot.serving or not in_service or slot.phase is not RUNNING:
+            self._carry_on(slot, now)
+        if not in_service or self._delivery_matters(slot, now):
+            self._plan(now)
         return actions
 
     def started(self, slot: Slot, now: float) -> list[Action]:

@@ -31,6 +31,7 @@ class SwapCosts:
         "holding_cost",
         "idle_index",
         "rate",
+        "stale_at",
         "start_time",
     )
 
@@ -42,6 +43,8 @@ class SwapCosts:
         self._start = array("f", rows.start[row].astype(np.float32).tobytes())
         self.rate = self._up = 0.0
         self._level = 0
+        self.stale_at = -math.inf
+        """Until then, the rate that was set will do."""
         self.idle_index = 0.0
         """The keep index with no request present."""
 

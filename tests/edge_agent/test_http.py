@@ -72,6 +72,38 @@ async def test_the_answer_passes_through_unchanged(live):
     assert "Cookie" not in dict((await edge.get("a"))["headers"])
 
 
+async def test_every_way_of_framing_an_answer_is_understood(live):
+    edge = await live.edge({"a": REAL})
+    ok = b"HTTP/1.1 200 OK\r\nConnection: close\r\n"
+    for raw, expected in (
+        (b"HTTP/1.0 200 OK\r\n\r\nto the end", (200, b"to the end")),
+        (
+            b"HTTP/1.1 103 Hints\r\nLink: x\r\n\r\n" + ok + b"Content-Length: 2\r\n\r\nhi",
+            (200, b"hi"),
+        ),
+        (ok + b"Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\nSum: 1\r\n\r\n", (200, b"a")),
+        (ok + b"Content-Length: 1\r\n\r\na" + ok + b"Content-Length: 1\r\n\r\nb", (200, b"a")),
+        (b"HTTP/1.0 304 Not Modified\r\nContent-Length: 9\r\n\r\n", (304, b"")),
+        (b"HTTP/1.0 200 OK\r\nX-Name: caf\xe9\r\nContent-Length: 0\r\n\r\n", (200, b"")),
+    ):
+        answer = await edge.send("a", f"raw?hex={raw.hex()}")
+        assert (answer.status, answer.body) == expected and "Link" not in answer.headers
+    assert (await edge.send("a", f"raw?hex={b'SSH-2.0'.hex()}")).status == 502
+    with pytest.raises(aiohttp.ClientPayloadError):
+        await edge.send("a", "raw?hex=" + (ok + b"Content-Length: 9\r\n\r\nshort").hex())
+    assert len((await edge.send("a", "large?mib=20")).body) == 20 << 20
+
+
+async def test_an_answer_may_come_before_the_whole_body_has_gone(live):
+    async def endless():
+        while True:
+            yield bytes(65536)
+
+    edge = await live.edge({"a": REAL})
+    assert (await edge.send("a", "refuse", method="PUT", data=endless())).status == 413
+    assert (await edge.get("a"))["size"] == 0
+
+
 async def test_no_request_is_sent_twice(live, tmp_path):
     edge = await live.edge({"a": {"command": backend("--events", tmp_path / "events")}})
     await edge.get("a")

@@ -116,6 +116,15 @@ class Handler(BaseHTTPRequestHandler):
         headers += [("Location", "/elsewhere"), ("Connection", "X-Private"), ("X-Private", "1")]
         self.reply(gzip.compress(b"hello" * 100, mtime=0), 302, headers)
 
+    def on_raw(self):
+        self.wfile.write(bytes.fromhex(self.query["hex"]))
+        self.close_connection = True
+
+    def on_refuse(self):
+        self.reply(b"too large", 413)
+        time.sleep(0.5)
+        self.close_connection = True
+
     def on_large(self):
         count = int(self.query["mib"])
         self.head(200, [("Content-Length", count << 20)])
