@@ -23,6 +23,7 @@ def main(names: list[str]) -> int:
         )
         return 2
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])  # children start in another folder
     if len(names) != 1:
         return max(subprocess.call([sys.executable, "-m", "benchmarks", n]) for n in names or USUAL)

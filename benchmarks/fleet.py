@@ -1,8 +1,10 @@
-"""One controller, with 100 and then 1,000 edges of 100 services reporting every 5 s.
+"""One controller, with edges of 100 services that report every 5 s.
 
-Each edge has its own connection and learns from nothing, so nearly every report draws a table: the
-dearest time in a fleet's life. Half of its services pause and half stop. Traffic is made up, but
-the tables are decoded, validated and installed by the agent's own code.
+Each edge has its own connection. Half of its services pause and half stop. Traffic is made up, but
+every table is decoded and validated by the agent's own code, and every tenth edge installs it in a
+scheduler too; more would leave the controller less than a core. A running fleet joins with an hour
+of history. A new one has none, so every report moves many rows: the dearest minute of a fleet's
+life.
 """
 
 import asyncio
@@ -33,23 +35,24 @@ from slotwise.wire.reports import encode_totals
 from slotwise.wire.tables import decode_table
 from slotwise_cli.lifetime import run
 
-_PERIOD, _JOINING, _WATCHED = 5.0, 15.0, 40.0
+_PERIOD, _JOINING, _WATCHED = 5.0, 20.0, 30.0
 _EDGE = EdgeSpec(10, tuple(ServiceSpec(f"service-{n}", pauses=n % 2 == 0) for n in range(100)))
 _ALL = list(range(100))
 
 
 class _Agent:
-    def __init__(self, number: int) -> None:
+    def __init__(self, number: int, history: float) -> None:
         self.name, self._rng = f"edge-{number}", np.random.default_rng(number)
-        self._scheduler, self._totals = Scheduler(_EDGE, IndexPolicy()), Totals.zeros(100)
+        self._scheduler = None if number % 10 else Scheduler(_EDGE, IndexPolicy())
+        self._totals, self._history, self._uptime = Totals.zeros(100), history, 0.0
         self._rates = self._rng.permutation(20 / np.arange(1, 101))
         self._writing, self._reported_at = asyncio.Lock(), 0.0
         self.delays: list[float] = []
-        self.reports = 0
+        self.reports, self.joined = 0, False
 
     def _report(self, uptime: float) -> agent_pb2.Report:
         rng, columns = self._rng, self._totals.columns
-        count = rng.poisson(self._rates * _PERIOD)
+        count, self._uptime = rng.poisson(self._rates * (uptime - self._uptime)), uptime
         busy, starts = rng.gamma(count, 0.2), (count > 0) * (rng.random(100) < 0.2)
         columns[[ARRIVALS, DELIVERIES]] += count
         columns[[SERVICE_SECONDS, LATENCY]] += busy
@@ -74,20 +77,26 @@ class _Agent:
                     await stream.write(message)
 
             async def keep_reporting() -> None:
-                for step in range(1, 1000):
+                for step in range(1000):
                     due = join_at + step * _PERIOD
                     await asyncio.sleep(due - time.monotonic())
-                    self._reported_at = self._reported_at or due
+                    self._reported_at = due
                     self.reports += 1
-                    await write(agent_pb2.ConnectRequest(report=self._report(step * _PERIOD)))
+                    await write(
+                        agent_pb2.ConnectRequest(
+                            report=self._report(self._history + step * _PERIOD)
+                        )
+                    )
 
             await write(agent_pb2.ConnectRequest(hello=hello))
             tasks.create_task(keep_reporting())
             async for message in stream:
-                self._scheduler.install(decode_table(message.table, 100), 0.0)
+                table = decode_table(message.table, 100)
+                if self._scheduler is not None:
+                    self._scheduler.install(table, 0.0)
                 if self._reported_at:
                     self.delays.append(time.monotonic() - self._reported_at)
-                self._reported_at = 0.0
+                self._reported_at, self.joined = 0.0, True
                 await write(
                     agent_pb2.ConnectRequest(ack=agent_pb2.TableAck(version=message.table.version))
                 )
@@ -105,8 +114,8 @@ def _probe(address: str, edges: int) -> None:
     print(json.dumps({"p99": np.quantile(delays, 0.99)}))
 
 
-async def _fleet(edges: int) -> dict[str, float]:
-    agents = [_Agent(number) for number in range(edges)]
+async def _fleet(edges: int, history: float) -> dict[str, float]:
+    agents = [_Agent(number, history) for number in range(edges)]
     async with workshop() as children:
         controller, port, _ = await children.server("controller", "controller")
         address, pid, began = f"127.0.0.1:{port}", controller.process.pid, time.monotonic()
@@ -115,7 +124,13 @@ async def _fleet(edges: int) -> dict[str, float]:
             asyncio.create_task(agent.run(address, began + _JOINING * number / edges))
             for number, agent in enumerate(agents)
         ]
-        await asyncio.sleep(_JOINING + 1)
+        await asyncio.sleep(_JOINING)
+        while not all(
+            agent.joined or task.done() for agent, task in zip(agents, tasks, strict=True)
+        ):
+            await asyncio.sleep(0.1)
+        if lost := sum(task.done() for task in tasks):
+            raise SystemExit(f"{lost} edges could not join")
         probe = await children.start("probe", address, edges, module="benchmarks.fleet")
         used = cpu_seconds(pid)
         for agent in agents:
@@ -133,23 +148,29 @@ async def _fleet(edges: int) -> dict[str, float]:
         }
         for task in tasks:
             task.cancel()
-        await asyncio.wait(tasks)
+        await asyncio.gather(*tasks, return_exceptions=True)
         return figures
 
 
 async def _measure() -> list[Figure]:
-    small, large = await _fleet(100), await _fleet(1000)
-    return [
-        Figure("100 edges: share of a core", small["cpu"]),
-        Figure("1,000 edges: share of a core", large["cpu"], at_most=1),
-        Figure("CPU, 1,000 edges / 100", large["cpu"] / small["cpu"], at_most=11),
-        Figure("1,000 edges: peak memory, MB", large["memory"], at_most=1000),
-        Figure("memory added, 1,000 edges / 100", large["growth"] / small["growth"], at_most=11),
-        Figure("tables for each report", large["pushes"]),
-        Figure("p99 from report to applied table, s", large["table"], at_most=1),
-        Figure("p99 of GetPlacement meanwhile, ms", large["query"] * 1e3, at_most=50),
-        Figure("streams lost", large["lost"], at_most=0),
+    small, running, new = await _fleet(100, 3600), await _fleet(1000, 3600), await _fleet(1000, 0)
+    figures = [
+        Figure("100 running: share of a core", small["cpu"]),
+        Figure("1,000 running / 100: CPU", running["cpu"] / small["cpu"], at_most=11),
+        Figure(
+            "1,000 running / 100: memory added", running["growth"] / small["growth"], at_most=11
+        ),
     ]
+    for name, fleet in (("1,000 running", running), ("1,000 new", new)):
+        figures += [
+            Figure(f"{name}: share of a core", fleet["cpu"], at_most=1),
+            Figure(f"{name}: peak memory, MB", fleet["memory"], at_most=1000),
+            Figure(f"{name}: tables for each report", fleet["pushes"]),
+            Figure(f"{name}: p99 from report to applied table, s", fleet["table"], at_most=1),
+            Figure(f"{name}: p99 of GetPlacement, ms", fleet["query"] * 1e3, at_most=50),
+            Figure(f"{name}: streams lost", fleet["lost"], at_most=0),
+        ]
+    return figures
 
 
 def measure() -> list[Figure]:

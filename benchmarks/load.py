@@ -21,7 +21,8 @@ async def _measure() -> list[Figure]:
         ).report()
         used = resource.getrusage(resource.RUSAGE_CHILDREN)
         sink.process.terminate()
-        gaps = np.diff((await sink.report())["times"])
+        times = np.array((await sink.report())["times"])
+    gaps, counts = np.diff(times), np.bincount(((times - times[0]) * 100).astype(int))[:-1]
     return [
         Figure("requests a second that arrived", 1 / gaps.mean()),
         Figure("off the rate asked for, %", abs(100 / gaps.mean() / _RATE - 100), at_most=1),
@@ -31,6 +32,7 @@ async def _measure() -> list[Figure]:
             "gaps: Kolmogorov distance from exponential",
             float(stats.kstest(gaps, "expon", (0, 1 / _RATE)).statistic),
         ),
+        Figure("counts in 10 ms: variance / mean (Poisson: 1)", counts.var() / counts.mean()),
         Figure("share of a core", (used.ru_utime + used.ru_stime) / _SECONDS),
         Figure("peak memory, MB", used.ru_maxrss * 1024 / 1e6),
     ]

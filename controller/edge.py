@@ -15,7 +15,7 @@ from slotwise.errors import InputError
 from slotwise.learning.learner import Learner
 from slotwise.model import EdgeSpec, Floats
 from slotwise.policies import make_learner
-from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, OBSERVED
+from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, OBSERVED, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.hello import decode_hello
 from slotwise.wire.reports import LARGEST_TOTAL, check_placement
@@ -45,6 +45,8 @@ class Edge:
         self._uptime = -1.0
         self._added = np.zeros(0)
         self._unsent = np.zeros(0, dtype=bool)
+        self._unlearned: Totals | None = None
+        self._push_due = False
         self._changed: asyncio.Event | None = None
 
     @classmethod
@@ -57,6 +59,7 @@ class Edge:
         return edge
 
     def checkpoint(self) -> Checkpoint:
+        self.learn()
         learned, heard_at = self._foreign | self.learner.state(), time.time() - self.age
         episodes = self.learner.episodes
         return Checkpoint(self.hello, self.ledger, learned, episodes, self.version, heard_at)
@@ -130,7 +133,7 @@ class Edge:
             self.history, self.placement = History(), agent_pb2.PlacementReport()
 
     def take_report(self, report: agent_pb2.Report) -> bool:
-        """Learns from a report, and returns whether a push is due. A bad one changes nothing."""
+        """Books a report, and returns whether it has news to learn. A bad one changes nothing."""
         if not 0 <= report.uptime_seconds <= LARGEST_TOTAL:
             raise InputError("uptime_seconds is negative, too large or NaN")
         if report.uptime_seconds < self._uptime:
@@ -155,10 +158,19 @@ class Edge:
         sums, seconds = delta.columns.sum(axis=1).tolist(), float(delta.columns[OBSERVED].max())
         counts = (seconds, sums[ARRIVALS], sums[DELIVERIES], sums[LATENCY])
         self.history.add_traffic(counts, sum(self.placement.queued), self.heard_at)
-        if not delta.columns.any() or (changed := self.learner.learn(delta)) is None:
-            return False
-        self._unsent[changed] = True
-        return True
+        if delta.columns.any():
+            self._unlearned = delta if self._unlearned is None else delta.plus(self._unlearned)
+        return self._unlearned is not None
+
+    def learn(self) -> bool:
+        """Ends an episode with all that has been booked, and returns whether a push is due.
+
+        A controller that falls behind thus makes longer episodes, rather than a backlog.
+        """
+        delta, self._unlearned = self._unlearned, None
+        if delta is not None and (changed := self.learner.learn(delta)) is not None:
+            self._unsent[changed] = self._push_due = True
+        return self._push_due
 
     def send_all_rows(self) -> None:
         self._unsent = np.ones(len(self.spec.services), dtype=bool)
@@ -166,7 +178,7 @@ class Edge:
     def next_push(self) -> agent_pb2.TablePush:
         """The newest rows of all the services that changed since the last push."""
         push = encode_table(self.learner.table(np.flatnonzero(self._unsent)))
-        self._unsent[:] = False
+        self._unsent[:] = self._push_due = False
         self.version = (self.version[0], self.version[1] + 1)
         push.version.epoch, push.version.sequence = self.version
         push.policy = self.settings.policy

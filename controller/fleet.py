@@ -4,8 +4,8 @@ import asyncio
 import logging
 import uuid
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
 from itertools import islice
 from weakref import WeakValueDictionary
 
@@ -25,7 +25,13 @@ log = logging.getLogger(__name__)
 # Agents resend their totals, so an old checkpoint loses nothing. That lets the cost be capped: each
 # round writes the edges that have waited longest.
 _ROUND_SECONDS = 1.0
-_EDGES_A_ROUND = 30
+_EDGES_A_ROUND = 20
+_PASSES_A_TURN = 12
+
+
+async def _let_others_run() -> None:
+    for _ in range(_PASSES_A_TURN):
+        await asyncio.sleep(0)
 
 
 class Session:
@@ -53,7 +59,20 @@ class Fleet:
         self._unsaved: dict[str, None] = {}
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._writing = asyncio.Lock()  # or an older checkpoint could land on a newer one
+        self._turns = asyncio.Lock()
         self._failing = False
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        """For a few milliseconds of computing.
+
+        Under load, grpc.aio takes about one event from its queue in each pass of the event loop. If
+        the passes were long, that queue would grow until new calls timed out. So edges compute one
+        at a time, with enough empty passes between them for reports and queries to come first.
+        """
+        async with self._turns:
+            yield
+            await _let_others_run()
 
     async def open(self) -> None:
         """Reads every record of an unshared store, and so refuses a damaged one at once."""
@@ -179,7 +198,7 @@ class Fleet:
             records = []
             for session in sessions:
                 records.append((session.claim, checkpoint.encode(session.edge.checkpoint())))
-                await asyncio.sleep(0)
+                await _let_others_run()
             try:
                 lost = await asyncio.to_thread(self.store.save, records)
             except StoreError as error:

@@ -7,7 +7,7 @@ import numpy as np
 from controller.edge import Edge
 from slotwise.errors import InputError, suggestion
 from slotwise.index.table import COUNTS, LEVELS, LOWEST_LEVEL
-from slotwise.learning.estimates import CONFIDENCE
+from slotwise.learning.gamma import CONFIDENCE
 from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, STARTS
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.v1 import types_pb2
@@ -32,7 +32,7 @@ def placement(edge: Edge) -> bytes:
         message.table_version.CopyFrom(edge.applied)
         columns = zip(report.phases, report.queued, report.in_service, strict=True)
         states = dict(zip(report.services, columns, strict=True))
-        arrivals = edge.ledger.lifetime[ARRIVALS].tolist()
+        arrivals = np.minimum(edge.ledger.lifetime[ARRIVALS], 2**62).astype(np.int64).tolist()
         for position, spec in enumerate(edge.spec.services):
             if not spec.retired or position in states:
                 phase, queued, in_service = states.get(position, _ABSENT)
@@ -43,7 +43,7 @@ def placement(edge: Edge) -> bytes:
                     size=spec.size,
                     queued=queued,
                     in_service=in_service,
-                    arrivals=_whole(arrivals[position]),
+                    arrivals=arrivals[position],
                 )
         edge.cached_answer = answer.SerializeToString()
     return edge.cached_answer + pb.GetPlacementResponse(age_seconds=edge.age).SerializeToString()
@@ -88,6 +88,7 @@ def location_order(found: pb.Location) -> tuple[int, int, int, str]:
 
 
 def index_table(edge: Edge, service: str) -> pb.GetIndexTableResponse:
+    edge.learn()
     names = edge.spec.names
     wanted = [
         position
@@ -116,6 +117,7 @@ def index_table(edge: Edge, service: str) -> pb.GetIndexTableResponse:
 
 
 def estimates(edge: Edge) -> pb.GetEstimatesResponse:
+    edge.learn()
     response = pb.GetEstimatesResponse(
         episodes=edge.learner.episodes,
         confidence=CONFIDENCE,

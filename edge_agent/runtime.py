@@ -24,6 +24,7 @@ from slotwise.service.tasks import log_failure
 
 log = logging.getLogger(__name__)
 
+_LOGGED_A_SECOND = 10
 _FAILURES = (Cause.START_FAILED, Cause.START_TIMEOUT, Cause.CRASHED)
 
 
@@ -70,6 +71,7 @@ class Runtime:
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
+        self._second = self._free_swaps = 0
 
     def submit(self, slot: Slot, now: float) -> Ticket:
         """A request has come. If its ticket has a `turn`, await that. Always `finish` it."""
@@ -143,13 +145,7 @@ class Runtime:
         self.placement_changed = True
         self.decisions.append((monotonic(), action))
         self.actions[slot, verb.value] += 1
-        # Free swaps can come hundreds of times a second.
-        free = (verb is PAUSE or verb is RESUME) and not slot.spec.slow_pause
-        if log.isEnabledFor(level := logging.DEBUG if free else logging.INFO):
-            why = action.explain()
-            extra = fields(event=verb.value, service=name, reason=why)
-            log.log(level, "%s %s: %s", verb.value, name, why, extra=extra)
-
+        self._log(action)
         if verb is START:
             driver = self.running[slot] = self._drivers.make(name, self.config.services[name])
             self._work[slot] = self._spawn(self._run(slot, driver))
@@ -164,6 +160,18 @@ class Runtime:
             (driver.pause if verb is PAUSE else driver.resume)()
             if slot.spec.slow_pause:
                 self._spawn(self._settle(slot, driver))
+
+    def _log(self, action: Action) -> None:
+        level, verb, name = logging.INFO, action.verb, action.slot.spec.name
+        if verb is PAUSE or verb is RESUME:  # these can come hundreds of times a second
+            if (second := int(monotonic())) != self._second:
+                self._second, self._free_swaps = second, 0
+            self._free_swaps += 1
+            level = logging.INFO if self._free_swaps <= _LOGGED_A_SECOND else logging.DEBUG
+        if log.isEnabledFor(level):
+            why = action.explain()
+            extra = fields(event=verb.value, service=name, reason=why)
+            log.log(level, "%s %s: %s", verb.value, name, why, extra=extra)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
         task = asyncio.create_task(work)

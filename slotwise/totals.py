@@ -46,3 +46,9 @@ class Totals:
         if tallies is not None and earlier.tallies is not None:
             tallies = tallies - earlier.tallies
         return Totals(self.columns - earlier.columns, tallies)
+
+    def plus(self, other: "Totals") -> "Totals":
+        tallies = other.tallies if self.tallies is None else self.tallies
+        if self.tallies is not None and other.tallies is not None:
+            tallies = self.tallies + other.tallies
+        return Totals(self.columns + other.columns, tallies)

@@ -96,7 +96,7 @@ class _Stream:
     ) -> None:
         self._fleet, self._session, self._edge = fleet, session, session.edge
         self._context, self._time_table = context, time_table
-        self._due, self._answered = asyncio.Event(), asyncio.Event()
+        self._news, self._answered = asyncio.Event(), asyncio.Event()
 
     async def read(self) -> None:
         fleet, edge = self._fleet, self._edge
@@ -108,18 +108,15 @@ class _Stream:
             elif message.HasField("hello"):
                 raise InputError("a stream has only one hello")
             elif message.HasField("report"):
-                episodes = edge.learner.episodes
                 try:
                     if edge.take_report(message.report):
-                        self._due.set()
+                        fleet.changed(edge)
+                        self._news.set()
                 except InputError as error:
                     fleet.counts["rejected_reports"] += 1
                     log.warning("rejected a report from edge %s: %s", edge.name, error)
                     raise InputError(f"the report was rejected: {error}") from None
                 fleet.counts["reports"] += 1
-                if edge.learner.episodes != episodes:
-                    fleet.counts["episodes"] += 1
-                    fleet.changed(edge)
 
     def _take_ack(self, ack: agent_pb2.TableAck) -> None:
         edge = self._edge
@@ -137,15 +134,26 @@ class _Stream:
 
     async def push(self) -> None:
         """The only writer. One table is outstanding at a time, so a slow agent skips ahead."""
-        while self._fleet.store.holds(self._session.claim) and not self._session.ended.done():
-            self._due.clear()
-            self._answered.clear()
-            began = time.perf_counter()
-            message = agent_pb2.ConnectResponse(table=self._edge.next_push())
-            self._time_table(time.perf_counter() - began)
-            self._fleet.counts["pushes"] += 1
-            await self._context.write(message)
-            del message
-            await self._answered.wait()
-            await self._due.wait()
-        self._session.depose("this controller's claim on the edge has run out")
+        fleet, session, first = self._fleet, self._session, True
+        while True:
+            self._news.clear()
+            async with fleet.turn():
+                if session.ended.done() or not fleet.store.holds(session.claim):
+                    break
+                fleet.counts["episodes"] += not first
+                message = self._table() if self._edge.learn() or first else None
+            if message is not None:
+                self._answered.clear()
+                await self._context.write(message)
+                del message
+                await self._answered.wait()
+            await self._news.wait()
+            first = False
+        session.depose("this controller's claim on the edge has run out")
+
+    def _table(self) -> agent_pb2.ConnectResponse:
+        began = time.perf_counter()
+        message = agent_pb2.ConnectResponse(table=self._edge.next_push())
+        self._time_table(time.perf_counter() - began)
+        self._fleet.counts["pushes"] += 1
+        return message

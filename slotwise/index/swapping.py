@@ -5,38 +5,49 @@ stay away until a batch has gathered, start, serve the batch. Each index is the 
 acting now and acting one event later cost the same. docs/algorithms.md explains the terms.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from slotwise.index.table import COUNTS, LEVELS, LOWEST_LEVEL
 from slotwise.model import Floats
 
-_DEMAND = 2.0 ** np.arange(LOWEST_LEVEL, LOWEST_LEVEL + LEVELS)[None, :, None]
-_COUNTS = np.array(COUNTS, dtype=np.float64)[None, None, :]
+_DEMAND = 2.0 ** np.arange(LOWEST_LEVEL, LOWEST_LEVEL + LEVELS)[:, None]
+_COUNTS = np.array(COUNTS, dtype=np.float64)[None, :]
+_STEPS = 16  # to each doubling of start time / delivery time
 _BACKLOG = 1e3  # a request that waits for its turn outweighs nearly any reason to close
 _LEAST_SLACK = 0.2  # an overloaded service's batch is taken to end all the same
 
 
 def swap_indices(start_time: Floats, delivery_time: Floats, limit: Floats) -> tuple[Floats, Floats]:
     """The keep and start grids of each service, for a holding cost of 1."""
-    tau, delivery, c = (a[:, None, None] for a in (start_time, delivery_time, limit))
-    lam = _DEMAND / (tau + delivery)
-    n, load = _COUNTS, lam * delivery
+    # The grids do not depend on the unit of time, so services share them by the ratio of the two.
+    steps = np.rint(_STEPS * np.log2(np.clip(start_time / delivery_time, 2.0**-20, 2.0**30)))
+    grids = np.array(list(map(_grids, steps.tolist(), limit.tolist())))
+    return grids[:, 0], grids[:, 1]
+
+
+@lru_cache(4096)
+def _grids(step: float, c: float) -> Floats:
+    """Time is counted in mean deliveries here, so the arrival rate is also the load."""
+    tau = 2.0 ** (step / _STEPS)
+    n, lam = _COUNTS, _DEMAND / (tau + 1)
 
     # x requests arrive during the drain and the next start. The best batch is about x, or 1.
-    x = lam * (tau + delivery * _drain(n, c))
+    x = lam * (tau + _drain(n, c))
     keep = np.where(x < 1, x + x * x / 2, 2 * x - 0.5)
     # Closing gains nothing on a service that is about to fall idle by itself.
-    keep[:, :, 1:] /= _refill_chance(np.minimum(n[:, :, 1:], c), load) ** 2
+    keep[:, 1:] /= _refill_chance(np.minimum(n[:, 1:], c), lam) ** 2
     keep += _BACKLOG * np.maximum(n - c, 0)
 
-    x, k = lam * tau, n[:, :, 1:]
-    busy = tau + delivery * _drain(k + x, c) / np.maximum(1 - load / c, _LEAST_SLACK)
+    x, k = lam * tau, n[:, 1:]
+    busy = tau + _drain(k + x, c) / np.maximum(1 - lam / c, _LEAST_SLACK)
     start = np.zeros_like(keep)
-    start[:, :, 1:] = k + x + (k * (k + 1) / (2 * lam) - x * tau / 2) / busy
-    return keep, start
+    start[:, 1:] = k + x + (k * (k + 1) / (2 * lam) - x * tau / 2) / busy
+    return np.array([keep, start])
 
 
-def _drain(requests: Floats, limit: Floats) -> Floats:
+def _drain(requests: Floats, limit: float) -> Floats:
     """How many mean delivery times it takes to finish this many requests, admitting no more."""
     serving = np.minimum(requests, limit)
     harmonic = np.minimum(serving, 1.0) * (np.log(np.maximum(serving, 1.0) + 0.5) + 0.58)

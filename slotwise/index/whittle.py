@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 from slotwise.errors import InputError
 from slotwise.model import Floats, Objective, holding_cost
 
-_FEW_ROWS = 12  # below this, plain floats beat numpy's cost for each call
+_FEW_ROWS = 40  # below this, plain floats beat numpy's cost for each call
+_SHORT = 110
 
 
 def positive(name: str, values: ArrayLike) -> Floats:
@@ -40,7 +41,11 @@ def mean_excess(load: Floats, states: int) -> Floats:
     if near.size:
         peak = float(near.max())
         top = math.ceil(max(states, peak) + 10 * math.sqrt(peak) + 30)
-        if near.size < _FEW_ROWS:
+        if peak < states / 4:  # each step down shrinks the starting error by about rho / s
+            top = states + 2 + math.ceil(40 / math.log(states / peak))
+        if top <= _SHORT and (states + 3) * math.log10(near.min() / (states + 3)) > -540:
+            rows = _sum_tails(near, top, states)
+        elif near.size < _FEW_ROWS:
             rows = np.array([_descend_one(rho, top, states) for rho in near.tolist()]).T
         else:
             rows = _descend(near, top, states)
@@ -49,6 +54,14 @@ def mean_excess(load: Floats, states: int) -> Floats:
         excess[:, ~far] = rows
     excess[:, far] = load[far] - np.arange(states + 1.0)[:, None]
     return excess.T
+
+
+def _sum_tails(load: Floats, top: int, states: int) -> Floats:
+    """The same in three passes, for short rows whose Poisson terms all fit in a double."""
+    terms = np.empty((top + 1, load.size))
+    terms[0], terms[1:] = 1e250, load / np.arange(1.0, top + 1)[:, None]
+    tails = np.cumsum(np.cumprod(terms, axis=0)[::-1], axis=0)
+    return np.asarray(np.cumsum(tails, axis=0)[-2 : -states - 3 : -1] / tails[: -states - 2 : -1])
 
 
 def _descend_one(load: float, top: int, states: int) -> list[float]:

@@ -1,11 +1,11 @@
-"""Rates from counts and exposures, with exact intervals, forgetting and change detection."""
+"""Rates from counts and exposures, with gamma intervals, forgetting and change detection."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaincinv
 
+from slotwise.learning.gamma import gamma_bounds
 from slotwise.model import Floats
 from slotwise.totals import (
     ARRIVALS,
@@ -16,9 +16,6 @@ from slotwise.totals import (
     START_SECONDS,
     STARTS,
 )
-
-CONFIDENCE = 0.8
-"""Of the two-sided intervals. The optimistic point is their corner, so wider ones add bias."""
 
 _ORDER = np.array([ARRIVALS, DELIVERIES, STARTS, OBSERVED, SERVICE_SECONDS, START_SECONDS])
 _MEMORY = np.array([[20_000.0], [20_000.0], [8.0]])  # events of each kind that an estimate holds
@@ -115,11 +112,10 @@ class Estimates:
         return count, np.minimum(np.maximum(exposure, count / _FASTEST), count / _SLOWEST)
 
     def intervals(self) -> tuple[Interval, Interval, Floats]:
-        """The arrival rates and delivery rates with exact gamma intervals, and the start times."""
+        """The arrival rates and delivery rates with gamma intervals, and the start times."""
         count, exposure = self.samples()
-        tail = (1 - CONFIDENCE) / 2
         arrival, delivery = (
-            Interval(n / time, gammaincinv(n, tail) / time, gammaincinv(n, 1 - tail) / time)
+            Interval(n / time, *(gamma_bounds(n) / time))
             for n, time in zip(count[:2], exposure[:2], strict=True)
         )
         return arrival, delivery, exposure[2] / count[2]

@@ -39,6 +39,9 @@ SERVER_OPTIONS: Final[Options] = [
     *_keepalive(5000, 5000),
     ("grpc.http2.min_ping_interval_without_data_ms", 500),  # or the pings above end the stream
     ("grpc.keepalive_permit_without_calls", 1),
+    # Beyond these gRPC cancels calls at random, and a whole fleet may reconnect at once.
+    ("grpc.server.max_pending_requests", 20_000),
+    ("grpc.server.max_pending_requests_hard_limit", 30_000),
     ("grpc.so_reuseport", 0),  # or a second controller shares a taken port in silence
 ]
 

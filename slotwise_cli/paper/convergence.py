@@ -22,10 +22,10 @@ _TRAINING_EPISODES = 150
 _LEARNED_FOR_PLACEMENT = 12  # the busiest services are placed from state 10 up
 
 
-def _converge(job: tuple[str, float, int, int, int]) -> Rows:
-    learner, rate, episodes, repeats, seed = job
+def _converge(job: tuple[str, float, int, bool, int]) -> Rows:
+    learner, rate, episodes, quick, seed = job
     rates = np.full(_SEEDS, rate)
-    tunings = [tune(rate, 5, episodes, repeats)] * _SEEDS if learner == "epsilon-greedy" else []
+    tunings = tune(rates, 5, episodes, quick=quick) if learner == "epsilon-greedy" else []
     kept = {120, 180, *np.geomspace(1, episodes, 60).round().astype(int).tolist()}
     rows = []
     for episode, index in enumerate(islice(train(learner, rates, 5, seed, tunings), episodes), 1):
@@ -38,7 +38,7 @@ def _converge(job: tuple[str, float, int, int, int]) -> Rows:
 
 
 def _convergence(lab: Lab) -> Rows:
-    size = lab.size((1800, 5), (180, 2))
+    size = (lab.size(1800, 180), lab.quick)
     jobs = [(learner, rate, *size, lab.seed) for learner in LEARNERS[::-1] for rate in (10.0, 30.0)]
     return [row for rows in list(lab.pool.map(_converge, jobs))[::-1] for row in rows]
 
@@ -69,13 +69,11 @@ def _placeable(index: Floats) -> Floats:
     return np.hstack([rising, rising[:, -1:] * (np.arange(top + 1, STATES) / top) ** 2])
 
 
-def _train_all(job: tuple[str, Floats, int, int]) -> Floats:
-    learner, rates, repeats, seed = job
-    best = {}
+def _train_all(job: tuple[str, Floats, bool, int]) -> Floats:
+    learner, rates, quick, seed = job
+    tunings = []
     if learner == "epsilon-greedy":
-        terms = (_LEARNED_FOR_PLACEMENT, _TRAINING_EPISODES, repeats)
-        best = {rate: tune(rate, *terms) for rate in set(rates.tolist())}
-    tunings = [best[rate] for rate in rates.tolist()] if best else []
+        tunings = tune(rates, _LEARNED_FOR_PLACEMENT, _TRAINING_EPISODES, quick=quick)
     training = train(learner, rates, _LEARNED_FOR_PLACEMENT, seed, tunings)
     return _placeable(next(islice(training, _TRAINING_EPISODES - 1, None)))
 
@@ -91,10 +89,10 @@ def _cost_of(job: tuple[Floats, float, int]) -> float:
 
 
 def _cost_error(lab: Lab) -> Rows:
-    sizes, seeds = lab.size((10, 20, 40, 60, 80, 100), (10, 40, 100)), lab.seeds(6, 2)
+    sizes, seeds = lab.size((10, 20, 40, 60, 80, 100), (10, 40, 100)), lab.seeds(4, 2)
     edges = list(product(sizes, seeds))
     rates = np.concatenate([list(paper_rates(n).values()) for n, _ in edges])
-    jobs = [(learner, rates, lab.size(3, 1), lab.seed) for learner in LEARNERS]
+    jobs = [(learner, rates, lab.quick, lab.seed) for learner in LEARNERS]
     tables = dict(zip(LEARNERS, lab.pool.map(_train_all, jobs), strict=True))
     tables["whittle"] = whittle_index(rates, PAPER_DELIVERY_RATE, STATES - 1)
     costs = {}

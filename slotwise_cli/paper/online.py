@@ -62,7 +62,7 @@ def _cumulative_cost(job: tuple[str, int, Floats]) -> list[float]:
 
 
 def _regret(lab: Lab) -> Rows:
-    seeds, times = lab.seeds(8, 2), 2.0 ** (np.arange(lab.size(21, 13)) / 2)
+    seeds, times = lab.seeds(6, 2), 2.0 ** (np.arange(lab.size(21, 13)) / 2)
     jobs = [(policy, seed, times) for policy, seed in product(("whittle", *_LEARNERS), seeds)]
     true, *costs = np.reshape(
         list(lab.pool.map(_cumulative_cost, jobs)), (-1, len(seeds), len(times))

@@ -1,7 +1,7 @@
 """The three learners, each trained on services that stand alone, as in the paper."""
 
 from collections.abc import Iterator
-from itertools import count, product
+from itertools import count, islice, product
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from slotwise.totals import EPISODE_EVENTS
 from slotwise.workload.scenarios import PAPER_DELIVERY_RATE
 
 LEARNERS = ("ucb-whittle", "q-whittle", "epsilon-greedy")
+UNTUNED = Tuning(0.4, 0.15, 0.001, 360)
+"""A good point of the grid, for runs too quick to search it."""
+_REPEATS = 3
 _GRID = [
     Tuning(*t)
     for t in product((0.2, 0.4, 0.6, 0.8), (0.05, 0.15, 0.4), (3e-4, 1e-3, 4e-3), (10, 60, 360))
@@ -63,18 +66,20 @@ def relative_error(index: Floats, rates: Floats) -> Floats:
     return np.asarray(np.abs(index[:, 1:] / true[:, 1:] - 1).mean(axis=1))
 
 
-def tune(rate: float, learned: int, episodes: int, repeats: int) -> Tuning:
-    """The grid's best tuning of epsilon-greedy for this very problem, on a seed of its own.
+def tune(rates: Floats, learned: int, episodes: int, *, quick: bool) -> list[Tuning]:
+    """For each service, the grid's best tuning of epsilon-greedy at that very rate.
 
-    It is judged against the true index, at the end and at a tenth of the way.
+    It is judged against the true index, at the end and a tenth of the way, on a seed of its own.
     """
-    rates = np.full(len(_GRID) * repeats, rate)
-    training = train(
-        "epsilon-greedy", rates, learned, 0, [t for t in _GRID for _ in range(repeats)]
-    )
-    score = np.zeros(len(_GRID))
-    for episode, index in zip(range(1, episodes + 1), training, strict=False):
+    if quick:
+        return [UNTUNED] * len(rates)
+    distinct, kind = np.unique(rates, return_inverse=True)
+    trials = np.repeat(distinct, len(_GRID) * _REPEATS)
+    tunings = [tuning for tuning in _GRID for _ in range(_REPEATS)] * len(distinct)
+    score = np.zeros((len(distinct), len(_GRID)))
+    training = islice(train("epsilon-greedy", trials, learned, 0, tunings), episodes)
+    for episode, index in enumerate(training, 1):
         if episode in (episodes // 10, episodes):
-            errors = relative_error(index, rates).reshape(len(_GRID), repeats)
-            score += np.log(np.median(errors, axis=1)) * (2 if episode == episodes else 1)
-    return _GRID[int(np.argmin(score))]
+            errors = relative_error(index, trials).reshape(*score.shape, _REPEATS)
+            score += np.log(np.median(errors, axis=2)) * (2 if episode == episodes else 1)
+    return [_GRID[best] for best in score.argmin(axis=1)[kind]]

@@ -57,6 +57,13 @@ def test_many_services_at_once_equal_each_alone():
     assert (np.diff(together) > 0).all()
 
 
+@pytest.mark.parametrize("states", [0, 5, 63, 100])
+def test_short_rows_are_the_start_of_long_ones(states):
+    for lam in np.geomspace(1e-12, 300, 120):
+        long = whittle_index(lam, 1, 400)[: states + 1]
+        np.testing.assert_allclose(whittle_index(lam, 1, states), long, rtol=1e-12)
+
+
 @pytest.mark.parametrize("bad", [0, -1, np.nan, np.inf, "fast"])
 def test_a_bad_rate_is_named(bad):
     with pytest.raises(InputError, match="the delivery rate must be"):

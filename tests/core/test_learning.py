@@ -2,10 +2,11 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from scipy.special import gammaincinv
 
 from slotwise import birth_death_index, whittle_index
-from slotwise.learning.epsilon_greedy import Tuning
-from slotwise.learning.estimates import CONFIDENCE, Estimates
+from slotwise.learning.estimates import Estimates
+from slotwise.learning.gamma import CONFIDENCE, gamma_bounds
 from slotwise.learning.printed_ucb import PrintedUcb
 from slotwise.learning.qlearning import QWhittle, ThresholdValues
 from slotwise.learning.ucb import UcbWhittle
@@ -14,7 +15,7 @@ from slotwise.simulation.single import LoneServices
 from slotwise.totals import ARRIVALS, DELIVERIES, OBSERVED, SERVICE_SECONDS, Totals
 from slotwise.workload.poisson import Workload, steady
 from slotwise.workload.scenarios import paper_model, paper_scenario
-from slotwise_cli.paper.training import relative_error, train
+from slotwise_cli.paper.training import UNTUNED, relative_error, train
 
 
 def episode(counts, seconds):
@@ -29,6 +30,12 @@ def trained(scenario, policy, seed):
     for chunk in scenario.requests(seed):
         simulator.feed(arrivals(chunk))
     return simulator.learner
+
+
+def test_the_gamma_points_are_scipys():
+    shapes = np.geomspace(0.5, 1e6, 2000)
+    error = abs(gamma_bounds(shapes) / gammaincinv(shapes, [[0.1], [0.9]]) - 1)
+    assert error.max() < 0.01 and error[:, shapes > 10].max() < 1e-4
 
 
 def test_intervals_cover_the_truth_as_often_as_they_say():
@@ -92,7 +99,7 @@ def test_q_learning_is_model_free():
 
 def test_the_epsilon_greedy_baseline_learns_too():
     rates = np.full(10, 10.0)
-    training = train("epsilon-greedy", rates, 5, 1, [Tuning(0.4, 0.15, 0.001, 360)] * 10)
+    training = train("epsilon-greedy", rates, 5, 1, [UNTUNED] * 10)
     first, last = (
         np.median(relative_error(index, rates)) for index in islice(training, 0, 300, 299)
     )
