@@ -2,7 +2,9 @@
 
 import json
 import re
+import statistics
 import tempfile
+import timeit
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -38,6 +40,12 @@ def peak_megabytes(pid: int | str = "self") -> float:
     found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
     assert found is not None
     return int(found[1]) * 1024 / 1e6
+
+
+def call_nanoseconds() -> Figure:
+    """The yardstick for pure Python: how fast this machine is at this moment."""
+    times = timeit.repeat("call(1, 2)", "def call(a, b): return a", number=1_000_000, repeat=5)
+    return Figure("an empty Python call, ns", statistics.median(times) * 1e3)
 
 
 def cpu_seconds(pid: int) -> float:

@@ -52,11 +52,12 @@ class _Agent:
 
     def _report(self, uptime: float) -> agent_pb2.Report:
         rng, columns = self._rng, self._totals.columns
-        count, self._uptime = rng.poisson(self._rates * (uptime - self._uptime)), uptime
-        busy, starts = rng.gamma(count, 0.2), (count > 0) * (rng.random(100) < 0.2)
+        seconds, self._uptime = uptime - self._uptime, uptime
+        count, starts = rng.poisson(self._rates * seconds), rng.poisson(seconds / 25, 100)
+        busy = rng.gamma(count, 0.2)
         columns[[ARRIVALS, DELIVERIES]] += count
         columns[[SERVICE_SECONDS, LATENCY]] += busy
-        columns[[STARTS, START_SECONDS]] += starts, starts * rng.gamma(25, 0.04, 100)
+        columns[[STARTS, START_SECONDS]] += starts, rng.gamma(25 * starts, 0.04)
         report = agent_pb2.Report(uptime_seconds=uptime, totals=encode_totals(self._totals, _ALL))
         placed = report.placement
         placed.services.extend(sorted(rng.permutation(100)[:10].tolist()))

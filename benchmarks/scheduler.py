@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.figures import Figure, peak_megabytes
+from benchmarks.figures import Figure, call_nanoseconds, peak_megabytes
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.simulation.compare import arrivals, make_simulator
 from slotwise.workload.poisson import steady
@@ -44,6 +44,7 @@ def _microseconds(services: int, *, pauses: bool) -> float:
 
 
 def measure() -> Iterator[Figure]:
+    yield call_nanoseconds()
     for evict in ("pause", "stop"):
         rounds = [
             [_microseconds(n, pauses=evict == "pause") for n in (100, 10_000)] for _ in range(3)

@@ -4,7 +4,7 @@ import statistics
 import time
 from collections.abc import Iterator
 
-from benchmarks.figures import Figure, peak_megabytes
+from benchmarks.figures import Figure, call_nanoseconds, peak_megabytes
 from slotwise.simulation.compare import simulate
 from slotwise.workload.scenarios import paper_scenario
 
@@ -17,6 +17,7 @@ def _pace(policy: str, seconds: float) -> float:
 
 
 def measure() -> Iterator[Figure]:
+    yield call_nanoseconds()
     for policy in ("whittle", "ucb-whittle"):
         yield Figure(
             policy, statistics.median(_pace(policy, 500) for _ in range(3)), at_least=100_000

@@ -59,7 +59,7 @@ class Fleet:
         self._unsaved: dict[str, None] = {}
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._writing = asyncio.Lock()  # or an older checkpoint could land on a newer one
-        self._turns = asyncio.Lock()
+        self._turns, self._wanting_turns = asyncio.Lock(), 0
         self._failing = False
 
     @asynccontextmanager
@@ -70,9 +70,13 @@ class Fleet:
         the passes were long, that queue would grow until new calls timed out. So edges compute one
         at a time, with enough empty passes between them for reports and queries to come first.
         """
-        async with self._turns:
-            yield
-            await _let_others_run()
+        self._wanting_turns += 1
+        try:
+            async with self._turns:
+                yield
+                await (_let_others_run() if self._wanting_turns > 1 else asyncio.sleep(0))
+        finally:
+            self._wanting_turns -= 1
 
     async def open(self) -> None:
         """Reads every record of an unshared store, and so refuses a damaged one at once."""

@@ -88,11 +88,15 @@ class Estimates:
 
         # An alarm must last into an episode with traffic: an edge that merely falls silent has not
         # changed which services matter. The estimate then starts again from the run that raised
-        # the alarm, at half weight, since its beginning may be older than the change.
+        # the alarm. All but this episode of it counts a quarter, as it may be older than the
+        # change.
         if busy and alarmed.any():
             test, kind, service = np.nonzero(alarmed & (evidence > _EVIDENCE))
-            self._count[kind, service] = run_count[test, kind, service] / 2
-            self._exposure[kind, service] = run_exposure[test, kind, service] / 2
+            for held, run, new in (
+                (self._count, run_count, count),
+                (self._exposure, run_exposure, exposure),
+            ):
+                held[kind, service] = (run[test, kind, service] + 3 * new[kind, service]) / 4
             self._runs[:, :, kind, service] = 0.0
 
     def samples(self) -> tuple[Floats, Floats]:

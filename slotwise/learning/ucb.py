@@ -16,7 +16,7 @@ _CORNER = np.array([[-1.3], [1.3]])  # in standard errors
 # computed again. A rate may also drift by its standard error, since that much is noise. A service
 # that stops is looked up by the agent's own forecast of demand, so its arrival rate hardly counts.
 _PAUSING_DRIFT = np.array([[0.01], [0.01], [np.inf], [0.1]])
-_STOPPING_DRIFT = np.array([[1.5], [0.1], [0.1], [0.1]])
+_STOPPING_DRIFT = np.array([[1.5], [0.1], [0.15], [0.1]])
 _WIDEST_DRIFT = 0.25
 _NEVER = 1e9  # the basis of a row that has not been computed
 

@@ -31,17 +31,16 @@ class Meter:
 
         columns = self._columns = self._columns.copy()
         tallies = self._tallies = None if self._tallies is None else self._tallies.copy()
+        positions, rows = [], []
         for s in changed:
             s.advance(now)
-            columns[:OBSERVED, s.id] = (
-                s.arrivals,
-                s.deliveries,
-                s.service_seconds,
-                s.starts,
-                s.start_seconds,
-                s.latency,
+            positions.append(s.id)
+            rows.append(
+                (s.arrivals, s.deliveries, s.service_seconds, s.starts, s.start_seconds, s.latency)
             )
             if tallies is not None and s.tallies is not None:
                 tallies[s.id].flat = s.tallies
-        columns[OBSERVED] = now - self._added
-        return Totals(columns, tallies), sorted(slot.id for slot in changed)
+        if positions:
+            columns.T[positions, :OBSERVED] = rows
+        np.subtract(now, self._added, out=columns[OBSERVED])
+        return Totals(columns, tallies), sorted(positions)

@@ -28,7 +28,7 @@ def _keepalive(every_ms: int, timeout_ms: int) -> Options:
 
 CLIENT_OPTIONS: Final[Options] = [
     *_SIZES,
-    *_keepalive(2000, 2500),  # a frozen controller is noticed within 4.5 s
+    *_keepalive(3000, 2000),  # a frozen controller is noticed within 5 s
     ("grpc.initial_reconnect_backoff_ms", 200),
     ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.use_local_subchannel_pool", 1),  # or a new channel inherits an old one's back-off
@@ -36,7 +36,7 @@ CLIENT_OPTIONS: Final[Options] = [
 ]
 SERVER_OPTIONS: Final[Options] = [
     *_SIZES,
-    *_keepalive(5000, 5000),
+    *_keepalive(10_000, 5000),
     ("grpc.http2.min_ping_interval_without_data_ms", 500),  # or the pings above end the stream
     ("grpc.keepalive_permit_without_calls", 1),
     # Beyond these gRPC cancels calls at random, and a whole fleet may reconnect at once.

@@ -120,7 +120,7 @@ def _draw_cost_error(rows: Rows, path: Path) -> None:
             points = columns(where(rows, learner=learner), "services", "mse")
             axes.semilogy(*points, marker="o", **plots.style(learner))
         axes.set(xlabel="services (N), in N/2 slots", ylabel="mean squared error of cost / N")
-        axes.legend()
+        axes.legend(loc="center right", bbox_to_anchor=(1, 0.35))
 
 
 CONVERGENCE = Experiment(

@@ -95,6 +95,7 @@ def _draw_regret(rows: Rows, path: Path) -> None:
             xlabel="horizon, s (400 events a second)", ylabel="cumulative regret", xscale="log"
         )
         total.set_yscale("symlog", linthresh=1)
+        total.set_ylim(bottom=0)
         rate.set(xlabel="horizon, s", ylabel="regret / horizon", xscale="log")
         total.legend()
 
