@@ -20,8 +20,19 @@ class UndecodableError(InputError):
     """The file is not in the encoding that it is marked with or taken to have."""
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """A file's text with plain line ends. Handles gzip, byte-order marks and bare UTF-16."""
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error("slotwise-western", _as_western)
+
+
+def read_text(path: Path, encoding: str | None = None, *, lenient: bool = False) -> str:
+    """A file's text with plain line ends. Handles gzip, byte-order marks and bare UTF-16.
+
+    If `lenient`, bytes that cannot be decoded are read as Western European.
+    """
     try:
         data = path.read_bytes()
         if data.startswith(b"\x1f\x8b"):
@@ -31,7 +42,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise InputError(f"{path}: cannot read it: {reason}") from None
     encoding = encoding or _detect(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "slotwise-western" if lenient else "strict")
     except LookupError:
         raise InputError(f"there is no text encoding called {encoding!r}") from None
     except UnicodeDecodeError as error:

@@ -18,6 +18,7 @@ from slotwise.scheduling.slots import DRAINING, PAUSING, RUNNING, STOPPING, Slot
 
 _LOOK_AHEAD = 12
 """How many waiters are ranked afresh, or tried after one that did not fit."""
+_NOWHERE = (-math.inf, 0.0, 0)
 
 
 class Planner(Lifecycle):
@@ -28,11 +29,12 @@ class Planner(Lifecycle):
         self._settled = False  # ...and the highest rows are running, so FreeSwaps may stand in
         self._review_at = math.inf
         self._ahead_at = -math.inf
+        self._gave_up_at = _NOWHERE
         self._bar = math.inf  # the highest index among the waiters that the last plan tried
         self._made_room: dict[Slot, Swap] = {}  # by loser, until a start cites it
 
     def _plan(self, now: float) -> None:
-        self._review_at = math.inf
+        self._review_at, self._gave_up_at = math.inf, _NOWHERE
         wanted = self._fill(now) if self._waiters else ()
         if self._drained_for:
             for slot in [s for s in self._drained_for if s not in wanted and not s.outdated]:
@@ -48,6 +50,10 @@ class Planner(Lifecycle):
         if self._settled:
             for slot in self.placed:
                 slot.index = look_up(slot.row or (), slot.present)
+
+    def _arrival_matters(self, slot: Slot) -> bool:
+        """False for a waiter that still ranks below the one at which the last plan gave up."""
+        return slot.entry is None or slot.entry >= self._gave_up_at or bool(self._urgent)
 
     def _delivery_matters(self, slot: Slot, now: float) -> bool:
         """Whether a plan could come out differently, now that a request in service has ended."""
@@ -107,6 +113,7 @@ class Planner(Lifecycle):
                     refusals += 1
                     # Nobody overtakes an urgent waiter, or a large one would never get its room.
                     if urgent or self._equal_sizes or refusals > _LOOK_AHEAD:
+                        self._gave_up_at = waiter.entry or _NOWHERE
                         break
                     continue
                 for victim in victims:

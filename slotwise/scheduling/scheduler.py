@@ -83,7 +83,8 @@ class Scheduler(FreeSwaps):
             if phase is STARTING or phase is DRAINING:
                 return actions  # it is no waiter yet, and what it is worth as a keeper is the same
         self._relist(slot, now)
-        self._plan(now)
+        if self._free_swaps or self._arrival_matters(slot):
+            self._plan(now)
         return actions
 
     def finish(self, request: Request, now: float, delivered: bool = True) -> list[Action]:

@@ -27,7 +27,7 @@ _WEB_LOG_DATE = re.compile(r"(\d+/[A-Za-z]{3}/\d{4}):")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def decimal_mark(cells: Iterable[Cell]) -> str:
+def decimal_mark(cells: Iterable[Cell], delimiter: str) -> str:
     """Whether the file's numbers have a decimal point or a decimal comma."""
     doubtful: Cell | None = None
     for line, text in cells:
@@ -37,10 +37,11 @@ def decimal_mark(cells: Iterable[Cell]) -> str:
         if not _MAY_BE_THOUSANDS.fullmatch(text):
             repeated = marks.count(marks[-1]) > 1
             return ",."[marks[-1] == ","] if repeated else marks[-1]
-        if marks == [","]:
+        # Semicolons are the sign of a country where a point may mark thousands.
+        if marks == [","] or delimiter == ";":
             doubtful = doubtful or (line, text)
     if doubtful:
-        message = f"{doubtful[1]!r} may have a decimal comma or a thousands separator"
+        message = f"{doubtful[1]!r} may have a decimal mark or a thousands separator"
         raise LineError(doubtful[0], f"{message}; say which with --decimal , or --decimal .")
     return "."
 

@@ -27,6 +27,7 @@ class Sheet(NamedTuple):
     header_line: int
     rows: Iterator[tuple[int, list[str]]]
     """Each row's line and cells. Blank rows and repeats of the header are left out."""
+    delimiter: str = ""
 
 
 def as_text(cell: str) -> str:
@@ -60,7 +61,7 @@ def read_sheet(text: str, named: Mapping[str, str]) -> Sheet:
             and line[-2] != delimiter
         ):
             raise LineError(number, f"this looks like a request, above the header on line {-above}")
-    return Sheet(header, -above, _delimited(text, delimiter, header, -above))
+    return Sheet(header, -above, _delimited(text, delimiter, header, -above), delimiter)
 
 
 def _delimited(

@@ -56,10 +56,7 @@ def load_trace(path: Path, form: TraceFormat | None = None) -> Trace:
         if form.encoding:
             raise
         # Only names can differ between code pages, and any reading keeps them apart.
-        try:
-            text = read_text(path, "cp1252")
-        except UndecodableError:
-            text = read_text(path, "latin-1")
+        text = read_text(path, lenient=True)
         notes.append("not UTF-8, so read as Western European; if names look wrong, give --encoding")
     try:
         return _parse(read_sheet(text, form.columns), form, notes)
@@ -89,7 +86,7 @@ def _parse(sheet: Sheet, form: TraceFormat, notes: list[str]) -> Trace:
     heading = {role: sheet.header[at] for role, at in columns.items()}
     found = _gather(sheet, columns)
     names = _names(found.pop("service"), notes)
-    mark = form.decimal or cells.decimal_mark(chain(*found.values()))
+    mark = form.decimal or cells.decimal_mark(chain(*found.values()), sheet.delimiter)
 
     def instants(role: str) -> tuple[list[Decimal], str]:
         unit = form.time_unit or unit_of(heading[role])
@@ -132,6 +129,11 @@ def _names(column: list[cells.Cell], notes: list[str]) -> list[str]:
                 cleaned[text] = check_name(unicodedata.normalize("NFC", from_text(text)) or UNNAMED)
             except InputError as error:
                 raise LineError(line, str(error)) from None
+    spellings: dict[str, str] = {}
+    for name in cleaned.values():
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            notes.append(f"{other!r} and {name!r} differ only in case, and count as two services")
+            break
     if blank := [line for line, text in column if not text]:
         notes.append(
             f"{len(blank):,} rows name no service, the first on line {blank[0]}; "

@@ -76,6 +76,7 @@ def test_ucb_whittle_finds_the_index_in_120_episodes():
     assert np.median([abs(each.table().index[0, 1:6] / true - 1).max() for each in learners]) < 0.05
 
 
+@pytest.mark.slow
 def test_q_learning_finds_the_index():
     rates = np.full(20, 10.0)
     errors = [
@@ -97,6 +98,7 @@ def test_q_learning_is_model_free():
     assert abs(4 * whittle_index(4, 6, 5)[1:] / true - 1).min() > 0.1
 
 
+@pytest.mark.slow
 def test_the_epsilon_greedy_baseline_learns_too():
     rates = np.full(10, 10.0)
     training = train("epsilon-greedy", rates, 5, 1, [UNTUNED] * 10)

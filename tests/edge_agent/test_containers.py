@@ -63,6 +63,7 @@ async def test_a_missing_engine_is_a_clear_error(live, tmp_path, monkeypatch):
         await live.edge({"a": {"container": {"image": "x", "port": 1}}})
 
 
+@pytest.mark.slow
 def test_containers_do_not_outlive_a_killed_agent(name, programs, httpd):
     services = {each: {"container": httpd, "evict": "pause"} for each in "ab"}
     for warden_too in (False, True):

@@ -59,6 +59,7 @@ FORMS = {
     "bom": table().encode("utf-8-sig"),
     "utf-16": table(mark="\t").encode("utf-16"),
     "code page": table().encode("cp1252"),
+    "one stray byte": table().encode().replace("é".encode(), b"\xe9", 1),
     "gzip": gzip.compress(table().encode()),
     "json lines": "\n".join(
         json.dumps({"ts": t, "req": {"model": n}, "duration": d}) for t, n, d in ROWS
@@ -92,7 +93,8 @@ def test_every_form_gives_the_clean_files_requests(tmp_path, form):
         ("time,service,duration\n0,a,-1\n", "2: the duration -1 is negative"),
         ("time,service,duration\n0,a,slow\n", "2: 'slow' is not a duration"),
         ('time,service\n0,"a\n1,b\n', "2: a quote is unclosed"),
-        ("time;service;duration\n0;a;1,234\n", "2: '1,234' may have a decimal comma or"),
+        ("time;service;duration\n0;a;1,234\n", "2: '1,234' may have a decimal mark or"),
+        ("time;service;duration_ms\n0;a;9.496\n", "2: '9.496' may have a decimal mark or"),
         ("time,service\n01/02/2024 10:00,a\n01/03/2024 10:00,a\n", "2: .*--date-order"),
         ("time,service\n2024-01-01T00:00Z,a\n2024-01-01T00:01,a\n", "3: some times have a zone"),
         ("time,service\n2024-01-01 00:00 XST,a\n", "2: .*zone as an offset"),
