@@ -21,10 +21,6 @@ x-etcd: &etcd
 x-store: &store
   SLOTWISE_STORE: etcd://etcd-1:2379,etcd-2:2379,etcd-3:2379
 
-x-after-etcd: &after-etcd
-  etcd-1: {condition: service_healthy}
-  etcd-2: {condition: service_healthy}
-
 x-edge: &edge
   environment:
     SLOTWISE_CONTROLLERS: controller:7070,controller-2:7070
@@ -47,18 +43,18 @@ services:
     environment:
       <<: *store
       SLOTWISE_ADVERTISE: controller:7070
-    depends_on: *after-etcd
+    depends_on:
+      etcd-1: {condition: service_healthy}
+      etcd-2: {condition: service_healthy}
   controller-2:
-    build:
-      context: .
-      args:
-        BASE_IMAGE: ${SLOTWISE_BASE_IMAGE:-python:3.12-slim}
+    image: ${SLOTWISE_IMAGE:-slotwise:local}
+    pull_policy: never
     restart: unless-stopped
     command: controller --listen 0.0.0.0:7070 --admin 0.0.0.0:7071 --insecure
     environment:
       <<: *store
       SLOTWISE_ADVERTISE: controller-2:7070
-    depends_on: *after-etcd
+    depends_on: [controller]
     healthcheck:
       test:
         - CMD

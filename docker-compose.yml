@@ -5,11 +5,10 @@
 #
 # Ports are published on loopback only, which is why the controller may run with no credentials.
 
+# The controller builds this image, and the others depend on the controller so that it comes first.
 x-slotwise: &slotwise
-  build:
-    context: .
-    args:
-      BASE_IMAGE: ${SLOTWISE_BASE_IMAGE:-python:3.12-slim}
+  image: ${SLOTWISE_IMAGE:-slotwise:local}
+  pull_policy: never
   restart: unless-stopped
 
 x-health: &health
@@ -25,6 +24,7 @@ x-health: &health
 
 x-edge: &edge
   <<: *slotwise
+  depends_on: [controller]
   healthcheck: *health
   stop_grace_period: 40s
   volumes: ["./deploy/compose:/etc/slotwise:ro"]
@@ -37,6 +37,10 @@ x-load: &load
 services:
   controller:
     <<: *slotwise
+    build:
+      context: .
+      args:
+        BASE_IMAGE: ${SLOTWISE_BASE_IMAGE:-python:3.12-slim}
     command: controller --listen 0.0.0.0:7070 --admin 0.0.0.0:7071 --insecure
     healthcheck: *health
     volumes: ["learned:/data"]

@@ -94,12 +94,12 @@ class Pool:
     async def check(self) -> None:
         """Raises OSError if the server cannot be reached. Its name is looked up only here."""
         self._address = self._host
-        connection = await self._connect()
+        connection = await self._connect(min(self._timeout, 10))
         self._address = connection.transport.get_extra_info("peername")[0]
         connection.transport.close()
 
-    async def _connect(self) -> _Connection:
-        async with asyncio.timeout(min(self._timeout, 10)):
+    async def _connect(self, seconds: float) -> _Connection:
+        async with asyncio.timeout(seconds):
             _, connection = await asyncio.get_running_loop().create_connection(
                 lambda: _Connection(self),
                 self._address,
@@ -125,7 +125,7 @@ class Pool:
 
     async def _open_and_send(self, request: bytes, done: Done) -> None:
         try:
-            connection = await self._connect()
+            connection = await self._connect(self._timeout)
         except OSError as error:
             self._address = self._host  # it may come back at another address
             done(f"cannot connect ({error.strerror or 'timed out'})", 0.0)

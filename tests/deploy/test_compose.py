@@ -14,17 +14,26 @@ from tests.harness.programs import ROOT, fetch, free_port, missing, need, wait_u
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
+PROJECT = f"slotwisetest{uuid.uuid4().hex[:6]}"
 EDGES = ("edge-1", "edge-2", "edge-3")
 PORTS = ("GRPC", "GRPC_2", "DASHBOARD", "DASHBOARD_2", "PROMETHEUS", "EDGE_1", "EDGE_2", "EDGE_3")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def image_removed():
+    """The first stack builds it, and the second uses it too."""
+    need_engine()
+    yield
+    if docker("images", "-q", PROJECT):
+        docker("rmi", PROJECT)
+
+
 class Stack:
     def __init__(self, *files):
-        need_engine()
         if not docker("images", "-q", "slotwise-stand-in-etcd"):
             missing("the images of scripts/build-stand-ins")
         self.name, self.ports = (
-            f"slotwisetest{uuid.uuid4().hex[:6]}",
+            PROJECT,
             {n: free_port() for n in PORTS},
         )
         images = {"BASE": "python", "PROMETHEUS": "prometheus", "ETCD": "etcd"}
@@ -32,6 +41,7 @@ class Stack:
             f"SLOTWISE_{k}_IMAGE": f"slotwise-stand-in-{v}" for k, v in images.items()
         }
         self.env |= {f"SLOTWISE_{name}_PORT": str(port) for name, port in self.ports.items()}
+        self.env["SLOTWISE_IMAGE"] = PROJECT
         self.command = [
             need("docker-compose"),
             "-p",
@@ -43,7 +53,7 @@ class Stack:
         return self
 
     def __exit__(self, *_):
-        self.compose("down", "--volumes", "--timeout=1", "--rmi=local")
+        self.compose("down", "--volumes", "--timeout=1")
 
     def compose(self, *arguments):
         done = subprocess.run(

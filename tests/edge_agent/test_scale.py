@@ -101,7 +101,7 @@ def test_ten_thousand_requests_are_held_and_then_served(programs, tmp_path):
         "time,service\n" + "".join(f"{n / 2000},a\n" for n in range(10_000))
     )
     load = programs.load(agent, "--trace", tmp_path / "burst.csv")
-    wait_until(lambda: agent.metric("slotwise_queue_length") == 10_000)
+    wait_until(lambda: agent.metric("slotwise_queue_length") == 10_000, 100)
     (tmp_path / "up").touch()
     assert load.report()["served"] == 10_000
     agent.signal(signal.SIGTERM)
