@@ -37,6 +37,7 @@ from slotwise_cli.lifetime import run
 
 _PERIOD, _JOINING, _WATCHED = 5.0, 20.0, 30.0
 _EDGE = EdgeSpec(10, tuple(ServiceSpec(f"service-{n}", pauses=n % 2 == 0) for n in range(100)))
+_CHANGES = 0.5  # the chance, at each report, that two of an edge's services swap rates
 _ALL = list(range(100))
 
 
@@ -52,6 +53,9 @@ class _Agent:
 
     def _report(self, uptime: float) -> agent_pb2.Report:
         rng, columns = self._rng, self._totals.columns
+        if rng.random() < _CHANGES:
+            pair = rng.choice(100, 2)
+            self._rates[pair] = self._rates[pair[::-1]]
         seconds, self._uptime = uptime - self._uptime, uptime
         count, starts = rng.poisson(self._rates * seconds), rng.poisson(seconds / 25, 100)
         busy = rng.gamma(count, 0.2)
