@@ -109,9 +109,10 @@ class _Agent:
 
 def _probe(address: str, edges: int) -> None:
     """Times GetPlacement from a process of its own, 50 times a second."""
-    delays, end = list[float](), time.monotonic() + _WATCHED - 2
+    delays, end = list[float](), time.monotonic() + _WATCHED
     with Client(address) as client:
         client.get_placement("edge-0")
+        print(json.dumps({"event": "ready"}), file=sys.stderr, flush=True)
         while (began := time.monotonic()) < end:
             client.get_placement(f"edge-{len(delays) * 37 % edges}")
             delays.append(time.monotonic() - began)
@@ -137,6 +138,7 @@ async def _fleet(edges: int, history: float) -> dict[str, float]:
         if lost := sum(task.done() for task in tasks):
             raise SystemExit(f"{lost} edges could not join")
         probe = await children.start("probe", address, edges, module="benchmarks.fleet")
+        await probe.event("ready")  # its imports would take a core from the fleet
         used = cpu_seconds(pid)
         for agent in agents:
             agent.delays, agent.reports = [], 0

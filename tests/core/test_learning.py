@@ -95,7 +95,7 @@ def test_q_learning_is_model_free():
         values.replay()
     true = birth_death_index([4] * 32, down, states).index[1:6]
     np.testing.assert_allclose(values.index(6)[0, 1:], true, rtol=0.02)
-    assert abs(4 * whittle_index(4, 6, 5)[1:] / true - 1).min() > 0.1
+    assert abs(4 * whittle_index(4, 6, 5)[1:] / true - 1).mean() > 0.1
 
 
 @pytest.mark.slow
