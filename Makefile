@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test test-slow lint stubs bench soak constraints
+.PHONY: install demo test test-slow test-real lint stubs bench soak constraints
 
 install: .venv/has-plot
 
@@ -15,6 +15,10 @@ test: .venv/has-test
 # Minutes of load, the Compose stacks and the etcd failures.
 test-slow: .venv/has-test
 	$(BIN)/pytest -q -m slow -n 2 --dist loadfile -rP
+
+# Programs that we did not write, behind the agent and in front of it.
+test-real: .venv/has-real
+	$(BIN)/pytest -q tests/real -n 3 -rPsfE --show-capture=stdout
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
@@ -36,7 +40,7 @@ soak: install
 	$(BIN)/python -m benchmarks soak
 
 # Pins what is installed. To upgrade, empty constraints.txt and delete .venv first.
-constraints: .venv/has-test .venv/has-lint
+constraints: .venv/has-real .venv/has-fuzz .venv/has-lint
 	$(BIN)/python -m pip list --format=freeze --exclude slotwise --exclude pip --exclude setuptools > constraints.txt
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python

@@ -6,6 +6,7 @@ import pytest
 import trustme
 import uvloop
 from hypothesis import HealthCheck, settings
+from playwright.async_api import async_playwright, expect
 
 import slotwise  # noqa: F401 - it configures grpc, so it has to be imported first
 from slotwise.service.ports import raise_file_limit
@@ -13,7 +14,7 @@ from slotwise.wire.channels import Identity
 from tests.harness.docker import build_httpd
 from tests.harness.etcd import Cluster
 from tests.harness.live import Live
-from tests.harness.programs import Programs
+from tests.harness.programs import Programs, need
 
 asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
 raise_file_limit()
@@ -37,7 +38,8 @@ def programs(tmp_path):
     with Programs(tmp_path) as running:
         yield running
     for program in running.started:
-        assert "Traceback" not in program.log, program.log
+        own = [line for line in program.log.splitlines() if "edge_agent.output" not in line]
+        assert "Traceback" not in "".join(own), program.log
 
 
 @pytest.fixture(scope="session")
@@ -49,6 +51,18 @@ def etcd(tmp_path_factory):
 @pytest.fixture(scope="session")
 def httpd():
     return build_httpd()
+
+
+@pytest.fixture
+async def browser():
+    """Chromium, to which every name under .test is this machine."""
+    flags = ["--no-sandbox", "--no-proxy-server", "--host-resolver-rules=MAP *.test 127.0.0.1"]
+    chromium = need("chromium")
+    expect.set_options(timeout=30_000)
+    async with async_playwright() as playwright:
+        running = await playwright.chromium.launch(executable_path=chromium, args=flags)
+        yield running
+        await running.close()
 
 
 @pytest.fixture

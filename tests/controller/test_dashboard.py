@@ -1,31 +1,24 @@
 """The dashboard in a real browser, against a live system."""
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from controller.edge import Edge
 from slotwise.wire.channels import Identity
 from slotwise.wire.hello import decode_hello
 from tests.harness.live import Live, hello
-from tests.harness.programs import need
 
 HOSTILE = "<img src=x onerror=alert(1)>"
-expect.set_options(timeout=30_000)
 
 
 @pytest.fixture
-async def page():
-    chromium, problems = need("chromium"), []
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=chromium, args=["--no-sandbox"])
-        page = await browser.new_page(http_credentials={"username": "", "password": "reader"})
-        page.on("dialog", lambda dialog: problems.append(dialog.message))
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on(
-            "request", lambda r: r.url.startswith("http://127.0.0.1:") or problems.append(r.url)
-        )
-        yield page
-        await browser.close()
+async def page(browser):
+    problems = []
+    page = await browser.new_page(http_credentials={"username": "", "password": "reader"})
+    page.on("dialog", lambda dialog: problems.append(dialog.message))
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on("request", lambda r: r.url.startswith("http://127.0.0.1:") or problems.append(r.url))
+    yield page
     assert not problems
 
 

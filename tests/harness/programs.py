@@ -48,6 +48,11 @@ def free_port():
     raise AssertionError("no port is free")
 
 
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
 def run(*arguments, **options):
     command = [*SLOTWISE, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)

@@ -1,0 +1,132 @@
+"""Write tiny random-weight llama-architecture GGUF files that llama-server loads and serves.
+
+    pip install gguf numpy
+    python make_models.py [DIR]      # default: models
+
+The text is nonsense, but chat, streaming, embeddings, /infill and /rerank all have what they need.
+Only printable ASCII pieces get a non-zero output row, so answers are always valid UTF-8, and with
+temperature 0 they run to max_tokens.
+"""
+
+import string
+import sys
+from pathlib import Path
+
+import gguf
+import numpy as np
+
+TEMPLATE = (
+    "{% for m in messages %}<|im_start|>{{ m['role'] }}\n{{ m['content'] }}<|im_end|>\n{% endfor %}"
+    "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
+)
+CONTROL = [
+    "<s>",
+    "</s>",
+    "<|im_start|>",
+    "<|im_end|>",
+    "<|fim_prefix|>",
+    "<|fim_suffix|>",
+    "<|fim_middle|>",
+]
+WORDS = [
+    "the",
+    "a",
+    "of",
+    "to",
+    "and",
+    "in",
+    "is",
+    "it",
+    "you",
+    "that",
+    "edge",
+    "slot",
+    "model",
+    "queue",
+    "wait",
+    "start",
+]
+# name: (width, layers, has a ranking head)
+MODELS = {
+    "chat": (64, 2, False),
+    "coder": (96, 2, False),
+    "large": (128, 4, False),
+    "embed": (64, 1, False),
+    "rerank": (64, 1, True),
+}
+
+
+def vocabulary():
+    kind = gguf.TokenType
+    pieces = [("<unk>", kind.UNKNOWN)] + [(t, kind.CONTROL) for t in CONTROL]
+    pieces += [(f"<0x{b:02X}>", kind.BYTE) for b in range(256)]
+    text = [
+        "\u2581",
+        *string.ascii_letters,
+        *string.digits,
+        ".",
+        ",",
+        *("\u2581" + w for w in WORDS),
+    ]
+    return pieces + [(t, kind.NORMAL) for t in text]
+
+
+def write(path, width, layers, ranks, seed):
+    rng = np.random.default_rng(seed)
+    tokens, kinds = map(list, zip(*vocabulary(), strict=True))
+    heads, hidden = width // 32, 2 * width
+
+    def random(*shape, scale=0.05):
+        return rng.normal(0, scale, shape).astype(np.float32)
+
+    out = gguf.GGUFWriter(path, "llama")
+    out.add_name(path.stem)
+    out.add_context_length(32768)
+    out.add_embedding_length(width)
+    out.add_block_count(layers)
+    out.add_feed_forward_length(hidden)
+    out.add_head_count(heads)
+    out.add_head_count_kv(heads)
+    out.add_rope_dimension_count(32)
+    out.add_layer_norm_rms_eps(1e-5)
+    out.add_file_type(gguf.LlamaFileType.ALL_F32)
+    out.add_tokenizer_model("llama")
+    out.add_token_list(tokens)
+    out.add_token_types(kinds)
+    out.add_token_scores([float(len(t)) for t in tokens])
+    out.add_unk_token_id(0)
+    out.add_bos_token_id(1)
+    out.add_eos_token_id(2)
+    out.add_sep_token_id(2)
+    out.add_chat_template(TEMPLATE)
+    for key, token in (("pre", "prefix"), ("suf", "suffix"), ("mid", "middle")):
+        out.add_uint32(f"tokenizer.ggml.fim_{key}_token_id", tokens.index(f"<|fim_{token}|>"))
+    if ranks:
+        out.add_pooling_type(gguf.PoolingType.RANK)
+
+    output = random(len(tokens), width, scale=1.0)
+    output[[k != gguf.TokenType.NORMAL for k in kinds]] = 0
+    out.add_tensor("token_embd.weight", random(len(tokens), width, scale=1.0))
+    out.add_tensor("output_norm.weight", np.ones(width, np.float32))
+    out.add_tensor("output.weight", output)
+    for i in range(layers):
+        for name in ("attn_norm", "ffn_norm"):
+            out.add_tensor(f"blk.{i}.{name}.weight", np.ones(width, np.float32))
+        for name in ("attn_q", "attn_k", "attn_v", "attn_output"):
+            out.add_tensor(f"blk.{i}.{name}.weight", random(width, width))
+        for name in ("ffn_gate", "ffn_up"):
+            out.add_tensor(f"blk.{i}.{name}.weight", random(hidden, width))
+        out.add_tensor(f"blk.{i}.ffn_down.weight", random(width, hidden))
+    out.write_header_to_file()
+    out.write_kv_data_to_file()
+    out.write_tensors_to_file()
+    out.close()
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "models")
+    folder.mkdir(parents=True, exist_ok=True)
+    for seed, (name, shape) in enumerate(MODELS.items()):
+        path = folder / f"{name}.gguf"
+        write(path, *shape, seed)
+        print(path, path.stat().st_size, "bytes")

@@ -1,0 +1,93 @@
+"""Chromium in front of the agent."""
+
+import asyncio
+import json
+import os
+
+import pytest
+from aiohttp import web
+from playwright.async_api import expect
+
+from tests.harness.programs import free_port, until
+from tests.real.servers import llama, streamlit
+
+STREAM_A_CHAT = """async ([url, headers]) => {
+  const messages = [{role: "user", content: "Hello"}];
+  const body = JSON.stringify({model: "chat", messages, max_tokens: 8, stream: true});
+  try {
+    const answer = await fetch(url + "/v1/chat/completions", {method: "POST", headers, body});
+    return [answer.status, await answer.text(), answer.headers.get("Server-Timing")];
+  } catch (error) {
+    return [0, error.message, null];
+  }
+}"""
+
+
+@pytest.fixture
+async def site():
+    """The port of an empty page."""
+
+    async def page(_):
+        return web.Response(text="<title>Chat</title>", content_type="text/html")
+
+    runner, port = web.ServerRunner(web.Server(page)), free_port()
+    await runner.setup()
+    await web.TCPSite(runner, "127.0.0.1", port).start()
+    yield port
+    await runner.cleanup()
+
+
+@pytest.mark.parametrize("key", ["", "sk-1"])
+async def test_only_a_page_of_a_loopback_origin_may_chat(programs, models, browser, site, key):
+    env = os.environ | {"SLOTWISE_API_KEYS": key}
+    agent = programs.agent({"chat": llama(models, "chat")}, options={"env": env})
+    page = await browser.new_page()
+    headers = {"Content-Type": "application/json", "Authorization": f"Bearer {key}"}
+
+    await page.goto(f"http://foreign.test:{site}/")
+    for sent in (headers, {}):  # with no headers, the browser does not ask first
+        assert (await page.evaluate(STREAM_A_CHAT, [agent.url, sent]))[0] == 0
+    assert agent.metric("slotwise_starts_total") == 0
+
+    await page.goto(f"http://localhost:{site}/")
+    status, text, timing = await page.evaluate(STREAM_A_CHAT, [agent.url, headers])
+    assert (status, text.split()[-1], timing[:10]) == (200, "[DONE]", "queue;dur=")
+    if key:
+        status, text, _ = await page.evaluate(STREAM_A_CHAT, [agent.url, {}])
+        assert (status, json.loads(text)["error"]["code"]) == (401, "invalid_api_key")
+
+
+async def count(page, clicks):
+    await page.get_by_role("button", name="Count").click()
+    await expect(page.get_by_text(f"{clicks} clicks")).to_be_visible()
+
+
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize("by", ["path", "host"])
+async def test_a_tab_that_is_left_open_gives_way_to_the_app_opened_last(programs, browser, by):
+    services = {
+        name: streamlit(f"The {name} app", waiting_page=True, hosts=f"{name}.test")
+        for name in ("first", "second")
+    }
+    agent = programs.agent(services)
+    port, clock = agent.address.partition(":")[2], asyncio.get_running_loop().time
+    form = f"{agent.url}/upstream/{{}}" if by == "path" else f"http://{{}}.test:{port}/"
+    first, second = await browser.new_page(), await browser.new_page()
+    await first.goto(form.format("first"))
+    await count(first, 1)
+
+    began = clock()
+    await second.goto(form.format("second"))
+    await expect(second.get_by_text("Next in line")).to_be_visible()
+    await expect(second.get_by_text("The second app")).to_be_visible(timeout=60_000)  # max_wait
+    await count(second, 1)
+    print(f"usable after {clock() - began:.0f} s")
+
+    polls = []
+    first.on("response", lambda answer: polls.append(answer.status))
+    await until(lambda: polls and clock() > began + 120, 200)
+    await count(second, 2)  # the same session
+    assert agent.metric("slotwise_starts_total") == 2
+
+    await first.reload()
+    await expect(first.get_by_text("The first app")).to_be_visible(timeout=60_000)
