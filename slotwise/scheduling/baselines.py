@@ -85,8 +85,7 @@ class GreedyDual(LeastRecentlyUsed):
         self._clock = max(self._clock, self.worth(slot, 0.0))
 
     def worth(self, slot: Slot, now: float) -> float:
-        start_time = slot.start_seconds / max(slot.starts, 1)
-        return self._clock_at_hit.get(slot, 0.0) + self._hits.get(slot, 0) * start_time
+        return self._clock_at_hit.get(slot, 0.0) + self._hits.get(slot, 0) * slot.mean_start_time
 
 
 BASELINES: Final[dict[str, type[Policy]]] = {

@@ -196,6 +196,10 @@ class IndexPolicy(Policy):
         chosen = first_that_free(outranked, need)
         return chosen if sum(slot.index for slot in chosen) < bar else []
 
+    def start_time(self, slot: Slot) -> float:
+        costs = self._costs.get(slot.id)
+        return slot.mean_start_time if slot.starts or costs is None else costs.start_time
+
     def review_at(self, waiter: Slot, now: float) -> float:
         if not self._costs:
             return math.inf

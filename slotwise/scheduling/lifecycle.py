@@ -201,6 +201,7 @@ class Lifecycle:
         if request in slot.serving:
             del slot.serving[request]
             slot.last_end = now
+            slot.limit -= request.extra
         else:
             del slot.queue[request]
         slot.owed -= request.owed

@@ -33,6 +33,11 @@ class Planner(Lifecycle):
         self._bar = math.inf  # the highest index among the waiters that the last plan tried
         self._made_room: dict[Slot, Swap] = {}  # by loser, until a start cites it
 
+    def line(self) -> list[Slot]:
+        """The services that want a slot, in the order in which they now stand."""
+        ranked = [self.slots[entry[2]] for entry in reversed(self._waiters)]
+        return sorted(self._urgent, key=_urgency) + [s for s in ranked if s not in self._urgent]
+
     def _plan(self, now: float) -> None:
         self._review_at, self._gave_up_at = math.inf, _NOWHERE
         wanted = self._fill(now) if self._waiters else ()

@@ -53,6 +53,10 @@ class Policy(ABC):
         """
         return not keeper.present or keeper.row is not None
 
+    def start_time(self, slot: Slot) -> float:
+        """How long a start is expected to take."""
+        return slot.mean_start_time
+
     def review_at(self, waiter: Slot, now: float) -> float:
         """When a waiter that got no slot might get one, though no event has come."""
         return math.inf

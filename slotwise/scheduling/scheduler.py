@@ -36,6 +36,7 @@ from slotwise.scheduling.slots import (
 from slotwise.totals import EPISODE_SECONDS, TALLY_SHAPE
 
 _PRESENT = attrgetter("present")
+_DRAIN_REVIEW = 1.0
 
 
 class Scheduler(FreeSwaps):
@@ -87,6 +88,28 @@ class Scheduler(FreeSwaps):
             self._plan(now)
         return actions
 
+    def come_back(self, request: Request) -> list[Action]:
+        """As `arrive`, for one that was admitted but never reached its service. It counts once."""
+        request.slot.arrivals -= 1
+        return self.arrive(request)
+
+    def occupy(self, request: Request) -> list[Action]:
+        """A service has work that no new request brought. It is in service until `finish`."""
+        slot, now = request.slot, request.arrived
+        if slot.phase is STOPPED or slot.phase is STARTING or slot.phase is STOPPING:
+            return [Action(REJECT, slot, request, Cause.MISS)]
+        actions = self._actions = []
+        if slot.phase is PAUSED and not slot.serving:
+            slot.since = now  # its wait begins here, not at the pause
+        slot.advance(now, 1)
+        request.admitted, request.extra = now, True
+        slot.serving[request] = None
+        slot.limit += 1
+        slot.stale_at = -math.inf
+        self._relist(slot, now)
+        self._plan(now)
+        return actions
+
     def finish(self, request: Request, now: float, delivered: bool = True) -> list[Action]:
         """A request was delivered, or else it failed or its client left."""
         slot = request.slot
@@ -96,7 +119,7 @@ class Scheduler(FreeSwaps):
                 slot.deliveries += 1
                 slot.latency += now - request.arrived
                 slot.failures = 0
-            if self._settled and slot.phase is RUNNING and not request.owed:
+            if self._settled and slot.phase is RUNNING and not (request.owed or request.extra):
                 self._finish_settled(request, slot, now)
                 return actions
         elif request not in slot.queue:
@@ -232,7 +255,8 @@ class Scheduler(FreeSwaps):
         for slot in self.slots:
             old = slot.spec
             slot.spec = spec = specs.pop(old.name, None) or replace(old, retired=True)
-            slot.limit, slot.stale_at = spec.max_concurrency or UNLIMITED, -math.inf
+            slot.limit = (spec.max_concurrency or UNLIMITED) + sum(r.extra for r in slot.serving)
+            slot.stale_at = -math.inf
             if not slot.placed:
                 slot.size = spec.size
             changed = spec.name in restart or (spec.size, spec.pauses) != (old.size, old.pauses)
@@ -289,8 +313,11 @@ class Scheduler(FreeSwaps):
                 self._fail(slot, Cause.START_TIMEOUT, now)
         elif phase is DRAINING:
             if passed(slot.since + spec.drain_timeout):
-                self._reject_all(slot, slot.serving, Cause.DRAIN_TIMEOUT, now)
-                self._stop(slot, Cause.DRAIN_TIMEOUT, now)
+                if slot.outdated or self._room_would_be_used(now):
+                    self._reject_all(slot, slot.serving, Cause.DRAIN_TIMEOUT, now)
+                    self._stop(slot, Cause.DRAIN_TIMEOUT, now)
+                else:
+                    self._arm(slot, now + _DRAIN_REVIEW)
         elif phase is STOPPED:
             passed(slot.retry_at)
         elif phase is RUNNING or phase is PAUSED:
@@ -299,6 +326,16 @@ class Scheduler(FreeSwaps):
             if not slot.present and not spec.pinned and passed(slot.last_end + spec.idle_timeout):
                 self._stop(slot, Cause.IDLE, now)
         self._carry_on(slot, now)
+
+    def _room_would_be_used(self, now: float) -> bool:
+        """Whether some waiter would still be there once its service had started."""
+        for slot in (self.slots[entry[2]] for entry in self._waiters):
+            if slot.serving or not slot.queue:
+                return True
+            leaves_at = next(reversed(slot.queue)).arrived + slot.spec.queue_timeout
+            if leaves_at > now + (slot.mean_start_time if slot.phase is STOPPED else 0.0):
+                return True
+        return False
 
 
 def _swaps_freely(slot: Slot) -> bool:

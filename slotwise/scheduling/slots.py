@@ -39,7 +39,7 @@ UNLIMITED = 2**29  # a small int, which compares faster than infinity
 class Request:
     """A request from its arrival to its end. `payload` belongs to whoever drives the scheduler."""
 
-    __slots__ = ("admitted", "arrived", "owed", "payload", "slot")
+    __slots__ = ("admitted", "arrived", "extra", "owed", "payload", "slot")
 
     def __init__(self, slot: "Slot", arrived: float, payload: Any) -> None:
         self.slot = slot
@@ -48,6 +48,8 @@ class Request:
         self.admitted = math.inf
         self.owed = False
         """It was there when its service started, so it is served before an eviction."""
+        self.extra = False
+        """It stands for work that is under way already, so max_concurrency does not count it."""
 
 
 class Slot:
@@ -126,6 +128,10 @@ class Slot:
     @property
     def placed(self) -> bool:
         return self.phase is not STOPPED and self.phase is not PAUSED
+
+    @property
+    def mean_start_time(self) -> float:
+        return self.start_seconds / max(self.starts, 1)
 
     def advance(self, now: float, change: int = 0) -> None:
         """Books the time since the last call, and then a change in the requests present."""

@@ -55,7 +55,7 @@ class World:
         self.rng, self.now = rng, 0.0
         self.scheduler = Scheduler(edge, policy)
         self.state, self.sizes, self.answers = {}, {}, {}
-        self.open, self.serving, self.ends = [], set(), Counter()
+        self.open, self.serving, self.ends, self.extras = [], set(), Counter(), 0
 
     def apply(self, actions):
         for action in actions:
@@ -82,7 +82,8 @@ class World:
                 assert state == "up" and action.request in self.open
                 assert action.request not in self.serving
                 self.serving.add(action.request)
-                assert sum(r.slot is slot for r in self.serving) <= slot.limit
+                admitted = sum(r.slot is slot and not r.extra for r in self.serving)
+                assert admitted <= (slot.spec.max_concurrency or math.inf)
             elif verb is Verb.REJECT:
                 self.end(action.request)
 
@@ -127,7 +128,12 @@ class World:
             self.finish(rng.choice(ready), True)
         elif roll < 0.92 and self.answers:
             self.answer(rng.choice(list(self.answers)))
-        elif 0.92 < roll < 0.96 and self.open:
+        elif 0.92 < roll < 0.93:
+            self.open.append(extra := Request(rng.choice(scheduler.slots), self.now, None))
+            self.extras += 1
+            self.serving.add(extra)
+            self.apply(scheduler.occupy(extra))
+        elif 0.93 < roll < 0.96 and self.open:
             self.finish(rng.choice(self.open), False)
         elif 0.96 < roll < 0.975:
             self.apply(scheduler.failed(rng.choice(scheduler.slots), self.now))
@@ -172,7 +178,9 @@ def test_capacity_holds_and_each_request_ends_once(policy, paper):
             world.apply(world.scheduler.shut_down(world.now))
         world.run_out()
         assert set(world.ends.values()) == {1}
-        assert len(world.ends) == sum(slot.arrivals for slot in world.scheduler.slots)
+        assert len(world.ends) - world.extras == sum(
+            slot.arrivals for slot in world.scheduler.slots
+        )
         if seed % 2:
             assert not any(world.state.values()), "a service outlived the shutdown"
 

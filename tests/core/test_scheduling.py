@@ -157,3 +157,11 @@ def test_an_imposed_threshold_lapses_if_the_controller_goes_quiet():
     story.install(IndexTable(NO_ROWS.services, NO_ROWS.index, thresholds={0: 1}))
     story.play((0, "A", 0.1), (1, "A", 50), *[(2, "B", 1)] * 5)
     assert story.times(Verb.START, "B") == [6]
+
+
+@pytest.mark.parametrize(("queue_timeout", "cut_off"), [(300, 0), (305, 0), (320, 1)])
+def test_a_long_job_is_cut_off_only_for_a_waiter_that_will_be_served(queue_timeout, cut_off):
+    story = Story(1, "AB", start_time=10, max_wait=1e-9, queue_timeout=queue_timeout)
+    story.play((0, "B", 1), (20, "A", 420), (36, "B", 1))
+    assert len(story.times(Verb.REJECT, "A")) == cut_off
+    assert len(story.times(Verb.REJECT, "B")) == 1 - cut_off
