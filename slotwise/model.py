@@ -33,7 +33,7 @@ class ServiceSpec:
     max_concurrency: int | None = None
     max_queue: int = 1024
     max_wait: float = 60.0
-    queue_timeout: float = 300.0
+    queue_timeout: float = 600.0
     start_timeout: float = 120.0
     drain_timeout: float = 300.0
     idle_timeout: float = math.inf

@@ -16,15 +16,15 @@ defaults:
   start_timeout: 5m
 services:
   chat:
-    env: {FLAGS: --model models/chat-8b.gguf --ctx-size 16384}
+    env: {FLAGS: --model models/chat.gguf --ctx-size 16384}
     size: 8
     weight: 2
     aliases: [default]
   coder:
-    env: {FLAGS: --model models/coder-14b.gguf --ctx-size 32768}
+    env: {FLAGS: --model models/coder.gguf --ctx-size 32768}
     size: 14
   large:
-    env: {FLAGS: --model models/large-32b.gguf}
+    env: {FLAGS: --model models/large.gguf}
     size: 22
     idle_timeout: 30m
   embed:

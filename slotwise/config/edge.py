@@ -1,126 +1,31 @@
 """The edge file. docs/configuration.md describes every key."""
 
-import math
 import socket
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
-from urllib.parse import urlsplit
+from typing import Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo
+from pydantic import Field
 
-from slotwise.config.document import Document, Duration, Name, PositiveDuration, Section
-from slotwise.config.values import Address, parse_address, parse_command
-from slotwise.errors import InputError
+from slotwise.config.document import Document, Name, Section
+from slotwise.config.doubts import doubts
+from slotwise.config.kinds import Count, File, Many, Size, Url, WebOrigin, Where
+from slotwise.config.service import Container, Emulate, ServiceConfig
+from slotwise.config.values import Address
 from slotwise.limits import MAX_SERVICES
-from slotwise.model import EdgeSpec, Objective, ServiceSpec
+from slotwise.model import EdgeSpec, Objective
+
+__all__ = [
+    "Container",
+    "EdgeConfig",
+    "Embedded",
+    "Emulate",
+    "Security",
+    "ServiceConfig",
+    "load_edge",
+]
 
 _DRIVERS = ("command", "container", "emulate")
-_Item = TypeVar("_Item")
-
-
-def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
-    return Path(info.context or ".") / path.expanduser()
-
-
-def _url_path(text: str) -> str:
-    if not text.startswith("/"):
-        raise InputError(f"should be a path that begins with /, not {text!r}")
-    return text
-
-
-def _http_url(text: str) -> str:
-    parts = urlsplit(text)
-    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
-        raise InputError("should be a URL that begins with http:// or https://")
-    if parts.query or parts.fragment or parts.username:
-        raise InputError("should be a URL with no query, fragment or user name")
-    return text.rstrip("/")
-
-
-def _one_or_many(value: object) -> object:
-    return [value] if isinstance(value, str) else value or []
-
-
-def _no_nul(text: str) -> str:
-    if "\0" in text:
-        raise InputError("holds a NUL character")
-    return text
-
-
-Many = Annotated[tuple[_Item, ...], BeforeValidator(_one_or_many)]
-File = Annotated[Path, AfterValidator(_beside_the_file)]
-Where = Annotated[Address, PlainValidator(parse_address)]
-Command = Annotated[tuple[str, ...], PlainValidator(parse_command)]
-UrlPath = Annotated[str, AfterValidator(_url_path)]
-Url = Annotated[str, AfterValidator(_http_url)]
-Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
-Port = Annotated[int, Field(ge=1, le=65535)]
-Text = Annotated[str, BeforeValidator(lambda value: value or ""), AfterValidator(_no_nul)]
-
-
-class Emulate(Section):
-    delivery_time: Duration = 0.2
-    start_time: Duration = 0.0
-
-
-class Container(Section):
-    image: Annotated[str, Field(min_length=1)]
-    port: Port
-    command: Command | None = None
-    volumes: Many[str] = ()
-    gpus: bool = False
-
-
-class ServiceConfig(Section):
-    command: Command | None = None
-    container: Container | None = None
-    emulate: Emulate | None = None
-    port: Port | None = None
-    ready: UrlPath | None = None
-    env: dict[Annotated[str, Field(pattern=r"^[^=\x00]+$")], Text] = Field(default_factory=dict)
-    cwd: File = Field(default=Path(), validate_default=True)
-    stop_command: Command | None = None
-
-    size: Count = 1
-    weight: Annotated[float, Field(ge=1e-6, le=1e6)] = 1.0
-    evict: Literal["stop", "pause"] = "stop"
-    max_concurrency: Count | None = None
-    max_queue: Count = 1024
-    max_wait: PositiveDuration = 60.0
-    queue_timeout: PositiveDuration = 300.0
-    start_timeout: PositiveDuration = 120.0
-    drain_timeout: Duration = 300.0
-    stop_timeout: Duration = 10.0
-    idle_timeout: PositiveDuration | None = None
-    pinned: bool = False
-
-    origin: Url | None = None
-    on_miss: Literal["wait", "forward"] = "wait"
-    aliases: Many[Name] = ()
-    hosts: Many[Annotated[Name, AfterValidator(str.lower)]] = ()
-    passive_paths: Many[UrlPath] = ()
-
-    def launch(self) -> tuple[object, ...]:
-        """The keys whose change calls for a restart."""
-        return (self.command, self.container, self.emulate, self.port, self.env, self.cwd)
-
-    def spec(self, name: str) -> ServiceSpec:
-        return ServiceSpec(
-            name=name,
-            size=self.size,
-            weight=self.weight,
-            pauses=self.evict == "pause",
-            slow_pause=self.evict == "pause" and self.container is not None,
-            max_concurrency=self.max_concurrency,
-            max_queue=self.max_queue,
-            max_wait=self.max_wait,
-            queue_timeout=self.queue_timeout,
-            start_timeout=self.start_timeout,
-            drain_timeout=self.drain_timeout,
-            idle_timeout=self.idle_timeout or math.inf,
-            pinned=self.pinned,
-            forwards_misses=self.on_miss == "forward",
-        )
 
 
 class Embedded(Section):
@@ -154,6 +59,8 @@ class EdgeConfig(Section):
     embedded: Embedded = Embedded()
     objective: Objective = Objective.PER_REQUEST
     access_log: File | None = None
+    max_body: Size = 256_000_000
+    cors: Many[WebOrigin] | None = None
     security: Security = Security()
     defaults: dict[str, Any] = Field(default_factory=dict)
     services: dict[Name, ServiceConfig]
@@ -163,8 +70,11 @@ class EdgeConfig(Section):
         return EdgeSpec(self.capacity, services, self.objective)
 
 
-def load_edge(path: Path) -> EdgeConfig:
-    """Reads and checks an edge file. Raises InputError with the file, the line and the cause."""
+def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeConfig:
+    """Reads and checks an edge file. Raises InputError with the file, the line and the cause.
+
+    `warn` is told, in the same form, of what is allowed but doubtful.
+    """
     document = Document(path)
     data = {key: value for key, value in document.data.items() if value is not None}
     defaults = _with_emulate(data.get("defaults", {}))
@@ -176,7 +86,18 @@ def load_edge(path: Path) -> EdgeConfig:
     config = document.validate(EdgeConfig, data)
     _check_edge(config, document)
     _check_services(config, document)
+    if warn is not None:
+        for warning in dict.fromkeys(_warnings(config, document, data["services"])):
+            warn(warning)
     return config
+
+
+def _warnings(config: EdgeConfig, document: Document, merged: dict[str, Any]) -> Iterator[str]:
+    own = {name: keys or {} for name, keys in document.data["services"].items()}
+    for name, (keys, message) in doubts(config.capacity, config.services, own, merged):
+        inherited = keys[0] not in own[name] and keys[0] in config.defaults
+        where = ("defaults", *keys) if inherited else ("services", name, *keys)
+        yield str(document.error(where, message))
 
 
 def _with_emulate(keys: Any) -> Any:

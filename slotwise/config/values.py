@@ -1,17 +1,14 @@
-"""Durations, addresses and command lines, as users write them in files and flags."""
+"""Durations, addresses and sizes, as users write them in files and flags."""
 
 import ipaddress
 import math
 import re
-import shlex
 from typing import NamedTuple
 
 from slotwise.errors import InputError
 
 UNIT_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
 _DURATION_PART = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(ns|us|ms|s|m|h|d|$)\s*")
-_QUOTED = re.compile(r"""'[^']*'|\\.|\$\{PORT\}""")
-_SHELL_SYNTAX = re.compile(r"""[|&;<>()*?~#]|^\s*(\w+=|exec\s)""")
 
 
 def parse_duration(value: object) -> float:
@@ -54,23 +51,10 @@ def parse_address(value: object) -> Address:
     return Address(found[1] or found[2], int(found[3]))
 
 
-def parse_command(value: object) -> tuple[str, ...]:
-    """A list is the arguments themselves. Text is one command line, however many lines it takes.
-
-    A shell is put in front only when the text needs one.
-    """
-    if isinstance(value, list | tuple) and value and all(isinstance(v, str) for v in value):
-        return tuple(value)
-    if not isinstance(value, str):
-        raise InputError("should be a command line, or a list of a program and its arguments")
-    line = re.sub(r"(?m)^\s*#.*\n?", "", value).replace("\\\n", " ").strip()
-    try:
-        words = shlex.split(line)
-    except ValueError as error:
-        raise InputError(f"cannot split the command into words: {str(error).lower()}") from None
-    if not words:
-        raise InputError("the command is empty")
-    expanded = re.sub(r'"[^"]*"', lambda quoted: "$" * ("$" in quoted[0]), _QUOTED.sub("", line))
-    if _SHELL_SYNTAX.search(expanded) or "$" in expanded or "`" in expanded:
-        return ("/bin/sh", "-c", re.sub(r"\n\s*(?=-)", " ", line))
-    return tuple(words)
+def parse_size(value: object) -> int:
+    """Bytes, from a number or from text such as 256MB or 1GiB."""
+    found = re.fullmatch(r"(\d{1,15}(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?", str(value).strip().lower())
+    if not found:
+        raise InputError(f"{str(value)!r} is not a size; write bytes, or 500kB, 256MB, 1GiB")
+    power = " kmgt".index(found[2] or " ")
+    return int(float(found[1]) * (1024 if found[3] else 1000) ** power)

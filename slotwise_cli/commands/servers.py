@@ -1,5 +1,7 @@
 """controller, agent, check and copy-store."""
 
+import logging
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -109,20 +111,22 @@ def agent(
     }
     overrides = {key: value for key, value in given.items() if value}
     configure_logs(log_format, log_level)
-    run(serve(lambda: load_edge(file).model_copy(update=overrides), seed))
+    warn = logging.getLogger(__name__).warning
+    run(serve(lambda: load_edge(file, warn).model_copy(update=overrides), seed))
 
 
 def check(file: EdgeFile, as_json: flags.Json = False) -> None:
-    """Validate an edge file."""
+    """Validate an edge file, and warn of what may not do as it seems to."""
     from slotwise.config.edge import load_edge
     from slotwise_cli.output import print_json
 
-    config = load_edge(file)
+    warnings: list[str] = []
+    config = load_edge(file, warnings.append)
+    for warning in warnings:
+        print("warning:", warning, file=sys.stderr)
     if as_json:
-        names = list(config.services)
-        print_json(
-            {"valid": True, "name": config.name, "capacity": config.capacity, "services": names}
-        )
+        found = {"name": config.name, "capacity": config.capacity, "services": [*config.services]}
+        print_json({"valid": True, **found, "warnings": warnings})
     else:
         print(f"{file} is valid: {len(config.services)} services in capacity {config.capacity}")
 

@@ -1,8 +1,11 @@
+import re
+
 import pytest
 
 from slotwise import InputError
+from slotwise.config.commands import parse_command
 from slotwise.config.edge import load_edge
-from slotwise.config.values import parse_command, parse_duration
+from slotwise.config.values import parse_duration
 from slotwise.workload.poisson import load_workload, parse_rates
 from tests.harness.programs import ROOT
 
@@ -109,4 +112,63 @@ def test_bad_rates_are_refused(flags):
     "path", sorted(ROOT.glob("[ed]*/**/edge.yaml")), ids=lambda p: p.parent.name
 )
 def test_the_edge_files_that_we_ship_are_valid(path):
-    assert load_edge(path).services
+    assert load_edge(path, pytest.fail).services
+
+
+@pytest.mark.parametrize(
+    ("text", "script"),
+    [
+        ("server\n-hf x\n${A}\n--jinja\n", "server -hf x ${A} --jinja"),
+        ("vllm\n  serve\n  $MODEL\n  'a\nb'", "vllm serve $MODEL 'a\nb'"),
+        ("server $A # it's the model\n--port 1 \\ \n# why\nx", "server $A --port 1 x"),
+        ("server $A --mode\nsh", "server $A --mode sh"),
+        ("cd $A\nserver\nmodel.gguf", "cd $A\nserver model.gguf"),
+        ("A=1\nmkdir -p x\n$BIN/server\n-v", "A=1\nmkdir -p x\n$BIN/server -v"),
+        ("prepare $A\nexec server\nx", "prepare $A\nexec server x"),
+        ("prepare $A\nB=1 sh serve\n./next.sh", "prepare $A\nB=1 sh serve\n./next.sh"),
+        ("if true; then\nserver &\nfi\nwait", "if true; then\nserver &\nfi\nwait"),
+        ("cat > x <<END\n# a\nb\nEND\nserver", "cat > x <<END\n# a\nb\nEND\nserver"),
+    ],
+)
+def test_every_line_reaches_the_program_and_a_script_stays_a_script(text, script):
+    assert parse_command(text) == ("/bin/sh", "-c", script)
+
+
+@pytest.mark.parametrize(
+    ("keys", "warning"),
+    [
+        ("queue_timeout: 5m", r"300 s is no more than max_wait \(60 s\) plus .* of 'b'"),
+        ("start_timeout: 1h", "600 s is less than start_timeout"),
+        ("command: 'run ${macro} ${B:-1} $HOME'", r"\$macro is set neither in `env`"),
+        ('command: "run $HOME\\nsh"', "the line 'sh' is a command of its own"),
+        ("command: 'run # the model --port 1'", "'# the model --port 1' is a comment"),
+        ("container: {image: x, port: 1}, port: 2", "port: has no effect together with"),
+        ("container: {image: x, port: 1, volumes: 'sit:/w'}", "no .*/sit, .* a named volume"),
+        ("passive_paths: '/a?b'", "matches nothing"),
+        ("hosts: '*.example'", "matches nothing"),
+    ],
+)
+def test_a_doubtful_value_gets_a_warning_with_its_line(load, keys, warning):
+    text = f"capacity: 1\ndefaults: {{command: run}}\nservices:\n  a: {{{keys}}}\n  b:\n"
+    warnings = []
+    load(text.replace(keys, ""), loader=lambda path: load_edge(path, pytest.fail))
+    load(text, loader=lambda path: load_edge(path, warnings.append))
+    assert len(warnings) == 1 and re.search(f"f.yaml:4: services.a.*{warning}", warnings[0])
+
+
+def test_gpus_volumes_sizes_and_origins_mean_what_they_say(load, tmp_path):
+    def service(keys, edge=""):
+        container = f"{{container: {{image: x, port: 1, {keys}}}}}"
+        config = load(f"capacity: 1\nservices: {{a: {container}}}\n{edge}")
+        return config if edge else config.services["a"]
+
+    gpus = {'"0"': ("0",), "1": ("1",), "[0, 2]": ("0", "2"), "true": True, "no": False}
+    assert {text: service(f"gpus: {text}").container.gpus for text in gpus} == gpus
+    (tmp_path / "site").mkdir()
+    mounts = [service("").mount(v) for v in ("site:/www:ro", "a/b:/c", "/a:/b", "named:/d")]
+    assert mounts == [f"{tmp_path}/site:/www:ro", f"{tmp_path}/a/b:/c", "/a:/b", "named:/d"]
+    edge = service("", "max_body: 1.5 MiB\ncors: [HTTPS://App.example:443/, 'http://a:81']")
+    assert (edge.max_body, edge.cors) == (3 << 19, ("https://app.example", "http://a:81"))
+    for bad in (("gpus: two",), ("volumes: 'a:b'",), ("", "cors: a.example"), ("", "max_body: x")):
+        with pytest.raises(InputError, match=r"f.yaml:[23]: .*(should be|is not)"):
+            service(*bad)

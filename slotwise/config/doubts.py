@@ -1,0 +1,79 @@
+"""What is allowed in an edge file, but may not do what its writer meant."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from slotwise.config.commands import doubts_about
+from slotwise.config.service import ServiceConfig
+
+Doubt = tuple[tuple[str, ...], str]
+"""The keys that lead to a value, and what is doubtful about it."""
+
+_UNUSED_BY = {
+    "container": ("port", "stop_command"),
+    "emulate": ("port", "stop_command", "ready", "health", "busy_command"),
+}
+
+
+def doubts(
+    capacity: int,
+    services: Mapping[str, ServiceConfig],
+    own: Mapping[str, Any],
+    merged: Mapping[str, Any],
+) -> Iterator[tuple[str, Doubt]]:
+    """Each with its service. `own` has their keys as written, and `merged` adds the defaults."""
+    contested = sum(service.size for service in services.values()) > capacity
+    evictable = [(name, s) for name, s in services.items() if s.evict == "stop" and not s.pinned]
+    slowest = sorted(evictable, key=lambda pair: -pair[1].drain_timeout)[:2]
+    for name, service in services.items():
+        found = [*_values(service, own[name]), *_commands(service, merged[name])]
+        if contested and not service.pinned and service.origin is None:
+            found += _timeouts(service, next((pair for pair in slowest if pair[0] != name), None))
+        yield from ((name, doubt) for doubt in found)
+
+
+def _commands(service: ServiceConfig, written: Mapping[str, Any]) -> Iterator[Doubt]:
+    for key in ("command", "stop_command", "busy_command"):
+        if isinstance(text := written.get(key), str):
+            variables = {*os.environ, *service.env, "PORT", "PID"}
+            yield from (((key,), d) for d in doubts_about(text, getattr(service, key), variables))
+
+
+def _timeouts(service: ServiceConfig, rival: tuple[str, ServiceConfig] | None) -> Iterator[Doubt]:
+    drain = rival[1].drain_timeout if rival else 0.0
+    if service.queue_timeout <= service.max_wait + drain:
+        draining = f" plus the drain_timeout of {rival[0]!r} ({drain:g} s)" if rival else ""
+        yield (
+            ("queue_timeout",),
+            f"{service.queue_timeout:g} s is no more than max_wait ({service.max_wait:g} s)"
+            f"{draining}, so a request can time out before its service gets a slot",
+        )
+
+
+def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[Doubt]:
+    if service.origin is None and service.queue_timeout < service.start_timeout:
+        yield (
+            ("queue_timeout",),
+            f"{service.queue_timeout:g} s is less than start_timeout ({service.start_timeout:g} s),"
+            " so a request can time out while its service is starting",
+        )
+    for driver, keys in _UNUSED_BY.items():
+        for key in keys if getattr(service, driver) is not None else ():
+            if own.get(key) is not None:
+                yield (key,), f"has no effect together with `{driver}`"
+    if service.pinned and own.get("idle_timeout") is not None:
+        yield ("idle_timeout",), "has no effect on a service that is pinned"
+    for path in service.passive_paths:
+        if "?" in path:
+            yield ("passive_paths",), f"{path!r} matches nothing: the query is not compared"
+    for host in service.hosts:
+        if re.search(r"[/*\s]", host):
+            yield ("hosts",), f"{host!r} matches nothing: give a whole host name, with no scheme"
+    for volume in service.container.volumes if service.container else ():
+        source, colon, _ = service.mount(volume).partition(":")
+        if colon and not os.path.exists(os.path.join(service.cwd, source)):
+            made = "an empty folder there" if "/" in source else "a named volume of it"
+            where = os.path.join(service.cwd, source)
+            yield ("container", "volumes"), f"there is no {where}, so Docker makes {made}"

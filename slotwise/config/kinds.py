@@ -1,0 +1,68 @@
+"""The kinds of value that an edge file's keys take."""
+
+from pathlib import Path
+from typing import Annotated, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo
+
+from slotwise.config.commands import parse_command
+from slotwise.config.values import Address, parse_address, parse_size
+from slotwise.errors import InputError
+
+_Item = TypeVar("_Item")
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    return Path(info.context or ".") / path.expanduser()
+
+
+def _url_path(text: str) -> str:
+    if not text.startswith("/"):
+        raise InputError(f"should be a path that begins with /, not {text!r}")
+    return text
+
+
+def _http_url(text: str) -> str:
+    parts = urlsplit(text)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        raise InputError("should be a URL that begins with http:// or https://")
+    if parts.query or parts.fragment or parts.username:
+        raise InputError("should be a URL with no query, fragment or user name")
+    return text.rstrip("/")
+
+
+def _web_origin(text: str) -> str:
+    """As a browser writes it in an Origin header."""
+    if text in ("*", "null"):
+        return text
+    parts = urlsplit(text.lower().removesuffix("/"))
+    if not (parts.scheme and parts.hostname) or any(parts[2:]) or {*"*@, "} & {*parts.netloc}:
+        raise InputError(
+            f"{text!r} is not an origin; write * or SCHEME://HOST[:PORT], with no path"
+        )
+    usual = parts.port == {"http": 80, "https": 443}.get(parts.scheme, 0)
+    return f"{parts.scheme}://{parts.netloc.rpartition(':')[0] if usual else parts.netloc}"
+
+
+def _one_or_many(value: object) -> object:
+    return [value] if isinstance(value, str) else value or []
+
+
+def _no_nul(text: str) -> str:
+    if "\0" in text:
+        raise InputError("holds a NUL character")
+    return text
+
+
+Many = Annotated[tuple[_Item, ...], BeforeValidator(_one_or_many)]
+File = Annotated[Path, AfterValidator(_beside_the_file)]
+Where = Annotated[Address, PlainValidator(parse_address)]
+Command = Annotated[tuple[str, ...], PlainValidator(parse_command)]
+UrlPath = Annotated[str, AfterValidator(_url_path)]
+Url = Annotated[str, AfterValidator(_http_url)]
+WebOrigin = Annotated[str, AfterValidator(_web_origin)]
+Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Size = Annotated[int, BeforeValidator(parse_size), Field(gt=0)]
+Text = Annotated[str, BeforeValidator(lambda value: value or ""), AfterValidator(_no_nul)]

@@ -1,0 +1,117 @@
+"""One service's keys in an edge file."""
+
+import math
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, PlainValidator
+
+from slotwise.config.document import Duration, Name, PositiveDuration, Section
+from slotwise.config.kinds import Command, Count, File, Many, Port, Text, Url, UrlPath
+from slotwise.errors import InputError
+from slotwise.model import ServiceSpec
+
+
+def _gpus(value: object) -> bool | tuple[str, ...]:
+    """All of them, none, or these."""
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    if text.lower() in ("all", "true", "yes", "on", "t", "y"):
+        return True
+    if text.lower() in ("", "none", "false", "no", "off", "f", "n"):
+        return False
+    devices = tuple(word.strip() for word in text.removeprefix("device=").split(","))
+    if not all(re.fullmatch(r"\d+(:\d+)?|(GPU|MIG)-[\w/-]+", device) for device in devices):
+        raise InputError(f"should be all, or the GPUs' numbers or UUIDs, as in 0,1; not {text!r}")
+    return devices
+
+
+def _volume(text: str) -> str:
+    if not re.fullmatch(r"([^:]+:)?/[^:]*(:[\w,]+)?", text):
+        raise InputError(f"{text!r} should be HOST_PATH:/CONTAINER_PATH, perhaps with :ro")
+    return text
+
+
+class Emulate(Section):
+    delivery_time: Duration = 0.2
+    start_time: Duration = 0.0
+
+
+class Container(Section):
+    image: Annotated[str, Field(min_length=1)]
+    port: Port
+    command: Command | None = None
+    volumes: Many[Annotated[str, AfterValidator(_volume)]] = ()
+    gpus: Annotated[bool | tuple[str, ...], PlainValidator(_gpus)] = False
+
+
+class Health(Section):
+    path: UrlPath | None = None
+    every: PositiveDuration = 10.0
+    timeout: PositiveDuration = 5.0
+    failures: Count = 3
+
+
+class ServiceConfig(Section):
+    command: Command | None = None
+    container: Container | None = None
+    emulate: Emulate | None = None
+    port: Port | None = None
+    ready: UrlPath | None = None
+    env: dict[Annotated[str, Field(pattern=r"^[^=\x00]+$")], Text] = Field(default_factory=dict)
+    cwd: File = Field(default=Path(), validate_default=True)
+    stop_command: Command | None = None
+    busy_command: Command | None = None
+    health: Health | None = None
+
+    size: Count = 1
+    weight: Annotated[float, Field(ge=1e-6, le=1e6)] = 1.0
+    evict: Literal["stop", "pause"] = "stop"
+    max_concurrency: Count | None = None
+    max_queue: Count = 1024
+    max_wait: PositiveDuration = 60.0
+    queue_timeout: PositiveDuration = 600.0
+    start_timeout: PositiveDuration = 120.0
+    drain_timeout: Duration = 300.0
+    stop_timeout: Duration = 10.0
+    idle_timeout: PositiveDuration | None = None
+    pinned: bool = False
+
+    origin: Url | None = None
+    on_miss: Literal["wait", "forward"] = "wait"
+    aliases: Many[Name] = ()
+    hosts: Many[Annotated[Name, AfterValidator(str.lower)]] = ()
+    passive_paths: Many[UrlPath] = ()
+    served_name: Annotated[str, Field(min_length=1)] | None = None
+    description: Text = ""
+    waiting_page: bool = False
+
+    def mount(self, volume: str) -> str:
+        """A volume as Docker takes it. A bare word with no such file is a named volume."""
+        source, colon, rest = volume.partition(":")
+        path = os.path.normpath(self.cwd / os.path.expanduser(source))
+        is_path = "/" in source or source[0] in ".~" or os.path.exists(path)
+        return f"{path}{colon}{rest}" if is_path else volume
+
+    def launch(self) -> tuple[object, ...]:
+        """The keys whose change calls for a restart."""
+        return (self.command, self.container, self.emulate, self.port, self.env, self.cwd)
+
+    def spec(self, name: str) -> ServiceSpec:
+        return ServiceSpec(
+            name=name,
+            size=self.size,
+            weight=self.weight,
+            pauses=self.evict == "pause",
+            slow_pause=self.evict == "pause" and self.container is not None,
+            max_concurrency=self.max_concurrency,
+            max_queue=self.max_queue,
+            max_wait=self.max_wait,
+            queue_timeout=self.queue_timeout,
+            start_timeout=self.start_timeout,
+            drain_timeout=self.drain_timeout,
+            idle_timeout=self.idle_timeout or math.inf,
+            pinned=self.pinned,
+            forwards_misses=self.on_miss == "forward",
+        )
