@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test test-slow test-real lint stubs bench soak constraints
+.PHONY: install demo test test-slow test-real fuzz lint stubs bench soak constraints
 
 install: .venv/has-plot
 
@@ -18,7 +18,11 @@ test-slow: .venv/has-test
 
 # Programs that we did not write, behind the agent and in front of it.
 test-real: .venv/has-real
-	$(BIN)/pytest -q tests/real -n 3 -rPsfE --show-capture=stdout
+	$(BIN)/pytest -q tests/real -n 3 --dist worksteal -rPsfE --show-capture=stdout
+
+# A failing input is saved as crash-*; give its name to the script to run it again.
+fuzz: .venv/has-test .venv/has-fuzz
+	$(BIN)/python tests/fuzz/wire.py -max_total_time=$(or $(SECONDS),600) -timeout=10
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
@@ -36,7 +40,7 @@ stubs: .venv/has-lint
 bench: .venv/has-test
 	$(BIN)/python -m benchmarks $(ONLY)
 
-soak: install
+soak: .venv/has-test
 	$(BIN)/python -m benchmarks soak
 
 # Pins what is installed. To upgrade, empty constraints.txt and delete .venv first.

@@ -7,13 +7,12 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 
-from aiohttp import web
-
 from edge_agent.access_log import AccessLog
 from edge_agent.drivers.factory import Drivers
 from edge_agent.http.front import Front
+from edge_agent.http.server import Server
 from edge_agent.link import Link
-from edge_agent.metrics import AgentMetrics
+from edge_agent.metrics import AgentMetrics, RequestCounts
 from edge_agent.runtime import Runtime
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import Address
@@ -22,7 +21,7 @@ from slotwise.limits import MAX_SERVICES
 from slotwise.service.admin import admin_app, serving
 from slotwise.service.credentials import Secrets, check_tls, read_secrets
 from slotwise.service.logs import fields
-from slotwise.service.ports import BACKLOG, listen, reachable
+from slotwise.service.ports import listen, reachable
 from slotwise.service.tasks import background
 from slotwise.wire.channels import Identity
 
@@ -46,6 +45,7 @@ class Agent:
     admin: Address
     runtime: Runtime
     front: Front
+    server: Server
     link: Link
     drivers: Drivers
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
@@ -62,8 +62,7 @@ class Agent:
         api_keys = _api_keys(config)
         await self.drivers.prepare(config)
         runtime.reload(config)
-        self.front.router.configure(config)
-        self.front.api_keys = api_keys
+        self.front.configure(api_keys)
         self.link.renew()
         log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
 
@@ -95,32 +94,24 @@ async def run_agent(
             stack.push_async_callback(access_log.flush)
             await stack.enter_async_context(background(access_log.keep_writing()))
         runtime = Runtime(config, drivers)
-        front = Front(runtime, _api_keys(config), access_log)
-        stack.push_async_callback(front.close)
+        counts = RequestCounts(access_log)
+        front = Front(runtime, counts, _api_keys(config))
+        stack.callback(front.close)
         scheme = "https" if tls else "http"
         url = config.url or f"{scheme}://{reachable(address)}"
         link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url)
-        agent = Agent(address, admin, runtime, front, link, drivers)
+        server = Server(front.handle)
+        agent = Agent(address, admin, runtime, front, server, link, drivers)
 
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
 
-        app = admin_app(AgentMetrics(runtime, front.counts, link), unready, readers or None)
+        app = admin_app(AgentMetrics(runtime, counts, link), unready, readers or None)
         await stack.enter_async_context(serving(app, admin_socket, tls))
         link.open()
         stack.push_async_callback(link.close)
 
-        server = web.Server(
-            front.handle,
-            handler_cancellation=True,
-            access_log=None,
-            auto_decompress=False,
-            max_line_size=65536,
-            max_field_size=65536,
-        )
-        listener = await asyncio.get_running_loop().create_server(
-            server, sock=front_socket, ssl=tls, backlog=BACKLOG
-        )
+        await server.listen(front_socket, tls)
         runtime.carry_out([])  # sets the timer that starts the pinned services
         log.info(
             "edge %s ready: %d services in capacity %d, requests on %s://%s, metrics on %s",
@@ -131,17 +122,8 @@ async def run_agent(
             yield agent
         finally:
             log.info("draining; signal again to stop at once", extra=fields(event="draining"))
-            listener.close()
+            server.stop_listening()
             await runtime.shut_down(agent.hurry)
-            await _close_connections(server, agent)
-
-
-async def _close_connections(server: web.Server, agent: Agent) -> None:
-    """Answers from origins, and those still being written, get the longest drain_timeout too."""
-    patience = max(service.drain_timeout for service in agent.runtime.config.services.values())
-    server.pre_shutdown()
-    closed = asyncio.create_task(server.shutdown(max(patience, 1.0)))
-    hurried = asyncio.create_task(agent.hurry.wait())
-    await asyncio.wait([closed, hurried], return_when=asyncio.FIRST_COMPLETED)
-    closed.cancel()
-    hurried.cancel()
+            # Answers from origins, and those still being written, get as long as a drain.
+            patience = max(service.drain_timeout for service in runtime.config.services.values())
+            await server.close(max(patience, 1.0), agent.hurry)

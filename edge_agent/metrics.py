@@ -11,6 +11,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
+from edge_agent.access_log import AccessLog
 from edge_agent.link import Link
 from edge_agent.runtime import Runtime
 from slotwise.scheduling.slots import Slot
@@ -53,17 +54,22 @@ class _Histogram:
 
 
 class RequestCounts:
-    def __init__(self) -> None:
+    def __init__(self, access_log: AccessLog | None) -> None:
+        self._access_log = access_log
         self.outcomes: Counter[tuple[Slot, str]] = Counter()
         self.to_origin: Counter[tuple[Slot, str]] = Counter()
         self.durations: defaultdict[Slot, _Histogram] = defaultdict(_Histogram)
         self.waits: defaultdict[Slot, _Histogram] = defaultdict(_Histogram)
 
-    def add(self, slot: Slot, outcome: str, latency: float, wait: float) -> None:
+    def add(
+        self, slot: Slot, outcome: str, status: int, arrived: float, latency: float, wait: float
+    ) -> None:
         self.outcomes[slot, outcome] += 1
-        self.waits[slot].observe(max(wait, 0.0))
+        self.waits[slot].observe(wait if wait > 0 else 0.0)
         if outcome == "served":
             self.durations[slot].observe(latency)
+        if self._access_log is not None:
+            self._access_log.add(slot.spec.name, arrived, latency, wait, outcome, status)
 
 
 class AgentMetrics(Collector):

@@ -6,51 +6,30 @@ One event loop owns all of this state, so there are no locks.
 import asyncio
 import logging
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Coroutine
 from time import monotonic
 from typing import Any
 
+from edge_agent.busy import BusyWatch
 from edge_agent.drivers.base import Driver, ServiceError
 from edge_agent.drivers.factory import Drivers
+from edge_agent.drivers.served import ServedDriver
+from edge_agent.ticket import Ticket
 from slotwise.config.edge import EdgeConfig
 from slotwise.limits import MAX_DECISIONS
-from slotwise.scheduling.actions import ADMIT, PAUSE, REJECT, RESUME, START, STOP, Action, Cause
+from slotwise.scheduling.actions import ADMIT, PAUSE, RESUME, START, STOP, Action, Cause
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.slots import Request, Slot
 from slotwise.service.logs import fields
-from slotwise.service.tasks import log_failure
+from slotwise.service.tasks import background, log_failure
 
 log = logging.getLogger(__name__)
 
 _LOGGED_A_SECOND = 10
+_LAST_WORDS_SECONDS = 5.0
 _FAILURES = (Cause.START_FAILED, Cause.START_TIMEOUT, Cause.CRASHED)
-
-
-class Ticket:
-    """A request, as the task that serves it sees it."""
-
-    __slots__ = ("cause", "cut_off", "driver", "paused_before", "request", "task", "turn")
-
-    def __init__(self, slot: Slot, now: float) -> None:
-        self.request = Request(slot, now, self)
-        self.task = asyncio.current_task()
-        self.turn: asyncio.Future[None] | None = None
-        self.driver: Driver | None = None
-        """Set when it is admitted."""
-        self.cause: Cause | None = None
-        """Set if it is rejected."""
-        self.cut_off = False
-        """Its task was cancelled by the scheduler, not by the client leaving."""
-        self.paused_before = 0.0
-
-    def waited(self, now: float) -> float:
-        """The time in the queue, and frozen in a paused service."""
-        if self.driver is None:
-            return now - self.request.arrived
-        frozen = self.driver.paused_seconds(now) - self.paused_before
-        return self.request.admitted - self.request.arrived + frozen
 
 
 class Runtime:
@@ -69,23 +48,55 @@ class Runtime:
         self._drivers = drivers
         self._work: dict[Slot, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
+        self._busy: dict[Slot, BusyWatch] = {}
+        self._resting: defaultdict[Slot, set[Ticket]] = defaultdict(set)
+        self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._second = self._free_swaps = 0
 
     def submit(self, slot: Slot, now: float) -> Ticket:
-        """A request has come. If its ticket has a `turn`, await that. Always `finish` it."""
+        """A request has come. Its ticket may be decided at once. Always `finish` it."""
         ticket = Ticket(slot, now)
         self.events += 1
         self.carry_out(self.scheduler.arrive(ticket.request))
-        if ticket.driver is None and ticket.cause is None:
-            ticket.turn = asyncio.get_running_loop().create_future()
+        return ticket
+
+    def resubmit(self, old: Ticket) -> Ticket:
+        """Queues a request again, whose service failed before any of it had been sent."""
+        self.finish(old, delivered=False)
+        ticket = Ticket(old.request.slot, monotonic())
+        ticket.waited_before = old.waited()
+        self.carry_out(self.scheduler.come_back(ticket.request))
         return ticket
 
     def finish(self, ticket: Ticket, *, delivered: bool) -> None:
+        ticket.on_news = ticket.request.payload = None
+        if ticket.resting:
+            self._resting[ticket.request.slot].discard(ticket)
+        else:
+            self._end(ticket, delivered)
+
+    def rest(self, ticket: Ticket) -> None:
+        """A connection has fallen silent. It no longer holds its service, and ends with it."""
+        if ticket.cause is None:
+            ticket.resting = True
+            self._resting[ticket.request.slot].add(ticket)
+            self._end(ticket, delivered=True)
+
+    def rouse(self, ticket: Ticket) -> None:
+        if ticket.cause is None:
+            slot, ticket.resting = ticket.request.slot, False
+            self._resting[slot].discard(ticket)
+            ticket.request = Request(slot, monotonic(), ticket)
+            self.carry_out(self.scheduler.occupy(ticket.request))
+
+    def _end(self, ticket: Ticket, delivered: bool) -> None:
+        request, driver = ticket.request, ticket.driver
+        if driver is not None and driver.config.busy_command and request.slot in self._busy:
+            self._busy[request.slot].suspect()
         self.events += 1
-        ticket.task = ticket.request.payload = None
-        self.carry_out(self.scheduler.finish(ticket.request, monotonic(), delivered=delivered))
+        self.carry_out(self.scheduler.finish(request, monotonic(), delivered and not request.extra))
 
     def reload(self, config: EdgeConfig) -> None:
         old, self.config = self.config.services, config
@@ -100,12 +111,18 @@ class Runtime:
     async def shut_down(self, hurry: asyncio.Event) -> None:
         """Drains and stops every service. Once `hurry` is set, it no longer drains."""
         self.carry_out(self.scheduler.shut_down(monotonic()))
-        while self.running:
-            if hurry.is_set():
-                for request in [r for slot in self.running for r in slot.serving]:
-                    request.payload.task.cancel()
-                    self.finish(request.payload, delivered=False)
+        give_up_at = math.inf
+        while self.running and monotonic() < give_up_at:
+            if hurry.is_set() and give_up_at == math.inf:
+                patience = max(driver.config.stop_timeout for driver in self.running.values())
+                give_up_at = monotonic() + patience + _LAST_WORDS_SECONDS
+                self.carry_out(self.scheduler.cut_off(monotonic()))
             await asyncio.sleep(0.02)
+        for slot in self.running:
+            log.error("%s is not known to be gone; its warden goes on trying", slot.spec.name)
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
         if self._timer is not None:
             self._timer.cancel()
 
@@ -114,27 +131,31 @@ class Runtime:
             if action.request is None:
                 self._change_placement(action)
                 continue
-            ticket: Ticket = action.request.payload
+            ticket: Ticket | None = action.request.payload
+            if ticket is None:
+                continue
             if action.verb is ADMIT:
-                ticket.driver = self.running[action.slot]
-                ticket.paused_before = ticket.driver.paused_seconds(action.request.admitted)
-            elif action.verb is REJECT and isinstance(action.reason, Cause):
-                ticket.cause = action.reason
-                # After a crash the connection fails by itself, unless the answer got out whole.
-                if ticket.driver and ticket.task and action.reason is not Cause.CRASHED:
-                    ticket.cut_off = ticket.task.cancel()
-            if ticket.turn is not None and not ticket.turn.done():
-                ticket.turn.set_result(None)
+                ticket.admit(self.running[action.slot])
+            else:
+                self._turn_away(ticket, action)
+            if ticket.on_news is not None:
+                self._loop.call_soon(ticket.tell)  # not from within this list of actions
         if self.scheduler.wake_at < self._timer_at:
             self._set_timer()
         self.on_news()
+
+    def _turn_away(self, ticket: Ticket, action: Action) -> None:
+        reason = action.reason
+        ticket.cause = reason if isinstance(reason, Cause) else Cause.INDEX
+        if reason in _FAILURES:
+            ticket.trouble = self.running[action.slot].trouble
 
     def _set_timer(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
         self._timer_at = self.scheduler.wake_at
         delay = max(self._timer_at - monotonic(), 0.0) + 0.001  # the loop rounds to milliseconds
-        self._timer = asyncio.get_running_loop().call_later(min(delay, 3600), self._wake)
+        self._timer = self._loop.call_later(min(delay, 3600), self._wake)
 
     def _wake(self) -> None:
         self._timer_at = math.inf
@@ -153,7 +174,11 @@ class Runtime:
             if action.reason in _FAILURES:
                 self.actions[slot, "fail"] += 1
             if action.reason is Cause.START_TIMEOUT:
-                log.error("%s was not ready in time: %s", name, self.running[slot].probe_saw)
+                late = self.running[slot]
+                log.error("%s was not ready in time: %s%s", name, late.trouble, late.last_words())
+            for ticket in self._resting.pop(slot, ()):
+                self._turn_away(ticket, action)
+                self._loop.call_soon(ticket.tell)
             self._spawn(self._stop(slot, self.running[slot], self._work.pop(slot)))
         elif verb is PAUSE or verb is RESUME:
             driver = self.running[slot]
@@ -187,20 +212,30 @@ class Runtime:
     def fail(self, slot: Slot, driver: Driver, why: str) -> None:
         """A run of a service has failed. News of a run that is being stopped is no news."""
         if self.running.get(slot) is driver and slot in self._work:
-            log.error("%s failed: %s", slot.spec.name, why, extra=fields(service=slot.spec.name))
+            name, driver.trouble = slot.spec.name, why
+            log.error("%s failed: %s%s", name, why, driver.last_words(), extra=fields(service=name))
             self._tell(self.scheduler.failed, slot)
 
     async def _run(self, slot: Slot, driver: Driver) -> None:
         try:
             await driver.start()
             self._tell(self.scheduler.started, slot)
-            why = await driver.exited()
+            async with background(self._watch_work(slot, driver)):
+                why = await driver.exited()
         except ServiceError as error:
             why = str(error)
         except Exception as error:
             log.exception("the driver of %s failed", slot.spec.name)
             why = repr(error)
         self.fail(slot, driver, why)
+
+    async def _watch_work(self, slot: Slot, driver: Driver) -> None:
+        if isinstance(driver, ServedDriver):
+            self._busy[slot] = watch = BusyWatch(self.scheduler, self.carry_out, slot, driver)
+            try:
+                await watch.run()
+            finally:
+                del self._busy[slot]
 
     async def _settle(self, slot: Slot, driver: Driver) -> None:
         try:
@@ -216,6 +251,7 @@ class Runtime:
         await asyncio.wait([run])
         try:
             await driver.stop()
-        finally:
-            del self.running[slot]
-            self._tell(self.scheduler.stopped, slot)
+        except Exception:
+            log.exception("the driver of %s failed", slot.spec.name)
+        del self.running[slot]
+        self._tell(self.scheduler.stopped, slot)

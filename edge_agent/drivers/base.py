@@ -14,9 +14,10 @@ class ServiceError(SlotwiseError):
 class Driver(ABC):
     def __init__(self, name: str, config: ServiceConfig) -> None:
         self.name, self.config = name, config
-        self.probe_saw = "nothing yet"
-        """The last thing that kept the service from counting as ready."""
-        self._paused_for, self._paused_at = 0.0, 0.0
+        self.trouble = "no probe has been answered"
+        """What keeps it from being ready, or how it failed. Clients are told, so never output."""
+        self.paused_for, self.paused_at = 0.0, 0.0
+        """The length of the pauses that are over, and when the present one began, if any."""
 
     @abstractmethod
     async def start(self) -> None:
@@ -30,20 +31,24 @@ class Driver(ABC):
     async def stop(self) -> None:
         """Returns when nothing of the service is left."""
 
+    def last_words(self) -> str:
+        """What to add to the trouble, for the operator alone."""
+        return ""
+
     def pause(self) -> None:
-        self._paused_at = time.monotonic()
+        self.paused_at = time.monotonic()
 
     def resume(self) -> None:
-        self._paused_for = self.paused_seconds(time.monotonic())
-        self._paused_at = 0.0
+        self.paused_for = self.paused_seconds(time.monotonic())
+        self.paused_at = 0.0
 
     async def settle(self) -> None:  # noqa: B027 - only slow pauses need it
         """Waits until the last `pause` or `resume` has taken effect."""
 
     @property
     def paused(self) -> bool:
-        return bool(self._paused_at)
+        return bool(self.paused_at)
 
     def paused_seconds(self, now: float) -> float:
         """In all, since the start."""
-        return self._paused_for + (now - self._paused_at if self._paused_at else 0.0)
+        return self.paused_for + (now - self.paused_at if self.paused_at else 0.0)

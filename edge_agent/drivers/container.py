@@ -1,7 +1,6 @@
 """A service as a container on the Docker Engine API."""
 
 import asyncio
-import logging
 import math
 from contextlib import suppress
 from typing import Any
@@ -11,11 +10,9 @@ from aiodocker import DockerError
 from aiodocker.containers import DockerContainer
 
 from edge_agent.drivers.base import ServiceError
-from edge_agent.drivers.engine import SERVICE_LABEL, Engine, engine_errors, remove
+from edge_agent.drivers.engine import SERVICE_LABEL, Engine, engine_errors
 from edge_agent.drivers.served import ServedDriver
 from slotwise.config.edge import Container, ServiceConfig
-
-log = logging.getLogger(__name__)
 
 _UNLIMITED = aiohttp.ClientTimeout(total=None)
 
@@ -32,8 +29,7 @@ class ContainerDriver(ServedDriver):
     def _definition(self) -> dict[str, Any]:
         spec, port = self._spec, str(self._spec.port)
         env = {"PORT": port} | self.config.env
-        volumes = [str(self.config.cwd / v) if v.startswith(".") else v for v in spec.volumes]
-        gpus = {"Count": -1, "Capabilities": [["gpu"]]}
+        which: dict[str, object] = {"Count": -1} if spec.gpus is True else {"DeviceIDs": spec.gpus}
         return {
             "Image": spec.image,
             "Cmd": spec.command and [word.replace("${PORT}", port) for word in spec.command],
@@ -42,8 +38,8 @@ class ContainerDriver(ServedDriver):
             "ExposedPorts": {f"{port}/tcp": {}},
             "HostConfig": {
                 "PortBindings": {f"{port}/tcp": [{"HostIp": "127.0.0.1", "HostPort": ""}]},
-                "Binds": volumes,
-                "DeviceRequests": [gpus] * spec.gpus,
+                "Binds": [self.config.mount(volume) for volume in spec.volumes],
+                "DeviceRequests": [which | {"Capabilities": [["gpu"]]}] if spec.gpus else [],
                 "Init": True,  # as process 1, most servers would ignore SIGTERM
             },
         }
@@ -59,7 +55,7 @@ class ContainerDriver(ServedDriver):
             await container.start()
             self._following = asyncio.create_task(self._follow(container))
             if not (bindings := await container.port(self._spec.port)):
-                raise ServiceError(await self.exited())
+                raise ServiceError(await asyncio.shield(self._end))
             self.port = int(bindings[0]["HostPort"])
 
     async def _follow(self, container: DockerContainer) -> None:
@@ -85,21 +81,13 @@ class ContainerDriver(ServedDriver):
         if self._creation is None:
             return
         await asyncio.wait([self._creation])
-        if self._creation.exception() is not None:
-            return
-        container = self._creation.result()
-        with suppress(ServiceError), engine_errors("stop the container"):
-            if self.paused:
-                await container.unpause()
-            await container.stop(t=math.ceil(self.config.stop_timeout), timeout=_UNLIMITED)
-        # Its slot stays taken until it is known to be gone.
-        for attempt in range(12):
-            try:
-                with engine_errors(f"remove the container of {self.name}"):
-                    await remove(self._engine.docker, container.id)
-                break
-            except ServiceError as error:
-                log.error("%s", error)
-                await asyncio.sleep(min(0.25 * 2**attempt, 5))
+        if self._creation.exception() is None:
+            container = self._creation.result()
+            with suppress(ServiceError), engine_errors("stop the container"):
+                if self.paused:
+                    await container.unpause()
+                await container.stop(t=math.ceil(self.config.stop_timeout), timeout=_UNLIMITED)
+        # By its labels, since a creation whose answer was lost may have made one too.
+        await self._engine.clear(self.name)
         if self._following is not None:
             self._following.cancel()

@@ -22,7 +22,7 @@ class EmulatedDriver(Driver):
         self._timer: asyncio.TimerHandle | None = None
 
     async def start(self) -> None:
-        self.probe_saw = "the emulated start_time has not passed"
+        self.trouble = "the emulated start_time has not passed"
         await asyncio.sleep(self._emulate.start_time)
 
     async def exited(self) -> str:

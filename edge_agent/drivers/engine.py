@@ -6,15 +6,19 @@ does that if the agent dies.
 
 import asyncio
 import logging
+import os
 import sys
-from asyncio.subprocess import DEVNULL, Process
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
 
 import aiodocker
 import aiohttp
 
 from edge_agent.drivers.base import ServiceError
+from edge_agent.drivers.warden import STAND_DOWN
+from edge_agent.drivers.wardens import Warden
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +42,19 @@ async def remove_labelled(docker: aiodocker.Docker, labels: Sequence[str]) -> in
     return len(found)
 
 
+async def insist(docker: aiodocker.Docker, labels: Sequence[str], whose: str) -> None:
+    """As `remove_labelled`, but it outlasts an outage of the engine."""
+    for attempt in count():
+        try:
+            with engine_errors(f"remove the container of {whose}"):
+                await remove_labelled(docker, labels)
+            return
+        except ServiceError as error:
+            if attempt % 30 == 0:
+                log.error("%s; its slot stays taken until it is known to be gone", error)
+            await asyncio.sleep(min(0.25 * (attempt + 1), 1))
+
+
 async def remove(docker: aiodocker.Docker, container: str) -> None:
     """Returns when the container is gone, whoever removed it."""
     while True:
@@ -55,20 +72,27 @@ async def remove(docker: aiodocker.Docker, container: str) -> None:
 class Engine:
     def __init__(self, edge: str, boot_id: str) -> None:
         self.labels = {EDGE_LABEL: edge, BOOT_LABEL: boot_id}
-        self._warden: Process | None = None
+        self._warden: Warden | None = None
+        self._clearing: set[str] = set()
         with engine_errors("run containers"):
             self.docker = aiodocker.Docker()
 
     async def open(self) -> None:
         """Removes what an earlier agent of this edge left, before anything is started."""
-        from edge_agent.drivers.process import spawn_warden
-
         with engine_errors("run containers"):
             left = await remove_labelled(self.docker, [f"{EDGE_LABEL}={self.labels[EDGE_LABEL]}"])
         if left:
             log.warning("removed %d containers that an earlier agent left", left)
         sweep = [sys.executable, "-m", __name__, f"{BOOT_LABEL}={self.labels[BOOT_LABEL]}"]
-        self._warden = await spawn_warden([], sweep, stdout=DEVNULL, stderr=DEVNULL)
+        self._warden = await Warden.spawn()
+        self._warden.run([], sweep, Path.cwd(), dict(os.environ))
+
+    async def clear(self, service: str) -> None:
+        """Returns when the service is known to have no container, however long that takes."""
+        labels = self.labels | {SERVICE_LABEL: service}
+        self._clearing.add(service)
+        await insist(self.docker, [f"{key}={value}" for key, value in labels.items()], service)
+        self._clearing.discard(service)
 
     async def check_image(self, image: str) -> None:
         with engine_errors(f"find the image {image}"):
@@ -82,13 +106,16 @@ class Engine:
 
     async def close(self) -> None:
         if self._warden is not None:
-            await self._warden.communicate(b"K")
+            if not self._clearing:
+                self._warden.tell(STAND_DOWN)
+            self._warden.dismiss()
+            await asyncio.wait([self._warden.following], timeout=1)
         await self.docker.close()
 
 
 async def _sweep(labels: Sequence[str]) -> None:
     async with aiodocker.Docker() as docker:
-        await remove_labelled(docker, labels)
+        await insist(docker, labels, "a dead agent")
 
 
 if __name__ == "__main__" and sys.argv[1:]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from edge_agent.drivers.base import Driver
 from edge_agent.drivers.emulated import EmulatedDriver
 from edge_agent.drivers.process import ProcessDriver
+from edge_agent.drivers.wardens import Wardens
 from slotwise.config.edge import EdgeConfig, ServiceConfig
 from slotwise.errors import SlotwiseError
 
@@ -18,6 +19,7 @@ class Drivers:
         self._boot_id = boot_id
         self._rng = random.Random(seed)
         self._engine: Engine | None = None
+        self._wardens = Wardens()
 
     async def prepare(self, config: EdgeConfig) -> None:
         """If the file has containers, checks that the engine is there and has their images."""
@@ -47,8 +49,9 @@ class Drivers:
 
             assert self._engine is not None
             return ContainerDriver(name, config, config.container, self._engine)
-        return ProcessDriver(name, config)
+        return ProcessDriver(name, config, self._wardens)
 
     async def close(self) -> None:
         if self._engine is not None:
             await self._engine.close()
+        await self._wardens.close()

@@ -1,8 +1,12 @@
 """A service's output, in the agent's log under the service's name."""
 
+import asyncio
 import logging
+import os
 import time
 from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from slotwise.service.logs import fields
 
@@ -58,6 +62,58 @@ class Output:
 
     def _write(self, text: str) -> None:
         log.info("[%s] %s", self._service, text, extra=fields(service=self._service))
+
+
+class OutputPipe:
+    """A real pipe. The loop's own are sockets, which a child cannot open as /dev/stdout."""
+
+    def __init__(self, on_output: Callable[[bytes], None] = lambda _: None) -> None:
+        self.on_output = on_output
+        self._loop = asyncio.get_running_loop()
+        self._source = -1
+
+    @contextmanager
+    def lend(self) -> Iterator[int]:
+        """The end to write to, for a child to inherit."""
+        self._source, sink = os.pipe()
+        os.fchmod(sink, 0o622)  # it may open it after dropping its privileges
+        os.set_blocking(self._source, False)
+        self._listen()
+        try:
+            yield sink
+        finally:
+            os.close(sink)
+
+    def drain(self) -> int:
+        """Takes all that the pipe holds, and returns how much that was."""
+        try:
+            data = os.read(self._source, 65536)
+        except OSError:
+            return 0
+        if data:
+            self.on_output(data)
+        else:
+            self._release()
+        return len(data)
+
+    def close(self) -> None:
+        self.drain()
+        self._release()
+
+    def _listen(self) -> None:
+        if self._source >= 0:
+            self._loop.add_reader(self._source, self._on_readable)
+
+    def _on_readable(self) -> None:
+        if self.drain() > 16384:  # a flood must not have the loop to itself
+            self._loop.remove_reader(self._source)
+            self._loop.call_later(0.001, self._listen)
+
+    def _release(self) -> None:
+        if self._source >= 0:
+            self._loop.remove_reader(self._source)
+            os.close(self._source)
+            self._source = -1
 
 
 def _text(line: bytes) -> str:

@@ -1,76 +1,43 @@
 """A service as a process, with all that it forks."""
 
 import asyncio
-import json
 import logging
 import os
 import random
-import signal
 import socket
-import sys
-from asyncio.subprocess import DEVNULL, PIPE, STDOUT, Process
-from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
-
-import psutil
+from itertools import count, takewhile
 
 from edge_agent.drivers.base import ServiceError
+from edge_agent.drivers.commands import Setting
 from edge_agent.drivers.served import ServedDriver
-from slotwise.config.edge import ServiceConfig
+from edge_agent.drivers.warden import KILL, LONGEST_STOP_COMMAND, TERMINATE
+from edge_agent.drivers.wardens import Warden, Wardens
+from slotwise.config.service import ServiceConfig
+from slotwise.service.tasks import wait_for
 
 log = logging.getLogger(__name__)
 
-_WARDEN = str(Path(__file__).with_name("warden.py"))
 # Below the range that the kernel gives outgoing connections, one of which could otherwise take the
 # port while the service is loading.
 _PORTS = range(20_000, 32_000)
 _ports_in_use: set[int] = set()
 
 
-async def spawn_warden(
-    command: Sequence[str], stop_command: Sequence[str], **options: Any
-) -> Process:
-    warden = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-I", "-S", _WARDEN), stdin=PIPE, start_new_session=True, **options
-    )
-    orders = json.dumps({"command": command, "stop_command": stop_command})
-    tell(warden, orders.encode() + b"\n")
-    return warden
-
-
-def tell(warden: Process, order: bytes) -> None:
-    if warden.stdin is not None and not warden.stdin.is_closing():
-        with suppress(OSError, RuntimeError):  # it has just exited
-            warden.stdin.write(order)
-
-
-def _is_free(port: int) -> bool:
-    try:
-        socket.create_server(("127.0.0.1", port)).close()
-    except OSError:
-        return False
-    return True
-
-
 class ProcessDriver(ServedDriver):
-    def __init__(self, name: str, config: ServiceConfig) -> None:
+    def __init__(self, name: str, config: ServiceConfig, wardens: Wardens) -> None:
         super().__init__(name, config)
         # A stop_command is the sign of a server that runs elsewhere, as `docker run` does.
         self.accepts_early = config.stop_command is not None
-        self._launch: asyncio.Task[Process] | None = None
-        self._following: asyncio.Task[None] | None = None
-        self._warden_pid = self._leader = 0
+        self._wardens = wardens
+        self._launch: asyncio.Task[None] | None = None
+        self._warden: Warden | None = None
 
-    def _fill(self, words: Sequence[str] | None) -> list[str]:
-        return [word.replace("${PORT}", str(self.port)) for word in words or ()]
-
-    def _environment(self) -> dict[str, str]:
-        """The agent's own, less its settings, which is where its secrets are."""
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("SLOTWISE_")}
-        own = dict(zip(self.config.env, self._fill(list(self.config.env.values())), strict=True))
-        return inherited | {"PORT": str(self.port)} | own
+    def setting(self) -> Setting:
+        setting = super().setting()
+        if self._warden is not None and self._warden.leader:
+            setting.variables["PID"] = str(self._warden.leader)
+        return setting
 
     async def launch(self) -> None:
         config = self.config
@@ -85,138 +52,110 @@ class ProcessDriver(ServedDriver):
         self._launch = asyncio.create_task(self._spawn())
         await asyncio.shield(self._launch)
 
-    async def _spawn(self) -> Process:
-        try:
-            warden = await spawn_warden(
-                self._fill(self.config.command),
-                self._fill(self.config.stop_command),
-                stdout=PIPE,
-                stderr=PIPE,
-                cwd=self.config.cwd,
-                env=self._environment(),
-            )
-        except OSError as error:
-            raise ServiceError(f"cannot create a process: {error}") from None
-        self._warden_pid = warden.pid
-        self._following = asyncio.create_task(self._follow(warden))
-        return warden
-
-    async def _follow(self, warden: Process) -> None:
-        assert warden.stdout is not None and warden.stderr is not None
-        copying = asyncio.create_task(self._copy_output(warden.stderr))
-        async for line in warden.stdout:
-            kind, _, value = line.decode().strip().partition(" ")
-            if kind == "pid":
-                self._leader = int(value)
-                continue
-            await asyncio.wait([copying], timeout=0.05)  # for its last words
-            self.ended(value if kind == "error" else _describe_exit(int(value)))
-        if await warden.wait() != 0:
-            self._signal_group(signal.SIGKILL)
-        self._leader = 0
-        self.ended("its warden was killed")
-        await asyncio.wait([copying], timeout=1)
-        copying.cancel()
-        if warden.stdin is not None:
-            warden.stdin.close()
-
-    async def _copy_output(self, stream: asyncio.StreamReader) -> None:
-        while data := await stream.read(65536):
-            self.output.feed(data)
-            if len(data) > 16384:
-                await asyncio.sleep(0.001)  # a flood must not have the loop to itself
+    async def _spawn(self) -> None:
+        config, setting = self.config, self.setting()
+        self._warden = warden = await self._wardens.take()
+        warden.on_exit, warden.pipe.on_output = self.ended, self.output.feed
+        start, stop = setting.fill(config.command or ()), setting.fill(config.stop_command or ())
+        warden.run(start, stop, config.cwd, setting.environment())
 
     async def stranger(self) -> str | None:
-        if self.accepts_early or await asyncio.to_thread(self._listens):
+        assert self._warden is not None
+        if self.accepts_early or await asyncio.to_thread(_listens, self._warden, self.port):
             return None
         return f"port {self.port} answers, but not from a process that the command started"
 
-    def _listens(self) -> bool:
-        try:
-            family = psutil.Process(self._warden_pid).children(recursive=True)
-        except psutil.Error:
-            return False
-        for process in family:
-            try:
-                sockets = process.net_connections("tcp")
-            except psutil.AccessDenied:
-                return True  # it runs as another user, so there is no telling
-            except psutil.Error:
-                continue
-            if any(s.status == psutil.CONN_LISTEN and s.laddr.port == self.port for s in sockets):
-                return True
-        return False
-
-    def _signal_group(self, number: int) -> None:
-        if self._leader:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._leader, number)
-
     def pause(self) -> None:
         super().pause()
-        self._signal_group(signal.SIGSTOP)
+        assert self._warden is not None
+        self._warden.freeze()
 
     def resume(self) -> None:
         super().resume()
-        self._signal_group(signal.SIGCONT)
+        assert self._warden is not None
+        self._warden.thaw()
 
     async def terminate(self) -> None:
         if self._launch is None:
             return
         try:
             with suppress(ServiceError):
-                await self._end_family(await self._launch)
+                await self._launch
+            if (warden := self._warden) is not None:
+                await self._end_everything(warden)
+                self._wardens.give_back(warden)
         finally:
             _ports_in_use.discard(self.port)
 
-    async def _end_family(self, warden: Process) -> None:
-        assert self._following is not None
+    async def _end_everything(self, warden: Warden) -> None:
+        later = asyncio.get_running_loop().call_later
+        deadline = later(self.config.stop_timeout, self._kill, warden)
         try:
-            async with asyncio.timeout(self.config.stop_timeout):
-                if self.config.stop_command:
-                    self._signal_group(signal.SIGCONT)
-                    await self._run_stop_command()
-                tell(warden, b"T")
-                await asyncio.shield(self._following)
-        except TimeoutError:
-            log.warning("%s did not stop within stop_timeout, so it is killed", self.name)
-            tell(warden, b"K")
-            await self._following
-
-    async def _run_stop_command(self) -> None:
-        words = [
-            w.replace("${PID}", str(self._leader)) for w in self._fill(self.config.stop_command)
-        ]
-        if not self._leader and any("${PID}" in word for word in self.config.stop_command or ()):
-            return  # there is no process to name, and to `kill`, 0 means the whole group
-        try:
-            stopper = await asyncio.create_subprocess_exec(
-                *words,
-                stdin=DEVNULL,
-                stdout=PIPE,
-                stderr=STDOUT,
-                cwd=self.config.cwd,
-                env=self._environment() | {"PID": str(self._leader)},
-                start_new_session=True,
-            )
-        except OSError as error:
-            log.warning("cannot run the stop_command of %s: %s", self.name, error)
-            return
-        assert stopper.stdout is not None
-        try:
-            await self._copy_output(stopper.stdout)
-            code = await stopper.wait()
+            if self.config.stop_command:
+                warden.thaw()
+                if await self._run_stop_command():
+                    await wait_for(warden.gone, self.config.stop_timeout / 2)
+            warden.tell(TERMINATE)
+            await warden.gone.wait()
         finally:
-            if stopper.returncode is None:
-                with suppress(ProcessLookupError):
-                    os.killpg(stopper.pid, signal.SIGKILL)
+            deadline.cancel()
+        # What runs elsewhere is beyond our signals, so only its port can show that it has gone.
+        for attempt in count():
+            if not self.accepts_early or await self.probe_port():
+                return
+            await asyncio.sleep(min(0.05 * 2 ** min(attempt, 10), 10))
+            if attempt >= 4:
+                log.error("%s still listens, so its slot stays taken; stopping it again", self.name)
+                await self._run_stop_command()
+
+    def _kill(self, warden: Warden) -> None:
+        if warden.gone.is_set():
+            log.warning("the stop_command of %s is slow; its slot stays taken meanwhile", self.name)
+        else:
+            log.warning("%s did not stop within stop_timeout, so it is killed", self.name)
+            warden.tell(KILL)
+
+    async def _run_stop_command(self) -> bool:
+        """Whether it succeeded."""
+        command, setting = self.config.stop_command or (), self.setting()
+        if not command or any("${PID}" in word for word in setting.fill(command)):
+            return False  # there is no process to name
+        try:
+            async with asyncio.timeout(LONGEST_STOP_COMMAND):
+                code = await setting.run(command, self.output.feed)
+        except OSError as error:
+            why = str(error) or f"it was still running after {LONGEST_STOP_COMMAND:g} s"
+            log.warning("the stop_command of %s failed: %s", self.name, why)
+            return False
         if code:
             log.warning("the stop_command of %s exited with code %d", self.name, code)
-        else:
-            await self.ends_within(self.config.stop_timeout / 2)
+        return code == 0
 
 
-def _describe_exit(code: int) -> str:
-    if code < 0:
-        return f"it was killed by signal {-code}"
-    return f"it exited with code {code}" + " (a server must stay in the foreground)" * (code == 0)
+def _is_free(port: int) -> bool:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True
+
+
+def _listens(warden: Warden, port: int) -> bool:
+    """psutil would read every connection of the machine, once for each process."""
+    held = set()
+    for pid in warden.family():
+        try:
+            for descriptor in os.listdir(f"/proc/{pid}/fd"):
+                with suppress(FileNotFoundError):
+                    held.add(os.readlink(f"/proc/{pid}/fd/{descriptor}"))
+        except PermissionError:
+            return True  # it runs as another user, so there is no telling
+        except OSError:
+            continue
+    for table in ("tcp", "tcp6"):
+        with suppress(FileNotFoundError), open(f"/proc/net/{table}") as lines:
+            # The listeners come first, after the heading.
+            for row in takewhile(lambda row: row[3] in ("st", "0A"), map(str.split, lines)):
+                if row[1].endswith(f":{port:04X}") and f"socket:[{row[9]}]" in held:
+                    return True
+    return False

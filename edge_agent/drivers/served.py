@@ -1,29 +1,41 @@
-"""What processes and containers share: a port on loopback, a readiness probe and a client."""
+"""What processes and containers share: a port on loopback, its probes, and their output."""
 
 import asyncio
+import logging
 import time
 from abc import abstractmethod
 from contextlib import suppress
-from urllib.parse import quote
+from functools import cached_property
 
 from edge_agent.drivers.base import Driver, ServiceError
+from edge_agent.drivers.commands import Setting
 from edge_agent.drivers.output import Output
+from edge_agent.http.probe import status_of
 from edge_agent.http.upstream import Upstream
-from slotwise.config.edge import ServiceConfig
+from slotwise.config.service import Health, ServiceConfig
+
+log = logging.getLogger(__name__)
 
 _PROBE_SECONDS = 5.0
+_DROP_SECONDS = 0.25  # what accepts for a server that is not there drops the connection by then
+_LOOK_SECONDS = 5.0
+HANG_SECONDS = 60.0
 
 
 class ServedDriver(Driver):
     accepts_early = False
-    """Something accepts connections on the service's behalf, and drops them until it is up."""
+    """Something accepts connections on the service's behalf, and drops them unless it is up."""
 
     def __init__(self, name: str, config: ServiceConfig) -> None:
         super().__init__(name, config)
         self.port = 0
-        self.upstream: Upstream | None = None
         self.output = Output(name)
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
+
+    @cached_property
+    def upstream(self) -> Upstream:
+        """Of use only once it has been launched."""
+        return Upstream(f"http://127.0.0.1:{self.port}", relayed=self.accepts_early)
 
     @abstractmethod
     async def launch(self) -> None:
@@ -36,29 +48,70 @@ class ServedDriver(Driver):
         """Why whatever answers on the port is not the service, if it is not."""
         return None
 
+    def setting(self) -> Setting:
+        return Setting(self.config, {"PORT": str(self.port)})
+
+    def last_words(self) -> str:
+        return f"; {self.output.last_words()}"
+
     def ended(self, how: str) -> None:
         if not self._end.done():
             self._end.set_result(how)
 
-    async def ends_within(self, seconds: float) -> bool:
+    async def _ends_within(self, seconds: float) -> bool:
         return bool((await asyncio.wait([self._end], timeout=seconds))[0])
-
-    async def exited(self) -> str:
-        return f"{await asyncio.shield(self._end)}; {self.output.last_words()}"
 
     async def start(self) -> None:
         began = time.monotonic()
         await self.launch()
-        # A frozen server's idle timers all fire as it thaws, and would close a reused connection.
-        reuse = self.config.evict != "pause"
-        self.upstream = upstream = Upstream(f"http://127.0.0.1:{self.port}", reuse=reuse)
-        while problem := await self._probe(upstream) or await self.stranger():
-            self.probe_saw = problem
-            # Slow starters are asked less often, but never so seldom as to add over 2% or 10 ms.
-            if await self.ends_within(min(max((time.monotonic() - began) / 50, 0.01), 0.25)):
+        while problem := await self._probe() or await self.stranger():
+            self.trouble = problem
+            # Slow starters are asked less often: never so seldom as to add over 2%, or 10 ms.
+            taken = time.monotonic() - began
+            if await self._ends_within(min(max(min(taken / 20, 0.01), taken / 50, 0.001), 0.25)):
                 break
         if self._end.done():
-            raise ServiceError(await self.exited())
+            raise ServiceError(self._end.result())
+
+    async def exited(self) -> str:
+        """Meanwhile it watches for a service that lives, but does not answer."""
+        failures, unanswered = 0, 0.0
+        while not await self._ends_within((self.config.health or _NO_HEALTH).every):
+            health = self.config.health
+            if self.paused:
+                continue
+            if health is None:
+                unanswered = self._notice_hang(unanswered)
+                continue
+            paused_before = self.paused_seconds(time.monotonic())
+            problem = await self._get(health.path or self.config.ready or "/", health.timeout, 400)
+            if self.paused_seconds(time.monotonic()) == paused_before:
+                failures = failures + 1 if problem else 0
+            if problem and failures:
+                log.warning("%s failed a health check: %s", self.name, problem)
+            if failures >= health.failures:
+                return f"it failed {failures} health checks in a row: {problem}"
+        return self._end.result()
+
+    def _notice_hang(self, before: float) -> float:
+        """For how long requests have now been waiting, with no answer begun to any of them."""
+        answered, self.upstream.answered = self.upstream.answered, False
+        seconds = 0.0 if answered else before + _NO_HEALTH.every * self.upstream.awaited
+        if before < HANG_SECONDS <= seconds:
+            advice = "if it hangs, `health` would restart it"
+            log.warning("%s has begun no answer for %g s; %s", self.name, seconds, advice)
+        return seconds
+
+    async def why_gone(self, *, broken: bool) -> str | None:
+        """After an answer that was broken, or that ended at the close. None if it is still there."""
+        patience = 0.3 if broken else 0.01  # an exit is seen a little after its close
+        if not await self._ends_within(patience):
+            problem = await self.probe_port(patience)
+            if problem is None and not self._end.done():
+                return None
+            if not await self._ends_within(1.0):
+                return f"it no longer listens: {problem}"
+        return self._end.result()
 
     async def stop(self) -> None:
         try:
@@ -66,50 +119,51 @@ class ServedDriver(Driver):
         finally:
             self.ended("it was stopped")
             self.output.close()
-            if self.upstream is not None:
-                await self.upstream.close()
+            self.upstream.close()
 
-    async def _probe(self, upstream: Upstream) -> str | None:
+    async def _probe(self) -> str | None:
+        if (path := self.config.ready) is None:
+            return await self.probe_port(silence_is_life=False)
+        self.trouble = f"GET {path} got no answer"
+        return await self._get(path, _PROBE_SECONDS, 300)
+
+    async def _get(self, path: str, seconds: float, below: int) -> str | None:
         try:
-            async with asyncio.timeout(_PROBE_SECONDS):
-                if (path := self.config.ready) is None:
-                    return await self._probe_port()
-                self.probe_saw = f"GET {path} got no answer"
-                return await self._probe_path(upstream, path)
+            async with asyncio.timeout(seconds):
+                status = await status_of(self.upstream, path)
         except TimeoutError:
-            return f"port {self.port} did not answer within {_PROBE_SECONDS:g} s"
-        except ConnectionRefusedError:
-            return f"port {self.port} refused the connection"
+            return f"GET {path} got no answer within {seconds:g} s"
         except OSError as error:
-            return f"port {self.port} dropped the connection ({error})"
+            return self._describe(error)
+        return None if status < below else f"GET {path} answered {status}"
 
-    async def _probe_path(self, upstream: Upstream, path: str) -> str | None:
-        target = quote(path, "/?&=%:")
-        head = f"GET {target} HTTP/1.1\r\nHost: {upstream.host}\r\nConnection: close\r\n\r\n"
-        answer = await upstream.connect()
+    async def probe_port(
+        self, patience: float = _DROP_SECONDS, *, silence_is_life: bool = True
+    ) -> str | None:
+        """What shows that no server is on the port. One whose backlog is full says nothing."""
         try:
-            answer.send(head.encode(), None, chunked=False)
-            await answer.head()
-            if answer.status >= 300:
-                return f"GET {path} answered {answer.status}"
-            # Hanging up early would put an error in the service's log.
-            with suppress(OSError):
-                async with asyncio.timeout(0.2):
-                    while await answer.read():
-                        pass
-            return None
-        finally:
-            answer.reusable = False
-            upstream.release(answer)
-
-    async def _probe_port(self) -> str | None:
-        reader, writer = await asyncio.open_connection("127.0.0.1", self.port)
+            async with asyncio.timeout(_DROP_SECONDS):
+                reader, writer = await asyncio.open_connection("127.0.0.1", self.port)
+        except TimeoutError:
+            return None if silence_is_life else f"port {self.port} takes no connection"
+        except OSError as error:
+            return self._describe(error)
         try:
             if self.accepts_early:
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(0.25):
+                    async with asyncio.timeout(patience):
                         if not await reader.read(1):
                             return f"port {self.port} dropped the connection"
             return None
+        except OSError as error:
+            return self._describe(error)
         finally:
             writer.close()
+
+    def _describe(self, error: OSError) -> str:
+        if isinstance(error, ConnectionRefusedError):
+            return f"port {self.port} refused the connection"
+        return f"port {self.port} dropped the connection ({error})"
+
+
+_NO_HEALTH = Health(every=_LOOK_SECONDS)

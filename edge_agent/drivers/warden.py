@@ -1,30 +1,38 @@
-"""Stands between the agent and one service, so that nothing of the service is ever left behind.
+"""Stands between the agent and one service at a time, so that nothing of it is ever left behind.
 
-It adopts every orphan below it, so even a server that leaves its process group stays in reach, and
-it exits only when they have all gone. Its standard input is a pipe from the agent: if the agent
-dies, however it dies, the pipe closes and the warden kills the service, frozen or not.
+It adopts every orphan below it, so even a server that leaves its process group stays in reach. Its
+standard input is a pipe from the agent: if the agent dies, however it dies, the pipe closes, and
+the warden kills the service, frozen or not, and runs its stop command.
 
-    in:   one line of JSON (command, stop_command), then b"T" to terminate and b"K" to kill
-    out:  "pid N", and later "exit CODE" or "error TEXT"; the service's own output goes to stderr
+    in:   a line for each order, which is one of the letters below
+    out:  "pid N", later "exit CODE" or "error TEXT", and "gone" once no descendant is left
+    err:  the service's own output
 
 It is run as a script with no site packages, for a quick start and little memory.
 """
 
 import ctypes
-import json
+import marshal
 import os
 import select
 import signal
 import sys
 import time
 
+RUN = b"R"
+"""Followed by the command, the stop command, the folder and the environment, in marshalled hex."""
+TERMINATE, KILL, FREEZE, THAW = b"T", b"K", b"F", b"W"
+STAND_DOWN = b"S"
+"""The service is known to be gone, so its stop command is no longer due."""
+
+LONGEST_STOP_COMMAND = 600.0
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
-_LAST_COMMAND_SECONDS = 30
+_LIBC = ctypes.CDLL(None)
 
 
 def _prctl(option: int, value: int) -> None:
     if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(option, value, 0, 0, 0)
+        _LIBC.prctl(option, value, 0, 0, 0)
 
 
 def _say(text: str) -> None:
@@ -34,7 +42,7 @@ def _say(text: str) -> None:
         pass
 
 
-def _spawn(command: list[str], *, quiet: bool = False) -> int:
+def _spawn(command: list[str], folder: str, env: dict[str, str], *, quiet: bool = False) -> int:
     if pid := os.fork():
         return pid
     status = os.dup(1)
@@ -48,35 +56,65 @@ def _spawn(command: list[str], *, quiet: bool = False) -> int:
         if quiet:
             os.dup2(null, 2)
         os.dup2(2, 1)
-        os.execvp(command[0], command)
-    except OSError as error:
-        os.write(status, f"error cannot run {command[0]!r}: {error.strerror}\n".encode())
+        os.set_blocking(1, True)  # the service before this one may have changed that
+        os.chdir(folder)
+        os.execvpe(command[0], command, env)
+    except (OSError, ValueError) as error:
+        why = getattr(error, "strerror", error)
+        os.write(status, f"error cannot run {command[0]!r}: {why}\n".encode())
     finally:
         os._exit(127)
 
 
-def _descendants() -> list[int]:
+def _read(path: str) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.read()
+    except OSError:
+        return b""
+
+
+def _numbers_in(folder: str) -> list[int]:
+    try:
+        return [int(name) for name in os.listdir(folder) if name.isdigit()]
+    except OSError:
+        return []
+
+
+def descendants(root: int) -> list[int]:
+    found = [root]
+    if os.path.exists("/proc/thread-self/children"):
+        for pid in found:
+            for thread in _numbers_in(f"/proc/{pid}/task"):
+                found += map(int, _read(f"/proc/{pid}/task/{thread}/children").split())
+        return found[1:]
     children: dict[int, list[int]] = {}
-    for name in os.listdir("/proc") if os.path.isdir("/proc") else ():
-        if name.isdigit():
-            try:
-                with open(f"/proc/{name}/stat", "rb") as stat:
-                    parent = int(stat.read().rpartition(b")")[2].split()[1])
-            except (OSError, IndexError):
-                continue
-            children.setdefault(parent, []).append(int(name))
-    found = [os.getpid()]
+    for pid in _numbers_in("/proc"):
+        if stat := _read(f"/proc/{pid}/stat").rpartition(b")")[2].split():
+            children.setdefault(int(stat[1]), []).append(pid)
     for pid in found:
         found += children.get(pid, ())
     return found[1:]
 
 
-def _signal_all(leader: int, number: int) -> None:
-    for pid in _descendants() or [-leader]:
-        try:  # noqa: SIM105
-            os.kill(pid, number)
+def _signal_all(number: int, *, but_group: int = 0) -> set[int]:
+    """Returns those that it reached."""
+    reached = set()
+    for pid in descendants(os.getpid()):
+        try:
+            if os.getpgid(pid) != but_group:
+                os.kill(pid, number)
+                reached.add(pid)
         except OSError:
             pass
+    return reached
+
+
+def _freeze(leader: int) -> None:
+    """The agent signals the leader's own group, which is quicker. The rest may fork meanwhile."""
+    frozen: set[int] = set()
+    while not (reached := _signal_all(signal.SIGSTOP, but_group=leader)) <= frozen:
+        frozen |= reached
 
 
 def _reap(leader: int) -> bool:
@@ -90,50 +128,66 @@ def _reap(leader: int) -> bool:
     return True
 
 
-def _watch(leader: int) -> bool:
-    """Obeys the agent until the service is gone. Returns whether the agent died first."""
+def _obey() -> tuple[list[str], str, dict[str, str]] | None:
+    """Until the agent's pipe closes. Returns the stop command that is then due."""
     woken, wake = os.pipe()
     os.set_blocking(wake, False)
     signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
     signal.signal(signal.SIGCHLD, lambda *_: None)
-    killing = orphaned = False
-    while _reap(leader):
+    leader, killing, unread, due = 0, False, b"", None
+    while True:
+        if leader and not _reap(leader):
+            leader, killing = 0, False
+            _say("gone")
         if killing:
-            _signal_all(leader, signal.SIGKILL)
-        sources = [woken] if orphaned else [woken, 0]
-        for source in select.select(sources, [], [], 0.05 if killing else None)[0]:
-            order = os.read(source, 256)
-            if source == 0:
-                orphaned = not order
-                killing = killing or orphaned or b"K" in order
-                if b"T" in order:
-                    _signal_all(leader, signal.SIGTERM)
-                    _signal_all(leader, signal.SIGCONT)
-    return orphaned
+            _signal_all(signal.SIGKILL)
+        ready = select.select([woken, 0], [], [], 0.05 if killing else None)[0]
+        if woken in ready:
+            os.read(woken, 256)
+        if 0 not in ready:
+            continue
+        if not (more := os.read(0, 65536)):
+            return due
+        *orders, unread = (unread + more).split(b"\n")
+        for order in orders:
+            if order.startswith(RUN):
+                command, stop_command, folder, env = marshal.loads(
+                    bytes.fromhex(order[1:].decode())
+                )
+                due = (stop_command, folder, env) if stop_command else None
+                if command:
+                    leader = _spawn(command, folder, env)
+                    _say(f"pid {leader}")
+            elif order == STAND_DOWN:
+                due = None
+            elif order == TERMINATE:
+                _signal_all(signal.SIGTERM)
+                _signal_all(signal.SIGCONT)
+            elif order == KILL:
+                killing = bool(leader)
+            elif order == FREEZE:
+                _freeze(leader)
+            elif order == THAW:
+                _signal_all(signal.SIGCONT, but_group=leader)
+
+
+def _outlast_children(patience: float) -> None:
+    deadline = time.monotonic() + patience
+    while _reap(0):
+        if time.monotonic() >= deadline:
+            _signal_all(signal.SIGKILL)
+        time.sleep(0.02)
 
 
 def main() -> None:
-    line = b""
-    while not line.endswith(b"\n") and (byte := os.read(0, 1)):
-        line += byte
-    if not line.endswith(b"\n"):
-        return
-    orders = json.loads(line)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda *_: None)  # the agent decides when a service stops
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
-    if orders["command"]:
-        leader = _spawn(orders["command"])
-        _say(f"pid {leader}")
-        orphaned = _watch(leader)
-    else:
-        orphaned = not os.read(0, 1)
-    if orphaned and orders["stop_command"]:
-        last, deadline = _spawn(orders["stop_command"], quiet=True), time.monotonic()
-        while _reap(0):
-            if time.monotonic() > deadline + _LAST_COMMAND_SECONDS:
-                _signal_all(last, signal.SIGKILL)
-            time.sleep(0.05)
+    due = _obey()
+    _outlast_children(0.0)
+    if due:
+        _spawn(*due, quiet=True)
+        _outlast_children(LONGEST_STOP_COMMAND)
 
 
 if __name__ == "__main__":

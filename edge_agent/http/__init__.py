@@ -1,1 +1,1 @@
-"""The HTTP front: routing, admission and the reverse proxy."""
+"""The request port. docs/architecture.md follows a request through these modules."""

@@ -1,79 +1,146 @@
-"""One request on its way through, and the writing of its answer."""
+"""One request and its answer, as the rest of the agent sees a client."""
 
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from collections.abc import Callable
+from email.utils import formatdate
+from http import HTTPStatus
+from typing import TYPE_CHECKING
 
-from aiohttp import web
-from multidict import CIMultiDict, istr
+from edge_agent.http.bodies import Inflow
+from edge_agent.http.messages import CHUNKED, AnswerHead, RequestHead, chunk
+from edge_agent.http.replies import Reply, ignore
 
-from edge_agent.http.routing import Route
+if TYPE_CHECKING:
+    from edge_agent.http.client import Client
 
-_HOP_BY_HOP = [
-    istr(name)
-    for name in (
-        "Connection",
-        "Expect",
-        "Keep-Alive",
-        "Proxy-Authenticate",
-        "Proxy-Authorization",
-        "Proxy-Connection",
-        "TE",
-        "Trailer",
-        "Transfer-Encoding",
-        "Upgrade",
-    )
-]
+_NO_BUFFERING = b"X-Accel-Buffering: no\r\n"  # for an nginx in front
 
 
-class ClientGoneError(Exception):
-    """The client left while it was being answered."""
-
-
-@dataclass(slots=True)
 class Exchange:
-    """One request on its way through."""
+    """Answer with `reply`; or else `begin`, `write` and `flush`, and at last `end` or `break_off`.
 
-    request: web.BaseRequest
-    route: Route
-    secret_headers: tuple[str, ...]
-    """They held the agent's own API key, which no service may see."""
-    begun: web.StreamResponse | None = None
-    """Set once the answer's head is on its way, after which no other answer can be given."""
+    If the client goes first, `on_gone` is called, and the rest do nothing.
+    """
 
+    __slots__ = (
+        "_chunked",
+        "_out",
+        "awaits_continue",
+        "body",
+        "client",
+        "cors",
+        "ends_at_close",
+        "head",
+        "keep_alive",
+        "on_flow",
+        "on_gone",
+        "over",
+        "status",
+    )
 
-def server_timing(waited: float) -> str:
-    return f"queue;dur={waited * 1000:.1f}"
+    def __init__(self, client: "Client", head: RequestHead, body: Inflow | None) -> None:
+        self.client, self.head, self.body = client, head, body
+        self.keep_alive = head.keep_alive
+        self.awaits_continue = (
+            body is not None
+            and head.modern
+            and head.fields.get(b"expect", b"").strip().lower() == b"100-continue"
+        )
+        self.status = 0
+        """Set once the answer has begun, after which no other can be given."""
+        self.cors: bytes | None = None
+        """Headers for any answer, which replace a service's own of that kind."""
+        self.over = self.ends_at_close = self._chunked = False
+        self.on_gone: Callable[[], None] = ignore
+        self.on_flow: Callable[[], None] = ignore
+        """Called when `client.blocked` changes."""
+        self._out: list[bytes] = []
 
+    def ask_for_body(self) -> None:
+        if self.awaits_continue:
+            self.awaits_continue = False
+            self._out.append(b"HTTP/1.1 100 Continue\r\n\r\n")
+            self.flush()
 
-def end_to_end(headers: CIMultiDict[str]) -> CIMultiDict[str]:
-    """Removes the headers that were meant for one hop only."""
-    for listed in headers.getall("Connection", ()):
-        for name in listed.split(","):
-            headers.popall(name.strip(), None)
-    for name in filter(headers.__contains__, _HOP_BY_HOP):
-        del headers[name]
-    return headers
+    def inform(self, head: AnswerHead) -> None:
+        """An interim answer. A 100 is ours to give, and HTTP/1.0 knows of none."""
+        if self.head.modern and head.status != 100:
+            self._out += (b"HTTP/1.1 %d %b\r\n" % (head.status, head.reason), head.lines, b"\r\n")
 
+    def begin(self, head: AnswerHead, added: bytes) -> None:
+        self.status, out = head.status, self._out
+        out += (b"HTTP/1.1 %d %b\r\n" % (head.status, head.reason), head.lines, added)
+        if self.cors is not None:
+            out.append(self.cors)
+        if not head.framed:
+            self._chunked = self.head.modern and head.status != 101
+            if self._chunked:
+                out.append(CHUNKED)
+            else:
+                self.ends_at_close, self.keep_alive = True, False
+                self.client.reset_at_close(True)  # so even if the agent is killed, it shows
+            if head.status == 101:
+                out.append(b"Connection: Upgrade\r\nUpgrade: %b\r\n\r\n" % head.fields[b"upgrade"])
+                return
+            if b"x-accel-buffering" not in head.fields:
+                out.append(_NO_BUFFERING)
+        if self.body is not None and not self.body.complete:
+            self.keep_alive = False
+        if not self.keep_alive:
+            out.append(b"Connection: close\r\n\r\n")
+        else:
+            out.append(b"\r\n" if self.head.modern else b"Connection: keep-alive\r\n\r\n")
 
-async def stream(
-    exchange: Exchange,
-    status: int,
-    reason: str | None,
-    headers: CIMultiDict[str],
-    read: Callable[[], Awaitable[bytes]],
-) -> web.StreamResponse:
-    """Sends an answer as it comes, and no faster than the client takes it."""
-    if "Content-Length" not in headers:
-        headers.setdefault("X-Accel-Buffering", "no")
-    response = exchange.begun = web.StreamResponse(status=status, reason=reason, headers=headers)
-    await to_client(response.prepare(exchange.request))
-    while chunk := await read():
-        await to_client(response.write(chunk))
-    return response
+    def write(self, piece: bytes) -> None:
+        self._out.append(chunk(piece) if self._chunked else piece)
 
+    def end_body(self, trailers: bytes = b"") -> None:
+        if self._chunked:
+            self._chunked = False
+            self._out.append(b"0\r\n%b\r\n" % trailers)
 
-async def to_client(write: Awaitable[object]) -> None:
-    try:
-        await write
-    except ConnectionError:
-        raise ClientGoneError from None
+    def flush(self) -> None:
+        if self._out:
+            data, self._out = b"".join(self._out), []
+            if not self.over:
+                self.client.send(data)
+
+    def reply(self, reply: Reply) -> None:
+        self.begin_reply(reply)
+        self.end()
+
+    def begin_reply(self, reply: Reply) -> None:
+        lines = reply.lines + b"Date: %b\r\n" % formatdate(usegmt=True).encode()
+        if reply.status != 204:
+            lines += b"Content-Length: %d\r\n" % len(reply.body)
+        self.begin(
+            AnswerHead(reply.status, HTTPStatus(reply.status).phrase.encode(), {}, lines), b""
+        )
+        if self.head.method != b"HEAD":
+            self.write(reply.body)
+
+    def end(self) -> None:
+        if not self.over:
+            if self._chunked:
+                self.end_body()
+            self.flush()
+            self._let_go()
+            self.client.answered(self)
+
+    def break_off(self) -> None:
+        """Ends it so that the client cannot take half an answer for a whole one."""
+        if not self.over:
+            self.flush()
+            self._let_go()
+            self.client.close(reset=self.ends_at_close)
+
+    def lose(self) -> None:
+        """The client has gone, or is given up."""
+        if not self.over:
+            on_gone = self.on_gone
+            self._let_go()
+            on_gone()
+
+    def _let_go(self) -> None:
+        self.over, self.on_gone, self.on_flow = True, ignore, ignore
+        if self.body is not None:
+            self.body.on_more = ignore

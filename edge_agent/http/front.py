@@ -1,211 +1,181 @@
-"""A request's life: checked, routed, held until its service is placed, served, and counted."""
+"""Takes each request as far as its service's queue: who sent it, and what it is for."""
 
-import asyncio
-import logging
-import math
+from functools import partial
 from time import monotonic
 
-from aiohttp import web
-from aiohttp.http_exceptions import HttpProcessingError
-
-from edge_agent.access_log import AccessLog
-from edge_agent.drivers.base import Driver
-from edge_agent.drivers.emulated import EmulatedDriver
-from edge_agent.drivers.served import ServedDriver
-from edge_agent.http.errors import REJECTIONS, HttpError
-from edge_agent.http.exchange import ClientGoneError, Exchange, server_timing
-from edge_agent.http.proxy import UPSTREAM_ERRORS, forward
-from edge_agent.http.routing import Router, send_continue, unknown_service
+from edge_agent.http.bodies import Inflow, Spool, Spools
+from edge_agent.http.browsers import Tabs, is_from_its_own_page, opens_a_page
+from edge_agent.http.catalogue import describe, no_service_named
+from edge_agent.http.cors import Cors, is_preflight, preflight_reply
+from edge_agent.http.emulation import asked_seconds
+from edge_agent.http.exchange import Exchange
+from edge_agent.http.headers import without
+from edge_agent.http.messages import SAFE_METHODS, RequestHead
+from edge_agent.http.model_field import ModelFinder, finder_for
+from edge_agent.http.passive import PassiveVisit
+from edge_agent.http.replies import HttpError, Reply, ignore, json_reply
+from edge_agent.http.routing import Route, Router, climbs_out, model_in_query, origin_form
 from edge_agent.http.upstream import Upstream
+from edge_agent.http.visit import Surroundings, Visit
+from edge_agent.http.waiting import WaitingRoom
 from edge_agent.metrics import RequestCounts
-from edge_agent.runtime import Runtime, Ticket
-from slotwise.scheduling.actions import Cause
+from edge_agent.runtime import Runtime
 from slotwise.scheduling.slots import RUNNING, Slot
 from slotwise.service.credentials import Secrets, presented_secret
 
-log = logging.getLogger(__name__)
-
-_CRASH_SECONDS = 0.3  # a broken connection is seen a little before the exit that caused it
-_ORIGIN_CONNECT_SECONDS = 10.0
-
 
 class Front:
-    def __init__(self, runtime: Runtime, api_keys: Secrets, access_log: AccessLog | None) -> None:
-        self._runtime, self._access_log = runtime, access_log
-        self.api_keys = api_keys
-        self.router = Router(runtime.config)
-        self.counts = RequestCounts()
+    def __init__(self, runtime: Runtime, counts: RequestCounts, api_keys: Secrets) -> None:
+        self._runtime = runtime
+        self.spools = Spools(runtime.config.max_body)
+        self._tabs = Tabs(runtime.scheduler)
+        self._around = Surroundings(runtime, counts, self.spools, self._tabs)
+        self._waiting_room = WaitingRoom(runtime, counts)
         self._origins: dict[str, Upstream] = {}
+        self.configure(api_keys)
 
-    async def close(self) -> None:
+    def configure(self, api_keys: Secrets) -> None:
+        """From the edge file that the runtime now has."""
+        config = self._runtime.config
+        self._api_keys = api_keys or None
+        self._router, self._cors = Router(config), Cors(config.cors)
+        self.spools.each = config.max_body
+
+    def close(self) -> None:
         for origin in self._origins.values():
-            await origin.close()
+            origin.close()
 
-    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        route = None
+    def handle(self, exchange: Exchange) -> None:
         try:
-            secret_headers = self._check_key(request) if self.api_keys else ()
-            route = self.router.by_address(request)
-            if route is None:
-                if request.method in ("GET", "HEAD") or not request.path.startswith("/v1/"):
-                    return self._describe(request)
-                route = await self.router.by_model(request)
-            exchange = Exchange(request, route, secret_headers)
-            slot = self._runtime.scheduler.by_name[route.service]
-            config = self._runtime.config.services[route.service]
-            if config.passive_paths and route.target.partition("?")[0] in config.passive_paths:
-                return await self._answer_probe(exchange, slot)
-            return await self._serve(exchange, slot, config.origin)
+            self._route(exchange)
         except HttpError as error:
-            return error.response()
-        except (HttpProcessingError, web.RequestPayloadError, ConnectionError):
-            return HttpError(400, "bad_body", "the request's body is broken").response()
-        finally:
-            if route is not None:
-                self.router.release(route)
+            exchange.reply(error.reply())
 
-    def _check_key(self, request: web.BaseRequest) -> tuple[str, ...]:
-        offered = {
-            "Authorization": presented_secret(request.headers.get("Authorization", "")),
-            "X-API-Key": request.headers.get("X-API-Key", ""),
-        }
-        if accepted := tuple(name for name, key in offered.items() if self.api_keys.accept(key)):
-            return accepted
-        raise HttpError(401, "invalid_api_key", "the API key is missing or wrong")
-
-    def _describe(self, request: web.BaseRequest) -> web.Response:
-        def model(name: str) -> dict[str, object]:
-            return {"id": name, "object": "model", "created": 0, "owned_by": "slotwise"}
-
-        if request.path.rstrip("/") == "/v1/models":
-            return web.json_response(
-                {"object": "list", "data": list(map(model, self.router.names))}
-            )
-        if request.path.startswith("/v1/models/"):
-            if (name := request.path.removeprefix("/v1/models/")) not in self.router.names:
-                raise unknown_service(name)
-            return web.json_response(model(name))
-        ways = "use /upstream/NAME/..., a service's host name, or POST /v1/... with a `model`"
-        raise HttpError(404, "not_found", f"the request names no service; {ways}")
-
-    async def _answer_probe(self, exchange: Exchange, slot: Slot) -> web.StreamResponse:
-        """A passive path. A service that is asleep is not down, unless its last run failed."""
-        driver = self._runtime.running.get(slot)
-        if slot.phase is RUNNING and isinstance(driver, ServedDriver) and driver.upstream:
-            try:
-                return await forward(exchange, driver.upstream, lambda: 0.0)
-            except (*UPSTREAM_ERRORS, ClientGoneError):
-                if exchange.begun is not None:
-                    return _break_off(exchange.request, exchange.begun)
-        state = {"service": slot.spec.name, "placed": slot.placed, "phase": slot.phase.value}
-        return web.json_response(state, status=503 if slot.failures else 200)
-
-    async def _serve(
-        self, exchange: Exchange, slot: Slot, origin: str | None
-    ) -> web.StreamResponse:
-        runtime, arrived = self._runtime, monotonic()
-        seconds = None
-        if runtime.config.services[slot.spec.name].emulate is not None:
-            seconds = _asked_seconds(exchange.request)
-        ticket = runtime.submit(slot, arrived)
-        outcome, status, waited = "cancelled", 0, None
+    def _route(self, exchange: Exchange) -> None:
+        head = exchange.head
+        if not head.target.startswith(b"/"):
+            head.target = origin_form(head.target)
         try:
-            try:
-                if ticket.turn is not None:
-                    await ticket.turn
-                if ticket.cause is None and ticket.driver is not None:
-                    response = await self._deliver(exchange, ticket, ticket.driver, seconds)
-                    outcome, status = "served", response.status
-                    return response
-            except asyncio.CancelledError:
-                if not ticket.cut_off or ticket.task is None or ticket.task.uncancel():
-                    raise
-            except UPSTREAM_ERRORS as error:
-                await self._blame(ticket, error)
-
-            cause = ticket.cause or Cause.CRASHED
-            (code, outcome), waited = REJECTIONS[cause], ticket.waited(monotonic())
-            why = cause.value if ticket.cause else "the connection to the service broke"
-            if origin is not None and ticket.driver is None:
-                self.counts.to_origin[slot, cause.name.lower()] += 1
-                try:
-                    outcome = "cancelled"
-                    response = await self._ask_origin(exchange, origin, waited)
-                    outcome, status = "origin", response.status
-                    return response
-                except UPSTREAM_ERRORS as error:
-                    code, outcome, why = 502, "failed", f"{why}, and the origin failed too"
-                    log.warning("the origin of %s failed: %s", slot.spec.name, error)
-            status = code
-            if exchange.begun is not None:
-                return _break_off(exchange.request, exchange.begun)
-            response = HttpError(code, cause.name.lower(), f"{slot.spec.name}: {why}").response()
-            response.headers["Server-Timing"] = server_timing(waited)
-            return response
-        except ClientGoneError:
-            return _break_off(exchange.request, exchange.begun or web.Response())
-        finally:
-            now = monotonic()
-            waited = ticket.waited(now) if waited is None else waited
-            runtime.finish(ticket, delivered=outcome == "served")
-            self.counts.add(slot, outcome, now - arrived, waited)
-            if self._access_log is not None:
-                self._access_log.add(
-                    slot.spec.name, arrived, now - arrived, waited, outcome, status
-                )
-
-    async def _deliver(
-        self, exchange: Exchange, ticket: Ticket, driver: Driver, seconds: float | None
-    ) -> web.StreamResponse:
-        if isinstance(driver, ServedDriver):
-            assert driver.upstream is not None
-            return await forward(exchange, driver.upstream, lambda: ticket.waited(monotonic()))
-        assert isinstance(driver, EmulatedDriver)
-        if exchange.route.body is None and exchange.request.body_exists:
-            await send_continue(exchange.request)
-            await exchange.request.release()
-        seconds = await driver.deliver(seconds)
-        timing = {"Server-Timing": server_timing(ticket.waited(monotonic()))}
-        return web.json_response({"service": driver.name, "seconds": seconds}, headers=timing)
-
-    async def _blame(self, ticket: Ticket, error: Exception) -> None:
-        """Keeps a failed request's place until it is known whether its service is still there.
-
-        Otherwise the next in the queue would be sent to a dead server instead of waiting for a new
-        one.
-        """
-        driver, slot = ticket.driver, ticket.request.slot
-        if not isinstance(driver, ServedDriver):
+            route = self._router.by_address(head.target, head.fields.get(b"host", b""))
+        except HttpError:
+            self._check_key(head)  # a stranger is not told which names there are
+            raise
+        # A service that is reached by its address has its own say, unless our key is in the way.
+        if b"origin" in head.fields and (route is None or (self._api_keys and is_preflight(head))):
+            exchange.cors = self._cors.headers(head)
+            if is_preflight(head):
+                exchange.reply(preflight_reply(head))
+                return
+        if route is None:
+            self._route_by_model(exchange)
             return
-        if await driver.ends_within(_CRASH_SECONDS):
-            self._runtime.fail(slot, driver, await driver.exited())
-        elif isinstance(error, ConnectionRefusedError):
-            self._runtime.fail(slot, driver, f"it no longer listens; {driver.output.last_words()}")
+        self._check_key(head)
+        if route.lacks_slash and opens_a_page(head):  # its relative links need one
+            place = b"./%b%b" % (route.prefix.rpartition(b"/")[2], route.target)
+            exchange.reply(Reply(307, b"", b"Location: %b\r\n" % place))
         else:
-            log.warning("a request to %s failed: %s", driver.name, error)
+            self._enter(exchange, route, by_address=True)
 
-    async def _ask_origin(
-        self, exchange: Exchange, origin: str, waited: float
-    ) -> web.StreamResponse:
-        if origin not in self._origins:
-            self._origins[origin] = Upstream(origin, connect_timeout=_ORIGIN_CONNECT_SECONDS)
-        return await forward(exchange, self._origins[origin], lambda: waited, keep_host=False)
+    def _check_key(self, head: RequestHead) -> None:
+        """The headers that held the agent's key are dropped, since no service may see it."""
+        if self._api_keys is None:
+            return
+        offered = {
+            b"authorization": presented_secret(head.text(b"authorization")),
+            b"x-api-key": head.text(b"x-api-key").strip(),
+        }
+        if not (accepted := [name for name, key in offered.items() if self._api_keys.accept(key)]):
+            raise HttpError(401, "invalid_api_key", "the API key is missing or wrong")
+        head.lines = without(head.lines, accepted)
 
+    def _route_by_model(self, exchange: Exchange) -> None:
+        head, body = exchange.head, exchange.body
+        model = model_in_query(head.target)
+        reads = head.method in (b"GET", b"HEAD")
+        if model is None and reads and head.target.partition(b"?")[0] == b"/health":
+            exchange.reply(json_reply({"status": "ok"}))
+            return
+        self._check_key(head)
+        if body is not None and head.method not in SAFE_METHODS and self._needs_body(head, model):
+            self.spools.check_room(head.length or 0, head.length or 0)
+            spool, finder = Spool(self.spools), finder_for(head.text(b"content-type"))
+            exchange.on_gone = spool.close
+            body.on_more = partial(self._read_body, exchange, body, spool, finder)
+            exchange.ask_for_body()
+            body.on_more()
+        elif model is None and reads:
+            exchange.reply(describe(head, self._runtime, self._router.names))
+        else:
+            self._enter_by_model(exchange, model, None, None)
 
-def _asked_seconds(request: web.BaseRequest) -> float | None:
-    if (text := request.query.get("seconds")) is None:
-        return None
-    try:
-        seconds = float(text)
-    except ValueError:
-        seconds = math.nan
-    if not 0 <= seconds <= 1e6:
-        raise HttpError(400, "bad_seconds", "seconds must be a number from 0 to 1000000")
-    return seconds
+    def _needs_body(self, head: RequestHead, in_query: str | None) -> bool:
+        """Under /v1/ the body's model comes first. Elsewhere it is read only to be replaced."""
+        if head.upgrade or (service := self._router.names.get(in_query or "")) is None:
+            return not head.upgrade
+        if self._runtime.config.services[service].served_name is not None:
+            return True
+        return head.target.startswith(b"/v1/") and (head.length or 0) <= self.spools.each
 
+    def _read_body(
+        self, exchange: Exchange, body: Inflow, spool: Spool, finder: ModelFinder
+    ) -> None:
+        try:
+            finder.feed(spool.fill_from(body))
+            if body.complete:
+                body.on_more = ignore
+                model = finder.model() or model_in_query(exchange.head.target)
+                self._enter_by_model(exchange, model, spool, finder)
+        except HttpError as error:
+            spool.close()
+            exchange.reply(error.reply())
 
-def _break_off(request: web.BaseRequest, response: web.StreamResponse) -> web.StreamResponse:
-    """Drops the connection, so that the client cannot take half an answer for a whole one."""
-    if request.transport is not None:
-        request.transport.abort()
-    return response
+    def _enter_by_model(
+        self, exchange: Exchange, model: str | None, body: Spool | None, finder: ModelFinder | None
+    ) -> None:
+        target = exchange.head.target
+        if model is None and target.startswith(b"/v1/"):
+            raise HttpError(400, "model_missing", "the body must be JSON or a form with a `model`")
+        if model is None:
+            raise no_service_named()
+        route = self._router.by_model(target, model)
+        route.spool, route.read_whole = body, body is not None
+        if (name := self._runtime.config.services[route.service].served_name) is not None:
+            route.rename(name, finder)
+        self._enter(exchange, route, by_address=False)
+
+    def _enter(self, exchange: Exchange, route: Route, *, by_address: bool) -> None:
+        runtime, head, now = self._runtime, exchange.head, monotonic()
+        slot, config = (
+            runtime.scheduler.by_name[route.service],
+            runtime.config.services[route.service],
+        )
+        if config.origin is not None:
+            if climbs_out(route.target):
+                raise HttpError(400, "bad_path", "the path leads above the service's root")
+            route.origin = self._origin(config.origin)
+        if config.passive_paths and self._router.is_passive(route):
+            PassiveVisit(exchange, route, slot, runtime.running.get(slot)).begin()
+            return
+        seconds = None if config.emulate is None else asked_seconds(route.target)
+        opened = by_address and b"accept" in head.fields and opens_a_page(head)
+        if opened:
+            self._tabs.opened(slot, now)
+        elif slot.phase is not RUNNING and by_address and self._is_left_behind(head, route, slot):
+            message = f"{route.service} has made way for others; reload its page to bring it back"
+            raise HttpError(503, "left_idle", message)
+        if opened and config.waiting_page:
+            ticket = self._waiting_room.enter(exchange, slot)
+        else:
+            ticket = runtime.submit(slot, now)
+        if ticket is not None:
+            Visit(self._around, exchange, route, ticket, seconds).begin()
+
+    def _is_left_behind(self, head: RequestHead, route: Route, slot: Slot) -> bool:
+        return is_from_its_own_page(head, route.prefix) and not self._tabs.may_wake(
+            slot, monotonic()
+        )
+
+    def _origin(self, url: str) -> Upstream:
+        if url not in self._origins:
+            self._origins[url] = Upstream(url)
+        return self._origins[url]

@@ -1,152 +1,154 @@
-"""Which service a request is for: by its path, its Host, or the `model` in its body."""
+"""Which service a request is for: by its path, its Host, or the `model` in its query or body."""
 
-import asyncio
-import json
-from dataclasses import dataclass
-from email.parser import BytesHeaderParser
-from typing import Final
-from urllib.parse import unquote
+import re
+from collections.abc import Iterator, Sequence
+from urllib.parse import quote, unquote, unquote_plus, unquote_to_bytes
 
-from aiohttp import web
-
-from edge_agent.http.errors import HttpError
+from edge_agent.http.bodies import Spool
+from edge_agent.http.model_field import ModelFinder
+from edge_agent.http.replies import HttpError
+from edge_agent.http.upstream import Upstream
 from slotwise.config.edge import EdgeConfig
 
-BODY_LIMIT: Final = 32 * 2**20
-"""Of one body that is read to find its model. Bodies routed by path or Host have no limit."""
-ALL_BODIES_LIMIT: Final = 256 * 2**20
-_BODY_SECONDS = 60.0
-_UPSTREAM = "/upstream/"
+_UPSTREAM = b"/upstream/"
+_ABSOLUTE = re.compile(rb"[a-zA-Z]+://[^/?]*/?")
+_MODEL_IN_QUERY = re.compile(rb"(?:^|&)model=([^&#]*)")
 
 
-@dataclass(slots=True)
 class Route:
-    service: str
-    target: str
-    """The raw path and query for the service."""
-    prefix: str = ""
-    body: bytes | None = None
-    """If it has been read already."""
+    __slots__ = (
+        "_instead",
+        "_spans",
+        "lacks_slash",
+        "origin",
+        "prefix",
+        "read_whole",
+        "service",
+        "spool",
+        "target",
+    )
+
+    def __init__(self, service: str, target: bytes, prefix: bytes = b"") -> None:
+        self.service, self.prefix = service, prefix
+        self.lacks_slash = target[:1] != b"/"
+        self.target = b"/" + target if self.lacks_slash else target
+        """The raw path and query for the service."""
+        self.spool: Spool | None = None
+        """What has been read of the body already. Whoever ends the request closes it."""
+        self.read_whole = False
+        self.origin: Upstream | None = None
+        self._spans: Sequence[tuple[int, int]] = ()
+        self._instead = b""
+
+    def rename(self, name: str, finder: ModelFinder | None) -> None:
+        """Gives the service this `model`, wherever the client put one."""
+        path, mark, query = self.target.partition(b"?")
+        word = quote(name, "").encode()
+        query = _MODEL_IN_QUERY.sub(lambda m: m[0][: m.start(1) - m.start()] + word, query)
+        self.target = path + mark + query
+        if finder is not None:
+            self._spans, self._instead = finder.spans, finder.encode(name)
+
+    def held_pieces(self) -> Iterator[bytes]:
+        return self.spool.pieces(self._spans, self._instead) if self.spool else iter(())
+
+    def held_length(self) -> int:
+        growth = sum(len(self._instead) - (end - begin) for begin, end in self._spans)
+        return (self.spool.size if self.spool else 0) + growth
+
+    def close(self) -> None:
+        if self.spool is not None:
+            self.spool.close()
 
 
 class Router:
-    def __init__(self, config: EdgeConfig) -> None:
-        self.held_bytes = 0
-        self.configure(config)
+    """For one edge file."""
 
-    def configure(self, config: EdgeConfig) -> None:
+    def __init__(self, config: EdgeConfig) -> None:
         services = config.services.items()
         self.names = {word: name for name, s in services for word in (name, *s.aliases)}
-        self._hosts = {host: name for name, service in services for host in service.hosts}
-        self._deepest = max(name.count("/") for name in self.names) + 1
+        self._raw_names = {word.encode(): name for word, name in self.names.items()}
+        self._hosts = {host.encode(): name for name, s in services for host in s.hosts}
+        slashes = max(name.count("/") for name in self.names)
+        self._by_path = re.compile(rb"%b([^/?]*(?:/[^/?]*){0,%d})" % (_UPSTREAM, slashes))
+        self._passive = {name: _any_of(s.passive_paths) for name, s in services if s.passive_paths}
 
-    def by_address(self, request: web.BaseRequest) -> Route | None:
-        target = request.raw_path
-        if not target.startswith("/"):
-            target = request.rel_url.raw_path_qs  # a client that takes us for a forward proxy
-        by_path = target.startswith(_UPSTREAM)
-        if by_path:
-            path, mark, query = target.partition("?")
-            parts = path[len(_UPSTREAM) :].split("/", self._deepest)
-            for depth in range(min(len(parts), self._deepest), 0, -1):
-                raw = "/".join(parts[:depth])
-                if service := self.names.get(unquote(raw)):
-                    return Route(
-                        service, f"/{'/'.join(parts[depth:])}{mark}{query}", _UPSTREAM + raw
-                    )
+    def by_address(self, target: bytes, host: bytes) -> Route | None:
+        by_path = self._by_path.match(target)
+        if by_path is not None:
+            raw = by_path[1]
+            while raw:  # the longest name first
+                if service := self._raw_names.get(unquote_to_bytes(raw) if b"%" in raw else raw):
+                    end = len(_UPSTREAM) + len(raw)
+                    return Route(service, target[end:], target[:end])
+                raw = raw.rpartition(b"/")[0]
         if self._hosts:
-            host = request.headers.get("Host", "").lower()
-            if service := self._hosts.get(host) or self._hosts.get(host.rpartition(":")[0]):
+            host = host.strip().lower()
+            if service := self._hosts.get(host) or self._hosts.get(host.rpartition(b":")[0]):
                 return Route(service, target)
-        if by_path:
-            raise unknown_service(unquote(parts[0]))
+        if by_path is not None:
+            raise unknown_service(unquote(by_path[1].partition(b"/")[0]))
         return None
 
-    async def by_model(self, request: web.BaseRequest) -> Route:
-        """The route holds the body. Give it to `release` when the request is over."""
-        body = await self._read(request)
-        route = Route("", request.rel_url.raw_path_qs, body=body)
-        model = _find_model(body, request.headers.get("Content-Type", ""))
-        if not isinstance(model, str) or model not in self.names:
-            self.release(route)
-            if isinstance(model, str):
-                raise unknown_service(model)
-            raise HttpError(400, "model_missing", "the body must be JSON or a form with a `model`")
-        route.service = self.names[model]
-        return route
+    def by_model(self, target: bytes, model: str) -> Route:
+        if model not in self.names:
+            raise unknown_service(model)
+        return Route(self.names[model], target)
 
-    def release(self, route: Route) -> None:
-        if route.body is not None:
-            self.held_bytes -= len(route.body)
-            route.body = None
+    def is_passive(self, route: Route) -> bool:
+        if (patterns := self._passive.get(route.service)) is None:
+            return False
+        path = route.target.partition(b"?")[0]
+        # With a `..`, the service could take it for a path that is not passive.
+        if any(b".." in _steps(segment) for segment in path.split(b"/")):
+            return False
+        return any(_matches(p, form) for p in patterns for form in (path, unquote_to_bytes(path)))
 
-    async def _read(self, request: web.BaseRequest) -> bytes:
-        chunks: list[bytes] = []
-        size = 0
-        try:
-            self._check_room(request.content_length or 0, request.content_length or 0)
-            await send_continue(request)
-            async with asyncio.timeout(_BODY_SECONDS):
-                while chunk := await request.content.readany():
-                    self._check_room(size + len(chunk), len(chunk))
-                    chunks.append(chunk)
-                    size += len(chunk)
-                    self.held_bytes += len(chunk)
-        except BaseException as error:
-            self.held_bytes -= size
-            if isinstance(error, TimeoutError):
-                raise HttpError(408, "body_timeout", "the body took too long to arrive") from None
-            raise
-        return b"".join(chunks)
 
-    def _check_room(self, size: int, more: int) -> None:
-        advice = "send it to /upstream/NAME/..., where bodies stream and have no limit"
-        if size > BODY_LIMIT:
-            message = f"a body routed by its model may have {BODY_LIMIT >> 20} MiB; {advice}"
-            raise HttpError(413, "body_too_large", message)
-        if self.held_bytes + more > ALL_BODIES_LIMIT:
-            message = (
-                f"bodies routed by their model may total {ALL_BODIES_LIMIT >> 20} MiB; {advice}"
-            )
-            raise HttpError(503, "too_many_bodies", message)
+def _any_of(patterns: Sequence[str]) -> list[list[bytes]]:
+    return [pattern.encode().split(b"*") for pattern in patterns]
+
+
+def _matches(parts: list[bytes], path: bytes) -> bool:
+    """Whether it is these parts with anything between. A regular expression could backtrack."""
+    if len(parts) == 1 or not path.startswith(parts[0]):
+        return path == parts[0] and len(parts) == 1
+    at = len(parts[0])
+    for part in parts[1:-1]:
+        if (at := path.find(part, at)) < 0:
+            return False
+        at += len(part)
+    return path.endswith(parts[-1], at)
+
+
+def origin_form(target: bytes) -> bytes:
+    """The path and query, also from a client that takes us for a forward proxy."""
+    found = _ABSOLUTE.match(target)
+    if found is None:
+        raise HttpError(400, "bad_path", "the path must begin with /")
+    return b"/" + target[found.end() :]
+
+
+def model_in_query(target: bytes) -> str | None:
+    found = _MODEL_IN_QUERY.search(target.partition(b"?")[2])
+    return unquote_plus(found[1].decode(errors="replace")) if found else None
+
+
+def climbs_out(target: bytes) -> bool:
+    """Whether some server could take it for a path above the root, however that server decodes."""
+    depth = 0
+    for segment in target.partition(b"?")[0].split(b"/"):
+        steps = _steps(segment)
+        depth += -steps.count(b"..") or any(step not in (b"", b".") for step in steps)
+        if depth < 0:
+            return True
+    return False
+
+
+def _steps(segment: bytes) -> list[bytes]:
+    decoded = unquote_to_bytes(unquote_to_bytes(segment)).replace(b"\\", b"/")
+    return [re.split(rb"[;#?\0]", step)[0].strip() for step in decoded.split(b"/")]
 
 
 def unknown_service(name: str) -> HttpError:
     return HttpError(404, "model_not_found", f"there is no service called {name[:200]!r}")
-
-
-async def send_continue(request: web.BaseRequest) -> None:
-    """Asks for the body of a client that is waiting to be asked."""
-    if request.headers.get("Expect", "").lower() == "100-continue" and request.version >= (1, 1):
-        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        request.writer.output_size = 0
-
-
-def _find_model(body: bytes, content_type: str) -> object:
-    if content_type.lower().startswith("multipart/"):
-        return _form_field(body, content_type)
-    try:
-        document = json.loads(body)
-    except (ValueError, RecursionError):
-        return None
-    return document.get("model") if isinstance(document, dict) else None
-
-
-def _form_field(body: bytes, content_type: str) -> str | None:
-    """Only the parts' headers are parsed, so an uploaded file is neither decoded nor copied."""
-    parser = BytesHeaderParser()
-    boundary = parser.parsebytes(
-        f"Content-Type: {content_type}".encode(errors="replace")
-    ).get_boundary()
-    mark = f"--{boundary}".encode(errors="replace")
-    begin = body.find(mark)
-    for _ in range(1000):
-        end = body.find(b"\r\n" + mark, begin + 1)
-        if begin < 0 or end < 0:
-            break
-        split = body.find(b"\r\n\r\n", begin, min(end + 2, begin + 8192))
-        headers = parser.parsebytes(body[begin + len(mark) : max(split, 0)].lstrip())
-        if headers.get_param("name", header="content-disposition") == "model":
-            return body[split + 4 : min(end, split + 4096)].decode(errors="replace").strip()
-        begin = end + 2
-    return None

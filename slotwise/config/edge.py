@@ -8,7 +8,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from slotwise.config.document import Document, Name, Section
-from slotwise.config.doubts import doubts
+from slotwise.config.doubts import Doubt, doubts
 from slotwise.config.kinds import Count, File, Many, Size, Url, WebOrigin, Where
 from slotwise.config.service import Container, Emulate, ServiceConfig
 from slotwise.config.values import Address
@@ -87,17 +87,22 @@ def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeCo
     _check_edge(config, document)
     _check_services(config, document)
     if warn is not None:
-        for warning in dict.fromkeys(_warnings(config, document, data["services"])):
+        for warning in _warnings(config, document, data["services"]):
             warn(warning)
     return config
 
 
 def _warnings(config: EdgeConfig, document: Document, merged: dict[str, Any]) -> Iterator[str]:
     own = {name: keys or {} for name, keys in document.data["services"].items()}
-    for name, (keys, message) in doubts(config.capacity, config.services, own, merged):
-        inherited = keys[0] not in own[name] and keys[0] in config.defaults
-        where = ("defaults", *keys) if inherited else ("services", name, *keys)
-        yield str(document.error(where, message))
+    alike: dict[Doubt, list[str]] = {}
+    for name, doubt in doubts(config.capacity, config.services, own, merged):
+        alike.setdefault(doubt, []).append(name)
+    for (keys, message), (name, *others) in alike.items():
+        if keys[0] in config.defaults and keys[0] not in own[name]:
+            yield str(document.error(("defaults", *keys), message))
+        else:
+            also = f" (and so for {len(others):,} more of the services)" * bool(others)
+            yield str(document.error(("services", name, *keys), message + also))
 
 
 def _with_emulate(keys: Any) -> Any:

@@ -250,6 +250,14 @@ class Scheduler(FreeSwaps):
         self._plan(now)
         return actions
 
+    def cut_off(self, now: float) -> list[Action]:
+        """After `shut_down`: what is still in service is refused too."""
+        actions = self._actions = []
+        for slot in self.slots:
+            self._reject_all(slot, slot.serving, Cause.SHUTDOWN, now)
+            self._carry_on(slot, now)
+        return actions
+
     def _adopt(self, edge: EdgeSpec, restart: Collection[str], now: float) -> None:
         specs = {spec.name: spec for spec in edge.services}
         for slot in self.slots:

@@ -1,14 +1,16 @@
 """The container driver, on the real engine."""
 
 import asyncio
+import re
 import uuid
+from contextlib import closing, suppress
 
 import psutil
 import pytest
 
 from slotwise import SlotwiseError
-from tests.harness.docker import containers
-from tests.harness.programs import fetch, wait_until
+from tests.harness.docker import containers, docker
+from tests.harness.programs import backend, fetch, until, wait_until
 
 
 @pytest.fixture
@@ -50,6 +52,62 @@ async def test_a_container_that_exits_fails_its_waiters_with_its_last_words(
     edge = await live.edge({"a": {"container": broken, "env": {"WHAT": "weights"}}}, name=name)
     assert (await edge.send("a")).status == 502
     assert "exited with code 4; its last output was: no weights" in caplog.text
+
+
+async def test_a_container_whose_server_has_died_is_replaced(name, live, httpd):
+    script = f"{' '.join(httpd['command'])} & echo $! > /pid; exec /bin/busybox sleep 999"
+    wrapped = httpd | {"command": ["/bin/busybox", "sh", "-c", script]}
+    edge = await live.edge({"a": {"container": wrapped, "max_concurrency": 1}}, name=name)
+    for kill in (
+        ["exec", "{}", "/bin/busybox", "sh", "-c", "read p < /pid; kill $p"],
+        ["kill", "{}"],
+    ):
+        assert (await edge.send("a")).status == 200
+        found = docker("ps", "-q", "--filter", f"label=slotwise.edge={name}")
+        await asyncio.to_thread(docker, *(word.format(found) for word in kill))
+        answers = await asyncio.gather(*(edge.send("a") for _ in range(3)))
+        assert [answer.status for answer in answers].count(200) >= 2
+    assert edge.slot("a").starts == 3
+
+
+async def test_a_slot_stays_taken_while_the_engine_is_away(name, live, httpd, tmp_path, caplog):
+    links, path = [], tmp_path / "engine.sock"
+
+    async def relay(*near):
+        async def copy(reader, writer):
+            with suppress(OSError), closing(writer):
+                while data := await reader.read(65536):
+                    writer.write(data)
+
+        far = await asyncio.open_unix_connection("/var/run/docker.sock")
+        links.append(near[1])
+        await asyncio.gather(copy(near[0], far[1]), copy(far[0], near[1]))
+
+    door = await asyncio.start_unix_server(relay, path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DOCKER_HOST", f"unix://{path}")
+        edge = await live.edge({"a": {"container": httpd}, "b": {"command": backend()}}, name=name)
+    await edge.send("a")
+    door.close()
+    for link in links:
+        link.close()
+    heir = edge.send("b")
+    await until(lambda: "its slot stays taken" in caplog.text)
+    assert (edge.slot("b").phase.value, containers(name)) == ("stopped", [("a", "running")])
+    door = await asyncio.start_unix_server(relay, path)
+    assert ((await heir).status, containers(name)) == (200, [])
+    door.close()
+
+
+async def test_a_folder_beside_the_file_is_mounted_and_gpus_are_asked_for_by_number(
+    name, live, httpd, tmp_path
+):
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site/index.html").write_text("from the host")
+    services = {"a": {"container": httpd | {"volumes": "site:/www"}}}
+    edge = await live.edge(services | {"b": {"container": httpd | {"gpus": 7000}}}, name=name)
+    assert (await edge.send("a")).body == b"from the host"
+    assert re.search(b"gpu|device", (await edge.send("b")).body)  # no machine has that one
 
 
 async def test_a_missing_image_is_a_clear_error(name, live, httpd):

@@ -10,7 +10,7 @@ import aiohttp
 import openai
 import pytest
 
-from edge_agent.http import routing
+from edge_agent.http import bodies
 from slotwise.workload.trace import load_trace
 from tests.edge_agent.test_processes import events
 from tests.harness.programs import backend, need, until
@@ -104,11 +104,14 @@ async def test_an_answer_may_come_before_the_whole_body_has_gone(live):
     assert (await edge.get("a"))["size"] == 0
 
 
-async def test_no_request_is_sent_twice(live, tmp_path):
+async def test_only_a_safe_request_on_a_kept_connection_is_ever_sent_twice(live, tmp_path):
     edge = await live.edge({"a": {"command": backend("--events", tmp_path / "events")}})
-    await edge.get("a")
-    assert (await edge.send("a", "drop")).status == 502
-    assert len(events(tmp_path / "events", "dropped")) == 1
+    for method, after_another, sent in (("GET", False, 1), ("POST", True, 1), ("GET", True, 2)):
+        (tmp_path / "events").write_text("")
+        if after_another:
+            await edge.get("a")
+        assert (await edge.send("a", "drop", method=method)).status == 502
+        assert len(events(tmp_path / "events", "dropped")) == sent
 
 
 @pytest.mark.parametrize("name", ["org/model:7b", "org", "v1.2", "模型 é", "a%2Fb", '"<x>"'])
@@ -138,7 +141,9 @@ async def test_what_cannot_be_routed_is_refused_and_makes_no_series(live):
     edge = await live.edge({"a": INSTANT})
     for status, answer in (
         (404, await edge.send("intruder")),
-        (404, await edge.ask("/")),
+        (404, await edge.ask("/other")),
+        (404, await edge.ask("/other", "POST", json={})),
+        (404, await edge.ask("/props?model=intruder")),
         (404, await edge.ask("/v1/x", "POST", json={"model": "intruder"})),
         (400, await edge.ask("/v1/x", "POST", json={"model": ["a"]})),
         (400, await edge.ask("/v1/x", "POST", data=b"[" * 100_000)),
@@ -149,13 +154,12 @@ async def test_what_cannot_be_routed_is_refused_and_makes_no_series(live):
             "invalid_request_error",
         )
     assert "intruder" not in await edge.metrics()
-    assert edge.agent.front.router.held_bytes == edge.slot("a").arrivals == 0
+    assert edge.agent.front.spools.held == edge.slot("a").arrivals == 0
 
 
 async def test_bodies_read_for_routing_are_limited_each_and_together(live, monkeypatch):
-    monkeypatch.setattr(routing, "BODY_LIMIT", 1000)
-    monkeypatch.setattr(routing, "ALL_BODIES_LIMIT", 1500)
-    edge = await live.edge({"a": INSTANT})
+    monkeypatch.setattr(bodies, "LEAST_TOTAL", 0)
+    edge = await live.edge({"a": INSTANT}, max_body="1kB")
 
     def post(size, query=""):
         return asyncio.create_task(
@@ -163,12 +167,14 @@ async def test_bodies_read_for_routing_are_limited_each_and_together(live, monke
         )
 
     assert (await post(2000)).status == 413
-    held = post(900, "?seconds=100")
-    await edge.holds("a", 1)
+    held = [post(900, "?seconds=100") for _ in range(4)]
+    await edge.holds("a", 4)
     assert (await post(900)).status == 503
-    held.cancel()
-    await edge.holds("a", 0)
+    held[0].cancel()
+    await edge.holds("a", 3)
     assert (await post(900)).status == 200
+    for request in held:
+        request.cancel()
 
 
 async def test_the_openai_package_lists_streams_and_understands_errors(live, monkeypatch):

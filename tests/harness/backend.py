@@ -98,7 +98,10 @@ class Handler(BaseHTTPRequestHandler):
             self.wait_for_gate()
             if "die" in self.query:
                 os._exit(9)
-            yield b"data: last\n\n"
+            if "only" not in self.query:
+                yield b"data: last\n\n"
+            if "endless" in self.query:
+                self.rfile.read(1)
 
         self.stream(events())
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import uuid
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 
 import aiohttp
 from yarl import URL
@@ -90,6 +90,7 @@ class Edge:
     def __init__(self, agent, http, folder, keys):
         self.agent, self.http, self._folder, self._keys = agent, http, folder, keys
         self.url = f"http://{agent.address}"
+        self._writers = []  # a collected one would close its connection
 
     def slot(self, name):
         return self.agent.runtime.scheduler.by_name[name]
@@ -109,6 +110,18 @@ class Edge:
         async with self.open(path, method, **options) as answer:
             answer.body = await answer.read()
             return answer
+
+    async def connect(self, data, **options):
+        reader, writer = await asyncio.open_connection(*self.agent.address, **options)
+        self._writers.append(writer)
+        writer.write(data)
+        return reader, writer
+
+    async def raw(self, data, **options):
+        """All that comes back before the agent closes the connection."""
+        reader, writer = await self.connect(data, **options)
+        with closing(writer):
+            return await reader.read()
 
     def send(self, service, path="", **options):
         return asyncio.ensure_future(self.ask(f"/upstream/{service}/{path}", **options))

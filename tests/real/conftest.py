@@ -12,7 +12,9 @@ from tests.real.servers import LLAMA
 def models(tmp_path_factory):
     """A folder of tiny models with random weights."""
     folder = tmp_path_factory.mktemp("models")
-    subprocess.run([sys.executable, LLAMA / "make_models.py", folder], check=True)
+    subprocess.run(
+        [sys.executable, LLAMA / "make_models.py", folder], check=True, capture_output=True
+    )
     return folder
 
 

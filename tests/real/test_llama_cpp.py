@@ -50,7 +50,7 @@ async def test_five_hundred_chats_to_three_models_in_one_slot(programs, models):
     with Client(f"127.0.0.1:{agent.event('controller_ready')['listen']}") as controller:
 
         def counted():
-            return sum(s.deliveries for s in controller.get_placement("edge").placement.services)
+            return sum(s.deliveries for s in controller.get_estimates("edge").services)
 
         wait_until(lambda: counted() == 500)
         for service in controller.get_estimates("edge").services:

@@ -1,0 +1,79 @@
+"""Telling what a person asked for from what a tab does by itself.
+
+A tab that is left open polls and reconnects for ever. If that were demand, it would take its slot
+back from the app that the person has moved on to.
+"""
+
+import math
+from urllib.parse import urlsplit
+
+from edge_agent.http.messages import RequestHead
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.slots import RUNNING, STARTING, Slot
+
+
+def is_browser(head: RequestHead) -> bool:
+    return head.fields.get(b"user-agent", b"").startswith(b"Mozilla/")
+
+
+def opens_a_page(head: RequestHead) -> bool:
+    """Browsers send Sec-Fetch-Mode only over TLS and loopback."""
+    if head.method != b"GET" or b"text/html" not in head.fields.get(b"accept", b""):
+        return False
+    return head.fields.get(b"sec-fetch-mode", b"navigate") == b"navigate"
+
+
+def is_event_feed(head: RequestHead) -> bool:
+    wants_events = head.fields.get(b"accept") == b"text/event-stream"
+    return wants_events and head.method == b"GET" and is_browser(head)
+
+
+def is_from_its_own_page(head: RequestHead, prefix: bytes) -> bool:
+    """A GET that one of the service's pages made, and no person."""
+    if head.method not in (b"GET", b"HEAD") or not is_browser(head) or opens_a_page(head):
+        return False
+    referer = head.text(b"referer")
+    try:
+        source = urlsplit(referer or head.text(b"origin"))
+    except ValueError:
+        return False
+    if site := head.text(b"sec-fetch-site"):
+        same_site = site == "same-origin"
+    else:
+        same_site = source.netloc in (head.text(b"host"), head.text(b"x-forwarded-host") or None)
+    return same_site and (not referer or f"{prefix.decode('latin-1')}/" in (source.path or "/"))
+
+
+class Tabs:
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._opened: dict[Slot, float] = {}
+        self._standing: dict[Slot, int] = {}
+        self._left_behind: dict[Slot, int] = {}  # how often it had started by then
+
+    def opened(self, slot: Slot, now: float) -> None:
+        self._opened[slot] = now
+        self._left_behind.pop(slot, None)
+
+    def connected(self, slot: Slot, change: int) -> None:
+        """A tab has begun or ended a standing connection."""
+        self._standing[slot] = self._standing.get(slot, 0) + change
+
+    def cut(self, slot: Slot) -> None:
+        """A tab's connection was cut, since its service was evicted or idle."""
+        self._left_behind[slot] = slot.starts
+
+    def may_wake(self, slot: Slot, now: float) -> bool:
+        """Whether a tab's own request counts as demand."""
+        if slot.phase is RUNNING or slot.phase is STARTING or slot.spec.pinned or slot.queue:
+            return True
+        if self._left_behind.get(slot) == slot.starts:
+            return False
+        since = self._opened.get(slot, -math.inf)
+        later = {s for s, at in self._opened.items() if at > since and self._is_open(s, now)}
+        pinned = {s for s in self._scheduler.placed if s.spec.pinned}
+        return sum(s.size for s in later | pinned) + slot.size <= self._scheduler.edge.capacity
+
+    def _is_open(self, slot: Slot, now: float) -> bool:
+        in_use = self._standing.get(slot) or now < slot.last_end + slot.spec.max_wait
+        return bool(slot.present or (slot.placed and in_use))

@@ -1,0 +1,47 @@
+"""The agent's own requests to a service."""
+
+import asyncio
+from urllib.parse import quote
+
+from edge_agent.http.messages import AnswerHead, End, Malformed
+from edge_agent.http.readers import AnswerEvent
+from edge_agent.http.upstream import Upstream
+
+_BODY_SECONDS = 0.2
+
+
+async def status_of(upstream: Upstream, path: str) -> int:
+    """The status of a GET. Raises OSError."""
+    connection, probe = await upstream.connect(), _Probe()
+    try:
+        head = b"GET %b HTTP/1.1\r\nHost: %b\r\nConnection: close\r\n\r\n"
+        connection.ask(b"GET", head % (quote(path, "/?&=%:").encode(), upstream.host), probe)
+        await probe.over.wait()
+    finally:
+        connection.close()
+    if not probe.status:
+        raise ConnectionError(probe.problem)
+    return probe.status
+
+
+class _Probe:
+    def __init__(self) -> None:
+        self.status, self.problem = 0, "it gave no answer"
+        self.over = asyncio.Event()
+
+    def on_answer(self, events: list[AnswerEvent]) -> None:
+        for event in events:
+            if isinstance(event, AnswerHead) and event.status >= 200:
+                self.status = event.status
+                # Hanging up before the body has come would put an error in the service's log.
+                asyncio.get_running_loop().call_later(_BODY_SECONDS, self.over.set)
+            elif isinstance(event, Malformed):
+                self.problem = f"its answer is not valid HTTP: {event.why}"
+            if isinstance(event, End | Malformed):
+                self.over.set()
+
+    def on_closed(self, error: Exception | None) -> None:
+        self.over.set()
+
+    def on_writable(self) -> None:
+        pass

@@ -1,0 +1,103 @@
+"""The waiting page. A browser's request keeps its place in line from one reload to the next."""
+
+import asyncio
+import math
+from time import monotonic
+
+from edge_agent.http.exchange import Exchange
+from edge_agent.http.outcomes import error_for
+from edge_agent.http.pages import page, paragraph
+from edge_agent.http.replies import Reply
+from edge_agent.http.standing import SILENT_SHARE
+from edge_agent.metrics import RequestCounts
+from edge_agent.runtime import Runtime
+from edge_agent.ticket import Ticket
+from slotwise.scheduling.slots import PAUSED, RUNNING, STARTING, Slot
+
+RELOAD_SECONDS = 5.0
+"""With no reload in this time, the tab has been closed."""
+
+
+class WaitingRoom:
+    def __init__(self, runtime: Runtime, counts: RequestCounts) -> None:
+        self._runtime, self._counts = runtime, counts
+        self._places: dict[Slot, tuple[Ticket, asyncio.TimerHandle]] = {}
+
+    def enter(self, exchange: Exchange, slot: Slot) -> Ticket | None:
+        """The ticket to go on with. If there is none, the browser has been given a page."""
+        if slot in self._places:
+            ticket, timer = self._places.pop(slot)
+            timer.cancel()
+        else:
+            ticket = self._runtime.submit(slot, monotonic())
+        config = self._runtime.config.services[slot.spec.name]
+        if ticket.cause is not None and (ticket.driver is not None or config.origin is None):
+            error, outcome = error_for(ticket)
+            self._leave(ticket, outcome, error.status)
+            advice = paragraph("Reload this page to try again.", quiet=True)
+            title = f"{slot.spec.name} is not available"
+            exchange.reply(page(error.status, title, paragraph(str(error)) + advice))
+        elif ticket.cause is not None or ticket.driver is not None or slot.phase is RUNNING:
+            return ticket
+        else:
+            later = asyncio.get_running_loop().call_later
+            self._places[slot] = ticket, later(RELOAD_SECONDS, self._give_up, slot)
+            exchange.reply(self._page(ticket, config.description))
+        return None
+
+    def _give_up(self, slot: Slot) -> None:
+        ticket = self._places.pop(slot)[0]
+        self._leave(ticket, error_for(ticket)[1] if ticket.cause else "cancelled", 0)
+
+    def _leave(self, ticket: Ticket, outcome: str, status: int) -> None:
+        slot, arrived, now = ticket.request.slot, ticket.request.arrived, monotonic()
+        self._counts.add(slot, outcome, status, arrived, now - arrived, ticket.waited())
+        self._runtime.finish(ticket, delivered=False)
+
+    def _page(self, ticket: Ticket, description: str) -> Reply:
+        slot, now = ticket.request.slot, monotonic()
+        place, left = self._outlook(slot, now)
+        waited = now - ticket.request.arrived
+        if left >= 1:
+            wait = f"Expected wait: about {_in_words(left)}."
+        else:
+            wait = "Expected wait: it should be ready at any moment."
+        body = (
+            paragraph(description, quiet=True)
+            + f'<progress max="{waited + max(left, 1):.1f}" value="{waited:.1f}"></progress>'
+            + paragraph(f"{place} {wait}")
+            + paragraph(
+                f"You have waited {_in_words(waited)}. This page reloads itself.", quiet=True
+            )
+        )
+        return page(503, f"Waiting for {slot.spec.name}", body, reloads=True)
+
+    def _outlook(self, slot: Slot, now: float) -> tuple[str, float]:
+        """Its place in words, and a guess at the seconds until it is ready."""
+        scheduler = self._runtime.scheduler
+        start_time, line = scheduler.policy.start_time, scheduler.line()
+        own = 0.0 if slot.phase is PAUSED else start_time(slot)
+        if slot.phase is STARTING:
+            return "It is starting.", own - (now - slot.since)
+        ahead = line[: line.index(slot)] if slot in line else line
+        starts = sum(start_time(other) * other.size for other in ahead) / scheduler.edge.capacity
+        until_overdue = slot.waiting_since() + slot.spec.max_wait - now
+        busy = [s for s in scheduler.placed if s is not slot and not s.spec.pinned]
+        soonest = min((_until_idle(other, now) for other in busy), default=0.0)
+        room = 0.0 if scheduler.free >= slot.size else max(min(soonest, until_overdue), 0.0)
+        return (
+            f"Number {len(ahead) + 1} in line." if ahead else "Next in line.",
+            room + starts + own,
+        )
+
+
+def _until_idle(slot: Slot, now: float) -> float:
+    """From its usual delivery time. What has outlasted that may be a connection falling silent."""
+    usual = slot.service_seconds / max(slot.deliveries, 1)
+    ages = [now - request.admitted for request in slot.serving]
+    silence = SILENT_SHARE * slot.spec.max_wait
+    return max((usual - age if age < usual else silence - age % silence for age in ages), default=0)
+
+
+def _in_words(seconds: float) -> str:
+    return f"{math.floor(seconds + 0.5)} s" if seconds < 90 else f"{seconds / 60:.0f} min"

@@ -1,0 +1,40 @@
+"""A request's standing with the scheduler."""
+
+from collections.abc import Callable
+from time import monotonic
+
+from edge_agent.drivers.base import Driver
+from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.slots import Request, Slot
+
+
+class Ticket:
+    __slots__ = ("cause", "driver", "on_news", "request", "resting", "trouble", "waited_before")
+
+    def __init__(self, slot: Slot, now: float) -> None:
+        self.request = Request(slot, now, self)
+        self.driver: Driver | None = None
+        """Set when it is admitted."""
+        self.cause: Cause | None = None
+        """Set when it is turned away, which may be after it was admitted."""
+        self.trouble = ""
+        """How its service failed, if that is the cause."""
+        self.on_news: Callable[[], None] | None = None
+        """Called soon after either is set."""
+        self.resting = False
+        self.waited_before = 0.0
+
+    def admit(self, driver: Driver) -> None:
+        request, self.driver = self.request, driver
+        self.waited_before += request.admitted - request.arrived - driver.paused_for
+
+    def tell(self) -> None:
+        if self.on_news is not None:
+            self.on_news()
+
+    def waited(self) -> float:
+        """The time in the queue, and frozen in a paused service."""
+        if (driver := self.driver) is None:
+            return self.waited_before + monotonic() - self.request.arrived
+        frozen = driver.paused_seconds(monotonic()) if driver.paused_at else driver.paused_for
+        return self.waited_before + frozen
