@@ -11,7 +11,18 @@ from pathlib import Path
 
 from slotwise_cli.output import print_table
 
-USUAL = ("index", "scheduler", "simulator", "idle", "load", "proxy", "queries", "fleet", "live")
+USUAL = (
+    "index",
+    "scheduler",
+    "simulator",
+    "idle",
+    "load",
+    "proxy",
+    "swap",
+    "queries",
+    "fleet",
+    "live",
+)
 ALL = (*USUAL, "soak")
 
 

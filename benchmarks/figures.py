@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 import psutil
 
+from slotwise.config.values import Address
+from slotwise.service.ports import listen
 from slotwise_cli.children import Child, Children
 
 BACKEND = Path(__file__).parents[1] / "tests/harness/backend.py"
@@ -51,6 +53,12 @@ def call_nanoseconds() -> Figure:
 def cpu_seconds(pid: int) -> float:
     times = psutil.Process(pid).cpu_times()
     return times.user + times.system
+
+
+def free_port() -> int:
+    listener, address = listen(Address("127.0.0.1", 0))
+    listener.close()
+    return address.port
 
 
 @asynccontextmanager

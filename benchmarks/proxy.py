@@ -1,6 +1,11 @@
-"""A placed service under wrk: the agent, a bare aiohttp proxy and nginx, in turns."""
+"""The CPU that the agent and nginx take for the same traffic from wrk, in turns.
+
+GETs and POSTs go to an nginx that answers with 1 kB. The POSTs are chats of 1 kB, which the agent
+routes by their model. The events come a millisecond apart, on each of 32 streams.
+"""
 
 import asyncio
+import json
 import re
 import shutil
 import statistics
@@ -8,10 +13,10 @@ import subprocess
 from pathlib import Path
 
 from benchmarks import yardsticks
-from benchmarks.figures import Figure, peak_megabytes, start_agent, workshop
-from slotwise.config.values import Address
-from slotwise.service.ports import listen
+from benchmarks.figures import Figure, cpu_seconds, free_port, peak_megabytes, start_agent, workshop
 from slotwise_cli.lifetime import run
+
+_CHAT = {"model": "a", "messages": [{"role": "user", "content": "word " * 40}] * 4}
 
 
 def _nginx(folder: Path, name: str, http: str) -> list[str]:
@@ -21,69 +26,67 @@ def _nginx(folder: Path, name: str, http: str) -> list[str]:
     common = f"access_log off; keepalive_requests 100000000; {temporary}"
     main = f"daemon off; master_process off; pid {name}.pid; events {{}}"
     (folder / f"{name}.conf").write_text(f"{main} http {{ {common} {http} }}")
-    return [
-        shutil.which("nginx") or "/usr/sbin/nginx",
-        "-e",
-        "stderr",
-        "-p",
-        str(folder),
-        "-c",
-        f"{name}.conf",
-    ]
+    program = shutil.which("nginx") or "/usr/sbin/nginx"
+    return [program, "-e", "stderr", "-p", str(folder), "-c", f"{name}.conf"]
 
 
-def _free_port() -> int:
-    listener, address = listen(Address("127.0.0.1", 0))
-    listener.close()
-    return address.port
-
-
-def _wrk(url: str, seconds: int) -> float:
-    output = subprocess.check_output(["wrk", "-t1", "-c32", f"-d{seconds}", url], text=True)
-    found = re.search(r"Requests/sec:\s*([\d.]+)", output)
+def _wrk(pid: int, url: str, flags: list[str], seconds: int) -> tuple[float, float]:
+    """The microseconds of CPU that a process took for each request, and the requests a second."""
+    before = cpu_seconds(pid)
+    command = ["wrk", "-t1", "-c32", f"-d{seconds}", *flags, url]
+    output = subprocess.check_output(command, text=True)
+    found = re.search(r"(\d+) requests in", output)
     if not found or "Non-2xx" in output or "Socket errors" in output:
         raise SystemExit(output)
-    return float(found[1])
+    return (cpu_seconds(pid) - before) * 1e6 / int(found[1]), int(found[1]) / seconds
 
 
 async def _measure() -> list[Figure]:
-    back, front = _free_port(), _free_port()
+    back, front, events = free_port(), free_port(), free_port()
     async with workshop() as children:
-        service = _nginx(
-            children.folder,
-            "service",
-            f"server {{ listen 127.0.0.1:{back}; return 200 {'x' * 1000}; }}",
+        answer = f"server {{ listen 127.0.0.1:{back}; return 200 {'x' * 1000}; }}"
+        services = {
+            "a": {"command": _nginx(children.folder, "service", answer), "port": back},
+            "events": {"command": yardsticks.command("events", "${PORT}"), "port": events},
+        }
+        agent, url = await start_agent(
+            children, "edge", capacity=2, services=services, defaults={"pinned": True}
         )
-        services = {"a": {"command": service, "port": back, "pinned": True}}
-        agent, url = await start_agent(children, "edge", capacity=1, services=services)
-        bare, port = await yardsticks.start(children, "proxy", f"http://127.0.0.1:{back}")
-        passing = 'proxy_pass http://a; proxy_http_version 1.1; proxy_set_header Connection "";'
+        passing = 'proxy_http_version 1.1; proxy_set_header Connection "";'
         site = f"upstream a {{ server 127.0.0.1:{back}; keepalive 64; }} "
-        site += f"server {{ listen 127.0.0.1:{front}; location / {{ {passing} }} }}"
+        site += (
+            f"server {{ listen 127.0.0.1:{front}; {passing} location / {{ proxy_pass http://a; }}"
+        )
+        site += " location /upstream/events/ { proxy_buffering off;"
+        site += f" proxy_pass http://127.0.0.1:{events}; }} }}"
         nginx = await asyncio.create_subprocess_exec(*_nginx(children.folder, "proxy", site))
+        script = children.folder / "post.lua"
+        script.write_text(f'wrk.method = "POST"; wrk.body = [==[{json.dumps(_CHAT)}]==]')
+        proxies = ((agent.process.pid, url), (nginx.pid, f"http://127.0.0.1:{front}"))
+        figures = []
         try:
-            urls = [f"{url}/upstream/a/", f"http://127.0.0.1:{port}/", f"http://127.0.0.1:{front}/"]
-            rounds = [
-                [await asyncio.to_thread(_wrk, u, seconds) for u in urls]
-                for seconds in (1, *[3] * 5)
-            ][1:]
+            await asyncio.sleep(3)  # for the services to start
+            for name, path, flags, each, target in (
+                ("GET", "/upstream/a/", [], 1, 3.0),
+                ("POST by model", "/v1/chat/completions", ["-s", str(script)], 1, None),
+                ("streamed event", "/upstream/events/", [], yardsticks.EVENTS, None),
+            ):
+                rounds = [
+                    [await asyncio.to_thread(_wrk, pid, at + path, flags, s) for pid, at in proxies]
+                    for s in (1, *[3] * 5)
+                ][1:]
+                ours, theirs = ([r[side][0] / each for r in rounds] for side in (0, 1))
+                ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
+                figures += [
+                    Figure(f"{name}, a second", statistics.median(r[0][1] for r in rounds) * each),
+                    Figure("  the agent's CPU, µs", statistics.median(ours)),
+                    Figure("  nginx's", statistics.median(theirs)),
+                    Figure("  agent / nginx", ratio, at_most=target),
+                ]
         finally:
             nginx.terminate()
             await nginx.wait()
-        ours, theirs, native = map(statistics.median, zip(*rounds, strict=True))
-        return [
-            Figure("agent, requests a second", ours),
-            Figure("bare aiohttp proxy", theirs),
-            Figure("nginx", native),
-            Figure(
-                "agent / bare aiohttp",
-                statistics.median(r[0] / r[1] for r in rounds),
-                at_least=0.85,
-            ),
-            Figure("agent / nginx", ours / native),
-            Figure("agent's peak memory, MB", peak_megabytes(agent.process.pid)),
-            Figure("bare proxy's", peak_megabytes(bare.process.pid)),
-        ]
+        return [*figures, Figure("agent's peak memory, MB", peak_megabytes(agent.process.pid))]
 
 
 def measure() -> list[Figure]:

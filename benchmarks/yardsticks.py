@@ -1,6 +1,6 @@
 """The bare programs that ours are measured against. Each prints its port and serves until ended.
 
-python -m benchmarks.yardsticks proxy URL | echo | sink
+python -m benchmarks.yardsticks events PORT | echo | sink
 """
 
 import asyncio
@@ -8,14 +8,21 @@ import json
 import socket
 import sys
 import time
+from contextlib import suppress
 
-import aiohttp
 import grpc
 from aiohttp import web
 
 from slotwise.v1 import placement_pb2 as pb
 from slotwise_cli.children import Child, Children
 from slotwise_cli.lifetime import on_interrupt, run
+
+EVENTS = 100
+"""In each answer of `events`."""
+
+
+def command(*arguments: str) -> list[str]:
+    return [sys.executable, "-m", "benchmarks.yardsticks", *arguments]
 
 
 async def start(children: Children, *arguments: str) -> tuple[Child, int]:
@@ -37,21 +44,21 @@ class _Sink(asyncio.Protocol):
         self._write(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
 
 
-async def _serve(kind: str, upstream: str = "") -> None:
+async def _stream(request: web.BaseRequest) -> web.StreamResponse:
+    answer = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+    with suppress(ConnectionError):
+        await answer.prepare(request)
+        for _ in range(EVENTS):
+            await answer.write(b"data: %b\n\n" % (b"x" * 200))
+            await asyncio.sleep(0.001)
+    return answer
+
+
+async def _serve(kind: str, given_port: str = "0") -> None:
     stopping, loop = asyncio.Event(), asyncio.get_running_loop()
     on_interrupt(stopping.set)
-    listener = socket.create_server(("127.0.0.1", 0), backlog=1024)
-    port, times = listener.getsockname()[1], list[float]()
-    session, server = (
-        aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)),
-        grpc.aio.server(),
-    )
-
-    async def proxy(request: web.BaseRequest) -> web.Response:
-        async with session.get(upstream + request.raw_path, headers=request.headers) as answer:
-            return web.Response(
-                status=answer.status, headers=answer.headers, body=await answer.read()
-            )
+    listener = socket.create_server(("127.0.0.1", int(given_port)), backlog=1024)
+    port, times, server = listener.getsockname()[1], list[float](), grpc.aio.server()
 
     async def echo(request: pb.GetPlacementRequest, _: object) -> pb.GetPlacementRequest:
         return request
@@ -66,13 +73,12 @@ async def _serve(kind: str, upstream: str = "") -> None:
         )
         port = server.add_insecure_port("127.0.0.1:0")
         await server.start()
-    elif kind == "proxy":
-        await loop.create_server(web.Server(proxy, access_log=None), sock=listener)
+    elif kind == "events":
+        await loop.create_server(web.Server(_stream, access_log=None), sock=listener)
     else:
         await loop.create_server(lambda: _Sink(times), sock=listener, backlog=1024)
     print(json.dumps({"event": "ready", "port": port}), file=sys.stderr, flush=True)
     await stopping.wait()
-    await session.close()
     await server.stop(0)
     print(json.dumps({"times": times}))
 
