@@ -3,7 +3,8 @@
     b"SLOT", the format version (2 bytes), then zlib of:
     the header's length (4 bytes), a JSON header, the hello, and the arrays as 64-bit floats.
 
-Numbers are little-endian. zlib's checksum finds damage.
+Numbers are little-endian. zlib's checksum finds damage. Readers pass over header keys and arrays
+that they do not know, so adding one needs no new version.
 """
 
 import json
@@ -16,11 +17,13 @@ from typing import Final
 import numpy as np
 from google.protobuf.message import DecodeError
 
+from controller.attic import Attic
 from controller.ledger import Ledger
 from slotwise.errors import SlotwiseError
 from slotwise.model import Floats
 from slotwise.totals import Totals
 from slotwise.v1 import agent_pb2
+from slotwise.wire.hello import decode_hello
 
 FORMAT: Final = 1
 _PREFIX = struct.Struct("<4sH")
@@ -41,11 +44,14 @@ class Checkpoint:
     version: tuple[int, int]
     heard_at: float
     """Wall-clock time, used only to say how old an answer is."""
+    attic: Attic
 
 
-def encode(checkpoint: Checkpoint) -> bytes:
+def flatten(checkpoint: Checkpoint) -> list[bytes]:
+    """A copy that later changes leave alone. `pack` makes it a record."""
     ledger = checkpoint.ledger
     arrays = {f"learned/{name}": array for name, array in checkpoint.learned.items()}
+    arrays |= {f"attic/{name}": array for name, array in checkpoint.attic.rows.items()}
     arrays["lifetime"] = ledger.lifetime
     for number, totals in enumerate(ledger.boots.values()):
         arrays[f"boot/{number}"] = totals.columns
@@ -59,11 +65,15 @@ def encode(checkpoint: Checkpoint) -> bytes:
         "heard_at": checkpoint.heard_at,
         "boots": list(ledger.boots),
         "older_boots": ledger.older,
+        "absent_for": checkpoint.attic.absent_for,
         "arrays": {name: array.shape for name, array in arrays.items()},
     }
     text = json.dumps(header).encode()
     parts = [_LENGTH.pack(len(text)), text, hello]
-    parts += [array.astype("<f8").tobytes() for array in arrays.values()]
+    return parts + [array.astype("<f8", copy=False).tobytes() for array in arrays.values()]
+
+
+def pack(parts: list[bytes]) -> bytes:
     return _PREFIX.pack(_MAGIC, FORMAT) + zlib.compress(b"".join(parts), 1)
 
 
@@ -91,6 +101,7 @@ def _decode(body: bytes) -> Checkpoint:
     at = _LENGTH.size + _LENGTH.unpack_from(body)[0]
     header = json.loads(body[_LENGTH.size : at])
     hello = agent_pb2.Hello.FromString(body[at : at + header["hello_bytes"]])
+    decode_hello(hello)
     at += header["hello_bytes"]
     arrays: dict[str, Floats] = {}
     for name, shape in header["arrays"].items():
@@ -100,8 +111,12 @@ def _decode(body: bytes) -> Checkpoint:
     ledger.lifetime, ledger.older = arrays["lifetime"], header["older_boots"]
     for number, boot in enumerate(header["boots"]):
         ledger.boots[boot] = Totals(arrays[f"boot/{number}"], arrays.get(f"boot/{number}/tallies"))
-    learned = {n.removeprefix("learned/"): a for n, a in arrays.items() if n.startswith("learned/")}
-    epoch, sequence = header["version"]
+    learned, absent = (under(arrays, prefix) for prefix in ("learned/", "attic/"))
+    attic, (epoch, sequence) = Attic(header.get("absent_for", {}), absent), header["version"]
     return Checkpoint(
-        hello, ledger, learned, header["episodes"], (epoch, sequence), header["heard_at"]
+        hello, ledger, learned, header["episodes"], (epoch, sequence), header["heard_at"], attic
     )
+
+
+def under(arrays: dict[str, Floats], prefix: str) -> dict[str, Floats]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

@@ -2,62 +2,51 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable
-from contextlib import suppress
-from typing import Final
+from contextlib import aclosing
 
-import grpc
 from google.protobuf.message import Message
 
 from controller import views
+from controller.checkpoint import UnreadableError
 from controller.edge import Edge
-from controller.errors import RefusedError, unknown_edge
+from controller.errors import unknown_edge
 from controller.fleet import Fleet
+from controller.peers import Peers
 from slotwise.errors import InputError
 from slotwise.limits import MAX_NAME_LENGTH
 from slotwise.v1 import placement_pb2 as pb
-from slotwise.wire.channels import Identity, open_channel
 
-FORWARDED: Final = ("slotwise-forwarded", "1")
-"""Marks a peer's call. It is answered from memory alone, so that no call goes round in circles."""
-
-_PEER_SECONDS = 1.5
 _RECHECK_SECONDS = 1.0
 _PAGE, _LARGEST_PAGE = 100, 1000
-_SERVICE = "/slotwise.v1.PlacementService/"
 
 
 class Directory:
-    def __init__(self, fleet: Fleet, identity: Identity) -> None:
-        self.fleet = fleet
-        self._tls, self._metadata = identity.tls(), (*identity.metadata, FORWARDED)
-        self._channels: dict[str, grpc.aio.Channel] = {}
+    def __init__(self, fleet: Fleet, peers: Peers) -> None:
+        self.fleet, self._peers = fleet, peers
 
-    async def close(self) -> None:
-        for channel in self._channels.values():
-            await channel.close()
-
-    def _channel(self, peer: str) -> grpc.aio.Channel:
-        if peer not in self._channels:
-            self._channels[peer] = open_channel(peer, self._tls)
-        return self._channels[peer]
-
-    async def _ask(self, peer: str, method: str, request: Message) -> bytes | None:
-        """None if the peer is gone or no longer holds the edge."""
-        call: grpc.aio.UnaryUnaryMultiCallable[bytes, bytes]
-        call = self._channel(peer).unary_unary(_SERVICE + method)
-        try:
-            data = request.SerializeToString()
-            return await call(data, timeout=_PEER_SECONDS, metadata=self._metadata)
-        except grpc.aio.AioRpcError as error:
-            code = error.code()
-            if code.name in ("UNAVAILABLE", "DEADLINE_EXCEEDED", "NOT_FOUND", "CANCELLED"):
-                return None
-            raise RefusedError(code, f"{error.details()} (from the controller at {peer})") from None
-
-    async def _peers(self, first: str = "", last: str | None = None) -> dict[str, str]:
+    async def _owners(self, first: str = "", last: str | None = None) -> dict[str, str]:
         """The other controllers' edges, each with its controller's address."""
-        owners = await asyncio.to_thread(self.fleet.store.owners, first, last)
-        return {e: o.controller for e, o in owners.items() if o.controller != self.fleet.address}
+        store = self.fleet.store
+        owners = await asyncio.to_thread(store.owners, first, last)
+        ours = {
+            e
+            for e, o in owners.items()
+            if o.controller == self.fleet.address and store.has_claimed(e)
+        }
+        return {edge: owner.controller for edge, owner in owners.items() if edge not in ours}
+
+    async def _stored(self, name: str, owner: str | None, trouble: str) -> Edge | None:
+        """From its checkpoint. `trouble` is why its owner, if it had one, did not answer."""
+        edge = await self.fleet.read(name)
+        if edge and owner and (await self._owners(name, name)).get(name) == owner:
+            if not trouble:
+                trouble = (
+                    f"the controller that advertises {owner} holds edge {name!r}, but the one at "
+                    "that address does not; unless it has just restarted, check its --advertise"
+                )
+                self.fleet.troubles.note("peer", f"{owner} is another", trouble)
+            edge.connected, edge.trouble = True, f"{trouble}; this is from the last checkpoint"
+        return edge
 
     def _looks_further(self, forwarded: bool) -> bool:
         return self.fleet.store.shared and not forwarded
@@ -75,40 +64,38 @@ class Directory:
             return view(edge)
         check_edge_name(name)
         if self._looks_further(forwarded):
-            peer = (await self._peers(name, name)).get(name)
-            if peer and (answer := await self._ask(peer, method, request)) is not None:
-                return answer
-            if edge := await self.fleet.read(name):
+            owner, trouble = (await self._owners(name, name)).get(name), ""
+            if owner is not None:
+                answer, trouble = await self._peers.ask(owner, method, request)
+                if answer is not None:
+                    return answer
+            if edge := await self._stored(name, owner, trouble):
                 return view(edge)
         raise unknown_edge(name)
 
     async def watch(self, name: str, forwarded: bool) -> AsyncGenerator[bytes, None]:
         """Follows an edge from owner to owner. Nothing is queued for a reader that lags."""
         request = pb.WatchPlacementRequest(edge=name)
-        told_absent = False
+        told: list[
+            str | None
+        ] = []  # the owner as of an answer from the store, if that was the last
         while True:
             if edge := self.fleet.edges.get(name):
-                change, told_absent = edge.next_change(), False
+                change, told = edge.next_change(), []
                 yield views.placement(edge)
                 await change.wait()
                 continue
             check_edge_name(name)
             if not self._looks_further(forwarded):
                 raise unknown_edge(name)
-            if peer := (await self._peers(name, name)).get(name):
-                call: grpc.aio.UnaryStreamMultiCallable[bytes, bytes]
-                call = self._channel(peer).unary_stream(_SERVICE + "WatchPlacement")
-                stream = call(request.SerializeToString(), metadata=self._metadata)
-                try:
-                    with suppress(grpc.aio.AioRpcError):
-                        async for answer in stream:
-                            told_absent = False
-                            yield answer
-                finally:
-                    stream.cancel()
-            if not told_absent:
+            if owner := (await self._owners(name, name)).get(name):
+                async with aclosing(self._peers.watch(owner, request)) as answers:
+                    async for answer in answers:
+                        told = []
+                        yield answer
+            if told != [owner]:
                 yield await self.answer("GetPlacement", request, name, views.placement, forwarded)
-                told_absent = True
+                told = [owner]
             await asyncio.sleep(_RECHECK_SECONDS)
 
     async def list_edges(
@@ -119,21 +106,29 @@ class Directory:
             raise InputError("that is not a page token")
         names = {name for name in fleet.edges if name > after}
         remote: dict[str, pb.EdgeSummary] = {}
+        owners: dict[str, str] = {}
+        troubles: dict[str, str] = {}
         if self._looks_further(forwarded):
             stored = await asyncio.to_thread(fleet.store.names, after, size + 1)
-            peers = await self._peers(after, stored[-1] if len(stored) > size else None)
-            for answer in await self._ask_all(set(peers.values()), "ListEdges", request):
-                remote |= {
-                    edge.name: edge for edge in pb.ListEdgesResponse.FromString(answer).edges
-                }
+            owners = await self._owners(after, stored[-1] if len(stored) > size else None)
+            answers, troubles = await self._peers.ask_all({*owners.values()}, "ListEdges", request)
+            for answer in answers:
+                remote |= {e.name: e for e in pb.ListEdgesResponse.FromString(answer).edges}
             names |= {*stored, *remote}
         page = sorted(names)[:size]
         response = pb.ListEdgesResponse(next_page_token=page[-1] if len(names) > size else "")
         for name in page:
-            if name in remote and name not in fleet.edges:
-                response.edges.append(remote[name])
-            elif edge := fleet.edges.get(name) or await fleet.read(name):
+            owner = owners.get(name)
+            if edge := fleet.edges.get(name):
                 response.edges.append(views.summary(edge, fleet.address))
+            elif name in remote:
+                response.edges.append(remote[name])
+            else:
+                try:
+                    if edge := await self._stored(name, owner, troubles.get(owner or "", "")):
+                        response.edges.append(views.summary(edge, owner or ""))
+                except UnreadableError as error:
+                    response.edges.add(name=name, trouble=str(error))
         return response
 
     async def locate(
@@ -147,18 +142,18 @@ class Directory:
             for edge in self.fleet.edges.values()
             if edge.connected and (location := views.location(edge, request.service))
         }
+        troubles: dict[str, str] = {}
         if self._looks_further(forwarded):
-            peers = set((await self._peers()).values())
-            for answer in await self._ask_all(peers, "LocateService", request):
+            owners = {*(await self._owners()).values()}
+            answers, troubles = await self._peers.ask_all(owners, "LocateService", request)
+            for answer in answers:
                 found |= {
                     at.edge: at for at in pb.LocateServiceResponse.FromString(answer).locations
                 }
         best = sorted(found.values(), key=views.location_order)
-        return pb.LocateServiceResponse(locations=best[:limit])
-
-    async def _ask_all(self, peers: set[str], method: str, request: Message) -> list[bytes]:
-        answers = await asyncio.gather(*(self._ask(peer, method, request) for peer in peers))
-        return [answer for answer in answers if answer is not None]
+        return pb.LocateServiceResponse(
+            locations=best[:limit], trouble="; ".join(troubles.values())
+        )
 
 
 def check_edge_name(name: str) -> None:

@@ -1,25 +1,29 @@
 """All that the controller knows of one edge. Each edge is an independent learning problem."""
 
 import asyncio
+import logging
 import time
 import zlib
 from typing import Self
 
 import numpy as np
 
-from controller.checkpoint import Checkpoint
+from controller.attic import KEPT_DAYS, Attic
+from controller.checkpoint import Checkpoint, under
 from controller.history import History
-from controller.ledger import Ledger, by_name
+from controller.ledger import Ledger
 from controller.settings import Settings
 from slotwise.errors import InputError
 from slotwise.learning.learner import Learner
 from slotwise.model import EdgeSpec, Floats
-from slotwise.policies import make_learner
+from slotwise.policies import Truth, make_learner
 from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, OBSERVED, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.hello import decode_hello
 from slotwise.wire.reports import LARGEST_TOTAL, check_placement
 from slotwise.wire.tables import encode_table
+
+log = logging.getLogger(__name__)
 
 _CONFLICT_SECONDS = 10.0  # a refused agent tries again well within this
 
@@ -31,9 +35,11 @@ class Edge:
         self.settings = settings
         self.learner = self._new_learner(spec)
         self.ledger = Ledger(len(spec.services))
+        self.attic = Attic()
         self.history = History()
         self.placement = agent_pb2.PlacementReport()
         self.connected = False
+        self.trouble = ""
         self.heard_at = time.monotonic()
         self.version = (0, 0)
         """Of the last table pushed."""
@@ -52,7 +58,8 @@ class Edge:
     @classmethod
     def restored(cls, checkpoint: Checkpoint, settings: Settings) -> Self:
         edge = cls(checkpoint.hello, decode_hello(checkpoint.hello), settings)
-        edge.ledger, edge.version = checkpoint.ledger, checkpoint.version
+        edge.ledger, edge.attic = checkpoint.ledger, checkpoint.attic
+        edge.version = checkpoint.version
         edge.applied.epoch, edge.applied.sequence = checkpoint.version
         edge._restore(checkpoint.learned, checkpoint.episodes)
         edge.heard_at -= max(time.time() - checkpoint.heard_at, 0.0)
@@ -62,11 +69,15 @@ class Edge:
         self.learn()
         learned, heard_at = self._foreign | self.learner.state(), time.time() - self.age
         episodes = self.learner.episodes
-        return Checkpoint(self.hello, self.ledger, learned, episodes, self.version, heard_at)
+        return Checkpoint(
+            self.hello, self.ledger, learned, episodes, self.version, heard_at, self.attic
+        )
 
     def _new_learner(self, spec: EdgeSpec) -> Learner:
         seed = zlib.crc32(self.name.encode())
-        return make_learner(self.settings.policy, spec, seed, self.settings.truths)
+        # A stored or retired service needs no true rates. One in use is checked at its hello.
+        truths = dict.fromkeys(spec.names, Truth(1.0, 1.0)) | dict(self.settings.truths)
+        return make_learner(self.settings.policy, spec, seed, truths)
 
     def _restore(self, learned: dict[str, Floats], episodes: int) -> None:
         self.learner.restore(learned)
@@ -87,6 +98,11 @@ class Edge:
     def note_conflict(self, message: str) -> None:
         self._conflict, self._conflict_at = message, time.monotonic()
         self.notify()
+
+    def note_trouble(self, message: str) -> None:
+        if message != self.trouble:
+            self.trouble = message
+            self.notify()
 
     def notify(self) -> None:
         """Something in the placement has changed."""
@@ -120,15 +136,14 @@ class Edge:
         before, after = self.spec.names, spec.names
         old = self.checkpoint()
         self.learner, self.spec = self._new_learner(spec), spec
-        fresh = self.learner.state()
-        learned = {
-            name: by_name(
-                rows, before, after, fresh.get(name, np.zeros((len(after), *rows.shape[1:])))
-            )
-            for name, rows in old.learned.items()
-        }
-        self._restore(learned, old.episodes)
-        self.ledger.rearrange(before, after)
+        fresh = {f"learned/{name}": rows for name, rows in self.learner.state().items()}
+        held = {f"learned/{name}": rows for name, rows in old.learned.items()} | self.ledger.rows()
+        rows = self.attic.rearrange(before, held, after, fresh)
+        self._restore(under(rows, "learned/"), old.episodes)
+        self.ledger.take_rows(rows)
+        if gone := sorted({*before} - {*after}):
+            message = "edge %s no longer lists %s; what is known of them is kept for %d days"
+            log.warning(message, self.name, _some_of(gone), KEPT_DAYS)
         if after[: len(before)] != before:
             self.history, self.placement = History(), agent_pb2.PlacementReport()
 
@@ -158,6 +173,8 @@ class Edge:
         sums, seconds = delta.columns.sum(axis=1).tolist(), float(delta.columns[OBSERVED].max())
         counts = (seconds, sums[ARRIVALS], sums[DELIVERIES], sums[LATENCY])
         self.history.add_traffic(counts, sum(self.placement.queued), self.heard_at)
+        if self.attic.absent_for and (expired := self.attic.pass_time(seconds)):
+            log.info("edge %s: forgot %s, after %d days", self.name, _some_of(expired), KEPT_DAYS)
         if delta.columns.any():
             self._unlearned = delta if self._unlearned is None else delta.plus(self._unlearned)
         return self._unlearned is not None
@@ -183,3 +200,8 @@ class Edge:
         push.version.epoch, push.version.sequence = self.version
         push.policy = self.settings.policy
         return push
+
+
+def _some_of(names: list[str]) -> str:
+    more = f" and {len(names) - 5:,} more" * (len(names) > 5)
+    return ", ".join(map(repr, names[:5])) + more

@@ -1,12 +1,10 @@
-"""The edges that this controller holds: claiming them, checkpointing them, and letting them go."""
+"""The edges that this controller holds: claiming them, and letting them go."""
 
 import asyncio
 import logging
 import uuid
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
-from itertools import islice
+from contextlib import suppress
 from weakref import WeakValueDictionary
 
 import grpc
@@ -14,69 +12,33 @@ import grpc
 from controller import checkpoint
 from controller.edge import Edge
 from controller.errors import RefusedError, unknown_edge
+from controller.saver import Saver
+from controller.session import Session
 from controller.settings import Settings
 from controller.stores.base import Claim, Owner, Store, StoreError, TakenError
+from controller.troubles import Troubles
+from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES
 from slotwise.v1 import agent_pb2
 from slotwise.wire.hello import decode_hello
 
 log = logging.getLogger(__name__)
 
-# Agents resend their totals, so an old checkpoint loses nothing. That lets the cost be capped: each
-# round writes the edges that have waited longest.
 _ROUND_SECONDS = 1.0
-_EDGES_A_ROUND = 20
-_PASSES_A_TURN = 12
-
-
-async def _let_others_run() -> None:
-    for _ in range(_PASSES_A_TURN):
-        await asyncio.sleep(0)
-
-
-class Session:
-    """One agent's stream."""
-
-    def __init__(self, edge: Edge, claim: Claim) -> None:
-        self.edge, self.claim = edge, claim
-        self.ended: asyncio.Future[Exception | None] = asyncio.get_running_loop().create_future()
-
-    def end(self, reason: Exception | None = None) -> None:
-        if not self.ended.done():
-            self.ended.set_result(reason)
-
-    def depose(self, why: str) -> None:
-        self.end(RefusedError(grpc.StatusCode.UNAVAILABLE, why))
+ROLL_CALL_SECONDS = 10.0
 
 
 class Fleet:
-    def __init__(self, store: Store, settings: Settings, address: str) -> None:
-        self.store, self.settings, self.address = store, settings, address
+    def __init__(self, store: Store, settings: Settings, address: str, troubles: Troubles) -> None:
+        self.store, self.settings, self.address, self.troubles = store, settings, address, troubles
         self.edges: dict[str, Edge] = {}
         """With a shared store, the connected edges; otherwise all of them."""
+        self.unowned: set[str] = set()
+        """With a shared store, the edges that no controller had at the last roll call."""
         self.sessions: dict[str, Session] = {}
         self.counts: Counter[str] = Counter()
-        self._unsaved: dict[str, None] = {}
+        self.saver = Saver(store, troubles, self.counts)
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._writing = asyncio.Lock()  # or an older checkpoint could land on a newer one
-        self._turns, self._wanting_turns = asyncio.Lock(), 0
-        self._failing = False
-
-    @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        """For a few milliseconds of computing.
-
-        Under load, grpc.aio takes about one event from its queue in each pass of the event loop. If
-        the passes were long, that queue would grow until new calls timed out. So edges compute one
-        at a time, with enough empty passes between them for reports and queries to come first.
-        """
-        self._wanting_turns += 1
-        try:
-            async with self._turns:
-                yield
-                await (_let_others_run() if self._wanting_turns > 1 else asyncio.sleep(0))
-        finally:
-            self._wanting_turns -= 1
 
     async def open(self) -> None:
         """Reads every record of an unshared store, and so refuses a damaged one at once."""
@@ -90,7 +52,14 @@ class Fleet:
         if (record := await asyncio.to_thread(self.store.load, name)) is None:
             return None
         where = f"edge {name!r} in the store {self.store.location}"
-        return Edge.restored(checkpoint.decode(record, where), self.settings)
+        try:
+            # Unpacking a large record takes long enough for agents to give us up.
+            stored = await asyncio.to_thread(checkpoint.decode, record, where)
+        except checkpoint.UnreadableError as error:
+            if self.store.shared:  # otherwise it ends the controller, which says so
+                self.troubles.note("record", name, str(error))
+            raise
+        return Edge.restored(stored, self.settings)
 
     def _lock(self, name: str) -> asyncio.Lock:
         return self._locks.setdefault(name, asyncio.Lock())
@@ -101,6 +70,9 @@ class Fleet:
             message = f"an edge may have {MAX_SERVICES:,} services at most"
             raise RefusedError(grpc.StatusCode.RESOURCE_EXHAUSTED, message)
         spec, name = decode_hello(hello), hello.edge
+        for service in spec.services if self.settings.policy == "whittle" else ():
+            if not service.retired and service.name not in self.settings.truths:
+                raise InputError(f"the whittle policy was not given the rates of {service.name!r}")
         async with self._lock(name):
             self._check_room(name)
             claim = await self._claim(hello)
@@ -118,11 +90,11 @@ class Fleet:
             except Exception:
                 if name in self.edges:
                     self.edges[name].disconnect()
-                await self._release(claim)
+                await asyncio.to_thread(self.store.release, claim)
                 raise
             self.edges[name] = edge
             session = self.sessions[name] = Session(edge, claim)
-            self.changed(edge)
+            self.saver.changed(name)
         log.info("edge %s connected, with %d services", name, len(spec.services))
         return session
 
@@ -145,33 +117,26 @@ class Fleet:
                     edge.note_conflict(f"a second agent, at {hello.url}, also claims this name")
             raise RefusedError(grpc.StatusCode.ALREADY_EXISTS, str(taken)) from None
 
-    async def detach(self, session: Session) -> None:
+    async def detach(self, session: Session) -> bool:
+        """Whether the edge's totals are safe: stored, or with an unshared store, at least held."""
         edge = session.edge
         async with self._lock(edge.name):
             if self.sessions.get(edge.name) is not session:
-                return
+                return False
             edge.disconnect()
-            saved = self.store.holds(session.claim) and await self._save([session])
+            saved = await self.saver.save_last(session)
             del self.sessions[edge.name]
             if self.store.shared:
                 del self.edges[edge.name]
                 edge.notify()
             if saved or self.store.shared:
-                self._unsaved.pop(edge.name, None)
-            await self._release(session.claim)
-        log.info("edge %s disconnected", edge.name)
-
-    async def _release(self, claim: Claim) -> None:
-        # A claim left behind would lock out the agent's next boot for as long as our lease lasts.
-        for _ in range(10):
-            with suppress(StoreError):
-                if self.store.holds(claim):
-                    await asyncio.to_thread(self.store.release, claim)
-                return
-            await asyncio.sleep(_ROUND_SECONDS / 2)
-
-    def changed(self, edge: Edge) -> None:
-        self._unsaved[edge.name] = None
+                self.saver.forget(edge.name)
+        if saved or not self.store.shared:
+            log.info("edge %s disconnected", edge.name)
+            return True
+        risk = "its last totals were not stored, so they are lost unless its agent sends them again"
+        log.warning("edge %s disconnected; %s", edge.name, risk)
+        return False
 
     async def keep_checkpoints(self) -> None:
         while True:
@@ -179,51 +144,43 @@ class Fleet:
             for session in self.sessions.values():
                 if not self.store.holds(session.claim):
                     session.depose("this controller's claim on the edge has run out")
-            due = list(islice(self._unsaved, _EDGES_A_ROUND))
-            for name in due:
-                del self._unsaved[name]
+            due = self.saver.due()
             absent = [name for name in due if name not in self.sessions]
-            await self._save([self.sessions[name] for name in due if name in self.sessions])
+            await self.saver.save([self.sessions[name] for name in due if name in self.sessions])
             for name in absent:
                 await self._save_absent(name)
 
     async def _save_absent(self, name: str) -> None:
         """For an edge whose agent left while the disk was full."""
         async with self._lock(name):
-            if name in self.edges and name not in self.sessions:
+            if name not in self.edges:
+                self.saver.forget(name)
+            elif name not in self.sessions:
                 claim = await asyncio.to_thread(self.store.claim, name, self._itself())
-                await self._save([Session(self.edges[name], claim)])
-                await self._release(claim)
+                await self.saver.save_last(Session(self.edges[name], claim))
 
-    async def _save(self, sessions: Sequence[Session]) -> bool:
-        if not sessions:
-            return True
-        async with self._writing:
-            records = []
-            for session in sessions:
-                records.append((session.claim, checkpoint.encode(session.edge.checkpoint())))
-                await _let_others_run()
-            try:
-                lost = await asyncio.to_thread(self.store.save, records)
-            except StoreError as error:
-                self.counts["store_errors"] += 1
-                self._unsaved.update((session.edge.name, None) for session in sessions)
-                if not self._failing:
-                    log.error("checkpoints are failing, and learning goes on in memory: %s", error)
-                self._failing = True
-                return False
-        if self._failing:
-            log.info("checkpoints are being written again")
-        self._failing = False
-        for session in sessions:
-            if session.claim in lost:
-                session.depose("another controller has claimed the edge")
-        return True
+    async def close(self) -> None:
+        """After the last session has ended."""
+        for name in self.saver.unsaved:
+            await self._save_absent(name)
+        for name in self.saver.unsaved:
+            log.error("what edge %s reported since its last checkpoint could not be stored", name)
+
+    async def keep_roll(self) -> None:
+        while self.store.shared:
+            with suppress(StoreError):
+                stored = await asyncio.to_thread(self.store.names)
+                self.unowned = set(stored) - set(await asyncio.to_thread(self.store.owners))
+            await asyncio.sleep(ROLL_CALL_SECONDS)
 
     def _itself(self) -> Owner:
         return Owner(self.address, uuid.uuid4().hex, 0)
 
     async def forget(self, name: str) -> None:
+        # If the caller gave up between the claim and its release, the edge would be locked out.
+        await asyncio.shield(self._forget(name))
+
+    async def _forget(self, name: str) -> None:
         async with self._lock(name):
             try:
                 claim = await asyncio.to_thread(self.store.claim, name, self._itself())
@@ -233,7 +190,9 @@ class Fleet:
             try:
                 stored = await asyncio.to_thread(self.store.delete, claim)
             finally:
-                await self._release(claim)
+                await asyncio.to_thread(self.store.release, claim)
+            self.unowned.discard(name)
+            self.troubles.clear("record", name)
             if edge := self.edges.pop(name, None):
                 edge.notify()
             elif not stored:

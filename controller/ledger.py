@@ -1,9 +1,6 @@
 """Turns the running totals of an edge's agents into counts that are taken exactly once."""
 
-from collections.abc import Sequence
-
-import numpy as np
-
+from controller.attic import Rows
 from slotwise.model import Floats
 from slotwise.totals import Totals
 from slotwise.v1 import agent_pb2
@@ -30,7 +27,10 @@ class Ledger:
             # Some of this was counted long ago, and we cannot tell how much.
             self.older.remove(boot)
             last = totals
-        self.boots.pop(boot, None)
+        elif boot in self.boots and boot != next(reversed(self.boots)):
+            last = Totals(last.columns, totals.tallies)
+        # Tallies are 27 times the size of the rest, so only the latest boot's are held.
+        self.boots = {name: Totals(t.columns) for name, t in self.boots.items() if name != boot}
         self.boots[boot] = totals
         if len(self.boots) > _BOOTS_IN_FULL:
             oldest = next(iter(self.boots))
@@ -40,21 +40,16 @@ class Ledger:
         self.lifetime = self.lifetime + delta.columns
         return delta
 
-    def rearrange(self, before: Sequence[str], after: Sequence[str]) -> None:
-        """The edge's services have changed. Each keeps its totals, by name."""
-
-        def moved(array: Floats) -> Floats:
-            return by_name(array, before, after, np.zeros((len(after), *array.shape[1:])))
-
-        self.lifetime = moved(self.lifetime.T).T
+    def rows(self) -> Rows:
+        """All that it holds of each service."""
+        rows = {"lifetime": self.lifetime.T}
         for boot, totals in self.boots.items():
-            tallies = None if totals.tallies is None else moved(totals.tallies)
-            self.boots[boot] = Totals(moved(totals.columns.T).T, tallies)
+            rows[f"boot/{boot}"] = totals.columns.T
+            if totals.tallies is not None:
+                rows[f"tallies/{boot}"] = totals.tallies
+        return rows
 
-
-def by_name(rows: Floats, before: Sequence[str], after: Sequence[str], into: Floats) -> Floats:
-    """Copies each service's row to its new position. New services keep what `into` has."""
-    was = {name: position for position, name in enumerate(before)}
-    kept = [position for position, name in enumerate(after) if name in was]
-    into[kept] = rows[[was[after[position]] for position in kept]]
-    return into
+    def take_rows(self, rows: Rows) -> None:
+        self.lifetime = rows["lifetime"].T
+        for boot in self.boots:
+            self.boots[boot] = Totals(rows[f"boot/{boot}"].T, rows.get(f"tallies/{boot}"))

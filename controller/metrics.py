@@ -8,6 +8,7 @@ from prometheus_client.registry import Collector
 
 from controller.fleet import Fleet
 from controller.rpc.queries import Queries
+from controller.troubles import KINDS
 
 _PREFIX = "slotwise_controller_"
 _MOST_SERVICES = (
@@ -48,6 +49,12 @@ class ControllerMetrics(Collector):
             ("watchers", "Open WatchPlacement streams.", self._queries.watchers),
         ):
             yield GaugeMetricFamily(_PREFIX + name, text, value)
+        troubles = GaugeMetricFamily(
+            _PREFIX + "troubles", "What it cannot do now.", labels=["kind"]
+        )
+        for kind in KINDS:
+            troubles.add_metric([kind], fleet.troubles.count(kind))
+        yield troubles
         for histogram in self.table_seconds.collect():
             histogram.samples = [s for s in histogram.samples if not s.name.endswith("_created")]
             yield histogram
@@ -70,5 +77,7 @@ class ControllerMetrics(Collector):
                     for service, estimate in zip(edge.spec.services, row.tolist(), strict=True):
                         if not service.retired:
                             family.add_metric([name, service.name], estimate)
+        for name in sorted(fleet.unowned - fleet.edges.keys()):
+            connected.add_metric([name], 0)
         yield connected
         yield from estimates

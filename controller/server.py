@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import NamedTuple
 
@@ -14,16 +14,19 @@ from controller.dashboard import dashboard_routes
 from controller.directory import Directory
 from controller.fleet import Fleet
 from controller.metrics import ControllerMetrics
+from controller.peers import Peers
 from controller.rpc.access import Access
 from controller.rpc.agents import AgentService
+from controller.rpc.certificates import Certificates
 from controller.rpc.queries import Queries
 from controller.settings import Settings
 from controller.stores import open_store
+from controller.troubles import Troubles
 from slotwise.config.values import Address
 from slotwise.errors import InputError, SlotwiseError
 from slotwise.policies import check_policy
 from slotwise.service.admin import admin_app, serving
-from slotwise.service.credentials import check_tls, read_bytes
+from slotwise.service.credentials import all_of, check_tls
 from slotwise.service.logs import fields
 from slotwise.service.ports import listen, reachable
 from slotwise.service.tasks import background
@@ -39,28 +42,33 @@ class Running(NamedTuple):
     address: Address
     admin: Address
     fleet: Fleet
+    prepare: Callable[[Settings], Callable[[], None]]
+    """Checks new tokens and certificates, and returns what puts them all in force."""
 
 
 @asynccontextmanager
 async def run_controller(settings: Settings) -> AsyncIterator[Running]:
     """Serves until the block ends, and then checkpoints every edge."""
-    access = Access(settings)
+    troubles = Troubles()
+    access = Access(settings, troubles)
     _check(settings, access)
-    admin_tls = check_tls(settings.tls_cert, settings.tls_key, settings.tls_ca)
+    check_tls(settings.tls_cert, settings.tls_key, settings.tls_ca)
+    tls = Certificates(settings) if settings.tls_cert else None
     async with AsyncExitStack() as stack:
         admin_socket, admin = listen(settings.admin)
         stack.callback(admin_socket.close)
         # An interceptor costs every call, so there is none where it has nothing to refuse.
         server = grpc.aio.server(options=SERVER_OPTIONS, interceptors=[access] * access.guarded)
-        address = _bind(server, settings)
+        address = _bind(server, settings.listen, tls)
 
         store = await asyncio.to_thread(open_store, settings.store, settings.etcd_identity)
         stack.push_async_callback(asyncio.to_thread, store.close)
-        fleet = Fleet(store, settings, str(settings.advertise or reachable(address)))
+        fleet = Fleet(store, settings, str(settings.advertise or reachable(address)), troubles)
         await fleet.open()
-        directory = Directory(fleet, _peer_identity(settings))
-        stack.push_async_callback(directory.close)
-        queries = Queries(directory)
+        stack.push_async_callback(fleet.close)
+        peers = Peers(_peer_identity(settings), troubles)
+        stack.push_async_callback(peers.close)
+        queries = Queries(Directory(fleet, peers))
         metrics = ControllerMetrics(fleet, queries)
         agents = AgentService(fleet, access, metrics.table_seconds.observe)
         healthy = health.aio.HealthServicer()
@@ -74,20 +82,30 @@ async def run_controller(settings: Settings) -> AsyncIterator[Running]:
         async def report_health() -> None:
             status, last = health_pb2.HealthCheckResponse, None
             while True:
-                if (now := status.NOT_SERVING if store.problem() else status.SERVING) != last:
+                if problem := store.problem():
+                    troubles.note("store", "", f"no agent can join: {problem}", lasting=True)
+                else:
+                    troubles.clear("store", "", "agents can join again")
+                if (now := status.NOT_SERVING if problem else status.SERVING) != last:
                     for name in ("", *_SERVICES):
                         await healthy.set(name, last := now)
                 await asyncio.sleep(1)
 
-        await stack.enter_async_context(background(fleet.keep_checkpoints(), report_health()))
+        def prepare(new: Settings) -> Callable[[], None]:
+            steps = [access.prepare(new), store.prepare(new.etcd_identity)]
+            steps += [peers.prepare(_peer_identity(new)), *(tls.prepare(new) if tls else ())]
+            return all_of(steps)
+
+        chores = (fleet.keep_checkpoints(), fleet.keep_roll(), report_health())
+        await stack.enter_async_context(background(*chores))
         await server.start()
         stack.push_async_callback(agents.close)
         stack.push_async_callback(server.stop, 0.2)
 
-        app = admin_app(metrics, store.problem, access.readers)
+        app = admin_app(metrics, store.problem, access.may_read)
         app.add_routes(dashboard_routes(queries))
         await stack.enter_async_context(
-            serving(app, admin_socket, admin_tls if settings.tls_cert else None)
+            serving(app, admin_socket, tls.admin.context if tls else None)
         )
         log.info(
             "controller ready: gRPC on %s, dashboard on %s://%s, policy %s, store %s",
@@ -95,7 +113,7 @@ async def run_controller(settings: Settings) -> AsyncIterator[Running]:
             *(settings.policy, settings.store),
             extra=fields(event="controller_ready", listen=address.port, admin=admin.port),
         )
-        yield Running(address, admin, fleet)
+        yield Running(address, admin, fleet, prepare)
 
 
 def _check(settings: Settings, access: Access) -> None:
@@ -113,22 +131,15 @@ def _check(settings: Settings, access: Access) -> None:
             raise InputError(f"{address} is open to the network: set {remedy}, or give --insecure")
 
 
-def _bind(server: grpc.aio.Server, settings: Settings) -> Address:
+def _bind(server: grpc.aio.Server, address: Address, tls: Certificates | None) -> Address:
     # gRPC would not say why a port cannot be had.
-    listen(settings.listen)[0].close()
+    listen(address)[0].close()
     try:
-        if settings.tls_cert and settings.tls_key:
-            credentials = grpc.ssl_server_credentials(
-                [(read_bytes(settings.tls_key), read_bytes(settings.tls_cert))],
-                read_bytes(settings.tls_ca) if settings.tls_ca and settings.mutual_tls else None,
-                settings.mutual_tls,
-            )
-            port = server.add_secure_port(str(settings.listen), credentials)
-        else:
-            port = server.add_insecure_port(str(settings.listen))
+        if tls is None:
+            return address._replace(port=server.add_insecure_port(str(address)))
+        return address._replace(port=server.add_secure_port(str(address), tls.credentials))
     except RuntimeError:
-        raise SlotwiseError(f"cannot listen on {settings.listen}") from None
-    return settings.listen._replace(port=port)
+        raise SlotwiseError(f"cannot listen on {address}") from None
 
 
 def _peer_identity(settings: Settings) -> Identity:

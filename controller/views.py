@@ -28,6 +28,7 @@ def placement(edge: Edge) -> bytes:
         answer = pb.GetPlacementResponse()
         message, report = answer.placement, edge.placement
         message.edge, message.connected, message.conflict = edge.name, edge.connected, conflict
+        message.trouble = edge.trouble
         message.capacity, message.url = edge.spec.capacity, edge.hello.url
         message.table_version.CopyFrom(edge.applied)
         columns = zip(report.phases, report.queued, report.in_service, strict=True)
@@ -65,6 +66,7 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         table_version=edge.applied,
         controller=controller if edge.connected else "",
         conflict=edge.conflict,
+        trouble=edge.trouble,
     )
 
 
@@ -103,6 +105,7 @@ def index_table(edge: Edge, service: str) -> pb.GetIndexTableResponse:
         version=edge.applied,
         demands=[2.0 ** (LOWEST_LEVEL + level) for level in range(LEVELS)],
         counts=COUNTS,
+        trouble=edge.trouble,
         age_seconds=edge.age,
     )
     rows = {
@@ -121,6 +124,7 @@ def estimates(edge: Edge) -> pb.GetEstimatesResponse:
     response = pb.GetEstimatesResponse(
         episodes=edge.learner.episodes,
         confidence=CONFIDENCE,
+        trouble=edge.trouble,
         objective=OBJECTIVES[edge.spec.objective],
         age_seconds=edge.age,
     )
@@ -148,7 +152,7 @@ def estimates(edge: Edge) -> pb.GetEstimatesResponse:
 def history(edge: Edge, *, decisions_only: bool) -> pb.GetHistoryResponse:
     response = edge.history.describe(time.monotonic(), decisions_only=decisions_only)
     response.services.extend(edge.spec.names)
-    response.age_seconds = edge.age
+    response.age_seconds, response.trouble = edge.age, edge.trouble
     return response
 
 

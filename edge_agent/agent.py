@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import uuid
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 
@@ -14,12 +14,12 @@ from edge_agent.http.server import Server
 from edge_agent.link import Link
 from edge_agent.metrics import AgentMetrics, RequestCounts
 from edge_agent.runtime import Runtime
-from slotwise.config.edge import EdgeConfig
+from slotwise.config.edge import EdgeConfig, Security
 from slotwise.config.values import Address
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES
 from slotwise.service.admin import admin_app, serving
-from slotwise.service.credentials import Secrets, check_tls, read_secrets
+from slotwise.service.credentials import Secrets, ServerTls, all_of, read_secrets
 from slotwise.service.logs import fields
 from slotwise.service.ports import listen, reachable
 from slotwise.service.tasks import background
@@ -39,6 +39,23 @@ _FIXED_KEYS = (
 )
 
 
+class Locks:
+    """The certificate of both ports, and the tokens of the admin port."""
+
+    def __init__(self, security: Security) -> None:
+        self._tls = ServerTls(security.tls_cert, security.tls_key) if security.tls_cert else None
+        self.context = self._tls.context if self._tls else None
+        self._readers = _reader_tokens(security)
+
+    def may_read(self, secret: str) -> bool:
+        return not self._readers or self._readers.accept(secret)
+
+    def prepare(self, security: Security) -> list[Callable[[], None]]:
+        readers = _reader_tokens(security)
+        steps = [self._tls.prepare(security.tls_cert, security.tls_key)] if self._tls else []
+        return [*steps, lambda: setattr(self, "_readers", readers)]
+
+
 @dataclass(slots=True)
 class Agent:
     address: Address
@@ -48,11 +65,12 @@ class Agent:
     server: Server
     link: Link
     drivers: Drivers
+    locks: Locks
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
-    """Set it to cut a shutdown's drain short."""
+    """Set it to cut a shutdown short."""
 
-    async def reload(self, config: EdgeConfig) -> None:
-        """Takes a new edge file whole, or raises and changes nothing."""
+    async def reload(self, config: EdgeConfig, identity: Identity | None = None) -> None:
+        """Takes a new edge file and its secrets whole, or raises and changes nothing."""
         runtime, old = self.runtime, self.runtime.config
         if len({*runtime.scheduler.by_name, *config.services}) > MAX_SERVICES:
             raise InputError(f"over {MAX_SERVICES:,} services since the agent started; restart it")
@@ -60,11 +78,19 @@ class Agent:
             log.warning("a change to %s takes effect only at a restart", ", ".join(fixed))
             config = config.model_copy(update={key: getattr(old, key) for key in fixed})
         api_keys = _api_keys(config)
+        steps = self.locks.prepare(config.security)
+        if identity is not None:
+            steps.append(self.link.prepare(identity))
         await self.drivers.prepare(config)
+        all_of(steps)()
         runtime.reload(config)
         self.front.configure(api_keys)
         self.link.renew()
         log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
+
+
+def _reader_tokens(security: Security) -> Secrets:
+    return Secrets(read_secrets(security.reader_token_file, "SLOTWISE_READER_TOKEN"))
 
 
 def _api_keys(config: EdgeConfig) -> Secrets:
@@ -76,9 +102,8 @@ async def run_agent(
     config: EdgeConfig, controllers: Sequence[Address], identity: Identity, seed: int | None = None
 ) -> AsyncIterator[Agent]:
     """Serves until the block ends. Then it drains, stops the services, and reports."""
-    security, boot_id = config.security, uuid.uuid4().hex
-    tls = check_tls(security.tls_cert, security.tls_key) if security.tls_cert else None
-    readers = Secrets(read_secrets(security.reader_token_file, "SLOTWISE_READER_TOKEN"))
+    locks, boot_id = Locks(config.security), uuid.uuid4().hex
+    tls = locks.context
     async with AsyncExitStack() as stack:
         # The ports come first: they are what shows that no agent of this edge is still running.
         front_socket, address = listen(config.listen)
@@ -101,15 +126,16 @@ async def run_agent(
         url = config.url or f"{scheme}://{reachable(address)}"
         link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url)
         server = Server(front.handle)
-        agent = Agent(address, admin, runtime, front, server, link, drivers)
+        agent = Agent(address, admin, runtime, front, server, link, drivers, locks)
 
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
 
-        app = admin_app(AgentMetrics(runtime, counts, link), unready, readers or None)
+        metrics = AgentMetrics(runtime, counts, link)
+        app = admin_app(metrics, unready, locks.may_read, metrics.by_service)
         await stack.enter_async_context(serving(app, admin_socket, tls))
         link.open()
-        stack.push_async_callback(link.close)
+        stack.push_async_callback(link.close, agent.hurry)
 
         await server.listen(front_socket, tls)
         runtime.carry_out([])  # sets the timer that starts the pinned services

@@ -4,9 +4,8 @@ import asyncio
 import hashlib
 import logging
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import count
 from time import monotonic
 
 import grpc
@@ -19,7 +18,7 @@ from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.service.logs import fields
 from slotwise.service.tasks import wait_for
 from slotwise.v1 import agent_pb2, agent_pb2_grpc, types_pb2
-from slotwise.wire.channels import Identity, open_channel
+from slotwise.wire.channels import Identity, open_channel, reason_of
 from slotwise.wire.hello import encode_hello
 from slotwise.wire.tables import decode_table
 
@@ -28,7 +27,8 @@ log = logging.getLogger(__name__)
 _CONNECT_SECONDS = 2.0
 _FIRST_TABLE_SECONDS = 20.0  # long enough for a whole fleet to reconnect at once
 _LONGEST_RETRY = 1.0
-_FAREWELL_SECONDS = 3.0
+FAREWELL_SECONDS = 20.0  # a frozen controller is given up after 5 s, and its claim lapses after 6
+_HASTY_FAREWELL_SECONDS = 3.0
 
 Stream = grpc.aio.StreamStreamCall[agent_pb2.ConnectRequest, agent_pb2.ConnectResponse]
 
@@ -48,7 +48,7 @@ class Link:
         self._controllers = sorted(
             controllers, key=lambda address: hashlib.sha256(f"{name} {address}".encode()).digest()
         )
-        self._tls, self._metadata = identity.tls(), identity.metadata
+        self.prepare(identity)()
         self._reporter = Reporter(runtime)
         self.connected = False
         self.version = (0, 0)
@@ -58,7 +58,9 @@ class Link:
         self._stream: Stream | None = None
         self._leaving = asyncio.Event()
         self._complaints: dict[str, str] = {}
-        self._task: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[bool] | None = None
+        self._hurry = asyncio.Event()
+        self._stated: agent_pb2.Hello | None = None
 
     @property
     def stale_seconds(self) -> float:
@@ -68,28 +70,59 @@ class Link:
     def open(self) -> None:
         self._task = asyncio.create_task(self._keep_connected())
 
-    async def close(self) -> None:
-        """Sends the last totals, if a controller can be had in a moment."""
+    def prepare(self, identity: Identity) -> Callable[[], None]:
+        """Reads new credentials, and returns what puts them in force for the next stream."""
+        credentials = identity.tls(), identity.metadata
+
+        def adopt() -> None:
+            self._tls, self._metadata = credentials
+
+        return adopt
+
+    async def close(self, hurry: asyncio.Event) -> None:
+        """Sends the last totals, and waits to hear that they are stored."""
+        assert self._task is not None
+        self._hurry = hurry
         self._leaving.set()
         self._reporter.wake()
-        if self._task is not None:
-            await asyncio.wait([self._task], timeout=_FAREWELL_SECONDS)
-            self._task.cancel()
-            await asyncio.wait([self._task])
+        deadline = monotonic() + FAREWELL_SECONDS
+        await asyncio.wait([self._task], timeout=_HASTY_FAREWELL_SECONDS)
+        if not self._task.done() and self._insists:
+            log.info("waiting for a controller to store the last totals; signal again to leave now")
+        while not self._task.done() and self._insists and monotonic() < deadline:
+            await asyncio.wait([self._task], timeout=0.1)
+        self._task.cancel()
+        await asyncio.wait([self._task])
+        if (self._task.cancelled() or not self._task.result()) and self._arrivals:
+            log.error(
+                "no controller has stored the last totals: of this run's %d requests, those since "
+                "the last checkpoint are not counted",
+                self._arrivals,
+                extra=fields(event="totals_lost", arrivals=self._arrivals),
+            )
+
+    @property
+    def _arrivals(self) -> int:
+        return sum(slot.arrivals for slot in self._runtime.scheduler.slots)
+
+    @property
+    def _insists(self) -> bool:
+        return self._arrivals > 0 and not self._hurry.is_set()
 
     def renew(self) -> None:
-        """The edge's terms have changed, and they are stated in the hello."""
-        if self._stream is not None:
+        """After a reload. The hello states the edge's terms, so new ones need a new stream."""
+        if self._stream is not None and self._terms() != self._stated:
             self._stream.cancel()
 
-    async def _keep_connected(self) -> None:
-        position, delay, last_tries = 0, 0.05, len(self._controllers)
-        for attempt in count(1):
-            address = self._controllers[position % len(self._controllers)]
+    async def _keep_connected(self) -> bool:
+        """Until it leaves. Returns whether the last totals were stored."""
+        position, delay, last_tries, attempt = 0, 0.05, len(self._controllers), 0
+        while True:
+            address, attempt = self._controllers[position % len(self._controllers)], attempt + 1
             leaving, began = self._leaving.is_set(), monotonic()
             try:
                 if await self._converse(address, attempt):
-                    return
+                    return True
             except (grpc.aio.AioRpcError, TimeoutError) as error:
                 self._complain(address, error)
                 position += 1
@@ -98,15 +131,21 @@ class Link:
             finally:
                 self.connected = False
                 self._stale_since = self._stale_since or monotonic()
-            if leaving and (last_tries := last_tries - 1) == 0:
-                return
-            delay = 0.05 if monotonic() > began + 5 else min(2 * delay, _LONGEST_RETRY)
-            await wait_for(self._leaving, delay * random.uniform(0.5, 1))
+            if not leaving:
+                delay = 0.05 if monotonic() > began + 5 else min(2 * delay, _LONGEST_RETRY)
+                await wait_for(self._leaving, delay * random.uniform(0.5, 1))
+            elif (last_tries := last_tries - 1) <= 0:
+                if not self._insists:
+                    return False
+                await asyncio.sleep(_LONGEST_RETRY / 4)
 
     def _complain(self, address: str, error: Exception) -> None:
         why = "it does not answer"
         if isinstance(error, grpc.aio.AioRpcError):
-            why = " ".join((error.details() or "").rpartition("last error: ")[2].split())
+            why = reason_of(error)
+            # That is gRPC's word for a write that met the stream's end. The next try will say more.
+            if "Internal error from Core" in why:
+                return
         if self._complaints.get(address) != why:
             self._complaints[address] = why
             log.warning(
@@ -124,11 +163,13 @@ class Link:
             stub = agent_pb2_grpc.AgentServiceStub(channel)
             stream = self._stream = stub.Connect(metadata=self._metadata)
             self._acks.clear()
-            writer = asyncio.create_task(self._write(stream, attempt))
+            self._stated, accepted = self._terms(), asyncio.Event()
+            writer = asyncio.create_task(self._write(stream, self._hello(attempt), accepted))
             try:
                 async with asyncio.timeout(_FIRST_TABLE_SECONDS) as deadline:
                     async for message in stream:
                         deadline.reschedule(None)
+                        accepted.set()
                         self._take(message.table, address)
                 return writer.done() and writer.result()
             except asyncio.CancelledError:
@@ -139,12 +180,13 @@ class Link:
                 self._stream = None
                 writer.cancel()
 
-    async def _write(self, stream: Stream, attempt: int) -> bool:
+    async def _write(self, stream: Stream, hello: agent_pb2.Hello, accepted: asyncio.Event) -> bool:
         """The only writer, since concurrent writes raise. Returns whether it said farewell."""
         reporter = self._reporter
         # The reader is told the status when a write fails.
         with suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
-            await stream.write(agent_pb2.ConnectRequest(hello=self._hello(attempt)))
+            await stream.write(agent_pb2.ConnectRequest(hello=hello))
+            await accepted.wait()  # a write that met a refusal would hide its reason
             await stream.write(agent_pb2.ConnectRequest(report=reporter.report(everything=True)))
             while not self._leaving.is_set():
                 if self._acks:
@@ -156,10 +198,13 @@ class Link:
             return True
         return False
 
-    def _hello(self, attempt: int) -> agent_pb2.Hello:
+    def _terms(self) -> agent_pb2.Hello:
         runtime = self._runtime
         added = [slot.added - runtime.booted for slot in runtime.scheduler.slots]
-        hello = encode_hello(runtime.scheduler.edge, added)
+        return encode_hello(runtime.scheduler.edge, added)
+
+    def _hello(self, attempt: int) -> agent_pb2.Hello:
+        runtime, hello = self._runtime, self._terms()
         hello.edge, hello.url = runtime.config.name, self._url
         hello.boot_id, hello.attempt = self._boot_id, attempt
         if self.tables_applied:

@@ -3,41 +3,36 @@
 import asyncio
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 from typing import Final
 
 from prometheus_client import Metric
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from edge_agent.access_log import AccessLog
 from edge_agent.link import Link
 from edge_agent.runtime import Runtime
 from slotwise.scheduling.slots import Slot
+from slotwise.service.exposition import family, label
 
 OUTCOMES: Final = ("served", "origin", "rejected", "timeout", "failed", "cancelled")
 _BUCKETS = (
-    0.001,
-    0.0025,
-    0.005,
-    0.01,
-    0.025,
-    0.05,
-    0.1,
-    0.25,
-    0.5,
-    1,
-    2.5,
-    5,
-    10,
-    20,
-    40,
-    80,
-    160,
-    320,
+    *(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40),
+    60,  # an alert's threshold must be a bound, or the quantile is a guess just where it matters
+    *(80, 160, 320),
 )
 _BOUNDS = [*(str(float(bound)) for bound in _BUCKETS), "+Inf"]
+_HISTOGRAM = (
+    "".join(f'NAME_bucket{{{{le="{le}",{{0}}}}}} {{{n}}}.0\n' for n, le in enumerate(_BOUNDS, 2))
+    + f"NAME_count{{{{{{0}}}}}} {{{len(_BOUNDS) + 1}}}.0\n"
+    + "NAME_sum{{{0}}} {1}\n"
+)
+_BY_OUTCOME = "".join(
+    f'NAME{{{{outcome="{outcome}",{{0}}}}}} {{{n}}}\n' for n, outcome in enumerate(OUTCOMES, 1)
+)
+_Reading = Callable[[Slot], Sequence[float]]
 
 
 class _Histogram:
@@ -76,43 +71,33 @@ class AgentMetrics(Collector):
     def __init__(self, runtime: Runtime, counts: RequestCounts, link: Link) -> None:
         self._runtime, self._counts, self._link = runtime, counts, link
 
-    def collect(self) -> Iterator[Metric]:
+    def by_service(self) -> Iterator[str]:
+        counts, done = self._counts, self._runtime.actions
         slots = [slot for slot in self._runtime.scheduler.slots if not slot.spec.retired]
-        yield from self._requests(slots)
-        yield from self._services(slots)
-        yield from self._edge()
 
-    def _requests(self, slots: list[Slot]) -> Iterator[Metric]:
-        counts = self._counts
-        for name, text, histograms in (
-            (
-                "request_duration",
-                "Latency of the requests that were served here.",
-                counts.durations,
-            ),
-            ("queue_wait", "Time that a request spent queued or paused.", counts.waits),
-        ):
-            family = HistogramMetricFamily(f"slotwise_{name}_seconds", text, labels=["service"])
-            for slot in slots:
-                buckets = zip(_BOUNDS, accumulate(histograms[slot].counts), strict=True)
-                family.add_metric([slot.spec.name], list(buckets), histograms[slot].total)
-            yield family
-        ended = CounterMetricFamily(
-            "slotwise_requests", "Requests, by how they ended.", labels=["service", "outcome"]
-        )
-        for slot in slots:
-            for outcome in OUTCOMES:
-                ended.add_metric([slot.spec.name, outcome], counts.outcomes[slot, outcome])
-        yield ended
-        sent = CounterMetricFamily(
-            "slotwise_origin_requests", "Requests sent to the origin.", labels=["service", "reason"]
-        )
-        for (slot, reason), number in counts.to_origin.items():
-            sent.add_metric([slot.spec.name, reason], number)
-        yield sent
+        def each(name: str, kind: str, text: str, lines: str, read: _Reading) -> Iterator[str]:
+            """In `lines`, NAME is the family, {0} the service's label, and {1} on its readings."""
+            fill = lines.replace("NAME", f"slotwise_{name}").format
 
-    def _services(self, slots: list[Slot]) -> Iterator[Metric]:
-        done = self._runtime.actions
+            def written(slot: Slot) -> str:
+                return fill(label("service", slot.spec.name), *read(slot))
+
+            return family(f"slotwise_{name}", kind, text, slots, written)
+
+        text = "Latency of the requests that were served here."
+        yield from each(
+            "request_duration_seconds", "histogram", text, _HISTOGRAM, _of(counts.durations)
+        )
+        text = "Time that a request spent queued or paused."
+        yield from each("queue_wait_seconds", "histogram", text, _HISTOGRAM, _of(counts.waits))
+        text = "Requests, by how they ended."
+        yield from each(
+            "requests_total",
+            "counter",
+            text,
+            _BY_OUTCOME,
+            lambda s: [float(counts.outcomes.get((s, outcome), 0)) for outcome in OUTCOMES],
+        )
         readings: dict[str, tuple[str, Callable[[Slot], float]]] = {
             "queue_length": ("Requests queued.", lambda s: len(s.queue)),
             "in_service": ("Requests admitted and not yet ended.", lambda s: len(s.serving)),
@@ -122,13 +107,19 @@ class AgentMetrics(Collector):
             "pauses_total": ("Evictions by pausing.", lambda s: done[s, "pause"]),
             "failures_total": ("Failed starts and crashes.", lambda s: done[s, "fail"]),
         }
-        for name, (text, read) in readings.items():
-            family = _kind(name)(f"slotwise_{name}", text, labels=["service"])
-            for slot in slots:
-                family.add_metric([slot.spec.name], read(slot))
-            yield family
+        for name, (text, one) in readings.items():
+            kind = "counter" if name.endswith("_total") else "gauge"
+            yield from each(name, kind, text, "NAME{{{0}}} {1}\n", _alone(one))
 
-    def _edge(self) -> Iterator[Metric]:
+        def sent(entry: tuple[tuple[Slot, str], int]) -> str:
+            (slot, reason), number = entry
+            labels = f"{label('reason', reason)},{label('service', slot.spec.name)}"
+            return f"slotwise_origin_requests_total{{{labels}}} {float(number)}\n"
+
+        text, entries = "Requests sent to the origin.", list(counts.to_origin.items())
+        yield from family("slotwise_origin_requests_total", "counter", text, entries, sent)
+
+    def collect(self) -> Iterator[Metric]:
         link, config = self._link, self._runtime.config
         for name, text, value in (
             ("capacity", "The edge's capacity, in units of size.", config.capacity),
@@ -148,6 +139,20 @@ class AgentMetrics(Collector):
         info = GaugeMetricFamily("slotwise_edge_info", "Names the edge.", labels=["edge"])
         info.add_metric([config.name], 1)
         yield info
+
+
+def _of(histograms: dict[Slot, _Histogram]) -> _Reading:
+    empty = _Histogram()
+
+    def read(slot: Slot) -> list[float]:
+        histogram = histograms.get(slot, empty)
+        return [histogram.total, *accumulate(histogram.counts)]
+
+    return read
+
+
+def _alone(read: Callable[[Slot], float]) -> _Reading:
+    return lambda slot: (float(read(slot)),)
 
 
 def _kind(name: str) -> type[CounterMetricFamily] | type[GaugeMetricFamily]:

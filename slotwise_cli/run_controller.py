@@ -1,7 +1,8 @@
 """A controller as a process."""
 
 import asyncio
-from collections.abc import Sequence
+import logging
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from controller.server import run_controller
@@ -11,7 +12,10 @@ from slotwise.errors import InputError
 from slotwise.index.whittle import positive
 from slotwise.policies import Truth
 from slotwise.service.credentials import read_secrets
-from slotwise_cli.lifetime import on_interrupt
+from slotwise.service.logs import fields
+from slotwise_cli.lifetime import on_hangup, on_interrupt
+
+log = logging.getLogger(__name__)
 
 
 def tokens(role: str, path: Path | None) -> tuple[str, ...]:
@@ -30,8 +34,14 @@ def parse_truths(flags: Sequence[str]) -> dict[str, Truth]:
     return truths
 
 
-async def serve(settings: Settings) -> None:
+async def serve(read_settings: Callable[[], Settings]) -> None:
     stopping = asyncio.Event()
     on_interrupt(stopping.set)
-    async with run_controller(settings):
-        await stopping.wait()
+    async with run_controller(read_settings()) as controller:
+
+        async def reload() -> None:
+            controller.prepare(read_settings())()
+            log.info("reloaded the tokens and certificates", extra=fields(event="reloaded"))
+
+        async with on_hangup(reload):
+            await stopping.wait()

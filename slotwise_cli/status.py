@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from slotwise.client import Client
+from slotwise.v1 import placement_pb2 as pb
 from slotwise.v1 import types_pb2
 from slotwise_cli.output import print_table
 
@@ -11,7 +12,25 @@ _DECISIONS_SHOWN = 8
 
 
 def gather(client: Client, names: Sequence[str] | None = None) -> list[dict[str, Any]]:
-    return [_edge(client, name) for name in names or [edge.name for edge in client.list_edges()]]
+    if names:
+        return [_edge(client, name) for name in names]
+    # An edge has a capacity unless its record cannot be read.
+    return [_edge(client, e.name) if e.capacity else _unreadable(e) for e in client.list_edges()]
+
+
+def _unreadable(edge: pb.EdgeSummary) -> dict[str, Any]:
+    return {
+        "name": edge.name,
+        "connected": False,
+        "age_seconds": 0.0,
+        "capacity": 0,
+        "conflict": None,
+        "trouble": edge.trouble,
+        "table_version": {"epoch": 0, "sequence": 0},
+        "episodes": 0,
+        "services": [],
+        "decisions": [],
+    }
 
 
 def _edge(client: Client, name: str) -> dict[str, Any]:
@@ -44,6 +63,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
         "age_seconds": answer.age_seconds,
         "capacity": placement.capacity,
         "conflict": placement.conflict or None,
+        "trouble": placement.trouble or None,
         "table_version": {"epoch": version.epoch, "sequence": version.sequence},
         "episodes": estimates.episodes,
         "services": services,
@@ -73,12 +93,15 @@ def show(edges: list[dict[str, Any]]) -> None:
         "start_seconds": "start, s",
     }
     for edge in edges:
+        if not edge["capacity"]:
+            print(f"{edge['name']}: UNREADABLE: {edge['trouble']}\n", flush=True)
+            continue
         link = "connected" if edge["connected"] else "NOT CONNECTED"
         table = "{epoch}.{sequence}".format(**edge["table_version"])
         heard = f"heard {edge['age_seconds']:.1f} s ago"
         print(f"{edge['name']}: {link}, {heard}, capacity {edge['capacity']}, table {table}")
-        if edge["conflict"]:
-            print(f"warning: {edge['conflict']}")
+        for warning in filter(None, (edge["conflict"], edge["trouble"])):
+            print(f"warning: {warning}")
         rows = ([service.get(key) for key in columns] for service in edge["services"])
         print_table(list(columns.values()), rows)
         for decision in edge["decisions"][-_DECISIONS_SHOWN:]:

@@ -23,7 +23,7 @@ export function warning({ placement, age_seconds }) {
   const old = `What is shown is stale: it was last heard ${ago(age_seconds)}.`;
   if (!placement.connected) return `This edge's agent is not connected. ${old}`;
   if (age_seconds > QUIET_SECONDS) return `This edge's agent has gone quiet. ${old}`;
-  return placement.conflict && `Name clash: ${placement.conflict}.`;
+  return placement.conflict ? `Name clash: ${placement.conflict}.` : placement.trouble;
 }
 
 function placements({ placement, history, services }, width) {

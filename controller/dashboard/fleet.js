@@ -14,9 +14,10 @@ export async function load() {
   return edges;
 }
 
-export const warning = () => "";
+export const warning = (edges) => edges.find((edge) => edge.trouble)?.trouble ?? "";
 
 function state(edge) {
+  if (edge.trouble) return "trouble";
   if (!edge.connected) return "gone";
   if (edge.conflict) return "clash";
   return edge.age_seconds > QUIET_SECONDS ? "quiet" : "connected";

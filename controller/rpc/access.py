@@ -5,7 +5,9 @@ each role needs its own, and a role that has none is closed. Under mutual TLS an
 hold a certificate for its edge's name, and that alone is enough if agents have no token.
 """
 
+import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any
 
 import grpc
@@ -13,34 +15,34 @@ import grpc
 from controller.errors import RefusedError
 from controller.rpc.status import Context
 from controller.settings import Settings
+from controller.troubles import Troubles
 from slotwise.errors import InputError
 from slotwise.service.credentials import Secrets, presented_secret
 
 _OPEN = "grpc.health.v1.Health"  # for orchestrators' probes
 _ROLES = {"slotwise.v1.AgentService": "agent", "slotwise.v1.OperatorService": "operator"}
+_HEARD_OUT, _HEARING_SECONDS = 8, 2.0
 
 
 class Access(grpc.aio.ServerInterceptor):
-    def __init__(self, settings: Settings) -> None:
-        tokens = (settings.agent_tokens, settings.reader_tokens, settings.operator_tokens)
-        if sum(len(set(own)) for own in tokens) != len(set().union(*tokens)):
-            raise InputError("agents, readers and operators need different tokens")
-        self._mutual = settings.mutual_tls
-        self.has_tokens = any(tokens)
-        self._secrets = {
-            "agent": Secrets(settings.agent_tokens),
-            "reader": Secrets((*settings.reader_tokens, *settings.operator_tokens)),
-            "operator": Secrets(settings.operator_tokens),
-        }
+    def __init__(self, settings: Settings, troubles: Troubles) -> None:
+        self._mutual, self._troubles = settings.mutual_tls, troubles
+        self._secrets = _secrets_by_role(settings)
+        self.has_tokens = any(self._secrets.values())
+        self._hearing = asyncio.Semaphore(_HEARD_OUT)
+
+    def prepare(self, settings: Settings) -> Callable[[], None]:
+        """Checks new tokens, and returns what puts them in force for new calls."""
+        secrets = _secrets_by_role(settings)
+        return lambda: self._secrets.update(secrets)
 
     @property
     def guarded(self) -> bool:
         return self.has_tokens or self._mutual
 
-    @property
-    def readers(self) -> Secrets | None:
-        """What guards the admin port, where no certificate is asked for."""
-        return self._secrets["reader"] if self.has_tokens else None
+    def may_read(self, secret: str) -> bool:
+        """On the admin port, where no certificate is asked for."""
+        return not self.has_tokens or self._secrets["reader"].accept(secret)
 
     def _refusal(self, role: str, secret: str) -> RefusedError | None:
         held = [name for name, secrets in self._secrets.items() if secrets.accept(secret)]
@@ -66,6 +68,16 @@ class Access(grpc.aio.ServerInterceptor):
             return await continuation(handler_call_details)
 
         async def deny(_: object, context: Context) -> None:
+            if _ROLES.get(service) == "agent":
+                message = f"refused the agent at {context.peer()}, and perhaps others: {refusal}"
+                self._troubles.note("refusal", refusal.code.name, message)
+            # gRPC tells a client whose write meets the refusal of an internal error, and drops the
+            # reason. So its first message is awaited, though never those of many strangers at once.
+            if not self._hearing.locked():
+                async with self._hearing:
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(_HEARING_SECONDS):
+                            await context.read()
             await context.abort(refusal.code, str(refusal))
 
         return grpc.stream_stream_rpc_method_handler(deny)
@@ -78,3 +90,14 @@ class Access(grpc.aio.ServerInterceptor):
             if edge.encode() not in names:
                 message = f"the agent's certificate is not for the edge {edge[:200]!r}"
                 raise RefusedError(grpc.StatusCode.PERMISSION_DENIED, message)
+
+
+def _secrets_by_role(settings: Settings) -> dict[str, Secrets]:
+    tokens = (settings.agent_tokens, settings.reader_tokens, settings.operator_tokens)
+    if sum(len(set(own)) for own in tokens) != len(set().union(*tokens)):
+        raise InputError("agents, readers and operators need different tokens")
+    return {
+        "agent": Secrets(settings.agent_tokens),
+        "reader": Secrets((*settings.reader_tokens, *settings.operator_tokens)),
+        "operator": Secrets(settings.operator_tokens),
+    }

@@ -9,9 +9,11 @@ from typing import Any
 import grpc
 
 from controller.errors import RefusedError
-from controller.fleet import Fleet, Session
+from controller.fleet import Fleet
 from controller.rpc.access import Access
-from controller.rpc.status import Context, refuse
+from controller.rpc.status import Context, code_of, refuse
+from controller.session import Session
+from controller.turns import Turns
 from slotwise.errors import InputError, SlotwiseError
 from slotwise.service.tasks import log_failure
 from slotwise.v1 import agent_pb2
@@ -24,6 +26,7 @@ _HELLO_SECONDS = 10.0
 class AgentService:
     def __init__(self, fleet: Fleet, access: Access, time_table: Callable[[float], None]) -> None:
         self._fleet, self._access, self._time_table = fleet, access, time_table
+        self._turns = Turns()
         self._stays: set[asyncio.Task[Exception | None]] = set()
 
     async def Connect(self, _: object, context: Context) -> None:
@@ -34,6 +37,8 @@ class AgentService:
             await context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "no hello came")
         if not isinstance(first, agent_pb2.ConnectRequest) or not first.HasField("hello"):
             await refuse(context, InputError("a stream must begin with a hello"))
+        # Or they would go with the first table, and a status sent during that write would fail.
+        await context.send_initial_metadata(())
         # gRPC cancels this handler at any await, but an edge once claimed must be saved and
         # released.
         gone = asyncio.get_running_loop().create_future()
@@ -62,18 +67,25 @@ class AgentService:
             self._access.check_name(context, hello.edge)
             session = await self._fleet.attach(hello)
         except SlotwiseError as error:
+            if (code := code_of(error)) is not grpc.StatusCode.ALREADY_EXISTS:  # that is a conflict
+                message = f"refused edge {hello.edge[:200]!r}, and perhaps others: {error}"
+                self._fleet.troubles.note("refusal", code.name, message)
             return error
         gone.add_done_callback(lambda _: session.end())
-        stream = _Stream(self._fleet, session, context, self._time_table)
+        stream = _Stream(self._fleet, session, context, self._turns, self._time_table)
         tasks = [
             asyncio.create_task(_until_end(work, session)) for work in (stream.read, stream.push)
         ]
         try:
-            return await session.ended
+            reason = await session.ended
         finally:
             for task in tasks:
                 task.cancel()
-            await self._fleet.detach(session)
+            safe = await self._fleet.detach(session)
+        if reason is None and not safe:
+            why = self._fleet.store.problem() or session.edge.trouble or "the claim was lost"
+            return RefusedError(grpc.StatusCode.UNAVAILABLE, f"the totals were not stored: {why}")
+        return reason
 
 
 async def _until_end(work: Callable[[], Coroutine[Any, Any, None]], session: Session) -> None:
@@ -92,10 +104,15 @@ async def _until_end(work: Callable[[], Coroutine[Any, Any, None]], session: Ses
 
 class _Stream:
     def __init__(
-        self, fleet: Fleet, session: Session, context: Context, time_table: Callable[[float], None]
+        self,
+        fleet: Fleet,
+        session: Session,
+        context: Context,
+        turns: Turns,
+        time_table: Callable[[float], None],
     ) -> None:
         self._fleet, self._session, self._edge = fleet, session, session.edge
-        self._context, self._time_table = context, time_table
+        self._context, self._turns, self._time_table = context, turns, time_table
         self._news, self._answered = asyncio.Event(), asyncio.Event()
 
     async def read(self) -> None:
@@ -110,7 +127,7 @@ class _Stream:
             elif message.HasField("report"):
                 try:
                     if edge.take_report(message.report):
-                        fleet.changed(edge)
+                        fleet.saver.changed(edge.name)
                         self._news.set()
                 except InputError as error:
                     fleet.counts["rejected_reports"] += 1
@@ -137,7 +154,7 @@ class _Stream:
         fleet, session, first = self._fleet, self._session, True
         while True:
             self._news.clear()
-            async with fleet.turn():
+            async with self._turns.take():
                 if session.ended.done() or not fleet.store.holds(session.claim):
                     break
                 fleet.counts["episodes"] += not first

@@ -11,8 +11,9 @@ from typing import Any, Final
 import grpc
 
 from controller import views
-from controller.directory import FORWARDED, Directory, check_edge_name
+from controller.directory import Directory, check_edge_name
 from controller.edge import Edge
+from controller.peers import FORWARDED
 from controller.rpc.status import Context, refuse
 from slotwise.errors import SlotwiseError
 from slotwise.v1 import operator_pb2

@@ -1,10 +1,11 @@
 """What every store does. Calls block, and may come from several threads."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from slotwise.errors import SlotwiseError
+from slotwise.wire.channels import Identity
 
 
 class StoreError(SlotwiseError):
@@ -51,11 +52,14 @@ class Store(ABC):
 
     @abstractmethod
     def release(self, claim: Claim) -> None:
-        """Does nothing if the claim has been lost."""
+        """Does nothing if the claim has been lost. It never fails, but may take effect later."""
 
     @abstractmethod
-    def save(self, records: Sequence[tuple[Claim, bytes]]) -> list[Claim]:
-        """Writes each record whose claim still stands, and returns the claims that do not."""
+    def save(self, records: Sequence[tuple[Claim, bytes]], release: bool = False) -> list[Claim]:
+        """Writes each record whose claim still stands, and returns the claims that do not.
+
+        If `release`, the claims end with the write.
+        """
 
     @abstractmethod
     def load(self, edge: str) -> bytes | None: ...
@@ -75,9 +79,17 @@ class Store(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    @abstractmethod
     def holds(self, claim: Claim) -> bool:
-        """False once a claim may have run out. It does not block."""
+        """False once a claim has ended, or may have run out. It does not block."""
+
+    def has_claimed(self, edge: str) -> bool:
+        """Whether this very store holds the edge, or is claiming it. It does not block."""
         return True
+
+    def prepare(self, identity: Identity) -> Callable[[], None]:
+        """Reads new certificates, and returns what puts them in force."""
+        return lambda: None
 
     def problem(self) -> str | None:
         """Why edges cannot be claimed just now, if they cannot. It does not block."""

@@ -18,7 +18,6 @@ def copy_store(source: Store, target: Store, *, overwrite: bool) -> list[str]:
     copier = Owner("slotwise copy-store", uuid.uuid4().hex, 0)
     for name, record in records.items():
         claim = target.claim(name, copier)
-        if target.save([(claim, record)]):
+        if target.save([(claim, record)], release=True):
             raise SlotwiseError(f"the claim on {name!r} was lost while it was being copied")
-        target.release(claim)
     return list(records)

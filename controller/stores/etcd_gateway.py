@@ -1,11 +1,13 @@
 """Calls to etcd's JSON gateway, moving on to the next member when one fails."""
 
 import base64
-from collections.abc import Sequence
+import ssl
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from etcd3gw.client import Etcd3Client
 from etcd3gw.exceptions import ConnectionFailedError, Etcd3Exception
+from requests.adapters import HTTPAdapter
 
 from controller.stores.base import StoreError
 from slotwise.config.values import parse_address
@@ -14,31 +16,61 @@ from slotwise.wire.channels import Identity
 
 Json = dict[str, Any]
 _TIMEOUT = 1.5
+_HINTS = {
+    "404 page not found": (
+        "Slotwise needs etcd 3.4 or later with its JSON gateway on. In a configuration file it is "
+        "off unless that has `enable-grpc-gateway: true`"
+    ),
+    "user name is empty": "etcd's own user accounts are not supported",
+    "HTTP request to an HTTPS server": "use etcds://",
+    "WRONG_VERSION_NUMBER": "this member does not speak TLS",
+    "space exceeded": "compact and defragment it, and then run `etcdctl alarm disarm`",
+}
 
 
 def b64(data: str | bytes) -> str:
     return base64.b64encode(data.encode() if isinstance(data, str) else data).decode()
 
 
+class _FixedTls(HTTPAdapter):
+    """requests would read the files at each connection, and so meet them half replaced."""
+
+    def __init__(self, identity: Identity) -> None:
+        check_tls(identity.cert, identity.key, identity.ca)
+        self._context = ssl.create_default_context(cafile=identity.ca)
+        if identity.cert:
+            self._context.load_cert_chain(identity.cert, identity.key)
+        super().__init__()
+
+    def init_poolmanager(self, *arguments: Any, **options: Any) -> None:
+        super().init_poolmanager(*arguments, ssl_context=self._context, **options)
+
+    def cert_verify(self, *_: Any, **__: Any) -> None:
+        """The context does that."""
+
+
 class Gateway:
     def __init__(self, endpoints: Sequence[str], identity: Identity, *, tls: bool) -> None:
-        check_tls(identity.cert, identity.key, identity.ca)
+        self._tls = tls or bool(identity.ca or identity.cert or identity.key)
         self._members = []
-        for endpoint in endpoints:
-            address = parse_address(endpoint)
-            member = Etcd3Client(
-                host=address.host,
-                port=address.port,
-                protocol="https" if tls or identity.ca or identity.cert else "http",
-                ca_cert=str(identity.ca) if identity.ca else None,
-                cert_cert=str(identity.cert) if identity.cert else None,
-                cert_key=str(identity.key) if identity.key else None,
-                timeout=_TIMEOUT,
-                api_path="/v3/",
-            )
+        for address in map(parse_address, endpoints):
+            protocol = "https" if self._tls else "http"
+            member = Etcd3Client(*address, protocol, timeout=_TIMEOUT, api_path="/v3/")
             member.session.trust_env = False  # no proxy, and no CA bundle in place of ours
             self._members.append(member)
         self._current = 0
+        self.prepare(identity)()
+
+    def prepare(self, identity: Identity) -> Callable[[], None]:
+        if not self._tls:
+            return lambda: None
+        adapter = _FixedTls(identity)
+
+        def adopt() -> None:
+            for member in self._members:
+                member.session.adapters["https://"] = adapter
+
+        return adopt
 
     def call(self, path: str, body: Json) -> Json:
         """A call may reach etcd twice, so each one that we make is safe to repeat."""
@@ -58,7 +90,8 @@ class Gateway:
                 self._current = position
                 return answer
             reason = str(answer["error"])
-        raise StoreError(f"no etcd member took the call: {reason}")
+        hint = next((f"; {hint}" for sign, hint in _HINTS.items() if sign in reason), "")
+        raise StoreError(f"no etcd member took the call: {reason}{hint}")
 
     def close(self) -> None:
         for member in self._members:

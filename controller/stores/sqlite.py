@@ -73,7 +73,7 @@ class SqliteStore(Store):
         except sqlite3.Error as error:
             raise StoreError(f"cannot use the store {self.location}: {error}") from None
 
-    def _stands(self, claim: Claim) -> bool:
+    def holds(self, claim: Claim) -> bool:
         return self._claims.get(claim.edge, (None,))[0] == claim
 
     def claim(self, edge: str, owner: Owner) -> Claim:
@@ -86,14 +86,17 @@ class SqliteStore(Store):
 
     def release(self, claim: Claim) -> None:
         with self._memory:
-            if self._stands(claim):
+            if self.holds(claim):
                 del self._claims[claim.edge]
 
-    def save(self, records: Sequence[tuple[Claim, bytes]]) -> list[Claim]:
+    def save(self, records: Sequence[tuple[Claim, bytes]], release: bool = False) -> list[Claim]:
         with self._transaction() as db:
-            rows = [(claim.edge, record) for claim, record in records if self._stands(claim)]
+            rows = [(claim.edge, record) for claim, record in records if self.holds(claim)]
             db.executemany("INSERT OR REPLACE INTO edges VALUES (?, ?)", rows)
-        return [claim for claim, _ in records if not self._stands(claim)]
+        lost = [claim for claim, _ in records if not self.holds(claim)]
+        for claim, _ in records if release else ():
+            self.release(claim)
+        return lost
 
     def load(self, edge: str) -> bytes | None:
         with self._transaction() as db:
@@ -103,7 +106,7 @@ class SqliteStore(Store):
     def delete(self, claim: Claim) -> bool:
         with self._transaction() as db:
             query = "DELETE FROM edges WHERE name = ?"
-            return self._stands(claim) and db.execute(query, (claim.edge,)).rowcount > 0
+            return self.holds(claim) and db.execute(query, (claim.edge,)).rowcount > 0
 
     def names(self, after: str = "", limit: int = 0) -> list[str]:
         with self._transaction() as db:

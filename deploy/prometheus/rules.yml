@@ -52,3 +52,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The controller at {{ $labels.instance }} cannot write its checkpoints"
+      - alert: SlotwiseControllerTrouble
+        expr: slotwise_controller_troubles{kind!="checkpoints"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The controller at {{ $labels.instance }} has trouble of the kind {{ $labels.kind }}; its log says more"

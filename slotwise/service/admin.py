@@ -1,42 +1,63 @@
 """The admin port that both programs have: /metrics, /healthz and /readyz."""
 
+import asyncio
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
-from slotwise.service.credentials import Secrets, presented_secret
+from slotwise.service.credentials import presented_secret
 
 _OPEN_PATHS = ("/healthz", "/readyz")  # for orchestrators' probes; they say nothing else
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
+class _Collected(Collector):
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self._families = list(registry.collect())
+
+    def collect(self) -> list[Metric]:
+        return self._families
+
+
 def admin_app(
-    collector: Collector, unready: Callable[[], str | None], readers: Secrets | None
+    collector: Collector,
+    unready: Callable[[], str | None],
+    may_read: Callable[[str], bool],
+    more_metrics: Callable[[], Iterable[str]] = tuple,
 ) -> web.Application:
-    """`unready` gives the reason, if there is one. `readers` guards all but the probes."""
+    """`unready` gives the reason, if there is one. `may_read` guards all but the probes."""
     registry = CollectorRegistry()
     registry.register(collector)
     ProcessCollector(registry=registry)
 
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if readers is not None and request.path not in _OPEN_PATHS:
-            secret = presented_secret(request.headers.get("Authorization", ""))
-            if not readers.accept(secret):
-                raise web.HTTPUnauthorized(
-                    text="give the reader token, as a bearer token or as the password\n",
-                    headers={"WWW-Authenticate": 'Basic realm="Slotwise"'},
-                )
+        secret = presented_secret(request.headers.get("Authorization", ""))
+        if request.path not in _OPEN_PATHS and not may_read(secret):
+            raise web.HTTPUnauthorized(
+                text="give the reader token, as a bearer token or as the password\n",
+                headers={"WWW-Authenticate": 'Basic realm="Slotwise"'},
+            )
         return await handler(request)
 
-    async def metrics(_: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(registry), headers={"Content-Type": _METRICS_TYPE})
+    async def metrics(request: web.Request) -> web.StreamResponse:
+        """Requests share this loop, so it never has it for long."""
+        response = web.StreamResponse(headers={"Content-Type": _METRICS_TYPE})
+        text = await asyncio.to_thread(generate_latest, _Collected(registry))
+        with suppress(ConnectionError):
+            await response.prepare(request)
+            if request.method != "HEAD":
+                await response.write(text)
+                for piece in more_metrics():
+                    await response.write(piece.encode())
+                    await asyncio.sleep(0)
+        return response
 
     async def healthz(_: web.Request) -> web.Response:
         return web.Response(text="ok\n")

@@ -5,7 +5,7 @@ import hashlib
 import hmac
 import os
 import ssl
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from slotwise.config.text import read_text
@@ -82,3 +82,29 @@ def check_tls(cert: Path | None, key: Path | None, ca: Path | None = None) -> ss
     except OSError:
         raise InputError(f"{ca} holds no PEM certificate") from None
     return context
+
+
+class ServerTls:
+    """A server's context, whose certificate can be replaced while it listens."""
+
+    def __init__(self, cert: Path, key: Path | None) -> None:
+        self.context = self._current = check_tls(cert, key)
+        self.context.sni_callback = self._choose  # called at each handshake, with a name or not
+
+    def _choose(self, connection: ssl.SSLSocket | ssl.SSLObject, *_: object) -> None:
+        connection.context = self._current
+
+    def prepare(self, cert: Path | None, key: Path | None) -> Callable[[], None]:
+        """Reads the files again, and returns what puts them in force for new connections."""
+        fresh = check_tls(cert, key)
+        return lambda: setattr(self, "_current", fresh)
+
+
+def all_of(steps: Iterable[Callable[[], None]]) -> Callable[[], None]:
+    """A reload first prepares every step, any of which may raise, and only then takes them."""
+
+    def take() -> None:
+        for step in steps:
+            step()
+
+    return take

@@ -47,7 +47,8 @@ class AgentServiceServicer:
     """
 
     def Connect(self, request_iterator, context):
-        """A hello, then reports and acks, go up. Index tables come down, never commands.
+        """A hello, then reports and acks, go up. Index tables come down, never commands. If the agent
+        ends its side, the status is OK only once its totals are safe.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -34,7 +34,9 @@ class AgentServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> AgentServiceAsyncStub: ...
     Connect: _grpc.StreamStreamMultiCallable[_agent_pb2.ConnectRequest, _agent_pb2.ConnectResponse]
-    """A hello, then reports and acks, go up. Index tables come down, never commands."""
+    """A hello, then reports and acks, go up. Index tables come down, never commands. If the agent
+    ends its side, the status is OK only once its totals are safe.
+    """
 
 @_typing.type_check_only
 class AgentServiceAsyncStub(AgentServiceStub):
@@ -42,7 +44,9 @@ class AgentServiceAsyncStub(AgentServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Connect: _aio.StreamStreamMultiCallable[_agent_pb2.ConnectRequest, _agent_pb2.ConnectResponse]  # type: ignore[assignment]
-    """A hello, then reports and acks, go up. Index tables come down, never commands."""
+    """A hello, then reports and acks, go up. Index tables come down, never commands. If the agent
+    ends its side, the status is OK only once its totals are safe.
+    """
 
 class AgentServiceServicer(metaclass=_abc_1.ABCMeta):
     """What edge agents call. docs/grpc-api.md gives the rules of the stream."""
@@ -53,6 +57,8 @@ class AgentServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_agent_pb2.ConnectRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_agent_pb2.ConnectResponse], _abc.AsyncIterator[_agent_pb2.ConnectResponse]]:
-        """A hello, then reports and acks, go up. Index tables come down, never commands."""
+        """A hello, then reports and acks, go up. Index tables come down, never commands. If the agent
+        ends its side, the status is OK only once its totals are safe.
+        """
 
 def add_AgentServiceServicer_to_server(servicer: AgentServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

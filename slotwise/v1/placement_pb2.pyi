@@ -30,12 +30,14 @@ class Placement(_message.Message):
     TABLE_VERSION_FIELD_NUMBER: _builtins.int
     URL_FIELD_NUMBER: _builtins.int
     CONFLICT_FIELD_NUMBER: _builtins.int
+    TROUBLE_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     connected: _builtins.bool
     capacity: _builtins.int
     url: _builtins.str
     conflict: _builtins.str
     """Set while a second agent is trying to use this edge's name."""
+    trouble: _builtins.str
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServicePlacement]: ...
     @_builtins.property
@@ -52,10 +54,11 @@ class Placement(_message.Message):
         table_version: _types_pb2.TableVersion | None = ...,
         url: _builtins.str = ...,
         conflict: _builtins.str = ...,
+        trouble: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "edge", b"edge", "services", b"services", "table_version", b"table_version", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "edge", b"edge", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -247,6 +250,7 @@ class EdgeSummary(_message.Message):
     TABLE_VERSION_FIELD_NUMBER: _builtins.int
     CONTROLLER_FIELD_NUMBER: _builtins.int
     CONFLICT_FIELD_NUMBER: _builtins.int
+    TROUBLE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     connected: _builtins.bool
     age_seconds: _builtins.float
@@ -261,6 +265,7 @@ class EdgeSummary(_message.Message):
     controller: _builtins.str
     """The address of the controller that the agent is connected to."""
     conflict: _builtins.str
+    trouble: _builtins.str
     @_builtins.property
     def table_version(self) -> _types_pb2.TableVersion: ...
     def __init__(
@@ -278,10 +283,11 @@ class EdgeSummary(_message.Message):
         table_version: _types_pb2.TableVersion | None = ...,
         controller: _builtins.str = ...,
         conflict: _builtins.str = ...,
+        trouble: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "queued", b"queued", "services", b"services", "table_version", b"table_version", "used", b"used"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -315,6 +321,8 @@ class LocateServiceResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     LOCATIONS_FIELD_NUMBER: _builtins.int
+    TROUBLE_FIELD_NUMBER: _builtins.int
+    trouble: _builtins.str
     @_builtins.property
     def locations(self) -> _containers.RepeatedCompositeFieldContainer[Global___Location]:
         """Running before starting, then the shortest queue, then the fewest in service."""
@@ -323,10 +331,11 @@ class LocateServiceResponse(_message.Message):
         self,
         *,
         locations: _abc.Iterable[Global___Location] | None = ...,
+        trouble: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["locations", b"locations"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["locations", b"locations", "trouble", b"trouble"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -399,8 +408,10 @@ class GetIndexTableResponse(_message.Message):
     DEMANDS_FIELD_NUMBER: _builtins.int
     COUNTS_FIELD_NUMBER: _builtins.int
     AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    TROUBLE_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     age_seconds: _builtins.float
+    trouble: _builtins.str
     @_builtins.property
     def version(self) -> _types_pb2.TableVersion:
         """The last table that the agent applied. The rows are the controller's newest."""
@@ -422,10 +433,11 @@ class GetIndexTableResponse(_message.Message):
         demands: _abc.Iterable[_builtins.float] | None = ...,
         counts: _abc.Iterable[_builtins.int] | None = ...,
         age_seconds: _builtins.float = ...,
+        trouble: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "counts", b"counts", "demands", b"demands", "policy", b"policy", "rows", b"rows", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "counts", b"counts", "demands", b"demands", "policy", b"policy", "rows", b"rows", "trouble", b"trouble", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -494,11 +506,13 @@ class GetEstimatesResponse(_message.Message):
     CONFIDENCE_FIELD_NUMBER: _builtins.int
     OBJECTIVE_FIELD_NUMBER: _builtins.int
     AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    TROUBLE_FIELD_NUMBER: _builtins.int
     episodes: _builtins.int
     confidence: _builtins.float
     """Of the intervals."""
     objective: _types_pb2.Objective.ValueType
     age_seconds: _builtins.float
+    trouble: _builtins.str
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServiceEstimate]: ...
     def __init__(
@@ -509,10 +523,11 @@ class GetEstimatesResponse(_message.Message):
         confidence: _builtins.float = ...,
         objective: _types_pb2.Objective.ValueType = ...,
         age_seconds: _builtins.float = ...,
+        trouble: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "confidence", b"confidence", "episodes", b"episodes", "objective", b"objective", "services", b"services"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "confidence", b"confidence", "episodes", b"episodes", "objective", b"objective", "services", b"services", "trouble", b"trouble"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -624,7 +639,9 @@ class GetHistoryResponse(_message.Message):
     TRAFFIC_FIELD_NUMBER: _builtins.int
     DECISIONS_FIELD_NUMBER: _builtins.int
     AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    TROUBLE_FIELD_NUMBER: _builtins.int
     age_seconds: _builtins.float
+    trouble: _builtins.str
     @_builtins.property
     def services(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -641,10 +658,11 @@ class GetHistoryResponse(_message.Message):
         traffic: _abc.Iterable[Global___TrafficSample] | None = ...,
         decisions: _abc.Iterable[_types_pb2.Decision] | None = ...,
         age_seconds: _builtins.float = ...,
+        trouble: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "decisions", b"decisions", "placements", b"placements", "services", b"services", "traffic", b"traffic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "decisions", b"decisions", "placements", b"placements", "services", b"services", "traffic", b"traffic", "trouble", b"trouble"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -27,7 +27,8 @@ if _version_not_supported:
 
 class PlacementServiceStub:
     """Read-only queries. Any controller answers for any edge. Every age_seconds is the time since the
-    edge's agent was last heard from.
+    edge's agent was last heard from. Every trouble is empty, or says why the answer is out of date or
+    incomplete, or why what it shows may be lost.
     """
 
     def __init__(self, channel):
@@ -75,7 +76,8 @@ class PlacementServiceStub:
 
 class PlacementServiceServicer:
     """Read-only queries. Any controller answers for any edge. Every age_seconds is the time since the
-    edge's agent was last heard from.
+    edge's agent was last heard from. Every trouble is empty, or says why the answer is out of date or
+    incomplete, or why what it shows may be lost.
     """
 
     def GetPlacement(self, request, context):
@@ -172,7 +174,8 @@ def add_PlacementServiceServicer_to_server(servicer, server):
  # This class is part of an EXPERIMENTAL API.
 class PlacementService:
     """Read-only queries. Any controller answers for any edge. Every age_seconds is the time since the
-    edge's agent was last heard from.
+    edge's agent was last heard from. Every trouble is empty, or says why the answer is out of date or
+    incomplete, or why what it shows may be lost.
     """
 
     @staticmethod

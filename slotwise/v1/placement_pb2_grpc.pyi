@@ -28,7 +28,8 @@ GRPC_VERSION: str
 
 class PlacementServiceStub:
     """Read-only queries. Any controller answers for any edge. Every age_seconds is the time since the
-    edge's agent was last heard from.
+    edge's agent was last heard from. Every trouble is empty, or says why the answer is out of date or
+    incomplete, or why what it shows may be lost.
     """
 
     @_typing.overload
@@ -50,7 +51,8 @@ class PlacementServiceStub:
 @_typing.type_check_only
 class PlacementServiceAsyncStub(PlacementServiceStub):
     """Read-only queries. Any controller answers for any edge. Every age_seconds is the time since the
-    edge's agent was last heard from.
+    edge's agent was last heard from. Every trouble is empty, or says why the answer is out of date or
+    incomplete, or why what it shows may be lost.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -68,7 +70,8 @@ class PlacementServiceAsyncStub(PlacementServiceStub):
 
 class PlacementServiceServicer(metaclass=_abc_1.ABCMeta):
     """Read-only queries. Any controller answers for any edge. Every age_seconds is the time since the
-    edge's agent was last heard from.
+    edge's agent was last heard from. Every trouble is empty, or says why the answer is out of date or
+    incomplete, or why what it shows may be lost.
     """
 
     @_abc_1.abstractmethod

@@ -6,6 +6,7 @@ from typing import Any, Final
 
 import grpc
 
+from slotwise.errors import InputError
 from slotwise.limits import MAX_MESSAGE_BYTES
 from slotwise.service.credentials import check_tls, read_bytes
 
@@ -57,7 +58,10 @@ class Identity:
 
     @property
     def metadata(self) -> tuple[tuple[str, str], ...]:
-        return (("authorization", f"Bearer {self.token}"),) if self.token else ()
+        token = (self.token or "").strip()  # as when it was read from a file, with its line end
+        if not (token.isascii() and token.isprintable()):
+            raise InputError("a token must be one line of printable ASCII")
+        return (("authorization", f"Bearer {token}"),) if token else ()
 
     def tls(self) -> grpc.ChannelCredentials | None:
         if not (self.ca or self.cert or self.key):
@@ -71,3 +75,8 @@ def open_channel(address: str, tls: grpc.ChannelCredentials | None) -> grpc.aio.
     if tls is None:
         return grpc.aio.insecure_channel(address, CLIENT_OPTIONS)
     return grpc.aio.secure_channel(address, tls, CLIENT_OPTIONS)
+
+
+def reason_of(error: grpc.RpcError | grpc.aio.AioRpcError) -> str:
+    """On one line, less gRPC's preamble about its addresses."""
+    return " ".join((error.details() or "").rpartition("last error: ")[2].split())

@@ -52,7 +52,7 @@ def controller(
     log_format: flags.LogFormat = "text",
     log_level: flags.LogLevel = "info",
 ) -> None:
-    """Run a controller."""
+    """Run a controller. SIGHUP rereads its tokens and certificates."""
     from controller.settings import Settings
     from slotwise.config.values import parse_address
     from slotwise.service.logs import configure_logs
@@ -60,27 +60,29 @@ def controller(
     from slotwise_cli.lifetime import run
     from slotwise_cli.run_controller import parse_truths, serve, tokens
 
-    settings = Settings(
-        listen=parse_address(listen),
-        admin=parse_address(admin),
-        store=store,
-        policy=policy,
-        truths=parse_truths(true_rates or []),
-        advertise=parse_address(advertise) if advertise else None,
-        etcd_identity=Identity(None, etcd_ca, etcd_cert, etcd_key),
-        agent_tokens=tokens("AGENT", agent_token_file),
-        reader_tokens=tokens("READER", reader_token_file),
-        operator_tokens=tokens("OPERATOR", operator_token_file),
-        tls_cert=tls_cert,
-        tls_key=tls_key,
-        tls_ca=tls_ca,
-        mutual_tls=mutual_tls,
-        insecure=insecure,
-        max_edges=max_edges,
-        max_watchers=max_watchers,
-    )
+    def read_settings() -> Settings:
+        return Settings(
+            listen=parse_address(listen),
+            admin=parse_address(admin),
+            store=store,
+            policy=policy,
+            truths=parse_truths(true_rates or []),
+            advertise=parse_address(advertise) if advertise else None,
+            etcd_identity=Identity(None, etcd_ca, etcd_cert, etcd_key),
+            agent_tokens=tokens("AGENT", agent_token_file),
+            reader_tokens=tokens("READER", reader_token_file),
+            operator_tokens=tokens("OPERATOR", operator_token_file),
+            tls_cert=tls_cert,
+            tls_key=tls_key,
+            tls_ca=tls_ca,
+            mutual_tls=mutual_tls,
+            insecure=insecure,
+            max_edges=max_edges,
+            max_watchers=max_watchers,
+        )
+
     configure_logs(log_format, log_level)
-    run(serve(settings))
+    run(serve(read_settings))
 
 
 def agent(
@@ -95,7 +97,7 @@ def agent(
     log_format: flags.LogFormat = "text",
     log_level: flags.LogLevel = "info",
 ) -> None:
-    """Run an edge agent. SIGHUP reloads the file; SIGTERM drains and exits."""
+    """Run an edge agent. SIGHUP reloads the file and its secrets; SIGTERM drains and exits."""
     from slotwise.config.edge import load_edge
     from slotwise.config.values import parse_address
     from slotwise.limits import check_name

@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 from controller import checkpoint
-from controller.stores import etcd as etcd_store
-from controller.stores import open_store
+from controller.stores import etcd_lease, open_store
 from controller.stores.base import Owner, StoreError, TakenError
 from controller.stores.etcd_gateway import b64
 from slotwise import Client, SlotwiseError
@@ -158,6 +157,9 @@ async def test_a_full_disk_is_logged_and_survived(live, programs, tmp_path):
     while await stream.read():
         pass
     wait_until(lambda: "checkpoints are failing" in controller.log)
+    with Client(controller.address) as client:
+        assert "checkpoints are failing" in client.get_placement("edge").placement.trouble
+    assert controller.metric("slotwise_controller_troubles", kind="checkpoints") == 1
     resource.prlimit(controller.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     wait_until(lambda: "checkpoints are being written again" in controller.log)
     controller.kill()
@@ -185,7 +187,7 @@ def test_state_is_copied_between_the_stores(etcd, tmp_path):
 def test_etcd_with_a_newer_layout_is_refused(etcd):
     prefix = uuid.uuid4().hex
     with closing(open_store(f"etcd://{etcd.endpoints}/{prefix}", Identity())) as store:
-        store._gateway.call("/kv/put", {"key": b64(f"{prefix}/format"), "value": b64("2")})
+        store._gateway.call("/kv/put", {"key": b64(f"{prefix}/format"), "value": b64("3")})
     with pytest.raises(checkpoint.UnreadableError, match="newer version"):
         open_store(f"etcd://{etcd.endpoints}/{prefix}", Identity())
 
@@ -193,7 +195,7 @@ def test_etcd_with_a_newer_layout_is_refused(etcd):
 def test_etcd_is_reached_over_mutual_tls_past_a_dead_member_and_its_history_is_compacted(
     tmp_path, pki, monkeypatch
 ):
-    monkeypatch.setattr(etcd_store, "HISTORY_SECONDS", 1.0)
+    monkeypatch.setattr(etcd_lease, "HISTORY_SECONDS", 1.0)
     own = pki.issue("etcd")
     flags = (
         f"--cert-file={own.cert}",

@@ -23,6 +23,8 @@ tests:
       - {series: 'slotwise_capacity{instance="good"}', values: 4+0x30}
       - {series: 'slotwise_controller_store_errors_total{instance="bad"}', values: 0+60x30}
       - {series: 'slotwise_controller_store_errors_total{instance="good"}', values: 3+0x30}
+      - {series: 'slotwise_controller_troubles{instance="bad",kind="peer"}', values: 1+0x30}
+      - {series: 'slotwise_controller_troubles{instance="good",kind="peer"}', values: 0+0x23 1 1 0+0x4}
     promql_expr_test:
       - expr: instance_service:slotwise_queue_wait_seconds:p99{instance="bad"} > bool 75
         eval_time: 25m
@@ -37,3 +39,4 @@ tests:
           - {labels: '{alertname="SlotwiseFailingStarts",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseThrashing",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseStoreFailing",instance="bad"}', value: 1}
+          - {labels: '{alertname="SlotwiseControllerTrouble",instance="bad"}', value: 1}

@@ -38,7 +38,9 @@ def test_containers(start, httpd):
     )
     for path in ("docs/quick-start.md", "proto/slotwise/v1/agent.proto"):
         assert fetch(f"{agent.url}/upstream/{path}") == (ROOT / path).read_text()
-    assert agent.stop() == 0
+    agent.process.terminate()
+    agent.event("draining")
+    assert agent.stop() == 0  # the second signal, as it has no controller to report to
 
 
 def test_llama_cpp_with_a_stand_in_for_its_server(start, tmp_path):

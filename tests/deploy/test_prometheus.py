@@ -1,3 +1,4 @@
+import json
 import re
 import subprocess
 
@@ -37,3 +38,20 @@ async def test_both_programs_metrics_pass_promtool_and_match_the_rules_and_the_m
         <= offered
         == set(re.findall(r"`(slotwise_\w+)", (ROOT / "docs/metrics.md").read_text()))
     )
+
+
+async def test_long_waits_are_told_from_the_agents_own_buckets(live, tmp_path):
+    edge = await live.edge({name: {"emulate": {}} for name in ("41", "59", "61")})
+    for name in ("41", "59", "61"):
+        edge.agent.front._around.counts.add(edge.slot(name), "served", 200, 0.0, 70.0, float(name))
+    lines = [line for line in (await edge.metrics()).splitlines() if "wait_seconds_bucket" in line]
+    series = [{"series": n, "values": f"0+{v}x30"} for n, v in map(str.split, lines)]
+    firing = {
+        "expr": 'count by (service) (ALERTS{alertstate="firing"})',
+        "eval_time": "25m",
+        "exp_samples": [{"labels": '{service="61"}', "value": 1}],
+    }
+    case = {"interval": "1m", "input_series": series, "promql_expr_test": [firing]}
+    rules = [str(ROOT / "deploy/prometheus/rules.yml")]
+    (tmp_path / "test.yml").write_text(json.dumps({"rule_files": rules, "tests": [case]}))
+    promtool("test", "rules", tmp_path / "test.yml")

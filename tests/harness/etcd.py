@@ -7,8 +7,9 @@ from tests.harness.programs import fetch, free_port, need, wait_until
 
 
 class Cluster:
-    def __init__(self, folder, members=1, tls=()):
+    def __init__(self, folder, members=1, tls=(), flags=()):
         self._program, self._folder, self._tls = need("etcd"), folder, tls
+        self.flags = flags
         self.ports = [(free_port(), free_port()) for _ in range(members)]
         self.processes = {}
         self.endpoints = ",".join(f"127.0.0.1:{client}" for client, _ in self.ports)
@@ -34,7 +35,12 @@ class Cluster:
             "initial-advertise-peer-urls": peers[member],
             "initial-cluster": ",".join(f"m{n}={url}" for n, url in enumerate(peers)),
         }
-        command = [self._program, *(f"--{k}={v}" for k, v in flags.items()), *self._tls]
+        command = [
+            self._program,
+            *(f"--{k}={v}" for k, v in flags.items()),
+            *self._tls,
+            *self.flags,
+        ]
         with (self._folder / f"etcd-{member}.log").open("a") as log:
             self.processes[member] = subprocess.Popen(command, stdout=log, stderr=log)
 

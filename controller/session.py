@@ -1,0 +1,22 @@
+"""One agent's stream, and its claim on its edge."""
+
+import asyncio
+
+import grpc
+
+from controller.edge import Edge
+from controller.errors import RefusedError
+from controller.stores.base import Claim
+
+
+class Session:
+    def __init__(self, edge: Edge, claim: Claim) -> None:
+        self.edge, self.claim = edge, claim
+        self.ended: asyncio.Future[Exception | None] = asyncio.get_running_loop().create_future()
+
+    def end(self, reason: Exception | None = None) -> None:
+        if not self.ended.done():
+            self.ended.set_result(reason)
+
+    def depose(self, why: str) -> None:
+        self.end(RefusedError(grpc.StatusCode.UNAVAILABLE, why))
