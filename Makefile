@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test test-slow test-real fuzz lint stubs bench soak constraints
+.PHONY: install demo test test-slow test-real test-release faults fuzz lint stubs bench soak constraints
 
 install: .venv/has-plot
 
@@ -19,6 +19,15 @@ test-slow: .venv/has-test
 # Programs that we did not write, behind the agent and in front of it.
 test-real: .venv/has-real
 	$(BIN)/pytest -q tests/real -n 3 --dist worksteal -rPsfE --show-capture=stdout
+
+# The two promises, against each release in tests/release/conftest.py.
+test-release: .venv/has-test
+	$(BIN)/pytest -q tests/release -n 3 --dist worksteal --timeout 600
+
+# A minute on each store. For example: make faults FLAGS="--seed 7 --faults 500"
+faults: .venv/has-test
+	$(BIN)/python -m tests.faults sqlite $(FLAGS)
+	$(BIN)/python -m tests.faults etcd $(FLAGS)
 
 # A failing input is saved as crash-*; give its name to the script to run it again.
 fuzz: .venv/has-test .venv/has-fuzz

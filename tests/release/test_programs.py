@@ -1,0 +1,124 @@
+"""A program that was written against a release keeps working."""
+
+import json
+import subprocess
+import sys
+import urllib.error
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from slotwise import Client
+from tests.harness.programs import ROOT, backend, fetch, free_port, need, run, run_json, wait_until
+
+QUERIES = ("ListEdges", "LocateService?service=a")
+QUERIES += tuple(f"Get{it}?edge=edge" for it in ("Placement", "Estimates", "IndexTable", "History"))
+
+
+def fields(document, path=""):
+    """Every path into some JSON, with the type at its end."""
+    if isinstance(document, dict):
+        return {path}.union(*(fields(value, f"{path}.{key}") for key, value in document.items()))
+    if isinstance(document, list):
+        return {path}.union(*(fields(value, f"{path}[]") for value in document))
+    kind = "number" if type(document) in (int, float) else type(document).__name__
+    return {path} if document is None else {path, f"{path}: {kind}"}
+
+
+def series(url):
+    found = set()
+    for family in text_string_to_metric_families(fetch(f"{url}/metrics")):
+        found |= {f"{family.type} {s.name} {sorted(s.labels.items())}" for s in family.samples}
+    return found
+
+
+def test_every_command_flag_key_and_name_is_still_there(release, today):
+    def surface(tree):
+        script = [sys.executable, Path(__file__).with_name("surface.py")]
+        found = json.loads(subprocess.check_output(script, **tree.options))
+        assert Path(found["file"]).is_relative_to(tree.root)
+        return set(found["surface"])
+
+    old, new = surface(release), surface(today)
+    assert {"command agent --listen", "key edge: services.container.gpus", "name Client"} <= old
+    assert not {entry for entry in old - new if not entry.startswith("required")}
+    for entry in new - old:  # only what is new itself may require anything
+        if entry.startswith("required"):
+            owner = entry.removeprefix("required ").rpartition("." if ":" in entry else " ")[0]
+            assert not any(known.partition(" ")[2] == owner.split(" <")[0] for known in old), entry
+
+
+def test_every_json_field_route_and_series_is_still_there(release, today, programs, tmp_path):
+    def observe(tree, store):
+        options, found = tree.options, set()
+        controller = programs.controller(f"--store={store}", **options)
+        origin = {"origin": f"http://127.0.0.1:{free_port()}", "on_miss": "forward"}
+        services = {"a": {"command": backend()}, "b": {"emulate": {}, "evict": "pause", **origin}}
+        services["a"]["passive_paths"] = "/up"
+        agent = programs.agent(
+            services, capacity=2, controllers=[controller.address], options=options
+        )
+        agent.event("connected")
+        answers = {"passive": json.loads(fetch(f"{agent.url}/upstream/a/up"))}
+        for path in ("upstream/b/", "upstream/c/", "v1/models", "v1/models/a"):
+            try:
+                answers[path] = json.loads(fetch(f"{agent.url}/{path}"))
+            except urllib.error.HTTPError as error:
+                answers[f"{path} {error.status}"] = json.load(error)
+        answers["load"] = run_json(
+            "load", agent.url, "--rate=a=20", "--rate=b=20", "--seconds=4", **options
+        )
+        with Client(controller.address) as client:
+            wait_until(lambda: client.get_history("edge").traffic)
+        asks = ("--controller", controller.address)
+        answers["status"] = run_json("status", *asks, **options)
+        answers |= {
+            query: json.loads(fetch(f"{controller.admin}/api/{query}")) for query in QUERIES
+        }
+        for program in (controller, agent):
+            found |= series(program.admin)
+            found |= {f"{path} {fetch(program.admin + path)}" for path in ("/healthz", "/readyz")}
+        assert agent.stop() == 0
+        answers["forget"] = run_json("forget", "edge", *asks, **options)
+        assert controller.stop() == 0
+        for program in (controller, agent):
+            lines = map(json.loads, program.log.splitlines())
+            answers |= {f"log {line['event']}": line for line in lines if "event" in line}
+
+        emulated = release.root / "examples/emulated"
+        for command in (
+            ("check", emulated / "edge.yaml"),
+            ("copy-store", store, f"{store}.copy"),
+            ("index", "--arrival-rate=10", "--delivery-rate=5"),
+            ("simulate", emulated / "edge.yaml", "--workload", emulated / "workload.yaml"),
+            (
+                "simulate",
+                "--trace",
+                release.root / "examples/planning/requests.csv",
+                "--capacity=1-2",
+                "--start-time=20s",
+            ),
+            ("demo", "--seconds=3"),
+            ("reproduce", "--quick", f"--out={store}.results"),
+        ):
+            answers[" ".join(map(str, command[:2])).partition(" /")[0]] = run_json(
+                *command, cwd=tmp_path, **options
+            )
+        return found | fields(answers)
+
+    old = observe(release, tmp_path / "old.db")
+    assert ".status.edges[].services[].arrivals: number" in old and len(old) > 500
+    assert not old - observe(today, tmp_path / "new.db")
+
+
+def test_its_edge_files_pass_check(release):
+    files = [*release.root.glob("examples/*/edge.yaml"), release.root / "deploy/compose/edge.yaml"]
+    for file in files:
+        done = run("check", file)
+        assert done.returncode == 0, done.stderr
+
+
+def test_the_wire_contract_has_only_grown(release):
+    command = [need("buf"), "breaking", ROOT, "--against", release.root]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
