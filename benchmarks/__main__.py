@@ -19,6 +19,7 @@ USUAL = (
     "load",
     "proxy",
     "swap",
+    "scrape",
     "queries",
     "fleet",
     "live",

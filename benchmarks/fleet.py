@@ -4,17 +4,24 @@ Each edge has its own connection. Half of its services pause and half stop. Traf
 every table is decoded and validated by the agent's own code, and every tenth edge installs it in a
 scheduler too; more would leave the controller less than a core. A running fleet joins with an hour
 of history. A new one has none, so every report moves many rows: the dearest minute of a fleet's
-life.
+life. On etcd, one member with default settings shares the machine.
 """
 
 import asyncio
+import http.client
 import json
+import re
 import sys
+import tempfile
 import time
+from asyncio.subprocess import DEVNULL
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.figures import Figure, cpu_seconds, peak_megabytes, workshop
+from benchmarks.figures import Figure, cpu_seconds, free_port, peak_megabytes, workshop
 from slotwise import Client
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.index_policy import IndexPolicy
@@ -120,10 +127,38 @@ def _probe(address: str, edges: int) -> None:
     print(json.dumps({"p99": np.quantile(delays, 0.99)}))
 
 
-async def _fleet(edges: int, history: float) -> dict[str, float]:
+@asynccontextmanager
+async def _etcd(folder: Path) -> AsyncIterator[tuple[str, int]]:
+    """Its client address and its pid."""
+    client, peer = (f"127.0.0.1:{free_port()}" for _ in range(2))
+    flags = [f"--{kind}-client-urls=http://{client}" for kind in ("listen", "advertise")]
+    flags += [f"--listen-peer-urls=http://{peer}", f"--data-dir={folder / 'etcd'}"]
+    process = await asyncio.create_subprocess_exec("etcd", *flags, stderr=DEVNULL)
+    try:
+        await asyncio.sleep(3)
+        yield client, process.pid
+    finally:
+        process.kill()
+        await process.wait()
+
+
+def _etcd_use(address: str, pid: int) -> list[float]:
+    """Its seconds of CPU, and the records and bytes that it has been sent."""
+    with closing(http.client.HTTPConnection(address)) as connection:
+        connection.request("GET", "/metrics")
+        values = dict(re.findall(r"(?m)^(\w+) (.+)", connection.getresponse().read().decode()))
+    names = ("etcd_mvcc_put_total", "etcd_network_client_grpc_received_bytes_total")
+    return [cpu_seconds(pid), *(float(values[name]) for name in names)]
+
+
+async def _fleet(edges: int, history: float, *, on_etcd: bool = False) -> dict[str, float]:
     agents = [_Agent(number, history) for number in range(edges)]
-    async with workshop() as children:
-        controller, port, _ = await children.server("controller", "controller")
+    async with AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        etcd = await stack.enter_async_context(_etcd(folder)) if on_etcd else None
+        children = await stack.enter_async_context(workshop())
+        store = f"--store=etcd://{etcd[0]}" if etcd else "--store=slotwise.db"
+        controller, port, _ = await children.server("controller", "controller", store)
         address, pid, began = f"127.0.0.1:{port}", controller.process.pid, time.monotonic()
         empty = peak_megabytes(pid)
         tasks = [
@@ -139,7 +174,7 @@ async def _fleet(edges: int, history: float) -> dict[str, float]:
             raise SystemExit(f"{lost} edges could not join")
         probe = await children.start("probe", address, edges, module="benchmarks.fleet")
         await probe.event("ready")  # its imports would take a core from the fleet
-        used = cpu_seconds(pid)
+        used, before = cpu_seconds(pid), _etcd_use(*etcd) if etcd else []
         for agent in agents:
             agent.delays, agent.reports = [], 0
         await asyncio.sleep(_WATCHED)
@@ -153,6 +188,9 @@ async def _fleet(edges: int, history: float) -> dict[str, float]:
             "lost": sum(task.done() for task in tasks),
             "query": (await probe.report())["p99"],
         }
+        if etcd:
+            rates = (np.array(_etcd_use(*etcd)) - before) / _WATCHED
+            figures |= dict(zip(("etcd", "records", "bytes"), rates.tolist(), strict=True))
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -161,6 +199,7 @@ async def _fleet(edges: int, history: float) -> dict[str, float]:
 
 async def _measure() -> list[Figure]:
     small, running, new = await _fleet(100, 3600), await _fleet(1000, 3600), await _fleet(1000, 0)
+    shared = await _fleet(1000, 3600, on_etcd=True)
     figures = [
         Figure("100 running: share of a core", small["cpu"]),
         Figure("1,000 running / 100: CPU", running["cpu"] / small["cpu"], at_most=11),
@@ -168,7 +207,7 @@ async def _measure() -> list[Figure]:
             "1,000 running / 100: memory added", running["growth"] / small["growth"], at_most=11
         ),
     ]
-    for name, fleet in (("1,000 running", running), ("1,000 new", new)):
+    for name, fleet in (("1,000 running", running), ("1,000 new", new), ("on etcd", shared)):
         figures += [
             Figure(f"{name}: share of a core", fleet["cpu"], at_most=1),
             Figure(f"{name}: peak memory, MB", fleet["memory"], at_most=1000),
@@ -177,7 +216,12 @@ async def _measure() -> list[Figure]:
             Figure(f"{name}: p99 of GetPlacement, ms", fleet["query"] * 1e3, at_most=50),
             Figure(f"{name}: streams lost", fleet["lost"], at_most=0),
         ]
-    return figures
+    return [
+        *figures,
+        Figure("etcd's share of a core", shared["etcd"]),
+        Figure("records written a second", shared["records"]),
+        Figure("kB for each", shared["bytes"] / shared["records"] / 1000),
+    ]
 
 
 def measure() -> list[Figure]:
