@@ -35,6 +35,7 @@ class Client(SocketEnd):
         self._current: Exchange | None = None
         self._pipelined: deque[Exchange] = deque()
         self._inflow: Inflow | None = None  # of the last request read
+        self._upgraded = b""  # the protocol that it asked for
         self._refusal: HttpError | None = None  # for after the pipelined ones
         self._advancing = self._closing = self._sent_all = False
         # Seconds, counted by `tick` so that a request need not read the clock.
@@ -56,8 +57,10 @@ class Client(SocketEnd):
             return
         for event in self._reader.feed(data):
             if type(event) is RequestHead:
-                has_body = event.length != 0 or event.upgrade
-                self._inflow = Inflow(self._regulate) if has_body else None
+                self._upgraded = event.upgrade
+                self._inflow = (
+                    Inflow(self._regulate) if event.length != 0 or event.upgrade else None
+                )
                 self._pipelined.append(Exchange(self, event, self._inflow))
             elif type(event) is Malformed:
                 self._refuse_malformed(event)
@@ -118,7 +121,7 @@ class Client(SocketEnd):
 
     def close(self, *, reset: bool = False) -> None:
         """Otherwise it lingers: closing on unread bytes would reset, and take the answer along."""
-        uploading = self._inflow is not None and not self._inflow.complete
+        uploading = self._inflow is not None and not (self._inflow.complete or self._upgraded)
         current, transport = self._current, self.transport
         reset = reset or (current is not None and not current.over and current.ends_at_close)
         self._stop_reading()

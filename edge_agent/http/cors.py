@@ -30,10 +30,10 @@ class Cors:
         """For the answer to a request that has an Origin. Raises HttpError if it must not run."""
         origin = head.text(b"origin").strip()
         if self.allows(origin):
-            return (
-                b"Access-Control-Allow-Origin: %b\r\nVary: Origin\r\n"
-                b"Access-Control-Expose-Headers: *\r\n" % origin.encode("latin-1")
-            )
+            lines = b"Access-Control-Allow-Origin: %b\r\n" % origin.encode("latin-1")
+            if "*" not in (self._origins or ()):  # or any page could use a saved password
+                lines += b"Access-Control-Allow-Credentials: true\r\n"
+            return lines + b"Vary: Origin\r\nAccess-Control-Expose-Headers: *, Server-Timing\r\n"
         if is_preflight(head) or _is_unannounced(head, origin):
             message = f"pages from {origin[:200]} may not call this edge; add that to its `cors`"
             raise HttpError(403, "origin_not_allowed", message)

@@ -123,7 +123,10 @@ class Front:
             finder.feed(spool.fill_from(body))
             if body.complete:
                 body.on_more = ignore
-                model = finder.model() or model_in_query(exchange.head.target)
+                target = exchange.head.target
+                model, in_query = finder.model(), model_in_query(target)
+                if not model or (in_query in self._router.names and not target.startswith(b"/v1/")):
+                    model = in_query
                 self._enter_by_model(exchange, model, spool, finder)
         except HttpError as error:
             spool.close()
@@ -134,7 +137,9 @@ class Front:
     ) -> None:
         target = exchange.head.target
         if model is None and target.startswith(b"/v1/"):
-            raise HttpError(400, "model_missing", "the body must be JSON or a form with a `model`")
+            raise HttpError(
+                400, "model_missing", "the body must be JSON or a multipart form with a `model`"
+            )
         if model is None:
             raise no_service_named()
         route = self._router.by_model(target, model)

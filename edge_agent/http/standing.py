@@ -36,11 +36,13 @@ class Standing:
         return GOING_AWAY * (self.websocket and frames.between_frames and not frames.closed)
 
     def hear(self, piece: bytes, *, from_service: bool) -> None:
-        if not (said := self._frames[from_service].feed(piece) if self.websocket else len(piece)):
+        frames = self._frames[from_service]
+        said = frames.feed(piece) if self.websocket else len(piece)
+        if not (said or frames.closed):
             return
         now = monotonic()
         gap, self._heard_at[from_service] = now - self._heard_at[from_service], now
-        if said > _HEARTBEAT_BYTES or gap < _HEARTBEAT_GAP:
+        if said > _HEARTBEAT_BYTES or gap < _HEARTBEAT_GAP or frames.closed:
             self._spoke_at = now
             if self._timer is None:
                 self._look()

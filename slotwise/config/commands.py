@@ -16,7 +16,7 @@ _QUOTES = r"""'[^']*'|"(?:[^"\\]|\\.)*\""""
 _COMMENT = re.compile(rf"{_QUOTES}|\\.|(?<![^\s;])(#[^\n]*)", re.DOTALL)
 _LINE = re.compile(rf"(?:{_QUOTES}|\\.|[^\n])+", re.DOTALL)
 _INERT = re.compile(r"""'[^']*'|\\.|\$\{PORT\}""")
-_SHELL_SYNTAX = re.compile(r"""[|&;<>()*?~#$`]|^\s*(\w+=|exec\s)""")
+_SHELL_SYNTAX = re.compile(r"""[|&;<>()*?~#$`]|^\s*(\w+=|(exec|cd|export|source|ulimit)\s)""")
 _ASSIGNMENTS = re.compile(rf"(?:\w+=(?:{_QUOTES}|\$\([^)]*\)|\S)*\s*)+")
 _VARIABLE = re.compile(r"\$(?:\{(?=\w+\}))?([A-Za-z_]\w*)")  # but not one with a default
 _SCRIPT_PATH = re.compile(r"\.\.?/[\w/-]+(\.sh|\.py)?")
@@ -85,6 +85,12 @@ def doubts_about(text: str, command: tuple[str, ...], variables: Collection[str]
         if found[1] and follows_words and re.search(r"\s--?[a-z]|\$\{", found[1]):
             yield f"{found[1][:60]!r} is a comment, so the program does not get it"
     if command[:2] != ("/bin/sh", "-c"):
+        for before, line in pairwise(filter(None, map(str.strip, _LINE.findall(text)))):
+            if not before.endswith("\\") and " " in line and _stands_alone(line, before):
+                yield (
+                    f"the line {line[:60]!r} is joined to the one before, as more arguments; if it "
+                    "is a command of its own, end that one with ;"
+                )
         return
     script = command[2]
     lines = [] if "<<" in script else _LINE.findall(script)

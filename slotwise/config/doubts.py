@@ -39,6 +39,12 @@ def _commands(service: ServiceConfig, written: Mapping[str, Any]) -> Iterator[Do
         if isinstance(text := written.get(key), str):
             variables = {*os.environ, *service.env, "PORT", "PID"}
             yield from (((key,), d) for d in doubts_about(text, getattr(service, key), variables))
+    for word in written["command"] if isinstance(written.get("command"), list) else ():
+        if found := re.fullmatch(r"(?:\S*=)?(\$\{(?!PORT\})[^}]*\})\S*", word):
+            yield ("command",), f"{found[1]} stays as it is: a list is not read by a shell"
+    for value in service.env.values():
+        for name in set(re.findall(r"\$\{(\w+)\}", value)) - {"PORT"}:
+            yield ("env",), f"${{{name}}} stays as it is: only ${{PORT}} is filled in here"
 
 
 def _timeouts(service: ServiceConfig, rival: tuple[str, ServiceConfig] | None) -> Iterator[Doubt]:

@@ -43,7 +43,7 @@ class Cause(Enum):
     START_FAILED = "the service failed to start"
     START_TIMEOUT = "the service was not ready within start_timeout"
     DRAIN_TIMEOUT = "requests were still in service after drain_timeout"
-    CRASHED = "the service exited"
+    CRASHED = "the service failed"
 
 
 @dataclass(slots=True)

@@ -164,3 +164,14 @@ async def test_a_client_that_never_reads_its_answers_is_no_longer_read(live):
         blocked = await until(lambda: [each for each in connections if each.blocked])
         assert blocked[0].transport.get_write_buffer_size() < 1_000_000
         assert not blocked[0].transport.is_reading()
+
+
+async def test_a_tunnel_over_tls_ends_when_its_service_ends_it(live, pki, monkeypatch):
+    monkeypatch.setattr(server, "TICK_SECONDS", 1000)  # so that no time limit can be what ends it
+    own = pki.issue("edge")
+    edge = await live.edge({"a": REAL}, security={"tls_cert": own.cert, "tls_key": own.key})
+    upgrade = b"Connection: upgrade\r\nUpgrade: websocket\r\n\r\n"
+    answer = b"HTTP/1.1 101 Yes\r\n%b\x88\x00" % upgrade
+    request = (GET % (b"raw?hex=" + answer.hex().encode()))[:-2] + upgrade
+    received = await edge.raw(request, ssl=ssl.create_default_context(cafile=pki.ca))
+    assert received.endswith(b"\r\n\r\n\x88\x00")

@@ -195,3 +195,10 @@ async def test_a_silent_feed_gives_way_and_holds_its_service_again_if_it_speaks(
     assert await edge.metric("slotwise_requests_total", outcome="served", service="a") == 1
     assert (await edge.send("a", "events", headers=feed)).status == 503
     await edge.get("a", headers=OPENS)
+
+
+async def test_outside_v1_the_query_comes_first_even_if_the_body_is_read(live):
+    edge = await live.edge({"a": INSTANT | {"served_name": "x"}, "b": INSTANT}, capacity=2)
+    for path, service in (("/x?model=a", "a"), ("/v1/x?model=a", "b"), ("/x?model=none", "b")):
+        answer = await edge.ask(path, "POST", json={"model": "b"})
+        assert (await answer.json())["service"] == service
