@@ -60,7 +60,7 @@ class Link:
         self._complaints: dict[str, str] = {}
         self._task: asyncio.Task[bool] | None = None
         self._hurry = asyncio.Event()
-        self._stated: agent_pb2.Hello | None = None
+        self._terms = self._encode_terms()  # once, as it takes 50 ms for the largest edge
 
     @property
     def stale_seconds(self) -> float:
@@ -111,7 +111,8 @@ class Link:
 
     def renew(self) -> None:
         """After a reload. The hello states the edge's terms, so new ones need a new stream."""
-        if self._stream is not None and self._terms() != self._stated:
+        before, self._terms = self._terms, self._encode_terms()
+        if self._stream is not None and self._terms != before:
             self._stream.cancel()
 
     async def _keep_connected(self) -> bool:
@@ -163,7 +164,7 @@ class Link:
             stub = agent_pb2_grpc.AgentServiceStub(channel)
             stream = self._stream = stub.Connect(metadata=self._metadata)
             self._acks.clear()
-            self._stated, accepted = self._terms(), asyncio.Event()
+            accepted = asyncio.Event()
             writer = asyncio.create_task(self._write(stream, self._hello(attempt), accepted))
             try:
                 async with asyncio.timeout(_FIRST_TABLE_SECONDS) as deadline:
@@ -198,13 +199,14 @@ class Link:
             return True
         return False
 
-    def _terms(self) -> agent_pb2.Hello:
+    def _encode_terms(self) -> agent_pb2.Hello:
         runtime = self._runtime
         added = [slot.added - runtime.booted for slot in runtime.scheduler.slots]
         return encode_hello(runtime.scheduler.edge, added)
 
     def _hello(self, attempt: int) -> agent_pb2.Hello:
-        runtime, hello = self._runtime, self._terms()
+        runtime, hello = self._runtime, agent_pb2.Hello()
+        hello.CopyFrom(self._terms)
         hello.edge, hello.url = runtime.config.name, self._url
         hello.boot_id, hello.attempt = self._boot_id, attempt
         if self.tables_applied:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
-_ITEMS_A_PIECE = 100
+_ITEMS_A_PIECE = 50
 
 
 def label(name: str, value: str) -> str:
