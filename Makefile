@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
+# The tests start Python hundreds of times, and would compile our code at each.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-slow test-real test-release faults fuzz lint stubs bench soak constraints
 
 install: .venv/has-plot
@@ -10,7 +13,7 @@ demo: install
 	@$(BIN)/slotwise demo
 
 test: .venv/has-test
-	$(BIN)/pytest -q -n 3
+	$(BIN)/pytest -q -n 4 --dist worksteal
 
 # Minutes of load, the Compose stacks and the etcd failures.
 test-slow: .venv/has-test

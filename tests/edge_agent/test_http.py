@@ -7,7 +7,6 @@ import sys
 from urllib.parse import quote
 
 import aiohttp
-import openai
 import pytest
 
 from edge_agent.http import bodies
@@ -178,6 +177,9 @@ async def test_bodies_read_for_routing_are_limited_each_and_together(live, monke
 
 
 async def test_the_openai_package_lists_streams_and_understands_errors(live, monkeypatch):
+    import openai  # it takes seconds, which only one worker need spend
+
+    monkeypatch.delenv("SSL_CERT_FILE")  # it refuses an empty one
     monkeypatch.setenv("SLOTWISE_API_KEYS", "sk-1")
     edge = await live.edge({"small": REAL, "large": REAL})
     async with openai.AsyncOpenAI(base_url=f"{edge.url}/v1", api_key="sk-1") as client:

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -6,6 +7,8 @@ import pytest
 from tests.harness.docker import docker, need_engine
 from tests.harness.programs import missing
 from tests.real.servers import LLAMA
+
+del os.environ["SSL_CERT_FILE"]  # the SDKs refuse an empty one
 
 
 @pytest.fixture(scope="session")
