@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import psutil
 
 from slotwise.config.values import Address
-from slotwise.service.ports import listen
+from slotwise.daemon.ports import listen
 from slotwise_cli.children import Child, Children
 
 BACKEND = Path(__file__).parents[1] / "tests/harness/backend.py"

@@ -23,13 +23,13 @@ from controller.settings import Settings
 from controller.stores import open_store
 from controller.troubles import Troubles
 from slotwise.config.values import Address
+from slotwise.daemon.admin import admin_app, serving
+from slotwise.daemon.credentials import all_of, check_tls
+from slotwise.daemon.logs import fields
+from slotwise.daemon.ports import listen, reachable
+from slotwise.daemon.tasks import background
 from slotwise.errors import InputError, SlotwiseError
 from slotwise.policies import check_policy
-from slotwise.service.admin import admin_app, serving
-from slotwise.service.credentials import all_of, check_tls
-from slotwise.service.logs import fields
-from slotwise.service.ports import listen, reachable
-from slotwise.service.tasks import background
 from slotwise.v1 import agent_pb2_grpc
 from slotwise.wire.channels import SERVER_OPTIONS, Identity
 

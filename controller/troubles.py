@@ -5,7 +5,7 @@ import math
 from time import monotonic
 from typing import Final, Literal, get_args
 
-from slotwise.service.logs import fields
+from slotwise.daemon.logs import fields
 
 log = logging.getLogger(__name__)
 

@@ -16,13 +16,13 @@ from edge_agent.metrics import AgentMetrics, RequestCounts
 from edge_agent.runtime import Runtime
 from slotwise.config.edge import EdgeConfig, Security
 from slotwise.config.values import Address
+from slotwise.daemon.admin import admin_app, serving
+from slotwise.daemon.credentials import Secrets, ServerTls, all_of, read_secrets
+from slotwise.daemon.logs import fields
+from slotwise.daemon.ports import listen, reachable
+from slotwise.daemon.tasks import background
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES
-from slotwise.service.admin import admin_app, serving
-from slotwise.service.credentials import Secrets, ServerTls, all_of, read_secrets
-from slotwise.service.logs import fields
-from slotwise.service.ports import listen, reachable
-from slotwise.service.tasks import background
 from slotwise.wire.channels import Identity
 
 log = logging.getLogger(__name__)

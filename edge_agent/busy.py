@@ -6,10 +6,10 @@ from collections.abc import Callable
 from time import monotonic
 
 from edge_agent.drivers.served import ServedDriver
+from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.actions import Action
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.slots import Request, Slot
-from slotwise.service.tasks import wait_for
+from slotwise.scheduling.services import Request, Service
 
 log = logging.getLogger(__name__)
 
@@ -25,11 +25,11 @@ class BusyWatch:
         self,
         scheduler: Scheduler,
         carry_out: Callable[[list[Action]], None],
-        slot: Slot,
+        service: Service,
         driver: ServedDriver,
     ) -> None:
         self._scheduler, self._carry_out = scheduler, carry_out
-        self._slot, self._driver = slot, driver
+        self._slot, self._driver = service, driver
         self._work: Request | None = None
         self._suspected = asyncio.Event()
         self._complaint = ""

@@ -12,11 +12,11 @@ import grpc
 
 from edge_agent.reporter import Reporter
 from edge_agent.runtime import Runtime
+from slotwise.daemon.logs import fields
+from slotwise.daemon.tasks import wait_for
 from slotwise.errors import InputError
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
-from slotwise.service.logs import fields
-from slotwise.service.tasks import wait_for
 from slotwise.v1 import agent_pb2, agent_pb2_grpc, types_pb2
 from slotwise.wire.channels import Identity, open_channel, reason_of
 from slotwise.wire.hello import encode_hello
@@ -103,7 +103,7 @@ class Link:
 
     @property
     def _arrivals(self) -> int:
-        return sum(slot.arrivals for slot in self._runtime.scheduler.slots)
+        return sum(service.arrivals for service in self._runtime.scheduler.services)
 
     @property
     def _insists(self) -> bool:
@@ -201,7 +201,7 @@ class Link:
 
     def _encode_terms(self) -> agent_pb2.Hello:
         runtime = self._runtime
-        added = [slot.added - runtime.booted for slot in runtime.scheduler.slots]
+        added = [service.added - runtime.booted for service in runtime.scheduler.services]
         return encode_hello(runtime.scheduler.edge, added)
 
     def _hello(self, attempt: int) -> agent_pb2.Hello:
@@ -240,7 +240,7 @@ class Link:
         if version <= self.version:
             raise InputError(f"version {version} is not newer than {self.version}, which is held")
         policy = BASELINES.get(push.policy, IndexPolicy)
-        table = decode_table(push, len(scheduler.slots)) if policy is IndexPolicy else None
+        table = decode_table(push, len(scheduler.services)) if policy is IndexPolicy else None
         if type(scheduler.policy) is not policy:
             runtime.carry_out(scheduler.use(policy(), monotonic()))
         if table is not None:

@@ -14,8 +14,8 @@ from prometheus_client.registry import Collector
 from edge_agent.access_log import AccessLog
 from edge_agent.link import Link
 from edge_agent.runtime import Runtime
-from slotwise.scheduling.slots import Slot
-from slotwise.service.exposition import family, label
+from slotwise.daemon.exposition import family, label
+from slotwise.scheduling.services import Service
 
 OUTCOMES: Final = ("served", "origin", "rejected", "timeout", "failed", "cancelled")
 _BUCKETS = (
@@ -32,7 +32,7 @@ _HISTOGRAM = (
 _BY_OUTCOME = "".join(
     f'NAME{{{{outcome="{outcome}",{{0}}}}}} {{{n}}}\n' for n, outcome in enumerate(OUTCOMES, 1)
 )
-_Reading = Callable[[Slot], Sequence[float]]
+_Reading = Callable[[Service], Sequence[float]]
 
 
 class _Histogram:
@@ -51,20 +51,26 @@ class _Histogram:
 class RequestCounts:
     def __init__(self, access_log: AccessLog | None) -> None:
         self._access_log = access_log
-        self.outcomes: Counter[tuple[Slot, str]] = Counter()
-        self.to_origin: Counter[tuple[Slot, str]] = Counter()
-        self.durations: defaultdict[Slot, _Histogram] = defaultdict(_Histogram)
-        self.waits: defaultdict[Slot, _Histogram] = defaultdict(_Histogram)
+        self.outcomes: Counter[tuple[Service, str]] = Counter()
+        self.to_origin: Counter[tuple[Service, str]] = Counter()
+        self.durations: defaultdict[Service, _Histogram] = defaultdict(_Histogram)
+        self.waits: defaultdict[Service, _Histogram] = defaultdict(_Histogram)
 
     def add(
-        self, slot: Slot, outcome: str, status: int, arrived: float, latency: float, wait: float
+        self,
+        service: Service,
+        outcome: str,
+        status: int,
+        arrived: float,
+        latency: float,
+        wait: float,
     ) -> None:
-        self.outcomes[slot, outcome] += 1
-        self.waits[slot].observe(wait if wait > 0 else 0.0)
+        self.outcomes[service, outcome] += 1
+        self.waits[service].observe(wait if wait > 0 else 0.0)
         if outcome == "served":
-            self.durations[slot].observe(latency)
+            self.durations[service].observe(latency)
         if self._access_log is not None:
-            self._access_log.add(slot.spec.name, arrived, latency, wait, outcome, status)
+            self._access_log.add(service.spec.name, arrived, latency, wait, outcome, status)
 
 
 class AgentMetrics(Collector):
@@ -73,16 +79,18 @@ class AgentMetrics(Collector):
 
     def by_service(self) -> Iterator[str]:
         counts, done = self._counts, self._runtime.actions
-        slots = [slot for slot in self._runtime.scheduler.slots if not slot.spec.retired]
+        services = [
+            service for service in self._runtime.scheduler.services if not service.spec.retired
+        ]
 
         def each(name: str, kind: str, text: str, lines: str, read: _Reading) -> Iterator[str]:
             """In `lines`, NAME is the family, {0} the service's label, and {1} on its readings."""
             fill = lines.replace("NAME", f"slotwise_{name}").format
 
-            def written(slot: Slot) -> str:
-                return fill(label("service", slot.spec.name), *read(slot))
+            def written(service: Service) -> str:
+                return fill(label("service", service.spec.name), *read(service))
 
-            return family(f"slotwise_{name}", kind, text, slots, written)
+            return family(f"slotwise_{name}", kind, text, services, written)
 
         text = "Latency of the requests that were served here."
         yield from each(
@@ -98,7 +106,7 @@ class AgentMetrics(Collector):
             _BY_OUTCOME,
             lambda s: [float(counts.outcomes.get((s, outcome), 0)) for outcome in OUTCOMES],
         )
-        readings: dict[str, tuple[str, Callable[[Slot], float]]] = {
+        readings: dict[str, tuple[str, Callable[[Service], float]]] = {
             "queue_length": ("Requests queued.", lambda s: len(s.queue)),
             "in_service": ("Requests admitted and not yet ended.", lambda s: len(s.serving)),
             "placed": ("1 if the service takes capacity.", lambda s: s.placed),
@@ -111,9 +119,9 @@ class AgentMetrics(Collector):
             kind = "counter" if name.endswith("_total") else "gauge"
             yield from each(name, kind, text, "NAME{{{0}}} {1}\n", _alone(one))
 
-        def sent(entry: tuple[tuple[Slot, str], int]) -> str:
-            (slot, reason), number = entry
-            labels = f"{label('reason', reason)},{label('service', slot.spec.name)}"
+        def sent(entry: tuple[tuple[Service, str], int]) -> str:
+            (service, reason), number = entry
+            labels = f"{label('reason', reason)},{label('service', service.spec.name)}"
             return f"slotwise_origin_requests_total{{{labels}}} {float(number)}\n"
 
         text, entries = "Requests sent to the origin.", list(counts.to_origin.items())
@@ -141,18 +149,18 @@ class AgentMetrics(Collector):
         yield info
 
 
-def _of(histograms: dict[Slot, _Histogram]) -> _Reading:
+def _of(histograms: dict[Service, _Histogram]) -> _Reading:
     empty = _Histogram()
 
-    def read(slot: Slot) -> list[float]:
-        histogram = histograms.get(slot, empty)
+    def read(service: Service) -> list[float]:
+        histogram = histograms.get(service, empty)
         return [histogram.total, *accumulate(histogram.counts)]
 
     return read
 
 
-def _alone(read: Callable[[Slot], float]) -> _Reading:
-    return lambda slot: (float(read(slot)),)
+def _alone(read: Callable[[Service], float]) -> _Reading:
+    return lambda service: (float(read(service)),)
 
 
 def _kind(name: str) -> type[CounterMetricFamily] | type[GaugeMetricFamily]:

@@ -4,9 +4,9 @@ import asyncio
 from time import monotonic
 
 from edge_agent.runtime import Runtime
+from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.meter import Meter
-from slotwise.scheduling.slots import STOPPED
-from slotwise.service.tasks import wait_for
+from slotwise.scheduling.phases import STOPPED
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
 from slotwise.v1 import agent_pb2
 from slotwise.wire.reports import PHASES, encode_totals
@@ -57,14 +57,14 @@ class Reporter:
 
     def report(self, *, everything: bool = False) -> agent_pb2.Report:
         runtime, now = self._runtime, monotonic()
-        slots = runtime.scheduler.slots
+        services = runtime.scheduler.services
         report = agent_pb2.Report(uptime_seconds=now - runtime.booted)
         if everything or runtime.placement_changed or runtime.events:
             self._add_placement(report.placement, now)
         if everything or self._totals_due_at() <= now:
             totals, changed = self._meter.read(now)
-            services = list(range(len(slots))) if everything else changed
-            report.totals.CopyFrom(encode_totals(totals, services))
+            sent = list(range(len(services))) if everything else changed
+            report.totals.CopyFrom(encode_totals(totals, sent))
             self._totals_at, runtime.events = now, 0
         self._reported_at = now
         return report
@@ -73,17 +73,17 @@ class Reporter:
         runtime = self._runtime
         runtime.placement_changed = False
         placement.SetInParent()
-        for slot in runtime.scheduler.slots:
-            if slot.phase is not STOPPED or slot.present:
-                placement.services.append(slot.id)
-                placement.phases.append(PHASES[slot.phase])
-                placement.queued.append(len(slot.queue))
-                placement.in_service.append(len(slot.serving))
+        for service in runtime.scheduler.services:
+            if service.phase is not STOPPED or service.present:
+                placement.services.append(service.id)
+                placement.phases.append(PHASES[service.phase])
+                placement.queued.append(len(service.queue))
+                placement.in_service.append(len(service.serving))
         for at, action in runtime.decisions:
             placement.decisions.add(
                 age_seconds=now - at,
                 action=action.verb.value,
-                service=action.slot.spec.name,
+                service=action.service.spec.name,
                 reason=action.explain(),
             )
         runtime.decisions.clear()

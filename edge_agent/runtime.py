@@ -17,13 +17,13 @@ from edge_agent.drivers.factory import Drivers
 from edge_agent.drivers.served import ServedDriver
 from edge_agent.ticket import Ticket
 from slotwise.config.edge import EdgeConfig
+from slotwise.daemon.logs import fields
+from slotwise.daemon.tasks import background, log_failure
 from slotwise.limits import MAX_DECISIONS
 from slotwise.scheduling.actions import ADMIT, PAUSE, RESUME, START, STOP, Action, Cause
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.slots import Request, Slot
-from slotwise.service.logs import fields
-from slotwise.service.tasks import background, log_failure
+from slotwise.scheduling.services import Request, Service
 
 log = logging.getLogger(__name__)
 
@@ -37,27 +37,27 @@ class Runtime:
         self.config = config
         self.booted = monotonic()
         self.scheduler = Scheduler(config.spec(), IndexPolicy(), self.booted)
-        self.running: dict[Slot, Driver] = {}
+        self.running: dict[Service, Driver] = {}
         self.decisions: deque[tuple[float, Action]] = deque(maxlen=MAX_DECISIONS)
         """Those not yet reported."""
-        self.actions: Counter[tuple[Slot, str]] = Counter()
+        self.actions: Counter[tuple[Service, str]] = Counter()
         self.events = 0
         """Arrivals and ends of requests since the last report."""
         self.placement_changed = False
         self.on_news: Callable[[], None] = lambda: None
         self._drivers = drivers
-        self._work: dict[Slot, asyncio.Task[None]] = {}
+        self._work: dict[Service, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
-        self._busy: dict[Slot, BusyWatch] = {}
-        self._resting: defaultdict[Slot, set[Ticket]] = defaultdict(set)
+        self._busy: dict[Service, BusyWatch] = {}
+        self._resting: defaultdict[Service, set[Ticket]] = defaultdict(set)
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._second = self._free_swaps = 0
 
-    def submit(self, slot: Slot, now: float) -> Ticket:
+    def submit(self, service: Service, now: float) -> Ticket:
         """A request has come. Its ticket may be decided at once. Always `finish` it."""
-        ticket = Ticket(slot, now)
+        ticket = Ticket(service, now)
         self.events += 1
         self.carry_out(self.scheduler.arrive(ticket.request))
         return ticket
@@ -65,7 +65,7 @@ class Runtime:
     def resubmit(self, old: Ticket) -> Ticket:
         """Queues a request again, whose service failed before any of it had been sent."""
         self.finish(old, delivered=False)
-        ticket = Ticket(old.request.slot, monotonic())
+        ticket = Ticket(old.request.service, monotonic())
         ticket.waited_before = old.waited()
         self.carry_out(self.scheduler.come_back(ticket.request))
         return ticket
@@ -73,7 +73,7 @@ class Runtime:
     def finish(self, ticket: Ticket, *, delivered: bool) -> None:
         ticket.on_news = ticket.request.payload = None
         if ticket.resting:
-            self._resting[ticket.request.slot].discard(ticket)
+            self._resting[ticket.request.service].discard(ticket)
         else:
             self._end(ticket, delivered)
 
@@ -81,20 +81,20 @@ class Runtime:
         """A connection has fallen silent. It no longer holds its service, and ends with it."""
         if ticket.cause is None:
             ticket.resting = True
-            self._resting[ticket.request.slot].add(ticket)
+            self._resting[ticket.request.service].add(ticket)
             self._end(ticket, delivered=True)
 
     def rouse(self, ticket: Ticket) -> None:
         if ticket.cause is None:
-            slot, ticket.resting = ticket.request.slot, False
-            self._resting[slot].discard(ticket)
-            ticket.request = Request(slot, monotonic(), ticket)
+            service, ticket.resting = ticket.request.service, False
+            self._resting[service].discard(ticket)
+            ticket.request = Request(service, monotonic(), ticket)
             self.carry_out(self.scheduler.occupy(ticket.request))
 
     def _end(self, ticket: Ticket, delivered: bool) -> None:
         request, driver = ticket.request, ticket.driver
-        if driver is not None and driver.config.busy_command and request.slot in self._busy:
-            self._busy[request.slot].suspect()
+        if driver is not None and driver.config.busy_command and request.service in self._busy:
+            self._busy[request.service].suspect()
         self.events += 1
         self.carry_out(self.scheduler.finish(request, monotonic(), delivered and not request.extra))
 
@@ -103,9 +103,9 @@ class Runtime:
         restart = [
             n for n, s in config.services.items() if n in old and old[n].launch() != s.launch()
         ]
-        for slot, driver in self.running.items():
-            if slot.spec.name not in restart:
-                driver.config = config.services.get(slot.spec.name, driver.config)
+        for service, driver in self.running.items():
+            if service.spec.name not in restart:
+                driver.config = config.services.get(service.spec.name, driver.config)
         self.carry_out(self.scheduler.reload(config.spec(), restart, monotonic()))
 
     async def shut_down(self, hurry: asyncio.Event) -> None:
@@ -118,8 +118,8 @@ class Runtime:
                 give_up_at = monotonic() + patience + _LAST_WORDS_SECONDS
                 self.carry_out(self.scheduler.cut_off(monotonic()))
             await asyncio.sleep(0.02)
-        for slot in self.running:
-            log.error("%s is not known to be gone; its warden goes on trying", slot.spec.name)
+        for service in self.running:
+            log.error("%s is not known to be gone; its warden goes on trying", service.spec.name)
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -135,12 +135,12 @@ class Runtime:
             if ticket is None:
                 continue
             if action.verb is ADMIT:
-                ticket.admit(self.running[action.slot])
+                ticket.admit(self.running[action.service])
             else:
                 self._turn_away(ticket, action)
             if ticket.on_news is not None:
                 self._loop.call_soon(ticket.tell)  # not from within this list of actions
-        if self.scheduler.wake_at < self._timer_at:
+        if self.scheduler.timers.wake_at < self._timer_at:
             self._set_timer()
         self.on_news()
 
@@ -148,7 +148,7 @@ class Runtime:
         reason = action.reason
         ticket.cause = reason if isinstance(reason, Cause) else Cause.INDEX
         if reason in _FAILURES:
-            ticket.trouble = self.running[action.slot].trouble
+            ticket.trouble = self.running[action.service].trouble
 
     def _set_timer(self) -> None:
         if self._timer is not None:
@@ -162,32 +162,32 @@ class Runtime:
         self.carry_out(self.scheduler.wake(monotonic()))
 
     def _change_placement(self, action: Action) -> None:
-        slot, verb, name = action.slot, action.verb, action.slot.spec.name
+        service, verb, name = action.service, action.verb, action.service.spec.name
         self.placement_changed = True
         self.decisions.append((monotonic(), action))
-        self.actions[slot, verb.value] += 1
+        self.actions[service, verb.value] += 1
         self._log(action)
         if verb is START:
-            driver = self.running[slot] = self._drivers.make(name, self.config.services[name])
-            self._work[slot] = self._spawn(self._run(slot, driver))
+            driver = self.running[service] = self._drivers.make(name, self.config.services[name])
+            self._work[service] = self._spawn(self._run(service, driver))
         elif verb is STOP:
             if action.reason in _FAILURES:
-                self.actions[slot, "fail"] += 1
+                self.actions[service, "fail"] += 1
             if action.reason is Cause.START_TIMEOUT:
-                late = self.running[slot]
+                late = self.running[service]
                 log.error("%s was not ready in time: %s%s", name, late.trouble, late.last_words())
-            for ticket in self._resting.pop(slot, ()):
+            for ticket in self._resting.pop(service, ()):
                 self._turn_away(ticket, action)
                 self._loop.call_soon(ticket.tell)
-            self._spawn(self._stop(slot, self.running[slot], self._work.pop(slot)))
+            self._spawn(self._stop(service, self.running[service], self._work.pop(service)))
         elif verb is PAUSE or verb is RESUME:
-            driver = self.running[slot]
+            driver = self.running[service]
             (driver.pause if verb is PAUSE else driver.resume)()
-            if slot.spec.slow_pause:
-                self._spawn(self._settle(slot, driver))
+            if service.spec.slow_pause:
+                self._spawn(self._settle(service, driver))
 
     def _log(self, action: Action) -> None:
-        level, verb, name = logging.INFO, action.verb, action.slot.spec.name
+        level, verb, name = logging.INFO, action.verb, action.service.spec.name
         if verb is PAUSE or verb is RESUME:  # these can come hundreds of times a second
             if (second := int(monotonic())) != self._second:
                 self._second, self._free_swaps = second, 0
@@ -205,53 +205,55 @@ class Runtime:
         task.add_done_callback(log_failure)
         return task
 
-    def _tell(self, event: Callable[[Slot, float], list[Action]], slot: Slot) -> None:
+    def _tell(self, event: Callable[[Service, float], list[Action]], service: Service) -> None:
         self.placement_changed = True
-        self.carry_out(event(slot, monotonic()))
+        self.carry_out(event(service, monotonic()))
 
-    def fail(self, slot: Slot, driver: Driver, why: str) -> None:
+    def fail(self, service: Service, driver: Driver, why: str) -> None:
         """A run of a service has failed. News of a run that is being stopped is no news."""
-        if self.running.get(slot) is driver and slot in self._work:
-            name, driver.trouble = slot.spec.name, why
+        if self.running.get(service) is driver and service in self._work:
+            name, driver.trouble = service.spec.name, why
             log.error("%s failed: %s%s", name, why, driver.last_words(), extra=fields(service=name))
-            self._tell(self.scheduler.failed, slot)
+            self._tell(self.scheduler.failed, service)
 
-    async def _run(self, slot: Slot, driver: Driver) -> None:
+    async def _run(self, service: Service, driver: Driver) -> None:
         try:
             await driver.start()
-            self._tell(self.scheduler.started, slot)
-            async with background(self._watch_work(slot, driver)):
+            self._tell(self.scheduler.started, service)
+            async with background(self._watch_work(service, driver)):
                 why = await driver.exited()
         except ServiceError as error:
             why = str(error)
         except Exception as error:
-            log.exception("the driver of %s failed", slot.spec.name)
+            log.exception("the driver of %s failed", service.spec.name)
             why = repr(error)
-        self.fail(slot, driver, why)
+        self.fail(service, driver, why)
 
-    async def _watch_work(self, slot: Slot, driver: Driver) -> None:
+    async def _watch_work(self, service: Service, driver: Driver) -> None:
         if isinstance(driver, ServedDriver):
-            self._busy[slot] = watch = BusyWatch(self.scheduler, self.carry_out, slot, driver)
+            self._busy[service] = watch = BusyWatch(self.scheduler, self.carry_out, service, driver)
             try:
                 await watch.run()
             finally:
-                del self._busy[slot]
+                del self._busy[service]
 
-    async def _settle(self, slot: Slot, driver: Driver) -> None:
+    async def _settle(self, service: Service, driver: Driver) -> None:
         try:
             await driver.settle()
         except ServiceError as error:
-            self.fail(slot, driver, str(error))
+            self.fail(service, driver, str(error))
         else:
-            if self.running.get(slot) is driver:
-                self._tell(self.scheduler.paused if driver.paused else self.scheduler.started, slot)
+            if self.running.get(service) is driver:
+                self._tell(
+                    self.scheduler.paused if driver.paused else self.scheduler.started, service
+                )
 
-    async def _stop(self, slot: Slot, driver: Driver, run: "asyncio.Task[None]") -> None:
+    async def _stop(self, service: Service, driver: Driver, run: "asyncio.Task[None]") -> None:
         run.cancel()
         await asyncio.wait([run])
         try:
             await driver.stop()
         except Exception:
-            log.exception("the driver of %s failed", slot.spec.name)
-        del self.running[slot]
-        self._tell(self.scheduler.stopped, slot)
+            log.exception("the driver of %s failed", service.spec.name)
+        del self.running[service]
+        self._tell(self.scheduler.stopped, service)

@@ -5,14 +5,14 @@ from time import monotonic
 
 from edge_agent.drivers.base import Driver
 from slotwise.scheduling.actions import Cause
-from slotwise.scheduling.slots import Request, Slot
+from slotwise.scheduling.services import Request, Service
 
 
 class Ticket:
     __slots__ = ("cause", "driver", "on_news", "request", "resting", "trouble", "waited_before")
 
-    def __init__(self, slot: Slot, now: float) -> None:
-        self.request = Request(slot, now, self)
+    def __init__(self, service: Service, now: float) -> None:
+        self.request = Request(service, now, self)
         self.driver: Driver | None = None
         """Set when it is admitted."""
         self.cause: Cause | None = None

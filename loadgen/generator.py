@@ -17,9 +17,9 @@ from urllib.parse import quote, urlsplit
 
 from loadgen.pool import Pool
 from loadgen.tally import LATE_SECONDS, Tally
+from slotwise.daemon.credentials import check_tls
+from slotwise.daemon.tasks import background, wait_for
 from slotwise.errors import InputError, SlotwiseError
-from slotwise.service.credentials import check_tls
-from slotwise.service.tasks import background, wait_for
 
 _TICK = 0.001  # the event loop's timers are no finer
 _NAP = 0.0003

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 
 import uvloop
 
+from slotwise.daemon.logs import fields
+from slotwise.daemon.ports import raise_file_limit
+from slotwise.daemon.tasks import background
 from slotwise.errors import SlotwiseError
-from slotwise.service.logs import fields
-from slotwise.service.ports import raise_file_limit
-from slotwise.service.tasks import background
 from slotwise_cli import early_hangups
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ import numpy as np
 
 from loadgen.generator import Generator, Target
 from loadgen.tally import LATE_SECONDS
-from slotwise.service.tasks import background
+from slotwise.daemon.tasks import background
 from slotwise.workload.poisson import Workload
 from slotwise.workload.trace import Trace
 from slotwise_cli.lifetime import on_interrupt

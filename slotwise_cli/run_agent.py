@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from edge_agent.agent import run_agent
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import Address
+from slotwise.daemon.credentials import read_secret
 from slotwise.errors import InputError
-from slotwise.service.credentials import read_secret
 from slotwise.wire.channels import Identity
 from slotwise_cli.lifetime import on_hangup, on_interrupt
 

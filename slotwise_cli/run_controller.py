@@ -8,11 +8,11 @@ from pathlib import Path
 from controller.server import run_controller
 from controller.settings import Settings
 from slotwise.config.values import parse_duration
+from slotwise.daemon.credentials import read_secrets
+from slotwise.daemon.logs import fields
 from slotwise.errors import InputError
 from slotwise.index.whittle import positive
 from slotwise.policies import Truth
-from slotwise.service.credentials import read_secrets
-from slotwise.service.logs import fields
 from slotwise_cli.lifetime import on_hangup, on_interrupt
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 from playwright.async_api import async_playwright, expect
 
 import slotwise  # noqa: F401 - it configures grpc, so it has to be imported first
-from slotwise.service.ports import raise_file_limit
+from slotwise.daemon.ports import raise_file_limit
 from slotwise.wire.channels import Identity
 from tests.harness.docker import build_httpd
 from tests.harness.etcd import Cluster

@@ -16,8 +16,8 @@ from controller.errors import RefusedError
 from controller.rpc.status import Context
 from controller.settings import Settings
 from controller.troubles import Troubles
+from slotwise.daemon.credentials import Secrets, presented_secret
 from slotwise.errors import InputError
-from slotwise.service.credentials import Secrets, presented_secret
 
 _OPEN = "grpc.health.v1.Health"  # for orchestrators' probes
 _ROLES = {"slotwise.v1.AgentService": "agent", "slotwise.v1.OperatorService": "operator"}

@@ -14,8 +14,8 @@ from controller.rpc.access import Access
 from controller.rpc.status import Context, code_of, refuse
 from controller.session import Session
 from controller.turns import Turns
+from slotwise.daemon.tasks import log_failure
 from slotwise.errors import InputError, SlotwiseError
-from slotwise.service.tasks import log_failure
 from slotwise.v1 import agent_pb2
 
 log = logging.getLogger(__name__)

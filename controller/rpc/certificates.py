@@ -5,7 +5,7 @@ from collections.abc import Callable
 import grpc
 
 from controller.settings import Settings
-from slotwise.service.credentials import ServerTls, check_tls, read_bytes
+from slotwise.daemon.credentials import ServerTls, check_tls, read_bytes
 
 
 class Certificates:

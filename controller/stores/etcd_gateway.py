@@ -11,7 +11,7 @@ from requests.adapters import HTTPAdapter
 
 from controller.stores.base import StoreError
 from slotwise.config.values import parse_address
-from slotwise.service.credentials import check_tls
+from slotwise.daemon.credentials import check_tls
 from slotwise.wire.channels import Identity
 
 Json = dict[str, Any]

@@ -22,7 +22,7 @@ from edge_agent.drivers.wardens import Warden
 
 log = logging.getLogger(__name__)
 
-EDGE_LABEL, SERVICE_LABEL, BOOT_LABEL = "slotwise.edge", "slotwise.service", "slotwise.boot"
+EDGE_LABEL, SERVICE_LABEL, BOOT_LABEL = "slotwise.edge", "slotwise.daemon", "slotwise.boot"
 
 
 @contextmanager

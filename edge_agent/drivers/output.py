@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from slotwise.service.logs import fields
+from slotwise.daemon.logs import fields
 
 log = logging.getLogger("edge_agent.output")
 

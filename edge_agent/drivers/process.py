@@ -14,7 +14,7 @@ from edge_agent.drivers.served import ServedDriver
 from edge_agent.drivers.warden import KILL, LONGEST_STOP_COMMAND, TERMINATE
 from edge_agent.drivers.wardens import Warden, Wardens
 from slotwise.config.service import ServiceConfig
-from slotwise.service.tasks import wait_for
+from slotwise.daemon.tasks import wait_for
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,9 @@ import math
 from urllib.parse import urlsplit
 
 from edge_agent.http.messages import RequestHead
+from slotwise.scheduling.phases import RUNNING, STARTING
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.slots import RUNNING, STARTING, Slot
+from slotwise.scheduling.services import Service
 
 
 def is_browser(head: RequestHead) -> bool:
@@ -47,33 +48,38 @@ def is_from_its_own_page(head: RequestHead, prefix: bytes) -> bool:
 class Tabs:
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
-        self._opened: dict[Slot, float] = {}
-        self._standing: dict[Slot, int] = {}
-        self._left_behind: dict[Slot, int] = {}  # how often it had started by then
+        self._opened: dict[Service, float] = {}
+        self._standing: dict[Service, int] = {}
+        self._left_behind: dict[Service, int] = {}  # how often it had started by then
 
-    def opened(self, slot: Slot, now: float) -> None:
-        self._opened[slot] = now
-        self._left_behind.pop(slot, None)
+    def opened(self, service: Service, now: float) -> None:
+        self._opened[service] = now
+        self._left_behind.pop(service, None)
 
-    def connected(self, slot: Slot, change: int) -> None:
+    def connected(self, service: Service, change: int) -> None:
         """A tab has begun or ended a standing connection."""
-        self._standing[slot] = self._standing.get(slot, 0) + change
+        self._standing[service] = self._standing.get(service, 0) + change
 
-    def cut(self, slot: Slot) -> None:
+    def cut(self, service: Service) -> None:
         """A tab's connection was cut, since its service was evicted or idle."""
-        self._left_behind[slot] = slot.starts
+        self._left_behind[service] = service.starts
 
-    def may_wake(self, slot: Slot, now: float) -> bool:
+    def may_wake(self, service: Service, now: float) -> bool:
         """Whether a tab's own request counts as demand."""
-        if slot.phase is RUNNING or slot.phase is STARTING or slot.spec.pinned or slot.queue:
+        if (
+            service.phase is RUNNING
+            or service.phase is STARTING
+            or service.spec.pinned
+            or service.queue
+        ):
             return True
-        if self._left_behind.get(slot) == slot.starts:
+        if self._left_behind.get(service) == service.starts:
             return False
-        since = self._opened.get(slot, -math.inf)
+        since = self._opened.get(service, -math.inf)
         later = {s for s, at in self._opened.items() if at > since and self._is_open(s, now)}
-        pinned = {s for s in self._scheduler.placed if s.spec.pinned}
-        return sum(s.size for s in later | pinned) + slot.size <= self._scheduler.edge.capacity
+        pinned = {s for s in self._scheduler.ledger.placed if s.spec.pinned}
+        return sum(s.size for s in later | pinned) + service.size <= self._scheduler.edge.capacity
 
-    def _is_open(self, slot: Slot, now: float) -> bool:
-        in_use = self._standing.get(slot) or now < slot.last_end + slot.spec.max_wait
-        return bool(slot.present or (slot.placed and in_use))
+    def _is_open(self, service: Service, now: float) -> bool:
+        in_use = self._standing.get(service) or now < service.last_end + service.spec.max_wait
+        return bool(service.present or (service.placed and in_use))

@@ -23,7 +23,7 @@ def describe(head: RequestHead, runtime: Runtime, names: Mapping[str, str]) -> R
         )
 
     if path == "/" and opens_a_page(head):
-        phases = {name: slot.phase.value for name, slot in runtime.scheduler.by_name.items()}
+        phases = {name: service.phase.value for name, service in runtime.scheduler.by_name.items()}
         _, colon, port = head.text(b"host").rpartition(":")
         return service_list(config, phases, colon + port if port.isdigit() else "")
     if path.rstrip("/") in ("", "/models", "/v1/models"):

@@ -20,8 +20,9 @@ from edge_agent.http.visit import Surroundings, Visit
 from edge_agent.http.waiting import WaitingRoom
 from edge_agent.metrics import RequestCounts
 from edge_agent.runtime import Runtime
-from slotwise.scheduling.slots import RUNNING, Slot
-from slotwise.service.credentials import Secrets, presented_secret
+from slotwise.daemon.credentials import Secrets, presented_secret
+from slotwise.scheduling.phases import RUNNING
+from slotwise.scheduling.services import Service
 
 
 class Front:
@@ -150,7 +151,7 @@ class Front:
 
     def _enter(self, exchange: Exchange, route: Route, *, by_address: bool) -> None:
         runtime, head, now = self._runtime, exchange.head, monotonic()
-        slot, config = (
+        service, config = (
             runtime.scheduler.by_name[route.service],
             runtime.config.services[route.service],
         )
@@ -159,25 +160,29 @@ class Front:
                 raise HttpError(400, "bad_path", "the path leads above the service's root")
             route.origin = self._origin(config.origin)
         if config.passive_paths and self._router.is_passive(route):
-            PassiveVisit(exchange, route, slot, runtime.running.get(slot)).begin()
+            PassiveVisit(exchange, route, service, runtime.running.get(service)).begin()
             return
         seconds = None if config.emulate is None else asked_seconds(route.target)
         opened = by_address and b"accept" in head.fields and opens_a_page(head)
         if opened:
-            self._tabs.opened(slot, now)
-        elif slot.phase is not RUNNING and by_address and self._is_left_behind(head, route, slot):
+            self._tabs.opened(service, now)
+        elif (
+            service.phase is not RUNNING
+            and by_address
+            and self._is_left_behind(head, route, service)
+        ):
             message = f"{route.service} has made way for others; reload its page to bring it back"
             raise HttpError(503, "left_idle", message)
         if opened and config.waiting_page:
-            ticket = self._waiting_room.enter(exchange, slot)
+            ticket = self._waiting_room.enter(exchange, service)
         else:
-            ticket = runtime.submit(slot, now)
+            ticket = runtime.submit(service, now)
         if ticket is not None:
             Visit(self._around, exchange, route, ticket, seconds).begin()
 
-    def _is_left_behind(self, head: RequestHead, route: Route, slot: Slot) -> bool:
+    def _is_left_behind(self, head: RequestHead, route: Route, service: Service) -> bool:
         return is_from_its_own_page(head, route.prefix) and not self._tabs.may_wake(
-            slot, monotonic()
+            service, monotonic()
         )
 
     def _origin(self, url: str) -> Upstream:

@@ -19,5 +19,5 @@ def error_for(ticket: Ticket, otherwise: str = "") -> tuple[HttpError, str]:
     cause = ticket.cause or Cause.CRASHED
     status, outcome = _REJECTIONS.get(cause, (503, "rejected"))
     why = cause.value if ticket.cause else f"the connection to the service broke: {otherwise}"
-    message = ": ".join(filter(None, (ticket.request.slot.spec.name, why, ticket.trouble)))
+    message = ": ".join(filter(None, (ticket.request.service.spec.name, why, ticket.trouble)))
     return HttpError(status, cause.name.lower(), message), outcome

@@ -8,12 +8,15 @@ from edge_agent.http.exchange import Exchange
 from edge_agent.http.relay import Ending, Relay
 from edge_agent.http.replies import json_reply
 from edge_agent.http.routing import Route
-from slotwise.scheduling.slots import RUNNING, Slot
+from slotwise.scheduling.phases import RUNNING
+from slotwise.scheduling.services import Service
 
 
 class PassiveVisit:
-    def __init__(self, exchange: Exchange, route: Route, slot: Slot, driver: Driver | None) -> None:
-        self._exchange, self._route, self._slot, self._driver = exchange, route, slot, driver
+    def __init__(
+        self, exchange: Exchange, route: Route, service: Service, driver: Driver | None
+    ) -> None:
+        self._exchange, self._route, self._slot, self._driver = exchange, route, service, driver
         self._inquiry: asyncio.Task[None] | None = None
 
     def begin(self) -> None:
@@ -29,7 +32,7 @@ class PassiveVisit:
         return None
 
     def on_ending(self, ending: Ending, why: str) -> None:
-        exchange, slot = self._exchange, self._slot
+        exchange, service = self._exchange, self._slot
         self._route.close()
         if ending is Ending.WHOLE:
             exchange.end()
@@ -39,8 +42,12 @@ class PassiveVisit:
             exchange.break_off()
         else:
             # A service that is asleep is not down, unless its last run failed.
-            state = {"service": slot.spec.name, "placed": slot.placed, "phase": slot.phase.value}
-            exchange.reply(json_reply(state, 503 if slot.failures else 200))
+            state = {
+                "service": service.spec.name,
+                "placed": service.placed,
+                "phase": service.phase.value,
+            }
+            exchange.reply(json_reply(state, 503 if service.failures else 200))
 
     async def _inquire(self, driver: ServedDriver) -> None:
         gone = await driver.why_gone(broken=False)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from edge_agent.http import client
 from edge_agent.http.exchange import Exchange
-from slotwise.service.ports import BACKLOG
+from slotwise.daemon.ports import BACKLOG
 
 TICK_SECONDS = 1.0
 

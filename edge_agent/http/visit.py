@@ -121,13 +121,13 @@ class Visit:
 
     def _turned_away(self, why: str) -> None:
         """None of it has reached its service, so it can still go elsewhere."""
-        around, ticket, slot = self._around, self._ticket, self._ticket.request.slot
+        around, ticket, service = self._around, self._ticket, self._ticket.request.service
         if ticket.cause is Cause.CRASHED and not self._came_back:
             self._came_back, self._carrier = True, None
             self._ticket = around.runtime.resubmit(ticket)
             self.begin()
         elif ticket.cause is not None and (origin := self._route.origin) is not None:
-            around.counts.to_origin[slot, ticket.cause.name.lower()] += 1
+            around.counts.to_origin[service, ticket.cause.name.lower()] += 1
             self._waited = self.waited()
             self._carrier = Relay(self._exchange, self._route, origin, self)
             self._carrier.start()
@@ -137,11 +137,11 @@ class Visit:
     # While it is served.
 
     def stands(self, *, websocket: bool) -> Standing | None:
-        slot = self._ticket.request.slot
-        seconds = SILENT_SHARE * slot.spec.max_wait
+        service = self._ticket.request.service
+        seconds = SILENT_SHARE * service.spec.max_wait
         self._standing = Standing(websocket=websocket, seconds=seconds, on_change=self._on_silence)
         if is_browser(self._exchange.head):
-            self._around.tabs.connected(slot, +1)
+            self._around.tabs.connected(service, +1)
         return self._standing
 
     def _on_silence(self, silent: bool) -> None:
@@ -155,7 +155,7 @@ class Visit:
             self._fail(*error_for(ticket))
             return
         if ticket.cause in _EVICTED and is_browser(exchange.head):
-            self._around.tabs.cut(ticket.request.slot)
+            self._around.tabs.cut(ticket.request.service)
         self._end("served" if ticket.resting else error_for(ticket)[1], exchange.status)
         if goodbye := standing.goodbye():
             exchange.write(goodbye)
@@ -191,7 +191,7 @@ class Visit:
         gone = await driver.why_gone(broken=ending is not Ending.CLOSED)
         self._inquiry = None
         if gone is not None:
-            self._around.runtime.fail(ticket.request.slot, driver, gone)
+            self._around.runtime.fail(ticket.request.service, driver, gone)
         elif ending is not Ending.CLOSED:
             log.warning("a request to %s failed: %s", driver.name, why)
         if ending is Ending.CLOSED and gone is None and ticket.cause is not Cause.CRASHED:
@@ -213,11 +213,11 @@ class Visit:
 
     def _end(self, outcome: str, status: int) -> None:
         around, ticket, now = self._around, self._ticket, monotonic()
-        slot = ticket.request.slot
+        service = ticket.request.service
         waited = ticket.waited() if self._waited is None else self._waited
         self._carrier = None
         self._route.close()
         if self._standing is not None and is_browser(self._exchange.head):
-            around.tabs.connected(slot, -1)
+            around.tabs.connected(service, -1)
         around.runtime.finish(ticket, delivered=outcome == "served")
-        around.counts.add(slot, outcome, status, self._arrived, now - self._arrived, waited)
+        around.counts.add(service, outcome, status, self._arrived, now - self._arrived, waited)

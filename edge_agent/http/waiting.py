@@ -12,7 +12,8 @@ from edge_agent.http.standing import SILENT_SHARE
 from edge_agent.metrics import RequestCounts
 from edge_agent.runtime import Runtime
 from edge_agent.ticket import Ticket
-from slotwise.scheduling.slots import PAUSED, RUNNING, STARTING, Slot
+from slotwise.scheduling.phases import PAUSED, RUNNING, STARTING
+from slotwise.scheduling.services import Service
 
 RELOAD_SECONDS = 5.0
 """With no reload in this time, the tab has been closed."""
@@ -21,42 +22,42 @@ RELOAD_SECONDS = 5.0
 class WaitingRoom:
     def __init__(self, runtime: Runtime, counts: RequestCounts) -> None:
         self._runtime, self._counts = runtime, counts
-        self._places: dict[Slot, tuple[Ticket, asyncio.TimerHandle]] = {}
+        self._places: dict[Service, tuple[Ticket, asyncio.TimerHandle]] = {}
 
-    def enter(self, exchange: Exchange, slot: Slot) -> Ticket | None:
+    def enter(self, exchange: Exchange, service: Service) -> Ticket | None:
         """The ticket to go on with. If there is none, the browser has been given a page."""
-        if slot in self._places:
-            ticket, timer = self._places.pop(slot)
+        if service in self._places:
+            ticket, timer = self._places.pop(service)
             timer.cancel()
         else:
-            ticket = self._runtime.submit(slot, monotonic())
-        config = self._runtime.config.services[slot.spec.name]
+            ticket = self._runtime.submit(service, monotonic())
+        config = self._runtime.config.services[service.spec.name]
         if ticket.cause is not None and (ticket.driver is not None or config.origin is None):
             error, outcome = error_for(ticket)
             self._leave(ticket, outcome, error.status)
             advice = paragraph("Reload this page to try again.", quiet=True)
-            title = f"{slot.spec.name} is not available"
+            title = f"{service.spec.name} is not available"
             exchange.reply(page(error.status, title, paragraph(str(error)) + advice))
-        elif ticket.cause is not None or ticket.driver is not None or slot.phase is RUNNING:
+        elif ticket.cause is not None or ticket.driver is not None or service.phase is RUNNING:
             return ticket
         else:
             later = asyncio.get_running_loop().call_later
-            self._places[slot] = ticket, later(RELOAD_SECONDS, self._give_up, slot)
+            self._places[service] = ticket, later(RELOAD_SECONDS, self._give_up, service)
             exchange.reply(self._page(ticket, config.description))
         return None
 
-    def _give_up(self, slot: Slot) -> None:
-        ticket = self._places.pop(slot)[0]
+    def _give_up(self, service: Service) -> None:
+        ticket = self._places.pop(service)[0]
         self._leave(ticket, error_for(ticket)[1] if ticket.cause else "cancelled", 0)
 
     def _leave(self, ticket: Ticket, outcome: str, status: int) -> None:
-        slot, arrived, now = ticket.request.slot, ticket.request.arrived, monotonic()
-        self._counts.add(slot, outcome, status, arrived, now - arrived, ticket.waited())
+        service, arrived, now = ticket.request.service, ticket.request.arrived, monotonic()
+        self._counts.add(service, outcome, status, arrived, now - arrived, ticket.waited())
         self._runtime.finish(ticket, delivered=False)
 
     def _page(self, ticket: Ticket, description: str) -> Reply:
-        slot, now = ticket.request.slot, monotonic()
-        place, left = self._outlook(slot, now)
+        service, now = ticket.request.service, monotonic()
+        place, left = self._outlook(service, now)
         waited = now - ticket.request.arrived
         if left >= 1:
             wait = f"Expected wait: about {_in_words(left)}."
@@ -70,32 +71,37 @@ class WaitingRoom:
                 f"You have waited {_in_words(waited)}. This page reloads itself.", quiet=True
             )
         )
-        return page(503, f"Waiting for {slot.spec.name}", body, reloads=True)
+        return page(503, f"Waiting for {service.spec.name}", body, reloads=True)
 
-    def _outlook(self, slot: Slot, now: float) -> tuple[str, float]:
+    def _outlook(self, service: Service, now: float) -> tuple[str, float]:
         """Its place in words, and a guess at the seconds until it is ready."""
         scheduler = self._runtime.scheduler
-        start_time, line = scheduler.policy.start_time, scheduler.line()
-        own = 0.0 if slot.phase is PAUSED else start_time(slot)
-        if slot.phase is STARTING:
-            return "It is starting.", own - (now - slot.since)
-        ahead = line[: line.index(slot)] if slot in line else line
+        start_time, line = (
+            scheduler.policy.start_time,
+            list(scheduler.line.in_order(len(scheduler.services))),
+        )
+        own = 0.0 if service.phase is PAUSED else start_time(service)
+        if service.phase is STARTING:
+            return "It is starting.", own - (now - service.since)
+        ahead = line[: line.index(service)] if service in line else line
         starts = sum(start_time(other) * other.size for other in ahead) / scheduler.edge.capacity
-        until_overdue = slot.waiting_since() + slot.spec.max_wait - now
-        busy = [s for s in scheduler.placed if s is not slot and not s.spec.pinned]
+        until_overdue = service.waiting_since() + service.spec.max_wait - now
+        busy = [s for s in scheduler.ledger.placed if s is not service and not s.spec.pinned]
         soonest = min((_until_idle(other, now) for other in busy), default=0.0)
-        room = 0.0 if scheduler.free >= slot.size else max(min(soonest, until_overdue), 0.0)
+        room = (
+            0.0 if scheduler.ledger.free >= service.size else max(min(soonest, until_overdue), 0.0)
+        )
         return (
             f"Number {len(ahead) + 1} in line." if ahead else "Next in line.",
             room + starts + own,
         )
 
 
-def _until_idle(slot: Slot, now: float) -> float:
+def _until_idle(service: Service, now: float) -> float:
     """From its usual delivery time. What has outlasted that may be a connection falling silent."""
-    usual = slot.service_seconds / max(slot.deliveries, 1)
-    ages = [now - request.admitted for request in slot.serving]
-    silence = SILENT_SHARE * slot.spec.max_wait
+    usual = service.service_seconds / max(service.deliveries, 1)
+    ages = [now - request.admitted for request in service.serving]
+    silence = SILENT_SHARE * service.spec.max_wait
     return max((usual - age if age < usual else silence - age % silence for age in ages), default=0)
 
 

@@ -1,1 +1,1 @@
-"""The scheduler and its placement policies. Events and the time go in; actions come out."""
+"""The scheduler and its parts. docs/architecture.md says how they fit together."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum
 
-from slotwise.scheduling.slots import Request, Slot
+from slotwise.scheduling.services import Request, Service
 
 
 class Verb(Enum):
@@ -51,16 +51,16 @@ class Swap:
     """Who replaces whom, and their indices when that was decided."""
 
     cause: Cause
-    winner: Slot
+    winner: Service
     winner_index: float
-    loser: Slot
+    loser: Service
     loser_index: float
 
 
 @dataclass(slots=True)
 class Action:
     verb: Verb
-    slot: Slot
+    service: Service
     request: Request | None = None
     reason: Cause | Swap = Cause.ROOM
 

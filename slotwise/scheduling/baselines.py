@@ -1,11 +1,13 @@
 """The policies that Slotwise is measured against. They run live as well as in the simulator."""
 
+import math
 from collections.abc import Sequence
 from typing import Final
 
 from slotwise.model import EdgeSpec
-from slotwise.scheduling.policy import Policy, first_that_free
-from slotwise.scheduling.slots import DRAINING, Slot
+from slotwise.scheduling.phases import DRAINING
+from slotwise.scheduling.policy import Policy, Rank, first_that_free
+from slotwise.scheduling.services import Service
 
 
 class LeastRecentlyUsed(Policy):
@@ -14,52 +16,60 @@ class LeastRecentlyUsed(Policy):
     A waiter's index is how long it has waited; a keeper's is minus the time since its last answer.
     """
 
-    def configure(self, edge: EdgeSpec, slots: Sequence[Slot], now: float) -> None:
-        for slot in slots:
-            slot.row = None
+    def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
+        pass
 
-    def rank(self, slot: Slot, now: float) -> float:
-        since = slot.waiting_since() if slot.present else slot.last_miss
-        slot.index, slot.stale_at = now - since, now
-        return -since
+    def rank(self, service: Service, now: float) -> Rank:
+        since = service.waiting_since() if service.present else service.last_miss
+        return -since, now - since, now
 
-    def worth(self, slot: Slot, now: float) -> float:
-        return slot.last_end - now
+    def worth(self, service: Service, now: float) -> float:
+        return service.last_end - now
 
     def victims(
-        self, waiter: Slot, need: int, keepers: list[Slot], now: float, *, forced: bool
-    ) -> list[Slot]:
-        eligible = [slot for slot in keepers if forced or not slot.present]
-        for slot in eligible:
-            slot.index = self.worth(slot, now)
-        eligible.sort(key=lambda s: (s.present > 0, s.phase is not DRAINING, s.present, s.index))
-        return first_that_free(eligible, need)
+        self,
+        waiter: Service,
+        index: float,
+        need: int,
+        keepers: list[Service],
+        now: float,
+        forced: bool,
+    ) -> dict[Service, float]:
+        worth = {each: self.worth(each, now) for each in keepers if forced or not each.present}
+        order = sorted(
+            worth, key=lambda s: (s.present > 0, s.phase is not DRAINING, s.present, worth[s])
+        )
+        return {each: worth[each] for each in first_that_free(order, need)}
 
 
 class LongestQueue(LeastRecentlyUsed):
     """As LRU, but the longest queue goes first, and at once if it outgrows one that can pause."""
 
-    def configure(self, edge: EdgeSpec, slots: Sequence[Slot], now: float) -> None:
-        for slot in slots:
-            slot.row = [float(state) for state in range(64)] if slot.spec.pauses else None
+    def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
+        row = [float(state) for state in range(64)]
+        self.rows = {service: row for service in services if service.spec.pauses}
 
-    def rank(self, slot: Slot, now: float) -> float:
-        slot.index, slot.stale_at = float(slot.present or slot.misses), float("inf")
-        return slot.index
+    def rank(self, service: Service, now: float) -> Rank:
+        length = float(service.present or service.misses)
+        return length, length, math.inf
 
-    def worth(self, slot: Slot, now: float) -> float:
-        return float(slot.present) if slot.spec.pauses else super().worth(slot, now)
+    def worth(self, service: Service, now: float) -> float:
+        return float(service.present) if service.spec.pauses else super().worth(service, now)
 
     def victims(
-        self, waiter: Slot, need: int, keepers: list[Slot], now: float, *, forced: bool
-    ) -> list[Slot]:
-        if chosen := super().victims(waiter, need, keepers, now, forced=forced):
-            return chosen
-        eligible = [slot for slot in keepers if slot.spec.pauses or not slot.present]
-        for slot in eligible:
-            slot.index = self.worth(slot, now)
-        chosen = first_that_free(sorted(eligible, key=lambda slot: slot.index), need)
-        return chosen if sum(slot.present for slot in chosen) < waiter.index else []
+        self,
+        waiter: Service,
+        index: float,
+        need: int,
+        keepers: list[Service],
+        now: float,
+        forced: bool,
+    ) -> dict[Service, float]:
+        if idle := super().victims(waiter, index, need, keepers, now, forced):
+            return idle
+        worth = {s: self.worth(s, now) for s in keepers if s.spec.pauses or not s.present}
+        chosen = first_that_free(sorted(worth, key=worth.__getitem__), need)
+        return {s: worth[s] for s in chosen} if sum(s.present for s in chosen) < index else {}
 
 
 class GreedyDual(LeastRecentlyUsed):
@@ -69,23 +79,27 @@ class GreedyDual(LeastRecentlyUsed):
     """
 
     def __init__(self) -> None:
+        super().__init__()
         self._clock = 0.0
-        self._hits: dict[Slot, int] = {}
-        self._clock_at_hit: dict[Slot, float] = {}
+        self._hits: dict[Service, int] = {}
+        self._clock_at_hit: dict[Service, float] = {}
 
-    def placed(self, slot: Slot, now: float) -> None:
-        self._hits[slot], self._clock_at_hit[slot] = slot.present, self._clock
+    def placed(self, service: Service, now: float) -> None:
+        self._hits[service], self._clock_at_hit[service] = service.present, self._clock
 
-    def arrived(self, slot: Slot, now: float, *, alone: bool) -> None:
-        if slot.placed:
-            self._hits[slot] = self._hits.get(slot, 0) + 1
-            self._clock_at_hit[slot] = self._clock
+    def arrived(self, service: Service, now: float, alone: bool) -> None:
+        if service.placed:
+            self._hits[service] = self._hits.get(service, 0) + 1
+            self._clock_at_hit[service] = self._clock
 
-    def evicted(self, slot: Slot) -> None:
-        self._clock = max(self._clock, self.worth(slot, 0.0))
+    def evicted(self, service: Service) -> None:
+        self._clock = max(self._clock, self.worth(service, 0.0))
 
-    def worth(self, slot: Slot, now: float) -> float:
-        return self._clock_at_hit.get(slot, 0.0) + self._hits.get(slot, 0) * slot.mean_start_time
+    def worth(self, service: Service, now: float) -> float:
+        return (
+            self._clock_at_hit.get(service, 0.0)
+            + self._hits.get(service, 0) * service.mean_start_time
+        )
 
 
 BASELINES: Final[dict[str, type[Policy]]] = {

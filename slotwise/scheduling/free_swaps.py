@@ -1,94 +1,117 @@
 """A shortcut for the paper's model, where nearly every other event is a swap.
 
 If the K highest rows are running and one service's state moves by one, at most one swap can follow.
-Finding it is several times cheaper than planning, and is written for speed. Anything unusual goes
-to the planner, and the tests hold the two to the same decisions.
+Finding it is four times cheaper than planning. The door is narrow: after each plan, `settle` says
+whether the shortcut is open, and while it is, `arrive` and `finish` take the events that they can.
+The tests hold it to the same decisions as the planner.
 """
 
-from bisect import bisect_left, insort
+import math
+from collections.abc import Sequence
 
 from slotwise.index.table import look_up
 from slotwise.scheduling.actions import ADMIT, PAUSE, RESUME, Action, Cause, Swap
-from slotwise.scheduling.planner import Planner
-from slotwise.scheduling.slots import PAUSED, RUNNING, Request, Slot
+from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.lifecycle import Lifecycle
+from slotwise.scheduling.line import WaitingLine
+from slotwise.scheduling.phases import PAUSED, RUNNING
+from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.timers import Timers
 
 _OUTRANKS = Cause.INDEX
 
 
-class FreeSwaps(Planner):
-    def _arrive_settled(self, request: Request, slot: Slot, now: float) -> list[Action] | None:
+class FreeSwaps:
+    def __init__(self, line: WaitingLine, ledger: Ledger, timers: Timers, moves: Lifecycle) -> None:
+        self._line, self._ledger, self._timers, self._moves = line, ledger, timers, moves
+        self.applies = False
+        """The edge is the paper's: one size, instant pauses, no pins."""
+        self.open = False
+        """If an event closes it, a plan is due."""
+        self._indices: dict[Service, float] = {}  # of those placed, in the ledger's order
+
+    def configure(self, services: Sequence[Service]) -> None:
+        rows = self._moves.policy.rows
+        plain = all(_swaps_freely(service) and service in rows for service in services)
+        self.applies = plain and not self._moves.closing
+
+    def settle(self, now: float) -> None:
+        placed, rows = self._ledger.placed, self._moves.policy.rows
+        self.open = (
+            self.applies
+            and self._ledger.free == 0
+            and not self._line.urgent
+            and all(each.phase is RUNNING and not each.is_held(now) for each in placed)
+        )
+        if self.open:
+            self._indices = {each: look_up(rows[each], each.present) for each in placed}
+
+    def arrive(self, request: Request, service: Service, now: float) -> list[Action] | None:
         """None if nothing was done, and the request must take the long way."""
-        row, state, entry = slot.row or (), slot.present + 1, slot.entry
-        slot.index = index = row[state] if state < len(row) else look_up(row, state)
-        if slot.phase is RUNNING and len(slot.serving) < slot.limit:
-            slot.advance(now, 1)
+        row, state = self._moves.policy.rows[service], service.present + 1
+        index = row[state] if state < len(row) else look_up(row, state)
+        if service.phase is RUNNING and len(service.serving) < service.limit:
+            self._indices[service] = index
+            service.advance(now, 1)
             request.admitted = now
-            slot.serving[request] = None
-            return [Action(ADMIT, slot, request)]
-        if entry is None or slot.phase is not PAUSED or len(slot.queue) >= slot.spec.max_queue:
-            slot.index = look_up(row, slot.present)
+            service.serving[request] = None
+            return [Action(ADMIT, service, request)]
+        line = self._line
+        standing = line.standings.get(service)
+        if (
+            not standing
+            or service.phase is not PAUSED
+            or len(service.queue) >= service.spec.max_queue
+        ):
             return None
 
-        actions = self._actions = []
-        if slot.tallies is None:
-            slot.present = state  # its clock is stopped, so there is no time to book
-        else:
-            slot.advance(now, 1)
-        slot.queue[request] = None
-        if now + slot.spec.queue_timeout < slot.due:
-            self._arm(slot, now + slot.spec.queue_timeout)
-        waiters = self._waiters
-        del waiters[-1 if waiters[-1] is entry else bisect_left(waiters, entry)]
-        weakest = slot
-        if not waiters or index > waiters[-1][0]:
-            for other in self.placed:
-                if other.index < weakest.index:
-                    weakest = other
-        if weakest is slot:
-            slot.entry = (index, entry[1], entry[2])
-            insort(waiters, slot.entry)
-        else:
-            self._swap(slot, weakest, now)
+        actions = self._moves.actions = []
+        self._moves.enqueue(request, now)
+        line.put_exactly(service, -standing[1], index)
+        if (first := line.first()) and first[3] is service and index > min(self._indices.values()):
+            indices = self._indices
+            self._swap(service, index, min(indices, key=indices.__getitem__), now)
         return actions
 
-    def _finish_settled(self, request: Request, slot: Slot, now: float) -> None:
-        slot.advance(now, -1)
-        del slot.serving[request]
-        slot.last_end = now
-        self.touched.add(slot)
-        row, state, waiters = slot.row or (), slot.present, self._waiters
-        slot.index = index = row[state] if state < len(row) else look_up(row, state)
-        if slot.queue:
-            self._admit(slot, now)
-        if waiters and waiters[-1][0] > index:
-            if (best := self.slots[waiters[-1][2]]).phase is PAUSED:
-                del waiters[-1]
-                self._swap(best, slot, now)
+    def finish(self, request: Request, service: Service, now: float) -> None:
+        service.advance(now, -1)
+        del service.serving[request]
+        service.last_end = now
+        self._moves.touched.add(service)
+        row, state = self._moves.policy.rows[service], service.present
+        self._indices[service] = index = row[state] if state < len(row) else look_up(row, state)
+        if service.queue:
+            self._moves.admit(service, now)
+        if (first := self._line.first()) and first[0] > index:
+            if first[3].phase is PAUSED:
+                self._swap(first[3], first[0], service, now)
             else:
-                self._plan(now)
+                self.open = False
 
-    def _swap(self, winner: Slot, loser: Slot, now: float) -> None:
-        """The winner has been taken out of the waiters."""
+    def _swap(self, winner: Service, index: float, loser: Service, now: float) -> None:
+        moves, indices = self._moves, self._indices
         if loser.clock < now:
             loser.advance(now)
-            self.touched.add(loser)
-        if winner.tallies is not None:
-            winner.advance(now)
-        loser.phase, winner.phase, winner.entry = PAUSED, RUNNING, None
-        loser.since = winner.since = winner.clock = now
-        del self.placed[loser]
-        self.placed[winner] = None
-        reason, actions = Swap(_OUTRANKS, winner, winner.index, loser, loser.index), self._actions
-        actions.append(Action(PAUSE, loser, None, reason))
-        actions.append(Action(RESUME, winner, None, reason))
+            moves.touched.add(loser)
+        winner.advance(now)
+        loser.enter(PAUSED, now)
+        winner.enter(RUNNING, now)
+        self._line.remove(winner)
+        self._ledger.hand_over(loser, winner)
+        reason = Swap(_OUTRANKS, winner, index, loser, indices.pop(loser))
+        indices[winner] = index
+        moves.actions += Action(PAUSE, loser, None, reason), Action(RESUME, winner, None, reason)
         if winner.queue:
-            self._admit(winner, now)
+            moves.admit(winner, now)
         if loser.queue:
-            self._relist(loser, now)
-            if self._urgent:
-                self._plan(now)
+            moves.line_up(loser, now)
+            self.open = not self._line.urgent
         elif loser.present:
-            loser.entry = (loser.index, -now, loser.id)
-            insort(self._waiters, loser.entry)
-            if now + loser.spec.max_wait < loser.due:
-                self._arm(loser, now + loser.spec.max_wait)
+            self._line.put_exactly(loser, now, reason.loser_index)
+            self._timers.arm(loser, now + loser.spec.max_wait)
+
+
+def _swaps_freely(service: Service) -> bool:
+    spec = service.spec
+    special = spec.slow_pause or spec.pinned or spec.forwards_misses or service.outdated
+    return spec.pauses and spec.size == 1 and spec.idle_timeout == math.inf and not special

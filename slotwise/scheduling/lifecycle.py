@@ -1,11 +1,9 @@
 """The moves that a service or a request can make, and the bookkeeping that each needs.
 
-Nothing here chooses. The planner and the scheduler, which extend this class, do.
+Nothing here chooses who is placed. Each move adds its actions to `actions`.
 """
 
 import math
-from bisect import bisect_left, insort
-from heapq import heappush
 
 from slotwise.scheduling.actions import (
     ADMIT,
@@ -20,8 +18,9 @@ from slotwise.scheduling.actions import (
     Cause,
     Swap,
 )
-from slotwise.scheduling.policy import Policy
-from slotwise.scheduling.slots import (
+from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.line import WaitingLine
+from slotwise.scheduling.phases import (
     DRAINING,
     PAUSED,
     PAUSING,
@@ -30,195 +29,267 @@ from slotwise.scheduling.slots import (
     STARTING,
     STOPPED,
     STOPPING,
-    Request,
-    Slot,
 )
+from slotwise.scheduling.policy import Policy
+from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.timers import Timers
 
 FIRST_BACKOFF = 0.25
 LONGEST_BACKOFF = 30.0
+_DRAIN_REVIEW = 1.0
 
 
 class Lifecycle:
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, line: WaitingLine, ledger: Ledger, timers: Timers, policy: Policy) -> None:
+        self._line, self._ledger, self._timers = line, ledger, timers
         self.policy = policy
-        self.slots: list[Slot] = []
-        self.placed: dict[Slot, None] = {}
-        """The services that take capacity."""
-        self.free = 0
-        self.wake_at = math.inf
-        """Call `wake` at this time. Any event may change it."""
-        self.touched: set[Slot] = set()
+        self.actions: list[Action] = []
+        self.touched: set[Service] = set()
         """The services whose totals changed. Whoever reads the totals empties it."""
+        self.draining: dict[Service, Cause | Swap] = {}
         self.closing = False
-        self._actions: list[Action] = []
-        self._waiters: list[tuple[float, float, int]] = []  # sorted; the best is last
-        self._urgent: dict[Slot, None] = {}  # waiters that are pinned or past max_wait
-        self._timers: list[tuple[float, int]] = []
-        self._drained_for: dict[Slot, Cause | Swap] = {}
 
-    def _arm(self, slot: Slot, when: float) -> None:
-        # A timer is only ever moved earlier. One that fires too soon finds nothing due and is set
-        # again, which is far cheaper than cancelling it at every event.
-        if when < slot.due:
-            slot.due = when
-            heappush(self._timers, (when, slot.id))
-            self.wake_at = min(self.wake_at, when)
+    def begin(self) -> list[Action]:
+        """An event's actions, which are still to be added."""
+        self.actions = []
+        return self.actions
 
-    def _unlist(self, slot: Slot) -> None:
-        if slot.entry is not None:
-            del self._waiters[bisect_left(self._waiters, slot.entry)]
-            slot.entry = None
+    # Requests.
 
-    def _relist(self, slot: Slot, now: float) -> None:
-        """Puts a service where it now belongs among the waiters, or takes it out."""
-        self._unlist(slot)
-        spec = slot.spec
-        pinned = spec.pinned and not self.closing and not spec.retired
-        if slot.placed or now < slot.retry_at or not (slot.present or slot.misses or pinned):
-            self._urgent.pop(slot, None)
-            return
-        since = slot.waiting_since()
-        slot.entry = (self.policy.rank(slot, now), -since, slot.id)
-        insort(self._waiters, slot.entry)
-        if pinned or now >= since + spec.max_wait:
-            self._urgent[slot] = None
-        else:
-            self._urgent.pop(slot, None)
-            self._arm(slot, since + spec.max_wait)
+    def enqueue(self, request: Request, now: float) -> None:
+        service = request.service
+        service.advance(now, 1)
+        service.queue[request] = None
+        self._timers.arm(service, now + service.spec.queue_timeout)
 
-    def _place(self, slot: Slot, reason: Cause | Swap, now: float) -> None:
-        overdue = slot in self._urgent
-        self._unlist(slot)
-        self._urgent.pop(slot, None)
-        slot.advance(now)
-        self.placed[slot] = None
-        self.free -= slot.size
-        slot.since, slot.misses, slot.stale_at = now, 0, -math.inf
-        self.policy.placed(slot, now)
-        if slot.phase is STOPPED:
-            slot.phase = STARTING
-            self._actions.append(Action(START, slot, None, reason))
-            self._arm(slot, now + slot.spec.start_timeout)
-            return
-        self._actions.append(Action(RESUME, slot, None, reason))
-        if overdue:
-            self._owe(slot, now)
-        if slot.spec.slow_pause:
-            slot.phase = RESUMING
-            self._arm(slot, now + slot.spec.start_timeout)
-        else:
-            slot.phase = RUNNING
-            if slot.outdated:  # it is resumed only to finish what was frozen in it
-                self._close(slot, self._retiring, now)
-            else:
-                self._admit(slot, now)
-
-    @property
-    def _retiring(self) -> Cause:
-        return Cause.SHUTDOWN if self.closing else Cause.RELOADED
-
-    def _owe(self, slot: Slot, now: float) -> None:
-        """Promises the requests now present that they are served before an eviction."""
-        for request in (*slot.serving, *slot.queue):
-            request.owed = True
-        slot.owed = slot.present
-        if slot.spec.pauses:
-            self._arm(slot, now + hold_time(slot))
-
-    def _admit(self, slot: Slot, now: float) -> None:
-        queue, serving = slot.queue, slot.serving
-        draining, limit = slot.phase is DRAINING, slot.limit
+    def admit(self, service: Service, now: float) -> None:
+        queue, serving = service.queue, service.serving
+        draining, limit = service.phase is DRAINING, service.limit
         while queue and len(serving) < limit:
             if draining and not next(iter(queue)).owed:
                 return
             request = queue.popitem(False)[0]
             request.admitted = now
             serving[request] = None
-            self._actions.append(Action(ADMIT, slot, request))
+            self.actions.append(Action(ADMIT, service, request))
 
-    def _evict(self, slot: Slot, reason: Cause | Swap, now: float) -> None:
-        if not slot.spec.pauses or slot.outdated:
-            self._close(slot, reason, now)
-            return
-        slot.advance(now)
-        slot.since = now
-        self.touched.add(slot)
-        self.policy.evicted(slot)
-        self._actions.append(Action(PAUSE, slot, None, reason))
-        if slot.spec.slow_pause:
-            slot.phase = PAUSING
+    def remove(self, request: Request, now: float) -> None:
+        service = request.service
+        service.advance(now, -1)
+        if request in service.serving:
+            del service.serving[request]
+            service.last_end = now
+            service.limit -= request.extra
         else:
-            slot.phase = PAUSED
-            self._release(slot, now)
+            del service.queue[request]
+        service.owed -= request.owed
+        self.touched.add(service)
 
-    def _close(self, slot: Slot, reason: Cause | Swap, now: float) -> None:
-        """Stops a running service as soon as what it has begun or promised is done."""
-        if not slot.serving:
-            self._stop(slot, reason, now)
+    def reject(self, requests: dict[Request, None], cause: Cause, now: float) -> None:
+        for request in list(requests):
+            self.remove(request, now)
+            self.actions.append(Action(REJECT, request.service, request, cause))
+
+    def _owe(self, service: Service, now: float) -> None:
+        """Promises the requests now present that they are served before an eviction."""
+        for request in (*service.serving, *service.queue):
+            request.owed = True
+        service.owed = service.present
+        if service.spec.pauses:
+            self._timers.arm(service, now + service.hold_time)
+
+    # Coming.
+
+    def want(self, service: Service, now: float) -> None:
+        """There is demand that is not waiting. It lapses after max_wait."""
+        service.misses += not service.placed
+        service.last_miss = now
+        self._timers.arm(service, now + service.spec.max_wait)
+
+    def line_up(self, service: Service, now: float) -> None:
+        """Puts a service where it now belongs among the waiters, or takes it out."""
+        spec = service.spec
+        pinned = spec.pinned and not self.closing and not spec.retired
+        wanted = service.present or service.misses or pinned
+        if not wanted or service.placed or now < service.retry_at:
+            self._line.remove(service)
             return
-        self._drained_for[slot] = reason
-        if slot.phase is RUNNING:
-            slot.phase, slot.since = DRAINING, now
-            self._actions.append(Action(CLOSE, slot, None, reason))
-            self._arm(slot, now + slot.spec.drain_timeout)
+        since = service.waiting_since()
+        urgent = pinned or now >= since + spec.max_wait
+        self._line.put(service, since, self.policy.rank(service, now), urgent)
+        if not urgent:
+            self._timers.arm(service, since + spec.max_wait)
 
-    def _reopen(self, slot: Slot, now: float) -> None:
-        del self._drained_for[slot]
-        slot.phase, slot.since, slot.stale_at = RUNNING, now, -math.inf
-        self._actions.append(Action(REOPEN, slot, None, Cause.UNNEEDED))
-        slot.advance(now)
-        self._admit(slot, now)
+    def place(self, service: Service, reason: Cause | Swap, now: float) -> None:
+        overdue, cold = service in self._line.urgent, service.phase is STOPPED
+        self._line.remove(service)
+        self._ledger.take(service)
+        service.advance(now)
+        service.since, service.misses = now, 0
+        self.policy.placed(service, now)
+        self.actions.append(Action(START if cold else RESUME, service, None, reason))
+        if overdue and not cold:
+            self._owe(service, now)
+        if cold or service.spec.slow_pause:
+            service.enter(STARTING if cold else RESUMING, now)
+            self._timers.arm(service, now + service.spec.start_timeout)
+            return
+        service.enter(RUNNING, now)
+        if service.outdated:  # it is resumed only to finish what was frozen in it
+            self._close(service, self._retiring, now)
+        else:
+            self.admit(service, now)
 
-    def _stop(self, slot: Slot, reason: Cause | Swap, now: float) -> None:
-        slot.advance(now)
-        self._drained_for.pop(slot, None)
-        if slot.placed:
-            self.policy.evicted(slot)
-            slot.phase, slot.stale_at = STOPPING, -math.inf
+    def ready(self, service: Service, now: float) -> None:
+        service.advance(now)
+        if service.phase is STARTING:
+            service.starts += 1
+            service.start_seconds += now - service.since
+            self.touched.add(service)
+            self._owe(service, now)
+        service.enter(RUNNING, now)
+        service.last_end = now
+        self.carry_on(service, now)
+
+    def reopen(self, service: Service, now: float) -> None:
+        del self.draining[service]
+        service.enter(RUNNING, now)
+        self.actions.append(Action(REOPEN, service, None, Cause.UNNEEDED))
+        service.advance(now)
+        self.admit(service, now)
+
+    # Going.
+
+    @property
+    def _retiring(self) -> Cause:
+        return Cause.SHUTDOWN if self.closing else Cause.RELOADED
+
+    def evict(self, service: Service, reason: Swap, now: float) -> None:
+        if not service.spec.pauses or service.outdated:
+            self._close(service, reason, now)
+            return
+        service.advance(now)
+        self.touched.add(service)
+        self.policy.evicted(service)
+        self.actions.append(Action(PAUSE, service, None, reason))
+        service.enter(PAUSING if service.spec.slow_pause else PAUSED, now)
+        if service.phase is PAUSED:
+            self._release(service, now)
+
+    def _close(self, service: Service, reason: Cause | Swap, now: float) -> None:
+        """Stops a running service as soon as what it has begun or promised is done."""
+        if not service.serving:
+            self._stop(service, reason, now)
+            return
+        self.draining[service] = reason
+        if service.phase is RUNNING:
+            service.enter(DRAINING, now)
+            self.actions.append(Action(CLOSE, service, None, reason))
+            self._timers.arm(service, now + service.spec.drain_timeout)
+
+    def _stop(self, service: Service, reason: Cause | Swap, now: float) -> None:
+        service.advance(now)
+        self.draining.pop(service, None)
+        if service.placed:
+            self.policy.evicted(service)
+            service.enter(STOPPING, now)
         else:
             # A frozen service takes no capacity while it is killed, but cannot start until gone.
-            slot.phase, slot.retry_at = STOPPED, math.inf
-            self._relist(slot, now)
-        slot.since = now
-        self._actions.append(Action(STOP, slot, None, reason))
+            service.enter(STOPPED, now)
+            service.retry_at = math.inf
+            self.line_up(service, now)
+        self.actions.append(Action(STOP, service, None, reason))
 
-    def _release(self, slot: Slot, now: float) -> None:
-        if slot in self.placed:
-            del self.placed[slot]
-            self.free += slot.size
-        self._relist(slot, now)
-
-    def _fail(self, slot: Slot, cause: Cause, now: float) -> None:
+    def fail(self, service: Service, cause: Cause, now: float) -> None:
         """A start or a running service has failed. The next start backs off."""
-        self._reject_all(slot, slot.queue if slot.phase is STARTING else slot.serving, cause, now)
-        slot.failures += 1
-        slot.misses = 0
-        self._stop(slot, cause, now)
+        self.reject(service.queue if service.phase is STARTING else service.serving, cause, now)
+        service.failures += 1
+        service.misses = 0
+        self._stop(service, cause, now)
 
-    def _remove(self, request: Request, now: float) -> None:
-        slot = request.slot
-        slot.advance(now, -1)
-        if request in slot.serving:
-            del slot.serving[request]
-            slot.last_end = now
-            slot.limit -= request.extra
+    def paused(self, service: Service, now: float) -> None:
+        service.enter(PAUSED, service.since)  # what it holds has been frozen since the pause began
+        self._release(service, now)
+        self.carry_on(service, now)
+
+    def stopped(self, service: Service, now: float) -> None:
+        service.enter(STOPPED, now)
+        service.outdated, service.retry_at = False, now + backoff(service.failures)
+        if service.failures:
+            self._timers.arm(service, service.retry_at)
+        self._ledger.give_back(service)
+        service.size = service.spec.size
+        self.line_up(service, now)
+
+    def _release(self, service: Service, now: float) -> None:
+        self._ledger.give_back(service)
+        self.line_up(service, now)
+
+    # What follows by itself.
+
+    def carry_on(self, service: Service, now: float) -> None:
+        """Does what a service's new state calls for, short of planning."""
+        phase = service.phase
+        if phase is RUNNING or phase is DRAINING:
+            if service.queue and (service.owed or not service.outdated):
+                service.advance(now)
+                self.admit(service, now)
+            if service.outdated:
+                self._close(service, self._retiring, now)
+            elif phase is DRAINING and not service.serving:
+                self._stop(service, self.draining[service], now)
+            elif not service.present and not service.spec.pinned:
+                self._timers.arm(service, service.last_end + service.spec.idle_timeout)
+        elif service.outdated and (phase is STARTING or (phase is PAUSED and not service.serving)):
+            self._stop(service, self._retiring, now)
+        elif not service.placed:
+            self.line_up(service, now)
+            if phase is PAUSED and not service.present:
+                self._timers.arm(service, service.last_end + service.spec.idle_timeout)
+
+    def expire(self, service: Service, now: float) -> None:
+        """Acts on each of a service's deadlines that has passed, and sets a timer for the rest."""
+        spec, phase, queue = service.spec, service.phase, service.queue
+
+        def passed(deadline: float) -> bool:
+            if deadline > now:
+                self._timers.arm(service, deadline)
+            return deadline <= now
+
+        while queue and passed(next(iter(queue)).arrived + spec.queue_timeout):
+            self.reject({next(iter(queue)): None}, Cause.QUEUE_TIMEOUT, now)
+        if service.misses and passed(service.last_miss + spec.max_wait):
+            service.misses = 0
+        if phase is STARTING or phase is RESUMING:
+            if passed(service.since + spec.start_timeout):
+                self.fail(service, Cause.START_TIMEOUT, now)
+        elif phase is DRAINING:
+            if passed(service.since + spec.drain_timeout):
+                self._end_drain(service, now)
+        elif phase is STOPPED:
+            passed(service.retry_at)
+        elif phase is RUNNING or phase is PAUSED:
+            if service.owed and spec.pauses:
+                passed(service.since + service.hold_time)
+            idle = not service.present and not spec.pinned
+            if idle and passed(service.last_end + spec.idle_timeout):
+                self._stop(service, Cause.IDLE, now)
+        self.carry_on(service, now)
+
+    def _end_drain(self, service: Service, now: float) -> None:
+        """Nothing is cut off for waiters that would be gone before their service had started."""
+        if service.outdated or any(_outlasts_start(each, now) for each in self._line.standings):
+            self.reject(service.serving, Cause.DRAIN_TIMEOUT, now)
+            self._stop(service, Cause.DRAIN_TIMEOUT, now)
         else:
-            del slot.queue[request]
-        slot.owed -= request.owed
-        slot.stale_at = -math.inf
-        self.touched.add(slot)
-
-    def _reject_all(
-        self, slot: Slot, requests: dict[Request, None], cause: Cause, now: float
-    ) -> None:
-        for request in list(requests):
-            self._remove(request, now)
-            self._actions.append(Action(REJECT, slot, request, cause))
+            self._timers.arm(service, now + _DRAIN_REVIEW)
 
 
-def hold_time(slot: Slot) -> float:
-    """How long promised requests may keep a service from being paused."""
-    return min(slot.spec.max_wait, slot.spec.drain_timeout)
+def _outlasts_start(waiter: Service, now: float) -> bool:
+    if waiter.serving or not waiter.queue:
+        return True
+    leaves_at = next(reversed(waiter.queue)).arrived + waiter.spec.queue_timeout
+    return leaves_at > now + (waiter.mean_start_time if waiter.phase is STOPPED else 0.0)
 
 
 def backoff(failures: int) -> float:

@@ -19,15 +19,14 @@ class Meter:
     def read(self, now: float) -> tuple[Totals, list[int]]:
         """The totals since the scheduler was made, and the services whose counts have changed."""
         scheduler = self._scheduler
-        slots, changed = scheduler.slots, scheduler.touched
-        scheduler.touched = set()
-        changed.update(slot for slot in scheduler.placed if slot.serving)
-        tallying = slots[0].tallies is not None
-        if len(slots) != len(self._added) or tallying != (self._tallies is not None):
-            self._added = np.array([slot.added for slot in slots])
-            self._columns = np.zeros((len(COLUMNS), len(slots)))
-            self._tallies = np.zeros((len(slots), *TALLY_SHAPE)) if tallying else None
-            changed.update(slots)
+        services, changed = scheduler.services, scheduler.take_touched()
+        changed.update(service for service in scheduler.ledger.placed if service.serving)
+        tallying = services[0].tallies is not None
+        if len(services) != len(self._added) or tallying != (self._tallies is not None):
+            self._added = np.array([service.added for service in services])
+            self._columns = np.zeros((len(COLUMNS), len(services)))
+            self._tallies = np.zeros((len(services), *TALLY_SHAPE)) if tallying else None
+            changed.update(services)
 
         columns = self._columns = self._columns.copy()
         tallies = self._tallies = None if self._tallies is None else self._tallies.copy()

@@ -15,7 +15,7 @@ from slotwise.scheduling.actions import ADMIT, PAUSE, REJECT, RESUME, START, STO
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.slots import Request, Slot
+from slotwise.scheduling.services import Request, Service
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
 
 Arrival = tuple[float, int, float]
@@ -42,10 +42,10 @@ class Result:
 class _Server:
     """One emulated service. Its own clock stands still while it is paused."""
 
-    __slots__ = ("frozen_at", "lag", "slot", "start_time", "ticket", "work")
+    __slots__ = ("frozen_at", "lag", "service", "start_time", "ticket", "work")
 
-    def __init__(self, slot: Slot, start_time: float) -> None:
-        self.slot = slot
+    def __init__(self, service: Service, start_time: float) -> None:
+        self.service = service
         self.start_time = start_time
         self.work: list[tuple[float, int, Request]] = []  # by the end time on its own clock
         self.lag = 0.0
@@ -66,12 +66,12 @@ class Simulator:
         self.scheduler = Scheduler(edge, policy)
         self.learner = learner
         self.now = 0.0
-        slots = self.scheduler.slots
-        self._servers = [_Server(*pair) for pair in zip(slots, start_times, strict=True)]
+        services = self.scheduler.services
+        self._servers = [_Server(*pair) for pair in zip(services, start_times, strict=True)]
         self._agenda: list[tuple[float, int, int, _Server]] = [(math.inf, 0, 0, self._servers[0])]
         self._tickets = 0
         self._meter = Meter(self.scheduler)
-        self._totals = Totals.zeros(len(slots))
+        self._totals = Totals.zeros(len(services))
         self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
         self._waits: list[float] = []
         self._wait_sum = 0.0
@@ -86,14 +86,15 @@ class Simulator:
     def feed(self, arrivals: Iterable[Arrival]) -> None:
         """The hot loop. Deliveries are written out in it; all that is rarer goes to `_step`."""
         scheduler, agenda, waits = self.scheduler, self._agenda, self._waits
-        slots, learning = scheduler.slots, self.learner is not None
+        services, learning = scheduler.services, self.learner is not None
+        timers = scheduler.timers
         arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
         for time, service, duration in arrivals:
             while True:
                 now, ticket, kind, server = agenda[0]
                 if now > time:
                     now, kind = time, _ARRIVED
-                if scheduler.wake_at < now or self._episode_ends < now or kind > _ARRIVED:
+                if timers.wake_at < now or self._episode_ends < now or kind > _ARRIVED:
                     self._step()
                     continue
                 if kind == _ARRIVED:
@@ -101,7 +102,7 @@ class Simulator:
                         break
                     self.now = now
                     self._open += 1
-                    actions = arrive(Request(slots[service], now, duration))
+                    actions = arrive(Request(services[service], now, duration))
                 elif ticket != server.ticket:
                     heappop(agenda)
                     continue
@@ -140,7 +141,10 @@ class Simulator:
         self._flush_waits()
         scheduler = self.scheduler
         weight, served, latency = np.array(
-            [(slot.spec.weight, slot.deliveries, slot.latency) for slot in scheduler.slots]
+            [
+                (service.spec.weight, service.deliveries, service.latency)
+                for service in scheduler.services
+            ]
         ).T
         count = int(served.sum())
         return Result(
@@ -150,7 +154,7 @@ class Simulator:
             mean_latency_seconds=float(latency.sum()) / max(count, 1),
             mean_wait_seconds=self._wait_sum / max(count, 1),
             p99_wait_seconds=self._quantiles.quantile(0.99),
-            starts=sum(slot.starts for slot in scheduler.slots),
+            starts=sum(service.starts for service in scheduler.services),
             pauses=self._pauses,
         )
 
@@ -170,17 +174,17 @@ class Simulator:
             self.now = now
             if kind == _STARTED:
                 self._expect_delivery(server)
-                self.carry_out(scheduler.started(server.slot, now))
+                self.carry_out(scheduler.started(server.service, now))
             else:
                 event = scheduler.stopped if kind == _STOPPED else scheduler.paused
-                self.carry_out(event(server.slot, now))
+                self.carry_out(event(server.service, now))
             if self.learner is not None:
                 self._count_event()
 
     def carry_out(self, actions: list[Action]) -> None:
         now, servers = self.now, self._servers
         for action in actions:
-            verb, server = action.verb, servers[action.slot.id]
+            verb, server = action.verb, servers[action.service.id]
             if verb is ADMIT:
                 request = action.request
                 assert request is not None
@@ -192,11 +196,11 @@ class Simulator:
             elif verb is PAUSE:
                 server.frozen_at, server.ticket = now, -1
                 self._pauses += 1
-                if action.slot.spec.slow_pause:
+                if action.service.spec.slow_pause:
                     self._expect(now, _PAUSED, server)
             elif verb is RESUME:
                 server.lag += now - server.frozen_at
-                if action.slot.spec.slow_pause:
+                if action.service.spec.slow_pause:
                     self._expect(now, _STARTED, server)
                 else:
                     self._expect_delivery(server)

@@ -6,9 +6,9 @@ from typing import Any, Final
 
 import grpc
 
+from slotwise.daemon.credentials import check_tls, read_bytes
 from slotwise.errors import InputError
 from slotwise.limits import MAX_MESSAGE_BYTES
-from slotwise.service.credentials import check_tls, read_bytes
 
 Options = list[tuple[str, Any]]
 

@@ -8,7 +8,7 @@ import numpy as np
 from slotwise.errors import InputError
 from slotwise.limits import MAX_DECISIONS, MAX_NAME_LENGTH
 from slotwise.model import Floats, Ints
-from slotwise.scheduling.slots import Phase
+from slotwise.scheduling.phases import Phase
 from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 

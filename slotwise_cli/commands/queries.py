@@ -20,7 +20,7 @@ def status(
 ) -> None:
     """Show placements, queues, estimates and recent decisions."""
     from slotwise.client import Client
-    from slotwise.service.credentials import read_secret
+    from slotwise.daemon.credentials import read_secret
     from slotwise_cli.output import console, print_json
     from slotwise_cli.status import gather, show
 
@@ -50,7 +50,7 @@ def forget(
 ) -> None:
     """Delete all that is known of a retired edge."""
     from slotwise.client import Client
-    from slotwise.service.credentials import read_secret
+    from slotwise.daemon.credentials import read_secret
     from slotwise_cli.output import print_json
 
     token = read_secret(token_file, "SLOTWISE_TOKEN")

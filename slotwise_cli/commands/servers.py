@@ -55,7 +55,7 @@ def controller(
     """Run a controller. SIGHUP rereads its tokens and certificates."""
     from controller.settings import Settings
     from slotwise.config.values import parse_address
-    from slotwise.service.logs import configure_logs
+    from slotwise.daemon.logs import configure_logs
     from slotwise.wire.channels import Identity
     from slotwise_cli.lifetime import run
     from slotwise_cli.run_controller import parse_truths, serve, tokens
@@ -100,8 +100,8 @@ def agent(
     """Run an edge agent. SIGHUP reloads the file and its secrets; SIGTERM drains and exits."""
     from slotwise.config.edge import load_edge
     from slotwise.config.values import parse_address
+    from slotwise.daemon.logs import configure_logs
     from slotwise.limits import check_name
-    from slotwise.service.logs import configure_logs
     from slotwise_cli.lifetime import run
     from slotwise_cli.run_agent import serve
 

@@ -35,7 +35,7 @@ def load(
 ) -> None:
     """Send open-loop load to an agent. Exits with 1 if any request fails."""
     from loadgen.generator import Target
-    from slotwise.service.credentials import read_secret
+    from slotwise.daemon.credentials import read_secret
     from slotwise_cli.lifetime import run
     from slotwise_cli.load import send, show
     from slotwise_cli.output import print_json

@@ -53,9 +53,12 @@ def _cumulative_cost(job: tuple[str, int, Floats]) -> list[float]:
     simulator = make_simulator(scenario, chosen, seed)
     return [
         sum(
-            (slot.latency + sum(simulator.now - r.arrived for r in (*slot.queue, *slot.serving)))
+            (
+                service.latency
+                + sum(simulator.now - r.arrived for r in (*service.queue, *service.serving))
+            )
             / rate
-            for slot, rate in zip(simulator.scheduler.slots, _RATES.tolist(), strict=True)
+            for service, rate in zip(simulator.scheduler.services, _RATES.tolist(), strict=True)
         )
         for _ in _stops(scenario, simulator, seed, times)
     ]

@@ -15,7 +15,7 @@ from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.slots import Request
+from slotwise.scheduling.services import Request
 from slotwise.totals import Totals
 
 
@@ -59,43 +59,43 @@ class World:
 
     def apply(self, actions):
         for action in actions:
-            slot, verb, state = action.slot, action.verb, self.state.get(action.slot)
+            service, verb, state = action.service, action.verb, self.state.get(action.service)
             assert action.explain()
             if verb in (Verb.START, Verb.RESUME):
                 assert state == (None if verb is Verb.START else "frozen")
-                self.sizes[slot] = slot.size
+                self.sizes[service] = service.size
                 assert sum(self.sizes.values()) <= self.scheduler.edge.capacity
-                slow = verb is Verb.START or slot.spec.slow_pause
-                self.state[slot] = "starting" if slow else "up"
+                slow = verb is Verb.START or service.spec.slow_pause
+                self.state[service] = "starting" if slow else "up"
                 if slow:
-                    self.answers[slot] = "started"
+                    self.answers[service] = "started"
             elif verb is Verb.PAUSE:
                 assert state == "up"
-                self.answers[slot], self.state[slot] = "paused", "freezing"
-                if not slot.spec.slow_pause:
-                    self.settle(slot)
+                self.answers[service], self.state[service] = "paused", "freezing"
+                if not service.spec.slow_pause:
+                    self.settle(service)
             elif verb is Verb.STOP:
                 assert state not in (None, "stopping")
-                assert not any(request.slot is slot for request in self.serving)
-                self.answers[slot], self.state[slot] = "stopped", "stopping"
+                assert not any(request.service is service for request in self.serving)
+                self.answers[service], self.state[service] = "stopped", "stopping"
             elif verb is Verb.ADMIT:
                 assert state == "up" and action.request in self.open
                 assert action.request not in self.serving
                 self.serving.add(action.request)
-                admitted = sum(r.slot is slot and not r.extra for r in self.serving)
-                assert admitted <= (slot.spec.max_concurrency or math.inf)
+                admitted = sum(r.service is service and not r.extra for r in self.serving)
+                assert admitted <= (service.spec.max_concurrency or math.inf)
             elif verb is Verb.REJECT:
                 self.end(action.request)
 
-    def settle(self, slot):
-        answer = self.answers.pop(slot)
-        self.state[slot] = {"started": "up", "paused": "frozen", "stopped": None}[answer]
+    def settle(self, service):
+        answer = self.answers.pop(service)
+        self.state[service] = {"started": "up", "paused": "frozen", "stopped": None}[answer]
         if answer != "started":
-            self.sizes.pop(slot, None)
+            self.sizes.pop(service, None)
         return answer
 
-    def answer(self, slot):
-        self.apply(getattr(self.scheduler, self.settle(slot))(slot, self.now))
+    def answer(self, service):
+        self.apply(getattr(self.scheduler, self.settle(service))(service, self.now))
 
     def end(self, request):
         self.ends[request] += 1
@@ -116,29 +116,29 @@ class World:
         self.now = end
 
     def deliverable(self):
-        return [r for r in self.open if r in self.serving and self.state[r.slot] == "up"]
+        return [r for r in self.open if r in self.serving and self.state[r.service] == "up"]
 
     def step(self, paper):
         rng, scheduler, roll = self.rng, self.scheduler, self.rng.random()
         self.pass_time(rng.expovariate(5))
         if roll < 0.35:
-            self.open.append(Request(rng.choice(scheduler.slots), self.now, None))
+            self.open.append(Request(rng.choice(scheduler.services), self.now, None))
             self.apply(scheduler.arrive(self.open[-1]))
         elif roll < 0.65 and (ready := self.deliverable()):
             self.finish(rng.choice(ready), True)
         elif roll < 0.92 and self.answers:
             self.answer(rng.choice(list(self.answers)))
         elif 0.92 < roll < 0.93:
-            self.open.append(extra := Request(rng.choice(scheduler.slots), self.now, None))
+            self.open.append(extra := Request(rng.choice(scheduler.services), self.now, None))
             self.extras += 1
             self.serving.add(extra)
             self.apply(scheduler.occupy(extra))
         elif 0.93 < roll < 0.96 and self.open:
             self.finish(rng.choice(self.open), False)
         elif 0.96 < roll < 0.975:
-            self.apply(scheduler.failed(rng.choice(scheduler.slots), self.now))
+            self.apply(scheduler.failed(rng.choice(scheduler.services), self.now))
         elif 0.975 < roll < 0.99:
-            count = len(scheduler.slots)
+            count = len(scheduler.services)
             rows = np.cumsum([[rng.random() for _ in range(4)] for _ in range(count)], axis=1)
             table = IndexTable(np.arange(count), rows, None, True, {0: rng.randint(1, 3)})
             self.apply(scheduler.install(table, self.now))
@@ -179,16 +179,16 @@ def test_capacity_holds_and_each_request_ends_once(policy, paper):
         world.run_out()
         assert set(world.ends.values()) == {1}
         assert len(world.ends) - world.extras == sum(
-            slot.arrivals for slot in world.scheduler.slots
+            service.arrivals for service in world.scheduler.services
         )
         if seed % 2:
             assert not any(world.state.values()), "a service outlived the shutdown"
 
 
-class PlansEveryTime(Scheduler):
-    def _plan(self, now):
-        super()._plan(now)
-        self._settled = False
+def plans_every_time(*arguments):
+    scheduler = Scheduler(*arguments)
+    scheduler._shortcut.settle = lambda now: None
+    return scheduler
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -211,8 +211,8 @@ def test_the_shortcut_for_free_swaps_decides_as_the_planner_does(seed):
             if rng.random() < 0.5 and (ready := world.deliverable()):
                 world.finish(rng.choice(ready), True)
             else:
-                world.open.append(Request(rng.choice(scheduler.slots), world.now, None))
+                world.open.append(Request(rng.choice(scheduler.services), world.now, None))
                 world.apply(scheduler.arrive(world.open[-1]))
-            yield sorted(slot.id for slot in scheduler.placed), len(world.serving)
+            yield sorted(service.id for service in scheduler.ledger.placed), len(world.serving)
 
-    assert list(transcript(Scheduler)) == list(transcript(PlansEveryTime))
+    assert list(transcript(Scheduler)) == list(transcript(plans_every_time))

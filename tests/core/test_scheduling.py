@@ -30,11 +30,11 @@ class Story(Simulator):
         return self.finish()
 
     def times(self, verb, name=None):
-        return [t for t, a in self.told if a.verb is verb and name in (None, a.slot.spec.name)]
+        return [t for t, a in self.told if a.verb is verb and name in (None, a.service.spec.name)]
 
     def lines(self):
         moves = [(t, a) for t, a in self.told if a.verb is not Verb.ADMIT]
-        return [f"{t:g} {a.verb.value} {a.slot.spec.name}" for t, a in moves]
+        return [f"{t:g} {a.verb.value} {a.service.spec.name}" for t, a in moves]
 
 
 @EVERY_POLICY
@@ -148,7 +148,7 @@ def test_an_evicted_favourite_returns_ahead_of_its_demand():
     story = Story(2, "ABC")
     story.play(*(r for r in usual if r[1] == "A" or r[0] < 300), (302, "C", 0.1))
     ahead = [a for _, a in story.told if a.verb is Verb.START and "expected" in a.explain()]
-    assert [action.slot.spec.name for action in ahead] == ["B"]
+    assert [action.service.spec.name for action in ahead] == ["B"]
 
 
 def test_an_imposed_threshold_lapses_if_the_controller_goes_quiet():

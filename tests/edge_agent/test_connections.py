@@ -57,7 +57,7 @@ async def test_ambiguous_framing_is_refused_and_never_forwarded(live):
     ):
         status, code = error_of(await edge.raw(request + GET % b""))
         assert status == 400 and code in ("bad_request", "bad_body"), request
-    assert edge.slot("a").arrivals == 0
+    assert edge.service("a").arrivals == 0
 
 
 async def test_a_body_that_goes_wrong_halfway_is_not_finished_for_the_service(live, tmp_path):
@@ -116,7 +116,7 @@ async def test_a_client_that_leaves_the_queue_is_noticed_behind_its_body(live, t
     await edge.holds("a", 0)
     (tmp_path / "go").touch()
     await busy
-    assert (edge.slot("a").phase.value, edge.agent.front.spools.held) == ("stopped", 0)
+    assert (edge.service("a").phase.value, edge.agent.front.spools.held) == ("stopped", 0)
 
 
 async def test_a_body_larger_than_may_wait_arrives_whole(live, tmp_path):

@@ -67,7 +67,7 @@ async def test_a_container_whose_server_has_died_is_replaced(name, live, httpd):
         await asyncio.to_thread(docker, *(word.format(found) for word in kill))
         answers = await asyncio.gather(*(edge.send("a") for _ in range(3)))
         assert [answer.status for answer in answers].count(200) >= 2
-    assert edge.slot("a").starts == 3
+    assert edge.service("a").starts == 3
 
 
 async def test_a_slot_stays_taken_while_the_engine_is_away(name, live, httpd, tmp_path, caplog):
@@ -93,7 +93,7 @@ async def test_a_slot_stays_taken_while_the_engine_is_away(name, live, httpd, tm
         link.close()
     heir = edge.send("b")
     await until(lambda: "its slot stays taken" in caplog.text)
-    assert (edge.slot("b").phase.value, containers(name)) == ("stopped", [("a", "running")])
+    assert (edge.service("b").phase.value, containers(name)) == ("stopped", [("a", "running")])
     door = await asyncio.start_unix_server(relay, path)
     assert ((await heir).status, containers(name)) == (200, [])
     door.close()

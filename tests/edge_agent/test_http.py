@@ -153,7 +153,7 @@ async def test_what_cannot_be_routed_is_refused_and_makes_no_series(live):
             "invalid_request_error",
         )
     assert "intruder" not in await edge.metrics()
-    assert edge.agent.front.spools.held == edge.slot("a").arrivals == 0
+    assert edge.agent.front.spools.held == edge.service("a").arrivals == 0
 
 
 async def test_bodies_read_for_routing_are_limited_each_and_together(live, monkeypatch):
@@ -254,7 +254,7 @@ async def test_every_route_of_the_agent_needs_its_secret_and_services_never_see_
         for path in routes:
             for method in ("GET", "POST"):
                 assert (await edge.ask(path, method, headers=headers, ssl=tls)).status == 401
-    assert edge.slot("a").arrivals == 0
+    assert edge.service("a").arrivals == 0
     for headers in (
         {"Authorization": "Bearer old-key"},
         {"X-API-Key": "new-key", "Authorization": "own"},

@@ -85,7 +85,7 @@ async def test_requests_that_arrive_together_take_one_start_each(live, tmp_path)
         {name: {"command": backend("--gate", tmp_path / "up")} for name in "ABC"}
     )
     requests = [edge.send(name) for name in "ABAACABC"]
-    await until(lambda: sum(edge.slot(name).present for name in "ABC") == 8)
+    await until(lambda: sum(edge.service(name).present for name in "ABC") == 8)
     (tmp_path / "up").touch()
     assert {answer.status for answer in await asyncio.gather(*requests)} == {200}
     assert await edge.metric("slotwise_starts_total") == 3
@@ -98,7 +98,9 @@ async def test_slots_swap_in_parallel(live, tmp_path):
     for wave in (3, 3, 2):
 
         def starting(wave=wave):
-            names = {name for name in services if edge.slot(name).phase.value == "starting"} - done
+            names = {
+                name for name in services if edge.service(name).phase.value == "starting"
+            } - done
             return len(names) == wave and names
 
         for name in await until(starting):
@@ -112,8 +114,8 @@ async def test_a_lone_client_that_moves_on_is_not_kept_waiting(live):
     for _ in range(300):
         await edge.get("a")
     request = edge.send("b")
-    await until(lambda: edge.slot("b").arrivals)
-    assert edge.slot("a").phase.value in ("stopping", "stopped")
+    await until(lambda: edge.service("b").arrivals)
+    assert edge.service("a").phase.value in ("stopping", "stopped")
     assert (await request).status == 200
 
 
@@ -138,7 +140,7 @@ async def test_the_backend_sees_a_client_leave(live, tmp_path):
     request.cancel()
     await until(lambda: events(log, "closed"))
     assert await edge.metric("slotwise_requests_total", outcome="cancelled") == 1
-    assert (edge.slot("a").deliveries, edge.slot("a").service_seconds > 0) == (0, True)
+    assert (edge.service("a").deliveries, edge.service("a").service_seconds > 0) == (0, True)
 
 
 async def test_queue_limits_hold_for_placed_and_unplaced_services(live, tmp_path):
@@ -161,7 +163,9 @@ async def test_idle_timeout_counts_from_the_end_of_the_last_response(live):
     edge = await live.edge({"a": REAL | {"idle_timeout": 0.5}})
     seen = await edge.get("a", "?seconds=0.8")
     await edge.reaches("a", "stopped")
-    assert edge.slot("a").since >= edge.slot("a").last_end + 0.5 > edge.slot("a").added + 1.3
+    assert (
+        edge.service("a").since >= edge.service("a").last_end + 0.5 > edge.service("a").added + 1.3
+    )
     assert not alive(seen["pid"])
 
 
@@ -182,7 +186,7 @@ async def test_a_passive_path_neither_wakes_a_service_nor_counts(live):
         "phase": "stopped",
     }
     assert (await edge.get("a"))["pid"] == (await edge.get("a", "health"))["pid"]
-    assert edge.slot("a").arrivals == 1
+    assert edge.service("a").arrivals == 1
 
 
 async def test_overflow_timeouts_and_failed_starts_go_to_the_origin(live, origin):
@@ -239,7 +243,7 @@ async def test_a_reload_restarts_only_what_changed_and_lets_it_finish(live, tmp_
     edge = await live.edge({"same": REAL, "changed": REAL, "gone": REAL}, capacity=3)
     before = {name: (await edge.get(name))["pid"] for name in ("same", "changed", "gone")}
     under_way = [edge.send(name, f"?gate={tmp_path}/go") for name in ("changed", "gone")]
-    await until(lambda: edge.slot("changed").present and edge.slot("gone").present)
+    await until(lambda: edge.service("changed").present and edge.service("gone").present)
     await edge.reload(
         {"new": REAL, "same": REAL | {"weight": 2}, "changed": REAL | {"env": {"A": "1"}}}
     )

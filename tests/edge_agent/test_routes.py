@@ -90,7 +90,7 @@ async def test_paths_stay_within_an_origin_and_a_browser_gets_its_slash(live):
     ):
         assert (await (await edge.send("s", path)).json())["error"]["code"] == "bad_path", path
     assert (await edge.ask("/v1/../../x", "POST", json={"model": "s"})).status == 400
-    assert edge.slot("s").arrivals == 0
+    assert edge.service("s").arrivals == 0
     assert (await edge.send("s", "a/../b..?../..")).status == 502
     answer = await edge.ask("/upstream/a?x=1", headers=OPENS)
     assert (answer.status, answer.headers["Location"]) == (307, "./a/?x=1")
@@ -126,7 +126,7 @@ async def test_cors_admits_the_listed_origins_to_the_model_routes(live, cors, al
         assert (answer.status, answer.headers["Access-Control-Allow-Headers"]) == (204, "x-one")
         missing = await edge.ask("/v1/x?model=b", headers={"Origin": allowed})
         assert missing.headers["Access-Control-Allow-Origin"] == allowed
-    assert edge.slot("a").arrivals == 0
+    assert edge.service("a").arrivals == 0
     for own in (edge.url, "vscode-webview://x"):
         assert (await edge.ask("/v1/x?model=a", headers={"Origin": own})).status == 200
 
@@ -148,7 +148,7 @@ async def test_the_waiting_page_keeps_one_place_in_line_across_its_reloads(live,
     (tmp_path / "up").touch()
     await until(lambda: shows(b'"pid"'))
     await asyncio.gather(*others)
-    assert edge.slot("<b>").arrivals == edge.slot("<b>").deliveries == 1
+    assert edge.service("<b>").arrivals == edge.service("<b>").deliveries == 1
 
 
 async def test_the_waiting_page_tells_of_a_failure_and_gives_up_a_closed_tab(live, monkeypatch):
@@ -170,7 +170,7 @@ async def test_an_old_tabs_polls_do_not_take_the_slot_from_the_app_opened_last(l
     for name in ("old", "new"):
         await edge.get(name, headers=OPENS)
     poll = await edge.send("old", "poll", headers=polls(edge, "old"))
-    assert (poll.status, edge.slot("old").arrivals) == (503, 1)
+    assert (poll.status, edge.service("old").arrivals) == (503, 1)
     await edge.get("old", "click", method="POST", headers=polls(edge, "old"))
     await edge.get("new", "poll", headers=polls(edge, "new"))
     await edge.get("old", "called", headers=polls(edge, "new"))
@@ -191,7 +191,7 @@ async def test_a_silent_feed_gives_way_and_holds_its_service_again_if_it_speaks(
         await edge.get("b")
         with pytest.raises(aiohttp.ClientPayloadError):
             await answer.read()
-    assert (edge.slot("a").arrivals, edge.slot("a").deliveries) == (1, 1)
+    assert (edge.service("a").arrivals, edge.service("a").deliveries) == (1, 1)
     assert await edge.metric("slotwise_requests_total", outcome="served", service="a") == 1
     assert (await edge.send("a", "events", headers=feed)).status == 503
     await edge.get("a", headers=OPENS)

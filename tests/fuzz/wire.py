@@ -29,7 +29,7 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.runtime import Runtime
 
 from slotwise.config.edge import EdgeConfig
-from slotwise.service.credentials import Secrets
+from slotwise.daemon.credentials import Secrets
 
 SERVICES = {
     "a": {"passive_paths": ["/p/*.x"], "served_name": "b", "hosts": ["h"], "waiting_page": True},

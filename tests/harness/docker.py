@@ -42,6 +42,6 @@ def build_httpd():
 
 def containers(edge):
     """Each service of an edge that has a container, with that container's state."""
-    columns = '{{.Label "slotwise.service"}} {{.State}}'
+    columns = '{{.Label "slotwise.daemon"}} {{.State}}'
     lines = docker("ps", "-a", "--filter", f"label=slotwise.edge={edge}", "--format", columns)
     return sorted(tuple(line.split()) for line in lines.splitlines())

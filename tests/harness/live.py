@@ -92,14 +92,14 @@ class Edge:
         self.url = f"http://{agent.address}"
         self._writers = []  # a collected one would close its connection
 
-    def slot(self, name):
+    def service(self, name):
         return self.agent.runtime.scheduler.by_name[name]
 
     async def reaches(self, name, phase):
-        await until(lambda: self.slot(name).phase.value == phase)
+        await until(lambda: self.service(name).phase.value == phase)
 
     async def holds(self, name, requests):
-        await until(lambda: self.slot(name).present == requests)
+        await until(lambda: self.service(name).present == requests)
 
     def open(self, path, method="GET", **options):
         url = URL(self.url + path, encoded=True)

@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
-from slotwise.service.credentials import presented_secret
+from slotwise.daemon.credentials import presented_secret
 
 _OPEN_PATHS = ("/healthz", "/readyz")  # for orchestrators' probes; they say nothing else
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"

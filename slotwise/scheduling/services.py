@@ -1,37 +1,12 @@
-"""The scheduler's state: one Slot for each service, one Request for each request."""
+"""A service as the scheduler sees it, and its requests."""
 
 import math
 from collections import OrderedDict
-from collections.abc import Sequence
-from enum import Enum
 from typing import Any
 
 from slotwise.model import ServiceSpec
+from slotwise.scheduling.phases import DRAINING, NEXT, PAUSED, RUNNING, STOPPED, UNPLACED, Phase
 from slotwise.totals import TALLY_STATES
-
-
-class Phase(Enum):
-    """Where a service is in its life cycle.
-
-    STOPPED -> STARTING -> RUNNING <-> DRAINING -> STOPPING -> STOPPED      (evict: stop)
-    RUNNING -> PAUSING -> PAUSED -> RESUMING -> RUNNING                     (evict: pause)
-
-    A failure leads from any phase to STOPPING. All phases but STOPPED and PAUSED take capacity.
-    PAUSING and RESUMING are skipped where a freeze is instant.
-    """
-
-    STOPPED = "stopped"
-    STARTING = "starting"
-    RUNNING = "running"
-    DRAINING = "draining"
-    STOPPING = "stopping"
-    PAUSING = "pausing"
-    PAUSED = "paused"
-    RESUMING = "resuming"
-
-
-# Plain names, because a look-up on an Enum class is slow enough to show in the hot path.
-STOPPED, STARTING, RUNNING, DRAINING, STOPPING, PAUSING, PAUSED, RESUMING = Phase
 
 UNLIMITED = 2**29  # a small int, which compares faster than infinity
 
@@ -39,10 +14,10 @@ UNLIMITED = 2**29  # a small int, which compares faster than infinity
 class Request:
     """A request from its arrival to its end. `payload` belongs to whoever drives the scheduler."""
 
-    __slots__ = ("admitted", "arrived", "extra", "owed", "payload", "slot")
+    __slots__ = ("admitted", "arrived", "extra", "owed", "payload", "service")
 
-    def __init__(self, slot: "Slot", arrived: float, payload: Any) -> None:
-        self.slot = slot
+    def __init__(self, service: "Service", arrived: float, payload: Any) -> None:
+        self.service = service
         self.arrived = arrived
         self.payload = payload
         self.admitted = math.inf
@@ -52,19 +27,16 @@ class Request:
         """It stands for work that is under way already, so max_concurrency does not count it."""
 
 
-class Slot:
-    """One service: its phase, its requests, its deadlines and its running totals."""
+class Service:
+    """One service: its phase, its requests and its running totals."""
 
     __slots__ = (
         "added",
         "arrivals",
         "clock",
         "deliveries",
-        "due",
-        "entry",
         "failures",
         "id",
-        "index",
         "last_end",
         "last_miss",
         "latency",
@@ -76,13 +48,11 @@ class Slot:
         "present",
         "queue",
         "retry_at",
-        "row",
         "service_seconds",
         "serving",
         "since",
         "size",
         "spec",
-        "stale_at",
         "start_seconds",
         "starts",
         "tallies",
@@ -109,16 +79,6 @@ class Slot:
         """What runs is no longer what is configured, so it must stop."""
         self.failures = 0
         self.retry_at = -math.inf
-        self.due = math.inf
-        """When its timer fires next."""
-
-        self.row: Sequence[float] | None = None
-        """Its index by state, if that is all that its index depends on."""
-        self.index = 0.0
-        self.stale_at = -math.inf
-        """Until then, `index` need not be computed again."""
-        self.entry: tuple[float, float, int] | None = None
-        """Its place among the waiters."""
 
         self.added = self.clock = now
         self.arrivals = self.deliveries = self.starts = 0
@@ -127,11 +87,44 @@ class Slot:
 
     @property
     def placed(self) -> bool:
-        return self.phase is not STOPPED and self.phase is not PAUSED
+        return self.phase not in UNPLACED
 
     @property
     def mean_start_time(self) -> float:
         return self.start_seconds / max(self.starts, 1)
+
+    @property
+    def hold_time(self) -> float:
+        """How long promised requests may keep it from being paused."""
+        return min(self.spec.max_wait, self.spec.drain_timeout)
+
+    def is_held(self, now: float) -> bool:
+        return self.owed > 0 and self.spec.pauses and now < self.since + self.hold_time
+
+    def enter(self, phase: Phase, now: float) -> None:
+        """The only way in which a phase changes."""
+        if phase not in NEXT[self.phase]:
+            raise RuntimeError(f"{self.spec.name} cannot go from {self.phase} to {phase}")
+        self.phase, self.since = phase, now
+
+    def adopt(self, spec: ServiceSpec, now: float, *, restart: bool) -> None:
+        """New terms. If what runs no longer meets them, it is outdated."""
+        old, self.spec = self.spec, spec
+        self.limit = (spec.max_concurrency or UNLIMITED) + sum(r.extra for r in self.serving)
+        if not self.placed:
+            self.size = spec.size
+        if restart or spec.retired or (spec.size, spec.pauses) != (old.size, old.pauses):
+            self.outdated, self.failures = self.phase is not STOPPED, 0
+            if self.retry_at < math.inf:
+                self.retry_at = now
+
+    def occupy(self, request: Request, now: float) -> None:
+        if self.phase is PAUSED and not self.serving:
+            self.since = now  # its wait begins here, not at the pause
+        self.advance(now, 1)
+        request.admitted, request.extra = now, True
+        self.serving[request] = None
+        self.limit += 1
 
     def advance(self, now: float, change: int = 0) -> None:
         """Books the time since the last call, and then a change in the requests present."""

@@ -1,0 +1,101 @@
+"""Asks the planner for a plan and follows it, and knows which events could change the last one."""
+
+import math
+from collections.abc import Sequence
+
+from slotwise.scheduling.actions import Cause, Swap
+from slotwise.scheduling.free_swaps import FreeSwaps
+from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.lifecycle import Lifecycle
+from slotwise.scheduling.line import WaitingLine
+from slotwise.scheduling.phases import DRAINING, RUNNING
+from slotwise.scheduling.planner import Plan, Planner
+from slotwise.scheduling.reasons import Reasons
+from slotwise.scheduling.services import Service
+from slotwise.scheduling.timers import Timers
+
+_NO_PLAN = Plan(bar=math.inf)
+
+
+class Placer:
+    def __init__(
+        self,
+        line: WaitingLine,
+        ledger: Ledger,
+        timers: Timers,
+        moves: Lifecycle,
+        shortcut: FreeSwaps,
+    ) -> None:
+        self._line, self._ledger, self._timers = line, ledger, timers
+        self._moves, self._shortcut = moves, shortcut
+        self._planner, self._reasons = Planner(line, ledger), Reasons()
+        self._plan = _NO_PLAN
+        self._ahead_at = -math.inf
+
+    def configure(self, services: Sequence[Service]) -> None:
+        sizes = {size for service in services for size in (service.size, service.spec.size)}
+        self._planner.all_alike = len(sizes) == 1
+        self._shortcut.configure(services)
+
+    def arrival_matters(self, service: Service) -> bool:
+        """False for a waiter that still stands below the one at which the last plan gave up."""
+        standing, gave_up_at = self._line.standings.get(service), self._plan.gave_up_at
+        if standing is None or gave_up_at is None or self._shortcut.applies or self._line.urgent:
+            return True
+        return standing >= gave_up_at
+
+    def delivery_matters(self, service: Service, now: float) -> bool:
+        """Whether a plan could come out differently, now that a request in service has ended."""
+        if service.phase is DRAINING:
+            return False
+        if service.phase is not RUNNING or self._shortcut.applies or self._line.urgent:
+            return True
+        if self._line.standings:
+            return self._moves.policy.may_yield(service, self._plan.bar, now)
+        return not service.present and now >= self._ahead_at
+
+    def place(self, now: float) -> None:
+        moves = self._moves
+        self._plan = plan = self._follow_a_plan(now) if self._line.standings else _NO_PLAN
+        if moves.draining:
+            wanted = {swap.loser for swap in plan.evictions}
+            for service in [s for s in moves.draining if s not in wanted and not s.outdated]:
+                self._reasons.forget(service)
+                moves.reopen(service, now)
+        if self._shortcut.applies or self._shortcut.open:
+            self._shortcut.settle(now)
+        if not (self._line.standings or self._shortcut.applies or moves.closing):
+            self._look_ahead(now)
+
+    def _follow_a_plan(self, now: float) -> Plan:
+        line, moves, reasons = self._line, self._moves, self._reasons
+        for service in line.outdated(now):
+            moves.line_up(service, now)
+        plan = self._planner.plan(moves.policy, now)
+        self._timers.wake_by(plan.review_at)
+        for swap in plan.evictions:
+            reasons.note(swap)
+            moves.evict(swap.loser, swap, now)
+        for waiter in plan.arrivals:
+            if waiter.size > self._ledger.free:
+                break
+            reasons.forget(waiter)
+            reason = reasons.for_start(waiter, line.index(waiter), self._planner.cause(waiter))
+            self._ahead_at = now
+            moves.place(waiter, reason, now)
+        return plan
+
+    def _look_ahead(self, now: float) -> None:
+        """With nobody waiting, the policy may want a service started before it is asked for."""
+        moves = self._moves
+        if now >= self._ahead_at:
+            pair, self._ahead_at = moves.policy.ahead(self._ledger.placed, now)
+            if pair is not None:
+                swap = Swap(Cause.AHEAD, *pair[0], *pair[1])
+                self._reasons.note(swap)
+                moves.evict(swap.loser, swap, now)
+                moves.want(swap.winner, now)
+                moves.line_up(swap.winner, now)
+                self._plan = self._follow_a_plan(now)
+        if self._ahead_at > now:
+            self._timers.wake_by(self._ahead_at)
