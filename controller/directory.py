@@ -146,6 +146,8 @@ class Directory:
         if self._looks_further(forwarded):
             owners = {*(await self._owners()).values()}
             answers, troubles = await self._peers.ask_all(owners, "LocateService", request)
+            if (own := self.fleet.address) in owners:
+                troubles[own] = f"some edges are held by another controller that advertises {own}"
             for answer in answers:
                 found |= {
                     at.edge: at for at in pb.LocateServiceResponse.FromString(answer).locations

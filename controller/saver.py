@@ -39,6 +39,8 @@ class Saver:
     def forget(self, edge: str) -> None:
         self._unsaved.pop(edge, None)
         self._not_before.pop(edge, None)
+        if not self._unsaved:
+            self._troubles.clear("checkpoints", "")
 
     def due(self) -> list[str]:
         now = monotonic()

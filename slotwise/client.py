@@ -108,5 +108,7 @@ class Client:
             return InputError(details)
         if code in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
             cause = details.rpartition("last error: ")[2]
+            if "etcd" in cause:
+                return SlotwiseError(f"the controller at {self._address} has no store: {cause}")
             return SlotwiseError(f"cannot reach the controller at {self._address}: {cause}")
         return SlotwiseError(f"the controller at {self._address} refused: {details}")

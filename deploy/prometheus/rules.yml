@@ -24,6 +24,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The agent at {{ $labels.instance }} cannot be scraped"
+      - alert: SlotwiseControllerGone
+        expr: up{job="slotwise-controller"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The controller at {{ $labels.instance }} cannot be scraped"
       - alert: SlotwiseEdgeDisconnected
         expr: max by (edge) (slotwise_controller_edge_connected) == 0
         for: 5m

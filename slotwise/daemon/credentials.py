@@ -4,12 +4,15 @@ import base64
 import hashlib
 import hmac
 import os
+import re
 import ssl
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from slotwise.config.text import read_text
 from slotwise.errors import InputError
+
+_OUT_OF_DATE = (9, 10)  # OpenSSL's codes
 
 
 def read_bytes(path: Path) -> bytes:
@@ -22,7 +25,7 @@ def read_bytes(path: Path) -> bytes:
 def read_secrets(path: Path | None, variable: str) -> list[str]:
     """The secrets in a file, or else in a variable. Several may be given, so as to rotate them."""
     text = read_text(path) if path else os.environ.get(variable, "")
-    secrets = text.replace(",", " ").split()
+    secrets = re.sub(r"(?m)(^|\s)#( .*)?$", "", text).replace(",", " ").split()
     if not secrets and (path or text):
         raise InputError(f"{path or variable}: it holds no secret")
     if not all(secret.isascii() and secret.isprintable() for secret in secrets):
@@ -80,7 +83,7 @@ def check_tls(cert: Path | None, key: Path | None, ca: Path | None = None) -> ss
         if ca:
             context.load_verify_locations(ca)
     except OSError:
-        raise InputError(f"{ca} holds no PEM certificate") from None
+        raise InputError(f"{ca} is not a file of whole PEM certificates") from None
     return context
 
 
@@ -97,7 +100,22 @@ class ServerTls:
     def prepare(self, cert: Path | None, key: Path | None) -> Callable[[], None]:
         """Reads the files again, and returns what puts them in force for new connections."""
         fresh = check_tls(cert, key)
+        _check_dates(fresh, cert)
         return lambda: setattr(self, "_current", fresh)
+
+
+def _check_dates(context: ssl.SSLContext, cert: Path | None) -> None:
+    """By a handshake in memory, with a client that trusts this very certificate."""
+    trusting = ssl.create_default_context(cafile=cert)
+    trusting.check_hostname, trusting.verify_flags = False, ssl.VERIFY_X509_PARTIAL_CHAIN
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    client, server = trusting.wrap_bio(down, up), context.wrap_bio(up, down, server_side=True)
+    for end in (client, server, client):
+        try:
+            end.do_handshake()
+        except ssl.SSLError as error:
+            if getattr(error, "verify_code", 0) in _OUT_OF_DATE:
+                raise InputError(f"{cert} has expired, or is not valid yet") from None
 
 
 def all_of(steps: Iterable[Callable[[], None]]) -> Callable[[], None]:

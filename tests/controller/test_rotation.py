@@ -4,14 +4,17 @@ import http.client
 import shutil
 import signal
 import ssl
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 import trustme
 
 from slotwise import Client, SlotwiseError
-from tests.harness.programs import backend, free_port, wait_until, write_edge
+from tests.harness.programs import backend, free_port, need, wait_until, write_edge
 
 
 class Secrets:
@@ -29,7 +32,7 @@ class Secrets:
         self.own = {"cert": folder / f"{generation}.pem", "key": folder / f"{generation}.pem"}
         made.private_key_and_cert_chain_pem.write_to_path(self.own["cert"])
         for role in ("agent", "reader", "key"):
-            (folder / role).write_text(f"{role}-{generation}\n")
+            (folder / role).write_text(f"# not {role}-1 or {role}-2\n{role}-{generation}\n")
 
     def client(self, address, token=None):
         return Client(address, token=token or self.token, ca=self.ca, **self.own)
@@ -130,3 +133,17 @@ def test_a_sighup_while_it_is_still_importing_is_a_reload(programs, tmp_path, ki
     program.signal(signal.SIGHUP)
     program.event("reloaded")
     assert program.stop() == 0
+
+
+async def test_a_certificate_that_no_client_could_use_is_not_put_in_force(live, pki, tmp_path):
+    own = pki.issue("controller")
+    controller = await live.controller(tls_cert=own.cert, tls_key=own.key)
+    settings, both = controller.fleet.settings, tmp_path / "both.pem"
+    expired = trustme.CA().issue_cert("127.0.0.1", not_after=datetime(2020, 1, 1))
+    expired.private_key_and_cert_chain_pem.write_to_path(both)
+    with pytest.raises(SlotwiseError, match="has expired"):
+        controller.prepare(replace(settings, tls_cert=both, tls_key=both))
+    make = [need("openssl"), "req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=a"]
+    subprocess.run([*make, "-keyout", own.key, "-out", own.cert], check=True, capture_output=True)
+    with pytest.raises(SlotwiseError, match="gRPC cannot use"):
+        controller.prepare(settings)

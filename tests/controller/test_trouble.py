@@ -110,9 +110,8 @@ async def test_a_wrong_advertise_does_not_make_live_edges_look_gone(
     for answer in (listed, placement):
         assert answer.connected and "--advertise" in answer.trouble
     assert "--advertise" in caplog.text and await troubles(live, one, "peer") == 1
-    if advertised == "nobody":
-        located = await queries.LocateService(pb.LocateServiceRequest(service="a"))
-        assert str(wrong) in located.trouble
+    located = await queries.LocateService(pb.LocateServiceRequest(service="a"))
+    assert str(wrong) in located.trouble
 
 
 async def test_one_bad_record_hides_no_other_and_a_gone_edge_is_in_the_metrics(

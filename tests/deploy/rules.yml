@@ -25,6 +25,8 @@ tests:
       - {series: 'slotwise_controller_store_errors_total{instance="good"}', values: 3+0x30}
       - {series: 'slotwise_controller_troubles{instance="bad",kind="peer"}', values: 1+0x30}
       - {series: 'slotwise_controller_troubles{instance="good",kind="peer"}', values: 0+0x23 1 1 0+0x4}
+      - {series: 'up{instance="bad",job="slotwise-controller"}', values: 0+0x30}
+      - {series: 'up{instance="good",job="slotwise-controller"}', values: 1+0x30}
     promql_expr_test:
       - expr: instance_service:slotwise_queue_wait_seconds:p99{instance="bad"} > bool 75
         eval_time: 25m
@@ -40,3 +42,4 @@ tests:
           - {labels: '{alertname="SlotwiseThrashing",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseStoreFailing",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseControllerTrouble",instance="bad"}', value: 1}
+          - {labels: '{alertname="SlotwiseControllerGone",instance="bad"}', value: 1}
