@@ -9,6 +9,7 @@ Each folder in DIR holds an edge.yaml and a trace.csv. With no DIR, the traces o
 import argparse
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -28,13 +29,13 @@ _HEADINGS = (
 )
 
 
-def _row(*cells: str) -> None:
+def row(*cells: str) -> None:
     print("|", " | ".join(cells), "|", flush=True)
 
 
 def compare(root: Path) -> None:
-    _row(*_HEADINGS)
-    _row("---", *["--:"] * (len(_HEADINGS) - 1))
+    row(*_HEADINGS)
+    row("---", *["--:"] * (len(_HEADINGS) - 1))
     ratios, slowest = [], 0.0
     for file in sorted(root.glob("*/edge.yaml")):
         began = time.perf_counter()
@@ -45,14 +46,14 @@ def compare(root: Path) -> None:
         waits, lru = [each.mean_wait_seconds for each in (ours, *others.values())], others["lru"]
         tail = ours.p99_wait_seconds / lru.p99_wait_seconds
         ratios.append((waits[0] / min(waits[1:]), waits[0] / lru.mean_wait_seconds, tail))
-        _row(file.parent.name, *(f"{value:.3f}" for value in (*waits, *ratios[-1])))
+        row(file.parent.name, *(f"{value:.3f}" for value in (*waits, *ratios[-1])))
     means = (f"**{geometric_mean(column):.3f}**" for column in zip(*ratios, strict=True))
-    _row("Geometric mean", *[""] * (1 + len(BASELINES)), *means)
+    row("Geometric mean", *[""] * (1 + len(BASELINES)), *means)
     print(f"\nMean waits are in seconds. The slowest run of ucb-whittle took {slowest:.1f} s.")
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(compare: Callable[[Path], None], description: str | None) -> None:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("folder", type=Path, nargs="?")
     if folder := parser.parse_args().folder:
         if not any(folder.glob("*/edge.yaml")):
@@ -62,3 +63,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as made:
             traffic.write_all(Path(made), 1)
             compare(Path(made))
+
+
+if __name__ == "__main__":
+    main(compare, __doc__)

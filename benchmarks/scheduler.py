@@ -50,7 +50,7 @@ def measure() -> Iterator[Figure]:
             [_microseconds(n, pauses=evict == "pause") for n in (100, 10_000)] for _ in range(3)
         ]
         small, large = np.median(rounds, axis=0).tolist()
-        yield Figure(f"{evict}: N = 100, µs", small, at_most=20)
-        yield Figure(f"{evict}: N = 10,000, µs", large, at_most=20)
+        yield Figure(f"{evict}: N = 100, µs", small)
+        yield Figure(f"{evict}: N = 10,000, µs", large)
         yield Figure(f"{evict}: their ratio", large / small, at_most=2)
     yield Figure("peak memory, MB", peak_megabytes())

@@ -21,7 +21,7 @@ from controller.attic import Attic
 from controller.ledger import Ledger
 from slotwise.errors import SlotwiseError
 from slotwise.model import Floats
-from slotwise.totals import Totals
+from slotwise.totals import WAKES, Totals
 from slotwise.v1 import agent_pb2
 from slotwise.wire.hello import decode_hello
 
@@ -52,9 +52,9 @@ def flatten(checkpoint: Checkpoint) -> list[bytes]:
     ledger = checkpoint.ledger
     arrays = {f"learned/{name}": array for name, array in checkpoint.learned.items()}
     arrays |= {f"attic/{name}": array for name, array in checkpoint.attic.rows.items()}
-    arrays["lifetime"] = ledger.lifetime
+    arrays |= _in_two("lifetime", ledger.lifetime)
     for number, totals in enumerate(ledger.boots.values()):
-        arrays[f"boot/{number}"] = totals.columns
+        arrays |= _in_two(f"boot/{number}", totals.columns)
         if totals.tallies is not None:
             arrays[f"boot/{number}/tallies"] = totals.tallies
     hello = checkpoint.hello.SerializeToString()
@@ -108,9 +108,11 @@ def _decode(body: bytes) -> Checkpoint:
         arrays[name] = np.frombuffer(body, "<f8", math.prod(shape), at).reshape(shape).copy()
         at += arrays[name].nbytes
     ledger = Ledger(len(hello.services))
-    ledger.lifetime, ledger.older = arrays["lifetime"], header["older_boots"]
+    ledger.lifetime, ledger.older = _joined("lifetime", arrays), header["older_boots"]
     for number, boot in enumerate(header["boots"]):
-        ledger.boots[boot] = Totals(arrays[f"boot/{number}"], arrays.get(f"boot/{number}/tallies"))
+        ledger.boots[boot] = Totals(
+            _joined(f"boot/{number}", arrays), arrays.get(f"boot/{number}/tallies")
+        )
     learned, absent = (under(arrays, prefix) for prefix in ("learned/", "attic/"))
     attic, (epoch, sequence) = Attic(header.get("absent_for", {}), absent), header["version"]
     return Checkpoint(
@@ -120,3 +122,15 @@ def _decode(body: bytes) -> Checkpoint:
 
 def under(arrays: dict[str, Floats], prefix: str) -> dict[str, Floats]:
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def _in_two(name: str, columns: Floats) -> dict[str, Floats]:
+    """The wakes go apart, so that a reader that knows nothing of them finds what it expects."""
+    wakes = {f"{name}/wakes": columns[WAKES:]} if columns[WAKES:].any() else {}
+    return {name: columns[:WAKES]} | wakes
+
+
+def _joined(name: str, arrays: dict[str, Floats]) -> Floats:
+    columns = Totals.zeros(arrays[name].shape[-1]).columns
+    columns[:WAKES], columns[WAKES:] = arrays[name], arrays.get(f"{name}/wakes", 0.0)
+    return columns

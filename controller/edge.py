@@ -20,7 +20,7 @@ from slotwise.policies import Truth, make_learner
 from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, OBSERVED, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.hello import decode_hello
-from slotwise.wire.reports import LARGEST_TOTAL, check_placement
+from slotwise.wire.reports import AS_SLEEP, LARGEST_TOTAL, check_placement
 from slotwise.wire.tables import encode_table
 
 log = logging.getLogger(__name__)
@@ -163,9 +163,13 @@ class Edge:
 
         self._uptime, self.heard_at = report.uptime_seconds, time.monotonic()
         if has_placement:
-            self.history.add_placement(report.placement, self.heard_at)
             self.placement = agent_pb2.PlacementReport()
             self.placement.CopyFrom(report.placement)  # or it would hold on to the whole report
+            phases = self.placement.phases
+            for at, position in enumerate(self.placement.services):
+                if self.spec.services[position].sleeps:
+                    phases[at] = AS_SLEEP.get(phases[at], phases[at])
+            self.history.add_placement(self.placement, self.heard_at)
             self.notify()
         if delta is None:
             return False
@@ -194,7 +198,7 @@ class Edge:
 
     def next_push(self) -> agent_pb2.TablePush:
         """The newest rows of all the services that changed since the last push."""
-        push = encode_table(self.learner.table(np.flatnonzero(self._unsent)))
+        push = encode_table(self.learner.push(np.flatnonzero(self._unsent)))
         self._unsent[:] = self._push_due = False
         self.version = (self.version[0], self.version[1] + 1)
         push.version.epoch, push.version.sequence = self.version

@@ -8,14 +8,20 @@ from controller.edge import Edge
 from slotwise.errors import InputError, suggestion
 from slotwise.index.table import COUNTS, LEVELS, LOWEST_LEVEL
 from slotwise.learning.gamma import CONFIDENCE
-from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, STARTS
+from slotwise.model import ServiceSpec
+from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, STARTS, WAKES
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.v1 import types_pb2
 from slotwise.wire.hello import OBJECTIVES
 from slotwise.wire.reports import UNPLACED
 
 _ABSENT = (types_pb2.PHASE_STOPPED, 0, 0)
-_HOSTING = (types_pb2.PHASE_RUNNING, types_pb2.PHASE_RESUMING, types_pb2.PHASE_STARTING)
+_HOSTING = (
+    types_pb2.PHASE_RUNNING,
+    types_pb2.PHASE_RESUMING,
+    types_pb2.PHASE_WAKING,
+    types_pb2.PHASE_STARTING,
+)
 
 
 def placement(edge: Edge) -> bytes:
@@ -33,6 +39,10 @@ def placement(edge: Edge) -> bytes:
         message.table_version.CopyFrom(edge.applied)
         columns = zip(report.phases, report.queued, report.in_service, strict=True)
         states = dict(zip(report.services, columns, strict=True))
+        homes = dict(zip(report.services, report.homes, strict=False))
+        message.devices.extend(report.devices)
+        if edge.hello.HasField("sleep_capacity"):
+            message.sleep_capacity = edge.hello.sleep_capacity
         arrivals = np.minimum(edge.ledger.lifetime[ARRIVALS], 2**62).astype(np.int64).tolist()
         for position, spec in enumerate(edge.spec.services):
             if not spec.retired or position in states:
@@ -41,11 +51,14 @@ def placement(edge: Edge) -> bytes:
                     name=spec.name,
                     placed=phase not in UNPLACED,
                     phase=phase,
-                    size=spec.size,
+                    size=_size(spec),
                     queued=queued,
                     in_service=in_service,
                     arrivals=arrivals[position],
+                    devices=homes[position].split(",") if homes.get(position) else (),
                 )
+                if phase == types_pb2.PHASE_ASLEEP:
+                    message.asleep += spec.size
         edge.cached_answer = answer.SerializeToString()
     return edge.cached_answer + pb.GetPlacementResponse(age_seconds=edge.age).SerializeToString()
 
@@ -58,7 +71,9 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         connected=edge.connected,
         age_seconds=edge.age,
         capacity=edge.spec.capacity,
-        used=min(sum(services[s].size for s, phase in states if phase not in UNPLACED), 2**32 - 1),
+        used=min(
+            sum(_size(services[s]) for s, phase in states if phase not in UNPLACED), 2**32 - 1
+        ),
         services=sum(not service.retired for service in services),
         queued=sum(report.queued),
         arrivals=_whole(edge.ledger.lifetime[ARRIVALS].sum()),
@@ -129,7 +144,7 @@ def estimates(edge: Edge) -> pb.GetEstimatesResponse:
         age_seconds=edge.age,
     )
     arrival, delivery, start_time = edge.learner.estimates.intervals()
-    lifetime = edge.ledger.lifetime.T.tolist()
+    lifetime, wake_times = edge.ledger.lifetime.T.tolist(), edge.learner.wakes.seconds()
     for i, (spec, totals) in enumerate(zip(edge.spec.services, lifetime, strict=True)):
         if not spec.retired:
             rates = [
@@ -144,6 +159,8 @@ def estimates(edge: Edge) -> pb.GetEstimatesResponse:
                 arrivals=_whole(totals[ARRIVALS]),
                 deliveries=_whole(totals[DELIVERIES]),
                 starts=_whole(totals[STARTS]),
+                wakes=_whole(totals[WAKES]),
+                wake_seconds=wake_times.get(i, 0.0),
                 mean_latency_seconds=totals[LATENCY] / max(totals[DELIVERIES], 1),
             )
     return response
@@ -158,3 +175,7 @@ def history(edge: Edge, *, decisions_only: bool) -> pb.GetHistoryResponse:
 
 def _whole(count: float) -> int:
     return min(int(count), 2**63)
+
+
+def _size(spec: ServiceSpec) -> int:
+    return 0 if spec.seats == ((),) else spec.size

@@ -110,9 +110,10 @@ async def run_agent(
         stack.callback(front_socket.close)
         admin_socket, admin = listen(config.admin)
         stack.callback(admin_socket.close)
-        drivers = Drivers(boot_id, seed)
+        drivers = Drivers(config.name, boot_id, seed)
         stack.push_async_callback(drivers.close)
         await drivers.prepare(config)
+        await drivers.stop_leftovers(config)
 
         access_log = AccessLog(config.access_log) if config.access_log else None
         if access_log is not None:
@@ -141,7 +142,7 @@ async def run_agent(
         runtime.carry_out([])  # sets the timer that starts the pinned services
         log.info(
             "edge %s ready: %d services in capacity %d, requests on %s://%s, metrics on %s",
-            *(config.name, len(config.services), config.capacity, scheme, address, admin),
+            *(config.name, len(config.services), config.total_capacity, scheme, address, admin),
             extra=fields(event="agent_ready", listen=address.port, admin=admin.port),
         )
         try:

@@ -43,8 +43,8 @@ class BusyWatch:
         while True:
             await wait_for(self._suspected, _BUSY_SECONDS if self._work else _IDLE_SECONDS)
             self._suspected.clear()
-            busy = None if self._driver.paused else await self._ask()
-            if busy:
+            busy = None if self._driver.paused or self._driver.asleep else await self._ask()
+            if busy and not self._driver.asleep:
                 self._hold()
             elif busy is not None and self._work is not None and not self._suspected.is_set():
                 work, self._work = self._work, None

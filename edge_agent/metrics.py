@@ -15,6 +15,7 @@ from edge_agent.access_log import AccessLog
 from edge_agent.link import Link
 from edge_agent.runtime import Runtime
 from slotwise.daemon.exposition import family, label
+from slotwise.scheduling.phases import ASLEEP
 from slotwise.scheduling.services import Service
 
 OUTCOMES: Final = ("served", "origin", "rejected", "timeout", "failed", "cancelled")
@@ -78,19 +79,26 @@ class AgentMetrics(Collector):
         self._runtime, self._counts, self._link = runtime, counts, link
 
     def by_service(self) -> Iterator[str]:
-        counts, done = self._counts, self._runtime.actions
+        counts, done = self._counts, self._runtime.journal.counts
         services = [
             service for service in self._runtime.scheduler.services if not service.spec.retired
         ]
 
-        def each(name: str, kind: str, text: str, lines: str, read: _Reading) -> Iterator[str]:
+        def each(
+            name: str,
+            kind: str,
+            text: str,
+            lines: str,
+            read: _Reading,
+            whose: list[Service] = services,
+        ) -> Iterator[str]:
             """In `lines`, NAME is the family, {0} the service's label, and {1} on its readings."""
             fill = lines.replace("NAME", f"slotwise_{name}").format
 
             def written(service: Service) -> str:
                 return fill(label("service", service.spec.name), *read(service))
 
-            return family(f"slotwise_{name}", kind, text, services, written)
+            return family(f"slotwise_{name}", kind, text, whose, written)
 
         text = "Latency of the requests that were served here."
         yield from each(
@@ -115,9 +123,19 @@ class AgentMetrics(Collector):
             "pauses_total": ("Evictions by pausing.", lambda s: done[s, "pause"]),
             "failures_total": ("Failed starts and crashes.", lambda s: done[s, "fail"]),
         }
-        for name, (text, one) in readings.items():
-            kind = "counter" if name.endswith("_total") else "gauge"
-            yield from each(name, kind, text, "NAME{{{0}}} {1}\n", _alone(one))
+        of_sleep: dict[str, tuple[str, Callable[[Service], float]]] = {
+            "asleep": ("1 if the service is asleep.", lambda s: s.phase is ASLEEP),
+            "sleeps_total": ("Evictions to sleep.", lambda s: done[s, "sleep"]),
+            "wakes_total": ("Wakes begun.", lambda s: done[s, "wake"]),
+            "wake_seconds_total": ("Time taken by successful wakes.", lambda s: s.wake_seconds),
+        }
+        sleepers = [service for service in services if service.spec.sleeps]
+        for name, (text, one) in (readings | of_sleep).items():
+            kind, whose = (
+                "counter" if name.endswith("_total") else "gauge",
+                sleepers if name in of_sleep else services,
+            )
+            yield from each(name, kind, text, "NAME{{{0}}} {1}\n", _alone(one), whose)
 
         def sent(entry: tuple[tuple[Service, str], int]) -> str:
             (service, reason), number = entry
@@ -130,7 +148,7 @@ class AgentMetrics(Collector):
     def collect(self) -> Iterator[Metric]:
         link, config = self._link, self._runtime.config
         for name, text, value in (
-            ("capacity", "The edge's capacity, in units of size.", config.capacity),
+            ("capacity", "The edge's capacity, in units of size.", config.total_capacity),
             ("controller_connected", "1 while a controller's stream is open.", link.connected),
             ("table_epoch", "The epoch of the table held.", link.version[0]),
             ("table_version", "The sequence number of the table held.", link.version[1]),
@@ -144,9 +162,32 @@ class AgentMetrics(Collector):
             ("tables_refused_total", "Tables refused.", link.tables_refused),
         ):
             yield _kind(name)(f"slotwise_{name}", text, value)
+        yield from self._room()
         info = GaugeMetricFamily("slotwise_edge_info", "Names the edge.", labels=["edge"])
         info.add_metric([config.name], 1)
         yield info
+
+    def _room(self) -> Iterator[Metric]:
+        scheduler = self._runtime.scheduler
+        ledger = scheduler.ledger
+        yield GaugeMetricFamily(
+            "slotwise_sleep_capacity", "How much may be asleep.", ledger.sleep_capacity
+        )
+        has, used, holds = (
+            GaugeMetricFamily(f"slotwise_device_{name}", text, labels=labels)
+            for name, text, labels in (
+                ("capacity", "A named device's capacity.", ["device"]),
+                ("used", "How much of it the placed services take.", ["device"]),
+                ("taken", "How much of it one placed service takes.", ["device", "service"]),
+            )
+        )
+        for device, capacity in scheduler.edge.devices:
+            has.add_metric([device], capacity)
+            used.add_metric([device], capacity - ledger.free[device])
+        for service, seat in ledger.placed.items() if scheduler.edge.devices else ():
+            for device, amount in seat:
+                holds.add_metric([device, service.spec.name], amount)
+        yield from (has, used, holds)
 
 
 def _of(histograms: dict[Service, _Histogram]) -> _Reading:

@@ -79,11 +79,18 @@ class Reporter:
                 placement.phases.append(PHASES[service.phase])
                 placement.queued.append(len(service.queue))
                 placement.in_service.append(len(service.serving))
-        for at, action in runtime.decisions:
+        if runtime.scheduler.edge.devices:
+            ledger, services = runtime.scheduler.ledger, runtime.scheduler.services
+            placement.homes.extend(runtime.devices_of(services[at]) for at in placement.services)
+            for name, capacity in ledger.capacity.items():
+                placement.devices.add(
+                    name=name, capacity=capacity, used=capacity - ledger.free[name]
+                )
+        for at, action in runtime.journal.decisions:
             placement.decisions.add(
                 age_seconds=now - at,
                 action=action.verb.value,
                 service=action.service.spec.name,
                 reason=action.explain(),
             )
-        runtime.decisions.clear()
+        runtime.journal.decisions.clear()

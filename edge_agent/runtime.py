@@ -6,7 +6,7 @@ One event loop owns all of this state, so there are no locks.
 import asyncio
 import logging
 import math
-from collections import Counter, defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Coroutine
 from time import monotonic
 from typing import Any
@@ -15,21 +15,35 @@ from edge_agent.busy import BusyWatch
 from edge_agent.drivers.base import Driver, ServiceError
 from edge_agent.drivers.factory import Drivers
 from edge_agent.drivers.served import ServedDriver
+from edge_agent.journal import Journal
 from edge_agent.ticket import Ticket
 from slotwise.config.edge import EdgeConfig
-from slotwise.daemon.logs import fields
 from slotwise.daemon.tasks import background, log_failure
-from slotwise.limits import MAX_DECISIONS
-from slotwise.scheduling.actions import ADMIT, PAUSE, RESUME, START, STOP, Action, Cause
+from slotwise.scheduling.actions import (
+    ADMIT,
+    PAUSE,
+    RESUME,
+    SLEEP,
+    START,
+    STOP,
+    WAKE,
+    Action,
+    Cause,
+)
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
 
 log = logging.getLogger(__name__)
 
-_LOGGED_A_SECOND = 10
 _LAST_WORDS_SECONDS = 5.0
-_FAILURES = (Cause.START_FAILED, Cause.START_TIMEOUT, Cause.CRASHED)
+_FAILURES = (
+    Cause.START_FAILED,
+    Cause.START_TIMEOUT,
+    Cause.SLEEP_FAILED,
+    Cause.WAKE_FAILED,
+    Cause.CRASHED,
+)
 
 
 class Runtime:
@@ -38,22 +52,20 @@ class Runtime:
         self.booted = monotonic()
         self.scheduler = Scheduler(config.spec(), IndexPolicy(), self.booted)
         self.running: dict[Service, Driver] = {}
-        self.decisions: deque[tuple[float, Action]] = deque(maxlen=MAX_DECISIONS)
-        """Those not yet reported."""
-        self.actions: Counter[tuple[Service, str]] = Counter()
+        self.journal = Journal()
         self.events = 0
         """Arrivals and ends of requests since the last report."""
         self.placement_changed = False
         self.on_news: Callable[[], None] = lambda: None
         self._drivers = drivers
         self._work: dict[Service, asyncio.Task[None]] = {}
+        self._changes: dict[Service, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._busy: dict[Service, BusyWatch] = {}
         self._resting: defaultdict[Service, set[Ticket]] = defaultdict(set)
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
-        self._second = self._free_swaps = 0
 
     def submit(self, service: Service, now: float) -> Ticket:
         """A request has come. Its ticket may be decided at once. Always `finish` it."""
@@ -119,7 +131,10 @@ class Runtime:
                 self.carry_out(self.scheduler.cut_off(monotonic()))
             await asyncio.sleep(0.02)
         for service in self.running:
-            log.error("%s is not known to be gone; its warden goes on trying", service.spec.name)
+            log.error(
+                "%s is not known to be gone; its warden or the next boot will stop it",
+                service.spec.name,
+            )
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -164,39 +179,43 @@ class Runtime:
     def _change_placement(self, action: Action) -> None:
         service, verb, name = action.service, action.verb, action.service.spec.name
         self.placement_changed = True
-        self.decisions.append((monotonic(), action))
-        self.actions[service, verb.value] += 1
-        self._log(action)
+        devices = self.devices_of(service) if verb is START else ""
+        if verb is STOP and action.reason in _FAILURES:
+            self.journal.failed(action, self.running[service])
+        self.journal.decided(action, devices)
         if verb is START:
-            driver = self.running[service] = self._drivers.make(name, self.config.services[name])
+            driver = self._drivers.make(name, self.config.services[name], devices)
+            self.running[service] = driver
             self._work[service] = self._spawn(self._run(service, driver))
         elif verb is STOP:
-            if action.reason in _FAILURES:
-                self.actions[service, "fail"] += 1
-            if action.reason is Cause.START_TIMEOUT:
-                late = self.running[service]
-                log.error("%s was not ready in time: %s%s", name, late.trouble, late.last_words())
-            for ticket in self._resting.pop(service, ()):
-                self._turn_away(ticket, action)
-                self._loop.call_soon(ticket.tell)
-            self._spawn(self._stop(service, self.running[service], self._work.pop(service)))
+            self._end_silent_connections(action)
+            work = filter(None, (self._work.pop(service), self._changes.pop(service, None)))
+            self._spawn(self._stop(service, self.running[service], list(work)))
+        elif verb is SLEEP or verb is WAKE:
+            self._end_silent_connections(action)
+            driver = self.running[service]
+            driver.asleep = True  # until it has woken
+            change = (
+                (driver.sleep, self.scheduler.slept)
+                if verb is SLEEP
+                else (driver.wake, self.scheduler.started)
+            )
+            self._changes[service] = self._spawn(self._change(service, driver, *change))
         elif verb is PAUSE or verb is RESUME:
             driver = self.running[service]
             (driver.pause if verb is PAUSE else driver.resume)()
             if service.spec.slow_pause:
-                self._spawn(self._settle(service, driver))
+                done = self.scheduler.paused if verb is PAUSE else self.scheduler.started
+                self._spawn(self._change(service, driver, driver.settle, done))
 
-    def _log(self, action: Action) -> None:
-        level, verb, name = logging.INFO, action.verb, action.service.spec.name
-        if verb is PAUSE or verb is RESUME:  # these can come hundreds of times a second
-            if (second := int(monotonic())) != self._second:
-                self._second, self._free_swaps = second, 0
-            self._free_swaps += 1
-            level = logging.INFO if self._free_swaps <= _LOGGED_A_SECOND else logging.DEBUG
-        if log.isEnabledFor(level):
-            why = action.explain()
-            extra = fields(event=verb.value, service=name, reason=why)
-            log.log(level, "%s %s: %s", verb.value, name, why, extra=extra)
+    def devices_of(self, service: Service) -> str:
+        """The named devices of its present run, with commas."""
+        return ",".join(device for device, _ in self.scheduler.ledger.home(service))
+
+    def _end_silent_connections(self, action: Action) -> None:
+        for ticket in self._resting.pop(action.service, ()):
+            self._turn_away(ticket, action)
+            self._loop.call_soon(ticket.tell)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
         task = asyncio.create_task(work)
@@ -212,8 +231,7 @@ class Runtime:
     def fail(self, service: Service, driver: Driver, why: str) -> None:
         """A run of a service has failed. News of a run that is being stopped is no news."""
         if self.running.get(service) is driver and service in self._work:
-            name, driver.trouble = service.spec.name, why
-            log.error("%s failed: %s%s", name, why, driver.last_words(), extra=fields(service=name))
+            driver.trouble = why
             self._tell(self.scheduler.failed, service)
 
     async def _run(self, service: Service, driver: Driver) -> None:
@@ -237,20 +255,26 @@ class Runtime:
             finally:
                 del self._busy[service]
 
-    async def _settle(self, service: Service, driver: Driver) -> None:
+    async def _change(
+        self,
+        service: Service,
+        driver: Driver,
+        work: Callable[[], Coroutine[Any, Any, None]],
+        done: Callable[[Service, float], list[Action]],
+    ) -> None:
+        """A sleep, a wake, or a slow pause or resume."""
         try:
-            await driver.settle()
+            await work()
         except ServiceError as error:
             self.fail(service, driver, str(error))
         else:
             if self.running.get(service) is driver:
-                self._tell(
-                    self.scheduler.paused if driver.paused else self.scheduler.started, service
-                )
+                self._tell(done, service)
 
-    async def _stop(self, service: Service, driver: Driver, run: "asyncio.Task[None]") -> None:
-        run.cancel()
-        await asyncio.wait([run])
+    async def _stop(self, service: Service, driver: Driver, work: list[asyncio.Task[None]]) -> None:
+        for task in work:
+            task.cancel()
+        await asyncio.wait(work)
         try:
             await driver.stop()
         except Exception:

@@ -7,6 +7,7 @@ from slotwise.errors import InputError
 
 MAX_NAME_LENGTH: Final = 200
 MAX_SERVICES: Final = 10_000
+MAX_DEVICES: Final = 64
 MAX_MESSAGE_BYTES: Final = 32 * 1024 * 1024
 MAX_DECISIONS: Final = 50
 """In one report, and in an edge's history."""

@@ -10,6 +10,12 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
+Seat = tuple[tuple[str, int], ...]
+"""One way to place a service: the devices, each with the amount that it takes there."""
+
+UNKNOWN_WAKE_SHARE = 0.1
+"""Until a wake time is known, it is taken to be this much of the start time."""
+
 
 class Objective(StrEnum):
     """What is minimised."""
@@ -39,6 +45,10 @@ class ServiceSpec:
     idle_timeout: float = math.inf
     pinned: bool = False
     forwards_misses: bool = False
+    seats: tuple[Seat, ...] = ()
+    """By default, `size` of any one device. An empty seat takes no capacity."""
+    sleeps: bool = False
+    preload: bool = False
     retired: bool = False
     """Dropped by a reload. It keeps its position, so that running totals never go back."""
 
@@ -50,6 +60,13 @@ class EdgeSpec:
     capacity: int
     services: tuple[ServiceSpec, ...]
     objective: Objective = Objective.PER_REQUEST
+    devices: Seat = ()
+    """If they are named, how `capacity` is divided among them."""
+    sleep_capacity: float = math.inf
+
+    @property
+    def room(self) -> dict[str, int]:
+        return dict(self.devices) or {"": self.capacity}
 
     @property
     def names(self) -> list[str]:

@@ -15,8 +15,11 @@ COLUMNS: Final = (
     "start_seconds",
     "latency_seconds",
     "observed_seconds",
+    "wakes",
+    "wake_seconds",
 )
 ARRIVALS, DELIVERIES, SERVICE_SECONDS, STARTS, START_SECONDS, LATENCY, OBSERVED = range(7)
+WAKES, WAKE_SECONDS = 7, 8
 
 TALLY_STATES: Final = 32
 """Transitions are tallied for this many states; the last stands for all above it too."""

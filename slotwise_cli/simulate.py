@@ -80,13 +80,15 @@ def show(report: dict[str, Any]) -> None:
             return f"{cell(result[key])} ± {result['ci95'][key]:.2g}"
         return result[key]
 
+    results = [r for block in report["capacities"] for r in block["policies"].values()]
+    columns = _COLUMNS | ({"wakes": "wakes"} if any(r["wakes"] for r in results) else {})
     print_table(
-        ("capacity", "policy", *_COLUMNS.values()),
+        ("capacity", "policy", *columns.values()),
         (
-            (block["capacity"], policy, *(figure(result, key) for key in _COLUMNS))
+            (block["capacity"], policy, *(figure(result, key) for key in columns))
             for block in report["capacities"]
             for policy, result in block["policies"].items()
         ),
     )
-    if any(r["rejected"] for block in report["capacities"] for r in block["policies"].values()):
+    if any(r["rejected"] for r in results):
         print("Rejected requests were refused, timed out or sent to the origin; no mean has them.")

@@ -24,6 +24,9 @@ def _unreadable(edge: pb.EdgeSummary) -> dict[str, Any]:
         "connected": False,
         "age_seconds": 0.0,
         "capacity": 0,
+        "devices": [],
+        "asleep": 0,
+        "sleep_capacity": None,
         "conflict": None,
         "trouble": edge.trouble,
         "table_version": {"epoch": 0, "sequence": 0},
@@ -45,6 +48,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
             "queued": service.queued,
             "in_service": service.in_service,
             "arrivals": service.arrivals,
+            "devices": list(service.devices),
         }
         if known := learned.get(service.name):
             row |= {
@@ -53,6 +57,8 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
                 "arrival_rate": known.arrival_rate.value,
                 "delivery_rate": known.delivery_rate.value if known.deliveries else None,
                 "start_seconds": known.start_seconds if known.starts else None,
+                "wakes": known.wakes,
+                "wake_seconds": known.wake_seconds if known.wakes else None,
                 "mean_latency_seconds": known.mean_latency_seconds if known.deliveries else None,
             }
         services.append(row)
@@ -62,6 +68,13 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
         "connected": placement.connected,
         "age_seconds": answer.age_seconds,
         "capacity": placement.capacity,
+        "devices": [
+            {"name": d.name, "capacity": d.capacity, "used": d.used} for d in placement.devices
+        ],
+        "asleep": placement.asleep,
+        "sleep_capacity": placement.sleep_capacity
+        if placement.HasField("sleep_capacity")
+        else None,
         "conflict": placement.conflict or None,
         "trouble": placement.trouble or None,
         "table_version": {"epoch": version.epoch, "sequence": version.sequence},
@@ -85,12 +98,14 @@ def show(edges: list[dict[str, Any]]) -> None:
     columns = {
         "name": "service",
         "phase": "phase",
+        "devices": "devices",
         "queued": "queued",
         "in_service": "in service",
         "arrivals": "arrivals",
         "arrival_rate": "arrivals/s",
         "delivery_rate": "deliveries/s",
         "start_seconds": "start, s",
+        "wake_seconds": "wake, s",
     }
     for edge in edges:
         if not edge["capacity"]:
@@ -102,8 +117,19 @@ def show(edges: list[dict[str, Any]]) -> None:
         print(f"{edge['name']}: {link}, {heard}, capacity {edge['capacity']}, table {table}")
         for warning in filter(None, (edge["conflict"], edge["trouble"])):
             print(f"warning: {warning}")
-        rows = ([service.get(key) for key in columns] for service in edge["services"])
-        print_table(list(columns.values()), rows)
+        uses = ["{name}: {used} of {capacity}".format(**device) for device in edge["devices"]]
+        if edge["asleep"] or edge["sleep_capacity"]:
+            limit = "" if edge["sleep_capacity"] is None else f" of {edge['sleep_capacity']}"
+            uses.append(f"asleep: {edge['asleep']}{limit}")
+        if uses:
+            print(", ".join(uses))
+        services = [each | {"devices": ",".join(each["devices"])} for each in edge["services"]]
+        shown = {
+            key: heading
+            for key, heading in columns.items()
+            if key not in ("devices", "wake_seconds") or any(each.get(key) for each in services)
+        }
+        print_table(list(shown.values()), ([each.get(key) for key in shown] for each in services))
         for decision in edge["decisions"][-_DECISIONS_SHOWN:]:
             print("{age_seconds:7.1f} s ago  {action} {service}: {reason}".format(**decision))
         print(flush=True)

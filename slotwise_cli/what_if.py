@@ -11,7 +11,7 @@ import numpy as np
 from slotwise.config.edge import load_edge
 from slotwise.config.values import parse_duration
 from slotwise.errors import InputError
-from slotwise.model import EdgeSpec, Objective, ServiceSpec
+from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, Objective, ServiceSpec
 from slotwise.simulation.compare import Scenario
 from slotwise.workload.poisson import Workload
 from slotwise.workload.scenarios import poisson_scenario, trace_scenario
@@ -36,6 +36,8 @@ class WhatIf:
     max_wait: str | None = None
     max_concurrency: int | None = None
     objective: str | None = None
+    wake_time: str | None = None
+    sleep_capacity: int | None = None
 
 
 def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> list[Scenario]:
@@ -53,7 +55,9 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     starts = [(e.start_time if e else 0.0) if start_time is None else start_time for e in emulated]
     usual = _DEFAULT_DELIVERY if delivery is None else delivery
     deliveries = [e.delivery_time if e and delivery is None else usual for e in emulated]
+    starts = [0.0 if s.seats == ((),) else t for s, t in zip(edge.services, starts, strict=True)]
     edge = _with_flags(edge, flags)
+    wakes = _wake_times(edge, [e and e.wake_time for e in emulated], starts, flags.wake_time)
     for service, start in zip(edge.services, starts, strict=True):
         if start >= service.start_timeout:
             raise InputError(
@@ -73,7 +77,28 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
             source.seconds if source.seconds < math.inf else _DEFAULT_SECONDS
         )
         scenario = poisson_scenario(edge, source, seconds, deliveries, starts)
-    return [replace(scenario, edge=_resized(edge, k)) for k in _capacities(flags.capacity, edge)]
+    edges = [edge] if flags.capacity is None else _resized(edge, flags.capacity)
+    return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
+
+
+def _wake_times(
+    edge: EdgeSpec, given: list[float | None], starts: list[float], flag: str | None
+) -> list[float]:
+    if flag is None:
+        if any(s.sleeps and own is None for s, own in zip(edge.services, given, strict=True)):
+            note(f"assuming that a wake takes {UNKNOWN_WAKE_SHARE:.0%} of a start (--wake-time)")
+        pairs = zip(given, starts, strict=True)
+        wakes = [UNKNOWN_WAKE_SHARE * start if own is None else own for own, start in pairs]
+    elif found := re.fullmatch(r"\s*(\d+\.?\d*)\s*%\s*", flag):
+        wakes = [float(found[1]) / 100 * start for start in starts]
+    else:
+        wakes = [parse_duration(flag)] * len(starts)
+    for service, wake in zip(edge.services, wakes, strict=True):
+        if service.sleeps and wake >= service.start_timeout:
+            raise InputError(
+                f"{service.name} would never wake: {wake:g} s is over its start_timeout"
+            )
+    return wakes
 
 
 def _bare_edge(names: list[str], flags: WhatIf, start_time: float) -> EdgeSpec:
@@ -90,8 +115,13 @@ def _bare_edge(names: list[str], flags: WhatIf, start_time: float) -> EdgeSpec:
 
 def _with_flags(edge: EdgeSpec, flags: WhatIf) -> EdgeSpec:
     changes: dict[str, Any] = {}
-    if flags.evict is not None:
-        changes["pauses"] = flags.evict == "pause"
+    asks_for_sleep = flags.wake_time is not None or flags.sleep_capacity is not None
+    if asks_for_sleep and flags.evict not in (None, "sleep"):
+        raise InputError(f"--wake-time and --sleep-capacity do not go with --evict {flags.evict}")
+    if evict := "sleep" if asks_for_sleep else flags.evict:
+        changes |= {"pauses": evict == "pause", "sleeps": evict == "sleep"}
+    if flags.sleep_capacity is not None:
+        edge = replace(edge, sleep_capacity=flags.sleep_capacity)
     if flags.max_concurrency is not None:
         changes["max_concurrency"] = flags.max_concurrency
     if flags.max_wait is not None:
@@ -99,12 +129,10 @@ def _with_flags(edge: EdgeSpec, flags: WhatIf) -> EdgeSpec:
         if not changes["max_wait"]:
             raise InputError("--max-wait must be above 0")
     services = tuple(replace(service, **changes) for service in edge.services)
-    return EdgeSpec(edge.capacity, services, Objective(flags.objective or edge.objective))
+    return replace(edge, services=services, objective=Objective(flags.objective or edge.objective))
 
 
-def _capacities(text: str | None, edge: EdgeSpec) -> list[int]:
-    if text is None:
-        return [edge.capacity]
+def _capacities(text: str) -> list[int]:
     capacities: set[int] = set()
     for part in text.split(","):
         found = re.fullmatch(r"\s*(\d{1,9})(?:\s*(?:-|\.\.|:)\s*(\d{1,9}))?\s*", part)
@@ -116,9 +144,12 @@ def _capacities(text: str | None, edge: EdgeSpec) -> list[int]:
     return sorted(capacities)
 
 
-def _resized(edge: EdgeSpec, capacity: int) -> EdgeSpec:
-    pinned = sum(service.size for service in edge.services if service.pinned)
-    needed = pinned + max((s.size for s in edge.services if not s.pinned), default=0)
-    if capacity < needed:
-        raise InputError(f"--capacity {capacity}: the services' sizes and pins need {needed}")
-    return replace(edge, capacity=capacity)
+def _resized(edge: EdgeSpec, text: str) -> list[EdgeSpec]:
+    if edge.devices:
+        raise InputError("--capacity cannot be divided among named devices; change the file's")
+    capacities, sized = _capacities(text), [s for s in edge.services if s.seats != ((),)]
+    pinned = sum(service.size for service in sized if service.pinned)
+    needed = pinned + max((service.size for service in sized if not service.pinned), default=0)
+    if capacities[0] < needed:
+        raise InputError(f"--capacity {capacities[0]}: the services' sizes and pins need {needed}")
+    return [replace(edge, capacity=capacity) for capacity in capacities]

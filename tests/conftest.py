@@ -1,5 +1,6 @@
 import asyncio
 import logging
+import uuid
 from types import SimpleNamespace
 
 import pytest
@@ -22,6 +23,11 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def own_state_folder(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("STATE_DIRECTORY", f"{tmp_path_factory.getbasetemp()}/state-{uuid.uuid4()}")
 
 
 @pytest.fixture

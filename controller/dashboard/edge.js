@@ -34,7 +34,7 @@ function placements({ placement, history, services }, width) {
   const span = Math.max(samples[Math.max(samples.length - 250, 0)].age_seconds, 10);
   const chosen = new Set(busiest(services, TIMELINE_ROWS).map(({ name }) => name));
   const rows = history.services.map((name, position) => [name, position]).filter(([name]) => chosen.has(name));
-  const key = legend([["var(--running)", "running"], ["var(--changing)", "starting, draining or stopping"]]);
+  const key = legend([["var(--running)", "running"], ["var(--changing)", "on its way in or out"]]);
   return [timeline(rows, samples, { width, span, until }), key];
 }
 
@@ -52,21 +52,24 @@ function servicesTable({ placement, services }, page) {
   const rate = ({ value, low, high }) =>
     html("span", {}, number(value), html("span", { class: "note" }, ` (${number(low)}–${number(high)})`));
   const [shown, pager] = paged(services.filter(({ name }) => states.has(name)), page);
+  const anyWoke = services.some((service) => Number(service.wakes));
   const rows = shown.map((service) => {
-    const { phase, queued, in_service } = states.get(service.name);
+    const { phase, devices, queued, in_service } = states.get(service.name);
     const word = phase.replace("PHASE_", "").toLowerCase();
     return [
       html("span", { title: service.name }, service.name),
-      html("span", { class: word }, word),
+      html("span", { class: word }, word.replace("_", " ") + (devices.length ? ` on ${devices.join(", ")}` : "")),
       count(queued),
       count(in_service),
       rate(service.arrival_rate),
       Number(service.deliveries) ? rate(service.delivery_rate) : "–",
       Number(service.starts) ? duration(service.start_seconds) : "–",
+      ...(anyWoke ? [Number(service.wakes) ? duration(service.wake_seconds) : "–"] : []),
       Number(service.deliveries) ? duration(service.mean_latency_seconds) : "–",
     ];
   });
-  const headings = ["Service", "Phase", "Queued", "In service", "Arrivals/s", "Deliveries/s", "Start", "Mean latency"];
+  const times = ["Start", ...(anyWoke ? ["Wake"] : []), "Mean latency"];
+  const headings = ["Service", "Phase", "Queued", "In service", "Arrivals/s", "Deliveries/s", ...times];
   return rows.length ? [table(headings, rows), pager] : note("No service matches the filter.");
 }
 
@@ -101,10 +104,13 @@ export function render(data, { matches, page, width }) {
   const { placement, estimates, tables } = data;
   const inside = (parts) => Math.floor((innerWidth < 900 ? width : (width + 12) / parts - 12) - 26);
   const sum = (value) => placement.services.reduce((total, service) => total + Number(value(service)), 0);
+  const limit = placement.sleep_capacity;
   const some = data.services.length > TIMELINE_ROWS ? `the ${TIMELINE_ROWS} busiest; filter for others` : "";
   return [
     figures([
       ["capacity used", `${sum((s) => s.placed * s.size)} of ${placement.capacity}`],
+      ...placement.devices.map(({ name, used, capacity }) => [`device ${name}`, `${used} of ${capacity}`]),
+      ...(Number(placement.asleep) || limit ? [["asleep", `${placement.asleep}${limit ? ` of ${limit}` : ""}`]] : []),
       ["services", count(placement.services.length)],
       ["requests queued", count(sum((s) => s.queued))],
       ["arrivals", count(sum((s) => s.arrivals))],

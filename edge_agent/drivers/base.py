@@ -8,12 +8,14 @@ from slotwise.errors import SlotwiseError
 
 
 class ServiceError(SlotwiseError):
-    """A service could not be started, paused or resumed."""
+    """A service could not be started, paused, resumed, put to sleep or woken."""
 
 
 class Driver(ABC):
-    def __init__(self, name: str, config: ServiceConfig) -> None:
-        self.name, self.config = name, config
+    def __init__(self, name: str, config: ServiceConfig, devices: str) -> None:
+        self.name, self.config, self.devices = name, config, devices
+        self.asleep = False
+        """From the beginning of a sleep to the end of the wake."""
         self.trouble = "no probe has been answered"
         """What keeps it from being ready, or how it failed. Clients are told, so never output."""
         self.paused_for, self.paused_at = 0.0, 0.0
@@ -30,6 +32,14 @@ class Driver(ABC):
     @abstractmethod
     async def stop(self) -> None:
         """Returns when nothing of the service is left."""
+
+    @abstractmethod
+    async def sleep(self) -> None:
+        """Returns when it has given up its capacity."""
+
+    @abstractmethod
+    async def wake(self) -> None:
+        """Returns when it is ready again, and no longer `asleep`."""
 
     def last_words(self) -> str:
         """What to add to the trouble, for the operator alone."""

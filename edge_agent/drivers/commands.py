@@ -5,7 +5,7 @@ import os
 import signal
 from asyncio.subprocess import DEVNULL
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass
 
 from edge_agent.drivers.output import OutputPipe
@@ -33,9 +33,17 @@ class Setting:
         own = zip(self.config.env, self.fill(list(self.config.env.values())), strict=True)
         return inherited_environment() | self.variables | dict(own)
 
-    async def run(self, command: Sequence[str], on_output: Callable[[bytes], None]) -> int:
-        """Its exit code. If the wait is cancelled, it is killed. Raises OSError."""
-        with closing(OutputPipe(on_output)) as pipe:
+    async def run(
+        self,
+        command: Sequence[str],
+        on_output: Callable[[bytes], None],
+        kept: OutputPipe | None = None,
+    ) -> int:
+        """Its exit code. If the wait is cancelled, it is killed. Raises OSError.
+
+        Its output goes through a pipe that is closed when it exits, unless one is `kept`.
+        """
+        with nullcontext(kept) if kept else closing(OutputPipe(on_output)) as pipe:
             with pipe.lend() as output:
                 process = await asyncio.create_subprocess_exec(
                     *self.fill(command),

@@ -10,6 +10,7 @@ from aiodocker import DockerError
 from aiodocker.containers import DockerContainer
 
 from edge_agent.drivers.base import ServiceError
+from edge_agent.drivers.commands import Setting
 from edge_agent.drivers.engine import SERVICE_LABEL, Engine, engine_errors
 from edge_agent.drivers.served import ServedDriver
 from slotwise.config.edge import Container, ServiceConfig
@@ -20,20 +21,26 @@ _UNLIMITED = aiohttp.ClientTimeout(total=None)
 class ContainerDriver(ServedDriver):
     accepts_early = True  # Docker's port proxy does
 
-    def __init__(self, name: str, config: ServiceConfig, spec: Container, engine: Engine) -> None:
-        super().__init__(name, config)
+    def __init__(
+        self, name: str, config: ServiceConfig, devices: str, spec: Container, engine: Engine
+    ) -> None:
+        super().__init__(name, config, devices)
         self._spec, self._engine = spec, engine
         self._creation: asyncio.Task[DockerContainer] | None = None
         self._following: asyncio.Task[None] | None = None
 
     def _definition(self) -> dict[str, Any]:
         spec, port = self._spec, str(self._spec.port)
-        env = {"PORT": port} | self.config.env
-        which: dict[str, object] = {"Count": -1} if spec.gpus is True else {"DeviceIDs": spec.gpus}
+        inside = Setting(self.config, self.setting().variables | {"PORT": port})
+        env = inside.variables | self.config.env
+        which: dict[str, object] = {"Count": -1}
+        if isinstance(spec.gpus, tuple):
+            listed = ",".join(spec.gpus).replace("${DEVICE}", env.get("DEVICE", ""))
+            which = {"DeviceIDs": listed.split(",")}
         return {
             "Image": spec.image,
-            "Cmd": spec.command and [word.replace("${PORT}", port) for word in spec.command],
-            "Env": [f"{key}={value.replace('${PORT}', port)}" for key, value in env.items()],
+            "Cmd": spec.command and inside.fill(spec.command),
+            "Env": inside.fill([f"{key}={value}" for key, value in env.items()]),
             "Labels": self._engine.labels | {SERVICE_LABEL: self.name},
             "ExposedPorts": {f"{port}/tcp": {}},
             "HostConfig": {

@@ -8,13 +8,14 @@ from itertools import count
 
 from edge_agent.drivers.base import Driver
 from slotwise.config.edge import Emulate, ServiceConfig
+from slotwise.model import UNKNOWN_WAKE_SHARE
 
 
 class EmulatedDriver(Driver):
     def __init__(
         self, name: str, config: ServiceConfig, emulate: Emulate, rng: random.Random
     ) -> None:
-        super().__init__(name, config)
+        super().__init__(name, config, "")
         self._emulate, self._rng = emulate, rng
         self._work: list[tuple[float, int, asyncio.Future[None]]] = []  # by its own clock
         self._order = count()
@@ -24,6 +25,14 @@ class EmulatedDriver(Driver):
     async def start(self) -> None:
         self.trouble = "the emulated start_time has not passed"
         await asyncio.sleep(self._emulate.start_time)
+
+    async def sleep(self) -> None:
+        pass
+
+    async def wake(self) -> None:
+        seconds, guess = self._emulate.wake_time, UNKNOWN_WAKE_SHARE * self._emulate.start_time
+        await asyncio.sleep(guess if seconds is None else seconds)
+        self.asleep = False
 
     async def exited(self) -> str:
         never: asyncio.Future[str] = asyncio.get_running_loop().create_future()

@@ -1,10 +1,12 @@
 """Makes the driver that a service's keys ask for."""
 
+import logging
 import random
 from typing import TYPE_CHECKING
 
 from edge_agent.drivers.base import Driver
 from edge_agent.drivers.emulated import EmulatedDriver
+from edge_agent.drivers.outside import Notes, OutsideDriver
 from edge_agent.drivers.process import ProcessDriver
 from edge_agent.drivers.wardens import Wardens
 from slotwise.config.edge import EdgeConfig, ServiceConfig
@@ -13,13 +15,35 @@ from slotwise.errors import SlotwiseError
 if TYPE_CHECKING:
     from edge_agent.drivers.engine import Engine
 
+log = logging.getLogger(__name__)
+
 
 class Drivers:
-    def __init__(self, boot_id: str, seed: int | None) -> None:
+    def __init__(self, edge: str, boot_id: str, seed: int | None) -> None:
+        self._notes = Notes(edge)
         self._boot_id = boot_id
         self._rng = random.Random(seed)
         self._engine: Engine | None = None
         self._wardens = Wardens()
+
+    async def stop_leftovers(self, config: EdgeConfig) -> None:
+        """The outside services that an earlier agent of this edge started, and did not stop."""
+        for name, devices in list(self._notes.read()):
+            service = config.services.get(name)
+            if service is None or service.address is None or service.stop_command is None:
+                log.warning(
+                    "an earlier agent left %s running, and the file has no way to stop it", name
+                )
+                self._notes.strike(name)
+                continue
+            log.warning("stopping %s, which an earlier agent left running", name)
+            driver = OutsideDriver(name, service, devices, self._notes)
+            if not await driver.stop_once() and await driver.probe_port() is None:
+                raise SlotwiseError(
+                    f"{name} is still running, and would take room that is not counted"
+                )
+            self._notes.strike(name)
+            driver.output.close()
 
     async def prepare(self, config: EdgeConfig) -> None:
         """If the file has containers, checks that the engine is there and has their images."""
@@ -41,15 +65,17 @@ class Drivers:
         for image in sorted(images):
             await self._engine.check_image(image)
 
-    def make(self, name: str, config: ServiceConfig) -> Driver:
+    def make(self, name: str, config: ServiceConfig, devices: str) -> Driver:
         if config.emulate is not None:
             return EmulatedDriver(name, config, config.emulate, self._rng)
         if config.container is not None:
             from edge_agent.drivers.container import ContainerDriver
 
             assert self._engine is not None
-            return ContainerDriver(name, config, config.container, self._engine)
-        return ProcessDriver(name, config, self._wardens)
+            return ContainerDriver(name, config, devices, config.container, self._engine)
+        if config.address is not None:
+            return OutsideDriver(name, config, devices, self._notes)
+        return ProcessDriver(name, config, devices, self._wardens)
 
     async def close(self) -> None:
         if self._engine is not None:

@@ -25,8 +25,8 @@ _ports_in_use: set[int] = set()
 
 
 class ProcessDriver(ServedDriver):
-    def __init__(self, name: str, config: ServiceConfig, wardens: Wardens) -> None:
-        super().__init__(name, config)
+    def __init__(self, name: str, config: ServiceConfig, devices: str, wardens: Wardens) -> None:
+        super().__init__(name, config, devices)
         # A stop_command is the sign of a server that runs elsewhere, as `docker run` does.
         self.accepts_early = config.stop_command is not None
         self._wardens = wardens

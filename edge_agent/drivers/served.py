@@ -1,4 +1,4 @@
-"""What processes and containers share: a port on loopback, its probes, and their output."""
+"""What all real services share: a port, its probes, and their output."""
 
 import asyncio
 import logging
@@ -9,7 +9,7 @@ from functools import cached_property
 
 from edge_agent.drivers.base import Driver, ServiceError
 from edge_agent.drivers.commands import Setting
-from edge_agent.drivers.output import Output
+from edge_agent.drivers.output import Output, OutputPipe
 from edge_agent.http.probe import status_of
 from edge_agent.http.upstream import Upstream
 from slotwise.config.service import Health, ServiceConfig
@@ -26,9 +26,9 @@ class ServedDriver(Driver):
     accepts_early = False
     """Something accepts connections on the service's behalf, and drops them unless it is up."""
 
-    def __init__(self, name: str, config: ServiceConfig) -> None:
-        super().__init__(name, config)
-        self.port = 0
+    def __init__(self, name: str, config: ServiceConfig, devices: str) -> None:
+        super().__init__(name, config, devices)
+        self.host, self.port = "127.0.0.1", 0
         self.output = Output(name)
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
@@ -49,7 +49,30 @@ class ServedDriver(Driver):
         return None
 
     def setting(self) -> Setting:
-        return Setting(self.config, {"PORT": str(self.port)})
+        named = self.devices and "DEVICE" not in self.config.env
+        return Setting(
+            self.config, {"PORT": str(self.port)} | ({"DEVICE": self.devices} if named else {})
+        )
+
+    async def run_command(self, key: str, pipe: OutputPipe | None = None) -> None:
+        """The one under this key. Raises ServiceError unless it exits with 0."""
+        self.trouble = f"its {key} was still running"
+        try:
+            code = await self.setting().run(
+                getattr(self.config, key) or ["true"], self.output.feed, pipe
+            )
+        except OSError as error:
+            raise ServiceError(f"its {key} cannot be run: {error.strerror}") from None
+        if code:
+            raise ServiceError(f"its {key} exited with code {code}")
+
+    async def sleep(self) -> None:
+        await self.run_command("sleep_command")
+
+    async def wake(self) -> None:
+        await self.run_command("wake_command")
+        await self._until_ready(time.monotonic(), fresh=False)
+        self.asleep = False
 
     def last_words(self) -> str:
         return f"; {self.output.last_words()}"
@@ -64,7 +87,10 @@ class ServedDriver(Driver):
     async def start(self) -> None:
         began = time.monotonic()
         await self.launch()
-        while problem := await self._probe() or await self.stranger():
+        await self._until_ready(began, fresh=True)
+
+    async def _until_ready(self, began: float, *, fresh: bool) -> None:
+        while problem := await self._probe(fresh) or (fresh and await self.stranger()):
             self.trouble = problem
             # Slow starters are asked less often: never so seldom as to add over 2%, or 10 ms.
             taken = time.monotonic() - began
@@ -78,14 +104,14 @@ class ServedDriver(Driver):
         failures, unanswered = 0, 0.0
         while not await self._ends_within((self.config.health or _NO_HEALTH).every):
             health = self.config.health
-            if self.paused:
+            if self.paused or self.asleep:
                 continue
             if health is None:
                 unanswered = self._notice_hang(unanswered)
                 continue
             paused_before = self.paused_seconds(time.monotonic())
             problem = await self._get(health.path or self.config.ready or "/", health.timeout, 400)
-            if self.paused_seconds(time.monotonic()) == paused_before:
+            if self.paused_seconds(time.monotonic()) == paused_before and not self.asleep:
                 failures = failures + 1 if problem else 0
             if problem and failures:
                 log.warning("%s failed a health check: %s", self.name, problem)
@@ -121,9 +147,9 @@ class ServedDriver(Driver):
             self.output.close()
             self.upstream.close()
 
-    async def _probe(self) -> str | None:
+    async def _probe(self, fresh: bool) -> str | None:
         if (path := self.config.ready) is None:
-            return await self.probe_port(silence_is_life=False)
+            return await self.probe_port(_DROP_SECONDS if fresh else 0.01, silence_is_life=False)
         self.trouble = f"GET {path} got no answer"
         return await self._get(path, _PROBE_SECONDS, 300)
 
@@ -142,8 +168,10 @@ class ServedDriver(Driver):
     ) -> str | None:
         """What shows that no server is on the port. One whose backlog is full says nothing."""
         try:
-            async with asyncio.timeout(_DROP_SECONDS):
-                reader, writer = await asyncio.open_connection("127.0.0.1", self.port)
+            async with asyncio.timeout(
+                _DROP_SECONDS if self.host == "127.0.0.1" else _PROBE_SECONDS
+            ):
+                reader, writer = await asyncio.open_connection(self.host, self.port)
         except TimeoutError:
             return None if silence_is_life else f"port {self.port} takes no connection"
         except OSError as error:

@@ -8,9 +8,10 @@ import math
 from urllib.parse import urlsplit
 
 from edge_agent.http.messages import RequestHead
-from slotwise.scheduling.phases import RUNNING, STARTING
+from slotwise.scheduling.phases import COMING, RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
+from slotwise.seating import fits
 
 
 def is_browser(head: RequestHead) -> bool:
@@ -62,23 +63,27 @@ class Tabs:
 
     def cut(self, service: Service) -> None:
         """A tab's connection was cut, since its service was evicted or idle."""
-        self._left_behind[service] = service.starts
+        self._left_behind[service] = service.starts + service.wakes
 
     def may_wake(self, service: Service, now: float) -> bool:
         """Whether a tab's own request counts as demand."""
         if (
             service.phase is RUNNING
-            or service.phase is STARTING
+            or service.phase in COMING
             or service.spec.pinned
             or service.queue
         ):
             return True
-        if self._left_behind.get(service) == service.starts:
+        if self._left_behind.get(service) == service.starts + service.wakes:
             return False
         since = self._opened.get(service, -math.inf)
         later = {s for s, at in self._opened.items() if at > since and self._is_open(s, now)}
-        pinned = {s for s in self._scheduler.ledger.placed if s.spec.pinned}
-        return sum(s.size for s in later | pinned) + service.size <= self._scheduler.edge.capacity
+        ledger = self._scheduler.ledger
+        left = dict.fromkeys(ledger.free, 0) | ledger.capacity
+        for other in later | {s for s in ledger.placed if s.spec.pinned}:
+            for device, amount in ledger.placed.get(other) or next(iter(ledger.seats(other)), ()):
+                left[device] -= amount
+        return any(fits(seat, left) for seat in ledger.seats(service))
 
     def _is_open(self, service: Service, now: float) -> bool:
         in_use = self._standing.get(service) or now < service.last_end + service.spec.max_wait

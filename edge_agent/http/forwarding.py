@@ -29,7 +29,7 @@ def outgoing_head(exchange: Exchange, route: Route, upstream: Upstream, keep: bo
         framing += b"Connection: Upgrade\r\nUpgrade: %b\r\n" % head.upgrade
     elif not keep:
         framing += b"Connection: close\r\n"
-    host = asked if asked and upstream is not route.origin else upstream.host
+    host = upstream.host if not asked or upstream.is_remote or upstream is route.origin else asked
     return _HEAD % (head.method, upstream.path, route.target, host, head.lines, forwarded, framing)
 
 

@@ -155,9 +155,9 @@ class Front:
             runtime.scheduler.by_name[route.service],
             runtime.config.services[route.service],
         )
+        if (config.origin or config.address) and climbs_out(route.target):
+            raise HttpError(400, "bad_path", "the path leads above the service's root")
         if config.origin is not None:
-            if climbs_out(route.target):
-                raise HttpError(400, "bad_path", "the path leads above the service's root")
             route.origin = self._origin(config.origin)
         if config.passive_paths and self._router.is_passive(route):
             PassiveVisit(exchange, route, service, runtime.running.get(service)).begin()

@@ -15,7 +15,9 @@ async def status_of(upstream: Upstream, path: str) -> int:
     connection, probe = await upstream.connect(), _Probe()
     try:
         head = b"GET %b HTTP/1.1\r\nHost: %b\r\nConnection: close\r\n\r\n"
-        connection.ask(b"GET", head % (quote(path, "/?&=%:").encode(), upstream.host), probe)
+        connection.ask(
+            b"GET", head % (upstream.path + quote(path, "/?&=%:").encode(), upstream.host), probe
+        )
         await probe.over.wait()
     finally:
         connection.close()

@@ -22,6 +22,7 @@ from time import monotonic
 from yarl import URL
 
 from edge_agent.http.connection import Connection
+from slotwise.config.values import Address
 
 _KEEP_SECONDS = 1.0
 # A new connection waits this long before a kept one gives way: at once if the server has never been
@@ -40,9 +41,10 @@ class Upstream:
         self.host = (url.host_port_subcomponent or "").encode()
         self.answered = False
         """Set whenever an answer begins."""
-        self._address = (url.raw_host or "", url.port or 80)
+        self.address = (url.raw_host or "", url.port or 80)
         self._tls = ssl.create_default_context() if url.scheme == "https" else None
-        self._local = self._tls is None and self._address[0] == "127.0.0.1"
+        self._local = self._tls is None and self.address[0] == "127.0.0.1"
+        self.is_remote = not Address(*self.address).is_loopback
         self._relayed, self._closed = relayed, False
         self._kept: dict[Connection, float] = {}  # since when; the newest is last
         self._new: dict[Connection, float] = {}  # not yet answered; the oldest is first
@@ -92,7 +94,7 @@ class Upstream:
                 await connect(lambda: connection, sock=own)
             else:
                 async with asyncio.timeout(_CONNECT_SECONDS):
-                    await connect(lambda: connection, *self._address, ssl=self._tls)
+                    await connect(lambda: connection, *self.address, ssl=self._tls)
         except BaseException:
             self._forget(connection)
             raise
@@ -121,11 +123,11 @@ class Upstream:
         while True:
             own = socket.socket(socket.AF_INET, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
             try:
-                own.connect_ex(self._address)
-                code = own.connect_ex(self._address)
+                own.connect_ex(self.address)
+                code = own.connect_ex(self.address)
                 if code == errno.EALREADY:
                     await asyncio.sleep(pause)
-                    code = own.connect_ex(self._address)
+                    code = own.connect_ex(self.address)
             except BaseException:
                 own.close()
                 raise

@@ -12,7 +12,7 @@ from edge_agent.http.standing import SILENT_SHARE
 from edge_agent.metrics import RequestCounts
 from edge_agent.runtime import Runtime
 from edge_agent.ticket import Ticket
-from slotwise.scheduling.phases import PAUSED, RUNNING, STARTING
+from slotwise.scheduling.phases import COMING, PAUSED, RUNNING
 from slotwise.scheduling.services import Service
 
 RELOAD_SECONDS = 5.0
@@ -78,10 +78,10 @@ class WaitingRoom:
         scheduler = self._runtime.scheduler
         start_time, line = (
             scheduler.policy.start_time,
-            list(scheduler.line.in_order(len(scheduler.services))),
+            list(scheduler.line.in_order()),
         )
         own = 0.0 if service.phase is PAUSED else start_time(service)
-        if service.phase is STARTING:
+        if service.phase in COMING:
             return "It is starting.", own - (now - service.since)
         ahead = line[: line.index(service)] if service in line else line
         starts = sum(start_time(other) * other.size for other in ahead) / scheduler.edge.capacity
@@ -89,7 +89,9 @@ class WaitingRoom:
         busy = [s for s in scheduler.ledger.placed if s is not service and not s.spec.pinned]
         soonest = min((_until_idle(other, now) for other in busy), default=0.0)
         room = (
-            0.0 if scheduler.ledger.free >= service.size else max(min(soonest, until_overdue), 0.0)
+            0.0
+            if any(map(scheduler.ledger.can_take, scheduler.ledger.seats(service)))
+            else max(min(soonest, until_overdue), 0.0)
         )
         return (
             f"Number {len(ahead) + 1} in line." if ahead else "Next in line.",

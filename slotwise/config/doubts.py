@@ -7,44 +7,64 @@ from typing import Any
 
 from slotwise.config.commands import doubts_about
 from slotwise.config.service import ServiceConfig
+from slotwise.model import EdgeSpec
 
 Doubt = tuple[tuple[str, ...], str]
 """The keys that lead to a value, and what is doubtful about it."""
 
+_OTHER_COMMANDS = tuple(f"{verb}_command" for verb in ("start", "stop", "sleep", "wake", "busy"))
 _UNUSED_BY = {
-    "container": ("port", "stop_command"),
-    "emulate": ("port", "stop_command", "ready", "health", "busy_command"),
+    "command": ("start_command",),
+    "container": ("port", "start_command", "stop_command"),
+    "emulate": ("port", "ready", "health", *_OTHER_COMMANDS),
+    "address": ("port",),
 }
+_UNUSED_IF_ALWAYS_THERE = ("size", "devices", "evict", "idle_timeout", "stop_command", "ready")
 
 
 def doubts(
-    capacity: int,
+    edge: EdgeSpec,
     services: Mapping[str, ServiceConfig],
     own: Mapping[str, Any],
     merged: Mapping[str, Any],
 ) -> Iterator[tuple[str, Doubt]]:
     """Each with its service. `own` has their keys as written, and `merged` adds the defaults."""
-    contested = sum(service.size for service in services.values()) > capacity
-    evictable = [(name, s) for name, s in services.items() if s.evict == "stop" and not s.pinned]
+    sizes = [service.total_size for service in services.values() if not service.always_there]
+    contested, filled = (
+        sum(sizes) > min(edge.room.values()),
+        {"PORT", *["DEVICE"] * bool(edge.devices)},
+    )
+    evictable = [
+        (name, s)
+        for name, s in services.items()
+        if s.evict != "pause" and not (s.pinned or s.always_there)
+    ]
     slowest = sorted(evictable, key=lambda pair: -pair[1].drain_timeout)[:2]
     for name, service in services.items():
-        found = [*_values(service, own[name]), *_commands(service, merged[name])]
-        if contested and not service.pinned and service.origin is None:
+        found = [*_values(service, own[name]), *_commands(service, merged[name], filled)]
+        if service.evict == "sleep" and service.total_size > edge.sleep_capacity > 0:
+            found.append((("evict",), "it is larger than sleep_capacity, so it is always stopped"))
+        if contested and not (service.pinned or service.always_there or service.origin):
             found += _timeouts(service, next((pair for pair in slowest if pair[0] != name), None))
         yield from ((name, doubt) for doubt in found)
 
 
-def _commands(service: ServiceConfig, written: Mapping[str, Any]) -> Iterator[Doubt]:
-    for key in ("command", "stop_command", "busy_command"):
+def _commands(
+    service: ServiceConfig, written: Mapping[str, Any], filled: set[str]
+) -> Iterator[Doubt]:
+    for key in ("command", *_OTHER_COMMANDS):
         if isinstance(text := written.get(key), str):
-            variables = {*os.environ, *service.env, "PORT", "PID"}
+            variables = {*os.environ, *service.env, *filled, "PID"}
             yield from (((key,), d) for d in doubts_about(text, getattr(service, key), variables))
     for word in written["command"] if isinstance(written.get("command"), list) else ():
-        if found := re.fullmatch(r"(?:\S*=)?(\$\{(?!PORT\})[^}]*\})\S*", word):
+        if (found := re.fullmatch(r"(?:\S*=)?(\$\{([^}]*)\})\S*", word)) and found[2] not in filled:
             yield ("command",), f"{found[1]} stays as it is: a list is not read by a shell"
     for value in service.env.values():
-        for name in set(re.findall(r"\$\{(\w+)\}", value)) - {"PORT"}:
-            yield ("env",), f"${{{name}}} stays as it is: only ${{PORT}} is filled in here"
+        for name in set(re.findall(r"\$\{(\w+)\}", value)) - filled:
+            yield (
+                ("env",),
+                f"${{{name}}} stays as it is: variables are not filled in here",
+            )
 
 
 def _timeouts(service: ServiceConfig, rival: tuple[str, ServiceConfig] | None) -> Iterator[Doubt]:
@@ -69,6 +89,12 @@ def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[Doubt]:
         for key in keys if getattr(service, driver) is not None else ():
             if own.get(key) is not None:
                 yield (key,), f"has no effect together with `{driver}`"
+    for key in _UNUSED_IF_ALWAYS_THERE if service.always_there else ():
+        if own.get(key) is not None and not (key == "ready" and service.health):
+            yield (key,), "has no effect: with no start_command, the service is always there"
+    for key in ("sleep_command", "wake_command") if service.evict != "sleep" else ():
+        if own.get(key) is not None:
+            yield (key,), "has no effect without `evict: sleep`"
     if service.pinned and own.get("idle_timeout") is not None:
         yield ("idle_timeout",), "has no effect on a service that is pinned"
     for path in service.passive_paths:

@@ -1,19 +1,22 @@
 """The edge file. docs/configuration.md describes every key."""
 
+import math
 import socket
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from slotwise.config.document import Document, Name, Section
 from slotwise.config.doubts import Doubt, doubts
-from slotwise.config.kinds import Count, File, Many, Size, Url, WebOrigin, Where
+from slotwise.config.kinds import Amount, File, Many, Size, Url, WebOrigin, Where
 from slotwise.config.service import Container, Emulate, ServiceConfig
 from slotwise.config.values import Address
+from slotwise.errors import suggestion
 from slotwise.limits import MAX_SERVICES
 from slotwise.model import EdgeSpec, Objective
+from slotwise.seating import seating
 
 __all__ = [
     "Container",
@@ -25,7 +28,7 @@ __all__ = [
     "load_edge",
 ]
 
-_DRIVERS = ("command", "container", "emulate")
+_DRIVERS = ("command", "container", "emulate", "address")
 
 
 class Embedded(Section):
@@ -51,7 +54,8 @@ class Security(Section):
 
 class EdgeConfig(Section):
     name: Name = Field(default_factory=socket.gethostname)
-    capacity: Count
+    capacity: Amount
+    sleep_capacity: Annotated[int, Field(ge=0, le=2**31 - 1)] | None = None
     listen: Where = Address("127.0.0.1", 8080)
     admin: Where = Address("127.0.0.1", 8081)
     url: Url | None = None
@@ -65,9 +69,15 @@ class EdgeConfig(Section):
     defaults: dict[str, Any] = Field(default_factory=dict)
     services: dict[Name, ServiceConfig]
 
+    @property
+    def total_capacity(self) -> int:
+        return self.capacity if isinstance(self.capacity, int) else sum(self.capacity.values())
+
     def spec(self) -> EdgeSpec:
         services = tuple(service.spec(name) for name, service in self.services.items())
-        return EdgeSpec(self.capacity, services, self.objective)
+        devices = () if isinstance(self.capacity, int) else tuple(self.capacity.items())
+        asleep = math.inf if self.sleep_capacity is None else self.sleep_capacity
+        return EdgeSpec(self.total_capacity, services, self.objective, devices, asleep)
 
 
 def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeConfig:
@@ -95,7 +105,7 @@ def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeCo
 def _warnings(config: EdgeConfig, document: Document, merged: dict[str, Any]) -> Iterator[str]:
     own = {name: keys or {} for name, keys in document.data["services"].items()}
     alike: dict[Doubt, list[str]] = {}
-    for name, doubt in doubts(config.capacity, config.services, own, merged):
+    for name, doubt in doubts(config.spec(), config.services, own, merged):
         alike.setdefault(doubt, []).append(name)
     for (keys, message), (name, *others) in alike.items():
         if keys[0] in config.defaults and keys[0] not in own[name]:
@@ -117,9 +127,11 @@ def _merged(defaults: dict[str, Any], own: Any) -> Any:
         return own
     if any(driver in own for driver in _DRIVERS):
         defaults = {k: v for k, v in defaults.items() if k in own or k not in _DRIVERS}
+    if isinstance(own.get("size"), dict):
+        defaults = {key: value for key, value in defaults.items() if key != "devices"}
     merged = defaults | own
     for key, value in own.items():
-        if isinstance(value, dict) and isinstance(defaults.get(key), dict):
+        if key != "size" and isinstance(value, dict) and isinstance(defaults.get(key), dict):
             merged[key] = defaults[key] | value
     return merged
 
@@ -136,26 +148,58 @@ def _check_edge(config: EdgeConfig, document: Document) -> None:
 
 
 def _check_services(config: EdgeConfig, document: Document) -> None:
-    pinned = sum(service.size for service in config.services.values() if service.pinned)
     taken = {"aliases": {name: name for name in config.services}, "hosts": {}}
     for name, service in config.services.items():
-        if problem := _problem(service, config.capacity, pinned):
+        if problem := _problem(service) or _unknown_device(service, config):
             raise document.error(("services", name, *problem[:-1]), problem[-1])
         for key, owners in taken.items():
             for word in getattr(service, key):
                 if owners.setdefault(word, name) != name:
                     message = f"{word!r} already leads to {owners[word]!r}"
                     raise document.error(("services", name, key), message)
+    _check_fit(config, document)
 
 
-def _problem(service: ServiceConfig, capacity: int, pinned: int) -> tuple[str, ...] | None:
+def _problem(service: ServiceConfig) -> tuple[str, ...] | None:
     """The key at fault, if there is one, and then what is wrong."""
     if sum(getattr(service, driver) is not None for driver in _DRIVERS) != 1:
-        return ("needs exactly one of command, container and emulate",)
-    room = capacity - pinned + service.size * service.pinned
-    if service.size > room:
-        pins = f", of which pinned services take {capacity - room}" if room < capacity else ""
-        return "size", f"size {service.size} can never fit in capacity {capacity}{pins}"
+        return ("needs exactly one of command, container, emulate and address",)
     if service.on_miss == "forward" and service.origin is None:
         return "on_miss", "forward needs an origin"
+    if isinstance(service.size, dict) and service.devices:
+        return "devices", "its size names its devices already"
+    if service.always_there:
+        return None
+    if service.address is not None and service.stop_command is None:
+        return "start_command", "needs a stop_command, or its capacity could never be freed"
+    if service.address is not None and service.evict == "pause":
+        return "evict", "what something else runs cannot be paused; use stop or sleep"
+    commands = (service.sleep_command, service.wake_command)
+    if service.evict == "sleep" and service.emulate is None and None in commands:
+        return "evict", "sleep needs a sleep_command and a wake_command"
     return None
+
+
+def _unknown_device(service: ServiceConfig, config: EdgeConfig) -> tuple[str, ...] | None:
+    known = config.capacity if isinstance(config.capacity, dict) else {}
+    for key in ("size", "devices"):
+        for device in () if isinstance(named := getattr(service, key), int) else named:
+            if device not in known:
+                hint = suggestion(device, known) or "; name them there, as in {gpu0: 24, gpu1: 24}"
+                return key, f"`capacity` has no device called {device!r}{hint}"
+    gpus = service.container and service.container.gpus
+    if gpus == ("${DEVICE}",) and not known and "DEVICE" not in service.env:
+        return "container", "gpus", "${DEVICE} needs named devices in `capacity`"
+    return None
+
+
+def _check_fit(config: EdgeConfig, document: Document) -> None:
+    edge = config.spec()
+    pinned = sum(s.size for s in edge.services if s.pinned and s.seats != ((),))
+    for spec, seats in zip(edge.services, seating(edge), strict=True):
+        if not seats:
+            others = pinned - spec.size * spec.pinned
+            beside = f", of which pinned services take {others}" * bool(others)
+            size = config.services[spec.name].size
+            message = f"size {size} can never fit in capacity {config.capacity}{beside}"
+            raise document.error(("services", spec.name, "size"), message.replace("'", ""))

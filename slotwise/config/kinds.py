@@ -1,14 +1,23 @@
 """The kinds of value that an edge file's keys take."""
 
+import re
 from pathlib import Path
 from typing import Annotated, TypeVar
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+)
 
 from slotwise.config.commands import parse_command
 from slotwise.config.values import Address, parse_address, parse_size
 from slotwise.errors import InputError
+from slotwise.limits import MAX_DEVICES
 
 _Item = TypeVar("_Item")
 
@@ -45,6 +54,13 @@ def _web_origin(text: str) -> str:
     return f"{parts.scheme}://{parts.netloc.rpartition(':')[0] if usual else parts.netloc}"
 
 
+def _device_name(text: str) -> str:
+    """It is put into commands as it is."""
+    if not re.fullmatch(r"[A-Za-z0-9_.:/-]{1,64}", text):
+        raise InputError(f"a device's name has letters, digits and _ . : / - only, not {text!r}")
+    return text
+
+
 def _one_or_many(value: object) -> object:
     return [value] if isinstance(value, str) else value or []
 
@@ -66,3 +82,16 @@ Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Size = Annotated[int, BeforeValidator(parse_size), Field(gt=0)]
 Text = Annotated[str, BeforeValidator(lambda value: value or ""), AfterValidator(_no_nul)]
+Device = Annotated[str, AfterValidator(_device_name)]
+
+_COUNT, _COUNTS = (
+    TypeAdapter(Count),
+    TypeAdapter(Annotated[dict[Device, Count], Field(min_length=1, max_length=MAX_DEVICES)]),
+)
+Amount = Annotated[
+    int | dict[str, int],
+    PlainValidator(
+        lambda value: (_COUNTS if isinstance(value, dict) else _COUNT).validate_python(value)
+    ),
+]
+"""A number, or a number for each of some devices."""

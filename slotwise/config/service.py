@@ -9,9 +9,20 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field, PlainValidator
 
 from slotwise.config.document import Duration, Name, PositiveDuration, Section
-from slotwise.config.kinds import Command, Count, File, Many, Port, Text, Url, UrlPath
+from slotwise.config.kinds import (
+    Amount,
+    Command,
+    Count,
+    Device,
+    File,
+    Many,
+    Port,
+    Text,
+    Url,
+    UrlPath,
+)
 from slotwise.errors import InputError
-from slotwise.model import ServiceSpec
+from slotwise.model import Seat, ServiceSpec
 
 
 def _gpus(value: object) -> bool | tuple[str, ...]:
@@ -22,7 +33,9 @@ def _gpus(value: object) -> bool | tuple[str, ...]:
     if text.lower() in ("", "none", "false", "no", "off", "f", "n"):
         return False
     devices = tuple(word.strip() for word in text.removeprefix("device=").split(","))
-    if not all(re.fullmatch(r"\d+(:\d+)?|(GPU|MIG)-[\w/-]+", device) for device in devices):
+    if not all(
+        re.fullmatch(r"\d+(:\d+)?|(GPU|MIG)-[\w/-]+|\$\{DEVICE\}", device) for device in devices
+    ):
         raise InputError(f"should be all, or the GPUs' numbers or UUIDs, as in 0,1; not {text!r}")
     return devices
 
@@ -36,6 +49,7 @@ def _volume(text: str) -> str:
 class Emulate(Section):
     delivery_time: Duration = 0.2
     start_time: Duration = 0.0
+    wake_time: Duration | None = None
 
 
 class Container(Section):
@@ -57,6 +71,10 @@ class ServiceConfig(Section):
     command: Command | None = None
     container: Container | None = None
     emulate: Emulate | None = None
+    address: Url | None = None
+    start_command: Command | None = None
+    sleep_command: Command | None = None
+    wake_command: Command | None = None
     port: Port | None = None
     ready: UrlPath | None = None
     env: dict[Annotated[str, Field(pattern=r"^[^=\x00]+$")], Text] = Field(default_factory=dict)
@@ -65,9 +83,10 @@ class ServiceConfig(Section):
     busy_command: Command | None = None
     health: Health | None = None
 
-    size: Count = 1
+    size: Amount = 1
+    devices: Many[Device] = ()
     weight: Annotated[float, Field(ge=1e-6, le=1e6)] = 1.0
-    evict: Literal["stop", "pause"] = "stop"
+    evict: Literal["stop", "pause", "sleep"] = "stop"
     max_concurrency: Count | None = None
     max_queue: Count = 1024
     max_wait: PositiveDuration = 60.0
@@ -77,6 +96,7 @@ class ServiceConfig(Section):
     stop_timeout: Duration = 10.0
     idle_timeout: PositiveDuration | None = None
     pinned: bool = False
+    preload: bool = False
 
     origin: Url | None = None
     on_miss: Literal["wait", "forward"] = "wait"
@@ -96,14 +116,34 @@ class ServiceConfig(Section):
 
     def launch(self) -> tuple[object, ...]:
         """The keys whose change calls for a restart."""
-        return (self.command, self.container, self.emulate, self.port, self.env, self.cwd)
+        way = (self.command, self.container, self.emulate, self.address, self.start_command)
+        return (*way, self.port, self.env, self.cwd)
+
+    @property
+    def always_there(self) -> bool:
+        return self.address is not None and self.start_command is None
+
+    @property
+    def total_size(self) -> int:
+        return self.size if isinstance(self.size, int) else sum(self.size.values())
+
+    def _seats(self) -> tuple[Seat, ...]:
+        if self.always_there:
+            return ((),)
+        if isinstance(self.size, dict):
+            return (tuple(self.size.items()),)
+        return tuple(((device, self.size),) for device in dict.fromkeys(self.devices))
 
     def spec(self, name: str) -> ServiceSpec:
+        evict = "stop" if self.always_there else self.evict
         return ServiceSpec(
             name=name,
-            size=self.size,
+            size=1 if self.always_there else self.total_size,
+            seats=self._seats(),
+            sleeps=evict == "sleep",
+            preload=self.preload,
             weight=self.weight,
-            pauses=self.evict == "pause",
+            pauses=evict == "pause",
             slow_pause=self.evict == "pause" and self.container is not None,
             max_concurrency=self.max_concurrency,
             max_queue=self.max_queue,
@@ -112,6 +152,6 @@ class ServiceConfig(Section):
             start_timeout=self.start_timeout,
             drain_timeout=self.drain_timeout,
             idle_timeout=self.idle_timeout or math.inf,
-            pinned=self.pinned,
+            pinned=self.pinned or self.always_there,
             forwards_misses=self.on_miss == "forward",
         )

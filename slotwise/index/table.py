@@ -48,6 +48,8 @@ class IndexTable:
     wants_tallies: bool = False
     thresholds: Mapping[int, int] = field(default_factory=dict)
     """For one episode, these services are placed exactly when they hold this many requests."""
+    wake_times: Mapping[int, float] = field(default_factory=dict)
+    """Of services that have woken. The agent draws their indices for sleep from these."""
 
     def validate(self, service_count: int) -> None:
         """Raises InputError, with the reason, unless the table is fit to apply."""
@@ -60,6 +62,8 @@ class IndexTable:
         for service, threshold in self.thresholds.items():
             if not (0 <= service < service_count and 1 <= threshold < STATES):
                 raise InputError(f"threshold {threshold} for service {service} is out of range")
+        _check_services(np.array(list(self.wake_times), dtype=np.int64), service_count)
+        _check_values("wake_seconds", np.array(list(self.wake_times.values())))
         if (swaps := self.swaps) is not None:
             _check_services(swaps.services, service_count)
             rows = len(swaps.services)

@@ -1,10 +1,14 @@
 """What all learners share: estimates, episodes, and tables that change only when it matters."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
 
 from slotwise.index.build import TableBuilder
 from slotwise.index.table import NO_ROWS, IndexTable
 from slotwise.learning.estimates import Estimates
+from slotwise.learning.wakes import WakeTimes
 from slotwise.model import EdgeSpec, Floats, Ints
 from slotwise.totals import Totals
 
@@ -15,13 +19,18 @@ class Learner:
     def __init__(self, edge: EdgeSpec) -> None:
         self.edge = edge
         self.estimates = Estimates(len(edge.services))
+        self.wakes = WakeTimes(len(edge.services))
+        self._any_sleeps = any(service.sleeps for service in edge.services)
         self.episodes = 0
         self._builder = TableBuilder(edge)
 
     def learn(self, delta: Totals) -> Ints | None:
         """Ends an episode. Returns the services whose rows changed, or None if no push is due."""
         self.episodes += 1
-        return self._revise() if self.estimates.update(delta.columns) else None
+        changed = self._revise() if self.estimates.update(delta.columns) else None
+        if self._any_sleeps and (woken := self.wakes.update(delta.columns)).size:
+            return woken if changed is None else np.union1d(changed, woken)
+        return changed
 
     def _revise(self) -> Ints | None:
         """The estimates have news."""
@@ -31,9 +40,17 @@ class Learner:
         """The current rows of these services, or of all."""
         return NO_ROWS
 
+    def push(self, services: Ints | None = None) -> IndexTable:
+        """As `table`, with all else that the agent is to know of them."""
+        table = self.table(services)
+        return (
+            replace(table, wake_times=self.wakes.seconds(services)) if self._any_sleeps else table
+        )
+
     def state(self) -> dict[str, Floats]:
         """What has been learned, as live arrays whose first axis is the service."""
-        return {"estimates": self.estimates.state.T}
+        wakes = {"wakes": self.wakes.state} if self._any_sleeps else {}
+        return {"estimates": self.estimates.state.T} | wakes
 
     def restore(self, state: Mapping[str, Floats]) -> None:
         """Takes what `state` gave, from a learner of any kind."""

@@ -15,6 +15,10 @@ class Verb(Enum):
     """Answer with `paused`, if the service has `slow_pause`."""
     RESUME = "resume"
     """Answer with `started`, if the service has `slow_pause`."""
+    SLEEP = "sleep"
+    """Answer with `slept` or `failed`."""
+    WAKE = "wake"
+    """Answer with `started` or `failed`."""
     CLOSE = "close"
     REOPEN = "reopen"
     ADMIT = "admit"
@@ -23,7 +27,7 @@ class Verb(Enum):
     """The request has ended, be it queued or in service."""
 
 
-START, STOP, PAUSE, RESUME, CLOSE, REOPEN, ADMIT, REJECT = Verb
+START, STOP, PAUSE, RESUME, SLEEP, WAKE, CLOSE, REOPEN, ADMIT, REJECT = Verb
 
 
 class Cause(Enum):
@@ -32,6 +36,8 @@ class Cause(Enum):
     AHEAD = "its demand is expected first"
     OVERDUE = "a request has waited max_wait"
     PINNED = "it is pinned"
+    PRELOAD = "it is preloaded, and there was room"
+    CROWDED = "too much is asleep, and it is worth least"
     UNNEEDED = "its slot is no longer needed"
     IDLE = "it was idle for idle_timeout"
     RELOADED = "its configuration changed"
@@ -43,6 +49,8 @@ class Cause(Enum):
     START_FAILED = "the service failed to start"
     START_TIMEOUT = "the service was not ready within start_timeout"
     DRAIN_TIMEOUT = "requests were still in service after drain_timeout"
+    SLEEP_FAILED = "it failed to fall asleep"
+    WAKE_FAILED = "it failed to wake"
     CRASHED = "the service failed"
 
 

@@ -7,6 +7,7 @@ from typing import Final
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.phases import DRAINING
 from slotwise.scheduling.policy import Policy, Rank, first_that_free
+from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
 
 
@@ -30,7 +31,7 @@ class LeastRecentlyUsed(Policy):
         self,
         waiter: Service,
         index: float,
-        need: int,
+        room: Room,
         keepers: list[Service],
         now: float,
         forced: bool,
@@ -39,7 +40,11 @@ class LeastRecentlyUsed(Policy):
         order = sorted(
             worth, key=lambda s: (s.present > 0, s.phase is not DRAINING, s.present, worth[s])
         )
-        return {each: worth[each] for each in first_that_free(order, need)}
+        return {each: worth[each] for each in room.made_by(order)}
+
+    def sleepers_to_stop(self, sleepers: list[Service], excess: int, now: float) -> list[Service]:
+        order = sorted(sleepers, key=lambda each: (each.present > 0, self.worth(each, now)))
+        return first_that_free(order, excess)
 
 
 class LongestQueue(LeastRecentlyUsed):
@@ -60,15 +65,15 @@ class LongestQueue(LeastRecentlyUsed):
         self,
         waiter: Service,
         index: float,
-        need: int,
+        room: Room,
         keepers: list[Service],
         now: float,
         forced: bool,
     ) -> dict[Service, float]:
-        if idle := super().victims(waiter, index, need, keepers, now, forced):
+        if idle := super().victims(waiter, index, room, keepers, now, forced):
             return idle
         worth = {s: self.worth(s, now) for s in keepers if s.spec.pauses or not s.present}
-        chosen = first_that_free(sorted(worth, key=worth.__getitem__), need)
+        chosen = room.made_by(sorted(worth, key=worth.__getitem__))
         return {s: worth[s] for s in chosen} if sum(s.present for s in chosen) < index else {}
 
 

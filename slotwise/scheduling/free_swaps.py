@@ -25,30 +25,34 @@ class FreeSwaps:
     def __init__(self, line: WaitingLine, ledger: Ledger, timers: Timers, moves: Lifecycle) -> None:
         self._line, self._ledger, self._timers, self._moves = line, ledger, timers, moves
         self.applies = False
-        """The edge is the paper's: one size, instant pauses, no pins."""
+        """The edge is the paper's: one device, one size, instant pauses, no pins."""
         self.open = False
         """If an event closes it, a plan is due."""
+        self._due = timers.due  # a look is cheaper than a call that changes nothing
+        self._rows = moves.policy.rows
         self._indices: dict[Service, float] = {}  # of those placed, in the ledger's order
 
     def configure(self, services: Sequence[Service]) -> None:
         rows = self._moves.policy.rows
         plain = all(_swaps_freely(service) and service in rows for service in services)
-        self.applies = plain and not self._moves.closing
+        self.applies = plain and len(self._ledger.capacity) == 1 and not self._moves.closing
 
     def settle(self, now: float) -> None:
-        placed, rows = self._ledger.placed, self._moves.policy.rows
-        self.open = (
-            self.applies
-            and self._ledger.free == 0
-            and not self._line.urgent
-            and all(each.phase is RUNNING and not each.is_held(now) for each in placed)
-        )
-        if self.open:
-            self._indices = {each: look_up(rows[each], each.present) for each in placed}
+        self.open = False
+        if not self.applies or self._line.urgent or any(self._ledger.free.values()):
+            return
+        rows = self._rows = self._moves.policy.rows
+        indices = self._indices = {}
+        for each in self._ledger.placed:
+            if each.phase is not RUNNING or (each.owed and each.is_held(now)):
+                return
+            row, state = rows[each], each.present
+            indices[each] = row[state] if state < len(row) else look_up(row, state)
+        self.open = True
 
     def arrive(self, request: Request, service: Service, now: float) -> list[Action] | None:
         """None if nothing was done, and the request must take the long way."""
-        row, state = self._moves.policy.rows[service], service.present + 1
+        row, state = self._rows[service], service.present + 1
         index = row[state] if state < len(row) else look_up(row, state)
         if service.phase is RUNNING and len(service.serving) < service.limit:
             self._indices[service] = index
@@ -56,21 +60,31 @@ class FreeSwaps:
             request.admitted = now
             service.serving[request] = None
             return [Action(ADMIT, service, request)]
-        line = self._line
-        standing = line.standings.get(service)
-        if (
-            not standing
-            or service.phase is not PAUSED
-            or len(service.queue) >= service.spec.max_queue
-        ):
+        if service.phase is not PAUSED or len(service.queue) >= service.spec.max_queue:
             return None
 
+        line = self._line
+        if (standing := line.standings.get(service)) is None:
+            line.put(service, now, (index, index, math.inf), False)
+            self._timers.arm(service, now + service.spec.max_wait)
         actions = self._moves.actions = []
-        self._moves.enqueue(request, now)
-        line.put_exactly(service, -standing[1], index)
-        if (first := line.first()) and first[3] is service and index > min(self._indices.values()):
-            indices = self._indices
-            self._swap(service, index, min(indices, key=indices.__getitem__), now)
+        if service.tallies is None:
+            service.present = state  # its clock is stopped, so there is no time to book
+        else:
+            service.advance(now, 1)
+        if (deadline := now + service.spec.queue_timeout) < self._due.get(service, math.inf):
+            self._timers.arm(service, deadline)
+        service.queue[request] = None
+        if index >= line.order[-1][0]:
+            weakest, least = service, index
+            for other, theirs in self._indices.items():
+                if theirs < least:
+                    weakest, least = other, theirs
+            if weakest is not service:
+                self._swap(service, index, weakest, now)
+                return actions
+        if standing is not None:
+            line.put(service, -standing[1], (index, index, math.inf), False)
         return actions
 
     def finish(self, request: Request, service: Service, now: float) -> None:
@@ -78,11 +92,11 @@ class FreeSwaps:
         del service.serving[request]
         service.last_end = now
         self._moves.touched.add(service)
-        row, state = self._moves.policy.rows[service], service.present
+        row, state = self._rows[service], service.present
         self._indices[service] = index = row[state] if state < len(row) else look_up(row, state)
         if service.queue:
             self._moves.admit(service, now)
-        if (first := self._line.first()) and first[0] > index:
+        if (order := self._line.order) and (first := order[-1])[0] > index:
             if first[3].phase is PAUSED:
                 self._swap(first[3], first[0], service, now)
             else:
@@ -93,22 +107,26 @@ class FreeSwaps:
         if loser.clock < now:
             loser.advance(now)
             moves.touched.add(loser)
-        winner.advance(now)
-        loser.enter(PAUSED, now)
-        winner.enter(RUNNING, now)
-        self._line.remove(winner)
+        if winner.tallies is not None:
+            winner.advance(now)
+        loser.change_places(winner, now)
         self._ledger.hand_over(loser, winner)
         reason = Swap(_OUTRANKS, winner, index, loser, indices.pop(loser))
         indices[winner] = index
-        moves.actions += Action(PAUSE, loser, None, reason), Action(RESUME, winner, None, reason)
+        actions = moves.actions
+        actions.append(Action(PAUSE, loser, None, reason))
+        actions.append(Action(RESUME, winner, None, reason))
         if winner.queue:
             moves.admit(winner, now)
-        if loser.queue:
-            moves.line_up(loser, now)
-            self.open = not self._line.urgent
-        elif loser.present:
-            self._line.put_exactly(loser, now, reason.loser_index)
-            self._timers.arm(loser, now + loser.spec.max_wait)
+        if loser.present and not loser.queue:
+            self._line.exchange(winner, loser, reason.loser_index, now)
+            if (deadline := now + loser.spec.max_wait) < self._due.get(loser, math.inf):
+                self._timers.arm(loser, deadline)
+        else:
+            self._line.remove(winner)
+            if loser.queue:
+                moves.line_up(loser, now)
+                self.open = not self._line.urgent
 
 
 def _swaps_freely(service: Service) -> bool:

@@ -21,9 +21,12 @@ from slotwise.index.build import prior_table
 from slotwise.index.table import LARGEST, IndexTable, SwapRows, look_up
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.demand import Demand
-from slotwise.scheduling.phases import DRAINING, RUNNING, STOPPED
+from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.phases import ASLEEP, DRAINING, RUNNING, WAKING
 from slotwise.scheduling.policy import Indexed, Policy, Rank, first_that_free
+from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
+from slotwise.scheduling.sleep_costs import SleepCosts
 from slotwise.scheduling.swap_costs import SwapCosts
 
 # One setting for all traffic. Times are in units of the edge's time scale, its mean start time.
@@ -46,6 +49,7 @@ class IndexPolicy(Policy):
         self._services: Sequence[Service] = ()
         self._learned: dict[int, list[float]] = {}
         self._costs: dict[int, SwapCosts] = {}  # of those that have no row
+        self._sleep = SleepCosts()
         self._timings = np.zeros((2, 0))
         self._imposed: list[int] = []
         self._demand = Demand(0.0)
@@ -57,6 +61,7 @@ class IndexPolicy(Policy):
         if not self._services:
             self._demand = Demand(now)
         self._services = services
+        self._sleep.configure(edge)
         self._timings = np.pad(self._timings, ((0, 0), (0, len(services) - self._timings.shape[1])))
         unknown = [
             each.id
@@ -68,6 +73,7 @@ class IndexPolicy(Policy):
         for service in self.rows:
             if self._costs.pop(service.id, None):
                 self._timings[:, service.id] = 0.0
+        self._price_sleep(services)
 
     def install(self, table: IndexTable, now: float) -> Iterable[Service]:
         changed = {*table.services.tolist(), *self._imposed, *table.thresholds}
@@ -76,7 +82,9 @@ class IndexPolicy(Policy):
         if table.swaps is not None:
             self._install_swaps(table.swaps, now)
             changed.update(table.swaps.services.tolist())
-        services = [self._services[position] for position in sorted(changed)]
+        services = [self._services[position] for position in sorted({*changed, *table.wake_times})]
+        self._sleep.learned.update(table.wake_times)
+        self._price_sleep(services)
         for service in services:
             if service.spec.pauses:
                 threshold = table.thresholds.get(service.id)
@@ -93,6 +101,14 @@ class IndexPolicy(Policy):
             # The edge's time scale is its mean start time, unless starts take no time to speak of.
             self._demand.rescale(max(start.sum() / start.size, delivery.min() / 4, 0.01), now)
 
+    def _price_sleep(self, services: Iterable[Service]) -> None:
+        for service in services:
+            if service.spec.sleeps and service.id in self._costs:
+                self._sleep.price(service, self._costs[service.id])
+
+    def _way_back(self, waiter: Service) -> SwapCosts:
+        return self._sleep.warm[waiter] if waiter.phase is ASLEEP else self._costs[waiter.id]
+
     def arrived(self, service: Service, now: float, alone: bool) -> None:
         if self._costs:
             self._demand.record(service.id, now)
@@ -101,6 +117,8 @@ class IndexPolicy(Policy):
             costs = self._costs.get(service.id)
             if costs is not None and costs.rate * self._demand.time_scale < 1:
                 costs.stale_at = -math.inf
+                if service.spec.sleeps:
+                    self._sleep.warm[service].stale_at = -math.inf
 
     def placed(self, service: Service, now: float) -> None:
         self._evicted.pop(service, None)
@@ -108,13 +126,15 @@ class IndexPolicy(Policy):
             self._usual_wait += 0.03 * (self._wait_if_started(service, now) - self._usual_wait)
 
     def evicted(self, service: Service) -> None:
+        if service.wakes and service.id not in self._sleep.learned:
+            self._price_sleep([service])
         if service not in self.rows:
             self._evicted[service] = None
             if len(self._evicted) > _AHEAD_CANDIDATES:
                 del self._evicted[next(iter(self._evicted))]
 
     def _wait_if_started(self, service: Service, now: float) -> float:
-        return now - service.waiting_since() + self._costs[service.id].start_time
+        return now - service.waiting_since() + self._way_back(service).start_time
 
     def _lateness(self, service: Service, now: float) -> float:
         if not service.present:
@@ -131,7 +151,7 @@ class IndexPolicy(Policy):
         if (row := self.rows.get(service)) is not None:
             index = look_up(row, service.present or service.misses)
             return index / service.size, index, math.inf
-        costs = self._costs[service.id]
+        costs = self._way_back(service)
         if costs.stale_at < now:
             self._forecast(service, costs, now)
         if service.present:
@@ -146,7 +166,34 @@ class IndexPolicy(Policy):
         costs = self._costs[service.id]
         if costs.stale_at < now:
             self._forecast(service, costs, now)
-        return costs.keep(len(service.serving) if service.phase is DRAINING else service.present)
+        count = len(service.serving) if service.phase is DRAINING else service.present
+        if service.spec.sleeps:
+            return self._sleep.keep(service, costs, count)
+        return costs.keep(count)
+
+    def _keep_indices(self, keepers: list[Service], now: float) -> dict[Service, float]:
+        """Most need no call: they have a short queue and a row, or are as at the last plan."""
+        indices, rows, known = {}, self.rows, self._costs
+        for each in keepers:
+            if each in rows:
+                row, state = rows[each], each.present
+                indices[each] = row[state] if state < len(row) else look_up(row, state)
+                continue
+            own = known[each.id]
+            same = own.stale_at >= now and own.kept_count == each.present and each.phase is RUNNING
+            indices[each] = (
+                own.kept if same and not each.spec.sleeps else self._keep_index(each, now)
+            )
+        return indices
+
+    def sleepers_to_stop(self, sleepers: list[Service], excess: int, now: float) -> list[Service]:
+        worth = {}
+        for each in sleepers:
+            self._keep_index(each, now)  # for its forecast
+            worth[each] = self._sleep.worth(each, self._costs[each.id])
+        chosen = first_that_free(sorted(worth, key=lambda s: (s.present > 0, worth[s])), excess)
+        self._sleep.crowded_out(max(worth[each] for each in chosen))
+        return chosen
 
     def may_yield(self, keeper: Service, bar: float, now: float) -> bool:
         return self._lone_arrivals >= _LONE_ARRIVALS or self._keep_index(keeper, now) < bar
@@ -157,7 +204,8 @@ class IndexPolicy(Policy):
         if keeper.spec.pauses:
             return _LOSS * index * absence / keeper.size
         costs = self._costs[keeper.id]
-        price = _LOSS * costs.idle_index / (costs.rate + 1 / absence)
+        idle_index = self._sleep.keep(keeper, costs, 0) if keeper.spec.sleeps else costs.idle_index
+        price = _LOSS * idle_index / (costs.rate + 1 / absence)
         if keeper.serving:
             delay = costs.delivery_time * (math.log(keeper.present + 0.5) + 0.58)
             if not closing:  # arrivals lengthen the busy period
@@ -169,33 +217,41 @@ class IndexPolicy(Policy):
         self,
         waiter: Service,
         index: float,
-        need: int,
+        room: Room,
         keepers: list[Service],
         now: float,
         forced: bool,
     ) -> dict[Service, float]:
         lone = waiter.present and not waiter.spec.pauses and self._lone_arrivals >= _LONE_ARRIVALS
         bar = math.inf if forced or lone else index
-        indices = {each: self._keep_index(each, now) for each in keepers}
-        if not (outranked := [each for each in keepers if indices[each] < bar]):
+        indices = self._keep_indices(keepers, now)
+        outranked = [each for each in keepers if indices[each] < bar]
+        if not outranked:
             return {}
         if waiter.spec.pauses:
-            outranked.sort(key=lambda each: indices[each] / each.size)
+            prices = {each: indices[each] / each.size for each in outranked}
         else:
-            costs = self._costs[waiter.id]
+            costs = self._way_back(waiter)
             impatience = costs.holding_cost * (waiter.present + costs.rate * costs.start_time)
             impatience *= 1 + _LATE_IMPATIENCE * self._lateness(waiter, now)
             prices = {
                 s: self._price(s, keep, impatience, keep < bar) for s, keep in indices.items()
             }
-            outranked.sort(key=prices.__getitem__)
             cheapest = min(prices, key=prices.__getitem__)
             if cheapest.present and indices[cheapest] >= bar:
                 return {}  # that one will soon be idle
-        chosen = {each: indices[each] for each in first_that_free(outranked, need)}
-        return chosen if sum(chosen.values()) < bar else {}
+
+        def cost(chosen: list[Service]) -> float:
+            if sum(map(indices.__getitem__, chosen)) >= bar:
+                return math.inf
+            return sum([prices[each] * each.size for each in chosen])
+
+        outranked.sort(key=prices.__getitem__)
+        return {each: indices[each] for each in room.made_by(outranked, cost)}
 
     def start_time(self, service: Service) -> float:
+        if service.phase is ASLEEP or service.phase is WAKING:
+            return self._sleep.warm[service].start_time
         costs = self._costs.get(service.id)
         return service.mean_start_time if service.starts or costs is None else costs.start_time
 
@@ -205,12 +261,12 @@ class IndexPolicy(Policy):
         waited = now - (waiter.waiting_since() if waiter.present else waiter.last_miss)
         return now + max(self._demand.time_scale / 4, waited / 8)
 
-    def ahead(
-        self, placed: Iterable[Service], now: float
-    ) -> tuple[tuple[Indexed, Indexed] | None, float]:
+    def ahead(self, ledger: Ledger, now: float) -> tuple[tuple[Indexed, Indexed] | None, float]:
         if not self._evicted:
             return None, now
-        idle = [s for s in placed if s.phase is RUNNING and not s.present and not s.spec.pinned]
+        idle = [
+            s for s in ledger.placed if s.phase is RUNNING and not s.present and not s.spec.pinned
+        ]
         absent = [each for each in self._evicted if _may_start_unasked(each)]
         if len(idle) < 2 or not absent:
             return None, now
@@ -219,12 +275,12 @@ class IndexPolicy(Policy):
         idle.remove(latest)
         loser = min(((each, self._keep_index(each, now)) for each in idle), key=_INDEX)
         winner = max(((each, self._keep_index(each, now)) for each in absent), key=_INDEX)
-        if winner[1] > _AHEAD_MARGIN * loser[1] and winner[0].size <= loser[0].size:
+        if winner[1] > _AHEAD_MARGIN * loser[1] and ledger.could_replace(winner[0], loser[0]):
             return (winner, loser), now
         return None, now + max(self._demand.time_scale, now - latest.last_end) / 2
 
 
 def _may_start_unasked(service: Service) -> bool:
     spec = service.spec
-    resting = service.phase is STOPPED and not service.failures and not spec.pauses
+    resting = not service.placed and not service.failures and not spec.pauses
     return resting and not spec.retired and spec.idle_timeout == math.inf

@@ -1,29 +1,80 @@
-"""The capacity, and who takes it."""
+"""The devices' capacity and the room for sleepers, and who takes them."""
 
+from collections.abc import Sequence
+
+from slotwise.model import EdgeSpec, Seat
 from slotwise.scheduling.services import Service
+from slotwise.seating import fits, seating
 
 
 class Ledger:
     def __init__(self) -> None:
-        self.placed: dict[Service, None] = {}
+        self.capacity: dict[str, int] = {}
+        self.free: dict[str, int] = {}
+        """By device. After a reload it is negative until those that no longer fit have gone."""
+        self.placed: dict[Service, Seat] = {}
         """In the order in which they came."""
-        self.free = self._capacity = 0
+        self.sleepers: dict[Service, None] = {}
+        self.sleep_capacity = 0.0
+        self._seats: list[tuple[Seat, ...]] = []
+        self._homes: dict[Service, Seat] = {}  # where each run was started
 
-    def resize(self, capacity: int) -> None:
-        """`free` is negative until those that no longer fit have gone."""
-        self.free += capacity - self._capacity
-        self._capacity = capacity
+    def configure(self, edge: EdgeSpec) -> None:
+        self.capacity, self._seats = edge.room, seating(edge)
+        self.sleep_capacity = edge.sleep_capacity
+        self.free = dict(self.capacity)
+        for device, amount in (part for seat in self.placed.values() for part in seat):
+            self.free[device] = self.free.get(device, 0) - amount
 
-    def take(self, service: Service) -> None:
-        self.placed[service] = None
-        self.free -= service.size
+    def seats(self, service: Service) -> tuple[Seat, ...]:
+        """Where it could be placed now. What is paused or asleep must go back where it was."""
+        seats, home = self._seats[service.id], self._homes.get(service)
+        return (home,) if home is not None and home in seats else seats
+
+    def home(self, service: Service) -> Seat:
+        return self._homes.get(service, ())
+
+    def can_take(self, seat: Seat) -> bool:
+        """A device that was renamed may be the same one, so nothing comes until that is empty."""
+        return len(self.free) == len(self.capacity) and fits(seat, self.free)
+
+    def could_replace(self, winner: Service, loser: Service) -> bool:
+        vacated = dict.fromkeys(self.free, 0) | dict(self.placed[loser])
+        return any(fits(seat, vacated) for seat in self.seats(winner))
+
+    def take(self, service: Service, seat: Seat) -> None:
+        self.placed[service] = self._homes[service] = seat
+        self.sleepers.pop(service, None)
+        for device, amount in seat:
+            self.free[device] -= amount
 
     def give_back(self, service: Service) -> None:
-        if service in self.placed:
-            del self.placed[service]
-            self.free += service.size
+        for device, amount in self.placed.pop(service, ()):
+            self.free[device] += amount
+            if device not in self.capacity and not self.free[device]:
+                del self.free[device]
 
     def hand_over(self, loser: Service, winner: Service) -> None:
-        """Between two of one size."""
-        del self.placed[loser]
-        self.placed[winner] = None
+        """Between two of one size, on the only device."""
+        self.placed[winner] = self.placed.pop(loser)
+
+    def forget(self, service: Service) -> None:
+        """Its run is over."""
+        self.give_back(service)
+        self._homes.pop(service, None)
+
+    def misplaced(self) -> list[Service]:
+        """After a reload: the runs that are where they may no longer be."""
+        return [each for each, home in self._homes.items() if home not in self._seats[each.id]]
+
+    def surplus(self, staying: Sequence[Service]) -> list[Service]:
+        """The first of these that must go if the rest are to fit."""
+        left, going = dict.fromkeys(self.free, 0) | self.capacity, []
+        for device, amount in (part for service in staying for part in self.placed[service]):
+            left[device] -= amount
+        for service in staying:
+            if any(left[device] < 0 for device, _ in self.placed[service]):
+                going.append(service)
+                for device, amount in self.placed[service]:
+                    left[device] += amount
+        return going

@@ -5,6 +5,7 @@ Nothing here chooses who is placed. Each move adds its actions to `actions`.
 
 import math
 
+from slotwise.model import Seat
 from slotwise.scheduling.actions import (
     ADMIT,
     CLOSE,
@@ -12,8 +13,10 @@ from slotwise.scheduling.actions import (
     REJECT,
     REOPEN,
     RESUME,
+    SLEEP,
     START,
     STOP,
+    WAKE,
     Action,
     Cause,
     Swap,
@@ -21,7 +24,10 @@ from slotwise.scheduling.actions import (
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.line import WaitingLine
 from slotwise.scheduling.phases import (
+    ASLEEP,
+    COMING,
     DRAINING,
+    FALLING_ASLEEP,
     PAUSED,
     PAUSING,
     RESUMING,
@@ -29,6 +35,7 @@ from slotwise.scheduling.phases import (
     STARTING,
     STOPPED,
     STOPPING,
+    WAKING,
 )
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.services import Request, Service
@@ -37,6 +44,13 @@ from slotwise.scheduling.timers import Timers
 FIRST_BACKOFF = 0.25
 LONGEST_BACKOFF = 30.0
 _DRAIN_REVIEW = 1.0
+_WAYS_IN = {STOPPED: (START, STARTING), PAUSED: (RESUME, RESUMING), ASLEEP: (WAKE, WAKING)}
+_FAILURES = {
+    STARTING: Cause.START_FAILED,
+    FALLING_ASLEEP: Cause.SLEEP_FAILED,
+    WAKING: Cause.WAKE_FAILED,
+}
+_EMPTY_HANDED = (STARTING, PAUSED, FALLING_ASLEEP, ASLEEP, WAKING)  # stopped at once if outdated
 
 
 class Lifecycle:
@@ -120,18 +134,18 @@ class Lifecycle:
         if not urgent:
             self._timers.arm(service, since + spec.max_wait)
 
-    def place(self, service: Service, reason: Cause | Swap, now: float) -> None:
-        overdue, cold = service in self._line.urgent, service.phase is STOPPED
+    def place(self, service: Service, seat: Seat, reason: Cause | Swap, now: float) -> None:
+        overdue, (verb, phase) = service in self._line.urgent, _WAYS_IN[service.phase]
         self._line.remove(service)
-        self._ledger.take(service)
+        self._ledger.take(service, seat)
         service.advance(now)
-        service.since, service.misses = now, 0
+        service.misses = 0
         self.policy.placed(service, now)
-        self.actions.append(Action(START if cold else RESUME, service, None, reason))
-        if overdue and not cold:
+        self.actions.append(Action(verb, service, None, reason))
+        if overdue and verb is RESUME:
             self._owe(service, now)
-        if cold or service.spec.slow_pause:
-            service.enter(STARTING if cold else RESUMING, now)
+        if verb is not RESUME or service.spec.slow_pause:
+            service.enter(phase, now)
             self._timers.arm(service, now + service.spec.start_timeout)
             return
         service.enter(RUNNING, now)
@@ -145,6 +159,10 @@ class Lifecycle:
         if service.phase is STARTING:
             service.starts += 1
             service.start_seconds += now - service.since
+        elif service.phase is WAKING:
+            service.wakes += 1
+            service.wake_seconds += now - service.since
+        if service.phase is not RESUMING:
             self.touched.add(service)
             self._owe(service, now)
         service.enter(RUNNING, now)
@@ -177,15 +195,41 @@ class Lifecycle:
             self._release(service, now)
 
     def _close(self, service: Service, reason: Cause | Swap, now: float) -> None:
-        """Stops a running service as soon as what it has begun or promised is done."""
+        """Puts a running service away as soon as what it has begun or promised is done."""
         if not service.serving:
-            self._stop(service, reason, now)
+            self._put_away(service, reason, now)
             return
         self.draining[service] = reason
         if service.phase is RUNNING:
             service.enter(DRAINING, now)
             self.actions.append(Action(CLOSE, service, None, reason))
             self._timers.arm(service, now + service.spec.drain_timeout)
+
+    def _put_away(self, service: Service, reason: Cause | Swap, now: float) -> None:
+        if service.spec.sleeps and not service.outdated and isinstance(reason, Swap):
+            # The winner is about to wake, so the two may change places.
+            others = [each for each in self._ledger.sleepers if each is not reason.winner]
+            if service not in (surplus := self._least_worth([*others, service], now)):
+                for sleeper in surplus:
+                    self._stop(sleeper, Cause.CROWDED, now)
+                service.advance(now)
+                self.draining.pop(service, None)
+                self.policy.evicted(service)
+                service.enter(FALLING_ASLEEP, now)
+                self.actions.append(Action(SLEEP, service, None, reason))
+                self._timers.arm(service, now + service.spec.start_timeout)
+                return
+        self._stop(service, reason, now)
+
+    def thin_sleepers(self, now: float) -> None:
+        for sleeper in self._least_worth(list(self._ledger.sleepers), now):
+            self._stop(sleeper, Cause.CROWDED, now)
+
+    def _least_worth(self, sleepers: list[Service], now: float) -> list[Service]:
+        """Those that must be stopped if the rest are to fit sleep_capacity."""
+        if (excess := sum(each.size for each in sleepers) - self._ledger.sleep_capacity) <= 0:
+            return []
+        return self.policy.sleepers_to_stop(sleepers, int(excess), now)
 
     def _stop(self, service: Service, reason: Cause | Swap, now: float) -> None:
         service.advance(now)
@@ -194,18 +238,29 @@ class Lifecycle:
             self.policy.evicted(service)
             service.enter(STOPPING, now)
         else:
-            # A frozen service takes no capacity while it is killed, but cannot start until gone.
+            # It takes no capacity while it is killed, but cannot start until it is gone.
+            self._ledger.sleepers.pop(service, None)
             service.enter(STOPPED, now)
             service.retry_at = math.inf
             self.line_up(service, now)
         self.actions.append(Action(STOP, service, None, reason))
 
-    def fail(self, service: Service, cause: Cause, now: float) -> None:
-        """A start or a running service has failed. The next start backs off."""
-        self.reject(service.queue if service.phase is STARTING else service.serving, cause, now)
+    def fail(self, service: Service, now: float, *, late: bool = False) -> None:
+        """The next start backs off. A sleep or wake that fails costs no request, only a start."""
+        phase = service.phase
+        cause = _FAILURES.get(phase, Cause.CRASHED)
+        if late and phase is not WAKING and phase is not FALLING_ASLEEP:
+            cause = Cause.START_TIMEOUT
+        self.reject(service.queue if phase is STARTING else service.serving, cause, now)
         service.failures += 1
         service.misses = 0
         self._stop(service, cause, now)
+
+    def slept(self, service: Service, now: float) -> None:
+        service.enter(ASLEEP, now)
+        self._ledger.sleepers[service] = None
+        self._release(service, now)
+        self.carry_on(service, now)
 
     def paused(self, service: Service, now: float) -> None:
         service.enter(PAUSED, service.since)  # what it holds has been frozen since the pause began
@@ -217,7 +272,7 @@ class Lifecycle:
         service.outdated, service.retry_at = False, now + backoff(service.failures)
         if service.failures:
             self._timers.arm(service, service.retry_at)
-        self._ledger.give_back(service)
+        self._ledger.forget(service)
         service.size = service.spec.size
         self.line_up(service, now)
 
@@ -230,6 +285,8 @@ class Lifecycle:
     def carry_on(self, service: Service, now: float) -> None:
         """Does what a service's new state calls for, short of planning."""
         phase = service.phase
+        if phase is PAUSED and service.outdated and not self._ledger.seats(service):
+            self.reject(service.serving, Cause.REMOVED, now)  # there is nowhere to finish them
         if phase is RUNNING or phase is DRAINING:
             if service.queue and (service.owed or not service.outdated):
                 service.advance(now)
@@ -237,14 +294,14 @@ class Lifecycle:
             if service.outdated:
                 self._close(service, self._retiring, now)
             elif phase is DRAINING and not service.serving:
-                self._stop(service, self.draining[service], now)
+                self._put_away(service, self.draining[service], now)
             elif not service.present and not service.spec.pinned:
                 self._timers.arm(service, service.last_end + service.spec.idle_timeout)
-        elif service.outdated and (phase is STARTING or (phase is PAUSED and not service.serving)):
+        elif service.outdated and phase in _EMPTY_HANDED and not service.serving:
             self._stop(service, self._retiring, now)
         elif not service.placed:
             self.line_up(service, now)
-            if phase is PAUSED and not service.present:
+            if phase is not STOPPED and not service.present:
                 self._timers.arm(service, service.last_end + service.spec.idle_timeout)
 
     def expire(self, service: Service, now: float) -> None:
@@ -260,15 +317,15 @@ class Lifecycle:
             self.reject({next(iter(queue)): None}, Cause.QUEUE_TIMEOUT, now)
         if service.misses and passed(service.last_miss + spec.max_wait):
             service.misses = 0
-        if phase is STARTING or phase is RESUMING:
+        if phase in COMING or phase is FALLING_ASLEEP:
             if passed(service.since + spec.start_timeout):
-                self.fail(service, Cause.START_TIMEOUT, now)
+                self.fail(service, now, late=True)
         elif phase is DRAINING:
             if passed(service.since + spec.drain_timeout):
                 self._end_drain(service, now)
         elif phase is STOPPED:
             passed(service.retry_at)
-        elif phase is RUNNING or phase is PAUSED:
+        elif phase is RUNNING or phase is PAUSED or phase is ASLEEP:
             if service.owed and spec.pauses:
                 passed(service.since + service.hold_time)
             idle = not service.present and not spec.pinned

@@ -4,7 +4,7 @@ import numpy as np
 
 from slotwise.model import Floats
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, Totals
+from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, WAKE_SECONDS, WAKES, Totals
 
 
 class Meter:
@@ -37,6 +37,8 @@ class Meter:
             rows.append(
                 (s.arrivals, s.deliveries, s.service_seconds, s.starts, s.start_seconds, s.latency)
             )
+            if s.wakes:
+                columns[[WAKES, WAKE_SECONDS], s.id] = s.wakes, s.wake_seconds
             if tallies is not None and s.tallies is not None:
                 tallies[s.id].flat = s.tallies
         if positions:

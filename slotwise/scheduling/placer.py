@@ -8,7 +8,7 @@ from slotwise.scheduling.free_swaps import FreeSwaps
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
 from slotwise.scheduling.line import WaitingLine
-from slotwise.scheduling.phases import DRAINING, RUNNING
+from slotwise.scheduling.phases import DRAINING, RUNNING, STOPPED
 from slotwise.scheduling.planner import Plan, Planner
 from slotwise.scheduling.reasons import Reasons
 from slotwise.scheduling.services import Service
@@ -31,18 +31,23 @@ class Placer:
         self._planner, self._reasons = Planner(line, ledger), Reasons()
         self._plan = _NO_PLAN
         self._ahead_at = -math.inf
+        self._marked: set[Service] = set()
+        self._preloads: list[Service] = []
 
     def configure(self, services: Sequence[Service]) -> None:
         sizes = {size for service in services for size in (service.size, service.spec.size)}
         self._planner.all_alike = len(sizes) == 1
         self._shortcut.configure(services)
+        marked = [s for s in services if s.spec.preload and not s.spec.retired]
+        self._preloads = [s for s in marked if s not in self._marked and not self._moves.closing]
+        self._marked = set(marked)
 
     def arrival_matters(self, service: Service) -> bool:
         """False for a waiter that still stands below the one at which the last plan gave up."""
         standing, gave_up_at = self._line.standings.get(service), self._plan.gave_up_at
         if standing is None or gave_up_at is None or self._shortcut.applies or self._line.urgent:
             return True
-        return standing >= gave_up_at
+        return standing[:3] >= gave_up_at[:3]
 
     def delivery_matters(self, service: Service, now: float) -> bool:
         """Whether a plan could come out differently, now that a request in service has ended."""
@@ -62,6 +67,10 @@ class Placer:
             for service in [s for s in moves.draining if s not in wanted and not s.outdated]:
                 self._reasons.forget(service)
                 moves.reopen(service, now)
+        if self._ledger.sleepers:
+            moves.thin_sleepers(now)
+        if self._preloads:
+            self._preload(now)
         if self._shortcut.applies or self._shortcut.open:
             self._shortcut.settle(now)
         if not (self._line.standings or self._shortcut.applies or moves.closing):
@@ -76,20 +85,32 @@ class Placer:
         for swap in plan.evictions:
             reasons.note(swap)
             moves.evict(swap.loser, swap, now)
-        for waiter in plan.arrivals:
-            if waiter.size > self._ledger.free:
-                break
-            reasons.forget(waiter)
-            reason = reasons.for_start(waiter, line.index(waiter), self._planner.cause(waiter))
-            self._ahead_at = now
-            moves.place(waiter, reason, now)
+        awaited: set[str] = set()  # devices on which an earlier one is still waiting for its room
+        for waiter, seat in plan.arrivals:
+            if not self._ledger.can_take(seat) or (awaited and not awaited.isdisjoint(dict(seat))):
+                awaited.update(dict(seat))
+            elif waiter in line.standings:  # a sleeper may have been stopped for another
+                reasons.forget(waiter)
+                reason = reasons.for_start(waiter, line.index(waiter), self._planner.cause(waiter))
+                self._ahead_at = now
+                moves.place(waiter, seat, reason, now)
         return plan
+
+    def _preload(self, now: float) -> None:
+        """Each gets one chance, and only at room that nobody is waiting for."""
+        ledger, preloads, self._preloads = self._ledger, self._preloads, []
+        for service in preloads:
+            if service.phase is STOPPED and service.retry_at <= now and not self._line.standings:
+                seats = [seat for seat in ledger.seats(service) if ledger.can_take(seat)]
+                if seats:
+                    tightest = min(seats, key=lambda seat: sum(ledger.free[d] for d, _ in seat))
+                    self._moves.place(service, tightest, Cause.PRELOAD, now)
 
     def _look_ahead(self, now: float) -> None:
         """With nobody waiting, the policy may want a service started before it is asked for."""
         moves = self._moves
         if now >= self._ahead_at:
-            pair, self._ahead_at = moves.policy.ahead(self._ledger.placed, now)
+            pair, self._ahead_at = moves.policy.ahead(self._ledger, now)
             if pair is not None:
                 swap = Swap(Cause.AHEAD, *pair[0], *pair[1])
                 self._reasons.note(swap)

@@ -7,81 +7,112 @@ service that nobody needs any more is opened again. So a long drain never holds 
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
+from slotwise.model import Seat
 from slotwise.scheduling.actions import Cause, Swap
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.line import LOOK_AHEAD, Standing, WaitingLine
 from slotwise.scheduling.phases import DRAINING, LEAVING, RUNNING
 from slotwise.scheduling.policy import Policy
+from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
+from slotwise.seating import fits
 
 
-@dataclass(slots=True)
 class Plan:
-    evictions: list[Swap] = field(default_factory=list)
-    """Also of those that are draining already, and must go on."""
-    arrivals: list[Service] = field(default_factory=list)
-    """To be placed in this order, as the room comes free."""
-    review_at: float = math.inf
-    """When it might come out differently, though no event has come."""
-    bar: float = -math.inf
-    """The highest index among the waiters that asked for victims."""
-    gave_up_at: Standing | None = None
-    """No waiter that stands below this could have been placed."""
+    __slots__ = ("arrivals", "bar", "evictions", "gave_up_at", "review_at")
+
+    def __init__(self, bar: float = -math.inf) -> None:
+        self.evictions: list[Swap] = []
+        """Also of those that are draining already, and must go on."""
+        self.arrivals: list[tuple[Service, Seat]] = []
+        """To be placed in this order, as the room comes free."""
+        self.review_at = math.inf
+        """When it might come out differently, though no event has come."""
+        self.bar = bar
+        """The highest index among the waiters that asked for victims."""
+        self.gave_up_at: Standing | None = None
+        """No waiter that stands below this could have been placed."""
 
 
 class Planner:
     def __init__(self, line: WaitingLine, ledger: Ledger) -> None:
         self._line, self._ledger = line, ledger
         self.all_alike = True
-        """Then if one waiter gets no room, none behind it would."""
+        """Every service is of one size."""
 
     def plan(self, policy: Policy, now: float) -> Plan:
-        line, plan = self._line, Plan()
+        line, ledger, plan = self._line, self._ledger, Plan()
         keepers, spare = self._survey(now)
-        refusals = 0
-        for waiter in line.in_order(self._ledger.free + self._taken() + 1 if line.urgent else 0):
-            if waiter.size > spare:
-                index, urgent = line.index(waiter), waiter in line.urgent
-                plan.bar = max(plan.bar, index)
-                need = waiter.size - spare
-                victims = (
-                    policy.victims(waiter, index, need, keepers, now, urgent) if keepers else {}
-                )
-                if not victims:
-                    if keepers and not refusals:
-                        plan.review_at = policy.review_at(waiter, now)
-                    refusals += 1
-                    # Nobody overtakes an urgent waiter, or a large one would never get its room.
-                    if urgent or self.all_alike or refusals > LOOK_AHEAD:
-                        plan.gave_up_at = line.standings[waiter]
-                        break
+        several, refusals = len(spare) > 1, 0
+        reserved: set[str] = set()  # devices that an urgent waiter is waiting for
+        refused: set[tuple[Seat, ...]] = set()
+        for waiter in line.in_order():
+            seats, near, urgent = ledger.seats(waiter), keepers, waiter in line.urgent
+            if several:
+                seats = tuple(seat for seat in seats if reserved.isdisjoint(dict(seat)))
+                if not seats or (seats in refused and not urgent):
                     continue
+                near = self._on_devices_of(seats, keepers)
+            if (seat := self._best_fit(seats, spare, plan)) is None:
+                index, room = line.index(waiter), Room(seats, spare, ledger.placed)
+                plan.bar = max(plan.bar, index)
+                victims = policy.victims(waiter, index, room, near, now, urgent) if near else {}
                 for victim, worth in victims.items():
                     plan.evictions.append(Swap(self.cause(waiter), waiter, index, victim, worth))
                     keepers.remove(victim)
-                    spare += victim.size
-            spare -= waiter.size
-            plan.arrivals.append(waiter)
+                    _add(spare, ledger.placed[victim], +1)
+                seat = self._best_fit(seats, spare, plan) if victims else None
+            if seat is not None:
+                _add(spare, seat, -1)
+                plan.arrivals.append((waiter, seat))
+                continue
+            if near and (several or not refusals):
+                plan.review_at = min(plan.review_at, policy.review_at(waiter, now))
+            refusals += 1
+            # Nobody overtakes an urgent waiter, or a large one would never get its room.
+            if several:
+                refused.add(seats)
+                reserved.update(device for seat in seats for device, _ in seat if urgent)
+            elif urgent or self.all_alike or refusals > LOOK_AHEAD:
+                plan.gave_up_at = line.standings[waiter]
+                break
         return plan
+
+    def _best_fit(self, seats: Sequence[Seat], spare: dict[str, int], plan: Plan) -> Seat | None:
+        """One that is free already, if there is one; and then the tightest, to spare large gaps."""
+        if len(seats) == 1:
+            return seats[0] if fits(seats[0], spare) else None
+        if not (fitting := [seat for seat in seats if fits(seat, spare)]):
+            return None
+        free = dict(self._ledger.free)
+        for _, claimed in plan.arrivals:
+            _add(free, claimed, -1)
+        return min(fitting, key=lambda s: (not fits(s, free), sum(spare[d] for d, _ in s)))
+
+    def _on_devices_of(self, seats: Sequence[Seat], keepers: list[Service]) -> list[Service]:
+        devices, placed = {device for seat in seats for device, _ in seat}, self._ledger.placed
+        return [each for each in keepers if not devices.isdisjoint(dict(placed[each]))]
 
     def cause(self, waiter: Service) -> Cause:
         if waiter not in self._line.urgent:
             return Cause.INDEX
         return Cause.PINNED if waiter.spec.pinned else Cause.OVERDUE
 
-    def _taken(self) -> int:
-        return sum(service.size for service in self._ledger.placed)
-
-    def _survey(self, now: float) -> tuple[list[Service], int]:
+    def _survey(self, now: float) -> tuple[list[Service], dict[str, int]]:
         """Those that could be evicted, and the capacity that is free or about to be."""
-        keepers, spare = [], self._ledger.free
-        for service in self._ledger.placed:
+        keepers, spare = [], self._ledger.free.copy()
+        for service, seat in self._ledger.placed.items():
             phase = service.phase
             if phase is RUNNING or (phase is DRAINING and not service.outdated):
                 if not (service.spec.pinned or (service.owed and service.is_held(now))):
                     keepers.append(service)
             elif phase is DRAINING or phase in LEAVING:
-                spare += service.size
+                _add(spare, seat, +1)
         return keepers, spare
+
+
+def _add(free: dict[str, int], seat: Seat, sign: int) -> None:
+    for device, amount in seat:
+        free[device] += sign * amount

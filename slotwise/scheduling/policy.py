@@ -1,11 +1,13 @@
-"""What a placement policy decides, and the rule for making room that all of them share."""
+"""What a placement policy decides."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
 from slotwise.index.table import IndexTable
-from slotwise.model import EdgeSpec
+from slotwise.model import EdgeSpec, Seat
+from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
 
 Rank = tuple[float, float, float]
@@ -36,15 +38,19 @@ class Policy(ABC):
         self,
         waiter: Service,
         index: float,
-        need: int,
+        room: Room,
         keepers: list[Service],
         now: float,
         forced: bool,
     ) -> dict[Service, float]:
-        """Which keepers give up `need` capacity, with their indices; none if it must wait.
+        """Which keepers make the `room`, with their indices; none if it must wait.
 
         When `forced`, the waiter is placed whatever its `index`.
         """
+
+    @abstractmethod
+    def sleepers_to_stop(self, sleepers: list[Service], excess: int, now: float) -> list[Service]:
+        """Those worth least, whose sizes add up to `excess`. One may be about to fall asleep."""
 
     def install(self, table: IndexTable, now: float) -> Iterable[Service]:
         """Takes a valid table, and returns the services whose index may have changed."""
@@ -54,10 +60,10 @@ class Policy(ABC):
         """A request has come. It is `alone` if the edge has no other."""
 
     def placed(self, service: Service, now: float) -> None:  # noqa: B027 - optional hook
-        """A service is being started or resumed."""
+        """A service is being started, resumed or woken."""
 
     def evicted(self, service: Service) -> None:  # noqa: B027 - optional hook
-        """A service is being stopped or paused."""
+        """A service is being stopped, paused or put to sleep."""
 
     def may_yield(self, keeper: Service, bar: float, now: float) -> bool:
         """Whether, with one request fewer, it might give way to a waiter whose index is `bar`.
@@ -74,9 +80,7 @@ class Policy(ABC):
         """When a waiter that got no slot might get one, though no event has come."""
         return math.inf
 
-    def ahead(
-        self, placed: Iterable[Service], now: float
-    ) -> tuple[tuple[Indexed, Indexed] | None, float]:
+    def ahead(self, ledger: Ledger, now: float) -> tuple[tuple[Indexed, Indexed] | None, float]:
         """With nobody waiting: a service to start and an idle one to go, or when to ask again.
 
         A time that is not in the future means after the next event.
@@ -84,16 +88,7 @@ class Policy(ABC):
         return None, math.inf
 
 
-def first_that_free(ordered: Iterable[Service], need: int) -> list[Service]:
-    """The first services that together free `need`, less any that the later ones make needless."""
-    chosen: list[Service] = []
-    for service in ordered:
-        chosen.append(service)
-        need -= service.size
-        if need <= 0:
-            for earlier in chosen[-2::-1]:
-                if earlier.size <= -need:
-                    chosen.remove(earlier)
-                    need += earlier.size
-            return chosen
-    return []
+def first_that_free(ordered: Sequence[Service], need: int) -> list[Service]:
+    """As `Room.made_by`, where there is only one amount to make up."""
+    sizes: dict[Service, Seat] = {service: (("", service.size),) for service in ordered}
+    return Room([(("", need),)], {"": 0}, sizes).made_by(ordered)

@@ -4,7 +4,7 @@ Every event takes the time, which must never go back, and returns the actions to
 order. Slow work is two steps: the action, and the event that reports its end. Two things always
 hold:
 
-- The sizes of the placed services, be they starting, draining or stopping, fit the capacity.
+- The placed services, be they starting, draining or stopping, fit every device.
 - A request ends exactly once: by `finish`, or by a REJECT action. `finish` after that does nothing.
 """
 
@@ -21,7 +21,9 @@ from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
 from slotwise.scheduling.line import WaitingLine
 from slotwise.scheduling.phases import (
+    COMING,
     DRAINING,
+    FALLING_ASLEEP,
     PAUSED,
     PAUSING,
     RESUMING,
@@ -157,19 +159,18 @@ class Scheduler:
     # The ends of slow work.
 
     def started(self, service: Service, now: float) -> list[Action]:
-        """A start, or a slow resume, is done. Ignored if it was called off meanwhile."""
+        """A start, a wake or a slow resume is done. Ignored if it was called off meanwhile."""
         actions = self._moves.begin()
-        if service.phase is STARTING or service.phase is RESUMING:
+        if service.phase in COMING:
             self._moves.ready(service, now)
             self._placer.place(now)
         return actions
 
     def failed(self, service: Service, now: float) -> list[Action]:
-        """A service could not start, or has exited by itself."""
+        """A service could not start, sleep or wake, or has exited by itself."""
         actions = self._moves.begin()
         if service.phase is not STOPPED and service.phase is not STOPPING:
-            cause = Cause.START_FAILED if service.phase is STARTING else Cause.CRASHED
-            self._moves.fail(service, cause, now)
+            self._moves.fail(service, now)
             self._placer.place(now)
         return actions
 
@@ -178,6 +179,13 @@ class Scheduler:
         actions = self._moves.begin()
         if service.phase is PAUSING:
             self._moves.paused(service, now)
+            self._placer.place(now)
+        return actions
+
+    def slept(self, service: Service, now: float) -> list[Action]:
+        actions = self._moves.begin()
+        if service.phase is FALLING_ASLEEP:
+            self._moves.slept(service, now)
             self._placer.place(now)
         return actions
 
@@ -233,11 +241,12 @@ class Scheduler:
         """
         actions = self._moves.begin()
         self._adopt(edge, restart, now)
+        for service in self.ledger.misplaced():
+            service.outdated = service.phase is not STOPPED
         staying = [s for s in self.ledger.placed if not s.outdated and s.phase is not STOPPING]
-        excess = sum(service.size for service in staying) - edge.capacity
-        for service in sorted(staying, key=lambda each: (each.spec.pinned, each.last_end)):
-            service.outdated = excess > 0
-            excess -= service.size
+        staying.sort(key=lambda each: (each.spec.pinned, each.last_end))
+        for service in self.ledger.surplus(staying):
+            service.outdated = True
         for service in self.services:
             if service.spec.retired:
                 service.misses = 0
@@ -256,7 +265,7 @@ class Scheduler:
             self.by_name[spec.name] = Service(len(self.services), spec, now)
             self.services.append(self.by_name[spec.name])
         self.edge = replace(edge, services=tuple(service.spec for service in self.services))
-        self.ledger.resize(edge.capacity)
+        self.ledger.configure(self.edge)
         self.policy.configure(self.edge, self.services, now)
         self._placer.configure(self.services)
         for service in self.services:

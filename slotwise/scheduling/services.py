@@ -56,6 +56,8 @@ class Service:
         "start_seconds",
         "starts",
         "tallies",
+        "wake_seconds",
+        "wakes",
     )
 
     def __init__(self, position: int, spec: ServiceSpec, now: float) -> None:
@@ -81,8 +83,8 @@ class Service:
         self.retry_at = -math.inf
 
         self.added = self.clock = now
-        self.arrivals = self.deliveries = self.starts = 0
-        self.service_seconds = self.start_seconds = self.latency = 0.0
+        self.arrivals = self.deliveries = self.starts = self.wakes = 0
+        self.service_seconds = self.start_seconds = self.wake_seconds = self.latency = 0.0
         self.tallies: list[float] | None = None
 
     @property
@@ -102,10 +104,15 @@ class Service:
         return self.owed > 0 and self.spec.pauses and now < self.since + self.hold_time
 
     def enter(self, phase: Phase, now: float) -> None:
-        """The only way in which a phase changes."""
         if phase not in NEXT[self.phase]:
             raise RuntimeError(f"{self.spec.name} cannot go from {self.phase} to {phase}")
         self.phase, self.since = phase, now
+
+    def change_places(self, paused: "Service", now: float) -> None:
+        """An instant pause and an instant resume, in one step. No time is left to book."""
+        assert self.phase is RUNNING and paused.phase is PAUSED
+        self.phase, paused.phase = PAUSED, RUNNING
+        self.since = paused.since = paused.clock = now
 
     def adopt(self, spec: ServiceSpec, now: float, *, restart: bool) -> None:
         """New terms. If what runs no longer meets them, it is outdated."""
@@ -113,7 +120,7 @@ class Service:
         self.limit = (spec.max_concurrency or UNLIMITED) + sum(r.extra for r in self.serving)
         if not self.placed:
             self.size = spec.size
-        if restart or spec.retired or (spec.size, spec.pauses) != (old.size, old.pauses):
+        if restart or spec.retired or _way(spec) != _way(old):
             self.outdated, self.failures = self.phase is not STOPPED, 0
             if self.retry_at < math.inf:
                 self.retry_at = now
@@ -145,3 +152,7 @@ class Service:
         if self.serving and self.phase is PAUSED and self.since < since:
             return self.since
         return since
+
+
+def _way(spec: ServiceSpec) -> tuple[object, ...]:
+    return spec.size, spec.pauses, spec.sleeps

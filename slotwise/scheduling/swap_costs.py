@@ -24,14 +24,14 @@ _COLUMNS = [_column(count) for count in range(COUNTS[-1])]
 class SwapCosts:
     __slots__ = (
         "_keep",
-        "_kept",
-        "_kept_count",
         "_level",
         "_start",
         "_up",
         "delivery_time",
         "holding_cost",
         "idle_index",
+        "kept",
+        "kept_count",
         "rate",
         "stale_at",
         "start_time",
@@ -45,7 +45,7 @@ class SwapCosts:
         self._start = array("f", rows.start[row].astype(np.float32).tobytes())
         self.rate = self._up = 0.0
         self._level = 0
-        self._kept_count, self._kept = 0, 0.0  # the last look-up, which most plans repeat
+        self.kept_count, self.kept = 0, 0.0  # the last look-up, which most plans repeat
         self.stale_at = -math.inf
         """Until then, the rate that was set will do."""
         self.idle_index = 0.0
@@ -65,13 +65,13 @@ class SwapCosts:
         self.rate, self._level, self._up = rate, level * _WIDTH, up
         low = self._keep[self._level]
         self.idle_index = scale * (low + up * (self._keep[self._level + _WIDTH] - low))
-        self._kept_count, self._kept = 0, self.idle_index
+        self.kept_count, self.kept = 0, self.idle_index
 
     def keep(self, present: int) -> float:
-        if present != self._kept_count:
-            self._kept = self._read(self._keep, present) if present else self.idle_index
-            self._kept_count = present
-        return self._kept
+        if present != self.kept_count:
+            self.kept = self._read(self._keep, present) if present else self.idle_index
+            self.kept_count = present
+        return self.kept
 
     def start(self, waiting: int) -> float:
         return self._read(self._start, waiting)

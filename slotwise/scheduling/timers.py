@@ -11,14 +11,14 @@ class Timers:
     def __init__(self, now: float) -> None:
         self.wake_at = now
         """It may be too early, but is never too late."""
-        self._due: dict[Service, float] = {}
+        self.due: dict[Service, float] = {}
         self._heap: list[tuple[float, int, Service]] = []
 
     def arm(self, service: Service, when: float) -> None:
         # A timer is only ever moved earlier. One that fires too soon finds nothing due and is set
         # again, which is far cheaper than cancelling it at every event.
-        if when < self._due.get(service, math.inf):
-            self._due[service] = when
+        if when < self.due.get(service, math.inf):
+            self.due[service] = when
             heappush(self._heap, (when, service.id, service))
             if when < self.wake_at:
                 self.wake_at = when
@@ -32,8 +32,8 @@ class Timers:
         heap = self._heap
         while heap and heap[0][0] <= now:
             when, _, service = heappop(heap)
-            if when == self._due.get(service):
-                del self._due[service]
+            if when == self.due.get(service):
+                del self.due[service]
                 yield service
 
     def reset(self) -> None:

@@ -12,6 +12,7 @@ from slotwise.model import EdgeSpec, Floats, Ints
 from slotwise.policies import Truth, make_learner
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.scheduling.policy import Policy
 from slotwise.simulation.simulator import Arrival, Result, Simulator
 
 Chunk = tuple[Floats, Ints, Floats]
@@ -27,6 +28,7 @@ class Scenario:
     truths: Mapping[str, Truth]
     """Only the `whittle` policy sees these."""
     seconds: float
+    wake_times: Sequence[float] = ()
 
 
 def arrivals(chunk: Chunk) -> Iterator[Arrival]:
@@ -34,15 +36,17 @@ def arrivals(chunk: Chunk) -> Iterator[Arrival]:
 
 
 def make_simulator(scenario: Scenario, policy: str | Learner, seed: int) -> Simulator:
-    edge, start_times = scenario.edge, scenario.start_times
+    def driven_by(chooser: Policy, learner: Learner | None = None) -> Simulator:
+        return Simulator(scenario.edge, scenario.start_times, chooser, learner, scenario.wake_times)
+
     if isinstance(policy, Learner):
-        return Simulator(edge, start_times, IndexPolicy(), policy)
+        return driven_by(IndexPolicy(), policy)
     if policy in BASELINES:
-        return Simulator(edge, start_times, BASELINES[policy]())
-    learner = make_learner(policy, edge, seed, scenario.truths)
+        return driven_by(BASELINES[policy]())
+    learner = make_learner(policy, scenario.edge, seed, scenario.truths)
     if policy != "whittle":
-        return Simulator(edge, start_times, IndexPolicy(), learner)
-    simulator = Simulator(edge, start_times, IndexPolicy())
+        return driven_by(IndexPolicy(), learner)
+    simulator = driven_by(IndexPolicy())
     simulator.install(learner.table())
     return simulator
 

@@ -9,9 +9,19 @@ import numpy as np
 
 from slotwise.index.table import IndexTable
 from slotwise.learning.learner import Learner
-from slotwise.model import EdgeSpec, objective_value
+from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, objective_value
 from slotwise.quantiles import Quantiles
-from slotwise.scheduling.actions import ADMIT, PAUSE, REJECT, RESUME, START, STOP, Action
+from slotwise.scheduling.actions import (
+    ADMIT,
+    PAUSE,
+    REJECT,
+    RESUME,
+    SLEEP,
+    START,
+    STOP,
+    WAKE,
+    Action,
+)
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.scheduler import Scheduler
@@ -21,7 +31,7 @@ from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
 Arrival = tuple[float, int, float]
 """A request: its time, its service's position and its own delivery time."""
 
-_DELIVERED, _ARRIVED, _STARTED, _STOPPED, _PAUSED = range(5)
+_DELIVERED, _ARRIVED, _STARTED, _STOPPED, _PAUSED, _SLEPT = range(6)
 _BATCH = 4096
 
 
@@ -37,16 +47,17 @@ class Result:
     p99_wait_seconds: float
     starts: int
     pauses: int
+    wakes: int = 0
 
 
 class _Server:
     """One emulated service. Its own clock stands still while it is paused."""
 
-    __slots__ = ("frozen_at", "lag", "service", "start_time", "ticket", "work")
+    __slots__ = ("frozen_at", "lag", "service", "start_time", "ticket", "wake_time", "work")
 
-    def __init__(self, service: Service, start_time: float) -> None:
+    def __init__(self, service: Service, start_time: float, wake_time: float) -> None:
         self.service = service
-        self.start_time = start_time
+        self.start_time, self.wake_time = start_time, wake_time
         self.work: list[tuple[float, int, Request]] = []  # by the end time on its own clock
         self.lag = 0.0
         self.frozen_at = 0.0
@@ -62,12 +73,14 @@ class Simulator:
         start_times: Sequence[float],
         policy: Policy,
         learner: Learner | None = None,
+        wake_times: Sequence[float] = (),
     ) -> None:
         self.scheduler = Scheduler(edge, policy)
         self.learner = learner
         self.now = 0.0
         services = self.scheduler.services
-        self._servers = [_Server(*pair) for pair in zip(services, start_times, strict=True)]
+        wakes = wake_times or [UNKNOWN_WAKE_SHARE * seconds for seconds in start_times]
+        self._servers = [_Server(*each) for each in zip(services, start_times, wakes, strict=True)]
         self._agenda: list[tuple[float, int, int, _Server]] = [(math.inf, 0, 0, self._servers[0])]
         self._tickets = 0
         self._meter = Meter(self.scheduler)
@@ -78,7 +91,7 @@ class Simulator:
         self._quantiles = Quantiles()
         self._open = self._rejected = self._pauses = 0
         if learner is not None:
-            self.install(learner.table())
+            self.install(learner.push())
 
     def install(self, table: IndexTable) -> None:
         self.carry_out(self.scheduler.install(table, self.now))
@@ -156,6 +169,7 @@ class Simulator:
             p99_wait_seconds=self._quantiles.quantile(0.99),
             starts=sum(service.starts for service in scheduler.services),
             pauses=self._pauses,
+            wakes=sum(service.wakes for service in scheduler.services),
         )
 
     def _step(self) -> None:
@@ -176,7 +190,11 @@ class Simulator:
                 self._expect_delivery(server)
                 self.carry_out(scheduler.started(server.service, now))
             else:
-                event = scheduler.stopped if kind == _STOPPED else scheduler.paused
+                event = {
+                    _STOPPED: scheduler.stopped,
+                    _PAUSED: scheduler.paused,
+                    _SLEPT: scheduler.slept,
+                }[kind]
                 self.carry_out(event(server.service, now))
             if self.learner is not None:
                 self._count_event()
@@ -206,6 +224,10 @@ class Simulator:
                     self._expect_delivery(server)
             elif verb is START:
                 self._expect(now + server.start_time, _STARTED, server)
+            elif verb is SLEEP:
+                self._expect(now, _SLEPT, server)
+            elif verb is WAKE:
+                self._expect(now + server.wake_time, _STARTED, server)
             elif verb is STOP:
                 server.work.clear()
                 self._expect(now, _STOPPED, server)
@@ -237,7 +259,7 @@ class Simulator:
         changed = self.learner.learn(totals.since(self._totals))
         self._totals = totals
         if changed is not None:
-            self.install(self.learner.table(changed))
+            self.install(self.learner.push(changed))
 
     def _flush_waits(self) -> None:
         waits = np.maximum(np.array(self._waits), 0.0)

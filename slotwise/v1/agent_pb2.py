@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from slotwise.v1 import types_pb2 as slotwise_dot_v1_dot_types__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17slotwise/v1/agent.proto\x12\x0bslotwise.v1\x1a\x17slotwise/v1/types.proto\"\x8d\x01\n\x0e\x43onnectRequest\x12#\n\x05hello\x18\x01 \x01(\x0b\x32\x12.slotwise.v1.HelloH\x00\x12%\n\x06report\x18\x02 \x01(\x0b\x32\x13.slotwise.v1.ReportH\x00\x12$\n\x03\x61\x63k\x18\x03 \x01(\x0b\x32\x15.slotwise.v1.TableAckH\x00\x42\t\n\x07message\"8\n\x0f\x43onnectResponse\x12%\n\x05table\x18\x01 \x01(\x0b\x32\x16.slotwise.v1.TablePush\"\xd7\x01\n\x05Hello\x12\x0c\n\x04\x65\x64ge\x18\x01 \x01(\t\x12\x0f\n\x07\x62oot_id\x18\x02 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\x04\x12\x10\n\x08\x63\x61pacity\x18\x04 \x01(\r\x12)\n\tobjective\x18\x05 \x01(\x0e\x32\x16.slotwise.v1.Objective\x12+\n\x08services\x18\x06 \x03(\x0b\x32\x19.slotwise.v1.ServiceTerms\x12\'\n\x04held\x18\x07 \x01(\x0b\x32\x19.slotwise.v1.TableVersion\x12\x0b\n\x03url\x18\x08 \x01(\t\"\x8b\x01\n\x0cServiceTerms\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\r\x12\x0e\n\x06weight\x18\x03 \x01(\x01\x12\x0e\n\x06pauses\x18\x04 \x01(\x08\x12\x17\n\x0fmax_concurrency\x18\x05 \x01(\r\x12\x15\n\radded_seconds\x18\x06 \x01(\x01\x12\x0f\n\x07retired\x18\x07 \x01(\x08\"}\n\x06Report\x12\x16\n\x0euptime_seconds\x18\x01 \x01(\x01\x12*\n\x06totals\x18\x02 \x01(\x0b\x32\x1a.slotwise.v1.RunningTotals\x12/\n\tplacement\x18\x03 \x01(\x0b\x32\x1c.slotwise.v1.PlacementReport\"\xb1\x01\n\rRunningTotals\x12\x10\n\x08services\x18\x01 \x03(\r\x12\x10\n\x08\x61rrivals\x18\x02 \x03(\x01\x12\x12\n\ndeliveries\x18\x03 \x03(\x01\x12\x17\n\x0fservice_seconds\x18\x04 \x03(\x01\x12\x0e\n\x06starts\x18\x05 \x03(\x01\x12\x15\n\rstart_seconds\x18\x06 \x03(\x01\x12\x17\n\x0flatency_seconds\x18\x07 \x03(\x01\x12\x0f\n\x07tallies\x18\x08 \x03(\x01\"\x95\x01\n\x0fPlacementReport\x12\x10\n\x08services\x18\x01 \x03(\r\x12\"\n\x06phases\x18\x02 \x03(\x0e\x32\x12.slotwise.v1.Phase\x12\x0e\n\x06queued\x18\x03 \x03(\r\x12\x12\n\nin_service\x18\x04 \x03(\r\x12(\n\tdecisions\x18\x05 \x03(\x0b\x32\x15.slotwise.v1.Decision\"E\n\x08TableAck\x12*\n\x07version\x18\x01 \x01(\x0b\x32\x19.slotwise.v1.TableVersion\x12\r\n\x05\x65rror\x18\x02 \x01(\t\"\xa4\x02\n\tTablePush\x12*\n\x07version\x18\x01 \x01(\x0b\x32\x19.slotwise.v1.TableVersion\x12\x0e\n\x06policy\x18\x02 \x01(\t\x12\x10\n\x08services\x18\x03 \x03(\r\x12\x0e\n\x06states\x18\x04 \x01(\r\x12\r\n\x05index\x18\x05 \x01(\x0c\x12$\n\x05swaps\x18\x06 \x01(\x0b\x32\x15.slotwise.v1.SwapRows\x12\x15\n\rwants_tallies\x18\x07 \x01(\x08\x12:\n\nthresholds\x18\x08 \x03(\x0b\x32&.slotwise.v1.TablePush.ThresholdsEntry\x1a\x31\n\x0fThresholdsEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\"\x80\x01\n\x08SwapRows\x12\x10\n\x08services\x18\x01 \x03(\r\x12\x15\n\rstart_seconds\x18\x02 \x03(\x01\x12\x18\n\x10\x64\x65livery_seconds\x18\x03 \x03(\x01\x12\x14\n\x0cholding_cost\x18\x04 \x03(\x01\x12\x0c\n\x04keep\x18\x05 \x01(\x0c\x12\r\n\x05start\x18\x06 \x01(\x0c\x32X\n\x0c\x41gentService\x12H\n\x07\x43onnect\x12\x1b.slotwise.v1.ConnectRequest\x1a\x1c.slotwise.v1.ConnectResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17slotwise/v1/agent.proto\x12\x0bslotwise.v1\x1a\x17slotwise/v1/types.proto\"\x8d\x01\n\x0e\x43onnectRequest\x12#\n\x05hello\x18\x01 \x01(\x0b\x32\x12.slotwise.v1.HelloH\x00\x12%\n\x06report\x18\x02 \x01(\x0b\x32\x13.slotwise.v1.ReportH\x00\x12$\n\x03\x61\x63k\x18\x03 \x01(\x0b\x32\x15.slotwise.v1.TableAckH\x00\x42\t\n\x07message\"8\n\x0f\x43onnectResponse\x12%\n\x05table\x18\x01 \x01(\x0b\x32\x16.slotwise.v1.TablePush\"\x87\x02\n\x05Hello\x12\x0c\n\x04\x65\x64ge\x18\x01 \x01(\t\x12\x0f\n\x07\x62oot_id\x18\x02 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\x04\x12\x10\n\x08\x63\x61pacity\x18\x04 \x01(\r\x12)\n\tobjective\x18\x05 \x01(\x0e\x32\x16.slotwise.v1.Objective\x12+\n\x08services\x18\x06 \x03(\x0b\x32\x19.slotwise.v1.ServiceTerms\x12\'\n\x04held\x18\x07 \x01(\x0b\x32\x19.slotwise.v1.TableVersion\x12\x0b\n\x03url\x18\x08 \x01(\t\x12\x1b\n\x0esleep_capacity\x18\t \x01(\rH\x00\x88\x01\x01\x42\x11\n\x0f_sleep_capacity\"\xb1\x01\n\x0cServiceTerms\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\r\x12\x0e\n\x06weight\x18\x03 \x01(\x01\x12\x0e\n\x06pauses\x18\x04 \x01(\x08\x12\x17\n\x0fmax_concurrency\x18\x05 \x01(\r\x12\x15\n\radded_seconds\x18\x06 \x01(\x01\x12\x0f\n\x07retired\x18\x07 \x01(\x08\x12\x0e\n\x06sleeps\x18\x08 \x01(\x08\x12\x14\n\x0c\x61lways_there\x18\t \x01(\x08\"}\n\x06Report\x12\x16\n\x0euptime_seconds\x18\x01 \x01(\x01\x12*\n\x06totals\x18\x02 \x01(\x0b\x32\x1a.slotwise.v1.RunningTotals\x12/\n\tplacement\x18\x03 \x01(\x0b\x32\x1c.slotwise.v1.PlacementReport\"\xd6\x01\n\rRunningTotals\x12\x10\n\x08services\x18\x01 \x03(\r\x12\x10\n\x08\x61rrivals\x18\x02 \x03(\x01\x12\x12\n\ndeliveries\x18\x03 \x03(\x01\x12\x17\n\x0fservice_seconds\x18\x04 \x03(\x01\x12\x0e\n\x06starts\x18\x05 \x03(\x01\x12\x15\n\rstart_seconds\x18\x06 \x03(\x01\x12\x17\n\x0flatency_seconds\x18\x07 \x03(\x01\x12\x0f\n\x07tallies\x18\x08 \x03(\x01\x12\r\n\x05wakes\x18\t \x03(\x01\x12\x14\n\x0cwake_seconds\x18\n \x03(\x01\"\xca\x01\n\x0fPlacementReport\x12\x10\n\x08services\x18\x01 \x03(\r\x12\"\n\x06phases\x18\x02 \x03(\x0e\x32\x12.slotwise.v1.Phase\x12\x0e\n\x06queued\x18\x03 \x03(\r\x12\x12\n\nin_service\x18\x04 \x03(\r\x12(\n\tdecisions\x18\x05 \x03(\x0b\x32\x15.slotwise.v1.Decision\x12\r\n\x05homes\x18\x06 \x03(\t\x12$\n\x07\x64\x65vices\x18\x07 \x03(\x0b\x32\x13.slotwise.v1.Device\"E\n\x08TableAck\x12*\n\x07version\x18\x01 \x01(\x0b\x32\x19.slotwise.v1.TableVersion\x12\r\n\x05\x65rror\x18\x02 \x01(\t\"\x97\x03\n\tTablePush\x12*\n\x07version\x18\x01 \x01(\x0b\x32\x19.slotwise.v1.TableVersion\x12\x0e\n\x06policy\x18\x02 \x01(\t\x12\x10\n\x08services\x18\x03 \x03(\r\x12\x0e\n\x06states\x18\x04 \x01(\r\x12\r\n\x05index\x18\x05 \x01(\x0c\x12$\n\x05swaps\x18\x06 \x01(\x0b\x32\x15.slotwise.v1.SwapRows\x12\x15\n\rwants_tallies\x18\x07 \x01(\x08\x12:\n\nthresholds\x18\x08 \x03(\x0b\x32&.slotwise.v1.TablePush.ThresholdsEntry\x12=\n\x0cwake_seconds\x18\t \x03(\x0b\x32\'.slotwise.v1.TablePush.WakeSecondsEntry\x1a\x31\n\x0fThresholdsEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\x1a\x32\n\x10WakeSecondsEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x80\x01\n\x08SwapRows\x12\x10\n\x08services\x18\x01 \x03(\r\x12\x15\n\rstart_seconds\x18\x02 \x03(\x01\x12\x18\n\x10\x64\x65livery_seconds\x18\x03 \x03(\x01\x12\x14\n\x0cholding_cost\x18\x04 \x03(\x01\x12\x0c\n\x04keep\x18\x05 \x01(\x0c\x12\r\n\x05start\x18\x06 \x01(\x0c\x32X\n\x0c\x41gentService\x12H\n\x07\x43onnect\x12\x1b.slotwise.v1.ConnectRequest\x1a\x1c.slotwise.v1.ConnectResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,28 +34,32 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_TABLEPUSH_THRESHOLDSENTRY']._loaded_options = None
   _globals['_TABLEPUSH_THRESHOLDSENTRY']._serialized_options = b'8\001'
+  _globals['_TABLEPUSH_WAKESECONDSENTRY']._loaded_options = None
+  _globals['_TABLEPUSH_WAKESECONDSENTRY']._serialized_options = b'8\001'
   _globals['_CONNECTREQUEST']._serialized_start=66
   _globals['_CONNECTREQUEST']._serialized_end=207
   _globals['_CONNECTRESPONSE']._serialized_start=209
   _globals['_CONNECTRESPONSE']._serialized_end=265
   _globals['_HELLO']._serialized_start=268
-  _globals['_HELLO']._serialized_end=483
-  _globals['_SERVICETERMS']._serialized_start=486
-  _globals['_SERVICETERMS']._serialized_end=625
-  _globals['_REPORT']._serialized_start=627
-  _globals['_REPORT']._serialized_end=752
-  _globals['_RUNNINGTOTALS']._serialized_start=755
-  _globals['_RUNNINGTOTALS']._serialized_end=932
-  _globals['_PLACEMENTREPORT']._serialized_start=935
-  _globals['_PLACEMENTREPORT']._serialized_end=1084
-  _globals['_TABLEACK']._serialized_start=1086
-  _globals['_TABLEACK']._serialized_end=1155
-  _globals['_TABLEPUSH']._serialized_start=1158
-  _globals['_TABLEPUSH']._serialized_end=1450
-  _globals['_TABLEPUSH_THRESHOLDSENTRY']._serialized_start=1401
-  _globals['_TABLEPUSH_THRESHOLDSENTRY']._serialized_end=1450
-  _globals['_SWAPROWS']._serialized_start=1453
-  _globals['_SWAPROWS']._serialized_end=1581
-  _globals['_AGENTSERVICE']._serialized_start=1583
-  _globals['_AGENTSERVICE']._serialized_end=1671
+  _globals['_HELLO']._serialized_end=531
+  _globals['_SERVICETERMS']._serialized_start=534
+  _globals['_SERVICETERMS']._serialized_end=711
+  _globals['_REPORT']._serialized_start=713
+  _globals['_REPORT']._serialized_end=838
+  _globals['_RUNNINGTOTALS']._serialized_start=841
+  _globals['_RUNNINGTOTALS']._serialized_end=1055
+  _globals['_PLACEMENTREPORT']._serialized_start=1058
+  _globals['_PLACEMENTREPORT']._serialized_end=1260
+  _globals['_TABLEACK']._serialized_start=1262
+  _globals['_TABLEACK']._serialized_end=1331
+  _globals['_TABLEPUSH']._serialized_start=1334
+  _globals['_TABLEPUSH']._serialized_end=1741
+  _globals['_TABLEPUSH_THRESHOLDSENTRY']._serialized_start=1640
+  _globals['_TABLEPUSH_THRESHOLDSENTRY']._serialized_end=1689
+  _globals['_TABLEPUSH_WAKESECONDSENTRY']._serialized_start=1691
+  _globals['_TABLEPUSH_WAKESECONDSENTRY']._serialized_end=1741
+  _globals['_SWAPROWS']._serialized_start=1744
+  _globals['_SWAPROWS']._serialized_end=1872
+  _globals['_AGENTSERVICE']._serialized_start=1874
+  _globals['_AGENTSERVICE']._serialized_end=1962
 # @@protoc_insertion_point(module_scope)

@@ -81,6 +81,7 @@ class Hello(_message.Message):
     SERVICES_FIELD_NUMBER: _builtins.int
     HELD_FIELD_NUMBER: _builtins.int
     URL_FIELD_NUMBER: _builtins.int
+    SLEEP_CAPACITY_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     boot_id: _builtins.str
     """New each time the agent starts. Running totals count from then."""
@@ -90,6 +91,8 @@ class Hello(_message.Message):
     objective: _types_pb2.Objective.ValueType
     url: _builtins.str
     """Where clients reach the edge."""
+    sleep_capacity: _builtins.int
+    """Absent if there is no limit."""
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServiceTerms]:
         """Later messages name a service by its position here."""
@@ -109,12 +112,15 @@ class Hello(_message.Message):
         services: _abc.Iterable[Global___ServiceTerms] | None = ...,
         held: _types_pb2.TableVersion | None = ...,
         url: _builtins.str = ...,
+        sleep_capacity: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["held", b"held"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "held", b"held", "sleep_capacity", b"sleep_capacity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "boot_id", b"boot_id", "capacity", b"capacity", "edge", b"edge", "held", b"held", "objective", b"objective", "services", b"services", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "attempt", b"attempt", "boot_id", b"boot_id", "capacity", b"capacity", "edge", b"edge", "held", b"held", "objective", b"objective", "services", b"services", "sleep_capacity", b"sleep_capacity", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sleep_capacity: _TypeAlias = _typing.Literal["sleep_capacity"]  # noqa: Y015
+    _WhichOneofArgType__sleep_capacity: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sleep_capacity) -> _WhichOneofReturnType__sleep_capacity | None: ...
 
 Global___Hello: _TypeAlias = Hello  # noqa: Y015
 
@@ -129,6 +135,8 @@ class ServiceTerms(_message.Message):
     MAX_CONCURRENCY_FIELD_NUMBER: _builtins.int
     ADDED_SECONDS_FIELD_NUMBER: _builtins.int
     RETIRED_FIELD_NUMBER: _builtins.int
+    SLEEPS_FIELD_NUMBER: _builtins.int
+    ALWAYS_THERE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     size: _builtins.int
     weight: _builtins.float
@@ -140,6 +148,12 @@ class ServiceTerms(_message.Message):
     """The agent's uptime when it began to observe this service."""
     retired: _builtins.bool
     """Dropped by a reload. It stays listed until the agent exits."""
+    sleeps: _builtins.bool
+    """Evicted to sleep. It reports its phases of sleep as PAUSING, PAUSED and RESUMING, since a
+    controller that knows nothing of sleep would reject any others.
+    """
+    always_there: _builtins.bool
+    """It is always there, and takes no capacity whatever its size."""
     def __init__(
         self,
         *,
@@ -150,10 +164,12 @@ class ServiceTerms(_message.Message):
         max_concurrency: _builtins.int = ...,
         added_seconds: _builtins.float = ...,
         retired: _builtins.bool = ...,
+        sleeps: _builtins.bool = ...,
+        always_there: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["added_seconds", b"added_seconds", "max_concurrency", b"max_concurrency", "name", b"name", "pauses", b"pauses", "retired", b"retired", "size", b"size", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["added_seconds", b"added_seconds", "always_there", b"always_there", "max_concurrency", b"max_concurrency", "name", b"name", "pauses", b"pauses", "retired", b"retired", "size", b"size", "sleeps", b"sleeps", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -202,6 +218,8 @@ class RunningTotals(_message.Message):
     START_SECONDS_FIELD_NUMBER: _builtins.int
     LATENCY_SECONDS_FIELD_NUMBER: _builtins.int
     TALLIES_FIELD_NUMBER: _builtins.int
+    WAKES_FIELD_NUMBER: _builtins.int
+    WAKE_SECONDS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def services(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -224,6 +242,12 @@ class RunningTotals(_message.Message):
     def tallies(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Empty, or for each service: 32 states x (passive, active) x (seconds, ups, downs)."""
 
+    @_builtins.property
+    def wakes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Both are empty if none of these services has woken."""
+
+    @_builtins.property
+    def wake_seconds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     def __init__(
         self,
         *,
@@ -235,10 +259,12 @@ class RunningTotals(_message.Message):
         start_seconds: _abc.Iterable[_builtins.float] | None = ...,
         latency_seconds: _abc.Iterable[_builtins.float] | None = ...,
         tallies: _abc.Iterable[_builtins.float] | None = ...,
+        wakes: _abc.Iterable[_builtins.float] | None = ...,
+        wake_seconds: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrivals", b"arrivals", "deliveries", b"deliveries", "latency_seconds", b"latency_seconds", "service_seconds", b"service_seconds", "services", b"services", "start_seconds", b"start_seconds", "starts", b"starts", "tallies", b"tallies"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrivals", b"arrivals", "deliveries", b"deliveries", "latency_seconds", b"latency_seconds", "service_seconds", b"service_seconds", "services", b"services", "start_seconds", b"start_seconds", "starts", b"starts", "tallies", b"tallies", "wake_seconds", b"wake_seconds", "wakes", b"wakes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -255,6 +281,8 @@ class PlacementReport(_message.Message):
     QUEUED_FIELD_NUMBER: _builtins.int
     IN_SERVICE_FIELD_NUMBER: _builtins.int
     DECISIONS_FIELD_NUMBER: _builtins.int
+    HOMES_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def services(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -267,6 +295,12 @@ class PlacementReport(_message.Message):
     def decisions(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Decision]:
         """The newest since the last report, oldest first."""
 
+    @_builtins.property
+    def homes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Empty unless the devices are named. Then, for each service, those that it is on, with commas."""
+
+    @_builtins.property
+    def devices(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Device]: ...
     def __init__(
         self,
         *,
@@ -275,10 +309,12 @@ class PlacementReport(_message.Message):
         queued: _abc.Iterable[_builtins.int] | None = ...,
         in_service: _abc.Iterable[_builtins.int] | None = ...,
         decisions: _abc.Iterable[_types_pb2.Decision] | None = ...,
+        homes: _abc.Iterable[_builtins.str] | None = ...,
+        devices: _abc.Iterable[_types_pb2.Device] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "in_service", b"in_service", "phases", b"phases", "queued", b"queued", "services", b"services"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "devices", b"devices", "homes", b"homes", "in_service", b"in_service", "phases", b"phases", "queued", b"queued", "services", b"services"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -336,6 +372,26 @@ class TablePush(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class WakeSecondsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     VERSION_FIELD_NUMBER: _builtins.int
     POLICY_FIELD_NUMBER: _builtins.int
     SERVICES_FIELD_NUMBER: _builtins.int
@@ -344,6 +400,7 @@ class TablePush(_message.Message):
     SWAPS_FIELD_NUMBER: _builtins.int
     WANTS_TALLIES_FIELD_NUMBER: _builtins.int
     THRESHOLDS_FIELD_NUMBER: _builtins.int
+    WAKE_SECONDS_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """The controller's policy. For a baseline there are no rows."""
     states: _builtins.int
@@ -361,6 +418,10 @@ class TablePush(_message.Message):
     def thresholds(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
         """For one episode, each of these services is placed exactly when it has this many requests."""
 
+    @_builtins.property
+    def wake_seconds(self) -> _containers.ScalarMap[_builtins.int, _builtins.float]:
+        """Of those among the services that have woken."""
+
     def __init__(
         self,
         *,
@@ -372,10 +433,11 @@ class TablePush(_message.Message):
         swaps: Global___SwapRows | None = ...,
         wants_tallies: _builtins.bool = ...,
         thresholds: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
+        wake_seconds: _abc.Mapping[_builtins.int, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["swaps", b"swaps", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["index", b"index", "policy", b"policy", "services", b"services", "states", b"states", "swaps", b"swaps", "thresholds", b"thresholds", "version", b"version", "wants_tallies", b"wants_tallies"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["index", b"index", "policy", b"policy", "services", b"services", "states", b"states", "swaps", b"swaps", "thresholds", b"thresholds", "version", b"version", "wake_seconds", b"wake_seconds", "wants_tallies", b"wants_tallies"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -31,6 +31,9 @@ class Placement(_message.Message):
     URL_FIELD_NUMBER: _builtins.int
     CONFLICT_FIELD_NUMBER: _builtins.int
     TROUBLE_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
+    ASLEEP_FIELD_NUMBER: _builtins.int
+    SLEEP_CAPACITY_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     connected: _builtins.bool
     capacity: _builtins.int
@@ -38,11 +41,18 @@ class Placement(_message.Message):
     conflict: _builtins.str
     """Set while a second agent is trying to use this edge's name."""
     trouble: _builtins.str
+    asleep: _builtins.int
+    """In units of size. The capacity is absent if there is no limit."""
+    sleep_capacity: _builtins.int
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServicePlacement]: ...
     @_builtins.property
     def table_version(self) -> _types_pb2.TableVersion:
         """The last table that the agent applied."""
+
+    @_builtins.property
+    def devices(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Device]:
+        """Empty unless they are named. capacity is their sum."""
 
     def __init__(
         self,
@@ -55,12 +65,17 @@ class Placement(_message.Message):
         url: _builtins.str = ...,
         conflict: _builtins.str = ...,
         trouble: _builtins.str = ...,
+        devices: _abc.Iterable[_types_pb2.Device] | None = ...,
+        asleep: _builtins.int = ...,
+        sleep_capacity: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["table_version", b"table_version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "edge", b"edge", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "asleep", b"asleep", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "devices", b"devices", "edge", b"edge", "services", b"services", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sleep_capacity: _TypeAlias = _typing.Literal["sleep_capacity"]  # noqa: Y015
+    _WhichOneofArgType__sleep_capacity: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sleep_capacity) -> _WhichOneofReturnType__sleep_capacity | None: ...
 
 Global___Placement: _TypeAlias = Placement  # noqa: Y015
 
@@ -75,6 +90,7 @@ class ServicePlacement(_message.Message):
     QUEUED_FIELD_NUMBER: _builtins.int
     IN_SERVICE_FIELD_NUMBER: _builtins.int
     ARRIVALS_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     placed: _builtins.bool
     phase: _types_pb2.Phase.ValueType
@@ -84,6 +100,10 @@ class ServicePlacement(_message.Message):
     """Those frozen in a paused service too."""
     arrivals: _builtins.int
     """Over all of the agent's boots."""
+    @_builtins.property
+    def devices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The named devices that it is on, or that it will wake or resume on."""
+
     def __init__(
         self,
         *,
@@ -94,10 +114,11 @@ class ServicePlacement(_message.Message):
         queued: _builtins.int = ...,
         in_service: _builtins.int = ...,
         arrivals: _builtins.int = ...,
+        devices: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrivals", b"arrivals", "in_service", b"in_service", "name", b"name", "phase", b"phase", "placed", b"placed", "queued", b"queued", "size", b"size"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrivals", b"arrivals", "devices", b"devices", "in_service", b"in_service", "name", b"name", "phase", b"phase", "placed", b"placed", "queued", b"queued", "size", b"size"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -547,6 +568,8 @@ class ServiceEstimate(_message.Message):
     DELIVERIES_FIELD_NUMBER: _builtins.int
     STARTS_FIELD_NUMBER: _builtins.int
     MEAN_LATENCY_SECONDS_FIELD_NUMBER: _builtins.int
+    WAKES_FIELD_NUMBER: _builtins.int
+    WAKE_SECONDS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     start_seconds: _builtins.float
     arrivals: _builtins.int
@@ -554,6 +577,9 @@ class ServiceEstimate(_message.Message):
     deliveries: _builtins.int
     starts: _builtins.int
     mean_latency_seconds: _builtins.float
+    wakes: _builtins.int
+    """Over all of the agent's boots; and the estimate, which is 0 until it has woken."""
+    wake_seconds: _builtins.float
     @_builtins.property
     def arrival_rate(self) -> Global___Rate: ...
     @_builtins.property
@@ -569,10 +595,12 @@ class ServiceEstimate(_message.Message):
         deliveries: _builtins.int = ...,
         starts: _builtins.int = ...,
         mean_latency_seconds: _builtins.float = ...,
+        wakes: _builtins.int = ...,
+        wake_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["arrival_rate", b"arrival_rate", "delivery_rate", b"delivery_rate"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrival_rate", b"arrival_rate", "arrivals", b"arrivals", "deliveries", b"deliveries", "delivery_rate", b"delivery_rate", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "start_seconds", b"start_seconds", "starts", b"starts"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrival_rate", b"arrival_rate", "arrivals", b"arrivals", "deliveries", b"deliveries", "delivery_rate", b"delivery_rate", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "start_seconds", b"start_seconds", "starts", b"starts", "wake_seconds", b"wake_seconds", "wakes", b"wakes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -53,9 +53,12 @@ class _PhaseEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Phase.ValueType
     PHASE_PAUSING: _Phase.ValueType  # 6
     PHASE_PAUSED: _Phase.ValueType  # 7
     PHASE_RESUMING: _Phase.ValueType  # 8
+    PHASE_FALLING_ASLEEP: _Phase.ValueType  # 9
+    PHASE_ASLEEP: _Phase.ValueType  # 10
+    PHASE_WAKING: _Phase.ValueType  # 11
 
 class Phase(_Phase, metaclass=_PhaseEnumTypeWrapper):
-    """Every phase but STOPPED and PAUSED takes capacity, and so counts as placed."""
+    """Every phase but STOPPED, PAUSED and ASLEEP takes capacity, and so counts as placed."""
 
 PHASE_UNSPECIFIED: Phase.ValueType  # 0
 PHASE_STOPPED: Phase.ValueType  # 1
@@ -66,6 +69,9 @@ PHASE_STOPPING: Phase.ValueType  # 5
 PHASE_PAUSING: Phase.ValueType  # 6
 PHASE_PAUSED: Phase.ValueType  # 7
 PHASE_RESUMING: Phase.ValueType  # 8
+PHASE_FALLING_ASLEEP: Phase.ValueType  # 9
+PHASE_ASLEEP: Phase.ValueType  # 10
+PHASE_WAKING: Phase.ValueType  # 11
 Global___Phase: _TypeAlias = Phase  # noqa: Y015
 
 @_typing.final
@@ -95,6 +101,31 @@ class TableVersion(_message.Message):
 Global___TableVersion: _TypeAlias = TableVersion  # noqa: Y015
 
 @_typing.final
+class Device(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    CAPACITY_FIELD_NUMBER: _builtins.int
+    USED_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    capacity: _builtins.int
+    used: _builtins.int
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        capacity: _builtins.int = ...,
+        used: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity", b"capacity", "name", b"name", "used", b"used"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Device: _TypeAlias = Device  # noqa: Y015
+
+@_typing.final
 class Decision(_message.Message):
     """Something that an agent did to a service, and why."""
 
@@ -107,7 +138,7 @@ class Decision(_message.Message):
     age_seconds: _builtins.float
     """How long before the message was sent."""
     action: _builtins.str
-    """start, stop, close, reopen, pause or resume."""
+    """start, stop, close, reopen, pause, resume, sleep or wake."""
     service: _builtins.str
     reason: _builtins.str
     """For a swap: who replaced whom, and the two indices."""

@@ -19,17 +19,23 @@ _HIGHEST_VERSION = 2**62
 
 def encode_hello(edge: EdgeSpec, added: Sequence[float]) -> agent_pb2.Hello:
     """The terms of an edge; the caller adds who is speaking."""
-    hello = agent_pb2.Hello(capacity=edge.capacity, objective=OBJECTIVES[edge.objective])
+    hello = agent_pb2.Hello(
+        capacity=min(edge.capacity, 2**32 - 1), objective=OBJECTIVES[edge.objective]
+    )
     for service, added_seconds in zip(edge.services, added, strict=True):
         hello.services.add(
             name=service.name,
-            size=service.size,
+            size=min(service.size, 2**32 - 1),
             weight=service.weight,
             pauses=service.pauses,
             max_concurrency=service.max_concurrency,
             added_seconds=added_seconds,
             retired=service.retired,
+            sleeps=service.sleeps,
+            always_there=service.seats == ((),),
         )
+    if edge.sleep_capacity < math.inf:
+        hello.sleep_capacity = int(edge.sleep_capacity)
     return hello
 
 
@@ -61,4 +67,6 @@ def _service(terms: agent_pb2.ServiceTerms) -> ServiceSpec:
         terms.pauses,
         max_concurrency=terms.max_concurrency or None,
         retired=terms.retired,
+        sleeps=terms.sleeps and not terms.pauses,
+        seats=((),) * terms.always_there,
     )

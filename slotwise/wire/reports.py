@@ -6,17 +6,28 @@ from typing import Final
 import numpy as np
 
 from slotwise.errors import InputError
-from slotwise.limits import MAX_DECISIONS, MAX_NAME_LENGTH
+from slotwise.limits import MAX_DECISIONS, MAX_DEVICES, MAX_NAME_LENGTH
 from slotwise.model import Floats, Ints
+from slotwise.scheduling import phases
 from slotwise.scheduling.phases import Phase
-from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, Totals
+from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, WAKES, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 
-PHASES: Final = {phase: types_pb2.Phase.Value(f"PHASE_{phase.name}") for phase in Phase}
-UNPLACED: Final = (types_pb2.PHASE_UNSPECIFIED, types_pb2.PHASE_STOPPED, types_pb2.PHASE_PAUSED)
+AS_SLEEP: Final = {
+    types_pb2.PHASE_PAUSING: types_pb2.PHASE_FALLING_ASLEEP,
+    types_pb2.PHASE_PAUSED: types_pb2.PHASE_ASLEEP,
+    types_pb2.PHASE_RESUMING: types_pb2.PHASE_WAKING,
+}
+"""What a reported phase means for a service that sleeps."""
+_AS_PAUSE = {sleep: pause for pause, sleep in AS_SLEEP.items()}
+_NUMBERS = {phase: types_pb2.Phase.Value(f"PHASE_{phase.name}") for phase in Phase}
+PHASES: Final = {phase: _AS_PAUSE.get(number, number) for phase, number in _NUMBERS.items()}
+"""As an agent reports them."""
+UNPLACED: Final = (types_pb2.PHASE_UNSPECIFIED, *(_NUMBERS[phase] for phase in phases.UNPLACED))
 LARGEST_TOTAL: Final = 2.0**48
 
 _SENT = COLUMNS[:OBSERVED]  # the time observed follows from the uptime
+_ROWS = np.delete(np.arange(len(COLUMNS)), OBSERVED)[:, None]
 _KNOWN_PHASES = frozenset(PHASES.values())
 
 
@@ -24,6 +35,9 @@ def encode_totals(totals: Totals, services: Sequence[int]) -> agent_pb2.RunningT
     message = agent_pb2.RunningTotals(services=services)
     for name, column in zip(_SENT, totals.columns[:OBSERVED, services].tolist(), strict=True):
         getattr(message, name).extend(column)
+    if (wakes := totals.columns[WAKES:, services]).any():
+        message.wakes.extend(wakes[0].tolist())
+        message.wake_seconds.extend(wakes[1].tolist())
     if totals.tallies is not None:
         message.tallies.extend(totals.tallies[services].ravel().tolist())
     return message
@@ -32,13 +46,15 @@ def encode_totals(totals: Totals, services: Sequence[int]) -> agent_pb2.RunningT
 def apply_totals(message: agent_pb2.RunningTotals, observed: Floats, last: Totals) -> Totals:
     """The totals after a report. Raises InputError, with the reason, if it cannot be true."""
     services = _positions(message.services, len(observed))
-    for name in _SENT:
+    names = _SENT + COLUMNS[WAKES:] * bool(message.wakes or message.wake_seconds)
+    for name in names:
         if (length := len(getattr(message, name))) != len(services):
             raise InputError(f"{name} has {length} entries for {len(services)} services")
-    values = np.array([getattr(message, name)[:] for name in _SENT], dtype=np.float64)
-    _check_growth(_SENT, values, last.columns[:OBSERVED, services])
+    values = np.array([getattr(message, name)[:] for name in names], dtype=np.float64)
+    cells = (_ROWS[: len(names)], services)
+    _check_growth(names, values, last.columns[cells])
     columns = last.columns.copy()
-    columns[:OBSERVED, services] = values
+    columns[cells] = values
     columns[OBSERVED] = np.maximum(observed, columns[OBSERVED])
     if not message.tallies:
         return Totals(columns, last.tallies)
@@ -59,6 +75,10 @@ def check_placement(message: agent_pb2.PlacementReport, service_count: int) -> N
         raise InputError("the placement's columns differ in length")
     if not _KNOWN_PHASES.issuperset(message.phases):
         raise InputError("the placement has an unknown phase")
+    if len(message.homes) not in (0, count) or len(message.devices) > MAX_DEVICES:
+        raise InputError(
+            "the placement's homes are of the wrong length, or it has too many devices"
+        )
     if len(message.decisions) > MAX_DECISIONS:
         raise InputError(f"a report may hold {MAX_DECISIONS} decisions at most")
     for decision in message.decisions:

@@ -18,6 +18,7 @@ def encode_table(table: IndexTable) -> agent_pb2.TablePush:
         index=_pack(table.index),
         wants_tallies=table.wants_tallies,
         thresholds=table.thresholds,
+        wake_seconds=table.wake_times,
     )
     if (swaps := table.swaps) is not None:
         push.swaps.services.extend(swaps.services.tolist())
@@ -47,6 +48,7 @@ def decode_table(push: agent_pb2.TablePush, service_count: int) -> IndexTable:
         swaps,
         push.wants_tallies,
         dict(push.thresholds),
+        dict(push.wake_seconds),
     )
     table.validate(service_count)
     return table

@@ -127,10 +127,18 @@ def check(file: EdgeFile, as_json: flags.Json = False) -> None:
     for warning in warnings:
         print("warning:", warning, file=sys.stderr)
     if as_json:
-        found = {"name": config.name, "capacity": config.capacity, "services": [*config.services]}
-        print_json({"valid": True, **found, "warnings": warnings})
+        found = {
+            "name": config.name,
+            "capacity": config.total_capacity,
+            "services": [*config.services],
+        }
+        print_json(
+            {"valid": True, **found, "devices": dict(config.spec().devices), "warnings": warnings}
+        )
     else:
-        print(f"{file} is valid: {len(config.services)} services in capacity {config.capacity}")
+        print(
+            f"{file} is valid: {len(config.services)} services in capacity {config.total_capacity}"
+        )
 
 
 def copy_store(

@@ -69,7 +69,15 @@ def simulate(
     delivery_time: Annotated[
         str | None, Option(help="The mean, where nothing else gives it. [default: 1s]")
     ] = None,
-    evict: Annotated[Literal["stop", "pause"] | None, Option(help="For every service.")] = None,
+    evict: Annotated[
+        Literal["stop", "pause", "sleep"] | None, Option(help="For every service.")
+    ] = None,
+    wake_time: Annotated[
+        str | None, Option(help="Every service sleeps, and wakes in this: 2s, or 10% of its start.")
+    ] = None,
+    sleep_capacity: Annotated[
+        int | None, Option(min=0, help="Every service sleeps, and this much may be asleep.")
+    ] = None,
     max_wait: Annotated[str | None, Option(help="For every service.")] = None,
     max_concurrency: Annotated[int | None, Option(min=1, help="For every service.")] = None,
     objective: Annotated[flags.ObjectiveName | None, Option(help="What cost measures.")] = None,
@@ -100,7 +108,16 @@ def simulate(
     source = read_source(rate, workload, trace, form)
     seconds = None if seconds is None else flags.positive("--seconds", seconds)
     what_if = WhatIf(
-        seconds, capacity, start_time, delivery_time, evict, max_wait, max_concurrency, objective
+        seconds,
+        capacity,
+        start_time,
+        delivery_time,
+        evict,
+        max_wait,
+        max_concurrency,
+        objective,
+        wake_time,
+        sleep_capacity,
     )
     report = compare(scenarios(file, source, what_if), policy, range(seed, seed + runs), plot)
     (print_json if as_json else show)(report)

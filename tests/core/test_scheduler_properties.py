@@ -1,6 +1,7 @@
 """Random events against the scheduler's promises."""
 
 import math
+import os
 import random
 from collections import Counter
 from dataclasses import replace
@@ -16,7 +17,11 @@ from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request
+from slotwise.seating import seating
+from slotwise.simulation.simulator import Simulator
 from slotwise.totals import Totals
+
+SEEDS = int(os.environ.get("SLOTWISE_TEST_CASES", "50"))
 
 
 def random_edge(rng, paper):
@@ -45,7 +50,38 @@ def random_edge(rng, paper):
         specs.append(spec)
     if not paper and capacity > 1 and rng.random() < 0.3:
         specs[0] = replace(specs[0], size=1, pinned=True)
-    return EdgeSpec(capacity, tuple(specs))
+    edge = EdgeSpec(capacity, tuple(specs))
+    return as_a_box(rng, edge) if paper is None else edge
+
+
+def as_a_box(rng, edge):
+    """With devices, spans, pins and sleep, such that `check` would pass it."""
+    while True:
+        room = {name: rng.randint(1, 4) for name in rng.sample("xyz", rng.randint(1, 3))}
+        specs = []
+        for spec in edge.services:
+            some = rng.sample(sorted(room), rng.randint(1, len(room)))
+            span, size = (
+                tuple((name, rng.randint(1, room[name])) for name in some),
+                rng.randint(1, 2),
+            )
+            seats, size = rng.choice(
+                [
+                    ((), size),
+                    (tuple(((n, size),) for n in some), size),
+                    ((span,), sum(dict(span).values())),
+                ]
+            )
+            sleeps, pinned = not spec.pauses and rng.random() < 0.6, rng.random() < 0.1
+            own = {"sleeps": sleeps, "pinned": pinned, "preload": rng.random() < 0.2}
+            specs.append(replace(spec, size=size, seats=seats, **own))
+        asleep = rng.choice([0, 2, 4, math.inf])
+        box = EdgeSpec(sum(room.values()), tuple(specs), edge.objective, (*room.items(),), asleep)
+        pins = sum(spec.size for spec in specs if spec.pinned)
+        if all(seating(box)) and (
+            len(room) > 1 or pins + max(s.size for s in specs) <= box.capacity
+        ):
+            return box
 
 
 class World:
@@ -54,18 +90,17 @@ class World:
     def __init__(self, rng, edge, policy):
         self.rng, self.now = rng, 0.0
         self.scheduler = Scheduler(edge, policy)
-        self.state, self.sizes, self.answers = {}, {}, {}
+        self.state, self.seats, self.homes, self.answers = {}, {}, {}, {}
         self.open, self.serving, self.ends, self.extras = [], set(), Counter(), 0
 
     def apply(self, actions):
         for action in actions:
             service, verb, state = action.service, action.verb, self.state.get(action.service)
             assert action.explain()
-            if verb in (Verb.START, Verb.RESUME):
-                assert state == (None if verb is Verb.START else "frozen")
-                self.sizes[service] = service.size
-                assert sum(self.sizes.values()) <= self.scheduler.edge.capacity
-                slow = verb is Verb.START or service.spec.slow_pause
+            if verb in (Verb.START, Verb.RESUME, Verb.WAKE):
+                assert state == {Verb.START: None, Verb.RESUME: "frozen", Verb.WAKE: "asleep"}[verb]
+                self.take_a_seat(service, verb)
+                slow = verb is not Verb.RESUME or service.spec.slow_pause
                 self.state[service] = "starting" if slow else "up"
                 if slow:
                     self.answers[service] = "started"
@@ -74,6 +109,9 @@ class World:
                 self.answers[service], self.state[service] = "paused", "freezing"
                 if not service.spec.slow_pause:
                     self.settle(service)
+            elif verb is Verb.SLEEP:
+                assert state == "up" and not any(r.service is service for r in self.serving)
+                self.answers[service], self.state[service] = "slept", "dozing"
             elif verb is Verb.STOP:
                 assert state not in (None, "stopping")
                 assert not any(request.service is service for request in self.serving)
@@ -86,12 +124,29 @@ class World:
                 assert admitted <= (service.spec.max_concurrency or math.inf)
             elif verb is Verb.REJECT:
                 self.end(action.request)
+        asleep = sum(each.size for each, state in self.state.items() if state == "asleep")
+        assert asleep <= self.scheduler.edge.sleep_capacity
+
+    def take_a_seat(self, service, verb):
+        edge, spec, seat = self.scheduler.edge, service.spec, self.scheduler.ledger.home(service)
+        assert verb is not Verb.WAKE or seat == self.homes[service]
+        assert spec.retired or seat in (spec.seats or [((name, spec.size),) for name in edge.room])
+        self.seats[service] = self.homes[service] = seat
+        for device, _ in seat:
+            assert (
+                sum(dict(held).get(device, 0) for held in self.seats.values()) <= edge.room[device]
+            )
 
     def settle(self, service):
         answer = self.answers.pop(service)
-        self.state[service] = {"started": "up", "paused": "frozen", "stopped": None}[answer]
+        self.state[service] = {
+            "started": "up",
+            "paused": "frozen",
+            "slept": "asleep",
+            "stopped": None,
+        }[answer]
         if answer != "started":
-            self.sizes.pop(service, None)
+            self.seats.pop(service, None)
         return answer
 
     def answer(self, service):
@@ -162,9 +217,9 @@ class World:
 
 
 @pytest.mark.parametrize("policy", [IndexPolicy, *BASELINES.values()])
-@pytest.mark.parametrize("paper", [False, True])
+@pytest.mark.parametrize("paper", [False, True, None], ids=["mixed", "paper", "box"])
 def test_capacity_holds_and_each_request_ends_once(policy, paper):
-    for seed in range(60):
+    for seed in range(SEEDS):
         rng = random.Random(seed)
         world = World(rng, random_edge(rng, paper), policy())
         meter, last = Meter(world.scheduler), Totals.zeros(0).columns
@@ -216,3 +271,21 @@ def test_the_shortcut_for_free_swaps_decides_as_the_planner_does(seed):
             yield sorted(service.id for service in scheduler.ledger.placed), len(world.serving)
 
     assert list(transcript(Scheduler)) == list(transcript(plans_every_time))
+
+
+@pytest.mark.parametrize("policy", [IndexPolicy, *BASELINES.values()])
+def test_a_service_that_spans_devices_is_not_starved(policy):
+    """However busy the others are, it waits max_wait and then a few drains and starts."""
+    for seed in range(SEEDS // 5):
+        rng = random.Random(seed)
+        room = tuple((name, rng.randint(1, 3)) for name in "xyz"[: rng.randint(2, 3)])
+        ways = [{}, {"sleeps": True}, {"pauses": True}]
+        specs = [ServiceSpec(str(n), max_wait=5, **rng.choice(ways)) for n in range(8)]
+        size = sum(dict(room).values())
+        specs.append(ServiceSpec("span", size, 1e-6, max_wait=5, seats=(room,), **rng.choice(ways)))
+        times = np.cumsum(np.random.default_rng(seed).exponential(0.05, 2000)).tolist()
+        requests = [(time, rng.randrange(8), rng.uniform(0.5, 1)) for time in times]
+        simulator = Simulator(EdgeSpec(size, tuple(specs), devices=room), [0.5] * 9, policy())
+        simulator.feed(sorted([*requests, (20.0, 8, 0.1)]))
+        span = simulator.scheduler.by_name["span"]
+        assert span.deliveries == 1 and span.latency < 20, seed

@@ -1,5 +1,7 @@
 """Scenarios in virtual time, as transcripts of what the scheduler did."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -15,9 +17,21 @@ EVERY_POLICY = pytest.mark.parametrize("policy", ["ucb-whittle", *BASELINES])
 
 
 class Story(Simulator):
-    def __init__(self, capacity, names, policy="ucb-whittle", start_time=1.0, own=None, **terms):
+    def __init__(
+        self,
+        capacity,
+        names,
+        policy="ucb-whittle",
+        start_time=1.0,
+        own=None,
+        asleep=math.inf,
+        **terms,
+    ):
         specs = tuple(ServiceSpec(n, **terms | (own or {}).get(n, {})) for n in names)
-        edge, self.told, self.names = EdgeSpec(capacity, specs), [], list(names)
+        devices = tuple(capacity.items()) if isinstance(capacity, dict) else ()
+        total = sum(capacity.values()) if devices else capacity
+        edge = EdgeSpec(total, specs, devices=devices, sleep_capacity=asleep)
+        self.told, self.names = [], list(names)
         parts = (BASELINES[policy](),) if policy in BASELINES else (IndexPolicy(), UcbWhittle(edge))
         super().__init__(edge, [start_time] * len(names), *parts)
 
@@ -165,3 +179,52 @@ def test_a_long_job_is_cut_off_only_for_a_waiter_that_will_be_served(queue_timeo
     story.play((0, "B", 1), (20, "A", 420), (36, "B", 1))
     assert len(story.times(Verb.REJECT, "A")) == cut_off
     assert len(story.times(Verb.REJECT, "B")) == 1 - cut_off
+
+
+@EVERY_POLICY
+def test_a_newcomer_takes_the_device_where_room_costs_least(policy):
+    story = Story({"x": 1, "y": 1}, "ABC", policy)
+    story.play(*((time, "A", 0.1) for time in range(100)), (0.5, "B", 1), (99.5, "C", 1))
+    assert story.lines()[2:] == ["99.5 stop B", "99.5 start C"]
+
+
+@EVERY_POLICY
+def test_an_overdue_waiter_holds_up_only_its_own_devices(policy):
+    on = {name: {"seats": (((device, 1),),)} for name, device in zip("ABC", "xxy", strict=True)}
+    story = Story({"x": 1, "y": 1}, "ABC", policy, start_time=50, own=on, max_wait=1)
+    story.play((0, "A", 1), (1, "B", 1), (10, "C", 1))
+    assert story.times(Verb.START, "C") == [10]
+
+
+def test_pins_are_seated_so_that_a_large_service_still_fits():
+    own = {"A": {"pinned": True}, "B": {"pinned": True}, "L": {"size": 3}}
+    story = Story({"x": 3, "y": 2}, "ABL", own=own)
+    assert story.play((5, "L", 1)).mean_wait_seconds == 1
+
+
+@EVERY_POLICY
+def test_two_services_change_places_in_one_bed(policy):
+    story = Story(1, "AB", policy, start_time=10, sleeps=True, asleep=1)
+    result = story.play(*((100 * n, "AB"[n % 2], 1) for n in range(6)))
+    assert (result.starts, result.wakes) == (2, 4)
+
+
+@EVERY_POLICY
+def test_the_sleeper_worth_least_is_stopped(policy):
+    story = Story(1, "ABC", policy, start_time=2, sleeps=True, asleep=1)
+    story.play((0, "A", 1), *((time, "B", 0.1) for time in range(100, 200, 5)), (300, "C", 1))
+    assert story.lines()[-3:] == ["300 stop A", "300 sleep B", "300 start C"]
+
+
+def test_what_can_sleep_is_evicted_before_an_equal_that_must_stop():
+    for sleeper in "AB":
+        story = Story(2, "ABC", start_time=10, own={sleeper: {"sleeps": True}})
+        usual = [(time, name, 0.1) for time in range(0, 1000, 20) for name in "AB"]
+        story.play(*usual, (990, "C", 1))
+        assert story.lines()[2] == f"990 sleep {sleeper}"
+
+
+def test_preloads_take_only_free_room_and_are_evicted_like_any_other():
+    story = Story(2, "ABCD", "lru", own={name: {"preload": True} for name in "ABC"})
+    story.play((50, "D", 1))
+    assert story.lines() == ["0 start A", "0 start B", "50 stop A", "50 start D"]

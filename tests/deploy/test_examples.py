@@ -1,11 +1,12 @@
 """The examples, run as they are but for their ports."""
 
 import sys
+from pathlib import Path
 
 import pytest
 
 from tests.harness.docker import IMAGE
-from tests.harness.programs import BACKEND, ROOT, fetch
+from tests.harness.programs import BACKEND, ROOT, fetch, need
 
 
 @pytest.fixture
@@ -54,3 +55,14 @@ def test_llama_cpp_with_a_stand_in_for_its_server(start, tmp_path):
         )
     assert "--parallel 4 --model models/chat.gguf" in agent.log
     assert [event["service"] for event in agent.events("stop")] == ["chat"]
+
+
+def test_vllm_sleep_with_a_stand_in_for_its_server(start, tmp_path):
+    (tmp_path / "gpu.0").touch()
+    server = f'{sys.executable} -S {ROOT}/tests/harness/locking.py "$6" {tmp_path} gpu 1'
+    (tmp_path / "vllm").write_text(f'#!/bin/sh\necho "$VLLM_SERVER_DEV_MODE $*"\nexec {server}\n')
+    (tmp_path / "vllm").chmod(0o755)
+    agent = start("vllm-sleep", env={"PATH": f"{tmp_path}:{Path(need('curl')).parent}"})
+    first = [agent.get(name)["pid"] for name in ("small", "medium", "large")]
+    assert [agent.get(name)["pid"] for name in ("small", "medium", "large")] == first
+    assert "1 serve Qwen/Qwen3-4B --host 127.0.0.1" in agent.log

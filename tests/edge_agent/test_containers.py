@@ -110,6 +110,16 @@ async def test_a_folder_beside_the_file_is_mounted_and_gpus_are_asked_for_by_num
     assert re.search(b"gpu|device", (await edge.send("b")).body)  # no machine has that one
 
 
+async def test_a_container_is_told_its_device_and_may_sleep(name, live, httpd):
+    script = f"echo ${{DEVICE}} $AT > /www/index.html; exec {' '.join(httpd['command'])}"
+    told = {"container": httpd | {"command": ["/bin/busybox", "sh", "-c", script]}}
+    told |= {"env": {"AT": "on-${DEVICE}"}, "sleep_command": "true", "wake_command": "true"}
+    services = {"a": told | {"evict": "sleep"}, "b": {"emulate": {"delivery_time": 0}}}
+    edge = await live.edge(services, capacity={"gpu7": 1}, name=name)
+    bodies = [(await edge.send(service)).body for service in "aba"]
+    assert bodies[0] == bodies[2] == b"gpu7 on-gpu7\n" and edge.service("a").wakes == 1
+
+
 async def test_a_missing_image_is_a_clear_error(name, live, httpd):
     with pytest.raises(SlotwiseError, match="has no image slotwise-none:1; pull or build it"):
         await live.edge({"a": {"container": httpd | {"image": "slotwise-none:1"}}}, name=name)

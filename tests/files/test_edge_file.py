@@ -177,3 +177,28 @@ def test_gpus_volumes_sizes_and_origins_mean_what_they_say(load, tmp_path):
     for bad in (("gpus: two",), ("volumes: 'a:b'",), ("", "cors: a.example"), ("", "max_body: x")):
         with pytest.raises(InputError, match=r"f.yaml:[23]: .*(should be|is not)"):
             service(*bad)
+
+
+@pytest.mark.parametrize(
+    ("capacity", "keys", "message"),
+    [
+        ("{a: 0}", "", "capacity.a: should be greater"),
+        ("{'a b': 1}", "", "a device's name has letters"),
+        ("{gpu0: 2}", "devices: gpu1", "no device called 'gpu1'; did you mean 'gpu0'"),
+        ("2", "size: {gpu0: 1}", "no device called 'gpu0'; name them there"),
+        ("{a: 2, b: 2}", "size: 3", "size 3 can never fit in capacity {a: 2, b: 2}"),
+        ("{a: 2, b: 2}", "size: {a: 1}, devices: b", "its size names its devices already"),
+        (
+            "{a: 2, b: 2}",
+            "size: {a: 2, b: 2}}\n  p: {pinned: true",
+            "of which pinned services take 1",
+        ),
+        ("1", "evict: sleep", "sleep needs a sleep_command and a wake_command"),
+        ("1", "address: 'http://a', start_command: up", "needs a stop_command"),
+        ("1", "address: 'http://a', start_command: a, stop_command: b, evict: pause", "be paused"),
+        ("1", "container: {image: x, port: 1, gpus: '${DEVICE}'}", "needs named devices"),
+    ],
+)
+def test_a_box_that_cannot_work_is_refused(load, capacity, keys, message):
+    with pytest.raises(InputError, match=f"f.yaml:[14]: .*{message}"):
+        load(f"capacity: {capacity}\ndefaults: {{command: run}}\nservices:\n  s: {{{keys}}}")

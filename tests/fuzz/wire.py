@@ -137,7 +137,7 @@ async def visit(front, pieces):
 async def make_fronts():
     usual = {"emulate": {"delivery_time": 0}, "pinned": True}
     services = {name: usual | keys for name, keys in SERVICES.items()}
-    runtime = Runtime(EdgeConfig(capacity=2, services=services), Drivers("boot", 0))
+    runtime = Runtime(EdgeConfig(capacity=2, services=services), Drivers("edge", "boot", 0))
     runtime.carry_out([])
     await asyncio.sleep(0.1)
     return [Front(runtime, RequestCounts(None), Secrets(keys)) for keys in ([], ["k"])]

@@ -59,8 +59,9 @@ async def test_five_hundred_chats_to_three_models_in_one_slot(programs, models):
             assert learned == pytest.approx(sum(times) / len(times), rel=0.2)
 
 
-def test_the_example_runs_as_written(programs, models, tmp_path):
-    shutil.copy(ROOT / "examples/llama-cpp/edge.yaml", tmp_path)
+@pytest.mark.parametrize("example", ["llama-cpp", "two-gpus"])
+def test_the_examples_run_as_written(programs, models, tmp_path, example):
+    shutil.copy(ROOT / "examples" / example / "edge.yaml", tmp_path)
     shutil.copytree(models, tmp_path / "models")
     launcher = tmp_path / "llama-server"
     launcher.write_text(f'#!/bin/sh\nexec {sys.executable} {LLAMA / "serve.py"} "$@"\n')
@@ -69,7 +70,7 @@ def test_the_example_runs_as_written(programs, models, tmp_path):
     env = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
     agent = programs.start("agent", "edge.yaml", *ports, "--log-format=json", env=env)
     url = agent.ready("agent").url
-    for model in ("default", "coder", "large"):
+    for model in ("chat", "coder", "large"):
         done = curl(f"{url}/v1/chat/completions", "-d", json.dumps(HELLO | {"model": model}))
         assert json.loads(done.stdout)["usage"]["completion_tokens"] == 8
     done = curl(f"{url}/v1/embeddings", "-d", '{"model": "embed", "input": "Hello"}')

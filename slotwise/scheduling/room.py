@@ -1,0 +1,61 @@
+"""Whose going would make room for a waiter. The policy says who should go first; this, who must."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from slotwise.model import Seat
+from slotwise.scheduling.services import Service
+
+
+class Room:
+    __slots__ = ("_placed", "_seats", "_spare")
+
+    def __init__(
+        self, seats: Sequence[Seat], spare: Mapping[str, int], placed: Mapping[Service, Seat]
+    ) -> None:
+        """None of the waiter's `seats` fits what is `spare`."""
+        self._seats, self._spare, self._placed = seats, spare, placed
+
+    def made_by(
+        self, ordered: Sequence[Service], cost: Callable[[list[Service]], float] | None = None
+    ) -> list[Service]:
+        """Those who free the seat that costs least; none if every cost is infinite.
+
+        With no `cost`, it is the seat that would be free first if they went in this order.
+        """
+        best, least = [], math.inf
+        for seat in self._seats:
+            if chosen := self._that_free(seat, ordered):
+                price = ordered.index(chosen[-1]) if cost is None else cost(chosen)
+                if price < least:
+                    best, least = chosen, price
+        return best
+
+    def _that_free(self, seat: Seat, ordered: Sequence[Service]) -> list[Service]:
+        """The first that together free it, less any that the later ones make needless."""
+        if len(seat) == 1 and ordered:  # usually the first alone will do
+            ((device, amount),), theirs = seat, self._placed[ordered[0]][0]
+            if theirs[0] == device and theirs[1] >= amount - self._spare[device]:
+                return [ordered[0]]
+        short = {device: amount - self._spare[device] for device, amount in seat}
+        chosen: list[Service] = []
+        for service in ordered:
+            if any(short.get(device, 0) > 0 for device, _ in self._placed[service]):
+                chosen.append(service)
+                self._count(service, short, -1)
+                if max(short.values()) <= 0:
+                    break
+        else:
+            return []
+        for earlier in chosen[-2::-1]:
+            self._count(earlier, short, +1)
+            if max(short.values()) <= 0:
+                chosen.remove(earlier)
+            else:
+                self._count(earlier, short, -1)
+        return chosen
+
+    def _count(self, service: Service, short: dict[str, int], sign: int) -> None:
+        for device, amount in self._placed[service]:
+            if device in short:
+                short[device] += sign * amount

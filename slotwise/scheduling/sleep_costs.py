@@ -1,0 +1,70 @@
+"""What sleep does to a service's indices.
+
+A sleeper comes back in its wake time, so it has a second pair of indices, with that in place of its
+start time. The room for sleepers is priced as the slots are: its price is what the last ones that
+were crowded out were worth. Evicting a service to sleep costs its keep index at the wake time, plus
+that price; or, if it is worth less than the price, its keep index at the start time.
+"""
+
+import math
+
+import numpy as np
+
+from slotwise.index.swapping import swap_indices
+from slotwise.index.table import LARGEST, SwapRows
+from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec
+from slotwise.scheduling.services import Service
+from slotwise.scheduling.swap_costs import SwapCosts
+
+_PRICE_STEP = 0.1
+
+
+class SleepCosts:
+    def __init__(self) -> None:
+        self.warm: dict[Service, SwapCosts] = {}
+        self.learned: dict[int, float] = {}
+        """Wake times from the controller."""
+        self._price = 0.0  # for each unit of size
+        self._capacity = math.inf
+
+    def configure(self, edge: EdgeSpec) -> None:
+        if edge.sleep_capacity != self._capacity:
+            self._price, self._capacity = 0.0, edge.sleep_capacity
+
+    def price(self, service: Service, cold: SwapCosts) -> None:
+        """Its timings have changed."""
+        wake = self.learned.get(service.id)
+        if wake is None:
+            seen = service.wake_seconds / service.wakes if service.wakes else None
+            wake = UNKNOWN_WAKE_SHARE * cold.start_time if seen is None else seen
+        times = np.array([[wake], [cold.delivery_time], [cold.holding_cost]])
+        limit = np.array([service.spec.max_concurrency or math.inf])
+        grids = swap_indices(times[0], times[1], limit)
+        keep, start = (np.minimum(grid * cold.holding_cost, LARGEST) for grid in grids)
+        rows = SwapRows(np.array([service.id]), times[0], times[1], times[2], keep, start)
+        self.warm[service] = SwapCosts(rows, 0)
+
+    def _at_the_rate_of(self, service: Service, cold: SwapCosts) -> SwapCosts:
+        warm = self.warm[service]
+        if warm.stale_at != cold.stale_at or warm.rate != cold.rate:
+            warm.set_rate(cold.rate)
+            warm.stale_at = cold.stale_at
+        return warm
+
+    def keep(self, service: Service, cold: SwapCosts, present: int) -> float:
+        asleep = self._at_the_rate_of(service, cold).keep(present) + self._price * service.size
+        return (
+            min(cold.keep(present), asleep)
+            if service.size <= self._capacity
+            else cold.keep(present)
+        )
+
+    def worth(self, service: Service, cold: SwapCosts) -> float:
+        """Of being asleep rather than stopped, for each unit of size."""
+        return (
+            max(cold.idle_index - self._at_the_rate_of(service, cold).idle_index, 0.0)
+            / service.size
+        )
+
+    def crowded_out(self, worth: float) -> None:
+        self._price += _PRICE_STEP * (worth - self._price)

@@ -1,0 +1,59 @@
+"""Where each service may be placed: on which devices, and how much of each it then takes."""
+
+from functools import cache
+from itertools import islice, product
+
+from slotwise.model import EdgeSpec, Seat, ServiceSpec
+
+_MOST_TRIES = 5000
+
+
+def seating(edge: EdgeSpec) -> list[tuple[Seat, ...]]:
+    """Each service's seats. One that can never be placed has none.
+
+    A pinned service gets one seat, chosen so that every other service still fits somewhere. Left to
+    chance, two small pins on two devices could shut a large service out of both.
+    """
+    room = edge.room
+
+    @cache
+    def anywhere(size: int) -> tuple[Seat, ...]:
+        return tuple(((device, size),) for device in room)
+
+    def asked(spec: ServiceSpec) -> tuple[Seat, ...]:
+        return spec.seats or anywhere(spec.size)
+
+    pins = [spec for spec in edge.services if spec.pinned and not spec.retired]
+    others = {asked(spec) for spec in edge.services if not (spec.pinned or spec.retired)}
+    best: tuple[int, tuple[Seat, ...], dict[str, int]] | None = None
+    for choice in islice(product(*map(asked, pins)), _MOST_TRIES):
+        left = dict(room)
+        for device, amount in (part for seat in choice for part in seat):
+            left[device] -= amount
+        shut_out = sum(not any(fits(seat, left) for seat in seats) for seats in others)
+        faults = shut_out + (len(others) + 1) * (min(left.values()) < 0)
+        if best is None or faults < best[0]:
+            best = faults, choice, left
+        if not faults:
+            break
+    assert best is not None
+    _, choice, left = best
+    fixed = {pin.name: seat for pin, seat in zip(pins, choice, strict=True)}
+
+    @cache
+    def beside_pins(seats: tuple[Seat, ...]) -> tuple[Seat, ...]:
+        return tuple(seat for seat in seats if all(n <= left.get(device, 0) for device, n in seat))
+
+    def settled(spec: ServiceSpec) -> tuple[Seat, ...]:
+        if (seat := fixed.get(spec.name)) is None:
+            return beside_pins(asked(spec))
+        return (seat,) if all(left[device] >= 0 for device, _ in seat) else ()
+
+    return list(map(settled, edge.services))
+
+
+def fits(seat: Seat, free: dict[str, int]) -> bool:
+    for device, amount in seat:  # noqa: SIM110 - a generator would show in the hot path
+        if amount > free[device]:
+            return False
+    return True
