@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -16,28 +17,38 @@ from slotwise_cli.what_if import WhatIf, scenarios
 _SECONDS, _RATE, _SERVICES = 150, 8, 8
 
 
-async def _mean_waits(children: Children, policy: str) -> tuple[float, float]:
+_CASES: dict[str, dict[str, Any]] = {
+    "ucb-whittle": {"capacity": 3},
+    "lru": {"capacity": 3, "embedded": {"policy": "lru"}},
+    "devices-and-sleep": {
+        "capacity": {"gpu0": 2, "gpu1": 1},
+        "sleep_capacity": 3,
+        "defaults": {"evict": "sleep", "sleep_command": "true", "wake_command": "sleep 0.3"},
+    },
+}
+
+
+async def _mean_waits(children: Children, case: str) -> tuple[float, float]:
     command = [sys.executable, "-S", str(BACKEND), "${PORT}", "--delay", "1"]
     services = {f"s{n}": {"command": command} for n in range(_SERVICES)}
-    agent, url = await start_agent(
-        children, policy, capacity=3, services=services, embedded={"policy": policy}
-    )
+    agent, url = await start_agent(children, case, services=services, **_CASES[case])
     trace = children.folder / "trace.csv"
     report = await (
-        await children.start(f"load-{policy}", "load", url, "--trace", trace, "--json")
+        await children.start(f"load-{case}", "load", url, "--trace", trace, "--json")
     ).report()
     if report["failed"]:
         raise SystemExit(f"{report['failed']} requests failed")
     with Client(f"127.0.0.1:{(await agent.event('controller_ready'))['listen']}") as client:
-        start_time = np.mean(
-            [service.start_seconds for service in client.get_estimates(policy).services]
-        )
-    requests = load_trace(trace)
-    (scenario,) = scenarios(
-        children.folder / f"{policy}.yaml", requests, WhatIf(start_time=str(start_time))
+        learned = client.get_estimates(case).services
+    wakes = [service.wake_seconds for service in learned if service.wakes]
+    flags = WhatIf(
+        start_time=str(np.mean([service.start_seconds for service in learned])),
+        wake_time=str(np.mean(wakes)) if wakes else None,
     )
+    requests = load_trace(trace)
+    (scenario,) = scenarios(children.folder / f"{case}.yaml", requests, flags)
     live = report["mean_latency_seconds"] - requests.durations.mean()
-    return live, simulate(scenario, policy, 1).mean_wait_seconds
+    return live, simulate(scenario, "lru" if case == "lru" else "ucb-whittle", 1).mean_wait_seconds
 
 
 async def _measure() -> list[Figure]:
@@ -53,15 +64,14 @@ async def _measure() -> list[Figure]:
             f"{time:.3f},s{service},{duration:.3f}\n" for time, service, duration in rows
         )
         (children.folder / "trace.csv").write_text("time,service,duration\n" + lines)
-        policies = ("ucb-whittle", "lru")
-        waits = await asyncio.gather(*(_mean_waits(children, policy) for policy in policies))
+        waits = await asyncio.gather(*(_mean_waits(children, case) for case in _CASES))
     figures = []
-    for policy, (live, simulated) in zip(policies, waits, strict=True):
+    for case, (live, simulated) in zip(_CASES, waits, strict=True):
         figures += [
-            Figure(f"{policy}: mean wait live, s", live),
-            Figure(f"{policy}: simulated", simulated),
+            Figure(f"{case}: mean wait live, s", live),
+            Figure(f"{case}: simulated", simulated),
         ]
-        figures.append(Figure(f"{policy}: apart, %", abs(100 * live / simulated - 100), at_most=15))
+        figures.append(Figure(f"{case}: apart, %", abs(100 * live / simulated - 100), at_most=15))
     return figures
 
 
