@@ -30,7 +30,7 @@ class FreeSwaps:
         """If an event closes it, a plan is due."""
         self._due = timers.due  # a look is cheaper than a call that changes nothing
         self._rows = moves.policy.rows
-        self._indices: dict[Service, float] = {}  # of those placed, in the ledger's order
+        self._indices: dict[Service, float] = {}  # of those that can be paused, as in the ledger
 
     def configure(self, services: Sequence[Service]) -> None:
         rows = self._moves.policy.rows
@@ -44,23 +44,28 @@ class FreeSwaps:
         rows = self._rows = self._moves.policy.rows
         indices = self._indices = {}
         for each in self._ledger.placed:
-            if each.phase is not RUNNING or (each.owed and each.is_held(now)):
+            if each.phase is not RUNNING:
                 return
-            row, state = rows[each], each.present
-            indices[each] = row[state] if state < len(row) else look_up(row, state)
+            if not (each.owed and each.is_held(now)):  # the end of a hold brings a plan
+                row, state = rows[each], each.present
+                indices[each] = row[state] if state < len(row) else look_up(row, state)
         self.open = True
 
     def arrive(self, request: Request, service: Service, now: float) -> list[Action] | None:
         """None if nothing was done, and the request must take the long way."""
         row, state = self._rows[service], service.present + 1
         index = row[state] if state < len(row) else look_up(row, state)
-        if service.phase is RUNNING and len(service.serving) < service.limit:
+        if service in self._indices and len(service.serving) < service.limit:
             self._indices[service] = index
             service.advance(now, 1)
             request.admitted = now
             service.serving[request] = None
             return [Action(ADMIT, service, request)]
-        if service.phase is not PAUSED or len(service.queue) >= service.spec.max_queue:
+        if (
+            service.phase is not PAUSED
+            or service.owed
+            or len(service.queue) >= service.spec.max_queue
+        ):
             return None
 
         line = self._line
@@ -87,7 +92,10 @@ class FreeSwaps:
             line.put(service, -standing[1], (index, index, math.inf), False)
         return actions
 
-    def finish(self, request: Request, service: Service, now: float) -> None:
+    def finish(self, request: Request, service: Service, now: float) -> bool:
+        """False if nothing was done."""
+        if service not in self._indices or request.owed or request.extra:
+            return False
         service.advance(now, -1)
         del service.serving[request]
         service.last_end = now
@@ -97,10 +105,11 @@ class FreeSwaps:
         if service.queue:
             self._moves.admit(service, now)
         if (order := self._line.order) and (first := order[-1])[0] > index:
-            if first[3].phase is PAUSED:
+            if first[3].phase is PAUSED and not first[3].owed:
                 self._swap(first[3], first[0], service, now)
             else:
                 self.open = False
+        return True
 
     def _swap(self, winner: Service, index: float, loser: Service, now: float) -> None:
         moves, indices = self._moves, self._indices

@@ -144,6 +144,8 @@ class Lifecycle:
         self.actions.append(Action(verb, service, None, reason))
         if overdue and verb is RESUME:
             self._owe(service, now)
+        elif service.owed:  # a promise that outlasted its hold holds it anew
+            self._timers.arm(service, now + service.hold_time)
         if verb is not RESUME or service.spec.slow_pause:
             service.enter(phase, now)
             self._timers.arm(service, now + service.spec.start_timeout)

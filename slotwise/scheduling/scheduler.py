@@ -142,8 +142,7 @@ class Scheduler:
                 service.deliveries += 1
                 service.latency += now - request.arrived
                 service.failures = 0
-            if shortcut.open and service.phase is RUNNING and not (request.owed or request.extra):
-                shortcut.finish(request, service, now)
+            if shortcut.open and shortcut.finish(request, service, now):
                 if not shortcut.open:
                     self._placer.place(now)
                 return actions

@@ -254,6 +254,8 @@ def test_the_shortcut_for_free_swaps_decides_as_the_planner_does(seed):
             ServiceSpec(str(i), pauses=True, max_concurrency=rng.choice([None, 2]))
             for i in range(7)
         ]
+        if seed % 2:  # some become overdue, and are then held
+            specs = [replace(spec, max_wait=0.3) for spec in specs]
         edge = EdgeSpec(3, tuple(specs))
         world = World(rng, edge, IndexPolicy())
         world.scheduler = scheduler = kind(edge, IndexPolicy())
