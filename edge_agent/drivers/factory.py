@@ -1,12 +1,12 @@
 """Makes the driver that a service's keys ask for."""
 
-import logging
 import random
 from typing import TYPE_CHECKING
 
 from edge_agent.drivers.base import Driver
 from edge_agent.drivers.emulated import EmulatedDriver
-from edge_agent.drivers.outside import Notes, OutsideDriver
+from edge_agent.drivers.notes import Notes
+from edge_agent.drivers.outside import OutsideDriver, stop_leftover
 from edge_agent.drivers.process import ProcessDriver
 from edge_agent.drivers.wardens import Wardens
 from slotwise.config.edge import EdgeConfig, ServiceConfig
@@ -14,8 +14,6 @@ from slotwise.errors import SlotwiseError
 
 if TYPE_CHECKING:
     from edge_agent.drivers.engine import Engine
-
-log = logging.getLogger(__name__)
 
 
 class Drivers:
@@ -28,22 +26,8 @@ class Drivers:
 
     async def stop_leftovers(self, config: EdgeConfig) -> None:
         """The outside services that an earlier agent of this edge started, and did not stop."""
-        for name, devices in list(self._notes.read()):
-            service = config.services.get(name)
-            if service is None or service.address is None or service.stop_command is None:
-                log.warning(
-                    "an earlier agent left %s running, and the file has no way to stop it", name
-                )
-                self._notes.strike(name)
-                continue
-            log.warning("stopping %s, which an earlier agent left running", name)
-            driver = OutsideDriver(name, service, devices, self._notes)
-            if not await driver.stop_once() and await driver.probe_port() is None:
-                raise SlotwiseError(
-                    f"{name} is still running, and would take room that is not counted"
-                )
-            self._notes.strike(name)
-            driver.output.close()
+        for note in list(self._notes.read()):
+            await stop_leftover(note, config, self._notes)
 
     async def prepare(self, config: EdgeConfig) -> None:
         """If the file has containers, checks that the engine is there and has their images."""

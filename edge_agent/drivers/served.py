@@ -48,6 +48,10 @@ class ServedDriver(Driver):
         """Why whatever answers on the port is not the service, if it is not."""
         return None
 
+    async def died_asleep(self) -> str | None:
+        """How, for a driver that is not told of an exit and has to look."""
+        return None
+
     def setting(self) -> Setting:
         named = self.devices and "DEVICE" not in self.config.env
         return Setting(
@@ -90,7 +94,7 @@ class ServedDriver(Driver):
         await self._until_ready(began, fresh=True)
 
     async def _until_ready(self, began: float, *, fresh: bool) -> None:
-        while problem := await self._probe(fresh) or (fresh and await self.stranger()):
+        while problem := await self.probe_ready(fresh=fresh) or (fresh and await self.stranger()):
             self.trouble = problem
             # Slow starters are asked less often: never so seldom as to add over 2%, or 10 ms.
             taken = time.monotonic() - began
@@ -104,6 +108,8 @@ class ServedDriver(Driver):
         failures, unanswered = 0, 0.0
         while not await self._ends_within((self.config.health or _NO_HEALTH).every):
             health = self.config.health
+            if self.asleep and (why := await self.died_asleep()):
+                return why
             if self.paused or self.asleep:
                 continue
             if health is None:
@@ -147,7 +153,8 @@ class ServedDriver(Driver):
             self.output.close()
             self.upstream.close()
 
-    async def _probe(self, fresh: bool) -> str | None:
+    async def probe_ready(self, *, fresh: bool) -> str | None:
+        """Why it is not ready, if it is not."""
         if (path := self.config.ready) is None:
             return await self.probe_port(_DROP_SECONDS if fresh else 0.01, silence_is_life=False)
         self.trouble = f"GET {path} got no answer"

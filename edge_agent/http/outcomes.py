@@ -18,6 +18,6 @@ def error_for(ticket: Ticket, otherwise: str = "") -> tuple[HttpError, str]:
     """The error and the outcome. With no cause, the connection failed, as `otherwise` says."""
     cause = ticket.cause or Cause.CRASHED
     status, outcome = _REJECTIONS.get(cause, (503, "rejected"))
-    why = cause.value if ticket.cause else f"the connection to the service broke: {otherwise}"
+    why = cause.value if ticket.cause else f"the connection to the service failed: {otherwise}"
     message = ": ".join(filter(None, (ticket.request.service.spec.name, why, ticket.trouble)))
     return HttpError(status, cause.name.lower(), message), outcome

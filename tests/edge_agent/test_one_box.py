@@ -24,6 +24,7 @@ from tests.harness.programs import (
     run_json,
     until,
     wait_until,
+    write_edge,
 )
 
 LOCKING = ROOT / "tests/harness/locking.py"
@@ -171,7 +172,7 @@ def outside(tmp_path):
         {
             "address": f"http://127.0.0.1:{port}",
             "start_command": f"setsid {SERVER} >/dev/null 2>&1 & echo $! > pid",
-            "stop_command": "p=$(cat pid); kill $p; while test -e /proc/$p/fd/0; do sleep .1; done",
+            "stop_command": "kill $(cat pid)",
         },
     )
     if accepts(port):
@@ -192,6 +193,44 @@ def test_an_outside_service_is_stopped_for_others_at_exit_and_after_a_kill(progr
     agent.get("a")
     assert (agent.stop(), accepts(port)) == (0, False)
     assert "earlier agent" not in programs.agent(services).log
+
+
+def test_a_leftover_is_known_by_its_address_and_never_forgotten(programs, outside):
+    port, service = outside
+    agent = programs.agent({"a": service})
+    agent.get("a")
+    agent.kill()
+    refused = programs.start("agent", write_edge(programs.folder / "other.yaml", OTHER))
+    assert refused.process.wait(30) == 1 and "left a running" in refused.log and accepts(port)
+    programs.agent({"renamed": service})
+    assert not accepts(port)
+
+
+async def test_an_outside_service_keeps_its_slot_until_its_port_closes(live, outside, tmp_path):
+    port, service = outside
+    tried = tmp_path / "tried"
+    lies_once = f"if test -e {tried}; then {service['stop_command']}; else touch {tried}; fi"
+    edge = await live.edge(
+        {"a": service | {"stop_command": lies_once, "stop_timeout": 0.2}, **OTHER}
+    )
+    await edge.get("a")
+    await edge.get("b")
+    assert tried.exists() and not accepts(port)
+
+
+async def test_an_outside_service_that_is_up_is_adopted_and_may_die_asleep(live, outside):
+    port, service = outside
+    sleeps = {"evict": "sleep", "sleep_command": "true", "wake_command": "true"}
+    edge = await live.edge({"a": service | sleeps, **OTHER})
+    server = await asyncio.create_subprocess_exec(*backend()[:-1], str(port))
+    try:
+        await until(lambda: accepts(port))
+        assert (await edge.get("a"))["pid"] == server.pid
+        await edge.get("b")
+    finally:
+        server.kill()
+        await server.wait()
+    assert (await edge.get("a"))["pid"] != server.pid
 
 
 async def test_an_outside_service_that_fails_to_start_says_why(live, outside):
