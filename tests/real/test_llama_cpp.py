@@ -19,26 +19,47 @@ from tests.real.servers import LLAMA, curl, llama, nginx_in_front
 HELLO = {"messages": [{"role": "user", "content": "Hello"}], "max_tokens": 8}
 
 
+async def note_when_sent(request):
+    async def trace(event, _):
+        if event.endswith("send_request_body.complete"):
+            request.extensions["sent"] = time.monotonic()
+
+    request.extensions["trace"] = trace
+
+
 async def chat(client, model, stream):
-    """The time that the service took, as the client can tell it."""
-    began = time.monotonic()
+    """The time that the service took, as the client can tell it.
+
+    These models write a token faster than the SDK parses one. So the work is in a long prompt, and
+    the clock starts when the request has been sent, or we would be timing the SDK.
+    """
     raw = await client.chat.completions.with_raw_response.create(
-        model=model, stream=stream, temperature=0, **HELLO | {"max_tokens": 200}
+        model=model,
+        stream=stream,
+        temperature=0,
+        messages=[{"role": "user", "content": "x" * 850}],
+        max_tokens=6,
+        extra_body={"cache_prompt": False},
     )
     if stream:
         ends = [chunk.choices[0].finish_reason async for chunk in raw.parse() if chunk.choices]
     else:
         ends = [raw.parse().choices[0].finish_reason]
     assert ends[-1] == "length"
-    return time.monotonic() - began - float(raw.headers["Server-Timing"].split("dur=")[1]) / 1000
+    queued = float(raw.headers["Server-Timing"].split("dur=")[1]) / 1000
+    return time.monotonic() - raw.http_request.extensions["sent"] - queued
 
 
 @pytest.mark.timeout(600)
 async def test_five_hundred_chats_to_three_models_in_one_slot(programs, models):
     names, rng = ["chat", "coder", "large"], random.Random(0)
-    agent = programs.agent({name: llama(models, name, max_concurrency=4) for name in names})
+    services = {name: llama(models, name, "-c", "4096", max_concurrency=4) for name in names}
+    agent = programs.agent(services)
     took = {name: [] for name in names}
-    async with openai.AsyncOpenAI(base_url=f"{agent.url}/v1", api_key="-", max_retries=0) as client:
+    http = openai.DefaultAsyncHttpxClient(event_hooks={"request": [note_when_sent]})
+    async with openai.AsyncOpenAI(
+        base_url=f"{agent.url}/v1", api_key="-", max_retries=0, http_client=http
+    ) as client:
         for _ in range(25):
             burst = rng.choices(names, k=20)
             chats = (chat(client, name, n % 2 == 0) for n, name in enumerate(burst))
