@@ -226,6 +226,8 @@ class IndexPolicy(Policy):
         bar = math.inf if forced or lone else index
         indices = self._keep_indices(keepers, now)
         outranked = [each for each in keepers if indices[each] < bar]
+        if outranked and not forced:
+            outranked = [s for s in outranked if not _overtakes(s, indices[s], index / waiter.size)]
         if not outranked:
             return {}
         if waiter.spec.pauses:
@@ -284,3 +286,8 @@ def _may_start_unasked(service: Service) -> bool:
     spec = service.spec
     resting = not service.placed and not service.failures and not spec.pauses
     return resting and not spec.retired and spec.idle_timeout == math.inf
+
+
+def _overtakes(keeper: Service, index: float, priority: float) -> bool:
+    """Whether, once paused, it would stand before the waiter in line and take its room back."""
+    return keeper.spec.slow_pause and keeper.present > 0 and index / keeper.size >= priority

@@ -240,6 +240,20 @@ def test_capacity_holds_and_each_request_ends_once(policy, paper):
             assert not any(world.state.values()), "a service outlived the shutdown"
 
 
+def test_a_slow_pause_is_not_undone_by_the_paused_one_being_first_in_line():
+    small = ServiceSpec("small", pauses=True, slow_pause=True)
+    edge = EdgeSpec(2, (small, replace(small, name="large", size=2)))
+    world = World(random.Random(0), edge, IndexPolicy())
+    scheduler, rows = world.scheduler, np.array([[0.0, 2, 4], [0.0, 3, 6]])
+    world.apply(scheduler.install(IndexTable(np.arange(2), rows), 0.0))
+    for burst in (["small"], ["small", "large"]):  # large has the higher index, but not per size
+        for name in burst:
+            world.open.append(Request(scheduler.by_name[name], world.now, None))
+            world.apply(scheduler.arrive(world.open[-1]))
+        world.run_out()
+    assert len(world.ends) == 3 and world.now == 0
+
+
 def plans_every_time(*arguments):
     scheduler = Scheduler(*arguments)
     scheduler._shortcut.settle = lambda now: None
