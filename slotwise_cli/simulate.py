@@ -7,7 +7,7 @@ from typing import Any
 
 from slotwise.errors import InputError
 from slotwise.policies import check_policy
-from slotwise.simulation.compare import Scenario, simulate, summarise
+from slotwise.simulation.compare import Peers, Scenario, simulate, simulate_peers, summarise
 from slotwise.simulation.simulator import Result
 from slotwise_cli import plots
 from slotwise_cli.output import cell, note, print_table, progress
@@ -24,7 +24,11 @@ _COLUMNS = {
 
 
 def compare(
-    scenarios: Sequence[Scenario], names: str, seeds: range, plot: Path | None
+    scenarios: Sequence[Scenario],
+    names: str,
+    seeds: range,
+    plot: Path | None,
+    peers: Peers | None = None,
 ) -> dict[str, Any]:
     policies = list(dict.fromkeys(check_policy(name.strip()) for name in names.split(",")))
     if plot is not None:
@@ -42,7 +46,10 @@ def compare(
             ) -> None:
                 update((done + min(share, 1)) / len(runs), at)
 
-            result = simulate(scenario, policy, seed, report_share)
+            if peers is None:
+                result = simulate(scenario, policy, seed, report_share)
+            else:
+                result = simulate_peers(scenario, peers, policy, seed, report_share)
             results.setdefault((capacity, policy), []).append(result)
     blocks = [
         {"capacity": k, "policies": {policy: summarise(results[k, policy]) for policy in policies}}
@@ -50,6 +57,8 @@ def compare(
     ]
     report = {"objective": scenarios[0].edge.objective, "seconds": scenarios[0].seconds}
     report |= {"runs": len(seeds), **blocks[0], "capacities": blocks}
+    if peers is not None:
+        report |= {"edges": peers.count, "hop_seconds": peers.hop}
     if plot is None and len(blocks) > 1:
         if plots.available():
             plot = Path("capacity.png")
@@ -81,7 +90,9 @@ def show(report: dict[str, Any]) -> None:
         return result[key]
 
     results = [r for block in report["capacities"] for r in block["policies"].values()]
-    columns = _COLUMNS | ({"wakes": "wakes"} if any(r["wakes"] for r in results) else {})
+    columns = _COLUMNS | {
+        key: key for key in ("wakes", "forwarded") if any(r[key] for r in results)
+    }
     print_table(
         ("capacity", "policy", *columns.values()),
         (

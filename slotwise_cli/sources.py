@@ -35,4 +35,4 @@ def cut(trace: Trace, seconds: float | None) -> Trace:
     kept = trace.times <= seconds
     note(f"--seconds leaves {kept.sum():,} of the trace's {len(kept):,} requests")
     columns = {name: getattr(trace, name)[kept] for name in ("times", "services", "durations")}
-    return replace(trace, **columns)
+    return replace(trace, entries=None if trace.entries is None else trace.entries[kept], **columns)

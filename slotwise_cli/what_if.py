@@ -12,7 +12,7 @@ from slotwise.config.edge import load_edge
 from slotwise.config.values import parse_duration
 from slotwise.errors import InputError
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, Objective, ServiceSpec
-from slotwise.simulation.compare import Scenario
+from slotwise.simulation.compare import Peers, Scenario
 from slotwise.workload.poisson import Workload
 from slotwise.workload.scenarios import poisson_scenario, trace_scenario
 from slotwise.workload.trace import Trace
@@ -21,6 +21,7 @@ from slotwise_cli.sources import cut
 
 _DEFAULT_SECONDS = 600.0
 _DEFAULT_DELIVERY = 1.0
+_DEFAULT_HOP = 0.01
 _MOST_CAPACITIES = 200
 
 
@@ -79,6 +80,21 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
         scenario = poisson_scenario(edge, source, seconds, deliveries, starts)
     edges = [edge] if flags.capacity is None else _resized(edge, flags.capacity)
     return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
+
+
+def peers(edges: int | None, hop: str | None, alone: bool, scenario: Scenario) -> Peers | None:
+    if edges is None:
+        if hop is not None or alone:
+            raise InputError(f"--{'alone' if alone else 'hop'} needs --edges")
+        return None
+    if scenario.entries is None:
+        note("each request enters at a random edge; a trace's `edge` column can say which")
+    elif (named := int(scenario.entries.max()) + 1) > edges:
+        raise InputError(f"the trace's `edge` column names {named:,} edges, but --edges is {edges}")
+    seconds = _DEFAULT_HOP if hop is None else parse_duration(hop)
+    if hop is None and not alone:
+        note(f"assuming that forwarding adds {seconds * 1000:g} ms to a request (--hop)")
+    return Peers(edges, None if alone else seconds)
 
 
 def _wake_times(

@@ -49,14 +49,14 @@ class Demand:
         self._good_until = now + age / 20
 
     def _decayed(self, service: int, now: float) -> _Five:
-        if now > self._good_until:
-            self._refresh(now)
         if (known := self._counts.get(service)) is None:
             return 0.0, 0.0, 0.0, 0.0, 0.0
         t, (a, b, c, d, e), (p, q, r, s, u) = known[0] - now, known[1], self._decays
         return a * exp(t * p), b * exp(t * q), c * exp(t * r), d * exp(t * s), e * exp(t * u)
 
     def record(self, service: int, now: float) -> None:
+        if now > self._good_until:
+            self._refresh(now)
         a, b, c, d, e = counts = self._decayed(service, now)
         gap = now - self._counts[service][0] if e > 1e-100 else 0.0
         self._counts[service] = (now, (a + 1, b + 1, c + 1, d + 1, e + 1))
@@ -75,6 +75,12 @@ class Demand:
         self._refresh(now)
 
     def rate(self, service: int, now: float) -> float:
+        if now > self._good_until:
+            self._refresh(now)
+        return self.peek(service, now)
+
+    def peek(self, service: int, now: float) -> float:
+        """As `rate`, but it changes nothing, so `now` may be in the future."""
         (a, b, c, d, e), (p, q, r, s, u) = self._decayed(service, now), self._gains
         rate = a * p + b * q + c * r + d * s + e * u
         if rate and (missed := rate * (now - self._counts[service][0])) > _SURPRISE:

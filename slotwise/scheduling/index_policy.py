@@ -257,6 +257,21 @@ class IndexPolicy(Policy):
         costs = self._costs.get(service.id)
         return service.mean_start_time if service.starts or costs is None else costs.start_time
 
+    def usual_start_time(self) -> float:
+        return self._demand.time_scale
+
+    def rate(self, service: Service, now: float) -> float:
+        return self._demand.peek(service.id, now)
+
+    def loss(self, service: Service, when: float) -> float:
+        absence = _ABSENCE * self._demand.time_scale
+        if service.spec.pauses:
+            return service.spec.weight * service.present * absence
+        costs = self._sleep.warm[service] if service.spec.sleeps else self._costs[service.id]
+        rate = self._demand.peek(service.id, when)
+        weight = service.spec.weight / costs.holding_cost
+        return _LOSS * weight * costs.idle_index_at(rate) / (rate + 1 / absence)
+
     def review_at(self, waiter: Service, now: float) -> float:
         if not self._costs:
             return math.inf
@@ -285,7 +300,7 @@ class IndexPolicy(Policy):
 def _may_start_unasked(service: Service) -> bool:
     spec = service.spec
     resting = not service.placed and not service.failures and not spec.pauses
-    return resting and not spec.retired and spec.idle_timeout == math.inf
+    return resting and not (spec.retired or service.elsewhere) and spec.idle_timeout == math.inf
 
 
 def _overtakes(keeper: Service, index: float, priority: float) -> bool:

@@ -1,6 +1,6 @@
 """The devices' capacity and the room for sleepers, and who takes them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from slotwise.model import EdgeSpec, Seat
 from slotwise.scheduling.services import Service
@@ -30,6 +30,15 @@ class Ledger:
         """Where it could be placed now. What is paused or asleep must go back where it was."""
         seats, home = self._seats[service.id], self._homes.get(service)
         return (home,) if home is not None and home in seats else seats
+
+    def allowed(self, service: Service) -> tuple[Seat, ...]:
+        """Where a new run could be."""
+        return self._seats[service.id]
+
+    @property
+    def runs(self) -> Collection[Service]:
+        """Those that are placed, paused or asleep."""
+        return self._homes.keys()
 
     def home(self, service: Service) -> Seat:
         return self._homes.get(service, ())

@@ -76,6 +76,23 @@ class Policy(ABC):
         """How long a start is expected to take."""
         return service.mean_start_time
 
+    def usual_start_time(self) -> float:
+        """Of a service that has never started."""
+        return 1.0
+
+    def rate(self, service: Service, now: float) -> float:
+        """The arrivals that it expects in a second, if it forecasts them."""
+        return 0.0
+
+    def loss(self, service: Service, when: float) -> float:
+        """The weighted seconds of waiting that an eviction would cause, if no request comes first.
+
+        Peers compare slots by this. It changes nothing, so `when` may be in the future.
+        """
+        start = service.mean_start_time
+        silence = 0.0 if service.present else when - service.last_end
+        return service.spec.weight * start * start / (start + silence) if start else 0.0
+
     def review_at(self, waiter: Service, now: float) -> float:
         """When a waiter that got no slot might get one, though no event has come."""
         return math.inf

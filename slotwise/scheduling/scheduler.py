@@ -122,6 +122,25 @@ class Scheduler:
         request.service.arrivals -= 1
         return self.arrive(request)
 
+    def take_in(self, request: Request, waited: float) -> list[Action]:
+        """As `arrive`, for one that may yet go to another edge. It counts only at `count`.
+
+        What it has `waited` elsewhere counts towards its limits, though it overtakes no request.
+        """
+        service, now = request.service, request.arrived
+        before = next(reversed(service.queue)).arrived if service.queue else -math.inf
+        actions = self.come_back(request)
+        if waited and request in service.queue:
+            self._moves.actions, request.arrived = actions, max(now - waited, before)
+            self.timers.arm(service, request.arrived + service.spec.queue_timeout)
+            self._moves.line_up(service, now)
+            self._placer.place(now)
+        return actions
+
+    def count(self, service: Service) -> None:
+        service.arrivals += 1
+        self._moves.touched.add(service)
+
     def occupy(self, request: Request) -> list[Action]:
         """A service has work that no new request brought. It is in service until `finish`."""
         service, now = request.service, request.arrived

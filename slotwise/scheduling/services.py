@@ -35,6 +35,7 @@ class Service:
         "arrivals",
         "clock",
         "deliveries",
+        "elsewhere",
         "failures",
         "id",
         "last_end",
@@ -79,6 +80,8 @@ class Service:
         self.last_end = now
         self.outdated = False
         """What runs is no longer what is configured, so it must stop."""
+        self.elsewhere = False
+        """A peer nearby has it, so it is not started unasked."""
         self.failures = 0
         self.retry_at = -math.inf
 

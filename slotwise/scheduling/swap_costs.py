@@ -52,7 +52,16 @@ class SwapCosts:
         """The keep index with no request present."""
 
     def set_rate(self, rate: float) -> None:
-        """Finds the demand's place between two levels, for the look-ups that follow."""
+        """For the look-ups that follow."""
+        self.rate = rate
+        self._level, self._up, self.idle_index = self._locate(rate)
+        self.kept_count, self.kept = 0, self.idle_index
+
+    def idle_index_at(self, rate: float) -> float:
+        return self._locate(rate)[2]
+
+    def _locate(self, rate: float) -> tuple[int, float, float]:
+        """The level below the demand, how far that is towards the next, and the idle index."""
         demand = rate * (self.start_time + self.delivery_time)
         scale = 1.0
         if demand < _LOWEST:
@@ -62,10 +71,9 @@ class SwapCosts:
             level, up = exponent - 1 - LOWEST_LEVEL, 2 * mantissa - 1
             if level > LEVELS - 2:
                 level, up = LEVELS - 2, 1.0
-        self.rate, self._level, self._up = rate, level * _WIDTH, up
-        low = self._keep[self._level]
-        self.idle_index = scale * (low + up * (self._keep[self._level + _WIDTH] - low))
-        self.kept_count, self.kept = 0, self.idle_index
+        level *= _WIDTH
+        low = self._keep[level]
+        return level, up, scale * (low + up * (self._keep[level + _WIDTH] - low))
 
     def keep(self, present: int) -> float:
         if present != self.kept_count:

@@ -13,6 +13,7 @@ from slotwise.policies import Truth, make_learner
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.policy import Policy
+from slotwise.simulation.group import Group
 from slotwise.simulation.simulator import Arrival, Result, Simulator
 
 Chunk = tuple[Floats, Ints, Floats]
@@ -29,6 +30,17 @@ class Scenario:
     """Only the `whittle` policy sees these."""
     seconds: float
     wake_times: Sequence[float] = ()
+    entries: Ints | None = None
+    """For several edges: the one at which each request enters, or -1 for any."""
+
+
+@dataclass(frozen=True, slots=True)
+class Peers:
+    """Copies of a scenario's edge."""
+
+    count: int
+    hop: float | None
+    """None if they do not share."""
 
 
 def arrivals(chunk: Chunk) -> Iterator[Arrival]:
@@ -63,6 +75,36 @@ def simulate(
         simulator.feed(arrivals(chunk))
         progress(simulator.now / scenario.seconds if scenario.seconds else 1.0)
     return simulator.finish()
+
+
+def simulate_peers(
+    scenario: Scenario,
+    peers: Peers,
+    policy: str,
+    seed: int,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Result:
+    simulators = [make_simulator(scenario, policy, seed + n) for n in range(peers.count)]
+    return run_group(Group(simulators, peers.hop), scenario, seed, progress)
+
+
+def run_group(
+    group: Group,
+    scenario: Scenario,
+    seed: int,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Result:
+    """The scenario gives only the requests, so the edges may differ."""
+    rng, names, done = np.random.default_rng([seed, 3]), scenario.edge.names, 0
+    for times, services, durations in scenario.requests(seed):
+        entries = rng.integers(len(group), size=len(times))
+        if scenario.entries is not None:
+            given = scenario.entries[done : (done := done + len(times))]
+            entries = np.where(given < 0, entries, given)
+        asked = [names[position] for position in services.tolist()]
+        group.feed(zip(times.tolist(), asked, durations.tolist(), entries.tolist(), strict=True))
+        progress(group.now / scenario.seconds if scenario.seconds else 1.0)
+    return group.finish()
 
 
 def half_width(values: Sequence[float] | Floats) -> float:

@@ -1,16 +1,16 @@
 """A discrete-event simulator. It stands in for the services, the clock and the network only."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush, heapreplace
+from typing import cast
 
 import numpy as np
 
 from slotwise.index.table import IndexTable
 from slotwise.learning.learner import Learner
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, objective_value
-from slotwise.quantiles import Quantiles
 from slotwise.scheduling.actions import (
     ADMIT,
     PAUSE,
@@ -21,18 +21,19 @@ from slotwise.scheduling.actions import (
     STOP,
     WAKE,
     Action,
+    Cause,
 )
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
+from slotwise.simulation.waits import Waits
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
 
 Arrival = tuple[float, int, float]
 """A request: its time, its service's position and its own delivery time."""
 
 _DELIVERED, _ARRIVED, _STARTED, _STOPPED, _PAUSED, _SLEPT = range(6)
-_BATCH = 4096
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +49,8 @@ class Result:
     starts: int
     pauses: int
     wakes: int = 0
+    forwarded: float = 0.0
+    """The share that was served by another edge than the one that it entered."""
 
 
 class _Server:
@@ -78,6 +81,8 @@ class Simulator:
         self.scheduler = Scheduler(edge, policy)
         self.learner = learner
         self.now = 0.0
+        self.on_end: Callable[[Request, Cause | None], None] | None = None
+        """Told of each request as it ends. The cause is None if it was delivered."""
         services = self.scheduler.services
         wakes = wake_times or [UNKNOWN_WAKE_SHARE * seconds for seconds in start_times]
         self._servers = [_Server(*each) for each in zip(services, start_times, wakes, strict=True)]
@@ -86,9 +91,7 @@ class Simulator:
         self._meter = Meter(self.scheduler)
         self._totals = Totals.zeros(len(services))
         self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
-        self._waits: list[float] = []
-        self._wait_sum = 0.0
-        self._quantiles = Quantiles()
+        self._waits = Waits()
         self._open = self._rejected = self._pauses = 0
         if learner is not None:
             self.install(learner.push())
@@ -98,9 +101,9 @@ class Simulator:
 
     def feed(self, arrivals: Iterable[Arrival]) -> None:
         """The hot loop. Deliveries are written out in it; all that is rarer goes to `_step`."""
-        scheduler, agenda, waits = self.scheduler, self._agenda, self._waits
+        scheduler, agenda, waits = self.scheduler, self._agenda, self._waits.fresh
         services, learning = scheduler.services, self.learner is not None
-        timers = scheduler.timers
+        timers, on_end = scheduler.timers, self.on_end
         arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
         for time, service, duration in arrivals:
             while True:
@@ -132,6 +135,8 @@ class Simulator:
                     self._open -= 1
                     waits.append(now - request.arrived - request.payload)
                     actions = finish(request, now)
+                    if on_end is not None:
+                        on_end(request, None)
                 if actions:
                     carry_out(actions)
                 if learning:
@@ -141,17 +146,39 @@ class Simulator:
                         self._count_event()
                 if kind == _ARRIVED:
                     break
-        if len(waits) >= _BATCH:
-            self._flush_waits()
+        self._waits.fold()
+
+    @property
+    def next_at(self) -> float:
+        return min(self._agenda[0][0], self.scheduler.timers.wake_at, self._episode_ends)
+
+    def step(self) -> None:
+        """Runs on to `next_at`."""
+        if self._agenda[0][0] <= min(self.scheduler.wake_at, self._episode_ends):
+            self.feed([(self._agenda[0][0], -1, 0.0)])  # no request; only time passes
+        else:
+            self._step()
+
+    def take_in(self, request: Request, waited: float) -> None:
+        """For a request that comes one at a time, no later than `next_at`, and may leave again."""
+        self.now = request.arrived
+        self._waits.fold()
+        self._open += 1
+        self.carry_out(self.scheduler.take_in(request, waited))
+        if self.learner is not None:
+            self._count_event()
+
+    def withdraw(self, request: Request, now: float) -> None:
+        """For one that is queued."""
+        self.now = now
+        self._open -= 1
+        self.carry_out(self.scheduler.finish(request, now, delivered=False))
 
     def finish(self) -> Result:
         """Runs on until every request has ended."""
         while self._open:
-            if self._agenda[0][0] <= min(self.scheduler.wake_at, self._episode_ends):
-                self.feed([(self._agenda[0][0], -1, 0.0)])  # no request; only time passes
-            else:
-                self._step()
-        self._flush_waits()
+            self.step()
+        mean_wait, p99_wait = self._waits.mean_and_p99()
         scheduler = self.scheduler
         weight, served, latency = np.array(
             [
@@ -165,8 +192,8 @@ class Simulator:
             rejected=self._rejected,
             cost=objective_value(scheduler.edge.objective, weight, served, latency),
             mean_latency_seconds=float(latency.sum()) / max(count, 1),
-            mean_wait_seconds=self._wait_sum / max(count, 1),
-            p99_wait_seconds=self._quantiles.quantile(0.99),
+            mean_wait_seconds=mean_wait,
+            p99_wait_seconds=p99_wait,
             starts=sum(service.starts for service in scheduler.services),
             pauses=self._pauses,
             wakes=sum(service.wakes for service in scheduler.services),
@@ -234,6 +261,8 @@ class Simulator:
             elif verb is REJECT:
                 self._open -= 1
                 self._rejected += 1
+                if self.on_end is not None and action.request is not None:
+                    self.on_end(action.request, cast(Cause, action.reason))
 
     def _expect(self, when: float, kind: int, server: _Server) -> None:
         server.ticket = self._tickets = self._tickets + 1
@@ -260,9 +289,3 @@ class Simulator:
         self._totals = totals
         if changed is not None:
             self.install(self.learner.push(changed))
-
-    def _flush_waits(self) -> None:
-        waits = np.maximum(np.array(self._waits), 0.0)
-        self._waits.clear()
-        self._wait_sum += float(waits.sum())
-        self._quantiles.add(waits)

@@ -69,7 +69,7 @@ def trace_scenario(
     seconds, counts = float(trace.times[-1]), np.bincount(services, minlength=len(edge.services))
     means = np.bincount(services, durations, len(counts)) / np.maximum(counts, 1)
     truths = _truths(edge, (counts / (seconds or 1.0)).tolist(), means.tolist(), start_times)
-    return Scenario(edge, start_times, requests, truths, seconds)
+    return Scenario(edge, start_times, requests, truths, seconds, entries=trace.entries)
 
 
 def paper_rates(services: int) -> dict[str, float]:

@@ -45,6 +45,8 @@ class Trace:
     """NaN where the file gives none."""
     notes: list[str]
     """How the file was read, for the user to check."""
+    entries: Ints | None = None
+    """If there is an `edge` column: its values, numbered from 0 in order, and -1 for a blank."""
 
 
 def load_trace(path: Path, form: TraceFormat | None = None) -> Trace:
@@ -84,7 +86,10 @@ def _parse(sheet: Sheet, form: TraceFormat, notes: list[str]) -> Trace:
     except InputError as error:
         raise LineError(sheet.header_line, str(error)) from None
     heading = {role: sheet.header[at] for role, at in columns.items()}
-    found = _gather(sheet, columns)
+    spare = (at for at in range(len(sheet.header)) if at not in columns.values())
+    entry = [at for at in spare if plain(sheet.header[at]) == "edge"]
+    found = _gather(sheet, columns | ({"edge": entry[0]} if entry else {}))
+    entries = _numbered(found.pop("edge")) if entry else None
     names = _names(found.pop("service"), notes)
     mark = form.decimal or cells.decimal_mark(chain(*found.values()), sheet.delimiter)
 
@@ -116,9 +121,16 @@ def _parse(sheet: Sheet, form: TraceFormat, notes: list[str]) -> Trace:
     times = np.round(times - times.min(), 6)
     known = {name: position for position, name in enumerate(sorted(set(names)))}
     services = np.array([known[name] for name in names], dtype=np.int64)
-    order = np.lexsort((durations, services, times))
+    order = np.lexsort((services if entries is None else entries, durations, services, times))
+    entries = None if entries is None else entries[order]
     notes.insert(0, f"{len(names):,} requests to {len(known):,} services: {', '.join(read)}")
-    return Trace(list(known), times[order], services[order], durations[order], notes)
+    return Trace(list(known), times[order], services[order], durations[order], notes, entries)
+
+
+def _numbered(column: list[cells.Cell]) -> Ints:
+    values = sorted({text for _, text in column} - {""}, key=lambda text: (len(text), text))
+    numbers = {text: number for number, text in enumerate(values)}
+    return np.array([numbers.get(text, -1) for _, text in column], dtype=np.int64)
 
 
 def _names(column: list[cells.Cell], notes: list[str]) -> list[str]:

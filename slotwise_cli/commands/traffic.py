@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Exit, Option
 
+from slotwise.limits import MAX_PEERS
 from slotwise_cli.commands import options as flags
 
 
@@ -81,6 +82,14 @@ def simulate(
     max_wait: Annotated[str | None, Option(help="For every service.")] = None,
     max_concurrency: Annotated[int | None, Option(min=1, help="For every service.")] = None,
     objective: Annotated[flags.ObjectiveName | None, Option(help="What cost measures.")] = None,
+    edges: Annotated[
+        int | None,
+        Option(min=1, max=MAX_PEERS, help="Copies of the edge, which share their slots."),
+    ] = None,
+    hop: Annotated[
+        str | None, Option(help="What forwarding to a peer adds to a request. [default: 10ms]")
+    ] = None,
+    alone: Annotated[bool, Option("--alone", help="The edges do not share.")] = False,
     seed: flags.Seed = 1,
     runs: Annotated[int, Option(min=1, help="Seeds to run; several give 95% intervals.")] = 1,
     plot: Annotated[
@@ -101,7 +110,7 @@ def simulate(
     from slotwise_cli.output import print_json
     from slotwise_cli.simulate import compare, show
     from slotwise_cli.sources import read_source, trace_format
-    from slotwise_cli.what_if import WhatIf, scenarios
+    from slotwise_cli.what_if import WhatIf, peers, scenarios
 
     columns = (time_column, end_column, service_column, duration_column)
     form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
@@ -119,5 +128,7 @@ def simulate(
         wake_time,
         sleep_capacity,
     )
-    report = compare(scenarios(file, source, what_if), policy, range(seed, seed + runs), plot)
+    cases = scenarios(file, source, what_if)
+    group = peers(edges, hop, alone, cases[0])
+    report = compare(cases, policy, range(seed, seed + runs), plot, group)
     (print_json if as_json else show)(report)

@@ -1,0 +1,1 @@
+"""Edges that share their slots. docs/sharing.md explains the whole."""

@@ -1,0 +1,156 @@
+"""What it would cost to send requests to an edge: their own wait, and what they make others wait.
+
+Both are in weighted seconds, so edges of any size, speed and distance can be compared. The edge's
+scheduler still decides for itself; this only foresees it.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Final, NamedTuple
+
+from slotwise.model import UNKNOWN_WAKE_SHARE, Seat
+from slotwise.scheduling.phases import (
+    ASLEEP,
+    COMING,
+    DRAINING,
+    FALLING_ASLEEP,
+    LEAVING,
+    PAUSED,
+    PAUSING,
+    RESUMING,
+    RUNNING,
+    STOPPED,
+    WAKING,
+)
+from slotwise.sharing.news import UNUSED, State, Terms, View
+
+NEVER: Final = 1e12
+_DELIVERY_PRIOR = 200  # an edge is believed to be faster than the rest after about this many
+_WAITERS_FOLLOWED = 6
+_KNOCK_ON = 3.0  # an evicted service's return evicts another, and so on
+
+
+class Pace(NamedTuple):
+    """A service's times over the whole group, which stand in where an edge has none of its own."""
+
+    start: float
+    delivery: float
+
+    @classmethod
+    def of(cls, service: str, views: Iterable[View], guess: float) -> "Pace":
+        starts = deliveries = start_seconds = delivery_seconds = 0.0
+        for view in views:
+            if (state := view.states.get(service)) is not None:
+                starts += state.start.samples
+                start_seconds += state.start.samples * state.start.seconds
+                deliveries += state.delivery.samples
+                delivery_seconds += state.delivery.samples * state.delivery.seconds
+        start = start_seconds / starts if starts else guess
+        return cls(start, delivery_seconds / deliveries if deliveries else guess / 4)
+
+    def way_back(self, state: State) -> float:
+        phase = state.phase
+        if phase is PAUSED or phase is PAUSING or phase is RESUMING:
+            return 0.0
+        start = state.start.seconds if state.start.samples else self.start
+        if phase is ASLEEP or phase is FALLING_ASLEEP or phase is WAKING:
+            return state.wake.seconds if state.wake.samples else UNKNOWN_WAKE_SHARE * start
+        return start * 2.0 ** min(state.failures, 20)
+
+    def delivery_at(self, state: State) -> float:
+        samples, seconds = state.delivery
+        return self.delivery + (seconds - self.delivery) * samples / (samples + _DELIVERY_PRIOR)
+
+
+def wait_for_a_turn(terms: Terms, ahead: float, delivery: float) -> float:
+    """At a copy that is ready and has this many requests."""
+    return max(ahead + 1 - terms.limit, 0) * delivery / terms.limit if terms.limit else 0.0
+
+
+@dataclass(slots=True)
+class _Keeper:
+    seat: Seat
+    free_in: float
+    loss: float
+
+
+class Slots:
+    """One edge's capacity: when each part of it comes free, and at what loss."""
+
+    def __init__(self, view: View, usual: Pace, now: float) -> None:
+        self._view, self._usual, self._now = view, usual, now
+        self._free = dict(view.room)
+        self._keepers: list[_Keeper] = []
+        for service, state in view.held.items():
+            if not state.wanted:
+                for device, amount in state.seat:
+                    self._free[device] = self._free.get(device, 0) - amount
+                if not view.terms[service].pinned:
+                    self._keepers.append(self._keeper(view.terms[service], state))
+
+    def _keeper(self, terms: Terms, state: State) -> _Keeper:
+        phase = state.phase
+        if phase in LEAVING:
+            return _Keeper(state.seat, 0.0, 0.0)
+        free_in = self._busy_for(terms, state, closed=phase is DRAINING)
+        if phase in COMING:
+            free_in += max(state.since + self._usual.way_back(state) - self._now, 0.0)
+        return _Keeper(state.seat, free_in, _KNOCK_ON * state.loss(self._now))
+
+    def _busy_for(self, terms: Terms, state: State, *, closed: bool = False) -> float:
+        if not state.present:
+            return 0.0
+        delivery = state.delivery.seconds if state.delivery.samples else self._usual.delivery
+        serving = min(state.present, terms.limit or state.present)
+        drain = delivery * (math.log(serving + 0.5) + 0.58 + (state.present - serving) / serving)
+        if closed:
+            return drain
+        return min(drain * math.exp(min(state.rate * delivery, 30)), drain + terms.max_wait)
+
+    def quote(
+        self, seats: Sequence[Seat], impatience: float, before: Sequence[str]
+    ) -> tuple[float, float]:
+        """The delay and the loss of making room, once the waiters `before` have had theirs."""
+        view, delay = self._view, 0.0
+        for waiter in before[:_WAITERS_FOLLOWED]:
+            terms, state = view.terms[waiter], view.states.get(waiter, UNUSED)
+            delay, _, seat = self._take(seats_of(terms, state), terms.weight * (state.present or 1))
+            stay = self._usual.way_back(state) + self._busy_for(terms, state)
+            self._keepers.append(_Keeper(seat, delay + stay, _KNOCK_ON * state.loss(self._now)))
+        delay, loss, _ = self._take(seats, impatience)
+        return delay * max((len(before) + 1) / (_WAITERS_FOLLOWED + 1), 1.0), loss
+
+    def _take(self, seats: Sequence[Seat], impatience: float) -> tuple[float, float, Seat]:
+        keepers, free = self._keepers, self._free
+        keepers.sort(key=lambda each: each.loss + impatience * each.free_in)
+        best: tuple[float, float, float, Seat, list[_Keeper]] = (math.inf, NEVER, 0.0, (), [])
+        for seat in seats:
+            short = {device: amount - free.get(device, 0) for device, amount in seat}
+            going, delay, loss = [], 0.0, 0.0
+            for keeper in keepers:
+                if any(short.get(device, 0) > 0 for device, _ in keeper.seat):
+                    going.append(keeper)
+                    delay, loss = max(delay, keeper.free_in), loss + keeper.loss
+                    for device, amount in keeper.seat:
+                        short[device] = short.get(device, 0) - amount
+            if max(short.values(), default=0) <= 0 and loss + impatience * delay < best[0]:
+                best = loss + impatience * delay, delay, loss, seat, going
+        _, delay, loss, seat, going = best
+        for keeper in going:
+            keepers.remove(keeper)
+            for device, amount in keeper.seat:
+                free[device] = free.get(device, 0) + amount
+        for device, amount in seat:
+            free[device] = free.get(device, 0) - amount
+        return delay, loss, seat
+
+
+def seats_of(terms: Terms, state: State) -> Sequence[Seat]:
+    """What is paused or asleep must go back where it was."""
+    return (state.seat,) if state.seat and state.phase is not STOPPED else terms.seats
+
+
+def is_open(state: State) -> bool:
+    """Whether it has its slot, and takes requests now or once it is ready."""
+    return state.phase is RUNNING or state.phase in COMING

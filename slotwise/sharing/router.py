@@ -1,0 +1,211 @@
+"""Where a request should wait: at this edge, or at one of its peers.
+
+It goes where the quote is lowest. News is always a little old, and three rules allow for that.
+
+- One edge, the service's home, says where a new copy goes. It remembers what it said until the
+  news shows it, so a burst of misses makes one start.
+- The edge that is asked knows its own state best. If that has changed, it refers the request on.
+- A request is not tied to the edge where it waits. That edge refers it on when a slot or a turn
+  comes sooner elsewhere, so a herd breaks up again. After MOST_REFERRALS it stays.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from hashlib import blake2b
+
+from slotwise.scheduling.line import LOOK_AHEAD
+from slotwise.scheduling.phases import COMING, RUNNING
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.services import Service
+from slotwise.sharing.errands import MOST_REFERRALS, Errand, Guest, Way
+from slotwise.sharing.herald import Herald
+from slotwise.sharing.news import NEWS_GAP, UNUSED, News, View
+from slotwise.sharing.quotes import NEVER, Pace, Slots, is_open, seats_of, wait_for_a_turn
+from slotwise.sharing.unseen import Unseen
+
+# One setting for all traffic. These are shares of the service's start time.
+_NEAR = 0.1  # the longest hop to a home
+_SPARE = 0.05  # what it costs to keep a second copy in use
+_GAIN = 0.1  # what a waiting request must gain by moving
+
+
+class Router:
+    def __init__(self, name: str, scheduler: Scheduler, now: float) -> None:
+        self.name, self._scheduler = name, scheduler
+        self.herald = Herald(name, scheduler, now)
+        self._own = self.herald.view
+        self.views = {name: self._own}
+        self._unseen = Unseen()
+        self.review_at = math.inf
+        """Call `review` at this time, and after any event. If it is finite, after news too."""
+
+    # What it knows.
+
+    def hear(self, peer: str, hop: float, news: News, now: float) -> None:
+        view = self.views.get(peer) or self.views.setdefault(peer, View(peer))
+        waited = {name for name, state in view.held.items() if state.wanted}
+        changed = [*news.states, *(() if news.terms is None else view.held)]
+        view.hop = hop
+        view.hear(news)
+        for name in news.states:
+            self._unseen.heard(view, name, now)
+            if name in waited and name not in view.held:
+                self._unseen.add(view, name, now)  # it may have moved, and that edge knows where
+        self._mark_elsewhere(changed)
+
+    def lose(self, peer: str) -> None:
+        if (view := self.views.pop(peer, None)) is not None:
+            self._unseen.forget(view)
+            self._mark_elsewhere(view.held)
+
+    def _mark_elsewhere(self, names: Iterable[str]) -> None:
+        for name in names:
+            if (service := self._scheduler.by_name.get(name)) is not None:
+                near = _NEAR * self._scheduler.policy.start_time(service)
+                service.elsewhere = any(view.hop < near for view in self.holders(name))
+
+    def holders(self, service: str) -> list[View]:
+        """The peers where it is placed, or waits to be."""
+        return [v for v in self.views.values() if service in v.held and v is not self._own]
+
+    # What it decides.
+
+    def route(self, errand: Errand, now: float) -> Way | None:
+        """For a request that has come, from a client or a peer. None if no edge can take it."""
+        name, own, views = errand.service, self._own, self._able(errand)
+        if len(views) < 2:
+            return Way(views[0].name, True) if views else None
+        if own in views:
+            service = self._scheduler.by_name[name]
+            has_room = service.phase is RUNNING and service.present < service.limit
+            if has_room and (service.spec.pinned or not self.holders(name)):
+                return Way(self.name, True)
+            self.herald.look_at(service, now)
+        pace, copies = self._pace(name, views), self._copies(name, views, now)
+        quotes = self._quotes(name, copies, copies, pace, 1, now)
+        others = [view for view in views if view not in copies]
+        least = min(quotes.values(), default=math.inf)
+        if any(least > _least_quote(view, name, pace) for view in others):
+            quotes |= self._quotes(name, others, copies, pace, 1, now)
+        best = min(quotes, key=quotes.__getitem__)
+        if best not in copies and errand.referrals < 2 and best.hop < _NEAR * pace.start:
+            near = (view for view in views if view.hop < _NEAR * pace.start)
+            if (home := max(near, key=lambda view: _rank(name, view.name))) is not own:
+                return Way(home.name, False)
+        if best is not own:
+            self._unseen.add(best, name, now)
+        last = errand.referrals >= MOST_REFERRALS - 1
+        return Way(best.name, last or best is own or best not in copies)
+
+    def review(self, now: float) -> Iterator[tuple[Guest, Way]]:
+        """The requests queued here that would do better elsewhere. Take each out as it comes."""
+        self.review_at, scheduler = math.inf, self._scheduler
+        waiters = [standing[3] for standing in scheduler.line.order[-LOOK_AHEAD:]]
+        for service in (*scheduler.ledger.placed, *waiters):
+            if not service.queue or not isinstance(last := next(reversed(service.queue)), Guest):
+                continue
+            views = self._able(last.errand)
+            if len(views) > 1 and self._own in views and last.errand.referrals < MOST_REFERRALS:
+                yield from self._review(service, last, views, now)
+
+    def _review(
+        self, service: Service, last: Guest, views: list[View], now: float
+    ) -> Iterator[tuple[Guest, Way]]:
+        """A queue that has no slot moves as a whole. From one that has, the last request goes."""
+        name, own = service.spec.name, self._own
+        pace, first = self._pace(name, views), next(iter(service.queue))
+        self.review_at = min(self.review_at, now + max(pace.start / 4, NEWS_GAP))
+        if isinstance(first, Guest) and now < (known := first.came + 2 * NEWS_GAP):
+            self.review_at = min(self.review_at, known)  # by then the others have heard of it
+            return
+        self.herald.look(now)
+        others = [view for view in views if view is not own]
+        copies, whole = self._copies(name, others, now), not is_open(own.states[name])
+        count = len(service.queue) if whole else 1
+        here = self._quotes(name, [own], [], pace, count, now, moving=count)[own]
+        quotes = self._quotes(name, others if whole else copies, copies, pace, count, now)
+        best = min(quotes, key=quotes.__getitem__, default=None)
+        if best is None or quotes[best] + _GAIN * pace.start * count * service.spec.weight >= here:
+            return
+        for guest in list(service.queue) if whole else [last]:
+            if not isinstance(guest, Guest) or guest not in service.queue:
+                continue
+            if best.name not in guest.errand.avoid and guest.errand.referrals < MOST_REFERRALS:
+                self._unseen.add(best, name, now)
+                yield guest, Way(best.name, True)
+
+    def _able(self, errand: Errand) -> list[View]:
+        name, avoid = errand.service, errand.avoid
+        return [v for v in self.views.values() if name in v.terms and v.name not in avoid]
+
+    def _copies(self, name: str, views: list[View], now: float) -> list[View]:
+        """Those where it runs, or soon will whatever this request does."""
+
+        def has_copy(view: View) -> bool:
+            state = view.held.get(name, UNUSED)
+            coming = state.present or state.wanted or is_open(state)
+            return bool(coming or self._unseen.count(view, name, now))
+
+        return list(filter(has_copy, views))
+
+    def _pace(self, name: str, views: list[View]) -> Pace:
+        return Pace.of(name, views, self._scheduler.policy.usual_start_time())
+
+    def _quotes(
+        self,
+        name: str,
+        views: list[View],
+        copies: list[View],
+        pace: Pace,
+        count: int,
+        now: float,
+        moving: int = 0,
+    ) -> dict[View, float]:
+        """For `count` more requests at each of `views`, of which `moving` are there already."""
+        quotes = {}
+        first = max(copies, key=lambda view: _rank(name, view.name), default=None)
+        for view in views:
+            terms, state = view.terms[name], view.states.get(name, UNUSED)
+            ahead = state.present - moving + self._unseen.count(view, name, now)
+            delivery, impatience, loss = pace.delivery_at(state), terms.weight * count, 0.0
+            wait = view.hop + delivery - pace.delivery
+            wait += wait_for_a_turn(terms, ahead + (count - 1) / 2, delivery)
+            if state.phase in COMING:
+                way_back = pace.way_back(state)
+                wait += max(state.since + way_back - now, way_back / 10)
+            elif state.phase is not RUNNING:
+                delay, loss = self._room(view, name, pace, impatience, now)
+                wait += delay + pace.way_back(state)
+            if view in copies:
+                loss = 0.0
+                wait += _SPARE * pace.start * (view is not first and not terms.pinned)
+            # Equal quotes are told apart in the same way at every edge.
+            quotes[view] = min(impatience * wait + loss, NEVER) - 1e-9 * _rank(name, view.name)
+        return quotes
+
+    def _room(
+        self, view: View, name: str, pace: Pace, impatience: float, now: float
+    ) -> tuple[float, float]:
+        if view is self._own:
+            self.herald.look(now)
+        waiters = [other for other, state in view.held.items() if state.wanted]
+        if name in waiters:
+            del waiters[waiters.index(name) :]
+        else:
+            sent = self._unseen.services(view, now)
+            waiters += [s for s in sent if s != name and s in view.terms and s not in view.held]
+        seats = seats_of(view.terms[name], view.states.get(name, UNUSED))
+        return Slots(view, pace, now).quote(seats, impatience, waiters)
+
+
+def _least_quote(view: View, name: str, pace: Pace) -> float:
+    """As if a slot were free."""
+    return view.terms[name].weight * (view.hop + pace.way_back(view.states.get(name, UNUSED)))
+
+
+@lru_cache(1 << 16)
+def _rank(service: str, edge: str) -> float:
+    """Rendezvous hashing: all edges agree on the order, and one's loss moves only its own share."""
+    digest = blake2b(f"{service}\0{edge}".encode(), digest_size=6).digest()
+    return int.from_bytes(digest) / 2**48

@@ -1,0 +1,209 @@
+"""Several simulated edges, and the network between them.
+
+A hop is what forwarding adds to a request, which is four messages: the ask for a turn, the grant,
+the request and its answer. So any message, news too, takes a quarter of a hop.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from heapq import heappop, heappush
+
+import numpy as np
+
+from slotwise.model import objective_value
+from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.services import Request
+from slotwise.sharing.errands import FINAL, Errand, Guest, Way
+from slotwise.sharing.news import NEWS_GAP, News
+from slotwise.sharing.router import Router
+from slotwise.simulation.simulator import Result, Simulator
+from slotwise.simulation.waits import Waits
+
+Entry = tuple[float, str, float, int]
+"""A request: its time, its service, its delivery time and the edge that it enters."""
+
+
+@dataclass(slots=True, eq=False)
+class _Member:
+    simulator: Simulator
+    router: Router
+    slowness: float
+    told_at: float = -math.inf
+    tells_at: float = 0.0
+    reviews_at: float = math.inf
+
+
+@dataclass(slots=True)
+class _Journey:
+    entry: _Member
+    began: float
+    duration: float
+    errand: Errand
+
+
+class Group:
+    """Call `feed` with the requests in order, in as many parts as suits, and then `finish`."""
+
+    def __init__(
+        self, simulators: Sequence[Simulator], hop: float | None, slowness: Sequence[float] = ()
+    ) -> None:
+        """With no `hop` the edges are alone. `slowness` multiplies each one's delivery times."""
+        self._sharing, self._hop = hop is not None, hop or 0.0
+        self._members: dict[str, _Member] = {}
+        for number, simulator in enumerate(simulators):
+            router = Router(f"edge-{number + 1}", simulator.scheduler, 0.0)
+            member = _Member(simulator, router, slowness[number] if slowness else 1.0)
+            self._members[router.name] = member
+            simulator.on_end = partial(self._on_end, member)
+        self._listed = list(self._members.values())
+        self.now = 0.0
+        self._mail: list[tuple[float, int, Callable[[], None]]] = [(math.inf, 0, lambda: None)]
+        self._posted = self._open = self._rejected = self._forwarded = 0
+        self._journeys: dict[Request, _Journey] = {}
+        self._served: dict[str, list[float]] = {}  # weight, count and latency
+        self._waits = Waits()
+        for member in self._listed:
+            for peer in self._peers_of(member):
+                peer.router.hear(
+                    member.router.name, self._hop, member.router.herald.everything(), 0
+                )
+            member.tells_at = math.inf
+
+    def __len__(self) -> int:
+        return len(self._listed)
+
+    def feed(self, requests: Iterable[Entry]) -> None:
+        for time, service, duration, entry in requests:
+            while self._step(time):
+                pass
+            self.now = time
+            self._open += 1
+            self._enter(_Journey(self._listed[entry], time, duration, Errand(service)))
+        self._waits.fold()
+
+    def finish(self) -> Result:
+        while self._open:
+            self._step(math.inf)
+        mean_wait, p99_wait = self._waits.mean_and_p99()
+        parts = [member.simulator.finish() for member in self._listed]
+        weight, served, latency = np.array([[1.0, 0, 0], *self._served.values()]).T
+        count, objective = int(served.sum()), self._listed[0].simulator.scheduler.edge.objective
+        return Result(
+            served=count,
+            rejected=self._rejected,
+            cost=objective_value(objective, weight, served, latency),
+            mean_latency_seconds=float(latency.sum()) / max(count, 1),
+            mean_wait_seconds=mean_wait,
+            p99_wait_seconds=p99_wait,
+            starts=sum(part.starts for part in parts),
+            pauses=sum(part.pauses for part in parts),
+            wakes=sum(part.wakes for part in parts),
+            forwarded=self._forwarded / max(count, 1),
+        )
+
+    def _step(self, until: float) -> bool:
+        """The next thing that happens, unless that is after `until`."""
+        at, first = self._mail[0][0], None
+        for member in self._listed:
+            if (own := member.simulator.next_at) <= at:
+                at, first = own, member
+        if at > until:
+            return False
+        self.now = max(at, self.now)
+        if first is None:
+            heappop(self._mail)[2]()
+        else:
+            first.simulator.step()
+            self._stir(first)
+        return True
+
+    def _post(self, at: float, deliver: Callable[[], None]) -> None:
+        self._posted += 1
+        heappush(self._mail, (at, self._posted, deliver))
+
+    def _delay(self, sender: _Member, receiver: _Member) -> float:
+        return 0.0 if sender is receiver else self._hop / 4
+
+    # Requests.
+
+    def _enter(self, journey: _Journey) -> None:
+        if (way := journey.entry.router.route(journey.errand, self.now)) is None:
+            self._open -= 1
+            self._rejected += 1
+        else:
+            self._ask(journey, way)
+
+    def _ask(self, journey: _Journey, way: Way) -> None:
+        host = self._members[way.edge]
+        if host is journey.entry:
+            self._receive(host, journey, way)
+        else:
+            self._post(self.now + self._hop / 4, partial(self._receive, host, journey, way))
+
+    def _receive(self, host: _Member, journey: _Journey, way: Way) -> None:
+        better = way if way.settled else host.router.route(journey.errand, self.now) or way
+        if better.edge != way.edge:
+            self._refer(host, journey, better)
+            return
+        service = host.simulator.scheduler.by_name[journey.errand.service]
+        held = journey.duration * host.slowness + 2 * self._delay(host, journey.entry)
+        guest = Guest(service, self.now, held, journey.errand)
+        self._journeys[guest] = journey
+        host.simulator.take_in(guest, self.now - journey.began)
+        self._stir(host)
+
+    def _refer(self, host: _Member, journey: _Journey, way: Way) -> None:
+        journey.errand = journey.errand.referred()
+        self._post(self.now + self._delay(host, journey.entry), partial(self._ask, journey, way))
+
+    def _on_end(self, host: _Member, request: Request, cause: Cause | None) -> None:
+        journey, service = self._journeys.pop(request), request.service
+        back = host.simulator.now + self._delay(host, journey.entry)
+        if cause is not None and cause not in FINAL and request.admitted == math.inf:
+            journey.errand = journey.errand.refused_by(host.router.name)
+            self._post(back, partial(self._enter, journey))
+            return
+        host.simulator.scheduler.count(service)
+        self._open -= 1
+        if cause is not None:
+            self._rejected += 1
+            return
+        totals = self._served.setdefault(service.spec.name, [service.spec.weight, 0, 0.0])
+        totals[1] += 1
+        totals[2] += back - journey.began
+        self._waits.fresh.append(back - journey.began - journey.duration * host.slowness)
+        self._forwarded += host is not journey.entry
+
+    # News.
+
+    def _peers_of(self, member: _Member) -> list[_Member]:
+        return [each for each in self._listed if each is not member and self._sharing]
+
+    def _stir(self, member: _Member) -> None:
+        """Something may have changed there."""
+        if self._sharing and member.tells_at == math.inf:
+            member.tells_at = max(self.now, member.told_at + NEWS_GAP)
+            self._post(member.tells_at, partial(self._tell, member))
+
+    def _tell(self, member: _Member) -> None:
+        self._review(member)
+        member.tells_at = math.inf
+        if (news := member.router.herald.news(self.now)) is not None:
+            member.told_at = self.now
+            self._post(self.now + self._hop / 4, partial(self._spread, member, news))
+
+    def _spread(self, sender: _Member, news: News) -> None:
+        for peer in self._peers_of(sender):
+            peer.router.hear(sender.router.name, self._hop, news, self.now)
+            if peer.router.review_at < math.inf:
+                self._stir(peer)
+
+    def _review(self, member: _Member) -> None:
+        for guest, way in member.router.review(self.now):
+            member.simulator.withdraw(guest, self.now)
+            self._refer(member, self._journeys.pop(guest), way)
+        if (due := member.router.review_at) < math.inf and not self.now < member.reviews_at <= due:
+            member.reviews_at = due
+            self._post(due, partial(self._stir, member))
