@@ -1,6 +1,8 @@
 """An edge, as the answers of PlacementService."""
 
 import time
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from controller.edge import Edge
 from slotwise.errors import InputError, suggestion
 from slotwise.index.table import COUNTS, LEVELS, LOWEST_LEVEL
 from slotwise.learning.gamma import CONFIDENCE
+from slotwise.limits import MAX_HOLDINGS
 from slotwise.model import ServiceSpec
 from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, STARTS, WAKES
 from slotwise.v1 import placement_pb2 as pb
@@ -41,6 +44,7 @@ def placement(edge: Edge) -> bytes:
         states = dict(zip(report.services, columns, strict=True))
         homes = dict(zip(report.services, report.homes, strict=False))
         message.devices.extend(report.devices)
+        message.peers.extend(report.peers)
         if edge.hello.HasField("sleep_capacity"):
             message.sleep_capacity = edge.hello.sleep_capacity
         arrivals = np.minimum(edge.ledger.lifetime[ARRIVALS], 2**62).astype(np.int64).tolist()
@@ -82,7 +86,20 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         controller=controller if edge.connected else "",
         conflict=edge.conflict,
         trouble=edge.trouble,
+        peers=len(report.peers),
+        peers_connected=sum(peer.connected for peer in report.peers) * edge.connected,
+        forwarded=sum(peer.forwarded for peer in report.peers),
+        holdings=islice(_holdings(edge), MAX_HOLDINGS if report.peers else 0),
     )
+
+
+def _holdings(edge: Edge) -> Iterator[types_pb2.Holding]:
+    report = edge.placement
+    columns = zip(report.services, report.phases, report.queued, report.in_service, strict=True)
+    for position, phase, queued, in_service in columns:
+        if phase not in UNPLACED or queued or in_service:
+            name, requests = edge.spec.services[position].name, min(queued + in_service, 2**32 - 1)
+            yield types_pb2.Holding(service=name, phase=phase, requests=requests)
 
 
 def location(edge: Edge, service: str) -> pb.Location | None:

@@ -6,13 +6,21 @@ import uuid
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 from edge_agent.access_log import AccessLog
 from edge_agent.drivers.factory import Drivers
+from edge_agent.http.bodies import Spools
+from edge_agent.http.browsers import Tabs
 from edge_agent.http.front import Front
 from edge_agent.http.server import Server
+from edge_agent.http.visit import Surroundings
 from edge_agent.link import Link
 from edge_agent.metrics import AgentMetrics, RequestCounts
+from edge_agent.peers.group import Group
+from edge_agent.peers.metrics import peer_metrics
+from edge_agent.peers.trust import Trust
+from edge_agent.reporter import Reporter
 from edge_agent.runtime import Runtime
 from slotwise.config.edge import EdgeConfig, Security
 from slotwise.config.values import Address
@@ -66,6 +74,7 @@ class Agent:
     link: Link
     drivers: Drivers
     locks: Locks
+    group: Group
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
     """Set it to cut a shutdown short."""
 
@@ -77,13 +86,14 @@ class Agent:
         if fixed := [key for key in _FIXED_KEYS if getattr(config, key) != getattr(old, key)]:
             log.warning("a change to %s takes effect only at a restart", ", ".join(fixed))
             config = config.model_copy(update={key: getattr(old, key) for key in fixed})
-        api_keys = _api_keys(config)
+        api_keys, trust = _api_keys(config), Trust(config)
         steps = self.locks.prepare(config.security)
         if identity is not None:
             steps.append(self.link.prepare(identity))
         await self.drivers.prepare(config)
         all_of(steps)()
         runtime.reload(config)
+        self.group.configure(trust)
         self.front.configure(api_keys)
         self.link.renew()
         log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
@@ -103,7 +113,7 @@ async def run_agent(
 ) -> AsyncIterator[Agent]:
     """Serves until the block ends. Then it drains, stops the services, and reports."""
     locks, boot_id = Locks(config.security), uuid.uuid4().hex
-    tls = locks.context
+    tls, trust = locks.context, Trust(config)
     async with AsyncExitStack() as stack:
         # The ports come first: they are what shows that no agent of this edge is still running.
         front_socket, address = listen(config.listen)
@@ -121,24 +131,29 @@ async def run_agent(
             await stack.enter_async_context(background(access_log.keep_writing()))
         runtime = Runtime(config, drivers)
         counts = RequestCounts(access_log)
-        front = Front(runtime, counts, _api_keys(config))
+        around = Surroundings(runtime, counts, Spools(config.max_body), Tabs(runtime.scheduler))
+        group = Group(around, trust, boot_id)
+        front = Front(around, group, _api_keys(config))
         stack.callback(front.close)
         scheme = "https" if tls else "http"
         url = config.url or f"{scheme}://{reachable(address)}"
-        link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url)
+        reporter = Reporter(runtime, group.describe)
+        link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url, reporter)
         server = Server(front.handle)
-        agent = Agent(address, admin, runtime, front, server, link, drivers, locks)
+        agent = Agent(address, admin, runtime, front, server, link, drivers, locks, group)
 
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
 
-        metrics = AgentMetrics(runtime, counts, link)
+        metrics = AgentMetrics(runtime, counts, link, partial(peer_metrics, group))
         app = admin_app(metrics, unready, locks.may_read, metrics.by_service)
         await stack.enter_async_context(serving(app, admin_socket, tls))
         link.open()
         stack.push_async_callback(link.close, agent.hurry)
 
         await server.listen(front_socket, tls)
+        group.configure(trust)
+        stack.push_async_callback(group.close)
         runtime.carry_out([])  # sets the timer that starts the pinned services
         log.info(
             "edge %s ready: %d services in capacity %d, requests on %s://%s, metrics on %s",
@@ -151,6 +166,7 @@ async def run_agent(
             log.info("draining; signal again to stop at once", extra=fields(event="draining"))
             server.stop_listening()
             await runtime.shut_down(agent.hurry)
-            # Answers from origins, and those still being written, get as long as a drain.
+            group.stop_hosting()
+            # Answers from origins and peers, and those being written, get as long as a drain.
             patience = max(service.drain_timeout for service in runtime.config.services.values())
             await server.close(max(patience, 1.0), agent.hurry)

@@ -41,6 +41,7 @@ class Link:
         identity: Identity,
         boot_id: str,
         url: str,
+        reporter: Reporter,
     ) -> None:
         self._runtime, self._boot_id, self._url = runtime, boot_id, url
         # Rendezvous hashing spreads a fleet evenly, and a change to the list moves few edges.
@@ -49,7 +50,7 @@ class Link:
             controllers, key=lambda address: hashlib.sha256(f"{name} {address}".encode()).digest()
         )
         self.prepare(identity)()
-        self._reporter = Reporter(runtime)
+        self._reporter = reporter
         self.connected = False
         self.version = (0, 0)
         self.tables_applied = self.tables_refused = 0

@@ -5,20 +5,20 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
-from typing import Final
+from time import monotonic
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from edge_agent.access_log import AccessLog
+from edge_agent.http.outcomes import OUTCOMES
 from edge_agent.link import Link
 from edge_agent.runtime import Runtime
 from slotwise.daemon.exposition import family, label
 from slotwise.scheduling.phases import ASLEEP
 from slotwise.scheduling.services import Service
 
-OUTCOMES: Final = ("served", "origin", "rejected", "timeout", "failed", "cancelled")
 _BUCKETS = (
     *(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40),
     60,  # an alert's threshold must be a bound, or the quantile is a guess just where it matters
@@ -73,9 +73,19 @@ class RequestCounts:
         if self._access_log is not None:
             self._access_log.add(service.spec.name, arrived, latency, wait, outcome, status)
 
+    def add_unserved(self, service: Service, outcome: str, status: int, waited: float) -> None:
+        self.add(service, outcome, status, monotonic() - waited, waited, waited)
+
 
 class AgentMetrics(Collector):
-    def __init__(self, runtime: Runtime, counts: RequestCounts, link: Link) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        counts: RequestCounts,
+        link: Link,
+        more: Callable[[], Iterator[Metric]],
+    ) -> None:
+        self._more = more
         self._runtime, self._counts, self._link = runtime, counts, link
 
     def by_service(self) -> Iterator[str]:
@@ -163,6 +173,7 @@ class AgentMetrics(Collector):
         ):
             yield _kind(name)(f"slotwise_{name}", text, value)
         yield from self._room()
+        yield from self._more()
         info = GaugeMetricFamily("slotwise_edge_info", "Names the edge.", labels=["edge"])
         info.add_metric([config.name], 1)
         yield info

@@ -1,6 +1,7 @@
 """When the agent reports, and what it says."""
 
 import asyncio
+from collections.abc import Callable, Iterable
 from time import monotonic
 
 from edge_agent.runtime import Runtime
@@ -8,7 +9,7 @@ from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.phases import STOPPED
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
-from slotwise.v1 import agent_pb2
+from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.reports import PHASES, encode_totals
 
 _SHORTEST_GAP = 0.1  # so at most ten reports a second
@@ -17,8 +18,8 @@ _QUIET_TOTALS = 60.0  # time with no arrivals is evidence too
 
 
 class Reporter:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
+    def __init__(self, runtime: Runtime, peers: Callable[[], Iterable[types_pb2.Peer]]) -> None:
+        self._runtime, self._peers = runtime, peers
         self._meter = Meter(runtime.scheduler)
         self._woken = asyncio.Event()
         self._reported_at = self._totals_at = monotonic()
@@ -73,6 +74,7 @@ class Reporter:
         runtime = self._runtime
         runtime.placement_changed = False
         placement.SetInParent()
+        placement.peers.extend(self._peers())
         for service in runtime.scheduler.services:
             if service.phase is not STOPPED or service.present:
                 placement.services.append(service.id)

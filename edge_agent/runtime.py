@@ -33,6 +33,7 @@ from slotwise.scheduling.actions import (
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
+from slotwise.sharing.errands import Errand
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +58,8 @@ class Runtime:
         """Arrivals and ends of requests since the last report."""
         self.placement_changed = False
         self.on_news: Callable[[], None] = lambda: None
+        self.on_stir: Callable[[], None] | None = None
+        """Called, as `on_news` is, after every event. It is for the peers."""
         self._drivers = drivers
         self._work: dict[Service, asyncio.Task[None]] = {}
         self._changes: dict[Service, asyncio.Task[None]] = {}
@@ -73,6 +76,18 @@ class Runtime:
         self.events += 1
         self.carry_out(self.scheduler.arrive(ticket.request))
         return ticket
+
+    def take_in(self, service: Service, errand: Errand, waited: float) -> Ticket:
+        """As `submit`, for one that may yet go to another edge. `count` it if it does not."""
+        ticket = Ticket(service, monotonic(), errand)
+        self.carry_out(self.scheduler.take_in(ticket.request, waited))
+        return ticket
+
+    def count(self, ticket: Ticket, waited: float) -> None:
+        ticket.has_waited(waited)
+        self.events += 1
+        self.scheduler.count(ticket.request.service)
+        self.on_news()
 
     def resubmit(self, old: Ticket) -> Ticket:
         """Queues a request again, whose service failed before any of it had been sent."""
@@ -158,6 +173,8 @@ class Runtime:
         if self.scheduler.timers.wake_at < self._timer_at:
             self._set_timer()
         self.on_news()
+        if self.on_stir is not None:
+            self.on_stir()
 
     def _turn_away(self, ticket: Ticket, action: Action) -> None:
         reason = action.reason

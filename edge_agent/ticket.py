@@ -6,13 +6,17 @@ from time import monotonic
 from edge_agent.drivers.base import Driver
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request, Service
+from slotwise.sharing.errands import Errand, Guest
 
 
 class Ticket:
     __slots__ = ("cause", "driver", "on_news", "request", "resting", "trouble", "waited_before")
 
-    def __init__(self, service: Service, now: float) -> None:
-        self.request = Request(service, now, self)
+    def __init__(self, service: Service, now: float, errand: Errand | None = None) -> None:
+        """With an `errand`, it may be referred to a peer while it is queued."""
+        self.request = (
+            Request(service, now, self) if errand is None else Guest(service, now, self, errand)
+        )
         self.driver: Driver | None = None
         """Set when it is admitted."""
         self.cause: Cause | None = None
@@ -27,6 +31,11 @@ class Ticket:
     def admit(self, driver: Driver) -> None:
         request, self.driver = self.request, driver
         self.waited_before += request.admitted - request.arrived - driver.paused_for
+
+    def has_waited(self, seconds: float) -> None:
+        """For one that is decided: in all, here and on its way here."""
+        self.request.arrived = monotonic() - seconds
+        self.waited_before += seconds - self.waited()
 
     def tell(self) -> None:
         if self.on_news is not None:

@@ -10,6 +10,8 @@ MAX_SERVICES: Final = 10_000
 MAX_DEVICES: Final = 64
 MAX_PEERS: Final = 32
 """In one list, the edge itself included. Each hears from every other, so the work is its square."""
+MAX_HOLDINGS: Final = 64
+"""Of one edge, in what is shown of its group."""
 MAX_MESSAGE_BYTES: Final = 32 * 1024 * 1024
 MAX_DECISIONS: Final = 50
 """In one report, and in an edge's history."""

@@ -9,6 +9,7 @@ from slotwise.v1 import types_pb2
 from slotwise_cli.output import print_table
 
 _DECISIONS_SHOWN = 8
+_UNPLACED = ("stopped", "paused", "asleep")
 
 
 def gather(client: Client, names: Sequence[str] | None = None) -> list[dict[str, Any]]:
@@ -32,6 +33,7 @@ def _unreadable(edge: pb.EdgeSummary) -> dict[str, Any]:
         "table_version": {"epoch": 0, "sequence": 0},
         "episodes": 0,
         "services": [],
+        "peers": [],
         "decisions": [],
     }
 
@@ -44,7 +46,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
         row: dict[str, Any] = {
             "name": service.name,
             "placed": service.placed,
-            "phase": types_pb2.Phase.Name(service.phase).removeprefix("PHASE_").lower(),
+            "phase": _phase(service.phase),
             "queued": service.queued,
             "in_service": service.in_service,
             "arrivals": service.arrivals,
@@ -80,6 +82,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
         "table_version": {"epoch": version.epoch, "sequence": version.sequence},
         "episodes": estimates.episodes,
         "services": services,
+        "peers": list(map(_peer, placement.peers)),
         "decisions": [
             {
                 "age_seconds": d.age_seconds,
@@ -90,6 +93,40 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
             for d in client.get_history(name, decisions_only=True).decisions
         ],
     }
+
+
+def _phase(number: types_pb2.Phase.ValueType) -> str:
+    known = number in types_pb2.Phase.values()
+    return types_pb2.Phase.Name(number).removeprefix("PHASE_").lower() if known else "unknown"
+
+
+def _peer(peer: types_pb2.Peer) -> dict[str, Any]:
+    return {
+        "url": peer.url,
+        "edge": peer.edge or None,
+        "connected": peer.connected,
+        "trouble": peer.trouble or None,
+        "hop_seconds": peer.hop_seconds if peer.connected else None,
+        "forwarded": peer.forwarded,
+        "received": peer.received,
+        "holdings": [
+            {"service": each.service, "phase": _phase(each.phase), "requests": each.requests}
+            for each in peer.holdings
+        ],
+    }
+
+
+def _show_peers(peers: list[dict[str, Any]]) -> None:
+    def row(peer: dict[str, Any]) -> list[object]:
+        placed = [h["service"] for h in peer["holdings"] if h["phase"] not in _UNPLACED]
+        holds = ", ".join(placed) if peer["connected"] else "NOT CONNECTED"
+        hop = peer["hop_seconds"] and 1000 * peer["hop_seconds"]
+        return [peer["edge"] or peer["url"], holds, hop, peer["forwarded"], peer["received"]]
+
+    print_table(("peer", "holds", "hop, ms", "sent to it", "taken from it"), map(row, peers))
+    for peer in peers:
+        if peer["trouble"]:
+            print("warning: {url} is passed over: {trouble}".format(**peer))
 
 
 def show(edges: list[dict[str, Any]]) -> None:
@@ -130,6 +167,8 @@ def show(edges: list[dict[str, Any]]) -> None:
             if key not in ("devices", "wake_seconds") or any(each.get(key) for each in services)
         }
         print_table(list(shown.values()), ([each.get(key) for key in shown] for each in services))
+        if edge["peers"]:
+            _show_peers(edge["peers"])
         for decision in edge["decisions"][-_DECISIONS_SHOWN:]:
             print("{age_seconds:7.1f} s ago  {action} {service}: {reason}".format(**decision))
         print(flush=True)

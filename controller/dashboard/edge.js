@@ -3,6 +3,7 @@
 import { QUIET_SECONDS, query } from "./api.js";
 import { COLOURS, ago, legend, lines, timeline } from "./charts.js";
 import { card, count, duration, figures, html, note, number, paged, table } from "./dom.js";
+import { peerCards } from "./peers.js";
 
 const TIMELINE_ROWS = 20;
 const LAST_STATE = 16;
@@ -118,6 +119,7 @@ export function render(data, { matches, page, width }) {
       ["episodes", count(estimates.episodes)],
       ["table", `${placement.table_version.epoch}.${placement.table_version.sequence}`],
     ]),
+    ...peerCards(placement, matches),
     card("", "Placed", some, placements(data, inside(1))),
     traffic(data, inside(3), "Arrivals a second", "arrival_rate", number),
     traffic(data, inside(3), "Mean latency", "mean_latency_seconds", duration),

@@ -3,6 +3,9 @@
 import { QUIET_SECONDS, query } from "./api.js";
 import { ago } from "./charts.js";
 import { card, count, duration, figures, html, note, paged, table } from "./dom.js";
+import { holdings } from "./peers.js";
+
+const MOST_COLUMNS = 32;
 
 export async function load() {
   const edges = [];
@@ -28,6 +31,11 @@ export function render(edges, { matches, page }) {
   const troubled = (edge) => state(edge) !== "connected";
   const chosen = edges.filter((edge) => matches(edge.name)).sort((a, b) => troubled(b) - troubled(a));
   const [shown, pager] = paged(chosen, page);
+  const sharing = edges.filter((edge) => edge.peers && matches(edge.name)).slice(0, MOST_COLUMNS);
+  const peers = ({ peers, peers_connected, forwarded }) => [
+    html("span", { class: peers_connected < peers && "gone" }, peers ? `${peers_connected} of ${peers}` : "–"),
+    count(forwarded),
+  ];
   const rows = shown.map((edge) => [
     html("a", { href: `#${encodeURIComponent(edge.name)}` }, edge.name),
     html("span", { class: state(edge) }, state(edge)),
@@ -36,9 +44,11 @@ export function render(edges, { matches, page }) {
     count(edge.queued),
     count(edge.arrivals),
     edge.mean_latency_seconds ? duration(edge.mean_latency_seconds) : "–",
+    ...(sharing.length ? peers(edge) : []),
     ago(edge.age_seconds),
   ]);
-  const headings = ["Edge", "State", "Capacity used", "Services", "Queued", "Arrivals", "Latency", "Heard"];
+  const ofPeers = sharing.length ? ["Peers", "Forwarded"] : [];
+  const headings = ["Edge", "State", "Capacity used", "Services", "Queued", "Arrivals", "Latency", ...ofPeers, "Heard"];
   const none = note(edges.length ? "No edge matches the filter." : "No agent has connected yet.");
   return [
     figures([
@@ -47,6 +57,7 @@ export function render(edges, { matches, page }) {
       ["requests queued", sum("queued")],
       ["arrivals", sum("arrivals")],
     ]),
+    sharing.length ? holdings(sharing, () => true) : null,
     card("", "Edges", "those in trouble first", rows.length ? table(headings, rows) : none, pager),
   ];
 }

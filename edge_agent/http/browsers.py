@@ -5,6 +5,7 @@ back from the app that the person has moved on to.
 """
 
 import math
+from enum import IntEnum
 from urllib.parse import urlsplit
 
 from edge_agent.http.messages import RequestHead
@@ -12,6 +13,18 @@ from slotwise.scheduling.phases import COMING, RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
 from slotwise.seating import fits
+
+
+class Kind(IntEnum):
+    """Who makes a request. The numbers are TurnKind's."""
+
+    PLAIN = 0
+    OPENS_PAGE = 1
+    FROM_PAGE = 2
+    PASSIVE = 3
+
+
+PLAIN, PASSIVE = Kind.PLAIN, Kind.PASSIVE  # a look-up on an Enum class is slow enough to show
 
 
 def is_browser(head: RequestHead) -> bool:
@@ -30,9 +43,9 @@ def is_event_feed(head: RequestHead) -> bool:
     return wants_events and head.method == b"GET" and is_browser(head)
 
 
-def is_from_its_own_page(head: RequestHead, prefix: bytes) -> bool:
+def _is_from_its_own_page(head: RequestHead, prefix: bytes) -> bool:
     """A GET that one of the service's pages made, and no person."""
-    if head.method not in (b"GET", b"HEAD") or not is_browser(head) or opens_a_page(head):
+    if head.method not in (b"GET", b"HEAD"):
         return False
     referer = head.text(b"referer")
     try:
@@ -46,6 +59,13 @@ def is_from_its_own_page(head: RequestHead, prefix: bytes) -> bool:
     return same_site and (not referer or f"{prefix.decode('latin-1')}/" in (source.path or "/"))
 
 
+def kind_of(head: RequestHead, prefix: bytes) -> Kind:
+    """Of a request that came by path or by host."""
+    if b"accept" in head.fields and opens_a_page(head):
+        return Kind.OPENS_PAGE
+    return Kind.FROM_PAGE if is_browser(head) and _is_from_its_own_page(head, prefix) else PLAIN
+
+
 class Tabs:
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
@@ -53,9 +73,11 @@ class Tabs:
         self._standing: dict[Service, int] = {}
         self._left_behind: dict[Service, int] = {}  # how often it had started by then
 
-    def opened(self, service: Service, now: float) -> None:
-        self._opened[service] = now
-        self._left_behind.pop(service, None)
+    def lets_in(self, kind: Kind, service: Service, now: float) -> bool:
+        if kind is Kind.OPENS_PAGE:
+            self._opened[service] = now
+            self._left_behind.pop(service, None)
+        return kind is not Kind.FROM_PAGE or self._may_wake(service, now)
 
     def connected(self, service: Service, change: int) -> None:
         """A tab has begun or ended a standing connection."""
@@ -65,7 +87,7 @@ class Tabs:
         """A tab's connection was cut, since its service was evicted or idle."""
         self._left_behind[service] = service.starts + service.wakes
 
-    def may_wake(self, service: Service, now: float) -> bool:
+    def _may_wake(self, service: Service, now: float) -> bool:
         """Whether a tab's own request counts as demand."""
         if (
             service.phase is RUNNING

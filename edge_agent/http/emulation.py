@@ -7,7 +7,7 @@ from urllib.parse import parse_qs
 from edge_agent.drivers.emulated import EmulatedDriver
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.relay import Ending, Owner
-from edge_agent.http.replies import HttpError, json_reply, server_timing
+from edge_agent.http.replies import HttpError, json_reply
 
 
 def asked_seconds(target: bytes) -> float | None:
@@ -55,7 +55,7 @@ class Emulation:
     async def _deliver(self) -> None:
         seconds, self._task = await self._driver.deliver(self._seconds), None
         reply = json_reply({"service": self._driver.name, "seconds": seconds})
-        self._exchange.begin_reply(reply.plus(server_timing(self._owner.waited())))
+        self._exchange.begin_reply(reply.plus(self._owner.own_lines()))
         self._owner.on_ending(Ending.WHOLE, "")
 
     def _on_gone(self) -> None:

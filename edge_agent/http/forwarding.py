@@ -1,4 +1,4 @@
-"""The head that a service or an origin is sent."""
+"""The head that a service, an origin or a peer is sent."""
 
 from functools import lru_cache
 
@@ -29,8 +29,13 @@ def outgoing_head(exchange: Exchange, route: Route, upstream: Upstream, keep: bo
         framing += b"Connection: Upgrade\r\nUpgrade: %b\r\n" % head.upgrade
     elif not keep:
         framing += b"Connection: close\r\n"
-    host = upstream.host if not asked or upstream.is_remote or upstream is route.origin else asked
-    return _HEAD % (head.method, upstream.path, route.target, host, head.lines, forwarded, framing)
+    target, host = route.target, asked
+    if upstream.is_peer:  # so that no proxy on the way reads the client's path or Host
+        framing += b"Slotwise-Turn: %b %b %b\r\n" % (route.turn, target, asked or b"")
+        target, host = b"/", None
+    if not host or upstream.is_remote or upstream is route.origin:
+        host = upstream.host
+    return _HEAD % (head.method, upstream.path, target, host, head.lines, forwarded, framing)
 
 
 @lru_cache(64)

@@ -1,50 +1,44 @@
-"""Takes each request as far as its service's queue: who sent it, and what it is for."""
+"""Finds out who sent each request, and which service it is for."""
 
 from functools import partial
-from time import monotonic
 
-from edge_agent.http.bodies import Inflow, Spool, Spools
-from edge_agent.http.browsers import Tabs, is_from_its_own_page, opens_a_page
+from edge_agent.http.bodies import Inflow, Spool
+from edge_agent.http.browsers import PASSIVE, PLAIN, Kind, kind_of, opens_a_page
 from edge_agent.http.catalogue import describe, no_service_named
 from edge_agent.http.cors import Cors, is_preflight, preflight_reply
-from edge_agent.http.emulation import asked_seconds
+from edge_agent.http.entrance import Entrance
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.headers import without
 from edge_agent.http.messages import SAFE_METHODS, RequestHead
 from edge_agent.http.model_field import ModelFinder, finder_for
-from edge_agent.http.passive import PassiveVisit
 from edge_agent.http.replies import HttpError, Reply, ignore, json_reply
-from edge_agent.http.routing import Route, Router, climbs_out, model_in_query, origin_form
-from edge_agent.http.upstream import Upstream
-from edge_agent.http.visit import Surroundings, Visit
-from edge_agent.http.waiting import WaitingRoom
-from edge_agent.metrics import RequestCounts
-from edge_agent.runtime import Runtime
+from edge_agent.http.routing import Route, Router, model_in_query, origin_form
+from edge_agent.http.visit import Surroundings
+from edge_agent.peers.entrance import SharedEntrance
+from edge_agent.peers.group import Group
 from slotwise.daemon.credentials import Secrets, presented_secret
-from slotwise.scheduling.phases import RUNNING
-from slotwise.scheduling.services import Service
 
 
 class Front:
-    def __init__(self, runtime: Runtime, counts: RequestCounts, api_keys: Secrets) -> None:
-        self._runtime = runtime
-        self.spools = Spools(runtime.config.max_body)
-        self._tabs = Tabs(runtime.scheduler)
-        self._around = Surroundings(runtime, counts, self.spools, self._tabs)
-        self._waiting_room = WaitingRoom(runtime, counts)
-        self._origins: dict[str, Upstream] = {}
+    def __init__(self, around: Surroundings, group: Group, api_keys: Secrets) -> None:
+        self._runtime, self.spools, self._group = around.runtime, around.spools, group
+        self._entrance = Entrance(around)
+        self._shared = SharedEntrance(around, group, self._entrance)
+        group.on_listings = self._learn_names
         self.configure(api_keys)
 
     def configure(self, api_keys: Secrets) -> None:
         """From the edge file that the runtime now has."""
         config = self._runtime.config
-        self._api_keys = api_keys or None
-        self._router, self._cors = Router(config), Cors(config.cors)
+        self._api_keys, self._cors = api_keys or None, Cors(config.cors)
         self.spools.each = config.max_body
+        self._learn_names()
+
+    def _learn_names(self) -> None:
+        self._router = Router([self._runtime.config.services, *self._group.listings()])
 
     def close(self) -> None:
-        for origin in self._origins.values():
-            origin.close()
+        self._entrance.close()
 
     def handle(self, exchange: Exchange) -> None:
         try:
@@ -56,6 +50,8 @@ class Front:
         head = exchange.head
         if not head.target.startswith(b"/"):
             head.target = origin_form(head.target)
+        if (self._group.links or head.upgrade) and self._shared.takes_from_peer(exchange):
+            return
         try:
             route = self._router.by_address(head.target, head.fields.get(b"host", b""))
         except HttpError:
@@ -75,7 +71,7 @@ class Front:
             place = b"./%b%b" % (route.prefix.rpartition(b"/")[2], route.target)
             exchange.reply(Reply(307, b"", b"Location: %b\r\n" % place))
         else:
-            self._enter(exchange, route, by_address=True)
+            self._enter(exchange, route, kind_of(head, route.prefix))
 
     def _check_key(self, head: RequestHead) -> None:
         """The headers that held the agent's key are dropped, since no service may see it."""
@@ -105,7 +101,7 @@ class Front:
             exchange.ask_for_body()
             body.on_more()
         elif model is None and reads:
-            exchange.reply(describe(head, self._runtime, self._router.names))
+            exchange.reply(describe(head, self._runtime, self._router, self._group.router))
         else:
             self._enter_by_model(exchange, model, None, None)
 
@@ -113,7 +109,7 @@ class Front:
         """Under /v1/ the body's model comes first. Elsewhere it is read only to be replaced."""
         if head.upgrade or (service := self._router.names.get(in_query or "")) is None:
             return not head.upgrade
-        if self._runtime.config.services[service].served_name is not None:
+        if service in self._router.renamed:
             return True
         return head.target.startswith(b"/v1/") and (head.length or 0) <= self.spools.each
 
@@ -145,47 +141,13 @@ class Front:
             raise no_service_named()
         route = self._router.by_model(target, model)
         route.spool, route.read_whole = body, body is not None
-        if (name := self._runtime.config.services[route.service].served_name) is not None:
-            route.rename(name, finder)
-        self._enter(exchange, route, by_address=False)
+        route.finder = finder
+        self._enter(exchange, route, PLAIN)
 
-    def _enter(self, exchange: Exchange, route: Route, *, by_address: bool) -> None:
-        runtime, head, now = self._runtime, exchange.head, monotonic()
-        service, config = (
-            runtime.scheduler.by_name[route.service],
-            runtime.config.services[route.service],
-        )
-        if (config.origin or config.address) and climbs_out(route.target):
-            raise HttpError(400, "bad_path", "the path leads above the service's root")
-        if config.origin is not None:
-            route.origin = self._origin(config.origin)
-        if config.passive_paths and self._router.is_passive(route):
-            PassiveVisit(exchange, route, service, runtime.running.get(service)).begin()
-            return
-        seconds = None if config.emulate is None else asked_seconds(route.target)
-        opened = by_address and b"accept" in head.fields and opens_a_page(head)
-        if opened:
-            self._tabs.opened(service, now)
-        elif (
-            service.phase is not RUNNING
-            and by_address
-            and self._is_left_behind(head, route, service)
-        ):
-            message = f"{route.service} has made way for others; reload its page to bring it back"
-            raise HttpError(503, "left_idle", message)
-        if opened and config.waiting_page:
-            ticket = self._waiting_room.enter(exchange, service)
+    def _enter(self, exchange: Exchange, route: Route, kind: Kind) -> None:
+        if self._router.passive and self._router.is_passive(route):
+            kind = PASSIVE
+        if self._group.links:
+            self._shared.enter(exchange, route, kind, self._router.listed[route.service])
         else:
-            ticket = runtime.submit(service, now)
-        if ticket is not None:
-            Visit(self._around, exchange, route, ticket, seconds).begin()
-
-    def _is_left_behind(self, head: RequestHead, route: Route, service: Service) -> bool:
-        return is_from_its_own_page(head, route.prefix) and not self._tabs.may_wake(
-            service, monotonic()
-        )
-
-    def _origin(self, url: str) -> Upstream:
-        if url not in self._origins:
-            self._origins[url] = Upstream(url)
-        return self._origins[url]
+            self._entrance.enter(exchange, route, kind)

@@ -1,10 +1,11 @@
 """What the agent itself shows a browser."""
 
+from collections.abc import Callable, Mapping
 from html import escape
 from urllib.parse import quote
 
 from edge_agent.http.replies import Reply
-from slotwise.config.edge import EdgeConfig
+from slotwise.wire.news import Listed
 
 _HEADERS = (
     b"Content-Type: text/html; charset=utf-8\r\nCache-Control: no-store\r\n"
@@ -37,17 +38,19 @@ def paragraph(text: str, *, quiet: bool = False) -> str:
     return f"<p{' class=quiet' * quiet}>{escape(text)}</p>" if text else ""
 
 
-def service_list(config: EdgeConfig, phases: dict[str, str], port: str) -> Reply:
+def service_list(
+    edge: str, listed: Mapping[str, Listed], phase: Callable[[str], str], port: str
+) -> Reply:
     """`port` is as the browser gave it, with its colon."""
     rows = []
-    for name, service in config.services.items():
+    for name, service in listed.items():
         link = f"upstream/{quote(name)}/"
         if service.hosts:
             host = service.hosts[0]
             link = f"//{host}{port * (':' not in host)}/"
         rows.append(
-            f'<dt><a href="{escape(link)}">{escape(name)}</a> <span class=quiet>{phases[name]}'
-            f"</span></dt><dd>{escape(service.description)}</dd>"
+            f'<dt><a href="{escape(link)}">{escape(name)}</a> <span class=quiet>'
+            f"{escape(phase(name))}</span></dt><dd>{escape(service.description)}</dd>"
         )
     about = paragraph("A service that is stopped starts when you open it.", quiet=True)
-    return page(200, config.name, f"{about}<dl>{''.join(rows)}</dl>")
+    return page(200, edge, f"{about}<dl>{''.join(rows)}</dl>")

@@ -6,7 +6,7 @@ from edge_agent.drivers.base import Driver
 from edge_agent.drivers.served import ServedDriver
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.relay import Ending, Relay
-from edge_agent.http.replies import json_reply
+from edge_agent.http.replies import json_reply, server_timing
 from edge_agent.http.routing import Route
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.services import Service
@@ -14,8 +14,14 @@ from slotwise.scheduling.services import Service
 
 class PassiveVisit:
     def __init__(
-        self, exchange: Exchange, route: Route, service: Service, driver: Driver | None
+        self,
+        exchange: Exchange,
+        route: Route,
+        service: Service,
+        driver: Driver | None,
+        signature: bytes,
     ) -> None:
+        self._signature = signature
         self._exchange, self._route, self._slot, self._driver = exchange, route, service, driver
         self._inquiry: asyncio.Task[None] | None = None
 
@@ -25,8 +31,8 @@ class PassiveVisit:
         else:
             self.on_ending(Ending.UNREACHED, "")
 
-    def waited(self) -> float:
-        return 0.0
+    def own_lines(self) -> bytes:
+        return server_timing(0.0) + self._signature
 
     def stands(self, *, websocket: bool) -> None:
         return None
@@ -47,7 +53,9 @@ class PassiveVisit:
                 "placed": service.placed,
                 "phase": service.phase.value,
             }
-            exchange.reply(json_reply(state, 503 if service.failures else 200))
+            exchange.reply(
+                json_reply(state, 503 if service.failures else 200).plus(self._signature)
+            )
 
     async def _inquire(self, driver: ServedDriver) -> None:
         gone = await driver.why_gone(broken=False)

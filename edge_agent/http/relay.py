@@ -12,7 +12,6 @@ from edge_agent.http.forwarding import outgoing_head
 from edge_agent.http.headers import without
 from edge_agent.http.messages import SAFE_METHODS, AnswerHead, End, Malformed, chunk
 from edge_agent.http.readers import AnswerEvent
-from edge_agent.http.replies import server_timing
 from edge_agent.http.routing import Route
 from edge_agent.http.standing import Standing
 from edge_agent.http.upstream import Upstream
@@ -27,7 +26,7 @@ class Ending(Enum):
     LEFT = auto()
     """The client did, with some of the answer still to come."""
     UNREACHED = auto()
-    """Nothing was sent."""
+    """No service has seen any of it, and all of it can be sent again."""
     BROKEN = auto()
 
 
@@ -37,7 +36,8 @@ WHOLE = Ending.WHOLE  # a look-up on an Enum class is slow enough to show
 class Owner(Protocol):
     """It ends the exchange, once it has heard how the relay ended."""
 
-    def waited(self) -> float: ...
+    def own_lines(self) -> bytes:
+        """The headers that the agent adds to the answer."""
 
     def on_ending(self, ending: Ending, why: str) -> None: ...
 
@@ -51,6 +51,7 @@ class Relay:
         "_connection",
         "_exchange",
         "_held",
+        "_keeps",
         "_may_repeat",
         "_owner",
         "_repeated",
@@ -71,12 +72,14 @@ class Relay:
         self._standing: Standing | None = None
         self._sent = exchange.body is None
         self._may_repeat = self._sent and exchange.head.method in SAFE_METHODS
+        # A peer closes no connection that it has offered to keep.
+        self._keeps = self._may_repeat or (upstream.is_peer and not exchange.head.upgrade)
         self._answered = self._reused = self._repeated = False
 
     def start(self) -> None:
         self._exchange.on_gone, self._exchange.on_flow = self._on_gone, self._on_flow
-        if self._may_repeat and (connection := self._upstream.kept()) is not None:
-            self._reused = True
+        if self._keeps and (connection := self._upstream.kept()) is not None:
+            self._reused = self._may_repeat
             self._ask(connection)
         else:
             self._waiting = asyncio.create_task(self._connect())
@@ -114,7 +117,7 @@ class Relay:
     def _ask(self, connection: Connection) -> None:
         exchange, route, upstream = self._exchange, self._route, self._upstream
         self._connection, body = connection, exchange.body
-        data = outgoing_head(exchange, route, upstream, self._may_repeat)
+        data = outgoing_head(exchange, route, upstream, self._keeps)
         if body is not None:
             self._held = route.held_pieces()
             data += self._frame(next(self._held, b""))
@@ -185,6 +188,10 @@ class Relay:
 
     def _begin(self, head: AnswerHead, owner: Owner) -> None:
         exchange = self._exchange
+        if head.status == 503 and self._has_lapsed(head):
+            whole = not self._repeated and (exchange.body is None or self._route.read_whole)
+            self._end(Ending.UNREACHED if whole else Ending.BROKEN, "its turn had lapsed")
+            return
         if head.status == 101:
             if not exchange.head.upgrade:
                 self._end(Ending.BROKEN, "it switched protocols unasked")
@@ -199,9 +206,14 @@ class Relay:
         if exchange.cors is not None:
             theirs = [name for name in head.fields if name.startswith(b"access-control-")]
             head.lines = without(head.lines, theirs)
-        exchange.begin(head, server_timing(owner.waited()))
+        exchange.begin(head, owner.own_lines())
         if head.status == 101:
             self.on_writable()
+
+    def _has_lapsed(self, head: AnswerHead) -> bool:
+        """A peer says so with the turn's token, which no service has seen."""
+        token = self._route.turn.partition(b" ")[0]
+        return self._upstream.is_peer and head.fields.get(b"slotwise-lapsed") == token
 
     def _on_end(self, end: End) -> None:
         exchange, connection = self._exchange, self._connection
@@ -214,7 +226,7 @@ class Relay:
 
     def _finish(self, connection: Connection) -> None:
         self._connection = None
-        if connection.reader.reusable and self._may_repeat:
+        if connection.reader.reusable and self._keeps and self._sent:
             if not connection.reading:
                 connection.set_reading(True)
             self._upstream.keep(connection)

@@ -1,14 +1,15 @@
 """Which service a request is for: by its path, its Host, or the `model` in its query or body."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from urllib.parse import quote, unquote, unquote_plus, unquote_to_bytes
 
-from edge_agent.http.bodies import Spool
+from edge_agent.http.bodies import IN_MEMORY, Inflow, Spool, Spools
 from edge_agent.http.model_field import ModelFinder
 from edge_agent.http.replies import HttpError
 from edge_agent.http.upstream import Upstream
-from slotwise.config.edge import EdgeConfig
+from slotwise.wire.news import Listed
 
 _UPSTREAM = b"/upstream/"
 _ABSOLUTE = re.compile(rb"[a-zA-Z]+://[^/?]*/?")
@@ -19,6 +20,8 @@ class Route:
     __slots__ = (
         "_instead",
         "_spans",
+        "by_model",
+        "finder",
         "lacks_slash",
         "origin",
         "prefix",
@@ -26,6 +29,7 @@ class Route:
         "service",
         "spool",
         "target",
+        "turn",
     )
 
     def __init__(self, service: str, target: bytes, prefix: bytes = b"") -> None:
@@ -37,17 +41,33 @@ class Route:
         """What has been read of the body already. Whoever ends the request closes it."""
         self.read_whole = False
         self.origin: Upstream | None = None
+        self.by_model = b""
+        """If its `model` chose the service: the target as it came."""
+        self.finder: ModelFinder | None = None
+        self.turn = b""
+        """If it is going to a peer: the token and the wait so far."""
         self._spans: Sequence[tuple[int, int]] = ()
         self._instead = b""
 
-    def rename(self, name: str, finder: ModelFinder | None) -> None:
-        """Gives the service this `model`, wherever the client put one."""
-        path, mark, query = self.target.partition(b"?")
-        word = quote(name, "").encode()
-        query = _MODEL_IN_QUERY.sub(lambda m: m[0][: m.start(1) - m.start()] + word, query)
-        self.target = path + mark + query
-        if finder is not None:
-            self._spans, self._instead = finder.spans, finder.encode(name)
+    def rename(self, name: str | None) -> None:
+        """Gives the service this `model`, wherever the client put one; or else the client's own."""
+        if not self.by_model:
+            return
+        self.target, self._spans = self.by_model, ()
+        if name is not None:
+            path, mark, query = self.target.partition(b"?")
+            word = quote(name, "").encode()
+            query = _MODEL_IN_QUERY.sub(lambda m: m[0][: m.start(1) - m.start()] + word, query)
+            self.target = path + mark + query
+            if self.finder is not None:
+                self._spans, self._instead = self.finder.spans, self.finder.encode(name)
+
+    def hold(self, body: Inflow | None, spools: Spools) -> None:
+        """A client's leaving is seen only after all that it sent before. So that is read now."""
+        if body is not None and body.size > IN_MEMORY:
+            self.spool = self.spool or Spool(spools)
+            with suppress(HttpError):  # with no room, the client has to wait
+                self.spool.fill_from(body)
 
     def held_pieces(self) -> Iterator[bytes]:
         return self.spool.pieces(self._spans, self._instead) if self.spool else iter(())
@@ -62,16 +82,25 @@ class Route:
 
 
 class Router:
-    """For one edge file."""
-
-    def __init__(self, config: EdgeConfig) -> None:
-        services = config.services.items()
-        self.names = {word: name for name, s in services for word in (name, *s.aliases)}
+    def __init__(self, edges: Sequence[Mapping[str, Listed]]) -> None:
+        """The services of this edge, and then of its peers. The first to claim a word has it."""
+        self.listed: dict[str, Listed] = {}
+        self.names: dict[str, str] = {}
+        self._hosts: dict[bytes, str] = {}
+        self.renamed: set[str] = set()
+        for name, each in (pair for edge in edges for pair in edge.items()):
+            self.listed.setdefault(name, each)
+            for word in (name, *each.aliases):
+                self.names.setdefault(word, name)
+            for host in each.hosts:
+                self._hosts.setdefault(host.encode(), name)
+            if each.served_name is not None:
+                self.renamed.add(name)
+        services = self.listed.items()
         self._raw_names = {word.encode(): name for word, name in self.names.items()}
-        self._hosts = {host.encode(): name for name, s in services for host in s.hosts}
         slashes = max(name.count("/") for name in self.names)
         self._by_path = re.compile(rb"%b([^/?]*(?:/[^/?]*){0,%d})" % (_UPSTREAM, slashes))
-        self._passive = {name: _any_of(s.passive_paths) for name, s in services if s.passive_paths}
+        self.passive = {name: _any_of(s.passive_paths) for name, s in services if s.passive_paths}
 
     def by_address(self, target: bytes, host: bytes) -> Route | None:
         by_path = self._by_path.match(target)
@@ -93,10 +122,12 @@ class Router:
     def by_model(self, target: bytes, model: str) -> Route:
         if model not in self.names:
             raise unknown_service(model)
-        return Route(self.names[model], target)
+        route = Route(self.names[model], target)
+        route.by_model = target
+        return route
 
     def is_passive(self, route: Route) -> bool:
-        if (patterns := self._passive.get(route.service)) is None:
+        if (patterns := self.passive.get(route.service)) is None:
             return False
         path = route.target.partition(b"?")[0]
         # With a `..`, the service could take it for a path that is not passive.

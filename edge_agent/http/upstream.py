@@ -1,4 +1,4 @@
-"""The connections to one run of a service, or to an origin.
+"""The connections to one run of a service, to an origin, or to a peer.
 
 Real servers are less tidy than the protocol, in three ways that this allows for.
 
@@ -24,7 +24,7 @@ from yarl import URL
 from edge_agent.http.connection import Connection
 from slotwise.config.values import Address
 
-_KEEP_SECONDS = 1.0
+_KEEP_SECONDS, _KEEP_PEER_SECONDS = 1.0, 30.0
 # A new connection waits this long before a kept one gives way: at once if the server has never been
 # seen to serve more than it does now, and otherwise only in case that has changed.
 _GIVE_WAY_SECONDS, _DOUBT_SECONDS = 0.005, 0.25
@@ -34,15 +34,22 @@ _UNSEEN_SECONDS = 0.05  # ...each until it is answered, or for this long
 
 
 class Upstream:
-    def __init__(self, base: str, *, relayed: bool = False) -> None:
-        """If `relayed`, a port proxy accepts for the server, and so hides a full backlog."""
+    def __init__(
+        self, base: str, *, relayed: bool = False, peer: ssl.SSLContext | None = None
+    ) -> None:
+        """If `relayed`, a port proxy accepts for the server, and so hides a full backlog.
+
+        If it is another agent, `peer` says whom to trust over TLS.
+        """
+        self.is_peer = peer is not None
+        self._keep_seconds = _KEEP_PEER_SECONDS if self.is_peer else _KEEP_SECONDS
         url = URL(base)
         self.path = url.raw_path.rstrip("/").encode()
         self.host = (url.host_port_subcomponent or "").encode()
         self.answered = False
         """Set whenever an answer begins."""
         self.address = (url.raw_host or "", url.port or 80)
-        self._tls = ssl.create_default_context() if url.scheme == "https" else None
+        self._tls = (peer or ssl.create_default_context()) if url.scheme == "https" else None
         self._local = self._tls is None and self.address[0] == "127.0.0.1"
         self.is_remote = not Address(*self.address).is_loopback
         self._relayed, self._closed = relayed, False
@@ -158,6 +165,8 @@ class Upstream:
             self._room.release()
 
     def _gives_way(self, now: float) -> bool:
+        if self.is_peer:
+            return False
         waiting_since = next(iter(self._new.values()), now)
         full = len(self._connections) - len(self._new) >= self._most_served
         patience = _GIVE_WAY_SECONDS if full else _DOUBT_SECONDS
@@ -171,8 +180,10 @@ class Upstream:
             self._sweeper.cancel()
         now, self._sweeper = monotonic(), None
         for connection, since in list(self._kept.items()):
-            if not (self._closed or now > since + _KEEP_SECONDS or self._gives_way(now)):
-                pause = _GIVE_WAY_SECONDS if self._new else _KEEP_SECONDS / 4
+            if not (self._closed or now > since + self._keep_seconds or self._gives_way(now)):
+                pause = (
+                    _GIVE_WAY_SECONDS if self._new and not self.is_peer else self._keep_seconds / 4
+                )
                 self._sweeper = asyncio.get_running_loop().call_later(pause, self._sweep)
                 break
             del self._kept[connection]

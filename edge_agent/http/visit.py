@@ -6,14 +6,13 @@ away, to the origin; or it gets an error. Whichever it is, `_end` is called once
 
 import asyncio
 import logging
-from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic
 from typing import cast
 
 from edge_agent.drivers.emulated import EmulatedDriver
 from edge_agent.drivers.served import ServedDriver
-from edge_agent.http.bodies import IN_MEMORY, Spool, Spools
+from edge_agent.http.bodies import Spools
 from edge_agent.http.browsers import Tabs, is_browser
 from edge_agent.http.emulation import Emulation
 from edge_agent.http.exchange import Exchange
@@ -32,7 +31,7 @@ log = logging.getLogger(__name__)
 _EVICTED = (Cause.INDEX, Cause.IDLE, Cause.DRAIN_TIMEOUT)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Surroundings:
     """What all visits share."""
 
@@ -40,6 +39,8 @@ class Surroundings:
     counts: RequestCounts
     spools: Spools
     tabs: Tabs
+    signature: bytes = b""
+    """The header that names this edge, if it has peers."""
 
 
 class Visit:
@@ -77,6 +78,9 @@ class Visit:
     def waited(self) -> float:
         return self._ticket.waited() if self._waited is None else self._waited
 
+    def own_lines(self) -> bytes:
+        return server_timing(self.waited()) + self._around.signature
+
     def begin(self) -> None:
         ticket, exchange = self._ticket, self._exchange
         ticket.on_news = self._on_news
@@ -91,12 +95,7 @@ class Visit:
     # While it waits.
 
     def _hold_body(self) -> None:
-        """A client's leaving is seen only after all that it sent before. So that is read now."""
-        route, body = self._route, self._exchange.body
-        if body is not None and body.size > IN_MEMORY:
-            route.spool = route.spool or Spool(self._around.spools)
-            with suppress(HttpError):  # with no room, the client has to wait
-                route.spool.fill_from(body)
+        self._route.hold(self._exchange.body, self._around.spools)
 
     def _leave_queue(self) -> None:
         self._end("cancelled", self._exchange.status)
@@ -204,7 +203,7 @@ class Visit:
             self._fail(*error_for(ticket, why))
 
     def _fail(self, error: HttpError, outcome: str) -> None:
-        exchange, timing = self._exchange, server_timing(self.waited())
+        exchange, timing = self._exchange, self.own_lines()
         self._end(outcome, error.status)
         if exchange.status:
             exchange.break_off()

@@ -7,16 +7,19 @@ from time import monotonic
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.outcomes import error_for
 from edge_agent.http.pages import page, paragraph
-from edge_agent.http.replies import Reply
+from edge_agent.http.replies import HttpError, Reply
 from edge_agent.http.standing import SILENT_SHARE
 from edge_agent.metrics import RequestCounts
 from edge_agent.runtime import Runtime
 from edge_agent.ticket import Ticket
 from slotwise.scheduling.phases import COMING, PAUSED, RUNNING
+from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
 
 RELOAD_SECONDS = 5.0
 """With no reload in this time, the tab has been closed."""
+Outlook = tuple[str, float]
+"""Its place in words, and a guess at the seconds until it is ready."""
 
 
 class WaitingRoom:
@@ -35,15 +38,18 @@ class WaitingRoom:
         if ticket.cause is not None and (ticket.driver is not None or config.origin is None):
             error, outcome = error_for(ticket)
             self._leave(ticket, outcome, error.status)
-            advice = paragraph("Reload this page to try again.", quiet=True)
-            title = f"{service.spec.name} is not available"
-            exchange.reply(page(error.status, title, paragraph(str(error)) + advice))
+            exchange.reply(error_page(service.spec.name, error))
         elif ticket.cause is not None or ticket.driver is not None or service.phase is RUNNING:
             return ticket
         else:
             later = asyncio.get_running_loop().call_later
             self._places[service] = ticket, later(RELOAD_SECONDS, self._give_up, service)
-            exchange.reply(self._page(ticket, config.description))
+            now = monotonic()
+            standing, waited = (
+                outlook(self._runtime.scheduler, service, now),
+                now - ticket.request.arrived,
+            )
+            exchange.reply(waiting_page(service.spec.name, config.description, standing, waited))
         return None
 
     def _give_up(self, service: Service) -> None:
@@ -55,48 +61,40 @@ class WaitingRoom:
         self._counts.add(service, outcome, status, arrived, now - arrived, ticket.waited())
         self._runtime.finish(ticket, delivered=False)
 
-    def _page(self, ticket: Ticket, description: str) -> Reply:
-        service, now = ticket.request.service, monotonic()
-        place, left = self._outlook(service, now)
-        waited = now - ticket.request.arrived
-        if left >= 1:
-            wait = f"Expected wait: about {_in_words(left)}."
-        else:
-            wait = "Expected wait: it should be ready at any moment."
-        body = (
-            paragraph(description, quiet=True)
-            + f'<progress max="{waited + max(left, 1):.1f}" value="{waited:.1f}"></progress>'
-            + paragraph(f"{place} {wait}")
-            + paragraph(
-                f"You have waited {_in_words(waited)}. This page reloads itself.", quiet=True
-            )
-        )
-        return page(503, f"Waiting for {service.spec.name}", body, reloads=True)
 
-    def _outlook(self, service: Service, now: float) -> tuple[str, float]:
-        """Its place in words, and a guess at the seconds until it is ready."""
-        scheduler = self._runtime.scheduler
-        start_time, line = (
-            scheduler.policy.start_time,
-            list(scheduler.line.in_order()),
-        )
-        own = 0.0 if service.phase is PAUSED else start_time(service)
-        if service.phase in COMING:
-            return "It is starting.", own - (now - service.since)
-        ahead = line[: line.index(service)] if service in line else line
-        starts = sum(start_time(other) * other.size for other in ahead) / scheduler.edge.capacity
-        until_overdue = service.waiting_since() + service.spec.max_wait - now
-        busy = [s for s in scheduler.ledger.placed if s is not service and not s.spec.pinned]
-        soonest = min((_until_idle(other, now) for other in busy), default=0.0)
-        room = (
-            0.0
-            if any(map(scheduler.ledger.can_take, scheduler.ledger.seats(service)))
-            else max(min(soonest, until_overdue), 0.0)
-        )
-        return (
-            f"Number {len(ahead) + 1} in line." if ahead else "Next in line.",
-            room + starts + own,
-        )
+def error_page(service: str, error: HttpError) -> Reply:
+    advice = paragraph("Reload this page to try again.", quiet=True)
+    return page(error.status, f"{service} is not available", paragraph(str(error)) + advice)
+
+
+def waiting_page(service: str, description: str, outlook: Outlook, waited: float) -> Reply:
+    place, left = outlook
+    if left >= 1:
+        wait = f"Expected wait: about {_in_words(left)}."
+    else:
+        wait = "Expected wait: it should be ready at any moment."
+    body = (
+        paragraph(description, quiet=True)
+        + f'<progress max="{waited + max(left, 1):.1f}" value="{waited:.1f}"></progress>'
+        + paragraph(f"{place} {wait}")
+        + paragraph(f"You have waited {_in_words(waited)}. This page reloads itself.", quiet=True)
+    )
+    return page(503, f"Waiting for {service}", body, reloads=True)
+
+
+def outlook(scheduler: Scheduler, service: Service, now: float) -> Outlook:
+    start_time, line = scheduler.policy.start_time, list(scheduler.line.in_order())
+    own = 0.0 if service.phase is PAUSED else start_time(service)
+    if service.phase in COMING:
+        return "It is starting.", own - (now - service.since)
+    ahead = line[: line.index(service)] if service in line else line
+    starts = sum(start_time(other) * other.size for other in ahead) / scheduler.edge.capacity
+    until_overdue = service.waiting_since() + service.spec.max_wait - now
+    busy = [s for s in scheduler.ledger.placed if s is not service and not s.spec.pinned]
+    soonest = min((_until_idle(other, now) for other in busy), default=0.0)
+    has_room = any(map(scheduler.ledger.can_take, scheduler.ledger.seats(service)))
+    room = 0.0 if has_room else max(min(soonest, until_overdue), 0.0)
+    return f"Number {len(ahead) + 1} in line." if ahead else "Next in line.", room + starts + own
 
 
 def _until_idle(service: Service, now: float) -> float:

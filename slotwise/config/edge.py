@@ -5,6 +5,7 @@ import socket
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
 
 from pydantic import Field
 
@@ -14,7 +15,7 @@ from slotwise.config.kinds import Amount, File, Many, Size, Url, WebOrigin, Wher
 from slotwise.config.service import Container, Emulate, ServiceConfig
 from slotwise.config.values import Address
 from slotwise.errors import suggestion
-from slotwise.limits import MAX_SERVICES
+from slotwise.limits import MAX_PEERS, MAX_SERVICES
 from slotwise.model import EdgeSpec, Objective
 from slotwise.seating import seating
 
@@ -50,6 +51,8 @@ class Security(Section):
     controller_ca: File | None = None
     client_cert: File | None = None
     client_key: File | None = None
+    peer_token_file: File | None = None
+    peer_ca: File | None = None
 
 
 class EdgeConfig(Section):
@@ -59,6 +62,7 @@ class EdgeConfig(Section):
     listen: Where = Address("127.0.0.1", 8080)
     admin: Where = Address("127.0.0.1", 8081)
     url: Url | None = None
+    peers: Many[Url] = ()
     controllers: Many[Where] = ()
     embedded: Embedded = Embedded()
     objective: Objective = Objective.PER_REQUEST
@@ -72,6 +76,12 @@ class EdgeConfig(Section):
     @property
     def total_capacity(self) -> int:
         return self.capacity if isinstance(self.capacity, int) else sum(self.capacity.values())
+
+    @property
+    def remote_peers(self) -> list[str]:
+        return [
+            url for url in self.peers if not Address(urlsplit(url).hostname or "", 0).is_loopback
+        ]
 
     def spec(self) -> EdgeSpec:
         services = tuple(service.spec(name) for name, service in self.services.items())
@@ -103,6 +113,9 @@ def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeCo
 
 
 def _warnings(config: EdgeConfig, document: Document, merged: dict[str, Any]) -> Iterator[str]:
+    if config.remote_peers and "listen" not in config.model_fields_set:
+        message = f"they cannot call an edge that listens on {config.listen}; set `listen`"
+        yield str(document.error(("peers",), message))
     own = {name: keys or {} for name, keys in document.data["services"].items()}
     alike: dict[Doubt, list[str]] = {}
     for name, doubt in doubts(config.spec(), config.services, own, merged):
@@ -141,6 +154,11 @@ def _check_edge(config: EdgeConfig, document: Document) -> None:
         raise document.error(("embedded",), "give either controllers or embedded, not both")
     if config.listen == config.admin and config.listen.port:
         raise document.error(("admin",), "listen and admin need different addresses")
+    if len(config.peers) > MAX_PEERS:
+        message = f"{len(config.peers)} edges are listed, and at most {MAX_PEERS} can share"
+        raise document.error(("peers",), f"{message}; divide them into groups")
+    if twice := [url for url in config.peers if config.peers.count(url) > 1]:
+        raise document.error(("peers",), f"{twice[0]} is listed twice")
     for pair in (("tls_cert", "tls_key"), ("client_cert", "client_key")):
         given = [key for key in pair if getattr(config.security, key)]
         if len(given) == 1:

@@ -44,6 +44,7 @@ class Cause(Enum):
     SHUTDOWN = "the agent is shutting down"
     REMOVED = "the service was removed"
     MISS = "the service is not placed"
+    LEFT_IDLE = "it has made way for others; reload its page to bring it back"
     QUEUE_FULL = "the queue is at max_queue"
     QUEUE_TIMEOUT = "the request waited queue_timeout"
     START_FAILED = "the service failed to start"

@@ -6,7 +6,7 @@ from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request, Service
 
 MOST_REFERRALS: Final = 6
-FINAL: Final = frozenset({Cause.MISS, Cause.QUEUE_TIMEOUT})
+FINAL: Final = frozenset({Cause.MISS, Cause.LEFT_IDLE, Cause.QUEUE_TIMEOUT})
 """A request that is turned away for any other cause is tried at the next best edge."""
 
 
@@ -37,3 +37,6 @@ class Guest(Request):
     def __init__(self, service: Service, now: float, payload: Any, errand: Errand) -> None:
         super().__init__(service, now, payload)
         self.errand, self.came = errand, now
+
+    def may_go_to(self, edge: str) -> bool:
+        return edge not in self.errand.avoid and self.errand.referrals < MOST_REFERRALS

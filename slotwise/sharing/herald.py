@@ -2,6 +2,7 @@
 
 import math
 
+from slotwise.model import EdgeSpec
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
@@ -9,7 +10,7 @@ from slotwise.sharing.news import SILENCES, Mean, News, State, Terms, View
 
 
 class Herald:
-    def __init__(self, name: str, scheduler: Scheduler, now: float) -> None:
+    def __init__(self, name: str, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
         self.view = View(name)
         """The edge as its peers will see it, as of the last `look`."""
@@ -18,11 +19,15 @@ class Herald:
         self._runs: set[Service] = set()
         self._untold: set[str] = set()
         self._new_terms = False
-        self.configure(now)
+        self._read_from: EdgeSpec | None = None
+        self._closing = False
 
-    def configure(self, now: float) -> None:
-        """After a reload. An edge that is shutting down lists nothing."""
+    def follow_terms(self, now: float) -> None:
+        """They change at a reload. An edge that is shutting down lists nothing."""
         scheduler, ledger = self._scheduler, self._scheduler.ledger
+        if scheduler.edge is self._read_from and scheduler.closing == self._closing:
+            return
+        self._read_from, self._closing = scheduler.edge, scheduler.closing
         listed = [s for s in scheduler.services if not (s.spec.retired or scheduler.closing)]
         terms = {each.spec.name: _terms(each, scheduler) for each in listed}
         self.view.hear(News({}, terms, tuple(ledger.capacity.items())))
@@ -30,10 +35,11 @@ class Herald:
         for service in listed:
             if service.starts or service.failures:
                 self.look_at(service, now)
-        self.look(now)
+        self._runs = set()
 
     def look(self, now: float) -> None:
         """Visits only the services that can have changed."""
+        self.follow_terms(now)
         ledger = self._scheduler.ledger
         active, runs = {*ledger.placed, *self._scheduler.line.standings}, set(ledger.runs)
         for service in sorted(active | self._active | (runs ^ self._runs), key=_position):
@@ -68,8 +74,9 @@ class Herald:
         self.view.put(spec.name, state)
         self._untold.add(spec.name)
 
-    def everything(self) -> News:
+    def everything(self, now: float) -> News:
         """For a peer that has heard nothing yet."""
+        self.look(now)
         return News(dict(self.view.states), self.view.terms, self.view.room)
 
     def news(self, now: float) -> News | None:
@@ -78,7 +85,7 @@ class Herald:
         untold, states, self._untold = self._untold, self.view.states, set()
         if self._new_terms:
             self._new_terms = False
-            return self.everything()
+            return self.everything(now)
         changed = {name: states[name] for name in sorted(untold) if name in states}
         return News(changed) if changed else None
 

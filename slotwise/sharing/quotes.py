@@ -27,6 +27,7 @@ from slotwise.sharing.news import UNUSED, State, Terms, View
 
 NEVER: Final = 1e12
 _DELIVERY_PRIOR = 200  # an edge is believed to be faster than the rest after about this many
+_UNTRIED = 0.95  # so that an edge that may start it faster gets its chance
 _WAITERS_FOLLOWED = 6
 _KNOCK_ON = 3.0  # an evicted service's return evicts another, and so on
 
@@ -53,7 +54,7 @@ class Pace(NamedTuple):
         phase = state.phase
         if phase is PAUSED or phase is PAUSING or phase is RESUMING:
             return 0.0
-        start = state.start.seconds if state.start.samples else self.start
+        start = state.start.seconds if state.start.samples else _UNTRIED * self.start
         if phase is ASLEEP or phase is FALLING_ASLEEP or phase is WAKING:
             return state.wake.seconds if state.wake.samples else UNKNOWN_WAKE_SHARE * start
         return start * 2.0 ** min(state.failures, 20)

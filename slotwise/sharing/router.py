@@ -15,7 +15,7 @@ from functools import lru_cache
 from hashlib import blake2b
 
 from slotwise.scheduling.line import LOOK_AHEAD
-from slotwise.scheduling.phases import COMING, RUNNING
+from slotwise.scheduling.phases import COMING, RUNNING, STOPPED
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
 from slotwise.sharing.errands import MOST_REFERRALS, Errand, Guest, Way
@@ -27,16 +27,18 @@ from slotwise.sharing.unseen import Unseen
 # One setting for all traffic. These are shares of the service's start time.
 _NEAR = 0.1  # the longest hop to a home
 _SPARE = 0.05  # what it costs to keep a second copy in use
+_HORIZON = 10.0  # for how long a copy here is expected to spare its clients their hops
 _GAIN = 0.1  # what a waiting request must gain by moving
 
 
 class Router:
-    def __init__(self, name: str, scheduler: Scheduler, now: float) -> None:
+    def __init__(self, name: str, scheduler: Scheduler) -> None:
         self.name, self._scheduler = name, scheduler
-        self.herald = Herald(name, scheduler, now)
+        self.herald = Herald(name, scheduler)
         self._own = self.herald.view
         self.views = {name: self._own}
         self._unseen = Unseen()
+        self._entries: dict[str, tuple[float, float, float]] = {}  # when, how many, and the decay
         self.review_at = math.inf
         """Call `review` at this time, and after any event. If it is finite, after news too."""
 
@@ -54,6 +56,10 @@ class Router:
                 self._unseen.add(view, name, now)  # it may have moved, and that edge knows where
         self._mark_elsewhere(changed)
 
+    def measure(self, peer: str, hop: float) -> None:
+        if (view := self.views.get(peer)) is not None:
+            view.hop = hop
+
     def lose(self, peer: str) -> None:
         if (view := self.views.pop(peer, None)) is not None:
             self._unseen.forget(view)
@@ -65,14 +71,28 @@ class Router:
                 near = _NEAR * self._scheduler.policy.start_time(service)
                 service.elsewhere = any(view.hop < near for view in self.holders(name))
 
+    def is_listed_by_a_peer(self, service: str) -> bool:
+        return any(service in view.terms and view is not self._own for view in self.views.values())
+
     def holders(self, service: str) -> list[View]:
         """The peers where it is placed, or waits to be."""
         return [v for v in self.views.values() if service in v.held and v is not self._own]
 
     # What it decides.
 
+    def enter(self, name: str, now: float) -> None:
+        """A client has sent a request here. Call it once, before `route`."""
+        if (service := self._scheduler.by_name.get(name)) is not None:
+            horizon = _HORIZON * self._scheduler.policy.start_time(service)
+            self._entries[name] = now, self._recent_entries(name, now) + 1, horizon
+
+    def _recent_entries(self, name: str, now: float) -> float:
+        at, count, horizon = self._entries.get(name, (now, 0.0, 0.0))
+        return count * math.exp((at - now) / horizon) if horizon else 0.0
+
     def route(self, errand: Errand, now: float) -> Way | None:
         """For a request that has come, from a client or a peer. None if no edge can take it."""
+        self.herald.follow_terms(now)
         name, own, views = errand.service, self._own, self._able(errand)
         if len(views) < 2:
             return Way(views[0].name, True) if views else None
@@ -82,13 +102,20 @@ class Router:
             if has_room and (service.spec.pinned or not self.holders(name)):
                 return Way(self.name, True)
             self.herald.look_at(service, now)
-        pace, copies = self._pace(name, views), self._copies(name, views, now)
+        pace = self._pace(name, views)
+        views = self._within_reach(name, views, pace)
+        copies = self._copies(name, views, now)
         quotes = self._quotes(name, copies, copies, pace, 1, now)
         others = [view for view in views if view not in copies]
-        least = min(quotes.values(), default=math.inf)
-        if any(least > _least_quote(view, name, pace) for view in others):
+        least, spared = min(quotes.values(), default=math.inf), self._spared(name, views, now)
+        if any(least + spared > _least_quote(view, name, pace) for view in others):
             quotes |= self._quotes(name, others, copies, pace, 1, now)
         best = min(quotes, key=quotes.__getitem__)
+        if own in quotes and best is not own:
+            if own in copies:
+                spared = min(spared, _SPARE * pace.start * own.terms[name].weight)
+            if quotes[own] - spared < quotes[best]:
+                return Way(self.name, True)
         if best not in copies and errand.referrals < 2 and best.hop < _NEAR * pace.start:
             near = (view for view in views if view.hop < _NEAR * pace.start)
             if (home := max(near, key=lambda view: _rank(name, view.name))) is not own:
@@ -98,46 +125,78 @@ class Router:
         last = errand.referrals >= MOST_REFERRALS - 1
         return Way(best.name, last or best is own or best not in copies)
 
+    def running_peer(self, errand: Errand) -> Way | None:
+        """For a request that starts nothing. Any peer will do if this edge does not list it."""
+        name, peers = errand.service, [v for v in self._able(errand) if v is not self._own]
+        running = [view for view in peers if view.states.get(name, UNUSED).phase is RUNNING]
+        if not running and name not in self._own.terms:
+            running = peers
+        return Way(min(running, key=lambda view: view.hop).name, True) if running else None
+
     def review(self, now: float) -> Iterator[tuple[Guest, Way]]:
         """The requests queued here that would do better elsewhere. Take each out as it comes."""
         self.review_at, scheduler = math.inf, self._scheduler
+        self.herald.follow_terms(now)
         waiters = [standing[3] for standing in scheduler.line.order[-LOOK_AHEAD:]]
         for service in (*scheduler.ledger.placed, *waiters):
-            if not service.queue or not isinstance(last := next(reversed(service.queue)), Guest):
-                continue
-            views = self._able(last.errand)
-            if len(views) > 1 and self._own in views and last.errand.referrals < MOST_REFERRALS:
-                yield from self._review(service, last, views, now)
+            while service.queue and (moves := self._review(service, now)):
+                # Taking one out can admit the others.
+                yield from (move for move in moves if move[0] in service.queue)
 
-    def _review(
-        self, service: Service, last: Guest, views: list[View], now: float
-    ) -> Iterator[tuple[Guest, Way]]:
+    def _review(self, service: Service, now: float) -> list[tuple[Guest, Way]]:
         """A queue that has no slot moves as a whole. From one that has, the last request goes."""
+        last = next(reversed(service.queue))
+        if not isinstance(last, Guest) or last.errand.referrals >= MOST_REFERRALS:
+            return []
+        if len(views := self._able(last.errand)) < 2 or self._own not in views:
+            return []
         name, own = service.spec.name, self._own
         pace, first = self._pace(name, views), next(iter(service.queue))
         self.review_at = min(self.review_at, now + max(pace.start / 4, NEWS_GAP))
         if isinstance(first, Guest) and now < (known := first.came + 2 * NEWS_GAP):
             self.review_at = min(self.review_at, known)  # by then the others have heard of it
-            return
+            return []
         self.herald.look(now)
-        others = [view for view in views if view is not own]
+        others = [view for view in self._within_reach(name, views, pace) if view is not own]
         copies, whole = self._copies(name, others, now), not is_open(own.states[name])
         count = len(service.queue) if whole else 1
         here = self._quotes(name, [own], [], pace, count, now, moving=count)[own]
         quotes = self._quotes(name, others if whole else copies, copies, pace, count, now)
         best = min(quotes, key=quotes.__getitem__, default=None)
         if best is None or quotes[best] + _GAIN * pace.start * count * service.spec.weight >= here:
-            return
-        for guest in list(service.queue) if whole else [last]:
-            if not isinstance(guest, Guest) or guest not in service.queue:
-                continue
-            if best.name not in guest.errand.avoid and guest.errand.referrals < MOST_REFERRALS:
-                self._unseen.add(best, name, now)
-                yield guest, Way(best.name, True)
+            return []
+        queued = service.queue if whole else [last]
+        guests = [each for each in queued if isinstance(each, Guest) and each.may_go_to(best.name)]
+        for _ in guests:
+            self._unseen.add(best, name, now)
+        return [(guest, Way(best.name, True)) for guest in guests]
+
+    def wait_at(self, edge: str, service: str, now: float) -> float:
+        """A guess at how long a request that is queued there has left."""
+        if (view := self.views.get(edge)) not in (views := self._able(Errand(service))):
+            return 0.0
+        quote = self._quotes(service, [view], [view], self._pace(service, views), 1, now)[view]
+        return quote / (view.terms[service].weight or 1.0)
 
     def _able(self, errand: Errand) -> list[View]:
         name, avoid = errand.service, errand.avoid
         return [v for v in self.views.values() if name in v.terms and v.name not in avoid]
+
+    def _within_reach(self, name: str, views: list[View], pace: Pace) -> list[View]:
+        """A peer that is further off than a start here can pay only by relieving a backlog."""
+        if (own := self._own) not in views:
+            return views
+        state = own.states.get(name, UNUSED)
+        backlog = wait_for_a_turn(own.terms[name], state.present, pace.delivery_at(state))
+        reach = max(pace.way_back(state._replace(phase=STOPPED)), backlog / 2)
+        return [view for view in views if view is own or view.hop < reach]
+
+    def _spared(self, name: str, views: list[View], now: float) -> float:
+        """The hops that a copy here would spare the requests to come, in weighted seconds."""
+        if (own := self._own) not in views:
+            return 0.0
+        hop = min((view.hop for view in views if view is not own), default=0.0)
+        return own.terms[name].weight * hop * max(self._recent_entries(name, now) - 1, 0.0)
 
     def _copies(self, name: str, views: list[View], now: float) -> list[View]:
         """Those where it runs, or soon will whatever this request does."""

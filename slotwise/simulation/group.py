@@ -31,7 +31,7 @@ class _Member:
     router: Router
     slowness: float
     told_at: float = -math.inf
-    tells_at: float = 0.0
+    tells_at: float = math.inf
     reviews_at: float = math.inf
 
 
@@ -41,6 +41,7 @@ class _Journey:
     began: float
     duration: float
     errand: Errand
+    refuser: _Member | None = None
 
 
 class Group:
@@ -53,7 +54,7 @@ class Group:
         self._sharing, self._hop = hop is not None, hop or 0.0
         self._members: dict[str, _Member] = {}
         for number, simulator in enumerate(simulators):
-            router = Router(f"edge-{number + 1}", simulator.scheduler, 0.0)
+            router = Router(f"edge-{number + 1}", simulator.scheduler)
             member = _Member(simulator, router, slowness[number] if slowness else 1.0)
             self._members[router.name] = member
             simulator.on_end = partial(self._on_end, member)
@@ -65,11 +66,7 @@ class Group:
         self._served: dict[str, list[float]] = {}  # weight, count and latency
         self._waits = Waits()
         for member in self._listed:
-            for peer in self._peers_of(member):
-                peer.router.hear(
-                    member.router.name, self._hop, member.router.herald.everything(), 0
-                )
-            member.tells_at = math.inf
+            self._spread(member, member.router.herald.everything(0.0))
 
     def __len__(self) -> int:
         return len(self._listed)
@@ -80,6 +77,7 @@ class Group:
                 pass
             self.now = time
             self._open += 1
+            self._listed[entry].router.enter(service, time)
             self._enter(_Journey(self._listed[entry], time, duration, Errand(service)))
         self._waits.fold()
 
@@ -132,6 +130,9 @@ class Group:
         if (way := journey.entry.router.route(journey.errand, self.now)) is None:
             self._open -= 1
             self._rejected += 1
+            if journey.refuser is not None:
+                scheduler = journey.refuser.simulator.scheduler
+                scheduler.count(scheduler.by_name[journey.errand.service])
         else:
             self._ask(journey, way)
 
@@ -162,7 +163,7 @@ class Group:
         journey, service = self._journeys.pop(request), request.service
         back = host.simulator.now + self._delay(host, journey.entry)
         if cause is not None and cause not in FINAL and request.admitted == math.inf:
-            journey.errand = journey.errand.refused_by(host.router.name)
+            journey.errand, journey.refuser = journey.errand.refused_by(host.router.name), host
             self._post(back, partial(self._enter, journey))
             return
         host.simulator.scheduler.count(service)

@@ -283,6 +283,7 @@ class PlacementReport(_message.Message):
     DECISIONS_FIELD_NUMBER: _builtins.int
     HOMES_FIELD_NUMBER: _builtins.int
     DEVICES_FIELD_NUMBER: _builtins.int
+    PEERS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def services(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -301,6 +302,8 @@ class PlacementReport(_message.Message):
 
     @_builtins.property
     def devices(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Device]: ...
+    @_builtins.property
+    def peers(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Peer]: ...
     def __init__(
         self,
         *,
@@ -311,10 +314,11 @@ class PlacementReport(_message.Message):
         decisions: _abc.Iterable[_types_pb2.Decision] | None = ...,
         homes: _abc.Iterable[_builtins.str] | None = ...,
         devices: _abc.Iterable[_types_pb2.Device] | None = ...,
+        peers: _abc.Iterable[_types_pb2.Peer] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "devices", b"devices", "homes", b"homes", "in_service", b"in_service", "phases", b"phases", "queued", b"queued", "services", b"services"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "devices", b"devices", "homes", b"homes", "in_service", b"in_service", "peers", b"peers", "phases", b"phases", "queued", b"queued", "services", b"services"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -34,6 +34,7 @@ class Placement(_message.Message):
     DEVICES_FIELD_NUMBER: _builtins.int
     ASLEEP_FIELD_NUMBER: _builtins.int
     SLEEP_CAPACITY_FIELD_NUMBER: _builtins.int
+    PEERS_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     connected: _builtins.bool
     capacity: _builtins.int
@@ -54,6 +55,8 @@ class Placement(_message.Message):
     def devices(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Device]:
         """Empty unless they are named. capacity is their sum."""
 
+    @_builtins.property
+    def peers(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Peer]: ...
     def __init__(
         self,
         *,
@@ -68,10 +71,11 @@ class Placement(_message.Message):
         devices: _abc.Iterable[_types_pb2.Device] | None = ...,
         asleep: _builtins.int = ...,
         sleep_capacity: _builtins.int | None = ...,
+        peers: _abc.Iterable[_types_pb2.Peer] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "asleep", b"asleep", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "devices", b"devices", "edge", b"edge", "services", b"services", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "asleep", b"asleep", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "devices", b"devices", "edge", b"edge", "peers", b"peers", "services", b"services", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sleep_capacity: _TypeAlias = _typing.Literal["sleep_capacity"]  # noqa: Y015
     _WhichOneofArgType__sleep_capacity: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity"]  # noqa: Y015
@@ -272,6 +276,10 @@ class EdgeSummary(_message.Message):
     CONTROLLER_FIELD_NUMBER: _builtins.int
     CONFLICT_FIELD_NUMBER: _builtins.int
     TROUBLE_FIELD_NUMBER: _builtins.int
+    PEERS_FIELD_NUMBER: _builtins.int
+    PEERS_CONNECTED_FIELD_NUMBER: _builtins.int
+    FORWARDED_FIELD_NUMBER: _builtins.int
+    HOLDINGS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     connected: _builtins.bool
     age_seconds: _builtins.float
@@ -287,8 +295,16 @@ class EdgeSummary(_message.Message):
     """The address of the controller that the agent is connected to."""
     conflict: _builtins.str
     trouble: _builtins.str
+    peers: _builtins.int
+    """How many peers it has and reaches, and the requests that it has sent them since it started."""
+    peers_connected: _builtins.int
+    forwarded: _builtins.int
     @_builtins.property
     def table_version(self) -> _types_pb2.TableVersion: ...
+    @_builtins.property
+    def holdings(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Holding]:
+        """Empty unless it has peers."""
+
     def __init__(
         self,
         *,
@@ -305,10 +321,14 @@ class EdgeSummary(_message.Message):
         controller: _builtins.str = ...,
         conflict: _builtins.str = ...,
         trouble: _builtins.str = ...,
+        peers: _builtins.int = ...,
+        peers_connected: _builtins.int = ...,
+        forwarded: _builtins.int = ...,
+        holdings: _abc.Iterable[_types_pb2.Holding] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "forwarded", b"forwarded", "holdings", b"holdings", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "peers", b"peers", "peers_connected", b"peers_connected", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

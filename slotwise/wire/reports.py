@@ -6,7 +6,7 @@ from typing import Final
 import numpy as np
 
 from slotwise.errors import InputError
-from slotwise.limits import MAX_DECISIONS, MAX_DEVICES, MAX_NAME_LENGTH
+from slotwise.limits import MAX_DECISIONS, MAX_DEVICES, MAX_HOLDINGS, MAX_NAME_LENGTH, MAX_PEERS
 from slotwise.model import Floats, Ints
 from slotwise.scheduling import phases
 from slotwise.scheduling.phases import Phase
@@ -20,10 +20,13 @@ AS_SLEEP: Final = {
 }
 """What a reported phase means for a service that sleeps."""
 _AS_PAUSE = {sleep: pause for pause, sleep in AS_SLEEP.items()}
-_NUMBERS = {phase: types_pb2.Phase.Value(f"PHASE_{phase.name}") for phase in Phase}
-PHASES: Final = {phase: _AS_PAUSE.get(number, number) for phase, number in _NUMBERS.items()}
+PHASE_NUMBERS: Final = {phase: types_pb2.Phase.Value(f"PHASE_{phase.name}") for phase in Phase}
+PHASES: Final = {phase: _AS_PAUSE.get(number, number) for phase, number in PHASE_NUMBERS.items()}
 """As an agent reports them."""
-UNPLACED: Final = (types_pb2.PHASE_UNSPECIFIED, *(_NUMBERS[phase] for phase in phases.UNPLACED))
+UNPLACED: Final = (
+    types_pb2.PHASE_UNSPECIFIED,
+    *(PHASE_NUMBERS[phase] for phase in phases.UNPLACED),
+)
 LARGEST_TOTAL: Final = 2.0**48
 
 _SENT = COLUMNS[:OBSERVED]  # the time observed follows from the uptime
@@ -79,6 +82,13 @@ def check_placement(message: agent_pb2.PlacementReport, service_count: int) -> N
         raise InputError(
             "the placement's homes are of the wrong length, or it has too many devices"
         )
+    if len(message.peers) > MAX_PEERS:
+        raise InputError(f"an edge may have {MAX_PEERS} peers at most")
+    for peer in message.peers:
+        if len(peer.holdings) > MAX_HOLDINGS or peer.ByteSize() > 2**17:
+            raise InputError("what is told of a peer is too long")
+        if not 0 <= peer.hop_seconds < 1e10 or peer.forwarded > LARGEST_TOTAL:
+            raise InputError("a peer's hop or count is negative, too large or NaN")
     if len(message.decisions) > MAX_DECISIONS:
         raise InputError(f"a report may hold {MAX_DECISIONS} decisions at most")
     for decision in message.decisions:

@@ -120,10 +120,18 @@ def agent(
 def check(file: EdgeFile, as_json: flags.Json = False) -> None:
     """Validate an edge file, and warn of what may not do as it seems to."""
     from slotwise.config.edge import load_edge
+    from slotwise.errors import InputError
     from slotwise_cli.output import print_json
 
     warnings: list[str] = []
     config = load_edge(file, warnings.append)
+    if config.peers:
+        from edge_agent.peers.trust import Trust
+
+        try:
+            Trust(config)
+        except InputError as error:  # the agent's environment may differ from this one
+            warnings.append(f"{file}: {error}")
     for warning in warnings:
         print("warning:", warning, file=sys.stderr)
     if as_json:

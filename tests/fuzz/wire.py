@@ -15,6 +15,8 @@ import h11
 
 with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.drivers.factory import Drivers
+    from edge_agent.http.bodies import Spools
+    from edge_agent.http.browsers import Tabs
     from edge_agent.http.client import Client
     from edge_agent.http.exchange import Exchange
     from edge_agent.http.forwarding import outgoing_head
@@ -24,8 +26,11 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.http.readers import AnswerReader, RequestReader
     from edge_agent.http.routing import Route
     from edge_agent.http.upstream import Upstream
+    from edge_agent.http.visit import Surroundings
     from edge_agent.http.websocket import Frames
     from edge_agent.metrics import RequestCounts
+    from edge_agent.peers.group import Group
+    from edge_agent.peers.trust import Trust
     from edge_agent.runtime import Runtime
 
 from slotwise.config.edge import EdgeConfig
@@ -140,7 +145,10 @@ async def make_fronts():
     runtime = Runtime(EdgeConfig(capacity=2, services=services), Drivers("edge", "boot", 0))
     runtime.carry_out([])
     await asyncio.sleep(0.1)
-    return [Front(runtime, RequestCounts(None), Secrets(keys)) for keys in ([], ["k"])]
+    spools, tabs = Spools(runtime.config.max_body), Tabs(runtime.scheduler)
+    around = Surroundings(runtime, RequestCounts(None), spools, tabs)
+    group = Group(around, Trust(runtime.config), "boot")
+    return [Front(around, group, Secrets(keys)) for keys in ([], ["k"])]
 
 
 LOOP, UPSTREAM, FAILURES = asyncio.new_event_loop(), Upstream("http://127.0.0.1:1"), []

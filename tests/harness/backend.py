@@ -81,7 +81,7 @@ class Handler(BaseHTTPRequestHandler):
             digest.update(piece)
             size += len(piece)
             time.sleep(float(self.query.get("lag", 0)))
-        record("request")
+        record(self.query.get("mark", "request"))
         self.wait_for_gate()
         time.sleep(float(self.query.get("seconds", 0)))
         seen = {"pid": os.getpid(), "port": self.server.server_port, "path": self.path}
@@ -121,6 +121,12 @@ class Handler(BaseHTTPRequestHandler):
 
     def on_raw(self):
         self.wfile.write(bytes.fromhex(self.query["hex"]))
+        self.close_connection = True
+
+    def on_tunnel(self):
+        self.head(101, [("Connection", "Upgrade"), ("Upgrade", "echo")])
+        while piece := self.rfile.read1(65536):
+            self.wfile.write(piece)
         self.close_connection = True
 
     def on_refuse(self):

@@ -16,7 +16,7 @@ from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.v1 import agent_pb2, agent_pb2_grpc, placement_pb2_grpc
 from slotwise.wire.channels import Identity, open_channel
 from slotwise.wire.hello import encode_hello
-from tests.harness.programs import metric, until, write_edge
+from tests.harness.programs import free_port, metric, until, write_edge
 
 ANY_PORT = Address("127.0.0.1", 0)
 
@@ -36,16 +36,32 @@ class Live(AsyncExitStack):
         connector = aiohttp.TCPConnector(limit=0)
         return await self.enter_async_context(aiohttp.ClientSession(connector=connector, **options))
 
-    async def edge(self, services, *, controller=None, identity=None, connect=True, **keys):
+    async def edge(
+        self, services, *, controller=None, identity=None, connect=True, drains=False, **keys
+    ):
         address = controller or (await self.controller()).address
         config = load_edge(write_edge(self.folder / "edge.yaml", services, **keys))
         agent = await self.enter_async_context(
             run_agent(config, [address], identity or Identity(), 1)
         )
-        self.callback(agent.hurry.set)
+        if not drains:
+            self.callback(agent.hurry.set)
         if connect:
             await until(lambda: agent.link.connected)
         return Edge(agent, await self.http(), self.folder, keys)
+
+    async def group(self, *each, controller=None, **keys):
+        """Edges that share, called box-0 and so on. Each is given as its services."""
+        controller = controller or (await self.controller()).address
+        ports = [free_port() for _ in each]
+        keys = {"peers": [f"http://127.0.0.1:{port}" for port in ports]} | keys
+        edges = []
+        for number, (port, services) in enumerate(zip(ports, each, strict=True)):
+            own = {"name": f"box-{number}", "listen": f"127.0.0.1:{port}"}
+            edges.append(await self.edge(services, controller=controller, **own | keys))
+        for edge in edges:
+            await edge.hears(len(edges) - 1)
+        return edges
 
     async def channel(self, controller, identity=None):
         tls = identity.tls() if identity else None
@@ -100,6 +116,15 @@ class Edge:
 
     async def holds(self, name, requests):
         await until(lambda: self.service(name).present == requests)
+
+    async def hears(self, peers):
+        await until(lambda: len(self.agent.group.router.views) == 1 + peers)
+
+    async def knows(self, edge, name, phase):
+        views = self.agent.group.router.views
+        await until(
+            lambda: name in views[edge].held and views[edge].held[name].phase.value == phase
+        )
 
     def open(self, path, method="GET", **options):
         url = URL(self.url + path, encoded=True)

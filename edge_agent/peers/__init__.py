@@ -1,0 +1,1 @@
+"""Sharing slots with other agents. The decisions are `slotwise.sharing`'s; this carries them."""

@@ -1,0 +1,183 @@
+"""The peers that have called this agent. They hear its news, and ask it for turns."""
+
+import asyncio
+import logging
+import secrets
+from collections import Counter
+from collections.abc import Callable
+
+from edge_agent.http.browsers import PASSIVE, PLAIN, Kind
+from edge_agent.http.exchange import Exchange
+from edge_agent.http.messages import AnswerHead
+from edge_agent.http.outcomes import OUTCOMES
+from edge_agent.peers.frames import PROTOCOL, Frames, frame, keep_alive
+from edge_agent.peers.host import Ask, Host
+from edge_agent.runtime import Runtime
+from edge_agent.ticket import Ticket
+from slotwise.errors import InputError
+from slotwise.limits import check_name
+from slotwise.scheduling.actions import Cause
+from slotwise.sharing.errands import Errand, Way
+from slotwise.v1 import peer_pb2 as pb
+from slotwise.wire.news import amount
+
+log = logging.getLogger(__name__)
+
+LAPSE_STEP = 2.0
+"""A turn that is not taken lapses after two of these if its caller is silent, or else after eight.
+Steps are counted, not seconds, so that a freeze of our own lapses none."""
+_LONGEST_CALL = 64 * 1024
+_PONG = frame(pb.PeerAnswer(pong=True))
+
+
+class Callers:
+    def __init__(self, runtime: Runtime, host: Host) -> None:
+        self.runtime, self.host = runtime, host
+        self.open: set[Caller] = set()
+        self.granted: dict[str, Turn] = {}
+        self.received: Counter[str] = Counter()
+        self.on_hello: Callable[[], None] = lambda: None
+
+    def tell(self, message: pb.PeerAnswer) -> None:
+        data = frame(message)
+        for caller in list(self.open):
+            caller.send(data)
+
+    def redeem(self, token: str) -> "Turn | None":
+        """Each token works once, so no request is run twice."""
+        if (turn := self.granted.get(token)) is not None:
+            turn.forget()
+            self.received[turn.caller.edge] += 1
+        return turn
+
+
+class Caller:
+    def __init__(self, callers: Callers, exchange: Exchange, secret: str) -> None:
+        self.callers, self._exchange, self.secret = callers, exchange, secret
+        self.edge = ""
+        self.turns: dict[int, Turn] = {}
+        self.calls = 0
+        self._frames = Frames(pb.PeerCall, _LONGEST_CALL)
+
+    def begin(self, *first: pb.PeerAnswer) -> None:
+        exchange = self._exchange
+        assert exchange.body is not None
+        head = AnswerHead(101, b"Switching Protocols", {b"upgrade": PROTOCOL}, b"")
+        head.framed = False
+        keep_alive(exchange.client.transport)
+        exchange.begin(head, b"")
+        self.send(b"".join(map(frame, first)))
+        self.callers.open.add(self)
+        exchange.on_gone, exchange.body.on_more = self.close, self._read
+        self._read()
+
+    def send(self, data: bytes) -> None:
+        self._exchange.write(data)
+        self._exchange.flush()
+
+    def close(self) -> None:
+        """A turn that was granted stays good for a while, since its request may be on its way."""
+        self.callers.open.discard(self)
+        self._exchange.end()
+        for turn in reversed(list(self.turns.values())):
+            if not turn.token:
+                turn.withdraw()
+
+    def _read(self) -> None:
+        body = self._exchange.body
+        assert body is not None
+        data = body.peek()
+        body.clear()
+        try:
+            for call in self._frames.feed(data):
+                self.calls += 1
+                self._take(call)
+        except InputError as error:
+            log.warning("closed the stream from the peer %s: %s", self.edge or "that called", error)
+            self.close()
+        if body.complete:
+            self.close()
+
+    def _take(self, call: pb.PeerCall) -> None:
+        kind, host = call.WhichOneof("message"), self.callers.host
+        if kind == "ask":
+            self._ask(call.ask)
+        elif kind == "ping":
+            self.send(_PONG)
+        elif kind == "withdrawal" and (turn := self.turns.get(call.withdrawal.id)) is not None:
+            turn.withdraw()
+            if call.withdrawal.sent and turn.ticket is not None:
+                host.count_unserved(turn.service, "cancelled", 0, turn.ticket.waited())
+        elif kind == "unserved" and (ended := call.unserved).outcome in OUTCOMES:
+            waited = amount(ended.waited_seconds)
+            host.count_unserved(ended.service, ended.outcome, ended.status, waited)
+        elif kind == "hello" and not self.edge:
+            self.edge = check_name(call.hello.edge)
+            self.callers.on_hello()
+
+    def _ask(self, asked: pb.TurnAsk) -> None:
+        if asked.id in self.turns:
+            raise InputError("it asked twice for one turn")
+        kind = Kind(asked.kind) if 0 <= asked.kind < len(Kind) else PLAIN
+        errand = Errand(asked.service, asked.referrals, frozenset(asked.avoid))
+        ask = Ask(errand, asked.settled, amount(asked.waited_seconds), kind)
+        turn = self.turns[asked.id] = Turn(self, asked.id, asked.service)
+        if kind is PASSIVE:
+            turn.admitted(None)
+        else:
+            self.callers.host.ask(ask, turn)
+
+
+class Turn:
+    """A peer's request, from its ask until the request itself comes."""
+
+    __slots__ = ("_id", "_timer", "caller", "service", "ticket", "token")
+
+    def __init__(self, caller: Caller, number: int, service: str) -> None:
+        self.caller, self._id, self.service = caller, number, service
+        self.ticket: Ticket | None = None
+        """A passive request never has one."""
+        self.token = ""
+        self._timer: asyncio.TimerHandle | None = None
+
+    def admitted(self, ticket: Ticket | None) -> None:
+        self.ticket, self.token = ticket, secrets.token_hex(16)
+        self.caller.callers.granted[self.token] = self
+        self._await_request(0, self.caller.calls)
+        self._answer(pb.TurnVerdict(id=self._id, token=self.token))
+
+    def referred(self, way: Way) -> None:
+        self.forget()
+        referral = pb.TurnReferral(edge=way.edge, settled=way.settled)
+        self._answer(pb.TurnVerdict(id=self._id, referral=referral))
+
+    def refused(self, cause: Cause, trouble: str) -> None:
+        self.forget()
+        refusal = pb.TurnRefusal(code=cause.name.lower(), detail=trouble)
+        self._answer(pb.TurnVerdict(id=self._id, refusal=refusal))
+
+    def withdraw(self) -> None:
+        self.forget()
+        self.caller.callers.host.withdraw(self)
+        if self.ticket is not None:
+            self.caller.callers.runtime.finish(self.ticket, delivered=False)
+
+    def forget(self) -> None:
+        self.caller.turns.pop(self._id, None)
+        self.caller.callers.granted.pop(self.token, None)
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def _answer(self, verdict: pb.TurnVerdict) -> None:
+        self.caller.send(frame(pb.PeerAnswer(verdict=verdict)))
+
+    def _await_request(self, steps: int, calls: int) -> None:
+        silent = steps >= 2 and self.caller.calls == calls
+        if silent and self.caller in self.caller.callers.open:
+            log.warning("the peer %s does not take its turns; they are void", self.caller.edge)
+            self.caller.close()
+        if silent or steps >= 8:
+            self.withdraw()
+        else:
+            later = asyncio.get_running_loop().call_later
+            self._timer = later(LAPSE_STEP, self._await_request, steps + 1, calls)

@@ -1,0 +1,191 @@
+"""This agent among its peers: whom it calls, who calls it, and when it tells its news."""
+
+import asyncio
+import math
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
+from time import monotonic
+from urllib.parse import quote
+
+from edge_agent.http.exchange import Exchange
+from edge_agent.http.replies import HttpError, ignore
+from edge_agent.http.visit import Surroundings
+from edge_agent.peers.callers import Caller, Callers
+from edge_agent.peers.frames import PROTOCOL
+from edge_agent.peers.host import Host
+from edge_agent.peers.link import PeerLink
+from edge_agent.peers.stream import TICK
+from edge_agent.peers.trust import Trust
+from slotwise.config.values import Address
+from slotwise.daemon.credentials import presented_secret
+from slotwise.daemon.tasks import log_failure
+from slotwise.limits import MAX_HOLDINGS, MAX_PEERS
+from slotwise.sharing.news import NEWS_GAP
+from slotwise.sharing.router import Router
+from slotwise.v1 import peer_pb2 as pb
+from slotwise.v1 import types_pb2
+from slotwise.wire.news import Listed, encode_news
+from slotwise.wire.reports import PHASE_NUMBERS
+
+_REPORT_GAP = 1.0  # what is only shown need not reach the controller sooner
+_TICKS_AFTER_TRAFFIC = 12  # longer than a waiting page may hold a turn
+_PROXIED = (b"origin", b"forwarded", b"x-forwarded-for", b"x-real-ip", b"via")
+
+
+class Group:
+    def __init__(self, around: Surroundings, trust: Trust, boot_id: str) -> None:
+        self._around, self._runtime, self.trust = around, around.runtime, trust
+        self.hello = pb.PeerHello(edge=around.runtime.config.name, boot_id=boot_id)
+        self.router = Router(self.hello.edge, around.runtime.scheduler)
+        self.host = Host(around, self.router)
+        self.callers = Callers(around.runtime, self.host)
+        self.callers.on_hello = self._call_back
+        self.links: dict[str, PeerLink] = {}
+        """By URL. Empty if the edge does not share."""
+        self.by_edge: dict[str, PeerLink] = {}
+        """Those that are up."""
+        self.on_listings: Callable[[], None] = ignore
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._loop = asyncio.get_running_loop()
+        self._timers: dict[Callable[[], None], asyncio.Handle] = {}
+        self._told_at = self._reviews_at = -math.inf
+        self._ticks_left = 0
+
+    def configure(self, trust: Trust) -> None:
+        """From the edge file that the runtime now has."""
+        config, self.trust = self._runtime.config, trust
+        self._link_to([url for url in config.peers if url != config.url])
+        self._runtime.on_stir = self._stir if self.links else None
+        signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
+        self._around.signature = signature if config.peers else b""
+        for caller in list(self.callers.open):
+            if not (self.links and trust.accepts(caller.secret, on_loopback=True)):
+                caller.close()
+        self._call_back()
+        self._stir()
+
+    def _link_to(self, urls: list[str]) -> None:
+        for url in self.links.keys() - urls:
+            self._tasks.pop(url).cancel()
+        self.links = {url: self.links.get(url) or PeerLink(url, self) for url in urls}
+        for url in self.links.keys() - self._tasks.keys():
+            self._tasks[url] = asyncio.create_task(self.links[url].run())
+            self._tasks[url].add_done_callback(log_failure)
+
+    def stop_hosting(self) -> None:
+        for caller in list(self.callers.open):
+            caller.close()
+
+    async def close(self) -> None:
+        tasks, self._runtime.on_stir = list(self._tasks.values()), None
+        self._link_to([])
+        await asyncio.gather(*tasks, return_exceptions=True)
+        for turn in list(self.callers.granted.values()):
+            turn.forget()
+        for timer in self._timers.values():
+            timer.cancel()
+
+    @property
+    def peers(self) -> list[PeerLink]:
+        return [link for link in self.links.values() if not link.is_self]
+
+    def listings(self) -> list[Mapping[str, Listed]]:
+        return [link.listings for link in self.links.values()]
+
+    def describe(self) -> Iterator[types_pb2.Peer]:
+        for link in self.peers:
+            peer = types_pb2.Peer(
+                url=link.url,
+                edge=link.edge,
+                connected=link.stream is not None,
+                trouble=link.trouble,
+                forwarded=link.forwarded,
+                received=self.callers.received[link.edge],
+            )
+            if link.stream is not None and (view := self.router.views.get(link.edge)):
+                peer.hop_seconds = view.hop
+                for name, state in islice(view.held.items(), MAX_HOLDINGS):
+                    phase = PHASE_NUMBERS[state.phase]
+                    peer.holdings.add(service=name, phase=phase, requests=state.present)
+            yield peer
+
+    # Calls.
+
+    def answer(self, exchange: Exchange) -> None:
+        """Someone asks for the stream. Raises HttpError."""
+        head, runtime, now = exchange.head, self._runtime, monotonic()
+        secret = presented_secret(head.text(b"authorization"))
+        direct = not any(name in head.fields for name in _PROXIED)
+        local = direct and Address(exchange.client.address.decode(), 0).is_loopback
+        if not self.links:
+            raise HttpError(403, "peer_unwanted", "that edge lists no peers")
+        if not self.trust.accepts(secret, on_loopback=local):
+            raise HttpError(401, "peer_token", "the peer token is missing or wrong")
+        if head.upgrade != PROTOCOL:
+            raise HttpError(400, "peer_version", f"that edge speaks only {PROTOCOL.decode()}")
+        if runtime.scheduler.closing:
+            raise HttpError(503, "peer_closing", "that edge is shutting down")
+        if len(self.callers.open) >= 2 * MAX_PEERS:  # a dead stream may linger beside a new one
+            raise HttpError(503, "peer_limit", f"at most {MAX_PEERS} edges can share")
+        news = encode_news(self.router.herald.everything(now), runtime.config.services, now)
+        Caller(self.callers, exchange, secret).begin(pb.PeerAnswer(hello=self.hello), news)
+
+    def _call_back(self) -> None:
+        for link in self.links.values():
+            link.retry_now()
+
+    # Time. An edge with no traffic sets no timer.
+
+    def _after(self, seconds: float, work: Callable[[], None]) -> None:
+        def fire() -> None:
+            del self._timers[work]
+            work()
+
+        if work not in self._timers and self.links:
+            loop = self._loop
+            self._timers[work] = (
+                loop.call_later(seconds, fire) if seconds > 0 else loop.call_soon(fire)
+            )
+
+    def heard(self, *, listings: bool) -> None:
+        if listings:
+            self.on_listings()
+        if self.router.review_at < math.inf:
+            self._stir()
+        self._after(_REPORT_GAP, self._report)
+
+    def _report(self) -> None:
+        self._runtime.placement_changed = True
+        self._runtime.on_news()
+
+    def _stir(self) -> None:
+        if self._tell not in self._timers:
+            self._after(self._told_at + NEWS_GAP - monotonic(), self._tell)
+
+    def _tell(self) -> None:
+        self.host.review()
+        now = monotonic()
+        if (news := self.router.herald.news(now)) is not None:
+            self._told_at = now
+            self.callers.tell(encode_news(news, self._runtime.config.services, now))
+        if (due := self.router.review_at) < math.inf and not now < self._reviews_at <= due:
+            if (timer := self._timers.pop(self._stir, None)) is not None:
+                timer.cancel()
+            self._reviews_at = due
+            self._after(due - now + 0.001, self._stir)
+
+    def watch(self) -> None:
+        """A request has come, so it matters whether the peers answer."""
+        self._ticks_left = _TICKS_AFTER_TRAFFIC
+        if self._tick not in self._timers:
+            self._after(TICK, self._tick)
+
+    def _tick(self) -> None:
+        streams = [(link, link.stream) for link in self.by_edge.values() if link.stream]
+        self._ticks_left -= 1
+        if any(stream.seekers or link.inside for link, stream in streams):
+            self._ticks_left = _TICKS_AFTER_TRAFFIC
+        for _, stream in streams:
+            if self._ticks_left > 0 or stream.pinged_at is not None:
+                stream.tick()
+                self._after(TICK, self._tick)

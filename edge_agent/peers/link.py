@@ -1,0 +1,141 @@
+"""One peer from the edge file: calls it for as long as it is listed, and keeps what it said."""
+
+import asyncio
+import logging
+import random
+import ssl
+from collections.abc import Callable
+from time import monotonic
+from typing import Protocol
+
+from edge_agent.http.upstream import Upstream
+from edge_agent.peers.stream import SILENT, Stream
+from edge_agent.peers.trust import Trust
+from slotwise.daemon.logs import fields
+from slotwise.daemon.tasks import wait_for
+from slotwise.errors import InputError
+from slotwise.limits import check_name
+from slotwise.sharing.router import Router
+from slotwise.v1 import peer_pb2 as pb
+from slotwise.wire.news import Listing, decode_listings, decode_news
+
+log = logging.getLogger(__name__)
+
+INSIDE_SECONDS = 30.0
+"""How long a peer may be silent before the requests that are inside it are given up."""
+_ANSWER_SECONDS = 10.0
+_LONGEST_RETRY = 2.0
+_BOOT_SECONDS = 10.0  # peers are started together, and need not be complained of at once
+
+
+class Company(Protocol):
+    """The group, as a link sees it."""
+
+    router: Router
+    trust: Trust
+    hello: pb.PeerHello
+    by_edge: dict[str, "PeerLink"]
+
+    def heard(self, *, listings: bool) -> None: ...
+
+
+class PeerLink:
+    def __init__(self, url: str, group: Company) -> None:
+        self.url, self._group = url, group
+        self.edge = ""
+        self.is_self = False
+        self.stream: Stream | None = None
+        """While it is up."""
+        self.trouble = "it has not been called yet"
+        self.listings: dict[str, Listing] = {}
+        """They outlast the stream, so that its services are unavailable and not unknown."""
+        self.forwarded = self.failed = self.passed_over = 0
+        self.inside: set[Callable[[], None]] = set()
+        """What gives up each request that it is serving for us."""
+        self._calling: Stream | None = None
+        self._retry = asyncio.Event()
+        self._give_up: asyncio.TimerHandle | None = None
+        self._logged = ""
+        self._has_answered = False
+
+    def retry_now(self) -> None:
+        self._retry.set()
+
+    async def run(self) -> None:
+        delay, born = 0.05, monotonic()
+        while not self.is_self:
+            self._retry.clear()
+            began = monotonic()
+            self.trouble = await self._call()
+            booting = began < born + _BOOT_SECONDS and not self._has_answered
+            if self.trouble != self._logged and not (self.is_self or booting):
+                self._logged, extra = self.trouble, fields(event="peer_lost", peer=self.url)
+                log.warning("the peer %s is passed over: %s", self.url, self.trouble, extra=extra)
+            self._group.heard(listings=False)
+            delay = 0.05 if monotonic() > began + 5 else min(2 * delay, _LONGEST_RETRY)
+            await asyncio.sleep(0.05)
+            await wait_for(self._retry, delay * random.uniform(0.5, 1))
+
+    async def _call(self) -> str:
+        """Returns why it ended."""
+        upstream = Upstream(self.url, peer=self._group.trust.tls)
+        try:
+            async with asyncio.timeout(_ANSWER_SECONDS):
+                connection = await upstream.connect()
+        except OSError as error:
+            self._has_answered = self._has_answered or isinstance(error, ssl.SSLError)
+            return error.strerror or str(error) or SILENT
+        self._has_answered = True
+        stream = self._calling = Stream(connection, upstream, self._on_word)
+        stream.on_end, stream.on_hop = self._on_end, self._on_hop
+        try:
+            stream.begin(self._group.trust.token, self._group.hello)
+            await asyncio.wait([stream.ended], timeout=_ANSWER_SECONDS)
+            if self.stream is None:
+                stream.end(SILENT)
+            return await asyncio.shield(stream.ended)
+        finally:
+            stream.end("it is no longer listed")
+            upstream.close()
+
+    def _on_word(self, answer: pb.PeerAnswer) -> None:
+        group, stream, now = self._group, self._calling, monotonic()
+        assert stream is not None
+        if answer.HasField("hello"):
+            self._on_hello(answer.hello, stream)
+        elif self.stream is not None:
+            news = decode_news(answer.news, now - stream.hop / 4)
+            listings = decode_listings(answer.news.listing) if news.terms else self.listings
+            changed, self.listings = listings != self.listings, listings
+            group.router.hear(self.edge, stream.hop, news, now)
+            group.heard(listings=changed)
+
+    def _on_hello(self, hello: pb.PeerHello, stream: Stream) -> None:
+        group, edge = self._group, check_name(hello.edge)
+        self.is_self = hello.boot_id == group.hello.boot_id
+        if edge == group.hello.edge:
+            raise InputError(f"it is called {edge!r}, as this edge is; give each its own `name`")
+        if (other := group.by_edge.get(edge)) is not None or self.stream is not None:
+            raise InputError(f"it is called {edge!r}, as {(other or self).url} is")
+        self.edge, self.stream, self.trouble, self._logged = edge, stream, "", ""
+        group.by_edge[edge] = self
+        if self._give_up is not None:
+            self._give_up.cancel()
+        extra = fields(event="peer_up", peer=self.url, edge=edge)
+        log.info("sharing with %s at %s", edge, self.url, extra=extra)
+
+    def _on_hop(self) -> None:
+        if self.stream is not None:
+            self._group.router.measure(self.edge, self.stream.hop)
+
+    def _on_end(self) -> None:
+        if (stream := self.stream) is not None:
+            self.stream, self.trouble = None, stream.ended.result()
+            del self._group.by_edge[self.edge]
+            self._group.router.lose(self.edge)
+            if self.trouble == SILENT:  # otherwise their own connections show how they fare
+                self._give_up = asyncio.get_running_loop().call_later(INSIDE_SECONDS, self._cut)
+
+    def _cut(self) -> None:
+        for give_up in list(self.inside):
+            give_up()

@@ -1,0 +1,151 @@
+"""The router, driven by the simulator of several edges."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from slotwise.errors import InputError
+from slotwise.model import EdgeSpec, ServiceSpec
+from slotwise.scheduling.baselines import BASELINES
+from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.sharing.herald import Herald
+from slotwise.sharing.news import View
+from slotwise.simulation.compare import Peers, simulate_peers
+from slotwise.simulation.group import Group
+from slotwise.simulation.simulator import Simulator
+from slotwise.wire.news import Listing, decode_news, encode_news
+from slotwise.workload.poisson import steady
+from slotwise.workload.scenarios import poisson_scenario
+
+
+def box(names="abcdef", capacity=1, start=5.0, **terms):
+    edge = EdgeSpec(capacity, tuple(ServiceSpec(name, **terms) for name in names))
+    return Simulator(edge, [start] * len(names), IndexPolicy())
+
+
+def run(boxes, requests, hop=0.01, slowness=()):
+    group = Group(boxes, hop, slowness)
+    group.feed(sorted(requests))
+    return group.finish()
+
+
+def served(simulator):
+    return {s.spec.name: s.deliveries for s in simulator.scheduler.services if s.deliveries}
+
+
+def test_misses_at_once_at_every_edge_start_each_service_once_and_evict_nothing():
+    boxes = [box() for _ in range(4)]
+    result = run(boxes, [(1.0, name, 30.0, entry) for name in "abcd" for entry in range(4)])
+    assert sorted(len(served(each)) for each in boxes) == [1, 1, 1, 1]
+    assert (result.starts, result.forwarded) == (4, 0.75)
+    assert 5 < result.mean_wait_seconds < 5.3
+
+
+def test_a_forwarded_request_waits_one_hop_more():
+    boxes = [box("a", pinned=True, start=0), box("b")]
+    result = run(boxes, [(1.0, "a", 1.0, 0), (5.0, "a", 1.0, 1)], hop=0.4)
+    assert (result.mean_wait_seconds, result.forwarded) == (pytest.approx(0.2), 0.5)
+
+
+def test_a_miss_takes_the_slot_that_is_worth_least():
+    boxes = [box("ac"), box("bc")]
+    requests = [(t, "a", 0.1, 0) for t in range(0, 200, 2)] + [(150.0, "b", 0.1, 0)]
+    run(boxes, [*requests, (191.0, "c", 0.1, 0)])
+    assert [served(each) for each in boxes] == [{"a": 100}, {"b": 1, "c": 1}]
+
+
+def test_a_second_copy_starts_only_when_the_first_is_saturated():
+    for gap, copies in ((2.0, 1), (0.6, 2)):
+        boxes = [box("a", max_concurrency=1) for _ in range(2)]
+        result = run(
+            boxes, [(0.0, "a", 1.0, 0)] + [(10 + n * gap, "a", 1.0, 0) for n in range(200)]
+        )
+        assert result.starts == copies and result.p99_wait_seconds < 15
+
+
+def test_an_edge_that_starts_slowly_is_used_less():
+    boxes = [box("a", start=start, idle_timeout=1) for start in (20.0, 2.0, 20.0)]
+    run(boxes, [(100.0 * n, "a", 1.0, n % 3) for n in range(30)])
+    assert served(boxes[1])["a"] >= 27
+
+
+def test_a_busy_service_gets_a_copy_of_its_own_where_the_hops_would_cost_more_than_a_start():
+    for hop, copies in ((0.001, 1), (1.0, 2)):
+        requests = [(0.0, "a", 0.1, 0)] + [(10 + n / 2, "a", 0.1, n % 2) for n in range(400)]
+        result = run([box("a"), box("a")], requests, hop)
+        assert result.starts == copies and result.mean_wait_seconds < 0.1
+
+
+def scenario():
+    edge = EdgeSpec(2, tuple(ServiceSpec(f"s{n}") for n in range(8)))
+    rates = steady({f"s{n}": 0.3 / (n + 1) for n in range(8)})
+    return poisson_scenario(edge, rates, 800, [1.0] * 8, [4.0] * 8)
+
+
+def test_sharing_pays_when_the_hop_is_short_and_costs_nothing_when_it_is_long():
+    alone, near, far = (
+        simulate_peers(scenario(), Peers(3, hop), "ucb-whittle", 1) for hop in (None, 0.01, 4.1)
+    )
+    assert near.mean_wait_seconds < 0.4 * alone.mean_wait_seconds
+    assert far.mean_wait_seconds <= alone.mean_wait_seconds
+    assert alone.forwarded == 0 and alone.served == near.served == far.served
+
+
+def random_edge(rng):
+    devices = tuple((f"d{n}", int(rng.integers(2, 4))) for n in range(rng.integers(1, 3)))
+    specs = []
+    for name in rng.permutation(list("abcdef"))[: rng.integers(1, 7)]:
+        way = rng.choice(["stop", "stop", "pause", "sleep"])
+        spec = ServiceSpec(
+            str(name), int(rng.integers(1, 3)), pauses=way == "pause", sleeps=way == "sleep"
+        )
+        limits = {"max_concurrency": rng.choice([None, 1, 3]), "max_queue": rng.choice([2, 99])}
+        specs.append(replace(spec, queue_timeout=rng.choice([3, 600]), max_wait=10, **limits))
+    edge = EdgeSpec(sum(n for _, n in devices), tuple(specs), devices=devices, sleep_capacity=2)
+    policy = rng.choice([IndexPolicy, IndexPolicy, *BASELINES.values()])
+    return Simulator(edge, rng.choice([0, 0.5, 4], len(specs)).tolist(), policy())
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 2**32))
+def test_among_any_edges_each_request_ends_once_and_counts_once(seed):
+    rng = np.random.default_rng(seed)
+    boxes = [random_edge(rng) for _ in range(rng.integers(2, 5))]
+    names = sorted({name for each in boxes for name in each.scheduler.by_name})
+    times = np.cumsum(rng.exponential(1, 80) * rng.choice([0, 0.01, 1], 80)).tolist()
+    requests = [
+        (t, str(rng.choice(names)), rng.exponential(1), rng.integers(len(boxes))) for t in times
+    ]
+    result = run(boxes, requests, rng.choice([0.0, 0.01, 2.0]))
+    services = [service for each in boxes for service in each.scheduler.services]
+    assert result.served + result.rejected == 80
+    assert sum(service.deliveries for service in services) == result.served
+    assert sum(service.arrivals for service in services) == 80
+    assert not any(service.present for service in services)
+
+
+def test_news_over_the_wire_adds_up_to_the_edges_own_picture():
+    rng = np.random.default_rng(5)
+    simulator, heard = box(capacity=2, sleeps=True), View("edge")
+    herald, listed = Herald("edge", simulator.scheduler), Listing([], [], [], None, "", False)
+    for now in np.cumsum(rng.exponential(2, 100)).tolist():
+        simulator.feed([(now, int(rng.integers(6)), 1.0)])
+        if (news := herald.news(now)) is not None:
+            message = encode_news(news, dict.fromkeys("abcdef", listed), now).news
+            heard.hear(decode_news(message, now + 1000))
+        assert heard.terms == herald.view.terms
+        for service in simulator.scheduler.services:
+            if (state := heard.states.get(service.spec.name)) is None:
+                assert not service.arrivals
+                continue
+            assert (state.phase, state.present) == (service.phase, service.present)
+            own = herald.view.states[service.spec.name]
+            assert state.loss(now + 1030) == pytest.approx(own.loss(now + 30), rel=1e-5, abs=1e-30)
+    assert herald.news(now + 3600) is None
+    message.states[0].start.seconds = math.nan
+    with pytest.raises(InputError, match="NaN"):
+        decode_news(message, now)
