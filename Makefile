@@ -27,10 +27,11 @@ test-real: .venv/has-real
 test-release: .venv/has-test
 	$(BIN)/pytest -q tests/release -n 3 --dist worksteal --timeout 600
 
-# A minute on each store. For example: make faults FLAGS="--seed 7 --faults 500"
+# A minute on each store, and one among peers. For example: make faults FLAGS="--seed 7 --faults 500"
 faults: .venv/has-test
 	$(BIN)/python -m tests.faults sqlite $(FLAGS)
 	$(BIN)/python -m tests.faults etcd $(FLAGS)
+	$(BIN)/python -m tests.faults peers $(FLAGS)
 
 # A failing input is saved as crash-*; give its name to the script to run it again.
 fuzz: .venv/has-test .venv/has-fuzz
@@ -49,7 +50,7 @@ lint: .venv/has-test .venv/has-lint
 stubs: .venv/has-lint
 	scripts/generate-stubs
 
-bench: .venv/has-test
+bench: .venv/has-real
 	$(BIN)/python -m benchmarks $(ONLY)
 
 soak: .venv/has-test

@@ -23,6 +23,8 @@ USUAL = (
     "queries",
     "fleet",
     "live",
+    "peers",
+    "live_peers",
 )
 ALL = (*USUAL, "soak")
 

@@ -1,6 +1,5 @@
 """A measured figure and its target, and the gauges that several benchmarks read."""
 
-import json
 import re
 import statistics
 import tempfile
@@ -73,8 +72,4 @@ async def start_agent(children: Children, name: str, **keys: Any) -> tuple[Child
     if "controllers" not in keys:
         own = {"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", "store": f"{name}.db"}
         keys["embedded"] = own | keys.get("embedded", {})
-    file = children.folder / f"{name}.yaml"
-    file.write_text(json.dumps({"name": name, **keys}))
-    agent, port, _ = await children.server(name, "agent", file)
-    await agent.event("connected")
-    return agent, f"http://127.0.0.1:{port}"
+    return await children.agent({"name": name, **keys})

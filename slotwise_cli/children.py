@@ -3,17 +3,21 @@
 import asyncio
 import json
 import os
+import signal
 import sys
+import tempfile
 from asyncio.subprocess import DEVNULL, PIPE, Process
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from slotwise.errors import SlotwiseError
-from slotwise_cli.lifetime import PARENT_VARIABLE
+from slotwise_cli.lifetime import PARENT_VARIABLE, on_interrupt
 
 _READY_SECONDS = 120
 _STOP_SECONDS = 10
+_Result = TypeVar("_Result")
 
 
 class Child(NamedTuple):
@@ -24,12 +28,13 @@ class Child(NamedTuple):
         last = self.log.read_text(errors="replace").strip().rpartition("\n")[2]
         return SlotwiseError(f"the {self.log.stem} process failed: {last}")
 
-    async def event(self, name: str) -> dict[str, Any]:
-        """Waits for a line of a server's JSON log."""
+    async def event(self, name: str, count: int = 1) -> dict[str, Any]:
+        """Waits for so many such lines in a server's JSON log, and returns the last."""
         for _ in range(_READY_SECONDS * 20):
-            for line in self.log.read_text(errors="replace").split("\n")[:-1]:
-                if line.startswith("{") and (entry := json.loads(line)).get("event") == name:
-                    return dict(entry)
+            lines = self.log.read_text(errors="replace").split("\n")[:-1]
+            entries = (json.loads(line) for line in lines if line.startswith("{"))
+            if len(found := [entry for entry in entries if entry.get("event") == name]) >= count:
+                return dict(found[count - 1])
             if self.process.returncode is not None:
                 break
             await asyncio.sleep(0.05)
@@ -87,3 +92,33 @@ class Children:
         child = await self.start(name, *arguments, *ports, "--log-format", "json")
         ready = await child.event(f"{arguments[0]}_ready")
         return child, ready["listen"], ready["admin"]
+
+    async def agent(self, edge: dict[str, Any], *flags: object) -> tuple[Child, str]:
+        """An agent of this edge file that has its first table, and its URL."""
+        file = self.folder / f"{edge['name']}.yaml"
+        file.write_text(json.dumps(edge))
+        agent, port, _ = await self.server(edge["name"], "agent", file, *flags)
+        await agent.event("connected")
+        return agent, f"http://127.0.0.1:{port}"
+
+    async def share(self, agents: Sequence[tuple[Child, str]]) -> None:
+        """Makes them peers, by a reload, since their ports are known only once they run."""
+        for agent, _ in agents:
+            file = agent.log.with_suffix(".yaml")
+            peers = {"peers": [url for _, url in agents]}
+            file.write_text(json.dumps(json.loads(file.read_text()) | peers))
+            agent.process.send_signal(signal.SIGHUP)
+        for agent, _ in agents if len(agents) > 1 else ():
+            await agent.event("peer_up", len(agents) - 1)
+
+
+async def with_children(work: Callable[[Children], Coroutine[Any, Any, _Result]]) -> _Result:
+    """In a folder of their own. Ctrl-C ends them in order."""
+    with tempfile.TemporaryDirectory(prefix="slotwise-demo-") as folder:
+        async with Children(Path(folder)) as children:
+            task = asyncio.create_task(work(children))
+            on_interrupt(task.cancel)
+            await asyncio.wait([task])
+    if task.cancelled():
+        raise KeyboardInterrupt
+    return task.result()

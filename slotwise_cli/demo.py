@@ -1,12 +1,9 @@
 """The real system on the paper's scenario: a controller, agents and load, as processes."""
 
 import asyncio
-import json
-import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +14,6 @@ from slotwise.model import Objective, objective_value
 from slotwise.v1.placement_pb2 import ServiceEstimate
 from slotwise.workload.scenarios import PAPER_DELIVERY_RATE, paper_rates
 from slotwise_cli.children import Child, Children
-from slotwise_cli.lifetime import on_interrupt
 from slotwise_cli.output import note, print_table, progress
 
 Learned = Sequence[ServiceEstimate]
@@ -33,17 +29,7 @@ class Demo:
     policy: str
     seed: int
 
-    async def run(self) -> dict[str, Any]:
-        with tempfile.TemporaryDirectory(prefix="slotwise-demo-") as folder:
-            async with Children(Path(folder)) as children:
-                work = asyncio.create_task(self._run(children))
-                on_interrupt(work.cancel)
-                await asyncio.wait([work])
-        if work.cancelled():
-            raise KeyboardInterrupt
-        return work.result()
-
-    async def _run(self, children: Children) -> dict[str, Any]:
+    async def run(self, children: Children) -> dict[str, Any]:
         note(
             f"Starting a {self.policy} controller and {self.edges} edges of 10 services in 5 slots."
         )
@@ -85,13 +71,7 @@ class Demo:
             "defaults": {"evict": "pause", "emulate": {"delivery_time": 1 / PAPER_DELIVERY_RATE}},
             "services": {service: {} for service in _RATES},
         }
-        file = children.folder / f"{name}.yaml"
-        file.write_text(json.dumps(edge))
-        agent, port, _ = await children.server(
-            name, "agent", file, "--seed", self.seed * 100 + number
-        )
-        await agent.event("connected")
-        return agent, f"http://127.0.0.1:{port}"
+        return await children.agent(edge, "--seed", self.seed * 100 + number)
 
     async def _follow(self, client: Client, loads: list[Child]) -> list[Learned]:
         """Shows progress. Returns the last estimates from before the load ended."""

@@ -36,6 +36,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Edge {{ $labels.edge }} is not connected; if it is retired, forget it"
+      - alert: SlotwisePeerLost
+        expr: slotwise_peer_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent at {{ $labels.instance }} cannot share with {{ $labels.peer }}; its log says why"
       - alert: SlotwiseStaleTable
         expr: slotwise_table_stale_seconds > 300
         labels: {severity: warning}

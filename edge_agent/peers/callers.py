@@ -172,8 +172,9 @@ class Turn:
         self.caller.send(frame(pb.PeerAnswer(verdict=verdict)))
 
     def _await_request(self, steps: int, calls: int) -> None:
-        silent = steps >= 2 and self.caller.calls == calls
-        if silent and self.caller in self.caller.callers.open:
+        is_open = self.caller in self.caller.callers.open
+        silent = steps >= 2 and (self.caller.calls == calls or not is_open)
+        if silent and is_open:
             log.warning("the peer %s does not take its turns; they are void", self.caller.edge)
             self.caller.close()
         if silent or steps >= 8:

@@ -23,7 +23,7 @@ from slotwise.sharing.errands import Way
 from slotwise.v1 import peer_pb2 as pb
 
 TICK = 0.5
-_PATIENCE = 5  # ticks of silence after a ping. Ticks are counted, so our own freeze loses nobody
+_PATIENCE = 4  # ticks of silence after a ping. Ticks are counted, so our own freeze loses nobody
 _TICKS_A_PING = 4  # if it is not silent: to measure the hop, and to show that we are here
 _FIRST_PINGS = 3
 _PING = frame(pb.PeerCall(ping=True))
@@ -78,10 +78,12 @@ class Stream:
 
     def end(self, why: str) -> None:
         if not self.ended.done():
+            seekers = dict(self.seekers)
+            for number in seekers:  # for a frozen peer to find behind the asks
+                self.withdraw(number)
             self.ended.set_result(why)
-            self._connection.close(flush=why != SILENT)
+            self._connection.close(flush=True)
             self.on_end()
-            seekers, self.seekers = self.seekers, {}
             for seeker in seekers.values():
                 seeker.refused(None, why)
 

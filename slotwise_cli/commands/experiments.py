@@ -10,20 +10,26 @@ from slotwise_cli.commands import options as flags
 
 def demo(
     seconds: Annotated[float, Option(help="How long the load runs.")] = 30,
-    edges: Annotated[int, Option(min=1, max=32, help="How many agents.")] = 2,
+    edges: Annotated[
+        int | None, Option(min=1, max=32, help="How many agents. [default: 2, or 3 with --peers]")
+    ] = None,
+    peers: Annotated[
+        bool, Option("--peers", help="Instead, one workload on edges alone and then sharing.")
+    ] = False,
     policy: Annotated[str, Option(help="Any that the controller takes.")] = "ucb-whittle",
     seed: flags.Seed = 1,
     as_json: flags.Json = False,
 ) -> None:
     """Run a controller, agents and load on the paper's scenario."""
     from slotwise.policies import check_policy
-    from slotwise_cli.demo import Demo, show
+    from slotwise_cli import demo, peers_demo
+    from slotwise_cli.children import with_children
     from slotwise_cli.lifetime import run
     from slotwise_cli.output import print_json
 
-    report = run(
-        Demo(flags.positive("--seconds", seconds), edges, check_policy(policy), seed).run()
-    )
+    kind, show = (peers_demo.PeersDemo, peers_demo.show) if peers else (demo.Demo, demo.show)
+    terms = flags.positive("--seconds", seconds), edges or 2 + peers, check_policy(policy), seed
+    report = run(with_children(kind(*terms).run))
     (print_json if as_json else show)(report)
     if report["failed"]:
         raise Exit(1)

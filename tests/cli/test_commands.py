@@ -96,6 +96,25 @@ def test_a_trace_replays_and_status_shows_its_totals_and_reasons(programs):
     assert "[bold]x" in shown and ") replaces " in shown and ") replaces " in agent.log
 
 
+def test_a_trace_says_where_each_request_enters(tmp_path):
+    rows = "".join(f"{10 * n},a,1,{'west' if n else 'east'}\n" for n in range(10))
+    (trace := tmp_path / "trace.csv").write_text("time,service,duration,edge\n" + rows)
+    flags = ("simulate", "--trace", trace, "--capacity=1", "--start-time=5s", "--policy=lru")
+    alone = run_json(*flags, "--edges=2", "--alone")["policies"]["lru"]
+    assert (alone["starts"], alone["forwarded"], alone["mean_wait_seconds"]) == (2, 0, 1)
+    shared = run_json(*flags, "--edges=2")["policies"]["lru"]
+    assert shared["starts"] == 1 and shared["forwarded"] in (0.1, 0.9)
+    assert "names 2 edges, but --edges is 1" in run(*flags, "--edges=1").stderr
+
+
+@pytest.mark.slow
+def test_the_demo_of_peers_shows_the_gain():
+    report = run_json("demo", "--peers", "--seconds", 16)
+    alone, shared = report["alone"], report["shared"]
+    assert alone["sent"] == alone["served"] == shared["served"] > 100
+    assert alone["forwarded"] == 0 < shared["forwarded"] and shared["starts"] < alone["starts"] / 2
+
+
 def test_the_demo_runs_the_real_system():
     report = run_json("demo", "--seconds", 3, "--edges", 1, "--policy", "q-whittle")
     assert report["sent"] == report["served"] == report["arrivals_at_controller"] > 400

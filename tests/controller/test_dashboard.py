@@ -72,3 +72,21 @@ async def test_over_a_thousand_edges_are_paged_and_filtered(page, live):
     await expect(page.locator("tbody a").first).to_have_text("edge-0050")
     await page.get_by_role("searchbox").fill("109")
     await expect(page.locator("tbody tr")).to_have_count(11)
+
+
+async def test_both_pages_show_which_peer_holds_what(page, live):
+    controller = await live.controller()
+    entry, _ = await live.group(
+        {"near": {"emulate": {}}}, {HOSTILE: {"emulate": {}}}, controller=controller.address
+    )
+    await entry.get("near")
+    await entry.ask("/v1/x", "POST", json={"model": HOSTILE})
+    for place in ("", "#box-0"):
+        await page.goto(f"http://{controller.admin}/{place}")
+        await expect(page.locator("h1")).to_have_text(place[1:] or "Fleet")
+        await expect(page.locator(".holdings :is(th, td)")).to_have_text(
+            ["Service", "box-0", "box-1", HOSTILE, "", "running", "near", "running", ""]
+        )
+    cells = page.get_by_role("row").filter(has_text="connected").locator("td")
+    await expect(cells.nth(3)).to_have_text("1")
+    await expect(page.locator("main img")).to_have_count(0)

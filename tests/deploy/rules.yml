@@ -13,6 +13,8 @@ tests:
       - {series: 'up{instance="good",job="slotwise-agent"}', values: 1+0x23 0 1+0x5}
       - {series: 'slotwise_controller_edge_connected{edge="bad"}', values: 0+0x30}
       - {series: 'slotwise_controller_edge_connected{edge="good"}', values: 1+0x30}
+      - {series: 'slotwise_peer_up{instance="bad",peer="a"}', values: 0+0x30}
+      - {series: 'slotwise_peer_up{instance="good",peer="a"}', values: 1+0x23 0 1+0x5}
       - {series: 'slotwise_table_stale_seconds{instance="bad"}', values: 0+60x30}
       - {series: 'slotwise_table_stale_seconds{instance="good"}', values: 4+0x30}
       - {series: 'slotwise_failures_total{instance="bad",service="a"}', values: 0+1x30}
@@ -37,6 +39,7 @@ tests:
           - {labels: '{alertname="SlotwiseLongWaits",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseEdgeGone",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseEdgeDisconnected",edge="bad"}', value: 1}
+          - {labels: '{alertname="SlotwisePeerLost",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseStaleTable",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseFailingStarts",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseThrashing",instance="bad"}', value: 1}

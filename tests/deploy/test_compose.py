@@ -21,7 +21,7 @@ PORTS = ("GRPC", "GRPC_2", "DASHBOARD", "DASHBOARD_2", "PROMETHEUS", "EDGE_1", "
 
 @pytest.fixture(autouse=True, scope="module")
 def image_removed():
-    """The first stack builds it, and the second uses it too."""
+    """The first stack builds it, and the others use it too."""
     need_engine()
     yield
     if docker("images", "-q", PROJECT):
@@ -41,7 +41,7 @@ class Stack:
             f"SLOTWISE_{k}_IMAGE": f"slotwise-stand-in-{v}" for k, v in images.items()
         }
         self.env |= {f"SLOTWISE_{name}_PORT": str(port) for name, port in self.ports.items()}
-        self.env["SLOTWISE_IMAGE"] = PROJECT
+        self.env |= {"SLOTWISE_IMAGE": PROJECT, "SLOTWISE_PEER_TOKEN": "secret"}
         self.command = [
             need("docker-compose"),
             "-p",
@@ -80,14 +80,14 @@ class Stack:
         with self.client(port) as client:
             return {edge.name: edge for edge in client.list_edges()}
 
-    def stop_load_and_compare(self, port="GRPC"):
+    def stop_load_and_compare(self, port="GRPC", fold=list):
         loads = [name.replace("edge", "load") for name in EDGES]
         self.compose("stop", *loads)
         reports = [json.loads(docker("logs", self.compose("ps", "-q", load))) for load in loads]
         assert [report["failed"] for report in reports] == [0, 0, 0]
         sent = [report["sent"] for report in reports]
         wait_until(
-            lambda: [edge.arrivals for edge in self.edges(port).values()] == sent,
+            lambda: fold([edge.arrivals for edge in self.edges(port).values()]) == fold(sent),
             ignoring=[SlotwiseError],
         )
         print("sent, and counted by the controller:", sent)
@@ -153,3 +153,16 @@ def test_the_etcd_stack_fails_over():
             ignoring=[SlotwiseError],
         )
         stack.stop_load_and_compare(survivor)
+
+
+def test_three_peers_share_and_outlive_their_controller():
+    with Stack("docker-compose.yml", "docker-compose.peers.yml") as stack:
+        stack.compose("up", "-d")
+        stack.shows("sum(slotwise_peer_up)", [6])
+        stack.shows("count(sum by (instance) (slotwise_peer_forwarded_total) > 0)", [3])
+        stack.compose("stop", "controller")
+        stack.shows("sum(slotwise_controller_connected)", [0])
+        ((_, before),) = stack.query("sum(slotwise_peer_received_total)")
+        stack.shows(f"sum(slotwise_peer_received_total) > bool {before}", [1])
+        stack.compose("start", "controller")
+        stack.stop_load_and_compare(fold=sum)

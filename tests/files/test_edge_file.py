@@ -64,6 +64,8 @@ def test_names_stay_as_typed_in_any_encoding(load, encoding, newline):
         ("name: café", "name: " + "x" * 201, "over 200 characters"),
         ("name: café", 'name: "a\\nb"', "control character"),
         ("name: café", "security: {tls_key: k}", "tls_cert and tls_key go together"),
+        ("name: café", f"peers: {[f'http://b{n}' for n in range(33)]}", "f.yaml:1: .*at most 32"),
+        ("name: café", "peers: [http://b, 'http://b/']", "f.yaml:1: .*http://b is listed twice"),
         ("name: café", "name: &a [*a]", "alias holds itself"),
         ("  007:", "\t007:", "f.yaml:5: bad YAML"),
         ("  007:", "  007: fast", "f.yaml:5: services.007: should hold keys and values"),
@@ -109,7 +111,9 @@ def test_bad_rates_are_refused(flags):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("[ed]*/**/edge.yaml")), ids=lambda p: p.parent.name
+    "path",
+    [*sorted(ROOT.glob("[ed]*/**/edge.yaml")), ROOT / "deploy/compose/peer.yaml"],
+    ids=lambda p: p.parent.name,
 )
 def test_the_edge_files_that_we_ship_are_valid(path):
     assert load_edge(path, pytest.fail).services

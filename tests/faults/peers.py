@@ -1,0 +1,195 @@
+"""Three agents that share, under load, and what can be done to one of them.
+
+Each round freezes one, cuts one off, restarts one and stops the controller, in any order. All three
+then exit cleanly, and the totals must be exact. Last, one is killed, which may lose its own counts.
+"""
+
+import http.client
+import json
+import random
+import signal
+import threading
+import time
+from collections import Counter
+from contextlib import closing
+from itertools import count, permutations
+
+from slotwise import Client, SlotwiseError
+from tests.harness.cable import Cable
+from tests.harness.programs import backend, free_port, wait_until, write_edge
+
+EDGES = range(3)
+LONGEST_HOLD = 5.0
+IN_FLIGHT = 0.5  # a request that began so soon after a fault may have got in before it took effect
+
+
+class PeerStage:
+    def __init__(self, programs, rng):
+        self._programs, self._rng = programs, rng
+        self._runs = programs.folder / "runs"
+        self._port, self._ports = free_port(), [free_port() for _ in EDGES]
+        self._controller = programs.controller(port=self._port)
+        self._cables = {(a, b): Cable(self._ports[b]) for a, b in permutations(EDGES, 2)}
+        self._agents, self._round = {}, []
+        self._victim, self._fault, self._since = None, "", 0.0
+        self._marks, self._threads = count(), []
+        self._served, self._counted = Counter(), Counter()
+        self._problems, self._answered, self._lost, self._longest = [], [], 0, 0.0
+        self._lost_before = 0
+        self._start_all()
+
+    def _start(self, number):
+        services = {name: {"command": backend("--events", self._runs)} for name in "abcdefg"}
+        keys = {
+            "name": f"edge-{number}",
+            "capacity": 2,
+            "listen": f"127.0.0.1:{self._ports[number]}",
+        }
+        keys["peers"] = [cable.url for (a, _), cable in self._cables.items() if a == number]
+        file = self._programs.folder / f"edge-{number}.yaml"
+        write_edge(file, services, controllers=[f"127.0.0.1:{self._port}"], **keys)
+        self._agents[number] = self._programs.start("agent", file, "--log-format=json")
+
+    def _wait_until_whole(self):
+        for agent in self._agents.values():
+            agent.ready("agent")
+            wait_until(lambda agent=agent: agent.metric("slotwise_peer_up") == 2)
+        self._victim = None
+
+    def _start_all(self):
+        for number in EDGES:
+            self._start(number)
+        self._wait_until_whole()
+        self._stopping = threading.Event()
+        self._load = threading.Thread(target=self._keep_asking, args=(self._rng.random(),))
+        self._load.start()
+
+    # The load, which never waits for an answer. Nobody is sent to the edge that is in trouble.
+
+    def _keep_asking(self, seed):
+        rng = random.Random(seed)
+        while not self._stopping.wait(0.04):
+            entry = rng.choice([number for number in EDGES if number != self._victim])
+            service = rng.choices("abcdefg", [8, 6, 5, 4, 3, 2, 0.3])[0]
+            asked = entry, service, rng.choice([None, b"a body"]), rng.choice([0, 0, 0.3])
+            self._threads.append(threading.Thread(target=self._ask, args=asked))
+            self._threads[-1].start()
+
+    def _ask(self, entry, service, body, seconds):
+        mark, began = f"mark-{next(self._marks)}", time.monotonic()
+        path, served_by = f"/upstream/{service}/?mark={mark}&seconds={seconds}", None
+        try:
+            with closing(http.client.HTTPConnection("127.0.0.1", self._ports[entry], 60)) as to:
+                to.request("POST" if body else "GET", path, body)
+                answer = to.getresponse()
+                said = answer.read().decode()
+                if answer.status == 200:
+                    served_by = answer.getheader("X-Served-By")
+                else:
+                    said = json.loads(said)["error"]["message"]
+        except (OSError, http.client.HTTPException) as error:
+            said = repr(error)
+        victim, fault, since = self._victim, self._fault, self._since
+        took, was_inside = time.monotonic() - began - seconds, began < since + IN_FLIGHT
+        if served_by is not None:
+            self._answered.append((mark, served_by))
+            if fault in ("freeze", "cut off") and began > since:
+                self._longest = max(self._longest, took)
+                if took > LONGEST_HOLD:
+                    self._problems.append(f"{mark} was held {took:.1f} s after a {fault}")
+            return
+        self._lost += 1
+        # An answer that breaks off names nobody.
+        at_victim = entry == victim or f"edge-{victim}" in said or "IncompleteRead" in said
+        if not (was_inside and at_victim and (fault != "restart" or entry == victim)):
+            self._problems.append(f"{mark} at edge-{entry}, after {fault} {victim}: {said}")
+
+    def stop_load(self):
+        self._stopping.set()
+        self._load.join()
+        while self._threads:
+            self._threads.pop().join()
+
+    # The faults.
+
+    def next_fault(self):
+        """Yields what it does, in words."""
+        rng = self._rng
+        if not self._round:
+            self._round = ["kill", *rng.sample(["freeze", "cut off", "restart", "stop"], 4)]
+        fault, number = self._round.pop(), rng.choice(EDGES)
+        if fault == "kill":
+            yield self._audit()
+        time.sleep(rng.uniform(1, 2))
+        yield "stop the controller" if fault == "stop" else f"{fault} edge-{number}"
+        agent, cables = (
+            self._agents[number],
+            [c for ends, c in self._cables.items() if number in ends],
+        )
+        self._victim = None if fault == "stop" else number
+        if fault == "freeze":
+            agent.signal(signal.SIGSTOP)
+        elif fault == "cut off":
+            for cable in cables:
+                cable.cut()
+        self._fault, self._since = fault, time.monotonic()
+        if fault == "stop":
+            self._controller.stop()
+            time.sleep(rng.uniform(1, 3))
+            self._controller = self._programs.controller(port=self._port)
+        elif fault in ("freeze", "cut off"):
+            time.sleep(LONGEST_HOLD + rng.uniform(1, 2))
+            agent.signal(signal.SIGCONT)
+            for cable in cables:
+                cable.mend()
+            time.sleep(1)  # for what was inside it to end
+        else:
+            agent.kill() if fault == "kill" else self._stop(agent)
+            time.sleep(rng.uniform(0, 2))
+            self._start(number)
+        self._wait_until_whole()
+        if fault == "kill":
+            yield self._audit(killed=f"edge-{number}")
+
+    def _stop(self, *agents):
+        for agent in agents:
+            agent.process.terminate()
+        for agent in agents:
+            if (code := agent.process.wait(60)) != 0 or agent.events("totals_lost"):
+                self._problems.append(f"an agent exited with {code}, or lost its totals")
+
+    def _audit(self, killed=None, again=True):
+        """A request that failed may have been counted. With none, the totals must be exact."""
+        self.stop_load()
+        self._stop(*self._agents.values())
+        served = Counter(edge for _, edge in self._answered)
+        counted = wait_until(self._totals, ignoring=[SlotwiseError])
+        doubt = self._lost - self._lost_before
+        for edge in counted:
+            over = counted[edge] - self._counted[edge] - (served[edge] - self._served[edge])
+            if over > doubt or (over < 0 and edge != killed):
+                self._problems.append(f"{edge} counted {over:+} against what it served")
+        new = served.total() - self._served.total(), counted.total() - self._counted.total()
+        self._served, self._counted, self._lost_before = served, counted, self._lost
+        if again:
+            self._start_all()
+        return "  all exit: {} served, {} counted, {} failed".format(*new, doubt)
+
+    def _totals(self):
+        with Client(f"127.0.0.1:{self._port}") as client:
+            return Counter({edge.name: edge.arrivals for edge in client.list_edges()})
+
+    def finish(self):
+        self._audit(again=False)
+        runs = Counter(line.split()[0] for line in self._runs.read_text().splitlines())
+        twice = [mark for mark, times in runs.items() if times > 1 and mark.startswith("mark")]
+        never = [mark for mark, _ in self._answered if mark not in runs]
+        self._problems += [f"{mark} ran {runs[mark]} times" for mark in twice + never]
+        logs = [p.log_path for p in self._programs.started if "Traceback" in p.log]
+        return self._problems + [f"{path} has a traceback" for path in logs]
+
+    def summary(self):
+        return (
+            f"{len(self._answered) + self._lost} requests, {self._lost} failed inside a lost peer, "
+            f"the longest hold by a silent one {self._longest:.1f} s"
+        )
