@@ -9,6 +9,7 @@ import argparse
 import csv
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -104,6 +105,52 @@ def uniform(rng: Generator) -> Traffic:
     return Traffic(4, 120, np.full(12, 3.0), times, services, rng.exponential(0.5, 6000))
 
 
+def rough_timers(rng: Generator) -> Traffic:
+    """As `timers`, but a run is off by 2% of its period, and one in ten is skipped. Every third job
+    sends three requests within two seconds. Halfway, each draws its period anew."""
+    people = _poisson(rng, 0.4, 3600)
+    times, services = [people], [rng.choice(4, len(people), p=_zipf(4, 1.0))]
+    for job, begin in product(range(12), (0, 4500)):
+        period = rng.choice([30, 60, 120, 300])
+        ticks = np.arange(begin + rng.uniform(0, period), begin + 4500, period)
+        ticks = np.abs(ticks + rng.normal(0, 0.02 * period, len(ticks)))[
+            rng.random(len(ticks)) > 0.1
+        ]
+        for extra in range(1 if job % 3 else 3):
+            times.append(ticks + bool(extra) * rng.uniform(0, 2, len(ticks)))
+            services.append(np.full(len(ticks), 4 + job))
+    asked = np.concatenate(services)
+    durations = np.where(asked < 4, 0.3, 5.0) * rng.gamma(4, 0.25, len(asked))
+    return Traffic(4, 120, rng.uniform(1, 6, 16), np.concatenate(times), asked, durations)
+
+
+def pipelines(rng: Generator, rough: bool = False) -> Traffic:
+    """Five chains of three stages, such as speech, chat and voice, beside two interactive services.
+
+    A chain is run every half minute or so, and each stage is asked for as the last one ends.
+    """
+    people = _poisson(rng, 0.1, 3000)
+    rows = [(at, int(rng.integers(2)), rng.exponential(0.3)) for at in people.tolist()]
+    usual = rng.uniform(2, 8, (2, 15))
+    for at in _poisson(rng, 1 / 30, 1000).tolist():
+        chain, means = rng.choice(5, p=_zipf(5, 0.5)), usual[int(rough and at > 15_000)]
+        for stage in range(3 * chain, 3 * chain + 3):
+            if rough and stage % 3 and rng.random() < 0.1:
+                continue
+            took = means[stage] * (rng.gamma(4, 1 / 4) if rough else rng.gamma(25, 1 / 25))
+            delays = [0.0, *rng.uniform(0, 2, 2 * (rough and stage % 4 == 0))]
+            rows += [(at + delay, 2 + stage, took) for delay in delays]
+            at += took + (rng.exponential(1.0) if rough else 0.1)
+    times, services, durations = np.array(rows).T
+    return Traffic(5, 120, rng.uniform(2, 6, 17), times, services.astype(np.int64), durations)
+
+
+def rough_pipelines(rng: Generator) -> Traffic:
+    """As `pipelines`, but stages vary by half and pause between, and one in ten is skipped. Every
+    fourth sends three requests. Halfway, each draws its usual time anew."""
+    return pipelines(rng, rough=True)
+
+
 KINDS: list[Callable[[Generator], Traffic]] = [
     sessions,
     drifting,
@@ -112,6 +159,9 @@ KINDS: list[Callable[[Generator], Traffic]] = [
     two_gpus,
     mixed_sizes,
     uniform,
+    rough_timers,
+    pipelines,
+    rough_pipelines,
 ]
 
 

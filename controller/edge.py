@@ -14,6 +14,7 @@ from controller.history import History
 from controller.ledger import Ledger
 from controller.settings import Settings
 from slotwise.errors import InputError
+from slotwise.foresight.cues import RHYTHM_FIELDS
 from slotwise.learning.learner import Learner
 from slotwise.model import EdgeSpec, Floats
 from slotwise.policies import Truth, make_learner
@@ -21,10 +22,12 @@ from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, OBSERVED, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.hello import decode_hello
 from slotwise.wire.reports import AS_SLEEP, LARGEST_TOTAL, check_placement
+from slotwise.wire.rhythms import decode_rhythms, encode_rhythms
 from slotwise.wire.tables import encode_table
 
 log = logging.getLogger(__name__)
 
+_RHYTHMS = "rhythms"
 _CONFLICT_SECONDS = 10.0  # a refused agent tries again well within this
 
 
@@ -46,13 +49,13 @@ class Edge:
         self.applied = types_pb2.TableVersion()
         self.cached_answer: bytes | None = None
         """The serialised answer to GetPlacement, until something in it changes."""
-        self._foreign: dict[str, Floats] = {}  # learned under another policy, and kept for it
+        self._kept: dict[str, Floats] = {}  # for another policy, or for the agent's next boot
         self._conflict, self._conflict_at = "", 0.0
         self._uptime = -1.0
         self._added = np.zeros(0)
         self._unsent = np.zeros(0, dtype=bool)
         self._unlearned: Totals | None = None
-        self._push_due = False
+        self._push_due = self._is_first_push = False
         self._changed: asyncio.Event | None = None
 
     @classmethod
@@ -67,7 +70,7 @@ class Edge:
 
     def checkpoint(self) -> Checkpoint:
         self.learn()
-        learned, heard_at = self._foreign | self.learner.state(), time.time() - self.age
+        learned, heard_at = self._kept | self.learner.state(), time.time() - self.age
         episodes = self.learner.episodes
         return Checkpoint(
             self.hello, self.ledger, learned, episodes, self.version, heard_at, self.attic
@@ -82,7 +85,7 @@ class Edge:
     def _restore(self, learned: dict[str, Floats], episodes: int) -> None:
         self.learner.restore(learned)
         self.learner.episodes = episodes
-        self._foreign = {k: v for k, v in learned.items() if k not in self.learner.state()}
+        self._kept = {k: v for k, v in learned.items() if k not in self.learner.state()}
 
     @property
     def age(self) -> float:
@@ -123,7 +126,7 @@ class Edge:
         epoch = max(fence, self.version[0] + 1, hello.held.epoch + 1)
         self.version = (epoch, max(self.version[1], hello.held.sequence))
         self.applied.CopyFrom(hello.held)
-        self._uptime = -1.0
+        self._uptime, self._is_first_push = -1.0, True
         self._added = np.array([terms.added_seconds for terms in hello.services])
         self.send_all_rows()
         self.notify()
@@ -156,12 +159,16 @@ class Edge:
         has_placement = report.HasField("placement")
         if has_placement:
             check_placement(report.placement, len(self.spec.services))
-        delta = None
+        rhythms, delta = decode_rhythms(report.rhythms, len(self.spec.services)), None
         if report.HasField("totals"):
             observed = report.uptime_seconds - self._added
             delta = self.ledger.take(self.hello.boot_id, report.totals, observed)
 
         self._uptime, self.heard_at = report.uptime_seconds, time.monotonic()
+        if rhythms:
+            if _RHYTHMS not in self._kept:
+                self._kept[_RHYTHMS] = np.zeros((len(self.spec.services), len(RHYTHM_FIELDS)))
+            self._kept[_RHYTHMS][list(rhythms)] = list(rhythms.values())
         if has_placement:
             self.placement = agent_pb2.PlacementReport()
             self.placement.CopyFrom(report.placement)  # or it would hold on to the whole report
@@ -199,7 +206,10 @@ class Edge:
     def next_push(self) -> agent_pb2.TablePush:
         """The newest rows of all the services that changed since the last push."""
         push = encode_table(self.learner.push(np.flatnonzero(self._unsent)))
-        self._unsent[:] = self._push_due = False
+        if self._is_first_push and (rows := self._kept.get(_RHYTHMS)) is not None:
+            known = np.flatnonzero(rows.any(axis=1)).tolist()
+            push.rhythms.extend(encode_rhythms({at: rows[at].tolist() for at in known}))
+        self._unsent[:] = self._push_due = self._is_first_push = False
         self.version = (self.version[0], self.version[1] + 1)
         push.version.epoch, push.version.sequence = self.version
         push.policy = self.settings.policy

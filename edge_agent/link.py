@@ -6,7 +6,7 @@ import logging
 import random
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from time import monotonic
+from time import monotonic, time
 
 import grpc
 
@@ -241,7 +241,8 @@ class Link:
         if version <= self.version:
             raise InputError(f"version {version} is not newer than {self.version}, which is held")
         policy = BASELINES.get(push.policy, IndexPolicy)
-        table = decode_table(push, len(scheduler.services)) if policy is IndexPolicy else None
+        count, epoch = len(scheduler.services), time() - monotonic()
+        table = decode_table(push, count, epoch) if policy is IndexPolicy else None
         if type(scheduler.policy) is not policy:
             runtime.carry_out(scheduler.use(policy(), monotonic()))
         if table is not None:

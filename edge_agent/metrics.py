@@ -130,6 +130,11 @@ class AgentMetrics(Collector):
             "placed": ("1 if the service takes capacity.", lambda s: s.placed),
             "starts_total": ("Starts begun.", lambda s: done[s, "start"]),
             "start_seconds_total": ("Time taken by successful starts.", lambda s: s.start_seconds),
+            "ahead_used_total": (
+                "Starts and wakes ahead that got a request.",
+                lambda s: s.ahead_used,
+            ),
+            "ahead_wasted_total": ("Those that were evicted with none.", lambda s: s.ahead_wasted),
             "pauses_total": ("Evictions by pausing.", lambda s: done[s, "pause"]),
             "failures_total": ("Failed starts and crashes.", lambda s: done[s, "fail"]),
         }

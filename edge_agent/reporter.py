@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
-from time import monotonic
+from time import monotonic, time
 
 from edge_agent.runtime import Runtime
 from slotwise.daemon.tasks import wait_for
@@ -11,6 +11,7 @@ from slotwise.scheduling.phases import STOPPED
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
 from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.reports import PHASES, encode_totals
+from slotwise.wire.rhythms import encode_rhythms
 
 _SHORTEST_GAP = 0.1  # so at most ten reports a second
 _HEARTBEAT = 5.0
@@ -66,6 +67,8 @@ class Reporter:
             totals, changed = self._meter.read(now)
             sent = list(range(len(services))) if everything else changed
             report.totals.CopyFrom(encode_totals(totals, sent))
+            rhythms = runtime.scheduler.policy.rhythms(everything=everything)
+            report.rhythms.extend(encode_rhythms(rhythms, time() - now))
             self._totals_at, runtime.events = now, 0
         self._reported_at = now
         return report

@@ -176,6 +176,11 @@ class Runtime:
         if self.on_stir is not None:
             self.on_stir()
 
+    def keep_time(self) -> None:
+        """After an event that has no actions."""
+        if self.scheduler.wake_at < self._timer_at:
+            self._set_timer()
+
     def _turn_away(self, ticket: Ticket, action: Action) -> None:
         reason = action.reason
         ticket.cause = reason if isinstance(reason, Cause) else Cause.INDEX

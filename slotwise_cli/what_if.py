@@ -91,7 +91,14 @@ def peers(edges: int | None, hop: str | None, alone: bool, scenario: Scenario) -
         note("each request enters at a random edge; a trace's `edge` column can say which")
     elif (named := int(scenario.entries.max()) + 1) > edges:
         raise InputError(f"the trace's `edge` column names {named:,} edges, but --edges is {edges}")
-    seconds = _DEFAULT_HOP if hop is None else parse_duration(hop)
+    elif blank := int((scenario.entries < 0).sum()):
+        note(f"{blank:,} requests have no `edge`, so they enter at a random one")
+    try:
+        seconds = _DEFAULT_HOP if hop is None else parse_duration(hop)
+    except InputError as error:
+        raise InputError(f"--hop: {error}") from None
+    if hop is not None and alone:
+        note("--hop has no effect on edges that are --alone")
     if hop is None and not alone:
         note(f"assuming that forwarding adds {seconds * 1000:g} ms to a request (--hop)")
     return Peers(edges, None if alone else seconds)

@@ -44,7 +44,12 @@ class Front:
         try:
             self._route(exchange)
         except HttpError as error:
-            exchange.reply(error.reply())
+            self._refuse(exchange, error)
+
+    def _refuse(self, exchange: Exchange, error: HttpError) -> None:
+        if error.code == "model_not_found" and not all(link.stream for link in self._group.peers):
+            error = HttpError(404, error.code, f"{error}, unless at a peer that cannot be reached")
+        exchange.reply(error.reply())
 
     def _route(self, exchange: Exchange) -> None:
         head = exchange.head
@@ -127,7 +132,7 @@ class Front:
                 self._enter_by_model(exchange, model, spool, finder)
         except HttpError as error:
             spool.close()
-            exchange.reply(error.reply())
+            self._refuse(exchange, error)
 
     def _enter_by_model(
         self, exchange: Exchange, model: str | None, body: Spool | None, finder: ModelFinder | None

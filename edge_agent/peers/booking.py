@@ -4,6 +4,7 @@ The request stays here until some edge grants it a turn, and only then is it sen
 moment it can go anywhere else, with no fear that it is run twice.
 """
 
+import asyncio
 from collections.abc import Callable
 from time import monotonic
 
@@ -11,7 +12,7 @@ from edge_agent.http.browsers import PASSIVE, Kind
 from edge_agent.http.replies import ignore
 from edge_agent.peers.group import Group
 from edge_agent.peers.host import Ask
-from edge_agent.peers.link import PeerLink
+from edge_agent.peers.link import REDIAL_SECONDS, PeerLink
 from edge_agent.peers.stream import Stream
 from edge_agent.runtime import Runtime
 from edge_agent.ticket import Ticket
@@ -24,7 +25,7 @@ class Booking:
     """Once it is decided it has a `ticket` here, or a `token` for its `link`, or neither."""
 
     def __init__(self, runtime: Runtime, group: Group, service: str, kind: Kind) -> None:
-        self._runtime, self._group, self.kind = runtime, group, kind
+        self._runtime, self.group, self.kind = runtime, group, kind
         self._errand, self._began = Errand(service), monotonic()
         self.on_decided: Callable[[], None] = ignore
         self.decided = False
@@ -33,6 +34,7 @@ class Booking:
         self.link: PeerLink | None = None
         self.stream: Stream | None = None
         self._number = 0
+        self._redial: asyncio.TimerHandle | None = None
         self.ticket: Ticket | None = None
         self.token = ""
         self.cause: Cause | None = None
@@ -44,21 +46,24 @@ class Booking:
         return monotonic() - self._began
 
     def seek(self) -> None:
-        router = self._group.router
+        router = self.group.router
         passive = self.kind is PASSIVE
         way = (
             router.running_peer(self._errand)
             if passive
             else router.route(self._errand, monotonic())
         )
-        if way is None:
-            self._decide()
-        else:
+        if way is not None:
             self._ask(way)
+        elif self._redial is None and self.cause is None and self.group.is_calling_again():
+            self._errand = Errand(self._errand.service)
+            self._redial = asyncio.get_running_loop().call_later(REDIAL_SECONDS, self.seek)
+        else:
+            self._decide()
 
     def _ask(self, way: Way) -> None:
         ask = Ask(self._errand, way.settled, self.waited if self.edge else 0.0, self.kind)
-        group, self.edge = self._group, way.edge
+        group, self.edge = self.group, way.edge
         if way.edge == group.router.name:
             self._number = 0
             group.host.ask(ask, self)
@@ -107,7 +112,9 @@ class Booking:
     # What the request's owner does.
 
     def withdraw(self, *, sent: bool = False) -> None:
-        self._group.host.withdraw(self)
+        self.group.host.withdraw(self)
+        if self._redial is not None:
+            self._redial.cancel()
         if self.ticket is not None:
             self._runtime.finish(self.ticket, delivered=False)
         if self._number and self.stream is not None:
@@ -125,7 +132,7 @@ class Booking:
         if self.kind is PASSIVE:
             return
         if name in self._runtime.config.services:
-            self._group.host.count_unserved(name, outcome, status, self.waited)
+            self.group.host.count_unserved(name, outcome, status, self.waited)
         elif self.stream is not None:
             ended = pb.UnservedRequest(
                 service=name, outcome=outcome, status=status, waited_seconds=self.waited

@@ -107,6 +107,10 @@ class Caller:
         elif kind == "withdrawal" and (turn := self.turns.get(call.withdrawal.id)) is not None:
             turn.withdraw()
             if call.withdrawal.sent and turn.ticket is not None:
+                message = (
+                    "a request to %s from %s never came: its client left, or a proxy refused it"
+                )
+                log.warning(message, turn.service, self.edge)
                 host.count_unserved(turn.service, "cancelled", 0, turn.ticket.waited())
         elif kind == "unserved" and (ended := call.unserved).outcome in OUTCOMES:
             waited = amount(ended.waited_seconds)

@@ -1,6 +1,7 @@
 """This agent among its peers: whom it calls, who calls it, and when it tells its news."""
 
 import asyncio
+import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
@@ -13,7 +14,7 @@ from edge_agent.http.visit import Surroundings
 from edge_agent.peers.callers import Caller, Callers
 from edge_agent.peers.frames import PROTOCOL
 from edge_agent.peers.host import Host
-from edge_agent.peers.link import PeerLink
+from edge_agent.peers.link import REDIAL_SECONDS, PeerLink
 from edge_agent.peers.stream import TICK
 from edge_agent.peers.trust import Trust
 from slotwise.config.values import Address
@@ -26,6 +27,8 @@ from slotwise.v1 import peer_pb2 as pb
 from slotwise.v1 import types_pb2
 from slotwise.wire.news import Listed, encode_news
 from slotwise.wire.reports import PHASE_NUMBERS
+
+log = logging.getLogger(__name__)
 
 _REPORT_GAP = 1.0  # what is only shown need not reach the controller sooner
 _TICKS_AFTER_TRAFFIC = 12  # longer than a waiting page may hold a turn
@@ -50,10 +53,14 @@ class Group:
         self._timers: dict[Callable[[], None], asyncio.Handle] = {}
         self._told_at = self._reviews_at = -math.inf
         self._ticks_left = 0
+        self.unreachable = 0
 
     def configure(self, trust: Trust) -> None:
         """From the edge file that the runtime now has."""
         config, self.trust = self._runtime.config, trust
+        for link in self.peers:
+            if link.url not in config.peers:
+                log.info("the peer %s is no longer listed", link.url)
         self._link_to([url for url in config.peers if url != config.url])
         self._runtime.on_stir = self._stir if self.links else None
         signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
@@ -88,6 +95,11 @@ class Group:
     @property
     def peers(self) -> list[PeerLink]:
         return [link for link in self.links.values() if not link.is_self]
+
+    def is_calling_again(self) -> bool:
+        """Whether a stream has just been closed, as a proxy does to an idle one."""
+        recently = monotonic() - REDIAL_SECONDS
+        return any(link.closed_at > recently for link in self.links.values())
 
     def listings(self) -> list[Mapping[str, Listed]]:
         return [link.listings for link in self.links.values()]
@@ -152,6 +164,7 @@ class Group:
             self.on_listings()
         if self.router.review_at < math.inf:
             self._stir()
+        self._runtime.keep_time()
         self._after(_REPORT_GAP, self._report)
 
     def _report(self) -> None:

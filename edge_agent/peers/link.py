@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import random
 import ssl
 from collections.abc import Callable
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 
 INSIDE_SECONDS = 30.0
 """How long a peer may be silent before the requests that are inside it are given up."""
+REDIAL_SECONDS = 0.5
 _ANSWER_SECONDS = 10.0
 _LONGEST_RETRY = 2.0
 _BOOT_SECONDS = 10.0  # peers are started together, and need not be complained of at once
@@ -57,6 +59,7 @@ class PeerLink:
         self._give_up: asyncio.TimerHandle | None = None
         self._logged = ""
         self._has_answered = False
+        self.closed_at = -math.inf
 
     def retry_now(self) -> None:
         self._retry.set()
@@ -68,7 +71,8 @@ class PeerLink:
             began = monotonic()
             self.trouble = await self._call()
             booting = began < born + _BOOT_SECONDS and not self._has_answered
-            if self.trouble != self._logged and not (self.is_self or booting):
+            closed = self.closed_at > began + 5  # the next call will say if that was for good
+            if self.trouble != self._logged and not (self.is_self or booting or closed):
                 self._logged, extra = self.trouble, fields(event="peer_lost", peer=self.url)
                 log.warning("the peer %s is passed over: %s", self.url, self.trouble, extra=extra)
             self._group.heard(listings=False)
@@ -82,8 +86,12 @@ class PeerLink:
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
                 connection = await upstream.connect()
+        except ssl.SSLError as error:
+            self._has_answered = True
+            if why := getattr(error, "verify_message", None):
+                return f"its certificate is refused ({why}); see security.peer_ca"
+            return f"TLS failed ({error.reason}); if it does not speak TLS, write http://"
         except OSError as error:
-            self._has_answered = self._has_answered or isinstance(error, ssl.SSLError)
             return error.strerror or str(error) or SILENT
         self._has_answered = True
         stream = self._calling = Stream(connection, upstream, self._on_word)
@@ -117,12 +125,13 @@ class PeerLink:
             raise InputError(f"it is called {edge!r}, as this edge is; give each its own `name`")
         if (other := group.by_edge.get(edge)) is not None or self.stream is not None:
             raise InputError(f"it is called {edge!r}, as {(other or self).url} is")
+        level = logging.INFO if self._logged or edge != self.edge else logging.DEBUG
         self.edge, self.stream, self.trouble, self._logged = edge, stream, "", ""
         group.by_edge[edge] = self
         if self._give_up is not None:
             self._give_up.cancel()
         extra = fields(event="peer_up", peer=self.url, edge=edge)
-        log.info("sharing with %s at %s", edge, self.url, extra=extra)
+        log.log(level, "sharing with %s at %s", edge, self.url, extra=extra)
 
     def _on_hop(self) -> None:
         if self.stream is not None:
@@ -133,7 +142,9 @@ class PeerLink:
             self.stream, self.trouble = None, stream.ended.result()
             del self._group.by_edge[self.edge]
             self._group.router.lose(self.edge)
-            if self.trouble == SILENT:  # otherwise their own connections show how they fare
+            if self.trouble != SILENT:  # the requests' own connections show how they fare
+                self.closed_at = monotonic()
+            else:
                 self._give_up = asyncio.get_running_loop().call_later(INSIDE_SECONDS, self._cut)
 
     def _cut(self) -> None:

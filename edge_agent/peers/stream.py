@@ -190,5 +190,7 @@ def _refusal(status: int, body: AnswerEvent) -> str:
     with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
         if type(body) is bytes and (error := json.loads(body)["error"])["code"].startswith("peer_"):
             return str(error["message"])[:300]
+    if status in (502, 503, 504):
+        return f"a proxy answered {status}, so the agent behind it may be down"
     said = f"answered {status}" if status else "does not speak HTTP"
     return f"it {said}, so it is no agent that can share, or a proxy there drops Upgrade"

@@ -75,6 +75,7 @@ class Trip:
         booking, name = self._booking, self._route.service
         if booking.cause is not None:
             return refusal(name, booking.cause, booking.trouble)
+        booking.group.unreachable += 1
         message = f"{name}: no edge that has this service can be reached"
         return HttpError(503, "no_peer", message), "rejected"
 
@@ -119,6 +120,8 @@ class Trip:
             return
         link.forwarded += 1
         if ending is WHOLE or ending is Ending.CLOSED:
+            if exchange.status >= 300:  # it may be from a proxy, and the turn still held
+                booking.withdraw(sent=True)
             self._route.close()
             exchange.end()
             return

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from math import inf
 
 from slotwise.scheduling.services import Request, Service
 
@@ -33,7 +34,7 @@ START, STOP, PAUSE, RESUME, SLEEP, WAKE, CLOSE, REOPEN, ADMIT, REJECT = Verb
 class Cause(Enum):
     ROOM = "there was room"
     INDEX = "it ranks higher"
-    AHEAD = "its demand is expected first"
+    AWAITED = "a request must not wait for a start ahead"
     OVERDUE = "a request has waited max_wait"
     PINNED = "it is pinned"
     PRELOAD = "it is preloaded, and there was room"
@@ -55,15 +56,51 @@ class Cause(Enum):
     CRASHED = "the service failed"
 
 
+@dataclass(frozen=True, slots=True)
+class Foreseen:
+    """Why a service is started before it is asked for."""
+
+    after: Service | None = None
+    """The service whose requests foretell its own, which may be itself."""
+    due_in: float = 0.0
+    lag: float = 0.0
+
+    def explain(self, service: Service) -> str:
+        if self.after is None:
+            return "it is asked for more often, and the slot is idle"
+        if self.after is not service:
+            return f"it usually follows {self.after.spec.name}"
+        return f"due in {in_words(self.due_in)}; it comes every {in_words(self.lag)}"
+
+
 @dataclass(slots=True)
 class Swap:
     """Who replaces whom, and their indices when that was decided."""
 
-    cause: Cause
+    cause: Cause | Foreseen
     winner: Service
     winner_index: float
     loser: Service
     loser_index: float
+
+    def explain(self) -> str:
+        """The indices are given only if they are the reason."""
+        winner, loser, cause = self.winner.spec.name, self.loser.spec.name, self.cause
+        if isinstance(cause, Foreseen):
+            return f"{winner} replaces {loser}: {cause.explain(self.winner)}"
+        if cause is Cause.ROOM:
+            return f"{winner} takes the room that {loser} left"
+        if cause is not Cause.INDEX:
+            return f"{winner} replaces {loser}: {cause.value}"
+        high, low = f"{self.winner_index:.4g}", f"{self.loser_index:.4g}"
+        if float(high) > float(low):
+            return f"{winner} (index {high}) replaces {loser} (index {low})"
+        if self.winner_index > self.loser_index:
+            return f"{winner} replaces {loser}: it ranks a little higher"
+        return f"{winner} replaces {loser}: nothing is gained by making it wait"
+
+
+Reason = Cause | Swap | Foreseen
 
 
 @dataclass(slots=True)
@@ -71,15 +108,18 @@ class Action:
     verb: Verb
     service: Service
     request: Request | None = None
-    reason: Cause | Swap = Cause.ROOM
+    reason: Reason = Cause.ROOM
 
     def explain(self) -> str:
         """The reason as a sentence. It is put into words only here, off the hot path."""
         reason = self.reason
-        if isinstance(reason, Cause):
-            return reason.value
-        text = (
-            f"{reason.winner.spec.name} (index {reason.winner_index:.4g}) replaces "
-            f"{reason.loser.spec.name} (index {reason.loser_index:.4g})"
-        )
-        return text if reason.cause is Cause.INDEX else f"{text}: {reason.cause.value}"
+        if isinstance(reason, Foreseen):
+            return reason.explain(self.service)
+        return reason.value if isinstance(reason, Cause) else reason.explain()
+
+
+def in_words(seconds: float) -> str:
+    for unit, size, below in (("s", 1, 90), ("min", 60, 90), ("h", 3600, 48), ("days", 86400, inf)):
+        if (count := max(seconds, 0.0) / size) < below:
+            return f"{count:.2g} {unit}" if count >= 0.1 else f"0 {unit}"
+    return "for ever"

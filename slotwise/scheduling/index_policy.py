@@ -8,39 +8,37 @@ here; docs/algorithms.md gives the reasons.
 - A start index grows with the wait, relative to this edge's usual wait, to bound the tail.
 - Of the keepers that a waiter outranks, it takes the one that costs least, counting the drain.
 - A lone client sends nothing until it is answered, so nothing is gained by making it wait.
-- With slots idle, a service that was evicted is started again ahead of its demand.
+- With nobody waiting, a service whose forecast earns a slot is started ahead of its demand.
 """
 
 import math
 from collections.abc import Iterable, Sequence
-from operator import itemgetter
 
 import numpy as np
 
+from slotwise.foresight.forecast import Forecast
 from slotwise.index.build import prior_table
 from slotwise.index.table import LARGEST, IndexTable, SwapRows, look_up
 from slotwise.model import EdgeSpec
-from slotwise.scheduling.demand import Demand
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.phases import ASLEEP, DRAINING, RUNNING, WAKING
-from slotwise.scheduling.policy import Indexed, Policy, Rank, first_that_free
+from slotwise.scheduling.policy import Ahead, Policy, Rank, first_that_free
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
 from slotwise.scheduling.sleep_costs import SleepCosts
+from slotwise.scheduling.starts_ahead import StartsAhead
 from slotwise.scheduling.swap_costs import SwapCosts
 
 # One setting for all traffic. Times are in units of the edge's time scale, its mean start time.
 _FRESH = 0.65  # a start index is scaled by this times (1 + lateness)
 _PATIENCE = 1.1  # lateness is 1 after this many usual waits, and grows as the square
 _LEAST_USUAL_WAIT = 4.0
+_BACKLOG_WAIT = 24.0  # times what its queue takes to clear, at its max_concurrency
 _LATE_IMPATIENCE = 3.0  # how much lateness adds to the cost of waiting for a drain
 _ABSENCE = 2.0  # the longest for which an eviction's loss is counted...
 _LOSS = 0.7  # ...and the share of it that is
 _LONE_ARRIVALS = 16  # in a row, each finding the edge empty
-_AHEAD_MARGIN = 3.0
-_AHEAD_CANDIDATES = 8
 _UNAWAITED_MARGIN = 1.5  # for a start that no request is waiting for
-_INDEX = itemgetter(1)
 
 
 class IndexPolicy(Policy):
@@ -52,14 +50,20 @@ class IndexPolicy(Policy):
         self._sleep = SleepCosts()
         self._timings = np.zeros((2, 0))
         self._imposed: list[int] = []
-        self._demand = Demand(0.0)
+        self._begin_forecast(0.0)
         self._usual_wait = 0.0
         self._lone_arrivals = _LONE_ARRIVALS
-        self._evicted: dict[Service, None] = {}
+
+    def _begin_forecast(self, now: float) -> None:
+        self.forecast = Forecast(now)
+        self._demand, self._ahead = (
+            self.forecast.plain,
+            StartsAhead(self.forecast, self._keep_index),
+        )
 
     def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
         if not self._services:
-            self._demand = Demand(now)
+            self._begin_forecast(now)
         self._services = services
         self._sleep.configure(edge)
         self._timings = np.pad(self._timings, ((0, 0), (0, len(services) - self._timings.shape[1])))
@@ -90,7 +94,16 @@ class IndexPolicy(Policy):
                 threshold = table.thresholds.get(service.id)
                 imposed = [0.0] * threshold + [LARGEST] * 3 if threshold else None
                 self.rows[service] = imposed or self._learned[service.id]
+        for position, row in table.rhythms.items():
+            if (costs := self._costs.get(position)) is not None:
+                self.forecast.restore(
+                    position, row, now, self._lead(self._services[position], costs)
+                )
+                self.ahead_at = now
         return services
+
+    def rhythms(self, *, everything: bool) -> dict[int, list[float]]:
+        return self.forecast.rhythms(everything=everything)
 
     def _install_swaps(self, swaps: SwapRows, now: float) -> None:
         for row, position in enumerate(swaps.services.tolist()):
@@ -113,25 +126,44 @@ class IndexPolicy(Policy):
         if self._costs:
             self._demand.record(service.id, now)
             self._lone_arrivals = self._lone_arrivals + 1 if alone else 0
+            self.noticed(service, now)
+
+    def noticed(self, service: Service, now: float) -> None:
+        forecast, costs = self.forecast, self._costs.get(service.id)
+        if costs is None:
+            forecast.notice(service.id, now, 0.0)
+        else:
+            forecast.notice(service.id, now, self._lead(service, costs))
             # One arrival hardly moves the forecast of a service that has many.
-            costs = self._costs.get(service.id)
-            if costs is not None and costs.rate * self._demand.time_scale < 1:
-                costs.stale_at = -math.inf
-                if service.spec.sleeps:
-                    self._sleep.warm[service].stale_at = -math.inf
+            if costs.rate * self._demand.time_scale < 1 or costs.foreseen:
+                self._outdate(service)
+        while forecast.changed:
+            self._outdate(self._services[forecast.changed.pop()])
+        self.ahead_at = min(self.ahead_at, forecast.next_due)
+
+    def _lead(self, service: Service, cold: SwapCosts) -> float:
+        """How long it is likely to take to come back."""
+        sleeps = service.spec.sleeps and self._sleep.has_room_for_all
+        return (self._sleep.warm[service] if sleeps else cold).start_time
+
+    def _outdate(self, service: Service) -> None:
+        if (costs := self._costs.get(service.id)) is not None:
+            costs.stale_at = -math.inf
+            if service.spec.sleeps:
+                self._sleep.warm[service].stale_at = -math.inf
 
     def placed(self, service: Service, now: float) -> None:
-        self._evicted.pop(service, None)
+        self._ahead.placed(service)
+        self.ahead_at = now
         if service not in self.rows and service.present:
             self._usual_wait += 0.03 * (self._wait_if_started(service, now) - self._usual_wait)
 
     def evicted(self, service: Service) -> None:
+        self.ahead_at = -math.inf
         if service.wakes and service.id not in self._sleep.learned:
             self._price_sleep([service])
         if service not in self.rows:
-            self._evicted[service] = None
-            if len(self._evicted) > _AHEAD_CANDIDATES:
-                del self._evicted[next(iter(self._evicted))]
+            self._ahead.evicted(service)
 
     def _wait_if_started(self, service: Service, now: float) -> float:
         return now - service.waiting_since() + self._way_back(service).start_time
@@ -139,13 +171,17 @@ class IndexPolicy(Policy):
     def _lateness(self, service: Service, now: float) -> float:
         if not service.present:
             return 0.0
-        usual = max(self._usual_wait, _LEAST_USUAL_WAIT * self._demand.time_scale)
+        backlog = self._costs[service.id].delivery_time * service.present / service.limit
+        least = _LEAST_USUAL_WAIT * self._demand.time_scale + _BACKLOG_WAIT * backlog
+        usual = max(self._usual_wait, least)
         return (self._wait_if_started(service, now) / (_PATIENCE * usual)) ** 2
 
     def _forecast(self, service: Service, costs: SwapCosts, now: float) -> None:
-        costs.set_rate(self._demand.rate(service.id, now))
-        idle = 0.0 if service.present else now - service.last_end
-        costs.stale_at = now + max(self._demand.time_scale, idle) / 4
+        plain = self._demand.rate(service.id, now)
+        rate, until = self.forecast.rate(service.id, plain, now)
+        costs.set_rate(rate)
+        idle, costs.foreseen = 0.0 if service.present else now - service.last_end, rate != plain
+        costs.stale_at = min(now + max(self._demand.time_scale, idle) / 4, until - 1e-6)
 
     def rank(self, service: Service, now: float) -> Rank:
         if (row := self.rows.get(service)) is not None:
@@ -261,14 +297,14 @@ class IndexPolicy(Policy):
         return self._demand.time_scale
 
     def rate(self, service: Service, now: float) -> float:
-        return self._demand.peek(service.id, now)
+        return self.forecast.rate(service.id, self._demand.peek(service.id, now), now)[0]
 
     def loss(self, service: Service, when: float) -> float:
         absence = _ABSENCE * self._demand.time_scale
         if service.spec.pauses:
             return service.spec.weight * service.present * absence
         costs = self._sleep.warm[service] if service.spec.sleeps else self._costs[service.id]
-        rate = self._demand.peek(service.id, when)
+        rate = self.rate(service, when)
         weight = service.spec.weight / costs.holding_cost
         return _LOSS * weight * costs.idle_index_at(rate) / (rate + 1 / absence)
 
@@ -278,29 +314,13 @@ class IndexPolicy(Policy):
         waited = now - (waiter.waiting_since() if waiter.present else waiter.last_miss)
         return now + max(self._demand.time_scale / 4, waited / 8)
 
-    def ahead(self, ledger: Ledger, now: float) -> tuple[tuple[Indexed, Indexed] | None, float]:
-        if not self._evicted:
-            return None, now
-        idle = [
-            s for s in ledger.placed if s.phase is RUNNING and not s.present and not s.spec.pinned
-        ]
-        absent = [each for each in self._evicted if _may_start_unasked(each)]
-        if len(idle) < 2 or not absent:
-            return None, now
-        # The last one used is spared, since whoever used it may be about to go on.
-        latest = max(idle, key=lambda each: each.last_end)
-        idle.remove(latest)
-        loser = min(((each, self._keep_index(each, now)) for each in idle), key=_INDEX)
-        winner = max(((each, self._keep_index(each, now)) for each in absent), key=_INDEX)
-        if winner[1] > _AHEAD_MARGIN * loser[1] and ledger.could_replace(winner[0], loser[0]):
-            return (winner, loser), now
-        return None, now + max(self._demand.time_scale, now - latest.last_end) / 2
+    def ahead(self, ledger: Ledger, now: float) -> Ahead | None:
+        ahead, self.ahead_at = self._ahead.choose(self._services, ledger, now)
+        return ahead
 
-
-def _may_start_unasked(service: Service) -> bool:
-    spec = service.spec
-    resting = not service.placed and not service.failures and not spec.pauses
-    return resting and not (spec.retired or service.elsewhere) and spec.idle_timeout == math.inf
+    def fell_idle(self, service: Service, now: float) -> None:
+        if self._ahead.wants_idle or self.forecast.is_spent(service.id):
+            self.ahead_at = now
 
 
 def _overtakes(keeper: Service, index: float, priority: float) -> bool:

@@ -47,10 +47,6 @@ class Ledger:
         """A device that was renamed may be the same one, so nothing comes until that is empty."""
         return len(self.free) == len(self.capacity) and fits(seat, self.free)
 
-    def could_replace(self, winner: Service, loser: Service) -> bool:
-        vacated = dict.fromkeys(self.free, 0) | dict(self.placed[loser])
-        return any(fits(seat, vacated) for seat in self.seats(winner))
-
     def take(self, service: Service, seat: Seat) -> None:
         self.placed[service] = self._homes[service] = seat
         self.sleepers.pop(service, None)

@@ -19,6 +19,7 @@ from slotwise.scheduling.actions import (
     WAKE,
     Action,
     Cause,
+    Reason,
     Swap,
 )
 from slotwise.scheduling.ledger import Ledger
@@ -60,7 +61,7 @@ class Lifecycle:
         self.actions: list[Action] = []
         self.touched: set[Service] = set()
         """The services whose totals changed. Whoever reads the totals empties it."""
-        self.draining: dict[Service, Cause | Swap] = {}
+        self.draining: dict[Service, Reason] = {}
         self.closing = False
 
     def begin(self) -> list[Action]:
@@ -134,7 +135,7 @@ class Lifecycle:
         if not urgent:
             self._timers.arm(service, since + spec.max_wait)
 
-    def place(self, service: Service, seat: Seat, reason: Cause | Swap, now: float) -> None:
+    def place(self, service: Service, seat: Seat, reason: Reason, now: float) -> None:
         overdue, (verb, phase) = service in self._line.urgent, _WAYS_IN[service.phase]
         self._line.remove(service)
         self._ledger.take(service, seat)
@@ -185,18 +186,26 @@ class Lifecycle:
         return Cause.SHUTDOWN if self.closing else Cause.RELOADED
 
     def evict(self, service: Service, reason: Swap, now: float) -> None:
+        if service.phase in COMING:  # nobody is waiting for it
+            self._stop(service, reason, now)
+            return
         if not service.spec.pauses or service.outdated:
             self._close(service, reason, now)
             return
         service.advance(now)
         self.touched.add(service)
-        self.policy.evicted(service)
+        self._note_eviction(service)
         self.actions.append(Action(PAUSE, service, None, reason))
         service.enter(PAUSING if service.spec.slow_pause else PAUSED, now)
         if service.phase is PAUSED:
             self._release(service, now)
 
-    def _close(self, service: Service, reason: Cause | Swap, now: float) -> None:
+    def _note_eviction(self, service: Service) -> None:
+        service.ahead_wasted += service.unasked
+        service.unasked = False
+        self.policy.evicted(service)
+
+    def _close(self, service: Service, reason: Reason, now: float) -> None:
         """Puts a running service away as soon as what it has begun or promised is done."""
         if not service.serving:
             self._put_away(service, reason, now)
@@ -207,7 +216,7 @@ class Lifecycle:
             self.actions.append(Action(CLOSE, service, None, reason))
             self._timers.arm(service, now + service.spec.drain_timeout)
 
-    def _put_away(self, service: Service, reason: Cause | Swap, now: float) -> None:
+    def _put_away(self, service: Service, reason: Reason, now: float) -> None:
         if service.spec.sleeps and not service.outdated and isinstance(reason, Swap):
             # The winner is about to wake, so the two may change places.
             others = [each for each in self._ledger.sleepers if each is not reason.winner]
@@ -216,7 +225,7 @@ class Lifecycle:
                     self._stop(sleeper, Cause.CROWDED, now)
                 service.advance(now)
                 self.draining.pop(service, None)
-                self.policy.evicted(service)
+                self._note_eviction(service)
                 service.enter(FALLING_ASLEEP, now)
                 self.actions.append(Action(SLEEP, service, None, reason))
                 self._timers.arm(service, now + service.spec.start_timeout)
@@ -233,11 +242,11 @@ class Lifecycle:
             return []
         return self.policy.sleepers_to_stop(sleepers, int(excess), now)
 
-    def _stop(self, service: Service, reason: Cause | Swap, now: float) -> None:
+    def _stop(self, service: Service, reason: Reason, now: float) -> None:
         service.advance(now)
         self.draining.pop(service, None)
         if service.placed:
-            self.policy.evicted(service)
+            self._note_eviction(service)
             service.enter(STOPPING, now)
         else:
             # It takes no capacity while it is killed, but cannot start until it is gone.

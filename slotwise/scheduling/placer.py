@@ -30,7 +30,6 @@ class Placer:
         self._moves, self._shortcut = moves, shortcut
         self._planner, self._reasons = Planner(line, ledger), Reasons()
         self._plan = _NO_PLAN
-        self._ahead_at = -math.inf
         self._marked: set[Service] = set()
         self._preloads: list[Service] = []
 
@@ -57,7 +56,10 @@ class Placer:
             return True
         if self._line.standings:
             return self._moves.policy.may_yield(service, self._plan.bar, now)
-        return not service.present and now >= self._ahead_at
+        if service.present:
+            return False
+        self._moves.policy.fell_idle(service, now)
+        return now >= self._moves.policy.ahead_at
 
     def place(self, now: float) -> None:
         moves = self._moves
@@ -91,8 +93,7 @@ class Placer:
                 awaited.update(dict(seat))
             elif waiter in line.standings:  # a sleeper may have been stopped for another
                 reasons.forget(waiter)
-                reason = reasons.for_start(waiter, line.index(waiter), self._planner.cause(waiter))
-                self._ahead_at = now
+                reason = reasons.for_start(waiter, self._planner.cause(waiter))
                 moves.place(waiter, seat, reason, now)
         return plan
 
@@ -108,15 +109,17 @@ class Placer:
 
     def _look_ahead(self, now: float) -> None:
         """With nobody waiting, the policy may want a service started before it is asked for."""
-        moves = self._moves
-        if now >= self._ahead_at:
-            pair, self._ahead_at = moves.policy.ahead(self._ledger, now)
-            if pair is not None:
-                swap = Swap(Cause.AHEAD, *pair[0], *pair[1])
-                self._reasons.note(swap)
-                moves.evict(swap.loser, swap, now)
-                moves.want(swap.winner, now)
-                moves.line_up(swap.winner, now)
-                self._plan = self._follow_a_plan(now)
-        if self._ahead_at > now:
-            self._timers.wake_by(self._ahead_at)
+        moves, ledger, policy = self._moves, self._ledger, self._moves.policy
+        while now >= policy.ahead_at and (ahead := policy.ahead(ledger, now)) is not None:
+            winner = ahead.winner
+            for loser in ahead.losers:
+                self._reasons.note(swap := Swap(ahead.why, winner, 0.0, loser, 0.0))
+                moves.evict(loser, swap, now)
+            seat = next(filter(ledger.can_take, ledger.seats(winner)), None)
+            if seat is None or now < winner.retry_at:
+                break  # it is asked again once they have gone
+            self._reasons.forget(winner)
+            moves.place(winner, seat, self._reasons.for_start(winner, ahead.why), now)
+            winner.unasked = True
+        if policy.ahead_at > now:
+            self._timers.wake_by(policy.ahead_at)

@@ -44,7 +44,7 @@ class Planner:
 
     def plan(self, policy: Policy, now: float) -> Plan:
         line, ledger, plan = self._line, self._ledger, Plan()
-        keepers, spare = self._survey(now)
+        keepers, unasked, spare = self._survey(now)
         several, refusals = len(spare) > 1, 0
         reserved: set[str] = set()  # devices that an urgent waiter is waiting for
         refused: set[tuple[Seat, ...]] = set()
@@ -59,8 +59,13 @@ class Planner:
                 index, room = line.index(waiter), Room(seats, spare, ledger.placed)
                 plan.bar = max(plan.bar, index)
                 victims = policy.victims(waiter, index, room, near, now, urgent) if near else {}
+                cause = self.cause(waiter)
+                if unasked and _is_held_up(victims, near):
+                    idle = [each for each in near if not each.present]
+                    if instead := policy.victims(waiter, index, room, idle, now, True):
+                        victims, cause = instead, Cause.AWAITED
                 for victim, worth in victims.items():
-                    plan.evictions.append(Swap(self.cause(waiter), waiter, index, victim, worth))
+                    plan.evictions.append(Swap(cause, waiter, index, victim, worth))
                     keepers.remove(victim)
                     _add(spare, ledger.placed[victim], +1)
                 seat = self._best_fit(seats, spare, plan) if victims else None
@@ -100,17 +105,26 @@ class Planner:
             return Cause.INDEX
         return Cause.PINNED if waiter.spec.pinned else Cause.OVERDUE
 
-    def _survey(self, now: float) -> tuple[list[Service], dict[str, int]]:
-        """Those that could be evicted, and the capacity that is free or about to be."""
-        keepers, spare = [], self._ledger.free.copy()
+    def _survey(self, now: float) -> tuple[list[Service], bool, dict[str, int]]:
+        """Those that could be evicted, whether any is unasked, and what is or will be free."""
+        keepers, unasked, spare = [], False, self._ledger.free.copy()
         for service, seat in self._ledger.placed.items():
             phase = service.phase
-            if phase is RUNNING or (phase is DRAINING and not service.outdated):
+            if service.unasked:
+                keepers.append(service)
+                unasked = True
+            elif phase is RUNNING or (phase is DRAINING and not service.outdated):
                 if not (service.spec.pinned or (service.owed and service.is_held(now))):
                     keepers.append(service)
             elif phase is DRAINING or phase in LEAVING:
                 _add(spare, seat, +1)
-        return keepers, spare
+        return keepers, unasked, spare
+
+
+def _is_held_up(victims: dict[Service, float], near: list[Service]) -> bool:
+    """Whether a waiter has no room at once, while a start that nobody asked for goes on."""
+    at_once = victims and not any(each.present for each in victims)
+    return not at_once and any(each.unasked and each.phase is not RUNNING for each in near)
 
 
 def _add(free: dict[str, int], seat: Seat, sign: int) -> None:

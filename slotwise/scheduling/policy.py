@@ -3,16 +3,24 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from slotwise.index.table import IndexTable
 from slotwise.model import EdgeSpec, Seat
+from slotwise.scheduling.actions import Foreseen
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
 
 Rank = tuple[float, float, float]
 """A waiter's priority, of which high is first; its index; and until when both are good."""
-Indexed = tuple[Service, float]
+
+
+class Ahead(NamedTuple):
+    winner: Service
+    losers: list[Service]
+    """Idle ones that make its room, unless there is room or soon will be."""
+    why: Foreseen
 
 
 class Policy(ABC):
@@ -25,6 +33,8 @@ class Policy(ABC):
         self.rows: dict[Service, Sequence[float]] = {}
         """The index by state of those for which that is all that it depends on. A policy that has
         a row for every service promises that it places the highest."""
+        self.ahead_at = -math.inf
+        """When `ahead` is next worth asking."""
 
     @abstractmethod
     def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
@@ -57,7 +67,7 @@ class Policy(ABC):
         return ()
 
     def arrived(self, service: Service, now: float, alone: bool) -> None:  # noqa: B027 - optional
-        """A request has come. It is `alone` if the edge has no other."""
+        """A request has come, `alone` if the edge has no other. It may bring `ahead_at` forward."""
 
     def placed(self, service: Service, now: float) -> None:  # noqa: B027 - optional hook
         """A service is being started, resumed or woken."""
@@ -97,12 +107,20 @@ class Policy(ABC):
         """When a waiter that got no slot might get one, though no event has come."""
         return math.inf
 
-    def ahead(self, ledger: Ledger, now: float) -> tuple[tuple[Indexed, Indexed] | None, float]:
-        """With nobody waiting: a service to start and an idle one to go, or when to ask again.
+    def ahead(self, ledger: Ledger, now: float) -> Ahead | None:
+        """With nobody waiting: a service to start before it is asked for. It sets `ahead_at`."""
+        self.ahead_at = math.inf
+        return None
 
-        A time that is not in the future means after the next event.
-        """
-        return None, math.inf
+    def fell_idle(self, service: Service, now: float) -> None:  # noqa: B027 - optional hook
+        """With nobody waiting. It may bring `ahead_at` forward."""
+
+    def rhythms(self, *, everything: bool) -> dict[int, list[float]]:
+        """What it would like back in `IndexTable.rhythms` after a restart: all, or what changed."""
+        return {}
+
+    def noticed(self, service: Service, now: float) -> None:  # noqa: B027 - optional hook
+        """A request has come to a peer."""
 
 
 def first_that_free(ordered: Sequence[Service], need: int) -> list[Service]:

@@ -1,6 +1,6 @@
 """Remembers who was evicted for whom, so that a start can say whose room it takes."""
 
-from slotwise.scheduling.actions import Cause, Swap
+from slotwise.scheduling.actions import Cause, Foreseen, Reason, Swap
 from slotwise.scheduling.services import Service
 
 
@@ -15,13 +15,14 @@ class Reasons:
         """It is running again."""
         self._swaps.pop(loser, None)
 
-    def for_start(self, waiter: Service, index: float, cause: Cause) -> Cause | Swap:
+    def for_start(self, waiter: Service, why: Cause | Foreseen) -> Reason:
         """No waiter is tied to its victim, so the room may be one that was made for another."""
         gone = [swap for loser, swap in self._swaps.items() if not loser.placed]
-        if not gone:
-            return Cause.PINNED if waiter.spec.pinned else Cause.ROOM
-        swap = next((swap for swap in gone if swap.winner is waiter), gone[-1])
+        swap = next((swap for swap in gone if swap.winner is waiter), gone[-1] if gone else None)
+        plain = Cause.ROOM if why is Cause.INDEX else why
+        if swap is None:
+            return Cause.ROOM if why is Cause.OVERDUE else plain
         del self._swaps[swap.loser]
-        if swap.winner is waiter:
+        if swap.winner is waiter and isinstance(swap.cause, Foreseen) == isinstance(why, Foreseen):
             return swap
-        return Swap(cause, waiter, index, swap.loser, swap.loser_index)
+        return Swap(plain, waiter, 0.0, swap.loser, 0.0)

@@ -90,7 +90,14 @@ class Scheduler:
             return actions
 
         alone = not self.line.standings and not any(map(_PRESENT, self.ledger.placed))
-        moves.policy.arrived(service, now, alone)
+        policy, ahead_at = moves.policy, moves.policy.ahead_at
+        service.asks += 1
+        policy.arrived(service, now, alone)
+        if policy.ahead_at < ahead_at:
+            self.timers.wake_by(max(policy.ahead_at, now))
+        if service.unasked:
+            service.unasked = False
+            service.ahead_used += 1
         spec, phase = service.spec, service.phase
         if phase is RUNNING and len(service.serving) < service.limit:
             service.advance(now, 1)
@@ -136,6 +143,13 @@ class Scheduler:
             self._moves.line_up(service, now)
             self._placer.place(now)
         return actions
+
+    def notice(self, service: Service, now: float) -> None:
+        """A request has come to a peer. This may change `wake_at`."""
+        ahead_at = self.policy.ahead_at
+        self.policy.noticed(service, now)
+        if self.policy.ahead_at < ahead_at:
+            self.timers.wake_by(max(self.policy.ahead_at, now))
 
     def count(self, service: Service) -> None:
         service.arrivals += 1

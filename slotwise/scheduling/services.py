@@ -32,7 +32,10 @@ class Service:
 
     __slots__ = (
         "added",
+        "ahead_used",
+        "ahead_wasted",
         "arrivals",
+        "asks",
         "clock",
         "deliveries",
         "elsewhere",
@@ -41,6 +44,7 @@ class Service:
         "last_end",
         "last_miss",
         "latency",
+        "leads",
         "limit",
         "misses",
         "outdated",
@@ -57,6 +61,7 @@ class Service:
         "start_seconds",
         "starts",
         "tallies",
+        "unasked",
         "wake_seconds",
         "wakes",
     )
@@ -82,6 +87,13 @@ class Service:
         """What runs is no longer what is configured, so it must stop."""
         self.elsewhere = False
         """A peer nearby has it, so it is not started unasked."""
+        self.leads = True
+        """Among peers, this is the edge that starts it when it is due."""
+        self.unasked = False
+        """It was placed ahead of its demand, and none has come yet."""
+        self.asks = 0
+        """Requests that have come, whether or not they count here."""
+        self.ahead_used = self.ahead_wasted = 0
         self.failures = 0
         self.retry_at = -math.inf
 
@@ -121,6 +133,7 @@ class Service:
         """New terms. If what runs no longer meets them, it is outdated."""
         old, self.spec = self.spec, spec
         self.limit = (spec.max_concurrency or UNLIMITED) + sum(r.extra for r in self.serving)
+        self.unasked = self.unasked and not spec.pinned
         if not self.placed:
             self.size = spec.size
         if restart or spec.retired or _way(spec) != _way(old):
@@ -132,6 +145,7 @@ class Service:
         if self.phase is PAUSED and not self.serving:
             self.since = now  # its wait begins here, not at the pause
         self.advance(now, 1)
+        self.unasked = False
         request.admitted, request.extra = now, True
         self.serving[request] = None
         self.limit += 1

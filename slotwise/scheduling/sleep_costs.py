@@ -31,6 +31,11 @@ class SleepCosts:
         if edge.sleep_capacity != self._capacity:
             self._price, self._capacity = 0.0, edge.sleep_capacity
 
+    @property
+    def has_room_for_all(self) -> bool:
+        """So far, no sleeper of any worth has been crowded out."""
+        return self._capacity > 0 and not self._price
+
     def price(self, service: Service, cold: SwapCosts) -> None:
         """Its timings have changed."""
         wake = self.learned.get(service.id)

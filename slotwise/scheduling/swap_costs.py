@@ -28,6 +28,7 @@ class SwapCosts:
         "_start",
         "_up",
         "delivery_time",
+        "foreseen",
         "holding_cost",
         "idle_index",
         "kept",
@@ -45,6 +46,8 @@ class SwapCosts:
         self._start = array("f", rows.start[row].astype(np.float32).tobytes())
         self.rate = self._up = 0.0
         self._level = 0
+        self.foreseen = False
+        """Whether a cue has a part in the rate."""
         self.kept_count, self.kept = 0, 0.0  # the last look-up, which most plans repeat
         self.stale_at = -math.inf
         """Until then, the rate that was set will do."""

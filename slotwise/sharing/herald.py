@@ -49,13 +49,22 @@ class Herald:
     def look_at(self, service: Service, now: float) -> None:
         scheduler = self._scheduler
         wanted = service in scheduler.line.standings
-        mark = (service.phase, service.since, service.present, service.last_end, wanted)
+        mark = (
+            service.phase,
+            service.since,
+            service.present,
+            service.last_end,
+            service.asks,
+            wanted,
+        )
         if self._marks.get(service) == mark:
             return
         self._marks[service] = mark
         self._active.add(service)
         idle = service.phase is RUNNING and not service.present
-        since = service.last_end if idle else service.since
+        since = service.last_end if service.phase is RUNNING else service.since
+        if service.phase is RUNNING and service.serving:
+            since = max(since, next(iter(service.serving)).admitted)
         ahead = (since + silence for silence in SILENCES) if idle else (now,)
         policy, spec = scheduler.policy, service.spec
         state = State(
@@ -70,6 +79,7 @@ class Herald:
             _mean(service.deliveries, service.service_seconds),
             policy.rate(service, now),
             tuple([policy.loss(service, at) for at in ahead]) if service.placed or wanted else (),
+            service.asks,
         )
         self.view.put(spec.name, state)
         self._untold.add(spec.name)

@@ -35,7 +35,7 @@ class State(NamedTuple):
 
     phase: Phase = STOPPED
     since: float = 0.0
-    """When the phase began; or, if it is running and idle, the silence."""
+    """When the phase began; or, if it is running, when it last ended a request or got work."""
     present: int = 0
     wanted: bool = False
     """It is not placed, and waits for a slot."""
@@ -47,6 +47,8 @@ class State(NamedTuple):
     rate: float = 0.0
     losses: tuple[float, ...] = ()
     """The waiting that its eviction would cause, in weighted seconds, after each of SILENCES."""
+    asks: int = 0
+    """Requests that have come to it, from which peers learn its rhythm too."""
 
     @property
     def held(self) -> bool:

@@ -64,9 +64,12 @@ class Pace(NamedTuple):
         return self.delivery + (seconds - self.delivery) * samples / (samples + _DELIVERY_PRIOR)
 
 
-def wait_for_a_turn(terms: Terms, ahead: float, delivery: float) -> float:
-    """At a copy that is ready and has this many requests."""
-    return max(ahead + 1 - terms.limit, 0) * delivery / terms.limit if terms.limit else 0.0
+def wait_for_a_turn(terms: Terms, state: State, ahead: float, delivery: float, now: float) -> float:
+    """Behind so many requests. A copy that has ended none for long may take as long again."""
+    if not terms.limit or ahead + 1 <= terms.limit:
+        return 0.0
+    stalled = now - state.since if state.phase is RUNNING and state.present else 0.0
+    return (ahead + 1 - terms.limit) * max(delivery / terms.limit, stalled)
 
 
 @dataclass(slots=True)

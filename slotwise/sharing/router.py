@@ -45,16 +45,21 @@ class Router:
     # What it knows.
 
     def hear(self, peer: str, hop: float, news: News, now: float) -> None:
+        """This may change the scheduler's `wake_at`."""
         view = self.views.get(peer) or self.views.setdefault(peer, View(peer))
         waited = {name for name, state in view.held.items() if state.wanted}
-        changed = [*news.states, *(() if news.terms is None else view.held)]
+        changed = [*news.states] if news.terms is None else [*news.terms, *view.terms]
+        asked = [n for n, new in news.states.items() if new.asks > view.states.get(n, UNUSED).asks]
         view.hop = hop
         view.hear(news)
         for name in news.states:
             self._unseen.heard(view, name, now)
             if name in waited and name not in view.held:
                 self._unseen.add(view, name, now)  # it may have moved, and that edge knows where
-        self._mark_elsewhere(changed)
+        self._tell_scheduler(changed)
+        for service in map(self._scheduler.by_name.get, asked if news.terms is None else ()):
+            if service is not None and hop < _NEAR * self._scheduler.policy.start_time(service):
+                self._scheduler.notice(service, now)
 
     def measure(self, peer: str, hop: float) -> None:
         if (view := self.views.get(peer)) is not None:
@@ -63,13 +68,20 @@ class Router:
     def lose(self, peer: str) -> None:
         if (view := self.views.pop(peer, None)) is not None:
             self._unseen.forget(view)
-            self._mark_elsewhere(view.held)
+            self._tell_scheduler(view.terms)
 
-    def _mark_elsewhere(self, names: Iterable[str]) -> None:
+    def _tell_scheduler(self, names: Iterable[str]) -> None:
+        """So that of the edges nearby only one starts a service ahead, and only if none has it."""
+        peers = [view for view in self.views.values() if view is not self._own]
         for name in names:
             if (service := self._scheduler.by_name.get(name)) is not None:
-                near = _NEAR * self._scheduler.policy.start_time(service)
-                service.elsewhere = any(view.hop < near for view in self.holders(name))
+                reach, rank = (
+                    _NEAR * self._scheduler.policy.start_time(service),
+                    _rank(name, self.name),
+                )
+                near = [view for view in peers if view.hop < reach and name in view.terms]
+                service.elsewhere = any(name in view.held for view in near)
+                service.leads = all(_rank(name, view.name) < rank for view in near)
 
     def is_listed_by_a_peer(self, service: str) -> bool:
         return any(service in view.terms and view is not self._own for view in self.views.values())
@@ -103,7 +115,7 @@ class Router:
                 return Way(self.name, True)
             self.herald.look_at(service, now)
         pace = self._pace(name, views)
-        views = self._within_reach(name, views, pace)
+        views = self._within_reach(name, views, pace, now)
         copies = self._copies(name, views, now)
         quotes = self._quotes(name, copies, copies, pace, 1, now)
         others = [view for view in views if view not in copies]
@@ -157,11 +169,11 @@ class Router:
             self.review_at = min(self.review_at, known)  # by then the others have heard of it
             return []
         self.herald.look(now)
-        others = [view for view in self._within_reach(name, views, pace) if view is not own]
+        others = [view for view in self._within_reach(name, views, pace, now) if view is not own]
         copies, whole = self._copies(name, others, now), not is_open(own.states[name])
         count = len(service.queue) if whole else 1
         here = self._quotes(name, [own], [], pace, count, now, moving=count)[own]
-        quotes = self._quotes(name, others if whole else copies, copies, pace, count, now)
+        quotes = self._quotes(name, others, copies, pace, count, now)
         best = min(quotes, key=quotes.__getitem__, default=None)
         if best is None or quotes[best] + _GAIN * pace.start * count * service.spec.weight >= here:
             return []
@@ -182,12 +194,14 @@ class Router:
         name, avoid = errand.service, errand.avoid
         return [v for v in self.views.values() if name in v.terms and v.name not in avoid]
 
-    def _within_reach(self, name: str, views: list[View], pace: Pace) -> list[View]:
+    def _within_reach(self, name: str, views: list[View], pace: Pace, now: float) -> list[View]:
         """A peer that is further off than a start here can pay only by relieving a backlog."""
         if (own := self._own) not in views:
             return views
         state = own.states.get(name, UNUSED)
-        backlog = wait_for_a_turn(own.terms[name], state.present, pace.delivery_at(state))
+        backlog = wait_for_a_turn(
+            own.terms[name], state, state.present, pace.delivery_at(state), now
+        )
         reach = max(pace.way_back(state._replace(phase=STOPPED)), backlog / 2)
         return [view for view in views if view is own or view.hop < reach]
 
@@ -229,7 +243,7 @@ class Router:
             ahead = state.present - moving + self._unseen.count(view, name, now)
             delivery, impatience, loss = pace.delivery_at(state), terms.weight * count, 0.0
             wait = view.hop + delivery - pace.delivery
-            wait += wait_for_a_turn(terms, ahead + (count - 1) / 2, delivery)
+            wait += wait_for_a_turn(terms, state, ahead + (count - 1) / 2, delivery, now)
             if state.phase in COMING:
                 way_back = pace.way_back(state)
                 wait += max(state.since + way_back - now, way_back / 10)

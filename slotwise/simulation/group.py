@@ -98,6 +98,8 @@ class Group:
             starts=sum(part.starts for part in parts),
             pauses=sum(part.pauses for part in parts),
             wakes=sum(part.wakes for part in parts),
+            ahead_used=sum(part.ahead_used for part in parts),
+            ahead_wasted=sum(part.ahead_wasted for part in parts),
             forwarded=self._forwarded / max(count, 1),
         )
 

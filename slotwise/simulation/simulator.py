@@ -51,6 +51,8 @@ class Result:
     wakes: int = 0
     forwarded: float = 0.0
     """The share that was served by another edge than the one that it entered."""
+    ahead_used: int = 0
+    ahead_wasted: int = 0
 
 
 class _Server:
@@ -196,6 +198,8 @@ class Simulator:
             p99_wait_seconds=p99_wait,
             starts=sum(service.starts for service in scheduler.services),
             pauses=self._pauses,
+            ahead_used=sum(service.ahead_used for service in scheduler.services),
+            ahead_wasted=sum(service.ahead_wasted for service in scheduler.services),
             wakes=sum(service.wakes for service in scheduler.services),
         )
 

@@ -184,25 +184,80 @@ class Report(_message.Message):
     UPTIME_SECONDS_FIELD_NUMBER: _builtins.int
     TOTALS_FIELD_NUMBER: _builtins.int
     PLACEMENT_FIELD_NUMBER: _builtins.int
+    RHYTHMS_FIELD_NUMBER: _builtins.int
     uptime_seconds: _builtins.float
     @_builtins.property
     def totals(self) -> Global___RunningTotals: ...
     @_builtins.property
     def placement(self) -> Global___PlacementReport: ...
+    @_builtins.property
+    def rhythms(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rhythm]:
+        """Those that changed: all of them after a hello."""
+
     def __init__(
         self,
         *,
         uptime_seconds: _builtins.float = ...,
         totals: Global___RunningTotals | None = ...,
         placement: Global___PlacementReport | None = ...,
+        rhythms: _abc.Iterable[Global___Rhythm] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "totals", b"totals", "uptime_seconds", b"uptime_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "rhythms", b"rhythms", "totals", b"totals", "uptime_seconds", b"uptime_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class Rhythm(_message.Message):
+    """What an agent knows of a service's period. The controller only keeps it, for the next boot."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVICE_FIELD_NUMBER: _builtins.int
+    OPENED_FIELD_NUMBER: _builtins.int
+    GAP_FIELD_NUMBER: _builtins.int
+    GAP_BEFORE_FIELD_NUMBER: _builtins.int
+    PERIOD_FIELD_NUMBER: _builtins.int
+    BEAT_FIELD_NUMBER: _builtins.int
+    SPREAD_FIELD_NUMBER: _builtins.int
+    HITS_FIELD_NUMBER: _builtins.int
+    TRIES_FIELD_NUMBER: _builtins.int
+    service: _builtins.int
+    opened: _builtins.float
+    """When its last burst began, in Unix seconds by the agent's clock, and the two gaps before that."""
+    gap: _builtins.float
+    gap_before: _builtins.float
+    period: _builtins.float
+    """0 if it has none."""
+    beat: _builtins.float
+    """The last beat, in Unix seconds, and the mean error about a beat."""
+    spread: _builtins.float
+    hits: _builtins.float
+    """Its score, decayed."""
+    tries: _builtins.float
+    def __init__(
+        self,
+        *,
+        service: _builtins.int = ...,
+        opened: _builtins.float = ...,
+        gap: _builtins.float = ...,
+        gap_before: _builtins.float = ...,
+        period: _builtins.float = ...,
+        beat: _builtins.float = ...,
+        spread: _builtins.float = ...,
+        hits: _builtins.float = ...,
+        tries: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beat", b"beat", "gap", b"gap", "gap_before", b"gap_before", "hits", b"hits", "opened", b"opened", "period", b"period", "service", b"service", "spread", b"spread", "tries", b"tries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Rhythm: _TypeAlias = Rhythm  # noqa: Y015
 
 @_typing.final
 class RunningTotals(_message.Message):
@@ -405,6 +460,7 @@ class TablePush(_message.Message):
     WANTS_TALLIES_FIELD_NUMBER: _builtins.int
     THRESHOLDS_FIELD_NUMBER: _builtins.int
     WAKE_SECONDS_FIELD_NUMBER: _builtins.int
+    RHYTHMS_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """The controller's policy. For a baseline there are no rows."""
     states: _builtins.int
@@ -426,6 +482,10 @@ class TablePush(_message.Message):
     def wake_seconds(self) -> _containers.ScalarMap[_builtins.int, _builtins.float]:
         """Of those among the services that have woken."""
 
+    @_builtins.property
+    def rhythms(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rhythm]:
+        """Only in the first push on a stream."""
+
     def __init__(
         self,
         *,
@@ -438,10 +498,11 @@ class TablePush(_message.Message):
         wants_tallies: _builtins.bool = ...,
         thresholds: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
         wake_seconds: _abc.Mapping[_builtins.int, _builtins.float] | None = ...,
+        rhythms: _abc.Iterable[Global___Rhythm] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["swaps", b"swaps", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["index", b"index", "policy", b"policy", "services", b"services", "states", b"states", "swaps", b"swaps", "thresholds", b"thresholds", "version", b"version", "wake_seconds", b"wake_seconds", "wants_tallies", b"wants_tallies"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["index", b"index", "policy", b"policy", "rhythms", b"rhythms", "services", b"services", "states", b"states", "swaps", b"swaps", "thresholds", b"thresholds", "version", b"version", "wake_seconds", b"wake_seconds", "wants_tallies", b"wants_tallies"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

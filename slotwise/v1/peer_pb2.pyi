@@ -344,10 +344,11 @@ class PeerServiceState(_message.Message):
     DELIVERY_FIELD_NUMBER: _builtins.int
     ARRIVAL_RATE_FIELD_NUMBER: _builtins.int
     LOSSES_FIELD_NUMBER: _builtins.int
+    ASKS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     phase: _types_pb2.Phase.ValueType
     age_seconds: _builtins.float
-    """Of the phase; or, if it is running and idle, of the silence."""
+    """Of the phase; or, if it is running, since it last ended a request or got work."""
     present: _builtins.int
     """Queued or in service."""
     wanted: _builtins.bool
@@ -355,6 +356,8 @@ class PeerServiceState(_message.Message):
     failures: _builtins.int
     """In a row."""
     arrival_rate: _builtins.float
+    asks: _builtins.int
+    """Requests that have come to it since the agent started."""
     @_builtins.property
     def seat(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
     @_builtins.property
@@ -384,10 +387,11 @@ class PeerServiceState(_message.Message):
         delivery: Global___PeerMean | None = ...,
         arrival_rate: _builtins.float = ...,
         losses: _abc.Iterable[_builtins.float] | None = ...,
+        asks: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["delivery", b"delivery", "start", b"start", "wake", b"wake"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrival_rate", b"arrival_rate", "delivery", b"delivery", "failures", b"failures", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "seat", b"seat", "start", b"start", "wake", b"wake", "wanted", b"wanted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrival_rate", b"arrival_rate", "asks", b"asks", "delivery", b"delivery", "failures", b"failures", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "seat", b"seat", "start", b"start", "wake", b"wake", "wanted", b"wanted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

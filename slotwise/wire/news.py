@@ -69,6 +69,7 @@ def encode_news(news: News, listed: Mapping[str, Listed], now: float) -> pb.Peer
             wake=_encode_mean(state.wake),
             delivery=_encode_mean(state.delivery),
             arrival_rate=state.rate,
+            asks=state.asks,
             losses=[min(loss, _LARGEST / 2) for loss in state.losses],
         )
     return answer
@@ -145,4 +146,5 @@ def _state(message: pb.PeerServiceState, now: float) -> State:
         Mean(delivery.samples, amount(delivery.seconds)),
         amount(message.arrival_rate),
         tuple(map(amount, message.losses[: len(SILENCES)])),
+        message.asks,
     )

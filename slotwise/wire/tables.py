@@ -8,6 +8,7 @@ from slotwise.errors import InputError
 from slotwise.index.table import GRID, IndexTable, SwapRows
 from slotwise.model import Floats
 from slotwise.v1 import agent_pb2
+from slotwise.wire.rhythms import decode_rhythms
 
 
 def encode_table(table: IndexTable) -> agent_pb2.TablePush:
@@ -29,7 +30,7 @@ def encode_table(table: IndexTable) -> agent_pb2.TablePush:
     return push
 
 
-def decode_table(push: agent_pb2.TablePush, service_count: int) -> IndexTable:
+def decode_table(push: agent_pb2.TablePush, service_count: int, epoch: float = 0.0) -> IndexTable:
     """A table that is fit to apply, or an InputError with the reason."""
     swaps = None
     if push.HasField("swaps"):
@@ -49,6 +50,7 @@ def decode_table(push: agent_pb2.TablePush, service_count: int) -> IndexTable:
         push.wants_tallies,
         dict(push.thresholds),
         dict(push.wake_seconds),
+        decode_rhythms(push.rhythms, service_count, epoch),
     )
     table.validate(service_count)
     return table

@@ -67,6 +67,13 @@ def test_a_second_copy_starts_only_when_the_first_is_saturated():
         assert result.starts == copies and result.p99_wait_seconds < 15
 
 
+def test_a_request_does_not_wait_behind_one_that_is_far_longer_than_the_usual():
+    requests = [(10.0 + n, "a", 0.01, 0) for n in range(20)]
+    requests += [(40.0, "a", 600.0, 0), (41.0, "a", 0.01, 0)]
+    result = run([box("a", max_concurrency=1) for _ in range(2)], requests)
+    assert result.starts == 2 and result.p99_wait_seconds < 15
+
+
 def test_an_edge_that_starts_slowly_is_used_less():
     boxes = [box("a", start=start, idle_timeout=1) for start in (20.0, 2.0, 20.0)]
     run(boxes, [(100.0 * n, "a", 1.0, n % 3) for n in range(30)])

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import json
 import os
+import subprocess
 
 import pytest
 
@@ -12,7 +13,8 @@ from slotwise.errors import InputError
 from slotwise.v1 import placement_pb2
 from tests.harness.cable import Cable
 from tests.harness.live import Live
-from tests.harness.programs import backend, free_port, until
+from tests.harness.nginx import nginx
+from tests.harness.programs import accepts, backend, free_port, until
 
 SLOW = {"emulate": {"start_time": 0.3, "delivery_time": 0.001}}
 IDLE = {"idle": {"emulate": {}}}
@@ -322,7 +324,7 @@ async def test_peers_speak_tls_and_believe_only_their_authority(live, pki):
     context = trusting.agent.group.trust.tls
     async with trusting.http.post(f"{peers[0]}/upstream/a/", data=b"x", ssl=context) as answer:
         assert (answer.status, answer.headers["X-Served-By"]) == (200, "wary")
-    await until(lambda: "certificate verify failed" in wary.agent.group.links[peers[0]].trouble)
+    await until(lambda: "see security.peer_ca" in wary.agent.group.links[peers[0]].trouble)
 
 
 async def test_a_peer_that_cannot_be_one_is_named_with_the_cause(live):
@@ -353,3 +355,21 @@ async def test_a_browser_waits_on_a_page_for_a_service_at_a_peer(live, tmp_path)
     await host.reaches("app", "running")
     assert served_by([await entry.send("app", headers=browser)]) == {"box-1"}
     assert host.service("app").arrivals == 1
+
+
+async def test_a_proxy_between_peers_may_refuse_a_body_or_close_the_stream(live, tmp_path):
+    ports = [free_port() for _ in range(3)]
+    urls = [f"http://127.0.0.1:{port}" for port in ports]
+    passing = "proxy_http_version 1.1; proxy_set_header Upgrade $http_upgrade;"
+    passing += "proxy_set_header Connection $http_connection; client_max_body_size 1k;"
+    site = f"server {{ listen {urls[2][7:]}; location /b/ {{ {passing} proxy_pass {urls[1]}/; }} }}"
+    proxy = live.enter_context(subprocess.Popen(nginx(tmp_path, "proxy", site)))
+    live.callback(proxy.terminate)
+    await until(lambda: accepts(ports[2]))
+    host = await live.edge({"a": SLOW}, name="host", listen=urls[1][7:], peers=[urls[0]])
+    entry = await live.edge(IDLE, name="entry", listen=urls[0][7:], peers=[f"{urls[2]}/b"])
+    await entry.hears(1)
+    assert (await entry.send("a", method="POST", data=bytes(2000))).status == 413
+    await until(lambda: host.service("a").arrivals == 1 and not host.service("a").present, 10)
+    host.agent.group.stop_hosting()
+    assert served_by([await entry.send("a")]) == {"host"}

@@ -7,10 +7,12 @@ to the horizons that foresaw it. Steady traffic moves the weight to the long hor
 traffic to the short ones, so there is nothing to set.
 """
 
+from functools import partial
 from math import exp
 
 import numpy as np
 
+from slotwise.foresight.regulars import Regulars
 from slotwise.model import Floats
 
 _HORIZONS = 0.5 * 7.0 ** np.arange(5)
@@ -20,6 +22,7 @@ _LEAST_WEIGHT = 0.002  # so that a horizon can win its weight back
 _REFIT_EVERY = 8
 _SHORTEST_GAP = 0.3  # of the time scale; no eviction hangs on foreseeing a shorter one
 _SURPRISE = 5.0  # a silence in which this many arrivals were expected means that demand has ended
+_SILENT = 4.0  # of the time scale; after this, Regulars has a say
 
 _Five = tuple[float, float, float, float, float]
 
@@ -31,11 +34,12 @@ class Demand:
         self._weights: Floats = np.full(len(_HORIZONS), 1 / len(_HORIZONS))
         self._credits: list[_Five] = []
         self._seen = _PRIOR
+        self._regulars = Regulars()
         self.time_scale = 1.0
         self.rescale(self.time_scale, now)
 
     def rescale(self, time_scale: float, now: float) -> None:
-        self.time_scale = time_scale
+        self.time_scale = float(time_scale)  # arithmetic on one of numpy's is slow
         self._decays: list[float] = (1 / (time_scale * _HORIZONS)).tolist()
         self._refresh(now)
 
@@ -59,6 +63,8 @@ class Demand:
             self._refresh(now)
         a, b, c, d, e = counts = self._decayed(service, now)
         gap = now - self._counts[service][0] if e > 1e-100 else 0.0
+        if gap > _SILENT * self.time_scale or e <= 1e-100:
+            self._regulars.opened(service, partial(self._silent_rate, now))
         self._counts[service] = (now, (a + 1, b + 1, c + 1, d + 1, e + 1))
         if gap > _SHORTEST_GAP * self.time_scale:
             self._credits.append(counts)
@@ -81,6 +87,16 @@ class Demand:
 
     def peek(self, service: int, now: float) -> float:
         """As `rate`, but it changes nothing, so `now` may be in the future."""
+        rate = self._sum(service, now)
+        if rate and now > self._counts[service][0] + _SILENT * self.time_scale:
+            return self._regulars.adjust(service, rate)
+        return rate
+
+    def _silent_rate(self, now: float, service: int) -> float:
+        silent = now > self._counts[service][0] + _SILENT * self.time_scale
+        return self._sum(service, now) if silent else 0.0
+
+    def _sum(self, service: int, now: float) -> float:
         (a, b, c, d, e), (p, q, r, s, u) = self._decayed(service, now), self._gains
         rate = a * p + b * q + c * r + d * s + e * u
         if rate and (missed := rate * (now - self._counts[service][0])) > _SURPRISE:

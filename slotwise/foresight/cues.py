@@ -1,0 +1,159 @@
+"""A cue is a burst of requests that foretells another: of the same service, or of a second one.
+
+Both kinds keep their own score, and both give an Expectation.
+"""
+
+from typing import Final, NamedTuple
+
+_BEFORE, _AFTER = 1.0, 3.0  # a window, in mean errors to either side
+
+_KEPT_FOLLOWER = 0.98  # of a score, at each try
+_SURE = 4.0  # standard deviations above chance
+
+_KEPT = 0.94  # of a score, at each beat
+_TRUSTED = 0.55  # the share of hits above which a rhythm is acted on
+_STRAY = 0.5  # of a try: what a burst off the beat costs
+_TOLERANCE, _TIGHT = 0.12, 0.02  # of a period: how far three gaps may differ, and differ little
+_MOST_SKIPS = 2
+_PHASE_GAIN, _PERIOD_GAIN = 0.5, 0.12
+RHYTHM_FIELDS: Final = ("opened", "gap", "gap_before", "period", "beat", "spread", "hits", "tries")
+
+
+class Expectation(NamedTuple):
+    chance: float
+    earliest: float
+    latest: float
+    middle: float
+    source: int
+    """The service whose request foretold it."""
+    lag: float
+
+
+class Follower:
+    """How often, and how soon, one service is asked for after another."""
+
+    __slots__ = ("_by_chance", "_hits", "_tries", "cued_at", "lag", "source", "spread")
+
+    def __init__(self, source: int, lag: float) -> None:
+        self.source, self.lag, self.spread = source, lag, lag / 4
+        self._tries = self._hits = self._by_chance = 0.0
+        self.cued_at = 0.0
+
+    def cue(self, now: float, by_chance: float) -> None:
+        """`by_chance` is how likely the plain forecast thinks a request within the window."""
+        self._tries = _KEPT_FOLLOWER * self._tries + 1
+        self._hits *= _KEPT_FOLLOWER
+        self._by_chance = _KEPT_FOLLOWER * self._by_chance + by_chance
+        self.cued_at = now
+
+    def hit(self, now: float) -> None:
+        self._hits += 1
+        gain, error = max(1 / (self._hits + 1), 0.1), now - self.cued_at - self.lag
+        self.lag += gain * error
+        self.spread += gain * (abs(error) - self.spread)
+
+    @property
+    def promise(self) -> float:
+        """For choosing which to forget. One that is untried gets the benefit of the doubt."""
+        return (self._hits - self._by_chance + 0.5) / (self._tries + 2)
+
+    def expectation(self, now: float) -> Expectation | None:
+        """Before `cue`. There is none unless it has come true far more often than by chance."""
+        excess, spare = self._hits - self._by_chance, self._tries - self._by_chance
+        if excess < 1 or excess * excess < _SURE**2 * (
+            self._by_chance * spare / self._tries + 0.25
+        ):
+            return None
+        middle, chance = now + self.lag, min(excess / (spare + 1), 1.0)
+        window = middle - _BEFORE * self.spread, middle + _AFTER * self.spread
+        return Expectation(chance, *window, middle, self.source, self.lag)
+
+
+class Credit:
+    """How often this edge's new rhythms, loose and tight, have held. A new one begins with that."""
+
+    def __init__(self) -> None:
+        self._held = {False: 0.6, True: 0.8}
+
+    def of(self, tight: bool) -> float:
+        return self._held[tight]
+
+    def book(self, tight: bool, held: bool) -> None:
+        self._held[tight] += 0.1 * (held - self._held[tight])
+
+
+class Rhythm:
+    """A service's period, if it has one. It allows for jitter, skipped beats and strays."""
+
+    __slots__ = (*RHYTHM_FIELDS, "_on_trial")
+    opened: float
+    gap: float
+    gap_before: float
+    period: float
+    beat: float
+    spread: float
+    hits: float
+    tries: float
+
+    def __init__(self, now: float) -> None:
+        self.opened = self.beat = now
+        self.gap = self.gap_before = self.period = self.spread = self.hits = self.tries = 0.0
+        self._on_trial: bool | None = None
+
+    def open(self, now: float, credit: Credit) -> bool:
+        """A burst begins. Returns whether that was on the beat."""
+        gaps = (now - self.opened, self.gap, self.gap_before)
+        self.opened, self.gap, self.gap_before = now, gaps[0], gaps[1]
+        trusted = self.trusted
+        on_beat = self.period > 0 and self._follow(now)
+        if self._on_trial is not None:
+            credit.book(self._on_trial, on_beat and gaps[0] < 1.5 * self.period)
+            self._on_trial = None
+        doubled = on_beat and min(gaps) > 1.5 * self.period
+        if (not on_beat or doubled) and gaps[2]:
+            self._find(gaps, now, credit)
+        return on_beat and trusted
+
+    @property
+    def trusted(self) -> bool:
+        return self.period > 0 and self.hits > _TRUSTED * self.tries
+
+    def _follow(self, now: float) -> bool:
+        beats = max(round((now - self.beat) / self.period), 1)
+        error = now - self.beat - beats * self.period
+        allowed = min(4 * self.spread + _TIGHT * self.period, 0.25 * self.period)
+        if beats > _MOST_SKIPS + 2:
+            self.period = 0.0
+        if not self.period or abs(error) > allowed:
+            self.tries += _STRAY
+            return False
+        self.tries = _KEPT**beats * self.tries + beats
+        self.hits = _KEPT**beats * self.hits + 1
+        self.beat = now - (1 - _PHASE_GAIN) * error
+        self.period += _PERIOD_GAIN * error / beats
+        self.spread += 0.2 * (abs(error) - self.spread)
+        return True
+
+    def _find(self, gaps: tuple[float, float, float], now: float, credit: Credit) -> None:
+        least, middle, most = sorted(gaps)
+        if middle > (1 + _TOLERANCE) * least:
+            return
+        skips = round(2 * most / (least + middle))
+        period = (least + middle + most) / (2 + skips)
+        errors = (period - least, abs(middle - period), abs(most - skips * period))
+        if skips <= _MOST_SKIPS and max(errors) < _TOLERANCE * period / (1 + (skips > 1)):
+            self.period, self.beat, self.spread = period, now, max(errors)
+            self._on_trial = self.spread < _TIGHT * period
+            self.hits, self.tries = 2 * credit.of(self._on_trial), 2.0
+
+    def expectation(self, service: int, now: float) -> Expectation | None:
+        """Of the next beat whose window has not closed."""
+        if not self.trusted:
+            return None
+        period, spread = self.period, min(self.spread + self.period / 1000, self.period / 10)
+        missed = max(int((now - _AFTER * spread - self.beat) // period), 0)
+        if missed > _MOST_SKIPS:
+            return None
+        middle, chance = self.beat + (missed + 1) * period, self.hits / (self.tries + missed**2)
+        window = middle - _BEFORE * spread, middle + _AFTER * spread
+        return Expectation(chance, *window, middle, service, period)

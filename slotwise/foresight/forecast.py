@@ -1,0 +1,210 @@
+"""Each service's demand: the plain forecast, with what its cues foretell in place of their share.
+
+An expectation becomes the rate at which a steady demand would earn a slot as well, so the keep and
+start indices need to know nothing of it. With no cue that has proved itself, this is the plain
+forecast exactly.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from heapq import heappop, heappush
+
+from slotwise.foresight.cues import RHYTHM_FIELDS, Credit, Expectation, Follower, Rhythm
+from slotwise.foresight.demand import Demand
+
+# Times are in units of the edge's time scale, its mean start time.
+_SILENCE = 1.0  # a request after this much silence opens a burst
+_WINDOW = 6.0  # the longest that one service may follow another
+_MOST_FOLLOWERS, _SUSPECTS = 4, 2
+_FORGETTABLE = 0.15  # a follower whose promise is below this gives way to a new one
+# These are in units of the service's own start time.
+_EARLY = 1.25  # a start varies, and an eviction comes before it
+_LEAST_HELD = 0.2
+_LONG_GAP = 60.0  # seconds. A rhythm with shorter gaps is soon learned again
+
+
+class _Habits:
+    """All that is kept for one service, which is bounded."""
+
+    __slots__ = (
+        "asked_at",
+        "awaited",
+        "burst",
+        "expected",
+        "followers",
+        "foreseen",
+        "lead",
+        "rhythm",
+    )
+
+    def __init__(self, now: float) -> None:
+        self.asked_at, self.rhythm = now, Rhythm(now)
+        self.burst = 0.0
+        """How long one usually lasts."""
+        self.foreseen = 0.0
+        """The share of its bursts that were expected."""
+        self.lead = 0.0
+        self.followers: dict[int, Follower] = {}
+        self.awaited: dict[Follower, None] = {}
+        """Its own places among others' followers that are being tried."""
+        self.expected: Expectation | None = None
+        """The likeliest that those give."""
+
+
+class Forecast:
+    def __init__(self, now: float) -> None:
+        self.plain = Demand(now)
+        self._habits: dict[int, _Habits] = {}
+        self._credit = Credit()
+        self._openings: deque[tuple[int, float]] = deque(maxlen=_SUSPECTS)
+        self._agenda: list[tuple[float, int]] = []  # when to see whether each is due
+        self._due: dict[int, None] = {}
+        self.changed: list[int] = []
+        """Those whose forecast another's request has changed. Whoever reads it empties it."""
+        self._unsaved: set[int] = set()
+
+    # Learning.
+
+    def notice(self, service: int, now: float, lead: float) -> None:
+        """A request, here or at a peer. `lead` is how long the service takes to start."""
+        if (own := self._habits.get(service)) is None:
+            own = self._habits[service] = _Habits(now)
+            self._open(service, own, now, lead)
+            return
+        expected = own.expected
+        if own.awaited:
+            window = _WINDOW * self.plain.time_scale
+            for follower in own.awaited:
+                if now < follower.cued_at + window:
+                    follower.hit(now)
+            own.awaited, own.expected = {}, None
+        if now > own.asked_at + _SILENCE * self.plain.time_scale:
+            own.burst += 0.3 * (own.asked_at - own.rhythm.opened - own.burst)
+            was_trusted = own.rhythm.trusted
+            on_beat = own.rhythm.open(now, self._credit)
+            foreseen = on_beat or (expected is not None and now < expected.latest)
+            own.foreseen += 0.2 * (foreseen - own.foreseen)
+            if own.rhythm.trusted and not was_trusted:
+                own.foreseen = max(own.foreseen, own.rhythm.hits / own.rhythm.tries)
+            self._open(service, own, now, lead)
+        own.asked_at = now
+
+    def _open(self, service: int, own: _Habits, now: float, lead: float) -> None:
+        window, own.lead = _WINDOW * self.plain.time_scale, _EARLY * lead
+        self._unsaved.add(service)
+        self._book(service, own, own.rhythm.expectation(service, now))
+        for source, at in self._openings:
+            followers = self._habits[source].followers
+            if source != service and now < at + window and service not in followers:
+                if len(followers) >= _MOST_FOLLOWERS:
+                    weakest = min(followers, key=lambda each: followers[each].promise)
+                    if followers[weakest].promise > _FORGETTABLE:
+                        continue
+                    del followers[weakest]
+                followers[service] = Follower(source, now - at)
+        self._openings.append((service, now))
+        for target, follower in own.followers.items():
+            if (theirs := self._habits[target]).rhythm.trusted:
+                continue  # timers whose periods fit seem to follow each other
+            expected = follower.expectation(now)
+            follower.cue(now, -math.expm1(-window * self.plain.peek(target, now)))
+            theirs.awaited[follower] = None
+            if len(theirs.awaited) > 2 * _MOST_FOLLOWERS:
+                del theirs.awaited[next(iter(theirs.awaited))]
+            rival = theirs.expected
+            if expected and (not rival or rival.latest < now or rival.chance < expected.chance):
+                theirs.expected = expected
+                self.changed.append(target)
+                self._book(target, theirs, expected)
+
+    def _book(self, service: int, own: _Habits, expected: Expectation | None) -> None:
+        if expected is not None:
+            heappush(self._agenda, (expected.earliest - own.lead, service))
+            if len(self._agenda) > 4 * len(self._habits):  # nobody has looked for a long while
+                self._agenda = sorted(self._agenda)[-2 * len(self._habits) :]
+
+    # Telling.
+
+    def _expectations(self, service: int, own: _Habits, now: float) -> Iterator[Expectation]:
+        if own.expected is not None and now < own.expected.latest:
+            yield own.expected
+        if (beat := own.rhythm.expectation(service, now)) is not None:
+            yield beat
+
+    def rate(self, service: int, plain: float, now: float) -> tuple[float, float]:
+        """From its plain rate; and until when that will do. `now` may be in the future."""
+        own = self._habits.get(service)
+        if own is None or not (own.rhythm.period or own.expected or own.foreseen > 0.05):
+            return plain, math.inf
+        until = own.rhythm.opened + 2 * own.burst
+        if now >= until:
+            plain, until = plain * (1 - own.foreseen), math.inf
+        for expected in self._expectations(service, own, now):
+            early, width = expected.earliest - now, expected.latest - max(expected.earliest, now)
+            held = max(max(early, 0.0) + width / 2, own.lead * _LEAST_HELD, 1e-3)
+            if early > own.lead * 1.001:
+                # It can go and come back in time, so a slot until then is worth little to it.
+                plain += expected.chance / held * own.lead / early
+                until = min(
+                    until,
+                    now + max((early - own.lead) / 2, own.lead / 4),
+                    expected.earliest - own.lead,
+                )
+            else:
+                plain += expected.chance / held
+                until = min(until, expected.latest, now + held / 2)
+        return plain, until
+
+    def is_spent(self, service: int) -> bool:
+        """Whether its requests are mostly foreseen, so that little is to come in between."""
+        return (own := self._habits.get(service)) is not None and own.foreseen > 0.5
+
+    @property
+    def next_due(self) -> float:
+        return self._agenda[0][0] if self._agenda else math.inf
+
+    def due(self, now: float) -> dict[int, Expectation]:
+        """Those that would have to start now to be ready."""
+        while self._agenda and self._agenda[0][0] <= now:
+            self._due[heappop(self._agenda)[1]] = None
+        due = {}
+        for service in list(self._due):
+            own = self._habits[service]
+            coming = list(self._expectations(service, own, now))
+            if near := [each for each in coming if each.earliest - own.lead <= now]:
+                due[service] = max(near)
+            else:
+                del self._due[service]
+                self._book(service, own, coming[-1] if coming else None)
+        return due
+
+    # Across a restart.
+
+    def rhythms(self, *, everything: bool) -> dict[int, list[float]]:
+        """Those worth keeping; unless `everything`, only the ones that changed since last time."""
+        chosen, self._unsaved = self._habits if everything else self._unsaved, set()
+        rhythms = {service: self._habits[service].rhythm for service in sorted(chosen)}
+        return {
+            service: [getattr(rhythm, name) for name in RHYTHM_FIELDS]
+            for service, rhythm in rhythms.items()
+            if rhythm.trusted or rhythm.gap >= _LONG_GAP
+        }
+
+    def restore(self, service: int, row: Sequence[float], now: float, lead: float) -> None:
+        """Unless it has been asked for since. Beats that fell meanwhile are not held against it."""
+        if service in self._habits:
+            return
+        own = self._habits[service] = _Habits(now)
+        rhythm = own.rhythm
+        for name, value in zip(RHYTHM_FIELDS, row, strict=True):
+            setattr(rhythm, name, value)
+        own.asked_at = rhythm.opened = min(rhythm.opened, now)
+        own.lead = _EARLY * lead
+        if rhythm.period > 1e-3 and rhythm.tries:
+            rhythm.beat = now - (now - rhythm.beat) % rhythm.period
+            rhythm.hits = min(rhythm.hits, rhythm.tries)
+            own.foreseen = rhythm.trusted * rhythm.hits / rhythm.tries
+            self._book(service, own, rhythm.expectation(service, now))
+        else:
+            rhythm.period = 0.0

@@ -1,0 +1,111 @@
+"""Which service, if any, earns a slot before it is asked for."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from slotwise.foresight.forecast import Forecast
+from slotwise.scheduling.actions import Foreseen
+from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.phases import LEAVING, RUNNING
+from slotwise.scheduling.policy import Ahead
+from slotwise.scheduling.room import Room
+from slotwise.scheduling.services import Service
+from slotwise.seating import fits
+
+_MARGIN = 2.3  # a swap on a guess must gain this many times what it loses; a sure one, half that
+_REMEMBERED = 8
+_GUESS = Foreseen()
+
+
+class StartsAhead:
+    """The candidates are those that are due, and the last few that were evicted."""
+
+    def __init__(self, forecast: Forecast, worth: Callable[[Service, float], float]) -> None:
+        self._forecast, self._worth = forecast, worth
+        self._evicted: dict[Service, None] = {}
+        self._promised: Service | None = None  # room is being made for it
+        self.wants_idle = False
+
+    def evicted(self, service: Service) -> None:
+        if self._forecast.is_spent(service.id):
+            return
+        self._evicted[service] = None
+        if len(self._evicted) > _REMEMBERED:
+            del self._evicted[next(iter(self._evicted))]
+
+    def placed(self, service: Service) -> None:
+        self._evicted.pop(service, None)
+        self._promised = None
+
+    def choose(
+        self, services: Sequence[Service], ledger: Ledger, now: float
+    ) -> tuple[Ahead | None, float]:
+        """And by when to ask again. Ask too when a service falls idle, if `wants_idle`."""
+        forecast = self._forecast
+        due = forecast.due(now)
+        again = min([forecast.next_due, *(each.latest + 1e-6 for each in due.values())])
+        bids: dict[Service, tuple[float, Foreseen]] = {}
+        for position, expected in due.items():
+            if (service := services[position]).leads and _may_start_unasked(service, now):
+                why = Foreseen(services[expected.source], expected.middle - now, expected.lag)
+                bids[service] = self._worth(service, now) / _MARGIN / (1 - expected.chance / 2), why
+        any_due = bool(bids)
+        idle = [s for s in ledger.placed if _is_idle(s) and s.id not in due]
+        # The last one used is spared from a guess, since whoever used it may be about to go on.
+        latest = max(idle, key=_last_end, default=None)
+        unused = [s for s in idle if s is not latest or forecast.is_spent(s.id)]
+        for service in self._evicted if unused else filter(None, [self._promised]):
+            if service not in bids and _may_start_unasked(service, now):
+                bids[service] = self._worth(service, now) / _MARGIN, _GUESS
+        if bids and (ahead := self._best(bids, idle, unused, ledger, now)) is not None:
+            self._promised = ahead.winner
+            return ahead, now
+        self.wants_idle = any_due or (bool(self._evicted) and not bids)
+        if bids and latest is not None:  # the idle ones' worth falls
+            again = min(again, now + max(forecast.plain.time_scale, now - latest.last_end) / 2)
+        return None, again
+
+    def _best(
+        self,
+        bids: dict[Service, tuple[float, Foreseen]],
+        idle: list[Service],
+        unused: list[Service],
+        ledger: Ledger,
+        now: float,
+    ) -> Ahead | None:
+        worth, spare = {each: self._worth(each, now) for each in idle}, _spare(ledger)
+        least, has_room = min(worth.values(), default=math.inf), any(spare.values())
+        for winner in sorted(bids, key=lambda each: -bids[each][0] / each.size):
+            (bid, why), seats = bids[winner], ledger.seats(winner)
+            if has_room and any(fits(seat, spare) for seat in seats):
+                if why is not _GUESS or winner is self._promised:
+                    return Ahead(winner, [], why)
+            elif bid > least:
+                order = sorted(unused if why is _GUESS else idle, key=lambda s: worth[s] / s.size)
+                losers = Room(seats, spare, ledger.placed).made_by(order)
+                if losers and sum(worth[each] for each in losers) < bid:
+                    return Ahead(winner, losers, why)
+        return None
+
+
+def _is_idle(service: Service) -> bool:
+    return service.phase is RUNNING and not (service.present or service.spec.pinned)
+
+
+def _last_end(service: Service) -> float:
+    return service.last_end
+
+
+def _spare(ledger: Ledger) -> dict[str, int]:
+    spare = ledger.free.copy()
+    for service, seat in ledger.placed.items():
+        for device, amount in seat if service.phase in LEAVING else ():
+            spare[device] += amount
+    return spare
+
+
+def _may_start_unasked(service: Service, now: float) -> bool:
+    spec = service.spec
+    resting = not service.placed and not service.failures and not spec.pauses
+    wanted = not (spec.retired or service.elsewhere or service.outdated)
+    return resting and wanted and spec.idle_timeout == math.inf and now >= service.retry_at
