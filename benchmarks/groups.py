@@ -1,18 +1,18 @@
 """Edges that share, against edges alone and against fixed homes, as a Markdown table.
 
-    python -m benchmarks.groups
+    python -m benchmarks.groups [DIR]
 
-The traffic is `benchmarks.traffic`'s, on which the router was not tuned. Each kind runs on three
-edges that differ: the first has half of the capacity and gets a tenth of the requests; the last is
-half again as slow, to start and to deliver, and gets most of them.
+DIR is as `benchmarks.workloads` writes it, and each of its workloads runs on equal edges, entering
+at random. With no DIR, the traffic is `benchmarks.traffic`'s, on which the router was not tuned.
+It runs on three edges that differ: the first has half of the capacity and gets a tenth of the
+requests; the last is half again as slow, to start and to deliver, and gets most of them.
 """
 
+import argparse
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
-from statistics import geometric_mean
 
 import numpy as np
 
@@ -26,6 +26,14 @@ from slotwise.workload.trace import load_trace
 from slotwise_cli.what_if import WhatIf, scenarios
 
 _HOP = 0.01
+_SHAPES = {  # edges, and the capacity of each
+    "diffusion-4": (4, 2),
+    "web": (3, 2),
+    "functions": (4, 3),
+    "zipf": (4, 2),
+    "one-gpu": (2, 1),
+    "several/hot-model": (4, 2),
+}
 _ENTRY_SHARES = (0.1, 0.2, 0.7)
 _SLOWNESS = (1.0, 1.0, 1.5)
 
@@ -47,45 +55,59 @@ def unequal_edges(whole: Scenario) -> list[Scenario]:
 
 
 def fixed_homes(edges: list[Scenario], services: Ints) -> Ints:
-    """With hindsight, the most popular first, each to the edge with the fewest for its capacity."""
-    counts = np.bincount(services)
-    homes, dealt = np.zeros(len(counts), dtype=np.int64), np.zeros(len(edges))
-    capacities = np.array([each.edge.capacity for each in edges])
-    for service in np.argsort(-counts, kind="stable"):
-        homes[service] = home = np.argmin((dealt + 0.5) / capacities)
-        dealt[home] += 1
+    """With hindsight, the most popular first, to and fro; a larger edge gets more turns."""
+    counts, least = np.bincount(services), min(each.edge.capacity for each in edges)
+    turns = [n for n, each in enumerate(edges) for _ in range(round(each.edge.capacity / least))]
+    homes = np.zeros(len(counts), dtype=np.int64)
+    homes[np.argsort(-counts, kind="stable")] = np.resize(turns + turns[::-1], len(counts))
     return np.asarray(homes[services])
 
 
-def measure(whole: Scenario, seed: int) -> Iterator[Result]:
+def measure(edges: list[Scenario], *, equal: bool) -> Iterator[Result]:
     """Alone under LRU; fixed homes under LRU, with no hop; and shared under the default."""
-    edges = unequal_edges(whole)
-    services = np.concatenate([chunk[1] for chunk in whole.requests(seed)])
-    skewed = np.random.default_rng(seed).choice(len(edges), len(services), p=_ENTRY_SHARES)
+    services = np.concatenate([chunk[1] for chunk in edges[0].requests(1)])
+    skewed = None if equal else np.random.default_rng(1).choice(3, len(services), p=_ENTRY_SHARES)
     for policy, hop, entries in (
         ("lru", None, skewed),
         ("lru", None, fixed_homes(edges, services)),
         ("ucb-whittle", _HOP, skewed),
     ):
-        simulators = [make_simulator(e, policy, n) for e, n in zip(edges, count(seed))]
-        yield run_group(Group(simulators, hop, _SLOWNESS), replace(whole, entries=entries), seed)
+        simulators = [make_simulator(each, policy, n) for n, each in enumerate(edges, 1)]
+        group = Group(simulators, hop, () if equal else _SLOWNESS)
+        yield run_group(group, replace(edges[0], entries=entries), 1)
+
+
+def _load(folder: Path, capacity: int | None = None) -> Scenario:
+    flags = WhatIf(capacity=str(capacity) if capacity else None)
+    return scenarios(folder / "edge.yaml", load_trace(folder / "trace.csv"), flags)[0]
+
+
+def _groups(root: Path | None) -> Iterator[tuple[str, list[Scenario]]]:
+    if root is not None:
+        for name, (edges, capacity) in _SHAPES.items():
+            if (root / name).is_dir():
+                yield (
+                    f"{Path(name).name}, {edges} of {capacity}",
+                    [_load(root / name, capacity)] * edges,
+                )
+        return
+    with tempfile.TemporaryDirectory() as made:
+        traffic.write_all(Path(made), 1)
+        for folder in sorted(Path(made).iterdir()):
+            yield folder.name, unequal_edges(_load(folder))
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?")
+    root = parser.parse_args().folder
     row("Workload", "Alone, LRU", "Fixed homes, LRU", "Shared", "÷ fixed", "p99 ÷ fixed's")
     row("---", *["--:"] * 5)
-    ratios = []
-    with tempfile.TemporaryDirectory() as made:
-        traffic.write_all(Path(made), 1)
-        for file in sorted(Path(made).glob("*/edge.yaml")):
-            (whole,) = scenarios(file, load_trace(file.with_name("trace.csv")), WhatIf())
-            results = _, fixed, shared = list(measure(whole, 1))
-            tail = shared.p99_wait_seconds / fixed.p99_wait_seconds
-            ratios.append((shared.mean_wait_seconds / fixed.mean_wait_seconds, tail))
-            waits = [each.mean_wait_seconds for each in results]
-            row(file.parent.name, *(f"{value:.3f}" for value in (*waits, *ratios[-1])))
-    means = (f"**{geometric_mean(column):.3f}**" for column in zip(*ratios, strict=True))
-    row("Geometric mean", "", "", "", *means)
+    for name, edges in _groups(root):
+        results = _, fixed, shared = list(measure(edges, equal=root is not None))
+        waits = [each.mean_wait_seconds for each in results]
+        ratios = waits[2] / waits[1], shared.p99_wait_seconds / fixed.p99_wait_seconds
+        row(name, *(f"{value:.3f}" for value in (*waits, *ratios)))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ _TRUSTED = 0.55  # the share of hits above which a rhythm is acted on
 _STRAY = 0.5  # of a try: what a burst off the beat costs
 _TOLERANCE, _TIGHT = 0.12, 0.02  # of a period: how far three gaps may differ, and differ little
 _MOST_SKIPS = 2
+_ENDING = 0.05  # the chance that a beat is the last
 _PHASE_GAIN, _PERIOD_GAIN = 0.5, 0.12
 RHYTHM_FIELDS: Final = ("opened", "gap", "gap_before", "period", "beat", "spread", "hits", "tries")
 
@@ -128,7 +129,7 @@ class Rhythm:
             self.tries += _STRAY
             return False
         self.tries = _KEPT**beats * self.tries + beats
-        self.hits = _KEPT**beats * self.hits + 1
+        self.hits = _KEPT**beats * self.hits + 1 - allowed / self.period  # less what luck could do
         self.beat = now - (1 - _PHASE_GAIN) * error
         self.period += _PERIOD_GAIN * error / beats
         self.spread += 0.2 * (abs(error) - self.spread)
@@ -154,6 +155,9 @@ class Rhythm:
         missed = max(int((now - _AFTER * spread - self.beat) // period), 0)
         if missed > _MOST_SKIPS:
             return None
-        middle, chance = self.beat + (missed + 1) * period, self.hits / (self.tries + missed**2)
+        middle, chance = self.beat + (missed + 1) * period, self.hits / self.tries
+        chance *= (
+            (1 - chance) / (1 - chance + _ENDING)
+        ) ** missed  # was it skipped, or has it ended?
         window = middle - _BEFORE * spread, middle + _AFTER * spread
         return Expectation(chance, *window, middle, service, period)

@@ -96,17 +96,16 @@ class Forecast:
         self._book(service, own, own.rhythm.expectation(service, now))
         for source, at in self._openings:
             followers = self._habits[source].followers
-            if source != service and now < at + window and service not in followers:
-                if len(followers) >= _MOST_FOLLOWERS:
-                    weakest = min(followers, key=lambda each: followers[each].promise)
-                    if followers[weakest].promise > _FORGETTABLE:
-                        continue
-                    del followers[weakest]
+            new = source != service and service not in followers
+            if new and now < at + window and len(followers) < _MOST_FOLLOWERS:
                 followers[service] = Follower(source, now - at)
         self._openings.append((service, now))
-        for target, follower in own.followers.items():
-            if (theirs := self._habits[target]).rhythm.trusted:
-                continue  # timers whose periods fit seem to follow each other
+        for target, follower in list(own.followers.items()):
+            theirs = self._habits[target]
+            # Timers whose periods fit only seem to follow each other.
+            if theirs.rhythm.trusted or follower.promise < _FORGETTABLE:
+                del own.followers[target]
+                continue
             expected = follower.expectation(now)
             follower.cue(now, -math.expm1(-window * self.plain.peek(target, now)))
             theirs.awaited[follower] = None

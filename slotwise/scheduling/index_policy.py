@@ -37,6 +37,7 @@ _BACKLOG_WAIT = 24.0  # times what its queue takes to clear, at its max_concurre
 _LATE_IMPATIENCE = 3.0  # how much lateness adds to the cost of waiting for a drain
 _ABSENCE = 2.0  # the longest for which an eviction's loss is counted...
 _LOSS = 0.7  # ...and the share of it that is
+_LEAST_RATE = 0.15  # of a waiter. Rare ones then go shortest first, and not rarest first
 _LONE_ARRIVALS = 16  # in a row, each finding the edge empty
 _UNAWAITED_MARGIN = 1.5  # for a start that no request is waiting for
 
@@ -154,6 +155,7 @@ class IndexPolicy(Policy):
 
     def placed(self, service: Service, now: float) -> None:
         self._ahead.placed(service)
+        self._outdate(service)
         self.ahead_at = now
         if service not in self.rows and service.present:
             self._usual_wait += 0.03 * (self._wait_if_started(service, now) - self._usual_wait)
@@ -179,6 +181,8 @@ class IndexPolicy(Policy):
     def _forecast(self, service: Service, costs: SwapCosts, now: float) -> None:
         plain = self._demand.rate(service.id, now)
         rate, until = self.forecast.rate(service.id, plain, now)
+        if service.queue and not service.placed:
+            rate = max(rate, _LEAST_RATE / self._demand.time_scale)
         costs.set_rate(rate)
         idle, costs.foreseen = 0.0 if service.present else now - service.last_end, rate != plain
         costs.stale_at = min(now + max(self._demand.time_scale, idle) / 4, until - 1e-6)

@@ -195,6 +195,8 @@ class Scheduler:
         actions = self._moves.begin()
         if service.phase in COMING:
             self._moves.ready(service, now)
+            if not service.present:
+                self.policy.fell_idle(service, now)
             self._placer.place(now)
         return actions
 

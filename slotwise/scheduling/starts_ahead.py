@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from slotwise.foresight.forecast import Forecast
 from slotwise.scheduling.actions import Foreseen
@@ -12,9 +13,16 @@ from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
 from slotwise.seating import fits
 
-_MARGIN = 2.3  # a swap on a guess must gain this many times what it loses; a sure one, half that
+_MARGIN = 2.7  # a swap on a guess must gain this many times what it loses; a sure one, half that
 _REMEMBERED = 8
-_GUESS = Foreseen()
+_LIKELY = 0.35  # a request that is less likely than this is a guess
+_OFTEN = Foreseen()
+
+
+class _Bid(NamedTuple):
+    amount: float
+    is_guess: bool
+    why: Foreseen
 
 
 class StartsAhead:
@@ -44,46 +52,52 @@ class StartsAhead:
         forecast = self._forecast
         due = forecast.due(now)
         again = min([forecast.next_due, *(each.latest + 1e-6 for each in due.values())])
-        bids: dict[Service, tuple[float, Foreseen]] = {}
+        bids: dict[Service, _Bid] = {}
         for position, expected in due.items():
             if (service := services[position]).leads and _may_start_unasked(service, now):
                 why = Foreseen(services[expected.source], expected.middle - now, expected.lag)
-                bids[service] = self._worth(service, now) / _MARGIN / (1 - expected.chance / 2), why
-        any_due = bool(bids)
-        idle = [s for s in ledger.placed if _is_idle(s) and s.id not in due]
+                bids[service] = self._bid(service, expected.chance, why, now)
+        any_due, idle = bool(bids), list(filter(_is_idle, ledger.placed))
         # The last one used is spared from a guess, since whoever used it may be about to go on.
         latest = max(idle, key=_last_end, default=None)
         unused = [s for s in idle if s is not latest or forecast.is_spent(s.id)]
         for service in self._evicted if unused else filter(None, [self._promised]):
             if service not in bids and _may_start_unasked(service, now):
-                bids[service] = self._worth(service, now) / _MARGIN, _GUESS
-        if bids and (ahead := self._best(bids, idle, unused, ledger, now)) is not None:
-            self._promised = ahead.winner
-            return ahead, now
+                bids[service] = self._bid(service, 0.0, _OFTEN, now)
+        if bids:
+            coming = [s for s in ledger.placed if s.unasked and s.phase is not RUNNING and any_due]
+            worth = {each: self._worth(each, now) for each in (*idle, *coming)}
+            if (ahead := self._best(bids, worth, unused, ledger)) is not None:
+                self._promised = ahead.winner
+                return ahead, now
         self.wants_idle = any_due or (bool(self._evicted) and not bids)
         if bids and latest is not None:  # the idle ones' worth falls
             again = min(again, now + max(forecast.plain.time_scale, now - latest.last_end) / 2)
         return None, again
 
+    def _bid(self, service: Service, chance: float, why: Foreseen, now: float) -> _Bid:
+        return _Bid(self._worth(service, now) / _MARGIN / (1 - chance / 2), chance < _LIKELY, why)
+
     def _best(
         self,
-        bids: dict[Service, tuple[float, Foreseen]],
-        idle: list[Service],
+        bids: dict[Service, _Bid],
+        worth: dict[Service, float],
         unused: list[Service],
         ledger: Ledger,
-        now: float,
     ) -> Ahead | None:
-        worth, spare = {each: self._worth(each, now) for each in idle}, _spare(ledger)
-        least, has_room = min(worth.values(), default=math.inf), any(spare.values())
-        for winner in sorted(bids, key=lambda each: -bids[each][0] / each.size):
-            (bid, why), seats = bids[winner], ledger.seats(winner)
+        spare, least = _spare(ledger), min(worth.values(), default=math.inf)
+        has_room = any(spare.values())
+        for winner in sorted(bids, key=lambda each: -bids[each].amount / each.size):
+            (amount, is_guess, why), seats = bids[winner], ledger.seats(winner)
             if has_room and any(fits(seat, spare) for seat in seats):
-                if why is not _GUESS or winner is self._promised:
+                if why is not _OFTEN or winner is self._promised:
                     return Ahead(winner, [], why)
-            elif bid > least:
-                order = sorted(unused if why is _GUESS else idle, key=lambda s: worth[s] / s.size)
-                losers = Room(seats, spare, ledger.placed).made_by(order)
-                if losers and sum(worth[each] for each in losers) < bid:
+            elif amount > least:
+                # A guess clears out no crowd of smaller ones.
+                able = [s for s in unused if s.size >= winner.size] if is_guess else list(worth)
+                able.sort(key=lambda each: worth[each] / each.size)
+                losers = Room(seats, spare, ledger.placed).made_by(able)
+                if losers and sum(worth[each] for each in losers) < amount:
                     return Ahead(winner, losers, why)
         return None
 

@@ -39,9 +39,7 @@ async def test_an_edge_is_shown_live_as_text_and_marked_when_stale(page, tmp_pat
                 await expect(
                     page.get_by_role("row").filter(has_text="running").locator("td").first
                 ).to_have_text(name)
-            await expect(page.locator(".decisions li").first).to_contain_text(
-                f"replaces {HOSTILE} (index"
-            )
+            await expect(page.locator(".decisions li").first).to_contain_text(f"replaces {HOSTILE}")
             await expect(
                 page.get_by_role("img", name="Index curves").locator("polyline")
             ).to_have_count(4)

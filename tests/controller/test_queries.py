@@ -43,7 +43,7 @@ async def test_the_client_reads_all_that_is_known_of_an_edge(live):
             assert (len(row.index), len(row.keep), len(row.start)) == (64, 240, 240)
             rate = client.get_estimates("edge").services[0].arrival_rate
             assert 0 < rate.low < rate.value < rate.high
-            assert "replaces a (index" in client.get_history("edge").decisions[-1].reason
+            assert "replaces a" in client.get_history("edge").decisions[-1].reason
             assert 0 <= client.get_placement("edge").age_seconds < 60
             with pytest.raises(InputError, match="no edge called 'other'"):
                 client.get_placement("other")

@@ -156,13 +156,14 @@ def test_a_swap_says_who_replaced_whom_and_both_indices():
 
 
 def test_an_evicted_favourite_returns_ahead_of_its_demand():
-    usual = [
-        (time + offset, name, 0.1) for time in range(0, 400, 5) for offset, name in enumerate("AB")
-    ]
-    story = Story(2, "ABC")
-    story.play(*(r for r in usual if r[1] == "A" or r[0] < 300), (302, "C", 0.1))
-    ahead = [a for _, a in story.told if a.verb is Verb.START and "expected" in a.explain()]
-    assert [action.service.spec.name for action in ahead] == ["B"]
+    rng, story = np.random.default_rng(1), Story(2, "ABC")
+    story.play(
+        *((t, "AB"[n % 2], 0.1) for n, t in enumerate(rng.uniform(0, 300, 120))), (301, "C", 0.1)
+    )
+    gone, kept = sorted("AB", key=lambda name: story.scheduler.by_name[name].placed)
+    story.play((303, kept, 0.1), (400, kept, 0.1))
+    ahead = [a.explain() for _, a in story.told if a.verb is Verb.START and "often" in a.explain()]
+    assert ahead == [f"{gone} replaces C: it is asked for more often, and the slot is idle"]
 
 
 def test_an_imposed_threshold_lapses_if_the_controller_goes_quiet():
@@ -212,7 +213,8 @@ def test_two_services_change_places_in_one_bed(policy):
 @EVERY_POLICY
 def test_the_sleeper_worth_least_is_stopped(policy):
     story = Story(1, "ABC", policy, start_time=2, sleeps=True, asleep=1)
-    story.play((0, "A", 1), *((time, "B", 0.1) for time in range(100, 200, 5)), (300, "C", 1))
+    often = np.random.default_rng(1).uniform(100, 200, 20).tolist()
+    story.play((0, "A", 1), *((time, "B", 0.1) for time in often), (300, "C", 1))
     assert story.lines()[-3:] == ["300 stop A", "300 sleep B", "300 start C"]
 
 

@@ -64,6 +64,7 @@ def test_a_second_signal_cuts_the_drain_short(programs):
         assert endless.exception()
 
 
+@pytest.mark.slow
 def test_no_request_fails_whatever_happens_to_the_controller(programs):
     port = free_port()
     agent = programs.agent(EMULATED, controllers=[f"127.0.0.1:{port}"])

@@ -1,0 +1,53 @@
+# The start times and the capacity are assumed. `python -m benchmarks.workloads` writes the trace.
+capacity: 8
+defaults: {max_wait: 300, queue_timeout: 86400, drain_timeout: 86400, max_queue: 100000}
+services:
+  s001: {emulate: {start_time: 0.89}}
+  s002: {emulate: {start_time: 1.57}}
+  s003: {emulate: {start_time: 4.11}}
+  s004: {emulate: {start_time: 3.12}}
+  s005: {emulate: {start_time: 0.92}}
+  s006: {emulate: {start_time: 2.45}}
+  s007: {emulate: {start_time: 2.66}}
+  s008: {emulate: {start_time: 1.22}}
+  s009: {emulate: {start_time: 3.81}}
+  s010: {emulate: {start_time: 1.01}}
+  s011: {emulate: {start_time: 2.26}}
+  s012: {emulate: {start_time: 2.83}}
+  s013: {emulate: {start_time: 2.44}}
+  s014: {emulate: {start_time: 3.14}}
+  s015: {emulate: {start_time: 3.82}}
+  s016: {emulate: {start_time: 4.8}}
+  s017: {emulate: {start_time: 1.78}}
+  s018: {emulate: {start_time: 3.42}}
+  s019: {emulate: {start_time: 3.63}}
+  s020: {emulate: {start_time: 1.82}}
+  s021: {emulate: {start_time: 0.51}}
+  s022: {emulate: {start_time: 4.88}}
+  s023: {emulate: {start_time: 1.84}}
+  s024: {emulate: {start_time: 1.91}}
+  s025: {emulate: {start_time: 4.51}}
+  s026: {emulate: {start_time: 3.13}}
+  s027: {emulate: {start_time: 2.62}}
+  s028: {emulate: {start_time: 3.98}}
+  s029: {emulate: {start_time: 0.64}}
+  s030: {emulate: {start_time: 3.68}}
+  s031: {emulate: {start_time: 2.18}}
+  s032: {emulate: {start_time: 0.91}}
+  s033: {emulate: {start_time: 3.47}}
+  s034: {emulate: {start_time: 4.69}}
+  s035: {emulate: {start_time: 1.43}}
+  s036: {emulate: {start_time: 3.34}}
+  s037: {emulate: {start_time: 1.84}}
+  s038: {emulate: {start_time: 3.84}}
+  s039: {emulate: {start_time: 3.75}}
+  s040: {emulate: {start_time: 1.48}}
+  s041: {emulate: {start_time: 4.23}}
+  s042: {emulate: {start_time: 3.46}}
+  s043: {emulate: {start_time: 3.57}}
+  s044: {emulate: {start_time: 4.19}}
+  s045: {emulate: {start_time: 2.43}}
+  s046: {emulate: {start_time: 3.91}}
+  s047: {emulate: {start_time: 4.45}}
+  s048: {emulate: {start_time: 0.96}}
+  s049: {emulate: {start_time: 4.32}}
