@@ -58,14 +58,14 @@ class Demand:
         t, (a, b, c, d, e), (p, q, r, s, u) = known[0] - now, known[1], self._decays
         return a * exp(t * p), b * exp(t * q), c * exp(t * r), d * exp(t * s), e * exp(t * u)
 
-    def record(self, service: int, now: float) -> None:
+    def record(self, service: int, now: float, n: int = 1) -> None:
         if now > self._good_until:
             self._refresh(now)
         a, b, c, d, e = counts = self._decayed(service, now)
         gap = now - self._counts[service][0] if e > 1e-100 else 0.0
         if gap > _SILENT * self.time_scale or e <= 1e-100:
             self._regulars.opened(service, partial(self._silent_rate, now))
-        self._counts[service] = (now, (a + 1, b + 1, c + 1, d + 1, e + 1))
+        self._counts[service] = (now, (a + n, b + n, c + n, d + n, e + n))
         if gap > _SHORTEST_GAP * self.time_scale:
             self._credits.append(counts)
             if len(self._credits) >= max(_REFIT_EVERY, self._seen / 8):

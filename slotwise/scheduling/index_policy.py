@@ -125,11 +125,11 @@ class IndexPolicy(Policy):
 
     def arrived(self, service: Service, now: float, alone: bool) -> None:
         if self._costs:
-            self._demand.record(service.id, now)
             self._lone_arrivals = self._lone_arrivals + 1 if alone else 0
-            self.noticed(service, now)
+            self.noticed(service, 1, now)
 
-    def noticed(self, service: Service, now: float) -> None:
+    def noticed(self, service: Service, count: int, now: float) -> None:
+        self._demand.record(service.id, now, count)
         forecast, costs = self.forecast, self._costs.get(service.id)
         if costs is None:
             forecast.notice(service.id, now, 0.0)

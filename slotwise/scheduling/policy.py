@@ -119,8 +119,8 @@ class Policy(ABC):
         """What it would like back in `IndexTable.rhythms` after a restart: all, or what changed."""
         return {}
 
-    def noticed(self, service: Service, now: float) -> None:  # noqa: B027 - optional hook
-        """A request has come to a peer."""
+    def noticed(self, service: Service, count: int, now: float) -> None:  # noqa: B027 - optional
+        """Requests have come to a peer. An edge that knew only its own would misjudge the rest."""
 
 
 def first_that_free(ordered: Sequence[Service], need: int) -> list[Service]:

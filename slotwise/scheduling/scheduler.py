@@ -144,10 +144,10 @@ class Scheduler:
             self._placer.place(now)
         return actions
 
-    def notice(self, service: Service, now: float) -> None:
-        """A request has come to a peer. This may change `wake_at`."""
+    def notice(self, service: Service, count: int, now: float) -> None:
+        """Requests have come to a peer. This may change `wake_at`."""
         ahead_at = self.policy.ahead_at
-        self.policy.noticed(service, now)
+        self.policy.noticed(service, count, now)
         if self.policy.ahead_at < ahead_at:
             self.timers.wake_by(max(self.policy.ahead_at, now))
 

@@ -48,7 +48,7 @@ class State(NamedTuple):
     losses: tuple[float, ...] = ()
     """The waiting that its eviction would cause, in weighted seconds, after each of SILENCES."""
     asks: int = 0
-    """Requests that have come to it, from which peers learn its rhythm too."""
+    """Requests that have come to it, from which peers learn its demand too."""
 
     @property
     def held(self) -> bool:

@@ -49,7 +49,7 @@ class Router:
         view = self.views.get(peer) or self.views.setdefault(peer, View(peer))
         waited = {name for name, state in view.held.items() if state.wanted}
         changed = [*news.states] if news.terms is None else [*news.terms, *view.terms]
-        asked = [n for n, new in news.states.items() if new.asks > view.states.get(n, UNUSED).asks]
+        asked = {n: new.asks - view.states.get(n, UNUSED).asks for n, new in news.states.items()}
         view.hop = hop
         view.hear(news)
         for name in news.states:
@@ -57,9 +57,11 @@ class Router:
             if name in waited and name not in view.held:
                 self._unseen.add(view, name, now)  # it may have moved, and that edge knows where
         self._tell_scheduler(changed)
-        for service in map(self._scheduler.by_name.get, asked if news.terms is None else ()):
-            if service is not None and hop < _NEAR * self._scheduler.policy.start_time(service):
-                self._scheduler.notice(service, now)
+        scheduler = self._scheduler
+        for name, count in asked.items() if news.terms is None else ():
+            service = scheduler.by_name.get(name) if count > 0 else None
+            if service is not None and hop < _NEAR * scheduler.policy.start_time(service):
+                scheduler.notice(service, count, now)
 
     def measure(self, peer: str, hop: float) -> None:
         if (view := self.views.get(peer)) is not None:

@@ -156,3 +156,12 @@ def test_news_over_the_wire_adds_up_to_the_edges_own_picture():
     message.states[0].start.seconds = math.nan
     with pytest.raises(InputError, match="NaN"):
         decode_news(message, now)
+
+
+def test_an_edge_forecasts_a_service_from_the_requests_that_its_peers_served():
+    boxes = [box("a"), box("a")]
+    times = np.cumsum(np.random.default_rng(1).exponential(2, 300)).tolist()
+    run(boxes, [(at, "a", 0.1, 0) for at in times], hop=0.001)
+    assert sorted(map(len, map(served, boxes))) == [0, 1]
+    rates = [b.scheduler.policy.rate(b.scheduler.by_name["a"], times[-1] + 1) for b in boxes]
+    assert rates[0] == pytest.approx(rates[1], rel=0.1) and rates[0] > 0.1
