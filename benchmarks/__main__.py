@@ -15,6 +15,7 @@ USUAL = (
     "index",
     "scheduler",
     "simulator",
+    "logs",
     "idle",
     "load",
     "proxy",

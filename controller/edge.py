@@ -12,6 +12,7 @@ from controller.attic import KEPT_DAYS, Attic
 from controller.checkpoint import Checkpoint, under
 from controller.history import History
 from controller.ledger import Ledger
+from controller.outcomes import OutcomeBook, check_outcomes
 from controller.settings import Settings
 from slotwise.errors import InputError
 from slotwise.foresight.cues import RHYTHM_FIELDS
@@ -39,7 +40,7 @@ class Edge:
         self.learner = self._new_learner(spec)
         self.ledger = Ledger(len(spec.services))
         self.attic = Attic()
-        self.history = History()
+        self.history, self.outcomes = History(), OutcomeBook()
         self.placement = agent_pb2.PlacementReport()
         self.connected = False
         self.trouble = ""
@@ -121,6 +122,7 @@ class Edge:
     def connect(self, hello: agent_pb2.Hello, spec: EdgeSpec, fence: int) -> None:
         if spec != self.spec:
             self._rearrange(spec)
+        self.outcomes = OutcomeBook()  # the agent tells them all anew
         self.hello, self.connected, self.heard_at = hello, True, time.monotonic()
         # The fence alone would do, but for a store that was wiped, replaced or copied from.
         epoch = max(fence, self.version[0] + 1, hello.held.epoch + 1)
@@ -159,12 +161,14 @@ class Edge:
         has_placement = report.HasField("placement")
         if has_placement:
             check_placement(report.placement, len(self.spec.services))
+        check_outcomes(report.outcomes, len(self.spec.services))
         rhythms, delta = decode_rhythms(report.rhythms, len(self.spec.services)), None
         if report.HasField("totals"):
             observed = report.uptime_seconds - self._added
             delta = self.ledger.take(self.hello.boot_id, report.totals, observed)
 
         self._uptime, self.heard_at = report.uptime_seconds, time.monotonic()
+        self.outcomes.take(report.outcomes, self.heard_at)
         if rhythms:
             if _RHYTHMS not in self._kept:
                 self._kept[_RHYTHMS] = np.zeros((len(self.spec.services), len(RHYTHM_FIELDS)))

@@ -10,6 +10,7 @@ from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.wire.reports import UNPLACED
 
+_GOING = ("close", "stop", "pause", "sleep")
 _PLACEMENTS = 600
 _TRAFFIC = 150
 _TRAFFIC_EVERY = 1.9  # seconds
@@ -51,6 +52,11 @@ class History:
             response.decisions.add(
                 age_seconds=now - at, action=action, service=service, reason=reason
             )
+        later: set[str] = set()
+        for decision in reversed(response.decisions):
+            if decision.action in _GOING and " replaces " in decision.reason:
+                decision.superseded = decision.reason in later
+            later.add(decision.reason)
         if not decisions_only:
             for at, running, changing in self._placements:
                 response.placements.add(age_seconds=now - at, running=running, changing=changing)

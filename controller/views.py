@@ -86,6 +86,7 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         controller=controller if edge.connected else "",
         conflict=edge.conflict,
         trouble=edge.trouble,
+        outcomes=edge.outcomes.in_all(edge.spec.names) if edge.outcomes.has_failures else None,
         peers=len(report.peers),
         peers_connected=sum(peer.connected for peer in report.peers) * edge.connected,
         forwarded=sum(peer.forwarded for peer in report.peers),
@@ -177,6 +178,7 @@ def estimates(edge: Edge) -> pb.GetEstimatesResponse:
                 deliveries=_whole(totals[DELIVERIES]),
                 starts=_whole(totals[STARTS]),
                 wakes=_whole(totals[WAKES]),
+                outcomes=edge.outcomes.of(i),
                 wake_seconds=wake_times.get(i, 0.0),
                 mean_latency_seconds=totals[LATENCY] / max(totals[DELIVERIES], 1),
             )

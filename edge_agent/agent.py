@@ -8,6 +8,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
+from aiohttp import web
+
 from edge_agent.access_log import AccessLog
 from edge_agent.drivers.factory import Drivers
 from edge_agent.http.bodies import Spools
@@ -17,6 +19,8 @@ from edge_agent.http.server import Server
 from edge_agent.http.visit import Surroundings
 from edge_agent.link import Link
 from edge_agent.metrics import AgentMetrics, RequestCounts
+from edge_agent.operating import guard
+from edge_agent.operating.routes import Operating
 from edge_agent.peers.group import Group
 from edge_agent.peers.metrics import peer_metrics
 from edge_agent.peers.trust import Trust
@@ -53,15 +57,22 @@ class Locks:
     def __init__(self, security: Security) -> None:
         self._tls = ServerTls(security.tls_cert, security.tls_key) if security.tls_cert else None
         self.context = self._tls.context if self._tls else None
-        self._readers = _reader_tokens(security)
+        self._readers, self._operators = _tokens(security)
 
     def may_read(self, secret: str) -> bool:
-        return not self._readers or self._readers.accept(secret)
+        return not self._readers or self._readers.accept(secret) or self._operators.accept(secret)
+
+    def check_operator(self, config: EdgeConfig, request: web.Request) -> None:
+        guard.check(request, config, self._operators, self._readers)
 
     def prepare(self, security: Security) -> list[Callable[[], None]]:
-        readers = _reader_tokens(security)
+        tokens = _tokens(security)
         steps = [self._tls.prepare(security.tls_cert, security.tls_key)] if self._tls else []
-        return [*steps, lambda: setattr(self, "_readers", readers)]
+
+        def adopt() -> None:
+            self._readers, self._operators = tokens
+
+        return [*steps, adopt]
 
 
 @dataclass(slots=True)
@@ -99,8 +110,12 @@ class Agent:
         log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
 
 
-def _reader_tokens(security: Security) -> Secrets:
-    return Secrets(read_secrets(security.reader_token_file, "SLOTWISE_READER_TOKEN"))
+def _tokens(security: Security) -> tuple[Secrets, Secrets]:
+    """The readers' and the operators'."""
+    return (
+        Secrets(read_secrets(security.reader_token_file, "SLOTWISE_READER_TOKEN")),
+        Secrets(read_secrets(security.operator_token_file, "SLOTWISE_OPERATOR_TOKEN")),
+    )
 
 
 def _api_keys(config: EdgeConfig) -> Secrets:
@@ -130,7 +145,7 @@ async def run_agent(
             stack.push_async_callback(access_log.flush)
             await stack.enter_async_context(background(access_log.keep_writing()))
         runtime = Runtime(config, drivers)
-        counts = RequestCounts(access_log)
+        counts = RequestCounts(runtime.journal.records, access_log)
         around = Surroundings(runtime, counts, Spools(config.max_body), Tabs(runtime.scheduler))
         group = Group(around, trust, boot_id)
         front = Front(around, group, _api_keys(config))
@@ -146,7 +161,10 @@ async def run_agent(
             return "shutting down" if runtime.scheduler.closing else None
 
         metrics = AgentMetrics(runtime, counts, link, partial(peer_metrics, group))
-        app = admin_app(metrics, unready, locks.may_read, metrics.by_service)
+        by_hand = Operating(runtime, scheme, address.port).routes(
+            partial(locks.check_operator, config)
+        )
+        app = admin_app(metrics, unready, locks.may_read, metrics.by_service, by_hand)
         await stack.enter_async_context(serving(app, admin_socket, tls))
         link.open()
         stack.push_async_callback(link.close, agent.hurry)
@@ -156,7 +174,7 @@ async def run_agent(
         stack.push_async_callback(group.close)
         runtime.carry_out([])  # sets the timer that starts the pinned services
         log.info(
-            "edge %s ready: %d services in capacity %d, requests on %s://%s, metrics on %s",
+            "edge %s ready: %d services in capacity %d, requests on %s://%s, admin on %s",
             *(config.name, len(config.services), config.total_capacity, scheme, address, admin),
             extra=fields(event="agent_ready", listen=address.port, admin=admin.port),
         )

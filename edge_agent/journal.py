@@ -5,6 +5,7 @@ from collections import Counter, deque
 from time import monotonic
 
 from edge_agent.drivers.base import Driver
+from edge_agent.record import Records
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_DECISIONS
 from slotwise.scheduling.actions import PAUSE, RESUME, Action, Cause
@@ -20,6 +21,7 @@ class Journal:
         self.decisions: deque[tuple[float, Action]] = deque(maxlen=MAX_DECISIONS)
         """Those not yet reported."""
         self.counts: Counter[tuple[Service, str]] = Counter()
+        self.records = Records()
         self._second = self._free_swaps = 0
 
     def decided(self, action: Action, devices: str = "") -> None:
@@ -41,5 +43,6 @@ class Journal:
         name = stop.service.spec.name
         self.counts[stop.service, "fail"] += 1
         how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
+        self.records.failure(stop.service, f"{stop.explain()}: {driver.trouble}")
         words = driver.trouble + driver.last_words()
         log.error("%s %s: %s", name, how, words, extra=fields(service=name))

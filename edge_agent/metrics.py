@@ -14,6 +14,7 @@ from prometheus_client.registry import Collector
 from edge_agent.access_log import AccessLog
 from edge_agent.http.outcomes import OUTCOMES
 from edge_agent.link import Link
+from edge_agent.record import Records
 from edge_agent.runtime import Runtime
 from slotwise.daemon.exposition import family, label
 from slotwise.scheduling.phases import ASLEEP
@@ -50,8 +51,8 @@ class _Histogram:
 
 
 class RequestCounts:
-    def __init__(self, access_log: AccessLog | None) -> None:
-        self._access_log = access_log
+    def __init__(self, records: Records, access_log: AccessLog | None) -> None:
+        self._records, self._access_log = records, access_log
         self.outcomes: Counter[tuple[Service, str]] = Counter()
         self.to_origin: Counter[tuple[Service, str]] = Counter()
         self.durations: defaultdict[Service, _Histogram] = defaultdict(_Histogram)
@@ -65,16 +66,22 @@ class RequestCounts:
         arrived: float,
         latency: float,
         wait: float,
+        why: str = "",
     ) -> None:
         self.outcomes[service, outcome] += 1
         self.waits[service].observe(wait if wait > 0 else 0.0)
         if outcome == "served":
             self.durations[service].observe(latency)
+            self._records.served(service, status, latency)
+        else:
+            self._records.unserved(service, outcome, why)
         if self._access_log is not None:
             self._access_log.add(service.spec.name, arrived, latency, wait, outcome, status)
 
-    def add_unserved(self, service: Service, outcome: str, status: int, waited: float) -> None:
-        self.add(service, outcome, status, monotonic() - waited, waited, waited)
+    def add_unserved(
+        self, service: Service, outcome: str, status: int, waited: float, why: str = ""
+    ) -> None:
+        self.add(service, outcome, status, monotonic() - waited, waited, waited, why)
 
 
 class AgentMetrics(Collector):

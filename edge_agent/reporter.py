@@ -70,6 +70,10 @@ class Reporter:
             rhythms = runtime.scheduler.policy.rhythms(everything=everything)
             report.rhythms.extend(encode_rhythms(rhythms, time() - now))
             self._totals_at, runtime.events = now, 0
+        records = runtime.journal.records
+        for service in records.of if everything else records.unreported:
+            report.outcomes[service.id].CopyFrom(records.of[service].describe())
+        records.unreported.clear()
         self._reported_at = now
         return report
 

@@ -14,6 +14,7 @@ from typing import Any
 from edge_agent.busy import BusyWatch
 from edge_agent.drivers.base import Driver, ServiceError
 from edge_agent.drivers.factory import Drivers
+from edge_agent.drivers.output import Scrollback
 from edge_agent.drivers.served import ServedDriver
 from edge_agent.journal import Journal
 from edge_agent.ticket import Ticket
@@ -54,6 +55,7 @@ class Runtime:
         self.scheduler = Scheduler(config.spec(), IndexPolicy(), self.booted)
         self.running: dict[Service, Driver] = {}
         self.journal = Journal()
+        self.scrollbacks: defaultdict[Service, Scrollback] = defaultdict(Scrollback)
         self.events = 0
         """Arrivals and ends of requests since the last report."""
         self.placement_changed = False
@@ -207,6 +209,8 @@ class Runtime:
         self.journal.decided(action, devices)
         if verb is START:
             driver = self._drivers.make(name, self.config.services[name], devices)
+            if isinstance(driver, ServedDriver):
+                driver.output.scrollback = self.scrollbacks[service]
             self.running[service] = driver
             self._work[service] = self._spawn(self._run(service, driver))
         elif verb is STOP:

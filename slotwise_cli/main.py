@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from slotwise.errors import InputError, SlotwiseError
-from slotwise_cli.commands import experiments, queries, servers, traffic
+from slotwise_cli.commands import experiments, files, operating, queries, servers, traffic
 
 app = typer.Typer(
     add_completion=False,
@@ -19,8 +19,12 @@ for command in (
     experiments.demo,
     servers.agent,
     servers.controller,
-    servers.check,
+    files.check,
+    files.import_file,
     queries.status,
+    operating.warm,
+    operating.unload,
+    operating.logs,
     traffic.load,
     traffic.simulate,
     experiments.index,
@@ -28,7 +32,7 @@ for command in (
     queries.forget,
     servers.copy_store,
 ):
-    app.command()(command)
+    app.command("import" if command is files.import_file else None)(command)
 
 
 @app.callback(invoke_without_command=True)

@@ -80,7 +80,10 @@ def _settings(config: EdgeConfig, own_token: str) -> "Settings":
 
     embedded, security = config.embedded, config.security
     agents = tokens("AGENT", security.agent_token_file)
-    readers, operators = tokens("READER", security.reader_token_file), tokens("OPERATOR", None)
+    readers, operators = (
+        tokens("READER", security.reader_token_file),
+        tokens("OPERATOR", security.operator_token_file),
+    )
     return Settings(
         embedded.listen,
         embedded.admin,

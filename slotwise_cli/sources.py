@@ -1,7 +1,9 @@
 """The requests that a command was asked for: rates, a workload file or a trace."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from glob import glob
 from pathlib import Path
 
 from slotwise.errors import InputError
@@ -11,20 +13,57 @@ from slotwise_cli.output import note
 
 
 def trace_format(columns: Sequence[str | None], *conventions: str | None) -> TraceFormat:
-    roles = zip(("time", "end", "service", "duration"), columns, strict=True)
+    roles = zip(("time", "end", "service", "duration", "count"), columns, strict=True)
     return TraceFormat({role: name for role, name in roles if name}, *conventions)
 
 
+def one_argument(words: Sequence[str], traces: Sequence[Path]) -> tuple[str | None, list[Path]]:
+    """A shell makes `--trace access.log*` a flag and some arguments. Those go back to the flag."""
+    logs = [
+        word for word in words if traces and Path(word).is_file() and not _is_an_edge_file(word)
+    ]
+    if len(rest := [word for word in words if word not in logs]) > 1:
+        raise InputError(f"expected one argument, and got {rest[0]} and {rest[1]}")
+    return next(iter(rest), None), [*traces, *map(Path, logs)]
+
+
+def _is_an_edge_file(name: str) -> bool:
+    with open(name, "rb") as file:
+        head = file.read(1 << 20).replace(b"\0", b"")
+    keys = (
+        re.search(rb"(?m)(^|[{,] *)[\s\"]*%b\"? *:" % key, head)
+        for key in (b"capacity", b"services")
+    )
+    return name.lower().endswith((".yaml", ".yml")) or all(keys)
+
+
+def _files(given: Sequence[Path]) -> list[Path]:
+    """A folder stands for the files in it, and a pattern for those that match."""
+    found: dict[Path, Path] = {}
+    for path in given:
+        matches = [] if path.exists() else sorted(map(Path, glob(str(path))))
+        if path.is_dir():
+            matches = sorted(
+                each for each in path.iterdir() if each.is_file() and each.name[0] != "."
+            )
+            for each in [each for each in matches if re.search(r"error[._]log", each.name)]:
+                note(f"{each}: left out, as a log of errors")
+                matches.remove(each)
+        for each in matches or [path]:
+            found.setdefault(each.resolve(), each)
+    return list(found.values())
+
+
 def read_source(
-    rates: Sequence[str] | None, workload: Path | None, trace: Path | None, form: TraceFormat
+    rates: Sequence[str] | None, workload: Path | None, traces: Sequence[Path], form: TraceFormat
 ) -> Workload | Trace:
-    if sum(map(bool, (rates, workload, trace))) != 1:
+    if sum(map(bool, (rates, workload, traces))) != 1:
         raise InputError("give exactly one of --rate, --workload and --trace")
-    if trace is None:
+    if not traces:
         return load_workload(workload) if workload else parse_rates(rates or ())
-    loaded = load_trace(trace, form)
+    loaded = load_trace(files := _files(traces), form)
     for text in loaded.notes:
-        note(f"{trace}: {text}")
+        note(f"{files[0] if len(files) == 1 else f'{len(files)} files'}: {text}")
     return loaded
 
 

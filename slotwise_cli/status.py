@@ -9,6 +9,13 @@ from slotwise.v1 import types_pb2
 from slotwise_cli.output import print_table
 
 _DECISIONS_SHOWN = 8
+_COUNTS = {
+    "failed": "failed",
+    "rejected": "rejected",
+    "timed_out": "timed out",
+    "server_errors": "5xx",
+}
+_OPTIONAL = ("devices", "wake_seconds", *_COUNTS)
 _UNPLACED = ("stopped", "paused", "asleep")
 
 
@@ -62,7 +69,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
                 "wakes": known.wakes,
                 "wake_seconds": known.wake_seconds if known.wakes else None,
                 "mean_latency_seconds": known.mean_latency_seconds if known.deliveries else None,
-            }
+            } | _outcomes(known.outcomes)
         services.append(row)
     version = placement.table_version
     return {
@@ -89,6 +96,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
                 "action": d.action,
                 "service": d.service,
                 "reason": d.reason,
+                "superseded": d.superseded,
             }
             for d in client.get_history(name, decisions_only=True).decisions
         ],
@@ -98,6 +106,16 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
 def _phase(number: types_pb2.Phase.ValueType) -> str:
     known = number in types_pb2.Phase.values()
     return types_pb2.Phase.Name(number).removeprefix("PHASE_").lower() if known else "unknown"
+
+
+def _outcomes(told: types_pb2.Outcomes) -> dict[str, Any]:
+    counts = {key: getattr(told, key) for key in _COUNTS}
+    return counts | {
+        "last_failure": told.last_failure or None,
+        "last_failure_age_seconds": told.last_failure_age_seconds if told.last_failure else None,
+        "p50_latency_seconds": told.p50_latency_seconds or None,
+        "p99_latency_seconds": told.p99_latency_seconds or None,
+    }
 
 
 def _peer(peer: types_pb2.Peer) -> dict[str, Any]:
@@ -143,6 +161,9 @@ def show(edges: list[dict[str, Any]]) -> None:
         "delivery_rate": "deliveries/s",
         "start_seconds": "start, s",
         "wake_seconds": "wake, s",
+        "p50_latency_seconds": "p50, s",
+        "p99_latency_seconds": "p99, s",
+        **_COUNTS,
     }
     for edge in edges:
         if not edge["capacity"]:
@@ -164,11 +185,18 @@ def show(edges: list[dict[str, Any]]) -> None:
         shown = {
             key: heading
             for key, heading in columns.items()
-            if key not in ("devices", "wake_seconds") or any(each.get(key) for each in services)
+            if key not in _OPTIONAL or any(each.get(key) for each in services)
         }
         print_table(list(shown.values()), ([each.get(key) for key in shown] for each in services))
+        for each in services:
+            if each.get("last_failure"):
+                print(
+                    "FAILED {last_failure_age_seconds:.0f} s ago: {name}: {last_failure}".format(
+                        **each
+                    )
+                )
         if edge["peers"]:
             _show_peers(edge["peers"])
-        for decision in edge["decisions"][-_DECISIONS_SHOWN:]:
+        for decision in [d for d in edge["decisions"] if not d["superseded"]][-_DECISIONS_SHOWN:]:
             print("{age_seconds:7.1f} s ago  {action} {service}: {reason}".format(**decision))
         print(flush=True)

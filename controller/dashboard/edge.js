@@ -2,10 +2,11 @@
 
 import { QUIET_SECONDS, query } from "./api.js";
 import { COLOURS, ago, legend, lines, timeline } from "./charts.js";
-import { card, count, duration, figures, html, note, number, paged, table } from "./dom.js";
+import { card, count, duration, failure, figures, html, isFresh, note, number, paged, table, unserved, unservedInWords } from "./dom.js";
 import { peerCards } from "./peers.js";
 
 const TIMELINE_ROWS = 20;
+const FAILURES_SHOWN = 6;
 const LAST_STATE = 16;
 
 const busiest = (services, most) => [...services].sort((a, b) => b.arrivals - a.arrivals).slice(0, most);
@@ -56,9 +57,10 @@ function servicesTable({ placement, services }, page) {
   const anyWoke = services.some((service) => Number(service.wakes));
   const rows = shown.map((service) => {
     const { phase, devices, queued, in_service } = states.get(service.name);
+    const { outcomes } = service;
     const word = phase.replace("PHASE_", "").toLowerCase();
     return [
-      html("span", { title: service.name }, service.name),
+      html("span", { title: service.name, class: isFresh(outcomes) && "failing" }, service.name),
       html("span", { class: word }, word.replace("_", " ") + (devices.length ? ` on ${devices.join(", ")}` : "")),
       count(queued),
       count(in_service),
@@ -66,10 +68,10 @@ function servicesTable({ placement, services }, page) {
       Number(service.deliveries) ? rate(service.delivery_rate) : "–",
       Number(service.starts) ? duration(service.start_seconds) : "–",
       ...(anyWoke ? [Number(service.wakes) ? duration(service.wake_seconds) : "–"] : []),
-      Number(service.deliveries) ? duration(service.mean_latency_seconds) : "–",
+      ...[service.mean_latency_seconds, outcomes?.p50_latency_seconds, outcomes?.p99_latency_seconds].map((s) => (s ? duration(s) : "–")),
     ];
   });
-  const times = ["Start", ...(anyWoke ? ["Wake"] : []), "Mean latency"];
+  const times = ["Start", ...(anyWoke ? ["Wake"] : []), "Mean latency", "p50", "p99"];
   const headings = ["Service", "Phase", "Queued", "In service", "Arrivals/s", "Deliveries/s", ...times];
   return rows.length ? [table(headings, rows), pager] : note("No service matches the filter.");
 }
@@ -95,10 +97,21 @@ function indices({ curves, tables }, width) {
 }
 
 function decisions({ history }, matches) {
-  const items = history.decisions.filter(({ service }) => matches(service)).slice(-9).reverse().map((d) =>
+  const items = history.decisions.filter(({ service, reason, superseded }) => !superseded && (matches(service) || matches(reason))).slice(-9).reverse().map((d) =>
     html("li", {}, html("span", { class: "note" }, `${ago(d.age_seconds)} `), html("b", {}, `${d.action} ${d.service}`), `: ${d.reason}`),
   );
   return items.length ? html("ul", { class: "decisions" }, items) : note("None so far.");
+}
+
+function failures({ services }) {
+  const age = ({ outcomes }) => outcomes.last_failure_age_seconds;
+  const failed = services.filter(({ outcomes }) => outcomes?.last_failure).sort((a, b) => age(a) - age(b));
+  if (!failed.length) return null;
+  const items = failed.slice(0, FAILURES_SHOWN).map(({ name, outcomes }) =>
+    html("li", {}, html("b", {}, name), " ", unservedInWords(outcomes), failure(outcomes)),
+  );
+  const remark = `since the agent started${failed.length > FAILURES_SHOWN ? `; the latest of ${count(failed.length)} services` : ""}`;
+  return card(isFresh(failed[0].outcomes) ? "alarm" : "", "Failures", remark, html("ul", { class: "decisions" }, items));
 }
 
 export function render(data, { matches, page, width }) {
@@ -115,10 +128,12 @@ export function render(data, { matches, page, width }) {
       ["services", count(placement.services.length)],
       ["requests queued", count(sum((s) => s.queued))],
       ["arrivals", count(sum((s) => s.arrivals))],
+      ["errors", count(estimates.services.reduce((total, { outcomes }) => total + unserved(outcomes), 0))],
       ["policy", tables[0]?.policy ?? "–"],
       ["episodes", count(estimates.episodes)],
       ["table", `${placement.table_version.epoch}.${placement.table_version.sequence}`],
     ]),
+    failures(data),
     ...peerCards(placement, matches),
     card("", "Placed", some, placements(data, inside(1))),
     traffic(data, inside(3), "Arrivals a second", "arrival_rate", number),

@@ -2,7 +2,7 @@
 
 import { QUIET_SECONDS, query } from "./api.js";
 import { ago } from "./charts.js";
-import { card, count, duration, figures, html, note, paged, table } from "./dom.js";
+import { card, count, duration, figures, html, isFresh, note, paged, table, unserved } from "./dom.js";
 import { holdings } from "./peers.js";
 
 const MOST_COLUMNS = 32;
@@ -23,6 +23,7 @@ function state(edge) {
   if (edge.trouble) return "trouble";
   if (!edge.connected) return "gone";
   if (edge.conflict) return "clash";
+  if (isFresh(edge.outcomes)) return "failing";
   return edge.age_seconds > QUIET_SECONDS ? "quiet" : "connected";
 }
 
@@ -38,17 +39,18 @@ export function render(edges, { matches, page }) {
   ];
   const rows = shown.map((edge) => [
     html("a", { href: `#${encodeURIComponent(edge.name)}` }, edge.name),
-    html("span", { class: state(edge) }, state(edge)),
+    html("span", { class: state(edge), title: edge.outcomes?.last_failure ?? false }, state(edge)),
     `${edge.used} of ${edge.capacity}`,
     count(edge.services),
     count(edge.queued),
     count(edge.arrivals),
+    count(unserved(edge.outcomes)),
     edge.mean_latency_seconds ? duration(edge.mean_latency_seconds) : "–",
     ...(sharing.length ? peers(edge) : []),
     ago(edge.age_seconds),
   ]);
   const ofPeers = sharing.length ? ["Peers", "Forwarded"] : [];
-  const headings = ["Edge", "State", "Capacity used", "Services", "Queued", "Arrivals", "Latency", ...ofPeers, "Heard"];
+  const headings = ["Edge", "State", "Capacity used", "Services", "Queued", "Arrivals", "Errors", "Latency", ...ofPeers, "Heard"];
   const none = note(edges.length ? "No edge matches the filter." : "No agent has connected yet.");
   return [
     figures([

@@ -57,7 +57,7 @@ class Drivers:
 
             assert self._engine is not None
             return ContainerDriver(name, config, devices, config.container, self._engine)
-        if config.address is not None:
+        if config.command is None:
             return OutsideDriver(name, config, devices, self._notes)
         return ProcessDriver(name, config, devices, self._wardens)
 

@@ -1,4 +1,4 @@
-"""A service's output, in the agent's log under the service's name."""
+"""A service's output, in the agent's log under the service's name, and kept for `slotwise logs`."""
 
 import asyncio
 import logging
@@ -7,14 +7,37 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 
-from slotwise.daemon.logs import fields
+from slotwise.daemon.logs import OUTPUT_LOGGER, fields
 
-log = logging.getLogger("edge_agent.output")
+log = logging.getLogger(OUTPUT_LOGGER)
 
 _LINES_A_SECOND, _BURST = 100, 2000
 _LONGEST_LINE = 2000
 _TAIL_LINES = 5
+_KEPT_CHARACTERS, _LINE_COST = 128 * 1024, 64  # so a thousand lines or so
+
+
+class Scrollback:
+    """A service's recent lines, over all its runs."""
+
+    def __init__(self) -> None:
+        self._lines: deque[str] = deque()
+        self._size = 0
+        self.written = 0
+
+    def add(self, line: str) -> None:
+        self._lines.append(line)
+        self._size += len(line) + _LINE_COST
+        self.written += 1
+        while self._size > _KEPT_CHARACTERS:
+            self._size -= len(self._lines.popleft()) + _LINE_COST
+
+    def since(self, written: int) -> str:
+        """What is still kept of those after the first so many."""
+        skipped = max(len(self._lines) - (self.written - written), 0)
+        return "".join(f"{line}\n" for line in islice(self._lines, skipped, None))
 
 
 class Output:
@@ -22,6 +45,7 @@ class Output:
 
     def __init__(self, service: str) -> None:
         self._service = service
+        self.scrollback = Scrollback()
         self._partial = b""
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
         self._allowance, self._counted_at = float(_BURST), time.monotonic()
@@ -49,7 +73,10 @@ class Output:
     def close(self) -> None:
         if self._partial:
             self.feed(b"\n")
+        last = list(self._tail)[-self._dropped :] if self._dropped else []
         self._report_drops()
+        for line in last:  # why it ended is at the end
+            self.scrollback.add(_text(line))
 
     def last_words(self) -> str:
         lines = [text for line in (*self._tail, self._partial[-200:]) if (text := _text(line))]
@@ -61,6 +88,7 @@ class Output:
             self._dropped = 0
 
     def _write(self, text: str) -> None:
+        self.scrollback.add(text)
         log.info("[%s] %s", self._service, text, extra=fields(service=self._service))
 
 

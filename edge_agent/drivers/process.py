@@ -6,6 +6,7 @@ import os
 import random
 import socket
 from contextlib import suppress
+from functools import cached_property
 from itertools import count, takewhile
 
 from edge_agent.drivers.base import ServiceError
@@ -13,6 +14,7 @@ from edge_agent.drivers.commands import Setting
 from edge_agent.drivers.served import ServedDriver
 from edge_agent.drivers.warden import KILL, LONGEST_STOP_COMMAND, TERMINATE
 from edge_agent.drivers.wardens import Warden, Wardens
+from edge_agent.http.upstream import Upstream
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import wait_for
 
@@ -28,10 +30,16 @@ class ProcessDriver(ServedDriver):
     def __init__(self, name: str, config: ServiceConfig, devices: str, wardens: Wardens) -> None:
         super().__init__(name, config, devices)
         # A stop_command is the sign of a server that runs elsewhere, as `docker run` does.
-        self.accepts_early = config.stop_command is not None
+        self.accepts_early = config.stop_command is not None or config.address is not None
         self._wardens = wardens
         self._launch: asyncio.Task[None] | None = None
         self._warden: Warden | None = None
+
+    @cached_property
+    def upstream(self) -> Upstream:
+        if self.config.address is not None:
+            return Upstream(self.config.address, relayed=True)
+        return super().upstream
 
     def setting(self) -> Setting:
         setting = super().setting()
@@ -42,13 +50,15 @@ class ProcessDriver(ServedDriver):
     async def launch(self) -> None:
         config = self.config
         wanted = [config.port] if config.port else random.sample(_PORTS, 50)
-        port = next((p for p in wanted if p not in _ports_in_use and _is_free(p)), None)
-        if port is None:
+        if config.address is not None:  # it runs its server there
+            self.host, port = self.upstream.address
+        elif not (port := next((p for p in wanted if p not in _ports_in_use and _is_free(p)), 0)):
             raise ServiceError(f"port {wanted[0]} is already in use by another program")
         if not config.cwd.is_dir():
             raise ServiceError(f"its cwd, {config.cwd}, is not a folder")
         self.port = port
-        _ports_in_use.add(port)
+        if config.address is None:
+            _ports_in_use.add(port)
         self._launch = asyncio.create_task(self._spawn())
         await asyncio.shield(self._launch)
 
@@ -85,7 +95,8 @@ class ProcessDriver(ServedDriver):
                 await self._end_everything(warden)
                 self._wardens.give_back(warden)
         finally:
-            _ports_in_use.discard(self.port)
+            if self.config.address is None:
+                _ports_in_use.discard(self.port)
 
     async def _end_everything(self, warden: Warden) -> None:
         later = asyncio.get_running_loop().call_later

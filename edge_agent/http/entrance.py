@@ -63,7 +63,9 @@ class Entrance:
                 seconds = self._prepare(route, config)
         except HttpError as error:
             route.close()
-            around.counts.add_unserved(ticket.request.service, "rejected", error.status, waited)
+            around.counts.add_unserved(
+                ticket.request.service, "rejected", error.status, waited, str(error)
+            )
             runtime.finish(ticket, delivered=False)
             exchange.reply(error.reply())
         else:

@@ -204,13 +204,13 @@ class Visit:
 
     def _fail(self, error: HttpError, outcome: str) -> None:
         exchange, timing = self._exchange, self.own_lines()
-        self._end(outcome, error.status)
+        self._end(outcome, error.status, str(error))
         if exchange.status:
             exchange.break_off()
         else:
             exchange.reply(error.reply().plus(timing))
 
-    def _end(self, outcome: str, status: int) -> None:
+    def _end(self, outcome: str, status: int, why: str = "") -> None:
         around, ticket, now = self._around, self._ticket, monotonic()
         service = ticket.request.service
         waited = ticket.waited() if self._waited is None else self._waited
@@ -219,4 +219,4 @@ class Visit:
         if self._standing is not None and is_browser(self._exchange.head):
             around.tabs.connected(service, -1)
         around.runtime.finish(ticket, delivered=outcome == "served")
-        around.counts.add(service, outcome, status, self._arrived, now - self._arrived, waited)
+        around.counts.add(service, outcome, status, self._arrived, now - self._arrived, waited, why)

@@ -58,7 +58,8 @@ class WaitingRoom:
 
     def _leave(self, ticket: Ticket, outcome: str, status: int) -> None:
         service, arrived, now = ticket.request.service, ticket.request.arrived, monotonic()
-        self._counts.add(service, outcome, status, arrived, now - arrived, ticket.waited())
+        why = str(error_for(ticket)[0]) if ticket.cause else ""
+        self._counts.add(service, outcome, status, arrived, now - arrived, ticket.waited(), why)
         self._runtime.finish(ticket, delivered=False)
 
 

@@ -126,15 +126,19 @@ class Booking:
         self.withdraw()
         self.refused(None, why)
 
-    def count_unserved(self, outcome: str, status: int) -> None:
+    def count_unserved(self, outcome: str, status: int, why: str = "") -> None:
         """Here, if this edge lists the service; or else where it last asked."""
         name = self._errand.service
         if self.kind is PASSIVE:
             return
         if name in self._runtime.config.services:
-            self.group.host.count_unserved(name, outcome, status, self.waited)
+            self.group.host.count_unserved(name, outcome, status, self.waited, why)
         elif self.stream is not None:
             ended = pb.UnservedRequest(
-                service=name, outcome=outcome, status=status, waited_seconds=self.waited
+                service=name,
+                outcome=outcome,
+                status=status,
+                waited_seconds=self.waited,
+                why=why[:1000],
             )
             self.stream.call(pb.PeerCall(unserved=ended))

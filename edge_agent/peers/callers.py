@@ -114,7 +114,7 @@ class Caller:
                 host.count_unserved(turn.service, "cancelled", 0, turn.ticket.waited())
         elif kind == "unserved" and (ended := call.unserved).outcome in OUTCOMES:
             waited = amount(ended.waited_seconds)
-            host.count_unserved(ended.service, ended.outcome, ended.status, waited)
+            host.count_unserved(ended.service, ended.outcome, ended.status, waited, ended.why)
         elif kind == "hello" and not self.edge:
             self.edge = check_name(call.hello.edge)
             self.callers.on_hello()

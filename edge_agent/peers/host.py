@@ -65,10 +65,12 @@ class Host:
             self.withdraw(asker := self._askers[guest])
             asker.referred(way)
 
-    def count_unserved(self, name: str, outcome: str, status: int, waited: float) -> None:
+    def count_unserved(
+        self, name: str, outcome: str, status: int, waited: float, why: str = ""
+    ) -> None:
         if (service := self._runtime.scheduler.by_name.get(name)) is not None:
             self._runtime.count(Ticket(service, 0.0), waited)
-            self._around.counts.add_unserved(service, outcome, status, waited)
+            self._around.counts.add_unserved(service, outcome, status, waited, why)
 
     def _let_go(self, asker: Asker) -> Ticket | None:
         if (ticket := self._queued.pop(asker, None)) is not None:

@@ -68,7 +68,7 @@ class Trip:
             self._entrance.go_on(self._exchange, route, ticket, booking.waited)
         else:
             error, outcome = self._refusal()
-            booking.count_unserved(outcome, error.status)
+            booking.count_unserved(outcome, error.status, str(error))
             self._fail(error)
 
     def _refusal(self) -> tuple[HttpError, str]:

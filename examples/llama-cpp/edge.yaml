@@ -8,7 +8,8 @@ name: gpu-box
 capacity: 24
 access_log: requests.csv
 defaults:
-  command: llama-server --host 127.0.0.1 --port ${PORT} --n-gpu-layers 99 --parallel 4 $FLAGS
+  command: llama-server --host 127.0.0.1 --port ${PORT} --n-gpu-layers 99 --parallel 4 --model models/${NAME}.gguf ${flags}
+  vars: {flags: ""}
   ready: /health
   passive_paths: [/health, /metrics]
   max_concurrency: 4
@@ -16,18 +17,17 @@ defaults:
   start_timeout: 5m
 services:
   chat:
-    env: {FLAGS: --model models/chat.gguf --ctx-size 16384}
+    vars: {flags: --ctx-size 16384}
     size: 8
     weight: 2
     aliases: [default]
   coder:
-    env: {FLAGS: --model models/coder.gguf --ctx-size 32768}
+    vars: {flags: --ctx-size 32768}
     size: 14
   large:
-    env: {FLAGS: --model models/large.gguf}
     size: 22
     idle_timeout: 30m
   embed:
-    env: {FLAGS: --model models/embed.gguf --embeddings}
+    vars: {flags: --embeddings}
     size: 1
     pinned: true

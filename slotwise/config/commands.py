@@ -101,7 +101,7 @@ def doubts_about(text: str, command: tuple[str, ...], variables: Collection[str]
                 "ended; end that one with \\ if this is an argument, or else with ;"
             )
     for odd in re.findall(r"\$\{\w+[-.][\w.-]*\}", _INERT.sub("", script)):
-        yield f"{odd} is not a variable's name, which may hold only letters, digits and _"
+        yield f"{odd} is not among the `vars`, and is not a variable's name that a shell can use"
     for name in dict.fromkeys(_VARIABLE.findall(_INERT.sub("", script))):
         if name not in variables and not re.search(rf"\b{name}=|\b(for|read) {name}\b", script):
             yield f"${name} is set neither in `env` nor in this environment, so it is left out"

@@ -32,11 +32,14 @@ class Section(BaseModel):
 
 
 class Document:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str | None = None) -> None:
+        """With a `text`, the path only names it."""
         self.path = path
+        self.quoted: set[Where] = set()
+        """The values that are text in any reading."""
         self._lines: dict[Where, int] = {}
         self._nodes = 0
-        text = read_text(path)
+        text = read_text(path) if text is None else text
         try:
             root = yaml.compose(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
             if not isinstance(root, yaml.MappingNode):
@@ -90,6 +93,8 @@ class Document:
             for position, item in enumerate(node.value):
                 self._lines[*where, position] = item.start_mark.line + 1
             return [self._value(item, (*where, i)) for i, item in enumerate(node.value)]
+        if getattr(node, "style", None):
+            self.quoted.add(where)
         return None if node.tag == _NULL else node.value
 
     def _mapping(self, node: yaml.MappingNode, where: Where) -> dict[str, Any]:

@@ -60,10 +60,10 @@ def _commands(
         if (found := re.fullmatch(r"(?:\S*=)?(\$\{([^}]*)\})\S*", word)) and found[2] not in filled:
             yield ("command",), f"{found[1]} stays as it is: a list is not read by a shell"
     for value in service.env.values():
-        for name in set(re.findall(r"\$\{(\w+)\}", value)) - filled:
+        for name in set(re.findall(r"\$\{([\w-]+)\}", value)) - filled:
             yield (
                 ("env",),
-                f"${{{name}}} stays as it is: variables are not filled in here",
+                f"${{{name}}} stays as it is: it is not among the `vars`",
             )
 
 

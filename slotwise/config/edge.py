@@ -1,6 +1,7 @@
 """The edge file. docs/configuration.md describes every key."""
 
 import math
+import shlex
 import socket
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,7 +15,8 @@ from slotwise.config.doubts import Doubt, doubts
 from slotwise.config.kinds import Amount, File, Many, Size, Url, WebOrigin, Where
 from slotwise.config.service import Container, Emulate, ServiceConfig
 from slotwise.config.values import Address
-from slotwise.errors import suggestion
+from slotwise.config.variables import VariableError, Variables
+from slotwise.errors import InputError, suggestion
 from slotwise.limits import MAX_PEERS, MAX_SERVICES
 from slotwise.model import EdgeSpec, Objective
 from slotwise.seating import seating
@@ -51,6 +53,7 @@ class Security(Section):
     controller_ca: File | None = None
     client_cert: File | None = None
     client_key: File | None = None
+    operator_token_file: File | None = None
     peer_token_file: File | None = None
     peer_ca: File | None = None
 
@@ -95,21 +98,58 @@ def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeCo
 
     `warn` is told, in the same form, of what is allowed but doubtful.
     """
-    document = Document(path)
+    return read_edge(Document(path), warn)
+
+
+def read_edge(document: Document, warn: Callable[[str], object] | None = None) -> EdgeConfig:
     data = {key: value for key, value in document.data.items() if value is not None}
+    if "models" in data and "services" not in data:
+        command = f"slotwise import llama-swap {shlex.quote(str(document.path))} > edge.yaml"
+        raise InputError(f"{document.path} is a llama-swap file; convert it with: {command}")
     defaults = _with_emulate(data.get("defaults", {}))
-    document.validate(ServiceConfig, defaults, ("defaults",))
+    document.validate(ServiceConfig, _without_variables(defaults), ("defaults",))
+    unset: dict[str, str] = {}
     if isinstance(services := data.get("services"), dict):
         if not 1 <= len(services) <= MAX_SERVICES:
             raise document.error(("services",), f"an edge has 1 to {MAX_SERVICES:,} services")
-        data["services"] = {name: _merged(defaults, own or {}) for name, own in services.items()}
+        data["services"] = {
+            name: _filled(name, _merged(defaults, own or {}), document, unset)
+            for name, own in services.items()
+        }
     config = document.validate(EdgeConfig, data)
     _check_edge(config, document)
     _check_services(config, document)
     if warn is not None:
         for warning in _warnings(config, document, data["services"]):
             warn(warning)
+        for variable, name in unset.items():
+            message = f"${{env.{variable}}} is not set in this environment, so it is left empty"
+            warn(str(document.error(("services", name), message)))
     return config
+
+
+def _without_variables(keys: Any) -> Any:
+    """What holds a variable can be checked only in each service."""
+    if not isinstance(keys, dict):
+        return keys
+    known = ServiceConfig.model_fields
+    return {key: value for key, value in keys.items() if key not in known or "${" not in str(value)}
+
+
+def _filled(name: str, keys: Any, document: Document, unset: dict[str, str]) -> Any:
+    if not isinstance(keys, dict):
+        return keys
+    try:
+        variables = Variables(name, keys)
+        filled = variables.fill(keys)
+    except VariableError as error:
+        own = (document.data["services"][name] or {}).get("vars") or {}
+        inherited = len(error.keys) > 1 and error.keys[1] not in own
+        where = ("defaults",) if inherited else ("services", name)
+        raise document.error((*where, *error.keys), str(error)) from None
+    for variable in variables.unset:
+        unset.setdefault(variable, name)
+    return filled
 
 
 def _warnings(config: EdgeConfig, document: Document, merged: dict[str, Any]) -> Iterator[str]:
@@ -180,7 +220,8 @@ def _check_services(config: EdgeConfig, document: Document) -> None:
 
 def _problem(service: ServiceConfig) -> tuple[str, ...] | None:
     """The key at fault, if there is one, and then what is wrong."""
-    if sum(getattr(service, driver) is not None for driver in _DRIVERS) != 1:
+    drivers = [driver for driver in _DRIVERS if getattr(service, driver) is not None]
+    if len(drivers) != 1 and drivers != ["command", "address"]:
         return ("needs exactly one of command, container, emulate and address",)
     if service.on_miss == "forward" and service.origin is None:
         return "on_miss", "forward needs an origin"
@@ -188,7 +229,7 @@ def _problem(service: ServiceConfig) -> tuple[str, ...] | None:
         return "devices", "its size names its devices already"
     if service.always_there:
         return None
-    if service.address is not None and service.stop_command is None:
+    if service.address is not None and service.command is None and service.stop_command is None:
         return "start_command", "needs a stop_command, or its capacity could never be freed"
     if service.address is not None and service.evict == "pause":
         return "evict", "what something else runs cannot be paused; use stop or sleep"

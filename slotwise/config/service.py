@@ -78,6 +78,7 @@ class ServiceConfig(Section):
     port: Port | None = None
     ready: UrlPath | None = None
     env: dict[Annotated[str, Field(pattern=r"^[^=\x00]+$")], Text] = Field(default_factory=dict)
+    vars: dict[str, Text] = Field(default_factory=dict)
     cwd: File = Field(default=Path(), validate_default=True)
     stop_command: Command | None = None
     busy_command: Command | None = None
@@ -114,6 +115,13 @@ class ServiceConfig(Section):
         is_path = "/" in source or source[0] in ".~" or os.path.exists(path)
         return f"{path}{colon}{rest}" if is_path else volume
 
+    def commands(self) -> dict[str, tuple[str, ...]]:
+        """By key. ${PORT}, ${PID} and ${DEVICE} are filled in only as each is run."""
+        keys = [key for key in type(self).model_fields if key.endswith("command")]
+        found = {key: getattr(self, key) for key in keys}
+        found["container.command"] = self.container and self.container.command
+        return {key: words for key, words in found.items() if words}
+
     def launch(self) -> tuple[object, ...]:
         """The keys whose change calls for a restart."""
         way = (self.command, self.container, self.emulate, self.address, self.start_command)
@@ -121,7 +129,7 @@ class ServiceConfig(Section):
 
     @property
     def always_there(self) -> bool:
-        return self.address is not None and self.start_command is None
+        return self.address is not None and self.start_command is None and self.command is None
 
     @property
     def total_size(self) -> int:

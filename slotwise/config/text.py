@@ -1,4 +1,4 @@
-"""The one place where a user's file becomes text."""
+"""A user's small file as text. Logs are streamed, by `slotwise.workload.streams`."""
 
 import codecs
 import gzip
@@ -16,23 +16,8 @@ _MARKS = (
 )
 
 
-class UndecodableError(InputError):
-    """The file is not in the encoding that it is marked with or taken to have."""
-
-
-def _as_western(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
-
-
-codecs.register_error("slotwise-western", _as_western)
-
-
-def read_text(path: Path, encoding: str | None = None, *, lenient: bool = False) -> str:
-    """A file's text with plain line ends. Handles gzip, byte-order marks and bare UTF-16.
-
-    If `lenient`, bytes that cannot be decoded are read as Western European.
-    """
+def read_text(path: Path) -> str:
+    """A file's text with plain line ends. Handles gzip, byte-order marks and bare UTF-16."""
     try:
         data = path.read_bytes()
         if data.startswith(b"\x1f\x8b"):
@@ -40,19 +25,17 @@ def read_text(path: Path, encoding: str | None = None, *, lenient: bool = False)
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or f"broken gzip data ({error})"
         raise InputError(f"{path}: cannot read it: {reason}") from None
-    encoding = encoding or _detect(data)
+    encoding = detect_encoding(data)
     try:
-        text = data.decode(encoding, "slotwise-western" if lenient else "strict")
-    except LookupError:
-        raise InputError(f"there is no text encoding called {encoding!r}") from None
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         message = f"{path}:{line}: this is not {encoding.upper()} text; save the file as UTF-8"
-        raise UndecodableError(message) from None
+        raise InputError(message) from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _detect(data: bytes) -> str:
+def detect_encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
@@ -30,16 +30,21 @@ def admin_app(
     unready: Callable[[], str | None],
     may_read: Callable[[str], bool],
     more_metrics: Callable[[], Iterable[str]] = tuple,
+    own_guard: Sequence[web.RouteDef] = (),
 ) -> web.Application:
-    """`unready` gives the reason, if there is one. `may_read` guards all but the probes."""
+    """`unready` gives the reason, if there is one. `may_read` guards all but the probes, and
+    the routes that have their `own_guard`."""
     registry = CollectorRegistry()
     registry.register(collector)
     ProcessCollector(registry=registry)
 
+    guarded = {route.handler for route in own_guard}
+
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         secret = presented_secret(request.headers.get("Authorization", ""))
-        if request.path not in _OPEN_PATHS and not may_read(secret):
+        exempt = request.path in _OPEN_PATHS or request.match_info.handler in guarded
+        if not exempt and not may_read(secret):
             raise web.HTTPUnauthorized(
                 text="give the reader token, as a bearer token or as the password\n",
                 headers={"WWW-Authenticate": 'Basic realm="Slotwise"'},
@@ -68,6 +73,7 @@ def admin_app(
 
     app = web.Application(middlewares=[guard])
     app.add_routes([web.get(f"/{route.__name__}", route) for route in (metrics, healthz, readyz)])
+    app.add_routes(own_guard)
     return app
 
 

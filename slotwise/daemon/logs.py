@@ -9,6 +9,7 @@ import sys
 import threading
 from datetime import UTC, datetime
 
+OUTPUT_LOGGER = "edge_agent.output"
 _BACKLOG = 10_000
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(9), *range(10, 32), 127)}
 
@@ -38,6 +39,7 @@ class _Writer(logging.Handler):
             entry |= getattr(record, "fields", {}) | ({"traceback": trace} if trace else {})
             line = json.dumps(entry, default=str)
         else:
+            level = "      |" if record.name == OUTPUT_LOGGER else level  # set off from our own
             line = f"{time} {level:7} {message.translate(_CONTROLS)}\n{trace}".rstrip()
         with contextlib.suppress(queue.Full):
             self._lines.put_nowait(line + "\n")

@@ -42,6 +42,8 @@ class Cause(Enum):
     UNNEEDED = "its slot is no longer needed"
     IDLE = "it was idle for idle_timeout"
     RELOADED = "its configuration changed"
+    WARMED = "it was warmed by hand"
+    UNLOADED = "it was unloaded by hand"
     SHUTDOWN = "the agent is shutting down"
     REMOVED = "the service was removed"
     MISS = "the service is not placed"

@@ -44,7 +44,7 @@ class FreeSwaps:
         rows = self._rows = self._moves.policy.rows
         indices = self._indices = {}
         for each in self._ledger.placed:
-            if each.phase is not RUNNING:
+            if each.phase is not RUNNING or each.outdated:
                 return
             if not (each.owed and each.is_held(now)):  # the end of a hold brings a plan
                 row, state = rows[each], each.present
@@ -64,6 +64,7 @@ class FreeSwaps:
         if (
             service.phase is not PAUSED
             or service.owed
+            or service.outdated
             or len(service.queue) >= service.spec.max_queue
         ):
             return None
@@ -105,7 +106,7 @@ class FreeSwaps:
         if service.queue:
             self._moves.admit(service, now)
         if (order := self._line.order) and (first := order[-1])[0] > index:
-            if first[3].phase is PAUSED and not first[3].owed:
+            if first[3].phase is PAUSED and not (first[3].owed or first[3].outdated):
                 self._swap(first[3], first[0], service, now)
             else:
                 self.open = False

@@ -124,7 +124,8 @@ class Lifecycle:
     def line_up(self, service: Service, now: float) -> None:
         """Puts a service where it now belongs among the waiters, or takes it out."""
         spec = service.spec
-        pinned = spec.pinned and not self.closing and not spec.retired
+        pinned = spec.pinned and not (self.closing or spec.retired or now < service.barred_until)
+        pinned = pinned or service.warming
         wanted = service.present or service.misses or pinned
         if not wanted or service.placed or now < service.retry_at:
             self._line.remove(service)
@@ -140,7 +141,8 @@ class Lifecycle:
         self._line.remove(service)
         self._ledger.take(service, seat)
         service.advance(now)
-        service.misses = 0
+        service.misses, service.warming = 0, False
+        service.unloaded = service.unloaded and service.outdated
         self.policy.placed(service, now)
         self.actions.append(Action(verb, service, None, reason))
         if overdue and verb is RESUME:
@@ -153,7 +155,7 @@ class Lifecycle:
             return
         service.enter(RUNNING, now)
         if service.outdated:  # it is resumed only to finish what was frozen in it
-            self._close(service, self._retiring, now)
+            self._close(service, self._retiring(service), now)
         else:
             self.admit(service, now)
 
@@ -181,9 +183,10 @@ class Lifecycle:
 
     # Going.
 
-    @property
-    def _retiring(self) -> Cause:
-        return Cause.SHUTDOWN if self.closing else Cause.RELOADED
+    def _retiring(self, service: Service) -> Cause:
+        if self.closing:
+            return Cause.SHUTDOWN
+        return Cause.UNLOADED if service.unloaded else Cause.RELOADED
 
     def evict(self, service: Service, reason: Swap, now: float) -> None:
         if service.phase in COMING:  # nobody is waiting for it
@@ -303,13 +306,13 @@ class Lifecycle:
                 service.advance(now)
                 self.admit(service, now)
             if service.outdated:
-                self._close(service, self._retiring, now)
+                self._close(service, self._retiring(service), now)
             elif phase is DRAINING and not service.serving:
                 self._put_away(service, self.draining[service], now)
             elif not service.present and not service.spec.pinned:
                 self._timers.arm(service, service.last_end + service.spec.idle_timeout)
         elif service.outdated and phase in _EMPTY_HANDED and not service.serving:
-            self._stop(service, self._retiring, now)
+            self._stop(service, self._retiring(service), now)
         elif not service.placed:
             self.line_up(service, now)
             if phase is not STOPPED and not service.present:
@@ -324,6 +327,7 @@ class Lifecycle:
                 self._timers.arm(service, deadline)
             return deadline <= now
 
+        passed(service.barred_until)
         while queue and passed(next(iter(queue)).arrived + spec.queue_timeout):
             self.reject({next(iter(queue)): None}, Cause.QUEUE_TIMEOUT, now)
         if service.misses and passed(service.last_miss + spec.max_wait):

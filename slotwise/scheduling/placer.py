@@ -101,7 +101,11 @@ class Placer:
         """Each gets one chance, and only at room that nobody is waiting for."""
         ledger, preloads, self._preloads = self._ledger, self._preloads, []
         for service in preloads:
-            if service.phase is STOPPED and service.retry_at <= now and not self._line.standings:
+            if (
+                service.phase is STOPPED
+                and max(service.retry_at, service.barred_until) <= now
+                and not self._line.standings
+            ):
                 seats = [seat for seat in ledger.seats(service) if ledger.can_take(seat)]
                 if seats:
                     tightest = min(seats, key=lambda seat: sum(ledger.free[d] for d, _ in seat))

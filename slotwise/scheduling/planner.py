@@ -103,6 +103,8 @@ class Planner:
     def cause(self, waiter: Service) -> Cause:
         if waiter not in self._line.urgent:
             return Cause.INDEX
+        if waiter.warming:
+            return Cause.WARMED
         return Cause.PINNED if waiter.spec.pinned else Cause.OVERDUE
 
     def _survey(self, now: float) -> tuple[list[Service], bool, dict[str, int]]:

@@ -109,6 +109,8 @@ class Scheduler:
         if moves.closing or spec.retired:
             cause = Cause.SHUTDOWN if moves.closing else Cause.REMOVED
             return [Action(REJECT, service, request, cause)]
+        if now < service.barred_until:
+            return [Action(REJECT, service, request, Cause.UNLOADED)]
         if spec.forwards_misses and phase is not RUNNING:
             actions.append(Action(REJECT, service, request, Cause.MISS))
             moves.want(service, now)
@@ -230,6 +232,33 @@ class Scheduler:
         self._placer.place(now)
         return actions
 
+    # By hand.
+
+    def warm(self, service: Service, now: float, wanted: bool = True) -> list[Action]:
+        """It is placed next, whatever the indices say, unless it is no longer `wanted`."""
+        actions = self._moves.begin()
+        service.warming = wanted and not (self.closing or service.spec.retired)
+        if wanted:
+            service.barred_until = -math.inf
+            if service.retry_at < math.inf:
+                service.retry_at = now
+        self._moves.line_up(service, now)
+        self._placer.place(now)
+        return actions
+
+    def unload(self, services: Collection[Service], until: float, now: float) -> list[Action]:
+        """They drain and stop. Requests for them are refused `until` then."""
+        actions = self._moves.begin()
+        for service in services:
+            service.outdated = service.phase is not STOPPED
+            service.unloaded, service.warming, service.misses = True, False, 0
+            service.barred_until = max(until, service.barred_until)
+            if now < until:
+                self._moves.reject(service.queue, Cause.UNLOADED, now)
+            self._moves.expire(service, now)
+        self._placer.place(now)
+        return actions
+
     # Time, tables and terms.
 
     def wake(self, now: float) -> list[Action]:
@@ -283,7 +312,7 @@ class Scheduler:
             service.outdated = True
         for service in self.services:
             if service.spec.retired:
-                service.misses = 0
+                service.misses, service.warming = 0, False
                 self._moves.reject(service.queue, Cause.REMOVED, now)
             self._moves.expire(service, now)
         self._placer.place(now)
@@ -311,7 +340,7 @@ class Scheduler:
         self._moves.closing = True
         self._placer.configure(self.services)
         for service in self.services:
-            service.misses = 0
+            service.misses, service.warming = 0, False
             service.outdated = service.phase is not STOPPED
             self._moves.reject(service.queue, Cause.SHUTDOWN, now)
             self._moves.carry_on(service, now)

@@ -36,6 +36,7 @@ class Service:
         "ahead_wasted",
         "arrivals",
         "asks",
+        "barred_until",
         "clock",
         "deliveries",
         "elsewhere",
@@ -62,8 +63,10 @@ class Service:
         "starts",
         "tallies",
         "unasked",
+        "unloaded",
         "wake_seconds",
         "wakes",
+        "warming",
     )
 
     def __init__(self, position: int, spec: ServiceSpec, now: float) -> None:
@@ -91,6 +94,11 @@ class Service:
         """Among peers, this is the edge that starts it when it is due."""
         self.unasked = False
         """It was placed ahead of its demand, and none has come yet."""
+        self.warming = False
+        """It is to be placed now, by hand."""
+        self.unloaded = False
+        """It was stopped by hand, and has not been wanted since."""
+        self.barred_until = -math.inf
         self.asks = 0
         """Requests that have come, whether or not they count here."""
         self.ahead_used = self.ahead_wasted = 0

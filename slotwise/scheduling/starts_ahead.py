@@ -121,5 +121,5 @@ def _spare(ledger: Ledger) -> dict[str, int]:
 def _may_start_unasked(service: Service, now: float) -> bool:
     spec = service.spec
     resting = not service.placed and not service.failures and not spec.pauses
-    wanted = not (spec.retired or service.elsewhere or service.outdated)
+    wanted = not (spec.retired or service.elsewhere or service.outdated or service.unloaded)
     return resting and wanted and spec.idle_timeout == math.inf and now >= service.retry_at

@@ -28,6 +28,7 @@ from slotwise.sharing.unseen import Unseen
 _NEAR = 0.1  # the longest hop to a home
 _SPARE = 0.05  # what it costs to keep a second copy in use
 _HORIZON = 10.0  # for how long a copy here is expected to spare its clients their hops
+_STUCK = 0.5
 _GAIN = 0.1  # what a waiting request must gain by moving
 
 
@@ -175,6 +176,8 @@ class Router:
         copies, whole = self._copies(name, others, now), not is_open(own.states[name])
         count = len(service.queue) if whole else 1
         here = self._quotes(name, [own], [], pace, count, now, moving=count)[own]
+        if whole and isinstance(first, Guest):  # idle keepers may be refusing it
+            here += _STUCK * (now - first.came) * count * service.spec.weight
         quotes = self._quotes(name, others, copies, pace, count, now)
         best = min(quotes, key=quotes.__getitem__, default=None)
         if best is None or quotes[best] + _GAIN * pace.start * count * service.spec.weight >= here:

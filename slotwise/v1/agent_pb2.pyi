@@ -181,10 +181,32 @@ class Report(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class OutcomesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        @_builtins.property
+        def value(self) -> _types_pb2.Outcomes: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _types_pb2.Outcomes | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     UPTIME_SECONDS_FIELD_NUMBER: _builtins.int
     TOTALS_FIELD_NUMBER: _builtins.int
     PLACEMENT_FIELD_NUMBER: _builtins.int
     RHYTHMS_FIELD_NUMBER: _builtins.int
+    OUTCOMES_FIELD_NUMBER: _builtins.int
     uptime_seconds: _builtins.float
     @_builtins.property
     def totals(self) -> Global___RunningTotals: ...
@@ -194,6 +216,10 @@ class Report(_message.Message):
     def rhythms(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rhythm]:
         """Those that changed: all of them after a hello."""
 
+    @_builtins.property
+    def outcomes(self) -> _containers.MessageMap[_builtins.int, _types_pb2.Outcomes]:
+        """By service, and likewise."""
+
     def __init__(
         self,
         *,
@@ -201,10 +227,11 @@ class Report(_message.Message):
         totals: Global___RunningTotals | None = ...,
         placement: Global___PlacementReport | None = ...,
         rhythms: _abc.Iterable[Global___Rhythm] | None = ...,
+        outcomes: _abc.Mapping[_builtins.int, _types_pb2.Outcomes] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "rhythms", b"rhythms", "totals", b"totals", "uptime_seconds", b"uptime_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["outcomes", b"outcomes", "placement", b"placement", "rhythms", b"rhythms", "totals", b"totals", "uptime_seconds", b"uptime_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -553,10 +553,12 @@ class UnservedRequest(_message.Message):
     OUTCOME_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
     WAITED_SECONDS_FIELD_NUMBER: _builtins.int
+    WHY_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     outcome: _builtins.str
     status: _builtins.int
     waited_seconds: _builtins.float
+    why: _builtins.str
     def __init__(
         self,
         *,
@@ -564,10 +566,11 @@ class UnservedRequest(_message.Message):
         outcome: _builtins.str = ...,
         status: _builtins.int = ...,
         waited_seconds: _builtins.float = ...,
+        why: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["outcome", b"outcome", "service", b"service", "status", b"status", "waited_seconds", b"waited_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["outcome", b"outcome", "service", b"service", "status", b"status", "waited_seconds", b"waited_seconds", "why", b"why"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

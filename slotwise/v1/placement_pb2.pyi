@@ -280,6 +280,7 @@ class EdgeSummary(_message.Message):
     PEERS_CONNECTED_FIELD_NUMBER: _builtins.int
     FORWARDED_FIELD_NUMBER: _builtins.int
     HOLDINGS_FIELD_NUMBER: _builtins.int
+    OUTCOMES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     connected: _builtins.bool
     age_seconds: _builtins.float
@@ -305,6 +306,10 @@ class EdgeSummary(_message.Message):
     def holdings(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Holding]:
         """Empty unless it has peers."""
 
+    @_builtins.property
+    def outcomes(self) -> _types_pb2.Outcomes:
+        """The counts of all its services, and the last failure of any, after its name. No latencies."""
+
     def __init__(
         self,
         *,
@@ -325,10 +330,11 @@ class EdgeSummary(_message.Message):
         peers_connected: _builtins.int = ...,
         forwarded: _builtins.int = ...,
         holdings: _abc.Iterable[_types_pb2.Holding] | None = ...,
+        outcomes: _types_pb2.Outcomes | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["table_version", b"table_version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["outcomes", b"outcomes", "table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "forwarded", b"forwarded", "holdings", b"holdings", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "peers", b"peers", "peers_connected", b"peers_connected", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "forwarded", b"forwarded", "holdings", b"holdings", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "outcomes", b"outcomes", "peers", b"peers", "peers_connected", b"peers_connected", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -590,6 +596,7 @@ class ServiceEstimate(_message.Message):
     MEAN_LATENCY_SECONDS_FIELD_NUMBER: _builtins.int
     WAKES_FIELD_NUMBER: _builtins.int
     WAKE_SECONDS_FIELD_NUMBER: _builtins.int
+    OUTCOMES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     start_seconds: _builtins.float
     arrivals: _builtins.int
@@ -604,6 +611,10 @@ class ServiceEstimate(_message.Message):
     def arrival_rate(self) -> Global___Rate: ...
     @_builtins.property
     def delivery_rate(self) -> Global___Rate: ...
+    @_builtins.property
+    def outcomes(self) -> _types_pb2.Outcomes:
+        """Held in memory only, so absent for an edge that is answered from its checkpoint."""
+
     def __init__(
         self,
         *,
@@ -617,10 +628,11 @@ class ServiceEstimate(_message.Message):
         mean_latency_seconds: _builtins.float = ...,
         wakes: _builtins.int = ...,
         wake_seconds: _builtins.float = ...,
+        outcomes: _types_pb2.Outcomes | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["arrival_rate", b"arrival_rate", "delivery_rate", b"delivery_rate"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["arrival_rate", b"arrival_rate", "delivery_rate", b"delivery_rate", "outcomes", b"outcomes"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrival_rate", b"arrival_rate", "arrivals", b"arrivals", "deliveries", b"deliveries", "delivery_rate", b"delivery_rate", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "start_seconds", b"start_seconds", "starts", b"starts", "wake_seconds", b"wake_seconds", "wakes", b"wakes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrival_rate", b"arrival_rate", "arrivals", b"arrivals", "deliveries", b"deliveries", "delivery_rate", b"delivery_rate", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "outcomes", b"outcomes", "start_seconds", b"start_seconds", "starts", b"starts", "wake_seconds", b"wake_seconds", "wakes", b"wakes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -24,25 +24,27 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17slotwise/v1/types.proto\x12\x0bslotwise.v1\"/\n\x0cTableVersion\x12\r\n\x05\x65poch\x18\x01 \x01(\x04\x12\x10\n\x08sequence\x18\x02 \x01(\x04\"6\n\x06\x44\x65vice\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08\x63\x61pacity\x18\x02 \x01(\r\x12\x0c\n\x04used\x18\x03 \x01(\r\"\xa7\x01\n\x04Peer\x12\x0b\n\x03url\x18\x01 \x01(\t\x12\x0c\n\x04\x65\x64ge\x18\x02 \x01(\t\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12\x0f\n\x07trouble\x18\x04 \x01(\t\x12\x13\n\x0bhop_seconds\x18\x05 \x01(\x01\x12\x11\n\tforwarded\x18\x06 \x01(\x04\x12\x10\n\x08received\x18\x07 \x01(\x04\x12&\n\x08holdings\x18\x08 \x03(\x0b\x32\x14.slotwise.v1.Holding\"O\n\x07Holding\x12\x0f\n\x07service\x18\x01 \x01(\t\x12!\n\x05phase\x18\x02 \x01(\x0e\x32\x12.slotwise.v1.Phase\x12\x10\n\x08requests\x18\x03 \x01(\r\"P\n\x08\x44\x65\x63ision\x12\x13\n\x0b\x61ge_seconds\x18\x01 \x01(\x01\x12\x0e\n\x06\x61\x63tion\x18\x02 \x01(\t\x12\x0f\n\x07service\x18\x03 \x01(\t\x12\x0e\n\x06reason\x18\x04 \x01(\t*\\\n\tObjective\x12\x19\n\x15OBJECTIVE_UNSPECIFIED\x10\x00\x12\x19\n\x15OBJECTIVE_PER_REQUEST\x10\x01\x12\x19\n\x15OBJECTIVE_PER_SERVICE\x10\x02*\xf7\x01\n\x05Phase\x12\x15\n\x11PHASE_UNSPECIFIED\x10\x00\x12\x11\n\rPHASE_STOPPED\x10\x01\x12\x12\n\x0ePHASE_STARTING\x10\x02\x12\x11\n\rPHASE_RUNNING\x10\x03\x12\x12\n\x0ePHASE_DRAINING\x10\x04\x12\x12\n\x0ePHASE_STOPPING\x10\x05\x12\x11\n\rPHASE_PAUSING\x10\x06\x12\x10\n\x0cPHASE_PAUSED\x10\x07\x12\x12\n\x0ePHASE_RESUMING\x10\x08\x12\x18\n\x14PHASE_FALLING_ASLEEP\x10\t\x12\x10\n\x0cPHASE_ASLEEP\x10\n\x12\x10\n\x0cPHASE_WAKING\x10\x0b\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17slotwise/v1/types.proto\x12\x0bslotwise.v1\"/\n\x0cTableVersion\x12\r\n\x05\x65poch\x18\x01 \x01(\x04\x12\x10\n\x08sequence\x18\x02 \x01(\x04\"6\n\x06\x44\x65vice\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08\x63\x61pacity\x18\x02 \x01(\r\x12\x0c\n\x04used\x18\x03 \x01(\r\"\xc8\x01\n\x08Outcomes\x12\x0e\n\x06\x66\x61iled\x18\x01 \x01(\x04\x12\x10\n\x08rejected\x18\x02 \x01(\x04\x12\x11\n\ttimed_out\x18\x03 \x01(\x04\x12\x15\n\rserver_errors\x18\x04 \x01(\x04\x12\x14\n\x0clast_failure\x18\x05 \x01(\t\x12 \n\x18last_failure_age_seconds\x18\x06 \x01(\x01\x12\x1b\n\x13p50_latency_seconds\x18\x07 \x01(\x01\x12\x1b\n\x13p99_latency_seconds\x18\x08 \x01(\x01\"\xa7\x01\n\x04Peer\x12\x0b\n\x03url\x18\x01 \x01(\t\x12\x0c\n\x04\x65\x64ge\x18\x02 \x01(\t\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12\x0f\n\x07trouble\x18\x04 \x01(\t\x12\x13\n\x0bhop_seconds\x18\x05 \x01(\x01\x12\x11\n\tforwarded\x18\x06 \x01(\x04\x12\x10\n\x08received\x18\x07 \x01(\x04\x12&\n\x08holdings\x18\x08 \x03(\x0b\x32\x14.slotwise.v1.Holding\"O\n\x07Holding\x12\x0f\n\x07service\x18\x01 \x01(\t\x12!\n\x05phase\x18\x02 \x01(\x0e\x32\x12.slotwise.v1.Phase\x12\x10\n\x08requests\x18\x03 \x01(\r\"d\n\x08\x44\x65\x63ision\x12\x13\n\x0b\x61ge_seconds\x18\x01 \x01(\x01\x12\x0e\n\x06\x61\x63tion\x18\x02 \x01(\t\x12\x0f\n\x07service\x18\x03 \x01(\t\x12\x0e\n\x06reason\x18\x04 \x01(\t\x12\x12\n\nsuperseded\x18\x05 \x01(\x08*\\\n\tObjective\x12\x19\n\x15OBJECTIVE_UNSPECIFIED\x10\x00\x12\x19\n\x15OBJECTIVE_PER_REQUEST\x10\x01\x12\x19\n\x15OBJECTIVE_PER_SERVICE\x10\x02*\xf7\x01\n\x05Phase\x12\x15\n\x11PHASE_UNSPECIFIED\x10\x00\x12\x11\n\rPHASE_STOPPED\x10\x01\x12\x12\n\x0ePHASE_STARTING\x10\x02\x12\x11\n\rPHASE_RUNNING\x10\x03\x12\x12\n\x0ePHASE_DRAINING\x10\x04\x12\x12\n\x0ePHASE_STOPPING\x10\x05\x12\x11\n\rPHASE_PAUSING\x10\x06\x12\x10\n\x0cPHASE_PAUSED\x10\x07\x12\x12\n\x0ePHASE_RESUMING\x10\x08\x12\x18\n\x14PHASE_FALLING_ASLEEP\x10\t\x12\x10\n\x0cPHASE_ASLEEP\x10\n\x12\x10\n\x0cPHASE_WAKING\x10\x0b\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'slotwise.v1.types_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_OBJECTIVE']._serialized_start=478
-  _globals['_OBJECTIVE']._serialized_end=570
-  _globals['_PHASE']._serialized_start=573
-  _globals['_PHASE']._serialized_end=820
+  _globals['_OBJECTIVE']._serialized_start=701
+  _globals['_OBJECTIVE']._serialized_end=793
+  _globals['_PHASE']._serialized_start=796
+  _globals['_PHASE']._serialized_end=1043
   _globals['_TABLEVERSION']._serialized_start=40
   _globals['_TABLEVERSION']._serialized_end=87
   _globals['_DEVICE']._serialized_start=89
   _globals['_DEVICE']._serialized_end=143
-  _globals['_PEER']._serialized_start=146
-  _globals['_PEER']._serialized_end=313
-  _globals['_HOLDING']._serialized_start=315
-  _globals['_HOLDING']._serialized_end=394
-  _globals['_DECISION']._serialized_start=396
-  _globals['_DECISION']._serialized_end=476
+  _globals['_OUTCOMES']._serialized_start=146
+  _globals['_OUTCOMES']._serialized_end=346
+  _globals['_PEER']._serialized_start=349
+  _globals['_PEER']._serialized_end=516
+  _globals['_HOLDING']._serialized_start=518
+  _globals['_HOLDING']._serialized_end=597
+  _globals['_DECISION']._serialized_start=599
+  _globals['_DECISION']._serialized_end=699
 # @@protoc_insertion_point(module_scope)

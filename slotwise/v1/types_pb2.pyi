@@ -128,6 +128,53 @@ class Device(_message.Message):
 Global___Device: _TypeAlias = Device  # noqa: Y015
 
 @_typing.final
+class Outcomes(_message.Message):
+    """How a service's requests have ended since its agent started."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FAILED_FIELD_NUMBER: _builtins.int
+    REJECTED_FIELD_NUMBER: _builtins.int
+    TIMED_OUT_FIELD_NUMBER: _builtins.int
+    SERVER_ERRORS_FIELD_NUMBER: _builtins.int
+    LAST_FAILURE_FIELD_NUMBER: _builtins.int
+    LAST_FAILURE_AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    P50_LATENCY_SECONDS_FIELD_NUMBER: _builtins.int
+    P99_LATENCY_SECONDS_FIELD_NUMBER: _builtins.int
+    failed: _builtins.int
+    """Its start failed, or it crashed."""
+    rejected: _builtins.int
+    """Its queue was full, or it was unloaded, removed or shutting down."""
+    timed_out: _builtins.int
+    server_errors: _builtins.int
+    """It answered, with a status of 500 or above."""
+    last_failure: _builtins.str
+    """The last of any of those, or of the service itself. Empty if there has been none."""
+    last_failure_age_seconds: _builtins.float
+    p50_latency_seconds: _builtins.float
+    """Of the last 500 that it served. 0 if there are none."""
+    p99_latency_seconds: _builtins.float
+    def __init__(
+        self,
+        *,
+        failed: _builtins.int = ...,
+        rejected: _builtins.int = ...,
+        timed_out: _builtins.int = ...,
+        server_errors: _builtins.int = ...,
+        last_failure: _builtins.str = ...,
+        last_failure_age_seconds: _builtins.float = ...,
+        p50_latency_seconds: _builtins.float = ...,
+        p99_latency_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["failed", b"failed", "last_failure", b"last_failure", "last_failure_age_seconds", b"last_failure_age_seconds", "p50_latency_seconds", b"p50_latency_seconds", "p99_latency_seconds", b"p99_latency_seconds", "rejected", b"rejected", "server_errors", b"server_errors", "timed_out", b"timed_out"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Outcomes: _TypeAlias = Outcomes  # noqa: Y015
+
+@_typing.final
 class Peer(_message.Message):
     """Another edge with which one shares its slots, as that one sees it."""
 
@@ -212,13 +259,16 @@ class Decision(_message.Message):
     ACTION_FIELD_NUMBER: _builtins.int
     SERVICE_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    SUPERSEDED_FIELD_NUMBER: _builtins.int
     age_seconds: _builtins.float
     """How long before the message was sent."""
     action: _builtins.str
     """start, stop, close, reopen, pause, resume, sleep or wake."""
     service: _builtins.str
     reason: _builtins.str
-    """For a swap: who replaced whom, and the two indices."""
+    """For a swap: who replaced whom, and why."""
+    superseded: _builtins.bool
+    """In a history: a later decision tells of the same swap, so a short list can leave this one out."""
     def __init__(
         self,
         *,
@@ -226,10 +276,11 @@ class Decision(_message.Message):
         action: _builtins.str = ...,
         service: _builtins.str = ...,
         reason: _builtins.str = ...,
+        superseded: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "age_seconds", b"age_seconds", "reason", b"reason", "service", b"service"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "age_seconds", b"age_seconds", "reason", b"reason", "service", b"service", "superseded", b"superseded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

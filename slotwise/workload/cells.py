@@ -3,27 +3,36 @@
 import math
 import re
 import warnings
-from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal, InvalidOperation
+from functools import lru_cache
+from itertools import islice
 
 from dateutil import parser as dates
 
 from slotwise.config.values import UNIT_SECONDS, parse_duration
 from slotwise.errors import InputError
-from slotwise.workload.rows import LineError
+from slotwise.workload.sheet import Column
+from slotwise.workload.streams import LineError
 
 Cell = tuple[int, str]
 """A line number and the text there."""
 
 _BLANKS = {"", "-", "na", "n/a", "#n/a", "null", "none", "nan"}
 _NUMBER = re.compile(r"[-+]?[\d.,][\d.,'\u2019 \u00a0\u202f]*(e[-+]?\d+)?", re.IGNORECASE)
+_PLAIN = re.compile(r"[0-9]{1,24}(\.[0-9]*)?")
+_TRIES = re.compile(r"\d+\.\d{3}((,| :) (\d+\.\d{3}|-))+")  # nginx's, one for each upstream
 _GROUPING = str.maketrans("", "", "'\u2019 \u00a0\u202f")
 _MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-]\d{2,4}\b")
+_COMMON_LOG_DATE = re.compile(
+    r"\[?(\d\d/[A-Za-z]{3}/\d{4}:\d\d):([0-5]\d):([0-5]\d) ([-+][01]\d{3})\]?"
+)
 _WEB_LOG_DATE = re.compile(r"(\d+/[A-Za-z]{3}/\d{4}):")
+_EARLIEST, _LATEST = 6e8, 4.1e9  # 1989 and 2099
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -47,6 +56,8 @@ def decimal_mark(cells: Iterable[Cell], delimiter: str) -> str:
 
 
 def _number(text: str, mark: str) -> Decimal | None:
+    if mark == "." and _PLAIN.fullmatch(text):
+        return Decimal(text)
     if not _NUMBER.fullmatch(text):
         return None
     text = text.translate(_GROUPING)
@@ -65,7 +76,7 @@ def _clock(text: str) -> Decimal | None:
     return None
 
 
-def durations(cells: Sequence[Cell], unit: str, mark: str) -> list[float]:
+def durations(cells: Column, unit: str, mark: str) -> list[float]:
     """Seconds, with NaN for a blank."""
     seconds = []
     for line, text in cells:
@@ -75,34 +86,44 @@ def durations(cells: Sequence[Cell], unit: str, mark: str) -> list[float]:
             seconds.append(float(number) * UNIT_SECONDS[unit])
         elif text.lower() in _BLANKS:
             seconds.append(math.nan)
+        elif _TRIES.fullmatch(text):
+            seconds.append(sum(map(float, re.findall(r"[\d.]+", text))) * UNIT_SECONDS[unit])
         else:
             try:
                 clock = _clock(text)
-                seconds.append(parse_duration(text.replace(mark, ".") if clock is None else clock))
+                seconds.append(
+                    parse_duration(
+                        re.sub("[\u00b5\u03bc]", "u", text.replace(mark, "."))
+                        if clock is None
+                        else clock
+                    )
+                )
             except InputError:
                 raise LineError(line, f"{text[:40]!r} is not a duration") from None
     return seconds
 
 
 def instants(
-    cells: Sequence[Cell], unit: str | None, mark: str, order: str | None
+    cells: Column, unit: str | None, mark: str, order: str | None
 ) -> tuple[list[Decimal], str]:
     """Seconds from some origin, and how they were read. The first cell sets the kind for all."""
-    if _number(cells[0][1], mark) is not None:
+    if _number(cells.texts[0], mark) is not None:
         numbers = _all(cells, [_number(text, mark) for _, text in cells], "a number")
         unit = unit or _epoch_unit(cells, numbers)
         scale = Decimal(str(UNIT_SECONDS[unit]))
-        return [number * scale for number in numbers], f"in {unit}"
-    if _clock(cells[0][1]) is not None:
+        return numbers if scale == 1 else [number * scale for number in numbers], f"in {unit}"
+    if _clock(cells.texts[0]) is not None:
         times = _all(cells, [_clock(text) for _, text in cells], "a time of day")
-        for (line, text), before, time in zip(cells[1:], times, times[1:], strict=False):
+        for (line, text), before, time in zip(
+            islice(cells, 1, None), times, times[1:], strict=False
+        ):
             if before - time > 12 * 3600:
                 raise LineError(line, f"{text} may be on the next day; the times need dates")
         return times, "as times of day"
     return _dates(cells, order)
 
 
-def _all(cells: Sequence[Cell], values: list[Decimal | None], kind: str) -> list[Decimal]:
+def _all(cells: Column, values: list[Decimal | None], kind: str) -> list[Decimal]:
     for (line, text), value in zip(cells, values, strict=True):
         if value is None:
             problem = f"{text[:40]!r} is not {kind}, as the first time is"
@@ -110,17 +131,28 @@ def _all(cells: Sequence[Cell], values: list[Decimal | None], kind: str) -> list
     return [value for value in values if value is not None]
 
 
-def _epoch_unit(cells: Sequence[Cell], numbers: list[Decimal]) -> str:
+def _epoch_unit(cells: Column, numbers: list[Decimal]) -> str:
     """As a date, 1e11 is the year 5138 in seconds but 1973 in milliseconds."""
     units = [("s", "ms", "us", "ns")[min(max(n.adjusted() - 8, 0) // 3, 3)] for n in numbers]
     for (line, text), unit in zip(cells, units, strict=True):
         if unit != units[0]:
             message = f"{text} looks like {unit}, but the first time like {units[0]}"
             raise LineError(line, f"{message}; if all have one unit, give --time-unit")
+    seconds, (line, text) = float(numbers[0]) * UNIT_SECONDS[units[0]], next(iter(cells))
+    if numbers[0] > _LATEST and not _EARLIEST < seconds < _LATEST:
+        year = 1970 + int(seconds / 31_556_952)
+        message = f"{text} would be in the year {year}, as {units[0]} since 1970"
+        raise LineError(line, f"{message}; give --time-unit, or write dates such as 2026-03-14")
+    days = 20_000 < min(numbers) <= max(numbers) < 80_000 and any(
+        n != round(n, 3) for n in numbers[:20]
+    )
+    if days and len(numbers) > 2 and max(numbers) - min(numbers) < len(numbers) / 10:
+        message = f"{text} may be a spreadsheet's serial date, in days"
+        raise LineError(line, f"{message}; say which with --time-unit d or --time-unit s")
     return units[0]
 
 
-def _day_first(cells: Sequence[Cell], order: str | None) -> bool | None:
+def _day_first(cells: Column, order: str | None) -> bool | None:
     """None if no date has its day and month as two leading numbers."""
     found = [(line, m) for line, text in cells if (m := _DAY_AND_MONTH.match(text))]
     if not found:
@@ -139,7 +171,7 @@ def _day_first(cells: Sequence[Cell], order: str | None) -> bool | None:
     raise LineError(found[0][0], f"{message}; give --date-order dmy or mdy")
 
 
-def _dates(cells: Sequence[Cell], order: str | None) -> tuple[list[Decimal], str]:
+def _dates(cells: Column, order: str | None) -> tuple[list[Decimal], str]:
     day_first = _day_first(cells, order)
     seconds: list[Decimal] = []
     zoned: bool | None = None
@@ -157,13 +189,23 @@ def _dates(cells: Sequence[Cell], order: str | None) -> tuple[list[Decimal], str
     return seconds, "as dates" if zoned else "as dates in one zone, with no clock change"
 
 
+@lru_cache(64)
+def _common_log_hour(hour: str, zone: str) -> datetime:
+    """The general parser is twenty times as slow, and such logs are long."""
+    return dates.parse(f"{hour.replace(':', ' ')}:00 {zone}")
+
+
 def _loose_date(line: int, text: str, day_first: bool) -> datetime:
     if not text:
         raise LineError(line, "the time is missing")
     try:
+        if found := _COMMON_LOG_DATE.fullmatch(text):
+            return _common_log_hour(found[1], found[4]) + timedelta(
+                0, 60 * int(found[2]) + int(found[3])
+            )
         with warnings.catch_warnings():
             warnings.simplefilter("error", dates.UnknownTimezoneWarning)
-            cleaned = _WEB_LOG_DATE.sub(r"\1 ", text.strip("[]"))
+            cleaned = _WEB_LOG_DATE.sub(r"\1 ", text.strip("[]").replace(" - ", " "))
             moment = dates.parse(cleaned, dayfirst=day_first, default=datetime(4, 1, 1))
             # The parser makes a date of nearly anything, such as a stray number.
             if moment.year > 4 or (":" in text and re.match(r"[A-Za-z]{3} ", text)):

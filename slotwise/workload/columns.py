@@ -42,12 +42,18 @@ _NAMES = {
     ),
 }
 _GROUPS = {role: [set(group.split()) for group in groups] for role, groups in _NAMES.items()}
+COUNTS = (
+    *("count", "requests", "requestcount", "numrequests", "nummodelrequests", "totalrequests"),
+    *("hits", "invocations", "calls"),
+)
+PATHS = ("path", "uri", "url", "requesturi", "request")
 # Failing all of those, a word within a longer name.
 _WORDS = {
     "time": {"timestamp"},
     "service": {"service", "model"},
     "duration": {"duration", "latency"},
 }
+_BUT_NOT = {"service": {"time", "duration", "latency"}, "duration": {"first", "queue"}}
 
 
 def _words(heading: str) -> list[str]:
@@ -72,10 +78,26 @@ def _matches(role: str, header: Sequence[str], taken: set[int]) -> list[int]:
     for group in _GROUPS[role]:
         if found := [at for at, heading in free if plain(heading) in group]:
             return found
-    return [at for at, heading in free if _WORDS.get(role, set()) & set(_words(heading))]
+    words = [(at, set(_words(heading))) for at, heading in free]
+    wanted, unwanted = _WORDS.get(role, set()), _BUT_NOT.get(role, set())
+    return [at for at, own in words if own & wanted and not own & unwanted]
 
 
-def _named(name: str, header: Sequence[str]) -> list[int]:
+def may_matter(heading: str, named: Mapping[str, str], *, by_name: bool) -> bool:
+    """Whether the user may have chosen it; or, if `by_name`, whether it could have some role."""
+    if any(columns_called(name, [heading]) for name in named.values()) or plain(heading) == "edge":
+        return True
+    others = {*COUNTS, *PATHS, "host"}
+    return by_name and (
+        plain(heading) in others or any(_matches(r, [heading], set()) for r in _NAMES)
+    )
+
+
+def may_be(role: str, heading: str) -> bool:
+    return bool(_matches(role, [heading], set()))
+
+
+def columns_called(name: str, header: Sequence[str]) -> list[int]:
     exact = [at for at, heading in enumerate(header) if heading == name]
     return exact or [at for at, heading in enumerate(header) if _words(heading) == _words(name)]
 
@@ -83,7 +105,9 @@ def _named(name: str, header: Sequence[str]) -> list[int]:
 def likeness(header: Sequence[str], named: Mapping[str, str]) -> int:
     """How many roles a row has a heading for. The header is the first row with the most."""
     return sum(
-        bool(_named(named[role], header) if role in named else _matches(role, header, set()))
+        bool(
+            columns_called(named[role], header) if role in named else _matches(role, header, set())
+        )
         for role in _NAMES
     )
 
@@ -94,7 +118,7 @@ def find_columns(header: Sequence[str], named: Mapping[str, str]) -> dict[str, i
     columns: dict[str, int] = {}
     for role in sorted(_NAMES, key=lambda role: (role not in named, role == "service")):
         if role in named:
-            if not (found := _named(named[role], header)):
+            if not (found := columns_called(named[role], header)):
                 raise InputError(
                     f"no column is called {named[role]!r}{suggestion(named[role], header)}"
                 )

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from typer import Option
+from typer import Argument, Option
 
 from slotwise.errors import InputError
 
@@ -20,6 +20,7 @@ def positive(flag: str, value: float) -> float:
     return value
 
 
+EdgeFile = Annotated[Path, Argument(metavar="EDGE.yaml", help="The edge file.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same requests.")]
 ObjectiveName = Literal["per-request", "per-service"]
@@ -42,11 +43,23 @@ Rates = Annotated[
     Option("--rate", metavar="NAME=R", help="Poisson arrivals a second. Repeat it."),
 ]
 WorkloadFile = Annotated[Path | None, Option("--workload", help="Poisson rates, in phases.")]
-TraceFile = Annotated[Path | None, Option("--trace", help="A log of requests: CSV or JSON Lines.")]
+TraceFile = Annotated[
+    list[Path] | None,
+    Option("--trace", help="Logs of requests: files, a folder, or - for the standard input."),
+]
 Column = Annotated[
     str | None, Option(metavar="NAME", help="The heading of this column of a trace.")
 ]
 Unit = Annotated[Literal["s", "ms", "us", "ns"] | None, Option(help="If a trace does not say.")]
+TimeUnit = Annotated[
+    Literal["d", "s", "ms", "us", "ns"] | None, Option(help="If a trace does not say.")
+]
+ServiceColumn = Annotated[
+    str | None, Option(metavar="NAME", help="A heading; or host, or path for its first part.")
+]
+CountColumn = Annotated[
+    str | None, Option(metavar="NAME", help="How many requests each row stands for; or none.")
+]
 DateOrder = Annotated[Literal["dmy", "mdy"] | None, Option(help="For dates like 01/02/2024.")]
 DecimalMark = Annotated[Literal[".", ","] | None, Option(help="For numbers like 1,234.")]
 Encoding = Annotated[str | None, Option(help="A trace's code page, such as cp1251.")]

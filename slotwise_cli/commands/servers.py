@@ -1,7 +1,6 @@
 """controller, agent, check and copy-store."""
 
 import logging
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,8 +8,6 @@ from typer import Argument, Option
 
 from slotwise_cli.commands import options as flags
 from slotwise_cli.commands.options import setting
-
-EdgeFile = Annotated[Path, Argument(metavar="EDGE.yaml", help="The edge file.")]
 
 
 def controller(
@@ -86,7 +83,7 @@ def controller(
 
 
 def agent(
-    file: EdgeFile,
+    file: flags.EdgeFile,
     name: Annotated[str | None, setting("name", "In place of the file's name.")] = None,
     listen: Annotated[str | None, setting("listen", "In place of the file's listen.")] = None,
     admin: Annotated[str | None, setting("admin", "In place of the file's admin.")] = None,
@@ -115,38 +112,6 @@ def agent(
     configure_logs(log_format, log_level)
     warn = logging.getLogger(__name__).warning
     run(serve(lambda: load_edge(file, warn).model_copy(update=overrides), seed))
-
-
-def check(file: EdgeFile, as_json: flags.Json = False) -> None:
-    """Validate an edge file, and warn of what may not do as it seems to."""
-    from slotwise.config.edge import load_edge
-    from slotwise.errors import InputError
-    from slotwise_cli.output import print_json
-
-    warnings: list[str] = []
-    config = load_edge(file, warnings.append)
-    if config.peers:
-        from edge_agent.peers.trust import Trust
-
-        try:
-            Trust(config)
-        except InputError as error:  # the agent's environment may differ from this one
-            warnings.append(f"{file}: {error}")
-    for warning in warnings:
-        print("warning:", warning, file=sys.stderr)
-    if as_json:
-        found = {
-            "name": config.name,
-            "capacity": config.total_capacity,
-            "services": [*config.services],
-        }
-        print_json(
-            {"valid": True, **found, "devices": dict(config.spec().devices), "warnings": warnings}
-        )
-    else:
-        print(
-            f"{file} is valid: {len(config.services)} services in capacity {config.total_capacity}"
-        )
 
 
 def copy_store(

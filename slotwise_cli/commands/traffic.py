@@ -10,7 +10,9 @@ from slotwise_cli.commands import options as flags
 
 
 def load(
-    url: Annotated[str, Argument(help="An agent, such as http://127.0.0.1:8080.")],
+    words: Annotated[
+        list[str], Argument(metavar="URL", help="An agent, such as http://127.0.0.1:8080.")
+    ],
     rate: flags.Rates = None,
     workload: flags.WorkloadFile = None,
     trace: flags.TraceFile = None,
@@ -25,9 +27,10 @@ def load(
     ca: flags.Ca = None,
     time_column: flags.Column = None,
     end_column: flags.Column = None,
-    service_column: flags.Column = None,
+    service_column: flags.ServiceColumn = None,
     duration_column: flags.Column = None,
-    time_unit: flags.Unit = None,
+    count_column: flags.CountColumn = None,
+    time_unit: flags.TimeUnit = None,
     duration_unit: flags.Unit = None,
     date_order: flags.DateOrder = None,
     decimal: flags.DecimalMark = None,
@@ -40,13 +43,14 @@ def load(
     from slotwise_cli.lifetime import run
     from slotwise_cli.load import send, show
     from slotwise_cli.output import print_json
-    from slotwise_cli.sources import read_source, trace_format
+    from slotwise_cli.sources import one_argument, read_source, trace_format
 
-    columns = (time_column, end_column, service_column, duration_column)
+    columns = (time_column, end_column, service_column, duration_column, count_column)
     form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
-    source = read_source(rate, workload, trace, form)
+    url, traces = one_argument(words, trace or ())
+    source = read_source(rate, workload, traces, form)
     api_key = read_secret(api_key_file, "SLOTWISE_API_KEY")
-    target = Target(url, path, api_key, ca, flags.positive("--timeout", timeout))
+    target = Target(url or "", path, api_key, ca, flags.positive("--timeout", timeout))
     seconds = None if seconds is None else flags.positive("--seconds", seconds)
     report = run(send(target, source, seconds, flags.positive("--speed", speed), seed))
     (print_json if as_json else show)(report)
@@ -55,7 +59,7 @@ def load(
 
 
 def simulate(
-    file: Annotated[Path | None, Argument(metavar="[EDGE.yaml]", help="Optional.")] = None,
+    words: Annotated[list[str] | None, Argument(metavar="[EDGE.yaml]", help="Optional.")] = None,
     rate: flags.Rates = None,
     workload: flags.WorkloadFile = None,
     trace: flags.TraceFile = None,
@@ -97,9 +101,10 @@ def simulate(
     ] = None,
     time_column: flags.Column = None,
     end_column: flags.Column = None,
-    service_column: flags.Column = None,
+    service_column: flags.ServiceColumn = None,
     duration_column: flags.Column = None,
-    time_unit: flags.Unit = None,
+    count_column: flags.CountColumn = None,
+    time_unit: flags.TimeUnit = None,
     duration_unit: flags.Unit = None,
     date_order: flags.DateOrder = None,
     decimal: flags.DecimalMark = None,
@@ -109,12 +114,13 @@ def simulate(
     """Compare policies in virtual time, on the same requests."""
     from slotwise_cli.output import print_json
     from slotwise_cli.simulate import compare, show
-    from slotwise_cli.sources import read_source, trace_format
+    from slotwise_cli.sources import one_argument, read_source, trace_format
     from slotwise_cli.what_if import WhatIf, peers, scenarios
 
-    columns = (time_column, end_column, service_column, duration_column)
+    columns = (time_column, end_column, service_column, duration_column, count_column)
     form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
-    source = read_source(rate, workload, trace, form)
+    file, traces = one_argument(words or (), trace or ())
+    source = read_source(rate, workload, traces, form)
     seconds = None if seconds is None else flags.positive("--seconds", seconds)
     what_if = WhatIf(
         seconds,
@@ -128,7 +134,7 @@ def simulate(
         wake_time,
         sleep_capacity,
     )
-    cases = scenarios(file, source, what_if)
+    cases = scenarios(Path(file) if file else None, source, what_if)
     group = peers(edges, hop, alone, cases[0])
     report = compare(cases, policy, range(seed, seed + runs), plot, group)
     (print_json if as_json else show)(report)

@@ -181,6 +181,11 @@ class World:
             self.apply(scheduler.arrive(self.open[-1]))
         elif roll < 0.65 and (ready := self.deliverable()):
             self.finish(rng.choice(ready), True)
+        elif 0.89 < roll < 0.905:
+            self.apply(scheduler.warm(rng.choice(scheduler.services), self.now, roll > 0.893))
+        elif 0.905 < roll < 0.92:
+            some = rng.sample(scheduler.services, rng.randint(1, 2))
+            self.apply(scheduler.unload(some, self.now + rng.choice([0, 1]), self.now))
         elif roll < 0.92 and self.answers:
             self.answer(rng.choice(list(self.answers)))
         elif 0.92 < roll < 0.93:

@@ -149,7 +149,7 @@ def test_every_line_reaches_the_program_and_a_script_stays_a_script(text, script
         ("command: 'run # the model --port 1'", "'# the model --port 1' is a comment"),
         ("container: {image: x, port: 1}, port: 2", "port: has no effect together with"),
         ("container: {image: x, port: 1, volumes: 'sit:/w'}", "no .*/sit, .* a named volume"),
-        ("command: '${latest-llama} -m x'", "latest-llama} is not a variable's name"),
+        ("command: '${latest-llama} -m x'", "latest-llama} is not among the `vars`"),
         ('command: "prepare x\\n./serve ${PORT}"', "is joined to the one before"),
         ("command: [run, '${A}', '${PORT}'], env: {A: x}", "a list is not read by a shell"),
         ("env: {A: '${B} ${PORT}'}", r"env: \$\{B\} stays as it is"),

@@ -146,7 +146,7 @@ async def make_fronts():
     runtime.carry_out([])
     await asyncio.sleep(0.1)
     spools, tabs = Spools(runtime.config.max_body), Tabs(runtime.scheduler)
-    around = Surroundings(runtime, RequestCounts(None), spools, tabs)
+    around = Surroundings(runtime, RequestCounts(runtime.journal.records, None), spools, tabs)
     group = Group(around, Trust(runtime.config), "boot")
     return [Front(around, group, Secrets(keys)) for keys in ([], ["k"])]
 

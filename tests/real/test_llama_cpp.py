@@ -4,9 +4,12 @@ import asyncio
 import json
 import os
 import random
+import re
 import shutil
+import subprocess
 import sys
 import time
+from pathlib import Path
 
 import anthropic
 import openai
@@ -17,6 +20,22 @@ from tests.harness.programs import ROOT, fetch, wait_until
 from tests.real.servers import LLAMA, curl, llama, nginx_in_front
 
 HELLO = {"messages": [{"role": "user", "content": "Hello"}], "max_tokens": 8}
+PORTS = ("--listen=127.0.0.1:0", "--admin=127.0.0.1:0", "--controllers=127.0.0.1:1")
+LLAMA_SWAP = """
+macros:
+  context: 1024
+  server: >
+    llama-server --port ${PORT}
+    --ctx-size ${context}
+models:
+  chat:
+    macros: {context: 512}
+    cmd: &line |
+      ${server}
+      # one file for each
+      -m ${env.MODELS}/${MODEL_ID}.gguf
+  coder: {cmd: *line, ttl: 0}
+"""
 
 
 async def note_when_sent(request):
@@ -80,16 +99,44 @@ async def test_five_hundred_chats_to_three_models_in_one_slot(programs, models):
             assert learned == pytest.approx(sum(times) / len(times), rel=0.2)
 
 
-@pytest.mark.parametrize("example", ["llama-cpp", "two-gpus"])
-def test_the_examples_run_as_written(programs, models, tmp_path, example):
-    shutil.copy(ROOT / "examples" / example / "edge.yaml", tmp_path)
+@pytest.fixture
+def env(models, tmp_path):
+    """Of a user who has llama-server, slotwise and a folder of models."""
     shutil.copytree(models, tmp_path / "models")
     launcher = tmp_path / "llama-server"
     launcher.write_text(f'#!/bin/sh\nexec {sys.executable} {LLAMA / "serve.py"} "$@"\n')
     launcher.chmod(0o755)
-    ports = ("--listen=127.0.0.1:0", "--admin=127.0.0.1:0", "--controllers=127.0.0.1:1")
-    env = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    agent = programs.start("agent", "edge.yaml", *ports, "--log-format=json", env=env)
+    return os.environ | {"PATH": f"{tmp_path}:{Path(sys.executable).parent}:{os.environ['PATH']}"}
+
+
+def test_a_llama_swap_file_leads_to_a_streamed_answer_by_the_manuals_steps(programs, tmp_path, env):
+    (tmp_path / "config.yaml").write_text(LLAMA_SWAP)
+    page, env["MODELS"] = (ROOT / "docs/llama-swap.md").read_text(), str(tmp_path / "models")
+    first, ask = re.findall(r"```sh\n(.*?)\n```", page, re.DOTALL)
+    _, *steps, serve = first.split("\n")  # it is installed already
+
+    def shell(line):
+        done = subprocess.run(
+            line, shell=True, cwd=tmp_path, env=env, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    assert f"--ctx-size 512 -m {tmp_path}/models/chat.gguf" in "".join(map(shell, steps))
+    agent = programs.start(*serve.split()[1:], *PORTS, "--log-format=json", env=env).ready("agent")
+    for model in ("chat", "coder"):
+        events = shell(
+            ask.replace("http://127.0.0.1:8080", agent.url).replace('"chat"', f'"{model}"')
+        )
+        assert '"finish_reason":"length"' in events and events.rstrip().endswith("data: [DONE]")
+    assert [event["service"] for event in agent.events("stop")] == ["chat"]
+    assert "coder.gguf" in shell(f"slotwise logs coder --agent {agent.admin}")
+
+
+@pytest.mark.parametrize("example", ["llama-cpp", "two-gpus"])
+def test_the_examples_run_as_written(programs, tmp_path, env, example):
+    shutil.copy(ROOT / "examples" / example / "edge.yaml", tmp_path)
+    agent = programs.start("agent", "edge.yaml", *PORTS, "--log-format=json", env=env)
     url = agent.ready("agent").url
     for model in ("chat", "coder", "large"):
         done = curl(f"{url}/v1/chat/completions", "-d", json.dumps(HELLO | {"model": model}))

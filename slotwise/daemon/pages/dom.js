@@ -67,3 +67,15 @@ export function paged(items, wanted) {
   const pager = html("div", { class: "pager" }, button(page - 1, "Previous"), button(page + 1, "Next"), range);
   return [shown, last ? pager : null];
 }
+
+// A failure is an alarm for this long, and after that only history.
+const FRESH_SECONDS = 600;
+export const isFresh = (outcomes) => Boolean(outcomes?.last_failure) && outcomes.last_failure_age_seconds < FRESH_SECONDS;
+
+const UNSERVED = { failed: "failed", rejected: "rejected", timed_out: "timed out", server_errors: "answered 5xx" };
+export const unserved = (outcomes) => Object.keys(UNSERVED).reduce((sum, key) => sum + Number(outcomes?.[key] ?? 0), 0);
+export const unservedInWords = (outcomes) =>
+  Object.entries(UNSERVED).filter(([key]) => Number(outcomes[key])).map(([key, word]) => `${count(outcomes[key])} ${word}`).join(", ");
+
+export const failure = (outcomes) =>
+  html("p", { class: isFresh(outcomes) ? "failure fresh" : "failure" }, `${duration(Math.ceil(outcomes.last_failure_age_seconds))} ago: ${outcomes.last_failure}`);

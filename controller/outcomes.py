@@ -1,0 +1,59 @@
+"""How an edge's requests have ended, as its agent last told. It is held in memory only."""
+
+import time
+from collections.abc import Mapping, Sequence
+
+from slotwise.errors import InputError
+from slotwise.v1.types_pb2 import Outcomes
+from slotwise.wire.reports import LARGEST_TOTAL
+
+_COUNTS = ("failed", "rejected", "timed_out", "server_errors")
+_LARGEST_BYTES = 2000
+
+
+def check_outcomes(told: Mapping[int, Outcomes], service_count: int) -> None:
+    for service, each in told.items():
+        times = (each.last_failure_age_seconds, each.p50_latency_seconds, each.p99_latency_seconds)
+        numbers = (*times, *(getattr(each, name) for name in _COUNTS))
+        sane = all(0 <= number <= LARGEST_TOTAL for number in numbers)
+        if service >= service_count or each.ByteSize() > _LARGEST_BYTES or not sane:
+            raise InputError("outcomes are of no service, or negative, too large or NaN")
+
+
+class OutcomeBook:
+    def __init__(self) -> None:
+        self._told: dict[int, tuple[bytes, float]] = {}  # a message would hold on to its report
+        self._troubled: set[int] = set()
+
+    def take(self, told: Mapping[int, Outcomes], now: float) -> None:
+        for service, each in told.items():
+            self._told[service] = each.SerializeToString(), now
+            if each.last_failure:
+                self._troubled.add(service)
+
+    def of(self, service: int) -> Outcomes | None:
+        if service not in self._told:
+            return None
+        data, heard_at = self._told[service]
+        outcomes = Outcomes.FromString(data)
+        if outcomes.last_failure:
+            outcomes.last_failure_age_seconds += time.monotonic() - heard_at
+        return outcomes
+
+    def in_all(self, names: Sequence[str]) -> Outcomes:
+        total = Outcomes()
+        for service in self._troubled:
+            each = self.of(service) or Outcomes()
+            for name in _COUNTS:
+                setattr(total, name, getattr(total, name) + getattr(each, name))
+            if (
+                not total.last_failure
+                or each.last_failure_age_seconds < total.last_failure_age_seconds
+            ):
+                total.last_failure = f"{names[service]}: {each.last_failure}"
+                total.last_failure_age_seconds = each.last_failure_age_seconds
+        return total
+
+    @property
+    def has_failures(self) -> bool:
+        return bool(self._troubled)

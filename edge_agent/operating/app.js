@@ -1,0 +1,105 @@
+// One edge's services, with buttons.
+
+import { count, duration, failure, figures, html, isFresh, note, patch, unservedInWords } from "./dom.js";
+
+const [main, title, filter, stay, banner] = ["main", "#title", "#filter", "#for", "#warning"].map((s) => document.querySelector(s));
+const outputs = new Map(); // of the services whose output is open
+const underWay = new Set();
+let data, lost, refused, timer;
+let round = 0; // an answer to an earlier round is dropped
+
+const pathOf = (verb, name) => (name === undefined ? verb : `services/${encodeURIComponent(name)}/${verb}`);
+
+async function ask(path, options) {
+  const response = await fetch(new URL(path, location.origin + location.pathname), options).catch(() => {
+    throw new Error("The agent does not answer");
+  });
+  if (!response.ok) throw new Error((await response.json().catch(() => null))?.error.message ?? response.statusText);
+  return response;
+}
+
+function serviceCard(service) {
+  const { name, phase, devices, outcomes } = service;
+  const button = (verb, text, disabled) =>
+    html("button", { "data-verb": verb, "data-name": name, disabled: disabled || underWay.has(pathOf(verb, name)) }, text);
+  const facts = [
+    service.description,
+    service.unloaded_for_seconds && `stays stopped for ${duration(service.unloaded_for_seconds)}`,
+    service.queued && `${count(service.queued)} queued`,
+    service.in_service && `${count(service.in_service)} in service`,
+    outcomes?.p50_latency_seconds && `p50 ${duration(outcomes.p50_latency_seconds)}, p99 ${duration(outcomes.p99_latency_seconds)}`,
+    outcomes && unservedInWords(outcomes),
+  ].filter(Boolean);
+  const buttons = [
+    button("warm", "Warm", phase === "running"),
+    button("unload", "Unload", service.always_there),
+    button("logs", outputs.has(name) ? "Hide output" : "Output", false),
+  ];
+  return html(
+    "section",
+    { class: isFresh(outcomes) ? "service alarm" : "service", "aria-label": name },
+    html(
+      "h2",
+      {},
+      html("a", { href: service.url, rel: "noreferrer" }, name),
+      html("span", { class: phase }, phase.replace("_", " ") + (devices ? ` on ${devices}` : "")),
+      html("span", { class: "buttons" }, buttons),
+    ),
+    html("p", { class: "note" }, facts.join(" · ")),
+    html("div", {}, outcomes?.last_failure ? failure(outcomes) : null),
+    outputs.has(name) ? html("pre", { tabindex: 0 }, outputs.get(name) || "It has written nothing yet.") : null,
+  );
+}
+
+function draw() {
+  const warning = lost ? `${lost}.${data ? " What is shown is stale." : ""}` : (refused ?? "");
+  banner.hidden = !warning;
+  if (banner.textContent !== warning) banner.textContent = warning;
+  if (!data) return;
+  title.textContent = data.edge;
+  document.title = `${data.edge} · Slotwise`;
+  const reading = [...main.querySelectorAll("pre")].filter((pre) => pre.scrollHeight - pre.scrollTop > pre.clientHeight + 4);
+  const more = data.count > data.services.length ? note(`These are ${data.services.length} of ${count(data.count)}; filter for others.`) : null;
+  const summary = figures([["capacity used", `${data.used} of ${data.capacity}`], ["services", count(data.count)]]);
+  patch(main, html("main", { class: Boolean(lost) && "stale" }, summary, data.services.map(serviceCard), more && html("section", {}, more)));
+  for (const pre of main.querySelectorAll("pre")) if (!reading.includes(pre)) pre.scrollTop = pre.scrollHeight;
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const mine = ++round;
+  if (!document.hidden || !data) {
+    try {
+      const options = { signal: AbortSignal.timeout(5000) };
+      const listed = await (await ask(`services?${new URLSearchParams({ match: filter.value.trim() })}`, options)).json();
+      for (const { name } of listed.services.filter(({ name }) => outputs.has(name))) {
+        const text = await (await ask(pathOf("logs", name), options)).text();
+        if (outputs.has(name)) outputs.set(name, text.replace(/\x1b\[[0-9;]*[A-Za-z]/g, ""));
+      }
+      if (mine === round) [data, lost] = [listed, null];
+    } catch (error) {
+      lost = error.message;
+    }
+  }
+  if (mine !== round) return;
+  timer = setTimeout(refresh, 1000);
+  draw();
+}
+
+document.addEventListener("click", async ({ target }) => {
+  const { verb, name } = target.dataset;
+  if (verb === "logs") {
+    if (!outputs.delete(name)) outputs.set(name, " ");
+  } else if (verb) {
+    const path = pathOf(verb, name);
+    underWay.add(path);
+    refused = null;
+    refresh();
+    await ask(verb === "unload" ? `${path}?for=${stay.value}` : path, { method: "POST" }).catch((error) => (refused = error.message));
+    underWay.delete(path);
+  }
+  if (verb) refresh();
+});
+filter.addEventListener("input", refresh);
+document.addEventListener("visibilitychange", refresh);
+refresh();

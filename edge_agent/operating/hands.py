@@ -1,0 +1,46 @@
+"""Warming and unloading, each of which returns when it is done."""
+
+import asyncio
+from collections.abc import Sequence
+from time import monotonic
+
+from edge_agent.operating.guard import Refusal
+from edge_agent.runtime import Runtime
+from slotwise.scheduling.phases import COMING, RUNNING
+from slotwise.scheduling.services import Service
+
+_LOOK_SECONDS = 0.02
+
+
+async def warm(runtime: Runtime, service: Service) -> None:
+    """Raises Refusal."""
+    scheduler, name = runtime.scheduler, service.spec.name
+    failures = runtime.journal.counts[service, "fail"]
+    runs, deadline = service.starts + service.wakes, monotonic() + service.spec.queue_timeout
+    runtime.carry_out(scheduler.warm(service, monotonic()))
+    try:
+        while service.phase is not RUNNING and service.starts + service.wakes == runs:
+            if runtime.journal.counts[service, "fail"] > failures:
+                raise Refusal(
+                    502, "start_failed", f"{name}: {runtime.journal.records.of[service].why}"
+                )
+            if not (service.warming or service.phase in COMING):
+                if service.spec.pauses and not (service.unloaded or scheduler.closing):
+                    return  # it was resumed, and has been paused again already
+                raise Refusal(
+                    503, "called_off", f"{name}: it was unloaded, removed or changed meanwhile"
+                )
+            if monotonic() > deadline and service.warming:
+                raise Refusal(504, "queue_timeout", f"{name}: no room came within queue_timeout")
+            await asyncio.sleep(_LOOK_SECONDS)
+    finally:
+        if service.warming:
+            runtime.carry_out(scheduler.warm(service, monotonic(), wanted=False))
+
+
+async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) -> None:
+    now = monotonic()
+    runs = {each: runtime.running[each] for each in services if each in runtime.running}
+    runtime.carry_out(runtime.scheduler.unload(services, now + seconds, now))
+    while any(runtime.running.get(each) is driver for each, driver in runs.items()):
+        await asyncio.sleep(_LOOK_SECONDS)

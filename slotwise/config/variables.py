@@ -1,0 +1,97 @@
+"""`vars`, `${NAME}` and `${env.X}`, which are filled in before a service's keys are read."""
+
+import os
+import re
+import shlex
+from collections.abc import Mapping
+from typing import Any, Final
+
+from slotwise.errors import InputError
+
+RESERVED: Final = ("PORT", "PID", "DEVICE", "NAME")
+REFERENCE: Final = re.compile(r"\$\{((?:env\.)?[\w-]+)\}")
+_LONGEST = 1_000_000  # vars that each use the last one twice would otherwise fill the memory
+_QUOTED = r"""'[^']*'|"(?:[^"\\]|\\.)*\""""
+_PARTS = re.compile(rf"{_QUOTED}|\\.|(?<![^\s;])#[^\n]*|\$\{{[\w.-]+\}}", re.DOTALL)
+
+
+class VariableError(InputError):
+    def __init__(self, keys: tuple[str, ...], message: str) -> None:
+        super().__init__(message)
+        self.keys = keys
+
+
+class Variables:
+    """One service's. What it does not know it leaves, for the agent or a shell to fill in."""
+
+    def __init__(self, name: str, keys: Mapping[str, Any]) -> None:
+        own, env = keys.get("vars") or {}, keys.get("env")
+        if not isinstance(own, dict):
+            raise VariableError(("vars",), "should hold names and values")
+        for key, value in own.items():
+            if key in RESERVED or not re.fullmatch(r"[\w-]+", key):
+                rule = f"letters, digits, _ and -, and is none of {', '.join(RESERVED)}"
+                raise VariableError(("vars", key), f"a var's name has {rule}")
+            if isinstance(value, dict | list):
+                raise VariableError(("vars", key), "should be text")
+        self._vars: dict[str, str] = {key: value or "" for key, value in own.items()}
+        self._name = None if isinstance(env, dict) and "NAME" in env else name
+        self._known: dict[str, str] = {}
+        self.unset: list[str] = []
+        """The variables of the environment that were asked for, and are taken as empty."""
+
+    def fill(self, value: Any, key: str = "") -> Any:
+        """Any key's value. Raises VariableError."""
+        if isinstance(value, dict):
+            inner = {k: "-" if key == "env" else k for k in value}  # no env entry is a command
+            return {
+                k: v if inner[k] == "vars" else self.fill(v, inner[k]) for k, v in value.items()
+            }
+        if isinstance(value, list):
+            return [self.fill(each, "-") for each in value]
+        if not isinstance(value, str) or "${" not in value:
+            return value
+        if key.endswith("command"):
+            return self._command(value)
+        text = self._expand(value, ())
+        return text if self._name is None else text.replace("${NAME}", self._name)
+
+    def _command(self, text: str) -> str:
+        """A var is part of the line, and may be several words. The name is one, and no code."""
+        text = _PARTS.sub(lambda m: m[0] if m[0][0] in "#\\" else self._expand(m[0], ()), text)
+        if self._name is None or re.search(r"\bNAME=.*[;\n]|\b(for|read) NAME\b", text):
+            return text  # the script has a NAME of its own
+        return _PARTS.sub(self._quote_name, text)
+
+    def _quote_name(self, found: re.Match[str]) -> str:
+        part, name = found[0], self._name or ""
+        if part[0] == "'":
+            return part.replace("${NAME}", name.replace("'", "'\\''"))
+        if part[0] == '"':
+            return part.replace(
+                "${NAME}", f'"{shlex.quote(name)}"' if re.search(r'["$`\\]', name) else name
+            )
+        return shlex.quote(name) if part == "${NAME}" else part
+
+    def _expand(self, text: str, within: tuple[str, ...]) -> str:
+        return REFERENCE.sub(lambda found: self._look_up(found, within), text)
+
+    def _look_up(self, found: re.Match[str], within: tuple[str, ...]) -> str:
+        key = found[1]
+        if key.startswith("env."):
+            if key[4:] not in os.environ or key.startswith("env.SLOTWISE_"):
+                self.unset.append(key[4:])
+                return ""
+            return os.environ[key[4:]]
+        if key not in self._vars:
+            return found[0]
+        if key in within or len(within) > 50:
+            raise VariableError(("vars", key), f"it holds itself: {' > '.join((*within, key))}")
+        if key not in self._known:
+            value = self._vars[key]
+            if "\n" in value.strip():
+                value = re.sub(r"(?m)^\s*#.*$", "", value)
+            self._known[key] = self._expand(value.rstrip("\n"), (*within, key))
+            if len(self._known[key]) > _LONGEST:
+                raise VariableError(("vars", key), f"it is over {_LONGEST:,} characters long")
+        return self._known[key]

@@ -1,0 +1,218 @@
+"""The logs that are known, each as one entry. docs/traces.md lists them.
+
+A format is told by its keys, so it is the same in JSON, CSV and Parquet. Lines of text are given
+keys by the patterns at the end. Where a list has several, the first that is filled in is taken.
+"""
+
+import re
+from collections.abc import Collection
+from typing import Final, NamedTuple
+
+
+class Format(NamedTuple):
+    name: str
+    marks: tuple[str, ...]
+    """The log has all of these keys. In each, `|` parts alternatives."""
+    start: tuple[str, ...] = ()
+    end: tuple[str, ...] = ()
+    duration: tuple[tuple[str, str], ...] = ()
+    """Each key with its unit."""
+    service: tuple[str, ...] = ()
+    """Keys, or HOST or PATH."""
+    host: tuple[str, ...] = ()
+    path: tuple[str, ...] = ()
+    spare: tuple[str, ...] = ()
+    """A number that may be a duration, or may not."""
+    free_form: bool = False
+    """Its keys are chosen by whoever sets it up, so the service may not be what it seems."""
+    unnamed: str = ""
+    """Why it cannot be read without flags, if it cannot."""
+
+    def fits(self, keys: Collection[str]) -> bool:
+        return all(any(key in keys for key in mark.split("|")) for mark in self.marks)
+
+    @property
+    def keys(self) -> set[str]:
+        durations = (key for key, _ in self.duration)
+        return {
+            *self.spare,
+            *self.start,
+            *self.end,
+            *durations,
+            *self.service,
+            *self.host,
+            *self.path,
+        }
+
+
+BLANKS: Final = ("", "-", "\\N")
+"""What programs write for no value."""
+HOST: Final = "the host"
+PATH: Final = "the path's first part"
+
+FORMATS: Final = (
+    Format(
+        "Caddy",
+        marks=("request.host", "request.uri", "ts", "resp_headers|size|bytes_read"),
+        end=("ts",),
+        duration=(("duration", "s"),),
+        service=(HOST,),
+        host=("request.host",),
+        path=("request.uri",),
+    ),
+    Format(
+        "Traefik",
+        marks=("StartUTC|StartLocal", "RouterName|ServiceName|DownstreamStatus"),
+        start=("StartUTC", "StartLocal"),
+        duration=(("Duration", "ns"),),
+        service=("ServiceName", "RouterName", HOST),
+        host=("RequestHost",),
+        path=("RequestPath",),
+    ),
+    Format(
+        "Envoy",
+        marks=("start_time", "response_flags|upstream_cluster", "authority|:authority|path"),
+        start=("start_time",),
+        duration=(("duration", "ms"),),
+        service=(HOST, PATH),
+        host=("authority", ":authority"),
+        path=("path", "x-envoy-origin-path"),
+    ),
+    Format(
+        "llama-swap's activity",
+        marks=("timestamp", "model", "duration_ms", "req_path|has_capture|tokens_per_second"),
+        end=("timestamp",),
+        duration=(("duration_ms", "ms"),),
+        service=("model",),
+        path=("req_path",),
+    ),
+    Format(
+        "LiteLLM",
+        marks=("startTime", "endTime", "call_type|model_group|spend"),
+        start=("startTime",),
+        end=("endTime",),
+        service=("model", "model_group"),
+    ),
+    Format(
+        "Langfuse",
+        marks=(
+            "trace_id|traceId",
+            "type",
+            "start_time|startTime",
+            "provided_model_name|providedModelName|model",
+        ),
+        start=("start_time", "startTime"),
+        end=("end_time", "endTime"),
+        service=("provided_model_name", "providedModelName", "model"),
+    ),
+    Format(
+        "Apache's JSON",
+        marks=("time", "remoteIP", "request"),
+        start=("time",),
+        duration=(
+            ("process", "us"),
+            ("duration_us", "us"),
+            ("duration_usec", "us"),
+            ("duration_ms", "ms"),
+        ),
+        service=(HOST, PATH),
+        host=("host",),
+        path=("request",),
+        free_form=True,
+    ),
+    Format(
+        "nginx's JSON",
+        marks=(
+            "msec|time_local|time_iso8601|time|timestamp|@timestamp",
+            "request_time|time_local|time_iso8601",
+            "remote_addr|request_uri|body_bytes_sent|upstream_addr|upstream_response_time|request",
+        ),
+        end=("msec", "time_iso8601", "time_local", "time", "timestamp", "@timestamp"),
+        duration=(("request_time", "s"), ("upstream_response_time", "s")),
+        service=("service", "model", HOST, PATH),
+        host=("host", "http_host", "server_name", "vhost"),
+        path=("request_uri", "uri", "request", "path"),
+        free_form=True,
+    ),
+    Format(
+        "Traefik's common log",
+        marks=("logged", "router"),
+        start=("logged",),
+        duration=(("took", "ms"),),
+        service=("router",),
+        path=("request",),
+    ),
+    Format(
+        "ingress-nginx",
+        marks=("logged", "request_seconds", "upstream_name"),
+        end=("logged",),
+        duration=(("request_seconds", "s"),),
+        service=("upstream_name",),
+        path=("request",),
+    ),
+    Format(
+        "nginx's log with request times",
+        marks=("logged", "request_seconds"),
+        end=("logged",),
+        duration=(("request_seconds", "s"),),
+        service=(HOST, PATH),
+        host=("vhost", "server_name"),
+        path=("request",),
+    ),
+    Format(  # nginx logs the end, and Apache the start. With no duration, either is the arrival.
+        "a common or combined log",
+        marks=("logged", "request"),
+        spare=("last",),
+        start=("logged",),
+        service=(HOST, PATH),
+        host=("vhost", "server_name"),
+        path=("request",),
+    ),
+    Format(
+        "Ollama",
+        marks=("logged", "route"),
+        end=("logged",),
+        duration=(("took", "s"),),
+        unnamed="Ollama's log names no model; to take its routes, give --service-column route",
+    ),
+)
+
+_QUOTED = r'"(?:[^"\\]|\\.)*"'
+_COMMON = (
+    r"(?:(?P<vhost>[\w.:*\[\]-]+) )?(?:[^\s,]+, )*\S+ \S+ \S+ "
+    r"\[(?P<logged>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] "
+    r'"(?P<request>(?:[^"\\]|\\.)*)" (?:\d{3}|-) \S+'
+)
+_AGENTS = rf"(?: {_QUOTED}){{0,2}}+"
+_HOST = r'(?=(?:.*? (?:sn|host|vhost)="?(?P<server_name>[\w.:-]+))?)'
+_BEFORE_SECONDS = rf'(?:.*? (?:rt|request_time)[= ]|(?: {_QUOTED})*(?: \d{{10}}\.\d+)? )"?'
+_SECONDS = r"(?P<request_seconds>\d{1,6}\.\d{3})\b(?!\.)"
+_GIN = r"\[GIN\] (?P<logged>\S+ - \S+) \| *\d+ *\| *(?P<took>\S+) *\|[^|]*\| *\w+ +"
+ANY_COMMON: Final = re.compile(rf"{_COMMON}{_AGENTS}{_HOST}(?:(?: {_QUOTED})* (?P<last>\d+)$)?")
+LINES: Final = (
+    re.compile(rf'{_COMMON}{_AGENTS} \d+ "(?P<router>[^"]*)" {_QUOTED} (?P<took>\d+)ms'),
+    re.compile(rf"{_COMMON}{_AGENTS} \d+ {_SECONDS} \[(?P<upstream_name>[^\]]*)\]"),
+    re.compile(rf"{_COMMON}{_AGENTS}{_HOST}{_BEFORE_SECONDS}{_SECONDS}"),
+    ANY_COMMON,
+    re.compile(rf'{_GIN}"(?P<route>[^"?]*)'),
+)
+"""The first that most of the requests fit is used for all that fit it."""
+
+
+def format_of(keys: Collection[str]) -> Format | None:
+    return next((each for each in FORMATS if each.fits(keys)), None)
+
+
+def host_of(text: str) -> str:
+    host, colon, port = text.lower().rpartition(":")
+    return host if colon and port.isdigit() else text.lower()
+
+
+def first_part_of(text: str) -> str:
+    """Of a path, a URL or a request line. Files at the root are one service, called /."""
+    found = re.match(r"(?:[A-Z]+ )?(?:\w+://[^/ ]*)?/(?:upstream/)?([^/?# ]*)(/?)", text)
+    if found is None:
+        return ""
+    return (
+        found[1] if found[1] and (found[2] or "." not in found[1] or "/upstream/" in text) else "/"
+    )

@@ -1,0 +1,256 @@
+"""One log, from its bytes to its requests."""
+
+import math
+import unicodedata
+from array import array
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import partial
+from itertools import chain, compress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from slotwise.errors import InputError
+from slotwise.limits import MAX_SERVICES, check_name
+from slotwise.model import Floats
+from slotwise.workload import cells, doubts
+from slotwise.workload.columns import may_be, plain, unit_of
+from slotwise.workload.formats import BLANKS, Format
+from slotwise.workload.records import is_json, json_records, parquet_records, patterned_records
+from slotwise.workload.roles import Roles, find_roles
+from slotwise.workload.rows import delimited_records, from_text
+from slotwise.workload.sheet import Column, Sheet, Skipped
+from slotwise.workload.streams import LineError, NoRequestsError, Text, open_log
+
+UNNAMED = "(unnamed)"
+_MOST_SPREAD = 20_000_000
+
+
+@dataclass(frozen=True, slots=True)
+class TraceFormat:
+    """What the user says of a file, where it cannot be told from the file."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """By role: time, end, service, duration or count."""
+    time_unit: str | None = None
+    duration_unit: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class Log(NamedTuple):
+    origin: Decimal
+    times: Floats
+    """Of the arrivals, in seconds after `origin`."""
+    names: list[str]
+    durations: Floats
+    edges: list[str] | None
+    how: str
+    notes: list[str]
+
+
+def read_log(path: Path, form: TraceFormat) -> Log:
+    """Raises LineError, or InputError if the file cannot be read at all."""
+    skipped, named, notes = Skipped(), form.columns, []
+    with open_log(path) as stream:
+        text = None if stream.peek().startswith(b"PAR1") else Text(stream, form.encoding)
+        if text is None:
+            records = parquet_records(stream, named)
+        elif not text.head.strip():
+            raise NoRequestsError(1, "the file is empty")
+        elif is_json(text):
+            records = json_records(text, named, skipped)
+        else:
+            records = patterned_records(text, named, skipped) or delimited_records(
+                text, named, skipped
+            )
+        sheet = Sheet(records)
+        sheet.fill(partial(_look_early, named))
+    if text is not None and text.is_western:
+        notes.append("not UTF-8, so read as Western European; if names look wrong, give --encoding")
+    try:
+        if not sheet.lines:
+            if records.known is None:
+                find_roles(sheet, named)  # what was taken for a header may be none
+            raise NoRequestsError(records.header_line, "there are no requests below the header")
+        return _interpret(sheet, find_roles(sheet, named), form, skipped, notes)
+    except LineError:
+        raise
+    except InputError as error:
+        raise LineError(records.header_line, str(error)) from None
+
+
+def _look_early(named: Mapping[str, str], sheet: Sheet) -> None:
+    try:
+        roles = find_roles(sheet, named)
+    except InputError:
+        return  # a later row may yet bring the column
+    _check_count(roles.services(sheet), sheet, roles)
+
+
+def _check_count(names: list[str], sheet: Sheet, roles: Roles) -> None:
+    if len(set(names)) > MAX_SERVICES:
+        source = roles.part or repr(roles.headings["service"])
+        raise LineError(
+            sheet.records.header_line,
+            f"{source} names over {MAX_SERVICES:,} services, more than an edge may have; "
+            "choose another --service-column, or filter the log",
+        )
+
+
+def _interpret(
+    sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped, notes: list[str]
+) -> Log:
+    known, heading = sheet.records.known, roles.headings
+    if known is None:
+        _leave_out_bare_records(sheet, roles, skipped)
+    if (known is None or known.free_form) and "service" not in form.columns:
+        doubts.check_service(sheet, roles)
+    if known is not None:
+        _leave_out_nameless(sheet, roles, skipped)
+    _check_count(texts := roles.services(sheet), sheet, roles)
+    names = _names(Column(sheet.lines, texts), notes)
+    origin, times, durations, read = _timings(sheet, roles, form)
+    stated = roles.duration_unit if known is None else roles.duration_unit not in (None, "s")
+    if "duration" in heading and not (form.duration_unit or stated):
+        doubts.check_unit(sheet, roles, times, durations, len(set(names)))
+    guessed = known is None and "time" not in form.columns and not doubts.is_the_plain_form(roles)
+    if guessed and {"time", "duration"} <= heading.keys():
+        doubts.check_start(roles, times, durations)
+    if skipped.count:
+        notes.append(
+            f"left out {skipped.count:,} lines that are not requests, from line {skipped.first}"
+        )
+    if skipped.cut:
+        notes.append(f"left out line {skipped.cut}, which is only half written")
+    if known is not None:
+        notes += _hints(known, sheet, roles, names, durations)
+    source = f"{roles.part} in {heading['service']!r}" if roles.part else repr(heading["service"])
+    how = f"{f'read as {known.name}: ' if known else ''}service from {source}, {read}"
+    edges = sheet.column(heading["edge"]).texts if "edge" in heading else None
+    log = Log(origin, times, names, durations, edges, how, notes)
+    return _spread(log, sheet, roles) if "count" in heading else log
+
+
+def _hints(
+    known: Format, sheet: Sheet, roles: Roles, names: list[str], durations: Floats
+) -> Iterator[str]:
+    if np.isnan(durations).all():
+        if any(sheet.cells.get("last", ())):
+            yield "if its last number is a duration, give --duration-column last, and its unit"
+        for key in sheet.records.header:
+            if may_be("duration", key) and key not in known.keys:
+                yield f"if {key!r} is the duration, give --duration-column and --duration-unit"
+    if roles.part and len(set(names)) == 1:
+        yield f"{roles.part} is always {names[0]!r}; --service-column can choose another"
+
+
+def _leave_out_bare_records(sheet: Sheet, roles: Roles, skipped: Skipped) -> None:
+    """Such as a server's other messages, in JSON. In a table, every row is a request."""
+    if not sheet.records.delimiter and "duration" in roles.headings:
+        columns = (sheet.column(roles.headings[role]).texts for role in ("service", "duration"))
+        sheet.keep_only(list(map(any, zip(*columns, strict=True))), skipped)
+
+
+def _leave_out_nameless(sheet: Sheet, roles: Roles, skipped: Skipped) -> None:
+    """Such as a scanner's garbage, or a span that called no model."""
+    clock = roles.headings.get("time") or roles.headings["end"]
+    pairs = zip(roles.services(sheet), sheet.column(clock).texts, strict=True)
+    kept = [
+        bool(time) and name not in BLANKS and len(name) <= 200 and name.isprintable()
+        for name, time in pairs
+    ]
+    sheet.keep_only(kept, skipped)
+
+
+def _timings(sheet: Sheet, roles: Roles, form: TraceFormat) -> tuple[Decimal, Floats, Floats, str]:
+    heading, known = roles.headings, sheet.records.known
+    found: dict[str, Column] = {
+        role: sheet.column(heading[role]) for role in ("time", "end", "duration") if role in heading
+    }
+    date = next((each for each in sheet.cells if plain(each) == "date"), None)
+    for role in found.keys() & {"time", "end"} if date is not None else ():
+        pairs = zip(sheet.column(date or "").texts, found[role].texts, strict=True)
+        if heading[role] != date:
+            found[role].texts = [
+                f"{day} {text}" if ":" in text[:3] else text for day, text in pairs
+            ]
+    by_a_program = known is not None and not sheet.records.delimiter
+    mark = form.decimal or (
+        "." if by_a_program else cells.decimal_mark(chain(*found.values()), sheet.records.delimiter)
+    )
+
+    def instants(role: str, column: Column) -> tuple[list[Decimal], str]:
+        return cells.instants(
+            column, form.time_unit or unit_of(heading[role]), mark, form.date_order
+        )
+
+    clock = "time" if "time" in found else "end"
+    moments, how = instants(clock, found[clock])
+    origin = min(moments)
+    times = np.fromiter((float(moment - origin) for moment in moments), float, len(moments))
+    del moments
+    read, seconds = f"{clock} from {heading[clock]!r} {how}", np.full(len(times), math.nan)
+    if "duration" in found:
+        unit = form.duration_unit or roles.duration_unit or "s"
+        seconds = np.array(cells.durations(found["duration"], unit, mark))
+        read += f", duration from {heading['duration']!r} in {unit}"
+    elif clock == "time" and "end" in found:
+        ended = [text not in BLANKS or known is None for text in found["end"].texts]
+        ends = Column(
+            array("q", compress(sheet.lines, ended)), list(compress(found["end"].texts, ended))
+        )
+        seconds[ended] = [float(end - origin) for end in instants("end", ends)[0]] - times[ended]
+        if (early := np.flatnonzero(seconds < -1e-6)).size:
+            raise LineError(sheet.lines[early[0]], "the request ends before it starts")
+        seconds, read = np.abs(seconds), f"{read}, duration up to {heading['end']!r}"
+    seconds = np.round(seconds, 9)
+    return origin, times - np.nan_to_num(seconds) if clock == "end" else times, seconds, read
+
+
+def _spread(log: Log, sheet: Sheet, roles: Roles) -> Log:
+    """Each row stands for so many requests, evenly until its end or the next row's time."""
+    column = sheet.column(roles.headings["count"])
+    for line, text in column:
+        if not text.removesuffix(".0").isdecimal():
+            raise LineError(line, f"{text[:40]!r} is not a count")
+    counts = np.array([float(text) for text in column.texts])
+    if not 0 < counts.sum() <= _MOST_SPREAD:
+        raise InputError(f"its counts must add up to between 1 and {_MOST_SPREAD:,}")
+    counts, steps = counts.astype(np.int64), np.diff(np.unique(log.times))
+    own_ends = "duration" not in roles.headings and not np.isnan(log.durations).any()
+    widths = log.durations if own_ends else np.full(len(counts), steps.min() if steps.size else 0.0)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    shares = (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]) / counts[rows]
+    return log._replace(
+        times=log.times[rows] + shares * widths[rows],
+        names=[log.names[row] for row in rows.tolist()],
+        durations=np.full(len(rows), math.nan) if own_ends else log.durations[rows],
+        edges=log.edges and [log.edges[row] for row in rows.tolist()],
+        how=f"{log.how.partition(', duration up')[0]}, spread by {roles.headings['count']!r}",
+    )
+
+
+def _names(column: Column, notes: list[str]) -> list[str]:
+    cleaned: dict[str, str] = {}
+    for line, text in column:
+        if text not in cleaned:
+            try:
+                cleaned[text] = check_name(unicodedata.normalize("NFC", from_text(text)) or UNNAMED)
+            except InputError as error:
+                raise LineError(line, str(error)) from None
+    spellings: dict[str, str] = {}
+    for name in cleaned.values():
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            notes.append(f"{other!r} and {name!r} differ only in case, and count as two services")
+            break
+    if blank := [line for line, text in column if not text]:
+        notes.append(
+            f"{len(blank):,} rows name no service, the first on line {blank[0]}; "
+            f"they count as one service, {UNNAMED}"
+        )
+    return [cleaned[text] for text in column.texts]

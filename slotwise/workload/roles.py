@@ -1,0 +1,95 @@
+"""Which of a sheet's columns is what: from its format, or else from its headings, and the flags."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+
+from slotwise.errors import InputError, suggestion
+from slotwise.workload.columns import COUNTS, PATHS, columns_called, find_columns, plain, unit_of
+from slotwise.workload.formats import HOST, PATH, Format, first_part_of, host_of
+from slotwise.workload.sheet import Sheet
+
+
+@dataclass(slots=True)
+class Roles:
+    headings: dict[str, str] = field(default_factory=dict)
+    """By role: time, end, service, duration, count and edge."""
+    duration_unit: str | None = None
+    """If the format or the heading says."""
+    part: str = ""
+    """HOST or PATH, if the service is only that much of its cell."""
+
+    def services(self, sheet: Sheet) -> list[str]:
+        texts = sheet.column(self.headings["service"]).texts
+        cut: Callable[[str], str] = host_of if self.part == HOST else first_part_of
+        return list(map(cache(cut) if self.part == HOST else cut, texts)) if self.part else texts
+
+
+def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
+    """Raises InputError."""
+    header, known = sheet.records.header, sheet.records.known
+    roles = _by_headings(sheet, named) if known is None else _by_format(sheet, known, named)
+    if named.get("count", "none") != "none":
+        roles.headings["count"] = _called(named["count"], header)
+    for heading in header:
+        if plain(heading) == "edge" and heading not in roles.headings.values():
+            roles.headings.setdefault("edge", heading)
+    if roles.duration_unit is None and "duration" in roles.headings:
+        roles.duration_unit = unit_of(roles.headings["duration"])
+    return roles
+
+
+def _called(name: str, header: list[str]) -> str:
+    if not (found := columns_called(name, header)):
+        raise InputError(f"no column is called {name!r}{suggestion(name, header)}")
+    return header[found[0]]
+
+
+def _by_headings(sheet: Sheet, named: Mapping[str, str]) -> Roles:
+    header, part = sheet.records.header, ""
+    for heading in header if "count" not in named else ():
+        counts = set(sheet.column(heading).texts) if plain(heading) in COUNTS else set()
+        is_count = all(text.replace(".", "", 1).isdigit() for text in counts - {""})
+        if is_count and counts - {"", "1", "1.0"} and heading not in named.values():
+            raise InputError(
+                f"each row may stand for as many requests as {heading!r} says; give --count-column "
+                f"{heading} to spread them over its time, or --count-column none"
+            )
+    if named.get("service") == "path" and not columns_called("path", header):
+        paths = [heading for name in PATHS for heading in header if plain(heading) == name]
+        named, part = ({**named, "service": paths[0]}, PATH) if paths else (named, "")
+    found = find_columns(header, named)
+    return Roles({role: header[at] for role, at in found.items()}, part=part)
+
+
+def _by_format(sheet: Sheet, known: Format, named: Mapping[str, str]) -> Roles:
+    def filled(*keys: str) -> list[str]:
+        return [
+            key
+            for key in keys
+            if any(text not in ("", "-", "_") for text in sheet.cells.get(key, ()))
+        ]
+
+    roles, header = Roles(), sheet.records.header
+    if "time" not in named and "end" not in named:
+        for role, keys in (("time", known.start), ("end", known.end)):
+            if found := filled(*keys):
+                roles.headings[role] = found[0]
+    for key in filled(*dict(known.duration))[:1]:
+        roles.headings["duration"] = key
+    sources = {HOST: known.host, PATH: known.path}
+    asked = {"host": HOST, "path": PATH}.get(named.get("service", ""))
+    for choice in [asked] if asked else known.service if "service" not in named else ():
+        if found := filled(*sources.get(choice, [choice])):
+            roles.headings["service"], roles.part = found[0], choice * (choice in sources)
+            break
+    for role in ("time", "end", "duration", *["service"] * (not asked)):
+        if role in named:
+            roles.headings[role] = _called(named[role], header)
+    roles.duration_unit = dict(known.duration).get(roles.headings.get("duration", ""))
+    if "service" not in roles.headings:
+        lacks = f"this log has no {named['service']}" if asked else "this log names no service"
+        raise InputError(known.unnamed or f"{lacks}; choose another with --service-column")
+    if not {"time", "end"} & roles.headings.keys():
+        raise InputError("this log's times are empty; name another column with --time-column")
+    return roles

@@ -1,0 +1,81 @@
+"""A log as columns of text. Only those that could matter are kept."""
+
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import NamedTuple
+
+from slotwise.workload.formats import Format
+from slotwise.workload.streams import NoRequestsError
+
+_FIRST_LOOK = 20_000
+
+
+class Column:
+    """Cells with their line numbers."""
+
+    def __init__(self, lines: "array[int]", texts: list[str]) -> None:
+        self.lines, self.texts = lines, texts
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        return zip(self.lines, self.texts, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+
+class Skipped:
+    """Lines that hold no request."""
+
+    def __init__(self) -> None:
+        self.count = self.first = self.cut = 0
+
+    def add(self, line: int) -> None:
+        self.count, self.first = self.count + 1, min(self.first or line, line)
+
+
+class Records(NamedTuple):
+    header: list[str]
+    """Rows may add to it, as JSON's do."""
+    header_line: int
+    rows: Iterable[tuple[int, Mapping[str, str]]]
+    known: Format | None = None
+    delimiter: str = ""
+
+
+@dataclass(slots=True)
+class Sheet:
+    records: Records
+    lines: "array[int]" = field(default_factory=lambda: array("q"))
+    cells: dict[str, list[str]] = field(default_factory=dict)
+
+    def column(self, heading: str) -> Column:
+        return Column(self.lines, self.cells.get(heading) or [""] * len(self.lines))
+
+    def fill(self, look: Callable[["Sheet"], None]) -> None:
+        """`look` is called now and then, and may raise to end a read that cannot succeed."""
+        lines, cells, next_look = self.lines, self.cells, _FIRST_LOOK
+        seen: dict[str, dict[str, str]] = {}  # so that a text that recurs is held once
+        for line, row in self.records.rows:
+            if not row.keys() <= cells.keys():
+                for key in row.keys() - cells.keys():
+                    cells[key], seen[key] = [""] * len(lines), {}
+            lines.append(line)
+            for key, column in cells.items():
+                text, known = row.get(key, ""), seen[key]
+                column.append(known.setdefault(text, text) if len(known) < 20_000 else text)
+            if len(lines) == next_look:
+                next_look += min(next_look, 200_000)
+                look(self)
+
+    def keep_only(self, kept: list[bool], skipped: Skipped) -> None:
+        if not any(kept):
+            raise NoRequestsError(self.records.header_line, "none of its lines is a request")
+        if all(kept):
+            return
+        for line, keep in zip(self.lines, kept, strict=True):
+            if not keep:
+                skipped.add(line)
+        self.lines = array("q", compress(self.lines, kept))
+        self.cells = {key: list(compress(column, kept)) for key, column in self.cells.items()}

@@ -1,0 +1,152 @@
+"""A log's bytes as text, a piece at a time, whatever its compression, encoding and line ends."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any, Final
+
+from slotwise.config.text import detect_encoding
+from slotwise.errors import InputError
+
+LONGEST_LINE: Final = 32 * 1024 * 1024
+"""In characters. It also bounds one JSON value."""
+_HEAD = 1024 * 1024
+_OPENERS: dict[bytes, tuple[str, Any]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"BZh9": ("bzip2", bz2.open),
+    b"\xfd7zXZ": ("xz", lzma.open),
+}
+_OTHER_KINDS = {
+    b"PK\x03\x04": "a zip file or a spreadsheet; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"SQLite format": "a database; export its table as CSV",
+    b"\x28\xb5\x2f\xfd": "zstd data; give `zstd -dc FILE |` to `--trace -`",
+}
+_STRAY = re.compile("[\udc80-\udcff]+")
+
+
+class LineError(InputError):
+    """Something is wrong on one line of a trace."""
+
+    def __init__(self, line: int, message: str) -> None:
+        super().__init__(message)
+        self.line = line
+
+
+class NoRequestsError(LineError):
+    """In a rotated set, that is no fault."""
+
+
+def too_long(line: int) -> LineError:
+    advice = "cut it down to the time, the service and the duration, with jq for one"
+    return LineError(line, f"a line or record is over {LONGEST_LINE >> 20} MiB; {advice}")
+
+
+@contextmanager
+def open_log(path: Path) -> Iterator[io.BufferedReader]:
+    """Unpacked. `-` is the standard input."""
+    kind = ""
+    try:
+        with ExitStack() as stack:
+            raw: IO[bytes] = (
+                sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
+            )
+            stream = _peekable(raw)
+            for mark, (name, opener) in _OPENERS.items():
+                if not kind and stream.peek().startswith(mark):
+                    kind, stream = name, _peekable(stack.enter_context(opener(stream)))
+            yield stream
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        reason = getattr(error, "strerror", None) or f"broken {kind} data ({error})"
+        raise InputError(f"{path}: cannot read it: {reason}") from None
+
+
+class _Whole(io.RawIOBase):
+    """Fills each read, so that one look at a pipe shows enough."""
+
+    def __init__(self, source: IO[bytes]) -> None:
+        self._source = source
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._source.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _peekable(source: IO[bytes]) -> io.BufferedReader:
+    return io.BufferedReader(_Whole(source), 65536)
+
+
+class Text:
+    """Read `head` to tell what it is, and then either `lines` or `pieces`, once."""
+
+    def __init__(self, stream: io.BufferedReader, encoding: str | None) -> None:
+        first = stream.peek()
+        for mark, kind in _OTHER_KINDS.items():
+            if first.startswith(mark):
+                raise LineError(1, f"this is {kind}")
+        self._encoding = encoding or detect_encoding(first)
+        self.is_western = False
+        """Some bytes were not UTF-8. Any reading of them keeps names apart."""
+        self._lenient = not encoding and self._encoding.startswith("utf-8")
+        try:
+            errors = "surrogateescape" if self._lenient else "strict"
+            self._text = io.TextIOWrapper(stream, codecs.lookup(self._encoding).name, errors)
+        except LookupError:
+            raise InputError(f"there is no text encoding called {encoding!r}") from None
+        with self._decoding(1):
+            # After logrotate's copytruncate, a log may begin with a hole.
+            self.head = self._mend(self._text.read(_HEAD)).lstrip("\ufeff\0")
+        if len(re.findall("[\0-\x08\x0e-\x19]", self.head[:4096])) > min(len(self.head), 4096) / 50:
+            raise LineError(1, "this is not text, nor Parquet; a trace is a log, CSV or JSON")
+
+    @contextmanager
+    def _decoding(self, line: int) -> Iterator[None]:
+        try:
+            yield
+        except UnicodeError:
+            message = (
+                f"this is not {self._encoding.upper()} text; give --encoding, or save it as UTF-8"
+            )
+            raise LineError(line, message) from None
+
+    def _mend(self, text: str) -> str:
+        if text.isascii() or not self._lenient or not _STRAY.search(text):
+            return text
+        self.is_western = True
+        return _STRAY.sub(
+            lambda m: m[0].encode(errors="surrogateescape").decode("cp1252", "backslashreplace"),
+            text,
+        )
+
+    def pieces(self) -> Iterator[str]:
+        piece, line = self.head, 1
+        while piece:
+            yield piece
+            line += piece.count("\n")
+            with self._decoding(line):
+                piece = self._mend(self._text.read(_HEAD))
+
+    def lines(self) -> Iterator[str]:
+        """With their line ends, which a half-written last one lacks."""
+        rest, count = "", 0
+        for piece in self.pieces():
+            *whole, rest = (rest + piece).split("\n")
+            if len(rest) > LONGEST_LINE:
+                raise too_long(count + len(whole) + 1)
+            count += len(whole)
+            for line in whole:
+                yield line + "\n"
+        if rest := rest.rstrip("\x1a"):
+            yield rest

@@ -1,0 +1,243 @@
+"""The whole file. It returns the edge file's text, and says what it dropped or approximated."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from slotwise.config.document import Document, Where
+from slotwise.config.edge import read_edge
+from slotwise.config.variables import REFERENCE, RESERVED
+from slotwise.errors import InputError
+from slotwise_cli.llama_swap import commands, rivals
+from slotwise_cli.llama_swap.devices import divide
+from slotwise_cli.llama_swap.models import Model, dropped, timeouts, whole_number
+
+KEYS_FILE = "api-keys.txt"
+_TAKEN = ("models", "macros", "groups", "matrix", "routing", "hooks", "peers", "apiKeys")
+_EMPTY: tuple[object, ...] = (None, "", [], {})
+
+
+class Conversion:
+    def __init__(self, path: Path) -> None:
+        """Raises InputError, with the line, where llama-swap would refuse the file too."""
+        self._document = Document(path)
+        self._alike: dict[tuple[str, str], list[Where]] = {}
+        self._defaults: dict[str, Any] = {"ready": "/health"}
+        self._services: dict[str, dict[str, Any]] = {}
+        self._edge: dict[str, Any] = {}
+        if not self._section("models") and not self._section("peers"):
+            raise InputError(f"{path} has no `models`, so it is not a llama-swap file")
+        self._take_settings()
+        self._take_models()
+        self._take_placement()
+        self._take_peers()
+        self.text = _as_yaml(self._edge | {"defaults": self._defaults, "services": self._services})
+        self.warnings: list[str] = []
+        """Those of `check`."""
+        read_edge(Document(Path("the edge file"), self.text), self.warnings.append)
+
+    @property
+    def notes(self) -> list[str]:
+        """One for each kind, where it is first met."""
+        return [
+            f"{self._document.error(first, message)}{f' (and {len(more)} more)' * bool(more)}"
+            for (_, message), (first, *more) in self._alike.items()
+        ]
+
+    def _say(self, where: Where, message: str | None) -> None:
+        if message:
+            self._alike.setdefault((str(where[-1]), message), []).append(where)
+
+    @contextmanager
+    def _at(self, *where: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise self._document.error(where, str(error)) from None
+
+    def _section(self, *where: str) -> dict[str, Any]:
+        """Less the keys that are empty."""
+        found: Any = self._document.data
+        for depth, key in enumerate(where, 1):
+            if not isinstance(found := found.get(key) or {}, dict):
+                raise self._document.error(where[:depth], "should hold keys and values")
+        return {key: value for key, value in found.items() if value not in _EMPTY}
+
+    def _list(self, *where: str) -> list[str]:
+        found = self._section(*where[:-1]).get(where[-1], [])
+        if not isinstance(found, list) or not all(isinstance(each, str) for each in found):
+            raise self._document.error(where, "should be a list of names")
+        return found
+
+    def _macros(self, *where: str) -> dict[str, str]:
+        macros = {}
+        self._section(*where, "macros")
+        for name, value in self._section(*where).get("macros", {}).items():  # empty ones too
+            if isinstance(value, dict | list):
+                self._say((*where, "macros", name), "dropped: it is not text")
+            elif (*where, "macros", name) in self._document.quoted:
+                macros[name] = value
+            else:
+                macros[name] = commands.as_go_prints(value or "")
+        return macros
+
+    def _take_settings(self) -> None:
+        for key, value in self._section().items():
+            with self._at(key):
+                if key == "healthCheckTimeout":
+                    self._defaults |= timeouts(whole_number(value))
+                elif key in ("globalTTL", "unloadTimeout"):
+                    if (seconds := whole_number(value)) > 0:
+                        ours = "idle_timeout" if key == "globalTTL" else "stop_timeout"
+                        self._defaults[ours] = f"{seconds}s"
+                elif key not in _TAKEN:
+                    self._say((key,), dropped(key))
+        if keys := self._list("apiKeys"):
+            self._edge["security"] = {"api_keys_file": KEYS_FILE}
+            advice = f"put the {len(keys)} of them in {KEYS_FILE} beside it, one a line"
+            self._say(("apiKeys",), f"an edge file holds no secret: {advice}")
+
+    def _take_models(self) -> None:
+        shared, models = self._macros(), self._document.data.get("models") or {}
+        with self._at("startPort"):
+            port = whole_number(self._section().get("startPort", 5800))
+        services = {}
+        for name in sorted(models):  # the order in which llama-swap gives out ports
+            own, keys = self._macros("models", name), self._section("models", name)
+            macros = shared | own
+            if "cmd" not in keys:
+                raise self._document.error(("models", name), "it has no cmd")
+            keep_vars = not any(macro in RESERVED for macro in macros)
+            model = Model(name, macros, port, keep_vars and "NAME=" not in str(keys.get("env")))
+            for key in sorted(keys, key=lambda each: (each != "cmd", each == "description")):
+                with self._at("models", name, key):
+                    self._say(("models", name, key), model.take(key, keys[key]))
+            port += "${PORT}" in commands.expand(
+                commands.without_comments(keys["cmd"]), name, macros
+            )
+            used = _used([model.keys.get("command"), model.keys.get("stop_command")], macros)
+            services[name] = _as_vars(own, used) | model.keys
+            if inherited := _as_vars(shared, used - own.keys()):
+                self._defaults["vars"] = self._defaults.get("vars", {}) | inherited["vars"]
+            if (
+                services[name].get("idle_timeout", "") is None
+                and "idle_timeout" not in self._defaults
+            ):
+                del services[name]["idle_timeout"]
+        self._services = {name: services[name] for name in models}
+
+    def _take_placement(self) -> None:
+        router = self._section("routing", "router")
+        for key in self._section("routing").keys() - {"router"}:
+            self._say(("routing", key), dropped(key))
+        place = ("routing", "router", "settings") if router else ()
+        models, matrix = list(self._services), self._section(*place, "matrix")
+        groups: dict[str, rivals.Group] = {}
+        if matrix and router.get("use", "matrix") == "matrix":
+            where = (*place, "matrix")
+            for key in matrix.keys() - {"vars", "sets"}:
+                self._say((*where, key), dropped(key))
+            self._section(*where, "vars"), self._section(*where, "sets")
+            with self._at(*where):
+                apart = rivals.by_matrix(models, matrix, lambda text: self._say(where, text))
+        else:
+            where = (*place, "groups")
+            groups = {name: self._group(*where, name) for name in self._section(*where)}
+            apart = rivals.by_groups(models, groups, lambda text: self._say(where, text))
+        capacity, keys = divide(apart, groups)
+        self._edge = {"capacity": capacity} | self._edge
+        for name in models:
+            self._services[name] |= keys[name]
+        self._take_hooks(
+            {m for g in groups.values() if g.persistent for m in g.members if not apart[m]}
+        )
+
+    def _group(self, *where: str) -> rivals.Group:
+        keys, flags = self._section(*where), rivals.Group._field_defaults
+        for key in keys.keys() - {"members", *flags}:
+            self._say((*where, key), dropped(key))
+        members = []
+        for name in self._list(*where, "members"):
+            if name in self._services:
+                members.append(name)
+            else:
+                self._say((*where, "members"), f"dropped {name!r}: there is no such model")
+        given = {k: str(v).lower() in ("true", "yes", "on") for k, v in keys.items() if k in flags}
+        return rivals.Group(members, **given)
+
+    def _take_hooks(self, lasting: set[str]) -> None:
+        """What is preloaded, and then never unloaded, is pinned."""
+        for where, known in ((("hooks",), "on_startup"), (("hooks", "on_startup"), "preload")):
+            for key in self._section(*where).keys() - {known}:
+                self._say((*where, key), dropped(key))
+        names = {
+            w: name for name, s in self._services.items() for w in (name, *s.get("aliases", ()))
+        }
+        preload = ("hooks", "on_startup", "preload")
+        for word in self._list(*preload):
+            if word not in names:
+                self._say(preload, f"dropped {word!r}: there is no such model")
+                continue
+            service = self._services[names[word]]
+            expires = service.get("idle_timeout", self._defaults.get("idle_timeout"))
+            service["pinned" if names[word] in lasting and not expires else "preload"] = True
+
+    def _take_peers(self) -> None:
+        for peer in self._section("peers"):
+            keys = self._section("peers", peer)
+            for key in keys.keys() - {"proxy", "models"}:
+                self._say(("peers", peer, key), dropped(key))
+            for name in self._list("peers", peer, "models"):
+                if name in self._services:
+                    self._say(("peers", peer, "models"), f"dropped {name!r}: another has that name")
+                else:
+                    self._services[name] = {"address": keys.get("proxy")}
+
+
+def _used(texts: list[Any], macros: dict[str, str]) -> set[str]:
+    used: set[str] = set()
+    while texts:
+        text = commands.without_comments(str(texts.pop() or ""))
+        new = set(REFERENCE.findall(text)) & macros.keys() - used
+        used |= new
+        texts += [macros[name] for name in new]
+    return used
+
+
+def _as_vars(macros: dict[str, str], used: set[str]) -> dict[str, Any]:
+    chosen = {
+        name: commands.as_vars(text).rstrip("\n") for name, text in macros.items() if name in used
+    }
+    return {"vars": chosen} if chosen else {}
+
+
+class _Dumper(yaml.SafeDumper):
+    """Every scalar of an edge file is read as text, so a number needs no quotes."""
+
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+    def text(self, value: str) -> yaml.Node:
+        kind = "int" if value.isascii() and value.isdigit() and value[0] != "0" else "str"
+        return self.represent_scalar(
+            f"tag:yaml.org,2002:{kind}", value, "|" if "\n" in value else None
+        )
+
+    def one_line(self, value: list[Any]) -> yaml.Node:
+        return self.represent_sequence("tag:yaml.org,2002:seq", value, flow_style=True)
+
+    def mapping(self, value: dict[str, Any]) -> yaml.Node:
+        numbers = len(value) > 1 and all(type(each) is int for each in value.values())
+        return self.represent_mapping("tag:yaml.org,2002:map", value.items(), flow_style=numbers)
+
+
+_Dumper.add_representer(str, _Dumper.text)
+_Dumper.add_representer(list, _Dumper.one_line)
+_Dumper.add_representer(dict, _Dumper.mapping)
+
+
+def _as_yaml(edge: dict[str, Any]) -> str:
+    return yaml.dump(edge, Dumper=_Dumper, allow_unicode=True, width=10_000)

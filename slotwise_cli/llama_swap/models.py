@@ -1,0 +1,165 @@
+"""One of llama-swap's models, as a service's keys."""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+from urllib.parse import urlsplit
+
+from slotwise.errors import InputError
+from slotwise_cli.llama_swap import commands
+
+_LOCAL = ("localhost", "127.0.0.1", "0.0.0.0")
+_WHY_NOT = {
+    "filters": "requests reach the server unchanged",
+    "unlisted": "every service is listed",
+    "sendLoadingState": "a client just waits; see `waiting_page` for browsers",
+    "timeouts": "a request that is being served has no time limit",
+    "startPort": "a free port is picked for each start",
+    "logLevel": "give the agent --log-level",
+    "evict_costs": "start times are measured, and `weight` sets importance",
+    "includeAliasesInList": "aliases are always listed",
+    "apiKey": "clients must send that server's key themselves",
+}
+
+
+def dropped(key: str) -> str:
+    return f"dropped: {_WHY_NOT.get(key, 'it has no counterpart')}"
+
+
+def whole_number(value: object) -> int:
+    if not re.fullmatch(r"-?\d{1,9}", str(value)):
+        raise InputError(f"should be a whole number, not {str(value)[:40]!r}")
+    return int(str(value))
+
+
+class Model:
+    """Each key has a method here, which may raise InputError; or else it is dropped."""
+
+    def __init__(self, name: str, macros: Mapping[str, str], port: int, keep_vars: bool) -> None:
+        """`port` is the one that llama-swap would give it."""
+        self._name, self._macros, self._port, self._keep_vars = name, macros, port, keep_vars
+        self.keys: dict[str, Any] = {}
+        self._takers: dict[str, Callable[[Any], str | None]] = {
+            "cmd": self._cmd,
+            "cmdStop": self._cmd_stop,
+            "proxy": self._proxy,
+            "checkEndpoint": self._check_endpoint,
+            "healthCheckTimeout": self._health_check_timeout,
+            "ttl": self._ttl,
+            "unloadTimeout": self._unload_timeout,
+            "env": self._env,
+            "aliases": self._aliases,
+            "filters": self._filters,
+            "useModelName": self._use_model_name,
+            "name": self._describe,
+            "description": self._describe,
+            "concurrencyLimit": self._concurrency_limit,
+            "macros": lambda _: None,
+        }
+
+    def take(self, key: str, value: Any) -> str | None:
+        """Returns what was dropped or approximated."""
+        if key in self._takers:
+            return self._takers[key](value)
+        return None if key == "unlisted" and str(value).lower() == "false" else dropped(key)
+
+    def _text(self, value: object) -> str:
+        if not isinstance(value, str):
+            raise InputError("should be text")
+        return commands.expand(value, self._name, self._macros)
+
+    def _command(self, value: object) -> str | list[str]:
+        if not isinstance(value, str):
+            raise InputError("should be a command line")
+        return commands.convert(value, self._name, self._macros, self._keep_vars)
+
+    def _cmd(self, value: object) -> str | None:
+        self.keys["command"] = self._command(value)
+        words = commands.split(self._text(commands.without_comments(str(value))))
+        if words[0] not in ("docker", "podman") and any(map(_is_relative_path, words)):
+            return "its relative paths now start at the edge file's folder; `cwd` changes that"
+        return None
+
+    def _cmd_stop(self, value: object) -> None:
+        self.keys["stop_command"] = self._command(value)
+
+    def _proxy(self, value: object) -> str | None:
+        text = self._text(value).strip()
+        asked = re.findall(r"\$\{env\.(\w+)\}", text)
+        for variable in asked:
+            if variable not in os.environ:
+                raise InputError(f"${{env.{variable}}} is not set, and its value is needed now")
+            text = text.replace(f"${{env.{variable}}}", os.environ[variable])
+        url = urlsplit(text.replace("${PORT}", str(self._port)))
+        try:
+            port = url.port or 80
+        except ValueError:
+            raise InputError(f"{text!r} has no port that can be read") from None
+        if url.scheme != "http" or url.hostname not in _LOCAL or url.path.strip("/"):
+            self.keys["address"] = url.geturl()
+        elif "${PORT}" not in text:
+            self.keys["port"] = port
+        return f"${{env.{asked[0]}}} was filled in with its present value" if asked else None
+
+    def _check_endpoint(self, value: object) -> None:
+        path = self._text(value).strip()
+        if path != "/health":
+            self.keys["ready"] = None if path == "none" else "/" + path.lstrip("/")
+
+    def _health_check_timeout(self, value: object) -> None:
+        self.keys |= timeouts(whole_number(value))
+
+    def _ttl(self, value: object) -> None:
+        if (seconds := whole_number(value)) >= 0:
+            self.keys["idle_timeout"] = f"{seconds}s" if seconds else None
+
+    def _unload_timeout(self, value: object) -> None:
+        if (seconds := whole_number(value)) > 0:
+            self.keys["stop_timeout"] = f"{seconds}s"
+
+    def _env(self, value: object) -> None:
+        if not isinstance(value, list) or not all("=" in str(entry)[1:] for entry in value):
+            raise InputError("should be a list of NAME=value")
+        self.keys["env"] = dict(self._text(entry).split("=", 1) for entry in value)
+
+    def _aliases(self, value: object) -> str | None:
+        entries = value if isinstance(value, list) else [value]
+        names = [self._text(each.get("id") if isinstance(each, dict) else each) for each in entries]
+        known = dict.fromkeys([*self.keys.get("aliases", ()), *names])
+        if names := [name for name in known if name != self._name]:
+            self.keys["aliases"] = names
+        rich = any(isinstance(each, dict) and len(each) > 1 for each in entries)
+        return "only each one's id is kept" if rich else None
+
+    def _filters(self, value: object) -> str:
+        by_id = value.get("setParamsByID") if isinstance(value, dict) else None
+        if not isinstance(by_id, dict):
+            return dropped("filters")
+        self._aliases(list(by_id))
+        return f"{dropped('filters')}, so the names in setParamsByID are plain aliases"
+
+    def _use_model_name(self, value: object) -> None:
+        self.keys["served_name"] = self._text(value)
+
+    def _describe(self, value: object) -> str | None:
+        text, before = self._text(value).strip(), self.keys.get("description")
+        self.keys["description"] = f"{before}: {text}" if before else text
+        return None
+
+    def _concurrency_limit(self, value: object) -> str | None:
+        if (limit := whole_number(value)) <= 0:
+            return None
+        self.keys["max_concurrency"] = limit
+        return "requests beyond it now queue, rather than getting a 429"
+
+
+def timeouts(health_check_seconds: int) -> dict[str, str]:
+    """A request must be able to wait for a slot and then for the start."""
+    start = max(health_check_seconds, 15)
+    return {"start_timeout": f"{start}s", "queue_timeout": f"{max(start + 400, 600)}s"}
+
+
+def _is_relative_path(word: str) -> bool:
+    is_file = re.fullmatch(r"[\w.][^:=]*\.(gguf|py|sh|bin|jinja|safetensors)", word)
+    return word.startswith(("./", "../")) or bool(is_file)

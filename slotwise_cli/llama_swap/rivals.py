@@ -1,0 +1,114 @@
+"""Which of llama-swap's models never run together, by its groups or its matrix."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+from slotwise.errors import InputError
+
+Rivals = dict[str, set[str]]
+_MOST_SETS = 10_000
+
+
+class Group(NamedTuple):
+    members: list[str]
+    swap: bool = True
+    exclusive: bool = True
+    persistent: bool = False
+
+
+def by_groups(
+    models: Sequence[str], groups: Mapping[str, Group], say: Callable[[str], None]
+) -> Rivals:
+    """Two that can be loaded together in some order are taken to fit together."""
+    grouped = {model for group in groups.values() for model in group.members}
+    every = {**groups, "": Group([model for model in models if model not in grouped])}
+    every = {name: group for name, group in every.items() if group.members}
+    rivals: Rivals = {model: set() for model in models}
+    walled = [group for group in every.values() if group.exclusive and not group.persistent]
+    for name, group in every.items():
+        others = {
+            m for other in walled if group in walled and other is not group for m in other.members
+        }
+        for model in group.members:
+            rivals[model] = (others | set(group.members) if group.swap else others) - {model}
+        ousters = [g for g in every.values() if g.exclusive and g is not group]
+        if not group.persistent and any(group not in walled or g not in walled for g in ousters):
+            say(
+                f"{f'the group {name!r}' if name else 'the models in no group'} could be unloaded "
+                "by a group that it can also run beside; here the two never unload each other"
+            )
+    return rivals
+
+
+def by_matrix(
+    models: Sequence[str], matrix: Mapping[str, Any], say: Callable[[str], None]
+) -> Rivals:
+    names, texts = matrix.get("vars") or {}, matrix.get("sets") or {}
+    sets = [each for text in texts.values() for each in _Sets(str(text), names, texts).read()]
+    if unknown := {model for each in sets for model in each} - set(models):
+        raise InputError(f"there is no model called {min(unknown)!r}")
+    rivals = {model: set(models) - {model} for model in models}
+    for each in sets:
+        for model in each:
+            rivals[model] -= each
+    for three in combinations([m for m in models if any(m in each for each in sets)], 3):
+        fit_in_pairs = not any(b in rivals[a] for a, b in combinations(three, 2))
+        if fit_in_pairs and not any(each.issuperset(three) for each in sets):
+            say(
+                f"it is kept pair by pair, so {', '.join(three)} may now run at once though "
+                "no set has all three; if they do not fit, give `capacity` and each `size` in GB"
+            )
+            break
+    return rivals
+
+
+class _Sets:
+    """An expression with & for together, | for either, brackets, and +NAME for another set."""
+
+    def __init__(
+        self, text: str, names: Mapping[str, str], texts: Mapping[str, Any], depth: int = 0
+    ) -> None:
+        self._tokens = re.findall(r"[&|()]|[^\s&|()]+", text)[::-1]
+        self._text, self._names, self._texts, self._depth = text, names, texts, depth
+
+    def read(self) -> list[frozenset[str]]:
+        sets = self._either()
+        if self._tokens:
+            raise self._error()
+        return sets
+
+    def _error(self) -> InputError:
+        return InputError(f"cannot read the set {self._text[:60]!r}")
+
+    def _takes(self, token: str) -> bool:
+        return self._tokens[-1:] == [token] and bool(self._tokens.pop())
+
+    def _either(self) -> list[frozenset[str]]:
+        sets = self._together()
+        while self._takes("|"):
+            sets += self._together()
+        return sets
+
+    def _together(self) -> list[frozenset[str]]:
+        sets = self._one()
+        while self._takes("&"):
+            if len(more := self._one()) * len(sets) > _MOST_SETS:
+                raise InputError(f"a set has over {_MOST_SETS:,} combinations")
+            sets = [left | right for left in sets for right in more]
+        return sets
+
+    def _one(self) -> list[frozenset[str]]:
+        if self._takes("("):
+            sets = self._either()
+            if not self._takes(")"):
+                raise self._error()
+            return sets
+        if not self._tokens or (word := self._tokens.pop()) in "&|)":
+            raise self._error()
+        if not word.startswith("+"):
+            return [frozenset([self._names.get(word, word)])]
+        if word[1:] not in self._texts or self._depth > 10:
+            raise self._error()
+        return _Sets(str(self._texts[word[1:]]), self._names, self._texts, self._depth + 1).read()

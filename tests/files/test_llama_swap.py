@@ -1,0 +1,238 @@
+"""`slotwise import llama-swap`, and the vars that it writes."""
+
+import json
+import subprocess
+from itertools import combinations
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from slotwise import InputError
+from slotwise.config.document import Document
+from slotwise.config.edge import load_edge, read_edge
+from slotwise.seating import seating
+from slotwise_cli.llama_swap.convert import Conversion
+from slotwise_cli.llama_swap.devices import divide
+from tests.harness.programs import run, run_json
+
+FILE = r"""
+healthCheckTimeout: 900
+globalTTL: 600
+logLevel: debug
+apiKeys: [sk-secret]
+macros:
+  base-line: >
+    /opt/server
+    --port ${PORT}
+  ctx: 4096
+  temp: 0.70
+  exact: "0.70"
+  sized: --ctx ${ctx} -m ${env.MODELS}/${MODEL_ID}.gguf
+  unused: x
+models:
+  chat:
+    macros: {ctx: 8192}
+    cmd: |
+      # ${base-line} is not expanded here
+      ${base-line} \
+      ${sized} --temp ${temp} ${exact}
+      --kwargs '{"a": 1}'
+    name: Chat
+    description: A small one
+    aliases: [gpt-4]
+    useModelName: org/chat
+    ttl: 0
+    env: [CUDA_VISIBLE_DEVICES=0, "OPTS=a=${ctx}"]
+  odd:
+    cmd: |
+      server -ot exps.*=CPU --tag a;b ~/x $HOME "a \"b\" \$c" # kept --port 9000
+    cmdStop: docker stop ${MODEL_ID} ${PID}
+    proxy: http://localhost:9000
+    checkEndpoint: none
+    concurrencyLimit: 2
+    filters: {stripParams: top_k}
+  far:
+    cmd: ssh box serve ${PORT}
+    proxy: http://box:${PORT}/api
+    checkEndpoint: /ping
+    ttl: 30
+  embed: {cmd: "server ${PORT}", ttl: 0}
+groups:
+  small: {members: [embed], persistent: true, swap: false, exclusive: false}
+hooks: {on_startup: {preload: [embed, gpt-4]}}
+peers:
+  cloud: {proxy: "https://example.com/api", apiKey: sk-other, models: [big/one]}
+"""
+
+
+@pytest.fixture
+def convert(tmp_path, monkeypatch):
+    monkeypatch.setenv("MODELS", "/models")
+
+    def both(text):
+        (tmp_path / "config.yaml").write_text(text)
+        conversion = Conversion(tmp_path / "config.yaml")
+        return conversion, read_edge(Document(tmp_path / "edge.yaml", conversion.text))
+
+    return both
+
+
+def test_programs_get_the_arguments_that_llama_swap_would_give(convert):
+    conversion, edge = convert(FILE)
+    chat, odd, far, embed, peer = edge.services.values()
+    assert " ".join(chat.command) == (
+        "/opt/server --port ${PORT} --ctx 8192 -m /models/chat.gguf "
+        '--temp 0.7 0.70 --kwargs {"a": 1}'
+    )
+    assert (
+        len(chat.command) == 12
+        and "${sized}" in conversion.text
+        and "unused" not in conversion.text
+    )
+    words = ["server", "-ot", "exps.*=CPU", "--tag", "a;b", "~/x", "$HOME", 'a "b" $c', "#", "kept"]
+    assert list(odd.command) == [*words, "--port", "9000"]
+    assert odd.stop_command == ("docker", "stop", "odd", "${PID}")
+    assert chat.env == {"CUDA_VISIBLE_DEVICES": "0", "OPTS": "a=8192"}
+    assert (chat.aliases, chat.served_name, chat.description) == (
+        ("gpt-4",),
+        "org/chat",
+        "Chat: A small one",
+    )
+    assert [s.idle_timeout for s in (chat, odd, far)] == [None, 600, 30]
+    assert [s.ready for s in (chat, odd, far)] == ["/health", None, "/ping"]
+    assert (odd.port, odd.max_concurrency, odd.start_timeout) == (9000, 2, 900)
+    assert (far.address, far.always_there, peer.always_there) == (
+        "http://box:5802/api",
+        False,
+        True,
+    )
+    assert (embed.pinned, chat.preload, edge.capacity) == (True, True, {"main": 1, "small": 1})
+    assert not conversion.warnings
+
+
+def test_all_that_is_lost_has_a_line_and_no_secret_is_written(convert):
+    conversion, _ = convert(FILE)
+    keys = [note.split(": ")[1] for note in conversion.notes]
+    assert keys == [
+        "logLevel",
+        "apiKeys",
+        "models.odd.concurrencyLimit",
+        "models.odd.filters",
+        "peers.cloud.apiKey",
+    ]
+    assert "sk-" not in conversion.text + str(conversion.notes)
+
+
+def run_together(edge, *names):
+    seats, room = dict(zip(edge.services, seating(edge.spec()), strict=True)), edge.spec().room
+    for device, amount in (part for name in names for part in seats[name][0]):
+        room[device] -= amount
+    return min(room.values()) >= 0
+
+
+MODELS = "models: {" + ", ".join(f"{name}: {{cmd: x}}" for name in "abcde") + "}\n"
+
+
+@pytest.mark.parametrize(
+    ("keys", "pairs"),
+    [
+        ("", ""),
+        ("groups: {g: {members: [a, b], swap: false}}", "ab"),
+        ("groups: {g: {members: [a, b], swap: false}, h: {members: [c, d], swap: false}}", "ab cd"),
+        ("groups: {g: {members: [a, b], exclusive: false}}", "ac ad ae bc bd be"),
+        ("matrix: {vars: {x: a}, sets: {one: (x | b) & c, two: +one & d}}", "ac ad bc bd cd"),
+        (
+            "routing: {router: {settings: {groups: {g: {members: [a, e], swap: false}}}}}",
+            "ae",
+        ),
+    ],
+)
+def test_models_run_together_as_their_groups_allow(convert, keys, pairs):
+    _, edge = convert(MODELS + keys)
+    assert [a + b for a, b in combinations("abcde", 2) if run_together(edge, a, b)] == pairs.split()
+
+
+@settings(max_examples=60)
+@given(st.sets(st.sampled_from(list(combinations("abcdef", 2)))))
+def test_devices_keep_apart_exactly_the_rivals(pairs):
+    rivals = {m: {x for pair in pairs if m in pair for x in pair} - {m} for m in "abcdef"}
+    capacity, keys = divide(rivals, {})
+    services = {name: {"command": "x"} | own for name, own in keys.items()}
+    edge = read_edge(
+        Document(Path("edge.yaml"), json.dumps({"capacity": capacity, "services": services}))
+    )
+    for size in (2, 3, 4):
+        for names in combinations("abcdef", size):
+            assert run_together(edge, *names) == pairs.isdisjoint(combinations(names, 2))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "models:\n  a:\n    cmd: x ${typo}",
+            "config.yaml:3: models.a.cmd: there is no macro called 'typo'",
+        ),
+        ("macros: {a: '${b}', b: '${a}${a}'}\nmodels: {m: {cmd: '${a}'}}", "without end"),
+        ("models: {a: {proxy: 'http://x'}}", "it has no cmd"),
+        ("models: {a: {cmd: x, ttl: soon}}", "a.ttl: should be a whole number"),
+        ("models: [a]", "models: should hold keys and values"),
+        (MODELS + "matrix: {sets: {s: a & (b}}", "cannot read the set"),
+        ("capacity: 1", "not a llama-swap file"),
+    ],
+)
+def test_a_file_that_llama_swap_would_refuse_gets_its_line_and_cause(convert, text, message):
+    with pytest.raises(InputError, match=message):
+        convert(text)
+
+
+def test_the_commands_lead_from_one_file_to_the_other(tmp_path):
+    (theirs := tmp_path / "config.yaml").write_text(
+        "models: {a b: {cmd: 'serve --name \"${MODEL_ID}\" ${PORT}'}}"
+    )
+    with pytest.raises(InputError, match=f"slotwise import llama-swap {theirs}"):
+        load_edge(theirs)
+    (ours := tmp_path / "edge.yaml").write_text(run("import", "llama-swap", theirs).stdout)
+    found = run_json("check", ours, "--commands")["commands"]
+    assert found == {"a b": {"command": ["serve", "--name", "a b", "${PORT}"]}}
+
+
+def service(text, name="s", defaults="{}"):
+    document = Document(
+        Path("f.yaml"),
+        f"capacity: 1\ndefaults: {defaults}\nservices:\n  {json.dumps(name)}: {text}",
+    )
+    return read_edge(document).services[name]
+
+
+def test_vars_are_filled_in_before_the_line_is_split():
+    defaults = """{vars: {flags: "-a '1 2' ${own}", dir: "/m/${NAME}"}, ready: "${path}"}"""
+    own = service(
+        """{vars: {own: -b, path: /up}, command: "x ${flags} ${dir}", env: {D: "${dir}"}}""",
+        defaults=defaults,
+    )
+    assert (own.command, own.env, own.ready) == (
+        ("x", "-a", "1 2", "-b", "/m/s"),
+        {"D": "/m/s"},
+        "/up",
+    )
+    assert service('{command: "x ${NAME}", env: {NAME: theirs}}').command == (
+        "/bin/sh",
+        "-c",
+        "x ${NAME}",
+    )
+    with pytest.raises(
+        InputError, match=r"f\.yaml:2: defaults\.vars\.a: it holds itself: a > b > a"
+    ):
+        service('{command: "x ${a}"}', defaults='{vars: {a: "${b}", b: "${a}"}}')
+
+
+@pytest.mark.parametrize("name", ["a b", "it's", 'x"; touch y; $(z) `w` \\', "# *"])
+@pytest.mark.parametrize("before", ["", "cd . && "])
+def test_a_services_name_stays_text_in_its_command(name, before, tmp_path):
+    line = before + """printf '%s\\n' ${NAME} '<${NAME}>' "(${NAME})" """
+    command = service(json.dumps({"command": line}), name).command
+    said = subprocess.check_output(command, text=True, cwd=tmp_path)
+    assert said.splitlines() == [name, f"<{name}>", f"({name})"]
