@@ -60,7 +60,7 @@ class Document:
     def error(self, where: Where, message: str) -> InputError:
         known = [where[:n] for n in range(len(where) + 1) if where[:n] in self._lines]
         line = self._lines[known[-1]] if known else 1
-        keys = ".".join(str(key)[:40] for key in where if key != "[key]")
+        keys = ".".join(_short(str(key)) for key in where if key != "[key]")
         return InputError(f"{self.path}:{line}: {keys + ': ' if keys else ''}{message}")
 
     def validate(self, model: type[Model], data: object, where: Where = ()) -> Model:
@@ -129,3 +129,7 @@ def _models(annotation: object) -> Iterator[type[BaseModel]]:
         yield annotation
     for argument in get_args(annotation):
         yield from _models(argument)
+
+
+def _short(key: str) -> str:
+    return key if len(key) <= 80 else f"{key[:77]}..."

@@ -4,12 +4,14 @@ import os
 import re
 import shlex
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Final
 
 from slotwise.errors import InputError
 
 RESERVED: Final = ("PORT", "PID", "DEVICE", "NAME")
 REFERENCE: Final = re.compile(r"\$\{((?:env\.)?[\w-]+)\}")
+_WORDS = re.compile(r"\$\{(?:NAME|env\.([\w-]+))\}")
 _LONGEST = 1_000_000  # vars that each use the last one twice would otherwise fill the memory
 _QUOTED = r"""'[^']*'|"(?:[^"\\]|\\.)*\""""
 _PARTS = re.compile(rf"{_QUOTED}|\\.|(?<![^\s;])#[^\n]*|\$\{{[\w.-]+\}}", re.DOTALL)
@@ -53,36 +55,40 @@ class Variables:
             return value
         if key.endswith("command"):
             return self._command(value)
-        text = self._expand(value, ())
-        return text if self._name is None else text.replace("${NAME}", self._name)
+        return _WORDS.sub(self._word, self._expand(value, ()))
+
+    def _word(self, found: re.Match[str]) -> str:
+        if (variable := found[1]) is None:
+            return found[0] if self._name is None else self._name
+        if variable not in os.environ or variable.startswith("SLOTWISE_"):
+            self.unset.append(variable)
+            return ""
+        return os.environ[variable]
 
     def _command(self, text: str) -> str:
-        """A var is part of the line, and may be several words. The name is one, and no code."""
+        """A var is part of the line. The name and the environment give words, and never code."""
         text = _PARTS.sub(lambda m: m[0] if m[0][0] in "#\\" else self._expand(m[0], ()), text)
-        if self._name is None or re.search(r"\bNAME=.*[;\n]|\b(for|read) NAME\b", text):
-            return text  # the script has a NAME of its own
-        return _PARTS.sub(self._quote_name, text)
+        has_own_name = self._name is None or re.search(r"\bNAME=.*[;\n]|\b(for|read) NAME\b", text)
 
-    def _quote_name(self, found: re.Match[str]) -> str:
-        part, name = found[0], self._name or ""
-        if part[0] == "'":
-            return part.replace("${NAME}", name.replace("'", "'\\''"))
-        if part[0] == '"':
-            return part.replace(
-                "${NAME}", f'"{shlex.quote(name)}"' if re.search(r'["$`\\]', name) else name
-            )
-        return shlex.quote(name) if part == "${NAME}" else part
+        def quoted(found: re.Match[str], within: str) -> str:
+            if within in "#\\" or (found[1] is None and has_own_name):
+                return found[0]
+            word = self._word(found)
+            if within == "'":
+                return word.replace("'", "'\\''")
+            if within == '"':
+                return f'"{shlex.quote(word)}"' if re.search(r'["$`\\]', word) else word
+            return shlex.join([word] if found[1] is None else _split(word))
+
+        return _PARTS.sub(
+            lambda part: _WORDS.sub(partial(quoted, within=part[0][0]), part[0]), text
+        )
 
     def _expand(self, text: str, within: tuple[str, ...]) -> str:
         return REFERENCE.sub(lambda found: self._look_up(found, within), text)
 
     def _look_up(self, found: re.Match[str], within: tuple[str, ...]) -> str:
         key = found[1]
-        if key.startswith("env."):
-            if key[4:] not in os.environ or key.startswith("env.SLOTWISE_"):
-                self.unset.append(key[4:])
-                return ""
-            return os.environ[key[4:]]
         if key not in self._vars:
             return found[0]
         if key in within or len(within) > 50:
@@ -95,3 +101,10 @@ class Variables:
             if len(self._known[key]) > _LONGEST:
                 raise VariableError(("vars", key), f"it is over {_LONGEST:,} characters long")
         return self._known[key]
+
+
+def _split(text: str) -> list[str]:
+    try:
+        return shlex.split(text)
+    except ValueError:
+        return text.split()

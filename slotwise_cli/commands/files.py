@@ -1,5 +1,6 @@
 """check and import, which work on edge files."""
 
+import os
 import shlex
 from pathlib import Path
 from typing import Annotated, Literal
@@ -23,6 +24,9 @@ def check(
 
     warnings: list[str] = []
     config = load_edge(file, warnings.append)
+    for key, path in config.security:
+        if path is not None and not os.path.exists(path) and not key.startswith("peer_"):
+            warnings.append(f"{file}: security.{key}: {path} does not exist here")
     if config.peers:
         from edge_agent.peers.trust import Trust
 

@@ -1,8 +1,9 @@
 """llama-swap's macros and command lines, and edge-file commands that give the same arguments."""
 
+import os
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from decimal import Decimal
 
@@ -47,6 +48,18 @@ def expand(text: str, model: str, macros: Mapping[str, str]) -> str:
     return text
 
 
+def with_environment(text: str, say: Callable[[str], None]) -> str:
+    """For a value that is needed now."""
+
+    def value(found: re.Match[str]) -> str:
+        if found[1] not in os.environ:
+            raise InputError(f"{found[0]} is not set, and its value is needed now")
+        say(f"{found[0]} was filled in with its present value")
+        return os.environ[found[1]]
+
+    return re.sub(r"\$\{env\.(\w+)\}", value, text)
+
+
 def without_comments(text: str) -> str:
     return "\n".join(line for line in text.split("\n") if not line.strip().startswith("#"))
 
@@ -67,7 +80,8 @@ def split(text: str) -> list[str]:
 
 
 def as_vars(text: str) -> str:
-    return text.replace("${MODEL_ID}", "${NAME}")
+    """YAML can show a line's trailing spaces only in quotes, with every line break escaped."""
+    return re.sub(r"[ \t]+\n", "\n", text.replace("${MODEL_ID}", "${NAME}"))
 
 
 def convert(text: str, model: str, macros: Mapping[str, str], keep_vars: bool) -> str | list[str]:

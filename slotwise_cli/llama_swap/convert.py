@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,14 @@ from slotwise_cli.llama_swap.models import Model, dropped, timeouts, whole_numbe
 
 KEYS_FILE = "api-keys.txt"
 _TAKEN = ("models", "macros", "groups", "matrix", "routing", "hooks", "peers", "apiKeys")
+_NEEDED_NOW = (
+    "ttl",
+    "globalTTL",
+    "healthCheckTimeout",
+    "unloadTimeout",
+    "concurrencyLimit",
+    "proxy",
+)
 _EMPTY: tuple[object, ...] = (None, "", [], {})
 
 
@@ -28,6 +37,7 @@ class Conversion:
         self._defaults: dict[str, Any] = {"ready": "/health"}
         self._services: dict[str, dict[str, Any]] = {}
         self._edge: dict[str, Any] = {}
+        self._start_seconds = 120
         if not self._section("models") and not self._section("peers"):
             raise InputError(f"{path} has no `models`, so it is not a llama-swap file")
         self._take_settings()
@@ -37,7 +47,11 @@ class Conversion:
         self.text = _as_yaml(self._edge | {"defaults": self._defaults, "services": self._services})
         self.warnings: list[str] = []
         """Those of `check`."""
-        read_edge(Document(Path("the edge file"), self.text), self.warnings.append)
+        try:
+            read_edge(Document(Path("the edge file"), self.text), self.warnings.append)
+        except InputError as error:
+            why = str(error).partition(": ")[2]
+            raise InputError(f"{path} cannot become an edge file: {why}") from None
 
     @property
     def notes(self) -> list[str]:
@@ -84,20 +98,30 @@ class Conversion:
                 macros[name] = commands.as_go_prints(value or "")
         return macros
 
+    def _settled(self, *where: str) -> dict[str, Any]:
+        """A section, with the macros filled in where a number or a URL must be read."""
+        keys, macros = self._section(*where), self._macros() | self._macros(*where)
+        for key in (key for key in _NEEDED_NOW if isinstance(keys.get(key), str)):
+            with self._at(*where, key):
+                text = commands.expand(keys[key], where[-1] if where else "", macros)
+                keys[key] = commands.with_environment(text, partial(self._say, (*where, key)))
+        return keys
+
     def _take_settings(self) -> None:
-        for key, value in self._section().items():
+        for key, value in self._settled().items():
             with self._at(key):
                 if key == "healthCheckTimeout":
-                    self._defaults |= timeouts(whole_number(value))
+                    self._start_seconds = whole_number(value)
+                    self._defaults |= timeouts(self._start_seconds)
                 elif key in ("globalTTL", "unloadTimeout"):
                     if (seconds := whole_number(value)) > 0:
                         ours = "idle_timeout" if key == "globalTTL" else "stop_timeout"
                         self._defaults[ours] = f"{seconds}s"
                 elif key not in _TAKEN:
-                    self._say((key,), dropped(key))
-        if keys := self._list("apiKeys"):
+                    self._say((key,), dropped(key, value))
+        if self._list("apiKeys"):
             self._edge["security"] = {"api_keys_file": KEYS_FILE}
-            advice = f"put the {len(keys)} of them in {KEYS_FILE} beside it, one a line"
+            advice = f"put them in {KEYS_FILE} beside it, one a line"
             self._say(("apiKeys",), f"an edge file holds no secret: {advice}")
 
     def _take_models(self) -> None:
@@ -106,7 +130,7 @@ class Conversion:
             port = whole_number(self._section().get("startPort", 5800))
         services = {}
         for name in sorted(models):  # the order in which llama-swap gives out ports
-            own, keys = self._macros("models", name), self._section("models", name)
+            own, keys = self._macros("models", name), self._settled("models", name)
             macros = shared | own
             if "cmd" not in keys:
                 raise self._document.error(("models", name), "it has no cmd")
@@ -114,7 +138,7 @@ class Conversion:
             model = Model(name, macros, port, keep_vars and "NAME=" not in str(keys.get("env")))
             for key in sorted(keys, key=lambda each: (each != "cmd", each == "description")):
                 with self._at("models", name, key):
-                    self._say(("models", name, key), model.take(key, keys[key]))
+                    self._say(("models", name, key), self._take_key(model, key, keys[key]))
             port += "${PORT}" in commands.expand(
                 commands.without_comments(keys["cmd"]), name, macros
             )
@@ -129,10 +153,47 @@ class Conversion:
                 del services[name]["idle_timeout"]
         self._services = {name: services[name] for name in models}
 
+    def _take_key(self, model: Model, key: str, value: Any) -> str | None:
+        if key == "healthCheckTimeout":
+            if (seconds := whole_number(value)) < self._start_seconds:
+                return "dropped: llama-swap too gives it the global one, which is longer"
+            model.keys |= timeouts(seconds)
+        elif key != "macros" and not (key == "capacities" and self._has_pools):
+            return model.take(key, value)
+        return None
+
+    @property
+    def _has_pools(self) -> bool:
+        return self._section("routing", "router").get("use") == "capacity"
+
     def _take_placement(self) -> None:
-        router = self._section("routing", "router")
         for key in self._section("routing").keys() - {"router"}:
             self._say(("routing", key), dropped(key))
+        capacity, keys, lasting = self._by_pools() if self._has_pools else self._by_rivals()
+        self._edge = {"capacity": capacity} | self._edge
+        for name, service in self._services.items():
+            service |= keys[name]
+        self._take_hooks(lasting)
+
+    def _amounts(self, *where: str) -> dict[str, int]:
+        amounts = self._section(*where)
+        with self._at(*where):
+            return {key: n for key, value in amounts.items() if (n := whole_number(value))}
+
+    def _by_pools(self) -> tuple[Any, dict[str, dict[str, Any]], set[str]]:
+        pools = self._amounts("routing", "router", "settings", "capacity", "pools")
+        sizes = {name: self._amounts("models", name, "capacities") for name in self._services}
+        if free := [name for name, size in sizes.items() if not size]:
+            pools["unpooled"] = len(free)
+        return (
+            pools,
+            {name: {"size": size or {"unpooled": 1}} for name, size in sizes.items()},
+            set(),
+        )
+
+    def _by_rivals(self) -> tuple[Any, dict[str, dict[str, Any]], set[str]]:
+        """The capacity, each service's keys, and those that nothing can unload."""
+        router = self._section("routing", "router")
         place = ("routing", "router", "settings") if router else ()
         models, matrix = list(self._services), self._section(*place, "matrix")
         groups: dict[str, rivals.Group] = {}
@@ -147,13 +208,8 @@ class Conversion:
             where = (*place, "groups")
             groups = {name: self._group(*where, name) for name in self._section(*where)}
             apart = rivals.by_groups(models, groups, lambda text: self._say(where, text))
-        capacity, keys = divide(apart, groups)
-        self._edge = {"capacity": capacity} | self._edge
-        for name in models:
-            self._services[name] |= keys[name]
-        self._take_hooks(
-            {m for g in groups.values() if g.persistent for m in g.members if not apart[m]}
-        )
+        lasting = {m for g in groups.values() if g.persistent for m in g.members if not apart[m]}
+        return *divide(apart, groups), lasting
 
     def _group(self, *where: str) -> rivals.Group:
         keys, flags = self._section(*where), rivals.Group._field_defaults
@@ -186,15 +242,21 @@ class Conversion:
             service["pinned" if names[word] in lasting and not expires else "preload"] = True
 
     def _take_peers(self) -> None:
+        """PEER/MODEL always leads to one, and its own name does if no other has that."""
+        taken = {
+            word for name, s in self._services.items() for word in (name, *s.get("aliases", ()))
+        }
         for peer in self._section("peers"):
-            keys = self._section("peers", peer)
+            keys = self._settled("peers", peer)
             for key in keys.keys() - {"proxy", "models"}:
                 self._say(("peers", peer, key), dropped(key))
-            for name in self._list("peers", peer, "models"):
-                if name in self._services:
-                    self._say(("peers", peer, "models"), f"dropped {name!r}: another has that name")
-                else:
-                    self._services[name] = {"address": keys.get("proxy")}
+            for model in self._list("peers", peer, "models"):
+                name, *aliases = (
+                    [f"{peer}/{model}"] if model in taken else [model, f"{peer}/{model}"]
+                )
+                taken.add(model)
+                service = {"address": keys.get("proxy"), "served_name": model}
+                self._services[name] = service | ({"aliases": aliases} if aliases else {})
 
 
 def _used(texts: list[Any], macros: dict[str, str]) -> set[str]:

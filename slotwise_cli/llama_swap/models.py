@@ -1,6 +1,5 @@
 """One of llama-swap's models, as a service's keys."""
 
-import os
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -19,11 +18,18 @@ _WHY_NOT = {
     "logLevel": "give the agent --log-level",
     "evict_costs": "start times are measured, and `weight` sets importance",
     "includeAliasesInList": "aliases are always listed",
+    "evict_cost": "start times are measured, and `weight` sets importance",
+    "security": "see `cors` for the pages that may call",
     "apiKey": "clients must send that server's key themselves",
 }
 
 
-def dropped(key: str) -> str:
+_AS_HERE = {"unlisted": "false", "sendLoadingState": "false", "includeAliasesInList": "true"}
+
+
+def dropped(key: str, value: object = None) -> str | None:
+    if _AS_HERE.get(key) == str(value).lower():
+        return None
     return f"dropped: {_WHY_NOT.get(key, 'it has no counterpart')}"
 
 
@@ -45,7 +51,6 @@ class Model:
             "cmdStop": self._cmd_stop,
             "proxy": self._proxy,
             "checkEndpoint": self._check_endpoint,
-            "healthCheckTimeout": self._health_check_timeout,
             "ttl": self._ttl,
             "unloadTimeout": self._unload_timeout,
             "env": self._env,
@@ -55,14 +60,13 @@ class Model:
             "name": self._describe,
             "description": self._describe,
             "concurrencyLimit": self._concurrency_limit,
-            "macros": lambda _: None,
         }
 
     def take(self, key: str, value: Any) -> str | None:
         """Returns what was dropped or approximated."""
         if key in self._takers:
             return self._takers[key](value)
-        return None if key == "unlisted" and str(value).lower() == "false" else dropped(key)
+        return dropped(key, value)
 
     def _text(self, value: object) -> str:
         if not isinstance(value, str):
@@ -86,11 +90,6 @@ class Model:
 
     def _proxy(self, value: object) -> str | None:
         text = self._text(value).strip()
-        asked = re.findall(r"\$\{env\.(\w+)\}", text)
-        for variable in asked:
-            if variable not in os.environ:
-                raise InputError(f"${{env.{variable}}} is not set, and its value is needed now")
-            text = text.replace(f"${{env.{variable}}}", os.environ[variable])
         url = urlsplit(text.replace("${PORT}", str(self._port)))
         try:
             port = url.port or 80
@@ -98,17 +97,16 @@ class Model:
             raise InputError(f"{text!r} has no port that can be read") from None
         if url.scheme != "http" or url.hostname not in _LOCAL or url.path.strip("/"):
             self.keys["address"] = url.geturl()
+            if "${PORT}" in text:
+                return "its port is now fixed, at the one that llama-swap gave it"
         elif "${PORT}" not in text:
             self.keys["port"] = port
-        return f"${{env.{asked[0]}}} was filled in with its present value" if asked else None
+        return None
 
     def _check_endpoint(self, value: object) -> None:
         path = self._text(value).strip()
         if path != "/health":
             self.keys["ready"] = None if path == "none" else "/" + path.lstrip("/")
-
-    def _health_check_timeout(self, value: object) -> None:
-        self.keys |= timeouts(whole_number(value))
 
     def _ttl(self, value: object) -> None:
         if (seconds := whole_number(value)) >= 0:
@@ -132,7 +130,7 @@ class Model:
         rich = any(isinstance(each, dict) and len(each) > 1 for each in entries)
         return "only each one's id is kept" if rich else None
 
-    def _filters(self, value: object) -> str:
+    def _filters(self, value: object) -> str | None:
         by_id = value.get("setParamsByID") if isinstance(value, dict) else None
         if not isinstance(by_id, dict):
             return dropped("filters")

@@ -9,6 +9,7 @@ from slotwise.errors import InputError
 
 Rivals = dict[str, set[str]]
 _MOST_SETS = 10_000
+_TOKEN = re.compile(r"[&|()]|[^\s&|()]+")
 
 
 class Group(NamedTuple):
@@ -33,20 +34,29 @@ def by_groups(
         }
         for model in group.members:
             rivals[model] = (others | set(group.members) if group.swap else others) - {model}
-        ousters = [g for g in every.values() if g.exclusive and g is not group]
-        if not group.persistent and any(group not in walled or g not in walled for g in ousters):
+        ousters = [n for n, g in every.items() if g.exclusive and g is not group]
+        one_way = [n for n in ousters if group not in walled or every[n] not in walled]
+        if one_way and not group.persistent:
             say(
-                f"{f'the group {name!r}' if name else 'the models in no group'} could be unloaded "
-                "by a group that it can also run beside; here the two never unload each other"
+                f"{_called(name)} could run beside {_called(one_way[0])}, but was unloaded when "
+                "that started; now it stays, so both must fit in memory at once"
             )
     return rivals
+
+
+def _called(group: str) -> str:
+    return f"the group {group!r}" if group else "a model in no group"
 
 
 def by_matrix(
     models: Sequence[str], matrix: Mapping[str, Any], say: Callable[[str], None]
 ) -> Rivals:
     names, texts = matrix.get("vars") or {}, matrix.get("sets") or {}
-    sets = [each for text in texts.values() for each in _Sets(str(text), names, texts).read()]
+    named = {names.get(word, word) for text in texts.values() for word in _TOKEN.findall(str(text))}
+    orphans = [frozenset([model]) for model in models if model not in named] or [frozenset()]
+    sets = [
+        each for text in texts.values() for each in _Sets(str(text), names, texts, orphans).read()
+    ]
     if unknown := {model for each in sets for model in each} - set(models):
         raise InputError(f"there is no model called {min(unknown)!r}")
     rivals = {model: set(models) - {model} for model in models}
@@ -68,9 +78,15 @@ class _Sets:
     """An expression with & for together, | for either, brackets, and +NAME for another set."""
 
     def __init__(
-        self, text: str, names: Mapping[str, str], texts: Mapping[str, Any], depth: int = 0
+        self,
+        text: str,
+        names: Mapping[str, str],
+        texts: Mapping[str, Any],
+        orphans: list[frozenset[str]],
+        depth: int = 0,
     ) -> None:
-        self._tokens = re.findall(r"[&|()]|[^\s&|()]+", text)[::-1]
+        self._tokens = _TOKEN.findall(text)[::-1]
+        self._orphans = orphans
         self._text, self._names, self._texts, self._depth = text, names, texts, depth
 
     def read(self) -> list[frozenset[str]]:
@@ -109,6 +125,9 @@ class _Sets:
             raise self._error()
         if not word.startswith("+"):
             return [frozenset([self._names.get(word, word)])]
+        if word == "+auto:orphans" and word[1:] not in self._texts:
+            return list(self._orphans)
         if word[1:] not in self._texts or self._depth > 10:
             raise self._error()
-        return _Sets(str(self._texts[word[1:]]), self._names, self._texts, self._depth + 1).read()
+        text = str(self._texts[word[1:]])
+        return _Sets(text, self._names, self._texts, self._orphans, self._depth + 1).read()

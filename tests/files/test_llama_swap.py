@@ -118,6 +118,7 @@ def test_all_that_is_lost_has_a_line_and_no_secret_is_written(convert):
     assert keys == [
         "logLevel",
         "apiKeys",
+        "models.far.proxy",
         "models.odd.concurrencyLimit",
         "models.odd.filters",
         "peers.cloud.apiKey",
@@ -143,6 +144,7 @@ MODELS = "models: {" + ", ".join(f"{name}: {{cmd: x}}" for name in "abcde") + "}
         ("groups: {g: {members: [a, b], swap: false}, h: {members: [c, d], swap: false}}", "ab cd"),
         ("groups: {g: {members: [a, b], exclusive: false}}", "ac ad ae bc bd be"),
         ("matrix: {vars: {x: a}, sets: {one: (x | b) & c, two: +one & d}}", "ac ad bc bd cd"),
+        ("matrix: {sets: {s: a & +auto:orphans, t: b}}", "ac ad ae"),
         (
             "routing: {router: {settings: {groups: {g: {members: [a, e], swap: false}}}}}",
             "ae",
@@ -152,6 +154,29 @@ MODELS = "models: {" + ", ".join(f"{name}: {{cmd: x}}" for name in "abcde") + "}
 def test_models_run_together_as_their_groups_allow(convert, keys, pairs):
     _, edge = convert(MODELS + keys)
     assert [a + b for a, b in combinations("abcde", 2) if run_together(edge, a, b)] == pairs.split()
+
+
+def test_pools_are_devices(convert):
+    _, edge = convert(
+        "routing: {router: {use: capacity, settings: {capacity: {pools: {ram: 10, gpu: 8}}}}}\n"
+        "models: {a: {cmd: x, capacities: {ram: 5, gpu: 5}}, b: {cmd: x, capacities: {ram: 5}},\n"
+        "  c: {cmd: x, capacities: {gpu: 4}}, d: {cmd: x}}"
+    )
+    assert (
+        run_together(edge, *"abd") and run_together(edge, *"bc") and not run_together(edge, *"ac")
+    )
+
+
+def test_numbers_and_peers_take_macros_and_a_peers_name_may_be_taken(convert, monkeypatch):
+    monkeypatch.setenv("LONG", "900")
+    conversion, edge = convert(
+        "healthCheckTimeout: ${env.LONG}\nmacros: {t: 60, url: 'http://far'}\n"
+        "models: {a: {cmd: x, ttl: '${t}', healthCheckTimeout: 30, aliases: [m]}}\n"
+        "peers: {p: {proxy: '${url}', models: [m, n]}}"
+    )
+    a, m, n = (edge.services[name] for name in ("a", "p/m", "n"))
+    assert (a.idle_timeout, a.start_timeout, len(conversion.notes)) == (60, 900, 2)
+    assert (m.address, m.served_name, n.aliases) == ("http://far", "m", ("p/n",))
 
 
 @settings(max_examples=60)
@@ -236,3 +261,9 @@ def test_a_services_name_stays_text_in_its_command(name, before, tmp_path):
     command = service(json.dumps({"command": line}), name).command
     said = subprocess.check_output(command, text=True, cwd=tmp_path)
     assert said.splitlines() == [name, f"<{name}>", f"({name})"]
+
+
+def test_the_environment_gives_words_and_never_code(monkeypatch):
+    monkeypatch.setenv("X", "a&b '~/c d' $e")
+    own = service(json.dumps({"vars": {"x": "${env.X}"}, "command": "x ${x} '${x}' \"${env.X}\""}))
+    assert own.command == ("x", "a&b", "~/c d", "$e", *["a&b '~/c d' $e"] * 2)
