@@ -157,7 +157,8 @@ class ServedDriver(Driver):
         """Why it is not ready, if it is not."""
         if (path := self.config.ready) is None:
             return await self.probe_port(_DROP_SECONDS if fresh else 0.01, silence_is_life=False)
-        self.trouble = f"GET {path} got no answer"
+        if not self.trouble.startswith(f"GET {path} answered"):  # that says more, if time runs out
+            self.trouble = f"GET {path} got no answer"
         return await self._get(path, _PROBE_SECONDS, 300)
 
     async def _get(self, path: str, seconds: float, below: int) -> str | None:

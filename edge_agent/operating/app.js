@@ -60,7 +60,9 @@ function draw() {
   document.title = `${data.edge} · Slotwise`;
   const reading = [...main.querySelectorAll("pre")].filter((pre) => pre.scrollHeight - pre.scrollTop > pre.clientHeight + 4);
   const more = data.count > data.services.length ? note(`These are ${data.services.length} of ${count(data.count)}; filter for others.`) : null;
-  const summary = figures([["capacity used", `${data.used} of ${data.capacity}`], ["services", count(data.count)]]);
+  const failing = data.services.filter(({ outcomes }) => isFresh(outcomes)).map(({ name }) => name);
+  const alarm = failing.length ? [["failing", html("span", { class: "failing" }, failing.slice(0, 5).join(", "))]] : [];
+  const summary = figures([["capacity used", `${data.used} of ${data.capacity}`], ["services", count(data.count)], ...alarm]);
   patch(main, html("main", { class: Boolean(lost) && "stale" }, summary, data.services.map(serviceCard), more && html("section", {}, more)));
   for (const pre of main.querySelectorAll("pre")) if (!reading.includes(pre)) pre.scrollTop = pre.scrollHeight;
 }

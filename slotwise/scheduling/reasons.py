@@ -23,6 +23,6 @@ class Reasons:
         if swap is None:
             return Cause.ROOM if why is Cause.OVERDUE else plain
         del self._swaps[swap.loser]
-        if swap.winner is waiter and isinstance(swap.cause, Foreseen) == isinstance(why, Foreseen):
+        if swap.winner is waiter and (isinstance(swap.cause, Foreseen) or isinstance(why, Cause)):
             return swap
         return Swap(plain, waiter, 0.0, swap.loser, 0.0)

@@ -28,8 +28,10 @@ from slotwise.sharing.unseen import Unseen
 _NEAR = 0.1  # the longest hop to a home
 _SPARE = 0.05  # what it costs to keep a second copy in use
 _HORIZON = 10.0  # for how long a copy here is expected to spare its clients their hops
-_STUCK = 0.5
 _GAIN = 0.1  # what a waiting request must gain by moving
+_REVIEW_GAP = 0.04  # the least time between two looks at a queue
+# Idle keepers can refuse a waiter, which its quote does not foresee.
+_STUCK = 0.1  # the share of its wait so far that is added to that quote
 
 
 class Router:
@@ -40,6 +42,7 @@ class Router:
         self.views = {name: self._own}
         self._unseen = Unseen()
         self._entries: dict[str, tuple[float, float, float]] = {}  # when, how many, and the decay
+        self._rests_until: dict[str, float] = {}
         self.review_at = math.inf
         """Call `review` at this time, and after any event. If it is finite, after news too."""
 
@@ -154,6 +157,9 @@ class Router:
         self.herald.follow_terms(now)
         waiters = [standing[3] for standing in scheduler.line.order[-LOOK_AHEAD:]]
         for service in (*scheduler.ledger.placed, *waiters):
+            if service.queue and now < (due := self._rests_until.get(service.spec.name, now)):
+                self.review_at = min(self.review_at, due)
+                continue
             while service.queue and (moves := self._review(service, now)):
                 # Taking one out can admit the others.
                 yield from (move for move in moves if move[0] in service.queue)
@@ -171,16 +177,20 @@ class Router:
         if isinstance(first, Guest) and now < (known := first.came + 2 * NEWS_GAP):
             self.review_at = min(self.review_at, known)  # by then the others have heard of it
             return []
+        self._rests_until[name] = now + _REVIEW_GAP * pace.start
         self.herald.look(now)
         others = [view for view in self._within_reach(name, views, pace, now) if view is not own]
         copies, whole = self._copies(name, others, now), not is_open(own.states[name])
         count = len(service.queue) if whole else 1
         here = self._quotes(name, [own], [], pace, count, now, moving=count)[own]
-        if whole and isinstance(first, Guest):  # idle keepers may be refusing it
-            here += _STUCK * (now - first.came) * count * service.spec.weight
-        quotes = self._quotes(name, others, copies, pace, count, now)
+        weight = count * service.spec.weight
+        if whole and isinstance(first, Guest):
+            here += _STUCK * (now - first.came) * weight
+        bar = here - _GAIN * pace.start * weight
+        hopeful = [v for v in others if v in copies or count * _least_quote(v, name, pace) < bar]
+        quotes = self._quotes(name, hopeful, copies, pace, count, now)
         best = min(quotes, key=quotes.__getitem__, default=None)
-        if best is None or quotes[best] + _GAIN * pace.start * count * service.spec.weight >= here:
+        if best is None or quotes[best] >= bar:
             return []
         queued = service.queue if whole else [last]
         guests = [each for each in queued if isinstance(each, Guest) and each.may_go_to(best.name)]
