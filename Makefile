@@ -15,7 +15,7 @@ demo: install
 test: .venv/has-test
 	$(BIN)/pytest -q -n 4 --dist worksteal
 
-# Minutes of load, the Compose stacks and the etcd failures.
+# Minutes of load and simulation, the Compose stacks and the etcd failures.
 test-slow: .venv/has-test
 	$(BIN)/pytest -q -m slow -n 2 --dist loadfile -rP
 

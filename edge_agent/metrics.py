@@ -141,7 +141,10 @@ class AgentMetrics(Collector):
                 "Starts and wakes ahead that got a request.",
                 lambda s: s.ahead_used,
             ),
-            "ahead_wasted_total": ("Those that were evicted with none.", lambda s: s.ahead_wasted),
+            "ahead_wasted_total": (
+                "Those evicted or called off with none.",
+                lambda s: s.ahead_wasted,
+            ),
             "pauses_total": ("Evictions by pausing.", lambda s: done[s, "pause"]),
             "failures_total": ("Failed starts and crashes.", lambda s: done[s, "fail"]),
         }

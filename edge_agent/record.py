@@ -3,6 +3,7 @@
 from collections import defaultdict, deque
 from time import monotonic
 
+from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Service
 from slotwise.v1 import types_pb2
 
@@ -58,7 +59,7 @@ class Records:
         record.failed += outcome == "failed"
         record.rejected += outcome == "rejected"
         record.timed_out += outcome == "timeout"
-        if outcome in ("failed", "rejected", "timeout"):
+        if outcome in ("failed", "rejected", "timeout") and Cause.UNLOADED.value not in why:
             self.failure(
                 service,
                 why.removeprefix(f"{service.spec.name}: ") or f"a request ended as {outcome}",

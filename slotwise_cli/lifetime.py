@@ -29,7 +29,6 @@ def run(work: Coroutine[Any, Any, _Result]) -> _Result:
     raise_file_limit()
     # A full collection stalls every request, so what was imported is kept out of them.
     gc.freeze()
-    gc.set_threshold(10_000, 10, 10)
     return uvloop.run(work)
 
 

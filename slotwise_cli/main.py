@@ -1,5 +1,7 @@
 """The entry point. Each command imports what it needs when it runs, so that --help is quick."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -59,6 +61,9 @@ def main() -> None:
     # Our arrays are small, so a pool of BLAS threads would only cost memory and start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    # Collections would take a quarter of a short command's time, as it imports and as it exits.
+    gc.set_threshold(10_000, 10, 10)
+    atexit.register(gc.freeze)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         sys.exit(app(prog_name="slotwise", standalone_mode=False))

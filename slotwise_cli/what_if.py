@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from slotwise.config.edge import load_edge
+from slotwise.config.edge import EdgeConfig, load_edge
 from slotwise.config.values import parse_duration
 from slotwise.errors import InputError
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, Objective, ServiceSpec
@@ -51,6 +51,8 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     else:
         config = load_edge(file)
         edge, emulated = config.spec(), [s.emulate for s in config.services.values()]  # type: ignore[misc]
+        if isinstance(source, Trace):
+            source = _by_own_names(source, config)
     if start_time is None and None in emulated:
         note("assuming that services start at once; give --start-time if they do not")
     starts = [(e.start_time if e else 0.0) if start_time is None else start_time for e in emulated]
@@ -80,6 +82,12 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
         scenario = poisson_scenario(edge, source, seconds, deliveries, starts)
     edges = [edge] if flags.capacity is None else _resized(edge, flags.capacity)
     return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
+
+
+def _by_own_names(trace: Trace, config: EdgeConfig) -> Trace:
+    """A log has what the client sent, which may be an alias or a host."""
+    own = {w: name for name, s in config.services.items() for w in (*s.hosts, *s.aliases)}
+    return replace(trace, names=[n if n in config.services else own.get(n, n) for n in trace.names])
 
 
 def peers(edges: int | None, hop: str | None, alone: bool, scenario: Scenario) -> Peers | None:

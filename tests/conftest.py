@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import logging
 import uuid
 from types import SimpleNamespace
@@ -23,6 +24,12 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """As in the programs: what was imported is kept out of the garbage collector's rounds."""
+    gc.freeze()
+    gc.set_threshold(10_000, 10, 10)
 
 
 @pytest.fixture(autouse=True)

@@ -53,7 +53,8 @@ class Access(grpc.aio.ServerInterceptor):
         if role in held or by_certificate:
             return None
         code = grpc.StatusCode.PERMISSION_DENIED if held else grpc.StatusCode.UNAUTHENTICATED
-        return RefusedError(code, f"this call needs the {role} token")
+        other = ", or the operator's" * (role == "reader")
+        return RefusedError(code, f"this call needs the {role} token{other}")
 
     async def intercept_service(
         self,

@@ -85,7 +85,8 @@ class Group:
 
     async def close(self) -> None:
         tasks, self._runtime.on_stir = list(self._tasks.values()), None
-        self._link_to([])
+        for task in tasks:  # the links stay, so that the last report tells what each was sent
+            task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
         for turn in list(self.callers.granted.values()):
             turn.forget()

@@ -35,8 +35,7 @@ def parse_command(value: object) -> tuple[str, ...]:
         raise InputError("should be a command line, or a list of a program and its arguments")
     if re.search(r"<<-?\s*['\"]?\w", value) and "\n" in value.strip():
         return ("/bin/sh", "-c", value)  # a script with a here-document
-    text = _COMMENT.sub(lambda found: "" if found[1] else found[0], value)
-    text = re.sub(r"\\[ \t]*(\n|$)", " ", text).strip()
+    text = re.sub(r"\\[ \t]*(\n|$)", " ", _uncommented(value)).strip()
     try:
         words = shlex.split(text)
     except ValueError as error:
@@ -54,6 +53,10 @@ def parse_command(value: object) -> tuple[str, ...]:
         else:
             commands[-1] += f" {line}"
     return ("/bin/sh", "-c", "\n".join(commands))
+
+
+def _uncommented(text: str) -> str:
+    return _COMMENT.sub(lambda found: "" if found[1] else found[0], text)
 
 
 def _stands_alone(line: str, before: str) -> bool:
@@ -85,7 +88,9 @@ def doubts_about(text: str, command: tuple[str, ...], variables: Collection[str]
         if found[1] and follows_words and re.search(r"\s--?[a-z]|\$\{", found[1]):
             yield f"{found[1][:60]!r} is a comment, so the program does not get it"
     if command[:2] != ("/bin/sh", "-c"):
-        for before, line in pairwise(filter(None, map(str.strip, _LINE.findall(text)))):
+        for before, line in pairwise(
+            filter(None, map(str.strip, _LINE.findall(_uncommented(text))))
+        ):
             if not before.endswith("\\") and " " in line and _stands_alone(line, before):
                 yield (
                     f"the line {line[:60]!r} is joined to the one before, as more arguments; if it "

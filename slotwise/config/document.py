@@ -57,9 +57,12 @@ class Document:
         except RecursionError:
             raise InputError(f"{path}: an alias holds itself, or it is nested too deeply") from None
 
-    def error(self, where: Where, message: str) -> InputError:
+    def line_of(self, where: Where) -> int:
         known = [where[:n] for n in range(len(where) + 1) if where[:n] in self._lines]
-        line = self._lines[known[-1]] if known else 1
+        return self._lines[known[-1]] if known else 1
+
+    def error(self, where: Where, message: str) -> InputError:
+        line = self.line_of(where)
         keys = ".".join(_short(str(key)) for key in where if key != "[key]")
         return InputError(f"{self.path}:{line}: {keys + ': ' if keys else ''}{message}")
 

@@ -12,6 +12,7 @@ _SURE = 4.0  # standard deviations above chance
 
 _KEPT = 0.94  # of a score, at each beat
 _TRUSTED = 0.55  # the share of hits above which a rhythm is acted on
+_PROVEN = 4.0  # hits
 _STRAY = 0.5  # of a try: what a burst off the beat costs
 _TOLERANCE, _TIGHT = 0.12, 0.02  # of a period: how far three gaps may differ, and differ little
 _MOST_SKIPS = 2
@@ -118,6 +119,11 @@ class Rhythm:
     @property
     def trusted(self) -> bool:
         return self.period > 0 and self.hits > _TRUSTED * self.tries
+
+    @property
+    def proven(self) -> bool:
+        """Three gaps can be alike by chance, and be trusted for a while."""
+        return self.trusted and self.hits > _PROVEN
 
     def _follow(self, now: float) -> bool:
         beats = max(round((now - self.beat) / self.period), 1)

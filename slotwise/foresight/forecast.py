@@ -103,7 +103,7 @@ class Forecast:
         for target, follower in list(own.followers.items()):
             theirs = self._habits[target]
             # Timers whose periods fit only seem to follow each other.
-            if theirs.rhythm.trusted or follower.promise < _FORGETTABLE:
+            if theirs.rhythm.proven or follower.promise < _FORGETTABLE:
                 del own.followers[target]
                 continue
             expected = follower.expectation(now)

@@ -69,10 +69,11 @@ class Foreseen:
 
     def explain(self, service: Service) -> str:
         if self.after is None:
-            return "it is asked for more often, and the slot is idle"
+            return "it is likelier to be asked for"
         if self.after is not service:
             return f"it usually follows {self.after.spec.name}"
-        return f"due in {in_words(self.due_in)}; it comes every {in_words(self.lag)}"
+        when = f"in {in_words(self.due_in)}" if self.due_in > 0 else "now"
+        return f"due {when}; it comes every {in_words(self.lag)}"
 
 
 @dataclass(slots=True)
@@ -89,7 +90,7 @@ class Swap:
         """The indices are given only if they are the reason."""
         winner, loser, cause = self.winner.spec.name, self.loser.spec.name, self.cause
         if isinstance(cause, Foreseen):
-            return f"{winner} replaces {loser}: {cause.explain(self.winner)}"
+            return f"{winner} ({cause.explain(self.winner)}) replaces {loser}"
         if cause is Cause.ROOM:
             return f"{winner} takes the room that {loser} left"
         if cause is not Cause.INDEX:

@@ -22,7 +22,8 @@ class Reasons:
         plain = Cause.ROOM if why is Cause.INDEX else why
         if swap is None:
             return Cause.ROOM if why is Cause.OVERDUE else plain
-        del self._swaps[swap.loser]
+        for cited in [each for each in gone if each is swap or each.winner is waiter]:
+            del self._swaps[cited.loser]
         if swap.winner is waiter and (isinstance(swap.cause, Foreseen) or isinstance(why, Cause)):
             return swap
         return Swap(plain, waiter, 0.0, swap.loser, 0.0)

@@ -6,8 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from slotwise.config.document import Document, Where
 from slotwise.config.edge import read_edge
 from slotwise.config.variables import REFERENCE, RESERVED
@@ -15,6 +13,7 @@ from slotwise.errors import InputError
 from slotwise_cli.llama_swap import commands, rivals
 from slotwise_cli.llama_swap.devices import divide
 from slotwise_cli.llama_swap.models import Model, dropped, timeouts, whole_number
+from slotwise_cli.llama_swap.writing import as_yaml
 
 KEYS_FILE = "api-keys.txt"
 _TAKEN = ("models", "macros", "groups", "matrix", "routing", "hooks", "peers", "apiKeys")
@@ -44,7 +43,7 @@ class Conversion:
         self._take_models()
         self._take_placement()
         self._take_peers()
-        self.text = _as_yaml(self._edge | {"defaults": self._defaults, "services": self._services})
+        self.text = as_yaml(self._edge | {"defaults": self._defaults, "services": self._services})
         self.warnings: list[str] = []
         """Those of `check`."""
         try:
@@ -56,10 +55,12 @@ class Conversion:
     @property
     def notes(self) -> list[str]:
         """One for each kind, where it is first met."""
-        return [
-            f"{self._document.error(first, message)}{f' (and {len(more)} more)' * bool(more)}"
-            for (_, message), (first, *more) in self._alike.items()
-        ]
+        notes, line_of = [], self._document.line_of
+        for (_, message), places in self._alike.items():
+            first, *more = sorted(places, key=line_of)
+            text = f"{self._document.error(first, message)}"
+            notes.append((line_of(first), text + f" (and {len(more)} more)" * bool(more)))
+        return [text for _, text in sorted(notes)]
 
     def _say(self, where: Where, message: str | None) -> None:
         if message:
@@ -274,32 +275,3 @@ def _as_vars(macros: dict[str, str], used: set[str]) -> dict[str, Any]:
         name: commands.as_vars(text).rstrip("\n") for name, text in macros.items() if name in used
     }
     return {"vars": chosen} if chosen else {}
-
-
-class _Dumper(yaml.SafeDumper):
-    """Every scalar of an edge file is read as text, so a number needs no quotes."""
-
-    def ignore_aliases(self, data: object) -> bool:
-        return True
-
-    def text(self, value: str) -> yaml.Node:
-        kind = "int" if value.isascii() and value.isdigit() and value[0] != "0" else "str"
-        return self.represent_scalar(
-            f"tag:yaml.org,2002:{kind}", value, "|" if "\n" in value else None
-        )
-
-    def one_line(self, value: list[Any]) -> yaml.Node:
-        return self.represent_sequence("tag:yaml.org,2002:seq", value, flow_style=True)
-
-    def mapping(self, value: dict[str, Any]) -> yaml.Node:
-        numbers = len(value) > 1 and all(type(each) is int for each in value.values())
-        return self.represent_mapping("tag:yaml.org,2002:map", value.items(), flow_style=numbers)
-
-
-_Dumper.add_representer(str, _Dumper.text)
-_Dumper.add_representer(list, _Dumper.one_line)
-_Dumper.add_representer(dict, _Dumper.mapping)
-
-
-def _as_yaml(edge: dict[str, Any]) -> str:
-    return yaml.dump(edge, Dumper=_Dumper, allow_unicode=True, width=10_000)

@@ -29,6 +29,7 @@ def arrivals(controller):
         return [edge.arrivals for edge in client.list_edges()]
 
 
+@pytest.mark.slow
 def test_an_agent_that_exits_while_etcd_restarts_loses_nothing(programs, tmp_path):
     with Cluster(tmp_path) as cluster:
         controller = programs.controller(f"--store=etcd://{cluster.wait().endpoints}")

@@ -63,7 +63,7 @@ def test_a_timer_waits_for_nothing_from_its_fifth_run(keys):
     last = [why for _, verb, name, why in box.decisions if verb in (START, WAKE) and name == "a"][
         -1
     ]
-    assert re.fullmatch(r"a replaces \w: due in [\d.]+ s; it comes every 5 min", last)
+    assert re.fullmatch(r"a \(due in [\d.]+ s; it comes every 5 min\) replaces \w", last)
     assert box.scheduler.by_name["a"].ahead_used == 8
 
 
@@ -85,7 +85,9 @@ def test_a_timer_that_has_ended_is_soon_given_up():
 
 
 def test_a_service_that_follows_another_is_started_when_that_one_is_asked_for():
-    opens = np.cumsum(np.random.default_rng(2).uniform(100, 900, 40)).tolist()
+    gaps = np.random.default_rng(2).uniform(100, 900, 40)
+    gaps[20:23] = 500  # a rhythm by chance
+    opens = np.cumsum(gaps).tolist()
     box = Box(capacity=2, names="abcdef")
     others = [
         (at + 40 + 25 * n, name)
@@ -94,7 +96,7 @@ def test_a_service_that_follows_another_is_started_when_that_one_is_asked_for():
     ]
     waits = box.run([(at, "a") for at in opens] + [(at + 6, "b") for at in opens] + others)["b"]
     assert waits[0] == START_TIME and not any(waits[12:])
-    assert any(why.endswith(": it usually follows a") for *_, why in box.decisions)
+    assert any(why.startswith("b (it usually follows a) replaces") for *_, why in box.decisions)
 
 
 def test_a_start_ahead_is_called_off_for_a_request_that_would_wait_for_it():

@@ -135,6 +135,7 @@ def test_estimates_recover_within_200_arrivals_of_a_swap(seed, service, rate):
     assert learner.estimates.intervals()[0].value[service] == pytest.approx(rate, rel=0.25)
 
 
+@pytest.mark.slow
 def test_learning_costs_little_on_the_papers_scenario():
     scenario = paper_scenario(10, 300)
     true, ucb, q = (simulate(scenario, p, 1).cost for p in ("whittle", "ucb-whittle", "q-whittle"))

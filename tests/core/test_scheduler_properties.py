@@ -24,6 +24,12 @@ from slotwise.totals import Totals
 SEEDS = int(os.environ.get("SLOTWISE_TEST_CASES", "50"))
 
 
+def in_two_parts(count):
+    """A third of the seeds are enough for `make test`."""
+    rest = pytest.param(range(count // 3, count), marks=pytest.mark.slow, id="rest")
+    return pytest.mark.parametrize("seeds", [pytest.param(range(count // 3), id="first"), rest])
+
+
 def random_edge(rng, paper):
     capacity = rng.randint(1, 4)
     specs = []
@@ -223,8 +229,9 @@ class World:
 
 @pytest.mark.parametrize("policy", [IndexPolicy, *BASELINES.values()])
 @pytest.mark.parametrize("paper", [False, True, None], ids=["mixed", "paper", "box"])
-def test_capacity_holds_and_each_request_ends_once(policy, paper):
-    for seed in range(SEEDS):
+@in_two_parts(SEEDS)
+def test_capacity_holds_and_each_request_ends_once(policy, paper, seeds):
+    for seed in seeds:
         rng = random.Random(seed)
         world = World(rng, random_edge(rng, paper), policy())
         meter, last = Meter(world.scheduler), Totals.zeros(0).columns
@@ -295,9 +302,10 @@ def test_the_shortcut_for_free_swaps_decides_as_the_planner_does(seed):
 
 
 @pytest.mark.parametrize("policy", [IndexPolicy, *BASELINES.values()])
-def test_a_service_that_spans_devices_is_not_starved(policy):
+@in_two_parts(SEEDS // 5)
+def test_a_service_that_spans_devices_is_not_starved(policy, seeds):
     """However busy the others are, it waits max_wait and then a few drains and starts."""
-    for seed in range(SEEDS // 5):
+    for seed in seeds:
         rng = random.Random(seed)
         room = tuple((name, rng.randint(1, 3)) for name in "xyz"[: rng.randint(2, 3)])
         ways = [{}, {"sleeps": True}, {"pauses": True}]

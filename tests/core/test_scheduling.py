@@ -8,9 +8,10 @@ import pytest
 from slotwise.index.table import NO_ROWS, IndexTable
 from slotwise.learning.ucb import UcbWhittle
 from slotwise.model import EdgeSpec, ServiceSpec
-from slotwise.scheduling.actions import Verb
+from slotwise.scheduling.actions import Cause, Swap, Verb
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.scheduling.reasons import Reasons
 from slotwise.simulation.simulator import Simulator
 
 EVERY_POLICY = pytest.mark.parametrize("policy", ["ucb-whittle", *BASELINES])
@@ -162,8 +163,8 @@ def test_an_evicted_favourite_returns_ahead_of_its_demand():
     )
     gone, kept = sorted("AB", key=lambda name: story.scheduler.by_name[name].placed)
     story.play((303, kept, 0.1), (400, kept, 0.1))
-    ahead = [a.explain() for _, a in story.told if a.verb is Verb.START and "often" in a.explain()]
-    assert ahead == [f"{gone} replaces C: it is asked for more often, and the slot is idle"]
+    ahead = [a.explain() for _, a in story.told if a.verb is Verb.START and "likel" in a.explain()]
+    assert ahead == [f"{gone} (it is likelier to be asked for) replaces C"]
 
 
 def test_an_imposed_threshold_lapses_if_the_controller_goes_quiet():
@@ -230,3 +231,13 @@ def test_preloads_take_only_free_room_and_are_evicted_like_any_other():
     story = Story(2, "ABCD", "lru", own={name: {"preload": True} for name in "ABC"})
     story.play((50, "D", 1))
     assert story.lines() == ["0 start A", "0 start B", "50 stop A", "50 start D"]
+
+
+def test_a_start_cites_no_swap_that_an_earlier_start_has_answered():
+    story = Story(2, "ABC")
+    a, b, large = story.scheduler.services
+    reasons = Reasons()
+    for loser in (a, b):
+        reasons.note(Swap(Cause.INDEX, large, 2.0, loser, 1.0))
+    assert reasons.for_start(large, Cause.INDEX).loser is a
+    assert reasons.for_start(large, Cause.WARMED) is Cause.WARMED

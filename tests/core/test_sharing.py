@@ -93,6 +93,7 @@ def scenario():
     return poisson_scenario(edge, rates, 800, [1.0] * 8, [4.0] * 8)
 
 
+@pytest.mark.slow
 def test_sharing_pays_when_the_hop_is_short_and_costs_nothing_when_it_is_long():
     alone, near, far = (
         simulate_peers(scenario(), Peers(3, hop), "ucb-whittle", 1) for hop in (None, 0.01, 4.1)

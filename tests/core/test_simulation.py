@@ -43,16 +43,8 @@ def test_quantiles_are_good_to_a_thousandth():
     assert quantiles.quantile(0.99) == pytest.approx(np.quantile(values, 0.99), rel=2e-3)
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        traffic.timers,
-        *(
-            pytest.param(kind, marks=pytest.mark.slow)
-            for kind in (traffic.sessions, traffic.heavy_tails)
-        ),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [traffic.timers, traffic.sessions, traffic.heavy_tails])
 def test_the_default_beats_every_baseline_when_starts_take_time(kind, tmp_path):
     traffic.write(kind(np.random.default_rng(7)), tmp_path)
     (scenario,) = scenarios(tmp_path / "edge.yaml", load_trace(tmp_path / "trace.csv"), WhatIf())

@@ -59,6 +59,8 @@ async def test_unload_drains_and_keeps_even_a_pin_stopped_until_its_time_or_a_wa
     assert (await begun).status == 200 and not alive(pid)
     refused = await edge.send("a")
     assert (refused.status, json.loads(refused.body)["error"]["code"]) == (503, "unloaded")
+    outcomes = (await admin(edge, "/services", "GET"))[1]["services"][0]["outcomes"]
+    assert (outcomes["rejected"], outcomes["last_failure"]) == ("1", "")
     assert (await admin(edge, "/services/a/warm"))[0] == 200
     await admin(edge, "/unload?for=200ms")
     await edge.reaches("a", "running")

@@ -96,6 +96,7 @@ def test_no_request_fails_whatever_happens_to_the_controller(programs):
     wait_until(lambda: arrivals(controller.address) == sent)
 
 
+@pytest.mark.slow
 def test_a_jump_of_the_wall_clock_changes_nothing(programs, tmp_path):
     library = subprocess.check_output(
         [need("faketime"), "-m", "-f", "+0", "printenv", "LD_PRELOAD"], text=True

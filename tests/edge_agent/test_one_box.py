@@ -195,6 +195,7 @@ def test_an_outside_service_is_stopped_for_others_at_exit_and_after_a_kill(progr
     assert "earlier agent" not in programs.agent(services).log
 
 
+@pytest.mark.slow
 def test_a_leftover_is_known_by_its_address_and_never_forgotten(programs, outside):
     port, service = outside
     agent = programs.agent({"a": service})

@@ -333,7 +333,9 @@ async def test_a_peer_that_cannot_be_one_is_named_with_the_cause(live):
     peers = [plain.url, f"http://{plain.agent.admin}", twin.url]
     edge = await live.edge(IDLE, listen=f"127.0.0.1:{port}", peers=peers)
     for peer, why in zip(
-        edge.agent.group.peers, ("lists no peers", "no agent that can share", "its own `name`"), strict=True
+        edge.agent.group.peers,
+        ("lists no peers", "no agent that can share", "its own `name`"),
+        strict=True,
     ):
         await until(lambda peer=peer, why=why: why in peer.trouble)
     assert await edge.metric("slotwise_peer_up") == 0

@@ -36,7 +36,9 @@ models:
     macros: {ctx: 8192}
     cmd: |
       # ${base-line} is not expanded here
-      ${base-line} \
+      ${base-line}
+      # nor is this
+      --jinja \
       ${sized} --temp ${temp} ${exact}
       --kwargs '{"a": 1}'
     name: Chat
@@ -83,11 +85,11 @@ def test_programs_get_the_arguments_that_llama_swap_would_give(convert):
     conversion, edge = convert(FILE)
     chat, odd, far, embed, peer = edge.services.values()
     assert " ".join(chat.command) == (
-        "/opt/server --port ${PORT} --ctx 8192 -m /models/chat.gguf "
+        "/opt/server --port ${PORT} --jinja --ctx 8192 -m /models/chat.gguf "
         '--temp 0.7 0.70 --kwargs {"a": 1}'
     )
     assert (
-        len(chat.command) == 12
+        len(chat.command) == 13
         and "${sized}" in conversion.text
         and "unused" not in conversion.text
     )
@@ -118,9 +120,9 @@ def test_all_that_is_lost_has_a_line_and_no_secret_is_written(convert):
     assert keys == [
         "logLevel",
         "apiKeys",
-        "models.far.proxy",
         "models.odd.concurrencyLimit",
         "models.odd.filters",
+        "models.far.proxy",
         "peers.cloud.apiKey",
     ]
     assert "sk-" not in conversion.text + str(conversion.notes)

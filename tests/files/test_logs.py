@@ -12,6 +12,7 @@ import pytest
 from slotwise import InputError
 from slotwise.workload import streams
 from slotwise.workload.trace import TraceFormat, load_trace
+from slotwise_cli.what_if import WhatIf, scenarios
 from tests.harness.nginx import nginx
 from tests.harness.programs import accepts, backend, fetch, free_port, run, run_json, wait_until
 
@@ -281,3 +282,11 @@ def test_a_real_nginxs_logs_are_read(tmp_path):
         assert (trace.names, sorted(trace.services)) == (["chat", "ocr"], [0, 0, 1])
         assert name == "combined" or 0.4 <= trace.durations[trace.services == 1][0] <= took
     assert traces["json"].services.tolist()[-1] == 0 and traces["json"].times[-1] >= 0.399
+
+
+def test_a_log_may_name_a_service_by_its_alias_or_host(tmp_path):
+    (edge := tmp_path / "edge.yaml").write_text(
+        "capacity: 1\nservices: {a: {emulate: {}, aliases: [b], hosts: [a.test]}}"
+    )
+    (scenario,) = scenarios(edge, load(tmp_path, "time,service\n0,a\n1,b\n2,a.test\n"), WhatIf())
+    assert next(scenario.requests(0))[1].tolist() == [0, 0, 0]
