@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -64,4 +65,4 @@ def import_file(
     if as_json:
         print_json({"edge_file": conversion.text, "notes": conversion.notes + conversion.warnings})
     else:
-        print(conversion.text, end="")
+        sys.stdout.buffer.write(conversion.text.encode())  # a file is UTF-8, whatever the locale

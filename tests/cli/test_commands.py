@@ -74,6 +74,7 @@ def test_what_if_planning_needs_only_a_log(tmp_path):
     ).exists()
 
 
+@pytest.mark.slow
 def test_a_trace_replays_and_status_shows_its_totals_and_reasons(programs):
     trace = ROOT / "examples/planning/requests.csv"
     names = [row["model"] for row in csv.DictReader(trace.read_text().splitlines())]
@@ -96,6 +97,7 @@ def test_a_trace_replays_and_status_shows_its_totals_and_reasons(programs):
     assert "[bold]x" in shown and ") replaces " in shown and ") replaces " in agent.log
 
 
+@pytest.mark.slow
 def test_a_trace_says_where_each_request_enters(tmp_path):
     rows = "".join(f"{10 * n},a,1,{'west' if n else 'east'}\n" for n in range(10))
     (trace := tmp_path / "trace.csv").write_text("time,service,duration,edge\n" + rows)
@@ -122,9 +124,8 @@ def test_the_demo_runs_the_real_system():
     assert report["lower_bound"] == pytest.approx(3.5198, abs=1e-4) and report["cost"] > 2
 
 
-@pytest.mark.parametrize(
-    "how", [signal.SIGINT, pytest.param(signal.SIGKILL, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_demo_leaves_no_process(programs, how, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     demo = programs.start("demo", "--edges", 1)

@@ -57,6 +57,7 @@ async def test_an_edge_is_shown_live_as_text_and_marked_when_stale(page, tmp_pat
     )
 
 
+@pytest.mark.slow
 async def test_over_a_thousand_edges_are_paged_and_filtered(page, live):
     controller = await live.controller()
     for number in range(1100):

@@ -45,6 +45,7 @@ def test_an_agent_that_exits_while_etcd_restarts_loses_nothing(programs, tmp_pat
         assert arrivals(controller) == [20]
 
 
+@pytest.mark.slow
 def test_an_agent_whose_controller_is_frozen_leaves_its_totals_with_another(programs, etcd):
     store = f"--store=etcd://{etcd.endpoints}/{uuid.uuid4().hex}"
     controllers = {c.address: c for c in (programs.controller(store), programs.controller(store))}

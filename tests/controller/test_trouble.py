@@ -71,6 +71,7 @@ def test_a_claim_that_timed_out_but_was_applied_does_not_stay(store):
         assert one.holds(kept) and "kept" in two.owners()
 
 
+@pytest.mark.slow
 async def test_a_full_etcd_shows_and_is_recovered_from(live, tmp_path, caplog):
     with Cluster(tmp_path, flags=["--quota-backend-bytes=2000000"]) as cluster:
         controller = await live.controller(store=f"etcd://{cluster.wait().endpoints}")

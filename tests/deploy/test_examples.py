@@ -32,6 +32,7 @@ def test_processes(start):
         assert fetch(f"{agent.url}/upstream/{path}") == (ROOT / path).read_text()
 
 
+@pytest.mark.slow
 def test_containers(start, httpd):
     agent = start(
         "containers",
@@ -44,6 +45,7 @@ def test_containers(start, httpd):
     assert agent.stop() == 0  # the second signal, as it has no controller to report to
 
 
+@pytest.mark.slow
 def test_llama_cpp_with_a_stand_in_for_its_server(start, tmp_path):
     stand_in = tmp_path / "llama-server"
     stand_in.write_text(f'#!/bin/sh\necho "$@"\nexec {sys.executable} -S {BACKEND} "$4"\n')
@@ -57,6 +59,7 @@ def test_llama_cpp_with_a_stand_in_for_its_server(start, tmp_path):
     assert [event["service"] for event in agent.events("stop")] == ["chat"]
 
 
+@pytest.mark.slow
 def test_vllm_sleep_with_a_stand_in_for_its_server(start, tmp_path):
     (tmp_path / "gpu.0").touch()
     server = f'{sys.executable} -S {ROOT}/tests/harness/locking.py "$6" {tmp_path} gpu 1'

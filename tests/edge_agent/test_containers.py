@@ -54,6 +54,7 @@ async def test_a_container_that_exits_fails_its_waiters_with_its_last_words(
     assert "exited with code 4; its last output was: no weights" in caplog.text
 
 
+@pytest.mark.slow
 async def test_a_container_whose_server_has_died_is_replaced(name, live, httpd):
     script = f"{' '.join(httpd['command'])} & echo $! > /pid; exec /bin/busybox sleep 999"
     wrapped = httpd | {"command": ["/bin/busybox", "sh", "-c", script]}

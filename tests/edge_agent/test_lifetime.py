@@ -125,6 +125,7 @@ def test_a_jump_of_the_wall_clock_changes_nothing(programs, tmp_path):
 
 
 @pytest.mark.parametrize("key", ["listen", "admin"])
+@pytest.mark.slow
 def test_a_taken_port_is_a_one_line_error(programs, key):
     first = programs.controller()
     taken = first.address if key == "listen" else first.admin.removeprefix("http://")

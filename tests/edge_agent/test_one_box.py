@@ -179,6 +179,7 @@ def outside(tmp_path):
         os.kill(int((tmp_path / "pid").read_text()), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_an_outside_service_is_stopped_for_others_at_exit_and_after_a_kill(programs, outside):
     port, service = outside
     services = {"a": service, **OTHER}
