@@ -12,12 +12,12 @@ from itertools import pairwise
 
 from slotwise.errors import InputError
 
-_QUOTES = r"""'[^']*'|"(?:[^"\\]|\\.)*\""""
-_COMMENT = re.compile(rf"{_QUOTES}|\\.|(?<![^\s;])(#[^\n]*)", re.DOTALL)
-_LINE = re.compile(rf"(?:{_QUOTES}|\\.|[^\n])+", re.DOTALL)
+QUOTED = r"""'[^']*'|"(?:[^"\\]|\\.)*\""""
+_COMMENT = re.compile(rf"{QUOTED}|\\.|(?<![^\s;])(#[^\n]*)", re.DOTALL)
+_LINE = re.compile(rf"(?:{QUOTED}|\\.|[^\n])+", re.DOTALL)
 _INERT = re.compile(r"""'[^']*'|\\.|\$\{PORT\}""")
 _SHELL_SYNTAX = re.compile(r"""[|&;<>()*?~#$`]|^\s*(\w+=|(exec|cd|export|source|ulimit)\s)""")
-_ASSIGNMENTS = re.compile(rf"(?:\w+=(?:{_QUOTES}|\$\([^)]*\)|\S)*\s*)+")
+_ASSIGNMENTS = re.compile(rf"(?:\w+=(?:{QUOTED}|\$\([^)]*\)|\S)*\s*)+")
 _VARIABLE = re.compile(r"\$(?:\{(?=\w+\}))?([A-Za-z_]\w*)")  # but not one with a default
 _SCRIPT_PATH = re.compile(r"\.\.?/[\w/-]+(\.sh|\.py)?")
 _SHELL_WORDS = re.compile(

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, Final
 
+from slotwise.config.commands import QUOTED
 from slotwise.errors import InputError
 
 RESERVED: Final = ("PORT", "PID", "DEVICE", "NAME")
 REFERENCE: Final = re.compile(r"\$\{((?:env\.)?[\w-]+)\}")
 _WORDS = re.compile(r"\$\{(?:NAME|env\.([\w-]+))\}")
 _LONGEST = 1_000_000  # vars that each use the last one twice would otherwise fill the memory
-_QUOTED = r"""'[^']*'|"(?:[^"\\]|\\.)*\""""
-_PARTS = re.compile(rf"{_QUOTED}|\\.|(?<![^\s;])#[^\n]*|\$\{{[\w.-]+\}}", re.DOTALL)
+_PARTS = re.compile(rf"{QUOTED}|\\.|(?<![^\s;])#[^\n]*|\$\{{[\w.-]+\}}", re.DOTALL)
 
 
 class VariableError(InputError):

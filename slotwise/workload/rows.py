@@ -43,7 +43,8 @@ def delimited_records(text: Text, named: Mapping[str, str], skipped: Skipped) ->
         ):
             raise LineError(number, f"this looks like a request, above the header on line {-above}")
     known = format_of(header)
-    kept = {heading: at for at, heading in enumerate(header) if wanted_keys(known, named)(heading)}
+    wanted = wanted_keys(known, named)
+    kept = {heading: at for at, heading in enumerate(header) if wanted(heading)}
     rows = _rows(text, delimiter, header, -above, skipped)
     picked = ((line, {heading: row[at] for heading, at in kept.items()}) for line, row in rows)
     return Records(header, -above, picked, known, delimiter)

@@ -1,4 +1,4 @@
-"""controller, agent, check and copy-store."""
+"""controller, agent and copy-store."""
 
 import logging
 from pathlib import Path
