@@ -131,6 +131,7 @@ class AgentMetrics(Collector):
             _BY_OUTCOME,
             lambda s: [float(counts.outcomes.get((s, outcome), 0)) for outcome in OUTCOMES],
         )
+        unasked = self._runtime.scheduler.unasked
         readings: dict[str, tuple[str, Callable[[Service], float]]] = {
             "queue_length": ("Requests queued.", lambda s: len(s.queue)),
             "in_service": ("Requests admitted and not yet ended.", lambda s: len(s.serving)),
@@ -139,11 +140,11 @@ class AgentMetrics(Collector):
             "start_seconds_total": ("Time taken by successful starts.", lambda s: s.start_seconds),
             "ahead_used_total": (
                 "Starts and wakes ahead that got a request.",
-                lambda s: s.ahead_used,
+                unasked.used.__getitem__,
             ),
             "ahead_wasted_total": (
                 "Those evicted or called off with none.",
-                lambda s: s.ahead_wasted,
+                unasked.wasted.__getitem__,
             ),
             "pauses_total": ("Evictions by pausing.", lambda s: done[s, "pause"]),
             "failures_total": ("Failed starts and crashes.", lambda s: done[s, "fail"]),

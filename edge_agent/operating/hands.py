@@ -14,7 +14,7 @@ _LOOK_SECONDS = 0.02
 
 async def warm(runtime: Runtime, service: Service) -> None:
     """Raises Refusal."""
-    scheduler, name = runtime.scheduler, service.spec.name
+    scheduler, orders, name = runtime.scheduler, runtime.scheduler.orders, service.spec.name
     failures = runtime.journal.counts[service, "fail"]
     runs, deadline = service.starts + service.wakes, monotonic() + service.spec.queue_timeout
     runtime.carry_out(scheduler.warm(service, monotonic()))
@@ -24,17 +24,17 @@ async def warm(runtime: Runtime, service: Service) -> None:
                 raise Refusal(
                     502, "start_failed", f"{name}: {runtime.journal.records.of[service].why}"
                 )
-            if not (service.warming or service.phase in COMING):
-                if service.spec.pauses and not (service.unloaded or scheduler.closing):
+            if not (service in orders.warming or service.phase in COMING):
+                if service.spec.pauses and not (service in orders.unloaded or scheduler.closing):
                     return  # it was resumed, and has been paused again already
                 raise Refusal(
                     503, "called_off", f"{name}: it was unloaded, removed or changed meanwhile"
                 )
-            if monotonic() > deadline and service.warming:
+            if monotonic() > deadline and service in orders.warming:
                 raise Refusal(504, "queue_timeout", f"{name}: no room came within queue_timeout")
             await asyncio.sleep(_LOOK_SECONDS)
     finally:
-        if service.warming:
+        if service in orders.warming:
             runtime.carry_out(scheduler.warm(service, monotonic(), wanted=False))
 
 

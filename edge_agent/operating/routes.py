@@ -76,6 +76,7 @@ class Operating:
                 if ":" in own
                 else f"{self._scheme}://{own}:{self._port}/"
             )
+        barred_until = runtime.scheduler.orders.barred_until(service)
         return {
             "name": name,
             "description": config.description,
@@ -83,7 +84,7 @@ class Operating:
             "devices": runtime.devices_of(service),
             "queued": len(service.queue),
             "in_service": len(service.serving),
-            "unloaded_for_seconds": max(service.barred_until - monotonic(), 0.0),
+            "unloaded_for_seconds": max(barred_until - monotonic(), 0.0),
             "always_there": config.always_there,
             "url": link,
             "outcomes": record

@@ -29,13 +29,17 @@ _Five = tuple[float, float, float, float, float]
 
 class Demand:
     def __init__(self, now: float) -> None:
-        self._born = now
         self._counts: dict[int, tuple[float, _Five]] = {}
         self._weights: Floats = np.full(len(_HORIZONS), 1 / len(_HORIZONS))
         self._credits: list[_Five] = []
         self._seen = _PRIOR
         self._regulars = Regulars()
         self.time_scale = 1.0
+        self.begin(now)
+
+    def begin(self, now: float) -> None:
+        """It has seen nothing of the time before this."""
+        self._born = now
         self.rescale(self.time_scale, now)
 
     def rescale(self, time_scale: float, now: float) -> None:

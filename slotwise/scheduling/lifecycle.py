@@ -24,6 +24,7 @@ from slotwise.scheduling.actions import (
 )
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.line import WaitingLine
+from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.phases import (
     ASLEEP,
     COMING,
@@ -41,6 +42,7 @@ from slotwise.scheduling.phases import (
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.services import Request, Service
 from slotwise.scheduling.timers import Timers
+from slotwise.scheduling.unasked import Unasked
 
 FIRST_BACKOFF = 0.25
 LONGEST_BACKOFF = 30.0
@@ -62,6 +64,7 @@ class Lifecycle:
         self.touched: set[Service] = set()
         """The services whose totals changed. Whoever reads the totals empties it."""
         self.draining: dict[Service, Reason] = {}
+        self.orders, self.unasked = Orders(), Unasked()
         self.closing = False
 
     def begin(self) -> list[Action]:
@@ -123,9 +126,11 @@ class Lifecycle:
 
     def line_up(self, service: Service, now: float) -> None:
         """Puts a service where it now belongs among the waiters, or takes it out."""
-        spec = service.spec
-        pinned = spec.pinned and not (self.closing or spec.retired or now < service.barred_until)
-        pinned = pinned or service.warming
+        spec, orders = service.spec, self.orders
+        pinned = spec.pinned and not (
+            self.closing or spec.retired or now < orders.barred_until(service)
+        )
+        pinned = pinned or service in orders.warming
         wanted = service.present or service.misses or pinned
         if not wanted or service.placed or now < service.retry_at:
             self._line.remove(service)
@@ -141,8 +146,8 @@ class Lifecycle:
         self._line.remove(service)
         self._ledger.take(service, seat)
         service.advance(now)
-        service.misses, service.warming = 0, False
-        service.unloaded = service.unloaded and service.outdated
+        service.misses = 0
+        self.orders.placed(service)
         self.policy.placed(service, now)
         self.actions.append(Action(verb, service, None, reason))
         if overdue and verb is RESUME:
@@ -186,7 +191,7 @@ class Lifecycle:
     def _retiring(self, service: Service) -> Cause:
         if self.closing:
             return Cause.SHUTDOWN
-        return Cause.UNLOADED if service.unloaded else Cause.RELOADED
+        return Cause.UNLOADED if service in self.orders.unloaded else Cause.RELOADED
 
     def evict(self, service: Service, reason: Swap, now: float) -> None:
         if service.phase in COMING:  # nobody is waiting for it
@@ -204,8 +209,7 @@ class Lifecycle:
             self._release(service, now)
 
     def _note_eviction(self, service: Service) -> None:
-        service.ahead_wasted += service.unasked
-        service.unasked = False
+        self.unasked.settle(service, used=False)
         self.policy.evicted(service)
 
     def _close(self, service: Service, reason: Reason, now: float) -> None:
@@ -327,7 +331,7 @@ class Lifecycle:
                 self._timers.arm(service, deadline)
             return deadline <= now
 
-        passed(service.barred_until)
+        passed(self.orders.barred_until(service))
         while queue and passed(next(iter(queue)).arrived + spec.queue_timeout):
             self.reject({next(iter(queue)): None}, Cause.QUEUE_TIMEOUT, now)
         if service.misses and passed(service.last_miss + spec.max_wait):

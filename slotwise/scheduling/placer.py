@@ -28,7 +28,8 @@ class Placer:
     ) -> None:
         self._line, self._ledger, self._timers = line, ledger, timers
         self._moves, self._shortcut = moves, shortcut
-        self._planner, self._reasons = Planner(line, ledger), Reasons()
+        self._planner = Planner(line, ledger, moves.orders, moves.unasked)
+        self._reasons = Reasons()
         self._plan = _NO_PLAN
         self._marked: set[Service] = set()
         self._preloads: list[Service] = []
@@ -103,7 +104,7 @@ class Placer:
         for service in preloads:
             if (
                 service.phase is STOPPED
-                and max(service.retry_at, service.barred_until) <= now
+                and max(service.retry_at, self._moves.orders.barred_until(service)) <= now
                 and not self._line.standings
             ):
                 seats = [seat for seat in ledger.seats(service) if ledger.can_take(seat)]
@@ -114,7 +115,9 @@ class Placer:
     def _look_ahead(self, now: float) -> None:
         """With nobody waiting, the policy may want a service started before it is asked for."""
         moves, ledger, policy = self._moves, self._ledger, self._moves.policy
-        while now >= policy.ahead_at and (ahead := policy.ahead(ledger, now)) is not None:
+        while now >= policy.ahead_at:
+            if (ahead := policy.ahead(ledger, moves.unasked, moves.orders, now)) is None:
+                break
             winner = ahead.winner
             for loser in ahead.losers:
                 self._reasons.note(swap := Swap(ahead.why, winner, 0.0, loser, 0.0))
@@ -124,6 +127,6 @@ class Placer:
                 break  # it is asked again once they have gone
             self._reasons.forget(winner)
             moves.place(winner, seat, self._reasons.for_start(winner, ahead.why), now)
-            winner.unasked = True
+            moves.unasked.services.add(winner)
         if policy.ahead_at > now:
             self._timers.wake_by(policy.ahead_at)

@@ -13,10 +13,12 @@ from slotwise.model import Seat
 from slotwise.scheduling.actions import Cause, Swap
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.line import LOOK_AHEAD, Standing, WaitingLine
+from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.phases import DRAINING, LEAVING, RUNNING
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
+from slotwise.scheduling.unasked import Unasked
 from slotwise.seating import fits
 
 
@@ -37,14 +39,15 @@ class Plan:
 
 
 class Planner:
-    def __init__(self, line: WaitingLine, ledger: Ledger) -> None:
+    def __init__(self, line: WaitingLine, ledger: Ledger, orders: Orders, unasked: Unasked) -> None:
         self._line, self._ledger = line, ledger
+        self._warming, self._unasked = orders.warming, unasked.services
         self.all_alike = True
         """Every service is of one size."""
 
     def plan(self, policy: Policy, now: float) -> Plan:
         line, ledger, plan = self._line, self._ledger, Plan()
-        keepers, unasked, spare = self._survey(now)
+        keepers, spare = self._survey(now)
         several, refusals = len(spare) > 1, 0
         reserved: set[str] = set()  # devices that an urgent waiter is waiting for
         refused: set[tuple[Seat, ...]] = set()
@@ -60,7 +63,7 @@ class Planner:
                 plan.bar = max(plan.bar, index)
                 victims = policy.victims(waiter, index, room, near, now, urgent) if near else {}
                 cause = self.cause(waiter)
-                if unasked and _is_held_up(victims, near):
+                if self._unasked and _is_held_up(victims, self._unasked.intersection(near)):
                     idle = [each for each in near if not each.present]
                     if instead := policy.victims(waiter, index, room, idle, now, True):
                         victims, cause = instead, Cause.AWAITED
@@ -103,30 +106,29 @@ class Planner:
     def cause(self, waiter: Service) -> Cause:
         if waiter not in self._line.urgent:
             return Cause.INDEX
-        if waiter.warming:
+        if waiter in self._warming:
             return Cause.WARMED
         return Cause.PINNED if waiter.spec.pinned else Cause.OVERDUE
 
-    def _survey(self, now: float) -> tuple[list[Service], bool, dict[str, int]]:
-        """Those that could be evicted, whether any is unasked, and what is or will be free."""
-        keepers, unasked, spare = [], False, self._ledger.free.copy()
+    def _survey(self, now: float) -> tuple[list[Service], dict[str, int]]:
+        """Those that could be evicted, and what is or will be free."""
+        keepers, unasked, spare = [], self._unasked, self._ledger.free.copy()
         for service, seat in self._ledger.placed.items():
             phase = service.phase
-            if service.unasked:
+            if service in unasked:
                 keepers.append(service)
-                unasked = True
             elif phase is RUNNING or (phase is DRAINING and not service.outdated):
                 if not (service.spec.pinned or (service.owed and service.is_held(now))):
                     keepers.append(service)
             elif phase is DRAINING or phase in LEAVING:
                 _add(spare, seat, +1)
-        return keepers, unasked, spare
+        return keepers, spare
 
 
-def _is_held_up(victims: dict[Service, float], near: list[Service]) -> bool:
+def _is_held_up(victims: dict[Service, float], unasked: set[Service]) -> bool:
     """Whether a waiter has no room at once, while a start that nobody asked for goes on."""
     at_once = victims and not any(each.present for each in victims)
-    return not at_once and any(each.unasked and each.phase is not RUNNING for each in near)
+    return not at_once and any(each.phase is not RUNNING for each in unasked)
 
 
 def _add(free: dict[str, int], seat: Seat, sign: int) -> None:

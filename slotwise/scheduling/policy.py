@@ -9,8 +9,10 @@ from slotwise.index.table import IndexTable
 from slotwise.model import EdgeSpec, Seat
 from slotwise.scheduling.actions import Foreseen
 from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
+from slotwise.scheduling.unasked import Unasked
 
 Rank = tuple[float, float, float]
 """A waiter's priority, of which high is first; its index; and until when both are good."""
@@ -107,7 +109,7 @@ class Policy(ABC):
         """When a waiter that got no slot might get one, though no event has come."""
         return math.inf
 
-    def ahead(self, ledger: Ledger, now: float) -> Ahead | None:
+    def ahead(self, ledger: Ledger, unasked: Unasked, orders: Orders, now: float) -> Ahead | None:
         """With nobody waiting: a service to start before it is asked for. It sets `ahead_at`."""
         self.ahead_at = math.inf
         return None
@@ -121,6 +123,9 @@ class Policy(ABC):
 
     def noticed(self, service: Service, count: int, now: float) -> None:  # noqa: B027 - optional
         """Requests have come to a peer. An edge that knew only its own would misjudge the rest."""
+
+    def heard_of_peers(self, service: Service, *, has_copy: bool, leads: bool) -> None:  # noqa: B027
+        """Whether a peer nearby has it, and whether one is to start it when it is due."""
 
 
 def first_that_free(ordered: Sequence[Service], need: int) -> list[Service]:

@@ -9,6 +9,7 @@ hold:
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import replace
 from operator import attrgetter
@@ -51,6 +52,9 @@ class Scheduler:
         self._moves = Lifecycle(self.line, self.ledger, self.timers, policy)
         self._shortcut = FreeSwaps(self.line, self.ledger, self.timers, self._moves)
         self._placer = Placer(self.line, self.ledger, self.timers, self._moves, self._shortcut)
+        self.orders, self.unasked = self._moves.orders, self._moves.unasked
+        self.asks: defaultdict[Service, int] = defaultdict(int)
+        """Requests that have come, whether or not they count here."""
         self._lapse_at = math.inf
         self._adopt(edge, (), now)
 
@@ -91,13 +95,12 @@ class Scheduler:
 
         alone = not self.line.standings and not any(map(_PRESENT, self.ledger.placed))
         policy, ahead_at = moves.policy, moves.policy.ahead_at
-        service.asks += 1
+        self.asks[service] += 1
         policy.arrived(service, now, alone)
         if policy.ahead_at < ahead_at:
             self.timers.wake_by(max(policy.ahead_at, now))
-        if service.unasked:
-            service.unasked = False
-            service.ahead_used += 1
+        if self.unasked.services:
+            self.unasked.settle(service, used=True)
         spec, phase = service.spec, service.phase
         if phase is RUNNING and len(service.serving) < service.limit:
             service.advance(now, 1)
@@ -109,7 +112,7 @@ class Scheduler:
         if moves.closing or spec.retired:
             cause = Cause.SHUTDOWN if moves.closing else Cause.REMOVED
             return [Action(REJECT, service, request, cause)]
-        if now < service.barred_until:
+        if now < self.orders.barred_until(service):
             return [Action(REJECT, service, request, Cause.UNLOADED)]
         if spec.forwards_misses and phase is not RUNNING:
             actions.append(Action(REJECT, service, request, Cause.MISS))
@@ -164,6 +167,7 @@ class Scheduler:
             return [Action(REJECT, service, request, Cause.MISS)]
         actions = self._moves.begin()
         service.occupy(request, now)
+        self.unasked.services.discard(service)
         self._moves.line_up(service, now)
         self._placer.place(now)
         return actions
@@ -237,11 +241,12 @@ class Scheduler:
     def warm(self, service: Service, now: float, wanted: bool = True) -> list[Action]:
         """It is placed next, whatever the indices say, unless it is no longer `wanted`."""
         actions = self._moves.begin()
-        service.warming = wanted and not (self.closing or service.spec.retired)
-        if wanted:
-            service.barred_until = -math.inf
+        if wanted and not (self.closing or service.spec.retired):
+            self.orders.warm(service)
             if service.retry_at < math.inf:
                 service.retry_at = now
+        else:
+            self.orders.warming.discard(service)
         self._moves.line_up(service, now)
         self._placer.place(now)
         return actions
@@ -250,9 +255,8 @@ class Scheduler:
         """They drain and stop. Requests for them are refused `until` then."""
         actions = self._moves.begin()
         for service in services:
-            service.outdated = service.phase is not STOPPED
-            service.unloaded, service.warming, service.misses = True, False, 0
-            service.barred_until = max(until, service.barred_until)
+            service.outdated, service.misses = service.phase is not STOPPED, 0
+            self.orders.unload(service, until)
             if now < until:
                 self._moves.reject(service.queue, Cause.UNLOADED, now)
             self._moves.expire(service, now)
@@ -312,7 +316,8 @@ class Scheduler:
             service.outdated = True
         for service in self.services:
             if service.spec.retired:
-                service.misses, service.warming = 0, False
+                service.misses = 0
+                self.orders.warming.discard(service)
                 self._moves.reject(service.queue, Cause.REMOVED, now)
             self._moves.expire(service, now)
         self._placer.place(now)
@@ -324,6 +329,8 @@ class Scheduler:
             name = service.spec.name
             spec = specs.pop(name, None) or replace(service.spec, retired=True)
             service.adopt(spec, now, restart=name in restart)
+            if spec.pinned:
+                self.unasked.services.discard(service)
         for spec in specs.values():
             self.by_name[spec.name] = Service(len(self.services), spec, now)
             self.services.append(self.by_name[spec.name])
@@ -339,9 +346,9 @@ class Scheduler:
         actions = self._moves.begin()
         self._moves.closing = True
         self._placer.configure(self.services)
+        self.orders.warming.clear()
         for service in self.services:
-            service.misses, service.warming = 0, False
-            service.outdated = service.phase is not STOPPED
+            service.outdated, service.misses = service.phase is not STOPPED, 0
             self._moves.reject(service.queue, Cause.SHUTDOWN, now)
             self._moves.carry_on(service, now)
         self._placer.place(now)

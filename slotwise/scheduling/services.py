@@ -32,20 +32,14 @@ class Service:
 
     __slots__ = (
         "added",
-        "ahead_used",
-        "ahead_wasted",
         "arrivals",
-        "asks",
-        "barred_until",
         "clock",
         "deliveries",
-        "elsewhere",
         "failures",
         "id",
         "last_end",
         "last_miss",
         "latency",
-        "leads",
         "limit",
         "misses",
         "outdated",
@@ -62,11 +56,8 @@ class Service:
         "start_seconds",
         "starts",
         "tallies",
-        "unasked",
-        "unloaded",
         "wake_seconds",
         "wakes",
-        "warming",
     )
 
     def __init__(self, position: int, spec: ServiceSpec, now: float) -> None:
@@ -88,20 +79,6 @@ class Service:
         self.last_end = now
         self.outdated = False
         """What runs is no longer what is configured, so it must stop."""
-        self.elsewhere = False
-        """A peer nearby has it, so it is not started unasked."""
-        self.leads = True
-        """Among peers, this is the edge that starts it when it is due."""
-        self.unasked = False
-        """It was placed ahead of its demand, and none has come yet."""
-        self.warming = False
-        """It is to be placed now, by hand."""
-        self.unloaded = False
-        """It was stopped by hand, and has not been wanted since."""
-        self.barred_until = -math.inf
-        self.asks = 0
-        """Requests that have come, whether or not they count here."""
-        self.ahead_used = self.ahead_wasted = 0
         self.failures = 0
         self.retry_at = -math.inf
 
@@ -141,7 +118,6 @@ class Service:
         """New terms. If what runs no longer meets them, it is outdated."""
         old, self.spec = self.spec, spec
         self.limit = (spec.max_concurrency or UNLIMITED) + sum(r.extra for r in self.serving)
-        self.unasked = self.unasked and not spec.pinned
         if not self.placed:
             self.size = spec.size
         if restart or spec.retired or _way(spec) != _way(old):
@@ -153,7 +129,6 @@ class Service:
         if self.phase is PAUSED and not self.serving:
             self.since = now  # its wait begins here, not at the pause
         self.advance(now, 1)
-        self.unasked = False
         request.admitted, request.extra = now, True
         self.serving[request] = None
         self.limit += 1

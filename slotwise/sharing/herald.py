@@ -54,7 +54,7 @@ class Herald:
             service.since,
             service.present,
             service.last_end,
-            service.asks,
+            scheduler.asks[service],
             wanted,
         )
         if self._marks.get(service) == mark:
@@ -79,7 +79,7 @@ class Herald:
             _mean(service.deliveries, service.service_seconds),
             policy.rate(service, now),
             tuple([policy.loss(service, at) for at in ahead]) if service.placed or wanted else (),
-            service.asks,
+            scheduler.asks[service],
         )
         self.view.put(spec.name, state)
         self._untold.add(spec.name)

@@ -81,13 +81,14 @@ class Router:
         peers = [view for view in self.views.values() if view is not self._own]
         for name in names:
             if (service := self._scheduler.by_name.get(name)) is not None:
-                reach, rank = (
-                    _NEAR * self._scheduler.policy.start_time(service),
-                    _rank(name, self.name),
-                )
+                policy, rank = self._scheduler.policy, _rank(name, self.name)
+                reach = _NEAR * policy.start_time(service)
                 near = [view for view in peers if view.hop < reach and name in view.terms]
-                service.elsewhere = any(name in view.held for view in near)
-                service.leads = all(_rank(name, view.name) < rank for view in near)
+                policy.heard_of_peers(
+                    service,
+                    has_copy=any(name in view.held for view in near),
+                    leads=any(_rank(name, view.name) > rank for view in near),
+                )
 
     def is_listed_by_a_peer(self, service: str) -> bool:
         return any(service in view.terms and view is not self._own for view in self.views.values())

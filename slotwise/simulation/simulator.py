@@ -198,8 +198,8 @@ class Simulator:
             p99_wait_seconds=p99_wait,
             starts=sum(service.starts for service in scheduler.services),
             pauses=self._pauses,
-            ahead_used=sum(service.ahead_used for service in scheduler.services),
-            ahead_wasted=sum(service.ahead_wasted for service in scheduler.services),
+            ahead_used=scheduler.unasked.used.total(),
+            ahead_wasted=scheduler.unasked.wasted.total(),
             wakes=sum(service.wakes for service in scheduler.services),
         )
 

@@ -56,7 +56,9 @@ async def test_a_burst_at_every_edge_starts_each_service_once_and_counts_each_re
     for name in "abc":
         homes[name] = served_by(await asyncio.gather(*(e.send(name) for e in edges * 3)))
         for edge in edges:
-            await until(lambda e=edge, n=name: e.service(n).placed or e.service(n).elsewhere)
+            await until(
+                lambda e=edge, n=name: e.service(n).placed or e.agent.group.router.holders(n)
+            )
     assert sorted(map(sorted, homes.values())) == [["box-0"], ["box-1"], ["box-2"]]
     for edge in edges:
         assert await edge.metric("slotwise_starts_total") == 1

@@ -1,4 +1,4 @@
-"""Which service, if any, earns a slot before it is asked for."""
+"""Which service, if any, earns a slot before it is asked for?"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,10 +7,12 @@ from typing import NamedTuple
 from slotwise.foresight.forecast import Forecast
 from slotwise.scheduling.actions import Foreseen
 from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.phases import LEAVING, RUNNING
 from slotwise.scheduling.policy import Ahead
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
+from slotwise.scheduling.unasked import Unasked
 from slotwise.seating import fits
 
 _MARGIN = 2.7  # a swap on a guess must gain this many times what it loses; a sure one, half that
@@ -32,7 +34,13 @@ class StartsAhead:
         self._forecast, self._worth = forecast, worth
         self._evicted: dict[Service, None] = {}
         self._promised: Service | None = None  # room is being made for it
+        self._at_peers: set[Service] = set()
+        self._led_by_peers: set[Service] = set()
         self.wants_idle = False
+
+    def heard_of_peers(self, service: Service, *, has_copy: bool, leads: bool) -> None:
+        (self._at_peers.add if has_copy else self._at_peers.discard)(service)
+        (self._led_by_peers.add if leads else self._led_by_peers.discard)(service)
 
     def evicted(self, service: Service) -> None:
         if self._forecast.is_spent(service.id):
@@ -46,7 +54,12 @@ class StartsAhead:
         self._promised = None
 
     def choose(
-        self, services: Sequence[Service], ledger: Ledger, now: float
+        self,
+        services: Sequence[Service],
+        ledger: Ledger,
+        unasked: Unasked,
+        orders: Orders,
+        now: float,
     ) -> tuple[Ahead | None, float]:
         """And by when to ask again. Ask too when a service falls idle, if `wants_idle`."""
         forecast = self._forecast
@@ -54,7 +67,8 @@ class StartsAhead:
         again = min([forecast.next_due, *(each.latest + 1e-6 for each in due.values())])
         bids: dict[Service, _Bid] = {}
         for position, expected in due.items():
-            if (service := services[position]).leads and _may_start_unasked(service, now):
+            service = services[position]
+            if service not in self._led_by_peers and self._may_start(service, orders, now):
                 why = Foreseen(services[expected.source], expected.middle - now, expected.lag)
                 bids[service] = self._bid(service, expected.chance, why, now)
         any_due, idle = bool(bids), list(filter(_is_idle, ledger.placed))
@@ -62,10 +76,14 @@ class StartsAhead:
         latest = max(idle, key=_last_end, default=None)
         unused = [s for s in idle if s is not latest or forecast.is_spent(s.id)]
         for service in self._evicted if unused else filter(None, [self._promised]):
-            if service not in bids and _may_start_unasked(service, now):
+            if service not in bids and self._may_start(service, orders, now):
                 bids[service] = self._bid(service, 0.0, _OFTEN, now)
         if bids:
-            coming = [s for s in ledger.placed if s.unasked and s.phase is not RUNNING and any_due]
+            coming = [
+                s
+                for s in ledger.placed
+                if any_due and s in unasked.services and s.phase is not RUNNING
+            ]
             worth = {each: self._worth(each, now) for each in (*idle, *coming)}
             if (ahead := self._best(bids, worth, unused, ledger)) is not None:
                 self._promised = ahead.winner
@@ -74,6 +92,13 @@ class StartsAhead:
         if bids and latest is not None:  # the idle ones' worth falls
             again = min(again, now + max(forecast.plain.time_scale, now - latest.last_end) / 2)
         return None, again
+
+    def _may_start(self, service: Service, orders: Orders, now: float) -> bool:
+        spec = service.spec
+        resting = not service.placed and not service.failures and not spec.pauses
+        unwanted = spec.retired or service.outdated or service in orders.unloaded
+        able = spec.idle_timeout == math.inf and now >= service.retry_at
+        return resting and able and not unwanted and service not in self._at_peers
 
     def _bid(self, service: Service, chance: float, why: Foreseen, now: float) -> _Bid:
         return _Bid(self._worth(service, now) / _MARGIN / (1 - chance / 2), chance < _LIKELY, why)
@@ -116,10 +141,3 @@ def _spare(ledger: Ledger) -> dict[str, int]:
         for device, amount in seat if service.phase in LEAVING else ():
             spare[device] += amount
     return spare
-
-
-def _may_start_unasked(service: Service, now: float) -> bool:
-    spec = service.spec
-    resting = not service.placed and not service.failures and not spec.pauses
-    wanted = not (spec.retired or service.elsewhere or service.outdated or service.unloaded)
-    return resting and wanted and spec.idle_timeout == math.inf and now >= service.retry_at

@@ -1,4 +1,4 @@
-"""What sleep does to a service's indices.
+"""What does sleep do to a service's indices?
 
 A sleeper comes back in its wake time, so it has a second pair of indices, with that in place of its
 start time. The room for sleepers is priced as the slots are: its price is what the last ones that
@@ -13,8 +13,8 @@ import numpy as np
 from slotwise.index.swapping import swap_indices
 from slotwise.index.table import LARGEST, SwapRows
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec
+from slotwise.scheduling.indexing.swap_costs import SwapCosts
 from slotwise.scheduling.services import Service
-from slotwise.scheduling.swap_costs import SwapCosts
 
 _PRICE_STEP = 0.1
 

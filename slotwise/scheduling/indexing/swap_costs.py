@@ -1,4 +1,4 @@
-"""One service's keep and start indices, as the agent looks them up."""
+"""What are one service's keep and start indices, at a given demand?"""
 
 import math
 from array import array

@@ -1,0 +1,1 @@
+"""The parts of the index policy. Each answers one question, which heads its file."""

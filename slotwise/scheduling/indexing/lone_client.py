@@ -1,0 +1,13 @@
+"""Has the edge only one client? It sends nothing until it is answered, so it is never held."""
+
+_ARRIVALS = 16  # in a row, each finding the edge empty
+
+
+class LoneClient:
+    def __init__(self) -> None:
+        self._arrivals = _ARRIVALS
+        self.is_alone = True
+
+    def arrived(self, alone: bool) -> None:
+        self._arrivals = self._arrivals + 1 if alone else 0
+        self.is_alone = self._arrivals >= _ARRIVALS

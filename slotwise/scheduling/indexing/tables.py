@@ -1,0 +1,87 @@
+"""What has the controller said of each service?"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from slotwise.index.build import prior_table
+from slotwise.index.table import LARGEST, IndexTable
+from slotwise.model import EdgeSpec
+from slotwise.scheduling.indexing.sleep_costs import SleepCosts
+from slotwise.scheduling.indexing.swap_costs import SwapCosts
+from slotwise.scheduling.phases import ASLEEP
+from slotwise.scheduling.services import Service
+
+
+class Tables:
+    def __init__(self) -> None:
+        self.services: Sequence[Service] = ()
+        self.rows: dict[Service, Sequence[float]] = {}
+        """The paper's W(s), of those that pause."""
+        self.costs: dict[Service, SwapCosts] = {}
+        """The keep and start indices, of the rest."""
+        self.sleep = SleepCosts()
+        self._learned: dict[int, list[float]] = {}
+        self._imposed: list[int] = []
+        self._timings = np.zeros((2, 0))
+
+    def configure(self, edge: EdgeSpec, services: Sequence[Service]) -> None:
+        """Those of which nothing has been said get the prior."""
+        self.services = services
+        self.sleep.configure(edge)
+        self._timings = np.pad(self._timings, ((0, 0), (0, len(services) - self._timings.shape[1])))
+        unknown = [
+            each.id
+            for each in services
+            if each.id not in self._learned or not (each.spec.pauses or each in self.costs)
+        ]
+        self.install(prior_table(edge, np.array(unknown, dtype=np.int64)))
+        self.rows.clear()
+        for service in services:
+            if service.spec.pauses:
+                self.rows[service] = self._learned[service.id]
+                if self.costs.pop(service, None):
+                    self._timings[:, service.id] = 0.0
+            self._price_sleep(service)
+
+    def install(self, table: IndexTable) -> list[Service]:
+        """Returns the services whose indices may have changed."""
+        changed = {*table.services.tolist(), *self._imposed, *table.thresholds, *table.wake_times}
+        self._learned.update(zip(table.services.tolist(), table.index.tolist(), strict=True))
+        self._imposed = list(table.thresholds)
+        if (swaps := table.swaps) is not None:
+            for row, position in enumerate(swaps.services.tolist()):
+                self.costs[self.services[position]] = SwapCosts(swaps, row)
+                changed.add(position)
+            self._timings[:, swaps.services] = swaps.start_time, swaps.delivery_time
+        self.sleep.learned.update(table.wake_times)
+        services = [self.services[position] for position in sorted(changed)]
+        for service in services:
+            self._price_sleep(service)
+            if service.spec.pauses:
+                threshold = table.thresholds.get(service.id)
+                imposed = [0.0] * threshold + [LARGEST] * 3 if threshold else None
+                self.rows[service] = imposed or self._learned[service.id]
+        return services
+
+    def time_scale(self) -> float | None:
+        """The edge's mean start time, unless starts take no time to speak of."""
+        start, delivery = self._timings[:, self._timings[1] > 0]
+        return max(start.sum() / start.size, delivery.min() / 4, 0.01) if start.size else None
+
+    def evicted(self, service: Service) -> None:
+        """Until the controller has a wake time, the agent's own stands in."""
+        if service.wakes and service.id not in self.sleep.learned:
+            self._price_sleep(service)
+
+    def _price_sleep(self, service: Service) -> None:
+        if service.spec.sleeps and service in self.costs:
+            self.sleep.price(service, self.costs[service])
+
+    def way_back(self, waiter: Service) -> SwapCosts:
+        """From where it is now."""
+        return self.sleep.warm[waiter] if waiter.phase is ASLEEP else self.costs[waiter]
+
+    def way_back_if_evicted(self, service: Service) -> SwapCosts:
+        sleeps = service.spec.sleeps and self.sleep.has_room_for_all
+        return self.sleep.warm[service] if sleeps else self.costs[service]

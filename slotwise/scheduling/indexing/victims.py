@@ -1,0 +1,96 @@
+"""Whom should a waiter replace? Of the keepers that it outranks, those that cost least."""
+
+import math
+
+from slotwise.foresight.demand import Demand
+from slotwise.scheduling.indexing.indices import Indices
+from slotwise.scheduling.indexing.lateness import Lateness
+from slotwise.scheduling.indexing.tables import Tables
+from slotwise.scheduling.room import Room
+from slotwise.scheduling.services import Service
+
+_ABSENCE = 2.0  # of the edge's time scale: the longest for which an eviction's loss is counted...
+_LOSS = 0.7  # ...and the share of it that is
+_LATE_IMPATIENCE = 3.0  # how much lateness adds to the cost of waiting for a drain
+
+
+class Victims:
+    def __init__(self, tables: Tables, indices: Indices, lateness: Lateness, demand: Demand):
+        self._tables, self._indices, self._lateness = tables, indices, lateness
+        self._demand = demand
+
+    def choose(
+        self,
+        waiter: Service,
+        index: float,
+        bar: float,
+        room: Room,
+        keepers: list[Service],
+        now: float,
+        forced: bool,
+    ) -> dict[Service, float]:
+        """As `Policy.victims`. Their keep indices must add up to less than `bar`."""
+        indices = self._indices.keep_all(keepers, now)
+        outranked = [each for each in keepers if indices[each] < bar]
+        if outranked and not forced:
+            outranked = [s for s in outranked if not _overtakes(s, indices[s], index / waiter.size)]
+        if not outranked:
+            return {}
+        if waiter.spec.pauses:
+            prices = {each: indices[each] / each.size for each in outranked}
+        else:
+            impatience = self._impatience(waiter, now)
+            prices = {
+                s: self._price(s, keep, impatience, keep < bar) for s, keep in indices.items()
+            }
+            if _is_soon_idle(min(prices, key=prices.__getitem__), indices, bar):
+                return {}
+
+        def cost(chosen: list[Service]) -> float:
+            if sum(map(indices.__getitem__, chosen)) >= bar:
+                return math.inf
+            return sum([prices[each] * each.size for each in chosen])
+
+        outranked.sort(key=prices.__getitem__)
+        return {each: indices[each] for each in room.made_by(outranked, cost)}
+
+    def _impatience(self, waiter: Service, now: float) -> float:
+        """What each second until it has its room costs."""
+        costs = self._tables.way_back(waiter)
+        impatience = costs.holding_cost * (waiter.present + costs.rate * costs.start_time)
+        return impatience * (1 + _LATE_IMPATIENCE * self._lateness.of(waiter, now))
+
+    def _price(self, keeper: Service, index: float, impatience: float, closing: bool) -> float:
+        """The waiting that an eviction causes: the waiter's until it, the keeper's after it."""
+        absence = _ABSENCE * self._demand.time_scale
+        if keeper.spec.pauses:
+            return _LOSS * index * absence / keeper.size
+        costs, sleep = self._tables.costs[keeper], self._tables.sleep
+        idle_index = sleep.keep(keeper, costs, 0) if keeper.spec.sleeps else costs.idle_index
+        price = _LOSS * idle_index / (costs.rate + 1 / absence)
+        if keeper.serving:
+            delay = costs.delivery_time * (math.log(keeper.present + 0.5) + 0.58)
+            if not closing:  # arrivals lengthen the busy period
+                delay *= math.exp(min(costs.rate * costs.delivery_time, 30))
+            price += impatience * delay
+        return price / keeper.size
+
+    def loss(self, service: Service, when: float) -> float:
+        """As `Policy.loss`."""
+        absence, tables = _ABSENCE * self._demand.time_scale, self._tables
+        if service.spec.pauses:
+            return service.spec.weight * service.present * absence
+        costs = tables.sleep.warm[service] if service.spec.sleeps else tables.costs[service]
+        rate = self._indices.rate(service, when)
+        weight = service.spec.weight / costs.holding_cost
+        return _LOSS * weight * costs.idle_index_at(rate) / (rate + 1 / absence)
+
+
+def _is_soon_idle(cheapest: Service, indices: dict[Service, float], bar: float) -> bool:
+    """Whether the cheapest of all is one to wait for, since it cannot be closed."""
+    return cheapest.present > 0 and indices[cheapest] >= bar
+
+
+def _overtakes(keeper: Service, index: float, priority: float) -> bool:
+    """Whether, once paused, it would stand before the waiter in line and take its room back."""
+    return keeper.spec.slow_pause and keeper.present > 0 and index / keeper.size >= priority

@@ -1,0 +1,18 @@
+"""The services that were placed ahead of their demand, and how those starts ended."""
+
+from collections import Counter
+
+from slotwise.scheduling.services import Service
+
+
+class Unasked:
+    def __init__(self) -> None:
+        self.services: set[Service] = set()
+        """No request has come for them yet."""
+        self.used: Counter[Service] = Counter()
+        self.wasted: Counter[Service] = Counter()
+
+    def settle(self, service: Service, *, used: bool) -> None:
+        if service in self.services:
+            self.services.remove(service)
+            (self.used if used else self.wasted)[service] += 1
