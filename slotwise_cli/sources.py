@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from glob import glob
 from pathlib import Path
+
+import numpy as np
 
 from slotwise.errors import InputError
 from slotwise.workload.poisson import Workload, load_workload, parse_rates
@@ -13,7 +14,7 @@ from slotwise_cli.output import note
 
 
 def trace_format(columns: Sequence[str | None], *conventions: str | None) -> TraceFormat:
-    roles = zip(("time", "end", "service", "duration", "count"), columns, strict=True)
+    roles = zip(("time", "end", "service", "duration", "count", "session"), columns, strict=True)
     return TraceFormat({role: name for role, name in roles if name}, *conventions)
 
 
@@ -60,6 +61,8 @@ def read_source(
     if sum(map(bool, (rates, workload, traces))) != 1:
         raise InputError("give exactly one of --rate, --workload and --trace")
     if not traces:
+        if "session" in form.columns:
+            raise InputError("--session-column needs a --trace; a workload file has `sessions`")
         return load_workload(workload) if workload else parse_rates(rates or ())
     loaded = load_trace(files := _files(traces), form)
     for text in loaded.notes:
@@ -73,5 +76,4 @@ def cut(trace: Trace, seconds: float | None) -> Trace:
         return trace
     kept = trace.times <= seconds
     note(f"--seconds leaves {kept.sum():,} of the trace's {len(kept):,} requests")
-    columns = {name: getattr(trace, name)[kept] for name in ("times", "services", "durations")}
-    return replace(trace, entries=None if trace.entries is None else trace.entries[kept], **columns)
+    return trace.only(np.flatnonzero(kept))

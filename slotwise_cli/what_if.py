@@ -96,7 +96,8 @@ def peers(edges: int | None, hop: str | None, alone: bool, scenario: Scenario) -
             raise InputError(f"--{'alone' if alone else 'hop'} needs --edges")
         return None
     if scenario.entries is None:
-        note("each request enters at a random edge; a trace's `edge` column can say which")
+        who = "request" if scenario.sessions is None else "session"
+        note(f"each {who} enters at a random edge; a trace's `edge` column can say which")
     elif (named := int(scenario.entries.max()) + 1) > edges:
         raise InputError(f"the trace's `edge` column names {named:,} edges, but --edges is {edges}")
     elif blank := int((scenario.entries < 0).sum()):

@@ -1,6 +1,6 @@
 """Several policies on the same requests, over several seeds."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -13,8 +13,12 @@ from slotwise.policies import Truth, make_learner
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.policy import Policy
+from slotwise.sessions import Call, Clients, Session
 from slotwise.simulation.group import Group
 from slotwise.simulation.simulator import Arrival, Result, Simulator
+
+_ENTRIES_DRAWN = 1 << 16  # a session keeps to one edge, drawn at random
+_PROGRESS_EVERY = 1024
 
 Chunk = tuple[Floats, Ints, Floats]
 """Some requests' times, services and delivery times."""
@@ -32,6 +36,8 @@ class Scenario:
     wake_times: Sequence[float] = ()
     entries: Ints | None = None
     """For several edges: the one at which each request enters, or -1 for any."""
+    sessions: Callable[[int], Iterator[Session]] | None = None
+    """If clients wait for their answers, this takes the place of `requests`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +77,8 @@ def simulate(
 ) -> Result:
     """One run. `progress` is told what share of it is done."""
     simulator = make_simulator(scenario, policy, seed)
+    if scenario.sessions is not None:
+        return play(simulator, simulator.send, scenario.sessions(seed), scenario.seconds, progress)
     for chunk in scenario.requests(seed):
         simulator.feed(arrivals(chunk))
         progress(simulator.now / scenario.seconds if scenario.seconds else 1.0)
@@ -96,6 +104,15 @@ def run_group(
 ) -> Result:
     """The scenario gives only the requests, so the edges may differ."""
     rng, names, done = np.random.default_rng([seed, 3]), scenario.edge.names, 0
+    if scenario.sessions is not None:
+        usual = rng.integers(len(group), size=_ENTRIES_DRAWN).tolist()
+
+        def send(call: Call) -> None:
+            step = call.step
+            entry = usual[call.session % len(usual)] if step.entry < 0 else step.entry
+            group.send((call.at, names[step.service], step.duration, entry), call.answered)
+
+        return play(group, send, scenario.sessions(seed), scenario.seconds, progress)
     for times, services, durations in scenario.requests(seed):
         entries = rng.integers(len(group), size=len(times))
         if scenario.entries is not None:
@@ -105,6 +122,25 @@ def run_group(
         group.feed(zip(times.tolist(), asked, durations.tolist(), entries.tolist(), strict=True))
         progress(group.now / scenario.seconds if scenario.seconds else 1.0)
     return group.finish()
+
+
+def play(
+    world: Simulator | Group,
+    send: Callable[[Call], object],
+    sessions: Iterable[Session],
+    seconds: float = 0.0,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Result:
+    """Runs sessions to their ends. They last about `seconds`."""
+    clients, sent = Clients(sessions), 0
+    while not clients.done:
+        if world.next_at <= clients.next_at:
+            world.step()
+            continue
+        send(clients.send())
+        if not (sent := sent + 1) % _PROGRESS_EVERY:
+            progress(world.now / seconds if seconds else 1.0)
+    return world.finish()
 
 
 def half_width(values: Sequence[float] | Floats) -> float:

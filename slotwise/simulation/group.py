@@ -15,6 +15,7 @@ import numpy as np
 from slotwise.model import objective_value
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request
+from slotwise.sessions import unheeded
 from slotwise.sharing.errands import FINAL, Errand, Guest, Way
 from slotwise.sharing.news import NEWS_GAP, News
 from slotwise.sharing.router import Router
@@ -41,6 +42,7 @@ class _Journey:
     began: float
     duration: float
     errand: Errand
+    answered: Callable[[float], None]
     refuser: _Member | None = None
 
 
@@ -75,11 +77,23 @@ class Group:
         for time, service, duration, entry in requests:
             while self._step(time):
                 pass
-            self.now = time
-            self._open += 1
-            self._listed[entry].router.enter(service, time)
-            self._enter(_Journey(self._listed[entry], time, duration, Errand(service)))
+            self.send((time, service, duration, entry), unheeded)
+
+    @property
+    def next_at(self) -> float:
+        return min(self._mail[0][0], *(member.simulator.next_at for member in self._listed))
+
+    def step(self) -> None:
+        """Runs on to `next_at`."""
+        self._step(math.inf)
+
+    def send(self, request: Entry, answered: Callable[[float], None]) -> None:
+        """For a request that comes one at a time, no later than `next_at`."""
+        self.now, service, duration, entry = request
         self._waits.fold()
+        self._open += 1
+        self._listed[entry].router.enter(service, self.now)
+        self._enter(_Journey(self._listed[entry], self.now, duration, Errand(service), answered))
 
     def finish(self) -> Result:
         while self._open:
@@ -132,6 +146,7 @@ class Group:
         if (way := journey.entry.router.route(journey.errand, self.now)) is None:
             self._open -= 1
             self._rejected += 1
+            journey.answered(self.now)
             if journey.refuser is not None:
                 scheduler = journey.refuser.simulator.scheduler
                 scheduler.count(scheduler.by_name[journey.errand.service])
@@ -170,6 +185,7 @@ class Group:
             return
         host.simulator.scheduler.count(service)
         self._open -= 1
+        journey.answered(back)
         if cause is not None:
             self._rejected += 1
             return

@@ -27,6 +27,7 @@ from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
+from slotwise.sessions import Call
 from slotwise.simulation.waits import Waits
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
 
@@ -85,6 +86,7 @@ class Simulator:
         self.now = 0.0
         self.on_end: Callable[[Request, Cause | None], None] | None = None
         """Told of each request as it ends. The cause is None if it was delivered."""
+        self._calls: dict[Request, Call] = {}
         services = self.scheduler.services
         wakes = wake_times or [UNKNOWN_WAKE_SHARE * seconds for seconds in start_times]
         self._servers = [_Server(*each) for each in zip(services, start_times, wakes, strict=True)]
@@ -105,7 +107,7 @@ class Simulator:
         """The hot loop. Deliveries are written out in it; all that is rarer goes to `_step`."""
         scheduler, agenda, waits = self.scheduler, self._agenda, self._waits.fresh
         services, learning = scheduler.services, self.learner is not None
-        timers, on_end = scheduler.timers, self.on_end
+        timers, is_watched = scheduler.timers, self.on_end is not None or bool(self._calls)
         arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
         for time, service, duration in arrivals:
             while True:
@@ -137,8 +139,8 @@ class Simulator:
                     self._open -= 1
                     waits.append(now - request.arrived - request.payload)
                     actions = finish(request, now)
-                    if on_end is not None:
-                        on_end(request, None)
+                    if is_watched:
+                        self._ended(request, None)
                 if actions:
                     carry_out(actions)
                 if learning:
@@ -161,12 +163,22 @@ class Simulator:
         else:
             self._step()
 
+    def send(self, call: Call) -> Request:
+        """For a request that comes one at a time, no later than `next_at`."""
+        request = Request(self.scheduler.services[call.step.service], call.at, call.step.duration)
+        self._calls[request] = call
+        self._receive(request, self.scheduler.arrive(request))
+        return request
+
     def take_in(self, request: Request, waited: float) -> None:
-        """For a request that comes one at a time, no later than `next_at`, and may leave again."""
+        """Likewise, for one that may yet go to another edge."""
+        self._receive(request, self.scheduler.take_in(request, waited))
+
+    def _receive(self, request: Request, actions: list[Action]) -> None:
         self.now = request.arrived
         self._waits.fold()
         self._open += 1
-        self.carry_out(self.scheduler.take_in(request, waited))
+        self.carry_out(actions)
         if self.learner is not None:
             self._count_event()
 
@@ -265,8 +277,14 @@ class Simulator:
             elif verb is REJECT:
                 self._open -= 1
                 self._rejected += 1
-                if self.on_end is not None and action.request is not None:
-                    self.on_end(action.request, cast(Cause, action.reason))
+                assert action.request is not None
+                self._ended(action.request, cast(Cause, action.reason))
+
+    def _ended(self, request: Request, cause: Cause | None) -> None:
+        if (call := self._calls.pop(request, None)) is not None:
+            call.answered(self.now)
+        if self.on_end is not None:
+            self.on_end(request, cause)
 
     def _expect(self, when: float, kind: int, server: _Server) -> None:
         server.ticket = self._tickets = self._tickets + 1

@@ -46,6 +46,7 @@ COUNTS = (
     *("count", "requests", "requestcount", "numrequests", "nummodelrequests", "totalrequests"),
     *("hits", "invocations", "calls"),
 )
+SESSIONS = ("session", "sessionid", "conversation", "conversationid", "threadid")
 PATHS = ("path", "uri", "url", "requesturi", "request")
 # Failing all of those, a word within a longer name.
 _WORDS = {
@@ -86,6 +87,8 @@ def _matches(role: str, header: Sequence[str], taken: set[int]) -> list[int]:
 def may_matter(heading: str, named: Mapping[str, str], *, by_name: bool) -> bool:
     """Whether the user may have chosen it; or, if `by_name`, whether it could have some role."""
     if any(columns_called(name, [heading]) for name in named.values()) or plain(heading) == "edge":
+        return True
+    if heading == "wait" and "session" in named:
         return True
     others = {*COUNTS, *PATHS, "host"}
     return by_name and (

@@ -21,6 +21,8 @@ class Format(NamedTuple):
     """Keys, or HOST or PATH."""
     host: tuple[str, ...] = ()
     path: tuple[str, ...] = ()
+    client: tuple[str, ...] = ()
+    """Its key, or else its address. They are read only if they are asked for."""
     spare: tuple[str, ...] = ()
     """A number that may be a duration, or may not."""
     free_form: bool = False
@@ -47,6 +49,7 @@ class Format(NamedTuple):
 
 BLANKS: Final = ("", "-", "\\N")
 """What programs write for no value."""
+CLIENT: Final = "client"
 HOST: Final = "the host"
 PATH: Final = "the path's first part"
 
@@ -59,6 +62,7 @@ FORMATS: Final = (
         service=(HOST,),
         host=("request.host",),
         path=("request.uri",),
+        client=("request.client_ip", "request.remote_ip", "request.remote_addr"),
     ),
     Format(
         "Traefik",
@@ -68,6 +72,7 @@ FORMATS: Final = (
         service=("ServiceName", "RouterName", HOST),
         host=("RequestHost",),
         path=("RequestPath",),
+        client=("ClientHost", "ClientAddr"),
     ),
     Format(
         "Envoy",
@@ -77,6 +82,7 @@ FORMATS: Final = (
         service=(HOST, PATH),
         host=("authority", ":authority"),
         path=("path", "x-envoy-origin-path"),
+        client=("x_forwarded_for", "x-forwarded-for", "downstream_remote_address"),
     ),
     Format(
         "llama-swap's activity",
@@ -92,6 +98,7 @@ FORMATS: Final = (
         start=("startTime",),
         end=("endTime",),
         service=("model", "model_group"),
+        client=("api_key", "requester_ip_address", "user"),
     ),
     Format(
         "Langfuse",
@@ -104,6 +111,7 @@ FORMATS: Final = (
         start=("start_time", "startTime"),
         end=("end_time", "endTime"),
         service=("provided_model_name", "providedModelName", "model"),
+        client=("user_id", "userId"),
     ),
     Format(
         "Apache's JSON",
@@ -118,6 +126,7 @@ FORMATS: Final = (
         service=(HOST, PATH),
         host=("host",),
         path=("request",),
+        client=("remoteIP",),
         free_form=True,
     ),
     Format(
@@ -132,6 +141,7 @@ FORMATS: Final = (
         service=("service", "model", HOST, PATH),
         host=("host", "http_host", "server_name", "vhost"),
         path=("request_uri", "uri", "request", "path"),
+        client=("remote_addr",),
         free_form=True,
     ),
     Format(
@@ -141,6 +151,7 @@ FORMATS: Final = (
         duration=(("took", "ms"),),
         service=("router",),
         path=("request",),
+        client=("address",),
     ),
     Format(
         "ingress-nginx",
@@ -149,6 +160,7 @@ FORMATS: Final = (
         duration=(("request_seconds", "s"),),
         service=("upstream_name",),
         path=("request",),
+        client=("address",),
     ),
     Format(
         "nginx's log with request times",
@@ -158,6 +170,7 @@ FORMATS: Final = (
         service=(HOST, PATH),
         host=("vhost", "server_name"),
         path=("request",),
+        client=("address",),
     ),
     Format(  # nginx logs the end, and Apache the start. With no duration, either is the arrival.
         "a common or combined log",
@@ -167,19 +180,21 @@ FORMATS: Final = (
         service=(HOST, PATH),
         host=("vhost", "server_name"),
         path=("request",),
+        client=("address",),
     ),
     Format(
         "Ollama",
         marks=("logged", "route"),
         end=("logged",),
         duration=(("took", "s"),),
+        client=("address",),
         unnamed="Ollama's log names no model; to take its routes, give --service-column route",
     ),
 )
 
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _COMMON = (
-    r"(?:(?P<vhost>[\w.:*\[\]-]+) )?(?:[^\s,]+, )*\S+ \S+ \S+ "
+    r"(?:(?P<vhost>[\w.:*\[\]-]+) )?(?P<address>(?:[^\s,]+, )*\S+) \S+ \S+ "
     r"\[(?P<logged>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] "
     r'"(?P<request>(?:[^"\\]|\\.)*)" (?:\d{3}|-) \S+'
 )
@@ -187,7 +202,9 @@ _AGENTS = rf"(?: {_QUOTED}){{0,2}}+"
 _HOST = r'(?=(?:.*? (?:sn|host|vhost)="?(?P<server_name>[\w.:-]+))?)'
 _BEFORE_SECONDS = rf'(?:.*? (?:rt|request_time)[= ]|(?: {_QUOTED})*(?: \d{{10}}\.\d+)? )"?'
 _SECONDS = r"(?P<request_seconds>\d{1,6}\.\d{3})\b(?!\.)"
-_GIN = r"\[GIN\] (?P<logged>\S+ - \S+) \| *\d+ *\| *(?P<took>\S+) *\|[^|]*\| *\w+ +"
+_GIN = (
+    r"\[GIN\] (?P<logged>\S+ - \S+) \| *\d+ *\| *(?P<took>\S+) *\| *(?P<address>[^| ]*) *\| *\w+ +"
+)
 ANY_COMMON: Final = re.compile(rf"{_COMMON}{_AGENTS}{_HOST}(?:(?: {_QUOTED})* (?P<last>\d+)$)?")
 LINES: Final = (
     re.compile(rf'{_COMMON}{_AGENTS} \d+ "(?P<router>[^"]*)" {_QUOTED} (?P<took>\d+)ms'),

@@ -1,4 +1,4 @@
-"""Poisson workloads, from flags or from a file."""
+"""Poisson workloads and sessions, from flags or from a file."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,14 +10,26 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import Field
 
-from slotwise.config.document import Document, Name, PositiveDuration, Section
+from slotwise.config.document import Document, Duration, Name, PositiveDuration, Section
 from slotwise.errors import InputError
 from slotwise.limits import check_name
 from slotwise.model import Floats, Ints
 
 _HIGHEST_RATE = 1e7
+_MOST_CLIENTS, _LONGEST_SESSION = 100_000, 1e9
 _CHUNK = 4096
 _Rates = dict[Name, Annotated[float, Field(ge=0, le=_HIGHEST_RATE)]]
+
+
+@dataclass(frozen=True, slots=True)
+class Callers:
+    """Sessions of one kind. They begin `every` so often, or else `clients` begin at once."""
+
+    service: str
+    requests: float
+    think: float
+    every: float | None = None
+    clients: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,10 +38,12 @@ class Workload:
 
     phases: tuple[tuple[float, Mapping[str, float]], ...]
     """Each phase's length and rates."""
+    sessions: tuple[Callers, ...] = ()
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys(name for _, rates in self.phases for name in rates))
+        rated = (name for _, rates in self.phases for name in rates)
+        return list(dict.fromkeys([*rated, *(each.service for each in self.sessions)]))
 
     @property
     def seconds(self) -> float:
@@ -44,7 +58,11 @@ class Workload:
 
     def mean_rates(self, seconds: float) -> Floats:
         counts = [(end - begin) * rates for begin, end, rates in self._spans(seconds)]
-        return np.asarray(np.sum(counts, axis=0) / seconds)
+        total = np.sum(counts, axis=0)
+        for each in self.sessions:
+            begun = each.clients if each.every is None else seconds / each.every
+            total[self.names.index(each.service)] += begun * each.requests
+        return np.asarray(total / seconds)
 
     def arrivals(self, seconds: float, rng: Generator) -> Iterator[tuple[Floats, Ints]]:
         """Times and positions in `names`, a chunk at a time, so that a run may be of any length."""
@@ -86,21 +104,44 @@ class _Phase(Section):
     rates: _Rates
 
 
+class _Sessions(Section):
+    service: Name
+    every: PositiveDuration | None = None
+    clients: Annotated[int, Field(ge=1, le=_MOST_CLIENTS)] | None = None
+    requests: Annotated[float, Field(ge=1, le=_LONGEST_SESSION)]
+    think: Duration = 0.0
+
+
 class _File(Section):
     seconds: PositiveDuration | None = None
     rates: _Rates | None = None
     phases: list[_Phase] | None = None
+    sessions: list[_Sessions] | None = None
 
 
 def load_workload(path: Path) -> Workload:
     document = Document(path)
     file = document.validate(_File, document.data)
-    if (file.rates is None) == (not file.phases) or (file.phases and file.seconds):
+    if file.phases and (file.rates is not None or file.seconds):
         raise document.error((), "give either rates, with or without seconds, or phases")
+    if file.rates is None and not (file.phases or file.sessions):
+        raise document.error((), "give rates, phases or sessions")
+    sessions = tuple(_callers(document, *each) for each in enumerate(file.sessions or ()))
     phases = file.phases or [_Phase(seconds=file.seconds, rates=file.rates or {})]
     for number, phase in enumerate(phases[:-1]):
         if phase.seconds is None:
             raise document.error(("phases", number), "every phase but the last needs seconds")
-    if not any(rate for phase in phases for rate in phase.rates.values()):
+    if not sessions and not any(rate for phase in phases for rate in phase.rates.values()):
         raise document.error((), "every rate is 0, so there is nothing to send")
-    return Workload(tuple((phase.seconds or math.inf, phase.rates) for phase in phases))
+    return Workload(tuple((phase.seconds or math.inf, phase.rates) for phase in phases), sessions)
+
+
+def _callers(document: Document, number: int, given: _Sessions) -> Callers:
+    where = ("sessions", number)
+    if (given.every is None) == (given.clients is None):
+        raise document.error(where, "give either every or clients")
+    if given.every is not None and given.every < 1 / _HIGHEST_RATE:
+        raise document.error((*where, "every"), f"must be at least {1 / _HIGHEST_RATE:g} s")
+    if given.clients and not given.requests.is_integer():
+        raise document.error((*where, "requests"), "with clients, it must be a whole number")
+    return Callers(given.service, given.requests, given.think, given.every, given.clients or 0)

@@ -16,7 +16,7 @@ import numpy as np
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES, check_name
 from slotwise.model import Floats
-from slotwise.workload import cells, doubts
+from slotwise.workload import cells, clients, doubts
 from slotwise.workload.columns import may_be, plain, unit_of
 from slotwise.workload.formats import BLANKS, Format
 from slotwise.workload.records import is_json, json_records, parquet_records, patterned_records
@@ -34,7 +34,7 @@ class TraceFormat:
     """What the user says of a file, where it cannot be told from the file."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
-    """By role: time, end, service, duration or count."""
+    """By role: time, end, service, duration, count or session."""
     time_unit: str | None = None
     duration_unit: str | None = None
     date_order: str | None = None
@@ -51,6 +51,10 @@ class Log(NamedTuple):
     edges: list[str] | None
     how: str
     notes: list[str]
+    sessions: list[str] | None
+    waits: Floats | None
+    session_column: str
+    """One that could have been named."""
 
 
 def read_log(path: Path, form: TraceFormat) -> Log:
@@ -132,7 +136,14 @@ def _interpret(
     source = f"{roles.part} in {heading['service']!r}" if roles.part else repr(heading["service"])
     how = f"{f'read as {known.name}: ' if known else ''}service from {source}, {read}"
     edges = sheet.column(heading["edge"]).texts if "edge" in heading else None
-    log = Log(origin, times, names, durations, edges, how, notes)
+    sessions, waits = clients.sessions_of(sheet, roles), None
+    if sessions is not None and clients.is_an_access_log(sheet):
+        mark = form.decimal or cells.decimal_mark(sheet.column("wait"), sheet.records.delimiter)
+        waits = np.nan_to_num(cells.durations(sheet.column("wait"), "s", mark))
+    if sessions is not None and "count" in heading:
+        raise InputError("--session-column needs a row for each request, and not a --count-column")
+    hint = clients.session_column(sheet)
+    log = Log(origin, times, names, durations, edges, how, notes, sessions, waits, hint)
     return _spread(log, sheet, roles) if "count" in heading else log
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from slotwise.errors import InputError
 from slotwise.workload.columns import likeness, may_matter
-from slotwise.workload.formats import ANY_COMMON, HOST, LINES, PATH, Format, format_of
+from slotwise.workload.formats import ANY_COMMON, CLIENT, HOST, LINES, PATH, Format, format_of
 from slotwise.workload.sheet import Records, Skipped
 from slotwise.workload.streams import LONGEST_LINE, LineError, NoRequestsError, Text, too_long
 
@@ -26,6 +26,8 @@ _BETWEEN = re.compile(r"[\s,\[\]]*")
 
 def wanted_keys(known: Format | None, named: Mapping[str, str]) -> Callable[[str], bool]:
     keys = known.keys if known else set()
+    if known and named.get("session") == CLIENT:
+        keys.update(known.client)
     return lambda key: key in keys or may_matter(key, named, by_name=known is None)
 
 
@@ -54,7 +56,7 @@ def json_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Reco
         sniffed.append((line, value))
         header |= dict.fromkeys(keys := _flat(value))
         if known := format_of({*keys, *value}):
-            header = dict.fromkeys([*keys, *sorted(known.keys - {HOST, PATH})])
+            header = dict.fromkeys([*keys, *sorted(known.keys - {HOST, PATH}), *known.client])
             break
     if not sniffed:
         raise NoRequestsError(1, "there are no requests in it")

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 from slotwise.errors import InputError, suggestion
 from slotwise.workload.columns import COUNTS, PATHS, columns_called, find_columns, plain, unit_of
-from slotwise.workload.formats import HOST, PATH, Format, first_part_of, host_of
+from slotwise.workload.formats import CLIENT, HOST, PATH, Format, first_part_of, host_of
 from slotwise.workload.sheet import Sheet
 
 
 @dataclass(slots=True)
 class Roles:
     headings: dict[str, str] = field(default_factory=dict)
-    """By role: time, end, service, duration, count and edge."""
+    """By role: time, end, service, duration, count, session and edge."""
     duration_unit: str | None = None
     """If the format or the heading says."""
     part: str = ""
@@ -31,6 +31,8 @@ def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     roles = _by_headings(sheet, named) if known is None else _by_format(sheet, known, named)
     if named.get("count", "none") != "none":
         roles.headings["count"] = _called(named["count"], header)
+    if "session" in named:
+        roles.headings["session"] = _session_heading(sheet, named["session"])
     for heading in header:
         if plain(heading) == "edge" and heading not in roles.headings.values():
             roles.headings.setdefault("edge", heading)
@@ -43,6 +45,19 @@ def _called(name: str, header: list[str]) -> str:
     if not (found := columns_called(name, header)):
         raise InputError(f"no column is called {name!r}{suggestion(name, header)}")
     return header[found[0]]
+
+
+def _session_heading(sheet: Sheet, name: str) -> str:
+    header, known = sheet.records.header, sheet.records.known
+    if name != CLIENT or known is None or name in header:
+        return _called(name, header)
+    if not (found := _filled(sheet, *known.client)):
+        raise InputError("this log has no client's address or key; name another --session-column")
+    return found[0]
+
+
+def _filled(sheet: Sheet, *keys: str) -> list[str]:
+    return [k for k in keys if any(text not in ("", "-", "_") for text in sheet.cells.get(k, ()))]
 
 
 def _by_headings(sheet: Sheet, named: Mapping[str, str]) -> Roles:
@@ -63,13 +78,7 @@ def _by_headings(sheet: Sheet, named: Mapping[str, str]) -> Roles:
 
 
 def _by_format(sheet: Sheet, known: Format, named: Mapping[str, str]) -> Roles:
-    def filled(*keys: str) -> list[str]:
-        return [
-            key
-            for key in keys
-            if any(text not in ("", "-", "_") for text in sheet.cells.get(key, ()))
-        ]
-
+    filled = partial(_filled, sheet)
     roles, header = Roles(), sheet.records.header
     if "time" not in named and "end" not in named:
         for role, keys in (("time", known.start), ("end", known.end)):

@@ -1,6 +1,8 @@
 """Workloads and traces as scenarios for the simulator, and the paper's own."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from slotwise.model import EdgeSpec, Ints, Objective, ServiceSpec
 from slotwise.policies import Truth
 from slotwise.simulation.compare import Chunk, Scenario
 from slotwise.workload.poisson import Workload, steady
+from slotwise.workload.sessions import drawn, recorded
 from slotwise.workload.trace import Trace
 
 PAPER_ARRIVAL_RATES = (10.0, 15.0, 20.0, 25.0, 30.0)
@@ -49,7 +52,11 @@ def poisson_scenario(
 
     rates = np.bincount(positions, workload.mean_rates(seconds), len(means)).tolist()
     truths = _truths(edge, rates, delivery_times, start_times)
-    return Scenario(edge, start_times, requests, truths, seconds)
+    scenario = Scenario(edge, start_times, requests, truths, seconds)
+    if not workload.sessions:
+        return scenario
+    terms = {"positions": positions.tolist(), "means": means[positions].tolist()}
+    return replace(scenario, sessions=partial(drawn, workload, seconds, **terms))
 
 
 def trace_scenario(
@@ -69,7 +76,10 @@ def trace_scenario(
     seconds, counts = float(trace.times[-1]), np.bincount(services, minlength=len(edge.services))
     means = np.bincount(services, durations, len(counts)) / np.maximum(counts, 1)
     truths = _truths(edge, (counts / (seconds or 1.0)).tolist(), means.tolist(), start_times)
-    return Scenario(edge, start_times, requests, truths, seconds, entries=trace.entries)
+    scenario = Scenario(edge, start_times, requests, truths, seconds, entries=trace.entries)
+    if trace.sessions is None:
+        return scenario
+    return replace(scenario, sessions=lambda _: recorded(trace, services, durations))
 
 
 def paper_rates(services: int) -> dict[str, float]:

@@ -42,7 +42,9 @@ Rates = Annotated[
     list[str] | None,
     Option("--rate", metavar="NAME=R", help="Poisson arrivals a second. Repeat it."),
 ]
-WorkloadFile = Annotated[Path | None, Option("--workload", help="Poisson rates, in phases.")]
+WorkloadFile = Annotated[
+    Path | None, Option("--workload", help="Poisson rates, in phases, and sessions.")
+]
 TraceFile = Annotated[
     list[Path] | None,
     Option("--trace", help="Logs of requests: files, a folder, or - for the standard input."),
@@ -59,6 +61,10 @@ ServiceColumn = Annotated[
 ]
 CountColumn = Annotated[
     str | None, Option(metavar="NAME", help="How many requests each row stands for; or none.")
+]
+SessionColumn = Annotated[
+    str | None,
+    Option(metavar="NAME", help="Rows that share it wait for each other's answers; or client."),
 ]
 DateOrder = Annotated[Literal["dmy", "mdy"] | None, Option(help="For dates like 01/02/2024.")]
 DecimalMark = Annotated[Literal[".", ","] | None, Option(help="For numbers like 1,234.")]

@@ -30,6 +30,7 @@ def load(
     service_column: flags.ServiceColumn = None,
     duration_column: flags.Column = None,
     count_column: flags.CountColumn = None,
+    session_column: flags.SessionColumn = None,
     time_unit: flags.TimeUnit = None,
     duration_unit: flags.Unit = None,
     date_order: flags.DateOrder = None,
@@ -37,7 +38,7 @@ def load(
     encoding: flags.Encoding = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Send open-loop load to an agent. Exits with 1 if any request fails."""
+    """Send load to an agent. Exits with 1 if any request fails."""
     from loadgen.generator import Target
     from slotwise.daemon.credentials import read_secret
     from slotwise_cli.lifetime import run
@@ -45,7 +46,14 @@ def load(
     from slotwise_cli.output import print_json
     from slotwise_cli.sources import one_argument, read_source, trace_format
 
-    columns = (time_column, end_column, service_column, duration_column, count_column)
+    columns = (
+        time_column,
+        end_column,
+        service_column,
+        duration_column,
+        count_column,
+        session_column,
+    )
     form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
     url, traces = one_argument(words, trace or ())
     source = read_source(rate, workload, traces, form)
@@ -104,6 +112,7 @@ def simulate(
     service_column: flags.ServiceColumn = None,
     duration_column: flags.Column = None,
     count_column: flags.CountColumn = None,
+    session_column: flags.SessionColumn = None,
     time_unit: flags.TimeUnit = None,
     duration_unit: flags.Unit = None,
     date_order: flags.DateOrder = None,
@@ -117,7 +126,14 @@ def simulate(
     from slotwise_cli.sources import one_argument, read_source, trace_format
     from slotwise_cli.what_if import WhatIf, peers, scenarios
 
-    columns = (time_column, end_column, service_column, duration_column, count_column)
+    columns = (
+        time_column,
+        end_column,
+        service_column,
+        duration_column,
+        count_column,
+        session_column,
+    )
     form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
     file, traces = one_argument(words or (), trace or ())
     source = read_source(rate, workload, traces, form)

@@ -1,0 +1,83 @@
+"""A trace's or a workload's requests as sessions."""
+
+from collections.abc import Iterator, Sequence
+from heapq import merge
+from itertools import pairwise
+
+import numpy as np
+from numpy.random import Generator
+
+from slotwise.model import Floats, Ints
+from slotwise.sessions import Session, Step
+from slotwise.workload.poisson import Callers, Workload
+from slotwise.workload.trace import Trace
+
+_ROUNDING = 1e-5  # an overlap shorter than this is a gap of 0
+
+_Begun = tuple[float, Session]
+
+
+def recorded(trace: Trace, services: Ints, durations: Floats) -> Iterator[Session]:
+    """A request with no session is one of its own. One whose duration is NaN ended at once."""
+    assert trace.sessions is not None
+    rows = np.arange(len(services))
+    groups = np.where(trace.sessions < 0, -1 - rows, trace.sessions)
+    _, firsts, which = np.unique(groups, return_index=True, return_inverse=True)
+    order = np.argsort(firsts[which], kind="stable")
+    begins = np.isin(order, firsts)
+    lengths = np.nan_to_num(durations)
+    if trace.waits is not None:  # one that was never served has its wait, and no more
+        lengths = trace.waits + np.nan_to_num(trace.durations)
+    times = trace.times[order]
+    offsets = np.diff(times, prepend=0.0)
+    gaps = offsets - np.roll(lengths[order], 1)
+    overlaps = (gaps < -_ROUNDING) & ~begins
+    delays = np.select([begins, overlaps], [times, offsets], np.maximum(gaps, 0.0))
+    entries = np.full(len(rows), -1) if trace.entries is None else trace.entries
+    columns = (services[order], durations[order], delays, overlaps, entries[order])
+    for begin, end in pairwise([*np.flatnonzero(begins).tolist(), len(rows)]):
+        yield map(Step, *(column[begin:end].tolist() for column in columns))
+
+
+def drawn(
+    workload: Workload, seconds: float, seed: int, positions: Sequence[int], means: Sequence[float]
+) -> Iterator[Session]:
+    """Those that begin within `seconds`. A request of the Poisson rates is one of its own.
+
+    `positions` and the `means` of the durations are in the order of the workload's names.
+    """
+
+    def strangers() -> Iterator[_Begun]:
+        lengths = np.random.default_rng([seed, 2])
+        for times, chosen in workload.arrivals(seconds, np.random.default_rng(seed)):
+            shares = lengths.exponential(size=len(times)).tolist()
+            for at, name, share in zip(times.tolist(), chosen.tolist(), shares, strict=True):
+                yield at, [Step(positions[name], means[name] * share, at)]
+
+    def sessions(number: int, callers: Callers) -> Iterator[_Begun]:
+        name = workload.names.index(callers.service)
+        rng = np.random.default_rng([seed, 4, number])
+        for at, length in _beginnings(callers, seconds, rng):
+            # A stream of its own, since the policy decides in what order sessions go on.
+            yield at, _steps(positions[name], means[name], at, length, callers, *rng.spawn(1))
+
+    kinds = (sessions(*each) for each in enumerate(workload.sessions))
+    return (session for _, session in merge(strangers(), *kinds, key=lambda each: each[0]))
+
+
+def _beginnings(callers: Callers, seconds: float, rng: Generator) -> Iterator[tuple[float, int]]:
+    """When each session begins, and how many requests it has."""
+    if callers.every is None:
+        yield from [(0.0, round(callers.requests))] * callers.clients
+        return
+    at = 0.0
+    while (at := at + rng.exponential(callers.every)) < seconds:
+        yield at, int(rng.geometric(1 / callers.requests))
+
+
+def _steps(
+    service: int, mean: float, begin: float, length: int, callers: Callers, rng: Generator
+) -> Session:
+    for number in range(length):
+        delay = rng.exponential(callers.think) if number else begin
+        yield Step(service, mean * rng.exponential(), delay)
