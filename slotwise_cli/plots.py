@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,6 +33,12 @@ def available() -> bool:
 def require() -> None:
     if not available():
         raise SlotwiseError(REMEDY)
+
+
+def load() -> None:
+    """The imports take as long as a plot does, so they can be done while others work."""
+    for module in ("figure", "backends.backend_agg"):
+        import_module(f"matplotlib.{module}")
 
 
 def style(policy: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Runs simulations, with progress, and reports them as a table and a plot."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ from slotwise.policies import check_policy
 from slotwise.simulation.compare import Peers, Scenario, simulate, simulate_peers, summarise
 from slotwise.simulation.simulator import Result
 from slotwise_cli import plots
-from slotwise_cli.output import cell, note, print_table, progress
+from slotwise_cli.output import cell, note, print_table
+from slotwise_cli.parallel import run_all
 
 _COLUMNS = {
     "served": "served",
@@ -35,22 +37,22 @@ def compare(
         plots.require()
         if plot.suffix.lower() not in (".png", ".svg", ".pdf") or not plot.parent.is_dir():
             raise InputError(f"--plot {plot}: name a .png, .svg or .pdf in a folder that exists")
+    if plot is None and len(scenarios) > 1:
+        if plots.available():
+            plot = Path("capacity.png")
+        else:
+            note(f"no plot: {plots.REMEDY}")
     runs = list(product(scenarios, policies, seeds))
+    jobs = [
+        partial(simulate, scenario, policy, seed)
+        if peers is None
+        else partial(simulate_peers, scenario, peers, policy, seed)
+        for scenario, policy, seed in runs
+    ]
     results: dict[tuple[int, str], list[Result]] = {}
-    with progress() as update:
-        for done, (scenario, policy, seed) in enumerate(runs):
-            capacity = scenario.edge.capacity
-
-            def report_share(
-                share: float, done: int = done, at: str = f"{policy} at {capacity}"
-            ) -> None:
-                update((done + min(share, 1)) / len(runs), at)
-
-            if peers is None:
-                result = simulate(scenario, policy, seed, report_share)
-            else:
-                result = simulate_peers(scenario, peers, policy, seed, report_share)
-            results.setdefault((capacity, policy), []).append(result)
+    finished = run_all(jobs, plots.load) if plot else run_all(jobs)
+    for (scenario, policy, _), result in zip(runs, finished, strict=True):
+        results.setdefault((scenario.edge.capacity, policy), []).append(result)
     blocks = [
         {"capacity": k, "policies": {policy: summarise(results[k, policy]) for policy in policies}}
         for k in (scenario.edge.capacity for scenario in scenarios)
@@ -59,11 +61,6 @@ def compare(
     report |= {"runs": len(seeds), **blocks[0], "capacities": blocks}
     if peers is not None:
         report |= {"edges": peers.count, "hop_seconds": peers.hop}
-    if plot is None and len(blocks) > 1:
-        if plots.available():
-            plot = Path("capacity.png")
-        else:
-            note(f"no plot: {plots.REMEDY}")
     if plot is not None:
         _draw(blocks, policies, plot)
         note(f"wrote {plot}")

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from slotwise.learning.learner import Learner
 from slotwise.model import EdgeSpec, Floats, Ints
@@ -145,6 +144,8 @@ def play(
 
 def half_width(values: Sequence[float] | Floats) -> float:
     """Of the 95% confidence interval of the mean of two or more independent values."""
+    from scipy.special import stdtrit  # a tenth of a short run's time
+
     return float(stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(len(values)))
 
 
