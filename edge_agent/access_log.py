@@ -4,6 +4,7 @@ import asyncio
 import csv
 import logging
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from slotwise.errors import SlotwiseError
@@ -11,8 +12,9 @@ from slotwise.workload.rows import as_text
 
 log = logging.getLogger(__name__)
 
-_HEADER = ("time", "service", "duration", "wait", "outcome", "status")
+_HEADER = ("time", "service", "duration", "wait", "outcome", "status", "client")
 _MOST_PENDING = 200_000
+_Row = tuple[str, str, str, str, str, int, str]
 
 
 class AccessLog:
@@ -20,7 +22,7 @@ class AccessLog:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._pending: list[tuple[str, str, str, str, str, int]] = []
+        self._pending: list[_Row] = []
         self._failing = False
         # Fixed once, so that a jump of the wall clock does not distort the gaps.
         self._epoch = time.time() - time.monotonic()
@@ -28,14 +30,24 @@ class AccessLog:
             self._append([])
         except OSError as error:
             raise SlotwiseError(f"cannot write the access log {path}: {error.strerror}") from None
+        if self._lacks_client():
+            log.warning("the access log %s has no client column; rename it to begin one", path)
 
     def add(
-        self, service: str, arrived: float, latency: float, wait: float, outcome: str, status: int
+        self,
+        service: str,
+        arrived: float,
+        latency: float,
+        wait: float,
+        outcome: str,
+        status: int,
+        client: str,
     ) -> None:
         if len(self._pending) < _MOST_PENDING:
             duration = f"{max(latency - wait, 0):.6f}" if outcome in ("served", "origin") else ""
             at = f"{self._epoch + arrived:.6f}"
-            self._pending.append((at, as_text(service), duration, f"{wait:.6f}", outcome, status))
+            row = (at, as_text(service), duration, f"{wait:.6f}", outcome, status, client)
+            self._pending.append(row)
 
     async def keep_writing(self) -> None:
         while True:
@@ -53,9 +65,18 @@ class AccessLog:
                     log.error("rows of the access log %s are being lost: %s", self._path, error)
                 self._failing = True
 
-    def _append(self, rows: list[tuple[str, str, str, str, str, int]]) -> None:
+    def _lacks_client(self) -> bool:
+        """A file that was begun without that column goes on without it, so that it stays whole."""
+        if not self._path.is_file():  # reading a pipe would block
+            return False
+        with suppress(OSError), self._path.open("rb") as file:
+            return file.readline(200).rstrip() == ",".join(_HEADER[:-1]).encode()
+        return False
+
+    def _append(self, rows: list[_Row]) -> None:
+        width = len(_HEADER) - self._lacks_client()
         with self._path.open("a", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             if file.tell() == 0:
                 writer.writerow(_HEADER)
-            writer.writerows(rows)
+            writer.writerows(row[:width] for row in rows)

@@ -66,6 +66,7 @@ class RequestCounts:
         arrived: float,
         latency: float,
         wait: float,
+        client: str,
         why: str = "",
     ) -> None:
         self.outcomes[service, outcome] += 1
@@ -76,12 +77,12 @@ class RequestCounts:
         else:
             self._records.unserved(service, outcome, why)
         if self._access_log is not None:
-            self._access_log.add(service.spec.name, arrived, latency, wait, outcome, status)
+            self._access_log.add(service.spec.name, arrived, latency, wait, outcome, status, client)
 
     def add_unserved(
-        self, service: Service, outcome: str, status: int, waited: float, why: str = ""
+        self, service: Service, outcome: str, status: int, waited: float, client: str, why: str = ""
     ) -> None:
-        self.add(service, outcome, status, monotonic() - waited, waited, waited, why)
+        self.add(service, outcome, status, monotonic() - waited, waited, waited, client, why)
 
 
 class AgentMetrics(Collector):

@@ -39,7 +39,7 @@ class Entrance:
         if kind and not around.tabs.lets_in(kind, service, now):
             raise refusal(route.service, Cause.LEFT_IDLE)[0]
         if config.waiting_page and kind is Kind.OPENS_PAGE:
-            ticket = self._waiting_room.enter(exchange, service)
+            ticket = self._waiting_room.enter(exchange, service, route.client)
         else:
             ticket = runtime.submit(service, now)
         if ticket is not None:
@@ -64,7 +64,7 @@ class Entrance:
         except HttpError as error:
             route.close()
             around.counts.add_unserved(
-                ticket.request.service, "rejected", error.status, waited, str(error)
+                ticket.request.service, "rejected", error.status, waited, route.client, str(error)
             )
             runtime.finish(ticket, delivered=False)
             exchange.reply(error.reply())

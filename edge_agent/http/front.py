@@ -5,6 +5,7 @@ from functools import partial
 from edge_agent.http.bodies import Inflow, Spool
 from edge_agent.http.browsers import PASSIVE, PLAIN, Kind, kind_of, opens_a_page
 from edge_agent.http.catalogue import describe, no_service_named
+from edge_agent.http.client_hash import client_hash
 from edge_agent.http.cors import Cors, is_preflight, preflight_reply
 from edge_agent.http.entrance import Entrance
 from edge_agent.http.exchange import Exchange
@@ -152,6 +153,8 @@ class Front:
     def _enter(self, exchange: Exchange, route: Route, kind: Kind) -> None:
         if self._router.passive and self._router.is_passive(route):
             kind = PASSIVE
+        if self._group.links or self._runtime.config.access_log:
+            route.client = client_hash(exchange)
         if self._group.links:
             self._shared.enter(exchange, route, kind, self._router.listed[route.service])
         else:

@@ -21,6 +21,7 @@ class Route:
         "_instead",
         "_spans",
         "by_model",
+        "client",
         "finder",
         "lacks_slash",
         "origin",
@@ -43,6 +44,8 @@ class Route:
         self.origin: Upstream | None = None
         self.by_model = b""
         """If its `model` chose the service: the target as it came."""
+        self.client = ""
+        """Its hash, if an access log or a peer may want it."""
         self.finder: ModelFinder | None = None
         self.turn = b""
         """If it is going to a peer: the token and the wait so far."""

@@ -219,4 +219,5 @@ class Visit:
         if self._standing is not None and is_browser(self._exchange.head):
             around.tabs.connected(service, -1)
         around.runtime.finish(ticket, delivered=outcome == "served")
-        around.counts.add(service, outcome, status, self._arrived, now - self._arrived, waited, why)
+        latency, client = now - self._arrived, self._route.client
+        around.counts.add(service, outcome, status, self._arrived, latency, waited, client, why)

@@ -27,7 +27,7 @@ class WaitingRoom:
         self._runtime, self._counts = runtime, counts
         self._places: dict[Service, tuple[Ticket, asyncio.TimerHandle]] = {}
 
-    def enter(self, exchange: Exchange, service: Service) -> Ticket | None:
+    def enter(self, exchange: Exchange, service: Service, client: str) -> Ticket | None:
         """The ticket to go on with. If there is none, the browser has been given a page."""
         if service in self._places:
             ticket, timer = self._places.pop(service)
@@ -37,13 +37,13 @@ class WaitingRoom:
         config = self._runtime.config.services[service.spec.name]
         if ticket.cause is not None and (ticket.driver is not None or config.origin is None):
             error, outcome = error_for(ticket)
-            self._leave(ticket, outcome, error.status)
+            self._leave(ticket, outcome, error.status, client)
             exchange.reply(error_page(service.spec.name, error))
         elif ticket.cause is not None or ticket.driver is not None or service.phase is RUNNING:
             return ticket
         else:
             later = asyncio.get_running_loop().call_later
-            self._places[service] = ticket, later(RELOAD_SECONDS, self._give_up, service)
+            self._places[service] = ticket, later(RELOAD_SECONDS, self._give_up, service, client)
             now = monotonic()
             standing, waited = (
                 outlook(self._runtime.scheduler, service, now),
@@ -52,14 +52,16 @@ class WaitingRoom:
             exchange.reply(waiting_page(service.spec.name, config.description, standing, waited))
         return None
 
-    def _give_up(self, service: Service) -> None:
+    def _give_up(self, service: Service, client: str) -> None:
         ticket = self._places.pop(service)[0]
-        self._leave(ticket, error_for(ticket)[1] if ticket.cause else "cancelled", 0)
+        self._leave(ticket, error_for(ticket)[1] if ticket.cause else "cancelled", 0, client)
 
-    def _leave(self, ticket: Ticket, outcome: str, status: int) -> None:
+    def _leave(self, ticket: Ticket, outcome: str, status: int, client: str) -> None:
         service, arrived, now = ticket.request.service, ticket.request.arrived, monotonic()
         why = str(error_for(ticket)[0]) if ticket.cause else ""
-        self._counts.add(service, outcome, status, arrived, now - arrived, ticket.waited(), why)
+        self._counts.add(
+            service, outcome, status, arrived, now - arrived, ticket.waited(), client, why
+        )
         self._runtime.finish(ticket, delivered=False)
 
 

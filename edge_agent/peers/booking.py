@@ -24,7 +24,10 @@ from slotwise.v1 import peer_pb2 as pb
 class Booking:
     """Once it is decided it has a `ticket` here, or a `token` for its `link`, or neither."""
 
-    def __init__(self, runtime: Runtime, group: Group, service: str, kind: Kind) -> None:
+    def __init__(
+        self, runtime: Runtime, group: Group, service: str, kind: Kind, client: str
+    ) -> None:
+        self._client = client
         self._runtime, self.group, self.kind = runtime, group, kind
         self._errand, self._began = Errand(service), monotonic()
         self.on_decided: Callable[[], None] = ignore
@@ -62,7 +65,9 @@ class Booking:
             self._decide()
 
     def _ask(self, way: Way) -> None:
-        ask = Ask(self._errand, way.settled, self.waited if self.edge else 0.0, self.kind)
+        ask = Ask(
+            self._errand, way.settled, self.waited if self.edge else 0.0, self.kind, self._client
+        )
         group, self.edge = self.group, way.edge
         if way.edge == group.router.name:
             self._number = 0
@@ -132,7 +137,7 @@ class Booking:
         if self.kind is PASSIVE:
             return
         if name in self._runtime.config.services:
-            self.group.host.count_unserved(name, outcome, status, self.waited, why)
+            self.group.host.count_unserved(name, outcome, status, self.waited, self._client, why)
         elif self.stream is not None:
             ended = pb.UnservedRequest(
                 service=name,
@@ -140,5 +145,6 @@ class Booking:
                 status=status,
                 waited_seconds=self.waited,
                 why=why[:1000],
+                client=self._client,
             )
             self.stream.call(pb.PeerCall(unserved=ended))

@@ -111,10 +111,12 @@ class Caller:
                     "a request to %s from %s never came: its client left, or a proxy refused it"
                 )
                 log.warning(message, turn.service, self.edge)
-                host.count_unserved(turn.service, "cancelled", 0, turn.ticket.waited())
+                host.count_unserved(turn.service, "cancelled", 0, turn.ticket.waited(), turn.client)
         elif kind == "unserved" and (ended := call.unserved).outcome in OUTCOMES:
-            waited = amount(ended.waited_seconds)
-            host.count_unserved(ended.service, ended.outcome, ended.status, waited, ended.why)
+            waited, client = amount(ended.waited_seconds), _hash(ended.client)
+            host.count_unserved(
+                ended.service, ended.outcome, ended.status, waited, client, ended.why
+            )
         elif kind == "hello" and not self.edge:
             self.edge = check_name(call.hello.edge)
             self.callers.on_hello()
@@ -124,21 +126,26 @@ class Caller:
             raise InputError("it asked twice for one turn")
         kind = Kind(asked.kind) if 0 <= asked.kind < len(Kind) else PLAIN
         errand = Errand(asked.service, asked.referrals, frozenset(asked.avoid))
-        ask = Ask(errand, asked.settled, amount(asked.waited_seconds), kind)
-        turn = self.turns[asked.id] = Turn(self, asked.id, asked.service)
+        ask = Ask(errand, asked.settled, amount(asked.waited_seconds), kind, _hash(asked.client))
+        turn = self.turns[asked.id] = Turn(self, asked.id, asked.service, ask.client)
         if kind is PASSIVE:
             turn.admitted(None)
         else:
             self.callers.host.ask(ask, turn)
 
 
+def _hash(text: str) -> str:
+    """A client's, as a peer gave it. It goes into a CSV."""
+    return text if len(text) <= 32 and text.isascii() and text.isalnum() else ""
+
+
 class Turn:
     """A peer's request, from its ask until the request itself comes."""
 
-    __slots__ = ("_id", "_timer", "caller", "service", "ticket", "token")
+    __slots__ = ("_id", "_timer", "caller", "client", "service", "ticket", "token")
 
-    def __init__(self, caller: Caller, number: int, service: str) -> None:
-        self.caller, self._id, self.service = caller, number, service
+    def __init__(self, caller: Caller, number: int, service: str, client: str) -> None:
+        self.caller, self._id, self.service, self.client = caller, number, service, client
         self.ticket: Ticket | None = None
         """A passive request never has one."""
         self.token = ""

@@ -52,6 +52,7 @@ class SharedEntrance:
             return
         head.lines, head.fields[b"host"] = without(head.lines, [_TURN]), host
         route = Route(turn.service, target)
+        route.client = turn.client
         if turn.ticket is not None:
             waited = float(seconds) if seconds.replace(b".", b"", 1).isdigit() else 0.0
             self._entrance.go_on(exchange, route, turn.ticket, min(waited, 1e9))
@@ -73,7 +74,7 @@ class SharedEntrance:
             booking, timer = self._parked.pop(route.service)
             timer.cancel()
         else:
-            booking = Booking(self._runtime, self._group, route.service, kind)
+            booking = Booking(self._runtime, self._group, route.service, kind, route.client)
             if kind is not PASSIVE:
                 self._group.router.enter(route.service, monotonic())
             booking.seek()

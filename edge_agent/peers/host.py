@@ -18,6 +18,7 @@ class Ask(NamedTuple):
     settled: bool
     waited: float
     kind: Kind
+    client: str
 
 
 class Asker(Protocol):
@@ -66,11 +67,11 @@ class Host:
             asker.referred(way)
 
     def count_unserved(
-        self, name: str, outcome: str, status: int, waited: float, why: str = ""
+        self, name: str, outcome: str, status: int, waited: float, client: str, why: str = ""
     ) -> None:
         if (service := self._runtime.scheduler.by_name.get(name)) is not None:
             self._runtime.count(Ticket(service, 0.0), waited)
-            self._around.counts.add_unserved(service, outcome, status, waited, why)
+            self._around.counts.add_unserved(service, outcome, status, waited, client, why)
 
     def _let_go(self, asker: Asker) -> Ticket | None:
         if (ticket := self._queued.pop(asker, None)) is not None:

@@ -114,6 +114,7 @@ class Stream:
             settled=ask.settled,
             waited_seconds=ask.waited,
             kind=pb.TurnKind.ValueType(ask.kind),
+            client=ask.client,
         )
         self.call(pb.PeerCall(ask=asked))
         return number

@@ -410,6 +410,7 @@ class TurnAsk(_message.Message):
     SETTLED_FIELD_NUMBER: _builtins.int
     WAITED_SECONDS_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
+    CLIENT_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     service: _builtins.str
     referrals: _builtins.int
@@ -417,6 +418,8 @@ class TurnAsk(_message.Message):
     """It is to be queued, and not referred at once."""
     waited_seconds: _builtins.float
     kind: Global___TurnKind.ValueType
+    client: _builtins.str
+    """A salted hash that stands for the client, for the access log."""
     @_builtins.property
     def avoid(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Edges to which it must not be referred."""
@@ -431,10 +434,11 @@ class TurnAsk(_message.Message):
         settled: _builtins.bool = ...,
         waited_seconds: _builtins.float = ...,
         kind: Global___TurnKind.ValueType = ...,
+        client: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["avoid", b"avoid", "id", b"id", "kind", b"kind", "referrals", b"referrals", "service", b"service", "settled", b"settled", "waited_seconds", b"waited_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["avoid", b"avoid", "client", b"client", "id", b"id", "kind", b"kind", "referrals", b"referrals", "service", b"service", "settled", b"settled", "waited_seconds", b"waited_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -554,11 +558,13 @@ class UnservedRequest(_message.Message):
     STATUS_FIELD_NUMBER: _builtins.int
     WAITED_SECONDS_FIELD_NUMBER: _builtins.int
     WHY_FIELD_NUMBER: _builtins.int
+    CLIENT_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     outcome: _builtins.str
     status: _builtins.int
     waited_seconds: _builtins.float
     why: _builtins.str
+    client: _builtins.str
     def __init__(
         self,
         *,
@@ -567,10 +573,11 @@ class UnservedRequest(_message.Message):
         status: _builtins.int = ...,
         waited_seconds: _builtins.float = ...,
         why: _builtins.str = ...,
+        client: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["outcome", b"outcome", "service", b"service", "status", b"status", "waited_seconds", b"waited_seconds", "why", b"why"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "outcome", b"outcome", "service", b"service", "status", b"status", "waited_seconds", b"waited_seconds", "why", b"why"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
