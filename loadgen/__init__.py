@@ -1,1 +1,1 @@
-"""The load generator: open-loop Poisson load and trace replay."""
+"""The load generator: Poisson load, sessions and trace replay."""

@@ -1,4 +1,4 @@
-"""Sends each request at its scheduled instant, whatever became of the earlier ones.
+"""Sends each request when it falls due, whatever became of other clients' requests.
 
 Latency is timed from that instant, so a generator or server that falls behind cannot hide it.
 """
@@ -20,6 +20,7 @@ from loadgen.tally import LATE_SECONDS, Tally
 from slotwise.daemon.credentials import check_tls
 from slotwise.daemon.tasks import background, wait_for
 from slotwise.errors import InputError, SlotwiseError
+from slotwise.sessions import Call, Clients, Session, Step, unheeded
 
 _TICK = 0.001  # the event loop's timers are no finer
 _NAP = 0.0003
@@ -52,17 +53,24 @@ class Generator:
         self._lines = [f"GET {base}/upstream/{quote(name, '')}/{path}".encode() for name in names]
         self._duration = b"&seconds=%.6f" if "?" in path else b"?seconds=%.6f"
         key = f"Authorization: Bearer {target.api_key}\r\n" if target.api_key else ""
-        self._head = f"{head}{key}\r\n".encode()
+        self._head = f"{head}{key}".encode()
         self.tally = Tally(names)
         self.began = math.inf
         self._stopping, self._abandoning = asyncio.Event(), asyncio.Event()
+        self._stirred = asyncio.Event()  # the next thing to do may have come forward
 
     def interrupt(self) -> None:
         """The first call ends the sending; the second, the wait for answers."""
         (self._abandoning if self._stopping.is_set() else self._stopping).set()
+        self._stirred.set()
 
     async def run(self, schedule: Iterable[tuple[float, int, float]]) -> dict[str, Any]:
         """Takes each request's time, service and duration, or NaN to leave that to the server."""
+        steps = ([Step(service, duration, at)] for at, service, duration in schedule)
+        return await self.play(steps, named=False)
+
+    async def play(self, sessions: Iterable[Session], *, named: bool = True) -> dict[str, Any]:
+        """If they are `named`, each has its own User-Agent, by which a log tells them apart."""
         try:
             await self._pool.check()
         except OSError as error:
@@ -70,7 +78,7 @@ class Generator:
             raise SlotwiseError(f"cannot reach {self._url}: {reason}") from None
         async with background(self._expire()):
             try:
-                await self._send_all(schedule)
+                await self._send_all(sessions, named)
                 seconds = monotonic() - self.began
                 while self._pool.outstanding and not await wait_for(self._abandoning, 0.01):
                     pass
@@ -83,30 +91,42 @@ class Generator:
             await asyncio.sleep(0.25)
             self._pool.expire()
 
-    async def _send_all(self, schedule: Iterable[tuple[float, int, float]]) -> None:
-        tally, stopping = self.tally, self._stopping
+    async def _send_all(self, sessions: Iterable[Session], named: bool) -> None:
         self.began = yielded = monotonic()
-        for at, service, duration in schedule:
-            due = self.began + at
-            while (ahead := due - (now := monotonic())) > 0 or now > yielded + _TICK:
-                if ahead > 0.05:
-                    await wait_for(stopping, ahead - 0.01)
-                elif ahead > 1.5 * _TICK:
-                    await asyncio.sleep(ahead - _TICK)
-                else:
-                    # Short blocking naps keep gaps below a tick true without burning the core.
-                    await asyncio.sleep(0)
-                    if (ahead := due - monotonic()) > _NAP / 3:
-                        time.sleep(min(ahead - _NAP / 4, _NAP))
-                if stopping.is_set():
-                    return
+        clients = Clients(sessions)
+        while not (clients.done or self._stopping.is_set()):
+            now = monotonic()
+            if (ahead := self.began + clients.next_at - now) > 0 or now > yielded + _TICK:
+                await self._rest(now + ahead)
                 yielded = monotonic()
-            tally.sent[service] += 1
-            tally.late += -ahead > LATE_SECONDS
-            tally.worst_lag = max(tally.worst_lag, -ahead)
-            query = b"" if math.isnan(duration) else self._duration % duration
-            request = self._lines[service] + query + self._head
-            self._pool.send(request, partial(self._done, service, due))
+            else:
+                self._send(clients, -ahead, named)
 
-    def _done(self, service: int, due: float, result: int | str, wait: float) -> None:
-        self.tally.add(service, result, monotonic() - due, wait)
+    async def _rest(self, due: float) -> None:
+        """Until then at most. It lets answers in, even if that is past."""
+        if (ahead := due - monotonic()) > 1.5 * _TICK:
+            self._stirred.clear()
+            await wait_for(self._stirred, min(ahead - (0.01 if ahead > 0.05 else _TICK), 3600))
+            return
+        await asyncio.sleep(0)
+        # Short blocking naps keep gaps below a tick true without burning the core.
+        if (ahead := due - monotonic()) > _NAP / 3:
+            time.sleep(min(ahead - _NAP / 4, _NAP))
+
+    def _send(self, clients: Clients, lag: float, named: bool) -> None:
+        call, tally = clients.send(), self.tally
+        service, duration = call.step[:2]
+        tally.sent[service] += 1
+        tally.late += lag > LATE_SECONDS
+        tally.worst_lag = max(tally.worst_lag, lag)
+        query = b"" if math.isnan(duration) else self._duration % duration
+        name = b"User-Agent: slotwise-load (session %d)\r\n" % call.session if named else b""
+        request = b"%b%b%b%b\r\n" % (self._lines[service], query, self._head, name)
+        self._pool.send(request, partial(self._done, call))
+
+    def _done(self, call: Call, result: int | str, wait: float) -> None:
+        now = monotonic() - self.began
+        self.tally.add(call.step.service, result, now - call.at, wait)
+        if call.answered is not unheeded:
+            call.answered(now)
+            self._stirred.set()

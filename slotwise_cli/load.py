@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import repeat
 from typing import Any
 
@@ -12,7 +12,9 @@ import numpy as np
 from loadgen.generator import Generator, Target
 from loadgen.tally import LATE_SECONDS
 from slotwise.daemon.tasks import background
+from slotwise.sessions import Session
 from slotwise.workload.poisson import Workload
+from slotwise.workload.sessions import drawn, recorded
 from slotwise.workload.trace import Trace
 from slotwise_cli.lifetime import on_interrupt
 from slotwise_cli.output import note, print_table, progress
@@ -28,19 +30,28 @@ def _poisson(
         yield from zip((times / speed).tolist(), services.tolist(), repeat(math.nan))
 
 
+def _faster(session: Session, speed: float) -> Session:
+    return (s._replace(duration=s.duration / speed, delay=s.delay / speed) for s in session)
+
+
 async def send(
     target: Target, source: Workload | Trace, seconds: float | None, speed: float, seed: int
 ) -> dict[str, Any]:
-    schedule: Iterator[tuple[float, int, float]]
+    sessions: Iterable[Session] | None = None
+    schedule: Iterable[tuple[float, int, float]] = ()
     if isinstance(source, Trace):
         trace = cut(source, seconds and seconds * speed)
         times, durations = (trace.times / speed).tolist(), (trace.durations / speed).tolist()
         schedule, length = zip(times, trace.services.tolist(), durations, strict=True), times[-1]
+        if trace.sessions is not None:
+            sessions = recorded(trace, trace.services, trace.durations)
     else:
         length = seconds or (
             source.seconds / speed if source.seconds < math.inf else _DEFAULT_SECONDS
         )
-        schedule = _poisson(source, length, speed, seed)
+        schedule, count = _poisson(source, length, speed, seed), len(source.names)
+        if source.sessions:
+            sessions = drawn(source, length * speed, seed, range(count), [math.nan] * count)
     generator = Generator(target, source.names)
     tally = generator.tally
     on_interrupt(generator.interrupt)
@@ -54,7 +65,10 @@ async def send(
                 update(share, "{:,} sent, {:,} served, {:,} failed".format(*counts))
 
     async with background(show_progress()):
-        report = await generator.run(schedule)
+        if sessions is None:
+            report = await generator.run(schedule)
+        else:
+            report = await generator.play(_faster(each, speed) for each in sessions)
     if not report["kept_up"]:
         note(
             f"warning: the generator could not keep up: {tally.late:,} requests left over "

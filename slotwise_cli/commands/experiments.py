@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Exit, Option
 
+from slotwise.errors import InputError
 from slotwise_cli.commands import options as flags
 
 
@@ -16,20 +17,32 @@ def demo(
     peers: Annotated[
         bool, Option("--peers", help="Instead, one workload on edges alone and then sharing.")
     ] = False,
+    clients: Annotated[
+        bool, Option("--clients", help="Instead, two scripts and a chat on one slot, against LRU.")
+    ] = False,
     policy: Annotated[str, Option(help="Any that the controller takes.")] = "ucb-whittle",
     seed: flags.Seed = 1,
     as_json: flags.Json = False,
 ) -> None:
     """Run a controller, agents and load on the paper's scenario."""
     from slotwise.policies import check_policy
-    from slotwise_cli import demo, peers_demo
+    from slotwise_cli import clients_demo, demo, peers_demo
     from slotwise_cli.children import with_children
     from slotwise_cli.lifetime import run
     from slotwise_cli.output import print_json
 
-    kind, show = (peers_demo.PeersDemo, peers_demo.show) if peers else (demo.Demo, demo.show)
-    terms = flags.positive("--seconds", seconds), edges or 2 + peers, check_policy(policy), seed
-    report = run(with_children(kind(*terms).run))
+    seconds, policy = flags.positive("--seconds", seconds), check_policy(policy)
+    if clients and (peers or edges is not None):
+        raise InputError("--clients runs one edge, so it goes with neither --peers nor --edges")
+    if clients and policy in ("lru", "whittle"):
+        raise InputError(f"--clients compares lru with another policy, which cannot be {policy}")
+    if clients:
+        work, show = clients_demo.ClientsDemo(seconds, policy, seed).run, clients_demo.show
+    elif peers:
+        work, show = peers_demo.PeersDemo(seconds, edges or 3, policy, seed).run, peers_demo.show
+    else:
+        work, show = demo.Demo(seconds, edges or 2, policy, seed).run, demo.show
+    report = run(with_children(work))
     (print_json if as_json else show)(report)
     if report["failed"]:
         raise Exit(1)
