@@ -7,7 +7,7 @@ writes DIR/KIND/edge.yaml and DIR/KIND/trace.csv, which `benchmarks.policies DIR
 
 import argparse
 import csv
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -29,6 +29,7 @@ class Traffic:
     durations: Floats
     max_concurrency: int | None = None
     sizes: Ints | None = None
+    sessions: Floats | None = None
 
 
 def _zipf(count: int, skew: float) -> Floats:
@@ -181,14 +182,20 @@ def write(traffic: Traffic, folder: Path) -> None:
     (folder / "edge.yaml").write_text(yaml.safe_dump(edge | {"services": services}))
     with (folder / "trace.csv").open("w", newline="") as file:
         rows = csv.writer(file)
-        rows.writerow(["time", "service", "duration"])
+        rows.writerow(
+            ["time", "service", "duration", *["session"] * (traffic.sessions is not None)]
+        )
         for i in np.argsort(traffic.times):
             service = f"s{traffic.services[i]}"
-            rows.writerow([f"{traffic.times[i]:.3f}", service, f"{traffic.durations[i]:.3f}"])
+            session = [] if traffic.sessions is None else [int(traffic.sessions[i])]
+            time, duration = f"{traffic.times[i]:.3f}", f"{traffic.durations[i]:.3f}"
+            rows.writerow([time, service, duration, *session])
 
 
-def write_all(root: Path, seed: int) -> None:
-    for number, kind in enumerate(KINDS):
+def write_all(
+    root: Path, seed: int, kinds: Sequence[Callable[[Generator], Traffic]] = KINDS
+) -> None:
+    for number, kind in enumerate(kinds):
         write(kind(np.random.default_rng([seed, number])), root / kind.__name__.replace("_", "-"))
 
 
