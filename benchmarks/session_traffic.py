@@ -117,11 +117,13 @@ def two_model_agents(rng: Generator) -> Traffic:
 def retrieval(rng: Generator) -> Traffic:
     """Each question is embedded, and then put to one of two chat models, with two slots."""
     script = _Script(rng, 90_000)
+
+    def took(count: int) -> Floats:
+        return np.multiply([0.2, 5], script.spread(1, 0.3)(count))
+
     for at, _ in script.begins(90, [0]):
         calls = [0, 1 + int(rng.integers(2))]
-        script.session(
-            at, calls, lambda _: [0.2, 5] * script.spread(1, 0.3)(2), script.spread(0.05)
-        )
+        script.session(at, calls, took, script.spread(0.05))
     return script.on(2, [3, 10, 10])
 
 

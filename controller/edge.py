@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from controller import keepsakes
 from controller.attic import KEPT_DAYS, Attic
 from controller.checkpoint import Checkpoint, under
 from controller.history import History
@@ -15,7 +16,6 @@ from controller.ledger import Ledger
 from controller.outcomes import OutcomeBook, check_outcomes
 from controller.settings import Settings
 from slotwise.errors import InputError
-from slotwise.foresight.cues import RHYTHM_FIELDS
 from slotwise.learning.learner import Learner
 from slotwise.model import EdgeSpec, Floats
 from slotwise.policies import Truth, make_learner
@@ -23,12 +23,10 @@ from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, OBSERVED, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.hello import decode_hello
 from slotwise.wire.reports import AS_SLEEP, LARGEST_TOTAL, check_placement
-from slotwise.wire.rhythms import decode_rhythms, encode_rhythms
 from slotwise.wire.tables import encode_table
 
 log = logging.getLogger(__name__)
 
-_RHYTHMS = "rhythms"
 _CONFLICT_SECONDS = 10.0  # a refused agent tries again well within this
 
 
@@ -162,17 +160,14 @@ class Edge:
         if has_placement:
             check_placement(report.placement, len(self.spec.services))
         check_outcomes(report.outcomes, len(self.spec.services))
-        rhythms, delta = decode_rhythms(report.rhythms, len(self.spec.services)), None
+        to_keep, delta = keepsakes.rows_in(report, len(self.spec.services)), None
         if report.HasField("totals"):
             observed = report.uptime_seconds - self._added
             delta = self.ledger.take(self.hello.boot_id, report.totals, observed)
 
         self._uptime, self.heard_at = report.uptime_seconds, time.monotonic()
         self.outcomes.take(report.outcomes, self.heard_at)
-        if rhythms:
-            if _RHYTHMS not in self._kept:
-                self._kept[_RHYTHMS] = np.zeros((len(self.spec.services), len(RHYTHM_FIELDS)))
-            self._kept[_RHYTHMS][list(rhythms)] = list(rhythms.values())
+        keepsakes.keep(to_keep, self._kept, len(self.spec.services))
         if has_placement:
             self.placement = agent_pb2.PlacementReport()
             self.placement.CopyFrom(report.placement)  # or it would hold on to the whole report
@@ -210,9 +205,8 @@ class Edge:
     def next_push(self) -> agent_pb2.TablePush:
         """The newest rows of all the services that changed since the last push."""
         push = encode_table(self.learner.push(np.flatnonzero(self._unsent)))
-        if self._is_first_push and (rows := self._kept.get(_RHYTHMS)) is not None:
-            known = np.flatnonzero(rows.any(axis=1)).tolist()
-            push.rhythms.extend(encode_rhythms({at: rows[at].tolist() for at in known}))
+        if self._is_first_push:
+            keepsakes.give_back(self._kept, push)
         self._unsent[:] = self._push_due = self._is_first_push = False
         self.version = (self.version[0], self.version[1] + 1)
         push.version.epoch, push.version.sequence = self.version

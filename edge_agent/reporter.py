@@ -10,6 +10,7 @@ from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.phases import STOPPED
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
 from slotwise.v1 import agent_pb2, types_pb2
+from slotwise.wire.memories import encode_memories
 from slotwise.wire.reports import PHASES, encode_totals
 from slotwise.wire.rhythms import encode_rhythms
 
@@ -69,6 +70,8 @@ class Reporter:
             report.totals.CopyFrom(encode_totals(totals, sent))
             rhythms = runtime.scheduler.policy.rhythms(everything=everything)
             report.rhythms.extend(encode_rhythms(rhythms, time() - now))
+            memories = runtime.scheduler.policy.memories(services[at] for at in sent)
+            report.clients.extend(encode_memories(memories))
             self._totals_at, runtime.events = now, 0
         records = runtime.journal.records
         for service in records.of if everything else records.unreported:

@@ -106,6 +106,12 @@ class Runtime:
         else:
             self._end(ticket, delivered)
 
+    def hand_on(self, ticket: Ticket) -> None:
+        """As `finish`, for one that is queued and goes on to another edge."""
+        ticket.on_news = ticket.request.payload = None
+        self.events += 1
+        self.carry_out(self.scheduler.withdraw(ticket.request, monotonic()))
+
     def rest(self, ticket: Ticket) -> None:
         """A connection has fallen silent. It no longer holds its service, and ends with it."""
         if ticket.cause is None:

@@ -63,7 +63,8 @@ class Host:
     def review(self) -> None:
         for guest, way in self._router.review(monotonic()):
             self.referrals += 1
-            self.withdraw(asker := self._askers[guest])
+            if (ticket := self._let_go(asker := self._askers[guest])) is not None:
+                self._runtime.hand_on(ticket)
             asker.referred(way)
 
     def count_unserved(

@@ -18,6 +18,7 @@ _SILENCE = 1.0  # a request after this much silence opens a burst
 _WINDOW = 6.0  # the longest that one service may follow another
 _MOST_FOLLOWERS, _SUSPECTS = 4, 2
 _FORGETTABLE = 0.15  # a follower whose promise is below this gives way to a new one
+_EITHER = 1.2
 # These are in units of the service's own start time.
 _EARLY = 1.25  # a start varies, and an eviction comes before it
 _LEAST_HELD = 0.2
@@ -79,6 +80,8 @@ class Forecast:
                 if now < follower.cued_at + window:
                     follower.hit(now)
             own.awaited, own.expected = {}, None
+            if expected is not None:
+                self._rule_out_others(expected)
         if now > own.asked_at + _SILENCE * self.plain.time_scale:
             own.burst += 0.3 * (own.asked_at - own.rhythm.opened - own.burst)
             was_trusted = own.rhythm.trusted
@@ -89,6 +92,14 @@ class Forecast:
                 own.foreseen = max(own.foreseen, own.rhythm.hits / own.rhythm.tries)
             self._open(service, own, now, lead)
         own.asked_at = now
+
+    def _rule_out_others(self, met: Expectation) -> None:
+        """Followers of one cue whose chances add up to about 1 are alternatives, and one came."""
+        for target in self._habits[met.source].followers:
+            other = self._habits[target].expected
+            if other and other.source == met.source and other.chance + met.chance < _EITHER:
+                self._habits[target].expected = None
+                self.changed.append(target)
 
     def _open(self, service: int, own: _Habits, now: float, lead: float) -> None:
         window, own.lead = _WINDOW * self.plain.time_scale, _EARLY * lead
@@ -154,6 +165,11 @@ class Forecast:
                 plain += expected.chance / held
                 until = min(until, expected.latest, now + held / 2)
         return plain, until
+
+    def saving(self, service: int, expected: Expectation, now: float) -> float:
+        """The share of a start that one made now is expected to spare the request."""
+        ahead, lead = (expected.earliest + expected.latest) / 2 - now, self._habits[service].lead
+        return expected.chance * min(max(ahead, 0.0) / lead, 1.0) if lead else expected.chance
 
     def is_spent(self, service: int) -> bool:
         """Whether its requests are mostly foreseen, so that little is to come in between."""

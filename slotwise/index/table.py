@@ -52,6 +52,8 @@ class IndexTable:
     """Of services that have woken. The agent draws their indices for sleep from these."""
     rhythms: Mapping[int, Sequence[float]] = field(default_factory=dict)
     """As the agent reported them before a restart, with their times on its present clock."""
+    memories: Mapping[int, Mapping[str, Sequence[float]]] = field(default_factory=dict)
+    """Likewise, what it knew of each service's clients."""
 
     def validate(self, service_count: int) -> None:
         """Raises InputError, with the reason, unless the table is fit to apply."""
@@ -66,6 +68,7 @@ class IndexTable:
                 raise InputError(f"threshold {threshold} for service {service} is out of range")
         _check_services(np.array(list(self.wake_times), dtype=np.int64), service_count)
         _check_services(np.array(list(self.rhythms), dtype=np.int64), service_count)
+        _check_services(np.array(list(self.memories), dtype=np.int64), service_count)
         _check_values("wake_seconds", np.array(list(self.wake_times.values())))
         if (swaps := self.swaps) is not None:
             _check_services(swaps.services, service_count)

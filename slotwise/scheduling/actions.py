@@ -22,18 +22,24 @@ class Verb(Enum):
     """Answer with `started` or `failed`."""
     CLOSE = "close"
     REOPEN = "reopen"
+    KEEP = "keep"
+    """Nothing is to be done. It says why a waiter does not get this service's room."""
     ADMIT = "admit"
     """Answer with `finish`."""
     REJECT = "reject"
     """The request has ended, be it queued or in service."""
 
 
-START, STOP, PAUSE, RESUME, SLEEP, WAKE, CLOSE, REOPEN, ADMIT, REJECT = Verb
+START, STOP, PAUSE, RESUME, SLEEP, WAKE, CLOSE, REOPEN, KEEP, ADMIT, REJECT = Verb
 
 
 class Cause(Enum):
     ROOM = "there was room"
     INDEX = "it ranks higher"
+    IN_A_RUN = "its clients come back soon after each answer"
+    RETRY = "a client that gave up on it is likely to try again"
+    NOT_BACK = "no client is likely to come back soon enough"
+    BREAK_IN = "a short stay costs less than waiting for a long run to end"
     AWAITED = "a request must not wait for a start ahead"
     OVERDUE = "a request has waited max_wait"
     PINNED = "it is pinned"
@@ -103,7 +109,18 @@ class Swap:
         return f"{winner} replaces {loser}: nothing is gained by making it wait"
 
 
-Reason = Cause | Swap | Foreseen
+@dataclass(frozen=True, slots=True)
+class Kept:
+    """Why a waiter does not replace a service that it may outrank."""
+
+    cause: Cause
+    waiter: Service
+
+    def explain(self) -> str:
+        return f"{self.cause.value}, so {self.waiter.spec.name} waits"
+
+
+Reason = Cause | Swap | Foreseen | Kept
 
 
 @dataclass(slots=True)

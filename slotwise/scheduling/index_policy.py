@@ -10,20 +10,23 @@ import math
 from collections.abc import Iterable, Sequence
 
 from slotwise.foresight.forecast import Forecast
+from slotwise.foresight.returns import Memory
 from slotwise.index.table import IndexTable, look_up
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.indexing.indices import Indices
 from slotwise.scheduling.indexing.lateness import Lateness
 from slotwise.scheduling.indexing.lone_client import LoneClient
+from slotwise.scheduling.indexing.retries import Retries
+from slotwise.scheduling.indexing.runs import Runs
 from slotwise.scheduling.indexing.starts_ahead import StartsAhead
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.indexing.victims import Victims
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.phases import ASLEEP, WAKING
-from slotwise.scheduling.policy import Ahead, Policy, Rank, first_that_free
+from slotwise.scheduling.policy import Ahead, Claim, Policy, Rank, first_that_free
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Request, Service
 from slotwise.scheduling.unasked import Unasked
 
 _FRESH = 0.65  # a start index is scaled by this times (1 + lateness)
@@ -36,10 +39,11 @@ class IndexPolicy(Policy):
         self._tables = tables = Tables()
         self.rows = tables.rows
         self.forecast = forecast = Forecast(0.0)
-        self._indices = Indices(tables, forecast)
-        self._lateness = Lateness(tables, forecast.plain)
+        self._runs, self._retries = Runs(tables), Retries(tables)
+        self._indices = Indices(tables, forecast, self._runs)
+        self._lateness = Lateness(tables, forecast.plain, self._retries)
         self._victims = Victims(tables, self._indices, self._lateness, forecast.plain)
-        self._ahead = StartsAhead(forecast, self._indices.keep)
+        self._ahead = StartsAhead(forecast, self._indices.keep, self._runs.closed)
         self._client = LoneClient()
 
     # Terms and tables.
@@ -48,6 +52,9 @@ class IndexPolicy(Policy):
         if not self._tables.services:
             self.forecast.plain.begin(now)
         self._tables.configure(edge, services)
+        for service in self.rows:  # one that pauses costs nothing to bring back
+            self._runs.closed.pop(service, None)
+            self._retries.trying.pop(service, None)
         self._rescale(now)
 
     def install(self, table: IndexTable, now: float) -> Iterable[Service]:
@@ -60,6 +67,10 @@ class IndexPolicy(Policy):
                 lead = tables.way_back_if_evicted(service).start_time
                 self.forecast.restore(position, row, now, lead)
                 self.ahead_at = now
+        for position, memory in table.memories.items():
+            if (service := tables.services[position]) in tables.costs:
+                self._runs.restore(service, memory)
+                self._retries.restore(service, memory)
         return changed
 
     def _rescale(self, now: float) -> None:
@@ -69,12 +80,31 @@ class IndexPolicy(Policy):
     def rhythms(self, *, everything: bool) -> dict[int, list[float]]:
         return self.forecast.rhythms(everything=everything)
 
+    def memories(self, services: Iterable[Service]) -> dict[int, Memory]:
+        memories = {s.id: {**self._runs.memory(s), **self._retries.memory(s)} for s in services}
+        return {position: memory for position, memory in memories.items() if memory}
+
     # Events.
 
     def arrived(self, service: Service, now: float, alone: bool) -> None:
         if self._tables.costs:
             self._client.arrived(alone)
             self.noticed(service, 1, now)
+        if service in self._tables.costs:
+            self._runs.arrived(service, now)
+            if service in self._retries.trying:
+                self._retries.arrived(service, now)
+
+    def answered(self, request: Request, now: float) -> None:
+        if (service := request.service) in self._tables.costs:
+            self._runs.answered(request, now)
+            self._retries.trying.pop(service, None)
+            if service.present == 1 and service in self._runs.closed:
+                self._indices.outdate(service)
+
+    def gave_up(self, request: Request, now: float) -> None:
+        if request.service in self._tables.costs:
+            self._retries.gave_up(request, now)
 
     def noticed(self, service: Service, count: int, now: float) -> None:
         self._indices.noticed(service, count, now)
@@ -111,7 +141,8 @@ class IndexPolicy(Policy):
             index = costs.start(service.present) * _FRESH * (1 + self._lateness.of(service, now))
         else:
             index = costs.idle_index / _UNAWAITED_MARGIN
-        return index / service.size, index, costs.stale_at
+        brevity = self._runs.brevity(service) if service in self._runs.closed else 1.0
+        return index / service.size * brevity, index, costs.stale_at
 
     def victims(
         self,
@@ -123,11 +154,32 @@ class IndexPolicy(Policy):
         forced: bool,
     ) -> dict[Service, float]:
         lone = waiter.present and not waiter.spec.pauses and self._client.is_alone
-        bar = math.inf if forced or lone else index
-        return self._victims.choose(waiter, index, bar, room, keepers, now, forced)
+        overdue = waiter in self._retries.trying and self._retries.is_overdue(waiter, now)
+        bar = math.inf if forced or lone or overdue else index
+        expecting = bar < math.inf and (self._runs.closed or self._retries.trying)
+        self.claims = claims = self._claims(waiter, keepers, now) if expecting else {}
+        indices = self._indices.keep_all(
+            [s for s in keepers if s not in claims] if claims else keepers, now
+        )
+        for keeper, claim in claims.items():
+            if claim.until <= now:
+                self._indices.keep(keeper, now)  # for its forecast
+                indices[keeper] = 0.0
+        return self._victims.choose(waiter, index, bar, room, indices, now, forced)
+
+    def _claims(self, waiter: Service, keepers: list[Service], now: float) -> dict[Service, Claim]:
+        claims = {}
+        for each in keepers:
+            if each in self._retries.trying and (claim := self._retries.claim(each, waiter, now)):
+                claims[each] = claim
+            elif self._runs.is_in_one(each, now):
+                claims[each] = self._runs.claim(each, waiter, len(keepers), now)
+        return claims
 
     def may_yield(self, keeper: Service, bar: float, now: float) -> bool:
-        return self._client.is_alone or self._indices.keep(keeper, now) < bar
+        if self._client.is_alone or keeper in self._runs.closed:
+            return True
+        return self._indices.keep(keeper, now) < bar
 
     def review_at(self, waiter: Service, now: float) -> float:
         if not self._tables.costs:

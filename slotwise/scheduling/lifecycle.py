@@ -333,7 +333,8 @@ class Lifecycle:
 
         passed(self.orders.barred_until(service))
         while queue and passed(next(iter(queue)).arrived + spec.queue_timeout):
-            self.reject({next(iter(queue)): None}, Cause.QUEUE_TIMEOUT, now)
+            self.policy.gave_up(oldest := next(iter(queue)), now)
+            self.reject({oldest: None}, Cause.QUEUE_TIMEOUT, now)
         if service.misses and passed(service.last_miss + spec.max_wait):
             service.misses = 0
         if phase in COMING or phase is FALLING_ASLEEP:

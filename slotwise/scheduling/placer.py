@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from slotwise.scheduling.actions import Cause, Swap
+from slotwise.scheduling.actions import KEEP, Action, Cause, Swap
 from slotwise.scheduling.free_swaps import FreeSwaps
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
@@ -88,6 +88,9 @@ class Placer:
         for swap in plan.evictions:
             reasons.note(swap)
             moves.evict(swap.loser, swap, now)
+        for keeper, kept in plan.kept:
+            if reasons.is_news(keeper, kept):
+                moves.actions.append(Action(KEEP, keeper, None, kept))
         awaited: set[str] = set()  # devices on which an earlier one is still waiting for its room
         for waiter, seat in plan.arrivals:
             if not self._ledger.can_take(seat) or (awaited and not awaited.isdisjoint(dict(seat))):

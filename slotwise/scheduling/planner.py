@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 
 from slotwise.model import Seat
-from slotwise.scheduling.actions import Cause, Swap
+from slotwise.scheduling.actions import Cause, Kept, Swap
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.line import LOOK_AHEAD, Standing, WaitingLine
 from slotwise.scheduling.orders import Orders
@@ -23,13 +23,15 @@ from slotwise.seating import fits
 
 
 class Plan:
-    __slots__ = ("arrivals", "bar", "evictions", "gave_up_at", "review_at")
+    __slots__ = ("arrivals", "bar", "evictions", "gave_up_at", "kept", "review_at")
 
     def __init__(self, bar: float = -math.inf) -> None:
         self.evictions: list[Swap] = []
         """Also of those that are draining already, and must go on."""
         self.arrivals: list[tuple[Service, Seat]] = []
         """To be placed in this order, as the room comes free."""
+        self.kept: list[tuple[Service, Kept]] = []
+        """Those that were spared for a client that is expected back."""
         self.review_at = math.inf
         """When it might come out differently, though no event has come."""
         self.bar = bar
@@ -68,7 +70,9 @@ class Planner:
                     if instead := policy.victims(waiter, index, room, idle, now, True):
                         victims, cause = instead, Cause.AWAITED
                 for victim, worth in victims.items():
-                    plan.evictions.append(Swap(cause, waiter, index, victim, worth))
+                    claim = policy.claims.get(victim) if cause is Cause.INDEX else None
+                    why = cause if claim is None else claim.cause
+                    plan.evictions.append(Swap(why, waiter, index, victim, worth))
                     keepers.remove(victim)
                     _add(spare, ledger.placed[victim], +1)
                 seat = self._best_fit(seats, spare, plan) if victims else None
@@ -78,6 +82,10 @@ class Planner:
                 continue
             if near and (several or not refusals):
                 plan.review_at = min(plan.review_at, policy.review_at(waiter, now))
+            for keeper, claim in policy.claims.items() if near else ():
+                if claim.until > now:
+                    plan.kept.append((keeper, Kept(claim.cause, waiter)))
+                    plan.review_at = min(plan.review_at, claim.until)
             refusals += 1
             # Nobody overtakes an urgent waiter, or a large one would never get its room.
             if several:

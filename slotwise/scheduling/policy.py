@@ -2,16 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from slotwise.foresight.returns import Memory
 from slotwise.index.table import IndexTable
 from slotwise.model import EdgeSpec, Seat
-from slotwise.scheduling.actions import Foreseen
+from slotwise.scheduling.actions import Cause, Foreseen
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Request, Service
 from slotwise.scheduling.unasked import Unasked
 
 Rank = tuple[float, float, float]
@@ -23,6 +24,14 @@ class Ahead(NamedTuple):
     losers: list[Service]
     """Idle ones that make its room, unless there is room or soon will be."""
     why: Foreseen
+
+
+class Claim(NamedTuple):
+    """What a client that is expected back does for a keeper, against one waiter."""
+
+    until: float
+    """It is spared until then. From then on, it is worth nothing."""
+    cause: Cause
 
 
 class Policy(ABC):
@@ -37,6 +46,8 @@ class Policy(ABC):
         a row for every service promises that it places the highest."""
         self.ahead_at = -math.inf
         """When `ahead` is next worth asking."""
+        self.claims: Mapping[Service, Claim] = {}
+        """Those that had a part in the last answer of `victims`."""
 
     @abstractmethod
     def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
@@ -70,6 +81,12 @@ class Policy(ABC):
 
     def arrived(self, service: Service, now: float, alone: bool) -> None:  # noqa: B027 - optional
         """A request has come, `alone` if the edge has no other. It may bring `ahead_at` forward."""
+
+    def answered(self, request: Request, now: float) -> None:  # noqa: B027 - optional hook
+        """A request in service is ending, and is still counted as present."""
+
+    def gave_up(self, request: Request, now: float) -> None:  # noqa: B027 - optional hook
+        """A queued request's client has left, or has waited queue_timeout."""
 
     def placed(self, service: Service, now: float) -> None:  # noqa: B027 - optional hook
         """A service is being started, resumed or woken."""
@@ -119,6 +136,10 @@ class Policy(ABC):
 
     def rhythms(self, *, everything: bool) -> dict[int, list[float]]:
         """What it would like back in `IndexTable.rhythms` after a restart: all, or what changed."""
+        return {}
+
+    def memories(self, services: Iterable[Service]) -> dict[int, Memory]:
+        """Likewise for `IndexTable.memories`, of those that it has any of."""
         return {}
 
     def noticed(self, service: Service, count: int, now: float) -> None:  # noqa: B027 - optional

@@ -1,12 +1,13 @@
 """Remembers who was evicted for whom, so that a start can say whose room it takes."""
 
-from slotwise.scheduling.actions import Cause, Foreseen, Reason, Swap
+from slotwise.scheduling.actions import Cause, Foreseen, Kept, Reason, Swap
 from slotwise.scheduling.services import Service
 
 
 class Reasons:
     def __init__(self) -> None:
         self._swaps: dict[Service, Swap] = {}  # by loser, until a start cites it
+        self._kept_waiting: dict[Service, set[Service]] = {}  # by waiter, until it is placed
 
     def note(self, swap: Swap) -> None:
         self._swaps[swap.loser] = swap
@@ -14,6 +15,14 @@ class Reasons:
     def forget(self, loser: Service) -> None:
         """It is running again."""
         self._swaps.pop(loser, None)
+        self._kept_waiting.pop(loser, None)
+
+    def is_news(self, keeper: Service, kept: Kept) -> bool:
+        """It is said once for each wait, and not at every gap of a run."""
+        said = self._kept_waiting.setdefault(kept.waiter, set())
+        is_new = keeper not in said
+        said.add(keeper)
+        return is_new
 
     def for_start(self, waiter: Service, why: Cause | Foreseen) -> Reason:
         """No waiter is tied to its victim, so the room may be one that was made for another."""

@@ -175,22 +175,33 @@ class Scheduler:
     def finish(self, request: Request, now: float, delivered: bool = True) -> list[Action]:
         """A request was delivered, or else it failed or its client left."""
         service, moves, shortcut = request.service, self._moves, self._shortcut
+        if request not in service.serving:
+            if request in service.queue:
+                moves.policy.gave_up(request, now)
+            return self.withdraw(request, now)
         actions = moves.actions = []
-        if in_service := request in service.serving:
-            if delivered:
-                service.deliveries += 1
-                service.latency += now - request.arrived
-                service.failures = 0
-            if shortcut.open and shortcut.finish(request, service, now):
-                if not shortcut.open:
-                    self._placer.place(now)
-                return actions
-        elif request not in service.queue:
+        if delivered:
+            service.deliveries += 1
+            service.latency += now - request.arrived
+            service.failures = 0
+        if shortcut.open and shortcut.finish(request, service, now):
+            if not shortcut.open:
+                self._placer.place(now)
             return actions
+        moves.policy.answered(request, now)
         moves.remove(request, now)
-        if service.queue or not service.serving or not in_service or service.phase is not RUNNING:
+        if service.queue or not service.serving or service.phase is not RUNNING:
             moves.carry_on(service, now)
-        if not in_service or self._placer.delivery_matters(service, now):
+        if self._placer.delivery_matters(service, now):
+            self._placer.place(now)
+        return actions
+
+    def withdraw(self, request: Request, now: float) -> list[Action]:
+        """A queued request goes on to another edge, so its client has not given up."""
+        actions = self._moves.begin()
+        if request in request.service.queue:
+            self._moves.remove(request, now)
+            self._moves.carry_on(request.service, now)
             self._placer.place(now)
         return actions
 

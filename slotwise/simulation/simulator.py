@@ -166,16 +166,16 @@ class Simulator:
     def send(self, call: Call) -> Request:
         """For a request that comes one at a time, no later than `next_at`."""
         request = Request(self.scheduler.services[call.step.service], call.at, call.step.duration)
-        self._calls[request] = call
-        self._receive(request, self.scheduler.arrive(request))
+        self._calls[request], self.now = call, call.at
+        self._receive(self.scheduler.arrive(request))
         return request
 
     def take_in(self, request: Request, waited: float) -> None:
         """Likewise, for one that may yet go to another edge."""
-        self._receive(request, self.scheduler.take_in(request, waited))
-
-    def _receive(self, request: Request, actions: list[Action]) -> None:
         self.now = request.arrived
+        self._receive(self.scheduler.take_in(request, waited))
+
+    def _receive(self, actions: list[Action]) -> None:
         self._waits.fold()
         self._open += 1
         self.carry_out(actions)
@@ -183,10 +183,10 @@ class Simulator:
             self._count_event()
 
     def withdraw(self, request: Request, now: float) -> None:
-        """For one that is queued."""
+        """For one that is queued, and goes on to another edge."""
         self.now = now
         self._open -= 1
-        self.carry_out(self.scheduler.finish(request, now, delivered=False))
+        self.carry_out(self.scheduler.withdraw(request, now))
 
     def finish(self) -> Result:
         """Runs on until every request has ended."""

@@ -207,6 +207,7 @@ class Report(_message.Message):
     PLACEMENT_FIELD_NUMBER: _builtins.int
     RHYTHMS_FIELD_NUMBER: _builtins.int
     OUTCOMES_FIELD_NUMBER: _builtins.int
+    CLIENTS_FIELD_NUMBER: _builtins.int
     uptime_seconds: _builtins.float
     @_builtins.property
     def totals(self) -> Global___RunningTotals: ...
@@ -220,6 +221,10 @@ class Report(_message.Message):
     def outcomes(self) -> _containers.MessageMap[_builtins.int, _types_pb2.Outcomes]:
         """By service, and likewise."""
 
+    @_builtins.property
+    def clients(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClientMemory]:
+        """With totals, for those of their services that have any."""
+
     def __init__(
         self,
         *,
@@ -228,14 +233,70 @@ class Report(_message.Message):
         placement: Global___PlacementReport | None = ...,
         rhythms: _abc.Iterable[Global___Rhythm] | None = ...,
         outcomes: _abc.Mapping[_builtins.int, _types_pb2.Outcomes] | None = ...,
+        clients: _abc.Iterable[Global___ClientMemory] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["outcomes", b"outcomes", "placement", b"placement", "rhythms", b"rhythms", "totals", b"totals", "uptime_seconds", b"uptime_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "outcomes", b"outcomes", "placement", b"placement", "rhythms", b"rhythms", "totals", b"totals", "uptime_seconds", b"uptime_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class ClientMemory(_message.Message):
+    """What an agent knows of the clients that wait for a service's answers. The controller only keeps
+    it, for the next boot. A part that is not known is empty. All counts are decayed.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVICE_FIELD_NUMBER: _builtins.int
+    LOOP_FIELD_NUMBER: _builtins.int
+    GAPS_FIELD_NUMBER: _builtins.int
+    RUNS_FIELD_NUMBER: _builtins.int
+    RETRIES_FIELD_NUMBER: _builtins.int
+    NEWCOMERS_FIELD_NUMBER: _builtins.int
+    OMENS_FIELD_NUMBER: _builtins.int
+    service: _builtins.int
+    @_builtins.property
+    def loop(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Arrivals and seconds while a client had been answered and was not back; and while all waited."""
+
+    @_builtins.property
+    def gaps(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Histograms of 40 bins: up to 0.03 s, and then each half again as far as the last."""
+
+    @_builtins.property
+    def runs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def retries(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def newcomers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """How many came after a long silence, and its seconds."""
+
+    @_builtins.property
+    def omens(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The weight, evidence and mean of an answer's length, and then of the pace of the gaps."""
+
+    def __init__(
+        self,
+        *,
+        service: _builtins.int = ...,
+        loop: _abc.Iterable[_builtins.float] | None = ...,
+        gaps: _abc.Iterable[_builtins.float] | None = ...,
+        runs: _abc.Iterable[_builtins.float] | None = ...,
+        retries: _abc.Iterable[_builtins.float] | None = ...,
+        newcomers: _abc.Iterable[_builtins.float] | None = ...,
+        omens: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "loop", b"loop", "newcomers", b"newcomers", "omens", b"omens", "retries", b"retries", "runs", b"runs", "service", b"service"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ClientMemory: _TypeAlias = ClientMemory  # noqa: Y015
 
 @_typing.final
 class Rhythm(_message.Message):
@@ -488,6 +549,7 @@ class TablePush(_message.Message):
     THRESHOLDS_FIELD_NUMBER: _builtins.int
     WAKE_SECONDS_FIELD_NUMBER: _builtins.int
     RHYTHMS_FIELD_NUMBER: _builtins.int
+    CLIENTS_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """The controller's policy. For a baseline there are no rows."""
     states: _builtins.int
@@ -513,6 +575,8 @@ class TablePush(_message.Message):
     def rhythms(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rhythm]:
         """Only in the first push on a stream."""
 
+    @_builtins.property
+    def clients(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClientMemory]: ...
     def __init__(
         self,
         *,
@@ -526,10 +590,11 @@ class TablePush(_message.Message):
         thresholds: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
         wake_seconds: _abc.Mapping[_builtins.int, _builtins.float] | None = ...,
         rhythms: _abc.Iterable[Global___Rhythm] | None = ...,
+        clients: _abc.Iterable[Global___ClientMemory] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["swaps", b"swaps", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["index", b"index", "policy", b"policy", "rhythms", b"rhythms", "services", b"services", "states", b"states", "swaps", b"swaps", "thresholds", b"thresholds", "version", b"version", "wake_seconds", b"wake_seconds", "wants_tallies", b"wants_tallies"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "index", b"index", "policy", b"policy", "rhythms", b"rhythms", "services", b"services", "states", b"states", "swaps", b"swaps", "thresholds", b"thresholds", "version", b"version", "wake_seconds", b"wake_seconds", "wants_tallies", b"wants_tallies"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

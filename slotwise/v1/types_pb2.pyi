@@ -263,7 +263,7 @@ class Decision(_message.Message):
     age_seconds: _builtins.float
     """How long before the message was sent."""
     action: _builtins.str
-    """start, stop, close, reopen, pause, resume, sleep or wake."""
+    """start, stop, close, reopen, pause, resume, sleep or wake; or keep, which says why another waits."""
     service: _builtins.str
     reason: _builtins.str
     """For a swap: who replaced whom, and why."""

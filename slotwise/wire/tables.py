@@ -8,6 +8,7 @@ from slotwise.errors import InputError
 from slotwise.index.table import GRID, IndexTable, SwapRows
 from slotwise.model import Floats
 from slotwise.v1 import agent_pb2
+from slotwise.wire.memories import decode_memories
 from slotwise.wire.rhythms import decode_rhythms
 
 
@@ -51,6 +52,7 @@ def decode_table(push: agent_pb2.TablePush, service_count: int, epoch: float = 0
         dict(push.thresholds),
         dict(push.wake_seconds),
         decode_rhythms(push.rhythms, service_count, epoch),
+        decode_memories(push.clients, service_count),
     )
     table.validate(service_count)
     return table

@@ -113,7 +113,7 @@ async def test_devices_and_sleep_show_in_every_answer(live, model):
     row = status["services"][0]
     assert (status["asleep"], status["sleep_capacity"], row["devices"]) == (2, 3, ["gpu1"])
     assert (row["starts"], row["wakes"]) == (1, 1) and row["wake_seconds"] > 0
-    await until(lambda: edge.agent.runtime.scheduler.policy._sleep.learned)
+    await until(lambda: edge.agent.runtime.scheduler.policy._tables.sleep.learned)
 
 
 @pytest.mark.parametrize("broken", ["sleep_command", "wake_command"])

@@ -4,6 +4,7 @@ import math
 
 from slotwise.foresight.forecast import Forecast
 from slotwise.index.table import look_up
+from slotwise.scheduling.indexing.runs import Runs
 from slotwise.scheduling.indexing.swap_costs import SwapCosts
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.phases import DRAINING, RUNNING
@@ -15,7 +16,8 @@ _LEAST_RATE = 0.15  # of a waiter, in the edge's time scale. Rare ones then go s
 class Indices:
     """A forecast is made again only when it is stale, or a request has outdated it."""
 
-    def __init__(self, tables: Tables, forecast: Forecast) -> None:
+    def __init__(self, tables: Tables, forecast: Forecast, runs: Runs) -> None:
+        self._runs = runs
         self._tables, self._forecast, self._demand = tables, forecast, forecast.plain
 
     def noticed(self, service: Service, count: int, now: float) -> None:
@@ -40,6 +42,8 @@ class Indices:
 
     def _refresh(self, service: Service, costs: SwapCosts, now: float) -> None:
         plain, time_scale = self._demand.rate(service.id, now), self._demand.time_scale
+        if service in self._runs.closed:
+            plain = self._runs.rate(service, plain, time_scale, now)
         rate, until = self._forecast.rate(service.id, plain, now)
         if service.queue and not service.placed:
             rate = max(rate, _LEAST_RATE / time_scale)

@@ -1,6 +1,7 @@
 """How late is a waiter? Its start index grows with that, which bounds the tail."""
 
 from slotwise.foresight.demand import Demand
+from slotwise.scheduling.indexing.retries import Retries
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.services import Service
 
@@ -11,8 +12,8 @@ _GAIN = 0.03  # of each start, in the usual wait
 
 
 class Lateness:
-    def __init__(self, tables: Tables, demand: Demand) -> None:
-        self._tables, self._demand = tables, demand
+    def __init__(self, tables: Tables, demand: Demand, retries: Retries) -> None:
+        self._tables, self._demand, self._retries = tables, demand, retries
         self._usual_wait = 0.0
 
     def placed(self, waiter: Service, now: float) -> None:
@@ -27,4 +28,4 @@ class Lateness:
         return (self._wait_if_started(waiter, now) / (_PATIENCE * usual)) ** 2
 
     def _wait_if_started(self, waiter: Service, now: float) -> float:
-        return now - waiter.waiting_since() + self._tables.way_back(waiter).start_time
+        return now - self._retries.waiting_since(waiter) + self._tables.way_back(waiter).start_time

@@ -1,7 +1,7 @@
 """Which service, if any, earns a slot before it is asked for?"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
 from slotwise.foresight.forecast import Forecast
@@ -16,6 +16,9 @@ from slotwise.scheduling.unasked import Unasked
 from slotwise.seating import fits
 
 _MARGIN = 2.7  # a swap on a guess must gain this many times what it loses; a sure one, half that
+_CLOSED_MARGIN = 1.3  # for a service whose gaps are known, which is less of a guess
+_OVER = 2.0  # of the time scale; by then such a service's run is over
+_LEAST_SAVING = 0.1  # the share of a start that it must be expected to spare a request
 _REMEMBERED = 8
 _LIKELY = 0.35  # a request that is less likely than this is a guess
 _OFTEN = Foreseen()
@@ -30,8 +33,14 @@ class _Bid(NamedTuple):
 class StartsAhead:
     """The candidates are those that are due, and the last few that were evicted."""
 
-    def __init__(self, forecast: Forecast, worth: Callable[[Service, float], float]) -> None:
-        self._forecast, self._worth = forecast, worth
+    def __init__(
+        self,
+        forecast: Forecast,
+        worth: Callable[[Service, float], float],
+        closed: Container[Service],
+    ) -> None:
+        """The clients of the `closed` services wait for their answers."""
+        self._forecast, self._worth, self._closed = forecast, worth, closed
         self._evicted: dict[Service, None] = {}
         self._promised: Service | None = None  # room is being made for it
         self._at_peers: set[Service] = set()
@@ -68,13 +77,18 @@ class StartsAhead:
         bids: dict[Service, _Bid] = {}
         for position, expected in due.items():
             service = services[position]
-            if service not in self._led_by_peers and self._may_start(service, orders, now):
+            saves = forecast.saving(position, expected, now) >= _LEAST_SAVING
+            if (
+                saves
+                and service not in self._led_by_peers
+                and self._may_start(service, orders, now)
+            ):
                 why = Foreseen(services[expected.source], expected.middle - now, expected.lag)
                 bids[service] = self._bid(service, expected.chance, why, now)
         any_due, idle = bool(bids), list(filter(_is_idle, ledger.placed))
         # The last one used is spared from a guess, since whoever used it may be about to go on.
         latest = max(idle, key=_last_end, default=None)
-        unused = [s for s in idle if s is not latest or forecast.is_spent(s.id)]
+        unused = [s for s in idle if s is not latest or self._is_done(s, now)]
         for service in self._evicted if unused else filter(None, [self._promised]):
             if service not in bids and self._may_start(service, orders, now):
                 bids[service] = self._bid(service, 0.0, _OFTEN, now)
@@ -89,9 +103,14 @@ class StartsAhead:
                 self._promised = ahead.winner
                 return ahead, now
         self.wants_idle = any_due or (bool(self._evicted) and not bids)
-        if bids and latest is not None:  # the idle ones' worth falls
+        awaited = self._evicted and latest in self._closed and latest not in unused
+        if (bids or awaited) and latest is not None:  # the idle ones' worth falls
             again = min(again, now + max(forecast.plain.time_scale, now - latest.last_end) / 2)
         return None, again
+
+    def _is_done(self, service: Service, now: float) -> bool:
+        over = now - service.last_end > _OVER * self._forecast.plain.time_scale
+        return self._forecast.is_spent(service.id) or (over and service in self._closed)
 
     def _may_start(self, service: Service, orders: Orders, now: float) -> bool:
         spec = service.spec
@@ -101,7 +120,8 @@ class StartsAhead:
         return resting and able and not unwanted and service not in self._at_peers
 
     def _bid(self, service: Service, chance: float, why: Foreseen, now: float) -> _Bid:
-        return _Bid(self._worth(service, now) / _MARGIN / (1 - chance / 2), chance < _LIKELY, why)
+        margin = _CLOSED_MARGIN if why is _OFTEN and service in self._closed else _MARGIN
+        return _Bid(self._worth(service, now) / margin / (1 - chance / 2), chance < _LIKELY, why)
 
     def _best(
         self,

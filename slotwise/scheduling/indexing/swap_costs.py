@@ -78,6 +78,10 @@ class SwapCosts:
         low = self._keep[level]
         return level, up, scale * (low + up * (self._keep[level + _WIDTH] - low))
 
+    def drain_time(self, present: int) -> float:
+        """The mean of the longest of so many deliveries."""
+        return self.delivery_time * max(math.log(present + 0.5) + 0.58, 0.0)
+
     def keep(self, present: int) -> float:
         if present != self.kept_count:
             self.kept = self._read(self._keep, present) if present else self.idle_index

@@ -85,3 +85,11 @@ class Tables:
     def way_back_if_evicted(self, service: Service) -> SwapCosts:
         sleeps = service.spec.sleeps and self.sleep.has_room_for_all
         return self.sleep.warm[service] if sleeps else self.costs[service]
+
+    def wait_of(self, waiter: Service) -> tuple[float, float]:
+        """How long it takes to come back, and what each second of its waiting costs."""
+        count = max(waiter.present, 1)
+        if waiter.spec.pauses:
+            return 0.0, count * waiter.spec.weight
+        costs = self.way_back(waiter)
+        return costs.start_time, count * costs.holding_cost

@@ -25,13 +25,12 @@ class Victims:
         index: float,
         bar: float,
         room: Room,
-        keepers: list[Service],
+        indices: dict[Service, float],
         now: float,
         forced: bool,
     ) -> dict[Service, float]:
-        """As `Policy.victims`. Their keep indices must add up to less than `bar`."""
-        indices = self._indices.keep_all(keepers, now)
-        outranked = [each for each in keepers if indices[each] < bar]
+        """As `Policy.victims`. Their keep `indices` must add up to less than `bar`."""
+        outranked = [each for each, keep in indices.items() if keep < bar]
         if outranked and not forced:
             outranked = [s for s in outranked if not _overtakes(s, indices[s], index / waiter.size)]
         if not outranked:
@@ -69,7 +68,7 @@ class Victims:
         idle_index = sleep.keep(keeper, costs, 0) if keeper.spec.sleeps else costs.idle_index
         price = _LOSS * idle_index / (costs.rate + 1 / absence)
         if keeper.serving:
-            delay = costs.delivery_time * (math.log(keeper.present + 0.5) + 0.58)
+            delay = costs.drain_time(keeper.present)
             if not closing:  # arrivals lengthen the busy period
                 delay *= math.exp(min(costs.rate * costs.delivery_time, 30))
             price += impatience * delay

@@ -1,0 +1,83 @@
+"""Will a client that gave up waiting try again?
+
+A start that is thrown away between two of its tries is made again at the next, and costs everyone
+a round trip once more. Such a client has also been waiting since its first try.
+"""
+
+import math
+from dataclasses import dataclass
+
+from slotwise.foresight.gaps import Gaps
+from slotwise.foresight.returns import Memory
+from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.indexing.tables import Tables
+from slotwise.scheduling.policy import Claim
+from slotwise.scheduling.services import Request, Service
+
+_FIRST_CHANCE, _FIRST_WEIGHT = 0.3, 3.0  # that it is back within each bin, before any is seen
+_LONGEST_PAUSE = 30.0  # seconds; SDKs back off for less. A request after that is a new one
+
+
+@dataclass(slots=True)
+class _Tries:
+    began: float
+    count: int = 0
+    left_at: float = math.inf
+    """Unless it is back."""
+
+
+class Retries:
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self.trying: dict[Service, _Tries] = {}
+        """Those that have been given up on, and have answered nothing since."""
+        self._pauses: dict[Service, Gaps] = {}
+
+    def gave_up(self, request: Request, now: float) -> None:
+        tries = self.trying.setdefault(request.service, _Tries(request.arrived))
+        tries.count, tries.left_at = tries.count + 1, now
+
+    def arrived(self, service: Service, now: float) -> None:
+        """For one that is `trying`."""
+        tries = self.trying[service]
+        if (pause := now - tries.left_at) >= 0:
+            self._pauses_of(service).add(pause)
+            tries.left_at = math.inf
+        if pause > _LONGEST_PAUSE:
+            del self.trying[service]
+
+    def _pauses_of(self, service: Service) -> Gaps:
+        if service not in self._pauses:
+            self._pauses[service] = Gaps(_FIRST_CHANCE, _FIRST_WEIGHT)
+        return self._pauses[service]
+
+    def memory(self, service: Service) -> Memory:
+        return {"retries": self._pauses[service].seen.counts()} if service in self._pauses else {}
+
+    def restore(self, service: Service, memory: Memory) -> None:
+        """Unless it has seen as much since."""
+        seen = self._pauses[service].seen.total if service in self._pauses else 0.0
+        if sum(counts := memory.get("retries", ())) > seen:
+            self._pauses[service] = Gaps(_FIRST_CHANCE, _FIRST_WEIGHT, counts)
+
+    def waiting_since(self, waiter: Service) -> float:
+        since = waiter.waiting_since()
+        return min(self.trying[waiter].began, since) if waiter in self.trying else since
+
+    def is_overdue(self, waiter: Service, now: float) -> bool:
+        """Whether its tries together have waited max_wait, which no one of them may ever do."""
+        return now >= self.waiting_since(waiter) + waiter.spec.max_wait
+
+    def claim(self, keeper: Service, waiter: Service, now: float) -> Claim | None:
+        """For a keeper that is `trying`."""
+        tries = self.trying[keeper]
+        if keeper.present or not 0 <= now - tries.left_at < _LONGEST_PAUSE:
+            return None
+        own, (their_start, waiting) = (
+            self._tables.way_back_if_evicted(keeper),
+            self._tables.wait_of(waiter),
+        )
+        gain = tries.count * (own.holding_cost + waiting) * (own.start_time + their_start)
+        pause = self._pauses_of(keeper).worth_waiting(now - tries.left_at, gain, waiting)
+        until = tries.left_at + min(pause, _LONGEST_PAUSE)
+        return Claim(until, Cause.RETRY) if until > now else None

@@ -1,0 +1,130 @@
+"""Is a keeper's client about to come back, and is it worth a waiter's while?
+
+Between two requests of a run a service only looks idle. Evicting it costs each of its clients a
+round trip: the waiter's start, and its own. So a client that is expected counts as present, for as
+long as the chance of its return is worth what the waiters lose. A waiter breaks in only if its stay
+is much shorter than what is left of the run, which is Smith's rule.
+"""
+
+import math
+
+from slotwise.foresight.closed_loop import ClosedLoop
+from slotwise.foresight.gaps import Gaps
+from slotwise.foresight.returns import Memory, Returns
+from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.indexing.tables import Tables
+from slotwise.scheduling.policy import Claim
+from slotwise.scheduling.services import Request, Service
+
+_FIRST_CHANCE = 0.15  # that a gap ends within each bin, before any is seen
+_IN_A_RUN = 2.0  # start times of idleness, after which the keep index speaks for it again
+_TRIP = 0.75  # the share of two starts that an eviction costs a client
+_STAY = 2.0  # what a second of the waiter's stay costs each client...
+_LEFT = 0.25  # ...and a second of what is left of the run, each waiter
+_KEEPERS = 3  # among several keepers, some other is likely to be free first
+_FADE = 2.0  # a client that comes late would have slept through part of the trip
+_SHORTEST_FIRST = 1.5
+
+
+class Runs:
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self._usual = Gaps(_FIRST_CHANCE, 1.0)
+        self._loops: dict[Service, ClosedLoop] = {}
+        self._known: dict[Service, Returns] = {}
+        self.closed: dict[Service, Returns] = {}
+        """The services whose clients now seem to wait for their answers."""
+
+    # Learning.
+
+    def arrived(self, service: Service, now: float) -> None:
+        loop = self._loops.get(service) or self._loops.setdefault(service, ClosedLoop())
+        gap, start_time = now - loop.idle_at, self._start_time(service)
+        loop.arrived(now, service.present, start_time)
+        if loop.sureness:
+            if (returns := self._known.get(service)) is None:
+                returns = self._known[service] = Returns(self._usual, {})
+            self.closed[service] = returns
+            if gap >= 0:
+                returns.came_back(gap, start_time)
+        elif service in self.closed:
+            del self.closed[service]
+
+    def answered(self, request: Request, now: float) -> None:
+        service = request.service
+        if (loop := self._loops.get(service)) is not None:
+            loop.answered(now, service.present, self._start_time(service))
+        if service in self.closed:
+            self.closed[service].answered(request.admitted, now, last=service.present == 1)
+
+    def _start_time(self, service: Service) -> float:
+        return self._tables.way_back_if_evicted(service).start_time
+
+    # Across a restart.
+
+    def memory(self, service: Service) -> Memory:
+        if service not in self._known:
+            return {}
+        return {"loop": self._loops[service].evidence(), **self._known[service].memory()}
+
+    def restore(self, service: Service, memory: Memory) -> None:
+        """Unless it has seen as much since."""
+        known = self._known.get(service)
+        if sum(gaps := memory.get("gaps", ())) <= (known.gaps.seen.total if known else 0.0):
+            return
+        self._usual.pool(gaps)
+        self._loops[service] = loop = ClosedLoop(memory.get("loop", (0.0,) * 4))
+        self._known[service] = Returns(self._usual, memory)
+        self.closed.pop(service, None)
+        if loop.sureness:
+            self.closed[service] = self._known[service]
+
+    # Telling.
+
+    def rate(self, service: Service, plain: float, time_scale: float, now: float) -> float:
+        """A decayed count would take a run that has ended for a crowd."""
+        loop = self._loops[service]
+        if now < loop.idle_at:  # it has requests, or has had none since the boot
+            return plain
+        own = self.closed[service].rate(now - loop.idle_at, time_scale)
+        return float(own**loop.sureness * plain ** (1 - loop.sureness))
+
+    def is_in_one(self, keeper: Service, now: float) -> bool:
+        if keeper not in self.closed:
+            return False
+        idle = now - self._loops[keeper].idle_at
+        return keeper.present > 0 or 0 <= idle < _IN_A_RUN * self._start_time(keeper)
+
+    def brevity(self, waiter: Service) -> float:
+        """What its priority is multiplied by, since it will stay for a run and not one request."""
+        costs = self._tables.way_back(waiter)
+        share = (costs.start_time + costs.delivery_time) / (costs.start_time + self._stay(waiter))
+        return float(share**_SHORTEST_FIRST)
+
+    def _stay(self, waiter: Service, rival_age: float = 0.0) -> float:
+        """For how long it would want the slot. With no run of its own seen, as long as a rival."""
+        if waiter.spec.pauses:
+            return 0.0
+        stay = self._tables.way_back(waiter).drain_time(waiter.present)
+        if (returns := self.closed.get(waiter)) is None:
+            return stay
+        return max(stay, returns.left(), rival_age / (1 + returns.runs.total) ** 2)
+
+    def claim(self, keeper: Service, waiter: Service, rivals: int, now: float) -> Claim:
+        """For a keeper that `is_in_one`, among `rivals` that could make the room."""
+        returns, loop, tables = self.closed[keeper], self._loops[keeper], self._tables
+        own, (their_start, waiting) = tables.way_back_if_evicted(keeper), tables.wait_of(waiter)
+        clients = own.holding_cost * max(keeper.present + loop.expected(now, own.start_time), 1)
+        stay = self._stay(waiter, returns.age)
+        relief = (_LEFT * waiting * returns.left() - _STAY * clients * stay) / rivals**_KEEPERS
+        gain = _TRIP * clients * (own.start_time + their_start) - max(relief, 0.0)
+        if gain <= 0:
+            return Claim(now, Cause.BREAK_IN)
+        if keeper.present:
+            return Claim(math.inf, Cause.IN_A_RUN)
+        idle, fade = now - loop.idle_at, _FADE * clients
+        gap = returns.gaps.worth_waiting(
+            idle, gain, waiting, returns.omens.risk, fade, their_start + stay
+        )
+        until = loop.idle_at + gap
+        return Claim(until, Cause.IN_A_RUN if until > now else Cause.NOT_BACK)

@@ -1,0 +1,30 @@
+"""What an agent knows of its services' clients, on the wire."""
+
+from collections.abc import Iterable, Mapping
+
+from slotwise.errors import InputError
+from slotwise.foresight.returns import MEMORY_WIDTHS, Memory
+from slotwise.v1 import agent_pb2
+
+_LARGEST = 1e12
+
+
+def encode_memories(memories: Mapping[int, Memory]) -> list[agent_pb2.ClientMemory]:
+    return [agent_pb2.ClientMemory(service=at, **memory) for at, memory in memories.items()]
+
+
+def decode_memories(
+    messages: Iterable[agent_pb2.ClientMemory], service_count: int
+) -> dict[int, Memory]:
+    """Raises InputError, with the reason, if one cannot be true."""
+    memories: dict[int, Memory] = {}
+    for message in messages:
+        if message.service >= service_count:
+            raise InputError("a memory of clients is of no service")
+        parts = {name: values for name in MEMORY_WIDTHS if (values := getattr(message, name)[:])}
+        for name, values in parts.items():
+            least = -_LARGEST if name == "omens" else 0.0
+            if len(values) != MEMORY_WIDTHS[name] or not all(least <= v < _LARGEST for v in values):
+                raise InputError(f"a memory's {name} is of the wrong length, out of range or NaN")
+        memories[message.service] = parts
+    return memories
