@@ -39,7 +39,7 @@ class IndexPolicy(Policy):
         self._tables = tables = Tables()
         self.rows = tables.rows
         self.forecast = forecast = Forecast(0.0)
-        self._runs, self._retries = Runs(tables), Retries(tables)
+        self._runs, self._retries = Runs(tables, forecast.plain), Retries(tables)
         self._indices = Indices(tables, forecast, self._runs)
         self._lateness = Lateness(tables, forecast.plain, self._retries)
         self._victims = Victims(tables, self._indices, self._lateness, forecast.plain)
@@ -52,8 +52,7 @@ class IndexPolicy(Policy):
         if not self._tables.services:
             self.forecast.plain.begin(now)
         self._tables.configure(edge, services)
-        for service in self.rows:  # one that pauses costs nothing to bring back
-            self._runs.closed.pop(service, None)
+        for service in self.rows:  # one that pauses has no start to throw away
             self._retries.trying.pop(service, None)
         self._rescale(now)
 
@@ -68,9 +67,8 @@ class IndexPolicy(Policy):
                 self.forecast.restore(position, row, now, lead)
                 self.ahead_at = now
         for position, memory in table.memories.items():
-            if (service := tables.services[position]) in tables.costs:
-                self._runs.restore(service, memory)
-                self._retries.restore(service, memory)
+            self._runs.restore(tables.services[position], memory)
+            self._retries.restore(tables.services[position], memory)
         return changed
 
     def _rescale(self, now: float) -> None:
@@ -90,13 +88,13 @@ class IndexPolicy(Policy):
         if self._tables.costs:
             self._client.arrived(alone)
             self.noticed(service, 1, now)
-        if service in self._tables.costs:
             self._runs.arrived(service, now)
             if service in self._retries.trying:
                 self._retries.arrived(service, now)
 
     def answered(self, request: Request, now: float) -> None:
-        if (service := request.service) in self._tables.costs:
+        if self._tables.costs:
+            service = request.service
             self._runs.answered(request, now)
             self._retries.trying.pop(service, None)
             if service.present == 1 and service in self._runs.closed:
@@ -154,8 +152,7 @@ class IndexPolicy(Policy):
         forced: bool,
     ) -> dict[Service, float]:
         lone = waiter.present and not waiter.spec.pauses and self._client.is_alone
-        overdue = waiter in self._retries.trying and self._retries.is_overdue(waiter, now)
-        bar = math.inf if forced or lone or overdue else index
+        bar = math.inf if forced or lone else index
         expecting = bar < math.inf and (self._runs.closed or self._retries.trying)
         self.claims = claims = self._claims(waiter, keepers, now) if expecting else {}
         indices = self._indices.keep_all(
@@ -172,9 +169,12 @@ class IndexPolicy(Policy):
         for each in keepers:
             if each in self._retries.trying and (claim := self._retries.claim(each, waiter, now)):
                 claims[each] = claim
-            elif self._runs.is_in_one(each, now):
+            elif self._runs.is_in_one(each, now) and not (each.spec.pauses and waiter.spec.pauses):
                 claims[each] = self._runs.claim(each, waiter, len(keepers), now)
         return claims
+
+    def waiting_since(self, waiter: Service) -> float:
+        return self._retries.waiting_since(waiter)
 
     def may_yield(self, keeper: Service, bar: float, now: float) -> bool:
         if self._client.is_alone or keeper in self._runs.closed:

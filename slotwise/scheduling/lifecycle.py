@@ -135,7 +135,7 @@ class Lifecycle:
         if not wanted or service.placed or now < service.retry_at:
             self._line.remove(service)
             return
-        since = service.waiting_since()
+        since = self.policy.waiting_since(service)
         urgent = pinned or now >= since + spec.max_wait
         self._line.put(service, since, self.policy.rank(service, now), urgent)
         if not urgent:

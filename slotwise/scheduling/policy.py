@@ -94,6 +94,10 @@ class Policy(ABC):
     def evicted(self, service: Service) -> None:  # noqa: B027 - optional hook
         """A service is being stopped, paused or put to sleep."""
 
+    def waiting_since(self, waiter: Service) -> float:
+        """When its longest wait began, from which max_wait counts."""
+        return waiter.waiting_since()
+
     def may_yield(self, keeper: Service, bar: float, now: float) -> bool:
         """Whether, with one request fewer, it might give way to a waiter whose index is `bar`.
 

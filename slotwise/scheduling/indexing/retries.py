@@ -64,19 +64,13 @@ class Retries:
         since = waiter.waiting_since()
         return min(self.trying[waiter].began, since) if waiter in self.trying else since
 
-    def is_overdue(self, waiter: Service, now: float) -> bool:
-        """Whether its tries together have waited max_wait, which no one of them may ever do."""
-        return now >= self.waiting_since(waiter) + waiter.spec.max_wait
-
     def claim(self, keeper: Service, waiter: Service, now: float) -> Claim | None:
         """For a keeper that is `trying`."""
         tries = self.trying[keeper]
         if keeper.present or not 0 <= now - tries.left_at < _LONGEST_PAUSE:
             return None
-        own, (their_start, waiting) = (
-            self._tables.way_back_if_evicted(keeper),
-            self._tables.wait_of(waiter),
-        )
+        own = self._tables.way_back_if_evicted(keeper)
+        their_start, waiting = self._tables.wait_of(waiter)
         gain = tries.count * (own.holding_cost + waiting) * (own.start_time + their_start)
         pause = self._pauses_of(keeper).worth_waiting(now - tries.left_at, gain, waiting)
         until = tries.left_at + min(pause, _LONGEST_PAUSE)

@@ -9,6 +9,7 @@ is much shorter than what is left of the run, which is Smith's rule.
 import math
 
 from slotwise.foresight.closed_loop import ClosedLoop
+from slotwise.foresight.demand import Demand
 from slotwise.foresight.gaps import Gaps
 from slotwise.foresight.returns import Memory, Returns
 from slotwise.scheduling.actions import Cause
@@ -27,8 +28,8 @@ _SHORTEST_FIRST = 1.5
 
 
 class Runs:
-    def __init__(self, tables: Tables) -> None:
-        self._tables = tables
+    def __init__(self, tables: Tables, demand: Demand) -> None:
+        self._tables, self._demand = tables, demand
         self._usual = Gaps(_FIRST_CHANCE, 1.0)
         self._loops: dict[Service, ClosedLoop] = {}
         self._known: dict[Service, Returns] = {}
@@ -58,6 +59,9 @@ class Runs:
             self.closed[service].answered(request.admitted, now, last=service.present == 1)
 
     def _start_time(self, service: Service) -> float:
+        """By which its gaps are long or short. One that pauses comes back after another's."""
+        if service.spec.pauses:
+            return self._demand.time_scale
         return self._tables.way_back_if_evicted(service).start_time
 
     # Across a restart.
@@ -103,9 +107,7 @@ class Runs:
 
     def _stay(self, waiter: Service, rival_age: float = 0.0) -> float:
         """For how long it would want the slot. With no run of its own seen, as long as a rival."""
-        if waiter.spec.pauses:
-            return 0.0
-        stay = self._tables.way_back(waiter).drain_time(waiter.present)
+        stay = 0.0 if waiter.spec.pauses else self._tables.costs[waiter].drain_time(waiter.present)
         if (returns := self.closed.get(waiter)) is None:
             return stay
         return max(stay, returns.left(), rival_age / (1 + returns.runs.total) ** 2)
@@ -113,11 +115,12 @@ class Runs:
     def claim(self, keeper: Service, waiter: Service, rivals: int, now: float) -> Claim:
         """For a keeper that `is_in_one`, among `rivals` that could make the room."""
         returns, loop, tables = self.closed[keeper], self._loops[keeper], self._tables
-        own, (their_start, waiting) = tables.way_back_if_evicted(keeper), tables.wait_of(waiter)
-        clients = own.holding_cost * max(keeper.present + loop.expected(now, own.start_time), 1)
+        start_time, (their_start, waiting) = self._start_time(keeper), tables.wait_of(waiter)
+        count = max(keeper.present + loop.expected(now, start_time), 1)
+        clients = count * tables.holding_cost(keeper)
         stay = self._stay(waiter, returns.age)
         relief = (_LEFT * waiting * returns.left() - _STAY * clients * stay) / rivals**_KEEPERS
-        gain = _TRIP * clients * (own.start_time + their_start) - max(relief, 0.0)
+        gain = _TRIP * clients * (start_time + their_start) - max(relief, 0.0)
         if gain <= 0:
             return Claim(now, Cause.BREAK_IN)
         if keeper.present:

@@ -86,10 +86,11 @@ class Tables:
         sleeps = service.spec.sleeps and self.sleep.has_room_for_all
         return self.sleep.warm[service] if sleeps else self.costs[service]
 
+    def holding_cost(self, service: Service) -> float:
+        """Of one request for one second."""
+        return service.spec.weight if service.spec.pauses else self.costs[service].holding_cost
+
     def wait_of(self, waiter: Service) -> tuple[float, float]:
         """How long it takes to come back, and what each second of its waiting costs."""
-        count = max(waiter.present, 1)
-        if waiter.spec.pauses:
-            return 0.0, count * waiter.spec.weight
-        costs = self.way_back(waiter)
-        return costs.start_time, count * costs.holding_cost
+        start_time = 0.0 if waiter.spec.pauses else self.way_back(waiter).start_time
+        return start_time, max(waiter.present, 1) * self.holding_cost(waiter)
