@@ -14,7 +14,9 @@ from slotwise_cli.output import print_table
 USUAL = (
     "index",
     "scheduler",
+    "release",
     "simulator",
+    "what_if",
     "logs",
     "idle",
     "load",
@@ -27,7 +29,7 @@ USUAL = (
     "peers",
     "live_peers",
 )
-ALL = (*USUAL, "soak")
+ALL = (*USUAL, "live_sessions", "soak")
 
 
 def main(names: list[str]) -> int:

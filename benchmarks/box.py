@@ -11,11 +11,10 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import geometric_mean
 
+from benchmarks.folders import folders_in, scenario_of
 from benchmarks.policies import main, row
-from slotwise.config.edge import load_edge
 from slotwise.simulation.compare import Scenario, simulate
-from slotwise.workload.trace import load_trace
-from slotwise_cli.what_if import WhatIf, scenarios
+from slotwise_cli.what_if import WhatIf
 
 _HEADINGS = ("Workload", "Asleep: `ucb-whittle`", "`lru`", "÷ LRU", "Devices of 2 ÷ one device")
 
@@ -35,14 +34,13 @@ def compare(root: Path) -> None:
     row(*_HEADINGS)
     row("---", *["--:"] * (len(_HEADINGS) - 1))
     ratios = []
-    for file in sorted(root.glob("*/edge.yaml")):
-        trace = load_trace(file.with_name("trace.csv"))
-        flags = WhatIf(wake_time="10%", sleep_capacity=load_edge(file).total_capacity)
-        (asleep,), (plain,) = scenarios(file, trace, flags), scenarios(file, trace, WhatIf())
+    for folder in folders_in(root):
+        plain = scenario_of(folder)
+        asleep = scenario_of(folder, WhatIf(wake_time="10%", sleep_capacity=plain.edge.capacity))
         ours, lru = _wait(asleep), _wait(asleep, "lru")
         ratios.append(ours / lru)
         divided = "".join(f"{ratio:.3f}" for ratio in _divided(plain))
-        row(file.parent.name, *(f"{value:.3f}" for value in (ours, lru, ratios[-1])), divided)
+        row(folder.name, *(f"{value:.3f}" for value in (ours, lru, ratios[-1])), divided)
     row("Geometric mean", "", "", f"**{geometric_mean(ratios):.3f}**", "")
 
 

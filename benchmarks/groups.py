@@ -9,7 +9,6 @@ requests; the last is half again as slow, to start and to deliver, and gets most
 """
 
 import argparse
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -17,13 +16,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import traffic
+from benchmarks.folders import folders_in, made, scenario_of
 from benchmarks.policies import row
 from slotwise.model import Ints
 from slotwise.simulation.compare import Scenario, make_simulator, run_group
 from slotwise.simulation.group import Group
 from slotwise.simulation.simulator import Result
-from slotwise.workload.trace import load_trace
-from slotwise_cli.what_if import WhatIf, scenarios
+from slotwise_cli.what_if import WhatIf
 
 _HOP = 0.01
 _SHAPES = {  # edges, and the capacity of each
@@ -77,24 +76,18 @@ def measure(edges: list[Scenario], *, equal: bool) -> Iterator[Result]:
         yield run_group(group, replace(edges[0], entries=entries), 1)
 
 
-def _load(folder: Path, capacity: int | None = None) -> Scenario:
-    flags = WhatIf(capacity=str(capacity) if capacity else None)
-    return scenarios(folder / "edge.yaml", load_trace(folder / "trace.csv"), flags)[0]
-
-
 def _groups(root: Path | None) -> Iterator[tuple[str, list[Scenario]]]:
     if root is not None:
         for name, (edges, capacity) in _SHAPES.items():
             if (root / name).is_dir():
                 yield (
                     f"{Path(name).name}, {edges} of {capacity}",
-                    [_load(root / name, capacity)] * edges,
+                    [scenario_of(root / name, WhatIf(capacity=str(capacity)))] * edges,
                 )
         return
-    with tempfile.TemporaryDirectory() as made:
-        traffic.write_all(Path(made), 1)
-        for folder in sorted(Path(made).iterdir()):
-            yield folder.name, unequal_edges(_load(folder))
+    with made(traffic.KINDS) as synthetic:
+        for folder in folders_in(synthetic):
+            yield folder.name, unequal_edges(scenario_of(folder))
 
 
 def main() -> None:

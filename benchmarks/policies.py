@@ -7,17 +7,15 @@ Each folder in DIR holds an edge.yaml and a trace.csv. With no DIR, the traces o
 """
 
 import argparse
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from statistics import geometric_mean
 
 from benchmarks import traffic
+from benchmarks.folders import folders_in, made, root_of_folders, scenario_of
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.simulation.compare import simulate
-from slotwise.workload.trace import load_trace
-from slotwise_cli.what_if import WhatIf, scenarios
 
 _HEADINGS = (
     "Workload",
@@ -37,16 +35,16 @@ def compare(root: Path) -> None:
     row(*_HEADINGS)
     row("---", *["--:"] * (len(_HEADINGS) - 1))
     ratios, slowest = [], 0.0
-    for file in sorted(root.glob("*/edge.yaml")):
+    for folder in folders_in(root):
         began = time.perf_counter()
-        (scenario,) = scenarios(file, load_trace(file.with_name("trace.csv")), WhatIf())
+        scenario = scenario_of(folder)
         ours = simulate(scenario, "ucb-whittle", 1)
         slowest = max(slowest, time.perf_counter() - began)
         others = {name: simulate(scenario, name, 1) for name in BASELINES}
         waits, lru = [each.mean_wait_seconds for each in (ours, *others.values())], others["lru"]
         tail = ours.p99_wait_seconds / lru.p99_wait_seconds
         ratios.append((waits[0] / min(waits[1:]), waits[0] / lru.mean_wait_seconds, tail))
-        row(file.parent.name, *(f"{value:.3f}" for value in (*waits, *ratios[-1])))
+        row(folder.name, *(f"{value:.3f}" for value in (*waits, *ratios[-1])))
     means = (f"**{geometric_mean(column):.3f}**" for column in zip(*ratios, strict=True))
     row("Geometric mean", *[""] * (1 + len(BASELINES)), *means)
     print(f"\nMean waits are in seconds. The slowest run of ucb-whittle took {slowest:.1f} s.")
@@ -54,15 +52,12 @@ def compare(root: Path) -> None:
 
 def main(compare: Callable[[Path], None], description: str | None) -> None:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("folder", type=Path, nargs="?")
+    parser.add_argument("folder", type=root_of_folders, nargs="?")
     if folder := parser.parse_args().folder:
-        if not any(folder.glob("*/edge.yaml")):
-            parser.error(f"{folder} has no folder with an edge.yaml")
         compare(folder)
     else:
-        with tempfile.TemporaryDirectory() as made:
-            traffic.write_all(Path(made), 1)
-            compare(Path(made))
+        with made(traffic.KINDS) as root:
+            compare(root)
 
 
 if __name__ == "__main__":

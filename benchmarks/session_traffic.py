@@ -134,6 +134,14 @@ def slow_pollers(rng: Generator) -> Traffic:
     return script.on(1, [3, 5, 8], max_wait=60)
 
 
+def one_client(rng: Generator) -> Traffic:
+    """One script alone, which works through four models in turn, some twenty requests at each."""
+    script, turns = _Script(rng, 0), np.cumsum(rng.integers(1, 4, 150)) % 4
+    calls = np.repeat(turns, rng.geometric(1 / 20, len(turns))).tolist()
+    script.session(0, calls, script.spread(1), script.spread(0.3))
+    return script.on(1, [10] * 4)
+
+
 KINDS: list[Callable[[Generator], Traffic]] = [
     scripts,
     workers,
@@ -144,4 +152,5 @@ KINDS: list[Callable[[Generator], Traffic]] = [
     two_model_agents,
     retrieval,
     slow_pollers,
+    one_client,
 ]

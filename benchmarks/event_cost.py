@@ -1,0 +1,83 @@
+"""The mean time inside the scheduler's event methods. As a script, it runs in any release."""
+
+import gc
+import json
+import statistics
+import time
+from collections.abc import Callable
+from heapq import heappop, heappush
+from typing import Any
+
+import numpy as np
+
+from slotwise.model import EdgeSpec, ServiceSpec
+from slotwise.scheduling.services import Request
+from slotwise.simulation.compare import arrivals, make_simulator
+from slotwise.simulation.simulator import Simulator
+from slotwise.workload.poisson import steady
+from slotwise.workload.scenarios import poisson_scenario
+
+_EVENTS = ("arrive", "finish", "started", "stopped", "wake")
+
+
+def _timed(simulator: Simulator) -> list[float]:
+    spent: list[float] = []
+
+    def timed(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            began = time.perf_counter()
+            actions = method(*arguments)
+            spent.append(time.perf_counter() - began)
+            return actions
+
+        return call
+
+    for name in _EVENTS:
+        setattr(simulator.scheduler, name, timed(getattr(simulator.scheduler, name)))
+    gc.collect()
+    return spent
+
+
+def strangers(services: int, *, pauses: bool) -> float:
+    """In microseconds, with K = 10 and Zipf demand of 200 a second."""
+    shares = 1 / np.arange(1, services + 1) ** 1.5
+    rates = {str(i): rate for i, rate in enumerate((200 * shares / shares.sum()).tolist())}
+    edge = EdgeSpec(10, tuple(ServiceSpec(name, pauses=pauses) for name in rates))
+    starts = [0.0 if pauses else 0.2] * services
+    scenario = poisson_scenario(edge, steady(rates), 100, [0.1] * services, starts)
+    spent = _timed(simulator := make_simulator(scenario, "whittle", 1))
+    for chunk in scenario.requests(1):
+        simulator.feed(arrivals(chunk))
+    return statistics.fmean(spent) * 1e6
+
+
+def sessions(think: float) -> float:
+    """Likewise, for 200 sessions of about 30 requests to six services in two slots."""
+    rng, rates = np.random.default_rng(1), dict.fromkeys("abcdef", 0.02)
+    specs = tuple(ServiceSpec(name, max_wait=600, queue_timeout=1e5) for name in rates)
+    scenario = poisson_scenario(EdgeSpec(2, specs), steady(rates), 1, [5] * 6, [20] * 6)
+    spent = _timed(simulator := make_simulator(scenario, "whittle", 1))
+    begins = np.cumsum(rng.exponential(250, 200)).tolist()
+    agenda = list(zip(begins, rng.integers(6, size=200).tolist(), strict=True))
+
+    def go_on(request: Request, _: object) -> None:
+        if rng.random() > 1 / 30:
+            heappush(agenda, (simulator.now + think * rng.lognormal(), request.service.id))
+
+    simulator.on_end = go_on
+    while agenda or any(each.present for each in simulator.scheduler.services):
+        if agenda and agenda[0][0] < simulator.next_at:
+            simulator.feed([(*heappop(agenda), rng.exponential(5))])
+        else:
+            simulator.step()
+    return statistics.fmean(spent) * 1e6
+
+
+if __name__ == "__main__":
+    cases = {
+        "strangers, pause": strangers(100, pauses=True),
+        "strangers, stop": strangers(100, pauses=False),
+        "scripts": sessions(0.05),
+        "agents": sessions(3),
+    }
+    print(json.dumps(cases))
