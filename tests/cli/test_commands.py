@@ -20,6 +20,7 @@ BAD_INPUT = [
     ("status --controller 127.0.0.1:{port}", 1, "cannot reach the controller at 127.0.0.1"),
     ("simulate --rate a=1 --capacity 0", 2, "--capacity 0"),
     ("demo --policy ucb", 2, "no policy called 'ucb'; did you mean"),
+    ("demo --clients --peers", 2, "neither --peers nor --edges"),
     ("controller --listen 0.0.0.0:{port}", 2, "open to the network"),
     ("plan", 2, "No such command"),
 ]
@@ -115,6 +116,28 @@ def test_the_demo_of_peers_shows_the_gain():
     alone, shared = report["alone"], report["shared"]
     assert alone["sent"] == alone["served"] == shared["served"] > 100
     assert alone["forwarded"] == 0 < shared["forwarded"] and shared["starts"] < alone["starts"] / 2
+
+
+@pytest.mark.slow
+def test_the_demo_of_clients_shows_the_gain():
+    runs = run_json("demo", "--clients", "--seconds", 24)["runs"]
+    lru, ours = runs["lru"], runs["ucb-whittle"]
+    assert lru["sent"] == lru["served"] == ours["served"] > 20
+    assert ours["starts"] < 0.6 * lru["starts"]
+
+
+@pytest.mark.slow
+def test_sessions_that_were_sent_and_logged_are_simulated_as_sessions(programs, tmp_path):
+    sessions = [{"service": name, "clients": 1, "requests": 20, "think": 0.01} for name in "ab"]
+    (tmp_path / "sessions.yaml").write_text(json.dumps({"sessions": sessions}))
+    services = {name: {"emulate": {"start_time": 0.5, "delivery_time": 0.05}} for name in "ab"}
+    agent = programs.agent(services, access_log="access.csv")
+    assert programs.load(agent, "--workload", "sessions.yaml").report()["served"] == 40
+    agent.stop()
+    flags = ("simulate", agent.file, "--trace", tmp_path / "access.csv", "--session-column=client")
+    alone, shared = (run_json(*flags, *more)["policies"] for more in ((), ("--edges=2",)))
+    assert alone["ucb-whittle"]["starts"] < 10 < 25 < alone["lru"]["starts"]
+    assert shared["ucb-whittle"]["starts"] == 2
 
 
 def test_the_demo_runs_the_real_system():

@@ -101,6 +101,10 @@ async def test_a_second_agent_with_one_name_is_refused_and_reported(live, caplog
     assert await ending(first) == ("UNAVAILABLE", "the agent has opened a newer stream")
 
 
+def remembering(**memory):
+    return agent_pb2.ConnectRequest(report={"uptime_seconds": 2, "clients": [memory]})
+
+
 @pytest.mark.parametrize(
     ("bad", "reason"),
     [
@@ -116,6 +120,9 @@ async def test_a_second_agent_with_one_name_is_refused_and_reported(live, caplog
             agent_pb2.ConnectRequest(report={"uptime_seconds": 2, "placement": {"services": [0]}}),
             "length",
         ),
+        (remembering(service=2), "a memory of clients is of no service"),
+        (remembering(gaps=[1, 2]), "gaps is of the wrong length"),
+        (remembering(loop=[1, 1, -1, math.nan]), "loop is of the wrong length, out of range"),
         (agent_pb2.ConnectRequest(hello=hello()), "only one hello"),
     ],
 )

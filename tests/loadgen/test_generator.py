@@ -8,6 +8,7 @@ from aiohttp import web
 from scipy import stats
 
 from loadgen.generator import Generator, Target
+from slotwise.sessions import Step
 from slotwise.workload.poisson import Workload
 from tests.harness.programs import free_port, until
 
@@ -77,3 +78,21 @@ async def test_falling_behind_is_admitted_and_counts_as_latency(serve):
 
     report = await Generator(Target(await serve(answer)), ["a"]).run(stalling())
     assert not report["kept_up"] and report["mean_latency_seconds"] >= 0.3
+
+
+async def test_a_session_sends_each_request_only_after_the_last_answer(serve):
+    seen, may_answer = [], asyncio.Event()
+
+    async def hold(request):
+        seen.append(request.headers["User-Agent"])
+        await may_answer.wait()
+        return web.Response(status=500 if len(seen) < 4 else 200)
+
+    generator = Generator(Target(await serve(hold)), ["a"])
+    running = asyncio.create_task(generator.play([[Step(0, math.nan, 0.0)] * 5] * 3))
+    await until(lambda: len(seen) >= 3)
+    assert generator.tally.report(1.0)["sent"] == len(set(seen)) == 3
+    may_answer.set()
+    report = await running
+    assert report["sent"] == report["served"] + report["failed"] == 15 and report["failed"]
+    assert [seen.count(each) for each in set(seen)] == [5, 5, 5]

@@ -17,6 +17,14 @@ def llama(models, name, *flags, **keys):
     return {"command": [*server, "-m", models / f"{name}.gguf"], "ready": "/health", **keys}
 
 
+def slow_llama(models, name, seconds, **keys):
+    """The tiny models load at once, so a pause stands for a real one's loading."""
+    service = llama(models, name, **keys)
+    return service | {
+        "command": ["sh", "-c", f'sleep {seconds}; exec "$@"', "-", *service["command"]]
+    }
+
+
 def uvicorn(**keys):
     return {"command": [need("uvicorn"), "apps:asgi", "--port", "${PORT}"], "cwd": HERE, **keys}
 

@@ -1,0 +1,85 @@
+"""Clients that wait for their answers, live."""
+
+import asyncio
+import csv
+
+import aiohttp
+import pytest
+
+from tests.harness.live import Live
+from tests.harness.programs import until
+
+SERVICES = {name: {"emulate": {"start_time": 0.5, "delivery_time": 0.02}} for name in "ab"}
+
+
+async def script(edge, service, count):
+    for _ in range(count):
+        await edge.get(service, "?seconds=0.03")
+
+
+async def test_two_scripts_take_turns_and_the_next_boot_remembers_them(tmp_path, caplog):
+    caplog.set_level("INFO")
+    store = str(tmp_path / "kept.db")
+    async with Live(tmp_path) as first:
+        edge = await first.edge(SERVICES, controller=(await first.controller(store=store)).address)
+        await asyncio.gather(script(edge, "a", 30), script(edge, "b", 30))
+        assert await edge.metric("slotwise_starts_total") <= 12
+        assert "its clients come back soon after each answer" in caplog.text
+        scheduler = edge.agent.runtime.scheduler
+        learned = scheduler.policy.memories(scheduler.services)
+    async with Live(tmp_path) as second:
+        controller = await second.controller(store=store)
+        edge = await second.edge(dict(reversed(SERVICES.items())), controller=controller.address)
+        scheduler = edge.agent.runtime.scheduler
+        await until(lambda: scheduler.policy.memories(scheduler.services))
+        restored = scheduler.policy.memories(scheduler.services)
+    for before, after in ((learned[0], restored[1]), (learned[1], restored[0])):
+        assert sum(after["gaps"]) > 20
+        for part in before:
+            assert after[part] == pytest.approx(before[part], rel=1e-5, abs=1e-6)
+
+
+async def test_a_start_is_kept_for_a_client_that_timed_out_and_tries_again(live, caplog):
+    edge = await live.edge({name: {"emulate": {"start_time": 2}} for name in "ab"})
+    first = edge.send("a")
+    await edge.reaches("a", "starting")
+    other = edge.send("b")
+    await edge.holds("b", 1)
+    first.cancel()
+    await until(lambda: "keep a: a client that gave up on it" in caplog.text)
+    await edge.get("a", "?seconds=0")
+    assert edge.service("a").starts == 1
+    other.cancel()
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+async def test_the_access_log_tells_clients_apart_and_names_none(live, tmp_path):
+    edge = await live.edge({"a": {"emulate": {}}}, access_log="access.csv")
+    for key in ("first-key", "second-key", "first-key"):
+        async with aiohttp.ClientSession(headers={"Authorization": f"Bearer {key}"}) as http:
+            await (await http.get(f"{edge.url}/upstream/a/?seconds=0")).read()
+    await until(lambda: len(rows(tmp_path / "access.csv")) == 3)
+    one, other, again = (row["client"] for row in rows(tmp_path / "access.csv"))
+    assert one == again != other and len(one) == 10 and int(one, 16)
+
+
+async def test_an_access_log_that_has_no_client_column_goes_on_without_one(live, tmp_path, caplog):
+    (path := tmp_path / "access.csv").write_text("time,service,duration,wait,outcome,status\n")
+    edge = await live.edge({"a": {"emulate": {}}}, access_log="access.csv")
+    await edge.get("a", "?seconds=0")
+    await until(lambda: rows(path))
+    assert path.read_text().splitlines()[1].endswith(",served,200")
+    assert "has no client column" in caplog.text
+
+
+async def test_a_forwarded_request_is_logged_with_its_own_client(live, tmp_path):
+    each = ({"idle": {"emulate": {}}}, {"far": {"emulate": {}}})
+    entry, _ = await live.group(*each, access_log="access.csv")
+    for agent in ("one", "other", "one"):
+        await entry.get("far", "?seconds=0", headers={"User-Agent": agent})
+    await until(lambda: len(rows(tmp_path / "access.csv")) == 3)
+    one, other, again = (row["client"] for row in rows(tmp_path / "access.csv"))
+    assert one == again != other
