@@ -34,7 +34,6 @@ def _always(value: object) -> Callable[..., object]:
 
 RULES: dict[str, dict[str, object]] = {
     "lateness": {_INDEXING + "lateness._PATIENCE": math.inf},
-    "usual-wait": {_INDEXING + "lateness._GAIN": 0.0},
     "backlog": {_INDEXING + "lateness._BACKLOG_WAIT": 0.0},
     "late-impatience": {_INDEXING + "victims._LATE_IMPATIENCE": 0.0},
     "least-rate": {_INDEXING + "indices._LEAST_RATE": 0.0},
@@ -106,7 +105,7 @@ def main() -> None:
     parser.add_argument("--on", type=lambda text: text.split(","))
     parser.add_argument("--runs", type=int, default=1, choices=range(1, 101), metavar="N")
     given = parser.parse_args()
-    with made(traffic.KINDS) as plain, made(session_traffic.KINDS) as sessions:
+    with made([*traffic.KINDS, traffic.crowds]) as plain, made(session_traffic.KINDS) as sessions:
         found = {f.name: f for root in (plain, sessions, *given.folders) for f in folders_in(root)}
         for asked, known in ((given.only, RULES), (given.on or (), found)):
             if unknown := set(asked) - set(known):

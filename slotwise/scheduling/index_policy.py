@@ -115,8 +115,6 @@ class IndexPolicy(Policy):
         self._ahead.placed(service)
         self._indices.outdate(service)
         self.ahead_at = now
-        if service not in self.rows and service.present:
-            self._lateness.placed(service, now)
 
     def evicted(self, service: Service) -> None:
         self.ahead_at = -math.inf

@@ -24,11 +24,10 @@ START_TIME = 4.0
 class Box(Simulator):
     """It keeps each request's wait, and each decision."""
 
-    def __init__(self, names="abcd", capacity=1, devices=(), **terms):
+    def __init__(self, names="abcd", capacity=1, devices=(), own=None, **terms):
         self.decisions, self.waits = [], {}
-        edge = EdgeSpec(
-            capacity, tuple(ServiceSpec(name, **terms) for name in names), devices=devices
-        )
+        specs = tuple(ServiceSpec(name, **terms | (own or {}).get(name, {})) for name in names)
+        edge = EdgeSpec(capacity, specs, devices=devices)
         super().__init__(edge, [START_TIME] * len(names), IndexPolicy())
         truths = dict.fromkeys(names, Truth(0.01, 1.0, START_TIME))
         self.install(make_learner("whittle", edge, 0, truths).table())
@@ -74,6 +73,15 @@ def test_a_timer_may_jitter_skip_come_in_bursts_and_change_its_period():
     requests = among_others(ticks.tolist()) + [(at + 1.5, "a") for at in ticks.tolist()]
     waits = Box().run(requests)["a"][::2]
     assert np.mean(waits[4:27]) < 0.1 * START_TIME and np.mean(waits[32:]) < 0.1 * START_TIME
+
+
+@pytest.mark.timeout(30)
+@pytest.mark.parametrize("weight", [1.2, 1.5, 1.8, 2.2])
+def test_a_large_timer_and_a_small_one_that_fall_due_together_do_not_evict_each_other(weight):
+    box = Box("abc", 2, own={"a": {"size": 2, "weight": weight}, "c": {"size": 2}})
+    ticks = range(0, 3600, 300)
+    box.run([(at + lag, name) for at in ticks for lag, name in ((1, "a"), (0, "b"), (100, "c"))])
+    assert box.result.starts <= 4 * len(ticks)
 
 
 def test_a_timer_that_has_ended_is_soon_given_up():

@@ -132,7 +132,10 @@ class StartsAhead:
     ) -> Ahead | None:
         spare, least = _spare(ledger), min(worth.values(), default=math.inf)
         has_room = any(spare.values())
-        for winner in sorted(bids, key=lambda each: -bids[each].amount / each.size):
+        # Room that was made for one goes to that one, or two could evict each other for ever.
+        for winner in sorted(
+            bids, key=lambda s: (s is not self._promised, -bids[s].amount / s.size)
+        ):
             (amount, is_guess, why), seats = bids[winner], ledger.seats(winner)
             if has_room and any(fits(seat, spare) for seat in seats):
                 if why is not _OFTEN or winner is self._promised:
