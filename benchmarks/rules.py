@@ -46,7 +46,7 @@ RULES: dict[str, dict[str, object]] = {
     },
     "runs": {_INDEXING + "runs.Runs.is_in_one": _always(False)},
     "break-in": {_INDEXING + "runs._LEFT": 0.0},
-    "shortest-first": {_INDEXING + "runs._SHORTEST_FIRST": 0.0},
+    "shortest-first": {_INDEXING + "runs.Runs.brevity": _always(1.0)},
     "omens": {_FORESIGHT + "omens._MOST": 0.0},
     "rate-of-returns": {_INDEXING + "runs.Runs.rate": lambda _, service, plain, *rest: plain},
     "after-a-run": {_INDEXING + "starts_ahead._OVER": 1e12},

@@ -8,7 +8,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 
-_WINDOW = 2.0  # start times, after which a client that is not back has gone
+_WINDOW = 1.5  # start times, after which a client that is not back has gone
 _KEPT = 0.99  # of the evidence, at each arrival
 _FASTER = 2.0  # times the strangers' rate
 _STRANGERS = 2.0  # that are assumed before any is seen
@@ -33,6 +33,10 @@ class ClosedLoop:
     def evidence(self) -> list[float]:
         return [self._back, self._out_for, self._strangers, self._in]
 
+    @property
+    def came_back_twice(self) -> bool:
+        return self._back > 1
+
     def _advance(self, now: float, present: int, start_time: float) -> None:
         clock, self._clock = self._clock, now
         if self._out:
@@ -51,15 +55,19 @@ class ClosedLoop:
         """`present` does not count it."""
         self._advance(now, present, start_time)
         self.idle_at = math.inf
+        if self._out or present:
+            self._back, self._out_for = _KEPT * self._back, _KEPT * self._out_for
+            self._strangers, self._in = _KEPT * self._strangers, _KEPT * self._in
         if self._out:
             self._out.pop()
-            self._back, self._strangers = _KEPT * self._back + 1, _KEPT * self._strangers
+            self._back += 1
         elif present:
-            self._back, self._strangers = _KEPT * self._back, _KEPT * self._strangers + 1
-        else:
-            return
-        self._out_for *= _KEPT
-        self._in *= _KEPT
+            self._strangers += 1
+        self.sureness = self._weigh()
+
+    def passed_by(self, count: int) -> None:
+        """Strangers have come to another edge."""
+        self._strangers += count
         self.sureness = self._weigh()
 
     def _weigh(self) -> float:

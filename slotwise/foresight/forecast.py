@@ -18,7 +18,7 @@ _SILENCE = 1.0  # a request after this much silence opens a burst
 _WINDOW = 6.0  # the longest that one service may follow another
 _MOST_FOLLOWERS, _SUSPECTS = 4, 2
 _FORGETTABLE = 0.15  # a follower whose promise is below this gives way to a new one
-_EITHER = 1.2
+_EITHER = 1.2  # two followers whose chances add up to less are alternatives
 # These are in units of the service's own start time.
 _EARLY = 1.25  # a start varies, and an eviction comes before it
 _LEAST_HELD = 0.2

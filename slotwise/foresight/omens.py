@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Final
 
 OMEN_WIDTH: Final = 6
-_DOUBT = 10.0  # the evidence that a weight of 0 begins with
+_DOUBT = 15.0  # the evidence that a weight of 0 begins with
 _KEPT = 0.995
 _MEMORY = 100  # of the means
 _RECENT = 0.35  # the last gap's part in the pace

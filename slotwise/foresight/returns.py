@@ -25,11 +25,11 @@ MEMORY_WIDTHS: Final = {
 
 # These are in start times.
 _RUN_GAP = 1.0
-_SOON = 3.0  # what the omens foretell
+_SOON = 4.0  # what the omens foretell
 _HORIZON = 4.0
 _FAR = 8.0  # a request after such a gap is a newcomer's
 # And these in samples.
-_LIKE_THE_REST = 8.0  # gaps that are like the whole edge's
+_LIKE_THE_REST = 5.0  # gaps that are like the whole edge's
 _AS_LONG_AGAIN = 2.0  # runs that go on for as long as they have lasted
 _KEPT = 0.98  # of each newcomer's weight, at every later one
 

@@ -16,6 +16,7 @@ from slotwise.model import EdgeSpec
 from slotwise.scheduling.indexing.indices import Indices
 from slotwise.scheduling.indexing.lateness import Lateness
 from slotwise.scheduling.indexing.lone_client import LoneClient
+from slotwise.scheduling.indexing.near_peers import NearPeers
 from slotwise.scheduling.indexing.retries import Retries
 from slotwise.scheduling.indexing.runs import Runs
 from slotwise.scheduling.indexing.starts_ahead import StartsAhead
@@ -39,11 +40,12 @@ class IndexPolicy(Policy):
         self._tables = tables = Tables()
         self.rows = tables.rows
         self.forecast = forecast = Forecast(0.0)
-        self._runs, self._retries = Runs(tables, forecast.plain), Retries(tables)
+        self._peers, self._retries = NearPeers(), Retries(tables)
+        self._runs = Runs(tables, forecast.plain)
         self._indices = Indices(tables, forecast, self._runs)
         self._lateness = Lateness(tables, forecast.plain, self._retries)
         self._victims = Victims(tables, self._indices, self._lateness, forecast.plain)
-        self._ahead = StartsAhead(forecast, self._indices.keep, self._runs.closed)
+        self._ahead = StartsAhead(forecast, self._indices.keep, self._runs.foretells, self._peers)
         self._client = LoneClient()
 
     # Terms and tables.
@@ -87,7 +89,7 @@ class IndexPolicy(Policy):
     def arrived(self, service: Service, now: float, alone: bool) -> None:
         if self._tables.costs:
             self._client.arrived(alone)
-            self.noticed(service, 1, now)
+            self._forecast_with(service, 1, now)
             self._runs.arrived(service, now)
             if service in self._retries.trying:
                 self._retries.arrived(service, now)
@@ -105,11 +107,15 @@ class IndexPolicy(Policy):
             self._retries.gave_up(request, now)
 
     def noticed(self, service: Service, count: int, now: float) -> None:
+        self._runs.went_elsewhere(service, count)
+        self._forecast_with(service, count, now)
+
+    def _forecast_with(self, service: Service, count: int, now: float) -> None:
         self._indices.noticed(service, count, now)
         self.ahead_at = min(self.ahead_at, self.forecast.next_due)
 
     def heard_of_peers(self, service: Service, *, has_copy: bool, leads: bool) -> None:
-        self._ahead.heard_of_peers(service, has_copy=has_copy, leads=leads)
+        self._peers.heard(service, has_copy=has_copy, leads=leads)
 
     def placed(self, service: Service, now: float) -> None:
         self._ahead.placed(service)

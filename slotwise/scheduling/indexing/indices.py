@@ -42,8 +42,8 @@ class Indices:
 
     def _refresh(self, service: Service, costs: SwapCosts, now: float) -> None:
         plain, time_scale = self._demand.rate(service.id, now), self._demand.time_scale
-        if service in self._runs.closed:
-            plain = self._runs.rate(service, plain, time_scale, now)
+        if service in self._runs.closed and self._runs.foretells(service):
+            plain = self._runs.rate(service, plain, now)
         rate, until = self._forecast.rate(service.id, plain, now)
         if service.queue and not service.placed:
             rate = max(rate, _LEAST_RATE / time_scale)

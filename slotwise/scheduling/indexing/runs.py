@@ -18,13 +18,13 @@ from slotwise.scheduling.policy import Claim
 from slotwise.scheduling.services import Request, Service
 
 _FIRST_CHANCE = 0.15  # that a gap ends within each bin, before any is seen
+_CROWD = 8  # once so many requests have overlapped on this edge, one quick return may be luck
 _IN_A_RUN = 2.0  # start times of idleness, after which the keep index speaks for it again
 _TRIP = 0.75  # the share of two starts that an eviction costs a client
 _STAY = 2.0  # what a second of the waiter's stay costs each client...
 _LEFT = 0.25  # ...and a second of what is left of the run, each waiter
-_KEEPERS = 3  # among several keepers, some other is likely to be free first
+_KEEPERS = 3  # a power of their number: among several, some other is likely to be free first
 _FADE = 2.0  # a client that comes late would have slept through part of the trip
-_SHORTEST_FIRST = 1.5
 
 
 class Runs:
@@ -33,6 +33,8 @@ class Runs:
         self._usual = Gaps(_FIRST_CHANCE, 1.0)
         self._loops: dict[Service, ClosedLoop] = {}
         self._known: dict[Service, Returns] = {}
+        self._overlaps = 0
+        self._partly_seen: set[Service] = set()
         self.closed: dict[Service, Returns] = {}
         """The services whose clients now seem to wait for their answers."""
 
@@ -42,7 +44,8 @@ class Runs:
         loop = self._loops.get(service) or self._loops.setdefault(service, ClosedLoop())
         gap, start_time = now - loop.idle_at, self._start_time(service)
         loop.arrived(now, service.present, start_time)
-        if loop.sureness:
+        self._overlaps += service.present > 0
+        if loop.sureness and (loop.came_back_twice or self._overlaps < _CROWD):
             if (returns := self._known.get(service)) is None:
                 returns = self._known[service] = Returns(self._usual, {})
             self.closed[service] = returns
@@ -57,6 +60,17 @@ class Runs:
             loop.answered(now, service.present, self._start_time(service))
         if service in self.closed:
             self.closed[service].answered(request.admitted, now, last=service.present == 1)
+
+    def went_elsewhere(self, service: Service, count: int) -> None:
+        """Requests are sent to a peer while this copy is busy, and here when it has just answered.
+
+        Unless they count, strangers would seem to wait for their answers.
+        """
+        self._partly_seen.add(service)
+        if (service.placed or service.present) and (loop := self._loops.get(service)) is not None:
+            loop.passed_by(count)
+            if not loop.sureness:
+                self.closed.pop(service, None)
 
     def _start_time(self, service: Service) -> float:
         """By which its gaps are long or short. One that pauses comes back after another's."""
@@ -85,12 +99,20 @@ class Runs:
 
     # Telling.
 
-    def rate(self, service: Service, plain: float, time_scale: float, now: float) -> float:
-        """A decayed count would take a run that has ended for a crowd."""
+    def foretells(self, service: Service) -> bool:
+        """Whether its gaps say more of its demand than a decayed count does.
+
+        Not if peers get some of its requests; nor if it sleeps, since then its clients are watched
+        only for as long as a wake takes.
+        """
+        return service in self.closed and not (service.spec.sleeps or service in self._partly_seen)
+
+    def rate(self, service: Service, plain: float, now: float) -> float:
+        """For one that it `foretells`. A count would take a run that has ended for a crowd."""
         loop = self._loops[service]
         if now < loop.idle_at:  # it has requests, or has had none since the boot
             return plain
-        own = self.closed[service].rate(now - loop.idle_at, time_scale)
+        own = self.closed[service].rate(now - loop.idle_at, self._demand.time_scale)
         return float(own**loop.sureness * plain ** (1 - loop.sureness))
 
     def is_in_one(self, keeper: Service, now: float) -> bool:
@@ -102,8 +124,7 @@ class Runs:
     def brevity(self, waiter: Service) -> float:
         """What its priority is multiplied by, since it will stay for a run and not one request."""
         costs = self._tables.way_back(waiter)
-        share = (costs.start_time + costs.delivery_time) / (costs.start_time + self._stay(waiter))
-        return float(share**_SHORTEST_FIRST)
+        return (costs.start_time + costs.delivery_time) / (costs.start_time + self._stay(waiter))
 
     def _stay(self, waiter: Service, rival_age: float = 0.0) -> float:
         """For how long it would want the slot. With no run of its own seen, as long as a rival."""

@@ -1,11 +1,12 @@
 """Which service, if any, earns a slot before it is asked for?"""
 
 import math
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from slotwise.foresight.forecast import Forecast
 from slotwise.scheduling.actions import Foreseen
+from slotwise.scheduling.indexing.near_peers import NearPeers
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.phases import LEAVING, RUNNING
@@ -16,7 +17,7 @@ from slotwise.scheduling.unasked import Unasked
 from slotwise.seating import fits
 
 _MARGIN = 2.7  # a swap on a guess must gain this many times what it loses; a sure one, half that
-_CLOSED_MARGIN = 1.3  # for a service whose gaps are known, which is less of a guess
+_KNOWN_MARGIN = 1.25  # for a service whose gaps are known, which is less of a guess
 _OVER = 2.0  # of the time scale; by then such a service's run is over
 _LEAST_SAVING = 0.1  # the share of a start that it must be expected to spare a request
 _REMEMBERED = 8
@@ -37,19 +38,15 @@ class StartsAhead:
         self,
         forecast: Forecast,
         worth: Callable[[Service, float], float],
-        closed: Container[Service],
+        well_known: Callable[[Service], bool],
+        peers: NearPeers,
     ) -> None:
-        """The clients of the `closed` services wait for their answers."""
-        self._forecast, self._worth, self._closed = forecast, worth, closed
+        """`well_known` says whether it is known how soon a service's clients come back."""
+        self._forecast, self._worth, self._well_known = forecast, worth, well_known
+        self._peers = peers
         self._evicted: dict[Service, None] = {}
         self._promised: Service | None = None  # room is being made for it
-        self._at_peers: set[Service] = set()
-        self._led_by_peers: set[Service] = set()
         self.wants_idle = False
-
-    def heard_of_peers(self, service: Service, *, has_copy: bool, leads: bool) -> None:
-        (self._at_peers.add if has_copy else self._at_peers.discard)(service)
-        (self._led_by_peers.add if leads else self._led_by_peers.discard)(service)
 
     def evicted(self, service: Service) -> None:
         if self._forecast.is_spent(service.id):
@@ -78,11 +75,7 @@ class StartsAhead:
         for position, expected in due.items():
             service = services[position]
             saves = forecast.saving(position, expected, now) >= _LEAST_SAVING
-            if (
-                saves
-                and service not in self._led_by_peers
-                and self._may_start(service, orders, now)
-            ):
+            if saves and service not in self._peers.leads and self._may_start(service, orders, now):
                 why = Foreseen(services[expected.source], expected.middle - now, expected.lag)
                 bids[service] = self._bid(service, expected.chance, why, now)
         any_due, idle = bool(bids), list(filter(_is_idle, ledger.placed))
@@ -103,24 +96,24 @@ class StartsAhead:
                 self._promised = ahead.winner
                 return ahead, now
         self.wants_idle = any_due or (bool(self._evicted) and not bids)
-        awaited = self._evicted and latest in self._closed and latest not in unused
+        awaited = self._evicted and latest and self._well_known(latest) and latest not in unused
         if (bids or awaited) and latest is not None:  # the idle ones' worth falls
             again = min(again, now + max(forecast.plain.time_scale, now - latest.last_end) / 2)
         return None, again
 
     def _is_done(self, service: Service, now: float) -> bool:
         over = now - service.last_end > _OVER * self._forecast.plain.time_scale
-        return self._forecast.is_spent(service.id) or (over and service in self._closed)
+        return self._forecast.is_spent(service.id) or (over and self._well_known(service))
 
     def _may_start(self, service: Service, orders: Orders, now: float) -> bool:
         spec = service.spec
         resting = not service.placed and not service.failures and not spec.pauses
         unwanted = spec.retired or service.outdated or service in orders.unloaded
         able = spec.idle_timeout == math.inf and now >= service.retry_at
-        return resting and able and not unwanted and service not in self._at_peers
+        return resting and able and not unwanted and service not in self._peers.copies
 
     def _bid(self, service: Service, chance: float, why: Foreseen, now: float) -> _Bid:
-        margin = _CLOSED_MARGIN if why is _OFTEN and service in self._closed else _MARGIN
+        margin = _KNOWN_MARGIN if why is _OFTEN and self._well_known(service) else _MARGIN
         return _Bid(self._worth(service, now) / margin / (1 - chance / 2), chance < _LIKELY, why)
 
     def _best(
