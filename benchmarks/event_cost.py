@@ -2,9 +2,9 @@
 
 import gc
 import json
-import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from heapq import heappop, heappush
 from typing import Any
 
@@ -38,8 +38,13 @@ def _timed(simulator: Simulator) -> list[float]:
     return spent
 
 
-def strangers(services: int, *, pauses: bool) -> float:
-    """In microseconds, with K = 10 and Zipf demand of 200 a second."""
+def microseconds(case: Callable[[], list[float]]) -> float:
+    """A case has the same events each time, so the least time of each is free of noise."""
+    return float(np.min([case() for _ in range(3)], axis=0).mean() * 1e6)
+
+
+def strangers(services: int, *, pauses: bool) -> list[float]:
+    """The seconds of each event, with K = 10 and Zipf demand of 200 a second."""
     shares = 1 / np.arange(1, services + 1) ** 1.5
     rates = {str(i): rate for i, rate in enumerate((200 * shares / shares.sum()).tolist())}
     edge = EdgeSpec(10, tuple(ServiceSpec(name, pauses=pauses) for name in rates))
@@ -48,10 +53,10 @@ def strangers(services: int, *, pauses: bool) -> float:
     spent = _timed(simulator := make_simulator(scenario, "whittle", 1))
     for chunk in scenario.requests(1):
         simulator.feed(arrivals(chunk))
-    return statistics.fmean(spent) * 1e6
+    return spent
 
 
-def sessions(think: float) -> float:
+def sessions(think: float) -> list[float]:
     """Likewise, for 200 sessions of about 30 requests to six services in two slots."""
     rng, rates = np.random.default_rng(1), dict.fromkeys("abcdef", 0.02)
     specs = tuple(ServiceSpec(name, max_wait=600, queue_timeout=1e5) for name in rates)
@@ -70,14 +75,14 @@ def sessions(think: float) -> float:
             simulator.feed([(*heappop(agenda), rng.exponential(5))])
         else:
             simulator.step()
-    return statistics.fmean(spent) * 1e6
+    return spent
 
 
 if __name__ == "__main__":
     cases = {
-        "strangers, pause": strangers(100, pauses=True),
-        "strangers, stop": strangers(100, pauses=False),
-        "scripts": sessions(0.05),
-        "agents": sessions(3),
+        "strangers, pause": partial(strangers, 100, pauses=True),
+        "strangers, stop": partial(strangers, 100, pauses=False),
+        "scripts": partial(sessions, 0.05),
+        "agents": partial(sessions, 3),
     }
-    print(json.dumps(cases))
+    print(json.dumps({name: microseconds(case) for name, case in cases.items()}))

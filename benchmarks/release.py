@@ -17,7 +17,7 @@ from benchmarks.figures import Figure
 
 _RELEASE = "ce5108a"
 _ROOT = Path(__file__).parents[1]
-_ROUNDS = 5
+_ROUNDS = 3
 
 
 def _microseconds(tree: Path) -> dict[str, float]:

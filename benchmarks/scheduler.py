@@ -1,18 +1,17 @@
 """One scheduler event with K = 10, at N = 100 and N = 10,000."""
 
 from collections.abc import Iterator
+from functools import partial
 
-import numpy as np
-
-from benchmarks.event_cost import strangers
+from benchmarks.event_cost import microseconds, strangers
 from benchmarks.figures import Figure, call_nanoseconds, peak_megabytes
 
 
 def measure() -> Iterator[Figure]:
     yield call_nanoseconds()
     for evict in ("pause", "stop"):
-        rounds = [[strangers(n, pauses=evict == "pause") for n in (100, 10_000)] for _ in range(3)]
-        small, large = np.median(rounds, axis=0).tolist()
+        cases = (partial(strangers, n, pauses=evict == "pause") for n in (100, 10_000))
+        small, large = map(microseconds, cases)
         yield Figure(f"{evict}: N = 100, µs", small)
         yield Figure(f"{evict}: N = 10,000, µs", large)
         yield Figure(f"{evict}: their ratio", large / small, at_most=2)

@@ -39,6 +39,7 @@ def load() -> None:
     """The imports take as long as a plot does, so they can be done while others work."""
     for module in ("figure", "backends.backend_agg"):
         import_module(f"matplotlib.{module}")
+    import_module("PIL.Image").preinit()
 
 
 def style(policy: str) -> dict[str, Any]:
@@ -47,11 +48,16 @@ def style(policy: str) -> dict[str, Any]:
 
 
 @contextmanager
-def figure(path: Path, panels: int = 1) -> Iterator[list["Axes"]]:
-    """Gives panels side by side, and saves them at the end of the block."""
+def figure(path: Path, panels: int = 1, *, quick: bool = False) -> Iterator[list["Axes"]]:
+    """Gives panels side by side, and saves them at the end of the block.
+
+    Fitting the margins to the labels takes as long as drawing, so a `quick` one has fixed margins.
+    """
     from matplotlib.figure import Figure
 
-    canvas = Figure(figsize=(1.2 + 4.4 * panels, 3.8), layout="constrained")
+    canvas = Figure(figsize=(1.2 + 4.4 * panels, 3.8), layout=None if quick else "constrained")
+    if quick:
+        canvas.subplots_adjust(left=0.08, right=0.985, bottom=0.13, top=0.97, wspace=0.22)
     row = list(canvas.subplots(1, panels, squeeze=False)[0])
     for axes in row:
         axes.grid(alpha=0.25)

@@ -70,7 +70,7 @@ def compare(
 
 def _draw(blocks: list[dict[str, Any]], policies: list[str], path: Path) -> None:
     capacities = [block["capacity"] for block in blocks]
-    with plots.figure(path, 2) as panels:
+    with plots.figure(path, 2, quick=True) as panels:
         for axes, key in zip(panels, ("mean_wait_seconds", "p99_wait_seconds"), strict=True):
             for policy in policies:
                 waits = [block["policies"][policy][key] for block in blocks]

@@ -4,11 +4,10 @@ import math
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from slotwise.config.edge import EdgeConfig, load_edge
 from slotwise.config.values import parse_duration
 from slotwise.errors import InputError
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, Objective, ServiceSpec
@@ -18,6 +17,9 @@ from slotwise.workload.scenarios import poisson_scenario, trace_scenario
 from slotwise.workload.trace import Trace
 from slotwise_cli.output import note
 from slotwise_cli.sources import cut
+
+if TYPE_CHECKING:
+    from slotwise.config.edge import EdgeConfig
 
 _DEFAULT_SECONDS = 600.0
 _DEFAULT_DELIVERY = 1.0
@@ -49,6 +51,8 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
         edge = _bare_edge(source.names, flags, start_time or 0.0)
         emulated = [None] * len(edge.services)
     else:
+        from slotwise.config.edge import load_edge  # slow, and no other core can help with it
+
         config = load_edge(file)
         edge, emulated = config.spec(), [s.emulate for s in config.services.values()]  # type: ignore[misc]
         if isinstance(source, Trace):
@@ -84,7 +88,7 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
 
 
-def _by_own_names(trace: Trace, config: EdgeConfig) -> Trace:
+def _by_own_names(trace: Trace, config: "EdgeConfig") -> Trace:
     """A log has what the client sent, which may be an alias or a host."""
     own = {w: name for name, s in config.services.items() for w in (*s.hosts, *s.aliases)}
     return replace(trace, names=[n if n in config.services else own.get(n, n) for n in trace.names])
