@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.harness.docker import IMAGE
-from tests.harness.programs import BACKEND, ROOT, fetch, need
+from tests.harness.programs import BACKEND, ROOT, fetch, need, run_json
 
 
 @pytest.fixture
@@ -20,6 +20,13 @@ def start(programs):
         return programs.start("agent", path, *ports, "--log-format=json", **options).ready("agent")
 
     return example
+
+
+def test_sessions():
+    path = ROOT / "examples/sessions/workload.yaml"
+    line = path.read_text().splitlines()[0].split()[2:]
+    results = run_json(*line, cwd=ROOT)["policies"]
+    assert results["ucb-whittle"]["starts"] < 0.6 * results["lru"]["starts"]
 
 
 def test_processes(start):
