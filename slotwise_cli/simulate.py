@@ -98,5 +98,7 @@ def show(report: dict[str, Any]) -> None:
             for policy, result in block["policies"].items()
         ),
     )
+    if not any(r["served"] or r["rejected"] for r in results):
+        print("No request came in that time; try more --seconds.")
     if any(r["rejected"] for r in results):
         print("Rejected requests were refused, timed out or sent to the origin; no mean has them.")

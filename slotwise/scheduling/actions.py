@@ -40,6 +40,7 @@ class Cause(Enum):
     RETRY = "a client that gave up on it is likely to try again"
     NOT_BACK = "no client is likely to come back soon enough"
     BREAK_IN = "a short stay costs less than waiting for a long run to end"
+    TIMING_OUT = "a client has given up waiting once already"
     AWAITED = "a request must not wait for a start ahead"
     OVERDUE = "a request has waited max_wait"
     PINNED = "it is pinned"
@@ -106,7 +107,7 @@ class Swap:
             return f"{winner} (index {high}) replaces {loser} (index {low})"
         if self.winner_index > self.loser_index:
             return f"{winner} replaces {loser}: it ranks a little higher"
-        return f"{winner} replaces {loser}: nothing is gained by making it wait"
+        return f"{winner} replaces {loser}: nothing is gained by making {winner} wait"
 
 
 @dataclass(frozen=True, slots=True)

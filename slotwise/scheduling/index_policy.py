@@ -13,6 +13,7 @@ from slotwise.foresight.forecast import Forecast
 from slotwise.foresight.returns import Memory
 from slotwise.index.table import IndexTable, look_up
 from slotwise.model import EdgeSpec
+from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.indexing.indices import Indices
 from slotwise.scheduling.indexing.lateness import Lateness
 from slotwise.scheduling.indexing.lone_client import LoneClient
@@ -174,7 +175,10 @@ class IndexPolicy(Policy):
             if each in self._retries.trying and (claim := self._retries.claim(each, waiter, now)):
                 claims[each] = claim
             elif self._runs.is_in_one(each, now) and not (each.spec.pauses and waiter.spec.pauses):
-                claims[each] = self._runs.claim(each, waiter, len(keepers), now)
+                if waiter in self._retries.trying:  # it would fail, and not merely wait
+                    claims[each] = Claim(now, Cause.TIMING_OUT)
+                else:
+                    claims[each] = self._runs.claim(each, waiter, len(keepers), now)
         return claims
 
     def waiting_since(self, waiter: Service) -> float:

@@ -12,6 +12,7 @@ from slotwise.workload.roles import Roles
 from slotwise.workload.sheet import Sheet
 
 _ACCESS_LOG = ["time", "service", "duration", "wait", "outcome", "status"]
+_OWN_CLIENTS = "the access log's"  # its times alone cannot tell, since they leave out the waits
 _PORT = re.compile(r"(?:(?<=\])|(?<=\.\d)|(?<=\.\d\d)|(?<=\.\d\d\d)):\d+$")
 _ENOUGH = 20  # requests that come just after an answer
 
@@ -39,6 +40,8 @@ def is_an_access_log(sheet: Sheet) -> bool:
 def session_column(sheet: Sheet) -> str:
     """What --session-column could name, if anything."""
     header, known = sheet.records.header, sheet.records.known
+    if is_an_access_log(sheet) and CLIENT in header:
+        return _OWN_CLIENTS
     for heading in header:
         if plain(heading) in SESSIONS:
             return heading
@@ -47,6 +50,8 @@ def session_column(sheet: Sheet) -> str:
 
 def sessions_hint(column: str, times: Floats, services: Ints, durations: Floats) -> str:
     """For a trace that was read without --session-column."""
+    if column == _OWN_CLIENTS:
+        return f"if its clients wait for their answers, give --session-column {CLIENT}"
     if plain(column) not in SESSIONS and not _follow_answers(times, services, durations):
         return ""
     how = f"--session-column {column}" if column else "a --session-column"

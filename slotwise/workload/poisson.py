@@ -139,7 +139,7 @@ def load_workload(path: Path) -> Workload:
 def _callers(document: Document, number: int, given: _Sessions) -> Callers:
     where = ("sessions", number)
     if (given.every is None) == (given.clients is None):
-        raise document.error(where, "give either every or clients")
+        raise document.error(where, "give exactly one of `every` and `clients`")
     if given.every is not None and given.every < 1 / _HIGHEST_RATE:
         raise document.error((*where, "every"), f"must be at least {1 / _HIGHEST_RATE:g} s")
     if given.clients and not given.requests.is_integer():

@@ -75,9 +75,9 @@ def test_a_question_breaks_into_a_run_once_that_has_shown_itself_long():
     told(story, script(0, 1700), *(script(1, 1, at, took=1) for at in (5, 100, 300, 500)))
     early, *later = waits(story, "B")
     assert 3 * START < early < 60 and max(later) <= START + 0.3
-    assert "B replaces A: a short stay costs less than waiting" in " ".join(
-        reasons(story, Verb.STOP)
-    )
+    why = [each for each in reasons(story, Verb.STOP) if each.startswith("B replaces A")]
+    assert why[0] == "B replaces A: a short stay costs less than waiting for a long run to end"
+    assert len(why) == 4 and "come back" not in " ".join(why)
     assert max(waits(story, "A")) < 2 * START + 1.5
 
 
@@ -120,12 +120,12 @@ class Impatient:
         self.story = Story(1, "AB", start_time=start_time, **terms)
         self.timeout, self.pause = timeout, pause
         times = np.cumsum(np.random.default_rng(1).exponential(gap, 20_000)).tolist()
-        self._busy = [(at, 0, 0.1) for at in times]
+        self.busy = [(at, 0, 0.1) for at in times]
 
     def run_to(self, now):
-        due = sum(at < now for at, *_ in self._busy[:5000])
-        self.story.feed([*self._busy[:due], (now, -1, 0.0)])
-        del self._busy[:due]
+        due = sum(at < now for at, *_ in self.busy[:5000])
+        self.story.feed([*self.busy[:due], (now, -1, 0.0)])
+        del self.busy[:due]
 
     def tries(self, at, most=8):
         """How many it took to be served."""
@@ -145,6 +145,15 @@ def test_a_client_that_times_out_during_a_start_is_served_when_it_tries_again(pa
     client = Impatient(timeout=2, pause=pause, gap=1.5)
     assert client.tries(60) <= 5
     assert len(client.story.times(Verb.START, "B")) == 1
+
+
+def test_a_client_that_has_timed_out_once_does_not_wait_for_a_run():
+    client = Impatient(timeout=2, pause=0.5, start_time=2.4)
+    client.busy[:] = [(0, 0, 0.5), *((3 + 0.55 * n, 0, 0.5) for n in range(100))]
+    assert client.tries(8.1) == 3  # as many as the openai SDK makes
+    assert "B replaces A: a client has given up waiting once already" in reasons(
+        client.story, Verb.STOP
+    )
 
 
 def test_tries_add_up_to_max_wait():

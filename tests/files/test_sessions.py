@@ -33,6 +33,7 @@ def test_the_wait_in_an_access_log_is_no_part_of_a_gap(tmp_path):
     rows = "0,a,1,20,served,200,f0\n21.5,a,,3,cancelled,0,f0\n25,a,1,0,served,200,f0\n"
     (steps,) = sessions(tmp_path, head + rows, "client")
     assert [step.delay for step in steps] == [0, 0.5, 0.5]
+    assert "--session-column client" in load_trace(tmp_path / "log").notes[-1]
 
 
 def test_a_known_logs_client_is_its_address_without_the_port(tmp_path):
@@ -84,8 +85,8 @@ def test_a_workloads_sessions_have_the_means_that_it_gives(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ("requests: 5, think: 1", "either every or clients"),
-        ("every: 5, clients: 2, requests: 5, think: 1", "either every or clients"),
+        ("requests: 5, think: 1", "exactly one of"),
+        ("every: 5, clients: 2, requests: 5, think: 1", "exactly one of"),
         ("clients: 2, requests: 2.5, think: 1", "whole number"),
         ("every: 5, requests: 0, think: 1", "requests"),
         ("every: 5, requests: 5, thinks: 1", "think"),

@@ -34,7 +34,7 @@ def test_two_scripts_of_25_requests_cause_few_starts_from_a_cold_controller(prog
 
 
 def test_a_client_whose_timeout_is_shorter_than_a_start_is_served_beside_a_script(programs, models):
-    services = {name: slow_llama(models, name, 3, max_wait=10) for name in ("chat", "coder")}
+    services = {name: slow_llama(models, name, 3) for name in ("chat", "coder")}
     agent, done = programs.agent(services), threading.Event()
 
     def script():

@@ -141,14 +141,18 @@ class Runs:
         clients = count * tables.holding_cost(keeper)
         stay = self._stay(waiter, returns.age)
         relief = (_LEFT * waiting * returns.left() - _STAY * clients * stay) / rivals**_KEEPERS
-        gain = _TRIP * clients * (start_time + their_start) - max(relief, 0.0)
-        if gain <= 0:
+        trip = _TRIP * clients * (start_time + their_start)
+        if (gain := trip - max(relief, 0.0)) <= 0:
             return Claim(now, Cause.BREAK_IN)
         if keeper.present:
             return Claim(math.inf, Cause.IN_A_RUN)
-        idle, fade = now - loop.idle_at, _FADE * clients
-        gap = returns.gaps.worth_waiting(
-            idle, gain, waiting, returns.omens.risk, fade, their_start + stay
-        )
-        until = loop.idle_at + gap
-        return Claim(until, Cause.IN_A_RUN if until > now else Cause.NOT_BACK)
+
+        def until(gain: float) -> float:
+            terms = returns.omens.risk, _FADE * clients, their_start + stay
+            return loop.idle_at + returns.gaps.worth_waiting(
+                now - loop.idle_at, gain, waiting, *terms
+            )
+
+        if (end := until(gain)) > now:
+            return Claim(end, Cause.IN_A_RUN)
+        return Claim(now, Cause.BREAK_IN if gain < trip and until(trip) > now else Cause.NOT_BACK)
