@@ -61,6 +61,7 @@ class Live(AsyncExitStack):
             edges.append(await self.edge(services, controller=controller, **own | keys))
         for edge in edges:
             await edge.hears(len(edges) - 1)
+            await until(edge.finds_peers_near)
         return edges
 
     async def channel(self, controller, identity=None):
@@ -119,6 +120,11 @@ class Edge:
 
     async def hears(self, peers):
         await until(lambda: len(self.agent.group.router.views) == 1 + peers)
+
+    def finds_peers_near(self):
+        """A loop that is busy booting makes the first hops seem long, and traffic measures anew."""
+        self.agent.group.watch()
+        return all(view.hop < 0.02 for view in self.agent.group.router.views.values())
 
     async def knows(self, edge, name, phase):
         views = self.agent.group.router.views
