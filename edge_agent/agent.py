@@ -18,7 +18,7 @@ from edge_agent.http.front import Front
 from edge_agent.http.server import Server
 from edge_agent.http.visit import Surroundings
 from edge_agent.link import Link
-from edge_agent.metrics import AgentMetrics, RequestCounts
+from edge_agent.metrics import AgentMetrics
 from edge_agent.operating import guard
 from edge_agent.operating.routes import Operating
 from edge_agent.peers.group import Group
@@ -144,9 +144,10 @@ async def run_agent(
         if access_log is not None:
             stack.push_async_callback(access_log.flush)
             await stack.enter_async_context(background(access_log.keep_writing()))
-        runtime = Runtime(config, drivers)
-        counts = RequestCounts(runtime.journal.records, access_log)
-        around = Surroundings(runtime, counts, Spools(config.max_body), Tabs(runtime.scheduler))
+        runtime = Runtime(config, drivers, access_log)
+        around = Surroundings(
+            runtime, runtime.counts, Spools(config.max_body), Tabs(runtime.scheduler)
+        )
         group = Group(around, trust, boot_id)
         front = Front(around, group, _api_keys(config))
         stack.callback(front.close)
@@ -160,7 +161,7 @@ async def run_agent(
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
 
-        metrics = AgentMetrics(runtime, counts, link, partial(peer_metrics, group))
+        metrics = AgentMetrics(runtime, link, partial(peer_metrics, group))
         by_hand = Operating(runtime, scheme, address.port).routes(
             partial(locks.check_operator, config)
         )

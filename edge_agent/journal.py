@@ -22,10 +22,12 @@ class Journal:
         """Those not yet reported."""
         self.counts: Counter[tuple[Service, str]] = Counter()
         self.records = Records()
+        self.placement_changed = False
         self._second = self._free_swaps = 0
 
     def decided(self, action: Action, devices: str = "") -> None:
         now, level, verb = monotonic(), logging.INFO, action.verb
+        self.placement_changed = True
         self.decisions.append((now, action))
         self.counts[action.service, verb.value] += 1
         if verb is PAUSE or verb is RESUME:  # these can come hundreds of times a second

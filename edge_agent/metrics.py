@@ -1,31 +1,22 @@
 """The agent's metrics. Labels come from the edge file, never from a request."""
 
 import asyncio
-from bisect import bisect_left
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
-from time import monotonic
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from edge_agent.access_log import AccessLog
+from edge_agent.counts import BUCKETS, Histogram
 from edge_agent.http.outcomes import OUTCOMES
 from edge_agent.link import Link
-from edge_agent.record import Records
 from edge_agent.runtime import Runtime
 from slotwise.daemon.exposition import family, label
 from slotwise.scheduling.phases import ASLEEP
 from slotwise.scheduling.services import Service
 
-_BUCKETS = (
-    *(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40),
-    60,  # an alert's threshold must be a bound, or the quantile is a guess just where it matters
-    *(80, 160, 320),
-)
-_BOUNDS = [*(str(float(bound)) for bound in _BUCKETS), "+Inf"]
+_BOUNDS = [*(str(float(bound)) for bound in BUCKETS), "+Inf"]
 _HISTOGRAM = (
     "".join(f'NAME_bucket{{{{le="{le}",{{0}}}}}} {{{n}}}.0\n' for n, le in enumerate(_BOUNDS, 2))
     + f"NAME_count{{{{{{0}}}}}} {{{len(_BOUNDS) + 1}}}.0\n"
@@ -37,67 +28,12 @@ _BY_OUTCOME = "".join(
 _Reading = Callable[[Service], Sequence[float]]
 
 
-class _Histogram:
-    """Plain counts, which cost a request a tenth of what the client library's locks do."""
-
-    __slots__ = ("counts", "total")
-
-    def __init__(self) -> None:
-        self.counts, self.total = [0] * len(_BOUNDS), 0.0
-
-    def observe(self, seconds: float) -> None:
-        self.counts[bisect_left(_BUCKETS, seconds)] += 1
-        self.total += seconds
-
-
-class RequestCounts:
-    def __init__(self, records: Records, access_log: AccessLog | None) -> None:
-        self._records, self._access_log = records, access_log
-        self.outcomes: Counter[tuple[Service, str]] = Counter()
-        self.to_origin: Counter[tuple[Service, str]] = Counter()
-        self.durations: defaultdict[Service, _Histogram] = defaultdict(_Histogram)
-        self.waits: defaultdict[Service, _Histogram] = defaultdict(_Histogram)
-
-    def add(
-        self,
-        service: Service,
-        outcome: str,
-        status: int,
-        arrived: float,
-        latency: float,
-        wait: float,
-        client: str,
-        why: str = "",
-    ) -> None:
-        self.outcomes[service, outcome] += 1
-        self.waits[service].observe(wait if wait > 0 else 0.0)
-        if outcome == "served":
-            self.durations[service].observe(latency)
-            self._records.served(service, status, latency)
-        else:
-            self._records.unserved(service, outcome, why)
-        if self._access_log is not None:
-            self._access_log.add(service.spec.name, arrived, latency, wait, outcome, status, client)
-
-    def add_unserved(
-        self, service: Service, outcome: str, status: int, waited: float, client: str, why: str = ""
-    ) -> None:
-        self.add(service, outcome, status, monotonic() - waited, waited, waited, client, why)
-
-
 class AgentMetrics(Collector):
-    def __init__(
-        self,
-        runtime: Runtime,
-        counts: RequestCounts,
-        link: Link,
-        more: Callable[[], Iterator[Metric]],
-    ) -> None:
-        self._more = more
-        self._runtime, self._counts, self._link = runtime, counts, link
+    def __init__(self, runtime: Runtime, link: Link, more: Callable[[], Iterator[Metric]]) -> None:
+        self._runtime, self._link, self._more = runtime, link, more
 
     def by_service(self) -> Iterator[str]:
-        counts, done = self._counts, self._runtime.journal.counts
+        counts, done = self._runtime.counts, self._runtime.journal.counts
         services = [
             service for service in self._runtime.scheduler.services if not service.spec.retired
         ]
@@ -218,8 +154,8 @@ class AgentMetrics(Collector):
         yield from (has, used, holds)
 
 
-def _of(histograms: dict[Service, _Histogram]) -> _Reading:
-    empty = _Histogram()
+def _of(histograms: dict[Service, Histogram]) -> _Reading:
+    empty = Histogram()
 
     def read(service: Service) -> list[float]:
         histogram = histograms.get(service, empty)

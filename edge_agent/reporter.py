@@ -44,7 +44,7 @@ class Reporter:
         return self._totals_at + (EPISODE_SECONDS if events else _QUIET_TOTALS)
 
     def _due_at(self) -> float:
-        wanted = 0.0 if self._runtime.placement_changed else self._totals_due_at()
+        wanted = 0.0 if self._runtime.journal.placement_changed else self._totals_due_at()
         return min(max(wanted, self._reported_at + _SHORTEST_GAP), self._reported_at + _HEARTBEAT)
 
     async def wait(self) -> bool:
@@ -62,7 +62,7 @@ class Reporter:
         runtime, now = self._runtime, monotonic()
         services = runtime.scheduler.services
         report = agent_pb2.Report(uptime_seconds=now - runtime.booted)
-        if everything or runtime.placement_changed or runtime.events:
+        if everything or runtime.journal.placement_changed or runtime.events:
             self._add_placement(report.placement, now)
         if everything or self._totals_due_at() <= now:
             totals, changed = self._meter.read(now)
@@ -82,7 +82,7 @@ class Reporter:
 
     def _add_placement(self, placement: agent_pb2.PlacementReport, now: float) -> None:
         runtime = self._runtime
-        runtime.placement_changed = False
+        runtime.journal.placement_changed = False
         placement.SetInParent()
         placement.peers.extend(self._peers())
         for service in runtime.scheduler.services:
@@ -93,7 +93,9 @@ class Reporter:
                 placement.in_service.append(len(service.serving))
         if runtime.scheduler.edge.devices:
             ledger, services = runtime.scheduler.ledger, runtime.scheduler.services
-            placement.homes.extend(runtime.devices_of(services[at]) for at in placement.services)
+            placement.homes.extend(
+                runtime.supervisor.devices_of(services[at]) for at in placement.services
+            )
             for name, capacity in ledger.capacity.items():
                 placement.devices.add(
                     name=name, capacity=capacity, used=capacity - ledger.free[name]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import cast
 
+from edge_agent.counts import RequestCounts
 from edge_agent.drivers.emulated import EmulatedDriver
 from edge_agent.drivers.served import ServedDriver
 from edge_agent.http.bodies import Spools
@@ -21,7 +22,6 @@ from edge_agent.http.relay import WHOLE, Ending, Relay
 from edge_agent.http.replies import HttpError, server_timing
 from edge_agent.http.routing import Route
 from edge_agent.http.standing import SILENT_SHARE, Standing
-from edge_agent.metrics import RequestCounts
 from edge_agent.runtime import Runtime
 from edge_agent.ticket import Ticket
 from slotwise.scheduling.actions import Cause
@@ -190,7 +190,7 @@ class Visit:
         gone = await driver.why_gone(broken=ending is not Ending.CLOSED)
         self._inquiry = None
         if gone is not None:
-            self._around.runtime.fail(ticket.request.service, driver, gone)
+            self._around.runtime.supervisor.fail(ticket.request.service, driver, gone)
         elif ending is not Ending.CLOSED:
             log.warning("a request to %s failed: %s", driver.name, why)
         if ending is Ending.CLOSED and gone is None and ticket.cause is not Cause.CRASHED:

@@ -4,12 +4,12 @@ import asyncio
 import math
 from time import monotonic
 
+from edge_agent.counts import RequestCounts
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.outcomes import error_for
 from edge_agent.http.pages import page, paragraph
 from edge_agent.http.replies import HttpError, Reply
 from edge_agent.http.standing import SILENT_SHARE
-from edge_agent.metrics import RequestCounts
 from edge_agent.runtime import Runtime
 from edge_agent.ticket import Ticket
 from slotwise.scheduling.phases import COMING, PAUSED, RUNNING

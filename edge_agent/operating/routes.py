@@ -81,7 +81,7 @@ class Operating:
             "name": name,
             "description": config.description,
             "phase": service.phase.value,
-            "devices": runtime.devices_of(service),
+            "devices": runtime.supervisor.devices_of(service),
             "queued": len(service.queue),
             "in_service": len(service.serving),
             "unloaded_for_seconds": max(barred_until - monotonic(), 0.0),
@@ -140,7 +140,7 @@ class Operating:
         return web.json_response(report, headers=HEADERS)
 
     async def _logs(self, request: web.Request) -> web.StreamResponse:
-        scrollback = self._runtime.scrollbacks[self._service(request)]
+        scrollback = self._runtime.supervisor.scrollbacks[self._service(request)]
         follows = request.query.get("follow", "false") not in ("false", "0")
         response = web.StreamResponse(
             headers=HEADERS | {"Content-Type": "text/plain; charset=utf-8"}

@@ -169,7 +169,7 @@ class Group:
         self._after(_REPORT_GAP, self._report)
 
     def _report(self) -> None:
-        self._runtime.placement_changed = True
+        self._runtime.journal.placement_changed = True
         self._runtime.on_news()
 
     def _stir(self) -> None:

@@ -14,6 +14,7 @@ import atheris
 import h11
 
 with atheris.instrument_imports(include=["edge_agent"]):
+    from edge_agent.counts import RequestCounts
     from edge_agent.drivers.factory import Drivers
     from edge_agent.http.bodies import Spools
     from edge_agent.http.browsers import Tabs
@@ -28,7 +29,6 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.http.upstream import Upstream
     from edge_agent.http.visit import Surroundings
     from edge_agent.http.websocket import Frames
-    from edge_agent.metrics import RequestCounts
     from edge_agent.peers.group import Group
     from edge_agent.peers.trust import Trust
     from edge_agent.runtime import Runtime
