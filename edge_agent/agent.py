@@ -10,13 +10,11 @@ from functools import partial
 
 from aiohttp import web
 
-from edge_agent.access_log import AccessLog
-from edge_agent.drivers.factory import Drivers
-from edge_agent.http.bodies import Spools
-from edge_agent.http.browsers import Tabs
-from edge_agent.http.front import Front
+from edge_agent.front.bodies import Spools
+from edge_agent.front.browsers import Tabs
+from edge_agent.front.front import Front
+from edge_agent.front.proxy import Surroundings
 from edge_agent.http.server import Server
-from edge_agent.http.visit import Surroundings
 from edge_agent.link import Link
 from edge_agent.metrics import AgentMetrics
 from edge_agent.operating import guard
@@ -25,7 +23,9 @@ from edge_agent.peers.group import Group
 from edge_agent.peers.metrics import peer_metrics
 from edge_agent.peers.trust import Trust
 from edge_agent.reporter import Reporter
-from edge_agent.runtime import Runtime
+from edge_agent.services.drivers.factory import Drivers
+from edge_agent.turns.access_log import AccessLog
+from edge_agent.turns.runtime import Runtime
 from slotwise.config.edge import EdgeConfig, Security
 from slotwise.config.values import Address
 from slotwise.daemon.admin import admin_app, serving

@@ -8,10 +8,10 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from edge_agent.counts import BUCKETS, Histogram
-from edge_agent.http.outcomes import OUTCOMES
+from edge_agent.front.errors import OUTCOMES
 from edge_agent.link import Link
-from edge_agent.runtime import Runtime
+from edge_agent.turns.counts import BUCKETS, Histogram
+from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.exposition import family, label
 from slotwise.scheduling.phases import ASLEEP
 from slotwise.scheduling.services import Service

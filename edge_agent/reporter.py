@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable
 from time import monotonic, time
 
-from edge_agent.runtime import Runtime
+from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.phases import STOPPED

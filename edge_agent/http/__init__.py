@@ -1,1 +1,1 @@
-"""The request port. docs/architecture.md follows a request through these modules."""
+"""HTTP/1 on the wire, towards clients and towards servers. It knows nothing of services."""

@@ -11,12 +11,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import cast
 
-from edge_agent.http.bodies import IN_MEMORY, Inflow
+from edge_agent.front.bodies import IN_MEMORY, Inflow
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import Malformed, RequestHead
 from edge_agent.http.readers import RequestReader
 from edge_agent.http.replies import HttpError, ignore
-from edge_agent.http.socket_end import SocketEnd
+from edge_agent.transport.socket_end import SocketEnd
 
 HEAD_SECONDS = 30.0
 IDLE_SECONDS = 120.0  # longer than proxies and SDKs keep theirs, so that they close first

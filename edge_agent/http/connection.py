@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Protocol
 
 from edge_agent.http.readers import AnswerEvent, AnswerReader
-from edge_agent.http.socket_end import SocketEnd
+from edge_agent.transport.socket_end import SocketEnd
 
 
 class Listener(Protocol):

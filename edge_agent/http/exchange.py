@@ -5,7 +5,7 @@ from email.utils import formatdate
 from http import HTTPStatus
 from typing import TYPE_CHECKING
 
-from edge_agent.http.bodies import Inflow
+from edge_agent.front.bodies import Inflow
 from edge_agent.http.messages import CHUNKED, AnswerHead, RequestHead, chunk
 from edge_agent.http.replies import Reply, ignore
 

@@ -2,9 +2,9 @@
 
 from functools import lru_cache
 
+from edge_agent.front.routing import Route
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import CHUNKED
-from edge_agent.http.routing import Route
 from edge_agent.http.upstream import Upstream
 
 _HEAD = b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b%b%b\r\n"

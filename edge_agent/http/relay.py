@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import Protocol
 
-from edge_agent.http.browsers import is_event_feed
+from edge_agent.front.browsers import is_event_feed
+from edge_agent.front.routing import Route
+from edge_agent.http.activity import Standing
 from edge_agent.http.connection import Connection
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.forwarding import outgoing_head
 from edge_agent.http.headers import without
 from edge_agent.http.messages import SAFE_METHODS, AnswerHead, End, Malformed, chunk
 from edge_agent.http.readers import AnswerEvent
-from edge_agent.http.routing import Route
-from edge_agent.http.standing import Standing
 from edge_agent.http.upstream import Upstream
 
 _LAST_BYTES_SECONDS = 1.0

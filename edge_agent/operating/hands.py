@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from time import monotonic
 
 from edge_agent.operating.guard import Refusal
-from edge_agent.runtime import Runtime
+from edge_agent.turns.runtime import Runtime
 from slotwise.scheduling.phases import COMING, RUNNING
 from slotwise.scheduling.services import Service
 

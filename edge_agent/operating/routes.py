@@ -14,7 +14,7 @@ from google.protobuf import json_format
 
 from edge_agent.operating import hands
 from edge_agent.operating.guard import Refusal
-from edge_agent.runtime import Runtime
+from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import parse_duration
 from slotwise.daemon.pages import HEADERS, page_routes
 from slotwise.errors import InputError, suggestion

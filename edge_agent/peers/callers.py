@@ -6,14 +6,14 @@ import secrets
 from collections import Counter
 from collections.abc import Callable
 
-from edge_agent.http.browsers import PASSIVE, PLAIN, Kind
+from edge_agent.front.browsers import PASSIVE, PLAIN, Kind
+from edge_agent.front.errors import OUTCOMES
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import AnswerHead
-from edge_agent.http.outcomes import OUTCOMES
 from edge_agent.peers.frames import PROTOCOL, Frames, frame, keep_alive
 from edge_agent.peers.host import Ask, Host
-from edge_agent.runtime import Runtime
-from edge_agent.ticket import Ticket
+from edge_agent.turns.runtime import Runtime
+from edge_agent.turns.ticket import Ticket
 from slotwise.errors import InputError
 from slotwise.limits import check_name
 from slotwise.scheduling.actions import Cause

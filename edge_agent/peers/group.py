@@ -8,9 +8,9 @@ from itertools import islice
 from time import monotonic
 from urllib.parse import quote
 
+from edge_agent.front.proxy import Surroundings
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError, ignore
-from edge_agent.http.visit import Surroundings
 from edge_agent.peers.callers import Caller, Callers
 from edge_agent.peers.frames import PROTOCOL
 from edge_agent.peers.host import Host

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from time import monotonic
 from typing import NamedTuple, Protocol
 
-from edge_agent.http.browsers import Kind
-from edge_agent.http.visit import Surroundings
-from edge_agent.ticket import Ticket
+from edge_agent.front.browsers import Kind
+from edge_agent.front.proxy import Surroundings
+from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request
 from slotwise.sharing.errands import FINAL, Errand, Way

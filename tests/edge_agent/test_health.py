@@ -7,7 +7,7 @@ import signal
 import psutil
 import pytest
 
-from edge_agent.drivers import served
+from edge_agent.services.drivers import served
 from slotwise.config.service import Health
 from tests.edge_agent.test_processes import OTHER, SERVER
 from tests.harness.programs import accepts, alive, backend, until

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import aiohttp
 import pytest
 
-from edge_agent.http import bodies
+from edge_agent.front import bodies
 from slotwise.workload.trace import load_trace
 from tests.edge_agent.test_processes import events
 from tests.harness.programs import backend, need, until

@@ -15,7 +15,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge_agent.http.model_field import FormFinder, JsonFinder
+from edge_agent.front.model_field import FormFinder, JsonFinder
 from tests.harness import scripted
 from tests.harness.programs import free_port, until
 from tests.harness.scripted import Script, split

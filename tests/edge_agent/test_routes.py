@@ -8,7 +8,8 @@ import json
 import aiohttp
 import pytest
 
-from edge_agent.http import standing, waiting
+from edge_agent.front import waiting
+from edge_agent.http import activity as standing
 from tests.harness.programs import backend, free_port, until
 
 REAL = {"command": backend()}

@@ -14,24 +14,24 @@ import atheris
 import h11
 
 with atheris.instrument_imports(include=["edge_agent"]):
-    from edge_agent.counts import RequestCounts
-    from edge_agent.drivers.factory import Drivers
-    from edge_agent.http.bodies import Spools
-    from edge_agent.http.browsers import Tabs
+    from edge_agent.front.bodies import Spools
+    from edge_agent.front.browsers import Tabs
+    from edge_agent.front.front import Front
+    from edge_agent.front.model_field import FormFinder, JsonFinder
+    from edge_agent.front.proxy import Surroundings
+    from edge_agent.front.routing import Route
     from edge_agent.http.client import Client
     from edge_agent.http.exchange import Exchange
     from edge_agent.http.forwarding import outgoing_head
-    from edge_agent.http.front import Front
     from edge_agent.http.messages import AnswerHead, Malformed, RequestHead
-    from edge_agent.http.model_field import FormFinder, JsonFinder
     from edge_agent.http.readers import AnswerReader, RequestReader
-    from edge_agent.http.routing import Route
     from edge_agent.http.upstream import Upstream
-    from edge_agent.http.visit import Surroundings
     from edge_agent.http.websocket import Frames
     from edge_agent.peers.group import Group
     from edge_agent.peers.trust import Trust
-    from edge_agent.runtime import Runtime
+    from edge_agent.services.drivers.factory import Drivers
+    from edge_agent.turns.counts import RequestCounts
+    from edge_agent.turns.runtime import Runtime
 
 from slotwise.config.edge import EdgeConfig
 from slotwise.daemon.credentials import Secrets

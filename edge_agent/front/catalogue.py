@@ -1,0 +1,54 @@
+"""The agent's own routes, which list its services."""
+
+from urllib.parse import unquote
+
+from edge_agent.front.browsers import opens_a_page
+from edge_agent.front.pages import service_list
+from edge_agent.front.routing import Router, unknown_service
+from edge_agent.http.messages import RequestHead
+from edge_agent.http.replies import HttpError, Reply, json_reply
+from edge_agent.turns.runtime import Runtime
+from slotwise.sharing.router import Router as SharingRouter
+
+
+def describe(head: RequestHead, runtime: Runtime, router: Router, group: SharingRouter) -> Reply:
+    """The services of this edge and of the peers that it reaches. Raises HttpError."""
+    config, path = runtime.config, unquote(head.target.partition(b"?")[0])
+    listed = {
+        name: each
+        for name, each in router.listed.items()
+        if name in config.services or group.is_listed_by_a_peer(name)
+    }
+    names = {word: name for word, name in router.names.items() if name in listed}
+
+    def whereabouts(name: str) -> str:
+        own = runtime.scheduler.by_name.get(name)
+        if (own is None or not own.placed) and (holders := group.holders(name)):
+            return f"{holders[0].held[name].phase.value} on {holders[0].name}"
+        return "stopped" if own is None else own.phase.value
+
+    def model(word: str) -> dict[str, object]:
+        entry: dict[str, object] = {"id": word, "object": "model", "created": 0}
+        description = listed[names[word]].description
+        return (
+            entry | {"owned_by": "slotwise"} | ({"description": description} if description else {})
+        )
+
+    if path == "/" and opens_a_page(head):
+        _, colon, port = head.text(b"host").rpartition(":")
+        return service_list(
+            config.name, listed, whereabouts, colon + port if port.isdigit() else ""
+        )
+    if path.rstrip("/") in ("", "/models", "/v1/models"):
+        return json_reply({"object": "list", "data": list(map(model, names))})
+    for prefix in ("/models/", "/v1/models/"):
+        if path.startswith(prefix):
+            if (word := path.removeprefix(prefix)) not in names:
+                raise unknown_service(word)
+            return json_reply(model(word))
+    raise no_service_named()
+
+
+def no_service_named() -> HttpError:
+    ways = "use /upstream/NAME/..., a service's host name, or a `model` in the query or the body"
+    return HttpError(404, "not_found", f"the request names no service; {ways}")

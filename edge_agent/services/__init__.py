@@ -1,0 +1,1 @@
+"""Running services: their drivers, and the record of how each has fared."""

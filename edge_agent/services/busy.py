@@ -1,0 +1,78 @@
+"""Keeps a service that has work but no request, by asking its busy_command."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from time import monotonic
+
+from edge_agent.services.drivers.served import ServedDriver
+from slotwise.daemon.tasks import wait_for
+from slotwise.scheduling.actions import Action
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.services import Request, Service
+
+log = logging.getLogger(__name__)
+
+_BUSY_SECONDS, _IDLE_SECONDS = 1.0, 3.0  # between questions
+_SHORTEST_GAP = 0.1
+_ANSWER_SECONDS = 10.0
+
+
+class BusyWatch:
+    """For one run of one service. Its work is a stand-in request, which the scheduler drains."""
+
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        carry_out: Callable[[list[Action]], None],
+        service: Service,
+        driver: ServedDriver,
+    ) -> None:
+        self._scheduler, self._carry_out = scheduler, carry_out
+        self._slot, self._driver = service, driver
+        self._work: Request | None = None
+        self._suspected = asyncio.Event()
+        self._complaint = ""
+
+    def suspect(self) -> None:
+        """A request is about to end. It may have left a job, so the service is kept until asked."""
+        self._suspected.set()
+        self._hold()
+
+    async def run(self) -> None:
+        while True:
+            await wait_for(self._suspected, _BUSY_SECONDS if self._work else _IDLE_SECONDS)
+            self._suspected.clear()
+            busy = None if self._driver.paused or self._driver.asleep else await self._ask()
+            if busy and not self._driver.asleep:
+                self._hold()
+            elif busy is not None and self._work is not None and not self._suspected.is_set():
+                work, self._work = self._work, None
+                self._carry_out(self._scheduler.finish(work, monotonic(), delivered=False))
+            await asyncio.sleep(_SHORTEST_GAP)
+
+    def _hold(self) -> None:
+        if self._work is None:
+            self._work = Request(self._slot, monotonic(), None)
+            self._carry_out(self._scheduler.occupy(self._work))
+
+    async def _ask(self) -> bool | None:
+        """None if a pause has spoilt the answer."""
+        driver = self._driver
+        if (command := driver.config.busy_command) is None:
+            return False
+        paused_before, code, complaint = driver.paused_seconds(monotonic()), None, ""
+        try:
+            async with asyncio.timeout(_ANSWER_SECONDS):
+                code = await driver.setting().run(command, lambda _: None)
+        except OSError as error:
+            complaint = str(error) or f"it took over {_ANSWER_SECONDS:g} s"
+        if code != 0 and driver.paused_seconds(monotonic()) != paused_before:
+            return None
+        if code in (126, 127):
+            complaint = "the shell could not run it"
+        if complaint and complaint != self._complaint:
+            message = "the busy_command of %s failed, so the service counts as idle: %s"
+            log.warning(message, driver.name, complaint)
+        self._complaint = complaint
+        return code == 0

@@ -1,0 +1,62 @@
+"""A service's commands: their variables, their environment, and running one to its end."""
+
+import asyncio
+import os
+import signal
+from asyncio.subprocess import DEVNULL
+from collections.abc import Callable, Sequence
+from contextlib import closing, nullcontext, suppress
+from dataclasses import dataclass
+
+from edge_agent.services.drivers.output import OutputPipe
+from slotwise.config.service import ServiceConfig
+
+
+def inherited_environment() -> dict[str, str]:
+    """The agent's own, less its settings, which is where its secrets are."""
+    return {key: value for key, value in os.environ.items() if not key.startswith("SLOTWISE_")}
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """Where the commands of one run are run."""
+
+    config: ServiceConfig
+    variables: dict[str, str]
+
+    def fill(self, words: Sequence[str]) -> list[str]:
+        for name, value in self.variables.items():
+            words = [word.replace(f"${{{name}}}", value) for word in words]
+        return list(words)
+
+    def environment(self) -> dict[str, str]:
+        own = zip(self.config.env, self.fill(list(self.config.env.values())), strict=True)
+        return inherited_environment() | self.variables | dict(own)
+
+    async def run(
+        self,
+        command: Sequence[str],
+        on_output: Callable[[bytes], None],
+        kept: OutputPipe | None = None,
+    ) -> int:
+        """Its exit code. If the wait is cancelled, it is killed. Raises OSError.
+
+        Its output goes through a pipe that is closed when it exits, unless one is `kept`.
+        """
+        with nullcontext(kept) if kept else closing(OutputPipe(on_output)) as pipe:
+            with pipe.lend() as output:
+                process = await asyncio.create_subprocess_exec(
+                    *self.fill(command),
+                    stdin=DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                    cwd=self.config.cwd,
+                    env=self.environment(),
+                    start_new_session=True,
+                )
+            try:
+                return await process.wait()
+            finally:
+                if process.returncode is None:
+                    with suppress(ProcessLookupError):
+                        os.killpg(process.pid, signal.SIGKILL)

@@ -1,0 +1,100 @@
+"""A service as a container on the Docker Engine API."""
+
+import asyncio
+import math
+from contextlib import suppress
+from typing import Any
+
+import aiohttp
+from aiodocker import DockerError
+from aiodocker.containers import DockerContainer
+
+from edge_agent.services.drivers.base import ServiceError
+from edge_agent.services.drivers.commands import Setting
+from edge_agent.services.drivers.engine import SERVICE_LABEL, Engine, engine_errors
+from edge_agent.services.drivers.served import ServedDriver
+from slotwise.config.edge import Container, ServiceConfig
+
+_UNLIMITED = aiohttp.ClientTimeout(total=None)
+
+
+class ContainerDriver(ServedDriver):
+    accepts_early = True  # Docker's port proxy does
+
+    def __init__(
+        self, name: str, config: ServiceConfig, devices: str, spec: Container, engine: Engine
+    ) -> None:
+        super().__init__(name, config, devices)
+        self._spec, self._engine = spec, engine
+        self._creation: asyncio.Task[DockerContainer] | None = None
+        self._following: asyncio.Task[None] | None = None
+
+    def _definition(self) -> dict[str, Any]:
+        spec, port = self._spec, str(self._spec.port)
+        inside = Setting(self.config, self.setting().variables | {"PORT": port})
+        env = inside.variables | self.config.env
+        which: dict[str, object] = {"Count": -1}
+        if isinstance(spec.gpus, tuple):
+            listed = ",".join(spec.gpus).replace("${DEVICE}", env.get("DEVICE", ""))
+            which = {"DeviceIDs": listed.split(",")}
+        return {
+            "Image": spec.image,
+            "Cmd": spec.command and inside.fill(spec.command),
+            "Env": inside.fill([f"{key}={value}" for key, value in env.items()]),
+            "Labels": self._engine.labels | {SERVICE_LABEL: self.name},
+            "ExposedPorts": {f"{port}/tcp": {}},
+            "HostConfig": {
+                "PortBindings": {f"{port}/tcp": [{"HostIp": "127.0.0.1", "HostPort": ""}]},
+                "Binds": [self.config.mount(volume) for volume in spec.volumes],
+                "DeviceRequests": [which | {"Capabilities": [["gpu"]]}] if spec.gpus else [],
+                "Init": True,  # as process 1, most servers would ignore SIGTERM
+            },
+        }
+
+    async def launch(self) -> None:
+        await self._engine.check_image(self._spec.image)
+        with engine_errors(f"run the image {self._spec.image}"):
+            # Shielded, or a start that is called off could leave a container that we never hear of.
+            self._creation = asyncio.create_task(
+                self._engine.docker.containers.create(self._definition())
+            )
+            container = await asyncio.shield(self._creation)
+            await container.start()
+            self._following = asyncio.create_task(self._follow(container))
+            if not (bindings := await container.port(self._spec.port)):
+                raise ServiceError(await asyncio.shield(self._end))
+            self.port = int(bindings[0]["HostPort"])
+
+    async def _follow(self, container: DockerContainer) -> None:
+        try:
+            with engine_errors("follow the container"):
+                with suppress(DockerError):  # not every logging driver can be read
+                    lines = container.log(stdout=True, stderr=True, follow=True, timeout=_UNLIMITED)
+                    async for text in lines:
+                        self.output.feed(text.encode())
+                        await asyncio.sleep(0)
+                result = await container.wait(timeout=_UNLIMITED)
+            self.ended(f"it exited with code {result['StatusCode']}")
+        except ServiceError as error:
+            self.ended(str(error))
+
+    async def settle(self) -> None:
+        assert self._creation is not None
+        container = self._creation.result()
+        with engine_errors("pause the container" if self.paused else "resume the container"):
+            await (container.pause() if self.paused else container.unpause())
+
+    async def terminate(self) -> None:
+        if self._creation is None:
+            return
+        await asyncio.wait([self._creation])
+        if self._creation.exception() is None:
+            container = self._creation.result()
+            with suppress(ServiceError), engine_errors("stop the container"):
+                if self.paused:
+                    await container.unpause()
+                await container.stop(t=math.ceil(self.config.stop_timeout), timeout=_UNLIMITED)
+        # By its labels, since a creation whose answer was lost may have made one too.
+        await self._engine.clear(self.name)
+        if self._following is not None:
+            self._following.cancel()

@@ -1,0 +1,67 @@
+"""Makes the driver that a service's keys ask for."""
+
+import random
+from typing import TYPE_CHECKING
+
+from edge_agent.services.drivers.base import Driver
+from edge_agent.services.drivers.emulated import EmulatedDriver
+from edge_agent.services.drivers.notes import Notes
+from edge_agent.services.drivers.outside import OutsideDriver, stop_leftover
+from edge_agent.services.drivers.process import ProcessDriver
+from edge_agent.services.drivers.wardens import Wardens
+from slotwise.config.edge import EdgeConfig, ServiceConfig
+from slotwise.errors import SlotwiseError
+
+if TYPE_CHECKING:
+    from edge_agent.services.drivers.engine import Engine
+
+
+class Drivers:
+    def __init__(self, edge: str, boot_id: str, seed: int | None) -> None:
+        self._notes = Notes(edge)
+        self._boot_id = boot_id
+        self._rng = random.Random(seed)
+        self._engine: Engine | None = None
+        self._wardens = Wardens()
+
+    async def stop_leftovers(self, config: EdgeConfig) -> None:
+        """The outside services that an earlier agent of this edge started, and did not stop."""
+        for note in list(self._notes.read()):
+            await stop_leftover(note, config, self._notes)
+
+    async def prepare(self, config: EdgeConfig) -> None:
+        """If the file has containers, checks that the engine is there and has their images."""
+        images = {s.container.image for s in config.services.values() if s.container}
+        if not images:
+            return
+        if self._engine is None:
+            try:
+                from edge_agent.services.drivers.engine import Engine
+            except ImportError:
+                raise SlotwiseError("containers need: pip install 'slotwise[docker]'") from None
+            engine = Engine(config.name, self._boot_id)
+            try:
+                await engine.open()
+            except BaseException:
+                await engine.close()
+                raise
+            self._engine = engine
+        for image in sorted(images):
+            await self._engine.check_image(image)
+
+    def make(self, name: str, config: ServiceConfig, devices: str) -> Driver:
+        if config.emulate is not None:
+            return EmulatedDriver(name, config, config.emulate, self._rng)
+        if config.container is not None:
+            from edge_agent.services.drivers.container import ContainerDriver
+
+            assert self._engine is not None
+            return ContainerDriver(name, config, devices, config.container, self._engine)
+        if config.command is None:
+            return OutsideDriver(name, config, devices, self._notes)
+        return ProcessDriver(name, config, devices, self._wardens)
+
+    async def close(self) -> None:
+        if self._engine is not None:
+            await self._engine.close()
+        await self._wardens.close()

@@ -1,0 +1,119 @@
+"""A service that something else runs, and that commands start and stop."""
+
+import asyncio
+import logging
+import time
+from functools import cached_property
+from itertools import count
+
+from edge_agent.http.upstream import Upstream
+from edge_agent.services.drivers.base import ServiceError
+from edge_agent.services.drivers.notes import Note, Notes
+from edge_agent.services.drivers.output import OutputPipe
+from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
+from slotwise.config.edge import EdgeConfig
+from slotwise.config.service import ServiceConfig
+from slotwise.errors import SlotwiseError
+
+log = logging.getLogger(__name__)
+
+_GLANCE_SECONDS = 0.05
+
+
+class OutsideDriver(ServedDriver):
+    accepts_early = True  # as Docker's port proxy would
+
+    def __init__(self, name: str, config: ServiceConfig, devices: str, notes: Notes) -> None:
+        super().__init__(name, config, devices)
+        self.host, self.port = self.upstream.address
+        self._notes = notes
+        self._pipe = OutputPipe(self.output.feed)  # what start_command leaves behind may write on
+        self._started = False
+        self._listens_asleep = False
+
+    @cached_property
+    def upstream(self) -> Upstream:
+        return Upstream(self.config.address or "", relayed=True)
+
+    async def start(self) -> None:
+        if self.config.start_command is not None:
+            await super().start()
+
+    async def launch(self) -> None:
+        self._notes.write(Note(self.name, self.config.address or "", self.devices))
+        self._started = True
+        if await self.probe_ready(fresh=True):
+            await self.run_command("start_command", self._pipe)
+        else:
+            log.warning("%s is up already, so it is taken as started", self.name)
+
+    async def sleep(self) -> None:
+        await super().sleep()
+        self._listens_asleep = not await self.probe_port(_GLANCE_SECONDS)
+
+    async def died_asleep(self) -> str | None:
+        problem = await self.probe_port(_GLANCE_SECONDS) if self._listens_asleep else None
+        return f"it died in its sleep: {problem}" if problem and self._listens_asleep else None
+
+    async def wake(self) -> None:
+        if why := await self.died_asleep():
+            raise ServiceError(why)
+        self._listens_asleep = False
+        await super().wake()
+
+    async def why_gone(self, *, broken: bool) -> str | None:
+        """What is always there cannot be restarted, so its requests do not wait for that."""
+        return await super().why_gone(broken=broken) if self._started else None
+
+    async def stop_once(self) -> str | None:
+        """Why it is not known to be gone, if it is not."""
+        try:
+            async with asyncio.timeout(LONGEST_STOP_COMMAND):
+                await self.run_command("stop_command")
+        except (ServiceError, TimeoutError) as error:
+            # After a start that failed, the stop may well fail too, with nothing there to stop.
+            if await self.probe_port():
+                return None
+            return (str(error) or "its stop_command never ended") + self.last_words()
+        # Many commands only send a signal. And a proxy in front of a service never closes its port.
+        deadline = time.monotonic() + self.config.stop_timeout
+        while not await self.probe_port(_GLANCE_SECONDS):
+            if time.monotonic() > deadline:
+                unready = self.config.ready is not None and await self.probe_ready(fresh=False)
+                return None if unready else "it still answers after its stop_command"
+            await asyncio.sleep(_GLANCE_SECONDS)
+        return None
+
+    async def terminate(self) -> None:
+        for attempt in count() if self._started else ():
+            if not (why := await self.stop_once()):
+                self._notes.strike(self.name)
+                break
+            log.error("%s is not known to be gone, so its slot stays taken: %s", self.name, why)
+            await asyncio.sleep(min(0.25 * 2 ** min(attempt, 10), 30))
+        self._pipe.close()
+
+
+async def stop_leftover(note: Note, config: EdgeConfig, notes: Notes) -> None:
+    """One that an earlier agent started. It is known by its address, since names change."""
+    stoppable = {n: s for n, s in config.services.items() if s.start_command and s.address}
+    names = [name for name, service in stoppable.items() if service.address == note.address]
+    service = stoppable[note.service if note.service in names else names[0]] if names else None
+    driver = OutsideDriver(
+        note.service, service or ServiceConfig(address=note.address), note.devices, notes
+    )
+    try:
+        if service is not None:
+            log.warning("stopping %s, which an earlier agent left running", note.service)
+            why = await driver.stop_once()
+        else:
+            why = None if await driver.probe_port() else "the file has no way to stop it"
+    finally:
+        await driver.stop()
+    if why:
+        raise SlotwiseError(
+            f"an earlier agent left {note.service} running, on room that would not be counted, "
+            f"and {why}; stop it yourself, or delete {notes.path(note.service)} to let it run"
+        )
+    notes.strike(note.service)

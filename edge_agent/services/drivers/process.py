@@ -1,0 +1,172 @@
+"""A service as a process, with all that it forks."""
+
+import asyncio
+import logging
+import os
+import random
+import socket
+from contextlib import suppress
+from functools import cached_property
+from itertools import count, takewhile
+
+from edge_agent.http.upstream import Upstream
+from edge_agent.services.drivers.base import ServiceError
+from edge_agent.services.drivers.commands import Setting
+from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.services.drivers.warden import KILL, LONGEST_STOP_COMMAND, TERMINATE
+from edge_agent.services.drivers.wardens import Warden, Wardens
+from slotwise.config.service import ServiceConfig
+from slotwise.daemon.tasks import wait_for
+
+log = logging.getLogger(__name__)
+
+# Below the range that the kernel gives outgoing connections, one of which could otherwise take the
+# port while the service is loading.
+_PORTS = range(20_000, 32_000)
+_ports_in_use: set[int] = set()
+
+
+class ProcessDriver(ServedDriver):
+    def __init__(self, name: str, config: ServiceConfig, devices: str, wardens: Wardens) -> None:
+        super().__init__(name, config, devices)
+        # A stop_command is the sign of a server that runs elsewhere, as `docker run` does.
+        self.accepts_early = config.stop_command is not None or config.address is not None
+        self._wardens = wardens
+        self._launch: asyncio.Task[None] | None = None
+        self._warden: Warden | None = None
+
+    @cached_property
+    def upstream(self) -> Upstream:
+        if self.config.address is not None:
+            return Upstream(self.config.address, relayed=True)
+        return super().upstream
+
+    def setting(self) -> Setting:
+        setting = super().setting()
+        if self._warden is not None and self._warden.leader:
+            setting.variables["PID"] = str(self._warden.leader)
+        return setting
+
+    async def launch(self) -> None:
+        config = self.config
+        wanted = [config.port] if config.port else random.sample(_PORTS, 50)
+        if config.address is not None:  # it runs its server there
+            self.host, port = self.upstream.address
+        elif not (port := next((p for p in wanted if p not in _ports_in_use and _is_free(p)), 0)):
+            raise ServiceError(f"port {wanted[0]} is already in use by another program")
+        if not config.cwd.is_dir():
+            raise ServiceError(f"its cwd, {config.cwd}, is not a folder")
+        self.port = port
+        if config.address is None:
+            _ports_in_use.add(port)
+        self._launch = asyncio.create_task(self._spawn())
+        await asyncio.shield(self._launch)
+
+    async def _spawn(self) -> None:
+        config, setting = self.config, self.setting()
+        self._warden = warden = await self._wardens.take()
+        warden.on_exit, warden.pipe.on_output = self.ended, self.output.feed
+        start, stop = setting.fill(config.command or ()), setting.fill(config.stop_command or ())
+        warden.run(start, stop, config.cwd, setting.environment())
+
+    async def stranger(self) -> str | None:
+        assert self._warden is not None
+        if self.accepts_early or await asyncio.to_thread(_listens, self._warden, self.port):
+            return None
+        return f"port {self.port} answers, but not from a process that the command started"
+
+    def pause(self) -> None:
+        super().pause()
+        assert self._warden is not None
+        self._warden.freeze()
+
+    def resume(self) -> None:
+        super().resume()
+        assert self._warden is not None
+        self._warden.thaw()
+
+    async def terminate(self) -> None:
+        if self._launch is None:
+            return
+        try:
+            with suppress(ServiceError):
+                await self._launch
+            if (warden := self._warden) is not None:
+                await self._end_everything(warden)
+                self._wardens.give_back(warden)
+        finally:
+            if self.config.address is None:
+                _ports_in_use.discard(self.port)
+
+    async def _end_everything(self, warden: Warden) -> None:
+        later = asyncio.get_running_loop().call_later
+        deadline = later(self.config.stop_timeout, self._kill, warden)
+        try:
+            if self.config.stop_command:
+                warden.thaw()
+                if await self._run_stop_command():
+                    await wait_for(warden.gone, self.config.stop_timeout / 2)
+            warden.tell(TERMINATE)
+            await warden.gone.wait()
+        finally:
+            deadline.cancel()
+        # What runs elsewhere is beyond our signals, so only its port can show that it has gone.
+        for attempt in count():
+            if not self.accepts_early or await self.probe_port():
+                return
+            await asyncio.sleep(min(0.05 * 2 ** min(attempt, 10), 10))
+            if attempt >= 4:
+                log.error("%s still listens, so its slot stays taken; stopping it again", self.name)
+                await self._run_stop_command()
+
+    def _kill(self, warden: Warden) -> None:
+        if warden.gone.is_set():
+            log.warning("the stop_command of %s is slow; its slot stays taken meanwhile", self.name)
+        else:
+            log.warning("%s did not stop within stop_timeout, so it is killed", self.name)
+            warden.tell(KILL)
+
+    async def _run_stop_command(self) -> bool:
+        """Whether it succeeded."""
+        command, setting = self.config.stop_command or (), self.setting()
+        if not command or any("${PID}" in word for word in setting.fill(command)):
+            return False  # there is no process to name
+        try:
+            async with asyncio.timeout(LONGEST_STOP_COMMAND):
+                code = await setting.run(command, self.output.feed)
+        except OSError as error:
+            why = str(error) or f"it was still running after {LONGEST_STOP_COMMAND:g} s"
+            log.warning("the stop_command of %s failed: %s", self.name, why)
+            return False
+        if code:
+            log.warning("the stop_command of %s exited with code %d", self.name, code)
+        return code == 0
+
+
+def _is_free(port: int) -> bool:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True
+
+
+def _listens(warden: Warden, port: int) -> bool:
+    """psutil would read every connection of the machine, once for each process."""
+    held = set()
+    for pid in warden.family():
+        try:
+            for descriptor in os.listdir(f"/proc/{pid}/fd"):
+                with suppress(FileNotFoundError):
+                    held.add(os.readlink(f"/proc/{pid}/fd/{descriptor}"))
+        except PermissionError:
+            return True  # it runs as another user, so there is no telling
+        except OSError:
+            continue
+    for table in ("tcp", "tcp6"):
+        with suppress(FileNotFoundError), open(f"/proc/net/{table}") as lines:
+            # The listeners come first, after the heading.
+            for row in takewhile(lambda row: row[3] in ("st", "0A"), map(str.split, lines)):
+                if row[1].endswith(f":{port:04X}") and f"socket:[{row[9]}]" in held:
+                    return True
+    return False

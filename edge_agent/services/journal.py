@@ -1,0 +1,50 @@
+"""The agent's account of its placements: for the log, the metrics and the next report."""
+
+import logging
+from collections import Counter, deque
+from time import monotonic
+
+from edge_agent.services.drivers.base import Driver
+from edge_agent.services.record import Records
+from slotwise.daemon.logs import fields
+from slotwise.limits import MAX_DECISIONS
+from slotwise.scheduling.actions import PAUSE, RESUME, Action, Cause
+from slotwise.scheduling.services import Service
+
+log = logging.getLogger("edge_agent.runtime")  # the name by which operators filter these lines
+
+_LOGGED_A_SECOND = 10
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.decisions: deque[tuple[float, Action]] = deque(maxlen=MAX_DECISIONS)
+        """Those not yet reported."""
+        self.counts: Counter[tuple[Service, str]] = Counter()
+        self.records = Records()
+        self.placement_changed = False
+        self._second = self._free_swaps = 0
+
+    def decided(self, action: Action, devices: str = "") -> None:
+        now, level, verb = monotonic(), logging.INFO, action.verb
+        self.placement_changed = True
+        self.decisions.append((now, action))
+        self.counts[action.service, verb.value] += 1
+        if verb is PAUSE or verb is RESUME:  # these can come hundreds of times a second
+            if int(now) != self._second:
+                self._second, self._free_swaps = int(now), 0
+            self._free_swaps += 1
+            level = logging.INFO if self._free_swaps <= _LOGGED_A_SECOND else logging.DEBUG
+        if log.isEnabledFor(level):
+            name, why = action.service.spec.name, action.explain()
+            where = devices and f" on {devices}"
+            extra = fields(event=verb.value, service=name, reason=why)
+            log.log(level, "%s %s%s: %s", verb.value, name, where, why, extra=extra)
+
+    def failed(self, stop: Action, driver: Driver) -> None:
+        name = stop.service.spec.name
+        self.counts[stop.service, "fail"] += 1
+        how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
+        self.records.failure(stop.service, f"{stop.explain()}: {driver.trouble}")
+        words = driver.trouble + driver.last_words()
+        log.error("%s %s: %s", name, how, words, extra=fields(service=name))

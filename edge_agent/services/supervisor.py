@@ -1,0 +1,178 @@
+"""Starts, stops, pauses and wakes services as the scheduler says, and tells it how that went."""
+
+import asyncio
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Callable, Coroutine, Mapping
+from time import monotonic
+from typing import Any
+
+from edge_agent.services.busy import BusyWatch
+from edge_agent.services.drivers.base import Driver, ServiceError
+from edge_agent.services.drivers.factory import Drivers
+from edge_agent.services.drivers.output import Scrollback
+from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.services.journal import Journal
+from slotwise.config.service import ServiceConfig
+from slotwise.daemon.tasks import background, log_failure
+from slotwise.scheduling.actions import PAUSE, RESUME, SLEEP, START, STOP, WAKE, Action, Cause
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.services import Service
+
+log = logging.getLogger("edge_agent.runtime")  # as the journal's
+
+_LAST_WORDS_SECONDS = 5.0
+FAILURES = (
+    Cause.START_FAILED,
+    Cause.START_TIMEOUT,
+    Cause.SLEEP_FAILED,
+    Cause.WAKE_FAILED,
+    Cause.CRASHED,
+)
+
+
+class Supervisor:
+    def __init__(
+        self, scheduler: Scheduler, drivers: Drivers, carry_out: Callable[[list[Action]], None]
+    ) -> None:
+        """`carry_out` takes the actions that follow from its news."""
+        self._scheduler, self._drivers, self._carry_out = scheduler, drivers, carry_out
+        self.running: dict[Service, Driver] = {}
+        self.journal = Journal()
+        self.scrollbacks: defaultdict[Service, Scrollback] = defaultdict(Scrollback)
+        self.busy: dict[Service, BusyWatch] = {}
+        self._configs: Mapping[str, ServiceConfig] = {}
+        self._work: dict[Service, asyncio.Task[None]] = {}
+        self._changes: dict[Service, asyncio.Task[None]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def configure(self, configs: Mapping[str, ServiceConfig]) -> list[str]:
+        """Returns the services that must be restarted."""
+        old, self._configs = self._configs, configs
+        restart = [n for n, s in configs.items() if n in old and old[n].launch() != s.launch()]
+        for service, driver in self.running.items():
+            if service.spec.name not in restart:
+                driver.config = configs.get(service.spec.name, driver.config)
+        return restart
+
+    async def shut_down(self, hurry: asyncio.Event) -> None:
+        """Drains and stops every service. Once `hurry` is set, it no longer drains."""
+        self._carry_out(self._scheduler.shut_down(monotonic()))
+        give_up_at = math.inf
+        while self.running and monotonic() < give_up_at:
+            if hurry.is_set() and give_up_at == math.inf:
+                patience = max(driver.config.stop_timeout for driver in self.running.values())
+                give_up_at = monotonic() + patience + _LAST_WORDS_SECONDS
+                self._carry_out(self._scheduler.cut_off(monotonic()))
+            await asyncio.sleep(0.02)
+        for service in self.running:
+            log.error(
+                "%s is not known to be gone; its warden or the next boot will stop it",
+                service.spec.name,
+            )
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def carry_out(self, action: Action) -> None:
+        service, verb, name = action.service, action.verb, action.service.spec.name
+        devices = self.devices_of(service) if verb is START else ""
+        if verb is STOP and action.reason in FAILURES:
+            self.journal.failed(action, self.running[service])
+        self.journal.decided(action, devices)
+        if verb is START:
+            driver = self._drivers.make(name, self._configs[name], devices)
+            if isinstance(driver, ServedDriver):
+                driver.output.scrollback = self.scrollbacks[service]
+            self.running[service] = driver
+            self._work[service] = self._spawn(self._run(service, driver))
+        elif verb is STOP:
+            work = filter(None, (self._work.pop(service), self._changes.pop(service, None)))
+            self._spawn(self._stop(service, self.running[service], list(work)))
+        elif verb is SLEEP or verb is WAKE:
+            driver = self.running[service]
+            driver.asleep = True  # until it has woken
+            change = (
+                (driver.sleep, self._scheduler.slept)
+                if verb is SLEEP
+                else (driver.wake, self._scheduler.started)
+            )
+            self._changes[service] = self._spawn(self._change(service, driver, *change))
+        elif verb is PAUSE or verb is RESUME:
+            driver = self.running[service]
+            (driver.pause if verb is PAUSE else driver.resume)()
+            if service.spec.slow_pause:
+                done = self._scheduler.paused if verb is PAUSE else self._scheduler.started
+                self._spawn(self._change(service, driver, driver.settle, done))
+
+    def devices_of(self, service: Service) -> str:
+        """The named devices of its present run, with commas."""
+        return ",".join(device for device, _ in self._scheduler.ledger.home(service))
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(log_failure)
+        return task
+
+    def _tell(self, event: Callable[[Service, float], list[Action]], service: Service) -> None:
+        self.journal.placement_changed = True
+        self._carry_out(event(service, monotonic()))
+
+    def fail(self, service: Service, driver: Driver, why: str) -> None:
+        """A run of a service has failed. News of a run that is being stopped is no news."""
+        if self.running.get(service) is driver and service in self._work:
+            driver.trouble = why
+            self._tell(self._scheduler.failed, service)
+
+    async def _run(self, service: Service, driver: Driver) -> None:
+        try:
+            await driver.start()
+            self._tell(self._scheduler.started, service)
+            async with background(self._watch_work(service, driver)):
+                why = await driver.exited()
+        except ServiceError as error:
+            why = str(error)
+        except Exception as error:
+            log.exception("the driver of %s failed", service.spec.name)
+            why = repr(error)
+        self.fail(service, driver, why)
+
+    async def _watch_work(self, service: Service, driver: Driver) -> None:
+        if isinstance(driver, ServedDriver):
+            self.busy[service] = watch = BusyWatch(
+                self._scheduler, self._carry_out, service, driver
+            )
+            try:
+                await watch.run()
+            finally:
+                del self.busy[service]
+
+    async def _change(
+        self,
+        service: Service,
+        driver: Driver,
+        work: Callable[[], Coroutine[Any, Any, None]],
+        done: Callable[[Service, float], list[Action]],
+    ) -> None:
+        """A sleep, a wake, or a slow pause or resume."""
+        try:
+            await work()
+        except ServiceError as error:
+            self.fail(service, driver, str(error))
+        else:
+            if self.running.get(service) is driver:
+                self._tell(done, service)
+
+    async def _stop(self, service: Service, driver: Driver, work: list[asyncio.Task[None]]) -> None:
+        for task in work:
+            task.cancel()
+        await asyncio.wait(work)
+        try:
+            await driver.stop()
+        except Exception:
+            log.exception("the driver of %s failed", service.spec.name)
+        del self.running[service]
+        self._tell(self._scheduler.stopped, service)

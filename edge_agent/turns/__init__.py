@@ -1,0 +1,1 @@
+"""Holding a request until it may go, and counting how it ended. It knows no protocol."""

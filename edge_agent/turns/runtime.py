@@ -1,0 +1,163 @@
+"""Drives the scheduler in real time: its actions go to drivers and requests, and events come back.
+
+One event loop owns all of this state, so there are no locks.
+"""
+
+import asyncio
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from time import monotonic
+
+from edge_agent.services.drivers.factory import Drivers
+from edge_agent.services.supervisor import FAILURES, Supervisor
+from edge_agent.turns.access_log import AccessLog
+from edge_agent.turns.counts import RequestCounts
+from edge_agent.turns.ticket import Ticket
+from slotwise.config.edge import EdgeConfig
+from slotwise.scheduling.actions import ADMIT, SLEEP, STOP, WAKE, Action, Cause
+from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.services import Request, Service
+from slotwise.sharing.errands import Errand
+
+
+class Runtime:
+    def __init__(
+        self, config: EdgeConfig, drivers: Drivers, access_log: AccessLog | None = None
+    ) -> None:
+        self.config = config
+        self.booted = monotonic()
+        self.scheduler = Scheduler(config.spec(), IndexPolicy(), self.booted)
+        self.supervisor = Supervisor(self.scheduler, drivers, self.carry_out)
+        self.supervisor.configure(config.services)
+        self.running, self.journal = self.supervisor.running, self.supervisor.journal
+        self.counts = RequestCounts(self.journal.records, access_log)
+        self.events = 0
+        """Arrivals and ends of requests since the last report."""
+        self.on_news: Callable[[], None] = lambda: None
+        self.on_stir: Callable[[], None] | None = None
+        """Called, as `on_news` is, after every event. It is for the peers."""
+        self._resting: defaultdict[Service, set[Ticket]] = defaultdict(set)
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+
+    def submit(self, service: Service, now: float) -> Ticket:
+        """A request has come. Its ticket may be decided at once. Always `finish` it."""
+        ticket = Ticket(service, now)
+        self.events += 1
+        self.carry_out(self.scheduler.arrive(ticket.request))
+        return ticket
+
+    def take_in(self, service: Service, errand: Errand, waited: float) -> Ticket:
+        """As `submit`, for one that may yet go to another edge. `count` it if it does not."""
+        ticket = Ticket(service, monotonic(), errand)
+        self.carry_out(self.scheduler.take_in(ticket.request, waited))
+        return ticket
+
+    def count(self, ticket: Ticket, waited: float) -> None:
+        ticket.has_waited(waited)
+        self.events += 1
+        self.scheduler.count(ticket.request.service)
+        self.on_news()
+
+    def resubmit(self, old: Ticket) -> Ticket:
+        """Queues a request again, whose service failed before any of it had been sent."""
+        self.finish(old, delivered=False)
+        ticket = Ticket(old.request.service, monotonic())
+        ticket.waited_before = old.waited()
+        self.carry_out(self.scheduler.come_back(ticket.request))
+        return ticket
+
+    def finish(self, ticket: Ticket, *, delivered: bool) -> None:
+        ticket.on_news = ticket.request.payload = None
+        if ticket.resting:
+            self._resting[ticket.request.service].discard(ticket)
+        else:
+            self._end(ticket, delivered)
+
+    def hand_on(self, ticket: Ticket) -> None:
+        """As `finish`, for one that is queued and goes on to another edge."""
+        ticket.on_news = ticket.request.payload = None
+        self.events += 1
+        self.carry_out(self.scheduler.withdraw(ticket.request, monotonic()))
+
+    def rest(self, ticket: Ticket) -> None:
+        """A connection has fallen silent. It no longer holds its service, and ends with it."""
+        if ticket.cause is None:
+            ticket.resting = True
+            self._resting[ticket.request.service].add(ticket)
+            self._end(ticket, delivered=True)
+
+    def rouse(self, ticket: Ticket) -> None:
+        if ticket.cause is None:
+            service, ticket.resting = ticket.request.service, False
+            self._resting[service].discard(ticket)
+            ticket.request = Request(service, monotonic(), ticket)
+            self.carry_out(self.scheduler.occupy(ticket.request))
+
+    def _end(self, ticket: Ticket, delivered: bool) -> None:
+        request, driver, busy = ticket.request, ticket.driver, self.supervisor.busy
+        if driver is not None and driver.config.busy_command and request.service in busy:
+            busy[request.service].suspect()
+        self.events += 1
+        self.carry_out(self.scheduler.finish(request, monotonic(), delivered and not request.extra))
+
+    def reload(self, config: EdgeConfig) -> None:
+        self.config, restart = config, self.supervisor.configure(config.services)
+        self.carry_out(self.scheduler.reload(config.spec(), restart, monotonic()))
+
+    async def shut_down(self, hurry: asyncio.Event) -> None:
+        await self.supervisor.shut_down(hurry)
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def carry_out(self, actions: list[Action]) -> None:
+        for action in actions:
+            if action.request is None:
+                self.supervisor.carry_out(action)
+                if action.verb in (STOP, SLEEP, WAKE):
+                    self._end_silent_connections(action)
+                continue
+            ticket: Ticket | None = action.request.payload
+            if ticket is None:
+                continue
+            if action.verb is ADMIT:
+                ticket.admit(self.running[action.service])
+            else:
+                self._turn_away(ticket, action)
+            if ticket.on_news is not None:
+                self._loop.call_soon(ticket.tell)  # not from within this list of actions
+        if self.scheduler.timers.wake_at < self._timer_at:
+            self._set_timer()
+        self.on_news()
+        if self.on_stir is not None:
+            self.on_stir()
+
+    def keep_time(self) -> None:
+        """After an event that has no actions."""
+        if self.scheduler.wake_at < self._timer_at:
+            self._set_timer()
+
+    def _turn_away(self, ticket: Ticket, action: Action) -> None:
+        reason = action.reason
+        ticket.cause = reason if isinstance(reason, Cause) else Cause.INDEX
+        if reason in FAILURES:
+            ticket.trouble = self.running[action.service].trouble
+
+    def _set_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer_at = self.scheduler.wake_at
+        delay = max(self._timer_at - monotonic(), 0.0) + 0.001  # the loop rounds to milliseconds
+        self._timer = self._loop.call_later(min(delay, 3600), self._wake)
+
+    def _wake(self) -> None:
+        self._timer_at = math.inf
+        self.carry_out(self.scheduler.wake(monotonic()))
+
+    def _end_silent_connections(self, action: Action) -> None:
+        for ticket in self._resting.pop(action.service, ()):
+            self._turn_away(ticket, action)
+            self._loop.call_soon(ticket.tell)

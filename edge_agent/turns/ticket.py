@@ -1,0 +1,49 @@
+"""A request's standing with the scheduler."""
+
+from collections.abc import Callable
+from time import monotonic
+
+from edge_agent.services.drivers.base import Driver
+from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.services import Request, Service
+from slotwise.sharing.errands import Errand, Guest
+
+
+class Ticket:
+    __slots__ = ("cause", "driver", "on_news", "request", "resting", "trouble", "waited_before")
+
+    def __init__(self, service: Service, now: float, errand: Errand | None = None) -> None:
+        """With an `errand`, it may be referred to a peer while it is queued."""
+        self.request = (
+            Request(service, now, self) if errand is None else Guest(service, now, self, errand)
+        )
+        self.driver: Driver | None = None
+        """Set when it is admitted."""
+        self.cause: Cause | None = None
+        """Set when it is turned away, which may be after it was admitted."""
+        self.trouble = ""
+        """How its service failed, if that is the cause."""
+        self.on_news: Callable[[], None] | None = None
+        """Called soon after either is set."""
+        self.resting = False
+        self.waited_before = 0.0
+
+    def admit(self, driver: Driver) -> None:
+        request, self.driver = self.request, driver
+        self.waited_before += request.admitted - request.arrived - driver.paused_for
+
+    def has_waited(self, seconds: float) -> None:
+        """For one that is decided: in all, here and on its way here."""
+        self.request.arrived = monotonic() - seconds
+        self.waited_before += seconds - self.waited()
+
+    def tell(self) -> None:
+        if self.on_news is not None:
+            self.on_news()
+
+    def waited(self) -> float:
+        """The time in the queue, and frozen in a paused service."""
+        if (driver := self.driver) is None:
+            return self.waited_before + monotonic() - self.request.arrived
+        frozen = driver.paused_seconds(monotonic()) if driver.paused_at else driver.paused_for
+        return self.waited_before + frozen
