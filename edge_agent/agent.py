@@ -10,15 +10,14 @@ from functools import partial
 
 from aiohttp import web
 
-from edge_agent.front.bodies import Spools
-from edge_agent.front.browsers import Tabs
+from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.front import Front
-from edge_agent.front.proxy import Surroundings
 from edge_agent.http.server import Server
 from edge_agent.link import Link
 from edge_agent.metrics import AgentMetrics
 from edge_agent.operating import guard
 from edge_agent.operating.routes import Operating
+from edge_agent.peers.dispatch import PeerDispatcher
 from edge_agent.peers.group import Group
 from edge_agent.peers.metrics import peer_metrics
 from edge_agent.peers.trust import Trust
@@ -145,12 +144,11 @@ async def run_agent(
             stack.push_async_callback(access_log.flush)
             await stack.enter_async_context(background(access_log.keep_writing()))
         runtime = Runtime(config, drivers, access_log)
-        around = Surroundings(
-            runtime, runtime.counts, Spools(config.max_body), Tabs(runtime.scheduler)
-        )
-        group = Group(around, trust, boot_id)
-        front = Front(around, group, _api_keys(config))
-        stack.callback(front.close)
+        dispatcher = Dispatcher(runtime)
+        stack.callback(dispatcher.close)
+        group = Group(runtime, dispatcher.context.tabs, trust, boot_id)
+        front = Front(dispatcher, PeerDispatcher(dispatcher, group), _api_keys(config))
+        group.on_listings = front.learn_names
         scheme = "https" if tls else "http"
         url = config.url or f"{scheme}://{reachable(address)}"
         reporter = Reporter(runtime, group.describe)
@@ -162,7 +160,7 @@ async def run_agent(
             return "shutting down" if runtime.scheduler.closing else None
 
         metrics = AgentMetrics(runtime, link, partial(peer_metrics, group))
-        by_hand = Operating(runtime, scheme, address.port).routes(
+        by_hand = Operating(runtime, front, scheme, address.port).routes(
             partial(locks.check_operator, config)
         )
         app = admin_app(metrics, unready, locks.may_read, metrics.by_service, by_hand)

@@ -8,9 +8,9 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from edge_agent.front.errors import OUTCOMES
 from edge_agent.link import Link
 from edge_agent.turns.counts import BUCKETS, Histogram
+from edge_agent.turns.outcomes import OUTCOMES
 from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.exposition import family, label
 from slotwise.scheduling.phases import ASLEEP

@@ -1,43 +1,20 @@
-"""A request's body: as it comes in, and as it waits."""
+"""A request's body while it waits, and the room that all such bodies have."""
 
 import logging
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from typing import IO, Final
+from contextlib import suppress
+from typing import IO
 
-from edge_agent.http.replies import HttpError, ignore
+from edge_agent.front.model_field import ModelFinder, finder_for
+from edge_agent.http.exchange import IN_MEMORY, Exchange, Handler, Inflow
+from edge_agent.http.replies import HttpError
 
 log = logging.getLogger(__name__)
 
-IN_MEMORY: Final = 64 * 1024
 _PIECE = 256 * 1024
 LEAST_TOTAL = 10**9
-
-
-class Inflow:
-    """What has come and is not yet taken. The client is not read while that is much."""
-
-    __slots__ = ("_on_taken", "_pieces", "complete", "on_more", "size")
-
-    def __init__(self, on_taken: Callable[[], None]) -> None:
-        self._on_taken = on_taken
-        self._pieces: list[bytes] = []
-        self.size = 0
-        self.complete = False
-        self.on_more: Callable[[], None] = ignore
-
-    def add(self, piece: bytes) -> None:
-        self._pieces.append(piece)
-        self.size += len(piece)
-
-    def peek(self) -> bytes:
-        return b"".join(self._pieces)
-
-    def clear(self) -> None:
-        full, self._pieces, self.size = self.size > IN_MEMORY, [], 0
-        if full:
-            self._on_taken()
 
 
 class Spools:
@@ -68,10 +45,13 @@ class Spools:
 class Spool:
     """The beginning of a body, or all of it. What is large is in a file with no name."""
 
-    __slots__ = ("_data", "_file", "_spools", "size")
+    __slots__ = ("_data", "_file", "_instead", "_spans", "_spools", "finder", "size", "whole")
 
-    def __init__(self, spools: Spools) -> None:
-        self._spools = spools
+    def __init__(self, spools: Spools, finder: ModelFinder | None = None) -> None:
+        """With a `finder`, it is read whole before it is sent."""
+        self._spools, self.finder, self.whole = spools, finder, finder is not None
+        self._spans: Sequence[tuple[int, int]] = ()
+        self._instead = b""
         self._data = b""
         self._file: IO[bytes] | None = None
         self.size = 0
@@ -104,14 +84,20 @@ class Spool:
         self._data = b""
         self._spools.note_disk(None)
 
-    def pieces(
-        self, spans: Sequence[tuple[int, int]] = (), instead: bytes = b""
-    ) -> Iterator[bytes]:
-        """Its bytes, with `instead` in place of each span."""
+    def rename(self, name: str | None) -> None:
+        """It is sent with this `model`; or with None, as it came."""
+        self._spans = ()
+        if name is not None and self.finder is not None:
+            self._spans, self._instead = self.finder.spans, self.finder.encode(name)
+
+    def length(self) -> int:
+        return self.size + sum(len(self._instead) - (end - begin) for begin, end in self._spans)
+
+    def pieces(self) -> Iterator[bytes]:
         at = 0
-        for begin, end in spans:
+        for begin, end in self._spans:
             yield from self._between(at, begin)
-            yield instead
+            yield self._instead
             at = end
         yield from self._between(at, self.size)
 
@@ -127,3 +113,49 @@ class Spool:
         self._data, self.size = b"", 0
         if self._file is not None:
             self._file.close()
+
+
+class Holding(Handler):
+    """Has a queued request. A client's leaving is seen only behind all that it sent before."""
+
+    def __init__(self, exchange: Exchange, spools: Spools, on_gone: Callable[[], None]) -> None:
+        self._exchange, self._spools, self._on_gone = exchange, spools, on_gone
+
+    def on_body(self) -> None:
+        exchange = self._exchange
+        if exchange.body and exchange.body.size > IN_MEMORY and not exchange.head.upgrade:
+            if not isinstance(exchange.held, Spool):
+                exchange.held = Spool(self._spools)
+            with suppress(HttpError):  # with no room, the client has to wait
+                exchange.held.fill_from(exchange.body)
+
+    def on_gone(self) -> None:
+        self._on_gone()
+
+
+class Reading(Handler):
+    """Has a request while its body is read for the `model`."""
+
+    def __init__(
+        self, exchange: Exchange, spools: Spools, then: Callable[[str | HttpError | None], None]
+    ) -> None:
+        """Raises HttpError."""
+        spools.check_room(exchange.head.length or 0, exchange.head.length or 0)
+        self._exchange, self._then = exchange, then
+        self._finder = finder_for(exchange.head.text(b"content-type"))
+        self._spool = exchange.held = Spool(spools, self._finder)
+
+    def begin(self) -> None:
+        self._exchange.ask_for_body()
+        self._exchange.hand_to(self)
+
+    def on_body(self) -> None:
+        body = self._exchange.body
+        assert body is not None
+        try:
+            self._finder.feed(self._spool.fill_from(body))
+        except HttpError as error:
+            self._then(error)
+        else:
+            if body.complete:
+                self._then(self._finder.model())

@@ -4,22 +4,22 @@ from urllib.parse import unquote
 
 from edge_agent.front.browsers import opens_a_page
 from edge_agent.front.pages import service_list
-from edge_agent.front.routing import Router, unknown_service
+from edge_agent.front.routing import Directory, unknown_service
 from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import HttpError, Reply, json_reply
 from edge_agent.turns.runtime import Runtime
-from slotwise.sharing.router import Router as SharingRouter
+from slotwise.sharing.router import Router
 
 
-def describe(head: RequestHead, runtime: Runtime, router: Router, group: SharingRouter) -> Reply:
+def describe(head: RequestHead, runtime: Runtime, directory: Directory, group: Router) -> Reply:
     """The services of this edge and of the peers that it reaches. Raises HttpError."""
     config, path = runtime.config, unquote(head.target.partition(b"?")[0])
     listed = {
         name: each
-        for name, each in router.listed.items()
+        for name, each in directory.listed.items()
         if name in config.services or group.is_listed_by_a_peer(name)
     }
-    names = {word: name for word, name in router.names.items() if name in listed}
+    names = {word: name for word, name in directory.names.items() if name in listed}
 
     def whereabouts(name: str) -> str:
         own = runtime.scheduler.by_name.get(name)

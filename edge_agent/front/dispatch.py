@@ -4,79 +4,70 @@ from time import monotonic
 
 from edge_agent.front.browsers import PASSIVE, Kind
 from edge_agent.front.emulation import asked_seconds
-from edge_agent.front.errors import refusal
-from edge_agent.front.passive import PassiveVisit
-from edge_agent.front.proxy import Surroundings, Visit
-from edge_agent.front.routing import Route, climbs_out
+from edge_agent.front.errors import error_for
+from edge_agent.front.passive import Passive
+from edge_agent.front.proxy import Context, Proxy
+from edge_agent.front.routing import Route, climbs_out, rename
 from edge_agent.front.waiting import WaitingRoom
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError
 from edge_agent.http.upstream import Upstream
+from edge_agent.turns.outcomes import refusal
+from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.config.service import ServiceConfig
 from slotwise.scheduling.actions import Cause
 
 
-class Entrance:
-    def __init__(self, around: Surroundings) -> None:
-        self._around = around
-        self._waiting_room = WaitingRoom(around.runtime, around.counts)
+class Dispatcher:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime, self.context = runtime, Context(runtime)
+        self._waiting_room = WaitingRoom(runtime)
         self._origins: dict[str, Upstream] = {}
 
     def close(self) -> None:
         for origin in self._origins.values():
             origin.close()
 
-    def enter(self, exchange: Exchange, route: Route, kind: Kind) -> None:
+    def dispatch(self, exchange: Exchange, route: Route) -> None:
         """Raises HttpError."""
-        if kind is PASSIVE:
-            self.look_in(exchange, route)
-            return
-        around, runtime, now = self._around, self._around.runtime, monotonic()
+        runtime, kind, now = self._runtime, route.kind, monotonic()
         service = runtime.scheduler.by_name[route.service]
         config = runtime.config.services[route.service]
-        seconds = self._prepare(route, config)
-        if kind and not around.tabs.lets_in(kind, service, now):
-            raise refusal(route.service, Cause.LEFT_IDLE)[0]
+        if kind is PASSIVE:
+            rename(exchange, route, config.served_name)
+            Passive(self.context, exchange, route).begin()
+            return
+        self._prepare(exchange, route, config)
+        if kind and not self.context.tabs.lets_in(kind, service, now):
+            raise error_for(refusal(route.service, Cause.LEFT_IDLE))
         if config.waiting_page and kind is Kind.OPENS_PAGE:
             ticket = self._waiting_room.enter(exchange, service, route.client)
         else:
-            ticket = runtime.submit(service, now)
+            ticket = runtime.submit(service, now, route.client)
         if ticket is not None:
-            Visit(around, exchange, route, ticket, seconds).begin()
+            Proxy(self.context, exchange, route, ticket).turn.begin()
 
-    def look_in(self, exchange: Exchange, route: Route) -> None:
-        """For a passive path."""
-        runtime = self._around.runtime
-        service = runtime.scheduler.by_name[route.service]
-        route.rename(runtime.config.services[route.service].served_name)
-        driver = runtime.running.get(service)
-        PassiveVisit(exchange, route, service, driver, self._around.signature).begin()
-
-    def go_on(self, exchange: Exchange, route: Route, ticket: Ticket, waited: float) -> None:
+    def adopt(self, exchange: Exchange, route: Route, ticket: Ticket, waited: float) -> None:
         """For one that was taken in, and has been decided. From here on it is this edge's."""
-        around, runtime = self._around, self._around.runtime
-        runtime.count(ticket, waited)
-        config, seconds = runtime.config.services.get(route.service), None
+        self._runtime.adopt(ticket, waited)
         try:
-            if config is not None:  # or a reload has removed it since
-                seconds = self._prepare(route, config)
+            if config := self._runtime.config.services.get(route.service):  # unless it was removed
+                self._prepare(exchange, route, config)
         except HttpError as error:
-            route.close()
-            around.counts.add_unserved(
-                ticket.request.service, "rejected", error.status, waited, route.client, str(error)
-            )
-            runtime.finish(ticket, delivered=False)
+            self._runtime.end(ticket, "rejected", error.status, str(error))
             exchange.reply(error.reply())
         else:
-            Visit(around, exchange, route, ticket, seconds).begin()
+            Proxy(self.context, exchange, route, ticket).turn.begin()
 
-    def _prepare(self, route: Route, config: ServiceConfig) -> float | None:
-        """Returns what an emulated service is asked to take."""
+    def _prepare(self, exchange: Exchange, route: Route, config: ServiceConfig) -> None:
         if (config.origin or config.address) and climbs_out(route.target):
             raise HttpError(400, "bad_path", "the path leads above the service's root")
         if route.by_model:
-            route.rename(config.served_name)
+            rename(exchange, route, config.served_name)
         if (url := config.origin) is not None:
-            route.origin = self._origins.get(url) or self._origins.setdefault(url, Upstream(url))
-        return None if config.emulate is None else asked_seconds(route.target)
+            if url not in self._origins:
+                self._origins[url] = Upstream(url, own_host=True)
+            route.origin = self._origins[url]
+        if config.emulate is not None:
+            asked_seconds(route.target)

@@ -2,12 +2,16 @@
 
 import asyncio
 import math
+from contextlib import suppress
 from urllib.parse import parse_qs
 
-from edge_agent.http.exchange import Exchange
-from edge_agent.http.relay import Ending, Owner
+from edge_agent.http.exchange import Exchange, Handler
+from edge_agent.http.forwarding import Onward
+from edge_agent.http.messages import AnswerHead
+from edge_agent.http.relay import Owner
 from edge_agent.http.replies import HttpError, json_reply
 from edge_agent.services.drivers.emulated import EmulatedDriver
+from edge_agent.transport.ending import Ending
 
 
 def asked_seconds(target: bytes) -> float | None:
@@ -25,28 +29,26 @@ def asked_seconds(target: bytes) -> float | None:
     return seconds
 
 
-class Emulation:
+class Emulation(Handler):
     """Stands where a Relay would."""
 
-    def __init__(
-        self, exchange: Exchange, driver: EmulatedDriver, seconds: float | None, owner: Owner
-    ) -> None:
-        self._exchange, self._driver, self._seconds, self._owner = exchange, driver, seconds, owner
+    def __init__(self, exchange: Exchange, driver: EmulatedDriver, owner: Owner) -> None:
+        self._exchange, self._driver, self._owner = exchange, driver, owner
         self._task: asyncio.Task[None] | None = None
+        self._seconds: float | None = None
 
-    def start(self) -> None:
-        exchange = self._exchange
-        exchange.on_gone = self._on_gone
-        exchange.ask_for_body()
-        if exchange.body is not None:
-            exchange.body.on_more = self._swallow
-        self._swallow()
+    def start(self, onward: Onward) -> None:
+        with suppress(HttpError):  # it was checked, unless a reload has changed the service since
+            self._seconds = asked_seconds(onward.target)
+        self._exchange.handler = self
+        self._exchange.ask_for_body()
+        self.on_body()
 
     def cancel(self) -> None:
         if self._task is not None:
             self._task.cancel()
 
-    def _swallow(self) -> None:
+    def on_body(self) -> None:
         if (body := self._exchange.body) is not None:
             body.clear()
         if self._task is None and (body is None or body.complete or self._exchange.head.upgrade):
@@ -55,9 +57,9 @@ class Emulation:
     async def _deliver(self) -> None:
         seconds, self._task = await self._driver.deliver(self._seconds), None
         reply = json_reply({"service": self._driver.name, "seconds": seconds})
-        self._exchange.begin_reply(reply.plus(self._owner.own_lines()))
+        self._exchange.begin_reply(reply.plus(self._owner.on_head(AnswerHead(200, b"", {}, b""))))
         self._owner.on_ending(Ending.WHOLE, "")
 
-    def _on_gone(self) -> None:
+    def on_gone(self) -> None:
         self.cancel()
         self._owner.on_ending(Ending.LEFT, "")

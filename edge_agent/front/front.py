@@ -1,31 +1,46 @@
 """Finds out who sent each request, and which service it is for."""
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Protocol
+from urllib.parse import quote
 
-from edge_agent.front.bodies import Inflow, Spool
-from edge_agent.front.browsers import PASSIVE, PLAIN, Kind, kind_of, opens_a_page
+from edge_agent.front.bodies import Reading
+from edge_agent.front.browsers import PASSIVE, kind_of, opens_a_page
 from edge_agent.front.catalogue import describe, no_service_named
 from edge_agent.front.client_hash import client_hash
-from edge_agent.front.dispatch import Entrance
-from edge_agent.front.model_field import ModelFinder, finder_for
+from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.origins import Cors, is_preflight, preflight_reply
-from edge_agent.front.proxy import Surroundings
-from edge_agent.front.routing import Route, Router, model_in_query, origin_form
+from edge_agent.front.routing import Directory, Route, model_in_query, origin_form
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.headers import without
 from edge_agent.http.messages import SAFE_METHODS, RequestHead
-from edge_agent.http.replies import HttpError, Reply, ignore, json_reply
-from edge_agent.peers.dispatch import SharedEntrance
-from edge_agent.peers.group import Group
+from edge_agent.http.replies import HttpError, Reply, json_reply
 from slotwise.daemon.credentials import Secrets, presented_secret
+from slotwise.sharing.router import Router
+from slotwise.wire.news import Listed
+
+
+class Peers(Protocol):
+    """What sharing adds to the front. Its methods may raise HttpError."""
+
+    router: Router
+
+    def listings(self) -> list[Mapping[str, Listed]]: ...
+
+    def all_answer(self) -> bool: ...
+
+    def intercepts(self, exchange: Exchange) -> bool:
+        """Whether it was a peer's call or a peer's request."""
+
+    def dispatches(self, exchange: Exchange, route: Route, listed: Listed) -> bool:
+        """Whether it took the request, since some peer might serve it."""
 
 
 class Front:
-    def __init__(self, around: Surroundings, group: Group, api_keys: Secrets) -> None:
-        self._runtime, self.spools, self._group = around.runtime, around.spools, group
-        self._entrance = Entrance(around)
-        self._shared = SharedEntrance(around, group, self._entrance)
-        group.on_listings = self._learn_names
+    def __init__(self, dispatcher: Dispatcher, peers: Peers, api_keys: Secrets) -> None:
+        self._dispatcher, self._peers = dispatcher, peers
+        self._runtime, self.spools = dispatcher.context.runtime, dispatcher.context.spools
         self.configure(api_keys)
 
     def configure(self, api_keys: Secrets) -> None:
@@ -33,13 +48,12 @@ class Front:
         config = self._runtime.config
         self._api_keys, self._cors = api_keys or None, Cors(config.cors)
         self.spools.each = config.max_body
-        self._learn_names()
+        signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
+        self._dispatcher.context.signature = signature if config.peers else b""
+        self.learn_names()
 
-    def _learn_names(self) -> None:
-        self._router = Router([self._runtime.config.services, *self._group.listings()])
-
-    def close(self) -> None:
-        self._entrance.close()
+    def learn_names(self) -> None:
+        self.directory = Directory([self._runtime.config.services, *self._peers.listings()])
 
     def handle(self, exchange: Exchange) -> None:
         try:
@@ -48,7 +62,7 @@ class Front:
             self._refuse(exchange, error)
 
     def _refuse(self, exchange: Exchange, error: HttpError) -> None:
-        if error.code == "model_not_found" and not all(link.stream for link in self._group.peers):
+        if error.code == "model_not_found" and not self._peers.all_answer():
             error = HttpError(404, error.code, f"{error}, unless at a peer that cannot be reached")
         exchange.reply(error.reply())
 
@@ -56,10 +70,10 @@ class Front:
         head = exchange.head
         if not head.target.startswith(b"/"):
             head.target = origin_form(head.target)
-        if (self._group.links or head.upgrade) and self._shared.takes_from_peer(exchange):
+        if (self._runtime.config.peers or head.upgrade) and self._peers.intercepts(exchange):
             return
         try:
-            route = self._router.by_address(head.target, head.fields.get(b"host", b""))
+            route = self.directory.by_address(head.target, head.fields.get(b"host", b""))
         except HttpError:
             self._check_key(head)  # a stranger is not told which names there are
             raise
@@ -77,7 +91,8 @@ class Front:
             place = b"./%b%b" % (route.prefix.rpartition(b"/")[2], route.target)
             exchange.reply(Reply(307, b"", b"Location: %b\r\n" % place))
         else:
-            self._enter(exchange, route, kind_of(head, route.prefix))
+            route.kind = kind_of(head, route.prefix)
+            self._enter(exchange, route)
 
     def _check_key(self, head: RequestHead) -> None:
         """The headers that held the agent's key are dropped, since no service may see it."""
@@ -100,44 +115,33 @@ class Front:
             return
         self._check_key(head)
         if body is not None and head.method not in SAFE_METHODS and self._needs_body(head, model):
-            self.spools.check_room(head.length or 0, head.length or 0)
-            spool, finder = Spool(self.spools), finder_for(head.text(b"content-type"))
-            exchange.on_gone = spool.close
-            body.on_more = partial(self._read_body, exchange, body, spool, finder)
-            exchange.ask_for_body()
-            body.on_more()
+            Reading(exchange, self.spools, partial(self._on_body_read, exchange)).begin()
         elif model is None and reads:
-            exchange.reply(describe(head, self._runtime, self._router, self._group.router))
+            exchange.reply(describe(head, self._runtime, self.directory, self._peers.router))
         else:
-            self._enter_by_model(exchange, model, None, None)
+            self._enter_by_model(exchange, model)
 
     def _needs_body(self, head: RequestHead, in_query: str | None) -> bool:
         """Under /v1/ the body's model comes first. Elsewhere it is read only to be replaced."""
-        if head.upgrade or (service := self._router.names.get(in_query or "")) is None:
+        if head.upgrade or (service := self.directory.names.get(in_query or "")) is None:
             return not head.upgrade
-        if service in self._router.renamed:
+        if service in self.directory.renamed:
             return True
         return head.target.startswith(b"/v1/") and (head.length or 0) <= self.spools.each
 
-    def _read_body(
-        self, exchange: Exchange, body: Inflow, spool: Spool, finder: ModelFinder
-    ) -> None:
+    def _on_body_read(self, exchange: Exchange, model: str | HttpError | None) -> None:
         try:
-            finder.feed(spool.fill_from(body))
-            if body.complete:
-                body.on_more = ignore
-                target = exchange.head.target
-                model, in_query = finder.model(), model_in_query(target)
-                if not model or (in_query in self._router.names and not target.startswith(b"/v1/")):
-                    model = in_query
-                self._enter_by_model(exchange, model, spool, finder)
+            if isinstance(model, HttpError):
+                raise model
+            target = exchange.head.target
+            in_query = model_in_query(target)
+            if not model or (in_query in self.directory.names and not target.startswith(b"/v1/")):
+                model = in_query
+            self._enter_by_model(exchange, model)
         except HttpError as error:
-            spool.close()
             self._refuse(exchange, error)
 
-    def _enter_by_model(
-        self, exchange: Exchange, model: str | None, body: Spool | None, finder: ModelFinder | None
-    ) -> None:
+    def _enter_by_model(self, exchange: Exchange, model: str | None) -> None:
         target = exchange.head.target
         if model is None and target.startswith(b"/v1/"):
             raise HttpError(
@@ -145,17 +149,16 @@ class Front:
             )
         if model is None:
             raise no_service_named()
-        route = self._router.by_model(target, model)
-        route.spool, route.read_whole = body, body is not None
-        route.finder = finder
-        self._enter(exchange, route, PLAIN)
+        self._enter(exchange, self.directory.by_model(target, model))
 
-    def _enter(self, exchange: Exchange, route: Route, kind: Kind) -> None:
-        if self._router.passive and self._router.is_passive(route):
-            kind = PASSIVE
-        if self._group.links or self._runtime.config.access_log:
+    def _enter(self, exchange: Exchange, route: Route) -> None:
+        config, directory = self._runtime.config, self.directory
+        if directory.passive and directory.is_passive(route):
+            route.kind = PASSIVE
+        if config.peers or config.access_log:
             route.client = client_hash(exchange)
-        if self._group.links:
-            self._shared.enter(exchange, route, kind, self._router.listed[route.service])
-        else:
-            self._entrance.enter(exchange, route, kind)
+        if not (
+            config.peers
+            and self._peers.dispatches(exchange, route, directory.listed[route.service])
+        ):
+            self._dispatcher.dispatch(exchange, route)

@@ -1,12 +1,12 @@
 """Which service a request is for: by its path, its Host, or the `model` in its query or body."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from urllib.parse import quote, unquote, unquote_plus, unquote_to_bytes
 
-from edge_agent.front.bodies import IN_MEMORY, Inflow, Spool, Spools
-from edge_agent.front.model_field import ModelFinder
+from edge_agent.front.bodies import Spool
+from edge_agent.front.browsers import PLAIN
+from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError
 from edge_agent.http.upstream import Upstream
 from slotwise.wire.news import Listed
@@ -18,73 +18,40 @@ _MODEL_IN_QUERY = re.compile(rb"(?:^|&)model=([^&#]*)")
 
 class Route:
     __slots__ = (
-        "_instead",
-        "_spans",
         "by_model",
         "client",
-        "finder",
+        "kind",
         "lacks_slash",
         "origin",
         "prefix",
-        "read_whole",
         "service",
-        "spool",
         "target",
-        "turn",
     )
 
     def __init__(self, service: str, target: bytes, prefix: bytes = b"") -> None:
-        self.service, self.prefix = service, prefix
+        self.service, self.prefix, self.kind = service, prefix, PLAIN
         self.lacks_slash = target[:1] != b"/"
         self.target = b"/" + target if self.lacks_slash else target
-        """The raw path and query for the service."""
-        self.spool: Spool | None = None
-        """What has been read of the body already. Whoever ends the request closes it."""
-        self.read_whole = False
         self.origin: Upstream | None = None
         self.by_model = b""
         """If its `model` chose the service: the target as it came."""
         self.client = ""
         """Its hash, if an access log or a peer may want it."""
-        self.finder: ModelFinder | None = None
-        self.turn = b""
-        """If it is going to a peer: the token and the wait so far."""
-        self._spans: Sequence[tuple[int, int]] = ()
-        self._instead = b""
-
-    def rename(self, name: str | None) -> None:
-        """Gives the service this `model`, wherever the client put one; or else the client's own."""
-        if not self.by_model:
-            return
-        self.target, self._spans = self.by_model, ()
-        if name is not None:
-            path, mark, query = self.target.partition(b"?")
-            word = quote(name, "").encode()
-            query = _MODEL_IN_QUERY.sub(lambda m: m[0][: m.start(1) - m.start()] + word, query)
-            self.target = path + mark + query
-            if self.finder is not None:
-                self._spans, self._instead = self.finder.spans, self.finder.encode(name)
-
-    def hold(self, body: Inflow | None, spools: Spools) -> None:
-        """A client's leaving is seen only after all that it sent before. So that is read now."""
-        if body is not None and body.size > IN_MEMORY:
-            self.spool = self.spool or Spool(spools)
-            with suppress(HttpError):  # with no room, the client has to wait
-                self.spool.fill_from(body)
-
-    def held_pieces(self) -> Iterator[bytes]:
-        return self.spool.pieces(self._spans, self._instead) if self.spool else iter(())
-
-    def held_length(self) -> int:
-        growth = sum(len(self._instead) - (end - begin) for begin, end in self._spans)
-        return (self.spool.size if self.spool else 0) + growth
-
-    def close(self) -> None:
-        if self.spool is not None:
-            self.spool.close()
 
 
-class Router:
+def rename(exchange: Exchange, route: Route, name: str | None) -> None:
+    """Gives the service this `model`, wherever the client put one; or else the client's own."""
+    route.target = route.by_model or route.target
+    if isinstance(exchange.held, Spool):
+        exchange.held.rename(name)
+    if route.by_model and name is not None:
+        path, mark, query = route.target.partition(b"?")
+        word = quote(name, "").encode()
+        query = _MODEL_IN_QUERY.sub(lambda m: m[0][: m.start(1) - m.start()] + word, query)
+        route.target = path + mark + query
+
+
+class Directory:
     def __init__(self, edges: Sequence[Mapping[str, Listed]]) -> None:
         """The services of this edge, and then of its peers. The first to claim a word has it."""
         self.listed: dict[str, Listed] = {}
@@ -100,17 +67,24 @@ class Router:
             if each.served_name is not None:
                 self.renamed.add(name)
         services = self.listed.items()
-        self._raw_names = {word.encode(): name for word, name in self.names.items()}
         slashes = max(name.count("/") for name in self.names)
         self._by_path = re.compile(rb"%b([^/?]*(?:/[^/?]*){0,%d})" % (_UPSTREAM, slashes))
         self.passive = {name: _any_of(s.passive_paths) for name, s in services if s.passive_paths}
+
+    def find(self, word: str) -> str:
+        """The service that has this name or alias. Raises HttpError."""
+        if (name := self.names.get(word)) is None:
+            raise unknown_service(word)
+        return name
 
     def by_address(self, target: bytes, host: bytes) -> Route | None:
         by_path = self._by_path.match(target)
         if by_path is not None:
             raw = by_path[1]
             while raw:  # the longest name first
-                if service := self._raw_names.get(unquote_to_bytes(raw) if b"%" in raw else raw):
+                if service := self.names.get(
+                    unquote(raw) if b"%" in raw else raw.decode(errors="replace")
+                ):
                     end = len(_UPSTREAM) + len(raw)
                     return Route(service, target[end:], target[:end])
                 raw = raw.rpartition(b"/")[0]
@@ -123,9 +97,7 @@ class Router:
         return None
 
     def by_model(self, target: bytes, model: str) -> Route:
-        if model not in self.names:
-            raise unknown_service(model)
-        route = Route(self.names[model], target)
+        route = Route(self.find(model), target)
         route.by_model = target
         return route
 

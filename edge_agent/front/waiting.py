@@ -2,16 +2,18 @@
 
 import asyncio
 import math
+from collections.abc import Callable
 from time import monotonic
+from typing import Generic, TypeVar
 
 from edge_agent.front.errors import error_for
 from edge_agent.front.pages import page, paragraph
-from edge_agent.http.activity import SILENT_SHARE
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError, Reply
-from edge_agent.turns.counts import RequestCounts
+from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
+from edge_agent.turns.turn import SILENT_SHARE
 from slotwise.scheduling.phases import COMING, PAUSED, RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
@@ -20,49 +22,54 @@ RELOAD_SECONDS = 5.0
 """With no reload in this time, the tab has been closed."""
 Outlook = tuple[str, float]
 """Its place in words, and a guess at the seconds until it is ready."""
+_Place = TypeVar("_Place")
+
+
+class Places(Generic[_Place]):
+    """For each service, the place in line that its waiting page keeps between reloads."""
+
+    def __init__(self, give_up: Callable[[_Place], None]) -> None:
+        self._give_up = give_up
+        self._kept: dict[str, tuple[_Place, asyncio.TimerHandle]] = {}
+
+    def __contains__(self, service: str) -> bool:
+        return service in self._kept
+
+    def keep(self, service: str, place: _Place) -> None:
+        later = asyncio.get_running_loop().call_later
+        timer = later(RELOAD_SECONDS, lambda: self._give_up(self.take(service)))
+        self._kept[service] = place, timer
+
+    def take(self, service: str) -> _Place:
+        place, timer = self._kept.pop(service)
+        timer.cancel()
+        return place
 
 
 class WaitingRoom:
-    def __init__(self, runtime: Runtime, counts: RequestCounts) -> None:
-        self._runtime, self._counts = runtime, counts
-        self._places: dict[Service, tuple[Ticket, asyncio.TimerHandle]] = {}
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime, self._places = runtime, Places(self._leave)
 
     def enter(self, exchange: Exchange, service: Service, client: str) -> Ticket | None:
         """The ticket to go on with. If there is none, the browser has been given a page."""
-        if service in self._places:
-            ticket, timer = self._places.pop(service)
-            timer.cancel()
-        else:
-            ticket = self._runtime.submit(service, monotonic())
-        config = self._runtime.config.services[service.spec.name]
+        runtime, places, name, now = self._runtime, self._places, service.spec.name, monotonic()
+        ticket = places.take(name) if name in places else runtime.submit(service, now, client)
+        config = runtime.config.services[name]
         if ticket.cause is not None and (ticket.driver is not None or config.origin is None):
-            error, outcome = error_for(ticket)
-            self._leave(ticket, outcome, error.status, client)
-            exchange.reply(error_page(service.spec.name, error))
+            error = error_for(ticket.failure())
+            self._leave(ticket, error.status)
+            exchange.reply(error_page(name, error))
         elif ticket.cause is not None or ticket.driver is not None or service.phase is RUNNING:
             return ticket
         else:
-            later = asyncio.get_running_loop().call_later
-            self._places[service] = ticket, later(RELOAD_SECONDS, self._give_up, service, client)
-            now = monotonic()
-            standing, waited = (
-                outlook(self._runtime.scheduler, service, now),
-                now - ticket.request.arrived,
-            )
-            exchange.reply(waiting_page(service.spec.name, config.description, standing, waited))
+            places.keep(name, ticket)
+            standing = outlook(runtime.scheduler, service, now)
+            exchange.reply(waiting_page(name, config.description, standing, now - ticket.came))
         return None
 
-    def _give_up(self, service: Service, client: str) -> None:
-        ticket = self._places.pop(service)[0]
-        self._leave(ticket, error_for(ticket)[1] if ticket.cause else "cancelled", 0, client)
-
-    def _leave(self, ticket: Ticket, outcome: str, status: int, client: str) -> None:
-        service, arrived, now = ticket.request.service, ticket.request.arrived, monotonic()
-        why = str(error_for(ticket)[0]) if ticket.cause else ""
-        self._counts.add(
-            service, outcome, status, arrived, now - arrived, ticket.waited(), client, why
-        )
-        self._runtime.finish(ticket, delivered=False)
+    def _leave(self, ticket: Ticket, status: int = 0) -> None:
+        failure = ticket.failure() if ticket.cause else Failure("cancelled", "", "")
+        self._runtime.end(ticket, failure.outcome, status, failure.message)
 
 
 def error_page(service: str, error: HttpError) -> Reply:

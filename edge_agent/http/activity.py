@@ -1,4 +1,4 @@
-"""A connection that stays open whether or not anyone uses it: a tunnel, or a page's event feed."""
+"""Whether anyone is using a long-lived connection: a tunnel, or a page's event feed."""
 
 import asyncio
 from collections.abc import Callable
@@ -6,13 +6,11 @@ from time import monotonic
 
 from edge_agent.http.websocket import GOING_AWAY, Frames
 
-SILENT_SHARE = 1 / 3
-"""Of its service's max_wait: after so long, it is silent."""
 _HEARTBEAT_BYTES = 64
 _HEARTBEAT_GAP = 5.0
 
 
-class Standing:
+class Activity:
     """Says when it falls silent, and when it speaks again. Pings and heartbeats are silence."""
 
     def __init__(

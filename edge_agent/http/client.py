@@ -9,10 +9,10 @@ import termios
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum, auto
 from typing import cast
 
-from edge_agent.front.bodies import IN_MEMORY, Inflow
-from edge_agent.http.exchange import Exchange
+from edge_agent.http.exchange import IN_MEMORY, Exchange, Inflow
 from edge_agent.http.messages import Malformed, RequestHead
 from edge_agent.http.readers import RequestReader
 from edge_agent.http.replies import HttpError, ignore
@@ -25,6 +25,18 @@ _LINGER_SECONDS, _SILENT_LINGER_SECONDS = 30.0, 5.0
 _MOST_PIPELINED = 16
 
 
+class State(Enum):
+    IDLE = auto()
+    """It is between requests, or within a head."""
+    SERVING = auto()
+    """A request is being answered, and others may wait behind it."""
+    CLOSING = auto()
+    """No more is answered. What the client still sends is thrown away."""
+
+
+IDLE, SERVING, CLOSING = State
+
+
 class Client(SocketEnd):
     def __init__(self, handle: Callable[[Exchange], None], everyone: set["Client"]) -> None:
         super().__init__()
@@ -32,12 +44,13 @@ class Client(SocketEnd):
         self._reader = RequestReader()
         self.address = b"unknown"
         self.secure = False
+        self._state = IDLE
         self._current: Exchange | None = None
         self._pipelined: deque[Exchange] = deque()
         self._inflow: Inflow | None = None  # of the last request read
         self._upgraded = b""  # the protocol that it asked for
         self._refusal: HttpError | None = None  # for after the pipelined ones
-        self._advancing = self._closing = self._sent_all = False
+        self._advancing = self._sent_all = False
         # Seconds, counted by `tick` so that a request need not read the clock.
         self._silent = self._idle = self._in_head = self._stuck = 0.0
         self._backlog = 0
@@ -53,7 +66,7 @@ class Client(SocketEnd):
 
     def receive(self, data: bytes) -> None:
         self._silent = 0.0
-        if self._closing:
+        if self._state is CLOSING:
             return
         for event in self._reader.feed(data):
             if type(event) is RequestHead:
@@ -72,7 +85,7 @@ class Client(SocketEnd):
         if self._current is None:
             self._advance()
         elif self._current.body is not None:
-            self._current.body.on_more()
+            self._current.handler.on_body()
         if self._inflow is not None or self._pipelined:
             self._regulate()
 
@@ -84,7 +97,7 @@ class Client(SocketEnd):
             self.close()
             return False
         current.body.complete = True
-        current.body.on_more()
+        current.handler.on_body()
         return True
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -94,12 +107,12 @@ class Client(SocketEnd):
     def pause_writing(self) -> None:
         self.blocked = True
         if self._current is not None:
-            self._current.on_flow()
+            self._current.handler.on_flow()
 
     def resume_writing(self) -> None:
         self.blocked, self._stuck = False, 0.0
         if self._current is not None:
-            self._current.on_flow()
+            self._current.handler.on_flow()
         else:
             self._advance()
 
@@ -107,6 +120,8 @@ class Client(SocketEnd):
 
     def answered(self, exchange: Exchange) -> None:
         self._current, self._idle, self._in_head = None, 0.0, 0.0
+        if self._state is SERVING:
+            self._state = IDLE
         if not exchange.keep_alive:
             if exchange.ends_at_close:
                 self.reset_at_close(False)
@@ -159,7 +174,7 @@ class Client(SocketEnd):
         current = self._current
         if self.blocked or self.transport.get_write_buffer_size():
             self._watch_unsent(seconds)
-        elif self._closing:
+        elif self._state is CLOSING:
             self._idle += seconds
             if self._idle > _LINGER_SECONDS or self._silent > _SILENT_LINGER_SECONDS:
                 self.transport.close()
@@ -185,12 +200,13 @@ class Client(SocketEnd):
             return
         self._advancing = True
         try:
-            while self._current is None and self._pipelined and not self.blocked:
+            while self._state is IDLE and self._pipelined and not self.blocked:
                 self._current = exchange = self._pipelined.popleft()
+                self._state = SERVING
                 self._handle(exchange)
         finally:
             self._advancing = False
-        if self._refusal is not None and self._current is None and not self._pipelined:
+        if self._refusal is not None and self._state is IDLE and not self._pipelined:
             self._refuse(self._refusal)
         if not self.reading:
             self._regulate()
@@ -223,7 +239,7 @@ class Client(SocketEnd):
     def _refuse(self, error: HttpError) -> None:
         """The last word on this connection."""
         current, self._refusal = self._current, None
-        if self._closing or (current is not None and current.status):
+        if self._state is CLOSING or (current is not None and current.status):
             self.close()
             return
         last = Exchange(self, RequestHead(b"GET", b"/", True, {}, b""), None)
@@ -235,7 +251,7 @@ class Client(SocketEnd):
 
     def _stop_reading(self) -> None:
         current, self._current, self._inflow = self._current, None, None
-        self._closing, self._handle = True, ignore
+        self._state, self._handle = CLOSING, ignore
         self._pipelined.clear()
         self._reader.close()
         if current is not None:

@@ -1,8 +1,9 @@
-"""One connection to a service or an origin."""
+"""One connection to a service, an origin or a peer."""
 
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum, auto
 from typing import Protocol
 
 from edge_agent.http.readers import AnswerEvent, AnswerReader
@@ -12,9 +13,21 @@ from edge_agent.transport.socket_end import SocketEnd
 class Listener(Protocol):
     def on_answer(self, events: list[AnswerEvent]) -> None: ...
 
-    def on_closed(self, error: Exception | None) -> None: ...
+    def on_closed(self, error: Exception | None, *, heard: bool) -> None: ...
 
     def on_writable(self) -> None: ...
+
+
+class State(Enum):
+    IDLE = auto()
+    """It is new, or kept for another request."""
+    ASKED = auto()
+    """Nothing has come since the request."""
+    ANSWERING = auto()
+    LOST = auto()
+
+
+IDLE, ASKED, ANSWERING, LOST = State
 
 
 class Connection(SocketEnd):
@@ -28,12 +41,13 @@ class Connection(SocketEnd):
         self._plain, self._on_heard, self._on_lost = plain, on_heard, on_lost
         self.reader = AnswerReader()
         self.listener: Listener | None = None
-        self.lost = False
-        self.heard = False
-        """Something has come since the last request."""
+        self.state = IDLE
 
     def ask(self, method: bytes, data: bytes, listener: Listener) -> None:
-        self.listener, self.heard = listener, False
+        if self.state is LOST:
+            listener.on_closed(None, heard=False)
+            return
+        self.listener, self.state = listener, ASKED
         self.reader.expect(method)
         self.send(data)
 
@@ -56,31 +70,32 @@ class Connection(SocketEnd):
         if self.listener is None:
             self.close()
             return
-        if not self.heard:
-            self.heard = True
+        if self.state is ASKED:
+            self.state = ANSWERING
             self._on_heard(self)
         self.listener.on_answer(self.reader.feed(data))
 
     def eof_received(self) -> None:
         """Not left to the loop, which would first wait to send what nobody is going to read."""
         self.catch_up()
-        listener = self.listener
-        self.close()
-        if listener is not None:
-            listener.on_closed(None)
+        self._lose(None)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.blocked = self.lost = True
+        self.blocked = True
         self.catch_up()
         # A server that answers early and closes makes our write fail, with its answer unread.
         with suppress(OSError):
             while self.listener and self._plain and (data := self._plain.recv(65536)):
                 self.receive(data)
-        listener, self.listener = self.listener, None
         self.reader.close()
         self._on_lost(self)
+        self._lose(exc)
+
+    def _lose(self, error: Exception | None) -> None:
+        listener, heard, self.state = self.listener, self.state is ANSWERING, LOST
+        self.close()
         if listener is not None:
-            listener.on_closed(exc)
+            listener.on_closed(error, heard=heard)
 
     def pause_writing(self) -> None:
         self.blocked = True

@@ -1,44 +1,91 @@
 """One request and its answer, as the rest of the agent sees a client."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Callable, Iterator
 from email.utils import formatdate
 from http import HTTPStatus
-from typing import TYPE_CHECKING
+from typing import Final, Protocol
 
-from edge_agent.front.bodies import Inflow
 from edge_agent.http.messages import CHUNKED, AnswerHead, RequestHead, chunk
-from edge_agent.http.replies import Reply, ignore
+from edge_agent.http.replies import Reply
 
-if TYPE_CHECKING:
-    from edge_agent.http.client import Client
-
+IN_MEMORY: Final = 64 * 1024
 _NO_BUFFERING = b"X-Accel-Buffering: no\r\n"  # for an nginx in front
 
 
+class Inflow:
+    """What has come of a body and is not yet taken. The client is not read while that is much."""
+
+    __slots__ = ("_on_taken", "_pieces", "complete", "size")
+
+    def __init__(self, on_taken: Callable[[], None]) -> None:
+        self._on_taken = on_taken
+        self._pieces: list[bytes] = []
+        self.size, self.complete = 0, False
+
+    def add(self, piece: bytes) -> None:
+        self._pieces.append(piece)
+        self.size += len(piece)
+
+    def peek(self) -> bytes:
+        return b"".join(self._pieces)
+
+    def clear(self) -> None:
+        full, self._pieces, self.size = self.size > IN_MEMORY, [], 0
+        if full:
+            self._on_taken()
+
+
+class Held(Protocol):
+    """What was taken from the inflow while the request waited."""
+
+    whole: bool
+
+    def length(self) -> int: ...
+    def pieces(self) -> Iterator[bytes]: ...
+    def close(self) -> None: ...
+
+
+class Downstream(Protocol):
+    """The client's connection."""
+
+    address: bytes
+    secure: bool
+    blocked: bool
+    transport: asyncio.Transport
+
+    def send(self, data: bytes) -> None: ...
+    def answered(self, exchange: "Exchange") -> None: ...
+    def reset_at_close(self, reset: bool) -> None: ...
+    def close(self, *, reset: bool = False) -> None: ...
+
+
+class Handler:
+    """Whoever has an exchange for now. One has it at a time, and hears all that its client does."""
+
+    __slots__ = ()
+
+    def on_body(self) -> None:
+        """More has come, or its end."""
+
+    def on_flow(self) -> None:
+        """`client.blocked` has changed."""
+
+    def on_gone(self) -> None:
+        """The exchange is over, and its methods do nothing."""
+
+
+NOBODY: Final = Handler()
+
+
 class Exchange:
-    """Answer with `reply`; or else `begin`, `write` and `flush`, and at last `end` or `break_off`.
+    """Answer with `reply`; or `begin`, `write` and `flush`, and at last `end` or `break_off`."""
 
-    If the client goes first, `on_gone` is called, and the rest do nothing.
-    """
-
-    __slots__ = (
-        "_chunked",
-        "_out",
-        "awaits_continue",
-        "body",
-        "client",
-        "cors",
-        "ends_at_close",
-        "head",
-        "keep_alive",
-        "on_flow",
-        "on_gone",
-        "over",
-        "status",
-    )
-
-    def __init__(self, client: "Client", head: RequestHead, body: Inflow | None) -> None:
+    def __init__(self, client: Downstream, head: RequestHead, body: Inflow | None) -> None:
         self.client, self.head, self.body = client, head, body
+        self.handler = NOBODY
+        self.held: Held | None = None
+        """It is closed when the exchange is over."""
         self.keep_alive = head.keep_alive
         self.awaits_continue = (
             body is not None
@@ -50,10 +97,12 @@ class Exchange:
         self.cors: bytes | None = None
         """Headers for any answer, which replace a service's own of that kind."""
         self.over = self.ends_at_close = self._chunked = False
-        self.on_gone: Callable[[], None] = ignore
-        self.on_flow: Callable[[], None] = ignore
-        """Called when `client.blocked` changes."""
         self._out: list[bytes] = []
+
+    def hand_to(self, handler: Handler) -> None:
+        if not self.over:
+            self.handler = handler
+            handler.on_body()
 
     def ask_for_body(self) -> None:
         if self.awaits_continue:
@@ -105,8 +154,12 @@ class Exchange:
                 self.client.send(data)
 
     def reply(self, reply: Reply) -> None:
-        self.begin_reply(reply)
-        self.end()
+        """If another answer has begun, that is broken off instead."""
+        if self.status:
+            self.break_off()
+        else:
+            self.begin_reply(reply)
+            self.end()
 
     def begin_reply(self, reply: Reply) -> None:
         lines = reply.lines + b"Date: %b\r\n" % formatdate(usegmt=True).encode()
@@ -136,11 +189,11 @@ class Exchange:
     def lose(self) -> None:
         """The client has gone, or is given up."""
         if not self.over:
-            on_gone = self.on_gone
+            handler = self.handler
             self._let_go()
-            on_gone()
+            handler.on_gone()
 
     def _let_go(self) -> None:
-        self.over, self.on_gone, self.on_flow = True, ignore, ignore
-        if self.body is not None:
-            self.body.on_more = ignore
+        self.over, self.handler = True, NOBODY
+        if self.held is not None:
+            self.held.close()

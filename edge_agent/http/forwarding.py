@@ -1,8 +1,8 @@
 """The head that a service, an origin or a peer is sent."""
 
 from functools import lru_cache
+from typing import Protocol
 
-from edge_agent.front.routing import Route
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import CHUNKED
 from edge_agent.http.upstream import Upstream
@@ -11,16 +11,25 @@ _HEAD = b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b%b%b\r\n"
 _FORWARDED = (b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host", b"x-forwarded-prefix")
 
 
-def outgoing_head(exchange: Exchange, route: Route, upstream: Upstream, keep: bool) -> bytes:
+class Onward(Protocol):
+    target: bytes
+    """The raw path and query for the server."""
+    prefix: bytes
+    """What routing took off the path."""
+
+
+def outgoing_head(
+    exchange: Exchange, route: Onward, upstream: Upstream, keep: bool, added: bytes = b""
+) -> bytes:
     """If `keep`, the connection may be used again."""
-    head, client = exchange.head, exchange.client
+    head, client, held = exchange.head, exchange.client, exchange.held
     fields = head.fields
     asked = fields.get(b"host")
     forwarded = _forwarded(
         client.address, client.secure, asked, route.prefix, *map(fields.get, _FORWARDED)
     )
-    if route.read_whole:
-        framing = b"Content-Length: %d\r\n" % route.held_length()
+    if held is not None and held.whole:
+        framing = b"Content-Length: %d\r\n" % held.length()
     elif head.length is None:
         framing = CHUNKED
     else:
@@ -29,13 +38,16 @@ def outgoing_head(exchange: Exchange, route: Route, upstream: Upstream, keep: bo
         framing += b"Connection: Upgrade\r\nUpgrade: %b\r\n" % head.upgrade
     elif not keep:
         framing += b"Connection: close\r\n"
-    target, host = route.target, asked
-    if upstream.is_peer:  # so that no proxy on the way reads the client's path or Host
-        framing += b"Slotwise-Turn: %b %b %b\r\n" % (route.turn, target, asked or b"")
-        target, host = b"/", None
-    if not host or upstream.is_remote or upstream is route.origin:
-        host = upstream.host
-    return _HEAD % (head.method, upstream.path, target, host, head.lines, forwarded, framing)
+    host = upstream.host if upstream.own_host or not asked else asked
+    return _HEAD % (
+        head.method,
+        upstream.path,
+        route.target,
+        host,
+        head.lines,
+        forwarded,
+        added + framing,
+    )
 
 
 @lru_cache(64)

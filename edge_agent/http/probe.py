@@ -42,7 +42,7 @@ class _Probe:
             if isinstance(event, End | Malformed):
                 self.over.set()
 
-    def on_closed(self, error: Exception | None) -> None:
+    def on_closed(self, error: Exception | None, *, heard: bool) -> None:
         self.over.set()
 
     def on_writable(self) -> None:

@@ -5,101 +5,90 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import Protocol
 
-from edge_agent.front.browsers import is_event_feed
-from edge_agent.front.routing import Route
-from edge_agent.http.activity import Standing
+from edge_agent.http.activity import Activity
 from edge_agent.http.connection import Connection
-from edge_agent.http.exchange import Exchange
-from edge_agent.http.forwarding import outgoing_head
+from edge_agent.http.exchange import Exchange, Handler
+from edge_agent.http.forwarding import Onward, outgoing_head
 from edge_agent.http.headers import without
 from edge_agent.http.messages import SAFE_METHODS, AnswerHead, End, Malformed, chunk
 from edge_agent.http.readers import AnswerEvent
 from edge_agent.http.upstream import Upstream
+from edge_agent.transport.ending import WHOLE, Ending
 
 _LAST_BYTES_SECONDS = 1.0
 
 
-class Ending(Enum):
-    WHOLE = auto()
-    CLOSED = auto()
-    """The answer ended at the close, so it is whole only if the server is still there."""
-    LEFT = auto()
-    """The client did, with some of the answer still to come."""
-    UNREACHED = auto()
-    """No service has seen any of it, and all of it can be sent again."""
-    BROKEN = auto()
+class State(Enum):
+    CONNECTING = auto()
+    SENDING = auto()
+    """The body is going up, and the answer may come meanwhile."""
+    ANSWERED = auto()
+    """The answer is whole, and the server may still want the rest of the body."""
+    SENT = auto()
+    """Only the answer is left."""
+    OVER = auto()
 
 
-WHOLE = Ending.WHOLE  # a look-up on an Enum class is slow enough to show
+CONNECTING, SENDING, ANSWERED, SENT, OVER = State
 
 
 class Owner(Protocol):
     """It ends the exchange, once it has heard how the relay ended."""
 
-    def own_lines(self) -> bytes:
-        """The headers that the agent adds to the answer."""
+    def on_head(self, head: AnswerHead) -> bytes:
+        """The answer is beginning. Returns the headers to add to it."""
 
     def on_ending(self, ending: Ending, why: str) -> None: ...
 
-    def stands(self, *, websocket: bool) -> Standing | None:
-        """The answer that is beginning has no end in sight."""
 
-
-class Relay:
-    __slots__ = (
-        "_answered",
-        "_connection",
-        "_exchange",
-        "_held",
-        "_keeps",
-        "_may_repeat",
-        "_owner",
-        "_repeated",
-        "_reused",
-        "_route",
-        "_sent",
-        "_standing",
-        "_upstream",
-        "_waiting",
-    )
-
-    def __init__(self, exchange: Exchange, route: Route, upstream: Upstream, owner: Owner) -> None:
-        self._exchange, self._route, self._upstream = exchange, route, upstream
-        self._owner: Owner | None = owner
+class Relay(Handler):
+    def __init__(self, exchange: Exchange, upstream: Upstream, owner: Owner) -> None:
+        self._exchange, self._upstream, self._owner = exchange, upstream, owner
+        self._state = CONNECTING
+        self.activity: Activity | None = None
+        """For its owner to set, if the answer has no end in sight."""
         self._connection: Connection | None = None
-        self._waiting: asyncio.Task[None] | asyncio.TimerHandle | None = None
+        self._waiting: asyncio.Task[None] | asyncio.Handle | None = None
         self._held: Iterator[bytes] | None = None
-        self._standing: Standing | None = None
-        self._sent = exchange.body is None
-        self._may_repeat = self._sent and exchange.head.method in SAFE_METHODS
-        # A peer closes no connection that it has offered to keep.
-        self._keeps = self._may_repeat or (upstream.is_peer and not exchange.head.upgrade)
-        self._answered = self._reused = self._repeated = False
+        self._head = b""
+        self._keeps = self._chunks = self._may_repeat = self._repeated = False
 
-    def start(self) -> None:
-        self._exchange.on_gone, self._exchange.on_flow = self._on_gone, self._on_flow
-        if self._keeps and (connection := self._upstream.kept()) is not None:
-            self._reused = self._may_repeat
+    def start(self, onward: Onward, added: bytes = b"") -> None:
+        """`added` has headers for the server."""
+        exchange, upstream, head = self._exchange, self._upstream, self._exchange.head
+        exchange.handler = self
+        safe = exchange.body is None and head.method in SAFE_METHODS
+        # A peer closes no connection that it has offered to keep.
+        self._keeps = safe or (upstream.is_peer and not head.upgrade)
+        self._chunks = head.length is None and not (exchange.held and exchange.held.whole)
+        self._head = outgoing_head(exchange, onward, upstream, self._keeps, added)
+        if self._keeps and (connection := upstream.kept()) is not None:
+            self._may_repeat = safe
             self._ask(connection)
         else:
             self._waiting = asyncio.create_task(self._connect())
 
     def cancel(self) -> None:
         """The owner hears no more."""
-        self._owner = None
+        self._state = OVER
         if self._waiting is not None:
             self._waiting.cancel()
         if self._connection is not None:
             self._connection.close()
-        if self._standing is not None:
-            self._standing.close()
+        if self.activity is not None:
+            self.activity.close()
         self._connection = self._waiting = self._held = None
 
-    def _end(self, ending: Ending, why: str = "") -> None:
-        owner = self._owner
-        self.cancel()
-        if owner is not None:
-            owner.on_ending(ending, why)
+    def end(self, ending: Ending, why: str = "") -> None:
+        if self._state is not OVER:
+            self.cancel()
+            self._owner.on_ending(ending, why)
+
+    def turned_back(self, why: str) -> None:
+        """What answered has run none of it."""
+        exchange = self._exchange
+        whole = exchange.body is None or (exchange.held and exchange.held.whole)
+        self.end(Ending.UNREACHED if whole and not self._repeated else Ending.BROKEN, why)
 
     # To the server.
 
@@ -109,35 +98,30 @@ class Relay:
         except OSError as error:
             self._waiting = None
             why = error.strerror or str(error) or "it took too long"
-            self._end(Ending.BROKEN if self._repeated else Ending.UNREACHED, why)
+            self.end(Ending.BROKEN if self._repeated else Ending.UNREACHED, why)
         else:
             self._waiting = None
             self._ask(connection)
 
     def _ask(self, connection: Connection) -> None:
-        exchange, route, upstream = self._exchange, self._route, self._upstream
-        self._connection, body = connection, exchange.body
-        data = outgoing_head(exchange, route, upstream, self._keeps)
-        if body is not None:
-            self._held = route.held_pieces()
+        exchange, data = self._exchange, self._head
+        self._connection, self._state = connection, SENT if exchange.body is None else SENDING
+        if exchange.held is not None:
+            self._held = exchange.held.pieces()
             data += self._frame(next(self._held, b""))
-            body.on_more = self.on_writable
         connection.ask(exchange.head.method, data, self)
         if exchange.client.blocked:
-            self._on_flow()
-        if connection.lost:
-            self.on_closed(None)
-        elif body is not None:
+            self.on_flow()
+        if self._state is SENDING:
             exchange.ask_for_body()
-            self.on_writable()
+            self.on_body()
 
     def _frame(self, piece: bytes) -> bytes:
-        chunked = self._exchange.head.length is None and not self._route.read_whole
-        return chunk(piece) if chunked and piece else piece
+        return chunk(piece) if self._chunks and piece else piece
 
-    def on_writable(self) -> None:
+    def on_body(self) -> None:
         exchange, connection, body = self._exchange, self._connection, self._exchange.body
-        if self._sent or connection is None or body is None:
+        if self._state is SENT or connection is None or body is None or exchange.over:
             return
         if exchange.head.upgrade and exchange.status != 101:
             return  # until the server agrees, it would take these bytes for another request
@@ -151,119 +135,105 @@ class Relay:
         if piece := body.peek():
             connection.send(self._frame(piece))
             body.clear()
-            if self._standing is not None:
-                self._standing.hear(piece, from_service=False)
+            if self.activity is not None:
+                self.activity.hear(piece, from_service=False)
         if body.complete:
-            self._finish_sending(connection)
+            answered, self._state = self._state is ANSWERED, SENT
+            if exchange.head.upgrade:
+                connection.close_our_half()
+            elif self._chunks:
+                connection.send(b"0\r\n\r\n")
+            if answered:
+                self._finish(connection)
 
-    def _finish_sending(self, connection: Connection) -> None:
-        self._sent = True
-        if self._exchange.head.upgrade:
-            connection.close_our_half()
-        elif self._exchange.head.length is None and not self._route.read_whole:
-            connection.send(b"0\r\n\r\n")
-        if self._answered:
-            self._finish(connection)
+    on_writable = on_body
 
     # To the client.
 
     def on_answer(self, events: list[AnswerEvent]) -> None:
         exchange = self._exchange
         for event in events:
-            if self._owner is None:
+            if self._state is OVER:
                 return
             if type(event) is bytes:
                 if exchange.over and not event.isspace():
-                    self._end(Ending.LEFT)
-                elif self._standing is not None:
-                    self._standing.hear(event, from_service=True)
+                    self.end(Ending.LEFT)
+                elif self.activity is not None:
+                    self.activity.hear(event, from_service=True)
                 exchange.write(event)
             elif type(event) is AnswerHead:
-                self._begin(event, self._owner)
+                self._begin(event)
             elif type(event) is End:
                 self._on_end(event)
             elif type(event) is Malformed:
-                self._end(Ending.BROKEN, f"its answer is not valid HTTP: {event.why}")
+                self.end(Ending.BROKEN, f"its answer is not valid HTTP: {event.why}")
         exchange.flush()
 
-    def _begin(self, head: AnswerHead, owner: Owner) -> None:
+    def _begin(self, head: AnswerHead) -> None:
         exchange = self._exchange
-        if head.status == 503 and self._has_lapsed(head):
-            whole = not self._repeated and (exchange.body is None or self._route.read_whole)
-            self._end(Ending.UNREACHED if whole else Ending.BROKEN, "its turn had lapsed")
-            return
-        if head.status == 101:
-            if not exchange.head.upgrade:
-                self._end(Ending.BROKEN, "it switched protocols unasked")
-                return
-            protocol = head.fields[b"upgrade"].strip().lower()
-            self._standing = owner.stands(websocket=protocol == b"websocket")
-        elif head.status < 200:
+        if head.status == 101 and not exchange.head.upgrade:
+            self.end(Ending.BROKEN, "it switched protocols unasked")
+        elif head.status < 200 and head.status != 101:
             exchange.inform(head)
-            return
-        elif not head.framed and is_event_feed(exchange.head):
-            self._standing = owner.stands(websocket=False)
-        if exchange.cors is not None:
-            theirs = [name for name in head.fields if name.startswith(b"access-control-")]
-            head.lines = without(head.lines, theirs)
-        exchange.begin(head, owner.own_lines())
-        if head.status == 101:
-            self.on_writable()
-
-    def _has_lapsed(self, head: AnswerHead) -> bool:
-        """A peer says so with the turn's token, which no service has seen."""
-        token = self._route.turn.partition(b" ")[0]
-        return self._upstream.is_peer and head.fields.get(b"slotwise-lapsed") == token
+        else:
+            added = self._owner.on_head(head)
+            if self._state is OVER:
+                return
+            if exchange.cors is not None:
+                theirs = [name for name in head.fields if name.startswith(b"access-control-")]
+                head.lines = without(head.lines, theirs)
+            exchange.begin(head, added)
+            if head.status == 101:
+                self.on_body()
 
     def _on_end(self, end: End) -> None:
         exchange, connection = self._exchange, self._connection
         assert connection is not None
         exchange.end_body(end.trailers)
-        self._answered = True
-        # A server that has said yes early may still want the rest of the body.
-        if self._sent or exchange.status >= 300 or exchange.head.upgrade or exchange.over:
+        if self._state is SENT or exchange.status >= 300 or exchange.head.upgrade or exchange.over:
             self._finish(connection)
+        else:
+            self._state = ANSWERED
 
     def _finish(self, connection: Connection) -> None:
-        self._connection = None
-        if connection.reader.reusable and self._keeps and self._sent:
+        self._connection, sent = None, self._state is SENT
+        if connection.reader.reusable and self._keeps and sent:
             if not connection.reading:
                 connection.set_reading(True)
             self._upstream.keep(connection)
         else:
-            connection.close(flush=self._sent)
-        self._end(WHOLE)
+            connection.close(flush=sent)
+        self.end(WHOLE)
 
-    def on_closed(self, error: Exception | None) -> None:
-        connection, self._connection = self._connection, None
-        exchange, standing = self._exchange, self._standing
+    def on_closed(self, error: Exception | None, *, heard: bool) -> None:
+        connection, self._connection, activity = self._connection, None, self.activity
         assert connection is not None
-        if self._answered or (standing is not None and standing.said_goodbye):
-            self._end(WHOLE)
-        elif self._reused and not connection.heard:
-            self._reused, self._repeated = False, True
+        if self._state is ANSWERED or (activity is not None and activity.said_goodbye):
+            self.end(WHOLE)
+        elif self._may_repeat and not heard:
+            self._state, self._may_repeat, self._repeated = CONNECTING, False, True
             self._waiting = asyncio.create_task(self._connect())
-        elif standing is not None and standing.websocket and self._sent:
-            self._end(Ending.LEFT)
-        elif exchange.status and connection.reader.ends_at_close and error is None:
-            self._end(Ending.CLOSED)
+        elif activity is not None and activity.websocket and self._state is SENT:
+            self.end(Ending.LEFT)
+        elif self._exchange.status and connection.reader.ends_at_close and error is None:
+            self.end(Ending.CLOSED)
         else:
-            self._end(Ending.BROKEN, "it closed the connection before its answer was whole")
+            self.end(Ending.BROKEN, "it closed the connection before its answer was whole")
 
-    def _on_flow(self) -> None:
+    def on_flow(self) -> None:
         if self._connection is not None:
             self._connection.set_reading(not self._exchange.client.blocked)
 
-    def _on_gone(self) -> None:
-        exchange, standing = self._exchange, self._standing
-        if standing is not None:
+    def on_gone(self) -> None:
+        activity, connection = self.activity, self._connection
+        if activity is not None:
             # A page ends its feed by leaving. A WebSocket says goodbye first.
-            self._end(WHOLE if standing.said_goodbye or not standing.websocket else Ending.LEFT)
-        elif self._answered:
-            self._end(WHOLE)
-        elif exchange.status and self._sent and self._connection and self._connection.reading:
+            self.end(WHOLE if activity.said_goodbye or not activity.websocket else Ending.LEFT)
+        elif self._state is ANSWERED:
+            self.end(WHOLE)
+        elif self._exchange.status and self._state is SENT and connection and connection.reading:
             # An SDK hangs up at the last event. If the stream then ends, nothing was missed.
             later = asyncio.get_running_loop().call_later
-            self._waiting = later(_LAST_BYTES_SECONDS, self._end, Ending.LEFT)
+            self._waiting = later(_LAST_BYTES_SECONDS, self.end, Ending.LEFT)
         else:
-            self._end(Ending.LEFT)
+            self.end(Ending.LEFT)

@@ -21,7 +21,7 @@ from time import monotonic
 
 from yarl import URL
 
-from edge_agent.http.connection import Connection
+from edge_agent.http.connection import ASKED, IDLE, Connection
 from slotwise.config.values import Address
 
 _KEEP_SECONDS, _KEEP_PEER_SECONDS = 1.0, 30.0
@@ -35,11 +35,17 @@ _UNSEEN_SECONDS = 0.05  # ...each until it is answered, or for this long
 
 class Upstream:
     def __init__(
-        self, base: str, *, relayed: bool = False, peer: ssl.SSLContext | None = None
+        self,
+        base: str,
+        *,
+        relayed: bool = False,
+        own_host: bool = False,
+        peer: ssl.SSLContext | None = None,
     ) -> None:
         """If `relayed`, a port proxy accepts for the server, and so hides a full backlog.
 
-        If it is another agent, `peer` says whom to trust over TLS.
+        One with an `own_host`, or off loopback, is not sent the client's Host. If it is another
+        agent, `peer` says whom to trust over TLS.
         """
         self.is_peer = peer is not None
         self._keep_seconds = _KEEP_PEER_SECONDS if self.is_peer else _KEEP_SECONDS
@@ -51,7 +57,7 @@ class Upstream:
         self.address = (url.raw_host or "", url.port or 80)
         self._tls = (peer or ssl.create_default_context()) if url.scheme == "https" else None
         self._local = self._tls is None and self.address[0] == "127.0.0.1"
-        self.is_remote = not Address(*self.address).is_loopback
+        self.own_host = own_host or self.is_peer or not Address(*self.address).is_loopback
         self._relayed, self._closed = relayed, False
         self._kept: dict[Connection, float] = {}  # since when; the newest is last
         self._new: dict[Connection, float] = {}  # not yet answered; the oldest is first
@@ -66,14 +72,14 @@ class Upstream:
     @property
     def awaited(self) -> bool:
         """Whether some request is waiting for its answer to begin."""
-        return any(each.listener and not each.heard for each in self._connections)
+        return any(each.state is ASKED for each in self._connections)
 
     def kept(self) -> Connection | None:
         """Give a connection from here, or from `connect`, back to `keep`, or else close it."""
         return self._kept.popitem()[0] if self._kept else None
 
     def keep(self, connection: Connection) -> None:
-        connection.listener, now = None, monotonic()
+        connection.listener, connection.state, now = None, IDLE, monotonic()
         if self._closed or connection.blocked or (self._new and self._gives_way(now)):
             connection.close()
             return

@@ -12,6 +12,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from google.protobuf import json_format
 
+from edge_agent.front.front import Front
 from edge_agent.operating import hands
 from edge_agent.operating.guard import Refusal
 from edge_agent.turns.runtime import Runtime
@@ -25,9 +26,9 @@ _FOLLOW_SECONDS = 0.1
 
 
 class Operating:
-    def __init__(self, runtime: Runtime, scheme: str, port: int) -> None:
+    def __init__(self, runtime: Runtime, front: Front, scheme: str, port: int) -> None:
         """The scheme and the port are those for requests."""
-        self._runtime, self._scheme, self._port = runtime, scheme, port
+        self._runtime, self._front, self._scheme, self._port = runtime, front, scheme, port
 
     def routes(self, guard: Callable[[web.Request], None]) -> list[web.RouteDef]:
         def guarded(handler: Handler) -> Handler:
@@ -59,9 +60,8 @@ class Operating:
 
     def _service(self, request: web.Request) -> Service:
         word, services = request.match_info["name"], self._runtime.config.services
-        for name, config in services.items():
-            if word == name or word in config.aliases:
-                return self._runtime.scheduler.by_name[name]
+        if (name := self._front.directory.names.get(word, "")) in services:
+            return self._runtime.scheduler.by_name[name]
         message = f"this edge has no service called {word[:200]!r}{suggestion(word, services)}"
         raise Refusal(404, "model_not_found", message)
 

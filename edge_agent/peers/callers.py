@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Callable
 
 from edge_agent.front.browsers import PASSIVE, PLAIN, Kind
-from edge_agent.front.errors import OUTCOMES
-from edge_agent.http.exchange import Exchange
+from edge_agent.http.exchange import Exchange, Handler
 from edge_agent.http.messages import AnswerHead
 from edge_agent.peers.frames import PROTOCOL, Frames, frame, keep_alive
 from edge_agent.peers.host import Ask, Host
+from edge_agent.turns.outcomes import OUTCOMES
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.errors import InputError
@@ -34,7 +34,7 @@ class Callers:
     def __init__(self, runtime: Runtime, host: Host) -> None:
         self.runtime, self.host = runtime, host
         self.open: set[Caller] = set()
-        self.granted: dict[str, Turn] = {}
+        self.granted: dict[str, Claim] = {}
         self.received: Counter[str] = Counter()
         self.on_hello: Callable[[], None] = lambda: None
 
@@ -43,7 +43,7 @@ class Callers:
         for caller in list(self.open):
             caller.send(data)
 
-    def redeem(self, token: str) -> "Turn | None":
+    def redeem(self, token: str) -> "Claim | None":
         """Each token works once, so no request is run twice."""
         if (turn := self.granted.get(token)) is not None:
             turn.forget()
@@ -51,25 +51,23 @@ class Callers:
         return turn
 
 
-class Caller:
+class Caller(Handler):
     def __init__(self, callers: Callers, exchange: Exchange, secret: str) -> None:
         self.callers, self._exchange, self.secret = callers, exchange, secret
         self.edge = ""
-        self.turns: dict[int, Turn] = {}
+        self.turns: dict[int, Claim] = {}
         self.calls = 0
         self._frames = Frames(pb.PeerCall, _LONGEST_CALL)
 
     def begin(self, *first: pb.PeerAnswer) -> None:
         exchange = self._exchange
-        assert exchange.body is not None
         head = AnswerHead(101, b"Switching Protocols", {b"upgrade": PROTOCOL}, b"")
         head.framed = False
         keep_alive(exchange.client.transport)
         exchange.begin(head, b"")
         self.send(b"".join(map(frame, first)))
         self.callers.open.add(self)
-        exchange.on_gone, exchange.body.on_more = self.close, self._read
-        self._read()
+        exchange.hand_to(self)
 
     def send(self, data: bytes) -> None:
         self._exchange.write(data)
@@ -83,7 +81,9 @@ class Caller:
             if not turn.token:
                 turn.withdraw()
 
-    def _read(self) -> None:
+    on_gone = close
+
+    def on_body(self) -> None:
         body = self._exchange.body
         assert body is not None
         data = body.peek()
@@ -127,7 +127,7 @@ class Caller:
         kind = Kind(asked.kind) if 0 <= asked.kind < len(Kind) else PLAIN
         errand = Errand(asked.service, asked.referrals, frozenset(asked.avoid))
         ask = Ask(errand, asked.settled, amount(asked.waited_seconds), kind, _hash(asked.client))
-        turn = self.turns[asked.id] = Turn(self, asked.id, asked.service, ask.client)
+        turn = self.turns[asked.id] = Claim(self, asked.id, asked.service, ask.client)
         if kind is PASSIVE:
             turn.admitted(None)
         else:
@@ -139,7 +139,7 @@ def _hash(text: str) -> str:
     return text if len(text) <= 32 and text.isascii() and text.isalnum() else ""
 
 
-class Turn:
+class Claim:
     """A peer's request, from its ask until the request itself comes."""
 
     __slots__ = ("_id", "_timer", "caller", "client", "service", "ticket", "token")
@@ -171,7 +171,7 @@ class Turn:
         self.forget()
         self.caller.callers.host.withdraw(self)
         if self.ticket is not None:
-            self.caller.callers.runtime.finish(self.ticket, delivered=False)
+            self.caller.callers.runtime.release(self.ticket)
 
     def forget(self) -> None:
         self.caller.turns.pop(self._id, None)

@@ -3,12 +3,11 @@
 import asyncio
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from itertools import islice
 from time import monotonic
-from urllib.parse import quote
 
-from edge_agent.front.proxy import Surroundings
+from edge_agent.front.browsers import Tabs
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError, ignore
 from edge_agent.peers.callers import Caller, Callers
@@ -17,6 +16,7 @@ from edge_agent.peers.host import Host
 from edge_agent.peers.link import REDIAL_SECONDS, PeerLink
 from edge_agent.peers.stream import TICK
 from edge_agent.peers.trust import Trust
+from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import Address
 from slotwise.daemon.credentials import presented_secret
 from slotwise.daemon.tasks import log_failure
@@ -25,7 +25,7 @@ from slotwise.sharing.news import NEWS_GAP
 from slotwise.sharing.router import Router
 from slotwise.v1 import peer_pb2 as pb
 from slotwise.v1 import types_pb2
-from slotwise.wire.news import Listed, encode_news
+from slotwise.wire.news import encode_news
 from slotwise.wire.reports import PHASE_NUMBERS
 
 log = logging.getLogger(__name__)
@@ -36,12 +36,12 @@ _PROXIED = (b"origin", b"forwarded", b"x-forwarded-for", b"x-real-ip", b"via")
 
 
 class Group:
-    def __init__(self, around: Surroundings, trust: Trust, boot_id: str) -> None:
-        self._around, self._runtime, self.trust = around, around.runtime, trust
-        self.hello = pb.PeerHello(edge=around.runtime.config.name, boot_id=boot_id)
-        self.router = Router(self.hello.edge, around.runtime.scheduler)
-        self.host = Host(around, self.router)
-        self.callers = Callers(around.runtime, self.host)
+    def __init__(self, runtime: Runtime, tabs: Tabs, trust: Trust, boot_id: str) -> None:
+        self._runtime, self.trust = runtime, trust
+        self.hello = pb.PeerHello(edge=runtime.config.name, boot_id=boot_id)
+        self.router = Router(self.hello.edge, runtime.scheduler)
+        self.host = Host(runtime, tabs, self.router)
+        self.callers = Callers(runtime, self.host)
         self.callers.on_hello = self._call_back
         self.links: dict[str, PeerLink] = {}
         """By URL. Empty if the edge does not share."""
@@ -63,8 +63,6 @@ class Group:
                 log.info("the peer %s is no longer listed", link.url)
         self._link_to([url for url in config.peers if url != config.url])
         self._runtime.on_stir = self._stir if self.links else None
-        signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
-        self._around.signature = signature if config.peers else b""
         for caller in list(self.callers.open):
             if not (self.links and trust.accepts(caller.secret, on_loopback=True)):
                 caller.close()
@@ -101,9 +99,6 @@ class Group:
         """Whether a stream has just been closed, as a proxy does to an idle one."""
         recently = monotonic() - REDIAL_SECONDS
         return any(link.closed_at > recently for link in self.links.values())
-
-    def listings(self) -> list[Mapping[str, Listed]]:
-        return [link.listings for link in self.links.values()]
 
     def describe(self) -> Iterator[types_pb2.Peer]:
         for link in self.peers:

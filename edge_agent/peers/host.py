@@ -4,8 +4,8 @@ from collections.abc import Callable
 from time import monotonic
 from typing import NamedTuple, Protocol
 
-from edge_agent.front.browsers import Kind
-from edge_agent.front.proxy import Surroundings
+from edge_agent.front.browsers import Kind, Tabs
+from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request
@@ -25,7 +25,7 @@ class Asker(Protocol):
     """It hears one of these, perhaps before `Host.ask` returns; or nothing, if it withdraws."""
 
     def admitted(self, ticket: Ticket) -> None:
-        """To the service, or to its origin. The ticket is now the asker's to finish."""
+        """To the service, or to its origin. The ticket is now the asker's to end."""
 
     def referred(self, way: Way) -> None: ...
 
@@ -33,8 +33,8 @@ class Asker(Protocol):
 
 
 class Host:
-    def __init__(self, around: Surroundings, router: Router) -> None:
-        self._around, self._runtime, self._router = around, around.runtime, router
+    def __init__(self, runtime: Runtime, tabs: Tabs, router: Router) -> None:
+        self._runtime, self._tabs, self._router = runtime, tabs, router
         self._askers: dict[Request, Asker] = {}
         self._queued: dict[Asker, Ticket] = {}
         self.referrals = 0
@@ -48,17 +48,19 @@ class Host:
             asker.referred(way)
         elif service is None:
             asker.refused(Cause.REMOVED, "")
-        elif not self._around.tabs.lets_in(ask.kind, service, now):
+        elif not self._tabs.lets_in(ask.kind, service, now):
             asker.refused(Cause.LEFT_IDLE, "")
         else:
-            ticket = self._queued[asker] = runtime.take_in(service, ask.errand, ask.waited)
+            ticket = self._queued[asker] = runtime.take_in(
+                service, ask.errand, ask.waited, ask.client
+            )
             self._askers[ticket.request] = asker
             ticket.on_news = self._watcher(asker, ticket)
             ticket.tell()
 
     def withdraw(self, asker: Asker) -> None:
         if (ticket := self._let_go(asker)) is not None:
-            self._runtime.finish(ticket, delivered=False)
+            self._runtime.release(ticket)
 
     def review(self) -> None:
         for guest, way in self._router.review(monotonic()):
@@ -71,8 +73,8 @@ class Host:
         self, name: str, outcome: str, status: int, waited: float, client: str, why: str = ""
     ) -> None:
         if (service := self._runtime.scheduler.by_name.get(name)) is not None:
-            self._runtime.count(Ticket(service, 0.0), waited)
-            self._around.counts.add_unserved(service, outcome, status, waited, client, why)
+            self._runtime.adopt(ticket := Ticket(service, 0.0, client), waited)
+            self._runtime.end(ticket, outcome, status, why)
 
     def _let_go(self, asker: Asker) -> Ticket | None:
         if (ticket := self._queued.pop(asker, None)) is not None:

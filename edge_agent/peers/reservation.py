@@ -8,7 +8,8 @@ import asyncio
 from collections.abc import Callable
 from time import monotonic
 
-from edge_agent.front.browsers import PASSIVE, Kind
+from edge_agent.front.browsers import PASSIVE
+from edge_agent.front.routing import Route
 from edge_agent.http.replies import ignore
 from edge_agent.peers.group import Group
 from edge_agent.peers.host import Ask
@@ -21,15 +22,17 @@ from slotwise.sharing.errands import FINAL, MOST_REFERRALS, Errand, Way
 from slotwise.v1 import peer_pb2 as pb
 
 
-class Booking:
+class Reservation:
     """Once it is decided it has a `ticket` here, or a `token` for its `link`, or neither."""
 
-    def __init__(
-        self, runtime: Runtime, group: Group, service: str, kind: Kind, client: str
-    ) -> None:
-        self._client = client
-        self._runtime, self.group, self.kind = runtime, group, kind
-        self._errand, self._began = Errand(service), monotonic()
+    def __init__(self, runtime: Runtime, group: Group, route: Route) -> None:
+        self._runtime, self.group, self.kind, self._client = (
+            runtime,
+            group,
+            route.kind,
+            route.client,
+        )
+        self._errand, self._began = Errand(route.service), monotonic()
         self.on_decided: Callable[[], None] = ignore
         self.decided = False
         self.edge = ""
@@ -121,10 +124,16 @@ class Booking:
         if self._redial is not None:
             self._redial.cancel()
         if self.ticket is not None:
-            self._runtime.finish(self.ticket, delivered=False)
+            self._runtime.release(self.ticket)
         if self._number and self.stream is not None:
             self.stream.withdraw(self._number, sent=sent)
         self.ticket, self.token, self.decided = None, "", False
+
+    def abandon(self, status: int = 0) -> None:
+        """Its client has left."""
+        self.on_decided = ignore
+        self.withdraw()
+        self.count_unserved("cancelled", status)
 
     def try_elsewhere(self, why: str) -> None:
         """The peer that granted the turn cannot be reached, and was sent nothing."""

@@ -73,8 +73,6 @@ class Stream:
         keep_alive(self._connection.transport)
         self.pinged_at = monotonic()
         self._connection.ask(b"GET", head, self)
-        if self._connection.lost:
-            self.on_closed(None)
 
     def end(self, why: str) -> None:
         if not self.ended.done():
@@ -180,7 +178,7 @@ class Stream:
             if len(self._trips) <= _FIRST_PINGS:
                 self._ping()
 
-    def on_closed(self, error: Exception | None) -> None:
+    def on_closed(self, error: Exception | None, *, heard: bool) -> None:
         self.end(SILENT if isinstance(error, TimeoutError) else "it closed the connection")
 
     def on_writable(self) -> None:

@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from time import monotonic
 
 from edge_agent.services.record import Records
 from edge_agent.turns.access_log import AccessLog
@@ -56,8 +55,3 @@ class RequestCounts:
             self._records.unserved(service, outcome, why)
         if self._access_log is not None:
             self._access_log.add(service.spec.name, arrived, latency, wait, outcome, status, client)
-
-    def add_unserved(
-        self, service: Service, outcome: str, status: int, waited: float, client: str, why: str = ""
-    ) -> None:
-        self.add(service, outcome, status, monotonic() - waited, waited, waited, client, why)

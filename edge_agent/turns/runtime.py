@@ -43,20 +43,20 @@ class Runtime:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
 
-    def submit(self, service: Service, now: float) -> Ticket:
-        """A request has come. Its ticket may be decided at once. Always `finish` it."""
-        ticket = Ticket(service, now)
+    def submit(self, service: Service, now: float, client: str) -> Ticket:
+        """A request has come. Its ticket may be decided at once. Always `end` it."""
+        ticket = Ticket(service, now, client)
         self.events += 1
         self.carry_out(self.scheduler.arrive(ticket.request))
         return ticket
 
-    def take_in(self, service: Service, errand: Errand, waited: float) -> Ticket:
-        """As `submit`, for one that may yet go to another edge. `count` it if it does not."""
-        ticket = Ticket(service, monotonic(), errand)
+    def take_in(self, service: Service, errand: Errand, waited: float, client: str) -> Ticket:
+        """As `submit`, for one that may yet go to another edge. `adopt` it if it does not."""
+        ticket = Ticket(service, monotonic(), client, errand)
         self.carry_out(self.scheduler.take_in(ticket.request, waited))
         return ticket
 
-    def count(self, ticket: Ticket, waited: float) -> None:
+    def adopt(self, ticket: Ticket, waited: float) -> None:
         ticket.has_waited(waited)
         self.events += 1
         self.scheduler.count(ticket.request.service)
@@ -64,21 +64,29 @@ class Runtime:
 
     def resubmit(self, old: Ticket) -> Ticket:
         """Queues a request again, whose service failed before any of it had been sent."""
-        self.finish(old, delivered=False)
-        ticket = Ticket(old.request.service, monotonic())
-        ticket.waited_before = old.waited()
+        self.release(old)
+        ticket = Ticket(old.request.service, monotonic(), old.client)
+        ticket.came, ticket.waited_before = old.came, old.waited()
         self.carry_out(self.scheduler.come_back(ticket.request))
         return ticket
 
-    def finish(self, ticket: Ticket, *, delivered: bool) -> None:
+    def end(self, ticket: Ticket, outcome: str, status: int, why: str = "") -> None:
+        """Every request that this edge counts comes here, once."""
+        service, came, waited = ticket.request.service, ticket.came, ticket.waited()
+        latency = monotonic() - came
+        self.release(ticket, outcome == "served")
+        self.counts.add(service, outcome, status, came, latency, waited, ticket.client, why)
+
+    def release(self, ticket: Ticket, delivered: bool = False) -> None:
+        """Gives up its place, and counts nothing."""
         ticket.on_news = ticket.request.payload = None
         if ticket.resting:
             self._resting[ticket.request.service].discard(ticket)
         else:
-            self._end(ticket, delivered)
+            self._finish(ticket, delivered)
 
     def hand_on(self, ticket: Ticket) -> None:
-        """As `finish`, for one that is queued and goes on to another edge."""
+        """As `release`, for one that is queued and goes on to another edge."""
         ticket.on_news = ticket.request.payload = None
         self.events += 1
         self.carry_out(self.scheduler.withdraw(ticket.request, monotonic()))
@@ -88,7 +96,7 @@ class Runtime:
         if ticket.cause is None:
             ticket.resting = True
             self._resting[ticket.request.service].add(ticket)
-            self._end(ticket, delivered=True)
+            self._finish(ticket, delivered=True)
 
     def rouse(self, ticket: Ticket) -> None:
         if ticket.cause is None:
@@ -97,7 +105,7 @@ class Runtime:
             ticket.request = Request(service, monotonic(), ticket)
             self.carry_out(self.scheduler.occupy(ticket.request))
 
-    def _end(self, ticket: Ticket, delivered: bool) -> None:
+    def _finish(self, ticket: Ticket, delivered: bool) -> None:
         request, driver, busy = ticket.request, ticket.driver, self.supervisor.busy
         if driver is not None and driver.config.busy_command and request.service in busy:
             busy[request.service].suspect()

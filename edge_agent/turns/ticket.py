@@ -4,19 +4,21 @@ from collections.abc import Callable
 from time import monotonic
 
 from edge_agent.services.drivers.base import Driver
+from edge_agent.turns.outcomes import Failure, refusal
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request, Service
 from slotwise.sharing.errands import Errand, Guest
 
 
 class Ticket:
-    __slots__ = ("cause", "driver", "on_news", "request", "resting", "trouble", "waited_before")
-
-    def __init__(self, service: Service, now: float, errand: Errand | None = None) -> None:
+    def __init__(
+        self, service: Service, now: float, client: str, errand: Errand | None = None
+    ) -> None:
         """With an `errand`, it may be referred to a peer while it is queued."""
         self.request = (
             Request(service, now, self) if errand is None else Guest(service, now, self, errand)
         )
+        self.came, self.client = now, client
         self.driver: Driver | None = None
         """Set when it is admitted."""
         self.cause: Cause | None = None
@@ -27,6 +29,7 @@ class Ticket:
         """Called soon after either is set."""
         self.resting = False
         self.waited_before = 0.0
+        self.sent_elsewhere_at = 0.0
 
     def admit(self, driver: Driver) -> None:
         request, self.driver = self.request, driver
@@ -34,16 +37,25 @@ class Ticket:
 
     def has_waited(self, seconds: float) -> None:
         """For one that is decided: in all, here and on its way here."""
-        self.request.arrived = monotonic() - seconds
+        self.came = self.request.arrived = monotonic() - seconds
         self.waited_before += seconds - self.waited()
 
     def tell(self) -> None:
         if self.on_news is not None:
             self.on_news()
 
+    def failure(self, otherwise: str = "") -> Failure:
+        """With no cause, the connection failed, as `otherwise` says."""
+        name = self.request.service.spec.name
+        if self.cause is not None:
+            return refusal(name, self.cause, self.trouble)
+        why = f"the connection to the service failed: {otherwise}"
+        return Failure("failed", "crashed", ": ".join(filter(None, (name, why, self.trouble))))
+
     def waited(self) -> float:
         """The time in the queue, and frozen in a paused service."""
         if (driver := self.driver) is None:
-            return self.waited_before + monotonic() - self.request.arrived
+            until = self.sent_elsewhere_at or monotonic()
+            return self.waited_before + until - self.request.arrived
         frozen = driver.paused_seconds(monotonic()) if driver.paused_at else driver.paused_for
         return self.waited_before + frozen

@@ -14,11 +14,9 @@ import atheris
 import h11
 
 with atheris.instrument_imports(include=["edge_agent"]):
-    from edge_agent.front.bodies import Spools
-    from edge_agent.front.browsers import Tabs
+    from edge_agent.front.dispatch import Dispatcher
     from edge_agent.front.front import Front
     from edge_agent.front.model_field import FormFinder, JsonFinder
-    from edge_agent.front.proxy import Surroundings
     from edge_agent.front.routing import Route
     from edge_agent.http.client import Client
     from edge_agent.http.exchange import Exchange
@@ -27,10 +25,10 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.http.readers import AnswerReader, RequestReader
     from edge_agent.http.upstream import Upstream
     from edge_agent.http.websocket import Frames
+    from edge_agent.peers.dispatch import PeerDispatcher
     from edge_agent.peers.group import Group
     from edge_agent.peers.trust import Trust
     from edge_agent.services.drivers.factory import Drivers
-    from edge_agent.turns.counts import RequestCounts
     from edge_agent.turns.runtime import Runtime
 
 from slotwise.config.edge import EdgeConfig
@@ -145,10 +143,9 @@ async def make_fronts():
     runtime = Runtime(EdgeConfig(capacity=2, services=services), Drivers("edge", "boot", 0))
     runtime.carry_out([])
     await asyncio.sleep(0.1)
-    spools, tabs = Spools(runtime.config.max_body), Tabs(runtime.scheduler)
-    around = Surroundings(runtime, RequestCounts(runtime.journal.records, None), spools, tabs)
-    group = Group(around, Trust(runtime.config), "boot")
-    return [Front(around, group, Secrets(keys)) for keys in ([], ["k"])]
+    local = Dispatcher(runtime)
+    peers = PeerDispatcher(local, Group(runtime, local.context.tabs, Trust(runtime.config), "boot"))
+    return [Front(local, peers, Secrets(keys)) for keys in ([], ["k"])]
 
 
 LOOP, UPSTREAM, FAILURES = asyncio.new_event_loop(), Upstream("http://127.0.0.1:1"), []

@@ -41,6 +41,10 @@ class Driver(ABC):
     async def wake(self) -> None:
         """Returns when it is ready again, and no longer `asleep`."""
 
+    async def why_gone(self, *, broken: bool) -> str | None:
+        """After an answer that broke, or that ended at the close. None if it is still there."""
+        return None
+
     def last_words(self) -> str:
         """What to add to the trouble, for the operator alone."""
         return ""

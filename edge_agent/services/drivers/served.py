@@ -135,7 +135,6 @@ class ServedDriver(Driver):
         return seconds
 
     async def why_gone(self, *, broken: bool) -> str | None:
-        """After an answer that broke, or that ended at the close. None if it is still there."""
         patience = 0.3 if broken else 0.01  # an exit is seen a little after its close
         if not await self._ends_within(patience):
             problem = await self.probe_port(patience)

@@ -1,0 +1,142 @@
+"""One request's turn at a service: its wait, who gets it, and how it ended. It moves no bytes."""
+
+import asyncio
+import logging
+from enum import Enum, auto
+from time import monotonic
+from typing import Protocol
+
+from edge_agent.services.drivers.base import Driver
+from edge_agent.transport.ending import WHOLE, Ending
+from edge_agent.turns.outcomes import Failure
+from edge_agent.turns.runtime import Runtime
+from edge_agent.turns.ticket import Ticket
+from slotwise.scheduling.actions import Cause
+
+log = logging.getLogger(__name__)
+
+SILENT_SHARE = 1 / 3
+"""Of its service's max_wait: after so long, a long-lived connection is silent."""
+
+
+class Carrier(Protocol):
+    """A protocol's side of a turn. It tells `Turn.on_ending` how the moving of its bytes ended."""
+
+    def wait(self) -> None: ...
+
+    def serve(self, driver: Driver) -> None: ...
+
+    def go_to_origin(self) -> bool:
+        """Whether there is one."""
+
+    def status(self, failure: Failure | None) -> int:
+        """For the access log."""
+
+    def close(self, failure: Failure | None, *, whole: bool) -> None:
+        """The turn is over and counted. It stops, and tells its client."""
+
+
+class State(Enum):
+    QUEUED = auto()
+    SERVED = auto()
+    AT_ORIGIN = auto()
+    INQUIRING = auto()
+    """Its connection has ended, and it is not yet known whether the service is still there."""
+    OVER = auto()
+
+
+QUEUED, SERVED, AT_ORIGIN, INQUIRING, OVER = State
+
+
+class Turn:
+    def __init__(self, runtime: Runtime, ticket: Ticket, carrier: Carrier) -> None:
+        self._runtime, self.ticket, self._carrier = runtime, ticket, carrier
+        self._state = QUEUED
+        self._inquiry: asyncio.Task[None] | None = None
+        self._came_back = self._client_left = False
+
+    def begin(self) -> None:
+        ticket = self.ticket
+        ticket.on_news = self._on_news
+        if ticket.driver is None and ticket.cause is None:
+            self._carrier.wait()
+        else:
+            self._on_news()
+
+    def _on_news(self) -> None:
+        ticket = self.ticket
+        if self._state is SERVED:
+            # After a crash the connection fails by itself, unless the answer got out whole.
+            if ticket.cause is not None and ticket.cause is not Cause.CRASHED:
+                self._fail(ticket.failure())
+        elif self._state is QUEUED and ticket.cause is not None:
+            self._turned_away("")
+        elif self._state is QUEUED and ticket.driver is not None:
+            self._state = SERVED
+            self._carrier.serve(ticket.driver)
+
+    def _turned_away(self, why: str) -> None:
+        """None of it has reached its service, so it can still go elsewhere."""
+        ticket = self.ticket
+        if ticket.cause is Cause.CRASHED and not self._came_back:
+            self._state, self._came_back = QUEUED, True
+            self.ticket = self._runtime.resubmit(ticket)
+            self.begin()
+            return
+        self._state, ticket.sent_elsewhere_at = AT_ORIGIN, monotonic()
+        if ticket.cause is not None and self._carrier.go_to_origin():
+            self._runtime.counts.to_origin[ticket.request.service, ticket.cause.name.lower()] += 1
+        else:
+            self._fail(ticket.failure(why))
+
+    def on_silence(self, silent: bool) -> None:
+        (self._runtime.rest if silent else self._runtime.rouse)(self.ticket)
+
+    def on_gone(self) -> None:
+        """Its client has left while no bytes were moving."""
+        self._client_left = True
+        if self._state is QUEUED:
+            self._end("cancelled")
+
+    def on_ending(self, ending: Ending, why: str) -> None:
+        at_origin = self._state is AT_ORIGIN
+        if ending is WHOLE or (ending is Ending.CLOSED and at_origin):
+            self._end("origin" if at_origin else "served", whole=True)
+        elif ending is Ending.LEFT:
+            self._end("cancelled")
+        elif at_origin:
+            log.warning("the origin of %s failed: %s", self.ticket.request.service.spec.name, why)
+            _, code, message, _ = self.ticket.failure()
+            self._fail(Failure("failed", code, f"{message}, and the origin failed too", True))
+        else:
+            self._state = INQUIRING
+            self._carrier.wait()
+            self._inquiry = asyncio.create_task(self._inquire(ending, why))
+
+    async def _inquire(self, ending: Ending, why: str) -> None:
+        """It keeps its place, or the next in the queue would be sent to a dead server."""
+        ticket, driver = self.ticket, self.ticket.driver
+        assert driver is not None
+        gone = await driver.why_gone(broken=ending is not Ending.CLOSED)
+        if gone is not None:
+            self._runtime.supervisor.fail(ticket.request.service, driver, gone)
+        elif ending is not Ending.CLOSED:
+            log.warning("a request to %s failed: %s", driver.name, why)
+        if ending is Ending.CLOSED and gone is None and ticket.cause is not Cause.CRASHED:
+            self._end("served", whole=True)
+        elif ending is not Ending.UNREACHED:
+            self._fail(ticket.failure(why))
+        elif self._client_left:
+            self._end("cancelled")
+        else:
+            self._turned_away(why)
+
+    def _fail(self, failure: Failure) -> None:
+        cut_in_silence = self.ticket.resting and self._state is SERVED
+        self._end("served" if cut_in_silence else failure.outcome, failure)
+
+    def _end(self, outcome: str, failure: Failure | None = None, *, whole: bool = False) -> None:
+        self._state, carrier = OVER, self._carrier
+        why = failure.message if failure else ""
+        self._runtime.end(self.ticket, outcome, carrier.status(failure), why)
+        carrier.close(failure, whole=whole)
