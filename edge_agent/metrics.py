@@ -1,15 +1,15 @@
 """The agent's metrics. Labels come from the edge file, never from a request."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Sequence
-from itertools import accumulate
+from collections.abc import Callable, Iterable, Iterator
+from operator import attrgetter
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from edge_agent.link import Link
-from edge_agent.turns.counts import BUCKETS, Histogram
+from edge_agent.turns.counts import BUCKETS, Histogram, Tally
 from edge_agent.turns.outcomes import OUTCOMES
 from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.exposition import family, label
@@ -23,9 +23,10 @@ _HISTOGRAM = (
     + "NAME_sum{{{0}}} {1}\n"
 )
 _BY_OUTCOME = "".join(
-    f'NAME{{{{outcome="{outcome}",{{0}}}}}} {{{n}}}\n' for n, outcome in enumerate(OUTCOMES, 1)
+    f'NAME{{{{outcome="{outcome}",{{0}}}}}} {{{n}}}.0\n' for n, outcome in enumerate(OUTCOMES, 1)
 )
-_Reading = Callable[[Service], Sequence[float]]
+_Reading = Callable[[Service], Iterable[float]]
+_NOTHING = Tally()
 
 
 class AgentMetrics(Collector):
@@ -54,19 +55,19 @@ class AgentMetrics(Collector):
 
             return family(f"slotwise_{name}", kind, text, whose, written)
 
+        def tally(service: Service) -> Tally:
+            return counts.of.get(service, _NOTHING)
+
+        def histogram(name: str, text: str, of: Callable[[Tally], Histogram]) -> Iterator[str]:
+            return each(name, "histogram", text, _HISTOGRAM, lambda s: of(tally(s)).readings())
+
         text = "Latency of the requests that were served here."
-        yield from each(
-            "request_duration_seconds", "histogram", text, _HISTOGRAM, _of(counts.durations)
-        )
+        yield from histogram("request_duration_seconds", text, attrgetter("durations"))
         text = "Time that a request spent queued or paused."
-        yield from each("queue_wait_seconds", "histogram", text, _HISTOGRAM, _of(counts.waits))
+        yield from histogram("queue_wait_seconds", text, attrgetter("waits"))
         text = "Requests, by how they ended."
         yield from each(
-            "requests_total",
-            "counter",
-            text,
-            _BY_OUTCOME,
-            lambda s: [float(counts.outcomes.get((s, outcome), 0)) for outcome in OUTCOMES],
+            "requests_total", "counter", text, _BY_OUTCOME, lambda s: tally(s).outcomes.values()
         )
         unasked = self._runtime.scheduler.unasked
         readings: dict[str, tuple[str, Callable[[Service], float]]] = {
@@ -152,16 +153,6 @@ class AgentMetrics(Collector):
             for device, amount in seat:
                 holds.add_metric([device, service.spec.name], amount)
         yield from (has, used, holds)
-
-
-def _of(histograms: dict[Service, Histogram]) -> _Reading:
-    empty = Histogram()
-
-    def read(service: Service) -> list[float]:
-        histogram = histograms.get(service, empty)
-        return [histogram.total, *accumulate(histogram.counts)]
-
-    return read
 
 
 def _alone(read: Callable[[Service], float]) -> _Reading:

@@ -73,10 +73,10 @@ class Reporter:
             memories = runtime.scheduler.policy.memories(services[at] for at in sent)
             report.clients.extend(encode_memories(memories))
             self._totals_at, runtime.events = now, 0
-        records = runtime.journal.records
-        for service in records.of if everything else records.unreported:
-            report.outcomes[service.id].CopyFrom(records.of[service].describe())
-        records.unreported.clear()
+        known = filter(runtime.counts.knows, services)
+        for service in known if everything else runtime.journal.unreported:
+            report.outcomes[service.id].CopyFrom(runtime.counts.describe(service))
+        runtime.journal.unreported.clear()
         self._reported_at = now
         return report
 

@@ -45,8 +45,6 @@ class Spools:
 class Spool:
     """The beginning of a body, or all of it. What is large is in a file with no name."""
 
-    __slots__ = ("_data", "_file", "_instead", "_spans", "_spools", "finder", "size", "whole")
-
     def __init__(self, spools: Spools, finder: ModelFinder | None = None) -> None:
         """With a `finder`, it is read whole before it is sent."""
         self._spools, self.finder, self.whole = spools, finder, finder is not None
@@ -136,18 +134,14 @@ class Holding(Handler):
 class Reading(Handler):
     """Has a request while its body is read for the `model`."""
 
-    def __init__(
-        self, exchange: Exchange, spools: Spools, then: Callable[[str | HttpError | None], None]
-    ) -> None:
+    def __init__(self, exchange: Exchange, spools: Spools, then: Callable[[], None]) -> None:
         """Raises HttpError."""
         spools.check_room(exchange.head.length or 0, exchange.head.length or 0)
         self._exchange, self._then = exchange, then
         self._finder = finder_for(exchange.head.text(b"content-type"))
         self._spool = exchange.held = Spool(spools, self._finder)
-
-    def begin(self) -> None:
-        self._exchange.ask_for_body()
-        self._exchange.hand_to(self)
+        exchange.ask_for_body()
+        exchange.hand_to(self)
 
     def on_body(self) -> None:
         body = self._exchange.body
@@ -155,7 +149,7 @@ class Reading(Handler):
         try:
             self._finder.feed(self._spool.fill_from(body))
         except HttpError as error:
-            self._then(error)
+            self._exchange.reply(error.reply())
         else:
             if body.complete:
-                self._then(self._finder.model())
+                self._then()

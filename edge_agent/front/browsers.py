@@ -8,6 +8,7 @@ import math
 from enum import IntEnum
 from urllib.parse import urlsplit
 
+from edge_agent.front.origins import is_same_origin
 from edge_agent.http.messages import RequestHead
 from slotwise.scheduling.phases import COMING, RUNNING
 from slotwise.scheduling.scheduler import Scheduler
@@ -52,10 +53,7 @@ def _is_from_its_own_page(head: RequestHead, prefix: bytes) -> bool:
         source = urlsplit(referer or head.text(b"origin"))
     except ValueError:
         return False
-    if site := head.text(b"sec-fetch-site"):
-        same_site = site == "same-origin"
-    else:
-        same_site = source.netloc in (head.text(b"host"), head.text(b"x-forwarded-host") or None)
+    same_site = is_same_origin(head.text, source.netloc)
     return same_site and (not referer or f"{prefix.decode('latin-1')}/" in (source.path or "/"))
 
 

@@ -28,17 +28,13 @@ def describe(head: RequestHead, runtime: Runtime, directory: Directory, group: R
         return "stopped" if own is None else own.phase.value
 
     def model(word: str) -> dict[str, object]:
-        entry: dict[str, object] = {"id": word, "object": "model", "created": 0}
+        entry = {"id": word, "object": "model", "created": 0, "owned_by": "slotwise"}
         description = listed[names[word]].description
-        return (
-            entry | {"owned_by": "slotwise"} | ({"description": description} if description else {})
-        )
+        return entry | {"description": description} if description else entry
 
     if path == "/" and opens_a_page(head):
         _, colon, port = head.text(b"host").rpartition(":")
-        return service_list(
-            config.name, listed, whereabouts, colon + port if port.isdigit() else ""
-        )
+        return service_list(config.name, listed, whereabouts, (colon + port) * port.isdigit())
     if path.rstrip("/") in ("", "/models", "/v1/models"):
         return json_reply({"object": "list", "data": list(map(model, names))})
     for prefix in ("/models/", "/v1/models/"):

@@ -66,8 +66,7 @@ class Dispatcher:
         if route.by_model:
             rename(exchange, route, config.served_name)
         if (url := config.origin) is not None:
-            if url not in self._origins:
-                self._origins[url] = Upstream(url, own_host=True)
-            route.origin = self._origins[url]
+            route.origin = self._origins.get(url) or Upstream(url, own_host=True)
+            self._origins[url] = route.origin
         if config.emulate is not None:
             asked_seconds(route.target)

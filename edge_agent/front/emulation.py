@@ -6,7 +6,6 @@ from contextlib import suppress
 from urllib.parse import parse_qs
 
 from edge_agent.http.exchange import Exchange, Handler
-from edge_agent.http.forwarding import Onward
 from edge_agent.http.messages import AnswerHead
 from edge_agent.http.relay import Owner
 from edge_agent.http.replies import HttpError, json_reply
@@ -37,9 +36,9 @@ class Emulation(Handler):
         self._task: asyncio.Task[None] | None = None
         self._seconds: float | None = None
 
-    def start(self, onward: Onward) -> None:
+    def start(self, target: bytes, _prefix: bytes) -> None:
         with suppress(HttpError):  # it was checked, unless a reload has changed the service since
-            self._seconds = asked_seconds(onward.target)
+            self._seconds = asked_seconds(target)
         self._exchange.handler = self
         self._exchange.ask_for_body()
         self.on_body()

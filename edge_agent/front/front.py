@@ -1,6 +1,6 @@
 """Finds out who sent each request, and which service it is for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Protocol
 from urllib.parse import quote
@@ -55,16 +55,14 @@ class Front:
     def learn_names(self) -> None:
         self.directory = Directory([self._runtime.config.services, *self._peers.listings()])
 
-    def handle(self, exchange: Exchange) -> None:
+    def handle(self, exchange: Exchange, step: Callable[[Exchange], None] | None = None) -> None:
+        """From its beginning, or from a `step` that had to wait."""
         try:
-            self._route(exchange)
+            (step or self._route)(exchange)
         except HttpError as error:
-            self._refuse(exchange, error)
-
-    def _refuse(self, exchange: Exchange, error: HttpError) -> None:
-        if error.code == "model_not_found" and not self._peers.all_answer():
-            error = HttpError(404, error.code, f"{error}, unless at a peer that cannot be reached")
-        exchange.reply(error.reply())
+            if error.code == "model_not_found" and not self._peers.all_answer():
+                error.args = (f"{error}, unless at a peer that cannot be reached",)
+            exchange.reply(error.reply())
 
     def _route(self, exchange: Exchange) -> None:
         head = exchange.head
@@ -115,11 +113,11 @@ class Front:
             return
         self._check_key(head)
         if body is not None and head.method not in SAFE_METHODS and self._needs_body(head, model):
-            Reading(exchange, self.spools, partial(self._on_body_read, exchange)).begin()
+            Reading(exchange, self.spools, partial(self.handle, exchange, self._enter_by_model))
         elif model is None and reads:
             exchange.reply(describe(head, self._runtime, self.directory, self._peers.router))
         else:
-            self._enter_by_model(exchange, model)
+            self._enter_by_model(exchange)
 
     def _needs_body(self, head: RequestHead, in_query: str | None) -> bool:
         """Under /v1/ the body's model comes first. Elsewhere it is read only to be replaced."""
@@ -129,24 +127,14 @@ class Front:
             return True
         return head.target.startswith(b"/v1/") and (head.length or 0) <= self.spools.each
 
-    def _on_body_read(self, exchange: Exchange, model: str | HttpError | None) -> None:
-        try:
-            if isinstance(model, HttpError):
-                raise model
-            target = exchange.head.target
-            in_query = model_in_query(target)
-            if not model or (in_query in self.directory.names and not target.startswith(b"/v1/")):
-                model = in_query
-            self._enter_by_model(exchange, model)
-        except HttpError as error:
-            self._refuse(exchange, error)
-
-    def _enter_by_model(self, exchange: Exchange, model: str | None) -> None:
-        target = exchange.head.target
-        if model is None and target.startswith(b"/v1/"):
-            raise HttpError(
-                400, "model_missing", "the body must be JSON or a multipart form with a `model`"
-            )
+    def _enter_by_model(self, exchange: Exchange) -> None:
+        target, finder = exchange.head.target, getattr(exchange.held, "finder", None)
+        model, is_api = model_in_query(target), target.startswith(b"/v1/")
+        if finder is not None and (is_api or model not in self.directory.names):
+            model = finder.model() or model
+        if model is None and is_api:
+            message = "the body must be JSON or a multipart form with a `model`"
+            raise HttpError(400, "model_missing", message)
         if model is None:
             raise no_service_named()
         self._enter(exchange, self.directory.by_model(target, model))
@@ -157,8 +145,6 @@ class Front:
             route.kind = PASSIVE
         if config.peers or config.access_log:
             route.client = client_hash(exchange)
-        if not (
-            config.peers
-            and self._peers.dispatches(exchange, route, directory.listed[route.service])
-        ):
+        listed = directory.listed[route.service]
+        if not (config.peers and self._peers.dispatches(exchange, route, listed)):
             self._dispatcher.dispatch(exchange, route)

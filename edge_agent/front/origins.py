@@ -1,6 +1,6 @@
-"""Which pages may call the model routes."""
+"""Which pages may call the agent."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from urllib.parse import urlsplit
 
 from edge_agent.http.messages import RequestHead
@@ -34,7 +34,8 @@ class Cors:
             if "*" not in (self._origins or ()):  # or any page could use a saved password
                 lines += b"Access-Control-Allow-Credentials: true\r\n"
             return lines + b"Vary: Origin\r\nAccess-Control-Expose-Headers: *, Server-Timing\r\n"
-        if is_preflight(head) or _is_unannounced(head, origin):
+        is_app = origin.partition("://")[0] not in ("http", "https", "null")
+        if is_preflight(head) or (is_foreign(head.text) and not (is_app or _was_announced(head))):
             message = f"pages from {origin[:200]} may not call this edge; add that to its `cors`"
             raise HttpError(403, "origin_not_allowed", message)
         return b"Vary: Origin\r\n"
@@ -56,18 +57,22 @@ def preflight_reply(head: RequestHead) -> Reply:
     return Reply(204, b"", lines)
 
 
-def _is_unannounced(head: RequestHead, origin: str) -> bool:
-    """Whether a foreign page may have sent it without a preflight.
-
-    What needs one and still came is from an app, or from this same site behind a proxy that has
-    replaced its Host.
-    """
-    scheme, _, host = origin.partition("://")
-    if scheme not in ("http", "https", "null"):
-        return False
-    if site := head.text(b"sec-fetch-site"):
-        return site not in ("same-origin", "none")
-    if host and host in (head.text(b"host"), head.text(b"x-forwarded-host")):
-        return False
+def _was_announced(head: RequestHead) -> bool:
+    """It needed a preflight and still came, so it is from our own site behind a proxy."""
     kind = head.text(b"content-type").partition(";")[0].strip().lower()
-    return kind in _FORM_TYPES and b"authorization" not in head.fields
+    is_simple = kind in _FORM_TYPES and b"authorization" not in head.fields
+    return not is_simple and b"sec-fetch-site" not in head.fields
+
+
+def is_foreign(header: Callable[[bytes], str]) -> bool:
+    """Whether a page of another origin may have sent it."""
+    origin, site = header(b"origin").strip().lower(), header(b"sec-fetch-site")
+    said = bool(origin or site) and site != "none"
+    return said and not is_same_origin(header, origin.partition("://")[2])
+
+
+def is_same_origin(header: Callable[[bytes], str], host: str) -> bool:
+    """`host` is the page's. Browsers send Sec-Fetch-Site only over TLS and loopback."""
+    if site := header(b"sec-fetch-site"):
+        return site == "same-origin"
+    return bool(host) and host in (header(b"host").lower(), header(b"x-forwarded-host").lower())

@@ -38,16 +38,19 @@ def paragraph(text: str, *, quiet: bool = False) -> str:
     return f"<p{' class=quiet' * quiet}>{escape(text)}</p>" if text else ""
 
 
+def link_to(name: str, service: Listed, base: str, scheme: str, port: str) -> str:
+    for host in service.hosts:
+        return f"{scheme}//{host}{port * (':' not in host)}/"
+    return f"{base}upstream/{quote(name)}/"
+
+
 def service_list(
     edge: str, listed: Mapping[str, Listed], phase: Callable[[str], str], port: str
 ) -> Reply:
     """`port` is as the browser gave it, with its colon."""
     rows = []
     for name, service in listed.items():
-        link = f"upstream/{quote(name)}/"
-        if service.hosts:
-            host = service.hosts[0]
-            link = f"//{host}{port * (':' not in host)}/"
+        link = link_to(name, service, "", "", port)
         rows.append(
             f'<dt><a href="{escape(link)}">{escape(name)}</a> <span class=quiet>'
             f"{escape(phase(name))}</span></dt><dd>{escape(service.description)}</dd>"

@@ -22,7 +22,8 @@ class Passive:
 
     def begin(self) -> None:
         if self._service.phase is RUNNING and isinstance(self._driver, ServedDriver):
-            Relay(self._exchange, self._driver.upstream, self).start(self._route)
+            relay = Relay(self._exchange, self._driver.upstream, self)
+            relay.start(self._route.target, self._route.prefix)
         else:
             self.on_ending(Ending.UNREACHED, "")
 
@@ -37,10 +38,9 @@ class Passive:
             self._inquiry = asyncio.create_task(self._inquire(self._driver))
         else:
             # A service that is asleep is not down, unless its last run failed.
-            state = {"placed": service.placed, "phase": service.phase.value}
-            reply = json_reply(
-                {"service": service.spec.name, **state}, 503 if service.failures else 200
-            )
+            name, phase = service.spec.name, service.phase.value
+            state = {"service": name, "placed": service.placed, "phase": phase}
+            reply = json_reply(state, 503 if service.failures else 200)
             exchange.reply(reply.plus(self._signature))
 
     async def _inquire(self, driver: ServedDriver) -> None:

@@ -48,15 +48,17 @@ class Proxy:
 
     def serve(self, driver: Driver) -> None:
         if type(driver) is EmulatedDriver:
-            self._relay = Emulation(self._exchange, driver, self)
+            self._start(Emulation(self._exchange, driver, self))
         else:
-            self._relay = Relay(self._exchange, cast(ServedDriver, driver).upstream, self)
-        self._relay.start(self._route)
+            self._start(Relay(self._exchange, cast(ServedDriver, driver).upstream, self))
+
+    def _start(self, relay: Relay | Emulation) -> None:
+        self._relay = relay
+        self._relay.start(self._route.target, self._route.prefix)
 
     def go_to_origin(self) -> bool:
         if (origin := self._route.origin) is not None:
-            self._relay = Relay(self._exchange, origin, self)
-            self._relay.start(self._route)
+            self._start(Relay(self._exchange, origin, self))
         return origin is not None
 
     def on_head(self, head: AnswerHead) -> bytes:

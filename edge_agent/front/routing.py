@@ -17,17 +17,6 @@ _MODEL_IN_QUERY = re.compile(rb"(?:^|&)model=([^&#]*)")
 
 
 class Route:
-    __slots__ = (
-        "by_model",
-        "client",
-        "kind",
-        "lacks_slash",
-        "origin",
-        "prefix",
-        "service",
-        "target",
-    )
-
     def __init__(self, service: str, target: bytes, prefix: bytes = b"") -> None:
         self.service, self.prefix, self.kind = service, prefix, PLAIN
         self.lacks_slash = target[:1] != b"/"

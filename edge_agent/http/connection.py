@@ -15,7 +15,8 @@ class Listener(Protocol):
 
     def on_closed(self, error: Exception | None, *, heard: bool) -> None: ...
 
-    def on_writable(self) -> None: ...
+    def on_writable(self) -> None:
+        return None
 
 
 class State(Enum):

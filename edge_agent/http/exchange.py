@@ -16,8 +16,6 @@ _NO_BUFFERING = b"X-Accel-Buffering: no\r\n"  # for an nginx in front
 class Inflow:
     """What has come of a body and is not yet taken. The client is not read while that is much."""
 
-    __slots__ = ("_on_taken", "_pieces", "complete", "size")
-
     def __init__(self, on_taken: Callable[[], None]) -> None:
         self._on_taken = on_taken
         self._pieces: list[bytes] = []
@@ -62,8 +60,6 @@ class Downstream(Protocol):
 
 class Handler:
     """Whoever has an exchange for now. One has it at a time, and hears all that its client does."""
-
-    __slots__ = ()
 
     def on_body(self) -> None:
         """More has come, or its end."""

@@ -1,33 +1,21 @@
 """The head that a service, an origin or a peer is sent."""
 
 from functools import lru_cache
-from typing import Protocol
 
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import CHUNKED
 from edge_agent.http.upstream import Upstream
 
-_HEAD = b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b%b%b\r\n"
-_FORWARDED = (b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host", b"x-forwarded-prefix")
+_HEAD = b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b%b%b"
+# A proxy in front knows better what the client asked for.
+_GIVEN = (b"host", *(b"x-forwarded-" + name for name in (b"for", b"proto", b"host", b"prefix")))
 
 
-class Onward(Protocol):
-    target: bytes
-    """The raw path and query for the server."""
-    prefix: bytes
-    """What routing took off the path."""
-
-
-def outgoing_head(
-    exchange: Exchange, route: Onward, upstream: Upstream, keep: bool, added: bytes = b""
-) -> bytes:
-    """If `keep`, the connection may be used again."""
+def outgoing_head(exchange: Exchange, upstream: Upstream, target: bytes, prefix: bytes) -> bytes:
+    """All but its end. `prefix` is what routing took off the path."""
     head, client, held = exchange.head, exchange.client, exchange.held
-    fields = head.fields
-    asked = fields.get(b"host")
-    forwarded = _forwarded(
-        client.address, client.secure, asked, route.prefix, *map(fields.get, _FORWARDED)
-    )
+    fields, asked = head.fields, head.fields.get(b"host")
+    forwarded = _forwarded(client.address, client.secure, prefix, *map(fields.get, _GIVEN))
     if held is not None and held.whole:
         framing = b"Content-Length: %d\r\n" % held.length()
     elif head.length is None:
@@ -36,32 +24,13 @@ def outgoing_head(
         framing = b"Content-Length: %d\r\n" % head.length if b"content-length" in fields else b""
     if head.upgrade:
         framing += b"Connection: Upgrade\r\nUpgrade: %b\r\n" % head.upgrade
-    elif not keep:
-        framing += b"Connection: close\r\n"
     host = upstream.host if upstream.own_host or not asked else asked
-    return _HEAD % (
-        head.method,
-        upstream.path,
-        route.target,
-        host,
-        head.lines,
-        forwarded,
-        added + framing,
-    )
+    return _HEAD % (head.method, upstream.path, target, host, head.lines, forwarded, framing)
 
 
 @lru_cache(64)
-def _forwarded(
-    address: bytes,
-    secure: bool,
-    asked: bytes | None,
-    prefix: bytes,
-    hops: bytes | None,
-    outer_scheme: bytes | None,
-    outer_host: bytes | None,
-    outer_prefix: bytes | None,
-) -> bytes:
-    """The last four are from a proxy in front, which knows better what the client asked for."""
+def _forwarded(address: bytes, secure: bool, prefix: bytes, *given: bytes | None) -> bytes:
+    asked, hops, outer_scheme, outer_host, outer_prefix = given
     lines = b"X-Forwarded-For: %b%b\r\n" % (hops + b", " if hops else b"", address)
     if outer_scheme is None:
         lines += b"X-Forwarded-Proto: %b\r\n" % (b"https" if secure else b"http")

@@ -3,6 +3,7 @@
 import asyncio
 from urllib.parse import quote
 
+from edge_agent.http.connection import Listener
 from edge_agent.http.messages import AnswerHead, End, Malformed
 from edge_agent.http.readers import AnswerEvent
 from edge_agent.http.upstream import Upstream
@@ -26,7 +27,7 @@ async def status_of(upstream: Upstream, path: str) -> int:
     return probe.status
 
 
-class _Probe:
+class _Probe(Listener):
     def __init__(self) -> None:
         self.status, self.problem = 0, "it gave no answer"
         self.over = asyncio.Event()
@@ -44,6 +45,3 @@ class _Probe:
 
     def on_closed(self, error: Exception | None, *, heard: bool) -> None:
         self.over.set()
-
-    def on_writable(self) -> None:
-        pass

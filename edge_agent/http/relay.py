@@ -8,7 +8,7 @@ from typing import Protocol
 from edge_agent.http.activity import Activity
 from edge_agent.http.connection import Connection
 from edge_agent.http.exchange import Exchange, Handler
-from edge_agent.http.forwarding import Onward, outgoing_head
+from edge_agent.http.forwarding import outgoing_head
 from edge_agent.http.headers import without
 from edge_agent.http.messages import SAFE_METHODS, AnswerHead, End, Malformed, chunk
 from edge_agent.http.readers import AnswerEvent
@@ -53,7 +53,7 @@ class Relay(Handler):
         self._head = b""
         self._keeps = self._chunks = self._may_repeat = self._repeated = False
 
-    def start(self, onward: Onward, added: bytes = b"") -> None:
+    def start(self, target: bytes, prefix: bytes, added: bytes = b"") -> None:
         """`added` has headers for the server."""
         exchange, upstream, head = self._exchange, self._upstream, self._exchange.head
         exchange.handler = self
@@ -61,7 +61,8 @@ class Relay(Handler):
         # A peer closes no connection that it has offered to keep.
         self._keeps = safe or (upstream.is_peer and not head.upgrade)
         self._chunks = head.length is None and not (exchange.held and exchange.held.whole)
-        self._head = outgoing_head(exchange, onward, upstream, self._keeps, added)
+        added += b"\r\n" if self._keeps or head.upgrade else b"Connection: close\r\n\r\n"
+        self._head = outgoing_head(exchange, upstream, target, prefix) + added
         if self._keeps and (connection := upstream.kept()) is not None:
             self._may_repeat = safe
             self._ask(connection)

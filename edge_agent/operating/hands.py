@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from time import monotonic
 
-from edge_agent.operating.guard import Refusal
+from edge_agent.http.replies import HttpError
 from edge_agent.turns.runtime import Runtime
 from slotwise.scheduling.phases import COMING, RUNNING
 from slotwise.scheduling.services import Service
@@ -13,7 +13,7 @@ _LOOK_SECONDS = 0.02
 
 
 async def warm(runtime: Runtime, service: Service) -> None:
-    """Raises Refusal."""
+    """Raises HttpError."""
     scheduler, orders, name = runtime.scheduler, runtime.scheduler.orders, service.spec.name
     failures = runtime.journal.counts[service, "fail"]
     runs, deadline = service.starts + service.wakes, monotonic() + service.spec.queue_timeout
@@ -21,17 +21,16 @@ async def warm(runtime: Runtime, service: Service) -> None:
     try:
         while service.phase is not RUNNING and service.starts + service.wakes == runs:
             if runtime.journal.counts[service, "fail"] > failures:
-                raise Refusal(
-                    502, "start_failed", f"{name}: {runtime.journal.records.of[service].why}"
-                )
+                why = runtime.journal.failures[service][0]
+                raise HttpError(502, "start_failed", f"{name}: {why}")
             if not (service in orders.warming or service.phase in COMING):
                 if service.spec.pauses and not (service in orders.unloaded or scheduler.closing):
                     return  # it was resumed, and has been paused again already
-                raise Refusal(
+                raise HttpError(
                     503, "called_off", f"{name}: it was unloaded, removed or changed meanwhile"
                 )
             if monotonic() > deadline and service in orders.warming:
-                raise Refusal(504, "queue_timeout", f"{name}: no room came within queue_timeout")
+                raise HttpError(504, "queue_timeout", f"{name}: no room came within queue_timeout")
             await asyncio.sleep(_LOOK_SECONDS)
     finally:
         if service in orders.warming:

@@ -3,18 +3,18 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
+from functools import partial, wraps
 from time import monotonic
 from typing import Any
-from urllib.parse import quote
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from google.protobuf import json_format
+from google.protobuf.json_format import MessageToDict
 
 from edge_agent.front.front import Front
+from edge_agent.front.pages import link_to
+from edge_agent.http.replies import HttpError
 from edge_agent.operating import hands
-from edge_agent.operating.guard import Refusal
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import parse_duration
 from slotwise.daemon.pages import HEADERS, page_routes
@@ -22,7 +22,11 @@ from slotwise.errors import InputError, suggestion
 from slotwise.scheduling.services import Service
 
 _SHOWN = 200
+_ASKS = {"WWW-Authenticate": 'Basic realm="Slotwise"'}
 _FOLLOW_SECONDS = 0.1
+_as_json = partial(
+    MessageToDict, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
+)
 
 
 class Operating:
@@ -37,12 +41,8 @@ class Operating:
                 try:
                     guard(request)
                     return await handler(request)
-                except Refusal as refusal:
-                    asks = (
-                        {"WWW-Authenticate": 'Basic realm="Slotwise"'}
-                        if refusal.status == 401
-                        else {}
-                    )
+                except HttpError as refusal:
+                    asks = _ASKS if refusal.status == 401 else {}
                     error = {"error": {"message": str(refusal), "code": refusal.code}}
                     return web.json_response(error, status=refusal.status, headers=HEADERS | asks)
 
@@ -63,19 +63,13 @@ class Operating:
         if (name := self._front.directory.names.get(word, "")) in services:
             return self._runtime.scheduler.by_name[name]
         message = f"this edge has no service called {word[:200]!r}{suggestion(word, services)}"
-        raise Refusal(404, "model_not_found", message)
+        raise HttpError(404, "model_not_found", message)
 
     def _describe(self, service: Service, host: str) -> dict[str, Any]:
         runtime, name = self._runtime, service.spec.name
-        config, record = runtime.config.services[name], runtime.journal.records.of.get(service)
+        config, counts = runtime.config.services[name], runtime.counts
         base = runtime.config.url or f"{self._scheme}://{host}:{self._port}"
-        link = f"{base}/upstream/{quote(name)}/"
-        for own in config.hosts[:1]:
-            link = (
-                f"{self._scheme}://{own}/"
-                if ":" in own
-                else f"{self._scheme}://{own}:{self._port}/"
-            )
+        link = link_to(name, config, f"{base}/", f"{self._scheme}:", f":{self._port}")
         barred_until = runtime.scheduler.orders.barred_until(service)
         return {
             "name": name,
@@ -87,12 +81,7 @@ class Operating:
             "unloaded_for_seconds": max(barred_until - monotonic(), 0.0),
             "always_there": config.always_there,
             "url": link,
-            "outcomes": record
-            and json_format.MessageToDict(
-                record.describe(),
-                always_print_fields_with_no_presence=True,
-                preserving_proto_field_name=True,
-            ),
+            "outcomes": _as_json(counts.describe(service)) if counts.knows(service) else None,
         }
 
     async def _list(self, request: web.Request) -> web.Response:
@@ -122,16 +111,18 @@ class Operating:
     async def _unload(self, request: web.Request) -> web.Response:
         runtime, configs = self._runtime, self._runtime.config.services
         if unknown := set(request.query) - {"for"}:
-            raise Refusal(400, "bad_request", f"{min(unknown)[:40]!r} is not known; there is `for`")
+            raise HttpError(
+                400, "bad_request", f"{min(unknown)[:40]!r} is not known; there is `for`"
+            )
         try:
             seconds = parse_duration(request.query.get("for", 0))
         except InputError as error:
-            raise Refusal(400, "bad_request", f"for: {error}") from None
+            raise HttpError(400, "bad_request", f"for: {error}") from None
         services = [runtime.scheduler.by_name[n] for n, c in configs.items() if not c.always_there]
         if "name" in request.match_info:
             if (service := self._service(request)) not in services:
                 message = f"{service.spec.name} is always there, so the agent cannot stop it"
-                raise Refusal(409, "always_there", message)
+                raise HttpError(409, "always_there", message)
             services = [service]
         stopped = [each.spec.name for each in services if each in runtime.running]
         await hands.unload(runtime, services, seconds)

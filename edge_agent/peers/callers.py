@@ -142,8 +142,6 @@ def _hash(text: str) -> str:
 class Claim:
     """A peer's request, from its ask until the request itself comes."""
 
-    __slots__ = ("_id", "_timer", "caller", "client", "service", "ticket", "token")
-
     def __init__(self, caller: Caller, number: int, service: str, client: str) -> None:
         self.caller, self._id, self.service, self.client = caller, number, service, client
         self.ticket: Ticket | None = None

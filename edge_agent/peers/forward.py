@@ -63,9 +63,8 @@ class Forward:
         if place.cause is not None:
             return refusal(name, place.cause, place.trouble)
         place.group.unreachable += 1
-        return Failure(
-            "rejected", "no_peer", f"{name}: no edge that has this service can be reached"
-        )
+        message = f"{name}: no edge that has this service can be reached"
+        return Failure("rejected", "no_peer", message)
 
     def _fail(self, failure: Failure) -> None:
         self._exchange.reply(self.show(error_for(failure)).plus(server_timing(self._place.waited)))
@@ -78,17 +77,11 @@ class Forward:
         if (listing := link.listings.get(route.service)) is not None:
             rename(exchange, route, listing.served_name)
         # The path and the Host go in a header, so that no proxy on the way reads them.
-        turn = (
-            place.token.encode(),
-            place.waited,
-            route.target,
-            exchange.head.fields.get(b"host", b""),
-        )
+        host = exchange.head.fields.get(b"host", b"")
+        turn = b"%b %.4f %b %b" % (place.token.encode(), place.waited, route.target, host)
         link.inside.add(self._give_up)
         self._relay = Relay(exchange, place.stream.upstream, self)
-        self._relay.start(
-            Route(route.service, b"/", route.prefix), b"Slotwise-Turn: %b %.4f %b %b\r\n" % turn
-        )
+        self._relay.start(b"/", route.prefix, b"Slotwise-Turn: %b\r\n" % turn)
 
     def on_head(self, head: AnswerHead) -> bytes:
         # A peer says so with the turn's token, which no service has seen.

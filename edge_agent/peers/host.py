@@ -1,6 +1,6 @@
 """Queues the requests that ask for a turn here, be they our own clients' or a peer's."""
 
-from collections.abc import Callable
+from functools import partial
 from time import monotonic
 from typing import NamedTuple, Protocol
 
@@ -51,11 +51,9 @@ class Host:
         elif not self._tabs.lets_in(ask.kind, service, now):
             asker.refused(Cause.LEFT_IDLE, "")
         else:
-            ticket = self._queued[asker] = runtime.take_in(
-                service, ask.errand, ask.waited, ask.client
-            )
-            self._askers[ticket.request] = asker
-            ticket.on_news = self._watcher(asker, ticket)
+            ticket = runtime.take_in(service, ask.errand, ask.waited, ask.client)
+            self._queued[asker], self._askers[ticket.request] = ticket, asker
+            ticket.on_news = partial(self._on_news, asker, ticket)
             ticket.tell()
 
     def withdraw(self, asker: Asker) -> None:
@@ -82,14 +80,11 @@ class Host:
             ticket.on_news = None
         return ticket
 
-    def _watcher(self, asker: Asker, ticket: Ticket) -> Callable[[], None]:
-        def on_news() -> None:
-            config = self._runtime.config.services.get(ticket.request.service.spec.name)
-            if ticket.driver is not None or (ticket.cause in FINAL and config and config.origin):
-                self._let_go(asker)
-                asker.admitted(ticket)
-            elif ticket.cause is not None:
-                self.withdraw(asker)
-                asker.refused(ticket.cause, ticket.trouble)
-
-        return on_news
+    def _on_news(self, asker: Asker, ticket: Ticket) -> None:
+        config = self._runtime.config.services.get(ticket.request.service.spec.name)
+        if ticket.driver is not None or (ticket.cause in FINAL and config and config.origin):
+            self._let_go(asker)
+            asker.admitted(ticket)
+        elif ticket.cause is not None:
+            self.withdraw(asker)
+            asker.refused(ticket.cause, ticket.trouble)

@@ -94,8 +94,7 @@ class PeerLink:
         except OSError as error:
             return error.strerror or str(error) or SILENT
         self._has_answered = True
-        stream = self._calling = Stream(connection, upstream, self._on_word)
-        stream.on_end, stream.on_hop = self._on_end, self._on_hop
+        stream = self._calling = Stream(connection, upstream, self)
         try:
             stream.begin(self._group.trust.token, self._group.hello)
             await asyncio.wait([stream.ended], timeout=_ANSWER_SECONDS)
@@ -106,7 +105,7 @@ class PeerLink:
             stream.end("it is no longer listed")
             upstream.close()
 
-    def _on_word(self, answer: pb.PeerAnswer) -> None:
+    def on_word(self, answer: pb.PeerAnswer) -> None:
         group, stream, now = self._group, self._calling, monotonic()
         assert stream is not None
         if answer.HasField("hello"):
@@ -133,11 +132,11 @@ class PeerLink:
         extra = fields(event="peer_up", peer=self.url, edge=edge)
         log.log(level, "sharing with %s at %s", edge, self.url, extra=extra)
 
-    def _on_hop(self) -> None:
+    def on_hop(self) -> None:
         if self.stream is not None:
             self._group.router.measure(self.edge, self.stream.hop)
 
-    def _on_end(self) -> None:
+    def on_end(self) -> None:
         if (stream := self.stream) is not None:
             self.stream, self.trouble = None, stream.ended.result()
             del self._group.by_edge[self.edge]

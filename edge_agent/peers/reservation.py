@@ -52,13 +52,8 @@ class Reservation:
         return monotonic() - self._began
 
     def seek(self) -> None:
-        router = self.group.router
-        passive = self.kind is PASSIVE
-        way = (
-            router.running_peer(self._errand)
-            if passive
-            else router.route(self._errand, monotonic())
-        )
+        router, errand, passive = self.group.router, self._errand, self.kind is PASSIVE
+        way = router.running_peer(errand) if passive else router.route(errand, monotonic())
         if way is not None:
             self._ask(way)
         elif self._redial is None and self.cause is None and self.group.is_calling_again():

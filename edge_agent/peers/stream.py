@@ -3,16 +3,14 @@
 import asyncio
 import json
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
 from time import monotonic
 from typing import Protocol
 
-from edge_agent.http.connection import Connection
+from edge_agent.http.connection import Connection, Listener
 from edge_agent.http.messages import AnswerHead
 from edge_agent.http.readers import AnswerEvent
-from edge_agent.http.replies import ignore
 from edge_agent.http.upstream import Upstream
 from edge_agent.peers.frames import PROTOCOL, Frames, frame, keep_alive
 from edge_agent.peers.host import Ask
@@ -42,14 +40,17 @@ class Seeker(Protocol):
         """With no cause, the stream has ended."""
 
 
-class Stream:
-    def __init__(
-        self, connection: Connection, upstream: Upstream, on_word: Callable[[pb.PeerAnswer], None]
-    ) -> None:
-        """`on_word` takes the hello and the news, and may raise InputError."""
-        self._connection, self.upstream, self._on_word = connection, upstream, on_word
-        self.on_end: Callable[[], None] = ignore
-        self.on_hop: Callable[[], None] = ignore
+class Owner(Protocol):
+    def on_word(self, answer: pb.PeerAnswer) -> None:
+        """The hello, or news. It may raise InputError."""
+
+    def on_hop(self) -> None: ...
+    def on_end(self) -> None: ...
+
+
+class Stream(Listener):
+    def __init__(self, connection: Connection, upstream: Upstream, owner: Owner) -> None:
+        self._connection, self.upstream, self._owner = connection, upstream, owner
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         """Says why."""
         self.seekers: dict[int, Seeker] = {}
@@ -81,7 +82,7 @@ class Stream:
                 self.withdraw(number)
             self.ended.set_result(why)
             self._connection.close(flush=True)
-            self.on_end()
+            self._owner.on_end()
             for seeker in seekers.values():
                 seeker.refused(None, why)
 
@@ -168,21 +169,18 @@ class Stream:
             elif kind == "pong":
                 self._on_pong()
             elif kind is not None:
-                self._on_word(answer)
+                self._owner.on_word(answer)
 
     def _on_pong(self) -> None:
         if self.pinged_at is not None:
             self._trips.append(monotonic() - self.pinged_at)
             self.pinged_at = None
-            self.on_hop()
+            self._owner.on_hop()
             if len(self._trips) <= _FIRST_PINGS:
                 self._ping()
 
     def on_closed(self, error: Exception | None, *, heard: bool) -> None:
         self.end(SILENT if isinstance(error, TimeoutError) else "it closed the connection")
-
-    def on_writable(self) -> None:
-        pass
 
 
 def _refusal(status: int, body: AnswerEvent) -> str:

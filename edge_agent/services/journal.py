@@ -5,7 +5,6 @@ from collections import Counter, deque
 from time import monotonic
 
 from edge_agent.services.drivers.base import Driver
-from edge_agent.services.record import Records
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_DECISIONS
 from slotwise.scheduling.actions import PAUSE, RESUME, Action, Cause
@@ -14,6 +13,7 @@ from slotwise.scheduling.services import Service
 log = logging.getLogger("edge_agent.runtime")  # the name by which operators filter these lines
 
 _LOGGED_A_SECOND = 10
+_LONGEST_WHY = 300
 
 
 class Journal:
@@ -21,7 +21,9 @@ class Journal:
         self.decisions: deque[tuple[float, Action]] = deque(maxlen=MAX_DECISIONS)
         """Those not yet reported."""
         self.counts: Counter[tuple[Service, str]] = Counter()
-        self.records = Records()
+        self.failures: dict[Service, tuple[str, float]] = {}
+        """The last of each service's, and when it was."""
+        self.unreported: set[Service] = set()
         self.placement_changed = False
         self._second = self._free_swaps = 0
 
@@ -45,6 +47,11 @@ class Journal:
         name = stop.service.spec.name
         self.counts[stop.service, "fail"] += 1
         how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
-        self.records.failure(stop.service, f"{stop.explain()}: {driver.trouble}")
+        self.note_failure(stop.service, f"{stop.explain()}: {driver.trouble}")
         words = driver.trouble + driver.last_words()
         log.error("%s %s: %s", name, how, words, extra=fields(service=name))
+
+    def note_failure(self, service: Service, why: str) -> None:
+        """Of a request or of the service itself. Readers see it, so it never holds output."""
+        self.failures[service] = why[:_LONGEST_WHY], monotonic()
+        self.unreported.add(service)

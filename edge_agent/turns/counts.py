@@ -1,12 +1,18 @@
 """How requests have ended, for the metrics, the reports and the access log."""
 
 from bisect import bisect_left
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
+from itertools import accumulate
+from time import monotonic
 
-from edge_agent.services.record import Records
+from edge_agent.services.journal import Journal
 from edge_agent.turns.access_log import AccessLog
+from edge_agent.turns.outcomes import OUTCOMES
+from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Service
+from slotwise.v1 import types_pb2
 
+_LATENCIES = 500
 BUCKETS = (
     *(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40),
     60,  # an alert's threshold must be a bound, or the quantile is a guess just where it matters
@@ -17,8 +23,6 @@ BUCKETS = (
 class Histogram:
     """Plain counts, which cost a request a tenth of what the client library's locks do."""
 
-    __slots__ = ("counts", "total")
-
     def __init__(self) -> None:
         self.counts, self.total = [0] * (len(BUCKETS) + 1), 0.0
 
@@ -26,14 +30,22 @@ class Histogram:
         self.counts[bisect_left(BUCKETS, seconds)] += 1
         self.total += seconds
 
+    def readings(self) -> list[float]:
+        return [self.total, *accumulate(self.counts)]
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.outcomes, self.server_errors = dict.fromkeys(OUTCOMES, 0), 0
+        self.durations, self.waits = Histogram(), Histogram()
+        self.latencies: deque[float] = deque(maxlen=_LATENCIES)
+
 
 class RequestCounts:
-    def __init__(self, records: Records, access_log: AccessLog | None) -> None:
-        self._records, self._access_log = records, access_log
-        self.outcomes: Counter[tuple[Service, str]] = Counter()
+    def __init__(self, journal: Journal, access_log: AccessLog | None) -> None:
+        self._journal, self._access_log = journal, access_log
+        self.of: defaultdict[Service, Tally] = defaultdict(Tally)
         self.to_origin: Counter[tuple[Service, str]] = Counter()
-        self.durations: defaultdict[Service, Histogram] = defaultdict(Histogram)
-        self.waits: defaultdict[Service, Histogram] = defaultdict(Histogram)
 
     def add(
         self,
@@ -46,12 +58,37 @@ class RequestCounts:
         client: str,
         why: str = "",
     ) -> None:
-        self.outcomes[service, outcome] += 1
-        self.waits[service].observe(wait if wait > 0 else 0.0)
+        tally, journal, name = self.of[service], self._journal, service.spec.name
+        tally.outcomes[outcome] += 1
+        tally.waits.observe(wait if wait > 0 else 0.0)
         if outcome == "served":
-            self.durations[service].observe(latency)
-            self._records.served(service, status, latency)
-        else:
-            self._records.unserved(service, outcome, why)
+            tally.durations.observe(latency)
+            tally.latencies.append(latency)
+            journal.unreported.add(service)
+            if status >= 500:
+                tally.server_errors += 1
+                journal.note_failure(service, f"it answered {status}")
+        elif outcome in ("failed", "rejected", "timeout") and Cause.UNLOADED.value not in why:
+            why = why.removeprefix(f"{name}: ") or f"a request ended as {outcome}"
+            journal.note_failure(service, why)
         if self._access_log is not None:
-            self._access_log.add(service.spec.name, arrived, latency, wait, outcome, status, client)
+            self._access_log.add(name, arrived, latency, wait, outcome, status, client)
+
+    def knows(self, service: Service) -> bool:
+        return service in self.of or service in self._journal.failures
+
+    def describe(self, service: Service) -> types_pb2.Outcomes:
+        tally, now = self.of[service], monotonic()
+        why, failed_at = self._journal.failures.get(service, ("", now))
+        outcomes = types_pb2.Outcomes(
+            failed=tally.outcomes["failed"],
+            rejected=tally.outcomes["rejected"],
+            timed_out=tally.outcomes["timeout"],
+            server_errors=tally.server_errors,
+            last_failure=why,
+            last_failure_age_seconds=now - failed_at,
+        )
+        if ordered := sorted(tally.latencies):
+            outcomes.p50_latency_seconds = ordered[(len(ordered) - 1) // 2]
+            outcomes.p99_latency_seconds = ordered[len(ordered) * 99 // 100]
+        return outcomes

@@ -17,7 +17,6 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.front.dispatch import Dispatcher
     from edge_agent.front.front import Front
     from edge_agent.front.model_field import FormFinder, JsonFinder
-    from edge_agent.front.routing import Route
     from edge_agent.http.client import Client
     from edge_agent.http.exchange import Exchange
     from edge_agent.http.forwarding import outgoing_head
@@ -95,7 +94,7 @@ def requests(pieces):
     events = [event for piece in pieces for event in reader.feed(piece)]
     for head in [event for event in events if isinstance(event, RequestHead)]:
         exchange = Exchange(SimpleNamespace(address=b"::1", secure=False), head, None)
-        sent = outgoing_head(exchange, Route("a", b"/"), UPSTREAM, keep=True)
+        sent = outgoing_head(exchange, UPSTREAM, b"/", b"") + b"\r\n"
         judge = h11.Connection(h11.SERVER)
         judge.receive_data(sent)
         try:

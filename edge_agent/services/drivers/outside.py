@@ -3,15 +3,12 @@
 import asyncio
 import logging
 import time
-from functools import cached_property
 from itertools import count
 
-from edge_agent.http.upstream import Upstream
 from edge_agent.services.drivers.base import ServiceError
 from edge_agent.services.drivers.notes import Note, Notes
 from edge_agent.services.drivers.output import OutputPipe
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import SlotwiseError
@@ -31,10 +28,6 @@ class OutsideDriver(ServedDriver):
         self._pipe = OutputPipe(self.output.feed)  # what start_command leaves behind may write on
         self._started = False
         self._listens_asleep = False
-
-    @cached_property
-    def upstream(self) -> Upstream:
-        return Upstream(self.config.address or "", relayed=True)
 
     async def start(self) -> None:
         if self.config.start_command is not None:
@@ -68,14 +61,9 @@ class OutsideDriver(ServedDriver):
 
     async def stop_once(self) -> str | None:
         """Why it is not known to be gone, if it is not."""
-        try:
-            async with asyncio.timeout(LONGEST_STOP_COMMAND):
-                await self.run_command("stop_command")
-        except (ServiceError, TimeoutError) as error:
+        if why := await self.run_stop_command():
             # After a start that failed, the stop may well fail too, with nothing there to stop.
-            if await self.probe_port():
-                return None
-            return (str(error) or "its stop_command never ended") + self.last_words()
+            return None if await self.probe_port() else why + self.last_words()
         # Many commands only send a signal. And a proxy in front of a service never closes its port.
         deadline = time.monotonic() + self.config.stop_timeout
         while not await self.probe_port(_GLANCE_SECONDS):

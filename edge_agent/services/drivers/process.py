@@ -6,14 +6,12 @@ import os
 import random
 import socket
 from contextlib import suppress
-from functools import cached_property
 from itertools import count, takewhile
 
-from edge_agent.http.upstream import Upstream
 from edge_agent.services.drivers.base import ServiceError
 from edge_agent.services.drivers.commands import Setting
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.services.drivers.warden import KILL, LONGEST_STOP_COMMAND, TERMINATE
+from edge_agent.services.drivers.warden import KILL, TERMINATE
 from edge_agent.services.drivers.wardens import Warden, Wardens
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import wait_for
@@ -34,12 +32,6 @@ class ProcessDriver(ServedDriver):
         self._wardens = wardens
         self._launch: asyncio.Task[None] | None = None
         self._warden: Warden | None = None
-
-    @cached_property
-    def upstream(self) -> Upstream:
-        if self.config.address is not None:
-            return Upstream(self.config.address, relayed=True)
-        return super().upstream
 
     def setting(self) -> Setting:
         setting = super().setting()
@@ -131,16 +123,9 @@ class ProcessDriver(ServedDriver):
         command, setting = self.config.stop_command or (), self.setting()
         if not command or any("${PID}" in word for word in setting.fill(command)):
             return False  # there is no process to name
-        try:
-            async with asyncio.timeout(LONGEST_STOP_COMMAND):
-                code = await setting.run(command, self.output.feed)
-        except OSError as error:
-            why = str(error) or f"it was still running after {LONGEST_STOP_COMMAND:g} s"
+        if why := await self.run_stop_command():
             log.warning("the stop_command of %s failed: %s", self.name, why)
-            return False
-        if code:
-            log.warning("the stop_command of %s exited with code %d", self.name, code)
-        return code == 0
+        return not why
 
 
 def _is_free(port: int) -> bool:

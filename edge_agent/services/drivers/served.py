@@ -12,6 +12,7 @@ from edge_agent.http.upstream import Upstream
 from edge_agent.services.drivers.base import Driver, ServiceError
 from edge_agent.services.drivers.commands import Setting
 from edge_agent.services.drivers.output import Output, OutputPipe
+from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
 from slotwise.config.service import Health, ServiceConfig
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,8 @@ class ServedDriver(Driver):
     @cached_property
     def upstream(self) -> Upstream:
         """Of use only once it has been launched."""
-        return Upstream(f"http://127.0.0.1:{self.port}", relayed=self.accepts_early)
+        url = self.config.address or f"http://127.0.0.1:{self.port}"
+        return Upstream(url, relayed=self.accepts_early)
 
     @abstractmethod
     async def launch(self) -> None:
@@ -60,7 +62,8 @@ class ServedDriver(Driver):
 
     async def run_command(self, key: str, pipe: OutputPipe | None = None) -> None:
         """The one under this key. Raises ServiceError unless it exits with 0."""
-        self.trouble = f"its {key} was still running"
+        if key != "stop_command":  # its waiters may yet be told why it was stopped
+            self.trouble = f"its {key} was still running"
         try:
             code = await self.setting().run(
                 getattr(self.config, key) or ["true"], self.output.feed, pipe
@@ -69,6 +72,15 @@ class ServedDriver(Driver):
             raise ServiceError(f"its {key} cannot be run: {error.strerror}") from None
         if code:
             raise ServiceError(f"its {key} exited with code {code}")
+
+    async def run_stop_command(self) -> str | None:
+        """Why it failed, if it did."""
+        try:
+            async with asyncio.timeout(LONGEST_STOP_COMMAND):
+                await self.run_command("stop_command")
+        except (ServiceError, TimeoutError) as error:
+            return str(error) or "its stop_command never ended"
+        return None
 
     async def sleep(self) -> None:
         await self.run_command("sleep_command")
