@@ -1,11 +1,13 @@
-"""The CPU that the agent and nginx take for the same traffic from wrk, in turns.
+"""The CPU that the agent, nginx and Caddy take for the same traffic from wrk, in turns.
 
 GETs and POSTs go to an nginx that answers with 1 kB. The POSTs are chats of 1 kB, which the agent
-routes by their model. The events come a millisecond apart, on each of 32 streams.
+routes by their model. The events come a millisecond apart, on each of 32 streams. Caddy stands for
+the proxies that are written in Go. Like nginx it keeps its connections, and reads no body.
 """
 
 import asyncio
 import json
+import os
 import re
 import shutil
 import statistics
@@ -30,6 +32,14 @@ def _nginx(folder: Path, name: str, http: str) -> list[str]:
     return [program, "-e", "stderr", "-p", str(folder), "-c", f"{name}.conf"]
 
 
+def _caddy(folder: Path, port: int, back: int, events: int) -> list[str]:
+    (folder / "Caddyfile").write_text(
+        f"{{\nadmin off\nlog {{\nlevel fatal\n}}\n}}\nhttp://127.0.0.1:{port} {{\nbind 127.0.0.1\n"
+        f"reverse_proxy /upstream/events/* 127.0.0.1:{events}\nreverse_proxy 127.0.0.1:{back}\n}}\n"
+    )
+    return ["caddy", "run", "--config", str(folder / "Caddyfile")]
+
+
 def _wrk(pid: int, url: str, flags: list[str], seconds: int) -> tuple[float, float]:
     """The microseconds of CPU that a process took for each request, and the requests a second."""
     before = cpu_seconds(pid)
@@ -42,7 +52,7 @@ def _wrk(pid: int, url: str, flags: list[str], seconds: int) -> tuple[float, flo
 
 
 async def _measure() -> list[Figure]:
-    back, front, events = free_port(), free_port(), free_port()
+    back, front, events, in_go = (free_port() for _ in range(4))
     async with workshop() as children:
         answer = f"server {{ listen 127.0.0.1:{back}; return 200 {'x' * 1000}; }}"
         services = {
@@ -60,32 +70,42 @@ async def _measure() -> list[Figure]:
         site += " location /upstream/events/ { proxy_buffering off;"
         site += f" proxy_pass http://127.0.0.1:{events}; }} }}"
         nginx = await asyncio.create_subprocess_exec(*_nginx(children.folder, "proxy", site))
+        caddy = await asyncio.create_subprocess_exec(
+            *_caddy(children.folder, in_go, back, events),
+            env={"PATH": os.environ["PATH"], "HOME": str(children.folder)},
+            stderr=subprocess.DEVNULL,
+        )
         script = children.folder / "post.lua"
         script.write_text(f'wrk.method = "POST"; wrk.body = [==[{json.dumps(_CHAT)}]==]')
-        proxies = ((agent.process.pid, url), (nginx.pid, f"http://127.0.0.1:{front}"))
+        proxies = [(agent.process.pid, url)]
+        proxies += [(p.pid, f"http://127.0.0.1:{at}") for p, at in ((nginx, front), (caddy, in_go))]
         figures = []
         try:
             await asyncio.sleep(3)  # for the services to start
-            for name, path, flags, each, target in (
-                ("GET", "/upstream/a/", [], 1, 3.0),
-                ("POST by model", "/v1/chat/completions", ["-s", str(script)], 1, None),
-                ("streamed event", "/upstream/events/", [], yardsticks.EVENTS, None),
+            for name, path, flags, each, targets in (
+                ("GET", "/upstream/a/", [], 1, (3.0, 1.0)),
+                ("POST by model", "/v1/chat/completions", ["-s", str(script)], 1, (None, 1.5)),
+                ("streamed event", "/upstream/events/", [], yardsticks.EVENTS, (None, None)),
             ):
                 rounds = [
                     [await asyncio.to_thread(_wrk, pid, at + path, flags, s) for pid, at in proxies]
                     for s in (1, *[3] * 5)
                 ][1:]
-                ours, theirs = ([r[side][0] / each for r in rounds] for side in (0, 1))
-                ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
+                ours, *others = ([r[side][0] / each for r in rounds] for side in range(3))
                 figures += [
                     Figure(f"{name}, a second", statistics.median(r[0][1] for r in rounds) * each),
                     Figure("  the agent's CPU, µs", statistics.median(ours)),
-                    Figure("  nginx's", statistics.median(theirs)),
-                    Figure("  agent / nginx", ratio, at_most=target),
                 ]
+                for who, theirs, target in zip(("nginx", "Caddy"), others, targets, strict=True):
+                    ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
+                    figures += [
+                        Figure(f"  {who}'s", statistics.median(theirs)),
+                        Figure(f"  agent / {who}", ratio, at_most=target),
+                    ]
         finally:
-            nginx.terminate()
-            await nginx.wait()
+            for proxy in (nginx, caddy):
+                proxy.terminate()
+                await proxy.wait()
         return [*figures, Figure("agent's peak memory, MB", peak_megabytes(agent.process.pid))]
 
 
