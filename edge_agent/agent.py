@@ -23,6 +23,7 @@ from edge_agent.peers.metrics import peer_metrics
 from edge_agent.peers.trust import Trust
 from edge_agent.reporter import Reporter
 from edge_agent.services.drivers.factory import Drivers
+from edge_agent.transport.sockets import poller
 from edge_agent.turns.access_log import AccessLog
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.edge import EdgeConfig, Security
@@ -134,6 +135,7 @@ async def run_agent(
         stack.callback(front_socket.close)
         admin_socket, admin = listen(config.admin)
         stack.callback(admin_socket.close)
+        poller()
         drivers = Drivers(config.name, boot_id, seed)
         stack.push_async_callback(drivers.close)
         await drivers.prepare(config)

@@ -37,10 +37,12 @@ class Passive:
         elif ending is Ending.CLOSED and isinstance(self._driver, ServedDriver):
             self._inquiry = asyncio.create_task(self._inquire(self._driver))
         else:
-            # A service that is asleep is not down, unless its last run failed.
             name, phase = service.spec.name, service.phase.value
             state = {"service": name, "placed": service.placed, "phase": phase}
-            reply = json_reply(state, 503 if service.failures else 200)
+            if why and service.phase is RUNNING:
+                state["trouble"] = f"the connection to it failed: {why}"
+            # A service that is stopped or asleep is not down, unless its last run failed.
+            reply = json_reply(state, 503 if service.failures or "trouble" in state else 200)
             exchange.reply(reply.plus(self._signature))
 
     async def _inquire(self, driver: ServedDriver) -> None:

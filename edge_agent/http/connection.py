@@ -1,8 +1,6 @@
 """One connection to a service, an origin or a peer."""
 
-import socket
 from collections.abc import Callable
-from contextlib import suppress
 from enum import Enum, auto
 from typing import Protocol
 
@@ -33,13 +31,10 @@ IDLE, ASKED, ANSWERING, LOST = State
 
 class Connection(SocketEnd):
     def __init__(
-        self,
-        plain: socket.socket | None,
-        on_heard: Callable[["Connection"], None],
-        on_lost: Callable[["Connection"], None],
+        self, on_heard: Callable[["Connection"], None], on_lost: Callable[["Connection"], None]
     ) -> None:
         super().__init__()
-        self._plain, self._on_heard, self._on_lost = plain, on_heard, on_lost
+        self._on_heard, self._on_lost = on_heard, on_lost
         self.reader = AnswerReader()
         self.listener: Listener | None = None
         self.state = IDLE
@@ -76,27 +71,15 @@ class Connection(SocketEnd):
             self._on_heard(self)
         self.listener.on_answer(self.reader.feed(data))
 
-    def eof_received(self) -> None:
-        """Not left to the loop, which would first wait to send what nobody is going to read."""
-        self.catch_up()
-        self._lose(None)
-
     def connection_lost(self, exc: Exception | None) -> None:
         self.blocked = True
         self.catch_up()
-        # A server that answers early and closes makes our write fail, with its answer unread.
-        with suppress(OSError):
-            while self.listener and self._plain and (data := self._plain.recv(65536)):
-                self.receive(data)
+        listener, heard = self.listener, self.state is ANSWERING
+        self.listener, self.state = None, LOST
         self.reader.close()
         self._on_lost(self)
-        self._lose(exc)
-
-    def _lose(self, error: Exception | None) -> None:
-        listener, heard, self.state = self.listener, self.state is ANSWERING, LOST
-        self.close()
         if listener is not None:
-            listener.on_closed(error, heard=heard)
+            listener.on_closed(exc, heard=heard)
 
     def pause_writing(self) -> None:
         self.blocked = True

@@ -1,6 +1,7 @@
 """The agent's own requests to a service."""
 
 import asyncio
+from collections.abc import Mapping
 from urllib.parse import quote
 
 from edge_agent.http.connection import Listener
@@ -11,13 +12,15 @@ from edge_agent.http.upstream import Upstream
 _BODY_SECONDS = 0.2
 
 
-async def status_of(upstream: Upstream, path: str) -> int:
+async def status_of(upstream: Upstream, path: str, headers: Mapping[str, str]) -> int:
     """The status of a GET. Raises OSError."""
-    connection, probe = await upstream.connect(), _Probe()
+    connection, probe = await upstream.connect(in_turn=False), _Probe()
     try:
-        head = b"GET %b HTTP/1.1\r\nHost: %b\r\nConnection: close\r\n\r\n"
+        target = upstream.path + quote(path, "/?&=%:").encode()
+        own = {"Host": upstream.host.decode()} | {k.title(): v for k, v in headers.items()}
+        lines = "".join(f"{name}: {value}\r\n" for name, value in own.items()).encode()
         connection.ask(
-            b"GET", head % (upstream.path + quote(path, "/?&=%:").encode(), upstream.host), probe
+            b"GET", b"GET %b HTTP/1.1\r\n%bConnection: close\r\n\r\n" % (target, lines), probe
         )
         await probe.over.wait()
     finally:

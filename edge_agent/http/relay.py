@@ -14,6 +14,7 @@ from edge_agent.http.messages import SAFE_METHODS, AnswerHead, End, Malformed, c
 from edge_agent.http.readers import AnswerEvent
 from edge_agent.http.upstream import Upstream
 from edge_agent.transport.ending import WHOLE, Ending
+from edge_agent.transport.shortage import is_shortage
 
 _LAST_BYTES_SECONDS = 1.0
 
@@ -66,6 +67,8 @@ class Relay(Handler):
         if self._keeps and (connection := upstream.kept()) is not None:
             self._may_repeat = safe
             self._ask(connection)
+        elif (connection := upstream.connect_now()) is not None:
+            self._ask(connection)
         else:
             self._waiting = asyncio.create_task(self._connect())
 
@@ -99,7 +102,8 @@ class Relay(Handler):
         except OSError as error:
             self._waiting = None
             why = error.strerror or str(error) or "it took too long"
-            self.end(Ending.BROKEN if self._repeated else Ending.UNREACHED, why)
+            ending = Ending.BROKEN if self._repeated else Ending.UNREACHED
+            self.end(Ending.SHORTAGE if is_shortage(error) else ending, why)
         else:
             self._waiting = None
             self._ask(connection)

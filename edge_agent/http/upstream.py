@@ -4,31 +4,30 @@ Real servers are less tidy than the protocol, in three ways that this allows for
 
 - They close connections that they offered to keep. So a kept one goes only to a request that may
   be sent again.
-- Their backlogs are short, and the kernel would try a dropped connection again only after seconds.
-  So on loopback we connect one at a time, and try again ourselves.
+- Behind a port proxy their backlogs are hidden from the dialer. So only a few connections at a
+  time are on their way through one.
 - They may serve a few connections at a time, or one. So while a new connection waits for its first
   answer, kept ones are closed, one by one.
 """
 
 import asyncio
-import errno
-import os
 import resource
-import socket
 import ssl
-from contextlib import suppress
+from itertools import islice
 from time import monotonic
 
 from yarl import URL
 
 from edge_agent.http.connection import ASKED, IDLE, Connection
+from edge_agent.transport.dialer import Dialer
+from edge_agent.transport.sockets import SocketTransport
 from slotwise.config.values import Address
+from slotwise.daemon.tasks import wait_for
 
 _KEEP_SECONDS, _KEEP_PEER_SECONDS = 1.0, 30.0
 # A new connection waits this long before a kept one gives way: at once if the server has never been
 # seen to serve more than it does now, and otherwise only in case that has changed.
 _GIVE_WAY_SECONDS, _DOUBT_SECONDS = 0.005, 0.25
-_CONNECT_SECONDS = 10.0
 _UNSEEN = 4  # connections that may be on their way through a port proxy...
 _UNSEEN_SECONDS = 0.05  # ...each until it is answered, or for this long
 
@@ -54,19 +53,19 @@ class Upstream:
         self.host = (url.host_port_subcomponent or "").encode()
         self.answered = False
         """Set whenever an answer begins."""
-        self.address = (url.raw_host or "", url.port or 80)
-        self._tls = (peer or ssl.create_default_context()) if url.scheme == "https" else None
-        self._local = self._tls is None and self.address[0] == "127.0.0.1"
-        self.own_host = own_host or self.is_peer or not Address(*self.address).is_loopback
-        self._relayed, self._closed = relayed, False
+        self.address = Address(url.raw_host or "", url.port or 80)
+        tls = (peer or ssl.create_default_context()) if url.scheme == "https" else None
+        self.dialer = Dialer(self.address, tls)
+        self.own_host = own_host or self.is_peer or not self.address.is_loopback
+        self._relayed, self._closed = relayed and self.address.is_loopback, False
         self._kept: dict[Connection, float] = {}  # since when; the newest is last
         self._new: dict[Connection, float] = {}  # not yet answered; the oldest is first
         self._gave_way_at = 0.0
         self._most_served = 0
         self._sweeper: asyncio.TimerHandle | None = None
-        self._door, self._news = asyncio.Lock(), asyncio.Event()
+        self._queue, self._news = asyncio.Lock(), asyncio.Event()
         # Only so that a released backlog cannot use up the descriptors.
-        self._room = asyncio.Semaphore(max(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 64))
+        self._most = max(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 64)
         self._connections: set[Connection] = set()
 
     @property
@@ -87,27 +86,23 @@ class Upstream:
         if self._sweeper is None:
             self._sweep()
 
-    async def connect(self) -> Connection:
-        """Raises OSError."""
-        own = None
-        await self._room.acquire()
+    def connect_now(self) -> Connection | None:
+        """As `connect`, if that would not have to wait."""
+        if self._queue.locked() or self._pause() > 0 or (own := self.dialer.try_now()) is None:
+            return None
+        SocketTransport(own, connection := self._register())
+        return connection
+
+    async def connect(self, *, in_turn: bool = True) -> Connection:
+        """Raises OSError. A probe does not wait its turn, or our own queue would fail it."""
+        if in_turn:
+            async with self._queue:
+                while (pause := self._pause()) > 0:
+                    self._news.clear()
+                    await wait_for(self._news, pause)
+        connection = self._register()
         try:
-            if self._local:
-                async with self._door:
-                    own = await self._knock()
-                    connection = self._register(own)
-            else:
-                connection = self._register(None)
-        except BaseException:
-            self._room.release()
-            raise
-        try:
-            connect = asyncio.get_running_loop().create_connection
-            if own is not None:
-                await connect(lambda: connection, sock=own)
-            else:
-                async with asyncio.timeout(_CONNECT_SECONDS):
-                    await connect(lambda: connection, *self.address, ssl=self._tls)
+            SocketTransport(await self.dialer.dial(), connection)
         except BaseException:
             self._forget(connection)
             raise
@@ -117,44 +112,22 @@ class Upstream:
         self._closed = True
         self._sweep()
 
-    def _register(self, own: socket.socket | None) -> Connection:
-        connection = Connection(own, self._heard, self._forget)
+    def _register(self) -> Connection:
+        connection = Connection(self._heard, self._forget)
         self._connections.add(connection)
         self._new[connection] = monotonic()
         if self._kept:
             self._sweep()
         return connection
 
-    async def _knock(self) -> socket.socket:
-        """On loopback, a connection is made within the call, unless the backlog is full."""
-        while self._relayed and (wait := self._unseen_until() - monotonic()) > 0:
-            self._news.clear()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(wait):
-                    await self._news.wait()
-        pause = 0.001
-        while True:
-            own = socket.socket(socket.AF_INET, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
-            try:
-                own.connect_ex(self.address)
-                code = own.connect_ex(self.address)
-                if code == errno.EALREADY:
-                    await asyncio.sleep(pause)
-                    code = own.connect_ex(self.address)
-            except BaseException:
-                own.close()
-                raise
-            if code in (0, errno.EISCONN):
-                return own
-            own.close()
-            if code != errno.EALREADY:
-                raise OSError(code, os.strerror(code))
-            pause = min(2 * pause, 0.05)
-
-    def _unseen_until(self) -> float:
-        newest = reversed(self._new.values())
-        times = [at for _, at in zip(range(_UNSEEN), newest, strict=False)]
-        return times[-1] + _UNSEEN_SECONDS if len(times) == _UNSEEN else 0.0
+    def _pause(self) -> float:
+        """For how long a new connection must wait, unless there is news."""
+        if len(self._connections) >= self._most:
+            return 1.0
+        if not self._relayed or len(self._new) < _UNSEEN:
+            return 0.0
+        since = next(islice(reversed(self._new.values()), _UNSEEN - 1, None))
+        return since + _UNSEEN_SECONDS - monotonic()
 
     def _heard(self, connection: Connection) -> None:
         self.answered = True
@@ -168,7 +141,7 @@ class Upstream:
             self._connections.remove(connection)
             self._kept.pop(connection, None)
             self._new.pop(connection, None)
-            self._room.release()
+            self._news.set()
 
     def _gives_way(self, now: float) -> bool:
         if self.is_peer:

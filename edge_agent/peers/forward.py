@@ -14,7 +14,7 @@ from edge_agent.http.relay import Relay
 from edge_agent.http.replies import HttpError, Reply, ignore, server_timing
 from edge_agent.peers.reservation import Reservation
 from edge_agent.transport.ending import WHOLE, Ending
-from edge_agent.turns.outcomes import Failure, refusal
+from edge_agent.turns.outcomes import Failure, refusal, shortage
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.actions import Cause
 
@@ -54,9 +54,11 @@ class Forward:
             ticket.cause, ticket.trouble = place.cause or Cause.SHUTDOWN, place.trouble
             self._local.adopt(self._exchange, route, ticket, place.waited)
         else:
-            failure = self._refusal()
-            place.count_unserved(failure.outcome, error_for(failure).status, failure.message)
-            self._fail(failure)
+            self._refuse(self._refusal())
+
+    def _refuse(self, failure: Failure) -> None:
+        self._place.count_unserved(failure.outcome, error_for(failure).status, failure.message)
+        self._fail(failure)
 
     def _refusal(self) -> Failure:
         place, name = self._place, self._route.service
@@ -101,6 +103,10 @@ class Forward:
         if ending is Ending.UNREACHED:
             place.try_elsewhere(why)
             self.begin()
+            return
+        if ending is Ending.SHORTAGE:
+            place.withdraw()
+            self._refuse(shortage(why))
             return
         link.forwarded += 1
         whole = ending is WHOLE or ending is Ending.CLOSED

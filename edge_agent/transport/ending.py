@@ -12,6 +12,8 @@ class Ending(Enum):
     UNREACHED = auto()
     """No service has seen any of it, and all of it can be sent again."""
     BROKEN = auto()
+    SHORTAGE = auto()
+    """The agent itself lacked what a connection takes."""
 
 
 WHOLE = Ending.WHOLE  # a look-up on an Enum class is slow enough to show

@@ -24,3 +24,7 @@ class Failure(NamedTuple):
 def refusal(service: str, cause: Cause, trouble: str = "") -> Failure:
     message = ": ".join(filter(None, (service, cause.value, trouble)))
     return Failure(_UNLESS_REJECTED.get(cause, "rejected"), cause.name.lower(), message)
+
+
+def shortage(why: str) -> Failure:
+    return Failure("rejected", "edge_overloaded", f"the edge is short of resources: {why}")

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from edge_agent.services.drivers.base import Driver
 from edge_agent.transport.ending import WHOLE, Ending
-from edge_agent.turns.outcomes import Failure
+from edge_agent.turns.outcomes import Failure, shortage
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.actions import Cause
@@ -104,6 +104,8 @@ class Turn:
             self._end("origin" if at_origin else "served", whole=True)
         elif ending is Ending.LEFT:
             self._end("cancelled")
+        elif ending is Ending.SHORTAGE:
+            self._fail(shortage(why))
         elif at_origin:
             log.warning("the origin of %s failed: %s", self.ticket.request.service.spec.name, why)
             _, code, message, _ = self.ticket.failure()

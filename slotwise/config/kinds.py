@@ -61,6 +61,21 @@ def _device_name(text: str) -> str:
     return text
 
 
+def _header_name(text: str) -> str:
+    if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", text, re.ASCII):
+        raise InputError(f"{text!r} cannot be the name of a header")
+    if text.lower() in ("connection", "content-length", "transfer-encoding"):
+        raise InputError("the agent sets this header itself")
+    return text
+
+
+def _header_value(text: str) -> str:
+    """It may be a secret, so it is not quoted."""
+    if re.search(r"[\0-\x1f\x7f]", text.strip()):
+        raise InputError("a header's value must be one line, with no control characters")
+    return text.strip()
+
+
 def _one_or_many(value: object) -> object:
     return [value] if isinstance(value, str) else value or []
 
@@ -82,6 +97,8 @@ Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Size = Annotated[int, BeforeValidator(parse_size), Field(gt=0)]
 Text = Annotated[str, BeforeValidator(lambda value: value or ""), AfterValidator(_no_nul)]
+HeaderName = Annotated[str, AfterValidator(_header_name)]
+HeaderValue = Annotated[str, AfterValidator(_header_value)]
 Device = Annotated[str, AfterValidator(_device_name)]
 
 _COUNT, _COUNTS = (

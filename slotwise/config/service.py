@@ -15,6 +15,8 @@ from slotwise.config.kinds import (
     Count,
     Device,
     File,
+    HeaderName,
+    HeaderValue,
     Many,
     Port,
     Text,
@@ -77,6 +79,7 @@ class ServiceConfig(Section):
     wake_command: Command | None = None
     port: Port | None = None
     ready: UrlPath | None = None
+    probe_headers: dict[HeaderName, HeaderValue] = Field(default_factory=dict, repr=False)
     env: dict[Annotated[str, Field(pattern=r"^[^=\x00]+$")], Text] = Field(default_factory=dict)
     vars: dict[str, Text] = Field(default_factory=dict)
     cwd: File = Field(default=Path(), validate_default=True)

@@ -3,18 +3,45 @@
 import asyncio
 import os
 import signal
-from asyncio.subprocess import DEVNULL
+from asyncio.subprocess import DEVNULL, PIPE, Process
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from edge_agent.services.drivers.output import OutputPipe
+from edge_agent.transport.shortage import outlast
 from slotwise.config.service import ServiceConfig
 
 
 def inherited_environment() -> dict[str, str]:
     """The agent's own, less its settings, which is where its secrets are."""
     return {key: value for key, value in os.environ.items() if not key.startswith("SLOTWISE_")}
+
+
+async def spawn(
+    words: Sequence[str],
+    pipe: OutputPipe,
+    env: dict[str, str],
+    cwd: Path | None = None,
+    *,
+    talks: bool = False,
+) -> Process:
+    """Raises OSError. One that `talks` has pipes of its own for its input and its output."""
+
+    async def attempt() -> Process:
+        with pipe.lend() as output:
+            return await asyncio.create_subprocess_exec(
+                *words,
+                stdin=PIPE if talks else DEVNULL,
+                stdout=PIPE if talks else output,
+                stderr=output,
+                cwd=cwd,
+                env=env,
+                start_new_session=True,
+            )
+
+    return await outlast(attempt)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,16 +71,7 @@ class Setting:
         Its output goes through a pipe that is closed when it exits, unless one is `kept`.
         """
         with nullcontext(kept) if kept else closing(OutputPipe(on_output)) as pipe:
-            with pipe.lend() as output:
-                process = await asyncio.create_subprocess_exec(
-                    *self.fill(command),
-                    stdin=DEVNULL,
-                    stdout=output,
-                    stderr=output,
-                    cwd=self.config.cwd,
-                    env=self.environment(),
-                    start_new_session=True,
-                )
+            process = await spawn(self.fill(command), pipe, self.environment(), self.config.cwd)
             try:
                 return await process.wait()
             finally:

@@ -103,6 +103,7 @@ class OutputPipe:
     @contextmanager
     def lend(self) -> Iterator[int]:
         """The end to write to, for a child to inherit."""
+        self._release()  # of a child that could not be made
         self._source, sink = os.pipe()
         os.fchmod(sink, 0o622)  # it may open it after dropping its privileges
         os.set_blocking(self._source, False)

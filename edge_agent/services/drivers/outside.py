@@ -23,7 +23,7 @@ class OutsideDriver(ServedDriver):
 
     def __init__(self, name: str, config: ServiceConfig, devices: str, notes: Notes) -> None:
         super().__init__(name, config, devices)
-        self.host, self.port = self.upstream.address
+        self.port = self.upstream.address.port
         self._notes = notes
         self._pipe = OutputPipe(self.output.feed)  # what start_command leaves behind may write on
         self._started = False

@@ -6,6 +6,7 @@ import os
 import random
 import socket
 from contextlib import suppress
+from functools import partial
 from itertools import count, takewhile
 
 from edge_agent.services.drivers.base import ServiceError
@@ -13,6 +14,7 @@ from edge_agent.services.drivers.commands import Setting
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.services.drivers.warden import KILL, TERMINATE
 from edge_agent.services.drivers.wardens import Warden, Wardens
+from edge_agent.transport.shortage import is_shortage, outlast
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import wait_for
 
@@ -43,8 +45,8 @@ class ProcessDriver(ServedDriver):
         config = self.config
         wanted = [config.port] if config.port else random.sample(_PORTS, 50)
         if config.address is not None:  # it runs its server there
-            self.host, port = self.upstream.address
-        elif not (port := next((p for p in wanted if p not in _ports_in_use and _is_free(p)), 0)):
+            port = self.upstream.address.port
+        elif not (port := await outlast(partial(_first_free, wanted))):
             raise ServiceError(f"port {wanted[0]} is already in use by another program")
         if not config.cwd.is_dir():
             raise ServiceError(f"its cwd, {config.cwd}, is not a folder")
@@ -63,7 +65,8 @@ class ProcessDriver(ServedDriver):
 
     async def stranger(self) -> str | None:
         assert self._warden is not None
-        if self.accepts_early or await asyncio.to_thread(_listens, self._warden, self.port):
+        look = partial(asyncio.to_thread, _listens, self._warden, self.port)
+        if self.accepts_early or await outlast(look):
             return None
         return f"port {self.port} answers, but not from a process that the command started"
 
@@ -128,12 +131,15 @@ class ProcessDriver(ServedDriver):
         return not why
 
 
-def _is_free(port: int) -> bool:
-    try:
-        socket.create_server(("127.0.0.1", port)).close()
-    except OSError:
-        return False
-    return True
+async def _first_free(ports: list[int]) -> int:
+    for port in (each for each in ports if each not in _ports_in_use):
+        try:
+            socket.create_server(("127.0.0.1", port)).close()
+            return port
+        except OSError as error:
+            if is_shortage(error):
+                raise
+    return 0
 
 
 def _listens(warden: Warden, port: int) -> bool:

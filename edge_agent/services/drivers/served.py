@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import socket
 import time
 from abc import abstractmethod
 from contextlib import suppress
@@ -13,6 +14,7 @@ from edge_agent.services.drivers.base import Driver, ServiceError
 from edge_agent.services.drivers.commands import Setting
 from edge_agent.services.drivers.output import Output, OutputPipe
 from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
+from edge_agent.transport.shortage import outlast
 from slotwise.config.service import Health, ServiceConfig
 
 log = logging.getLogger(__name__)
@@ -29,7 +31,7 @@ class ServedDriver(Driver):
 
     def __init__(self, name: str, config: ServiceConfig, devices: str) -> None:
         super().__init__(name, config, devices)
-        self.host, self.port = "127.0.0.1", 0
+        self.port = 0
         self.output = Output(name)
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
@@ -173,9 +175,12 @@ class ServedDriver(Driver):
         return await self._get(path, _PROBE_SECONDS, 300)
 
     async def _get(self, path: str, seconds: float, below: int) -> str | None:
-        try:
+        async def ask() -> int:
             async with asyncio.timeout(seconds):
-                status = await status_of(self.upstream, path)
+                return await status_of(self.upstream, path, self.config.probe_headers)
+
+        try:
+            status = await outlast(ask)
         except TimeoutError:
             return f"GET {path} got no answer within {seconds:g} s"
         except OSError as error:
@@ -186,26 +191,23 @@ class ServedDriver(Driver):
         self, patience: float = _DROP_SECONDS, *, silence_is_life: bool = True
     ) -> str | None:
         """What shows that no server is on the port. One whose backlog is full says nothing."""
+
+        async def dial() -> socket.socket:
+            near = self.upstream.address.is_loopback
+            async with asyncio.timeout(_DROP_SECONDS if near else _PROBE_SECONDS):
+                return await self.upstream.dialer.dial(plain=True)
+
         try:
-            async with asyncio.timeout(
-                _DROP_SECONDS if self.host == "127.0.0.1" else _PROBE_SECONDS
-            ):
-                reader, writer = await asyncio.open_connection(self.host, self.port)
+            with await outlast(dial) as own, suppress(TimeoutError):
+                async with asyncio.timeout(patience):
+                    loop = asyncio.get_running_loop()
+                    if self.accepts_early and not await loop.sock_recv(own, 1):
+                        return f"port {self.port} dropped the connection"
         except TimeoutError:
             return None if silence_is_life else f"port {self.port} takes no connection"
         except OSError as error:
             return self._describe(error)
-        try:
-            if self.accepts_early:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(patience):
-                        if not await reader.read(1):
-                            return f"port {self.port} dropped the connection"
-            return None
-        except OSError as error:
-            return self._describe(error)
-        finally:
-            writer.close()
+        return None
 
     def _describe(self, error: OSError) -> str:
         if isinstance(error, ConnectionRefusedError):

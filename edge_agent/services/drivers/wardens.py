@@ -5,14 +5,14 @@ import marshal
 import os
 import signal
 import sys
-from asyncio.subprocess import PIPE, Process
+from asyncio.subprocess import Process
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from edge_agent.services.drivers import warden as script
 from edge_agent.services.drivers.base import ServiceError
-from edge_agent.services.drivers.commands import inherited_environment
+from edge_agent.services.drivers.commands import inherited_environment, spawn
 from edge_agent.services.drivers.output import OutputPipe
 
 _SPARE_SECONDS = 2.0
@@ -30,17 +30,9 @@ class Warden:
 
     @classmethod
     async def spawn(cls) -> "Warden":
+        pipe, words = OutputPipe(), (sys.executable, "-I", "-S", script.__file__)
         try:
-            pipe = OutputPipe()
-            with pipe.lend() as errors:
-                process = await asyncio.create_subprocess_exec(
-                    *(sys.executable, "-I", "-S", script.__file__),
-                    stdin=PIPE,
-                    stdout=PIPE,
-                    stderr=errors,
-                    env=inherited_environment(),
-                    start_new_session=True,
-                )
+            process = await spawn(words, pipe, inherited_environment(), talks=True)
         except OSError as error:
             raise ServiceError(f"cannot create a process: {error}") from None
         return cls(process, pipe)

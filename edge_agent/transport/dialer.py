@@ -1,0 +1,171 @@
+"""The one way to connect to a server, by any name and at any distance.
+
+Servers' backlogs are short, and the kernel would try a dropped connection again only after seconds,
+or after minutes if it was dropped half made. So to a server that is near we connect one at a time,
+and try again ourselves. One that is far would be starved by that, and is left to the kernel.
+"""
+
+import asyncio
+import errno
+import os
+import socket
+import ssl
+import struct
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any
+
+from edge_agent.transport.shortage import is_shortage
+from slotwise.config.values import Address
+from slotwise.daemon.tasks import wait_for
+
+_CONNECT_SECONDS = 10.0  # on loopback there is no limit, since silence is only a full backlog
+_NAME_SECONDS = 5.0
+_NEAR_SECONDS = 0.002
+_KIND = int(socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+_MADE = (0, errno.EISCONN)
+
+
+@dataclass
+class _Place:
+    family: int
+    address: Any
+    is_loopback: bool
+    is_near: bool | None
+    """None until a connection has shown it."""
+
+
+class Dialer:
+    def __init__(self, address: Address, tls: ssl.SSLContext | None = None) -> None:
+        self._address, self._tls = address, tls
+        self._places: list[_Place] = []  # the one that last answered is first
+        self._known_until = 0.0
+        self._door, self._looking = asyncio.Lock(), asyncio.Lock()
+
+    def try_now(self) -> socket.socket | None:
+        """On loopback a connection is made within the call, unless the backlog is full."""
+        if self._tls or self._door.locked() or monotonic() > self._known_until:
+            return None
+        if (place := self._places[0]).is_loopback:
+            with suppress(OSError):  # `dial` will meet it too
+                own = _begin(place)
+                if own.connect_ex(place.address) in _MADE:
+                    return own
+                own.close()
+        return None
+
+    async def dial(self, *, plain: bool = False) -> socket.socket:
+        """A socket that does not block. Raises OSError."""
+        errors = []
+        for place in await self._look_up():
+            try:
+                async with asyncio.timeout(None if place.is_loopback else _CONNECT_SECONDS):
+                    own = await self._reach(place)
+            except OSError as error:
+                if is_shortage(error):
+                    raise
+                errors.append(error)
+            else:
+                self._places = sorted(self._places, key=lambda each: each is not place)
+                return own if plain or self._tls is None else await self._secure(own, self._tls)
+        raise min(errors, key=lambda error: not isinstance(error, ConnectionRefusedError))
+
+    async def _look_up(self) -> list[_Place]:
+        async with self._looking:
+            if monotonic() > self._known_until:
+                try:
+                    self._learn(await _resolve(self._address))
+                except OSError:
+                    if not self._places:  # otherwise the last answer stays in force
+                        raise
+                self._known_until = monotonic() + _NAME_SECONDS
+        return self._places
+
+    def _learn(self, found: dict[Any, int]) -> None:
+        self._places = [place for place in self._places if found.pop(place.address, None)]
+        for address, family in found.items():
+            here = Address(address[0], 0).is_loopback or Address(address[0], 0).is_wildcard
+            self._places.append(_Place(family, address, here, here or None))
+
+    async def _reach(self, place: _Place) -> socket.socket:
+        own, pause = None, 0.001
+        async with nullcontext() if place.is_near is False else self._door:
+            while own is None and place.is_near is not False:
+                own = await _knock(place, pause if place.is_near else _CONNECT_SECONDS)
+                pause = min(2 * pause, 0.05 if place.is_loopback else 0.25)
+        while own is None:
+            own = await _knock(place, _CONNECT_SECONDS)
+        return own
+
+    async def _secure(self, plain: socket.socket, tls: ssl.SSLContext) -> ssl.SSLSocket:
+        with plain:  # which has no descriptor left, once it is wrapped
+            own = tls.wrap_socket(plain, False, False, server_hostname=self._address.host)
+        try:
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                while True:
+                    try:
+                        own.do_handshake()
+                        return own
+                    except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as wish:
+                        await _ready(
+                            own, _CONNECT_SECONDS, to_read=wish.errno == ssl.SSL_ERROR_WANT_READ
+                        )
+        except BaseException:
+            own.close()
+            raise
+
+
+async def _resolve(address: Address) -> dict[Any, int]:
+    """Each address with its family."""
+    try:
+        found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+    except (socket.gaierror, UnicodeError):
+        socket.socket().close()  # with no descriptor, a resolver would deny the name
+        found = await asyncio.get_running_loop().getaddrinfo(*address, type=socket.SOCK_STREAM)
+    return {where: int(family) for family, _, _, _, where in found}
+
+
+def _begin(place: _Place) -> socket.socket:
+    own = socket.socket(place.family, _KIND, 0)
+    if (code := own.connect_ex(place.address)) not in (0, errno.EINPROGRESS):
+        own.close()
+        # On loopback, that is how it says that our own ports are used up.
+        spent = code == errno.EADDRNOTAVAIL and place.family == socket.AF_INET
+        raise OSError(errno.ENOBUFS if spent else code, os.strerror(code))
+    return own
+
+
+async def _knock(place: _Place, seconds: float) -> socket.socket | None:
+    """None if nothing has answered in that time."""
+    own = _begin(place)
+    try:
+        if (code := own.connect_ex(place.address)) == errno.EALREADY:
+            await _ready(own, seconds, to_read=False)
+            code = own.connect_ex(place.address)
+    except BaseException:
+        own.close()
+        raise
+    if code in _MADE:
+        if not place.is_loopback:
+            place.is_near = _round_trip(own) < _NEAR_SECONDS
+        return own
+    own.close()
+    if code != errno.EALREADY:
+        raise OSError(code, os.strerror(code))
+    return None
+
+
+def _round_trip(own: socket.socket) -> float:
+    """The kernel's own reading, tcpi_rtt, to which a busy loop adds nothing."""
+    info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 72)
+    return float(struct.unpack_from("I", info, 68)[0]) / 1e6
+
+
+async def _ready(own: socket.socket, seconds: float, *, to_read: bool) -> None:
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    (loop.add_reader if to_read else loop.add_writer)(own.fileno(), ready.set)
+    try:
+        await wait_for(ready, seconds)
+    finally:
+        (loop.remove_reader if to_read else loop.remove_writer)(own.fileno())
