@@ -1,129 +1,37 @@
-"""A request's body while it waits, and the room that all such bodies have."""
+"""A request's body: held while the request is queued, or read whole for its `model`."""
 
-import logging
-import os
-import tempfile
-from collections.abc import Callable, Iterator, Sequence
+import asyncio
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import IO
+from time import monotonic
 
-from edge_agent.front.model_field import ModelFinder, finder_for
-from edge_agent.http.exchange import IN_MEMORY, Exchange, Handler, Inflow
+from edge_agent.front import encodings
+from edge_agent.front.model_field import finder_for
+from edge_agent.front.spools import Spool, Spools
+from edge_agent.http.exchange import IN_MEMORY, NOBODY, Exchange, Handler
+from edge_agent.http.headers import without
+from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import HttpError
 
-log = logging.getLogger(__name__)
-
-_PIECE = 256 * 1024
-LEAST_TOTAL = 10**9
-
-
-class Spools:
-    """The room for all the bodies that wait."""
-
-    def __init__(self, each: int) -> None:
-        self.each = each
-        self.held = 0
-        self._failing = False
-
-    def check_room(self, size: int, more: int) -> None:
-        total = max(4 * self.each, LEAST_TOTAL)
-        if size <= self.each and self.held + more <= total:
-            return
-        advice = "send it to /upstream/NAME/..., where bodies stream and have no limit"
-        if size > self.each:
-            message = f"a body routed by its model may have {self.each:,} bytes (max_body)"
-            raise HttpError(413, "body_too_large", f"{message}; {advice}")
-        message = f"the bodies that wait may total {total:,} bytes"
-        raise HttpError(503, "too_many_bodies", f"{message}; {advice}")
-
-    def note_disk(self, error: OSError | None) -> None:
-        if error is not None and not self._failing:
-            log.error("bodies cannot wait in %s: %s", tempfile.tempdir or "a file", error)
-        self._failing = error is not None
-
-
-class Spool:
-    """The beginning of a body, or all of it. What is large is in a file with no name."""
-
-    def __init__(self, spools: Spools, finder: ModelFinder | None = None) -> None:
-        """With a `finder`, it is read whole before it is sent."""
-        self._spools, self.finder, self.whole = spools, finder, finder is not None
-        self._spans: Sequence[tuple[int, int]] = ()
-        self._instead = b""
-        self._data = b""
-        self._file: IO[bytes] | None = None
-        self.size = 0
-
-    def fill_from(self, inflow: Inflow) -> bytes:
-        """Returns what it took. If it raises HttpError, it has taken nothing."""
-        piece = inflow.peek()
-        self._spools.check_room(self.size + len(piece), len(piece))
-        if self.size + len(piece) <= IN_MEMORY:
-            self._data += piece
-        else:
-            self._write(piece)
-        self.size += len(piece)
-        self._spools.held += len(piece)
-        inflow.clear()
-        return piece
-
-    def _write(self, piece: bytes) -> None:
-        try:
-            self._file = file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-            rest = memoryview(self._data + piece)
-            at = self.size - len(self._data)
-            while rest:
-                written = os.pwrite(file.fileno(), rest, at)
-                rest, at = rest[written:], at + written
-        except OSError as error:
-            self._spools.note_disk(error)
-            message = f"there is no room for the body on the edge's disk: {error.strerror}"
-            raise HttpError(503, "too_many_bodies", message) from None
-        self._data = b""
-        self._spools.note_disk(None)
-
-    def rename(self, name: str | None) -> None:
-        """It is sent with this `model`; or with None, as it came."""
-        self._spans = ()
-        if name is not None and self.finder is not None:
-            self._spans, self._instead = self.finder.spans, self.finder.encode(name)
-
-    def length(self) -> int:
-        return self.size + sum(len(self._instead) - (end - begin) for begin, end in self._spans)
-
-    def pieces(self) -> Iterator[bytes]:
-        at = 0
-        for begin, end in self._spans:
-            yield from self._between(at, begin)
-            yield self._instead
-            at = end
-        yield from self._between(at, self.size)
-
-    def _between(self, begin: int, end: int) -> Iterator[bytes]:
-        for at in range(begin, end, _PIECE):
-            if self._data or self._file is None:
-                yield self._data[at:end]
-            else:
-                yield os.pread(self._file.fileno(), min(_PIECE, end - at), at)
-
-    def close(self) -> None:
-        self._spools.held -= self.size
-        self._data, self.size = b"", 0
-        if self._file is not None:
-            self._file.close()
+_STEP = 8192
+_SHARE_SECONDS = 0.002
 
 
 class Holding(Handler):
     """Has a queued request. A client's leaving is seen only behind all that it sent before."""
 
-    def __init__(self, exchange: Exchange, spools: Spools, on_gone: Callable[[], None]) -> None:
-        self._exchange, self._spools, self._on_gone = exchange, spools, on_gone
+    def __init__(
+        self, exchange: Exchange, spools: Spools, service: str, on_gone: Callable[[], None]
+    ) -> None:
+        self._exchange, self._spools, self._service = exchange, spools, service
+        self._on_gone = on_gone
 
     def on_body(self) -> None:
         exchange = self._exchange
         if exchange.body and exchange.body.size > IN_MEMORY and not exchange.head.upgrade:
             if not isinstance(exchange.held, Spool):
-                exchange.held = Spool(self._spools)
+                exchange.held = Spool(self._spools, self._service)
             with suppress(HttpError):  # with no room, the client has to wait
                 exchange.held.fill_from(exchange.body)
 
@@ -131,25 +39,128 @@ class Holding(Handler):
         self._on_gone()
 
 
-class Reading(Handler):
-    """Has a request while its body is read for the `model`."""
+class WholeBody:
+    """It is sent as it came, unless its `model` is to be another."""
 
-    def __init__(self, exchange: Exchange, spools: Spools, then: Callable[[], None]) -> None:
+    whole = True
+
+    def __init__(self, head: RequestHead, spools: Spools) -> None:
+        self._head, self._spools, self.spool = head, spools, Spool(spools)
+        self.encoding = head.text(b"content-encoding").strip().lower()
+        self.finder = finder_for(head.text(b"content-type"))
+        self.size = 0
+        """As it will be sent, once it has been searched."""
+        self._plain_size = 0
+        self._lines, self._instead = head.lines, b""
+
+    def search(self) -> Iterator[None]:
+        """In short steps. Raises HttpError."""
+        for piece in self._plain():
+            self._plain_size += len(piece)
+            if self._plain_size > self._spools.each:
+                message = f"unpacked, a body may have {self._spools.each:,} bytes (max_body)"
+                raise HttpError(413, "body_too_large", message)
+            for at in range(0, len(piece) or 1, _STEP):
+                self.finder.feed(piece[at : at + _STEP])
+                yield
+        self.size = self.spool.size
+
+    def rename(self, name: str | None) -> None:
+        """A compressed body that must change is sent unpacked."""
+        spans, head = self.finder.spans, self._head
+        self.size, self._instead, head.lines = self.spool.size, b"", self._lines
+        if name is not None and spans and name != self.finder.model():
+            self._instead = self.finder.encode(name)
+            self.size = self._plain_size + sum(len(self._instead) - (b - a) for a, b in spans)
+            if self.encoding in encodings.KNOWN:
+                head.lines = without(head.lines, [b"content-encoding"])
+
+    def pieces(self) -> Iterator[bytes]:
+        return self._renamed() if self._instead else self.spool.pieces()
+
+    def close(self) -> None:
+        self.spool.close()
+
+    def _plain(self) -> Iterator[bytes]:
+        pieces = self.spool.pieces()
+        return (
+            encodings.unpacked(pieces, self.encoding)
+            if self.encoding in encodings.KNOWN
+            else pieces
+        )
+
+    def _renamed(self) -> Iterator[bytes]:
+        at = 0
+        for piece in self._plain():
+            size = len(piece)
+            for begin, end in reversed(self.finder.spans):
+                if begin < at + size and end >= at:
+                    instead = self._instead * (begin >= at)
+                    piece = piece[: max(begin - at, 0)] + instead + piece[end - at :]
+            at += size
+            yield piece
+
+
+class Searches:
+    """Those that take long go on by turns, for a short share of each pass of the loop in all."""
+
+    def __init__(self) -> None:
+        self._steps: deque[Callable[[], bool]] = deque()
+
+    def add(self, step: Callable[[], bool]) -> None:
+        """It is called until it returns False."""
+        if not self._steps:
+            asyncio.get_running_loop().call_soon(self._go_on)
+        self._steps.append(step)
+
+    def _go_on(self) -> None:
+        steps, until = self._steps, monotonic() + _SHARE_SECONDS
+        try:
+            while steps and monotonic() < until:
+                if (step := steps.popleft())():
+                    steps.append(step)
+        finally:
+            if steps:
+                asyncio.get_running_loop().call_soon(self._go_on)
+
+
+class Reading(Handler):
+    """Has a request while its body is read and searched, and `then` hands it on."""
+
+    def __init__(
+        self, exchange: Exchange, spools: Spools, searches: Searches, then: Callable[[], None]
+    ) -> None:
         """Raises HttpError."""
         spools.check_room(exchange.head.length or 0, exchange.head.length or 0)
-        self._exchange, self._then = exchange, then
-        self._finder = finder_for(exchange.head.text(b"content-type"))
-        self._spool = exchange.held = Spool(spools, self._finder)
+        self._exchange, self._searches, self._then = exchange, searches, then
+        self._body = exchange.held = WholeBody(exchange.head, spools)
+        self._search = self._body.search()
         exchange.ask_for_body()
         exchange.hand_to(self)
 
     def on_body(self) -> None:
-        body = self._exchange.body
-        assert body is not None
+        exchange, inflow = self._exchange, self._exchange.body
+        assert inflow is not None
         try:
-            self._finder.feed(self._spool.fill_from(body))
+            self._body.spool.fill_from(inflow)
+        except HttpError as error:
+            exchange.reply(error.reply())
+            return
+        if inflow.complete:
+            exchange.handler = NOBODY
+            if self._step() and self._step():  # which is all that a small one takes
+                self._searches.add(self._step)
+
+    def _step(self) -> bool:
+        if self._exchange.over:
+            return False
+        try:
+            next(self._search)
+            return True
+        except StopIteration:
+            pass
         except HttpError as error:
             self._exchange.reply(error.reply())
-        else:
-            if body.complete:
-                self._then()
+            return False
+        self._then()
+        return False

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Protocol
 from urllib.parse import quote
 
-from edge_agent.front.bodies import Reading
+from edge_agent.front import encodings
+from edge_agent.front.bodies import Reading, Searches, WholeBody
 from edge_agent.front.browsers import PASSIVE, kind_of, opens_a_page
 from edge_agent.front.catalogue import describe, no_service_named
 from edge_agent.front.client_hash import client_hash
@@ -41,6 +42,7 @@ class Front:
     def __init__(self, dispatcher: Dispatcher, peers: Peers, api_keys: Secrets) -> None:
         self._dispatcher, self._peers = dispatcher, peers
         self._runtime, self.spools = dispatcher.context.runtime, dispatcher.context.spools
+        self._searches = Searches()
         self.configure(api_keys)
 
     def configure(self, api_keys: Secrets) -> None:
@@ -113,7 +115,8 @@ class Front:
             return
         self._check_key(head)
         if body is not None and head.method not in SAFE_METHODS and self._needs_body(head, model):
-            Reading(exchange, self.spools, partial(self.handle, exchange, self._enter_by_model))
+            then = partial(self.handle, exchange, self._enter_by_model)
+            Reading(exchange, self.spools, self._searches, then)
         elif model is None and reads:
             exchange.reply(describe(head, self._runtime, self.directory, self._peers.router))
         else:
@@ -128,16 +131,17 @@ class Front:
         return head.target.startswith(b"/v1/") and (head.length or 0) <= self.spools.each
 
     def _enter_by_model(self, exchange: Exchange) -> None:
-        target, finder = exchange.head.target, getattr(exchange.held, "finder", None)
+        target, held = exchange.head.target, exchange.held
+        body = held if isinstance(held, WholeBody) else None
         model, is_api = model_in_query(target), target.startswith(b"/v1/")
-        if finder is not None and (is_api or model not in self.directory.names):
-            model = finder.model() or model
-        if model is None and is_api:
-            message = "the body must be JSON or a multipart form with a `model`"
-            raise HttpError(400, "model_missing", message)
+        if body is not None and (is_api or model not in self.directory.names):
+            model = body.finder.model() or model
         if model is None:
-            raise no_service_named()
-        self._enter(exchange, self.directory.by_model(target, model))
+            raise _no_model(body.encoding if body else "", is_api=is_api)
+        route = self.directory.by_model(target, model)
+        if body is not None:
+            body.spool.charge_to(route.service)
+        self._enter(exchange, route)
 
     def _enter(self, exchange: Exchange, route: Route) -> None:
         config, directory = self._runtime.config, self.directory
@@ -148,3 +152,11 @@ class Front:
         listed = directory.listed[route.service]
         if not (config.peers and self._peers.dispatches(exchange, route, listed)):
             self._dispatcher.dispatch(exchange, route)
+
+
+def _no_model(encoding: str, *, is_api: bool) -> HttpError:
+    if encoding not in ("", "identity", *encodings.KNOWN):
+        ways = "use gzip, deflate or zstd, or give the `model` in the query"
+        return HttpError(415, "unknown_encoding", f"{encoding[:40]!r} cannot be unpacked; {ways}")
+    message = "the body must be JSON or a multipart form with a `model`"
+    return HttpError(400, "model_missing", message) if is_api else no_service_named()

@@ -13,11 +13,27 @@ _LONGEST_VALUE = 4096
 _MOST_MODELS = 16
 _LONGEST_PART_HEAD = 8192
 _MOST_PARTS = 1000
+_LONGEST_KEY = 32  # "model", with each letter as an escape
+_DEPTH = 8  # of the brackets that one match can pass
 
-_STRING = rb'"(?:[^"\\]++|\\.)*+"'
-_REST_OF_STRING = re.compile(rb'(?:[^"\\]++|\\.)*+', re.DOTALL)
-_NESTED = re.compile(rb'(?:[^"{}\[\]]++|%b)*+' % _STRING, re.DOTALL)
-_TOP_LEVEL = re.compile(rb'[^"{}\[\],:]*+')
+_INSIDE = rb'[^"\\]*+(?:\\.[^"\\]*+)*+'
+_STRING = rb'"%b"' % _INSIDE
+_KEY = rb'"(?:m|\\u006[dD])(?:o|\\u006[fF])(?:d|\\u0064)(?:e|\\u0065)(?:l|\\u006[cC])"'
+
+
+def _run_of(string: bytes, depth: int) -> bytes:
+    """Passes scalars, such strings, and whatever is in brackets, as far as each is whole."""
+    nested = rb"|[{\[]%b[}\]]" % _run_of(_STRING, depth - 1) if depth else b""
+    return rb'(?:[^"{}\[\]]++|%b%b)*+' % (string, nested)
+
+
+_REST_OF_STRING = re.compile(_INSIDE, re.DOTALL)
+_OUTSIDE = re.compile(rb'[^"{}\[\],:]*+')
+_TO_THE_KEY = re.compile(
+    rb"%b(%b)?" % (_run_of(b"(?!%b)%b" % (_KEY, _STRING), _DEPTH), _KEY), re.DOTALL
+)
+_NESTED = re.compile(_run_of(_STRING, _DEPTH), re.DOTALL)
+_COLON, _SPACE = re.compile(rb"\s*+(:\s*+)?"), re.compile(rb"\s*+")
 
 
 class ModelFinder(Protocol):
@@ -47,7 +63,7 @@ class JsonFinder:
         self._unread = b""
         self._depth = 0
         self._closed = self._broken = self._skipping = False
-        self._at_value = self._wanted = False
+        self._after_key = self._after_colon = False
 
     def encode(self, name: str) -> bytes:
         return json.dumps(name).encode()
@@ -65,59 +81,59 @@ class JsonFinder:
         self._unread = b"" if self._broken else data[at:]
 
     def _step(self, data: bytes, at: int) -> int:
-        """Passes one token, and returns where it ends. Returns `at` if more must come first."""
+        """Passes what it can, and returns where that ends. Returns `at` if more must come first."""
         if self._skipping:
-            at = _end_of(_REST_OF_STRING, data, at)
+            at = _match(_REST_OF_STRING, data, at).end()
             self._skipping = data[at : at + 1] != b'"'
             return at + (not self._skipping)
-        at = _end_of(_NESTED if self._depth > 1 else _TOP_LEVEL, data, at)
-        if not (mark := data[at : at + 1]):
-            return at
+        if self._after_key:
+            found = _match(_SPACE if self._after_colon else _COLON, data, at)
+            if found.lastindex:
+                self._model, self._after_colon = None, True
+            if (at := found.end()) == len(data):
+                return at
+            if self._after_colon and data[at] == ord('"'):
+                return self._value(data, at)
+            self._after_key = self._after_colon = False
+        found = _match((_OUTSIDE, _TO_THE_KEY, _NESTED)[min(self._depth, 2)], data, at)
+        at, self._after_key = found.end(), bool(found.lastindex)
+        return at if self._after_key or at == len(data) else self._mark(data, at)
+
+    def _mark(self, data: bytes, at: int) -> int:
+        mark = data[at : at + 1]
         if self._depth == 0 and (mark != b"{" or self._closed):
             self._broken = True
-        elif mark == b'"':
-            return self._string(data, at)
-        elif mark in b"{[":
-            self._depth += 1
-        elif mark in b"}]":
-            self._depth -= 1
+        elif mark != b'"':
+            self._depth += 1 if mark in b"{[" else -1
             self._closed = self._depth == 0
+        elif self._depth == 1 and len(data) - at < _LONGEST_KEY:
+            return at
         else:
-            self._at_value = mark == b":"
+            self._skipping = True
         return at + 1
 
-    def _string(self, data: bytes, at: int) -> int:
-        if self._depth == 1 and (self._wanted or not self._at_value):
-            end = _end_of(_REST_OF_STRING, data, at + 1)
-            whole = data[end : end + 1] == b'"'
-            if end - at > _LONGEST_VALUE:
-                self._wanted = False
-            elif not whole:
-                return at
-            else:
-                self._read(data[at : end + 1], self._passed + at)
-                return end + 1
-        self._skipping = True
-        return at + 1
-
-    def _read(self, token: bytes, position: int) -> None:
+    def _value(self, data: bytes, at: int) -> int:
+        end = _match(_REST_OF_STRING, data, at + 1).end()
+        if end - at <= _LONGEST_VALUE and data[end : end + 1] != b'"':
+            return at
+        self._after_key = self._after_colon = False
+        if end - at > _LONGEST_VALUE:
+            self._skipping = True
+            return at + 1
+        token = data[at : end + 1]
+        self.spans.append((self._passed + at, self._passed + end + 1))
         try:
-            text = json.loads(token) if b"\\" in token else token[1:-1].decode()
+            self._model = json.loads(token) if b"\\" in token else token[1:-1].decode()
+            self._broken = len(self.spans) > _MOST_MODELS
         except ValueError:
             self._broken = True
-            return
-        if self._at_value:
-            self._model = text
-            self.spans.append((position, position + len(token)))
-            self._broken = len(self.spans) > _MOST_MODELS
-        self._wanted = not self._at_value and text == "model"
-        if self._wanted:
-            self._model = None
+        return end + 1
 
 
-def _end_of(pattern: re.Pattern[bytes], data: bytes, at: int) -> int:
+def _match(pattern: re.Pattern[bytes], data: bytes, at: int) -> re.Match[bytes]:
     found = pattern.match(data, at)
-    return at if found is None else found.end()
+    assert found is not None, "each pattern can match nothing"
+    return found
 
 
 class FormFinder:
@@ -158,7 +174,7 @@ class FormFinder:
         head = begin + len(self._mark)
         if (split := data.find(b"\r\n\r\n", head, head + _LONGEST_PART_HEAD)) < 0:
             return begin if len(data) < head + _LONGEST_PART_HEAD else head
-        if not self._names_model(data[head:split]):
+        if data.find(b"model", head, split) < 0 or not self._names_model(data[head:split]):
             return split + 2
         value, most = split + 4, _LONGEST_VALUE + len(self._mark)
         if (end := data.find(self._mark, value, value + most)) < 0:

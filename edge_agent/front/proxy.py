@@ -2,11 +2,12 @@
 
 from typing import cast
 
-from edge_agent.front.bodies import Holding, Spools
+from edge_agent.front.bodies import Holding
 from edge_agent.front.browsers import Tabs, is_browser, is_event_feed
 from edge_agent.front.emulation import Emulation
 from edge_agent.front.errors import error_for
 from edge_agent.front.routing import Route
+from edge_agent.front.spools import Spools
 from edge_agent.http.activity import Activity
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import AnswerHead
@@ -43,8 +44,9 @@ class Proxy:
         self._activity: Activity | None = None
 
     def wait(self) -> None:
-        self._exchange.flush()
-        self._exchange.hand_to(Holding(self._exchange, self._context.spools, self.turn.on_gone))
+        exchange, spools = self._exchange, self._context.spools
+        exchange.flush()
+        exchange.hand_to(Holding(exchange, spools, self._route.service, self.turn.on_gone))
 
     def serve(self, driver: Driver) -> None:
         if type(driver) is EmulatedDriver:

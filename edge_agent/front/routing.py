@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from urllib.parse import quote, unquote, unquote_plus, unquote_to_bytes
 
-from edge_agent.front.bodies import Spool
+from edge_agent.front.bodies import WholeBody
 from edge_agent.front.browsers import PLAIN
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError
@@ -31,7 +31,7 @@ class Route:
 def rename(exchange: Exchange, route: Route, name: str | None) -> None:
     """Gives the service this `model`, wherever the client put one; or else the client's own."""
     route.target = route.by_model or route.target
-    if isinstance(exchange.held, Spool):
+    if isinstance(exchange.held, WholeBody):
         exchange.held.rename(name)
     if route.by_model and name is not None:
         path, mark, query = route.target.partition(b"?")

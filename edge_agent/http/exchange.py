@@ -38,8 +38,8 @@ class Held(Protocol):
     """What was taken from the inflow while the request waited."""
 
     whole: bool
+    size: int
 
-    def length(self) -> int: ...
     def pieces(self) -> Iterator[bytes]: ...
     def close(self) -> None: ...
 

@@ -17,7 +17,7 @@ def outgoing_head(exchange: Exchange, upstream: Upstream, target: bytes, prefix:
     fields, asked = head.fields, head.fields.get(b"host")
     forwarded = _forwarded(client.address, client.secure, prefix, *map(fields.get, _GIVEN))
     if held is not None and held.whole:
-        framing = b"Content-Length: %d\r\n" % held.length()
+        framing = b"Content-Length: %d\r\n" % held.size
     elif head.length is None:
         framing = CHUNKED
     else:

@@ -8,6 +8,7 @@ from typing import Protocol
 from edge_agent.http.activity import Activity
 from edge_agent.http.connection import Connection
 from edge_agent.http.exchange import Exchange, Handler
+from edge_agent.http.expectation import EXPECT
 from edge_agent.http.forwarding import outgoing_head
 from edge_agent.http.headers import without
 from edge_agent.http.messages import SAFE_METHODS, AnswerHead, End, Malformed, chunk
@@ -21,6 +22,8 @@ _LAST_BYTES_SECONDS = 1.0
 
 class State(Enum):
     CONNECTING = auto()
+    EXPECTING = auto()
+    """The head has gone, and the body is held back until the server asks for it."""
     SENDING = auto()
     """The body is going up, and the answer may come meanwhile."""
     ANSWERED = auto()
@@ -30,7 +33,8 @@ class State(Enum):
     OVER = auto()
 
 
-CONNECTING, SENDING, ANSWERED, SENT, OVER = State
+CONNECTING, EXPECTING, SENDING, ANSWERED, SENT, OVER = State
+_MOVING = (SENDING, ANSWERED)
 
 
 class Owner(Protocol):
@@ -52,25 +56,25 @@ class Relay(Handler):
         self._waiting: asyncio.Task[None] | asyncio.Handle | None = None
         self._held: Iterator[bytes] | None = None
         self._head = b""
-        self._keeps = self._chunks = self._may_repeat = self._repeated = False
+        self._keeps = self._expects = self._chunks = self._may_repeat = self._repeated = False
 
     def start(self, target: bytes, prefix: bytes, added: bytes = b"") -> None:
         """`added` has headers for the server."""
         exchange, upstream, head = self._exchange, self._upstream, self._exchange.head
         exchange.handler = self
         safe = exchange.body is None and head.method in SAFE_METHODS
+        whole = exchange.held is not None and exchange.held.whole
         # A peer closes no connection that it has offered to keep.
         self._keeps = safe or (upstream.is_peer and not head.upgrade)
-        self._chunks = head.length is None and not (exchange.held and exchange.held.whole)
-        added += b"\r\n" if self._keeps or head.upgrade else b"Connection: close\r\n\r\n"
+        self._expects = whole and not self._keeps and upstream.expectation.pays()
+        self._chunks = head.length is None and not whole
         self._head = outgoing_head(exchange, upstream, target, prefix) + added
-        if self._keeps and (connection := upstream.kept()) is not None:
-            self._may_repeat = safe
-            self._ask(connection)
-        elif (connection := upstream.connect_now()) is not None:
+        reuses = self._keeps or (self._expects and upstream.expectation.is_met)
+        if reuses and (connection := upstream.kept()) is not None:
+            self._may_repeat = safe or self._expects
             self._ask(connection)
         else:
-            self._waiting = asyncio.create_task(self._connect())
+            self._connect()
 
     def cancel(self) -> None:
         """The owner hears no more."""
@@ -96,7 +100,16 @@ class Relay(Handler):
 
     # To the server.
 
-    async def _connect(self) -> None:
+    def _connect(self) -> None:
+        self._state, self._may_repeat = CONNECTING, False
+        if self._waiting is not None:
+            self._waiting.cancel()
+        if (connection := self._upstream.connect_now()) is not None:
+            self._ask(connection)
+        else:
+            self._waiting = asyncio.create_task(self._connect_soon())
+
+    async def _connect_soon(self) -> None:
         try:
             connection = await self._upstream.connect()
         except OSError as error:
@@ -109,11 +122,18 @@ class Relay(Handler):
             self._ask(connection)
 
     def _ask(self, connection: Connection) -> None:
-        exchange, data = self._exchange, self._head
-        self._connection, self._state = connection, SENT if exchange.body is None else SENDING
-        if exchange.held is not None:
-            self._held = exchange.held.pieces()
-            data += self._frame(next(self._held, b""))
+        exchange, self._connection = self._exchange, connection
+        if self._expects:
+            self._state, data = EXPECTING, self._head + EXPECT + b"\r\n"
+            later = asyncio.get_running_loop().call_later
+            self._waiting = later(self._upstream.expectation.patience(), self._send_unasked)
+        else:
+            self._state = SENT if exchange.body is None else SENDING
+            stays = self._keeps or exchange.head.upgrade
+            data = self._head + (b"\r\n" if stays else b"Connection: close\r\n\r\n")
+            if exchange.held is not None:
+                self._held = exchange.held.pieces()
+                data += self._frame(next(self._held, b""))
         connection.ask(exchange.head.method, data, self)
         if exchange.client.blocked:
             self.on_flow()
@@ -121,20 +141,35 @@ class Relay(Handler):
             exchange.ask_for_body()
             self.on_body()
 
+    def _send_unasked(self) -> None:
+        self._upstream.expectation.fail()
+        self._release_body()
+
+    def _release_body(self) -> None:
+        assert self._waiting is not None and self._exchange.held is not None
+        self._waiting.cancel()
+        self._state, self._may_repeat, self._held = SENDING, False, self._exchange.held.pieces()
+        self.on_body()
+
     def _frame(self, piece: bytes) -> bytes:
         return chunk(piece) if self._chunks and piece else piece
 
     def on_body(self) -> None:
         exchange, connection, body = self._exchange, self._connection, self._exchange.body
-        if self._state is SENT or connection is None or body is None or exchange.over:
+        if self._state not in _MOVING or connection is None or body is None or exchange.over:
             return
         if exchange.head.upgrade and exchange.status != 101:
             return  # until the server agrees, it would take these bytes for another request
+        first = True
         while self._held is not None and not connection.blocked:
             if (piece := next(self._held, None)) is None:
                 self._held = None
-            else:
-                connection.send(self._frame(piece))
+                break
+            connection.send(self._frame(piece))
+            if not first:  # a server that reads fast must not have the loop to itself
+                self._waiting = asyncio.get_running_loop().call_soon(self.on_body)
+                return
+            first = False
         if connection.blocked:
             return
         if piece := body.peek():
@@ -156,9 +191,9 @@ class Relay(Handler):
     # To the client.
 
     def on_answer(self, events: list[AnswerEvent]) -> None:
-        exchange = self._exchange
+        exchange, connection = self._exchange, self._connection
         for event in events:
-            if self._state is OVER:
+            if self._connection is not connection:
                 return
             if type(event) is bytes:
                 if exchange.over and not event.isspace():
@@ -176,6 +211,8 @@ class Relay(Handler):
 
     def _begin(self, head: AnswerHead) -> None:
         exchange = self._exchange
+        if self._expects and self._heeds_expectation(head):
+            return
         if head.status == 101 and not exchange.head.upgrade:
             self.end(Ending.BROKEN, "it switched protocols unasked")
         elif head.status < 200 and head.status != 101:
@@ -190,6 +227,21 @@ class Relay(Handler):
             exchange.begin(head, added)
             if head.status == 101:
                 self.on_body()
+
+    def _heeds_expectation(self, head: AnswerHead) -> bool:
+        """Whether the head was only about that."""
+        expectation, held_back = self._upstream.expectation, self._state is EXPECTING
+        if head.status == 417 and held_back and self._connection is not None:
+            expectation.fail()
+            self._connection.close()
+            self._connection, self._expects = None, False
+            self._connect()
+            return True
+        if head.status == 100:
+            self._keeps = expectation.is_met = True
+        if held_back and (head.status == 100 or head.status >= 200):
+            self._release_body()
+        return head.status == 100
 
     def _on_end(self, end: End) -> None:
         exchange, connection = self._exchange, self._connection
@@ -216,8 +268,8 @@ class Relay(Handler):
         if self._state is ANSWERED or (activity is not None and activity.said_goodbye):
             self.end(WHOLE)
         elif self._may_repeat and not heard:
-            self._state, self._may_repeat, self._repeated = CONNECTING, False, True
-            self._waiting = asyncio.create_task(self._connect())
+            self._repeated = self._state is not EXPECTING
+            self._connect()
         elif activity is not None and activity.websocket and self._state is SENT:
             self.end(Ending.LEFT)
         elif self._exchange.status and connection.reader.ends_at_close and error is None:

@@ -3,7 +3,7 @@
 Real servers are less tidy than the protocol, in three ways that this allows for.
 
 - They close connections that they offered to keep. So a kept one goes only to a request that may
-  be sent again.
+  be sent again, or whose body is held back: see `expectation`.
 - Behind a port proxy their backlogs are hidden from the dialer. So only a few connections at a
   time are on their way through one.
 - They may serve a few connections at a time, or one. So while a new connection waits for its first
@@ -19,6 +19,7 @@ from time import monotonic
 from yarl import URL
 
 from edge_agent.http.connection import ASKED, IDLE, Connection
+from edge_agent.http.expectation import Expectation
 from edge_agent.transport.dialer import Dialer
 from edge_agent.transport.sockets import SocketTransport
 from slotwise.config.values import Address
@@ -60,6 +61,7 @@ class Upstream:
         self._relayed, self._closed = relayed and self.address.is_loopback, False
         self._kept: dict[Connection, float] = {}  # since when; the newest is last
         self._new: dict[Connection, float] = {}  # not yet answered; the oldest is first
+        self.expectation = Expectation()
         self._gave_way_at = 0.0
         self._most_served = 0
         self._sweeper: asyncio.TimerHandle | None = None

@@ -35,7 +35,10 @@ class Forward:
             self._go()
         else:
             place.on_decided = self._go
-            exchange.hand_to(Holding(exchange, spools, lambda: place.abandon(exchange.status)))
+            service = self._route.service
+            exchange.hand_to(
+                Holding(exchange, spools, service, lambda: place.abandon(exchange.status))
+            )
 
     def _go(self) -> None:
         place, route, runtime = self._place, self._route, self._local.context.runtime

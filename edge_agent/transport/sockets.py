@@ -1,8 +1,7 @@
 """A transport for the connections that we make.
 
-The loop's own would not do, for two reasons. It throws away what it has not read once a write
-fails, and that is just where a server's early refusal is. And setting one up costs more than the
-rest of a request.
+The loop's own would not do. It throws away what it has not read once a write fails, and that is
+just where a server's early refusal is.
 """
 
 import asyncio

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import aiohttp
 import pytest
 
-from edge_agent.front import bodies
+from edge_agent.front import spools
 from slotwise.workload.trace import load_trace
 from tests.edge_agent.test_processes import events
 from tests.harness.programs import backend, need, until
@@ -157,7 +157,7 @@ async def test_what_cannot_be_routed_is_refused_and_makes_no_series(live):
 
 
 async def test_bodies_read_for_routing_are_limited_each_and_together(live, monkeypatch):
-    monkeypatch.setattr(bodies, "LEAST_TOTAL", 0)
+    monkeypatch.setattr(spools, "LEAST_TOTAL", 0)
     edge = await live.edge({"a": INSTANT}, max_body="1kB")
 
     def post(size, query=""):
