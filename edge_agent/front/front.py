@@ -11,13 +11,14 @@ from edge_agent.front.browsers import PASSIVE, kind_of, opens_a_page
 from edge_agent.front.catalogue import describe, no_service_named
 from edge_agent.front.client_hash import client_hash
 from edge_agent.front.dispatch import Dispatcher
-from edge_agent.front.origins import Cors, is_preflight, preflight_reply
+from edge_agent.front.origins import Cors, is_blind, is_preflight, may_be_a_page, preflight_reply
 from edge_agent.front.routing import Directory, Route, model_in_query, origin_form
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.headers import without
 from edge_agent.http.messages import SAFE_METHODS, RequestHead
 from edge_agent.http.replies import HttpError, Reply, json_reply
 from slotwise.daemon.credentials import Secrets, presented_secret
+from slotwise.scheduling.phases import RUNNING
 from slotwise.sharing.router import Router
 from slotwise.wire.news import Listed
 
@@ -70,6 +71,8 @@ class Front:
         head = exchange.head
         if not head.target.startswith(b"/"):
             head.target = origin_form(head.target)
+        if b"origin" in head.fields:
+            exchange.cors = self._cors.headers(head)
         if (self._runtime.config.peers or head.upgrade) and self._peers.intercepts(exchange):
             return
         try:
@@ -78,8 +81,9 @@ class Front:
             self._check_key(head)  # a stranger is not told which names there are
             raise
         # A service that is reached by its address has its own say, unless our key is in the way.
-        if b"origin" in head.fields and (route is None or (self._api_keys and is_preflight(head))):
-            exchange.cors = self._cors.headers(head)
+        if exchange.cors and (route is None or (self._api_keys and is_preflight(head))):
+            exchange.overrules_cors = True
+            self._cors.check(head)
             if is_preflight(head):
                 exchange.reply(preflight_reply(head))
                 return
@@ -143,10 +147,20 @@ class Front:
             body.spool.charge_to(route.service)
         self._enter(exchange, route)
 
+    def _would_wake(self, head: RequestHead, route: Route) -> bool:
+        """Whether it would, though the service could never have refused the page that sent it."""
+        own = self._runtime.scheduler.by_name.get(route.service)
+        is_up = (own is not None and own.phase is RUNNING) or self._peers.router.holders(
+            route.service
+        )
+        return is_blind(head) and not is_up
+
     def _enter(self, exchange: Exchange, route: Route) -> None:
-        config, directory = self._runtime.config, self.directory
+        config, directory, head = self._runtime.config, self.directory, exchange.head
         if directory.passive and directory.is_passive(route):
             route.kind = PASSIVE
+        elif may_be_a_page(head) and (route.by_model or self._would_wake(head, route)):
+            self._cors.check(head)
         if config.peers or config.access_log:
             route.client = client_hash(exchange)
         listed = directory.listed[route.service]

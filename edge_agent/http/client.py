@@ -1,11 +1,9 @@
 """One client's connection: its requests in order, back-pressure both ways, and its time limits."""
 
 import asyncio
-import fcntl
 import select
 import socket
 import struct
-import termios
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,13 +14,16 @@ from edge_agent.http.exchange import IN_MEMORY, Exchange, Inflow
 from edge_agent.http.messages import Malformed, RequestHead
 from edge_agent.http.readers import RequestReader
 from edge_agent.http.replies import HttpError, ignore
+from edge_agent.transport import backlog
 from edge_agent.transport.socket_end import SocketEnd
 
 HEAD_SECONDS = 30.0
 IDLE_SECONDS = 120.0  # longer than proxies and SDKs keep theirs, so that they close first
 SILENT_SECONDS = 60.0
 _LINGER_SECONDS, _SILENT_LINGER_SECONDS = 30.0, 5.0
+_UNSEEN_READER = 10  # times as long is given to a client whose socket we cannot look at
 _MOST_PIPELINED = 16
+_LARGE_READ = 128 * 1024
 
 
 class State(Enum):
@@ -86,7 +87,10 @@ class Client(SocketEnd):
             self._advance()
         elif self._current.body is not None:
             self._current.handler.on_body()
-        if self._inflow is not None or self._pipelined:
+        if len(data) > _LARGE_READ:  # the loop would read on, up to 32 times in one pass
+            self.set_reading(False)
+            asyncio.get_running_loop().call_soon(self._regulate)
+        elif self._inflow is not None or self._pipelined:
             self._regulate()
 
     def eof_received(self) -> bool:
@@ -258,14 +262,14 @@ class Client(SocketEnd):
             current.lose()
 
     def _watch_unsent(self, seconds: float) -> None:
-        """The kernel's queue counts too, or a slow reader would seem to have stopped."""
-        unsent = self.transport.get_write_buffer_size()
-        with suppress(OSError, ValueError):
-            if (own := self._socket()) is not None:
-                unsent += struct.unpack("i", fcntl.ioctl(own, termios.TIOCOUTQ, b"\0" * 4))[0]
-        self._stuck = self._stuck + seconds if unsent == self._backlog else 0.0
-        self._backlog = unsent
-        if self._stuck > SILENT_SECONDS:
+        """TCP shows a slow reader's progress only once it has emptied most of its own buffer."""
+        if (own := self._socket()) is None:
+            return
+        unread = backlog.unread(own)
+        left = self.transport.get_write_buffer_size() + backlog.unsent(own) + (unread or 0)
+        self._stuck = self._stuck + seconds if left == self._backlog else 0.0
+        self._backlog = left
+        if self._stuck > SILENT_SECONDS * (_UNSEEN_READER if unread is None else 1):
             self.close(reset=True)
 
     def _has_hung_up(self) -> bool:

@@ -90,8 +90,8 @@ class Exchange:
         )
         self.status = 0
         """Set once the answer has begun, after which no other can be given."""
-        self.cors: bytes | None = None
-        """Headers for any answer, which replace a service's own of that kind."""
+        self.cors, self.overrules_cors = b"", False
+        """Headers for our own answers, and whether they also replace a server's."""
         self.over = self.ends_at_close = self._chunked = False
         self._out: list[bytes] = []
 
@@ -114,8 +114,6 @@ class Exchange:
     def begin(self, head: AnswerHead, added: bytes) -> None:
         self.status, out = head.status, self._out
         out += (b"HTTP/1.1 %d %b\r\n" % (head.status, head.reason), head.lines, added)
-        if self.cors is not None:
-            out.append(self.cors)
         if not head.framed:
             self._chunked = self.head.modern and head.status != 101
             if self._chunked:
@@ -158,7 +156,7 @@ class Exchange:
             self.end()
 
     def begin_reply(self, reply: Reply) -> None:
-        lines = reply.lines + b"Date: %b\r\n" % formatdate(usegmt=True).encode()
+        lines = reply.lines + self.cors + b"Date: %b\r\n" % formatdate(usegmt=True).encode()
         if reply.status != 204:
             lines += b"Content-Length: %d\r\n" % len(reply.body)
         self.begin(

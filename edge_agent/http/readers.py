@@ -5,6 +5,8 @@ but two servers could read in two ways. Nothing is forwarded as it came: heads a
 written afresh from these events, so a service sees only the framing that we understood.
 """
 
+import re
+from itertools import islice
 from typing import Final
 
 import httptools
@@ -23,6 +25,8 @@ LONGEST_HEAD: Final = 128 * 1024
 """Trailers and a chunk's size line are held to it too."""
 
 _END = End()
+_RAW_TARGET = re.compile(rb"(?:^| /)[!-~]*+([\x80-\xff][!-~\x80-\xff]*+)")
+_MOST_RAW = 1024  # in one read, since a body can be full of what looks like one
 _TOO_LARGE = Malformed(f"the head is over {LONGEST_HEAD >> 10} KiB", too_large=True)
 _NOT_TUNNELLED = (b"h2c", b"tls/", b"http/")  # further requests would get past the routing
 _WRITTEN_AFRESH = HOP_BY_HOP | {
@@ -64,21 +68,35 @@ class RequestReader:
     """One connection's requests. A request with no body has no End."""
 
     def __init__(self) -> None:
-        self.in_head = False
+        self.in_head = self._in_target = False
         self._words: list[bytes] = []
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
         self._events: list[RequestEvent] = []
-        self._target = b""
+        self._target = self._piece = b""
         self._head: RequestHead | None = None  # while its body is being read
         self._buffered = 0
         self._failed = False
 
     def feed(self, data: bytes) -> list[RequestEvent]:
         events = self._events = []
-        rest = data
+        at = 0
+        # httptools refuses a target with raw UTF-8, as curl sends. So that part goes around it.
+        for raw in () if data.isascii() else islice(_RAW_TARGET.finditer(data), _MOST_RAW):
+            self._parse(data[at : raw.start(1)])
+            self._target += raw[1] * self._in_target
+            at = raw.end() if self._in_target else raw.start(1)
+        self._parse(data[at:])
+        self._buffered = 0 if events else self._buffered + len(data)
+        if self._buffered > LONGEST_HEAD and not self._failed:
+            self._failed = True
+            events.append(_TOO_LARGE)
+        return events
+
+    def _parse(self, data: bytes) -> None:
+        rest, self._piece = data, b""
         while rest and not self._failed:
             if self._parser is None:
-                events.append(rest)
+                self._events.append(rest)
                 break
             try:
                 self._parser.feed_data(rest)
@@ -87,12 +105,9 @@ class RequestReader:
                 rest = self._after_upgrade_header(rest[stop.args[0] :])
             except httptools.HttpParserError as error:
                 self._failed = True
-                events.append(_malformed(error))
-        self._buffered = 0 if events else self._buffered + len(data)
-        if self._buffered > LONGEST_HEAD and not self._failed:
-            self._failed = True
-            events.append(_TOO_LARGE)
-        return events
+                self._events.append(_malformed(error))
+        if data:
+            self._in_target = self.in_head and not self._words and _ends_within(data, self._piece)
 
     def close(self) -> None:
         """The parser refers back to us, and so would wait for a full collection."""
@@ -111,7 +126,7 @@ class RequestReader:
         return b"POST / HTTP/1.1\r\n%b\r\n%b" % (framing, rest)
 
     def on_url(self, piece: bytes) -> None:
-        self.in_head = True
+        self.in_head, self._piece = True, piece
         self._target += piece
 
     def on_header(self, name: bytes, value: bytes) -> None:
@@ -146,6 +161,12 @@ class RequestReader:
             self._head = None
             self._words.clear()  # a service might take trailers for headers that we had checked
             self._events.append(_END)
+
+
+def _ends_within(data: bytes, target: bytes) -> bool:
+    """Whether it ends in that piece of a target, and not in a first header that looks alike."""
+    last_lines = b"\n".join(data.rsplit(b"\n", 2)[-2:])
+    return bool(target) and data.endswith(target) and target + b" " not in last_lines
 
 
 def _settle_framing(head: RequestHead, version: str) -> str | None:

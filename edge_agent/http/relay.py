@@ -221,9 +221,9 @@ class Relay(Handler):
             added = self._owner.on_head(head)
             if self._state is OVER:
                 return
-            if exchange.cors is not None:
+            if exchange.overrules_cors:
                 theirs = [name for name in head.fields if name.startswith(b"access-control-")]
-                head.lines = without(head.lines, theirs)
+                head.lines = without(head.lines, theirs) + exchange.cors
             exchange.begin(head, added)
             if head.status == 101:
                 self.on_body()

@@ -10,8 +10,10 @@ let round = 0; // an answer to an earlier round is dropped
 
 const pathOf = (verb, name) => (name === undefined ? verb : `services/${encodeURIComponent(name)}/${verb}`);
 
+const headers = { "X-Requested-With": "Slotwise" }; // which no page of another origin can send
+
 async function ask(path, options) {
-  const response = await fetch(new URL(path, location.origin + location.pathname), options).catch(() => {
+  const response = await fetch(new URL(path, location.origin + location.pathname), { ...options, headers }).catch(() => {
     throw new Error("The agent does not answer");
   });
   if (!response.ok) throw new Error((await response.json().catch(() => null))?.error.message ?? response.statusText);

@@ -5,14 +5,16 @@ import socket
 from urllib.parse import urlsplit
 
 from aiohttp import web
+from yarl import URL
 
-from edge_agent.front.origins import is_foreign
+from edge_agent.front.origins import foreign_page
 from edge_agent.http.replies import HttpError
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import Address
 from slotwise.daemon.credentials import Secrets, presented_secret
 
 _PROXIED = ("Forwarded", "X-Forwarded-For", "X-Real-IP", "Via")
+_OWN_PAGE = "X-Requested-With"
 _CLOSED = (
     "this is closed unless the admin port is on loopback, asked directly, and has no other token; "
     "set security.operator_token_file or SLOTWISE_OPERATOR_TOKEN"
@@ -25,8 +27,11 @@ def check(request: web.Request, config: EdgeConfig, operators: Secrets, readers:
     if not _is_own(host, config):
         advice = "use its address or `localhost`, or make that the host of its `url`"
         raise HttpError(403, "foreign_host", f"{host[:100]!r} is not a name of this edge; {advice}")
-    follows_a_link = request.path == "/" and headers.get("Sec-Fetch-Dest") == "document"
-    if is_foreign(lambda name: headers.get(name.decode(), "")) and not follows_a_link:
+    # No preflight is ever granted here, so only our own page can add a header. It cannot to the
+    # requests for its own files, which hold no data.
+    is_file = request.path.count("/") == 1 and "." in request.path and "Referer" in headers
+    own = is_file or _OWN_PAGE in headers
+    if foreign_page(lambda name: headers.get(name.decode(), ""), announced=own) is not None:
         raise HttpError(403, "foreign_origin", "a page from another origin may not call this")
     secret = presented_secret(headers.get("Authorization", ""))
     if not operators:
@@ -41,6 +46,7 @@ def check(request: web.Request, config: EdgeConfig, operators: Secrets, readers:
 def _is_own(host: str, config: EdgeConfig) -> bool:
     """Any other name could be a stranger's, which its owner has pointed at this machine."""
     try:
+        URL(f"//{host}")  # which refuses a port that is none
         name = urlsplit(f"//{host}").hostname or ""
     except ValueError:
         return False

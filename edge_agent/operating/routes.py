@@ -1,6 +1,7 @@
 """The operator's routes."""
 
 import asyncio
+import codecs
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial, wraps
@@ -15,6 +16,7 @@ from edge_agent.front.front import Front
 from edge_agent.front.pages import link_to
 from edge_agent.http.replies import HttpError
 from edge_agent.operating import hands
+from edge_agent.services.drivers.output import Place
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import parse_duration
 from slotwise.daemon.pages import HEADERS, page_routes
@@ -136,13 +138,17 @@ class Operating:
         response = web.StreamResponse(
             headers=HEADERS | {"Content-Type": "text/plain; charset=utf-8"}
         )
-        told = 0
+        place, decode = Place(), codecs.getincrementaldecoder("utf-8")("replace").decode
         with suppress(ConnectionError):
             await response.prepare(request)
-            while request.transport is not None and not request.transport.is_closing():
-                if scrollback.written > told:
-                    text, told = scrollback.since(told), scrollback.written
-                    await response.write(text.encode(errors="replace"))
+            while (
+                request.method != "HEAD"
+                and request.transport
+                and not request.transport.is_closing()
+            ):
+                data, place = scrollback.since(place)
+                if data:
+                    await response.write(decode(data).encode())
                 if not follows or self._has_ended():
                     break
                 await asyncio.sleep(_FOLLOW_SECONDS)

@@ -1,7 +1,9 @@
 """warm, unload and logs, which talk to one agent."""
 
+import codecs
 import json
 import re
+import sys
 from typing import Annotated
 from urllib.parse import quote, urlencode
 
@@ -13,7 +15,7 @@ Agent = Annotated[str, flags.setting("agent", "Its admin port.", metavar="HOST:P
 Name = Annotated[str, Argument(help="A service.")]
 _AGENT = "127.0.0.1:8081"
 # Colours are let through, and nothing else that could drive a terminal.
-_CONTROLS = re.compile(r"\x1b(?!\[[0-9;]*m)|[\x00-\x08\x0b-\x1a\x1c-\x1f\x7f-\x9f]")
+_CONTROLS = re.compile(r"\x1b(?!\[[0-9;]*m)|[\x00-\x08\x0b\x0c\x0e-\x1a\x1c-\x1f\x7f-\x9f]")
 
 
 def warm(
@@ -81,9 +83,18 @@ def logs(
 
     path = f"/services/{quote(name, '')}/logs{'?follow=true' * follow}"
     with AdminClient(agent, token_file, ca).open("GET", path) as answer:
+        if not as_json:
+            decode = codecs.getincrementaldecoder("utf-8")("replace").decode
+            text = "\n"
+            while data := answer.read1():
+                text = _CONTROLS.sub(lambda found: f"\\x{ord(found[0]):02x}", decode(data))
+                redraw = "\r\x1b[K" if sys.stdout.isatty() else "\n"
+                print(text.replace("\r", redraw), end="", flush=True)
+            print(end="\n" * (not text.endswith("\n")))
+            return
         lines = (line.decode(errors="replace").removesuffix("\n") for line in answer)
-        if as_json and not follow:
-            print(json.dumps({"service": name, "lines": list(lines)}))
-        for line in lines:
-            plain = _CONTROLS.sub(lambda found: f"\\x{ord(found[0]):02x}", line)
-            print(json.dumps({"service": name, "line": line}) if as_json else plain, flush=True)
+        drawn = (line.rpartition("\r")[2] for line in lines)
+        if not follow:
+            print(json.dumps({"service": name, "lines": list(drawn)}))
+        for line in drawn:
+            print(json.dumps({"service": name, "line": line}), flush=True)

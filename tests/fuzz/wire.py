@@ -23,7 +23,7 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.http.messages import AnswerHead, Malformed, RequestHead
     from edge_agent.http.readers import AnswerReader, RequestReader
     from edge_agent.http.upstream import Upstream
-    from edge_agent.http.websocket import Frames
+    from edge_agent.http.websocket import Frames, Messages
     from edge_agent.peers.dispatch import PeerDispatcher
     from edge_agent.peers.group import Group
     from edge_agent.peers.trust import Trust
@@ -120,8 +120,9 @@ def model(finder, pieces):
 
 
 def frames(pieces):
-    watcher = Frames()
-    return sum(map(watcher.feed, pieces)), watcher.closed, watcher.between_frames
+    watcher, messages = Frames(), Messages()
+    short = [frame for piece in pieces for frame in watcher.feed(piece) if frame]
+    return [messages.read(frame, 64) for frame in short], watcher.closed, watcher.between_frames
 
 
 async def visit(front, pieces):

@@ -3,11 +3,12 @@
 import asyncio
 import logging
 import os
+import re
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import islice
+from typing import NamedTuple
 
 from slotwise.daemon.logs import OUTPUT_LOGGER, fields
 
@@ -16,32 +17,46 @@ log = logging.getLogger(OUTPUT_LOGGER)
 _LINES_A_SECOND, _BURST = 100, 2000
 _LONGEST_LINE = 2000
 _TAIL_LINES = 5
-_KEPT_CHARACTERS, _LINE_COST = 128 * 1024, 64  # so a thousand lines or so
+_KEPT_BYTES = 128 * 1024
+_DRAWN_OVER = re.compile(rb"(?m)^[^\n]*\r(?=[^\r\n])")
+
+
+class Place(NamedTuple):
+    """How far a reader has come."""
+
+    written: int = 0
+    unfinished: bytes = b""
 
 
 class Scrollback:
-    """A service's recent lines, over all its runs."""
+    """A service's recent output, over all its runs. Of a progress bar it keeps the last drawing."""
 
     def __init__(self) -> None:
-        self._lines: deque[str] = deque()
-        self._size = 0
-        self.written = 0
+        self._lines, self._unfinished = bytearray(), b""
+        self._written = 0
 
-    def add(self, line: str) -> None:
-        self._lines.append(line)
-        self._size += len(line) + _LINE_COST
-        self.written += 1
-        while self._size > _KEPT_CHARACTERS:
-            self._size -= len(self._lines.popleft()) + _LINE_COST
+    def add(self, data: bytes) -> None:
+        data = self._unfinished + data
+        if b"\r" in data:
+            data = _DRAWN_OVER.sub(b"", data).replace(b"\r\n", b"\n")
+        end = data.rfind(b"\n") + 1
+        self._lines += data[:end]
+        self._written, self._unfinished = self._written + end, data[end:][-_KEPT_BYTES // 2 :]
+        if (excess := len(self._lines) + len(self._unfinished) - _KEPT_BYTES) > 0:
+            next_line = self._lines.find(b"\n", excess - 1, excess + _LONGEST_LINE) + 1
+            del self._lines[: next_line or excess]
 
-    def since(self, written: int) -> str:
-        """What is still kept of those after the first so many."""
-        skipped = max(len(self._lines) - (self.written - written), 0)
-        return "".join(f"{line}\n" for line in islice(self._lines, skipped, None))
+    def since(self, place: Place) -> tuple[bytes, Place]:
+        """What is still kept of what has come since. A line that was drawn over begins with CR."""
+        skipped = max(len(self._lines) - (self._written - place.written), 0)
+        now = Place(self._written, self._unfinished.rstrip(b"\r"))
+        text = bytes(self._lines[skipped:]) + now.unfinished
+        goes_on = text.startswith(place.unfinished)
+        return text[len(place.unfinished) :] if goes_on else b"\r" + text, now
 
 
 class Output:
-    """A flood is counted and dropped, so that it costs neither memory nor much time."""
+    """In the log a flood is counted and dropped, so that it costs neither memory nor much time."""
 
     def __init__(self, service: str) -> None:
         self._service = service
@@ -52,6 +67,7 @@ class Output:
         self._dropped = 0
 
     def feed(self, data: bytes) -> None:
+        self.scrollback.add(data)
         now = time.monotonic()
         self._allowance = min(self._allowance + (now - self._counted_at) * _LINES_A_SECOND, _BURST)
         self._counted_at = now
@@ -66,17 +82,14 @@ class Output:
         if lines:
             self._report_drops()
         for line in lines:
-            self._write(_text(line[:_LONGEST_LINE]))
+            self._write(_text(line)[:_LONGEST_LINE])
         self._allowance -= len(lines)
         self._dropped += whole.count(b"\n") + 1 - len(lines)
 
     def close(self) -> None:
         if self._partial:
             self.feed(b"\n")
-        last = list(self._tail)[-self._dropped :] if self._dropped else []
         self._report_drops()
-        for line in last:  # why it ended is at the end
-            self.scrollback.add(_text(line))
 
     def last_words(self) -> str:
         lines = [text for line in (*self._tail, self._partial[-200:]) if (text := _text(line))]
@@ -88,7 +101,6 @@ class Output:
             self._dropped = 0
 
     def _write(self, text: str) -> None:
-        self.scrollback.add(text)
         log.info("[%s] %s", self._service, text, extra=fields(service=self._service))
 
 
@@ -146,4 +158,4 @@ class OutputPipe:
 
 
 def _text(line: bytes) -> str:
-    return line.decode(errors="replace").rstrip()
+    return line.rstrip().rpartition(b"\r")[2].decode(errors="replace")
