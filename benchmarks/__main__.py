@@ -21,6 +21,7 @@ USUAL = (
     "idle",
     "load",
     "proxy",
+    "bodies",
     "swap",
     "scrape",
     "queries",

@@ -14,7 +14,7 @@ _LARGEST_BYTES = 2000
 def check_outcomes(told: Mapping[int, Outcomes], service_count: int) -> None:
     for service, each in told.items():
         times = (each.last_failure_age_seconds, each.p50_latency_seconds, each.p99_latency_seconds)
-        numbers = (*times, *(getattr(each, name) for name in _COUNTS))
+        numbers = (*times, each.unloaded_for_seconds, *(getattr(each, name) for name in _COUNTS))
         sane = all(0 <= number <= LARGEST_TOTAL for number in numbers)
         if service >= service_count or each.ByteSize() > _LARGEST_BYTES or not sane:
             raise InputError("outcomes are of no service, or negative, too large or NaN")
@@ -36,8 +36,9 @@ class OutcomeBook:
             return None
         data, heard_at = self._told[service]
         outcomes = Outcomes.FromString(data)
-        if outcomes.last_failure:
-            outcomes.last_failure_age_seconds += time.monotonic() - heard_at
+        age = time.monotonic() - heard_at
+        outcomes.last_failure_age_seconds += age * bool(outcomes.last_failure)
+        outcomes.unloaded_for_seconds = max(outcomes.unloaded_for_seconds - age, 0.0)
         return outcomes
 
     def in_all(self, names: Sequence[str]) -> Outcomes:

@@ -107,6 +107,7 @@ class Agent:
         self.group.configure(trust)
         self.front.configure(api_keys)
         self.link.renew()
+        await runtime.supervisor.take_over(config.services.keys() - old.services.keys())
         log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
 
 
@@ -167,6 +168,7 @@ async def run_agent(
         )
         app = admin_app(metrics, unready, locks.may_read, metrics.by_service, by_hand)
         await stack.enter_async_context(serving(app, admin_socket, tls))
+        await runtime.supervisor.take_over(config.services)
         link.open()
         stack.push_async_callback(link.close, agent.hurry)
 

@@ -68,7 +68,7 @@ class Reporter:
             totals, changed = self._meter.read(now)
             sent = list(range(len(services))) if everything else changed
             report.totals.CopyFrom(encode_totals(totals, sent))
-            rhythms = runtime.scheduler.policy.rhythms(everything=everything)
+            rhythms = runtime.scheduler.policy.rhythms(now, everything=everything)
             report.rhythms.extend(encode_rhythms(rhythms, time() - now))
             memories = runtime.scheduler.policy.memories(services[at] for at in sent)
             report.clients.extend(encode_memories(memories))

@@ -27,9 +27,7 @@ def seating(edge: EdgeSpec) -> list[tuple[Seat, ...]]:
     others = {asked(spec) for spec in edge.services if not (spec.pinned or spec.retired)}
     best: tuple[int, tuple[Seat, ...], dict[str, int]] | None = None
     for choice in islice(product(*map(asked, pins)), _MOST_TRIES):
-        left = dict(room)
-        for device, amount in (part for seat in choice for part in seat):
-            left[device] -= amount
+        left = less(room, *choice)
         shut_out = sum(not any(fits(seat, left) for seat in seats) for seats in others)
         faults = shut_out + (len(others) + 1) * (min(left.values()) < 0)
         if best is None or faults < best[0]:
@@ -57,3 +55,10 @@ def fits(seat: Seat, free: dict[str, int]) -> bool:
         if amount > free[device]:
             return False
     return True
+
+
+def less(free: dict[str, int], *seats: Seat) -> dict[str, int]:
+    left = dict(free)
+    for device, amount in (part for seat in seats for part in seat):
+        left[device] -= amount
+    return left

@@ -53,9 +53,8 @@ class AdminClient:
             said = b"" if answer.status == 200 else answer.read(10_000)
         except (OSError, http.client.HTTPException) as error:
             why = getattr(error, "strerror", None) or error
-            raise SlotwiseError(
-                f"cannot reach the agent's admin port at {self._agent}: {why}"
-            ) from None
+            problem = f"cannot reach the agent's admin port at {self._agent}: {why}"
+            raise SlotwiseError(f"{problem}; --agent names another") from None
         if answer.status == 200:
             return answer
         code, message = _error_in(said)

@@ -10,6 +10,7 @@ import typer
 
 from slotwise.errors import InputError, SlotwiseError
 from slotwise_cli.commands import experiments, files, operating, queries, servers, traffic
+from slotwise_cli.repeats import Command
 
 app = typer.Typer(
     add_completion=False,
@@ -34,7 +35,7 @@ for command in (
     queries.forget,
     servers.copy_store,
 ):
-    app.command("import" if command is files.import_file else None)(command)
+    app.command("import" if command is files.import_file else None, cls=Command)(command)
 
 
 @app.callback(invoke_without_command=True)

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from google.protobuf.json_format import ParseDict
+
 from slotwise.client import Client
+from slotwise.scheduling.actions import in_words
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.v1 import types_pb2
 from slotwise_cli.output import print_table
@@ -24,6 +27,30 @@ def gather(client: Client, names: Sequence[str] | None = None) -> list[dict[str,
         return [_edge(client, name) for name in names]
     # An edge has a capacity unless its record cannot be read.
     return [_edge(client, e.name) if e.capacity else _unreadable(e) for e in client.list_edges()]
+
+
+def of_agent(listed: dict[str, Any]) -> dict[str, Any]:
+    """From what its admin port lists, which has no estimates and no decisions."""
+
+    def row(service: dict[str, Any]) -> dict[str, Any]:
+        told = ParseDict(
+            service["outcomes"] or {}, types_pb2.Outcomes(), ignore_unknown_fields=True
+        )
+        own = {key: service[key] for key in ("name", "phase", "queued", "in_service")}
+        devices = list(filter(None, service["devices"].split(",")))
+        return own | {"placed": own["phase"] not in _UNPLACED, "devices": devices} | _outcomes(told)
+
+    edge = {"name": listed["edge"]} | {key: listed[key] for key in ("capacity", "used", "count")}
+    return edge | {"services": list(map(row, listed["services"]))}
+
+
+def show_agents(edges: list[dict[str, Any]]) -> None:
+    for edge in edges:
+        print("{name}: {used} of capacity {capacity} in use".format(**edge))
+        _show_services(edge["services"])
+        if more := edge["count"] - len(edge["services"]):
+            print(f"{more:,} more services are not shown")
+        print(flush=True)
 
 
 def _unreadable(edge: pb.EdgeSummary) -> dict[str, Any]:
@@ -115,6 +142,8 @@ def _outcomes(told: types_pb2.Outcomes) -> dict[str, Any]:
         "last_failure_age_seconds": told.last_failure_age_seconds if told.last_failure else None,
         "p50_latency_seconds": told.p50_latency_seconds or None,
         "p99_latency_seconds": told.p99_latency_seconds or None,
+        "note": told.note or None,
+        "unloaded_for_seconds": told.unloaded_for_seconds,
     }
 
 
@@ -147,9 +176,7 @@ def _show_peers(peers: list[dict[str, Any]]) -> None:
             print("warning: {url} is passed over: {trouble}".format(**peer))
 
 
-def show(edges: list[dict[str, Any]]) -> None:
-    if not edges:
-        print("No agent has connected yet.")
+def _show_services(services: list[dict[str, Any]]) -> None:
     columns = {
         "name": "service",
         "phase": "phase",
@@ -165,6 +192,27 @@ def show(edges: list[dict[str, Any]]) -> None:
         "p99_latency_seconds": "p99, s",
         **_COUNTS,
     }
+    services = [each | {"devices": ",".join(each["devices"])} for each in services]
+    shown = {
+        key: heading
+        for key, heading in columns.items()
+        if any(each.get(key) if key in _OPTIONAL else key in each for each in services)
+    }
+    print_table(list(shown.values()), ([each.get(key) for key in shown] for each in services))
+    for each in services:
+        if each.get("note"):
+            print("{name} is {note}".format(**each))
+        if left := each.get("unloaded_for_seconds"):
+            print(f"{each['name']} is unloaded for {in_words(left)} more, or until `warm`")
+        if each.get("last_failure"):
+            print(
+                "FAILED {last_failure_age_seconds:.0f} s ago: {name}: {last_failure}".format(**each)
+            )
+
+
+def show(edges: list[dict[str, Any]]) -> None:
+    if not edges:
+        print("No agent has connected yet.")
     for edge in edges:
         if not edge["capacity"]:
             print(f"{edge['name']}: UNREADABLE: {edge['trouble']}\n", flush=True)
@@ -181,20 +229,7 @@ def show(edges: list[dict[str, Any]]) -> None:
             uses.append(f"asleep: {edge['asleep']}{limit}")
         if uses:
             print(", ".join(uses))
-        services = [each | {"devices": ",".join(each["devices"])} for each in edge["services"]]
-        shown = {
-            key: heading
-            for key, heading in columns.items()
-            if key not in _OPTIONAL or any(each.get(key) for each in services)
-        }
-        print_table(list(shown.values()), ([each.get(key) for key in shown] for each in services))
-        for each in services:
-            if each.get("last_failure"):
-                print(
-                    "FAILED {last_failure_age_seconds:.0f} s ago: {name}: {last_failure}".format(
-                        **each
-                    )
-                )
+        _show_services(edge["services"])
         if edge["peers"]:
             _show_peers(edge["peers"])
         for decision in [d for d in edge["decisions"] if not d["superseded"]][-_DECISIONS_SHOWN:]:

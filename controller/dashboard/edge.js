@@ -59,9 +59,11 @@ function servicesTable({ placement, services }, page) {
     const { phase, devices, queued, in_service } = states.get(service.name);
     const { outcomes } = service;
     const word = phase.replace("PHASE_", "").toLowerCase();
+    const where = devices.length ? ` on ${devices.join(", ")}` : "";
+    const barred = outcomes?.unloaded_for_seconds ? ` for ${duration(outcomes.unloaded_for_seconds)}` : "";
     return [
       html("span", { title: service.name, class: isFresh(outcomes) && "failing" }, service.name),
-      html("span", { class: word }, word.replace("_", " ") + (devices.length ? ` on ${devices.join(", ")}` : "")),
+      html("span", { class: word, title: outcomes?.note || false }, word.replace("_", " ") + where + barred),
       count(queued),
       count(in_service),
       rate(service.arrival_rate),

@@ -26,6 +26,7 @@ function serviceCard(service) {
     html("button", { "data-verb": verb, "data-name": name, disabled: disabled || underWay.has(pathOf(verb, name)) }, text);
   const facts = [
     service.description,
+    outcomes?.note,
     service.unloaded_for_seconds && `stays stopped for ${duration(service.unloaded_for_seconds)}`,
     service.queued && `${count(service.queued)} queued`,
     service.in_service && `${count(service.in_service)} in service`,

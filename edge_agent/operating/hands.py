@@ -17,6 +17,7 @@ async def warm(runtime: Runtime, service: Service) -> None:
     scheduler, orders, name = runtime.scheduler, runtime.scheduler.orders, service.spec.name
     failures = runtime.journal.counts[service, "fail"]
     runs, deadline = service.starts + service.wakes, monotonic() + service.spec.queue_timeout
+    runtime.journal.report_soon(service)
     runtime.carry_out(scheduler.warm(service, monotonic()))
     try:
         while service.phase is not RUNNING and service.starts + service.wakes == runs:
@@ -40,6 +41,8 @@ async def warm(runtime: Runtime, service: Service) -> None:
 async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) -> None:
     now = monotonic()
     runs = {each: runtime.running[each] for each in services if each in runtime.running}
+    for service in services:
+        runtime.journal.report_soon(service)
     runtime.carry_out(runtime.scheduler.unload(services, now + seconds, now))
     while any(runtime.running.get(each) is driver for each, driver in runs.items()):
         await asyncio.sleep(_LOOK_SECONDS)

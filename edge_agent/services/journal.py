@@ -23,6 +23,8 @@ class Journal:
         self.counts: Counter[tuple[Service, str]] = Counter()
         self.failures: dict[Service, tuple[str, float]] = {}
         """The last of each service's, and when it was."""
+        self.notes: dict[Service, str] = {}
+        """What a start that is under way is waiting for."""
         self.unreported: set[Service] = set()
         self.placement_changed = False
         self._second = self._free_swaps = 0
@@ -45,11 +47,19 @@ class Journal:
 
     def failed(self, stop: Action, driver: Driver) -> None:
         name = stop.service.spec.name
-        self.counts[stop.service, "fail"] += 1
+        self.counts[stop.service, "fail"] += stop.reason is not Cause.OVERLAPPED
         how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
         self.note_failure(stop.service, f"{stop.explain()}: {driver.trouble}")
         words = driver.trouble + driver.last_words()
         log.error("%s %s: %s", name, how, words, extra=fields(service=name))
+
+    def note(self, service: Service, note: str) -> None:
+        self.notes[service] = note[: _LONGEST_WHY // 2]
+        self.report_soon(service)
+
+    def report_soon(self, service: Service) -> None:
+        self.placement_changed = True
+        self.unreported.add(service)
 
     def note_failure(self, service: Service, why: str) -> None:
         """Of a request or of the service itself. Readers see it, so it never holds output."""

@@ -3,8 +3,10 @@
 import asyncio
 import logging
 import math
+import re
 from collections import defaultdict
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Mapping
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -12,17 +14,21 @@ from edge_agent.services.busy import BusyWatch
 from edge_agent.services.drivers.base import Driver, ServiceError
 from edge_agent.services.drivers.factory import Drivers
 from edge_agent.services.drivers.output import Scrollback
+from edge_agent.services.drivers.outside import OutsideDriver
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.services.journal import Journal
+from edge_agent.services.starting import watch_start
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import background, log_failure
 from slotwise.scheduling.actions import PAUSE, RESUME, SLEEP, START, STOP, WAKE, Action, Cause
+from slotwise.scheduling.phases import STARTING, WAKING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
 
 log = logging.getLogger("edge_agent.runtime")  # as the journal's
 
 _LAST_WORDS_SECONDS = 5.0
+_RAN = re.compile(r"exited with code (?!0|12[67])|killed by signal")
 FAILURES = (
     Cause.START_FAILED,
     Cause.START_TIMEOUT,
@@ -56,6 +62,13 @@ class Supervisor:
                 driver.config = configs.get(service.spec.name, driver.config)
         return restart
 
+    async def take_over(self, names: Iterable[str]) -> None:
+        """Of these, the outside services that are up already come to count against capacity."""
+        configs = {name: self._configs[name] for name in names}
+        if up := await self._drivers.find_running(configs):
+            found = [self._scheduler.by_name[name] for name in up]
+            self._carry_out(self._scheduler.found(found, monotonic()))
+
     async def shut_down(self, hurry: asyncio.Event) -> None:
         """Drains and stops every service. Once `hurry` is set, it no longer drains."""
         self._carry_out(self._scheduler.shut_down(monotonic()))
@@ -78,11 +91,13 @@ class Supervisor:
     def carry_out(self, action: Action) -> None:
         service, verb, name = action.service, action.verb, action.service.spec.name
         devices = self.devices_of(service) if verb is START else ""
-        if verb is STOP and action.reason in FAILURES:
+        if verb is STOP and action.reason in (*FAILURES, Cause.OVERLAPPED):
             self.journal.failed(action, self.running[service])
         self.journal.decided(action, devices)
         if verb is START:
             driver = self._drivers.make(name, self._configs[name], devices)
+            if action.reason is Cause.FOUND and isinstance(driver, OutsideDriver):
+                driver.take_charge()
             if isinstance(driver, ServedDriver):
                 driver.output.scrollback = self.scrollbacks[service]
             self.running[service] = driver
@@ -125,11 +140,14 @@ class Supervisor:
         """A run of a service has failed. News of a run that is being stopped is no news."""
         if self.running.get(service) is driver and service in self._work:
             driver.trouble = why
-            self._tell(self._scheduler.failed, service)
+            # An origin is quicker than a second start, and a command that never ran is no better.
+            again = driver.config.origin is None and _RAN.search(why) is not None
+            self._tell(partial(self._scheduler.failed, again=again), service)
 
     async def _run(self, service: Service, driver: Driver) -> None:
         try:
-            await driver.start()
+            async with background(self._watch_start(service, driver)):
+                await driver.start()
             self._tell(self._scheduler.started, service)
             async with background(self._watch_work(service, driver)):
                 why = await driver.exited()
@@ -139,6 +157,16 @@ class Supervisor:
             log.exception("the driver of %s failed", service.spec.name)
             why = repr(error)
         self.fail(service, driver, why)
+
+    async def _watch_start(self, service: Service, driver: Driver) -> None:
+        def on_note(note: str) -> None:
+            self.journal.note(service, note)
+            self._carry_out([])
+
+        if isinstance(driver, ServedDriver) and service.phase in (STARTING, WAKING):
+            await watch_start(
+                driver, lambda: self._scheduler.progressed(service, monotonic()), on_note
+            )
 
     async def _watch_work(self, service: Service, driver: Driver) -> None:
         if isinstance(driver, ServedDriver):
@@ -159,7 +187,8 @@ class Supervisor:
     ) -> None:
         """A sleep, a wake, or a slow pause or resume."""
         try:
-            await work()
+            async with background(self._watch_start(service, driver)):
+                await work()
         except ServiceError as error:
             self.fail(service, driver, str(error))
         else:

@@ -9,6 +9,7 @@ from edge_agent.services.journal import Journal
 from edge_agent.turns.access_log import AccessLog
 from edge_agent.turns.outcomes import OUTCOMES
 from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.services import Service
 from slotwise.v1 import types_pb2
 
@@ -42,8 +43,8 @@ class Tally:
 
 
 class RequestCounts:
-    def __init__(self, journal: Journal, access_log: AccessLog | None) -> None:
-        self._journal, self._access_log = journal, access_log
+    def __init__(self, journal: Journal, orders: Orders, access_log: AccessLog | None) -> None:
+        self._journal, self._orders, self._access_log = journal, orders, access_log
         self.of: defaultdict[Service, Tally] = defaultdict(Tally)
         self.to_origin: Counter[tuple[Service, str]] = Counter()
 
@@ -75,7 +76,8 @@ class RequestCounts:
             self._access_log.add(name, arrived, latency, wait, outcome, status, client)
 
     def knows(self, service: Service) -> bool:
-        return service in self.of or service in self._journal.failures
+        known = self.of, self._journal.failures, self._journal.notes, self._orders.unloaded
+        return any(service in each for each in known)
 
     def describe(self, service: Service) -> types_pb2.Outcomes:
         tally, now = self.of[service], monotonic()
@@ -87,6 +89,8 @@ class RequestCounts:
             server_errors=tally.server_errors,
             last_failure=why,
             last_failure_age_seconds=now - failed_at,
+            note=self._journal.notes.get(service, ""),
+            unloaded_for_seconds=min(max(self._orders.barred_until(service) - now, 0.0), 1e12),
         )
         if ordered := sorted(tally.latencies):
             outcomes.p50_latency_seconds = ordered[(len(ordered) - 1) // 2]

@@ -32,7 +32,7 @@ class Runtime:
         self.supervisor = Supervisor(self.scheduler, drivers, self.carry_out)
         self.supervisor.configure(config.services)
         self.running, self.journal = self.supervisor.running, self.supervisor.journal
-        self.counts = RequestCounts(self.journal, access_log)
+        self.counts = RequestCounts(self.journal, self.scheduler.orders, access_log)
         self.events = 0
         """Arrivals and ends of requests since the last report."""
         self.on_news: Callable[[], None] = lambda: None

@@ -18,6 +18,9 @@ _LINE = re.compile(rf"(?:{QUOTED}|\\.|[^\n])+", re.DOTALL)
 _INERT = re.compile(r"""'[^']*'|\\.|\$\{PORT\}""")
 _SHELL_SYNTAX = re.compile(r"""[|&;<>()*?~#$`]|^\s*(\w+=|(exec|cd|export|source|ulimit)\s)""")
 _ASSIGNMENTS = re.compile(rf"(?:\w+=(?:{QUOTED}|\$\([^)]*\)|\S)*\s*)+")
+_WITHIN_A_WORD = re.compile(
+    rf"{QUOTED}|\\.|\$\(\([^()]*\)\)|[$<>]\([^()]*\)|(?:\$\{{|\{{(?!\s))[^{{}}]*\}}", re.DOTALL
+)
 _VARIABLE = re.compile(r"\$(?:\{(?=\w+\}))?([A-Za-z_]\w*)")  # but not one with a default
 _SCRIPT_PATH = re.compile(r"\.\.?/[\w/-]+(\.sh|\.py)?")
 _SHELL_WORDS = re.compile(
@@ -74,6 +77,9 @@ def _stands_alone(line: str, before: str) -> bool:
 
 def _soon_ends(command: str) -> bool:
     """Whether it is plainly a step of a script, and not the server."""
+    masked = 1
+    while masked:  # from the inside out, so that a word's own brackets end no step
+        command, masked = _WITHIN_A_WORD.subn("_", command)
     last = re.split(r"[;|(){}](?=\s|$)|&(?=\s|$)|^(?:then|do|else)\s", command)[-1].strip()
     if not last or _ASSIGNMENTS.fullmatch(last):
         return True

@@ -11,6 +11,7 @@ from typing import Annotated, Any, TypeVar, get_args
 import yaml
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from slotwise.config.home import Home
 from slotwise.config.text import read_text
 from slotwise.config.values import parse_duration
 from slotwise.errors import InputError, suggestion
@@ -39,6 +40,7 @@ class Document:
         """The values that are text in any reading."""
         self._lines: dict[Where, int] = {}
         self._nodes = 0
+        self._home = Home.of(path)
         text = read_text(path) if text is None else text
         try:
             root = yaml.compose(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
@@ -68,7 +70,7 @@ class Document:
 
     def validate(self, model: type[Model], data: object, where: Where = ()) -> Model:
         try:
-            return model.model_validate(data, context=self.path.resolve().parent)
+            return model.model_validate(data, context=self._home)
         except ValidationError as failure:
             # A misspelt key also makes the right one missing; the misspelling is the cause.
             first = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")

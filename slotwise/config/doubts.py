@@ -16,7 +16,7 @@ _OTHER_COMMANDS = tuple(f"{verb}_command" for verb in ("start", "stop", "sleep",
 _UNUSED_BY = {
     "command": ("start_command",),
     "container": ("port", "start_command", "stop_command"),
-    "emulate": ("port", "ready", "health", *_OTHER_COMMANDS),
+    "emulate": ("port", "ready", "probe_headers", "health", *_OTHER_COMMANDS),
     "address": ("port",),
 }
 _UNUSED_IF_ALWAYS_THERE = ("size", "devices", "evict", "idle_timeout", "stop_command", "ready")
@@ -97,6 +97,10 @@ def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[Doubt]:
             yield (key,), "has no effect without `evict: sleep`"
     if service.pinned and own.get("idle_timeout") is not None:
         yield ("idle_timeout",), "has no effect on a service that is pinned"
+    if "cwd" in service.model_fields_set and not os.path.isdir(service.cwd):
+        yield ("cwd",), f"there is no folder {service.cwd} here, so the service could not start"
+    if service.ready is None and any("llama-server" in word for word in service.command or ()):
+        yield ("command",), "llama-server answers 503 while it loads; add `ready: /health`"
     for path in service.passive_paths:
         if "?" in path:
             yield ("passive_paths",), f"{path!r} matches nothing: the query is not compared"

@@ -23,7 +23,7 @@ _Item = TypeVar("_Item")
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
-    return Path(info.context or ".") / path.expanduser()
+    return (info.context.folder if info.context else Path()) / path.expanduser()
 
 
 def _url_path(text: str) -> str:

@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field, PlainValidator
 
 from slotwise.config.document import Duration, Name, PositiveDuration, Section
+from slotwise.config.home import Home
 from slotwise.config.kinds import (
     Amount,
     Command,
@@ -111,10 +112,19 @@ class ServiceConfig(Section):
     description: Text = ""
     waiting_page: bool = False
 
+    _home: Home | None = None
+
+    def model_post_init(self, context: Home | None, /) -> None:
+        self._home = context
+
+    def folder(self) -> Path:
+        """Its `cwd`, as of now."""
+        return self._home.today(self.cwd) if self._home else self.cwd
+
     def mount(self, volume: str) -> str:
         """A volume as Docker takes it. A bare word with no such file is a named volume."""
         source, colon, rest = volume.partition(":")
-        path = os.path.normpath(self.cwd / os.path.expanduser(source))
+        path = os.path.normpath(self.folder() / os.path.expanduser(source))
         is_path = "/" in source or source[0] in ".~" or os.path.exists(path)
         return f"{path}{colon}{rest}" if is_path else volume
 
@@ -128,7 +138,12 @@ class ServiceConfig(Section):
     def launch(self) -> tuple[object, ...]:
         """The keys whose change calls for a restart."""
         way = (self.command, self.container, self.emulate, self.address, self.start_command)
-        return (*way, self.port, self.env, self.cwd)
+        return (
+            *way,
+            self.port,
+            self.env,
+            self._home.relative(self.cwd) if self._home else self.cwd,
+        )
 
     @property
     def always_there(self) -> bool:

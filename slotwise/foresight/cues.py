@@ -153,12 +153,25 @@ class Rhythm:
             self._on_trial = self.spread < _TIGHT * period
             self.hits, self.tries = 2 * credit.of(self._on_trial), 2.0
 
+    def row(self, booted: float, now: float) -> list[float]:
+        """For the next boot, which cannot tell the beats that were missed before it."""
+        values = {name: getattr(self, name) for name in RHYTHM_FIELDS}
+        if self.period:
+            values["tries"] += self._missed(now) - self._missed(booted)
+            values["period"] *= self._missed(now) <= _MOST_SKIPS
+        return list(values.values())
+
+    def _window(self) -> float:
+        return min(self.spread + self.period / 1000, self.period / 10)
+
+    def _missed(self, now: float) -> int:
+        return max(int((now - _AFTER * self._window() - self.beat) // self.period), 0)
+
     def expectation(self, service: int, now: float) -> Expectation | None:
         """Of the next beat whose window has not closed."""
         if not self.trusted:
             return None
-        period, spread = self.period, min(self.spread + self.period / 1000, self.period / 10)
-        missed = max(int((now - _AFTER * spread - self.beat) // period), 0)
+        period, spread, missed = self.period, self._window(), self._missed(now)
         if missed > _MOST_SKIPS:
             return None
         middle, chance = self.beat + (missed + 1) * period, self.hits / self.tries

@@ -64,6 +64,8 @@ class Forecast:
         self.changed: list[int] = []
         """Those whose forecast another's request has changed. Whoever reads it empties it."""
         self._unsaved: set[int] = set()
+        self._booted = math.inf
+        self._saved: set[int] = set()  # those whose next beat the next boot would await
 
     # Learning.
 
@@ -196,15 +198,18 @@ class Forecast:
 
     # Across a restart.
 
-    def rhythms(self, *, everything: bool) -> dict[int, list[float]]:
+    def rhythms(self, now: float, *, everything: bool) -> dict[int, list[float]]:
         """Those worth keeping; unless `everything`, only the ones that changed since last time."""
-        chosen, self._unsaved = self._habits if everything else self._unsaved, set()
-        rhythms = {service: self._habits[service].rhythm for service in sorted(chosen)}
-        return {
-            service: [getattr(rhythm, name) for name in RHYTHM_FIELDS]
-            for service, rhythm in rhythms.items()
-            if rhythm.trusted or rhythm.gap >= _LONG_GAP
-        }
+        self._booted = min(self._booted, now)
+        ended = {s for s in self._saved if not self._habits[s].rhythm.expectation(s, now)}
+        chosen, self._unsaved = self._habits if everything else self._unsaved | ended, set()
+        rows = {}
+        for service in sorted(chosen):
+            rhythm = self._habits[service].rhythm
+            if rhythm.trusted or rhythm.gap >= _LONG_GAP or service in self._saved:
+                rows[service] = rhythm.row(self._booted, now)
+            (self._saved.add if rhythm.expectation(service, now) else self._saved.discard)(service)
+        return rows
 
     def restore(self, service: int, row: Sequence[float], now: float, lead: float) -> None:
         """Unless it has been asked for since. Beats that fell meanwhile are not held against it."""
@@ -221,5 +226,6 @@ class Forecast:
             rhythm.hits = min(rhythm.hits, rhythm.tries)
             own.foreseen = rhythm.trusted * rhythm.hits / rhythm.tries
             self._book(service, own, rhythm.expectation(service, now))
+            self._saved.add(service)
         else:
             rhythm.period = 0.0

@@ -78,8 +78,8 @@ class IndexPolicy(Policy):
         if (time_scale := self._tables.time_scale()) is not None:
             self.forecast.plain.rescale(time_scale, now)
 
-    def rhythms(self, *, everything: bool) -> dict[int, list[float]]:
-        return self.forecast.rhythms(everything=everything)
+    def rhythms(self, now: float, *, everything: bool) -> dict[int, list[float]]:
+        return self.forecast.rhythms(now, everything=everything)
 
     def memories(self, services: Iterable[Service]) -> dict[int, Memory]:
         memories = {s.id: {**self._runs.memory(s), **self._retries.memory(s)} for s in services}

@@ -1,5 +1,6 @@
 """The devices' capacity and the room for sleepers, and who takes them."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 from slotwise.model import EdgeSpec, Seat
@@ -17,10 +18,13 @@ class Ledger:
         self.sleepers: dict[Service, None] = {}
         self.sleep_capacity = 0.0
         self._seats: list[tuple[Seat, ...]] = []
+        self.kinds: Counter[tuple[Seat, ...]] = Counter()
+        """How many services have each choice of seats."""
         self._homes: dict[Service, Seat] = {}  # where each run was started
 
     def configure(self, edge: EdgeSpec) -> None:
         self.capacity, self._seats = edge.room, seating(edge)
+        self.kinds = Counter(self._seats)
         self.sleep_capacity = edge.sleep_capacity
         self.free = dict(self.capacity)
         for device, amount in (part for seat in self.placed.values() for part in seat):

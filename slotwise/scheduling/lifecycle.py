@@ -25,6 +25,7 @@ from slotwise.scheduling.actions import (
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.line import WaitingLine
 from slotwise.scheduling.orders import Orders
+from slotwise.scheduling.overlaps import Overlaps
 from slotwise.scheduling.phases import (
     ASLEEP,
     COMING,
@@ -65,7 +66,11 @@ class Lifecycle:
         """The services whose totals changed. Whoever reads the totals empties it."""
         self.draining: dict[Service, Reason] = {}
         self.orders, self.unasked = Orders(), Unasked()
+        self.progress: dict[Service, float] = {}
+        """When a start last showed that it is getting on."""
         self.closing = False
+        self._overlaps = Overlaps(ledger)
+        self._found: set[Service] = set()  # their present runs took no start
 
     def begin(self) -> list[Action]:
         """An event's actions, which are still to be added."""
@@ -141,6 +146,12 @@ class Lifecycle:
         if not urgent:
             self._timers.arm(service, since + spec.max_wait)
 
+    def may_place(self, service: Service, seat: Seat) -> bool:
+        overlaps = self._overlaps
+        if overlaps.lone and service.phase is not PAUSED and not overlaps.allows(service, seat):
+            return False
+        return self._ledger.can_take(seat)
+
     def place(self, service: Service, seat: Seat, reason: Reason, now: float) -> None:
         overdue, (verb, phase) = service in self._line.urgent, _WAYS_IN[service.phase]
         self._line.remove(service)
@@ -155,6 +166,8 @@ class Lifecycle:
         elif service.owed:  # a promise that outlasted its hold holds it anew
             self._timers.arm(service, now + service.hold_time)
         if verb is not RESUME or service.spec.slow_pause:
+            if verb is not RESUME:
+                self._overlaps.begin(service, seat)
             service.enter(phase, now)
             self._timers.arm(service, now + service.spec.start_timeout)
             return
@@ -164,9 +177,17 @@ class Lifecycle:
         else:
             self.admit(service, now)
 
+    def take_over(self, service: Service, seat: Seat, now: float) -> None:
+        """One that is up already. If it does not fit, it takes its room until it is stopped."""
+        fits = self._ledger.can_take(seat)
+        self._found.add(service)
+        self.place(service, seat, Cause.FOUND, now)
+        if not fits:
+            self._stop(service, Cause.SURPLUS, now)
+
     def ready(self, service: Service, now: float) -> None:
         service.advance(now)
-        if service.phase is STARTING:
+        if service.phase is STARTING and service not in self._found:
             service.starts += 1
             service.start_seconds += now - service.since
         elif service.phase is WAKING:
@@ -263,9 +284,14 @@ class Lifecycle:
             self.line_up(service, now)
         self.actions.append(Action(STOP, service, None, reason))
 
-    def fail(self, service: Service, now: float, *, late: bool = False) -> None:
+    def fail(self, service: Service, now: float, *, late: bool = False, again: bool = True) -> None:
         """The next start backs off. A sleep or wake that fails costs no request, only a start."""
         phase = service.phase
+        if phase is STARTING and not late and self._overlaps.excuses(service) and again:
+            if service in self.orders.awaiting_use([service], now):
+                self.orders.warming.add(service)
+            self._stop(service, Cause.OVERLAPPED, now)
+            return
         cause = _FAILURES.get(phase, Cause.CRASHED)
         if late and phase is not WAKING and phase is not FALLING_ASLEEP:
             cause = Cause.START_TIMEOUT
@@ -291,6 +317,7 @@ class Lifecycle:
         if service.failures:
             self._timers.arm(service, service.retry_at)
         self._ledger.forget(service)
+        self._found.discard(service)
         service.size = service.spec.size
         self.line_up(service, now)
 
@@ -338,7 +365,9 @@ class Lifecycle:
         if service.misses and passed(service.last_miss + spec.max_wait):
             service.misses = 0
         if phase in COMING or phase is FALLING_ASLEEP:
-            if passed(service.since + spec.start_timeout):
+            if passed(
+                max(service.since, self.progress.get(service, -math.inf)) + spec.start_timeout
+            ):
                 self.fail(service, now, late=True)
         elif phase is DRAINING:
             if passed(service.since + spec.drain_timeout):

@@ -8,10 +8,12 @@ from slotwise.scheduling.free_swaps import FreeSwaps
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
 from slotwise.scheduling.line import WaitingLine
-from slotwise.scheduling.phases import DRAINING, RUNNING, STOPPED
+from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.planner import Plan, Planner
+from slotwise.scheduling.preloads import Preloads
 from slotwise.scheduling.reasons import Reasons
 from slotwise.scheduling.services import Service
+from slotwise.scheduling.spreading import by_preference
 from slotwise.scheduling.timers import Timers
 
 _NO_PLAN = Plan(bar=math.inf)
@@ -31,16 +33,13 @@ class Placer:
         self._planner = Planner(line, ledger, moves.orders, moves.unasked)
         self._reasons = Reasons()
         self._plan = _NO_PLAN
-        self._marked: set[Service] = set()
-        self._preloads: list[Service] = []
+        self._preloads = Preloads(ledger, moves.orders)
 
     def configure(self, services: Sequence[Service]) -> None:
         sizes = {size for service in services for size in (service.size, service.spec.size)}
         self._planner.all_alike = len(sizes) == 1
         self._shortcut.configure(services)
-        marked = [s for s in services if s.spec.preload and not s.spec.retired]
-        self._preloads = [s for s in marked if s not in self._marked and not self._moves.closing]
-        self._marked = set(marked)
+        self._preloads.configure(() if self._moves.closing else services)
 
     def arrival_matters(self, service: Service) -> bool:
         """False for a waiter that still stands below the one at which the last plan gave up."""
@@ -72,12 +71,12 @@ class Placer:
                 moves.reopen(service, now)
         if self._ledger.sleepers:
             moves.thin_sleepers(now)
-        if self._preloads:
+        if not (self._line.standings or self._shortcut.applies or moves.closing):
+            self._look_ahead(now)
+        if self._preloads.marked and not self._line.standings:
             self._preload(now)
         if self._shortcut.applies or self._shortcut.open:
             self._shortcut.settle(now)
-        if not (self._line.standings or self._shortcut.applies or moves.closing):
-            self._look_ahead(now)
 
     def _follow_a_plan(self, now: float) -> Plan:
         line, moves, reasons = self._line, self._moves, self._reasons
@@ -93,7 +92,7 @@ class Placer:
                 moves.actions.append(Action(KEEP, keeper, None, kept))
         awaited: set[str] = set()  # devices on which an earlier one is still waiting for its room
         for waiter, seat in plan.arrivals:
-            if not self._ledger.can_take(seat) or (awaited and not awaited.isdisjoint(dict(seat))):
+            if not moves.may_place(waiter, seat) or (awaited and awaited & dict(seat).keys()):
                 awaited.update(dict(seat))
             elif waiter in line.standings:  # a sleeper may have been stopped for another
                 reasons.forget(waiter)
@@ -102,18 +101,13 @@ class Placer:
         return plan
 
     def _preload(self, now: float) -> None:
-        """Each gets one chance, and only at room that nobody is waiting for."""
-        ledger, preloads, self._preloads = self._ledger, self._preloads, []
-        for service in preloads:
-            if (
-                service.phase is STOPPED
-                and max(service.retry_at, self._moves.orders.barred_until(service)) <= now
-                and not self._line.standings
-            ):
-                seats = [seat for seat in ledger.seats(service) if ledger.can_take(seat)]
-                if seats:
-                    tightest = min(seats, key=lambda seat: sum(ledger.free[d] for d, _ in seat))
-                    self._moves.place(service, tightest, Cause.PRELOAD, now)
+        moves, preloads = self._moves, self._preloads
+        for service, seat in preloads.due(now).items():
+            if moves.may_place(service, seat):
+                moves.place(service, seat, Cause.PRELOAD, now)
+                if service not in preloads.untried:  # so that a request can call it off
+                    moves.unasked.services.add(service)
+                preloads.untried.discard(service)
 
     def _look_ahead(self, now: float) -> None:
         """With nobody waiting, the policy may want a service started before it is asked for."""
@@ -125,7 +119,8 @@ class Placer:
             for loser in ahead.losers:
                 self._reasons.note(swap := Swap(ahead.why, winner, 0.0, loser, 0.0))
                 moves.evict(loser, swap, now)
-            seat = next(filter(ledger.can_take, ledger.seats(winner)), None)
+            seats = by_preference(winner, ledger.seats(winner), ledger.free, ledger)
+            seat = next((each for each in seats if moves.may_place(winner, each)), None)
             if seat is None or now < winner.retry_at:
                 break  # it is asked again once they have gone
             self._reasons.forget(winner)

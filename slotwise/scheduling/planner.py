@@ -18,8 +18,9 @@ from slotwise.scheduling.phases import DRAINING, LEAVING, RUNNING
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
+from slotwise.scheduling.spreading import by_preference
 from slotwise.scheduling.unasked import Unasked
-from slotwise.seating import fits
+from slotwise.seating import fits, less
 
 
 class Plan:
@@ -42,7 +43,7 @@ class Plan:
 
 class Planner:
     def __init__(self, line: WaitingLine, ledger: Ledger, orders: Orders, unasked: Unasked) -> None:
-        self._line, self._ledger = line, ledger
+        self._line, self._ledger, self._orders = line, ledger, orders
         self._warming, self._unasked = orders.warming, unasked.services
         self.all_alike = True
         """Every service is of one size."""
@@ -60,10 +61,10 @@ class Planner:
                 if not seats or (seats in refused and not urgent):
                     continue
                 near = self._on_devices_of(seats, keepers)
-            if (seat := self._best_fit(seats, spare, plan)) is None:
+            if (seat := self._best_fit(waiter, seats, spare, plan)) is None:
                 index, room = line.index(waiter), Room(seats, spare, ledger.placed)
                 plan.bar = max(plan.bar, index)
-                victims = policy.victims(waiter, index, room, near, now, urgent) if near else {}
+                victims = self._victims(policy, waiter, room, near, now)
                 cause = self.cause(waiter)
                 if self._unasked and _is_held_up(victims, self._unasked.intersection(near)):
                     idle = [each for each in near if not each.present]
@@ -75,7 +76,7 @@ class Planner:
                     plan.evictions.append(Swap(why, waiter, index, victim, worth))
                     keepers.remove(victim)
                     _add(spare, ledger.placed[victim], +1)
-                seat = self._best_fit(seats, spare, plan) if victims else None
+                seat = self._best_fit(waiter, seats, spare, plan) if victims else None
             if seat is not None:
                 _add(spare, seat, -1)
                 plan.arrivals.append((waiter, seat))
@@ -96,16 +97,29 @@ class Planner:
                 break
         return plan
 
-    def _best_fit(self, seats: Sequence[Seat], spare: dict[str, int], plan: Plan) -> Seat | None:
-        """One that is free already, if there is one; and then the tightest, to spare large gaps."""
+    def _best_fit(
+        self, waiter: Service, seats: Sequence[Seat], spare: dict[str, int], plan: Plan
+    ) -> Seat | None:
+        """One that is free already, if there is one."""
         if len(seats) == 1:
             return seats[0] if fits(seats[0], spare) else None
-        if not (fitting := [seat for seat in seats if fits(seat, spare)]):
-            return None
-        free = dict(self._ledger.free)
-        for _, claimed in plan.arrivals:
-            _add(free, claimed, -1)
-        return min(fitting, key=lambda s: (not fits(s, free), sum(spare[d] for d, _ in s)))
+        ledger, coming = self._ledger, dict(plan.arrivals)
+        fitting = by_preference(waiter, seats, spare, ledger, coming)
+        free = less(ledger.free, *coming.values())
+        return min(fitting, key=lambda seat: not fits(seat, free), default=None)
+
+    def _victims(
+        self, policy: Policy, waiter: Service, room: Room, near: list[Service], now: float
+    ) -> dict[Service, float]:
+        """What was warmed and is not yet used goes last, and of several the earliest first."""
+        index, urgent = self._line.index(waiter), waiter in self._line.urgent
+        spared = self._orders.awaiting_use(near, now) if self._orders.warmed else ()
+        for first in range(len(spared)):
+            others = [each for each in near if each not in spared[first:]]
+            victims = policy.victims(waiter, index, room, others, now, urgent) if others else {}
+            if victims and (waiter in self._warming or not any(each.present for each in victims)):
+                return victims
+        return policy.victims(waiter, index, room, near, now, urgent) if near else {}
 
     def _on_devices_of(self, seats: Sequence[Seat], keepers: list[Service]) -> list[Service]:
         devices, placed = {device for seat in seats for device, _ in seat}, self._ledger.placed

@@ -138,7 +138,7 @@ class Policy(ABC):
     def fell_idle(self, service: Service, now: float) -> None:  # noqa: B027 - optional hook
         """With nobody waiting. It may bring `ahead_at` forward."""
 
-    def rhythms(self, *, everything: bool) -> dict[int, list[float]]:
+    def rhythms(self, now: float, *, everything: bool) -> dict[int, list[float]]:
         """What it would like back in `IndexTable.rhythms` after a restart: all, or what changed."""
         return {}
 

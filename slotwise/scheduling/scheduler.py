@@ -10,7 +10,7 @@ hold:
 
 import math
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from operator import attrgetter
 
@@ -36,6 +36,7 @@ from slotwise.scheduling.phases import (
 from slotwise.scheduling.placer import Placer
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.spreading import packed
 from slotwise.scheduling.timers import Timers
 from slotwise.totals import EPISODE_SECONDS, TALLY_SHAPE
 
@@ -217,11 +218,14 @@ class Scheduler:
             self._placer.place(now)
         return actions
 
-    def failed(self, service: Service, now: float) -> list[Action]:
-        """A service could not start, sleep or wake, or has exited by itself."""
+    def failed(self, service: Service, now: float, again: bool = True) -> list[Action]:
+        """A service could not start, sleep or wake, or has exited by itself.
+
+        A start that overlapped another keeps its waiters and is tried `again`, alone.
+        """
         actions = self._moves.begin()
         if service.phase is not STOPPED and service.phase is not STOPPING:
-            self._moves.fail(service, now)
+            self._moves.fail(service, now, again=again)
             self._placer.place(now)
         return actions
 
@@ -247,13 +251,29 @@ class Scheduler:
         self._placer.place(now)
         return actions
 
+    def progressed(self, service: Service, now: float) -> None:
+        """A start shows that it is getting on, so its start_timeout counts from now."""
+        self._moves.progress[service] = now
+
+    def found(self, services: Sequence[Service], now: float) -> list[Action]:
+        """They are up, though the scheduler did not start them."""
+        actions, ledger = self._moves.begin(), self.ledger
+        strays = [
+            s for s in services if s.phase is STOPPED and s.retry_at <= now and ledger.seats(s)
+        ]
+        seats = packed(sorted(strays, key=lambda each: not each.spec.pinned), ledger)
+        for service in sorted(strays if not self.closing else (), key=lambda s: s not in seats):
+            self._moves.take_over(service, seats.get(service, ledger.seats(service)[0]), now)
+        self._placer.place(now)
+        return actions
+
     # By hand.
 
     def warm(self, service: Service, now: float, wanted: bool = True) -> list[Action]:
         """It is placed next, whatever the indices say, unless it is no longer `wanted`."""
         actions = self._moves.begin()
         if wanted and not (self.closing or service.spec.retired):
-            self.orders.warm(service)
+            self.orders.warm(service, now)
             if service.retry_at < math.inf:
                 service.retry_at = now
         else:

@@ -141,6 +141,8 @@ class Outcomes(_message.Message):
     LAST_FAILURE_AGE_SECONDS_FIELD_NUMBER: _builtins.int
     P50_LATENCY_SECONDS_FIELD_NUMBER: _builtins.int
     P99_LATENCY_SECONDS_FIELD_NUMBER: _builtins.int
+    NOTE_FIELD_NUMBER: _builtins.int
+    UNLOADED_FOR_SECONDS_FIELD_NUMBER: _builtins.int
     failed: _builtins.int
     """Its start failed, or it crashed."""
     rejected: _builtins.int
@@ -154,6 +156,10 @@ class Outcomes(_message.Message):
     p50_latency_seconds: _builtins.float
     """Of the last 500 that it served. 0 if there are none."""
     p99_latency_seconds: _builtins.float
+    note: _builtins.str
+    """What a start that is under way is waiting for, once it has taken a second."""
+    unloaded_for_seconds: _builtins.float
+    """For how much longer its requests are refused, after an unload by hand."""
     def __init__(
         self,
         *,
@@ -165,10 +171,12 @@ class Outcomes(_message.Message):
         last_failure_age_seconds: _builtins.float = ...,
         p50_latency_seconds: _builtins.float = ...,
         p99_latency_seconds: _builtins.float = ...,
+        note: _builtins.str = ...,
+        unloaded_for_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["failed", b"failed", "last_failure", b"last_failure", "last_failure_age_seconds", b"last_failure_age_seconds", "p50_latency_seconds", b"p50_latency_seconds", "p99_latency_seconds", b"p99_latency_seconds", "rejected", b"rejected", "server_errors", b"server_errors", "timed_out", b"timed_out"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["failed", b"failed", "last_failure", b"last_failure", "last_failure_age_seconds", b"last_failure_age_seconds", "note", b"note", "p50_latency_seconds", b"p50_latency_seconds", "p99_latency_seconds", b"p99_latency_seconds", "rejected", b"rejected", "server_errors", b"server_errors", "timed_out", b"timed_out", "unloaded_for_seconds", b"unloaded_for_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -3,7 +3,9 @@
 import math
 import re
 import warnings
+from array import array
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal, InvalidOperation
 from functools import lru_cache
@@ -31,6 +33,7 @@ _DAY_AND_MONTH = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-]\d{2,4}\b")
 _COMMON_LOG_DATE = re.compile(
     r"\[?(\d\d/[A-Za-z]{3}/\d{4}:\d\d):([0-5]\d):([0-5]\d) ([-+][01]\d{3})\]?"
 )
+_ZONE = re.compile(r"(?:Z|[-+]\d\d:?\d\d)\]?$")
 _WEB_LOG_DATE = re.compile(r"(\d+/[A-Za-z]{3}/\d{4}):")
 _EARLIEST, _LATEST = 6e8, 4.1e9  # 1989 and 2099
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -121,6 +124,34 @@ def instants(
                 raise LineError(line, f"{text} may be on the next day; the times need dates")
         return times, "as times of day"
     return _dates(cells, order)
+
+
+def instants_by_kind(
+    cells: Column, unit: str | None, mark: str, order: str | None
+) -> tuple[list[Decimal], str]:
+    """For a program's log, whose way of writing times may be changed while it runs.
+
+    Each way is then a moment since 1970, so they can be read apart and put together.
+    """
+    with suppress(LineError):
+        return instants(cells, unit, mark, order)
+    kinds = [_kind(text) for text in cells.texts]
+    moments, ways = [Decimal()] * len(kinds), []
+    for kind in dict.fromkeys(kinds):
+        places = [at for at, own in enumerate(kinds) if own == kind]
+        lines = array("q", [cells.lines[at] for at in places])
+        read, how = instants(Column(lines, [cells.texts[at] for at in places]), unit, mark, order)
+        ways.append(how.replace("in one zone, with no clock change", "with no zone, taken as UTC"))
+        for at, moment in zip(places, read, strict=True):
+            moments[at] = moment
+    return moments, " and then ".join(ways)
+
+
+def _kind(text: str) -> int:
+    """A number's count of digits in threes, which tells its unit; or else below 0."""
+    if (number := _number(text, ".")) is not None:
+        return max(number.adjusted() - 8, 0) // 3
+    return -1 - bool(_ZONE.search(text))
 
 
 def _all(cells: Column, values: list[Decimal | None], kind: str) -> list[Decimal]:

@@ -23,6 +23,11 @@ class Format(NamedTuple):
     path: tuple[str, ...] = ()
     client: tuple[str, ...] = ()
     """Its key, or else its address. They are read only if they are asked for."""
+    status: tuple[str, ...] = ("status",)
+    finer: tuple[str, ...] = ()
+    """If the service would always be the same, and one of these varies, that is the service."""
+    paged: str = ""
+    """How to get the rest, if it comes in pages."""
     spare: tuple[str, ...] = ()
     """A number that may be a duration, or may not."""
     free_form: bool = False
@@ -38,6 +43,8 @@ class Format(NamedTuple):
         durations = (key for key, _ in self.duration)
         return {
             *self.spare,
+            *self.status,
+            *self.finer,
             *self.start,
             *self.end,
             *durations,
@@ -73,16 +80,23 @@ FORMATS: Final = (
         host=("RequestHost",),
         path=("RequestPath",),
         client=("ClientHost", "ClientAddr"),
+        status=("DownstreamStatus",),
     ),
     Format(
         "Envoy",
-        marks=("start_time", "response_flags|upstream_cluster", "authority|:authority|path"),
-        start=("start_time",),
-        duration=(("duration", "ms"),),
-        service=(HOST, PATH),
-        host=("authority", ":authority"),
-        path=("path", "x-envoy-origin-path"),
+        marks=(
+            "start_time|startTime|timestamp|@timestamp|time",
+            "response_flags|responseFlags|upstream_cluster|upstreamCluster|response_code",
+            "authority|:authority|upstream_cluster|upstreamCluster|upstream_host|response_flags",
+        ),
+        start=("start_time", "startTime", "timestamp", "@timestamp", "time"),
+        duration=(("duration", "ms"), ("duration_ms", "ms"), ("request_duration", "ms")),
+        service=(HOST, "upstream_cluster", "upstreamCluster", "cluster", PATH, "upstream_host"),
+        host=("authority", ":authority", "host"),
+        path=("path", ":path", "x-envoy-origin-path", "request"),
         client=("x_forwarded_for", "x-forwarded-for", "downstream_remote_address"),
+        status=("response_code", "responseCode", "status"),
+        finer=("upstream_cluster", "upstreamCluster", "cluster"),
     ),
     Format(
         "llama-swap's activity",
@@ -91,6 +105,8 @@ FORMATS: Final = (
         duration=(("duration_ms", "ms"),),
         service=("model",),
         path=("req_path",),
+        status=("resp_status_code",),
+        paged="save each page of /api/metrics/activity?page=N, and give them all to --trace",
     ),
     Format(
         "LiteLLM",
@@ -183,6 +199,15 @@ FORMATS: Final = (
         client=("address",),
     ),
     Format(
+        "Nginx Proxy Manager's log",
+        marks=("logged", "proxied_host"),
+        start=("logged",),
+        service=(HOST,),
+        host=("proxied_host",),
+        path=("path",),
+        client=("address",),
+    ),
+    Format(
         "Ollama",
         marks=("logged", "route"),
         end=("logged",),
@@ -196,7 +221,7 @@ _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _COMMON = (
     r"(?:(?P<vhost>[\w.:*\[\]-]+) )?(?P<address>(?:[^\s,]+, )*\S+) \S+ \S+ "
     r"\[(?P<logged>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] "
-    r'"(?P<request>(?:[^"\\]|\\.)*)" (?:\d{3}|-) \S+'
+    r'"(?P<request>(?:[^"\\]|\\.)*)" (?P<status>\d{1,3}|-) \S+'
 )
 _AGENTS = rf"(?: {_QUOTED}){{0,2}}+"
 _HOST = r'(?=(?:.*? (?:sn|host|vhost)="?(?P<server_name>[\w.:-]+))?)'
@@ -205,15 +230,27 @@ _SECONDS = r"(?P<request_seconds>\d{1,6}\.\d{3})\b(?!\.)"
 _GIN = (
     r"\[GIN\] (?P<logged>\S+ - \S+) \| *\d+ *\| *(?P<took>\S+) *\| *(?P<address>[^| ]*) *\| *\w+ +"
 )
+_PROXY_MANAGER = (
+    r"\[(?P<logged>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] (?:[^\"]*? )??(?P<status>\d{3}) - \S+ \w+ "
+    r'(?P<proxied_host>\S+) "(?P<path>[^"]*)" \[Client (?P<address>[^\]]*)\]'
+)
+_ENVOY = (  # Istio puts three more fields after the flags, and the cluster after the upstream
+    r'\[(?P<start_time>\d{4}-\d\d-\d\dT[^\]]+)\] "(?P<request>.*?)" (?P<response_code>\d+) '
+    r'(?P<response_flags>\S+)(?: \S+ \S+ "[^"]*"|(?: "[^"]*"){1,2})? \d+ \d+ (?P<duration>\d+|-) '
+    r'\S+ "(?P<x_forwarded_for>[^"]*)" ".*?" "[^"]*" "(?P<authority>[^"]*)" '
+    r'"(?P<upstream_host>[^"]*)"(?: (?P<upstream_cluster>\S+))?'
+)
 ANY_COMMON: Final = re.compile(rf"{_COMMON}{_AGENTS}{_HOST}(?:(?: {_QUOTED})* (?P<last>\d+)$)?")
 LINES: Final = (
     re.compile(rf'{_COMMON}{_AGENTS} \d+ "(?P<router>[^"]*)" {_QUOTED} (?P<took>\d+)ms'),
     re.compile(rf"{_COMMON}{_AGENTS} \d+ {_SECONDS} \[(?P<upstream_name>[^\]]*)\]"),
     re.compile(rf"{_COMMON}{_AGENTS}{_HOST}{_BEFORE_SECONDS}{_SECONDS}"),
     ANY_COMMON,
+    re.compile(_PROXY_MANAGER),
+    re.compile(_ENVOY),
     re.compile(rf'{_GIN}"(?P<route>[^"?]*)'),
 )
-"""The first that most of the requests fit is used for all that fit it."""
+"""The first that a fair share of the requests fit is used for all that fit it."""
 
 
 def format_of(keys: Collection[str]) -> Format | None:

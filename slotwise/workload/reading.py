@@ -55,6 +55,8 @@ class Log(NamedTuple):
     waits: Floats | None
     session_column: str
     """One that could have been named."""
+    listed: tuple[int, str]
+    """If it is a page: how many requests there are in all, and how to get them."""
 
 
 def read_log(path: Path, form: TraceFormat) -> Log:
@@ -115,7 +117,7 @@ def _interpret(
     if (known is None or known.free_form) and "service" not in form.columns:
         doubts.check_service(sheet, roles)
     if known is not None:
-        _leave_out_nameless(sheet, roles, skipped)
+        _leave_out_nameless(sheet, roles, notes)
     _check_count(texts := roles.services(sheet), sheet, roles)
     names = _names(Column(sheet.lines, texts), notes)
     origin, times, durations, read = _timings(sheet, roles, form)
@@ -131,6 +133,7 @@ def _interpret(
         )
     if skipped.cut:
         notes.append(f"left out line {skipped.cut}, which is only half written")
+    notes += _tunnels(sheet, durations)
     if known is not None:
         notes += _hints(known, sheet, roles, names, durations)
     source = f"{roles.part} in {heading['service']!r}" if roles.part else repr(heading["service"])
@@ -143,7 +146,8 @@ def _interpret(
     if sessions is not None and "count" in heading:
         raise InputError("--session-column needs a row for each request, and not a --count-column")
     hint = clients.session_column(sheet)
-    log = Log(origin, times, names, durations, edges, how, notes, sessions, waits, hint)
+    listed = skipped.listed, (known and known.paged) or "give all the pages to --trace"
+    log = Log(origin, times, names, durations, edges, how, notes, sessions, waits, hint, listed)
     return _spread(log, sheet, roles) if "count" in heading else log
 
 
@@ -160,6 +164,18 @@ def _hints(
         yield f"{roles.part} is always {names[0]!r}; --service-column can choose another"
 
 
+def _tunnels(sheet: Sheet, durations: Floats) -> Iterator[str]:
+    """A WebSocket is logged as one request, which lasted for as long as it was open."""
+    known, total = sheet.records.known, np.nansum(durations)
+    for key in known.status if known and total else ():
+        tunnels = np.array([text == "101" for text in sheet.column(key).texts])
+        if share := np.nansum(durations[tunnels]) / total:
+            yield (
+                f"{tunnels.sum():,} requests are WebSockets (status 101), with {share:.1%} of all "
+                "the duration; each counts as busy while it was open, so filter them out if not"
+            )
+
+
 def _leave_out_bare_records(sheet: Sheet, roles: Roles, skipped: Skipped) -> None:
     """Such as a server's other messages, in JSON. In a table, every row is a request."""
     if not sheet.records.delimiter and "duration" in roles.headings:
@@ -167,7 +183,7 @@ def _leave_out_bare_records(sheet: Sheet, roles: Roles, skipped: Skipped) -> Non
         sheet.keep_only(list(map(any, zip(*columns, strict=True))), skipped)
 
 
-def _leave_out_nameless(sheet: Sheet, roles: Roles, skipped: Skipped) -> None:
+def _leave_out_nameless(sheet: Sheet, roles: Roles, notes: list[str]) -> None:
     """Such as a scanner's garbage, or a span that called no model."""
     clock = roles.headings.get("time") or roles.headings["end"]
     pairs = zip(roles.services(sheet), sheet.column(clock).texts, strict=True)
@@ -175,7 +191,11 @@ def _leave_out_nameless(sheet: Sheet, roles: Roles, skipped: Skipped) -> None:
         bool(time) and name not in BLANKS and len(name) <= 200 and name.isprintable()
         for name, time in pairs
     ]
-    sheet.keep_only(kept, skipped)
+    sheet.keep_only(kept, nameless := Skipped())
+    if nameless.count:
+        notes.append(
+            f"left out {nameless.count:,} lines that name no service, from line {nameless.first}"
+        )
 
 
 def _timings(sheet: Sheet, roles: Roles, form: TraceFormat) -> tuple[Decimal, Floats, Floats, str]:
@@ -196,9 +216,9 @@ def _timings(sheet: Sheet, roles: Roles, form: TraceFormat) -> tuple[Decimal, Fl
     )
 
     def instants(role: str, column: Column) -> tuple[list[Decimal], str]:
-        return cells.instants(
-            column, form.time_unit or unit_of(heading[role]), mark, form.date_order
-        )
+        unit = form.time_unit or unit_of(heading[role])
+        read = cells.instants_by_kind if by_a_program and not unit else cells.instants
+        return read(column, unit, mark, form.date_order)
 
     clock = "time" if "time" in found else "end"
     moments, how = instants(clock, found[clock])

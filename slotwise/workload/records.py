@@ -3,7 +3,9 @@
 import io
 import json
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
@@ -18,6 +20,7 @@ Values = Iterator[tuple[int, dict[str, Any]]]
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _SNIFFED = 5000
 _MOST_KEYS = 1000
+_SHARE = 0.1  # of the lines: a log's head may be mostly a scanner's, or from before a change
 # What `docker compose logs`, `kubectl logs --prefix` and their --timestamps put before each line.
 _PREFIX = re.compile(r"(?:[\w.-]+ +\| |\[pod/\S+\] )?(?:\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[-+][\d:]+) )?")
 _CONSOLE = re.compile(r"(\d[\d/ :.TZe+-]+)\t(?:[^\t{]+\t)+\{(?=\")")  # Caddy's: a time, words, JSON
@@ -50,14 +53,11 @@ def is_json(text: Text) -> bool:
 
 def json_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Records:
     spans_lines = re.match(r"\s*(\[\s*[{\]]|\{\s*\n|\{[^\n]*\[\s*\n)", text.head)
-    values = _unwrapped(_values(text, skipped) if spans_lines else _lines(text, skipped), named)
-    sniffed, header, known = [], dict[str, None](), None
-    for line, value in islice(values, _SNIFFED):
-        sniffed.append((line, value))
-        header |= dict.fromkeys(keys := _flat(value))
-        if known := format_of({*keys, *value}):
-            header = dict.fromkeys([*keys, *sorted(known.keys - {HOST, PATH}), *known.client])
-            break
+    values = _unwrapped(
+        _values(text, skipped) if spans_lines else _lines(text, skipped), named, skipped
+    )
+    sniffed = list(islice(values, _SNIFFED))
+    header, known = _vote([value for _, value in sniffed])
     if not sniffed:
         raise NoRequestsError(1, "there are no requests in it")
     listed, wanted, every = list(header), wanted_keys(known, named), chain(sniffed, values)
@@ -66,6 +66,19 @@ def json_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Reco
     paths = [(key, key.split(".")) for key in listed if wanted(key)]
     rows = ((n, _picked(value, paths)) for n, value in _marked(every, known, skipped))
     return Records(listed, sniffed[0][0], rows, known)
+
+
+def _vote(values: list[dict[str, Any]]) -> tuple[dict[str, None], Format | None]:
+    """The keys, and the format that most lines have. A few odd ones may have another."""
+    shapes = Counter(tuple({**_flat(value), **value}) for value in values)
+    votes: Counter[Format] = Counter()
+    for keys, count in shapes.items():
+        if known := format_of(set(keys)):
+            votes[known] += count
+    for known, _ in votes.most_common(1):
+        keys = tuple(key for shape in shapes if known.fits(shape) for key in shape)
+        return dict.fromkeys([*keys, *sorted(known.keys - {HOST, PATH}), *known.client]), known
+    return dict.fromkeys(key for value in values for key in _flat(value)), None
 
 
 def _marked(
@@ -127,7 +140,7 @@ def _values(text: Text, skipped: Skipped) -> Values:
         line, at = line + data.count("\n", at, end), end
 
 
-def _unwrapped(values: Values, named: Mapping[str, str]) -> Values:
+def _unwrapped(values: Values, named: Mapping[str, str], skipped: Skipped) -> Values:
     """An API's page, such as {"data": [...]}, stands for what it lists."""
     first = next(values, None)
     if first is None:
@@ -135,6 +148,8 @@ def _unwrapped(values: Values, named: Mapping[str, str]) -> Values:
     lists = [k for k, v in first[1].items() if isinstance(v, list) and v and isinstance(v[0], dict)]
     if len(lists) != 1 or likeness(list(_flat(first[1])), named) > 1:
         return chain([first], values)
+    with suppress(ValueError, TypeError):
+        skipped.listed = int(first[1].get("total") or first[1].get("total_count") or 0)
     pages = ((line, page.get(lists[0]) or ()) for line, page in chain([first], values))
     return ((line, each) for line, page in pages for each in page if isinstance(each, dict))
 
@@ -185,7 +200,9 @@ def patterned_records(text: Text, named: Mapping[str, str], skipped: Skipped) ->
     fitting = [sum(bool(each.match(line)) for line in head) for each in LINES]
     if not any(fitting):
         return None
-    pattern = next(each for each, n in zip(LINES, fitting, strict=True) if n > max(fitting) / 2)
+    pattern = next(
+        each for each, n in zip(LINES, fitting, strict=True) if n > max(fitting) * _SHARE
+    )
     header = list(pattern.groupindex)
     keys = list(filter(wanted_keys(known := format_of(header), named), header))
 

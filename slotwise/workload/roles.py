@@ -6,7 +6,7 @@ from functools import cache, partial
 
 from slotwise.errors import InputError, suggestion
 from slotwise.workload.columns import COUNTS, PATHS, columns_called, find_columns, plain, unit_of
-from slotwise.workload.formats import CLIENT, HOST, PATH, Format, first_part_of, host_of
+from slotwise.workload.formats import BLANKS, CLIENT, HOST, PATH, Format, first_part_of, host_of
 from slotwise.workload.sheet import Sheet
 
 
@@ -60,6 +60,10 @@ def _filled(sheet: Sheet, *keys: str) -> list[str]:
     return [k for k in keys if any(text not in ("", "-", "_") for text in sheet.cells.get(k, ()))]
 
 
+def _variety(texts: list[str]) -> int:
+    return len(set(texts).difference(BLANKS))
+
+
 def _by_headings(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     header, part = sheet.records.header, ""
     for heading in header if "count" not in named else ():
@@ -92,6 +96,10 @@ def _by_format(sheet: Sheet, known: Format, named: Mapping[str, str]) -> Roles:
         if found := filled(*sources.get(choice, [choice])):
             roles.headings["service"], roles.part = found[0], choice * (choice in sources)
             break
+    if "service" in roles.headings and "service" not in named:
+        for key in filled(*known.finer)[:1]:
+            if _variety(roles.services(sheet)) == 1 < _variety(sheet.cells[key]):
+                roles.headings["service"], roles.part = key, ""
     for role in ("time", "end", "duration", *["service"] * (not asked)):
         if role in named:
             roles.headings[role] = _called(named[role], header)

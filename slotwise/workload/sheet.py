@@ -30,6 +30,8 @@ class Skipped:
 
     def __init__(self) -> None:
         self.count = self.first = self.cut = 0
+        self.listed = 0
+        """How many there are in all, if the file is a page of an API that says."""
 
     def add(self, line: int) -> None:
         self.count, self.first = self.count + 1, min(self.first or line, line)

@@ -87,6 +87,9 @@ def _merged(logs: list[Log], notes: list[str]) -> Trace:
     alike = [np.diff(column[order]) == 0 for column in (times, services, durations)]
     if twice := (np.all(alike, axis=0) & (np.diff(files[order]) != 0)).sum():
         notes.append(f"{twice:,} requests seem to be in two files, and are counted twice")
+    listed, advice = max(log.listed for log in logs)
+    if listed > len(times):
+        notes.append(f"this holds only {len(times):,} of {listed:,} requests; {advice}")
     trace = Trace(names, times, services, durations, notes, entries, sessions, waits).only(order)
     if sessions is not None:
         notes.append(f"{sessions.max() + 1:,} sessions, which wait for their answers")

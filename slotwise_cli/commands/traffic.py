@@ -72,7 +72,7 @@ def simulate(
     workload: flags.WorkloadFile = None,
     trace: flags.TraceFile = None,
     policy: Annotated[
-        str, Option(help="With commas. There are also q-whittle and whittle.")
+        str, Option(help="With commas, or repeat it. There are also q-whittle and whittle.")
     ] = "ucb-whittle,lru,longest-queue,greedy-dual",
     seconds: Annotated[
         float | None, Option(help="Of virtual time. [default: the file's length, or else 600]")

@@ -133,17 +133,19 @@ class Conversion:
         for name in sorted(models):  # the order in which llama-swap gives out ports
             own, keys = self._macros("models", name), self._settled("models", name)
             macros = shared | own
-            if "cmd" not in keys:
-                raise self._document.error(("models", name), "it has no cmd")
+            if "cmd" not in keys and "proxy" not in keys:
+                raise self._document.error(("models", name), "it has neither a cmd nor a proxy")
             keep_vars = not any(macro in RESERVED for macro in macros)
             model = Model(name, macros, port, keep_vars and "NAME=" not in str(keys.get("env")))
             for key in sorted(keys, key=lambda each: (each != "cmd", each == "description")):
                 with self._at("models", name, key):
                     self._say(("models", name, key), self._take_key(model, key, keys[key]))
             port += "${PORT}" in commands.expand(
-                commands.without_comments(keys["cmd"]), name, macros
+                commands.without_comments(keys.get("cmd", "")), name, macros
             )
             used = _used([model.keys.get("command"), model.keys.get("stop_command")], macros)
+            if "cmd" not in keys:
+                self._say(("models", name), model.without_a_command())
             services[name] = _as_vars(own, used) | model.keys
             if inherited := _as_vars(shared, used - own.keys()):
                 self._defaults["vars"] = self._defaults.get("vars", {}) | inherited["vars"]
@@ -173,7 +175,7 @@ class Conversion:
         capacity, keys, lasting = self._by_pools() if self._has_pools else self._by_rivals()
         self._edge = {"capacity": capacity} | self._edge
         for name, service in self._services.items():
-            service |= keys[name]
+            service |= keys[name] if "command" in service else {}
         self._take_hooks(lasting)
 
     def _amounts(self, *where: str) -> dict[str, int]:

@@ -46,6 +46,7 @@ class Model:
         """`port` is the one that llama-swap would give it."""
         self._name, self._macros, self._port, self._keep_vars = name, macros, port, keep_vars
         self.keys: dict[str, Any] = {}
+        self._url = ""
         self._takers: dict[str, Callable[[Any], str | None]] = {
             "cmd": self._cmd,
             "cmdStop": self._cmd_stop,
@@ -67,6 +68,12 @@ class Model:
         if key in self._takers:
             return self._takers[key](value)
         return dropped(key, value)
+
+    def without_a_command(self) -> str:
+        """Once its keys are taken. Returns what was approximated."""
+        kept = ("aliases", "served_name", "description", "max_concurrency")
+        self.keys = {"address": self._url} | {k: v for k, v in self.keys.items() if k in kept}
+        return "with no cmd, it is taken to be always there at its proxy, and takes no room"
 
     def _text(self, value: object) -> str:
         if not isinstance(value, str):
@@ -95,6 +102,7 @@ class Model:
             port = url.port or 80
         except ValueError:
             raise InputError(f"{text!r} has no port that can be read") from None
+        self._url = url.geturl()
         if url.scheme != "http" or url.hostname not in _LOCAL or url.path.strip("/"):
             self.keys["address"] = url.geturl()
             if "${PORT}" in text:

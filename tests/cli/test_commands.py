@@ -191,3 +191,10 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     )
     demo = [tmp_path / "env/bin/slotwise", "demo", "--seconds", "3", "--json"]
     assert json.loads(subprocess.check_output(demo, cwd=tmp_path))["served"] > 800
+
+
+def test_a_repeated_flag_adds_up_or_else_is_warned_of():
+    flags = ("--rate=a=1", "--seconds=5", "--policy", "lru", "--policy=greedy-dual", "--capacity=1")
+    done = run("simulate", *flags, "--start-time=1", "--seed", "1", "--seed", "2", "--json")
+    assert list(json.loads(done.stdout)["policies"]) == ["lru", "greedy-dual"]
+    assert "--seed takes one value" in done.stderr

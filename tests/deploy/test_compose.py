@@ -28,8 +28,14 @@ def image_removed():
         docker("rmi", PROJECT)
 
 
+@pytest.fixture(params=["docker-compose", "docker-compose-today"])
+def compose(request):
+    """Debian's 1.29, and the plugin of today, which .ci/run puts under that name."""
+    return need(request.param)
+
+
 class Stack:
-    def __init__(self, *files):
+    def __init__(self, program, *files):
         if not docker("images", "-q", "slotwise-stand-in-etcd"):
             missing("the images of scripts/build-stand-ins")
         self.name, self.ports = (
@@ -43,7 +49,7 @@ class Stack:
         self.env |= {f"SLOTWISE_{name}_PORT": str(port) for name, port in self.ports.items()}
         self.env |= {"SLOTWISE_IMAGE": PROJECT, "SLOTWISE_PEER_TOKEN": "secret"}
         self.command = [
-            need("docker-compose"),
+            program,
             "-p",
             self.name,
             *(f"--file={file}" for file in files),
@@ -83,7 +89,9 @@ class Stack:
     def stop_load_and_compare(self, port="GRPC", fold=list):
         loads = [name.replace("edge", "load") for name in EDGES]
         self.compose("stop", *loads)
-        reports = [json.loads(docker("logs", self.compose("ps", "-q", load))) for load in loads]
+        reports = [
+            json.loads(docker("logs", self.compose("ps", "-a", "-q", load))) for load in loads
+        ]
         assert [report["failed"] for report in reports] == [0, 0, 0]
         sent = [report["sent"] for report in reports]
         wait_until(
@@ -94,8 +102,8 @@ class Stack:
         return sent
 
 
-def test_the_stack_is_observable_and_outlives_its_controller():
-    with Stack("docker-compose.yml") as stack:
+def test_the_stack_is_observable_and_outlives_its_controller(compose):
+    with Stack(compose, "docker-compose.yml") as stack:
         stack.compose("up", "-d")
         stack.shows("up", [1] * 4)
         stack.shows("count(service:slotwise_request_duration_seconds:p99 > 0)", [6])
@@ -104,7 +112,7 @@ def test_the_stack_is_observable_and_outlives_its_controller():
                 assert any(
                     service.placed for service in client.get_placement(edge).placement.services
                 )
-        controller, network = stack.compose("ps", "-q", "controller"), f"{stack.name}_default"
+        controller, network = stack.compose("ps", "-a", "-q", "controller"), f"{stack.name}_default"
         assert docker("exec", controller, "id", "-u") == "10001"
         assert all("-> 127.0.0.1:" in line for line in docker("port", controller).splitlines())
 
@@ -136,8 +144,8 @@ def test_the_stack_is_observable_and_outlives_its_controller():
         assert [edge.arrivals for edge in stack.edges().values()] == sent
 
 
-def test_the_etcd_stack_fails_over():
-    with Stack("docker-compose.yml", "docker-compose.etcd.yml") as stack:
+def test_the_etcd_stack_fails_over(compose):
+    with Stack(compose, "docker-compose.yml", "docker-compose.etcd.yml") as stack:
         stack.compose("up", "-d")
         stack.shows("up", [1] * 5)
         stack.shows("sum(slotwise_controller_connected)", [3])
@@ -155,8 +163,8 @@ def test_the_etcd_stack_fails_over():
         stack.stop_load_and_compare(survivor)
 
 
-def test_three_peers_share_and_outlive_their_controller():
-    with Stack("docker-compose.yml", "docker-compose.peers.yml") as stack:
+def test_three_peers_share_and_outlive_their_controller(compose):
+    with Stack(compose, "docker-compose.yml", "docker-compose.peers.yml") as stack:
         stack.compose("up", "-d")
         stack.shows("sum(slotwise_peer_up)", [6])
         stack.shows("count(sum by (instance) (slotwise_peer_forwarded_total) > 0)", [3])

@@ -206,3 +206,9 @@ def test_gpus_volumes_sizes_and_origins_mean_what_they_say(load, tmp_path):
 def test_a_box_that_cannot_work_is_refused(load, capacity, keys, message):
     with pytest.raises(InputError, match=f"f.yaml:[14]: .*{message}"):
         load(f"capacity: {capacity}\ndefaults: {{command: run}}\nservices:\n  s: {{{keys}}}")
+
+
+@pytest.mark.parametrize("ending", ["${HOME}", "$(pwd)", "$((1 + 2))", '\'{"a": {"b": 1} }\''])
+def test_a_line_that_ends_in_a_bracket_of_its_own_goes_on(ending):
+    command = parse_command(f"docker run -e HOME=$HOME -v {ending}\nsome/image:1")
+    assert command[2].endswith(f"{ending} some/image:1")

@@ -203,7 +203,7 @@ def test_devices_keep_apart_exactly_the_rivals(pairs):
             "config.yaml:3: models.a.cmd: there is no macro called 'typo'",
         ),
         ("macros: {a: '${b}', b: '${a}${a}'}\nmodels: {m: {cmd: '${a}'}}", "without end"),
-        ("models: {a: {proxy: 'http://x'}}", "it has no cmd"),
+        ("models: {a: {ttl: 5}}", "it has neither a cmd nor a proxy"),
         ("models: {a: {cmd: x, ttl: soon}}", "a.ttl: should be a whole number"),
         ("models: [a]", "models: should hold keys and values"),
         (MODELS + "matrix: {sets: {s: a & (b}}", "cannot read the set"),
@@ -269,3 +269,13 @@ def test_the_environment_gives_words_and_never_code(monkeypatch):
     monkeypatch.setenv("X", "a&b '~/c d' $e")
     own = service(json.dumps({"vars": {"x": "${env.X}"}, "command": "x ${x} '${x}' \"${env.X}\""}))
     assert own.command == ("x", "a&b", "~/c d", "$e", *["a&b '~/c d' $e"] * 2)
+
+
+def test_a_model_with_a_proxy_and_no_cmd_is_always_there(tmp_path):
+    models = "a: {cmd: 'serve ${PORT}'}, b: {proxy: 'http://localhost:9', ttl: 5, aliases: [c]}"
+    (tmp_path / "swap.yaml").write_text(f"models: {{{models}}}")
+    conversion = Conversion(tmp_path / "swap.yaml")
+    (tmp_path / "edge.yaml").write_text(conversion.text)
+    own = load_edge(tmp_path / "edge.yaml").services["b"]
+    assert (own.always_there, own.address, own.aliases) == (True, "http://localhost:9", ("c",))
+    assert "with no cmd" in "".join(conversion.notes) and not conversion.warnings

@@ -290,3 +290,20 @@ def test_a_log_may_name_a_service_by_its_alias_or_host(tmp_path):
     )
     (scenario,) = scenarios(edge, load(tmp_path, "time,service\n0,a\n1,b\n2,a.test\n"), WhatIf())
     assert next(scenario.requests(0))[1].tolist() == [0, 0, 0]
+
+
+def test_a_page_of_a_longer_log_and_websockets_are_noted(tmp_path):
+    assert "only 12 of 411" in "".join(load_trace(LOGS / "llama_swap_one_page.json").notes)
+    text = (LOGS / "traefik_status_0.log").read_text()
+    tunnel = text.splitlines()[0].replace('" 200 ', '" 101 ').replace("1200ms", "9000000ms")
+    notes = "".join(load(tmp_path, f"{text}{tunnel}\n").notes)
+    assert "1 requests are WebSockets (status 101), with 99.7%" in notes
+
+
+def test_a_few_odd_lines_do_not_change_the_format(tmp_path):
+    odd = '{"time": "2026-03-14T09:00:00Z", "request_time": 1, "remote_addr": "192.0.2.1"}\n'
+    trace = load(tmp_path, odd + (LOGS / "caddy_mixed.log").read_text())
+    assert "read as Caddy" in trace.notes[0] and len(trace.times) == 20
+    bare = '192.0.2.9 - - [14/Mar/2026:09:00:00 +0000] "GET /x HTTP/1.1" 404 1 "-" "-"\n'
+    trace = load(tmp_path, bare * 30 + (LOGS / "traefik_clf.log").read_text())
+    assert "read as Traefik" in trace.notes[0] and "left out 30 lines" in trace.notes[1]

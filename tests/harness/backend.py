@@ -89,6 +89,9 @@ class Handler(BaseHTTPRequestHandler):
         seen |= {"cwd": os.getcwd(), "env": dict(os.environ) if "env" in self.query else None}
         self.reply(json.dumps(seen).encode(), headers=[("Content-Type", "application/json")])
 
+    def on_keyed(self):
+        self.reply(b"", 200 if self.headers.get("Authorization") == "Bearer own" else 401)
+
     def on_ready(self):
         self.reply(b"", 503 if "--unready" in sys.argv else 200)
 

@@ -3,12 +3,14 @@
 import asyncio
 import json
 import os
+import subprocess
 
 import pytest
 from aiohttp import web
 from playwright.async_api import expect
 
-from tests.harness.programs import free_port, until
+from tests.harness.nginx import nginx
+from tests.harness.programs import accepts, free_port, until
 from tests.real.servers import llama, streamlit
 
 STREAM_A_CHAT = """async ([url, headers]) => {
@@ -91,3 +93,30 @@ async def test_a_tab_that_is_left_open_gives_way_to_the_app_opened_last(programs
 
     await first.reload()
     await expect(first.get_by_text("The first app")).to_be_visible(timeout=60_000)
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "box.test"])
+async def test_the_operators_page_works_behind_a_default_nginx(programs, browser, tmp_path, host):
+    agent, port = programs.agent({"chat": {"emulate": {}}}), free_port()
+    site = f"server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass {agent.admin}; }} }}"
+    with subprocess.Popen(nginx(tmp_path, "front", site)) as proxy:
+        try:
+            await until(lambda: accepts(port))
+            page = await browser.new_page()
+            await page.goto(f"http://{host}:{port}/")
+            await page.get_by_role("button", name="Warm").click()
+            await expect(page.get_by_text("running")).to_be_visible()
+        finally:
+            proxy.terminate()
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "box.test"])
+async def test_a_foreign_pages_blind_requests_start_nothing(programs, browser, site, host):
+    agent, page = programs.agent({"chat": {"emulate": {}}}), await browser.new_page()
+    await page.goto(f"http://foreign.test:{site}/")
+    for path in ("/v1/x?model=chat", "/upstream/chat/"):
+        url = agent.url.replace("127.0.0.1", host) + path
+        await page.evaluate("url => fetch(url, {mode: 'no-cors'}).catch(() => 0)", url)
+    assert agent.metric("slotwise_starts_total") == 0
+    await page.goto(url)
+    assert agent.metric("slotwise_starts_total") == 1

@@ -9,6 +9,7 @@ from tests.harness.programs import ROOT, need
 
 RELEASES = [
     "e55d043",
+    "ce5108a",
 ]
 
 

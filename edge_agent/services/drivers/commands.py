@@ -71,7 +71,9 @@ class Setting:
         Its output goes through a pipe that is closed when it exits, unless one is `kept`.
         """
         with nullcontext(kept) if kept else closing(OutputPipe(on_output)) as pipe:
-            process = await spawn(self.fill(command), pipe, self.environment(), self.config.cwd)
+            process = await spawn(
+                self.fill(command), pipe, self.environment(), self.config.folder()
+            )
             try:
                 return await process.wait()
             finally:

@@ -1,6 +1,8 @@
 """Makes the driver that a service's keys ask for."""
 
+import asyncio
 import random
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from edge_agent.services.drivers.base import Driver
@@ -28,6 +30,14 @@ class Drivers:
         """The outside services that an earlier agent of this edge started, and did not stop."""
         for note in list(self._notes.read()):
             await stop_leftover(note, config, self._notes)
+
+    async def find_running(self, configs: Mapping[str, ServiceConfig]) -> list[str]:
+        drivers = [
+            OutsideDriver(n, c, "", self._notes) for n, c in configs.items() if _is_outside(c)
+        ]
+        problems = await asyncio.gather(*(each.probe_ready(fresh=True) for each in drivers))
+        await asyncio.gather(*(each.stop() for each in drivers))
+        return [each.name for each, problem in zip(drivers, problems, strict=True) if not problem]
 
     async def prepare(self, config: EdgeConfig) -> None:
         """If the file has containers, checks that the engine is there and has their images."""
@@ -65,3 +75,7 @@ class Drivers:
         if self._engine is not None:
             await self._engine.close()
         await self._wardens.close()
+
+
+def _is_outside(config: ServiceConfig) -> bool:
+    return bool(config.address and config.start_command and not config.command)

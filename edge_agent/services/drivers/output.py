@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from edge_agent.services.drivers.progress import Progress
 from slotwise.daemon.logs import OUTPUT_LOGGER, fields
 
 log = logging.getLogger(OUTPUT_LOGGER)
@@ -61,6 +62,7 @@ class Output:
     def __init__(self, service: str) -> None:
         self._service = service
         self.scrollback = Scrollback()
+        self.progress: Progress | None = None
         self._partial = b""
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
         self._allowance, self._counted_at = float(_BURST), time.monotonic()
@@ -68,6 +70,8 @@ class Output:
 
     def feed(self, data: bytes) -> None:
         self.scrollback.add(data)
+        if self.progress is not None:
+            self.progress.feed(data)
         now = time.monotonic()
         self._allowance = min(self._allowance + (now - self._counted_at) * _LINES_A_SECOND, _BURST)
         self._counted_at = now

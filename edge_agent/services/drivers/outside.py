@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from contextlib import suppress
 from itertools import count
 
 from edge_agent.services.drivers.base import ServiceError
@@ -33,9 +34,17 @@ class OutsideDriver(ServedDriver):
         if self.config.start_command is not None:
             await super().start()
 
-    async def launch(self) -> None:
+    def take_charge(self) -> None:
+        """From now on it is ours to stop."""
         self._notes.write(Note(self.name, self.config.address or "", self.devices))
         self._started = True
+
+    async def launch(self) -> None:
+        self.take_charge()
+        if self.config.evict == "sleep" and not await self.probe_port():
+            # A sleeper may well say that it is ready, and die of its first request.
+            with suppress(ServiceError):
+                await self.run_command("wake_command")
         if await self.probe_ready(fresh=True):
             await self.run_command("start_command", self._pipe)
         else:

@@ -48,7 +48,7 @@ class ProcessDriver(ServedDriver):
             port = self.upstream.address.port
         elif not (port := await outlast(partial(_first_free, wanted))):
             raise ServiceError(f"port {wanted[0]} is already in use by another program")
-        if not config.cwd.is_dir():
+        if not config.folder().is_dir():
             raise ServiceError(f"its cwd, {config.cwd}, is not a folder")
         self.port = port
         if config.address is None:
@@ -61,7 +61,7 @@ class ProcessDriver(ServedDriver):
         self._warden = warden = await self._wardens.take()
         warden.on_exit, warden.pipe.on_output = self.ended, self.output.feed
         start, stop = setting.fill(config.command or ()), setting.fill(config.stop_command or ())
-        warden.run(start, stop, config.cwd, setting.environment())
+        warden.run(start, stop, config.folder(), setting.environment())
 
     async def stranger(self) -> str | None:
         assert self._warden is not None

@@ -79,6 +79,8 @@ class StartsAhead:
                 why = Foreseen(services[expected.source], expected.middle - now, expected.lag)
                 bids[service] = self._bid(service, expected.chance, why, now)
         any_due, idle = bool(bids), list(filter(_is_idle, ledger.placed))
+        if orders.warmed:
+            idle = [s for s in idle if s not in orders.awaiting_use(idle, now)]
         # The last one used is spared from a guess, since whoever used it may be about to go on.
         latest = max(idle, key=_last_end, default=None)
         unused = [s for s in idle if s is not latest or self._is_done(s, now)]

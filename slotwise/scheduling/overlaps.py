@@ -1,0 +1,34 @@
+"""Starts that overlap on a device. A server that measures the free memory can fail for that."""
+
+from slotwise.model import Seat
+from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.phases import STARTING, WAKING
+from slotwise.scheduling.services import Service
+
+
+class Overlaps:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.lone: set[Service] = set()
+        """Nothing else starts on their devices while they do."""
+        self._loading: dict[Service, bool] = {}  # and whether another has, meanwhile
+
+    def allows(self, service: Service, seat: Seat) -> bool:
+        others = self._beside(seat)
+        return not others or self.lone.isdisjoint([service, *others])
+
+    def begin(self, service: Service, seat: Seat) -> None:
+        others = self._beside(seat)
+        self._loading.update(dict.fromkeys(others, True) | {service: bool(others)})
+
+    def excuses(self, service: Service) -> bool:
+        """Its start has failed. Whether that may be why, in which case it starts alone from now."""
+        excused = self._loading.get(service, False) and service not in self.lone
+        (self.lone.add if excused else self.lone.discard)(service)
+        return excused
+
+    def _beside(self, seat: Seat) -> list[Service]:
+        for over in [s for s in self._loading if s.phase is not STARTING and s.phase is not WAKING]:
+            del self._loading[over]
+        placed = self._ledger.placed
+        return [s for s in self._loading if dict(seat).keys() & dict(placed[s]).keys()]
