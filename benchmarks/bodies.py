@@ -61,10 +61,10 @@ async def _longest_pass(url: str, file: Path, header: str) -> float:
 
 
 async def _measure(file: Path) -> list[Figure]:
-    sink = {"command": yardsticks.command("sink", "${PORT}"), "pinned": True}
+    reader = {"command": yardsticks.command("reader", "${PORT}"), "pinned": True}
     keys = {"capacity": 2, "listen": "127.0.0.1:0", "admin": "127.0.0.1:0"}
     config = EdgeConfig.model_validate(
-        keys | {"services": {"a": sink, "b": sink | {"served_name": "c"}}}
+        keys | {"services": {"a": reader, "b": reader | {"served_name": "c"}}}
     )
     figures = []
     async with run_agent(config, [Address("127.0.0.1", free_port())], Identity()) as agent:

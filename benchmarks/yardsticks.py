@@ -1,6 +1,6 @@
 """The bare programs that ours are measured against. Each prints its port and serves until ended.
 
-python -m benchmarks.yardsticks events PORT | echo | sink
+python -m benchmarks.yardsticks events PORT | reader PORT | echo | sink
 """
 
 import asyncio
@@ -54,6 +54,12 @@ async def _stream(request: web.BaseRequest) -> web.StreamResponse:
     return answer
 
 
+async def _read(request: web.BaseRequest) -> web.Response:
+    async for _ in request.content.iter_any():
+        pass
+    return web.Response()
+
+
 async def _serve(kind: str, given_port: str = "0") -> None:
     stopping, loop = asyncio.Event(), asyncio.get_running_loop()
     on_interrupt(stopping.set)
@@ -75,6 +81,9 @@ async def _serve(kind: str, given_port: str = "0") -> None:
         await server.start()
     elif kind == "events":
         await loop.create_server(web.Server(_stream, access_log=None), sock=listener)
+    elif kind == "reader":
+        reader = web.Server(_read, access_log=None, auto_decompress=False)
+        await loop.create_server(reader, sock=listener)
     else:
         await loop.create_server(lambda: _Sink(times), sock=listener, backlog=1024)
     print(json.dumps({"event": "ready", "port": port}), file=sys.stderr, flush=True)

@@ -38,7 +38,7 @@ class Runtime:
         self.on_news: Callable[[], None] = lambda: None
         self.on_stir: Callable[[], None] | None = None
         """Called, as `on_news` is, after every event. It is for the peers."""
-        self._resting: defaultdict[Service, set[Ticket]] = defaultdict(set)
+        self._resting: defaultdict[Service, set[Ticket]] = self.scheduler.unasked.silent
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf

@@ -1,6 +1,7 @@
 """The services that were placed ahead of their demand, and how those starts ended."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from typing import Any
 
 from slotwise.scheduling.services import Service
 
@@ -9,6 +10,8 @@ class Unasked:
     def __init__(self) -> None:
         self.services: set[Service] = set()
         """No request has come for them yet."""
+        self.silent: defaultdict[Service, set[Any]] = defaultdict(set)
+        """Connections that are open but say nothing. A mere guess must not cut them."""
         self.used: Counter[Service] = Counter()
         self.wasted: Counter[Service] = Counter()
 

@@ -73,3 +73,14 @@ def test_a_timer_that_was_given_up_is_not_kept_for_the_next_boot(silence, awaite
     kept = policy.rhythms(story.now, everything=True)
     kept |= policy.rhythms(1100 + silence, everything=False)
     assert (kept[0][RHYTHM_FIELDS.index("period")] > 0) == awaited
+
+
+@pytest.mark.parametrize("has_a_tab", [False, True])
+def test_a_guess_cuts_no_silent_connection(has_a_tab):
+    story = Story(2, "ABC")
+    if has_a_tab:
+        for name in "BC":
+            story.scheduler.unasked.silent[story.scheduler.by_name[name]].add("a tab")
+    often = [(7.3 * n + n * n % 5, "A", 0.1) for n in range(60)]
+    story.play(*often, (445, "B", 50), (446, "C", 50), (700, "C", 0.1))
+    assert any(at > 446 for at in story.times(Verb.START, "A")) != has_a_tab

@@ -84,6 +84,8 @@ class StartsAhead:
         # The last one used is spared from a guess, since whoever used it may be about to go on.
         latest = max(idle, key=_last_end, default=None)
         unused = [s for s in idle if s is not latest or self._is_done(s, now)]
+        if unasked.silent:
+            unused = [s for s in unused if not unasked.silent.get(s)]
         for service in self._evicted if unused else filter(None, [self._promised]):
             if service not in bids and self._may_start(service, orders, now):
                 bids[service] = self._bid(service, 0.0, _OFTEN, now)
