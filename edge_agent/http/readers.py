@@ -25,7 +25,8 @@ LONGEST_HEAD: Final = 128 * 1024
 """Trailers and a chunk's size line are held to it too."""
 
 _END = End()
-_RAW_TARGET = re.compile(rb"(?:^| /)[!-~]*+([\x80-\xff][!-~\x80-\xff]*+)")
+_RAW_TARGET = re.compile(rb"(?:^| /| [a-zA-Z]++://)[!-~]*+([\x80-\xff][!-~\x80-\xff]*+)")
+_IN_A_PATH = re.compile(rb"/|[a-zA-Z]+://[^/]*/")
 _MOST_RAW = 1024  # in one read, since a body can be full of what looks like one
 _TOO_LARGE = Malformed(f"the head is over {LONGEST_HEAD >> 10} KiB", too_large=True)
 _NOT_TUNNELLED = (b"h2c", b"tls/", b"http/")  # further requests would get past the routing
@@ -83,8 +84,9 @@ class RequestReader:
         # httptools refuses a target with raw UTF-8, as curl sends. So that part goes around it.
         for raw in () if data.isascii() else islice(_RAW_TARGET.finditer(data), _MOST_RAW):
             self._parse(data[at : raw.start(1)])
-            self._target += raw[1] * self._in_target
-            at = raw.end() if self._in_target else raw.start(1)
+            in_path = self._in_target and _IN_A_PATH.match(self._target) is not None
+            self._target += raw[1] * in_path
+            at = raw.end() if in_path else raw.start(1)
         self._parse(data[at:])
         self._buffered = 0 if events else self._buffered + len(data)
         if self._buffered > LONGEST_HEAD and not self._failed:
