@@ -11,6 +11,7 @@ from slotwise.daemon.credentials import check_tls, read_secret
 from slotwise.errors import InputError, SlotwiseError
 
 _CONNECT_SECONDS = 10.0
+_WRONG_PORT = "is it an agent's admin port?"
 
 
 class AdminClient:
@@ -52,6 +53,8 @@ class AdminClient:
             answer = to.getresponse()
             said = b"" if answer.status == 200 else answer.read(10_000)
         except (OSError, http.client.HTTPException) as error:
+            if type(error) is http.client.BadStatusLine:
+                raise SlotwiseError(f"{self._agent} does not speak HTTP; {_WRONG_PORT}") from None
             why = getattr(error, "strerror", None) or error
             problem = f"cannot reach the agent's admin port at {self._agent}: {why}"
             raise SlotwiseError(f"{problem}; --agent names another") from None
@@ -61,9 +64,7 @@ class AdminClient:
         if code == "foreign_host" and host is None:
             return self.open(method, path, "localhost")  # that check is for browsers
         if not code:
-            raise SlotwiseError(
-                f"{self._agent} answered {answer.status}; is it an agent's admin port?"
-            )
+            raise SlotwiseError(f"{self._agent} answered {answer.status}; {_WRONG_PORT}")
         advice = "; use --token-file or SLOTWISE_TOKEN" * (code == "token")
         raise (InputError if answer.status in (400, 404, 409) else SlotwiseError)(message + advice)
 

@@ -1,6 +1,7 @@
 """One client's connection: its requests in order, back-pressure both ways, and its time limits."""
 
 import asyncio
+import logging
 import select
 import socket
 import struct
@@ -17,11 +18,13 @@ from edge_agent.http.replies import HttpError, ignore
 from edge_agent.transport import backlog
 from edge_agent.transport.socket_end import SocketEnd
 
+log = logging.getLogger(__name__)
+
 HEAD_SECONDS = 30.0
 IDLE_SECONDS = 120.0  # longer than proxies and SDKs keep theirs, so that they close first
 SILENT_SECONDS = 60.0
 _LINGER_SECONDS, _SILENT_LINGER_SECONDS = 30.0, 5.0
-_UNSEEN_READER = 10  # times as long is given to a client whose socket we cannot look at
+_STALLED_READER = 10  # times as long; `curl --limit-rate` reads in bursts, minutes apart
 _MOST_PIPELINED = 16
 _LARGE_READ = 128 * 1024
 
@@ -265,11 +268,12 @@ class Client(SocketEnd):
         """TCP shows a slow reader's progress only once it has emptied most of its own buffer."""
         if (own := self._socket()) is None:
             return
-        unread = backlog.unread(own)
-        left = self.transport.get_write_buffer_size() + backlog.unsent(own) + (unread or 0)
+        unread = backlog.unread(own) or 0
+        left = self.transport.get_write_buffer_size() + backlog.unsent(own) + unread
         self._stuck = self._stuck + seconds if left == self._backlog else 0.0
         self._backlog = left
-        if self._stuck > SILENT_SECONDS * (_UNSEEN_READER if unread is None else 1):
+        if self._stuck > _STALLED_READER * SILENT_SECONDS:
+            log.warning("a client has read nothing for %.0f s, so it is cut off", self._stuck)
             self.close(reset=True)
 
     def _has_hung_up(self) -> bool:

@@ -82,7 +82,7 @@ class Upstream:
     def keep(self, connection: Connection) -> None:
         connection.listener, connection.state, now = None, IDLE, monotonic()
         if self._closed or connection.blocked or (self._new and self._gives_way(now)):
-            connection.close()
+            connection.close(flush=True)
             return
         self._kept[connection] = now
         if self._sweeper is None:
@@ -168,4 +168,4 @@ class Upstream:
                 self._sweeper = asyncio.get_running_loop().call_later(pause, self._sweep)
                 break
             del self._kept[connection]
-            connection.close()
+            connection.close(flush=True)  # a hasty answer may have overtaken the body

@@ -59,12 +59,9 @@ def _commands(
     for word in written["command"] if isinstance(written.get("command"), list) else ():
         if (found := re.fullmatch(r"(?:\S*=)?(\$\{([^}]*)\})\S*", word)) and found[2] not in filled:
             yield ("command",), f"{found[1]} stays as it is: a list is not read by a shell"
-    for value in service.env.values():
-        for name in set(re.findall(r"\$\{([\w-]+)\}", value)) - filled:
-            yield (
-                ("env",),
-                f"${{{name}}} stays as it is: it is not among the `vars`",
-            )
+    for key, values in (("env", service.env), ("probe_headers", service.probe_headers)):
+        for name in set(re.findall(r"\$\{([\w-]+)\}", " ".join(values.values()))) - filled:
+            yield (key,), f"${{{name}}} stays as it is: it is not among the `vars`"
 
 
 def _timeouts(service: ServiceConfig, rival: tuple[str, ServiceConfig] | None) -> Iterator[Doubt]:
@@ -95,6 +92,8 @@ def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[Doubt]:
     for key in ("sleep_command", "wake_command") if service.evict != "sleep" else ():
         if own.get(key) is not None:
             yield (key,), "has no effect without `evict: sleep`"
+    if own.get("probe_headers") and not (service.ready or service.health or service.emulate):
+        yield ("probe_headers",), "has no effect without `ready` or `health`"
     if service.pinned and own.get("idle_timeout") is not None:
         yield ("idle_timeout",), "has no effect on a service that is pinned"
     if "cwd" in service.model_fields_set and not os.path.isdir(service.cwd):

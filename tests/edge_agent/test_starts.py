@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from edge_agent.services.drivers.output import Output, Place
 from slotwise.config.edge import load_edge
 from tests.edge_agent.test_by_hand import admin
 from tests.harness.programs import (
@@ -170,3 +171,12 @@ def test_check_warns_of_a_missing_folder_and_of_llama_cpp_with_no_ready(tmp_path
         "there is no folder",
         "llama-server answe",
     ]
+
+
+def test_nested_progress_bars_are_kept_as_their_last_drawing():
+    output = Output("a")
+    output.feed(b"\router 0%")
+    for share in range(100):
+        output.feed(b"\n\rinner %d%%\x1b[A" % share)
+    output.feed(b"\router 100%\n")
+    assert output.scrollback.since(Place())[0] == b"outer 100%\n"

@@ -12,6 +12,7 @@ from contextlib import asynccontextmanager
 import psutil
 import pytest
 
+from edge_agent.http.upstream import Upstream
 from tests.harness.programs import backend, fetch, free_port, until, wait_until
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
@@ -83,8 +84,10 @@ async def test_a_passive_path_says_when_a_running_service_cannot_be_reached(live
 
 
 @pytest.mark.parametrize("manner", ["keeps", "closes", "never asks", "refuses", "dies", "hasty"])
-async def test_brisk_posts_are_each_run_once_whatever_the_server_does(live, manner):
+async def test_brisk_posts_are_each_run_once_whatever_the_server_does(live, manner, monkeypatch):
     run, connections = [], []
+    if manner == "hasty":  # so that connections are closed with a body still on its way
+        monkeypatch.setattr(Upstream, "_gives_way", lambda *_: True)
 
     async def serve(reader, writer):
         connections.append(writer)

@@ -20,6 +20,7 @@ _LONGEST_LINE = 2000
 _TAIL_LINES = 5
 _KEPT_BYTES = 128 * 1024
 _DRAWN_OVER = re.compile(rb"(?m)^[^\n]*\r(?=[^\r\n])")
+_NESTED_BAR = re.compile(rb"\n++\r([^\n\x1b]*+)(?:\x1b\[A)+")  # down, a drawing, and up again
 
 
 class Place(NamedTuple):
@@ -69,6 +70,8 @@ class Output:
         self._dropped = 0
 
     def feed(self, data: bytes) -> None:
+        if b"\x1b[A" in data:
+            data = _NESTED_BAR.sub(rb"\r\1", data)
         self.scrollback.add(data)
         if self.progress is not None:
             self.progress.feed(data)
