@@ -29,6 +29,7 @@ USUAL = (
     "live",
     "peers",
     "live_peers",
+    "live_copies",
 )
 ALL = (*USUAL, "live_sessions", "soak")
 

@@ -20,7 +20,7 @@ class History:
     def __init__(self) -> None:
         self._placements: deque[tuple[float, array[int], array[int]]] = deque(maxlen=_PLACEMENTS)
         self._traffic: deque[tuple[float, float, float, int]] = deque(maxlen=_TRAFFIC)
-        self._decisions: deque[tuple[float, str, str, str]] = deque(maxlen=MAX_DECISIONS)
+        self._decisions: deque[tuple[float, str, str, int, str]] = deque(maxlen=MAX_DECISIONS)
         self._pending = [0.0] * 4
         self.mean_latency = 0.0
 
@@ -32,7 +32,7 @@ class History:
         if not self._placements or self._placements[-1][1:] != (running, changing):
             self._placements.append((now, running, changing))
         self._decisions.extend(
-            (now - d.age_seconds, d.action, d.service, d.reason) for d in report.decisions
+            (now - d.age_seconds, d.action, d.service, d.copy, d.reason) for d in report.decisions
         )
 
     def add_traffic(self, counts: Sequence[float], queued: int, now: float) -> None:
@@ -48,9 +48,9 @@ class History:
 
     def describe(self, now: float, *, decisions_only: bool) -> pb.GetHistoryResponse:
         response = pb.GetHistoryResponse()
-        for at, action, service, reason in self._decisions:
+        for at, action, service, copy, reason in self._decisions:
             response.decisions.add(
-                age_seconds=now - at, action=action, service=service, reason=reason
+                age_seconds=now - at, action=action, service=service, copy=copy, reason=reason
             )
         later: set[str] = set()
         for decision in reversed(response.decisions):

@@ -45,6 +45,7 @@ def placement(edge: Edge) -> bytes:
         homes = dict(zip(report.services, report.homes, strict=False))
         message.devices.extend(report.devices)
         message.peers.extend(report.peers)
+        message.cordoned = report.cordoned
         if edge.hello.HasField("sleep_capacity"):
             message.sleep_capacity = edge.hello.sleep_capacity
         arrivals = np.minimum(edge.ledger.lifetime[ARRIVALS], 2**62).astype(np.int64).tolist()
@@ -60,24 +61,23 @@ def placement(edge: Edge) -> bytes:
                     in_service=in_service,
                     arrivals=arrivals[position],
                     devices=homes[position].split(",") if homes.get(position) else (),
+                    copies=report.copies[position].copies if position in report.copies else (),
                 )
-                if phase == types_pb2.PHASE_ASLEEP:
-                    message.asleep += spec.size
+        asleep = (at for at, copy in _copies(edge) if copy.phase == types_pb2.PHASE_ASLEEP)
+        message.asleep = sum(edge.spec.services[position].size for position in asleep)
         edge.cached_answer = answer.SerializeToString()
     return edge.cached_answer + pb.GetPlacementResponse(age_seconds=edge.age).SerializeToString()
 
 
 def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
     report, services = edge.placement, edge.spec.services
-    states = zip(report.services, report.phases, strict=True)
+    placed = (position for position, copy in _copies(edge) if copy.phase not in UNPLACED)
     return pb.EdgeSummary(
         name=edge.name,
         connected=edge.connected,
         age_seconds=edge.age,
         capacity=edge.spec.capacity,
-        used=min(
-            sum(_size(services[s]) for s, phase in states if phase not in UNPLACED), 2**32 - 1
-        ),
+        used=min(sum(_size(services[position]) for position in placed), 2**32 - 1),
         services=sum(not service.retired for service in services),
         queued=sum(report.queued),
         arrivals=_whole(edge.ledger.lifetime[ARRIVALS].sum()),
@@ -87,6 +87,7 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         conflict=edge.conflict,
         trouble=edge.trouble,
         outcomes=edge.outcomes.in_all(edge.spec.names) if edge.outcomes.has_failures else None,
+        cordoned=report.cordoned,
         peers=len(report.peers),
         peers_connected=sum(peer.connected for peer in report.peers) * edge.connected,
         forwarded=sum(peer.forwarded for peer in report.peers),
@@ -94,13 +95,30 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
     )
 
 
-def _holdings(edge: Edge) -> Iterator[types_pb2.Holding]:
+def _copies(edge: Edge) -> Iterator[tuple[int, types_pb2.Copy]]:
+    """Each with its service's position."""
     report = edge.placement
     columns = zip(report.services, report.phases, report.queued, report.in_service, strict=True)
     for position, phase, queued, in_service in columns:
-        if phase not in UNPLACED or queued or in_service:
-            name, requests = edge.spec.services[position].name, min(queued + in_service, 2**32 - 1)
-            yield types_pb2.Holding(service=name, phase=phase, requests=requests)
+        if position in report.copies:
+            yield from ((position, copy) for copy in report.copies[position].copies)
+        else:
+            yield (
+                position,
+                types_pb2.Copy(number=1, phase=phase, queued=queued, in_service=in_service),
+            )
+
+
+def _holdings(edge: Edge) -> Iterator[types_pb2.Holding]:
+    for position, copy in _copies(edge):
+        if copy.phase not in UNPLACED or copy.queued or copy.in_service:
+            yield types_pb2.Holding(
+                service=edge.spec.services[position].name,
+                copy=copy.number,
+                phase=copy.phase,
+                requests=min(copy.queued + copy.in_service, 2**32 - 1),
+                shunned=copy.shunned,
+            )
 
 
 def location(edge: Edge, service: str) -> pb.Location | None:

@@ -163,7 +163,7 @@ async def run_agent(
             return "shutting down" if runtime.scheduler.closing else None
 
         metrics = AgentMetrics(runtime, link, partial(peer_metrics, group))
-        by_hand = Operating(runtime, front, scheme, address.port).routes(
+        by_hand = Operating(runtime, front, group, scheme, address.port).routes(
             partial(locks.check_operator, config)
         )
         app = admin_app(metrics, unready, locks.may_read, metrics.by_service, by_hand)
@@ -172,9 +172,9 @@ async def run_agent(
         link.open()
         stack.push_async_callback(link.close, agent.hurry)
 
-        await server.listen(front_socket, tls)
         group.configure(trust)
         stack.push_async_callback(group.close)
+        await server.listen(front_socket, tls)
         runtime.carry_out([])  # sets the timer that starts the pinned services
         log.info(
             "edge %s ready: %d services in capacity %d, requests on %s://%s, admin on %s",
@@ -186,8 +186,9 @@ async def run_agent(
         finally:
             log.info("draining; signal again to stop at once", extra=fields(event="draining"))
             server.stop_listening()
+            group.leave()
             await runtime.shut_down(agent.hurry)
             group.stop_hosting()
             # Answers from origins and peers, and those being written, get as long as a drain.
-            patience = max(service.drain_timeout for service in runtime.config.services.values())
+            patience = max(service.drain_timeout for service in runtime.config.spec().services)
             await server.close(max(patience, 1.0), agent.hurry)

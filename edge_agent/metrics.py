@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from operator import attrgetter
 
 from prometheus_client import Metric
@@ -9,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from edge_agent.link import Link
+from edge_agent.turns.copies import is_shunned
 from edge_agent.turns.counts import BUCKETS, Histogram, Tally
 from edge_agent.turns.outcomes import OUTCOMES
 from edge_agent.turns.runtime import Runtime
@@ -71,11 +73,17 @@ class AgentMetrics(Collector):
         )
         unasked = self._runtime.scheduler.unasked
         readings: dict[str, tuple[str, Callable[[Service], float]]] = {
-            "queue_length": ("Requests queued.", lambda s: len(s.queue)),
-            "in_service": ("Requests admitted and not yet ended.", lambda s: len(s.serving)),
-            "placed": ("1 if the service takes capacity.", lambda s: s.placed),
+            "queue_length": ("Requests queued.", _summed(lambda s: len(s.queue))),
+            "in_service": (
+                "Requests admitted and not yet ended.",
+                _summed(lambda s: len(s.serving)),
+            ),
+            "placed": ("1 if the service takes capacity.", lambda s: s.foremost.placed),
             "starts_total": ("Starts begun.", lambda s: done[s, "start"]),
-            "start_seconds_total": ("Time taken by successful starts.", lambda s: s.start_seconds),
+            "start_seconds_total": (
+                "Time taken by successful starts.",
+                _summed(attrgetter("start_seconds")),
+            ),
             "ahead_used_total": (
                 "Starts and wakes ahead that got a request.",
                 unasked.used.__getitem__,
@@ -88,18 +96,29 @@ class AgentMetrics(Collector):
             "failures_total": ("Failed starts and crashes.", lambda s: done[s, "fail"]),
         }
         of_sleep: dict[str, tuple[str, Callable[[Service], float]]] = {
-            "asleep": ("1 if the service is asleep.", lambda s: s.phase is ASLEEP),
+            "asleep": ("1 if the service is asleep.", lambda s: s.foremost.phase is ASLEEP),
             "sleeps_total": ("Evictions to sleep.", lambda s: done[s, "sleep"]),
             "wakes_total": ("Wakes begun.", lambda s: done[s, "wake"]),
-            "wake_seconds_total": ("Time taken by successful wakes.", lambda s: s.wake_seconds),
+            "wake_seconds_total": (
+                "Time taken by successful wakes.",
+                _summed(attrgetter("wake_seconds")),
+            ),
+        }
+        of_copies: dict[str, tuple[str, Callable[[Service], float]]] = {
+            "copies": ("Copies that take capacity here.", _summed(attrgetter("placed"))),
+            "shunned": (
+                "Copies that are passed over.",
+                _summed(partial(is_shunned, self._runtime)),
+            ),
+            "shuns_total": ("Times that one came to be.", lambda s: done[s, "shun"]),
         }
         sleepers = [service for service in services if service.spec.sleeps]
-        for name, (text, one) in (readings | of_sleep).items():
-            kind, whose = (
-                "counter" if name.endswith("_total") else "gauge",
-                sleepers if name in of_sleep else services,
-            )
-            yield from each(name, kind, text, "NAME{{{0}}} {1}\n", _alone(one), whose)
+        has_peers = bool(self._runtime.config.peers)
+        copied = [service for service in services if has_peers or service.spec.max_copies]
+        for some, whose in ((readings, services), (of_sleep, sleepers), (of_copies, copied)):
+            for name, (text, one) in some.items():
+                kind = "counter" if name.endswith("_total") else "gauge"
+                yield from each(name, kind, text, "NAME{{{0}}} {1}\n", _alone(one), whose)
 
         def sent(entry: tuple[tuple[Service, str], int]) -> str:
             (service, reason), number = entry
@@ -114,6 +133,11 @@ class AgentMetrics(Collector):
         for name, text, value in (
             ("capacity", "The edge's capacity, in units of size.", config.total_capacity),
             ("controller_connected", "1 while a controller's stream is open.", link.connected),
+            (
+                "cordoned",
+                "1 while the edge is out of its group.",
+                self._runtime.router.herald.cordoned,
+            ),
             ("table_epoch", "The epoch of the table held.", link.version[0]),
             ("table_version", "The sequence number of the table held.", link.version[1]),
             (
@@ -153,6 +177,10 @@ class AgentMetrics(Collector):
             for device, amount in seat:
                 holds.add_metric([device, service.spec.name], amount)
         yield from (has, used, holds)
+
+
+def _summed(read: Callable[[Service], float]) -> Callable[[Service], float]:
+    return lambda service: service.in_all(read)
 
 
 def _alone(read: Callable[[Service], float]) -> _Reading:

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable
 from time import monotonic, time
 
+from edge_agent.turns.copies import describe_copies, devices_of
 from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.meter import Meter
@@ -85,17 +86,18 @@ class Reporter:
         runtime.journal.placement_changed = False
         placement.SetInParent()
         placement.peers.extend(self._peers())
+        placement.cordoned = runtime.router.herald.cordoned
         for service in runtime.scheduler.services:
-            if service.phase is not STOPPED or service.present:
+            if (foremost := service.foremost).phase is not STOPPED or foremost.present:
                 placement.services.append(service.id)
-                placement.phases.append(PHASES[service.phase])
-                placement.queued.append(len(service.queue))
-                placement.in_service.append(len(service.serving))
+                placement.phases.append(PHASES[foremost.phase])
+                placement.queued.append(service.in_all(lambda copy: len(copy.queue)))
+                placement.in_service.append(service.in_all(lambda copy: len(copy.serving)))
+                if copies := describe_copies(runtime, service):
+                    placement.copies[service.id].copies.extend(copies)
         if runtime.scheduler.edge.devices:
             ledger, services = runtime.scheduler.ledger, runtime.scheduler.services
-            placement.homes.extend(
-                runtime.supervisor.devices_of(services[at]) for at in placement.services
-            )
+            placement.homes.extend(devices_of(runtime, services[at]) for at in placement.services)
             for name, capacity in ledger.capacity.items():
                 placement.devices.add(
                     name=name, capacity=capacity, used=capacity - ledger.free[name]
@@ -106,5 +108,6 @@ class Reporter:
                 action=action.verb.value,
                 service=action.service.spec.name,
                 reason=action.explain(),
+                copy=action.service.number,
             )
         runtime.journal.decisions.clear()

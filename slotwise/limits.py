@@ -12,6 +12,8 @@ MAX_PEERS: Final = 32
 """In one list, the edge itself included. Each hears from every other, so the work is its square."""
 MAX_HOLDINGS: Final = 64
 """Of one edge, in what is shown of its group."""
+MAX_CLIENTS: Final = 20_000
+"""Of whom an edge remembers which copy they last used."""
 MAX_MESSAGE_BYTES: Final = 32 * 1024 * 1024
 MAX_DECISIONS: Final = 50
 """In one report, and in an edge's history."""

@@ -49,6 +49,12 @@ class ServiceSpec:
     """By default, `size` of any one device. An empty seat takes no capacity."""
     sleeps: bool = False
     preload: bool = False
+    max_copies: int = 0
+    """Over all devices and peers. With 0 there is one on each edge."""
+    one_a_box: bool = False
+    """It has a fixed port or address, so two copies cannot share a machine."""
+    sticky: bool = False
+    shared: bool = True
     retired: bool = False
     """Dropped by a reload. It keeps its position, so that running totals never go back."""
 

@@ -2,6 +2,7 @@
 
 from functools import cache
 from itertools import islice, product
+from typing import NamedTuple
 
 from slotwise.model import EdgeSpec, Seat, ServiceSpec
 
@@ -48,6 +49,31 @@ def seating(edge: EdgeSpec) -> list[tuple[Seat, ...]]:
         return (seat,) if all(left[device] >= 0 for device, _ in seat) else ()
 
     return list(map(settled, edge.services))
+
+
+class Further(NamedTuple):
+    """A service's copies on this edge beyond its first."""
+
+    seats: tuple[Seat, ...] = ()
+    most: int = 0
+
+
+def further_seating(edge: EdgeSpec, seatings: list[tuple[Seat, ...]]) -> list[Further]:
+    """From its `seating`. No further copy is pinned, and no two copies share a device."""
+    pairs = list(zip(edge.services, seatings, strict=True))
+    pins = [seats[0] for spec, seats in pairs if spec.pinned and seats and not spec.retired]
+    left = less(edge.room, *pins)
+
+    def further(spec: ServiceSpec, seats: tuple[Seat, ...]) -> Further:
+        if spec.max_copies < 2 or spec.one_a_box or spec.retired or not seats:
+            return Further()
+        if not spec.pinned:
+            return Further(seats, min(spec.max_copies, len(seats)) - 1)
+        asked = spec.seats or tuple(((device, spec.size),) for device in left)
+        others = tuple(seat for seat in asked if seat not in seats and fits(seat, left))
+        return Further(others, min(spec.max_copies - 1, len(others)))
+
+    return [further(*pair) for pair in pairs]
 
 
 def fits(seat: Seat, free: dict[str, int]) -> bool:

@@ -28,6 +28,8 @@ for command in (
     operating.warm,
     operating.unload,
     operating.logs,
+    operating.cordon,
+    operating.uncordon,
     traffic.load,
     traffic.simulate,
     experiments.index,

@@ -88,7 +88,7 @@ def show(report: dict[str, Any]) -> None:
 
     results = [r for block in report["capacities"] for r in block["policies"].values()]
     columns = _COLUMNS | {
-        key: key for key in ("wakes", "forwarded") if any(r[key] for r in results)
+        key: key for key in ("wakes", "forwarded", "switched") if any(r[key] for r in results)
     }
     print_table(
         ("capacity", "policy", *columns.values()),

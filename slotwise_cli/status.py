@@ -1,25 +1,23 @@
-"""What a controller knows, for people and for scripts."""
+"""What a controller or an agent knows, as `status --json` gives it."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from google.protobuf.json_format import ParseDict
 
 from slotwise.client import Client
-from slotwise.scheduling.actions import in_words
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.v1 import types_pb2
-from slotwise_cli.output import print_table
 
-_DECISIONS_SHOWN = 8
-_COUNTS = {
+COUNTS = {
     "failed": "failed",
     "rejected": "rejected",
     "timed_out": "timed out",
     "server_errors": "5xx",
 }
-_OPTIONAL = ("devices", "wake_seconds", *_COUNTS)
-_UNPLACED = ("stopped", "paused", "asleep")
+UNPLACED = ("stopped", "paused", "asleep")
+_parsed = partial(ParseDict, ignore_unknown_fields=True)
 
 
 def gather(client: Client, names: Sequence[str] | None = None) -> list[dict[str, Any]]:
@@ -33,30 +31,25 @@ def of_agent(listed: dict[str, Any]) -> dict[str, Any]:
     """From what its admin port lists, which has no estimates and no decisions."""
 
     def row(service: dict[str, Any]) -> dict[str, Any]:
-        told = ParseDict(
-            service["outcomes"] or {}, types_pb2.Outcomes(), ignore_unknown_fields=True
-        )
         own = {key: service[key] for key in ("name", "phase", "queued", "in_service")}
-        devices = list(filter(None, service["devices"].split(",")))
-        return own | {"placed": own["phase"] not in _UNPLACED, "devices": devices} | _outcomes(told)
+        own["devices"] = list(filter(None, service["devices"].split(",")))
+        own["copies"] = [_copy(_parsed(c, types_pb2.Copy())) for c in service.get("copies", ())]
+        told = _parsed(service["outcomes"] or {}, types_pb2.Outcomes())
+        return own | {"placed": own["phase"] not in UNPLACED} | _outcomes(told)
 
     edge = {"name": listed["edge"]} | {key: listed[key] for key in ("capacity", "used", "count")}
-    return edge | {"services": list(map(row, listed["services"]))}
-
-
-def show_agents(edges: list[dict[str, Any]]) -> None:
-    for edge in edges:
-        print("{name}: {used} of capacity {capacity} in use".format(**edge))
-        _show_services(edge["services"])
-        if more := edge["count"] - len(edge["services"]):
-            print(f"{more:,} more services are not shown")
-        print(flush=True)
+    return edge | {
+        "cordoned": listed.get("cordoned", False),
+        "services": list(map(row, listed["services"])),
+        "peers": [_peer(_parsed(peer, types_pb2.Peer())) for peer in listed.get("peers", ())],
+    }
 
 
 def _unreadable(edge: pb.EdgeSummary) -> dict[str, Any]:
     return {
         "name": edge.name,
         "connected": False,
+        "cordoned": False,
         "age_seconds": 0.0,
         "capacity": 0,
         "devices": [],
@@ -85,6 +78,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
             "in_service": service.in_service,
             "arrivals": service.arrivals,
             "devices": list(service.devices),
+            "copies": list(map(_copy, service.copies)),
         }
         if known := learned.get(service.name):
             row |= {
@@ -102,6 +96,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
     return {
         "name": name,
         "connected": placement.connected,
+        "cordoned": placement.cordoned,
         "age_seconds": answer.age_seconds,
         "capacity": placement.capacity,
         "devices": [
@@ -122,6 +117,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
                 "age_seconds": d.age_seconds,
                 "action": d.action,
                 "service": d.service,
+                "copy": d.copy or 1,
                 "reason": d.reason,
                 "superseded": d.superseded,
             }
@@ -136,7 +132,7 @@ def _phase(number: types_pb2.Phase.ValueType) -> str:
 
 
 def _outcomes(told: types_pb2.Outcomes) -> dict[str, Any]:
-    counts = {key: getattr(told, key) for key in _COUNTS}
+    counts = {key: getattr(told, key) for key in COUNTS}
     return counts | {
         "last_failure": told.last_failure or None,
         "last_failure_age_seconds": told.last_failure_age_seconds if told.last_failure else None,
@@ -145,6 +141,11 @@ def _outcomes(told: types_pb2.Outcomes) -> dict[str, Any]:
         "note": told.note or None,
         "unloaded_for_seconds": told.unloaded_for_seconds,
     }
+
+
+def _copy(copy: types_pb2.Copy) -> dict[str, Any]:
+    counts = {key: getattr(copy, key) for key in ("number", "queued", "in_service", "shunned")}
+    return counts | {"phase": _phase(copy.phase), "devices": list(copy.devices)}
 
 
 def _peer(peer: types_pb2.Peer) -> dict[str, Any]:
@@ -156,82 +157,17 @@ def _peer(peer: types_pb2.Peer) -> dict[str, Any]:
         "hop_seconds": peer.hop_seconds if peer.connected else None,
         "forwarded": peer.forwarded,
         "received": peer.received,
+        "failed": peer.failed,
+        "last_failure": peer.last_failure or None,
+        "closed": peer.closed,
         "holdings": [
-            {"service": each.service, "phase": _phase(each.phase), "requests": each.requests}
+            {
+                "service": each.service,
+                "phase": _phase(each.phase),
+                "requests": each.requests,
+                "copy": each.copy or 1,
+                "shunned": each.shunned,
+            }
             for each in peer.holdings
         ],
     }
-
-
-def _show_peers(peers: list[dict[str, Any]]) -> None:
-    def row(peer: dict[str, Any]) -> list[object]:
-        placed = [h["service"] for h in peer["holdings"] if h["phase"] not in _UNPLACED]
-        holds = ", ".join(placed) if peer["connected"] else "NOT CONNECTED"
-        hop = peer["hop_seconds"] and 1000 * peer["hop_seconds"]
-        return [peer["edge"] or peer["url"], holds, hop, peer["forwarded"], peer["received"]]
-
-    print_table(("peer", "holds", "hop, ms", "sent to it", "taken from it"), map(row, peers))
-    for peer in peers:
-        if peer["trouble"]:
-            print("warning: {url} is passed over: {trouble}".format(**peer))
-
-
-def _show_services(services: list[dict[str, Any]]) -> None:
-    columns = {
-        "name": "service",
-        "phase": "phase",
-        "devices": "devices",
-        "queued": "queued",
-        "in_service": "in service",
-        "arrivals": "arrivals",
-        "arrival_rate": "arrivals/s",
-        "delivery_rate": "deliveries/s",
-        "start_seconds": "start, s",
-        "wake_seconds": "wake, s",
-        "p50_latency_seconds": "p50, s",
-        "p99_latency_seconds": "p99, s",
-        **_COUNTS,
-    }
-    services = [each | {"devices": ",".join(each["devices"])} for each in services]
-    shown = {
-        key: heading
-        for key, heading in columns.items()
-        if any(each.get(key) if key in _OPTIONAL else key in each for each in services)
-    }
-    print_table(list(shown.values()), ([each.get(key) for key in shown] for each in services))
-    for each in services:
-        if each.get("note"):
-            print("{name} is {note}".format(**each))
-        if left := each.get("unloaded_for_seconds"):
-            print(f"{each['name']} is unloaded for {in_words(left)} more, or until `warm`")
-        if each.get("last_failure"):
-            print(
-                "FAILED {last_failure_age_seconds:.0f} s ago: {name}: {last_failure}".format(**each)
-            )
-
-
-def show(edges: list[dict[str, Any]]) -> None:
-    if not edges:
-        print("No agent has connected yet.")
-    for edge in edges:
-        if not edge["capacity"]:
-            print(f"{edge['name']}: UNREADABLE: {edge['trouble']}\n", flush=True)
-            continue
-        link = "connected" if edge["connected"] else "NOT CONNECTED"
-        table = "{epoch}.{sequence}".format(**edge["table_version"])
-        heard = f"heard {edge['age_seconds']:.1f} s ago"
-        print(f"{edge['name']}: {link}, {heard}, capacity {edge['capacity']}, table {table}")
-        for warning in filter(None, (edge["conflict"], edge["trouble"])):
-            print(f"warning: {warning}")
-        uses = ["{name}: {used} of {capacity}".format(**device) for device in edge["devices"]]
-        if edge["asleep"] or edge["sleep_capacity"]:
-            limit = "" if edge["sleep_capacity"] is None else f" of {edge['sleep_capacity']}"
-            uses.append(f"asleep: {edge['asleep']}{limit}")
-        if uses:
-            print(", ".join(uses))
-        _show_services(edge["services"])
-        if edge["peers"]:
-            _show_peers(edge["peers"])
-        for decision in [d for d in edge["decisions"] if not d["superseded"]][-_DECISIONS_SHOWN:]:
-            print("{age_seconds:7.1f} s ago  {action} {service}: {reason}".format(**decision))
-        print(flush=True)

@@ -2,7 +2,7 @@
 
 import { QUIET_SECONDS, query } from "./api.js";
 import { COLOURS, ago, legend, lines, timeline } from "./charts.js";
-import { card, count, duration, failure, figures, html, isFresh, note, number, paged, table, unserved, unservedInWords } from "./dom.js";
+import { card, copiesInWords, copyLabel, count, duration, failure, figures, html, isFresh, note, number, paged, table, unserved, unservedInWords } from "./dom.js";
 import { peerCards } from "./peers.js";
 
 const TIMELINE_ROWS = 20;
@@ -56,14 +56,14 @@ function servicesTable({ placement, services }, page) {
   const [shown, pager] = paged(services.filter(({ name }) => states.has(name)), page);
   const anyWoke = services.some((service) => Number(service.wakes));
   const rows = shown.map((service) => {
-    const { phase, devices, queued, in_service } = states.get(service.name);
+    const { phase, devices, queued, in_service, copies } = states.get(service.name);
     const { outcomes } = service;
     const word = phase.replace("PHASE_", "").toLowerCase();
     const where = devices.length ? ` on ${devices.join(", ")}` : "";
     const barred = outcomes?.unloaded_for_seconds ? ` for ${duration(outcomes.unloaded_for_seconds)}` : "";
     return [
       html("span", { title: service.name, class: isFresh(outcomes) && "failing" }, service.name),
-      html("span", { class: word, title: outcomes?.note || false }, word.replace("_", " ") + where + barred),
+      html("span", { class: word, title: outcomes?.note || false }, word.replace("_", " ") + where + barred, copiesInWords(copies)),
       count(queued),
       count(in_service),
       rate(service.arrival_rate),
@@ -100,7 +100,7 @@ function indices({ curves, tables }, width) {
 
 function decisions({ history }, matches) {
   const items = history.decisions.filter(({ service, reason, superseded }) => !superseded && (matches(service) || matches(reason))).slice(-9).reverse().map((d) =>
-    html("li", {}, html("span", { class: "note" }, `${ago(d.age_seconds)} `), html("b", {}, `${d.action} ${d.service}`), `: ${d.reason}`),
+    html("li", {}, html("span", { class: "note" }, `${ago(d.age_seconds)} `), html("b", {}, `${d.action} ${copyLabel(d.service, d.copy)}`), `: ${d.reason}`),
   );
   return items.length ? html("ul", { class: "decisions" }, items) : note("None so far.");
 }
@@ -124,9 +124,10 @@ export function render(data, { matches, page, width }) {
   const some = data.services.length > TIMELINE_ROWS ? `the ${TIMELINE_ROWS} busiest; filter for others` : "";
   return [
     figures([
-      ["capacity used", `${sum((s) => s.placed * s.size)} of ${placement.capacity}`],
+      ["capacity used", `${placement.devices.length ? placement.devices.reduce((total, { used }) => total + used, 0) : sum((s) => s.placed * s.size)} of ${placement.capacity}`],
       ...placement.devices.map(({ name, used, capacity }) => [`device ${name}`, `${used} of ${capacity}`]),
       ...(Number(placement.asleep) || limit ? [["asleep", `${placement.asleep}${limit ? ` of ${limit}` : ""}`]] : []),
+      ...(placement.cordoned ? [["in its group", html("span", { class: "failing" }, "cordoned")]] : []),
       ["services", count(placement.services.length)],
       ["requests queued", count(sum((s) => s.queued))],
       ["arrivals", count(sum((s) => s.arrivals))],

@@ -83,28 +83,30 @@ class Tabs:
 
     def cut(self, service: Service) -> None:
         """A tab's connection was cut, since its service was evicted or idle."""
-        self._left_behind[service] = service.starts + service.wakes
+        self._left_behind[service] = _runs(service)
 
     def _may_wake(self, service: Service, now: float) -> bool:
         """Whether a tab's own request counts as demand."""
-        if (
-            service.phase is RUNNING
-            or service.phase in COMING
-            or service.spec.pinned
-            or service.queue
-        ):
+        phase = service.foremost.phase
+        if phase is RUNNING or phase in COMING or service.spec.pinned or service.foremost.queue:
             return True
-        if self._left_behind.get(service) == service.starts + service.wakes:
+        if self._left_behind.get(service) == _runs(service):
             return False
         since = self._opened.get(service, -math.inf)
         later = {s for s, at in self._opened.items() if at > since and self._is_open(s, now)}
         ledger = self._scheduler.ledger
         left = dict.fromkeys(ledger.free, 0) | ledger.capacity
         for other in later | {s for s in ledger.placed if s.spec.pinned}:
-            for device, amount in ledger.placed.get(other) or next(iter(ledger.seats(other)), ()):
+            seat = ledger.placed.get(other.foremost) or next(iter(ledger.seats(other)), ())
+            for device, amount in seat:
                 left[device] -= amount
         return any(fits(seat, left) for seat in ledger.seats(service))
 
     def _is_open(self, service: Service, now: float) -> bool:
-        in_use = self._standing.get(service) or now < service.last_end + service.spec.max_wait
-        return bool(service.present or (service.placed and in_use))
+        copy = service.foremost
+        in_use = self._standing.get(service) or now < copy.last_end + copy.spec.max_wait
+        return bool(copy.present or (copy.placed and in_use))
+
+
+def _runs(service: Service) -> int:
+    return service.in_all(lambda copy: copy.starts + copy.wakes)

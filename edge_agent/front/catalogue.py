@@ -8,12 +8,11 @@ from edge_agent.front.routing import Directory, unknown_service
 from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import HttpError, Reply, json_reply
 from edge_agent.turns.runtime import Runtime
-from slotwise.sharing.router import Router
 
 
-def describe(head: RequestHead, runtime: Runtime, directory: Directory, group: Router) -> Reply:
+def describe(head: RequestHead, runtime: Runtime, directory: Directory) -> Reply:
     """The services of this edge and of the peers that it reaches. Raises HttpError."""
-    config, path = runtime.config, unquote(head.target.partition(b"?")[0])
+    config, group, path = runtime.config, runtime.router, unquote(head.target.partition(b"?")[0])
     listed = {
         name: each
         for name, each in directory.listed.items()
@@ -22,9 +21,9 @@ def describe(head: RequestHead, runtime: Runtime, directory: Directory, group: R
     names = {word: name for word, name in directory.names.items() if name in listed}
 
     def whereabouts(name: str) -> str:
-        own = runtime.scheduler.by_name.get(name)
+        own = runtime.scheduler.by_name[name].foremost if name in config.services else None
         if (own is None or not own.placed) and (holders := group.holders(name)):
-            return f"{holders[0].held[name].phase.value} on {holders[0].name}"
+            return f"{holders[0].state.phase.value} on {holders[0].view.name}"
         return "stopped" if own is None else own.phase.value
 
     def model(word: str) -> dict[str, object]:

@@ -50,7 +50,7 @@ class Dispatcher:
 
     def adopt(self, exchange: Exchange, route: Route, ticket: Ticket, waited: float) -> None:
         """For one that was taken in, and has been decided. From here on it is this edge's."""
-        self._runtime.adopt(ticket, waited)
+        ticket.has_waited(waited)
         try:
             if config := self._runtime.config.services.get(route.service):  # unless it was removed
                 self._prepare(exchange, route, config)

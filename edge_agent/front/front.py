@@ -19,24 +19,24 @@ from edge_agent.http.messages import SAFE_METHODS, RequestHead
 from edge_agent.http.replies import HttpError, Reply, json_reply
 from slotwise.daemon.credentials import Secrets, presented_secret
 from slotwise.scheduling.phases import RUNNING
-from slotwise.sharing.router import Router
 from slotwise.wire.news import Listed
 
 
 class Peers(Protocol):
-    """What sharing adds to the front. Its methods may raise HttpError."""
-
-    router: Router
+    """What peers and copies add to the front. Its methods may raise HttpError."""
 
     def listings(self) -> list[Mapping[str, Listed]]: ...
 
     def all_answer(self) -> bool: ...
 
+    def defers(self, again: Callable[[], None], *, is_unknown: bool) -> bool:
+        """Whether a request must wait to hear from peers, since the agent has only just booted."""
+
     def intercepts(self, exchange: Exchange) -> bool:
         """Whether it was a peer's call or a peer's request."""
 
     def dispatches(self, exchange: Exchange, route: Route, listed: Listed) -> bool:
-        """Whether it took the request, since some peer might serve it."""
+        """Whether it took the request, since there may be several copies to choose from."""
 
 
 class Front:
@@ -53,6 +53,7 @@ class Front:
         self.spools.each = config.max_body
         signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
         self._dispatcher.context.signature = signature if config.peers else b""
+        self._has_copies = config.has_copies
         self.learn_names()
 
     def learn_names(self) -> None:
@@ -64,8 +65,14 @@ class Front:
             (step or self._route)(exchange)
         except HttpError as error:
             if error.code == "model_not_found" and not self._peers.all_answer():
+                if self._peers.defers(partial(self._again, exchange, step), is_unknown=True):
+                    return
                 error.args = (f"{error}, unless at a peer that cannot be reached",)
             exchange.reply(error.reply())
+
+    def _again(self, exchange: Exchange, step: Callable[[Exchange], None] | None = None) -> None:
+        if not exchange.over:
+            self.handle(exchange, step)
 
     def _route(self, exchange: Exchange) -> None:
         head = exchange.head
@@ -74,6 +81,10 @@ class Front:
         if b"origin" in head.fields:
             exchange.cors = self._cors.headers(head)
         if (self._runtime.config.peers or head.upgrade) and self._peers.intercepts(exchange):
+            return
+        if self._has_copies and self._peers.defers(
+            partial(self._again, exchange), is_unknown=False
+        ):
             return
         try:
             route = self.directory.by_address(head.target, head.fields.get(b"host", b""))
@@ -122,7 +133,7 @@ class Front:
             then = partial(self.handle, exchange, self._enter_by_model)
             Reading(exchange, self.spools, self._searches, then)
         elif model is None and reads:
-            exchange.reply(describe(head, self._runtime, self.directory, self._peers.router))
+            exchange.reply(describe(head, self._runtime, self.directory))
         else:
             self._enter_by_model(exchange)
 
@@ -149,10 +160,8 @@ class Front:
 
     def _would_wake(self, head: RequestHead, route: Route) -> bool:
         """Whether it would, though the service could never have refused the page that sent it."""
-        own = self._runtime.scheduler.by_name.get(route.service)
-        is_up = (own is not None and own.phase is RUNNING) or self._peers.router.holders(
-            route.service
-        )
+        own, router = self._runtime.scheduler.by_name.get(route.service), self._runtime.router
+        is_up = (own is not None and own.foremost.phase is RUNNING) or router.holders(route.service)
         return is_blind(head) and not is_up
 
     def _enter(self, exchange: Exchange, route: Route) -> None:
@@ -164,7 +173,7 @@ class Front:
         if config.peers or config.access_log:
             route.client = client_hash(exchange)
         listed = directory.listed[route.service]
-        if not (config.peers and self._peers.dispatches(exchange, route, listed)):
+        if not (self._has_copies and self._peers.dispatches(exchange, route, listed)):
             self._dispatcher.dispatch(exchange, route)
 
 

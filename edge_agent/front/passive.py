@@ -11,12 +11,17 @@ from edge_agent.http.replies import json_reply, server_timing
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.transport.ending import Ending
 from slotwise.scheduling.phases import RUNNING
+from slotwise.sharing.census import tag_of
 
 
 class Passive:
     def __init__(self, context: Context, exchange: Exchange, route: Route) -> None:
         self._exchange, self._route, self._signature = exchange, route, context.signature
-        self._service = context.runtime.scheduler.by_name[route.service]
+        name, edge = route.service, context.runtime.config.name
+        service = context.runtime.scheduler.by_name[name]
+        running = (copy for copy in service.copies if copy.phase is RUNNING)
+        usual = (copy for copy in running if route.usual == tag_of(name, edge, copy.number))
+        self._service = next(usual, service.foremost)
         self._driver = context.runtime.running.get(self._service)
         self._inquiry: asyncio.Task[None] | None = None
 

@@ -1,5 +1,6 @@
 """HTTP's side of a turn: it holds the body, starts the relay, and tells the client how it ended."""
 
+from collections.abc import Callable
 from typing import cast
 
 from edge_agent.front.bodies import Holding
@@ -10,7 +11,7 @@ from edge_agent.front.routing import Route
 from edge_agent.front.spools import Spools
 from edge_agent.http.activity import Activity
 from edge_agent.http.exchange import Exchange
-from edge_agent.http.messages import AnswerHead
+from edge_agent.http.messages import AnswerHead, RequestHead
 from edge_agent.http.relay import Relay
 from edge_agent.http.replies import server_timing
 from edge_agent.services.drivers.base import Driver
@@ -24,6 +25,18 @@ from edge_agent.turns.turn import SILENT_SHARE, Turn
 from slotwise.scheduling.actions import Cause
 
 _EVICTED = (Cause.INDEX, Cause.IDLE, Cause.DRAIN_TIMEOUT)
+_NOT_ITS_FAULT = (501, 505)  # the request asks for what no copy has
+
+
+def activity_of(
+    asked: RequestHead, head: AnswerHead, max_wait: float, on_silence: Callable[[bool], None]
+) -> Activity | None:
+    """A watch for silence, if the answer has no end in sight."""
+    if head.framed or not (head.status == 101 or is_event_feed(asked)):
+        return None
+    protocol = head.fields.get(b"upgrade", b"").strip().lower()
+    websocket = head.status == 101 and protocol == b"websocket"
+    return Activity(websocket=websocket, seconds=SILENT_SHARE * max_wait, on_change=on_silence)
 
 
 class Context:
@@ -56,6 +69,11 @@ class Proxy:
 
     def _start(self, relay: Relay | Emulation) -> None:
         self._relay = relay
+        if not self.turn.ticket.is_counted:
+            if isinstance(relay, Relay):
+                relay.on_connected = self.turn.on_reached
+            else:
+                self.turn.on_reached()
         self._relay.start(self._route.target, self._route.prefix)
 
     def go_to_origin(self) -> bool:
@@ -63,20 +81,24 @@ class Proxy:
             self._start(Relay(self._exchange, origin, self))
         return origin is not None
 
+    def hand_back(self, why: str) -> None:
+        assert self._route.hand_back is not None
+        del self.turn
+        self._route.hand_back(why)
+
     def on_head(self, head: AnswerHead) -> bytes:
-        if not head.framed and (head.status == 101 or is_event_feed(self._exchange.head)):
-            service, protocol = self.turn.ticket.request.service, head.fields.get(b"upgrade", b"")
-            self._activity = cast(Relay, self._relay).activity = Activity(
-                websocket=head.status == 101 and protocol.strip().lower() == b"websocket",
-                seconds=SILENT_SHARE * service.spec.max_wait,
-                on_change=self.turn.on_silence,
-            )
-            if is_browser(self._exchange.head):
-                self._context.tabs.connected(service, +1)
+        self.turn.on_answer(well=head.status < 500 or head.status in _NOT_ITS_FAULT)
+        if not head.framed:
+            service, asked = self.turn.ticket.request.service, self._exchange.head
+            if activity := activity_of(asked, head, service.spec.max_wait, self.turn.on_silence):
+                self._activity = cast(Relay, self._relay).activity = activity
+                if is_browser(asked):
+                    self._context.tabs.connected(service.first, +1)
         return self._own_lines()
 
     def _own_lines(self) -> bytes:
-        return server_timing(self.turn.ticket.waited()) + self._context.signature
+        timing = server_timing(self.turn.ticket.waited())
+        return timing + self._context.signature + self._route.added
 
     def on_ending(self, ending: Ending, why: str) -> None:
         self._relay = None
@@ -90,9 +112,9 @@ class Proxy:
     def close(self, failure: Failure | None, *, whole: bool) -> None:
         exchange, activity, ticket = self._exchange, self._activity, self.turn.ticket
         if activity is not None and is_browser(exchange.head):
-            self._context.tabs.connected(ticket.request.service, -1)
+            self._context.tabs.connected(ticket.request.service.first, -1)
             if self._relay is not None and ticket.cause in _EVICTED:
-                self._context.tabs.cut(ticket.request.service)
+                self._context.tabs.cut(ticket.request.service.first)
         if self._relay is not None:  # it is cut off
             self._relay.cancel()
             if activity is not None and (goodbye := activity.goodbye()):

@@ -1,7 +1,7 @@
 """Which service a request is for: by its path, its Host, or the `model` in its query or body."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from urllib.parse import quote, unquote, unquote_plus, unquote_to_bytes
 
 from edge_agent.front.bodies import WholeBody
@@ -26,6 +26,12 @@ class Route:
         """If its `model` chose the service: the target as it came."""
         self.client = ""
         """Its hash, if an access log or a peer may want it."""
+        self.usual = ""
+        """The tag of the copy that its client last used."""
+        self.added = b""
+        """Headers for its answer."""
+        self.hand_back: Callable[[str], None] | None = None
+        """Takes it back, with the reason, if its copy cannot be reached."""
 
 
 def rename(exchange: Exchange, route: Route, name: str | None) -> None:
@@ -56,7 +62,7 @@ class Directory:
             if each.served_name is not None:
                 self.renamed.add(name)
         services = self.listed.items()
-        slashes = max(name.count("/") for name in self.names)
+        slashes = max((name.count("/") for name in self.names), default=0)
         self._by_path = re.compile(rb"%b([^/?]*(?:/[^/?]*){0,%d})" % (_UPSTREAM, slashes))
         self.passive = {name: _any_of(s.passive_paths) for name, s in services if s.passive_paths}
 

@@ -35,6 +35,9 @@ class Places(Generic[_Place]):
     def __contains__(self, service: str) -> bool:
         return service in self._kept
 
+    def look(self, service: str) -> _Place | None:
+        return self._kept[service][0] if service in self._kept else None
+
     def keep(self, service: str, place: _Place) -> None:
         later = asyncio.get_running_loop().call_later
         timer = later(RELOAD_SECONDS, lambda: self._give_up(self.take(service)))

@@ -1,7 +1,7 @@
 """Moves one request's bytes to a server, and its answer's back. It knows nothing of turns."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from typing import Protocol
 
@@ -52,6 +52,7 @@ class Relay(Handler):
         self._state = CONNECTING
         self.activity: Activity | None = None
         """For its owner to set, if the answer has no end in sight."""
+        self.on_connected: Callable[[], None] | None = None
         self._connection: Connection | None = None
         self._waiting: asyncio.Task[None] | asyncio.Handle | None = None
         self._held: Iterator[bytes] | None = None
@@ -123,6 +124,8 @@ class Relay(Handler):
 
     def _ask(self, connection: Connection) -> None:
         exchange, self._connection = self._exchange, connection
+        if self.on_connected is not None:
+            self.on_connected()
         if self._expects:
             self._state, data = EXPECTING, self._head + EXPECT + b"\r\n"
             later = asyncio.get_running_loop().call_later

@@ -12,6 +12,7 @@ Real servers are less tidy than the protocol, in three ways that this allows for
 
 import asyncio
 import resource
+import socket
 import ssl
 from itertools import islice
 from time import monotonic
@@ -21,7 +22,7 @@ from yarl import URL
 from edge_agent.http.connection import ASKED, IDLE, Connection
 from edge_agent.http.expectation import Expectation
 from edge_agent.transport.dialer import Dialer
-from edge_agent.transport.sockets import SocketTransport
+from edge_agent.transport.sockets import SocketTransport, keep_alive
 from slotwise.config.values import Address
 from slotwise.daemon.tasks import wait_for
 
@@ -52,6 +53,8 @@ class Upstream:
         url = URL(base)
         self.path = url.raw_path.rstrip("/").encode()
         self.host = (url.host_port_subcomponent or "").encode()
+        self.patience: float | None = None
+        """For a new connection, if it is to be less than the dialer's own."""
         self.answered = False
         """Set whenever an answer begins."""
         self.address = Address(url.raw_host or "", url.port or 80)
@@ -92,7 +95,7 @@ class Upstream:
         """As `connect`, if that would not have to wait."""
         if self._queue.locked() or self._pause() > 0 or (own := self.dialer.try_now()) is None:
             return None
-        SocketTransport(own, connection := self._register())
+        self._adopt(own, connection := self._register())
         return connection
 
     async def connect(self, *, in_turn: bool = True) -> Connection:
@@ -104,7 +107,9 @@ class Upstream:
                     await wait_for(self._news, pause)
         connection = self._register()
         try:
-            SocketTransport(await self.dialer.dial(), connection)
+            async with asyncio.timeout(self.patience):
+                own = await self.dialer.dial()
+            self._adopt(own, connection)
         except BaseException:
             self._forget(connection)
             raise
@@ -113,6 +118,11 @@ class Upstream:
     def close(self) -> None:
         self._closed = True
         self._sweep()
+
+    def _adopt(self, own: socket.socket, connection: Connection) -> None:
+        if self.is_peer:
+            keep_alive(own)
+        SocketTransport(own, connection)
 
     def _register(self) -> Connection:
         connection = Connection(self._heard, self._forget)

@@ -1,6 +1,6 @@
 // One edge's services, with buttons.
 
-import { count, duration, failure, figures, html, isFresh, note, patch, unservedInWords } from "./dom.js";
+import { copiesInWords, count, duration, failure, figures, html, isFresh, note, patch, unservedInWords } from "./dom.js";
 
 const [main, title, filter, stay, banner] = ["main", "#title", "#filter", "#for", "#warning"].map((s) => document.querySelector(s));
 const outputs = new Map(); // of the services whose output is open
@@ -49,6 +49,7 @@ function serviceCard(service) {
       html("span", { class: "buttons" }, buttons),
     ),
     html("p", { class: "note" }, facts.join(" · ")),
+    html("div", {}, copiesInWords(service.copies)),
     html("div", {}, outcomes?.last_failure ? failure(outcomes) : null),
     outputs.has(name) ? html("pre", { tabindex: 0 }, outputs.get(name) || "It has written nothing yet.") : null,
   );
@@ -65,7 +66,8 @@ function draw() {
   const more = data.count > data.services.length ? note(`These are ${data.services.length} of ${count(data.count)}; filter for others.`) : null;
   const failing = data.services.filter(({ outcomes }) => isFresh(outcomes)).map(({ name }) => name);
   const alarm = failing.length ? [["failing", html("span", { class: "failing" }, failing.slice(0, 5).join(", "))]] : [];
-  const summary = figures([["capacity used", `${data.used} of ${data.capacity}`], ["services", count(data.count)], ...alarm]);
+  const group = data.cordoned ? [["in its group", html("span", { class: "failing" }, "cordoned")]] : [];
+  const summary = figures([["capacity used", `${data.used} of ${data.capacity}`], ["services", count(data.count)], ...group, ...alarm]);
   patch(main, html("main", { class: Boolean(lost) && "stale" }, summary, data.services.map(serviceCard), more && html("section", {}, more)));
   for (const pre of main.querySelectorAll("pre")) if (!reading.includes(pre)) pre.scrollTop = pre.scrollHeight;
 }

@@ -1,28 +1,38 @@
 """Warming and unloading, each of which returns when it is done."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from time import monotonic
+from typing import NamedTuple
 
 from edge_agent.http.replies import HttpError
 from edge_agent.turns.runtime import Runtime
-from slotwise.scheduling.phases import COMING, RUNNING
+from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.phases import COMING, RUNNING, STOPPED
 from slotwise.scheduling.services import Service
+from slotwise.sharing.news import OPEN
 
 _LOOK_SECONDS = 0.02
 
 
-async def warm(runtime: Runtime, service: Service) -> None:
-    """Raises HttpError."""
-    scheduler, orders, name = runtime.scheduler, runtime.scheduler.orders, service.spec.name
-    failures = runtime.journal.counts[service, "fail"]
+class Unloaded(NamedTuple):
+    unloaded: list[str]
+    starting_again: list[str]
+
+
+async def warm(runtime: Runtime, first: Service) -> None:
+    """One copy of it. Raises HttpError."""
+    scheduler, orders, name = runtime.scheduler, runtime.scheduler.orders, first.spec.name
+    failures = runtime.journal.counts[first, "fail"]
+    runtime.router.pardon([first], Cause.WARMED)
+    service = _copy_to_warm(runtime, first)
     runs, deadline = service.starts + service.wakes, monotonic() + service.spec.queue_timeout
     runtime.journal.report_soon(service)
     runtime.carry_out(scheduler.warm(service, monotonic()))
     try:
         while service.phase is not RUNNING and service.starts + service.wakes == runs:
-            if runtime.journal.counts[service, "fail"] > failures:
-                why = runtime.journal.failures[service][0]
+            if runtime.journal.counts[first, "fail"] > failures:
+                why = runtime.journal.failures[first][0]
                 raise HttpError(502, "start_failed", f"{name}: {why}")
             if not (service in orders.warming or service.phase in COMING):
                 if service.spec.pauses and not (service in orders.unloaded or scheduler.closing):
@@ -38,11 +48,48 @@ async def warm(runtime: Runtime, service: Service) -> None:
             runtime.carry_out(scheduler.warm(service, monotonic(), wanted=False))
 
 
-async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) -> None:
-    now = monotonic()
-    runs = {each: runtime.running[each] for each in services if each in runtime.running}
+def _copy_to_warm(runtime: Runtime, first: Service) -> Service:
+    router, name, now = runtime.router, first.spec.name, monotonic()
+    if first.spec.max_copies and first.foremost.phase is STOPPED:
+        there = [
+            c for c in router.listed(name, now) if c.state.exists and c.view.name != router.name
+        ]
+        if len(there) >= first.spec.max_copies and any(c.terms.offer is OPEN for c in there):
+            edges = ", ".join(sorted({copy.view.name for copy in there}))
+            message = f"{name} is at its max_copies, on {edges}; --group warms it wherever it is"
+            raise HttpError(409, "max_copies", message)
+    return first.foremost
+
+
+def allow(runtime: Runtime, service: Service) -> None:
+    """Ends the refusals of an `unload --for`, and starts nothing."""
+    runtime.scheduler.orders.unbar(service)
+    runtime.journal.report_soon(service)
+    runtime.carry_out(runtime.scheduler.reconsider(service.copies, monotonic()))
+
+
+def unloadable(runtime: Runtime, name: str | None) -> list[Service]:
+    """That one, or all. Raises HttpError."""
+    configs, by_name = runtime.config.services, runtime.scheduler.by_name
+    if name is None:
+        return [by_name[each] for each, config in configs.items() if not config.always_there]
+    if configs[name].always_there:
+        message = f"{name} is always there, so the agent cannot stop it"
+        raise HttpError(409, "always_there", message)
+    return [by_name[name]]
+
+
+async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) -> Unloaded:
+    now, copies = monotonic(), [copy for service in services for copy in service.copies]
+    runs = {each: runtime.running[each] for each in copies if each in runtime.running}
     for service in services:
         runtime.journal.report_soon(service)
     runtime.carry_out(runtime.scheduler.unload(services, now + seconds, now))
     while any(runtime.running.get(each) is driver for each, driver in runs.items()):
         await asyncio.sleep(_LOOK_SECONDS)
+    again = (each for each in copies if each.placed or each in runtime.scheduler.line.standings)
+    return Unloaded(_names(runs), _names(again))
+
+
+def _names(copies: Iterable[Service]) -> list[str]:
+    return list(dict.fromkeys(copy.spec.name for copy in copies))

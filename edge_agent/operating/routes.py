@@ -1,8 +1,7 @@
 """The operator's routes."""
 
 import asyncio
-import codecs
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial, wraps
 from time import monotonic
@@ -16,12 +15,18 @@ from edge_agent.front.front import Front
 from edge_agent.front.pages import link_to
 from edge_agent.http.replies import HttpError
 from edge_agent.operating import hands
-from edge_agent.services.drivers.output import Place
+from edge_agent.operating.cordon import Cordon
+from edge_agent.operating.orders import GroupOrders
+from edge_agent.operating.tail import Tail
+from edge_agent.peers.group import Group
+from edge_agent.turns.copies import describe_copies, devices_of
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import parse_duration
 from slotwise.daemon.pages import HEADERS, page_routes
 from slotwise.errors import InputError, suggestion
+from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.services import Service
+from slotwise.v1.peer_pb2 import PeerOrderResult
 
 _SHOWN = 200
 _ASKS = {"WWW-Authenticate": 'Basic realm="Slotwise"'}
@@ -32,9 +37,17 @@ _as_json = partial(
 
 
 class Operating:
-    def __init__(self, runtime: Runtime, front: Front, scheme: str, port: int) -> None:
+    def __init__(
+        self, runtime: Runtime, front: Front, group: Group, scheme: str, port: int
+    ) -> None:
         """The scheme and the port are those for requests."""
         self._runtime, self._front, self._scheme, self._port = runtime, front, scheme, port
+        self._group, self._orders, self._cordon = (
+            group,
+            GroupOrders(runtime, group),
+            Cordon(runtime),
+        )
+        group.callers.obey = self._orders.obey
 
     def routes(self, guard: Callable[[web.Request], None]) -> list[web.RouteDef]:
         def guarded(handler: Handler) -> Handler:
@@ -56,16 +69,20 @@ class Operating:
             web.post("/services/{name:.+}/warm", self._warm),
             web.post("/services/{name:.+}/unload", self._unload),
             web.post("/unload", self._unload),
+            web.post("/cordon", self._set_cordon),
+            web.post("/uncordon", self._set_cordon),
             web.get("/services/{name:.+}/logs", self._logs),
         ]
         return [web.route(each.method, each.path, guarded(each.handler)) for each in plain]
 
-    def _service(self, request: web.Request) -> Service:
-        word, services = request.match_info["name"], self._runtime.config.services
-        if (name := self._front.directory.names.get(word, "")) in services:
-            return self._runtime.scheduler.by_name[name]
-        message = f"this edge has no service called {word[:200]!r}{suggestion(word, services)}"
-        raise HttpError(404, "model_not_found", message)
+    def _name(self, request: web.Request, *, in_group: bool = False) -> str:
+        word, directory = request.match_info["name"], self._front.directory
+        known = directory.listed if in_group else self._runtime.config.services
+        if (name := directory.names.get(word, "")) in known:
+            return name
+        hint = "; a peer has, and --group reaches it" if name else suggestion(word, known)
+        who = "the group" if in_group else "this edge"
+        raise HttpError(404, "model_not_found", f"{who} has no service called {word[:200]!r}{hint}")
 
     def _describe(self, service: Service, host: str) -> dict[str, Any]:
         runtime, name = self._runtime, service.spec.name
@@ -76,10 +93,11 @@ class Operating:
         return {
             "name": name,
             "description": config.description,
-            "phase": service.phase.value,
-            "devices": runtime.supervisor.devices_of(service),
-            "queued": len(service.queue),
-            "in_service": len(service.serving),
+            "phase": service.foremost.phase.value,
+            "devices": devices_of(runtime, service),
+            "queued": service.in_all(lambda copy: len(copy.queue)),
+            "in_service": service.in_all(lambda copy: len(copy.serving)),
+            "copies": list(map(_as_json, describe_copies(runtime, service))),
             "unloaded_for_seconds": max(barred_until - monotonic(), 0.0),
             "always_there": config.always_there,
             "url": link,
@@ -93,52 +111,71 @@ class Operating:
         ]
         count, ledger = len(services), runtime.scheduler.ledger
         if count > _SHOWN:
-            services.sort(key=lambda each: not (each.failures or each.placed or each.present))
+            services.sort(key=lambda s: not (s.failures or s.foremost.placed or s.foremost.present))
         host = request.url.host_subcomponent or ""
         report = {
             "edge": runtime.config.name,
             "capacity": runtime.config.total_capacity,
             "used": runtime.config.total_capacity - sum(ledger.free.values()),
             "count": count,
+            "cordoned": runtime.router.herald.cordoned,
+            "peers": list(map(_as_json, self._group.describe())),
             "services": [self._describe(each, host) for each in services[:_SHOWN]],
         }
         return web.json_response(report, headers=HEADERS)
 
     async def _warm(self, request: web.Request) -> web.Response:
-        service, began = self._service(request), monotonic()
-        await hands.warm(self._runtime, service)
-        report = {"service": service.spec.name, "phase": service.phase.value}
+        runtime, in_group, began = self._runtime, _is_set(request, "group"), monotonic()
+        name, edge, phase = self._name(request, in_group=in_group), runtime.config.name, RUNNING
+        if in_group:
+            edge = await self._orders.warm(name)
+        else:
+            await hands.warm(runtime, service := runtime.scheduler.by_name[name])
+            phase = service.foremost.phase
+        report = {"service": name, "edge": edge, "phase": phase.value}
         return web.json_response(report | {"seconds": monotonic() - began}, headers=HEADERS)
 
     async def _unload(self, request: web.Request) -> web.Response:
-        runtime, configs = self._runtime, self._runtime.config.services
-        if unknown := set(request.query) - {"for"}:
-            raise HttpError(
-                400, "bad_request", f"{min(unknown)[:40]!r} is not known; there is `for`"
-            )
+        if unknown := set(request.query) - {"for", "group"}:
+            message = f"{min(unknown)[:40]!r} is not known; there are `for` and `group`"
+            raise HttpError(400, "bad_request", message)
         try:
             seconds = parse_duration(request.query.get("for", 0))
         except InputError as error:
             raise HttpError(400, "bad_request", f"for: {error}") from None
-        services = [runtime.scheduler.by_name[n] for n, c in configs.items() if not c.always_there]
-        if "name" in request.match_info:
-            if (service := self._service(request)) not in services:
-                message = f"{service.spec.name} is always there, so the agent cannot stop it"
-                raise HttpError(409, "always_there", message)
-            services = [service]
-        stopped = [each.spec.name for each in services if each in runtime.running]
-        await hands.unload(runtime, services, seconds)
-        again = [s.spec.name for s in services if s.placed or s in runtime.scheduler.line.standings]
-        report = {"unloaded": stopped, "for_seconds": seconds, "starting_again": again}
+        in_group = _is_set(request, "group")
+        name = self._name(request, in_group=in_group) if "name" in request.match_info else None
+        if in_group:
+            report = _in_all(await self._orders.unload(name, seconds))
+        else:
+            services = hands.unloadable(self._runtime, name)
+            report = (await hands.unload(self._runtime, services, seconds))._asdict()
+        return web.json_response(report | {"for_seconds": seconds}, headers=HEADERS)
+
+    async def _set_cordon(self, request: web.Request) -> web.Response:
+        runtime, cordoned = self._runtime, request.path == "/cordon"
+        self._cordon.set(cordoned=cordoned)
+        self._group.tell_now()
+        own = [
+            name for name in runtime.config.services if not runtime.router.is_listed_by_a_peer(name)
+        ]
+        report = {
+            "edge": runtime.config.name,
+            "cordoned": cordoned,
+            "in_service": sum(len(copy.serving) for copy in runtime.scheduler.ledger.runs),
+            "only_here": own[:_SHOWN],
+        }
         return web.json_response(report, headers=HEADERS)
 
     async def _logs(self, request: web.Request) -> web.StreamResponse:
-        scrollback = self._runtime.supervisor.scrollbacks[self._service(request)]
-        follows = request.query.get("follow", "false") not in ("false", "0")
+        service = self._runtime.scheduler.by_name[self._name(request)]
+        tail, follows = (
+            Tail(service, self._runtime.supervisor.scrollbacks),
+            _is_set(request, "follow"),
+        )
         response = web.StreamResponse(
             headers=HEADERS | {"Content-Type": "text/plain; charset=utf-8"}
         )
-        place, decode = Place(), codecs.getincrementaldecoder("utf-8")("replace").decode
         with suppress(ConnectionError):
             await response.prepare(request)
             while (
@@ -146,9 +183,8 @@ class Operating:
                 and request.transport
                 and not request.transport.is_closing()
             ):
-                data, place = scrollback.since(place)
-                if data:
-                    await response.write(decode(data).encode())
+                if text := tail.read():
+                    await response.write(text.encode())
                 if not follows or self._has_ended():
                     break
                 await asyncio.sleep(_FOLLOW_SECONDS)
@@ -156,3 +192,16 @@ class Operating:
 
     def _has_ended(self) -> bool:
         return self._runtime.scheduler.closing and not self._runtime.running
+
+
+def _is_set(request: web.Request, flag: str) -> bool:
+    return request.query.get(flag, "false") not in ("false", "0")
+
+
+def _in_all(results: Mapping[str, PeerOrderResult]) -> dict[str, Any]:
+    return {
+        "unloaded": sorted({name for each in results.values() for name in each.unloaded}),
+        "starting_again": sorted({n for each in results.values() for n in each.starting_again}),
+        "edges": {edge: list(each.unloaded) for edge, each in results.items() if not each.status},
+        "failed": {edge: each.message for edge, each in results.items() if each.status},
+    }

@@ -4,22 +4,24 @@ import asyncio
 import logging
 import secrets
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from edge_agent.front.browsers import PASSIVE, PLAIN, Kind
 from edge_agent.http.exchange import Exchange, Handler
 from edge_agent.http.messages import AnswerHead
-from edge_agent.peers.frames import PROTOCOL, Frames, frame, keep_alive
+from edge_agent.peers.frames import PROTOCOL, Frames, frame
 from edge_agent.peers.host import Ask, Host
+from edge_agent.transport.sockets import keep_alive
 from edge_agent.turns.outcomes import OUTCOMES
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
+from slotwise.daemon.tasks import log_failure
 from slotwise.errors import InputError
 from slotwise.limits import check_name
 from slotwise.scheduling.actions import Cause
 from slotwise.sharing.errands import Errand, Way
 from slotwise.v1 import peer_pb2 as pb
-from slotwise.wire.news import amount
+from slotwise.wire.news import amount, checked_hash
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +39,7 @@ class Callers:
         self.granted: dict[str, Claim] = {}
         self.received: Counter[str] = Counter()
         self.on_hello: Callable[[], None] = lambda: None
+        self.obey: Callable[[pb.PeerOrder], Awaitable[pb.PeerOrderResult]] | None = None
 
     def tell(self, message: pb.PeerAnswer) -> None:
         data = frame(message)
@@ -57,13 +60,14 @@ class Caller(Handler):
         self.edge = ""
         self.turns: dict[int, Claim] = {}
         self.calls = 0
+        self._orders: set[asyncio.Task[None]] = set()
         self._frames = Frames(pb.PeerCall, _LONGEST_CALL)
 
     def begin(self, *first: pb.PeerAnswer) -> None:
         exchange = self._exchange
         head = AnswerHead(101, b"Switching Protocols", {b"upgrade": PROTOCOL}, b"")
         head.framed = False
-        keep_alive(exchange.client.transport)
+        keep_alive(exchange.client.transport.get_extra_info("socket"))
         exchange.begin(head, b"")
         self.send(b"".join(map(frame, first)))
         self.callers.open.add(self)
@@ -77,6 +81,8 @@ class Caller(Handler):
         """A turn that was granted stays good for a while, since its request may be on its way."""
         self.callers.open.discard(self)
         self._exchange.end()
+        for order in self._orders:
+            order.cancel()
         for turn in reversed(list(self.turns.values())):
             if not turn.token:
                 turn.withdraw()
@@ -113,37 +119,48 @@ class Caller(Handler):
                 log.warning(message, turn.service, self.edge)
                 host.count_unserved(turn.service, "cancelled", 0, turn.ticket.waited(), turn.client)
         elif kind == "unserved" and (ended := call.unserved).outcome in OUTCOMES:
-            waited, client = amount(ended.waited_seconds), _hash(ended.client)
+            waited, client = amount(ended.waited_seconds), checked_hash(ended.client)
             host.count_unserved(
                 ended.service, ended.outcome, ended.status, waited, client, ended.why
             )
+        elif kind == "order":
+            self._orders.add(task := asyncio.create_task(self._obey(call.order)))
+            task.add_done_callback(self._orders.discard)
+            task.add_done_callback(log_failure)
         elif kind == "hello" and not self.edge:
             self.edge = check_name(call.hello.edge)
             self.callers.on_hello()
+
+    async def _obey(self, order: pb.PeerOrder) -> None:
+        assert self.callers.obey is not None
+        result = await self.callers.obey(order)
+        result.id = order.id
+        self.send(frame(pb.PeerAnswer(result=result)))
 
     def _ask(self, asked: pb.TurnAsk) -> None:
         if asked.id in self.turns:
             raise InputError("it asked twice for one turn")
         kind = Kind(asked.kind) if 0 <= asked.kind < len(Kind) else PLAIN
-        errand = Errand(asked.service, asked.referrals, frozenset(asked.avoid))
-        ask = Ask(errand, asked.settled, amount(asked.waited_seconds), kind, _hash(asked.client))
-        turn = self.turns[asked.id] = Claim(self, asked.id, asked.service, ask.client)
-        if kind is PASSIVE:
+        usual, unattended = (asked.usual.client, asked.usual.copy), kind is Kind.FROM_PAGE
+        errand = Errand(asked.service, asked.referrals, frozenset(asked.avoid), *usual, unattended)
+        ask = Ask(
+            errand, asked.settled, amount(asked.waited_seconds), kind, checked_hash(asked.client)
+        )
+        turn = self.turns[asked.id] = Claim(self, asked.id, errand, ask.client)
+        if (cause := self.callers.host.shuts_out(asked.service)) is not None:
+            turn.refused(cause, "")
+        elif kind is PASSIVE:
             turn.admitted(None)
         else:
             self.callers.host.ask(ask, turn)
 
 
-def _hash(text: str) -> str:
-    """A client's, as a peer gave it. It goes into a CSV."""
-    return text if len(text) <= 32 and text.isascii() and text.isalnum() else ""
-
-
 class Claim:
     """A peer's request, from its ask until the request itself comes."""
 
-    def __init__(self, caller: Caller, number: int, service: str, client: str) -> None:
-        self.caller, self._id, self.service, self.client = caller, number, service, client
+    def __init__(self, caller: Caller, number: int, errand: Errand, client: str) -> None:
+        self.caller, self._id, self.client = caller, number, client
+        self.service, self.usual = errand.service, errand.usual
         self.ticket: Ticket | None = None
         """A passive request never has one."""
         self.token = ""
@@ -153,17 +170,18 @@ class Claim:
         self.ticket, self.token = ticket, secrets.token_hex(16)
         self.caller.callers.granted[self.token] = self
         self._await_request(0, self.caller.calls)
-        self._answer(pb.TurnVerdict(id=self._id, token=self.token))
+        copy = ticket.request.service.number if ticket else 0
+        self._answer(pb.TurnVerdict(id=self._id, token=self.token, copy=copy))
 
     def referred(self, way: Way) -> None:
         self.forget()
         referral = pb.TurnReferral(edge=way.edge, settled=way.settled)
         self._answer(pb.TurnVerdict(id=self._id, referral=referral))
 
-    def refused(self, cause: Cause, trouble: str) -> None:
+    def refused(self, cause: Cause, trouble: str, copy: int = 0) -> None:
         self.forget()
         refusal = pb.TurnRefusal(code=cause.name.lower(), detail=trouble)
-        self._answer(pb.TurnVerdict(id=self._id, refusal=refusal))
+        self._answer(pb.TurnVerdict(id=self._id, refusal=refusal, copy=copy))
 
     def withdraw(self) -> None:
         self.forget()

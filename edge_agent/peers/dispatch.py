@@ -1,7 +1,7 @@
-"""Where requests enter an edge that shares: from its clients, and from its peers."""
+"""Where requests enter an edge that has peers or further copies: from clients, and from peers."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from time import monotonic
 
@@ -12,21 +12,24 @@ from edge_agent.front.waiting import Outlook, Places, error_page, outlook, waiti
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.headers import without
 from edge_agent.http.replies import HttpError, ignore
+from edge_agent.peers.clients import KnownClient
 from edge_agent.peers.forward import Forward
 from edge_agent.peers.frames import FAMILY
 from edge_agent.peers.group import Group
 from edge_agent.peers.reservation import Reservation
-from slotwise.scheduling.phases import RUNNING
+from slotwise.sharing.census import Copy
+from slotwise.sharing.errands import Errand
 from slotwise.wire.news import Listed
 
 _TURN = b"slotwise-turn"
+_LOOK_SECONDS = 0.02
 _BEFORE_A_PAGE = 0.25  # long enough for a peer that runs the service to say so
 
 
 class PeerDispatcher:
     def __init__(self, local: Dispatcher, group: Group) -> None:
         self._local, self._runtime = local, local.context.runtime
-        self._group, self.router = group, group.router
+        self._group, self._router = group, group.router
         self._parked = Places(Reservation.abandon)
 
     def listings(self) -> list[Mapping[str, Listed]]:
@@ -34,6 +37,12 @@ class PeerDispatcher:
 
     def all_answer(self) -> bool:
         return all(link.stream for link in self._group.peers)
+
+    def defers(self, again: Callable[[], None], *, is_unknown: bool) -> bool:
+        if not self._group.is_new(patient=is_unknown):
+            return False
+        asyncio.get_running_loop().call_later(_LOOK_SECONDS, again)
+        return True
 
     # From peers.
 
@@ -52,12 +61,12 @@ class PeerDispatcher:
         head = exchange.head
         token, seconds, target, host = (*head.fields[_TURN].split(b" ", 3), b"", b"", b"")[:4]
         if (turn := self._group.callers.redeem(token.decode("latin-1"))) is None:
-            error = HttpError(503, "turn_lapsed", "the turn has lapsed, or was never granted")
-            exchange.reply(error.reply().plus(b"Slotwise-Lapsed: %b\r\n" % token))
+            _turn_back(exchange, token, "the turn has lapsed, or was never granted")
             return
         head.lines, head.fields[b"host"] = without(head.lines, [_TURN]), host
         route = Route(turn.service, target)
-        route.client = turn.client
+        route.client, route.usual = turn.client, turn.usual
+        route.hand_back = partial(_turn_back, exchange, token)
         if turn.ticket is not None:
             waited = float(seconds) if seconds.replace(b".", b"", 1).isdigit() else 0.0
             self._local.adopt(exchange, route, turn.ticket, min(waited, 1e9))
@@ -70,18 +79,31 @@ class PeerDispatcher:
     # From clients.
 
     def dispatches(self, exchange: Exchange, route: Route, listed: Listed) -> bool:
+        name, router, now = route.service, self._router, monotonic()
         self._group.watch()
-        if self._is_ours_alone(route.service, route.kind):
+        copies = router.listed(name, now)
+        if self._is_ours_alone(name, copies):
             return False
+        sticky = any(copy.terms.sticky for copy in copies)
+        client = KnownClient(exchange, name, router.affinity, sticky)
+        route.usual, unattended = client.usual, route.kind is Kind.FROM_PAGE
+        errand = Errand(
+            name,
+            client=client.mark,
+            usual=client.usual,
+            unattended=unattended,
+            may_be_many=client.may_be_many,
+        )
         paged = listed.waiting_page and route.kind is Kind.OPENS_PAGE
-        if paged and route.service in self._parked:
-            place = self._parked.take(route.service)
+        parked = self._parked.look(name) if paged else None
+        if parked is not None and not (sticky and parked.errand.usual != client.usual):
+            place = self._parked.take(name)
         else:
-            place = Reservation(self._runtime, self._group, route)
+            place = Reservation(self._runtime, self._group, route, errand)
             if route.kind is not PASSIVE:
-                self.router.enter(route.service, monotonic())
+                router.enter(name, now)
             place.seek()
-        forward = Forward(self._local, exchange, route, place)
+        forward = Forward(self._local, exchange, route, place, client)
         if paged:
             forward.show = partial(error_page, route.service)
             later = asyncio.get_running_loop().call_later
@@ -89,12 +111,11 @@ class PeerDispatcher:
         forward.begin()
         return True
 
-    def _is_ours_alone(self, name: str, kind: Kind) -> bool:
-        if name not in self._runtime.config.services:
+    def _is_ours_alone(self, name: str, copies: list[Copy]) -> bool:
+        """A peer that cannot be heard may have it too, so clients are noted for its return."""
+        if (config := self._runtime.config.services.get(name)) is None or len(copies) > 1:
             return False
-        if kind is PASSIVE and self._runtime.scheduler.by_name[name].phase is RUNNING:
-            return True
-        return not self.router.is_listed_by_a_peer(name)
+        return not config.share or (self.all_answer() and not (config.sticky and self._group.peers))
 
     def _park(self, exchange: Exchange, name: str, listed: Listed, place: Reservation) -> None:
         """The browser gets the waiting page, and its place is kept for its next reload."""
@@ -110,7 +131,15 @@ class PeerDispatcher:
             self._parked.keep(name, place)
 
     def _outlook(self, name: str, place: Reservation) -> Outlook:
-        router, scheduler, now = self.router, self._runtime.scheduler, monotonic()
+        router, scheduler, now = self._router, self._runtime.scheduler, monotonic()
         if place.edge == router.name:
-            return outlook(scheduler, scheduler.by_name[name], now)
+            return outlook(scheduler, scheduler.by_name[name].foremost, now)
+        if place.edge not in router.views:
+            return "Its edge is away.", 0.0
         return f"It will run on {place.edge}.", router.wait_at(place.edge, name, now)
+
+
+def _turn_back(exchange: Exchange, token: bytes, why: str) -> None:
+    """The edge that it entered may send it elsewhere."""
+    reply = HttpError(503, "turn_lapsed", why).reply()
+    exchange.reply(reply.plus(b"Slotwise-Lapsed: %b\r\n" % token))

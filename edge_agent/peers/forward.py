@@ -1,17 +1,21 @@
-"""A request at an edge that shares: it waits for its reservation, and goes where that says."""
+"""A request with several copies to choose from: it waits for a turn, and goes where that is."""
 
+import asyncio
 import logging
 from collections.abc import Callable
+from time import monotonic
 
 from edge_agent.front.bodies import Holding
 from edge_agent.front.browsers import PASSIVE
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.errors import error_for
+from edge_agent.front.proxy import activity_of
 from edge_agent.front.routing import Route, rename
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import AnswerHead
 from edge_agent.http.relay import Relay
 from edge_agent.http.replies import HttpError, Reply, ignore, server_timing
+from edge_agent.peers.clients import KnownClient
 from edge_agent.peers.reservation import Reservation
 from edge_agent.transport.ending import WHOLE, Ending
 from edge_agent.turns.outcomes import Failure, refusal, shortage
@@ -23,11 +27,18 @@ log = logging.getLogger(__name__)
 
 class Forward:
     def __init__(
-        self, local: Dispatcher, exchange: Exchange, route: Route, place: Reservation
+        self,
+        local: Dispatcher,
+        exchange: Exchange,
+        route: Route,
+        place: Reservation,
+        client: KnownClient,
     ) -> None:
         self._local, self._exchange, self._route, self._place = local, exchange, route, place
         self.show: Callable[[HttpError], Reply] = HttpError.reply
+        self._client = client
         self._relay: Relay | None = None
+        self._is_turned_back = False
 
     def begin(self) -> None:
         exchange, place, spools = self._exchange, self._place, self._local.context.spools
@@ -44,20 +55,32 @@ class Forward:
         place, route, runtime = self._place, self._route, self._local.context.runtime
         place.on_decided = ignore
         config = runtime.config.services.get(route.service)
+        if route.kind is not PASSIVE and (place.token or place.ticket is not None):
+            route.added = self._client.cookie_for(place.tag)
+            if self._client.stays_with(place.tag, monotonic()):
+                place.group.tell_now()
         if place.token:
             self._send_to_peer()
         elif place.ticket is not None:
+            route.hand_back = self._try_elsewhere
             self._local.adopt(self._exchange, route, place.ticket, place.waited)
         elif place.cause is Cause.LEFT_IDLE:
             self._fail(refusal(route.service, place.cause))
         elif config is not None and route.kind is PASSIVE:
             self._local.dispatch(self._exchange, route)
         elif config is not None and config.origin is not None:
-            ticket = Ticket(runtime.scheduler.by_name[route.service], 0.0, route.client)
+            ticket = Ticket(
+                runtime.scheduler.by_name[route.service], 0.0, route.client, place.errand
+            )
             ticket.cause, ticket.trouble = place.cause or Cause.SHUTDOWN, place.trouble
             self._local.adopt(self._exchange, route, ticket, place.waited)
         else:
             self._refuse(self._refusal())
+
+    def _try_elsewhere(self, why: str) -> None:
+        self._route.added = b""
+        self._place.try_elsewhere(why)
+        self.begin()
 
     def _refuse(self, failure: Failure) -> None:
         self._place.count_unserved(failure.outcome, error_for(failure).status, failure.message)
@@ -85,27 +108,48 @@ class Forward:
         host = exchange.head.fields.get(b"host", b"")
         turn = b"%b %.4f %b %b" % (place.token.encode(), place.waited, route.target, host)
         link.inside.add(self._give_up)
-        self._relay = Relay(exchange, place.stream.upstream, self)
+        self._relay, self._is_turned_back = Relay(exchange, place.stream.upstream, self), False
         self._relay.start(b"/", route.prefix, b"Slotwise-Turn: %b\r\n" % turn)
 
     def on_head(self, head: AnswerHead) -> bytes:
+        relay, place = self._relay, self._place
+        assert relay is not None
         # A peer says so with the turn's token, which no service has seen.
-        if self._relay and head.fields.get(b"slotwise-lapsed") == self._place.token.encode():
-            self._relay.turned_back("its turn had lapsed")
-        return b""
+        if head.fields.get(b"slotwise-lapsed") == place.token.encode():
+            self._is_turned_back = True
+            relay.turned_back("its turn had lapsed, or its copy could not be reached")
+        elif not head.framed:
+            listed = place.group.router.listed(self._route.service, monotonic())
+            max_wait = max((copy.terms.max_wait for copy in listed), default=0.0)
+            relay.activity = activity_of(self._exchange.head, head, max_wait, self._on_silence)
+        return self._route.added
 
-    def _give_up(self) -> None:
-        assert self._relay is not None
-        self._relay.end(Ending.BROKEN, "it does not answer")
+    def _on_silence(self, silent: bool) -> None:
+        self._place.group.on_silence(self._hang_up, silent)
+
+    def _hang_up(self) -> None:
+        """As the end of its service would."""
+        if self._relay is not None and self._relay.activity is not None:
+            self._exchange.write(goodbye := self._relay.activity.goodbye())
+            self._relay.end(WHOLE if goodbye else Ending.LEFT)
+
+    def _give_up(self, why: str) -> None:
+        if self._relay is not None and self._exchange.client.blocked:
+            # All of its answer may be here already, and wait only for a slow client.
+            asyncio.get_running_loop().call_later(1.0, self._give_up, why)
+        elif self._relay is not None:
+            self._relay.end(Ending.BROKEN, why)
 
     def on_ending(self, ending: Ending, why: str) -> None:
         place, exchange, link = self._place, self._exchange, self._place.link
-        assert link is not None
+        assert link is not None and place.stream is not None
         link.inside.discard(self._give_up)
+        self._on_silence(False)
         self._relay = None
         if ending is Ending.UNREACHED:
-            place.try_elsewhere(why)
-            self.begin()
+            if not self._is_turned_back:  # it is called again, and is used once that gets through
+                place.stream.end(f"a new connection to it failed: {why}")
+            self._try_elsewhere(why)
             return
         if ending is Ending.SHORTAGE:
             place.withdraw()
@@ -120,7 +164,8 @@ class Forward:
         elif ending is Ending.LEFT:
             exchange.break_off()
         else:
-            link.failed += 1
+            link.failed, link.last_failure = link.failed + 1, f"{self._route.service}: {why}"[:300]
+            place.group.heard(listings=False)
             log.warning("a request to %s failed at %s: %s", self._route.service, link.edge, why)
             message = f"{self._route.service}: the connection to {link.edge} failed: {why}"
             self._fail(Failure("failed", "peer_failed", message))

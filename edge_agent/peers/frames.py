@@ -1,9 +1,6 @@
 """The stream between two agents: an upgraded HTTP connection with messages in it."""
 
-import asyncio
-import socket
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Final, Generic, TypeVar
 
 from google.protobuf.message import DecodeError, Message
@@ -41,12 +38,3 @@ class Frames(Generic[_Kind]):
                 raise InputError("it sent a message that cannot be read") from None
             del data[: 4 + length]
             yield message
-
-
-def keep_alive(transport: asyncio.BaseTransport) -> None:
-    """An idle stream has no heartbeat. The kernel finds a dead one, and keeps a NAT's entry."""
-    with suppress(OSError):
-        if (own := transport.get_extra_info("socket")) is not None:
-            own.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 30)
-            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 5)

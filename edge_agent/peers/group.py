@@ -1,4 +1,7 @@
-"""This agent among its peers: whom it calls, who calls it, and when it tells its news."""
+"""This agent among its peers: whom it calls, who calls it, and when it tells its news.
+
+An edge with no peers, but with copies to choose among, is a group of one.
+"""
 
 import asyncio
 import logging
@@ -13,7 +16,7 @@ from edge_agent.http.replies import HttpError, ignore
 from edge_agent.peers.callers import Caller, Callers
 from edge_agent.peers.frames import PROTOCOL
 from edge_agent.peers.host import Host
-from edge_agent.peers.link import REDIAL_SECONDS, PeerLink
+from edge_agent.peers.link import BOOT_SECONDS, PeerLink
 from edge_agent.peers.stream import TICK
 from edge_agent.peers.trust import Trust
 from edge_agent.turns.runtime import Runtime
@@ -21,8 +24,7 @@ from slotwise.config.values import Address
 from slotwise.daemon.credentials import presented_secret
 from slotwise.daemon.tasks import log_failure
 from slotwise.limits import MAX_HOLDINGS, MAX_PEERS
-from slotwise.sharing.news import NEWS_GAP
-from slotwise.sharing.router import Router
+from slotwise.sharing.news import CLOSED, NEWS_GAP, SHUNNED, split_key
 from slotwise.v1 import peer_pb2 as pb
 from slotwise.v1 import types_pb2
 from slotwise.wire.news import encode_news
@@ -31,6 +33,7 @@ from slotwise.wire.reports import PHASE_NUMBERS
 log = logging.getLogger(__name__)
 
 _REPORT_GAP = 1.0  # what is only shown need not reach the controller sooner
+_FIRST_CALL_SECONDS = 2.0  # the longest for which a boot waits to hear what its peers hold
 _TICKS_AFTER_TRAFFIC = 12  # longer than a waiting page may hold a turn
 _PROXIED = (b"origin", b"forwarded", b"x-forwarded-for", b"x-real-ip", b"via")
 
@@ -38,9 +41,8 @@ _PROXIED = (b"origin", b"forwarded", b"x-forwarded-for", b"x-real-ip", b"via")
 class Group:
     def __init__(self, runtime: Runtime, tabs: Tabs, trust: Trust, boot_id: str) -> None:
         self._runtime, self.trust = runtime, trust
-        self.hello = pb.PeerHello(edge=runtime.config.name, boot_id=boot_id)
-        self.router = Router(self.hello.edge, runtime.scheduler)
-        self.host = Host(runtime, tabs, self.router)
+        self.hello = pb.PeerHello(edge=runtime.config.name, boot_id=boot_id, takes_orders=True)
+        self.router, self.host = runtime.router, Host(runtime, tabs)
         self.callers = Callers(runtime, self.host)
         self.callers.on_hello = self._call_back
         self.links: dict[str, PeerLink] = {}
@@ -52,17 +54,24 @@ class Group:
         self._loop = asyncio.get_running_loop()
         self._timers: dict[Callable[[], None], asyncio.Handle] = {}
         self._told_at = self._reviews_at = -math.inf
-        self._ticks_left = 0
+        self._born, self._ticks_left = math.inf, 0
         self.unreachable = 0
+        self._is_routing = self._is_telling = self._is_leaving = False
+        self._silent: set[Callable[[], None]] = set()
+        runtime.on_strike = self.tell_now
 
     def configure(self, trust: Trust) -> None:
         """From the edge file that the runtime now has."""
         config, self.trust = self._runtime.config, trust
+        self._born = min(self._born, monotonic())
         for link in self.peers:
             if link.url not in config.peers:
                 log.info("the peer %s is no longer listed", link.url)
         self._link_to([url for url in config.peers if url != config.url])
-        self._runtime.on_stir = self._stir if self.links else None
+        self._is_routing |= (
+            config.has_copies
+        )  # what a reload retires must still be moved and stopped
+        self._runtime.on_stir = self._stir if self._is_routing else None
         for caller in list(self.callers.open):
             if not (self.links and trust.accepts(caller.secret, on_loopback=True)):
                 caller.close()
@@ -76,6 +85,17 @@ class Group:
         for url in self.links.keys() - self._tasks.keys():
             self._tasks[url] = asyncio.create_task(self.links[url].run())
             self._tasks[url].add_done_callback(log_failure)
+
+    def on_silence(self, hang_up: Callable[[], None], silent: bool) -> None:
+        """Of a connection that was forwarded. One that is silent does not hold up a shutdown."""
+        (self._silent.add if silent else self._silent.discard)(hang_up)
+        if silent and self._is_leaving:
+            hang_up()
+
+    def leave(self) -> None:
+        self._is_leaving = True
+        for hang_up in list(self._silent):
+            hang_up()
 
     def stop_hosting(self) -> None:
         for caller in list(self.callers.open):
@@ -95,10 +115,15 @@ class Group:
     def peers(self) -> list[PeerLink]:
         return [link for link in self.links.values() if not link.is_self]
 
-    def is_calling_again(self) -> bool:
-        """Whether a stream has just been closed, as a proxy does to an idle one."""
-        recently = monotonic() - REDIAL_SECONDS
-        return any(link.closed_at > recently for link in self.links.values())
+    def is_new(self, *, patient: bool = False) -> bool:
+        """Whether it has only just booted, and has yet to hear from some peer.
+
+        Unless it is `patient`, it does not wait for one whose first call has failed.
+        """
+        age = monotonic() - self._born
+        if age > (BOOT_SECONDS if patient else _FIRST_CALL_SECONDS):
+            return False
+        return any(not link.is_tried or (patient and not link.edge) for link in self.peers)
 
     def describe(self) -> Iterator[types_pb2.Peer]:
         for link in self.peers:
@@ -109,12 +134,21 @@ class Group:
                 trouble=link.trouble,
                 forwarded=link.forwarded,
                 received=self.callers.received[link.edge],
+                failed=link.failed,
+                last_failure=link.last_failure,
             )
             if link.stream is not None and (view := self.router.views.get(link.edge)):
                 peer.hop_seconds = view.hop
-                for name, state in islice(view.held.items(), MAX_HOLDINGS):
-                    phase = PHASE_NUMBERS[state.phase]
-                    peer.holdings.add(service=name, phase=phase, requests=state.present)
+                peer.closed = any(terms.offer is CLOSED for terms in view.terms.values())
+                for key, state in islice(view.held.items(), MAX_HOLDINGS):
+                    name, number = split_key(key)
+                    peer.holdings.add(
+                        service=name,
+                        copy=number,
+                        phase=PHASE_NUMBERS[state.phase],
+                        requests=state.present + state.jobs,
+                        shunned=state.record.health is SHUNNED,
+                    )
             yield peer
 
     # Calls.
@@ -149,7 +183,7 @@ class Group:
             del self._timers[work]
             work()
 
-        if work not in self._timers and self.links:
+        if work not in self._timers and self._is_routing:
             loop = self._loop
             self._timers[work] = (
                 loop.call_later(seconds, fire) if seconds > 0 else loop.call_soon(fire)
@@ -171,10 +205,22 @@ class Group:
         if self._tell not in self._timers:
             self._after(self._told_at + NEWS_GAP - monotonic(), self._tell)
 
+    def tell_now(self) -> None:
+        """For what cannot wait for the gap between two news."""
+        if self._is_routing and not self._is_telling:
+            self._tell()
+
     def _tell(self) -> None:
-        self.host.review()
+        if self.is_new():  # what it would decide now, it might regret
+            self._after(NEWS_GAP / 2, self._stir)
+            return
+        self._is_telling = True
+        try:
+            self.host.review()
+        finally:
+            self._is_telling = False
         now = monotonic()
-        if (news := self.router.herald.news(now)) is not None:
+        if self.links and (news := self.router.herald.news(now)) is not None:
             self._told_at = now
             self.callers.tell(encode_news(news, self._runtime.config.services, now))
         if (due := self.router.review_at) < math.inf and not now < self._reviews_at <= due:
@@ -186,13 +232,13 @@ class Group:
     def watch(self) -> None:
         """A request has come, so it matters whether the peers answer."""
         self._ticks_left = _TICKS_AFTER_TRAFFIC
-        if self._tick not in self._timers:
+        if self.links and self._tick not in self._timers:
             self._after(TICK, self._tick)
 
     def _tick(self) -> None:
         streams = [(link, link.stream) for link in self.by_edge.values() if link.stream]
         self._ticks_left -= 1
-        if any(stream.seekers or link.inside for link, stream in streams):
+        if any(stream.is_awaited or link.inside for link, stream in streams):
             self._ticks_left = _TICKS_AFTER_TRAFFIC
         for _, stream in streams:
             if self._ticks_left > 0 or stream.pinged_at is not None:

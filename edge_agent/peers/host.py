@@ -9,8 +9,7 @@ from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request
-from slotwise.sharing.errands import FINAL, Errand, Way
-from slotwise.sharing.router import Router
+from slotwise.sharing.errands import FINAL, Errand, Guest, Way
 
 
 class Ask(NamedTuple):
@@ -19,6 +18,8 @@ class Ask(NamedTuple):
     waited: float
     kind: Kind
     client: str
+    copy: int = 0
+    """Its number, if this edge's own router has only just chosen it."""
 
 
 class Asker(Protocol):
@@ -29,29 +30,44 @@ class Asker(Protocol):
 
     def referred(self, way: Way) -> None: ...
 
-    def refused(self, cause: Cause, trouble: str) -> None: ...
+    def refused(self, cause: Cause, trouble: str, copy: int = 0) -> None:
+        """By that copy, or else by the whole edge."""
 
 
 class Host:
-    def __init__(self, runtime: Runtime, tabs: Tabs, router: Router) -> None:
-        self._runtime, self._tabs, self._router = runtime, tabs, router
+    def __init__(self, runtime: Runtime, tabs: Tabs) -> None:
+        self._runtime, self._tabs, self._router = runtime, tabs, runtime.router
         self._askers: dict[Request, Asker] = {}
         self._queued: dict[Asker, Ticket] = {}
         self.referrals = 0
 
+    def shuts_out(self, name: str) -> Cause | None:
+        """Why it takes no request for this service, if it takes none from peers."""
+        if (config := self._runtime.config.services.get(name)) is None or not config.share:
+            return Cause.REMOVED
+        if self._runtime.scheduler.closing:
+            return Cause.SHUTDOWN
+        return Cause.CORDONED if self._router.herald.cordoned else None
+
     def ask(self, ask: Ask, asker: Asker) -> None:
-        runtime, name, now = self._runtime, ask.errand.service, monotonic()
-        service = runtime.scheduler.by_name.get(name)
-        way = None if ask.settled else self._router.route(ask.errand, now)
-        if way is not None and way.edge != self._router.name:
+        runtime, router, name, now = self._runtime, self._router, ask.errand.service, monotonic()
+        way = (
+            Way(router.name, True, ask.copy)
+            if ask.copy
+            else router.route(ask.errand, now, settled=ask.settled)
+        )
+        if router.outliers.troubled or router.outliers.verdicts:
+            runtime.carry_out([])  # peers are to hear what was just seen of a copy
+        if way is None:
+            asker.refused(self.shuts_out(name) or Cause.TOO_MANY, "")
+        elif way.edge != router.name:
             self.referrals += 1
             asker.referred(way)
-        elif service is None:
-            asker.refused(Cause.REMOVED, "")
-        elif not self._tabs.lets_in(ask.kind, service, now):
+        elif not self._tabs.lets_in(ask.kind, service := runtime.scheduler.by_name[name], now):
             asker.refused(Cause.LEFT_IDLE, "")
         else:
-            ticket = runtime.take_in(service, ask.errand, ask.waited, ask.client)
+            copy = service.copies[way.copy - 1]
+            ticket = runtime.take_in(copy, ask.errand, ask.waited, ask.client)
             self._queued[asker], self._askers[ticket.request] = ticket, asker
             ticket.on_news = partial(self._on_news, asker, ticket)
             ticket.tell()
@@ -61,17 +77,24 @@ class Host:
             self._runtime.release(ticket)
 
     def review(self) -> None:
-        for guest, way in self._router.review(monotonic()):
+        self._router.review(monotonic(), self._runtime.carry_out, self._move)
+
+    def _move(self, guest: Guest, way: Way) -> None:
+        ticket = self._queued[asker := self._askers[guest]]
+        if way.edge == self._router.name:
+            self._runtime.move(ticket, way.copy)
+        else:
             self.referrals += 1
-            if (ticket := self._let_go(asker := self._askers[guest])) is not None:
-                self._runtime.hand_on(ticket)
+            self._let_go(asker)
+            self._runtime.hand_on(ticket)
             asker.referred(way)
 
     def count_unserved(
         self, name: str, outcome: str, status: int, waited: float, client: str, why: str = ""
     ) -> None:
         if (service := self._runtime.scheduler.by_name.get(name)) is not None:
-            self._runtime.adopt(ticket := Ticket(service, 0.0, client), waited)
+            ticket = Ticket(service, 0.0, client, Errand(name))
+            ticket.has_waited(waited)
             self._runtime.end(ticket, outcome, status, why)
 
     def _let_go(self, asker: Asker) -> Ticket | None:
@@ -87,4 +110,4 @@ class Host:
             asker.admitted(ticket)
         elif ticket.cause is not None:
             self.withdraw(asker)
-            asker.refused(ticket.cause, ticket.trouble)
+            asker.refused(ticket.cause, ticket.trouble, ticket.request.service.number)

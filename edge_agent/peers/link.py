@@ -16,18 +16,20 @@ from slotwise.daemon.logs import fields
 from slotwise.daemon.tasks import wait_for
 from slotwise.errors import InputError
 from slotwise.limits import check_name
+from slotwise.sharing.census import ABSENCE
 from slotwise.sharing.router import Router
 from slotwise.v1 import peer_pb2 as pb
 from slotwise.wire.news import Listing, decode_listings, decode_news
 
 log = logging.getLogger(__name__)
 
-INSIDE_SECONDS = 30.0
+INSIDE_SECONDS = ABSENCE
 """How long a peer may be silent before the requests that are inside it are given up."""
-REDIAL_SECONDS = 0.5
+_CONNECT_SECONDS, _CONNECT_HOPS = 1.5, 5  # for a request's connection: enough for a second try
 _ANSWER_SECONDS = 10.0
 _LONGEST_RETRY = 2.0
-_BOOT_SECONDS = 10.0  # peers are started together, and need not be complained of at once
+BOOT_SECONDS = 10.0
+"""Peers are started together, so for so long one that has never answered may be on its way."""
 
 
 class Company(Protocol):
@@ -52,14 +54,19 @@ class PeerLink:
         self.listings: dict[str, Listing] = {}
         """They outlast the stream, so that its services are unavailable and not unknown."""
         self.forwarded = self.failed = self.passed_over = 0
-        self.inside: set[Callable[[], None]] = set()
+        self.last_failure = ""
+        self.hello = pb.PeerHello()
+        """Its last."""
+        self.is_tried = False
+        """It has told its news, or a call to it has failed."""
+        self.inside: set[Callable[[str], None]] = set()
         """What gives up each request that it is serving for us."""
         self._calling: Stream | None = None
         self._retry = asyncio.Event()
         self._give_up: asyncio.TimerHandle | None = None
         self._logged = ""
         self._has_answered = False
-        self.closed_at = -math.inf
+        self._closed_at = -math.inf
 
     def retry_now(self) -> None:
         self._retry.set()
@@ -69,9 +76,9 @@ class PeerLink:
         while not self.is_self:
             self._retry.clear()
             began = monotonic()
-            self.trouble = await self._call()
-            booting = began < born + _BOOT_SECONDS and not self._has_answered
-            closed = self.closed_at > began + 5  # the next call will say if that was for good
+            self.trouble, self.is_tried = await self._call(), True
+            booting = began < born + BOOT_SECONDS and not self._has_answered
+            closed = self._closed_at > began + 5  # the next call will say if that was for good
             if self.trouble != self._logged and not (self.is_self or booting or closed):
                 self._logged, extra = self.trouble, fields(event="peer_lost", peer=self.url)
                 log.warning("the peer %s is passed over: %s", self.url, self.trouble, extra=extra)
@@ -92,6 +99,8 @@ class PeerLink:
                 return f"its certificate is refused ({why}); see security.peer_ca"
             return f"TLS failed ({error.reason}); if it does not speak TLS, write http://"
         except OSError as error:
+            if isinstance(error, ConnectionRefusedError):  # its wardens have stopped its services
+                self._group.router.bury(self.edge, monotonic())
             return error.strerror or str(error) or SILENT
         self._has_answered = True
         stream = self._calling = Stream(connection, upstream, self)
@@ -113,7 +122,7 @@ class PeerLink:
         elif self.stream is not None:
             news = decode_news(answer.news, now - stream.hop / 4)
             listings = decode_listings(answer.news.listing) if news.terms else self.listings
-            changed, self.listings = listings != self.listings, listings
+            changed, self.listings, self.is_tried = listings != self.listings, listings, True
             group.router.hear(self.edge, stream.hop, news, now)
             group.heard(listings=changed)
 
@@ -129,23 +138,28 @@ class PeerLink:
         group.by_edge[edge] = self
         if self._give_up is not None:
             self._give_up.cancel()
+        if hello.boot_id != self.hello.boot_id:
+            self._cut("it has restarted")
+        self.hello = hello
         extra = fields(event="peer_up", peer=self.url, edge=edge)
         log.log(level, "sharing with %s at %s", edge, self.url, extra=extra)
 
     def on_hop(self) -> None:
         if self.stream is not None:
             self._group.router.measure(self.edge, self.stream.hop)
+            self.stream.upstream.patience = _CONNECT_SECONDS + _CONNECT_HOPS * self.stream.hop
 
     def on_end(self) -> None:
         if (stream := self.stream) is not None:
             self.stream, self.trouble = None, stream.ended.result()
             del self._group.by_edge[self.edge]
-            self._group.router.lose(self.edge)
+            self._group.router.lose(self.edge, monotonic())
             if self.trouble != SILENT:  # the requests' own connections show how they fare
-                self.closed_at = monotonic()
+                self._closed_at = monotonic()
             else:
-                self._give_up = asyncio.get_running_loop().call_later(INSIDE_SECONDS, self._cut)
+                later = asyncio.get_running_loop().call_later
+                self._give_up = later(INSIDE_SECONDS, self._cut, SILENT)
 
-    def _cut(self) -> None:
+    def _cut(self, why: str) -> None:
         for give_up in list(self.inside):
-            give_up()
+            give_up(why)

@@ -13,26 +13,27 @@ from edge_agent.front.routing import Route
 from edge_agent.http.replies import ignore
 from edge_agent.peers.group import Group
 from edge_agent.peers.host import Ask
-from edge_agent.peers.link import REDIAL_SECONDS, PeerLink
+from edge_agent.peers.link import PeerLink
 from edge_agent.peers.stream import Stream
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.actions import Cause
+from slotwise.sharing.census import tag_of
 from slotwise.sharing.errands import FINAL, MOST_REFERRALS, Errand, Way
 from slotwise.v1 import peer_pb2 as pb
+
+_LOOK_SECONDS = 0.1  # between two looks for a peer that is expected back
+_ABSENCES = (None, Cause.SHUTDOWN, Cause.CORDONED, Cause.TOO_MANY)
 
 
 class Reservation:
     """Once it is decided it has a `ticket` here, or a `token` for its `link`, or neither."""
 
-    def __init__(self, runtime: Runtime, group: Group, route: Route) -> None:
-        self._runtime, self.group, self.kind, self._client = (
-            runtime,
-            group,
-            route.kind,
-            route.client,
-        )
-        self._errand, self._began = Errand(route.service), monotonic()
+    def __init__(self, runtime: Runtime, group: Group, route: Route, errand: Errand) -> None:
+        self._runtime, self.group = runtime, group
+        self.kind, self._client = route.kind, route.client
+        self.errand = self._errand = errand
+        self._began = monotonic()
         self.on_decided: Callable[[], None] = ignore
         self.decided = False
         self.edge = ""
@@ -40,9 +41,11 @@ class Reservation:
         self.link: PeerLink | None = None
         self.stream: Stream | None = None
         self._number = 0
-        self._redial: asyncio.TimerHandle | None = None
+        self._waiting: asyncio.TimerHandle | None = None
         self.ticket: Ticket | None = None
         self.token = ""
+        self.tag = ""
+        """Of the copy that gave it a turn."""
         self.cause: Cause | None = None
         """Of the last refusal that gave one."""
         self.trouble = ""
@@ -52,19 +55,35 @@ class Reservation:
         return monotonic() - self._began
 
     def seek(self) -> None:
-        router, errand, passive = self.group.router, self._errand, self.kind is PASSIVE
-        way = router.running_peer(errand) if passive else router.route(errand, monotonic())
-        if way is not None:
-            self._ask(way)
-        elif self._redial is None and self.cause is None and self.group.is_calling_again():
-            self._errand = Errand(self._errand.service)
-            self._redial = asyncio.get_running_loop().call_later(REDIAL_SECONDS, self.seek)
+        router, errand, now = self.group.router, self._errand, monotonic()
+        if self.kind is PASSIVE:
+            way = router.running(errand, now)
+            if way is None and errand.service not in self._runtime.config.services:
+                way = next((Way(c.view.name, True) for c in router.eligible(errand, now)), None)
+            if way is None or way.edge == router.name:
+                self._decide()
+            else:
+                self._ask(way)
+        elif (way := router.route(errand, now)) is not None:
+            self._ask(way, is_own_choice=way.settled)
+        elif self.cause in _ABSENCES and now < router.expects_back(errand.service, now):
+            self._outwait(now)
         else:
             self._decide()
 
-    def _ask(self, way: Way) -> None:
+    def _outwait(self, now: float) -> None:
+        listed = self.group.router.listed(self._errand.service, now)
+        if self.waited > min(copy.terms.queue_timeout for copy in listed):
+            self.cause, self.trouble = Cause.QUEUE_TIMEOUT, "its edge is away"
+            self._decide()
+        else:
+            self._errand, self.cause = self.errand, None
+            self._waiting = asyncio.get_running_loop().call_later(_LOOK_SECONDS, self.seek)
+
+    def _ask(self, way: Way, *, is_own_choice: bool = False) -> None:
+        waited = self.waited if self.edge or self._waiting else 0.0
         ask = Ask(
-            self._errand, way.settled, self.waited if self.edge else 0.0, self.kind, self._client
+            self._errand, way.settled, waited, self.kind, self._client, way.copy * is_own_choice
         )
         group, self.edge = self.group, way.edge
         if way.edge == group.router.name:
@@ -76,8 +95,12 @@ class Reservation:
         else:
             self._pass_over()
 
-    def _pass_over(self) -> None:
-        self._errand = self._errand.refused_by(self.edge)
+    def _tag_of(self, copy: int) -> str:
+        return tag_of(self._errand.service, self.edge, copy)
+
+    def _pass_over(self, tag: str = "") -> None:
+        """One copy, or else the whole edge."""
+        self._errand = self._errand.refused_by(tag or self.edge)
         self.seek()
 
     def _decide(self) -> None:
@@ -87,37 +110,37 @@ class Reservation:
     # What it hears from the edge that it asked.
 
     def admitted(self, ticket: Ticket) -> None:
-        self.ticket = ticket
+        self.ticket, self.tag = ticket, self._tag_of(ticket.request.service.number)
         self._decide()
 
-    def granted(self, token: str) -> None:
-        self.token = token
+    def granted(self, token: str, copy: int) -> None:
+        self.token, self.tag = token, self._tag_of(copy)
         self._decide()
 
     def referred(self, way: Way) -> None:
-        self._errand = self._errand.referred()
-        if self._errand.referrals > MOST_REFERRALS or way.edge in self._errand.avoid:
+        if self._errand.may_be_referred(way.edge):
+            self._errand = self._errand.referred()
+            self._ask(way)
+        else:
             self._errand = self._errand._replace(referrals=MOST_REFERRALS)
             self._pass_over()
-        else:
-            self._ask(way)
 
-    def refused(self, cause: Cause | None, trouble: str) -> None:
+    def refused(self, cause: Cause | None, trouble: str, copy: int = 0) -> None:
         if self._number and self.link is not None:
             self.link.passed_over += cause not in FINAL
-        if cause is not None or self.cause is None:
+        if cause not in _ABSENCES or self.cause in _ABSENCES:
             self.cause, self.trouble = cause, trouble
         if cause in FINAL:
             self._decide()
         else:
-            self._pass_over()
+            self._pass_over(self._tag_of(copy) if copy else "")
 
     # What the request's owner does.
 
     def withdraw(self, *, sent: bool = False) -> None:
         self.group.host.withdraw(self)
-        if self._redial is not None:
-            self._redial.cancel()
+        if self._waiting is not None:
+            self._waiting.cancel()
         if self.ticket is not None:
             self._runtime.release(self.ticket)
         if self._number and self.stream is not None:
@@ -131,9 +154,12 @@ class Reservation:
         self.count_unserved("cancelled", status)
 
     def try_elsewhere(self, why: str) -> None:
-        """The peer that granted the turn cannot be reached, and was sent nothing."""
+        """The copy that gave it a turn has had none of it, and the turn is over."""
+        self.ticket, self.trouble = None, why
         self.withdraw()
-        self.refused(None, why)
+        if self._number and self.link is not None:
+            self.link.passed_over += 1
+        self._pass_over(self.tag)
 
     def count_unserved(self, outcome: str, status: int, why: str = "") -> None:
         """Here, if this edge lists the service; or else where it last asked."""

@@ -6,13 +6,13 @@ from collections import deque
 from contextlib import suppress
 from itertools import count
 from time import monotonic
-from typing import Protocol
+from typing import Any, Protocol
 
 from edge_agent.http.connection import Connection, Listener
 from edge_agent.http.messages import AnswerHead
 from edge_agent.http.readers import AnswerEvent
 from edge_agent.http.upstream import Upstream
-from edge_agent.peers.frames import PROTOCOL, Frames, frame, keep_alive
+from edge_agent.peers.frames import PROTOCOL, Frames, frame
 from edge_agent.peers.host import Ask
 from slotwise.errors import InputError
 from slotwise.limits import MAX_MESSAGE_BYTES
@@ -32,11 +32,11 @@ SILENT = "it does not answer"
 class Seeker(Protocol):
     """It hears one of these, unless it withdraws."""
 
-    def granted(self, token: str) -> None: ...
+    def granted(self, token: str, copy: int) -> None: ...
 
     def referred(self, way: Way) -> None: ...
 
-    def refused(self, cause: Cause | None, trouble: str) -> None:
+    def refused(self, cause: Cause | None, trouble: str, copy: int = 0) -> None:
         """With no cause, the stream has ended."""
 
 
@@ -54,6 +54,7 @@ class Stream(Listener):
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         """Says why."""
         self.seekers: dict[int, Seeker] = {}
+        self._orders: dict[int, asyncio.Future[pb.PeerOrderResult]] = {}
         self._ids = count(1)
         self._frames = Frames(pb.PeerAnswer, MAX_MESSAGE_BYTES)
         self._status = 0
@@ -71,7 +72,6 @@ class Stream(Listener):
         lines = b"Connection: Upgrade\r\nUpgrade: %b\r\n" % PROTOCOL
         lines += b"Authorization: Bearer %b\r\n" % token.encode() if token else b""
         head = b"GET %b/ HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (upstream.path, upstream.host, lines)
-        keep_alive(self._connection.transport)
         self.pinged_at = monotonic()
         self._connection.ask(b"GET", head, self)
 
@@ -114,6 +114,7 @@ class Stream(Listener):
             waited_seconds=ask.waited,
             kind=pb.TurnKind.ValueType(ask.kind),
             client=ask.client,
+            usual=pb.PeerClient(client=errand.client, copy=errand.usual),
         )
         self.call(pb.PeerCall(ask=asked))
         return number
@@ -121,6 +122,22 @@ class Stream(Listener):
     def withdraw(self, number: int, *, sent: bool = False) -> None:
         self.seekers.pop(number, None)
         self.call(pb.PeerCall(withdrawal=pb.TurnWithdrawal(id=number, sent=sent)))
+
+    async def order(self, order: pb.PeerOrder) -> pb.PeerOrderResult | None:
+        """None if the stream ends first."""
+        order.id = number = next(self._ids)
+        result = self._orders[number] = asyncio.get_running_loop().create_future()
+        self.call(pb.PeerCall(order=order))
+        try:
+            either: list[asyncio.Future[Any]] = [result, self.ended]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            return result.result() if result.done() else None
+        finally:
+            self._orders.pop(number, None)
+
+    @property
+    def is_awaited(self) -> bool:
+        return bool(self.seekers or self._orders)
 
     def call(self, message: pb.PeerCall) -> None:
         if not self.ended.done():
@@ -133,11 +150,11 @@ class Stream(Listener):
         if (seeker := self.seekers.pop(verdict.id, None)) is None:
             return
         if kind == "token":
-            seeker.granted(verdict.token)
+            seeker.granted(verdict.token, verdict.copy or 1)
         elif kind == "referral":
             seeker.referred(Way(verdict.referral.edge, verdict.referral.settled))
         else:
-            seeker.refused(_CAUSES.get(verdict.refusal.code), verdict.refusal.detail)
+            seeker.refused(_CAUSES.get(verdict.refusal.code), verdict.refusal.detail, verdict.copy)
 
     # What the connection calls.
 
@@ -168,6 +185,9 @@ class Stream(Listener):
                 self._on_verdict(answer.verdict)
             elif kind == "pong":
                 self._on_pong()
+            elif kind == "result":
+                if (result := self._orders.pop(answer.result.id, None)) is not None:
+                    result.set_result(answer.result)
             elif kind is not None:
                 self._owner.on_word(answer)
 

@@ -1,4 +1,7 @@
-"""The agent's account of its placements: for the log, the metrics and the next report."""
+"""The agent's account of its placements: for the log, the metrics and the next report.
+
+It is kept by service, under the first copy of each.
+"""
 
 import logging
 from collections import Counter, deque
@@ -7,7 +10,7 @@ from time import monotonic
 from edge_agent.services.drivers.base import Driver
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_DECISIONS
-from slotwise.scheduling.actions import PAUSE, RESUME, Action, Cause
+from slotwise.scheduling.actions import PAUSE, RESUME, SHUN, Action, Cause
 from slotwise.scheduling.services import Service
 
 log = logging.getLogger("edge_agent.runtime")  # the name by which operators filter these lines
@@ -33,35 +36,38 @@ class Journal:
         now, level, verb = monotonic(), logging.INFO, action.verb
         self.placement_changed = True
         self.decisions.append((now, action))
-        self.counts[action.service, verb.value] += 1
+        self.counts[action.service.copies[0], verb.value] += 1
         if verb is PAUSE or verb is RESUME:  # these can come hundreds of times a second
             if int(now) != self._second:
                 self._second, self._free_swaps = int(now), 0
             self._free_swaps += 1
             level = logging.INFO if self._free_swaps <= _LOGGED_A_SECOND else logging.DEBUG
+        elif verb is SHUN:
+            level = logging.WARNING
         if log.isEnabledFor(level):
             name, why = action.service.spec.name, action.explain()
             where = devices and f" on {devices}"
             extra = fields(event=verb.value, service=name, reason=why)
-            log.log(level, "%s %s%s: %s", verb.value, name, where, why, extra=extra)
+            log.log(level, "%s %s%s: %s", verb.value, action.service.label, where, why, extra=extra)
 
     def failed(self, stop: Action, driver: Driver) -> None:
         name = stop.service.spec.name
-        self.counts[stop.service, "fail"] += stop.reason is not Cause.OVERLAPPED
+        self.counts[stop.service.first, "fail"] += stop.reason is not Cause.OVERLAPPED
         how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
         self.note_failure(stop.service, f"{stop.explain()}: {driver.trouble}")
         words = driver.trouble + driver.last_words()
-        log.error("%s %s: %s", name, how, words, extra=fields(service=name))
+        log.error("%s %s: %s", stop.service.label, how, words, extra=fields(service=name))
 
     def note(self, service: Service, note: str) -> None:
-        self.notes[service] = note[: _LONGEST_WHY // 2]
+        self.notes[service.first] = note[: _LONGEST_WHY // 2]
         self.report_soon(service)
 
     def report_soon(self, service: Service) -> None:
         self.placement_changed = True
-        self.unreported.add(service)
+        self.unreported.add(service.first)
 
     def note_failure(self, service: Service, why: str) -> None:
         """Of a request or of the service itself. Readers see it, so it never holds output."""
-        self.failures[service] = why[:_LONGEST_WHY], monotonic()
-        self.unreported.add(service)
+        which = f"copy {service.number}: " * (len(service.copies) > 1)
+        self.failures[service.first] = f"{which}{why}"[:_LONGEST_WHY], monotonic()
+        self.unreported.add(service.first)

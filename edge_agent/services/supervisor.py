@@ -82,7 +82,7 @@ class Supervisor:
         for service in self.running:
             log.error(
                 "%s is not known to be gone; its warden or the next boot will stop it",
-                service.spec.name,
+                service.label,
             )
         for task in self._tasks:
             task.cancel()
@@ -95,7 +95,7 @@ class Supervisor:
             self.journal.failed(action, self.running[service])
         self.journal.decided(action, devices)
         if verb is START:
-            driver = self._drivers.make(name, self._configs[name], devices)
+            driver = self._drivers.make(service.label, self._configs[name], devices)
             if action.reason is Cause.FOUND and isinstance(driver, OutsideDriver):
                 driver.take_charge()
             if isinstance(driver, ServedDriver):
@@ -154,7 +154,7 @@ class Supervisor:
         except ServiceError as error:
             why = str(error)
         except Exception as error:
-            log.exception("the driver of %s failed", service.spec.name)
+            log.exception("the driver of %s failed", service.label)
             why = repr(error)
         self.fail(service, driver, why)
 
@@ -202,6 +202,6 @@ class Supervisor:
         try:
             await driver.stop()
         except Exception:
-            log.exception("the driver of %s failed", service.spec.name)
+            log.exception("the driver of %s failed", service.label)
         del self.running[service]
         self._tell(self._scheduler.stopped, service)

@@ -168,3 +168,12 @@ class SocketTransport(asyncio.Transport):
             own.epoll.unregister(self._descriptor)
             del own.transports[self._descriptor]
         self._watched = wanted
+
+
+def keep_alive(own: socket.socket | None) -> None:
+    """With no heartbeat of ours, the kernel finds a dead connection, and keeps a NAT's entry."""
+    with suppress(OSError):
+        if own is not None:
+            own.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 30)
+            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 5)

@@ -59,13 +59,14 @@ class RequestCounts:
         client: str,
         why: str = "",
     ) -> None:
-        tally, journal, name = self.of[service], self._journal, service.spec.name
+        first, journal, name = service.copies[0], self._journal, service.spec.name
+        tally = self.of[first]
         tally.outcomes[outcome] += 1
         tally.waits.observe(wait if wait > 0 else 0.0)
         if outcome == "served":
             tally.durations.observe(latency)
             tally.latencies.append(latency)
-            journal.unreported.add(service)
+            journal.unreported.add(first)
             if status >= 500:
                 tally.server_errors += 1
                 journal.note_failure(service, f"it answered {status}")

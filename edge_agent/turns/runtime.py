@@ -19,7 +19,9 @@ from slotwise.scheduling.actions import ADMIT, SLEEP, STOP, WAKE, Action, Cause
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
-from slotwise.sharing.errands import Errand
+from slotwise.sharing.census import tag_of
+from slotwise.sharing.errands import Errand, Guest
+from slotwise.sharing.router import Router
 
 
 class Runtime:
@@ -29,6 +31,7 @@ class Runtime:
         self.config = config
         self.booted = monotonic()
         self.scheduler = Scheduler(config.spec(), IndexPolicy(), self.booted)
+        self.router = Router(config.name, self.scheduler, self.booted)
         self.supervisor = Supervisor(self.scheduler, drivers, self.carry_out)
         self.supervisor.configure(config.services)
         self.running, self.journal = self.supervisor.running, self.supervisor.journal
@@ -37,7 +40,9 @@ class Runtime:
         """Arrivals and ends of requests since the last report."""
         self.on_news: Callable[[], None] = lambda: None
         self.on_stir: Callable[[], None] | None = None
-        """Called, as `on_news` is, after every event. It is for the peers."""
+        """Called, as `on_news` is, after every event. It is for the router."""
+        self.on_strike: Callable[[], None] = lambda: None
+        """A copy has failed a request, and is about to be given the next in its queue."""
         self._resting: defaultdict[Service, set[Ticket]] = self.scheduler.unasked.silent
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -51,22 +56,45 @@ class Runtime:
         return ticket
 
     def take_in(self, service: Service, errand: Errand, waited: float, client: str) -> Ticket:
-        """As `submit`, for one that may yet go to another edge. `adopt` it if it does not."""
+        """As `submit`, for one that may yet go to another copy, and is counted only later."""
         ticket = Ticket(service, monotonic(), client, errand)
         self.carry_out(self.scheduler.take_in(ticket.request, waited))
         return ticket
 
-    def adopt(self, ticket: Ticket, waited: float) -> None:
-        ticket.has_waited(waited)
-        self.events += 1
-        self.scheduler.count(ticket.request.service)
-        self.on_news()
+    def sent(self, ticket: Ticket) -> None:
+        if type(ticket.request) is Guest:
+            self.router.outliers.sent(ticket.request, monotonic())
+
+    def answered(self, ticket: Ticket, *, well: bool) -> None:
+        """Its copy has begun an answer, or has failed to."""
+        if type(request := ticket.request) is Guest:
+            outliers = self.router.outliers
+            (outliers.answered if well else outliers.failed)(request, monotonic())
+            if not well:
+                self.on_strike()
+            elif request.service in outliers.troubled:
+                self.carry_out([])
+
+    def count(self, ticket: Ticket) -> None:
+        if not ticket.is_counted:
+            ticket.is_counted = True
+            self.events += 1
+            self.scheduler.count(ticket.request.service)
+            self.on_news()
+
+    def has_other_copy(self, ticket: Ticket) -> bool:
+        """Whether one that its copy never got could be handed back, to seek another."""
+        if type(guest := ticket.request) is not Guest or ticket.is_counted:
+            return False
+        tag = tag_of(guest.errand.service, self.router.name, guest.service.number)
+        return bool(self.router.eligible(guest.errand.refused_by(tag), monotonic()))
 
     def resubmit(self, old: Ticket) -> Ticket:
         """Queues a request again, whose service failed before any of it had been sent."""
         self.release(old)
         ticket = Ticket(old.request.service, monotonic(), old.client)
         ticket.came, ticket.waited_before = old.came, old.waited()
+        ticket.is_counted = old.is_counted
         self.carry_out(self.scheduler.come_back(ticket.request))
         return ticket
 
@@ -74,12 +102,15 @@ class Runtime:
         """Every request that this edge counts comes here, once."""
         service, came, waited = ticket.request.service, ticket.came, ticket.waited()
         latency = monotonic() - came
+        self.count(ticket)
         self.release(ticket, outcome == "served")
         self.counts.add(service, outcome, status, came, latency, waited, ticket.client, why)
 
     def release(self, ticket: Ticket, delivered: bool = False) -> None:
         """Gives up its place, and counts nothing."""
         ticket.on_news = ticket.request.payload = None
+        if type(ticket.request) is Guest:
+            self.router.outliers.dropped(ticket.request, monotonic())
         if ticket.resting:
             self._resting[ticket.request.service].discard(ticket)
         else:
@@ -90,6 +121,14 @@ class Runtime:
         ticket.on_news = ticket.request.payload = None
         self.events += 1
         self.carry_out(self.scheduler.withdraw(ticket.request, monotonic()))
+
+    def move(self, ticket: Ticket, number: int) -> None:
+        """One that is queued goes to another of this edge's copies."""
+        request = ticket.request
+        arrived, copy = request.arrived, request.service.copies[number - 1]
+        actions = self.scheduler.move(request, copy, monotonic())
+        ticket.waited_before += request.arrived - arrived
+        self.carry_out(actions)
 
     def rest(self, ticket: Ticket) -> None:
         """A connection has fallen silent. It no longer holds its service, and ends with it."""
@@ -114,6 +153,7 @@ class Runtime:
 
     def reload(self, config: EdgeConfig) -> None:
         self.config, restart = config, self.supervisor.configure(config.services)
+        self.router.pardon(self.scheduler.services, Cause.RELOADED)
         self.carry_out(self.scheduler.reload(config.spec(), restart, monotonic()))
 
     async def shut_down(self, hurry: asyncio.Event) -> None:

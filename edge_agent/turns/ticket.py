@@ -14,7 +14,7 @@ class Ticket:
     def __init__(
         self, service: Service, now: float, client: str, errand: Errand | None = None
     ) -> None:
-        """With an `errand`, it may be referred to a peer while it is queued."""
+        """With an `errand`, it may be moved to another copy while it is queued."""
         self.request = (
             Request(service, now, self) if errand is None else Guest(service, now, self, errand)
         )
@@ -27,6 +27,8 @@ class Ticket:
         """How its service failed, if that is the cause."""
         self.on_news: Callable[[], None] | None = None
         """Called soon after either is set."""
+        self.is_counted = errand is None
+        """As an arrival. One that may yet go elsewhere is counted when it no longer can."""
         self.resting = False
         self.waited_before = 0.0
         self.sent_elsewhere_at = 0.0

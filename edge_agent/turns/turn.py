@@ -26,6 +26,9 @@ class Carrier(Protocol):
 
     def serve(self, driver: Driver) -> None: ...
 
+    def hand_back(self, why: str) -> None:
+        """The turn is over, and counts for nothing. The request is to seek another copy."""
+
     def go_to_origin(self) -> bool:
         """Whether there is one."""
 
@@ -73,11 +76,17 @@ class Turn:
             self._turned_away("")
         elif self._state is QUEUED and ticket.driver is not None:
             self._state = SERVED
+            self._runtime.sent(ticket)
             self._carrier.serve(ticket.driver)
 
     def _turned_away(self, why: str) -> None:
         """None of it has reached its service, so it can still go elsewhere."""
         ticket = self.ticket
+        if ticket.cause in (None, Cause.CRASHED) and self._runtime.has_other_copy(ticket):
+            self._state = OVER
+            self._runtime.release(ticket)
+            self._carrier.hand_back(why)
+            return
         if ticket.cause is Cause.CRASHED and not self._came_back:
             self._state, self._came_back = QUEUED, True
             self.ticket = self._runtime.resubmit(ticket)
@@ -85,9 +94,20 @@ class Turn:
             return
         self._state, ticket.sent_elsewhere_at = AT_ORIGIN, monotonic()
         if ticket.cause is not None and self._carrier.go_to_origin():
-            self._runtime.counts.to_origin[ticket.request.service, ticket.cause.name.lower()] += 1
+            self._runtime.counts.to_origin[
+                ticket.request.service.first, ticket.cause.name.lower()
+            ] += 1
         else:
             self._fail(ticket.failure(why))
+
+    def on_reached(self) -> None:
+        """From here on it cannot be handed back."""
+        self._runtime.count(self.ticket)
+
+    def on_answer(self, *, well: bool) -> None:
+        """One has begun. It is `well` unless it tells of an error of the server's."""
+        if self._state is SERVED:
+            self._runtime.answered(self.ticket, well=well)
 
     def on_silence(self, silent: bool) -> None:
         (self._runtime.rest if silent else self._runtime.rouse)(self.ticket)
@@ -112,6 +132,7 @@ class Turn:
             self._fail(Failure("failed", code, f"{message}, and the origin failed too", True))
         else:
             self._state = INQUIRING
+            self._runtime.answered(self.ticket, well=False)
             self._carrier.wait()
             self._inquiry = asyncio.create_task(self._inquire(ending, why))
 

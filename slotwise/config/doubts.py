@@ -8,6 +8,7 @@ from typing import Any
 from slotwise.config.commands import doubts_about
 from slotwise.config.service import ServiceConfig
 from slotwise.model import EdgeSpec
+from slotwise.seating import Further, further_seating, seating
 
 Doubt = tuple[tuple[str, ...], str]
 """The keys that lead to a value, and what is doubtful about it."""
@@ -27,6 +28,7 @@ def doubts(
     services: Mapping[str, ServiceConfig],
     own: Mapping[str, Any],
     merged: Mapping[str, Any],
+    has_peers: bool,
 ) -> Iterator[tuple[str, Doubt]]:
     """Each with its service. `own` has their keys as written, and `merged` adds the defaults."""
     sizes = [service.total_size for service in services.values() if not service.always_there]
@@ -40,13 +42,33 @@ def doubts(
         if s.evict != "pause" and not (s.pinned or s.always_there)
     ]
     slowest = sorted(evictable, key=lambda pair: -pair[1].drain_timeout)[:2]
+    further = dict(zip(edge.names, further_seating(edge, seating(edge)), strict=True))
     for name, service in services.items():
         found = [*_values(service, own[name]), *_commands(service, merged[name], filled)]
+        found += _copies(service, own[name], further[name], has_peers)
         if service.evict == "sleep" and service.total_size > edge.sleep_capacity > 0:
             found.append((("evict",), "it is larger than sleep_capacity, so it is always stopped"))
         if contested and not (service.pinned or service.always_there or service.origin):
             found += _timeouts(service, next((pair for pair in slowest if pair[0] != name), None))
         yield from ((name, doubt) for doubt in found)
+
+
+def _copies(
+    service: ServiceConfig, own: Mapping[str, Any], further: Further, has_peers: bool
+) -> Iterator[Doubt]:
+    is_alone = not (further.most or (has_peers and service.share))
+    if (service.max_copies or 0) < 2:
+        return
+    if is_alone and own.get("max_copies"):
+        why = (
+            "it has a fixed port or address" if service.spec("").one_a_box else "it fits one device"
+        )
+        yield ("max_copies",), f"there can be only one copy: {why}, and no peer shares it"
+    elif not is_alone and service.max_concurrency is None:
+        yield (
+            ("max_copies",),
+            "with no max_concurrency no request waits, so load starts no second copy",
+        )
 
 
 def _commands(

@@ -18,7 +18,7 @@ from slotwise.config.values import Address
 from slotwise.config.variables import VariableError, Variables
 from slotwise.errors import InputError, suggestion
 from slotwise.limits import MAX_PEERS, MAX_SERVICES
-from slotwise.model import EdgeSpec, Objective
+from slotwise.model import EdgeSpec, Objective, ServiceSpec
 from slotwise.seating import seating
 
 __all__ = [
@@ -32,6 +32,8 @@ __all__ = [
 ]
 
 _DRIVERS = ("command", "container", "emulate", "address")
+# A controller of any release wants an edge to have a service, and shows none that is retired.
+_NO_SERVICE = ServiceSpec("(front door)", retired=True)
 
 
 class Embedded(Section):
@@ -77,6 +79,11 @@ class EdgeConfig(Section):
     services: dict[Name, ServiceConfig]
 
     @property
+    def has_copies(self) -> bool:
+        """Whether a request may have to choose among them, here or at peers."""
+        return bool(self.peers) or any(service.max_copies for service in self.services.values())
+
+    @property
     def total_capacity(self) -> int:
         return self.capacity if isinstance(self.capacity, int) else sum(self.capacity.values())
 
@@ -90,7 +97,9 @@ class EdgeConfig(Section):
         services = tuple(service.spec(name) for name, service in self.services.items())
         devices = () if isinstance(self.capacity, int) else tuple(self.capacity.items())
         asleep = math.inf if self.sleep_capacity is None else self.sleep_capacity
-        return EdgeSpec(self.total_capacity, services, self.objective, devices, asleep)
+        return EdgeSpec(
+            self.total_capacity, services or (_NO_SERVICE,), self.objective, devices, asleep
+        )
 
 
 def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeConfig:
@@ -109,9 +118,12 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
     defaults = _with_emulate(data.get("defaults", {}))
     document.validate(ServiceConfig, _without_variables(defaults), ("defaults",))
     unset: dict[str, str] = {}
-    if isinstance(services := data.get("services"), dict):
+    if data.get("peers") and not data.get("services"):  # a front door
+        data["capacity"], data["services"] = data.get("capacity", 1), data.get("services", {})
+    elif isinstance(services := data.get("services"), dict):
         if not 1 <= len(services) <= MAX_SERVICES:
-            raise document.error(("services",), f"an edge has 1 to {MAX_SERVICES:,} services")
+            message = f"an edge has 1 to {MAX_SERVICES:,} services, or none if it has `peers`"
+            raise document.error(("services",), message)
         data["services"] = {
             name: _filled(name, _merged(defaults, own or {}), document, unset)
             for name, own in services.items()
@@ -156,9 +168,9 @@ def _warnings(config: EdgeConfig, document: Document, merged: dict[str, Any]) ->
     if config.remote_peers and "listen" not in config.model_fields_set:
         message = f"they cannot call an edge that listens on {config.listen}; set `listen`"
         yield str(document.error(("peers",), message))
-    own = {name: keys or {} for name, keys in document.data["services"].items()}
+    own = {name: keys or {} for name, keys in (document.data.get("services") or {}).items()}
     alike: dict[Doubt, list[str]] = {}
-    for name, doubt in doubts(config.spec(), config.services, own, merged):
+    for name, doubt in doubts(config.spec(), config.services, own, merged, bool(config.peers)):
         alike.setdefault(doubt, []).append(name)
     for (keys, message), (name, *others) in alike.items():
         if keys[0] in config.defaults and keys[0] not in own[name]:
@@ -210,6 +222,14 @@ def _check_services(config: EdgeConfig, document: Document) -> None:
     for name, service in config.services.items():
         if problem := _problem(service) or _unknown_device(service, config):
             raise document.error(("services", name, *problem[:-1]), problem[-1])
+        first, mark, number = name.rpartition("#")
+        if (
+            mark
+            and number.isdigit()
+            and first in config.services
+            and config.services[first].max_copies
+        ):
+            raise document.error(("services", name), f"that is what a copy of {first!r} is called")
         for key, owners in taken.items():
             for word in getattr(service, key):
                 if owners.setdefault(word, name) != name:
@@ -256,7 +276,7 @@ def _check_fit(config: EdgeConfig, document: Document) -> None:
     edge = config.spec()
     pinned = sum(s.size for s in edge.services if s.pinned and s.seats != ((),))
     for spec, seats in zip(edge.services, seating(edge), strict=True):
-        if not seats:
+        if not seats and not spec.retired:
             others = pinned - spec.size * spec.pinned
             beside = f", of which pinned services take {others}" * bool(others)
             size = config.services[spec.name].size

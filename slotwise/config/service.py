@@ -102,6 +102,9 @@ class ServiceConfig(Section):
     idle_timeout: PositiveDuration | None = None
     pinned: bool = False
     preload: bool = False
+    max_copies: Count | None = None
+    sticky: bool = False
+    share: bool = True
 
     origin: Url | None = None
     on_miss: Literal["wait", "forward"] = "wait"
@@ -168,6 +171,10 @@ class ServiceConfig(Section):
             seats=self._seats(),
             sleeps=evict == "sleep",
             preload=self.preload,
+            max_copies=self.max_copies or 0,
+            one_a_box=self.address is not None or (self.port is not None and not self.container),
+            sticky=self.sticky,
+            shared=self.share,
             weight=self.weight,
             pauses=evict == "pause",
             slow_pause=self.evict == "pause" and self.container is not None,

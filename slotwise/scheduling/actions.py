@@ -24,13 +24,16 @@ class Verb(Enum):
     REOPEN = "reopen"
     KEEP = "keep"
     """Nothing is to be done. It says why a waiter does not get this service's room."""
+    SHUN = "shun"
+    TRY = "try"
+    """Nor for these two. They say that a copy is passed over, and that it no longer is."""
     ADMIT = "admit"
     """Answer with `finish`."""
     REJECT = "reject"
     """The request has ended, be it queued or in service."""
 
 
-START, STOP, PAUSE, RESUME, SLEEP, WAKE, CLOSE, REOPEN, KEEP, ADMIT, REJECT = Verb
+START, STOP, PAUSE, RESUME, SLEEP, WAKE, CLOSE, REOPEN, KEEP, SHUN, TRY, ADMIT, REJECT = Verb
 
 
 class Cause(Enum):
@@ -43,6 +46,15 @@ class Cause(Enum):
     TIMING_OUT = "a client has given up waiting once already"
     AWAITED = "a request must not wait for a start ahead"
     OVERDUE = "a request has waited max_wait"
+    BACKLOG = "the wait for its other copies costs more than a start"
+    SPARE = "a spare copy is the first to go"
+    TOO_MANY = "there are more copies than max_copies"
+    FAILING = "its answers fail, one after another"
+    SILENT = "it has stopped answering"
+    RESTED = "it has been passed over for long enough"
+    ALIKE = "no other copy does better"
+    ANSWERING = "it has answered well"
+    CORDONED = "its edge is cordoned"
     PINNED = "it is pinned"
     PRELOAD = "it is preloaded, and there was room"
     FOUND = "it was up already"
@@ -98,7 +110,7 @@ class Swap:
 
     def explain(self) -> str:
         """The indices are given only if they are the reason."""
-        winner, loser, cause = self.winner.spec.name, self.loser.spec.name, self.cause
+        winner, loser, cause = self.winner.label, self.loser.label, self.cause
         if isinstance(cause, Foreseen):
             return f"{winner} ({cause.explain(self.winner)}) replaces {loser}"
         if cause is Cause.ROOM:
@@ -121,7 +133,7 @@ class Kept:
     waiter: Service
 
     def explain(self) -> str:
-        return f"{self.cause.value}, so {self.waiter.spec.name} waits"
+        return f"{self.cause.value}, so {self.waiter.label} waits"
 
 
 Reason = Cause | Swap | Foreseen | Kept

@@ -52,7 +52,7 @@ class LongestQueue(LeastRecentlyUsed):
 
     def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
         row = [float(state) for state in range(64)]
-        self.rows = {service: row for service in services if service.spec.pauses}
+        self.rows = {copy: row for each in services if each.spec.pauses for copy in each.copies}
 
     def rank(self, service: Service, now: float) -> Rank:
         length = float(service.present or service.misses)

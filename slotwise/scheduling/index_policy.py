@@ -92,6 +92,8 @@ class IndexPolicy(Policy):
             self._client.arrived(alone)
             self._forecast_with(service, 1, now)
             self._runs.arrived(service, now)
+            if len(service.copies) > 1:
+                self._passed_by(service, 1, but=service)
             if service in self._retries.trying:
                 self._retries.arrived(service, now)
 
@@ -108,8 +110,13 @@ class IndexPolicy(Policy):
             self._retries.gave_up(request, now)
 
     def noticed(self, service: Service, count: int, now: float) -> None:
-        self._runs.went_elsewhere(service, count)
+        self._passed_by(service, count)
         self._forecast_with(service, count, now)
+
+    def _passed_by(self, service: Service, count: int, but: Service | None = None) -> None:
+        for copy in service.copies:
+            if copy is not but:
+                self._runs.went_elsewhere(copy, count)
 
     def _forecast_with(self, service: Service, count: int, now: float) -> None:
         self._indices.noticed(service, count, now)

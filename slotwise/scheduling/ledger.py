@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from slotwise.model import EdgeSpec, Seat
 from slotwise.scheduling.services import Service
-from slotwise.seating import fits, seating
+from slotwise.seating import Further, fits, further_seating, seating
 
 
 class Ledger:
@@ -18,13 +18,14 @@ class Ledger:
         self.sleepers: dict[Service, None] = {}
         self.sleep_capacity = 0.0
         self._seats: list[tuple[Seat, ...]] = []
+        self.further: list[Further] = []
         self.kinds: Counter[tuple[Seat, ...]] = Counter()
         """How many services have each choice of seats."""
         self._homes: dict[Service, Seat] = {}  # where each run was started
 
     def configure(self, edge: EdgeSpec) -> None:
         self.capacity, self._seats = edge.room, seating(edge)
-        self.kinds = Counter(self._seats)
+        self.further, self.kinds = further_seating(edge, self._seats), Counter(self._seats)
         self.sleep_capacity = edge.sleep_capacity
         self.free = dict(self.capacity)
         for device, amount in (part for seat in self.placed.values() for part in seat):
@@ -32,12 +33,17 @@ class Ledger:
 
     def seats(self, service: Service) -> tuple[Seat, ...]:
         """Where it could be placed now. What is paused or asleep must go back where it was."""
-        seats, home = self._seats[service.id], self._homes.get(service)
-        return (home,) if home is not None and home in seats else seats
+        seats, home = self.allowed(service), self._homes.get(service)
+        if home is not None and home in seats:
+            return (home,)
+        if len(service.copies) == 1:
+            return seats
+        taken = {d for copy in service.copies if copy is not service for d, _ in self.home(copy)}
+        return tuple(seat for seat in seats if taken.isdisjoint(dict(seat)))
 
     def allowed(self, service: Service) -> tuple[Seat, ...]:
         """Where a new run could be."""
-        return self._seats[service.id]
+        return self._seats[service.id] if service.number == 1 else self.further[service.id].seats
 
     @property
     def runs(self) -> Collection[Service]:
@@ -74,7 +80,7 @@ class Ledger:
 
     def misplaced(self) -> list[Service]:
         """After a reload: the runs that are where they may no longer be."""
-        return [each for each, home in self._homes.items() if home not in self._seats[each.id]]
+        return [each for each, home in self._homes.items() if home not in self.allowed(each)]
 
     def surplus(self, staying: Sequence[Service]) -> list[Service]:
         """The first of these that must go if the rest are to fit."""

@@ -137,6 +137,10 @@ class Lifecycle:
         )
         pinned = pinned or service in orders.warming
         wanted = service.present or service.misses or pinned
+        if wanted and spec.max_copies and orders.rations.withholds(service):
+            orders.rations.claims[service], wanted = None, False
+        elif orders.rations.claims:
+            orders.rations.claims.pop(service, None)
         if not wanted or service.placed or now < service.retry_at:
             self._line.remove(service)
             return
@@ -150,6 +154,8 @@ class Lifecycle:
         overlaps = self._overlaps
         if overlaps.lone and service.phase is not PAUSED and not overlaps.allows(service, seat):
             return False
+        if len(service.copies) > 1 and seat not in self._ledger.seats(service):
+            return False  # another copy has just taken that device
         return self._ledger.can_take(seat)
 
     def place(self, service: Service, seat: Seat, reason: Reason, now: float) -> None:
@@ -212,6 +218,8 @@ class Lifecycle:
     def _retiring(self, service: Service) -> Cause:
         if self.closing:
             return Cause.SHUTDOWN
+        if service in self.orders.rations.surplus:
+            return Cause.TOO_MANY
         return Cause.UNLOADED if service in self.orders.unloaded else Cause.RELOADED
 
     def evict(self, service: Service, reason: Swap, now: float) -> None:
@@ -318,6 +326,7 @@ class Lifecycle:
             self._timers.arm(service, service.retry_at)
         self._ledger.forget(service)
         self._found.discard(service)
+        self.orders.rations.surplus.discard(service)
         service.size = service.spec.size
         self.line_up(service, now)
 

@@ -1,9 +1,12 @@
 """Reads the running totals off a scheduler."""
 
+from operator import add
+
 import numpy as np
 
 from slotwise.model import Floats
 from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.services import Service
 from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, WAKE_SECONDS, WAKES, Totals
 
 
@@ -21,6 +24,7 @@ class Meter:
         scheduler = self._scheduler
         services, changed = scheduler.services, scheduler.take_touched()
         changed.update(service for service in scheduler.ledger.placed if service.serving)
+        changed = {each.copies[0] for each in changed}
         tallying = services[0].tallies is not None
         if len(services) != len(self._added) or tallying != (self._tallies is not None):
             self._added = np.array([service.added for service in services])
@@ -32,16 +36,24 @@ class Meter:
         tallies = self._tallies = None if self._tallies is None else self._tallies.copy()
         positions, rows = [], []
         for s in changed:
-            s.advance(now)
             positions.append(s.id)
-            rows.append(
-                (s.arrivals, s.deliveries, s.service_seconds, s.starts, s.start_seconds, s.latency)
-            )
-            if s.wakes:
-                columns[[WAKES, WAKE_SECONDS], s.id] = s.wakes, s.wake_seconds
+            row = _reading(s, now)
+            for further in s.copies[1:]:
+                row = tuple(map(add, row, _reading(further, now)))
+            rows.append(row[:-2])
+            if row[-2]:
+                columns[[WAKES, WAKE_SECONDS], s.id] = row[-2:]
             if tallies is not None and s.tallies is not None:
                 tallies[s.id].flat = s.tallies
         if positions:
             columns.T[positions, :OBSERVED] = rows
         np.subtract(now, self._added, out=columns[OBSERVED])
         return Totals(columns, tallies), sorted(positions)
+
+
+def _reading(s: Service, now: float) -> tuple[float, ...]:
+    s.advance(now)
+    return (
+        *(s.arrivals, s.deliveries, s.service_seconds, s.starts, s.start_seconds, s.latency),
+        *(s.wakes, s.wake_seconds),
+    )

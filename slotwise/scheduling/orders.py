@@ -1,8 +1,9 @@
-"""What an operator has asked for by hand."""
+"""What is asked of the scheduler from outside: by an operator, and for the sake of copies."""
 
 import math
 from collections.abc import Container
 
+from slotwise.scheduling.rations import Rations
 from slotwise.scheduling.services import Service
 
 _AWAITED_SECONDS = 600.0
@@ -16,17 +17,21 @@ class Orders:
         """When each was last warmed, and its arrivals by then. The earliest is first."""
         self.unloaded: set[Service] = set()
         """They were stopped, and have not been wanted since."""
-        self._bars: dict[Service, float] = {}
+        self.rations = Rations()
+        self._bars: dict[int, float] = {}  # by id, so for all its copies
 
     def barred_until(self, service: Service) -> float:
         """Until then, its requests are refused."""
-        return self._bars.get(service, -math.inf)
+        return self._bars.get(service.id, -math.inf)
 
     def warm(self, service: Service, now: float) -> None:
         self.warmed.pop(service, None)
         self.warmed[service] = now, service.arrivals
         self.warming.add(service)
-        self._bars.pop(service, None)
+        self.unbar(service)
+
+    def unbar(self, service: Service) -> None:
+        self._bars.pop(service.id, None)
 
     def awaiting_use(self, among: Container[Service], now: float) -> list[Service]:
         """Those that were warmed lately, for a request that has not come yet."""
@@ -38,9 +43,10 @@ class Orders:
     def unload(self, service: Service, until: float) -> None:
         self.unloaded.add(service)
         self.warming.discard(service)
-        self._bars[service] = max(until, self.barred_until(service))
+        self._bars[service.id] = max(until, self.barred_until(service))
 
     def placed(self, service: Service) -> None:
+        self.rations.further.discard(service)
         self.warming.discard(service)
         if not service.outdated:
             self.unloaded.discard(service)

@@ -41,6 +41,11 @@ class Placer:
         self._shortcut.configure(services)
         self._preloads.configure(() if self._moves.closing else services)
 
+    def reconsider(self, now: float) -> None:
+        """As `place`, when what may be started has changed."""
+        self._preloads.look_again()
+        self.place(now)
+
     def arrival_matters(self, service: Service) -> bool:
         """False for a waiter that still stands below the one at which the last plan gave up."""
         standing, gave_up_at = self._line.standings.get(service), self._plan.gave_up_at

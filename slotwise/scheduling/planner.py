@@ -8,6 +8,7 @@ service that nobody needs any more is opened again. So a long drain never holds 
 
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 
 from slotwise.model import Seat
 from slotwise.scheduling.actions import Cause, Kept, Swap
@@ -64,8 +65,10 @@ class Planner:
             if (seat := self._best_fit(waiter, seats, spare, plan)) is None:
                 index, room = line.index(waiter), Room(seats, spare, ledger.placed)
                 plan.bar = max(plan.bar, index)
-                victims = self._victims(policy, waiter, room, near, now)
-                cause = self.cause(waiter)
+                victims, cause = self._spares(room, near), Cause.SPARE
+                if not victims:
+                    victims = self._victims(policy, waiter, room, near, now)
+                    cause = self.cause(waiter)
                 if self._unasked and _is_held_up(victims, self._unasked.intersection(near)):
                     idle = [each for each in near if not each.present]
                     if instead := policy.victims(waiter, index, room, idle, now, True):
@@ -108,6 +111,13 @@ class Planner:
         free = less(ledger.free, *coming.values())
         return min(fitting, key=lambda seat: not fits(seat, free), default=None)
 
+    def _spares(self, room: Room, near: list[Service]) -> dict[Service, float]:
+        """Spare copies that make the room by themselves, whatever the policy."""
+        if not (spares := self._orders.rations.spares):
+            return {}
+        idle = [each for each in near if each in spares and not each.present]
+        return dict.fromkeys(room.made_by(sorted(idle, key=attrgetter("last_end"))), 0.0)
+
     def _victims(
         self, policy: Policy, waiter: Service, room: Room, near: list[Service], now: float
     ) -> dict[Service, float]:
@@ -127,7 +137,7 @@ class Planner:
 
     def cause(self, waiter: Service) -> Cause:
         if waiter not in self._line.urgent:
-            return Cause.INDEX
+            return Cause.BACKLOG if waiter in self._orders.rations.further else Cause.INDEX
         if waiter in self._warming:
             return Cause.WARMED
         return Cause.PINNED if waiter.spec.pinned else Cause.OVERDUE

@@ -23,6 +23,9 @@ class Preloads:
         self.untried |= set(marked).difference(self.marked)
         self.marked, self._tried_with = marked, None
 
+    def look_again(self) -> None:
+        self._tried_with = None
+
     def due(self, now: float) -> dict[Service, Seat]:
         """For when nobody is waiting. Room that is still being made may be for another."""
         ledger = self._ledger
@@ -38,6 +41,10 @@ class Preloads:
     def _may_start(self, service: Service, now: float) -> bool:
         """What was stopped on purpose, or failed, did not lose its room."""
         unwanted = service in self._orders.unloaded or service.failures or service.outdated
-        if service.placed or unwanted or now < service.retry_at:
+        if (
+            unwanted
+            or now < service.retry_at
+            or not self._orders.rations.may_start_unasked(service)
+        ):
             return False
         return service in self.untried or now < service.last_end + service.spec.idle_timeout

@@ -10,7 +10,7 @@ hold:
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from operator import attrgetter
 
@@ -48,6 +48,8 @@ class Scheduler:
         self.edge = edge
         self.services: list[Service] = []
         self.by_name: dict[str, Service] = {}
+        self.copies: list[Service] = []
+        """The services, and their further copies too."""
         # For others to read. The first timer is at once, which starts the pinned services.
         self.line, self.ledger, self.timers = WaitingLine(), Ledger(), Timers(now)
         self._moves = Lifecycle(self.line, self.ledger, self.timers, policy)
@@ -144,10 +146,27 @@ class Scheduler:
         before = next(reversed(service.queue)).arrived if service.queue else -math.inf
         actions = self.come_back(request)
         if waited and request in service.queue:
-            self._moves.actions, request.arrived = actions, max(now - waited, before)
-            self.timers.arm(service, request.arrived + service.spec.queue_timeout)
-            self._moves.line_up(service, now)
-            self._placer.place(now)
+            self._moves.actions = actions
+            self._backdate(request, max(now - waited, before), now)
+        return actions
+
+    def _backdate(self, request: Request, arrived: float, now: float) -> None:
+        request.arrived, service = arrived, request.service
+        self.timers.arm(service, arrived + service.spec.queue_timeout)
+        self._moves.line_up(service, now)
+        self._placer.place(now)
+
+    def move(self, request: Request, copy: Service, now: float) -> list[Action]:
+        """A queued request goes to another copy of its service here."""
+        actions, moves, left = self._moves.begin(), self._moves, request.service
+        before = next(reversed(copy.queue)).arrived if copy.queue else -math.inf
+        moves.remove(request, now)
+        request.service, request.owed = copy, False
+        moves.enqueue(request, now)
+        self.unasked.settle(copy, used=True)
+        for each in (left, copy):
+            moves.carry_on(each, now)
+        self._backdate(request, max(request.arrived, before), now)
         return actions
 
     def notice(self, service: Service, count: int, now: float) -> None:
@@ -267,6 +286,29 @@ class Scheduler:
         self._placer.place(now)
         return actions
 
+    # For whoever counts the copies.
+
+    def ration(self, now: float) -> set[Service]:
+        """From now on, a service with a max_copies starts only if it is put in this set."""
+        self.orders.rations.permits = permits = set[Service]()
+        for copy in self.copies:
+            if copy.spec.max_copies:
+                self._moves.line_up(copy, now)
+        return permits
+
+    def reconsider(self, copies: Iterable[Service], now: float) -> list[Action]:
+        """Their `orders.rations` have changed."""
+        actions, rations = self._moves.begin(), self.orders.rations
+        for copy in copies:
+            if copy in rations.further:
+                self._moves.want(copy, now)
+            elif not copy.spec.forwards_misses:
+                copy.misses = 0
+            copy.outdated |= copy in rations.surplus
+            self._moves.carry_on(copy, now)
+        self._placer.reconsider(now)
+        return actions
+
     # By hand.
 
     def warm(self, service: Service, now: float, wanted: bool = True) -> list[Action]:
@@ -285,7 +327,7 @@ class Scheduler:
     def unload(self, services: Collection[Service], until: float, now: float) -> list[Action]:
         """They drain and stop. Requests for them are refused `until` then."""
         actions = self._moves.begin()
-        for service in services:
+        for service in (copy for each in services for copy in each.copies):
             service.outdated, service.misses = service.phase is not STOPPED, 0
             self.orders.unload(service, until)
             if now < until:
@@ -345,11 +387,12 @@ class Scheduler:
         staying.sort(key=lambda each: (each.spec.pinned, each.last_end))
         for service in self.ledger.surplus(staying):
             service.outdated = True
-        for service in self.services:
+        for service in self.copies:
             if service.spec.retired:
                 service.misses = 0
                 self.orders.warming.discard(service)
-                self._moves.reject(service.queue, Cause.REMOVED, now)
+                if service.first.spec.retired:  # or else its queue goes to another copy
+                    self._moves.reject(service.queue, Cause.REMOVED, now)
             self._moves.expire(service, now)
         self._placer.place(now)
         return actions
@@ -367,18 +410,29 @@ class Scheduler:
             self.services.append(self.by_name[spec.name])
         self.edge = replace(edge, services=tuple(service.spec for service in self.services))
         self.ledger.configure(self.edge)
-        self.policy.configure(self.edge, self.services, now)
-        self._placer.configure(self.services)
         for service in self.services:
+            self._adopt_further(service, service.spec.name in restart, now)
+        self.copies = [copy for service in self.services for copy in service.copies]
+        self.policy.configure(self.edge, self.services, now)
+        self._placer.configure(self.copies)
+        for service in self.copies:
             self._moves.line_up(service, now)
+
+    def _adopt_further(self, first: Service, restart: bool, now: float) -> None:
+        most = 1 + self.ledger.further[first.id].most
+        for number in range(2, max(most, len(first.copies)) + 1):
+            spec = replace(first.spec, pinned=False, preload=False, retired=number > most)
+            if number > len(first.copies):
+                Service(first.id, spec, now, first)
+            first.copies[number - 1].adopt(spec, now, restart=restart)
 
     def shut_down(self, now: float) -> list[Action]:
         """Refuses what is queued, lets what is in service finish, and stops every service."""
         actions = self._moves.begin()
         self._moves.closing = True
-        self._placer.configure(self.services)
+        self._placer.configure(self.copies)
         self.orders.warming.clear()
-        for service in self.services:
+        for service in self.copies:
             service.outdated, service.misses = service.phase is not STOPPED, 0
             self._moves.reject(service.queue, Cause.SHUTDOWN, now)
             self._moves.carry_on(service, now)
@@ -388,7 +442,7 @@ class Scheduler:
     def cut_off(self, now: float) -> list[Action]:
         """After `shut_down`: what is still in service is refused too."""
         actions = self._moves.begin()
-        for service in self.services:
+        for service in self.copies:
             self._moves.reject(service.serving, Cause.SHUTDOWN, now)
             self._moves.carry_on(service, now)
         return actions

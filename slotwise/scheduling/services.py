@@ -2,13 +2,24 @@
 
 import math
 from collections import OrderedDict
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from slotwise.model import ServiceSpec
-from slotwise.scheduling.phases import DRAINING, NEXT, PAUSED, RUNNING, STOPPED, UNPLACED, Phase
+from slotwise.scheduling.phases import (
+    COMING,
+    DRAINING,
+    NEXT,
+    PAUSED,
+    RUNNING,
+    STOPPED,
+    UNPLACED,
+    Phase,
+)
 from slotwise.totals import TALLY_STATES
 
 UNLIMITED = 2**29  # a small int, which compares faster than infinity
+_Number = TypeVar("_Number", int, float)
 
 
 class Request:
@@ -28,12 +39,16 @@ class Request:
 
 
 class Service:
-    """One service: its phase, its requests and its running totals."""
+    """One copy of a service: its phase, its requests and its running totals.
+
+    The first copy also stands for the service as a whole. All of them have its `id`.
+    """
 
     __slots__ = (
         "added",
         "arrivals",
         "clock",
+        "copies",
         "deliveries",
         "failures",
         "id",
@@ -42,6 +57,7 @@ class Service:
         "latency",
         "limit",
         "misses",
+        "number",
         "outdated",
         "owed",
         "phase",
@@ -60,8 +76,14 @@ class Service:
         "wakes",
     )
 
-    def __init__(self, position: int, spec: ServiceSpec, now: float) -> None:
+    def __init__(
+        self, position: int, spec: ServiceSpec, now: float, first: "Service | None" = None
+    ) -> None:
         self.id = position
+        self.copies: list[Service] = [] if first is None else first.copies
+        """All that this edge may run, be they placed or not. They share this list."""
+        self.copies.append(self)
+        self.number = len(self.copies)
         self.spec = spec
         self.size = spec.size
         self.limit = spec.max_concurrency or UNLIMITED
@@ -86,6 +108,29 @@ class Service:
         self.arrivals = self.deliveries = self.starts = self.wakes = 0
         self.service_seconds = self.start_seconds = self.wake_seconds = self.latency = 0.0
         self.tallies: list[float] | None = None
+
+    def __lt__(self, other: "Service") -> bool:
+        return (self.id, self.number) < (other.id, other.number)
+
+    @property
+    def first(self) -> "Service":
+        return self.copies[0]
+
+    @property
+    def label(self) -> str:
+        """What people are shown."""
+        return copy_label(self.spec.name, self.number)
+
+    @property
+    def foremost(self) -> "Service":
+        """The copy that is nearest to serving, whose phase is shown as the service's."""
+        return self if len(self.copies) == 1 else min(self.copies, key=_remoteness)
+
+    def in_all(self, count: Callable[["Service"], _Number]) -> _Number:
+        """Over all its copies."""
+        return (
+            count(self) if len(self.copies) == 1 else sum(map(count, self.copies[1:]), count(self))
+        )
 
     @property
     def placed(self) -> bool:
@@ -152,6 +197,21 @@ class Service:
         if self.serving and self.phase is PAUSED and self.since < since:
             return self.since
         return since
+
+
+def copy_label(service: str, number: int) -> str:
+    return service if number == 1 else f"{service}#{number}"
+
+
+def _remoteness(copy: Service) -> tuple[bool, ...]:
+    phase = copy.phase
+    return (
+        phase is not RUNNING,
+        phase not in COMING,
+        not copy.placed,
+        phase is STOPPED,
+        not copy.present,
+    )
 
 
 def _way(spec: ServiceSpec) -> tuple[object, ...]:

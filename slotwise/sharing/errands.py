@@ -14,19 +14,32 @@ class Way(NamedTuple):
     edge: str
     settled: bool
     """The edge is to queue it, and not think again."""
+    copy: int = 1
+    """Which of the edge's copies. An edge that is asked chooses among its own anew."""
 
 
 class Errand(NamedTuple):
     service: str
     referrals: int = 0
     avoid: frozenset[str] = frozenset()
-    """Edges that have refused it, or that its entry cannot reach."""
+    """The edges, and the tags of the copies, that have refused it or that cannot be reached."""
+    client: str = ""
+    """A hash that stands for its client, if that is known."""
+    usual: str = ""
+    """The tag of the copy that its client last used."""
+    unattended: bool = False
+    """A page sent it by itself."""
+    may_be_many: bool = False
+    """Its client is known only by an address, which may be a proxy's."""
+
+    def may_be_referred(self, edge: str) -> bool:
+        return self.referrals < MOST_REFERRALS and edge not in self.avoid
 
     def referred(self) -> "Errand":
         return self._replace(referrals=self.referrals + 1)
 
-    def refused_by(self, edge: str) -> "Errand":
-        return self._replace(avoid=self.avoid | {edge})
+    def refused_by(self, edge_or_tag: str) -> "Errand":
+        return self._replace(avoid=self.avoid | {edge_or_tag})
 
 
 class Guest(Request):
@@ -37,6 +50,3 @@ class Guest(Request):
     def __init__(self, service: Service, now: float, payload: Any, errand: Errand) -> None:
         super().__init__(service, now, payload)
         self.errand, self.came = errand, now
-
-    def may_go_to(self, edge: str) -> bool:
-        return edge not in self.errand.avoid and self.errand.referrals < MOST_REFERRALS

@@ -1,54 +1,91 @@
 """Reads an edge's news off its scheduler. It changes nothing there."""
 
-import math
+from operator import attrgetter
 
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Service
-from slotwise.sharing.news import SILENCES, Mean, News, State, Terms, View
+from slotwise.scheduling.services import UNLIMITED, Service
+from slotwise.sharing.affinity import Affinity
+from slotwise.sharing.news import (
+    CLOSED,
+    OPEN,
+    PRIVATE,
+    SILENCES,
+    Mean,
+    News,
+    State,
+    Terms,
+    View,
+    key_of,
+)
+from slotwise.sharing.outliers import Outliers
+
+_FOR_EVER = 1e9
+_POSITION = attrgetter("id", "number")
 
 
 class Herald:
     def __init__(self, name: str, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
+        self.outliers, self.affinity = Outliers(), Affinity()
+        self.cordoned = False
         self.view = View(name)
         """The edge as its peers will see it, as of the last `look`."""
+        self.changed: set[str] = set()
+        """The services of which it has seen a copy change. Whoever follows them empties it."""
         self._marks: dict[Service, tuple[object, ...]] = {}
         self._active: set[Service] = set()
         self._runs: set[Service] = set()
         self._untold: set[str] = set()
         self._new_terms = False
         self._read_from: EdgeSpec | None = None
-        self._closing = False
+        self._closed = False
 
     def follow_terms(self, now: float) -> None:
-        """They change at a reload. An edge that is shutting down lists nothing."""
+        """They change at a reload, a cordon and a shutdown."""
         scheduler, ledger = self._scheduler, self._scheduler.ledger
-        if scheduler.edge is self._read_from and scheduler.closing == self._closing:
+        closed = scheduler.closing or self.cordoned
+        if scheduler.edge is self._read_from and closed == self._closed:
             return
-        self._read_from, self._closing = scheduler.edge, scheduler.closing
-        listed = [s for s in scheduler.services if not (s.spec.retired or scheduler.closing)]
-        terms = {each.spec.name: _terms(each, scheduler) for each in listed}
+        self._read_from, self._closed = scheduler.edge, closed
+        listed = [each for each in scheduler.copies if not each.spec.retired]
+        terms = {key_of(each.spec.name, each.number): self._terms(each) for each in listed}
         self.view.hear(News({}, terms, tuple(ledger.capacity.items())))
         self._marks, self._new_terms = {}, True
         for service in listed:
-            if service.starts or service.failures:
+            if service.starts or service.failures or service.placed:
                 self.look_at(service, now)
         self._runs = set()
+
+    def _terms(self, service: Service) -> Terms:
+        spec = service.spec
+        return Terms(
+            self._scheduler.ledger.allowed(service),
+            spec.max_concurrency or 0,
+            min(spec.max_wait, _FOR_EVER),
+            spec.weight,
+            spec.pinned,
+            min(spec.queue_timeout, _FOR_EVER),
+            spec.max_copies,
+            spec.sticky,
+            PRIVATE if not spec.shared else CLOSED if self._closed else OPEN,
+        )
 
     def look(self, now: float) -> None:
         """Visits only the services that can have changed."""
         self.follow_terms(now)
-        ledger = self._scheduler.ledger
-        active, runs = {*ledger.placed, *self._scheduler.line.standings}, set(ledger.runs)
-        for service in sorted(active | self._active | (runs ^ self._runs), key=_position):
+        scheduler, ledger = self._scheduler, self._scheduler.ledger
+        active = {*ledger.placed, *scheduler.line.standings, *scheduler.orders.rations.claims}
+        runs = set(ledger.runs)
+        for service in sorted(active | self._active | (runs ^ self._runs), key=_POSITION):
             self.look_at(service, now)
         self._active, self._runs = active, runs
 
     def look_at(self, service: Service, now: float) -> None:
-        scheduler = self._scheduler
-        wanted = service in scheduler.line.standings
+        scheduler, rations = self._scheduler, self._scheduler.orders.rations
+        claims, record = service in rations.claims, self.outliers.record(service)
+        wanted, is_spare = claims or service in scheduler.line.standings, service in rations.spares
         mark = (
             service.phase,
             service.since,
@@ -56,6 +93,9 @@ class Herald:
             service.last_end,
             scheduler.asks[service],
             wanted,
+            claims,
+            is_spare,
+            record,
         )
         if self._marks.get(service) == mark:
             return
@@ -67,10 +107,12 @@ class Herald:
             since = max(since, next(iter(service.serving)).admitted)
         ahead = (since + silence for silence in SILENCES) if idle else (now,)
         policy, spec = scheduler.policy, service.spec
+        is_a_loss = (service.placed or wanted) and not is_spare
+        jobs = service.limit - (spec.max_concurrency or UNLIMITED)
         state = State(
             service.phase,
             since,
-            service.present,
+            service.present - jobs,
             wanted,
             scheduler.ledger.home(service),
             service.failures,
@@ -78,38 +120,33 @@ class Herald:
             _mean(service.wakes, service.wake_seconds),
             _mean(service.deliveries, service.service_seconds),
             policy.rate(service, now),
-            tuple([policy.loss(service, at) for at in ahead]) if service.placed or wanted else (),
+            tuple([policy.loss(service, at) for at in ahead]) if is_a_loss else (),
             scheduler.asks[service],
+            jobs,
+            claims,
+            record,
         )
-        self.view.put(spec.name, state)
-        self._untold.add(spec.name)
+        self.view.put(key := key_of(spec.name, service.number), state)
+        self._untold.add(key)
+        self.changed.add(spec.name)
 
     def everything(self, now: float) -> News:
         """For a peer that has heard nothing yet."""
         self.look(now)
-        return News(dict(self.view.states), self.view.terms, self.view.room)
+        view = self.view
+        return News(dict(view.states), view.terms, view.room, dict(self.affinity.bindings))
 
     def news(self, now: float) -> News | None:
         """What has changed since the last call, if anything has."""
         self.look(now)
         untold, states, self._untold = self._untold, self.view.states, set()
+        clients = self.affinity.news()
         if self._new_terms:
             self._new_terms = False
             return self.everything(now)
-        changed = {name: states[name] for name in sorted(untold) if name in states}
-        return News(changed) if changed else None
-
-
-def _position(service: Service) -> int:
-    return service.id
+        changed = {key: states[key] for key in sorted(untold) if key in states}
+        return News(changed, clients=clients) if changed or clients else None
 
 
 def _mean(samples: int, seconds: float) -> Mean:
     return Mean(samples, seconds / samples if samples else 0.0)
-
-
-def _terms(service: Service, scheduler: Scheduler) -> Terms:
-    spec, seats = service.spec, scheduler.ledger.allowed(service)
-    limit = spec.max_concurrency or 0
-    max_wait = spec.max_wait if spec.max_wait < math.inf else 1e9
-    return Terms(seats, limit, max_wait, spec.weight, spec.pinned)

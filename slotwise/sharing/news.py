@@ -4,6 +4,8 @@ import math
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import IntEnum
+from types import MappingProxyType
 from typing import Final, NamedTuple
 
 from slotwise.model import Seat
@@ -15,14 +17,53 @@ SILENCES: Final = (0.0, *(0.1 * 3.0**n for n in range(11)))
 """What an idle service is worth is told for these lengths of silence, so it is told only once."""
 
 
+class Offer(IntEnum):
+    """Who may use a service at an edge. The numbers are PeerOffer's."""
+
+    OPEN = 0
+    CLOSED = 1
+    """The edge is cordoned or shutting down. Its copies still count towards max_copies."""
+    PRIVATE = 2
+    """It is not shared. Peers hear of it only since it takes room."""
+
+
+class Health(IntEnum):
+    """A copy's, as its own edge judges it. The numbers are PeerHealth's."""
+
+    SOUND = 0
+    DOUBTED = 1
+    """It is passed over for a sound copy that is running."""
+    SHUNNED = 2
+    """It is passed over even for one that must first be started."""
+
+
+OPEN, CLOSED, PRIVATE = Offer
+SOUND, DOUBTED, SHUNNED = Health
+
+
 class Terms(NamedTuple):
-    """A service as one edge lists it."""
+    """A copy of a service, as its edge lists it."""
 
     seats: tuple[Seat, ...]
     limit: int
     max_wait: float
     weight: float
     pinned: bool
+    queue_timeout: float = 600.0
+    max_copies: int = 0
+    sticky: bool = False
+    offer: Offer = OPEN
+
+
+class Record(NamedTuple):
+    """How a copy has been answering."""
+
+    health: Health = SOUND
+    strikes: int = 0
+    """Failures in a row."""
+    failure_share: float = 0.0
+    answered_at: float = -math.inf
+    """When it last answered well."""
 
 
 class Mean(NamedTuple):
@@ -31,12 +72,13 @@ class Mean(NamedTuple):
 
 
 class State(NamedTuple):
-    """A service at one edge. Times are on the clock of whoever holds this."""
+    """A copy of a service. Times are on the clock of whoever holds this."""
 
     phase: Phase = STOPPED
     since: float = 0.0
     """When the phase began; or, if it is running, when it last ended a request or got work."""
     present: int = 0
+    """Requests that have a turn or wait for one."""
     wanted: bool = False
     """It is not placed, and waits for a slot."""
     seat: Seat = ()
@@ -49,6 +91,16 @@ class State(NamedTuple):
     """The waiting that its eviction would cause, in weighted seconds, after each of SILENCES."""
     asks: int = 0
     """Requests that have come to it, from which peers learn its demand too."""
+    jobs: int = 0
+    """Work that takes no turn, such as busy_command tells of."""
+    claims: bool = False
+    """It is `wanted`, but may not start until it is clear that max_copies allows it."""
+    record: Record = Record()
+
+    @property
+    def exists(self) -> bool:
+        """Whether it has a process, or may get one at any moment."""
+        return self.phase is not STOPPED or (self.wanted and not self.claims)
 
     @property
     def held(self) -> bool:
@@ -68,13 +120,32 @@ class State(NamedTuple):
 UNUSED: Final = State()
 
 
+class Binding(NamedTuple):
+    """The copy that a client last used."""
+
+    tag: str
+    """Empty if the client is known by a cookie from now on."""
+    at: float
+
+
 class News(NamedTuple):
-    """The first has everything. Later ones have what changed."""
+    """The first has everything. Later ones have what changed. Copies go by `key_of`."""
 
     states: Mapping[str, State]
     terms: Mapping[str, Terms] | None = None
     """If there are any, all that was told before is void."""
     room: Seat = ()
+    clients: Mapping[str, Binding] = MappingProxyType({})
+
+
+def key_of(service: str, number: int) -> str:
+    """No name has a control character, so no key is another service's."""
+    return service if number == 1 else f"{service}\n{number}"
+
+
+def split_key(key: str) -> tuple[str, int]:
+    service, _, number = key.partition("\n")
+    return service, int(number or 1)
 
 
 @dataclass(slots=True, eq=False)
@@ -93,13 +164,13 @@ class View:
     def hear(self, news: News) -> None:
         if news.terms is not None:
             self.terms, self.room, self.states, self.held = news.terms, news.room, {}, {}
-        for service, state in news.states.items():
-            self.put(service, state)
+        for key, state in news.states.items():
+            self.put(key, state)
 
-    def put(self, service: str, state: State) -> None:
-        if service in self.terms:
-            self.states[service] = state
+    def put(self, key: str, state: State) -> None:
+        if key in self.terms:
+            self.states[key] = state
             if state.held:
-                self.held[service] = state
+                self.held[key] = state
             else:
-                self.held.pop(service, None)
+                self.held.pop(key, None)

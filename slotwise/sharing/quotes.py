@@ -23,11 +23,13 @@ from slotwise.scheduling.phases import (
     STOPPED,
     WAKING,
 )
-from slotwise.sharing.news import UNUSED, State, Terms, View
+from slotwise.sharing.census import Copy
+from slotwise.sharing.news import UNUSED, State, Terms, View, key_of, split_key
 
 NEVER: Final = 1e12
 _DELIVERY_PRIOR = 200  # an edge is believed to be faster than the rest after about this many
 _UNTRIED = 0.95  # so that an edge that may start it faster gets its chance
+_HUNG_START = 2.0
 _WAITERS_FOLLOWED = 6
 _KNOCK_ON = 3.0  # an evicted service's return evicts another, and so on
 
@@ -37,18 +39,27 @@ class Pace(NamedTuple):
 
     start: float
     delivery: float
+    step: float
+    """The scale of what is worth a move between copies that are running."""
+    has_started: bool = False
+    has_delivered: bool = False
 
     @classmethod
-    def of(cls, service: str, views: Iterable[View], guess: float) -> "Pace":
+    def of(cls, copies: Iterable[Copy], guess: float) -> "Pace":
         starts = deliveries = start_seconds = delivery_seconds = 0.0
-        for view in views:
-            if (state := view.states.get(service)) is not None:
-                starts += state.start.samples
-                start_seconds += state.start.samples * state.start.seconds
-                deliveries += state.delivery.samples
-                delivery_seconds += state.delivery.samples * state.delivery.seconds
+        is_counted = False
+        for copy in copies:
+            state = copy.state
+            starts += state.start.samples
+            start_seconds += state.start.samples * state.start.seconds
+            deliveries += state.delivery.samples
+            delivery_seconds += state.delivery.samples * state.delivery.seconds
+            is_counted |= copy.terms.max_copies > 0
         start = start_seconds / starts if starts else guess
-        return cls(start, delivery_seconds / deliveries if deliveries else guess / 4)
+        delivery = delivery_seconds / deliveries if deliveries else guess / 4
+        # With no max_copies, a second copy is only tolerated, and so is used unwillingly.
+        step = min(start, delivery) if is_counted else start
+        return cls(start, delivery, step, starts > 0, deliveries > 0)
 
     def way_back(self, state: State) -> float:
         phase = state.phase
@@ -58,6 +69,12 @@ class Pace(NamedTuple):
         if phase is ASLEEP or phase is FALLING_ASLEEP or phase is WAKING:
             return state.wake.seconds if state.wake.samples else UNKNOWN_WAKE_SHARE * start
         return start * 2.0 ** min(state.failures, 20)
+
+    def until_ready(self, state: State, now: float) -> float:
+        """For one that is on its way. One that is very late may be as late again."""
+        way_back, taken = self.way_back(state), now - state.since
+        overdue = taken - _HUNG_START * way_back if self.has_started and way_back else 0.0
+        return max(way_back - taken, way_back / 10, overdue)
 
     def delivery_at(self, state: State) -> float:
         samples, seconds = state.delivery
@@ -86,12 +103,12 @@ class Slots:
         self._view, self._usual, self._now = view, usual, now
         self._free = dict(view.room)
         self._keepers: list[_Keeper] = []
-        for service, state in view.held.items():
+        for key, state in view.held.items():
             if not state.wanted:
                 for device, amount in state.seat:
                     self._free[device] = self._free.get(device, 0) - amount
-                if not view.terms[service].pinned:
-                    self._keepers.append(self._keeper(view.terms[service], state))
+                if not view.terms[key].pinned:
+                    self._keepers.append(self._keeper(view.terms[key], state))
 
     def _keeper(self, terms: Terms, state: State) -> _Keeper:
         phase = state.phase
@@ -103,11 +120,11 @@ class Slots:
         return _Keeper(state.seat, free_in, _KNOCK_ON * state.loss(self._now))
 
     def _busy_for(self, terms: Terms, state: State, *, closed: bool = False) -> float:
-        if not state.present:
+        if not (present := state.present + state.jobs):
             return 0.0
         delivery = state.delivery.seconds if state.delivery.samples else self._usual.delivery
-        serving = min(state.present, terms.limit or state.present)
-        drain = delivery * (math.log(serving + 0.5) + 0.58 + (state.present - serving) / serving)
+        serving = min(present, terms.limit or present)
+        drain = delivery * (math.log(serving + 0.5) + 0.58 + (present - serving) / serving)
         if closed:
             return drain
         return min(drain * math.exp(min(state.rate * delivery, 30)), drain + terms.max_wait)
@@ -119,7 +136,7 @@ class Slots:
         view, delay = self._view, 0.0
         for waiter in before[:_WAITERS_FOLLOWED]:
             terms, state = view.terms[waiter], view.states.get(waiter, UNUSED)
-            delay, _, seat = self._take(seats_of(terms, state), terms.weight * (state.present or 1))
+            delay, _, seat = self._take(seats_of(view, waiter), terms.weight * (state.present or 1))
             stay = self._usual.way_back(state) + self._busy_for(terms, state)
             self._keepers.append(_Keeper(seat, delay + stay, _KNOCK_ON * state.loss(self._now)))
         delay, loss, _ = self._take(seats, impatience)
@@ -150,9 +167,19 @@ class Slots:
         return delay, loss, seat
 
 
-def seats_of(terms: Terms, state: State) -> Sequence[Seat]:
-    """What is paused or asleep must go back where it was."""
-    return (state.seat,) if state.seat and state.phase is not STOPPED else terms.seats
+def seats_of(view: View, key: str) -> Sequence[Seat]:
+    """What is paused or asleep must go back where it was, and no two copies share a device."""
+    terms, state = view.terms[key], view.states.get(key, UNUSED)
+    if state.seat and state.phase is not STOPPED:
+        return (state.seat,)
+    if terms.max_copies < 2:
+        return terms.seats
+    service = split_key(key)[0]
+    others = (key_of(service, number) for number in range(1, len(view.room) + 1))
+    taken = {
+        device for each in others if each != key for device, _ in view.states.get(each, UNUSED).seat
+    }
+    return [seat for seat in terms.seats if taken.isdisjoint(dict(seat))]
 
 
 def is_open(state: State) -> bool:

@@ -1,7 +1,7 @@
 """Several policies on the same requests, over several seeds."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.policy import Policy
 from slotwise.sessions import Call, Clients, Session
-from slotwise.simulation.group import Group
+from slotwise.simulation.group import Group, has_copies
 from slotwise.simulation.simulator import Arrival, Result, Simulator
 
 _ENTRIES_DRAWN = 1 << 16  # a session keeps to one edge, drawn at random
@@ -76,6 +76,8 @@ def simulate(
 ) -> Result:
     """One run. `progress` is told what share of it is done."""
     simulator = make_simulator(scenario, policy, seed)
+    if has_copies(simulator):
+        return run_group(Group([simulator], None), replace(scenario, entries=None), seed, progress)
     if scenario.sessions is not None:
         return play(simulator, simulator.send, scenario.sessions(seed), scenario.seconds, progress)
     for chunk in scenario.requests(seed):
@@ -108,8 +110,10 @@ def run_group(
 
         def send(call: Call) -> None:
             step = call.step
-            entry = usual[call.session % len(usual)] if step.entry < 0 else step.entry
-            group.send((call.at, names[step.service], step.duration, entry), call.answered)
+            is_given = step.entry >= 0 and len(group) > 1
+            entry = step.entry if is_given else usual[call.session % len(usual)]
+            request = call.at, names[step.service], step.duration, entry
+            group.send(request, call.answered, str(call.session))
 
         return play(group, send, scenario.sessions(seed), scenario.seconds, progress)
     for times, services, durations in scenario.requests(seed):

@@ -1,4 +1,4 @@
-"""Several simulated edges, and the network between them.
+"""Simulated edges with their routers, and the network between them. There may be only one.
 
 A hop is what forwarding adds to a request, which is four messages: the ask for a turn, the grant,
 the request and its answer. So any message, news too, takes a quarter of a hop.
@@ -13,9 +13,10 @@ from heapq import heappop, heappush
 import numpy as np
 
 from slotwise.model import objective_value
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.actions import Action, Cause
 from slotwise.scheduling.services import Request
 from slotwise.sessions import unheeded
+from slotwise.sharing.census import tag_of
 from slotwise.sharing.errands import FINAL, Errand, Guest, Way
 from slotwise.sharing.news import NEWS_GAP, News
 from slotwise.sharing.router import Router
@@ -31,6 +32,7 @@ class _Member:
     simulator: Simulator
     router: Router
     slowness: float
+    is_routed: bool
     told_at: float = -math.inf
     tells_at: float = math.inf
     reviews_at: float = math.inf
@@ -46,6 +48,11 @@ class _Journey:
     refuser: _Member | None = None
 
 
+def has_copies(simulator: Simulator) -> bool:
+    """Whether it needs a router even with no peers."""
+    return any(spec.max_copies for spec in simulator.scheduler.edge.services)
+
+
 class Group:
     """Call `feed` with the requests in order, in as many parts as suits, and then `finish`."""
 
@@ -57,18 +64,23 @@ class Group:
         self._members: dict[str, _Member] = {}
         for number, simulator in enumerate(simulators):
             router = Router(f"edge-{number + 1}", simulator.scheduler)
-            member = _Member(simulator, router, slowness[number] if slowness else 1.0)
+            is_routed = self._sharing or has_copies(simulator)
+            member = _Member(simulator, router, slowness[number] if slowness else 1.0, is_routed)
             self._members[router.name] = member
             simulator.on_end = partial(self._on_end, member)
         self._listed = list(self._members.values())
         self.now = 0.0
         self._mail: list[tuple[float, int, Callable[[], None]]] = [(math.inf, 0, lambda: None)]
         self._posted = self._open = self._rejected = self._forwarded = 0
+        self._turns = self._switches = 0
         self._journeys: dict[Request, _Journey] = {}
         self._served: dict[str, list[float]] = {}  # weight, count and latency
         self._waits = Waits()
         for member in self._listed:
             self._spread(member, member.router.herald.everything(0.0))
+        for member in self._listed:
+            if has_copies(member.simulator):
+                self._stir(member)
 
     def __len__(self) -> int:
         return len(self._listed)
@@ -87,13 +99,15 @@ class Group:
         """Runs on to `next_at`."""
         self._step(math.inf)
 
-    def send(self, request: Entry, answered: Callable[[float], None]) -> None:
+    def send(self, request: Entry, answered: Callable[[float], None], client: str = "") -> None:
         """For a request that comes one at a time, no later than `next_at`."""
         self.now, service, duration, entry = request
         self._waits.fold()
         self._open += 1
-        self._listed[entry].router.enter(service, self.now)
-        self._enter(_Journey(self._listed[entry], self.now, duration, Errand(service), answered))
+        member, client = self._listed[entry], client and f"{service} {client}"
+        member.router.enter(service, self.now)
+        errand = Errand(service, client=client, usual=member.router.affinity.usual(client))
+        self._enter(_Journey(member, self.now, duration, errand, answered))
 
     def finish(self) -> Result:
         while self._open:
@@ -115,6 +129,7 @@ class Group:
             ahead_used=sum(part.ahead_used for part in parts),
             ahead_wasted=sum(part.ahead_wasted for part in parts),
             forwarded=self._forwarded / max(count, 1),
+            switched=self._switches / max(self._turns, 1),
         )
 
     def _step(self, until: float) -> bool:
@@ -161,27 +176,43 @@ class Group:
             self._post(self.now + self._hop / 4, partial(self._receive, host, journey, way))
 
     def _receive(self, host: _Member, journey: _Journey, way: Way) -> None:
-        better = way if way.settled else host.router.route(journey.errand, self.now) or way
+        is_own_choice = host is journey.entry and way.settled
+        better = (
+            way
+            if is_own_choice
+            else host.router.route(journey.errand, self.now, settled=way.settled)
+        )
+        if better is None:
+            self._turn_away(host, journey, host.router.name)
+            return
         if better.edge != way.edge:
             self._refer(host, journey, better)
             return
-        service = host.simulator.scheduler.by_name[journey.errand.service]
+        service = host.simulator.scheduler.by_name[journey.errand.service].copies[better.copy - 1]
         held = journey.duration * host.slowness + 2 * self._delay(host, journey.entry)
         guest = Guest(service, self.now, held, journey.errand)
         self._journeys[guest] = journey
         host.simulator.take_in(guest, self.now - journey.began)
         self._stir(host)
 
+    def _turn_away(self, host: _Member, journey: _Journey, edge_or_tag: str) -> None:
+        journey.errand, journey.refuser = journey.errand.refused_by(edge_or_tag), host
+        back = max(self.now, host.simulator.now) + self._delay(host, journey.entry)
+        self._post(back, partial(self._enter, journey))
+
     def _refer(self, host: _Member, journey: _Journey, way: Way) -> None:
+        if not journey.errand.may_be_referred(way.edge):
+            self._turn_away(host, journey, host.router.name)
+            return
         journey.errand = journey.errand.referred()
         self._post(self.now + self._delay(host, journey.entry), partial(self._ask, journey, way))
 
     def _on_end(self, host: _Member, request: Request, cause: Cause | None) -> None:
         journey, service = self._journeys.pop(request), request.service
         back = host.simulator.now + self._delay(host, journey.entry)
+        tag = tag_of(service.spec.name, host.router.name, service.number)
         if cause is not None and cause not in FINAL and request.admitted == math.inf:
-            journey.errand, journey.refuser = journey.errand.refused_by(host.router.name), host
-            self._post(back, partial(self._enter, journey))
+            self._turn_away(host, journey, tag)
             return
         host.simulator.scheduler.count(service)
         self._open -= 1
@@ -194,6 +225,10 @@ class Group:
         totals[2] += back - journey.began
         self._waits.fresh.append(back - journey.began - journey.duration * host.slowness)
         self._forwarded += host is not journey.entry
+        if (errand := journey.errand).client:
+            journey.entry.router.affinity.bind(errand.client, tag, self.now)
+            self._turns += bool(errand.usual)
+            self._switches += errand.usual not in ("", tag)
 
     # News.
 
@@ -202,14 +237,14 @@ class Group:
 
     def _stir(self, member: _Member) -> None:
         """Something may have changed there."""
-        if self._sharing and member.tells_at == math.inf:
+        if member.is_routed and member.tells_at == math.inf:
             member.tells_at = max(self.now, member.told_at + NEWS_GAP)
             self._post(member.tells_at, partial(self._tell, member))
 
     def _tell(self, member: _Member) -> None:
         self._review(member)
         member.tells_at = math.inf
-        if (news := member.router.herald.news(self.now)) is not None:
+        if self._sharing and (news := member.router.herald.news(self.now)) is not None:
             member.told_at = self.now
             self._post(self.now + self._hop / 4, partial(self._spread, member, news))
 
@@ -219,10 +254,22 @@ class Group:
             if peer.router.review_at < math.inf:
                 self._stir(peer)
 
-    def _review(self, member: _Member) -> None:
-        for guest, way in member.router.review(self.now):
+    def _carry_out(self, member: _Member, actions: list[Action]) -> None:
+        member.simulator.now = self.now
+        member.simulator.carry_out(actions)
+
+    def _move(self, member: _Member, guest: Guest, way: Way) -> None:
+        if way.edge == member.router.name:
+            copy = guest.service.copies[way.copy - 1]
+            self._carry_out(member, member.simulator.scheduler.move(guest, copy, self.now))
+        else:
             member.simulator.withdraw(guest, self.now)
             self._refer(member, self._journeys.pop(guest), way)
+
+    def _review(self, member: _Member) -> None:
+        member.router.review(
+            self.now, partial(self._carry_out, member), partial(self._move, member)
+        )
         if (due := member.router.review_at) < math.inf and not self.now < member.reviews_at <= due:
             member.reviews_at = due
             self._post(due, partial(self._stir, member))

@@ -54,6 +54,8 @@ class Result:
     """The share that was served by another edge than the one that it entered."""
     ahead_used: int = 0
     ahead_wasted: int = 0
+    switched: float = 0.0
+    """The share of sessions' turns that another copy served than the turn before."""
 
 
 class _Server:
@@ -89,8 +91,13 @@ class Simulator:
         self._calls: dict[Request, Call] = {}
         services = self.scheduler.services
         wakes = wake_times or [UNKNOWN_WAKE_SHARE * seconds for seconds in start_times]
-        self._servers = [_Server(*each) for each in zip(services, start_times, wakes, strict=True)]
-        self._agenda: list[tuple[float, int, int, _Server]] = [(math.inf, 0, 0, self._servers[0])]
+        self._servers = {
+            copy: _Server(copy, start_time, wake_time)
+            for service, start_time, wake_time in zip(services, start_times, wakes, strict=True)
+            for copy in service.copies
+        }
+        never = (math.inf, 0, 0, self._servers[services[0]])
+        self._agenda: list[tuple[float, int, int, _Server]] = [never]
         self._tickets = 0
         self._meter = Meter(self.scheduler)
         self._totals = Totals.zeros(len(services))
@@ -197,7 +204,7 @@ class Simulator:
         weight, served, latency = np.array(
             [
                 (service.spec.weight, service.deliveries, service.latency)
-                for service in scheduler.services
+                for service in scheduler.copies
             ]
         ).T
         count = int(served.sum())
@@ -208,11 +215,11 @@ class Simulator:
             mean_latency_seconds=float(latency.sum()) / max(count, 1),
             mean_wait_seconds=mean_wait,
             p99_wait_seconds=p99_wait,
-            starts=sum(service.starts for service in scheduler.services),
+            starts=sum(service.starts for service in scheduler.copies),
             pauses=self._pauses,
             ahead_used=scheduler.unasked.used.total(),
             ahead_wasted=scheduler.unasked.wasted.total(),
-            wakes=sum(service.wakes for service in scheduler.services),
+            wakes=sum(service.wakes for service in scheduler.copies),
         )
 
     def _step(self) -> None:
@@ -245,7 +252,7 @@ class Simulator:
     def carry_out(self, actions: list[Action]) -> None:
         now, servers = self.now, self._servers
         for action in actions:
-            verb, server = action.verb, servers[action.service.id]
+            verb, server = action.verb, servers[action.service]
             if verb is ADMIT:
                 request = action.request
                 assert request is not None

@@ -419,6 +419,27 @@ class PlacementReport(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class CopiesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        @_builtins.property
+        def value(self) -> _types_pb2.Copies: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _types_pb2.Copies | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     SERVICES_FIELD_NUMBER: _builtins.int
     PHASES_FIELD_NUMBER: _builtins.int
     QUEUED_FIELD_NUMBER: _builtins.int
@@ -427,6 +448,9 @@ class PlacementReport(_message.Message):
     HOMES_FIELD_NUMBER: _builtins.int
     DEVICES_FIELD_NUMBER: _builtins.int
     PEERS_FIELD_NUMBER: _builtins.int
+    COPIES_FIELD_NUMBER: _builtins.int
+    CORDONED_FIELD_NUMBER: _builtins.int
+    cordoned: _builtins.bool
     @_builtins.property
     def services(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -447,6 +471,10 @@ class PlacementReport(_message.Message):
     def devices(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Device]: ...
     @_builtins.property
     def peers(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Peer]: ...
+    @_builtins.property
+    def copies(self) -> _containers.MessageMap[_builtins.int, _types_pb2.Copies]:
+        """By service, where the columns do not tell all. Those have the sums, and the foremost's phase."""
+
     def __init__(
         self,
         *,
@@ -458,10 +486,12 @@ class PlacementReport(_message.Message):
         homes: _abc.Iterable[_builtins.str] | None = ...,
         devices: _abc.Iterable[_types_pb2.Device] | None = ...,
         peers: _abc.Iterable[_types_pb2.Peer] | None = ...,
+        copies: _abc.Mapping[_builtins.int, _types_pb2.Copies] | None = ...,
+        cordoned: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "devices", b"devices", "homes", b"homes", "in_service", b"in_service", "peers", b"peers", "phases", b"phases", "queued", b"queued", "services", b"services"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["copies", b"copies", "cordoned", b"cordoned", "decisions", b"decisions", "devices", b"devices", "homes", b"homes", "in_service", b"in_service", "peers", b"peers", "phases", b"phases", "queued", b"queued", "services", b"services"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

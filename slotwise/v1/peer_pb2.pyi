@@ -20,6 +20,48 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _PeerOffer:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _PeerOfferEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_PeerOffer.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    PEER_OFFER_UNSPECIFIED: _PeerOffer.ValueType  # 0
+    """It is open to peers."""
+    PEER_OFFER_CLOSED: _PeerOffer.ValueType  # 1
+    """The edge is cordoned or shutting down."""
+    PEER_OFFER_PRIVATE: _PeerOffer.ValueType  # 2
+    """It is not shared, and is told of since it takes room."""
+
+class PeerOffer(_PeerOffer, metaclass=_PeerOfferEnumTypeWrapper): ...
+
+PEER_OFFER_UNSPECIFIED: PeerOffer.ValueType  # 0
+"""It is open to peers."""
+PEER_OFFER_CLOSED: PeerOffer.ValueType  # 1
+"""The edge is cordoned or shutting down."""
+PEER_OFFER_PRIVATE: PeerOffer.ValueType  # 2
+"""It is not shared, and is told of since it takes room."""
+Global___PeerOffer: _TypeAlias = PeerOffer  # noqa: Y015
+
+class _PeerHealth:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _PeerHealthEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_PeerHealth.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    PEER_HEALTH_UNSPECIFIED: _PeerHealth.ValueType  # 0
+    """It is sound."""
+    PEER_HEALTH_DOUBTED: _PeerHealth.ValueType  # 1
+    PEER_HEALTH_SHUNNED: _PeerHealth.ValueType  # 2
+
+class PeerHealth(_PeerHealth, metaclass=_PeerHealthEnumTypeWrapper): ...
+
+PEER_HEALTH_UNSPECIFIED: PeerHealth.ValueType  # 0
+"""It is sound."""
+PEER_HEALTH_DOUBTED: PeerHealth.ValueType  # 1
+PEER_HEALTH_SHUNNED: PeerHealth.ValueType  # 2
+Global___PeerHealth: _TypeAlias = PeerHealth  # noqa: Y015
+
 class _TurnKind:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -45,6 +87,27 @@ TURN_KIND_PASSIVE: TurnKind.ValueType  # 3
 """It neither wakes the service nor counts."""
 Global___TurnKind: _TypeAlias = TurnKind  # noqa: Y015
 
+class _OrderKind:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _OrderKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_OrderKind.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    ORDER_KIND_UNSPECIFIED: _OrderKind.ValueType  # 0
+    ORDER_KIND_WARM: _OrderKind.ValueType  # 1
+    ORDER_KIND_UNLOAD: _OrderKind.ValueType  # 2
+    ORDER_KIND_ALLOW: _OrderKind.ValueType  # 3
+    """Its requests are no longer to be refused."""
+
+class OrderKind(_OrderKind, metaclass=_OrderKindEnumTypeWrapper): ...
+
+ORDER_KIND_UNSPECIFIED: OrderKind.ValueType  # 0
+ORDER_KIND_WARM: OrderKind.ValueType  # 1
+ORDER_KIND_UNLOAD: OrderKind.ValueType  # 2
+ORDER_KIND_ALLOW: OrderKind.ValueType  # 3
+"""Its requests are no longer to be refused."""
+Global___OrderKind: _TypeAlias = OrderKind  # noqa: Y015
+
 @_typing.final
 class PeerCall(_message.Message):
     """What agents that share their slots say to each other. An agent calls each of its peers on the
@@ -62,6 +125,7 @@ class PeerCall(_message.Message):
     WITHDRAWAL_FIELD_NUMBER: _builtins.int
     UNSERVED_FIELD_NUMBER: _builtins.int
     PING_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
     ping: _builtins.bool
     """It is answered at once with a pong."""
     @_builtins.property
@@ -72,6 +136,8 @@ class PeerCall(_message.Message):
     def withdrawal(self) -> Global___TurnWithdrawal: ...
     @_builtins.property
     def unserved(self) -> Global___UnservedRequest: ...
+    @_builtins.property
+    def order(self) -> Global___PeerOrder: ...
     def __init__(
         self,
         *,
@@ -80,12 +146,13 @@ class PeerCall(_message.Message):
         withdrawal: Global___TurnWithdrawal | None = ...,
         unserved: Global___UnservedRequest | None = ...,
         ping: _builtins.bool = ...,
+        order: Global___PeerOrder | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "hello", b"hello", "message", b"message", "ping", b"ping", "unserved", b"unserved", "withdrawal", b"withdrawal"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "hello", b"hello", "message", b"message", "order", b"order", "ping", b"ping", "unserved", b"unserved", "withdrawal", b"withdrawal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "hello", b"hello", "message", b"message", "ping", b"ping", "unserved", b"unserved", "withdrawal", b"withdrawal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "hello", b"hello", "message", b"message", "order", b"order", "ping", b"ping", "unserved", b"unserved", "withdrawal", b"withdrawal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "ask", "withdrawal", "unserved", "ping"]  # noqa: Y015
+    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "ask", "withdrawal", "unserved", "ping", "order"]  # noqa: Y015
     _WhichOneofArgType_message: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_message) -> _WhichOneofReturnType_message | None: ...
 
@@ -101,6 +168,7 @@ class PeerAnswer(_message.Message):
     NEWS_FIELD_NUMBER: _builtins.int
     VERDICT_FIELD_NUMBER: _builtins.int
     PONG_FIELD_NUMBER: _builtins.int
+    RESULT_FIELD_NUMBER: _builtins.int
     pong: _builtins.bool
     @_builtins.property
     def hello(self) -> Global___PeerHello: ...
@@ -108,6 +176,8 @@ class PeerAnswer(_message.Message):
     def news(self) -> Global___PeerNews: ...
     @_builtins.property
     def verdict(self) -> Global___TurnVerdict: ...
+    @_builtins.property
+    def result(self) -> Global___PeerOrderResult: ...
     def __init__(
         self,
         *,
@@ -115,12 +185,13 @@ class PeerAnswer(_message.Message):
         news: Global___PeerNews | None = ...,
         verdict: Global___TurnVerdict | None = ...,
         pong: _builtins.bool = ...,
+        result: Global___PeerOrderResult | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "news", b"news", "pong", b"pong", "verdict", b"verdict"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "news", b"news", "pong", b"pong", "result", b"result", "verdict", b"verdict"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "news", b"news", "pong", b"pong", "verdict", b"verdict"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "news", b"news", "pong", b"pong", "result", b"result", "verdict", b"verdict"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "news", "verdict", "pong"]  # noqa: Y015
+    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "news", "verdict", "pong", "result"]  # noqa: Y015
     _WhichOneofArgType_message: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_message) -> _WhichOneofReturnType_message | None: ...
 
@@ -132,18 +203,21 @@ class PeerHello(_message.Message):
 
     EDGE_FIELD_NUMBER: _builtins.int
     BOOT_ID_FIELD_NUMBER: _builtins.int
+    TAKES_ORDERS_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     boot_id: _builtins.str
     """By this an agent knows that it has called itself."""
+    takes_orders: _builtins.bool
     def __init__(
         self,
         *,
         edge: _builtins.str = ...,
         boot_id: _builtins.str = ...,
+        takes_orders: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["boot_id", b"boot_id", "edge", b"edge"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["boot_id", b"boot_id", "edge", b"edge", "takes_orders", b"takes_orders"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -155,27 +229,66 @@ class PeerNews(_message.Message):
 
     LISTING_FIELD_NUMBER: _builtins.int
     STATES_FIELD_NUMBER: _builtins.int
+    FURTHER_FIELD_NUMBER: _builtins.int
+    CLIENTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def listing(self) -> Global___PeerListing:
         """If it is there, all that was told before is void."""
 
     @_builtins.property
     def states(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerServiceState]:
-        """Those that changed."""
+        """Of the first copies that changed."""
 
+    @_builtins.property
+    def further(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerServiceState]:
+        """Of the other copies that changed."""
+
+    @_builtins.property
+    def clients(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerClient]: ...
     def __init__(
         self,
         *,
         listing: Global___PeerListing | None = ...,
         states: _abc.Iterable[Global___PeerServiceState] | None = ...,
+        further: _abc.Iterable[Global___PeerServiceState] | None = ...,
+        clients: _abc.Iterable[Global___PeerClient] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["listing", b"listing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["listing", b"listing", "states", b"states"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "further", b"further", "listing", b"listing", "states", b"states"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PeerNews: _TypeAlias = PeerNews  # noqa: Y015
+
+@_typing.final
+class PeerClient(_message.Message):
+    """The copy that a client last used. Of two such, the newer holds."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CLIENT_FIELD_NUMBER: _builtins.int
+    COPY_FIELD_NUMBER: _builtins.int
+    AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    client: _builtins.str
+    """A hash of the service, and of the client's cookies, key or address."""
+    copy: _builtins.str
+    """A hash of the service, the edge and the copy's number. Empty if the client has a cookie now."""
+    age_seconds: _builtins.float
+    def __init__(
+        self,
+        *,
+        client: _builtins.str = ...,
+        copy: _builtins.str = ...,
+        age_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "client", b"client", "copy", b"copy"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PeerClient: _TypeAlias = PeerClient  # noqa: Y015
 
 @_typing.final
 class PeerListing(_message.Message):
@@ -183,21 +296,27 @@ class PeerListing(_message.Message):
 
     ROOM_FIELD_NUMBER: _builtins.int
     SERVICES_FIELD_NUMBER: _builtins.int
+    MORE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def room(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerService]:
-        """Empty once the edge is shutting down."""
+        """The first copies that are open to peers."""
+
+    @_builtins.property
+    def more(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerService]:
+        """All the other copies."""
 
     def __init__(
         self,
         *,
         room: _abc.Iterable[Global___DeviceShare] | None = ...,
         services: _abc.Iterable[Global___PeerService] | None = ...,
+        more: _abc.Iterable[Global___PeerService] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["room", b"room", "services", b"services"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["more", b"more", "room", b"room", "services", b"services"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -261,6 +380,11 @@ class PeerService(_message.Message):
     SERVED_NAME_FIELD_NUMBER: _builtins.int
     DESCRIPTION_FIELD_NUMBER: _builtins.int
     WAITING_PAGE_FIELD_NUMBER: _builtins.int
+    QUEUE_TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
+    MAX_COPIES_FIELD_NUMBER: _builtins.int
+    STICKY_FIELD_NUMBER: _builtins.int
+    COPY_FIELD_NUMBER: _builtins.int
+    OFFER_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     max_concurrency: _builtins.int
     """0 for no limit."""
@@ -270,6 +394,12 @@ class PeerService(_message.Message):
     served_name: _builtins.str
     description: _builtins.str
     waiting_page: _builtins.bool
+    queue_timeout_seconds: _builtins.float
+    max_copies: _builtins.int
+    sticky: _builtins.bool
+    copy: _builtins.int
+    """Here and below, copies are numbered from 1, and 0 stands for 1."""
+    offer: Global___PeerOffer.ValueType
     @_builtins.property
     def seats(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerSeat]:
         """Each way in which it could be placed."""
@@ -297,10 +427,15 @@ class PeerService(_message.Message):
         served_name: _builtins.str = ...,
         description: _builtins.str = ...,
         waiting_page: _builtins.bool = ...,
+        queue_timeout_seconds: _builtins.float = ...,
+        max_copies: _builtins.int = ...,
+        sticky: _builtins.bool = ...,
+        copy: _builtins.int = ...,
+        offer: Global___PeerOffer.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases", b"aliases", "description", b"description", "hosts", b"hosts", "max_concurrency", b"max_concurrency", "max_wait_seconds", b"max_wait_seconds", "name", b"name", "passive_paths", b"passive_paths", "pinned", b"pinned", "seats", b"seats", "served_name", b"served_name", "waiting_page", b"waiting_page", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases", b"aliases", "copy", b"copy", "description", b"description", "hosts", b"hosts", "max_concurrency", b"max_concurrency", "max_copies", b"max_copies", "max_wait_seconds", b"max_wait_seconds", "name", b"name", "offer", b"offer", "passive_paths", b"passive_paths", "pinned", b"pinned", "queue_timeout_seconds", b"queue_timeout_seconds", "seats", b"seats", "served_name", b"served_name", "sticky", b"sticky", "waiting_page", b"waiting_page", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -345,12 +480,16 @@ class PeerServiceState(_message.Message):
     ARRIVAL_RATE_FIELD_NUMBER: _builtins.int
     LOSSES_FIELD_NUMBER: _builtins.int
     ASKS_FIELD_NUMBER: _builtins.int
+    COPY_FIELD_NUMBER: _builtins.int
+    JOBS_FIELD_NUMBER: _builtins.int
+    CLAIMS_FIELD_NUMBER: _builtins.int
+    RECORD_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     phase: _types_pb2.Phase.ValueType
     age_seconds: _builtins.float
     """Of the phase; or, if it is running, since it last ended a request or got work."""
     present: _builtins.int
-    """Queued or in service."""
+    """Requests that are queued or in service."""
     wanted: _builtins.bool
     """It is not placed, and waits for a slot."""
     failures: _builtins.int
@@ -358,6 +497,11 @@ class PeerServiceState(_message.Message):
     arrival_rate: _builtins.float
     asks: _builtins.int
     """Requests that have come to it since the agent started."""
+    copy: _builtins.int
+    jobs: _builtins.int
+    """Work that takes no turn."""
+    claims: _builtins.bool
+    """It is wanted, but may not start until it is clear that max_copies allows it."""
     @_builtins.property
     def seat(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
     @_builtins.property
@@ -372,6 +516,8 @@ class PeerServiceState(_message.Message):
         0.1 s, 0.3 s, 0.9 s and so on.
         """
 
+    @_builtins.property
+    def record(self) -> Global___PeerRecord: ...
     def __init__(
         self,
         *,
@@ -388,14 +534,52 @@ class PeerServiceState(_message.Message):
         arrival_rate: _builtins.float = ...,
         losses: _abc.Iterable[_builtins.float] | None = ...,
         asks: _builtins.int = ...,
+        copy: _builtins.int = ...,
+        jobs: _builtins.int = ...,
+        claims: _builtins.bool = ...,
+        record: Global___PeerRecord | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["delivery", b"delivery", "start", b"start", "wake", b"wake"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["delivery", b"delivery", "record", b"record", "start", b"start", "wake", b"wake"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrival_rate", b"arrival_rate", "asks", b"asks", "delivery", b"delivery", "failures", b"failures", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "seat", b"seat", "start", b"start", "wake", b"wake", "wanted", b"wanted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrival_rate", b"arrival_rate", "asks", b"asks", "claims", b"claims", "copy", b"copy", "delivery", b"delivery", "failures", b"failures", "jobs", b"jobs", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "record", b"record", "seat", b"seat", "start", b"start", "wake", b"wake", "wanted", b"wanted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PeerServiceState: _TypeAlias = PeerServiceState  # noqa: Y015
+
+@_typing.final
+class PeerRecord(_message.Message):
+    """How a copy has been answering."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HEALTH_FIELD_NUMBER: _builtins.int
+    STRIKES_FIELD_NUMBER: _builtins.int
+    FAILURE_SHARE_FIELD_NUMBER: _builtins.int
+    ANSWER_AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    health: Global___PeerHealth.ValueType
+    strikes: _builtins.int
+    """Failures in a row."""
+    failure_share: _builtins.float
+    answer_age_seconds: _builtins.float
+    """Since it last answered well, if it ever has."""
+    def __init__(
+        self,
+        *,
+        health: Global___PeerHealth.ValueType = ...,
+        strikes: _builtins.int = ...,
+        failure_share: _builtins.float = ...,
+        answer_age_seconds: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_answer_age_seconds", b"_answer_age_seconds", "answer_age_seconds", b"answer_age_seconds"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_answer_age_seconds", b"_answer_age_seconds", "answer_age_seconds", b"answer_age_seconds", "failure_share", b"failure_share", "health", b"health", "strikes", b"strikes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__answer_age_seconds: _TypeAlias = _typing.Literal["answer_age_seconds"]  # noqa: Y015
+    _WhichOneofArgType__answer_age_seconds: _TypeAlias = _typing.Literal["_answer_age_seconds", b"_answer_age_seconds"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__answer_age_seconds) -> _WhichOneofReturnType__answer_age_seconds | None: ...
+
+Global___PeerRecord: _TypeAlias = PeerRecord  # noqa: Y015
 
 @_typing.final
 class TurnAsk(_message.Message):
@@ -411,6 +595,7 @@ class TurnAsk(_message.Message):
     WAITED_SECONDS_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
     CLIENT_FIELD_NUMBER: _builtins.int
+    USUAL_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     service: _builtins.str
     referrals: _builtins.int
@@ -422,7 +607,11 @@ class TurnAsk(_message.Message):
     """A salted hash that stands for the client, for the access log."""
     @_builtins.property
     def avoid(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Edges to which it must not be referred."""
+        """Edges and copies to which it must not be referred."""
+
+    @_builtins.property
+    def usual(self) -> Global___PeerClient:
+        """Its client, and the copy that this last used."""
 
     def __init__(
         self,
@@ -435,10 +624,11 @@ class TurnAsk(_message.Message):
         waited_seconds: _builtins.float = ...,
         kind: Global___TurnKind.ValueType = ...,
         client: _builtins.str = ...,
+        usual: Global___PeerClient | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["usual", b"usual"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["avoid", b"avoid", "client", b"client", "id", b"id", "kind", b"kind", "referrals", b"referrals", "service", b"service", "settled", b"settled", "waited_seconds", b"waited_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["avoid", b"avoid", "client", b"client", "id", b"id", "kind", b"kind", "referrals", b"referrals", "service", b"service", "settled", b"settled", "usual", b"usual", "waited_seconds", b"waited_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -452,11 +642,15 @@ class TurnVerdict(_message.Message):
     TOKEN_FIELD_NUMBER: _builtins.int
     REFERRAL_FIELD_NUMBER: _builtins.int
     REFUSAL_FIELD_NUMBER: _builtins.int
+    COPY_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     token: _builtins.str
     """Good for one HTTP request, to /, with "Slotwise-Turn: TOKEN WAITED_SECONDS TARGET HOST".
-    If the turn has lapsed, the answer has "Slotwise-Lapsed: TOKEN".
+    If the turn has lapsed, or its copy cannot be reached, the answer has
+    "Slotwise-Lapsed: TOKEN".
     """
+    copy: _builtins.int
+    """The copy that grants or refuses it. A refusal with 0 is the whole edge's."""
     @_builtins.property
     def referral(self) -> Global___TurnReferral: ...
     @_builtins.property
@@ -468,10 +662,11 @@ class TurnVerdict(_message.Message):
         token: _builtins.str = ...,
         referral: Global___TurnReferral | None = ...,
         refusal: Global___TurnRefusal | None = ...,
+        copy: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["referral", b"referral", "refusal", b"refusal", "token", b"token", "verdict", b"verdict"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "referral", b"referral", "refusal", b"refusal", "token", b"token", "verdict", b"verdict"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "id", b"id", "referral", b"referral", "refusal", b"refusal", "token", b"token", "verdict", b"verdict"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_verdict: _TypeAlias = _typing.Literal["token", "referral", "refusal"]  # noqa: Y015
     _WhichOneofArgType_verdict: _TypeAlias = _typing.Literal["verdict", b"verdict"]  # noqa: Y015
@@ -582,3 +777,72 @@ class UnservedRequest(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___UnservedRequest: _TypeAlias = UnservedRequest  # noqa: Y015
+
+@_typing.final
+class PeerOrder(_message.Message):
+    """An operator's `warm --group` or `unload --group`. It is called off if the stream ends."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    SERVICE_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    kind: Global___OrderKind.ValueType
+    service: _builtins.str
+    """For an unload, empty stands for all that the edge shares."""
+    seconds: _builtins.float
+    """For how long an unloaded service's requests are refused."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        kind: Global___OrderKind.ValueType = ...,
+        service: _builtins.str = ...,
+        seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "kind", b"kind", "seconds", b"seconds", "service", b"service"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PeerOrder: _TypeAlias = PeerOrder  # noqa: Y015
+
+@_typing.final
+class PeerOrderResult(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
+    CODE_FIELD_NUMBER: _builtins.int
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    UNLOADED_FIELD_NUMBER: _builtins.int
+    STARTING_AGAIN_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    status: _builtins.int
+    """These three are empty if it was carried out."""
+    code: _builtins.str
+    message: _builtins.str
+    @_builtins.property
+    def unloaded(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def starting_again(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        status: _builtins.int = ...,
+        code: _builtins.str = ...,
+        message: _builtins.str = ...,
+        unloaded: _abc.Iterable[_builtins.str] | None = ...,
+        starting_again: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "id", b"id", "message", b"message", "starting_again", b"starting_again", "status", b"status", "unloaded", b"unloaded"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PeerOrderResult: _TypeAlias = PeerOrderResult  # noqa: Y015

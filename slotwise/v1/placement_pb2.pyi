@@ -35,6 +35,7 @@ class Placement(_message.Message):
     ASLEEP_FIELD_NUMBER: _builtins.int
     SLEEP_CAPACITY_FIELD_NUMBER: _builtins.int
     PEERS_FIELD_NUMBER: _builtins.int
+    CORDONED_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     connected: _builtins.bool
     capacity: _builtins.int
@@ -45,6 +46,7 @@ class Placement(_message.Message):
     asleep: _builtins.int
     """In units of size. The capacity is absent if there is no limit."""
     sleep_capacity: _builtins.int
+    cordoned: _builtins.bool
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServicePlacement]: ...
     @_builtins.property
@@ -72,10 +74,11 @@ class Placement(_message.Message):
         asleep: _builtins.int = ...,
         sleep_capacity: _builtins.int | None = ...,
         peers: _abc.Iterable[_types_pb2.Peer] | None = ...,
+        cordoned: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "asleep", b"asleep", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "devices", b"devices", "edge", b"edge", "peers", b"peers", "services", b"services", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "asleep", b"asleep", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "cordoned", b"cordoned", "devices", b"devices", "edge", b"edge", "peers", b"peers", "services", b"services", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sleep_capacity: _TypeAlias = _typing.Literal["sleep_capacity"]  # noqa: Y015
     _WhichOneofArgType__sleep_capacity: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity"]  # noqa: Y015
@@ -95,6 +98,7 @@ class ServicePlacement(_message.Message):
     IN_SERVICE_FIELD_NUMBER: _builtins.int
     ARRIVALS_FIELD_NUMBER: _builtins.int
     DEVICES_FIELD_NUMBER: _builtins.int
+    COPIES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     placed: _builtins.bool
     phase: _types_pb2.Phase.ValueType
@@ -108,6 +112,12 @@ class ServicePlacement(_message.Message):
     def devices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The named devices that it is on, or that it will wake or resume on."""
 
+    @_builtins.property
+    def copies(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Copy]:
+        """Empty unless it may have several on this edge, or one is shunned. Then the phase is that of the
+        copy nearest to serving, the size is each one's, and the counts are their sums.
+        """
+
     def __init__(
         self,
         *,
@@ -119,10 +129,11 @@ class ServicePlacement(_message.Message):
         in_service: _builtins.int = ...,
         arrivals: _builtins.int = ...,
         devices: _abc.Iterable[_builtins.str] | None = ...,
+        copies: _abc.Iterable[_types_pb2.Copy] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrivals", b"arrivals", "devices", b"devices", "in_service", b"in_service", "name", b"name", "phase", b"phase", "placed", b"placed", "queued", b"queued", "size", b"size"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrivals", b"arrivals", "copies", b"copies", "devices", b"devices", "in_service", b"in_service", "name", b"name", "phase", b"phase", "placed", b"placed", "queued", b"queued", "size", b"size"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -281,6 +292,7 @@ class EdgeSummary(_message.Message):
     FORWARDED_FIELD_NUMBER: _builtins.int
     HOLDINGS_FIELD_NUMBER: _builtins.int
     OUTCOMES_FIELD_NUMBER: _builtins.int
+    CORDONED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     connected: _builtins.bool
     age_seconds: _builtins.float
@@ -300,6 +312,7 @@ class EdgeSummary(_message.Message):
     """How many peers it has and reaches, and the requests that it has sent them since it started."""
     peers_connected: _builtins.int
     forwarded: _builtins.int
+    cordoned: _builtins.bool
     @_builtins.property
     def table_version(self) -> _types_pb2.TableVersion: ...
     @_builtins.property
@@ -331,10 +344,11 @@ class EdgeSummary(_message.Message):
         forwarded: _builtins.int = ...,
         holdings: _abc.Iterable[_types_pb2.Holding] | None = ...,
         outcomes: _types_pb2.Outcomes | None = ...,
+        cordoned: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["outcomes", b"outcomes", "table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "forwarded", b"forwarded", "holdings", b"holdings", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "outcomes", b"outcomes", "peers", b"peers", "peers_connected", b"peers_connected", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "cordoned", b"cordoned", "forwarded", b"forwarded", "holdings", b"holdings", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "outcomes", b"outcomes", "peers", b"peers", "peers_connected", b"peers_connected", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

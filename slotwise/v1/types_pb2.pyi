@@ -196,6 +196,9 @@ class Peer(_message.Message):
     FORWARDED_FIELD_NUMBER: _builtins.int
     RECEIVED_FIELD_NUMBER: _builtins.int
     HOLDINGS_FIELD_NUMBER: _builtins.int
+    FAILED_FIELD_NUMBER: _builtins.int
+    LAST_FAILURE_FIELD_NUMBER: _builtins.int
+    CLOSED_FIELD_NUMBER: _builtins.int
     url: _builtins.str
     edge: _builtins.str
     """Empty until it has answered."""
@@ -207,6 +210,11 @@ class Peer(_message.Message):
     forwarded: _builtins.int
     """Requests sent to it, and served for it, since the agent started."""
     received: _builtins.int
+    failed: _builtins.int
+    """Requests whose connection to it failed, and the last such failure."""
+    last_failure: _builtins.str
+    closed: _builtins.bool
+    """It is cordoned or shutting down."""
     @_builtins.property
     def holdings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Holding]: ...
     def __init__(
@@ -220,10 +228,13 @@ class Peer(_message.Message):
         forwarded: _builtins.int = ...,
         received: _builtins.int = ...,
         holdings: _abc.Iterable[Global___Holding] | None = ...,
+        failed: _builtins.int = ...,
+        last_failure: _builtins.str = ...,
+        closed: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "edge", b"edge", "forwarded", b"forwarded", "holdings", b"holdings", "hop_seconds", b"hop_seconds", "received", b"received", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed", "connected", b"connected", "edge", b"edge", "failed", b"failed", "forwarded", b"forwarded", "holdings", b"holdings", "hop_seconds", b"hop_seconds", "last_failure", b"last_failure", "received", b"received", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -231,31 +242,97 @@ Global___Peer: _TypeAlias = Peer  # noqa: Y015
 
 @_typing.final
 class Holding(_message.Message):
-    """A service that is placed, or that waits for a slot. A list has 64 at most."""
+    """A copy that is placed, or that waits for a slot. A list has 64 at most."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     SERVICE_FIELD_NUMBER: _builtins.int
     PHASE_FIELD_NUMBER: _builtins.int
     REQUESTS_FIELD_NUMBER: _builtins.int
+    COPY_FIELD_NUMBER: _builtins.int
+    SHUNNED_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     phase: Global___Phase.ValueType
     requests: _builtins.int
     """Queued or in service."""
+    copy: _builtins.int
+    """Its number on its edge, from 1. 0 stands for 1."""
+    shunned: _builtins.bool
     def __init__(
         self,
         *,
         service: _builtins.str = ...,
         phase: Global___Phase.ValueType = ...,
         requests: _builtins.int = ...,
+        copy: _builtins.int = ...,
+        shunned: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["phase", b"phase", "requests", b"requests", "service", b"service"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "phase", b"phase", "requests", b"requests", "service", b"service", "shunned", b"shunned"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Holding: _TypeAlias = Holding  # noqa: Y015
+
+@_typing.final
+class Copy(_message.Message):
+    """One of an edge's copies of a service."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    PHASE_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
+    QUEUED_FIELD_NUMBER: _builtins.int
+    IN_SERVICE_FIELD_NUMBER: _builtins.int
+    SHUNNED_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    """From 1."""
+    phase: Global___Phase.ValueType
+    queued: _builtins.int
+    in_service: _builtins.int
+    shunned: _builtins.bool
+    """It is passed over, since it fails or hangs where other copies do not."""
+    @_builtins.property
+    def devices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        phase: Global___Phase.ValueType = ...,
+        devices: _abc.Iterable[_builtins.str] | None = ...,
+        queued: _builtins.int = ...,
+        in_service: _builtins.int = ...,
+        shunned: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["devices", b"devices", "in_service", b"in_service", "number", b"number", "phase", b"phase", "queued", b"queued", "shunned", b"shunned"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Copy: _TypeAlias = Copy  # noqa: Y015
+
+@_typing.final
+class Copies(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COPIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def copies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Copy]: ...
+    def __init__(
+        self,
+        *,
+        copies: _abc.Iterable[Global___Copy] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["copies", b"copies"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Copies: _TypeAlias = Copies  # noqa: Y015
 
 @_typing.final
 class Decision(_message.Message):
@@ -268,15 +345,20 @@ class Decision(_message.Message):
     SERVICE_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     SUPERSEDED_FIELD_NUMBER: _builtins.int
+    COPY_FIELD_NUMBER: _builtins.int
     age_seconds: _builtins.float
     """How long before the message was sent."""
     action: _builtins.str
-    """start, stop, close, reopen, pause, resume, sleep or wake; or keep, which says why another waits."""
+    """start, stop, close, reopen, pause, resume, sleep or wake; keep, which says why another waits;
+    or shun and try, which pass a copy over and take it back.
+    """
     service: _builtins.str
     reason: _builtins.str
     """For a swap: who replaced whom, and why."""
     superseded: _builtins.bool
     """In a history: a later decision tells of the same swap, so a short list can leave this one out."""
+    copy: _builtins.int
+    """Which of the edge's copies, from 1. 0 stands for 1."""
     def __init__(
         self,
         *,
@@ -285,10 +367,11 @@ class Decision(_message.Message):
         service: _builtins.str = ...,
         reason: _builtins.str = ...,
         superseded: _builtins.bool = ...,
+        copy: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "age_seconds", b"age_seconds", "reason", b"reason", "service", b"service", "superseded", b"superseded"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "age_seconds", b"age_seconds", "copy", b"copy", "reason", b"reason", "service", b"service", "superseded", b"superseded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,13 +1,29 @@
 """A peer's news on the wire. Times go as ages, since no two edges share a clock."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from math import inf
 from typing import NamedTuple, Protocol
 
 from slotwise.errors import InputError
-from slotwise.limits import MAX_DEVICES, MAX_SERVICES, check_name
+from slotwise.limits import MAX_CLIENTS, MAX_DEVICES, MAX_SERVICES, check_name
 from slotwise.model import Seat
 from slotwise.scheduling.phases import DRAINING
-from slotwise.sharing.news import SILENCES, Mean, News, State, Terms
+from slotwise.sharing.news import (
+    OPEN,
+    PRIVATE,
+    SHUNNED,
+    SILENCES,
+    Binding,
+    Health,
+    Mean,
+    News,
+    Offer,
+    Record,
+    State,
+    Terms,
+    key_of,
+    split_key,
+)
 from slotwise.v1 import peer_pb2 as pb
 from slotwise.wire.reports import PHASE_NUMBERS
 
@@ -42,23 +58,33 @@ class Listing(NamedTuple):
 
 
 def encode_news(news: News, listed: Mapping[str, Listed], now: float) -> pb.PeerAnswer:
+    """What an earlier release would misread goes in fields that it does not know."""
     answer = pb.PeerAnswer(news=pb.PeerNews())
     if news.terms is not None:
-        answer.news.listing.room.extend(_shares(news.room))
-        for name, terms in news.terms.items():
-            own = listed[name]
-            answer.news.listing.services.add(
+        listing = answer.news.listing
+        listing.room.extend(_shares(news.room))
+        for key, terms in news.terms.items():
+            name, number = split_key(key)
+            is_named = number == 1 and terms.offer is not PRIVATE
+            (listing.services if number == 1 and terms.offer is OPEN else listing.more).add(
                 name=name,
+                copy=number,
                 seats=[pb.PeerSeat(shares=_shares(seat)) for seat in terms.seats],
                 max_concurrency=terms.limit,
                 max_wait_seconds=terms.max_wait,
                 weight=terms.weight,
                 pinned=terms.pinned,
-                **{key: getattr(own, key) for key in Listing._fields},
+                queue_timeout_seconds=terms.queue_timeout,
+                max_copies=terms.max_copies,
+                sticky=terms.sticky,
+                offer=pb.PeerOffer.ValueType(terms.offer),
+                **{field: getattr(listed[name], field) for field in Listing._fields if is_named},
             )
-    for name, state in news.states.items():
-        answer.news.states.add(
+    for key, state in news.states.items():
+        name, number = split_key(key)
+        (answer.news.states if number == 1 else answer.news.further).add(
             name=name,
+            copy=number,
             phase=PHASE_NUMBERS[state.phase],
             age_seconds=max(now - state.since, 0.0),
             present=state.present,
@@ -71,22 +97,33 @@ def encode_news(news: News, listed: Mapping[str, Listed], now: float) -> pb.Peer
             arrival_rate=state.rate,
             asks=state.asks,
             losses=[min(loss, _LARGEST / 2) for loss in state.losses],
+            jobs=state.jobs,
+            claims=state.claims,
+            record=_encode_record(state.record, now),
         )
+    for client, (tag, at) in news.clients.items():
+        answer.news.clients.add(client=client, copy=tag, age_seconds=max(now - at, 0.0))
     return answer
 
 
 def decode_news(message: pb.PeerNews, now: float) -> News:
     """Raises InputError, with the reason, if it cannot be true."""
-    if max(len(message.states), len(message.listing.services)) > MAX_SERVICES:
+    listing = message.listing
+    if max(len(message.states), len(listing.services)) > MAX_SERVICES:
         raise InputError(f"its news has over {MAX_SERVICES:,} services")
-    states = {each.name: _state(each, now) for each in message.states}
+    states = {_key(each): _state(each, now) for each in (*message.states, *message.further)}
+    clients = {
+        checked_hash(each.client): Binding(checked_hash(each.copy), now - amount(each.age_seconds))
+        for each in message.clients[:MAX_CLIENTS]
+    }
     if not message.HasField("listing"):
-        return News(states)
-    terms = {check_name(each.name): _terms(each) for each in message.listing.services}
-    return News(states, terms, _seat(message.listing.room))
+        return News(states, clients=clients)
+    terms = {_key(each): _terms(each) for each in (*listing.services, *listing.more)}
+    return News(states, terms, _seat(listing.room), clients)
 
 
 def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
+    closed = (s for s in message.more if s.copy < 2 and s.offer == pb.PEER_OFFER_CLOSED)
     return {
         each.name: Listing(
             list(map(check_name, each.aliases)),
@@ -96,8 +133,13 @@ def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
             each.description,
             each.waiting_page,
         )
-        for each in message.services
+        for each in (*message.services, *closed)
     }
+
+
+def checked_hash(text: str) -> str:
+    """As a peer gave it, or else empty. It may go into a CSV or a header."""
+    return text if len(text) <= 32 and text.isascii() and text.isalnum() else ""
 
 
 def amount(value: float) -> float:
@@ -122,6 +164,30 @@ def _encode_mean(mean: Mean) -> pb.PeerMean | None:
     )
 
 
+def _encode_record(record: Record, now: float) -> pb.PeerRecord:
+    return pb.PeerRecord(
+        health=pb.PeerHealth.ValueType(record.health),
+        strikes=record.strikes,
+        failure_share=record.failure_share,
+        answer_age_seconds=max(now - record.answered_at, 0.0)
+        if record.answered_at > -inf
+        else None,
+    )
+
+
+def _record(message: pb.PeerServiceState, now: float) -> Record:
+    if not message.HasField("record"):  # an earlier release's, whose every answer counts as good
+        return Record(answered_at=now - message.age_seconds)
+    told = message.record
+    age = amount(told.answer_age_seconds) if told.HasField("answer_age_seconds") else inf
+    health = Health(told.health) if 0 <= told.health < len(Health) else SHUNNED
+    return Record(health, told.strikes, min(amount(told.failure_share), 1.0), now - age)
+
+
+def _key(message: pb.PeerService | pb.PeerServiceState) -> str:
+    return key_of(check_name(message.name), message.copy or 1)
+
+
 def _terms(message: pb.PeerService) -> Terms:
     return Terms(
         tuple(_seat(seat.shares) for seat in message.seats[:MAX_DEVICES]),
@@ -129,6 +195,10 @@ def _terms(message: pb.PeerService) -> Terms:
         amount(message.max_wait_seconds),
         amount(message.weight),
         message.pinned,
+        amount(message.queue_timeout_seconds) or Terms._field_defaults["queue_timeout"],
+        message.max_copies,
+        message.sticky,
+        Offer(message.offer) if 0 <= message.offer < len(Offer) else PRIVATE,
     )
 
 
@@ -147,4 +217,7 @@ def _state(message: pb.PeerServiceState, now: float) -> State:
         amount(message.arrival_rate),
         tuple(map(amount, message.losses[: len(SILENCES)])),
         message.asks,
+        message.jobs,
+        message.claims,
+        _record(message, now),
     )

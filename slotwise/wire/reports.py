@@ -82,6 +82,11 @@ def check_placement(message: agent_pb2.PlacementReport, service_count: int) -> N
         raise InputError(
             "the placement's homes are of the wrong length, or it has too many devices"
         )
+    for each in message.copies.values():
+        if len(each.copies) > MAX_DEVICES or each.ByteSize() > 2**17:
+            raise InputError("what is told of a service's copies is too long")
+    if len(message.copies) > count:
+        raise InputError("the placement has copies of services that it does not list")
     if len(message.peers) > MAX_PEERS:
         raise InputError(f"an edge may have {MAX_PEERS} peers at most")
     for peer in message.peers:

@@ -1,42 +1,51 @@
-"""warm, unload and logs, which talk to one agent."""
+"""warm, unload, cordon, uncordon and logs, which talk to one agent."""
 
 import codecs
 import json
 import re
 import sys
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 from urllib.parse import quote, urlencode
 
 from typer import Argument, Option
 
+from slotwise.errors import SlotwiseError
 from slotwise_cli.commands import options as flags
 
 Agent = Annotated[str, flags.setting("agent", "Its admin port.", metavar="HOST:PORT")]
 Name = Annotated[str, Argument(help="A service.")]
+Group = Annotated[
+    bool, Option("--group", help="Wherever it is among the peers, or is best placed.")
+]
 _AGENT = "127.0.0.1:8081"
 # Colours are let through, and nothing else that could drive a terminal.
 _CONTROLS = re.compile(r"\x1b(?!\[[0-9;]*m)|[\x00-\x08\x0b\x0c\x0e-\x1a\x1c-\x1f\x7f-\x9f]")
 
 
+def _post(path: str, agent: str, token_file: Path | None, ca: Path | None, **query: object) -> Any:
+    from slotwise_cli.admin_client import AdminClient
+
+    given = urlencode({key: value for key, value in query.items() if value not in (None, False)})
+    with AdminClient(agent, token_file, ca).open(
+        "POST", path + f"?{given}" * bool(given)
+    ) as answer:
+        return json.load(answer)
+
+
 def warm(
     name: Name,
+    group: Group = False,
     agent: Agent = _AGENT,
     token_file: flags.TokenFile = None,
     ca: flags.Ca = None,
     as_json: flags.Json = False,
 ) -> None:
     """Place a service now, and return when it is ready."""
-    from slotwise_cli.admin_client import AdminClient
-
-    with AdminClient(agent, token_file, ca).open(
-        "POST", f"/services/{quote(name, '')}/warm"
-    ) as answer:
-        report = json.load(answer)
-    print(
-        json.dumps(report)
-        if as_json
-        else "{service} is ready, after {seconds:.1f} s".format(**report)
-    )
+    report = _post(f"/services/{quote(name, '')}/warm", agent, token_file, ca, group=group)
+    where = f" on {report['edge']}" if group and "edge" in report else ""
+    told = f"{report['service']} is ready{where}, after {report['seconds']:.1f} s"
+    print(json.dumps(report) if as_json else told)
 
 
 def unload(
@@ -44,28 +53,58 @@ def unload(
     duration: Annotated[
         str | None, Option("--for", help="Keep it stopped this long, or until `warm`: 10m, 1h.")
     ] = None,
+    group: Annotated[bool, Option("--group", help="At the agent's peers too.")] = False,
     agent: Agent = _AGENT,
     token_file: flags.TokenFile = None,
     ca: flags.Ca = None,
     as_json: flags.Json = False,
 ) -> None:
     """Drain and stop a service, or all of them, and return when they are gone."""
-    from slotwise_cli.admin_client import AdminClient
-
     path = "/unload" if name is None else f"/services/{quote(name, '')}/unload"
-    query = "" if duration is None else f"?{urlencode({'for': duration})}"
-    with AdminClient(agent, token_file, ca).open("POST", path + query) as answer:
-        report = json.load(answer)
+    report = _post(path, agent, token_file, ca, **{"for": duration, "group": group})
+    if as_json:
+        print(json.dumps(report))
+    else:
+        by_edge = {f" on {edge}": names for edge, names in report.get("edges", {}).items()}
+        places = (by_edge if group else {"": report["unloaded"]}).items()
+        lines = [f"unloaded {', '.join(names)}{where}" for where, names in places if names]
+        print("\n".join(lines) or "nothing was running")
+        if report["for_seconds"]:
+            until = f"for {duration}, or until `warm{' --group' * group}`"
+            print(f"requests for {name or 'any service'} are refused {until}")
+        if again := ", ".join(report["starting_again"]):
+            print(
+                f"starting again, for a pin or for waiting requests: {again}; --for prevents that"
+            )
+    if failed := report.get("failed"):
+        raise SlotwiseError("; ".join(f"not done on {edge}: {why}" for edge, why in failed.items()))
+
+
+def cordon(
+    agent: Agent = _AGENT,
+    token_file: flags.TokenFile = None,
+    ca: flags.Ca = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Take a box out of its group, until `uncordon`. It finishes what it has begun."""
+    report = _post("/cordon", agent, token_file, ca)
     if as_json:
         print(json.dumps(report))
         return
-    print(
-        f"unloaded {', '.join(report['unloaded'])}" if report["unloaded"] else "nothing was running"
-    )
-    if report["for_seconds"]:
-        print(f"requests for {name or 'any service'} are refused for {duration}, or until `warm`")
-    if again := ", ".join(report["starting_again"]):
-        print(f"starting again, for a pin or for waiting requests: {again}; --for prevents that")
+    print("{edge} is cordoned; requests still in service: {in_service}".format(**report))
+    if own := ", ".join(report["only_here"]):
+        print(f"no peer offers these, so it still serves them to its own clients: {own}")
+
+
+def uncordon(
+    agent: Agent = _AGENT,
+    token_file: flags.TokenFile = None,
+    ca: flags.Ca = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Put a box back in its group."""
+    report = _post("/uncordon", agent, token_file, ca)
+    print(json.dumps(report) if as_json else "{edge} is back in its group".format(**report))
 
 
 def logs(

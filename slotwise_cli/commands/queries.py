@@ -50,7 +50,8 @@ def status(
     """Show placements, queues, estimates and recent decisions."""
     from slotwise_cli.admin_client import AdminClient
     from slotwise_cli.output import console, print_json
-    from slotwise_cli.status import gather, of_agent, show, show_agents
+    from slotwise_cli.status import gather, of_agent
+    from slotwise_cli.status_tables import show, show_agents
 
     if agent and edge:
         raise InputError("--edge picks among a controller's edges, so it cannot go with --agent")

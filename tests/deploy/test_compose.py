@@ -137,6 +137,7 @@ def test_the_stack_is_observable_and_outlives_its_controller(compose):
                     for service in client.get_estimates("edge-1").services
                 ]
 
+        stack.compose("stop", *EDGES)  # or the last deliveries might be reported only afterwards
         before = learned()
         stack.compose("down")
         stack.compose("up", "-d", "controller")

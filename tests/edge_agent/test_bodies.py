@@ -76,7 +76,7 @@ async def test_one_services_waiting_bodies_leave_room_for_anothers(live, monkeyp
 async def test_others_are_served_while_a_body_is_searched(live):
     edge = await live.edge({"a": INSTANT})
     nested = b'{"x": [%b0], "model": "a"}' % (b"[[[[[[[[[[1]]]]]]]]]]," * 300_000)
-    slow = asyncio.ensure_future(post(edge, gzip.compress(nested), "gzip"))
+    slow = asyncio.ensure_future(edge.ask("/v1/x", "POST", data=nested))
     await until(lambda: edge.agent.front.spools.held or slow.done())
     meanwhile = 0
     while not slow.done():

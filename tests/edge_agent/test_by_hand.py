@@ -8,7 +8,7 @@ import pytest
 from playwright.async_api import expect
 
 from slotwise import Client
-from slotwise_cli import status
+from slotwise_cli import status, status_tables
 from tests.harness.programs import alive, backend, free_port, run, until, wait_until, write_edge
 
 EMULATED = {"emulate": {"delivery_time": 0}}
@@ -176,7 +176,7 @@ async def test_status_shows_failures_latencies_and_each_swap_once(live, capsys):
         0,
         1,
     )
-    status.show([shown])
+    status_tables.show([shown])
     text = capsys.readouterr().out
     assert "bad: the service failed to start: it exited with code 3" in text and HOSTILE not in text
     assert text.count(" replaces good") == 1

@@ -195,12 +195,11 @@ async def test_a_silent_peer_is_passed_over_and_runs_nothing_when_it_returns(liv
     assert served_by([await entry.send("a")]) == {"box-1"}
     cable.cut()
     post = entry.send("a", "?mark=once", method="POST", data=b"body")
-    assert code(await entry.send("only")) == (503, "no_peer")
+    only = entry.send("only")
     assert served_by([await post]) == {"box-0"}
     assert b"only" not in (await entry.ask("/v1/models")).body
     cable.mend()
-    await entry.hears(1)
-    assert served_by([await entry.send("only")]) == {"box-1"}
+    assert served_by([await only]) == {"box-1"}
     assert events.read_text().count("once") == 1
     assert (host.service("a").arrivals, host.service("only").arrivals) == (1, 1)
 

@@ -78,7 +78,7 @@ def test_status_and_the_log_say_why_a_service_is_not_there(programs):
 
 async def test_output_shows_a_progress_bar_at_once_and_keeps_128_kib(live, tmp_path):
     script = f"""import os, time
-print(*(f'line {{n:09}}' for n in range(20_000)), sep='\\n')
+print(*(f'line {{n:0100}}' for n in range(1500)), sep='\\n')
 print('\\r'.join(f'{{n}}%' for n in range(51)), end='')
 while not os.path.exists({str(tmp_path / "go")!r}): time.sleep(0.01)
 print('\\r99%', end=''); time.sleep(60)"""
@@ -86,7 +86,7 @@ print('\\r99%', end=''); time.sleep(60)"""
 
     async def kept():
         text = (await admin(edge, "/services/a/logs", "GET"))[1]
-        return text.endswith("line 000019999\n50%") and text
+        return text.endswith("01499\n50%") and text
 
     text = await until(kept, 10)
     assert 127 * 1024 < len(text) <= 128 * 1024 and text.startswith("line ")

@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import io
 import json
 import resource
 import socket
@@ -56,6 +57,30 @@ async def test_an_early_refusal_arrives_from_any_upstream(live, pki, monkeypatch
         for _ in range(20):
             answer = await edge.ask("/v1/x", "POST", json={"model": "a", "x": "x" * 1_000_000})
             assert answer.status == 413, answer.body
+
+
+@pytest.mark.parametrize("role", ["address", "origin"])
+async def test_an_early_refusal_arrives_though_its_server_resets_at_once(live, role):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+
+        def refuse():
+            for _ in range(10):
+                with listener.accept()[0] as own:
+                    own.recv(4096)
+                    own.sendall(b"HTTP/1.1 413 No\r\nContent-Length: 0\r\n\r\n")
+
+        listener.settimeout(20)
+        cold = {"emulate": {"start_time": 1000}, "on_miss": "forward"} if role == "origin" else {}
+        edge = await live.edge(
+            {"a": {role: f"http://localhost:{listener.getsockname()[1]}"} | cold}
+        )
+        refusing = asyncio.ensure_future(asyncio.to_thread(refuse))
+        body = json.dumps({"model": "a", "x": "x" * 20_000_000}).encode()
+        statuses = [
+            (await edge.ask("/v1/x", "POST", data=io.BytesIO(body))).status for _ in range(10)
+        ]
+        await refusing
+    assert statuses == [413] * 10
 
 
 async def test_a_released_queue_gets_through_a_short_backlog_by_name(live):

@@ -1,11 +1,13 @@
 """Three agents that share, under load, and what can be done to one of them.
 
-Each round freezes one, cuts one off, restarts one and stops the controller, in any order. All three
-then exit cleanly, and the totals must be exact. Last, one is killed, which may lose its own counts.
+Each round does each of the harmless faults to one, in any order. All three then exit cleanly, and
+the totals must be exact. Last, one is killed and one loses its power, which may lose their counts.
+Services take file locks, so that one too many on an edge, or in the group, would be seen.
 """
 
 import http.client
 import json
+import os
 import random
 import signal
 import threading
@@ -16,39 +18,57 @@ from itertools import count, permutations
 
 from slotwise import Client, SlotwiseError
 from tests.harness.cable import Cable
-from tests.harness.programs import backend, free_port, wait_until, write_edge
+from tests.harness.programs import backend, fetch, free_port, wait_until, write_edge
 
-EDGES = range(3)
-LONGEST_HOLD = 5.0
+EDGES, CAPACITY = range(3), 2
+HARMLESS = ("freeze", "stall", "cut off", "cut one way", "restart", "cordon", "stop")
+MOODS = {"fail at": "fail", "hang at": "hang"}
+DEADLY = ("kill", "cut the power of")
+LIMITS = {
+    "a": {"max_copies": 2, "max_concurrency": 2},
+    "f": {"max_copies": 1},
+    "e": {"sticky": True},
+}
+BOUND = "aef"  # these may have to wait for a peer that is away
+LONGEST_HOLD, PATIENCE = 5.0, 60
 IN_FLIGHT = 0.5  # a request that began so soon after a fault may have got in before it took effect
 
 
 class PeerStage:
     def __init__(self, programs, rng):
-        self._programs, self._rng = programs, rng
+        self._programs, self._rng, self._folder = programs, rng, programs.folder
         self._runs = programs.folder / "runs"
         self._port, self._ports = free_port(), [free_port() for _ in EDGES]
         self._controller = programs.controller(port=self._port)
         self._cables = {(a, b): Cable(self._ports[b]) for a, b in permutations(EDGES, 2)}
         self._agents, self._round = {}, []
-        self._victim, self._fault, self._since = None, "", 0.0
+        self._victim, self._faults = None, []
         self._marks, self._threads = count(), []
         self._served, self._counted = Counter(), Counter()
         self._problems, self._answered, self._lost, self._longest = [], [], 0, 0.0
-        self._lost_before = 0
+        self._lost_before = self._errors = 0
         self._start_all()
 
+    def _service(self, number, name):
+        flags = ["--events", self._runs, "--mood", self._folder / f"mood-{number}-{name}"]
+        locks = [f"edge-{number}:{CAPACITY}"]
+        if most := LIMITS.get(name, {}).get("max_copies"):
+            locks.append(f"copies-{name}:{most}")
+        flags += ["--locks", ",".join(f"{self._folder}/{lock}" for lock in locks)]
+        return {"command": backend(*flags)} | LIMITS.get(name, {})
+
     def _start(self, number):
-        services = {name: {"command": backend("--events", self._runs)} for name in "abcdefg"}
+        services = {name: self._service(number, name) for name in "abcdefg"}
         keys = {
             "name": f"edge-{number}",
-            "capacity": 2,
+            "capacity": CAPACITY,
             "listen": f"127.0.0.1:{self._ports[number]}",
         }
         keys["peers"] = [cable.url for (a, _), cable in self._cables.items() if a == number]
-        file = self._programs.folder / f"edge-{number}.yaml"
+        file = self._folder / f"edge-{number}.yaml"
         write_edge(file, services, controllers=[f"127.0.0.1:{self._port}"], **keys)
-        self._agents[number] = self._programs.start("agent", file, "--log-format=json")
+        state = os.environ | {"STATE_DIRECTORY": str(self._folder / "state")}
+        self._agents[number] = self._programs.start("agent", file, "--log-format=json", env=state)
 
     def _wait_until_whole(self):
         for agent in self._agents.values():
@@ -64,7 +84,7 @@ class PeerStage:
         self._load = threading.Thread(target=self._keep_asking, args=(self._rng.random(),))
         self._load.start()
 
-    # The load, which never waits for an answer. Nobody is sent to the edge that is in trouble.
+    # The load, which never waits for an answer. Nobody is sent to an edge that cannot answer.
 
     def _keep_asking(self, seed):
         rng = random.Random(seed)
@@ -72,37 +92,44 @@ class PeerStage:
             entry = rng.choice([number for number in EDGES if number != self._victim])
             service = rng.choices("abcdefg", [8, 6, 5, 4, 3, 2, 0.3])[0]
             asked = entry, service, rng.choice([None, b"a body"]), rng.choice([0, 0, 0.3])
-            self._threads.append(threading.Thread(target=self._ask, args=asked))
+            self._threads.append(
+                threading.Thread(target=self._ask, args=(*asked, rng.randrange(9)))
+            )
             self._threads[-1].start()
 
-    def _ask(self, entry, service, body, seconds):
+    def _ask(self, entry, service, body, seconds, client):
         mark, began = f"mark-{next(self._marks)}", time.monotonic()
         path, served_by = f"/upstream/{service}/?mark={mark}&seconds={seconds}", None
         try:
-            with closing(http.client.HTTPConnection("127.0.0.1", self._ports[entry], 60)) as to:
-                to.request("POST" if body else "GET", path, body)
+            with closing(
+                http.client.HTTPConnection("127.0.0.1", self._ports[entry], PATIENCE)
+            ) as to:
+                to.request("POST" if body else "GET", path, body, {"X-API-Key": str(client)})
                 answer = to.getresponse()
                 said = answer.read().decode()
-                if answer.status == 200:
+                if answer.status in (200, 500):
                     served_by = answer.getheader("X-Served-By")
                 else:
                     said = json.loads(said)["error"]["message"]
         except (OSError, http.client.HTTPException) as error:
             said = repr(error)
-        victim, fault, since = self._victim, self._fault, self._since
-        took, was_inside = time.monotonic() - began - seconds, began < since + IN_FLIGHT
+        took, (fault, victim, since) = time.monotonic() - began - seconds, self._last_fault()
         if served_by is not None:
             self._answered.append((mark, served_by))
-            if fault in ("freeze", "cut off") and began > since:
+            self._errors += answer.status == 500
+            if fault in ("freeze", "cut off") and began > since and service not in BOUND:
                 self._longest = max(self._longest, took)
                 if took > LONGEST_HOLD:
                     self._problems.append(f"{mark} was held {took:.1f} s after a {fault}")
             return
         self._lost += 1
-        # An answer that breaks off names nobody.
-        at_victim = entry == victim or f"edge-{victim}" in said or "IncompleteRead" in said
-        if not (was_inside and at_victim and (fault != "restart" or entry == victim)):
+        if "Timeout" in said or not any(
+            _excuses(*each, began, entry, said) for each in self._faults[-3:]
+        ):
             self._problems.append(f"{mark} at edge-{entry}, after {fault} {victim}: {said}")
+
+    def _last_fault(self):
+        return self._faults[-1] if self._faults else ("", None, 0.0)
 
     def stop_load(self):
         self._stopping.set()
@@ -116,40 +143,58 @@ class PeerStage:
         """Yields what it does, in words."""
         rng = self._rng
         if not self._round:
-            self._round = ["kill", *rng.sample(["freeze", "cut off", "restart", "stop"], 4)]
+            harmless = [*HARMLESS, *MOODS]
+            self._round = [*rng.sample(DEADLY, 2), *rng.sample(harmless, len(harmless))]
         fault, number = self._round.pop(), rng.choice(EDGES)
-        if fault == "kill":
+        if len(self._round) == 1:
             yield self._audit()
         time.sleep(rng.uniform(1, 2))
         yield "stop the controller" if fault == "stop" else f"{fault} edge-{number}"
-        agent, cables = (
-            self._agents[number],
-            [c for ends, c in self._cables.items() if number in ends],
-        )
-        self._victim = None if fault == "stop" else number
-        if fault == "freeze":
-            agent.signal(signal.SIGSTOP)
-        elif fault == "cut off":
-            for cable in cables:
-                cable.cut()
-        self._fault, self._since = fault, time.monotonic()
+        self._victim = None if fault in ("stop", "cordon", "cut one way", *MOODS) else number
+        self._faults.append((fault, number, time.monotonic()))
+        self._inflict(fault, number)
+        self._wait_until_whole()
+        if fault in DEADLY:
+            yield self._audit(killed=f"edge-{number}")
+
+    def _inflict(self, fault, number):
+        rng, agent = self._rng, self._agents[number]
+        cables = [cable for ends, cable in self._cables.items() if number in ends]
         if fault == "stop":
             self._controller.stop()
             time.sleep(rng.uniform(1, 3))
             self._controller = self._programs.controller(port=self._port)
-        elif fault in ("freeze", "cut off"):
-            time.sleep(LONGEST_HOLD + rng.uniform(1, 2))
+        elif fault in ("freeze", "stall"):
+            agent.signal(signal.SIGSTOP)
+            time.sleep(
+                LONGEST_HOLD + rng.uniform(1, 2) if fault == "freeze" else rng.uniform(0.3, 4)
+            )
             agent.signal(signal.SIGCONT)
+            time.sleep(1)  # for what was inside it to end
+        elif fault in ("cut off", "cut one way"):
+            for cable in cables if fault == "cut off" else [rng.choice(cables)]:
+                cable.cut()
+            time.sleep(LONGEST_HOLD + rng.uniform(1, 2))
             for cable in cables:
                 cable.mend()
-            time.sleep(1)  # for what was inside it to end
+            time.sleep(1)
+        elif fault == "cordon":
+            fetch(f"{agent.admin}/cordon", b"")
+            time.sleep(rng.uniform(1, 3))
+            fetch(f"{agent.admin}/uncordon", b"")
+        elif fault in MOODS:
+            moods = [self._folder / f"mood-{number}-{name}" for name in "abcdefg"]
+            for mood in moods:
+                mood.write_text(MOODS[fault])
+            time.sleep(rng.uniform(1, 3))
+            for mood in moods:
+                mood.write_text("")
         else:
-            agent.kill() if fault == "kill" else self._stop(agent)
+            for cable in cables if fault == "cut the power of" else ():
+                cable.forget()
+            self._stop(agent) if fault == "restart" else agent.kill()
             time.sleep(rng.uniform(0, 2))
             self._start(number)
-        self._wait_until_whole()
-        if fault == "kill":
-            yield self._audit(killed=f"edge-{number}")
 
     def _stop(self, *agents):
         for agent in agents:
@@ -185,11 +230,22 @@ class PeerStage:
         twice = [mark for mark, times in runs.items() if times > 1 and mark.startswith("mark")]
         never = [mark for mark, _ in self._answered if mark not in runs]
         self._problems += [f"{mark} ran {runs[mark]} times" for mark in twice + never]
+        self._problems += [
+            f"{mark}: {runs[mark]} times" for mark in runs if mark.startswith("over-")
+        ]
         logs = [p.log_path for p in self._programs.started if "Traceback" in p.log]
         return self._problems + [f"{path} has a traceback" for path in logs]
 
     def summary(self):
         return (
             f"{len(self._answered) + self._lost} requests, {self._lost} failed inside a lost peer, "
+            f"{self._errors} answered 500 by a bad copy, "
             f"the longest hold by a silent one {self._longest:.1f} s"
         )
+
+
+def _excuses(fault, victim, since, began, entry, said):
+    """Only what was inside an agent that went away may fail. A broken answer names none."""
+    at_victim = entry == victim or f"edge-{victim}" in said or "IncompleteRead" in said
+    may_lose = fault in DEADLY or (fault == "restart" and entry == victim)
+    return may_lose and at_victim and began < since + IN_FLIGHT

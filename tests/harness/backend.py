@@ -1,8 +1,12 @@
 """A small server that can misbehave on request. It needs only the standard library.
 
 python backend.py PORT [--delay SECONDS] [--ignore-term] [--flood] [--unready] [--events FILE]
+
+With --mood FILE, it answers 500 while that file says `fail`, and nothing while it says `hang`.
+With --locks PATH:N,... it takes one of N file locks at each path, or records that there was none.
 """
 
+import fcntl
 import gzip
 import hashlib
 import json
@@ -12,6 +16,7 @@ import signal
 import sys
 import threading
 import time
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
 
@@ -24,6 +29,13 @@ def record(event):
     if path := option("--events"):
         with open(path, "a") as file:
             file.write(f"{event} {os.getpid()}\n")
+
+
+def mood():
+    if (path := option("--mood")) is None or not os.path.exists(path):
+        return ""
+    with open(path) as file:
+        return file.read()
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -82,6 +94,12 @@ class Handler(BaseHTTPRequestHandler):
             size += len(piece)
             time.sleep(float(self.query.get("lag", 0)))
         record(self.query.get("mark", "request"))
+        while mood() == "hang":
+            if select.select([self.connection], [], [], 0.01)[0]:
+                raise ConnectionError
+        if mood() == "fail" or "poison" in self.query:
+            self.reply(b"{}", 500)
+            return
         self.wait_for_gate()
         time.sleep(float(self.query.get("seconds", 0)))
         seen = {"pid": os.getpid(), "port": self.server.server_port, "path": self.path}
@@ -158,6 +176,14 @@ class Server(ThreadingHTTPServer):
         pass
 
 
+def take_a_lock(path, count):
+    for number in range(int(count)):
+        with suppress(BlockingIOError):
+            own = os.open(f"{path}.{number}", os.O_CREAT | os.O_RDWR)
+            return fcntl.flock(own, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    return record(f"over-{os.path.basename(path)}")
+
+
 def flood():
     while True:
         os.write(1, b"a line that says nothing at all\n" * 1000 + b"x" * 100_000)
@@ -165,6 +191,8 @@ def flood():
 
 if __name__ == "__main__":
     record("started")
+    for locks in filter(None, option("--locks", "").split(",")):
+        take_a_lock(*locks.split(":"))
     if "--ignore-term" in sys.argv:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
     if "--flood" in sys.argv:

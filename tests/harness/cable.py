@@ -12,24 +12,43 @@ class Cable:
         self.carried = bytearray()
         """The last of what went towards `to_port`."""
         self.bytes = 0
-        self._whole = threading.Event()
+        self._whole, self._accepts = threading.Event(), threading.Event()
+        self._era, self._fillers, self._closed = 0, [], threading.Event()
         self.mend()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def cut(self):
         self._whole.clear()
 
+    def forget(self):
+        """Its connections so far stay silent for ever, as after a loss of power."""
+        self._era += 1
+
+    def drop_new(self):
+        """As a firewall would. A full backlog makes the kernel drop their first packets."""
+        self._accepts.clear()
+        self._listener.listen(0)
+        for _ in range(4):
+            self._fillers.append(filler := socket.socket())
+            filler.setblocking(False)
+            filler.connect_ex(self._listener.getsockname())
+
     def mend(self):
+        self._listener.listen(128)
+        while self._fillers:
+            self._fillers.pop().close()
         self._whole.set()
+        self._accepts.set()
 
     def close(self):
         self.mend()
+        self._closed.set()
         self._listener.shutdown(socket.SHUT_RDWR)
         self._listener.close()
 
     def _accept(self):
         with suppress(OSError):
-            while True:
+            while self._accepts.wait():
                 near = self._listener.accept()[0]
                 threading.Thread(target=self._join, args=(near,), daemon=True).start()
 
@@ -44,13 +63,19 @@ class Cable:
             back.join()
 
     def _pump(self, source, sink, kept):
+        era = self._era
         with suppress(OSError):
             while data := source.recv(65536):
-                self._whole.wait()
+                self._pass(era)
                 self.bytes += len(data)
                 kept += data
                 del kept[:-65536]
                 sink.sendall(data)
-        self._whole.wait()
+        self._pass(era)
         with suppress(OSError):
             sink.shutdown(socket.SHUT_WR)
+
+    def _pass(self, era):
+        self._whole.wait()
+        if era != self._era:
+            self._closed.wait()

@@ -8,6 +8,7 @@ import fcntl
 import json
 import os
 import sys
+import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -35,6 +36,7 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
     def do_GET(self):
+        time.sleep(float(self.path.partition("seconds=")[2] or 0))
         self.send_response(200 if held else 500)
         body = json.dumps({"pid": os.getpid(), "devices": DEVICES}).encode()
         self.send_header("Content-Type", "application/json")

@@ -2,11 +2,13 @@
 
 import signal
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from google.protobuf.json_format import MessageToDict
 
 from slotwise import Client
+from tests.harness.boxes import Boxes
 from tests.harness.programs import backend, wait_until, write_edge
 
 SERVICES = {name: {"emulate": {"delivery_time": 0.02}, "evict": "pause"} for name in "ab"}
@@ -89,3 +91,36 @@ def test_its_stores_open_whole_and_are_added_to(release, programs, request, kind
     agent = programs.agent(SERVICES, controllers=[new.address])
     sent += served(programs, agent)
     assert (agent.stop(), arrivals(new)) == (0, sent)
+
+
+@pytest.mark.parametrize("release", ["ce5108a"], indirect=True)  # the first that could share
+def test_peers_of_different_releases_share_in_one_group(release, programs):
+    slow = {"command": backend(), "max_concurrency": 1}
+    old = {"both": slow, "old": slow}
+    new = {"both": slow | {"max_copies": 2}, "new": slow | {"sticky": True}}
+    new["own"] = slow | {"share": False}
+    boxes = Boxes(
+        programs,
+        old,
+        new,
+        old,
+        trees={0: release.options, 2: release.options},
+        capacity={"x": 2, "y": 2},
+    )
+
+    def everywhere(name):
+        with ThreadPoolExecutor(9) as pool:
+            answers = list(
+                pool.map(lambda n: boxes.ask(n % 3, f"{name}/?seconds=0.05", b"x"), range(45))
+            )
+        assert {answer.status for answer in answers} == {200}, [answer.text for answer in answers]
+        return {answer.by for answer in answers}
+
+    assert everywhere("new") == {"box-1"} and "box-1" not in everywhere("old")
+    assert len(everywhere("both")) > 1 or boxes[1].metric("slotwise_copies", service="both") > 1
+    assert boxes.ask(0, "own/").status == 404
+    boxes.order(1, "/cordon")
+    assert "box-1" not in everywhere("both")
+    assert "release" in boxes.order(1, "/unload?group=1")["failed"]["box-0"]
+    assert [agent.stop() for agent in boxes.agents.values()] == [0, 0, 0]
+    assert arrivals(boxes.controller) == 4 * 45

@@ -1,6 +1,5 @@
 """On disk, the outside services that an edge has started and not stopped: a file for each."""
 
-import hashlib
 import json
 import logging
 import os
@@ -8,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
+
+from edge_agent.services.state_folder import file_name, state_path
 
 log = logging.getLogger(__name__)
 
@@ -22,12 +23,10 @@ class Note(NamedTuple):
 
 class Notes:
     def __init__(self, edge: str) -> None:
-        own = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
-        shared = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-        self._folder = Path(own or f"{shared}/slotwise", "started", _digest(edge))
+        self._folder = state_path("started", edge)
 
     def path(self, service: str) -> Path:
-        return self._folder / _digest(service)
+        return self._folder / file_name(service)
 
     def write(self, note: Note) -> None:
         try:
@@ -49,7 +48,3 @@ class Notes:
                 yield Note(*(str(stored[field]) for field in Note._fields))
             except (OSError, ValueError, LookupError, TypeError) as error:
                 log.warning("the note of a started service, %s, cannot be read: %r", path, error)
-
-
-def _digest(name: str) -> str:
-    return hashlib.sha256(name.encode()).hexdigest()[:24]

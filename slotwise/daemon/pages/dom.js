@@ -79,3 +79,16 @@ export const unservedInWords = (outcomes) =>
 
 export const failure = (outcomes) =>
   html("p", { class: isFresh(outcomes) ? "failure fresh" : "failure" }, `${duration(Math.ceil(outcomes.last_failure_age_seconds))} ago: ${outcomes.last_failure}`);
+
+export const copyLabel = (service, number) => (number > 1 ? `${service}#${number}` : service);
+
+// Empty unless a service has several copies on its edge, or one that is shunned.
+export const copiesInWords = (copies) =>
+  copies.length > 1 || copies[0]?.shunned
+    ? copies.map(({ number, phase, devices, queued, in_service, shunned }) => {
+        const word = phase.replace("PHASE_", "").replace("_", " ").toLowerCase();
+        const where = devices.length ? ` on ${devices.join(", ")}` : "";
+        const text = `copy ${number}: ${word}${where}, ${count(in_service)} in service, ${count(queued)} queued`;
+        return html("div", { class: shunned ? "failing" : "note" }, shunned ? `${text}, shunned` : text);
+      })
+    : [];

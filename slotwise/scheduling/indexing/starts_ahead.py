@@ -111,7 +111,9 @@ class StartsAhead:
 
     def _may_start(self, service: Service, orders: Orders, now: float) -> bool:
         spec = service.spec
-        resting = not service.placed and not service.failures and not spec.pauses
+        resting = orders.rations.may_start_unasked(service) and not (
+            service.failures or spec.pauses
+        )
         unwanted = spec.retired or service.outdated or service in orders.unloaded
         able = spec.idle_timeout == math.inf and now >= service.retry_at
         return resting and able and not unwanted and service not in self._peers.copies

@@ -1,6 +1,7 @@
 """What has the controller said of each service?"""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class Tables:
                 if self.costs.pop(service, None):
                     self._timings[:, service.id] = 0.0
             self._price_sleep(service)
+            self._pass_on(service)
 
     def install(self, table: IndexTable) -> list[Service]:
         """Returns the services whose indices may have changed."""
@@ -62,7 +64,18 @@ class Tables:
                 threshold = table.thresholds.get(service.id)
                 imposed = [0.0] * threshold + [LARGEST] * 3 if threshold else None
                 self.rows[service] = imposed or self._learned[service.id]
-        return services
+            self._pass_on(service)
+        return [each for service in services for each in service.copies]
+
+    def _pass_on(self, service: Service) -> None:
+        """Its further copies have its indices, and each keeps its own place in them."""
+        for further in service.copies[1:]:
+            if service.spec.pauses:
+                self.rows[further] = self.rows[service]
+                self.costs.pop(further, None)
+            elif service in self.costs:
+                self.costs[further] = copy(self.costs[service])
+                self._price_sleep(further)
 
     def time_scale(self) -> float | None:
         """The edge's mean start time, unless starts take no time to speak of."""

@@ -1,0 +1,92 @@
+"""`warm --group` and `unload --group`: the orders that go to peers, and those that come."""
+
+import asyncio
+from time import monotonic
+
+from edge_agent.http.replies import HttpError
+from edge_agent.operating import hands
+from edge_agent.peers.group import Group
+from edge_agent.turns.runtime import Runtime
+from slotwise.sharing.errands import MOST_REFERRALS, Errand
+from slotwise.v1 import peer_pb2 as pb
+
+
+class GroupOrders:
+    def __init__(self, runtime: Runtime, group: Group) -> None:
+        self._runtime, self._group, self._router = runtime, group, group.router
+
+    async def warm(self, name: str) -> str:
+        """Where it runs, or where a request would go. Returns that edge, or raises HttpError."""
+        errand, router, now = Errand(name, MOST_REFERRALS), self._router, monotonic()
+        if (way := router.running(errand, now) or router.route(errand, now)) is None:
+            raise HttpError(503, "no_peer", f"{name}: no edge that could run it can be reached")
+        for edge in self._edges_of(name) - {way.edge}:
+            await self._give(edge, pb.PeerOrder(kind=pb.ORDER_KIND_ALLOW, service=name))
+        result = await self._give(way.edge, pb.PeerOrder(kind=pb.ORDER_KIND_WARM, service=name))
+        if result.status:
+            raise HttpError(result.status, result.code, f"on {way.edge}: {result.message}")
+        return way.edge
+
+    async def unload(self, name: str | None, seconds: float) -> dict[str, pb.PeerOrderResult]:
+        """By edge, those that could not be reached among them."""
+        edges = sorted(self._edges_of(name))
+        orders = (
+            self._give(
+                edge, pb.PeerOrder(kind=pb.ORDER_KIND_UNLOAD, service=name or "", seconds=seconds)
+            )
+            for edge in edges
+        )
+        return dict(zip(edges, await asyncio.gather(*orders), strict=True))
+
+    def _edges_of(self, name: str | None) -> set[str]:
+        """A peer that has never answered may have any service."""
+        own = self._runtime.config.services.get(name or "")
+        if own is not None and not own.share:
+            return {self._router.name}
+        links = (p for p in self._group.peers if name is None or name in p.listings or not p.edge)
+        edges = {link.edge or link.url for link in links}
+        return edges | {self._router.name} if name is None or own is not None else edges
+
+    async def _give(self, edge: str, order: pb.PeerOrder) -> pb.PeerOrderResult:
+        if edge == self._router.name:
+            return await self._carry_out(order, is_own=True)
+        link, result = self._group.by_edge.get(edge), None
+        if link is not None and not link.hello.takes_orders:
+            message = "its release takes no orders from peers; use its own admin port"
+            return pb.PeerOrderResult(status=409, code="peer_version", message=message)
+        if link is not None and link.stream is not None:
+            self._group.watch()
+            result = await link.stream.order(order)
+        return result or pb.PeerOrderResult(
+            status=503, code="no_peer", message="it cannot be reached"
+        )
+
+    async def obey(self, order: pb.PeerOrder) -> pb.PeerOrderResult:
+        """A peer's order reaches only what is shared."""
+        return await self._carry_out(order, is_own=False)
+
+    async def _carry_out(self, order: pb.PeerOrder, *, is_own: bool) -> pb.PeerOrderResult:
+        runtime, name = self._runtime, order.service
+        config = runtime.config.services.get(name)
+        try:
+            if (name or order.kind != pb.ORDER_KIND_UNLOAD) and not (
+                config and (is_own or config.share)
+            ):
+                raise HttpError(404, "model_not_found", f"it has no service called {name[:200]!r}")
+            if order.kind == pb.ORDER_KIND_WARM:
+                await hands.warm(runtime, runtime.scheduler.by_name[name])
+            elif order.kind == pb.ORDER_KIND_ALLOW:
+                hands.allow(runtime, runtime.scheduler.by_name[name])
+            elif order.kind == pb.ORDER_KIND_UNLOAD and 0 <= order.seconds < float("inf"):
+                services = [
+                    s for s in hands.unloadable(runtime, name or None) if is_own or s.spec.shared
+                ]
+                done = await hands.unload(runtime, services, order.seconds)
+                return pb.PeerOrderResult(
+                    unloaded=done.unloaded, starting_again=done.starting_again
+                )
+            else:
+                raise HttpError(400, "bad_request", "it does not understand that order")
+        except HttpError as error:
+            return pb.PeerOrderResult(status=error.status, code=error.code, message=str(error))
+        return pb.PeerOrderResult()

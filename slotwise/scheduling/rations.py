@@ -1,0 +1,29 @@
+"""What the scheduler is told of its copies by whoever counts them, here and among peers."""
+
+from slotwise.scheduling.phases import STOPPED
+from slotwise.scheduling.services import Service
+
+
+class Rations:
+    def __init__(self) -> None:
+        self.permits: set[Service] | None = None
+        """Those with a max_copies that may start. None if nobody counts, and so all may."""
+        self.claims: dict[Service, None] = {}
+        """They would be in line, but for a permit."""
+        self.further: set[Service] = set()
+        """They are wanted for the backlog of other copies."""
+        self.spares: set[Service] = set()
+        """They are idle, and other copies have room."""
+        self.surplus: set[Service] = set()
+        """They are on their way out, being over max_copies."""
+        self.asked_only = False
+        """Nothing is started ahead or preloaded."""
+
+    def withholds(self, copy: Service) -> bool:
+        if not copy.spec.max_copies or self.permits is None:
+            return False
+        return copy.phase is STOPPED and copy not in self.permits
+
+    def may_start_unasked(self, copy: Service) -> bool:
+        is_only = copy.number == 1 and not any(each.placed for each in copy.copies)
+        return is_only and not (self.asked_only or self.withholds(copy))

@@ -1,0 +1,124 @@
+"""Of the copies that a request may go to, the one where it should: mostly, the lowest quote."""
+
+import math
+from typing import Final
+
+from slotwise.scheduling.phases import RUNNING, STOPPED
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.sharing.census import Copy
+from slotwise.sharing.errands import MOST_REFERRALS, Errand, Guest, Way
+from slotwise.sharing.news import View
+from slotwise.sharing.quoter import RANK, SPARE, Quoter, least_quote
+from slotwise.sharing.quotes import Pace, wait_for_a_turn
+
+# One setting for all traffic. The first two are in the service's start times.
+NEAR: Final = 0.1
+"""The longest hop to a home."""
+_HORIZON = 10.0  # for how long a copy here is expected to spare its clients their hops
+# While both copies are busy, a client that changes gains only what others lose.
+_OWN_WAIT = 0.25  # the share of the wait at its own copy that it counts...
+_LOYALTY = 0.35  # ...and the delivery times that it forgives besides
+
+
+class Choice:
+    def __init__(self, scheduler: Scheduler, own: View, quoter: Quoter) -> None:
+        self._scheduler, self._own, self._quoter = scheduler, own, quoter
+        self._entries: dict[str, tuple[float, float, float]] = {}  # when, how many, and the decay
+
+    def enter(self, name: str, now: float) -> None:
+        """A client has sent a request here."""
+        if (service := self._scheduler.by_name.get(name)) is not None:
+            horizon = _HORIZON * self._scheduler.policy.start_time(service)
+            self._entries[name] = now, self._recent_entries(name, now) + 1, horizon
+
+    def _recent_entries(self, name: str, now: float) -> float:
+        at, count, horizon = self._entries.get(name, (now, 0.0, 0.0))
+        return count * math.exp((at - now) / horizon) if horizon else 0.0
+
+    def choose(self, errand: Errand, copies: list[Copy], now: float) -> Way | None:
+        """This edge's own `copies` come first."""
+        own, quoter = self._own, self._quoter
+        if len(copies) < 2:
+            return Way(copies[0].view.name, True, copies[0].number) if copies else None
+        if (on_trial := _on_trial(copies)) is not None:
+            return self.way_to(on_trial, errand, now, sure=False)
+        up = [copy for copy in copies if quoter.is_up(copy, now)]
+        if copies[0].view is own and copies[0].state.phase is RUNNING and _has_room(copies[0]):
+            is_only = not any(copy.state.held for copy in copies[1:])
+            is_free = errand.may_be_many or errand.usual in ("", copies[0].tag)
+            if is_only or (copies[0].terms.pinned and is_free):
+                return Way(self._own.name, True, copies[0].number)
+        if errand.unattended and not up and (last := _last_to_run(copies)) is not None:
+            return Way(last.view.name, True, last.number)  # it knows if the tab was left behind
+        pace = quoter.pace(copies)
+        copies = self.within_reach(copies, pace, now)
+        up = [copy for copy in up if copy in copies]
+        quotes = quoter.quotes(up, up, pace, 1, now)
+        for copy in up:
+            quotes[copy] = self.with_loyalty(quotes[copy], copy, errand, pace)
+        cold = [copy for copy in copies if copy not in up]
+        least, spared = min(quotes.values(), default=math.inf), self._spared(copies, now)
+        if any(least + spared > least_quote(copy, pace) for copy in cold):
+            quotes |= quoter.quotes(cold, up, pace, 1, now)
+        best = min(quotes, key=quotes.__getitem__)
+        here = min((c for c in quotes if c.view is own), key=quotes.__getitem__, default=None)
+        if here is not None and best.view is not own:
+            if here in up:
+                spared = min(spared, SPARE * pace.step * here.terms.weight)
+            if quotes[here] - spared < quotes[best]:
+                return Way(self._own.name, True, here.number)
+        if best not in up and errand.referrals < 2 and best.view.hop < NEAR * pace.start:
+            home = max((c for c in copies if c.view.hop < NEAR * pace.start), key=RANK)
+            if home.view is not own:
+                return Way(home.view.name, False)
+        return self.way_to(best, errand, now, sure=best not in up)
+
+    def way_to(self, copy: Copy, errand: Errand, now: float, *, sure: bool) -> Way:
+        if copy.view is self._own:
+            return Way(self._own.name, True, copy.number)
+        self._quoter.unseen.add(copy.view, copy.key, now)
+        return Way(copy.view.name, sure or errand.referrals >= MOST_REFERRALS - 1, copy.number)
+
+    def with_loyalty(self, quote: float, copy: Copy, errand: Errand, pace: Pace) -> float:
+        """A client's own copy has its prompt cache. One with several requests at once has none."""
+        if copy.tag != errand.usual or copy.state.phase is not RUNNING:
+            return quote
+        if copy.view is self._own and not _has_room(copy):
+            serving = self._scheduler.by_name[errand.service].copies[copy.number - 1].serving
+            if any(type(each) is Guest and each.errand.client == errand.client for each in serving):
+                return quote
+        allowance = 2 * SPARE * pace.step + _LOYALTY * pace.delivery
+        return _OWN_WAIT * quote - copy.terms.weight * allowance
+
+    def within_reach(self, copies: list[Copy], pace: Pace, now: float) -> list[Copy]:
+        """A peer that is further off than a start here can pay only by relieving a backlog."""
+        if (here := copies[0]).view is not self._own:
+            return copies
+        state = here.state
+        backlog = wait_for_a_turn(here.terms, state, state.present, pace.delivery_at(state), now)
+        reach = max(pace.way_back(state._replace(phase=STOPPED)), backlog / 2)
+        return [copy for copy in copies if copy.view is self._own or copy.view.hop < reach]
+
+    def _spared(self, copies: list[Copy], now: float) -> float:
+        """The hops that a copy here would spare the requests to come, in weighted seconds."""
+        if (here := copies[0]).view is not self._own:
+            return 0.0
+        hop = min((copy.view.hop for copy in copies if copy.view is not self._own), default=0.0)
+        return here.terms.weight * hop * max(self._recent_entries(here.service, now) - 1, 0.0)
+
+
+def _has_room(copy: Copy) -> bool:
+    return not copy.terms.limit or copy.state.present < copy.terms.limit
+
+
+def _on_trial(copies: list[Copy]) -> Copy | None:
+    """One that has failed, and is due a request to show whether it still does."""
+    running = [copy for copy in copies if copy.state.phase is RUNNING]
+    if all(copy.state.record.strikes for copy in running):
+        return None
+    return next((c for c in running if c.state.record.strikes and _has_room(c)), None)
+
+
+def _last_to_run(copies: list[Copy]) -> Copy | None:
+    ran = [copy for copy in copies if copy.state.start.samples]
+    return max(ran, key=lambda copy: copy.state.since, default=None)

@@ -1,0 +1,137 @@
+"""Which of the requests that are queued here would do better at another copy?"""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+
+from slotwise.scheduling.line import LOOK_AHEAD
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.services import Service
+from slotwise.sharing.census import Census, Copy, most_copies
+from slotwise.sharing.choice import Choice
+from slotwise.sharing.eligible import Eligible, is_held
+from slotwise.sharing.errands import MOST_REFERRALS, Errand, Guest, Way
+from slotwise.sharing.herald import Herald
+from slotwise.sharing.news import NEWS_GAP
+from slotwise.sharing.quoter import Quoter, least_quote
+from slotwise.sharing.quotes import Pace, is_open
+
+# These are shares of a start; or between copies that are open, of the pace's step.
+_GAIN = 0.1  # what a waiting request must gain by moving
+_REVIEW_GAP = 0.04  # the least time between two looks at a queue
+# Idle keepers can refuse a waiter, which its quote does not foresee.
+_STUCK = 0.1  # the share of its wait so far that is added to that quote
+
+
+class Review:
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        herald: Herald,
+        census: Census,
+        quoter: Quoter,
+        eligible: Eligible,
+        choice: Choice,
+    ) -> None:
+        self._scheduler, self._herald, self._census, self._own = (
+            scheduler,
+            herald,
+            census,
+            census.own,
+        )
+        self._quoter, self._eligible, self._choice = quoter, eligible, choice
+        self._rests_until: dict[Service, float] = {}
+        self.due_at = math.inf
+
+    def moves(self, now: float) -> Iterator[tuple[Guest, Way]]:
+        """Take each out as it comes."""
+        self.due_at, scheduler = math.inf, self._scheduler
+        waiters = [standing[3] for standing in scheduler.line.order[-LOOK_AHEAD:]]
+        for service in (*scheduler.ledger.placed, *waiters, *scheduler.orders.rations.claims):
+            if not service.queue:
+                continue
+            yield from self._turned_out(service, now)
+            if service.queue and now < (due := self._rests_until.get(service, now)):
+                self.due_at = min(self.due_at, due)
+                continue
+            while service.queue and (moves := self._review(service, now)):
+                # Taking one out can admit the others.
+                yield from (move for move in moves if move[0] in service.queue)
+
+    def _copy_of(self, service: Service, copies: list[Copy]) -> Copy | None:
+        mine = (c for c in copies if c.view is self._own and c.number == service.number)
+        return next(mine, None)
+
+    def _turned_out(self, service: Service, now: float) -> Iterator[tuple[Guest, Way]]:
+        """Those whose copy is no longer eligible: it is in doubt, cordoned, or one too many."""
+        rations = self._scheduler.orders.rations
+        is_unwanted = (
+            service in rations.claims or service in rations.surplus or service.spec.retired
+        )
+        if not (is_unwanted or self._herald.cordoned or service in self._herald.outliers.troubled):
+            return
+        for guest in list(service.queue):
+            if type(guest) is Guest and guest in service.queue:
+                copies = self._eligible.as_of_now(guest.errand, now)
+                if self._copy_of(service, copies) is None and (
+                    way := self._choice.choose(guest.errand, copies, now)
+                ):
+                    yield guest, way
+
+    def _review(self, service: Service, now: float) -> list[tuple[Guest, Way]]:
+        """A queue that has no slot moves as a whole. From one that has, the last request goes."""
+        name, quoter = service.spec.name, self._quoter
+        if (mine := self._copy_of(service, self._census.of(name))) is None:
+            return []
+        self._eligible.look_at(service, now)
+        latest = islice(reversed(service.queue), LOOK_AHEAD)
+        last = next(
+            (g for g in latest if type(g) is not Guest or not is_held(g.errand, mine)), None
+        )
+        if not isinstance(last, Guest):
+            return []
+        whole = not is_open(mine.state)
+        copies = self._eligible.copies(last.errand, now, mine if whole else None)
+        if last.errand.referrals >= MOST_REFERRALS:
+            copies = [copy for copy in copies if copy.view is self._own]
+        if len(copies) < 2 or mine not in copies:
+            return []
+        pace, first = quoter.pace(copies), next(iter(service.queue))
+        self.due_at = min(self.due_at, now + max(pace.start / 4, NEWS_GAP))
+        has_peers = copies[-1].view is not self._own
+        if has_peers and isinstance(first, Guest) and now < (known := first.came + 2 * NEWS_GAP):
+            self.due_at = min(self.due_at, known)  # by then the others have heard of it
+            return []
+        return self._better_off(service, mine, last, copies, pace, now)
+
+    def _better_off(
+        self, service: Service, mine: Copy, last: Guest, copies: list[Copy], pace: Pace, now: float
+    ) -> list[tuple[Guest, Way]]:
+        quoter, first, whole = self._quoter, next(iter(service.queue)), not is_open(mine.state)
+        step = pace.start if whole else pace.step
+        self._rests_until[service] = now + _REVIEW_GAP * step
+        self._herald.look(now)
+        others = [copy for copy in self._choice.within_reach(copies, pace, now) if copy is not mine]
+        up = [copy for copy in others if quoter.is_up(copy, now)]
+        count = len(service.queue) if whole else 1
+        here = quoter.quotes([mine], [], pace, count, now, moving=count)[mine]
+        weight = count * service.spec.weight
+        if whole and isinstance(first, Guest):
+            here += _STUCK * (now - first.came) * weight
+        bar = self._choice.with_loyalty(here, mine, last.errand, pace) - _GAIN * step * weight
+        hopeful = [c for c in others if c in up or count * least_quote(c, pace) < bar]
+        if whole and most_copies(copies):  # this edge's next free slot is the same for all of them
+            hopeful = [c for c in hopeful if c in up or c.view is not self._own]
+        quotes = quoter.quotes(hopeful, up, pace, count, now)
+        best = min(quotes, key=quotes.__getitem__, default=None)
+        if best is None or quotes[best] >= bar:
+            return []
+        queued = service.queue if whole else [last]
+        guests = [g for g in queued if type(g) is Guest and self._may_move(g.errand, mine, best)]
+        return [
+            (guest, self._choice.way_to(best, guest.errand, now, sure=True)) for guest in guests
+        ]
+
+    def _may_move(self, errand: Errand, mine: Copy, to: Copy) -> bool:
+        is_able = to.view is self._own or errand.may_be_referred(to.view.name)
+        return is_able and not is_held(errand, mine) and to.tag not in errand.avoid

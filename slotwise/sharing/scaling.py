@@ -1,0 +1,121 @@
+"""Does a service need one more copy, or could it do with one fewer?
+
+Both are judged by what its requests have lately spent waiting for turns. A further copy starts once
+that is as much as its quote: its start, and its room. No request waits for it, and the queues even
+out when it is ready. An idle copy is spare once they would have waited little without it.
+"""
+
+import math
+from typing import NamedTuple
+
+from slotwise.scheduling.phases import COMING, RUNNING
+from slotwise.scheduling.services import UNLIMITED
+from slotwise.sharing.census import Copy
+from slotwise.sharing.news import NEWS_GAP, SHUNNED, SOUND
+from slotwise.sharing.quoter import Quoter
+from slotwise.sharing.quotes import Pace
+
+# These are in start times.
+_MEMORY = 3.0  # over which waiting adds up
+_LITTLE, _MUCH = 0.5, 2.0  # waiting; more than that is not remembered against a spare
+_LOOK_GAP = 0.125
+_TENANCY = 8.0  # a quote has one eviction, but the room is kept, and others swap for want of it
+_OVER = 2.0  # delivery times with no request at any copy
+
+
+class Advice(NamedTuple):
+    further: Copy | None
+    spares: list[Copy]
+    until: float
+
+
+class _Waiting:
+    """Seconds that requests have spent in a queue, decayed."""
+
+    def __init__(self) -> None:
+        self.queued, self.seconds = 0, 0.0
+
+    def add(self, elapsed: float, memory: float, queued: int) -> None:
+        kept = math.exp(-elapsed / memory)
+        self.seconds = self.seconds * kept + self.queued * memory * (1 - kept)
+        self.queued = max(queued, 0)
+
+
+class Scaling:
+    """For one service."""
+
+    def __init__(self, quoter: Quoter, now: float) -> None:
+        self._quoter, self._at = quoter, now
+        self._as_is, self._with_one_fewer = _Waiting(), _Waiting()
+        self._further = ""  # the tag of the copy that it last called for
+
+    def advise(self, copies: list[Copy], now: float) -> Advice:
+        """`copies` are those that max_copies allows."""
+        pace = self._quoter.pace(copies)
+        serving = [c for c in copies if c.state.phase is RUNNING and c.state.record.health is SOUND]
+        serving.sort(key=lambda copy: (not copy.terms.pinned, -copy.rank))
+        self._measure(serving, pace, now)
+        further, spares = (
+            self._one_more(copies, pace, now),
+            self._spares(copies, serving, pace, now),
+        )
+        self._further = further.tag if further else ""
+        may_be_spare = len(serving) > 1 + len(spares) and any(map(_is_idle, serving))
+        may_change = further or self._as_is.queued or may_be_spare
+        return Advice(
+            further, spares, now + max(_LOOK_GAP * pace.start, NEWS_GAP) if may_change else math.inf
+        )
+
+    def _measure(self, serving: list[Copy], pace: Pace, now: float) -> None:
+        elapsed, self._at = now - self._at, now
+        memory, over = max(_MEMORY * pace.start, NEWS_GAP), -sum(map(_free_turns, serving))
+        self._as_is.add(elapsed, memory, over)
+        fewer = self._with_one_fewer
+        fewer.add(elapsed, memory, over + _turns(serving[-1]) if len(serving) > 1 else over)
+        fewer.seconds = min(fewer.seconds, _MUCH * pace.start)
+
+    def _one_more(self, copies: list[Copy], pace: Pace, now: float) -> Copy | None:
+        quoter, waiting = self._quoter, self._as_is
+        up = [copy for copy in copies if quoter.is_up(copy, now)]
+        if coming := [copy for copy in up if copy.state.phase is not RUNNING]:
+            if any(copy.state.phase in COMING for copy in coming):
+                waiting.seconds = 0.0
+            is_needed = (
+                waiting.seconds > _LITTLE * pace.start
+            )  # or else it gives up its place in line
+            return next((copy for copy in coming if is_needed and copy.tag == self._further), None)
+        cold = [c for c in copies if c not in up and c.state.record.health is not SHUNNED]
+        if not waiting.queued or all(waiting.seconds < pace.way_back(c.state) for c in cold):
+            return None
+        quotes = quoter.quotes(cold, [], pace, 1, now)
+        best = min(cold, key=lambda copy: quotes[copy] - copy.terms.weight * copy.view.hop)
+        start = best.terms.weight * pace.way_back(best.state)
+        cost = start + _TENANCY * (quotes[best] - start)
+        return best if cost < best.terms.weight * waiting.seconds else None
+
+    def _spares(
+        self, copies: list[Copy], serving: list[Copy], pace: Pace, now: float
+    ) -> list[Copy]:
+        """A sticky service's copy has clients even while it is idle."""
+        is_over = all(_is_idle(c) and now > c.state.since + _OVER * pace.delivery for c in serving)
+        room = sum(map(_free_turns, serving))
+        spares = [c for c in copies if serving and c.state.record.health is SHUNNED and _is_idle(c)]
+        if is_over or self._with_one_fewer.seconds < _LITTLE * pace.start:
+            for copy in reversed(serving):
+                if _is_idle(copy) and room > _turns(copy) and (is_over or copy is serving[-1]):
+                    spares.append(copy)
+                    room -= _turns(copy)
+        return [copy for copy in spares if not (copy.terms.sticky or copy.terms.pinned)]
+
+
+def _turns(copy: Copy) -> int:
+    return copy.terms.limit or UNLIMITED
+
+
+def _free_turns(copy: Copy) -> int:
+    return _turns(copy) - copy.state.present
+
+
+def _is_idle(copy: Copy) -> bool:
+    state = copy.state
+    return state.phase is RUNNING and not (state.present or state.jobs)

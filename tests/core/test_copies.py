@@ -1,0 +1,169 @@
+"""Copies on devices and among peers, in the simulator."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.copies import chats
+from slotwise.model import EdgeSpec, ServiceSpec
+from slotwise.scheduling.actions import SHUN, TRY
+from slotwise.scheduling.baselines import BASELINES
+from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.scheduling.phases import RUNNING, STOPPED
+from slotwise.scheduling.services import Request, Service
+from slotwise.sharing.news import DOUBTED, SHUNNED, SOUND, Record, State
+from slotwise.sharing.outliers import Outliers
+from slotwise.simulation.group import Group
+from slotwise.simulation.simulator import Simulator
+from tests.core.test_sharing import run
+
+
+def cards(count, *specs, policy=IndexPolicy, start=10.0):
+    edge = EdgeSpec(count, specs, devices=tuple((f"gpu{n}", 1) for n in range(count)))
+    return Simulator(edge, [start] * len(specs), policy())
+
+
+def placed(simulator):
+    return sorted(copy.label for copy in simulator.scheduler.ledger.placed)
+
+
+HOT = ServiceSpec("hot", max_concurrency=1, max_copies=3)
+
+
+@pytest.mark.parametrize(("gap", "copies"), [(3.0, 1), (0.9, 2), (0.4, 3), (0.2, 3)])
+def test_there_are_as_many_copies_as_the_load_needs_and_no_more_than_allowed(gap, copies):
+    box = cards(4, replace(HOT, pinned=True))
+    run([box], [(20 + n * gap, "hot", 1.0, 0) for n in range(300)], None)
+    assert len(placed(box)) == copies
+
+
+@pytest.mark.parametrize("policy", [IndexPolicy, *BASELINES.values()])
+def test_a_spare_copy_goes_before_a_service_that_has_been_idle_for_longer(policy):
+    box = cards(
+        3, replace(HOT, max_copies=2), ServiceSpec("old"), ServiceSpec("new"), policy=policy
+    )
+    burst = [(20.0 + n / 2, "hot", 1.0, 0) for n in range(60)]
+    run([box], [(0.0, "old", 1.0, 0), *burst, (90.0, "new", 1.0, 0)], None)
+    assert placed(box) == ["hot", "new", "old"]
+
+
+def test_a_second_copy_that_is_needed_is_not_taken_for_a_spare_in_a_lull():
+    others = [ServiceSpec(name) for name in "xy"]
+    box, rng = cards(3, replace(HOT, max_copies=2), *others), np.random.default_rng(1)
+    hot = [(at, "hot", 1.0, 0) for at in np.cumsum(rng.exponential(0.7, 800)).tolist()]
+    run([box], hot + [(60.0 + 25 * n, "xy"[n % 2], 1.0, 0) for n in range(19)], None)
+    assert sum(copy.starts for copy in box.scheduler.by_name["hot"].copies) <= 3
+
+
+def test_sessions_keep_their_copy_at_little_cost_while_both_are_busy():
+    strangers, known = (chats(4, 1.0, 1, loyal, lambda _: None) for loyal in (False, True))
+    assert known.switched < 0.05 < 0.3 < strangers.switched
+    assert known.mean_wait_seconds < 1.1 * strangers.mean_wait_seconds
+
+
+def random_box(rng, caps):
+    devices = tuple((f"d{n}", int(rng.integers(1, 3))) for n in range(rng.integers(1, 4)))
+    specs = []
+    for name in rng.permutation(list(caps))[: rng.integers(2, 5)]:
+        way = rng.choice(["stop", "stop", "pause", "sleep"])
+        spec = ServiceSpec(str(name), pauses=way == "pause", sleeps=way == "sleep", max_wait=10)
+        limits = {"max_concurrency": rng.choice([None, 1, 1, 3]), "max_queue": rng.choice([2, 99])}
+        ways = {"sticky": rng.random() < 0.2, "preload": rng.random() < 0.2}
+        ways |= {"idle_timeout": rng.choice([2, np.inf]), "queue_timeout": rng.choice([5, 600])}
+        specs.append(replace(spec, max_copies=caps[name], **limits, **ways))
+    if (capacity := sum(n for _, n in devices)) > 1 and rng.random() < 0.3:
+        specs[0] = replace(specs[0], pinned=True)
+    edge = EdgeSpec(capacity, tuple(specs), devices=devices, sleep_capacity=2)
+    policy = rng.choice([IndexPolicy, IndexPolicy, *BASELINES.values()])
+    return Simulator(edge, rng.choice([0, 0.5, 4], len(specs)).tolist(), policy())
+
+
+def check_copies(boxes, caps):
+    existing = Counter()
+    for scheduler in (box.scheduler for box in boxes):
+        runs = [copy for copy in scheduler.ledger.runs if copy.phase is not STOPPED]
+        existing.update(copy.spec.name for copy in runs)
+        homes = [(copy.id, device) for copy in runs for device, _ in scheduler.ledger.home(copy)]
+        assert len(homes) == len(set(homes)) and min(scheduler.ledger.free.values()) >= 0
+    assert not {name for name, count in existing.items() if count > caps[name] > 0}
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 2**32))
+def test_max_copies_holds_at_every_step_and_each_request_ends_and_counts_once(seed):
+    rng = np.random.default_rng(seed)
+    caps = {name: int(rng.integers(0, 4)) for name in "abcd"}
+    boxes = [random_box(rng, caps) for _ in range(rng.integers(1, 5))]
+    names = sorted({name for each in boxes for name in each.scheduler.by_name})
+    group, now, ended = Group(boxes, rng.choice([0.0, 0.01, 2.0])), 0.0, []
+    for _ in range(80):
+        now += rng.exponential(1) * rng.choice([0, 0.01, 1])
+        while group.next_at <= now:
+            group.step()
+            check_copies(boxes, caps)
+        request = now, str(rng.choice(names)), rng.exponential(1), rng.integers(len(boxes))
+        group.send(request, ended.append, str(rng.integers(5)))
+    while len(ended) < 80:
+        group.step()
+        check_copies(boxes, caps)
+    result, copies = group.finish(), [copy for each in boxes for copy in each.scheduler.copies]
+    assert result.served + result.rejected == sum(copy.arrivals for copy in copies) == 80
+    assert sum(copy.deliveries for copy in copies) == result.served
+    assert not any(copy.present for copy in copies)
+
+
+class Trial:
+    """One copy before the judge, beside one other that is running."""
+
+    def __init__(self):
+        self.outliers, self.copy = Outliers(), Service(0, ServiceSpec("a"), 0.0)
+        self.copy.phase = RUNNING
+
+    def send(self, now):
+        self.outliers.sent(request := Request(self.copy, now, None), now)
+        return request
+
+    def fails(self, now):
+        self.outliers.failed(self.send(now), now)
+
+    def health(self, now, **other):
+        self.outliers.judge(self.copy, [State(RUNNING, record=Record(**other))], 0.1, now)
+        return self.outliers.record(self.copy).health
+
+
+def test_a_failing_copy_is_doubted_tried_shunned_for_ever_longer_and_taken_back():
+    trial = Trial()
+    trial.fails(1)
+    assert (trial.health(1), trial.health(2, answered_at=2)) == (DOUBTED, SOUND)
+    trial.fails(3)
+    assert [trial.health(at, answered_at=2) for at in (3, 32, 33)] == [SHUNNED, SHUNNED, SOUND]
+    trial.fails(40)
+    assert [trial.health(at, answered_at=39) for at in (40, 99, 100)] == [SHUNNED, SHUNNED, SOUND]
+    request = trial.send(101)
+    assert trial.health(101, answered_at=39) is DOUBTED
+    trial.outliers.answered(request, 101.1)
+    assert trial.outliers.record(trial.copy).strikes == 0
+    assert [action.verb for action in trial.outliers.verdicts] == [SHUN, TRY] * 2
+
+
+def test_it_takes_more_failures_where_the_other_copies_have_some_too():
+    trial, healths = Trial(), []
+    for now in range(1, 5):
+        trial.fails(now)
+        healths.append(trial.health(now, answered_at=now + 0.1, failure_share=0.05))
+    assert healths == [SOUND, SOUND, SOUND, SHUNNED]
+    assert trial.health(5, strikes=1) is SOUND
+
+
+def test_a_silent_copy_is_soon_doubted_and_shunned_only_if_several_wait_long():
+    trial = Trial()
+    trial.send(0)
+    assert [trial.health(at) for at in (0.1, 1, 60)] == [SOUND, DOUBTED, DOUBTED]
+    request = trial.send(60)
+    assert trial.health(60) is SHUNNED
+    trial.outliers.answered(request, 61)
+    assert trial.health(61) is SOUND

@@ -1,0 +1,260 @@
+"""Several copies of a service, on one edge's devices and among peers."""
+
+import asyncio
+import json
+import sys
+from pathlib import Path
+
+import aiohttp
+import pytest
+
+from edge_agent.peers import group
+from slotwise import Client
+from slotwise.errors import InputError
+from slotwise.sharing import census, outliers
+from slotwise_cli import status, status_tables
+from tests.edge_agent.test_by_hand import admin
+from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
+from tests.harness.programs import backend, run, until
+
+LOCKING = Path(__file__).parents[1] / "harness/locking.py"
+CARDS = {"gpu0": 1, "gpu1": 1, "gpu2": 1}
+QUICK = {"emulate": {"start_time": 0.1, "delivery_time": 0.001}}
+
+
+def phases(edge, name):
+    return [copy.phase.value for copy in edge.service(name).copies]
+
+
+async def crowd(edge, name, done, path="?seconds=0.05", clients=6):
+    """Clients that ask again at once, until `done`. Returns their answers."""
+    answers = []
+
+    async def client(number):
+        while not done():
+            answers.append(await edge.send(name, path, headers={"Cookie": f"n={number}"}))
+
+    await asyncio.wait_for(asyncio.gather(*map(client, range(clients))), 40)
+    return answers
+
+
+def running(edge, name, count):
+    return lambda: (
+        sum(bool(copy.deliveries) and copy.placed for copy in edge.service(name).copies) == count
+    )
+
+
+async def test_a_backlog_starts_copies_on_free_cards_and_a_spare_is_the_first_to_go(
+    live, tmp_path, capsys
+):
+    for card in CARDS:
+        (tmp_path / f"{card}.0").touch()
+    model = {"command": [sys.executable, "-S", LOCKING, "${PORT}", tmp_path, "${DEVICE}", "1"]}
+    services = {"hot": model | {"max_concurrency": 1, "max_copies": 2}, "old": model, "new": model}
+    controller = await live.controller()
+    edge = await live.edge(services, capacity=CARDS, controller=controller.address)
+    await edge.get("old")
+    answers = [await edge.send("hot"), *await crowd(edge, "hot", running(edge, "hot", 2))]
+    assert len({json.loads(answer.body)["devices"][0] for answer in answers}) == 2
+    assert await edge.metric("slotwise_copies", service="hot") == 2
+    assert await edge.metric("slotwise_starts_total", service="hot") == 2
+    assert await edge.metric("slotwise_requests_total", service="hot") == len(answers)
+
+    def told():
+        with Client(str(controller.address)) as client:
+            (shown,), (summary,) = status.gather(client), client.list_edges()
+        is_whole = shown["services"][0].get("deliveries") == len(answers)
+        return is_whole and summary.used == 3 and shown
+
+    shown = await until(lambda: asyncio.to_thread(told))
+    assert (shown["services"][0]["arrivals"], shown["services"][0]["starts"]) == (len(answers), 2)
+    status_tables.show([shown])
+    assert "copy 2" in (text := capsys.readouterr().out) and "start hot#2: the wait for" in text
+
+    await until(lambda: edge.agent.runtime.scheduler.orders.rations.spares)
+    await edge.get("new")
+    assert sorted(phases(edge, "hot")) == ["running", "stopped"] and phases(edge, "old") == [
+        "running"
+    ]
+    assert (await admin(edge, "/unload"))[1]["unloaded"] == ["hot", "old", "new"]
+
+
+async def test_logs_show_each_copy_and_a_reload_retires_one_without_loss(live):
+    talker = {"command": ["sh", "-c", 'echo on $DEVICE; exec "$@"', "-", *backend()]}
+    services = {"a": talker | {"max_concurrency": 1, "max_copies": 3}}
+    edge, over = await live.edge(services, capacity=CARDS), False
+    load = asyncio.ensure_future(crowd(edge, "a", lambda: over, clients=9))
+    await until(running(edge, "a", 3))
+    text = (await admin(edge, "/services/a/logs", "GET"))[1]
+    assert all(f"==> {copy} <==\non gpu" in text for copy in ("a", "a#2", "a#3"))
+    await edge.reload({"a": talker | {"max_concurrency": 1}})
+    await until(lambda: phases(edge, "a") == ["running", "stopped", "stopped"])
+    over = True
+    assert {answer.status for answer in await load} == {200}
+
+
+async def test_a_copy_that_cannot_start_on_one_card_loses_no_request(live):
+    fussy = ["sh", "-c", 'test $DEVICE != gpu1 && exec "$@"', "-", *backend()]
+    service = {"command": fussy, "max_concurrency": 1, "max_copies": 2}
+    edge = await live.edge({"a": service}, capacity={"gpu0": 1, "gpu1": 1})
+    answers = await crowd(edge, "a", lambda: edge.service("a").copies[1].failures > 1)
+    assert {answer.status for answer in answers} == {200}
+
+
+async def test_a_shunned_copy_on_a_card_is_tried_again_later(live, tmp_path, monkeypatch):
+    monkeypatch.setattr(outliers, "_FIRST_SHUN", 0.5)
+    service = {"command": backend("--mood", f"{tmp_path}/${{DEVICE}}"), "max_concurrency": 1}
+    edge = await live.edge({"a": service | {"max_copies": 2}}, capacity={"gpu0": 1, "gpu1": 1})
+    await crowd(edge, "a", running(edge, "a", 2))
+    counts, first = edge.agent.runtime.journal.counts, edge.service("a")
+    (tmp_path / "gpu0").write_text("fail")
+    answers = await crowd(edge, "a", lambda: counts[first, "shun"])
+    assert 1 <= sum(answer.status == 500 for answer in answers) <= 3
+    listed = (await admin(edge, "/services", "GET"))[1]["services"][0]
+    assert [copy["devices"] for copy in listed["copies"] if copy["shunned"]] == [["gpu0"]]
+    (tmp_path / "gpu0").unlink()
+    served = first.deliveries
+    answers = await crowd(edge, "a", lambda: first.deliveries > served + 3)
+    assert {answer.status for answer in answers} == {200} and not await edge.metric(
+        "slotwise_shunned"
+    )
+
+
+async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(live, tmp_path):
+    (tmp_path / "data.0").touch()  # a second copy at once would fail to take it
+    command = [sys.executable, "-S", LOCKING, "${PORT}", tmp_path, "data", "1"]
+    wiki = {"command": command, "max_copies": 1, "max_concurrency": 1, "preload": True}
+    edges = await live.group(*[{"wiki": wiki}] * 3)
+    (home,) = served_by(await asyncio.gather(*(e.send("wiki", "?seconds=0.1") for e in edges * 6)))
+    other = edges[int(home[-1]) - 1]
+    assert (await admin(other, "/services/wiki/warm"))[1]["error"]["code"] == "max_copies"
+    assert (await admin(other, "/services/wiki/warm?group=1"))[1]["edge"] == home
+    await admin(edges[int(home[-1])], "/cordon")
+    (heir,) = served_by(await asyncio.gather(*(e.send("wiki") for e in edges * 2)))
+    assert heir != home and sum([await e.metric("slotwise_failures_total") for e in edges]) == 0
+
+
+async def test_a_partition_may_make_a_second_copy_but_only_after_a_while_and_not_for_long(
+    live, monkeypatch
+):
+    monkeypatch.setattr(group, "TICK", 0.1)
+    wiki = {"wiki": QUICK | {"max_copies": 1}}
+    entry, host, cable = await cabled(live, wiki, wiki)
+    await admin(host, "/services/wiki/warm")
+    await entry.knows("box-1", "wiki", "running")
+    cable.cut()
+    waiter = entry.send("wiki")
+    await entry.hears(0)
+    assert not (await asyncio.wait([waiter], timeout=0.5))[0]
+    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    assert served_by([await waiter]) == {"box-0"}
+    cable.mend()
+    await until(
+        lambda: sorted(phases(entry, "wiki") + phases(host, "wiki")) == ["running", "stopped"]
+    )
+
+
+async def test_a_request_gives_up_on_a_peer_that_stays_away(live, monkeypatch):
+    monkeypatch.setattr(group, "TICK", 0.1)
+    monkeypatch.setattr(census, "ABSENCE", 0.3)
+    entry, _, cable = await cabled(live, IDLE, {"only": QUICK})
+    cable.cut()
+    assert code(await entry.send("only")) == (503, "no_peer")
+
+
+@pytest.mark.parametrize("known_by", ["cookie", "key"])
+async def test_sticky_clients_stay_through_load_at_whichever_edge_they_enter(live, known_by):
+    shop = {"command": backend(), "sticky": True, "max_concurrency": 1, "max_copies": 2}
+    edges = await live.group({"shop": shop}, {"shop": shop})
+    copies = []
+
+    async def user(number):
+        jar = aiohttp.CookieJar(unsafe=True) if known_by == "cookie" else aiohttp.DummyCookieJar()
+        key = {"Authorization": f"Bearer {number}"} if known_by == "key" else {}
+        async with aiohttp.ClientSession(cookie_jar=jar, headers=key) as own:
+            copies.append(seen := [])
+            while len(seen) < 4 or len({each[0] for each in copies if each}) < 2:
+                async with own.get(
+                    f"{edges[len(seen) % 2].url}/upstream/shop/?seconds=0.03"
+                ) as answer:
+                    seen.append((await answer.json())["pid"])
+
+    users = []
+    while len({each[0] for each in copies if each}) < 2:
+        users.append(asyncio.ensure_future(user(len(users))))
+        await until(lambda: len(copies) == len(users) and len(copies[-1]) > 1)
+    await asyncio.gather(*users)
+    assert [len(set(seen)) for seen in copies] == [1] * len(users)
+
+
+async def test_a_service_that_is_not_shared_is_never_served_by_a_peer_or_for_one(live):
+    own = {"notes": QUICK | {"share": False}, "diary": QUICK | {"share": False}}
+    private, public = await live.group(own, {"notes": QUICK}, capacity=2)
+    await admin(public, "/services/notes/warm")
+    assert served_by([await private.send("notes")]) == {"box-0"}
+    await admin(public, "/unload?group=1")
+    assert phases(private, "notes") == ["running"]
+    assert served_by([await public.send("notes")]) == {"box-1"}
+    assert code(await public.send("diary")) == (404, "model_not_found")
+
+
+async def test_a_cordoned_box_finishes_what_it_began_and_hands_on_the_rest(live, tmp_path):
+    service, gate = {"command": backend(), "max_concurrency": 1}, tmp_path / "gate"
+    box, peer = await live.group({"a": service, "own": QUICK}, {"a": service}, capacity=2)
+    await admin(box, "/services/a/warm")
+    begun = box.send("a", f"?gate={gate}")
+    await box.holds("a", 1)
+    done = await asyncio.to_thread(run, "cordon", "--agent", box.agent.admin)
+    assert "in service: 1" in done.stdout and done.stdout.endswith("its own clients: own\n")
+    assert served_by([await box.send("a"), await peer.send("a")]) == {"box-1"}
+    assert served_by([await box.send("own")]) == {"box-0"}
+    gate.touch()
+    assert served_by([await begun]) == {"box-0"}
+    assert b"own" not in (await peer.ask("/v1/models")).body.replace(b"owned", b"")
+    waiter = peer.send("own")
+    await asyncio.to_thread(run, "uncordon", "--agent", box.agent.admin)
+    assert served_by([await waiter]) == {"box-0"}
+
+
+async def test_a_cordon_lasts_over_a_restart_and_needs_peers(live):
+    peers = {"peers": ["http://127.0.0.1:1"]}
+    first = await live.edge(IDLE, **peers)
+    await admin(first, "/cordon")
+    second = await live.edge(IDLE, **peers)
+    assert await second.metric("slotwise_cordoned") == 1
+    await admin(second, "/uncordon")
+    assert await (alone := await live.edge(IDLE)).metric("slotwise_cordoned") == 0
+    assert (await admin(alone, "/cordon"))[1]["error"]["code"] == "no_peers"
+
+
+async def test_a_front_door_serves_warms_and_unloads_its_peers_services(live, capsys):
+    controller = await live.controller()
+    door, *boxes = await live.group({}, {"a": QUICK}, {"a": QUICK}, controller=controller.address)
+
+    async def command(*words):
+        return await asyncio.to_thread(run, *words, "--agent", door.agent.admin)
+
+    assert "--group reaches it" in (await command("warm", "a")).stderr
+    ready = (await command("warm", "a", "--group")).stdout
+    (where,) = served_by([await door.send("a")])
+    assert ready.startswith(f"a is ready on {where}")
+    table = (await command("status")).stdout.partition("Where each service is:")[2]
+    assert table.split()[-5:] == ["a", where, "1", "running", "0"]
+    assert (await command("unload", "--group", "--for=1h")).stdout.startswith(
+        f"unloaded a on {where}"
+    )
+    assert code(await door.send("a")) == (503, "unloaded")
+    await command("warm", "a", "--group")
+    assert [
+        (await admin(box, "/services", "GET"))[1]["services"][0]["unloaded_for_seconds"]
+        for box in boxes
+    ] == [0, 0]
+
+    def shown():
+        with Client(str(controller.address)) as client:
+            status_tables.show(status.gather(client))
+
+    await asyncio.to_thread(shown)
+    assert "It has no services of its own." in capsys.readouterr().out
+    with pytest.raises(InputError, match="or none if it has `peers`"):
+        await live.edge({})
