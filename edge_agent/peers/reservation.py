@@ -5,6 +5,7 @@ moment it can go anywhere else, with no fear that it is run twice.
 """
 
 import asyncio
+import math
 from collections.abc import Callable
 from time import monotonic
 
@@ -18,7 +19,7 @@ from edge_agent.peers.stream import Stream
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.actions import Cause
-from slotwise.sharing.census import tag_of
+from slotwise.sharing.census import ABSENCE, tag_of
 from slotwise.sharing.errands import FINAL, MOST_REFERRALS, Errand, Way
 from slotwise.v1 import peer_pb2 as pb
 
@@ -33,7 +34,7 @@ class Reservation:
         self._runtime, self.group = runtime, group
         self.kind, self._client = route.kind, route.client
         self.errand = self._errand = errand
-        self._began = monotonic()
+        self._began, self._hopes_until = monotonic(), math.inf
         self.on_decided: Callable[[], None] = ignore
         self.decided = False
         self.edge = ""
@@ -66,10 +67,17 @@ class Reservation:
                 self._ask(way)
         elif (way := router.route(errand, now)) is not None:
             self._ask(way, is_own_choice=way.settled)
-        elif self.cause in _ABSENCES and now < router.expects_back(errand.service, now):
+        elif self.cause in _ABSENCES and self._has_hope(now):
             self._outwait(now)
         else:
             self._decide()
+
+    def _has_hope(self, now: float) -> bool:
+        """An edge is expected back; or one that it had to pass over is there after all."""
+        router, self._hopes_until = self.group.router, min(self._hopes_until, now + ABSENCE)
+        if now < router.expects_back(self.errand.service, now):
+            return True
+        return now < self._hopes_until and bool(router.eligible(self.errand, now))
 
     def _outwait(self, now: float) -> None:
         listed = self.group.router.listed(self._errand.service, now)
