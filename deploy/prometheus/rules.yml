@@ -42,6 +42,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The agent at {{ $labels.instance }} cannot share with {{ $labels.peer }}; its log says why"
+      - alert: SlotwiseCopyShunned
+        expr: increase(slotwise_shuns_total[15m]) >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: "A copy of {{ $labels.service }} on {{ $labels.instance }} fails or hangs where others do not"
       - alert: SlotwiseStaleTable
         expr: slotwise_table_stale_seconds > 300
         labels: {severity: warning}
