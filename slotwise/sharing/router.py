@@ -139,9 +139,29 @@ class Router:
 
         One that is `settled` stays at this edge, unless no copy here is eligible.
         """
+        if self._is_plainly_ours(errand, now, settled=settled):
+            return Way(self.name, True)
         copies = self.eligible(errand, now)
         own = [copy for copy in copies if copy.view is self._own]
         return self._choice.choose(errand, own if settled and own else copies, now)
+
+    def _is_plainly_ours(self, errand: Errand, now: float, *, settled: bool) -> bool:
+        """Most requests need no quote: our one copy is sound, and has room or is settled on."""
+        self.herald.follow_terms(now)
+        terms = self._own.terms.get(name := errand.service)
+        if (
+            terms is None
+            or terms.max_copies
+            or terms.sticky
+            or terms.offer is not OPEN
+            or errand.avoid
+        ):
+            return False
+        service = self._scheduler.by_name[name]
+        if not self.outliers.is_beyond_doubt(service) or self.census.absent(name, now):
+            return False
+        has_room = service.phase is RUNNING and service.present < service.limit
+        return settled or (has_room and not self.holders(name))
 
     def running(self, errand: Errand, now: float) -> Way | None:
         """For a request that starts nothing."""
