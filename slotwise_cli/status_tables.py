@@ -139,8 +139,9 @@ def show(edges: list[dict[str, Any]]) -> None:
             "cordoned"
         ]
         table = "{epoch}.{sequence}".format(**edge["table_version"])
+        size = f"capacity {edge['capacity']}" if edge["services"] else "a front door"
         heard = f"heard {edge['age_seconds']:.1f} s ago"
-        print(f"{edge['name']}: {link}, {heard}, capacity {edge['capacity']}, table {table}")
+        print(f"{edge['name']}: {link}, {heard}, {size}, table {table}")
         for warning in filter(None, (edge["conflict"], edge["trouble"])):
             print(f"warning: {warning}")
         uses = ["{name}: {used} of {capacity}".format(**device) for device in edge["devices"]]
@@ -161,10 +162,8 @@ def show(edges: list[dict[str, Any]]) -> None:
 
 def show_agents(edges: list[dict[str, Any]]) -> None:
     for edge in edges:
-        print(
-            "{name}: {used} of capacity {capacity} in use".format(**edge)
-            + _CORDONED * edge["cordoned"]
-        )
+        use = "{used} of capacity {capacity} in use" if edge["count"] else "a front door"
+        print(f"{edge['name']}: {use.format(**edge)}" + _CORDONED * edge["cordoned"])
         _show_services(edge["services"])
         if more := edge["count"] - len(edge["services"]):
             print(f"{more:,} more services are not shown")

@@ -80,7 +80,11 @@ class Operating:
         known = directory.listed if in_group else self._runtime.config.services
         if (name := directory.names.get(word, "")) in known:
             return name
-        hint = "; a peer has, and --group reaches it" if name else suggestion(word, known)
+        hint = (
+            "; a peer has, which `warm` and `unload` reach with --group"
+            if name
+            else suggestion(word, known)
+        )
         who = "the group" if in_group else "this edge"
         raise HttpError(404, "model_not_found", f"{who} has no service called {word[:200]!r}{hint}")
 

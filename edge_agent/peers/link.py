@@ -58,7 +58,7 @@ class PeerLink:
         self.hello = pb.PeerHello()
         """Its last."""
         self.is_tried = False
-        """It has told its news, or a call to it has failed."""
+        """It has told its news and its hop is known, or a call to it has failed."""
         self.inside: set[Callable[[str], None]] = set()
         """What gives up each request that it is serving for us."""
         self._calling: Stream | None = None
@@ -122,7 +122,7 @@ class PeerLink:
         elif self.stream is not None:
             news = decode_news(answer.news, now - stream.hop / 4)
             listings = decode_listings(answer.news.listing) if news.terms else self.listings
-            changed, self.listings, self.is_tried = listings != self.listings, listings, True
+            changed, self.listings = listings != self.listings, listings
             group.router.hear(self.edge, stream.hop, news, now)
             group.heard(listings=changed)
 
@@ -146,6 +146,7 @@ class PeerLink:
 
     def on_hop(self) -> None:
         if self.stream is not None:
+            self.is_tried |= self.stream.is_measured
             self._group.router.measure(self.edge, self.stream.hop)
             self.stream.upstream.patience = _CONNECT_SECONDS + _CONNECT_HOPS * self.stream.hop
 

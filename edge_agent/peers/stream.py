@@ -67,6 +67,11 @@ class Stream(Listener):
         """Two round trips. The least of the last few, since a busy loop only ever adds to one."""
         return 2 * min(self._trips, default=0.0)
 
+    @property
+    def is_measured(self) -> bool:
+        """The first round trips are slow, since both ends are busy with the call."""
+        return len(self._trips) > _FIRST_PINGS
+
     def begin(self, token: str | None, hello: pb.PeerHello) -> None:
         upstream, self._hello = self.upstream, hello
         lines = b"Connection: Upgrade\r\nUpgrade: %b\r\n" % PROTOCOL
@@ -196,7 +201,7 @@ class Stream(Listener):
             self._trips.append(monotonic() - self.pinged_at)
             self.pinged_at = None
             self._owner.on_hop()
-            if len(self._trips) <= _FIRST_PINGS:
+            if not self.is_measured:
                 self._ping()
 
     def on_closed(self, error: Exception | None, *, heard: bool) -> None:

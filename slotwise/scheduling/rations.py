@@ -16,6 +16,8 @@ class Rations:
         """They are idle, and other copies have room."""
         self.surplus: set[Service] = set()
         """They are on their way out, being over max_copies."""
+        self.generations: dict[Service, int] = {}
+        """Of each one's run: higher than that of any other that was known when it was permitted."""
         self.asked_only = False
         """Nothing is started ahead or preloaded."""
 

@@ -24,6 +24,7 @@ class Choice:
     def __init__(self, scheduler: Scheduler, own: View, quoter: Quoter) -> None:
         self._scheduler, self._own, self._quoter = scheduler, own, quoter
         self._entries: dict[str, tuple[float, float, float]] = {}  # when, how many, and the decay
+        self._dealt: dict[str, int] = {}
 
     def enter(self, name: str, now: float) -> None:
         """A client has sent a request here."""
@@ -42,11 +43,15 @@ class Choice:
             return Way(copies[0].view.name, True, copies[0].number) if copies else None
         if (on_trial := _on_trial(copies)) is not None:
             return self.way_to(on_trial, errand, now, sure=False)
+        if copies[0].terms.sticky and (roomy := list(filter(_is_free, copies))):
+            # It will stay, so new clients are dealt round, however quiet it is now.
+            dealt = self._dealt[errand.service] = self._dealt.get(errand.service, -1) + 1
+            return self.way_to(roomy[dealt % len(roomy)], errand, now, sure=True)
         up = [copy for copy in copies if quoter.is_up(copy, now)]
-        if copies[0].view is own and copies[0].state.phase is RUNNING and _has_room(copies[0]):
+        if copies[0].view is own and _is_free(copies[0]):
             is_only = not any(copy.state.held for copy in copies[1:])
-            is_free = errand.may_be_many or errand.usual in ("", copies[0].tag)
-            if is_only or (copies[0].terms.pinned and is_free):
+            is_unbound = errand.may_be_many or errand.usual in ("", copies[0].tag)
+            if is_only or (copies[0].terms.pinned and is_unbound):
                 return Way(self._own.name, True, copies[0].number)
         if errand.unattended and not up and (last := _last_to_run(copies)) is not None:
             return Way(last.view.name, True, last.number)  # it knows if the tab was left behind
@@ -109,6 +114,10 @@ class Choice:
 
 def _has_room(copy: Copy) -> bool:
     return not copy.terms.limit or copy.state.present < copy.terms.limit
+
+
+def _is_free(copy: Copy) -> bool:
+    return copy.state.phase is RUNNING and _has_room(copy)
 
 
 def _on_trial(copies: list[Copy]) -> Copy | None:

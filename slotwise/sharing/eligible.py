@@ -31,7 +31,7 @@ class Eligible:
         """The whole queue of one may be `leaving`, which then leaves room under max_copies."""
         name, avoid, census = errand.service, errand.avoid, self._census
         listed = census.of(name)
-        copies = self._quota.within(offered(listed, census.own), now, leaving)
+        copies = offered(self._quota.within(listed, now, leaving), census.own)
         if self._scheduler.closing:
             copies = [copy for copy in copies if copy.view is not census.own]
         if avoid:

@@ -125,6 +125,7 @@ class Herald:
             jobs,
             claims,
             record,
+            rations.generations.get(service, 0),
         )
         self.view.put(key := key_of(spec.name, service.number), state)
         self._untold.add(key)

@@ -96,6 +96,8 @@ class State(NamedTuple):
     claims: bool = False
     """It is `wanted`, but may not start until it is clear that max_copies allows it."""
     record: Record = Record()
+    generation: int = 0
+    """Of two runs, the one that was started later has the higher, if its edge had heard of both."""
 
     @property
     def exists(self) -> bool:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from slotwise.scheduling.actions import SHUN, TRY, Action, Cause
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.services import Request, Service
+from slotwise.sharing.errands import Guest
 from slotwise.sharing.news import DOUBTED, SHUNNED, SOUND, Health, Record, State
 
 _FIRST_SHUN, _LONGEST_SHUN = 30.0, 300.0  # it doubles at each failed trial
@@ -34,6 +35,7 @@ class _Case:
     share_before: float = 0.0  # its strikes
     struck_at: float = 0.0  # the first of them
     unjudged: bool = False  # the last of them
+    last_client: str = ""  # whom that failed
     answered_at: float = -math.inf
     slowest: float = 0.0
     unanswered: dict[Request, float] = field(default_factory=dict)
@@ -76,6 +78,10 @@ class Outliers:
     def failed(self, request: Request, now: float) -> None:
         if self._take(request) is not None:
             case = self._cases[request.service]
+            client = request.errand.client if type(request) is Guest else ""
+            is_repeat, case.last_client = client == case.last_client, client
+            if is_repeat and request.service.spec.sticky and case.strikes >= _LEAST_STRIKES:
+                return  # one user who reloads a broken page must not end everyone's sessions
             if not case.strikes:
                 case.struck_at, case.share_before = now, case.share
             case.strikes, case.unjudged = case.strikes + 1, True

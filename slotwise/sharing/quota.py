@@ -3,13 +3,14 @@
 Every edge applies the same rules to the same news, and acts only on its own copies. A copy starts
 only with a permit. An edge first tells of its claim, and waits until any rival claim or start would
 have been heard. The service's home gives way to all, and so need not wait. If there are too many
-copies all the same, as after a partition, the last in rank stop.
+copies all the same, as after a partition, the oldest stop.
 """
 
 import math
 from collections.abc import Iterable
 
 from slotwise.scheduling.actions import Action
+from slotwise.scheduling.line import LOOK_AHEAD
 from slotwise.scheduling.phases import DRAINING, STOPPED, STOPPING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
@@ -29,6 +30,7 @@ class Quota:
         self._claimed_at: dict[Service, float] = {}
         self._scalings: dict[str, Scaling] = {}
         self._changed: dict[Service, None] = {}
+        self._newest: dict[str, int] = {}  # the highest generation that it has seen
         self._again: dict[str, float] = {}
 
     @property
@@ -39,10 +41,11 @@ class Quota:
         """Of all a service's copies, those that requests may use. One's queue may be `leaving`."""
         if not (most := most_copies(copies)) or not copies:
             return copies
+        is_offered = any(copy.terms.offer is not CLOSED for copy in copies)
         counted = [
             copy
             for copy in (*copies, *self._census.absent(copies[0].service, now))
-            if copy.terms.offer is not CLOSED
+            if not (is_offered and copy.terms.offer is CLOSED)  # that one would make way
             and (_stays(copy) or (copy is not leaving and self._quoter.is_up(copy, now)))
         ]
         if len(counted) < most:
@@ -84,11 +87,21 @@ class Quota:
         name, able = service.spec.name, offered(self.within(copies, now), self._census.own)
         if name not in self._scalings:
             self._scalings[name] = Scaling(self._quoter, now)
-        advice = self._scalings[name].advise(able, now)
+        advice = self._scalings[name].advise(able, self._rivals_wait(service, now), now)
         self._look_again(name, advice.until)
         for copy, each in own.items():
             self._set(self._rations.spares, each, copy in advice.spares)
             self._set(self._rations.further, each, copy is advice.further)
+
+    def _rivals_wait(self, service: Service, now: float) -> float:
+        """In its own weighted seconds, of the other services that wait for a slot here."""
+        waiters = (each[3] for each in self._scheduler.line.order[-LOOK_AHEAD:])
+        waits = (
+            each.spec.weight * (each.present + 1) / 2 * (now - each.waiting_since())
+            for each in waiters
+            if each.queue and each.id != service.id
+        )
+        return sum(waits) / service.spec.weight
 
     def _set(self, members: set[Service], copy: Service, is_member: bool) -> None:
         if (copy in members) != is_member:
@@ -106,7 +119,12 @@ class Quota:
         unclaimed = [c for c in own if is_home and c not in existing and c not in claims]
         allowed = [*existing, *[*claims, *unclaimed][: max(most - len(existing), 0)]]
         patience = _CLAIM_SECONDS + max(copy.view.hop for copy in copies)
+        newest = self._newest[copies[0].service] = max(
+            [self._newest.get(copies[0].service, 0), *(c.state.generation for c in existing)]
+        )
         for copy, each in own.items():
+            if copy not in existing:
+                self._rations.generations[each] = newest + 1
             is_heard = True
             if copy not in claims or is_home:
                 self._claimed_at.pop(each, None)
@@ -124,4 +142,11 @@ def _precedence(copy: Copy) -> tuple[object, ...]:
     """The first are kept. An edge with no max_copies of its own would not give its copy up."""
     terms, exists = copy.terms, copy.state.exists
     order = -copy.rank if exists else copy.rank
-    return terms.offer is CLOSED, not exists, terms.max_copies > 0, order, copy.number
+    return (
+        terms.offer is CLOSED,
+        not exists,
+        terms.max_copies > 0,
+        -copy.state.generation * exists,
+        order,
+        copy.number,
+    )

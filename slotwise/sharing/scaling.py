@@ -2,7 +2,8 @@
 
 Both are judged by what its requests have lately spent waiting for turns. A further copy starts once
 that is as much as its quote: its start, and its room. No request waits for it, and the queues even
-out when it is ready. An idle copy is spare once they would have waited little without it.
+out when it is ready. An idle copy is spare once they would have waited little without it, or less
+than other services have waited for its room.
 """
 
 import math
@@ -47,9 +48,10 @@ class Scaling:
     def __init__(self, quoter: Quoter, now: float) -> None:
         self._quoter, self._at = quoter, now
         self._as_is, self._with_one_fewer = _Waiting(), _Waiting()
+        self._need = _Waiting()  # as the second, but it soon forgets a burst
         self._further = ""  # the tag of the copy that it last called for
 
-    def advise(self, copies: list[Copy], now: float) -> Advice:
+    def advise(self, copies: list[Copy], rivals_wait: float, now: float) -> Advice:
         """`copies` are those that max_copies allows."""
         pace = self._quoter.pace(copies)
         serving = [c for c in copies if c.state.phase is RUNNING and c.state.record.health is SOUND]
@@ -57,7 +59,7 @@ class Scaling:
         self._measure(serving, pace, now)
         further, spares = (
             self._one_more(copies, pace, now),
-            self._spares(copies, serving, pace, now),
+            self._spares(copies, serving, pace, rivals_wait, now),
         )
         self._further = further.tag if further else ""
         may_be_spare = len(serving) > 1 + len(spares) and any(map(_is_idle, serving))
@@ -70,9 +72,9 @@ class Scaling:
         elapsed, self._at = now - self._at, now
         memory, over = max(_MEMORY * pace.start, NEWS_GAP), -sum(map(_free_turns, serving))
         self._as_is.add(elapsed, memory, over)
-        fewer = self._with_one_fewer
-        fewer.add(elapsed, memory, over + _turns(serving[-1]) if len(serving) > 1 else over)
-        fewer.seconds = min(fewer.seconds, _MUCH * pace.start)
+        for each in (self._with_one_fewer, self._need):
+            each.add(elapsed, memory, over + _turns(serving[-1]) if len(serving) > 1 else over)
+        self._need.seconds = min(self._need.seconds, _MUCH * pace.start)
 
     def _one_more(self, copies: list[Copy], pace: Pace, now: float) -> Copy | None:
         quoter, waiting = self._quoter, self._as_is
@@ -94,13 +96,14 @@ class Scaling:
         return best if cost < best.terms.weight * waiting.seconds else None
 
     def _spares(
-        self, copies: list[Copy], serving: list[Copy], pace: Pace, now: float
+        self, copies: list[Copy], serving: list[Copy], pace: Pace, rivals_wait: float, now: float
     ) -> list[Copy]:
         """A sticky service's copy has clients even while it is idle."""
         is_over = all(_is_idle(c) and now > c.state.since + _OVER * pace.delivery for c in serving)
         room = sum(map(_free_turns, serving))
         spares = [c for c in copies if serving and c.state.record.health is SHUNNED and _is_idle(c)]
-        if is_over or self._with_one_fewer.seconds < _LITTLE * pace.start:
+        is_outbid = self._with_one_fewer.seconds < rivals_wait
+        if is_over or is_outbid or self._need.seconds < _LITTLE * pace.start:
             for copy in reversed(serving):
                 if _is_idle(copy) and room > _turns(copy) and (is_over or copy is serving[-1]):
                     spares.append(copy)

@@ -484,6 +484,7 @@ class PeerServiceState(_message.Message):
     JOBS_FIELD_NUMBER: _builtins.int
     CLAIMS_FIELD_NUMBER: _builtins.int
     RECORD_FIELD_NUMBER: _builtins.int
+    GENERATION_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     phase: _types_pb2.Phase.ValueType
     age_seconds: _builtins.float
@@ -502,6 +503,8 @@ class PeerServiceState(_message.Message):
     """Work that takes no turn."""
     claims: _builtins.bool
     """It is wanted, but may not start until it is clear that max_copies allows it."""
+    generation: _builtins.int
+    """Higher than that of any other run that its edge knew of when this one started."""
     @_builtins.property
     def seat(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
     @_builtins.property
@@ -538,10 +541,11 @@ class PeerServiceState(_message.Message):
         jobs: _builtins.int = ...,
         claims: _builtins.bool = ...,
         record: Global___PeerRecord | None = ...,
+        generation: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["delivery", b"delivery", "record", b"record", "start", b"start", "wake", b"wake"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrival_rate", b"arrival_rate", "asks", b"asks", "claims", b"claims", "copy", b"copy", "delivery", b"delivery", "failures", b"failures", "jobs", b"jobs", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "record", b"record", "seat", b"seat", "start", b"start", "wake", b"wake", "wanted", b"wanted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrival_rate", b"arrival_rate", "asks", b"asks", "claims", b"claims", "copy", b"copy", "delivery", b"delivery", "failures", b"failures", "generation", b"generation", "jobs", b"jobs", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "record", b"record", "seat", b"seat", "start", b"start", "wake", b"wake", "wanted", b"wanted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

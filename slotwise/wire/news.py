@@ -99,6 +99,7 @@ def encode_news(news: News, listed: Mapping[str, Listed], now: float) -> pb.Peer
             losses=[min(loss, _LARGEST / 2) for loss in state.losses],
             jobs=state.jobs,
             claims=state.claims,
+            generation=state.generation,
             record=_encode_record(state.record, now),
         )
     for client, (tag, at) in news.clients.items():
@@ -220,4 +221,5 @@ def _state(message: pb.PeerServiceState, now: float) -> State:
         message.jobs,
         message.claims,
         _record(message, now),
+        min(message.generation, 2**62),
     )

@@ -59,6 +59,22 @@ def test_a_second_copy_that_is_needed_is_not_taken_for_a_spare_in_a_lull():
     assert sum(copy.starts for copy in box.scheduler.by_name["hot"].copies) <= 3
 
 
+def test_a_copy_that_adds_little_gives_way_to_a_service_that_has_none():
+    box, rng = (
+        cards(3, replace(HOT, max_concurrency=4), ServiceSpec("rare"), start=3.0),
+        np.random.default_rng(1),
+    )
+    times = np.cumsum(rng.exponential(1 / 16, 1000)).tolist()
+    group = Group([box], None)
+    group.feed((at, "hot", rng.exponential(0.4), 0) for at in times if at < 30)
+    assert placed(box) == ["hot", "hot#2", "hot#3"]
+    group.feed(
+        [(30, "rare", 0.4, 0), *((at, "hot", rng.exponential(0.4), 0) for at in times if at > 30)]
+    )
+    group.finish()
+    assert box.scheduler.by_name["rare"].latency < 15
+
+
 def test_sessions_keep_their_copy_at_little_cost_while_both_are_busy():
     strangers, known = (chats(4, 1.0, 1, loyal, lambda _: None) for loyal in (False, True))
     assert known.switched < 0.05 < 0.3 < strangers.switched

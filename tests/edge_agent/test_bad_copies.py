@@ -4,7 +4,7 @@ import signal
 import socket
 import subprocess
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from itertools import count
 
@@ -144,6 +144,7 @@ def test_an_edge_that_has_just_booted_first_hears_what_its_peers_hold(programs, 
         wait_until(lambda: accepts(boxes.ports[0]))
         answers = [pool.submit(boxes.ask, 0, f"{name}/") for name in "ab"]
         boxes[0].ready("agent")
+        wait(answers, timeout=0.3)
         boxes.cables[1].mend()
         assert [answer.result().by for answer in answers] == ["box-1", "box-1"]
 

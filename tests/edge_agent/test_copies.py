@@ -120,7 +120,9 @@ async def test_a_shunned_copy_on_a_card_is_tried_again_later(live, tmp_path, mon
     )
 
 
-async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(live, tmp_path):
+async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(
+    live, tmp_path, monkeypatch
+):
     (tmp_path / "data.0").touch()  # a second copy at once would fail to take it
     command = [sys.executable, "-S", LOCKING, "${PORT}", tmp_path, "data", "1"]
     wiki = {"command": command, "max_copies": 1, "max_concurrency": 1, "preload": True}
@@ -132,6 +134,13 @@ async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(live
     await admin(edges[int(home[-1])], "/cordon")
     (heir,) = served_by(await asyncio.gather(*(e.send("wiki") for e in edges * 2)))
     assert heir != home and sum([await e.metric("slotwise_failures_total") for e in edges]) == 0
+    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    for edge in edges:
+        await admin(edge, "/cordon")
+    router = edges[int(home[-1])].agent.group.router
+    await until(lambda: not router.is_listed_by_a_peer("wiki"))
+    assert code(await edges[int(home[-1])].send("wiki")) == (503, "no_peer")
+    assert served_by([await edges[int(heir[-1])].send("wiki")]) == {heir}
 
 
 async def test_a_partition_may_make_a_second_copy_but_only_after_a_while_and_not_for_long(
@@ -149,9 +158,8 @@ async def test_a_partition_may_make_a_second_copy_but_only_after_a_while_and_not
     monkeypatch.setattr(census, "ABSENCE", 0.0)
     assert served_by([await waiter]) == {"box-0"}
     cable.mend()
-    await until(
-        lambda: sorted(phases(entry, "wiki") + phases(host, "wiki")) == ["running", "stopped"]
-    )
+    await host.reaches("wiki", "stopped")
+    assert phases(entry, "wiki") == ["running"]
 
 
 async def test_a_request_gives_up_on_a_peer_that_stays_away(live, monkeypatch):
@@ -185,6 +193,21 @@ async def test_sticky_clients_stay_through_load_at_whichever_edge_they_enter(liv
         await until(lambda: len(copies) == len(users) and len(copies[-1]) > 1)
     await asyncio.gather(*users)
     assert [len(set(seen)) for seen in copies] == [1] * len(users)
+
+
+async def test_new_sticky_clients_are_dealt_round_and_a_broken_page_moves_none(live):
+    shop = {"shop": {"command": backend(), "sticky": True}}
+    edges = await live.group(shop, shop)
+    await admin(edges[0], "/services/shop/warm")
+    first = await edges[0].send("shop")
+    hers = {"Cookie": first.headers["Set-Cookie"].partition(";")[0]}
+    for _ in range(8):
+        assert (await edges[0].send("shop", "?poison=1", headers=hers)).status == 500
+    assert served_by([await edges[0].send("shop", headers=hers)]) == {"box-0"}
+    await admin(edges[1], "/services/shop/warm")
+    await edges[0].knows("box-1", "shop", "running")
+    users = [await edges[0].send("shop", headers={"User-Agent": str(n)}) for n in range(6)]
+    assert sorted(each.headers["X-Served-By"] for each in users) == ["box-0"] * 3 + ["box-1"] * 3
 
 
 async def test_a_service_that_is_not_shared_is_never_served_by_a_peer_or_for_one(live):
@@ -234,7 +257,7 @@ async def test_a_front_door_serves_warms_and_unloads_its_peers_services(live, ca
     async def command(*words):
         return await asyncio.to_thread(run, *words, "--agent", door.agent.admin)
 
-    assert "--group reaches it" in (await command("warm", "a")).stderr
+    assert "reach with --group" in (await command("warm", "a")).stderr
     ready = (await command("warm", "a", "--group")).stdout
     (where,) = served_by([await door.send("a")])
     assert ready.startswith(f"a is ready on {where}")
