@@ -33,10 +33,11 @@ class Ledger:
 
     def seats(self, service: Service) -> tuple[Seat, ...]:
         """Where it could be placed now. What is paused or asleep must go back where it was."""
-        seats, home = self.allowed(service), self._homes.get(service)
-        if home is not None and home in seats:
+        is_only = len(service.copies) == 1
+        seats = self._seats[service.id] if is_only else self.allowed(service)
+        if (home := self._homes.get(service)) is not None and home in seats:
             return (home,)
-        if len(service.copies) == 1:
+        if is_only:
             return seats
         taken = {d for copy in service.copies if copy is not service for d, _ in self.home(copy)}
         return tuple(seat for seat in seats if taken.isdisjoint(dict(seat)))

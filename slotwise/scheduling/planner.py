@@ -23,6 +23,8 @@ from slotwise.scheduling.spreading import by_preference
 from slotwise.scheduling.unasked import Unasked
 from slotwise.seating import fits, less
 
+_SPARE = Cause.SPARE  # a look-up on an Enum class is slow enough to show
+
 
 class Plan:
     __slots__ = ("arrivals", "bar", "evictions", "gave_up_at", "kept", "review_at")
@@ -46,6 +48,7 @@ class Planner:
     def __init__(self, line: WaitingLine, ledger: Ledger, orders: Orders, unasked: Unasked) -> None:
         self._line, self._ledger, self._orders = line, ledger, orders
         self._warming, self._unasked = orders.warming, unasked.services
+        self._spares, self._further = orders.rations.spares, orders.rations.further
         self.all_alike = True
         """Every service is of one size."""
 
@@ -65,7 +68,7 @@ class Planner:
             if (seat := self._best_fit(waiter, seats, spare, plan)) is None:
                 index, room = line.index(waiter), Room(seats, spare, ledger.placed)
                 plan.bar = max(plan.bar, index)
-                victims, cause = self._spares(room, near), Cause.SPARE
+                victims, cause = self._spare_ones(room, near) if self._spares else {}, _SPARE
                 if not victims:
                     victims = self._victims(policy, waiter, room, near, now)
                     cause = self.cause(waiter)
@@ -111,11 +114,9 @@ class Planner:
         free = less(ledger.free, *coming.values())
         return min(fitting, key=lambda seat: not fits(seat, free), default=None)
 
-    def _spares(self, room: Room, near: list[Service]) -> dict[Service, float]:
+    def _spare_ones(self, room: Room, near: list[Service]) -> dict[Service, float]:
         """Spare copies that make the room by themselves, whatever the policy."""
-        if not (spares := self._orders.rations.spares):
-            return {}
-        idle = [each for each in near if each in spares and not each.present]
+        idle = [each for each in near if each in self._spares and not each.present]
         return dict.fromkeys(room.made_by(sorted(idle, key=attrgetter("last_end"))), 0.0)
 
     def _victims(
@@ -137,7 +138,7 @@ class Planner:
 
     def cause(self, waiter: Service) -> Cause:
         if waiter not in self._line.urgent:
-            return Cause.BACKLOG if waiter in self._orders.rations.further else Cause.INDEX
+            return Cause.BACKLOG if waiter in self._further else Cause.INDEX
         if waiter in self._warming:
             return Cause.WARMED
         return Cause.PINNED if waiter.spec.pinned else Cause.OVERDUE

@@ -27,5 +27,6 @@ class Rations:
         return copy.phase is STOPPED and copy not in self.permits
 
     def may_start_unasked(self, copy: Service) -> bool:
-        is_only = copy.number == 1 and not any(each.placed for each in copy.copies)
-        return is_only and not (self.asked_only or self.withholds(copy))
+        if copy.number > 1 or self.asked_only or copy.foremost.placed:
+            return False
+        return not (copy.spec.max_copies and self.withholds(copy))

@@ -92,6 +92,8 @@ class Quota:
         for copy, each in own.items():
             self._set(self._rations.spares, each, copy in advice.spares)
             self._set(self._rations.further, each, copy is advice.further)
+            if copy is advice.further and not each.misses:  # its place in line has lapsed
+                self._changed[each] = None
 
     def _rivals_wait(self, service: Service, now: float) -> float:
         """In its own weighted seconds, of the other services that wait for a slot here."""

@@ -2,20 +2,24 @@
 
 import asyncio
 import json
+import re
 import sys
+import uuid
 from pathlib import Path
 
 import aiohttp
 import pytest
+from playwright.async_api import expect
 
 from edge_agent.peers import group
 from slotwise import Client
+from slotwise.config.edge import load_edge
 from slotwise.errors import InputError
 from slotwise.sharing import census, outliers
 from slotwise_cli import status, status_tables
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
-from tests.harness.programs import backend, run, until
+from tests.harness.programs import backend, run, until, write_edge
 
 LOCKING = Path(__file__).parents[1] / "harness/locking.py"
 CARDS = {"gpu0": 1, "gpu1": 1, "gpu2": 1}
@@ -281,3 +285,47 @@ async def test_a_front_door_serves_warms_and_unloads_its_peers_services(live, ca
     assert "It has no services of its own." in capsys.readouterr().out
     with pytest.raises(InputError, match="or none if it has `peers`"):
         await live.edge({})
+
+
+async def test_both_pages_show_each_copy(live, browser):
+    controller = await live.controller()
+    service = {"emulate": {"start_time": 0.05}, "max_concurrency": 1, "max_copies": 2}
+    edge = await live.edge({"a": service}, capacity=CARDS, controller=controller.address)
+    await crowd(edge, "a", running(edge, "a", 2))
+    page = await browser.new_page()
+    for url in (f"http://{edge.agent.admin}/", f"http://{controller.admin}/#edge"):
+        await page.goto(url)
+        await expect(page.locator("main")).to_contain_text(re.compile("copy 2: running on gpu"))
+        await expect(page.locator("main")).to_contain_text("2 of 3")
+
+
+async def test_two_copies_of_a_container_come_and_go_apart(live, httpd):
+    container = {"container": httpd, "ready": "/", "stop_timeout": 1}
+    services = {"a": container | {"max_concurrency": 1, "max_copies": 2}, "b": QUICK}
+    edge = await live.edge(services, name=uuid.uuid4().hex, capacity={"gpu0": 1, "gpu1": 1})
+    answers = await crowd(edge, "a", running(edge, "a", 2), "", clients=12)
+    await edge.get("b")
+    assert {answer.status for answer in [*answers, await edge.send("a")]} == {200}
+    assert sorted(phases(edge, "a")) == ["running", "stopped"]
+    assert not await edge.metric("slotwise_failures_total")
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"max_copies": 0}, "max_copies"),
+        ({"max_copies": 2}, "with no max_concurrency"),
+        ({"max_copies": 2, "max_concurrency": 1, "port": 9000}, "it has a fixed port"),
+        ({"max_copies": 2, "max_concurrency": 1, "devices": "gpu0"}, "it fits one device"),
+    ],
+)
+def test_a_max_copies_that_cannot_work_is_named(tmp_path, keys, said):
+    file, warnings = (
+        write_edge(tmp_path / "edge.yaml", {"a": {"command": "x"} | keys}, capacity=CARDS),
+        [],
+    )
+    try:
+        load_edge(file, warnings.append)
+    except InputError as error:
+        warnings.append(str(error))
+    assert len(warnings) == 1 and said in warnings[0]
