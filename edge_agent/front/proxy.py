@@ -28,6 +28,10 @@ _EVICTED = (Cause.INDEX, Cause.IDLE, Cause.DRAIN_TIMEOUT)
 _NOT_ITS_FAULT = (501, 505)  # the request asks for what no copy has
 
 
+def is_good(head: AnswerHead) -> bool:
+    return head.status < 500 or head.status in _NOT_ITS_FAULT
+
+
 def activity_of(
     asked: RequestHead, head: AnswerHead, max_wait: float, on_silence: Callable[[bool], None]
 ) -> Activity | None:
@@ -87,18 +91,18 @@ class Proxy:
         self._route.hand_back(why)
 
     def on_head(self, head: AnswerHead) -> bytes:
-        self.turn.on_answer(well=head.status < 500 or head.status in _NOT_ITS_FAULT)
+        self.turn.on_answer(well=(well := is_good(head)))
         if not head.framed:
             service, asked = self.turn.ticket.request.service, self._exchange.head
             if activity := activity_of(asked, head, service.spec.max_wait, self.turn.on_silence):
                 self._activity = cast(Relay, self._relay).activity = activity
                 if is_browser(asked):
                     self._context.tabs.connected(service.first, +1)
-        return self._own_lines()
+        on_answer = self._route.on_answer
+        return self._own_lines() + (on_answer(well) if on_answer else b"")
 
     def _own_lines(self) -> bytes:
-        timing = server_timing(self.turn.ticket.waited())
-        return timing + self._context.signature + self._route.added
+        return server_timing(self.turn.ticket.waited()) + self._context.signature
 
     def on_ending(self, ending: Ending, why: str) -> None:
         self._relay = None

@@ -28,8 +28,8 @@ class Route:
         """Its hash, if an access log or a peer may want it."""
         self.usual = ""
         """The tag of the copy that its client last used."""
-        self.added = b""
-        """Headers for its answer."""
+        self.on_answer: Callable[[bool], bytes] | None = None
+        """Told whether its copy has answered well. It returns headers for that answer."""
         self.hand_back: Callable[[str], None] | None = None
         """Takes it back, with the reason, if its copy cannot be reached."""
 

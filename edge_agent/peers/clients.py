@@ -2,6 +2,7 @@
 
 import re
 from hashlib import blake2b
+from time import monotonic
 
 from edge_agent.http.exchange import Exchange
 from slotwise.sharing.affinity import Affinity
@@ -37,17 +38,21 @@ class KnownClient:
     def _hash(self, *marks: bytes) -> str:
         return blake2b(b"\n".join([self._service, *marks]), digest_size=6).hexdigest()
 
-    def stays_with(self, tag: str, now: float) -> bool:
-        """Returns whether other edges must hear of that before its next request comes."""
+    def stays_with(self, tag: str) -> bool:
+        """It has a turn there. Returns whether peers must hear of that before it asks again."""
         if self._named:  # the next that comes from its address with no cookie is another client
-            for mark in self._otherwise:
-                self._affinity.bind(mark, "", now)
+            self._bind(self._otherwise, "")
             return False
-        news = [self._affinity.bind(mark, tag, now) for mark in self._by_cookies + self._otherwise]
-        return any(news) and bool(self._cookie)
+        return self._bind(self._by_cookies + self._otherwise, tag) and bool(self._cookie)
 
-    def cookie_for(self, tag: str) -> bytes:
-        """The header that gives it one, if it needs a new one."""
-        return (
-            _COOKIE % (self._cookie, tag.encode()) if self._cookie and tag != self._named else b""
-        )
+    def answered(self, tag: str, well: bool) -> bytes:
+        """Returns the header that gives it a cookie, if it needs a new one."""
+        if not well and tag != self.usual:  # a newcomer has nothing there to stay for
+            self._bind(self._by_cookies + self._otherwise, "")
+        elif self._cookie and tag != self._named:
+            return _COOKIE % (self._cookie, tag.encode())
+        return b""
+
+    def _bind(self, marks: list[str], tag: str) -> bool:
+        now = monotonic()
+        return sum(self._affinity.bind(mark, tag, now) for mark in marks) > 0

@@ -3,13 +3,14 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from functools import partial
 from time import monotonic
 
 from edge_agent.front.bodies import Holding
 from edge_agent.front.browsers import PASSIVE
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.errors import error_for
-from edge_agent.front.proxy import activity_of
+from edge_agent.front.proxy import activity_of, is_good
 from edge_agent.front.routing import Route, rename
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import AnswerHead
@@ -56,8 +57,8 @@ class Forward:
         place.on_decided = ignore
         config = runtime.config.services.get(route.service)
         if route.kind is not PASSIVE and (place.token or place.ticket is not None):
-            route.added = self._client.cookie_for(place.tag)
-            if self._client.stays_with(place.tag, monotonic()):
+            route.on_answer = partial(self._client.answered, place.tag)
+            if self._client.stays_with(place.tag):
                 place.group.tell_now()
         if place.token:
             self._send_to_peer()
@@ -78,7 +79,8 @@ class Forward:
             self._refuse(self._refusal())
 
     def _try_elsewhere(self, why: str) -> None:
-        self._route.added = b""
+        self._route.on_answer = None
+        self._client.answered(self._place.tag, False)
         self._place.try_elsewhere(why)
         self.begin()
 
@@ -122,7 +124,7 @@ class Forward:
             listed = place.group.router.listed(self._route.service, monotonic())
             max_wait = max((copy.terms.max_wait for copy in listed), default=0.0)
             relay.activity = activity_of(self._exchange.head, head, max_wait, self._on_silence)
-        return self._route.added
+        return self._route.on_answer(is_good(head)) if self._route.on_answer else b""
 
     def _on_silence(self, silent: bool) -> None:
         self._place.group.on_silence(self._hang_up, silent)

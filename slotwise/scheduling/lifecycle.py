@@ -66,6 +66,7 @@ class Lifecycle:
         """The services whose totals changed. Whoever reads the totals empties it."""
         self.draining: dict[Service, Reason] = {}
         self.orders, self.unasked = Orders(), Unasked()
+        self._claims = self.orders.rations.claims
         self.progress: dict[Service, float] = {}
         """When a start last showed that it is getting on."""
         self.closing = False
@@ -137,10 +138,10 @@ class Lifecycle:
         )
         pinned = pinned or service in orders.warming
         wanted = service.present or service.misses or pinned
-        if wanted and spec.max_copies and orders.rations.withholds(service):
-            orders.rations.claims[service], wanted = None, False
-        elif orders.rations.claims:
-            orders.rations.claims.pop(service, None)
+        if spec.max_copies and wanted and orders.rations.withholds(service):
+            self._claims[service], wanted = None, False
+        elif self._claims:
+            self._claims.pop(service, None)
         if not wanted or service.placed or now < service.retry_at:
             self._line.remove(service)
             return

@@ -1,6 +1,6 @@
 """What the scheduler is told of its copies by whoever counts them, here and among peers."""
 
-from slotwise.scheduling.phases import STOPPED
+from slotwise.scheduling.phases import STOPPED, UNPLACED
 from slotwise.scheduling.services import Service
 
 
@@ -27,6 +27,8 @@ class Rations:
         return copy.phase is STOPPED and copy not in self.permits
 
     def may_start_unasked(self, copy: Service) -> bool:
-        if copy.number > 1 or self.asked_only or copy.foremost.placed:
+        if self.asked_only or copy.phase not in UNPLACED:
             return False
-        return not (copy.spec.max_copies and self.withholds(copy))
+        if not copy.spec.max_copies:
+            return True
+        return copy.number == 1 and not (copy.foremost.placed or self.withholds(copy))

@@ -88,6 +88,8 @@ class Choice:
         """A client's own copy has its prompt cache. One with several requests at once has none."""
         if copy.tag != errand.usual or copy.state.phase is not RUNNING:
             return quote
+        if copy.view is not self._own and errand.referrals:
+            return quote  # that edge has had its say
         if copy.view is self._own and not _has_room(copy):
             serving = self._scheduler.by_name[errand.service].copies[copy.number - 1].serving
             if any(type(each) is Guest and each.errand.client == errand.client for each in serving):

@@ -126,7 +126,7 @@ class Binding(NamedTuple):
     """The copy that a client last used."""
 
     tag: str
-    """Empty if the client is known by a cookie from now on."""
+    """Empty if it no longer has one, or is known by a cookie from now on."""
     at: float
 
 

@@ -33,12 +33,8 @@ class Review:
         eligible: Eligible,
         choice: Choice,
     ) -> None:
-        self._scheduler, self._herald, self._census, self._own = (
-            scheduler,
-            herald,
-            census,
-            census.own,
-        )
+        self._scheduler, self._herald = scheduler, herald
+        self._census, self._own = census, census.own
         self._quoter, self._eligible, self._choice = quoter, eligible, choice
         self._rests_until: dict[Service, float] = {}
         self.due_at = math.inf

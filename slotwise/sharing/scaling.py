@@ -57,10 +57,8 @@ class Scaling:
         serving = [c for c in copies if c.state.phase is RUNNING and c.state.record.health is SOUND]
         serving.sort(key=lambda copy: (not copy.terms.pinned, -copy.rank))
         self._measure(serving, pace, now)
-        further, spares = (
-            self._one_more(copies, pace, now),
-            self._spares(copies, serving, pace, rivals_wait, now),
-        )
+        further = self._one_more(copies, pace, now)
+        spares = self._spares(copies, serving, pace, rivals_wait, now)
         self._further = further.tag if further else ""
         may_be_spare = len(serving) > 1 + len(spares) and any(map(_is_idle, serving))
         may_change = further or self._as_is.queued or may_be_spare
@@ -82,9 +80,7 @@ class Scaling:
         if coming := [copy for copy in up if copy.state.phase is not RUNNING]:
             if any(copy.state.phase in COMING for copy in coming):
                 waiting.seconds = 0.0
-            is_needed = (
-                waiting.seconds > _LITTLE * pace.start
-            )  # or else it gives up its place in line
+            is_needed = waiting.seconds > _LITTLE * pace.start  # or else it leaves the line
             return next((copy for copy in coming if is_needed and copy.tag == self._further), None)
         cold = [c for c in copies if c not in up and c.state.record.health is not SHUNNED]
         if not waiting.queued or all(waiting.seconds < pace.way_back(c.state) for c in cold):

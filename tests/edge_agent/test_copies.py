@@ -214,6 +214,19 @@ async def test_new_sticky_clients_are_dealt_round_and_a_broken_page_moves_none(l
     assert sorted(each.headers["X-Served-By"] for each in users) == ["box-0"] * 3 + ["box-1"] * 3
 
 
+async def test_a_new_sticky_client_is_not_kept_at_a_copy_that_failed_it(live, tmp_path):
+    (tmp_path / "0").write_text("fail")
+    shop = {"sticky": True, "pinned": True}
+    edges = await live.group(
+        *({"a": shop | {"command": backend("--mood", tmp_path / n)}} for n in "01")
+    )
+    await edges[0].reaches("a", "running")
+    await edges[0].knows("box-1", "a", "running")
+    failed, served = [await edges[0].send("a") for _ in range(2)]
+    assert (failed.status, "Set-Cookie" in failed.headers) == (500, False)
+    assert served_by([served]) == {"box-1"}
+
+
 async def test_a_service_that_is_not_shared_is_never_served_by_a_peer_or_for_one(live):
     own = {"notes": QUICK | {"share": False}, "diary": QUICK | {"share": False}}
     private, public = await live.group(own, {"notes": QUICK}, capacity=2)

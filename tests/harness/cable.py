@@ -13,6 +13,7 @@ class Cable:
         """The last of what went towards `to_port`."""
         self.bytes = 0
         self._whole, self._accepts = threading.Event(), threading.Event()
+        self._is_deaf = threading.Event()
         self._era, self._fillers, self._closed = 0, [], threading.Event()
         self.mend()
         threading.Thread(target=self._accept, daemon=True).start()
@@ -27,6 +28,8 @@ class Cable:
     def drop_new(self):
         """As a firewall would. A full backlog makes the kernel drop their first packets."""
         self._accepts.clear()
+        socket.create_connection(self._listener.getsockname()).close()  # ends a waiting accept
+        self._is_deaf.wait()
         self._listener.listen(0)
         for _ in range(4):
             self._fillers.append(filler := socket.socket())
@@ -48,7 +51,11 @@ class Cable:
 
     def _accept(self):
         with suppress(OSError):
-            while self._accepts.wait():
+            while True:
+                if not self._accepts.is_set():
+                    self._is_deaf.set()
+                    self._accepts.wait()
+                    self._is_deaf.clear()
                 near = self._listener.accept()[0]
                 threading.Thread(target=self._join, args=(near,), daemon=True).start()
 
