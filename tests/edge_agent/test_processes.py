@@ -11,7 +11,7 @@ import aiohttp
 import psutil
 import pytest
 
-from tests.harness.programs import BACKEND, alive, backend, free_port, until
+from tests.harness.programs import BACKEND, alive, backend, free_port, until, wait_until
 
 OTHER = {"b": {"command": backend()}}
 SERVER = f"{shlex.quote(sys.executable)} -S {shlex.quote(BACKEND)} ${{PORT}}"
@@ -120,6 +120,14 @@ async def test_a_stranger_on_the_port_is_not_taken_for_the_service(live, caplog)
         assert "answers, but not from a process that the command started" in caplog.text
         assert (await edge.send("a")).status == 502
         assert f"port {port} is already in use by another program" in caplog.text
+
+
+def test_two_agents_never_give_one_port_to_services_that_are_still_loading(programs):
+    services = {"a": {"command": "sleep 999", "port": free_port(), "preload": True}}
+    first = psutil.Process(programs.agent(services).pid)
+    wait_until(lambda: "sleep" in [child.name() for child in first.children(recursive=True)])
+    second = programs.agent(services, name="second", embedded={"store": "second.db"})
+    wait_until(lambda: "is already in use by another program" in second.log)
 
 
 async def test_a_crash_fails_only_the_request_in_service(live, tmp_path):

@@ -3,27 +3,21 @@
 import asyncio
 import logging
 import os
-import random
-import socket
 from contextlib import suppress
 from functools import partial
 from itertools import count, takewhile
 
 from edge_agent.services.drivers.base import ServiceError
 from edge_agent.services.drivers.commands import Setting
+from edge_agent.services.drivers.ports import PortClaim, claim_port
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.services.drivers.warden import KILL, TERMINATE
 from edge_agent.services.drivers.wardens import Warden, Wardens
-from edge_agent.transport.shortage import is_shortage, outlast
+from edge_agent.transport.shortage import outlast
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import wait_for
 
 log = logging.getLogger(__name__)
-
-# Below the range that the kernel gives outgoing connections, one of which could otherwise take the
-# port while the service is loading.
-_PORTS = range(20_000, 32_000)
-_ports_in_use: set[int] = set()
 
 
 class ProcessDriver(ServedDriver):
@@ -34,6 +28,7 @@ class ProcessDriver(ServedDriver):
         self._wardens = wardens
         self._launch: asyncio.Task[None] | None = None
         self._warden: Warden | None = None
+        self._claim: PortClaim | None = None
 
     def setting(self) -> Setting:
         setting = super().setting()
@@ -43,16 +38,14 @@ class ProcessDriver(ServedDriver):
 
     async def launch(self) -> None:
         config = self.config
-        wanted = [config.port] if config.port else random.sample(_PORTS, 50)
-        if config.address is not None:  # it runs its server there
-            port = self.upstream.address.port
-        elif not (port := await outlast(partial(_first_free, wanted))):
-            raise ServiceError(f"port {wanted[0]} is already in use by another program")
         if not config.folder().is_dir():
             raise ServiceError(f"its cwd, {config.cwd}, is not a folder")
-        self.port = port
-        if config.address is None:
-            _ports_in_use.add(port)
+        if config.address is not None:  # it runs its server there
+            self.port = self.upstream.address.port
+        elif claim := await outlast(partial(claim_port, config.port)):
+            self._claim, self.port = claim, claim.port
+        else:
+            raise ServiceError(f"port {config.port} is already in use by another program")
         self._launch = asyncio.create_task(self._spawn())
         await asyncio.shield(self._launch)
 
@@ -90,8 +83,8 @@ class ProcessDriver(ServedDriver):
                 await self._end_everything(warden)
                 self._wardens.give_back(warden)
         finally:
-            if self.config.address is None:
-                _ports_in_use.discard(self.port)
+            if self._claim is not None:
+                self._claim.release()
 
     async def _end_everything(self, warden: Warden) -> None:
         later = asyncio.get_running_loop().call_later
@@ -129,17 +122,6 @@ class ProcessDriver(ServedDriver):
         if why := await self.run_stop_command():
             log.warning("the stop_command of %s failed: %s", self.name, why)
         return not why
-
-
-async def _first_free(ports: list[int]) -> int:
-    for port in (each for each in ports if each not in _ports_in_use):
-        try:
-            socket.create_server(("127.0.0.1", port)).close()
-            return port
-        except OSError as error:
-            if is_shortage(error):
-                raise
-    return 0
 
 
 def _listens(warden: Warden, port: int) -> bool:
