@@ -39,6 +39,15 @@ class Holding(Handler):
         self._on_gone()
 
 
+def keep_if_whole(exchange: Exchange, spools: Spools, service: str) -> None:
+    """A small body that has all come then goes with its head, and can be sent again."""
+    body = exchange.body
+    if body and body.complete and body.size <= IN_MEMORY and exchange.held is None:
+        with suppress(HttpError):
+            (spool := Spool(spools, service)).fill_from(body)
+            spool.whole, exchange.held = True, spool
+
+
 class WholeBody:
     """It is sent as it came, unless its `model` is to be another."""
 

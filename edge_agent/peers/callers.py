@@ -5,6 +5,7 @@ import logging
 import secrets
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from weakref import WeakKeyDictionary
 
 from edge_agent.front.browsers import PASSIVE, PLAIN, Kind
 from edge_agent.http.exchange import Exchange, Handler
@@ -38,6 +39,7 @@ class Callers:
         self.open: set[Caller] = set()
         self.granted: dict[str, Claim] = {}
         self.received: Counter[str] = Counter()
+        self._inside: WeakKeyDictionary[Exchange, Caller] = WeakKeyDictionary()
         self.on_hello: Callable[[], None] = lambda: None
         self.obey: Callable[[pb.PeerOrder], Awaitable[pb.PeerOrderResult]] | None = None
 
@@ -46,18 +48,26 @@ class Callers:
         for caller in list(self.open):
             caller.send(data)
 
-    def redeem(self, token: str) -> "Claim | None":
+    def redeem(self, token: str, exchange: Exchange) -> "Claim | None":
         """Each token works once, so no request is run twice."""
         if (turn := self.granted.get(token)) is not None:
             turn.forget()
             self.received[turn.caller.edge] += 1
+            self._inside[exchange] = turn.caller
         return turn
+
+    def greet(self, caller: "Caller") -> None:
+        """What its earlier boot was sending or reading will never end, and holds a turn."""
+        for exchange, other in list(self._inside.items()):
+            if other.edge == caller.edge and other.boot_id != caller.boot_id and not exchange.over:
+                exchange.client.close(reset=True)
+        self.on_hello()
 
 
 class Caller(Handler):
     def __init__(self, callers: Callers, exchange: Exchange, secret: str) -> None:
         self.callers, self._exchange, self.secret = callers, exchange, secret
-        self.edge = ""
+        self.edge = self.boot_id = ""
         self.turns: dict[int, Claim] = {}
         self.calls = 0
         self._orders: set[asyncio.Task[None]] = set()
@@ -128,8 +138,8 @@ class Caller(Handler):
             task.add_done_callback(self._orders.discard)
             task.add_done_callback(log_failure)
         elif kind == "hello" and not self.edge:
-            self.edge = check_name(call.hello.edge)
-            self.callers.on_hello()
+            self.edge, self.boot_id = check_name(call.hello.edge), call.hello.boot_id
+            self.callers.greet(self)
 
     async def _obey(self, order: pb.PeerOrder) -> None:
         assert self.callers.obey is not None

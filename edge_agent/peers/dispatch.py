@@ -60,7 +60,7 @@ class PeerDispatcher:
         """The edge that it entered has checked its key and origin, and found its service."""
         head = exchange.head
         token, seconds, target, host = (*head.fields[_TURN].split(b" ", 3), b"", b"", b"")[:4]
-        if (turn := self._group.callers.redeem(token.decode("latin-1"))) is None:
+        if (turn := self._group.callers.redeem(token.decode("latin-1"), exchange)) is None:
             _turn_back(exchange, token, "the turn has lapsed, or was never granted")
             return
         head.lines, head.fields[b"host"] = without(head.lines, [_TURN]), host

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from time import monotonic
 
-from edge_agent.front.bodies import Holding
+from edge_agent.front.bodies import Holding, keep_if_whole
 from edge_agent.front.browsers import PASSIVE
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.errors import error_for
@@ -106,6 +106,8 @@ class Forward:
         assert link is not None and place.stream is not None
         if (listing := link.listings.get(route.service)) is not None:
             rename(exchange, route, listing.served_name)
+        if not exchange.head.upgrade:
+            keep_if_whole(exchange, self._local.context.spools, route.service)
         # The path and the Host go in a header, so that no proxy on the way reads them.
         host = exchange.head.fields.get(b"host", b"")
         turn = b"%b %.4f %b %b" % (place.token.encode(), place.waited, route.target, host)

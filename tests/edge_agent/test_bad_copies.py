@@ -117,6 +117,20 @@ def test_requests_inside_a_peer_that_lost_its_power_end_when_it_is_back(programs
         assert wait_until(shown) == "a: it has restarted"
 
 
+def test_a_peer_that_lost_its_power_in_an_upload_holds_no_turn_once_it_is_back(programs):
+    one_at_a_time = {"a": {"command": backend(), "max_concurrency": 1}}
+    with (
+        Boxes(programs, IDLE, one_at_a_time, cabled=[1]) as boxes,
+        socket.create_connection(("127.0.0.1", boxes.ports[0])) as client,
+    ):
+        client.sendall(b"POST /upstream/a/ HTTP/1.1\r\nHost: h\r\nContent-Length: 9\r\n\r\nhalf")
+        wait_until(lambda: boxes[1].metric("slotwise_peer_received_total"))
+        boxes.cables[1].forget()
+        boxes[0].kill()
+        boxes.start(0)
+        assert boxes.ask(0, "a/", timeout=25).by == "box-1"
+
+
 def test_a_request_outwaits_a_stall_and_a_restart_of_the_only_box_with_its_service(programs, pool):
     services = {"a": {"command": backend()}, "hasty": {"command": backend(), "queue_timeout": 1}}
     boxes = Boxes(programs, IDLE, services)

@@ -234,6 +234,20 @@ async def test_the_turns_of_a_silent_caller_lapse(live, tmp_path, monkeypatch):
     await asyncio.gather(*lost)
 
 
+async def test_a_small_body_whose_turn_had_lapsed_is_sent_again(live, monkeypatch):
+    entry, host = await live.group(IDLE, {"a": {"command": backend()}})
+    granted = host.agent.group.callers
+
+    def lapse(token, exchange):
+        monkeypatch.undo()
+        granted.granted[token].withdraw()
+
+    monkeypatch.setattr(granted, "redeem", lapse)
+    head = b"POST /upstream/a/ HTTP/1.1\r\nHost: h\r\nConnection: close\r\nContent-Length: 4\r\n"
+    assert b'"size": 4' in await entry.raw(head + b"\r\nbody")
+    assert entry.agent.group.peers[0].passed_over == 1
+
+
 async def test_an_edge_that_shuts_down_finishes_what_it_began_and_hands_on_its_queue(
     live, tmp_path
 ):
