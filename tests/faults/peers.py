@@ -2,7 +2,8 @@
 
 Each round does each of the harmless faults to one, in any order. All three then exit cleanly, and
 the totals must be exact. Last, one is killed and one loses its power, which may lose their counts.
-Services take file locks, so that one too many on an edge, or in the group, would be seen.
+Services take file locks, so that one too many on an edge, or in the group, would be seen. While
+edges cannot hear each other, each side may run a copy (docs/copies.md), and those are counted.
 """
 
 import http.client
@@ -24,6 +25,7 @@ EDGES, CAPACITY = range(3), 2
 HARMLESS = ("freeze", "stall", "cut off", "cut one way", "restart", "cordon", "stop")
 MOODS = {"fail at": "fail", "hang at": "hang"}
 DEADLY = ("kill", "cut the power of")
+PARTITIONS = ("freeze", "stall", "cut off", "cut one way")
 LIMITS = {
     "a": {"max_copies": 2, "max_concurrency": 2},
     "f": {"max_copies": 1},
@@ -38,6 +40,7 @@ class PeerStage:
     def __init__(self, programs, rng):
         self._programs, self._rng, self._folder = programs, rng, programs.folder
         self._runs = programs.folder / "runs"
+        self._runs.touch()
         self._port, self._ports = free_port(), [free_port() for _ in EDGES]
         self._controller = programs.controller(port=self._port)
         self._cables = {(a, b): Cable(self._ports[b]) for a, b in permutations(EDGES, 2)}
@@ -46,7 +49,7 @@ class PeerStage:
         self._marks, self._threads = count(), []
         self._served, self._counted = Counter(), Counter()
         self._problems, self._answered, self._lost, self._longest = [], [], 0, 0.0
-        self._lost_before = self._errors = 0
+        self._lost_before = self._errors = self._split_copies = 0
         self._start_all()
 
     def _service(self, number, name):
@@ -126,7 +129,8 @@ class PeerStage:
         if "Timeout" in said or not any(
             _excuses(*each, began, entry, said) for each in self._faults[-3:]
         ):
-            self._problems.append(f"{mark} at edge-{entry}, after {fault} {victim}: {said}")
+            where = f"{mark} for {service} at edge-{entry}"
+            self._problems.append(f"{where}, after {fault} {victim}: {said}")
 
     def _last_fault(self):
         return self._faults[-1] if self._faults else ("", None, 0.0)
@@ -152,10 +156,15 @@ class PeerStage:
         yield "stop the controller" if fault == "stop" else f"{fault} edge-{number}"
         self._victim = None if fault in ("stop", "cordon", "cut one way", *MOODS) else number
         self._faults.append((fault, number, time.monotonic()))
+        before = self._extra_copies()
         self._inflict(fault, number)
         self._wait_until_whole()
+        self._split_copies += (self._extra_copies() - before) * (fault in PARTITIONS)
         if fault in DEADLY:
             yield self._audit(killed=f"edge-{number}")
+
+    def _extra_copies(self):
+        return self._runs.read_text().count("over-copies")
 
     def _inflict(self, fault, number):
         rng, agent = self._rng, self._agents[number]
@@ -231,8 +240,10 @@ class PeerStage:
         never = [mark for mark, _ in self._answered if mark not in runs]
         self._problems += [f"{mark} ran {runs[mark]} times" for mark in twice + never]
         self._problems += [
-            f"{mark}: {runs[mark]} times" for mark in runs if mark.startswith("over-")
+            f"{mark}: {runs[mark]} times" for mark in runs if mark.startswith("over-edge")
         ]
+        if extra := self._extra_copies() - self._split_copies:
+            self._problems.append(f"max_copies was exceeded {extra} times with no partition")
         logs = [p.log_path for p in self._programs.started if "Traceback" in p.log]
         return self._problems + [f"{path} has a traceback" for path in logs]
 
@@ -240,6 +251,7 @@ class PeerStage:
         return (
             f"{len(self._answered) + self._lost} requests, {self._lost} failed inside a lost peer, "
             f"{self._errors} answered 500 by a bad copy, "
+            f"{self._split_copies} copies too many across a partition, "
             f"the longest hold by a silent one {self._longest:.1f} s"
         )
 
