@@ -1,17 +1,17 @@
 """An edge, as the answers of PlacementService."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
 
 from controller.edge import Edge
+from slotwise.config.values import MEGABYTE
 from slotwise.errors import InputError, suggestion
 from slotwise.index.table import COUNTS, LEVELS, LOWEST_LEVEL
 from slotwise.learning.gamma import CONFIDENCE
 from slotwise.limits import MAX_HOLDINGS
-from slotwise.model import ServiceSpec
 from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, STARTS, WAKES
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.v1 import types_pb2
@@ -38,7 +38,10 @@ def placement(edge: Edge) -> bytes:
         message, report = answer.placement, edge.placement
         message.edge, message.connected, message.conflict = edge.name, edge.connected, conflict
         message.trouble = edge.trouble
-        message.capacity, message.url = edge.spec.capacity, edge.hello.url
+        message.capacity, message.url = report.capacity or edge.spec.capacity, edge.hello.url
+        message.in_megabytes, sizes = edge.hello.in_megabytes, _sizes(edge)
+        if report.memory.devices:
+            message.memory.CopyFrom(report.memory)
         message.table_version.CopyFrom(edge.applied)
         columns = zip(report.phases, report.queued, report.in_service, strict=True)
         states = dict(zip(report.services, columns, strict=True))
@@ -56,7 +59,7 @@ def placement(edge: Edge) -> bytes:
                     name=spec.name,
                     placed=phase not in UNPLACED,
                     phase=phase,
-                    size=_size(spec),
+                    size=sizes(position),
                     queued=queued,
                     in_service=in_service,
                     arrivals=arrivals[position],
@@ -64,7 +67,7 @@ def placement(edge: Edge) -> bytes:
                     copies=report.copies[position].copies if position in report.copies else (),
                 )
         asleep = (at for at, copy in _copies(edge) if copy.phase == types_pb2.PHASE_ASLEEP)
-        message.asleep = sum(edge.spec.services[position].size for position in asleep)
+        message.asleep = sum(map(sizes, asleep))
         edge.cached_answer = answer.SerializeToString()
     return edge.cached_answer + pb.GetPlacementResponse(age_seconds=edge.age).SerializeToString()
 
@@ -76,8 +79,9 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         name=edge.name,
         connected=edge.connected,
         age_seconds=edge.age,
-        capacity=edge.spec.capacity,
-        used=min(sum(_size(services[position]) for position in placed), 2**32 - 1),
+        capacity=report.capacity or edge.spec.capacity,
+        in_megabytes=edge.hello.in_megabytes,
+        used=min(sum(map(_sizes(edge), placed)), 2**32 - 1),
         services=sum(not service.retired for service in services),
         queued=sum(report.queued),
         arrivals=_whole(edge.ledger.lifetime[ARRIVALS].sum()),
@@ -214,5 +218,14 @@ def _whole(count: float) -> int:
     return min(int(count), 2**63)
 
 
-def _size(spec: ServiceSpec) -> int:
-    return 0 if spec.seats == ((),) else spec.size
+def _sizes(edge: Edge) -> Callable[[int], int]:
+    """By position. With a meter they change, and the hello has only the first."""
+    report, specs = edge.placement, edge.spec.services
+    listed = dict(zip(report.services, report.sizes, strict=False))
+    learned = {each.name: each.size_bytes // MEGABYTE for each in report.memory.services}
+
+    def size(at: int) -> int:
+        known = listed.get(at) or min(learned.get(specs[at].name, 0), 2**32 - 1)
+        return 0 if specs[at].seats == ((),) else known or specs[at].size
+
+    return size

@@ -14,6 +14,7 @@ from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.front import Front
 from edge_agent.http.server import Server
 from edge_agent.link import Link
+from edge_agent.memory.watch import MemoryWatch
 from edge_agent.metrics import AgentMetrics
 from edge_agent.operating import guard
 from edge_agent.operating.routes import Operating
@@ -102,6 +103,7 @@ class Agent:
         if identity is not None:
             steps.append(self.link.prepare(identity))
         await self.drivers.prepare(config)
+        await runtime.memory.prepare(config)
         all_of(steps)()
         runtime.reload(config)
         self.group.configure(trust)
@@ -146,7 +148,10 @@ async def run_agent(
         if access_log is not None:
             stack.push_async_callback(access_log.flush)
             await stack.enter_async_context(background(access_log.keep_writing()))
-        runtime = Runtime(config, drivers, access_log)
+        memory = MemoryWatch(config.name)
+        stack.push_async_callback(memory.close)
+        await memory.prepare(config)
+        runtime = Runtime(config, drivers, memory, access_log)
         dispatcher = Dispatcher(runtime)
         stack.callback(dispatcher.close)
         group = Group(runtime, dispatcher.context.tabs, trust, boot_id)
@@ -177,8 +182,8 @@ async def run_agent(
         await server.listen(front_socket, tls)
         runtime.carry_out([])  # sets the timer that starts the pinned services
         log.info(
-            "edge %s ready: %d services in capacity %d, requests on %s://%s, admin on %s",
-            *(config.name, len(config.services), config.total_capacity, scheme, address, admin),
+            "edge %s ready: %d services in capacity %s, requests on %s://%s, admin on %s",
+            *(config.name, len(config.services), runtime.capacity_in_words, scheme, address, admin),
             extra=fields(event="agent_ready", listen=address.port, admin=admin.port),
         )
         try:

@@ -131,7 +131,11 @@ class AgentMetrics(Collector):
     def collect(self) -> Iterator[Metric]:
         link, config = self._link, self._runtime.config
         for name, text, value in (
-            ("capacity", "The edge's capacity, in units of size.", config.total_capacity),
+            (
+                "capacity",
+                "The edge's capacity, in units of size.",
+                self._runtime.scheduler.edge.capacity,
+            ),
             ("controller_connected", "1 while a controller's stream is open.", link.connected),
             (
                 "cordoned",
@@ -151,6 +155,7 @@ class AgentMetrics(Collector):
         ):
             yield _kind(name)(f"slotwise_{name}", text, value)
         yield from self._room()
+        yield from self._runtime.account.metrics()
         yield from self._more()
         info = GaugeMetricFamily("slotwise_edge_info", "Names the edge.", labels=["edge"])
         info.add_metric([config.name], 1)

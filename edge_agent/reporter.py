@@ -95,6 +95,10 @@ class Reporter:
                 placement.in_service.append(service.in_all(lambda copy: len(copy.serving)))
                 if copies := describe_copies(runtime, service):
                     placement.copies[service.id].copies.extend(copies)
+        placement.memory.CopyFrom(runtime.account.describe())
+        if runtime.memory.is_metered:
+            placement.capacity = runtime.scheduler.edge.capacity
+            placement.sizes.extend(runtime.scheduler.services[at].size for at in placement.services)
         if runtime.scheduler.edge.devices:
             ledger, services = runtime.scheduler.ledger, runtime.scheduler.services
             placement.homes.extend(devices_of(runtime, services[at]) for at in placement.services)

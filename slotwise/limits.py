@@ -10,6 +10,7 @@ MAX_SERVICES: Final = 10_000
 MAX_DEVICES: Final = 64
 MAX_PEERS: Final = 32
 """In one list, the edge itself included. Each hears from every other, so the work is its square."""
+MAX_MEMORY_ROWS: Final = 500
 MAX_HOLDINGS: Final = 64
 """Of one edge, in what is shown of its group."""
 MAX_CLIENTS: Final = 20_000

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,16 @@ class Objective(StrEnum):
     """The weighted mean latency of all requests."""
     PER_SERVICE = "per-service"
     """The weighted sum of the services' mean latencies, as in the paper."""
+
+
+class Shortage(IntEnum):
+    """Why a service has no seat at all."""
+
+    NONE = 0
+    FOR_NOW = 1
+    """Others have the memory. Its requests wait."""
+    FOR_GOOD = 2
+    """It is too large. Its requests are refused."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +65,10 @@ class ServiceSpec:
     """It has a fixed port or address, so two copies cannot share a machine."""
     sticky: bool = False
     shared: bool = True
+    metered: bool = False
+    """Its size follows what it is seen to use, so a run may grow and shrink where it is."""
+    starts_alone: bool = False
+    shortage: Shortage = Shortage.NONE
     retired: bool = False
     """Dropped by a reload. It keeps its position, so that running totals never go back."""
 
@@ -69,6 +83,8 @@ class EdgeSpec:
     devices: Seat = ()
     """If they are named, how `capacity` is divided among them."""
     sleep_capacity: float = math.inf
+    in_megabytes: bool = False
+    """Or else sizes and capacities have no unit."""
 
     @property
     def room(self) -> dict[str, int]:

@@ -22,10 +22,11 @@ def seating(edge: EdgeSpec) -> list[tuple[Seat, ...]]:
         return tuple(((device, size),) for device in room)
 
     def asked(spec: ServiceSpec) -> tuple[Seat, ...]:
-        return spec.seats or anywhere(spec.size)
+        return () if spec.shortage else spec.seats or anywhere(spec.size)
 
-    pins = [spec for spec in edge.services if spec.pinned and not spec.retired]
-    others = {asked(spec) for spec in edge.services if not (spec.pinned or spec.retired)}
+    listed = [spec for spec in edge.services if not (spec.retired or spec.shortage)]
+    pins = [spec for spec in listed if spec.pinned]
+    others = {asked(spec) for spec in listed if not spec.pinned}
     best: tuple[int, tuple[Seat, ...], dict[str, int]] | None = None
     for choice in islice(product(*map(asked, pins)), _MOST_TRIES):
         left = less(room, *choice)
@@ -74,6 +75,13 @@ def further_seating(edge: EdgeSpec, seatings: list[tuple[Seat, ...]]) -> list[Fu
         return Further(others, min(spec.max_copies - 1, len(others)))
 
     return [further(*pair) for pair in pairs]
+
+
+def resized(seat: Seat, spec: ServiceSpec) -> Seat:
+    """The same devices, with what the service now takes of them."""
+    if len(seat) == 1:
+        return ((seat[0][0], spec.size),)
+    return next((each for each in spec.seats if dict(each).keys() == dict(seat).keys()), seat)
 
 
 def fits(seat: Seat, free: dict[str, int]) -> bool:

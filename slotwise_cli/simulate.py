@@ -59,6 +59,8 @@ def compare(
     ]
     report = {"objective": scenarios[0].edge.objective, "seconds": scenarios[0].seconds}
     report |= {"runs": len(seeds), **blocks[0], "capacities": blocks}
+    if scenarios[0].edge.in_megabytes:
+        report["in_megabytes"] = True
     if peers is not None:
         report |= {"edges": peers.count, "hop_seconds": peers.hop}
     if plot is not None:
@@ -91,7 +93,7 @@ def show(report: dict[str, Any]) -> None:
         key: key for key in ("wakes", "forwarded", "switched") if any(r[key] for r in results)
     }
     print_table(
-        ("capacity", "policy", *columns.values()),
+        ("capacity" + ", MB" * ("in_megabytes" in report), "policy", *columns.values()),
         (
             (block["capacity"], policy, *(figure(result, key) for key in columns))
             for block in report["capacities"]

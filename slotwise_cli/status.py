@@ -16,6 +16,7 @@ COUNTS = {
     "timed_out": "timed out",
     "server_errors": "5xx",
 }
+MEMORY = {"used_bytes": "uses", "peak_bytes": "peak", "size_bytes": "size"}
 UNPLACED = ("stopped", "paused", "asleep")
 _parsed = partial(ParseDict, ignore_unknown_fields=True)
 
@@ -37,10 +38,13 @@ def of_agent(listed: dict[str, Any]) -> dict[str, Any]:
         told = _parsed(service["outcomes"] or {}, types_pb2.Outcomes())
         return own | {"placed": own["phase"] not in UNPLACED} | _outcomes(told)
 
+    memory = _parsed(listed.get("memory", {}), types_pb2.Memory())
     edge = {"name": listed["edge"]} | {key: listed[key] for key in ("capacity", "used", "count")}
     return edge | {
         "cordoned": listed.get("cordoned", False),
-        "services": list(map(row, listed["services"])),
+        "in_megabytes": listed.get("in_megabytes", False),
+        "memory": _meters(memory),
+        "services": _with_memory(list(map(row, listed["services"])), memory),
         "peers": [_peer(_parsed(peer, types_pb2.Peer())) for peer in listed.get("peers", ())],
     }
 
@@ -52,6 +56,8 @@ def _unreadable(edge: pb.EdgeSummary) -> dict[str, Any]:
         "cordoned": False,
         "age_seconds": 0.0,
         "capacity": 0,
+        "in_megabytes": False,
+        "memory": [],
         "devices": [],
         "asleep": 0,
         "sleep_capacity": None,
@@ -99,6 +105,8 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
         "cordoned": placement.cordoned,
         "age_seconds": answer.age_seconds,
         "capacity": placement.capacity,
+        "in_megabytes": placement.in_megabytes,
+        "memory": _meters(placement.memory),
         "devices": [
             {"name": d.name, "capacity": d.capacity, "used": d.used} for d in placement.devices
         ],
@@ -110,7 +118,7 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
         "trouble": placement.trouble or None,
         "table_version": {"epoch": version.epoch, "sequence": version.sequence},
         "episodes": estimates.episodes,
-        "services": services,
+        "services": _with_memory(services, placement.memory),
         "peers": list(map(_peer, placement.peers)),
         "decisions": [
             {
@@ -124,6 +132,29 @@ def _edge(client: Client, name: str) -> dict[str, Any]:
             for d in client.get_history(name, decisions_only=True).decisions
         ],
     }
+
+
+def _meters(memory: types_pb2.Memory) -> list[dict[str, Any]]:
+    return [
+        {
+            "device": each.name,
+            "meter": each.meter,
+            "used_bytes": each.used_bytes,
+            "total_bytes": each.total_bytes or None,
+            "capacity_bytes": each.capacity_bytes or None,
+            "trouble": each.trouble or None,
+        }
+        for each in memory.devices
+    ]
+
+
+def _with_memory(rows: list[dict[str, Any]], memory: types_pb2.Memory) -> list[dict[str, Any]]:
+    known, nothing = {each.name: each for each in memory.services}, types_pb2.ServiceMemory()
+    for row in rows:
+        own = known.get(row["name"], nothing)
+        row |= {key: getattr(own, key) or None for key in (*MEMORY, "shortage")}
+        row["is_unmeasured"] = own.is_unmeasured
+    return rows
 
 
 def _phase(number: types_pb2.Phase.ValueType) -> str:

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
+from slotwise.config.values import MEGABYTE, in_units
 from slotwise.scheduling.actions import in_words
 from slotwise.scheduling.services import copy_label
 from slotwise_cli.output import print_table
-from slotwise_cli.status import COUNTS
+from slotwise_cli.status import COUNTS, MEMORY
 
 _DECISIONS_SHOWN = 8
 _CORDONED = ", CORDONED"
-_OPTIONAL = ("devices", "wake_seconds", *COUNTS)
+_OPTIONAL = ("devices", "wake_seconds", *MEMORY, *COUNTS)
 
 
 def _show_peers(peers: list[dict[str, Any]]) -> None:
@@ -33,6 +34,24 @@ def _show_peers(peers: list[dict[str, Any]]) -> None:
             print("warning: {url} is passed over: {trouble}".format(**peer))
         if peer["last_failure"]:
             print("FAILED at {edge} (peer_failed): {last_failure}".format(**peer))
+
+
+def _bytes(amount: int) -> str:
+    return in_units(amount / MEGABYTE)
+
+
+def _amount(edge: dict[str, Any], amount: int) -> str:
+    return in_units(amount) if edge["in_megabytes"] else str(amount)
+
+
+def _show_meters(edge: dict[str, Any]) -> None:
+    for each in edge["memory"]:
+        name = f"{each['device']} ({each['meter']})" if each["device"] else each["meter"]
+        if each["total_bytes"]:
+            used, total = _bytes(each["used_bytes"]), _bytes(each["total_bytes"])
+            print(f"{name}: all programs use {used} of {total}")
+        if each["trouble"]:
+            print(f"warning: the meter {name} cannot be read: {each['trouble']}")
 
 
 def _copies_of(service: dict[str, Any]) -> list[dict[str, Any]]:
@@ -81,7 +100,10 @@ def _show_whereabouts(edges: list[dict[str, Any]]) -> None:
 def _rows(service: dict[str, Any]) -> list[dict[str, Any]]:
     """Its own, and under that one for each copy, if there are several."""
     copies = service["copies"] if len(service["copies"]) > 1 else []
-    return [service, *(copy | {"name": f"  copy {copy['number']}"} for copy in copies)]
+    memory = {key: _bytes(service[key]) for key in MEMORY if service[key]}
+    if service["is_unmeasured"]:
+        memory["size_bytes"] += "?"
+    return [service | memory, *(copy | {"name": f"  copy {copy['number']}"} for copy in copies)]
 
 
 def _show_services(services: list[dict[str, Any]]) -> None:
@@ -92,6 +114,7 @@ def _show_services(services: list[dict[str, Any]]) -> None:
         "name": "service",
         "phase": "phase",
         "devices": "devices",
+        **MEMORY,
         "queued": "queued",
         "in_service": "in service",
         "arrivals": "arrivals",
@@ -118,6 +141,8 @@ def _show_services(services: list[dict[str, Any]]) -> None:
             if copy["shunned"]:
                 label = copy_label(each["name"], copy["number"])
                 print(f"SHUNNED: {label} fails or hangs, so it is passed over")
+        if each["shortage"]:
+            print("SHORT OF MEMORY: {name}: {shortage}".format(**each))
         if each.get("note"):
             print("{name} is {note}".format(**each))
         if left := each.get("unloaded_for_seconds"):
@@ -139,17 +164,25 @@ def show(edges: list[dict[str, Any]]) -> None:
             "cordoned"
         ]
         table = "{epoch}.{sequence}".format(**edge["table_version"])
-        size = f"capacity {edge['capacity']}" if edge["services"] else "a front door"
+        size = f"capacity {_amount(edge, edge['capacity'])}" if edge["services"] else "a front door"
         heard = f"heard {edge['age_seconds']:.1f} s ago"
         print(f"{edge['name']}: {link}, {heard}, {size}, table {table}")
         for warning in filter(None, (edge["conflict"], edge["trouble"])):
             print(f"warning: {warning}")
-        uses = ["{name}: {used} of {capacity}".format(**device) for device in edge["devices"]]
+        uses = [
+            f"{d['name']}: {_amount(edge, d['used'])} of {_amount(edge, d['capacity'])}"
+            for d in edge["devices"]
+        ]
         if edge["asleep"] or edge["sleep_capacity"]:
-            limit = "" if edge["sleep_capacity"] is None else f" of {edge['sleep_capacity']}"
-            uses.append(f"asleep: {edge['asleep']}{limit}")
+            limit = (
+                ""
+                if edge["sleep_capacity"] is None
+                else f" of {_amount(edge, edge['sleep_capacity'])}"
+            )
+            uses.append(f"asleep: {_amount(edge, edge['asleep'])}{limit}")
         if uses:
             print(", ".join(uses))
+        _show_meters(edge)
         _show_services(edge["services"])
         if edge["peers"]:
             _show_peers(edge["peers"])
@@ -162,8 +195,10 @@ def show(edges: list[dict[str, Any]]) -> None:
 
 def show_agents(edges: list[dict[str, Any]]) -> None:
     for edge in edges:
-        use = "{used} of capacity {capacity} in use" if edge["count"] else "a front door"
-        print(f"{edge['name']}: {use.format(**edge)}" + _CORDONED * edge["cordoned"])
+        used, capacity = _amount(edge, edge["used"]), _amount(edge, edge["capacity"])
+        use = f"{used} of capacity {capacity} in use" if edge["count"] else "a front door"
+        print(f"{edge['name']}: {use}" + _CORDONED * edge["cordoned"])
+        _show_meters(edge)
         _show_services(edge["services"])
         if more := edge["count"] - len(edge["services"]):
             print(f"{more:,} more services are not shown")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from slotwise.config.values import parse_duration
+from slotwise.config.values import MEGABYTE, has_unit, parse_duration, parse_size
 from slotwise.errors import InputError
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, Objective, ServiceSpec
 from slotwise.simulation.compare import Peers, Scenario
@@ -47,6 +47,7 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     """One for each capacity."""
     start_time = None if flags.start_time is None else parse_duration(flags.start_time)
     delivery = None if flags.delivery_time is None else parse_duration(flags.delivery_time)
+    config = None
     if file is None:
         edge = _bare_edge(source.names, flags, start_time or 0.0)
         emulated = [None] * len(edge.services)
@@ -85,6 +86,10 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
         )
         scenario = poisson_scenario(edge, source, seconds, deliveries, starts)
     edges = [edge] if flags.capacity is None else _resized(edge, flags.capacity)
+    if config is not None and config.meters:
+        from slotwise_cli.learned_sizes import with_learned_sizes
+
+        edges = with_learned_sizes(config, edges, as_written=flags.capacity is None)
     return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
 
 
@@ -180,12 +185,23 @@ def _capacities(text: str) -> list[int]:
     return sorted(capacities)
 
 
+def _megabytes(text: str) -> list[int]:
+    parts = text.split(",")
+    if len(parts) > _MOST_CAPACITIES or not all(map(has_unit, parts)):
+        raise InputError(f"--capacity {text}: the file has units, so write 6GB or 4GB,8GB")
+    return sorted({parse_size(part) // MEGABYTE for part in parts})
+
+
 def _resized(edge: EdgeSpec, text: str) -> list[EdgeSpec]:
     if edge.devices:
         raise InputError("--capacity cannot be divided among named devices; change the file's")
-    capacities, sized = _capacities(text), [s for s in edge.services if s.seats != ((),)]
+    capacities = _megabytes(text) if edge.in_megabytes else _capacities(text)
+    sized = [s for s in edge.services if s.seats != ((),)]
     pinned = sum(service.size for service in sized if service.pinned)
     needed = pinned + max((service.size for service in sized if not service.pinned), default=0)
     if capacities[0] < needed:
-        raise InputError(f"--capacity {capacities[0]}: the services' sizes and pins need {needed}")
+        unit = "MB" * edge.in_megabytes
+        raise InputError(
+            f"--capacity {capacities[0]}{unit}: the services' sizes and pins need {needed}{unit}"
+        )
     return [replace(edge, capacity=capacity) for capacity in capacities]

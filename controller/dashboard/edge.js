@@ -2,7 +2,7 @@
 
 import { QUIET_SECONDS, query } from "./api.js";
 import { COLOURS, ago, legend, lines, timeline } from "./charts.js";
-import { card, copiesInWords, copyLabel, count, duration, failure, figures, html, isFresh, note, number, paged, table, unserved, unservedInWords } from "./dom.js";
+import { amount, bytes, card, copiesInWords, copyLabel, count, duration, failure, figures, html, isFresh, meterFigures, note, number, paged, sizeInWords, table, unserved, unservedInWords } from "./dom.js";
 import { peerCards } from "./peers.js";
 
 const TIMELINE_ROWS = 20;
@@ -55,6 +55,13 @@ function servicesTable({ placement, services }, page) {
     html("span", {}, number(value), html("span", { class: "note" }, ` (${number(low)}–${number(high)})`));
   const [shown, pager] = paged(services.filter(({ name }) => states.has(name)), page);
   const anyWoke = services.some((service) => Number(service.wakes));
+  const memories = new Map(placement.memory?.services.map((each) => [each.name, each]));
+  const memoryHeadings = memories.size ? ["Uses", "Peak", ...(placement.memory.is_metered ? ["Size"] : [])] : [];
+  const memoryCells = (memory = {}) =>
+    [
+      ...[memory.used_bytes, memory.peak_bytes].map((value) => (Number(value) ? bytes(value) : "–")),
+      memory.shortage ? html("span", { class: "failing", title: memory.shortage }, "short of memory") : Number(memory.size_bytes) ? sizeInWords(memory) : "–",
+    ].slice(0, memoryHeadings.length);
   const rows = shown.map((service) => {
     const { phase, devices, queued, in_service, copies } = states.get(service.name);
     const { outcomes } = service;
@@ -64,6 +71,7 @@ function servicesTable({ placement, services }, page) {
     return [
       html("span", { title: service.name, class: isFresh(outcomes) && "failing" }, service.name),
       html("span", { class: word, title: outcomes?.note || false }, word.replace("_", " ") + where + barred, copiesInWords(copies)),
+      ...memoryCells(memories.get(service.name)),
       count(queued),
       count(in_service),
       rate(service.arrival_rate),
@@ -74,7 +82,7 @@ function servicesTable({ placement, services }, page) {
     ];
   });
   const times = ["Start", ...(anyWoke ? ["Wake"] : []), "Mean latency", "p50", "p99"];
-  const headings = ["Service", "Phase", "Queued", "In service", "Arrivals/s", "Deliveries/s", ...times];
+  const headings = ["Service", "Phase", ...memoryHeadings, "Queued", "In service", "Arrivals/s", "Deliveries/s", ...times];
   return rows.length ? [table(headings, rows), pager] : note("No service matches the filter.");
 }
 
@@ -120,13 +128,15 @@ export function render(data, { matches, page, width }) {
   const { placement, estimates, tables } = data;
   const inside = (parts) => Math.floor((innerWidth < 900 ? width : (width + 12) / parts - 12) - 26);
   const sum = (value) => placement.services.reduce((total, service) => total + Number(value(service)), 0);
+  const part = (used, all) => `${amount(placement, used)} of ${amount(placement, all)}`;
   const limit = placement.sleep_capacity;
   const some = data.services.length > TIMELINE_ROWS ? `the ${TIMELINE_ROWS} busiest; filter for others` : "";
   return [
     figures([
-      ["capacity used", `${placement.devices.length ? placement.devices.reduce((total, { used }) => total + used, 0) : sum((s) => s.placed * s.size)} of ${placement.capacity}`],
-      ...placement.devices.map(({ name, used, capacity }) => [`device ${name}`, `${used} of ${capacity}`]),
-      ...(Number(placement.asleep) || limit ? [["asleep", `${placement.asleep}${limit ? ` of ${limit}` : ""}`]] : []),
+      ["capacity used", part(placement.devices.length ? placement.devices.reduce((total, { used }) => total + used, 0) : sum((s) => s.placed * s.size), placement.capacity)],
+      ...placement.devices.map(({ name, used, capacity }) => [`device ${name}`, part(used, capacity)]),
+      ...meterFigures(placement.memory),
+      ...(Number(placement.asleep) || limit ? [["asleep", limit ? part(placement.asleep, limit) : amount(placement, placement.asleep)]] : []),
       ...(placement.cordoned ? [["in its group", html("span", { class: "failing" }, "cordoned")]] : []),
       ["services", count(placement.services.length)],
       ["requests queued", count(sum((s) => s.queued))],

@@ -2,7 +2,7 @@
 
 import { QUIET_SECONDS, query } from "./api.js";
 import { ago } from "./charts.js";
-import { card, count, duration, figures, html, isFresh, note, paged, table, unserved } from "./dom.js";
+import { amount, card, count, duration, figures, html, isFresh, note, paged, table, unserved } from "./dom.js";
 import { holdings } from "./peers.js";
 
 const MOST_COLUMNS = 32;
@@ -40,7 +40,7 @@ export function render(edges, { matches, page }) {
   const rows = shown.map((edge) => [
     html("a", { href: `#${encodeURIComponent(edge.name)}` }, edge.name),
     html("span", { class: state(edge), title: edge.outcomes?.last_failure ?? false }, state(edge)),
-    `${edge.used} of ${edge.capacity}`,
+    `${amount(edge, edge.used)} of ${amount(edge, edge.capacity)}`,
     count(edge.services),
     count(edge.queued),
     count(edge.arrivals),

@@ -1,6 +1,6 @@
 // One edge's services, with buttons.
 
-import { copiesInWords, count, duration, failure, figures, html, isFresh, note, patch, unservedInWords } from "./dom.js";
+import { amount, bytes, copiesInWords, count, duration, failure, figures, html, isFresh, meterFigures, note, patch, sizeInWords, unservedInWords } from "./dom.js";
 
 const [main, title, filter, stay, banner] = ["main", "#title", "#filter", "#for", "#warning"].map((s) => document.querySelector(s));
 const outputs = new Map(); // of the services whose output is open
@@ -24,8 +24,12 @@ function serviceCard(service) {
   const { name, phase, devices, outcomes } = service;
   const button = (verb, text, disabled) =>
     html("button", { "data-verb": verb, "data-name": name, disabled: disabled || underWay.has(pathOf(verb, name)) }, text);
+  const memory = data.memory.services.find((each) => each.name === name) ?? {};
   const facts = [
     service.description,
+    Number(memory.used_bytes) && `uses ${bytes(memory.used_bytes)}`,
+    Number(memory.peak_bytes) && `peak ${bytes(memory.peak_bytes)}`,
+    Number(memory.size_bytes) && `size ${sizeInWords(memory)}`,
     outcomes?.note,
     service.unloaded_for_seconds && `stays stopped for ${duration(service.unloaded_for_seconds)}`,
     service.queued && `${count(service.queued)} queued`,
@@ -49,6 +53,7 @@ function serviceCard(service) {
       html("span", { class: "buttons" }, buttons),
     ),
     html("p", { class: "note" }, facts.join(" · ")),
+    html("div", { class: "failing" }, memory.shortage ? `Short of memory: ${memory.shortage}` : null),
     html("div", {}, copiesInWords(service.copies)),
     html("div", {}, outcomes?.last_failure ? failure(outcomes) : null),
     outputs.has(name) ? html("pre", { tabindex: 0 }, outputs.get(name) || "It has written nothing yet.") : null,
@@ -67,7 +72,8 @@ function draw() {
   const failing = data.services.filter(({ outcomes }) => isFresh(outcomes)).map(({ name }) => name);
   const alarm = failing.length ? [["failing", html("span", { class: "failing" }, failing.slice(0, 5).join(", "))]] : [];
   const group = data.cordoned ? [["in its group", html("span", { class: "failing" }, "cordoned")]] : [];
-  const summary = figures([["capacity used", `${data.used} of ${data.capacity}`], ["services", count(data.count)], ...group, ...alarm]);
+  const used = `${amount(data, data.used)} of ${amount(data, data.capacity)}`;
+  const summary = figures([["capacity used", used], ...meterFigures(data.memory), ["services", count(data.count)], ...group, ...alarm]);
   patch(main, html("main", { class: Boolean(lost) && "stale" }, summary, data.services.map(serviceCard), more && html("section", {}, more)));
   for (const pre of main.querySelectorAll("pre")) if (!reading.includes(pre)) pre.scrollTop = pre.scrollHeight;
 }

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from edge_agent.http.replies import HttpError
 from edge_agent.turns.runtime import Runtime
+from slotwise.model import Shortage
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.phases import COMING, RUNNING, STOPPED
 from slotwise.scheduling.services import Service
@@ -25,6 +26,7 @@ async def warm(runtime: Runtime, first: Service) -> None:
     scheduler, orders, name = runtime.scheduler, runtime.scheduler.orders, first.spec.name
     failures = runtime.journal.counts[first, "fail"]
     runtime.router.pardon([first], Cause.WARMED)
+    runtime.memory.pardon(first)
     service = _copy_to_warm(runtime, first)
     runs, deadline = service.starts + service.wakes, monotonic() + service.spec.queue_timeout
     runtime.journal.report_soon(service)
@@ -34,6 +36,9 @@ async def warm(runtime: Runtime, first: Service) -> None:
             if runtime.journal.counts[first, "fail"] > failures:
                 why = runtime.journal.failures[first][0]
                 raise HttpError(502, "start_failed", f"{name}: {why}")
+            if service.spec.shortage is Shortage.FOR_GOOD:
+                why = f"{Cause.TOO_LARGE.value}: {runtime.account.shortage(name)}"
+                raise HttpError(503, "too_large", f"{name}: {why}")
             if not (service in orders.warming or service.phase in COMING):
                 if service.spec.pauses and not (service in orders.unloaded or scheduler.closing):
                     return  # it was resumed, and has been paused again already

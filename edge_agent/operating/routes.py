@@ -113,14 +113,16 @@ class Operating:
         services = [
             runtime.scheduler.by_name[n] for n in runtime.config.services if word in n.lower()
         ]
-        count, ledger = len(services), runtime.scheduler.ledger
+        count, edge, ledger = len(services), runtime.scheduler.edge, runtime.scheduler.ledger
         if count > _SHOWN:
             services.sort(key=lambda s: not (s.failures or s.foremost.placed or s.foremost.present))
         host = request.url.host_subcomponent or ""
         report = {
             "edge": runtime.config.name,
-            "capacity": runtime.config.total_capacity,
-            "used": runtime.config.total_capacity - sum(ledger.free.values()),
+            "capacity": edge.capacity,
+            "used": edge.capacity - sum(ledger.free.values()),
+            "in_megabytes": edge.in_megabytes,
+            "memory": _as_json(runtime.account.describe()),
             "count": count,
             "cordoned": runtime.router.herald.cordoned,
             "peers": list(map(_as_json, self._group.describe())),

@@ -17,6 +17,8 @@ log = logging.getLogger("edge_agent.runtime")  # the name by which operators fil
 
 _LOGGED_A_SECOND = 10
 _LONGEST_WHY = 300
+SECOND_CHANCES = (Cause.OVERLAPPED, Cause.NO_MEMORY)
+"""Failed starts that keep their waiters."""
 
 
 class Journal:
@@ -52,7 +54,7 @@ class Journal:
 
     def failed(self, stop: Action, driver: Driver) -> None:
         name = stop.service.spec.name
-        self.counts[stop.service.first, "fail"] += stop.reason is not Cause.OVERLAPPED
+        self.counts[stop.service.first, "fail"] += stop.reason not in SECOND_CHANCES
         how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
         self.note_failure(stop.service, f"{stop.explain()}: {driver.trouble}")
         words = driver.trouble + driver.last_words()

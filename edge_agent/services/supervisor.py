@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from functools import partial
 from time import monotonic
-from typing import Any
+from typing import Any, Protocol
 
 from edge_agent.services.busy import BusyWatch
 from edge_agent.services.drivers.base import Driver, ServiceError
@@ -16,7 +16,7 @@ from edge_agent.services.drivers.factory import Drivers
 from edge_agent.services.drivers.output import Scrollback
 from edge_agent.services.drivers.outside import OutsideDriver
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.services.journal import Journal
+from edge_agent.services.journal import SECOND_CHANCES, Journal
 from edge_agent.services.starting import watch_start
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import background, log_failure
@@ -38,12 +38,29 @@ FAILURES = (
 )
 
 
+class Observer(Protocol):
+    """It follows each run, from a start or a wake to a stop or a sleep, and may take a moment."""
+
+    def began(self, service: Service, driver: Driver, devices: list[str]) -> None: ...
+    async def ready(self, service: Service) -> None: ...
+    async def leaving(self, service: Service) -> None: ...
+    async def left(self, service: Service) -> None: ...
+
+    def explain(self, service: Service, driver: Driver, how: str) -> tuple[str, bool]:
+        """Why it failed, and whether it would start with more room."""
+
+
 class Supervisor:
     def __init__(
-        self, scheduler: Scheduler, drivers: Drivers, carry_out: Callable[[list[Action]], None]
+        self,
+        scheduler: Scheduler,
+        drivers: Drivers,
+        observer: Observer,
+        carry_out: Callable[[list[Action]], None],
     ) -> None:
         """`carry_out` takes the actions that follow from its news."""
         self._scheduler, self._drivers, self._carry_out = scheduler, drivers, carry_out
+        self._observer = observer
         self.running: dict[Service, Driver] = {}
         self.journal = Journal()
         self.scrollbacks: defaultdict[Service, Scrollback] = defaultdict(Scrollback)
@@ -91,7 +108,7 @@ class Supervisor:
     def carry_out(self, action: Action) -> None:
         service, verb, name = action.service, action.verb, action.service.spec.name
         devices = self.devices_of(service) if verb is START else ""
-        if verb is STOP and action.reason in (*FAILURES, Cause.OVERLAPPED):
+        if verb is STOP and action.reason in (*FAILURES, *SECOND_CHANCES):
             self.journal.failed(action, self.running[service])
         self.journal.decided(action, devices)
         if verb is START:
@@ -101,6 +118,7 @@ class Supervisor:
             if isinstance(driver, ServedDriver):
                 driver.output.scrollback = self.scrollbacks[service]
             self.running[service] = driver
+            self._observer.began(service, driver, self._home(service))
             self._work[service] = self._spawn(self._run(service, driver))
         elif verb is STOP:
             work = filter(None, (self._work.pop(service), self._changes.pop(service, None)))
@@ -108,12 +126,11 @@ class Supervisor:
         elif verb is SLEEP or verb is WAKE:
             driver = self.running[service]
             driver.asleep = True  # until it has woken
-            change = (
-                (driver.sleep, self._scheduler.slept)
-                if verb is SLEEP
-                else (driver.wake, self._scheduler.started)
-            )
-            self._changes[service] = self._spawn(self._change(service, driver, *change))
+            if verb is WAKE:
+                self._observer.began(service, driver, self._home(service))
+            change = partial(self._sleep if verb is SLEEP else self._wake, service, driver)
+            done = self._scheduler.slept if verb is SLEEP else self._scheduler.started
+            self._changes[service] = self._spawn(self._change(service, driver, change, done))
         elif verb is PAUSE or verb is RESUME:
             driver = self.running[service]
             (driver.pause if verb is PAUSE else driver.resume)()
@@ -123,7 +140,10 @@ class Supervisor:
 
     def devices_of(self, service: Service) -> str:
         """The named devices of its present run, with commas."""
-        return ",".join(device for device, _ in self._scheduler.ledger.home(service))
+        return ",".join(self._home(service))
+
+    def _home(self, service: Service) -> list[str]:
+        return [device for device, _ in self._scheduler.ledger.home(service)]
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
         task = asyncio.create_task(work)
@@ -139,7 +159,10 @@ class Supervisor:
     def fail(self, service: Service, driver: Driver, why: str) -> None:
         """A run of a service has failed. News of a run that is being stopped is no news."""
         if self.running.get(service) is driver and service in self._work:
-            driver.trouble = why
+            driver.trouble, wants_room = self._observer.explain(service, driver, why)
+            if wants_room and service.phase is STARTING:
+                self._tell(self._scheduler.ran_short, service)
+                return
             # An origin is quicker than a second start, and a command that never ran is no better.
             again = driver.config.origin is None and _RAN.search(why) is not None
             self._tell(partial(self._scheduler.failed, again=again), service)
@@ -148,6 +171,7 @@ class Supervisor:
         try:
             async with background(self._watch_start(service, driver)):
                 await driver.start()
+            await self._observer.ready(service)
             self._tell(self._scheduler.started, service)
             async with background(self._watch_work(service, driver)):
                 why = await driver.exited()
@@ -178,6 +202,15 @@ class Supervisor:
             finally:
                 del self.busy[service]
 
+    async def _sleep(self, service: Service, driver: Driver) -> None:
+        await self._observer.leaving(service)
+        await driver.sleep()
+        await self._observer.left(service)
+
+    async def _wake(self, service: Service, driver: Driver) -> None:
+        await driver.wake()
+        await self._observer.ready(service)
+
     async def _change(
         self,
         service: Service,
@@ -199,9 +232,11 @@ class Supervisor:
         for task in work:
             task.cancel()
         await asyncio.wait(work)
+        await self._observer.leaving(service)
         try:
             await driver.stop()
         except Exception:
             log.exception("the driver of %s failed", service.label)
+        await self._observer.left(service)
         del self.running[service]
         self._tell(self._scheduler.stopped, service)

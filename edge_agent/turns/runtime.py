@@ -9,12 +9,16 @@ from collections import defaultdict
 from collections.abc import Callable
 from time import monotonic
 
+from edge_agent.memory.account import Account
+from edge_agent.memory.watch import MemoryWatch
 from edge_agent.services.drivers.factory import Drivers
 from edge_agent.services.supervisor import FAILURES, Supervisor
 from edge_agent.turns.access_log import AccessLog
 from edge_agent.turns.counts import RequestCounts
 from edge_agent.turns.ticket import Ticket
 from slotwise.config.edge import EdgeConfig
+from slotwise.config.values import in_units
+from slotwise.model import EdgeSpec
 from slotwise.scheduling.actions import ADMIT, SLEEP, STOP, WAKE, Action, Cause
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
@@ -26,13 +30,19 @@ from slotwise.sharing.router import Router
 
 class Runtime:
     def __init__(
-        self, config: EdgeConfig, drivers: Drivers, access_log: AccessLog | None = None
+        self,
+        config: EdgeConfig,
+        drivers: Drivers,
+        memory: MemoryWatch,
+        access_log: AccessLog | None = None,
     ) -> None:
+        """`memory` has been prepared, here and for each reload."""
         self.config = config
         self.booted = monotonic()
-        self.scheduler = Scheduler(config.spec(), IndexPolicy(), self.booted)
+        self.memory, self.account = memory, Account(memory)
+        self.scheduler = Scheduler(memory.configure(config), IndexPolicy(), self.booted)
         self.router = Router(config.name, self.scheduler, self.booted)
-        self.supervisor = Supervisor(self.scheduler, drivers, self.carry_out)
+        self.supervisor = Supervisor(self.scheduler, drivers, memory, self.carry_out)
         self.supervisor.configure(config.services)
         self.running, self.journal = self.supervisor.running, self.supervisor.journal
         self.counts = RequestCounts(self.journal, self.scheduler.orders, access_log)
@@ -47,6 +57,15 @@ class Runtime:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
+        memory.on_terms, memory.on_reading = self._resize, self._note_reading
+        self.account.tell_shortages()
+
+    @property
+    def capacity_in_words(self) -> str:
+        edge = self.scheduler.edge
+        if not self.memory.sizer.knows_its_room:
+            return "auto (one service at a time, until its meters can be read)"
+        return in_units(edge.capacity) if edge.in_megabytes else str(edge.capacity)
 
     def submit(self, service: Service, now: float, client: str) -> Ticket:
         """A request has come. Its ticket may be decided at once. Always `end` it."""
@@ -152,9 +171,23 @@ class Runtime:
         self.carry_out(self.scheduler.finish(request, monotonic(), delivered and not request.extra))
 
     def reload(self, config: EdgeConfig) -> None:
-        self.config, restart = config, self.supervisor.configure(config.services)
+        restart = self.supervisor.configure(config.services)
+        if config.meters != self.config.meters:  # a new meter has not seen them come
+            restart = [name for name, each in config.services.items() if not each.always_there]
+        self.config, edge = config, self.memory.configure(config)
         self.router.pardon(self.scheduler.services, Cause.RELOADED)
-        self.carry_out(self.scheduler.reload(config.spec(), restart, monotonic()))
+        self.account.tell_shortages()
+        self.carry_out(self.scheduler.reload(edge, restart, monotonic()))
+
+    def _resize(self, edge: EdgeSpec) -> None:
+        self.journal.placement_changed = True
+        self.account.tell_shortages()
+        self.carry_out(self.scheduler.resize(edge, monotonic()))
+
+    def _note_reading(self) -> None:
+        if self.account.has_news():
+            self.journal.placement_changed = True
+            self.on_news()
 
     async def shut_down(self, hurry: asyncio.Event) -> None:
         await self.supervisor.shut_down(hurry)
@@ -193,6 +226,8 @@ class Runtime:
         ticket.cause = reason if isinstance(reason, Cause) else Cause.INDEX
         if reason in FAILURES:
             ticket.trouble = self.running[action.service].trouble
+        elif action.service.spec.shortage:
+            ticket.trouble = self.account.shortage(action.service.spec.name)
 
     def _set_timer(self) -> None:
         if self._timer is not None:

@@ -33,7 +33,7 @@ def doubts(
     """Each with its service. `own` has their keys as written, and `merged` adds the defaults."""
     sizes = [service.total_size for service in services.values() if not service.always_there]
     contested, filled = (
-        sum(sizes) > min(edge.room.values()),
+        sum(sizes) > min(edge.room.values()) or any(each.metered for each in edge.services),
         {"PORT", *["DEVICE"] * bool(edge.devices)},
     )
     evictable = [

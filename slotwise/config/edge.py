@@ -5,21 +5,32 @@ import shlex
 import socket
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 from urllib.parse import urlsplit
 
 from pydantic import Field
 
 from slotwise.config.document import Document, Name, Section
 from slotwise.config.doubts import Doubt, doubts
-from slotwise.config.kinds import Amount, File, Many, Size, Url, WebOrigin, Where
+from slotwise.config.home import Home
+from slotwise.config.kinds import File, Many, Size, Url, WebOrigin, Where
+from slotwise.config.memory import (
+    AUTO,
+    Capacities,
+    Megabytes,
+    Meter,
+    Meters,
+    SleepCapacity,
+    by_device,
+    in_words,
+)
+from slotwise.config.room import check_room
 from slotwise.config.service import Container, Emulate, ServiceConfig
 from slotwise.config.values import Address
 from slotwise.config.variables import VariableError, Variables
-from slotwise.errors import InputError, suggestion
+from slotwise.errors import InputError
 from slotwise.limits import MAX_PEERS, MAX_SERVICES
 from slotwise.model import EdgeSpec, Objective, ServiceSpec
-from slotwise.seating import seating
 
 __all__ = [
     "Container",
@@ -62,8 +73,9 @@ class Security(Section):
 
 class EdgeConfig(Section):
     name: Name = Field(default_factory=socket.gethostname)
-    capacity: Amount
-    sleep_capacity: Annotated[int, Field(ge=0, le=2**31 - 1)] | None = None
+    capacity: Capacities
+    meter: Meters | None = None
+    sleep_capacity: SleepCapacity | None = None
     listen: Where = Address("127.0.0.1", 8080)
     admin: Where = Address("127.0.0.1", 8081)
     url: Url | None = None
@@ -78,6 +90,16 @@ class EdgeConfig(Section):
     defaults: dict[str, Any] = Field(default_factory=dict)
     services: dict[Name, ServiceConfig]
 
+    _folder: Path = Path()
+
+    def model_post_init(self, context: Home | None, /) -> None:
+        self._folder = context.folder if context else Path()
+
+    @property
+    def folder(self) -> Path:
+        """The file's."""
+        return self._folder
+
     @property
     def has_copies(self) -> bool:
         """Whether a request may have to choose among them, here or at peers."""
@@ -88,17 +110,47 @@ class EdgeConfig(Section):
         return self.capacity if isinstance(self.capacity, int) else sum(self.capacity.values())
 
     @property
+    def capacity_in_words(self) -> str:
+        return in_words(self.capacity) if self.in_megabytes else str(self.total_capacity)
+
+    @property
+    def in_megabytes(self) -> bool:
+        return any(isinstance(each, Megabytes) for each in by_device(self.capacity).values())
+
+    @property
+    def meters(self) -> dict[str, Meter]:
+        """By device."""
+        if isinstance(self.meter, Meter):
+            return dict.fromkeys(by_device(self.capacity), self.meter)
+        return self.meter or {}
+
+    def is_auto(self, device: str) -> bool:
+        return by_device(self.capacity)[device] is AUTO
+
+    def devices_for(self, service: ServiceConfig) -> list[str]:
+        """All that it may take something of."""
+        named = service.size if isinstance(service.size, dict) else service.devices
+        return [] if service.always_there else list(named or by_device(self.capacity))
+
+    @property
     def remote_peers(self) -> list[str]:
         return [
             url for url in self.peers if not Address(urlsplit(url).hostname or "", 0).is_loopback
         ]
 
     def spec(self) -> EdgeSpec:
-        services = tuple(service.spec(name) for name, service in self.services.items())
+        """With a meter, `slotwise.sizing` fills in the sizes and capacities."""
+        metered = self.meter is not None
+        services = tuple(each.spec(name, metered=metered) for name, each in self.services.items())
         devices = () if isinstance(self.capacity, int) else tuple(self.capacity.items())
         asleep = math.inf if self.sleep_capacity is None else self.sleep_capacity
         return EdgeSpec(
-            self.total_capacity, services or (_NO_SERVICE,), self.objective, devices, asleep
+            self.total_capacity,
+            services or (_NO_SERVICE,),
+            self.objective,
+            devices,
+            asleep,
+            self.in_megabytes,
         )
 
 
@@ -118,6 +170,9 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
     defaults = _with_emulate(data.get("defaults", {}))
     document.validate(ServiceConfig, _without_variables(defaults), ("defaults",))
     unset: dict[str, str] = {}
+    if (meter := data.get("meter")) and "capacity" not in data:
+        by_name = isinstance(meter, dict) and list(meter) != ["command"]
+        data["capacity"] = dict.fromkeys(meter, "auto") if by_name else "auto"
     if data.get("peers") and not data.get("services"):  # a front door
         data["capacity"], data["services"] = data.get("capacity", 1), data.get("services", {})
     elif isinstance(services := data.get("services"), dict):
@@ -131,6 +186,7 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
     config = document.validate(EdgeConfig, data)
     _check_edge(config, document)
     _check_services(config, document)
+    check_room(config, document)
     if warn is not None:
         for warning in _warnings(config, document, data["services"]):
             warn(warning)
@@ -220,7 +276,7 @@ def _check_edge(config: EdgeConfig, document: Document) -> None:
 def _check_services(config: EdgeConfig, document: Document) -> None:
     taken = {"aliases": {name: name for name in config.services}, "hosts": {}}
     for name, service in config.services.items():
-        if problem := _problem(service) or _unknown_device(service, config):
+        if problem := _problem(service):
             raise document.error(("services", name, *problem[:-1]), problem[-1])
         first, mark, number = name.rpartition("#")
         if (
@@ -235,7 +291,6 @@ def _check_services(config: EdgeConfig, document: Document) -> None:
                 if owners.setdefault(word, name) != name:
                     message = f"{word!r} already leads to {owners[word]!r}"
                     raise document.error(("services", name, key), message)
-    _check_fit(config, document)
 
 
 def _problem(service: ServiceConfig) -> tuple[str, ...] | None:
@@ -257,28 +312,3 @@ def _problem(service: ServiceConfig) -> tuple[str, ...] | None:
     if service.evict == "sleep" and service.emulate is None and None in commands:
         return "evict", "sleep needs a sleep_command and a wake_command"
     return None
-
-
-def _unknown_device(service: ServiceConfig, config: EdgeConfig) -> tuple[str, ...] | None:
-    known = config.capacity if isinstance(config.capacity, dict) else {}
-    for key in ("size", "devices"):
-        for device in () if isinstance(named := getattr(service, key), int) else named:
-            if device not in known:
-                hint = suggestion(device, known) or "; name them there, as in {gpu0: 24, gpu1: 24}"
-                return key, f"`capacity` has no device called {device!r}{hint}"
-    gpus = service.container and service.container.gpus
-    if gpus == ("${DEVICE}",) and not known and "DEVICE" not in service.env:
-        return "container", "gpus", "${DEVICE} needs named devices in `capacity`"
-    return None
-
-
-def _check_fit(config: EdgeConfig, document: Document) -> None:
-    edge = config.spec()
-    pinned = sum(s.size for s in edge.services if s.pinned and s.seats != ((),))
-    for spec, seats in zip(edge.services, seating(edge), strict=True):
-        if not seats and not spec.retired:
-            others = pinned - spec.size * spec.pinned
-            beside = f", of which pinned services take {others}" * bool(others)
-            size = config.services[spec.name].size
-            message = f"size {size} can never fit in capacity {config.capacity}{beside}"
-            raise document.error(("services", spec.name, "size"), message.replace("'", ""))

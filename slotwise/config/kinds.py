@@ -10,14 +10,12 @@ from pydantic import (
     BeforeValidator,
     Field,
     PlainValidator,
-    TypeAdapter,
     ValidationInfo,
 )
 
 from slotwise.config.commands import parse_command
 from slotwise.config.values import Address, parse_address, parse_size
 from slotwise.errors import InputError
-from slotwise.limits import MAX_DEVICES
 
 _Item = TypeVar("_Item")
 
@@ -100,15 +98,3 @@ Text = Annotated[str, BeforeValidator(lambda value: value or ""), AfterValidator
 HeaderName = Annotated[str, AfterValidator(_header_name)]
 HeaderValue = Annotated[str, AfterValidator(_header_value)]
 Device = Annotated[str, AfterValidator(_device_name)]
-
-_COUNT, _COUNTS = (
-    TypeAdapter(Count),
-    TypeAdapter(Annotated[dict[Device, Count], Field(min_length=1, max_length=MAX_DEVICES)]),
-)
-Amount = Annotated[
-    int | dict[str, int],
-    PlainValidator(
-        lambda value: (_COUNTS if isinstance(value, dict) else _COUNT).validate_python(value)
-    ),
-]
-"""A number, or a number for each of some devices."""

@@ -11,7 +11,6 @@ from pydantic import AfterValidator, Field, PlainValidator
 from slotwise.config.document import Duration, Name, PositiveDuration, Section
 from slotwise.config.home import Home
 from slotwise.config.kinds import (
-    Amount,
     Command,
     Count,
     Device,
@@ -24,6 +23,7 @@ from slotwise.config.kinds import (
     Url,
     UrlPath,
 )
+from slotwise.config.memory import Sizes
 from slotwise.errors import InputError
 from slotwise.model import Seat, ServiceSpec
 
@@ -88,7 +88,7 @@ class ServiceConfig(Section):
     busy_command: Command | None = None
     health: Health | None = None
 
-    size: Amount = 1
+    size: Sizes = 1
     devices: Many[Device] = ()
     weight: Annotated[float, Field(ge=1e-6, le=1e6)] = 1.0
     evict: Literal["stop", "pause", "sleep"] = "stop"
@@ -153,6 +153,10 @@ class ServiceConfig(Section):
         return self.address is not None and self.start_command is None and self.command is None
 
     @property
+    def has_size(self) -> bool:
+        return "size" in self.model_fields_set
+
+    @property
     def total_size(self) -> int:
         return self.size if isinstance(self.size, int) else sum(self.size.values())
 
@@ -163,7 +167,7 @@ class ServiceConfig(Section):
             return (tuple(self.size.items()),)
         return tuple(((device, self.size),) for device in dict.fromkeys(self.devices))
 
-    def spec(self, name: str) -> ServiceSpec:
+    def spec(self, name: str, *, metered: bool = False) -> ServiceSpec:
         evict = "stop" if self.always_there else self.evict
         return ServiceSpec(
             name=name,
@@ -175,6 +179,7 @@ class ServiceConfig(Section):
             one_a_box=self.address is not None or (self.port is not None and not self.container),
             sticky=self.sticky,
             shared=self.share,
+            metered=metered and not self.always_there,
             weight=self.weight,
             pauses=evict == "pause",
             slow_pause=self.evict == "pause" and self.container is not None,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from slotwise.errors import InputError
 
 UNIT_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
+MEGABYTE = 10**6
 _DURATION_PART = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(ns|us|ms|s|m|h|d|$)\s*")
 
 
@@ -58,3 +59,12 @@ def parse_size(value: object) -> int:
         raise InputError(f"{str(value)!r} is not a size; write bytes, or 500kB, 256MB, 1GiB")
     power = " kmgt".index(found[2] or " ")
     return int(float(found[1]) * (1024 if found[3] else 1000) ** power)
+
+
+def has_unit(text: str) -> bool:
+    return re.fullmatch(r"\s*[\d.]+\s*[a-zA-Z]+\s*", text) is not None
+
+
+def in_units(megabytes: float) -> str:
+    """As `parse_size` reads it."""
+    return f"{megabytes:.0f}MB" if megabytes < 10_000 else f"{megabytes / 1000:.1f}GB"

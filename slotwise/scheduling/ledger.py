@@ -1,18 +1,19 @@
 """The devices' capacity and the room for sleepers, and who takes them."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 from slotwise.model import EdgeSpec, Seat
+from slotwise.scheduling.phases import STOPPING
 from slotwise.scheduling.services import Service
-from slotwise.seating import Further, fits, further_seating, seating
+from slotwise.seating import Further, fits, further_seating, resized, seating
 
 
 class Ledger:
     def __init__(self) -> None:
         self.capacity: dict[str, int] = {}
         self.free: dict[str, int] = {}
-        """By device. After a reload it is negative until those that no longer fit have gone."""
+        """By device. After new terms it is negative until those that no longer fit have gone."""
         self.placed: dict[Service, Seat] = {}
         """In the order in which they came."""
         self.sleepers: dict[Service, None] = {}
@@ -27,6 +28,11 @@ class Ledger:
         self.capacity, self._seats = edge.room, seating(edge)
         self.further, self.kinds = further_seating(edge, self._seats), Counter(self._seats)
         self.sleep_capacity = edge.sleep_capacity
+        for run, home in self._homes.items():
+            if run.spec.metered and run.phase is not STOPPING:
+                self._homes[run] = seat = resized(home, run.spec)
+                if run in self.placed:
+                    self.placed[run] = seat
         self.free = dict(self.capacity)
         for device, amount in (part for seat in self.placed.values() for part in seat):
             self.free[device] = self.free.get(device, 0) - amount
@@ -82,15 +88,3 @@ class Ledger:
     def misplaced(self) -> list[Service]:
         """After a reload: the runs that are where they may no longer be."""
         return [each for each, home in self._homes.items() if home not in self.allowed(each)]
-
-    def surplus(self, staying: Sequence[Service]) -> list[Service]:
-        """The first of these that must go if the rest are to fit."""
-        left, going = dict.fromkeys(self.free, 0) | self.capacity, []
-        for device, amount in (part for service in staying for part in self.placed[service]):
-            left[device] -= amount
-        for service in staying:
-            if any(left[device] < 0 for device, _ in self.placed[service]):
-                going.append(service)
-                for device, amount in self.placed[service]:
-                    left[device] += amount
-        return going

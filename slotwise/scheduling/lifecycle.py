@@ -5,7 +5,7 @@ Nothing here chooses who is placed. Each move adds its actions to `actions`.
 
 import math
 
-from slotwise.model import Seat
+from slotwise.model import Seat, Shortage
 from slotwise.scheduling.actions import (
     ADMIT,
     CLOSE,
@@ -70,8 +70,10 @@ class Lifecycle:
         self.progress: dict[Service, float] = {}
         """When a start last showed that it is getting on."""
         self.closing = False
+        self.short_of_memory: list[Service] = []
         self._overlaps = Overlaps(ledger)
         self._found: set[Service] = set()  # their present runs took no start
+        self._squeezed: set[Service] = set()  # they are outdated for want of memory
 
     def begin(self) -> list[Action]:
         """An event's actions, which are still to be added."""
@@ -138,6 +140,10 @@ class Lifecycle:
         )
         pinned = pinned or service in orders.warming
         wanted = service.present or service.misses or pinned
+        if spec.shortage and not service.placed:
+            wanted = False
+            if spec.shortage is Shortage.FOR_GOOD:
+                self.reject(service.queue, Cause.TOO_LARGE, now)
         if spec.max_copies and wanted and orders.rations.withholds(service):
             self._claims[service], wanted = None, False
         elif self._claims:
@@ -153,7 +159,8 @@ class Lifecycle:
 
     def may_place(self, service: Service, seat: Seat) -> bool:
         overlaps = self._overlaps
-        if overlaps.lone and service.phase is not PAUSED and not overlaps.allows(service, seat):
+        may_clash = (overlaps.lone or service.spec.metered) and service.phase is not PAUSED
+        if may_clash and not overlaps.allows(service, seat):
             return False
         if len(service.copies) > 1 and seat not in self._ledger.seats(service):
             return False  # another copy has just taken that device
@@ -221,7 +228,18 @@ class Lifecycle:
             return Cause.SHUTDOWN
         if service in self.orders.rations.surplus:
             return Cause.TOO_MANY
+        if service in self._squeezed:
+            return Cause.SQUEEZED
         return Cause.UNLOADED if service in self.orders.unloaded else Cause.RELOADED
+
+    def displace(self, service: Service, now: float, *, for_memory: bool) -> None:
+        """New terms leave its run no room. `carry_on` acts on that."""
+        if service.phase is not STOPPED:
+            service.outdated = True
+            if for_memory:
+                self._squeezed.add(service)
+                if service.phase is STARTING:
+                    self.start_again(service, Cause.SQUEEZED, now)
 
     def evict(self, service: Service, reason: Swap, now: float) -> None:
         if service.phase in COMING:  # nobody is waiting for it
@@ -270,6 +288,10 @@ class Lifecycle:
         self._stop(service, reason, now)
 
     def thin_sleepers(self, now: float) -> None:
+        """What a sleeper still holds of a device may be what a service is short of."""
+        if any(each.queue for each in self.short_of_memory):
+            for sleeper in list(self._ledger.sleepers):
+                self._stop(sleeper, Cause.SQUEEZED, now)
         for sleeper in self._least_worth(list(self._ledger.sleepers), now):
             self._stop(sleeper, Cause.CROWDED, now)
 
@@ -297,9 +319,7 @@ class Lifecycle:
         """The next start backs off. A sleep or wake that fails costs no request, only a start."""
         phase = service.phase
         if phase is STARTING and not late and self._overlaps.excuses(service) and again:
-            if service in self.orders.awaiting_use([service], now):
-                self.orders.warming.add(service)
-            self._stop(service, Cause.OVERLAPPED, now)
+            self.start_again(service, Cause.OVERLAPPED, now)
             return
         cause = _FAILURES.get(phase, Cause.CRASHED)
         if late and phase is not WAKING and phase is not FALLING_ASLEEP:
@@ -307,6 +327,12 @@ class Lifecycle:
         self.reject(service.queue if phase is STARTING else service.serving, cause, now)
         service.failures += 1
         service.misses = 0
+        self._stop(service, cause, now)
+
+    def start_again(self, service: Service, cause: Cause, now: float) -> None:
+        """Its start ends for a cause that the next need not meet."""
+        if service in self.orders.awaiting_use([service], now):
+            self.orders.warming.add(service)
         self._stop(service, cause, now)
 
     def slept(self, service: Service, now: float) -> None:
@@ -327,6 +353,7 @@ class Lifecycle:
             self._timers.arm(service, service.retry_at)
         self._ledger.forget(service)
         self._found.discard(service)
+        self._squeezed.discard(service)
         self.orders.rations.surplus.discard(service)
         service.size = service.spec.size
         self.line_up(service, now)

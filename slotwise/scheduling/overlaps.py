@@ -15,7 +15,9 @@ class Overlaps:
 
     def allows(self, service: Service, seat: Seat) -> bool:
         others = self._beside(seat)
-        return not others or self.lone.isdisjoint([service, *others])
+        return not others or not any(
+            each in self.lone or each.spec.starts_alone for each in (service, *others)
+        )
 
     def begin(self, service: Service, seat: Seat) -> None:
         others = self._beside(seat)

@@ -4,7 +4,8 @@ Every event takes the time, which must never go back, and returns the actions to
 order. Slow work is two steps: the action, and the event that reports its end. Two things always
 hold:
 
-- The placed services, be they starting, draining or stopping, fit every device.
+- The placed services, be they starting, draining or stopping, fit every device. If new terms leave
+  them too little room, nothing is placed there until enough have gone.
 - A request ends exactly once: by `finish`, or by a REJECT action. `finish` after that does nothing.
 """
 
@@ -17,6 +18,7 @@ from operator import attrgetter
 from slotwise.index.table import NO_ROWS, IndexTable
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.actions import ADMIT, REJECT, Action, Cause
+from slotwise.scheduling.crowding import crowded_out
 from slotwise.scheduling.free_swaps import FreeSwaps
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
@@ -248,6 +250,14 @@ class Scheduler:
             self._placer.place(now)
         return actions
 
+    def ran_short(self, service: Service, now: float) -> list[Action]:
+        """A start failed for lack of memory. It keeps its waiters: `resize` before `stopped`."""
+        actions = self._moves.begin()
+        if service.phase is STARTING:
+            self._moves.start_again(service, Cause.NO_MEMORY, now)
+            self._placer.place(now)
+        return actions
+
     def paused(self, service: Service, now: float) -> list[Action]:
         """A slow pause is done."""
         actions = self._moves.begin()
@@ -377,16 +387,16 @@ class Scheduler:
     def reload(self, edge: EdgeSpec, restart: Collection[str], now: float) -> list[Action]:
         """New terms. The services named in `restart`, and those that are gone, drain and stop.
 
-        If the capacity shrinks below what is placed, the least recently used drain to fit it.
+        So do as many as must, if what is placed no longer fits.
         """
         actions = self._moves.begin()
         self._adopt(edge, restart, now)
         for service in self.ledger.misplaced():
-            service.outdated = service.phase is not STOPPED
-        staying = [s for s in self.ledger.placed if not s.outdated and s.phase is not STOPPING]
-        staying.sort(key=lambda each: (each.spec.pinned, each.last_end))
-        for service in self.ledger.surplus(staying):
-            service.outdated = True
+            self._moves.displace(
+                service, now, for_memory=service.spec.metered and not service.outdated
+            )
+        for service in crowded_out(self.ledger):
+            self._moves.displace(service, now, for_memory=service.spec.metered)
         for service in self.copies:
             if service.spec.retired:
                 service.misses = 0
@@ -396,6 +406,10 @@ class Scheduler:
             self._moves.expire(service, now)
         self._placer.place(now)
         return actions
+
+    def resize(self, edge: EdgeSpec, now: float) -> list[Action]:
+        """The same terms, but for the sizes of metered services and the capacities."""
+        return self.reload(edge, (), now)
 
     def _adopt(self, edge: EdgeSpec, restart: Collection[str], now: float) -> None:
         specs = {spec.name: spec for spec in edge.services}
@@ -413,6 +427,7 @@ class Scheduler:
         for service in self.services:
             self._adopt_further(service, service.spec.name in restart, now)
         self.copies = [copy for service in self.services for copy in service.copies]
+        self._moves.short_of_memory = [s for s in self.services if s.spec.shortage]
         self.policy.configure(self.edge, self.services, now)
         self._placer.configure(self.copies)
         for service in self.copies:

@@ -163,7 +163,7 @@ class Service:
         """New terms. If what runs no longer meets them, it is outdated."""
         old, self.spec = self.spec, spec
         self.limit = (spec.max_concurrency or UNLIMITED) + sum(r.extra for r in self.serving)
-        if not self.placed:
+        if spec.metered or not self.placed:
             self.size = spec.size
         if restart or spec.retired or _way(spec) != _way(old):
             self.outdated, self.failures = self.phase is not STOPPED, 0
@@ -215,4 +215,4 @@ def _remoteness(copy: Service) -> tuple[bool, ...]:
 
 
 def _way(spec: ServiceSpec) -> tuple[object, ...]:
-    return spec.size, spec.pauses, spec.sleeps
+    return 0 if spec.metered else spec.size, spec.pauses, spec.sleeps

@@ -82,6 +82,7 @@ class Hello(_message.Message):
     HELD_FIELD_NUMBER: _builtins.int
     URL_FIELD_NUMBER: _builtins.int
     SLEEP_CAPACITY_FIELD_NUMBER: _builtins.int
+    IN_MEGABYTES_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     boot_id: _builtins.str
     """New each time the agent starts. Running totals count from then."""
@@ -93,6 +94,8 @@ class Hello(_message.Message):
     """Where clients reach the edge."""
     sleep_capacity: _builtins.int
     """Absent if there is no limit."""
+    in_megabytes: _builtins.bool
+    """The unit of sizes and capacities, if they have one. With a meter, reports have newer ones."""
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServiceTerms]:
         """Later messages name a service by its position here."""
@@ -113,10 +116,11 @@ class Hello(_message.Message):
         held: _types_pb2.TableVersion | None = ...,
         url: _builtins.str = ...,
         sleep_capacity: _builtins.int | None = ...,
+        in_megabytes: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "held", b"held", "sleep_capacity", b"sleep_capacity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "attempt", b"attempt", "boot_id", b"boot_id", "capacity", b"capacity", "edge", b"edge", "held", b"held", "objective", b"objective", "services", b"services", "sleep_capacity", b"sleep_capacity", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "attempt", b"attempt", "boot_id", b"boot_id", "capacity", b"capacity", "edge", b"edge", "held", b"held", "in_megabytes", b"in_megabytes", "objective", b"objective", "services", b"services", "sleep_capacity", b"sleep_capacity", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sleep_capacity: _TypeAlias = _typing.Literal["sleep_capacity"]  # noqa: Y015
     _WhichOneofArgType__sleep_capacity: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity"]  # noqa: Y015
@@ -450,7 +454,12 @@ class PlacementReport(_message.Message):
     PEERS_FIELD_NUMBER: _builtins.int
     COPIES_FIELD_NUMBER: _builtins.int
     CORDONED_FIELD_NUMBER: _builtins.int
+    MEMORY_FIELD_NUMBER: _builtins.int
+    CAPACITY_FIELD_NUMBER: _builtins.int
+    SIZES_FIELD_NUMBER: _builtins.int
     cordoned: _builtins.bool
+    capacity: _builtins.int
+    """With a meter, as they are now: the capacity, and the size of each service in the columns."""
     @_builtins.property
     def services(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -475,6 +484,10 @@ class PlacementReport(_message.Message):
     def copies(self) -> _containers.MessageMap[_builtins.int, _types_pb2.Copies]:
         """By service, where the columns do not tell all. Those have the sums, and the foremost's phase."""
 
+    @_builtins.property
+    def memory(self) -> _types_pb2.Memory: ...
+    @_builtins.property
+    def sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     def __init__(
         self,
         *,
@@ -488,10 +501,13 @@ class PlacementReport(_message.Message):
         peers: _abc.Iterable[_types_pb2.Peer] | None = ...,
         copies: _abc.Mapping[_builtins.int, _types_pb2.Copies] | None = ...,
         cordoned: _builtins.bool = ...,
+        memory: _types_pb2.Memory | None = ...,
+        capacity: _builtins.int = ...,
+        sizes: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["memory", b"memory"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copies", b"copies", "cordoned", b"cordoned", "decisions", b"decisions", "devices", b"devices", "homes", b"homes", "in_service", b"in_service", "peers", b"peers", "phases", b"phases", "queued", b"queued", "services", b"services"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity", b"capacity", "copies", b"copies", "cordoned", b"cordoned", "decisions", b"decisions", "devices", b"devices", "homes", b"homes", "in_service", b"in_service", "memory", b"memory", "peers", b"peers", "phases", b"phases", "queued", b"queued", "services", b"services", "sizes", b"sizes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -36,6 +36,8 @@ class Placement(_message.Message):
     SLEEP_CAPACITY_FIELD_NUMBER: _builtins.int
     PEERS_FIELD_NUMBER: _builtins.int
     CORDONED_FIELD_NUMBER: _builtins.int
+    IN_MEGABYTES_FIELD_NUMBER: _builtins.int
+    MEMORY_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     connected: _builtins.bool
     capacity: _builtins.int
@@ -47,6 +49,8 @@ class Placement(_message.Message):
     """In units of size. The capacity is absent if there is no limit."""
     sleep_capacity: _builtins.int
     cordoned: _builtins.bool
+    in_megabytes: _builtins.bool
+    """The unit of sizes and capacities, if they have one."""
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServicePlacement]: ...
     @_builtins.property
@@ -59,6 +63,8 @@ class Placement(_message.Message):
 
     @_builtins.property
     def peers(self) -> _containers.RepeatedCompositeFieldContainer[_types_pb2.Peer]: ...
+    @_builtins.property
+    def memory(self) -> _types_pb2.Memory: ...
     def __init__(
         self,
         *,
@@ -75,10 +81,12 @@ class Placement(_message.Message):
         sleep_capacity: _builtins.int | None = ...,
         peers: _abc.Iterable[_types_pb2.Peer] | None = ...,
         cordoned: _builtins.bool = ...,
+        in_megabytes: _builtins.bool = ...,
+        memory: _types_pb2.Memory | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "memory", b"memory", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "asleep", b"asleep", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "cordoned", b"cordoned", "devices", b"devices", "edge", b"edge", "peers", b"peers", "services", b"services", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "asleep", b"asleep", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "cordoned", b"cordoned", "devices", b"devices", "edge", b"edge", "in_megabytes", b"in_megabytes", "memory", b"memory", "peers", b"peers", "services", b"services", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sleep_capacity: _TypeAlias = _typing.Literal["sleep_capacity"]  # noqa: Y015
     _WhichOneofArgType__sleep_capacity: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity"]  # noqa: Y015
@@ -293,6 +301,7 @@ class EdgeSummary(_message.Message):
     HOLDINGS_FIELD_NUMBER: _builtins.int
     OUTCOMES_FIELD_NUMBER: _builtins.int
     CORDONED_FIELD_NUMBER: _builtins.int
+    IN_MEGABYTES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     connected: _builtins.bool
     age_seconds: _builtins.float
@@ -313,6 +322,7 @@ class EdgeSummary(_message.Message):
     peers_connected: _builtins.int
     forwarded: _builtins.int
     cordoned: _builtins.bool
+    in_megabytes: _builtins.bool
     @_builtins.property
     def table_version(self) -> _types_pb2.TableVersion: ...
     @_builtins.property
@@ -345,10 +355,11 @@ class EdgeSummary(_message.Message):
         holdings: _abc.Iterable[_types_pb2.Holding] | None = ...,
         outcomes: _types_pb2.Outcomes | None = ...,
         cordoned: _builtins.bool = ...,
+        in_megabytes: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["outcomes", b"outcomes", "table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "cordoned", b"cordoned", "forwarded", b"forwarded", "holdings", b"holdings", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "outcomes", b"outcomes", "peers", b"peers", "peers_connected", b"peers_connected", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "cordoned", b"cordoned", "forwarded", b"forwarded", "holdings", b"holdings", "in_megabytes", b"in_megabytes", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "outcomes", b"outcomes", "peers", b"peers", "peers_connected", b"peers_connected", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

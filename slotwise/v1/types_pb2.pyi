@@ -128,6 +128,117 @@ class Device(_message.Message):
 Global___Device: _TypeAlias = Device  # noqa: Y015
 
 @_typing.final
+class Memory(_message.Message):
+    """What an edge's meters read."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    IS_METERED_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
+    SERVICES_FIELD_NUMBER: _builtins.int
+    is_metered: _builtins.bool
+    """If not, the one device is the machine's RAM, which is shown and places nothing."""
+    @_builtins.property
+    def devices(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceMemory]: ...
+    @_builtins.property
+    def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServiceMemory]:
+        """500 at most. Those that run come first."""
+
+    def __init__(
+        self,
+        *,
+        is_metered: _builtins.bool = ...,
+        devices: _abc.Iterable[Global___DeviceMemory] | None = ...,
+        services: _abc.Iterable[Global___ServiceMemory] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["devices", b"devices", "is_metered", b"is_metered", "services", b"services"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Memory: _TypeAlias = Memory  # noqa: Y015
+
+@_typing.final
+class DeviceMemory(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    METER_FIELD_NUMBER: _builtins.int
+    USED_BYTES_FIELD_NUMBER: _builtins.int
+    TOTAL_BYTES_FIELD_NUMBER: _builtins.int
+    CAPACITY_BYTES_FIELD_NUMBER: _builtins.int
+    TROUBLE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Empty unless the devices are named."""
+    meter: _builtins.str
+    """ram, nvidia:N, amd:N or command."""
+    used_bytes: _builtins.int
+    """By all programs."""
+    total_bytes: _builtins.int
+    """0 until the meter has been read."""
+    capacity_bytes: _builtins.int
+    """What the sizes of the placed services may add up to now."""
+    trouble: _builtins.str
+    """Why the meter cannot be read, if it cannot."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        meter: _builtins.str = ...,
+        used_bytes: _builtins.int = ...,
+        total_bytes: _builtins.int = ...,
+        capacity_bytes: _builtins.int = ...,
+        trouble: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity_bytes", b"capacity_bytes", "meter", b"meter", "name", b"name", "total_bytes", b"total_bytes", "trouble", b"trouble", "used_bytes", b"used_bytes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeviceMemory: _TypeAlias = DeviceMemory  # noqa: Y015
+
+@_typing.final
+class ServiceMemory(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    USED_BYTES_FIELD_NUMBER: _builtins.int
+    PEAK_BYTES_FIELD_NUMBER: _builtins.int
+    SIZE_BYTES_FIELD_NUMBER: _builtins.int
+    IS_UNMEASURED_FIELD_NUMBER: _builtins.int
+    SHORTAGE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    used_bytes: _builtins.int
+    """By all its copies."""
+    peak_bytes: _builtins.int
+    """Of one copy, as is the size."""
+    size_bytes: _builtins.int
+    """0 with no meter."""
+    is_unmeasured: _builtins.bool
+    """Its size is the file's, or a guess."""
+    shortage: _builtins.str
+    """Why it cannot be placed, if it cannot."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        used_bytes: _builtins.int = ...,
+        peak_bytes: _builtins.int = ...,
+        size_bytes: _builtins.int = ...,
+        is_unmeasured: _builtins.bool = ...,
+        shortage: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_unmeasured", b"is_unmeasured", "name", b"name", "peak_bytes", b"peak_bytes", "shortage", b"shortage", "size_bytes", b"size_bytes", "used_bytes", b"used_bytes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ServiceMemory: _TypeAlias = ServiceMemory  # noqa: Y015
+
+@_typing.final
 class Outcomes(_message.Message):
     """How a service's requests have ended since its agent started."""
 

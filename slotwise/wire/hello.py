@@ -20,7 +20,9 @@ _HIGHEST_VERSION = 2**62
 def encode_hello(edge: EdgeSpec, added: Sequence[float]) -> agent_pb2.Hello:
     """The terms of an edge; the caller adds who is speaking."""
     hello = agent_pb2.Hello(
-        capacity=min(edge.capacity, 2**32 - 1), objective=OBJECTIVES[edge.objective]
+        capacity=min(edge.capacity, 2**32 - 1),
+        objective=OBJECTIVES[edge.objective],
+        in_megabytes=edge.in_megabytes,
     )
     for service, added_seconds in zip(edge.services, added, strict=True):
         hello.services.add(

@@ -87,6 +87,8 @@ def check_placement(message: agent_pb2.PlacementReport, service_count: int) -> N
             raise InputError("what is told of a service's copies is too long")
     if len(message.copies) > count:
         raise InputError("the placement has copies of services that it does not list")
+    if len(message.sizes) not in (0, count) or message.memory.ByteSize() > 2**20:
+        raise InputError("the placement's sizes are of the wrong length, or its memory is too long")
     if len(message.peers) > MAX_PEERS:
         raise InputError(f"an edge may have {MAX_PEERS} peers at most")
     for peer in message.peers:

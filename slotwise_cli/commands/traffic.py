@@ -77,7 +77,9 @@ def simulate(
     seconds: Annotated[
         float | None, Option(help="Of virtual time. [default: the file's length, or else 600]")
     ] = None,
-    capacity: Annotated[str | None, Option(help="One, or several: 4, 2-8 or 2,4,8.")] = None,
+    capacity: Annotated[
+        str | None, Option(help="One, or several: 4, 2-8, 2,4,8 or 4GB,8GB.")
+    ] = None,
     start_time: Annotated[str | None, Option(help="Of every service, such as 20s.")] = None,
     delivery_time: Annotated[
         str | None, Option(help="The mean, where nothing else gives it. [default: 1s]")

@@ -13,7 +13,7 @@ from slotwise.errors import InputError
 from slotwise_cli.llama_swap import commands, rivals
 from slotwise_cli.llama_swap.devices import divide
 from slotwise_cli.llama_swap.models import Model, dropped, timeouts, whole_number
-from slotwise_cli.llama_swap.writing import as_yaml
+from slotwise_cli.writing import as_yaml
 
 KEYS_FILE = "api-keys.txt"
 _TAKEN = ("models", "macros", "groups", "matrix", "routing", "hooks", "peers", "apiKeys")

@@ -212,3 +212,29 @@ def test_a_box_that_cannot_work_is_refused(load, capacity, keys, message):
 def test_a_line_that_ends_in_a_bracket_of_its_own_goes_on(ending):
     command = parse_command(f"docker run -e HOME=$HOME -v {ending}\nsome/image:1")
     assert command[2].endswith(f"{ending} some/image:1")
+
+
+def test_sizes_and_capacities_may_have_units(load):
+    config = load("capacity: 1.5GB\nservices: {a: {emulate: {}, size: 1GiB}}")
+    assert (config.spec().capacity, config.spec().services[0].size) == (1500, 1074)
+
+
+@pytest.mark.parametrize(
+    ("edge", "service", "message"),
+    [
+        ("capacity: 4", "size: 200MB", "size: has a unit, so `capacity` needs one too"),
+        ("capacity: 4GB", "size: 2", "size: needs a unit.*write 2GB or 2MB"),
+        ("capacity: 4GB", "weight: 1", "needs a `size`, or else the edge needs a `meter`"),
+        ("capacity: 4GB", "size: 5GB", "size 5000MB can never fit in capacity 4000MB"),
+        ("capacity: auto", "size: 1GB", "auto needs a `meter`"),
+        ("capacity: 4\nmeter: ram", "weight: 1", "a meter reads bytes"),
+        ("meter: gpu", "weight: 1", "should be ram, nvidia:0, amd:0"),
+        ("meter: ram", "size: auto", "leave a size out"),
+        ("meter: ram", "evict: pause", "what is paused keeps its memory"),
+        ("capacity: {a: 1GB, b: auto}\nmeter: ram", "weight: 1", "each device needs its own"),
+        ("capacity: {gpu0: auto}\nmeter: {gpu: ram}", "weight: 1", "did you mean 'gpu0'"),
+    ],
+)
+def test_units_and_meters_that_do_not_go_together_are_explained(load, edge, service, message):
+    with pytest.raises(InputError, match=message):
+        load(f"{edge}\nservices: {{a: {{command: serve, {service}}}}}")

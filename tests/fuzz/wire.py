@@ -24,6 +24,7 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.http.readers import AnswerReader, RequestReader
     from edge_agent.http.upstream import Upstream
     from edge_agent.http.websocket import Frames, Messages
+    from edge_agent.memory.watch import MemoryWatch
     from edge_agent.peers.dispatch import PeerDispatcher
     from edge_agent.peers.group import Group
     from edge_agent.peers.trust import Trust
@@ -140,7 +141,8 @@ async def visit(front, pieces):
 async def make_fronts():
     usual = {"emulate": {"delivery_time": 0}, "pinned": True}
     services = {name: usual | keys for name, keys in SERVICES.items()}
-    runtime = Runtime(EdgeConfig(capacity=2, services=services), Drivers("edge", "boot", 0))
+    config = EdgeConfig(capacity=2, services=services)
+    runtime = Runtime(config, Drivers("edge", "boot", 0), MemoryWatch("edge"))
     runtime.carry_out([])
     await asyncio.sleep(0.1)
     local = Dispatcher(runtime)

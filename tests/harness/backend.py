@@ -100,6 +100,8 @@ class Handler(BaseHTTPRequestHandler):
         if mood() == "fail" or "poison" in self.query:
             self.reply(b"{}", 500)
             return
+        if "megabytes" in self.query:
+            grow_to(int(self.query["megabytes"]))
         self.wait_for_gate()
         time.sleep(float(self.query.get("seconds", 0)))
         seen = {"pid": os.getpid(), "port": self.server.server_port, "path": self.path}
@@ -184,6 +186,22 @@ def take_a_lock(path, count):
     return record(f"over-{os.path.basename(path)}")
 
 
+BALLAST = []
+
+
+def grow_to(megabytes):
+    """On the stand-in that --card names, or else in RAM."""
+    if folder := option("--card"):
+        import card
+
+        if not card.take(folder, megabytes):
+            record("lacked")
+            print("CUDA error: out of memory", flush=True)
+            os._exit(1)
+    else:
+        BALLAST[:] = [b"x" * megabytes * 10**6]
+
+
 def flood():
     while True:
         os.write(1, b"a line that says nothing at all\n" * 1000 + b"x" * 100_000)
@@ -193,6 +211,8 @@ if __name__ == "__main__":
     record("started")
     for locks in filter(None, option("--locks", "").split(",")):
         take_a_lock(*locks.split(":"))
+    if option("--megabytes"):
+        grow_to(int(option("--megabytes")))
     if "--ignore-term" in sys.argv:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
     if "--flood" in sys.argv:

@@ -49,6 +49,13 @@ class Driver(ABC):
         """What to add to the trouble, for the operator alone."""
         return ""
 
+    def output_tail(self) -> bytes:
+        return b""
+
+    def processes(self) -> list[int]:
+        """None if they are out of sight. It may be called in any thread."""
+        return []
+
     def pause(self) -> None:
         self.paused_at = time.monotonic()
 

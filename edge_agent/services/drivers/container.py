@@ -3,6 +3,7 @@
 import asyncio
 import math
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import aiohttp
@@ -13,6 +14,7 @@ from edge_agent.services.drivers.base import ServiceError
 from edge_agent.services.drivers.commands import Setting
 from edge_agent.services.drivers.engine import SERVICE_LABEL, Engine, engine_errors
 from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.services.drivers.warden import OOM_SCORE_ADJ, descendants
 from slotwise.config.edge import Container, ServiceConfig
 
 _UNLIMITED = aiohttp.ClientTimeout(total=None)
@@ -28,6 +30,7 @@ class ContainerDriver(ServedDriver):
         self._spec, self._engine = spec, engine
         self._creation: asyncio.Task[DockerContainer] | None = None
         self._following: asyncio.Task[None] | None = None
+        self._init = 0
 
     def _definition(self) -> dict[str, Any]:
         spec, port = self._spec, str(self._spec.port)
@@ -48,6 +51,7 @@ class ContainerDriver(ServedDriver):
                 "Binds": [self.config.mount(volume) for volume in spec.volumes],
                 "DeviceRequests": [which | {"Capabilities": [["gpu"]]}] if spec.gpus else [],
                 "Init": True,  # as process 1, most servers would ignore SIGTERM
+                "OomScoreAdj": OOM_SCORE_ADJ,
             },
         }
 
@@ -64,6 +68,10 @@ class ContainerDriver(ServedDriver):
             if not (bindings := await container.port(self._spec.port)):
                 raise ServiceError(await asyncio.shield(self._end))
             self.port = int(bindings[0]["HostPort"])
+            self._init = _if_in_sight((await container.show())["State"]["Pid"], container.id)
+
+    def processes(self) -> list[int]:
+        return [self._init, *descendants(self._init)] if self._init else []
 
     async def _follow(self, container: DockerContainer) -> None:
         try:
@@ -98,3 +106,10 @@ class ContainerDriver(ServedDriver):
         await self._engine.clear(self.name)
         if self._following is not None:
             self._following.cancel()
+
+
+def _if_in_sight(pid: int, container: str) -> int:
+    """The engine's process ids mean nothing to an agent in a container, or on another machine."""
+    with suppress(OSError):
+        return pid if container.encode() in Path(f"/proc/{pid}/cgroup").read_bytes() else 0
+    return 0

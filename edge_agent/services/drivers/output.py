@@ -18,7 +18,7 @@ log = logging.getLogger(OUTPUT_LOGGER)
 _LINES_A_SECOND, _BURST = 100, 2000
 _LONGEST_LINE = 2000
 _TAIL_LINES = 5
-_KEPT_BYTES = 128 * 1024
+_KEPT_BYTES, _RECENT_BYTES = 128 * 1024, 16 * 1024
 _DRAWN_OVER = re.compile(rb"(?m)^[^\n]*\r(?=[^\r\n])")
 _NESTED_BAR = re.compile(rb"\n++\r([^\n\x1b]*+)(?:\x1b\[A)+")  # down, a drawing, and up again
 
@@ -64,7 +64,7 @@ class Output:
         self._service = service
         self.scrollback = Scrollback()
         self.progress: Progress | None = None
-        self._partial = b""
+        self.recent = self._partial = b""
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
         self._allowance, self._counted_at = float(_BURST), time.monotonic()
         self._dropped = 0
@@ -73,6 +73,7 @@ class Output:
         if b"\x1b[A" in data:
             data = _NESTED_BAR.sub(rb"\r\1", data)
         self.scrollback.add(data)
+        self.recent = (self.recent + data)[-_RECENT_BYTES:]
         if self.progress is not None:
             self.progress.feed(data)
         now = time.monotonic()

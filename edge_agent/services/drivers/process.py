@@ -29,6 +29,7 @@ class ProcessDriver(ServedDriver):
         self._launch: asyncio.Task[None] | None = None
         self._warden: Warden | None = None
         self._claim: PortClaim | None = None
+        self._is_here = False
 
     def setting(self) -> Setting:
         setting = super().setting()
@@ -59,9 +60,15 @@ class ProcessDriver(ServedDriver):
     async def stranger(self) -> str | None:
         assert self._warden is not None
         look = partial(asyncio.to_thread, _listens, self._warden, self.port)
-        if self.accepts_early or await outlast(look):
+        self._is_here = await outlast(look)
+        if self._is_here or self.accepts_early:
             return None
         return f"port {self.port} answers, but not from a process that the command started"
+
+    def processes(self) -> list[int]:
+        """Those of a `docker run` or an `ssh` are not the server."""
+        warden = self._warden
+        return warden.family() if warden and (self._is_here or not self.accepts_early) else []
 
     def pause(self) -> None:
         super().pause()

@@ -95,6 +95,9 @@ class ServedDriver(Driver):
     def last_words(self) -> str:
         return f"; {self.output.last_words()}"
 
+    def output_tail(self) -> bytes:
+        return self.output.recent
+
     def ended(self, how: str) -> None:
         if not self._end.done():
             self._end.set_result(how)

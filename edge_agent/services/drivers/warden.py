@@ -26,6 +26,8 @@ STAND_DOWN = b"S"
 """The service is known to be gone, so its stop command is no longer due."""
 
 LONGEST_STOP_COMMAND = 600.0
+OOM_SCORE_ADJ = 1000
+"""The most there is, so that the kernel kills any service before the agent."""
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 _LIBC = ctypes.CDLL(None)
 
@@ -42,6 +44,14 @@ def _say(text: str) -> None:
         pass
 
 
+def _offer_to_the_killer() -> None:
+    try:
+        with open("/proc/self/oom_score_adj", "wb", buffering=0) as file:
+            file.write(b"%d" % OOM_SCORE_ADJ)
+    except OSError:
+        pass
+
+
 def _spawn(command: list[str], folder: str, env: dict[str, str], *, quiet: bool = False) -> int:
     if pid := os.fork():
         return pid
@@ -49,6 +59,7 @@ def _spawn(command: list[str], folder: str, env: dict[str, str], *, quiet: bool 
     try:
         os.setsid()
         _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        _offer_to_the_killer()
         for number in (signal.SIGPIPE, signal.SIGXFSZ):
             signal.signal(number, signal.SIG_DFL)
         null = os.open(os.devnull, os.O_RDWR)

@@ -92,3 +92,13 @@ export const copiesInWords = (copies) =>
         return html("div", { class: shunned ? "failing" : "note" }, shunned ? `${text}, shunned` : text);
       })
     : [];
+
+export const bytes = (value) => (value < 1e10 ? `${Math.round(value / 1e6)} MB` : `${(value / 1e9).toFixed(1)} GB`);
+export const amount = ({ in_megabytes }, value) => (in_megabytes ? bytes(value * 1e6) : `${value}`);
+export const sizeInWords = ({ size_bytes, is_unmeasured }) => bytes(size_bytes) + (is_unmeasured ? " (not yet measured)" : "");
+
+export const meterFigures = (memory) =>
+  (memory?.devices ?? []).map(({ name, meter, used_bytes, total_bytes, trouble }) => [
+    `${name ? `${name} (${meter})` : meter} in use`,
+    trouble ? html("span", { class: "failing", title: trouble }, "cannot be read") : `${bytes(used_bytes)} of ${bytes(total_bytes)}`,
+  ]);

@@ -1,0 +1,1 @@
+"""Measures what services and devices use, and keeps the scheduler's sizes true."""

@@ -1,0 +1,198 @@
+"""Follows each run with the meters, and gives the scheduler new terms when sizes change."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from functools import partial
+from time import monotonic, time
+
+from edge_agent.memory.declared import declared_needs
+from edge_agent.memory.gauge import HANG_SECONDS, Gauge
+from edge_agent.memory.lack import kills, sign_of_lack
+from edge_agent.memory.store import SizeStore, launch_of
+from edge_agent.services.drivers.base import Driver
+from slotwise.config.edge import EdgeConfig
+from slotwise.config.memory import Meter, by_device
+from slotwise.daemon.tasks import log_failure, wait_for
+from slotwise.model import EdgeSpec
+from slotwise.scheduling.phases import STARTING, WAKING
+from slotwise.scheduling.services import Service
+from slotwise.sizing.device import GONE, LEAVING, READY, Reading, Stage, Tenant
+from slotwise.sizing.fit import Key
+from slotwise.sizing.sizer import Declared, Sizer
+
+_GLANCE_SECONDS, _LOOK_SECONDS = 0.05, 2.0
+_SAVE_SECONDS = 2.0
+_MOST_SHORTFALLS = 10  # starts in a row that keep their waiters. Each doubles the room
+
+
+class MemoryWatch:
+    """It is the supervisor's `Observer`."""
+
+    def __init__(self, edge: str) -> None:
+        self.sizer, self._edge = Sizer(), edge
+        self.gauges: dict[str, Gauge] = {}
+        """By device. With no meter in the file there is one, of RAM, which is only shown."""
+        self.is_metered = False
+        self.on_terms: Callable[[EdgeSpec], None] = lambda _: None
+        self.on_reading: Callable[[], None] = lambda: None
+        self._prepared: tuple[dict[str, Gauge], dict[Key, Declared]] = {}, {}
+        self._store: SizeStore | None = None
+        self._launches: dict[str, str] = {}
+        self._saving: asyncio.Task[None] | None = None
+        self._closing = asyncio.Event()
+        self._kills_before: dict[Service, int] = {}
+        self._ran_out: dict[Service, bool] = {}  # and whether it was starting
+        self._shortfalls: dict[Service, int] = {}
+
+    async def prepare(self, config: EdgeConfig) -> None:
+        """For the `configure` that must follow. Raises InputError, and then nothing has changed."""
+        gauges, only_shown = {}, not config.meters
+        for name, meter in (config.meters or {"": Meter("ram")}).items():
+            old = self.gauges.get(name) if only_shown != self.is_metered else None
+            is_same = old is not None and old.meter == meter
+            gauges[name] = (
+                old if old and is_same else Gauge(meter, config.folder, only_shown=only_shown)
+            )
+        declared = await asyncio.to_thread(declared_needs, config)
+        new = {name: each for name, each in gauges.items() if each is not self.gauges.get(name)}
+        for name, gauge in new.items():
+            gauge.open(partial(self._take, name, gauge))
+        if not only_shown:
+            await asyncio.gather(*(gauge.look(HANG_SECONDS + 1) for gauge in new.values()))
+        for gauge in {*self._prepared[0].values()} - {*self.gauges.values()}:
+            gauge.close()  # of a reload that failed
+        self._prepared = gauges, declared
+
+    def configure(self, config: EdgeConfig) -> EdgeSpec:
+        """Returns the scheduler's terms."""
+        old, (self.gauges, declared) = self.gauges, self._prepared
+        for gauge in {*old.values()} - {*self.gauges.values()}:
+            gauge.close()
+        self._recall(config)
+        self.is_metered, capacities = bool(config.meters), by_device(config.capacity)
+        for name, gauge in self.gauges.items() if self.is_metered else ():
+            gauge.device.declared = None if config.is_auto(name) else capacities[name]
+        self.sizer.configure(declared, {name: each.device for name, each in self.gauges.items()})
+        return self.sizer.fill_in(config.spec(), monotonic()) if self.is_metered else config.spec()
+
+    def _recall(self, config: EdgeConfig) -> None:
+        """A run that began with another command goes on teaching a footprint that is dropped."""
+        before, footprints = self._launches, self.sizer.footprints
+        self._launches = {n: launch_of(config, n) for n in config.services if config.meters}
+        for key in list(footprints):
+            if self._launches.get(key[0]) != before.get(key[0]):
+                del footprints[key]
+        if config.meters:
+            self._store = self._store or SizeStore(self._edge)
+            for key, footprint in self._store.footprints(self._launches).items():
+                footprints.setdefault(key, footprint)
+
+    async def close(self) -> None:
+        for gauge in {*self.gauges.values(), *self._prepared[0].values()}:
+            gauge.close()
+        self._closing.set()
+        if self._saving is not None:
+            await self._saving
+        await self._save()
+
+    def pardon(self, service: Service) -> None:
+        """One that did not fit may try again."""
+        self.sizer.pardon(service)
+        self._revise()
+
+    # What the supervisor tells.
+
+    def began(self, service: Service, driver: Driver, devices: list[str]) -> None:
+        self.sizer.began(service, devices if self.is_metered else [""])
+        for gauge, tenant in self._tenancies(service):
+            gauge.drivers[tenant] = driver
+            gauge.wake()
+        if self._tenancies(service):
+            self._kills_before[service] = kills()
+
+    async def ready(self, service: Service) -> None:
+        self.sizer.advance(service, READY)
+        self._shortfalls.pop(service, None)
+        is_new = any(tenant.footprint.least is None for _, tenant in self._tenancies(service))
+        await self._look(service, _LOOK_SECONDS * (is_new and self.is_metered))
+
+    async def leaving(self, service: Service) -> None:
+        if service not in self._ran_out:
+            await self._look(service, self._patience(service) or _GLANCE_SECONDS)
+        self.sizer.advance(service, LEAVING)
+
+    async def left(self, service: Service) -> None:
+        self.sizer.advance(service, GONE)
+        starting = self._ran_out.pop(service, None)
+        await self._look(service, self._patience(service) if starting is None else _LOOK_SECONDS)
+        if starting is not None:
+            self.sizer.ran_out(service, _today(), monotonic(), starting=starting)
+        for gauge, tenant in self._tenancies(service):
+            del gauge.drivers[tenant]
+        self.sizer.ended(service, _today())
+        self._revise()
+
+    def explain(self, service: Service, driver: Driver, how: str) -> tuple[str, bool]:
+        starting, before = service.phase in (STARTING, WAKING), self._kills_before.get(service)
+        sign = before is not None and sign_of_lack(
+            how, driver.output_tail(), before, starting=starting
+        )
+        if not sign:
+            return how, False
+        if not self.is_metered:
+            return f"{sign} (with a `meter`, room would be made for it): {how}", False
+        if starting or service.serving:  # or else it was a bystander
+            self._ran_out[service] = starting
+        self._shortfalls[service] = shortfalls = self._shortfalls.get(service, 0) + starting
+        is_measured = all(gauge.device.limits() for gauge, _ in self._tenancies(service))
+        return f"{sign}: {how}", starting and is_measured and shortfalls <= _MOST_SHORTFALLS
+
+    def _tenancies(self, service: Service) -> list[tuple[Gauge, Tenant]]:
+        return [(self.gauges[name], tenant) for name, tenant in self.sizer.tenancies(service)]
+
+    def _patience(self, service: Service) -> float:
+        """What a meter cannot tell apart is known by the readings as it comes and goes."""
+        is_estimated = any(tenant.is_estimated for _, tenant in self._tenancies(service))
+        return _LOOK_SECONDS * (is_estimated and self.is_metered)
+
+    async def _look(self, service: Service, patience: float) -> None:
+        for gauge, _ in self._tenancies(service):
+            gauge.wake()
+            if patience:
+                await gauge.look(patience)
+
+    # Readings.
+
+    def _take(
+        self, name: str, gauge: Gauge, reading: Reading | None, stages: Mapping[Tenant, Stage]
+    ) -> None:
+        if reading is not None and self.gauges.get(name) is gauge:
+            self.sizer.take(name, reading, stages, _today())
+        elif reading is not None:  # it is prepared, and not yet in force
+            gauge.device.take(reading, stages)
+        self._revise()
+
+    def _revise(self) -> None:
+        if self.is_metered:
+            if (edge := self.sizer.revise(monotonic())) is not None:
+                self.on_terms(edge)
+            if self._saving is None and not self._closing.is_set():
+                self._saving = asyncio.create_task(self._save_soon())
+                self._saving.add_done_callback(log_failure)
+        self.on_reading()
+
+    async def _save_soon(self) -> None:
+        await wait_for(self._closing, _SAVE_SECONDS)
+        await self._save()
+        self._saving = None
+
+    async def _save(self) -> None:
+        if self.is_metered and (store := self._store) is not None:
+            limits = {name: gauge.device.limits() for name, gauge in self.gauges.items()}
+            capacities = {name: each.capacity for name, each in limits.items() if each}
+            if store.update(self.sizer.footprints, self._launches, capacities):
+                await asyncio.to_thread(store.write)
+
+
+def _today() -> int:
+    return int(time() // 86400)

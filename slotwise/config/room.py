@@ -1,0 +1,93 @@
+"""Checks that an edge file's capacity, meters and sizes go together."""
+
+from typing import TYPE_CHECKING
+
+from slotwise.config.document import Document
+from slotwise.config.memory import Megabytes, by_device, in_words
+from slotwise.config.service import ServiceConfig
+from slotwise.errors import suggestion
+from slotwise.seating import seating
+
+if TYPE_CHECKING:
+    from slotwise.config.edge import EdgeConfig
+
+
+def check_room(config: "EdgeConfig", document: Document) -> None:
+    _check_capacity(config, document)
+    for name, service in config.services.items():
+        if problem := _unknown_device(service, config) or _bad_size(service, config):
+            raise document.error(("services", name, *problem[:-1]), problem[-1])
+    _check_fit(config, document)
+
+
+def _check_capacity(config: "EdgeConfig", document: Document) -> None:
+    capacities, meters = by_device(config.capacity), config.meters
+    for device, meter in meters.items():
+        where = ("meter", device) if isinstance(config.meter, dict) else ("meter",)
+        if device not in capacities:
+            raise document.error(where, _no_device(device, config))
+        if list(meters.values()).count(meter) > 1:
+            message = "each device needs its own, as in {gpu0: 'nvidia:0', gpu1: 'nvidia:1'}"
+            raise document.error(where, message)
+    for device, capacity in capacities.items():
+        where = ("capacity", device) if device else ("capacity",)
+        if config.is_auto(device) and device not in meters:
+            raise document.error(where, "auto needs a `meter`, such as ram or nvidia:0")
+        if not isinstance(capacity, Megabytes) and (meters or config.in_megabytes):
+            cause = "a meter reads bytes" if meters else "the others have one"
+            raise document.error(where, f"needs a unit, since {cause}; write {capacity}GB or auto")
+    if (asleep := config.sleep_capacity) and (problem := _wrong_unit(asleep, config)):
+        raise document.error(("sleep_capacity",), problem)
+
+
+def _no_device(device: str, config: "EdgeConfig") -> str:
+    known = config.capacity if isinstance(config.capacity, dict) else {}
+    hint = suggestion(device, known) or "; name them there, as in {gpu0: 24, gpu1: 24}"
+    return f"`capacity` has no device called {device!r}{hint}"
+
+
+def _wrong_unit(amount: int, config: "EdgeConfig") -> str | None:
+    if isinstance(amount, Megabytes) == config.in_megabytes:
+        return None
+    if config.in_megabytes:
+        return f"needs a unit, since `capacity` has one; write {amount}GB or {amount}MB"
+    return "has a unit, so `capacity` needs one too, as in 6GB; or write `meter: ram` in its place"
+
+
+def _unknown_device(service: ServiceConfig, config: "EdgeConfig") -> tuple[str, ...] | None:
+    known = config.capacity if isinstance(config.capacity, dict) else {}
+    for key in ("size", "devices"):
+        for device in () if isinstance(named := getattr(service, key), int) else named:
+            if device not in known:
+                return key, _no_device(device, config)
+    gpus = service.container and service.container.gpus
+    if gpus == ("${DEVICE}",) and not known and "DEVICE" not in service.env:
+        return "container", "gpus", "${DEVICE} needs named devices in `capacity`"
+    return None
+
+
+def _bad_size(service: ServiceConfig, config: "EdgeConfig") -> tuple[str, ...] | None:
+    devices, meters = config.devices_for(service), config.meters
+    for amount in by_device(service.size).values() if service.has_size and devices else ():
+        if problem := _wrong_unit(amount, config):
+            return "size", problem
+    unmetered = [device for device in devices if device not in meters]
+    if config.in_megabytes and unmetered and not service.has_size:
+        which = f" for {unmetered[0]!r}" * bool(unmetered[0])
+        return (f"needs a `size`, or else the edge needs a `meter`{which} to learn it",)
+    if service.evict == "pause" and len(unmetered) < len(devices):
+        return "evict", "what is paused keeps its memory, so with a meter use stop or sleep"
+    return None
+
+
+def _check_fit(config: "EdgeConfig", document: Document) -> None:
+    edge = config.spec()
+    pinned = sum(s.size for s in edge.services if s.pinned and s.seats != ((),))
+    for spec, seats in zip(edge.services, seating(edge), strict=True):
+        if not seats and not spec.retired:
+            others = pinned - spec.size * spec.pinned
+            taken = in_words(Megabytes(others) if config.in_megabytes else others)
+            beside = f", of which pinned services take {taken}" * bool(others)
+            size, capacity = in_words(config.services[spec.name].size), in_words(config.capacity)
+            message = f"size {size} can never fit in capacity {capacity}{beside}"
+            raise document.error(("services", spec.name, "size"), message)

@@ -1,0 +1,1 @@
+"""Sizes and capacities from what meters read. All amounts are in megabytes."""

@@ -1,0 +1,206 @@
+"""Learns from runs and readings, and says when the scheduler's terms should change."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from slotwise.model import EdgeSpec
+from slotwise.scheduling.services import Service
+from slotwise.sizing.device import (
+    GONE,
+    LEAVING,
+    LOADING,
+    READY,
+    USED,
+    Device,
+    Limits,
+    Reading,
+    Stage,
+    Tenant,
+)
+from slotwise.sizing.fit import Fit, Key, Need, fitted, keys_of
+from slotwise.sizing.footprint import Footprint, with_margin
+
+_BESIDE_WEIGHTS, _RUNTIME = 1.2, 128  # a first guess, from the files that its command names
+_FIRST_SHARE = 4  # with nothing to go by, so many would fill the device
+_LOOK_AHEAD = 2  # readings, for which one that is outgrowing its peak is taken to go on
+_REFUSED_SECONDS = 60.0
+_MISJUDGED = 0.8  # an estimate was wrong if its stop frees less than this of it
+
+
+class Declared(NamedTuple):
+    """What the edge file says of a need."""
+
+    size: int = 0
+    weights: int = 0
+    is_watched: bool = True
+
+
+class Sizer:
+    def __init__(self) -> None:
+        self.footprints: defaultdict[Key, Footprint] = defaultdict(Footprint)
+        self.devices: dict[str, Device] = {}
+        """Those that have a meter."""
+        self.fits: dict[Key, Fit] = {}
+        self.needs: dict[Key, Need] = {}
+        self._declared: Mapping[Key, Declared] = {}
+        self._edge = self._fitted = EdgeSpec(1, ())
+        self._limits: dict[str, Limits | None] = {}
+        self._refused: dict[Key, tuple[int, float]] = {}  # more than it could have, and since when
+        self._changed: set[Key] = set()
+        self._guess = 0
+
+    def configure(self, declared: Mapping[Key, Declared], devices: Mapping[str, Device]) -> None:
+        """`declared` has every service that takes capacity."""
+        self._declared, self.devices = declared, dict(devices)
+        self.fits, self.needs, self._limits, self._refused = {}, {}, {}, {}
+
+    def fill_in(self, edge: EdgeSpec, now: float) -> EdgeSpec:
+        """The file's terms with their sizes and capacities, which `revise` then keeps current."""
+        self._edge = edge
+        return self._fit(now)
+
+    @property
+    def knows_its_room(self) -> bool:
+        return None not in self._limits.values()
+
+    def lists(self, key: Key) -> bool:
+        return key in self._declared
+
+    def key(self, service: Service, device: str) -> Key:
+        name = service.spec.name
+        return (name, device) if (name, device) in self._declared else (name, "")
+
+    # Runs.
+
+    def began(self, service: Service, devices: Iterable[str]) -> None:
+        for name in devices:
+            key, device = self.key(service, name), self.devices.get(name)
+            if device is not None and key in self._declared and self._declared[key].is_watched:
+                has_all = key in self.fits and self.fits[key].has_all
+                tenant = Tenant(service, self.footprints[key], service.deliveries, has_all)
+                tenant.room = device.total - device.used
+                device.tenants.append(tenant)
+
+    def tenancies(self, service: Service) -> Iterator[tuple[str, Tenant]]:
+        for name, device in self.devices.items():
+            yield from ((name, each) for each in device.tenants if each.service is service)
+
+    def advance(self, service: Service, stage: Stage) -> None:
+        for _, tenant in self.tenancies(service):
+            tenant.stage = stage
+            if stage is LEAVING and tenant.is_estimated and tenant.is_settled:
+                tenant.freed = 0
+
+    def ended(self, service: Service, day: int) -> None:
+        """Call it once it is GONE. What its going freed is surer than what its coming took."""
+        for name, tenant in list(self.tenancies(service)):
+            self.devices[name].tenants.remove(tenant)
+            self._changed.add(self.key(service, name))
+            if tenant.freed is not None and tenant.freed > 0:
+                if tenant.freed < _MISJUDGED * tenant.footprint.peak:
+                    tenant.footprint.peaks.clear()
+                tenant.footprint.saw(tenant.freed, day)
+
+    def ran_out(self, service: Service, day: int, now: float, *, starting: bool) -> None:
+        """Before `ended`. The next run gets more room, unless this one could not start in all."""
+        for name, tenant in self.tenancies(service):
+            key, limits = self.key(service, name), self.devices[name].limits()
+            room = max(tenant.room, service.size if starting else 0)
+            tenant.footprint.ran_out(room, day, starting=starting)
+            if starting and tenant.has_all and limits is not None:
+                self._refused[key] = with_margin(tenant.room or limits.utmost), now
+
+    def pardon(self, service: Service) -> None:
+        """It may try to start again."""
+        for key in keys_of(service.spec):
+            self._refused.pop(key, None)
+            self._changed.add(key)
+
+    # Readings.
+
+    def take(self, name: str, reading: Reading, stages: Mapping[Tenant, Stage], day: int) -> None:
+        """`stages` are the device's, from when the reading began."""
+        device = self.devices[name]
+        device.take(reading, stages)
+        for tenant in device.tenants:
+            stage, share = stages.get(tenant, LOADING), reading.shares.get(tenant)
+            footprint = tenant.footprint
+            if stage >= LEAVING or (share is None and not tenant.is_estimated):
+                continue
+            if share is not None or (stage is USED and not tenant.is_settled):
+                footprint.saw(tenant.use if share is None else share.peak, day)
+            if stage >= READY:
+                footprint.saw_ready(tenant.firm)
+                footprint.lacked_to_start = 0
+                self._refused.pop(self.key(tenant.service, name), None)
+            if stage is USED:
+                footprint.is_measured = tenant.is_settled = True
+                if not tenant.service.serving:
+                    footprint.saw_at_rest()
+
+    def revise(self, now: float) -> EdgeSpec | None:
+        """New terms, if they have changed."""
+        tenants = self._tenants()
+        keys, self._changed = {*self._changed, *self._refused, *tenants} & self.needs.keys(), set()
+        limits = {name: device.limits() for name, device in self.devices.items()}
+        if limits == self._limits and all(
+            self._need(key, tenants.get(key, []), now) == self.needs[key] for key in keys
+        ):
+            return None
+        before = self._fitted
+        return None if self._fit(now) == before else self._fitted
+
+    def _tenants(self) -> dict[Key, list[Tenant]]:
+        found: dict[Key, list[Tenant]] = {}
+        for name, device in self.devices.items():
+            for tenant in device.tenants:
+                if tenant.stage is not GONE:
+                    found.setdefault(self.key(tenant.service, name), []).append(tenant)
+        return found
+
+    def _fit(self, now: float) -> EdgeSpec:
+        self._limits = {name: device.limits() for name, device in self.devices.items()}
+        known = [each.size for each in self.footprints.values() if each.is_measured]
+        totals = [(limits and limits.ceiling) or 0 for limits in self._limits.values()]
+        self._guess = max(known, default=max(totals, default=0) // _FIRST_SHARE)
+        tenants = self._tenants()
+        self.needs = {key: self._need(key, tenants.get(key, []), now) for key in self._declared}
+        needs, room = self.needs, self._edge.room
+        limits = {d: self._limits.get(d) or Limits(*[room[d]] * 4) for d in room}
+        if not self.knows_its_room:
+            needs, one = self._one_at_a_time()
+            limits = dict.fromkeys(room, one)
+        self._fitted, self.fits = fitted(self._edge, needs, limits)
+        return self._fitted
+
+    def _one_at_a_time(self) -> tuple[dict[Key, Need], Limits]:
+        """Beside the pinned ones, while a device's capacity is not known at all."""
+        pins = {key for spec in self._edge.services if spec.pinned for key in keys_of(spec)}
+        capacity = len(pins) + 1
+        needs = {key: Need(1 if key in pins else capacity) for key in self._declared}
+        return needs, Limits(*[capacity] * 4)
+
+    def _need(self, key: Key, tenants: list[Tenant], now: float) -> Need:
+        declared, footprint = self._declared[key], self.footprints.get(key) or Footprint()
+        size, least = max(declared.size, footprint.size), footprint.least or 0
+        if not footprint.is_measured:
+            by_weights = declared.weights and round(_BESIDE_WEIGHTS * declared.weights) + _RUNTIME
+            size = max(size, declared.size or by_weights or self._guess)
+            least = max(least, declared.size)
+        for tenant in tenants:
+            is_outgrowing = tenant.service.serving and tenant.use >= footprint.peak
+            ahead = _LOOK_AHEAD * tenant.growth if is_outgrowing and tenant.growth > 0 else 0
+            size = max(size, with_margin(tenant.use + min(ahead, tenant.use // 2)))
+            if any(each and tenant.firm > each.capacity for each in self._limits.values()):
+                least = max(least, tenant.firm)
+        if key in self._refused and not (tenants or self._may_try_again(key, now)):
+            least = max(least, self._refused[key][0])
+        is_guess = declared.is_watched and not footprint.is_measured
+        return Need(max(size, 1), max(least, 1), footprint.is_measured, is_guess)
+
+    def _may_try_again(self, key: Key, now: float) -> bool:
+        """After a while, if that would evict nothing. What it lacked may be beyond our meters."""
+        tenants = (each for device in self.devices.values() for each in device.tenants)
+        is_late = now > self._refused[key][1] + _REFUSED_SECONDS
+        return is_late and all(each.service.spec.pinned for each in tenants)

@@ -1,0 +1,115 @@
+"""Each meter, at the files or the library that it reads."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from edge_agent.memory.declared import weights_of
+from edge_agent.memory.meters import amd
+from edge_agent.memory.meters.base import MeterError
+from edge_agent.memory.meters.command import Command
+from edge_agent.memory.meters.nvidia import Nvidia
+from edge_agent.memory.meters.processes import Allowance, Family
+from edge_agent.memory.meters.ram import Ram
+from slotwise.config.edge import ServiceConfig
+from tests.harness.card import install_nvml, write_amd_cards
+
+MB = 10**6
+V2 = {
+    "proc/self/cgroup": "0::/system.slice/slotwise.service",
+    "proc/self/mountinfo": "30 23 0:26 / {root}/fs rw shared:4 - cgroup2 cgroup2 rw,nsdelegate",
+    "fs/system.slice/slotwise.service/memory.max": "max",
+    "fs/system.slice/slotwise.service/memory.high": 2000 * MB,
+    "fs/system.slice/slotwise.service/memory.stat": f"anon {90 * MB}\nfile {1500 * MB}",
+    "fs/system.slice/memory.max": 3000 * MB,
+    "fs/system.slice/memory.stat": f"anon {1400 * MB}\nshmem {100 * MB}\nanon_thp {MB}",
+}
+V1_IN_A_CONTAINER = {
+    "proc/self/cgroup": "5:cpu,cpuacct:/docker/a1\n4:memory:/docker/a1\n0::/",
+    "proc/self/mountinfo": "31 23 0:27 /docker/a1 {root}/cpu ro - cgroup cgroup rw,cpu,cpuacct\n"
+    "32 23 0:28 /docker/a1 {root}/fs ro master:9 - cgroup cgroup rw,memory",
+    "fs/memory.limit_in_bytes": 1000 * MB,
+    "fs/memory.stat": f"rss {MB}\ntotal_cache {800 * MB}\ntotal_rss {150 * MB}",
+}
+NO_LIMIT = V1_IN_A_CONTAINER | {"fs/memory.limit_in_bytes": 9223372036854771712}
+
+
+@pytest.mark.parametrize(
+    ("files", "total", "rest"),
+    [(V2, 2000, 500), (V1_IN_A_CONTAINER, 1000, 150), (NO_LIMIT, 8192, 2048)],
+    ids=["v2", "v1", "no limit"],
+)
+def test_ram_is_what_the_tightest_control_group_leaves(tmp_path, files, total, rest):
+    meminfo = "MemTotal: 8000000 kB\nMemFree: 100 kB\nMemAvailable: 6000000 kB"
+    for name, text in (files | {"proc/meminfo": meminfo}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n".format(root=tmp_path))
+    assert Ram(tmp_path / "proc").read({})[:2] == (total, rest)
+
+
+def test_pages_that_a_family_shares_are_counted_once():
+    forking = (
+        "import os; x = b'x' * 10**8; os.fork(); os.fork(); os.write(1, b'\\n'); os.read(0, 1)"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-S", "-c", forking], **pipes) as process:
+        assert process.stdout.read(4) == b"\n" * 4
+        family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
+        memory = Family(Allowance()).read([each.pid for each in family])
+        assert memory.use == pytest.approx(sum(p.memory_full_info().pss for p in family), rel=0.05)
+        assert 100 * MB < memory.firm <= memory.use <= memory.peak < 130 * MB
+
+
+def test_amd_cards_go_by_their_pci_addresses(tmp_path, monkeypatch):
+    write_amd_cards(monkeypatch, tmp_path, [16000 * MB, 512 * MB], used=300 * MB)
+    assert amd.amd_cards() == [16000 * MB, 512 * MB]
+    assert amd.Amd(1).read({})[:2] == (512, 300)
+    with pytest.raises(MeterError, match="has 2 amdgpu cards"):
+        amd.Amd(2).read({})
+
+
+def test_a_card_that_nvml_lacks_is_named(tmp_path, monkeypatch):
+    install_nvml(monkeypatch, [tmp_path])
+    with pytest.raises(MeterError, match="NVML says: Invalid Argument"):
+        Nvidia(1).read({})
+
+
+@pytest.mark.parametrize("text", ["3000000 8000000", "3MB, 8MB", " 3 MB / 0.008 GB\n"])
+def test_a_command_may_print_units(text):
+    assert Command(["echo", text], Path()).read({})[:2] == (8, 3)
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        ("echo 9000000 8000000", "cannot be right"),
+        ("echo 300 8000", "cannot be right"),
+        ("echo -1 8000000", "it printed '-1 8000000'"),
+        ("echo nan nan", "it printed"),
+        ("true", "it printed ''"),
+        ("yes", "far more than two numbers"),
+        ("echo 1MB 2MB; exit 3", "code 3"),
+    ],
+)
+def test_a_commands_nonsense_is_no_reading(script, message):
+    with pytest.raises(MeterError, match=message):
+        Command(["sh", "-c", script], Path()).read({})
+
+
+def test_a_first_guess_finds_the_weights_that_a_command_names(tmp_path):
+    (tmp_path / "whole").mkdir()
+    sizes = {"a-00001-of-00002.gguf": 1, "a-00002-of-00002.gguf": 2, "eye s.gguf": 4, "log.txt": 8}
+    for name, size in (sizes | {"whole/m.safetensors": 16, "whole/m.bin": 32}).items():
+        (tmp_path / name).touch()
+        os.truncate(tmp_path / name, size)
+
+    def weights(**keys):
+        return weights_of(ServiceConfig(cwd=tmp_path, **keys))
+
+    assert weights(command="x -m a-00001-of-00002.gguf --mmproj='eye s.gguf' > log.txt") == 7
+    container = {"image": "x", "port": 1, "command": "x /models", "volumes": "./whole:/models"}
+    assert weights(container=container) == 16
