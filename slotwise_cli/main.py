@@ -22,6 +22,7 @@ for command in (
     experiments.demo,
     servers.agent,
     servers.controller,
+    files.init,
     files.check,
     files.import_file,
     queries.status,

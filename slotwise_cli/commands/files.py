@@ -1,4 +1,4 @@
-"""check and import, which work on edge files."""
+"""init, check and import, which work on edge files."""
 
 import os
 import shlex
@@ -9,6 +9,33 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from slotwise_cli.commands import options as flags
+
+
+def init(
+    folders: Annotated[
+        list[Path] | None,
+        Argument(
+            metavar="[FOLDER]...",
+            help="Where the models are. [default: the caches of llama.cpp, Hugging Face and "
+            "LM Studio]",
+        ),
+    ] = None,
+    server: Annotated[
+        Path | None, Option(help="llama-server, if it is not on the PATH.", metavar="PATH")
+    ] = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Print an edge file for the GGUF models in some folders. What is left out goes to stderr."""
+    from slotwise_cli.init.edge_file import edge_file
+    from slotwise_cli.output import note
+
+    notes: list[str] = []
+    try:
+        text = edge_file(folders or [], server, notes.append)
+    finally:
+        for line in notes:
+            note(line)
+    _print_edge_file(text, notes, as_json)
 
 
 def check(
@@ -39,11 +66,16 @@ def check(
         note(f"warning: {warning}")
     found = {name: each.commands() for name, each in config.services.items() if commands}
     if as_json:
-        report = {"valid": True, "name": config.name, "capacity": config.total_capacity}
-        report |= {"services": [*config.services], "devices": dict(config.spec().devices)}
+        devices = {n: None if config.is_auto(n) else k for n, k in config.spec().room.items()}
+        capacity = None if None in devices.values() else config.total_capacity
+        report = {"valid": True, "name": config.name, "capacity": capacity}
+        report |= {"in_megabytes": config.in_megabytes, "services": [*config.services]}
+        report["devices"] = {name: each for name, each in devices.items() if name}
         print_json(report | {"warnings": warnings} | ({"commands": found} if commands else {}))
         return
-    print(f"{file} is valid: {len(config.services)} services in capacity {config.total_capacity}")
+    print(
+        f"{file} is valid: {len(config.services)} services in capacity {config.capacity_in_words}"
+    )
     for name, own in found.items():
         print(
             f"\n{name}", *(f"  {key}: {shlex.join(words)}" for key, words in own.items()), sep="\n"
@@ -57,12 +89,18 @@ def import_file(
 ) -> None:
     """Print another program's configuration as an edge file. What is lost goes to stderr."""
     from slotwise_cli.llama_swap.convert import Conversion
-    from slotwise_cli.output import note, print_json
+    from slotwise_cli.output import note
 
     conversion = Conversion(file)
     for line in (*conversion.notes, *(f"warning: {each}" for each in conversion.warnings)):
         note(line)
+    _print_edge_file(conversion.text, conversion.notes + conversion.warnings, as_json)
+
+
+def _print_edge_file(text: str, notes: list[str], as_json: bool) -> None:
+    from slotwise_cli.output import print_json
+
     if as_json:
-        print_json({"edge_file": conversion.text, "notes": conversion.notes + conversion.warnings})
+        print_json({"edge_file": text, "notes": notes})
     else:
-        sys.stdout.buffer.write(conversion.text.encode())  # a file is UTF-8, whatever the locale
+        sys.stdout.buffer.write(text.encode())  # a file is UTF-8, whatever the locale
