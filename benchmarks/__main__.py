@@ -19,6 +19,7 @@ USUAL = (
     "what_if",
     "logs",
     "idle",
+    "meters",
     "load",
     "proxy",
     "bodies",
@@ -31,7 +32,7 @@ USUAL = (
     "live_peers",
     "live_copies",
 )
-ALL = (*USUAL, "live_sessions", "soak")
+ALL = (*USUAL, "live_sessions", "voice", "soak")
 
 
 def main(names: list[str]) -> int:
