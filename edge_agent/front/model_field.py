@@ -16,7 +16,8 @@ _MOST_PARTS = 1000
 _LONGEST_KEY = 32  # "model", with each letter as an escape
 _DEPTH = 8  # of the brackets that one match can pass
 
-_INSIDE = rb'[^"\\]*+(?:\\.[^"\\]*+)*+'
+# Each repeated group is atomic, or else Python before 3.11.5 keeps part of a round that failed.
+_INSIDE = rb'[^"\\]*+(?>\\.[^"\\]*+)*+'
 _STRING = rb'"%b"' % _INSIDE
 _KEY = rb'"(?:m|\\u006[dD])(?:o|\\u006[fF])(?:d|\\u0064)(?:e|\\u0065)(?:l|\\u006[cC])"'
 
@@ -24,7 +25,7 @@ _KEY = rb'"(?:m|\\u006[dD])(?:o|\\u006[fF])(?:d|\\u0064)(?:e|\\u0065)(?:l|\\u006
 def _run_of(string: bytes, depth: int) -> bytes:
     """Passes scalars, such strings, and whatever is in brackets, as far as each is whole."""
     nested = rb"|[{\[]%b[}\]]" % _run_of(_STRING, depth - 1) if depth else b""
-    return rb'(?:[^"{}\[\]]++|%b%b)*+' % (string, nested)
+    return rb'(?>[^"{}\[\]]++|%b%b)*+' % (string, nested)
 
 
 _REST_OF_STRING = re.compile(_INSIDE, re.DOTALL)

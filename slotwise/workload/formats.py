@@ -223,7 +223,7 @@ _COMMON = (
     r"\[(?P<logged>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] "
     r'"(?P<request>(?:[^"\\]|\\.)*)" (?P<status>\d{1,3}|-) \S+'
 )
-_AGENTS = rf"(?: {_QUOTED}){{0,2}}+"
+_AGENTS = rf"(?>(?: {_QUOTED}){{0,2}})"
 _HOST = r'(?=(?:.*? (?:sn|host|vhost)="?(?P<server_name>[\w.:-]+))?)'
 _BEFORE_SECONDS = rf'(?:.*? (?:rt|request_time)[= ]|(?: {_QUOTED})*(?: \d{{10}}\.\d+)? )"?'
 _SECONDS = r"(?P<request_seconds>\d{1,6}\.\d{3})\b(?!\.)"
