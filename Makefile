@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 install: .venv/has-plot
 
-demo: install
+demo: .venv/has-core
 	@$(BIN)/slotwise demo
 
 test: .venv/has-test
@@ -59,6 +59,12 @@ soak: .venv/has-test
 # Pins what is installed. To upgrade, empty constraints.txt and delete .venv first.
 constraints: .venv/has-real .venv/has-fuzz .venv/has-lint
 	$(BIN)/python -m pip list --format=freeze --exclude slotwise --exclude pip --exclude setuptools > constraints.txt
+
+# The demo needs no extra, and imports little of what pip would spend its time compiling.
+.venv/has-core: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv; the first time takes half a minute." >&2
+	@$(PIP) --no-compile -e .
+	@touch $@
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv; the first time takes a minute or two." >&2

@@ -33,7 +33,7 @@ from slotwise_cli.lifetime import run
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "examples/voice"
-LIMIT = 1000
+LIMIT = 1500
 _MARKS = {"speech": "piper.http_server", "embed": "embed.py", "chat": "llama-server"}
 _CLAUSE = "the small box by the door keeps three models and has room for two of them, "
 
@@ -125,12 +125,13 @@ async def _client(
         path, body = _call(*request)
         is_late = out.has_met_the_largest
         async with http.post(path, json=body) as answer:
-            await answer.read()
+            text = await answer.read()
         if not out.has_met_the_largest:
             out.early_kills = kills() - kills_before
         if answer.status == 200:
             out.answered.append(request)
         else:
+            print(request, answer.status, text[:300].decode(errors="replace"), file=sys.stderr)
             out.failures, out.late_failures = out.failures + 1, out.late_failures + is_late
 
 
@@ -180,13 +181,13 @@ def _addresses() -> tuple[str, str]:
 
 
 async def _measure() -> list[Figure]:
-    peaks = (await serve(mixed(0, 60) + LARGEST, 4 * LIMIT)).peaks
+    peaks = (await serve(mixed(0) + LARGEST, 3 * LIMIT)).peaks
     figures = [Figure(f"{name}: true peak, MB", peaks[name]) for name in (*_MARKS, "agent")]
-    for seed in (1, 2, 3):
-        ours, declared = await serve(mixed(seed)), await serve(mixed(seed), peaks=peaks)
+    for seed, limit in enumerate((1300, LIMIT, 1800), 1):
+        ours, declared = await serve(mixed(seed), limit), await serve(mixed(seed), limit, peaks)
         errors = [abs(ours.learned[name] / ours.peaks[name] - 1) for name in _MARKS]
         figures += [
-            Figure(f"seed {seed}: starts", ours.starts),
+            Figure(f"seed {seed}, in {limit} MB: starts", ours.starts),
             Figure("  ÷ with true peaks declared", ours.starts / declared.starts, at_most=1.2),
             Figure("  kills", ours.kills),
             Figure("  failed requests", ours.failures),

@@ -8,7 +8,11 @@ groups:
       - record: instance_outcome:slotwise_requests:rate5m
         expr: sum by (instance, outcome) (rate(slotwise_requests_total[5m]))
       - record: instance:slotwise_capacity_starting:ratio
-        expr: sum by (instance) (rate(slotwise_start_seconds_total[10m])) / sum by (instance) (slotwise_capacity)
+        expr: |
+          sum by (instance) (
+            rate(slotwise_start_seconds_total[10m]) * slotwise_memory_size_bytes / 1e6
+            or rate(slotwise_start_seconds_total[10m])
+          ) / sum by (instance) (slotwise_capacity)
 
   - name: slotwise-alerts
     rules:
@@ -63,6 +67,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} spends over half its capacity on starting services"
+      - alert: SlotwiseMeterLost
+        expr: slotwise_meter_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent at {{ $labels.instance }} cannot read its meter {{ $labels.meter }}; its log says why"
       - alert: SlotwiseStoreFailing
         expr: increase(slotwise_controller_store_errors_total[2m]) > 0
         for: 5m

@@ -1,7 +1,7 @@
-# Speech, a language model and embeddings, which do not fit together in 1 GB. No size is given: each
+# Speech, a language model and embeddings, which do not fit together in 1.5 GB. No size is given: each
 # is measured. It needs llama-server on the PATH. The models are 360 MB, from Hugging Face.
 #
-#   pip install 'piper-tts[http]' tokenizers huggingface-hub gguf
+#   pip install 'piper-tts[http]' 'tokenizers>=1' huggingface-hub gguf
 #   python examples/voice/fetch.py
 #   slotwise agent examples/voice/edge.yaml
 #   curl http://127.0.0.1:8080/upstream/speech/synthesize --json '{"text": "Hello"}' -o hello.wav
@@ -11,7 +11,7 @@
 #   slotwise status
 name: voice
 meter: ram
-capacity: 1GB                # or less, if the machine or its container has less to give
+capacity: 1.5GB              # or less, if the machine or its container has less to give
 defaults:
   max_concurrency: 1         # each request at once takes memory of its own
 services:

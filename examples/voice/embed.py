@@ -6,12 +6,12 @@ from typing import Any
 import flask
 import numpy as np
 import onnxruntime
-from tokenizers import Tokenizer
+from tokenizers import Padding, Tokenizer, Truncation
 
 port, model, vocabulary = sys.argv[1:]
-session, tokenizer = onnxruntime.InferenceSession(model), Tokenizer.from_file(vocabulary)
-tokenizer.enable_truncation(512)
-tokenizer.enable_padding()
+session, settings = onnxruntime.InferenceSession(model), Tokenizer.from_file(vocabulary)
+settings.truncation, settings.padding = Truncation(512), Padding()
+tokenizer = settings.compile()
 app = flask.Flask(__name__)
 
 

@@ -23,6 +23,11 @@ tests:
       - {series: 'slotwise_start_seconds_total{instance="good",service="a"}', values: 0+90x30}
       - {series: 'slotwise_capacity{instance="bad"}', values: 2+0x30}
       - {series: 'slotwise_capacity{instance="good"}', values: 4+0x30}
+      - {series: 'slotwise_start_seconds_total{instance="metered",service="a"}', values: 0+45x30}
+      - {series: 'slotwise_memory_size_bytes{instance="metered",service="a"}', values: 4e9+0x30}
+      - {series: 'slotwise_capacity{instance="metered"}', values: 5000+0x30}
+      - {series: 'slotwise_meter_up{instance="bad",meter="ram"}', values: 0+0x30}
+      - {series: 'slotwise_meter_up{instance="good",meter="ram"}', values: 1+0x23 0 1+0x5}
       - {series: 'slotwise_controller_store_errors_total{instance="bad"}', values: 0+60x30}
       - {series: 'slotwise_controller_store_errors_total{instance="good"}', values: 3+0x30}
       - {series: 'slotwise_controller_troubles{instance="bad",kind="peer"}', values: 1+0x30}
@@ -43,6 +48,8 @@ tests:
           - {labels: '{alertname="SlotwiseStaleTable",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseFailingStarts",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseThrashing",instance="bad"}', value: 1}
+          - {labels: '{alertname="SlotwiseThrashing",instance="metered"}', value: 1}
+          - {labels: '{alertname="SlotwiseMeterLost",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseStoreFailing",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseControllerTrouble",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseControllerGone",instance="bad"}', value: 1}

@@ -109,10 +109,10 @@ def metric(text, name, **labels):
 
 
 class Program:
-    def __init__(self, folder, name, arguments, **options):
+    def __init__(self, folder, name, arguments, program=SLOTWISE, **options):
         self.log_path = folder / f"{name}.log"
         with self.log_path.open("w") as log:
-            command = [*SLOTWISE, *map(str, arguments)]
+            command = [*program, *map(str, arguments)]
             self.process = subprocess.Popen(
                 command, stdout=subprocess.PIPE, stderr=log, text=True, cwd=folder, **options
             )

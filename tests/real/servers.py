@@ -10,6 +10,7 @@ from tests.harness.programs import accepts, free_port, need, wait_until
 
 HERE = Path(__file__).parent
 LLAMA = HERE / "llama"
+PORTS = ("--listen=127.0.0.1:0", "--admin=127.0.0.1:0", "--controllers=127.0.0.1:1")
 
 
 def llama(models, name, *flags, **keys):

@@ -17,10 +17,9 @@ import pytest
 
 from slotwise import Client
 from tests.harness.programs import ROOT, fetch, wait_until
-from tests.real.servers import LLAMA, curl, llama, nginx_in_front
+from tests.real.servers import LLAMA, PORTS, curl, llama, nginx_in_front
 
 HELLO = {"messages": [{"role": "user", "content": "Hello"}], "max_tokens": 8}
-PORTS = ("--listen=127.0.0.1:0", "--admin=127.0.0.1:0", "--controllers=127.0.0.1:1")
 LLAMA_SWAP = """
 macros:
   context: 1024
