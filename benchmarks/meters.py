@@ -1,8 +1,9 @@
 """What measuring costs an agent whose ten services run, and how true it is of one that forks.
 
 Nine services are single processes, and the tenth is gunicorn with four workers that share what it
-preloaded. The agent runs in this process. Its CPU is taken with a meter that has room to spare, and
-with one that is nearly full, which is read more often. The loop's passes are timed apart from that.
+preloaded. The agent runs in this process. Its CPU is taken with a meter that has room to spare,
+with one that is nearly full, which is read more often, and with the meter stopped. Measuring
+costs the difference. The loop's passes are timed apart from that.
 """
 
 import asyncio
@@ -61,10 +62,17 @@ async def _measure(folder: str) -> list[Figure]:
         while any(each.is_unmeasured for each in account.describe().services):
             await asyncio.sleep(0.1)
         await asyncio.sleep(5)  # for gunicorn's workers
-        figures = [Figure("the whole agent, % of a core", await _share_of_a_core(), at_most=1)]
-        gauge._FASTEST_GROWTH *= 10**6  # as when nothing is free
-        figures.append(Figure("  on a full device", await _share_of_a_core(), at_most=1))
-        figures.append(Figure("the loop's longest delay, ms", await _longest_pass(), at_most=20))
+        roomy = await _share_of_a_core()
+        with patch.object(gauge, "_FASTEST_GROWTH", 10**9):  # as when nothing is free
+            full, longest = await _share_of_a_core(), await _longest_pass()
+        agent.runtime.memory.gauges[""].close()
+        rest = await _share_of_a_core()
+        figures = [
+            Figure("measuring, % of a core", roomy - rest, at_most=1),
+            Figure("  on a full device", full - rest, at_most=1),
+            Figure("the rest of the agent, whose controller is away", rest),
+            Figure("the loop's longest delay, ms", longest, at_most=20),
+        ]
         family = [
             p for p in psutil.Process().children(recursive=True) if "heavy:app" in p.cmdline()
         ]

@@ -88,7 +88,7 @@ def _docker(*arguments: object) -> str:
 
 
 @contextmanager
-def _container(edge: dict[str, Any], limit: int) -> Iterator[psutil.Process]:
+def limited_agent(edge: dict[str, Any], limit: int) -> Iterator[psutil.Process]:
     """The agent in it, on the image's Python with this environment's packages."""
     name, packages = f"slotwise-voice-{uuid.uuid4().hex[:8]}", sysconfig.get_path("purelib")
     with tempfile.TemporaryDirectory() as folder:
@@ -162,7 +162,7 @@ async def serve(
         for name, service in edge["services"].items():
             service["size"] = f"{peaks[name]:.0f}MB"
     outcome, left, kills_before = Outcome(), iter(requests), kills()
-    with _container(edge, limit) as agent:
+    with limited_agent(edge, limit) as agent:
         watching = asyncio.create_task(_watch(agent, outcome))
         async with aiohttp.ClientSession(f"http://{listen}") as http:
             await _metrics(http, f"http://{admin}/metrics")

@@ -7,11 +7,13 @@ import shlex
 import shutil
 import subprocess
 from pathlib import Path
+from urllib.error import HTTPError
 
 import pytest
 
 from benchmarks import voice
-from tests.harness.programs import ROOT, fetch, need
+from edge_agent.memory.lack import kills
+from tests.harness.programs import BACKEND, ROOT, fetch, free_port, need, wait_until
 from tests.real.servers import PORTS
 
 
@@ -22,7 +24,9 @@ def test_a_folder_of_models_leads_to_a_streamed_answer_by_the_quick_start(
     page = (ROOT / "docs/quick-start.md").read_text()
     first, ask, *_ = re.findall(r"```sh\n(.*?)\n```", page, re.DOTALL)
     *steps, serve = first.split("\n")
-    shutil.copytree(ROOT, tmp_path, ignore=shutil.ignore_patterns(".*", "models"), dirs_exist_ok=True)
+    shutil.copytree(
+        ROOT, tmp_path, ignore=shutil.ignore_patterns(".*", "models"), dirs_exist_ok=True
+    )
     shutil.copytree(models, tmp_path / "models")
     (tmp_path / "bin").mkdir()
     (tmp_path / "bin/llama-server").symlink_to(Path(need("llama-server")).resolve())
@@ -40,7 +44,9 @@ def test_a_folder_of_models_leads_to_a_streamed_answer_by_the_quick_start(
     arguments = (*shlex.split(serve)[1:], *PORTS, "--log-format=json")
     agent = programs.start(*arguments, env=env, program=[tmp_path / ".venv/bin/slotwise"])
     url = agent.ready("agent").url
-    output = shell(ask.replace("http://127.0.0.1:8080", url).replace('"Hello"}]', '"Hello"}], "max_tokens": 8'))
+    output = shell(
+        ask.replace("http://127.0.0.1:8080", url).replace('"Hello"}]', '"Hello"}], "max_tokens": 8')
+    )
     assert '"rerank"' in output and output.rstrip().endswith("data: [DONE]")
 
     def post(path, **body):
@@ -62,3 +68,23 @@ async def test_the_voice_example_learns_to_live_in_its_container(python_image):
     assert sum(outcome.learned.values()) > voice.LIMIT
     for name, learned in outcome.learned.items():
         assert learned == pytest.approx(outcome.peaks[name], rel=0.15)
+
+
+def test_a_start_that_the_kernel_kills_gets_more_room_and_keeps_its_request(python_image):
+    def service(megabytes):
+        return {"command": ["python3", BACKEND, "${PORT}", "--megabytes", str(megabytes)]}
+
+    listen, admin = (f"127.0.0.1:{free_port()}" for _ in range(2))
+    services = {"small": service(150), "large": service(400), "huge": service(900)}
+    edge = {"meter": "ram", "listen": listen, "admin": admin, "controllers": ["127.0.0.1:1"]}
+    before = kills()
+    with voice.limited_agent(edge | {"services": services}, 620) as agent:
+        wait_until(lambda: fetch(f"http://{admin}/readyz"), ignoring=[OSError])
+        for name in ("small", "large", "small"):
+            assert fetch(f"http://{listen}/upstream/{name}/")
+        with pytest.raises(HTTPError) as caught:
+            fetch(f"http://{listen}/upstream/huge/")
+        with caught.value as answer:
+            assert json.load(answer)["error"]["code"] == "too_large"
+        assert fetch(f"http://{listen}/upstream/large/")
+        assert kills() > before and agent.is_running()

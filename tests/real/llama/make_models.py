@@ -103,6 +103,8 @@ def write(path, width, layers, ranks, seed):
         out.add_uint32(f"tokenizer.ggml.fim_{key}_token_id", tokens.index(f"<|fim_{token}|>"))
     if ranks:
         out.add_pooling_type(gguf.PoolingType.RANK)
+    elif path.stem == "embed":
+        out.add_pooling_type(gguf.PoolingType.MEAN)
 
     output = random(len(tokens), width, scale=1.0)
     output[[k != gguf.TokenType.NORMAL for k in kinds]] = 0
