@@ -1,5 +1,6 @@
 """A metered edge as `simulate` takes it: with the sizes that its agent has learned."""
 
+from collections.abc import Container
 from dataclasses import replace
 
 from edge_agent.memory.declared import declared_needs
@@ -14,7 +15,7 @@ from slotwise_cli.output import note
 
 
 def with_learned_sizes(
-    config: EdgeConfig, edges: list[EdgeSpec], *, as_written: bool
+    config: EdgeConfig, edges: list[EdgeSpec], asked_for: Container[str], *, as_written: bool
 ) -> list[EdgeSpec]:
     """If their capacity is `as_written` in the file, `auto` is what it last was."""
     store, sizer, declared = SizeStore(config.name), Sizer(), declared_needs(config)
@@ -27,16 +28,18 @@ def with_learned_sizes(
             raise InputError(f"the `auto` capacity of {config.name} is not known here; {advice}")
         room = edge.room | {name: store.capacities[name] for name in auto}
         sizer.configure(declared, {name: Device(capacity) for name, capacity in room.items()})
-        sized.append(_checked(sizer.fill_in(edge, 0.0)))
+        sized.append(_checked(sizer.fill_in(edge, 0.0), asked_for))
     if guessed := sorted({key[0] for key, need in sizer.needs.items() if need.is_guess}):
         names = ", ".join(guessed[:5]) + ", and more" * (len(guessed) > 5)
         note(f"not yet measured by the agent of {config.name}, so as written or guessed: {names}")
     return sized
 
 
-def _checked(edge: EdgeSpec) -> EdgeSpec:
+def _checked(edge: EdgeSpec, asked_for: Container[str]) -> EdgeSpec:
     for service in edge.services:
-        if service.shortage:
-            room = in_units(edge.capacity)
-            raise InputError(f"{service.name}, of {in_units(service.size)}, does not fit in {room}")
+        if service.shortage and service.name in asked_for:
+            raise InputError(
+                f"{service.name} does not fit in {in_units(edge.capacity)}, since it is known to "
+                f"need {in_units(service.size)}; raise the capacity, or leave out its requests"
+            )
     return replace(edge, services=tuple(replace(s, starts_alone=False) for s in edge.services))

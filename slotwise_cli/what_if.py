@@ -89,7 +89,7 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     if config is not None and config.meters:
         from slotwise_cli.learned_sizes import with_learned_sizes
 
-        edges = with_learned_sizes(config, edges, as_written=flags.capacity is None)
+        edges = with_learned_sizes(config, edges, source.names, as_written=flags.capacity is None)
     return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
 
 

@@ -41,6 +41,8 @@ class Account:
             room += (
                 f" of {in_units(device.total)}, where other programs use {in_units(device.others)}"
             )
+        if self._sizer.is_refused(key):
+            room += "; its last start ran out of room, so it may need much more"
         return f"it needs at least {in_units(fit.least)}, and {room}"
 
     def tell_shortages(self) -> None:

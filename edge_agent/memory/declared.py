@@ -1,5 +1,6 @@
 """What an edge file says of each service's need: its size, or else the weights that it names."""
 
+import math
 import os
 import re
 import shlex
@@ -32,7 +33,7 @@ def declared_needs(config: EdgeConfig) -> dict[Key, Declared]:
                 for device, size in (sizes := by_device(service.size)).items():
                     needs[name, device * (len(sizes) > 1)] = Declared(size, 0, is_watched)
             else:
-                needs[name, ""] = Declared(0, weights_of(service) // MEGABYTE)
+                needs[name, ""] = Declared(0, math.ceil(weights_of(service) / MEGABYTE))
     return needs
 
 

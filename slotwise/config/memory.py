@@ -42,6 +42,8 @@ def _amount(value: object, *, is_capacity: bool, least: int = 1) -> int:
     if not has_unit(text):
         if text == "auto":
             raise InputError("only `capacity` can be auto; leave a size out, and a meter learns it")
+        if isinstance(value, str) and re.fullmatch(r"\d[\d.,]*\s*(%|[a-zA-Z]+)", text):
+            raise InputError(f"should be a whole number, or an amount such as 1.5GB, not {text!r}")
         return _COUNTS[least].validate_python(value)
     amount = (math.floor if is_capacity else math.ceil)(parse_size(text) / MEGABYTE)
     if not least <= amount <= _MOST_MEGABYTES:

@@ -50,7 +50,8 @@ def _wrong_unit(amount: int, config: "EdgeConfig") -> str | None:
     if isinstance(amount, Megabytes) == config.in_megabytes:
         return None
     if config.in_megabytes:
-        return f"needs a unit, since `capacity` has one; write {amount}GB or {amount}MB"
+        cause = "a meter reads bytes" if config.meters else "`capacity` has one"
+        return f"needs a unit, since {cause}; write {amount}GB or {amount}MB"
     return "has a unit, so `capacity` needs one too, as in 6GB; or write `meter: ram` in its place"
 
 

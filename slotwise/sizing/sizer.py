@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from slotwise.model import EdgeSpec
+from slotwise.model import EdgeSpec, Shortage
 from slotwise.scheduling.services import Service
 from slotwise.sizing.device import (
     GONE,
@@ -106,16 +106,23 @@ class Sizer:
         """Before `ended`. The next run gets more room, unless this one could not start in all."""
         for name, tenant in self.tenancies(service):
             key, limits = self.key(service, name), self.devices[name].limits()
-            room = max(tenant.room, service.size if starting else 0)
-            tenant.footprint.ran_out(room, day, starting=starting)
             if starting and tenant.has_all and limits is not None:
                 self._refused[key] = with_margin(tenant.room or limits.utmost), now
+            else:
+                room = max(tenant.room, service.size if starting else 0)
+                tenant.footprint.ran_out(room, day, starting=starting)
 
     def pardon(self, service: Service) -> None:
         """It may try to start again."""
         for key in keys_of(service.spec):
             self._refused.pop(key, None)
             self._changed.add(key)
+            if service.spec.shortage is Shortage.FOR_GOOD and key in self.footprints:
+                self.footprints[key].least = None
+
+    def is_refused(self, key: Key) -> bool:
+        """Its last start wanted more than there was."""
+        return key in self._refused
 
     # Readings.
 
@@ -142,6 +149,7 @@ class Sizer:
     def revise(self, now: float) -> EdgeSpec | None:
         """New terms, if they have changed."""
         tenants = self._tenants()
+        self._refuse_overgrown(now)
         keys, self._changed = {*self._changed, *self._refused, *tenants} & self.needs.keys(), set()
         limits = {name: device.limits() for name, device in self.devices.items()}
         if limits == self._limits and all(
@@ -150,6 +158,14 @@ class Sizer:
             return None
         before = self._fitted
         return None if self._fit(now) == before else self._fitted
+
+    def _refuse_overgrown(self, now: float) -> None:
+        """A start that outgrows its device is called off, and would do so again."""
+        for name, device in self.devices.items():
+            for tenant in device.tenants:
+                limits = device.limits() if tenant.stage is LOADING else None
+                if limits is not None and tenant.firm > limits.utmost:
+                    self._refused[self.key(tenant.service, name)] = tenant.firm, now
 
     def _tenants(self) -> dict[Key, list[Tenant]]:
         found: dict[Key, list[Tenant]] = {}

@@ -73,9 +73,8 @@ def check(
         report["devices"] = {name: each for name, each in devices.items() if name}
         print_json(report | {"warnings": warnings} | ({"commands": found} if commands else {}))
         return
-    print(
-        f"{file} is valid: {len(config.services)} services in capacity {config.capacity_in_words}"
-    )
+    services = f"{len(config.services)} service{'s' * (len(config.services) != 1)}"
+    print(f"{file} is valid: {services} in capacity {config.capacity_in_words}")
     for name, own in found.items():
         print(
             f"\n{name}", *(f"  {key}: {shlex.join(words)}" for key, words in own.items()), sep="\n"

@@ -85,7 +85,7 @@ def _files(place: Path) -> Iterator[Path]:
             below.clear()
         else:
             seen.add(real)
-            paths += [Path(folder, n) for n in names if n.endswith(".gguf") and n[0] != "."]
+            paths += [Path(folder, n) for n in names if n[-5:].lower() == ".gguf" and n[0] != "."]
     for path in sorted(paths):
         first = path.with_stem(_PART.sub(lambda part: f"-00001{part[0][6:]}", path.stem))
         if first == path or not first.exists():

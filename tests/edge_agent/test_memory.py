@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -151,6 +152,19 @@ async def test_what_can_never_fit_is_said_plainly_and_evicts_nothing_more(live, 
     assert alive(pid) and card.count("lacked") == lacked == 2
 
 
+async def test_a_start_that_outgrows_a_declared_capacity_is_made_once(live, tmp_path):
+    (events := tmp_path / "events").touch()
+    never_ready = f"open({str(events)!r}, 'a').write('x'); kept = b'x' * 200_000_000; "
+    words = [sys.executable, "-c", never_ready + "import signal; signal.pause()"]
+    services = {"a": {"command": backend()}, "large": {"command": words}}
+    edge = await live.edge(services, capacity="150MB", meter="ram")
+    assert (await edge.send("large")).status == 503
+    pid = (await edge.get("a"))["pid"]
+    error = json.loads((await edge.send("large")).body)["error"]
+    assert error["code"] == "too_large" and "its last start ran out of room" in error["message"]
+    assert alive(pid) and events.read_text() == "x"
+
+
 async def test_an_idle_service_goes_when_another_grows(live, card):
     edge = await metered(live, card, {n: card.service(300, idle_timeout="1h") for n in "ab"})
     await measured(edge, "a", "b")
@@ -238,8 +252,25 @@ def test_sizes_outlast_a_restart_until_the_command_changes_and_simulate_uses_the
     starts = {block["capacity"]: block["policies"]["lru"]["starts"] for block in blocks}
     assert starts[200] > starts[300] == 2
 
+    assert "a does not fit in 125MB" in run(*flags, "--capacity=125MB").stderr
+    assert run_json(*flags[:2], *flags[3:], "--seconds=60", "--capacity=125MB")["capacities"]
+
     known = sizes(agent := agent_with(50))
     assert known["a"] == (None, True) and 100e6 < known["b"][0] < 140e6 and not known["b"][1]
+
+
+def test_warm_measures_again_what_was_once_too_large(programs, tmp_path):
+    (appetite := tmp_path / "appetite").write_text("150")
+    words = shlex.join(map(str, backend("--megabytes")))
+    services = {"a": {"command": ["sh", "-c", f"exec {words} $(cat {appetite})"]}}
+    agent = programs.agent(services, capacity="300MB", meter="ram")
+    agent.get("a")
+    assert agent.stop() == 0
+    appetite.write_text("10")
+    agent = programs.agent(services, capacity="100MB", meter="ram")
+    assert "needs at least" in run("status", "--agent", agent.admin).stdout
+    assert run("warm", "a", "--agent", agent.admin).returncode == 0
+    assert agent.get("a")["pid"]
 
 
 @pytest.mark.parametrize("stored", ['{"format": 2}', '{"format": 1, "sizes": 3}', "\0"])

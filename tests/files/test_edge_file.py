@@ -224,6 +224,9 @@ def test_sizes_and_capacities_may_have_units(load):
     [
         ("capacity: 4", "size: 200MB", "size: has a unit, so `capacity` needs one too"),
         ("capacity: 4GB", "size: 2", "size: needs a unit.*write 2GB or 2MB"),
+        ("meter: ram", "size: 2", "size: needs a unit, since a meter reads bytes"),
+        ("capacity: 80%", "size: 1GB", "an amount such as 1.5GB, not '80%'"),
+        ("capacity: 4GB", "size: '1,5GB'", "an amount such as 1.5GB, not '1,5GB'"),
         ("capacity: 4GB", "weight: 1", "needs a `size`, or else the edge needs a `meter`"),
         ("capacity: 4GB", "size: 5GB", "size 5000MB can never fit in capacity 4000MB"),
         ("capacity: auto", "size: 1GB", "auto needs a `meter`"),

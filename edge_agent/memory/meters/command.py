@@ -33,16 +33,22 @@ class Command:
             raise MeterError(f"it printed {text[:40]!r}, and not the bytes in use and in all")
         return card_reading(parse_size(found[1]), parse_size(found[2]))
 
+    def _start(self) -> subprocess.Popen[bytes]:
+        try:
+            return subprocess.Popen(
+                self._words,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                cwd=self._folder,
+                env=inherited_environment(),
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise MeterError(f"{self._words[0]} cannot be run: {error.strerror}") from None
+
     def _output(self) -> str:
-        process = subprocess.Popen(
-            self._words,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            cwd=self._folder,
-            env=inherited_environment(),
-            start_new_session=True,
-        )
+        process = self._start()
         assert process.stdout is not None
         output, pipe, deadline = b"", process.stdout.fileno(), time.monotonic() + COMMAND_SECONDS
         try:
