@@ -72,7 +72,8 @@ def _unreadable(edge: pb.EdgeSummary) -> dict[str, Any]:
 
 
 def _edge(client: Client, name: str) -> dict[str, Any]:
-    answer, estimates = client.get_placement(name), client.get_estimates(name)
+    # In this order, a report that comes between them cannot show more deliveries than arrivals.
+    estimates, answer = client.get_estimates(name), client.get_placement(name)
     placement, learned = answer.placement, {service.name: service for service in estimates.services}
     services = []
     for service in placement.services:

@@ -1,5 +1,6 @@
 """Real agents and services, of which one fails, hangs, or goes away."""
 
+import json
 import signal
 import socket
 import subprocess
@@ -11,7 +12,7 @@ from itertools import count
 import pytest
 
 from tests.harness.boxes import Boxes
-from tests.harness.programs import accepts, backend, free_port, run, run_json, wait_until
+from tests.harness.programs import accepts, backend, fetch, free_port, run, run_json, wait_until
 
 IDLE = {"idle": {"emulate": {}}}
 TUNNEL = "GET /upstream/%s/tunnel HTTP/1.1\r\n%sConnection: Upgrade\r\nUpgrade: echo\r\n\r\n"
@@ -196,7 +197,12 @@ def test_a_client_stays_with_its_copy_when_a_peer_with_a_preloaded_one_comes_bac
     hers = boxes.ask(0, "a/", Cookie="user=her").by
     boxes.start(first)
     boxes.order(first, "/services/a/warm")
-    wait_until(lambda: boxes.ask(0, "a/", Authorization=f"Bearer {free_port()}").by != hers)
+
+    def running_at_peers(number):
+        peers = json.loads(fetch(f"{boxes[number].admin}/services"))["peers"]
+        return sum(each["phase"] == "PHASE_RUNNING" for peer in peers for each in peer["holdings"])
+
+    wait_until(lambda: list(map(running_at_peers, range(3))) == [2, 1, 1])
     assert {boxes.ask(n % 3, "a/", Cookie="user=her").by for n in range(9)} == {hers}
 
 
