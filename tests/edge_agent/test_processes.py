@@ -11,6 +11,8 @@ import aiohttp
 import psutil
 import pytest
 
+from edge_agent.services.drivers.warden import TERMINATE
+from edge_agent.services.drivers.wardens import Wardens
 from tests.harness.programs import BACKEND, alive, backend, free_port, until, wait_until
 
 OTHER = {"b": {"command": backend()}}
@@ -20,6 +22,17 @@ SERVER = f"{shlex.quote(sys.executable)} -S {shlex.quote(BACKEND)} ${{PORT}}"
 def events(path, kind):
     lines = path.read_text().splitlines() if path.exists() else []
     return [int(line.split()[1]) for line in lines if line.startswith(kind)]
+
+
+async def test_a_stop_that_comes_with_the_start_needs_no_kill(tmp_path):
+    wardens = Wardens()
+    warden = await wardens.take()
+    for _ in range(10):
+        warden.run(["sleep", "60"], (), tmp_path, dict(os.environ))
+        warden.tell(TERMINATE)
+        await until(warden.gone.is_set)
+    wardens.give_back(warden)
+    await wardens.close()
 
 
 async def test_a_service_gets_its_port_env_and_cwd_but_not_our_secrets(live, tmp_path, monkeypatch):

@@ -53,7 +53,12 @@ def _offer_to_the_killer() -> None:
 
 
 def _spawn(command: list[str], folder: str, env: dict[str, str], *, quiet: bool = False) -> int:
-    if pid := os.fork():
+    # Until it is rid of our handler, a child would swallow the signal that is to stop it.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    if not (pid := os.fork()):
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+    if pid:
         return pid
     status = os.dup(1)
     try:
