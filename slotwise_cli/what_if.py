@@ -47,7 +47,7 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     """One for each capacity."""
     start_time = None if flags.start_time is None else parse_duration(flags.start_time)
     delivery = None if flags.delivery_time is None else parse_duration(flags.delivery_time)
-    config = None
+    config, choices = None, dict[str, list[str]]()
     if file is None:
         edge = _bare_edge(source.names, flags, start_time or 0.0)
         emulated = [None] * len(edge.services)
@@ -56,8 +56,10 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
 
         config = load_edge(file)
         edge, emulated = config.spec(), [s.emulate for s in config.services.values()]  # type: ignore[misc]
+        choices = _choices(source.names, config)
         if isinstance(source, Trace):
-            source = _by_own_names(source, config)
+            own = _own_names(config)
+            source = replace(source, names=[own.get(name, name) for name in source.names])
     if start_time is None and None in emulated:
         note("assuming that services start at once; give --start-time if they do not")
     starts = [(e.start_time if e else 0.0) if start_time is None else start_time for e in emulated]
@@ -73,18 +75,29 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
             )
 
     assumed = f"{usual:g} s" if None in emulated or delivery is not None else "their delivery_time"
+    # A request to a choice is drawn as if it were for a service like the choice's first.
+    times = dict(zip(edge.names, deliveries, strict=True))
+    asked = replace(edge, services=(*edge.services, *map(ServiceSpec, choices)))
+    deliveries += [times[first] for first, *_ in choices.values()]
+    terms = deliveries, starts + [0.0] * len(choices)
     if isinstance(source, Trace):
         source = cut(source, flags.seconds)
         if blank := int(np.isnan(source.durations).sum()):
             note(f"{blank:,} requests have no duration, so they take {assumed} (--delivery-time)")
-        scenario = trace_scenario(edge, source, deliveries, starts)
+        scenario = trace_scenario(asked, source, *terms)
     else:
         if delivery is None and None in emulated:
             note(f"assuming that a request takes {assumed} on average (--delivery-time)")
         seconds = flags.seconds or (
             source.seconds if source.seconds < math.inf else _DEFAULT_SECONDS
         )
-        scenario = poisson_scenario(edge, source, seconds, deliveries, starts)
+        scenario = poisson_scenario(asked, source, seconds, *terms)
+    is_drawn = isinstance(source, Workload)
+    paces = {
+        name: {s: times[s] / times[each[0]] if is_drawn and times[each[0]] else 1.0 for s in each}
+        for name, each in choices.items()
+    }
+    scenario = replace(scenario, start_times=starts, choices=paces)
     edges = [edge] if flags.capacity is None else _resized(edge, flags.capacity)
     if config is not None and config.meters:
         from slotwise_cli.learned_sizes import with_learned_sizes
@@ -93,10 +106,20 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
 
 
-def _by_own_names(trace: Trace, config: "EdgeConfig") -> Trace:
-    """A log has what the client sent, which may be an alias or a host."""
-    own = {w: name for name, s in config.services.items() for w in (*s.hosts, *s.aliases)}
-    return replace(trace, names=[n if n in config.services else own.get(n, n) for n in trace.names])
+def _own_names(config: "EdgeConfig") -> dict[str, str]:
+    """A log has what the client sent, which may be an alias, a preset or a host."""
+    services = config.services.items()
+    own = {word: name for name, s in services for word in (*s.hosts, *s.aliases, *s.presets)}
+    return own | {name: name for name in (*config.services, *config.choices)}
+
+
+def _choices(asked_for: list[str], config: "EdgeConfig") -> dict[str, list[str]]:
+    own = _own_names(config)
+    choices = {name: words for name, words in config.choices.items() if name in asked_for}
+    for name, words in choices.items():
+        if missing := [word for word in words if word not in own]:
+            raise InputError(f"the choice {name} lists {missing[0]}, which only a peer can have")
+    return {name: [own[word] for word in words] for name, words in choices.items()}
 
 
 def peers(edges: int | None, hop: str | None, alone: bool, scenario: Scenario) -> Peers | None:

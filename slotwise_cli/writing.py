@@ -4,18 +4,21 @@ from typing import Any
 
 import yaml
 
+from slotwise.config.json_values import Bare, as_written
+
 
 class _Dumper(yaml.SafeDumper):
-    """Every scalar of an edge file is read as text, so a number needs no quotes."""
-
     def ignore_aliases(self, data: object) -> bool:
         return True
 
     def text(self, value: str) -> yaml.Node:
-        kind = "int" if value.isascii() and value.isdigit() and value[0] != "0" else "str"
-        return self.represent_scalar(
-            f"tag:yaml.org,2002:{kind}", value, "|" if "\n" in value else None
-        )
+        """Quotes count only where it is for JSON, and text there may look like a number."""
+        style = "|" if "\n" in value else "'" if isinstance(as_written(value), Bare) else None
+        return self.represent_scalar("tag:yaml.org,2002:str", value, style)
+
+    def bare(self, value: Bare) -> yaml.Node:
+        tag = self.resolve(yaml.ScalarNode, value, (True, False))  # type: ignore[no-untyped-call]
+        return self.represent_scalar(tag, str(value))
 
     def one_line(self, value: list[Any]) -> yaml.Node:
         return self.represent_sequence("tag:yaml.org,2002:seq", value, flow_style=True)
@@ -26,6 +29,7 @@ class _Dumper(yaml.SafeDumper):
 
 
 _Dumper.add_representer(str, _Dumper.text)
+_Dumper.add_representer(Bare, _Dumper.bare)
 _Dumper.add_representer(list, _Dumper.one_line)
 _Dumper.add_representer(dict, _Dumper.mapping)
 

@@ -12,6 +12,7 @@ import yaml
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from slotwise.config.home import Home
+from slotwise.config.json_values import as_written
 from slotwise.config.text import read_text
 from slotwise.config.values import parse_duration
 from slotwise.errors import InputError, suggestion
@@ -98,9 +99,12 @@ class Document:
             for position, item in enumerate(node.value):
                 self._lines[*where, position] = item.start_mark.line + 1
             return [self._value(item, (*where, i)) for i, item in enumerate(node.value)]
+        if node.tag == _NULL:
+            return None
         if getattr(node, "style", None):
             self.quoted.add(where)
-        return None if node.tag == _NULL else node.value
+            return node.value
+        return as_written(node.value)
 
     def _mapping(self, node: yaml.MappingNode, where: Where) -> dict[str, Any]:
         merged: dict[str, Any] = {}

@@ -13,6 +13,7 @@ from pydantic import Field
 from slotwise.config.document import Document, Name, Section
 from slotwise.config.doubts import Doubt, doubts
 from slotwise.config.home import Home
+from slotwise.config.json_values import merged
 from slotwise.config.kinds import File, Many, Size, Url, WebOrigin, Where
 from slotwise.config.memory import (
     AUTO,
@@ -24,6 +25,7 @@ from slotwise.config.memory import (
     by_device,
     in_words,
 )
+from slotwise.config.names import check_names
 from slotwise.config.room import check_room
 from slotwise.config.service import Container, Emulate, ServiceConfig
 from slotwise.config.values import Address
@@ -89,6 +91,8 @@ class EdgeConfig(Section):
     security: Security = Security()
     defaults: dict[str, Any] = Field(default_factory=dict)
     services: dict[Name, ServiceConfig]
+    choices: dict[Name, Many[Name]] = Field(default_factory=dict)
+    default_model: Name | None = None
 
     _folder: Path = Path()
 
@@ -186,6 +190,7 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
     config = document.validate(EdgeConfig, data)
     _check_edge(config, document)
     _check_services(config, document)
+    check_names(config, document)
     check_room(config, document)
     if warn is not None:
         for warning in _warnings(config, document, data["services"]):
@@ -220,13 +225,13 @@ def _filled(name: str, keys: Any, document: Document, unset: dict[str, str]) -> 
     return filled
 
 
-def _warnings(config: EdgeConfig, document: Document, merged: dict[str, Any]) -> Iterator[str]:
+def _warnings(config: EdgeConfig, document: Document, filled: dict[str, Any]) -> Iterator[str]:
     if config.remote_peers and "listen" not in config.model_fields_set:
         message = f"they cannot call an edge that listens on {config.listen}; set `listen`"
         yield str(document.error(("peers",), message))
     own = {name: keys or {} for name, keys in (document.data.get("services") or {}).items()}
     alike: dict[Doubt, list[str]] = {}
-    for name, doubt in doubts(config.spec(), config.services, own, merged, bool(config.peers)):
+    for name, doubt in doubts(config.spec(), config.services, own, filled, bool(config.peers)):
         alike.setdefault(doubt, []).append(name)
     for (keys, message), (name, *others) in alike.items():
         if keys[0] in config.defaults and keys[0] not in own[name]:
@@ -250,11 +255,7 @@ def _merged(defaults: dict[str, Any], own: Any) -> Any:
         defaults = {k: v for k, v in defaults.items() if k in own or k not in _DRIVERS}
     if isinstance(own.get("size"), dict):
         defaults = {key: value for key, value in defaults.items() if key != "devices"}
-    merged = defaults | own
-    for key, value in own.items():
-        if key != "size" and isinstance(value, dict) and isinstance(defaults.get(key), dict):
-            merged[key] = defaults[key] | value
-    return merged
+    return merged({k: v for k, v in defaults.items() if k != "size" or k not in own}, own)
 
 
 def _check_edge(config: EdgeConfig, document: Document) -> None:
@@ -274,23 +275,9 @@ def _check_edge(config: EdgeConfig, document: Document) -> None:
 
 
 def _check_services(config: EdgeConfig, document: Document) -> None:
-    taken = {"aliases": {name: name for name in config.services}, "hosts": {}}
     for name, service in config.services.items():
         if problem := _problem(service):
             raise document.error(("services", name, *problem[:-1]), problem[-1])
-        first, mark, number = name.rpartition("#")
-        if (
-            mark
-            and number.isdigit()
-            and first in config.services
-            and config.services[first].max_copies
-        ):
-            raise document.error(("services", name), f"that is what a copy of {first!r} is called")
-        for key, owners in taken.items():
-            for word in getattr(service, key):
-                if owners.setdefault(word, name) != name:
-                    message = f"{word!r} already leads to {owners[word]!r}"
-                    raise document.error(("services", name, key), message)
 
 
 def _problem(service: ServiceConfig) -> tuple[str, ...] | None:

@@ -24,6 +24,7 @@ from slotwise.config.kinds import (
     UrlPath,
 )
 from slotwise.config.memory import Sizes
+from slotwise.config.params import NO_PARAMS, JsonObject, OwnParams, Presets
 from slotwise.errors import InputError
 from slotwise.model import Seat, ServiceSpec
 
@@ -70,7 +71,17 @@ class Health(Section):
     failures: Count = 3
 
 
-class ServiceConfig(Section):
+class ModelKeys(Section):
+    """A service's keys for the model API, which its peers are told too."""
+
+    metadata: JsonObject = Field(default_factory=dict)
+    params: OwnParams = NO_PARAMS
+    presets: Presets = Field(default_factory=dict)
+    heartbeat: PositiveDuration | None = None
+    unlisted: bool = False
+
+
+class ServiceConfig(ModelKeys):
     command: Command | None = None
     container: Container | None = None
     emulate: Emulate | None = None
@@ -147,6 +158,10 @@ class ServiceConfig(Section):
             self.env,
             self._home.relative(self.cwd) if self._home else self.cwd,
         )
+
+    @property
+    def model_keys(self) -> ModelKeys:
+        return self
 
     @property
     def always_there(self) -> bool:

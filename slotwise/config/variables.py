@@ -8,11 +8,13 @@ from functools import partial
 from typing import Any, Final
 
 from slotwise.config.commands import QUOTED
+from slotwise.config.json_values import as_written
 from slotwise.errors import InputError
 
 RESERVED: Final = ("PORT", "PID", "DEVICE", "NAME")
 REFERENCE: Final = re.compile(r"\$\{((?:env\.)?[\w-]+)\}")
 _WORDS = re.compile(r"\$\{(?:NAME|env\.([\w-]+))\}")
+_HOLD_JSON = ("params", "presets", "metadata")
 _LONGEST = 1_000_000  # vars that each use the last one twice would otherwise fill the memory
 _PARTS = re.compile(rf"{QUOTED}|\\.|(?<![^\s;])#[^\n]*|\$\{{[\w.-]+\}}", re.DOTALL)
 
@@ -44,6 +46,8 @@ class Variables:
 
     def fill(self, value: Any, key: str = "") -> Any:
         """Any key's value. Raises VariableError."""
+        if key in _HOLD_JSON:
+            return self._fill_json(value, has_names=key == "presets")
         if isinstance(value, dict):
             inner = {k: "-" if key == "env" else k for k in value}  # no env entry is a command
             return {
@@ -56,6 +60,15 @@ class Variables:
         if key.endswith("command"):
             return self._command(value)
         return _WORDS.sub(self._word, self._expand(value, ()))
+
+    def _fill_json(self, value: Any, *, has_names: bool = False) -> Any:
+        """A value that is one variable and nothing else may be a number, or true or false."""
+        if isinstance(value, dict):
+            return {self.fill(k) if has_names else k: self._fill_json(v) for k, v in value.items()}
+        if isinstance(value, list):
+            return list(map(self._fill_json, value))
+        is_whole = isinstance(value, str) and value != "${NAME}" and REFERENCE.fullmatch(value)
+        return as_written(self.fill(value)) if is_whole else self.fill(value)
 
     def _word(self, found: re.Match[str]) -> str:
         if (variable := found[1]) is None:

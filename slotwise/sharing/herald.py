@@ -131,6 +131,10 @@ class Herald:
         self._untold.add(key)
         self.changed.add(spec.name)
 
+    def retell(self) -> None:
+        """The next news is to hold everything."""
+        self._new_terms = True
+
     def everything(self, now: float) -> News:
         """For a peer that has heard nothing yet."""
         self.look(now)

@@ -16,6 +16,7 @@ from slotwise.scheduling.actions import Action, Cause
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
+from slotwise.sharing.alternatives import Alternatives
 from slotwise.sharing.census import Census, Copy, rank_of
 from slotwise.sharing.choice import NEAR, Choice
 from slotwise.sharing.eligible import Eligible
@@ -39,6 +40,7 @@ class Router:
         self._eligible = Eligible(scheduler, herald, census, self._quoter, self._quota)
         self._choice = Choice(scheduler, self._own, self._quoter)
         self._review = Review(scheduler, herald, census, self._quoter, self._eligible, self._choice)
+        self.alternatives = Alternatives(name, scheduler, self._eligible, self._quoter)
         self._tended_terms: object = None
         self.review_at = math.inf
         """Call `review` at this time, and after any event. If it is finite, after news too."""

@@ -1,7 +1,7 @@
 """Several policies on the same requests, over several seeds."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.policy import Policy
 from slotwise.sessions import Call, Clients, Session
-from slotwise.simulation.group import Group, has_copies
+from slotwise.simulation.group import Choices, Group, has_copies
 from slotwise.simulation.simulator import Arrival, Result, Simulator
 
 _ENTRIES_DRAWN = 1 << 16  # a session keeps to one edge, drawn at random
@@ -37,6 +37,8 @@ class Scenario:
     """For several edges: the one at which each request enters, or -1 for any."""
     sessions: Callable[[int], Iterator[Session]] | None = None
     """If clients wait for their answers, this takes the place of `requests`."""
+    choices: Choices = field(default_factory=dict)
+    """Requests name them by the positions after the services'."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +78,7 @@ def simulate(
 ) -> Result:
     """One run. `progress` is told what share of it is done."""
     simulator = make_simulator(scenario, policy, seed)
-    if has_copies(simulator):
+    if has_copies(simulator) or scenario.choices:
         return run_group(Group([simulator], None), replace(scenario, entries=None), seed, progress)
     if scenario.sessions is not None:
         return play(simulator, simulator.send, scenario.sessions(seed), scenario.seconds, progress)
@@ -104,7 +106,8 @@ def run_group(
     progress: Callable[[float], None] = lambda share: None,
 ) -> Result:
     """The scenario gives only the requests, so the edges may differ."""
-    rng, names, done = np.random.default_rng([seed, 3]), scenario.edge.names, 0
+    rng, done, group.choices = np.random.default_rng([seed, 3]), 0, scenario.choices
+    names = [*scenario.edge.names, *scenario.choices]
     if scenario.sessions is not None:
         usual = rng.integers(len(group), size=_ENTRIES_DRAWN).tolist()
 

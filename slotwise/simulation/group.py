@@ -5,7 +5,7 @@ the request and its answer. So any message, news too, takes a quarter of a hop.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from heapq import heappop, heappush
@@ -25,6 +25,8 @@ from slotwise.simulation.waits import Waits
 
 Entry = tuple[float, str, float, int]
 """A request: its time, its service, its delivery time and the edge that it enters."""
+Choices = Mapping[str, Mapping[str, float]]
+"""By name: the services that would do, and how many times its delivery time each would take."""
 
 
 @dataclass(slots=True, eq=False)
@@ -69,6 +71,7 @@ class Group:
             self._members[router.name] = member
             simulator.on_end = partial(self._on_end, member)
         self._listed = list(self._members.values())
+        self.choices: Choices = {}
         self.now = 0.0
         self._mail: list[tuple[float, int, Callable[[], None]]] = [(math.inf, 0, lambda: None)]
         self._posted = self._open = self._rejected = self._forwarded = 0
@@ -102,6 +105,10 @@ class Group:
     def send(self, request: Entry, answered: Callable[[float], None], client: str = "") -> None:
         """For a request that comes one at a time, no later than `next_at`."""
         self.now, service, duration, entry = request
+        if (choice := self.choices.get(service)) is not None:
+            alternatives = self._listed[entry].router.alternatives
+            service = alternatives.pick([*choice], client and f"{service} {client}", self.now)
+            duration *= choice[service]
         self._waits.fold()
         self._open += 1
         member, client = self._listed[entry], client and f"{service} {client}"

@@ -98,6 +98,8 @@ class _OrderKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_OrderKind.V
     ORDER_KIND_UNLOAD: _OrderKind.ValueType  # 2
     ORDER_KIND_ALLOW: _OrderKind.ValueType  # 3
     """Its requests are no longer to be refused."""
+    ORDER_KIND_UNLOAD_IDLE: _OrderKind.ValueType  # 4
+    """An unload that spares what is pinned or in use."""
 
 class OrderKind(_OrderKind, metaclass=_OrderKindEnumTypeWrapper): ...
 
@@ -106,6 +108,8 @@ ORDER_KIND_WARM: OrderKind.ValueType  # 1
 ORDER_KIND_UNLOAD: OrderKind.ValueType  # 2
 ORDER_KIND_ALLOW: OrderKind.ValueType  # 3
 """Its requests are no longer to be refused."""
+ORDER_KIND_UNLOAD_IDLE: OrderKind.ValueType  # 4
+"""An unload that spares what is pinned or in use."""
 Global___OrderKind: _TypeAlias = OrderKind  # noqa: Y015
 
 @_typing.final
@@ -385,6 +389,8 @@ class PeerService(_message.Message):
     STICKY_FIELD_NUMBER: _builtins.int
     COPY_FIELD_NUMBER: _builtins.int
     OFFER_FIELD_NUMBER: _builtins.int
+    MODEL_KEYS_FIELD_NUMBER: _builtins.int
+    CARD_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     max_concurrency: _builtins.int
     """0 for no limit."""
@@ -400,6 +406,10 @@ class PeerService(_message.Message):
     copy: _builtins.int
     """Here and below, copies are numbered from 1, and 0 stands for 1."""
     offer: Global___PeerOffer.ValueType
+    model_keys: _builtins.str
+    """A JSON object of those that it has of metadata, params, presets, heartbeat and unlisted."""
+    card: _builtins.str
+    """A JSON object of what it last said of itself, if it is a model server."""
     @_builtins.property
     def seats(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerSeat]:
         """Each way in which it could be placed."""
@@ -432,10 +442,12 @@ class PeerService(_message.Message):
         sticky: _builtins.bool = ...,
         copy: _builtins.int = ...,
         offer: Global___PeerOffer.ValueType = ...,
+        model_keys: _builtins.str = ...,
+        card: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases", b"aliases", "copy", b"copy", "description", b"description", "hosts", b"hosts", "max_concurrency", b"max_concurrency", "max_copies", b"max_copies", "max_wait_seconds", b"max_wait_seconds", "name", b"name", "offer", b"offer", "passive_paths", b"passive_paths", "pinned", b"pinned", "queue_timeout_seconds", b"queue_timeout_seconds", "seats", b"seats", "served_name", b"served_name", "sticky", b"sticky", "waiting_page", b"waiting_page", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases", b"aliases", "card", b"card", "copy", b"copy", "description", b"description", "hosts", b"hosts", "max_concurrency", b"max_concurrency", "max_copies", b"max_copies", "max_wait_seconds", b"max_wait_seconds", "model_keys", b"model_keys", "name", b"name", "offer", b"offer", "passive_paths", b"passive_paths", "pinned", b"pinned", "queue_timeout_seconds", b"queue_timeout_seconds", "seats", b"seats", "served_name", b"served_name", "sticky", b"sticky", "waiting_page", b"waiting_page", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -254,6 +254,10 @@ class Outcomes(_message.Message):
     P99_LATENCY_SECONDS_FIELD_NUMBER: _builtins.int
     NOTE_FIELD_NUMBER: _builtins.int
     UNLOADED_FOR_SECONDS_FIELD_NUMBER: _builtins.int
+    PROMPT_TOKENS_FIELD_NUMBER: _builtins.int
+    COMPLETION_TOKENS_FIELD_NUMBER: _builtins.int
+    CACHED_TOKENS_FIELD_NUMBER: _builtins.int
+    TOKENS_PER_SECOND_FIELD_NUMBER: _builtins.int
     failed: _builtins.int
     """Its start failed, or it crashed."""
     rejected: _builtins.int
@@ -271,6 +275,12 @@ class Outcomes(_message.Message):
     """What a start that is under way is waiting for, once it has taken a second."""
     unloaded_for_seconds: _builtins.float
     """For how much longer its requests are refused, after an unload by hand."""
+    prompt_tokens: _builtins.int
+    """By its answers' own counts. The prompts' include those that were cached."""
+    completion_tokens: _builtins.int
+    cached_tokens: _builtins.int
+    tokens_per_second: _builtins.float
+    """How fast it has lately written one completion. 0 if it has written none."""
     def __init__(
         self,
         *,
@@ -284,10 +294,14 @@ class Outcomes(_message.Message):
         p99_latency_seconds: _builtins.float = ...,
         note: _builtins.str = ...,
         unloaded_for_seconds: _builtins.float = ...,
+        prompt_tokens: _builtins.int = ...,
+        completion_tokens: _builtins.int = ...,
+        cached_tokens: _builtins.int = ...,
+        tokens_per_second: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["failed", b"failed", "last_failure", b"last_failure", "last_failure_age_seconds", b"last_failure_age_seconds", "note", b"note", "p50_latency_seconds", b"p50_latency_seconds", "p99_latency_seconds", b"p99_latency_seconds", "rejected", b"rejected", "server_errors", b"server_errors", "timed_out", b"timed_out", "unloaded_for_seconds", b"unloaded_for_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cached_tokens", b"cached_tokens", "completion_tokens", b"completion_tokens", "failed", b"failed", "last_failure", b"last_failure", "last_failure_age_seconds", b"last_failure_age_seconds", "note", b"note", "p50_latency_seconds", b"p50_latency_seconds", "p99_latency_seconds", b"p99_latency_seconds", "prompt_tokens", b"prompt_tokens", "rejected", b"rejected", "server_errors", b"server_errors", "timed_out", b"timed_out", "tokens_per_second", b"tokens_per_second", "unloaded_for_seconds", b"unloaded_for_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,9 +1,13 @@
 """A peer's news on the wire. Times go as ages, since no two edges share a clock."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from math import inf
-from typing import NamedTuple, Protocol
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
 
+from slotwise.config.json_values import from_json, to_json
+from slotwise.config.service import ModelKeys
 from slotwise.errors import InputError
 from slotwise.limits import MAX_CLIENTS, MAX_DEVICES, MAX_SERVICES, check_name
 from slotwise.model import Seat
@@ -29,6 +33,8 @@ from slotwise.wire.reports import PHASE_NUMBERS
 
 _PHASES = {number: phase for phase, number in PHASE_NUMBERS.items()}
 _LARGEST = 1e30
+_PLAIN_KEYS = ("aliases", "hosts", "passive_paths", "served_name", "description", "waiting_page")
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
 class Listed(Protocol):
@@ -46,6 +52,8 @@ class Listed(Protocol):
     def description(self) -> str: ...
     @property
     def waiting_page(self) -> bool: ...
+    @property
+    def model_keys(self) -> ModelKeys: ...
 
 
 class Listing(NamedTuple):
@@ -55,9 +63,13 @@ class Listing(NamedTuple):
     served_name: str | None
     description: str
     waiting_page: bool
+    model_keys: ModelKeys = ModelKeys()
+    card: Mapping[str, Any] = _NOTHING
 
 
-def encode_news(news: News, listed: Mapping[str, Listed], now: float) -> pb.PeerAnswer:
+def encode_news(
+    news: News, listed: Mapping[str, Listed], now: float, cards: Mapping[str, Any] = _NOTHING
+) -> pb.PeerAnswer:
     """What an earlier release would misread goes in fields that it does not know."""
     answer = pb.PeerAnswer(news=pb.PeerNews())
     if news.terms is not None:
@@ -78,7 +90,7 @@ def encode_news(news: News, listed: Mapping[str, Listed], now: float) -> pb.Peer
                 max_copies=terms.max_copies,
                 sticky=terms.sticky,
                 offer=pb.PeerOffer.ValueType(terms.offer),
-                **{field: getattr(listed[name], field) for field in Listing._fields if is_named},
+                **_listing(listed[name], cards.get(name)) if is_named else {},
             )
     for key, state in news.states.items():
         name, number = split_key(key)
@@ -133,9 +145,38 @@ def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
             each.served_name or None,
             each.description,
             each.waiting_page,
+            _model_keys(each.model_keys),
+            _object(each.card),
         )
         for each in (*message.services, *closed)
     }
+
+
+def _listing(listed: Listed, card: object) -> dict[str, Any]:
+    own = listed.model_keys
+    keys = {key: value for key in ModelKeys.model_fields if (value := getattr(own, key))}
+    keys |= {"params": dict(own.params)} if own.params else {}
+    keys |= {"presets": {n: dict(each) for n, each in own.presets.items()}} if own.presets else {}
+    texts = {"model_keys": keys, "card": card}
+    return {key: getattr(listed, key) for key in _PLAIN_KEYS} | {
+        key: to_json(value) for key, value in texts.items() if value
+    }
+
+
+def _object(text: str) -> dict[str, Any]:
+    with suppress(ValueError):
+        if isinstance(found := from_json(text or "{}"), dict):
+            return found
+    raise InputError("its listing holds what should be a JSON object, and is not")
+
+
+def _model_keys(text: str) -> ModelKeys:
+    """Less any that a later release may add."""
+    known = {key: value for key, value in _object(text).items() if key in ModelKeys.model_fields}
+    try:
+        return ModelKeys.model_validate(known)
+    except ValueError:
+        raise InputError("its listing has params or presets that cannot be read") from None
 
 
 def checked_hash(text: str) -> str:

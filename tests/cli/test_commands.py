@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from tests.harness.programs import ROOT, alive, free_port, run, run_json, wait_until
+from tests.harness.programs import ROOT, alive, free_port, run, run_json, wait_until, write_edge
 
 BAD_INPUT = [
     ("check missing.yaml", 2, "missing.yaml: cannot read it: No such file"),
@@ -198,3 +198,15 @@ def test_a_repeated_flag_adds_up_or_else_is_warned_of():
     done = run("simulate", *flags, "--start-time=1", "--seed", "1", "--seed", "2", "--json")
     assert list(json.loads(done.stdout)["policies"]) == ["lru", "greedy-dual"]
     assert "--seed takes one value" in done.stderr
+
+
+def test_simulate_sends_a_request_for_a_choice_to_what_will_answer_soonest(tmp_path):
+    services = {name: {"emulate": {"delivery_time": 1, "start_time": 10}} for name in "abc"}
+    file = write_edge(tmp_path / "edge.yaml", services, choices={"any": list("abc")})
+
+    def wait(*rates):
+        flags = ("--seconds=6000", "--policy=ucb-whittle", *(f"--rate={each}" for each in rates))
+        report = run_json("simulate", file, "--rate=b=0.02", "--rate=c=0.02", *flags)
+        return report["policies"]["ucb-whittle"]["mean_wait_seconds"]
+
+    assert wait("a=0.02", "any=0.06") < 0.7 * wait("a=0.08")

@@ -1,10 +1,13 @@
 import re
+from pathlib import Path
 
 import pytest
 
 from slotwise import InputError
 from slotwise.config.commands import parse_command
-from slotwise.config.edge import load_edge
+from slotwise.config.document import Document
+from slotwise.config.edge import load_edge, read_edge
+from slotwise.config.json_values import to_json
 from slotwise.config.values import parse_duration
 from slotwise.workload.poisson import load_workload, parse_rates
 from tests.harness.programs import ROOT
@@ -241,3 +244,36 @@ def test_sizes_and_capacities_may_have_units(load):
 def test_units_and_meters_that_do_not_go_together_are_explained(load, edge, service, message):
     with pytest.raises(InputError, match=message):
         load(f"{edge}\nservices: {{a: {{command: serve, {service}}}}}")
+
+
+def with_keys(edge, service):
+    text = (
+        f"capacity: 1\n{edge}\nservices:\n  a:\n    command: x\n    {service}\n  b: {{command: x}}"
+    )
+    return read_edge(Document(Path("edge.yaml"), text))
+
+
+@pytest.mark.parametrize(
+    ("edge", "service", "message"),
+    [
+        ("choices: {any: [a, c]}", "", "choices.any: there is no service called 'c'"),
+        ("choices: {a: [b]}", "", "'a' already leads to 'a'"),
+        ("choices: {x: [a], y: [x]}", "", "'x' is a choice itself"),
+        ("default_model: c", "", "default_model: there is no service called 'c'"),
+        ("", "presets: {b: }", "'b' already leads to 'b'"),
+        ("", "params: {set: {model: b}}", "`served_name` does that"),
+        ("", "params: {strip: 'a, b'}", "write several keys as a list"),
+        ("", "params: {temperature: 1}", "params.temperature"),
+    ],
+)
+def test_a_mistake_in_the_model_apis_keys_is_named(edge, service, message):
+    with pytest.raises(InputError, match=message):
+        with_keys(edge, service)
+
+
+def test_values_for_json_keep_their_types_and_digits_through_defaults_and_variables():
+    defaults = "defaults: {vars: {n: 7}, params: {set: {o: {usual: no}}}}"
+    own = """params: {set: {o: {a: 0.10, b: '1', c: True, d: ~, e: [+1, .5, 007], f: '${n}'}}}"""
+    assert to_json(with_keys(defaults, own).services["a"].params.set) == (
+        '{"o":{"usual":"no","a":0.10,"b":"1","c":true,"d":null,"e":[1,0.5,"007"],"f":7}}'
+    )

@@ -1,0 +1,41 @@
+"""Checks that each name in an edge file leads to one thing."""
+
+from typing import TYPE_CHECKING
+
+from slotwise.config.document import Document, Where
+from slotwise.errors import suggestion
+
+if TYPE_CHECKING:
+    from slotwise.config.edge import EdgeConfig
+
+
+def check_names(config: "EdgeConfig", document: Document) -> None:
+    words, hosts = {name: name for name in config.services}, dict[str, str]()
+    for name, service in config.services.items():
+        first, mark, number = name.rpartition("#")
+        copied = config.services.get(first)
+        if mark and number.isdigit() and copied and copied.max_copies:
+            raise document.error(("services", name), f"that is what a copy of {first!r} is called")
+        for key, owners in (("aliases", words), ("presets", words), ("hosts", hosts)):
+            for word in getattr(service, key):
+                if owners.setdefault(word, name) != name:
+                    message = f"{word!r} already leads to {owners[word]!r}"
+                    raise document.error(("services", name, key), message)
+
+    def check_known(word: str, where: Where) -> None:
+        if word not in words and not config.peers:
+            message = f"there is no service called {word!r}{suggestion(word, words)}"
+            raise document.error(where, message)
+
+    for name, members in config.choices.items():
+        where = ("choices", name)
+        if name in words:
+            raise document.error(where, f"{name!r} already leads to {words[name]!r}")
+        if not members:
+            raise document.error(where, "should list the services to choose from")
+        for word in members:
+            if word in config.choices:
+                raise document.error(where, f"{word!r} is a choice itself; list its services")
+            check_known(word, where)
+    if config.default_model is not None and config.default_model not in config.choices:
+        check_known(config.default_model, ("default_model",))
