@@ -16,7 +16,9 @@ from edge_agent.http.server import Server
 from edge_agent.link import Link
 from edge_agent.memory.watch import MemoryWatch
 from edge_agent.metrics import AgentMetrics
+from edge_agent.models.api import ModelApi
 from edge_agent.operating import guard
+from edge_agent.operating.orders import GroupOrders
 from edge_agent.operating.routes import Operating
 from edge_agent.peers.dispatch import PeerDispatcher
 from edge_agent.peers.group import Group
@@ -87,6 +89,7 @@ class Agent:
     drivers: Drivers
     locks: Locks
     group: Group
+    operating: Operating = field(kw_only=True)
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
     """Set it to cut a shutdown short."""
 
@@ -106,6 +109,7 @@ class Agent:
         await runtime.memory.prepare(config)
         all_of(steps)()
         runtime.reload(config)
+        self.operating.needs_restart = fixed
         self.group.configure(trust)
         self.front.configure(api_keys)
         self.link.renew()
@@ -156,21 +160,24 @@ async def run_agent(
         stack.callback(dispatcher.close)
         group = Group(runtime, dispatcher.context.tabs, trust, boot_id)
         front = Front(dispatcher, PeerDispatcher(dispatcher, group), _api_keys(config))
-        group.on_listings = front.learn_names
+        group.on_listings, orders = front.learn_names, GroupOrders(runtime, group)
+        models = ModelApi(front, dispatcher.context, group, orders)
+        stack.push_async_callback(models.cards.close)
         scheme = "https" if tls else "http"
         url = config.url or f"{scheme}://{reachable(address)}"
         reporter = Reporter(runtime, group.describe)
         link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url, reporter)
         server = Server(front.handle)
-        agent = Agent(address, admin, runtime, front, server, link, drivers, locks, group)
+        operating = Operating(runtime, front, group, orders, scheme, address.port)
+        agent = Agent(
+            address, admin, runtime, front, server, link, drivers, locks, group, operating=operating
+        )
 
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
 
         metrics = AgentMetrics(runtime, link, partial(peer_metrics, group))
-        by_hand = Operating(runtime, front, group, scheme, address.port).routes(
-            partial(locks.check_operator, config)
-        )
+        by_hand = operating.routes(partial(locks.check_operator, config))
         app = admin_app(metrics, unready, locks.may_read, metrics.by_service, by_hand)
         await stack.enter_async_context(serving(app, admin_socket, tls))
         await runtime.supervisor.take_over(config.services)

@@ -24,8 +24,10 @@ _HISTOGRAM = (
     + f"NAME_count{{{{{{0}}}}}} {{{len(_BOUNDS) + 1}}}.0\n"
     + "NAME_sum{{{0}}} {1}\n"
 )
-_BY_OUTCOME = "".join(
-    f'NAME{{{{outcome="{outcome}",{{0}}}}}} {{{n}}}.0\n' for n, outcome in enumerate(OUTCOMES, 1)
+_TOKENS = ("prompt", "completion", "cached")
+_BY_OUTCOME, _BY_KIND = (
+    "".join(f'NAME{{{{{key}="{word}",{{0}}}}}} {{{n}}}.0\n' for n, word in enumerate(words, 1))
+    for key, words in (("outcome", OUTCOMES), ("kind", _TOKENS))
 )
 _Reading = Callable[[Service], Iterable[float]]
 _NOTHING = Tally()
@@ -71,6 +73,9 @@ class AgentMetrics(Collector):
         yield from each(
             "requests_total", "counter", text, _BY_OUTCOME, lambda s: tally(s).outcomes.values()
         )
+        text, tokens = "Tokens, by the answers' own counts.", counts.tokens
+        whose, read = [s for s in services if s in tokens], attrgetter(*_TOKENS)
+        yield from each("tokens_total", "counter", text, _BY_KIND, lambda s: read(tokens[s]), whose)
         unasked = self._runtime.scheduler.unasked
         readings: dict[str, tuple[str, Callable[[Service], float]]] = {
             "queue_length": ("Requests queued.", _summed(lambda s: len(s.queue))),

@@ -6,7 +6,7 @@ import logging
 import os
 import signal
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
 import uvloop
@@ -47,22 +47,39 @@ def on_interrupt(handler: Callable[[], object]) -> None:
         check_parent(parent)
 
 
-@asynccontextmanager
-async def on_hangup(reload: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
-    """Calls `reload` at each SIGHUP, also for one that came while the program was starting."""
-    hung_up = asyncio.Event()
+class Reloader:
+    """One reload at a time, whoever asks for it."""
 
-    async def keep_reloading() -> None:
-        while await hung_up.wait():
-            hung_up.clear()
+    def __init__(self, reload: Callable[[], Awaitable[None]]) -> None:
+        self._reload, self._turn = reload, asyncio.Lock()
+        self._wanted = asyncio.Event()
+
+    async def now(self) -> None:
+        """Raises SlotwiseError, which has been logged."""
+        async with self._turn:
             try:
-                await reload()
+                await self._reload()
             except SlotwiseError as error:
                 extra = fields(event="not_reloaded")
                 log.error("not reloaded, so nothing changes: %s", error, extra=extra)
+                raise
 
-    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
+    def soon(self) -> None:
+        self._wanted.set()
+
+    async def keep_reloading(self) -> None:
+        while await self._wanted.wait():
+            self._wanted.clear()
+            with suppress(SlotwiseError):
+                await self.now()
+
+
+@asynccontextmanager
+async def on_hangup(reload: Callable[[], Awaitable[None]]) -> AsyncIterator[Reloader]:
+    """Calls `reload` at each SIGHUP, also for one that came while the program was starting."""
+    reloader = Reloader(reload)
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reloader.soon)
     if early_hangups:
-        hung_up.set()
-    async with background(keep_reloading()):
-        yield
+        reloader.soon()
+    async with background(reloader.keep_reloading()):
+        yield reloader

@@ -29,6 +29,7 @@ for command in (
     operating.warm,
     operating.unload,
     operating.logs,
+    operating.reload,
     operating.cordon,
     operating.uncordon,
     traffic.load,

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -11,9 +11,11 @@ from edge_agent.agent import run_agent
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import Address
 from slotwise.daemon.credentials import read_secret
+from slotwise.daemon.tasks import background
 from slotwise.errors import InputError
 from slotwise.wire.channels import Identity
 from slotwise_cli.lifetime import on_hangup, on_interrupt
+from slotwise_cli.watching import FileWatch
 
 if TYPE_CHECKING:
     from controller.settings import Settings
@@ -22,7 +24,9 @@ Credentials = Callable[[], tuple[Identity, Callable[[], None]]]
 """Reads the agent's own, and returns them with what puts its controller's in force."""
 
 
-async def serve(read_file: Callable[[], EdgeConfig], seed: int | None) -> None:
+async def serve(
+    read_file: Callable[[], EdgeConfig], seed: int | None, watch: FileWatch | None = None
+) -> None:
     stopping = asyncio.Event()
     on_interrupt(stopping.set)
     config = read_file()
@@ -40,8 +44,10 @@ async def serve(read_file: Callable[[], EdgeConfig], seed: int | None) -> None:
             await agent.reload(await asyncio.to_thread(read_file), identity)
             adopt()
 
-        async with on_hangup(reload):
-            await stopping.wait()
+        async with on_hangup(reload) as reloader:
+            agent.operating.reload = reloader.now
+            async with background(watch.run(reloader.soon)) if watch else nullcontext():
+                await stopping.wait()
         on_interrupt(agent.hurry.set)
 
 

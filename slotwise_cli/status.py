@@ -17,6 +17,7 @@ COUNTS = {
     "server_errors": "5xx",
 }
 MEMORY = {"used_bytes": "uses", "peak_bytes": "peak", "size_bytes": "size"}
+_TOKENS = ("prompt_tokens", "completion_tokens", "cached_tokens")
 UNPLACED = ("stopped", "paused", "asleep")
 _parsed = partial(ParseDict, ignore_unknown_fields=True)
 
@@ -164,8 +165,9 @@ def _phase(number: types_pb2.Phase.ValueType) -> str:
 
 
 def _outcomes(told: types_pb2.Outcomes) -> dict[str, Any]:
-    counts = {key: getattr(told, key) for key in COUNTS}
+    counts = {key: getattr(told, key) for key in (*COUNTS, *_TOKENS)}
     return counts | {
+        "tokens_per_second": told.tokens_per_second or None,
         "last_failure": told.last_failure or None,
         "last_failure_age_seconds": told.last_failure_age_seconds if told.last_failure else None,
         "p50_latency_seconds": told.p50_latency_seconds or None,

@@ -12,7 +12,7 @@ from slotwise_cli.status import COUNTS, MEMORY
 
 _DECISIONS_SHOWN = 8
 _CORDONED = ", CORDONED"
-_OPTIONAL = ("devices", "wake_seconds", *MEMORY, *COUNTS)
+_OPTIONAL = ("devices", "wake_seconds", "tokens_per_second", *MEMORY, *COUNTS)
 
 
 def _show_peers(peers: list[dict[str, Any]]) -> None:
@@ -124,6 +124,7 @@ def _show_services(services: list[dict[str, Any]]) -> None:
         "wake_seconds": "wake, s",
         "p50_latency_seconds": "p50, s",
         "p99_latency_seconds": "p99, s",
+        "tokens_per_second": "tokens/s",
         **COUNTS,
     }
     rows = [row | {"devices": ",".join(row["devices"])} for each in services for row in _rows(each)]

@@ -2,12 +2,13 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
+from functools import partial
 from time import monotonic
 
 from edge_agent.front import encodings
-from edge_agent.front.model_field import finder_for
+from edge_agent.front.model_field import JsonFinder, finder_for
 from edge_agent.front.spools import Spool, Spools
 from edge_agent.http.exchange import IN_MEMORY, NOBODY, Exchange, Handler
 from edge_agent.http.headers import without
@@ -16,6 +17,8 @@ from edge_agent.http.replies import HttpError
 
 _STEP = 8192
 _SHARE_SECONDS = 0.002
+Work = Generator[None, None, None]
+"""It goes in short steps, and may raise HttpError."""
 
 
 class Holding(Handler):
@@ -49,7 +52,7 @@ def keep_if_whole(exchange: Exchange, spools: Spools, service: str) -> None:
 
 
 class WholeBody:
-    """It is sent as it came, unless its `model` is to be another."""
+    """It is sent as it came, unless it is rewritten or its `model` is to be another."""
 
     whole = True
 
@@ -62,9 +65,8 @@ class WholeBody:
         self._plain_size = 0
         self._lines, self._instead = head.lines, b""
 
-    def search(self) -> Iterator[None]:
-        """In short steps. Raises HttpError."""
-        for piece in self._plain():
+    def search(self) -> Work:
+        for piece in self.plain():
             self._plain_size += len(piece)
             if self._plain_size > self._spools.each:
                 message = f"unpacked, a body may have {self._spools.each:,} bytes (max_body)"
@@ -73,6 +75,22 @@ class WholeBody:
                 self.finder.feed(piece[at : at + _STEP])
                 yield
         self.size = self.spool.size
+
+    def rewrite(self, pieces: Iterator[bytes]) -> Work:
+        """These small pieces of JSON take its place, unless they end in an error."""
+        spool, finder = Spool(self._spools), JsonFinder()
+        try:
+            for piece in pieces:
+                spool.add(piece)
+                finder.feed(piece)
+                yield
+            self.spool, self.finder, spool = spool, finder, self.spool
+        finally:
+            spool.close()
+        self.size = self._plain_size = self.spool.size
+        if self.encoding:
+            self._head.lines = self._lines = without(self._lines, [b"content-encoding"])
+            self.encoding = ""
 
     def rename(self, name: str | None) -> None:
         """A compressed body that must change is sent unpacked."""
@@ -90,7 +108,7 @@ class WholeBody:
     def close(self) -> None:
         self.spool.close()
 
-    def _plain(self) -> Iterator[bytes]:
+    def plain(self) -> Iterator[bytes]:
         pieces = self.spool.pieces()
         return (
             encodings.unpacked(pieces, self.encoding)
@@ -100,7 +118,7 @@ class WholeBody:
 
     def _renamed(self) -> Iterator[bytes]:
         at = 0
-        for piece in self._plain():
+        for piece in self.plain():
             size = len(piece)
             for begin, end in reversed(self.finder.spans):
                 if begin < at + size and end >= at:
@@ -110,17 +128,19 @@ class WholeBody:
             yield piece
 
 
-class Searches:
-    """Those that take long go on by turns, for a short share of each pass of the loop in all."""
+class Chores:
+    """Work on bodies. What takes long goes on by turns, for a short share of each loop's pass."""
 
     def __init__(self) -> None:
         self._steps: deque[Callable[[], bool]] = deque()
 
-    def add(self, step: Callable[[], bool]) -> None:
-        """It is called until it returns False."""
-        if not self._steps:
-            asyncio.get_running_loop().call_soon(self._go_on)
-        self._steps.append(step)
+    def do(self, work: Work, exchange: Exchange, then: Callable[[], None]) -> None:
+        """`then` is called unless the exchange has ended, as an error in the work ends it."""
+        exchange.handler = NOBODY
+        if _step(work, exchange, then) and _step(work, exchange, then):  # as a small body needs
+            if not self._steps:
+                asyncio.get_running_loop().call_soon(self._go_on)
+            self._steps.append(partial(_step, work, exchange, then))
 
     def _go_on(self) -> None:
         steps, until = self._steps, monotonic() + _SHARE_SECONDS
@@ -133,17 +153,33 @@ class Searches:
                 asyncio.get_running_loop().call_soon(self._go_on)
 
 
+def _step(work: Work, exchange: Exchange, then: Callable[[], None]) -> bool:
+    """Whether there is more to do."""
+    if exchange.over:
+        work.close()
+        return False
+    try:
+        next(work)
+        return True
+    except StopIteration:
+        pass
+    except HttpError as error:
+        exchange.reply(error.reply())
+        return False
+    then()
+    return False
+
+
 class Reading(Handler):
     """Has a request while its body is read and searched, and `then` hands it on."""
 
     def __init__(
-        self, exchange: Exchange, spools: Spools, searches: Searches, then: Callable[[], None]
+        self, exchange: Exchange, spools: Spools, chores: Chores, then: Callable[[], None]
     ) -> None:
         """Raises HttpError."""
         spools.check_room(exchange.head.length or 0, exchange.head.length or 0)
-        self._exchange, self._searches, self._then = exchange, searches, then
+        self._exchange, self._chores, self._then = exchange, chores, then
         self._body = exchange.held = WholeBody(exchange.head, spools)
-        self._search = self._body.search()
         exchange.ask_for_body()
         exchange.hand_to(self)
 
@@ -156,20 +192,4 @@ class Reading(Handler):
             exchange.reply(error.reply())
             return
         if inflow.complete:
-            exchange.handler = NOBODY
-            if self._step() and self._step():  # which is all that a small one takes
-                self._searches.add(self._step)
-
-    def _step(self) -> bool:
-        if self._exchange.over:
-            return False
-        try:
-            next(self._search)
-            return True
-        except StopIteration:
-            pass
-        except HttpError as error:
-            self._exchange.reply(error.reply())
-            return False
-        self._then()
-        return False
+            self._chores.do(self._body.search(), exchange, self._then)

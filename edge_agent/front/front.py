@@ -5,18 +5,15 @@ from functools import partial
 from typing import Protocol
 from urllib.parse import quote
 
-from edge_agent.front import encodings
-from edge_agent.front.bodies import Reading, Searches, WholeBody
 from edge_agent.front.browsers import PASSIVE, kind_of, opens_a_page
-from edge_agent.front.catalogue import describe, no_service_named
 from edge_agent.front.client_hash import client_hash
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.origins import Cors, is_blind, is_preflight, may_be_a_page, preflight_reply
-from edge_agent.front.routing import Directory, Route, model_in_query, origin_form
+from edge_agent.front.routing import Directory, Route, origin_form
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.headers import without
-from edge_agent.http.messages import SAFE_METHODS, RequestHead
-from edge_agent.http.replies import HttpError, Reply, json_reply
+from edge_agent.http.messages import RequestHead
+from edge_agent.http.replies import HttpError, Reply, ignore
 from slotwise.daemon.credentials import Secrets, presented_secret
 from slotwise.scheduling.phases import RUNNING
 from slotwise.wire.news import Listed
@@ -42,14 +39,16 @@ class Peers(Protocol):
 class Front:
     def __init__(self, dispatcher: Dispatcher, peers: Peers, api_keys: Secrets) -> None:
         self._dispatcher, self._peers = dispatcher, peers
+        self.unaddressed: Callable[[Exchange], None] = ignore
+        """Takes a request whose path and Host name no service. It may raise HttpError."""
+        self.on_names: Callable[[], None] = ignore
         self._runtime, self.spools = dispatcher.context.runtime, dispatcher.context.spools
-        self._searches = Searches()
         self.configure(api_keys)
 
     def configure(self, api_keys: Secrets) -> None:
         """From the edge file that the runtime now has."""
         config = self._runtime.config
-        self._api_keys, self._cors = api_keys or None, Cors(config.cors)
+        self._api_keys, self.cors = api_keys or None, Cors(config.cors)
         self.spools.each = config.max_body
         signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
         self._dispatcher.context.signature = signature if config.peers else b""
@@ -58,6 +57,7 @@ class Front:
 
     def learn_names(self) -> None:
         self.directory = Directory([self._runtime.config.services, *self._peers.listings()])
+        self.on_names()
 
     def handle(self, exchange: Exchange, step: Callable[[Exchange], None] | None = None) -> None:
         """From its beginning, or from a `step` that had to wait."""
@@ -79,7 +79,7 @@ class Front:
         if not head.target.startswith(b"/"):
             head.target = origin_form(head.target)
         if b"origin" in head.fields:
-            exchange.cors = self._cors.headers(head)
+            exchange.cors = self.cors.headers(head)
         if (self._runtime.config.peers or head.upgrade) and self._peers.intercepts(exchange):
             return
         if self._has_copies and self._peers.defers(
@@ -89,27 +89,27 @@ class Front:
         try:
             route = self.directory.by_address(head.target, head.fields.get(b"host", b""))
         except HttpError:
-            self._check_key(head)  # a stranger is not told which names there are
+            self.check_key(head)  # a stranger is not told which names there are
             raise
         # A service that is reached by its address has its own say, unless our key is in the way.
         if exchange.cors and (route is None or (self._api_keys and is_preflight(head))):
             exchange.overrules_cors = True
-            self._cors.check(head)
+            self.cors.check(head)
             if is_preflight(head):
                 exchange.reply(preflight_reply(head))
                 return
         if route is None:
-            self._route_by_model(exchange)
+            self.unaddressed(exchange)
             return
-        self._check_key(head)
+        self.check_key(head)
         if route.lacks_slash and opens_a_page(head):  # its relative links need one
             place = b"./%b%b" % (route.prefix.rpartition(b"/")[2], route.target)
             exchange.reply(Reply(307, b"", b"Location: %b\r\n" % place))
         else:
             route.kind = kind_of(head, route.prefix)
-            self._enter(exchange, route)
+            self.enter(exchange, route)
 
-    def _check_key(self, head: RequestHead) -> None:
+    def check_key(self, head: RequestHead) -> None:
         """The headers that held the agent's key are dropped, since no service may see it."""
         if self._api_keys is None:
             return
@@ -121,65 +121,21 @@ class Front:
             raise HttpError(401, "invalid_api_key", "the API key is missing or wrong")
         head.lines = without(head.lines, accepted)
 
-    def _route_by_model(self, exchange: Exchange) -> None:
-        head, body = exchange.head, exchange.body
-        model = model_in_query(head.target)
-        reads = head.method in (b"GET", b"HEAD")
-        if model is None and reads and head.target.partition(b"?")[0] == b"/health":
-            exchange.reply(json_reply({"status": "ok"}))
-            return
-        self._check_key(head)
-        if body is not None and head.method not in SAFE_METHODS and self._needs_body(head, model):
-            then = partial(self.handle, exchange, self._enter_by_model)
-            Reading(exchange, self.spools, self._searches, then)
-        elif model is None and reads:
-            exchange.reply(describe(head, self._runtime, self.directory))
-        else:
-            self._enter_by_model(exchange)
-
-    def _needs_body(self, head: RequestHead, in_query: str | None) -> bool:
-        """Under /v1/ the body's model comes first. Elsewhere it is read only to be replaced."""
-        if head.upgrade or (service := self.directory.names.get(in_query or "")) is None:
-            return not head.upgrade
-        if service in self.directory.renamed:
-            return True
-        return head.target.startswith(b"/v1/") and (head.length or 0) <= self.spools.each
-
-    def _enter_by_model(self, exchange: Exchange) -> None:
-        target, held = exchange.head.target, exchange.held
-        body = held if isinstance(held, WholeBody) else None
-        model, is_api = model_in_query(target), target.startswith(b"/v1/")
-        if body is not None and (is_api or model not in self.directory.names):
-            model = body.finder.model() or model
-        if model is None:
-            raise _no_model(body.encoding if body else "", is_api=is_api)
-        route = self.directory.by_model(target, model)
-        if body is not None:
-            body.spool.charge_to(route.service)
-        self._enter(exchange, route)
-
     def _would_wake(self, head: RequestHead, route: Route) -> bool:
         """Whether it would, though the service could never have refused the page that sent it."""
         own, router = self._runtime.scheduler.by_name.get(route.service), self._runtime.router
         is_up = (own is not None and own.foremost.phase is RUNNING) or router.holders(route.service)
         return is_blind(head) and not is_up
 
-    def _enter(self, exchange: Exchange, route: Route) -> None:
+    def enter(self, exchange: Exchange, route: Route) -> None:
+        """Once its key has been checked. Raises HttpError."""
         config, directory, head = self._runtime.config, self.directory, exchange.head
         if directory.passive and directory.is_passive(route):
             route.kind = PASSIVE
         elif may_be_a_page(head) and (route.by_model or self._would_wake(head, route)):
-            self._cors.check(head)
+            self.cors.check(head)
         if config.peers or config.access_log:
             route.client = client_hash(exchange)
         listed = directory.listed[route.service]
         if not (self._has_copies and self._peers.dispatches(exchange, route, listed)):
             self._dispatcher.dispatch(exchange, route)
-
-
-def _no_model(encoding: str, *, is_api: bool) -> HttpError:
-    if encoding not in ("", "identity", *encodings.KNOWN):
-        ways = "use gzip, deflate or zstd, or give the `model` in the query"
-        return HttpError(415, "unknown_encoding", f"{encoding[:40]!r} cannot be unpacked; {ways}")
-    message = "the body must be JSON or a multipart form with a `model`"
-    return HttpError(400, "model_missing", message) if is_api else no_service_named()

@@ -28,13 +28,13 @@ def _run_of(string: bytes, depth: int) -> bytes:
     return rb'(?>[^"{}\[\]]++|%b%b)*+' % (string, nested)
 
 
-_REST_OF_STRING = re.compile(_INSIDE, re.DOTALL)
+REST_OF_STRING = re.compile(_INSIDE, re.DOTALL)
 _OUTSIDE = re.compile(rb'[^"{}\[\],:]*+')
 _TO_THE_KEY = re.compile(
     rb"%b(%b)?" % (_run_of(b"(?!%b)%b" % (_KEY, _STRING), _DEPTH), _KEY), re.DOTALL
 )
-_NESTED = re.compile(_run_of(_STRING, _DEPTH), re.DOTALL)
-_COLON, _SPACE = re.compile(rb"\s*+(:\s*+)?"), re.compile(rb"\s*+")
+NESTED = re.compile(_run_of(_STRING, _DEPTH), re.DOTALL)
+_COLON, SPACE = re.compile(rb"\s*+(:\s*+)?"), re.compile(rb"\s*+")
 
 
 class ModelFinder(Protocol):
@@ -84,11 +84,11 @@ class JsonFinder:
     def _step(self, data: bytes, at: int) -> int:
         """Passes what it can, and returns where that ends. Returns `at` if more must come first."""
         if self._skipping:
-            at = _match(_REST_OF_STRING, data, at).end()
+            at = matched(REST_OF_STRING, data, at).end()
             self._skipping = data[at : at + 1] != b'"'
             return at + (not self._skipping)
         if self._after_key:
-            found = _match(_SPACE if self._after_colon else _COLON, data, at)
+            found = matched(SPACE if self._after_colon else _COLON, data, at)
             if found.lastindex:
                 self._model, self._after_colon = None, True
             if (at := found.end()) == len(data):
@@ -96,7 +96,7 @@ class JsonFinder:
             if self._after_colon and data[at] == ord('"'):
                 return self._value(data, at)
             self._after_key = self._after_colon = False
-        found = _match((_OUTSIDE, _TO_THE_KEY, _NESTED)[min(self._depth, 2)], data, at)
+        found = matched((_OUTSIDE, _TO_THE_KEY, NESTED)[min(self._depth, 2)], data, at)
         at, self._after_key = found.end(), bool(found.lastindex)
         return at if self._after_key or at == len(data) else self._mark(data, at)
 
@@ -114,7 +114,7 @@ class JsonFinder:
         return at + 1
 
     def _value(self, data: bytes, at: int) -> int:
-        end = _match(_REST_OF_STRING, data, at + 1).end()
+        end = matched(REST_OF_STRING, data, at + 1).end()
         if end - at <= _LONGEST_VALUE and data[end : end + 1] != b'"':
             return at
         self._after_key = self._after_colon = False
@@ -131,7 +131,7 @@ class JsonFinder:
         return end + 1
 
 
-def _match(pattern: re.Pattern[bytes], data: bytes, at: int) -> re.Match[bytes]:
+def matched(pattern: re.Pattern[bytes], data: bytes, at: int) -> re.Match[bytes]:
     found = pattern.match(data, at)
     assert found is not None, "each pattern can match nothing"
     return found

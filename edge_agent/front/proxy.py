@@ -12,7 +12,7 @@ from edge_agent.front.spools import Spools
 from edge_agent.http.activity import Activity
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import AnswerHead, RequestHead
-from edge_agent.http.relay import Relay
+from edge_agent.http.relay import Relay, Tap
 from edge_agent.http.replies import server_timing
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.drivers.emulated import EmulatedDriver
@@ -51,6 +51,8 @@ class Context:
         self.spools = Spools(runtime.config.max_body)
         self.signature = b""
         """The header that names this edge, if it has peers."""
+        self.tap_for: Callable[[Ticket, bytes], Tap | None] = lambda ticket, target: None
+        """Asked as a POST is sent to its service."""
 
 
 class Proxy:
@@ -69,7 +71,10 @@ class Proxy:
         if type(driver) is EmulatedDriver:
             self._start(Emulation(self._exchange, driver, self))
         else:
-            self._start(Relay(self._exchange, cast(ServedDriver, driver).upstream, self))
+            relay = Relay(self._exchange, cast(ServedDriver, driver).upstream, self)
+            if self._exchange.head.method == b"POST":
+                relay.tap = self._context.tap_for(self.turn.ticket, self._route.target)
+            self._start(relay)
 
     def _start(self, relay: Relay | Emulation) -> None:
         self._relay = relay

@@ -24,6 +24,8 @@ class Route:
         self.origin: Upstream | None = None
         self.by_model = b""
         """If its `model` chose the service: the target as it came."""
+        self.model: str | None = None
+        """For a service with no `served_name`, if the client's word would mean nothing to it."""
         self.client = ""
         """Its hash, if an access log or a peer may want it."""
         self.usual = ""
@@ -36,7 +38,7 @@ class Route:
 
 def rename(exchange: Exchange, route: Route, name: str | None) -> None:
     """Gives the service this `model`, wherever the client put one; or else the client's own."""
-    route.target = route.by_model or route.target
+    route.target, name = route.by_model or route.target, route.model if name is None else name
     if isinstance(exchange.held, WholeBody):
         exchange.held.rename(name)
     if route.by_model and name is not None:
@@ -66,12 +68,6 @@ class Directory:
         self._by_path = re.compile(rb"%b([^/?]*(?:/[^/?]*){0,%d})" % (_UPSTREAM, slashes))
         self.passive = {name: _any_of(s.passive_paths) for name, s in services if s.passive_paths}
 
-    def find(self, word: str) -> str:
-        """The service that has this name or alias. Raises HttpError."""
-        if (name := self.names.get(word)) is None:
-            raise unknown_service(word)
-        return name
-
     def by_address(self, target: bytes, host: bytes) -> Route | None:
         by_path = self._by_path.match(target)
         if by_path is not None:
@@ -90,11 +86,6 @@ class Directory:
         if by_path is not None:
             raise unknown_service(unquote(by_path[1].partition(b"/")[0]))
         return None
-
-    def by_model(self, target: bytes, model: str) -> Route:
-        route = Route(self.find(model), target)
-        route.by_model = target
-        return route
 
     def is_passive(self, route: Route) -> bool:
         if (patterns := self.passive.get(route.service)) is None:

@@ -61,14 +61,16 @@ class Spool:
 
     def fill_from(self, inflow: Inflow) -> None:
         """If it raises HttpError, it has taken nothing."""
-        piece = inflow.peek()
+        self.add(inflow.peek())
+        inflow.clear()
+
+    def add(self, piece: bytes) -> None:
         self._spools.check_room(self.size + len(piece), len(piece), self._service)
         if self.size + len(piece) <= IN_MEMORY:
             self._data += piece
         else:
             self._write(piece)
         self._count(len(piece))
-        inflow.clear()
 
     def charge_to(self, service: str) -> None:
         """Once that is known. Raises HttpError."""

@@ -92,6 +92,8 @@ class Exchange:
         """Set once the answer has begun, after which no other can be given."""
         self.cors, self.overrules_cors = b"", False
         """Headers for our own answers, and whether they also replace a server's."""
+        self.own_lines = b""
+        """Headers for any answer."""
         self.over = self.ends_at_close = self._chunked = False
         self._out: list[bytes] = []
 
@@ -112,7 +114,7 @@ class Exchange:
             self._out += (b"HTTP/1.1 %d %b\r\n" % (head.status, head.reason), head.lines, b"\r\n")
 
     def begin(self, head: AnswerHead, added: bytes) -> None:
-        self.status, out = head.status, self._out
+        self.status, out, added = head.status, self._out, added + self.own_lines
         out += (b"HTTP/1.1 %d %b\r\n" % (head.status, head.reason), head.lines, added)
         if not head.framed:
             self._chunked = self.head.modern and head.status != 101

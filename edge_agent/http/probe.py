@@ -12,9 +12,11 @@ from edge_agent.http.upstream import Upstream
 _BODY_SECONDS = 0.2
 
 
-async def status_of(upstream: Upstream, path: str, headers: Mapping[str, str]) -> int:
-    """The status of a GET. Raises OSError."""
-    connection, probe = await upstream.connect(in_turn=False), _Probe()
+async def get(
+    upstream: Upstream, path: str, headers: Mapping[str, str], most: int = 0
+) -> tuple[int, bytes]:
+    """The status, and the `most` bytes that are wanted of the body. Raises OSError."""
+    connection, probe = await upstream.connect(in_turn=False), _Probe(most)
     try:
         target = upstream.path + quote(path, "/?&=%:").encode()
         own = {"Host": upstream.host.decode()} | {k.title(): v for k, v in headers.items()}
@@ -27,11 +29,12 @@ async def status_of(upstream: Upstream, path: str, headers: Mapping[str, str]) -
         connection.close()
     if not probe.status:
         raise ConnectionError(probe.problem)
-    return probe.status
+    return probe.status, probe.body
 
 
 class _Probe(Listener):
-    def __init__(self) -> None:
+    def __init__(self, most: int) -> None:
+        self._most, self.body = most, b""
         self.status, self.problem = 0, "it gave no answer"
         self.over = asyncio.Event()
 
@@ -40,7 +43,10 @@ class _Probe(Listener):
             if isinstance(event, AnswerHead) and event.status >= 200:
                 self.status = event.status
                 # Hanging up before the body has come would put an error in the service's log.
-                asyncio.get_running_loop().call_later(_BODY_SECONDS, self.over.set)
+                if not self._most:
+                    asyncio.get_running_loop().call_later(_BODY_SECONDS, self.over.set)
+            elif isinstance(event, bytes):
+                self.body += event[: self._most - len(self.body)]
             elif isinstance(event, Malformed):
                 self.problem = f"its answer is not valid HTTP: {event.why}"
             if isinstance(event, End | Malformed):

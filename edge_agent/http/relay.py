@@ -46,6 +46,14 @@ class Owner(Protocol):
     def on_ending(self, ending: Ending, why: str) -> None: ...
 
 
+class Tap(Protocol):
+    """Overhears an answer."""
+
+    def begin(self, head: AnswerHead) -> None: ...
+    def hear(self, piece: bytes) -> None: ...
+    def close(self) -> None: ...
+
+
 class Relay(Handler):
     def __init__(self, exchange: Exchange, upstream: Upstream, owner: Owner) -> None:
         self._exchange, self._upstream, self._owner = exchange, upstream, owner
@@ -53,6 +61,7 @@ class Relay(Handler):
         self.activity: Activity | None = None
         """For its owner to set, if the answer has no end in sight."""
         self.on_connected: Callable[[], None] | None = None
+        self.tap: Tap | None = None
         self._connection: Connection | None = None
         self._waiting: asyncio.Task[None] | asyncio.Handle | None = None
         self._held: Iterator[bytes] | None = None
@@ -86,7 +95,9 @@ class Relay(Handler):
             self._connection.close()
         if self.activity is not None:
             self.activity.close()
-        self._connection = self._waiting = self._held = None
+        if self.tap is not None:
+            self.tap.close()
+        self._connection = self._waiting = self._held = self.tap = None
 
     def end(self, ending: Ending, why: str = "") -> None:
         if self._state is not OVER:
@@ -204,6 +215,8 @@ class Relay(Handler):
                 elif self.activity is not None:
                     self.activity.hear(event, from_service=True)
                 exchange.write(event)
+                if self.tap is not None:
+                    self.tap.hear(event)
             elif type(event) is AnswerHead:
                 self._begin(event)
             elif type(event) is End:
@@ -228,6 +241,8 @@ class Relay(Handler):
                 theirs = [name for name in head.fields if name.startswith(b"access-control-")]
                 head.lines = without(head.lines, theirs) + exchange.cors
             exchange.begin(head, added)
+            if self.tap is not None:
+                self.tap.begin(head)
             if head.status == 101:
                 self.on_body()
 

@@ -3,6 +3,7 @@
 import json
 from typing import NamedTuple
 
+JSON = b"Content-Type: application/json; charset=utf-8\r\n"
 _TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 
 
@@ -17,8 +18,7 @@ class Reply(NamedTuple):
 
 
 def json_reply(document: object, status: int = 200) -> Reply:
-    kind = b"Content-Type: application/json; charset=utf-8\r\n"
-    return Reply(status, json.dumps(document).encode(), kind)
+    return Reply(status, json.dumps(document).encode(), JSON)
 
 
 def server_timing(waited: float) -> bytes:

@@ -191,7 +191,7 @@ class MemoryWatch:
             limits = {name: gauge.device.limits() for name, gauge in self.gauges.items()}
             capacities = {name: each.capacity for name, each in limits.items() if each}
             if store.update(self.sizer.footprints, self._launches, capacities):
-                await asyncio.to_thread(store.write)
+                await asyncio.to_thread(store.file.write)
 
 
 def _today() -> int:

@@ -35,6 +35,7 @@ function serviceCard(service) {
     service.queued && `${count(service.queued)} queued`,
     service.in_service && `${count(service.in_service)} in service`,
     outcomes?.p50_latency_seconds && `p50 ${duration(outcomes.p50_latency_seconds)}, p99 ${duration(outcomes.p99_latency_seconds)}`,
+    outcomes?.tokens_per_second && `${count(Math.round(outcomes.tokens_per_second))} tokens/s`,
     outcomes && unservedInWords(outcomes),
   ].filter(Boolean);
   const buttons = [

@@ -84,6 +84,19 @@ def unloadable(runtime: Runtime, name: str | None) -> list[Service]:
     return [by_name[name]]
 
 
+def idle(services: Sequence[Service], *, insists: bool) -> list[Service]:
+    """Those that run and that a request could evict. If it `insists`, any other is an HttpError."""
+    found = []
+    for service in services:
+        is_busy = any(copy.present for copy in service.copies)
+        if insists and (service.spec.pinned or is_busy):
+            code, why = ("pinned", "is pinned") if service.spec.pinned else ("busy", "is in use")
+            raise HttpError(409, code, f"{service.spec.name} {why}, so it is not unloaded")
+        if not (service.spec.pinned or is_busy):
+            found += [service] * any(copy.phase is not STOPPED for copy in service.copies)
+    return found
+
+
 async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) -> Unloaded:
     now, copies = monotonic(), [copy for service in services for copy in service.copies]
     runs = {each: runtime.running[each] for each in copies if each in runtime.running}

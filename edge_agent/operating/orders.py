@@ -10,10 +10,13 @@ from edge_agent.turns.runtime import Runtime
 from slotwise.sharing.errands import MOST_REFERRALS, Errand
 from slotwise.v1 import peer_pb2 as pb
 
+_UNLOADS = (pb.ORDER_KIND_UNLOAD, pb.ORDER_KIND_UNLOAD_IDLE)
+
 
 class GroupOrders:
     def __init__(self, runtime: Runtime, group: Group) -> None:
         self._runtime, self._group, self._router = runtime, group, group.router
+        group.callers.obey = self.obey
 
     async def warm(self, name: str) -> str:
         """Where it runs, or where a request would go. Returns that edge, or raises HttpError."""
@@ -27,13 +30,13 @@ class GroupOrders:
             raise HttpError(result.status, result.code, f"on {way.edge}: {result.message}")
         return way.edge
 
-    async def unload(self, name: str | None, seconds: float) -> dict[str, pb.PeerOrderResult]:
+    async def unload(
+        self, name: str | None, seconds: float, kind: pb.OrderKind.ValueType = pb.ORDER_KIND_UNLOAD
+    ) -> dict[str, pb.PeerOrderResult]:
         """By edge, those that could not be reached among them."""
         edges = sorted(self._edges_of(name))
         orders = (
-            self._give(
-                edge, pb.PeerOrder(kind=pb.ORDER_KIND_UNLOAD, service=name or "", seconds=seconds)
-            )
+            self._give(edge, pb.PeerOrder(kind=kind, service=name or "", seconds=seconds))
             for edge in edges
         )
         return dict(zip(edges, await asyncio.gather(*orders), strict=True))
@@ -69,18 +72,18 @@ class GroupOrders:
         runtime, name = self._runtime, order.service
         config = runtime.config.services.get(name)
         try:
-            if (name or order.kind != pb.ORDER_KIND_UNLOAD) and not (
-                config and (is_own or config.share)
-            ):
+            if (name or order.kind not in _UNLOADS) and not (config and (is_own or config.share)):
                 raise HttpError(404, "model_not_found", f"it has no service called {name[:200]!r}")
             if order.kind == pb.ORDER_KIND_WARM:
                 await hands.warm(runtime, runtime.scheduler.by_name[name])
             elif order.kind == pb.ORDER_KIND_ALLOW:
                 hands.allow(runtime, runtime.scheduler.by_name[name])
-            elif order.kind == pb.ORDER_KIND_UNLOAD and 0 <= order.seconds < float("inf"):
+            elif order.kind in _UNLOADS and 0 <= order.seconds < float("inf"):
                 services = [
                     s for s in hands.unloadable(runtime, name or None) if is_own or s.spec.shared
                 ]
+                if order.kind == pb.ORDER_KIND_UNLOAD_IDLE:
+                    services = hands.idle(services, insists=bool(name))
                 done = await hands.unload(runtime, services, order.seconds)
                 return pb.PeerOrderResult(
                     unloaded=done.unloaded, starting_again=done.starting_again

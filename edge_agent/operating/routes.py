@@ -1,7 +1,7 @@
 """The operator's routes."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from functools import partial, wraps
 from time import monotonic
@@ -23,7 +23,7 @@ from edge_agent.turns.copies import describe_copies, devices_of
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import parse_duration
 from slotwise.daemon.pages import HEADERS, page_routes
-from slotwise.errors import InputError, suggestion
+from slotwise.errors import InputError, SlotwiseError, suggestion
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.services import Service
 from slotwise.v1.peer_pb2 import PeerOrderResult
@@ -38,16 +38,21 @@ _as_json = partial(
 
 class Operating:
     def __init__(
-        self, runtime: Runtime, front: Front, group: Group, scheme: str, port: int
+        self,
+        runtime: Runtime,
+        front: Front,
+        group: Group,
+        orders: GroupOrders,
+        scheme: str,
+        port: int,
     ) -> None:
         """The scheme and the port are those for requests."""
-        self._runtime, self._front, self._scheme, self._port = runtime, front, scheme, port
-        self._group, self._orders, self._cordon = (
-            group,
-            GroupOrders(runtime, group),
-            Cordon(runtime),
-        )
-        group.callers.obey = self._orders.obey
+        self._runtime, self._front, self._group, self._orders = runtime, front, group, orders
+        self._scheme, self._port, self._cordon = scheme, port, Cordon(runtime)
+        self.reload: Callable[[], Awaitable[None]] | None = None
+        """Rereads the edge file, or raises SlotwiseError."""
+        self.needs_restart: list[str] = []
+        """The keys that the last reload could not change."""
 
     def routes(self, guard: Callable[[web.Request], None]) -> list[web.RouteDef]:
         def guarded(handler: Handler) -> Handler:
@@ -69,6 +74,7 @@ class Operating:
             web.post("/services/{name:.+}/warm", self._warm),
             web.post("/services/{name:.+}/unload", self._unload),
             web.post("/unload", self._unload),
+            web.post("/reload", self._reload),
             web.post("/cordon", self._set_cordon),
             web.post("/uncordon", self._set_cordon),
             web.get("/services/{name:.+}/logs", self._logs),
@@ -157,6 +163,18 @@ class Operating:
             services = hands.unloadable(self._runtime, name)
             report = (await hands.unload(self._runtime, services, seconds))._asdict()
         return web.json_response(report | {"for_seconds": seconds}, headers=HEADERS)
+
+    async def _reload(self, request: web.Request) -> web.Response:
+        if self.reload is None or self._runtime.scheduler.closing:
+            raise HttpError(503, "not_reloaded", "the agent is starting or stopping")
+        try:
+            await asyncio.shield(self.reload())
+        except SlotwiseError as error:
+            message = f"not reloaded, so nothing changes: {error}"
+            raise HttpError(400, "not_reloaded", message) from None
+        config = self._runtime.config
+        report = {"edge": config.name, "services": len(config.services)}
+        return web.json_response(report | {"needs_restart": self.needs_restart}, headers=HEADERS)
 
     async def _set_cordon(self, request: web.Request) -> web.Response:
         runtime, cordoned = self._runtime, request.path == "/cordon"

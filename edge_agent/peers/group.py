@@ -6,7 +6,7 @@ An edge with no peers, but with copies to choose among, is a group of one.
 import asyncio
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from time import monotonic
 
@@ -24,7 +24,7 @@ from slotwise.config.values import Address
 from slotwise.daemon.credentials import presented_secret
 from slotwise.daemon.tasks import log_failure
 from slotwise.limits import MAX_HOLDINGS, MAX_PEERS
-from slotwise.sharing.news import CLOSED, NEWS_GAP, SHUNNED, split_key
+from slotwise.sharing.news import CLOSED, NEWS_GAP, SHUNNED, News, split_key
 from slotwise.v1 import peer_pb2 as pb
 from slotwise.v1 import types_pb2
 from slotwise.wire.news import encode_news
@@ -50,6 +50,7 @@ class Group:
         self.by_edge: dict[str, PeerLink] = {}
         """Those that are up."""
         self.on_listings: Callable[[], None] = ignore
+        self._cards: Mapping[str, object] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._loop = asyncio.get_running_loop()
         self._timers: dict[Callable[[], None], asyncio.Handle] = {}
@@ -169,8 +170,17 @@ class Group:
             raise HttpError(503, "peer_closing", "that edge is shutting down")
         if len(self.callers.open) >= 2 * MAX_PEERS:  # a dead stream may linger beside a new one
             raise HttpError(503, "peer_limit", f"at most {MAX_PEERS} edges can share")
-        news = encode_news(self.router.herald.everything(now), runtime.config.services, now)
+        news = self._encode(self.router.herald.everything(now), now)
         Caller(self.callers, exchange, secret).begin(pb.PeerAnswer(hello=self.hello), news)
+
+    def tell_cards(self, cards: Mapping[str, object]) -> None:
+        """What this edge's services have said of themselves."""
+        self._cards = cards
+        self.router.herald.retell()
+        self._stir()
+
+    def _encode(self, news: News, now: float) -> pb.PeerAnswer:
+        return encode_news(news, self._runtime.config.services, now, self._cards)
 
     def _call_back(self) -> None:
         for link in self.links.values():
@@ -222,7 +232,7 @@ class Group:
         now = monotonic()
         if self.links and (news := self.router.herald.news(now)) is not None:
             self._told_at = now
-            self.callers.tell(encode_news(news, self._runtime.config.services, now))
+            self.callers.tell(self._encode(news, now))
         if (due := self.router.review_at) < math.inf and not now < self._reviews_at <= due:
             if (timer := self._timers.pop(self._stir, None)) is not None:
                 timer.cancel()

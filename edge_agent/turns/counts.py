@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import Counter, defaultdict, deque
 from itertools import accumulate
 from time import monotonic
+from typing import NamedTuple
 
 from edge_agent.services.journal import Journal
 from edge_agent.turns.access_log import AccessLog
@@ -14,6 +15,7 @@ from slotwise.scheduling.services import Service
 from slotwise.v1 import types_pb2
 
 _LATENCIES = 500
+_KEPT = 0.8  # of the earlier answers' weight in a speed, at each new one
 BUCKETS = (
     *(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40),
     60,  # an alert's threshold must be a bound, or the quantile is a guess just where it matters
@@ -35,6 +37,35 @@ class Histogram:
         return [self.total, *accumulate(self.counts)]
 
 
+class Usage(NamedTuple):
+    """One answer's tokens."""
+
+    prompt: int
+    completion: int
+    cached: int
+    """They are among the prompt's."""
+    seconds: float
+    """For the completion."""
+
+
+class Tokens:
+    def __init__(self) -> None:
+        self.prompt = self.completion = self.cached = 0
+        self._written = self._seconds = 0.0
+
+    def add(self, usage: Usage) -> None:
+        self.prompt += usage.prompt
+        self.completion += usage.completion
+        self.cached += usage.cached
+        if usage.completion > 1:  # the first comes with the reading of the prompt
+            self._written = _KEPT * self._written + usage.completion
+            self._seconds = _KEPT * self._seconds + usage.seconds
+
+    @property
+    def per_second(self) -> float:
+        return self._written / max(self._seconds, 1e-6)
+
+
 class Tally:
     def __init__(self) -> None:
         self.outcomes, self.server_errors = dict.fromkeys(OUTCOMES, 0), 0
@@ -46,6 +77,7 @@ class RequestCounts:
     def __init__(self, journal: Journal, orders: Orders, access_log: AccessLog | None) -> None:
         self._journal, self._orders, self._access_log = journal, orders, access_log
         self.of: defaultdict[Service, Tally] = defaultdict(Tally)
+        self.tokens: dict[Service, Tokens] = {}
         self.to_origin: Counter[tuple[Service, str]] = Counter()
 
     def add(
@@ -76,6 +108,12 @@ class RequestCounts:
         if self._access_log is not None:
             self._access_log.add(name, arrived, latency, wait, outcome, status, client)
 
+    def add_usage(self, service: Service, usage: Usage) -> None:
+        if (tokens := self.tokens.get(service)) is None:
+            tokens = self.tokens[service] = Tokens()
+        tokens.add(usage)
+        self._journal.unreported.add(service)
+
     def knows(self, service: Service) -> bool:
         known = self.of, self._journal.failures, self._journal.notes, self._orders.unloaded
         return any(service in each for each in known)
@@ -96,4 +134,7 @@ class RequestCounts:
         if ordered := sorted(tally.latencies):
             outcomes.p50_latency_seconds = ordered[(len(ordered) - 1) // 2]
             outcomes.p99_latency_seconds = ordered[len(ordered) * 99 // 100]
+        if (tokens := self.tokens.get(service)) is not None:
+            outcomes.prompt_tokens, outcomes.completion_tokens = tokens.prompt, tokens.completion
+            outcomes.cached_tokens, outcomes.tokens_per_second = tokens.cached, tokens.per_second
         return outcomes

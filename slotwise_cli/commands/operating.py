@@ -1,4 +1,4 @@
-"""warm, unload, cordon, uncordon and logs, which talk to one agent."""
+"""warm, unload, reload, cordon, uncordon and logs, which talk to one agent."""
 
 import codecs
 import json
@@ -78,6 +78,20 @@ def unload(
             )
     if failed := report.get("failed"):
         raise SlotwiseError("; ".join(f"not done on {edge}: {why}" for edge, why in failed.items()))
+
+
+def reload(
+    agent: Agent = _AGENT,
+    token_file: flags.TokenFile = None,
+    ca: flags.Ca = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Have an agent reread its file and its secrets, and say whether that worked."""
+    report = _post("/reload", agent, token_file, ca)
+    told = "{edge} is reloaded; services: {services}".format(**report)
+    restart = ", ".join(report["needs_restart"])
+    told += f"\na change to {restart} takes effect only at a restart" * bool(restart)
+    print(json.dumps(report) if as_json else told)
 
 
 def cordon(

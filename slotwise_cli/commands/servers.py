@@ -93,6 +93,7 @@ def agent(
     seed: Annotated[int | None, setting("seed", "For emulated delivery times.")] = None,
     log_format: flags.LogFormat = "text",
     log_level: flags.LogLevel = "info",
+    watch: Annotated[bool, setting("watch", "Reload whenever the file changes.")] = False,
 ) -> None:
     """Run an edge agent. SIGHUP reloads the file and its secrets; SIGTERM drains and exits."""
     from slotwise.config.edge import load_edge
@@ -101,6 +102,7 @@ def agent(
     from slotwise.limits import check_name
     from slotwise_cli.lifetime import run
     from slotwise_cli.run_agent import serve
+    from slotwise_cli.watching import FileWatch
 
     given = {
         "name": name and check_name(name),
@@ -111,7 +113,8 @@ def agent(
     overrides = {key: value for key, value in given.items() if value}
     configure_logs(log_format, log_level)
     warn = logging.getLogger(__name__).warning
-    run(serve(lambda: load_edge(file, warn).model_copy(update=overrides), seed))
+    watching = FileWatch(file) if watch else None
+    run(serve(lambda: load_edge(file, warn).model_copy(update=overrides), seed, watching))
 
 
 def copy_store(

@@ -1,5 +1,7 @@
 """The dashboard in a real browser, against a live system."""
 
+import asyncio
+
 import pytest
 from playwright.async_api import expect
 
@@ -7,6 +9,7 @@ from controller.edge import Edge
 from slotwise.wire.channels import Identity
 from slotwise.wire.hello import decode_hello
 from tests.harness.live import Live, hello
+from tests.harness.programs import backend, run
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
@@ -89,3 +92,20 @@ async def test_both_pages_show_which_peer_holds_what(page, live):
     cells = page.get_by_role("row").filter(has_text="connected").locator("td")
     await expect(cells.nth(3)).to_have_text("1")
     await expect(page.locator("main img")).to_have_count(0)
+
+
+async def test_both_pages_and_status_show_tokens_a_second(page, live):
+    controller = await live.controller()
+    edge = await live.edge({"a": {"command": backend()}}, controller=controller.address)
+    timings = {"predicted_n": 21, "predicted_ms": 500}
+    await edge.ask("/v1/completions", "POST", json={"model": "a", "timings": timings})
+    await page.goto(f"http://{controller.admin}/")
+    await page.get_by_role("link", name="edge", exact=True).click()
+    await expect(page.get_by_role("columnheader", name="Tokens/s")).to_be_visible()
+    await expect(
+        page.get_by_role("row").filter(has_text="running").locator("td").last
+    ).to_have_text("42")
+    await page.goto(f"http://{edge.agent.admin}/")
+    await expect(page.get_by_text("42 tokens/s")).to_be_visible()
+    shown = (await asyncio.to_thread(run, "status", "--agent", edge.agent.admin)).stdout
+    assert "tokens/s" in shown and " 42" in shown

@@ -8,7 +8,18 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from slotwise import Client, SlotwiseError
-from tests.harness.programs import alive, backend, free_port, need, wait_until, write_edge
+from slotwise.daemon.tasks import background
+from slotwise_cli import watching
+from tests.harness.programs import (
+    alive,
+    backend,
+    free_port,
+    need,
+    run,
+    until,
+    wait_until,
+    write_edge,
+)
 
 EMULATED = {name: {"emulate": {"delivery_time": 0.02}, "evict": "pause"} for name in "abc"}
 RATES = ("--rate=a=20", "--rate=b=10", "--rate=c=5")
@@ -51,6 +62,51 @@ def test_sighup_reloads_and_sigterm_drains_reports_and_exits_0(programs, tmp_pat
         assert under_way.result()["pid"] == pid
     assert agent.process.wait(30) == 0 and not alive(pid)
     assert arrivals(controller.address) == {"a": 3, "b": 1}
+
+
+def test_reload_says_whether_it_worked_and_watch_follows_the_file(programs, tmp_path):
+    def edge(path, names, **keys):
+        return write_edge(path, dict.fromkeys(names, EMULATED["a"]), **keys)
+
+    (link := tmp_path / "edge.yaml").symlink_to(edge(tmp_path / "first.yaml", "a"))
+    agent = programs.start("agent", link, "--watch", "--log-format=json").ready("agent")
+    edge(link, "ab", url="http://box")
+    assert agent.event("reloaded") and agent.get("b")
+    told = run("reload", "--agent", agent.admin).stdout
+    assert "services: 2" in told and "a change to url takes effect only at a restart" in told
+    link.write_text("capacity: none")
+    done = run("reload", "--agent", agent.admin)
+    assert done.returncode == 2 and "nothing changes: " in done.stderr and agent.get("b")
+
+
+async def test_a_watch_outlasts_renames_swapped_links_and_slow_writers(tmp_path, monkeypatch):
+    monkeypatch.setattr(watching, "_LOOK_SECONDS", 0.001)
+    looks, version, read = [], watching._version, []
+    monkeypatch.setattr(watching, "_version", lambda path: looks.append(0) or version(path))
+
+    async def has_read(*texts):
+        looks.clear()
+        await until(lambda: len(looks) > 5)
+        assert read == list(texts)
+        read.clear()
+
+    for name in ("old", "new"):  # as Kubernetes lays out a ConfigMap
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "edge.yaml").write_text(name)
+    (tmp_path / "data").symlink_to("old")
+    (file := tmp_path / "edge.yaml").symlink_to("data/edge.yaml")
+    async with background(watching.FileWatch(file).run(lambda: read.append(file.read_text()))):
+        await has_read()
+        (tmp_path / "next").symlink_to("new")
+        (tmp_path / "next").replace(tmp_path / "data")
+        await has_read("new")
+        file.rename(tmp_path / "edge.yaml~")
+        await has_read()
+        with file.open("w") as writer:
+            print("half", end="", file=writer, flush=True)
+            await has_read()
+            writer.write(" and the rest")
+        await has_read("half and the rest")
 
 
 def test_a_second_signal_cuts_the_drain_short(programs):

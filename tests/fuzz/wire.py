@@ -25,6 +25,9 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.http.upstream import Upstream
     from edge_agent.http.websocket import Frames, Messages
     from edge_agent.memory.watch import MemoryWatch
+    from edge_agent.models.api import ModelApi
+    from edge_agent.models.editor import Editor, NotAnObjectError
+    from edge_agent.operating.orders import GroupOrders
     from edge_agent.peers.dispatch import PeerDispatcher
     from edge_agent.peers.group import Group
     from edge_agent.peers.trust import Trust
@@ -32,11 +35,14 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.turns.runtime import Runtime
 
 from slotwise.config.edge import EdgeConfig
+from slotwise.config.params import Params
 from slotwise.daemon.credentials import Secrets
 
+PARAMS = {"strip": ["a.b"], "default": {"c": {"d": "e"}}, "set": {"a": {"f": "g"}}}
 SERVICES = {
     "a": {"passive_paths": ["/p/*.x"], "served_name": "b", "hosts": ["h"], "waiting_page": True},
     "o/m": {"origin": "http://127.0.0.1:1/base"},
+    "m": {"params": PARAMS, "presets": {"p": {"strip": ["b"]}}, "heartbeat": 1},
 }
 HEAD = b"POST /v1/x?model=a HTTP/1.1\r\nHost: x\r\n"
 FORM = b'--b\r\nContent-Disposition: form-data; name="model"\r\n\r\na\r\n--b--\r\n'
@@ -138,16 +144,27 @@ async def visit(front, pieces):
     assert front.spools.held == 0
 
 
+def edited(pieces):
+    editor = Editor(pieces, Params(**PARAMS))
+    try:
+        return b"".join(editor.edited()), editor.streams
+    except NotAnObjectError:
+        return None
+
+
 async def make_fronts():
     usual = {"emulate": {"delivery_time": 0}, "pinned": True}
     services = {name: usual | keys for name, keys in SERVICES.items()}
-    config = EdgeConfig(capacity=2, services=services)
+    config = EdgeConfig(capacity=3, services=services, choices={"any": ["m", "a"]})
     runtime = Runtime(config, Drivers("edge", "boot", 0), MemoryWatch("edge"))
     runtime.carry_out([])
     await asyncio.sleep(0.1)
     local = Dispatcher(runtime)
-    peers = PeerDispatcher(local, Group(runtime, local.context.tabs, Trust(runtime.config), "boot"))
-    return [Front(local, peers, Secrets(keys)) for keys in ([], ["k"])]
+    group = Group(runtime, local.context.tabs, Trust(runtime.config), "boot")
+    fronts = [Front(local, PeerDispatcher(local, group), Secrets(keys)) for keys in ([], ["k"])]
+    for front in fronts:
+        ModelApi(front, local.context, group, GroupOrders(runtime, group))
+    return fronts
 
 
 LOOP, UPSTREAM, FAILURES = asyncio.new_event_loop(), Upstream("http://127.0.0.1:1"), []
@@ -159,6 +176,7 @@ READERS = [
     (lambda pieces: answers(pieces, b"HEAD"), ANSWERS),
     (lambda pieces: model(JsonFinder(), pieces), [b'{"a": [{"b": "\\""}], "model": "\\u0061"}']),
     (lambda pieces: model(FormFinder("multipart/form-data; boundary=b"), pieces), [FORM]),
+    (edited, [b'{"a": {"b": [1, "\\""], "f": 2}, "stream": true, "c": {}}']),
     (frames, [b"\x81\xfe\x00\x01maska\x89\x00\x88\x00"]),
     (lambda pieces: LOOP.run_until_complete(visit(FRONTS[0], pieces)), REQUESTS),
     (lambda pieces: LOOP.run_until_complete(visit(FRONTS[1], pieces)), REQUESTS),

@@ -163,6 +163,32 @@ class Handler(BaseHTTPRequestHandler):
         for _ in range(count):
             self.wfile.write(bytes(1 << 20))
 
+    def on_v1_models(self):
+        entry = {
+            "id": "/secret/a.gguf",
+            "root": "/secret",
+            "max_model_len": int(option("--ctx", 0)),
+        }
+        entry["meta"] = {"n_params": 7, "file": "/secret/a.gguf", "name": "secret.gguf"}
+        self.reply(json.dumps({"data": [entry] * ("--ctx" in sys.argv)}).encode())
+
+    def on_v1_completions(self):
+        """It answers with the body that it was sent, in the way that its query asks for."""
+        body, headers = b"".join(self.pieces()), [("X-Path", self.path)]
+        self.wait_for_gate()
+        time.sleep(float(self.query.get("seconds", 0)))
+        if "gzip" in self.query:
+            body, headers = gzip.compress(body), [("Content-Encoding", "gzip")]
+        self.reply(body, int(self.query.get("status", 200)), headers)
+
+    def on_v1_messages(self):
+        def events():
+            yield b'event: ping\ndata: {"type": "ping"}\n\nevent: ping\ndata: {"ty'
+            os._exit(9)
+
+        b"".join(self.pieces())
+        self.stream(events())
+
     def on_v1_chat_completions(self):
         model = json.loads(b"".join(self.pieces()))["model"]
         chunk = {"id": "1", "object": "chat.completion.chunk", "created": 0, "model": model}

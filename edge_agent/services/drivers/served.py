@@ -8,7 +8,7 @@ from abc import abstractmethod
 from contextlib import suppress
 from functools import cached_property
 
-from edge_agent.http.probe import status_of
+from edge_agent.http import probe
 from edge_agent.http.upstream import Upstream
 from edge_agent.services.drivers.base import Driver, ServiceError
 from edge_agent.services.drivers.commands import Setting
@@ -180,7 +180,7 @@ class ServedDriver(Driver):
     async def _get(self, path: str, seconds: float, below: int) -> str | None:
         async def ask() -> int:
             async with asyncio.timeout(seconds):
-                return await status_of(self.upstream, path, self.config.probe_headers)
+                return (await probe.get(self.upstream, path, self.config.probe_headers))[0]
 
         try:
             status = await outlast(ask)

@@ -1,0 +1,192 @@
+"""A request whose path and Host name no service: it is for a `model`, or for the agent itself."""
+
+import re
+from functools import partial
+from time import monotonic
+from urllib.parse import quote
+
+from edge_agent.front import encodings
+from edge_agent.front.bodies import Chores, Reading, WholeBody, Work
+from edge_agent.front.browsers import PASSIVE
+from edge_agent.front.front import Front
+from edge_agent.front.origins import may_be_a_page
+from edge_agent.front.proxy import Context
+from edge_agent.front.routing import Route, model_in_query, unknown_service
+from edge_agent.http.exchange import Exchange
+from edge_agent.http.messages import SAFE_METHODS, RequestHead
+from edge_agent.http.replies import HttpError, json_reply
+from edge_agent.models.cards import Cards
+from edge_agent.models.catalogue import Catalogue, Status
+from edge_agent.models.editor import Editor, NotAnObjectError
+from edge_agent.models.heartbeat import Heartbeat
+from edge_agent.models.loading import Loading
+from edge_agent.models.names import Model, Names
+from edge_agent.models.routes import LISTS, LOAD, UNLOAD, UNLOAD_ALL, Routes, only_post
+from edge_agent.models.usage import UsageTap
+from edge_agent.operating.orders import GroupOrders
+from edge_agent.peers.clients import KnownClient
+from edge_agent.peers.group import Group
+from edge_agent.turns.ticket import Ticket
+from slotwise.config.params import Params
+
+_STREAMED = (b"/completions", b"/completion", b"/responses", b"/messages", b"/infill")
+"""Ends of the paths whose streams are server-sent events."""
+_COUNTED = (*_STREAMED, b"/embeddings", b"/rerank", b"/reranking")
+_NO_AUTOLOAD = re.compile(rb"[?&]autoload=(?:false|0)(?:&|$)", re.IGNORECASE)
+
+
+class ModelApi:
+    def __init__(self, front: Front, context: Context, group: Group, orders: GroupOrders) -> None:
+        self._front, self._group, self._chores = front, group, Chores()
+        self._runtime = runtime = context.runtime
+        self.cards = cards = Cards(runtime, group.tell_cards)
+        self._catalogue = Catalogue(runtime, front, group, cards)
+        loading = Loading(runtime, group, orders, cards)
+        self._routes = Routes(runtime, self._catalogue, cards, loading)
+        self._learn_names()
+        front.unaddressed, front.on_names = self._route, self._learn_names
+        context.tap_for = self._tap_for
+
+    def _learn_names(self) -> None:
+        self._names = Names(self._front.directory, self._runtime.config.choices)
+        self.cards.recall()
+
+    def _tap_for(self, ticket: Ticket, target: bytes) -> UsageTap | None:
+        if not target.partition(b"?")[0].endswith(_COUNTED):
+            return None
+        self.cards.ask(service := ticket.request.service)
+        return UsageTap(partial(self._runtime.counts.add_usage, service.first))
+
+    # Which model it is for.
+
+    def _route(self, exchange: Exchange) -> None:
+        front, head = self._front, exchange.head
+        word, path = model_in_query(head.target), head.target.partition(b"?")[0]
+        is_read = head.method in (b"GET", b"HEAD")
+        if word is None and is_read and path == b"/health":
+            exchange.reply(json_reply({"status": "ok"}))
+            return
+        front.check_key(head)
+        if (word is None and is_read) or path in LISTS or path.startswith(UNLOAD_ALL):
+            self._check_page(head)
+            if self._routes.by_path(exchange, self._names):
+                return
+        if exchange.body and head.method not in SAFE_METHODS and self._needs_body(head, word):
+            then = partial(front.handle, exchange, self._find_model)
+            Reading(exchange, front.spools, self._chores, then)
+        else:
+            self._find_model(exchange)
+
+    def _check_page(self, head: RequestHead) -> None:
+        if may_be_a_page(head):
+            self._front.cors.check(head)
+
+    def _needs_body(self, head: RequestHead, in_query: str | None) -> bool:
+        """Under /v1/ the body's model comes first. Elsewhere it is read only to be changed."""
+        if head.upgrade or (model := self._names.models.get(in_query or "")) is None:
+            return not head.upgrade
+        if not model.is_plain or model.service in self._front.directory.renamed:
+            return True
+        return head.target.startswith(b"/v1/") and (head.length or 0) <= self._front.spools.each
+
+    def _find_model(self, exchange: Exchange) -> None:
+        head, names = exchange.head, self._names
+        body = exchange.held if isinstance(exchange.held, WholeBody) else None
+        word, is_api = model_in_query(head.target), head.target.startswith(b"/v1/")
+        if body is not None and (is_api or not names.behind(word or "")):
+            word = body.finder.model() or word
+        if (path := head.target.partition(b"?")[0]) in LOAD or path in UNLOAD:
+            self._load_or_unload(exchange, word, is_load=path in LOAD)
+        elif word and (model := names.models.get(word)) is not None:
+            self._prepare(exchange, body, model)
+        elif word:
+            self._prepare(exchange, body, self._announced(exchange, word))
+        elif is_api and (default := self._runtime.config.default_model) is not None:
+            model = self._announced(exchange, default)
+            named = model.params.then(Params.model_construct(set={"model": model.heard_as}))
+            self._prepare(exchange, body, model._replace(params=named, is_plain=False))
+        else:
+            raise _no_model(head, body) if word is None else unknown_service(word)
+
+    def _load_or_unload(self, exchange: Exchange, word: str | None, *, is_load: bool) -> None:
+        self._check_page(exchange.head)
+        if exchange.head.method != b"POST":
+            raise only_post()
+        if word is None:
+            raise HttpError(400, "model_missing", "the body must be JSON with a `model`")
+        if is_load:
+            self._routes.load(exchange, self._pick(exchange, word).service)
+        else:
+            self._routes.unload(exchange, self._names, word)
+
+    def _announced(self, exchange: Exchange, word: str) -> Model:
+        model = self._pick(exchange, word)
+        exchange.own_lines = b"X-Served-Model: %b\r\n" % quote(model.word, " +/:=@").encode()
+        return model
+
+    def _pick(self, exchange: Exchange, word: str) -> Model:
+        if not (models := self._names.behind(word)):
+            raise unknown_service(word)
+        if len(models) > 1 and _NO_AUTOLOAD.search(exchange.head.target):
+            models = [each for each in models if self._is_loaded(each)] or models[:1]
+        if len(models) == 1:
+            return models[0]
+        router, services = self._runtime.router, [each.service for each in models]
+        client = KnownClient(exchange, word, router.affinity, sticky=False)
+        return models[services.index(router.alternatives.pick(services, client.mark, monotonic()))]
+
+    def _is_loaded(self, model: Model) -> bool:
+        return self._catalogue.status(model.service) is Status.LOADED
+
+    # On its way there.
+
+    def _prepare(self, exchange: Exchange, body: WholeBody | None, model: Model) -> None:
+        if body is None or model.is_plain:
+            self._enter(exchange, model)
+            return
+        editor = Editor(body.plain(), model.params)
+        then = partial(self._front.handle, exchange, partial(self._edited, editor, model))
+        self._chores.do(_editing(body, editor, is_kept=bool(model.params)), exchange, then)
+
+    def _edited(self, editor: Editor, model: Model, exchange: Exchange) -> None:
+        if model.service not in self._front.directory.listed:
+            raise unknown_service(model.word)
+        path = exchange.head.target.partition(b"?")[0]
+        if model.heartbeat and editor.streams and path.endswith(_STREAMED):
+            exchange = Heartbeat(exchange, model.heartbeat)
+        try:
+            self._enter(exchange, model)
+        except HttpError as error:
+            exchange.reply(error.reply())
+
+    def _enter(self, exchange: Exchange, model: Model) -> None:
+        route = Route(model.service, target := exchange.head.target)
+        route.by_model = target
+        if exchange.own_lines or model.heard_as != model.word:
+            route.model = model.heard_as
+        if b"?" in target and _NO_AUTOLOAD.search(target):
+            if not self._is_loaded(model):
+                raise HttpError(400, "model_not_loaded", f"{model.word}: the model is not loaded")
+            route.kind = PASSIVE
+        if isinstance(exchange.held, WholeBody):
+            exchange.held.spool.charge_to(model.service)
+        self._front.enter(exchange, route)
+
+
+def _editing(body: WholeBody, editor: Editor, *, is_kept: bool) -> Work:
+    try:
+        yield from body.rewrite(editor.edited()) if is_kept else (None for _ in editor.edited())
+    except NotAnObjectError:
+        editor.streams = False
+
+
+def _no_model(head: RequestHead, body: WholeBody | None) -> HttpError:
+    if body is not None and body.encoding not in ("", "identity", *encodings.KNOWN):
+        problem = f"{body.encoding[:40]!r} cannot be unpacked"
+        ways = "use gzip, deflate or zstd, or give the `model` in the query"
+        return HttpError(415, "unknown_encoding", f"{problem}; {ways}")
+    if head.target.startswith(b"/v1/") and head.method not in (b"GET", b"HEAD"):
+        message = "the body must be JSON or a multipart form with a `model`"
+        return HttpError(400, "model_missing", message)
+    ways = "use /upstream/NAME/..., a service's host name, or a `model` in the query or the body"
+    return HttpError(404, "not_found", f"the request names no service; {ways}")

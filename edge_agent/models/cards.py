@@ -1,0 +1,163 @@
+"""What each service last said of itself in its own list of models.
+
+A service is asked only while it runs, and only once the model API has shown an interest in it.
+"""
+
+import asyncio
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from time import monotonic
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from pydantic import BaseModel, Field
+
+from edge_agent.http import probe
+from edge_agent.memory.store import launch_of
+from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.services.kept_file import Content, KeptFile
+from edge_agent.turns.runtime import Runtime
+from slotwise.config.json_values import Bare, from_json, merged, to_json
+from slotwise.daemon.tasks import log_failure
+from slotwise.scheduling.phases import RUNNING
+from slotwise.scheduling.services import Service
+
+FORMAT = 1
+Card = dict[str, Any]
+
+_ASK_SECONDS, _FRESH_SECONDS = 5.0, 60.0
+_LONGEST_ANSWER, _LONGEST_CARD, _DEEPEST = 1 << 20, 4096, 4
+_CONTEXT = ("context_length", "context_window", "max_context_length", "max_model_len")
+_KEPT = (*_CONTEXT, "meta", "architecture", "capabilities", "supported_parameters")
+_HARMLESS = re.compile(r"[\w+> -]{1,32}")  # so no path, and no file's name
+_MODALITIES = {"vision": "image", "audio": "audio"}
+
+
+class _Entry(BaseModel):
+    launch: str
+    card: str
+
+
+class _File(Content):
+    services: dict[str, _Entry] = Field(default_factory=dict)
+
+
+class Cards:
+    def __init__(self, runtime: Runtime, on_news: Callable[[dict[str, Card]], None]) -> None:
+        self._runtime, self._on_news = runtime, on_news
+        self._file = KeptFile("models", _File(format=FORMAT, edge=runtime.config.name))
+        self._writing = asyncio.Lock()
+        self._asked: WeakKeyDictionary[ServedDriver, float] = WeakKeyDictionary()
+        self._asking: dict[Service, asyncio.Task[None]] = {}
+        self.of: dict[str, Card] = {}
+
+    def recall(self) -> None:
+        """Those of the services that are still launched as they were."""
+        cards = {}
+        for name, entry in self._file.content.services.items():
+            if name in self._runtime.config.services and entry.launch == self._launch(name):
+                cards[name] = _harmless(_object(entry.card))
+        if cards != self.of:
+            self.of = cards
+            self._on_news(cards)
+
+    def ask(self, service: Service) -> asyncio.Task[None] | None:
+        """Once in a run. Returns the asking, if that is under way."""
+        driver = self._runtime.running.get(service)
+        if service.phase is not RUNNING or service.outdated or not isinstance(driver, ServedDriver):
+            return None
+        asked = self._asked.get(driver)
+        if asked is None or (driver.config.always_there and monotonic() > asked + _FRESH_SECONDS):
+            self._asked[driver] = monotonic()
+            self._asking[service] = asyncio.create_task(self._learn(driver))
+            self._asking[service].add_done_callback(log_failure)
+        return task if (task := self._asking.get(service)) and not task.done() else None
+
+    async def close(self) -> None:
+        """Once the services have stopped."""
+        await asyncio.gather(*self._asking.values(), return_exceptions=True)
+
+    def _launch(self, name: str) -> str:
+        config = self._runtime.config
+        return f"{launch_of(config, name)} {config.services[name].served_name or ''}"
+
+    async def _learn(self, driver: ServedDriver) -> None:
+        launch = self._launch(driver.name)
+        try:
+            async with asyncio.timeout(_ASK_SECONDS):
+                card = to_json(await _card_of(driver))
+        except OSError:
+            return
+        if card == "{}" or len(card) > _LONGEST_CARD:
+            return
+        content, entry = self._file.content, _Entry(launch=launch, card=card)
+        if content.services.get(driver.name) != entry:
+            services = content.services | {driver.name: entry}
+            is_ours = self._file.update(content.model_copy(update={"services": services}))
+            self.recall()
+            if is_ours:
+                async with self._writing:
+                    await asyncio.to_thread(self._file.write)
+
+
+async def _card_of(driver: ServedDriver) -> Card:
+    async def fetch(path: str) -> dict[str, Any]:
+        headers = driver.config.probe_headers
+        status, body = await probe.get(driver.upstream, path, headers, _LONGEST_ANSWER)
+        return _object(body) if status == 200 else {}
+
+    listed = (await fetch("/v1/models")).get("data")
+    entries = (
+        [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else []
+    )
+    named = [
+        each for each in entries if each.get("id") == (driver.config.served_name or driver.name)
+    ]
+    if not (named or len(entries) == 1):
+        return {}
+    entry = (named or entries)[0]
+    card: Card = _harmless({key: entry[key] for key in _KEPT if key in entry})
+    if entry.get("owned_by") == "llamacpp":
+        card = merged(card, _from_props(await fetch("/props")))
+    lengths = (_at(card, "meta", "n_ctx"), *(card.get(key) for key in _CONTEXT))
+    return card | next(({"context_length": n} for n in lengths if is_count(n)), {})
+
+
+def _from_props(props: dict[str, Any]) -> Card:
+    """llama.cpp's list may have only the context that the model was trained for."""
+    card: Card = {}
+    if is_count(length := _at(props, "default_generation_settings", "n_ctx")):
+        card["meta"] = {"n_ctx": length}
+    if "modalities" in props:
+        more = [word for key, word in _MODALITIES.items() if _at(props, "modalities", key) is True]
+        card["architecture"] = {"input_modalities": ["text", *more]}
+    return card
+
+
+def is_count(value: object) -> bool:
+    return isinstance(value, Bare) and value.isdigit() and value != "0"
+
+
+def _at(value: Any, *keys: str) -> Any:
+    for key in keys:
+        value = value.get(key) if isinstance(value, dict) else None
+    return value
+
+
+def _object(text: str | bytes) -> dict[str, Any]:
+    with suppress(ValueError):
+        if isinstance(found := from_json(text), dict):
+            return found
+    return {}
+
+
+def _harmless(value: Any, depth: int = 0) -> Any:
+    """Its numbers and short words. None if nothing is left."""
+    if isinstance(value, dict) and depth < _DEEPEST:
+        pairs = ((key, _harmless(each, depth + 1)) for key, each in value.items())
+        return {key: each for key, each in pairs if each is not None and _HARMLESS.fullmatch(key)}
+    if isinstance(value, list) and depth < _DEEPEST:
+        return [kept for each in value if (kept := _harmless(each, depth + 1)) is not None]
+    is_word = isinstance(value, str) and _HARMLESS.fullmatch(value)
+    return value if is_word or isinstance(value, Bare | bool) else None

@@ -1,0 +1,149 @@
+"""A streamed request that waits gets its 200 early, and then comments, so that no proxy gives up.
+
+After that no status can tell of a failure. So it is told in an event that both the OpenAI and the
+Anthropic SDKs raise.
+"""
+
+import asyncio
+import json
+from enum import Enum, auto
+from typing import Any
+
+from edge_agent.http.exchange import IN_MEMORY, Exchange, Handler
+from edge_agent.http.headers import without
+from edge_agent.http.messages import AnswerHead
+from edge_agent.http.replies import Reply
+
+_EVENTS = b"Content-Type: text/event-stream\r\nCache-Control: no-cache\r\n"
+_BEAT = b": waiting\n\n"
+_ENDS = (b"\n\n", b"\r\n\r\n")
+_LONGEST_EVENT = 16 * IN_MEMORY
+
+
+class State(Enum):
+    WAITING = auto()
+    PASSING = auto()
+    """The answer came in time, and is no stream of events."""
+    STREAMING = auto()
+    """Only whole events go on, so that an error can follow at any moment."""
+    FAILING = auto()
+    """The answer came after our 200, and is no stream of events."""
+    ENDED = auto()
+
+
+WAITING, PASSING, STREAMING, FAILING, ENDED = State
+
+
+class Heartbeat(Exchange):
+    """Stands in for the client's exchange, whose body it takes over."""
+
+    def __init__(self, outer: Exchange, seconds: float) -> None:
+        super().__init__(outer.client, outer.head, outer.body)
+        self.head.lines = without(self.head.lines, [b"accept-encoding"])
+        self._outer, self._seconds, self._state, self._unsent = outer, seconds, WAITING, b""
+        self.held, outer.held = outer.held, None
+        self.cors, self.overrules_cors = outer.cors, outer.overrules_cors
+        self.own_lines = outer.own_lines
+        self.awaits_continue, outer.handler = outer.awaits_continue, _Onward(self)
+        self._timer = asyncio.get_running_loop().call_later(seconds, self._beat)
+
+    def _beat(self) -> None:
+        outer = self._outer
+        if not outer.status:
+            head = AnswerHead(200, b"OK", {}, _EVENTS + outer.cors)
+            head.framed = False
+            outer.begin(head, b"")
+        if not self.client.blocked:
+            outer.write(_BEAT)
+        outer.flush()
+        self._timer = asyncio.get_running_loop().call_later(self._seconds, self._beat)
+
+    def inform(self, head: AnswerHead) -> None:
+        if not self._outer.status:
+            self._outer.inform(head)
+
+    def begin(self, head: AnswerHead, added: bytes) -> None:
+        self.status, is_late = head.status, bool(self._outer.status)
+        kind = head.fields.get(b"content-type", b"").lstrip().lower()
+        is_stream = head.status == 200 and kind.startswith(b"text/event-stream")
+        if is_stream and b"content-encoding" not in head.fields and (is_late or not head.framed):
+            self._state = STREAMING
+        else:
+            self._state = FAILING if is_late else PASSING
+            self._timer.cancel()
+        if not is_late:
+            self._outer.begin(head, added)
+
+    def write(self, piece: bytes) -> None:
+        self._timer.cancel()
+        if self._state is PASSING:
+            self._outer.write(piece)
+        elif self._state is FAILING:
+            self._unsent = (self._unsent + piece)[:IN_MEMORY]
+        elif self._state is STREAMING:
+            data = self._unsent + piece
+            ends = (at + len(end) for end in _ENDS if (at := data.rfind(end)) >= 0)
+            whole = max(ends, default=len(data) * (len(data) > _LONGEST_EVENT))
+            if whole:
+                self._outer.write(data[:whole])
+            self._unsent = data[whole:]
+
+    def end_body(self, trailers: bytes = b"") -> None:
+        if self._state is FAILING:
+            self._outer.write(_error_event(self.status, self._unsent))
+        elif self._unsent:
+            self._outer.write(self._unsent)
+        self._timer.cancel()
+        self._state, self._unsent = ENDED, b""
+        self._outer.end_body(trailers)
+
+    def flush(self) -> None:
+        self._outer.flush()
+
+    def reply(self, reply: Reply) -> None:
+        if self._state in (PASSING, ENDED) or not self._outer.status:
+            self._let_go()
+            self._outer.reply(reply)
+        else:
+            self._state, self.status, self._unsent = FAILING, reply.status, reply.body
+            self.end()
+
+    def end(self) -> None:
+        if not self.over:
+            self.end_body()
+            self._let_go()
+            self._outer.end()
+
+    def break_off(self) -> None:
+        self._let_go()
+        self._outer.break_off()
+
+    def _let_go(self) -> None:
+        self._timer.cancel()
+        super()._let_go()
+
+
+class _Onward(Handler):
+    def __init__(self, inner: Exchange) -> None:
+        self._inner = inner
+
+    def on_flow(self) -> None:
+        self._inner.handler.on_flow()
+
+    def on_gone(self) -> None:
+        self._inner.lose()
+
+
+def _error_event(status: int, body: bytes) -> bytes:
+    """With the answer's own error, as far as it has one."""
+    text = body.decode(errors="replace").strip()
+    try:
+        said: Any = json.loads(text)
+    except (ValueError, RecursionError):
+        said = None
+    error = said.get("error", said) if isinstance(said, dict) and status >= 400 else None
+    if not (isinstance(error, dict) and isinstance(error.get("message"), str)):
+        what = f"the service answered {status}, and not with a stream of events"
+        error = {"message": f"{what}: {text[:500]}" if text else what, "type": "server_error"}
+    event = {"type": "error", "error": error | {"status": status}}
+    return b"event: error\ndata: %b\n\n" % json.dumps(event).encode()

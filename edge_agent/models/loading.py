@@ -1,0 +1,57 @@
+"""Loads and unloads that clients ask for. They can do no more than requests could."""
+
+from edge_agent.front.errors import error_for
+from edge_agent.front.routing import Route
+from edge_agent.http.replies import HttpError
+from edge_agent.models.cards import Cards
+from edge_agent.operating.orders import GroupOrders
+from edge_agent.peers.group import Group
+from edge_agent.peers.reservation import Reservation
+from edge_agent.turns.outcomes import refusal
+from edge_agent.turns.runtime import Runtime
+from slotwise.sharing.errands import Errand
+from slotwise.v1 import peer_pb2 as pb
+
+
+class Loading:
+    def __init__(self, runtime: Runtime, group: Group, orders: GroupOrders, cards: Cards) -> None:
+        self._runtime, self._group, self._orders, self._cards = runtime, group, orders, cards
+        self._places: dict[str, Reservation] = {}
+
+    def load(self, name: str) -> None:
+        """It waits for a turn as a request would, and then uses none. Raises HttpError."""
+        if name in self._places:
+            return
+        self._group.watch()
+        place = Reservation(self._runtime, self._group, Route(name, b"/"), Errand(name))
+        self._places[name], place.on_decided = place, lambda: self._arrive(name, place)
+        place.seek()
+        if name not in self._places and not place.tag:
+            if place.cause is None:
+                raise HttpError(503, "no_peer", f"{name}: no edge that has it can be reached")
+            raise error_for(refusal(name, place.cause, place.trouble))
+
+    def _arrive(self, name: str, place: Reservation) -> None:
+        """The turn lasts until the service has said what it is."""
+        ticket = place.ticket
+        if ticket is not None and (asking := self._cards.ask(ticket.request.service)):
+            asking.add_done_callback(lambda _: self._leave(name, place))
+        else:
+            self._leave(name, place)
+
+    def _leave(self, name: str, place: Reservation) -> None:
+        if self._places.get(name) is place:
+            del self._places[name]
+            place.withdraw()
+
+    async def unload(self, name: str | None) -> None:
+        """Wherever it is idle; or else all that are. Raises HttpError if that one has to stay."""
+        for each, place in list(self._places.items()):
+            if name in (None, each):
+                self._leave(each, place)
+        results = await self._orders.unload(name, 0.0, pb.ORDER_KIND_UNLOAD_IDLE)
+        holders = self._runtime.router.holders(name) if name else []
+        for edge in (self._runtime.config.name, *(copy.view.name for copy in holders)):
+            if name and edge in results and (result := results[edge]).status:
+                where = f"on {edge}: " * bool(self._runtime.config.peers)
+                raise HttpError(result.status, result.code, where + result.message)

@@ -1,0 +1,46 @@
+"""What each word that a client may give as its `model` leads to."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from edge_agent.front.routing import Directory
+from slotwise.config.params import Params
+
+
+class Model(NamedTuple):
+    word: str
+    service: str
+    heard_as: str
+    """The `model` that the service is given, unless it has a `served_name`."""
+    params: Params
+    heartbeat: float | None
+    is_plain: bool
+    """Its body is sent as it comes."""
+
+
+class Names:
+    def __init__(self, directory: Directory, choices: Mapping[str, Sequence[str]]) -> None:
+        """The first to claim a word has it: this edge, and then each peer."""
+        self.models: dict[str, Model] = {}
+        for name, listed in directory.listed.items():
+            keys = listed.model_keys
+            for word in (name, *listed.aliases, *keys.presets):
+                preset = keys.presets.get(word)
+                params = keys.params if preset is None else keys.params.then(preset)
+                heard_as = word if word in listed.aliases else name
+                is_plain = not (params or keys.heartbeat) and heard_as == word
+                model = Model(word, name, heard_as, params, keys.heartbeat, is_plain)
+                self.models.setdefault(word, model)
+        for word, name in directory.names.items():  # a peer may have other aliases for a service
+            if word not in self.models:
+                self.models[word] = self.models[name]._replace(word=word, heard_as=word)
+        self.choices = {
+            name: [self.models[word] for word in words if word in self.models]
+            for name, words in choices.items()
+        }
+        for name in choices:
+            self.models.pop(name, None)
+
+    def behind(self, word: str) -> list[Model]:
+        """Empty if it is not known."""
+        return [self.models[word]] if word in self.models else self.choices.get(word, [])

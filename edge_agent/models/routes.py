@@ -1,0 +1,115 @@
+"""The agent's own routes on the request port, as llama.cpp's router and llama-swap have them."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any
+from urllib.parse import unquote
+
+from edge_agent.front.browsers import opens_a_page
+from edge_agent.front.routing import unknown_service
+from edge_agent.http.exchange import Exchange
+from edge_agent.http.replies import HttpError, Reply, json_reply
+from edge_agent.models.cards import Cards
+from edge_agent.models.catalogue import Catalogue
+from edge_agent.models.loading import Loading
+from edge_agent.models.names import Names
+from edge_agent.turns.runtime import Runtime
+from slotwise.daemon.tasks import log_failure
+
+LOAD, UNLOAD = (b"/models/load", b"/v1/models/load"), (b"/models/unload", b"/v1/models/unload")
+LISTS, UNLOAD_ALL = (b"/models", b"/v1/models"), b"/api/models/unload"
+_CARD_SECONDS = 1.0
+_SUCCESS = json_reply({"success": True})
+
+
+class Routes:
+    def __init__(
+        self, runtime: Runtime, catalogue: Catalogue, cards: Cards, loading: Loading
+    ) -> None:
+        self._runtime, self._catalogue, self._cards = runtime, catalogue, cards
+        self._loading, self._tasks = loading, set[asyncio.Task[None]]()
+
+    def by_path(self, exchange: Exchange, names: Names) -> bool:
+        """Whether it was one of ours, with all that it needs in its path. Raises HttpError."""
+        path = exchange.head.target.partition(b"?")[0]
+        if path.rstrip(b"/") == UNLOAD_ALL:
+            self._unload(exchange, [None], json_reply({"msg": "ok"}))
+        elif path.startswith(UNLOAD_ALL + b"/"):
+            services = _services(names, unquote(path[len(UNLOAD_ALL) + 1 :]))
+            self._unload(exchange, services, Reply(200, b"OK", b"Content-Type: text/plain\r\n"))
+        elif exchange.head.method in (b"GET", b"HEAD"):
+            return self._read(exchange, path, names)
+        elif path in LISTS:  # llama.cpp's router would download or delete one
+            raise HttpError(
+                405, "method_not_allowed", "models are added and removed in the edge file"
+            )
+        else:
+            return False
+        return True
+
+    def _read(self, exchange: Exchange, path: bytes, names: Names) -> bool:
+        catalogue, (before, mark, word) = self._catalogue, path.partition(b"/models/")
+        if path == b"/" and opens_a_page(exchange.head):
+            exchange.reply(catalogue.page(exchange.head))
+        elif path == b"/running":
+            exchange.reply(catalogue.running())
+        elif path.rstrip(b"/") in (b"", *LISTS):
+            self._with_cards(exchange, lambda: catalogue.models(names))
+        elif mark and before in (b"", b"/v1"):
+            self._with_cards(exchange, lambda: catalogue.model(names, unquote(word)))
+        else:
+            return False
+        return True
+
+    def _with_cards(self, exchange: Exchange, reply: Callable[[], Reply]) -> None:
+        """What is running is asked what it is, if it has yet to be."""
+        if not (asking := set(filter(None, map(self._cards.ask, self._runtime.running)))):
+            exchange.reply(reply())
+            return
+
+        async def soon() -> Reply:
+            await asyncio.wait(asking, timeout=_CARD_SECONDS)
+            return reply()
+
+        self._answer_later(exchange, soon())
+
+    def load(self, exchange: Exchange, service: str) -> None:
+        """Raises HttpError."""
+        self._loading.load(service)
+        exchange.reply(_SUCCESS)
+
+    def unload(self, exchange: Exchange, names: Names, word: str) -> None:
+        """Raises HttpError."""
+        self._unload(exchange, _services(names, word), _SUCCESS)
+
+    def _unload(self, exchange: Exchange, services: Sequence[str | None], done: Reply) -> None:
+        if exchange.head.method != b"POST":
+            raise only_post()
+
+        async def unloaded() -> Reply:
+            for service in services:
+                await self._loading.unload(service)
+            return done
+
+        self._answer_later(exchange, unloaded())
+
+    def _answer_later(self, exchange: Exchange, reply: Coroutine[Any, Any, Reply]) -> None:
+        async def answer() -> None:
+            try:
+                exchange.reply(await reply)
+            except HttpError as error:
+                exchange.reply(error.reply())
+
+        self._tasks.add(task := asyncio.create_task(answer()))
+        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(log_failure)
+
+
+def _services(names: Names, word: str) -> list[str]:
+    if not (models := names.behind(word)):
+        raise unknown_service(word)
+    return list(dict.fromkeys(each.service for each in models))
+
+
+def only_post() -> HttpError:
+    return HttpError(405, "method_not_allowed", "a load or an unload must be a POST")

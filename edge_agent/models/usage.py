@@ -1,0 +1,89 @@
+"""Reads an answer's own counts of its tokens as it passes, whole or as a stream of events."""
+
+import json
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from time import monotonic
+from typing import Any
+
+from edge_agent.http.messages import AnswerHead
+from edge_agent.turns.counts import Usage
+
+_BATCH = 64 * 1024  # looking at each event as it comes would cost more than relaying it
+_LONGEST_COUNTS = 4096
+_MOST_UNPACKED = 4 << 20
+_MOST_TOKENS = 10**10
+# Within a string the quotes would be escaped, so no model's words can match.
+_OBJECTS = {name: re.compile(rb'"%b"\s*:\s*(?=\{)' % name) for name in (b"usage", b"timings")}
+_decode = json.JSONDecoder().raw_decode
+
+
+class UsageTap:
+    def __init__(self, on_usage: Callable[[Usage], None]) -> None:
+        self._on_usage, self._began = on_usage, monotonic()
+        self._pieces: list[bytes] = []
+        self._size, self._before = 0, b""
+        self._counts: dict[str, float] = {}
+        self._unpacker: zlib._Decompress | None = None
+        self._is_stream = False
+
+    def begin(self, head: AnswerHead) -> None:
+        self._is_stream = b"event-stream" in head.fields.get(b"content-type", b"")
+        if b"content-encoding" in head.fields:
+            self._unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # gzip or deflate
+
+    def hear(self, piece: bytes) -> None:
+        if self._is_stream:  # what came before its first event was the reading of the prompt
+            self._is_stream, self._began = False, monotonic()
+        self._pieces.append(piece)
+        self._size += len(piece)
+        if self._size > _BATCH:
+            self._read()
+
+    def close(self) -> None:
+        self._read()
+        if self._counts and (usage := _usage(self._counts, monotonic() - self._began)):
+            self._on_usage(usage)
+
+    def _read(self) -> None:
+        data, self._pieces, self._size = b"".join(self._pieces), [], 0
+        if self._unpacker is not None:
+            try:
+                data = self._unpacker.decompress(data, _MOST_UNPACKED)
+            except zlib.error:
+                data = b""
+        data = self._before + data
+        self._before = data[-_LONGEST_COUNTS:]
+        for pattern in _OBJECTS.values():
+            # Some servers count in every event. Anthropic's first has the prompt's tokens.
+            if starts := [found.end() for found in pattern.finditer(data)]:
+                for at in starts[:1] + starts[1:][-2:]:
+                    with suppress(ValueError, RecursionError):
+                        text = data[at : at + _LONGEST_COUNTS].decode("latin-1")
+                        self._counts.update(_numbers(_decode(text)[0]))
+
+
+def _numbers(counts: dict[str, Any]) -> Iterator[tuple[str, float]]:
+    for key, value in counts.items():
+        if key in ("prompt_tokens_details", "input_tokens_details") and isinstance(value, dict):
+            key, value = "cached_tokens", value.get("cached_tokens")
+        if type(value) in (int, float) and 0 < value < _MOST_TOKENS:
+            yield key, value
+
+
+def _usage(counts: dict[str, float], seconds: float) -> Usage | None:
+    def first(*keys: str) -> int:
+        return int(next((counts[key] for key in keys if key in counts), 0))
+
+    # Anthropic's and llama.cpp's own counts of a prompt leave out what was cached.
+    anthropic = first("cache_read_input_tokens") + first("cache_creation_input_tokens")
+    prompt = first("prompt_tokens", "input_tokens") + anthropic * ("prompt_tokens" not in counts)
+    usage = Usage(
+        prompt or first("prompt_n") + first("cache_n"),
+        first("completion_tokens", "output_tokens", "predicted_n"),
+        first("cached_tokens", "cache_read_input_tokens", "cache_n"),
+        counts.get("predicted_ms", 0) / 1000 or seconds,
+    )
+    return usage if usage.prompt or usage.completion else None
