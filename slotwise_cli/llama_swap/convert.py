@@ -8,15 +8,26 @@ from typing import Any
 
 from slotwise.config.document import Document, Where
 from slotwise.config.edge import read_edge
+from slotwise.config.json_values import as_written
 from slotwise.config.variables import REFERENCE, RESERVED
 from slotwise.errors import InputError
-from slotwise_cli.llama_swap import commands, rivals
+from slotwise_cli.llama_swap import commands, model_api, rivals
 from slotwise_cli.llama_swap.devices import divide
 from slotwise_cli.llama_swap.models import Model, dropped, timeouts, whole_number
 from slotwise_cli.writing import as_yaml
 
 KEYS_FILE = "api-keys.txt"
-_TAKEN = ("models", "macros", "groups", "matrix", "routing", "hooks", "peers", "apiKeys")
+_TAKEN = (
+    "models",
+    "macros",
+    "groups",
+    "matrix",
+    "routing",
+    "hooks",
+    "peers",
+    "selectors",
+    "apiKeys",
+)
 _NEEDED_NOW = (
     "ttl",
     "globalTTL",
@@ -43,6 +54,7 @@ class Conversion:
         self._take_models()
         self._take_placement()
         self._take_peers()
+        self._take_selectors()
         self.text = as_yaml(self._edge | {"defaults": self._defaults, "services": self._services})
         self.warnings: list[str] = []
         """Those of `check`."""
@@ -118,6 +130,10 @@ class Conversion:
                     if (seconds := whole_number(value)) > 0:
                         ours = "idle_timeout" if key == "globalTTL" else "stop_timeout"
                         self._defaults[ours] = f"{seconds}s"
+                elif key == "sendLoadingState":
+                    self._defaults |= (
+                        {"heartbeat": model_api.HEARTBEAT} if model_api.is_on(value) else {}
+                    )
                 elif key not in _TAKEN:
                     self._say((key,), dropped(key, value))
         if self._list("apiKeys"):
@@ -149,11 +165,9 @@ class Conversion:
             services[name] = _as_vars(own, used) | model.keys
             if inherited := _as_vars(shared, used - own.keys()):
                 self._defaults["vars"] = self._defaults.get("vars", {}) | inherited["vars"]
-            if (
-                services[name].get("idle_timeout", "") is None
-                and "idle_timeout" not in self._defaults
-            ):
-                del services[name]["idle_timeout"]
+            for key in ("idle_timeout", "heartbeat"):  # null only undoes a default
+                if services[name].get(key, "") is None and key not in self._defaults:
+                    del services[name][key]
         self._services = {name: services[name] for name in models}
 
     def _take_key(self, model: Model, key: str, value: Any) -> str | None:
@@ -224,7 +238,7 @@ class Conversion:
                 members.append(name)
             else:
                 self._say((*where, "members"), f"dropped {name!r}: there is no such model")
-        given = {k: str(v).lower() in ("true", "yes", "on") for k, v in keys.items() if k in flags}
+        given = {k: model_api.is_on(v) for k, v in keys.items() if k in flags}
         return rivals.Group(members, **given)
 
     def _take_hooks(self, lasting: set[str]) -> None:
@@ -232,9 +246,7 @@ class Conversion:
         for where, known in ((("hooks",), "on_startup"), (("hooks", "on_startup"), "preload")):
             for key in self._section(*where).keys() - {known}:
                 self._say((*where, key), dropped(key))
-        names = {
-            w: name for name, s in self._services.items() for w in (name, *s.get("aliases", ()))
-        }
+        names = self._names()
         preload = ("hooks", "on_startup", "preload")
         for word in self._list(*preload):
             if word not in names:
@@ -246,20 +258,47 @@ class Conversion:
 
     def _take_peers(self) -> None:
         """PEER/MODEL always leads to one, and its own name does if no other has that."""
-        taken = {
-            word for name, s in self._services.items() for word in (name, *s.get("aliases", ()))
-        }
+        taken = set(self._names())
         for peer in self._section("peers"):
             keys = self._settled("peers", peer)
-            for key in keys.keys() - {"proxy", "models"}:
+            for key in keys.keys() - {"proxy", "models", "filters"}:
                 self._say(("peers", peer, key), dropped(key))
+            with self._at("peers", peer, "filters"):
+                expand = partial(commands.expand, model=peer, macros=self._macros())
+                filters, note = model_api.of_filters(keys.get("filters"), expand)
+                self._say(("peers", peer, "filters"), note)
             for model in self._list("peers", peer, "models"):
                 name, *aliases = (
                     [f"{peer}/{model}"] if model in taken else [model, f"{peer}/{model}"]
                 )
                 taken.add(model)
                 service = {"address": keys.get("proxy"), "served_name": model}
+                service |= {"params": filters["params"]} if "params" in filters else {}
                 self._services[name] = service | ({"aliases": aliases} if aliases else {})
+
+    def _take_selectors(self) -> None:
+        names, choices = self._names(), dict[str, list[str]]()
+        for name in self._section("selectors"):
+            keys, targets = self._section("selectors", name), ("selectors", name, "targets")
+            for key in keys.keys() - {"strategy", "targets"}:
+                self._say(("selectors", name, key), dropped(key))
+            for word in {*self._list(*targets)} - names.keys():
+                self._say(targets, f"dropped {word!r}: there is no such model")
+            words = [word for word in self._list(*targets) if word in names]
+            if keys.get("strategy") == "pin":
+                del words[1:]
+            else:
+                self._say(("selectors", name), "it now goes to the target that will answer soonest")
+            choices |= {name: words} if words else {}
+        self._edge |= {"choices": choices} if choices else {}
+
+    def _names(self) -> dict[str, str]:
+        """Each word that leads to a service."""
+        return {
+            word: name
+            for name, keys in self._services.items()
+            for word in (name, *keys.get("aliases", ()), *keys.get("presets", ()))
+        }
 
 
 def _used(texts: list[Any], macros: dict[str, str]) -> set[str]:
@@ -274,6 +313,8 @@ def _used(texts: list[Any], macros: dict[str, str]) -> set[str]:
 
 def _as_vars(macros: dict[str, str], used: set[str]) -> dict[str, Any]:
     chosen = {
-        name: commands.as_vars(text).rstrip("\n") for name, text in macros.items() if name in used
+        name: as_written(commands.as_vars(text).rstrip("\n"))
+        for name, text in macros.items()
+        if name in used
     }
     return {"vars": chosen} if chosen else {}

@@ -5,14 +5,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
+from slotwise.config.json_values import merged
+from slotwise.config.service import ModelKeys
 from slotwise.errors import InputError
-from slotwise_cli.llama_swap import commands
+from slotwise_cli.llama_swap import commands, model_api
 
 _LOCAL = ("localhost", "127.0.0.1", "0.0.0.0")
 _WHY_NOT = {
-    "filters": "requests reach the server unchanged",
-    "unlisted": "every service is listed",
-    "sendLoadingState": "a client just waits; see `waiting_page` for browsers",
     "timeouts": "a request that is being served has no time limit",
     "startPort": "a free port is picked for each start",
     "logLevel": "give the agent --log-level",
@@ -24,7 +23,7 @@ _WHY_NOT = {
 }
 
 
-_AS_HERE = {"unlisted": "false", "sendLoadingState": "false", "includeAliasesInList": "true"}
+_AS_HERE = {"includeAliasesInList": "true"}
 
 
 def dropped(key: str, value: object = None) -> str | None:
@@ -57,6 +56,10 @@ class Model:
             "env": self._env,
             "aliases": self._aliases,
             "filters": self._filters,
+            "capabilities": self._capabilities,
+            "metadata": self._metadata,
+            "unlisted": self._unlisted,
+            "sendLoadingState": self._send_loading_state,
             "useModelName": self._use_model_name,
             "name": self._describe,
             "description": self._describe,
@@ -71,7 +74,7 @@ class Model:
 
     def without_a_command(self) -> str:
         """Once its keys are taken. Returns what was approximated."""
-        kept = ("aliases", "served_name", "description", "max_concurrency")
+        kept = ("aliases", "served_name", "description", "max_concurrency", *ModelKeys.model_fields)
         self.keys = {"address": self._url} | {k: v for k, v in self.keys.items() if k in kept}
         return "with no cmd, it is taken to be always there at its proxy, and takes no room"
 
@@ -132,18 +135,29 @@ class Model:
     def _aliases(self, value: object) -> str | None:
         entries = value if isinstance(value, list) else [value]
         names = [self._text(each.get("id") if isinstance(each, dict) else each) for each in entries]
-        known = dict.fromkeys([*self.keys.get("aliases", ()), *names])
-        if names := [name for name in known if name != self._name]:
+        if names := [name for name in dict.fromkeys(names) if name != self._name]:
             self.keys["aliases"] = names
         rich = any(isinstance(each, dict) and len(each) > 1 for each in entries)
         return "only each one's id is kept" if rich else None
 
     def _filters(self, value: object) -> str | None:
-        by_id = value.get("setParamsByID") if isinstance(value, dict) else None
-        if not isinstance(by_id, dict):
-            return dropped("filters")
-        self._aliases(list(by_id))
-        return f"{dropped('filters')}, so the names in setParamsByID are plain aliases"
+        keys, note = model_api.of_filters(value, self._text)
+        self.keys |= keys
+        return note
+
+    def _capabilities(self, value: object) -> None:
+        self.keys = merged(self.keys, {"metadata": model_api.of_capabilities(value, self._text)})
+
+    def _metadata(self, value: object) -> str | None:
+        metadata, note = model_api.of_metadata(value, self._text)
+        self.keys = merged(self.keys, {"metadata": metadata})
+        return note
+
+    def _unlisted(self, value: object) -> None:
+        self.keys |= {"unlisted": True} if model_api.is_on(value) else {}
+
+    def _send_loading_state(self, value: object) -> None:
+        self.keys["heartbeat"] = model_api.HEARTBEAT if model_api.is_on(value) else None
 
     def _use_model_name(self, value: object) -> None:
         self.keys["served_name"] = self._text(value)

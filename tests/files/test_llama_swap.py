@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from slotwise import InputError
 from slotwise.config.document import Document
 from slotwise.config.edge import load_edge, read_edge
+from slotwise.config.json_values import to_json
 from slotwise.seating import seating
 from slotwise_cli.llama_swap.convert import Conversion
 from slotwise_cli.llama_swap.devices import divide
@@ -121,11 +122,75 @@ def test_all_that_is_lost_has_a_line_and_no_secret_is_written(convert):
         "logLevel",
         "apiKeys",
         "models.odd.concurrencyLimit",
-        "models.odd.filters",
         "models.far.proxy",
         "peers.cloud.apiKey",
     ]
     assert "sk-" not in conversion.text + str(conversion.notes)
+
+
+MODEL_API = """
+sendLoadingState: true
+macros: {ctx: 8192, effort: high}
+models:
+  chat:
+    cmd: server ${PORT}
+    unlisted: true
+    capabilities: {in: [text, image], out: [text], tools: true, context: "${ctx}"}
+    metadata: {port: "${PORT}", size: 007, ctx: "${ctx}", note: "a ${MODEL_ID}", version: "1.10"}
+    filters:
+      stripParams: "temperature, model, options.top_k"
+      setParams: {top_p: 0.90, "max_tokens?": 100, "options.stop": ["1", 2]}
+      setParamsByID:
+        "${MODEL_ID}": {seed: 1}
+        "${MODEL_ID}:think": {chat_template_kwargs: {effort: "${effort}", think: true}}
+  quiet: {cmd: "server ${PORT}", sendLoadingState: false}
+peers:
+  cloud: {proxy: "https://example.com", models: [big], filters: {stripParams: seed}}
+selectors:
+  any: {strategy: warm, targets: ["chat:think", quiet, gone]}
+  usual: {strategy: pin, targets: [cloud/big, chat]}
+"""
+
+
+def test_what_clients_see_of_its_model_api_is_carried_over(convert):
+    conversion, edge = convert(MODEL_API)
+    chat, quiet, big = edge.services.values()
+
+    def plain(value):
+        return json.loads(to_json(value))
+
+    assert plain(dict(chat.params)) == {
+        "strip": ["temperature", "options.top_k"],
+        "default": {"max_tokens": 100},
+        "set": {"top_p": 0.9, "options": {"stop": ["1", 2]}},
+    }
+    assert {word: plain(each.set) for word, each in chat.presets.items()} == {
+        "chat": {"seed": 1},
+        "chat:think": {"chat_template_kwargs": {"effort": "high", "think": True}},
+    }
+    assert plain(chat.metadata) == {
+        "architecture": {
+            "input_modalities": ["text", "image"],
+            "output_modalities": ["text"],
+            "modality": "text+image->text",
+        },
+        "capabilities": {"vision": True, "function_calling": True},
+        "supported_parameters": ["tools", "tool_choice"],
+        "context_length": 8192,
+        "meta": {
+            "n_ctx": 8192,
+            "llamaswap": {"size": "007", "ctx": 8192, "note": "a chat", "version": "1.10"},
+        },
+    }
+    assert (chat.unlisted, chat.heartbeat, quiet.heartbeat) == (True, 15, None)
+    assert big.params.strip == ("seed",)
+    assert edge.choices == {"any": ("chat:think", "quiet"), "usual": ("cloud/big",)}
+    assert [note.split(": ")[1] for note in conversion.notes] == [
+        "models.chat.metadata",
+        "models.chat.filters",
+        "selectors.any.targets",
+        "selectors.any",
+    ]
 
 
 def run_together(edge, *names):

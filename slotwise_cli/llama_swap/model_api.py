@@ -1,0 +1,104 @@
+"""llama-swap's filters, capabilities and metadata, as keys of the model API."""
+
+from collections.abc import Callable
+from typing import Any
+
+from slotwise.config.json_values import Bare, as_written, merged
+from slotwise.config.variables import REFERENCE
+from slotwise.errors import InputError
+
+HEARTBEAT = "15s"
+Expand = Callable[[str], str]
+"""Fills in the macros."""
+
+_STRIP = ("stripParams", "strip_params")
+
+
+def is_on(value: object) -> bool:
+    return str(value).lower() in ("true", "yes", "on")
+
+
+def of_filters(filters: Any, expand: Expand) -> tuple[dict[str, Any], str | None]:
+    """A service's keys, and what was dropped or approximated."""
+    filters = _filled(_object(filters), expand)
+    words = ",".join(str(filters.get(key) or "") for key in _STRIP).split(",")
+    strip = [word for word in dict.fromkeys(map(str.strip, words)) if word not in ("", "model")]
+    params = ({"strip": strip} if strip else {}) | _of_set_params(filters.get("setParams"))
+    by_id = _object(filters.get("setParamsByID"))
+    presets = {expand(word): _of_set_params(each) for word, each in by_id.items()}
+    keys = {key: value for key, value in (("params", params), ("presets", presets)) if value}
+    notes = [
+        f"dropped {key}" for key in filters if key not in (*_STRIP, "setParams", "setParamsByID")
+    ]
+    given = (_object(each).values() for each in (filters.get("setParams"), *by_id.values()))
+    if any(isinstance(value, dict) for values in given for value in values):
+        notes.append("an object that it sets is now merged with the client's, not put in its place")
+    return keys, "; ".join(notes) or None
+
+
+def _of_set_params(given: Any) -> dict[str, Any]:
+    """A key may be a path with dots. With a `?` at its end, it is set only if it is missing."""
+    params: dict[str, Any] = {}
+    for path, value in _object(given).items():
+        nested = value
+        for key in reversed(path.removesuffix("?").split(".")):
+            nested = {key: nested}
+        if "model" not in nested:
+            params = merged(params, {"default" if path.endswith("?") else "set": nested})
+    return params
+
+
+def of_capabilities(given: Any, expand: Expand) -> dict[str, Any]:
+    """As llama-swap shows them in its list."""
+    given = _filled(_object(given), expand)
+    inputs, outputs = (_words(given.get(key)) for key in ("in", "out"))
+    modality = inputs and outputs and f"{'+'.join(inputs)}->{'+'.join(outputs)}"
+    tools, context = is_on(given.get("tools")), str(given.get("context") or "").lstrip("0")
+    abilities = {
+        "vision": "image" in inputs,
+        "function_calling": tools,
+        "reranker": is_on(given.get("reranker")),
+    }
+    if context and not context.isdigit():
+        raise InputError(f"its context should be a whole number, not {context[:40]!r}")
+    return _given(
+        architecture=_given(input_modalities=inputs, output_modalities=outputs, modality=modality),
+        capabilities=_given(**abilities),
+        supported_parameters=["tools", "tool_choice"] * tools,
+        context_length=Bare(context),
+        meta=_given(n_ctx=Bare(context)),
+    )
+
+
+def of_metadata(given: Any, expand: Expand) -> tuple[dict[str, Any], str | None]:
+    """It stays where llama-swap's clients look for it. Also says what was dropped."""
+    filled = _filled(_object(given), expand)
+    kept = {key: value for key, value in filled.items() if "${PORT}" not in str(value)}
+    lost = ", ".join(key for key in filled if key not in kept)
+    note = f"dropped {lost}: a free port is picked for each start" if lost else None
+    return _given(meta=_given(llamaswap=kept)), note
+
+
+def _given(**keys: Any) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value}
+
+
+def _object(value: Any) -> dict[str, Any]:
+    if not isinstance(value := value or {}, dict):
+        raise InputError(f"should hold keys and values, not {str(value)[:40]!r}")
+    return value
+
+
+def _words(value: Any) -> list[str]:
+    return list(map(str, value if isinstance(value, list) else [value] * bool(value)))
+
+
+def _filled(value: Any, expand: Expand) -> Any:
+    """A value that is one macro and nothing else has that macro's type."""
+    if isinstance(value, dict):
+        return {key: _filled(each, expand) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_filled(each, expand) for each in value]
+    if not isinstance(value, str) or isinstance(value, Bare):
+        return value
+    return as_written(expand(value)) if REFERENCE.fullmatch(value) else expand(value)
