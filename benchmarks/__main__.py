@@ -32,7 +32,7 @@ USUAL = (
     "live_peers",
     "live_copies",
 )
-ALL = (*USUAL, "live_sessions", "voice", "soak")
+ALL = (*USUAL, "live_sessions", "choices", "voice", "soak")
 
 
 def main(names: list[str]) -> int:

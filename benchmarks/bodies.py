@@ -43,6 +43,10 @@ def _bodies() -> Iterator[tuple[str, bytes, str]]:
     yield "a form of 200 MB, in 992 parts", parts + _FORM % (b"model", b"a") + b"--b--", form
     yield "200 MB in gzip, a thousandfold", gzip.compress(text(b"a")), "Content-Encoding: gzip"
     yield "  renamed, so sent unpacked", gzip.compress(text(b"b")), "Content-Encoding: gzip"
+    yield "20 MB of text with a preset", b'{"x": "%b", "model": "p"}' % (b"y" * 20_000_000), plain
+    messages = b'{"role": "user", "content": "a \\"b\\""},' * 500_000
+    yield "  of messages", b'{"messages": [%b0], "model": "p"}' % messages, plain
+    yield "  2 MB of keys", b'{%b"model": "p"}' % (b'"o":{},' * 300_000), plain
     yield "200 MB in zstd", zstd.compress(text(b"b")), "Content-Encoding: zstd"
 
 
@@ -63,9 +67,9 @@ async def _longest_pass(url: str, file: Path, header: str) -> float:
 async def _measure(file: Path) -> list[Figure]:
     reader = {"command": yardsticks.command("reader", "${PORT}"), "pinned": True}
     keys = {"capacity": 2, "listen": "127.0.0.1:0", "admin": "127.0.0.1:0"}
-    config = EdgeConfig.model_validate(
-        keys | {"services": {"a": reader, "b": reader | {"served_name": "c"}}}
-    )
+    presets = {"p": {"strip": ["y"], "set": {"o": {"p": "q"}}}}
+    services = {"a": reader | {"presets": presets}, "b": reader | {"served_name": "c"}}
+    config = EdgeConfig.model_validate(keys | {"services": services})
     figures = []
     async with run_agent(config, [Address("127.0.0.1", free_port())], Identity()) as agent:
         for name, body, header in _bodies():

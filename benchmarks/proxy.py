@@ -51,6 +51,14 @@ def _wrk(pid: int, url: str, flags: list[str], seconds: int) -> tuple[float, flo
     return (cpu_seconds(pid) - before) * 1e6 / int(found[1]), int(found[1]) / seconds
 
 
+async def _counting(pid: int, url: str, flags: list[str]) -> Figure:
+    """The same POSTs, on a path whose answers are read for their tokens, and on another."""
+    paths = [f"{url}/upstream/events/v1/{end}" for end in ("completions", "other")]
+    rounds = [[await asyncio.to_thread(_wrk, pid, at, flags, 2) for at in paths] for _ in range(9)]
+    ratio = statistics.median(counted[0] / other[0] for counted, other in rounds)
+    return Figure("a streamed event whose tokens are counted ÷ another", ratio, at_most=1.15)
+
+
 async def _measure() -> list[Figure]:
     back, front, events, in_go = (free_port() for _ in range(4))
     async with workshop() as children:
@@ -82,6 +90,7 @@ async def _measure() -> list[Figure]:
         figures = []
         try:
             await asyncio.sleep(3)  # for the services to start
+            counted = await _counting(agent.process.pid, url, ["-s", str(script)])
             for name, path, flags, each, targets in (
                 ("GET", "/upstream/a/", [], 1, (3.0, 1.0)),
                 ("POST by model", "/v1/chat/completions", ["-s", str(script)], 1, (None, 1.5)),
@@ -106,7 +115,11 @@ async def _measure() -> list[Figure]:
             for proxy in (nginx, caddy):
                 proxy.terminate()
                 await proxy.wait()
-        return [*figures, Figure("agent's peak memory, MB", peak_megabytes(agent.process.pid))]
+        return [
+            *figures,
+            counted,
+            Figure("agent's peak memory, MB", peak_megabytes(agent.process.pid)),
+        ]
 
 
 def measure() -> list[Figure]:

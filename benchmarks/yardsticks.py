@@ -47,9 +47,11 @@ class _Sink(asyncio.Protocol):
 async def _stream(request: web.BaseRequest) -> web.StreamResponse:
     answer = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
     with suppress(ConnectionError):
+        await request.read()
         await answer.prepare(request)
-        for _ in range(EVENTS):
-            await answer.write(b"data: %b\n\n" % (b"x" * 200))
+        for left in reversed(range(EVENTS)):
+            usage = b"null" if left else b'{"prompt_tokens":9,"completion_tokens":%d}' % EVENTS
+            await answer.write(b'data: {"choices":[%b0],"usage":%b}\n\n' % (b'"word",' * 25, usage))
             await asyncio.sleep(0.001)
     return answer
 
