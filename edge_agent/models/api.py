@@ -54,7 +54,9 @@ class ModelApi:
     def _tap_for(self, ticket: Ticket, target: bytes) -> UsageTap | None:
         if not target.partition(b"?")[0].endswith(_COUNTED):
             return None
-        self.cards.ask(service := ticket.request.service)
+        service = ticket.request.service
+        if b"/v1/" in target:  # a web app may have its own /messages
+            self.cards.ask(service)
         return UsageTap(partial(self._runtime.counts.add_usage, service.first))
 
     # Which model it is for.
@@ -68,7 +70,8 @@ class ModelApi:
             return
         front.check_key(head)
         if (word is None and is_read) or path in LISTS or path.startswith(UNLOAD_ALL):
-            self._check_page(head)
+            if path != b"/":  # which another site may show in a frame
+                self._check_page(head)
             if self._routes.by_path(exchange, self._names):
                 return
         if exchange.body and head.method not in SAFE_METHODS and self._needs_body(head, word):
@@ -101,12 +104,16 @@ class ModelApi:
             self._prepare(exchange, body, model)
         elif word:
             self._prepare(exchange, body, self._announced(exchange, word))
+        elif body is not None and body.encoding not in ("", "identity", *encodings.KNOWN):
+            problem = f"{body.encoding[:40]!r} cannot be unpacked"
+            ways = "use gzip, deflate or zstd, or give the `model` in the query"
+            raise HttpError(415, "unknown_encoding", f"{problem}; {ways}")
         elif is_api and (default := self._runtime.config.default_model) is not None:
             model = self._announced(exchange, default)
             named = model.params.then(Params.model_construct(set={"model": model.heard_as}))
             self._prepare(exchange, body, model._replace(params=named, is_plain=False))
         else:
-            raise _no_model(head, body) if word is None else unknown_service(word)
+            raise _no_model(head) if word is None else unknown_service(word)
 
     def _load_or_unload(self, exchange: Exchange, word: str | None, *, is_load: bool) -> None:
         self._check_page(exchange.head)
@@ -122,7 +129,7 @@ class ModelApi:
     def _announced(self, exchange: Exchange, word: str) -> Model:
         model = self._pick(exchange, word)
         exchange.own_lines = b"X-Served-Model: %b\r\n" % quote(model.word, " +/:=@").encode()
-        return model
+        return model._replace(heard_as=model.heard_as or model.word)
 
     def _pick(self, exchange: Exchange, word: str) -> Model:
         if not (models := self._names.behind(word)):
@@ -161,9 +168,7 @@ class ModelApi:
 
     def _enter(self, exchange: Exchange, model: Model) -> None:
         route = Route(model.service, target := exchange.head.target)
-        route.by_model = target
-        if exchange.own_lines or model.heard_as != model.word:
-            route.model = model.heard_as
+        route.by_model, route.model = target, model.heard_as
         if b"?" in target and _NO_AUTOLOAD.search(target):
             if not self._is_loaded(model):
                 raise HttpError(400, "model_not_loaded", f"{model.word}: the model is not loaded")
@@ -180,11 +185,7 @@ def _editing(body: WholeBody, editor: Editor, *, is_kept: bool) -> Work:
         editor.streams = False
 
 
-def _no_model(head: RequestHead, body: WholeBody | None) -> HttpError:
-    if body is not None and body.encoding not in ("", "identity", *encodings.KNOWN):
-        problem = f"{body.encoding[:40]!r} cannot be unpacked"
-        ways = "use gzip, deflate or zstd, or give the `model` in the query"
-        return HttpError(415, "unknown_encoding", f"{problem}; {ways}")
+def _no_model(head: RequestHead) -> HttpError:
     if head.target.startswith(b"/v1/") and head.method not in (b"GET", b"HEAD"):
         message = "the body must be JSON or a multipart form with a `model`"
         return HttpError(400, "model_missing", message)

@@ -4,6 +4,7 @@ A service is asked only while it runs, and only once the model API has shown an 
 """
 
 import asyncio
+import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -26,7 +27,8 @@ from slotwise.scheduling.services import Service
 FORMAT = 1
 Card = dict[str, Any]
 
-_ASK_SECONDS, _FRESH_SECONDS = 5.0, 60.0
+_ASK_SECONDS = 5.0
+_AGAIN_SECONDS = 60.0  # for one that did not answer, or whose runs we do not see
 _LONGEST_ANSWER, _LONGEST_CARD, _DEEPEST = 1 << 20, 4096, 4
 _CONTEXT = ("context_length", "context_window", "max_context_length", "max_model_len")
 _KEPT = (*_CONTEXT, "meta", "architecture", "capabilities", "supported_parameters")
@@ -48,7 +50,7 @@ class Cards:
         self._runtime, self._on_news = runtime, on_news
         self._file = KeptFile("models", _File(format=FORMAT, edge=runtime.config.name))
         self._writing = asyncio.Lock()
-        self._asked: WeakKeyDictionary[ServedDriver, float] = WeakKeyDictionary()
+        self._due_at: WeakKeyDictionary[ServedDriver, float] = WeakKeyDictionary()
         self._asking: dict[Service, asyncio.Task[None]] = {}
         self.of: dict[str, Card] = {}
 
@@ -67,9 +69,8 @@ class Cards:
         driver = self._runtime.running.get(service)
         if service.phase is not RUNNING or service.outdated or not isinstance(driver, ServedDriver):
             return None
-        asked = self._asked.get(driver)
-        if asked is None or (driver.config.always_there and monotonic() > asked + _FRESH_SECONDS):
-            self._asked[driver] = monotonic()
+        if (now := monotonic()) >= self._due_at.get(driver, now):
+            self._due_at[driver] = now + _AGAIN_SECONDS
             self._asking[service] = asyncio.create_task(self._learn(driver))
             self._asking[service].add_done_callback(log_failure)
         return task if (task := self._asking.get(service)) and not task.done() else None
@@ -89,6 +90,8 @@ class Cards:
                 card = to_json(await _card_of(driver))
         except OSError:
             return
+        if not driver.config.always_there:
+            self._due_at[driver] = math.inf
         if card == "{}" or len(card) > _LONGEST_CARD:
             return
         content, entry = self._file.content, _Entry(launch=launch, card=card)

@@ -10,8 +10,8 @@ from slotwise.config.params import Params
 class Model(NamedTuple):
     word: str
     service: str
-    heard_as: str
-    """The `model` that the service is given, unless it has a `served_name`."""
+    heard_as: str | None
+    """The `model` that the service is given in place of the client's, or its `served_name`."""
     params: Params
     heartbeat: float | None
     is_plain: bool
@@ -27,13 +27,13 @@ class Names:
             for word in (name, *listed.aliases, *keys.presets):
                 preset = keys.presets.get(word)
                 params = keys.params if preset is None else keys.params.then(preset)
-                heard_as = word if word in listed.aliases else name
-                is_plain = not (params or keys.heartbeat) and heard_as == word
+                heard_as = None if word == name or word in listed.aliases else name
+                is_plain = not (params or keys.heartbeat or heard_as)
                 model = Model(word, name, heard_as, params, keys.heartbeat, is_plain)
                 self.models.setdefault(word, model)
         for word, name in directory.names.items():  # a peer may have other aliases for a service
             if word not in self.models:
-                self.models[word] = self.models[name]._replace(word=word, heard_as=word)
+                self.models[word] = self.models[name]._replace(word=word)
         self.choices = {
             name: [self.models[word] for word in words if word in self.models]
             for name, words in choices.items()

@@ -49,11 +49,12 @@ class Routes:
 
     def _read(self, exchange: Exchange, path: bytes, names: Names) -> bool:
         catalogue, (before, mark, word) = self._catalogue, path.partition(b"/models/")
-        if path == b"/" and opens_a_page(exchange.head):
-            exchange.reply(catalogue.page(exchange.head))
+        if path == b"/":  # a monitor may ask for it on a box of web apps, so no service is asked
+            head = exchange.head
+            exchange.reply(catalogue.page(head) if opens_a_page(head) else catalogue.models(names))
         elif path == b"/running":
             exchange.reply(catalogue.running())
-        elif path.rstrip(b"/") in (b"", *LISTS):
+        elif path.rstrip(b"/") in LISTS:
             self._with_cards(exchange, lambda: catalogue.models(names))
         elif mark and before in (b"", b"/v1"):
             self._with_cards(exchange, lambda: catalogue.model(names, unquote(word)))

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 
 from slotwise.model import Shortage
+from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.sharing.affinity import Affinity
 from slotwise.sharing.census import Copy
@@ -18,6 +19,7 @@ from slotwise.sharing.quoter import Quoter
 _EQUAL = 0.1  # quotes that differ by less than this share of an answer's whole time
 _LOYALTY = 1.0  # delivery times: about what it costs to read a conversation anew
 _SESSION_SECONDS = 600.0
+_FAILED_SECONDS = 60.0  # for which one that has failed is passed over
 
 
 class Alternatives:
@@ -56,8 +58,10 @@ class Alternatives:
         if copy.view.name != self._edge:
             return False
         service = self._scheduler.by_name[copy.service].copies[copy.number - 1]
-        return (
-            now < self._scheduler.orders.barred_until(service)
+        has_failed = service.failures and service.phase is not RUNNING
+        return bool(
+            (has_failed and now < service.since + _FAILED_SECONDS)
+            or now < self._scheduler.orders.barred_until(service)
             or service.spec.shortage is not Shortage.NONE
             or len(service.queue) >= service.spec.max_queue
         )

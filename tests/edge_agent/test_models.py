@@ -176,6 +176,9 @@ async def test_a_request_that_names_no_model_goes_to_the_default(live):
         answer = await post(edge, ECHO, **body)
         assert json.loads(answer.body) == {"model": "org/a"}
         assert answer.headers["X-Served-Model"] == "a"
+    assert (
+        await edge.ask(ECHO, "POST", data=b"?", headers={"Content-Encoding": "br"})
+    ).status == 415
     assert (await edge.ask("/v1/voices")).status == 200
     assert (await post(edge, ECHO, model="c")).status == (await post(edge, "/other")).status == 404
 
@@ -198,6 +201,11 @@ async def test_a_choice_takes_what_is_loaded_unless_that_is_swamped(live, tmp_pa
     (tmp_path / "gate").touch()
     await asyncio.gather(*crowd)
     assert await chosen("late") == "a"
+
+
+async def test_a_choice_passes_over_what_has_just_failed(live):
+    edge = await live.edge({"a": {"command": "false"}, "b": served()}, choices={"any": ["a", "b"]})
+    assert [(await post(edge, ECHO, model="any")).status for _ in range(3)] == [502, 200, 200]
 
 
 async def test_a_stream_that_waits_gets_comments_and_then_its_events(live, tmp_path):
