@@ -93,13 +93,14 @@ class Agent:
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
     """Set it to cut a shutdown short."""
 
-    async def reload(self, config: EdgeConfig, identity: Identity | None = None) -> None:
-        """Takes a new edge file and its secrets whole, or raises and changes nothing."""
-        runtime, old = self.runtime, self.runtime.config
+    async def reload(self, config: EdgeConfig, identity: Identity | None = None) -> list[str]:
+        """Takes a new edge file and its secrets, and returns warnings; or raises, and does not."""
+        runtime, old, warnings = self.runtime, self.runtime.config, []
         if len({*runtime.scheduler.by_name, *config.services}) > MAX_SERVICES:
             raise InputError(f"over {MAX_SERVICES:,} services since the agent started; restart it")
         if fixed := [key for key in _FIXED_KEYS if getattr(config, key) != getattr(old, key)]:
-            log.warning("a change to %s takes effect only at a restart", ", ".join(fixed))
+            warnings.append(f"a change to {', '.join(fixed)} takes effect only at a restart")
+            log.warning("%s", *warnings)
             config = config.model_copy(update={key: getattr(old, key) for key in fixed})
         api_keys, trust = _api_keys(config), Trust(config)
         steps = self.locks.prepare(config.security)
@@ -109,12 +110,12 @@ class Agent:
         await runtime.memory.prepare(config)
         all_of(steps)()
         runtime.reload(config)
-        self.operating.needs_restart = fixed
         self.group.configure(trust)
         self.front.configure(api_keys)
         self.link.renew()
         await runtime.supervisor.take_over(config.services.keys() - old.services.keys())
         log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
+        return warnings
 
 
 def _tokens(security: Security) -> tuple[Secrets, Secrets]:

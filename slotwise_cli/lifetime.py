@@ -7,7 +7,7 @@ import os
 import signal
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import uvloop
 
@@ -47,18 +47,18 @@ def on_interrupt(handler: Callable[[], object]) -> None:
         check_parent(parent)
 
 
-class Reloader:
+class Reloader(Generic[_Result]):
     """One reload at a time, whoever asks for it."""
 
-    def __init__(self, reload: Callable[[], Awaitable[None]]) -> None:
+    def __init__(self, reload: Callable[[], Awaitable[_Result]]) -> None:
         self._reload, self._turn = reload, asyncio.Lock()
         self._wanted = asyncio.Event()
 
-    async def now(self) -> None:
+    async def now(self) -> _Result:
         """Raises SlotwiseError, which has been logged."""
         async with self._turn:
             try:
-                await self._reload()
+                return await self._reload()
             except SlotwiseError as error:
                 extra = fields(event="not_reloaded")
                 log.error("not reloaded, so nothing changes: %s", error, extra=extra)
@@ -75,7 +75,7 @@ class Reloader:
 
 
 @asynccontextmanager
-async def on_hangup(reload: Callable[[], Awaitable[None]]) -> AsyncIterator[Reloader]:
+async def on_hangup(reload: Callable[[], Awaitable[_Result]]) -> AsyncIterator[Reloader[_Result]]:
     """Calls `reload` at each SIGHUP, also for one that came while the program was starting."""
     reloader = Reloader(reload)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reloader.soon)

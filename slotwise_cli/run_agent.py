@@ -25,11 +25,14 @@ Credentials = Callable[[], tuple[Identity, Callable[[], None]]]
 
 
 async def serve(
-    read_file: Callable[[], EdgeConfig], seed: int | None, watch: FileWatch | None = None
+    read_file: Callable[[], tuple[EdgeConfig, list[str]]],
+    seed: int | None,
+    watch: FileWatch | None = None,
 ) -> None:
+    """`read_file` also returns its warnings, which it has logged."""
     stopping = asyncio.Event()
     on_interrupt(stopping.set)
-    config = read_file()
+    config, _ = read_file()
     async with AsyncExitStack() as stack:
         controllers = config.controllers
         credentials: Credentials = partial(_credentials, config)
@@ -39,10 +42,12 @@ async def serve(
         running = run_agent(config, controllers, credentials()[0], seed)
         agent = await stack.enter_async_context(running)
 
-        async def reload() -> None:
+        async def reload() -> list[str]:
             identity, adopt = credentials()
-            await agent.reload(await asyncio.to_thread(read_file), identity)
+            new, warnings = await asyncio.to_thread(read_file)
+            warnings += await agent.reload(new, identity)
             adopt()
+            return warnings
 
         async with on_hangup(reload) as reloader:
             agent.operating.reload = reloader.now

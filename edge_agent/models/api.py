@@ -41,7 +41,7 @@ class ModelApi:
         self._runtime = runtime = context.runtime
         self.cards = cards = Cards(runtime, group.tell_cards)
         self._catalogue = Catalogue(runtime, front, group, cards)
-        loading = Loading(runtime, group, orders, cards)
+        self._loading = loading = Loading(runtime, group, orders, cards)
         self._routes = Routes(runtime, self._catalogue, cards, loading)
         self._learn_names()
         front.unaddressed, front.on_names = self._route, self._learn_names
@@ -65,7 +65,7 @@ class ModelApi:
         front, head = self._front, exchange.head
         word, path = model_in_query(head.target), head.target.partition(b"?")[0]
         is_read = head.method in (b"GET", b"HEAD")
-        if word is None and is_read and path == b"/health":
+        if word is None and is_read and path in (b"/health", b"/v1/health"):
             exchange.reply(json_reply({"status": "ok"}))
             return
         front.check_key(head)
@@ -176,6 +176,8 @@ class ModelApi:
         if isinstance(exchange.held, WholeBody):
             exchange.held.spool.charge_to(model.service)
         self._front.enter(exchange, route)
+        if route.kind is not PASSIVE:
+            self._loading.make_way(model.service)
 
 
 def _editing(body: WholeBody, editor: Editor, *, is_kept: bool) -> Work:

@@ -21,7 +21,7 @@ from edge_agent.services.kept_file import Content, KeptFile
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.json_values import Bare, from_json, merged, to_json
 from slotwise.daemon.tasks import log_failure
-from slotwise.scheduling.phases import RUNNING
+from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.services import Service
 
 FORMAT = 1
@@ -67,7 +67,8 @@ class Cards:
     def ask(self, service: Service) -> asyncio.Task[None] | None:
         """Once in a run. Returns the asking, if that is under way."""
         driver = self._runtime.running.get(service)
-        if service.phase is not RUNNING or service.outdated or not isinstance(driver, ServedDriver):
+        is_up = service.phase in (RUNNING, DRAINING) and not service.outdated
+        if not is_up or not isinstance(driver, ServedDriver):
             return None
         if (now := monotonic()) >= self._due_at.get(driver, now):
             self._due_at[driver] = now + _AGAIN_SECONDS

@@ -116,7 +116,7 @@ class Catalogue:
         if word in names.choices:
             return usual | _in_common(list(map(self._about, services))) | entry
         own = self._runtime.scheduler.by_name.get(services[0])
-        if status is Status.UNLOADED and own is not None and own.failures:
+        if status is Status.UNLOADED and own in self._runtime.journal.down:
             entry["status"]["failed"] = True
         return usual | self._about(services[0]) | entry
 
@@ -125,7 +125,10 @@ class Catalogue:
         listings = (link.listings.get(name) for link in self._group.peers)
         card = self._cards.of.get(name) or next((x.card for x in listings if x and x.card), {})
         about = {"description": listed.description} if listed.description else {}
-        return about | merged(dict(card), listed.model_keys.metadata)  # type: ignore[no-any-return]
+        given = listed.model_keys.metadata
+        if "context_length" in given:  # clients read the one or the other
+            given = merged({"meta": {"n_ctx": given["context_length"]}}, given)
+        return {**about, **merged(dict(card), given)}
 
 
 def _in_common(cards: list[Card]) -> Card:

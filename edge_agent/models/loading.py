@@ -1,5 +1,7 @@
 """Loads and unloads that clients ask for. They can do no more than requests could."""
 
+import asyncio
+
 from edge_agent.front.errors import error_for
 from edge_agent.front.routing import Route
 from edge_agent.http.replies import HttpError
@@ -12,6 +14,8 @@ from edge_agent.turns.runtime import Runtime
 from slotwise.sharing.errands import Errand
 from slotwise.v1 import peer_pb2 as pb
 
+_HOLD_SECONDS = 2.0
+
 
 class Loading:
     def __init__(self, runtime: Runtime, group: Group, orders: GroupOrders, cards: Cards) -> None:
@@ -19,7 +23,7 @@ class Loading:
         self._places: dict[str, Reservation] = {}
 
     def load(self, name: str) -> None:
-        """It waits for a turn as a request would, and then uses none. Raises HttpError."""
+        """It waits for a turn as a request would, and counts as none. Raises HttpError."""
         if name in self._places:
             return
         self._group.watch()
@@ -32,12 +36,18 @@ class Loading:
             raise error_for(refusal(name, place.cause, place.trouble))
 
     def _arrive(self, name: str, place: Reservation) -> None:
-        """The turn lasts until the service has said what it is."""
-        ticket = place.ticket
-        if ticket is not None and (asking := self._cards.ask(ticket.request.service)):
-            asking.add_done_callback(lambda _: self._leave(name, place))
+        """It keeps its turn a moment, so that a client that polls sees it loaded."""
+        if place.ticket is not None:
+            self._cards.ask(place.ticket.request.service)
+        if place.tag:
+            asyncio.get_running_loop().call_later(_HOLD_SECONDS, self._leave, name, place)
         else:
             self._leave(name, place)
+
+    def make_way(self, name: str) -> None:
+        """Gives up its load, if there is one: for a request that has its place, or an unload."""
+        if name in self._places:
+            self._leave(name, self._places[name])
 
     def _leave(self, name: str, place: Reservation) -> None:
         if self._places.get(name) is place:
@@ -46,9 +56,8 @@ class Loading:
 
     async def unload(self, name: str | None) -> None:
         """Wherever it is idle; or else all that are. Raises HttpError if that one has to stay."""
-        for each, place in list(self._places.items()):
-            if name in (None, each):
-                self._leave(each, place)
+        for each in list(self._places) if name is None else [name]:
+            self.make_way(each)
         results = await self._orders.unload(name, 0.0, pb.ORDER_KIND_UNLOAD_IDLE)
         holders = self._runtime.router.holders(name) if name else []
         for edge in (self._runtime.config.name, *(copy.view.name for copy in holders)):

@@ -10,7 +10,7 @@ from edge_agent.front.routing import unknown_service
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError, Reply, json_reply
 from edge_agent.models.cards import Cards
-from edge_agent.models.catalogue import Catalogue
+from edge_agent.models.catalogue import Catalogue, Status
 from edge_agent.models.loading import Loading
 from edge_agent.models.names import Names
 from edge_agent.turns.runtime import Runtime
@@ -52,6 +52,8 @@ class Routes:
         if path == b"/":  # a monitor may ask for it on a box of web apps, so no service is asked
             head = exchange.head
             exchange.reply(catalogue.page(head) if opens_a_page(head) else catalogue.models(names))
+        elif path == b"/props":  # clients offer an unloaded model only if it says so
+            exchange.reply(json_reply({"role": "router", "models_autoload": True}))
         elif path == b"/running":
             exchange.reply(catalogue.running())
         elif path.rstrip(b"/") in LISTS:
@@ -76,7 +78,8 @@ class Routes:
 
     def load(self, exchange: Exchange, service: str) -> None:
         """Raises HttpError."""
-        self._loading.load(service)
+        if self._catalogue.status(service) is not Status.LOADED:
+            self._loading.load(service)
         exchange.reply(_SUCCESS)
 
     def unload(self, exchange: Exchange, names: Names, word: str) -> None:

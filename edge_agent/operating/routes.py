@@ -49,10 +49,8 @@ class Operating:
         """The scheme and the port are those for requests."""
         self._runtime, self._front, self._group, self._orders = runtime, front, group, orders
         self._scheme, self._port, self._cordon = scheme, port, Cordon(runtime)
-        self.reload: Callable[[], Awaitable[None]] | None = None
-        """Rereads the edge file, or raises SlotwiseError."""
-        self.needs_restart: list[str] = []
-        """The keys that the last reload could not change."""
+        self.reload: Callable[[], Awaitable[list[str]]] | None = None
+        """Rereads the edge file and returns its warnings, or raises SlotwiseError."""
 
     def routes(self, guard: Callable[[web.Request], None]) -> list[web.RouteDef]:
         def guarded(handler: Handler) -> Handler:
@@ -168,13 +166,13 @@ class Operating:
         if self.reload is None or self._runtime.scheduler.closing:
             raise HttpError(503, "not_reloaded", "the agent is starting or stopping")
         try:
-            await asyncio.shield(self.reload())
+            warnings = await asyncio.shield(self.reload())
         except SlotwiseError as error:
             message = f"not reloaded, so nothing changes: {error}"
             raise HttpError(400, "not_reloaded", message) from None
         config = self._runtime.config
-        report = {"edge": config.name, "services": len(config.services)}
-        return web.json_response(report | {"needs_restart": self.needs_restart}, headers=HEADERS)
+        report = {"edge": config.name, "services": len(config.services), "warnings": warnings}
+        return web.json_response(report, headers=HEADERS)
 
     async def _set_cordon(self, request: web.Request) -> web.Response:
         runtime, cordoned = self._runtime, request.path == "/cordon"

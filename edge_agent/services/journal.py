@@ -10,7 +10,7 @@ from time import monotonic
 from edge_agent.services.drivers.base import Driver
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_DECISIONS
-from slotwise.scheduling.actions import PAUSE, RESUME, SHUN, Action, Cause
+from slotwise.scheduling.actions import PAUSE, RESUME, SHUN, START, Action, Cause
 from slotwise.scheduling.services import Service
 
 log = logging.getLogger("edge_agent.runtime")  # the name by which operators filter these lines
@@ -28,6 +28,8 @@ class Journal:
         self.counts: Counter[tuple[Service, str]] = Counter()
         self.failures: dict[Service, tuple[str, float]] = {}
         """The last of each service's, and when it was."""
+        self.down: set[Service] = set()
+        """Those whose last run failed."""
         self.notes: dict[Service, str] = {}
         """What a start that is under way is waiting for."""
         self.unreported: set[Service] = set()
@@ -44,6 +46,8 @@ class Journal:
                 self._second, self._free_swaps = int(now), 0
             self._free_swaps += 1
             level = logging.INFO if self._free_swaps <= _LOGGED_A_SECOND else logging.DEBUG
+        elif verb is START:
+            self.down.discard(action.service.first)
         elif verb is SHUN:
             level = logging.WARNING
         if log.isEnabledFor(level):
@@ -55,6 +59,7 @@ class Journal:
     def failed(self, stop: Action, driver: Driver) -> None:
         name = stop.service.spec.name
         self.counts[stop.service.first, "fail"] += stop.reason not in SECOND_CHANCES
+        self.down.add(stop.service.first)
         how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
         self.note_failure(stop.service, f"{stop.explain()}: {driver.trouble}")
         words = driver.trouble + driver.last_words()

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from slotwise.config.document import Name, Section
-from slotwise.config.json_values import merged
+from slotwise.config.json_values import merged, to_json
 from slotwise.config.kinds import Many
 from slotwise.errors import InputError
 
@@ -39,6 +39,15 @@ def _or_empty(value: object) -> object:
 JsonObject = Annotated[dict[str, Any], BeforeValidator(_or_empty), AfterValidator(_checked)]
 
 
+def _with_a_length(metadata: dict[str, Any]) -> dict[str, Any]:
+    if "context_length" in metadata and not to_json(metadata["context_length"]).isdigit():
+        raise InputError("its context_length should be a whole number of tokens, with no quotes")
+    return metadata
+
+
+Metadata = Annotated[JsonObject, AfterValidator(_with_a_length)]
+
+
 class Params(Section):
     """A body loses what `strip` names, is laid over `default`, and has `set` laid over it."""
 
@@ -47,9 +56,11 @@ class Params(Section):
     set: JsonObject = Field(default_factory=dict)
 
     @model_validator(mode="after")
-    def _spares_the_model(self) -> Self:
+    def _check_keys(self) -> Self:
         if "model" in (*self.strip, *self.default, *self.set):
             raise InputError("`model` cannot be changed here; `served_name` does that")
+        if dotted := next((key for key in (*self.default, *self.set) if "." in key), None):
+            raise InputError(f"dots are for `strip`; nest {dotted[:40]!r}, as in {{a: {{b: 1}}}}")
         return self
 
     def __bool__(self) -> bool:

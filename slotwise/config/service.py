@@ -24,7 +24,7 @@ from slotwise.config.kinds import (
     UrlPath,
 )
 from slotwise.config.memory import Sizes
-from slotwise.config.params import NO_PARAMS, JsonObject, OwnParams, Presets
+from slotwise.config.params import NO_PARAMS, Metadata, OwnParams, Presets
 from slotwise.errors import InputError
 from slotwise.model import Seat, ServiceSpec
 
@@ -74,7 +74,7 @@ class Health(Section):
 class ModelKeys(Section):
     """A service's keys for the model API, which its peers are told too."""
 
-    metadata: JsonObject = Field(default_factory=dict)
+    metadata: Metadata = Field(default_factory=dict)
     params: OwnParams = NO_PARAMS
     presets: Presets = Field(default_factory=dict)
     heartbeat: PositiveDuration | None = None

@@ -89,8 +89,7 @@ def reload(
     """Have an agent reread its file and its secrets, and say whether that worked."""
     report = _post("/reload", agent, token_file, ca)
     told = "{edge} is reloaded; services: {services}".format(**report)
-    restart = ", ".join(report["needs_restart"])
-    told += f"\na change to {restart} takes effect only at a restart" * bool(restart)
+    told += "".join(f"\nwarning: {each}" for each in report["warnings"])
     print(json.dumps(report) if as_json else told)
 
 

@@ -96,7 +96,7 @@ def agent(
     watch: Annotated[bool, setting("watch", "Reload whenever the file changes.")] = False,
 ) -> None:
     """Run an edge agent. SIGHUP reloads the file and its secrets; SIGTERM drains and exits."""
-    from slotwise.config.edge import load_edge
+    from slotwise.config.edge import EdgeConfig, load_edge
     from slotwise.config.values import parse_address
     from slotwise.daemon.logs import configure_logs
     from slotwise.limits import check_name
@@ -112,9 +112,15 @@ def agent(
     }
     overrides = {key: value for key, value in given.items() if value}
     configure_logs(log_format, log_level)
-    warn = logging.getLogger(__name__).warning
-    watching = FileWatch(file) if watch else None
-    run(serve(lambda: load_edge(file, warn).model_copy(update=overrides), seed, watching))
+
+    def read_file() -> tuple[EdgeConfig, list[str]]:
+        warnings: list[str] = []
+        config = load_edge(file, warnings.append)
+        for warning in warnings:
+            logging.getLogger(__name__).warning("%s", warning)
+        return config.model_copy(update=overrides), warnings
+
+    run(serve(read_file, seed, FileWatch(file) if watch else None))
 
 
 def copy_store(

@@ -70,10 +70,11 @@ def test_reload_says_whether_it_worked_and_watch_follows_the_file(programs, tmp_
 
     (link := tmp_path / "edge.yaml").symlink_to(edge(tmp_path / "first.yaml", "a"))
     agent = programs.start("agent", link, "--watch", "--log-format=json").ready("agent")
-    edge(link, "ab", url="http://box")
+    edge(link, "ab", url="http://box", defaults={"queue_timeout": 1})
     assert agent.event("reloaded") and agent.get("b")
     told = run("reload", "--agent", agent.admin).stdout
     assert "services: 2" in told and "a change to url takes effect only at a restart" in told
+    assert "warning: " in told.split("\n")[1] and "queue_timeout" in told
     link.write_text("capacity: none")
     done = run("reload", "--agent", agent.admin)
     assert done.returncode == 2 and "nothing changes: " in done.stderr and agent.get("b")

@@ -7,6 +7,7 @@ import json
 import aiohttp
 import pytest
 
+from edge_agent.models import loading
 from edge_agent.services.state_folder import state_path
 from tests.harness.programs import backend, until
 
@@ -47,13 +48,10 @@ async def test_the_list_follows_a_load_an_eviction_and_a_restart(live, tmp_path)
         "a": served("--gate", gate, "--ctx", 4096, aliases=["also"], presets={"a:x": None}),
         "b": served("--ctx", 512, metadata={"meta": {"own": 1.5}, "id": "x"}, sleep_command="true"),
         "hidden": served(unlisted=True, aliases=["veiled"]),
-        "broken": {"command": "false"},
     }
     services["b"] |= {"evict": "sleep", "wake_command": "true"}
     edge = await live.edge(services, choices={"any": ["a", "b"]})
-    assert await statuses(edge) == dict.fromkeys(
-        ["a", "also", "a:x", "b", "broken", "any"], "unloaded"
-    )
+    assert await statuses(edge) == dict.fromkeys(["a", "also", "a:x", "b", "any"], "unloaded")
     assert (await edge.ask("/v1/models/hidden")).status == 200
     assert (await post(edge, ECHO, model="b")).status == 200
     assert json.loads((await post(edge, "/models/load", model="also")).body) == {"success": True}
@@ -63,10 +61,8 @@ async def test_the_list_follows_a_load_an_eviction_and_a_restart(live, tmp_path)
     gate.touch()
     await shows(edge, a="loaded", also="loaded", any="loaded")
     assert edge.service("a").arrivals == 0
-    assert (await edge.send("broken")).status == 502
 
     models = await listed(edge)
-    assert models["broken"]["status"] == {"value": "unloaded", "failed": True}
     assert (models["b"]["id"], models["b"]["meta"]) == ("b", {"n_params": 7, "own": 1.5})
     assert "secret" not in json.dumps(models)
     lengths = {"a": 4096, "a:x": 4096, "b": 512, "any": 512}
@@ -80,9 +76,20 @@ async def test_the_list_follows_a_load_an_eviction_and_a_restart(live, tmp_path)
 
 
 async def test_no_listing_unload_or_passive_call_starts_a_service(live):
-    edge = await live.edge({"a": served(), "b": served()}, choices={"any": ["b", "a"]})
+    edge = await live.edge(
+        {"a": served(), "b": served()}, choices={"any": ["b", "a"]}, default_model="b"
+    )
     pid = (await edge.get("a"))["pid"]
-    for path in ("/", "/models", "/v1/models", "/v1/models/b", "/models/any", "/running"):
+    for path in (
+        "/",
+        "/models",
+        "/v1/models",
+        "/v1/models/b",
+        "/models/any",
+        "/running",
+        "/props",
+        "/v1/health",
+    ):
         assert (await edge.ask(path)).status == 200
     for path in ("/models/unload", "/v1/models/unload", "/api/models/unload/b"):
         assert (await post(edge, path, model="b")).status == 200
@@ -131,6 +138,33 @@ async def test_an_unload_calls_off_a_load_and_a_load_cannot_undo_an_operators_un
     assert await statuses(edge) == {"a": "unloaded"}
     await edge.http.post(f"http://{edge.agent.admin}/services/a/unload?for=1h")
     assert error_of(await post(edge, "/models/load", model="a")) == (503, "unloaded")
+
+
+async def test_a_load_beside_a_busy_service_lasts_until_its_client_has_seen_it(live, monkeypatch):
+    monkeypatch.setattr(loading, "_HOLD_SECONDS", 3600)
+    edge = await live.edge({"a": served("--ctx", 512, max_concurrency=1), "b": served()})
+    await post(edge, "/models/load", model="a")
+    rival = edge.send("b")
+
+    async def length():
+        return (await listed(edge))["a"].get("context_length")
+
+    assert await until(length) == 512
+    assert await statuses(edge) == {"a": "loaded", "b": "loading"}
+    assert (await post(edge, ECHO, model="a")).status == (await rival).status == 200
+
+
+async def test_a_model_has_failed_only_until_its_next_run(live, tmp_path):
+    command = ["sh", "-c", 'test -e there && exec "$@"', "-", *backend()]
+    edge = await live.edge({"a": {"command": command, "metadata": {"context_length": 9}}})
+    assert (await edge.send("a")).status == 502
+    assert (await listed(edge))["a"]["status"] == {"value": "unloaded", "failed": True}
+    (tmp_path / "there").touch()
+    await post(edge, "/models/load", model="a")
+    await shows(edge, a="loaded")
+    await post(edge, "/models/unload", model="a")
+    entry = (await listed(edge))["a"]
+    assert (entry["status"], entry["meta"]) == ({"value": "unloaded"}, {"n_ctx": 9})
 
 
 async def test_the_routes_refuse_a_wrong_key_and_a_foreign_page(live, monkeypatch):

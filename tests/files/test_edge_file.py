@@ -263,6 +263,8 @@ def with_keys(edge, service):
         ("", "presets: {b: }", "'b' already leads to 'b'"),
         ("", "params: {set: {model: b}}", "`served_name` does that"),
         ("", "params: {strip: 'a, b'}", "write several keys as a list"),
+        ("", "params: {set: {options.top_k: 1}}", "dots are for `strip`"),
+        ("", "metadata: {context_length: 32k}", "a whole number of tokens"),
         ("", "params: {temperature: 1}", "params.temperature"),
     ],
 )
