@@ -16,7 +16,7 @@ _LONGEST_COUNTS = 4096
 _MOST_UNPACKED = 4 << 20
 _MOST_TOKENS = 10**10
 # Within a string the quotes would be escaped, so no model's words can match.
-_OBJECTS = {name: re.compile(rb'"%b"\s*:\s*(?=\{)' % name) for name in (b"usage", b"timings")}
+_OBJECTS = [re.compile(rb'"%b"\s*:\s*(?=\{)' % name) for name in (b"usage", b"timings")]
 _decode = json.JSONDecoder().raw_decode
 
 
@@ -56,7 +56,7 @@ class UsageTap:
                 data = b""
         data = self._before + data
         self._before = data[-_LONGEST_COUNTS:]
-        for pattern in _OBJECTS.values():
+        for pattern in _OBJECTS:
             # Some servers count in every event. Anthropic's first has the prompt's tokens.
             if starts := [found.end() for found in pattern.finditer(data)]:
                 for at in starts[:1] + starts[1:][-2:]:

@@ -150,6 +150,7 @@ def test_the_etcd_stack_fails_over(compose):
         stack.compose("up", "-d")
         stack.shows("up", [1] * 5)
         stack.shows("sum(slotwise_controller_connected)", [3])
+        stack.shows("count(sum by (instance) (slotwise_requests_total) > 0)", [3])  # under load
         owner = wait_until(
             lambda: stack.edges()["edge-1"].controller, ignoring=[KeyError, SlotwiseError]
         )
