@@ -122,7 +122,8 @@ def origin_form(target: bytes) -> bytes:
 
 
 def model_in_query(target: bytes) -> str | None:
-    found = _MODEL_IN_QUERY.search(target.partition(b"?")[2])
+    query = target.partition(b"?")[2]
+    found = query and _MODEL_IN_QUERY.search(query)
     return unquote_plus(found[1].decode(errors="replace")) if found else None
 
 

@@ -8,9 +8,9 @@ import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from time import monotonic
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from pydantic import BaseModel, Field
 
@@ -45,13 +45,19 @@ class _File(Content):
     services: dict[str, _Entry] = Field(default_factory=dict)
 
 
+@dataclass(slots=True)
+class _Asking:
+    driver: ServedDriver
+    task: asyncio.Task[None]
+    again_at: float
+
+
 class Cards:
     def __init__(self, runtime: Runtime, on_news: Callable[[dict[str, Card]], None]) -> None:
         self._runtime, self._on_news = runtime, on_news
         self._file = KeptFile("models", _File(format=FORMAT, edge=runtime.config.name))
         self._writing = asyncio.Lock()
-        self._due_at: WeakKeyDictionary[ServedDriver, float] = WeakKeyDictionary()
-        self._asking: dict[Service, asyncio.Task[None]] = {}
+        self._asked: dict[Service, _Asking] = {}
         self.of: dict[str, Card] = {}
 
     def recall(self) -> None:
@@ -66,33 +72,34 @@ class Cards:
 
     def ask(self, service: Service) -> asyncio.Task[None] | None:
         """Once in a run. Returns the asking, if that is under way."""
-        driver = self._runtime.running.get(service)
+        driver, last = self._runtime.running.get(service), self._asked.get(service)
+        if last is not None and last.driver is driver and monotonic() < last.again_at:
+            return None if last.task.done() else last.task
         is_up = service.phase in (RUNNING, DRAINING) and not service.outdated
-        if not is_up or not isinstance(driver, ServedDriver):
+        if not (is_up and isinstance(driver, ServedDriver)):
             return None
-        if (now := monotonic()) >= self._due_at.get(driver, now):
-            self._due_at[driver] = now + _AGAIN_SECONDS
-            self._asking[service] = asyncio.create_task(self._learn(driver))
-            self._asking[service].add_done_callback(log_failure)
-        return task if (task := self._asking.get(service)) and not task.done() else None
+        task = asyncio.create_task(self._learn(service, driver))
+        task.add_done_callback(log_failure)
+        self._asked[service] = _Asking(driver, task, monotonic() + _AGAIN_SECONDS)
+        return task
 
     async def close(self) -> None:
         """Once the services have stopped."""
-        await asyncio.gather(*self._asking.values(), return_exceptions=True)
+        await asyncio.gather(*(each.task for each in self._asked.values()), return_exceptions=True)
 
     def _launch(self, name: str) -> str:
         config = self._runtime.config
         return f"{launch_of(config, name)} {config.services[name].served_name or ''}"
 
-    async def _learn(self, driver: ServedDriver) -> None:
+    async def _learn(self, service: Service, driver: ServedDriver) -> None:
         launch = self._launch(driver.name)
         try:
             async with asyncio.timeout(_ASK_SECONDS):
                 card = to_json(await _card_of(driver))
         except OSError:
             return
-        if not driver.config.always_there:
-            self._due_at[driver] = math.inf
+        if (asking := self._asked[service]).driver is driver and not driver.config.always_there:
+            asking.again_at = math.inf
         if card == "{}" or len(card) > _LONGEST_CARD:
             return
         content, entry = self._file.content, _Entry(launch=launch, card=card)

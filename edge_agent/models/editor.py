@@ -13,7 +13,7 @@ from edge_agent.front.model_field import NESTED, REST_OF_STRING, SPACE, matched
 from slotwise.config.json_values import merged, to_json
 from slotwise.config.params import LONGEST_KEY, Params
 
-_STEP = 4096
+_STEP, _MEMBERS_A_STEP = 4096, 64
 _LONGEST_KEY = 12 * LONGEST_KEY + 2  # with each character as a pair of escapes
 _SCALAR = re.compile(rb"[\w.+-]*+")
 _BEFORE = re.compile(rb"[\xef\xbb\xbf]*+")  # a byte order mark, which servers allow
@@ -46,6 +46,7 @@ class Editor:
         )
         self._edits = _Edits([path.split(".") for path in params.strip], params.default, params.set)
         self._data, self._at, self._out = b"", 0, list[bytes]()
+        self._members = 0
         self.streams = False
         """Whether the edited body asks for a stream, once all of it has passed."""
 
@@ -85,6 +86,9 @@ class Editor:
         self, edits: _Edits, missing: dict[str, Any], comma: bytes
     ) -> Generator[None, None, bool]:
         """Returns whether it stays."""
+        self._members += 1
+        if not self._members % _MEMBERS_A_STEP:
+            yield
         key = yield from self._key()
         if keep := [key] not in edits.strip:
             self._out.append(comma)
@@ -121,7 +125,7 @@ class Editor:
     def _put(self, value: Any, *, is_stream: bool) -> _Steps:
         self._out.append(text := to_json(value).encode())
         self.streams = text == b"true" if is_stream else self.streams
-        if len(text) > _STEP // 64:  # a body may ask for it any number of times
+        if len(text) > _STEP:  # a body may ask for it any number of times
             yield
 
     def _value(self, *, keep: bool) -> _Steps:

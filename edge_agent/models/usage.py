@@ -16,7 +16,7 @@ _LONGEST_COUNTS = 4096
 _MOST_UNPACKED = 4 << 20
 _MOST_TOKENS = 10**10
 # Within a string the quotes would be escaped, so no model's words can match.
-_OBJECTS = [re.compile(rb'"%b"\s*:\s*(?=\{)' % name) for name in (b"usage", b"timings")]
+_OBJECTS = {key: re.compile(key + rb"\s*:\s*(?=\{)") for key in (b'"usage"', b'"timings"')}
 _decode = json.JSONDecoder().raw_decode
 
 
@@ -56,13 +56,17 @@ class UsageTap:
                 data = b""
         data = self._before + data
         self._before = data[-_LONGEST_COUNTS:]
-        for pattern in _OBJECTS:
-            # Some servers count in every event. Anthropic's first has the prompt's tokens.
-            if starts := [found.end() for found in pattern.finditer(data)]:
-                for at in starts[:1] + starts[1:][-2:]:
-                    with suppress(ValueError, RecursionError):
-                        text = data[at : at + _LONGEST_COUNTS].decode("latin-1")
-                        self._counts.update(_numbers(_decode(text)[0]))
+        for key, pattern in _OBJECTS.items():
+            if key in data:
+                self._read_counts(pattern, data)
+
+    def _read_counts(self, pattern: re.Pattern[bytes], data: bytes) -> None:
+        """Some servers count in every event. Anthropic's first has the prompt's tokens."""
+        starts = [found.end() for found in pattern.finditer(data)]
+        for at in starts[:1] + starts[1:][-2:]:
+            with suppress(ValueError, RecursionError):
+                text = data[at : at + _LONGEST_COUNTS].decode("latin-1")
+                self._counts.update(_numbers(_decode(text)[0]))
 
 
 def _numbers(counts: dict[str, Any]) -> Iterator[tuple[str, float]]:
