@@ -249,7 +249,7 @@ class Relay(Handler):
     def _heeds_expectation(self, head: AnswerHead) -> bool:
         """Whether the head was only about that."""
         expectation, held_back = self._upstream.expectation, self._state is EXPECTING
-        if head.status == 417 and held_back and self._connection is not None:
+        if head.status == 417 and not self._keeps and self._connection is not None:
             expectation.fail()
             self._connection.close()
             self._connection, self._expects = None, False

@@ -108,7 +108,9 @@ async def test_a_passive_path_says_when_a_running_service_cannot_be_reached(live
     assert answer.status == 503 and "refused" in (await answer.json())["trouble"]
 
 
-@pytest.mark.parametrize("manner", ["keeps", "closes", "never asks", "refuses", "dies", "hasty"])
+@pytest.mark.parametrize(
+    "manner", ["keeps", "closes", "never asks", "refuses", "refuses late", "dies", "hasty"]
+)
 async def test_brisk_posts_are_each_run_once_whatever_the_server_does(live, manner, monkeypatch):
     run, connections = [], []
     if manner == "hasty":  # so that connections are closed with a body still on its way
@@ -120,7 +122,9 @@ async def test_brisk_posts_are_each_run_once_whatever_the_server_does(live, mann
             head = await reader.readuntil(b"\r\n\r\n")
             if manner == "closes" and served == 2:  # as its idle timer would, as a request comes
                 return
-            if b"Expect: 100-continue" in head and manner == "refuses":
+            if b"Expect: 100-continue" in head and "refuses" in manner:
+                if manner == "refuses late":  # the agent has tired of waiting to be asked
+                    await read_body(reader, head)
                 writer.write(b"HTTP/1.1 417 No\r\nContent-Length: 0\r\n\r\n")
                 return
             writer.write(CONTINUE * (b"Expect" in head and manner != "never asks"))
