@@ -47,8 +47,8 @@ async def live(tmp_path, caplog):
 
 
 @pytest.fixture
-def programs(tmp_path):
-    with Programs(tmp_path) as running:
+def programs(tmp_path, request):
+    with Programs(tmp_path, forks=bool(request.node.get_closest_marker("forks"))) as running:
         yield running
     for program in running.started:
         own = [line for line in program.log.splitlines() if "edge_agent.output" not in line]

@@ -18,6 +18,8 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.harness.forked import Forked
+
 ROOT = Path(__file__).parents[2]
 SLOTWISE = [sys.executable, "-m", "slotwise_cli"]
 BACKEND = str(Path(__file__).with_name("backend.py"))
@@ -109,13 +111,15 @@ def metric(text, name, **labels):
 
 
 class Program:
-    def __init__(self, folder, name, arguments, program=SLOTWISE, **options):
+    def __init__(self, folder, name, arguments, program=SLOTWISE, forks=False, **options):
         self.log_path = folder / f"{name}.log"
         with self.log_path.open("w") as log:
-            command = [*program, *map(str, arguments)]
-            self.process = subprocess.Popen(
-                command, stdout=subprocess.PIPE, stderr=log, text=True, cwd=folder, **options
-            )
+            words = list(map(str, arguments))
+            if forks:
+                self.process = Forked(words, folder, self.log_path)
+            else:
+                streams = {"stdout": subprocess.PIPE, "stderr": log, "text": True}
+                self.process = subprocess.Popen([*program, *words], cwd=folder, **streams | options)
         self.pid, self.signal = self.process.pid, self.process.send_signal
 
     @property
@@ -160,8 +164,9 @@ class Program:
 class Programs:
     """Starts programs, and ends whichever are left."""
 
-    def __init__(self, folder):
-        self.folder, self.started = folder, []
+    def __init__(self, folder, forks=False):
+        """If it `forks`, so are the servers that need no options of their own."""
+        self.folder, self.started, self._forks = folder, [], forks
 
     def __enter__(self):
         return self
@@ -169,11 +174,13 @@ class Programs:
     def __exit__(self, *_):
         for program in self.started:
             program.kill()
-            program.process.stdout.close()
+            if program.process.stdout:
+                program.process.stdout.close()
 
     def start(self, *arguments, **options):
         name = f"{arguments[0]}-{len(self.started)}"
-        self.started.append(Program(self.folder, name, arguments, **options))
+        forks = self._forks and arguments[0] in ("agent", "controller") and not options
+        self.started.append(Program(self.folder, name, arguments, forks=forks, **options))
         return self.started[-1]
 
     def controller(self, *flags, port=0, **options):
