@@ -14,5 +14,6 @@ class InputError(SlotwiseError, ValueError):
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The tail of a message about an unknown word: the nearest known one."""
-    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=0.0)
-    return f"; did you mean {nearest[0]!r}?" if nearest else ""
+    folded = {each.casefold(): each for each in known}
+    nearest = difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0.0)
+    return f"; did you mean {folded[nearest[0]]!r}?" if nearest else ""

@@ -260,6 +260,7 @@ def with_keys(edge, service):
         ("choices: {a: [b]}", "", "'a' already leads to 'a'"),
         ("choices: {x: [a], y: [x]}", "", "'x' is a choice itself"),
         ("default_model: c", "", "default_model: there is no service called 'c'"),
+        ("default_model: A", "", "did you mean 'a'"),
         ("", "presets: {b: }", "'b' already leads to 'b'"),
         ("", "params: {set: {model: b}}", "`served_name` does that"),
         ("", "params: {strip: 'a, b'}", "write several keys as a list"),
