@@ -68,9 +68,13 @@ class Review:
             return
         for guest in list(service.queue):
             if type(guest) is Guest and guest in service.queue:
-                copies = self._eligible.as_of_now(guest.errand, now)
+                errand = guest.errand
+                copies = self._eligible.as_of_now(errand, now)
+                if not copies and service in rations.claims:
+                    # The copy that keeps ours from starting is one that it has passed over.
+                    copies = self._eligible.as_of_now(errand._replace(avoid=frozenset()), now)
                 if self._copy_of(service, copies) is None and (
-                    way := self._choice.choose(guest.errand, copies, now)
+                    way := self._choice.choose(errand, copies, now)
                 ):
                     yield guest, way
 

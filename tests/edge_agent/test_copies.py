@@ -11,11 +11,14 @@ import aiohttp
 import pytest
 from playwright.async_api import expect
 
+from edge_agent.front.routing import Route
 from edge_agent.peers import group
+from edge_agent.peers.reservation import Reservation
 from slotwise import Client
 from slotwise.config.edge import load_edge
 from slotwise.errors import InputError
 from slotwise.sharing import census, outliers
+from slotwise.sharing.errands import Errand, Way
 from slotwise_cli import status, status_tables
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
@@ -342,3 +345,18 @@ def test_a_max_copies_that_cannot_work_is_named(tmp_path, keys, said):
     except InputError as error:
         warnings.append(str(error))
     assert len(warnings) == 1 and said in warnings[0]
+
+
+async def test_a_request_goes_back_to_a_peer_that_it_had_passed_over_if_the_only_copy_is_there(
+    live,
+):
+    entry, other = await live.group(*[{"wiki": QUICK | {"max_copies": 1}}] * 2)
+    await admin(other, "/services/wiki/warm")
+    await entry.knows("box-1", "wiki", "running")
+    agent = entry.agent
+    place = Reservation(agent.runtime, agent.group, Route("wiki", b"/"), Errand("wiki"))
+    place._errand = place.errand.refused_by("box-1")  # as if it had asked during a short cut
+    place._ask(Way("box-0", True), is_own_choice=True)
+    await until(lambda: place.decided)
+    assert (place.edge, bool(place.token)) == ("box-1", True)
+    place.withdraw()
