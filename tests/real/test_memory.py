@@ -24,9 +24,8 @@ def test_a_folder_of_models_leads_to_a_streamed_answer_by_the_quick_start(
     page = (ROOT / "docs/quick-start.md").read_text()
     first, ask, *_ = re.findall(r"```sh\n(.*?)\n```", page, re.DOTALL)
     *steps, serve = first.split("\n")
-    shutil.copytree(
-        ROOT, tmp_path, ignore=shutil.ignore_patterns(".*", "models"), dirs_exist_ok=True
-    )
+    unwanted = shutil.ignore_patterns(".*", "examples")  # which may hold downloaded models
+    shutil.copytree(ROOT, tmp_path, ignore=unwanted, dirs_exist_ok=True)
     shutil.copytree(models, tmp_path / "models")
     (tmp_path / "bin").mkdir()
     (tmp_path / "bin/llama-server").symlink_to(Path(need("llama-server")).resolve())
