@@ -7,6 +7,7 @@ from slotwise.sharing.census import Census, Copy, offered
 from slotwise.sharing.errands import Errand
 from slotwise.sharing.herald import Herald
 from slotwise.sharing.news import CLOSED, DOUBTED, SHUNNED, SOUND
+from slotwise.sharing.outliers import LEAST_STRIKES
 from slotwise.sharing.quota import Quota
 from slotwise.sharing.quoter import Quoter
 
@@ -42,6 +43,9 @@ class Eligible:
         copies = [copy for copy in copies if copy.state.record.health is not SHUNNED] or copies
         if any(c.state.phase is RUNNING and c.state.record.health is SOUND for c in copies):
             return [copy for copy in copies if copy.state.record.health is not DOUBTED]
+        if any(c.state.phase is RUNNING and not c.state.record.strikes for c in copies):
+            # One that is only slow is a better hope than one that keeps failing.
+            return [copy for copy in copies if copy.state.record.strikes < LEAST_STRIKES]
         return copies
 
     def look_at(self, service: Service, now: float) -> None:

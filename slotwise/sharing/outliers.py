@@ -18,7 +18,7 @@ from slotwise.sharing.news import DOUBTED, SHUNNED, SOUND, Health, Record, State
 
 _FIRST_SHUN, _LONGEST_SHUN = 30.0, 300.0  # it doubles at each failed trial
 _BY_CHANCE = 1e-4  # how unlikely a run of failures must be, at the service's usual share
-_LEAST_STRIKES = 2
+LEAST_STRIKES = 2
 _CLEAN = Record()
 _SHARE_STEP = 0.02
 _SLOWEST_FADES = 0.95  # at each answer
@@ -80,7 +80,7 @@ class Outliers:
             case = self._cases[request.service]
             client = request.errand.client if type(request) is Guest else ""
             is_repeat, case.last_client = client == case.last_client, client
-            if is_repeat and request.service.spec.sticky and case.strikes >= _LEAST_STRIKES:
+            if is_repeat and request.service.spec.sticky and case.strikes >= LEAST_STRIKES:
                 return  # one user who reloads a broken page must not end everyone's sessions
             if not case.strikes:
                 case.struck_at, case.share_before = now, case.share
@@ -124,7 +124,7 @@ class Outliers:
             not each.strikes and each.answered_at > case.struck_at for each in running
         )
         share = min((each.failure_share for each in running), default=case.share_before)
-        is_telling = case.strikes >= _LEAST_STRIKES and share**case.strikes < _BY_CHANCE
+        is_telling = case.strikes >= LEAST_STRIKES and share**case.strikes < _BY_CHANCE
         if case.unjudged and vouched and is_telling:
             if now >= case.shunned_until:
                 case.shunned_until = now + case.next_shun
@@ -137,7 +137,9 @@ class Outliers:
         elif is_known and len(case.unanswered) > 1 and silence > max(_HUNG * patience, _LEAST_HUNG):
             self._pronounce(copy, case, SHUNNED, Cause.SILENT)
         else:
-            doubted = silence > patience or (case.strikes and (case.unanswered or not vouched))
+            doubted = silence > patience or (
+                case.strikes and (_is_on_trial(copy, case) or not vouched)
+            )
             why = Cause.RESTED if case.strikes else Cause.ANSWERING
             self._pronounce(copy, case, DOUBTED if doubted else SOUND, why)
 
@@ -146,6 +148,12 @@ class Outliers:
             self.verdicts.append(Action(SHUN if health is SHUNNED else TRY, copy, None, why))
         case.health = health
         (self.troubled.add if health or case.unjudged else self.troubled.discard)(copy)
+
+
+def _is_on_trial(copy: Service, case: _Case) -> bool:
+    """A turn that a peer was given is a trial too, though its request has yet to come."""
+    turns = (each for each in copy.serving if type(each) is Guest)
+    return bool(case.unanswered) or any(each.admitted > case.answered_at for each in turns)
 
 
 def _silence(copy: Service, case: _Case, now: float) -> float:

@@ -15,6 +15,7 @@ from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.phases import RUNNING, STOPPED
 from slotwise.scheduling.services import Request, Service
+from slotwise.sharing.errands import Errand, Guest
 from slotwise.sharing.news import DOUBTED, SHUNNED, SOUND, Record, State
 from slotwise.sharing.outliers import Outliers
 from slotwise.simulation.group import Group
@@ -164,6 +165,15 @@ def test_a_failing_copy_is_doubted_tried_shunned_for_ever_longer_and_taken_back(
     trial.outliers.answered(request, 101.1)
     assert trial.outliers.record(trial.copy).strikes == 0
     assert [action.verb for action in trial.outliers.verdicts] == [SHUN, TRY] * 2
+
+
+def test_a_copy_on_trial_gives_no_second_turn_while_a_peer_has_yet_to_use_the_first():
+    trial = Trial()
+    trial.fails(1)
+    assert trial.health(2, answered_at=2) is SOUND
+    trial.copy.serving[turn := Guest(trial.copy, 2, None, Errand("a"))] = None
+    turn.admitted = 2
+    assert trial.health(2, answered_at=2) is DOUBTED
 
 
 def test_it_takes_more_failures_where_the_other_copies_have_some_too():
