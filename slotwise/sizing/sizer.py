@@ -107,7 +107,10 @@ class Sizer:
         for name, tenant in self.tenancies(service):
             key, limits = self.key(service, name), self.devices[name].limits()
             if starting and tenant.has_all and limits is not None:
-                self._refused[key] = with_margin(tenant.room or limits.utmost), now
+                # Another program may have had some for a moment. Twice, the readings are at fault.
+                is_doubted = key in self._refused or not tenant.room
+                room = max(tenant.room, limits.utmost * is_doubted)
+                self._refused[key] = with_margin(room), now
             else:
                 room = max(tenant.room, service.size if starting else 0)
                 tenant.footprint.ran_out(room, day, starting=starting)

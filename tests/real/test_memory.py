@@ -84,6 +84,7 @@ def test_a_start_that_the_kernel_kills_gets_more_room_and_keeps_its_request(pyth
         with pytest.raises(HTTPError) as caught:
             fetch(f"http://{listen}/upstream/huge/")
         with caught.value as answer:
-            assert json.load(answer)["error"]["code"] == "too_large"
+            error = json.load(answer)["error"]
+            assert error["code"] == "too_large", error
         assert fetch(f"http://{listen}/upstream/large/")
         assert kills() > before and agent.is_running()
