@@ -22,6 +22,7 @@ USUAL = (
     "meters",
     "load",
     "proxy",
+    "protocols",
     "bodies",
     "swap",
     "scrape",

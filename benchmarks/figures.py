@@ -2,6 +2,7 @@
 
 import re
 import statistics
+import subprocess
 import tempfile
 import timeit
 from collections.abc import AsyncIterator
@@ -52,6 +53,17 @@ def call_nanoseconds() -> Figure:
 def cpu_seconds(pid: int) -> float:
     times = psutil.Process(pid).cpu_times()
     return times.user + times.system
+
+
+def wrk(pid: int, url: str, flags: list[str], seconds: int) -> tuple[float, float]:
+    """The microseconds of CPU that a process took for each request, and the requests a second."""
+    before = cpu_seconds(pid)
+    command = ["wrk", "-t1", "-c32", f"-d{seconds}", *flags, url]
+    output = subprocess.check_output(command, text=True)
+    found = re.search(r"(\d+) requests in", output)
+    if not found or "Non-2xx" in output or "Socket errors" in output:
+        raise SystemExit(output)
+    return (cpu_seconds(pid) - before) * 1e6 / int(found[1]), int(found[1]) / seconds
 
 
 def free_port() -> int:

@@ -8,28 +8,22 @@ the proxies that are written in Go. Like nginx it keeps its connections, and rea
 import asyncio
 import json
 import os
-import re
-import shutil
 import statistics
 import subprocess
 from pathlib import Path
 
 from benchmarks import yardsticks
-from benchmarks.figures import Figure, cpu_seconds, free_port, peak_megabytes, start_agent, workshop
+from benchmarks.figures import (
+    Figure,
+    free_port,
+    peak_megabytes,
+    start_agent,
+    workshop,
+    wrk,
+)
 from slotwise_cli.lifetime import run
 
 _CHAT = {"model": "a", "messages": [{"role": "user", "content": "word " * 40}] * 4}
-
-
-def _nginx(folder: Path, name: str, http: str) -> list[str]:
-    temporary = " ".join(
-        f"{k}_temp_path .;" for k in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    )
-    common = f"access_log off; keepalive_requests 100000000; {temporary}"
-    main = f"daemon off; master_process off; pid {name}.pid; events {{}}"
-    (folder / f"{name}.conf").write_text(f"{main} http {{ {common} {http} }}")
-    program = shutil.which("nginx") or "/usr/sbin/nginx"
-    return [program, "-e", "stderr", "-p", str(folder), "-c", f"{name}.conf"]
 
 
 def _caddy(folder: Path, port: int, back: int, events: int) -> list[str]:
@@ -40,21 +34,10 @@ def _caddy(folder: Path, port: int, back: int, events: int) -> list[str]:
     return ["caddy", "run", "--config", str(folder / "Caddyfile")]
 
 
-def _wrk(pid: int, url: str, flags: list[str], seconds: int) -> tuple[float, float]:
-    """The microseconds of CPU that a process took for each request, and the requests a second."""
-    before = cpu_seconds(pid)
-    command = ["wrk", "-t1", "-c32", f"-d{seconds}", *flags, url]
-    output = subprocess.check_output(command, text=True)
-    found = re.search(r"(\d+) requests in", output)
-    if not found or "Non-2xx" in output or "Socket errors" in output:
-        raise SystemExit(output)
-    return (cpu_seconds(pid) - before) * 1e6 / int(found[1]), int(found[1]) / seconds
-
-
 async def _counting(pid: int, url: str, flags: list[str]) -> Figure:
     """The same POSTs, on a path whose answers are read for their tokens, and on another."""
     paths = [f"{url}/upstream/events/v1/{end}" for end in ("completions", "other")]
-    rounds = [[await asyncio.to_thread(_wrk, pid, at, flags, 2) for at in paths] for _ in range(9)]
+    rounds = [[await asyncio.to_thread(wrk, pid, at, flags, 2) for at in paths] for _ in range(9)]
     ratio = statistics.median(counted[0] / other[0] for counted, other in rounds)
     return Figure("a streamed event whose tokens are counted ÷ another", ratio, at_most=1.15)
 
@@ -64,7 +47,7 @@ async def _measure() -> list[Figure]:
     async with workshop() as children:
         answer = f"server {{ listen 127.0.0.1:{back}; return 200 {'x' * 1000}; }}"
         services = {
-            "a": {"command": _nginx(children.folder, "service", answer), "port": back},
+            "a": {"command": yardsticks.nginx(children.folder, "service", answer), "port": back},
             "events": {"command": yardsticks.command("events", "${PORT}"), "port": events},
         }
         agent, url = await start_agent(
@@ -77,7 +60,9 @@ async def _measure() -> list[Figure]:
         )
         site += " location /upstream/events/ { proxy_buffering off;"
         site += f" proxy_pass http://127.0.0.1:{events}; }} }}"
-        nginx = await asyncio.create_subprocess_exec(*_nginx(children.folder, "proxy", site))
+        nginx = await asyncio.create_subprocess_exec(
+            *yardsticks.nginx(children.folder, "proxy", site)
+        )
         caddy = await asyncio.create_subprocess_exec(
             *_caddy(children.folder, in_go, back, events),
             env={"PATH": os.environ["PATH"], "HOME": str(children.folder)},
@@ -97,7 +82,7 @@ async def _measure() -> list[Figure]:
                 ("streamed event", "/upstream/events/", [], yardsticks.EVENTS, (None, None)),
             ):
                 rounds = [
-                    [await asyncio.to_thread(_wrk, pid, at + path, flags, s) for pid, at in proxies]
+                    [await asyncio.to_thread(wrk, pid, at + path, flags, s) for pid, at in proxies]
                     for s in (1, *[3] * 5)
                 ][1:]
                 ours, *others = ([r[side][0] / each for r in rounds] for side in range(3))

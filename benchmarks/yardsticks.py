@@ -1,14 +1,17 @@
 """The bare programs that ours are measured against. Each prints its port and serves until ended.
 
-python -m benchmarks.yardsticks events PORT | reader PORT | echo | sink
+python -m benchmarks.yardsticks events PORT | reader PORT | echo | mirror | sink
 """
 
 import asyncio
 import json
+import shutil
 import socket
 import sys
 import time
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import closing, suppress
+from pathlib import Path
 
 import grpc
 from aiohttp import web
@@ -19,10 +22,24 @@ from slotwise_cli.lifetime import on_interrupt, run
 
 EVENTS = 100
 """In each answer of `events`."""
+_STREAM_MODULE = "/usr/lib/nginx/modules/ngx_stream_module.so"
 
 
 def command(*arguments: str) -> list[str]:
     return [sys.executable, "-m", "benchmarks.yardsticks", *arguments]
+
+
+def nginx(folder: Path, name: str, http: str, stream: str = "") -> list[str]:
+    temporary = " ".join(
+        f"{k}_temp_path .;" for k in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    common = f"access_log off; keepalive_requests 100000000; {temporary}"
+    main = f"daemon off; master_process off; pid {name}.pid; events {{}}"
+    if stream:
+        main = f"load_module {_STREAM_MODULE}; {main} stream {{ {stream} }}"
+    (folder / f"{name}.conf").write_text(f"{main} http {{ {common} {http} }}")
+    program = shutil.which("nginx") or "/usr/sbin/nginx"
+    return [program, "-e", "stderr", "-p", str(folder), "-c", f"{name}.conf"]
 
 
 async def start(children: Children, *arguments: str) -> tuple[Child, int]:
@@ -62,6 +79,13 @@ async def _read(request: web.BaseRequest) -> web.Response:
     return web.Response()
 
 
+async def _mirror(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    with closing(writer), suppress(ConnectionError):
+        while piece := await reader.read(1 << 18):
+            writer.write(piece)
+            await writer.drain()
+
+
 async def _serve(kind: str, given_port: str = "0") -> None:
     stopping, loop = asyncio.Event(), asyncio.get_running_loop()
     on_interrupt(stopping.set)
@@ -71,18 +95,23 @@ async def _serve(kind: str, given_port: str = "0") -> None:
     async def echo(request: pb.GetPlacementRequest, _: object) -> pb.GetPlacementRequest:
         return request
 
+    async def mirror_stream(messages: AsyncIterator[bytes], _: object) -> AsyncIterator[bytes]:
+        async for message in messages:
+            yield message
+
     if kind == "echo":
         message = pb.GetPlacementRequest
         method = grpc.unary_unary_rpc_method_handler(
             echo, message.FromString, message.SerializeToString
         )
-        server.add_generic_rpc_handlers(
-            [grpc.method_handlers_generic_handler("Bare", {"Echo": method})]
-        )
+        methods = {"Echo": method, "Stream": grpc.stream_stream_rpc_method_handler(mirror_stream)}
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("Bare", methods)])
         port = server.add_insecure_port("127.0.0.1:0")
         await server.start()
     elif kind == "events":
         await loop.create_server(web.Server(_stream, access_log=None), sock=listener)
+    elif kind == "mirror":
+        await asyncio.start_server(_mirror, sock=listener, backlog=1024)
     elif kind == "reader":
         reader = web.Server(_read, access_log=None, auto_decompress=False)
         await loop.create_server(reader, sock=listener)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import uuid
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -12,6 +12,8 @@ from aiohttp import web
 
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.front import Front
+from edge_agent.grpc.front import GrpcFront
+from edge_agent.grpc.gate import Gate
 from edge_agent.http.server import Server
 from edge_agent.link import Link
 from edge_agent.memory.watch import MemoryWatch
@@ -24,8 +26,11 @@ from edge_agent.peers.dispatch import PeerDispatcher
 from edge_agent.peers.group import Group
 from edge_agent.peers.metrics import peer_metrics
 from edge_agent.peers.trust import Trust
+from edge_agent.ports import Ports
 from edge_agent.reporter import Reporter
 from edge_agent.services.drivers.factory import Drivers
+from edge_agent.tcp import front as tcp
+from edge_agent.tcp.wyoming import Wyoming
 from edge_agent.transport.sockets import poller
 from edge_agent.turns.access_log import AccessLog
 from edge_agent.turns.runtime import Runtime
@@ -55,11 +60,13 @@ _FIXED_KEYS = (
 
 
 class Locks:
-    """The certificate of both ports, and the tokens of the admin port."""
+    """The certificate of the agent's ports, and the tokens of the admin port."""
 
     def __init__(self, security: Security) -> None:
-        self._tls = ServerTls(security.tls_cert, security.tls_key) if security.tls_cert else None
-        self.context = self._tls.context if self._tls else None
+        cert, key = security.tls_cert, security.tls_key
+        self._tls = [ServerTls(cert, key), ServerTls(cert, key, ["h2"])] if cert else []
+        self.context = self._tls[0].context if cert else None
+        self.grpc_context = self._tls[1].context if cert else None
         self._readers, self._operators = _tokens(security)
 
     def may_read(self, secret: str) -> bool:
@@ -70,7 +77,7 @@ class Locks:
 
     def prepare(self, security: Security) -> list[Callable[[], None]]:
         tokens = _tokens(security)
-        steps = [self._tls.prepare(security.tls_cert, security.tls_key)] if self._tls else []
+        steps = [each.prepare(security.tls_cert, security.tls_key) for each in self._tls]
 
         def adopt() -> None:
             self._readers, self._operators = tokens
@@ -90,6 +97,8 @@ class Agent:
     locks: Locks
     group: Group
     operating: Operating = field(kw_only=True)
+    ports: Ports = field(kw_only=True)
+    grpc: GrpcFront = field(kw_only=True)
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
     """Set it to cut a shutdown short."""
 
@@ -108,10 +117,12 @@ class Agent:
             steps.append(self.link.prepare(identity))
         await self.drivers.prepare(config)
         await runtime.memory.prepare(config)
+        self.ports.configure(config)  # the last step that can fail
         all_of(steps)()
         runtime.reload(config)
         self.group.configure(trust)
         self.front.configure(api_keys)
+        self.grpc.configure(api_keys)
         self.link.renew()
         await runtime.supervisor.take_over(config.services.keys() - old.services.keys())
         log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
@@ -136,13 +147,15 @@ async def run_agent(
 ) -> AsyncIterator[Agent]:
     """Serves until the block ends. Then it drains, stops the services, and reports."""
     locks, boot_id = Locks(config.security), uuid.uuid4().hex
-    tls, trust = locks.context, Trust(config)
+    tls, trust, api_keys = locks.context, Trust(config), _api_keys(config)
     async with AsyncExitStack() as stack:
         # The ports come first: they are what shows that no agent of this edge is still running.
         front_socket, address = listen(config.listen)
         stack.callback(front_socket.close)
         admin_socket, admin = listen(config.admin)
         stack.callback(admin_socket.close)
+        ports = stack.enter_context(closing(Ports()))
+        ports.configure(config)
         poller()
         drivers = Drivers(config.name, boot_id, seed)
         stack.push_async_callback(drivers.close)
@@ -160,7 +173,11 @@ async def run_agent(
         dispatcher = Dispatcher(runtime)
         stack.callback(dispatcher.close)
         group = Group(runtime, dispatcher.context.tabs, trust, boot_id)
-        front = Front(dispatcher, PeerDispatcher(dispatcher, group), _api_keys(config))
+        front = Front(dispatcher, PeerDispatcher(dispatcher, group), api_keys)
+        grpc, wyoming = GrpcFront(runtime, api_keys), Wyoming(runtime)
+        gate = Gate(grpc, locks.grpc_context, config.max_body)
+        stack.push_async_callback(gate.close)
+        stack.push_async_callback(wyoming.close)
         group.on_listings, orders = front.learn_names, GroupOrders(runtime, group)
         models = ModelApi(front, dispatcher.context, group, orders)
         stack.push_async_callback(models.cards.close)
@@ -168,11 +185,10 @@ async def run_agent(
         url = config.url or f"{scheme}://{reachable(address)}"
         reporter = Reporter(runtime, group.describe)
         link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url, reporter)
-        server = Server(front.handle)
-        operating = Operating(runtime, front, group, orders, scheme, address.port)
-        agent = Agent(
-            address, admin, runtime, front, server, link, drivers, locks, group, operating=operating
-        )
+        server = Server(front.handle, tls)
+        operating = Operating(runtime, front, group, orders, scheme, address.port, ports.address_of)
+        parts = (runtime, front, server, link, drivers, locks, group)
+        agent = Agent(address, admin, *parts, operating=operating, ports=ports, grpc=grpc)
 
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
@@ -187,7 +203,15 @@ async def run_agent(
 
         group.configure(trust)
         stack.push_async_callback(group.close)
-        await server.listen(front_socket, tls)
+        await server.listen(front_socket)
+        ports.serve(
+            {
+                "http": lambda service, own: server.adopt(partial(front.handle_for, service), own),
+                "grpc": gate.serve,
+                "tcp": partial(tcp.serve, runtime),
+                "wyoming": wyoming.serve,
+            }
+        )
         runtime.carry_out([])  # sets the timer that starts the pinned services
         log.info(
             "edge %s ready: %d services in capacity %s, requests on %s://%s, admin on %s",
@@ -199,6 +223,7 @@ async def run_agent(
         finally:
             log.info("draining; signal again to stop at once", extra=fields(event="draining"))
             server.stop_listening()
+            ports.close()
             group.leave()
             await runtime.shut_down(agent.hurry)
             group.stop_hosting()

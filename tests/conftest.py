@@ -38,9 +38,15 @@ def own_state_folder(tmp_path_factory, monkeypatch):
 
 
 @pytest.fixture
-async def live(tmp_path, caplog):
+def protocol():
+    """`every_protocol` takes its place."""
+    return "http"
+
+
+@pytest.fixture
+async def live(tmp_path, caplog, protocol):
     caplog.set_level(logging.INFO)
-    async with Live(tmp_path) as running:
+    async with Live(tmp_path, protocol) as running:
         yield running
     records = caplog.get_records("call") + caplog.records
     assert not [record.exc_info for record in records if record.exc_info], "a traceback was logged"

@@ -8,13 +8,15 @@ from urllib.parse import quote
 from edge_agent.front.browsers import PASSIVE, kind_of, opens_a_page
 from edge_agent.front.client_hash import client_hash
 from edge_agent.front.dispatch import Dispatcher
+from edge_agent.front.keys import key_headers
 from edge_agent.front.origins import Cors, is_blind, is_preflight, may_be_a_page, preflight_reply
 from edge_agent.front.routing import Directory, Route, origin_form
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.headers import without
 from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import HttpError, Reply, ignore
-from slotwise.daemon.credentials import Secrets, presented_secret
+from edge_agent.transport import mismatch
+from slotwise.daemon.credentials import Secrets
 from slotwise.scheduling.phases import RUNNING
 from slotwise.wire.news import Listed
 
@@ -48,11 +50,12 @@ class Front:
     def configure(self, api_keys: Secrets) -> None:
         """From the edge file that the runtime now has."""
         config = self._runtime.config
-        self._api_keys, self.cors = api_keys or None, Cors(config.cors)
+        self.api_keys, self.cors = api_keys or None, Cors(config.cors)
         self.spools.each = config.max_body
         signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
         self._dispatcher.context.signature = signature if config.peers else b""
         self._has_copies = config.has_copies
+        self._not_http = {name for name, each in config.services.items() if not each.is_http}
         self.learn_names()
 
     def learn_names(self) -> None:
@@ -70,11 +73,15 @@ class Front:
                 error.args = (f"{error}, unless at a peer that cannot be reached",)
             exchange.reply(error.reply())
 
+    def handle_for(self, service: Callable[[], str], exchange: Exchange) -> None:
+        """A request on a service's own port."""
+        self.handle(exchange, partial(self._route, service=service()))
+
     def _again(self, exchange: Exchange, step: Callable[[Exchange], None] | None = None) -> None:
         if not exchange.over:
             self.handle(exchange, step)
 
-    def _route(self, exchange: Exchange) -> None:
+    def _route(self, exchange: Exchange, service: str = "") -> None:
         head = exchange.head
         if not head.target.startswith(b"/"):
             head.target = origin_form(head.target)
@@ -83,16 +90,16 @@ class Front:
         if (self._runtime.config.peers or head.upgrade) and self._peers.intercepts(exchange):
             return
         if self._has_copies and self._peers.defers(
-            partial(self._again, exchange), is_unknown=False
+            partial(self._again, exchange, partial(self._route, service=service)), is_unknown=False
         ):
             return
         try:
-            route = self.directory.by_address(head.target, head.fields.get(b"host", b""))
+            route = self.directory.by_address(head.target, head.fields.get(b"host", b""), service)
         except HttpError:
             self.check_key(head)  # a stranger is not told which names there are
             raise
         # A service that is reached by its address has its own say, unless our key is in the way.
-        if exchange.cors and (route is None or (self._api_keys and is_preflight(head))):
+        if exchange.cors and (route is None or (self.api_keys and is_preflight(head))):
             exchange.overrules_cors = True
             self.cors.check(head)
             if is_preflight(head):
@@ -110,16 +117,10 @@ class Front:
             self.enter(exchange, route)
 
     def check_key(self, head: RequestHead) -> None:
-        """The headers that held the agent's key are dropped, since no service may see it."""
-        if self._api_keys is None:
-            return
-        offered = {
-            b"authorization": presented_secret(head.text(b"authorization")),
-            b"x-api-key": head.text(b"x-api-key").strip(),
-        }
-        if not (accepted := [name for name, key in offered.items() if self._api_keys.accept(key)]):
-            raise HttpError(401, "invalid_api_key", "the API key is missing or wrong")
-        head.lines = without(head.lines, accepted)
+        """Raises HttpError."""
+        if self.api_keys is not None:
+            held = key_headers(self.api_keys, head.text(b"authorization"), head.text(b"x-api-key"))
+            head.lines = without(head.lines, [name.encode() for name in held])
 
     def _would_wake(self, head: RequestHead, route: Route) -> bool:
         """Whether it would, though the service could never have refused the page that sent it."""
@@ -130,6 +131,8 @@ class Front:
     def enter(self, exchange: Exchange, route: Route) -> None:
         """Once its key has been checked. Raises HttpError."""
         config, directory, head = self._runtime.config, self.directory, exchange.head
+        if self._not_http and route.service in self._not_http:
+            raise self._wrong_protocol(route.service)
         if directory.passive and directory.is_passive(route):
             route.kind = PASSIVE
         elif may_be_a_page(head) and (route.by_model or self._would_wake(head, route)):
@@ -139,3 +142,10 @@ class Front:
         listed = directory.listed[route.service]
         if not (self._has_copies and self._peers.dispatches(exchange, route, listed)):
             self._dispatcher.dispatch(exchange, route)
+
+    def _wrong_protocol(self, name: str) -> HttpError:
+        config = self._runtime.config.services[name]
+        port = "its own `listen`" if config.listen else "`grpc_listen`"
+        advice = f"{name} has `protocol: {config.protocol}`, so its clients call {port}"
+        mismatch.tell_once(name, f"a client spoke HTTP to a service that does not; {advice}")
+        return HttpError(400, "wrong_protocol", advice)

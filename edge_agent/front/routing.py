@@ -68,7 +68,12 @@ class Directory:
         self._by_path = re.compile(rb"%b([^/?]*(?:/[^/?]*){0,%d})" % (_UPSTREAM, slashes))
         self.passive = {name: _any_of(s.passive_paths) for name, s in services if s.passive_paths}
 
-    def by_address(self, target: bytes, host: bytes) -> Route | None:
+    def by_address(self, target: bytes, host: bytes, of_port: str = "") -> Route | None:
+        """On a port that is one service's own, neither the path nor the host has a say."""
+        if of_port:
+            if of_port not in self.listed:
+                raise unknown_service(of_port)
+            return Route(of_port, target)
         by_path = self._by_path.match(target)
         if by_path is not None:
             raw = by_path[1]
@@ -79,13 +84,15 @@ class Directory:
                     end = len(_UPSTREAM) + len(raw)
                     return Route(service, target[end:], target[:end])
                 raw = raw.rpartition(b"/")[0]
-        if self._hosts:
-            host = host.strip().lower()
-            if service := self._hosts.get(host) or self._hosts.get(host.rpartition(b":")[0]):
-                return Route(service, target)
+        if self._hosts and (service := self.by_host(host)):
+            return Route(service, target)
         if by_path is not None:
             raise unknown_service(unquote(by_path[1].partition(b"/")[0]))
         return None
+
+    def by_host(self, host: bytes) -> str | None:
+        host = host.strip().lower()
+        return self._hosts.get(host) or self._hosts.get(host.rpartition(b":")[0])
 
     def is_passive(self, route: Route) -> bool:
         if (patterns := self.passive.get(route.service)) is None:

@@ -1,11 +1,11 @@
 """Whether anyone is using a long-lived connection: a tunnel, or a page's event feed."""
 
-import asyncio
 import re
 from collections.abc import Callable
 from time import monotonic
 
 from edge_agent.http.websocket import GOING_AWAY, Frames, Messages
+from edge_agent.transport.silence import Silence
 
 _HEARTBEAT_BYTES = 64
 _HEARTBEAT_GAP = 5.0
@@ -51,11 +51,8 @@ class Activity:
         self, *, websocket: bool, seconds: float, on_change: Callable[[bool], None]
     ) -> None:
         self.websocket = websocket
-        self._seconds, self._on_change = seconds, on_change
         self._speakers = _Speaker(websocket), _Speaker(websocket)  # the client, and the service
-        self._spoke_at = monotonic()
-        self._timer: asyncio.TimerHandle | None = None
-        self._look()
+        self._silence = Silence(seconds, on_change)
 
     @property
     def said_goodbye(self) -> bool:
@@ -68,19 +65,7 @@ class Activity:
 
     def hear(self, piece: bytes, *, from_service: bool) -> None:
         if self._speakers[from_service].speaks(piece):
-            self._spoke_at = monotonic()
-            if self._timer is None:
-                self._look()
-                self._on_change(False)
+            self._silence.hear()
 
     def close(self) -> None:
-        self._on_change = lambda _: None
-        if self._timer is not None:
-            self._timer.cancel()
-
-    def _look(self) -> None:
-        if (left := self._spoke_at + self._seconds - monotonic()) > 0:
-            self._timer = asyncio.get_running_loop().call_later(left + 0.001, self._look)
-        else:
-            self._timer = None
-            self._on_change(True)
+        self._silence.close()

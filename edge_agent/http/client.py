@@ -4,10 +4,8 @@ import asyncio
 import logging
 import select
 import socket
-import struct
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from enum import Enum, auto
 from typing import cast
 
@@ -15,8 +13,9 @@ from edge_agent.http.exchange import IN_MEMORY, Exchange, Inflow
 from edge_agent.http.messages import Malformed, RequestHead
 from edge_agent.http.readers import RequestReader
 from edge_agent.http.replies import HttpError, ignore
-from edge_agent.transport import backlog
+from edge_agent.transport import backlog, mismatch
 from edge_agent.transport.socket_end import SocketEnd
+from edge_agent.transport.sockets import reset_at_close
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +54,7 @@ class Client(SocketEnd):
         self._upgraded = b""  # the protocol that it asked for
         self._refusal: HttpError | None = None  # for after the pipelined ones
         self._advancing = self._sent_all = False
+        self._is_new = True
         # Seconds, counted by `tick` so that a request need not read the clock.
         self._silent = self._idle = self._in_head = self._stuck = 0.0
         self._backlog = 0
@@ -74,18 +74,21 @@ class Client(SocketEnd):
             return
         for event in self._reader.feed(data):
             if type(event) is RequestHead:
-                self._upgraded = event.upgrade
+                self._upgraded, self._is_new = event.upgrade, False
                 self._inflow = (
                     Inflow(self._regulate) if event.length != 0 or event.upgrade else None
                 )
                 self._pipelined.append(Exchange(self, event, self._inflow))
             elif type(event) is Malformed:
                 self._refuse_malformed(event)
+                if self._is_new:
+                    self._tell_of_mismatch(data)
             elif self._inflow is not None:
                 if type(event) is bytes:
                     self._inflow.add(event)
                 else:
                     self._inflow.complete = True
+        self._is_new = False
         if self._current is None:
             self._advance()
         elif self._current.body is not None:
@@ -137,9 +140,7 @@ class Client(SocketEnd):
             self._advance()
 
     def reset_at_close(self, reset: bool) -> None:
-        with suppress(OSError):
-            if (own := self._socket()) is not None:
-                own.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+        reset_at_close(self._socket(), reset)
 
     def close(self, *, reset: bool = False) -> None:
         """Otherwise it lingers: closing on unread bytes would reset, and take the answer along."""
@@ -242,6 +243,11 @@ class Client(SocketEnd):
             self._pipelined.pop()  # no service need hear of it
         elif in_body:
             self._refuse(self._refusal)
+
+    def _tell_of_mismatch(self, first: bytes) -> None:
+        heard, place = mismatch.protocol_of(first), self.transport.get_extra_info("sockname")
+        if heard != mismatch.HTTP and place:
+            mismatch.tell(place[1], mismatch.HTTP, heard)
 
     def _refuse(self, error: HttpError) -> None:
         """The last word on this connection."""

@@ -1,34 +1,49 @@
-"""The listening socket of the request port, and the clock of its connections."""
+"""The request port, and the clock of every HTTP client's connection."""
 
 import asyncio
 import socket
 import ssl
 from collections.abc import Callable
+from functools import partial
 
 from edge_agent.http import client
 from edge_agent.http.exchange import Exchange
+from edge_agent.transport import mismatch
+from edge_agent.transport.listener import Listener
+from edge_agent.transport.tls import HELLO_SECONDS, peek_at_hello
 from slotwise.daemon.ports import BACKLOG
 
 TICK_SECONDS = 1.0
 
 
 class Server:
-    def __init__(self, handle: Callable[[Exchange], None]) -> None:
-        self._handle = handle
+    def __init__(self, handle: Callable[[Exchange], None], tls: ssl.SSLContext | None) -> None:
+        self._handle, self._tls = handle, tls
         self._clients: set[client.Client] = set()
-        self._listener: asyncio.Server | None = None
+        self._listener: asyncio.Server | Listener | None = None
         self._timer: asyncio.TimerHandle | None = None
 
-    async def listen(self, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
-        self._listener = await asyncio.get_running_loop().create_server(
-            lambda: client.Client(self._handle, self._clients),
-            sock=listener,
-            backlog=BACKLOG,
+    async def listen(self, listening: socket.socket) -> None:
+        if self._tls is not None:
+            self._listener = Listener(listening, partial(self.adopt, self._handle))
+        else:  # the loop accepts faster than we do
+            self._listener = await asyncio.get_running_loop().create_server(
+                partial(client.Client, self._handle, self._clients), sock=listening, backlog=BACKLOG
+            )
+        self._tick()
+
+    async def adopt(self, handle: Callable[[Exchange], None], own: socket.socket) -> None:
+        """A connection that was accepted on any port. Raises OSError."""
+        tls = self._tls
+        if tls is not None and mismatch.offers_only_h2(await peek_at_hello(own, mismatch.HTTP)):
+            mismatch.tell(own.getsockname()[1], mismatch.HTTP, mismatch.GRPC)
+        await asyncio.get_running_loop().connect_accepted_socket(
+            partial(client.Client, handle, self._clients),
+            own,
             ssl=tls,
-            ssl_handshake_timeout=client.HEAD_SECONDS if tls else None,
+            ssl_handshake_timeout=HELLO_SECONDS if tls else None,
             ssl_shutdown_timeout=client.SILENT_SECONDS if tls else None,
         )
-        self._tick()
 
     def _tick(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(TICK_SECONDS, self._tick)

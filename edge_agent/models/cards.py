@@ -12,19 +12,16 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
-from pydantic import BaseModel, Field
-
 from edge_agent.http import probe
 from edge_agent.memory.store import launch_of
+from edge_agent.services.card_file import CardFile
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.services.kept_file import Content, KeptFile
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.json_values import Bare, from_json, merged, to_json
 from slotwise.daemon.tasks import log_failure
 from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.services import Service
 
-FORMAT = 1
 Card = dict[str, Any]
 
 _ASK_SECONDS = 5.0
@@ -34,15 +31,6 @@ _CONTEXT = ("context_length", "context_window", "max_context_length", "max_model
 _KEPT = (*_CONTEXT, "meta", "architecture", "capabilities", "supported_parameters")
 _HARMLESS = re.compile(r"[\w+> -]{1,32}")  # so no path, and no file's name
 _MODALITIES = {"vision": "image", "audio": "audio"}
-
-
-class _Entry(BaseModel):
-    launch: str
-    card: str
-
-
-class _File(Content):
-    services: dict[str, _Entry] = Field(default_factory=dict)
 
 
 @dataclass(slots=True)
@@ -55,17 +43,16 @@ class _Asking:
 class Cards:
     def __init__(self, runtime: Runtime, on_news: Callable[[dict[str, Card]], None]) -> None:
         self._runtime, self._on_news = runtime, on_news
-        self._file = KeptFile("models", _File(format=FORMAT, edge=runtime.config.name))
-        self._writing = asyncio.Lock()
+        self._file = CardFile("models", runtime.config.name)
         self._asked: dict[Service, _Asking] = {}
         self.of: dict[str, Card] = {}
 
     def recall(self) -> None:
         """Those of the services that are still launched as they were."""
         cards = {}
-        for name, entry in self._file.content.services.items():
-            if name in self._runtime.config.services and entry.launch == self._launch(name):
-                cards[name] = _harmless(_object(entry.card))
+        for name in filter(self._runtime.config.services.__contains__, self._file.services):
+            if (card := self._file.recall(name, self._launch(name))) is not None:
+                cards[name] = _harmless(_object(card))
         if cards != self.of:
             self.of = cards
             self._on_news(cards)
@@ -76,7 +63,7 @@ class Cards:
         if last is not None and last.driver is driver and monotonic() < last.again_at:
             return None if last.task.done() else last.task
         is_up = service.phase in (RUNNING, DRAINING) and not service.outdated
-        if not (is_up and isinstance(driver, ServedDriver)):
+        if not (is_up and isinstance(driver, ServedDriver) and driver.config.is_http):
             return None
         task = asyncio.create_task(self._learn(service, driver))
         task.add_done_callback(log_failure)
@@ -92,27 +79,20 @@ class Cards:
         return f"{launch_of(config, name)} {config.services[name].served_name or ''}"
 
     async def _learn(self, service: Service, driver: ServedDriver) -> None:
-        launch = self._launch(driver.name)
+        name, launch = service.spec.name, self._launch(service.spec.name)
         try:
             async with asyncio.timeout(_ASK_SECONDS):
-                card = to_json(await _card_of(driver))
+                card = to_json(await _card_of(name, driver))
         except OSError:
             return
         if (asking := self._asked[service]).driver is driver and not driver.config.always_there:
             asking.again_at = math.inf
-        if card == "{}" or len(card) > _LONGEST_CARD:
-            return
-        content, entry = self._file.content, _Entry(launch=launch, card=card)
-        if content.services.get(driver.name) != entry:
-            services = content.services | {driver.name: entry}
-            is_ours = self._file.update(content.model_copy(update={"services": services}))
+        if card != "{}" and len(card) <= _LONGEST_CARD:
+            await self._file.keep(name, launch, card)
             self.recall()
-            if is_ours:
-                async with self._writing:
-                    await asyncio.to_thread(self._file.write)
 
 
-async def _card_of(driver: ServedDriver) -> Card:
+async def _card_of(name: str, driver: ServedDriver) -> Card:
     async def fetch(path: str) -> dict[str, Any]:
         headers = driver.config.probe_headers
         status, body = await probe.get(driver.upstream, path, headers, _LONGEST_ANSWER)
@@ -122,9 +102,7 @@ async def _card_of(driver: ServedDriver) -> Card:
     entries = (
         [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else []
     )
-    named = [
-        each for each in entries if each.get("id") == (driver.config.served_name or driver.name)
-    ]
+    named = [each for each in entries if each.get("id") == (driver.config.served_name or name)]
     if not (named or len(entries) == 1):
         return {}
     entry = (named or entries)[0]

@@ -52,7 +52,7 @@ class Catalogue:
             copies = runtime.scheduler.by_name[name].copies
             found += (_status(each.phase, is_awaited=bool(each.queue)) for each in copies)
             found += [Status.LOADED] * (config.always_there and not copies[0].failures)
-        if runtime.config.peers and (config is None or config.share):
+        if runtime.config.peers and (config is None or config.is_shared):
             states = (c.state for c in router.census.of(name) if c.view is not router.census.own)
             found += (_status(each.phase, is_awaited=bool(each.wanted)) for each in states)
         return max(found)
@@ -94,7 +94,9 @@ class Catalogue:
 
     def _is_reachable(self, name: str) -> bool:
         runtime = self._runtime
-        return name in runtime.config.services or runtime.router.is_listed_by_a_peer(name)
+        if (config := runtime.config.services.get(name)) is not None:
+            return config.is_http
+        return runtime.router.is_listed_by_a_peer(name)
 
     def _services(self, *, unlisted: bool) -> Iterator[str]:
         for name, each in self._front.directory.listed.items():

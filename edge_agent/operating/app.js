@@ -32,6 +32,7 @@ function serviceCard(service) {
     Number(memory.size_bytes) && `size ${sizeInWords(memory)}`,
     outcomes?.note,
     service.unloaded_for_seconds && `stays stopped for ${duration(service.unloaded_for_seconds)}`,
+    service.protocol !== "http" && `${service.protocol} on ${service.url.split("//")[1]}`,
     service.queued && `${count(service.queued)} queued`,
     service.in_service && `${count(service.in_service)} in service`,
     outcomes?.p50_latency_seconds && `p50 ${duration(outcomes.p50_latency_seconds)}, p99 ${duration(outcomes.p99_latency_seconds)}`,
@@ -49,7 +50,7 @@ function serviceCard(service) {
     html(
       "h2",
       {},
-      html("a", { href: service.url, rel: "noreferrer" }, name),
+      service.protocol === "http" ? html("a", { href: service.url, rel: "noreferrer" }, name) : name,
       html("span", { class: phase }, phase.replace("_", " ") + (devices ? ` on ${devices}` : "")),
       html("span", { class: "buttons" }, buttons),
     ),

@@ -44,7 +44,7 @@ class GroupOrders:
     def _edges_of(self, name: str | None) -> set[str]:
         """A peer that has never answered may have any service."""
         own = self._runtime.config.services.get(name or "")
-        if own is not None and not own.share:
+        if own is not None and not own.is_shared:
             return {self._router.name}
         links = (p for p in self._group.peers if name is None or name in p.listings or not p.edge)
         edges = {link.edge or link.url for link in links}
@@ -72,7 +72,9 @@ class GroupOrders:
         runtime, name = self._runtime, order.service
         config = runtime.config.services.get(name)
         try:
-            if (name or order.kind not in _UNLOADS) and not (config and (is_own or config.share)):
+            if (name or order.kind not in _UNLOADS) and not (
+                config and (is_own or config.is_shared)
+            ):
                 raise HttpError(404, "model_not_found", f"it has no service called {name[:200]!r}")
             if order.kind == pb.ORDER_KIND_WARM:
                 await hands.warm(runtime, runtime.scheduler.by_name[name])

@@ -21,7 +21,7 @@ from edge_agent.operating.tail import Tail
 from edge_agent.peers.group import Group
 from edge_agent.turns.copies import describe_copies, devices_of
 from edge_agent.turns.runtime import Runtime
-from slotwise.config.values import parse_duration
+from slotwise.config.values import Address, parse_duration
 from slotwise.daemon.pages import HEADERS, page_routes
 from slotwise.errors import InputError, SlotwiseError, suggestion
 from slotwise.scheduling.phases import RUNNING
@@ -45,8 +45,10 @@ class Operating:
         orders: GroupOrders,
         scheme: str,
         port: int,
+        own_address: Callable[[str], Address | None],
     ) -> None:
-        """The scheme and the port are those for requests."""
+        """The scheme and the port are those for requests. A service may have its `own_address`."""
+        self._own_address = own_address
         self._runtime, self._front, self._group, self._orders = runtime, front, group, orders
         self._scheme, self._port, self._cordon = scheme, port, Cordon(runtime)
         self.reload: Callable[[], Awaitable[list[str]]] | None = None
@@ -92,11 +94,24 @@ class Operating:
         who = "the group" if in_group else "this edge"
         raise HttpError(404, "model_not_found", f"{who} has no service called {word[:200]!r}{hint}")
 
+    def _url(self, name: str, host: str) -> str:
+        """Where its clients reach it, for one that reaches this edge by that host."""
+        edge, scheme = self._runtime.config, self._scheme
+        config = edge.services[name]
+        address = self._own_address(name)
+        if address is None and config.protocol == "grpc":
+            address = self._own_address("")
+        if address is None:
+            base = edge.url or f"{scheme}://{host}:{self._port}"
+            return link_to(name, config, f"{base}/", f"{scheme}:", f":{self._port}")
+        where = f"{host}:{address.port}" if address.is_wildcard else str(address)
+        if config.is_http:
+            return f"{scheme}://{where}/"
+        return f"{scheme if config.protocol == 'grpc' else 'tcp'}://{where}"
+
     def _describe(self, service: Service, host: str) -> dict[str, Any]:
         runtime, name = self._runtime, service.spec.name
         config, counts = runtime.config.services[name], runtime.counts
-        base = runtime.config.url or f"{self._scheme}://{host}:{self._port}"
-        link = link_to(name, config, f"{base}/", f"{self._scheme}:", f":{self._port}")
         barred_until = runtime.scheduler.orders.barred_until(service)
         return {
             "name": name,
@@ -108,7 +123,8 @@ class Operating:
             "copies": list(map(_as_json, describe_copies(runtime, service))),
             "unloaded_for_seconds": max(barred_until - monotonic(), 0.0),
             "always_there": config.always_there,
-            "url": link,
+            "protocol": config.protocol,
+            "url": self._url(name, host),
             "outcomes": _as_json(counts.describe(service)) if counts.knows(service) else None,
         }
 

@@ -115,7 +115,9 @@ class PeerDispatcher:
         """A peer that cannot be heard may have it too, so clients are noted for its return."""
         if (config := self._runtime.config.services.get(name)) is None or len(copies) > 1:
             return False
-        return not config.share or (self.all_answer() and not (config.sticky and self._group.peers))
+        return not config.is_shared or (
+            self.all_answer() and not (config.sticky and self._group.peers)
+        )
 
     def _park(self, exchange: Exchange, name: str, listed: Listed, place: Reservation) -> None:
         """The browser gets the waiting page, and its place is kept for its next reload."""

@@ -43,7 +43,7 @@ class Host:
 
     def shuts_out(self, name: str) -> Cause | None:
         """Why it takes no request for this service, if it takes none from peers."""
-        if (config := self._runtime.config.services.get(name)) is None or not config.share:
+        if (config := self._runtime.config.services.get(name)) is None or not config.is_shared:
             return Cause.REMOVED
         if self._runtime.scheduler.closing:
             return Cause.SHUTDOWN

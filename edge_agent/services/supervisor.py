@@ -65,6 +65,8 @@ class Supervisor:
         self.journal = Journal()
         self.scrollbacks: defaultdict[Service, Scrollback] = defaultdict(Scrollback)
         self.busy: dict[Service, BusyWatch] = {}
+        self.on_ready: Callable[[Service], object] = lambda service: None
+        """Called when a run has started."""
         self._configs: Mapping[str, ServiceConfig] = {}
         self._work: dict[Service, asyncio.Task[None]] = {}
         self._changes: dict[Service, asyncio.Task[None]] = {}
@@ -173,6 +175,7 @@ class Supervisor:
                 await driver.start()
             await self._observer.ready(service)
             self._tell(self._scheduler.started, service)
+            self.on_ready(service)
             async with background(self._watch_work(service, driver)):
                 why = await driver.exited()
         except ServiceError as error:

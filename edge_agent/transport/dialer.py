@@ -17,8 +17,9 @@ from time import monotonic
 from typing import Any
 
 from edge_agent.transport.shortage import is_shortage
+from edge_agent.transport.sockets import OUT
+from edge_agent.transport.waiting import ready, shake_hands
 from slotwise.config.values import Address
-from slotwise.daemon.tasks import wait_for
 
 _CONNECT_SECONDS = 10.0  # on loopback there is no limit, since silence is only a full backlog
 _NAME_SECONDS = 5.0
@@ -101,19 +102,7 @@ class Dialer:
     async def _secure(self, plain: socket.socket, tls: ssl.SSLContext) -> ssl.SSLSocket:
         with plain:  # which has no descriptor left, once it is wrapped
             own = tls.wrap_socket(plain, False, False, server_hostname=self._address.host)
-        try:
-            async with asyncio.timeout(_CONNECT_SECONDS):
-                while True:
-                    try:
-                        own.do_handshake()
-                        return own
-                    except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as wish:
-                        await _ready(
-                            own, _CONNECT_SECONDS, to_read=wish.errno == ssl.SSL_ERROR_WANT_READ
-                        )
-        except BaseException:
-            own.close()
-            raise
+        return await shake_hands(own, _CONNECT_SECONDS)
 
 
 async def _resolve(address: Address) -> dict[Any, int]:
@@ -141,7 +130,7 @@ async def _knock(place: _Place, seconds: float) -> socket.socket | None:
     own = _begin(place)
     try:
         if (code := own.connect_ex(place.address)) == errno.EALREADY:
-            await _ready(own, seconds, to_read=False)
+            await ready(own, OUT, seconds)
             code = own.connect_ex(place.address)
     except BaseException:
         own.close()
@@ -160,12 +149,3 @@ def _round_trip(own: socket.socket) -> float:
     """The kernel's own reading, tcpi_rtt, to which a busy loop adds nothing."""
     info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 72)
     return float(struct.unpack_from("I", info, 68)[0]) / 1e6
-
-
-async def _ready(own: socket.socket, seconds: float, *, to_read: bool) -> None:
-    loop, ready = asyncio.get_running_loop(), asyncio.Event()
-    (loop.add_reader if to_read else loop.add_writer)(own.fileno(), ready.set)
-    try:
-        await wait_for(ready, seconds)
-    finally:
-        (loop.remove_reader if to_read else loop.remove_writer)(own.fileno())

@@ -1,4 +1,4 @@
-"""A transport for the connections that we make.
+"""A transport for the connections that we make or splice, and a watch on a socket that has none.
 
 The loop's own would not do. It throws away what it has not read once a write fails, and that is
 just where a server's early refusal is.
@@ -9,6 +9,8 @@ import logging
 import select
 import socket
 import ssl
+import struct
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,8 +19,9 @@ log = logging.getLogger(__name__)
 
 _HIGH, _LOW = 64 * 1024, 16 * 1024  # of unsent bytes
 _PIECE = 256 * 1024
-_NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
-_IN, _OUT = select.EPOLLIN, select.EPOLLOUT
+NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+IN, OUT, ENDED = select.EPOLLIN, select.EPOLLOUT, select.EPOLLRDHUP
+BROKEN = select.EPOLLERR | select.EPOLLHUP
 
 
 class _Poller:
@@ -26,18 +29,20 @@ class _Poller:
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.epoll = select.epoll()
-        self.transports: dict[int, SocketTransport] = {}
+        self.watchers: dict[int, SocketTransport | Watch] = {}
         self.buffer = memoryview(bytearray(_PIECE))
         loop.add_reader(self.epoll.fileno(), self._on_ready)
 
     def _on_ready(self) -> None:
-        for descriptor, events in self.epoll.poll(0, 256):
-            if (transport := self.transports.get(descriptor)) is not None:
+        found = [(each, self.watchers.get(each[0])) for each in self.epoll.poll(0, 256)]
+        for (descriptor, events), owner in found:
+            # An earlier one of this round may have closed it, and its number be in use again.
+            if (watcher := self.watchers.get(descriptor)) is not None and watcher is owner:
                 try:
-                    transport.on_ready(events)
+                    watcher.on_ready(events)
                 except Exception as error:
                     log.exception("a connection failed")
-                    transport.abort(error)
+                    watcher.abort(error)
 
 
 _pollers: WeakKeyDictionary[asyncio.AbstractEventLoop, _Poller] = WeakKeyDictionary()
@@ -49,6 +54,24 @@ def poller() -> _Poller:
     return _pollers.get(loop) or _pollers.setdefault(loop, _Poller(loop))
 
 
+class Watch:
+    """Calls back once, when a socket has one of these events or is BROKEN. It reads nothing."""
+
+    def __init__(self, own: socket.socket, events: int, then: Callable[[int], object]) -> None:
+        self._descriptor, self._then, self._poller = own.fileno(), then, poller()
+        self._poller.epoll.register(self._descriptor, events)
+        self._poller.watchers[self._descriptor] = self
+
+    def on_ready(self, events: int) -> None:
+        self.abort()
+        self._then(events)
+
+    def abort(self, error: Exception | None = None) -> None:
+        if self._poller.watchers.get(self._descriptor) is self:
+            del self._poller.watchers[self._descriptor]
+            self._poller.epoll.unregister(self._descriptor)
+
+
 class SocketTransport(asyncio.Transport):
     """Unlike the loop's own, it tells of its close within the call that closes it."""
 
@@ -57,9 +80,10 @@ class SocketTransport(asyncio.Transport):
         self._poller, self._watched = poller(), 0
         self._unsent = bytearray()
         self._reading = True
-        self._full = self._closing = self._half_closing = False
+        self._full = self._closing = self._half_closing = self._has_read_all = False
         self._write_error: OSError | None = None
-        own.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with suppress(OSError):  # a Unix socket has no such delay
+            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         protocol.connection_made(self)
         self._watch()
 
@@ -74,7 +98,7 @@ class SocketTransport(asyncio.Transport):
         self._watch()
 
     def resume_reading(self) -> None:
-        self._reading = True
+        self._reading = not (self._has_read_all or self._closing)
         self._watch()
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
@@ -109,26 +133,32 @@ class SocketTransport(asyncio.Transport):
             protocol.connection_lost(error)
 
     def on_ready(self, events: int) -> None:
-        if self._unsent and events & ~_IN:
+        if self._unsent and events & ~IN:
             del self._unsent[: self._send(self._unsent)]
             self._after_sending()
             if self._full and len(self._unsent) < _LOW and not (self._write_error or self._closing):
                 self._full = False
                 self._protocol.resume_writing()
-        if self._reading and events & ~_OUT:
+        if self._reading and events & ~OUT:
             self._read()
+        elif self._has_read_all and events & BROKEN:
+            self.abort(ConnectionResetError("the connection was lost"))
 
     def _read(self) -> None:
         buffer = self._poller.buffer
         try:
             size = self._socket.recv_into(buffer)
-        except _NOT_YET:
+        except NOT_YET:
             return
         except OSError as error:
             self.abort(error)
             return
         if size:
             self._protocol.data_received(buffer[:size].tobytes())
+            return
+        self._reading, self._has_read_all = False, True
+        if self._write_error is None and self._protocol.eof_received():
+            self._watch()
         else:  # we do not wait to send what nobody is going to read
             self.abort(self._write_error)
 
@@ -136,7 +166,7 @@ class SocketTransport(asyncio.Transport):
         """How much of it is dealt with. After a failure, reading goes on."""
         try:
             return self._socket.send(data)
-        except _NOT_YET:
+        except NOT_YET:
             return 0
         except OSError as error:
             self._write_error = error
@@ -156,17 +186,19 @@ class SocketTransport(asyncio.Transport):
 
     def _watch(self) -> None:
         """One that wants nothing is taken out, or a hang-up would be reported without end."""
-        wanted, own = _IN * self._reading | _OUT * bool(self._unsent), self._poller
+        wanted, own = IN * self._reading | OUT * bool(self._unsent), self._poller
+        if self._has_read_all and not (self._closing or self._half_closing):
+            wanted |= BROKEN
         if wanted == self._watched or self._descriptor < 0:
             return
         if not self._watched:
             own.epoll.register(self._descriptor, wanted)
-            own.transports[self._descriptor] = self
+            own.watchers[self._descriptor] = self
         elif wanted:
             own.epoll.modify(self._descriptor, wanted)
         else:
             own.epoll.unregister(self._descriptor)
-            del own.transports[self._descriptor]
+            del own.watchers[self._descriptor]
         self._watched = wanted
 
 
@@ -177,3 +209,10 @@ def keep_alive(own: socket.socket | None) -> None:
             own.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 30)
             own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 5)
+
+
+def reset_at_close(own: socket.socket | None, reset: bool = True) -> None:
+    """So that the other end does not take what it has got for the whole."""
+    with suppress(OSError):
+        if own is not None:
+            own.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))

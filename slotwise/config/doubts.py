@@ -13,14 +13,21 @@ from slotwise.seating import Further, further_seating, seating
 Doubt = tuple[tuple[str, ...], str]
 """The keys that lead to a value, and what is doubtful about it."""
 
-_OTHER_COMMANDS = tuple(f"{verb}_command" for verb in ("start", "stop", "sleep", "wake", "busy"))
+_OTHER_COMMANDS = tuple(
+    f"{word}_command" for word in ("start", "ready", "stop", "sleep", "wake", "busy")
+)
 _UNUSED_BY = {
     "command": ("start_command",),
     "container": ("port", "start_command", "stop_command"),
-    "emulate": ("port", "ready", "probe_headers", "health", *_OTHER_COMMANDS),
+    "emulate": ("port", "ready", "probe_headers", "health", "stop_signal", *_OTHER_COMMANDS),
     "address": ("port",),
 }
-_UNUSED_IF_ALWAYS_THERE = ("size", "devices", "evict", "idle_timeout", "stop_command", "ready")
+_PROTOCOLS = {
+    **dict.fromkeys(("postgres", "mysqld", "mariadbd", "redis-server", "valkey-server"), "tcp"),
+    **dict.fromkeys(("wyoming-piper", "wyoming-faster-whisper"), "wyoming"),
+}
+_PROBES = ("ready", "ready_command")
+_UNUSED_IF_ALWAYS_THERE = ("size", "devices", "evict", "idle_timeout", "stop_command", *_PROBES)
 
 
 def doubts(
@@ -109,19 +116,23 @@ def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[Doubt]:
             if own.get(key) is not None:
                 yield (key,), f"has no effect together with `{driver}`"
     for key in _UNUSED_IF_ALWAYS_THERE if service.always_there else ():
-        if own.get(key) is not None and not (key == "ready" and service.health):
+        if own.get(key) is not None and not (key in _PROBES and service.health):
             yield (key,), "has no effect: with no start_command, the service is always there"
     for key in ("sleep_command", "wake_command") if service.evict != "sleep" else ():
         if own.get(key) is not None:
             yield (key,), "has no effect without `evict: sleep`"
-    if own.get("probe_headers") and not (service.ready or service.health or service.emulate):
+    is_probed = service.ready or service.health or service.emulate or not service.is_http
+    if own.get("probe_headers") and not is_probed:
         yield ("probe_headers",), "has no effect without `ready` or `health`"
+    if own.get("stop_signal") and service.address and not service.command:
+        yield ("stop_signal",), "has no effect: what something else runs gets no signal"
+    if own.get("share") and service.share and not service.is_http:
+        yield ("share",), "has no effect: only HTTP is shared between peers"
     if service.pinned and own.get("idle_timeout") is not None:
         yield ("idle_timeout",), "has no effect on a service that is pinned"
     if "cwd" in service.model_fields_set and not os.path.isdir(service.cwd):
         yield ("cwd",), f"there is no folder {service.cwd} here, so the service could not start"
-    if service.ready is None and any("llama-server" in word for word in service.command or ()):
-        yield ("command",), "llama-server answers 503 while it loads; add `ready: /health`"
+    yield from _programs(service)
     for path in service.passive_paths:
         if "?" in path:
             yield ("passive_paths",), f"{path!r} matches nothing: the query is not compared"
@@ -134,3 +145,21 @@ def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[Doubt]:
             made = "an empty folder there" if "/" in source else "a named volume of it"
             where = os.path.join(service.cwd, source)
             yield ("container", "volumes"), f"there is no {where}, so Docker makes {made}"
+
+
+def _programs(service: ServiceConfig) -> Iterator[Doubt]:
+    """What well-known servers need."""
+    command, has_probe = " ".join(service.command or ()), service.ready or service.ready_command
+    programs = {os.path.basename(word) for word in command.split() if "=" not in word}
+    if "llama-server" in command and not has_probe:
+        yield ("command",), "llama-server answers 503 while it loads; add `ready: /health`"
+    first = os.path.basename(next(iter(service.command or ()), ""))
+    if service.is_http and first in _PROTOCOLS:
+        needs = f"`protocol: {_PROTOCOLS[first]}` and a `listen`"
+        yield ("command",), f"{first} does not speak HTTP; it needs {needs}"
+    elif service.protocol == "tcp" and "postgres" in programs:
+        if not has_probe:
+            probe = "`ready_command: pg_isready -h 127.0.0.1 -p ${PORT}`"
+            yield ("command",), f"PostgreSQL refuses clients while it starts; add {probe}"
+        if not (service.stop_signal or service.stop_command):
+            yield ("command",), "at SIGTERM, PostgreSQL waits for sessions; add `stop_signal: INT`"

@@ -26,6 +26,7 @@ from slotwise.config.memory import (
     in_words,
 )
 from slotwise.config.names import check_names
+from slotwise.config.protocols import check_protocols, fitting
 from slotwise.config.room import check_room
 from slotwise.config.service import Container, Emulate, ServiceConfig
 from slotwise.config.values import Address
@@ -80,6 +81,7 @@ class EdgeConfig(Section):
     sleep_capacity: SleepCapacity | None = None
     listen: Where = Address("127.0.0.1", 8080)
     admin: Where = Address("127.0.0.1", 8081)
+    grpc_listen: Where | None = None
     url: Url | None = None
     peers: Many[Url] = ()
     controllers: Many[Where] = ()
@@ -190,6 +192,7 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
     config = document.validate(EdgeConfig, data)
     _check_edge(config, document)
     _check_services(config, document)
+    check_protocols(config, document)
     check_names(config, document)
     check_room(config, document)
     if warn is not None:
@@ -251,6 +254,8 @@ def _with_emulate(keys: Any) -> Any:
 def _merged(defaults: dict[str, Any], own: Any) -> Any:
     if not isinstance(own := _with_emulate(own), dict):
         return own
+    protocol = own.get("protocol") or defaults.get("protocol") or "http"
+    defaults = fitting(defaults, protocol)
     if any(driver in own for driver in _DRIVERS):
         defaults = {k: v for k, v in defaults.items() if k in own or k not in _DRIVERS}
     if isinstance(own.get("size"), dict):

@@ -1,6 +1,7 @@
 """The kinds of value that an edge file's keys take."""
 
 import re
+import signal
 from pathlib import Path
 from typing import Annotated, TypeVar
 from urllib.parse import urlsplit
@@ -18,6 +19,7 @@ from slotwise.config.values import Address, parse_address, parse_size
 from slotwise.errors import InputError
 
 _Item = TypeVar("_Item")
+_STOP_SIGNALS = ("TERM", "INT", "QUIT", "HUP", "USR1", "USR2", "WINCH", "KILL")
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
@@ -37,6 +39,30 @@ def _http_url(text: str) -> str:
     if parts.query or parts.fragment or parts.username:
         raise InputError("should be a URL with no query, fragment or user name")
     return text.rstrip("/")
+
+
+def _service_url(text: str) -> str:
+    parts = urlsplit(text)
+    if parts.scheme in ("http", "https"):
+        return _http_url(text)
+    if parts.scheme != "tcp":
+        raise InputError("should be a URL that begins with http://, https:// or tcp://")
+    if not (parts.hostname and parts.port) or parts.username or any(parts[2:]):
+        raise InputError("should be tcp://HOST:PORT, and no more")
+    return text
+
+
+def _stop_signal(value: object) -> signal.Signals:
+    name = str(value).upper().removeprefix("SIG")
+    if name not in _STOP_SIGNALS:
+        raise InputError(f"should be one of {', '.join(_STOP_SIGNALS)}; not {str(value)[:40]!r}")
+    return signal.Signals[f"SIG{name}"]
+
+
+def _grpc_service(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z_]\w*(\.\w+)*", text, re.ASCII):
+        raise InputError(f"{text!r} should be a package and a service, as in shop.v1.Ranker")
+    return text
 
 
 def _web_origin(text: str) -> str:
@@ -90,6 +116,9 @@ Where = Annotated[Address, PlainValidator(parse_address)]
 Command = Annotated[tuple[str, ...], PlainValidator(parse_command)]
 UrlPath = Annotated[str, AfterValidator(_url_path)]
 Url = Annotated[str, AfterValidator(_http_url)]
+ServiceUrl = Annotated[str, AfterValidator(_service_url)]
+StopSignal = Annotated[signal.Signals, PlainValidator(_stop_signal)]
+GrpcService = Annotated[str, AfterValidator(_grpc_service)]
 WebOrigin = Annotated[str, AfterValidator(_web_origin)]
 Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
 Port = Annotated[int, Field(ge=1, le=65535)]

@@ -11,12 +11,13 @@ if TYPE_CHECKING:
 
 def check_names(config: "EdgeConfig", document: Document) -> None:
     words, hosts = {name: name for name in config.services}, dict[str, str]()
+    owners_by_key = {"aliases": words, "presets": words, "hosts": hosts, "grpc_services": {}}
     for name, service in config.services.items():
         first, mark, number = name.rpartition("#")
         copied = config.services.get(first)
         if mark and number.isdigit() and copied and copied.max_copies:
             raise document.error(("services", name), f"that is what a copy of {first!r} is called")
-        for key, owners in (("aliases", words), ("presets", words), ("hosts", hosts)):
+        for key, owners in owners_by_key.items():
             for word in getattr(service, key):
                 if owners.setdefault(word, name) != name:
                     message = f"{word!r} already leads to {owners[word]!r}"
@@ -26,6 +27,8 @@ def check_names(config: "EdgeConfig", document: Document) -> None:
         if word not in words and not config.peers:
             message = f"there is no service called {word!r}{suggestion(word, words)}"
             raise document.error(where, message)
+        if word in words and not config.services[words[word]].is_http:
+            raise document.error(where, f"{word!r} does not speak HTTP, so it cannot be a `model`")
 
     for name, members in config.choices.items():
         where = ("choices", name)

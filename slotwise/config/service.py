@@ -5,6 +5,7 @@ import os
 import re
 from pathlib import Path
 from typing import Annotated, Literal
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, PlainValidator
 
@@ -15,16 +16,21 @@ from slotwise.config.kinds import (
     Count,
     Device,
     File,
+    GrpcService,
     HeaderName,
     HeaderValue,
     Many,
     Port,
+    ServiceUrl,
+    StopSignal,
     Text,
     Url,
     UrlPath,
+    Where,
 )
 from slotwise.config.memory import Sizes
 from slotwise.config.params import NO_PARAMS, Metadata, OwnParams, Presets
+from slotwise.config.values import Address
 from slotwise.errors import InputError
 from slotwise.model import Seat, ServiceSpec
 
@@ -66,6 +72,7 @@ class Container(Section):
 
 class Health(Section):
     path: UrlPath | None = None
+    service: Text = ""
     every: PositiveDuration = 10.0
     timeout: PositiveDuration = 5.0
     failures: Count = 3
@@ -85,17 +92,19 @@ class ServiceConfig(ModelKeys):
     command: Command | None = None
     container: Container | None = None
     emulate: Emulate | None = None
-    address: Url | None = None
+    address: ServiceUrl | None = None
     start_command: Command | None = None
     sleep_command: Command | None = None
     wake_command: Command | None = None
     port: Port | None = None
     ready: UrlPath | None = None
+    ready_command: Command | None = None
     probe_headers: dict[HeaderName, HeaderValue] = Field(default_factory=dict, repr=False)
     env: dict[Annotated[str, Field(pattern=r"^[^=\x00]+$")], Text] = Field(default_factory=dict)
     vars: dict[str, Text] = Field(default_factory=dict)
     cwd: File = Field(default=Path(), validate_default=True)
     stop_command: Command | None = None
+    stop_signal: StopSignal | None = None
     busy_command: Command | None = None
     health: Health | None = None
 
@@ -116,6 +125,12 @@ class ServiceConfig(ModelKeys):
     max_copies: Count | None = None
     sticky: bool = False
     share: bool = True
+
+    protocol: Literal["http", "grpc", "tcp", "wyoming"] = "http"
+    listen: Where | None = None
+    grpc_services: Many[GrpcService] = ()
+    silence: PositiveDuration | None = None
+    insecure: bool = False
 
     origin: Url | None = None
     on_miss: Literal["wait", "forward"] = "wait"
@@ -154,6 +169,7 @@ class ServiceConfig(ModelKeys):
         way = (self.command, self.container, self.emulate, self.address, self.start_command)
         return (
             *way,
+            self.protocol,
             self.port,
             self.env,
             self._home.relative(self.cwd) if self._home else self.cwd,
@@ -166,6 +182,23 @@ class ServiceConfig(ModelKeys):
     @property
     def always_there(self) -> bool:
         return self.address is not None and self.start_command is None and self.command is None
+
+    @property
+    def server_address(self) -> Address | None:
+        """The host and the port of its `address`."""
+        if self.address is None:
+            return None
+        parts = urlsplit(self.address)
+        return Address(parts.hostname or "", parts.port or (443 if parts.scheme == "https" else 80))
+
+    @property
+    def is_http(self) -> bool:
+        return self.protocol == "http"
+
+    @property
+    def is_shared(self) -> bool:
+        """With peers, which pass on only HTTP."""
+        return self.share and self.is_http
 
     @property
     def has_size(self) -> bool:
@@ -193,7 +226,7 @@ class ServiceConfig(ModelKeys):
             max_copies=self.max_copies or 0,
             one_a_box=self.address is not None or (self.port is not None and not self.container),
             sticky=self.sticky,
-            shared=self.share,
+            shared=self.is_shared,
             metered=metered and not self.always_there,
             weight=self.weight,
             pauses=evict == "pause",

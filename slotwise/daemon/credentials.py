@@ -6,7 +6,7 @@ import hmac
 import os
 import re
 import ssl
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from slotwise.config.text import read_text
@@ -90,16 +90,24 @@ def check_tls(cert: Path | None, key: Path | None, ca: Path | None = None) -> ss
 class ServerTls:
     """A server's context, whose certificate can be replaced while it listens."""
 
-    def __init__(self, cert: Path, key: Path | None) -> None:
-        self.context = self._current = check_tls(cert, key)
+    def __init__(self, cert: Path, key: Path | None, protocols: Sequence[str] = ()) -> None:
+        """The `protocols` are those that it agrees to in a handshake."""
+        self._protocols = protocols
+        self.context = self._current = self._read(cert, key)
         self.context.sni_callback = self._choose  # called at each handshake, with a name or not
+
+    def _read(self, cert: Path | None, key: Path | None) -> ssl.SSLContext:
+        context = check_tls(cert, key)
+        if self._protocols:
+            context.set_alpn_protocols(self._protocols)
+        return context
 
     def _choose(self, connection: ssl.SSLSocket | ssl.SSLObject, *_: object) -> None:
         connection.context = self._current
 
     def prepare(self, cert: Path | None, key: Path | None) -> Callable[[], None]:
         """Reads the files again, and returns what puts them in force for new connections."""
-        fresh = check_tls(cert, key)
+        fresh = self._read(cert, key)
         _check_dates(fresh, cert)
         return lambda: setattr(self, "_current", fresh)
 

@@ -27,22 +27,28 @@ def _keepalive(every_ms: int, timeout_ms: int) -> Options:
     ]
 
 
-CLIENT_OPTIONS: Final[Options] = [
-    *_SIZES,
-    *_keepalive(3000, 2000),  # a frozen controller is noticed within 5 s
+RECONNECTING: Final[Options] = [
     ("grpc.initial_reconnect_backoff_ms", 200),
     ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.use_local_subchannel_pool", 1),  # or a new channel inherits an old one's back-off
     ("grpc.enable_http_proxy", 0),
+]
+CROWDED: Final[Options] = [
+    # Beyond these gRPC cancels calls at random, and a whole fleet may reconnect at once.
+    ("grpc.server.max_pending_requests", 20_000),
+    ("grpc.server.max_pending_requests_hard_limit", 30_000),
+]
+CLIENT_OPTIONS: Final[Options] = [
+    *_SIZES,
+    *_keepalive(3000, 2000),  # a frozen controller is noticed within 5 s
+    *RECONNECTING,
 ]
 SERVER_OPTIONS: Final[Options] = [
     *_SIZES,
     *_keepalive(10_000, 5000),
     ("grpc.http2.min_ping_interval_without_data_ms", 500),  # or the pings above end the stream
     ("grpc.keepalive_permit_without_calls", 1),
-    # Beyond these gRPC cancels calls at random, and a whole fleet may reconnect at once.
-    ("grpc.server.max_pending_requests", 20_000),
-    ("grpc.server.max_pending_requests_hard_limit", 30_000),
+    *CROWDED,
     ("grpc.so_reuseport", 0),  # or a second controller shares a taken port in silence
 ]
 

@@ -1,5 +1,7 @@
 """The agent as a process: signals, and a controller that comes and goes."""
 
+import asyncio
+import json
 import os
 import signal
 import subprocess
@@ -8,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from slotwise import Client, SlotwiseError
+from slotwise.config.values import Address
 from slotwise.daemon.tasks import background
 from slotwise_cli import watching
 from tests.harness.programs import (
@@ -20,6 +23,7 @@ from tests.harness.programs import (
     wait_until,
     write_edge,
 )
+from tests.harness.protocols import OTHERS, ask, speaking
 
 EMULATED = {name: {"emulate": {"delivery_time": 0.02}, "evict": "pause"} for name in "abc"}
 RATES = ("--rate=a=20", "--rate=b=10", "--rate=c=5")
@@ -62,6 +66,26 @@ def test_sighup_reloads_and_sigterm_drains_reports_and_exits_0(programs, tmp_pat
         assert under_way.result()["pid"] == pid
     assert agent.process.wait(30) == 0 and not alive(pid)
     assert arrivals(controller.address) == {"a": 3, "b": 1}
+
+
+@pytest.mark.forks
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+async def test_a_signal_ends_every_protocol_as_it_does_http(programs, tmp_path, how):
+    at = {each: Address("127.0.0.1", free_port()) for each in OTHERS}
+    services = {each: speaking(each, {"command": backend()}, at[each].port) for each in OTHERS}
+    agent = programs.agent(services, capacity=3)
+    answers = await asyncio.gather(*(ask(each, at[each]) for each in OTHERS))
+    pids = [json.loads(answer.body)["pid"] for answer in answers]
+    await until(lambda: agent.metric("slotwise_in_service") == 0)
+    under_way = asyncio.gather(*(ask(each, at[each], f"?gate={tmp_path}/go") for each in OTHERS))
+    await until(lambda: agent.metric("slotwise_in_service") == 3)
+    agent.signal(how)
+    if drains := how == signal.SIGTERM:
+        agent.event("draining")
+        (tmp_path / "go").touch()
+    assert [answer.status for answer in await under_way] == [200 * drains] * 3
+    assert agent.process.wait(30) == (0 if drains else -how)
+    await until(lambda: not any(map(alive, pids)))
 
 
 def test_reload_says_whether_it_worked_and_watch_follows_the_file(programs, tmp_path):

@@ -10,6 +10,7 @@ from aiohttp import web
 from slotwise.totals import DELIVERIES
 from tests.edge_agent.test_processes import events
 from tests.harness.programs import alive, backend, free_port, until
+from tests.harness.protocols import OTHERS, every_protocol, is_refusal
 
 REAL = {"command": backend()}
 
@@ -26,6 +27,7 @@ async def origin(live):
     await runner.cleanup()
 
 
+@every_protocol
 async def test_a_request_that_comes_while_its_service_stops_is_served_after_the_restart(live):
     edge = await live.edge(
         {"a": {"command": backend("--ignore-term"), "stop_timeout": 1}, "b": REAL}
@@ -37,7 +39,9 @@ async def test_a_request_that_comes_while_its_service_stops_is_served_after_the_
     assert (await other).status == 200
 
 
-@pytest.mark.parametrize("evict", ["stop", "pause"])
+@pytest.mark.parametrize(
+    ("evict", "protocol"), [("pause", "http"), *(("stop", each) for each in ("http", *OTHERS))]
+)
 async def test_a_service_that_has_just_started_serves_its_waiters_first(live, tmp_path, evict):
     slow = {"command": backend("--gate", tmp_path / "up"), "max_concurrency": 1, "evict": evict}
     edge = await live.edge({"a": slow, "b": REAL | {"weight": 1000}})
@@ -63,6 +67,23 @@ async def test_a_long_stream_arrives_whole_though_another_service_is_wanted(live
     assert (await other).status == 200
 
 
+@pytest.mark.parametrize("protocol", OTHERS)
+async def test_a_stream_is_drained_whole_and_is_cut_only_at_drain_timeout(live, tmp_path):
+    hasty = {"max_wait": 0.1, "silence": "1m"}
+    edge = await live.edge({"a": REAL, "b": REAL | {"drain_timeout": 0.2}}, defaults=hasty)
+    pieces = asyncio.Queue()
+    stream = edge.send("a", f"events?gate={tmp_path}/go", on_piece=pieces.put_nowait)
+    await pieces.get()
+    endless = edge.send("b", "?gate=never")
+    await edge.reaches("a", "draining")
+    (tmp_path / "go").touch()
+    assert (await stream).body == b"data: first\n\ndata: last\n\n"
+    await until(lambda: edge.service("b").serving)
+    await edge.get("a")
+    assert await is_refusal(await endless, 504, "drain_timeout")
+
+
+@every_protocol
 async def test_overlapping_clients_cannot_starve_another_service(live, caplog):
     edge = await live.edge({"a": REAL, "b": REAL | {"max_wait": 1, "weight": 1e-6}})
     await edge.get("a")
@@ -80,6 +101,7 @@ async def test_overlapping_clients_cannot_starve_another_service(live, caplog):
     assert "a request has waited max_wait" in caplog.text
 
 
+@every_protocol
 async def test_requests_that_arrive_together_take_one_start_each(live, tmp_path):
     edge = await live.edge(
         {name: {"command": backend("--gate", tmp_path / "up")} for name in "ABC"}
@@ -91,6 +113,7 @@ async def test_requests_that_arrive_together_take_one_start_each(live, tmp_path)
     assert await edge.metric("slotwise_starts_total") == 3
 
 
+@every_protocol
 async def test_slots_swap_in_parallel(live, tmp_path):
     services = {name: {"command": backend("--gate", tmp_path / name)} for name in "ABCDEFGH"}
     edge = await live.edge(services, capacity=3)
@@ -109,6 +132,7 @@ async def test_slots_swap_in_parallel(live, tmp_path):
     assert {answer.status for answer in await asyncio.gather(*requests)} == {200}
 
 
+@every_protocol
 async def test_a_lone_client_that_moves_on_is_not_kept_waiting(live):
     edge = await live.edge({"a": {"command": backend("--delay", 0.5)}, "b": REAL})
     for _ in range(300):
@@ -119,6 +143,7 @@ async def test_a_lone_client_that_moves_on_is_not_kept_waiting(live):
     assert (await request).status == 200
 
 
+@every_protocol
 async def test_a_client_that_gives_up_and_retries_causes_one_start(live, tmp_path):
     log = tmp_path / "events"
     edge = await live.edge({"a": {"command": backend("--gate", tmp_path / "up", "--events", log)}})
@@ -132,6 +157,7 @@ async def test_a_client_that_gives_up_and_retries_causes_one_start(live, tmp_pat
     assert len(events(log, "started")) == len(events(log, "request")) == 1
 
 
+@every_protocol
 async def test_the_backend_sees_a_client_leave(live, tmp_path):
     log = tmp_path / "events"
     edge = await live.edge({"a": {"command": backend("--events", log)}})
@@ -143,7 +169,8 @@ async def test_the_backend_sees_a_client_leave(live, tmp_path):
     assert (edge.service("a").deliveries, edge.service("a").service_seconds > 0) == (0, True)
 
 
-async def test_queue_limits_hold_for_placed_and_unplaced_services(live, tmp_path):
+@every_protocol
+async def test_queue_limits_hold_for_placed_and_unplaced_services(live, tmp_path, protocol):
     edge = await live.edge(
         {"a": {}, "b": {}}, defaults=REAL | {"max_queue": 2, "max_concurrency": 1}
     )
@@ -154,11 +181,13 @@ async def test_queue_limits_hold_for_placed_and_unplaced_services(live, tmp_path
     await edge.holds("b", 2)
     for name in "ab":
         refused = await edge.send(name)
-        assert (refused.status, refused.headers["Retry-After"]) == (429, "1")
+        assert await is_refusal(refused, 429, "queue_full")
+        assert protocol != "http" or refused.headers["Retry-After"] == "1"
     (tmp_path / "go").touch()
     assert {answer.status for answer in await asyncio.gather(*held)} == {200}
 
 
+@every_protocol
 async def test_idle_timeout_counts_from_the_end_of_the_last_response(live):
     edge = await live.edge({"a": REAL | {"idle_timeout": 0.5}})
     seen = await edge.get("a", "?seconds=0.8")
@@ -239,6 +268,7 @@ async def test_measured_timings_reach_the_controller(live):
     assert start_time[0] + 1 / delivery.value[0] < took
 
 
+@every_protocol
 async def test_a_reload_restarts_only_what_changed_and_lets_it_finish(live, tmp_path):
     edge = await live.edge({"same": REAL, "changed": REAL, "gone": REAL}, capacity=3)
     before = {name: (await edge.get(name))["pid"] for name in ("same", "changed", "gone")}
@@ -247,7 +277,7 @@ async def test_a_reload_restarts_only_what_changed_and_lets_it_finish(live, tmp_
     await edge.reload(
         {"new": REAL, "same": REAL | {"weight": 2}, "changed": REAL | {"env": {"A": "1"}}}
     )
-    assert (await edge.send("gone")).status == 404
+    assert (await edge.send("gone")).status == 404 and edge.address("gone") is None
     (tmp_path / "go").touch()
     assert {answer.status for answer in await asyncio.gather(*under_way)} == {200}
     assert (await edge.get("same"))["pid"] == before["same"]

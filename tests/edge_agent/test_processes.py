@@ -5,7 +5,7 @@ import os
 import shlex
 import socket
 import sys
-from itertools import pairwise
+from itertools import pairwise, product
 
 import aiohttp
 import psutil
@@ -14,9 +14,11 @@ import pytest
 from edge_agent.services.drivers.warden import TERMINATE
 from edge_agent.services.drivers.wardens import Wardens
 from tests.harness.programs import BACKEND, alive, backend, free_port, until, wait_until
+from tests.harness.protocols import OTHERS, every_protocol, is_refusal
 
 OTHER = {"b": {"command": backend()}}
 SERVER = f"{shlex.quote(sys.executable)} -S {shlex.quote(BACKEND)} ${{PORT}}"
+ESCAPING = f"(setsid {SERVER} &); exec sleep 999"
 
 
 def events(path, kind):
@@ -45,8 +47,13 @@ async def test_a_service_gets_its_port_env_and_cwd_but_not_our_secrets(live, tmp
     assert "hush" not in str(seen)
 
 
-@pytest.mark.parametrize("script", [f"{SERVER} & wait", f"(setsid {SERVER} &); exec sleep 999"])
-@pytest.mark.parametrize("evict", ["stop", "pause"])
+@pytest.mark.parametrize(
+    ("script", "evict", "protocol"),
+    [
+        *product([f"{SERVER} & wait", ESCAPING], ["stop", "pause"], ["http"]),
+        *product([ESCAPING], ["stop"], OTHERS),
+    ],
+)
 async def test_no_descendant_outlives_its_service(live, script, evict):
     edge = await live.edge({"a": {"command": ["sh", "-c", script], "evict": evict}, **OTHER})
     seen = await edge.get("a")
@@ -72,18 +79,21 @@ async def test_no_descendant_outlives_its_service(live, script, evict):
         (["no-such-program"], "cannot run 'no-such-program': No such file or directory"),
     ],
 )
+@every_protocol
 async def test_a_command_that_fails_fails_its_waiters(live, caplog, tmp_path, command, logged):
     edge = await live.edge({"a": {"command": command}, **OTHER})
     for answer in await asyncio.gather(edge.send("a"), edge.send("a")):
-        assert (answer.status, (await answer.json())["error"]["code"]) == (502, "start_failed")
+        assert await is_refusal(answer, 502, "start_failed")
     assert logged in caplog.text
     await edge.get("b")
     assert not any(map(alive, events(tmp_path / "events", "started")))
 
 
+@every_protocol
 async def test_restarts_back_off_and_a_later_request_succeeds(live, caplog, tmp_path):
     edge = await live.edge({"a": {"command": f"test -e mended && exec {SERVER}"}})
-    assert [(await edge.send("a")).status for _ in range(3)] == [502] * 3
+    for _ in range(3):
+        assert await is_refusal(await edge.send("a"), 502, "start_failed")
     (tmp_path / "mended").touch()
     await edge.get("a")
     starts = [r.created for r in caplog.records if r.getMessage().startswith("start a")]
@@ -92,6 +102,7 @@ async def test_restarts_back_off_and_a_later_request_succeeds(live, caplog, tmp_
     assert await edge.metric("slotwise_failures_total") == 3
 
 
+@every_protocol
 async def test_a_service_that_ignores_sigterm_is_killed_before_its_successor_starts(
     live, caplog, tmp_path
 ):
@@ -101,6 +112,14 @@ async def test_a_service_that_ignores_sigterm_is_killed_before_its_successor_sta
     (tmp_path / "pid").write_text(str((await edge.get("a"))["pid"]))
     await edge.get("b")
     assert "a did not stop within stop_timeout" in caplog.text
+
+
+async def test_a_stop_signal_is_sent_in_place_of_sigterm(live, caplog, tmp_path):
+    script = f"trap 'touch interrupted' INT; {SERVER} --ignore-term"
+    edge = await live.edge({"a": {"command": script, "stop_signal": "INT"}, **OTHER})
+    await edge.get("a")
+    await edge.get("b")
+    assert (tmp_path / "interrupted").exists() and "did not stop" not in caplog.text
 
 
 async def test_a_stop_command_stops_the_service(live, tmp_path):
@@ -114,24 +133,29 @@ async def test_a_stop_command_stops_the_service(live, tmp_path):
     assert not alive(seen["pid"])
 
 
-async def test_a_service_that_is_never_ready_frees_its_slot(live, caplog):
-    never = {"command": backend("--unready"), "ready": "/ready", "start_timeout": 2}
-    edge = await live.edge({"a": never, **OTHER})
-    answer = await edge.send("a")
-    assert (answer.status, (await answer.json())["error"]["code"]) == (504, "start_timeout")
-    assert "a was not ready in time: GET /ready answered 503" in caplog.text
+@every_protocol
+async def test_a_service_that_is_never_ready_frees_its_slot(live, caplog, protocol):
+    probe, why = {
+        "http": ({"ready": "/ready"}, "GET /ready answered 503"),
+        "grpc": ({}, "its gRPC health check answered NOT_SERVING"),
+    }.get(protocol, ({"ready_command": "false"}, "its ready_command exited with code 1"))
+    never = {"command": backend("--unready"), "start_timeout": 3 if protocol == "grpc" else 2}
+    edge = await live.edge({"a": never | probe, **OTHER})
+    assert await is_refusal(await edge.send("a"), 504, "start_timeout")
+    assert f"a was not ready in time: {why}" in caplog.text
     await edge.get("b")
 
 
+@every_protocol
 async def test_a_stranger_on_the_port_is_not_taken_for_the_service(live, caplog):
     port = free_port()
     edge = await live.edge({"a": {"command": "sleep 999", "port": port, "start_timeout": 1.5}})
     waiting = edge.send("a")
     await until(lambda: any(driver.port for driver in edge.agent.runtime.running.values()))
     with socket.create_server(("127.0.0.1", port)):
-        assert (await waiting).status == 504
+        assert await is_refusal(await waiting, 504, "start_timeout")
         assert "answers, but not from a process that the command started" in caplog.text
-        assert (await edge.send("a")).status == 502
+        assert await is_refusal(await edge.send("a"), 502, "start_failed")
         assert f"port {port} is already in use by another program" in caplog.text
 
 
@@ -143,6 +167,7 @@ def test_two_agents_never_give_one_port_to_services_that_are_still_loading(progr
     wait_until(lambda: "is already in use by another program" in second.log)
 
 
+@every_protocol
 async def test_a_crash_fails_only_the_request_in_service(live, tmp_path):
     edge = await live.edge({"a": {"command": backend(), "max_concurrency": 1}})
     doomed = edge.send("a", f"crash?gate={tmp_path}/go")
@@ -150,12 +175,9 @@ async def test_a_crash_fails_only_the_request_in_service(live, tmp_path):
     queued = [edge.send("a") for _ in range(3)]
     await edge.holds("a", 4)
     (tmp_path / "go").touch()
-    assert [answer.status for answer in await asyncio.gather(doomed, *queued)] == [
-        502,
-        200,
-        200,
-        200,
-    ]
+    assert await is_refusal(await doomed, 502, "crashed")
+    assert [answer.status for answer in await asyncio.gather(*queued)] == [200] * 3
+    assert await edge.metric("slotwise_requests_total", outcome="failed") == 1
     assert await edge.metric("slotwise_starts_total") == 2
 
 
@@ -166,6 +188,7 @@ async def test_half_an_answer_is_not_passed_off_as_whole(live):
     assert await edge.metric("slotwise_requests_total", outcome="failed") == 1
 
 
+@every_protocol
 async def test_a_flood_of_output_stalls_nothing_and_is_not_kept(live, caplog):
     edge = await live.edge({"a": {"command": backend("--flood")}})
     flooder = psutil.Process((await edge.get("a"))["pid"])
@@ -177,6 +200,7 @@ async def test_a_flood_of_output_stalls_nothing_and_is_not_kept(live, caplog):
     assert len(caplog.records) < 10_000
 
 
+@every_protocol
 async def test_a_paused_process_is_frozen_and_its_request_goes_on_afterwards(live, tmp_path):
     edge = await live.edge(
         {"a": {}, "b": {"weight": 100}}, defaults={"command": backend(), "evict": "pause"}
@@ -192,12 +216,15 @@ async def test_a_paused_process_is_frozen_and_its_request_goes_on_afterwards(liv
     assert (await (await slow).json())["pid"] == frozen.pid
 
 
-async def test_swapping_leaks_no_descriptor_task_or_process(live):
+@every_protocol
+async def test_swapping_leaks_no_descriptor_task_or_process(live, protocol):
     edge = await live.edge({"a": {"command": backend()}, "c": {"command": "false"}, **OTHER})
 
     async def held_after(names):
         for name in names:
-            await edge.send(name, headers={"Connection": "close"})
+            await edge.send(
+                name, **{"headers": {"Connection": "close"}} if protocol == "http" else {}
+            )
         return (
             len(os.listdir("/proc/self/fd")),
             len(asyncio.all_tasks()),

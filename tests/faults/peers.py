@@ -2,6 +2,7 @@
 
 Each round does each of the harmless faults to one, in any order. All three then exit cleanly, and
 the totals must be exact. Last, one is killed and one loses its power, which may lose their counts.
+Each edge also has a service of every other protocol, whose totals are checked apart.
 Services take file locks, so that one too many on an edge, or in the group, would be seen. While
 edges cannot hear each other, each side may run a copy (docs/copies.md), and those are counted.
 """
@@ -18,8 +19,10 @@ from contextlib import closing
 from itertools import count, permutations
 
 from slotwise import Client, SlotwiseError
+from tests.faults.others import OtherProtocols
 from tests.harness.cable import Cable
 from tests.harness.programs import backend, fetch, free_port, wait_until, write_edge
+from tests.harness.protocols import OTHERS
 
 EDGES, CAPACITY = range(3), 2
 HARMLESS = ("freeze", "stall", "cut off", "cut one way", "restart", "cordon", "stop")
@@ -31,7 +34,7 @@ LIMITS = {
     "f": {"max_copies": 1},
     "e": {"sticky": True},
 }
-BOUND = "aef"  # these may have to wait for a peer that is away
+BOUND = (*"aef", *OTHERS)  # these may have to wait for a peer that is away, or cannot use one
 LONGEST_HOLD, PATIENCE = 5.0, 60
 IN_FLIGHT = 0.5  # a request that began so soon after a fault may have got in before it took effect
 
@@ -45,11 +48,12 @@ class PeerStage:
         self._controller = programs.controller(port=self._port)
         self._cables = {(a, b): Cable(self._ports[b]) for a, b in permutations(EDGES, 2)}
         self._agents, self._round = {}, []
+        self._others, self._lost_of = [OtherProtocols() for _ in EDGES], Counter()
         self._victim, self._faults = None, []
         self._marks, self._threads = count(), []
         self._served, self._counted = Counter(), Counter()
         self._problems, self._answered, self._lost, self._longest = [], [], 0, 0.0
-        self._lost_before = self._errors = self._split_copies = 0
+        self._errors = self._split_copies = 0
         self._start_all()
 
     def _service(self, number, name):
@@ -62,6 +66,7 @@ class PeerStage:
 
     def _start(self, number):
         services = {name: self._service(number, name) for name in "abcdefg"}
+        services |= self._others[number].services(self._service(number, "other"))
         keys = {
             "name": f"edge-{number}",
             "capacity": CAPACITY,
@@ -93,39 +98,48 @@ class PeerStage:
         rng = random.Random(seed)
         while not self._stopping.wait(0.04):
             entry = rng.choice([number for number in EDGES if number != self._victim])
-            service = rng.choices("abcdefg", [8, 6, 5, 4, 3, 2, 0.3])[0]
+            service = rng.choices([*"abcdefg", *OTHERS], [8, 6, 5, 4, 3, 2, 0.3, 0.4, 1, 1])[0]
             asked = entry, service, rng.choice([None, b"a body"]), rng.choice([0, 0, 0.3])
             self._threads.append(
                 threading.Thread(target=self._ask, args=(*asked, rng.randrange(9)))
             )
             self._threads[-1].start()
 
-    def _ask(self, entry, service, body, seconds, client):
-        mark, began = f"mark-{next(self._marks)}", time.monotonic()
-        path, served_by = f"/upstream/{service}/?mark={mark}&seconds={seconds}", None
+    def _ask_http(self, entry, service, query, body, client):
+        """The edge that served it, if any did, and what was said."""
         try:
             with closing(
                 http.client.HTTPConnection("127.0.0.1", self._ports[entry], PATIENCE)
             ) as to:
+                path = f"/upstream/{service}/{query}"
                 to.request("POST" if body else "GET", path, body, {"X-API-Key": str(client)})
                 answer = to.getresponse()
                 said = answer.read().decode()
                 if answer.status in (200, 500):
-                    served_by = answer.getheader("X-Served-By")
-                else:
-                    said = json.loads(said)["error"]["message"]
+                    self._errors += answer.status == 500
+                    return answer.getheader("X-Served-By"), said
+                return None, json.loads(said)["error"]["message"]
         except (OSError, http.client.HTTPException) as error:
-            said = repr(error)
+            return None, repr(error)
+
+    def _ask(self, entry, service, body, seconds, client):
+        mark, began = f"mark-{next(self._marks)}", time.monotonic()
+        query, kind = f"?mark={mark}&seconds={seconds}", _kind_of(service)
+        if kind == "http":
+            served_by, said = self._ask_http(entry, service, query, body, client)
+        else:
+            answer = self._others[entry].ask(service, query)
+            served_by, said = f"edge-{entry}" if answer.status else None, str(answer)
         took, (fault, victim, since) = time.monotonic() - began - seconds, self._last_fault()
         if served_by is not None:
-            self._answered.append((mark, served_by))
-            self._errors += answer.status == 500
+            self._answered.append((mark, (served_by, kind)))
             if fault in ("freeze", "cut off") and began > since and service not in BOUND:
                 self._longest = max(self._longest, took)
                 if took > LONGEST_HOLD:
                     self._problems.append(f"{mark} was held {took:.1f} s after a {fault}")
             return
         self._lost += 1
+        self._lost_of[kind] += 1
         if "Timeout" in said or not any(
             _excuses(*each, began, entry, said) for each in self._faults[-3:]
         ):
@@ -216,22 +230,27 @@ class PeerStage:
         """A request that failed may have been counted. With none, the totals must be exact."""
         self.stop_load()
         self._stop(*self._agents.values())
-        served = Counter(edge for _, edge in self._answered)
+        served = Counter(where for _, where in self._answered)
         counted = wait_until(self._totals, ignoring=[SlotwiseError])
-        doubt = self._lost - self._lost_before
-        for edge in counted:
-            over = counted[edge] - self._counted[edge] - (served[edge] - self._served[edge])
-            if over > doubt or (over < 0 and edge != killed):
-                self._problems.append(f"{edge} counted {over:+} against what it served")
+        doubts, self._lost_of = self._lost_of, Counter()
+        for where in {*counted, *served}:
+            (edge, kind), before = where, self._counted[where] - self._served[where]
+            over = counted[where] - served[where] - before
+            if over > doubts[kind] or (over < 0 and edge != killed):
+                self._problems.append(f"{edge} counted {over:+} against what it served by {kind}")
         new = served.total() - self._served.total(), counted.total() - self._counted.total()
-        self._served, self._counted, self._lost_before = served, counted, self._lost
+        self._served, self._counted = served, counted
         if again:
             self._start_all()
-        return "  all exit: {} served, {} counted, {} failed".format(*new, doubt)
+        return "  all exit: {} served, {} counted, {} failed".format(*new, doubts.total())
 
     def _totals(self):
+        totals = Counter()
         with Client(f"127.0.0.1:{self._port}") as client:
-            return Counter({edge.name: edge.arrivals for edge in client.list_edges()})
+            for edge in client.list_edges():
+                for service in client.get_placement(edge.name).placement.services:
+                    totals[edge.name, _kind_of(service.name)] += service.arrivals
+        return totals
 
     def finish(self):
         self._audit(again=False)
@@ -248,12 +267,19 @@ class PeerStage:
         return self._problems + [f"{path} has a traceback" for path in logs]
 
     def summary(self):
+        kinds = Counter(kind for _, (_, kind) in self._answered)
+        others = ", ".join(f"{kinds[each]} {each}" for each in OTHERS)
         return (
-            f"{len(self._answered) + self._lost} requests, {self._lost} failed inside a lost peer, "
+            f"{len(self._answered) + self._lost} requests ({others}), "
+            f"{self._lost} failed inside a lost peer, "
             f"{self._errors} answered 500 by a bad copy, "
             f"{self._split_copies} copies too many across a partition, "
             f"the longest hold by a silent one {self._longest:.1f} s"
         )
+
+
+def _kind_of(service):
+    return service if service in OTHERS else "http"
 
 
 def _excuses(fault, victim, since, began, entry, said):

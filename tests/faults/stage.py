@@ -8,10 +8,13 @@ from collections import Counter
 from contextlib import closing
 
 from slotwise import Client, SlotwiseError
+from tests.faults.others import OtherProtocols
 from tests.harness.programs import backend, free_port, wait_until, write_edge
+from tests.harness.protocols import OTHERS
 
 SERVICES = {name: {"emulate": {"delivery_time": 0.005}, "evict": "pause"} for name in "ab"}
 SERVICES["c"] = {"command": backend()}
+ORDER = ("a", "b", "grpc", "a", "c", "tcp", "a", "b", "wyoming")
 
 
 class Edge:
@@ -21,11 +24,12 @@ class Edge:
         self.name, self._programs = name, programs
         self._keys = {"name": name, "capacity": 2, "controllers": controllers}
         self.sent, self.failures, self.doubtful = Counter(), [], Counter()
-        self._reloads = 0
+        self._reloads, self._others = 0, OtherProtocols()
+        self._services = SERVICES | self._others.services({"command": backend(), "evict": "pause"})
         self.start()
 
     def start(self):
-        self.agent = self._programs.agent(SERVICES, **self._keys)
+        self.agent = self._programs.agent(self._services, **self._keys)
         self._before, self._stopping = self.sent.copy(), threading.Event()
         self._load = threading.Thread(target=self._keep_asking)
         self._load.start()
@@ -33,8 +37,12 @@ class Edge:
     def _keep_asking(self):
         with closing(http.client.HTTPConnection(self.agent.address, timeout=60)) as connection:
             while not self._stopping.wait(0.02):
-                service = "abacab"[self.sent.total() % 6]
+                service = ORDER[self.sent.total() % len(ORDER)]
                 self.sent[service] += 1
+                if service in OTHERS:
+                    if (answer := self._others.ask(service)).status != 200:
+                        self.failures.append(f"{self.name}: {service}: {answer}")
+                    continue
                 try:
                     connection.request("GET", f"/upstream/{service}/")
                     answer = connection.getresponse()
@@ -64,7 +72,7 @@ class Edge:
         self._reloads += 1
         extra = {f"extra-{self._reloads % 3}": {"emulate": {}}}
         count = len(self.agent.events("reloaded"))
-        write_edge(self.agent.file, extra | SERVICES, **self._keys)
+        write_edge(self.agent.file, extra | self._services, **self._keys)
         self.agent.signal(signal.SIGHUP)
         self.agent.event("reloaded", count + 1)
 
@@ -190,8 +198,10 @@ class Stage:
 
     def summary(self):
         sent = sum(edge.sent.total() for edge in self._edges)
+        others = ", ".join(f"{sum(e.sent[p] for e in self._edges)} {p}" for p in OTHERS)
         failed = sum(len(edge.failures) for edge in self._edges)
         logged = sum(bool(program.events("totals_lost")) for program in self._programs.started)
         return (
-            f"{sent} requests, {failed} failures, {self.lost} not counted, {logged} losses logged"
+            f"{sent} requests ({others}), {failed} failures, "
+            f"{self.lost} not counted, {logged} losses logged"
         )

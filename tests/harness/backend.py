@@ -2,6 +2,9 @@
 
 python backend.py PORT [--delay SECONDS] [--ignore-term] [--flood] [--unready] [--events FILE]
 
+It speaks what BACKEND_PROTOCOL names. To the agent its HTTP does as plain TCP too, and behind one
+Wyoming event as Wyoming. For gRPC, see grpc_backend.py.
+
 With --mood FILE, it answers 500 while that file says `fail`, and nothing while it says `hang`.
 With --locks PATH:N,... it takes one of N file locks at each path, or records that there was none.
 """
@@ -19,6 +22,8 @@ import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
+
+PROTOCOL = os.environ.get("BACKEND_PROTOCOL")
 
 
 def option(name, default=None):
@@ -44,6 +49,13 @@ class Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+    def handle(self):
+        while PROTOCOL == "wyoming" and b'"describe"' in self.rfile.readline():
+            record("described")
+            data = json.dumps({"tts": [{"name": option("--voice", "é" * 40_000)}]}).encode()
+            self.wfile.write(b'{"type": "info", "data_length": %d}\n%b' % (len(data), data))
+        super().handle()
 
     def handle_any(self):
         path, _, query = self.path.partition("?")
@@ -246,4 +258,11 @@ if __name__ == "__main__":
     time.sleep(float(option("--delay", 0)))
     while (gate := option("--gate")) and not os.path.exists(gate):
         time.sleep(0.01)
+    if PROTOCOL == "grpc":
+        import site
+
+        site.main()
+        from grpc_backend import serve
+
+        serve(int(sys.argv[1]), record, mood)
     Server((option("--host", "127.0.0.1"), int(sys.argv[1])), Handler).serve_forever()

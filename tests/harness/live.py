@@ -17,14 +17,16 @@ from slotwise.v1 import agent_pb2, agent_pb2_grpc, placement_pb2_grpc
 from slotwise.wire.channels import Identity, open_channel
 from slotwise.wire.hello import encode_hello
 from tests.harness.programs import free_port, metric, until, write_edge
+from tests.harness.protocols import ask, speaking
 
 ANY_PORT = Address("127.0.0.1", 0)
 
 
 class Live(AsyncExitStack):
-    def __init__(self, folder):
+    def __init__(self, folder, protocol="http"):
+        """Unless it is HTTP, all the services of its edges are made to speak this protocol."""
         super().__init__()
-        self.folder = folder
+        self.folder, self.protocol = folder, protocol
 
     async def controller(self, **settings):
         settings.setdefault("store", str(self.folder / f"{uuid.uuid4().hex}.db"))
@@ -40,7 +42,7 @@ class Live(AsyncExitStack):
         self, services, *, controller=None, identity=None, connect=True, drains=False, **keys
     ):
         address = controller or (await self.controller()).address
-        config = load_edge(write_edge(self.folder / "edge.yaml", services, **keys))
+        config = _load(self.folder, self.protocol, services, keys)
         agent = await self.enter_async_context(
             run_agent(config, [address], identity or Identity(), 1)
         )
@@ -48,7 +50,7 @@ class Live(AsyncExitStack):
             self.callback(agent.hurry.set)
         if connect:
             await until(lambda: agent.link.connected)
-        return Edge(agent, await self.http(), self.folder, keys)
+        return Edge(agent, await self.http(), self.folder, keys, self.protocol)
 
     async def group(self, *each, controller=None, **keys):
         """Edges that share, called box-0 and so on. Each is given as its services."""
@@ -82,6 +84,11 @@ class Live(AsyncExitStack):
         return stream
 
 
+def _load(folder, protocol, services, keys):
+    services = {name: speaking(protocol, service) for name, service in services.items()}
+    return load_edge(write_edge(folder / "edge.yaml", services, **keys))
+
+
 def hello(edge="edge", names=("a", "b"), boot="boot", attempt=1, pauses=True):
     specs = tuple(ServiceSpec(name, pauses=pauses) for name in names)
     message = encode_hello(EdgeSpec(1, specs), [0.0] * len(specs))
@@ -104,7 +111,8 @@ def report(uptime, arrivals, **columns):
 
 
 class Edge:
-    def __init__(self, agent, http, folder, keys):
+    def __init__(self, agent, http, folder, keys, protocol):
+        self._protocol = protocol
         self.agent, self.http, self._folder, self._keys = agent, http, folder, keys
         self.url = f"http://{agent.address}"
         self._writers = []  # a collected one would close its connection
@@ -154,7 +162,15 @@ class Edge:
         with closing(writer):
             return await reader.read()
 
+    def address(self, service=""):
+        """Of its own port, or else of `grpc_listen`."""
+        return self.agent.ports.address_of(service)
+
     def send(self, service, path="", **options):
+        config = self.agent.runtime.config.services.get(service)
+        if config and not config.is_http and self.address(service):
+            asking = ask(config.protocol, self.address(service), path, **options)
+            return asyncio.ensure_future(asking)
         return asyncio.ensure_future(self.ask(f"/upstream/{service}/{path}", **options))
 
     async def get(self, service, path="", **options):
@@ -170,5 +186,4 @@ class Edge:
         return metric(await self.metrics(), name, **labels)
 
     async def reload(self, services, **keys):
-        file = write_edge(self._folder / "edge.yaml", services, **self._keys | keys)
-        await self.agent.reload(load_edge(file))
+        await self.agent.reload(_load(self._folder, self._protocol, services, self._keys | keys))

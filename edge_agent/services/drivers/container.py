@@ -46,6 +46,7 @@ class ContainerDriver(ServedDriver):
             "Env": inside.fill([f"{key}={value}" for key, value in env.items()]),
             "Labels": self._engine.labels | {SERVICE_LABEL: self.name},
             "ExposedPorts": {f"{port}/tcp": {}},
+            "StopSignal": self.config.stop_signal and self.config.stop_signal.name,
             "HostConfig": {
                 "PortBindings": {f"{port}/tcp": [{"HostIp": "127.0.0.1", "HostPort": ""}]},
                 "Binds": [self.config.mount(volume) for volume in spec.volumes],

@@ -24,7 +24,7 @@ class OutsideDriver(ServedDriver):
 
     def __init__(self, name: str, config: ServiceConfig, devices: str, notes: Notes) -> None:
         super().__init__(name, config, devices)
-        self.port = self.upstream.address.port
+        self.port = self.endpoint.address.port
         self._notes = notes
         self._pipe = OutputPipe(self.output.feed)  # what start_command leaves behind may write on
         self._started = False
@@ -41,7 +41,7 @@ class OutsideDriver(ServedDriver):
 
     async def launch(self) -> None:
         self.take_charge()
-        if self.config.evict == "sleep" and not await self.probe_port():
+        if self.config.evict == "sleep" and not await self.endpoint.probe_port():
             # A sleeper may well say that it is ready, and die of its first request.
             with suppress(ServiceError):
                 await self.run_command("wake_command")
@@ -52,10 +52,10 @@ class OutsideDriver(ServedDriver):
 
     async def sleep(self) -> None:
         await super().sleep()
-        self._listens_asleep = not await self.probe_port(_GLANCE_SECONDS)
+        self._listens_asleep = not await self.endpoint.probe_port(_GLANCE_SECONDS)
 
     async def died_asleep(self) -> str | None:
-        problem = await self.probe_port(_GLANCE_SECONDS) if self._listens_asleep else None
+        problem = await self.endpoint.probe_port(_GLANCE_SECONDS) if self._listens_asleep else None
         return f"it died in its sleep: {problem}" if problem and self._listens_asleep else None
 
     async def wake(self) -> None:
@@ -72,12 +72,12 @@ class OutsideDriver(ServedDriver):
         """Why it is not known to be gone, if it is not."""
         if why := await self.run_stop_command():
             # After a start that failed, the stop may well fail too, with nothing there to stop.
-            return None if await self.probe_port() else why + self.last_words()
+            return None if await self.endpoint.probe_port() else why + self.last_words()
         # Many commands only send a signal. And a proxy in front of a service never closes its port.
         deadline = time.monotonic() + self.config.stop_timeout
-        while not await self.probe_port(_GLANCE_SECONDS):
+        while not await self.endpoint.probe_port(_GLANCE_SECONDS):
             if time.monotonic() > deadline:
-                unready = self.config.ready is not None and await self.probe_ready(fresh=False)
+                unready = self.has_probe and await self.probe_ready(fresh=False)
                 return None if unready else "it still answers after its stop_command"
             await asyncio.sleep(_GLANCE_SECONDS)
         return None
@@ -105,7 +105,7 @@ async def stop_leftover(note: Note, config: EdgeConfig, notes: Notes) -> None:
             log.warning("stopping %s, which an earlier agent left running", note.service)
             why = await driver.stop_once()
         else:
-            why = None if await driver.probe_port() else "the file has no way to stop it"
+            why = None if await driver.endpoint.probe_port() else "the file has no way to stop it"
     finally:
         await driver.stop()
     if why:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import signal
 from contextlib import suppress
 from functools import partial
 from itertools import count, takewhile
@@ -42,7 +43,7 @@ class ProcessDriver(ServedDriver):
         if not config.folder().is_dir():
             raise ServiceError(f"its cwd, {config.cwd}, is not a folder")
         if config.address is not None:  # it runs its server there
-            self.port = self.upstream.address.port
+            self.port = self.endpoint.address.port
         elif claim := await outlast(partial(claim_port, config.port)):
             self._claim, self.port = claim, claim.port
         else:
@@ -101,13 +102,13 @@ class ProcessDriver(ServedDriver):
                 warden.thaw()
                 if await self._run_stop_command():
                     await wait_for(warden.gone, self.config.stop_timeout / 2)
-            warden.tell(TERMINATE)
+            warden.tell(b"%b%d" % (TERMINATE, self.config.stop_signal or signal.SIGTERM))
             await warden.gone.wait()
         finally:
             deadline.cancel()
         # What runs elsewhere is beyond our signals, so only its port can show that it has gone.
         for attempt in count():
-            if not self.accepts_early or await self.probe_port():
+            if not self.accepts_early or await self.endpoint.probe_port():
                 return
             await asyncio.sleep(min(0.05 * 2 ** min(attempt, 10), 10))
             if attempt >= 4:

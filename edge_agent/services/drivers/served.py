@@ -1,26 +1,23 @@
-"""What all real services share: a port, its probes, and their output."""
+"""What all real services share: their commands, their readiness and health, and their output."""
 
 import asyncio
 import logging
-import socket
 import time
 from abc import abstractmethod
-from contextlib import suppress
 from functools import cached_property
 
-from edge_agent.http import probe
 from edge_agent.http.upstream import Upstream
 from edge_agent.services.drivers.base import Driver, ServiceError
 from edge_agent.services.drivers.commands import Setting
+from edge_agent.services.drivers.endpoint import DROP_SECONDS, PROBE_SECONDS, Endpoint
 from edge_agent.services.drivers.output import Output, OutputPipe
 from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
-from edge_agent.transport.shortage import outlast
 from slotwise.config.service import Health, ServiceConfig
 
 log = logging.getLogger(__name__)
 
-_PROBE_SECONDS = 5.0
-_DROP_SECONDS = 0.25  # what accepts for a server that is not there drops the connection by then
+_COMMAND_SECONDS = 30.0
+_CANNOT_RUN = "its ready_command cannot be run"
 _LOOK_SECONDS = 5.0
 HANG_SECONDS = 60.0
 
@@ -36,10 +33,20 @@ class ServedDriver(Driver):
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
     @cached_property
-    def upstream(self) -> Upstream:
+    def endpoint(self) -> Endpoint:
         """Of use only once it has been launched."""
         url = self.config.address or f"http://127.0.0.1:{self.port}"
-        return Upstream(url, relayed=self.accepts_early)
+        return Endpoint(url, accepts_early=self.accepts_early)
+
+    @cached_property
+    def upstream(self) -> Upstream:
+        return self.endpoint.upstream
+
+    @property
+    def has_probe(self) -> bool:
+        """Whether its readiness is more than an open port."""
+        config = self.config
+        return bool(config.ready or config.ready_command or config.protocol == "grpc")
 
     @abstractmethod
     async def launch(self) -> None:
@@ -111,8 +118,10 @@ class ServedDriver(Driver):
         await self._until_ready(began, fresh=True)
 
     async def _until_ready(self, began: float, *, fresh: bool) -> None:
-        while problem := await self.probe_ready(fresh=fresh) or (fresh and await self.stranger()):
+        while problem := await self.probe_ready(fresh=fresh):
             self.trouble = problem
+            if problem.startswith(_CANNOT_RUN):
+                raise ServiceError(problem)
             # Slow starters are asked less often: never so seldom as to add over 2%, or 10 ms.
             taken = time.monotonic() - began
             if await self._ends_within(min(max(min(taken / 20, 0.01), taken / 50, 0.001), 0.25)):
@@ -133,7 +142,7 @@ class ServedDriver(Driver):
                 unanswered = self._notice_hang(unanswered)
                 continue
             paused_before = self.paused_seconds(time.monotonic())
-            problem = await self._get(health.path or self.config.ready or "/", health.timeout, 400)
+            problem = await self._probe_health(health)
             if self.paused_seconds(time.monotonic()) == paused_before and not self.asleep:
                 failures = failures + 1 if problem else 0
             if problem and failures:
@@ -154,7 +163,7 @@ class ServedDriver(Driver):
     async def why_gone(self, *, broken: bool) -> str | None:
         patience = 0.3 if broken else 0.01  # an exit is seen a little after its close
         if not await self._ends_within(patience):
-            problem = await self.probe_port(patience)
+            problem = await self.endpoint.probe_port(patience)
             if problem is None and not self._end.done():
                 return None
             if not await self._ends_within(1.0):
@@ -167,55 +176,50 @@ class ServedDriver(Driver):
         finally:
             self.ended("it was stopped")
             self.output.close()
-            self.upstream.close()
+            await self.endpoint.close()
 
     async def probe_ready(self, *, fresh: bool) -> str | None:
         """Why it is not ready, if it is not."""
-        if (path := self.config.ready) is None:
-            return await self.probe_port(_DROP_SECONDS if fresh else 0.01, silence_is_life=False)
-        if not self.trouble.startswith(f"GET {path} answered"):  # that says more, if time runs out
-            self.trouble = f"GET {path} got no answer"
-        return await self._get(path, _PROBE_SECONDS, 300)
-
-    async def _get(self, path: str, seconds: float, below: int) -> str | None:
-        async def ask() -> int:
-            async with asyncio.timeout(seconds):
-                return (await probe.get(self.upstream, path, self.config.probe_headers))[0]
-
-        try:
-            status = await outlast(ask)
-        except TimeoutError:
-            return f"GET {path} got no answer within {seconds:g} s"
-        except OSError as error:
-            return self._describe(error)
-        return None if status < below else f"GET {path} answered {status}"
-
-    async def probe_port(
-        self, patience: float = _DROP_SECONDS, *, silence_is_life: bool = True
-    ) -> str | None:
-        """What shows that no server is on the port. One whose backlog is full says nothing."""
-
-        async def dial() -> socket.socket:
-            near = self.upstream.address.is_loopback
-            async with asyncio.timeout(_DROP_SECONDS if near else _PROBE_SECONDS):
-                return await self.upstream.dialer.dial(plain=True)
-
-        try:
-            with await outlast(dial) as own, suppress(TimeoutError):
-                async with asyncio.timeout(patience):
-                    loop = asyncio.get_running_loop()
-                    if self.accepts_early and not await loop.sock_recv(own, 1):
-                        return f"port {self.port} dropped the connection"
-        except TimeoutError:
-            return None if silence_is_life else f"port {self.port} takes no connection"
-        except OSError as error:
-            return self._describe(error)
+        config = self.config
+        if (path := config.ready) is not None:
+            if not self.trouble.startswith(f"GET {path} answered"):  # that says more
+                self.trouble = f"GET {path} got no answer"
+            problem = await self.endpoint.probe_path(path, config.probe_headers, PROBE_SECONDS, 300)
+        else:
+            patience = DROP_SECONDS if fresh else 0.01
+            problem = await self.endpoint.probe_port(patience, silence_is_life=False)
+        if problem := problem or (await self.stranger() if fresh else None):
+            return problem
+        if config.ready_command:
+            return await self._ask_command(_COMMAND_SECONDS)
+        if config.protocol == "grpc":
+            return await self._ask_grpc(config.health or _NO_HEALTH, PROBE_SECONDS)
         return None
 
-    def _describe(self, error: OSError) -> str:
-        if isinstance(error, ConnectionRefusedError):
-            return f"port {self.port} refused the connection"
-        return f"port {self.port} dropped the connection ({error})"
+    async def _probe_health(self, health: Health) -> str | None:
+        config = self.config
+        if config.ready_command and not (health.path or health.service):
+            return await self._ask_command(health.timeout)
+        if config.protocol == "grpc":
+            return await self._ask_grpc(health, health.timeout)
+        if config.is_http:
+            path = health.path or config.ready or "/"
+            return await self.endpoint.probe_path(path, config.probe_headers, health.timeout, 400)
+        return await self.endpoint.probe_port(silence_is_life=False)
+
+    async def _ask_command(self, seconds: float) -> str | None:
+        """Its output is left out of the log, which it would fill."""
+        try:
+            async with asyncio.timeout(seconds):
+                code = await self.setting().run(self.config.ready_command or (), lambda _: None)
+        except TimeoutError:
+            return f"its ready_command did not end within {seconds:g} s"
+        except OSError as error:
+            return f"{_CANNOT_RUN}: {error.strerror}"
+        return f"its ready_command exited with code {code}" if code else None
+
+    async def _ask_grpc(self, health: Health, seconds: float) -> str | None:
+        return await self.endpoint.channel.check(health.service, self.config.probe_headers, seconds)
 
 
 _NO_HEALTH = Health(every=_LOOK_SECONDS)

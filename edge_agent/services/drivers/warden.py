@@ -21,7 +21,9 @@ import time
 
 RUN = b"R"
 """Followed by the command, the stop command, the folder and the environment, in marshalled hex."""
-TERMINATE, KILL, FREEZE, THAW = b"T", b"K", b"F", b"W"
+TERMINATE = b"T"
+"""Followed by the number of a signal, unless it is SIGTERM."""
+KILL, FREEZE, THAW = b"K", b"F", b"W"
 STAND_DOWN = b"S"
 """The service is known to be gone, so its stop command is no longer due."""
 
@@ -29,6 +31,7 @@ LONGEST_STOP_COMMAND = 600.0
 OOM_SCORE_ADJ = 1000
 """The most there is, so that the kernel kills any service before the agent."""
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+_UNHEEDED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT)
 _LIBC = ctypes.CDLL(None)
 
 
@@ -53,11 +56,12 @@ def _offer_to_the_killer() -> None:
 
 
 def _spawn(command: list[str], folder: str, env: dict[str, str], *, quiet: bool = False) -> int:
-    # Until it is rid of our handler, a child would swallow the signal that is to stop it.
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    # Until it is rid of our handlers, a child would swallow the signal that is to stop it.
+    signal.pthread_sigmask(signal.SIG_BLOCK, _UNHEEDED)
     if not (pid := os.fork()):
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+        for number in _UNHEEDED:
+            signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _UNHEEDED)
     if pid:
         return pid
     status = os.dup(1)
@@ -176,8 +180,8 @@ def _obey() -> tuple[list[str], str, dict[str, str]] | None:
                     _say(f"pid {leader}")
             elif order == STAND_DOWN:
                 due = None
-            elif order == TERMINATE:
-                _signal_all(signal.SIGTERM)
+            elif order.startswith(TERMINATE):
+                _signal_all(int(order[1:] or signal.SIGTERM))
                 _signal_all(signal.SIGCONT)
             elif order == KILL:
                 killing = bool(leader)
@@ -196,7 +200,7 @@ def _outlast_children(patience: float) -> None:
 
 
 def main() -> None:
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+    for number in _UNHEEDED:
         signal.signal(number, lambda *_: None)  # the agent decides when a service stops
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
     due = _obey()

@@ -1,0 +1,1 @@
+"""The front for gRPC services. It needs none of their protos."""

@@ -1,0 +1,99 @@
+"""A client's call, and the relay of its messages to a service and back."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, cast
+
+import grpc
+
+from edge_agent.grpc import stamps
+from edge_agent.grpc.statuses import Status
+from edge_agent.services.drivers.channel import Channel, Metadata, Stream, write
+
+Context = grpc.aio.ServicerContext[bytes, bytes]
+
+_COMPRESSIONS = {"gzip": grpc.Compression.Gzip, "deflate": grpc.Compression.Deflate}
+_FORWARDED_FOR = "x-forwarded-for"
+
+
+class Call:
+    def __init__(self, method: str, context: Context) -> None:
+        """Make it in the task of the call's handler, which grpcio cancels when the call is."""
+        self.method, self._context, self._handler = method, context, asyncio.current_task()
+        self._metadata = cast(Metadata, context.invocation_metadata())
+        self.headers: dict[str, Any] = dict(self._metadata)  # the last of each, so our own stamp
+        self.stamp = stamps.read(self.headers.get(stamps.HEADER, ",,,"))
+        self.withheld = {stamps.HEADER, _FORWARDED_FOR}
+        """The headers that are not for the service."""
+        self.read_ahead: bytes | None = None
+        """A message that was looked at, and is still to be passed on."""
+        self.has_sent_all = self.is_answered = False
+        if compression := _COMPRESSIONS.get(self.stamp.encoding):
+            context.set_compression(compression)
+
+    @property
+    def metadata(self) -> Metadata:
+        """For the service."""
+        hops = [str(value) for name, value in self._metadata if name == _FORWARDED_FOR]
+        kept = [pair for pair in self._metadata if pair[0] not in self.withheld]
+        return (*kept, (_FORWARDED_FOR, ", ".join([*hops, self.stamp.address])))
+
+    @property
+    def is_overdue(self) -> bool:
+        """Its deadline has passed, or all but."""
+        return (left := self._context.time_remaining()) is not None and left < 0.05
+
+    async def read(self) -> bytes | None:
+        """None once the client has sent all."""
+        if (message := self.read_ahead) is not None:
+            self.read_ahead = None
+            return message
+        read: object = await self._context.read()
+        if isinstance(read, bytes):
+            return read
+        # A call that is cancelled reads as whole for a moment, and a service must not take it so.
+        await self._context.read()
+        if self._handler is not None and self._handler.cancelling():
+            raise asyncio.CancelledError
+        self.has_sent_all = True
+        return None
+
+    async def write(self, message: bytes) -> None:
+        await self._context.write(message)
+        self.is_answered = True
+
+    def end(self, status: Status) -> None:
+        """It is sent when the handler returns."""
+        self._context.set_code(status.code)
+        self._context.set_details(status.details)
+        self._context.set_trailing_metadata(tuple(status.trailers))
+
+    async def relay(self, channel: Channel, on_message: Callable[[], None]) -> Status:
+        """The service's status. Raises ConnectionError if nothing has been sent to it."""
+        await channel.connect()
+        stream = channel.open(self.method, self.metadata, self._context.time_remaining())
+        sending = asyncio.create_task(self._send(stream, on_message))
+        try:
+            headers = tuple(await stream.initial_metadata())
+            is_awaited = headers or not (self.has_sent_all or stream.done())
+            if is_awaited and not self.is_answered:  # otherwise they go with what comes next
+                await self._context.send_initial_metadata(headers)
+            with suppress(grpc.aio.AioRpcError):
+                async for message in stream:
+                    on_message()
+                    await self.write(message)
+            trailers = tuple(await stream.trailing_metadata())
+            return Status(await stream.code(), await stream.details(), trailers)
+        finally:
+            stream.cancel()
+            sending.cancel()
+
+    async def _send(self, stream: Stream, on_message: Callable[[], None]) -> None:
+        with suppress(grpc.aio.BaseError, grpc.aio.AioRpcError):  # its status will say why
+            await stream.wait_for_connection()
+            while (message := await self.read()) is not None:
+                on_message()
+                await write(stream, message)
+            on_message()
+            await stream.done_writing()

@@ -1,0 +1,55 @@
+"""The standard health check, which neither wakes a service nor counts."""
+
+import asyncio
+
+import grpc
+from grpc_health.v1.health_pb2 import HealthCheckResponse
+
+from edge_agent.grpc.call import Call
+from edge_agent.grpc.statuses import OK, Status
+from edge_agent.services.drivers.channel import CHECK
+from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.turns.runtime import Runtime
+from slotwise.scheduling.phases import RUNNING
+
+WATCH = "/grpc.health.v1.Health/Watch"
+METHODS = (CHECK, WATCH)
+
+_ASK_SECONDS, _WATCH_SECONDS = 5.0, 1.0
+_SERVING, _NOT_SERVING = HealthCheckResponse.SERVING, HealthCheckResponse.NOT_SERVING
+
+
+async def answer(runtime: Runtime, call: Call, name: str | None, subject: str) -> Status:
+    """For a service, or else for the edge. A watch outlasts the service's runs."""
+    told = None
+    while True:
+        try:
+            status = await _status(runtime, call, name, subject)
+        except grpc.aio.AioRpcError as error:
+            if call.method == CHECK:
+                return Status(error.code(), error.details() or "", tuple(error.trailing_metadata()))
+            is_unknown = error.code() is grpc.StatusCode.NOT_FOUND
+            status = HealthCheckResponse.SERVICE_UNKNOWN if is_unknown else _NOT_SERVING
+        if status != told:
+            await call.write(HealthCheckResponse(status=(told := status)).SerializeToString())
+        if call.method == CHECK:
+            return OK
+        await asyncio.sleep(_WATCH_SECONDS)
+
+
+async def _status(runtime: Runtime, call: Call, name: str | None, subject: str) -> int:
+    """A service that is stopped or asleep is not down, unless its last run failed."""
+    if runtime.scheduler.closing or (name and name not in runtime.config.services):
+        return _NOT_SERVING
+    if name is None:
+        return _SERVING
+    service = runtime.scheduler.by_name[name]
+    if service.phase is RUNNING and isinstance(driver := runtime.running[service], ServedDriver):
+        try:
+            return await driver.endpoint.channel.ask_health(subject, call.metadata, _ASK_SECONDS)
+        except grpc.aio.AioRpcError as error:
+            if error.code() is grpc.StatusCode.UNIMPLEMENTED:
+                return _SERVING
+            if service.phase is RUNNING:
+                raise
+    return _NOT_SERVING if service.failures else _SERVING

@@ -1,0 +1,105 @@
+"""gRPC's side of a turn: one call. While it is held, none of its messages is read."""
+
+import asyncio
+from typing import cast
+
+import grpc
+
+from edge_agent.grpc.call import Call
+from edge_agent.grpc.statuses import Status, refusing
+from edge_agent.services.drivers.base import Driver
+from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.transport.ending import Ending
+from edge_agent.transport.silence import Silence
+from edge_agent.turns.outcomes import Failure
+from edge_agent.turns.runtime import Runtime
+from edge_agent.turns.ticket import Ticket
+from edge_agent.turns.turn import Turn
+from slotwise.daemon.tasks import log_failure
+
+_LEFT = Status(grpc.StatusCode.CANCELLED)
+
+
+class Proxy:
+    def __init__(self, runtime: Runtime, ticket: Ticket, call: Call, silence: float) -> None:
+        """A stream no longer holds its service after `silence`, in seconds."""
+        self._call, self._patience = call, silence
+        self._turn = Turn(runtime, ticket, self)
+        self._relaying: asyncio.Task[None] | None = None
+        self._silence: Silence | None = None
+        self._status, self._is_closed = _LEFT, False
+        self._over: asyncio.Future[Status] = asyncio.get_running_loop().create_future()
+
+    async def run(self) -> Status:
+        """It is cancelled when its client leaves, or its deadline passes."""
+        self._turn.begin()
+        try:
+            return await self._over
+        except asyncio.CancelledError:
+            if self._relaying is not None:
+                self._end(Ending.LEFT)
+            elif not self._is_closed:
+                self._turn.on_gone()
+            raise
+
+    def wait(self) -> None:
+        pass
+
+    def serve(self, driver: Driver) -> None:
+        self._silence = Silence(self._patience, self._on_silence)
+        self._relaying = asyncio.create_task(self._relay(cast(ServedDriver, driver), self._silence))
+        self._relaying.add_done_callback(log_failure)
+
+    async def _relay(self, driver: ServedDriver, silence: Silence) -> None:
+        try:
+            self._status = await self._call.relay(driver.endpoint.channel, silence.hear)
+        except ConnectionError as error:
+            self._end(Ending.UNREACHED, str(error))
+        except grpc.aio.BaseError:
+            self._end(Ending.LEFT)
+        else:
+            code = self._status.code
+            if code is grpc.StatusCode.UNAVAILABLE:  # the service's own word, or its death
+                self._end(Ending.CLOSED, self._status.details)
+            elif code is grpc.StatusCode.DEADLINE_EXCEEDED and self._call.is_overdue:
+                self._end(Ending.LEFT)
+            else:
+                self._end(Ending.WHOLE)
+
+    def _on_silence(self, silent: bool) -> None:
+        """A call that has sent all and has had no answer is not silent: it is being worked on."""
+        is_at_work = self._call.has_sent_all and not self._call.is_answered
+        if (rests := silent and not is_at_work) != self._turn.ticket.resting:
+            self._turn.on_silence(rests)
+
+    def _end(self, ending: Ending, why: str = "") -> None:
+        self._stop()
+        self._turn.on_ending(ending, why)
+
+    def _stop(self) -> None:
+        relaying, self._relaying = self._relaying, None
+        if relaying is not None and relaying is not asyncio.current_task():
+            relaying.cancel()
+        if self._silence is not None:
+            self._silence.close()
+
+    def hand_back(self, why: str) -> None:
+        raise AssertionError("only HTTP has copies")
+
+    def go_to_origin(self) -> bool:
+        return False
+
+    def status(self, failure: Failure | None) -> int:
+        if failure is not None and self._turn.ticket.resting:
+            return 200  # it had fallen silent, which is no error of the service's
+        return self._last_word(failure).in_http
+
+    def close(self, failure: Failure | None, *, whole: bool) -> None:
+        self._stop()
+        self._is_closed = True
+        if not self._over.done():
+            self._over.set_result(self._last_word(failure))
+        del self._turn  # it refers back to us, and so would wait for a collection
+
+    def _last_word(self, failure: Failure | None) -> Status:
+        return self._status if failure is None else refusing(failure.code, failure.message)

@@ -1,0 +1,45 @@
+"""Which service a call is for: by its port, its header, its authority, or its method."""
+
+from collections.abc import Mapping
+from urllib.parse import unquote
+
+from edge_agent.front.routing import Directory, unknown_service
+from edge_agent.grpc.call import Call
+from edge_agent.http.replies import HttpError
+from edge_agent.transport import mismatch
+from slotwise.config.service import ServiceConfig
+
+HEADER = "slotwise-service"
+
+
+class Routes:
+    def __init__(self, services: Mapping[str, ServiceConfig]) -> None:
+        self._services = services
+        own = {name: each for name, each in services.items() if each.protocol == "grpc"}
+        self.directory = Directory([own])
+        self.grpc_services = {word: name for name, s in own.items() for word in s.grpc_services}
+
+    def named(self, call: Call) -> str | None:
+        """Whatever its method. Raises HttpError."""
+        call.withheld.add(HEADER)
+        if not (word := call.stamp.service or call.headers.get(HEADER)):
+            return self.directory.by_host(call.stamp.authority.encode())
+        if name := self.directory.names.get(word) or self.directory.names.get(unquote(word)):
+            return name
+        if word not in self._services:
+            raise unknown_service(word)
+        advice = f"{word} has `protocol: {self._services[word].protocol}`; set `protocol: grpc`"
+        mismatch.tell_once(word, f"a client spoke gRPC to a service that does not; {advice}")
+        raise HttpError(400, "wrong_protocol", advice)
+
+    def by_symbol(self, symbol: str) -> str | None:
+        """For one of the `grpc_services`, or one of its methods."""
+        found = self.grpc_services
+        return found.get(symbol) or found.get(symbol.rpartition(".")[0])
+
+
+def unnamed(what: str) -> HttpError:
+    ways = f"list it in a service's `grpc_services`, or send the header `{HEADER}: NAME`"
+    message = f"{what[:200]!r} leads to no service; {ways}"
+    mismatch.tell_once(HEADER, f"a gRPC call was refused: {message}")
+    return HttpError(404, "not_found", message)

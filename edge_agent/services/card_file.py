@@ -1,0 +1,40 @@
+"""What each service last said of itself, kept so that a client can be told while it is stopped."""
+
+import asyncio
+
+from pydantic import BaseModel, Field
+
+from edge_agent.services.kept_file import Content, KeptFile
+
+FORMAT = 1
+
+
+class _Entry(BaseModel):
+    launch: str
+    card: str
+
+
+class _File(Content):
+    services: dict[str, _Entry] = Field(default_factory=dict)
+
+
+class CardFile:
+    def __init__(self, kind: str, edge: str) -> None:
+        self._file = KeptFile(kind, _File(format=FORMAT, edge=edge))
+        self._writing = asyncio.Lock()
+
+    @property
+    def services(self) -> list[str]:
+        return list(self._file.content.services)
+
+    def recall(self, service: str, launch: str) -> str | None:
+        """If it is still launched as it was."""
+        entry = self._file.content.services.get(service)
+        return entry.card if entry is not None and entry.launch == launch else None
+
+    async def keep(self, service: str, launch: str, card: str) -> None:
+        content = self._file.content
+        services = content.services | {service: _Entry(launch=launch, card=card)}
+        if self._file.update(content.model_copy(update={"services": services})):
+            async with self._writing:
+                await asyncio.to_thread(self._file.write)

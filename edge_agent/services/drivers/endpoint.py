@@ -1,0 +1,77 @@
+"""Where one run of a service listens: the ways to reach it, and to see whether it answers."""
+
+import asyncio
+import socket
+from collections.abc import Mapping
+from contextlib import suppress
+
+from edge_agent.http import probe
+from edge_agent.http.upstream import Upstream
+from edge_agent.services.drivers.channel import Channel
+from edge_agent.transport.shortage import outlast
+
+PROBE_SECONDS = 5.0
+DROP_SECONDS = 0.25  # what accepts for a server that is not there drops the connection by then
+
+
+class Endpoint:
+    def __init__(self, url: str, *, accepts_early: bool) -> None:
+        self.upstream = Upstream(url, relayed=accepts_early)
+        self.address, self.dialer = self.upstream.address, self.upstream.dialer
+        self._is_secure, self._accepts_early = url.lower().startswith("https:"), accepts_early
+        self._channel: Channel | None = None
+
+    @property
+    def channel(self) -> Channel:
+        if self._channel is None:
+            self._channel = Channel(self.address, is_secure=self._is_secure)
+        return self._channel
+
+    async def close(self) -> None:
+        self.upstream.close()
+        if self._channel is not None:
+            await self._channel.close()
+
+    async def probe_path(
+        self, path: str, headers: Mapping[str, str], seconds: float, below: int
+    ) -> str | None:
+        """Why a GET has no status `below` this one, if it has not."""
+
+        async def ask() -> int:
+            async with asyncio.timeout(seconds):
+                return (await probe.get(self.upstream, path, headers))[0]
+
+        try:
+            status = await outlast(ask)
+        except TimeoutError:
+            return f"GET {path} got no answer within {seconds:g} s"
+        except OSError as error:
+            return self._describe(error)
+        return None if status < below else f"GET {path} answered {status}"
+
+    async def probe_port(
+        self, patience: float = DROP_SECONDS, *, silence_is_life: bool = True
+    ) -> str | None:
+        """What shows that no server is on the port. One whose backlog is full says nothing."""
+
+        async def dial() -> socket.socket:
+            near = self.address.is_loopback
+            async with asyncio.timeout(DROP_SECONDS if near else PROBE_SECONDS):
+                return await self.dialer.dial(plain=True)
+
+        try:
+            with await outlast(dial) as own, suppress(TimeoutError):
+                async with asyncio.timeout(patience):
+                    loop = asyncio.get_running_loop()
+                    if self._accepts_early and not await loop.sock_recv(own, 1):
+                        return f"port {self.address.port} dropped the connection"
+        except TimeoutError:
+            return None if silence_is_life else f"port {self.address.port} takes no connection"
+        except OSError as error:
+            return self._describe(error)
+        return None
+
+    def _describe(self, error: OSError) -> str:
+        if isinstance(error, ConnectionRefusedError):
+            return f"port {self.address.port} refused the connection"
+        return f"port {self.address.port} dropped the connection ({error})"

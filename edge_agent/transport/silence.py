@@ -1,0 +1,34 @@
+"""Says when a long-lived connection falls silent, and when it speaks again."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+
+
+class Silence:
+    def __init__(self, seconds: float, on_change: Callable[[bool], None]) -> None:
+        self._seconds, self._on_change = seconds, on_change
+        self._heard_at = monotonic()
+        self._timer: asyncio.TimerHandle | None = None
+        self._look_in(seconds)
+
+    def hear(self) -> None:
+        self._heard_at = monotonic()
+        if self._timer is None:
+            self._look_in(self._seconds)
+            self._on_change(False)
+
+    def close(self) -> None:
+        self._on_change = lambda _: None
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def _look_in(self, seconds: float) -> None:
+        self._timer = asyncio.get_running_loop().call_later(seconds + 0.001, self._look)
+
+    def _look(self) -> None:
+        if (left := self._heard_at + self._seconds - monotonic()) > 0:
+            self._look_in(left)
+        else:
+            self._timer = None
+            self._on_change(True)

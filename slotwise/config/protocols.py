@@ -1,0 +1,111 @@
+"""Which keys go with which protocol, and the ports that services are reached on."""
+
+import os
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from slotwise.config.document import Document, Where
+from slotwise.config.service import ModelKeys, ServiceConfig
+from slotwise.config.values import Address
+
+if TYPE_CHECKING:
+    from slotwise.config.edge import EdgeConfig
+
+_FOR_HTTP = (
+    *("emulate", "ready", "origin", "on_miss", "served_name", "waiting_page"),
+    *("max_copies", "sticky", *ModelKeys.model_fields),
+)
+_ONLY_FOR: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(_FOR_HTTP, ("http",)),
+    **dict.fromkeys(("hosts", "passive_paths", "probe_headers"), ("http", "grpc")),
+    "grpc_services": ("grpc",),
+    "silence": ("grpc", "tcp", "wyoming"),
+    "insecure": ("tcp", "wyoming"),
+}
+_HEALTH_ONLY_FOR = {"path": "http", "service": "grpc"}
+_SCHEMES = {"http": ("http", "https"), "grpc": ("tcp", "http", "https")}
+
+
+def fitting(defaults: Mapping[str, Any], protocol: object) -> dict[str, Any]:
+    """The defaults that a service of this protocol can use."""
+    kept = {k: v for k, v in defaults.items() if protocol in _ONLY_FOR.get(k, (protocol,))}
+    if isinstance(health := kept.get("health"), dict):
+        kept["health"] = {
+            k: v for k, v in health.items() if protocol == _HEALTH_ONLY_FOR.get(k, protocol)
+        }
+    return kept
+
+
+def check_protocols(config: "EdgeConfig", document: Document) -> None:
+    for name, service in config.services.items():
+        for *keys, message in _problems(service, config):
+            raise document.error(("services", name, *keys), message)
+    _check_ports(config, document)
+
+
+def _problems(service: ServiceConfig, config: "EdgeConfig") -> Iterator[tuple[str, ...]]:
+    """The keys at fault, and then what is wrong."""
+    protocol = service.protocol
+    for key, protocols in _ONLY_FOR.items():
+        default = ServiceConfig.model_fields[key].get_default(call_default_factory=True)
+        if protocol not in protocols and getattr(service, key) != default:
+            advice = "; use ready_command" * (key == "ready")
+            yield key, f"is for `protocol: {' or '.join(protocols)}`, not {protocol}{advice}"
+    for key, only in _HEALTH_ONLY_FOR.items():
+        if protocol != only and getattr(service.health, key, None):
+            yield "health", key, f"is for `protocol: {only}`, not {protocol}"
+    schemes = _SCHEMES.get(protocol, ("tcp",))
+    if service.address is not None and service.address.partition(":")[0].lower() not in schemes:
+        yield "address", f"for `protocol: {protocol}` it should begin with {schemes[0]}://"
+    if service.ready and service.ready_command:
+        yield "ready_command", "give either ready or ready_command, not both"
+    if protocol == "grpc" and config.grpc_listen is None:
+        if service.listen is None:
+            yield "protocol", "grpc needs a `listen` of its own, or the edge's `grpc_listen`"
+        for key in filter(lambda key: getattr(service, key), ("grpc_services", "hosts")):
+            yield key, "leads to the service on `grpc_listen`, which the edge does not have"
+    if protocol in ("tcp", "wyoming"):
+        if service.listen is None:
+            yield "protocol", f"{protocol} needs a port of its own, as in `listen: 127.0.0.1:5432`"
+        elif not (service.listen.is_loopback or service.insecure) and _has_api_keys(config):
+            yield (
+                "listen",
+                f"API keys cannot guard {protocol}, so whoever reaches {service.listen} can start "
+                "and use the service; listen on 127.0.0.1, or agree with `insecure: true`",
+            )
+
+
+def _has_api_keys(config: "EdgeConfig") -> bool:
+    return bool(config.security.api_keys_file or os.environ.get("SLOTWISE_API_KEYS"))
+
+
+def _check_ports(config: "EdgeConfig", document: Document) -> None:
+    taken: dict[int, list[tuple[Where, Address]]] = {}
+
+    def take(where: Where, address: Address) -> None:
+        taken.setdefault(address.port, []).append((where, address))
+
+    take(("listen",), config.listen)
+    take(("admin",), config.admin)
+    for key in () if config.controllers else ("listen", "admin"):
+        take(("embedded", key), getattr(config.embedded, key))
+    for name, service in config.services.items():
+        if service.port is not None and service.container is None:
+            take(("services", name, "port"), Address("127.0.0.1", service.port))
+        if (server := service.server_address) is not None and server.is_loopback:
+            take(("services", name, "address"), server)
+    listeners: dict[Where, Address | None] = {("grpc_listen",): config.grpc_listen}
+    listeners |= {("services", name, "listen"): s.listen for name, s in config.services.items()}
+    for where, address in listeners.items():
+        if address is not None and address.port:
+            for other, theirs in taken.get(address.port, ()):
+                if _overlap(address, theirs):
+                    message = f"port {address.port} is also that of `{'.'.join(map(str, other))}`"
+                    raise document.error(where, f"{message}; the agent needs this one to itself")
+            take(where, address)
+
+
+def _overlap(one: Address, other: Address) -> bool:
+    hosts = {"127.0.0.1" if each.host == "localhost" else each.host for each in (one, other)}
+    is_one_family = len({":" in host for host in hosts}) == 1
+    return len(hosts) == 1 or (is_one_family and (one.is_wildcard or other.is_wildcard))

@@ -1,0 +1,65 @@
+"""What backend.py is when it speaks gRPC: a grpcio server, whose methods are named as its paths.
+
+A call's `query` header says how it is to behave, as a query does over HTTP.
+"""
+
+import json
+import os
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import parse_qsl
+
+import grpc
+
+SERVING, NOT_SERVING = b"\x08\x01", b"\x08\x02"
+
+
+class Methods(grpc.GenericRpcHandler):
+    def __init__(self, port, record, mood):
+        self.port, self.record, self.mood = port, record, mood
+
+    def service(self, details):
+        method = getattr(self, "on_" + details.method.rpartition("/")[2].lower(), None)
+        query = dict(parse_qsl(dict(details.invocation_metadata).get("query", "")))
+        return method and grpc.stream_stream_rpc_method_handler(
+            lambda messages, context: method(messages, context, query)
+        )
+
+    def wait_for_gate(self, context, query):
+        while "gate" in query and not os.path.exists(query["gate"]):
+            if not context.is_active():
+                self.record("closed")
+                context.abort(grpc.StatusCode.CANCELLED, "")
+            time.sleep(0.01)
+
+    def on_echo(self, messages, context, query):
+        size = sum(map(len, messages))
+        self.record(query.get("mark", "request"))
+        self.wait_for_gate(context, query)
+        time.sleep(float(query.get("seconds", 0)))
+        seen = {"pid": os.getpid(), "port": self.port, "size": size}
+        seen |= {"headers": context.invocation_metadata(), "seconds_left": context.time_remaining()}
+        yield json.dumps(seen, default=bytes.hex).encode()
+
+    def on_events(self, messages, context, query):
+        yield b"data: first\n\n"
+        self.wait_for_gate(context, query)
+        if "die" in query:
+            os._exit(9)
+        yield b"data: last\n\n"
+
+    def on_crash(self, messages, context, query):
+        self.record("request")
+        self.wait_for_gate(context, query)
+        os._exit(7)
+
+    def on_check(self, messages, context, query):
+        yield NOT_SERVING if "--unready" in sys.argv or self.mood() == "fail" else SERVING
+
+
+def serve(port, record, mood):
+    server = grpc.server(ThreadPoolExecutor(64), [Methods(port, record, mood)])
+    server.add_insecure_port(f"127.0.0.1:{port}")
+    server.start()
+    server.wait_for_termination()
