@@ -9,7 +9,7 @@ import grpc
 
 from edge_agent.grpc import stamps
 from edge_agent.grpc.statuses import Status
-from edge_agent.services.drivers.channel import Channel, Metadata, Stream, write
+from edge_agent.services.drivers.channel import Answer, Channel, Metadata, Stream, write
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 
@@ -23,7 +23,7 @@ class Call:
         self.method, self._context, self._handler = method, context, asyncio.current_task()
         self._metadata = cast(Metadata, context.invocation_metadata())
         self.headers: dict[str, Any] = dict(self._metadata)  # the last of each, so our own stamp
-        self.stamp = stamps.read(self.headers.get(stamps.HEADER, ",,,"))
+        self.stamp = stamps.read(self.headers.get(stamps.HEADER, "[]"))
         self.withheld = {stamps.HEADER, _FORWARDED_FOR}
         """The headers that are not for the service."""
         self.read_ahead: bytes | None = None
@@ -49,8 +49,11 @@ class Call:
         if (message := self.read_ahead) is not None:
             self.read_ahead = None
             return message
+        if self.has_sent_all:
+            return None
         read: object = await self._context.read()
         if isinstance(read, bytes):
+            self.has_sent_all = self.stamp.is_single
             return read
         # A call that is cancelled reads as whole for a moment, and a service must not take it so.
         await self._context.read()
@@ -71,23 +74,31 @@ class Call:
 
     async def relay(self, channel: Channel, on_message: Callable[[], None]) -> Status:
         """The service's status. Raises ConnectionError if nothing has been sent to it."""
+        if self.stamp.is_single:
+            self.read_ahead = await self.read()
         await channel.connect()
-        stream = channel.open(self.method, self.metadata, self._context.time_remaining())
-        sending = asyncio.create_task(self._send(stream, on_message))
+        stream: Answer
+        seconds, sending = self._context.time_remaining(), None
+        if self.stamp.is_single and (only := await self.read()) is not None:
+            stream = channel.send(self.method, only, self.metadata, seconds)
+        else:
+            stream = both = channel.open(self.method, self.metadata, seconds)
+            sending = asyncio.create_task(self._send(both, on_message))
         try:
             headers = tuple(await stream.initial_metadata())
             is_awaited = headers or not (self.has_sent_all or stream.done())
             if is_awaited and not self.is_answered:  # otherwise they go with what comes next
                 await self._context.send_initial_metadata(headers)
             with suppress(grpc.aio.AioRpcError):
-                async for message in stream:
+                while isinstance(message := await stream.read(), bytes):
                     on_message()
                     await self.write(message)
             trailers = tuple(await stream.trailing_metadata())
             return Status(await stream.code(), await stream.details(), trailers)
         finally:
             stream.cancel()
-            sending.cancel()
+            if sending is not None:
+                sending.cancel()
 
     async def _send(self, stream: Stream, on_message: Callable[[], None]) -> None:
         with suppress(grpc.aio.BaseError, grpc.aio.AioRpcError):  # its status will say why

@@ -47,6 +47,10 @@ class Server(grpc.GenericRpcHandler):
     async def join(self, messages, context):
         await context.write(b"".join([message async for message in messages]))
 
+    async def spell(self, messages, context):
+        for letter in await context.read():
+            await context.write(bytes([letter]))
+
     async def who(self, messages, context):
         headers = [list(pair) for pair in context.invocation_metadata()]
         seen = {"name": self.name, "headers": headers, "left": context.time_remaining()}
@@ -69,8 +73,9 @@ class Server(grpc.GenericRpcHandler):
 
     async def flood(self, messages, context):
         for _ in range(400):
-            await context.write(bytes(100_000))
+            await context.write(bytes(100_000 if self.written < 200 else 1))
             self.written += 1
+        await context.abort(StatusCode.DATA_LOSS, "")
 
 
 @pytest.fixture
@@ -124,7 +129,7 @@ async def test_all_four_kinds_of_call_pass_with_their_headers_and_trailers(alone
     assert [*await unary.initial_metadata()] == [("first", "1"), ("first-bin", b"\0\xff")]
     assert [*await unary.trailing_metadata()] == [("last", "2"), ("last", "3")]
     assert await channel.stream_unary("/x.Y/join")(iter([b"a", b"", b"c"])) == b"ac"
-    assert len([each async for each in channel.unary_stream("/x.Y/flood")(b"")]) == 400
+    assert [each async for each in channel.unary_stream("/x.Y/spell")(b"abc")] == [b"a", b"b", b"c"]
     both = channel.stream_stream("/x.Y/echo")()
     for word in (b"one", b"two"):
         await both.write(word)
@@ -197,7 +202,7 @@ async def test_an_upload_that_is_cancelled_is_not_passed_off_as_whole(alone, mon
         call.cancel()
         await edge.holds("a", 0)
     assert not ends
-    await channel.unary_unary("/x.Y/echo")(b"whole")
+    await channel.stream_unary("/x.Y/join")(iter([b"all ", b"of it"]))
     assert len(ends) == 1
 
 
@@ -238,8 +243,8 @@ async def test_a_slow_reader_holds_the_service_back(alone, connect):
     for _ in range(50):  # each takes as long as many of its messages would
         await who(channel)
     assert server.written < 20
-    for _ in range(399):
-        assert len(await call.read()) == 100_000
+    assert all([await call.read() for _ in range(399)])
+    assert (await refusal(call.read())).code() is StatusCode.DATA_LOSS
 
 
 async def test_one_port_routes_by_header_authority_and_service(live, serve, connect, caplog):
@@ -400,4 +405,19 @@ def test_every_call_is_stamped_however_its_frames_are_cut(authorities, seed):
             found.append(stamps.read(dict(decoder.decode(block))[stamps.HEADER]))
             block = b""
         passed = passed[end:]
-    assert found == [("::1", "ä", authority, "") for authority in authorities]
+    assert found == [("::1", "ä", authority, "", False) for authority in authorities]
+
+
+@pytest.mark.parametrize(
+    ("frames", "is_single"),
+    [
+        ([(8, 0, bytes(4)), (0, 1, b"\0\0\0\0\1a")], True),
+        ([(0, 0, b"\0\0\0\0\1a")], False),
+        ([(0, 1, b"\0\0\0\0\1a" * 2)], False),
+        ([(0, 0, b"\0\0\0\0\1a"), (0, 1, b"\0\0\0\0\1a")], False),
+        ([(0, 1, b"")], False),
+    ],
+)
+def test_a_call_is_taken_for_one_message_only_if_that_is_certain(frames, is_single):
+    sent = PREFACE + frame(1, 4, b"") + b"".join(frame(*each) for each in frames) + frame(4, 0, b"")
+    assert (b"true]" in stamps.Stamper("", str).feed(sent)) is is_single

@@ -1,7 +1,7 @@
 """The gRPC channel to one run of a service."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import grpc
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
@@ -29,6 +29,7 @@ _NO_ANSWER = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
 
 Metadata = Sequence[tuple[str, str | bytes]]
 Stream = grpc.aio.StreamStreamCall[bytes, bytes]
+Answer = Stream | grpc.aio.UnaryStreamCall[bytes, bytes]
 
 
 class Channel:
@@ -53,7 +54,12 @@ class Channel:
     def open(self, method: str, metadata: Metadata, seconds: float | None) -> Stream:
         """On the wire, every kind of call is two streams of messages."""
         calling: Any = self._channel.stream_stream(method)
-        return calling(timeout=seconds, metadata=metadata)  # type: ignore[no-any-return]
+        return cast(Stream, calling(timeout=seconds, metadata=metadata))
+
+    def send(self, method: str, only: bytes, metadata: Metadata, seconds: float | None) -> Answer:
+        """As `open`, for a call of one message."""
+        calling: Any = self._channel.unary_stream(method)
+        return cast(Answer, calling(only, timeout=seconds, metadata=metadata))
 
     async def ask_health(self, service: str, metadata: Metadata, seconds: float) -> int:
         """By the standard check. Raises AioRpcError."""
