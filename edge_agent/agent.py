@@ -31,12 +31,14 @@ from edge_agent.reporter import Reporter
 from edge_agent.services.drivers.factory import Drivers
 from edge_agent.tcp import front as tcp
 from edge_agent.tcp.wyoming import Wyoming
+from edge_agent.transport.listener import Listener
+from edge_agent.transport.openings import serve_http
 from edge_agent.transport.sockets import poller
 from edge_agent.turns.access_log import AccessLog
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.edge import EdgeConfig, Security
 from slotwise.config.values import Address
-from slotwise.daemon.admin import admin_app, serving
+from slotwise.daemon.admin import admin_app, running
 from slotwise.daemon.credentials import Secrets, ServerTls, all_of, read_secrets
 from slotwise.daemon.logs import fields
 from slotwise.daemon.ports import listen, reachable
@@ -196,7 +198,8 @@ async def run_agent(
         metrics = AgentMetrics(runtime, link, partial(peer_metrics, group))
         by_hand = operating.routes(partial(locks.check_operator, config))
         app = admin_app(metrics, unready, locks.may_read, metrics.by_service, by_hand)
-        await stack.enter_async_context(serving(app, admin_socket, tls))
+        for_admin = partial(serve_http, await stack.enter_async_context(running(app)), tls)
+        stack.enter_context(closing(Listener(admin_socket, for_admin)))
         await runtime.supervisor.take_over(config.services)
         link.open()
         stack.push_async_callback(link.close, agent.hurry)

@@ -15,9 +15,9 @@ import grpc
 from edge_agent.grpc.stamps import Stamper
 from edge_agent.services.drivers.channel import RELAYING
 from edge_agent.transport import mismatch
+from edge_agent.transport.openings import OPENING_SECONDS, expect_tls
 from edge_agent.transport.sockets import keep_alive
 from edge_agent.transport.splice import Splice
-from edge_agent.transport.tls import HELLO_SECONDS, peek_at_hello
 from edge_agent.transport.waiting import receive, send_all, shake_hands
 from slotwise.wire.channels import CROWDED, Options
 
@@ -47,8 +47,8 @@ class Gate:
         """Raises OSError."""
         keep_alive(client)
         if self._tls is not None:
-            await peek_at_hello(client, mismatch.GRPC)
-            client = await shake_hands(self._tls.wrap_socket(client, True, False), HELLO_SECONDS)
+            await expect_tls(client, mismatch.GRPC)
+            client = await shake_hands(self._tls.wrap_socket(client, True, False), OPENING_SECONDS)
         try:
             first, stamper = await _preface(client), Stamper(client.getpeername()[0], service)
             splice = Splice(client, await self._connect())
@@ -85,7 +85,7 @@ class Gate:
 async def _preface(client: socket.socket) -> bytes:
     """The first bytes. Raises OSError unless they are those of HTTP/2."""
     first = b""
-    async with asyncio.timeout(HELLO_SECONDS):
+    async with asyncio.timeout(OPENING_SECONDS):
         while mismatch.PREFACE.startswith(first) and first != mismatch.PREFACE:
             if not (piece := await receive(client, 64 * 1024)):
                 raise ConnectionError("it has left")

@@ -8,9 +8,8 @@ from functools import partial
 
 from edge_agent.http import client
 from edge_agent.http.exchange import Exchange
-from edge_agent.transport import mismatch
 from edge_agent.transport.listener import Listener
-from edge_agent.transport.tls import HELLO_SECONDS, peek_at_hello
+from edge_agent.transport.openings import serve_http
 from slotwise.daemon.ports import BACKLOG
 
 TICK_SECONDS = 1.0
@@ -34,16 +33,7 @@ class Server:
 
     async def adopt(self, handle: Callable[[Exchange], None], own: socket.socket) -> None:
         """A connection that was accepted on any port. Raises OSError."""
-        tls = self._tls
-        if tls is not None and mismatch.offers_only_h2(await peek_at_hello(own, mismatch.HTTP)):
-            mismatch.tell(own.getsockname()[1], mismatch.HTTP, mismatch.GRPC)
-        await asyncio.get_running_loop().connect_accepted_socket(
-            partial(client.Client, handle, self._clients),
-            own,
-            ssl=tls,
-            ssl_handshake_timeout=HELLO_SECONDS if tls else None,
-            ssl_shutdown_timeout=client.SILENT_SECONDS if tls else None,
-        )
+        await serve_http(partial(client.Client, handle, self._clients), self._tls, own)
 
     def _tick(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(TICK_SECONDS, self._tick)

@@ -4,7 +4,7 @@ import asyncio
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -78,13 +78,22 @@ def admin_app(
 
 
 @asynccontextmanager
-async def serving(
-    app: web.Application, listener: socket.socket, tls: ssl.SSLContext | None
-) -> AsyncIterator[None]:
+async def running(app: web.Application) -> AsyncIterator[web.Server]:
+    """What makes the protocol for each of its connections."""
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
-        await web.SockSite(runner, listener, ssl_context=tls).start()
-        yield
+        assert runner.server is not None
+        yield runner.server
     finally:
         await runner.cleanup()
+
+
+@asynccontextmanager
+async def serving(
+    app: web.Application, listener: socket.socket, tls: ssl.SSLContext | None
+) -> AsyncIterator[None]:
+    async with running(app) as protocol:
+        loop = asyncio.get_running_loop()
+        with closing(await loop.create_server(protocol, sock=listener, ssl=tls)):
+            yield

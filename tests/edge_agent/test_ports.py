@@ -101,6 +101,7 @@ async def test_a_client_of_the_wrong_protocol_leaves_one_line_that_says_what_to_
             line = await told(heard, address)
             assert f"spoke {heard} to port {address.port}, which speaks {spoken}" in line
             assert advice.get(heard, "`protocol: tcp`") in line
+    assert "`protocol: grpc`" in await told("gRPC", edge.agent.admin)
     answer = await edge.ask("/upstream/grpc/")
     assert answer.status == 400 and b"its clients call its own `listen`" in answer.body
     assert not edge.agent.runtime.running

@@ -30,6 +30,7 @@ class ServedDriver(Driver):
         super().__init__(name, config, devices)
         self.port = 0
         self.output = Output(name)
+        self._seen_at = 0.0
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
     @cached_property
@@ -162,9 +163,13 @@ class ServedDriver(Driver):
 
     async def why_gone(self, *, broken: bool) -> str | None:
         patience = 0.3 if broken else 0.01  # an exit is seen a little after its close
+        halfway = time.monotonic() + patience / 2
         if not await self._ends_within(patience):
-            problem = await self.endpoint.probe_port(patience)
+            if self._seen_at > halfway:  # many connections may end at once, and share a probe
+                return None
+            began, problem = time.monotonic(), await self.endpoint.probe_port(patience)
             if problem is None and not self._end.done():
+                self._seen_at = max(self._seen_at, began)
                 return None
             if not await self._ends_within(1.0):
                 return f"it no longer listens: {problem}"

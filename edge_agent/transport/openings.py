@@ -1,0 +1,50 @@
+"""A look at a connection's first bytes, before whoever serves it reads them."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+
+from edge_agent.transport import mismatch
+from edge_agent.transport.waiting import receive
+
+OPENING_SECONDS = 30.0
+_GOODBYE_SECONDS = 60.0
+_TELLING = 8  # bytes
+
+
+async def expect_tls(own: socket.socket, spoken: str) -> bytes:
+    """Its first bytes. Raises OSError unless they are TLS."""
+    if (heard := mismatch.protocol_of(first := await _peek(own))) == mismatch.TLS:
+        return first
+    advice = "use TLS in the client, since `security.tls_cert` is set" * (heard == spoken)
+    mismatch.tell(own.getsockname()[1], f"{spoken} over TLS", heard, advice)
+    raise ConnectionError("it does not speak TLS")
+
+
+async def serve_http(
+    protocol: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None, own: socket.socket
+) -> None:
+    """Gives it a transport, and this protocol. Raises OSError."""
+    if tls is not None:
+        offers_only_h2 = mismatch.offers_only_h2(await expect_tls(own, mismatch.HTTP))
+        heard = mismatch.GRPC if offers_only_h2 else mismatch.HTTP
+    else:
+        first = await _peek(own)
+        heard = mismatch.protocol_of(first) if len(first) >= _TELLING else mismatch.HTTP
+    if heard != mismatch.HTTP:
+        mismatch.tell(own.getsockname()[1], mismatch.HTTP, heard)
+    await asyncio.get_running_loop().connect_accepted_socket(
+        protocol,
+        own,
+        ssl=tls,
+        ssl_handshake_timeout=OPENING_SECONDS if tls else None,
+        ssl_shutdown_timeout=_GOODBYE_SECONDS if tls else None,
+    )
+
+
+async def _peek(own: socket.socket) -> bytes:
+    async with asyncio.timeout(OPENING_SECONDS):
+        if first := await receive(own, 8192, socket.MSG_PEEK):
+            return first
+    raise ConnectionError("it has left")
