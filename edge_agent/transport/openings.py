@@ -34,6 +34,8 @@ async def serve_http(
         heard = mismatch.protocol_of(first) if len(first) >= _TELLING else mismatch.HTTP
     if heard != mismatch.HTTP:
         mismatch.tell(own.getsockname()[1], mismatch.HTTP, heard)
+        if tls is None and heard != mismatch.OTHER:  # which may be HTTP with a mistake
+            raise ConnectionError("it does not speak HTTP")
     await asyncio.get_running_loop().connect_accepted_socket(
         protocol,
         own,
