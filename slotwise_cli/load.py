@@ -87,4 +87,5 @@ def show(report: dict[str, Any]) -> None:
         ("service", "sent", "served", "failed", "mean latency, s", "mean wait, s"),
         ((name, *(row[key] for key in keys)) for name, row in rows),
     )
-    print(f"Sent in {report['seconds']:.1f} s; p99 latency {report['p99_latency_seconds']:.3g} s.")
+    p99 = f"p99 latency {report['p99_latency_seconds']:.3g} s"
+    print(f"Sent in {report['seconds']:.1f} s; {p99 if report['served'] else 'none was served'}.")

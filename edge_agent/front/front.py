@@ -131,8 +131,7 @@ class Front:
     def enter(self, exchange: Exchange, route: Route) -> None:
         """Once its key has been checked. Raises HttpError."""
         config, directory, head = self._runtime.config, self.directory, exchange.head
-        if self._not_http and route.service in self._not_http:
-            raise self._wrong_protocol(route.service)
+        self.check_protocol(route.service)
         if directory.passive and directory.is_passive(route):
             route.kind = PASSIVE
         elif may_be_a_page(head) and (route.by_model or self._would_wake(head, route)):
@@ -143,9 +142,11 @@ class Front:
         if not (self._has_copies and self._peers.dispatches(exchange, route, listed)):
             self._dispatcher.dispatch(exchange, route)
 
-    def _wrong_protocol(self, name: str) -> HttpError:
+    def check_protocol(self, name: str) -> None:
+        if name not in self._not_http:
+            return
         config = self._runtime.config.services[name]
         port = "its own `listen`" if config.listen else "`grpc_listen`"
         advice = f"{name} has `protocol: {config.protocol}`, so its clients call {port}"
         mismatch.tell_once(name, f"a client spoke HTTP to a service that does not; {advice}")
-        return HttpError(400, "wrong_protocol", advice)
+        raise HttpError(400, "wrong_protocol", advice)

@@ -21,7 +21,7 @@ from edge_agent.models.editor import Editor, NotAnObjectError
 from edge_agent.models.heartbeat import Heartbeat
 from edge_agent.models.loading import Loading
 from edge_agent.models.names import Model, Names
-from edge_agent.models.routes import LISTS, LOAD, UNLOAD, UNLOAD_ALL, Routes, only_post
+from edge_agent.models.routes import LISTS, LOAD, UNLOAD, UNLOAD_ALL, Routes, check_post
 from edge_agent.models.usage import UsageTap
 from edge_agent.operating.orders import GroupOrders
 from edge_agent.peers.clients import KnownClient
@@ -37,12 +37,12 @@ _NO_AUTOLOAD = re.compile(rb"[?&]autoload=(?:false|0)(?:&|$)", re.IGNORECASE)
 
 class ModelApi:
     def __init__(self, front: Front, context: Context, group: Group, orders: GroupOrders) -> None:
-        self._front, self._group, self._chores = front, group, Chores()
+        self._front, self._chores = front, Chores()
         self._runtime = runtime = context.runtime
         self.cards = cards = Cards(runtime, group.tell_cards)
         self._catalogue = Catalogue(runtime, front, group, cards)
         self._loading = loading = Loading(runtime, group, orders, cards)
-        self._routes = Routes(runtime, self._catalogue, cards, loading)
+        self._routes = Routes(runtime, front, self._catalogue, cards, loading)
         self._learn_names()
         front.unaddressed, front.on_names = self._route, self._learn_names
         context.tap_for = self._tap_for
@@ -117,8 +117,7 @@ class ModelApi:
 
     def _load_or_unload(self, exchange: Exchange, word: str | None, *, is_load: bool) -> None:
         self._check_page(exchange.head)
-        if exchange.head.method != b"POST":
-            raise only_post()
+        check_post(exchange.head)
         if word is None:
             raise HttpError(400, "model_missing", "the body must be JSON with a `model`")
         if is_load:
@@ -132,8 +131,7 @@ class ModelApi:
         return model._replace(heard_as=model.heard_as or model.word)
 
     def _pick(self, exchange: Exchange, word: str) -> Model:
-        if not (models := self._names.behind(word)):
-            raise unknown_service(word)
+        models = self._names.known(word)
         if len(models) > 1 and _NO_AUTOLOAD.search(exchange.head.target):
             models = [each for each in models if self._is_loaded(each)] or models[:1]
         if len(models) == 1:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from edge_agent.front.routing import Directory
+from edge_agent.front.routing import Directory, unknown_service
 from slotwise.config.params import Params
 
 
@@ -44,3 +44,9 @@ class Names:
     def behind(self, word: str) -> list[Model]:
         """Empty if it is not known."""
         return [self.models[word]] if word in self.models else self.choices.get(word, [])
+
+    def known(self, word: str) -> list[Model]:
+        """Raises HttpError."""
+        if not (models := self.behind(word)):
+            raise unknown_service(word)
+        return models

@@ -6,8 +6,9 @@ from typing import Any
 from urllib.parse import unquote
 
 from edge_agent.front.browsers import opens_a_page
-from edge_agent.front.routing import unknown_service
+from edge_agent.front.front import Front
 from edge_agent.http.exchange import Exchange
+from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import HttpError, Reply, json_reply
 from edge_agent.models.cards import Cards
 from edge_agent.models.catalogue import Catalogue, Status
@@ -24,10 +25,10 @@ _SUCCESS = json_reply({"success": True})
 
 class Routes:
     def __init__(
-        self, runtime: Runtime, catalogue: Catalogue, cards: Cards, loading: Loading
+        self, runtime: Runtime, front: Front, catalogue: Catalogue, cards: Cards, loading: Loading
     ) -> None:
         self._runtime, self._catalogue, self._cards = runtime, catalogue, cards
-        self._loading, self._tasks = loading, set[asyncio.Task[None]]()
+        self._front, self._loading, self._tasks = front, loading, set[asyncio.Task[None]]()
 
     def by_path(self, exchange: Exchange, names: Names) -> bool:
         """Whether it was one of ours, with all that it needs in its path. Raises HttpError."""
@@ -35,7 +36,7 @@ class Routes:
         if path.rstrip(b"/") == UNLOAD_ALL:
             self._unload(exchange, [None], json_reply({"msg": "ok"}))
         elif path.startswith(UNLOAD_ALL + b"/"):
-            services = _services(names, unquote(path[len(UNLOAD_ALL) + 1 :]))
+            services = self._services(names, unquote(path[len(UNLOAD_ALL) + 1 :]))
             self._unload(exchange, services, Reply(200, b"OK", b"Content-Type: text/plain\r\n"))
         elif exchange.head.method in (b"GET", b"HEAD"):
             return self._read(exchange, path, names)
@@ -78,17 +79,23 @@ class Routes:
 
     def load(self, exchange: Exchange, service: str) -> None:
         """Raises HttpError."""
+        self._front.check_protocol(service)
         if self._catalogue.status(service) is not Status.LOADED:
             self._loading.load(service)
         exchange.reply(_SUCCESS)
 
     def unload(self, exchange: Exchange, names: Names, word: str) -> None:
         """Raises HttpError."""
-        self._unload(exchange, _services(names, word), _SUCCESS)
+        self._unload(exchange, self._services(names, word), _SUCCESS)
+
+    def _services(self, names: Names, word: str) -> list[str]:
+        services = list(dict.fromkeys(each.service for each in names.known(word)))
+        for each in services:
+            self._front.check_protocol(each)
+        return services
 
     def _unload(self, exchange: Exchange, services: Sequence[str | None], done: Reply) -> None:
-        if exchange.head.method != b"POST":
-            raise only_post()
+        check_post(exchange.head)
 
         async def unloaded() -> Reply:
             for service in services:
@@ -109,11 +116,6 @@ class Routes:
         task.add_done_callback(log_failure)
 
 
-def _services(names: Names, word: str) -> list[str]:
-    if not (models := names.behind(word)):
-        raise unknown_service(word)
-    return list(dict.fromkeys(each.service for each in models))
-
-
-def only_post() -> HttpError:
-    return HttpError(405, "method_not_allowed", "a load or an unload must be a POST")
+def check_post(head: RequestHead) -> None:
+    if head.method != b"POST":
+        raise HttpError(405, "method_not_allowed", "a load or an unload must be a POST")

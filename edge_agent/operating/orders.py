@@ -85,7 +85,8 @@ class GroupOrders:
                     s for s in hands.unloadable(runtime, name or None) if is_own or s.spec.shared
                 ]
                 if order.kind == pb.ORDER_KIND_UNLOAD_IDLE:
-                    services = hands.idle(services, insists=bool(name))
+                    models = [s for s in services if runtime.config.services[s.spec.name].is_http]
+                    services = hands.idle(models, insists=bool(name))
                 done = await hands.unload(runtime, services, order.seconds)
                 return pb.PeerOrderResult(
                     unloaded=done.unloaded, starting_again=done.starting_again

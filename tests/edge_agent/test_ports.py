@@ -10,8 +10,8 @@ import pytest
 
 from edge_agent.transport import mismatch
 from slotwise.errors import SlotwiseError
-from tests.harness.programs import accepts, backend, free_port, until
-from tests.harness.protocols import speaking
+from tests.harness.programs import accepts, alive, backend, free_port, until
+from tests.harness.protocols import is_refusal, speaking
 
 REAL = {"command": backend()}
 FIRST_BYTES = {
@@ -116,6 +116,17 @@ async def test_so_does_one_on_a_port_with_tls(live, told, pki):
     assert "`protocol: tcp`" in await told("PostgreSQL", edge.agent.address)
     assert "`protocol: grpc`" in await told("gRPC", edge.agent.address, pki.ca)
     assert "`protocol: http`" in await told("HTTP", edge.address("a"), pki.ca)
+
+
+async def test_the_model_api_neither_loads_nor_unloads_a_service_of_another_protocol(live):
+    edge = await live.edge({"db": speaking("tcp", REAL), "chat": REAL}, capacity=2)
+    before = [(await edge.get(name))["pid"] for name in ("db", "chat")]
+    await until(lambda: not any(each.present for each in edge.agent.runtime.running))
+    for path in ("/models/load", "/models/unload", "/api/models/unload/db"):
+        answer = await edge.ask(path, "POST", json={"model": "db"})
+        assert await is_refusal(answer, 400, "wrong_protocol")
+    assert (await edge.ask("/api/models/unload", "POST")).status == 200
+    assert list(map(alive, before)) == [True, False]
 
 
 async def test_a_peer_is_offered_no_service_of_another_protocol(live):
