@@ -18,6 +18,8 @@ from tests.harness.etcd import Cluster
 from tests.harness.live import Live
 from tests.harness.programs import Programs, need
 
+SLOW_SUITES = ("real", "release")
+
 asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
 raise_file_limit()
 settings.register_profile(
@@ -54,7 +56,9 @@ async def live(tmp_path, caplog, protocol):
 
 @pytest.fixture
 def programs(tmp_path, request):
-    with Programs(tmp_path, forks=bool(request.node.get_closest_marker("forks"))) as running:
+    """Only `make test` forks its servers. The slower suites start them as a user does."""
+    is_slow = request.node.get_closest_marker("slow") or request.path.parent.name in SLOW_SUITES
+    with Programs(tmp_path, forks=not is_slow) as running:
         yield running
     for program in running.started:
         own = [line for line in program.log.splitlines() if "edge_agent.output" not in line]

@@ -21,8 +21,6 @@ from tests.harness.etcd import Cluster
 from tests.harness.live import Live, report
 from tests.harness.programs import free_port, until, wait_until
 
-pytestmark = pytest.mark.forks
-
 INSTANT = {"a": {"emulate": {"delivery_time": 0}}}
 
 

@@ -128,7 +128,7 @@ def test_an_embedded_controller_is_rotated_with_its_agent(programs, tmp_path):
 def test_a_sighup_while_it_is_still_importing_is_a_reload(programs, tmp_path, kind):
     file = write_edge(tmp_path / "edge.yaml", {"a": {"emulate": {}}})
     arguments = [file] if kind == "agent" else ["--listen=127.0.0.1:0", "--admin=127.0.0.1:0"]
-    program = programs.start(kind, *arguments, "--log-format=json")
+    program = programs.start(kind, *arguments, "--log-format=json", forks=False)
     wait_until(lambda: "numpy" in Path(f"/proc/{program.pid}/maps").read_text())
     program.signal(signal.SIGHUP)
     program.event("reloaded")

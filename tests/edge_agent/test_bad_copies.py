@@ -14,8 +14,6 @@ import pytest
 from tests.harness.boxes import Boxes
 from tests.harness.programs import accepts, backend, fetch, free_port, run, run_json, wait_until
 
-pytestmark = pytest.mark.forks
-
 IDLE = {"idle": {"emulate": {}}}
 TUNNEL = "GET /upstream/%s/tunnel HTTP/1.1\r\n%sConnection: Upgrade\r\nUpgrade: echo\r\n\r\n"
 

@@ -11,8 +11,6 @@ from slotwise import Client
 from slotwise_cli import status, status_tables
 from tests.harness.programs import alive, backend, free_port, run, until, wait_until, write_edge
 
-pytestmark = pytest.mark.forks
-
 EMULATED = {"emulate": {"delivery_time": 0}}
 HOSTILE = "<img src=x onerror=alert(1)>"
 CRASHES = {

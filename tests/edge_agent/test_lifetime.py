@@ -68,7 +68,6 @@ def test_sighup_reloads_and_sigterm_drains_reports_and_exits_0(programs, tmp_pat
     assert arrivals(controller.address) == {"a": 3, "b": 1}
 
 
-@pytest.mark.forks
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
 async def test_a_signal_ends_every_protocol_as_it_does_http(programs, tmp_path, how):
     at = {each: Address("127.0.0.1", free_port()) for each in OTHERS}

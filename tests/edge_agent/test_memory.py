@@ -18,8 +18,6 @@ from slotwise.config.values import MEGABYTE
 from tests.harness import card as stand_in
 from tests.harness.programs import alive, backend, run, run_json, until, wait_until
 
-pytestmark = pytest.mark.forks
-
 HOG = "import card, sys; print(card.take(sys.argv[1], int(sys.argv[2])), flush=True); input()"
 
 

@@ -27,8 +27,6 @@ from tests.harness.programs import (
     write_edge,
 )
 
-pytestmark = pytest.mark.forks
-
 LOCKING = ROOT / "tests/harness/locking.py"
 GPUS = {"gpu0": 2, "gpu1": 2}
 

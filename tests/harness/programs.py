@@ -18,7 +18,7 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.harness.forked import Forked
+from tests.harness.forked import Forked, run_forked
 
 ROOT = Path(__file__).parents[2]
 SLOTWISE = [sys.executable, "-m", "slotwise_cli"]
@@ -56,8 +56,11 @@ def accepts(port):
 
 
 def run(*arguments, **options):
-    command = [*SLOTWISE, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    words = list(map(str, arguments))
+    if options.keys() <= {"cwd"}:
+        return run_forked(words, 300, **options)
+    options |= {"capture_output": True, "text": True, "timeout": 300}
+    return subprocess.run([*SLOTWISE, *words], **options)
 
 
 def run_json(*arguments, **options):
@@ -177,9 +180,9 @@ class Programs:
             if program.process.stdout:
                 program.process.stdout.close()
 
-    def start(self, *arguments, **options):
+    def start(self, *arguments, forks=True, **options):
         name = f"{arguments[0]}-{len(self.started)}"
-        forks = self._forks and arguments[0] in ("agent", "controller") and not options
+        forks = forks and self._forks and arguments[0] in ("agent", "controller") and not options
         self.started.append(Program(self.folder, name, arguments, forks=forks, **options))
         return self.started[-1]
 
