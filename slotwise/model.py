@@ -71,6 +71,8 @@ class ServiceSpec:
     shortage: Shortage = Shortage.NONE
     retired: bool = False
     """Dropped by a reload. It keeps its position, so that running totals never go back."""
+    by_connection: bool = False
+    """A request is a whole connection, which may stay open for as long as its client likes."""
 
 
 @dataclass(frozen=True, slots=True)

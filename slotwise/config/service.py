@@ -240,4 +240,5 @@ class ServiceConfig(ModelKeys):
             idle_timeout=self.idle_timeout or math.inf,
             pinned=self.pinned or self.always_there,
             forwards_misses=self.on_miss == "forward",
+            by_connection=self.protocol in ("tcp", "wyoming"),
         )

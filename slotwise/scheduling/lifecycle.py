@@ -6,6 +6,7 @@ Nothing here chooses who is placed. Each move adds its actions to `actions`.
 import math
 
 from slotwise.model import Seat, Shortage
+from slotwise.scheduling import long_drains
 from slotwise.scheduling.actions import (
     ADMIT,
     CLOSE,
@@ -90,9 +91,9 @@ class Lifecycle:
 
     def admit(self, service: Service, now: float) -> None:
         queue, serving = service.queue, service.serving
-        draining, limit = service.phase is DRAINING, service.limit
-        while queue and len(serving) < limit:
-            if draining and not next(iter(queue)).owed:
+        closed = service.phase is DRAINING and not long_drains.is_open(service, now)
+        while queue and len(serving) < service.limit:
+            if closed and not next(iter(queue)).owed:
                 return
             request = queue.popitem(False)[0]
             request.admitted = now
@@ -270,6 +271,8 @@ class Lifecycle:
             service.enter(DRAINING, now)
             self.actions.append(Action(CLOSE, service, None, reason))
             self._timers.arm(service, now + service.spec.drain_timeout)
+            if service.spec.by_connection:
+                self._timers.arm(service, long_drains.opens_at(service))
 
     def _put_away(self, service: Service, reason: Reason, now: float) -> None:
         if service.spec.sleeps and not service.outdated and isinstance(reason, Swap):
@@ -407,6 +410,8 @@ class Lifecycle:
             ):
                 self.fail(service, now, late=True)
         elif phase is DRAINING:
+            if spec.by_connection:
+                passed(long_drains.opens_at(service))
             if passed(service.since + spec.drain_timeout):
                 self._end_drain(service, now)
         elif phase is STOPPED:

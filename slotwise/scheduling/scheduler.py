@@ -127,6 +127,8 @@ class Scheduler:
             return [Action(REJECT, service, request, Cause.QUEUE_FULL)]
         else:
             moves.enqueue(request, now)
+            if phase is DRAINING:
+                moves.admit(service, now)
             if phase is STARTING or phase is DRAINING:
                 return actions  # it is no waiter yet, and what it is worth as a keeper is the same
         moves.line_up(service, now)

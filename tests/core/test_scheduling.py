@@ -198,3 +198,18 @@ def test_a_start_cites_no_swap_that_an_earlier_start_has_answered():
         reasons.note(Swap(Cause.INDEX, large, 2.0, loser, 1.0))
     assert reasons.for_start(large, Cause.INDEX).loser is a
     assert reasons.for_start(large, Cause.WARMED) is Cause.WARMED
+
+
+@EVERY_POLICY
+def test_a_drain_that_a_lasting_connection_holds_up_takes_newcomers_meanwhile(policy):
+    def play(lasting, **terms):
+        story = Story(1, "ab", policy, max_wait=10, drain_timeout=100, **terms)
+        story.play((0, "a", lasting), (2, "b", 1), *((t, "a", 0.7) for t in range(20, 200, 10)))
+        closed, left = story.times(Verb.CLOSE, "a")[-1], story.times(Verb.STOP, "a")[0]
+        cut = story.times(Verb.REJECT, "a")
+        return [t for t in story.times(Verb.ADMIT, "a") if closed < t < left], left, cut
+
+    assert play(49.3)[0] == []
+    assert play(49.3, by_connection=True) == ([20, 30, 40, 50], pytest.approx(50.7), [])
+    admitted, left, cut = play(500, by_connection=True)
+    assert cut == [left] and 10 <= left - admitted[-1] <= 20

@@ -187,6 +187,17 @@ async def test_a_silent_connection_gives_way(live, dial, evict):
         assert await edge.metric("slotwise_requests_total", service="a", outcome="served") == 1
 
 
+async def test_a_connection_that_holds_up_a_drain_can_be_ended_through_another(live, tmp_path):
+    edge = await live.edge({"a": REAL, "b": REAL}, defaults={"max_wait": 0.5})
+    query = edge.send("a", f"?gate={tmp_path}/cancelled")
+    await until(lambda: edge.service("a").serving)
+    waiter = edge.send("b")
+    await edge.reaches("a", "draining")
+    pid = (await edge.get("a"))["pid"]
+    (tmp_path / "cancelled").touch()
+    assert (await (await query).json())["pid"] == pid and (await waiter).status == 200
+
+
 async def test_an_open_port_is_not_ready_until_the_ready_command_says_so(live, tmp_path, caplog):
     probe = {"ready_command": "test -e ${PORT}.up", "health": {"every": 0.05, "failures": 1}}
     edge = await live.edge({"a": REAL | probe, "b": REAL | {"ready_command": "no-such-program"}})

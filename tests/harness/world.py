@@ -46,6 +46,7 @@ def random_edge(rng, paper):
                 slow_pause=pauses and rng.random() < 0.5,
                 idle_timeout=rng.choice([2.0, math.inf]),
                 forwards_misses=rng.random() < 0.15,
+                by_connection=rng.random() < 0.3,
             )
         specs.append(spec)
     if not paper and capacity > 1 and rng.random() < 0.3:
