@@ -1,6 +1,7 @@
 """A client's call, and the relay of its messages to a service and back."""
 
 import asyncio
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
@@ -9,12 +10,14 @@ import grpc
 
 from edge_agent.grpc import stamps
 from edge_agent.grpc.statuses import Status
+from edge_agent.http.replies import HttpError
 from edge_agent.services.drivers.channel import Answer, Channel, Metadata, Stream, write
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 
 _COMPRESSIONS = {"gzip": grpc.Compression.Gzip, "deflate": grpc.Compression.Deflate}
 _FORWARDED_FOR = "x-forwarded-for"
+_NAME = re.compile(r"[0-9a-z_.-]+")
 
 
 class Call:
@@ -26,8 +29,8 @@ class Call:
         self.stamp = stamps.read(self.headers.get(stamps.HEADER, "[]"))
         self.withheld = {stamps.HEADER, _FORWARDED_FOR}
         """The headers that are not for the service."""
-        self.read_ahead: bytes | None = None
-        """A message that was looked at, and is still to be passed on."""
+        self.only: bytes | None = None
+        """If it is set, this is all that `relay` passes on."""
         self.has_sent_all = self.is_answered = False
         if compression := _COMPRESSIONS.get(self.stamp.encoding):
             context.set_compression(compression)
@@ -39,6 +42,14 @@ class Call:
         kept = [pair for pair in self._metadata if pair[0] not in self.withheld]
         return (*kept, (_FORWARDED_FOR, ", ".join([*hops, self.stamp.address])))
 
+    def check_metadata(self) -> None:
+        """grpcio takes headers that it will not send on. Raises HttpError."""
+        for name, value in self._metadata:
+            is_legal = isinstance(value, bytes) or (value.isascii() and value.isprintable())
+            if not (is_legal and _NAME.fullmatch(name)):
+                why = "gRPC allows only plain ASCII, unless the name ends in -bin"
+                raise HttpError(400, "bad_request", f"its header {name[:100]!a} is illegal: {why}")
+
     @property
     def is_overdue(self) -> bool:
         """Its deadline has passed, or all but."""
@@ -46,9 +57,6 @@ class Call:
 
     async def read(self) -> bytes | None:
         """None once the client has sent all."""
-        if (message := self.read_ahead) is not None:
-            self.read_ahead = None
-            return message
         if self.has_sent_all:
             return None
         read: object = await self._context.read()
@@ -74,13 +82,13 @@ class Call:
 
     async def relay(self, channel: Channel, on_message: Callable[[], None]) -> Status:
         """The service's status. Raises ConnectionError if nothing has been sent to it."""
-        if self.stamp.is_single:
-            self.read_ahead = await self.read()
+        if self.stamp.is_single and self.only is None:
+            self.only = await self.read()
         await channel.connect()
         stream: Answer
         seconds, sending = self._context.time_remaining(), None
-        if self.stamp.is_single and (only := await self.read()) is not None:
-            stream = channel.send(self.method, only, self.metadata, seconds)
+        if self.only is not None:
+            stream = channel.send(self.method, self.only, self.metadata, seconds)
         else:
             stream = both = channel.open(self.method, self.metadata, seconds)
             sending = asyncio.create_task(self._send(both, on_message))

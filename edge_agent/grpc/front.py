@@ -16,7 +16,7 @@ from edge_agent.grpc import health, reflection
 from edge_agent.grpc.call import Call, Context
 from edge_agent.grpc.proxy import Proxy
 from edge_agent.grpc.routing import Routes, unnamed
-from edge_agent.grpc.statuses import OK, Status, refusing
+from edge_agent.grpc.statuses import Status, refusing
 from edge_agent.http.replies import HttpError, ignore
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.turns.runtime import Runtime
@@ -48,6 +48,7 @@ class GrpcFront(grpc.GenericRpcHandler):
             call.end(refusing("bad_request", f"its message is not one for {method}"))
 
     async def _answer(self, call: Call) -> Status:
+        call.check_metadata()
         try:
             name = self._routes.named(call)
         except HttpError:
@@ -56,18 +57,20 @@ class GrpcFront(grpc.GenericRpcHandler):
         if call.method in health.METHODS and not self._is_woken_by_checks(name):
             return await self._check_health(call, name)
         self._check_key(call)
-        if name is None and call.method in reflection.METHODS:
-            if (name := await reflection.find_service(self._routes, call)) is None:
-                return OK
-        elif name is None:
+        if call.method in reflection.METHODS:
+            return await reflection.answer(self._routes, call, name, partial(self._pass_on, call))
+        if name is None:
             grpc_service = call.method.removeprefix("/").partition("/")[0]
             if (name := self._routes.grpc_services.get(grpc_service)) is None:
                 raise unnamed(grpc_service)
+        return await self._pass_on(call, name)
+
+    def _pass_on(self, call: Call, name: str) -> Awaitable[Status]:
         if name not in (directory := self._routes.directory).listed:
             raise unknown_service(name)
         if directory.passive and directory.is_passive(Route(name, call.method.encode())):
-            return await self._pass_by(call, name)
-        return await self._take_turn(call, name)
+            return self._pass_by(call, name)
+        return self._take_turn(call, name)
 
     def _check_key(self, call: Call) -> None:
         if self._api_keys:
@@ -112,7 +115,5 @@ class GrpcFront(grpc.GenericRpcHandler):
             marks = (call.headers.get(mark.decode(), "") for mark in MARKS)
             client = hash_of(map(str.encode, (call.stamp.address, *marks)))
         silence = config.silence or SILENT_SHARE * config.max_wait
-        if call.method in reflection.METHODS:
-            silence = reflection.SILENT_SECONDS
         ticket = runtime.submit(runtime.scheduler.by_name[name], monotonic(), client)
         return Proxy(runtime, ticket, call, silence).run()

@@ -1,33 +1,58 @@
-"""Finds the service of a reflection call that names none, by what it asks about."""
+"""Reflection. Each question is a call of its own, to the service that it is about.
+
+So one stream can ask about several services, and holds none while a tool keeps it open.
+"""
+
+from collections.abc import Awaitable, Callable
 
 from grpc import StatusCode
+from grpc_health.v1 import health_pb2
 from grpc_reflection.v1alpha import reflection_pb2 as pb
 
 from edge_agent.grpc.call import Call
 from edge_agent.grpc.routing import Routes, unnamed
+from edge_agent.grpc.statuses import OK, Status
 
 # The two versions have the same messages.
 METHODS = tuple(
     f"/grpc.reflection.{version}.ServerReflection/ServerReflectionInfo"
     for version in ("v1", "v1alpha")
 )
-SILENT_SECONDS = 0.1  # tools keep it open while they make their call, which it must not hold up
 
 
-async def find_service(routes: Routes, call: Call) -> str | None:
-    """Until then the edge answers for itself. None if the call ends first. Raises DecodeError."""
+async def answer(
+    routes: Routes, call: Call, named: str | None, pass_on: Callable[[str], Awaitable[Status]]
+) -> Status:
+    """A question that leads to no service follows the one before it. Raises DecodeError."""
+    name = named
     while (message := await call.read()) is not None:
         asked = pb.ServerReflectionRequest.FromString(message)
-        if name := routes.by_symbol(asked.file_containing_symbol):
-            call.read_ahead = message
-            return name
-        answer = pb.ServerReflectionResponse(original_request=asked)
-        if asked.HasField("list_services"):
-            listed = [pb.ServiceResponse(name=word) for word in routes.grpc_services]
-            answer.list_services_response.CopyFrom(pb.ListServiceResponse(service=listed))
-        else:
-            why = unnamed(asked.file_containing_symbol or asked.file_by_filename)
-            answer.error_response.error_code = StatusCode.NOT_FOUND.value[0]
-            answer.error_response.error_message = str(why)
-        await call.write(answer.SerializeToString())
-    return None
+        name = named or routes.by_symbol(asked.file_containing_symbol) or name
+        is_ours = _is_about_health(asked) or (not named and asked.HasField("list_services"))
+        if is_ours or name is None:
+            await call.write(_own_answer(routes, asked).SerializeToString())
+            continue
+        call.only = message
+        if (status := await pass_on(name)).code is not StatusCode.OK:
+            return status
+    return OK
+
+
+def _is_about_health(asked: pb.ServerReflectionRequest) -> bool:
+    """Tools ask that before they make a check, which must start nothing."""
+    return bool(asked.file_containing_symbol.startswith(f"{health_pb2.DESCRIPTOR.package}."))
+
+
+def _own_answer(routes: Routes, asked: pb.ServerReflectionRequest) -> pb.ServerReflectionResponse:
+    own = pb.ServerReflectionResponse(original_request=asked)
+    if asked.HasField("list_services"):
+        listed = [pb.ServiceResponse(name=word) for word in routes.grpc_services]
+        own.list_services_response.CopyFrom(pb.ListServiceResponse(service=listed))
+    elif _is_about_health(asked):
+        files = own.file_descriptor_response.file_descriptor_proto
+        files.append(health_pb2.DESCRIPTOR.serialized_pb)
+    else:
+        why = unnamed(asked.file_containing_symbol or asked.file_by_filename)
+        own.error_response.error_code = StatusCode.NOT_FOUND.value[0]
+        own.error_response.error_message = str(why)
+    return own

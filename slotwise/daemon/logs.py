@@ -63,8 +63,14 @@ def _hide_bad_requests(record: logging.LogRecord) -> bool:
     return not type(error).__module__.startswith("aiohttp.http_exceptions")
 
 
+def _hide_bad_metadata(record: logging.LogRecord) -> bool:
+    """grpcio does the same for a header that is not UTF-8."""
+    return not (record.exc_info and isinstance(record.exc_info[1], UnicodeDecodeError))
+
+
 def configure_logs(log_format: str, level: str) -> None:
     logging.basicConfig(handlers=[_Writer(log_format == "json")], level="WARNING", force=True)
     for name in ("slotwise", "slotwise_cli", "controller", "edge_agent"):
         logging.getLogger(name).setLevel(level.upper())
     logging.getLogger("aiohttp.server").addFilter(_hide_bad_requests)
+    logging.getLogger("grpc._cython.cygrpc").addFilter(_hide_bad_metadata)

@@ -5,6 +5,7 @@ import csv
 import json
 import os
 import random
+import subprocess
 from contextlib import suppress
 
 import grpc
@@ -19,7 +20,7 @@ from hypothesis import strategies as st
 
 from edge_agent.grpc import stamps
 from edge_agent.transport.mismatch import PREFACE
-from tests.harness.programs import backend, until
+from tests.harness.programs import backend, need, until
 from tests.harness.protocols import speaking
 
 SHARED = {"grpc_listen": "127.0.0.1:0"}
@@ -278,7 +279,8 @@ async def test_one_port_routes_by_header_authority_and_service(live, serve, conn
 async def test_reflection_reaches_the_service_that_is_named(live, serve, connect):
     known = "grpc.reflection.v1alpha.ServerReflection"
     _, a = await serve("a", max_concurrency=1, grpc_services=[known])
-    edge = await live.edge({"a": a, "b": (await serve("b"))[1]}, **SHARED)
+    _, b = await serve("b", grpc_services=["slotwise.v1.AgentService"])
+    edge = await live.edge({"a": a, "b": b}, **SHARED)
     channel = await connect(edge.address())
     stub = reflection_pb2_grpc.ServerReflectionStub(channel)
 
@@ -292,12 +294,30 @@ async def test_reflection_reaches_the_service_that_is_named(live, serve, connect
 
     assert await listed(stub.ServerReflectionInfo(metadata=[("slotwise-service", "b")])) == ["of.b"]
     call = stub.ServerReflectionInfo()
-    assert await listed(call) == [known] and not edge.service("a").arrivals
+    assert await listed(call) == [known, *b["grpc_services"]]
     assert (await ask(call, file_containing_symbol="x.Y")).error_response.error_code == 5
-    answer = await ask(call, file_containing_symbol=known)
-    assert answer.file_descriptor_response.file_descriptor_proto
-    assert await listed(call) == ["of.a"]
+    for symbol, calls in (
+        ("grpc.health.v1.Health", [0, 1]),  # which the agent knows itself
+        (known, [1, 1]),
+        ("slotwise.v1.AgentService", [1, 2]),
+        ("slotwise.v1.Report", [1, 3]),  # which follows the question before
+    ):
+        answer = await ask(call, file_containing_symbol=symbol)
+        assert answer.file_descriptor_response.file_descriptor_proto
+        assert [edge.service(name).arrivals for name in "ab"] == calls
     assert (await who(channel, known, timeout=15))["name"] == "a"  # while that call is still open
+
+
+@pytest.mark.parametrize("value", ["José".encode(), "José".encode("latin-1")])
+def test_a_header_that_grpc_forbids_is_the_clients_fault(programs, value):
+    agent = programs.agent({"a": REAL})
+    url = f"http://127.0.0.1:{agent.event('listening')['port']}/x.Y/echo"
+    words = [need("curl"), "-si", "--noproxy", "*", "--http2-prior-knowledge", "-d", "", url]
+    for header in (b"content-type: application/grpc", b"te: trailers", b"x-user: " + value):
+        words += ["-H", header]
+    answer = subprocess.run(words, capture_output=True, text=True, timeout=30).stdout
+    assert "slotwise-error: bad_request" in answer and "x-user" in answer
+    assert agent.stop() == 0 and "Jos" not in agent.log
 
 
 async def test_tls_and_api_keys_are_as_on_the_request_port(live, serve, connect, pki, tmp_path):
