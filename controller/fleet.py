@@ -95,7 +95,8 @@ class Fleet:
             self.edges[name] = edge
             session = self.sessions[name] = Session(edge, claim)
             self.saver.changed(name)
-        log.info("edge %s connected, with %d services", name, len(spec.services))
+        count = sum(not service.retired for service in spec.services)
+        log.info("edge %s connected, with %d services", name, count)
         return session
 
     def _check_room(self, name: str) -> None:

@@ -36,6 +36,7 @@ class _Port:
     address: Address
     use: _Use
     listener: Listener | None = None
+    logged: _Use | None = None
 
     def close(self) -> None:
         (self.listener or self.socket).close()
@@ -88,6 +89,8 @@ class Ports:
         for port in self._open.values() if self._fronts else ():
             if port.listener is None:
                 port.listener = Listener(port.socket, partial(self._serve, port))
+            if port.logged != port.use:
+                port.logged = port.use
                 whose = port.use.service or "the gRPC services"
                 extra = fields(event="listening", service=port.use.service, port=port.address.port)
                 log.info("%s: %s on %s", whose, port.use.protocol, port.address, extra=extra)

@@ -91,6 +91,11 @@ class Supervisor:
     async def shut_down(self, hurry: asyncio.Event) -> None:
         """Drains and stops every service. Once `hurry` is set, it no longer drains."""
         self._carry_out(self._scheduler.shut_down(monotonic()))
+        for service in filter(lambda each: each.serving, self.running):
+            waiting = (
+                "waiting for %s, which has %d in service, for at most its drain_timeout (%g s)"
+            )
+            log.info(waiting, service.label, len(service.serving), service.spec.drain_timeout)
         give_up_at = math.inf
         while self.running and monotonic() < give_up_at:
             if hurry.is_set() and give_up_at == math.inf:

@@ -48,7 +48,10 @@ class Ticket:
 
     def failure(self, otherwise: str = "") -> Failure:
         """With no cause, the connection failed, as `otherwise` says."""
-        name = self.request.service.spec.name
+        spec = self.request.service.spec
+        name = spec.name
+        if self.cause is Cause.DRAIN_TIMEOUT and spec.by_connection:
+            return refusal(name, self.cause, "with `silence`, an idle connection gives way")
         if self.cause is not None:
             return refusal(name, self.cause, self.trouble)
         why = f"the connection to the service failed: {otherwise}"

@@ -20,4 +20,4 @@ services:
     command: redis-server --bind 127.0.0.1 --port ${PORT} --appendonly yes
     listen: 127.0.0.1:16379
     ready_command: redis-cli -e -p ${PORT} dbsize    # which fails while it loads
-    silence: 5s              # its clients keep connections that they do not use, and connect again
+    silence: 5s              # a pool connects again; for subscribers or blocking pops, make it longer

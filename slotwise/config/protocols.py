@@ -56,7 +56,8 @@ def _problems(service: ServiceConfig, config: "EdgeConfig") -> Iterator[tuple[st
             yield "health", key, f"is for `protocol: {only}`, not {protocol}"
     schemes = _SCHEMES.get(protocol, ("tcp",))
     if service.address is not None and service.address.partition(":")[0].lower() not in schemes:
-        yield "address", f"for `protocol: {protocol}` it should begin with {schemes[0]}://"
+        advice = ", or else set `protocol`" * service.is_http
+        yield "address", f"for `protocol: {protocol}` it should begin with {schemes[0]}://{advice}"
     if service.ready and service.ready_command:
         yield "ready_command", "give either ready or ready_command, not both"
     if protocol == "grpc" and config.grpc_listen is None:

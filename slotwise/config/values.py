@@ -48,7 +48,8 @@ def parse_address(value: object) -> Address:
         return value
     found = re.fullmatch(r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):(\d{1,5})", str(value).strip())
     if not found or int(found[3]) > 65535:
-        raise InputError(f"{str(value)!r} is not an address; write HOST:PORT, as in 127.0.0.1:7070")
+        example = f"127.0.0.1:{value if re.fullmatch('[0-9]{1,5}', str(value)) else 7070}"
+        raise InputError(f"{str(value)!r} is not an address; write HOST:PORT, as in {example}")
     return Address(found[1] or found[2], int(found[3]))
 
 
