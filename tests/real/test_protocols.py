@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,7 @@ from wyoming.client import AsyncTcpClient
 from wyoming.info import Describe, Info
 from wyoming.tts import Synthesize
 
-from tests.harness.programs import ROOT, fetch, free_port, missing, need
+from tests.harness.programs import ROOT, fetch, free_port, missing, need, wait_until
 
 EXAMPLES = {"ranker": "grpc", "files": "grpc", "db": "postgres", "cache": "postgres"}
 EXAMPLES["speech"] = "wyoming"
@@ -144,3 +145,16 @@ async def test_rows_and_keys_outlive_twenty_evictions(programs, home):
         assert sign not in box.agent.log
     assert box.agent.metric("slotwise_requests_total", outcome="failed") == 0
     assert box.agent.stop() == 0
+
+
+def test_ctrl_c_cancels_a_query_that_another_service_waits_for(programs, home):
+    box = Box(programs, home)
+    long = [*box.psql_command(), "-c", "select pg_sleep(600)"]
+    with subprocess.Popen(long, stderr=subprocess.PIPE, text=True) as psql:
+        wait_until(lambda: "PgSleep" in box.psql("select wait_event from pg_stat_activity"))
+        with ThreadPoolExecutor() as pool:
+            waiter = pool.submit(box.web)
+            wait_until(lambda: '"draining"' in fetch(f"{box.agent.admin}/services"), 90)
+            psql.send_signal(signal.SIGINT)
+            assert "canceling statement" in psql.communicate(timeout=30)[1]
+            assert "Ranker" in waiter.result()
