@@ -13,7 +13,7 @@ demo: .venv/has-core
 	@$(BIN)/slotwise demo
 
 test: .venv/has-test
-	$(BIN)/pytest -q -n 4 --dist worksteal
+	$(BIN)/pytest -q -n 5 --dist worksteal
 
 # Minutes of load and simulation, the Compose stacks and the etcd failures.
 test-slow: .venv/has-test

@@ -70,9 +70,9 @@ def test_status_and_the_log_say_why_a_service_is_not_there(programs):
     why = "not ready yet: GET /keyed answered 401; if it wants a key, give it `probe_headers`"
     wait_until(lambda: why in agent.log)
     fetch(f"{agent.admin}/services/b/unload?for=1h", b"")
+    both = (why, "b is unloaded for 60 min more")
     for flags in (("--controller", f"127.0.0.1:{port}"), ("--agent", agent.admin)):
-        said = wait_until(lambda f=flags: why in (text := run("status", *f).stdout) and text)
-        assert "b is unloaded for 60 min more" in said
+        wait_until(lambda f=flags: all(map(run("status", *f).stdout.__contains__, both)))
     assert "--controller" in run("status", "--controller", f"127.0.0.1:{free_port()}").stderr
 
 

@@ -11,13 +11,14 @@ from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import parse_qsl
 
 import grpc
+from conduct import mood, record
 
 SERVING, NOT_SERVING = b"\x08\x01", b"\x08\x02"
 
 
 class Methods(grpc.GenericRpcHandler):
-    def __init__(self, port, record, mood):
-        self.port, self.record, self.mood = port, record, mood
+    def __init__(self, port):
+        self.port = port
 
     def service(self, details):
         method = getattr(self, "on_" + details.method.rpartition("/")[2].lower(), None)
@@ -29,13 +30,13 @@ class Methods(grpc.GenericRpcHandler):
     def wait_for_gate(self, context, query):
         while "gate" in query and not os.path.exists(query["gate"]):
             if not context.is_active():
-                self.record("closed")
+                record("closed")
                 context.abort(grpc.StatusCode.CANCELLED, "")
             time.sleep(0.01)
 
     def on_echo(self, messages, context, query):
         size = sum(map(len, messages))
-        self.record(query.get("mark", "request"))
+        record(query.get("mark", "request"))
         self.wait_for_gate(context, query)
         time.sleep(float(query.get("seconds", 0)))
         seen = {"pid": os.getpid(), "port": self.port, "size": size}
@@ -50,16 +51,16 @@ class Methods(grpc.GenericRpcHandler):
         yield b"data: last\n\n"
 
     def on_crash(self, messages, context, query):
-        self.record("request")
+        record("request")
         self.wait_for_gate(context, query)
         os._exit(7)
 
     def on_check(self, messages, context, query):
-        yield NOT_SERVING if "--unready" in sys.argv or self.mood() == "fail" else SERVING
+        yield NOT_SERVING if "--unready" in sys.argv or mood() == "fail" else SERVING
 
 
-def serve(port, record, mood):
-    server = grpc.server(ThreadPoolExecutor(64), [Methods(port, record, mood)])
+def serve(port):
+    server = grpc.server(ThreadPoolExecutor(64), [Methods(port)])
     server.add_insecure_port(f"127.0.0.1:{port}")
     server.start()
     server.wait_for_termination()
