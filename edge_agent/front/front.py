@@ -10,7 +10,7 @@ from edge_agent.front.client_hash import client_hash
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.keys import key_headers
 from edge_agent.front.origins import Cors, is_blind, is_preflight, may_be_a_page, preflight_reply
-from edge_agent.front.routing import Directory, Route, origin_form
+from edge_agent.front.routing import Directory, Route, origin_form, wrong_protocol
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.headers import without
 from edge_agent.http.messages import RequestHead
@@ -143,10 +143,5 @@ class Front:
             self._dispatcher.dispatch(exchange, route)
 
     def check_protocol(self, name: str) -> None:
-        if name not in self._not_http:
-            return
-        config = self._runtime.config.services[name]
-        port = "its own `listen`" if config.listen else "`grpc_listen`"
-        advice = f"{name} has `protocol: {config.protocol}`, so its clients call {port}"
-        mismatch.tell_once(name, f"a client spoke HTTP to a service that does not; {advice}")
-        raise HttpError(400, "wrong_protocol", advice)
+        if name in self._not_http:
+            raise wrong_protocol(name, self._runtime.config.services[name], mismatch.HTTP)

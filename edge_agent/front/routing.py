@@ -9,6 +9,8 @@ from edge_agent.front.browsers import PLAIN
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError
 from edge_agent.http.upstream import Upstream
+from edge_agent.transport import mismatch
+from slotwise.config.service import ServiceConfig
 from slotwise.wire.news import Listed
 
 _UPSTREAM = b"/upstream/"
@@ -152,3 +154,17 @@ def _steps(segment: bytes) -> list[bytes]:
 
 def unknown_service(name: str) -> HttpError:
     return HttpError(404, "model_not_found", f"there is no service called {name[:200]!r}")
+
+
+def wrong_protocol(name: str, config: ServiceConfig, heard: str) -> HttpError:
+    """For a request that names a service of another protocol. The log is told too."""
+    shared = "the edge's `listen`" if config.is_http else "`grpc_listen`"
+    advice = (
+        f"{name} has `protocol: {config.protocol}`, so its clients call "
+        f"{'its own `listen`' if config.listen else shared}; "
+        f"if its server speaks {heard}, set `protocol: {heard.lower()}`"
+    )
+    mismatch.tell_once(
+        (name, heard), f"a client spoke {heard} to a service that does not; {advice}"
+    )
+    return HttpError(400, "wrong_protocol", advice)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from urllib.parse import unquote
 
-from edge_agent.front.routing import Directory, unknown_service
+from edge_agent.front.routing import Directory, unknown_service, wrong_protocol
 from edge_agent.grpc.call import Call
 from edge_agent.http.replies import HttpError
 from edge_agent.transport import mismatch
@@ -28,9 +28,7 @@ class Routes:
             return name
         if word not in self._services:
             raise unknown_service(word)
-        advice = f"{word} has `protocol: {self._services[word].protocol}`; set `protocol: grpc`"
-        mismatch.tell_once(word, f"a client spoke gRPC to a service that does not; {advice}")
-        raise HttpError(400, "wrong_protocol", advice)
+        raise wrong_protocol(word, self._services[word], mismatch.GRPC)
 
     def by_symbol(self, symbol: str) -> str | None:
         """For one of the `grpc_services`, or one of its methods."""
@@ -41,5 +39,5 @@ class Routes:
 def unnamed(what: str) -> HttpError:
     ways = f"list it in a service's `grpc_services`, or send the header `{HEADER}: NAME`"
     message = f"{what[:200]!r} leads to no service; {ways}"
-    mismatch.tell_once(HEADER, f"a gRPC call was refused: {message}")
+    mismatch.tell_once("no route", f"a gRPC call was refused: {message}")
     return HttpError(404, "not_found", message)

@@ -107,6 +107,16 @@ async def test_a_client_of_the_wrong_protocol_leaves_one_line_that_says_what_to_
     assert not edge.agent.runtime.running
 
 
+async def test_so_does_each_that_names_a_service_of_another_protocol(live, told, caplog):
+    edge = await live.edge({"db": speaking("tcp", REAL)}, grpc_listen="127.0.0.1:0")
+    assert await is_refusal(await edge.ask("/upstream/db/"), 400, "wrong_protocol")
+    async with grpc.aio.insecure_channel(str(edge.address())) as channel:
+        with pytest.raises(grpc.aio.AioRpcError):
+            await channel.unary_unary("/x.Y/z")(b"", metadata=[("slotwise-service", "db")])
+    lines = [text for text in caplog.messages if "its clients call its own `listen`" in text]
+    assert [line.split()[3] for line in lines] == ["HTTP", "gRPC"]
+
+
 async def test_so_does_one_on_a_port_with_tls(live, told, pki):
     own = pki.issue("edge")
     security = {"tls_cert": own.cert, "tls_key": own.key}
