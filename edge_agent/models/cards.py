@@ -7,7 +7,6 @@ import asyncio
 import math
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any
@@ -17,7 +16,7 @@ from edge_agent.memory.store import launch_of
 from edge_agent.services.card_file import CardFile
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.turns.runtime import Runtime
-from slotwise.config.json_values import Bare, from_json, merged, to_json
+from slotwise.config.json_values import Bare, merged, object_in, to_json
 from slotwise.daemon.tasks import log_failure
 from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.services import Service
@@ -52,7 +51,7 @@ class Cards:
         cards = {}
         for name in filter(self._runtime.config.services.__contains__, self._file.services):
             if (card := self._file.recall(name, self._launch(name))) is not None:
-                cards[name] = _harmless(_object(card))
+                cards[name] = _harmless(object_in(card) or {})
         if cards != self.of:
             self.of = cards
             self._on_news(cards)
@@ -96,7 +95,7 @@ async def _card_of(name: str, driver: ServedDriver) -> Card:
     async def fetch(path: str) -> dict[str, Any]:
         headers = driver.config.probe_headers
         status, body = await probe.get(driver.upstream, path, headers, _LONGEST_ANSWER)
-        return _object(body) if status == 200 else {}
+        return (object_in(body) if status == 200 else None) or {}
 
     listed = (await fetch("/v1/models")).get("data")
     entries = (
@@ -132,13 +131,6 @@ def _at(value: Any, *keys: str) -> Any:
     for key in keys:
         value = value.get(key) if isinstance(value, dict) else None
     return value
-
-
-def _object(text: str | bytes) -> dict[str, Any]:
-    with suppress(ValueError):
-        if isinstance(found := from_json(text), dict):
-            return found
-    return {}
 
 
 def _harmless(value: Any, depth: int = 0) -> Any:

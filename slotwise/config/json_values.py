@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 _WORDS = {"true", "True", "TRUE", "false", "False", "FALSE"}
@@ -40,6 +41,14 @@ def from_json(text: str | bytes) -> Any:
         return json.loads(text, parse_int=Bare, parse_float=Bare, parse_constant=lambda _: None)
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
+
+
+def object_in(text: str | bytes) -> dict[str, Any] | None:
+    """None unless it is a JSON object."""
+    with suppress(ValueError):
+        if isinstance(found := from_json(text), dict):
+            return found
+    return None
 
 
 def merged(under: Any, over: Any) -> Any:

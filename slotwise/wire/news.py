@@ -1,12 +1,11 @@
 """A peer's news on the wire. Times go as ages, since no two edges share a clock."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from math import inf
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
-from slotwise.config.json_values import from_json, to_json
+from slotwise.config.json_values import object_in, to_json
 from slotwise.config.service import ModelKeys
 from slotwise.errors import InputError
 from slotwise.limits import MAX_CLIENTS, MAX_DEVICES, MAX_SERVICES, check_name
@@ -164,10 +163,9 @@ def _listing(listed: Listed, card: object) -> dict[str, Any]:
 
 
 def _object(text: str) -> dict[str, Any]:
-    with suppress(ValueError):
-        if isinstance(found := from_json(text or "{}"), dict):
-            return found
-    raise InputError("its listing holds what should be a JSON object, and is not")
+    if (found := object_in(text or "{}")) is None:
+        raise InputError("its listing holds what should be a JSON object, and is not")
+    return found
 
 
 def _model_keys(text: str) -> ModelKeys:
