@@ -213,27 +213,53 @@ async def test_messages_may_be_as_large_as_max_body(alone):
     assert (await refusal(echo(message * 3))).code() is StatusCode.RESOURCE_EXHAUSTED
 
 
-async def test_an_answer_is_compressed_as_its_call_was(alone, connect):
-    sizes = []
+@pytest.fixture
+def tap(live):
+    async def before(port, reply_to):
+        """Its address. A piece of either side's passes, unless `reply_to` answers it."""
 
-    async def count(reader, writer):
-        async def copy(source, sink):
+        async def copy(source, back, sink):
             with suppress(ConnectionError):
                 while piece := await source.read(1 << 16):
-                    sizes.append(len(piece))
-                    sink.write(piece)
+                    if reply := reply_to(piece):
+                        back.write(reply)
+                    else:
+                        sink.write(piece)
             sink.close()
 
-        inner_reader, inner_writer = await asyncio.open_connection(*alone[0].address("a"))
-        await asyncio.gather(copy(reader, inner_writer), copy(inner_reader, writer))
+        async def join(reader, writer):
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
+            await asyncio.gather(
+                copy(reader, writer, far_writer), copy(far_reader, far_writer, writer)
+            )
 
-    counter = await asyncio.start_server(count, "127.0.0.1")
-    channel = await connect(f"127.0.0.1:{counter.sockets[0].getsockname()[1]}")
+        server = await asyncio.start_server(join, "127.0.0.1")
+        live.callback(server.close)
+        return f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
+
+    return before
+
+
+async def test_an_answer_is_compressed_as_its_call_was(alone, connect, tap):
+    pieces = []
+    channel = await connect(await tap(alone[0].address("a").port, pieces.append))
     for compression in (grpc.Compression.Gzip, grpc.Compression.Deflate):
         echo = channel.unary_unary("/x.Y/echo")
         assert await echo(bytes(1_000_000), compression=compression) == bytes(1_000_000)
-    assert sum(sizes) < 20_000
-    counter.close()
+    assert sum(map(len, pieces)) < 20_000
+
+
+async def test_a_call_that_crosses_a_goaway_is_sent_again(live, serve, connect, tap):
+    """As from a server that limits the age of its connections."""
+    _, keys = await serve(listen="127.0.0.1:0")
+    goaways = [frame(7, 0, bytes(8), stream=0)]
+    address = await tap(
+        int(keys["address"].rpartition(":")[2]),
+        lambda piece: b"crossing" in piece and goaways and goaways.pop(),
+    )
+    edge = await live.edge({"a": keys | {"address": f"tcp://{address}"}})
+    channel = await connect(edge.address("a"))
+    assert await channel.unary_unary("/x.Y/join")(b"crossing") == b"crossing" and not goaways
 
 
 async def test_a_slow_reader_holds_the_service_back(alone, connect):
@@ -400,8 +426,8 @@ async def test_a_silent_stream_gives_way_and_a_slow_unary_call_does_not(live, co
     assert await edge.metric("slotwise_requests_total", service="a", outcome="served") == 2
 
 
-def frame(kind, flags, payload):
-    return len(payload).to_bytes(3) + bytes((kind, flags)) + (1).to_bytes(4) + payload
+def frame(kind, flags, payload, stream=1):
+    return len(payload).to_bytes(3) + bytes((kind, flags)) + stream.to_bytes(4) + payload
 
 
 @given(st.lists(st.sampled_from(["a.test", "b,%.test"]), min_size=1, max_size=5), st.integers())

@@ -22,7 +22,9 @@ _OPTIONS: Options = [
     *RELAYING,
     *RECONNECTING,
     ("grpc.max_receive_message_length", -1),
-    ("grpc.enable_retries", 0),
+    # With no policy from DNS, gRPC sends again only what the service says it has not begun, as
+    # when it retires a connection.
+    ("grpc.service_config_disable_resolution", 1),
 ]
 _READY, _FAILED = grpc.ChannelConnectivity.READY, grpc.ChannelConnectivity.TRANSIENT_FAILURE
 _NO_ANSWER = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
