@@ -1,6 +1,7 @@
 """HTTP's side of a turn: it holds the body, starts the relay, and tells the client how it ended."""
 
 from collections.abc import Callable
+from time import monotonic
 from typing import cast
 
 from edge_agent.front.bodies import Holding
@@ -33,14 +34,19 @@ def is_good(head: AnswerHead) -> bool:
 
 
 def activity_of(
-    asked: RequestHead, head: AnswerHead, max_wait: float, on_silence: Callable[[bool], None]
+    asked: RequestHead,
+    head: AnswerHead,
+    max_wait: float,
+    on_silence: Callable[[bool], None],
+    clock: Callable[[], float] = monotonic,
 ) -> Activity | None:
     """A watch for silence, if the answer has no end in sight."""
     if head.framed or not (head.status == 101 or is_event_feed(asked)):
         return None
     protocol = head.fields.get(b"upgrade", b"").strip().lower()
     websocket = head.status == 101 and protocol == b"websocket"
-    return Activity(websocket=websocket, seconds=SILENT_SHARE * max_wait, on_change=on_silence)
+    seconds = SILENT_SHARE * max_wait
+    return Activity(websocket=websocket, seconds=seconds, on_change=on_silence, clock=clock)
 
 
 class Context:
@@ -98,8 +104,10 @@ class Proxy:
     def on_head(self, head: AnswerHead) -> bytes:
         self.turn.on_answer(well=(well := is_good(head)))
         if not head.framed:
-            service, asked = self.turn.ticket.request.service, self._exchange.head
-            if activity := activity_of(asked, head, service.spec.max_wait, self.turn.on_silence):
+            turn, asked = self.turn, self._exchange.head
+            service, driver = turn.ticket.request.service, turn.ticket.driver
+            clock = monotonic if driver is None else driver.clock  # an origin's never stands
+            if activity := activity_of(asked, head, service.spec.max_wait, turn.on_silence, clock):
                 self._activity = cast(Relay, self._relay).activity = activity
                 if is_browser(asked):
                     self._context.tabs.connected(service.first, +1)

@@ -46,7 +46,7 @@ class Proxy:
         pass
 
     def serve(self, driver: Driver) -> None:
-        self._silence = Silence(self._patience, self._on_silence)
+        self._silence = Silence(self._patience, self._on_silence, driver.clock)
         self._relaying = asyncio.create_task(self._relay(cast(ServedDriver, driver), self._silence))
         self._relaying.add_done_callback(log_failure)
 

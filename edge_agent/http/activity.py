@@ -48,11 +48,16 @@ class Activity:
     """Says when it falls silent, and when it speaks again. Pings and heartbeats are silence."""
 
     def __init__(
-        self, *, websocket: bool, seconds: float, on_change: Callable[[bool], None]
+        self,
+        *,
+        websocket: bool,
+        seconds: float,
+        on_change: Callable[[bool], None],
+        clock: Callable[[], float] = monotonic,
     ) -> None:
         self.websocket = websocket
         self._speakers = _Speaker(websocket), _Speaker(websocket)  # the client, and the service
-        self._silence = Silence(seconds, on_change)
+        self._silence = Silence(seconds, on_change, clock)
 
     @property
     def said_goodbye(self) -> bool:

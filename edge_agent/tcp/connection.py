@@ -102,7 +102,7 @@ class Connection:
         splice.on_half_close = partial(self._on_half_close, splice)
         splice.on_over = partial(self._on_over, splice)
         if (seconds := driver.config.silence) is not None:
-            splice.silence = Silence(seconds, self.turn.on_silence)
+            splice.silence = Silence(seconds, self.turn.on_silence, driver.clock)
         if self._said:
             splice.client.data_received(self._said)
 

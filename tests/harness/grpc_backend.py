@@ -50,6 +50,9 @@ class Methods(grpc.GenericRpcHandler):
             os._exit(9)
         yield b"data: last\n\n"
 
+    def on_mirror(self, messages, context, query):
+        yield from messages
+
     def on_crash(self, messages, context, query):
         record("request")
         self.wait_for_gate(context, query)

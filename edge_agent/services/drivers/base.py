@@ -70,6 +70,10 @@ class Driver(ABC):
     def paused(self) -> bool:
         return bool(self.paused_at)
 
+    def clock(self) -> float:
+        """It stands still during a pause."""
+        return (self.paused_at or time.monotonic()) - self.paused_for
+
     def paused_seconds(self, now: float) -> float:
         """In all, since the start."""
         return self.paused_for + (now - self.paused_at if self.paused_at else 0.0)
