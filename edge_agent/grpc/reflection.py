@@ -27,7 +27,7 @@ async def answer(
     name = named
     while (message := await call.read()) is not None:
         asked = pb.ServerReflectionRequest.FromString(message)
-        name = named or routes.by_symbol(asked.file_containing_symbol) or name
+        name = named or routes.by_symbol(asked.file_containing_symbol, name)
         is_ours = _is_about_health(asked) or (not named and asked.HasField("list_services"))
         if is_ours or name is None:
             await call.write(_own_answer(routes, asked).SerializeToString())

@@ -30,10 +30,13 @@ class Routes:
             raise unknown_service(word)
         raise wrong_protocol(word, self._services[word], mismatch.GRPC)
 
-    def by_symbol(self, symbol: str) -> str | None:
-        """For one of the `grpc_services`, or one of its methods."""
+    def by_symbol(self, symbol: str, last: str | None) -> str | None:
+        """For one of the `grpc_services`, or what shares its package. In doubt, the `last`."""
         found = self.grpc_services
-        return found.get(symbol) or found.get(symbol.rpartition(".")[0])
+        if name := found.get(symbol) or found.get(symbol.rpartition(".")[0]):
+            return name
+        near = [n for word, n in found.items() if symbol.startswith(f"{word.rpartition('.')[0]}.")]
+        return near[0] if near and last not in near else last
 
 
 def unnamed(what: str) -> HttpError:

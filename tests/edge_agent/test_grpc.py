@@ -325,8 +325,10 @@ async def test_reflection_reaches_the_service_that_is_named(live, serve, connect
     for symbol, calls in (
         ("grpc.health.v1.Health", [0, 1]),  # which the agent knows itself
         (known, [1, 1]),
-        ("slotwise.v1.AgentService", [1, 2]),
-        ("slotwise.v1.Report", [1, 3]),  # which follows the question before
+        ("slotwise.v1.Report", [1, 2]),  # by its package
+        ("grpc.reflection.v1alpha.ErrorResponse", [2, 2]),
+        ("slotwise.v1.AgentService", [2, 3]),
+        ("google.protobuf.FileDescriptorProto", [2, 4]),  # which follows the question before
     ):
         answer = await ask(call, file_containing_symbol=symbol)
         assert answer.file_descriptor_response.file_descriptor_proto
