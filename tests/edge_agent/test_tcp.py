@@ -199,7 +199,10 @@ async def test_a_connection_that_holds_up_a_drain_can_be_ended_through_another(l
 
 
 async def test_an_open_port_is_not_ready_until_the_ready_command_says_so(live, tmp_path, caplog):
-    probe = {"ready_command": "test -e ${PORT}.up", "health": {"every": 0.05, "failures": 1}}
+    probe = {
+        "ready_command": "test -e ${PORT}.up || ! echo NOAUTH",
+        "health": {"every": 0.05, "failures": 1},
+    }
     edge = await live.edge({"a": REAL | probe, "b": REAL | {"ready_command": "no-such-program"}})
     request = edge.send("a")
     driver = await until(lambda: edge.agent.runtime.running.get(edge.service("a")))
@@ -208,5 +211,7 @@ async def test_an_open_port_is_not_ready_until_the_ready_command_says_so(live, t
     assert (await request).status == 200
     up.unlink()
     await until(lambda: "health checks in a row: its ready_command exited" in caplog.text)
+    assert "its ready_command said: NOAUTH" in caplog.text
+    assert "NOAUTH" not in edge.agent.runtime.journal.failures[edge.service("a")][0]
     assert (await edge.send("b")).status == 0
-    assert "its ready_command cannot be run: No such file" in caplog.text
+    assert "cannot be run: No such file or directory: 'no-such-program'" in caplog.text

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 from edge_agent.http.upstream import Upstream
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 _COMMAND_SECONDS = 30.0
 _CANNOT_RUN = "its ready_command cannot be run"
 _LOOK_SECONDS = 5.0
+_LONGEST_COMPLAINT = 200
 HANG_SECONDS = 60.0
 
 
@@ -31,6 +33,7 @@ class ServedDriver(Driver):
         self.port = 0
         self.output = Output(name)
         self._seen_at = 0.0
+        self._complaint = ""
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
     @cached_property
@@ -74,14 +77,19 @@ class ServedDriver(Driver):
         """The one under this key. Raises ServiceError unless it exits with 0."""
         if key != "stop_command":  # its waiters may yet be told why it was stopped
             self.trouble = f"its {key} was still running"
-        try:
-            code = await self.setting().run(
-                getattr(self.config, key) or ["true"], self.output.feed, pipe
-            )
-        except OSError as error:
-            raise ServiceError(f"its {key} cannot be run: {error.strerror}") from None
+        code = await self._run(key, self.output.feed, pipe)
         if code:
             raise ServiceError(f"its {key} exited with code {code}")
+
+    async def _run(
+        self, key: str, on_output: Callable[[bytes], None], pipe: OutputPipe | None = None
+    ) -> int:
+        command = getattr(self.config, key) or ["true"]
+        try:
+            return await self.setting().run(command, on_output, pipe)
+        except OSError as error:
+            why = f"its {key} cannot be run: {error.strerror}: {command[0]!r}"
+            raise ServiceError(why) from None
 
     async def run_stop_command(self) -> str | None:
         """Why it failed, if it did."""
@@ -101,7 +109,8 @@ class ServedDriver(Driver):
         self.asleep = False
 
     def last_words(self) -> str:
-        return f"; {self.output.last_words()}"
+        complaint = self._complaint and f"; its ready_command said: {self._complaint}"
+        return f"; {self.output.last_words()}{complaint}"
 
     def output_tail(self) -> bytes:
         return self.output.recent
@@ -213,14 +222,20 @@ class ServedDriver(Driver):
         return await self.endpoint.probe_port(silence_is_life=False)
 
     async def _ask_command(self, seconds: float) -> str | None:
-        """Its output is left out of the log, which it would fill."""
+        """Its output would fill the log, so only the end of its last failure's is kept."""
+        said = bytearray()
+
+        def hear(data: bytes) -> None:
+            said[:] = (said + data)[-_LONGEST_COMPLAINT:]
+
         try:
             async with asyncio.timeout(seconds):
-                code = await self.setting().run(self.config.ready_command or (), lambda _: None)
+                code = await self._run("ready_command", hear)
         except TimeoutError:
             return f"its ready_command did not end within {seconds:g} s"
-        except OSError as error:
-            return f"{_CANNOT_RUN}: {error.strerror}"
+        except ServiceError as error:
+            return str(error)
+        self._complaint = " ".join(said.decode(errors="replace").split()) if code else ""
         return f"its ready_command exited with code {code}" if code else None
 
     async def _ask_grpc(self, health: Health, seconds: float) -> str | None:

@@ -34,7 +34,7 @@ class Warden:
         try:
             process = await spawn(words, pipe, inherited_environment(), talks=True)
         except OSError as error:
-            raise ServiceError(f"cannot create a process: {error}") from None
+            raise ServiceError(f"cannot create a process of {sys.executable}: {error}") from None
         return cls(process, pipe)
 
     def run(
