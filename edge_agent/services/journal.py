@@ -10,7 +10,7 @@ from time import monotonic
 from edge_agent.services.drivers.base import Driver
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_DECISIONS
-from slotwise.scheduling.actions import PAUSE, RESUME, SHUN, START, Action, Cause
+from slotwise.scheduling.actions import CLOSE, PAUSE, RESUME, SHUN, START, Action, Cause
 from slotwise.scheduling.services import Service
 
 log = logging.getLogger("edge_agent.runtime")  # the name by which operators filter these lines
@@ -19,6 +19,7 @@ _LOGGED_A_SECOND = 10
 _LONGEST_WHY = 300
 SECOND_CHANCES = (Cause.OVERLAPPED, Cause.NO_MEMORY)
 """Failed starts that keep their waiters."""
+USE_SILENCE = "with `silence`, an idle connection gives way"
 
 
 class Journal:
@@ -31,7 +32,7 @@ class Journal:
         self.down: set[Service] = set()
         """Those whose last run failed."""
         self.notes: dict[Service, str] = {}
-        """What a start that is under way is waiting for."""
+        """What a start, or a drain of connections, is waiting for."""
         self.unreported: set[Service] = set()
         self.placement_changed = False
         self._second = self._free_swaps = 0
@@ -50,11 +51,22 @@ class Journal:
             self.down.discard(action.service.first)
         elif verb is SHUN:
             level = logging.WARNING
+        if action.service.spec.by_connection:
+            self._note_drain(action)
         if log.isEnabledFor(level):
             name, why = action.service.spec.name, action.explain()
             where = devices and f" on {devices}"
             extra = fields(event=verb.value, service=name, reason=why)
             log.log(level, "%s %s%s: %s", verb.value, action.service.label, where, why, extra=extra)
+
+    def _note_drain(self, action: Action) -> None:
+        """One psql that was left open can make it last for minutes."""
+        service = action.service
+        if action.verb is CLOSE:
+            most = f"for up to its drain_timeout ({service.spec.drain_timeout:g} s)"
+            self.note(service, f"waiting for its connections to close, {most}; {USE_SILENCE}")
+        elif self.notes.get(service):
+            self.note(service, "")
 
     def failed(self, stop: Action, driver: Driver) -> None:
         name = stop.service.spec.name

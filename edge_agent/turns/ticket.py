@@ -4,6 +4,7 @@ from collections.abc import Callable
 from time import monotonic
 
 from edge_agent.services.drivers.base import Driver
+from edge_agent.services.journal import USE_SILENCE
 from edge_agent.turns.outcomes import Failure, refusal
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request, Service
@@ -51,7 +52,7 @@ class Ticket:
         spec = self.request.service.spec
         name = spec.name
         if self.cause is Cause.DRAIN_TIMEOUT and spec.by_connection:
-            return refusal(name, self.cause, "with `silence`, an idle connection gives way")
+            return refusal(name, self.cause, USE_SILENCE)
         if self.cause is not None:
             return refusal(name, self.cause, self.trouble)
         why = f"the connection to the service failed: {otherwise}"

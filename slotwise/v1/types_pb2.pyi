@@ -272,7 +272,7 @@ class Outcomes(_message.Message):
     """Of the last 500 that it served. 0 if there are none."""
     p99_latency_seconds: _builtins.float
     note: _builtins.str
-    """What a start that is under way is waiting for, once it has taken a second."""
+    """What a start that is under way is waiting for, once it has taken a second; or a drain of TCP."""
     unloaded_for_seconds: _builtins.float
     """For how much longer its requests are refused, after an unload by hand."""
     prompt_tokens: _builtins.int

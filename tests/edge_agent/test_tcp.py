@@ -194,8 +194,14 @@ async def test_a_connection_that_holds_up_a_drain_can_be_ended_through_another(l
     waiter = edge.send("b")
     await edge.reaches("a", "draining")
     pid = (await edge.get("a"))["pid"]
+    counts = edge.agent.runtime.counts
+    assert (
+        "(300 s); with `silence`, an idle connection gives way"
+        in counts.describe(edge.service("a")).note
+    )
     (tmp_path / "cancelled").touch()
     assert (await (await query).json())["pid"] == pid and (await waiter).status == 200
+    assert not counts.describe(edge.service("a")).note
 
 
 async def test_an_open_port_is_not_ready_until_the_ready_command_says_so(live, tmp_path, caplog):
