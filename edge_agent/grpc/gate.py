@@ -15,7 +15,7 @@ import grpc
 from edge_agent.grpc.stamps import Stamper
 from edge_agent.services.drivers.channel import RELAYING
 from edge_agent.transport import mismatch
-from edge_agent.transport.openings import OPENING_SECONDS, expect_tls
+from edge_agent.transport.openings import OPENING_SECONDS, expect_tls, peek
 from edge_agent.transport.sockets import keep_alive
 from edge_agent.transport.splice import Splice
 from edge_agent.transport.waiting import receive, send_all, shake_hands
@@ -49,6 +49,8 @@ class Gate:
         if self._tls is not None:
             await expect_tls(client, mismatch.GRPC)
             client = await shake_hands(self._tls.wrap_socket(client, True, False), OPENING_SECONDS)
+        else:
+            await peek(client, mismatch.GRPC)
         try:
             first, stamper = await _preface(client), Stamper(client.getpeername()[0], service)
             splice = Splice(client, await self._connect())

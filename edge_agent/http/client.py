@@ -189,6 +189,8 @@ class Client(SocketEnd):
         elif current is None:
             self._idle += seconds
             self._in_head += seconds * self._reader.in_head
+            if self._is_new and self._idle > mismatch.MUTE_SECONDS and (port := self._port()):
+                mismatch.tell_of_mute(port, mismatch.HTTP)
             if self._in_head > HEAD_SECONDS:
                 self._refuse(HttpError(408, "head_timeout", "the head took too long to arrive"))
             elif self._idle > IDLE_SECONDS and not self._reader.in_head:
@@ -245,9 +247,13 @@ class Client(SocketEnd):
             self._refuse(self._refusal)
 
     def _tell_of_mismatch(self, first: bytes) -> None:
-        heard, place = mismatch.protocol_of(first), self.transport.get_extra_info("sockname")
-        if heard != mismatch.HTTP and place:
-            mismatch.tell(place[1], mismatch.HTTP, heard)
+        if (heard := mismatch.protocol_of(first)) != mismatch.HTTP and (port := self._port()):
+            mismatch.tell(port, mismatch.HTTP, heard)
+
+    def _port(self) -> int:
+        """0 once it is closed."""
+        place = self.transport.get_extra_info("sockname")
+        return int(place[1]) if place else 0
 
     def _refuse(self, error: HttpError) -> None:
         """The last word on this connection."""

@@ -17,6 +17,7 @@ from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.tcp.connection import Connection, submit
 from edge_agent.tcp.events import Reader, event
 from edge_agent.transport import mismatch
+from edge_agent.transport.openings import await_first_word
 from edge_agent.transport.sockets import keep_alive
 from edge_agent.transport.waiting import send_all
 from edge_agent.turns.outcomes import Failure
@@ -54,6 +55,7 @@ class Wyoming:
         """Raises OSError."""
         runtime, reader = self._runtime, Reader(client)
         keep_alive(client)
+        await await_first_word(client, mismatch.WYOMING)
         try:
             while await reader.next_type() == "describe":
                 await reader.take(_LONGEST_DESCRIBE)

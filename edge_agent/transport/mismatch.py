@@ -31,6 +31,7 @@ _ADVICE = {
 _OTHERWISE = "give its service `protocol: tcp` and a `listen`, and call that"
 _LOG_GAP = 600.0
 _logged_at: dict[Hashable, float] = {}
+MUTE_SECONDS = 2.0
 
 
 def protocol_of(first: bytes) -> str:
@@ -46,6 +47,14 @@ def tell(port: int, spoken: str, heard: str, advice: str = "") -> None:
     advice = advice or _ADVICE.get(heard, _OTHERWISE)
     line = f"a client spoke {heard} to port {port}, which speaks {spoken}; {advice}"
     tell_once((port, heard), line)
+
+
+def tell_of_mute(port: int, spoken: str) -> None:
+    """It is no warning, and is never repeated, since browsers open connections ahead too."""
+    if (case := (port, "nothing")) not in _logged_at:
+        _logged_at[case] = monotonic()
+        line = "a client says nothing on port %d, which speaks %s; if it waits for a greeting, %s"
+        log.info(line, port, spoken, _OTHERWISE, extra=fields(event="wrong_protocol"))
 
 
 def tell_once(case: Hashable, line: str) -> None:

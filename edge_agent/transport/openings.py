@@ -6,16 +6,24 @@ import ssl
 from collections.abc import Callable
 
 from edge_agent.transport import mismatch
-from edge_agent.transport.waiting import receive
+from edge_agent.transport.sockets import IN
+from edge_agent.transport.waiting import ready, receive
 
 OPENING_SECONDS = 30.0
 _GOODBYE_SECONDS = 60.0
 _TELLING = 8  # bytes
 
 
+async def await_first_word(own: socket.socket, spoken: str) -> None:
+    """Or the connection's end. A client of MySQL or SMTP would wait for ours."""
+    if not await ready(own, IN, mismatch.MUTE_SECONDS):
+        mismatch.tell_of_mute(own.getsockname()[1], spoken)
+        await ready(own, IN)
+
+
 async def expect_tls(own: socket.socket, spoken: str) -> bytes:
     """Its first bytes. Raises OSError unless they are TLS."""
-    if (heard := mismatch.protocol_of(first := await _peek(own))) == mismatch.TLS:
+    if (heard := mismatch.protocol_of(first := await peek(own, spoken))) == mismatch.TLS:
         return first
     advice = "use TLS in the client, since `security.tls_cert` is set" * (heard == spoken)
     mismatch.tell(own.getsockname()[1], f"{spoken} over TLS", heard, advice)
@@ -30,7 +38,7 @@ async def serve_http(
         offers_only_h2 = mismatch.offers_only_h2(await expect_tls(own, mismatch.HTTP))
         heard = mismatch.GRPC if offers_only_h2 else mismatch.HTTP
     else:
-        first = await _peek(own)
+        first = await peek(own, mismatch.HTTP)
         heard = mismatch.protocol_of(first) if len(first) >= _TELLING else mismatch.HTTP
     if heard != mismatch.HTTP:
         mismatch.tell(own.getsockname()[1], mismatch.HTTP, heard)
@@ -45,8 +53,10 @@ async def serve_http(
     )
 
 
-async def _peek(own: socket.socket) -> bytes:
+async def peek(own: socket.socket, spoken: str) -> bytes:
+    """Its first bytes, which stay unread. Raises OSError."""
     async with asyncio.timeout(OPENING_SECONDS):
+        await await_first_word(own, spoken)
         if first := await receive(own, 8192, socket.MSG_PEEK):
             return first
     raise ConnectionError("it has left")

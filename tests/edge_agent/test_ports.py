@@ -107,6 +107,19 @@ async def test_a_client_of_the_wrong_protocol_leaves_one_line_that_says_what_to_
     assert not edge.agent.runtime.running
 
 
+async def test_so_does_one_that_waits_for_a_greeting(live, told, caplog, monkeypatch):
+    monkeypatch.setattr(mismatch, "MUTE_SECONDS", 0.01)
+    services = {each: speaking(each, REAL) for each in ("grpc", "wyoming")}
+    edge = await live.edge(services | {"http": REAL | {"listen": "127.0.0.1:0"}})
+    addresses = [*map(edge.address, ("grpc", "wyoming", "http")), edge.agent.address]
+    for address in addresses * 2:
+        live.enter_context(socket.create_connection(address))
+    for address in addresses:
+        words = f"a client says nothing on port {address.port},"
+        (line,) = await until(lambda w=words: [text for text in caplog.messages if w in text])
+        assert "`protocol: tcp`" in line
+
+
 async def test_so_does_each_that_names_a_service_of_another_protocol(live, told, caplog):
     edge = await live.edge({"db": speaking("tcp", REAL)}, grpc_listen="127.0.0.1:0")
     assert await is_refusal(await edge.ask("/upstream/db/"), 400, "wrong_protocol")
