@@ -217,8 +217,9 @@ async def run_agent(
         )
         runtime.carry_out([])  # sets the timer that starts the pinned services
         log.info(
-            "edge %s ready: %d services in capacity %s, requests on %s://%s, admin on %s",
-            *(config.name, len(config.services), runtime.capacity_in_words, scheme, address, admin),
+            "edge %s ready: %d services in capacity %s, requests on %s://%s, admin on %s://%s",
+            *(config.name, len(config.services), runtime.capacity_in_words),
+            *(scheme, address, scheme, admin),
             extra=fields(event="agent_ready", listen=address.port, admin=admin.port),
         )
         try:

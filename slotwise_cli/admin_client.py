@@ -57,7 +57,10 @@ class AdminClient:
                 raise SlotwiseError(f"{self._agent} does not speak HTTP; {_WRONG_PORT}") from None
             why = getattr(error, "strerror", None) or error
             problem = f"cannot reach the agent's admin port at {self._agent}: {why}"
-            raise SlotwiseError(f"{problem}; --agent names another") from None
+            advice = "--agent names another"
+            if isinstance(error, ConnectionResetError) and url.scheme == "http":
+                advice = f"if it has a certificate, give --ca or https://, or else {advice}"
+            raise SlotwiseError(f"{problem}; {advice}") from None
         if answer.status == 200:
             return answer
         code, message = _error_in(said)

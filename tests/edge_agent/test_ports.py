@@ -10,6 +10,7 @@ import pytest
 
 from edge_agent.transport import mismatch
 from slotwise.errors import SlotwiseError
+from slotwise_cli.admin_client import AdminClient
 from tests.harness.programs import accepts, alive, backend, free_port, until
 from tests.harness.protocols import is_refusal, speaking
 
@@ -139,6 +140,8 @@ async def test_so_does_one_on_a_port_with_tls(live, told, pki):
     assert "`protocol: tcp`" in await told("PostgreSQL", edge.agent.address)
     assert "`protocol: grpc`" in await told("gRPC", edge.agent.address, pki.ca)
     assert "`protocol: http`" in await told("HTTP", edge.address("a"), pki.ca)
+    with pytest.raises(SlotwiseError, match="if it has a certificate, give --ca"):
+        await asyncio.to_thread(AdminClient(str(edge.agent.admin), None, None).open, "GET", "/")
 
 
 async def test_the_model_api_neither_loads_nor_unloads_a_service_of_another_protocol(live):
