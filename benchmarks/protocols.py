@@ -3,7 +3,7 @@
 TCP: wrk talks to an nginx through each proxy in turns, on 32 connections, and the figures are the
 medians of five rounds. gRPC: 32 callers, or one, call an echo through the agent; the agent's CPU
 for a call is set against the echo's own for the same calls made directly. Memory is the growth of
-a fresh agent's peak.
+a fresh agent's peak, and for held calls also of a grpc.aio server that does nothing but hold them.
 """
 
 import asyncio
@@ -197,6 +197,14 @@ async def _memory(children: Children, protocol: str, server: int) -> list[Figure
     ]
 
 
+async def _bare_hold(children: Children) -> Figure:
+    holder, port = await yardsticks.start(children, "holder")
+    async with grpc.aio.insecure_channel(f"127.0.0.1:{port}") as channel:
+        count: Any = channel.unary_unary("/Bare/Count", response_deserializer=float)
+        hold = partial(_hold, "grpc", port, partial(count, b""))
+        return Figure("  in a bare grpc.aio server", await _growth(holder.process.pid, hold, HELD))
+
+
 async def _describe(children: Children) -> Figure:
     """The slowest of 100, each on a new connection, once its service has gone idle."""
     keys = {"command": [sys.executable, str(BACKEND), "${PORT}"], "idle_timeout": 0.1}
@@ -226,6 +234,7 @@ async def _measure() -> list[Figure]:
             *await _grpc_speed(children, (echo.process.pid, echo_port)),
             *await _memory(children, "tcp", mirror_port),
             *await _memory(children, "grpc", echo_port),
+            await _bare_hold(children),
             await _describe(children),
         ]
 

@@ -1,6 +1,6 @@
 """The bare programs that ours are measured against. Each prints its port and serves until ended.
 
-python -m benchmarks.yardsticks events PORT | reader PORT | echo | mirror | sink
+python -m benchmarks.yardsticks events PORT | reader PORT | echo | holder | mirror | sink
 """
 
 import asyncio
@@ -12,11 +12,14 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 
 import grpc
 from aiohttp import web
 
+from edge_agent.services.drivers.channel import RELAYING
 from slotwise.v1 import placement_pb2 as pb
+from slotwise.wire.channels import CROWDED
 from slotwise_cli.children import Child, Children
 from slotwise_cli.lifetime import on_interrupt, run
 
@@ -86,25 +89,52 @@ async def _mirror(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) ->
             await writer.drain()
 
 
+def _echoing() -> dict[str, Any]:
+    async def echo(request: pb.GetPlacementRequest, _: object) -> pb.GetPlacementRequest:
+        return request
+
+    async def mirror(messages: AsyncIterator[bytes], _: object) -> AsyncIterator[bytes]:
+        async for message in messages:
+            yield message
+
+    message = pb.GetPlacementRequest
+    return {
+        "Echo": grpc.unary_unary_rpc_method_handler(
+            echo, message.FromString, message.SerializeToString
+        ),
+        "Stream": grpc.stream_stream_rpc_method_handler(mirror),
+    }
+
+
+def _holding() -> dict[str, Any]:
+    """It never answers an echo, and says how many it holds."""
+    held = 0
+
+    async def hold(*_: object) -> None:
+        nonlocal held
+        held += 1
+        try:
+            await asyncio.get_running_loop().create_future()
+        finally:
+            held -= 1
+
+    async def count(*_: object) -> bytes:
+        return b"%d" % held
+
+    return {
+        "Echo": grpc.stream_stream_rpc_method_handler(hold),
+        "Count": grpc.unary_unary_rpc_method_handler(count),
+    }
+
+
 async def _serve(kind: str, given_port: str = "0") -> None:
     stopping, loop = asyncio.Event(), asyncio.get_running_loop()
     on_interrupt(stopping.set)
     listener = socket.create_server(("127.0.0.1", int(given_port)), backlog=1024)
-    port, times, server = listener.getsockname()[1], list[float](), grpc.aio.server()
-
-    async def echo(request: pb.GetPlacementRequest, _: object) -> pb.GetPlacementRequest:
-        return request
-
-    async def mirror_stream(messages: AsyncIterator[bytes], _: object) -> AsyncIterator[bytes]:
-        async for message in messages:
-            yield message
-
-    if kind == "echo":
-        message = pb.GetPlacementRequest
-        method = grpc.unary_unary_rpc_method_handler(
-            echo, message.FromString, message.SerializeToString
-        )
-        methods = {"Echo": method, "Stream": grpc.stream_stream_rpc_method_handler(mirror_stream)}
+    port, times = listener.getsockname()[1], list[float]()
+    server = grpc.aio.server(options=[*RELAYING, *CROWDED] if kind == "holder" else [])
+    if kind in ("echo", "holder"):
+        methods = _echoing() if kind == "echo" else _holding()
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("Bare", methods)])
         port = server.add_insecure_port("127.0.0.1:0")
         await server.start()
