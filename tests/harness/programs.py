@@ -27,7 +27,8 @@ PATIENCE = 40
 
 
 def backend(*flags):
-    return [sys.executable, "-S", BACKEND, "${PORT}", *map(str, flags)]
+    """With -E, it finds its modules even under an agent that was given PYTHONSAFEPATH."""
+    return [sys.executable, "-SE", BACKEND, "${PORT}", *map(str, flags)]
 
 
 def need(program):
