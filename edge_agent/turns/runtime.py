@@ -119,8 +119,10 @@ class Runtime:
 
     def end(self, ticket: Ticket, outcome: str, status: int, why: str = "") -> None:
         """Every request that this edge counts comes here, once."""
+        if ticket.resting:
+            ticket.set_resting(True)  # which brings `unmissed` up to now
         service, came, waited = ticket.request.service, ticket.came, ticket.waited()
-        latency = monotonic() - came
+        latency = monotonic() - came - ticket.unmissed
         self.count(ticket)
         self.release(ticket, outcome == "served")
         self.counts.add(service, outcome, status, came, latency, waited, ticket.client, why)
@@ -152,13 +154,14 @@ class Runtime:
     def rest(self, ticket: Ticket) -> None:
         """A connection has fallen silent. It no longer holds its service, and ends with it."""
         if ticket.cause is None:
-            ticket.resting = True
+            ticket.set_resting(True)
             self._resting[ticket.request.service].add(ticket)
             self._finish(ticket, delivered=True)
 
     def rouse(self, ticket: Ticket) -> None:
         if ticket.cause is None:
-            service, ticket.resting = ticket.request.service, False
+            service = ticket.request.service
+            ticket.set_resting(False)
             self._resting[service].discard(ticket)
             ticket.request = Request(service, monotonic(), ticket)
             self.carry_out(self.scheduler.occupy(ticket.request))

@@ -31,6 +31,9 @@ class Ticket:
         self.is_counted = errand is None
         """As an arrival. One that may yet go elsewhere is counted when it no longer can."""
         self.resting = False
+        self.unmissed = 0.0
+        """The pauses of its service while it rested, for which nobody waited."""
+        self._frozen_at_rest = 0.0
         self.waited_before = 0.0
         self.sent_elsewhere_at = 0.0
 
@@ -42,6 +45,12 @@ class Ticket:
         """For one that is decided: in all, here and on its way here."""
         self.came = self.request.arrived = monotonic() - seconds
         self.waited_before += seconds - self.waited()
+
+    def set_resting(self, resting: bool) -> None:
+        frozen = self._frozen()
+        if self.resting:
+            self.unmissed += frozen - self._frozen_at_rest
+        self.resting, self._frozen_at_rest = resting, frozen
 
     def tell(self) -> None:
         if self.on_news is not None:
@@ -60,8 +69,12 @@ class Ticket:
 
     def waited(self) -> float:
         """The time in the queue, and frozen in a paused service."""
-        if (driver := self.driver) is None:
+        if self.driver is None:
             until = self.sent_elsewhere_at or monotonic()
             return self.waited_before + until - self.request.arrived
-        frozen = driver.paused_seconds(monotonic()) if driver.paused_at else driver.paused_for
-        return self.waited_before + frozen
+        return self.waited_before + self._frozen() - self.unmissed
+
+    def _frozen(self) -> float:
+        if (driver := self.driver) is None:
+            return 0.0
+        return driver.paused_seconds(monotonic()) if driver.paused_at else driver.paused_for

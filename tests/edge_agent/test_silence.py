@@ -5,7 +5,7 @@ import asyncio
 import grpc
 import pytest
 
-from tests.harness.programs import backend
+from tests.harness.programs import backend, until
 
 TUNNEL = b"GET %b/tunnel HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: echo\r\n\r\n"
 
@@ -42,3 +42,21 @@ async def test_one_that_waits_for_its_paused_service_is_not_silent(live, protoco
     assert edge.service("a").phase.value == "paused"
     await write(b"second\n")
     assert await asyncio.wait_for(read(), 30) == b"second\n"
+
+
+@pytest.mark.parametrize("protocol", ["grpc", "tcp"])
+async def test_a_pause_while_it_is_silent_is_no_wait(live, protocol):
+    quiet = {"command": backend(), "evict": "pause", "silence": 0.05}
+    edge = await live.edge({"a": {}, "b": {}}, defaults=quiet)
+    await edge.get("a")
+    counts = edge.agent.runtime.counts.of[edge.service("a")]
+    before = counts.waits.total
+    write, read = await mirror(live, edge, protocol)
+    await write(b"first\n")
+    await read()
+    await edge.holds("a", 0)
+    await edge.get("b")
+    edge.agent.runtime.running[edge.service("a")].paused_at -= 1000
+    await edge.reload({"b": {}})
+    await until(lambda: counts.outcomes["served"] == 2)
+    assert counts.waits.total - before < 100
