@@ -31,6 +31,8 @@ class Call:
         """The headers that are not for the service."""
         self.only: bytes | None = None
         """If it is set, this is all that `relay` passes on."""
+        self.kept: list[bytes] | None = None
+        """If it is set, `relay` puts the service's messages here, and tells the client nothing."""
         self.has_sent_all = self.is_answered = False
         if compression := _COMPRESSIONS.get(self.stamp.encoding):
             context.set_compression(compression)
@@ -95,12 +97,15 @@ class Call:
         try:
             headers = tuple(await stream.initial_metadata())
             is_awaited = headers or not (self.has_sent_all or stream.done())
-            if is_awaited and not self.is_answered:  # otherwise they go with what comes next
+            if is_awaited and self.kept is None:  # otherwise they go with what comes next
                 await self._context.send_initial_metadata(headers)
             with suppress(grpc.aio.AioRpcError):
                 while isinstance(message := await stream.read(), bytes):
                     on_message()
-                    await self.write(message)
+                    if self.kept is None:
+                        await self.write(message)
+                    else:
+                        self.kept.append(message)
             trailers = tuple(await stream.trailing_metadata())
             return Status(await stream.code(), await stream.details(), trailers)
         finally:

@@ -58,12 +58,17 @@ class GrpcFront(grpc.GenericRpcHandler):
             return await self._check_health(call, name)
         self._check_key(call)
         if call.method in reflection.METHODS:
-            return await reflection.answer(self._routes, call, name, partial(self._pass_on, call))
+            pass_on = partial(self._pass_on, call)
+            return await reflection.answer(self._routes, call, name, self._running, pass_on)
         if name is None:
             grpc_service = call.method.removeprefix("/").partition("/")[0]
             if (name := self._routes.grpc_services.get(grpc_service)) is None:
                 raise unnamed(grpc_service)
         return await self._pass_on(call, name)
+
+    def _running(self) -> list[str]:
+        services = self._runtime.scheduler.by_name
+        return [name for name in self._routes.directory.listed if services[name].phase is RUNNING]
 
     def _pass_on(self, call: Call, name: str) -> Awaitable[Status]:
         if name not in (directory := self._routes.directory).listed:

@@ -4,6 +4,7 @@ So one stream can ask about several services, and holds none while a tool keeps 
 """
 
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
 
 from grpc import StatusCode
 from grpc_health.v1 import health_pb2
@@ -20,22 +21,48 @@ METHODS = tuple(
 )
 
 
+PassOn = Callable[[str], Awaitable[Status]]
+
+
 async def answer(
-    routes: Routes, call: Call, named: str | None, pass_on: Callable[[str], Awaitable[Status]]
+    routes: Routes, call: Call, named: str | None, running: Callable[[], list[str]], pass_on: PassOn
 ) -> Status:
-    """A question that leads to no service follows the one before it. Raises DecodeError."""
-    name = named
+    """The service that knew the last answer counts as running. Raises DecodeError."""
+    last: list[str] = []
     while (message := await call.read()) is not None:
         asked = pb.ServerReflectionRequest.FromString(message)
-        name = named or routes.by_symbol(asked.file_containing_symbol, name)
+        symbol = asked.file_containing_symbol
+        names = [named] if named else routes.may_know(symbol, [*last, *running()])
         is_ours = _is_about_health(asked) or (not named and asked.HasField("list_services"))
-        if is_ours or name is None:
+        if is_ours or not names:
             await call.write(_own_answer(routes, asked).SerializeToString())
             continue
         call.only = message
-        if (status := await pass_on(name)).code is not StatusCode.OK:
-            return status
+        reply = await _first_that_knows(call, names, pass_on)
+        for each in reply.messages:
+            await call.write(each)
+        if reply.status.code is not StatusCode.OK:
+            return reply.status
+        last = [reply.service]
     return OK
+
+
+class _Reply(NamedTuple):
+    service: str
+    status: Status
+    messages: list[bytes]
+
+
+async def _first_that_knows(call: Call, names: list[str], pass_on: PassOn) -> _Reply:
+    """Or else the first of all, which says why not."""
+    replies = []
+    for name in names:
+        call.kept = messages = list[bytes]()
+        replies.append(reply := _Reply(name, await pass_on(name), messages))
+        answers = map(pb.ServerReflectionResponse.FromString, messages)
+        if any(not each.HasField("error_response") for each in answers):
+            return reply
+    return replies[0]
 
 
 def _is_about_health(asked: pb.ServerReflectionRequest) -> bool:

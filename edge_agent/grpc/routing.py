@@ -1,6 +1,6 @@
 """Which service a call is for: by its port, its header, its authority, or its method."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from urllib.parse import unquote
 
 from edge_agent.front.routing import Directory, unknown_service, wrong_protocol
@@ -30,13 +30,13 @@ class Routes:
             raise unknown_service(word)
         raise wrong_protocol(word, self._services[word], mismatch.GRPC)
 
-    def by_symbol(self, symbol: str, last: str | None) -> str | None:
-        """For one of the `grpc_services`, or what shares its package. In doubt, the `last`."""
+    def may_know(self, symbol: str, running: Sequence[str]) -> list[str]:
+        """Whom to ask about it, in order: those of its package, and then any that is `running`."""
         found = self.grpc_services
         if name := found.get(symbol) or found.get(symbol.rpartition(".")[0]):
-            return name
+            return [name]
         near = [n for word, n in found.items() if symbol.startswith(f"{word.rpartition('.')[0]}.")]
-        return near[0] if near and last not in near else last
+        return list(dict.fromkeys([*(name for name in running if name in near), *near, *running]))
 
 
 def unnamed(what: str) -> HttpError:

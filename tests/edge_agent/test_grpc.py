@@ -12,6 +12,7 @@ import grpc
 import hpack
 import pytest
 import trustme
+from google.protobuf.descriptor_pool import DescriptorPool
 from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2, reflection_pb2_grpc
@@ -81,11 +82,11 @@ class Server(grpc.GenericRpcHandler):
 
 @pytest.fixture
 def serve(live):
-    async def start(name="a", **keys):
+    async def start(name="a", pool=None, **keys):
         """Returns the server, and the keys of a service for it."""
         handler = Server(name)
         server = grpc.aio.server(None, [handler], None, LARGE)
-        reflection.enable_server_reflection([f"of.{name}"], server)
+        reflection.enable_server_reflection([f"of.{name}"], server, pool)
         port = server.add_insecure_port("127.0.0.1:0")
         await server.start()
         live.push_async_callback(server.stop, None)
@@ -306,7 +307,8 @@ async def test_reflection_reaches_the_service_that_is_named(live, serve, connect
     known = "grpc.reflection.v1alpha.ServerReflection"
     _, a = await serve("a", max_concurrency=1, grpc_services=[known])
     _, b = await serve("b", grpc_services=["slotwise.v1.AgentService"])
-    edge = await live.edge({"a": a, "b": b}, **SHARED)
+    _, blank = await serve("blank", DescriptorPool(), grpc_services=["slotwise.v1.Other"])
+    edge = await live.edge({"blank": blank, "a": a, "b": b}, **SHARED)
     channel = await connect(edge.address())
     stub = reflection_pb2_grpc.ServerReflectionStub(channel)
 
@@ -320,19 +322,19 @@ async def test_reflection_reaches_the_service_that_is_named(live, serve, connect
 
     assert await listed(stub.ServerReflectionInfo(metadata=[("slotwise-service", "b")])) == ["of.b"]
     call = stub.ServerReflectionInfo()
-    assert await listed(call) == [known, *b["grpc_services"]]
+    assert await listed(call) == ["slotwise.v1.Other", known, "slotwise.v1.AgentService"]
     assert (await ask(call, file_containing_symbol="x.Y")).error_response.error_code == 5
     for symbol, calls in (
-        ("grpc.health.v1.Health", [0, 1]),  # which the agent knows itself
-        (known, [1, 1]),
-        ("slotwise.v1.Report", [1, 2]),  # by its package
-        ("grpc.reflection.v1alpha.ErrorResponse", [2, 2]),
-        ("slotwise.v1.AgentService", [2, 3]),
-        ("google.protobuf.FileDescriptorProto", [2, 4]),  # which follows the question before
+        ("grpc.health.v1.Health", [1, 1, 2]),  # which the agent knows itself
+        (known, [1, 2, 2]),
+        ("slotwise.v1.Report", [2, 2, 3]),  # by its package, which two share
+        ("grpc.reflection.v1alpha.ErrorResponse", [2, 3, 3]),
+        ("slotwise.v1.AgentService", [2, 3, 4]),
+        ("google.protobuf.FileDescriptorProto", [2, 3, 5]),  # which follows the question before
     ):
         answer = await ask(call, file_containing_symbol=symbol)
         assert answer.file_descriptor_response.file_descriptor_proto
-        assert [edge.service(name).arrivals for name in "ab"] == calls
+        assert [edge.service(name).arrivals for name in ("blank", "a", "b")] == calls
     assert (await who(channel, known, timeout=15))["name"] == "a"  # while that call is still open
 
 
