@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import Any
 
 from slotwise.config.commands import doubts_about
@@ -26,6 +27,7 @@ _PROTOCOLS = {
     **dict.fromkeys(("postgres", "mysqld", "mariadbd", "redis-server", "valkey-server"), "tcp"),
     **dict.fromkeys(("wyoming-piper", "wyoming-faster-whisper"), "wyoming"),
 }
+_AS_USER = ("-u", "-U", "--user", "su", "gosu", "su-exec")  # the next word is a user's name
 _PROBES = ("ready", "ready_command")
 _UNUSED_IF_ALWAYS_THERE = ("size", "devices", "evict", "idle_timeout", "stop_command", *_PROBES)
 
@@ -152,7 +154,8 @@ def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[Doubt]:
 def _programs(service: ServiceConfig) -> Iterator[Doubt]:
     """What well-known servers need."""
     command, has_probe = " ".join(service.command or ()), service.ready or service.ready_command
-    programs = {os.path.basename(word) for word in command.split() if "=" not in word}
+    words = [word for before, word in pairwise(["", *command.split()]) if before not in _AS_USER]
+    programs = {os.path.basename(word) for word in words if "=" not in word}
     if "llama-server" in command and not has_probe:
         yield ("command",), "llama-server answers 503 while it loads; add `ready: /health`"
     first = os.path.basename(next(iter(service.command or ()), ""))

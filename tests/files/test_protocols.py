@@ -82,6 +82,7 @@ def test_defaults_go_only_to_the_services_that_can_use_them(load):
         ("command: postgres -D data", "it needs `protocol: tcp` and a `listen`"),
         (f"{TCP}, command: postgres, stop_signal: sigint", "add `ready_command: pg_isready"),
         (f"{TCP}, command: postgres, ready_command: up", "add `stop_signal: INT`"),
+        (f"{TCP}, command: pgbouncer -u postgres pgb.ini, share: true", "only HTTP is shared"),
         (f"{TCP}, evict: pause", "add `silence`"),
         (f"{TCP}, share: true", "only HTTP is shared"),
     ],
