@@ -141,6 +141,7 @@ def _show_services(services: list[dict[str, Any]]) -> None:
         for copy in each["copies"]:
             if copy["shunned"]:
                 label = copy_label(each["name"], copy["number"])
+                label += " (copy 1)" * (copy["number"] == 1 and len(each["copies"]) > 1)
                 print(f"SHUNNED: {label} fails or hangs, so it is passed over")
         if each["shortage"]:
             print("SHORT OF MEMORY: {name}: {shortage}".format(**each))

@@ -91,8 +91,8 @@ class Operating:
             if name
             else suggestion(word, known)
         )
-        who = "the group" if in_group else "this edge"
-        raise HttpError(404, "model_not_found", f"{who} has no service called {word[:200]!r}{hint}")
+        who = "the group shares" if in_group else "this edge has"
+        raise HttpError(404, "model_not_found", f"{who} no service called {word[:200]!r}{hint}")
 
     def _url(self, name: str, host: str) -> str:
         """Where its clients reach it, for one that reaches this edge by that host."""

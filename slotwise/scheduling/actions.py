@@ -48,7 +48,7 @@ class Cause(Enum):
     OVERDUE = "a request has waited max_wait"
     BACKLOG = "the wait for its other copies costs more than a start"
     SPARE = "a spare copy is the first to go"
-    TOO_MANY = "there are more copies than max_copies"
+    TOO_MANY = "max_copies has no room for this copy"
     FAILING = "its answers fail, one after another"
     SILENT = "it has stopped answering"
     RESTED = "it has been passed over for long enough"

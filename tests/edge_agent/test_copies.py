@@ -146,7 +146,8 @@ async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(
         await admin(edge, "/cordon")
     router = edges[int(home[-1])].agent.group.router
     await until(lambda: not router.is_listed_by_a_peer("wiki"))
-    assert code(await edges[int(home[-1])].send("wiki")) == (503, "no_peer")
+    refused = await edges[int(home[-1])].send("wiki")
+    assert code(refused) == (503, "no_peer") and b"cordoned or leaving: box-0, " in refused.body
     assert served_by([await edges[int(heir[-1])].send("wiki")]) == {heir}
 
 
