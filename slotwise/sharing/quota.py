@@ -119,7 +119,9 @@ class Quota:
         is_home = max(copies, key=RANK) in own
         claims = sorted((c for c in copies if c.state.claims and c not in existing), key=RANK)
         unclaimed = [c for c in own if is_home and c not in existing and c not in claims]
-        allowed = [*existing, *[*claims, *unclaimed][: max(most - len(existing), 0)]]
+        # One that is stopping keeps its permit, and so can start again at once, if there is room.
+        existing.sort(key=lambda copy: (copy.state.phase in _ENDING, _precedence(copy)))
+        allowed = [*existing, *claims, *unclaimed][:most]
         patience = _CLAIM_SECONDS + max(copy.view.hop for copy in copies)
         newest = self._newest[copies[0].service] = max(
             [self._newest.get(copies[0].service, 0), *(c.state.generation for c in existing)]
