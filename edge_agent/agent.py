@@ -143,6 +143,12 @@ def _api_keys(config: EdgeConfig) -> Secrets:
     return Secrets(read_secrets(config.security.api_keys_file, "SLOTWISE_API_KEYS"))
 
 
+async def _stop_listening(server: Server, group: Group) -> None:
+    """To close the port on a peer's request that is on its way would lose that."""
+    await group.await_granted()
+    server.stop_listening()
+
+
 @asynccontextmanager
 async def run_agent(
     config: EdgeConfig, controllers: Sequence[Address], identity: Identity, seed: int | None = None
@@ -226,10 +232,11 @@ async def run_agent(
             yield agent
         finally:
             log.info("draining; signal again to stop at once", extra=fields(event="draining"))
-            server.stop_listening()
             ports.close()
             group.leave()
-            await runtime.shut_down(agent.hurry)
+            async with background(_stop_listening(server, group)):
+                await runtime.shut_down(agent.hurry)
+            server.stop_listening()
             group.stop_hosting()
             # Answers from origins and peers, and those being written, get as long as a drain.
             patience = max(service.drain_timeout for service in runtime.config.spec().services)

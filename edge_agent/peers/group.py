@@ -98,6 +98,11 @@ class Group:
         for hang_up in list(self._silent):
             hang_up()
 
+    async def await_granted(self) -> None:
+        """Until every request that a peer has a turn for has come, or its turn has lapsed."""
+        while self.callers.granted:
+            await asyncio.sleep(0.02)
+
     def stop_hosting(self) -> None:
         for caller in list(self.callers.open):
             caller.close()

@@ -13,6 +13,7 @@ from playwright.async_api import expect
 
 from edge_agent.front.routing import Route
 from edge_agent.peers import group
+from edge_agent.peers.forward import Forward
 from edge_agent.peers.reservation import Reservation
 from slotwise import Client
 from slotwise.config.edge import load_edge
@@ -22,7 +23,8 @@ from slotwise.sharing.errands import Errand, Way
 from slotwise_cli import status, status_tables
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
-from tests.harness.programs import backend, run, until, write_edge
+from tests.harness.live import Live
+from tests.harness.programs import backend, free_port, run, until, write_edge
 
 LOCKING = Path(__file__).parents[1] / "harness/locking.py"
 CARDS = {"gpu0": 1, "gpu1": 1, "gpu2": 1}
@@ -168,6 +170,45 @@ async def test_a_partition_may_make_a_second_copy_but_only_after_a_while_and_not
     cable.mend()
     await host.reaches("wiki", "stopped")
     assert phases(entry, "wiki") == ["running"]
+
+
+async def test_a_copy_that_gives_way_after_a_partition_is_not_started_again(live, monkeypatch):
+    monkeypatch.setattr(group, "TICK", 0.1)
+    slow = {"command": backend("--gate", "never"), "max_copies": 1}
+    entry, host, cable = await cabled(live, {"wiki": slow}, {"wiki": QUICK | {"max_copies": 1}})
+    await admin(host, "/services/wiki/warm")
+    await entry.knows("box-1", "wiki", "running")
+    cable.cut()
+    # As if the host had started its copy anew, more often than the entry knows.
+    host.agent.runtime.scheduler.orders.rations.generations[host.service("wiki")] = 9
+    await host.get("wiki")
+    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    waiter = entry.send("wiki")
+    await entry.reaches("wiki", "starting")
+    cable.mend()
+    assert served_by([await asyncio.wait_for(waiter, 30)]) == {"box-1"}
+    await entry.reaches("wiki", "stopped")
+    assert await entry.metric("slotwise_starts_total") == 1
+
+
+async def test_a_box_that_shuts_down_listens_for_the_turns_that_it_has_granted(live, monkeypatch):
+    ports, inner = [free_port(), free_port()], Live(live.folder)
+    peers = [f"http://127.0.0.1:{port}" for port in ports]
+    entry = await live.edge(IDLE, name="entry", listen=peers[0][7:], peers=peers)
+    host = await inner.edge(
+        {"a": QUICK}, name="host", drains=True, listen=peers[1][7:], peers=peers
+    )
+    await entry.hears(1)
+    send, granted = Forward._send_to_peer, asyncio.Queue()
+    monkeypatch.setattr(Forward, "_send_to_peer", lambda forward: granted.put_nowait(forward))
+    request = entry.send("a")
+    forward = await granted.get()
+    leaving = asyncio.ensure_future(inner.aclose())
+    await until(lambda: host.agent.runtime.scheduler.closing)
+    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    send(forward)
+    assert served_by([await request]) == {"host"}
+    await leaving
 
 
 async def test_a_request_gives_up_on_a_peer_that_stays_away(live, monkeypatch):
