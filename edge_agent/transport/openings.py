@@ -4,9 +4,10 @@ import asyncio
 import socket
 import ssl
 from collections.abc import Callable
+from contextlib import suppress
 
 from edge_agent.transport import mismatch
-from edge_agent.transport.sockets import IN
+from edge_agent.transport.sockets import IN, NOT_YET
 from edge_agent.transport.waiting import ready, receive
 
 OPENING_SECONDS = 30.0
@@ -15,7 +16,10 @@ _TELLING = 8  # bytes
 
 
 async def await_first_word(own: socket.socket, spoken: str) -> None:
-    """Or the connection's end. A client of MySQL or SMTP would wait for ours."""
+    """Or the connection's end. A client of MySQL would wait for ours. Raises OSError."""
+    with suppress(*NOT_YET):
+        own.recv(1, socket.MSG_PEEK)
+        return
     if not await ready(own, IN, mismatch.MUTE_SECONDS):
         mismatch.tell_of_mute(own.getsockname()[1], spoken)
         await ready(own, IN)
