@@ -8,6 +8,7 @@ from collections import Counter, deque
 from time import monotonic
 
 from edge_agent.services.drivers.base import Driver
+from slotwise.config.service import ServiceConfig
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_DECISIONS
 from slotwise.scheduling.actions import CLOSE, PAUSE, RESUME, SHUN, START, Action, Cause
@@ -19,7 +20,10 @@ _LOGGED_A_SECOND = 10
 _LONGEST_WHY = 300
 SECOND_CHANCES = (Cause.OVERLAPPED, Cause.NO_MEMORY)
 """Failed starts that keep their waiters."""
-USE_SILENCE = "with `silence`, an idle connection gives way"
+
+
+def advise_silence(config: ServiceConfig) -> str:
+    return "" if config.silence else "with `silence`, an idle connection gives way"
 
 
 class Journal:
@@ -51,20 +55,19 @@ class Journal:
             self.down.discard(action.service.first)
         elif verb is SHUN:
             level = logging.WARNING
-        if action.service.spec.by_connection:
-            self._note_drain(action)
         if log.isEnabledFor(level):
             name, why = action.service.spec.name, action.explain()
             where = devices and f" on {devices}"
             extra = fields(event=verb.value, service=name, reason=why)
             log.log(level, "%s %s%s: %s", verb.value, action.service.label, where, why, extra=extra)
 
-    def _note_drain(self, action: Action) -> None:
-        """One psql that was left open can make it last for minutes."""
+    def note_drain(self, action: Action, config: ServiceConfig) -> None:
+        """Of a service that is used by connection. One psql can make a drain last for minutes."""
         service = action.service
         if action.verb is CLOSE:
             most = f"for up to its drain_timeout ({service.spec.drain_timeout:g} s)"
-            self.note(service, f"waiting for its connections to close, {most}; {USE_SILENCE}")
+            parts = f"waiting for its connections to close, {most}", advise_silence(config)
+            self.note(service, "; ".join(filter(None, parts)))
         elif self.notes.get(service):
             self.note(service, "")
 

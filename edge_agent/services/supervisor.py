@@ -118,6 +118,8 @@ class Supervisor:
         if verb is STOP and action.reason in (*FAILURES, *SECOND_CHANCES):
             self.journal.failed(action, self.running[service])
         self.journal.decided(action, devices)
+        if service.spec.by_connection and service in self.running:
+            self.journal.note_drain(action, self.running[service].config)
         if verb is START:
             driver = self._drivers.make(service.label, self._configs[name], devices)
             if action.reason is Cause.FOUND and isinstance(driver, OutsideDriver):

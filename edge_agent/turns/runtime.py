@@ -119,8 +119,6 @@ class Runtime:
 
     def end(self, ticket: Ticket, outcome: str, status: int, why: str = "") -> None:
         """Every request that this edge counts comes here, once."""
-        if ticket.resting:
-            ticket.set_resting(True)  # which brings `unmissed` up to now
         service, came, waited = ticket.request.service, ticket.came, ticket.waited()
         latency = monotonic() - came - ticket.unmissed
         self.count(ticket)

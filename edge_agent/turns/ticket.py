@@ -4,7 +4,7 @@ from collections.abc import Callable
 from time import monotonic
 
 from edge_agent.services.drivers.base import Driver
-from edge_agent.services.journal import USE_SILENCE
+from edge_agent.services.journal import advise_silence
 from edge_agent.turns.outcomes import Failure, refusal
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request, Service
@@ -31,9 +31,7 @@ class Ticket:
         self.is_counted = errand is None
         """As an arrival. One that may yet go elsewhere is counted when it no longer can."""
         self.resting = False
-        self.unmissed = 0.0
-        """The pauses of its service while it rested, for which nobody waited."""
-        self._frozen_at_rest = 0.0
+        self._unmissed_before = self._frozen_at_rest = 0.0
         self.waited_before = 0.0
         self.sent_elsewhere_at = 0.0
 
@@ -47,10 +45,13 @@ class Ticket:
         self.waited_before += seconds - self.waited()
 
     def set_resting(self, resting: bool) -> None:
-        frozen = self._frozen()
-        if self.resting:
-            self.unmissed += frozen - self._frozen_at_rest
-        self.resting, self._frozen_at_rest = resting, frozen
+        self._unmissed_before, self._frozen_at_rest = self.unmissed, self._frozen()
+        self.resting = resting
+
+    @property
+    def unmissed(self) -> float:
+        """The pauses of its service while it rested, for which nobody waited."""
+        return self._unmissed_before + (self._frozen() - self._frozen_at_rest) * self.resting
 
     def tell(self) -> None:
         if self.on_news is not None:
@@ -60,8 +61,8 @@ class Ticket:
         """With no cause, the connection failed, as `otherwise` says."""
         spec = self.request.service.spec
         name = spec.name
-        if self.cause is Cause.DRAIN_TIMEOUT and spec.by_connection:
-            return refusal(name, self.cause, USE_SILENCE)
+        if self.cause is Cause.DRAIN_TIMEOUT and spec.by_connection and self.driver is not None:
+            return refusal(name, self.cause, advise_silence(self.driver.config))
         if self.cause is not None:
             return refusal(name, self.cause, self.trouble)
         why = f"the connection to the service failed: {otherwise}"

@@ -204,6 +204,16 @@ async def test_a_connection_that_holds_up_a_drain_can_be_ended_through_another(l
     assert not counts.describe(edge.service("a")).note
 
 
+async def test_a_drain_does_not_advise_silence_where_it_is_set(live, tmp_path):
+    edge = await live.edge({"a": REAL | {"silence": 600}, "b": REAL}, defaults={"max_wait": 0.1})
+    query = edge.send("a", f"?gate={tmp_path}/gate")
+    await until(lambda: edge.service("a").serving)
+    waiter, counts = edge.send("b"), edge.agent.runtime.counts
+    await until(lambda: counts.describe(edge.service("a")).note.endswith("drain_timeout (300 s)"))
+    (tmp_path / "gate").touch()
+    assert (await query).status == (await waiter).status == 200
+
+
 async def test_an_open_port_is_not_ready_until_the_ready_command_says_so(live, tmp_path, caplog):
     probe = {
         "ready_command": "test -e ${PORT}.up || ! echo NOAUTH",
