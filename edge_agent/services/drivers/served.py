@@ -18,7 +18,7 @@ from slotwise.config.service import Health, ServiceConfig
 log = logging.getLogger(__name__)
 
 _COMMAND_SECONDS = 30.0
-_CANNOT_RUN = "its ready_command cannot be run"
+_CANNOT_RUN = "its {} cannot be run"
 _LOOK_SECONDS = 5.0
 _LONGEST_COMPLAINT = 200
 HANG_SECONDS = 60.0
@@ -88,7 +88,7 @@ class ServedDriver(Driver):
         try:
             return await self.setting().run(command, on_output, pipe)
         except OSError as error:
-            why = f"its {key} cannot be run: {error.strerror}: {command[0]!r}"
+            why = f"{_CANNOT_RUN.format(key)}: {error.strerror}: {command[0]!r}"
             raise ServiceError(why) from None
 
     async def run_stop_command(self) -> str | None:
@@ -130,7 +130,7 @@ class ServedDriver(Driver):
     async def _until_ready(self, began: float, *, fresh: bool) -> None:
         while problem := await self.probe_ready(fresh=fresh):
             self.trouble = problem
-            if problem.startswith(_CANNOT_RUN):
+            if problem.startswith(_CANNOT_RUN.format("ready_command")):
                 raise ServiceError(problem)
             # Slow starters are asked less often: never so seldom as to add over 2%, or 10 ms.
             taken = time.monotonic() - began
