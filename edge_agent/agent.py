@@ -25,6 +25,7 @@ from edge_agent.operating.routes import Operating
 from edge_agent.peers.dispatch import PeerDispatcher
 from edge_agent.peers.group import Group
 from edge_agent.peers.metrics import peer_metrics
+from edge_agent.peers.report import describe_peers
 from edge_agent.peers.trust import Trust
 from edge_agent.ports import Ports
 from edge_agent.reporter import Reporter
@@ -191,7 +192,7 @@ async def run_agent(
         stack.push_async_callback(models.cards.close)
         scheme = "https" if tls else "http"
         url = config.url or f"{scheme}://{reachable(address)}"
-        reporter = Reporter(runtime, group.describe)
+        reporter = Reporter(runtime, partial(describe_peers, group))
         link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url, reporter)
         server = Server(front.handle, tls)
         operating = Operating(runtime, front, group, orders, scheme, address.port, ports.address_of)
@@ -222,9 +223,10 @@ async def run_agent(
             }
         )
         runtime.carry_out([])  # sets the timer that starts the pinned services
+        holds = f"{len(config.services)} services in capacity {runtime.capacity_in_words}"
         log.info(
-            "edge %s ready: %d services in capacity %s, requests on %s://%s, admin on %s://%s",
-            *(config.name, len(config.services), runtime.capacity_in_words),
+            "edge %s ready: %s, requests on %s://%s, admin on %s://%s",
+            *(config.name, holds if config.services else "a front door"),
             *(scheme, address, scheme, admin),
             extra=fields(event="agent_ready", listen=address.port, admin=admin.port),
         )

@@ -194,6 +194,7 @@ def _peer(peer: types_pb2.Peer) -> dict[str, Any]:
         "failed": peer.failed,
         "last_failure": peer.last_failure or None,
         "closed": peer.closed,
+        "queued": peer.queued,
         "holdings": [
             {
                 "service": each.service,

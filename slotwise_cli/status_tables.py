@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from slotwise.config.values import MEGABYTE, in_units
@@ -32,6 +33,8 @@ def _show_peers(peers: list[dict[str, Any]]) -> None:
     for peer in peers:
         if peer["trouble"]:
             print("warning: {url} is passed over: {trouble}".format(**peer))
+        if peer["queued"]:
+            print("requests that wait for {edge} to come back: {queued}".format(**peer))
         if peer["last_failure"]:
             print("FAILED at {edge} (peer_failed): {last_failure}".format(**peer))
 
@@ -66,6 +69,7 @@ class _Held(NamedTuple):
     phase: str
     requests: int
     shunned: bool
+    is_away: bool = False
 
 
 def _held_by(edge: dict[str, Any]) -> Iterator[_Held]:
@@ -78,15 +82,16 @@ def _held_by(edge: dict[str, Any]) -> Iterator[_Held]:
 def _show_whereabouts(edges: list[dict[str, Any]]) -> None:
     """One table for all that share. An edge's own word goes before what its peers have heard."""
     sharing, held = [e for e in edges if e["peers"] and e.get("connected", True)], {}
-    for peer in (peer for edge in sharing for peer in edge["peers"] if peer["connected"]):
-        held[peer["edge"]] = [_Held(edge=peer["edge"], devices="", **h) for h in peer["holdings"]]
+    for peer in sorted(chain(*(edge["peers"] for edge in sharing)), key=itemgetter("connected")):
+        where = {"edge": peer["edge"], "devices": "", "is_away": not peer["connected"]}
+        held[peer["edge"]] = [_Held(**where, **holding) for holding in peer["holdings"]]
     held |= {edge["name"]: list(_held_by(edge)) for edge in sharing}
     rows = [
         (
             *each[:4],
             "waiting" if each.phase == "stopped" else each.phase,
             each.requests,
-            "SHUNNED" * each.shunned,
+            "AWAY" if each.is_away else "SHUNNED" * each.shunned,
         )
         for each in sorted(chain(*held.values()))
         if each.phase != "stopped" or each.requests

@@ -36,7 +36,7 @@ export function peerCards({ edge, services, peers, cordoned }, matches) {
   const group = [{ name: edge, connected: true, cordoned, holdings: own }, ...others];
   const rows = peers.map((peer) => [
     html("span", { title: peer.url }, peer.edge || peer.url),
-    html("span", { class: peer.connected ? "connected" : "gone wraps" }, peer.connected ? "connected" : `passed over: ${peer.trouble}`),
+    html("span", { class: peer.connected ? "connected" : "gone wraps" }, (peer.connected ? "connected" : `passed over: ${peer.trouble}`) + (peer.queued ? `; ${count(peer.queued)} waiting for it` : "")),
     peer.connected ? duration(peer.hop_seconds) : "–",
     count(peer.forwarded),
     count(peer.received),

@@ -19,6 +19,7 @@ from edge_agent.operating.cordon import Cordon
 from edge_agent.operating.orders import GroupOrders
 from edge_agent.operating.tail import Tail
 from edge_agent.peers.group import Group
+from edge_agent.peers.report import describe_peers
 from edge_agent.turns.copies import describe_copies, devices_of
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import Address, parse_duration
@@ -145,7 +146,7 @@ class Operating:
             "memory": _as_json(runtime.account.describe()),
             "count": count,
             "cordoned": runtime.router.herald.cordoned,
-            "peers": list(map(_as_json, self._group.describe())),
+            "peers": list(map(_as_json, describe_peers(self._group))),
             "services": [self._describe(each, host) for each in services[:_SHOWN]],
         }
         return web.json_response(report, headers=HEADERS)
@@ -206,11 +207,7 @@ class Operating:
         return web.json_response(report, headers=HEADERS)
 
     async def _logs(self, request: web.Request) -> web.StreamResponse:
-        service = self._runtime.scheduler.by_name[self._name(request)]
-        tail, follows = (
-            Tail(service, self._runtime.supervisor.scrollbacks),
-            _is_set(request, "follow"),
-        )
+        tail, follows = self._tail(request), _is_set(request, "follow")
         response = web.StreamResponse(
             headers=HEADERS | {"Content-Type": "text/plain; charset=utf-8"}
         )
@@ -227,6 +224,19 @@ class Operating:
                     break
                 await asyncio.sleep(_FOLLOW_SECONDS)
         return response
+
+    def _tail(self, request: web.Request) -> Tail:
+        """Of a service, or of one copy, as in `chat#2`."""
+        word, names = request.match_info["name"], self._front.directory.names
+        by_name, scrollbacks = self._runtime.scheduler.by_name, self._runtime.supervisor.scrollbacks
+        stem, _, number = word.rpartition("#")
+        if word in names or names.get(stem) not in self._runtime.config.services:
+            return Tail(by_name[self._name(request)].copies, scrollbacks)
+        copies = by_name[names[stem]].copies
+        if chosen := [copy for copy in copies if str(copy.number) == number]:
+            return Tail(chosen, scrollbacks)
+        why = f"{stem} has no copy {number[:20]!r}; the highest here is {len(copies)}"
+        raise HttpError(404, "model_not_found", why)
 
     def _has_ended(self) -> bool:
         return self._runtime.scheduler.closing and not self._runtime.running

@@ -2,7 +2,7 @@
 
 import codecs
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from edge_agent.services.drivers.output import Place, Scrollback
 from slotwise.scheduling.services import Service
@@ -11,15 +11,18 @@ from slotwise.scheduling.services import Service
 class Tail:
     """Where several copies have run, each part has a heading, as in tail(1)."""
 
-    def __init__(self, service: Service, scrollbacks: Mapping[Service, Scrollback]) -> None:
-        self._service, self._scrollbacks = service, scrollbacks
+    def __init__(
+        self, copies: Sequence[Service], scrollbacks: Mapping[Service, Scrollback]
+    ) -> None:
+        """`copies` may grow while it is read."""
+        self._copies, self._scrollbacks = copies, scrollbacks
         self._places: defaultdict[Service, Place] = defaultdict(Place)
         self._decoders: defaultdict[Service, codecs.IncrementalDecoder] = defaultdict(_decoder)
         self._last: Service | None = None
 
     def read(self) -> str:
         """What is new."""
-        ran, parts = [copy for copy in self._service.copies if copy in self._scrollbacks], []
+        ran, parts = [copy for copy in self._copies if copy in self._scrollbacks], []
         for copy in ran:
             data, self._places[copy] = self._scrollbacks[copy].since(self._places[copy])
             if data:

@@ -6,8 +6,7 @@ An edge with no peers, but with copies to choose among, is a group of one.
 import asyncio
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
-from itertools import islice
+from collections.abc import Callable, Mapping
 from time import monotonic
 
 from edge_agent.front.browsers import Tabs
@@ -23,12 +22,10 @@ from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import Address
 from slotwise.daemon.credentials import presented_secret
 from slotwise.daemon.tasks import log_failure
-from slotwise.limits import MAX_HOLDINGS, MAX_PEERS
-from slotwise.sharing.news import CLOSED, NEWS_GAP, SHUNNED, News, split_key
+from slotwise.limits import MAX_PEERS
+from slotwise.sharing.news import NEWS_GAP, News
 from slotwise.v1 import peer_pb2 as pb
-from slotwise.v1 import types_pb2
 from slotwise.wire.news import encode_news
-from slotwise.wire.reports import PHASE_NUMBERS
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +56,7 @@ class Group:
         self.unreachable = 0
         self._is_routing = self._is_telling = self._is_leaving = False
         self._silent: set[Callable[[], None]] = set()
+        self._outwaiting: dict[object, set[str]] = {}  # the edges that each request hopes for
         runtime.on_strike = self.tell_now
 
     def configure(self, trust: Trust) -> None:
@@ -131,31 +129,17 @@ class Group:
             return False
         return any(not link.is_tried or (patient and not link.edge) for link in self.peers)
 
-    def describe(self) -> Iterator[types_pb2.Peer]:
-        for link in self.peers:
-            peer = types_pb2.Peer(
-                url=link.url,
-                edge=link.edge,
-                connected=link.stream is not None,
-                trouble=link.trouble,
-                forwarded=link.forwarded,
-                received=self.callers.received[link.edge],
-                failed=link.failed,
-                last_failure=link.last_failure,
-            )
-            if link.stream is not None and (view := self.router.views.get(link.edge)):
-                peer.hop_seconds = view.hop
-                peer.closed = any(terms.offer is CLOSED for terms in view.terms.values())
-                for key, state in islice(view.held.items(), MAX_HOLDINGS):
-                    name, number = split_key(key)
-                    peer.holdings.add(
-                        service=name,
-                        copy=number,
-                        phase=PHASE_NUMBERS[state.phase],
-                        requests=state.present + state.jobs,
-                        shunned=state.record.health is SHUNNED,
-                    )
-            yield peer
+    def outwait(self, request: object, service: str) -> None:
+        """It is in no edge's queue, since the peers that could serve it are away."""
+        self._outwaiting[request] = self.router.expected_back(service, monotonic())
+        self._after(_REPORT_GAP, self._report)
+
+    def stop_outwaiting(self, request: object) -> None:
+        if self._outwaiting.pop(request, None):
+            self._after(_REPORT_GAP, self._report)
+
+    def queued_for(self, link: PeerLink) -> int:
+        return sum(link.edge in edges for edges in self._outwaiting.values())
 
     # Calls.
 

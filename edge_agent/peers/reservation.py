@@ -57,6 +57,7 @@ class Reservation:
 
     def seek(self) -> None:
         router, errand, now = self.group.router, self._errand, monotonic()
+        self.group.stop_outwaiting(self)
         if self.kind is PASSIVE:
             way = router.running(errand, now)
             if way is None and errand.service not in self._runtime.config.services:
@@ -75,7 +76,7 @@ class Reservation:
     def _has_hope(self, now: float) -> bool:
         """An edge is expected back; or one that it had to pass over is there after all."""
         router, self._hopes_until = self.group.router, min(self._hopes_until, now + ABSENCE)
-        if now < router.expects_back(self.errand.service, now):
+        if router.expected_back(self.errand.service, now):
             return True
         return now < self._hopes_until and bool(router.eligible(self.errand, now))
 
@@ -86,6 +87,7 @@ class Reservation:
             self._decide()
         else:
             self._errand, self.cause = self.errand, None
+            self.group.outwait(self, self.errand.service)
             self._waiting = asyncio.get_running_loop().call_later(_LOOK_SECONDS, self.seek)
 
     def _ask(self, way: Way, *, is_own_choice: bool = False) -> None:
@@ -147,6 +149,7 @@ class Reservation:
 
     def withdraw(self, *, sent: bool = False) -> None:
         self.group.host.withdraw(self)
+        self.group.stop_outwaiting(self)
         if self._waiting is not None:
             self._waiting.cancel()
         if self.ticket is not None:

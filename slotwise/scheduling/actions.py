@@ -49,7 +49,7 @@ class Cause(Enum):
     BACKLOG = "the wait for its other copies costs more than a start"
     SPARE = "a spare copy is the first to go"
     TOO_MANY = "max_copies has no room for this copy"
-    FAILING = "its answers fail, one after another"
+    FAILING = "its requests fail or hang, one after another"
     SILENT = "it has stopped answering"
     RESTED = "it has been passed over for long enough"
     ALIKE = "no other copy does better"

@@ -82,6 +82,11 @@ class Census:
             return []
         return self._at([v for v in self._lost.values() if now < self.due_back(v)], service)
 
+    def last_view(self, peer: str, now: float) -> View | None:
+        """Of one that can be heard, or that is lost and expected back."""
+        lost = self._lost.get(peer)
+        return lost if lost is not None and now < self.due_back(lost) else self.views.get(peer)
+
     def due_back(self, view: View) -> float:
         return self._left_at.get(view.name, -math.inf) + ABSENCE
 

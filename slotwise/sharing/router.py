@@ -116,11 +116,12 @@ class Router:
         """The peers' copies that are placed, or wait to be."""
         return [copy for copy in self._at_peers(service) if copy.state.held]
 
-    def expects_back(self, service: str, now: float) -> float:
-        """Until when a request may hope for a peer that has left."""
-        closed = [copy for copy in self.census.of(service) if copy.terms.offer is CLOSED]
-        away = (*closed, *self.census.absent(service, now))
-        return max((self.census.due_back(copy.view) for copy in away), default=-math.inf)
+    def expected_back(self, service: str, now: float) -> set[str]:
+        """The peers that list it and have left, while a request may hope for them."""
+        census = self.census
+        closed = [copy for copy in census.of(service) if copy.terms.offer is CLOSED]
+        away = (*closed, *census.absent(service, now))
+        return {copy.view.name for copy in away if now < census.due_back(copy.view)}
 
     def listed(self, service: str, now: float) -> list[Copy]:
         """Also at the peers that are expected back."""

@@ -74,7 +74,8 @@ def check(
         print_json(report | {"warnings": warnings} | ({"commands": found} if commands else {}))
         return
     services = f"{len(config.services)} service{'s' * (len(config.services) != 1)}"
-    print(f"{file} is valid: {services} in capacity {config.capacity_in_words}")
+    holds = f"{services} in capacity {config.capacity_in_words}"
+    print(f"{file} is valid: {holds if config.services else 'a front door'}")
     for name, own in found.items():
         print(
             f"\n{name}", *(f"  {key}: {shlex.join(words)}" for key, words in own.items()), sep="\n"

@@ -1,0 +1,44 @@
+"""What an agent says of its peers, to the controller and to `status`."""
+
+from collections.abc import Iterator
+from itertools import islice
+from time import monotonic
+
+from edge_agent.peers.group import Group
+from slotwise.limits import MAX_HOLDINGS
+from slotwise.sharing.news import CLOSED, SHUNNED, View, split_key
+from slotwise.v1 import types_pb2 as pb
+from slotwise.wire.reports import PHASE_NUMBERS
+
+
+def describe_peers(group: Group) -> Iterator[pb.Peer]:
+    for link in group.peers:
+        peer = pb.Peer(
+            url=link.url,
+            edge=link.edge,
+            connected=link.stream is not None,
+            trouble=link.trouble,
+            forwarded=link.forwarded,
+            received=group.callers.received[link.edge],
+            failed=link.failed,
+            last_failure=link.last_failure,
+            queued=group.queued_for(link),
+        )
+        if (view := group.router.census.last_view(link.edge, monotonic())) is not None:
+            peer.holdings.extend(islice(_holdings(view), MAX_HOLDINGS))
+            if peer.connected:
+                peer.hop_seconds = view.hop
+                peer.closed = any(terms.offer is CLOSED for terms in view.terms.values())
+        yield peer
+
+
+def _holdings(view: View) -> Iterator[pb.Holding]:
+    for key, state in view.held.items():
+        name, number = split_key(key)
+        yield pb.Holding(
+            service=name,
+            copy=number,
+            phase=PHASE_NUMBERS[state.phase],
+            requests=state.present + state.jobs,
+            shunned=state.record.health is SHUNNED,
+        )
