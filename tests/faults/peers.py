@@ -9,6 +9,7 @@ edges cannot hear each other, each side may run a copy (docs/copies.md), and tho
 
 import http.client
 import json
+import math
 import os
 import random
 import signal
@@ -17,6 +18,8 @@ import time
 from collections import Counter
 from contextlib import closing
 from itertools import count, permutations
+
+import psutil
 
 from slotwise import Client, SlotwiseError
 from tests.faults.others import OtherProtocols
@@ -49,7 +52,7 @@ class PeerStage:
         self._cables = {(a, b): Cable(self._ports[b]) for a, b in permutations(EDGES, 2)}
         self._agents, self._round = {}, []
         self._others, self._lost_of = [OtherProtocols() for _ in EDGES], Counter()
-        self._victim, self._faults = None, []
+        self._victim, self._faults, self._silent_since = None, [], math.inf
         self._marks, self._threads = count(), []
         self._served, self._counted = Counter(), Counter()
         self._problems, self._answered, self._lost, self._longest = [], [], 0, 0.0
@@ -97,11 +100,12 @@ class PeerStage:
     def _keep_asking(self, seed):
         rng = random.Random(seed)
         while not self._stopping.wait(0.04):
+            began = time.monotonic()  # first, so that none enters at an edge after its fault
             entry = rng.choice([number for number in EDGES if number != self._victim])
             service = rng.choices([*"abcdefg", *OTHERS], [8, 6, 5, 4, 3, 2, 0.3, 0.4, 1, 1])[0]
             asked = entry, service, rng.choice([None, b"a body"]), rng.choice([0, 0, 0.3])
             self._threads.append(
-                threading.Thread(target=self._ask, args=(*asked, rng.randrange(9)))
+                threading.Thread(target=self._ask, args=(*asked, rng.randrange(9), began))
             )
             self._threads[-1].start()
 
@@ -122,18 +126,18 @@ class PeerStage:
         except (OSError, http.client.HTTPException) as error:
             return None, repr(error)
 
-    def _ask(self, entry, service, body, seconds, client):
-        mark, began = f"mark-{next(self._marks)}", time.monotonic()
+    def _ask(self, entry, service, body, seconds, client, began):
+        mark = f"mark-{next(self._marks)}"
         query, kind = f"?mark={mark}&seconds={seconds}", _kind_of(service)
         if kind == "http":
             served_by, said = self._ask_http(entry, service, query, body, client)
         else:
             answer = self._others[entry].ask(service, query)
             served_by, said = f"edge-{entry}" if answer.status else None, str(answer)
-        took, (fault, victim, since) = time.monotonic() - began - seconds, self._last_fault()
+        took, (fault, victim, _) = time.monotonic() - began - seconds, self._last_fault()
         if served_by is not None:
             self._answered.append((mark, (served_by, kind)))
-            if fault in ("freeze", "cut off") and began > since and service not in BOUND:
+            if began > self._silent_since and service not in BOUND:
                 self._longest = max(self._longest, took)
                 if took > LONGEST_HOLD:
                     self._problems.append(f"{mark} was held {took:.1f} s after a {fault}")
@@ -168,9 +172,9 @@ class PeerStage:
             yield self._audit()
         time.sleep(rng.uniform(1, 2))
         yield "stop the controller" if fault == "stop" else f"{fault} edge-{number}"
+        before, self._silent_since = self._extra_copies(), math.inf
         self._victim = None if fault in ("stop", "cordon", "cut one way", *MOODS) else number
         self._faults.append((fault, number, time.monotonic()))
-        before = self._extra_copies()
         self._inflict(fault, number)
         self._wait_until_whole()
         self._split_copies += (self._extra_copies() - before) * (fault in PARTITIONS)
@@ -189,15 +193,14 @@ class PeerStage:
             self._controller = self._programs.controller(port=self._port)
         elif fault in ("freeze", "stall"):
             agent.signal(signal.SIGSTOP)
-            time.sleep(
-                LONGEST_HOLD + rng.uniform(1, 2) if fault == "freeze" else rng.uniform(0.3, 4)
-            )
+            wait_until(lambda: psutil.Process(agent.pid).status() == psutil.STATUS_STOPPED)
+            self._time_holds() if fault == "freeze" else time.sleep(rng.uniform(0.3, 4))
             agent.signal(signal.SIGCONT)
             time.sleep(1)  # for what was inside it to end
         elif fault in ("cut off", "cut one way"):
             for cable in cables if fault == "cut off" else [rng.choice(cables)]:
                 cable.cut()
-            time.sleep(LONGEST_HOLD + rng.uniform(1, 2))
+            self._time_holds() if fault == "cut off" else self._outlast_a_hold()
             for cable in cables:
                 cable.mend()
             time.sleep(1)
@@ -218,6 +221,14 @@ class PeerStage:
             self._stop(agent) if fault == "restart" else agent.kill()
             time.sleep(rng.uniform(0, 2))
             self._start(number)
+
+    def _time_holds(self):
+        """The victim is silent by now. A request that began earlier may have got inside it."""
+        self._silent_since = time.monotonic()
+        self._outlast_a_hold()
+
+    def _outlast_a_hold(self):
+        time.sleep(LONGEST_HOLD + self._rng.uniform(1, 2))
 
     def _stop(self, *agents):
         for agent in agents:
