@@ -97,6 +97,11 @@ class Edge:
             self.notify()
         return self._conflict
 
+    @property
+    def queued(self) -> int:
+        """With the requests that wait there for a peer to come back."""
+        return sum(self.placement.queued) + sum(peer.queued for peer in self.placement.peers)
+
     def note_conflict(self, message: str) -> None:
         self._conflict, self._conflict_at = message, time.monotonic()
         self.notify()
@@ -182,7 +187,7 @@ class Edge:
         self.cached_answer = None
         sums, seconds = delta.columns.sum(axis=1).tolist(), float(delta.columns[OBSERVED].max())
         counts = (seconds, sums[ARRIVALS], sums[DELIVERIES], sums[LATENCY])
-        self.history.add_traffic(counts, sum(self.placement.queued), self.heard_at)
+        self.history.add_traffic(counts, self.queued, self.heard_at)
         if self.attic.absent_for and (expired := self.attic.pass_time(seconds)):
             log.info("edge %s: forgot %s, after %d days", self.name, _some_of(expired), KEPT_DAYS)
         if delta.columns.any():

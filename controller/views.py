@@ -83,7 +83,7 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         in_megabytes=edge.hello.in_megabytes,
         used=min(sum(map(_sizes(edge), placed)), 2**32 - 1),
         services=sum(not service.retired for service in services),
-        queued=sum(report.queued),
+        queued=edge.queued,
         arrivals=_whole(edge.ledger.lifetime[ARRIVALS].sum()),
         mean_latency_seconds=edge.history.mean_latency,
         table_version=edge.applied,

@@ -2,7 +2,7 @@
 
 import { QUIET_SECONDS, query } from "./api.js";
 import { COLOURS, ago, legend, lines, timeline } from "./charts.js";
-import { amount, bytes, card, copiesInWords, copyLabel, count, duration, failure, figures, html, isFresh, meterFigures, note, number, paged, sizeInWords, table, unserved, unservedInWords } from "./dom.js";
+import { FRONT_DOOR, amount, bytes, card, copiesInWords, copyLabel, count, duration, failure, figures, html, isFresh, meterFigures, note, number, paged, queuedForPeers, sizeInWords, table, unserved, unservedInWords } from "./dom.js";
 import { peerCards } from "./peers.js";
 
 const TIMELINE_ROWS = 20;
@@ -131,17 +131,18 @@ export function render(data, { matches, page, width }) {
   const inside = (parts) => Math.floor((innerWidth < 900 ? width : (width + 12) / parts - 12) - 26);
   const sum = (value) => placement.services.reduce((total, service) => total + Number(value(service)), 0);
   const part = (used, all) => `${amount(placement, used)} of ${amount(placement, all)}`;
+  const inUse = placement.devices.length ? placement.devices.reduce((total, { used }) => total + used, 0) : sum((s) => s.placed * s.size);
   const limit = placement.sleep_capacity;
   const some = data.services.length > TIMELINE_ROWS ? `the ${TIMELINE_ROWS} busiest; filter for others` : "";
   return [
     figures([
-      ["capacity used", part(placement.devices.length ? placement.devices.reduce((total, { used }) => total + used, 0) : sum((s) => s.placed * s.size), placement.capacity)],
+      placement.services.length ? ["capacity used", part(inUse, placement.capacity)] : FRONT_DOOR,
       ...placement.devices.map(({ name, used, capacity }) => [`device ${name}`, part(used, capacity)]),
       ...meterFigures(placement.memory),
       ...(Number(placement.asleep) || limit ? [["asleep", limit ? part(placement.asleep, limit) : amount(placement, placement.asleep)]] : []),
       ...(placement.cordoned ? [["in its group", html("span", { class: "failing" }, "cordoned")]] : []),
       ["services", count(placement.services.length)],
-      ["requests queued", count(sum((s) => s.queued))],
+      ["requests queued", count(sum((s) => s.queued) + queuedForPeers(placement))],
       ["arrivals", count(sum((s) => s.arrivals))],
       ["errors", count(estimates.services.reduce((total, { outcomes }) => total + unserved(outcomes), 0))],
       ["policy", tables[0]?.policy ?? "–"],

@@ -40,7 +40,7 @@ export function render(edges, { matches, page }) {
   const rows = shown.map((edge) => [
     html("a", { href: `#${encodeURIComponent(edge.name)}` }, edge.name),
     html("span", { class: state(edge), title: edge.outcomes?.last_failure ?? false }, state(edge)),
-    `${amount(edge, edge.used)} of ${amount(edge, edge.capacity)}`,
+    edge.peers && !edge.services ? "a front door" : `${amount(edge, edge.used)} of ${amount(edge, edge.capacity)}`,
     count(edge.services),
     count(edge.queued),
     count(edge.arrivals),
@@ -59,7 +59,7 @@ export function render(edges, { matches, page }) {
       ["requests queued", sum("queued")],
       ["arrivals", sum("arrivals")],
     ]),
-    sharing.length ? holdings(sharing, () => true) : null,
+    sharing.length ? holdings(sharing.map((edge) => (edge.connected ? edge : { ...edge, holdings: [] })), () => true) : null,
     card("", "Edges", "those in trouble first", rows.length ? table(headings, rows) : none, pager),
   ];
 }

@@ -14,7 +14,7 @@ function mark({ phase, requests, shunned }) {
 
 // A column for each edge, and a row for each service that any of them holds.
 export function holdings(edges, matches) {
-  const held = edges.map((edge) => (edge.connected ? edge.holdings : []));
+  const held = edges.map((edge) => edge.holdings);
   const names = [...new Set(held.flat().map(({ service }) => service))].filter(matches).sort();
   const headings = edges.map(({ name, connected, cordoned }) =>
     html("span", { class: !connected && "gone" }, name + (!connected ? " (lost)" : cordoned ? " (cordoned)" : "")),

@@ -32,7 +32,7 @@ class Loading:
         place.seek()
         if name not in self._places and not place.tag:
             if place.cause is None:
-                raise HttpError(503, "no_peer", f"{name}: no edge that has it can be reached")
+                raise error_for(self._group.no_peer(name))
             raise error_for(refusal(name, place.cause, place.trouble))
 
     def _arrive(self, name: str, place: Reservation) -> None:

@@ -1,6 +1,6 @@
 // One edge's services, with buttons.
 
-import { amount, bytes, copiesInWords, count, duration, failure, figures, html, isFresh, meterFigures, note, patch, sizeInWords, unservedInWords } from "./dom.js";
+import { FRONT_DOOR, amount, bytes, copiesInWords, count, duration, failure, figures, html, isFresh, meterFigures, note, patch, queuedForPeers, sizeInWords, unservedInWords } from "./dom.js";
 
 const [main, title, filter, stay, banner] = ["main", "#title", "#filter", "#for", "#warning"].map((s) => document.querySelector(s));
 const outputs = new Map(); // of the services whose output is open
@@ -75,7 +75,10 @@ function draw() {
   const alarm = failing.length ? [["failing", html("span", { class: "failing" }, failing.slice(0, 5).join(", "))]] : [];
   const group = data.cordoned ? [["in its group", html("span", { class: "failing" }, "cordoned")]] : [];
   const used = `${amount(data, data.used)} of ${amount(data, data.capacity)}`;
-  const summary = figures([["capacity used", used], ...meterFigures(data.memory), ["services", count(data.count)], ...group, ...alarm]);
+  const own = data.front_door ? [FRONT_DOOR] : [["capacity used", used], ...meterFigures(data.memory), ["services", count(data.count)]];
+  const heard = `${data.peers.filter(({ connected }) => connected).length} of ${data.peers.length}`;
+  const peers = data.peers.length ? [["peers connected", heard], ["waiting for a peer", count(queuedForPeers(data))]] : [];
+  const summary = figures([...own, ...peers, ...group, ...alarm]);
   patch(main, html("main", { class: Boolean(lost) && "stale" }, summary, data.services.map(serviceCard), more && html("section", {}, more)));
   for (const pre of main.querySelectorAll("pre")) if (!reading.includes(pre)) pre.scrollTop = pre.scrollHeight;
 }

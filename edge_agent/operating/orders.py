@@ -3,6 +3,7 @@
 import asyncio
 from time import monotonic
 
+from edge_agent.front.errors import error_for
 from edge_agent.http.replies import HttpError
 from edge_agent.operating import hands
 from edge_agent.peers.group import Group
@@ -22,7 +23,7 @@ class GroupOrders:
         """Where it runs, or where a request would go. Returns that edge, or raises HttpError."""
         errand, router, now = Errand(name, MOST_REFERRALS), self._router, monotonic()
         if (way := router.running(errand, now) or router.route(errand, now)) is None:
-            raise HttpError(503, "no_peer", f"{name}: no edge that could run it can be reached")
+            raise error_for(self._group.no_peer(name))
         for edge in self._edges_of(name) - {way.edge}:
             await self._give(edge, pb.PeerOrder(kind=pb.ORDER_KIND_ALLOW, service=name))
         result = await self._give(way.edge, pb.PeerOrder(kind=pb.ORDER_KIND_WARM, service=name))

@@ -87,11 +87,12 @@ class Operating:
         known = directory.listed if in_group else self._runtime.config.services
         if (name := directory.names.get(word, "")) in known:
             return name
-        hint = (
-            "; a peer has, which `warm` and `unload` reach with --group"
-            if name
-            else suggestion(word, known)
-        )
+        if name:
+            hint = "; a peer has, which `warm` and `unload` reach with --group"
+        elif directory.names.get(word.rpartition("#")[0]) in known:
+            hint = "; only `logs` takes one copy"
+        else:
+            hint = suggestion(word, known)
         who = "the group shares" if in_group else "this edge has"
         raise HttpError(404, "model_not_found", f"{who} no service called {word[:200]!r}{hint}")
 
@@ -145,6 +146,7 @@ class Operating:
             "in_megabytes": edge.in_megabytes,
             "memory": _as_json(runtime.account.describe()),
             "count": count,
+            "front_door": not runtime.config.services,
             "cordoned": runtime.router.herald.cordoned,
             "peers": list(map(_as_json, describe_peers(self._group))),
             "services": [self._describe(each, host) for each in services[:_SHOWN]],

@@ -41,6 +41,7 @@ class Callers:
         self.received: Counter[str] = Counter()
         self._inside: WeakKeyDictionary[Exchange, Caller] = WeakKeyDictionary()
         self.on_hello: Callable[[], None] = lambda: None
+        self.watch_peers: Callable[[], None] = lambda: None
         self.obey: Callable[[pb.PeerOrder], Awaitable[pb.PeerOrderResult]] | None = None
 
     def tell(self, message: pb.PeerAnswer) -> None:
@@ -117,7 +118,10 @@ class Caller(Handler):
     def _take(self, call: pb.PeerCall) -> None:
         kind, host = call.WhichOneof("message"), self.callers.host
         if kind == "ask":
+            self.callers.watch_peers()
             self._ask(call.ask)
+        elif kind == "look_at_peers":
+            self.callers.watch_peers()
         elif kind == "ping":
             self.send(_PONG)
         elif kind == "withdrawal" and (turn := self.turns.get(call.withdrawal.id)) is not None:

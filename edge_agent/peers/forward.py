@@ -22,7 +22,6 @@ from edge_agent.transport.ending import WHOLE, Ending
 from edge_agent.turns.outcomes import Failure, refusal, shortage
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.actions import Cause
-from slotwise.sharing.news import CLOSED
 
 log = logging.getLogger(__name__)
 
@@ -93,12 +92,7 @@ class Forward:
         place, name = self._place, self._route.service
         if place.cause is not None:
             return refusal(name, place.cause, place.trouble)
-        place.group.unreachable += 1
-        message = f"{name}: no edge that has this service can be reached"
-        listed = place.group.router.listed(name, monotonic())
-        if closed := sorted({copy.view.name for copy in listed if copy.terms.offer is CLOSED}):
-            message += f"; cordoned or leaving: {', '.join(closed)}"
-        return Failure("rejected", "no_peer", message)
+        return place.group.no_peer(name)
 
     def _fail(self, failure: Failure) -> None:
         self._exchange.reply(self.show(error_for(failure)).plus(server_timing(self._place.waited)))

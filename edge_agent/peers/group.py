@@ -7,6 +7,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable, Mapping
+from operator import countOf
 from time import monotonic
 
 from edge_agent.front.browsers import Tabs
@@ -18,12 +19,13 @@ from edge_agent.peers.host import Host
 from edge_agent.peers.link import BOOT_SECONDS, PeerLink
 from edge_agent.peers.stream import TICK
 from edge_agent.peers.trust import Trust
+from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import Address
 from slotwise.daemon.credentials import presented_secret
 from slotwise.daemon.tasks import log_failure
 from slotwise.limits import MAX_PEERS
-from slotwise.sharing.news import NEWS_GAP, News
+from slotwise.sharing.news import CLOSED, NEWS_GAP, News
 from slotwise.v1 import peer_pb2 as pb
 from slotwise.wire.news import encode_news
 
@@ -41,7 +43,7 @@ class Group:
         self.hello = pb.PeerHello(edge=runtime.config.name, boot_id=boot_id, takes_orders=True)
         self.router, self.host = runtime.router, Host(runtime, tabs)
         self.callers = Callers(runtime, self.host)
-        self.callers.on_hello = self._call_back
+        self.callers.on_hello, self.callers.watch_peers = self._call_back, self.watch
         self.links: dict[str, PeerLink] = {}
         """By URL. Empty if the edge does not share."""
         self.by_edge: dict[str, PeerLink] = {}
@@ -56,7 +58,7 @@ class Group:
         self.unreachable = 0
         self._is_routing = self._is_telling = self._is_leaving = False
         self._silent: set[Callable[[], None]] = set()
-        self._outwaiting: dict[object, set[str]] = {}  # the edges that each request hopes for
+        self._outwaiting: dict[object, str] = {}  # the edge that each request most hopes for
         runtime.on_strike = self.tell_now
 
     def configure(self, trust: Trust) -> None:
@@ -131,15 +133,24 @@ class Group:
 
     def outwait(self, request: object, service: str) -> None:
         """It is in no edge's queue, since the peers that could serve it are away."""
-        self._outwaiting[request] = self.router.expected_back(service, monotonic())
-        self._after(_REPORT_GAP, self._report)
+        lost = [link.edge for link in self.peers if not link.stream and service in link.listings]
+        if edges := self.router.expected_back(service, monotonic()) or lost:
+            self._outwaiting[request] = edges[0]
+            self._after(_REPORT_GAP, self._report)
 
     def stop_outwaiting(self, request: object) -> None:
         if self._outwaiting.pop(request, None):
             self._after(_REPORT_GAP, self._report)
 
     def queued_for(self, link: PeerLink) -> int:
-        return sum(link.edge in edges for edges in self._outwaiting.values())
+        return countOf(self._outwaiting.values(), link.edge)
+
+    def no_peer(self, service: str) -> Failure:
+        message = f"{service}: no edge that has this service can be reached"
+        listed = self.router.listed(service, monotonic())
+        if closed := sorted({copy.view.name for copy in listed if copy.terms.offer is CLOSED}):
+            message += f"; cordoned or leaving: {', '.join(closed)}"
+        return Failure("rejected", "no_peer", message)
 
     # Calls.
 
@@ -234,10 +245,16 @@ class Group:
         if self.links and self._tick not in self._timers:
             self._after(TICK, self._tick)
 
+    def warn_of_silence(self) -> None:
+        """The edge that should take over a silent peer's copy may have no traffic of its own."""
+        for link in self.by_edge.values():
+            if link.stream is not None:
+                link.stream.call(pb.PeerCall(look_at_peers=True))
+
     def _tick(self) -> None:
         streams = [(link, link.stream) for link in self.by_edge.values() if link.stream]
         self._ticks_left -= 1
-        if any(stream.is_awaited or link.inside for link, stream in streams):
+        if self.host.has_waiters or any(each.is_awaited or link.inside for link, each in streams):
             self._ticks_left = _TICKS_AFTER_TRAFFIC
         for _, stream in streams:
             if self._ticks_left > 0 or stream.pinged_at is not None:

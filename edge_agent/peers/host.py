@@ -41,6 +41,10 @@ class Host:
         self._queued: dict[Asker, Ticket] = {}
         self.referrals = 0
 
+    @property
+    def has_waiters(self) -> bool:
+        return bool(self._queued)
+
     def shuts_out(self, name: str) -> Cause | None:
         """Why it takes no request for this service, if it takes none from peers."""
         if (config := self._runtime.config.services.get(name)) is None or not config.is_shared:

@@ -41,6 +41,7 @@ class Company(Protocol):
     by_edge: dict[str, "PeerLink"]
 
     def heard(self, *, listings: bool) -> None: ...
+    def warn_of_silence(self) -> None: ...
 
 
 class PeerLink:
@@ -111,7 +112,7 @@ class PeerLink:
                 stream.end(SILENT)
             return await asyncio.shield(stream.ended)
         finally:
-            stream.end("it is no longer listed")
+            stream.end("this edge has stopped calling it")
             upstream.close()
 
     def on_word(self, answer: pb.PeerAnswer) -> None:
@@ -160,6 +161,7 @@ class PeerLink:
             else:
                 later = asyncio.get_running_loop().call_later
                 self._give_up = later(INSIDE_SECONDS, self._cut, SILENT)
+                self._group.warn_of_silence()
 
     def _cut(self, why: str) -> None:
         for give_up in list(self.inside):

@@ -37,5 +37,5 @@ def peer_metrics(group: Group) -> Iterator[Metric]:
         yield family
     text = "Requests that this edge referred to a better one."
     yield CounterMetricFamily("slotwise_referrals_total", text, group.host.referrals)
-    text = "Requests for a service that no edge within reach has."
+    text = "Requests that ended while no edge that has their service was within reach."
     yield CounterMetricFamily("slotwise_no_peer_total", text, group.unreachable)

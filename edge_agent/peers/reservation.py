@@ -24,6 +24,7 @@ from slotwise.sharing.errands import FINAL, MOST_REFERRALS, Errand, Way
 from slotwise.v1 import peer_pb2 as pb
 
 _LOOK_SECONDS = 0.1  # between two looks for a peer that is expected back
+_HOPE_SECONDS = ABSENCE + 10  # for another edge to notice an absence too, and to give it up
 _ABSENCES = (None, Cause.SHUTDOWN, Cause.CORDONED, Cause.TOO_MANY)
 
 
@@ -74,10 +75,12 @@ class Reservation:
             self._decide()
 
     def _has_hope(self, now: float) -> bool:
-        """An edge is expected back; or one that it had to pass over is there after all."""
-        router, self._hopes_until = self.group.router, min(self._hopes_until, now + ABSENCE)
+        """An edge is expected back; or one that it had to pass over may yet take it."""
+        router = self.group.router
         if router.expected_back(self.errand.service, now):
+            self._hopes_until = math.inf
             return True
+        self._hopes_until = min(self._hopes_until, now + _HOPE_SECONDS)
         return now < self._hopes_until and bool(router.eligible(self.errand, now))
 
     def _outwait(self, now: float) -> None:
@@ -173,13 +176,15 @@ class Reservation:
         self._pass_over(self.tag)
 
     def count_unserved(self, outcome: str, status: int, why: str = "") -> None:
-        """Here, if this edge lists the service; or else where it last asked."""
-        name = self._errand.service
-        if self.kind is PASSIVE:
-            return
+        """Here, if this edge lists the service; or else where it last asked, if that hears."""
+        name, stream = self._errand.service, self.stream
         if name in self._runtime.config.services:
-            self.group.host.count_unserved(name, outcome, status, self.waited, self._client, why)
-        elif self.stream is not None:
+            if self.kind is not PASSIVE:
+                host = self.group.host
+                host.count_unserved(name, outcome, status, self.waited, self._client, why)
+        elif stream is None or stream.ended.done():
+            self.group.unreachable += 1
+        elif self.kind is not PASSIVE:
             ended = pb.UnservedRequest(
                 service=name,
                 outcome=outcome,
@@ -188,4 +193,4 @@ class Reservation:
                 why=why[:1000],
                 client=self._client,
             )
-            self.stream.call(pb.PeerCall(unserved=ended))
+            stream.call(pb.PeerCall(unserved=ended))

@@ -116,12 +116,12 @@ class Router:
         """The peers' copies that are placed, or wait to be."""
         return [copy for copy in self._at_peers(service) if copy.state.held]
 
-    def expected_back(self, service: str, now: float) -> set[str]:
-        """The peers that list it and have left, while a request may hope for them."""
+    def expected_back(self, service: str, now: float) -> list[str]:
+        """The edges of its copies that have left and may yet return. Those that held it lead."""
         census = self.census
         closed = [copy for copy in census.of(service) if copy.terms.offer is CLOSED]
-        away = (*closed, *census.absent(service, now))
-        return {copy.view.name for copy in away if now < census.due_back(copy.view)}
+        away = sorted((*closed, *census.absent(service, now)), key=lambda c: not c.state.held)
+        return [copy.view.name for copy in away if now < census.due_back(copy.view)]
 
     def listed(self, service: str, now: float) -> list[Copy]:
         """Also at the peers that are expected back."""

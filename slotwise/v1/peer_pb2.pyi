@@ -130,8 +130,11 @@ class PeerCall(_message.Message):
     UNSERVED_FIELD_NUMBER: _builtins.int
     PING_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
+    LOOK_AT_PEERS_FIELD_NUMBER: _builtins.int
     ping: _builtins.bool
     """It is answered at once with a pong."""
+    look_at_peers: _builtins.bool
+    """Another peer has fallen silent. An edge with no traffic would not notice, so it is to look."""
     @_builtins.property
     def hello(self) -> Global___PeerHello: ...
     @_builtins.property
@@ -151,12 +154,13 @@ class PeerCall(_message.Message):
         unserved: Global___UnservedRequest | None = ...,
         ping: _builtins.bool = ...,
         order: Global___PeerOrder | None = ...,
+        look_at_peers: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "hello", b"hello", "message", b"message", "order", b"order", "ping", b"ping", "unserved", b"unserved", "withdrawal", b"withdrawal"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "hello", b"hello", "look_at_peers", b"look_at_peers", "message", b"message", "order", b"order", "ping", b"ping", "unserved", b"unserved", "withdrawal", b"withdrawal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "hello", b"hello", "message", b"message", "order", b"order", "ping", b"ping", "unserved", b"unserved", "withdrawal", b"withdrawal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "hello", b"hello", "look_at_peers", b"look_at_peers", "message", b"message", "order", b"order", "ping", b"ping", "unserved", b"unserved", "withdrawal", b"withdrawal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "ask", "withdrawal", "unserved", "ping", "order"]  # noqa: Y015
+    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "ask", "withdrawal", "unserved", "ping", "order", "look_at_peers"]  # noqa: Y015
     _WhichOneofArgType_message: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_message) -> _WhichOneofReturnType_message | None: ...
 

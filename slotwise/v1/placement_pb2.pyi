@@ -310,6 +310,7 @@ class EdgeSummary(_message.Message):
     """The capacity that placed services take."""
     services: _builtins.int
     queued: _builtins.int
+    """With the requests that wait there for a peer to come back."""
     arrivals: _builtins.int
     mean_latency_seconds: _builtins.float
     """Of the requests in the latest report that had any."""

@@ -10,7 +10,7 @@ from urllib.parse import quote, urlencode
 
 from typer import Argument, Option
 
-from slotwise.errors import SlotwiseError
+from slotwise.errors import InputError, SlotwiseError
 from slotwise_cli.commands import options as flags
 
 Agent = Annotated[str, flags.setting("agent", "Its admin port.", metavar="HOST:PORT")]
@@ -21,6 +21,12 @@ Group = Annotated[
 _AGENT = "127.0.0.1:8081"
 # Colours are let through, and nothing else that could drive a terminal.
 _CONTROLS = re.compile(r"\x1b(?!\[[0-9;]*m)|[\x00-\x08\x0b\x0c\x0e-\x1a\x1c-\x1f\x7f-\x9f]")
+
+
+def _path(name: str, verb: str) -> str:
+    if not name:
+        raise InputError("the service's name is empty")
+    return f"/services/{quote(name, '')}/{verb}"
 
 
 def _post(path: str, agent: str, token_file: Path | None, ca: Path | None, **query: object) -> Any:
@@ -42,7 +48,7 @@ def warm(
     as_json: flags.Json = False,
 ) -> None:
     """Place a service now, and return when it is ready."""
-    report = _post(f"/services/{quote(name, '')}/warm", agent, token_file, ca, group=group)
+    report = _post(_path(name, "warm"), agent, token_file, ca, group=group)
     where = f" on {report['edge']}" if group and "edge" in report else ""
     told = f"{report['service']} is ready{where}, after {report['seconds']:.1f} s"
     print(json.dumps(report) if as_json else told)
@@ -60,7 +66,7 @@ def unload(
     as_json: flags.Json = False,
 ) -> None:
     """Drain and stop a service, or all of them, and return when they are gone."""
-    path = "/unload" if name is None else f"/services/{quote(name, '')}/unload"
+    path = "/unload" if name is None else _path(name, "unload")
     report = _post(path, agent, token_file, ca, **{"for": duration, "group": group})
     if as_json:
         print(json.dumps(report))
@@ -133,7 +139,7 @@ def logs(
     """Print a service's recent output."""
     from slotwise_cli.admin_client import AdminClient
 
-    path = f"/services/{quote(name, '')}/logs{'?follow=true' * follow}"
+    path = _path(name, "logs") + "?follow=true" * follow
     with AdminClient(agent, token_file, ca).open("GET", path) as answer:
         if not as_json:
             decode = codecs.getincrementaldecoder("utf-8")("replace").decode

@@ -101,6 +101,8 @@ async def test_logs_show_each_copy_and_a_reload_retires_one_without_loss(live):
     assert re.findall("==>|on gpu.", third.stdout) == [f"on {card}"]
     fourth = await asyncio.to_thread(run, "logs", "a#4", "--agent", edge.agent.admin)
     assert "a has no copy '4'; the highest here is 3" in fourth.stderr
+    for words, said in [("warm", "a#2"), "only `logs` takes one"], [("unload", ""), "is empty"]:
+        assert said in (await asyncio.to_thread(run, *words, "--agent", edge.agent.admin)).stderr
     await edge.reload({"a": talker | {"max_concurrency": 1}})
     await until(lambda: phases(edge, "a") == ["running", "stopped", "stopped"])
     over = True
@@ -214,35 +216,6 @@ async def test_a_box_that_shuts_down_listens_for_the_turns_that_it_has_granted(l
     send(forward)
     assert served_by([await request]) == {"host"}
     await leaving
-
-
-async def test_a_request_gives_up_on_a_peer_that_stays_away(live, monkeypatch):
-    monkeypatch.setattr(group, "TICK", 0.1)
-    monkeypatch.setattr(census, "ABSENCE", 0.3)
-    entry, _, cable = await cabled(live, IDLE, {"only": QUICK})
-    cable.cut()
-    assert code(await entry.send("only")) == (503, "no_peer")
-
-
-async def test_requests_that_outwait_a_peer_are_shown_with_what_it_held(live, monkeypatch):
-    monkeypatch.setattr(group, "TICK", 0.1)
-    entry, host, cable = await cabled(live, IDLE, {"only": QUICK})
-    await admin(host, "/services/only/warm")
-    await entry.knows("box-1", "only", "running")
-    cable.cut()
-    patient, hasty = entry.send("only"), entry.send("only")
-
-    async def queued(count):
-        return await entry.metric("slotwise_peer_queue_length") == count
-
-    await until(lambda: queued(2))
-    shown = (await asyncio.to_thread(run, "status", "--agent", entry.agent.admin)).stdout
-    assert "requests that wait for box-1 to come back: 2" in shown
-    assert shown.split()[-6:] == ["only", "box-1", "1", "running", "0", "AWAY"]
-    hasty.cancel()
-    await until(lambda: queued(1))
-    cable.mend()
-    assert served_by([await patient]) == {"box-1"} and await queued(0)
 
 
 @pytest.mark.parametrize("known_by", ["cookie", "key"])

@@ -49,6 +49,9 @@ export const note = (text) => html("p", { class: "note" }, text);
 export const figures = (pairs) =>
   html("section", { class: "figures" }, pairs.map(([name, value]) => html("div", {}, html("b", {}, value), name)));
 
+export const FRONT_DOOR = ["with no services", "a front door"];
+export const queuedForPeers = ({ peers }) => peers.reduce((total, { queued }) => total + queued, 0);
+
 export function table(headings, rows) {
   const row = (tag, cells) => html("tr", {}, cells.map((cell) => html(tag, {}, cell)));
   const body = html("tbody", {}, rows.map((cells) => row("td", cells)));

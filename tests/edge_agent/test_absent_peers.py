@@ -1,0 +1,142 @@
+"""Requests whose service is at a peer that has fallen silent."""
+
+import asyncio
+import time
+
+import pytest
+from playwright.async_api import expect
+
+from edge_agent.peers import group, reservation
+from slotwise.sharing import census
+from tests.edge_agent.test_by_hand import admin
+from tests.edge_agent.test_copies import QUICK
+from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
+from tests.harness.cable import Cable
+from tests.harness.programs import free_port, run, until
+
+WIKI = {"wiki": QUICK | {"max_copies": 1}}
+
+
+@pytest.fixture(autouse=True)
+def quick_ticks(monkeypatch):
+    monkeypatch.setattr(group, "TICK", 0.1)
+
+
+@pytest.fixture
+def trio(live):
+    """Starts the edge of that name. The holder is called through `trio.cable`."""
+    ports = {name: free_port() for name in ("door", "holder", "spare")}
+    live.callback((cable := Cable(ports["holder"])).close)
+    urls = {name: f"http://127.0.0.1:{port}" for name, port in ports.items()}
+
+    def start(name):
+        peers = [url for other, url in (urls | {"holder": cable.url}).items() if other != name]
+        services = {} if name == "door" else WIKI
+        return live.edge(services, name=name, listen=f"127.0.0.1:{ports[name]}", peers=peers)
+
+    start.cable = cable
+    return start
+
+
+async def idle_beside_a_copy(trio):
+    holder, spare = await trio("holder"), await trio("spare")
+    await spare.hears(1)
+    await admin(holder, "/services/wiki/warm")
+    await spare.knows("holder", "wiki", "running")
+    return spare
+
+
+async def test_a_door_tells_an_idle_box_of_a_silent_one_and_waits_until_it_takes_over(
+    trio, monkeypatch
+):
+    monkeypatch.setattr(census, "ABSENCE", 100.0)
+    spare, door = await idle_beside_a_copy(trio), await trio("door")
+    await door.hears(2)
+    await door.knows("holder", "wiki", "running")
+    trio.cable.cut()
+    waiter = door.send("wiki")
+    await until(lambda: "holder" not in spare.agent.group.by_edge)
+    # The door noticed first, and so is the first to give the holder up.
+    monkeypatch.setattr(reservation, "monotonic", lambda: time.monotonic() + 101)
+    await until(lambda: door.agent.group.by_edge["spare"].passed_over > 2 or waiter.done())
+    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    assert served_by([await waiter]) == {"spare"}
+
+
+async def test_a_box_that_is_only_asked_by_peers_notices_a_silent_one(trio, monkeypatch):
+    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    monkeypatch.setattr(group, "_FIRST_CALL_SECONDS", 0.0)
+    await idle_beside_a_copy(trio)
+    trio.cable.cut()
+    door = await trio("door")
+    await door.hears(1)
+    assert served_by([await door.send("wiki")]) == {"spare"}
+
+
+async def test_a_box_watches_its_peers_for_as_long_as_a_request_is_queued_there(live):
+    stuck = {"a": {"emulate": {"start_time": 600}}}
+    box, door, cable = await cabled(live, stuck, {})
+    await door.hears(1)
+    waiter, stream = door.send("a"), box.agent.group.by_edge["box-1"].stream
+    await until(lambda: stream._ticks > group._TICKS_AFTER_TRAFFIC + 4)
+    cable.cut()
+    await box.hears(0)
+    waiter.cancel()
+
+
+async def test_a_request_gives_up_on_a_peer_that_stays_away(live, monkeypatch):
+    monkeypatch.setattr(census, "ABSENCE", 0.3)
+    entry, _, cable = await cabled(live, IDLE, {"only": QUICK})
+    cable.cut()
+    assert code(await entry.send("only")) == (503, "no_peer")
+
+
+async def test_requests_that_outwait_a_peer_are_shown_with_what_it_held(live):
+    entry, host, cable = await cabled(live, IDLE, {"only": QUICK})
+    await admin(host, "/services/only/warm")
+    await entry.knows("box-1", "only", "running")
+    cable.cut()
+    patient, hasty = entry.send("only"), entry.send("only")
+
+    async def queued(count):
+        return await entry.metric("slotwise_peer_queue_length") == count
+
+    await until(lambda: queued(2))
+    shown = (await asyncio.to_thread(run, "status", "--agent", entry.agent.admin)).stdout
+    assert "requests that wait for box-1 to come back: 2" in shown
+    assert shown.split()[-6:] == ["only", "box-1", "1", "running", "0", "AWAY"]
+    hasty.cancel()
+    await until(lambda: queued(1))
+    cable.mend()
+    assert served_by([await patient]) == {"box-1"} and await queued(0)
+
+
+async def test_a_request_that_ends_while_its_peer_is_away_is_counted_where_it_entered(live):
+    entry, _, cable = await cabled(live, IDLE, {"a": QUICK, "b": QUICK | {"queue_timeout": 0.1}})
+    cable.cut()
+    hasty = entry.send("a")
+    await until(lambda: entry.metric("slotwise_peer_queue_length"))
+    hasty.cancel()
+    assert code(await entry.send("b")) == (504, "queue_timeout")
+    await until(lambda: entry.agent.group.unreachable > 1)
+    assert await entry.metric("slotwise_no_peer_total") == 2
+
+
+async def test_the_pages_show_a_front_door_and_what_waits_there(live, browser):
+    controller = await live.controller()
+    door, host, cable = await cabled(live, {}, {"only": QUICK}, controller=controller.address)
+    await admin(host, "/services/only/warm")
+    await door.knows("box-1", "only", "running")
+    cable.cut()
+    waiter, page = door.send("only"), await browser.new_page()
+    dashboard = f"http://{controller.admin}/"
+    for url, *shown in [
+        (f"http://{door.agent.admin}/", "1waiting for a peer", "a front door"),
+        (dashboard, "1requests queued", "a front door"),
+        (f"{dashboard}#box-0", "1requests queued", "a front door", "box-1 (lost)onlyrunning"),
+    ]:
+        await page.goto(url)
+        for words in shown:
+            await expect(page.locator("main")).to_contain_text(words)
+    cable.mend()
+    assert served_by([await waiter]) == {"box-1"}
