@@ -291,11 +291,17 @@ def test_with_no_meter_ram_is_shown_and_a_lack_of_it_is_named(programs):
     services["b"] = {"command": [sys.executable, "-c", greedy]}
     agent = programs.agent(services, capacity=2, controllers=[controller.address])
     agent.get("a")
-    wait_until(lambda: agent.metric("slotwise_memory_peak_bytes", service="a") > 100e6)
-    shown = wait_until(
-        lambda: run("status", "--controller", controller.address).stdout.partition("ram:")[2]
+    wait_until(
+        lambda: agent.metric("slotwise_memory_peak_bytes", service="a") > 100e6,
+        ignoring=[AssertionError],  # there is no sample until the first reading
     )
-    assert "all programs use" in shown and "peak" in shown and "size" not in shown
+
+    def with_peak():
+        shown = run("status", "--controller", controller.address).stdout.partition("ram:")[2]
+        return "peak" in shown and shown
+
+    shown = wait_until(with_peak)
+    assert "all programs use" in shown and "size" not in shown
     refused = run("warm", "b", "--agent", agent.admin).stderr
     assert "lacked memory" in refused and "with a `meter`" in refused
 
