@@ -247,7 +247,7 @@ class Group:
 
     def warn_of_silence(self) -> None:
         """The edge that should take over a silent peer's copy may have no traffic of its own."""
-        for link in self.by_edge.values():
+        for link in self.peers:
             if link.stream is not None:
                 link.stream.call(pb.PeerCall(look_at_peers=True))
 
