@@ -34,7 +34,8 @@ def _show_peers(peers: list[dict[str, Any]]) -> None:
         if peer["trouble"]:
             print("warning: {url} is passed over: {trouble}".format(**peer))
         if peer["queued"]:
-            print("requests that wait for {edge} to come back: {queued}".format(**peer))
+            name = peer["edge"] or peer["url"]
+            print(f"requests that wait for {name} to come back: {peer['queued']}")
         if peer["last_failure"]:
             print("FAILED at {edge} (peer_failed): {last_failure}".format(**peer))
 

@@ -32,7 +32,7 @@ class Loading:
         place.seek()
         if name not in self._places and not place.tag:
             if place.cause is None:
-                raise error_for(self._group.no_peer(name))
+                raise error_for(self._group.absences.no_peer(name))
             raise error_for(refusal(name, place.cause, place.trouble))
 
     def _arrive(self, name: str, place: Reservation) -> None:

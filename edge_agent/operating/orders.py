@@ -23,7 +23,7 @@ class GroupOrders:
         """Where it runs, or where a request would go. Returns that edge, or raises HttpError."""
         errand, router, now = Errand(name, MOST_REFERRALS), self._router, monotonic()
         if (way := router.running(errand, now) or router.route(errand, now)) is None:
-            raise error_for(self._group.no_peer(name))
+            raise error_for(self._group.absences.no_peer(name))
         for edge in self._edges_of(name) - {way.edge}:
             await self._give(edge, pb.PeerOrder(kind=pb.ORDER_KIND_ALLOW, service=name))
         result = await self._give(way.edge, pb.PeerOrder(kind=pb.ORDER_KIND_WARM, service=name))
@@ -43,11 +43,10 @@ class GroupOrders:
         return dict(zip(edges, await asyncio.gather(*orders), strict=True))
 
     def _edges_of(self, name: str | None) -> set[str]:
-        """A peer that has never answered may have any service."""
         own = self._runtime.config.services.get(name or "")
         if own is not None and not own.is_shared:
             return {self._router.name}
-        links = (p for p in self._group.peers if name is None or name in p.listings or not p.edge)
+        links = (p for p in self._group.peers if name is None or p.may_have(name))
         edges = {link.edge or link.url for link in links}
         return edges | {self._router.name} if name is None or own is not None else edges
 

@@ -92,7 +92,7 @@ class Forward:
         place, name = self._place, self._route.service
         if place.cause is not None:
             return refusal(name, place.cause, place.trouble)
-        return place.group.no_peer(name)
+        return place.group.absences.no_peer(name)
 
     def _fail(self, failure: Failure) -> None:
         self._exchange.reply(self.show(error_for(failure)).plus(server_timing(self._place.waited)))

@@ -7,25 +7,24 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable, Mapping
-from operator import countOf
 from time import monotonic
 
 from edge_agent.front.browsers import Tabs
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError, ignore
+from edge_agent.peers.absences import Absences
 from edge_agent.peers.callers import Caller, Callers
 from edge_agent.peers.frames import PROTOCOL
 from edge_agent.peers.host import Host
 from edge_agent.peers.link import BOOT_SECONDS, PeerLink
 from edge_agent.peers.stream import TICK
 from edge_agent.peers.trust import Trust
-from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import Address
 from slotwise.daemon.credentials import presented_secret
 from slotwise.daemon.tasks import log_failure
 from slotwise.limits import MAX_PEERS
-from slotwise.sharing.news import CLOSED, NEWS_GAP, News
+from slotwise.sharing.news import NEWS_GAP, News
 from slotwise.v1 import peer_pb2 as pb
 from slotwise.wire.news import encode_news
 
@@ -58,7 +57,7 @@ class Group:
         self.unreachable = 0
         self._is_routing = self._is_telling = self._is_leaving = False
         self._silent: set[Callable[[], None]] = set()
-        self._outwaiting: dict[object, str] = {}  # the edge that each request most hopes for
+        self.absences = Absences(self.router, lambda: self.peers, self._report_soon)
         runtime.on_strike = self.tell_now
 
     def configure(self, trust: Trust) -> None:
@@ -104,6 +103,7 @@ class Group:
             await asyncio.sleep(0.02)
 
     def stop_hosting(self) -> None:
+        self.tell_now()  # or peers would go on counting the copies that have just stopped
         for caller in list(self.callers.open):
             caller.close()
 
@@ -130,27 +130,6 @@ class Group:
         if age > (BOOT_SECONDS if patient else _FIRST_CALL_SECONDS):
             return False
         return any(not link.is_tried or (patient and not link.edge) for link in self.peers)
-
-    def outwait(self, request: object, service: str) -> None:
-        """It is in no edge's queue, since the peers that could serve it are away."""
-        lost = [link.edge for link in self.peers if not link.stream and service in link.listings]
-        if edges := self.router.expected_back(service, monotonic()) or lost:
-            self._outwaiting[request] = edges[0]
-            self._after(_REPORT_GAP, self._report)
-
-    def stop_outwaiting(self, request: object) -> None:
-        if self._outwaiting.pop(request, None):
-            self._after(_REPORT_GAP, self._report)
-
-    def queued_for(self, link: PeerLink) -> int:
-        return countOf(self._outwaiting.values(), link.edge)
-
-    def no_peer(self, service: str) -> Failure:
-        message = f"{service}: no edge that has this service can be reached"
-        listed = self.router.listed(service, monotonic())
-        if closed := sorted({copy.view.name for copy in listed if copy.terms.offer is CLOSED}):
-            message += f"; cordoned or leaving: {', '.join(closed)}"
-        return Failure("rejected", "no_peer", message)
 
     # Calls.
 
@@ -205,6 +184,9 @@ class Group:
         if self.router.review_at < math.inf:
             self._stir()
         self._runtime.keep_time()
+        self._report_soon()
+
+    def _report_soon(self) -> None:
         self._after(_REPORT_GAP, self._report)
 
     def _report(self) -> None:

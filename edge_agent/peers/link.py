@@ -51,7 +51,7 @@ class PeerLink:
         self.is_self = False
         self.stream: Stream | None = None
         """While it is up."""
-        self.trouble = "it has not been called yet"
+        self.trouble = "it has not answered yet"
         self.listings: dict[str, Listing] = {}
         """They outlast the stream, so that its services are unavailable and not unknown."""
         self.forwarded = self.failed = self.passed_over = 0
@@ -68,6 +68,10 @@ class PeerLink:
         self._logged = ""
         self._has_answered = False
         self._closed_at = -math.inf
+
+    def may_have(self, service: str) -> bool:
+        """One that has never answered may have any."""
+        return service in self.listings or not self.edge
 
     def retry_now(self) -> None:
         self._retry.set()

@@ -16,7 +16,7 @@ def peer_metrics(group: Group) -> Iterator[Metric]:
             "What forwarding to the peer adds to a request.",
             lambda link: link.stream.hop if link.stream else None,
         ),
-        "queue_length": ("Requests that wait here for the peer to come back.", group.queued_for),
+        "queue_length": ("Requests that wait for it to come back.", group.absences.queued_for),
         "forwarded_total": ("Requests sent to the peer.", lambda link: link.forwarded),
         "failed_total": ("Those whose connection to it then failed.", lambda link: link.failed),
         "passed_over_total": (

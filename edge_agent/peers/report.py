@@ -22,7 +22,7 @@ def describe_peers(group: Group) -> Iterator[pb.Peer]:
             received=group.callers.received[link.edge],
             failed=link.failed,
             last_failure=link.last_failure,
-            queued=group.queued_for(link),
+            queued=group.absences.queued_for(link),
         )
         if (view := group.router.census.last_view(link.edge, monotonic())) is not None:
             peer.holdings.extend(islice(_holdings(view), MAX_HOLDINGS))

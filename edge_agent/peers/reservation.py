@@ -4,14 +4,13 @@ The request stays here until some edge grants it a turn, and only then is it sen
 moment it can go anywhere else, with no fear that it is run twice.
 """
 
-import asyncio
-import math
 from collections.abc import Callable
 from time import monotonic
 
 from edge_agent.front.browsers import PASSIVE
 from edge_agent.front.routing import Route
 from edge_agent.http.replies import ignore
+from edge_agent.peers.absences import Wait
 from edge_agent.peers.group import Group
 from edge_agent.peers.host import Ask
 from edge_agent.peers.link import PeerLink
@@ -19,12 +18,10 @@ from edge_agent.peers.stream import Stream
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.actions import Cause
-from slotwise.sharing.census import ABSENCE, tag_of
+from slotwise.sharing.census import tag_of
 from slotwise.sharing.errands import FINAL, MOST_REFERRALS, Errand, Way
 from slotwise.v1 import peer_pb2 as pb
 
-_LOOK_SECONDS = 0.1  # between two looks for a peer that is expected back
-_HOPE_SECONDS = ABSENCE + 10  # for another edge to notice an absence too, and to give it up
 _ABSENCES = (None, Cause.SHUTDOWN, Cause.CORDONED, Cause.TOO_MANY)
 
 
@@ -35,7 +32,7 @@ class Reservation:
         self._runtime, self.group = runtime, group
         self.kind, self._client = route.kind, route.client
         self.errand = self._errand = errand
-        self._began, self._hopes_until = monotonic(), math.inf
+        self._began = monotonic()
         self.on_decided: Callable[[], None] = ignore
         self.decided = False
         self.edge = ""
@@ -43,7 +40,7 @@ class Reservation:
         self.link: PeerLink | None = None
         self.stream: Stream | None = None
         self._number = 0
-        self._waiting: asyncio.TimerHandle | None = None
+        self._wait: Wait | None = None
         self.ticket: Ticket | None = None
         self.token = ""
         self.tag = ""
@@ -58,7 +55,6 @@ class Reservation:
 
     def seek(self) -> None:
         router, errand, now = self.group.router, self._errand, monotonic()
-        self.group.stop_outwaiting(self)
         if self.kind is PASSIVE:
             way = router.running(errand, now)
             if way is None and errand.service not in self._runtime.config.services:
@@ -69,32 +65,31 @@ class Reservation:
                 self._ask(way)
         elif (way := router.route(errand, now)) is not None:
             self._ask(way, is_own_choice=way.settled)
-        elif self.cause in _ABSENCES and self._has_hope(now):
+        elif self.cause in _ABSENCES:
             self._outwait(now)
         else:
             self._decide()
 
-    def _has_hope(self, now: float) -> bool:
-        """An edge is expected back; or one that it had to pass over may yet take it."""
-        router = self.group.router
-        if router.expected_back(self.errand.service, now):
-            self._hopes_until = math.inf
-            return True
-        self._hopes_until = min(self._hopes_until, now + _HOPE_SECONDS)
-        return now < self._hopes_until and bool(router.eligible(self.errand, now))
-
     def _outwait(self, now: float) -> None:
-        listed = self.group.router.listed(self._errand.service, now)
-        if self.waited > min(copy.terms.queue_timeout for copy in listed):
+        name, absences = self.errand.service, self.group.absences
+        wait = self._wait = self._wait or Wait(absences, self.errand, self.seek)
+        listed, is_too_many = self.group.router.listed(name, now), self.cause is Cause.TOO_MANY
+        if not wait.has_hope(now):
+            self.trouble = absences.why_too_many(name) if is_too_many else self.trouble
+            self._decide()
+        elif self.waited > min(copy.terms.queue_timeout for copy in listed):
             self.cause, self.trouble = Cause.QUEUE_TIMEOUT, "its edge is away"
             self._decide()
         else:
             self._errand, self.cause = self.errand, None
-            self.group.outwait(self, self.errand.service)
-            self._waiting = asyncio.get_running_loop().call_later(_LOOK_SECONDS, self.seek)
+            wait.go_on(now, self.waited, was_refused=is_too_many)
+
+    def _end_wait(self) -> None:
+        if self._wait is not None:
+            self._wait.end()
 
     def _ask(self, way: Way, *, is_own_choice: bool = False) -> None:
-        waited = self.waited if self.edge or self._waiting else 0.0
+        waited = self.waited if self.edge or self._wait else 0.0
         ask = Ask(
             self._errand, way.settled, waited, self.kind, self._client, way.copy * is_own_choice
         )
@@ -117,6 +112,7 @@ class Reservation:
         self.seek()
 
     def _decide(self) -> None:
+        self._end_wait()
         self.decided = True
         self.on_decided()
 
@@ -140,7 +136,8 @@ class Reservation:
 
     def refused(self, cause: Cause | None, trouble: str, copy: int = 0) -> None:
         if self._number and self.link is not None:
-            self.link.passed_over += cause not in FINAL
+            is_repeat = self._wait is not None and cause is Cause.TOO_MANY
+            self.link.passed_over += cause not in FINAL and not is_repeat
         if cause not in _ABSENCES or self.cause in _ABSENCES:
             self.cause, self.trouble = cause, trouble
         if cause in FINAL:
@@ -152,9 +149,7 @@ class Reservation:
 
     def withdraw(self, *, sent: bool = False) -> None:
         self.group.host.withdraw(self)
-        self.group.stop_outwaiting(self)
-        if self._waiting is not None:
-            self._waiting.cancel()
+        self._end_wait()
         if self.ticket is not None:
             self._runtime.release(self.ticket)
         if self._number and self.stream is not None:

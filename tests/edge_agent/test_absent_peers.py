@@ -6,12 +6,15 @@ import time
 import pytest
 from playwright.async_api import expect
 
-from edge_agent.peers import group, reservation
+from edge_agent.peers import absences, group, reservation
+from edge_agent.peers.reservation import Reservation
+from slotwise.scheduling.actions import Cause
 from slotwise.sharing import census
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_copies import QUICK
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
 from tests.harness.cable import Cable
+from tests.harness.live import Live
 from tests.harness.programs import free_port, run, until
 
 WIKI = {"wiki": QUICK | {"max_copies": 1}}
@@ -24,22 +27,37 @@ def quick_ticks(monkeypatch):
 
 @pytest.fixture
 def trio(live):
-    """Starts the edge of that name. The holder is called through `trio.cable`."""
+    """Starts the edge of that name. The holder is called through `trio.cable`, or `directly`."""
     ports = {name: free_port() for name in ("door", "holder", "spare")}
     live.callback((cable := Cable(ports["holder"])).close)
     urls = {name: f"http://127.0.0.1:{port}" for name, port in ports.items()}
 
-    def start(name):
-        peers = [url for other, url in (urls | {"holder": cable.url}).items() if other != name]
-        services = {} if name == "door" else WIKI
-        return live.edge(services, name=name, listen=f"127.0.0.1:{ports[name]}", peers=peers)
+    def start(name, within=live, directly=False, **keys):
+        known = urls if directly else urls | {"holder": cable.url}
+        keys |= {"listen": f"127.0.0.1:{ports[name]}"}
+        keys |= {"peers": [url for other, url in known.items() if other != name]}
+        return within.edge({} if name == "door" else WIKI, name=name, **keys)
 
     start.cable = cable
     return start
 
 
-async def idle_beside_a_copy(trio):
-    holder, spare = await trio("holder"), await trio("spare")
+@pytest.fixture
+def refusals(monkeypatch):
+    """At each `too_many`, the requests that its edge then showed as waiting for peers."""
+    seen, refused = [], Reservation.refused
+
+    def note(place, cause, *rest):
+        if cause is Cause.TOO_MANY:
+            seen.append(sum(map(place.group.absences.queued_for, place.group.peers)))
+        refused(place, cause, *rest)
+
+    monkeypatch.setattr(Reservation, "refused", note)
+    return seen
+
+
+async def idle_beside_a_copy(trio, directly=False, **keys):
+    holder, spare = await trio("holder", **keys), await trio("spare", directly=directly)
     await spare.hears(1)
     await admin(holder, "/services/wiki/warm")
     await spare.knows("holder", "wiki", "running")
@@ -47,7 +65,7 @@ async def idle_beside_a_copy(trio):
 
 
 async def test_a_door_tells_an_idle_box_of_a_silent_one_and_waits_until_it_takes_over(
-    trio, monkeypatch
+    trio, monkeypatch, refusals
 ):
     monkeypatch.setattr(census, "ABSENCE", 100.0)
     spare, door = await idle_beside_a_copy(trio), await trio("door")
@@ -58,7 +76,7 @@ async def test_a_door_tells_an_idle_box_of_a_silent_one_and_waits_until_it_takes
     await until(lambda: "holder" not in spare.agent.group.by_edge)
     # The door noticed first, and so is the first to give the holder up.
     monkeypatch.setattr(reservation, "monotonic", lambda: time.monotonic() + 101)
-    await until(lambda: door.agent.group.by_edge["spare"].passed_over > 2 or waiter.done())
+    await until(lambda: len(refusals) > 1 or waiter.done())
     monkeypatch.setattr(census, "ABSENCE", 0.0)
     assert served_by([await waiter]) == {"spare"}
 
@@ -71,6 +89,39 @@ async def test_a_box_that_is_only_asked_by_peers_notices_a_silent_one(trio, monk
     door = await trio("door")
     await door.hears(1)
     assert served_by([await door.send("wiki")]) == {"spare"}
+
+
+async def test_a_copy_that_only_the_door_cannot_reach_is_awaited_and_then_named(
+    trio, monkeypatch, refusals
+):
+    monkeypatch.setattr(group, "_FIRST_CALL_SECONDS", 0.0)
+    monkeypatch.setattr(absences, "_VERDICT_SECONDS", 60.0)
+    spare = await idle_beside_a_copy(trio, directly=True)
+    trio.cable.cut()
+    door = await trio("door")
+    await door.hears(1)
+    waiter = door.send("wiki")
+    await until(lambda: len(refusals) > 3)
+    assert refusals[:4] == [0, 1, 1, 1]
+    assert await door.metric("slotwise_peer_passed_over_total") == 1
+    monkeypatch.setattr(reservation, "monotonic", lambda: time.monotonic() + 100)
+    answer = await waiter
+    assert code(answer) == (503, "too_many")
+    assert f"this edge cannot reach {trio.cable.url}".encode() in answer.body
+    assert not await door.metric("slotwise_peer_queue_length") and not spare.service("wiki").placed
+
+
+async def test_the_only_copy_moves_at_once_from_a_box_that_shuts_down_behind_a_proxy(
+    live, trio, monkeypatch
+):
+    """The proxy refuses no connection, so only its last news shows that it runs nothing."""
+    monkeypatch.setattr(census, "ABSENCE", 600.0)
+    monkeypatch.setattr(group, "NEWS_GAP", 1.0)
+    inner = Live(live.folder)
+    spare = await idle_beside_a_copy(trio, within=inner, drains=True)
+    await inner.aclose()
+    await spare.hears(0)
+    assert served_by([await asyncio.wait_for(spare.send("wiki"), 30)]) == {"spare"}
 
 
 async def test_a_box_watches_its_peers_for_as_long_as_a_request_is_queued_there(live):
