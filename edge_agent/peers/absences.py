@@ -46,7 +46,7 @@ class Absences:
 
     def why_too_many(self, service: str) -> str:
         names = ", ".join(link.edge or link.url for link in self._lost_with(service))
-        return names and f"this edge cannot reach {names}, which may hold it"
+        return names and f"{self.router.name} cannot reach {names}, which may hold it"
 
     def no_peer(self, service: str) -> Failure:
         message = f"{service}: no edge that has this service can be reached"

@@ -107,7 +107,7 @@ async def test_a_copy_that_only_the_door_cannot_reach_is_awaited_and_then_named(
     monkeypatch.setattr(reservation, "monotonic", lambda: time.monotonic() + 100)
     answer = await waiter
     assert code(answer) == (503, "too_many")
-    assert f"this edge cannot reach {trio.cable.url}".encode() in answer.body
+    assert f"door cannot reach {trio.cable.url}".encode() in answer.body
     assert not await door.metric("slotwise_peer_queue_length") and not spare.service("wiki").placed
 
 
