@@ -1,7 +1,10 @@
 import asyncio
 import gc
 import logging
+import os
+import sys
 import uuid
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -19,6 +22,7 @@ from tests.harness.live import Live
 from tests.harness.programs import Programs, need
 
 SLOW_SUITES = ("real", "release")
+CHROMIUM = Path(__file__).parent / "harness" / "chromium.py"
 
 asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
 raise_file_limit()
@@ -80,10 +84,11 @@ def httpd():
 async def browser():
     """Chromium, to which every name under .test is this machine."""
     flags = ["--no-sandbox", "--no-proxy-server", "--host-resolver-rules=MAP *.test 127.0.0.1"]
-    chromium = need("chromium")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    env = os.environ | {"CHROMIUM": need("chromium"), "PATH": path}
     expect.set_options(timeout=30_000)
     async with async_playwright() as playwright:
-        running = await playwright.chromium.launch(executable_path=chromium, args=flags)
+        running = await playwright.chromium.launch(executable_path=CHROMIUM, args=flags, env=env)
         yield running
         await running.close()
 
