@@ -12,17 +12,16 @@ from edge_agent.transport.waiting import ready, receive
 
 OPENING_SECONDS = 30.0
 _GOODBYE_SECONDS = 60.0
-_TELLING = 8  # bytes
+_TELLING, _LOOK = 8, 8192  # bytes
 
 
-async def await_first_word(own: socket.socket, spoken: str) -> None:
-    """Or the connection's end. A client of MySQL would wait for ours. Raises OSError."""
+async def await_first_word(own: socket.socket, spoken: str) -> bytes:
+    """It stays unread, and is empty at the end. MySQL's clients wait for ours. Raises OSError."""
     with suppress(*NOT_YET):
-        own.recv(1, socket.MSG_PEEK)
-        return
+        return own.recv(_LOOK, socket.MSG_PEEK)
     if not await ready(own, IN, mismatch.MUTE_SECONDS):
         mismatch.tell_of_mute(own.getsockname()[1], spoken)
-        await ready(own, IN)
+    return await receive(own, _LOOK, socket.MSG_PEEK)
 
 
 async def expect_tls(own: socket.socket, spoken: str) -> bytes:
@@ -60,7 +59,6 @@ async def serve_http(
 async def peek(own: socket.socket, spoken: str) -> bytes:
     """Its first bytes, which stay unread. Raises OSError."""
     async with asyncio.timeout(OPENING_SECONDS):
-        await await_first_word(own, spoken)
-        if first := await receive(own, 8192, socket.MSG_PEEK):
+        if first := await await_first_word(own, spoken):
             return first
     raise ConnectionError("it has left")

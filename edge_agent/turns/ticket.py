@@ -51,7 +51,8 @@ class Ticket:
     @property
     def unmissed(self) -> float:
         """The pauses of its service while it rested, for which nobody waited."""
-        return self._unmissed_before + (self._frozen() - self._frozen_at_rest) * self.resting
+        since_rest = self._frozen() - self._frozen_at_rest if self.resting else 0.0
+        return self._unmissed_before + since_rest
 
     def tell(self) -> None:
         if self.on_news is not None:
