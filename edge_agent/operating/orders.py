@@ -47,7 +47,7 @@ class GroupOrders:
         if own is not None and not own.is_shared:
             return {self._router.name}
         links = (p for p in self._group.peers if name is None or p.may_have(name))
-        edges = {link.edge or link.url for link in links}
+        edges = {link.name for link in links}
         return edges | {self._router.name} if name is None or own is not None else edges
 
     async def _give(self, edge: str, order: pb.PeerOrder) -> pb.PeerOrderResult:

@@ -25,6 +25,8 @@ class Absences:
     ) -> None:
         self.router, self._peers, self._on_change = router, peers, on_change
         self._waits: dict[Wait, PeerLink] = {}
+        self.unserved = 0
+        """Requests that ended with no edge in reach to count them."""
 
     def add(self, wait: "Wait", service: str, now: float) -> None:
         """It counts for one peer: the one that it most hopes for."""
@@ -45,7 +47,7 @@ class Absences:
         return [link for link in self._peers() if link.stream is None and link.may_have(service)]
 
     def why_too_many(self, service: str) -> str:
-        names = ", ".join(link.edge or link.url for link in self._lost_with(service))
+        names = ", ".join(link.name for link in self._lost_with(service))
         return names and f"{self.router.name} cannot reach {names}, which may hold it"
 
     def no_peer(self, service: str) -> Failure:

@@ -54,7 +54,6 @@ class Group:
         self._timers: dict[Callable[[], None], asyncio.Handle] = {}
         self._told_at = self._reviews_at = -math.inf
         self._born, self._ticks_left = math.inf, 0
-        self.unreachable = 0
         self._is_routing = self._is_telling = self._is_leaving = False
         self._silent: set[Callable[[], None]] = set()
         self.absences = Absences(self.router, lambda: self.peers, self._report_soon)

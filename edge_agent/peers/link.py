@@ -69,6 +69,11 @@ class PeerLink:
         self._has_answered = False
         self._closed_at = -math.inf
 
+    @property
+    def name(self) -> str:
+        """For people: its edge's, or its URL until it has answered."""
+        return self.edge or self.url
+
     def may_have(self, service: str) -> bool:
         """One that has never answered may have any."""
         return service in self.listings or not self.edge

@@ -38,4 +38,4 @@ def peer_metrics(group: Group) -> Iterator[Metric]:
     text = "Requests that this edge referred to a better one."
     yield CounterMetricFamily("slotwise_referrals_total", text, group.host.referrals)
     text = "Requests that ended while no edge that has their service was within reach."
-    yield CounterMetricFamily("slotwise_no_peer_total", text, group.unreachable)
+    yield CounterMetricFamily("slotwise_no_peer_total", text, group.absences.unserved)

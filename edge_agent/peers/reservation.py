@@ -178,7 +178,7 @@ class Reservation:
                 host = self.group.host
                 host.count_unserved(name, outcome, status, self.waited, self._client, why)
         elif stream is None or stream.ended.done():
-            self.group.unreachable += 1
+            self.group.absences.unserved += 1
         elif self.kind is not PASSIVE:
             ended = pb.UnservedRequest(
                 service=name,

@@ -169,7 +169,7 @@ async def test_a_request_that_ends_while_its_peer_is_away_is_counted_where_it_en
     await until(lambda: entry.metric("slotwise_peer_queue_length"))
     hasty.cancel()
     assert code(await entry.send("b")) == (504, "queue_timeout")
-    await until(lambda: entry.agent.group.unreachable > 1)
+    await until(lambda: entry.agent.group.absences.unserved > 1)
     assert await entry.metric("slotwise_no_peer_total") == 2
 
 
