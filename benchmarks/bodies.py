@@ -14,7 +14,8 @@ from pathlib import Path
 from backports import zstd
 
 from benchmarks import yardsticks
-from benchmarks.figures import Figure, free_port
+from benchmarks.figures import Figure
+from benchmarks.ports import free_port
 from edge_agent.agent import run_agent
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import Address

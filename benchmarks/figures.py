@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from slotwise.config.values import Address
-from slotwise.daemon.ports import listen
 from slotwise_cli.children import Child, Children
 
 BACKEND = Path(__file__).parents[1] / "tests/harness/backend.py"
@@ -64,12 +62,6 @@ def wrk(pid: int, url: str, flags: list[str], seconds: int) -> tuple[float, floa
     if not found or "Non-2xx" in output or "Socket errors" in output:
         raise SystemExit(output)
     return (cpu_seconds(pid) - before) * 1e6 / int(found[1]), int(found[1]) / seconds
-
-
-def free_port() -> int:
-    listener, address = listen(Address("127.0.0.1", 0))
-    listener.close()
-    return address.port
 
 
 @asynccontextmanager

@@ -21,7 +21,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.figures import Figure, cpu_seconds, free_port, peak_megabytes, workshop
+from benchmarks.figures import Figure, cpu_seconds, peak_megabytes, workshop
+from benchmarks.ports import free_port
 from slotwise import Client
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.index_policy import IndexPolicy

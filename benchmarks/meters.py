@@ -16,7 +16,8 @@ from unittest.mock import patch
 
 import psutil
 
-from benchmarks.figures import BACKEND, Figure, free_port
+from benchmarks.figures import BACKEND, Figure
+from benchmarks.ports import free_port
 from edge_agent.agent import run_agent
 from edge_agent.memory import gauge
 from slotwise.config.edge import EdgeConfig

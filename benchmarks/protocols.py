@@ -27,12 +27,12 @@ from benchmarks.figures import (
     BACKEND,
     Figure,
     cpu_seconds,
-    free_port,
     peak_megabytes,
     start_agent,
     workshop,
     wrk,
 )
+from benchmarks.ports import free_port
 from edge_agent.transport.sockets import reset_at_close
 from slotwise.daemon.ports import raise_file_limit
 from slotwise_cli.children import Children

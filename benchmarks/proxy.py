@@ -13,14 +13,8 @@ import subprocess
 from pathlib import Path
 
 from benchmarks import yardsticks
-from benchmarks.figures import (
-    Figure,
-    free_port,
-    peak_megabytes,
-    start_agent,
-    workshop,
-    wrk,
-)
+from benchmarks.figures import Figure, peak_megabytes, start_agent, workshop, wrk
+from benchmarks.ports import free_port
 from slotwise_cli.lifetime import run
 
 _CHAT = {"model": "a", "messages": [{"role": "user", "content": "word " * 40}] * 4}

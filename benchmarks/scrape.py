@@ -12,7 +12,8 @@ from contextlib import closing
 from threading import Event
 from time import monotonic
 
-from benchmarks.figures import Figure, free_port, peak_megabytes, workshop
+from benchmarks.figures import Figure, peak_megabytes, workshop
+from benchmarks.ports import free_port
 from slotwise_cli.lifetime import run
 
 _SERVICES = 10_000

@@ -11,7 +11,8 @@ import subprocess
 from contextlib import closing, suppress
 from time import monotonic
 
-from benchmarks.figures import Figure, free_port, start_agent, workshop
+from benchmarks.figures import Figure, start_agent, workshop
+from benchmarks.ports import free_port
 from slotwise_cli.lifetime import run
 
 _ROUNDS = 100

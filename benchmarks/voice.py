@@ -27,7 +27,8 @@ import psutil
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from benchmarks.figures import Figure, free_port, peak_megabytes
+from benchmarks.figures import Figure, peak_megabytes
+from benchmarks.ports import free_port
 from edge_agent.memory.lack import kills
 from slotwise_cli.lifetime import run
 

@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from tests.harness.programs import ROOT, alive, free_port, run, run_json, wait_until, write_edge
+from benchmarks.ports import free_port
+from tests.harness.programs import ROOT, alive, run, run_json, wait_until, write_edge
 
 BAD_INPUT = [
     ("check missing.yaml", 2, "missing.yaml: cannot read it: No such file"),

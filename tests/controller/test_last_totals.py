@@ -8,6 +8,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from benchmarks.ports import free_port
 from controller import attic
 from controller.stores import open_store
 from controller.stores.base import Owner
@@ -19,7 +20,7 @@ from slotwise.wire.channels import Identity
 from tests.controller.test_streams import ending, visit
 from tests.harness.etcd import Cluster
 from tests.harness.live import Live, report
-from tests.harness.programs import free_port, until, wait_until
+from tests.harness.programs import until, wait_until
 
 INSTANT = {"a": {"emulate": {"delivery_time": 0}}}
 

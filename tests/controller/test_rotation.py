@@ -13,8 +13,9 @@ from pathlib import Path
 import pytest
 import trustme
 
+from benchmarks.ports import free_port
 from slotwise import Client, SlotwiseError
-from tests.harness.programs import backend, free_port, need, wait_until, write_edge
+from tests.harness.programs import backend, need, wait_until, write_edge
 
 
 class Secrets:

@@ -4,6 +4,7 @@ import uuid
 
 import pytest
 
+from benchmarks.ports import free_port
 from slotwise import Client, SlotwiseError
 from slotwise.v1 import placement_pb2 as pb
 from tests.controller.test_queries import placement
@@ -11,7 +12,7 @@ from tests.controller.test_streams import acked, ending
 from tests.edge_agent.test_lifetime import EMULATED, RATES
 from tests.harness.etcd import Cluster
 from tests.harness.live import report
-from tests.harness.programs import free_port, until, wait_until
+from tests.harness.programs import until, wait_until
 
 
 async def test_any_controller_answers_for_any_edge_and_follows_it(live, etcd):

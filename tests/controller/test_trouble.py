@@ -8,6 +8,7 @@ from contextlib import closing
 
 import pytest
 
+from benchmarks.ports import free_port
 from controller import fleet
 from controller.stores import open_store
 from controller.stores.base import Owner, StoreError
@@ -18,7 +19,7 @@ from slotwise.v1 import placement_pb2 as pb
 from slotwise.wire.channels import Identity
 from tests.controller.test_streams import acked, ending
 from tests.harness.etcd import Cluster
-from tests.harness.programs import free_port, metric, need, run, run_json, until, wait_until
+from tests.harness.programs import metric, need, run, run_json, until, wait_until
 
 
 @pytest.fixture

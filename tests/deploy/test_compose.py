@@ -8,9 +8,10 @@ from urllib.parse import urlencode
 
 import pytest
 
+from benchmarks.ports import free_port
 from slotwise import Client, SlotwiseError
 from tests.harness.docker import docker, need_engine
-from tests.harness.programs import ROOT, fetch, free_port, missing, need, wait_until
+from tests.harness.programs import ROOT, fetch, missing, need, wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 

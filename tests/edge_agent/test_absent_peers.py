@@ -6,6 +6,7 @@ import time
 import pytest
 from playwright.async_api import expect
 
+from benchmarks.ports import free_port
 from edge_agent.peers import absences, group, reservation
 from edge_agent.peers.reservation import Reservation
 from slotwise.scheduling.actions import Cause
@@ -15,7 +16,7 @@ from tests.edge_agent.test_copies import QUICK
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
 from tests.harness.cable import Cable
 from tests.harness.live import Live
-from tests.harness.programs import free_port, run, until
+from tests.harness.programs import run, until
 
 WIKI = {"wiki": QUICK | {"max_copies": 1}}
 

@@ -11,8 +11,9 @@ from itertools import count
 
 import pytest
 
+from benchmarks.ports import free_port
 from tests.harness.boxes import Boxes
-from tests.harness.programs import accepts, backend, fetch, free_port, run, run_json, wait_until
+from tests.harness.programs import accepts, backend, fetch, run, run_json, wait_until
 
 IDLE = {"idle": {"emulate": {}}}
 TUNNEL = "GET /upstream/%s/tunnel HTTP/1.1\r\n%sConnection: Upgrade\r\nUpgrade: echo\r\n\r\n"

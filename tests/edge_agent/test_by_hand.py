@@ -7,9 +7,10 @@ import sys
 import pytest
 from playwright.async_api import expect
 
+from benchmarks.ports import free_port
 from slotwise import Client
 from slotwise_cli import status, status_tables
-from tests.harness.programs import alive, backend, free_port, run, until, wait_until, write_edge
+from tests.harness.programs import alive, backend, run, until, wait_until, write_edge
 
 EMULATED = {"emulate": {"delivery_time": 0}}
 HOSTILE = "<img src=x onerror=alert(1)>"

@@ -11,6 +11,7 @@ import aiohttp
 import pytest
 from playwright.async_api import expect
 
+from benchmarks.ports import free_port
 from edge_agent.front.routing import Route
 from edge_agent.peers import group
 from edge_agent.peers.forward import Forward
@@ -24,7 +25,7 @@ from slotwise_cli import status, status_tables
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
 from tests.harness.live import Live
-from tests.harness.programs import backend, free_port, run, until, write_edge
+from tests.harness.programs import backend, run, until, write_edge
 
 LOCKING = Path(__file__).parents[1] / "harness/locking.py"
 CARDS = {"gpu0": 1, "gpu1": 1, "gpu2": 1}

@@ -9,20 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from benchmarks.ports import free_port
 from slotwise import Client, SlotwiseError
 from slotwise.config.values import Address
 from slotwise.daemon.tasks import background
 from slotwise_cli import watching
-from tests.harness.programs import (
-    alive,
-    backend,
-    free_port,
-    need,
-    run,
-    until,
-    wait_until,
-    write_edge,
-)
+from tests.harness.programs import alive, backend, need, run, until, wait_until, write_edge
 from tests.harness.protocols import OTHERS, ask, speaking
 
 EMULATED = {name: {"emulate": {"delivery_time": 0.02}, "evict": "pause"} for name in "abc"}

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from benchmarks.ports import free_port
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.v1 import types_pb2
 from tests.edge_agent.test_processes import OTHER, SERVER
@@ -19,7 +20,6 @@ from tests.harness.programs import (
     accepts,
     alive,
     backend,
-    free_port,
     need,
     run_json,
     until,

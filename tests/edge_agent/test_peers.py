@@ -8,13 +8,14 @@ import subprocess
 
 import pytest
 
+from benchmarks.ports import free_port
 from edge_agent.peers import callers, group, link
 from slotwise.errors import InputError
 from slotwise.v1 import placement_pb2
 from tests.harness.cable import Cable
 from tests.harness.live import Live
 from tests.harness.nginx import nginx
-from tests.harness.programs import accepts, backend, free_port, until
+from tests.harness.programs import accepts, backend, until
 
 SLOW = {"emulate": {"start_time": 0.3, "delivery_time": 0.001}}
 IDLE = {"idle": {"emulate": {}}}

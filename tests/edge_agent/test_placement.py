@@ -7,9 +7,10 @@ import aiohttp
 import pytest
 from aiohttp import web
 
+from benchmarks.ports import free_port
 from slotwise.totals import DELIVERIES
 from tests.edge_agent.test_processes import events
-from tests.harness.programs import alive, backend, free_port, until
+from tests.harness.programs import alive, backend, until
 from tests.harness.protocols import OTHERS, every_protocol, is_refusal
 
 REAL = {"command": backend()}

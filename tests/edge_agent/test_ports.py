@@ -8,10 +8,11 @@ from contextlib import closing, suppress
 import grpc
 import pytest
 
+from benchmarks.ports import free_port
 from edge_agent.transport import mismatch
 from slotwise.errors import SlotwiseError
 from slotwise_cli.admin_client import AdminClient
-from tests.harness.programs import accepts, alive, backend, free_port, until
+from tests.harness.programs import accepts, alive, backend, until
 from tests.harness.protocols import is_refusal, speaking
 
 REAL = {"command": backend()}

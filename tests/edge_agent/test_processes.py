@@ -11,9 +11,10 @@ import aiohttp
 import psutil
 import pytest
 
+from benchmarks.ports import free_port
 from edge_agent.services.drivers.warden import TERMINATE
 from edge_agent.services.drivers.wardens import Wardens
-from tests.harness.programs import BACKEND, alive, backend, free_port, until, wait_until
+from tests.harness.programs import BACKEND, alive, backend, until, wait_until
 from tests.harness.protocols import OTHERS, every_protocol, is_refusal
 
 OTHER = {"b": {"command": backend()}}

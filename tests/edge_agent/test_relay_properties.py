@@ -15,9 +15,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.ports import free_port
 from edge_agent.front.model_field import FormFinder, JsonFinder
 from tests.harness import scripted
-from tests.harness.programs import free_port, until
+from tests.harness.programs import until
 from tests.harness.scripted import Script, split
 
 CASES = int(os.environ.get("SLOTWISE_TEST_CASES", "50"))

@@ -8,9 +8,10 @@ import json
 import aiohttp
 import pytest
 
+from benchmarks.ports import free_port
 from edge_agent.front import waiting
 from edge_agent.http import activity as standing
-from tests.harness.programs import backend, free_port, until
+from tests.harness.programs import backend, until
 
 REAL = {"command": backend()}
 INSTANT = {"emulate": {"delivery_time": 0}}

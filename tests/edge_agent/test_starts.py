@@ -7,19 +7,11 @@ import sys
 
 import pytest
 
+from benchmarks.ports import free_port
 from edge_agent.services.drivers.output import Output, Place
 from slotwise.config.edge import load_edge
 from tests.edge_agent.test_by_hand import admin
-from tests.harness.programs import (
-    accepts,
-    backend,
-    fetch,
-    free_port,
-    run,
-    until,
-    wait_until,
-    write_edge,
-)
+from tests.harness.programs import accepts, backend, fetch, run, until, wait_until, write_edge
 
 SERVE = " ".join(backend())
 

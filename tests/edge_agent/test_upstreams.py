@@ -13,8 +13,9 @@ from contextlib import asynccontextmanager
 import psutil
 import pytest
 
+from benchmarks.ports import free_port
 from edge_agent.http.upstream import Upstream
-from tests.harness.programs import backend, fetch, free_port, until, wait_until
+from tests.harness.programs import backend, fetch, until, wait_until
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"

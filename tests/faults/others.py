@@ -4,8 +4,8 @@ import asyncio
 import threading
 from functools import cache
 
+from benchmarks.ports import free_port
 from slotwise.config.values import Address
-from tests.harness.programs import free_port
 from tests.harness.protocols import OTHERS, Answer, ask, speaking
 
 PATIENCE = 60

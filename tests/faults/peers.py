@@ -21,10 +21,11 @@ from itertools import count, permutations
 
 import psutil
 
+from benchmarks.ports import free_port
 from slotwise import Client, SlotwiseError
 from tests.faults.others import OtherProtocols
 from tests.harness.cable import Cable
-from tests.harness.programs import backend, fetch, free_port, wait_until, write_edge
+from tests.harness.programs import backend, fetch, wait_until, write_edge
 from tests.harness.protocols import OTHERS
 
 EDGES, CAPACITY = range(3), 2

@@ -7,9 +7,10 @@ import time
 from collections import Counter
 from contextlib import closing
 
+from benchmarks.ports import free_port
 from slotwise import Client, SlotwiseError
 from tests.faults.others import OtherProtocols
-from tests.harness.programs import backend, free_port, wait_until, write_edge
+from tests.harness.programs import backend, wait_until, write_edge
 from tests.harness.protocols import OTHERS
 
 SERVICES = {name: {"emulate": {"delivery_time": 0.005}, "evict": "pause"} for name in "ab"}

@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks.ports import free_port
 from slotwise import InputError
 from slotwise.workload import streams
 from slotwise.workload.trace import TraceFormat, load_trace
 from slotwise_cli.what_if import WhatIf, scenarios
 from tests.harness.nginx import nginx
-from tests.harness.programs import accepts, backend, fetch, free_port, run, run_json, wait_until
+from tests.harness.programs import accepts, backend, fetch, run, run_json, wait_until
 
 LOGS = Path(__file__).with_name("logs")
 EXPECTED = json.loads((LOGS / "expected.json").read_text())

@@ -6,8 +6,9 @@ import signal
 from contextlib import closing
 from types import SimpleNamespace
 
+from benchmarks.ports import free_port
 from tests.harness.cable import Cable
-from tests.harness.programs import PATIENCE, fetch, free_port, wait_until, write_edge
+from tests.harness.programs import PATIENCE, fetch, wait_until, write_edge
 
 
 class Boxes:

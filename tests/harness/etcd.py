@@ -3,7 +3,8 @@
 import json
 import subprocess
 
-from tests.harness.programs import fetch, free_port, need, wait_until
+from benchmarks.ports import free_port
+from tests.harness.programs import fetch, need, wait_until
 
 
 class Cluster:

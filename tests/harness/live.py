@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, closing
 import aiohttp
 from yarl import URL
 
+from benchmarks.ports import free_port
 from controller.server import run_controller
 from controller.settings import Settings
 from edge_agent.agent import run_agent
@@ -16,7 +17,7 @@ from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.v1 import agent_pb2, agent_pb2_grpc, placement_pb2_grpc
 from slotwise.wire.channels import Identity, open_channel
 from slotwise.wire.hello import encode_hello
-from tests.harness.programs import free_port, metric, until, write_edge
+from tests.harness.programs import metric, until, write_edge
 from tests.harness.protocols import ask, speaking
 
 ANY_PORT = Address("127.0.0.1", 0)

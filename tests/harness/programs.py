@@ -4,7 +4,6 @@ import asyncio
 import inspect
 import json
 import os
-import random
 import shutil
 import socket
 import subprocess
@@ -41,14 +40,6 @@ def need(program):
 
 def missing(what):
     (pytest.fail if os.environ.get("SLOTWISE_TEST_ALL") else pytest.skip)(f"needs {what}")
-
-
-def free_port():
-    """From a range that neither outgoing connections nor the agents' services use."""
-    for port in random.SystemRandom().sample(range(10_000, 20_000), 100):
-        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            return port
-    raise AssertionError("no port is free")
 
 
 def accepts(port):

@@ -7,10 +7,11 @@ import pytest
 from aiohttp import web
 from scipy import stats
 
+from benchmarks.ports import free_port
 from loadgen.generator import Generator, Target
 from slotwise.sessions import Step
 from slotwise.workload.poisson import Workload
-from tests.harness.programs import free_port, until
+from tests.harness.programs import until
 
 
 @pytest.fixture

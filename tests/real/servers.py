@@ -5,8 +5,9 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+from benchmarks.ports import free_port
 from tests.harness.nginx import nginx
-from tests.harness.programs import accepts, free_port, need, wait_until
+from tests.harness.programs import accepts, need, wait_until
 
 HERE = Path(__file__).parent
 LLAMA = HERE / "llama"

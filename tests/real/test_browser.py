@@ -9,8 +9,9 @@ import pytest
 from aiohttp import web
 from playwright.async_api import expect
 
+from benchmarks.ports import free_port
 from tests.harness.nginx import nginx
-from tests.harness.programs import accepts, free_port, until
+from tests.harness.programs import accepts, until
 from tests.real.servers import llama, streamlit
 
 STREAM_A_CHAT = """async ([url, headers]) => {

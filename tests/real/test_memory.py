@@ -12,8 +12,9 @@ from urllib.error import HTTPError
 import pytest
 
 from benchmarks import voice
+from benchmarks.ports import free_port
 from edge_agent.memory.lack import kills
-from tests.harness.programs import BACKEND, ROOT, fetch, free_port, need, wait_until
+from tests.harness.programs import BACKEND, ROOT, fetch, need, wait_until
 from tests.real.servers import PORTS
 
 

@@ -20,7 +20,8 @@ from wyoming.client import AsyncTcpClient
 from wyoming.info import Describe, Info
 from wyoming.tts import Synthesize
 
-from tests.harness.programs import ROOT, fetch, free_port, missing, need, wait_until
+from benchmarks.ports import free_port
+from tests.harness.programs import ROOT, fetch, missing, need, wait_until
 
 EXAMPLES = {"ranker": "grpc", "files": "grpc", "db": "postgres", "cache": "postgres"}
 EXAMPLES["speech"] = "wyoming"

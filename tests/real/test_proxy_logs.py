@@ -8,8 +8,9 @@ from contextlib import contextmanager
 
 import pytest
 
+from benchmarks.ports import free_port
 from slotwise.workload.trace import load_trace
-from tests.harness.programs import accepts, backend, free_port, need, wait_until
+from tests.harness.programs import accepts, backend, need, wait_until
 
 REQUESTS = [("chat", 0.3), ("embed", 0.05), ("chat", 0.15), ("ocr", 0.0)]
 

@@ -8,8 +8,9 @@ import aiohttp
 import pytest
 import websockets
 
+from benchmarks.ports import free_port
 from tests.harness.nginx import nginx
-from tests.harness.programs import fetch, free_port, until, wait_until
+from tests.harness.programs import fetch, until, wait_until
 from tests.real.servers import HERE, curl, gunicorn, nginx_in_front, uvicorn
 
 ONE_AT_A_TIME = {"command": [sys.executable, HERE / "apps.py", "${PORT}"]}

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.ports import free_port
 from slotwise import Client
-from tests.harness.programs import ROOT, backend, fetch, free_port, need, run, run_json, wait_until
+from tests.harness.programs import ROOT, backend, fetch, need, run, run_json, wait_until
 
 QUERIES = ("ListEdges", "LocateService?service=a")
 QUERIES += tuple(f"Get{it}?edge=edge" for it in ("Placement", "Estimates", "IndexTable", "History"))
