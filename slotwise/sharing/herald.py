@@ -116,9 +116,9 @@ class Herald:
             wanted,
             scheduler.ledger.home(service),
             service.failures,
-            _mean(service.starts, service.start_seconds),
-            _mean(service.wakes, service.wake_seconds),
-            _mean(service.deliveries, service.service_seconds),
+            Mean.of(service.starts, service.start_seconds),
+            Mean.of(service.wakes, service.wake_seconds),
+            self.outliers.delivery(service),
             policy.rate(service, now),
             tuple([policy.loss(service, at) for at in ahead]) if is_a_loss else (),
             scheduler.asks[service],
@@ -151,7 +151,3 @@ class Herald:
             return self.everything(now)
         changed = {key: states[key] for key in sorted(untold) if key in states}
         return News(changed, clients=clients) if changed or clients else None
-
-
-def _mean(samples: int, seconds: float) -> Mean:
-    return Mean(samples, seconds / samples if samples else 0.0)

@@ -70,6 +70,10 @@ class Mean(NamedTuple):
     samples: int = 0
     seconds: float = 0.0
 
+    @classmethod
+    def of(cls, samples: int, total: float) -> "Mean":
+        return cls(samples, total / samples if samples else 0.0)
+
 
 class State(NamedTuple):
     """A copy of a service. Times are on the clock of whoever holds this."""

@@ -14,7 +14,7 @@ from slotwise.scheduling.actions import SHUN, TRY, Action, Cause
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.services import Request, Service
 from slotwise.sharing.errands import Guest
-from slotwise.sharing.news import DOUBTED, SHUNNED, SOUND, Health, Record, State
+from slotwise.sharing.news import DOUBTED, SHUNNED, SOUND, Health, Mean, Record, State
 
 _FIRST_SHUN, _LONGEST_SHUN = 30.0, 300.0  # it doubles at each failed trial
 _BY_CHANCE = 1e-4  # how unlikely a run of failures must be, at the service's usual share
@@ -33,7 +33,7 @@ class _Case:
     strikes: int = 0
     share: float = 0.0
     share_before: float = 0.0  # its strikes
-    struck_at: float = 0.0  # the first of them
+    struck_at: float = 0.0  # the first of them; for a hang, when that began
     unjudged: bool = False  # the last of them
     last_client: str = ""  # whom that failed
     answered_at: float = -math.inf
@@ -41,6 +41,7 @@ class _Case:
     unanswered: dict[Request, float] = field(default_factory=dict)
     shunned_until: float = -math.inf
     next_shun: float = _FIRST_SHUN
+    timed_from: tuple[int, float] | None = (0, 0.0)  # its totals, at the first answer after a hang
 
 
 class Outliers:
@@ -59,6 +60,13 @@ class Outliers:
     def shunned_until(self, copy: Service) -> float:
         return self._cases[copy].shunned_until
 
+    def delivery(self, copy: Service) -> Mean:
+        """Since it last hung. Otherwise it would look slow, and be given little, long after."""
+        case = self._cases.get(copy)
+        if (before := (0, 0.0) if case is None else case.timed_from) is None:
+            return Mean()
+        return Mean.of(copy.deliveries - before[0], copy.service_seconds - before[1])
+
     # What becomes of the requests.
 
     def sent(self, request: Request, now: float) -> None:
@@ -69,21 +77,26 @@ class Outliers:
     def answered(self, request: Request, now: float) -> None:
         """Its answer has begun, and is not an error of the server's."""
         if (sent_at := self._take(request)) is not None:
-            case = self._cases[request.service]
+            case = self._cases[copy := request.service]
+            if case.timed_from is None:
+                copy.advance(now)
+                case.timed_from = copy.deliveries, copy.service_seconds
             case.slowest = max(now - sent_at, _SLOWEST_FADES * case.slowest)
             case.share -= _SHARE_STEP * case.share
             case.strikes, case.answered_at, case.unjudged = 0, now, False
             case.shunned_until, case.next_shun = -math.inf, _FIRST_SHUN
 
     def failed(self, request: Request, now: float) -> None:
-        if self._take(request) is not None:
+        if (sent_at := self._take(request)) is not None:
             case = self._cases[request.service]
+            if has_hung := _is_overdue(case, now - sent_at):
+                case.timed_from = None
             client = request.errand.client if type(request) is Guest else ""
             is_repeat, case.last_client = client == case.last_client, client
             if is_repeat and request.service.spec.sticky and case.strikes >= LEAST_STRIKES:
                 return  # one user who reloads a broken page must not end everyone's sessions
             if not case.strikes:
-                case.struck_at, case.share_before = now, case.share
+                case.struck_at, case.share_before = sent_at if has_hung else now, case.share
             case.strikes, case.unjudged = case.strikes + 1, True
             case.share += _SHARE_STEP * (1 - case.share)
             self.troubled.add(request.service)
@@ -91,11 +104,10 @@ class Outliers:
     def dropped(self, request: Request, now: float) -> None:
         """It has ended. If that was before an answer which was overdue, the copy has failed it."""
         if (case := self._cases.get(request.service)) is not None and request in case.unanswered:
-            patience = _patience(case, 0.0) if case.slowest else _FIRST_PATIENCE
-            if request.service.phase is RUNNING and now - case.unanswered[request] > max(
-                patience, _LEAST_PATIENCE
-            ):
-                self.failed(request, now)
+            if _is_overdue(case, now - case.unanswered[request]):
+                case.timed_from = None
+                if request.service.phase is RUNNING:
+                    self.failed(request, now)
             self._take(request)
 
     def _take(self, request: Request) -> float | None:
@@ -131,10 +143,11 @@ class Outliers:
                 case.next_shun = min(2 * case.next_shun, _LONGEST_SHUN)
             case.unjudged = False
         silence, patience = _silence(copy, case, now), _patience(case, usual)
-        is_known = case.slowest or usual
+        is_known, owed = case.slowest or usual, len(case.unanswered) + case.strikes
         if now < case.shunned_until:
             self._pronounce(copy, case, SHUNNED, Cause.FAILING)
-        elif is_known and len(case.unanswered) > 1 and silence > max(_HUNG * patience, _LEAST_HUNG):
+        elif is_known and owed > 1 and silence > max(_HUNG * patience, _LEAST_HUNG):
+            case.timed_from = None
             self._pronounce(copy, case, SHUNNED, Cause.SILENT)
         else:
             doubted = silence > patience or (
@@ -161,6 +174,10 @@ def _silence(copy: Service, case: _Case, now: float) -> float:
     if copy.phase is not RUNNING or not case.unanswered:
         return 0.0
     return now - max(next(iter(case.unanswered.values())), case.answered_at, copy.since)
+
+
+def _is_overdue(case: _Case, waited: float) -> bool:
+    return waited > max(_patience(case, 0.0) if case.slowest else _FIRST_PATIENCE, _LEAST_PATIENCE)
 
 
 def _patience(case: _Case, usual: float) -> float:

@@ -14,8 +14,10 @@ from slotwise.scheduling.actions import SHUN, TRY
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.phases import RUNNING, STOPPED
+from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
 from slotwise.sharing.errands import Errand, Guest
+from slotwise.sharing.herald import Herald
 from slotwise.sharing.news import DOUBTED, SHUNNED, SOUND, Record, State
 from slotwise.sharing.outliers import Outliers
 from slotwise.simulation.group import Group
@@ -193,3 +195,39 @@ def test_a_silent_copy_is_soon_doubted_and_shunned_only_if_several_wait_long():
     assert trial.health(60) is SHUNNED
     trial.outliers.answered(request, 61)
     assert trial.health(61) is SOUND
+
+
+def test_a_hung_copy_stays_shunned_as_its_clients_leave_and_is_tried_on_time():
+    trial = Trial()
+    first, second = trial.send(0), trial.send(1)
+    assert trial.health(20, answered_at=5) is SHUNNED
+    trial.outliers.dropped(first, 25)
+    assert trial.health(25, answered_at=5) is SHUNNED
+    trial.outliers.dropped(second, 26)
+    assert [trial.health(at, answered_at=5) for at in (26, 55, 56)] == [SHUNNED, SHUNNED, SOUND]
+    assert [action.verb for action in trial.outliers.verdicts] == [SHUN, TRY]
+
+
+@pytest.mark.parametrize("ending", ["dropped", "failed", "answered"])
+def test_a_hang_is_left_out_of_the_delivery_time_that_is_quoted(ending):
+    scheduler = Scheduler(EdgeSpec(1, (ServiceSpec("a"),)), IndexPolicy())
+    herald, copy = Herald("box", scheduler), scheduler.by_name["a"]
+    scheduler.warm(copy, 0)
+    scheduler.started(copy, 0)
+
+    def quoted_after(count, ending, began, ended):
+        requests = [Request(copy, began, None) for _ in range(count)]
+        for request in requests:
+            scheduler.arrive(request)
+            herald.outliers.sent(request, began)
+        herald.outliers.judge(copy, [State(RUNNING)], 0.5, ended)
+        for request in requests:
+            getattr(herald.outliers, ending)(request, ended)
+            scheduler.finish(request, ended, delivered=ending == "answered")
+        herald.look(ended)
+        return herald.view.states["a"].delivery.seconds
+
+    assert quoted_after(1, "answered", 0, 0.5) == 0.5
+    assert quoted_after(1, "dropped", 1, 1.5) == 1.0  # it left in good time, so that is no hang
+    quoted_after(2, ending, 2, 62)
+    assert 0 < [quoted_after(1, "answered", at, at + 0.5) for at in range(70, 80)][-1] <= 0.5
