@@ -26,9 +26,11 @@ from slotwise.wire.news import amount, checked_hash
 
 log = logging.getLogger(__name__)
 
-LAPSE_STEP = 2.0
-"""A turn that is not taken lapses after two of these if its caller is silent, or else after eight.
-Steps are counted, not seconds, so that a freeze of our own lapses none."""
+LAPSE_STEP = 1.0
+"""Steps are counted, not seconds, so that a freeze of our own lapses no turn."""
+# Until a turn that is not taken lapses. A silent caller's must be gone by when it is passed over,
+# since what was waiting for that peer then needs the slot.
+_SILENT_STEPS, _MOST_STEPS = 3, 16
 _LONGEST_CALL = 64 * 1024
 _PONG = frame(pb.PeerAnswer(pong=True))
 
@@ -214,11 +216,11 @@ class Claim:
 
     def _await_request(self, steps: int, calls: int) -> None:
         is_open = self.caller in self.caller.callers.open
-        silent = steps >= 2 and (self.caller.calls == calls or not is_open)
+        silent = steps >= _SILENT_STEPS and (self.caller.calls == calls or not is_open)
         if silent and is_open:
             log.warning("the peer %s does not take its turns; they are void", self.caller.edge)
             self.caller.close()
-        if silent or steps >= 8:
+        if silent or steps >= _MOST_STEPS:
             self.withdraw()
         else:
             later = asyncio.get_running_loop().call_later
