@@ -52,6 +52,8 @@ class ServiceSpec:
     queue_timeout: float = 600.0
     start_timeout: float = 120.0
     drain_timeout: float = 300.0
+    cuts_work: bool = False
+    """Whether drain_timeout ends every request. Otherwise work runs to its end."""
     idle_timeout: float = math.inf
     pinned: bool = False
     forwards_misses: bool = False
@@ -65,6 +67,8 @@ class ServiceSpec:
     """It has a fixed port or address, so two copies cannot share a machine."""
     sticky: bool = False
     shared: bool = True
+    interchangeable: bool = True
+    """Any box's copy may serve any request, and not only one that is routed by its model."""
     metered: bool = False
     """Its size follows what it is seen to use, so a run may grow and shrink where it is."""
     starts_alone: bool = False

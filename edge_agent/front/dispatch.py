@@ -65,7 +65,8 @@ class Dispatcher:
             raise HttpError(400, "bad_path", "the path leads above the service's root")
         if route.by_model:
             rename(exchange, route, config.served_name)
-        if (url := config.origin) is not None:
+        if config.origin is not None:
+            url = config.origin.url
             route.origin = self._origins.get(url) or Upstream(url, own_host=True)
             self._origins[url] = route.origin
         if config.emulate is not None:

@@ -10,6 +10,7 @@ import shutil
 from collections.abc import Collection, Iterator
 from itertools import pairwise
 
+from slotwise.config.text import ODD_SPACE
 from slotwise.errors import InputError
 
 QUOTED = r"""'[^']*'|"(?:[^"\\]|\\.)*\""""
@@ -22,6 +23,8 @@ _WITHIN_A_WORD = re.compile(
     rf"{QUOTED}|\\.|\$\(\([^()]*\)\)|[$<>]\([^()]*\)|(?:\$\{{|\{{(?!\s))[^{{}}]*\}}", re.DOTALL
 )
 _VARIABLE = re.compile(r"\$(?:\{(?=\w+\}))?([A-Za-z_]\w*)")  # but not one with a default
+_SETS_UNSEEN = re.compile(r"(?:^|[\n;&|({])\s*(?:\.|source|eval)\s|<<")
+_SHELLS_OWN = ("IFS", "LINENO", "OLDPWD", "OPTARG", "OPTIND", "PATH", "PPID", "PWD")
 _SCRIPT_PATH = re.compile(r"\.\.?/[\w/-]+(\.sh|\.py)?")
 _SHELL_WORDS = re.compile(
     r"[.:({})\[]|if|then|elif|else|fi|for|while|until|do|done|case|esac|cd|exec|exit|export|set|"
@@ -45,6 +48,8 @@ def parse_command(value: object) -> tuple[str, ...]:
         raise InputError(f"cannot split the command into words: {str(error).lower()}") from None
     if not words:
         raise InputError("the command is empty")
+    if re.search(ODD_SPACE, re.sub(QUOTED, "", text)):
+        raise InputError("it has a no-break space or the like; type a plain one, or quote the word")
     expanded = _INERT.sub("", text)
     unquoted = re.sub(r'"[^"]*"', lambda quoted: "$" * bool({"$", "`"} & {*quoted[0]}), expanded)
     if not _SHELL_SYNTAX.search(unquoted):
@@ -87,7 +92,7 @@ def _soon_ends(command: str) -> bool:
     return word != "exec" and bool(_SHELL_WORDS.fullmatch(word) or _SETTING_UP.fullmatch(word))
 
 
-def doubts_about(text: str, command: tuple[str, ...], variables: Collection[str]) -> Iterator[str]:
+def doubts_about(text: str, command: tuple[str, ...], variables: object = ()) -> Iterator[str]:
     """The ways in which a part of the text might not reach the program."""
     for found in _COMMENT.finditer(text):
         follows_words = text[: found.start()].rpartition("\n")[2].strip()
@@ -111,8 +116,26 @@ def doubts_about(text: str, command: tuple[str, ...], variables: Collection[str]
                 f"the line {line[:60]!r} is a command of its own, run when the one before has "
                 "ended; end that one with \\ if this is an argument, or else with ;"
             )
-    for odd in re.findall(r"\$\{\w+[-.][\w.-]*\}", _INERT.sub("", script)):
-        yield f"{odd} is not among the `vars`, and is not a variable's name that a shell can use"
-    for name in dict.fromkeys(_VARIABLE.findall(_INERT.sub("", script))):
-        if name not in variables and not re.search(rf"\b{name}=|\b(for|read) {name}\b", script):
-            yield f"${name} is set neither in `env` nor in this environment, so it is left out"
+
+
+def unset_variables(command: tuple[str, ...], variables: Collection[str]) -> Iterator[str]:
+    """The variables that a shell would replace with nothing, each as it is written."""
+    if command[:2] != ("/bin/sh", "-c") or len(command) < 3:
+        return
+    script = command[2]
+    if _SETS_UNSEEN.search(script):
+        return
+    expanded = _INERT.sub("", script)
+    yield from re.findall(r"\$\{\w+[-.][\w.-]*\}", expanded)
+    for name in dict.fromkeys(_VARIABLE.findall(expanded)):
+        is_set = name in variables or name in _SHELLS_OWN
+        if not (is_set or re.search(rf"\b{name}=|\b(for|read)\b[\w -]* {name}\b", script)):
+            yield f"${name}"
+
+
+def program_of(command: tuple[str, ...]) -> str | None:
+    """The program that a command runs first, or None if only a shell could tell."""
+    if command[:2] != ("/bin/sh", "-c") or len(command) < 3:
+        return command[0]
+    first = re.match(r"(?:exec\s+)?([\w./~+-]+)(?:\s|$)", command[2])
+    return first[1] if first and not _SHELL_WORDS.fullmatch(first[1]) else None

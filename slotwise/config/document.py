@@ -4,6 +4,8 @@ Every scalar is read as text and the model converts it. So a service may be call
 `no`, which YAML itself would turn into numbers and booleans.
 """
 
+import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -13,7 +15,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from slotwise.config.home import Home
 from slotwise.config.json_values import as_written
-from slotwise.config.text import read_text
+from slotwise.config.text import ODD_SPACE, read_text
 from slotwise.config.values import parse_duration
 from slotwise.errors import InputError, suggestion
 from slotwise.limits import check_name
@@ -26,6 +28,8 @@ Duration = Annotated[float, BeforeValidator(parse_duration)]
 PositiveDuration = Annotated[Duration, Field(gt=0)]
 
 _MOST_NODES = 2_000_000  # aliases can make a small file enormous
+# Such spaces come with text that is copied from a web page. YAML takes them for letters.
+_ODD_SPACE = re.compile(rf"(?m)^ *(?:-|(?:- )?[\w.-]+: *)?({ODD_SPACE})")
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
 
 
@@ -43,6 +47,9 @@ class Document:
         self._nodes = 0
         self._home = Home.of(path)
         text = read_text(path) if text is None else text
+        if odd := _ODD_SPACE.search(text):
+            line, name = text.count("\n", 0, odd.end()) + 1, unicodedata.name(odd[1]).lower()
+            raise InputError(f"{path}:{line}: this line has a {name}; type a plain space instead")
         try:
             root = yaml.compose(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
             if not isinstance(root, yaml.MappingNode):
@@ -52,7 +59,10 @@ class Document:
             mark = error.problem_mark
             problem = ", ".join(filter(None, (error.context, error.problem)))
             line = mark.line if mark else 0
-            if "flow" in problem and "${" in "".join(text.split("\n")[line : line + 1]):
+            written = "".join(text.split("\n")[line : line + 1])
+            if re.match(r"[ -]*\t", written):
+                problem = "this line is indented with a tab; YAML allows only spaces"
+            elif "flow" in problem and "${" in written:
                 problem += "; to use ${...} within { } or [ ], put it in quotes"
             raise InputError(f"{path}:{line + 1}: bad YAML: {problem}") from None
         except yaml.YAMLError as error:

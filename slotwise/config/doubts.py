@@ -3,10 +3,10 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
-from itertools import pairwise
 from typing import Any
 
 from slotwise.config.commands import doubts_about
+from slotwise.config.known_servers import programs_of
 from slotwise.config.service import ServiceConfig
 from slotwise.model import EdgeSpec
 from slotwise.seating import Further, further_seating, seating
@@ -27,7 +27,6 @@ _PROTOCOLS = {
     **dict.fromkeys(("postgres", "mysqld", "mariadbd", "redis-server", "valkey-server"), "tcp"),
     **dict.fromkeys(("wyoming-piper", "wyoming-faster-whisper"), "wyoming"),
 }
-_AS_USER = ("-u", "-U", "--user", "su", "gosu", "su-exec")  # the next word is a user's name
 _PROBES = ("ready", "ready_command")
 _UNUSED_IF_ALWAYS_THERE = ("size", "devices", "evict", "idle_timeout", "stop_command", *_PROBES)
 
@@ -65,7 +64,7 @@ def doubts(
 def _copies(
     service: ServiceConfig, own: Mapping[str, Any], further: Further, has_peers: bool
 ) -> Iterator[Doubt]:
-    is_alone = not (further.most or (has_peers and service.share))
+    is_alone = not (further.most or (has_peers and service.is_shared))
     if (service.max_copies or 0) < 2:
         return
     if is_alone and own.get("max_copies"):
@@ -85,11 +84,7 @@ def _commands(
 ) -> Iterator[Doubt]:
     for key in ("command", *_OTHER_COMMANDS):
         if isinstance(text := written.get(key), str):
-            variables = {*os.environ, *service.env, *filled, "PID"}
-            yield from (((key,), d) for d in doubts_about(text, getattr(service, key), variables))
-    for word in written["command"] if isinstance(written.get("command"), list) else ():
-        if (found := re.fullmatch(r"(?:\S*=)?(\$\{([^}]*)\})\S*", word)) and found[2] not in filled:
-            yield ("command",), f"{found[1]} stays as it is: a list is not read by a shell"
+            yield from (((key,), d) for d in doubts_about(text, getattr(service, key)))
     for key, values in (("env", service.env), ("probe_headers", service.probe_headers)):
         for name in set(re.findall(r"\$\{([\w-]+)\}", " ".join(values.values()))) - filled:
             yield (key,), f"${{{name}}} stays as it is: it is not among the `vars`"
@@ -145,26 +140,21 @@ def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[Doubt]:
             yield ("hosts",), f"{host!r} matches nothing: give a whole host name, with no scheme"
     for volume in service.container.volumes if service.container else ():
         source, colon, _ = service.mount(volume).partition(":")
-        if colon and not os.path.exists(os.path.join(service.cwd, source)):
-            made = "an empty folder there" if "/" in source else "a named volume of it"
-            where = os.path.join(service.cwd, source)
-            yield ("container", "volumes"), f"there is no {where}, so Docker makes {made}"
+        if colon and "/" in source and not os.path.exists(source):
+            made = "so Docker makes an empty folder there"
+            yield ("container", "volumes"), f"there is no {source}, {made}"
 
 
 def _programs(service: ServiceConfig) -> Iterator[Doubt]:
-    """What well-known servers need."""
-    command, has_probe = " ".join(service.command or ()), service.ready or service.ready_command
-    words = [word for before, word in pairwise(["", *command.split()]) if before not in _AS_USER]
-    programs = {os.path.basename(word) for word in words if "=" not in word}
-    if "llama-server" in command and not has_probe:
-        yield ("command",), "llama-server answers 503 while it loads; add `ready: /health`"
+    """What well-known servers need, and `known_servers` could not give them."""
     first = os.path.basename(next(iter(service.command or ()), ""))
     if service.is_http and first in _PROTOCOLS:
         needs = f"`protocol: {_PROTOCOLS[first]}` and a `listen`"
         yield ("command",), f"{first} does not speak HTTP; it needs {needs}"
-    elif service.protocol == "tcp" and "postgres" in programs:
-        if not has_probe:
-            probe = "`ready_command: pg_isready -h 127.0.0.1 -p ${PORT}`"
-            yield ("command",), f"PostgreSQL refuses clients while it starts; add {probe}"
-        if not (service.stop_signal or service.stop_command):
-            yield ("command",), "at SIGTERM, PostgreSQL waits for sessions; add `stop_signal: INT`"
+    elif (
+        service.protocol == "tcp"
+        and "postgres" in programs_of(service)
+        and not service.ready_command
+    ):
+        ways = "install pg_isready, or give a `ready_command`"
+        yield ("command",), f"PostgreSQL refuses clients while it starts; {ways}"

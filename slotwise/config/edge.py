@@ -1,20 +1,23 @@
 """The edge file. docs/configuration.md describes every key."""
 
 import math
+import os
 import shlex
 import socket
 from collections.abc import Callable, Iterator
+from ipaddress import ip_network
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from slotwise.config.document import Document, Name, Section
 from slotwise.config.doubts import Doubt, doubts
 from slotwise.config.home import Home
 from slotwise.config.json_values import merged
-from slotwise.config.kinds import File, Many, Size, Url, WebOrigin, Where
+from slotwise.config.kinds import File, Many, Network, Size, Url, WebOrigin, Where
+from slotwise.config.known_servers import completed
 from slotwise.config.memory import (
     AUTO,
     Capacities,
@@ -29,6 +32,7 @@ from slotwise.config.names import check_names
 from slotwise.config.protocols import check_protocols, fitting
 from slotwise.config.room import check_room
 from slotwise.config.service import Container, Emulate, ServiceConfig
+from slotwise.config.unfilled import unfilled
 from slotwise.config.values import Address
 from slotwise.config.variables import VariableError, Variables
 from slotwise.errors import InputError
@@ -46,6 +50,8 @@ __all__ = [
 ]
 
 _DRIVERS = ("command", "container", "emulate", "address")
+# A service's own takes the place of the default. Merged, one origin's key would go to another.
+_REPLACED = ("size", "origin")
 # A controller of any release wants an edge to have a service, and shows none that is retired.
 _NO_SERVICE = ServiceSpec("(front door)", retired=True)
 
@@ -90,9 +96,10 @@ class EdgeConfig(Section):
     access_log: File | None = None
     max_body: Size = 256_000_000
     cors: Many[WebOrigin] | None = None
+    trusted_proxies: Many[Network] = (ip_network("127.0.0.0/8"), ip_network("::1"))
     security: Security = Security()
     defaults: dict[str, Any] = Field(default_factory=dict)
-    services: dict[Name, ServiceConfig]
+    services: dict[Name, Annotated[ServiceConfig, AfterValidator(completed)]]
     choices: dict[Name, Many[Name]] = Field(default_factory=dict)
     default_model: Name | None = None
 
@@ -175,7 +182,6 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
         raise InputError(f"{document.path} is a llama-swap file; convert it with: {command}")
     defaults = _with_emulate(data.get("defaults", {}))
     document.validate(ServiceConfig, _without_variables(defaults), ("defaults",))
-    unset: dict[str, str] = {}
     if (meter := data.get("meter")) and "capacity" not in data:
         by_name = isinstance(meter, dict) and list(meter) != ["command"]
         data["capacity"] = dict.fromkeys(meter, "auto") if by_name else "auto"
@@ -186,21 +192,18 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
             message = f"an edge has 1 to {MAX_SERVICES:,} services, or none if it has `peers`"
             raise document.error(("services",), message)
         data["services"] = {
-            name: _filled(name, _merged(defaults, own or {}), document, unset)
+            name: _filled(name, _merged(defaults, own or {}), document)
             for name, own in services.items()
         }
     config = document.validate(EdgeConfig, data)
     _check_edge(config, document)
-    _check_services(config, document)
+    _check_services(config, document, data["services"])
     check_protocols(config, document)
     check_names(config, document)
     check_room(config, document)
     if warn is not None:
         for warning in _warnings(config, document, data["services"]):
             warn(warning)
-        for variable, name in unset.items():
-            message = f"${{env.{variable}}} is not set in this environment, so it is left empty"
-            warn(str(document.error(("services", name), message)))
     return config
 
 
@@ -212,20 +215,17 @@ def _without_variables(keys: Any) -> Any:
     return {key: value for key, value in keys.items() if key not in known or "${" not in str(value)}
 
 
-def _filled(name: str, keys: Any, document: Document, unset: dict[str, str]) -> Any:
+def _filled(name: str, keys: Any, document: Document) -> Any:
     if not isinstance(keys, dict):
         return keys
     try:
-        variables = Variables(name, keys)
-        filled = variables.fill(keys)
+        return Variables(name, keys).fill_keys(keys)
     except VariableError as error:
-        own = (document.data["services"][name] or {}).get("vars") or {}
-        inherited = len(error.keys) > 1 and error.keys[1] not in own
+        own = document.data["services"][name] or {}
+        is_a_var = len(error.keys) > 1
+        inherited = error.keys[-1] not in ((own.get("vars") or {}) if is_a_var else own)
         where = ("defaults",) if inherited else ("services", name)
         raise document.error((*where, *error.keys), str(error)) from None
-    for variable in variables.unset:
-        unset.setdefault(variable, name)
-    return filled
 
 
 def _warnings(config: EdgeConfig, document: Document, filled: dict[str, Any]) -> Iterator[str]:
@@ -260,7 +260,9 @@ def _merged(defaults: dict[str, Any], own: Any) -> Any:
         defaults = {k: v for k, v in defaults.items() if k in own or k not in _DRIVERS}
     if isinstance(own.get("size"), dict):
         defaults = {key: value for key, value in defaults.items() if key != "devices"}
-    return merged({k: v for k, v in defaults.items() if k != "size" or k not in own}, own)
+    if not (own.get("address") or defaults.get("address")):
+        defaults = {key: value for key, value in defaults.items() if key != "headers"}
+    return merged({k: v for k, v in defaults.items() if k not in _REPLACED or k not in own}, own)
 
 
 def _check_edge(config: EdgeConfig, document: Document) -> None:
@@ -279,9 +281,9 @@ def _check_edge(config: EdgeConfig, document: Document) -> None:
             raise document.error(("security", *given), "{} and {} go together".format(*pair))
 
 
-def _check_services(config: EdgeConfig, document: Document) -> None:
+def _check_services(config: EdgeConfig, document: Document, written: dict[str, Any]) -> None:
     for name, service in config.services.items():
-        if problem := _problem(service):
+        if problem := _problem(service) or next(unfilled(service, written[name]), None):
             raise document.error(("services", name, *problem[:-1]), problem[-1])
 
 
@@ -292,6 +294,16 @@ def _problem(service: ServiceConfig) -> tuple[str, ...] | None:
         return ("needs exactly one of command, container, emulate and address",)
     if service.on_miss == "forward" and service.origin is None:
         return "on_miss", "forward needs an origin"
+    if service.headers and service.address is None:
+        return (
+            "headers",
+            "needs an `address`; an `origin` has its own, as in {url: ..., headers: ...}",
+        )
+    for word in service.named_volumes:
+        if os.path.exists(service.folder() / word):
+            ways = f"write ./{word} for that path; for Docker's volume, move it or change `cwd`"
+            message = f"{word!r} names one of Docker's volumes, and also {service.folder() / word}"
+            return "container", "volumes", f"{message}; {ways}"
     if isinstance(service.size, dict) and service.devices:
         return "devices", "its size names its devices already"
     if service.always_there:

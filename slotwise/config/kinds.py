@@ -2,6 +2,7 @@
 
 import re
 import signal
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, TypeVar
 from urllib.parse import urlsplit
@@ -78,6 +79,14 @@ def _web_origin(text: str) -> str:
     return f"{parts.scheme}://{parts.netloc.rpartition(':')[0] if usual else parts.netloc}"
 
 
+def _network(value: object) -> IPv4Network | IPv6Network:
+    try:
+        return ip_network(str(value), strict=False)
+    except ValueError:
+        message = f"should be an address or a network, as in 10.0.0.0/8; not {str(value)[:40]!r}"
+        raise InputError(message) from None
+
+
 def _device_name(text: str) -> str:
     """It is put into commands as it is."""
     if not re.fullmatch(r"[A-Za-z0-9_.:/-]{1,64}", text):
@@ -120,6 +129,7 @@ ServiceUrl = Annotated[str, AfterValidator(_service_url)]
 StopSignal = Annotated[signal.Signals, PlainValidator(_stop_signal)]
 GrpcService = Annotated[str, AfterValidator(_grpc_service)]
 WebOrigin = Annotated[str, AfterValidator(_web_origin)]
+Network = Annotated[IPv4Network | IPv6Network, PlainValidator(_network)]
 Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Size = Annotated[int, BeforeValidator(parse_size), Field(gt=0)]

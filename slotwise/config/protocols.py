@@ -1,6 +1,5 @@
 """Which keys go with which protocol, and the ports that services are reached on."""
 
-import os
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +16,7 @@ _FOR_HTTP = (
 )
 _ONLY_FOR: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_FOR_HTTP, ("http",)),
-    **dict.fromkeys(("hosts", "passive_paths", "probe_headers"), ("http", "grpc")),
+    **dict.fromkeys(("hosts", "passive_paths", "headers", "probe_headers"), ("http", "grpc")),
     "grpc_services": ("grpc",),
     "silence": ("grpc", "tcp", "wyoming"),
     "insecure": ("tcp", "wyoming"),
@@ -68,16 +67,13 @@ def _problems(service: ServiceConfig, config: "EdgeConfig") -> Iterator[tuple[st
     if protocol in ("tcp", "wyoming"):
         if service.listen is None:
             yield "protocol", f"{protocol} needs a port of its own, as in `listen: 127.0.0.1:5432`"
-        elif not (service.listen.is_loopback or service.insecure) and _has_api_keys(config):
+        elif not (service.listen.is_loopback or service.insecure):
             yield (
                 "listen",
-                f"API keys cannot guard {protocol}, so whoever reaches {service.listen} can start "
-                "and use the service; listen on 127.0.0.1, or agree with `insecure: true`",
+                f"whoever reaches {service.listen} can start and use the service, which takes them "
+                f"for a client on its own machine, and API keys cannot guard {protocol}; listen on "
+                "127.0.0.1, or give the service a password and agree with `insecure: true`",
             )
-
-
-def _has_api_keys(config: "EdgeConfig") -> bool:
-    return bool(config.security.api_keys_file or os.environ.get("SLOTWISE_API_KEYS"))
 
 
 def _check_ports(config: "EdgeConfig", document: Document) -> None:

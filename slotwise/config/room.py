@@ -76,8 +76,11 @@ def _bad_size(service: ServiceConfig, config: "EdgeConfig") -> tuple[str, ...] |
     if config.in_megabytes and unmetered and not service.has_size:
         which = f" for {unmetered[0]!r}" * bool(unmetered[0])
         return (f"needs a `size`, or else the edge needs a `meter`{which} to learn it",)
-    if service.evict == "pause" and len(unmetered) < len(devices):
-        return "evict", "what is paused keeps its memory, so with a meter use stop or sleep"
+    if service.evict == "pause" and config.in_megabytes and devices:
+        return (
+            "evict",
+            "what is paused keeps its memory, which `capacity` limits; use stop or sleep",
+        )
     return None
 
 

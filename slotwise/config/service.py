@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from slotwise.config.document import Duration, Name, PositiveDuration, Section
 from slotwise.config.home import Home
@@ -42,6 +42,9 @@ def _gpus(value: object) -> bool | tuple[str, ...]:
         return True
     if text.lower() in ("", "none", "false", "no", "off", "f", "n"):
         return False
+    if isinstance(value, str) and text.isdigit() and int(text):
+        ways = f"write [{text}] for the card of that number, or list the cards, as in 0,1"
+        raise InputError(f"{text} could be a count, as it is to Docker, or a card; {ways}")
     devices = tuple(word.strip() for word in text.removeprefix("device=").split(","))
     if not all(
         re.fullmatch(r"\d+(:\d+)?|(GPU|MIG)-[\w/-]+|\$\{DEVICE\}", device) for device in devices
@@ -54,6 +57,21 @@ def _volume(text: str) -> str:
     if not re.fullmatch(r"([^:]+:)?/[^:]*(:[\w,]+)?", text):
         raise InputError(f"{text!r} should be HOST_PATH:/CONTAINER_PATH, perhaps with :ro")
     return text
+
+
+def _is_a_path(source: str) -> bool:
+    """As in Compose, any other word is the name of a volume, whatever files there are."""
+    return "/" in source or source[0] in ".~"
+
+
+def _url_alone(value: object) -> object:
+    return {"url": value} if isinstance(value, str) else value
+
+
+class Origin(Section):
+    url: Url
+    headers: dict[HeaderName, HeaderValue] = Field(default_factory=dict, repr=False)
+    served_name: Annotated[str, Field(min_length=1)] | None = None
 
 
 class Emulate(Section):
@@ -93,6 +111,7 @@ class ServiceConfig(ModelKeys):
     container: Container | None = None
     emulate: Emulate | None = None
     address: ServiceUrl | None = None
+    headers: dict[HeaderName, HeaderValue] = Field(default_factory=dict, repr=False)
     start_command: Command | None = None
     sleep_command: Command | None = None
     wake_command: Command | None = None
@@ -124,7 +143,7 @@ class ServiceConfig(ModelKeys):
     preload: bool = False
     max_copies: Count | None = None
     sticky: bool = False
-    share: bool = True
+    share: bool | None = None
 
     protocol: Literal["http", "grpc", "tcp", "wyoming"] = "http"
     listen: Where | None = None
@@ -132,7 +151,7 @@ class ServiceConfig(ModelKeys):
     silence: PositiveDuration | None = None
     insecure: bool = False
 
-    origin: Url | None = None
+    origin: Annotated[Origin | None, BeforeValidator(_url_alone)] = None
     on_miss: Literal["wait", "forward"] = "wait"
     aliases: Many[Name] = ()
     hosts: Many[Annotated[Name, AfterValidator(str.lower)]] = ()
@@ -151,11 +170,16 @@ class ServiceConfig(ModelKeys):
         return self._home.today(self.cwd) if self._home else self.cwd
 
     def mount(self, volume: str) -> str:
-        """A volume as Docker takes it. A bare word with no such file is a named volume."""
+        """A volume as Docker takes it, with its path made absolute."""
         source, colon, rest = volume.partition(":")
         path = os.path.normpath(self.folder() / os.path.expanduser(source))
-        is_path = "/" in source or source[0] in ".~" or os.path.exists(path)
-        return f"{path}{colon}{rest}" if is_path else volume
+        return f"{path}{colon}{rest}" if _is_a_path(source) else volume
+
+    @property
+    def named_volumes(self) -> list[str]:
+        volumes = self.container.volumes if self.container else ()
+        sources = (each.partition(":")[0] for each in volumes)
+        return [source for source in sources if not _is_a_path(source)]
 
     def commands(self) -> dict[str, tuple[str, ...]]:
         """By key. ${PORT}, ${PID} and ${DEVICE} are filled in only as each is run."""
@@ -198,7 +222,12 @@ class ServiceConfig(ModelKeys):
     @property
     def is_shared(self) -> bool:
         """With peers, which pass on only HTTP."""
-        return self.share and self.is_http
+        return self.share is not False and self.is_http
+
+    @property
+    def is_interchangeable(self) -> bool:
+        """Whether any box's copy may serve any request, and not only one routed by its model."""
+        return self.is_shared and (self.share is True or self.emulate is not None)
 
     @property
     def has_size(self) -> bool:
@@ -227,6 +256,7 @@ class ServiceConfig(ModelKeys):
             one_a_box=self.address is not None or (self.port is not None and not self.container),
             sticky=self.sticky,
             shared=self.is_shared,
+            interchangeable=self.is_interchangeable,
             metered=metered and not self.always_there,
             weight=self.weight,
             pauses=evict == "pause",
@@ -237,6 +267,7 @@ class ServiceConfig(ModelKeys):
             queue_timeout=self.queue_timeout,
             start_timeout=self.start_timeout,
             drain_timeout=self.drain_timeout,
+            cuts_work="drain_timeout" in self.model_fields_set,
             idle_timeout=self.idle_timeout or math.inf,
             pinned=self.pinned or self.always_there,
             forwards_misses=self.on_miss == "forward",

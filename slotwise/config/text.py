@@ -1,45 +1,40 @@
 """A user's small file as text. Logs are streamed, by `slotwise.workload.streams`."""
 
-import codecs
-import gzip
-import zlib
+import json
+import os
+from contextlib import suppress
 from pathlib import Path
 
 from slotwise.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+ODD_SPACE = "[\u00a0\u2000-\u200b\u202f\u3000]"
+"""A pattern for the characters that look like a space, and separate no words."""
+
+
+def read_bytes(path: Path) -> bytes:
+    """Raises InputError if the file cannot be read, or is no longer the one that its user edits."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+    with suppress(OSError):  # a descriptor's path, such as /dev/stdin, leads to no real one
+        if os.stat(os.path.realpath(path)).st_nlink == 0:
+            raise InputError(
+                f"{path}: it is mounted as a single file and has been replaced outside, so only "
+                "its old text can be read here; mount its folder, or restart the container"
+            )
+    return data
 
 
 def read_text(path: Path) -> str:
-    """A file's text with plain line ends. Handles gzip, byte-order marks and bare UTF-16."""
+    """Reads UTF-8, UTF-16 or UTF-32, and returns it with plain line ends."""
+    data = read_bytes(path)
     try:
-        data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or f"broken gzip data ({error})"
-        raise InputError(f"{path}: cannot read it: {reason}") from None
-    encoding = detect_encoding(data)
-    try:
-        text = data.decode(encoding)
+        text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        message = f"{path}:{line}: this is not {encoding.upper()} text; save the file as UTF-8"
-        raise InputError(message) from None
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(f"{path}:{line}: this is not UTF-8 text; save the file as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def detect_encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:400]
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return "utf-8"
+detect_encoding = json.detect_encoding

@@ -13,10 +13,13 @@ from slotwise.errors import InputError
 
 RESERVED: Final = ("PORT", "PID", "DEVICE", "NAME")
 REFERENCE: Final = re.compile(r"\$\{((?:env\.)?[\w-]+)\}")
-_WORDS = re.compile(r"\$\{(?:NAME|env\.([\w-]+))\}")
+_FALLBACK = r"(?:[^{}]|\$\{[\w-]+\})*"
+_WORDS = re.compile(rf"\$\{{(?:NAME|env\.([\w-]+)(?::-({_FALLBACK}))?)\}}")
 _HOLD_JSON = ("params", "presets", "metadata")
 _LONGEST = 1_000_000  # vars that each use the last one twice would otherwise fill the memory
-_PARTS = re.compile(rf"{QUOTED}|\\.|(?<![^\s;])#[^\n]*|\$\{{[\w.-]+\}}", re.DOTALL)
+_PARTS = re.compile(
+    rf"{QUOTED}|\\.|(?<![^\s;])#[^\n]*|\$\{{(?:env\.[\w-]+:-{_FALLBACK}|[\w.-]+)\}}", re.DOTALL
+)
 
 
 class VariableError(InputError):
@@ -41,8 +44,16 @@ class Variables:
         self._vars: dict[str, str] = {key: value or "" for key, value in own.items()}
         self._name = None if isinstance(env, dict) and "NAME" in env else name
         self._known: dict[str, str] = {}
-        self.unset: list[str] = []
-        """The variables of the environment that were asked for, and are taken as empty."""
+
+    def fill_keys(self, keys: Mapping[str, Any]) -> dict[str, Any]:
+        """Fills in all of a service's keys. Raises VariableError, which names the key at fault."""
+        filled = {}
+        for key, value in keys.items():
+            try:
+                filled[key] = value if key == "vars" else self.fill(value, key)
+            except VariableError as error:
+                raise VariableError(error.keys or (key,), str(error)) from None
+        return filled
 
     def fill(self, value: Any, key: str = "") -> Any:
         """Any key's value. Raises VariableError."""
@@ -50,9 +61,7 @@ class Variables:
             return self._fill_json(value, has_names=key == "presets")
         if isinstance(value, dict):
             inner = {k: "-" if key == "env" else k for k in value}  # no env entry is a command
-            return {
-                k: v if inner[k] == "vars" else self.fill(v, inner[k]) for k, v in value.items()
-            }
+            return {k: self.fill(v, inner[k]) for k, v in value.items()}
         if isinstance(value, list):
             return [self.fill(each, "-") for each in value]
         if not isinstance(value, str) or "${" not in value:
@@ -67,16 +76,20 @@ class Variables:
             return {self.fill(k) if has_names else k: self._fill_json(v) for k, v in value.items()}
         if isinstance(value, list):
             return list(map(self._fill_json, value))
-        is_whole = isinstance(value, str) and value != "${NAME}" and REFERENCE.fullmatch(value)
+        is_text = not isinstance(value, str) or value == "${NAME}"
+        is_whole = not is_text and (REFERENCE.fullmatch(value) or _WORDS.fullmatch(value))
         return as_written(self.fill(value)) if is_whole else self.fill(value)
 
     def _word(self, found: re.Match[str]) -> str:
         if (variable := found[1]) is None:
             return found[0] if self._name is None else self._name
-        if variable not in os.environ or variable.startswith("SLOTWISE_"):
-            self.unset.append(variable)
-            return ""
-        return os.environ[variable]
+        if variable.startswith("SLOTWISE_"):
+            raise VariableError((), f"{variable} is the agent's own, so no service may have it")
+        if (value := os.environ.get(variable) or found[2]) is None:
+            state = "empty" if variable in os.environ else "not set"
+            ways = f"set it, or write ${{env.{variable}:-}} if it may be empty"
+            raise VariableError((), f"${{env.{variable}}} is {state} in this environment; {ways}")
+        return value
 
     def _command(self, text: str) -> str:
         """A var is part of the line. The name and the environment give words, and never code."""

@@ -9,17 +9,11 @@ import ssl
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from slotwise.config.text import read_bytes as read_bytes
 from slotwise.config.text import read_text
 from slotwise.errors import InputError
 
 _OUT_OF_DATE = (9, 10)  # OpenSSL's codes
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
 
 
 def read_secrets(path: Path | None, variable: str) -> list[str]:

@@ -70,7 +70,11 @@ def test_names_stay_as_typed_in_any_encoding(load, encoding, newline):
         ("name: café", f"peers: {[f'http://b{n}' for n in range(33)]}", "f.yaml:1: .*at most 32"),
         ("name: café", "peers: [http://b, 'http://b/']", "f.yaml:1: .*http://b is listed twice"),
         ("name: café", "name: &a [*a]", "alias holds itself"),
-        ("  007:", "\t007:", "f.yaml:5: bad YAML"),
+        ("  007:", "\t007:", "f.yaml:5: bad YAML: this line is indented with a tab"),
+        ("  no:", "  \tno:", "f.yaml:7: bad YAML: this line is indented with a tab"),
+        ("  007:", "\u00a0\u00a0007:", "f.yaml:5: this line has a no-break space"),
+        ("capacity: 3", "capacity:\u00a03", "f.yaml:2: this line has a no-break space"),
+        ("--port ${", "--port\u00a0${", "f.yaml:8: .*command: it has a no-break space"),
         ("  007:", "  007: fast", "f.yaml:5: services.007: should hold keys and values"),
         (FILE, "", "f.yaml:1: expected lines of"),
     ],
@@ -147,14 +151,11 @@ def test_every_line_reaches_the_program_and_a_script_stays_a_script(text, script
     [
         ("queue_timeout: 5m", r"300 s is no more than max_wait \(60 s\) plus .* of 'b'"),
         ("start_timeout: 1h", "600 s is less than start_timeout"),
-        ("command: 'run ${macro} ${B:-1} $HOME'", r"\$macro is set neither in `env`"),
         ('command: "run $HOME\\nsh"', "the line 'sh' is a command of its own"),
         ("command: 'run # the model --port 1'", "'# the model --port 1' is a comment"),
         ("container: {image: x, port: 1}, port: 2", "port: has no effect together with"),
-        ("container: {image: x, port: 1, volumes: 'sit:/w'}", "no .*/sit, .* a named volume"),
-        ("command: '${latest-llama} -m x'", "latest-llama} is not among the `vars`"),
+        ("container: {image: x, port: 1, volumes: './sit:/w'}", "no .*/sit, .* an empty folder"),
         ('command: "prepare x\\n./serve ${PORT}"', "is joined to the one before"),
-        ("command: [run, '${A}', '${PORT}'], env: {A: x}", "a list is not read by a shell"),
         ("env: {A: '${B} ${PORT}'}", r"env: \$\{B\} stays as it is"),
         ("passive_paths: '/a?b'", "matches nothing"),
         ("hosts: '*.example'", "matches nothing"),
@@ -174,10 +175,10 @@ def test_gpus_volumes_sizes_and_origins_mean_what_they_say(load, tmp_path):
         config = load(f"capacity: 1\nservices: {{a: {container}}}\n{edge}")
         return config if edge else config.services["a"]
 
-    gpus = {'"0"': ("0",), "1": ("1",), "[0, 2]": ("0", "2"), "true": True, "no": False}
+    gpus = {'"0"': ("0",), "[1]": ("1",), "[0, 2]": ("0", "2"), "true": True, "no": False}
     assert {text: service(f"gpus: {text}").container.gpus for text in gpus} == gpus
     (tmp_path / "site").mkdir()
-    mounts = [service("").mount(v) for v in ("site:/www:ro", "a/b:/c", "/a:/b", "named:/d")]
+    mounts = [service("").mount(v) for v in ("./site:/www:ro", "a/b:/c", "/a:/b", "named:/d")]
     assert mounts == [f"{tmp_path}/site:/www:ro", f"{tmp_path}/a/b:/c", "/a:/b", "named:/d"]
     edge = service("", "max_body: 1.5 MiB\ncors: [HTTPS://App.example:443/, 'http://a:81']")
     assert (edge.max_body, edge.cors) == (3 << 19, ("https://app.example", "http://a:81"))
@@ -237,6 +238,7 @@ def test_sizes_and_capacities_may_have_units(load):
         ("meter: gpu", "weight: 1", "should be ram, nvidia:0, amd:0"),
         ("meter: ram", "size: auto", "leave a size out"),
         ("meter: ram", "evict: pause", "what is paused keeps its memory"),
+        ("capacity: 6GB", "size: 5GB, evict: pause", "what is paused keeps its memory"),
         ("capacity: {a: 1GB, b: auto}\nmeter: ram", "weight: 1", "each device needs its own"),
         ("capacity: {gpu0: auto}\nmeter: {gpu: ram}", "weight: 1", "did you mean 'gpu0'"),
     ],

@@ -59,10 +59,8 @@ def test_a_key_that_cannot_do_what_it_says_is_an_error(load, service, rest, mess
 
 
 @pytest.mark.parametrize("rest", ["security: {api_keys_file: keys}", ""])
-def test_a_port_that_keys_cannot_guard_needs_consent(load, monkeypatch, rest):
+def test_a_port_that_keys_cannot_guard_needs_consent(load, rest):
     open_to_all = "protocol: tcp, listen: 0.0.0.0:5432"
-    assert load(open_to_all)
-    monkeypatch.setenv("SLOTWISE_API_KEYS", "" if rest else "key")
     with pytest.raises(InputError, match="agree with `insecure: true`"):
         load(open_to_all, rest)
     for service in (f"{open_to_all}, insecure: true", TCP, open_to_all.replace("tcp", "grpc")):
@@ -80,14 +78,14 @@ def test_defaults_go_only_to_the_services_that_can_use_them(load):
     ("service", "advice"),
     [
         ("command: postgres -D data", "it needs `protocol: tcp` and a `listen`"),
-        (f"{TCP}, command: postgres, stop_signal: sigint", "add `ready_command: pg_isready"),
-        (f"{TCP}, command: postgres, ready_command: up", "add `stop_signal: INT`"),
+        (f"{TCP}, command: postgres", "install pg_isready"),
         (f"{TCP}, command: pgbouncer -u postgres pgb.ini, share: true", "only HTTP is shared"),
         (f"{TCP}, evict: pause", "add `silence`"),
         (f"{TCP}, share: true", "only HTTP is shared"),
     ],
 )
-def test_check_warns_of_what_a_known_server_lacks(load, service, advice):
+def test_check_warns_of_what_a_known_server_lacks(load, monkeypatch, service, advice):
+    monkeypatch.setenv("PATH", "")
     warnings = []
     load(service, warn=warnings.append)
     assert len(warnings) == 1 and advice in warnings[0]

@@ -1,0 +1,64 @@
+"""Keys that a service needs and its file need not give, such as a well-known server's probe."""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+from itertools import pairwise
+from typing import Any
+
+from slotwise.config.service import ServiceConfig
+
+_AS_USER = ("-u", "-U", "--user", "su", "gosu", "su-exec")  # the next word is a user's name
+
+
+def completed(service: ServiceConfig) -> ServiceConfig:
+    """Returns the service with the keys that it lacks. Those that its file gives stay."""
+    programs, keys = programs_of(service), dict[str, Any]()
+    if not (service.ready or service.ready_command):
+        keys |= _probe(service, programs)
+    has_a_way_to_stop = service.stop_signal or service.stop_command
+    if service.protocol == "tcp" and "postgres" in programs and not has_a_way_to_stop:
+        keys["stop_signal"] = signal.SIGINT  # at SIGTERM it waits for its sessions
+    if service.headers:
+        given = {name: value for name, value in service.headers.items() if value}
+        keys["probe_headers"] = given | service.probe_headers
+    return service.model_copy(update=keys) if keys else service
+
+
+def programs_of(service: ServiceConfig) -> dict[str, str]:
+    """The words of its command or image that may name a program, by their last parts."""
+    words = [word for before, word in pairwise(["", *_words(service)]) if before not in _AS_USER]
+    return {os.path.basename(word).partition(":")[0]: word for word in words if "=" not in word}
+
+
+def _words(service: ServiceConfig) -> list[str]:
+    container = service.container
+    command = (container.image, *(container.command or ())) if container else service.command
+    return re.findall(r"""[^\s'";]+""", " ".join(command or ()))
+
+
+def _probe(service: ServiceConfig, programs: dict[str, str]) -> dict[str, Any]:
+    """These servers open their ports, and refuse clients until they have loaded their data."""
+    is_llama_cpp = "llama-server" in programs or ":server" in programs.get("llama.cpp", "")
+    if service.is_http and is_llama_cpp:
+        prefix = "" if service.address else dict(pairwise(_words(service))).get("--api-prefix", "")
+        return {"ready": f"{prefix}/health"}
+    if service.protocol != "tcp" or service.address:
+        return {}
+    if "postgres" in programs and (tool := _beside(programs["postgres"], "pg_isready")):
+        return {"ready_command": (tool, "-h", "127.0.0.1", "-p", "${PORT}")}
+    for name in ("redis", "valkey"):
+        server = programs.get(f"{name}-server") or (service.container and programs.get(name))
+        if server and (tool := _beside(server, f"{name}-cli")):
+            # One that wants a password says only that, and so is taken to be ready.
+            script = f"! {shlex.quote(tool)} -p ${{PORT}} dbsize 2>&1 | grep -q LOADING"
+            return {"ready_command": ("/bin/sh", "-c", script)}
+    return {}
+
+
+def _beside(server: str, tool: str) -> str | None:
+    """Finds a server's own tool, in the server's folder or on the PATH."""
+    path = shutil.which(os.path.join(os.path.dirname(server), tool)) or shutil.which(tool)
+    return path and os.path.abspath(path)
