@@ -4,7 +4,7 @@ import asyncio
 import csv
 import logging
 import time
-from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 from slotwise.errors import SlotwiseError
@@ -27,11 +27,10 @@ class AccessLog:
         # Fixed once, so that a jump of the wall clock does not distort the gaps.
         self._epoch = time.time() - time.monotonic()
         try:
+            self._move_aside_if_foreign()
             self._append([])
         except OSError as error:
             raise SlotwiseError(f"cannot write the access log {path}: {error.strerror}") from None
-        if self._lacks_client():
-            log.warning("the access log %s has no client column; rename it to begin one", path)
 
     def add(
         self,
@@ -65,18 +64,20 @@ class AccessLog:
                     log.error("rows of the access log %s are being lost: %s", self._path, error)
                 self._failing = True
 
-    def _lacks_client(self) -> bool:
-        """A file that was begun without that column goes on without it, so that it stays whole."""
+    def _move_aside_if_foreign(self) -> None:
+        """Rows under another header would spoil the file as a trace, so a new one is begun."""
         if not self._path.is_file():  # reading a pipe would block
-            return False
-        with suppress(OSError), self._path.open("rb") as file:
-            return file.readline(200).rstrip() == ",".join(_HEADER[:-1]).encode()
-        return False
+            return
+        with self._path.open("rb") as file:
+            header = file.readline(200).rstrip()
+        if header not in (b"", ",".join(_HEADER).encode()):
+            names = (self._path.with_name(f"{self._path.name}.{n}") for n in count(1))
+            self._path.rename(aside := next(name for name in names if not name.exists()))
+            log.warning("the access log had other columns, so it has been renamed %s", aside)
 
     def _append(self, rows: list[_Row]) -> None:
-        width = len(_HEADER) - self._lacks_client()
         with self._path.open("a", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             if file.tell() == 0:
                 writer.writerow(_HEADER)
-            writer.writerows(row[:width] for row in rows)
+            writer.writerows(rows)

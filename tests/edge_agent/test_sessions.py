@@ -66,13 +66,14 @@ async def test_the_access_log_tells_clients_apart_and_names_none(live, tmp_path)
     assert one == again != other and len(one) == 10 and int(one, 16)
 
 
-async def test_an_access_log_that_has_no_client_column_goes_on_without_one(live, tmp_path, caplog):
-    (path := tmp_path / "access.csv").write_text("time,service,duration,wait,outcome,status\n")
+async def test_an_access_log_with_other_columns_is_moved_aside_whole(live, tmp_path):
+    old = "time,service,duration,wait,outcome,status\n1,a,1,0,served,200\n"
+    for name in ("access.csv", "access.csv.1"):
+        (tmp_path / name).write_text(old * (name == "access.csv"))
     edge = await live.edge({"a": {"emulate": {}}}, access_log="access.csv")
     await edge.get("a", "?seconds=0")
-    await until(lambda: rows(path))
-    assert path.read_text().splitlines()[1].endswith(",served,200")
-    assert "has no client column" in caplog.text
+    assert (await until(lambda: rows(tmp_path / "access.csv")))[0]["client"]
+    assert [(tmp_path / f"access.csv.{n}").read_text() for n in (1, 2)] == ["", old]
 
 
 async def test_a_forwarded_request_is_logged_with_its_own_client(live, tmp_path):
