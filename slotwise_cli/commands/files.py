@@ -46,12 +46,14 @@ def check(
     as_json: flags.Json = False,
 ) -> None:
     """Validate an edge file, and warn of what may not do as it seems to."""
+    from slotwise.config.absent import absent_programs
     from slotwise.config.edge import load_edge
     from slotwise.errors import InputError
     from slotwise_cli.output import note, print_json
 
     warnings: list[str] = []
     config = load_edge(file, warnings.append)
+    warnings += (f"{file}: {line}" for line in absent_programs(config))
     for key, path in config.security:
         if path is not None and not os.path.exists(path) and not key.startswith("peer_"):
             warnings.append(f"{file}: security.{key}: {path} does not exist here")
@@ -75,7 +77,8 @@ def check(
         return
     services = f"{len(config.services)} service{'s' * (len(config.services) != 1)}"
     holds = f"{services} in capacity {config.capacity_in_words}"
-    print(f"{file} is valid: {holds if config.services else 'a front door'}")
+    but = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" * bool(warnings)
+    print(f"{file} is valid: {holds if config.services else 'a front door'}{but}")
     for name, own in found.items():
         print(
             f"\n{name}", *(f"  {key}: {shlex.join(words)}" for key, words in own.items()), sep="\n"

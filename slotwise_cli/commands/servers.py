@@ -96,6 +96,7 @@ def agent(
     watch: Annotated[bool, setting("watch", "Reload whenever the file changes.")] = False,
 ) -> None:
     """Run an edge agent. SIGHUP reloads the file and its secrets; SIGTERM drains and exits."""
+    from slotwise.config.absent import absent_programs
     from slotwise.config.edge import EdgeConfig, load_edge
     from slotwise.config.values import parse_address
     from slotwise.daemon.logs import configure_logs
@@ -116,6 +117,7 @@ def agent(
     def read_file() -> tuple[EdgeConfig, list[str]]:
         warnings: list[str] = []
         config = load_edge(file, warnings.append)
+        warnings += (f"{file}: {line}" for line in absent_programs(config))
         for warning in warnings:
             logging.getLogger(__name__).warning("%s", warning)
         return config.model_copy(update=overrides), warnings
