@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import uuid
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing
@@ -35,6 +36,7 @@ from edge_agent.tcp.wyoming import Wyoming
 from edge_agent.transport.listener import Listener
 from edge_agent.transport.openings import serve_http
 from edge_agent.transport.sockets import poller
+from edge_agent.transport.splice import Splice, deliver
 from edge_agent.turns.access_log import AccessLog
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.edge import EdgeConfig, Security
@@ -46,20 +48,13 @@ from slotwise.daemon.ports import listen, reachable
 from slotwise.daemon.tasks import background
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES
+from slotwise.model import ServiceSpec
 from slotwise.wire.channels import Identity
 
 log = logging.getLogger(__name__)
 
-_FIXED_KEYS = (
-    "name",
-    "listen",
-    "admin",
-    "url",
-    "controllers",
-    "embedded",
-    "access_log",
-    "security",
-)
+_FIXED_KEYS = ("name", "listen", "admin", "url", "controllers", "embedded", "access_log")
+_DOORS = ("listen", "admin", "embedded")  # to seem to have changed one would leave it open
 
 
 class Locks:
@@ -79,6 +74,9 @@ class Locks:
         guard.check(request, config, self._operators, self._readers)
 
     def prepare(self, security: Security) -> list[Callable[[], None]]:
+        """Raises InputError."""
+        if bool(security.tls_cert) != bool(self._tls):
+            raise InputError("TLS is turned on or off only at a restart, so restart the agent")
         tokens = _tokens(security)
         steps = [each.prepare(security.tls_cert, security.tls_key) for each in self._tls]
 
@@ -112,6 +110,8 @@ class Agent:
             raise InputError(f"over {MAX_SERVICES:,} services since the agent started; restart it")
         if fixed := [key for key in _FIXED_KEYS if getattr(config, key) != getattr(old, key)]:
             warnings.append(f"a change to {', '.join(fixed)} takes effect only at a restart")
+            if any(key in _DOORS for key in fixed):
+                raise InputError(f"{warnings[0]}, so restart the agent")
             log.warning("%s", *warnings)
             config = config.model_copy(update={key: getattr(old, key) for key in fixed})
         api_keys, trust = _api_keys(config), Trust(config)
@@ -150,6 +150,19 @@ async def _stop_listening(server: Server, group: Group) -> None:
     server.stop_listening()
 
 
+async def _finish_answers(
+    config: EdgeConfig, server: Server, splices: set[Splice], hurry: asyncio.Event
+) -> None:
+    """Answers from origins and peers, and those that slow clients read, end as in a drain."""
+    specs = config.spec().services or (ServiceSpec(""),)  # a front door has the defaults
+    patience = max(1.0, *(each.drain_timeout for each in specs))
+    cuts_work = all(each.cuts_work for each in specs)
+    await asyncio.gather(
+        server.close(patience, hurry, cuts_work=cuts_work),
+        deliver(splices, patience if cuts_work else math.inf, hurry),
+    )
+
+
 @asynccontextmanager
 async def run_agent(
     config: EdgeConfig, controllers: Sequence[Address], identity: Identity, seed: int | None = None
@@ -183,8 +196,9 @@ async def run_agent(
         stack.callback(dispatcher.close)
         group = Group(runtime, dispatcher.context.tabs, trust, boot_id)
         front = Front(dispatcher, PeerDispatcher(dispatcher, group), api_keys)
-        grpc, wyoming = GrpcFront(runtime, api_keys), Wyoming(runtime)
-        gate = Gate(grpc, locks.grpc_context, config.max_body)
+        splices: set[Splice] = set()
+        grpc, wyoming = GrpcFront(runtime, api_keys), Wyoming(runtime, splices)
+        gate = Gate(grpc, locks.grpc_context, config.max_body, splices)
         stack.push_async_callback(gate.close)
         stack.push_async_callback(wyoming.close)
         group.on_listings, orders = front.learn_names, GroupOrders(runtime, group)
@@ -205,7 +219,8 @@ async def run_agent(
         metrics = AgentMetrics(runtime, link, partial(peer_metrics, group))
         by_hand = operating.routes(partial(locks.check_operator, config))
         app = admin_app(metrics, unready, locks.may_read, metrics.by_service, by_hand)
-        for_admin = partial(serve_http, await stack.enter_async_context(running(app)), tls)
+        admin_server = running(app, admin_socket, lambda: front.hosts)
+        for_admin = partial(serve_http, await stack.enter_async_context(admin_server), tls)
         stack.enter_context(closing(Listener(admin_socket, for_admin)))
         await runtime.supervisor.take_over(config.services)
         link.open()
@@ -218,7 +233,7 @@ async def run_agent(
             {
                 "http": lambda service, own: server.adopt(partial(front.handle_for, service), own),
                 "grpc": gate.serve,
-                "tcp": partial(tcp.serve, runtime),
+                "tcp": partial(tcp.serve, runtime, splices),
                 "wyoming": wyoming.serve,
             }
         )
@@ -240,6 +255,5 @@ async def run_agent(
                 await runtime.shut_down(agent.hurry)
             server.stop_listening()
             group.stop_hosting()
-            # Answers from origins and peers, and those being written, get as long as a drain.
-            patience = max(service.drain_timeout for service in runtime.config.spec().services)
-            await server.close(max(patience, 1.0), agent.hurry)
+            async with background(gate.take_no_more_calls()):
+                await _finish_answers(runtime.config, server, splices, agent.hurry)

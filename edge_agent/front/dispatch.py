@@ -67,7 +67,7 @@ class Dispatcher:
             rename(exchange, route, config.served_name)
         if config.origin is not None:
             url = config.origin.url
-            route.origin = self._origins.get(url) or Upstream(url, own_host=True)
-            self._origins[url] = route.origin
+            self._origins[url] = self._origins.get(url) or Upstream(url, own_host=True)
+            route.origin = config.origin, self._origins[url]
         if config.emulate is not None:
             asked_seconds(route.target)

@@ -59,6 +59,9 @@ class Emulation(Handler):
         self._exchange.begin_reply(reply.plus(self._owner.on_head(AnswerHead(200, b"", {}, b""))))
         self._owner.on_ending(Ending.WHOLE, "")
 
+    def is_work(self) -> bool:
+        return True
+
     def on_gone(self) -> None:
         self.cancel()
         self._owner.on_ending(Ending.LEFT, "")

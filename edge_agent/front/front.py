@@ -8,9 +8,11 @@ from urllib.parse import quote
 from edge_agent.front.browsers import PASSIVE, kind_of, opens_a_page
 from edge_agent.front.client_hash import client_hash
 from edge_agent.front.dispatch import Dispatcher
+from edge_agent.front.hosts import EdgeHosts
 from edge_agent.front.keys import key_headers
 from edge_agent.front.origins import Cors, is_blind, is_preflight, may_be_a_page, preflight_reply
-from edge_agent.front.routing import Directory, Route, origin_form, wrong_protocol
+from edge_agent.front.proxies import TrustedProxies, drop_claims
+from edge_agent.front.routing import Directory, Route, is_an_icon, origin_form, wrong_protocol
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.headers import without
 from edge_agent.http.messages import RequestHead
@@ -51,6 +53,12 @@ class Front:
         """From the edge file that the runtime now has."""
         config = self._runtime.config
         self.api_keys, self.cors = api_keys or None, Cors(config.cors)
+        self._proxies = TrustedProxies(config.trusted_proxies)
+        ports = {"": config.listen} | {name: each.listen for name, each in config.services.items()}
+        self._checks_host = {
+            name for name, at in ports.items() if at and at.is_loopback and not api_keys
+        }
+        """The ports that rely on being local, each by its service. The request port has none."""
         self.spools.each = config.max_body
         signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
         self._dispatcher.context.signature = signature if config.peers else b""
@@ -60,6 +68,8 @@ class Front:
 
     def learn_names(self) -> None:
         self.directory = Directory([self._runtime.config.services, *self._peers.listings()])
+        of_services = (host for each in self.directory.listed.values() for host in each.hosts)
+        self.hosts = EdgeHosts(self._runtime.config, of_services)
         self.on_names()
 
     def handle(self, exchange: Exchange, step: Callable[[Exchange], None] | None = None) -> None:
@@ -93,12 +103,20 @@ class Front:
             partial(self._again, exchange, partial(self._route, service=service)), is_unknown=False
         ):
             return
+        host = head.fields.get(b"host", b"")
+        if host not in self.hosts.passed and service in self._checks_host:
+            self.hosts.check(host)
+        if not self._proxies.trusts(exchange.client.address):
+            drop_claims(head)
         try:
-            route = self.directory.by_address(head.target, head.fields.get(b"host", b""), service)
+            route = self.directory.by_address(head.target, host, service)
         except HttpError:
             self.check_key(head)  # a stranger is not told which names there are
             raise
-        # A service that is reached by its address has its own say, unless our key is in the way.
+        # A service with a port or a host of its own judges origins itself, unless our key is in
+        # the way. Under /upstream/ it has the edge's origin, so only `cors` can admit a page.
+        if route is not None and route.prefix and (exchange.cors or may_be_a_page(head)):
+            self.cors.check(head)
         if exchange.cors and (route is None or (self.api_keys and is_preflight(head))):
             exchange.overrules_cors = True
             self.cors.check(head)
@@ -126,15 +144,15 @@ class Front:
         """Whether it would, though the service could never have refused the page that sent it."""
         own, router = self._runtime.scheduler.by_name.get(route.service), self._runtime.router
         is_up = (own is not None and own.foremost.phase is RUNNING) or router.holders(route.service)
-        return is_blind(head) and not is_up
+        return route.kind is not PASSIVE and is_blind(head) and not is_up
 
     def enter(self, exchange: Exchange, route: Route) -> None:
         """Once its key has been checked. Raises HttpError."""
         config, directory, head = self._runtime.config, self.directory, exchange.head
         self.check_protocol(route.service)
-        if directory.passive and directory.is_passive(route):
+        if (directory.passive and directory.is_passive(route)) or is_an_icon(head, route):
             route.kind = PASSIVE
-        elif may_be_a_page(head) and (route.by_model or self._would_wake(head, route)):
+        if may_be_a_page(head) and (route.by_model or self._would_wake(head, route)):
             self.cors.check(head)
         if config.peers or config.access_log:
             route.client = client_hash(exchange)

@@ -1,14 +1,14 @@
 """HTTP's side of a turn: it holds the body, starts the relay, and tells the client how it ended."""
 
+import re
 from collections.abc import Callable
-from time import monotonic
 from typing import cast
 
 from edge_agent.front.bodies import Holding
 from edge_agent.front.browsers import Tabs, is_browser, is_event_feed
 from edge_agent.front.emulation import Emulation
 from edge_agent.front.errors import error_for
-from edge_agent.front.routing import Route
+from edge_agent.front.routing import Route, rename
 from edge_agent.front.spools import Spools
 from edge_agent.http.activity import Activity
 from edge_agent.http.exchange import Exchange
@@ -18,6 +18,8 @@ from edge_agent.http.replies import server_timing
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.drivers.emulated import EmulatedDriver
 from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.transport.backlog import Backlog, backlog_of
+from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import Ending
 from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
@@ -26,6 +28,7 @@ from edge_agent.turns.turn import SILENT_SHARE, Turn
 from slotwise.scheduling.actions import Cause
 
 _EVICTED = (Cause.INDEX, Cause.IDLE, Cause.DRAIN_TIMEOUT)
+_API_PATH = re.compile(rb"(?:/v1)?(?:/[a-z_]{1,20}){1,2}")
 _NOT_ITS_FAULT = (501, 505)  # the request asks for what no copy has
 
 
@@ -33,20 +36,27 @@ def is_good(head: AnswerHead) -> bool:
     return head.status < 500 or head.status in _NOT_ITS_FAULT
 
 
-def activity_of(
-    asked: RequestHead,
+def is_lasting(asked: RequestHead, head: AnswerHead) -> bool:
+    """Whether the answer has no end in sight, and so is watched for silence."""
+    return not head.framed and (head.status == 101 or is_event_feed(asked))
+
+
+def watched(
+    exchange: Exchange,
     head: AnswerHead,
+    conversation: Conversation,
     max_wait: float,
     on_silence: Callable[[bool], None],
-    clock: Callable[[], float] = monotonic,
-) -> Activity | None:
-    """A watch for silence, if the answer has no end in sight."""
-    if head.framed or not (head.status == 101 or is_event_feed(asked)):
-        return None
-    protocol = head.fields.get(b"upgrade", b"").strip().lower()
-    websocket = head.status == 101 and protocol == b"websocket"
-    seconds = SILENT_SHARE * max_wait
-    return Activity(websocket=websocket, seconds=seconds, on_change=on_silence, clock=clock)
+) -> Activity:
+    """Begins to watch an answer that `is_lasting`."""
+    client, protocol = exchange.client, head.fields.get(b"upgrade", b"").strip().lower()
+
+    def backlog() -> Backlog:
+        """Only back-pressure counts, since heartbeats pile up for a laptop that is shut."""
+        return backlog_of(client.transport) if client.blocked else Backlog()
+
+    conversation.watch(backlog, SILENT_SHARE * max_wait, on_silence)
+    return Activity(conversation, websocket=head.status == 101 and protocol == b"websocket")
 
 
 class Context:
@@ -62,6 +72,8 @@ class Context:
 
 
 class Proxy:
+    protocols = ("http",)
+
     def __init__(self, context: Context, exchange: Exchange, route: Route, ticket: Ticket) -> None:
         self._context, self._exchange, self._route = context, exchange, route
         self.turn = Turn(context.runtime, ticket, self)
@@ -77,7 +89,8 @@ class Proxy:
         if type(driver) is EmulatedDriver:
             self._start(Emulation(self._exchange, driver, self))
         else:
-            relay = Relay(self._exchange, cast(ServedDriver, driver).upstream, self)
+            upstream = cast(ServedDriver, driver).upstream
+            relay = Relay(self._exchange, upstream, self, driver.config.headers)
             if self._exchange.head.method == b"POST":
                 relay.tap = self._context.tap_for(self.turn.ticket, self._route.target)
             self._start(relay)
@@ -92,9 +105,24 @@ class Proxy:
         self._relay.start(self._route.target, self._route.prefix)
 
     def go_to_origin(self) -> bool:
-        if (origin := self._route.origin) is not None:
-            self._start(Relay(self._exchange, origin, self))
-        return origin is not None
+        if self._route.origin is None:
+            return False
+        origin, upstream = self._route.origin
+        if origin.served_name is not None and self._route.by_model:
+            rename(self._exchange, self._route, origin.served_name)
+        self._start(Relay(self._exchange, upstream, self, origin.headers))
+        return True
+
+    def is_work(self) -> bool:
+        return self._relay is None or self._relay.is_work()
+
+    def describe(self) -> str:
+        """Other clients may be told this, so it has no path but those of the model API."""
+        head, path = self._exchange.head, self._route.by_model.partition(b"?")[0]
+        if head.upgrade:
+            return "a question on a WebSocket or tunnel"
+        where = f" to {path.decode()}" if _API_PATH.fullmatch(path) else ""
+        return f"a {head.method.decode()}{where}"
 
     def hand_back(self, why: str) -> None:
         assert self._route.hand_back is not None
@@ -103,14 +131,13 @@ class Proxy:
 
     def on_head(self, head: AnswerHead) -> bytes:
         self.turn.on_answer(well=(well := is_good(head)))
-        if not head.framed:
-            turn, asked = self.turn, self._exchange.head
-            service, driver = turn.ticket.request.service, turn.ticket.driver
-            clock = monotonic if driver is None else driver.clock  # an origin's never stands
-            if activity := activity_of(asked, head, service.spec.max_wait, turn.on_silence, clock):
-                self._activity = cast(Relay, self._relay).activity = activity
-                if is_browser(asked):
-                    self._context.tabs.connected(service.first, +1)
+        if not head.framed and is_lasting(self._exchange.head, head):
+            turn, exchange, service = self.turn, self._exchange, self.turn.ticket.request.service
+            self._activity = cast(Relay, self._relay).activity = watched(
+                exchange, head, turn.conversation(), service.spec.max_wait, turn.on_silence
+            )
+            if is_browser(exchange.head):
+                self._context.tabs.connected(service.first, +1)
         on_answer = self._route.on_answer
         return self._own_lines() + (on_answer(well) if on_answer else b"")
 

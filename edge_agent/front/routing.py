@@ -7,14 +7,16 @@ from urllib.parse import quote, unquote, unquote_plus, unquote_to_bytes
 from edge_agent.front.bodies import WholeBody
 from edge_agent.front.browsers import PLAIN
 from edge_agent.http.exchange import Exchange
+from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import HttpError
 from edge_agent.http.upstream import Upstream
 from edge_agent.transport import mismatch
-from slotwise.config.service import ServiceConfig
+from slotwise.config.service import Origin, ServiceConfig
 from slotwise.wire.news import Listed
 
 _UPSTREAM = b"/upstream/"
 _ABSOLUTE = re.compile(rb"[a-zA-Z]+://[^/?]*/?")
+_ICON = re.compile(rb"/(?:favicon|apple-touch-icon)[\w-]*\.(?:ico|png|svg)(?:\?|$)")
 _MODEL_IN_QUERY = re.compile(rb"(?:^|&)model=([^&#]*)")
 
 
@@ -23,9 +25,11 @@ class Route:
         self.service, self.prefix, self.kind = service, prefix, PLAIN
         self.lacks_slash = target[:1] != b"/"
         self.target = b"/" + target if self.lacks_slash else target
-        self.origin: Upstream | None = None
+        self.origin: tuple[Origin, Upstream] | None = None
         self.by_model = b""
         """If its `model` chose the service: the target as it came."""
+        self.needs_it_loaded = False
+        """It is for a model that it may not load, as with `?autoload=false`."""
         self.model: str | None = None
         """For a service with no `served_name`, if the client's word would mean nothing to it."""
         self.client = ""
@@ -120,6 +124,11 @@ def _matches(parts: list[bytes], path: bytes) -> bool:
             return False
         at += len(part)
     return path.endswith(parts[-1], at)
+
+
+def is_an_icon(head: RequestHead, route: Route) -> bool:
+    """Browsers and bookmarks fetch a site's icon by themselves, so that is no demand."""
+    return _ICON.match(route.target) is not None and head.method in (b"GET", b"HEAD")
 
 
 def origin_form(target: bytes) -> bytes:

@@ -2,16 +2,20 @@
 
 import asyncio
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
 
 import grpc
 
+from edge_agent.front.proxies import is_a_claim
 from edge_agent.grpc import stamps
 from edge_agent.grpc.statuses import Status
+from edge_agent.http.forwarding import replaced_by
 from edge_agent.http.replies import HttpError
-from edge_agent.services.drivers.channel import Answer, Channel, Metadata, Stream, write
+from edge_agent.services.drivers.channel import Answer, Metadata, Stream, write
+from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.transport.conversation import Conversation
+from slotwise.config.service import ServiceConfig
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 
@@ -34,14 +38,23 @@ class Call:
         self.kept: list[bytes] | None = None
         """If it is set, `relay` puts the service's messages here, and tells the client nothing."""
         self.has_sent_all = self.is_answered = False
+        self.is_writing = False
+        """A message is waiting for the client to take it."""
         if compression := _COMPRESSIONS.get(self.stamp.encoding):
             context.set_compression(compression)
 
-    @property
-    def metadata(self) -> Metadata:
-        """For the service."""
+    def drop_claims(self) -> None:
+        """For a client that is not trusted to say whom it forwards a call for."""
+        self._metadata = [pair for pair in self._metadata if not is_a_claim(pair[0])]
+        self.headers = dict(self._metadata)
+
+    def metadata_for(self, service: ServiceConfig) -> Metadata:
         hops = [str(value) for name, value in self._metadata if name == _FORWARDED_FOR]
-        kept = [pair for pair in self._metadata if pair[0] not in self.withheld]
+        withheld = (
+            self.withheld | replaced_by(service.headers) if service.headers else self.withheld
+        )
+        kept = [pair for pair in self._metadata if pair[0] not in withheld]
+        kept += [(name.lower(), value) for name, value in service.headers.items() if value]
         return (*kept, (_FORWARDED_FOR, ", ".join([*hops, self.stamp.address])))
 
     def check_metadata(self) -> None:
@@ -73,8 +86,9 @@ class Call:
         return None
 
     async def write(self, message: bytes) -> None:
+        self.is_answered = self.is_writing = True
         await self._context.write(message)
-        self.is_answered = True
+        self.is_writing = False
 
     def end(self, status: Status) -> None:
         """It is sent when the handler returns."""
@@ -82,18 +96,20 @@ class Call:
         self._context.set_details(status.details)
         self._context.set_trailing_metadata(tuple(status.trailers))
 
-    async def relay(self, channel: Channel, on_message: Callable[[], None]) -> Status:
-        """The service's status. Raises ConnectionError if nothing has been sent to it."""
+    async def relay(self, driver: ServedDriver, talk: Conversation) -> Status:
+        """Returns the service's status. Raises ConnectionError if nothing has been sent to it."""
+        channel, metadata = driver.endpoint.channel, self.metadata_for(driver.config)
         if self.stamp.is_single and self.only is None:
             self.only = await self.read()
         await channel.connect()
         stream: Answer
         seconds, sending = self._context.time_remaining(), None
         if self.only is not None:
-            stream = channel.send(self.method, self.only, self.metadata, seconds)
+            talk.hear_client()
+            stream = channel.send(self.method, self.only, metadata, seconds)
         else:
-            stream = both = channel.open(self.method, self.metadata, seconds)
-            sending = asyncio.create_task(self._send(both, on_message))
+            stream = both = channel.open(self.method, metadata, seconds)
+            sending = asyncio.create_task(self._send(both, talk))
         try:
             headers = tuple(await stream.initial_metadata())
             is_awaited = headers or not (self.has_sent_all or stream.done())
@@ -101,7 +117,7 @@ class Call:
                 await self._context.send_initial_metadata(headers)
             with suppress(grpc.aio.AioRpcError):
                 while isinstance(message := await stream.read(), bytes):
-                    on_message()
+                    talk.hear_service()
                     if self.kept is None:
                         await self.write(message)
                     else:
@@ -113,11 +129,12 @@ class Call:
             if sending is not None:
                 sending.cancel()
 
-    async def _send(self, stream: Stream, on_message: Callable[[], None]) -> None:
+    async def _send(self, stream: Stream, talk: Conversation) -> None:
         with suppress(grpc.aio.BaseError, grpc.aio.AioRpcError):  # its status will say why
             await stream.wait_for_connection()
             while (message := await self.read()) is not None:
-                on_message()
+                talk.hear_client()
                 await write(stream, message)
-            on_message()
+            if not self.is_answered:  # its half close may be what the service waits for
+                talk.hear_client()
             await stream.done_writing()

@@ -11,16 +11,17 @@ from grpc_health.v1.health_pb2 import HealthCheckRequest
 
 from edge_agent.front.client_hash import MARKS, hash_of
 from edge_agent.front.keys import key_headers
+from edge_agent.front.proxies import TrustedProxies
 from edge_agent.front.routing import Route, unknown_service
 from edge_agent.grpc import health, reflection
 from edge_agent.grpc.call import Call, Context
 from edge_agent.grpc.proxy import Proxy
 from edge_agent.grpc.routing import Routes, unnamed
 from edge_agent.grpc.statuses import Status, refusing
-from edge_agent.http.replies import HttpError, ignore
+from edge_agent.http.replies import HttpError
 from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.transport.conversation import Conversation
 from edge_agent.turns.runtime import Runtime
-from edge_agent.turns.turn import SILENT_SHARE
 from slotwise.daemon.credentials import Secrets
 from slotwise.scheduling.phases import RUNNING
 
@@ -33,6 +34,7 @@ class GrpcFront(grpc.GenericRpcHandler):
     def configure(self, api_keys: Secrets) -> None:
         """From the edge file that the runtime now has."""
         self._api_keys, self._routes = api_keys, Routes(self._runtime.config.services)
+        self._proxies = TrustedProxies(self._runtime.config.trusted_proxies)
 
     def service(self, handler_call_details: grpc.HandlerCallDetails) -> Any:
         handle = partial(self._handle, handler_call_details.method)
@@ -49,12 +51,14 @@ class GrpcFront(grpc.GenericRpcHandler):
 
     async def _answer(self, call: Call) -> Status:
         call.check_metadata()
+        if not self._proxies.trusts(call.stamp.address.encode()):
+            call.drop_claims()
         try:
             name = self._routes.named(call)
         except HttpError:
             self._check_key(call)  # a stranger is not told which names there are
             raise
-        if call.method in health.METHODS and not self._is_woken_by_checks(name):
+        if call.method.startswith(health.METHODS) and not self._is_woken_by_checks(name):
             return await self._check_health(call, name)
         self._check_key(call)
         if call.method in reflection.METHODS:
@@ -91,6 +95,8 @@ class GrpcFront(grpc.GenericRpcHandler):
 
     async def _check_health(self, call: Call, name: str | None) -> Status:
         """That of the edge itself needs no key, as on the request port."""
+        if call.method not in (health.CHECK, health.WATCH):
+            return await self._list_health(call, name)
         subject = HealthCheckRequest.FromString(await call.read() or b"").service
         if name or subject:
             self._check_key(call)
@@ -101,6 +107,13 @@ class GrpcFront(grpc.GenericRpcHandler):
                 raise unknown_service(subject)
         return await health.answer(self._runtime, call, name, subject)
 
+    async def _list_health(self, call: Call, name: str | None) -> Status:
+        """Only a service that runs can list its parts. A server may lack that method anyway."""
+        self._check_key(call)
+        if name is None or self._runtime.scheduler.by_name[name].phase is not RUNNING:
+            return refusing("not_found", f"{call.method[:200]} starts no service; use Check")
+        return await self._pass_by(call, name)
+
     async def _pass_by(self, call: Call, name: str) -> Status:
         """A passive method, which neither wakes its service nor counts."""
         service = self._runtime.scheduler.by_name[name]
@@ -109,16 +122,14 @@ class GrpcFront(grpc.GenericRpcHandler):
             return refusing("passive", f"{name}: {why}")
         try:
             driver = cast(ServedDriver, self._runtime.running[service])
-            return await call.relay(driver.endpoint.channel, ignore)
+            return await call.relay(driver, Conversation(lull=0.0))
         except ConnectionError as error:
             return refusing("crashed", f"{name}: {error}")
 
     def _take_turn(self, call: Call, name: str) -> Awaitable[Status]:
         runtime, client = self._runtime, ""
-        config = runtime.config.services[name]
         if runtime.config.access_log:
             marks = (call.headers.get(mark.decode(), "") for mark in MARKS)
             client = hash_of(map(str.encode, (call.stamp.address, *marks)))
-        silence = config.silence or SILENT_SHARE * config.max_wait
         ticket = runtime.submit(runtime.scheduler.by_name[name], monotonic(), client)
-        return Proxy(runtime, ticket, call, silence).run()
+        return Proxy(runtime, ticket, call).run()

@@ -26,7 +26,7 @@ _OPTIONS: Options = [
     *CROWDED,
     ("grpc.http2.max_ping_strikes", 0),  # a client may ping as often as it likes
 ]
-_LAST_ANSWERS_SECONDS = 1.0
+_LAST_ANSWERS_SECONDS, _FOR_EVER = 1.0, 1e6
 _NOT_HTTP = (
     b"HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close\r\n\r\n"
     b"This port speaks gRPC, which needs HTTP/2.\n"
@@ -35,9 +35,13 @@ _NOT_HTTP = (
 
 class Gate:
     def __init__(
-        self, handler: grpc.GenericRpcHandler, tls: ssl.SSLContext | None, longest_message: int
+        self,
+        handler: grpc.GenericRpcHandler,
+        tls: ssl.SSLContext | None,
+        longest_message: int,
+        splices: set[Splice],
     ) -> None:
-        self._handler, self._tls = handler, tls
+        self._handler, self._tls, self._splices = handler, tls, splices
         self._limit = ("grpc.max_receive_message_length", min(longest_message, 2**31 - 1))
         self._name = f"slotwise-{secrets.token_hex(16)}"
         self._server: grpc.aio.Server | None = None
@@ -53,12 +57,17 @@ class Gate:
             await peek(client, mismatch.GRPC)
         try:
             first, stamper = await _preface(client), Stamper(client.getpeername()[0], service)
-            splice = Splice(client, await self._connect())
+            splice = Splice(client, await self._connect(), self._splices)
         except BaseException:
             client.close()
             raise
         splice.client.edit = stamper.feed
         splice.client.data_received(first)
+
+    async def take_no_more_calls(self) -> None:
+        """Tells the clients so, and cuts nothing. Cancel it, and `close`, once answers are out."""
+        if self._server is not None:
+            await self._server.stop(_FOR_EVER)
 
     async def close(self) -> None:
         if self._server is not None:

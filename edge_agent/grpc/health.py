@@ -7,13 +7,14 @@ from grpc_health.v1.health_pb2 import HealthCheckResponse
 
 from edge_agent.grpc.call import Call
 from edge_agent.grpc.statuses import OK, Status
-from edge_agent.services.drivers.channel import CHECK
+from edge_agent.services.drivers.channel import CHECK as CHECK
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.turns.runtime import Runtime
 from slotwise.scheduling.phases import RUNNING
 
 WATCH = "/grpc.health.v1.Health/Watch"
-METHODS = (CHECK, WATCH)
+METHODS = "/grpc.health.v1.Health/"
+"""How the names of all its methods begin."""
 
 _ASK_SECONDS, _WATCH_SECONDS = 5.0, 1.0
 _SERVING, _NOT_SERVING = HealthCheckResponse.SERVING, HealthCheckResponse.NOT_SERVING
@@ -46,7 +47,8 @@ async def _status(runtime: Runtime, call: Call, name: str | None, subject: str) 
     service = runtime.scheduler.by_name[name]
     if service.phase is RUNNING and isinstance(driver := runtime.running[service], ServedDriver):
         try:
-            return await driver.endpoint.channel.ask_health(subject, call.metadata, _ASK_SECONDS)
+            metadata = call.metadata_for(driver.config)
+            return await driver.endpoint.channel.ask_health(subject, metadata, _ASK_SECONDS)
         except grpc.aio.AioRpcError as error:
             if error.code() is grpc.StatusCode.UNIMPLEMENTED:
                 return _SERVING

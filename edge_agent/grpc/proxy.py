@@ -9,8 +9,9 @@ from edge_agent.grpc.call import Call
 from edge_agent.grpc.statuses import Status, refusing
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.transport.backlog import Backlog
+from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import Ending
-from edge_agent.transport.silence import Silence
 from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
@@ -21,12 +22,13 @@ _LEFT = Status(grpc.StatusCode.CANCELLED)
 
 
 class Proxy:
-    def __init__(self, runtime: Runtime, ticket: Ticket, call: Call, silence: float) -> None:
-        """A stream no longer holds its service after `silence`, in seconds."""
-        self._call, self._patience = call, silence
+    protocols = ("grpc",)
+
+    def __init__(self, runtime: Runtime, ticket: Ticket, call: Call) -> None:
+        self._call = call
         self._turn = Turn(runtime, ticket, self)
         self._relaying: asyncio.Task[None] | None = None
-        self._silence: Silence | None = None
+        self._conversation: Conversation | None = None
         self._status, self._is_closed = _LEFT, False
         self._over: asyncio.Future[Status] = asyncio.get_running_loop().create_future()
 
@@ -46,13 +48,15 @@ class Proxy:
         pass
 
     def serve(self, driver: Driver) -> None:
-        self._silence = Silence(self._patience, self._on_silence, driver.clock)
-        self._relaying = asyncio.create_task(self._relay(cast(ServedDriver, driver), self._silence))
+        call = self._call
+        self._conversation = talk = self._turn.conversation(is_one_call=True)
+        talk.watch(lambda: Backlog(call.is_writing), driver.config.silence, self._turn.on_silence)
+        self._relaying = asyncio.create_task(self._relay(cast(ServedDriver, driver), talk))
         self._relaying.add_done_callback(log_failure)
 
-    async def _relay(self, driver: ServedDriver, silence: Silence) -> None:
+    async def _relay(self, driver: ServedDriver, talk: Conversation) -> None:
         try:
-            self._status = await self._call.relay(driver.endpoint.channel, silence.hear)
+            self._status = await self._call.relay(driver, talk)
         except ConnectionError as error:
             self._end(Ending.UNREACHED, str(error))
         except grpc.aio.BaseError:
@@ -66,11 +70,11 @@ class Proxy:
             else:
                 self._end(Ending.WHOLE)
 
-    def _on_silence(self, silent: bool) -> None:
-        """A call that has sent all and has had no answer is not silent: it is being worked on."""
-        is_at_work = self._call.has_sent_all and not self._call.is_answered
-        if (rests := silent and not is_at_work) != self._turn.ticket.resting:
-            self._turn.on_silence(rests)
+    def is_work(self) -> bool:
+        return self._conversation is None or self._conversation.is_work()
+
+    def describe(self) -> str:
+        return f"a call of {self._call.method[:80]}"
 
     def _end(self, ending: Ending, why: str = "") -> None:
         self._stop()
@@ -80,8 +84,8 @@ class Proxy:
         relaying, self._relaying = self._relaying, None
         if relaying is not None and relaying is not asyncio.current_task():
             relaying.cancel()
-        if self._silence is not None:
-            self._silence.close()
+        if self._conversation is not None:
+            self._conversation.close()
 
     def hand_back(self, why: str) -> None:
         raise AssertionError("only HTTP has copies")

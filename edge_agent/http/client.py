@@ -13,7 +13,8 @@ from edge_agent.http.exchange import IN_MEMORY, Exchange, Inflow
 from edge_agent.http.messages import Malformed, RequestHead
 from edge_agent.http.readers import RequestReader
 from edge_agent.http.replies import HttpError, ignore
-from edge_agent.transport import backlog, mismatch
+from edge_agent.transport import mismatch
+from edge_agent.transport.backlog import Backlog, backlog_of
 from edge_agent.transport.socket_end import SocketEnd
 from edge_agent.transport.sockets import reset_at_close
 
@@ -57,7 +58,7 @@ class Client(SocketEnd):
         self._is_new = True
         # Seconds, counted by `tick` so that a request need not read the clock.
         self._silent = self._idle = self._in_head = self._stuck = 0.0
-        self._backlog = 0
+        self._backlog = Backlog()
 
     # What the transport calls.
 
@@ -173,6 +174,10 @@ class Client(SocketEnd):
             return True
         return False
 
+    def is_work(self) -> bool:
+        """Whether to cut it off would lose an answer, which is being made or still being sent."""
+        return self._current is None or self._current.handler.is_work()
+
     def abort(self) -> None:
         if not self.close_if_idle():
             self.close(reset=True)
@@ -278,10 +283,7 @@ class Client(SocketEnd):
 
     def _watch_unsent(self, seconds: float) -> None:
         """TCP shows a slow reader's progress only once it has emptied most of its own buffer."""
-        if (own := self._socket()) is None:
-            return
-        unread = backlog.unread(own) or 0
-        left = self.transport.get_write_buffer_size() + backlog.unsent(own) + unread
+        left = backlog_of(self.transport)
         self._stuck = self._stuck + seconds if left == self._backlog else 0.0
         self._backlog = left
         if self._stuck > _STALLED_READER * SILENT_SECONDS:

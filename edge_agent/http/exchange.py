@@ -70,6 +70,10 @@ class Handler:
     def on_gone(self) -> None:
         """The exchange is over, and its methods do nothing."""
 
+    def is_work(self) -> bool:
+        """Whether to end the exchange now would lose work, and not only a subscription."""
+        return False
+
 
 NOBODY: Final = Handler()
 

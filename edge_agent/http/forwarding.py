@@ -1,18 +1,32 @@
 """The head that a service, an origin or a peer is sent."""
 
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 
 from edge_agent.http.exchange import Exchange
+from edge_agent.http.headers import without
 from edge_agent.http.messages import CHUNKED
 from edge_agent.http.upstream import Upstream
 
-_HEAD = b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b%b%b"
+_HEAD = b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b%b"
+_KEYS = {"authorization", "x-api-key"}
 # A proxy in front knows better what the client asked for.
 _GIVEN = (b"host", *(b"x-forwarded-" + name for name in (b"for", b"proto", b"host", b"prefix")))
 
 
-def outgoing_head(exchange: Exchange, upstream: Upstream, target: bytes, prefix: bytes) -> bytes:
-    """All but its end. `prefix` is what routing took off the path."""
+def replaced_by(headers: Collection[str]) -> set[str]:
+    """The client's headers that a server's own `headers` take the place of, in lower case.
+
+    A server that is given a key of its own never gets the client's, in either header.
+    """
+    names = {name.lower() for name in headers}
+    return names | _KEYS if names & _KEYS else names
+
+
+def outgoing_head(
+    exchange: Exchange, upstream: Upstream, target: bytes, prefix: bytes, own: Mapping[str, str]
+) -> bytes:
+    """All but its end. `prefix` is what routing took off the path, and `own` has `headers`."""
     head, client, held = exchange.head, exchange.client, exchange.held
     fields, asked = head.fields, head.fields.get(b"host")
     forwarded = _forwarded(client.address, client.secure, prefix, *map(fields.get, _GIVEN))
@@ -25,7 +39,13 @@ def outgoing_head(exchange: Exchange, upstream: Upstream, target: bytes, prefix:
     if head.upgrade:
         framing += b"Connection: Upgrade\r\nUpgrade: %b\r\n" % head.upgrade
     host = upstream.host if upstream.own_host or not asked else asked
-    return _HEAD % (head.method, upstream.path, target, host, head.lines, forwarded, framing)
+    lines = head.lines + forwarded
+    if own:
+        given = {name.lower(): value.encode() for name, value in own.items() if value}
+        host = given.pop("host", host)
+        lines = without(lines, [name.encode() for name in replaced_by(own)])
+        lines += b"".join(b"%b: %b\r\n" % (name.encode(), value) for name, value in given.items())
+    return _HEAD % (head.method, upstream.path, target, host, lines, framing)
 
 
 @lru_cache(64)

@@ -1,8 +1,9 @@
 """Moves one request's bytes to a server, and its answer's back. It knows nothing of turns."""
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from enum import Enum, auto
+from time import monotonic
 from typing import Protocol
 
 from edge_agent.http.activity import Activity
@@ -14,10 +15,12 @@ from edge_agent.http.headers import without
 from edge_agent.http.messages import SAFE_METHODS, AnswerHead, End, Malformed, chunk
 from edge_agent.http.readers import AnswerEvent
 from edge_agent.http.upstream import Upstream
+from edge_agent.transport import conversation
 from edge_agent.transport.ending import WHOLE, Ending
 from edge_agent.transport.shortage import is_shortage
 
 _LAST_BYTES_SECONDS = 1.0
+_NONE: Mapping[str, str] = {}
 
 
 class State(Enum):
@@ -55,8 +58,16 @@ class Tap(Protocol):
 
 
 class Relay(Handler):
-    def __init__(self, exchange: Exchange, upstream: Upstream, owner: Owner) -> None:
+    def __init__(
+        self,
+        exchange: Exchange,
+        upstream: Upstream,
+        owner: Owner,
+        headers: Mapping[str, str] = _NONE,
+    ) -> None:
+        """`headers` are the server's own, such as its key, and replace the client's."""
         self._exchange, self._upstream, self._owner = exchange, upstream, owner
+        self._headers = headers
         self._state = CONNECTING
         self.activity: Activity | None = None
         """For its owner to set, if the answer has no end in sight."""
@@ -65,7 +76,7 @@ class Relay(Handler):
         self._connection: Connection | None = None
         self._waiting: asyncio.Task[None] | asyncio.Handle | None = None
         self._held: Iterator[bytes] | None = None
-        self._head = b""
+        self._head, self._carried_at, self._is_a_feed = b"", monotonic(), False
         self._keeps = self._expects = self._chunks = self._may_repeat = self._repeated = False
 
     def start(self, target: bytes, prefix: bytes, added: bytes = b"") -> None:
@@ -78,7 +89,7 @@ class Relay(Handler):
         self._keeps = safe or (upstream.is_peer and not head.upgrade)
         self._expects = whole and not self._keeps and upstream.expectation.pays()
         self._chunks = head.length is None and not whole
-        self._head = outgoing_head(exchange, upstream, target, prefix) + added
+        self._head = outgoing_head(exchange, upstream, target, prefix, self._headers) + added
         reuses = self._keeps or (self._expects and upstream.expectation.is_met)
         if reuses and (connection := upstream.kept()) is not None:
             self._may_repeat = safe or self._expects
@@ -94,7 +105,7 @@ class Relay(Handler):
         if self._connection is not None:
             self._connection.close()
         if self.activity is not None:
-            self.activity.close()
+            self.activity.conversation.close()
         if self.tap is not None:
             self.tap.close()
         self._connection = self._waiting = self._held = self.tap = None
@@ -103,6 +114,11 @@ class Relay(Handler):
         if self._state is not OVER:
             self.cancel()
             self._owner.on_ending(ending, why)
+
+    def is_work(self) -> bool:
+        if self.activity is not None:
+            return self.activity.conversation.is_work()
+        return not self._is_a_feed and monotonic() < self._carried_at + conversation.LONGEST_QUIET
 
     def turned_back(self, why: str) -> None:
         """What answered has run none of it."""
@@ -174,7 +190,7 @@ class Relay(Handler):
             return
         if exchange.head.upgrade and exchange.status != 101:
             return  # until the server agrees, it would take these bytes for another request
-        first = True
+        first, self._carried_at = True, monotonic()
         while self._held is not None and not connection.blocked:
             if (piece := next(self._held, None)) is None:
                 self._held = None
@@ -187,10 +203,10 @@ class Relay(Handler):
         if connection.blocked:
             return
         if piece := body.peek():
+            if self.activity is not None and not self.activity.hear_client(piece):
+                return  # its owner is about to end it
             connection.send(self._frame(piece))
             body.clear()
-            if self.activity is not None:
-                self.activity.hear(piece, from_service=False)
         if body.complete:
             answered, self._state = self._state is ANSWERED, SENT
             if exchange.head.upgrade:
@@ -206,6 +222,7 @@ class Relay(Handler):
 
     def on_answer(self, events: list[AnswerEvent]) -> None:
         exchange, connection = self._exchange, self._connection
+        self._carried_at = monotonic()
         for event in events:
             if self._connection is not connection:
                 return
@@ -213,7 +230,7 @@ class Relay(Handler):
                 if exchange.over and not event.isspace():
                     self.end(Ending.LEFT)
                 elif self.activity is not None:
-                    self.activity.hear(event, from_service=True)
+                    self.activity.hear_service(event)
                 exchange.write(event)
                 if self.tap is not None:
                     self.tap.hear(event)
@@ -241,6 +258,7 @@ class Relay(Handler):
                 theirs = [name for name in head.fields if name.startswith(b"access-control-")]
                 head.lines = without(head.lines, theirs) + exchange.cors
             exchange.begin(head, added)
+            self._is_a_feed = not head.framed and _is_a_subscription(exchange, head)
             if self.tap is not None:
                 self.tap.begin(head)
             if head.status == 101:
@@ -312,3 +330,9 @@ class Relay(Handler):
             self._waiting = later(_LAST_BYTES_SECONDS, self.end, Ending.LEFT)
         else:
             self.end(Ending.LEFT)
+
+
+def _is_a_subscription(exchange: Exchange, streamed: AnswerHead) -> bool:
+    """A streamed GET is one, and can be asked for again. A download is not."""
+    is_a_download = b"attachment" in streamed.fields.get(b"content-disposition", b"")
+    return exchange.head.method == b"GET" and exchange.body is None and not is_a_download

@@ -44,12 +44,15 @@ class Server:
         if self._listener is not None:
             self._listener.close()
 
-    async def close(self, patience: float, hurry: asyncio.Event) -> None:
-        """Answers that are under way get this long."""
+    async def close(self, patience: float, hurry: asyncio.Event, *, cuts_work: bool) -> None:
+        """Answers that are under way get this long. Work gets longer, unless it `cuts_work`."""
         loop = asyncio.get_running_loop()
         deadline = loop.time() + patience
-        while loop.time() < deadline and not hurry.is_set():
-            if not [each for each in list(self._clients) if not each.close_if_idle()]:
+        while not hurry.is_set():
+            busy = [each for each in list(self._clients) if not each.close_if_idle()]
+            if loop.time() > deadline:
+                busy = [each for each in busy if not cuts_work and each.is_work()]
+            if not busy:
                 break
             await asyncio.sleep(0.02)
         for each in list(self._clients):

@@ -16,7 +16,7 @@ from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import SAFE_METHODS, RequestHead
 from edge_agent.http.replies import HttpError, json_reply
 from edge_agent.models.cards import Cards
-from edge_agent.models.catalogue import Catalogue, Status
+from edge_agent.models.catalogue import Catalogue
 from edge_agent.models.editor import Editor, NotAnObjectError
 from edge_agent.models.heartbeat import Heartbeat
 from edge_agent.models.loading import Loading
@@ -28,6 +28,7 @@ from edge_agent.peers.clients import KnownClient
 from edge_agent.peers.group import Group
 from edge_agent.turns.ticket import Ticket
 from slotwise.config.params import Params
+from slotwise.scheduling.phases import RUNNING
 
 _STREAMED = (b"/completions", b"/completion", b"/responses", b"/messages", b"/infill")
 """Ends of the paths whose streams are server-sent events."""
@@ -111,7 +112,9 @@ class ModelApi:
         elif is_api and (default := self._runtime.config.default_model) is not None:
             model = self._announced(exchange, default)
             named = model.params.then(Params.model_construct(set={"model": model.heard_as}))
-            self._prepare(exchange, body, model._replace(params=named, is_plain=False))
+            # One with no body asks after earlier work, such as a job, which a start could evict.
+            model = model._replace(params=named, is_plain=False, loads=body is not None)
+            self._prepare(exchange, body, model)
         else:
             raise _no_model(head) if word is None else unknown_service(word)
 
@@ -132,16 +135,22 @@ class ModelApi:
 
     def _pick(self, exchange: Exchange, word: str) -> Model:
         models = self._names.known(word)
-        if len(models) > 1 and _NO_AUTOLOAD.search(exchange.head.target):
-            models = [each for each in models if self._is_loaded(each)] or models[:1]
+        if len(models) > 1 and (not exchange.body or _NO_AUTOLOAD.search(exchange.head.target)):
+            models = [each for each in models if self._takes_requests(each.service)] or models[:1]
         if len(models) == 1:
             return models[0]
         router, services = self._runtime.router, [each.service for each in models]
         client = KnownClient(exchange, word, router.affinity, sticky=False)
         return models[services.index(router.alternatives.pick(services, client.mark, monotonic()))]
 
-    def _is_loaded(self, model: Model) -> bool:
-        return self._catalogue.status(model.service) is Status.LOADED
+    def _takes_requests(self, service: str) -> bool:
+        """A model that drains is still loaded, but a new request would have to load it again."""
+        runtime = self._runtime
+        own = (
+            runtime.scheduler.by_name[service].copies if service in runtime.config.services else ()
+        )
+        at_peers = (each.state for each in runtime.router.holders(service))
+        return any(copy.phase is RUNNING for copy in (*own, *at_peers))
 
     # On its way there.
 
@@ -167,10 +176,14 @@ class ModelApi:
     def _enter(self, exchange: Exchange, model: Model) -> None:
         route = Route(model.service, target := exchange.head.target)
         route.by_model, route.model = target, model.heard_as
-        if b"?" in target and _NO_AUTOLOAD.search(target):
-            if not self._is_loaded(model):
-                raise HttpError(400, "model_not_loaded", f"{model.word}: the model is not loaded")
-            route.kind = PASSIVE
+        if not model.loads or (b"?" in target and _NO_AUTOLOAD.search(target)):
+            if not self._takes_requests(model.service):
+                advice = "; to ask another, give `?model=NAME`" * (not model.loads)
+                message = f"{model.word}: the model is not loaded{advice}"
+                raise HttpError(400, "model_not_loaded", message)
+            route.needs_it_loaded = True
+            if not exchange.body:  # one with a body is work, which holds its model and counts
+                route.kind = PASSIVE
         if isinstance(exchange.held, WholeBody):
             exchange.held.spool.charge_to(model.service)
         self._front.enter(exchange, route)

@@ -133,6 +133,9 @@ class _Onward(Handler):
     def on_gone(self) -> None:
         self._inner.lose()
 
+    def is_work(self) -> bool:
+        return self._inner.handler.is_work()
+
 
 def _error_event(status: int, body: bytes) -> bytes:
     """With the answer's own error, as far as it has one."""

@@ -16,6 +16,8 @@ class Model(NamedTuple):
     heartbeat: float | None
     is_plain: bool
     """Its body is sent as it comes."""
+    loads: bool = True
+    """Whether the request may start the service."""
 
 
 class Names:

@@ -1,17 +1,13 @@
 """Who may run the box by hand."""
 
-import ipaddress
-import socket
-from urllib.parse import urlsplit
-
 from aiohttp import web
-from yarl import URL
 
+from edge_agent.front.hosts import edge_names
 from edge_agent.front.origins import foreign_page
 from edge_agent.http.replies import HttpError
 from slotwise.config.edge import EdgeConfig
-from slotwise.config.values import Address
 from slotwise.daemon.credentials import Secrets, presented_secret
+from slotwise.daemon.hosts import OwnHosts
 
 _PROXIED = ("Forwarded", "X-Forwarded-For", "X-Real-IP", "Via")
 _OWN_PAGE = "X-Requested-With"
@@ -24,7 +20,7 @@ _CLOSED = (
 def check(request: web.Request, config: EdgeConfig, operators: Secrets, readers: Secrets) -> None:
     """Raises HttpError. A browser adds a saved password itself, so no token vouches for a page."""
     headers, host = request.headers, request.headers.get("Host", "")
-    if not _is_own(host, config):
+    if host not in OwnHosts(edge_names(config)):
         advice = "use its address or `localhost`, or make that the host of its `url`"
         raise HttpError(403, "foreign_host", f"{host[:100]!r} is not a name of this edge; {advice}")
     # No preflight is ever granted here, so only our own page can add a header. It cannot to the
@@ -41,19 +37,3 @@ def check(request: web.Request, config: EdgeConfig, operators: Secrets, readers:
         raise HttpError(
             401, "token", "give the operator's token, as a bearer token or the password"
         )
-
-
-def _is_own(host: str, config: EdgeConfig) -> bool:
-    """Any other name could be a stranger's, which its owner has pointed at this machine."""
-    try:
-        URL(f"//{host}")  # which refuses a port that is none
-        name = urlsplit(f"//{host}").hostname or ""
-    except ValueError:
-        return False
-    try:
-        ipaddress.ip_address(name)
-    except ValueError:
-        in_url = urlsplit(config.url or "").hostname
-        own = socket.gethostname(), config.name, config.admin.host, in_url
-        return Address(name, 0).is_loopback or name in [each.lower() for each in own if each]
-    return True

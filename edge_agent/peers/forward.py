@@ -10,7 +10,7 @@ from edge_agent.front.bodies import Holding, keep_if_whole
 from edge_agent.front.browsers import PASSIVE
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.errors import error_for
-from edge_agent.front.proxy import activity_of, is_good
+from edge_agent.front.proxy import is_good, is_lasting, watched
 from edge_agent.front.routing import Route, rename
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import AnswerHead
@@ -18,9 +18,11 @@ from edge_agent.http.relay import Relay
 from edge_agent.http.replies import HttpError, Reply, ignore, server_timing
 from edge_agent.peers.clients import KnownClient
 from edge_agent.peers.reservation import Reservation
+from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import WHOLE, Ending
 from edge_agent.turns.outcomes import Failure, refusal, shortage
 from edge_agent.turns.ticket import Ticket
+from edge_agent.turns.turn import SILENT_SHARE
 from slotwise.scheduling.actions import Cause
 
 log = logging.getLogger(__name__)
@@ -120,10 +122,11 @@ class Forward:
         if head.fields.get(b"slotwise-lapsed") == place.token.encode():
             self._is_turned_back = True
             relay.turned_back("its turn had lapsed, or its copy could not be reached")
-        elif not head.framed:
+        elif is_lasting(self._exchange.head, head):
             listed = place.group.router.listed(self._route.service, monotonic())
             max_wait = max((copy.terms.max_wait for copy in listed), default=0.0)
-            relay.activity = activity_of(self._exchange.head, head, max_wait, self._on_silence)
+            talk = Conversation(SILENT_SHARE * max_wait, max_wait)
+            relay.activity = watched(self._exchange, head, talk, max_wait, self._on_silence)
         return self._route.on_answer(is_good(head)) if self._route.on_answer else b""
 
     def _on_silence(self, silent: bool) -> None:

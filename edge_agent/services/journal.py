@@ -36,7 +36,7 @@ class Journal:
         self.down: set[Service] = set()
         """Those whose last run failed."""
         self.notes: dict[Service, str] = {}
-        """What a start, or a drain of connections, is waiting for."""
+        """What a start, a drain of connections or a service behind a drain is waiting for."""
         self.unreported: set[Service] = set()
         self.placement_changed = False
         self._second = self._free_swaps = 0
@@ -65,8 +65,13 @@ class Journal:
         """Of a service that is used by connection. One psql can make a drain last for minutes."""
         service = action.service
         if action.verb is CLOSE:
+            which = (
+                "its connections"
+                if service.spec.cuts_work
+                else "its work to end, and for idle connections"
+            )
             most = f"for up to its drain_timeout ({service.spec.drain_timeout:g} s)"
-            parts = f"waiting for its connections to close, {most}", advise_silence(config)
+            parts = f"waiting for {which} to close, {most}", advise_silence(config)
             self.note(service, "; ".join(filter(None, parts)))
         elif self.notes.get(service):
             self.note(service, "")
@@ -83,6 +88,11 @@ class Journal:
     def note(self, service: Service, note: str) -> None:
         self.notes[service.first] = note[: _LONGEST_WHY // 2]
         self.report_soon(service)
+
+    def withdraw_note(self, service: Service, note: str) -> None:
+        """Clears this note, unless another has taken its place."""
+        if self.notes.get(service.first) == note[: _LONGEST_WHY // 2]:
+            self.note(service, "")
 
     def report_soon(self, service: Service) -> None:
         self.placement_changed = True

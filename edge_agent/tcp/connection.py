@@ -14,7 +14,8 @@ from typing import cast
 from edge_agent.front.client_hash import hash_of
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.transport import backlog
+from edge_agent.transport.backlog import backlog_of, is_still_held
+from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import Ending
 from edge_agent.transport.shortage import is_shortage
 from edge_agent.transport.silence import Silence
@@ -26,7 +27,6 @@ from edge_agent.turns.ticket import Ticket
 from edge_agent.turns.turn import Turn
 from slotwise.daemon.tasks import log_failure
 
-_HALF_CLOSE_SECONDS = 1.0  # a client that closes this soon after its last byte has not given up
 _LAST_BYTES_SECONDS = 0.25  # after its service has closed, so much silence ends a turn
 
 
@@ -37,11 +37,14 @@ def submit(runtime: Runtime, name: str, client: socket.socket) -> Ticket:
 
 
 class Connection:
+    protocols = ("tcp", "wyoming")
+
     def __init__(
         self,
         runtime: Runtime,
         ticket: Ticket,
         client: socket.socket,
+        splices: set[Splice],
         said: bytes = b"",
         refusal: Callable[[Failure], bytes] | None = None,
     ) -> None:
@@ -52,7 +55,10 @@ class Connection:
         self._awaits = ENDED
         self._dialing: asyncio.Task[None] | None = None
         self._splice: Splice | None = None
-        self._service_closed_first = False
+        self._splices = splices
+        self._conversation: Conversation | None = None
+        self._last_bytes: Silence | None = None
+        """Set if the service is the first to close."""
 
     # While it is held.
 
@@ -62,15 +68,17 @@ class Connection:
             self._watch = Watch(self._client, self._awaits, self._on_hang_up)
 
     def _on_hang_up(self, events: int) -> None:
-        """On the wire, a client that has left looks like one that has closed only its half."""
-        client = self._client
-        if events & BROKEN or not (
-            backlog.pause_before_end(client) < _HALF_CLOSE_SECONDS or backlog.is_still_held(client)
-        ):
+        """What a client has sent is delivered though it has closed, as to any slow server."""
+        if events & BROKEN or not (self._has_said_something() or is_still_held(self._client)):
             self.turn.on_gone()
         else:
             self._awaits = BROKEN
             self.wait()
+
+    def _has_said_something(self) -> bool:
+        with suppress(OSError):
+            return bool(self._said or self._client.recv(1, socket.MSG_PEEK))
+        return False
 
     def _stop_watching(self) -> None:
         if self._watch is not None:
@@ -98,36 +106,50 @@ class Connection:
             self._join(server, driver)
 
     def _join(self, server: socket.socket, driver: Driver) -> None:
-        self._splice = splice = Splice(self._client, server)
+        self._splice = splice = Splice(self._client, server, self._splices)
         splice.on_half_close = partial(self._on_half_close, splice)
         splice.on_over = partial(self._on_over, splice)
-        if (seconds := driver.config.silence) is not None:
-            splice.silence = Silence(seconds, self.turn.on_silence, driver.clock)
+        self._conversation = talk = self.turn.conversation()
+        backlog = partial(backlog_of, splice.client.transport)
+        talk.watch(backlog, driver.config.silence, self.turn.on_silence)
+        splice.client.hear, splice.server.hear = talk.hear_client, talk.hear_service
         if self._said:
             splice.client.data_received(self._said)
 
     def _on_half_close(self, splice: Splice, end: End) -> None:
         """A client in a pool may never notice that its service has closed."""
         if end is splice.server:
-            self._service_closed_first = True
-            if splice.silence is not None:
-                splice.silence.close()
-            splice.silence = Silence(_LAST_BYTES_SECONDS, lambda _: self._on_over(splice))
+            assert self._conversation is not None
+            self._conversation.close()
+            self._last_bytes = quiet = Silence(_LAST_BYTES_SECONDS, lambda _: self._on_over(splice))
+            splice.client.hear = quiet.hear
 
     def _on_over(self, splice: Splice) -> None:
-        splice.let_be()
-        if self._service_closed_first:
+        self._let_be(splice)
+        if self._last_bytes is not None:
             self.turn.on_ending(Ending.CLOSED, "it closed the connection")
         elif splice.server.error is not None and not splice.client.has_closed:
             self.turn.on_ending(Ending.BROKEN, "it reset the connection")
-        elif splice.client.error is not None and not splice.server.has_spoken:
+        elif splice.client.error is not None and not splice.server.pieces:
             self.turn.on_ending(Ending.LEFT, "")
-        elif splice.server.has_spoken:
+        elif splice.server.pieces:
             self.turn.on_ending(Ending.WHOLE, "")
         else:  # it may have died of what it was sent
             self.turn.on_ending(Ending.CLOSED, "it closed the connection")
 
+    def is_work(self) -> bool:
+        return self._conversation is None or self._conversation.is_work()
+
+    def describe(self) -> str:
+        return "a question on a connection"
+
     # At the end.
+
+    def _let_be(self, splice: Splice) -> None:
+        splice.let_be()
+        for watch in (self._conversation, self._last_bytes):
+            if watch is not None:
+                watch.close()
 
     def hand_back(self, why: str) -> None:
         raise AssertionError("only HTTP has copies")
@@ -145,7 +167,7 @@ class Connection:
         if self._splice is None:
             self._refuse(failure)
         elif not whole:
-            self._splice.let_be()
+            self._let_be(self._splice)
             self._splice.cut()
         del self.turn  # it refers back to us, and so would wait for a collection
 

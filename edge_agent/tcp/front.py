@@ -7,6 +7,7 @@ from collections.abc import Callable
 from edge_agent.tcp.connection import Connection, submit
 from edge_agent.transport import backlog
 from edge_agent.transport.sockets import IN, keep_alive
+from edge_agent.transport.splice import Splice
 from edge_agent.transport.waiting import ready
 from edge_agent.turns.runtime import Runtime
 from slotwise.scheduling.phases import RUNNING
@@ -16,12 +17,14 @@ from slotwise.scheduling.phases import RUNNING
 GREETING_SECONDS, _RUNNING_SECONDS = 1.0, 0.02
 
 
-async def serve(runtime: Runtime, service: Callable[[], str], client: socket.socket) -> None:
+async def serve(
+    runtime: Runtime, splices: set[Splice], service: Callable[[], str], client: socket.socket
+) -> None:
     """Raises OSError."""
     is_running = runtime.scheduler.by_name[service()].phase is RUNNING
     if await _is_a_request(client, _RUNNING_SECONDS if is_running else GREETING_SECONDS):
         keep_alive(client)
-        Connection(runtime, submit(runtime, service(), client), client).turn.begin()
+        Connection(runtime, submit(runtime, service(), client), client, splices).turn.begin()
     else:
         client.close()
 

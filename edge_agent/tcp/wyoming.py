@@ -19,6 +19,7 @@ from edge_agent.tcp.events import Reader, event
 from edge_agent.transport import mismatch
 from edge_agent.transport.openings import await_first_word
 from edge_agent.transport.sockets import keep_alive
+from edge_agent.transport.splice import Splice
 from edge_agent.transport.waiting import send_all
 from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
@@ -39,8 +40,8 @@ class _Asking(NamedTuple):
 
 
 class Wyoming:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
+    def __init__(self, runtime: Runtime, splices: set[Splice]) -> None:
+        self._runtime, self._splices = runtime, splices
         self._file = CardFile("descriptions", runtime.config.name)
         self._asked: dict[Service, _Asking] = {}
         self._starting: dict[Service, asyncio.Task[Failure | None]] = {}
@@ -67,7 +68,7 @@ class Wyoming:
             client.close()
         else:
             ticket = submit(runtime, service(), client)
-            Connection(runtime, ticket, client, reader.unread, _error).turn.begin()
+            Connection(runtime, ticket, client, self._splices, reader.unread, _error).turn.begin()
 
     async def _describe(self, name: str, client: socket.socket) -> bytes:
         """Its last reply. If it has never given one, it is started for that."""

@@ -1,38 +1,38 @@
 """What the kernel can tell of a client: how much it has yet to read, and whether it listens."""
 
+import asyncio
 import fcntl
 import socket
 import struct
-import termios
 from contextlib import suppress
+from typing import NamedTuple
 
 _NETLINK_SOCK_DIAG, _BY_FAMILY, _REQUEST = 4, 20, 1
 _ANY = 0xFFFFFFFF
 _UNREAD_AT, _INODE_AT = 16 + 56, 16 + 68  # behind the message's header; see sock_diag(7)
-_LAST_DATA_AT = 52  # tcpi_last_data_recv, and then tcpi_last_ack_recv
+_SIOCOUTQNSD = 0x894B  # the bytes in a socket that have not been sent even once
 
 
-def unsent(own: socket.socket) -> int:
-    with suppress(OSError, ValueError):
-        return int(struct.unpack("i", fcntl.ioctl(own, termios.TIOCOUTQ, b"\0" * 4))[0])
-    return 0
+class Backlog(NamedTuple):
+    """The bytes that a client has yet to read."""
+
+    unsent: int = 0
+    """They wait on our side, since the client has no room for them."""
+    unread: int = 0
+    """They wait in the client's socket, which can be seen only if that is on this machine."""
 
 
-def unread(own: socket.socket) -> int | None:
-    """What waits in the other end's socket. None unless that is on this machine."""
-    return _of_other_end(own, _UNREAD_AT)
+def backlog_of(transport: asyncio.WriteTransport) -> Backlog:
+    own, unsent = transport.get_extra_info("socket"), transport.get_write_buffer_size()
+    with suppress(OSError, ValueError, TypeError):  # it may have been closed
+        unsent += struct.unpack("i", fcntl.ioctl(own, _SIOCOUTQNSD, b"\0" * 4))[0]
+        return Backlog(unsent, _of_other_end(own, _UNREAD_AT) or 0)
+    return Backlog(unsent)
 
 
 def is_still_held(own: socket.socket) -> bool:
     """Whether a program on this machine has the other end open, though it has closed its half."""
     return bool(_of_other_end(own, _INODE_AT))
-
-
-def pause_before_end(own: socket.socket) -> float:
-    """For one that has just closed its half: the seconds between its last byte and that."""
-    info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _LAST_DATA_AT + 8)
-    since_data, since_end = struct.unpack_from("II", info, _LAST_DATA_AT)
-    return float(since_data - since_end) / 1000
 
 
 def _of_other_end(own: socket.socket, at: int) -> int | None:

@@ -13,8 +13,13 @@ class Silence:
         seconds: float,
         on_change: Callable[[bool], None],
         clock: Callable[[], float] = monotonic,
+        is_held_off: Callable[[], bool] = lambda: False,
     ) -> None:
-        """The clock should stand still while the service is paused, and so cannot answer."""
+        """The clock should stand still while the service is paused, and so cannot answer.
+
+        While the silence `is_held_off`, the quiet is an answer's being made or read.
+        """
+        self._is_held_off = is_held_off
         self._seconds, self._on_change, self._clock = seconds, on_change, clock
         self._heard_at = clock()
         self._timer: asyncio.TimerHandle | None = None
@@ -27,7 +32,7 @@ class Silence:
             self._on_change(False)
 
     def close(self) -> None:
-        self._on_change = lambda _: None
+        self._on_change, self._is_held_off = lambda _: None, lambda: False
         if self._timer is not None:
             self._timer.cancel()
 
@@ -37,6 +42,8 @@ class Silence:
     def _look(self) -> None:
         if (left := self._heard_at + self._seconds - self._clock()) > 0:
             self._look_in(max(left, _LEAST_STEP * self._seconds))
+        elif self._is_held_off():
+            self._look_in(self._seconds)
         else:
             self._timer = None
             self._on_change(True)

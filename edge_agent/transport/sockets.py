@@ -93,6 +93,9 @@ class SocketTransport(asyncio.Transport):
     def is_closing(self) -> bool:
         return self._closing
 
+    def get_write_buffer_size(self) -> int:
+        return len(self._unsent)
+
     def pause_reading(self) -> None:
         self._reading = False
         self._watch()

@@ -5,8 +5,12 @@ import socket
 from collections.abc import Callable
 from typing import cast
 
-from edge_agent.transport.silence import Silence
+from edge_agent.transport.backlog import Backlog, backlog_of
 from edge_agent.transport.sockets import SocketTransport, reset_at_close
+
+# How long nothing must move before the agent exits: with no backlog, with bytes that the client has
+# but has not read, and with bytes that it does not have yet.
+_SETTLED_SECONDS, _UNREAD_SECONDS, _UNSENT_SECONDS = 0.1, 2.0, 600.0
 
 
 class End(asyncio.Protocol):
@@ -16,23 +20,26 @@ class End(asyncio.Protocol):
         self.other: End
         self.edit: Callable[[bytes], bytes] | None = None
         """Changes what it sends. To raise ValueError is to cut the connection."""
-        self.has_spoken = self.has_closed = False
+        self.hear: Callable[[], bool | None] | None = None
+        """Told whenever it sends. If it returns False, what was sent is not passed on."""
+        self.pieces = 0
+        """How many it has sent."""
+        self.has_closed = False
         self.error: Exception | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(SocketTransport, transport)
 
     def data_received(self, data: bytes) -> None:
-        self.has_spoken = True
+        self.pieces += 1
         if self.edit is not None:
             try:
                 data = self.edit(data)
             except ValueError as error:
                 self.transport.abort(error)
                 return
-        self.other.transport.write(data)
-        if (silence := self._splice.silence) is not None:
-            silence.hear()
+        if self.hear is None or self.hear() is not False:
+            self.other.transport.write(data)
 
     def eof_received(self) -> bool:
         self.has_closed, other = True, self.other
@@ -55,15 +62,16 @@ class End(asyncio.Protocol):
 
 
 class Splice:
-    def __init__(self, client: socket.socket, server: socket.socket) -> None:
+    def __init__(self, client: socket.socket, server: socket.socket, among: set["Splice"]) -> None:
+        """It is `among` those for as long as either end is open."""
         self.client, self.server = End(self), End(self)
         self.client.other, self.server.other = self.server, self.client
-        self.silence: Silence | None = None
-        """It hears every byte."""
         self.on_half_close: Callable[[End], None] = _ignore
         """For the first of the two."""
         self.on_over: Callable[[], None] = _ignore
         self._open = {self.client, self.server}
+        self._among = among
+        among.add(self)
         SocketTransport(client, self.client)
         SocketTransport(server, self.server)
 
@@ -77,19 +85,43 @@ class Splice:
     def let_be(self) -> None:
         """It tells nobody any more, and goes on for as long as its ends do."""
         self.on_half_close = self.on_over = _ignore
-        if self.silence is not None:
-            self.silence.close()
+        self.client.hear = self.server.hear = None
 
     def lose(self, end: End) -> None:
         self._open.remove(end)
         if not self._open:
             on_over = self.on_over
+            self._among.discard(self)
             self.let_be()
             on_over()
         elif end.error is not None:
             self.cut()
         else:
             end.other.transport.close()
+
+
+async def deliver(splices: set[Splice], patience: float, hurry: asyncio.Event) -> None:
+    """Returns when these have passed on all that they were sent, so that the agent may exit.
+
+    It gives up at a `hurry`, after `patience`, or when no client has read anything for long.
+    """
+    loop, before = asyncio.get_running_loop(), None
+    deadline, moved_at = loop.time() + patience, loop.time()
+    while splices and not hurry.is_set() and loop.time() < deadline:
+        state = [(backlog_of(each.client.transport), each.server.pieces) for each in splices]
+        if state != before:
+            before, moved_at = state, loop.time()
+        if loop.time() > moved_at + max(_patience_for(backlog) for backlog, _ in state):
+            break
+        await asyncio.sleep(0.02)
+    for splice in [each for each in splices if each.client.transport.get_write_buffer_size()]:
+        splice.cut()  # so that the client does not take what it has for the whole
+
+
+def _patience_for(backlog: Backlog) -> float:
+    if backlog.unsent:
+        return _UNSENT_SECONDS
+    return _UNREAD_SECONDS if backlog.unread else _SETTLED_SECONDS
 
 
 def _ignore(*_: object) -> None:

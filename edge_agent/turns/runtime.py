@@ -15,11 +15,12 @@ from edge_agent.services.drivers.factory import Drivers
 from edge_agent.services.supervisor import FAILURES, Supervisor
 from edge_agent.turns.access_log import AccessLog
 from edge_agent.turns.counts import RequestCounts
+from edge_agent.turns.drains import DrainWatch
 from edge_agent.turns.ticket import Ticket
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import in_units
 from slotwise.model import EdgeSpec
-from slotwise.scheduling.actions import ADMIT, SLEEP, STOP, WAKE, Action, Cause
+from slotwise.scheduling.actions import ADMIT, CLOSE, SLEEP, STOP, WAKE, Action, Cause
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
@@ -46,6 +47,7 @@ class Runtime:
         self.supervisor.configure(config.services)
         self.running, self.journal = self.supervisor.running, self.supervisor.journal
         self.counts = RequestCounts(self.journal, self.scheduler.orders, access_log)
+        self._drains = DrainWatch(self.scheduler, self.journal, self.carry_out)
         self.events = 0
         """Arrivals and ends of requests since the last report."""
         self.on_news: Callable[[], None] = lambda: None
@@ -127,7 +129,7 @@ class Runtime:
 
     def release(self, ticket: Ticket, delivered: bool = False) -> None:
         """Gives up its place, and counts nothing."""
-        ticket.on_news = ticket.request.payload = None
+        ticket.on_news = ticket.work = ticket.request.payload = None
         if type(ticket.request) is Guest:
             self.router.outliers.dropped(ticket.request, monotonic())
         if ticket.resting:
@@ -164,6 +166,11 @@ class Runtime:
             ticket.request = Request(service, monotonic(), ticket)
             self.carry_out(self.scheduler.occupy(ticket.request))
 
+    def ask_more(self, ticket: Ticket) -> None:
+        """A connection's client has a new question. The ticket may be turned away for it."""
+        if actions := self.scheduler.ask_more(ticket.request, monotonic()):
+            self.carry_out(actions)
+
     def _finish(self, ticket: Ticket, delivered: bool) -> None:
         request, driver, busy = ticket.request, ticket.driver, self.supervisor.busy
         if driver is not None and driver.config.busy_command and request.service in busy:
@@ -192,6 +199,7 @@ class Runtime:
 
     async def shut_down(self, hurry: asyncio.Event) -> None:
         await self.supervisor.shut_down(hurry)
+        self._drains.close()
         if self._timer is not None:
             self._timer.cancel()
 
@@ -201,6 +209,8 @@ class Runtime:
                 self.supervisor.carry_out(action)
                 if action.verb in (STOP, SLEEP, WAKE):
                     self._end_silent_connections(action)
+                elif action.verb is CLOSE:
+                    self._drains.begin()
                 continue
             ticket: Ticket | None = action.request.payload
             if ticket is None:
@@ -229,6 +239,8 @@ class Runtime:
             ticket.trouble = self.running[action.service].trouble
         elif action.service.spec.shortage:
             ticket.trouble = self.account.shortage(action.service.spec.name)
+        elif reason is Cause.QUEUE_TIMEOUT:
+            ticket.trouble = self._drains.why_it_waits(action.service)
 
     def _set_timer(self) -> None:
         if self._timer is not None:

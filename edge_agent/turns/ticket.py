@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from time import monotonic
+from typing import Protocol
 
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.journal import advise_silence
@@ -9,6 +10,16 @@ from edge_agent.turns.outcomes import Failure, refusal
 from slotwise.scheduling.actions import Cause
 from slotwise.scheduling.services import Request, Service
 from slotwise.sharing.errands import Errand, Guest
+
+
+class Work(Protocol):
+    """What a request in service is doing, as only its protocol can tell."""
+
+    def is_work(self) -> bool:
+        """Whether a cut would now lose work, and not only a subscription or an idle connection."""
+
+    def describe(self) -> str:
+        """A few words that name it to those who wait behind it, such as "a POST"."""
 
 
 class Ticket:
@@ -28,6 +39,8 @@ class Ticket:
         """How its service failed, if that is the cause."""
         self.on_news: Callable[[], None] | None = None
         """Called soon after either is set."""
+        self.work: Work | None = None
+        """Set while its service has it."""
         self.is_counted = errand is None
         """As an arrival. One that may yet go elsewhere is counted when it no longer can."""
         self.resting = False

@@ -2,15 +2,17 @@
 
 import asyncio
 import logging
+import math
 from enum import Enum, auto
 from time import monotonic
 from typing import Protocol
 
 from edge_agent.services.drivers.base import Driver
+from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import WHOLE, Ending
-from edge_agent.turns.outcomes import Failure, shortage
+from edge_agent.turns.outcomes import Failure, refusal, shortage
 from edge_agent.turns.runtime import Runtime
-from edge_agent.turns.ticket import Ticket
+from edge_agent.turns.ticket import Ticket, Work
 from slotwise.scheduling.actions import Cause
 
 log = logging.getLogger(__name__)
@@ -19,8 +21,12 @@ SILENT_SHARE = 1 / 3
 """Of its service's max_wait: after so long, a long-lived connection is silent."""
 
 
-class Carrier(Protocol):
+class Carrier(Work, Protocol):
     """A protocol's side of a turn. It tells `Turn.on_ending` how the moving of its bytes ended."""
+
+    @property
+    def protocols(self) -> tuple[str, ...]:
+        """Those of the services that can take its request."""
 
     def wait(self) -> None: ...
 
@@ -75,9 +81,17 @@ class Turn:
         elif self._state is QUEUED and ticket.cause is not None:
             self._turned_away("")
         elif self._state is QUEUED and ticket.driver is not None:
-            self._state = SERVED
+            self._serve(ticket.driver)
+
+    def _serve(self, driver: Driver) -> None:
+        ticket, protocol = self.ticket, driver.config.protocol
+        if protocol in self._carrier.protocols:
+            self._state, ticket.work = SERVED, self._carrier
             self._runtime.sent(ticket)
-            self._carrier.serve(ticket.driver)
+            self._carrier.serve(driver)
+        else:
+            why = f"a reload has changed its protocol, and the copy that runs speaks {protocol}"
+            self._fail(refusal(driver.name, Cause.REMOVED, why))
 
     def _turned_away(self, why: str) -> None:
         """None of it has reached its service, so it can still go elsewhere."""
@@ -108,6 +122,25 @@ class Turn:
         """One has begun. It is `well` unless it tells of an error of the server's."""
         if self._state is SERVED:
             self._runtime.answered(self.ticket, well=well)
+
+    def conversation(self, *, is_one_call: bool = False) -> Conversation:
+        """For a lasting connection, on which an answer that outlasts drain_timeout is taken for a
+        subscription. A call is work for as long as it speaks."""
+        spec, driver = self.ticket.request.service.spec, self.ticket.driver
+        lull = SILENT_SHARE * spec.max_wait
+        if driver is None:  # it is at the origin
+            return Conversation(lull, spec.drain_timeout)
+        if is_one_call:
+            return Conversation(lull, math.inf, driver.clock, self._on_more_work)
+        return Conversation(lull, spec.drain_timeout, driver.clock, self._on_question)
+
+    def _on_more_work(self) -> bool:
+        self.ticket.request.work_since = self.ticket.request.arrived
+        return True
+
+    def _on_question(self) -> bool:
+        self._runtime.ask_more(self.ticket)
+        return self.ticket.cause in (None, Cause.CRASHED)
 
     def on_silence(self, silent: bool) -> None:
         (self._runtime.rest if silent else self._runtime.rouse)(self.ticket)

@@ -125,8 +125,8 @@ def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[Doubt]:
         yield ("stop_signal",), "has no effect: what something else runs gets no signal"
     if own.get("share") and service.share and not service.is_http:
         yield ("share",), "has no effect: only HTTP is shared between peers"
-    if service.evict == "pause" and service.spec("").by_connection and not service.silence:
-        yield ("evict",), "an idle connection would keep resuming it; add `silence`"
+    if service.evict == "pause" and not (service.is_http or service.silence):
+        yield ("evict",), "an idle connection or stream would keep resuming it; add `silence`"
     if service.pinned and own.get("idle_timeout") is not None:
         yield ("idle_timeout",), "has no effect on a service that is pinned"
     if "cwd" in service.model_fields_set and not os.path.isdir(service.cwd):

@@ -11,9 +11,12 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
+from slotwise.config.values import Address
 from slotwise.daemon.credentials import presented_secret
+from slotwise.daemon.hosts import OwnHosts
 
 _OPEN_PATHS = ("/healthz", "/readyz")  # for orchestrators' probes; they say nothing else
+_OWN_HOSTS = web.AppKey[Callable[[], OwnHosts]]("own_hosts")
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
@@ -49,6 +52,10 @@ def admin_app(
                 text="give the reader token, as a bearer token or as the password\n",
                 headers={"WWW-Authenticate": 'Basic realm="Slotwise"'},
             )
+        host, own_hosts = request.headers.get("Host"), request.app.get(_OWN_HOSTS)
+        if not exempt and host and own_hosts and may_read("") and host not in own_hosts():
+            ways = "use its address or `localhost`, or set a reader token"
+            raise web.HTTPForbidden(text=f"{host[:100]!r} is not a name of this port; {ways}\n")
         return await handler(request)
 
     async def metrics(request: web.Request) -> web.StreamResponse:
@@ -78,8 +85,17 @@ def admin_app(
 
 
 @asynccontextmanager
-async def running(app: web.Application) -> AsyncIterator[web.Server]:
-    """What makes the protocol for each of its connections."""
+async def running(
+    app: web.Application,
+    listener: socket.socket,
+    own_hosts: Callable[[], OwnHosts] = OwnHosts,
+) -> AsyncIterator[web.Server]:
+    """Yields what makes the protocol for each of the listener's connections.
+
+    On loopback and with no token, the port answers only under its `own_hosts`.
+    """
+    if Address(*listener.getsockname()[:2]).is_loopback:
+        app[_OWN_HOSTS] = own_hosts
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
@@ -93,7 +109,7 @@ async def running(app: web.Application) -> AsyncIterator[web.Server]:
 async def serving(
     app: web.Application, listener: socket.socket, tls: ssl.SSLContext | None
 ) -> AsyncIterator[None]:
-    async with running(app) as protocol:
+    async with running(app, listener) as protocol:
         loop = asyncio.get_running_loop()
         with closing(await loop.create_server(protocol, sock=listener, ssl=tls)):
             yield

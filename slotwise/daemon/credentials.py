@@ -13,23 +13,42 @@ from slotwise.config.text import read_bytes as read_bytes
 from slotwise.config.text import read_text
 from slotwise.errors import InputError
 
+_COMMENT, _NAME = re.compile(r"(?:^|[\s,])#.*"), re.compile(r"^[^:,]*:\s+(?=\S)")
+_WORD, _MARKS = re.compile(r"\W*[A-Za-z']{1,15}\W*"), re.compile(r"[\W_]+")
 _OUT_OF_DATE = (9, 10)  # OpenSSL's codes
 
 
 def read_secrets(path: Path | None, variable: str) -> list[str]:
     """The secrets in a file, or else in a variable. Several may be given, so as to rotate them."""
-    text = read_text(path) if path else os.environ.get(variable, "")
-    secrets = re.sub(r"(?m)(^|\s)#( .*)?$", "", text).replace(",", " ").split()
-    if not secrets and (path or text):
-        raise InputError(f"{path or variable}: it holds no secret")
-    if not all(secret.isascii() and secret.isprintable() for secret in secrets):
-        raise InputError(f"{path or variable}: a secret must be printable ASCII")
+    if path is None and variable not in os.environ:
+        return []
+    source, text = path or variable, read_text(path) if path else os.environ[variable]
+    lines = [_words_of(line) for line in text.split("\n")]
+    secrets = [word for words in lines for word in words]
+    if not secrets:
+        raise InputError(
+            f"{source}: it holds no secret" + "; give it one, or unset it" * (not path)
+        )
+    has_only_words = all(map(_WORD.fullmatch, secrets))
+    for number, words in enumerate(lines, 1):
+        where = f"{source}:{number}" if path else source
+        if not all(word.isascii() and word.isprintable() for word in words):
+            raise InputError(f"{where}: a secret must be printable ASCII")
+        is_prose = len(words) > 1 and any(map(_WORD.fullmatch, words)) and not has_only_words
+        if is_prose or any(word.endswith(":") or _MARKS.fullmatch(word) for word in words):
+            ways = "write SECRET or `NAME: SECRET` on each line, and put # before a comment"
+            raise InputError(f"{where}: not every word here looks like a secret; {ways}")
     return secrets
 
 
+def _words_of(line: str) -> list[str]:
+    """A line's secrets, without its comment and its name."""
+    return _NAME.sub("", _COMMENT.sub("", line)).replace(",", " ").split()
+
+
 def read_secret(path: Path | None, variable: str) -> str | None:
-    """The secret to present: the first, if there are several."""
-    return next(iter(read_secrets(path, variable)), None)
+    """The secret to present: the first, if there are several. To present none opens nothing."""
+    return read_secrets(path, variable)[0] if path or os.environ.get(variable) else None
 
 
 class Secrets:

@@ -270,9 +270,9 @@ class Lifecycle:
         if service.phase is RUNNING:
             service.enter(DRAINING, now)
             self.actions.append(Action(CLOSE, service, None, reason))
-            self._timers.arm(service, now + service.spec.drain_timeout)
-            if service.spec.by_connection:
-                self._timers.arm(service, long_drains.opens_at(service))
+            self._timers.arm(service, long_drains.deadline(service))
+        if long_drains.may_open(service) and now < long_drains.opens_at(service):
+            self._timers.arm(service, long_drains.opens_at(service))
 
     def _put_away(self, service: Service, reason: Reason, now: float) -> None:
         if service.spec.sleeps and not service.outdated and isinstance(reason, Swap):
@@ -373,7 +373,7 @@ class Lifecycle:
         if phase is PAUSED and service.outdated and not self._ledger.seats(service):
             self.reject(service.serving, Cause.REMOVED, now)  # there is nowhere to finish them
         if phase is RUNNING or phase is DRAINING:
-            if service.queue and (service.owed or not service.outdated):
+            if service.queue and (service.owed or phase is DRAINING or not service.outdated):
                 service.advance(now)
                 self.admit(service, now)
             if service.outdated:
@@ -410,9 +410,9 @@ class Lifecycle:
             ):
                 self.fail(service, now, late=True)
         elif phase is DRAINING:
-            if spec.by_connection:
+            if long_drains.may_open(service):
                 passed(long_drains.opens_at(service))
-            if passed(service.since + spec.drain_timeout):
+            if passed(long_drains.deadline(service)):
                 self._end_drain(service, now)
         elif phase is STOPPED:
             passed(service.retry_at)
@@ -425,12 +425,15 @@ class Lifecycle:
         self.carry_on(service, now)
 
     def _end_drain(self, service: Service, now: float) -> None:
-        """Nothing is cut off for waiters that would be gone before their service had started."""
-        if service.outdated or any(_outlasts_start(each, now) for each in self._line.standings):
+        if long_drains.may_be_cut(service) and self.is_awaited(service, now):
             self.reject(service.serving, Cause.DRAIN_TIMEOUT, now)
             self._stop(service, Cause.DRAIN_TIMEOUT, now)
         else:
             self._timers.arm(service, now + _DRAIN_REVIEW)
+
+    def is_awaited(self, draining: Service, now: float) -> bool:
+        """Nothing is cut off for waiters that would be gone before their service had started."""
+        return draining.outdated or any(_outlasts_start(each, now) for each in self._line.standings)
 
 
 def _outlasts_start(waiter: Service, now: float) -> bool:

@@ -11,12 +11,13 @@ hold:
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from operator import attrgetter
 
 from slotwise.index.table import NO_ROWS, IndexTable
 from slotwise.model import EdgeSpec
+from slotwise.scheduling import long_drains
 from slotwise.scheduling.actions import ADMIT, REJECT, Action, Cause
 from slotwise.scheduling.crowding import crowded_out
 from slotwise.scheduling.free_swaps import FreeSwaps
@@ -193,6 +194,27 @@ class Scheduler:
         service.occupy(request, now)
         self.unasked.services.discard(service)
         self._moves.line_up(service, now)
+        self._placer.place(now)
+        return actions
+
+    def ask_more(self, request: Request, now: float) -> list[Action]:
+        """A connection's client has a new question. A drain past its deadline ends it instead."""
+        actions, moves, service = self._moves.begin(), self._moves, request.service
+        request.work_since = now
+        is_late = service.phase is DRAINING and not long_drains.takes_questions(service, now)
+        if is_late and request in service.serving and moves.is_awaited(service, now):
+            moves.reject({request: None}, Cause.DRAIN_TIMEOUT, now)
+            moves.carry_on(service, now)
+            self._placer.place(now)
+        return actions
+
+    def reckon_work(self, is_work: Mapping[Request, bool], now: float) -> list[Action]:
+        """Says of some requests in service whether a cut would now lose work."""
+        actions = self._moves.begin()
+        for request, found in is_work.items():
+            request.work_since = now if found else math.inf
+        for service in dict.fromkeys(request.service for request in is_work):
+            self._moves.expire(service, now)
         self._placer.place(now)
         return actions
 

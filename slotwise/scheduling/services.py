@@ -25,7 +25,7 @@ _Number = TypeVar("_Number", int, float)
 class Request:
     """A request from its arrival to its end. `payload` belongs to whoever drives the scheduler."""
 
-    __slots__ = ("admitted", "arrived", "extra", "owed", "payload", "service")
+    __slots__ = ("admitted", "arrived", "extra", "owed", "payload", "service", "work_since")
 
     def __init__(self, service: "Service", arrived: float, payload: Any) -> None:
         self.service = service
@@ -36,6 +36,13 @@ class Request:
         """It was there when its service started, so it is served before an eviction."""
         self.extra = False
         """It stands for work that is under way already, so max_concurrency does not count it."""
+        self.work_since = arrived
+        """When the work that a cut would lose was asked for. It is infinite while there is none,
+        as in a subscription or an idle connection. Whoever drives the scheduler keeps it true."""
+
+    @property
+    def is_work(self) -> bool:
+        return self.work_since < math.inf
 
 
 class Service:

@@ -85,7 +85,7 @@ def test_a_long_drain_is_called_off_when_another_slot_frees():
 
 
 def test_drain_timeout_ends_what_will_not_end():
-    story = Story(1, "AB", "lru", max_wait=2, drain_timeout=3)
+    story = Story(1, "AB", "lru", max_wait=2, drain_timeout=3, cuts_work=True)
     assert story.play((0, "A", 1000), (5, "B", 1)).rejected == 1
     assert story.lines() == ["0 start A", "7 close A", "10 reject A", "10 stop A", "10 start B"]
 
@@ -134,10 +134,20 @@ def test_an_imposed_threshold_lapses_if_the_controller_goes_quiet():
 
 @pytest.mark.parametrize(("queue_timeout", "cut_off"), [(300, 0), (305, 0), (320, 1)])
 def test_a_long_job_is_cut_off_only_for_a_waiter_that_will_be_served(queue_timeout, cut_off):
-    story = Story(1, "AB", start_time=10, max_wait=1e-9, queue_timeout=queue_timeout)
+    story = Story(
+        1, "AB", start_time=10, max_wait=1e-9, queue_timeout=queue_timeout, cuts_work=True
+    )
     story.play((0, "B", 1), (20, "A", 420), (36, "B", 1))
     assert len(story.times(Verb.REJECT, "A")) == cut_off
     assert len(story.times(Verb.REJECT, "B")) == 1 - cut_off
+
+
+@EVERY_POLICY
+def test_with_no_drain_timeout_in_the_file_a_long_job_runs_to_its_end(policy):
+    story = Story(1, "AB", policy)
+    story.play((0, "A", 1000), (10, "B", 1), (700, "B", 1))
+    assert (story.times(Verb.REJECT, "A"), story.times(Verb.REJECT, "B")) == ([], [610])
+    assert story.times(Verb.STOP, "A") == [1001]
 
 
 @EVERY_POLICY
@@ -203,7 +213,7 @@ def test_a_start_cites_no_swap_that_an_earlier_start_has_answered():
 @EVERY_POLICY
 def test_a_drain_that_a_lasting_connection_holds_up_takes_newcomers_meanwhile(policy):
     def play(lasting, **terms):
-        story = Story(1, "ab", policy, max_wait=10, drain_timeout=100, **terms)
+        story = Story(1, "ab", policy, max_wait=10, drain_timeout=100, cuts_work=True, **terms)
         story.play((0, "a", lasting), (2, "b", 1), *((t, "a", 0.7) for t in range(20, 200, 10)))
         closed, left = story.times(Verb.CLOSE, "a")[-1], story.times(Verb.STOP, "a")[0]
         cut = story.times(Verb.REJECT, "a")

@@ -88,7 +88,7 @@ async def test_others_are_served_while_a_body_is_searched(live):
 async def test_raw_utf8_in_a_target_is_passed_on_as_it_came(live, step):
     edge = await live.edge({"é": REAL})
     target, body = "/ü/x?q=naïve&r=模型".encode(), "GET /é /ü".encode()
-    head = b"POST /upstream/\xc3\xa9%b HTTP/1.1\r\nHost: h\r\nX: /\xc3\xa9\r\n" % target
+    head = b"POST /upstream/\xc3\xa9%b HTTP/1.1\r\nHost: localhost\r\nX: /\xc3\xa9\r\n" % target
     request = head + b"Content-Length: %d\r\n%%b\r\n%b" % (len(body), body)
     data = request % b"" + request % b"Connection: close\r\n"
     reader, writer = await edge.connect(b"")

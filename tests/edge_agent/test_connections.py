@@ -13,8 +13,8 @@ from tests.edge_agent.test_processes import events
 from tests.harness.programs import backend, until
 
 REAL = {"command": backend()}
-GET = b"GET /upstream/a/%b HTTP/1.1\r\nHost: h\r\n\r\n"
-POST = b"POST /upstream/a/ HTTP/1.1\r\nHost: h\r\n"
+GET = b"GET /upstream/a/%b HTTP/1.1\r\nHost: localhost\r\n\r\n"
+POST = b"POST /upstream/a/ HTTP/1.1\r\nHost: localhost\r\n"
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ async def test_ambiguous_framing_is_refused_and_never_forwarded(live):
         POST + b"Transfer-Encoding: chunked\r\n\r\n0x1\r\na\r\n0\r\n\r\n",
         POST + b"Host: other\r\n\r\n",
         b"GET /upstream/a/ HTTP/1.1\r\n\r\n",
-        b"CONNECT 127.0.0.1:1 HTTP/1.1\r\nHost: h\r\n\r\n",
+        b"CONNECT 127.0.0.1:1 HTTP/1.1\r\nHost: localhost\r\n\r\n",
         b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n",
     ):
         status, code = error_of(await edge.raw(request + GET % b""))
@@ -90,7 +90,7 @@ async def test_slow_heads_idle_connections_and_stalled_bodies_are_given_up(impat
     assert await edge.raw(b"") == b""
     assert (await edge.raw(GET % b"?seconds=1")).count(b"HTTP/1.1") == 1
     for path in (b"/upstream/a/", b"/v1/x"):
-        stalled = b"POST %b HTTP/1.1\r\nHost: h\r\nContent-Length: 10\r\n\r\n12345" % path
+        stalled = b"POST %b HTTP/1.1\r\nHost: localhost\r\nContent-Length: 10\r\n\r\n12345" % path
         assert error_of(await edge.raw(stalled)) == (408, "body_timeout")
     await edge.get("b")
     assert edge.agent.front.spools.held == 0
@@ -146,7 +146,7 @@ async def test_pipelined_requests_are_answered_in_order(live, pki, secure):
     own = pki.issue("edge")
     security = {"tls_cert": own.cert, "tls_key": own.key} if secure else {}
     edge = await live.edge({"a": REAL}, security=security)
-    health = b"GET /health HTTP/1.1\r\nHost: h\r\n\r\n"
+    health = b"GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n"
     requests = b"".join(GET % b"n%d" % n + health * 30 for n in range(50)) + b"nonsense\r\n"
     tls = ssl.create_default_context(cafile=pki.ca) if secure else None
     answers = await edge.raw(requests, ssl=tls)
@@ -158,7 +158,7 @@ async def test_a_client_that_never_reads_its_answers_is_no_longer_read(live):
     edge = await live.edge({"a": {"emulate": {}, "description": "x" * 100_000}})
     with socket.create_connection(edge.agent.address) as deaf:
         deaf.setblocking(False)
-        deaf.send(b"GET /models HTTP/1.1\r\nHost: h\r\n\r\n" * 2000)
+        deaf.send(b"GET /models HTTP/1.1\r\nHost: localhost\r\n\r\n" * 2000)
         await edge.ask("/health")
         connections = edge.agent.server._clients
         blocked = await until(lambda: [each for each in connections if each.blocked])

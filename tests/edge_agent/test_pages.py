@@ -6,6 +6,8 @@ import zlib
 import pytest
 
 from edge_agent.http import activity
+from edge_agent.transport.backlog import Backlog
+from edge_agent.transport.conversation import Conversation
 from tests.harness.programs import backend
 
 INSTANT = {"emulate": {"delivery_time": 0}}
@@ -14,17 +16,18 @@ REPORT = b'{"type": "progress", "job": "%b", "step": 1}' % (b"0123456789" * 15)
 
 
 async def test_a_foreign_pages_blind_request_starts_nothing(live):
-    edge = await live.edge({"a": INSTANT})
+    edge = await live.edge({"a": INSTANT | {"hosts": "a.test"}})
     secure = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Mode": "no-cors"}
     for marks in (secure, {"Referer": "http://evil.test/"}):
-        for path in ("/v1/x?model=a", "/upstream/a/"):
-            assert (await edge.ask(path, headers=BROWSER | marks)).status == 403
+        for path in ("/v1/x?model=a", "/upstream/a/", "/"):
+            own = {"Host": "a.test"} if path == "/" else {}
+            assert (await edge.ask(path, headers=BROWSER | marks | own)).status == 403
     assert edge.service("a").arrivals == 0
     link = secure | {"Sec-Fetch-Mode": "navigate", "Sec-Fetch-Dest": "document"}
     proxied = {"Referer": "http://box.test/", "Connection": "close"}
     for marks in (link, secure | {"Referer": "http://localhost:3000/"}, proxied):
         assert (await edge.ask("/v1/x?model=a", headers=BROWSER | marks)).status == 200
-    assert (await edge.ask("/upstream/a/", headers=BROWSER | secure)).status == 200
+    assert (await edge.ask("/", headers=BROWSER | secure | {"Host": "a.test"})).status == 200
 
 
 async def test_an_allowed_page_can_read_the_agents_own_errors(live, monkeypatch):
@@ -42,7 +45,8 @@ async def test_an_allowed_page_can_read_the_agents_own_errors(live, monkeypatch)
 async def speaks(messages, compressed):
     """Whether each, coming after a quiet spell, ends the silence."""
     changes, packer = asyncio.Queue(), zlib.compressobj(wbits=-15)
-    watch = activity.Activity(websocket=True, seconds=0.002, on_change=changes.put_nowait)
+    (talk := Conversation(lull=0.002)).watch(Backlog, 0.002, changes.put_nowait)
+    watch = activity.Activity(talk, websocket=True)
     told = []
     for message in messages:
         while (not told or told[-1]) and not await changes.get():
@@ -52,10 +56,10 @@ async def speaks(messages, compressed):
         size = bytes([len(message)]) if len(message) < 126 else b"~" + len(message).to_bytes(2)
         masked = bytes(byte ^ 7 for byte in message)
         frame = bytes([0x81 | 0x40 * compressed, size[0] | 0x80]) + size[1:] + b"\7" * 4 + masked
-        watch.hear(frame[:3], from_service=False)
-        watch.hear(frame[3:], from_service=False)
+        watch.hear_service(frame[:3])
+        watch.hear_service(frame[3:])
         told.append(not changes.empty())
-    watch.close()
+    talk.close()
     return told
 
 
@@ -67,3 +71,30 @@ async def test_only_a_heartbeat_is_taken_for_one(monkeypatch, compressed):
     beats = [b"ping", b"2", b'{"type":"ping","at":17}', b'[null,"4","phoenix","heartbeat",{}]']
     assert await speaks([REPORT, *beats], compressed) == [True] + [False] * len(beats)
     assert await speaks([b'{"op":1}'] * 4, compressed) == [True, True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("said", "is_open"),
+    [
+        (["> what now?"], True),
+        (["> 5"], True),
+        (["> what now?", "< this"], False),
+        (["> what now?", "...", "< ping", "> pong"], True),
+        (["> what now?", "...", "< 2", "> 3", "...", "> 2", "< 3"], True),
+        (["> ping"], False),
+        (["> what now?", "< this", "< 2", "> 3"], False),
+        (["...", "> 2", "< 3", "> 2", "...", "< 3"], False),
+        (["...", '> {"op":1}', '> {"op":1}', '> {"op":1}'], False),
+    ],
+)
+async def test_a_tabs_heartbeats_neither_ask_a_question_nor_answer_one(monkeypatch, said, is_open):
+    """`>` is the client, and `<` the service. From `...` on, messages come after a quiet spell."""
+    talk = Conversation(lull=0)
+    watch = activity.Activity(talk, websocket=True)
+    for line in said:
+        if line == "...":
+            monkeypatch.setattr(activity, "_HEARTBEAT_GAP", 0)
+        else:
+            hear = watch.hear_client if line[0] == ">" else watch.hear_service
+            hear(bytes([0x81, len(line) - 2]) + line[2:].encode())
+    assert talk.is_work() == is_open

@@ -75,7 +75,7 @@ def judge(scripts, data, closed):
     answers = []
     for script in scripts:
         reader, heads, body = h11.Connection(h11.CLIENT, 10**6), [], b""
-        asked = [("Host", "h"), ("Upgrade", "echo")]
+        asked = [("Host", "localhost"), ("Upgrade", "echo")]
         reader.send(h11.Request(method=script.method, target="/", headers=asked))
         reader.send(h11.EndOfMessage())
         for piece in [data] * bool(data) + [b""] * closed:

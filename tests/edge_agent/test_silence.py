@@ -7,7 +7,9 @@ import pytest
 
 from tests.harness.programs import backend, until
 
-TUNNEL = b"GET %b/tunnel HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: echo\r\n\r\n"
+TUNNEL = (
+    b"GET %b/tunnel HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\nUpgrade: echo\r\n\r\n"
+)
 
 
 async def mirror(live, edge, protocol):

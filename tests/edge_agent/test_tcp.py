@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import pytest
 
-from edge_agent.tcp import connection, front
+from edge_agent.tcp import front
 from edge_agent.transport.sockets import reset_at_close
 from tests.harness.programs import backend, until
 from tests.harness.protocols import speaking
@@ -125,14 +125,13 @@ async def test_what_a_held_client_sends_is_bounded_and_arrives_whole(behind, dia
     assert await reader.read() == hashlib.sha256(sent).digest()
 
 
-async def test_a_held_client_that_gives_up_is_told_from_one_that_closes_its_half(
-    behind, dial, monkeypatch
-):
+async def test_what_a_held_client_has_sent_is_delivered_unless_it_resets(behind, dial, monkeypatch):
     heard = []
 
     async def note(reader, writer):
         heard.append(await reader.read())
 
+    monkeypatch.setattr(front, "GREETING_SECONDS", 0.05)
     edge = await behind(note, max_concurrency=1)
     _, first = await dial(edge.address("a"))
     await edge.holds("a", 1)
@@ -142,12 +141,15 @@ async def test_a_held_client_that_gives_up_is_told_from_one_that_closes_its_half
         await edge.holds("a", present)
         return writer
 
-    monkeypatch.setattr(connection, "_HALF_CLOSE_SECONDS", 0)
     (await held(b"listens", 2)).write_eof()
-    (await held(b"gives up", 3)).close()
+    reset_at_close((aborting := await held(b"takes it back", 3)).get_extra_info("socket"))
+    aborting.close()
     await edge.holds("a", 2)
-    monkeypatch.setattr(connection, "_HALF_CLOSE_SECONDS", 60)
-    (await held(b"wants no answer", 3)).close()
+    (await held(b"", 3)).close()  # it had waited for a greeting
+    await edge.holds("a", 2)
+    late = await held(b"wants no answer", 3)
+    await asyncio.sleep(1.2)  # a close long after the last byte, as by a client's timeout
+    late.close()
     await edge.metrics()
     first.close()
     await edge.holds("a", 0)

@@ -163,16 +163,16 @@ def test_an_agent_out_of_descriptors_blames_no_service(programs):
     pid, own = agent.get("a")["pid"], psutil.Process(agent.pid)
     host, port = agent.address.split(":")
     with socket.create_connection((host, int(port)), 30) as client:
-        client.sendall(b"GET /health HTTP/1.1\r\nHost: h\r\n\r\n")
+        client.sendall(b"GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n")
         assert b"200" in client.recv(4096)
         limits = own.rlimit(resource.RLIMIT_NOFILE)
         own.rlimit(resource.RLIMIT_NOFILE, (3, limits[1]))
-        client.sendall(b"POST /upstream/a/ HTTP/1.1\r\nHost: h\r\n\r\n")
+        client.sendall(b"POST /upstream/a/ HTTP/1.1\r\nHost: localhost\r\n\r\n")
         answer = client.recv(4096)
         assert b"503" in answer and b"edge_overloaded" in answer
         wait_until(lambda: "short of resources" in agent.log)
         for _ in range(200):  # meanwhile many health checks fall due
-            client.sendall(b"GET /upstream/none/ HTTP/1.1\r\nHost: h\r\n\r\n")
+            client.sendall(b"GET /upstream/none/ HTTP/1.1\r\nHost: localhost\r\n\r\n")
             client.recv(4096)
         own.rlimit(resource.RLIMIT_NOFILE, limits)
     seen = wait_until(lambda: fetch(f"{agent.url}/upstream/a/"), ignoring=[urllib.error.URLError])

@@ -44,7 +44,7 @@ SERVICES = {
     "o/m": {"origin": "http://127.0.0.1:1/base"},
     "m": {"params": PARAMS, "presets": {"p": {"strip": ["b"]}}, "heartbeat": 1},
 }
-HEAD = b"POST /v1/x?model=a HTTP/1.1\r\nHost: x\r\n"
+HEAD = b"POST /v1/x?model=a HTTP/1.1\r\nHost: localhost\r\n"
 FORM = b'--b\r\nContent-Disposition: form-data; name="model"\r\n\r\na\r\n--b--\r\n'
 REQUESTS = [
     HEAD + b'Expect: 100-continue\r\nContent-Length: 13\r\n\r\n{"model":"a"}',
@@ -52,10 +52,11 @@ REQUESTS = [
     b"%x\r\n%b\r\n0\r\nA: b\r\n\r\n" % (len(FORM), FORM),
     HEAD
     + b"Connection: upgrade\r\nUpgrade: h2c\r\nContent-Length: 2\r\n\r\n{}GET / HTTP/1.0\r\n\r\n",
-    b"GET /upstream/o%2Fm/%2e./x HTTP/1.1\r\nHost: h\r\nConnection: upgrade\r\n"
+    b"GET /upstream/o%2Fm/%2e./x HTTP/1.1\r\nHost: localhost\r\nConnection: upgrade\r\n"
     b"Upgrade: websocket\r\nUser-Agent: Mozilla/5\r\nReferer: http://h/x\r\n\r\n\x81\x01a",
-    b"GET http://x/upstream/a HTTP/1.1\r\nHost: h:1\r\nAccept: text/html\r\nX-API-Key: k\r\n\r\n",
-    b"OPTIONS /models/a HTTP/1.1\r\nHost: x\r\nOrigin: http://localhost:1\r\n"
+    b"GET http://x/upstream/a HTTP/1.1\r\nHost: localhost:1\r\n"
+    b"Accept: text/html\r\nX-API-Key: k\r\n\r\n",
+    b"OPTIONS /models/a HTTP/1.1\r\nHost: localhost\r\nOrigin: http://localhost:1\r\n"
     b"Access-Control-Request-Method: GET\r\nAuthorization: Basic Oms=\r\n\r\n",
 ]
 ANSWERS = [

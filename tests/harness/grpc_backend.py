@@ -50,6 +50,9 @@ class Methods(grpc.GenericRpcHandler):
             os._exit(9)
         yield b"data: last\n\n"
 
+    def on_large(self, messages, context, query):
+        yield bytes(int(query["mib"]) << 20)
+
     def on_mirror(self, messages, context, query):
         yield from messages
 

@@ -99,6 +99,7 @@ class Handler(BaseHTTPRequestHandler):
 
     def on_events(self):
         def events():
+            b"".join(self.pieces())
             yield b"data: first\n\n"
             self.wait_for_gate()
             if "die" in self.query:
@@ -131,6 +132,7 @@ class Handler(BaseHTTPRequestHandler):
     def on_tunnel(self):
         self.head(101, [("Connection", "Upgrade"), ("Upgrade", "echo")])
         while piece := self.rfile.read1(65536):
+            self.wait_for_gate()
             self.wfile.write(piece)
         self.close_connection = True
 
@@ -144,6 +146,7 @@ class Handler(BaseHTTPRequestHandler):
         self.head(200, [("Content-Length", count << 20)])
         for _ in range(count):
             self.wfile.write(bytes(1 << 20))
+        self.close_connection |= "close" in self.query
 
     def on_v1_models(self):
         entry = {

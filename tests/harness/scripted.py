@@ -53,7 +53,10 @@ class Script:
 
     def request(self, prefix, run):
         rng = random.Random(f"{self.name} request")
-        old, fields = self.oddity == "old client", [(b"Host", b"h"), (b"Run", run), *headers(rng)]
+        old, fields = (
+            self.oddity == "old client",
+            [(b"Host", b"localhost"), (b"Run", run), *headers(rng)],
+        )
         body, framing = b"", ""
         if "upgrade" in self.oddity:
             fields += [(b"Connection", b"Upgrade"), (b"Upgrade", b"echo")]

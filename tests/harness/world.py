@@ -38,6 +38,7 @@ def random_edge(rng, paper):
             queue_timeout=rng.choice([5.0, math.inf]),
             start_timeout=rng.choice([3.0, 100.0]),
             drain_timeout=rng.choice([1.0, 100.0]),
+            cuts_work=True,
         )
         if not paper:
             spec = replace(

@@ -1,0 +1,95 @@
+"""Follows who speaks on a lasting connection, to tell work from a subscription or idleness."""
+
+import math
+from collections.abc import Callable
+from time import monotonic
+
+from edge_agent.transport.backlog import Backlog
+from edge_agent.transport.silence import Silence
+
+LONGEST_QUIET = 3600.0
+"""Work that has carried nothing for this many seconds is taken to hang."""
+
+
+class Conversation:
+    """A question is open from when the client speaks until the service does.
+
+    The answer then lasts until the service pauses for a `lull`. One that goes on for longer than
+    `longest_answer` is taken for a subscription. The `clock` should stand still while the service
+    is paused. `on_question` is told of each new question, and says whether it may be passed on.
+    """
+
+    def __init__(
+        self,
+        lull: float,
+        longest_answer: float = math.inf,
+        clock: Callable[[], float] = monotonic,
+        on_question: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self._lull, self._longest_answer = lull, longest_answer
+        self._clock, self._on_question = clock, on_question
+        self._backlog: Callable[[], Backlog] = Backlog
+        self._last_backlog = Backlog()
+        self._silence: Silence | None = None
+        self._unanswered = 0  # pieces that the client has sent since the service last spoke
+        self._carried_at, self._answered_at = clock(), -math.inf
+
+    def watch(
+        self,
+        backlog: Callable[[], Backlog],
+        silence: float | None,
+        on_silence: Callable[[bool], None],
+    ) -> None:
+        """It is not silent while a question is open, or while its client is still reading."""
+        self._backlog = backlog
+        if silence is not None:
+            self._silence = Silence(silence, on_silence, self._clock, self._holds_off_silence)
+
+    def hear(self) -> None:
+        """Something has passed that is neither a question nor an answer."""
+        self._carried_at = self._clock()
+        if self._silence is not None:
+            self._silence.hear()
+
+    def hear_client(self) -> bool:
+        """Returns whether what it sent may be passed on."""
+        self.hear()
+        if not (self._unanswered or self._on_question()):
+            return False
+        self._unanswered += 1
+        return True
+
+    def hear_service(self) -> None:
+        self.hear()
+        if self._unanswered:
+            self._unanswered, self._answered_at = 0, self._carried_at
+
+    def retract(self, pieces: int) -> None:
+        """The client's last pieces have turned out to be heartbeats."""
+        self._unanswered = max(self._unanswered - pieces, 0)
+
+    def is_work(self) -> bool:
+        """Whether to cut it now would lose an answer."""
+        self._look_at_backlog()
+        now = self._clock()
+        is_answering = now < self._carried_at + self._lull
+        return self._is_owed() or (is_answering and now - self._answered_at < self._longest_answer)
+
+    def close(self) -> None:
+        if self._silence is not None:
+            self._silence.close()
+        self._silence, self._backlog, self._on_question = None, Backlog, lambda: True
+
+    def _holds_off_silence(self) -> bool:
+        return self._look_at_backlog() or self._is_owed()
+
+    def _look_at_backlog(self) -> bool:
+        """Returns whether the client has been reading since the last look."""
+        before, self._last_backlog = self._last_backlog, self._backlog()
+        if has_moved := self._last_backlog != before:
+            self._carried_at = self._clock()
+        return has_moved
+
+    def _is_owed(self) -> bool:
+        is_open = self._unanswered > 0 or self._last_backlog.unsent > 0
+        return is_open and self._clock() < self._carried_at + LONGEST_QUIET

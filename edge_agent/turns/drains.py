@@ -1,0 +1,117 @@
+"""Watches the drains that last: what in them is still work, and who waits behind it."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from time import monotonic
+
+from edge_agent.services.journal import Journal
+from edge_agent.turns.ticket import Ticket
+from slotwise.daemon.logs import fields
+from slotwise.scheduling.actions import Action, in_words
+from slotwise.scheduling.phases import DRAINING
+from slotwise.scheduling.scheduler import Scheduler
+from slotwise.scheduling.services import Request, Service
+
+log = logging.getLogger("edge_agent.runtime")  # as the journal's
+
+_LOOK_SECONDS = 0.5
+_MOST_LOGGED = 10  # of the waiters that one look finds
+
+
+class DrainWatch:
+    def __init__(
+        self, scheduler: Scheduler, journal: Journal, carry_out: Callable[[list[Action]], None]
+    ) -> None:
+        self._scheduler, self._journal, self._carry_out = scheduler, journal, carry_out
+        self._timer: asyncio.TimerHandle | None = None
+        self._notes: dict[Service, str] = {}  # by waiter
+
+    def begin(self) -> None:
+        """A drain has begun. The watch ends by itself when there is none."""
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(_LOOK_SECONDS, self._look)
+
+    def close(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def why_it_waits(self, waiter: Service) -> str:
+        """Names the oldest request that is in the waiter's way, if there is one."""
+        busy = [each for each in self._scheduler.ledger.placed if each.serving]
+        if (holder := self._holder(waiter, busy)) is None:
+            return ""
+        oldest = _oldest(holder)
+        age = in_words(monotonic() - (oldest.work_since if oldest.is_work else oldest.admitted))
+        return f"it was behind {_doing(holder)}, for {age} so far"
+
+    def _look(self) -> None:
+        self._timer = None
+        self._tell_work_from_the_rest()
+        if draining := self._draining():
+            self.begin()
+        self._tell_the_waiters(draining)
+
+    def _draining(self) -> list[Service]:
+        placed = self._scheduler.ledger.placed
+        return [each for each in placed if each.phase is DRAINING and each.serving]
+
+    def _tell_work_from_the_rest(self) -> None:
+        changed = {
+            request: is_work
+            for service in self._draining()
+            for request in service.serving
+            if (is_work := _is_work(request)) != request.is_work
+        }
+        if changed:
+            self._carry_out(self._scheduler.reckon_work(changed, monotonic()))
+
+    def _tell_the_waiters(self, draining: list[Service]) -> None:
+        waiters = (*self._scheduler.line.standings, *(each for each in draining if each.queue))
+        doing = {holder: f"waiting for {_doing(holder)}" for holder in draining}
+        holders = ((each, self._holder(each, draining)) for each in waiters if draining)
+        notes = {waiter: doing[holder] for waiter, holder in holders if holder is not None}
+        for waiter, note in self._notes.items():
+            if waiter not in notes:
+                self._journal.withdraw_note(waiter, note)
+        for waiter, note in notes.items():
+            is_free = not self._journal.notes.get(waiter.first)  # a drain may have its own
+            if is_free or (not waiter.placed and self._notes.get(waiter) != note):
+                self._journal.note(waiter, note)
+        for waiter in [each for each in notes if each not in self._notes][:_MOST_LOGGED]:
+            extra = fields(event="waiting", service=waiter.spec.name, reason=notes[waiter])
+            log.info("%s is %s", waiter.label, notes[waiter], extra=extra)
+        self._notes = notes
+        self._carry_out([])  # which has the notes reported
+
+    def _holder(self, waiter: Service, busy: list[Service]) -> Service | None:
+        """The one of these that the waiter is most plainly waiting for."""
+        ledger = self._scheduler.ledger
+        if waiter.placed:
+            return waiter if waiter in busy else None
+        devices = {device for seat in ledger.seats(waiter) for device, _ in seat}
+        near = (each for each in busy if not devices.isdisjoint(dict(ledger.placed[each])))
+        rivals = (each for each in near if each.phase is DRAINING or not each.spec.pinned)
+        return min(rivals, key=lambda each: (each.phase is not DRAINING, each.since), default=None)
+
+
+def _is_work(request: Request) -> bool:
+    """A job that a busy_command reports has no ticket, and is work for as long as it does."""
+    ticket: Ticket | None = request.payload
+    return ticket is None or ticket.work is None or ticket.work.is_work()
+
+
+def _oldest(service: Service) -> Request:
+    return min(service.serving, key=lambda request: (request.work_since, request.admitted))
+
+
+def _doing(service: Service) -> str:
+    oldest, others = _oldest(service), len(service.serving) - 1
+    ticket: Ticket | None = oldest.payload
+    if not oldest.is_work:
+        what = "has a subscription or an idle connection open"
+    elif ticket is None:
+        what = "is working on a job that its busy_command reports"
+    else:
+        what = f"is working on {ticket.work.describe() if ticket.work else 'a request'}"
+    return f"{service.label}, which {what}" + f" (and {others:,} more)" * bool(others)

@@ -1,0 +1,187 @@
+"""Nobody gets in by a key that was not meant, a foreign name, or a claim to be someone else."""
+
+import json
+
+import grpc
+import pytest
+
+from slotwise.daemon.credentials import read_secrets
+from slotwise.errors import InputError
+from tests.harness.programs import backend
+from tests.harness.protocols import speaking
+
+REAL, QUICK = {"command": backend()}, {"emulate": {"delivery_time": 0}}
+KEY = "sk-7Hq2"
+FOREIGN = {"Host": "rebound.test:8080"}
+
+
+def seen(answer):
+    return {name.lower(): value for name, value in answer["headers"]}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"## API keys\n{KEY} #for my laptop\n",
+        f"#old-key\nbatch: {KEY}",
+        f"my laptop:\t{KEY}  # since May\r\n",
+        f"{KEY},#sk-retired",
+    ],
+)
+def test_names_and_comments_in_a_file_of_keys_are_no_keys(tmp_path, text):
+    (path := tmp_path / "keys").write_text(text)
+    assert read_secrets(path, "") == [KEY]
+
+
+@pytest.mark.parametrize(
+    "line", [f"{KEY} for my laptop", "API keys", "keys:", f"- {KEY}", f"laptop = {KEY}", "---"]
+)
+def test_a_line_of_keys_that_may_hold_other_words_is_refused_and_not_shown(tmp_path, line):
+    (path := tmp_path / "keys").write_text(f"sk-first-1\n{line}")
+    with pytest.raises(InputError, match="keys:2: not every word") as refusal:
+        read_secrets(path, "")
+    assert KEY not in str(refusal.value)
+
+
+def test_several_keys_may_share_a_line(monkeypatch):
+    monkeypatch.setenv("KEYS", f"{KEY}, sk-2 a#b-3 user:pass")
+    assert read_secrets(None, "KEYS") == [KEY, "sk-2", "a#b-3", "user:pass"]
+
+
+@pytest.mark.parametrize("variable", ["API_KEYS", "READER_TOKEN", "OPERATOR_TOKEN", "PEER_TOKEN"])
+async def test_a_secret_that_is_set_but_empty_opens_nothing(live, monkeypatch, variable):
+    monkeypatch.setenv(f"SLOTWISE_{variable}", "")
+    with pytest.raises(InputError, match=f"SLOTWISE_{variable}: it holds no secret"):
+        await live.edge({"a": QUICK})
+
+
+async def test_keys_that_a_reload_adds_guard_every_port_at_once(live, tmp_path):
+    services = {"a": QUICK, "b": speaking("grpc", REAL)}
+    edge = await live.edge(services)
+    (tmp_path / "keys").write_text(KEY)
+    await edge.reload(services, security={"api_keys_file": "keys", "reader_token_file": "keys"})
+    assert (await edge.send("a")).status == 401
+    assert await edge.get("a", headers={"X-API-Key": KEY})
+    assert (await edge.http.get(f"http://{edge.agent.admin}/metrics")).status == 401
+    async with grpc.aio.insecure_channel(str(edge.address("b"))) as channel:
+        with pytest.raises(grpc.aio.AioRpcError, match="UNAUTHENTICATED"):
+            await channel.unary_unary("/x.Y/echo")(b"")
+
+
+async def test_a_reload_that_could_not_close_a_door_is_refused(live, pki):
+    edge, own = await live.edge({"a": QUICK}), pki.issue("edge")
+    for keys in (
+        {"listen": "127.0.0.2:0"},
+        {"security": {"tls_cert": own.cert, "tls_key": own.key}},
+    ):
+        with pytest.raises(InputError, match="restart the agent"):
+            await edge.reload({"b": QUICK}, **keys)
+    assert await edge.get("a")
+
+
+async def test_a_foreign_host_gets_nothing_from_a_loopback_port(live):
+    controller = await live.controller()
+    services = {"a": QUICK | {"listen": "127.0.0.1:0"}}
+    edge = await live.edge(services, controller=controller.address)
+    asked = [
+        ("POST", f"{edge.url}/v1/chat/completions"),
+        ("POST", f"{edge.url}/models/unload"),
+        ("GET", f"{edge.url}/upstream/a/"),
+        ("GET", f"{edge.url}/v1/models"),
+        ("GET", f"http://{edge.address('a')}/"),
+        ("GET", f"http://{edge.agent.admin}/metrics"),
+        ("GET", f"http://{controller.admin}/metrics"),
+        ("GET", f"http://{controller.admin}/"),
+    ]
+    for method, url in asked:
+        async with edge.http.request(method, url, headers=FOREIGN, json={"model": "a"}) as answer:
+            assert answer.status == 403, url
+    assert edge.service("a").arrivals == 0
+    for method, url in asked:
+        async with edge.http.request(method, url, json={"model": "a"}) as answer:
+            assert answer.status == 200, url
+
+
+async def test_the_names_that_the_file_gives_are_not_foreign(live, tmp_path):
+    services = {"a": QUICK | {"hosts": "app.test"}}
+    edge = await live.edge(services, cors="https://chat.test", url="https://box.test:1")
+    for host in ("app.test", "Chat.test:443", "box.test", "edge", "x.localhost", "[::1]:1"):
+        assert await edge.get("a", headers={"Host": host})
+    (tmp_path / "keys").write_text(KEY)
+    await edge.reload(services, security={"api_keys_file": "keys"})
+    assert await edge.get("a", headers=FOREIGN | {"X-API-Key": KEY})
+
+
+async def test_a_foreign_page_cannot_go_round_cors_by_a_services_path(live):
+    edge = await live.edge({"a": QUICK | {"hosts": "a.test", "passive_paths": "/up"}})
+    page = {"Origin": "https://foreign.test", "Sec-Fetch-Site": "cross-site"}
+    preflight = {"Origin": "http://foreign.test", "Access-Control-Request-Method": "POST"}
+    for method, headers in (("GET", page), ("POST", page), ("OPTIONS", preflight)):
+        for path in ("props", "up"):
+            assert (await edge.send("a", path, method=method, headers=headers)).status == 403
+    assert edge.service("a").arrivals == 0
+    link = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "document", "Referer": page["Origin"]}
+    assert await edge.get("a", headers=link)
+    assert await edge.get("a", headers=page | {"Origin": "http://localhost:3000"})
+    assert (await edge.ask("/", headers=page | {"Host": "a.test"})).status == 200
+
+
+CLAIMS = {
+    "x-forwarded-for": "127.0.0.1",
+    "x-forwarded-host": "bank.test",
+    "x-forwarded-proto": "https",
+    "x-real-ip": "127.0.0.1",
+    "forwarded": "for=127.0.0.1",
+}
+
+
+@pytest.mark.parametrize("is_trusted", [False, True])
+async def test_only_a_trusted_proxy_is_believed(live, is_trusted):
+    services = {"a": REAL, "b": speaking("grpc", REAL)}
+    trusted = ["10.0.0.0/8", *["127.0.0.1"] * is_trusted]
+    edge = await live.edge(services, capacity=2, trusted_proxies=trusted)
+    async with grpc.aio.insecure_channel(str(edge.address("b"))) as channel:
+        by_grpc = json.loads(
+            await channel.unary_unary("/x.Y/echo")(b"", metadata=[*CLAIMS.items()])
+        )
+    for headers in map(seen, (by_grpc, await edge.get("a", headers=CLAIMS))):
+        believed = {name for name, value in CLAIMS.items() if headers.get(name) == value}
+        assert headers["x-forwarded-for"] == ", ".join(["127.0.0.1"] * (1 + is_trusted))
+        assert believed - {"x-forwarded-for"} == (
+            CLAIMS.keys() - {"x-forwarded-for"} if is_trusted else set()
+        )
+
+
+async def test_a_client_from_another_machine_is_not_believed_by_default(live, monkeypatch):
+    """Its address is all that is pretended, since a test may call nothing but loopback."""
+    edge = await live.edge({"a": REAL})
+    assert seen(await edge.get("a", headers=CLAIMS))["x-forwarded-host"] == "bank.test"
+    for client in edge.agent.server._clients:
+        client.address = b"192.0.2.7"
+    headers = seen(await edge.get("a", headers=CLAIMS))
+    assert (headers["x-forwarded-for"], headers["x-forwarded-proto"]) == ("192.0.2.7", "http")
+    assert headers["x-forwarded-host"] == str(edge.agent.address)
+
+
+async def test_a_hosted_server_gets_its_own_key_and_never_the_clients(live):
+    hosted = await live.edge({"h": REAL, "g": speaking("grpc", REAL)}, capacity=2, name="hosted")
+    url, own = f"{hosted.url}/upstream/h", {"Authorization": "Bearer own"}
+    origin = {"url": url, "headers": {"X-API-Key": "fallback"}, "served_name": "theirs"}
+    edge = await live.edge(
+        {
+            "a": {"address": url, "headers": own | {"Cookie": ""}},
+            "b": {"command": "false", "origin": origin},
+            "c": speaking("grpc", {"address": f"tcp://{hosted.address('g')}", "headers": own}),
+        }
+    )
+    clients = {"authorization": "Bearer local", "x-api-key": "local", "cookie": "local=1"}
+    headers = seen(await edge.get("a", headers=clients))
+    assert headers["authorization"] == "Bearer own" and "local" not in str(headers)
+    answer = await edge.ask("/chat?model=b", headers=clients)
+    headers = seen(echoed := await answer.json())
+    assert (headers["x-api-key"], headers.get("authorization")) == ("fallback", None)
+    assert echoed["path"] == "/chat?model=theirs"
+    async with grpc.aio.insecure_channel(str(edge.address("c"))) as channel:
+        call = channel.unary_unary("/x.Y/echo")(b"", metadata=[*clients.items()])
+        headers = seen(json.loads(await call))
+    assert (headers["authorization"], headers.get("x-api-key")) == ("Bearer own", None)
