@@ -23,7 +23,7 @@ from slotwise.workload.records import is_json, json_records, parquet_records, pa
 from slotwise.workload.roles import Roles, find_roles
 from slotwise.workload.rows import delimited_records, from_text
 from slotwise.workload.sheet import Column, Sheet, Skipped
-from slotwise.workload.streams import LineError, NoRequestsError, Text, open_log
+from slotwise.workload.streams import LineError, NoRequestsError, Text, check_decoded, open_log
 
 UNNAMED = "(unnamed)"
 _MOST_SPREAD = 20_000_000
@@ -76,8 +76,6 @@ def read_log(path: Path, form: TraceFormat) -> Log:
             )
         sheet = Sheet(records)
         sheet.fill(partial(_look_early, named))
-    if text is not None and text.is_western:
-        notes.append("not UTF-8, so read as Western European; if names look wrong, give --encoding")
     try:
         if not sheet.lines:
             if records.known is None:
@@ -112,6 +110,8 @@ def _interpret(
     sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped, notes: list[str]
 ) -> Log:
     known, heading = sheet.records.known, roles.headings
+    for text in heading.values():  # a heading may state a unit, such as µs
+        check_decoded(sheet.records.header_line, text)
     if known is None:
         _leave_out_bare_records(sheet, roles, skipped)
     if (known is None or known.free_form) and "service" not in form.columns:
@@ -270,6 +270,7 @@ def _names(column: Column, notes: list[str]) -> list[str]:
     cleaned: dict[str, str] = {}
     for line, text in column:
         if text not in cleaned:
+            check_decoded(line, text)
             try:
                 cleaned[text] = check_name(unicodedata.normalize("NFC", from_text(text)) or UNNAMED)
             except InputError as error:

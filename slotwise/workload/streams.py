@@ -1,9 +1,9 @@
 """A log's bytes as text, a piece at a time, whatever its compression, encoding and line ends."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import re
 import sys
@@ -13,7 +13,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, Final
 
-from slotwise.config.text import detect_encoding
 from slotwise.errors import InputError
 
 LONGEST_LINE: Final = 32 * 1024 * 1024
@@ -30,7 +29,7 @@ _OTHER_KINDS = {
     b"SQLite format": "a database; export its table as CSV",
     b"\x28\xb5\x2f\xfd": "zstd data; give `zstd -dc FILE |` to `--trace -`",
 }
-_STRAY = re.compile("[\udc80-\udcff]+")
+_STRAY = re.compile("[\udc80-\udcff]")
 
 
 class LineError(InputError):
@@ -48,6 +47,19 @@ class NoRequestsError(LineError):
 def too_long(line: int) -> LineError:
     advice = "cut it down to the time, the service and the duration, with jq for one"
     return LineError(line, f"a line or record is over {LONGEST_LINE >> 20} MiB; {advice}")
+
+
+def has_stray_bytes(text: str) -> bool:
+    """Whether some of its bytes were not text in the encoding that the log was read in."""
+    return _STRAY.search(text) is not None
+
+
+def check_decoded(line: int, text: str) -> None:
+    """Stray bytes are harmless in a field that is not used, and an error in one that is."""
+    if has_stray_bytes(text):
+        shown = _STRAY.sub("?", text[:40])
+        advice = "give --encoding, such as cp1252, or save the file as UTF-8"
+        raise LineError(line, f"{shown!r} has bytes of another encoding; {advice}")
 
 
 @contextmanager
@@ -92,22 +104,21 @@ class Text:
     """Read `head` to tell what it is, and then either `lines` or `pieces`, once."""
 
     def __init__(self, stream: io.BufferedReader, encoding: str | None) -> None:
+        # After logrotate's copytruncate, a log may begin with a hole of zeros.
+        if stream.peek().startswith(bytes(4)):
+            while hole := len(stream.peek()) - len(stream.peek().lstrip(b"\0")):
+                stream.read(hole)
         first = stream.peek()
         for mark, kind in _OTHER_KINDS.items():
             if first.startswith(mark):
                 raise LineError(1, f"this is {kind}")
-        self._encoding = encoding or detect_encoding(first)
-        self.is_western = False
-        """Some bytes were not UTF-8. Any reading of them keeps names apart."""
-        self._lenient = not encoding and self._encoding.startswith("utf-8")
+        self._encoding = encoding or json.detect_encoding(first)
         try:
-            errors = "surrogateescape" if self._lenient else "strict"
-            self._text = io.TextIOWrapper(stream, codecs.lookup(self._encoding).name, errors)
+            self._text = io.TextIOWrapper(stream, self._encoding, "surrogateescape")
         except LookupError:
             raise InputError(f"there is no text encoding called {encoding!r}") from None
         with self._decoding(1):
-            # After logrotate's copytruncate, a log may begin with a hole.
-            self.head = self._mend(self._text.read(_HEAD)).lstrip("\ufeff\0")
+            self.head = self._text.read(_HEAD).lstrip("\ufeff")
         if len(re.findall("[\0-\x08\x0e-\x19]", self.head[:4096])) > min(len(self.head), 4096) / 50:
             raise LineError(1, "this is not text, nor Parquet; a trace is a log, CSV or JSON")
 
@@ -121,22 +132,13 @@ class Text:
             )
             raise LineError(line, message) from None
 
-    def _mend(self, text: str) -> str:
-        if text.isascii() or not self._lenient or not _STRAY.search(text):
-            return text
-        self.is_western = True
-        return _STRAY.sub(
-            lambda m: m[0].encode(errors="surrogateescape").decode("cp1252", "backslashreplace"),
-            text,
-        )
-
     def pieces(self) -> Iterator[str]:
         piece, line = self.head, 1
         while piece:
             yield piece
             line += piece.count("\n")
             with self._decoding(line):
-                piece = self._mend(self._text.read(_HEAD))
+                piece = self._text.read(_HEAD)
 
     def lines(self) -> Iterator[str]:
         """With their line ends, which a half-written last one lacks."""

@@ -58,8 +58,12 @@ FORMS = {
     "joined files": table(rows=ROWS[:2]) + table(rows=ROWS[2:]),
     "bom": table().encode("utf-8-sig"),
     "utf-16": table(mark="\t").encode("utf-16"),
-    "code page": table().encode("cp1252"),
-    "one stray byte": table().encode().replace("é".encode(), b"\xe9", 1),
+    "bare utf-16": table().encode("utf-16-be"),
+    "utf-32": table().encode("utf-32"),
+    "a hole left by copytruncate": bytes(70_000) + table().encode(),
+    "stray bytes in an unused column": table("time,service,duration,agent", length='{}","?'.format)
+    .encode()
+    .replace(b"?", b"\xe9\xff"),
     "gzip": gzip.compress(table().encode()),
     "json lines": "\n".join(
         json.dumps({"ts": t, "req": {"model": n}, "duration": d}) for t, n, d in ROWS
@@ -78,6 +82,8 @@ def test_every_form_gives_the_clean_files_requests(tmp_path, form):
     ("text", "message"),
     [
         ("", "1: the file is empty"),
+        (b"time,service\n0,a\n1,caf\xe9\n2,caf\xe8\n", r"3: 'caf\?' has bytes .*--encoding"),
+        (b"time,service,duration (\xb5s)\n0,a,5\n", "1: .*--encoding"),
         ("time,service\n", "1: there are no requests"),
         ("0,a,1\n1,b,2\n", "1: found no time column"),
         (
