@@ -13,12 +13,13 @@ from loadgen.generator import Generator, Target
 from loadgen.tally import LATE_SECONDS
 from slotwise.daemon.tasks import background
 from slotwise.sessions import Session
+from slotwise.workload.durations import without_swaps
 from slotwise.workload.poisson import Workload
 from slotwise.workload.sessions import drawn, recorded
 from slotwise.workload.trace import Trace
 from slotwise_cli.lifetime import on_interrupt
 from slotwise_cli.output import note, print_table, progress
-from slotwise_cli.sources import cut
+from slotwise_cli.sources import cut, demand
 
 _DEFAULT_SECONDS = 30.0
 
@@ -32,6 +33,13 @@ def _poisson(
 
 def _faster(session: Session, speed: float) -> Session:
     return (s._replace(duration=s.duration / speed, delay=s.delay / speed) for s in session)
+
+
+def to_replay(source: Workload | Trace, connections: str | None) -> Workload | Trace:
+    """Every request is sent to one path, where a poll in the log would start its service."""
+    if isinstance(source, Workload):
+        return source
+    return without_swaps(demand(source, {}, connections), {}, note)
 
 
 async def send(

@@ -11,6 +11,7 @@ from slotwise.policies import check_policy
 from slotwise.simulation.compare import Peers, Scenario, simulate, simulate_peers, summarise
 from slotwise.simulation.simulator import Result
 from slotwise_cli import plots
+from slotwise_cli.new_files import new_file
 from slotwise_cli.output import cell, note, print_table
 from slotwise_cli.parallel import run_all
 
@@ -37,11 +38,10 @@ def compare(
         plots.require()
         if plot.suffix.lower() not in (".png", ".svg", ".pdf") or not plot.parent.is_dir():
             raise InputError(f"--plot {plot}: name a .png, .svg or .pdf in a folder that exists")
-    if plot is None and len(scenarios) > 1:
-        if plots.available():
-            plot = Path("capacity.png")
-        else:
-            note(f"no plot: {plots.REMEDY}")
+    draws = plot is not None or len(scenarios) > 1
+    if draws and not plots.available():
+        note(f"no plot: {plots.REMEDY}")
+        draws = False
     runs = list(product(scenarios, policies, seeds))
     jobs = [
         partial(simulate, scenario, policy, seed)
@@ -50,7 +50,7 @@ def compare(
         for scenario, policy, seed in runs
     ]
     results: dict[tuple[int, str], list[Result]] = {}
-    finished = run_all(jobs, plots.load) if plot else run_all(jobs)
+    finished = run_all(jobs, plots.load) if draws else run_all(jobs)
     for (scenario, policy, _), result in zip(runs, finished, strict=True):
         results.setdefault((scenario.edge.capacity, policy), []).append(result)
     blocks = [
@@ -63,10 +63,17 @@ def compare(
         report["in_megabytes"] = True
     if peers is not None:
         report |= {"edges": peers.count, "hop_seconds": peers.hop}
-    if plot is not None:
-        _draw(blocks, policies, plot)
-        note(f"wrote {plot}")
-        report["plot"] = str(plot)
+    if draws:
+        try:
+            _draw(blocks, policies, path := plot or new_file(Path("capacity.png")))
+        except OSError as error:
+            problem = f"cannot write {error.filename or 'the plot'}: {error.strerror}"
+            if plot is not None:
+                raise InputError(problem) from None
+            note(f"no plot: {problem}; --plot can name another place")
+        else:
+            note(f"wrote {path}")
+            report["plot"] = str(path)
     return report
 
 

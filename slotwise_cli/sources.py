@@ -1,14 +1,17 @@
 """The requests that a command was asked for: rates, a workload file or a trace."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from glob import glob
 from pathlib import Path
 
 import numpy as np
 
 from slotwise.errors import InputError
+from slotwise.workload.closed_loop import with_sessions, without_retries
+from slotwise.workload.durations import with_connections
 from slotwise.workload.poisson import Workload, load_workload, parse_rates
+from slotwise.workload.polls import without_polls
 from slotwise.workload.trace import Trace, TraceFormat, load_trace
 from slotwise_cli.output import note
 
@@ -68,6 +71,14 @@ def read_source(
     for text in loaded.notes:
         note(f"{files[0] if len(files) == 1 else f'{len(files)} files'}: {text}")
     return loaded
+
+
+def demand(
+    trace: Trace, passive_paths: Mapping[str, Sequence[str]], connections: str | None
+) -> Trace:
+    """What a log's clients wanted of their services, and which of them waited for it."""
+    trace = with_connections(without_polls(trace, passive_paths, note), connections)
+    return without_retries(with_sessions(trace, note), note)
 
 
 def cut(trace: Trace, seconds: float | None) -> Trace:

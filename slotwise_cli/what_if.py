@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,12 @@ from slotwise.config.values import MEGABYTE, has_unit, parse_duration, parse_siz
 from slotwise.errors import InputError
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, Objective, ServiceSpec
 from slotwise.simulation.compare import Peers, Scenario
+from slotwise.workload.durations import usual_durations, without_swaps
 from slotwise.workload.poisson import Workload
 from slotwise.workload.scenarios import poisson_scenario, trace_scenario
 from slotwise.workload.trace import Trace
 from slotwise_cli.output import note
-from slotwise_cli.sources import cut
+from slotwise_cli.sources import cut, demand
 
 if TYPE_CHECKING:
     from slotwise.config.edge import EdgeConfig
@@ -41,6 +43,7 @@ class WhatIf:
     objective: str | None = None
     wake_time: str | None = None
     sleep_capacity: int | None = None
+    connections: str | None = None
 
 
 def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> list[Scenario]:
@@ -49,6 +52,8 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     delivery = None if flags.delivery_time is None else parse_duration(flags.delivery_time)
     config, choices = None, dict[str, list[str]]()
     if file is None:
+        if isinstance(source, Trace):
+            source = demand(source, {}, flags.connections)
         edge = _bare_edge(source.names, flags, start_time or 0.0)
         emulated = [None] * len(edge.services)
     else:
@@ -56,17 +61,21 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
 
         config = load_edge(file)
         edge, emulated = config.spec(), [s.emulate for s in config.services.values()]  # type: ignore[misc]
-        choices = _choices(source.names, config)
         if isinstance(source, Trace):
             own = _own_names(config)
-            source = replace(source, names=[own.get(name, name) for name in source.names])
-    if start_time is None and None in emulated:
-        note("assuming that services start at once; give --start-time if they do not")
+            passive_paths = {name: each.passive_paths for name, each in config.services.items()}
+            source = source.renamed([own.get(name, name) for name in source.names])
+            source = demand(source, passive_paths, flags.connections)
+        choices = _choices(source.names, config)
     starts = [(e.start_time if e else 0.0) if start_time is None else start_time for e in emulated]
     usual = _DEFAULT_DELIVERY if delivery is None else delivery
     deliveries = [e.delivery_time if e and delivery is None else usual for e in emulated]
     starts = [0.0 if s.seats == ((),) else t for s, t in zip(edge.services, starts, strict=True)]
     edge = _with_flags(edge, flags)
+    edges = [edge] if flags.capacity is None else _resized(edge, flags.capacity)
+    real = {name for name, e in zip(edge.names, emulated, strict=True) if e is None}
+    if start_time is None:
+        _check_start_times(edge, real & {*source.names, *chain(*choices.values())})
     wakes = _wake_times(edge, [e and e.wake_time for e in emulated], starts, flags.wake_time)
     for service, start in zip(edge.services, starts, strict=True):
         if start >= service.start_timeout:
@@ -74,36 +83,59 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
                 f"{service.name} would never start: {start:g} s is over its start_timeout"
             )
 
-    assumed = f"{usual:g} s" if None in emulated or delivery is not None else "their delivery_time"
     # A request to a choice is drawn as if it were for a service like the choice's first.
     times = dict(zip(edge.names, deliveries, strict=True))
     asked = replace(edge, services=(*edge.services, *map(ServiceSpec, choices)))
     deliveries += [times[first] for first, *_ in choices.values()]
-    terms = deliveries, starts + [0.0] * len(choices)
+    asked_starts = starts + [0.0] * len(choices)
     if isinstance(source, Trace):
-        source = cut(source, flags.seconds)
+        source = without_swaps(source, dict(zip(edge.names, starts, strict=True)), note)
+        logged, source = usual_durations(source), cut(source, flags.seconds)
+        if delivery is None:
+            unstated = real | {name for name, (first, *_) in choices.items() if first in real}
+            _check_durations(source, unstated - logged.keys())
+            deliveries = list(map(logged.get, asked.names, deliveries))
         if blank := int(np.isnan(source.durations).sum()):
+            assumed = "their service's mean" if delivery is None else f"{delivery:g} s"
             note(f"{blank:,} requests have no duration, so they take {assumed} (--delivery-time)")
-        scenario = trace_scenario(asked, source, *terms)
+        scenario = trace_scenario(asked, source, deliveries, asked_starts)
     else:
-        if delivery is None and None in emulated:
-            note(f"assuming that a request takes {assumed} on average (--delivery-time)")
+        if delivery is None and real:
+            note(f"assuming that a request takes {usual:g} s on average (--delivery-time)")
         seconds = flags.seconds or (
             source.seconds if source.seconds < math.inf else _DEFAULT_SECONDS
         )
-        scenario = poisson_scenario(asked, source, seconds, *terms)
+        scenario = poisson_scenario(asked, source, seconds, deliveries, asked_starts)
     is_drawn = isinstance(source, Workload)
     paces = {
         name: {s: times[s] / times[each[0]] if is_drawn and times[each[0]] else 1.0 for s in each}
         for name, each in choices.items()
     }
     scenario = replace(scenario, start_times=starts, choices=paces)
-    edges = [edge] if flags.capacity is None else _resized(edge, flags.capacity)
     if config is not None and config.meters:
         from slotwise_cli.learned_sizes import with_learned_sizes
 
         edges = with_learned_sizes(config, edges, source.names, as_written=flags.capacity is None)
     return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
+
+
+def _check_start_times(edge: EdgeSpec, unstated: set[str]) -> None:
+    """A service that takes no room is never started, so it needs no start time."""
+    for service in edge.services:
+        if service.name in unstated and service.seats != ((),):
+            raise InputError(
+                f"the answer depends on how long {service.name} takes to start; "
+                "give --start-time, such as 20s, or 0 if starts take no time"
+            )
+
+
+def _check_durations(trace: Trace, unstated: set[str]) -> None:
+    for service in np.unique(trace.services[np.isnan(trace.durations)]).tolist():
+        if trace.names[service] in unstated:
+            raise InputError(
+                f"the log does not say how long a request to {trace.names[service]} takes; "
+                "give --delivery-time, such as 2s, or name a --duration-column"
+            )
 
 
 def _own_names(config: "EdgeConfig") -> dict[str, str]:

@@ -48,6 +48,7 @@ COUNTS = (
 )
 SESSIONS = ("session", "sessionid", "conversation", "conversationid", "threadid")
 PATHS = ("path", "uri", "url", "requesturi", "request")
+STATUSES = ("status", "statuscode", "httpstatus", "responsecode")
 # Failing all of those, a word within a longer name.
 _WORDS = {
     "time": {"timestamp"},
@@ -88,9 +89,7 @@ def may_matter(heading: str, named: Mapping[str, str], *, by_name: bool) -> bool
     """Whether the user may have chosen it; or, if `by_name`, whether it could have some role."""
     if any(columns_called(name, [heading]) for name in named.values()) or plain(heading) == "edge":
         return True
-    if heading == "wait" and "session" in named:
-        return True
-    others = {*COUNTS, *PATHS, "host"}
+    others = {*COUNTS, *PATHS, *SESSIONS, *STATUSES, "host", "client", "wait", "outcome"}
     return by_name and (
         plain(heading) in others or any(_matches(r, [heading], set()) for r in _NAMES)
     )

@@ -22,7 +22,7 @@ class Format(NamedTuple):
     host: tuple[str, ...] = ()
     path: tuple[str, ...] = ()
     client: tuple[str, ...] = ()
-    """Its key, or else its address. They are read only if they are asked for."""
+    """Its key, or else its address."""
     status: tuple[str, ...] = ("status",)
     finer: tuple[str, ...] = ()
     """If the service would always be the same, and one of these varies, that is the service."""
@@ -32,6 +32,8 @@ class Format(NamedTuple):
     """A number that may be a duration, or may not."""
     free_form: bool = False
     """Its keys are chosen by whoever sets it up, so the service may not be what it seems."""
+    swaps: bool = False
+    """The program starts services on demand, and its durations include the wait for that."""
     unnamed: str = ""
     """Why it cannot be read without flags, if it cannot."""
 
@@ -51,6 +53,7 @@ class Format(NamedTuple):
             *self.service,
             *self.host,
             *self.path,
+            *self.client,
         }
 
 
@@ -106,6 +109,7 @@ FORMATS: Final = (
         service=("model",),
         path=("req_path",),
         status=("resp_status_code",),
+        swaps=True,
         paged="save each page of /api/metrics/activity?page=N, and give them all to --trace",
     ),
     Format(
@@ -212,7 +216,9 @@ FORMATS: Final = (
         marks=("logged", "route"),
         end=("logged",),
         duration=(("took", "s"),),
+        path=("route",),
         client=("address",),
+        swaps=True,
         unnamed="Ollama's log names no model; to take its routes, give --service-column route",
     ),
 )
@@ -228,7 +234,8 @@ _HOST = r'(?=(?:.*? (?:sn|host|vhost)="?(?P<server_name>[\w.:-]+))?)'
 _BEFORE_SECONDS = rf'(?:.*? (?:rt|request_time)[= ]|(?: {_QUOTED})*(?: \d{{10}}\.\d+)? )"?'
 _SECONDS = r"(?P<request_seconds>\d{1,6}\.\d{3})\b(?!\.)"
 _GIN = (
-    r"\[GIN\] (?P<logged>\S+ - \S+) \| *\d+ *\| *(?P<took>\S+) *\| *(?P<address>[^| ]*) *\| *\w+ +"
+    r"\[GIN\] (?P<logged>\S+ - \S+) \| *(?P<status>\d+) *\| *(?P<took>\S+) *\| *"
+    r"(?P<address>[^| ]*) *\| *\w+ +"
 )
 _PROXY_MANAGER = (
     r"\[(?P<logged>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] (?:[^\"]*? )??(?P<status>\d{3}) - \S+ \w+ "
@@ -260,6 +267,12 @@ def format_of(keys: Collection[str]) -> Format | None:
 def host_of(text: str) -> str:
     host, colon, port = text.lower().rpartition(":")
     return host if colon and port.isdigit() else text.lower()
+
+
+def path_of(text: str) -> str:
+    """The path in a URL or a request line, without its query."""
+    found = re.match(r"(?:[A-Z]+ )?(?:\w+://[^/ ]*)?(/[^?# ]*)", text)
+    return found[1] if found else ""
 
 
 def first_part_of(text: str) -> str:

@@ -12,18 +12,27 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES, check_name
-from slotwise.model import Floats
+from slotwise.model import Floats, Ints
 from slotwise.workload import cells, clients, doubts
+from slotwise.workload.answers import Answer, answers_of, is_an_access_log, paths_of
 from slotwise.workload.columns import may_be, plain, unit_of
-from slotwise.workload.formats import BLANKS, Format
+from slotwise.workload.formats import BLANKS, PATH, Format
 from slotwise.workload.records import is_json, json_records, parquet_records, patterned_records
 from slotwise.workload.roles import Roles, find_roles
 from slotwise.workload.rows import delimited_records, from_text
 from slotwise.workload.sheet import Column, Sheet, Skipped
-from slotwise.workload.streams import LineError, NoRequestsError, Text, check_decoded, open_log
+from slotwise.workload.streams import (
+    LineError,
+    NoRequestsError,
+    Text,
+    check_decoded,
+    has_stray_bytes,
+    open_log,
+)
 
 UNNAMED = "(unnamed)"
 _MOST_SPREAD = 20_000_000
@@ -42,6 +51,23 @@ class TraceFormat:
     encoding: str | None = None
 
 
+class Nature(NamedTuple):
+    """What is known of a log as a whole, which decides how its requests are replayed."""
+
+    finds_sessions: bool = False
+    """The user has neither named a session column nor said that there is none."""
+    names_sessions: bool = False
+    """Each of its clients is meant to be one, where an address may hide many."""
+    may_hold_waits: bool = False
+    """Its durations were timed by another system, and may include that system's waiting."""
+    swaps: bool = False
+    """That system starts services on demand."""
+    is_named_by_path: bool = False
+    """The first part of each path names the service."""
+    has_whole_seconds: bool = False
+    """Its times were rounded to seconds."""
+
+
 class Log(NamedTuple):
     origin: Decimal
     times: Floats
@@ -51,17 +77,18 @@ class Log(NamedTuple):
     edges: list[str] | None
     how: str
     notes: list[str]
-    sessions: list[str] | None
-    waits: Floats | None
-    session_column: str
-    """One that could have been named."""
+    clients: list[str] | None
+    waits: Floats
+    answers: Ints
+    paths: NDArray[np.object_]
+    nature: Nature
     listed: tuple[int, str]
     """If it is a page: how many requests there are in all, and how to get them."""
 
 
 def read_log(path: Path, form: TraceFormat) -> Log:
     """Raises LineError, or InputError if the file cannot be read at all."""
-    skipped, named, notes = Skipped(), form.columns, []
+    skipped, named = Skipped(), form.columns
     with open_log(path) as stream:
         text = None if stream.peek().startswith(b"PAR1") else Text(stream, form.encoding)
         if text is None:
@@ -81,7 +108,7 @@ def read_log(path: Path, form: TraceFormat) -> Log:
             if records.known is None:
                 find_roles(sheet, named)  # what was taken for a header may be none
             raise NoRequestsError(records.header_line, "there are no requests below the header")
-        return _interpret(sheet, find_roles(sheet, named), form, skipped, notes)
+        return _interpret(sheet, find_roles(sheet, named), form, skipped)
     except LineError:
         raise
     except InputError as error:
@@ -97,7 +124,10 @@ def _look_early(named: Mapping[str, str], sheet: Sheet) -> None:
 
 
 def _check_count(names: list[str], sheet: Sheet, roles: Roles) -> None:
-    if len(set(names)) > MAX_SERVICES:
+    if len(set(names)) <= MAX_SERVICES:
+        return
+    # The names that a scanner tried are left out later, once all the files have been read.
+    if len(set(compress(names, answers_of(sheet) != Answer.REFUSED))) > MAX_SERVICES:
         source = roles.part or repr(roles.headings["service"])
         raise LineError(
             sheet.records.header_line,
@@ -106,10 +136,8 @@ def _check_count(names: list[str], sheet: Sheet, roles: Roles) -> None:
         )
 
 
-def _interpret(
-    sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped, notes: list[str]
-) -> Log:
-    known, heading = sheet.records.known, roles.headings
+def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) -> Log:
+    known, heading, notes = sheet.records.known, roles.headings, list[str]()
     for text in heading.values():  # a heading may state a unit, such as µs
         check_decoded(sheet.records.header_line, text)
     if known is None:
@@ -133,21 +161,39 @@ def _interpret(
         )
     if skipped.cut:
         notes.append(f"left out line {skipped.cut}, which is only half written")
-    notes += _tunnels(sheet, durations)
     if known is not None:
         notes += _hints(known, sheet, roles, names, durations)
     source = f"{roles.part} in {heading['service']!r}" if roles.part else repr(heading["service"])
     how = f"{f'read as {known.name}: ' if known else ''}service from {source}, {read}"
     edges = sheet.column(heading["edge"]).texts if "edge" in heading else None
-    sessions, waits = clients.sessions_of(sheet, roles), None
-    if sessions is not None and clients.is_an_access_log(sheet):
-        mark = form.decimal or cells.decimal_mark(sheet.column("wait"), sheet.records.delimiter)
-        waits = np.nan_to_num(cells.durations(sheet.column("wait"), "s", mark))
-    if sessions is not None and "count" in heading:
+    if {"session", "count"} <= heading.keys():
         raise InputError("--session-column needs a row for each request, and not a --count-column")
-    hint = clients.session_column(sheet)
-    listed = skipped.listed, (known and known.paged) or "give all the pages to --trace"
-    log = Log(origin, times, names, durations, edges, how, notes, sessions, waits, hint, listed)
+    column = None if "count" in heading else clients.client_heading(sheet, roles)
+    is_plain = known is None and doubts.is_the_plain_form(roles)
+    stamps = times if "time" in heading else times + np.nan_to_num(durations)
+    nature = Nature(
+        finds_sessions="session" not in form.columns and "count" not in heading,
+        names_sessions=column is not None and clients.names_sessions(sheet, column),
+        may_hold_waits=not is_plain and not {"duration", "count"} & {*form.columns},
+        swaps=known is not None and known.swaps,
+        is_named_by_path=roles.part == PATH,
+        has_whole_seconds=known is not None and np.allclose(stamps, stamps.round(), 0, 1e-6),
+    )
+    log = Log(
+        origin,
+        times,
+        names,
+        durations,
+        edges,
+        how,
+        notes,
+        None if column is None else clients.clients_of(sheet, column),
+        _waits(sheet, form),
+        answers_of(sheet),
+        paths_of(sheet),
+        nature,
+        (skipped.listed, (known and known.paged) or "give all the pages to --trace"),
+    )
     return _spread(log, sheet, roles) if "count" in heading else log
 
 
@@ -164,16 +210,13 @@ def _hints(
         yield f"{roles.part} is always {names[0]!r}; --service-column can choose another"
 
 
-def _tunnels(sheet: Sheet, durations: Floats) -> Iterator[str]:
-    """A WebSocket is logged as one request, which lasted for as long as it was open."""
-    known, total = sheet.records.known, np.nansum(durations)
-    for key in known.status if known and total else ():
-        tunnels = np.array([text == "101" for text in sheet.column(key).texts])
-        if share := np.nansum(durations[tunnels]) / total:
-            yield (
-                f"{tunnels.sum():,} requests are WebSockets (status 101), with {share:.1%} of all "
-                "the duration; each counts as busy while it was open, so filter them out if not"
-            )
+def _waits(sheet: Sheet, form: TraceFormat) -> Floats:
+    """Only the agent's own log says how long each request waited."""
+    if not is_an_access_log(sheet):
+        return np.zeros(len(sheet.lines))
+    column = sheet.column("wait")
+    mark = form.decimal or cells.decimal_mark(column, sheet.records.delimiter)
+    return np.nan_to_num(cells.durations(column, "s", mark))
 
 
 def _leave_out_bare_records(sheet: Sheet, roles: Roles, skipped: Skipped) -> None:
@@ -186,10 +229,16 @@ def _leave_out_bare_records(sheet: Sheet, roles: Roles, skipped: Skipped) -> Non
 def _leave_out_nameless(sheet: Sheet, roles: Roles, notes: list[str]) -> None:
     """Such as a scanner's garbage, or a span that called no model."""
     clock = roles.headings.get("time") or roles.headings["end"]
-    pairs = zip(roles.services(sheet), sheet.column(clock).texts, strict=True)
+    rows = zip(
+        roles.services(sheet), sheet.column(clock).texts, answers_of(sheet).tolist(), strict=True
+    )
+    # A name in another encoding is kept if it was served, so that the user is asked for that.
     kept = [
-        bool(time) and name not in BLANKS and len(name) <= 200 and name.isprintable()
-        for name, time in pairs
+        bool(time)
+        and name not in BLANKS
+        and len(name) <= 200
+        and (name.isprintable() or (has_stray_bytes(name) and answer != Answer.REFUSED))
+        for name, time, answer in rows
     ]
     sheet.keep_only(kept, nameless := Skipped())
     if nameless.count:
@@ -261,6 +310,9 @@ def _spread(log: Log, sheet: Sheet, roles: Roles) -> Log:
         times=log.times[rows] + shares * widths[rows],
         names=[log.names[row] for row in rows.tolist()],
         durations=np.full(len(rows), math.nan) if own_ends else log.durations[rows],
+        waits=log.waits[rows],
+        answers=log.answers[rows],
+        paths=log.paths[rows],
         edges=log.edges and [log.edges[row] for row in rows.tolist()],
         how=f"{log.how.partition(', duration up')[0]}, spread by {roles.headings['count']!r}",
     )

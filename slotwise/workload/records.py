@@ -11,7 +11,7 @@ from typing import Any
 
 from slotwise.errors import InputError
 from slotwise.workload.columns import likeness, may_matter
-from slotwise.workload.formats import ANY_COMMON, CLIENT, HOST, LINES, PATH, Format, format_of
+from slotwise.workload.formats import ANY_COMMON, HOST, LINES, PATH, Format, format_of
 from slotwise.workload.sheet import Records, Skipped
 from slotwise.workload.streams import LONGEST_LINE, LineError, NoRequestsError, Text, too_long
 
@@ -29,8 +29,6 @@ _BETWEEN = re.compile(r"[\s,\[\]]*")
 
 def wanted_keys(known: Format | None, named: Mapping[str, str]) -> Callable[[str], bool]:
     keys = known.keys if known else set()
-    if known and named.get("session") == CLIENT:
-        keys.update(known.client)
     return lambda key: key in keys or may_matter(key, named, by_name=known is None)
 
 
@@ -77,7 +75,7 @@ def _vote(values: list[dict[str, Any]]) -> tuple[dict[str, None], Format | None]
             votes[known] += count
     for known, _ in votes.most_common(1):
         keys = tuple(key for shape in shapes if known.fits(shape) for key in shape)
-        return dict.fromkeys([*keys, *sorted(known.keys - {HOST, PATH}), *known.client]), known
+        return dict.fromkeys([*keys, *sorted(known.keys - {HOST, PATH})]), known
     return dict.fromkeys(key for value in values for key in _flat(value)), None
 
 

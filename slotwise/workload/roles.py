@@ -31,7 +31,7 @@ def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     roles = _by_headings(sheet, named) if known is None else _by_format(sheet, known, named)
     if named.get("count", "none") != "none":
         roles.headings["count"] = _called(named["count"], header)
-    if "session" in named:
+    if named.get("session", "none") != "none":
         roles.headings["session"] = _session_heading(sheet, named["session"])
     for heading in header:
         if plain(heading) == "edge" and heading not in roles.headings.values():
@@ -51,12 +51,13 @@ def _session_heading(sheet: Sheet, name: str) -> str:
     header, known = sheet.records.header, sheet.records.known
     if name != CLIENT or known is None or name in header:
         return _called(name, header)
-    if not (found := _filled(sheet, *known.client)):
+    if not (found := filled_keys(sheet, *known.client)):
         raise InputError("this log has no client's address or key; name another --session-column")
     return found[0]
 
 
-def _filled(sheet: Sheet, *keys: str) -> list[str]:
+def filled_keys(sheet: Sheet, *keys: str) -> list[str]:
+    """Those of the keys that have a value in some row."""
     return [k for k in keys if any(text not in ("", "-", "_") for text in sheet.cells.get(k, ()))]
 
 
@@ -82,7 +83,7 @@ def _by_headings(sheet: Sheet, named: Mapping[str, str]) -> Roles:
 
 
 def _by_format(sheet: Sheet, known: Format, named: Mapping[str, str]) -> Roles:
-    filled = partial(_filled, sheet)
+    filled = partial(filled_keys, sheet)
     roles, header = Roles(), sheet.records.header
     if "time" not in named and "end" not in named:
         for role, keys in (("time", known.start), ("end", known.end)):

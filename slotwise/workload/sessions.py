@@ -12,26 +12,31 @@ from slotwise.sessions import Session, Step
 from slotwise.workload.poisson import Callers, Workload
 from slotwise.workload.trace import Trace
 
-_ROUNDING = 1e-5  # an overlap shorter than this is a gap of 0
+_ROUNDING = 1e-5
 
 _Begun = tuple[float, Session]
 
 
+def rounding_of(trace: Trace) -> float:
+    """An overlap that is shorter than this may be a gap, since the log's times are rounded."""
+    return 1.0 if trace.nature.has_whole_seconds else _ROUNDING
+
+
 def recorded(trace: Trace, services: Ints, durations: Floats) -> Iterator[Session]:
-    """A request with no session is one of its own. One whose duration is NaN ended at once."""
+    """A request with no session is one of its own. `durations` are those to replay it with."""
     assert trace.sessions is not None
     rows = np.arange(len(services))
     groups = np.where(trace.sessions < 0, -1 - rows, trace.sessions)
     _, firsts, which = np.unique(groups, return_index=True, return_inverse=True)
     order = np.argsort(firsts[which], kind="stable")
     begins = np.isin(order, firsts)
-    lengths = np.nan_to_num(durations)
-    if trace.waits is not None:  # one that was never served has its wait, and no more
-        lengths = trace.waits + np.nan_to_num(trace.durations)
+    lengths = trace.latencies
+    if trace.waits is None or not trace.waits.any():  # one with no duration took what it is given
+        lengths = np.nan_to_num(durations)
     times = trace.times[order]
     offsets = np.diff(times, prepend=0.0)
     gaps = offsets - np.roll(lengths[order], 1)
-    overlaps = (gaps < -_ROUNDING) & ~begins
+    overlaps = (gaps < -rounding_of(trace)) & ~begins
     delays = np.select([begins, overlaps], [times, offsets], np.maximum(gaps, 0.0))
     entries = np.full(len(rows), -1) if trace.entries is None else trace.entries
     columns = (services[order], durations[order], delays, overlaps, entries[order])

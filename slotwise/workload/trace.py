@@ -1,20 +1,34 @@
 """Recorded requests, from logs as people really have them. docs/traces.md gives the rules."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES
 from slotwise.model import Floats, Ints
-from slotwise.workload.clients import sessions_hint
-from slotwise.workload.reading import Log, TraceFormat, read_log
+from slotwise.workload.answers import Answer
+from slotwise.workload.overlaps import repeats
+from slotwise.workload.reading import Log, Nature, TraceFormat, read_log
 from slotwise.workload.streams import LineError, NoRequestsError
 
 __all__ = ["Trace", "TraceFormat", "load_trace"]
+
+_COLUMNS = (
+    "times",
+    "services",
+    "durations",
+    "entries",
+    "sessions",
+    "waits",
+    "clients",
+    "answers",
+    "paths",
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,39 +45,103 @@ class Trace:
     entries: Ints | None = None
     """If there is an `edge` column: its values, numbered from 0 in order, and -1 for a blank."""
     sessions: Ints | None = None
-    """If a session column was named: likewise."""
+    """Likewise, for the clients that wait for their answers."""
     waits: Floats | None = None
-    """For sessions from an access log: how much later than its duration each was answered."""
+    """How much later than its duration each was answered, in the system that wrote the log."""
+    clients: Ints | None = None
+    """Numbered as `entries` are, if the log tells its clients apart."""
+    answers: Ints | None = None
+    """An `Answer` for each."""
+    paths: NDArray[np.object_] | None = None
+    nature: Nature = field(default_factory=Nature)
+
+    @property
+    def latencies(self) -> Floats:
+        """How long each client waited for its answer, as far as the log says."""
+        return np.nan_to_num(self.durations) + (0.0 if self.waits is None else self.waits)
+
+    def answered(self, answer: Answer) -> NDArray[np.bool_]:
+        """Marks the requests that were answered in that way."""
+        if self.answers is None:
+            return np.zeros(len(self.times), bool)
+        return np.equal(self.answers, answer)
 
     def only(self, kept: Ints | slice) -> "Trace":
-        names = ("times", "services", "durations", "entries", "sessions", "waits")
-        columns = {name: getattr(self, name) for name in names}
+        columns = {name: getattr(self, name) for name in _COLUMNS}
         return replace(self, **{name: c[kept] for name, c in columns.items() if c is not None})
+
+    def without(self, left_out: NDArray[np.bool_]) -> "Trace":
+        """The other requests, with their times from 0 and only the services that they ask for."""
+        if left_out.all():
+            raise InputError(
+                "the log has only health checks, polls and requests that were refused, as with "
+                "a 404; give one that has requests for your services"
+            )
+        rest = self.only(np.flatnonzero(~left_out))
+        asked, services = np.unique(rest.services, return_inverse=True)
+        names, times = [rest.names[at] for at in asked], np.round(rest.times - rest.times[0], 6)
+        return replace(rest, names=names, services=services, times=times)
+
+    def renamed(self, names: Sequence[str]) -> "Trace":
+        """Gives each service the name in its position. Those with one name become one."""
+        distinct = list(dict.fromkeys(names))
+        return replace(
+            self, names=distinct, services=_numbered([list(names)], distinct)[self.services]
+        )
 
 
 def load_trace(paths: Path | Sequence[Path], form: TraceFormat | None = None) -> Trace:
     """One log, or several on the same clock."""
-    paths = [paths] if isinstance(paths, Path) else paths
+    paths, form = [paths] if isinstance(paths, Path) else paths, form or TraceFormat()
     logs, notes = [], []
     for path in paths:
         prefix = f"{path.name}: " * (len(paths) > 1)
         try:
-            logs.append(log := read_log(path, form or TraceFormat()))
+            logs.append(log := read_log(path, form))
             notes += [prefix + note for note in log.notes]
         except LineError as error:
             is_last_hope = not logs and path is paths[-1]
             if not isinstance(error, NoRequestsError) or is_last_hope:
                 raise InputError(f"{path}:{error.line}: {error}") from None
             notes.append(f"{prefix}{error}")
-    return _merged(logs, notes)
+    trace = _without_strays(_merged(logs, notes))
+    if len(trace.names) > MAX_SERVICES:
+        raise InputError(
+            f"the logs name over {MAX_SERVICES:,} services, more than an edge may have"
+        )
+    hows = "; ".join(dict.fromkeys(log.how for log in logs))
+    notes.insert(0, f"{len(trace.times):,} requests to {len(trace.names):,} services: {hows}")
+    if (clients := trace.clients) is not None and form.columns.get("session", "none") != "none":
+        trace = replace(trace, sessions=clients)
+        notes.append(
+            f"{len(set(clients.tolist()) - {-1}):,} sessions, which wait for their answers"
+        )
+        if blank := int((clients < 0).sum()):
+            notes.append(f"{blank:,} requests have no session, so they are sent as recorded")
+    return trace
+
+
+def _without_strays(trace: Trace) -> Trace:
+    """Leaves out the requests for names that nothing ever answered to, such as a scanner tries.
+
+    A service's own 404s stay, since the agent would start it for them. The files at the root of a
+    site, which are called `/`, belong to no one service.
+    """
+    refused = trace.answered(Answer.REFUSED)
+    exists = np.bincount(trace.services[~refused], minlength=len(trace.names)) > 0
+    strays = refused & ~(exists & [name != "/" for name in trace.names])[trace.services]
+    if not strays.any():
+        return trace
+    first = trace.names[trace.services[strays][0]]
+    trace.notes.append(
+        f"left out {strays.sum():,} requests that were refused, as with a 404, and are for no "
+        f"service; the first is for {first!r}"
+    )
+    return trace.without(strays)
 
 
 def _merged(logs: list[Log], notes: list[str]) -> Trace:
     origin, names = min(log.origin for log in logs), sorted({n for log in logs for n in log.names})
-    if len(names) > MAX_SERVICES:
-        raise InputError(
-            f"the logs name over {MAX_SERVICES:,} services, more than an edge may have"
-        )
     if max(log.origin for log in logs) > 6e8 > origin + 3 * 10**8:
         raise InputError(
             "some of the logs have dates and some only seconds, so they cannot be merged"
@@ -75,31 +153,36 @@ def _merged(logs: list[Log], notes: list[str]) -> Trace:
     )
     services = _numbered([log.names for log in logs], names)
     entries = _labels(logs, [log.edges for log in logs])
-    sessions = _labels(logs, [log.sessions for log in logs])
-    waits = None
-    if all(log.waits is not None for log in logs):
-        waits = np.concatenate([log.waits for log in logs if log.waits is not None])
-    ties = (column for column in (sessions, entries) if column is not None)
-    order = np.lexsort((*ties, durations, services, times))
-    hows = "; ".join(dict.fromkeys(log.how for log in logs))
-    notes.insert(0, f"{len(times):,} requests to {len(names):,} services: {hows}")
-    files = np.repeat(np.arange(len(logs)), [len(log.times) for log in logs])
-    alike = [np.diff(column[order]) == 0 for column in (times, services, durations)]
-    if twice := (np.all(alike, axis=0) & (np.diff(files[order]) != 0)).sum():
-        notes.append(f"{twice:,} requests seem to be in two files, and are counted twice")
+    clients = _labels(logs, [log.clients for log in logs])
+    paths = np.concatenate([log.paths for log in logs])
+    waits = np.concatenate([log.waits for log in logs])
+    answers = np.concatenate([log.answers for log in logs])
+    labels = [column for column in (clients, entries) if column is not None]
+    sizes = [len(log.times) for log in logs]
+    repeated = repeats(sizes, times, durations, [services, paths, *labels])
+    if repeated.any():
+        notes.append(f"{repeated.sum():,} requests are in two files, and are counted once")
+    order = np.lexsort((*labels, durations, services, times))
+    order = order[~repeated[order]]
     listed, advice = max(log.listed for log in logs)
-    if listed > len(times):
-        notes.append(f"this holds only {len(times):,} of {listed:,} requests; {advice}")
-    trace = Trace(names, times, services, durations, notes, entries, sessions, waits).only(order)
-    if sessions is not None:
-        notes.append(f"{sessions.max() + 1:,} sessions, which wait for their answers")
-        if blank := int((sessions < 0).sum()):
-            notes.append(f"{blank:,} requests have no session, so they are sent as recorded")
-    elif hint := sessions_hint(
-        logs[0].session_column, trace.times, trace.services, trace.durations
-    ):
-        notes.append(hint)
-    return trace
+    if listed > len(order):
+        notes.append(f"this holds only {len(order):,} of {listed:,} requests; {advice}")
+    nature = Nature(*map(any, zip(*(log.nature for log in logs), strict=True)))
+    trace = Trace(
+        names,
+        times,
+        services,
+        durations,
+        notes,
+        entries,
+        None,
+        waits,
+        clients,
+        answers,
+        paths,
+        nature,
+    )
+    return trace.only(order)
 
 
 def _labels(logs: list[Log], columns: list[list[str] | None]) -> Ints | None:

@@ -69,7 +69,9 @@ def index(
 
 
 def reproduce(
-    out: Annotated[Path, Option(help="Where the plots and CSVs go.")] = Path("results"),
+    out: Annotated[
+        Path | None, Option(help="Where the plots and CSVs go. [default: a new folder, results]")
+    ] = None,
     quick: Annotated[bool, Option("--quick", help="Fewer seeds and shorter runs.")] = False,
     seed: flags.Seed = 1,
     as_json: flags.Json = False,

@@ -64,7 +64,13 @@ CountColumn = Annotated[
 ]
 SessionColumn = Annotated[
     str | None,
-    Option(metavar="NAME", help="Rows that share it wait for each other's answers; or client."),
+    Option(
+        metavar="NAME", help="Rows that share it wait for each other's answers; or client, or none."
+    ),
+]
+Connections = Annotated[
+    Literal["idle", "busy"] | None,
+    Option(help="What a trace's WebSockets and TCP connections were, while they were open."),
 ]
 DateOrder = Annotated[Literal["dmy", "mdy"] | None, Option(help="For dates like 01/02/2024.")]
 DecimalMark = Annotated[Literal[".", ","] | None, Option(help="For numbers like 1,234.")]

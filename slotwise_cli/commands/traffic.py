@@ -31,6 +31,7 @@ def load(
     duration_column: flags.Column = None,
     count_column: flags.CountColumn = None,
     session_column: flags.SessionColumn = None,
+    connections: flags.Connections = None,
     time_unit: flags.TimeUnit = None,
     duration_unit: flags.Unit = None,
     date_order: flags.DateOrder = None,
@@ -42,7 +43,7 @@ def load(
     from loadgen.generator import Target
     from slotwise.daemon.credentials import read_secret
     from slotwise_cli.lifetime import run
-    from slotwise_cli.load import send, show
+    from slotwise_cli.load import send, show, to_replay
     from slotwise_cli.output import print_json
     from slotwise_cli.sources import one_argument, read_source, trace_format
 
@@ -56,7 +57,7 @@ def load(
     )
     form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
     url, traces = one_argument(words, trace or ())
-    source = read_source(rate, workload, traces, form)
+    source = to_replay(read_source(rate, workload, traces, form), connections)
     api_key = read_secret(api_key_file, "SLOTWISE_API_KEY")
     target = Target(url or "", path, api_key, ca, flags.positive("--timeout", timeout))
     seconds = None if seconds is None else flags.positive("--seconds", seconds)
@@ -80,9 +81,11 @@ def simulate(
     capacity: Annotated[
         str | None, Option(help="One, or several: 4, 2-8, 2,4,8 or 4GB,8GB.")
     ] = None,
-    start_time: Annotated[str | None, Option(help="Of every service, such as 20s.")] = None,
+    start_time: Annotated[
+        str | None, Option(help="Of every service, such as 20s. Needed unless all are emulated.")
+    ] = None,
     delivery_time: Annotated[
-        str | None, Option(help="The mean, where nothing else gives it. [default: 1s]")
+        str | None, Option(help="The mean, where nothing else gives it. [default: 1s, for rates]")
     ] = None,
     evict: Annotated[
         Literal["stop", "pause", "sleep"] | None, Option(help="For every service.")
@@ -107,7 +110,8 @@ def simulate(
     seed: flags.Seed = 1,
     runs: Annotated[int, Option(min=1, help="Seeds to run; several give 95% intervals.")] = 1,
     plot: Annotated[
-        Path | None, Option(help="Of wait against capacity. [default: capacity.png, for a range]")
+        Path | None,
+        Option(help="Of wait against capacity. [default: a new capacity.png, for a range]"),
     ] = None,
     time_column: flags.Column = None,
     end_column: flags.Column = None,
@@ -115,6 +119,7 @@ def simulate(
     duration_column: flags.Column = None,
     count_column: flags.CountColumn = None,
     session_column: flags.SessionColumn = None,
+    connections: flags.Connections = None,
     time_unit: flags.TimeUnit = None,
     duration_unit: flags.Unit = None,
     date_order: flags.DateOrder = None,
@@ -151,6 +156,7 @@ def simulate(
         objective,
         wake_time,
         sleep_capacity,
+        connections,
     )
     cases = scenarios(Path(file) if file else None, source, what_if)
     group = peers(edges, hop, alone, cases[0])

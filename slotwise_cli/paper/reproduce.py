@@ -10,6 +10,7 @@ from typing import Any
 
 from slotwise.errors import InputError
 from slotwise_cli import plots
+from slotwise_cli.new_files import new_folder
 from slotwise_cli.output import note, print_table, progress
 from slotwise_cli.paper import convergence, online, optimality
 from slotwise_cli.paper.experiment import Lab
@@ -25,11 +26,12 @@ EXPERIMENTS = (
 )
 
 
-def run_all(out: Path, *, quick: bool, seed: int) -> dict[str, Any]:
+def run_all(out: Path | None, *, quick: bool, seed: int) -> dict[str, Any]:
     try:
+        out = out or new_folder(Path("results"))
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"--out {out}: {error.strerror}") from None
+        raise InputError(f"--out {error.filename}: {error.strerror}") from None
     if not plots.available():
         note(f"writing CSVs only; {plots.REMEDY}")
     pool = ProcessPoolExecutor(

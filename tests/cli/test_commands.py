@@ -135,7 +135,7 @@ def test_sessions_that_were_sent_and_logged_are_simulated_as_sessions(programs, 
     agent = programs.agent(services, access_log="access.csv")
     assert programs.load(agent, "--workload", "sessions.yaml").report()["served"] == 40
     agent.stop()
-    flags = ("simulate", agent.file, "--trace", tmp_path / "access.csv", "--session-column=client")
+    flags = ("simulate", agent.file, "--trace", tmp_path / "access.csv")
     alone, shared = (run_json(*flags, *more)["policies"] for more in ((), ("--edges=2",)))
     assert alone["ucb-whittle"]["starts"] < 10 < 25 < alone["lru"]["starts"]
     assert shared["ucb-whittle"]["starts"] == 2
@@ -211,3 +211,30 @@ def test_simulate_sends_a_request_for_a_choice_to_what_will_answer_soonest(tmp_p
         return report["policies"]["ucb-whittle"]["mean_wait_seconds"]
 
     assert wait("a=0.02", "any=0.06") < 0.7 * wait("a=0.08")
+
+
+def test_a_what_if_leaves_an_earlier_plot_alone(tmp_path):
+    (tmp_path / "capacity.png").write_text("mine")
+    flags = ("--rate=a=1", "--seconds=5", "--policy=lru", "--capacity=1-2", "--start-time=1")
+    report = run_json("simulate", *flags, cwd=tmp_path)
+    assert (tmp_path / "capacity.png").read_bytes() == b"mine"
+    assert (tmp_path / report["plot"]).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(300)
+def test_reproduce_leaves_earlier_results_alone(tmp_path):
+    (earlier := tmp_path / "results/optimality-gap.csv").parent.mkdir()
+    earlier.write_text("mine")
+    report = run_json("reproduce", "--quick", cwd=tmp_path)
+    assert earlier.read_text() == "mine"
+    assert (tmp_path / report["out"] / earlier.name).is_file()
+
+
+@pytest.mark.slow
+def test_load_sends_a_logs_demand_and_not_its_polls_or_scans(programs, tmp_path):
+    rows = "0,a,0,/run,200\n0.1,b,0,/health,200\n0.2,wp-admin,0,/,404\n0.3,a,0,/run,200\n"
+    (trace := tmp_path / "trace.csv").write_text("time,service,duration,path,status\n" + rows)
+    agent = programs.agent({name: {"emulate": {}} for name in "ab"})
+    sent = run("load", agent.url, "--trace", trace, "--json").stdout
+    assert {name: each["sent"] for name, each in json.loads(sent)["services"].items()} == {"a": 2}

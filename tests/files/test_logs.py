@@ -144,10 +144,33 @@ def test_a_programs_other_usual_lines_are_read(tmp_path, lines, durations):
     assert (found[0], len(services), read) == (["chat"], len(durations), durations)
 
 
-def test_requests_that_are_in_two_files_are_noted(tmp_path):
-    (tmp_path / "copy.csv").write_text((LOGS / "plain.csv").read_text())
-    trace = load_trace([LOGS / "plain.csv", tmp_path / "copy.csv"])
-    assert "20 requests seem to be in two files" in trace.notes[-1]
+@pytest.mark.parametrize("name", ["plain.csv", "nginx_combined.log", "caddy_mixed.log"])
+def test_a_log_that_is_there_both_packed_and_unpacked_counts_once(tmp_path, name):
+    (packed := tmp_path / "log.gz").write_bytes(gzip.compress((LOGS / name).read_bytes()))
+    assert reading(load_trace([LOGS / name, packed])) == reading(load_trace(LOGS / name))
+
+
+def test_files_that_overlap_count_once_and_like_requests_of_other_files_count_each(tmp_path):
+    def count(*files):
+        for number, times in enumerate(files):
+            rows = "".join(f"{at},a\n" for at in times)
+            (tmp_path / str(number)).write_text("time,service\n" + rows)
+        return len(load_trace([tmp_path / str(n) for n in range(len(files))]).times)
+
+    assert count([0, 1, 1, 2, 3], [1, 1, 2, 3, 4]) == 6
+    assert count([0, 1, 2], [2, 3, 4]) == 6  # rotated within a second
+    assert count([0, 2, 4, 5, 8], [1, 2, 3, 5, 7]) == 10  # two servers
+
+
+def test_a_stray_byte_stops_a_read_only_in_a_name_that_was_served(tmp_path):
+    line = f"{COMBINED}\n".encode()
+    scanner = line.replace(b"chat", b"\xff\xfe").replace(b" 200 ", b" 400 ")
+    trace = load(tmp_path, line.replace(b"curl", b"caf\xe9") + scanner)
+    assert (trace.names, len(trace.times)) == (["chat"], 1)
+    western = line.replace(b"chat", b"caf\xe9") + line.replace(b"chat", b"caf\xe8")
+    with pytest.raises(InputError, match=r"log:1: .*--encoding"):
+        load(tmp_path, western)
+    assert load(tmp_path, western, encoding="cp1252").names == ["cafè", "café"]
 
 
 def caddy_in_ms(n):
@@ -293,12 +316,8 @@ def test_a_log_may_name_a_service_by_its_alias_or_host(tmp_path):
     assert next(scenario.requests(0))[1].tolist() == [0, 0, 0]
 
 
-def test_a_page_of_a_longer_log_and_websockets_are_noted(tmp_path):
+def test_a_page_of_a_longer_log_is_noted():
     assert "only 12 of 411" in "".join(load_trace(LOGS / "llama_swap_one_page.json").notes)
-    text = (LOGS / "traefik_status_0.log").read_text()
-    tunnel = text.splitlines()[0].replace('" 200 ', '" 101 ').replace("1200ms", "9000000ms")
-    notes = "".join(load(tmp_path, f"{text}{tunnel}\n").notes)
-    assert "1 requests are WebSockets (status 101), with 99.7%" in notes
 
 
 def test_a_few_odd_lines_do_not_change_the_format(tmp_path):

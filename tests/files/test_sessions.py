@@ -33,7 +33,6 @@ def test_the_wait_in_an_access_log_is_no_part_of_a_gap(tmp_path):
     rows = "0,a,1,20,served,200,f0\n21.5,a,,3,cancelled,0,f0\n25,a,1,0,served,200,f0\n"
     (steps,) = sessions(tmp_path, head + rows, "client")
     assert [step.delay for step in steps] == [0, 0.5, 0.5]
-    assert "--session-column client" in load_trace(tmp_path / "log").notes[-1]
 
 
 def test_a_known_logs_client_is_its_address_without_the_port(tmp_path):
@@ -49,15 +48,6 @@ def test_a_known_logs_client_is_its_address_without_the_port(tmp_path):
 def test_a_session_column_that_is_not_there_is_an_error(tmp_path):
     with pytest.raises(InputError, match="sesion"):
         sessions(tmp_path, "time,service,duration,session\n0,a,1,x\n", "sesion")
-
-
-@pytest.mark.parametrize("follows", [True, False])
-def test_a_trace_that_looks_like_sessions_gets_a_note(tmp_path, follows):
-    times = np.arange(200) * 1.1 if follows else np.random.default_rng(1).uniform(0, 220, 200)
-    (path := tmp_path / "t.csv").write_text(
-        "time,service,duration\n" + "".join(f"{at:.3f},a,1\n" for at in sorted(times))
-    )
-    assert ("--session-column" in " ".join(load_trace(path).notes)) == follows
 
 
 def workload(tmp_path, text):
