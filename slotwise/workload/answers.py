@@ -11,7 +11,7 @@ from slotwise.workload.columns import PATHS, STATUSES, plain
 from slotwise.workload.formats import path_of
 from slotwise.workload.sheet import Sheet
 
-_ACCESS_LOG = ["time", "service", "duration", "wait", "outcome", "status"]
+_ACCESS_LOG = {"time", "service", "duration", "wait", "outcome", "status"}
 # A proxy gives these itself, to requests for names and paths that lead nowhere.
 _REFUSALS = {301, 308, *range(400, 499)} - {408, 429}
 
@@ -28,13 +28,19 @@ class Answer(IntEnum):
 
 def is_an_access_log(sheet: Sheet) -> bool:
     """Whether it is the agent's own log, which tells the wait apart from the duration."""
-    return sheet.records.header[: len(_ACCESS_LOG)] == _ACCESS_LOG
+    return set(map(plain, sheet.cells)) >= _ACCESS_LOG
+
+
+def heading_of(sheet: Sheet, name: str) -> str:
+    """One of an access log's headings, as a spreadsheet may have saved it."""
+    return _headings(sheet, (name,))[0]
 
 
 def answers_of(sheet: Sheet) -> Ints:
     """An `Answer` for each row."""
     if is_an_access_log(sheet):
-        answers = map(_by_outcome, sheet.column("outcome").texts, sheet.column("status").texts)
+        columns = (sheet.column(heading_of(sheet, name)).texts for name in ("outcome", "status"))
+        answers = map(cache(_by_outcome), *columns)
     else:
         known = sheet.records.known
         statuses = _first_filled(sheet, known.status if known else _headings(sheet, STATUSES))
@@ -51,9 +57,10 @@ def paths_of(sheet: Sheet) -> NDArray[np.object_]:
 
 def _by_outcome(outcome: str, status: str) -> Answer:
     """The agent logs only requests that took a turn, so none counts as refused."""
-    if outcome == "cancelled":
+    if outcome.lower() == "cancelled":
         return Answer.CANCELLED
-    return Answer.CONNECTION if outcome == "served" and status in ("0", "101") else Answer.USUAL
+    was_open = outcome.lower() == "served" and status.removesuffix(".0") in ("0", "101")
+    return Answer.CONNECTION if was_open else Answer.USUAL
 
 
 def _by_status(text: str) -> Answer:

@@ -18,7 +18,7 @@ from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES, check_name
 from slotwise.model import Floats, Ints
 from slotwise.workload import cells, clients, doubts
-from slotwise.workload.answers import Answer, answers_of, is_an_access_log, paths_of
+from slotwise.workload.answers import Answer, answers_of, heading_of, is_an_access_log, paths_of
 from slotwise.workload.columns import may_be, plain, unit_of
 from slotwise.workload.formats import BLANKS, PATH, Format
 from slotwise.workload.records import is_json, json_records, parquet_records, patterned_records
@@ -169,10 +169,11 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
     if {"session", "count"} <= heading.keys():
         raise InputError("--session-column needs a row for each request, and not a --count-column")
     column = None if "count" in heading else clients.client_heading(sheet, roles)
-    is_plain = known is None and doubts.is_the_plain_form(roles)
+    is_plain = is_an_access_log(sheet) or (known is None and doubts.is_the_plain_form(roles))
     stamps = times if "time" in heading else times + np.nan_to_num(durations)
     nature = Nature(
-        finds_sessions="session" not in form.columns and "count" not in heading,
+        finds_sessions=form.columns.get("session") != "none"
+        and not {"session", "count"} & {*heading},
         names_sessions=column is not None and clients.names_sessions(sheet, column),
         may_hold_waits=not is_plain and not {"duration", "count"} & {*form.columns},
         swaps=known is not None and known.swaps,
@@ -214,7 +215,7 @@ def _waits(sheet: Sheet, form: TraceFormat) -> Floats:
     """Only the agent's own log says how long each request waited."""
     if not is_an_access_log(sheet):
         return np.zeros(len(sheet.lines))
-    column = sheet.column("wait")
+    column = sheet.column(heading_of(sheet, "wait"))
     mark = form.decimal or cells.decimal_mark(column, sheet.records.delimiter)
     return np.nan_to_num(cells.durations(column, "s", mark))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 
 from slotwise.errors import InputError, suggestion
+from slotwise.workload.answers import is_an_access_log
 from slotwise.workload.columns import COUNTS, PATHS, columns_called, find_columns, plain, unit_of
 from slotwise.workload.formats import BLANKS, CLIENT, HOST, PATH, Format, first_part_of, host_of
 from slotwise.workload.sheet import Sheet
@@ -31,7 +32,9 @@ def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     roles = _by_headings(sheet, named) if known is None else _by_format(sheet, known, named)
     if named.get("count", "none") != "none":
         roles.headings["count"] = _called(named["count"], header)
-    if named.get("session", "none") != "none":
+    # An access log of six columns has no clients, and may lie beside newer ones that do.
+    lacks_clients = is_an_access_log(sheet) and not columns_called(CLIENT, header)
+    if named.get("session", "none") not in ("none", *[CLIENT] * lacks_clients):
         roles.headings["session"] = _session_heading(sheet, named["session"])
     for heading in header:
         if plain(heading) == "edge" and heading not in roles.headings.values():

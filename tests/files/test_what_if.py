@@ -75,6 +75,18 @@ def test_scripts_that_wait_for_their_answers_are_found_in_any_log(what_if, heade
     assert result.served == 60 and result.starts > 40
 
 
+def test_an_access_log_that_a_spreadsheet_has_rearranged_keeps_its_waits(what_if):
+    log = "Client,Status,Outcome,Wait,Duration,Service,Time\nf0,200.0,served,20,1,a,0\n"
+    (steps,) = what_if(log + "f0,200.0,served,0,1,a,21.5\n").sessions(1)
+    assert [step.delay for step in steps] == [0, 0.5]
+
+
+def test_an_access_log_of_six_columns_is_read_beside_a_newer_one(tmp_path):
+    (old := tmp_path / "old").write_text(ACCESS_LOG.replace(",client", "") + "0,a,1,0,served,200\n")
+    (new := tmp_path / "new").write_text(ACCESS_LOG + "9,a,1,0,served,200,f0\n")
+    assert load_trace([old, new], TraceFormat({"session": "client"})).sessions.tolist() == [-1, 0]
+
+
 def test_strangers_behind_one_address_and_a_timer_are_replayed_as_recorded(what_if):
     rng = np.random.default_rng(1)
     crowd = "".join(f"{at:.3f},a,1,0,served,200,f0\n" for at in rng.uniform(0, 600, 200))
