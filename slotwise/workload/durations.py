@@ -1,5 +1,6 @@
 """How long each request of a log kept its service busy, where the log's duration is not that."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -13,8 +14,8 @@ from slotwise.workload.trace import Trace
 _LONG_OPEN = 60.0  # seconds; a shorter connection is taken to be one piece of work
 _LEAST_START = 1.0  # seconds; a smaller difference is lost in the rounding of a log's times
 _ENOUGH = 3  # requests of one kind to a service, to take their median
-_NEARLY_ALL = 0.8
-_BEYOND_CHANCE = 3.0  # standard deviations
+_QUICKEST = 0.05  # the share of answers, from the quickest, in which a start shows most plainly
+_BEYOND_CHANCE = math.log(1000)
 
 
 def with_connections(trace: Trace, state: str | None) -> Trace:
@@ -55,9 +56,9 @@ def without_swaps(
 
     In the order of their answers, requests fall into runs for one service. A system that swaps
     begins a run by waiting for the run before to end, and then for a start. So its log shows
-    itself in that the first answer of a run takes longer than those that follow it.
+    itself in that the first answer of a run is never as quick as the quickest that follow it.
     """
-    timed = np.flatnonzero(~np.isnan(trace.durations) & ~trace.answered(Answer.CONNECTION))
+    timed = np.flatnonzero(~np.isnan(trace.durations) & trace.answered(Answer.USUAL))
     if not trace.nature.may_hold_waits or not timed.size:
         return trace
     rows = timed[np.argsort((trace.times + trace.durations)[timed], kind="stable")]
@@ -96,19 +97,29 @@ def _by_service(services: Ints, values: Floats) -> dict[int, Floats]:
 
 
 def _shows_swaps(cold: Mapping[int, Floats], warm: Mapping[int, Floats]) -> bool:
-    """Whether nearly every first answer of a run took longer than most of those that followed."""
-    longer = total = 0
-    for service, own in warm.items():
-        if len(own) >= _ENOUGH:
-            longer += int((cold[service] > np.quantile(own, 0.75) + _LEAST_START).sum())
-            total += len(cold[service])
-    return longer >= _NEARLY_ALL * total and longer > total / 2 + _BEYOND_CHANCE * total**0.5 / 2
+    """Each service's evidence would be about 1 by chance, so twice that is taken off for it."""
+    evidence = (
+        _evidence(cold[service], own) - 2 for service, own in warm.items() if len(own) >= _ENOUGH
+    )
+    return sum(evidence) > _BEYOND_CHANCE
+
+
+def _evidence(cold: Floats, warm: Floats) -> float:
+    """Minus the logarithm of the chance that so many warm answers are quicker than every cold one.
+
+    A few cold ones may be quick all the same, such as errors. They are passed over, along with
+    twice their share of the warm ones.
+    """
+    passed_over = int(_QUICKEST * len(cold))
+    quicker = (warm < np.sort(cold)[passed_over] - _LEAST_START).sum()
+    beyond = max(quicker - 2 * passed_over * len(warm) / len(cold), 0)
+    return float(beyond * math.log1p(len(cold) / len(warm)))
 
 
 def _start_time(cold: Floats, warm: Floats, given: float) -> float:
     """How long a service took to start in the old system, or 0 if it seems to have kept running."""
     if len(warm) >= _ENOUGH:
-        is_longer = (cold > np.median(warm)).mean() >= _NEARLY_ALL
-        return float(np.median(cold) - np.median(warm)) if is_longer else 0.0
+        difference = float(np.quantile(cold, _QUICKEST) - np.quantile(warm, _QUICKEST))
+        return difference if _evidence(cold, warm) > _BEYOND_CHANCE / 3 else 0.0
     # With nothing to compare with, the given time is believed as far as the log leaves room for it.
     return min(given, float(cold.min())) if cold.min() >= given / 2 else 0.0

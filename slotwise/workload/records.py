@@ -169,11 +169,12 @@ def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 def _picked(record: dict[str, Any], paths: list[tuple[str, list[str]]]) -> dict[str, str]:
     row = {}
     for key, steps in paths:
-        value: Any = record
-        for step in steps:
-            value = value.get(step) if type(value) is dict else None
-        if value is not None or (value := record.get(key)) is not None:
-            row[key] = _text(value)
+        if (value := record.get(key)) is None:
+            value = record
+            for step in steps:
+                value = value.get(step) if type(value) is dict else None
+        if value is not None:
+            row[key] = str(value).strip()
     return row
 
 

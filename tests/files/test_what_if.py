@@ -172,13 +172,13 @@ def test_a_connection_that_was_open_for_hours_is_not_taken_for_work(what_if, log
     assert lru(what_if(log, connections="busy")).mean_wait_seconds > 3000
 
 
-def behind_a_swapper(names, starts):
+def behind_a_swapper(names, starts, longest=3):
     """Each request's arrival, service, work and end, where services run one at a time, in turn."""
     rng, rows = np.random.default_rng(1), []
     at, running, ready, free = 0.0, None, 0.0, 0.0
     for name in names:
-        at, work = at + rng.exponential(40), rng.uniform(1, 3)
-        if name != running:
+        at, work = at + rng.exponential(40), rng.uniform(1, longest)
+        if name != running and starts[name]:  # with no start time, all stay running
             running, ready = name, max(at, free) + starts[name]
         free = max(free, end := max(at, ready) + work)
         rows.append((at, name, work, end))
@@ -214,3 +214,10 @@ def test_the_old_systems_swaps_are_no_part_of_the_work(what_if, write, names, st
     rows = behind_a_swapper(names, starts)
     assert durations(what_if(write(rows))) == pytest.approx([row[2] for row in rows], abs=2)
     assert np.mean(durations(what_if(write(rows)))) == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.parametrize("start", [0, 10])
+def test_swaps_are_told_from_work_that_varies_by_more_than_a_start(what_if, start):
+    rows = behind_a_swapper("aaabbb" * 80, {"a": start, "b": start}, longest=40)
+    work = np.mean([row[2] for row in rows])
+    assert np.mean(durations(what_if(as_llama_swap(rows)))) == pytest.approx(work, rel=0.1)
