@@ -28,7 +28,7 @@ def root_of_folders(text: str) -> Path:
 def trace_of(folder: Path) -> Trace:
     with (path := folder / "trace.csv").open() as file:
         has_sessions = "session" in file.readline().strip().split(",")
-    return load_trace(path, TraceFormat({"session": "session"} if has_sessions else {}))
+    return load_trace(path, TraceFormat({"session": "session" if has_sessions else "none"}))
 
 
 def scenario_of(folder: Path, flags: WhatIf | None = None, trace: Trace | None = None) -> Scenario:

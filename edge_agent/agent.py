@@ -31,7 +31,7 @@ from edge_agent.peers.trust import Trust
 from edge_agent.ports import Ports
 from edge_agent.reporter import Reporter
 from edge_agent.services.drivers.factory import Drivers
-from edge_agent.tcp import front as tcp
+from edge_agent.tcp.front import TcpFront
 from edge_agent.tcp.wyoming import Wyoming
 from edge_agent.transport.listener import Listener
 from edge_agent.transport.openings import serve_http
@@ -233,7 +233,7 @@ async def run_agent(
             {
                 "http": lambda service, own: server.adopt(partial(front.handle_for, service), own),
                 "grpc": gate.serve,
-                "tcp": partial(tcp.serve, runtime, splices),
+                "tcp": TcpFront(runtime, splices, front.check_page).serve,
                 "wyoming": wyoming.serve,
             }
         )

@@ -55,10 +55,8 @@ class Front:
         self.api_keys, self.cors = api_keys or None, Cors(config.cors)
         self._proxies = TrustedProxies(config.trusted_proxies)
         ports = {"": config.listen} | {name: each.listen for name, each in config.services.items()}
-        self._checks_host = {
-            name for name, at in ports.items() if at and at.is_loopback and not api_keys
-        }
-        """The ports that rely on being local, each by its service. The request port has none."""
+        self._on_loopback = {name for name, at in ports.items() if at and at.is_loopback}
+        """The ports that are, each by its service's name. The request port has none."""
         self.spools.each = config.max_body
         signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
         self._dispatcher.context.signature = signature if config.peers else b""
@@ -104,7 +102,7 @@ class Front:
         ):
             return
         host = head.fields.get(b"host", b"")
-        if host not in self.hosts.passed and service in self._checks_host:
+        if host not in self.hosts.passed and service in self._on_loopback and not self.api_keys:
             self.hosts.check(host)
         if not self._proxies.trusts(exchange.client.address):
             drop_claims(head)
@@ -133,6 +131,12 @@ class Front:
         else:
             route.kind = kind_of(head, route.prefix)
             self.enter(exchange, route)
+
+    def check_page(self, head: RequestHead, service: str) -> None:
+        """For a browser's request to a port that no key can guard. Raises HttpError."""
+        if service in self._on_loopback:
+            self.hosts.check(head.fields.get(b"host", b""))
+        self.cors.check(head)
 
     def check_key(self, head: RequestHead) -> None:
         """Raises HttpError."""

@@ -2,6 +2,7 @@
 
 import json
 
+import aiohttp
 import grpc
 import pytest
 
@@ -185,3 +186,15 @@ async def test_a_hosted_server_gets_its_own_key_and_never_the_clients(live):
         call = channel.unary_unary("/x.Y/echo")(b"", metadata=[*clients.items()])
         headers = seen(json.loads(await call))
     assert (headers["authorization"], headers.get("x-api-key")) == ("Bearer own", None)
+
+
+async def test_a_foreign_page_does_not_reach_a_tcp_service(live):
+    edge = await live.edge({"a": speaking("tcp", REAL)})
+    url, browser = f"http://{edge.address('a')}/", {"User-Agent": "Mozilla/5.0"}
+    for marks in (FOREIGN, {"Origin": "https://foreign.test", "Sec-Fetch-Site": "cross-site"}):
+        with pytest.raises(aiohttp.ClientConnectionError):
+            await edge.http.post(url, headers=browser | marks, data=b"FLUSHALL\r\n")
+    assert edge.service("a").arrivals == 0
+    for headers in (browser, FOREIGN):
+        async with edge.http.get(url, headers=headers) as answer:
+            assert answer.status == 200

@@ -188,20 +188,21 @@ async def test_a_query_that_outlasts_silence_is_not_left_paused(live, tmp_path):
 async def slow_reader(address):
     """Its small buffer leaves an answer waiting on the agent's side."""
     own = socket.socket()
-    own.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32768)
+    own.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
+    own.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 536)  # so that the agent's stays small
     own.connect(tuple(address))
-    return await asyncio.open_connection(sock=own, limit=32768)
+    return await asyncio.open_connection(sock=own, limit=4096)
 
 
 async def test_a_client_that_reads_slowly_is_not_silent(live):
     waiter = QUICK | {"max_wait": 0.05, "queue_timeout": 0.5}
     edge = await live.edge({"a": TCP | {"silence": 0.05}, "b": waiter})
     reader, writer = await slow_reader(edge.address("a"))
-    writer.write(b"GET /large?mib=16 HTTP/1.1\r\n\r\n")
+    writer.write(b"GET /large?mib=8 HTTP/1.1\r\n\r\n")
     await reader.readuntil(b"\r\n\r\n")
     await asyncio.sleep(0.2)  # for longer than its `silence`
     await refusal_of(edge.send("b"))
-    assert await reader.readexactly(16 << 20)
+    assert await reader.readexactly(8 << 20)
     await edge.get("b")
     writer.close()
 
@@ -251,15 +252,16 @@ async def test_a_reload_to_another_protocol_refuses_held_connections_and_keeps_t
     assert await edge.get("a") and await edge.get("b")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["tcp", "grpc"])
 async def test_a_client_on_a_slow_link_gets_every_byte_at_a_shutdown(programs, live, protocol):
     agent = programs.agent({"a": speaking(protocol, REAL)})
 
     async def pump(reader, writer, is_slow):
         with suppress(ConnectionError), closing(writer):
-            while piece := await reader.read(32768):
+            while piece := await reader.read(8192):
                 writer.write(piece)
-                await asyncio.sleep(0.03 * is_slow)
+                await asyncio.sleep(0.05 * is_slow)
 
     async def link(*near):
         far = await slow_reader(("127.0.0.1", agent.event("listening")["port"]))
@@ -267,8 +269,8 @@ async def test_a_client_on_a_slow_link_gets_every_byte_at_a_shutdown(programs, l
 
     server = await live.enter_async_context(await asyncio.start_server(link, "127.0.0.1"))
     address = Address(*server.sockets[0].getsockname())
-    answer = asyncio.ensure_future(ask(protocol, address, "large?mib=2&close=1"))
+    answer = asyncio.ensure_future(ask(protocol, address, "large?mib=1&close=1"))
     await until(lambda: agent.events("start") and agent.metric("slotwise_in_service"))
     agent.process.terminate()
-    assert len((await answer).body) == 2 << 20
+    assert len((await answer).body) == 1 << 20
     assert await until(lambda: agent.process.poll() is not None) and agent.process.poll() == 0

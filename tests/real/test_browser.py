@@ -11,7 +11,7 @@ from playwright.async_api import expect
 
 from benchmarks.ports import free_port
 from tests.harness.nginx import nginx
-from tests.harness.programs import accepts, until
+from tests.harness.programs import accepts, need, until
 from tests.real.servers import llama, streamlit
 
 STREAM_A_CHAT = """async ([url, headers]) => {
@@ -42,7 +42,7 @@ async def site():
 
 @pytest.mark.parametrize("key", ["", "sk-1"])
 async def test_only_a_page_of_a_loopback_origin_may_chat(programs, models, browser, site, key):
-    env = os.environ | {"SLOTWISE_API_KEYS": key}
+    env = os.environ | ({"SLOTWISE_API_KEYS": key} if key else {})
     agent = programs.agent({"chat": llama(models, "chat")}, options={"env": env})
     page = await browser.new_page()
     headers = {"Content-Type": "application/json", "Authorization": f"Bearer {key}"}
@@ -58,6 +58,59 @@ async def test_only_a_page_of_a_loopback_origin_may_chat(programs, models, brows
     if key:
         status, text, _ = await page.evaluate(STREAM_A_CHAT, [agent.url, {}])
         assert (status, json.loads(text)["error"]["code"]) == (401, "invalid_api_key")
+
+
+TRY_EACH = """async (asked) => Promise.all(asked.map(async ([url, options]) => {
+  try {
+    const answer = await fetch(url, {...options, signal: AbortSignal.timeout(20000)});
+    return answer.ok ? await answer.text() : "";
+  } catch (error) {
+    return "";
+  }
+}))"""
+
+
+async def test_a_foreign_page_reads_and_starts_nothing(programs, models, browser, site):
+    own, cache, dashboard = (free_port() for _ in range(3))
+    redis = {"command": [need("redis-server"), "--port", "${PORT}"], "protocol": "tcp"}
+    services = {
+        "chat": llama(models, "chat") | {"listen": f"127.0.0.1:{own}"},
+        "cache": redis | {"listen": f"127.0.0.1:{cache}"},
+    }
+    agent = programs.agent(services, embedded={"admin": f"127.0.0.1:{dashboard}"})
+    port, admin = (int(url.rpartition(":")[2]) for url in (agent.url, agent.admin))
+    chat = {"method": "POST", "body": json.dumps({"model": "chat", "prompt": "a", "max_tokens": 1})}
+    asked = {
+        port: [
+            *((path, {}) for path in ("/v1/models", "/props?model=chat", "/upstream/chat/props")),
+            *((path, chat) for path in ("/v1/completions", "/upstream/chat/v1/completions")),
+            ("/models/load", chat),
+            ("/api/models/unload", chat),
+        ],
+        admin: [("/metrics", {}), ("/services", {}), ("/services/chat/warm", chat)],
+        dashboard: [("/metrics", {}), ("/", {}), ("/api/ListEdges", {})],
+        cache: [("/", {}), ("/", chat)],
+    }
+    page = await browser.new_page()
+
+    await page.goto(f"http://foreign.test:{site}/")  # a site that calls loopback by its address
+    for mode in ("cors", "no-cors"):
+        calls = [
+            (f"http://127.0.0.1:{to}{path}", options | {"mode": mode})
+            for to, each in asked.items()
+            for path, options in each
+        ]
+        assert not any(await page.evaluate(TRY_EACH, calls))
+
+    for to, calls in (asked | {own: [("/props", {}), ("/v1/completions", chat)]}).items():
+        rebound = f"http://foreign.test:{to}/attack"  # a site whose name now leads to loopback
+        await page.route(rebound, lambda route: route.fulfill(content_type="text/html", body="."))
+        await page.goto(rebound)
+        assert not any(await page.evaluate(TRY_EACH, calls)), to
+    assert agent.metric("slotwise_starts_total") == 0
+
+    await page.goto(f"http://localhost:{port}/health")  # the same calls work for the edge's own page
+    assert all([(await page.evaluate(TRY_EACH, [call]))[0] for call in asked[port]])
 
 
 async def count(page, clicks):
@@ -113,7 +166,8 @@ async def test_the_operators_page_works_behind_a_default_nginx(programs, browser
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "box.test"])
 async def test_a_foreign_pages_blind_requests_start_nothing(programs, browser, site, host):
-    agent, page = programs.agent({"chat": {"emulate": {}}}), await browser.new_page()
+    agent = programs.agent({"chat": {"emulate": {}}}, url="http://box.test")
+    page = await browser.new_page()
     await page.goto(f"http://foreign.test:{site}/")
     for path in ("/v1/x?model=chat", "/upstream/chat/"):
         url = agent.url.replace("127.0.0.1", host) + path
