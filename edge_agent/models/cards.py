@@ -17,6 +17,7 @@ from edge_agent.services.card_file import CardFile
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.json_values import Bare, merged, object_in, to_json
+from slotwise.config.llama_server import longest_input
 from slotwise.daemon.tasks import log_failure
 from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.services import Service
@@ -51,7 +52,8 @@ class Cards:
         cards = {}
         for name in filter(self._runtime.config.services.__contains__, self._file.services):
             if (card := self._file.recall(name, self._launch(name))) is not None:
-                cards[name] = _harmless(object_in(card) or {})
+                longest = longest_input(self._runtime.config.services[name])
+                cards[name] = _no_longer_than(longest, _harmless(object_in(card) or {}))
         if cards != self.of:
             self.of = cards
             self._on_news(cards)
@@ -121,6 +123,15 @@ def _from_props(props: dict[str, Any]) -> Card:
         more = [word for key, word in _MODALITIES.items() if _at(props, "modalities", key) is True]
         card["architecture"] = {"input_modalities": ["text", *more]}
     return card
+
+
+def _no_longer_than(longest: int | None, card: Card) -> Card:
+    """The card with its context cut to the longest input that the server will take."""
+    length = card.get("context_length")
+    if longest is None or not is_count(length) or int(str(length)) <= longest:
+        return card
+    shorter = Bare(longest)
+    return merged(card, {"context_length": shorter, "meta": {"n_ctx": shorter}})
 
 
 def is_count(value: object) -> bool:

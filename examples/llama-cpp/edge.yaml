@@ -4,30 +4,33 @@
 #   slotwise agent examples/llama-cpp/edge.yaml
 #   curl http://127.0.0.1:8080/v1/chat/completions \
 #     -d '{"model": "chat", "messages": [{"role": "user", "content": "Hello"}]}'
+#
+# llama-server divides --ctx-size among its --parallel slots, so each request has a context of its own.
 name: gpu-box
 capacity: 24
 access_log: requests.csv
 defaults:
-  command: llama-server --host 127.0.0.1 --port ${PORT} --n-gpu-layers 99 --parallel 4 --model models/${NAME}.gguf ${flags}
-  vars: {flags: ""}
+  command: llama-server --host 127.0.0.1 --port ${PORT} --n-gpu-layers 99 --model models/${NAME}.gguf ${flags}
   ready: /health
   passive_paths: [/health, /metrics]
-  max_concurrency: 4
+  max_concurrency: 1
   max_wait: 2m
   start_timeout: 5m
 services:
   chat:
-    vars: {flags: --ctx-size 16384}
+    vars: {flags: --parallel 4 --ctx-size 16384}     # four requests of 4,096 tokens each
+    max_concurrency: 4
     size: 8
     weight: 2
     aliases: [default]
   coder:
-    vars: {flags: --ctx-size 32768}
+    vars: {flags: --parallel 1 --ctx-size 32768}
     size: 14
   large:
+    vars: {flags: --parallel 1 --ctx-size 8192}
     size: 22
     idle_timeout: 30m
   embed:
-    vars: {flags: --embeddings}
+    vars: {flags: --parallel 1 --ctx-size 2048 --ubatch-size 2048 --embeddings}     # an input must fit one batch
     size: 1
     pinned: true

@@ -25,7 +25,7 @@ services:
     env: {FLAGS: --model models/large.gguf}
     size: {0: 22, 1: 22}
   embed:
-    env: {FLAGS: --model models/embed.gguf --embeddings}
+    env: {FLAGS: --model models/embed.gguf --embeddings --ctx-size 8192 --ubatch-size 2048}
     size: 1
     devices: [1]
     pinned: true

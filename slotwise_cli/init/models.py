@@ -37,12 +37,15 @@ class Model(NamedTuple):
         return bool(self.header.of_model("pooling_type"))
 
     @property
+    def is_encoder(self) -> bool:
+        return self.header.of_model("attention.causal") is False
+
+    @property
     def job(self) -> Literal["generate", "embed", "rerank"]:
         ranks = not self.header.tensors.isdisjoint(("cls.weight", "cls.output.weight"))
         if ranks or self.header.of_model("pooling_type") == _RANK_POOLING:
             return "rerank"
-        is_encoder = self.header.of_model("attention.causal") is False
-        return "embed" if self.pools or is_encoder else "generate"
+        return "embed" if self.pools or self.is_encoder else "generate"
 
 
 def caches() -> list[Path]:

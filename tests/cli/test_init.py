@@ -67,14 +67,16 @@ def test_each_kind_of_model_is_told_by_its_header(init, tmp_path):
     write(models / "d.gguf", "qwen3", keys={"{}.pooling_type": 4})
     config = init()
     assert {name: flags(service) for name, service in config.services.items()} == {
-        "plain": "plain.gguf --ctx-size 16384",
-        "split": "split-00001-of-00003.gguf --ctx-size 4096",
-        "a": "a.gguf --ctx-size 512 --ubatch-size 512 --embeddings --pooling mean",
-        "b": "b.gguf --ctx-size 2048 --ubatch-size 2048 --embeddings",
-        "c": "c-00001-of-00002.gguf --ctx-size 512 --ubatch-size 512 --reranking",
-        "d": "d.gguf --ctx-size 2048 --ubatch-size 2048 --reranking",
+        "plain": "plain.gguf --parallel 1 --ctx-size 16384",
+        "split": "split-00001-of-00003.gguf --parallel 1 --ctx-size 4096",
+        "a": "a.gguf --parallel 4 --ctx-size 2048 --ubatch-size 512 --embeddings --pooling mean",
+        "b": "b.gguf --parallel 1 --ctx-size 2048 --ubatch-size 2048 --embeddings",
+        "c": "c-00001-of-00002.gguf --parallel 4 --ctx-size 2048 --ubatch-size 512 --reranking",
+        "d": "d.gguf --parallel 1 --ctx-size 2048 --ubatch-size 2048 --reranking",
     }
-    assert not any(service.has_size for service in config.services.values())
+    for service in config.services.values():
+        assert f"--parallel {service.max_concurrency} " in flags(service)
+        assert not service.model_fields_set & {"size", "drain_timeout", "stop_timeout"}
     assert (str(config.meter), init.notes) == ("ram", [])
 
 

@@ -71,7 +71,7 @@ def vocabulary():
     return pieces + [(t, kind.NORMAL) for t in text]
 
 
-def write(path, width, layers, ranks, seed):
+def write(path, width, layers, ranks, seed, context=32768):
     rng = np.random.default_rng(seed)
     tokens, kinds = map(list, zip(*vocabulary(), strict=True))
     heads, hidden = width // 32, 2 * width
@@ -81,7 +81,7 @@ def write(path, width, layers, ranks, seed):
 
     out = gguf.GGUFWriter(path, "llama")
     out.add_name(path.stem)
-    out.add_context_length(32768)
+    out.add_context_length(context)
     out.add_embedding_length(width)
     out.add_block_count(layers)
     out.add_feed_forward_length(hidden)
@@ -119,6 +119,40 @@ def write(path, width, layers, ranks, seed):
         for name in ("ffn_gate", "ffn_up"):
             out.add_tensor(f"blk.{i}.{name}.weight", random(hidden, width))
         out.add_tensor(f"blk.{i}.ffn_down.weight", random(width, hidden))
+    out.write_header_to_file()
+    out.write_kv_data_to_file()
+    out.write_tensors_to_file()
+    out.close()
+
+
+def write_encoder(path, width=64, context=512):
+    """A BERT of one layer, which keeps no cache of its context. It is not among the MODELS."""
+    rng, kind = np.random.default_rng(0), gguf.TokenType
+    control = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
+    words = ["\u2581" + word for word in (*string.ascii_lowercase, *WORDS[2:])]
+    out = gguf.GGUFWriter(path, "bert")
+    out.add_context_length(context)
+    out.add_embedding_length(width)
+    out.add_block_count(1)
+    out.add_feed_forward_length(width)
+    out.add_head_count(2)
+    out.add_layer_norm_eps(1e-5)
+    out.add_causal_attention(False)
+    out.add_pooling_type(gguf.PoolingType.MEAN)
+    out.add_tokenizer_model("bert")
+    out.add_token_list(control + words)
+    out.add_token_types([kind.CONTROL] * len(control) + [kind.NORMAL] * len(words))
+    out.add_token_type_count(2)
+    for number, name in enumerate(("padding", "unknown", "bos", "seperator", "mask")):
+        out.add_uint32(f"tokenizer.ggml.{name}_token_id", number)
+
+    rows = {"token_embd": len(control + words), "token_types": 2, "position_embd": context}
+    layer = ("attn_q", "attn_k", "attn_v", "attn_output", "ffn_up", "ffn_down")
+    for name, count in (rows | {f"blk.0.{name}": width for name in layer}).items():
+        out.add_tensor(f"{name}.weight", rng.normal(0, 0.05, (count, width)).astype(np.float32))
+    for name in ("token_embd_norm", "blk.0.attn_output_norm", "blk.0.layer_output_norm"):
+        out.add_tensor(f"{name}.weight", np.ones(width, np.float32))
+        out.add_tensor(f"{name}.bias", np.zeros(width, np.float32))
     out.write_header_to_file()
     out.write_kv_data_to_file()
     out.write_tensors_to_file()

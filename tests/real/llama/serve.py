@@ -11,6 +11,7 @@ flags.add_argument("--host", default="127.0.0.1")
 flags.add_argument("--port", type=int, required=True)
 flags.add_argument("-m", "--model", required=True)
 flags.add_argument("-c", "--ctx-size", type=int, default=2048)
+flags.add_argument("--ubatch-size", type=int, default=512)
 flags.add_argument("--parallel", type=int, default=1)
 flags.add_argument("--n-gpu-layers")
 flags.add_argument("--embeddings", action="store_true")
@@ -24,7 +25,7 @@ params.cpuparams.n_threads = params.cpuparams_batch.n_threads = 1
 params.endpoint_metrics = True
 if given.embeddings or given.reranking:
     kinds = xllamacpp.llama_pooling_type
-    params.embedding, params.n_batch, params.n_ubatch = True, 512, 512
+    params.embedding, params.n_batch, params.n_ubatch = True, given.ubatch_size, given.ubatch_size
     params.pooling_type = (
         kinds.LLAMA_POOLING_TYPE_RANK if given.reranking else kinds.LLAMA_POOLING_TYPE_MEAN
     )
