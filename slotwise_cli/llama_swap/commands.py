@@ -11,6 +11,7 @@ from slotwise.config.commands import doubts_about, parse_command
 from slotwise.config.variables import REFERENCE, RESERVED, Variables
 from slotwise.errors import InputError
 
+ENVIRONMENT = re.compile(r"\$\{env\.(\w+)\}")
 _MACRO = re.compile(r"\$\{([A-Za-z0-9_-]+)\}")
 _PIECE = re.compile(
     r"""([ \t\n]+)|'([^']*)'?|"((?:[^"\\]|\\.)*)"?|\\(.?)|([^ \t\n'"\\]+)""", re.DOTALL
@@ -57,7 +58,7 @@ def with_environment(text: str, say: Callable[[str], None]) -> str:
         say(f"{found[0]} was filled in with its present value")
         return os.environ[found[1]]
 
-    return re.sub(r"\$\{env\.(\w+)\}", value, text)
+    return ENVIRONMENT.sub(value, text)
 
 
 def without_comments(text: str) -> str:
@@ -105,7 +106,7 @@ def _quote(word: str) -> str:
 def _gives(words: list[str], text: str, model: str, own: dict[str, str]) -> bool:
     def hide(text: str) -> str:
         """The environment may be another when the agent runs."""
-        return re.sub(r"\$\{env\.(\w+)\}", r"@env:\1@", text)
+        return ENVIRONMENT.sub(r"@env:\1@", text)
 
     try:
         variables = Variables(model, {"vars": {name: hide(value) for name, value in own.items()}})

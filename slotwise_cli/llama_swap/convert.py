@@ -1,5 +1,6 @@
 """The whole file. It returns the edge file's text, and says what it dropped or approximated."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,7 +12,7 @@ from slotwise.config.edge import read_edge
 from slotwise.config.json_values import as_written
 from slotwise.config.variables import REFERENCE, RESERVED
 from slotwise.errors import InputError
-from slotwise_cli.llama_swap import commands, model_api, rivals
+from slotwise_cli.llama_swap import commands, model_api, peers, rivals
 from slotwise_cli.llama_swap.devices import divide
 from slotwise_cli.llama_swap.models import Model, dropped, timeouts, whole_number
 from slotwise_cli.writing import as_yaml
@@ -27,6 +28,7 @@ _TAKEN = (
     "peers",
     "selectors",
     "apiKeys",
+    "security",
 )
 _NEEDED_NOW = (
     "ttl",
@@ -41,7 +43,7 @@ _EMPTY: tuple[object, ...] = (None, "", [], {})
 
 class Conversion:
     def __init__(self, path: Path) -> None:
-        """Raises InputError, with the line, where llama-swap would refuse the file too."""
+        """Raises InputError, with the line, if the file is wrong or cannot be kept safely."""
         self._document = Document(path)
         self._alike: dict[tuple[str, str], list[Where]] = {}
         self._defaults: dict[str, Any] = {"ready": "/health"}
@@ -50,19 +52,38 @@ class Conversion:
         self._start_seconds = 120
         if not self._section("models") and not self._section("peers"):
             raise InputError(f"{path} has no `models`, so it is not a llama-swap file")
+        self._peers_models: set[str] = set()
         self._take_settings()
+        self._take_security()
         self._take_models()
         self._take_placement()
         self._take_peers()
         self._take_selectors()
-        self.text = as_yaml(self._edge | {"defaults": self._defaults, "services": self._services})
+        self.text = self._text_with(self._services)
         self.warnings: list[str] = []
-        """Those of `check`."""
+        """Those of `check`, and the variables that the agent will need."""
         try:
-            read_edge(Document(Path("the edge file"), self.text), self.warnings.append)
+            self._check()
         except InputError as error:
             why = str(error).partition(": ")[2]
             raise InputError(f"{path} cannot become an edge file: {why}") from None
+
+    def _text_with(self, services: dict[str, dict[str, Any]]) -> str:
+        return as_yaml(self._edge | {"defaults": self._defaults, "services": services})
+
+    def _check(self) -> None:
+        """Reads the edge file as the agent will, though its environment may not be this one."""
+        services = {
+            name: keys | {"address": "http://peer"} if "${env." in keys.get("address", "") else keys
+            for name, keys in self._services.items()
+        }
+        text = commands.ENVIRONMENT.sub(
+            lambda found: found[0] if found[1] in os.environ else found[1],
+            self._text_with(services),
+        )
+        read_edge(Document(Path("the edge file"), text), self.warnings.append)
+        if unset := sorted(set(commands.ENVIRONMENT.findall(self.text)) - os.environ.keys()):
+            self.warnings.append(f"set {', '.join(unset)} wherever the edge file is read")
 
     @property
     def notes(self) -> list[str]:
@@ -134,8 +155,19 @@ class Conversion:
                     self._defaults |= (
                         {"heartbeat": model_api.HEARTBEAT} if model_api.is_on(value) else {}
                     )
+                elif key == "maxRequestBodyMB":
+                    if (mebibytes := whole_number(value)) > 0:
+                        self._edge["max_body"] = f"{mebibytes}MiB"
                 elif key not in _TAKEN:
                     self._say((key,), dropped(key, value))
+
+    def _take_security(self) -> None:
+        """The agent does not start until the file of keys is written, so its port is never open."""
+        for where, known in ((("security",), "cors"), (("security", "cors"), "allowedOrigins")):
+            for key in self._section(*where).keys() - {known}:
+                self._say((*where, key), dropped(key))
+        if origins := self._list("security", "cors", "allowedOrigins"):
+            self._edge["cors"] = origins
         if self._list("apiKeys"):
             self._edge["security"] = {"api_keys_file": KEYS_FILE}
             advice = f"put them in {KEYS_FILE} beside it, one a line"
@@ -214,19 +246,20 @@ class Conversion:
         place = ("routing", "router", "settings") if router else ()
         models, matrix = list(self._services), self._section(*place, "matrix")
         groups: dict[str, rivals.Group] = {}
+        limits: list[rivals.Limit] = []
         if matrix and router.get("use", "matrix") == "matrix":
             where = (*place, "matrix")
             for key in matrix.keys() - {"vars", "sets"}:
                 self._say((*where, key), dropped(key))
             self._section(*where, "vars"), self._section(*where, "sets")
             with self._at(*where):
-                apart = rivals.by_matrix(models, matrix, lambda text: self._say(where, text))
+                apart, limits = rivals.by_matrix(models, matrix)
         else:
             where = (*place, "groups")
             groups = {name: self._group(*where, name) for name in self._section(*where)}
             apart = rivals.by_groups(models, groups, lambda text: self._say(where, text))
         lasting = {m for g in groups.values() if g.persistent for m in g.members if not apart[m]}
-        return *divide(apart, groups), lasting
+        return *divide(apart, groups, limits), lasting
 
     def _group(self, *where: str) -> rivals.Group:
         keys, flags = self._section(*where), rivals.Group._field_defaults
@@ -243,6 +276,13 @@ class Conversion:
 
     def _take_hooks(self, lasting: set[str]) -> None:
         """What is preloaded, and then never unloaded, is pinned."""
+        profile = self._section("hooks", "on_startup").get("profile")
+        if profile is not None and self._section("profiles", str(profile)).get("pins"):
+            raise self._document.error(
+                ("hooks", "on_startup", "profile"),
+                "there are no profiles here, and without its pins requests would reach other "
+                "models; give each pin as an alias, delete what it turns off, and remove this key",
+            )
         for where, known in ((("hooks",), "on_startup"), (("hooks", "on_startup"), "preload")):
             for key in self._section(*where).keys() - {known}:
                 self._say((*where, key), dropped(key))
@@ -258,11 +298,12 @@ class Conversion:
 
     def _take_peers(self) -> None:
         """PEER/MODEL always leads to one, and its own name does if no other has that."""
-        taken = set(self._names())
-        for peer in self._section("peers"):
-            keys = self._settled("peers", peer)
-            for key in keys.keys() - {"proxy", "models", "filters"}:
+        taken, headers = set(self._names()), self._peers_headers()
+        for peer in sorted(self._section("peers")):  # In this order llama-swap gives out names.
+            keys = self._section("peers", peer)
+            for key in keys.keys() - {"proxy", "apiKey", "models", "filters"}:
                 self._say(("peers", peer, key), dropped(key))
+            address = self._text_of_peer(peer, "proxy")
             with self._at("peers", peer, "filters"):
                 expand = partial(commands.expand, model=peer, macros=self._macros())
                 filters, note = model_api.of_filters(keys.get("filters"), expand)
@@ -272,9 +313,36 @@ class Conversion:
                     [f"{peer}/{model}"] if model in taken else [model, f"{peer}/{model}"]
                 )
                 taken.add(model)
-                service = {"address": keys.get("proxy"), "served_name": model}
+                self._peers_models.add(name)
+                service: dict[str, Any] = {"address": address, "served_name": model}
+                service |= {"headers": headers[peer]} if peer in headers else {}
                 service |= {"params": filters["params"]} if "params" in filters else {}
                 self._services[name] = service | ({"aliases": aliases} if aliases else {})
+
+    def _text_of_peer(self, peer: str, key: str) -> str:
+        """With the macros filled in. ${env.X} stays, since its value may be a secret."""
+        value, macros = self._section("peers", peer).get(key, ""), self._macros()
+        with self._at("peers", peer, key):
+            if not isinstance(value, str):
+                raise InputError("should be text")
+            return commands.expand(value, peer, macros)
+
+    def _peers_headers(self) -> dict[str, dict[str, str]]:
+        """A peer gets its own key. If it has none, it gets a client's only if that is not ours."""
+        headers = {}
+        variables = set(commands.ENVIRONMENT.findall(str(self._document.data)))
+        for peer in sorted(self._section("peers")):
+            key = self._text_of_peer(peer, "apiKey")
+            if not peers.is_from_the_environment(key):
+                variables.add(variable := peers.variable_for(peer, variables))
+                advice = f"put it in the agent's environment as {variable}"
+                self._say(("peers", peer, "apiKey"), f"an edge file holds no secret: {advice}")
+                key = f"${{env.{variable}}}"
+            if key:
+                headers[peer] = peers.headers_with(key)
+            elif self._list("apiKeys"):
+                headers[peer] = {"Authorization": "", "X-API-Key": ""}
+        return headers
 
     def _take_selectors(self) -> None:
         names, choices = self._names(), dict[str, list[str]]()
@@ -288,9 +356,24 @@ class Conversion:
             if keys.get("strategy") == "pin":
                 del words[1:]
             else:
+                words = self._without_spilling(targets, words, names)
                 self._say(("selectors", name), "it now goes to the target that will answer soonest")
             choices |= {name: words} if words else {}
         self._edge |= {"choices": choices} if choices else {}
+
+    def _without_spilling(self, where: Where, words: list[str], names: dict[str, str]) -> list[str]:
+        """A selector that begins with a local model loses its peers' models.
+
+        llama-swap turns to those only under load, or never. A choice would send them every prompt
+        while the local model is not loaded, and would never load it.
+        """
+        remote = [word for word in words if names[word] in self._peers_models]
+        if not remote or words[0] in remote:
+            return words
+        for word in remote:
+            why = "it would get every prompt while the local models are not loaded"
+            self._say(where, f"dropped {word!r}: {why}; add it to `choices` if it may")
+        return [word for word in words if word not in remote]
 
     def _names(self) -> dict[str, str]:
         """Each word that leads to a service."""

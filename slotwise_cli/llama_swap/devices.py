@@ -4,16 +4,19 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from slotwise_cli.llama_swap.rivals import Group, Rivals
+from slotwise_cli.llama_swap.rivals import Group, Limit, Rivals
 
 _Device = dict[str, int]
 """How much of it each model takes."""
 
 
-def divide(rivals: Rivals, groups: Mapping[str, Group]) -> tuple[Any, dict[str, dict[str, Any]]]:
+def divide(
+    rivals: Rivals, groups: Mapping[str, Group], limits: Sequence[Limit] = ()
+) -> tuple[Any, dict[str, dict[str, Any]]]:
     """The edge's `capacity`, and each service's keys."""
     devices = _merged(_cliques(rivals))
-    if free := [model for model, others in rivals.items() if not others]:
+    devices += [(limit.most, dict.fromkeys(limit.members, 1)) for limit in limits]
+    if free := [model for model in rivals if not any(model in takes for _, takes in devices)]:
         devices.append((len(free), dict.fromkeys(free, 1)))
     if len(devices) <= 1:
         capacity, takes = devices[0] if devices else (1, {})

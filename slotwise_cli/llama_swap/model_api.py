@@ -1,6 +1,6 @@
 """llama-swap's filters, capabilities and metadata, as keys of the model API."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from slotwise.config.json_values import Bare, as_written, merged
@@ -23,29 +23,35 @@ def of_filters(filters: Any, expand: Expand) -> tuple[dict[str, Any], str | None
     filters = _filled(_object(filters), expand)
     words = ",".join(str(filters.get(key) or "") for key in _STRIP).split(",")
     strip = [word for word in dict.fromkeys(map(str.strip, words)) if word not in ("", "model")]
-    params = ({"strip": strip} if strip else {}) | _of_set_params(filters.get("setParams"))
+    params = _of_set_params(filters.get("setParams"), strip)
     by_id = _object(filters.get("setParamsByID"))
     presets = {expand(word): _of_set_params(each) for word, each in by_id.items()}
     keys = {key: value for key, value in (("params", params), ("presets", presets)) if value}
     notes = [
         f"dropped {key}" for key in filters if key not in (*_STRIP, "setParams", "setParamsByID")
     ]
-    given = (_object(each).values() for each in (filters.get("setParams"), *by_id.values()))
-    if any(isinstance(value, dict) for values in given for value in values):
-        notes.append("an object that it sets is now merged with the client's, not put in its place")
+    given = (_object(each).items() for each in (filters.get("setParams"), *by_id.values()))
+    if any(path[-1:] == "?" and isinstance(value, dict) for each in given for path, value in each):
+        notes.append("an object that is set if missing now also fills the gaps in the client's")
     return keys, "; ".join(notes) or None
 
 
-def _of_set_params(given: Any) -> dict[str, Any]:
-    """A key may be a path with dots. With a `?` at its end, it is set only if it is missing."""
+def _of_set_params(given: Any, stripped: Sequence[str] = ()) -> dict[str, Any]:
+    """A key may be a path with dots. With a `?` at its end, it is set only if it is missing.
+
+    An object that is set takes the place of the client's, so the client's is stripped first.
+    """
     params: dict[str, Any] = {}
+    strip = list(stripped)
     for path, value in _object(given).items():
         nested = value
         for key in reversed(path.removesuffix("?").split(".")):
             nested = {key: nested}
         if "model" not in nested:
             params = merged(params, {"default" if path.endswith("?") else "set": nested})
-    return params
+            if isinstance(value, dict) and not path.endswith("?") and path not in strip:
+                strip.append(path)
+    return _given(strip=strip) | params
 
 
 def of_capabilities(given: Any, expand: Expand) -> dict[str, Any]:

@@ -18,8 +18,6 @@ _WHY_NOT = {
     "evict_costs": "start times are measured, and `weight` sets importance",
     "includeAliasesInList": "aliases are always listed",
     "evict_cost": "start times are measured, and `weight` sets importance",
-    "security": "see `cors` for the pages that may call",
-    "apiKey": "clients must send that server's key themselves",
 }
 
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations
 from typing import Any, NamedTuple
 
 from slotwise.errors import InputError
@@ -17,6 +16,13 @@ class Group(NamedTuple):
     swap: bool = True
     exclusive: bool = True
     persistent: bool = False
+
+
+class Limit(NamedTuple):
+    """Of these models, at most so many run at once, though any two of them may."""
+
+    most: int
+    members: list[str]
 
 
 def by_groups(
@@ -48,9 +54,8 @@ def _called(group: str) -> str:
     return f"the group {group!r}" if group else "a model in no group"
 
 
-def by_matrix(
-    models: Sequence[str], matrix: Mapping[str, Any], say: Callable[[str], None]
-) -> Rivals:
+def by_matrix(models: Sequence[str], matrix: Mapping[str, Any]) -> tuple[Rivals, list[Limit]]:
+    """Models may run together only if one of the matrix's sets has them all."""
     names, texts = matrix.get("vars") or {}, matrix.get("sets") or {}
     named = {names.get(word, word) for text in texts.values() for word in _TOKEN.findall(str(text))}
     orphans = [frozenset([model]) for model in models if model not in named] or [frozenset()]
@@ -63,15 +68,39 @@ def by_matrix(
     for each in sets:
         for model in each:
             rivals[model] -= each
-    for three in combinations([m for m in models if any(m in each for each in sets)], 3):
-        fit_in_pairs = not any(b in rivals[a] for a, b in combinations(three, 2))
-        if fit_in_pairs and not any(each.issuperset(three) for each in sets):
-            say(
-                f"it is kept pair by pair, so {', '.join(three)} may now run at once though "
-                "no set has all three; if they do not fit, give `capacity` and each `size` in GB"
-            )
-            break
-    return rivals
+    return rivals, _limits(models, set(sets))
+
+
+def _limits(models: Sequence[str], sets: set[frozenset[str]]) -> list[Limit]:
+    """Limits that every set keeps, and that forbid what no set has though each pair is in one."""
+    limits: list[Limit] = []
+    for members in sorted(_least_forbidden(models, sets), key=sorted):
+        is_forbidden = any(len(members.intersection(x.members)) > x.most for x in limits)
+        if len(members) < 3 or is_forbidden:
+            continue
+        most = len(members) - 1
+        for model in models:  # A wider limit does the work of many, and each costs a device.
+            if all(len(each & (members | {model})) <= most for each in sets):
+                members |= {model}
+        limits.append(Limit(most, [model for model in models if model in members]))
+    return limits
+
+
+def _least_forbidden(models: Sequence[str], sets: set[frozenset[str]]) -> set[frozenset[str]]:
+    """The combinations that are in no set, but would be with any one member less.
+
+    This is Berge's algorithm for the minimal transversals of the sets' complements.
+    """
+    forbidden = {frozenset[str]()}
+    for allowed in sorted(sets, key=lambda each: (-len(each), sorted(each))):
+        within = {each for each in forbidden if each <= allowed}
+        forbidden -= within
+        grown = {each | {model} for each in within for model in models if model not in allowed}
+        forbidden |= {each for each in grown if not any(other <= each for other in forbidden)}
+        if len(forbidden) > _MOST_SETS:
+            advice = "remove it, and then give `capacity` and each `size` in GB"
+            raise InputError(f"it forbids too many combinations to be kept; {advice}")
+    return forbidden
 
 
 class _Sets:

@@ -1,12 +1,14 @@
 """`slotwise import llama-swap`, and the vars that it writes."""
 
 import json
+import os
 import subprocess
+import urllib.request
 from itertools import combinations
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from slotwise import InputError
@@ -16,7 +18,7 @@ from slotwise.config.json_values import to_json
 from slotwise.seating import seating
 from slotwise_cli.llama_swap.convert import Conversion
 from slotwise_cli.llama_swap.devices import divide
-from tests.harness.programs import run, run_json
+from tests.harness.programs import PATIENCE, backend, run, run_json
 
 FILE = r"""
 healthCheckTimeout: 900
@@ -73,6 +75,7 @@ peers:
 @pytest.fixture
 def convert(tmp_path, monkeypatch):
     monkeypatch.setenv("MODELS", "/models")
+    monkeypatch.setenv("PEER_CLOUD_KEY", "the cloud's")
 
     def both(text):
         (tmp_path / "config.yaml").write_text(text)
@@ -168,6 +171,7 @@ def test_what_clients_see_of_its_model_api_is_carried_over(convert):
         "chat": {"seed": 1},
         "chat:think": {"chat_template_kwargs": {"effort": "high", "think": True}},
     }
+    assert chat.presets["chat:think"].strip == ("chat_template_kwargs",)
     assert plain(chat.metadata) == {
         "architecture": {
             "input_modalities": ["text", "image"],
@@ -187,7 +191,6 @@ def test_what_clients_see_of_its_model_api_is_carried_over(convert):
     assert edge.choices == {"any": ("chat:think", "quiet"), "usual": ("cloud/big",)}
     assert [note.split(": ")[1] for note in conversion.notes] == [
         "models.chat.metadata",
-        "models.chat.filters",
         "selectors.any.targets",
         "selectors.any",
     ]
@@ -221,6 +224,25 @@ MODELS = "models: {" + ", ".join(f"{name}: {{cmd: x}}" for name in "abcde") + "}
 def test_models_run_together_as_their_groups_allow(convert, keys, pairs):
     _, edge = convert(MODELS + keys)
     assert [a + b for a, b in combinations("abcde", 2) if run_together(edge, a, b)] == pairs.split()
+
+
+@settings(max_examples=40)
+@given(st.lists(st.sets(st.sampled_from("abcde"), min_size=2), min_size=1, max_size=8))
+@example([{*"ab"}, {*"bc"}, {*"ac"}])
+def test_models_run_together_only_if_one_set_of_the_matrix_has_them_all(tmp_path_factory, sets):
+    matrix = {"sets": {f"s{n}": " & ".join(sorted(each)) for n, each in enumerate(sets)}}
+    path = tmp_path_factory.getbasetemp() / "matrix.yaml"
+    path.write_text(f"{MODELS}matrix: {json.dumps(matrix)}")
+    edge = read_edge(Document(path, Conversion(path).text))
+    for names in (names for size in (2, 3, 4, 5) for names in combinations("abcde", size)):
+        assert run_together(edge, *names) == any(each.issuperset(names) for each in sets)
+
+
+def test_any_three_of_many_models_take_one_device(convert):
+    names = [f"m{n}" for n in range(9)]
+    sets = {"-".join(three): " & ".join(three) for three in combinations(names, 3)}
+    models = {name: {"cmd": "x"} for name in names}
+    assert convert(json.dumps({"models": models, "matrix": {"sets": sets}}))[1].capacity == 3
 
 
 def test_pools_are_devices(convert):
@@ -344,3 +366,87 @@ def test_a_model_with_a_proxy_and_no_cmd_is_always_there(tmp_path):
     own = load_edge(tmp_path / "edge.yaml").services["b"]
     assert (own.always_there, own.address, own.aliases) == (True, "http://localhost:9", ("c",))
     assert "with no cmd" in "".join(conversion.notes) and not conversion.warnings
+
+
+def serve(programs, tmp_path, config, **variables):
+    """An agent on the import of this file. Only the agent has the variables."""
+    (tmp_path / "config.yaml").write_text(json.dumps(config))
+    (tmp_path / "edge.yaml").write_text(Conversion(tmp_path / "config.yaml").text)
+    ports = ("--listen=127.0.0.1:0", "--admin=127.0.0.1:0", "--controllers=127.0.0.1:1")
+    options = {"env": os.environ | variables} if variables else {}
+    return programs.start("agent", "edge.yaml", *ports, "--log-format=json", **options)
+
+
+def test_a_peer_gets_its_own_key_and_never_the_clients(programs, tmp_path):
+    hosted = f"{programs.agent({'echo': {'command': backend()}}, name='hosted').url}/upstream/echo"
+    peers = {
+        "written": {"proxy": hosted, "apiKey": "sk-written", "models": ["a"]},
+        "given": {"proxy": hosted, "apiKey": "${key}", "models": ["b"]},
+    }
+    config = {"macros": {"key": "${env.GIVEN}"}, "peers": peers}
+    agent = serve(programs, tmp_path, config, PEER_WRITTEN_KEY="one", GIVEN="two").ready("agent")
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    local = {"Authorization": "Bearer local", "X-API-Key": "local"}
+    for model, key in (("a", "one"), ("b", "two")):
+        body = json.dumps({"model": model}).encode()
+        request = urllib.request.Request(f"{agent.url}/v1/embeddings", body, local)
+        with opener.open(request, timeout=PATIENCE) as answer:
+            seen = [(name.lower(), value) for name, value in json.load(answer)["headers"]]
+        keys = sorted(pair for pair in seen if pair[0] in ("authorization", "x-api-key"))
+        assert keys == [("authorization", f"Bearer {key}"), ("x-api-key", key)]
+
+
+def test_each_peer_has_a_variable_of_its_own_and_none_need_be_set_for_the_import(tmp_path):
+    (tmp_path / "config.yaml").write_text("""
+        apiKeys: [sk-ours]
+        macros: {secret: sk-3}
+        models: {m: {cmd: "serve ${env.UNSET_FLAGS}"}}
+        peers:
+          a-b: {proxy: "https://one.test", apiKey: sk-1, models: [one]}
+          a_b: {proxy: "https://two.test", apiKey: "sk-${env.PEER_A_B_KEY_2}", models: [two]}
+          c: {proxy: "${env.UNSET_URL}", apiKey: "${secret}", models: [three]}
+          d: {proxy: "https://four.test", models: [four]}
+    """)
+    conversion = Conversion(tmp_path / "config.yaml")
+    services = Document(Path("edge.yaml"), conversion.text).data["services"]
+    variables = ("PEER_A_B_KEY", "PEER_A_B_KEY_3", "PEER_C_KEY")
+    assert [services[name]["headers"]["X-API-Key"] for name in ("one", "two", "three", "four")] == [
+        *(f"${{env.{variable}}}" for variable in variables),
+        "",
+    ]
+    assert "sk-" not in conversion.text + str(conversion.notes + conversion.warnings)
+    assert all(name in conversion.warnings[-1] for name in (*variables, "UNSET_FLAGS", "UNSET_URL"))
+
+
+def test_the_agent_does_not_start_until_the_api_keys_are_written(programs, tmp_path):
+    agent = serve(programs, tmp_path, {"apiKeys": ["sk-secret"], "models": {"a": {"cmd": "true"}}})
+    assert agent.process.wait(PATIENCE) != 0 and "api-keys.txt" in agent.log
+
+
+def test_a_selector_of_local_models_sends_no_prompt_to_a_peer(convert):
+    conversion, edge = convert(
+        MODELS + "peers: {p: {proxy: 'https://hosted.test', models: [far]}}\n"
+        "selectors: {near: {strategy: warm, targets: [a, p/far, b]},\n"
+        "  away: {strategy: spillover, targets: [far, a]}}"
+    )
+    assert edge.choices == {"near": ("a", "b"), "away": ("far", "a")}
+    assert "dropped 'p/far'" in "".join(conversion.notes)
+
+
+def test_a_profile_that_is_in_force_at_the_start_is_refused(convert):
+    profiles = MODELS + "profiles: {private: {pins: {a: b}}}\n"
+    assert "profiles: dropped" in "".join(convert(profiles)[0].notes)
+    with pytest.raises(InputError, match=r"config\.yaml:3: hooks\.on_startup\.profile: .* alias"):
+        convert(profiles + "hooks: {on_startup: {profile: private}}")
+
+
+def test_its_limits_on_origins_and_bodies_are_kept(convert):
+    limits = "maxRequestBodyMB: 2\nsecurity: {cors: {allowedOrigins: ['https://chat.test']}}"
+    _, edge = convert(MODELS + limits)
+    assert (edge.max_body, edge.cors) == (2 << 20, ("https://chat.test",))
+
+
+def test_a_stop_is_given_a_time_limit_only_if_the_file_has_one(convert):
+    conversion, edge = convert("models: {a: {cmd: x}, b: {cmd: x, unloadTimeout: 5}}")
+    assert edge.services["b"].stop_timeout == 5
+    assert conversion.text.count("stop_timeout") == 1 and "drain_timeout" not in conversion.text
