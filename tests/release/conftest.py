@@ -1,7 +1,10 @@
 import io
+import json
 import os
 import subprocess
+import sys
 import tarfile
+from pathlib import Path
 
 import pytest
 
@@ -10,6 +13,7 @@ from tests.harness.programs import ROOT, need
 RELEASES = [
     "e55d043",
     "ce5108a",
+    "4dbf930",
 ]
 
 
@@ -18,7 +22,24 @@ class Tree:
 
     def __init__(self, root):
         self.root = root
-        self.options = {"env": os.environ | {"PYTHONPATH": str(root), "PYTHONSAFEPATH": "1"}}
+
+    @property
+    def options(self):
+        """They are made anew for each use, since each test has a state folder of its own."""
+        return {"env": os.environ | {"PYTHONPATH": str(self.root), "PYTHONSAFEPATH": "1"}}
+
+    @property
+    def manual(self):
+        """The text of each page, by its path."""
+        pages = [self.root / "README.md", *sorted(self.root.glob("docs/*.md"))]
+        return {str(page.relative_to(self.root)): page.read_text() for page in pages}
+
+    def report(self, script, *arguments):
+        """What one of this folder's scripts finds when it imports this checkout's code."""
+        command = [sys.executable, Path(__file__).with_name(script), *arguments]
+        output = json.loads(subprocess.check_output(command, **self.options))
+        assert Path(output["file"]).is_relative_to(self.root)
+        return output["found"]
 
 
 @pytest.fixture(scope="session", params=RELEASES)

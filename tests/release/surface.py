@@ -65,4 +65,4 @@ if __name__ == "__main__":
             found += nested_keys(thing, "workload: ")
     for exported in slotwise.__all__:
         found += names(exported, getattr(slotwise, exported))
-    print(json.dumps({"file": slotwise.__file__, "surface": found}))
+    print(json.dumps({"file": slotwise.__file__, "found": found}))

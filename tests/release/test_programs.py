@@ -1,19 +1,23 @@
-"""A program that was written against a release keeps working."""
+"""A program that follows a release's manual keeps working."""
 
 import json
+import re
 import subprocess
-import sys
 import urllib.error
-from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.ports import free_port
 from slotwise import Client
-from tests.harness.programs import ROOT, backend, fetch, need, run, run_json, wait_until
+from tests.harness.programs import ROOT, backend, fetch, need, run_json, wait_until
+from tests.release.changes import EXCUSED
 
 QUERIES = ("ListEdges", "LocateService?service=a")
 QUERIES += tuple(f"Get{it}?edge=edge" for it in ("Placement", "Estimates", "IndexTable", "History"))
+ROUTES = ("GET /health", "GET /models", "GET /running", "GET /props", "POST /models/load")
+ROUTES += ("POST /models/unload", "POST /api/models/unload/a", "POST /api/models/unload")
+ADMIN_ROUTES = ("POST /services/a/warm", "GET /services", "GET /services/a/logs")
+ADMIN_ROUTES += ("POST /services/a/unload", "POST /unload", "POST /reload", "POST /uncordon")
 
 
 def fields(document, path=""):
@@ -26,6 +30,25 @@ def fields(document, path=""):
     return {path} if document is None else {path, f"{path}: {kind}"}
 
 
+def is_shown(entry, words):
+    """Whether the manual has the name of this field. All that is not a field counts as shown."""
+    return not entry.startswith(".") or re.findall(r"\w+", entry.partition(": ")[0])[-1] in words
+
+
+def answered(url, routes):
+    """Those of the routes that it has, each with its answer."""
+    answers = {}
+    for route in routes:
+        method, path = route.split()
+        try:
+            text = fetch(url + path, b'{"model": "a"}' if method == "POST" else None)
+        except urllib.error.HTTPError as error:
+            error.close()
+        else:
+            answers[route] = json.loads(text) if text.startswith("{") else text
+    return answers
+
+
 def series(url):
     found = set()
     for family in text_string_to_metric_families(fetch(f"{url}/metrics")):
@@ -34,15 +57,9 @@ def series(url):
 
 
 def test_every_command_flag_key_and_name_is_still_there(release, today):
-    def surface(tree):
-        script = [sys.executable, Path(__file__).with_name("surface.py")]
-        found = json.loads(subprocess.check_output(script, **tree.options))
-        assert Path(found["file"]).is_relative_to(tree.root)
-        return set(found["surface"])
-
-    old, new = surface(release), surface(today)
+    old, new = (set(tree.report("surface.py")) for tree in (release, today))
     assert {"command agent --listen", "key edge: services.container.gpus", "name Client"} <= old
-    assert not {entry for entry in old - new if not entry.startswith("required")}
+    assert not {entry for entry in old - new - EXCUSED if not entry.startswith("required")}
     for entry in new - old:  # only what is new itself may require anything
         if entry.startswith("required"):
             owner = entry.removeprefix("required ").rpartition("." if ":" in entry else " ")[0]
@@ -79,6 +96,8 @@ def test_every_json_field_route_and_series_is_still_there(release, today, progra
         for program in (controller, agent):
             found |= series(program.admin)
             found |= {f"{path} {fetch(program.admin + path)}" for path in ("/healthz", "/readyz")}
+        routes = answered(agent.url, ROUTES) | answered(agent.admin, ADMIN_ROUTES)
+        found, answers = found | routes.keys(), answers | routes
         assert agent.stop() == 0
         answers["forget"] = run_json("forget", "edge", *asks, **options)
         assert controller.stop() == 0
@@ -109,17 +128,15 @@ def test_every_json_field_route_and_series_is_still_there(release, today, progra
 
     old = observe(release, tmp_path / "old.db")
     assert ".status.edges[].services[].arrivals: number" in old and len(old) > 500
-    assert not old - observe(today, tmp_path / "new.db")
+    words = set(re.findall(r"\w+", " ".join(release.manual.values())))
+    lost = old - observe(today, tmp_path / "new.db") - EXCUSED
+    assert not {entry for entry in lost if is_shown(entry, words)}
 
 
-def test_its_edge_files_pass_check(release):
-    files = [*release.root.glob("examples/*/edge.yaml"), release.root / "deploy/compose/edge.yaml"]
-    for file in files:
-        done = run("check", file)
-        assert done.returncode == 0, done.stderr
-
-
-def test_the_wire_contract_has_only_grown(release):
-    command = [need("buf"), "breaking", ROOT, "--against", release.root]
-    done = subprocess.run(command, capture_output=True, text=True)
+def test_the_controllers_protocols_have_only_grown(release):
+    """Peers speak one version of their protocol, so peer.proto may change in any way."""
+    rules = {"use": ["FILE"], "ignore": ["proto/slotwise/v1/peer.proto"]}
+    config = json.dumps({"version": "v2", "modules": [{"path": "proto"}], "breaking": rules})
+    command = [need("buf"), "breaking", "--config", config, "--against", release.root]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -1,14 +1,12 @@
-"""A release's agents, controllers and stores, together with today's."""
+"""A release's agents and stores with today's controller, which is upgraded first."""
 
 import signal
 import uuid
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from google.protobuf.json_format import MessageToDict
 
 from slotwise import Client
-from tests.harness.boxes import Boxes
 from tests.harness.programs import backend, wait_until, write_edge
 
 SERVICES = {name: {"emulate": {"delivery_time": 0.02}, "evict": "pause"} for name in "ab"}
@@ -29,17 +27,13 @@ def arrivals(controller, **options):
 
 
 @LEARNERS
-@pytest.mark.parametrize("older", ["agent", "controller"])
-def test_an_agent_and_a_controller_of_different_releases_work_together(
-    release, today, programs, tmp_path, older, policy
-):
+def test_its_agent_works_with_todays_controller(release, programs, tmp_path, policy):
     for role in ("agent", "reader"):
         (tmp_path / role).write_text(role)
-    of_agent, of_controller = (release, today) if older == "agent" else (today, release)
     flags = (f"--policy={policy}", "--agent-token-file=agent", "--reader-token-file=reader")
-    controller = programs.controller(*flags, **of_controller.options)
+    controller = programs.controller(*flags)
     keys = {"controllers": [controller.address], "security": {"agent_token_file": "agent"}}
-    agent = programs.agent(SERVICES, options=of_agent.options, capacity=2, **keys)
+    agent = programs.agent(SERVICES, options=release.options, capacity=2, **keys)
     sent = served(programs, agent)
     wait_until(lambda: agent.metric("slotwise_tables_applied_total") > 1)
     write_edge(agent.file, SERVICES | {"d": {"emulate": {}}}, capacity=2, **keys)
@@ -91,36 +85,3 @@ def test_its_stores_open_whole_and_are_added_to(release, programs, request, kind
     agent = programs.agent(SERVICES, controllers=[new.address])
     sent += served(programs, agent)
     assert (agent.stop(), arrivals(new)) == (0, sent)
-
-
-@pytest.mark.parametrize("release", ["ce5108a"], indirect=True)  # the first that could share
-def test_peers_of_different_releases_share_in_one_group(release, programs):
-    slow = {"command": backend(), "max_concurrency": 1}
-    old = {"both": slow, "old": slow}
-    new = {"both": slow | {"max_copies": 2}, "new": slow | {"sticky": True}}
-    new["own"] = slow | {"share": False}
-    boxes = Boxes(
-        programs,
-        old,
-        new,
-        old,
-        trees={0: release.options, 2: release.options},
-        capacity={"x": 2, "y": 2},
-    )
-
-    def everywhere(name):
-        with ThreadPoolExecutor(9) as pool:
-            answers = list(
-                pool.map(lambda n: boxes.ask(n % 3, f"{name}/?seconds=0.05", b"x"), range(45))
-            )
-        assert {answer.status for answer in answers} == {200}, [answer.text for answer in answers]
-        return {answer.by for answer in answers}
-
-    assert everywhere("new") == {"box-1"} and "box-1" not in everywhere("old")
-    assert len(everywhere("both")) > 1 or boxes[1].metric("slotwise_copies", service="both") > 1
-    assert boxes.ask(0, "own/").status == 404
-    boxes.order(1, "/cordon")
-    assert "box-1" not in everywhere("both")
-    assert "release" in boxes.order(1, "/unload?group=1")["failed"]["box-0"]
-    assert [agent.stop() for agent in boxes.agents.values()] == [0, 0, 0]
-    assert arrivals(boxes.controller) == 4 * 45

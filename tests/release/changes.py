@@ -1,0 +1,19 @@
+"""What was changed on purpose, though a release's manual showed otherwise.
+
+Each change is given by words that CHANGELOG.md must have. With it go the things that it takes away,
+named as the failure of a test in this folder names them: a file, a block of YAML, a flag, a key or
+a field. Most take away nothing that these tests look at, but users must hear of them all the same.
+"""
+
+CHANGES: dict[str, tuple[str, ...]] = {
+    "${env.": (),  # A variable that is not set refuses the file.
+    "insecure": (),  # A TCP or Wyoming port off loopback needs it.
+    "evict: pause": (),  # It is refused with a capacity in bytes.
+    "gpus": (),  # A lone number could be a card or a count, and is refused.
+    "volume": (),  # A bare name is refused beside a file of that name.
+    "share: true": (),  # Without it, only requests that are routed by model go to peers.
+    "capacity.png": (),  # It is not written unasked.
+    "slotwise.db": (),  # The embedded controller's store moves to the state folder.
+    "--kv-unified": (),  # Slots that share a context are given one request at a time.
+}
+EXCUSED = {each for taken_away in CHANGES.values() for each in taken_away}
