@@ -131,7 +131,7 @@ def _no_longer_than(longest: int | None, card: Card) -> Card:
     if longest is None or not is_count(length) or int(str(length)) <= longest:
         return card
     shorter = Bare(longest)
-    return merged(card, {"context_length": shorter, "meta": {"n_ctx": shorter}})
+    return card | {"context_length": shorter, "meta": merged(card.get("meta"), {"n_ctx": shorter})}
 
 
 def is_count(value: object) -> bool:

@@ -62,13 +62,6 @@ def safe_concurrency(service: ServiceConfig) -> int | None:
     return given if fitting >= slots else min(fitting, given or fitting)
 
 
-def with_safe_concurrency(service: ServiceConfig) -> ServiceConfig:
-    limit = safe_concurrency(service)
-    if limit == service.max_concurrency:
-        return service
-    return service.model_copy(update={"max_concurrency": limit})
-
-
 def longest_input(service: ServiceConfig) -> int | None:
     """The most tokens in one input to an embedding or reranking server, whatever its context.
 

@@ -78,11 +78,12 @@ class Conversion:
             for name, keys in self._services.items()
         }
         text = commands.ENVIRONMENT.sub(
-            lambda found: found[0] if found[1] in os.environ else found[1],
+            lambda found: found[0] if os.environ.get(found[1]) else found[1],
             self._text_with(services),
         )
         read_edge(Document(Path("the edge file"), text), self.warnings.append)
-        if unset := sorted(set(commands.ENVIRONMENT.findall(self.text)) - os.environ.keys()):
+        variables = set(commands.ENVIRONMENT.findall(self.text))
+        if unset := sorted(name for name in variables if not os.environ.get(name)):
             self.warnings.append(f"set {', '.join(unset)} wherever the edge file is read")
 
     @property

@@ -5,9 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from slotwise.errors import InputError
+from slotwise.limits import MAX_DEVICES
 
 Rivals = dict[str, set[str]]
 _MOST_SETS = 10_000
+_TOO_INTRICATE = (
+    "it forbids too many combinations to be kept; import the file without it, and then give "
+    "`capacity` and each `size` in GB"
+)
 _TOKEN = re.compile(r"[&|()]|[^\s&|()]+")
 
 
@@ -83,6 +88,8 @@ def _limits(models: Sequence[str], sets: set[frozenset[str]]) -> list[Limit]:
             if all(len(each & (members | {model})) <= most for each in sets):
                 members |= {model}
         limits.append(Limit(most, [model for model in models if model in members]))
+        if len(limits) > MAX_DEVICES:
+            raise InputError(_TOO_INTRICATE)
     return limits
 
 
@@ -95,11 +102,12 @@ def _least_forbidden(models: Sequence[str], sets: set[frozenset[str]]) -> set[fr
     for allowed in sorted(sets, key=lambda each: (-len(each), sorted(each))):
         within = {each for each in forbidden if each <= allowed}
         forbidden -= within
-        grown = {each | {model} for each in within for model in models if model not in allowed}
-        forbidden |= {each for each in grown if not any(other <= each for other in forbidden)}
-        if len(forbidden) > _MOST_SETS:
-            advice = "remove it, and then give `capacity` and each `size` in GB"
-            raise InputError(f"it forbids too many combinations to be kept; {advice}")
+        for model in set(models) - allowed if within else ():
+            widened = allowed | {model}
+            rests = [each - {model} for each in forbidden if model in each and each <= widened]
+            forbidden |= {each | {model} for each in within if not any(map(each.issuperset, rests))}
+            if len(forbidden) > _MOST_SETS:
+                raise InputError(_TOO_INTRICATE)
     return forbidden
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import subprocess
 import urllib.request
 from itertools import combinations
@@ -243,6 +244,14 @@ def test_any_three_of_many_models_take_one_device(convert):
     sets = {"-".join(three): " & ".join(three) for three in combinations(names, 3)}
     models = {name: {"cmd": "x"} for name in names}
     assert convert(json.dumps({"models": models, "matrix": {"sets": sets}}))[1].capacity == 3
+
+
+def test_a_matrix_that_no_devices_can_mirror_is_refused(convert):
+    names, rng = [f"m{n}" for n in range(40)], random.Random(0)
+    sets = {f"s{n}": " & ".join(rng.sample(names, 12)) for n in range(30)}
+    models = {name: {"cmd": "x"} for name in names}
+    with pytest.raises(InputError, match=r"matrix: it forbids too many .* `size` in GB"):
+        convert(json.dumps({"models": models, "matrix": {"sets": sets}}))
 
 
 def test_pools_are_devices(convert):
