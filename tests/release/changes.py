@@ -1,9 +1,11 @@
-"""What was changed on purpose, though a release's manual showed otherwise.
+"""The releases, and what was changed on purpose though their manuals showed otherwise.
 
 Each change is given by words that CHANGELOG.md must have. With it go the things that it takes away,
 named as the failure of a test in this folder names them: a file, a block of YAML, a flag, a key or
 a field. Most take away nothing that these tests look at, but users must hear of them all the same.
 """
+
+RELEASES = ["e55d043", "ce5108a", "4dbf930"]
 
 CHANGES: dict[str, tuple[str, ...]] = {
     "${env.": (),  # A variable that is not set refuses the file.

@@ -9,12 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.harness.programs import ROOT, need
-
-RELEASES = [
-    "e55d043",
-    "ce5108a",
-    "4dbf930",
-]
+from tests.release.changes import RELEASES
 
 
 class Tree:

@@ -5,12 +5,13 @@ import re
 import subprocess
 import urllib.error
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.ports import free_port
 from slotwise import Client
 from tests.harness.programs import ROOT, backend, fetch, need, run_json, wait_until
-from tests.release.changes import EXCUSED
+from tests.release.changes import EXCUSED, RELEASES
 
 QUERIES = ("ListEdges", "LocateService?service=a")
 QUERIES += tuple(f"Get{it}?edge=edge" for it in ("Placement", "Estimates", "IndexTable", "History"))
@@ -30,9 +31,14 @@ def fields(document, path=""):
     return {path} if document is None else {path, f"{path}: {kind}"}
 
 
-def is_shown(entry, words):
-    """Whether the manual has the name of this field. All that is not a field counts as shown."""
-    return not entry.startswith(".") or re.findall(r"\w+", entry.partition(": ")[0])[-1] in words
+def lost(release, old, new):
+    """What is gone, less the fields that the release's manual never named."""
+    words = set(re.findall(r"\w+", " ".join(release.manual.values())))
+    return {
+        entry
+        for entry in old - new - EXCUSED
+        if entry[:1] != "." or re.findall(r"\w+", entry.partition(": ")[0])[-1] in words
+    }
 
 
 def answered(url, routes):
@@ -63,6 +69,9 @@ def test_every_command_flag_key_and_name_is_still_there(release, today):
     for entry in new - old:  # only what is new itself may require anything
         if entry.startswith("required"):
             owner = entry.removeprefix("required ").rpartition("." if ":" in entry else " ")[0]
+            if "." in entry and ":" in entry:  # A key that had no keys of its own has a new form.
+                assert not any(known.startswith(f"key {owner}.") for known in old), entry
+                continue
             assert not any(known.partition(" ")[2] == owner.split(" <")[0] for known in old), entry
 
 
@@ -101,36 +110,37 @@ def test_every_json_field_route_and_series_is_still_there(release, today, progra
         assert agent.stop() == 0
         answers["forget"] = run_json("forget", "edge", *asks, **options)
         assert controller.stop() == 0
+        answers["copy-store"] = run_json("copy-store", store, f"{store}.copy", **options)
         for program in (controller, agent):
             lines = map(json.loads, program.log.splitlines())
             answers |= {f"log {line['event']}": line for line in lines if "event" in line}
-
-        emulated = release.root / "examples/emulated"
-        for command in (
-            ("check", emulated / "edge.yaml"),
-            ("copy-store", store, f"{store}.copy"),
-            ("index", "--arrival-rate=10", "--delivery-rate=5"),
-            ("simulate", emulated / "edge.yaml", "--workload", emulated / "workload.yaml"),
-            (
-                "simulate",
-                "--trace",
-                release.root / "examples/planning/requests.csv",
-                "--capacity=1-2",
-                "--start-time=20s",
-            ),
-            ("demo", "--seconds=3"),
-            ("reproduce", "--quick", f"--out={store}.results"),
-        ):
-            answers[" ".join(map(str, command[:2])).partition(" /")[0]] = run_json(
-                *command, cwd=tmp_path, **options
-            )
         return found | fields(answers)
 
     old = observe(release, tmp_path / "old.db")
-    assert ".status.edges[].services[].arrivals: number" in old and len(old) > 500
-    words = set(re.findall(r"\w+", " ".join(release.manual.values())))
-    lost = old - observe(today, tmp_path / "new.db") - EXCUSED
-    assert not {entry for entry in lost if is_shown(entry, words)}
+    assert ".status.edges[].services[].arrivals: number" in old and len(old) > 300
+    assert not lost(release, old, observe(today, tmp_path / "new.db"))
+
+
+@pytest.mark.parametrize("release", RELEASES[-1:], indirect=True)
+@pytest.mark.parametrize(
+    "command",
+    [
+        "check {examples}/emulated/edge.yaml --commands",
+        "index --arrival-rate=10 --delivery-rate=5",
+        "simulate {examples}/emulated/edge.yaml --workload {examples}/emulated/workload.yaml",
+        "simulate --trace {examples}/planning/requests.csv --capacity=1-2 --start-time=20s",
+        "demo --seconds=3",
+        "reproduce --quick --out=results",
+    ],
+)
+def test_every_json_field_of_a_report_is_still_there(release, today, tmp_path_factory, command):
+    """These take long, so only the last release is run. It was held to the ones before it."""
+    words = [word.format(examples=release.root / "examples") for word in command.split()]
+    old, new = (
+        fields({words[0]: run_json(*words, cwd=tmp_path_factory.mktemp("run"), **tree.options)})
+        for tree in (release, today)
+    )
+    assert len(old) > 3 and not lost(release, old, new)
 
 
 def test_the_controllers_protocols_have_only_grown(release):
