@@ -15,8 +15,8 @@ from tests.release.changes import RELEASES
 class Tree:
     """A checkout. Give `options` to whatever starts a program, and it is that checkout's."""
 
-    def __init__(self, root):
-        self.root = root
+    def __init__(self, name, root):
+        self.name, self.root = name, root
 
     @property
     def options(self):
@@ -45,9 +45,9 @@ def release(request, tmp_path_factory):
     root = tmp_path_factory.mktemp(request.param)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
         tar.extractall(root)
-    return Tree(root)
+    return Tree(request.param, root)
 
 
 @pytest.fixture(scope="session")
 def today():
-    return Tree(ROOT)
+    return Tree("today", ROOT)

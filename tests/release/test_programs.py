@@ -15,10 +15,10 @@ from tests.release.changes import EXCUSED, RELEASES
 
 QUERIES = ("ListEdges", "LocateService?service=a")
 QUERIES += tuple(f"Get{it}?edge=edge" for it in ("Placement", "Estimates", "IndexTable", "History"))
-ROUTES = ("GET /health", "GET /models", "GET /running", "GET /props", "POST /models/load")
-ROUTES += ("POST /models/unload", "POST /api/models/unload/a", "POST /api/models/unload")
-ADMIN_ROUTES = ("POST /services/a/warm", "GET /services", "GET /services/a/logs")
-ADMIN_ROUTES += ("POST /services/a/unload", "POST /unload", "POST /reload", "POST /uncordon")
+ROUTES = ("GET /health", "GET /models", "GET /running", "GET /props", "POST /models/unload")
+ROUTES += ("POST /api/models/unload/NAME", "POST /api/models/unload", "POST /models/load")
+ADMIN_ROUTES = ("POST /services/NAME/warm", "GET /services", "GET /services/NAME/logs")
+ADMIN_ROUTES += ("POST /services/NAME/unload", "POST /unload", "POST /reload", "POST /uncordon")
 
 
 def fields(document, path=""):
@@ -41,13 +41,16 @@ def lost(release, old, new):
     }
 
 
-def answered(url, routes):
-    """Those of the routes that it has, each with its answer."""
-    answers = {}
+def answered(url, routes, release):
+    """Those of the routes that the release's manual names and that answer, with their answers."""
+    answers, manual = {}, " ".join(release.manual.values())
     for route in routes:
         method, path = route.split()
+        if path not in manual:
+            continue
+        body = b'{"model": "a"}' if method == "POST" else None
         try:
-            text = fetch(url + path, b'{"model": "a"}' if method == "POST" else None)
+            text = fetch(url + path.replace("NAME", "a"), body)
         except urllib.error.HTTPError as error:
             error.close()
         else:
@@ -105,7 +108,8 @@ def test_every_json_field_route_and_series_is_still_there(release, today, progra
         for program in (controller, agent):
             found |= series(program.admin)
             found |= {f"{path} {fetch(program.admin + path)}" for path in ("/healthz", "/readyz")}
-        routes = answered(agent.url, ROUTES) | answered(agent.admin, ADMIN_ROUTES)
+        routes = answered(agent.url, ROUTES, release) | answered(agent.admin, ADMIN_ROUTES, release)
+        assert release.name != RELEASES[-1] or routes.keys() == {*ROUTES, *ADMIN_ROUTES}
         found, answers = found | routes.keys(), answers | routes
         assert agent.stop() == 0
         answers["forget"] = run_json("forget", "edge", *asks, **options)
