@@ -172,5 +172,5 @@ def test_with_no_folder_it_looks_in_the_caches(tmp_path):
         snapshot.mkdir(parents=True)
         (snapshot / "c.gguf").symlink_to(blob)
     (tmp_path / "edge.yaml").write_text(run_json("init", env=env)["edge_file"])
-    checked = run_json("check", tmp_path / "edge.yaml")
+    checked = run_json("check", tmp_path / "edge.yaml", env=env)
     assert (sorted(checked["services"]), checked["warnings"]) == (["a", "b", "c"], [])
