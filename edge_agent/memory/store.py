@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from pydantic import BaseModel, Field, NonNegativeInt
 
 from edge_agent.services.kept_file import Content, KeptFile
+from edge_agent.services.state_file import FORMAT
 from slotwise.config.edge import EdgeConfig
 from slotwise.sizing.fit import Key
 from slotwise.sizing.footprint import Footprint
-
-FORMAT = 1
 
 
 class _Entry(BaseModel):

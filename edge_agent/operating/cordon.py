@@ -1,24 +1,37 @@
 """Takes an edge out of its group and puts it back. A file makes that last over a restart."""
 
-import json
 import logging
-import os
 from time import monotonic
 
 from edge_agent.http.replies import HttpError
+from edge_agent.services.state_file import (
+    FORMAT,
+    StateError,
+    Stored,
+    delete_state,
+    read_state,
+    write_state,
+)
 from edge_agent.services.state_folder import state_path
 from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.logs import fields
 
 log = logging.getLogger(__name__)
 
-_FORMAT = 1
+
+class _File(Stored):
+    edge: str
 
 
 class Cordon:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime, self._path = runtime, state_path("cordoned", runtime.config.name)
-        if os.path.exists(self._path):
+        try:
+            was_cordoned = read_state(self._path, _File) is not None
+        except StateError as error:
+            log.warning("%s; the edge counts as cordoned until `slotwise uncordon`", error)
+            was_cordoned = True
+        if was_cordoned:
             self._apply(cordoned=True)
 
     def set(self, *, cordoned: bool) -> None:
@@ -29,17 +42,12 @@ class Cordon:
             raise HttpError(409, "no_peers", message)
         try:
             if cordoned:
-                self._path.parent.mkdir(parents=True, exist_ok=True)
-                with self._path.open("w", encoding="utf-8") as file:
-                    print(json.dumps({"format": _FORMAT, "edge": name}), file=file, flush=True)
-                    os.fsync(file.fileno())
-            elif os.path.exists(self._path):
-                self._path.unlink()
-        except OSError as error:
-            why = f"{self._path}: {error.strerror}; STATE_DIRECTORY names another folder"
-            raise HttpError(
-                500, "state_folder", f"it would not last over a restart: {why}"
-            ) from None
+                write_state(self._path, _File(format=FORMAT, edge=name))
+            else:
+                delete_state(self._path)
+        except StateError as error:
+            message = f"it would not last over a restart: {error}"
+            raise HttpError(500, "state_folder", message) from None
         self._apply(cordoned=cordoned)
         self._runtime.carry_out(self._runtime.scheduler.reconsider((), monotonic()))
 

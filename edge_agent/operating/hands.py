@@ -6,6 +6,7 @@ from time import monotonic
 from typing import NamedTuple
 
 from edge_agent.http.replies import HttpError
+from edge_agent.operating import bars
 from edge_agent.turns.runtime import Runtime
 from slotwise.model import Shortage
 from slotwise.scheduling.actions import Cause
@@ -28,6 +29,7 @@ async def warm(runtime: Runtime, first: Service) -> None:
     runtime.router.pardon([first], Cause.WARMED)
     runtime.memory.pardon(first)
     service = _copy_to_warm(runtime, first)
+    bars.lift(runtime, first)
     runs, deadline = service.starts + service.wakes, monotonic() + service.spec.queue_timeout
     runtime.journal.report_soon(service)
     runtime.carry_out(scheduler.warm(service, monotonic()))
@@ -67,7 +69,8 @@ def _copy_to_warm(runtime: Runtime, first: Service) -> Service:
 
 
 def allow(runtime: Runtime, service: Service) -> None:
-    """Ends the refusals of an `unload --for`, and starts nothing."""
+    """Ends the refusals of an `unload --for`, and starts nothing. Raises HttpError."""
+    bars.lift(runtime, service)
     runtime.scheduler.orders.unbar(service)
     runtime.journal.report_soon(service)
     runtime.carry_out(runtime.scheduler.reconsider(service.copies, monotonic()))
@@ -98,6 +101,8 @@ def idle(services: Sequence[Service], *, insists: bool) -> list[Service]:
 
 
 async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) -> Unloaded:
+    """Raises HttpError."""
+    bars.keep(runtime, services, seconds)
     now, copies = monotonic(), [copy for service in services for copy in service.copies]
     runs = {each: runtime.running[each] for each in copies if each in runtime.running}
     for service in services:

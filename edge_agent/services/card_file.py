@@ -5,8 +5,7 @@ import asyncio
 from pydantic import BaseModel, Field
 
 from edge_agent.services.kept_file import Content, KeptFile
-
-FORMAT = 1
+from edge_agent.services.state_file import FORMAT
 
 
 class _Entry(BaseModel):

@@ -1,20 +1,15 @@
 """A JSON file in the state folder, for what an agent has learned and could learn again."""
 
-import json
 import logging
-import os
-from pathlib import Path
 from typing import Generic, TypeVar
 
-from pydantic import BaseModel
-
+from edge_agent.services.state_file import StateError, Stored, read_state, write_state
 from edge_agent.services.state_folder import state_path
 
 log = logging.getLogger(__name__)
 
 
-class Content(BaseModel):
-    format: int
+class Content(Stored):
     edge: str
 
 
@@ -28,16 +23,10 @@ class KeptFile(Generic[_Content]):
         self._kind, self._path, self.content = kind, state_path(kind, empty.edge), empty
         self._is_ours, self._has_failed = True, False
         try:
-            stored = json.loads(self._path.read_bytes())
-            if isinstance(stored, dict) and (found := stored.get("format")) != empty.format:
-                raise ValueError(f"its format is {found!r}, and this release reads {empty.format}")
-            self.content = empty.model_validate(stored)
-        except (FileNotFoundError, NotADirectoryError):
-            pass
-        except (OSError, ValueError) as error:
-            self._is_ours, why = False, str(error).partition("\n")[0]
-            message = "%s are learned anew, and not kept until %s is deleted: %s"
-            log.warning(message, kind, self._path, why)
+            self.content = read_state(self._path, type(empty)) or empty
+        except StateError as error:
+            self._is_ours = False
+            log.warning("%s are learned anew, and not kept until this is deleted: %s", kind, error)
 
     def update(self, content: _Content) -> bool:
         """Whether there is news to `write`."""
@@ -46,17 +35,11 @@ class KeptFile(Generic[_Content]):
 
     def write(self) -> None:
         """It blocks."""
-        draft = Path(f"{self._path}.new")
         try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("w", encoding="utf-8") as file:
-                print(self.content.model_dump_json(), file=file, flush=True)
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-        except OSError as error:
+            write_state(self._path, self.content)
+        except StateError as error:
             if not self._has_failed:
-                message = "%s will not outlast a restart: %s; STATE_DIRECTORY names a folder"
-                log.warning(message, self._kind, error)
+                log.warning("%s will not outlast a restart: %s", self._kind, error)
             self._has_failed = True
         else:
             self._has_failed = False
