@@ -15,6 +15,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any
+from weakref import WeakSet
 
 from edge_agent.transport.shortage import is_shortage
 from edge_agent.transport.sockets import OUT
@@ -24,6 +25,7 @@ from slotwise.config.values import Address
 _CONNECT_SECONDS = 10.0  # on loopback there is no limit, since silence is only a full backlog
 _NAME_SECONDS = 5.0
 _NEAR_SECONDS = 0.002
+_ACK_SECONDS = 3.0
 _KIND = int(socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
 _MADE = (0, errno.EISCONN)
 
@@ -43,6 +45,8 @@ class Dialer:
         self._places: list[_Place] = []  # the one that last answered is first
         self._known_until = 0.0
         self._door, self._looking = asyncio.Lock(), asyncio.Lock()
+        self._far: WeakSet[socket.socket] = WeakSet()  # the connections to other machines
+        self._askers = 0
 
     def try_now(self) -> socket.socket | None:
         """On loopback a connection is made within the call, unless the backlog is full."""
@@ -69,8 +73,34 @@ class Dialer:
                 errors.append(error)
             else:
                 self._places = sorted(self._places, key=lambda each: each is not place)
-                return own if plain or self._tls is None else await self._secure(own, self._tls)
+                if self._tls is not None and not plain:
+                    own = await self._secure(own, self._tls)
+                if not place.is_loopback:
+                    self._far.add(own)
+                return own
         raise min(errors, key=lambda error: not isinstance(error, ConnectionRefusedError))
+
+    async def is_acknowledged(self) -> bool:
+        """Whether the server's machine still answers on some connection that is open.
+
+        A server with a full backlog takes no new connection, just as a suspended machine does. But
+        its kernel still answers a keepalive, so one is sent on each connection.
+        """
+        if not (connections := [own for own in self._far if own.fileno() >= 0]):
+            return False
+        self._askers += 1
+        _ask_for_acks(connections, on=True)
+        try:
+            await asyncio.sleep(_ACK_SECONDS)
+        finally:
+            self._askers -= 1
+            if not self._askers:
+                _ask_for_acks(list(self._far), on=False)
+        for own in connections:
+            with suppress(OSError):  # it has been closed meanwhile
+                if _seconds_since_ack(own) < _ACK_SECONDS:
+                    return True
+        return False
 
     async def _look_up(self) -> list[_Place]:
         async with self._looking:
@@ -129,9 +159,9 @@ async def _knock(place: _Place, seconds: float) -> socket.socket | None:
     """None if nothing has answered in that time."""
     own = _begin(place)
     try:
-        if (code := own.connect_ex(place.address)) == errno.EALREADY:
+        if (code := _outcome(own, place)) == errno.EALREADY:
             await ready(own, OUT, seconds)
-            code = own.connect_ex(place.address)
+            code = _outcome(own, place)
     except BaseException:
         own.close()
         raise
@@ -143,6 +173,32 @@ async def _knock(place: _Place, seconds: float) -> socket.socket | None:
     if code != errno.EALREADY:
         raise OSError(code, os.strerror(code))
     return None
+
+
+def _outcome(own: socket.socket, place: _Place) -> int:
+    """How a connection that has been begun stands, as an errno.
+
+    An ICMP error that comes at once, as from a firewall's reject, leaves the socket connecting, and
+    shows only in SO_ERROR.
+    """
+    code = own.connect_ex(place.address)
+    if code == errno.EALREADY:
+        return own.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) or code
+    return code
+
+
+def _ask_for_acks(connections: list[socket.socket], *, on: bool) -> None:
+    for own in connections:
+        with suppress(OSError):
+            own.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, on)
+            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 1)
+            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 1)
+
+
+def _seconds_since_ack(own: socket.socket) -> float:
+    """The kernel's tcpi_last_ack_recv."""
+    info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 72)
+    return float(struct.unpack_from("I", info, 56)[0]) / 1e3
 
 
 def _round_trip(own: socket.socket) -> float:
