@@ -2,12 +2,13 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack, nullcontext
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from edge_agent.agent import run_agent
+from edge_agent.services.locks import lock_name, outwait_wardens
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import Address
 from slotwise.daemon.credentials import read_secret
@@ -34,6 +35,9 @@ async def serve(
     on_interrupt(stopping.set)
     config, _ = read_file()
     async with AsyncExitStack() as stack:
+        stack.enter_context(lock_name(config.name))
+        if not await _ends_first(outwait_wardens(config.name), stopping):
+            return
         controllers = config.controllers
         credentials: Credentials = partial(_credentials, config)
         if not controllers:
@@ -56,6 +60,17 @@ async def serve(
         on_interrupt(agent.hurry.set)
 
 
+async def _ends_first(work: Coroutine[Any, Any, None], stopping: asyncio.Event) -> bool:
+    """Whether the work is done before `stopping` is set. Otherwise it is cancelled."""
+    working, waiting = asyncio.create_task(work), asyncio.create_task(stopping.wait())
+    await asyncio.wait([working, waiting], return_when=asyncio.FIRST_COMPLETED)
+    waiting.cancel()
+    if working.cancel():
+        return False
+    working.result()
+    return True
+
+
 def _credentials(config: EdgeConfig) -> tuple[Identity, Callable[[], None]]:
     security = config.security
     token = read_secret(security.agent_token_file, "SLOTWISE_AGENT_TOKEN")
@@ -67,7 +82,9 @@ async def _embed_controller(
     config: EdgeConfig, stack: AsyncExitStack
 ) -> tuple[Address, Credentials]:
     from controller.server import run_controller
+    from slotwise_cli.embedded_store import prepare_store
 
+    prepare_store(config)
     own_token = secrets.token_urlsafe()
     try:
         controller = await stack.enter_async_context(run_controller(_settings(config, own_token)))
@@ -87,6 +104,7 @@ async def _embed_controller(
 
 def _settings(config: EdgeConfig, own_token: str) -> "Settings":
     from controller.settings import Settings
+    from slotwise_cli.embedded_store import location_of
     from slotwise_cli.run_controller import tokens
 
     embedded, security = config.embedded, config.security
@@ -98,7 +116,7 @@ def _settings(config: EdgeConfig, own_token: str) -> "Settings":
     return Settings(
         embedded.listen,
         embedded.admin,
-        embedded.store,
+        location_of(config),
         embedded.policy,
         agent_tokens=agents or ((own_token,) if readers or operators else ()),
         reader_tokens=readers,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from enum import IntEnum
+from itertools import filterfalse
 from typing import Any
 
 from edge_agent.front.front import Front
@@ -12,10 +13,12 @@ from edge_agent.http.replies import JSON, Reply, json_reply
 from edge_agent.models.cards import Card, Cards, is_count
 from edge_agent.models.names import Names
 from edge_agent.peers.group import Group
+from edge_agent.services.addresses import is_down
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.json_values import merged, to_json
 from slotwise.scheduling import phases
 from slotwise.scheduling.phases import Phase
+from slotwise.sharing.alternatives import is_known_down
 
 
 class Status(IntEnum):
@@ -50,10 +53,12 @@ class Catalogue:
         found = [Status.UNLOADED]
         if (config := runtime.config.services.get(name)) is not None:
             copies = runtime.scheduler.by_name[name].copies
-            found += (_status(each.phase, is_awaited=bool(each.queue)) for each in copies)
+            up = filterfalse(is_down, copies)
+            found += (_status(each.phase, is_awaited=bool(each.queue)) for each in up)
             found += [Status.LOADED] * (config.always_there and not copies[0].failures)
         if runtime.config.peers and (config is None or config.is_shared):
-            states = (c.state for c in router.census.of(name) if c.view is not router.census.own)
+            others = (c for c in router.census.of(name) if c.view is not router.census.own)
+            states = (copy.state for copy in others if not is_known_down(copy))
             found += (_status(each.phase, is_awaited=bool(each.wanted)) for each in states)
         return max(found)
 
@@ -90,7 +95,7 @@ class Catalogue:
         own = runtime.scheduler.by_name[name].foremost if name in runtime.config.services else None
         if (own is None or not own.placed) and (holders := runtime.router.holders(name)):
             return f"{holders[0].state.phase.value} on {holders[0].view.name}"
-        return "stopped" if own is None else own.phase.value
+        return "stopped" if own is None else "down" if is_down(own) else own.phase.value
 
     def _is_reachable(self, name: str) -> bool:
         runtime = self._runtime
@@ -118,7 +123,11 @@ class Catalogue:
         if word in names.choices:
             return usual | _in_common(list(map(self._about, services))) | entry
         own = self._runtime.scheduler.by_name.get(services[0])
-        if status is Status.UNLOADED and own in self._runtime.journal.down:
+        if (
+            status is Status.UNLOADED
+            and own
+            and (own in self._runtime.journal.down or is_down(own))
+        ):
             entry["status"]["failed"] = True
         return usual | self._about(services[0]) | entry
 

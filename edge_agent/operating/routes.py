@@ -14,12 +14,13 @@ from google.protobuf.json_format import MessageToDict
 from edge_agent.front.front import Front
 from edge_agent.front.pages import link_to
 from edge_agent.http.replies import HttpError
-from edge_agent.operating import hands
+from edge_agent.operating import bars, hands
 from edge_agent.operating.cordon import Cordon
 from edge_agent.operating.orders import GroupOrders
 from edge_agent.operating.tail import Tail
 from edge_agent.peers.group import Group
 from edge_agent.peers.report import describe_peers
+from edge_agent.services.addresses import is_down
 from edge_agent.turns.copies import describe_copies, devices_of
 from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import Address, parse_duration
@@ -52,6 +53,7 @@ class Operating:
         self._own_address = own_address
         self._runtime, self._front, self._group, self._orders = runtime, front, group, orders
         self._scheme, self._port, self._cordon = scheme, port, Cordon(runtime)
+        bars.restore(runtime)
         self.reload: Callable[[], Awaitable[list[str]]] | None = None
         """Rereads the edge file and returns its warnings, or raises SlotwiseError."""
 
@@ -118,7 +120,7 @@ class Operating:
         return {
             "name": name,
             "description": config.description,
-            "phase": service.foremost.phase.value,
+            "phase": "down" if is_down(service) else service.foremost.phase.value,
             "devices": devices_of(runtime, service),
             "queued": service.in_all(lambda copy: len(copy.queue)),
             "in_service": service.in_all(lambda copy: len(copy.serving)),

@@ -5,7 +5,8 @@ import logging
 from collections.abc import Callable
 from time import monotonic
 
-from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.services.drivers.long_work import LONGEST_SILENCE
+from edge_agent.services.drivers.served import CANNOT_RUN_CODES, ServedDriver
 from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.actions import Action
 from slotwise.scheduling.scheduler import Scheduler
@@ -32,7 +33,7 @@ class BusyWatch:
         self._slot, self._driver = service, driver
         self._work: Request | None = None
         self._suspected = asyncio.Event()
-        self._complaint = ""
+        self._complaint, self._failing_since = "", 0.0
 
     def suspect(self) -> None:
         """A request is about to end. It may have left a job, so the service is kept until asked."""
@@ -40,6 +41,12 @@ class BusyWatch:
         self._hold()
 
     async def run(self) -> None:
+        try:
+            await self._keep_asking()
+        finally:
+            self._note("")
+
+    async def _keep_asking(self) -> None:
         while True:
             await wait_for(self._suspected, _BUSY_SECONDS if self._work else _IDLE_SECONDS)
             self._suspected.clear()
@@ -69,10 +76,21 @@ class BusyWatch:
             complaint = str(error) or f"it took over {_ANSWER_SECONDS:g} s"
         if code != 0 and driver.paused_seconds(monotonic()) != paused_before:
             return None
-        if code in (126, 127):
+        if code in CANNOT_RUN_CODES:
             complaint = "the shell could not run it"
-        if complaint and complaint != self._complaint:
-            message = "the busy_command of %s failed, so the service counts as idle: %s"
-            log.warning(message, driver.name, complaint)
-        self._complaint = complaint
-        return code == 0
+        elif code is not None and code < 0:
+            complaint = f"it was killed by signal {-code}"
+        self._note(complaint)
+        # A server that is hard at work is the likeliest to leave the question unanswered.
+        return monotonic() < self._failing_since + LONGEST_SILENCE if complaint else code == 0
+
+    def _note(self, complaint: str) -> None:
+        if complaint == self._complaint:
+            return
+        if not self._complaint:
+            self._failing_since = monotonic()
+        self._complaint, driver = complaint, self._driver
+        note = f"counted as busy, for up to an hour, since its busy_command failed: {complaint}"
+        if complaint:
+            log.warning("%s is %s", driver.name, note)
+        driver.on_note(note if complaint else "")

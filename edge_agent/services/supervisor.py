@@ -10,14 +10,18 @@ from functools import partial
 from time import monotonic
 from typing import Any, Protocol
 
+from edge_agent.services.addresses import watch_address
 from edge_agent.services.busy import BusyWatch
+from edge_agent.services.drivers.always_there import AlwaysThereDriver
 from edge_agent.services.drivers.base import Driver, ServiceError
 from edge_agent.services.drivers.factory import Drivers
+from edge_agent.services.drivers.long_work import LongWork
 from edge_agent.services.drivers.output import Scrollback
 from edge_agent.services.drivers.outside import OutsideDriver
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.services.journal import SECOND_CHANCES, Journal
 from edge_agent.services.starting import watch_start
+from edge_agent.services.strays import watch_strays
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import background, log_failure
 from slotwise.scheduling.actions import PAUSE, RESUME, SLEEP, START, STOP, WAKE, Action, Cause
@@ -71,6 +75,7 @@ class Supervisor:
         self._work: dict[Service, asyncio.Task[None]] = {}
         self._changes: dict[Service, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
+        self._strays: asyncio.Task[None] | None = None
 
     def configure(self, configs: Mapping[str, ServiceConfig]) -> list[str]:
         """Returns the services that must be restarted."""
@@ -78,26 +83,39 @@ class Supervisor:
         restart = [n for n, s in configs.items() if n in old and old[n].launch() != s.launch()]
         for service, driver in self.running.items():
             if service.spec.name not in restart:
-                driver.config = configs.get(service.spec.name, driver.config)
+                driver.reconfigure(configs.get(service.spec.name, driver.config))
         return restart
 
     async def take_over(self, names: Iterable[str]) -> None:
-        """Of these, the outside services that are up already come to count against capacity."""
+        """Of these, the outside services that are up already come to count against capacity.
+
+        Call it at boot and after each reload. Any that comes up later is then noticed too.
+        """
         configs = {name: self._configs[name] for name in names}
         if up := await self._drivers.find_running(configs):
             found = [self._scheduler.by_name[name] for name in up]
             self._carry_out(self._scheduler.found(found, monotonic()))
+        self._stop_watching_strays()
+        watch = watch_strays(self._scheduler, self._drivers, self._configs, self._carry_out)
+        self._strays = self._spawn(watch)
+
+    def _stop_watching_strays(self) -> None:
+        if self._strays is not None:
+            self._strays.cancel()
 
     async def shut_down(self, hurry: asyncio.Event) -> None:
         """Drains and stops every service. Once `hurry` is set, it no longer drains."""
+        self._stop_watching_strays()
         self._carry_out(self._scheduler.shut_down(monotonic()))
         for service in filter(lambda each: each.serving, self.running):
-            waiting = (
-                "waiting for %s, which has %d in service, for at most its drain_timeout (%g s)"
-            )
-            log.info(waiting, service.label, len(service.serving), service.spec.drain_timeout)
+            spec = service.spec
+            limit = f"for at most its drain_timeout ({spec.drain_timeout:g} s)"
+            if not spec.cuts_work:
+                limit = f"until its work is done; subscriptions are waited for {limit}"
+            waiting = "waiting for %s, which has %d in service, %s"
+            log.info(waiting, service.label, len(service.serving), limit)
         give_up_at = math.inf
-        while self.running and monotonic() < give_up_at:
+        while self.running and (monotonic() < give_up_at or self._is_any_saving()):
             if hurry.is_set() and give_up_at == math.inf:
                 patience = max(driver.config.stop_timeout for driver in self.running.values())
                 give_up_at = monotonic() + patience + _LAST_WORDS_SECONDS
@@ -111,6 +129,10 @@ class Supervisor:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _is_any_saving(self) -> bool:
+        """The agent stays for a save, since in a container its exit would kill the service."""
+        return any(driver.is_saving for driver in self.running.values())
 
     def carry_out(self, action: Action) -> None:
         service, verb, name = action.service, action.verb, action.service.spec.name
@@ -126,6 +148,8 @@ class Supervisor:
                 driver.take_charge()
             if isinstance(driver, ServedDriver):
                 driver.output.scrollback = self.scrollbacks[service]
+                driver.long_work = LongWork(service)
+            driver.on_note = partial(self._note, service)
             self.running[service] = driver
             self._observer.began(service, driver, self._home(service))
             self._work[service] = self._spawn(self._run(service, driver))
@@ -165,6 +189,10 @@ class Supervisor:
         self.journal.placement_changed = True
         self._carry_out(event(service, monotonic()))
 
+    def _note(self, service: Service, note: str) -> None:
+        self.journal.note(service, note)
+        self._carry_out([])
+
     def fail(self, service: Service, driver: Driver, why: str) -> None:
         """A run of a service has failed. News of a run that is being stopped is no news."""
         if self.running.get(service) is driver and service in self._work:
@@ -183,7 +211,8 @@ class Supervisor:
             await self._observer.ready(service)
             self._tell(self._scheduler.started, service)
             self.on_ready(service)
-            async with background(self._watch_work(service, driver)):
+            watches = self._watch_work(service, driver), self._watch_address(service, driver)
+            async with background(*watches):
                 why = await driver.exited()
         except ServiceError as error:
             why = str(error)
@@ -193,13 +222,9 @@ class Supervisor:
         self.fail(service, driver, why)
 
     async def _watch_start(self, service: Service, driver: Driver) -> None:
-        def on_note(note: str) -> None:
-            self.journal.note(service, note)
-            self._carry_out([])
-
         if isinstance(driver, ServedDriver) and service.phase in (STARTING, WAKING):
             await watch_start(
-                driver, lambda: self._scheduler.progressed(service, monotonic()), on_note
+                driver, lambda: self._scheduler.progressed(service, monotonic()), driver.on_note
             )
 
     async def _watch_work(self, service: Service, driver: Driver) -> None:
@@ -211,6 +236,10 @@ class Supervisor:
                 await watch.run()
             finally:
                 del self.busy[service]
+
+    async def _watch_address(self, service: Service, driver: Driver) -> None:
+        if isinstance(driver, AlwaysThereDriver):
+            await watch_address(service, driver)
 
     async def _sleep(self, service: Service, driver: Driver) -> None:
         await self._observer.leaving(service)

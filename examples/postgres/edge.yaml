@@ -10,7 +10,6 @@ name: stores
 capacity: 1
 defaults:
   protocol: tcp
-  stop_timeout: 1m           # to write what they hold
 services:
   db:
     command: postgres -D data -h 127.0.0.1 -p ${PORT} -k ''

@@ -22,6 +22,11 @@ _SESSION_SECONDS = 600.0
 _FAILED_SECONDS = 60.0  # for which one that has failed is passed over
 
 
+def is_known_down(copy: Copy) -> bool:
+    """Whether it is only an address, here or at a peer, and has not answered since it failed."""
+    return copy.state.failures > 0 and copy.terms.seats == ((),)
+
+
 class Alternatives:
     def __init__(self, edge: str, scheduler: Scheduler, eligible: Eligible, quoter: Quoter) -> None:
         self._edge, self._scheduler, self._eligible = edge, scheduler, eligible
@@ -54,13 +59,14 @@ class Alternatives:
         return min(quote / (copy.terms.weight or 1.0) for copy, quote in quotes), pace.delivery
 
     def _would_refuse(self, copy: Copy, now: float) -> bool:
-        """As far as is known: a peer does not tell."""
+        """As far as is known: a peer tells only of an address that is down."""
         if copy.view.name != self._edge:
-            return False
+            return is_known_down(copy)
         service = self._scheduler.by_name[copy.service].copies[copy.number - 1]
         has_failed = service.failures and service.phase is not RUNNING
         return bool(
-            (has_failed and now < service.since + _FAILED_SECONDS)
+            (service.failures and service.spec.seats == ((),))
+            or (has_failed and now < service.since + _FAILED_SECONDS)
             or now < self._scheduler.orders.barred_until(service)
             or service.spec.shortage is not Shortage.NONE
             or len(service.queue) >= service.spec.max_queue

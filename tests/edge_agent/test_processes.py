@@ -3,6 +3,7 @@
 import asyncio
 import os
 import shlex
+import signal
 import socket
 import sys
 from itertools import pairwise, product
@@ -12,9 +13,8 @@ import psutil
 import pytest
 
 from benchmarks.ports import free_port
-from edge_agent.services.drivers.warden import TERMINATE
 from edge_agent.services.drivers.wardens import Wardens
-from tests.harness.programs import BACKEND, alive, backend, until, wait_until
+from tests.harness.programs import BACKEND, PATIENCE, alive, backend, until, wait_until
 from tests.harness.protocols import OTHERS, every_protocol, is_refusal
 
 OTHER = {"b": {"command": backend()}}
@@ -28,12 +28,11 @@ def events(path, kind):
 
 
 async def test_a_stop_that_comes_with_the_start_needs_no_kill(tmp_path):
-    wardens = Wardens()
+    wardens = Wardens("edge")
     warden = await wardens.take()
     for _ in range(10):
-        warden.run(["sleep", "60"], (), tmp_path, dict(os.environ))
-        warden.tell(TERMINATE)
-        await until(warden.gone.is_set)
+        warden.run(["sleep", "999"], ([], int(signal.SIGTERM), 999, True), tmp_path, {**os.environ})
+        await asyncio.wait_for(warden.stop(), PATIENCE)
     wardens.give_back(warden)
     await wardens.close()
 

@@ -156,13 +156,10 @@ async def test_a_sleeper_that_is_found_is_woken_before_it_is_asked(live, already
     assert (tmp_path / "awake").exists()
 
 
-def test_check_warns_of_a_missing_folder_and_of_llama_cpp_with_no_ready(tmp_path):
-    services = {"a": {"command": "llama-server --port ${PORT}", "cwd": "docs"}}
+def test_check_warns_of_a_missing_folder(tmp_path):
+    services = {"a": {"command": "sleep 999", "cwd": "docs"}}
     said = json.loads(run("check", write_edge(tmp_path / "e.yaml", services), "--json").stdout)
-    assert [text.split(": ")[2][:18] for text in said["warnings"]] == [
-        "there is no folder",
-        "llama-server answe",
-    ]
+    assert [text.split(": ")[2][:18] for text in said["warnings"]] == ["there is no folder"]
 
 
 def test_nested_progress_bars_are_kept_as_their_last_drawing():

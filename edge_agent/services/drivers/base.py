@@ -2,6 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from slotwise.config.edge import ServiceConfig
 from slotwise.errors import SlotwiseError
@@ -9,6 +10,10 @@ from slotwise.errors import SlotwiseError
 
 class ServiceError(SlotwiseError):
     """A service could not be started, paused, resumed, put to sleep or woken."""
+
+
+class Unanswered(str):
+    """What a probe says when it got no answer in time, as opposed to a wrong one."""
 
 
 class Driver(ABC):
@@ -20,6 +25,14 @@ class Driver(ABC):
         """What keeps it from being ready, or how it failed. Clients are told, so never output."""
         self.paused_for, self.paused_at = 0.0, 0.0
         """The length of the pauses that are over, and when the present one began, if any."""
+        self.is_saving = False
+        """Its stop has been given more time, because it is still writing."""
+        self.on_note: Callable[[str], None] = lambda note: None
+        """Takes what `status` is to say of it, or an empty text once there is nothing to say."""
+
+    def reconfigure(self, config: ServiceConfig) -> None:
+        """Takes the keys of a reload that needs no restart."""
+        self.config = config
 
     @abstractmethod
     async def start(self) -> None:

@@ -6,6 +6,7 @@ from typing import Any, cast
 import grpc
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 
+from edge_agent.services.drivers.base import Unanswered
 from slotwise.config.values import Address
 from slotwise.wire.channels import RECONNECTING, Options, reason_of
 
@@ -79,7 +80,8 @@ class Channel:
             status = await self.ask_health(service, metadata, seconds)
         except grpc.aio.AioRpcError as error:
             if service or error.code() in _NO_ANSWER:
-                return f"its gRPC health check failed: {error.code().name}: {reason_of(error)}"
+                why = f"its gRPC health check failed: {error.code().name}: {reason_of(error)}"
+                return Unanswered(why) if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED else why
             return None
         if status == HealthCheckResponse.SERVING:
             return None
@@ -94,5 +96,7 @@ async def write(stream: Stream, message: bytes) -> None:
     """Raises BaseError if the call is over.
 
     The stream's own `write` would then put INTERNAL in place of the status that the service gave.
+    So would an iterator of requests, and grpcio has no other public way to send. That is why
+    pyproject.toml has an upper bound for it.
     """
     await stream._cython_call.send_serialized_message(message)  # type: ignore[attr-defined]

@@ -26,8 +26,12 @@ async def spawn(
     cwd: Path | None = None,
     *,
     talks: bool = False,
+    keeps: Sequence[int] = (),
 ) -> Process:
-    """Raises OSError. One that `talks` has pipes of its own for its input and its output."""
+    """Raises OSError. One that `talks` has pipes of its own for its input and its output.
+
+    The descriptors that it `keeps` stay open in it.
+    """
 
     async def attempt() -> Process:
         with pipe.lend() as output:
@@ -39,6 +43,7 @@ async def spawn(
                 cwd=cwd,
                 env=env,
                 start_new_session=True,
+                pass_fds=keeps,
             )
 
     return await outlast(attempt)

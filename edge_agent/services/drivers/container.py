@@ -1,9 +1,7 @@
 """A service as a container on the Docker Engine API."""
 
 import asyncio
-import math
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import aiohttp
@@ -12,9 +10,12 @@ from aiodocker.containers import DockerContainer
 
 from edge_agent.services.drivers.base import ServiceError
 from edge_agent.services.drivers.commands import Setting
+from edge_agent.services.drivers.container_stop import TIMEOUT_LABEL, ContainerStop, init_of
 from edge_agent.services.drivers.engine import SERVICE_LABEL, Engine, engine_errors
+from edge_agent.services.drivers.family import descendants
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.services.drivers.warden import OOM_SCORE_ADJ, descendants
+from edge_agent.services.drivers.volumes import lasting_binds
+from edge_agent.services.drivers.warden import OOM_SCORE_ADJ
 from slotwise.config.edge import Container, ServiceConfig
 
 _UNLIMITED = aiohttp.ClientTimeout(total=None)
@@ -30,9 +31,10 @@ class ContainerDriver(ServedDriver):
         self._spec, self._engine = spec, engine
         self._creation: asyncio.Task[DockerContainer] | None = None
         self._following: asyncio.Task[None] | None = None
+        self._stop: ContainerStop | None = None
         self._init = 0
 
-    def _definition(self) -> dict[str, Any]:
+    def _definition(self, binds: list[str]) -> dict[str, Any]:
         spec, port = self._spec, str(self._spec.port)
         inside = Setting(self.config, self.setting().variables | {"PORT": port})
         env = inside.variables | self.config.env
@@ -40,16 +42,19 @@ class ContainerDriver(ServedDriver):
         if isinstance(spec.gpus, tuple):
             listed = ",".join(spec.gpus).replace("${DEVICE}", env.get("DEVICE", ""))
             which = {"DeviceIDs": listed.split(",")}
+        labels = self._engine.labels | {SERVICE_LABEL: self.name}
+        if self.has_fixed_stop_timeout:
+            labels[TIMEOUT_LABEL] = str(self.config.stop_timeout)
         return {
             "Image": spec.image,
             "Cmd": spec.command and inside.fill(spec.command),
             "Env": inside.fill([f"{key}={value}" for key, value in env.items()]),
-            "Labels": self._engine.labels | {SERVICE_LABEL: self.name},
+            "Labels": labels,
             "ExposedPorts": {f"{port}/tcp": {}},
             "StopSignal": self.config.stop_signal and self.config.stop_signal.name,
             "HostConfig": {
                 "PortBindings": {f"{port}/tcp": [{"HostIp": "127.0.0.1", "HostPort": ""}]},
-                "Binds": [self.config.mount(volume) for volume in spec.volumes],
+                "Binds": binds,
                 "DeviceRequests": [which | {"Capabilities": [["gpu"]]}] if spec.gpus else [],
                 "Init": True,  # as process 1, most servers would ignore SIGTERM
                 "OomScoreAdj": OOM_SCORE_ADJ,
@@ -57,11 +62,13 @@ class ContainerDriver(ServedDriver):
         }
 
     async def launch(self) -> None:
-        await self._engine.check_image(self._spec.image)
+        image = await self._engine.check_image(self._spec.image)
         with engine_errors(f"run the image {self._spec.image}"):
+            binds = await lasting_binds(self._engine, self.name, self.config, image)
+            self._engine.in_use.add(self.name)
             # Shielded, or a start that is called off could leave a container that we never hear of.
             self._creation = asyncio.create_task(
-                self._engine.docker.containers.create(self._definition())
+                self._engine.docker.containers.create(self._definition(binds))
             )
             container = await asyncio.shield(self._creation)
             await container.start()
@@ -69,7 +76,7 @@ class ContainerDriver(ServedDriver):
             if not (bindings := await container.port(self._spec.port)):
                 raise ServiceError(await asyncio.shield(self._end))
             self.port = int(bindings[0]["HostPort"])
-            self._init = _if_in_sight((await container.show())["State"]["Pid"], container.id)
+            self._init = init_of(await container.show())
 
     def processes(self) -> list[int]:
         return [self._init, *descendants(self._init)] if self._init else []
@@ -80,7 +87,9 @@ class ContainerDriver(ServedDriver):
                 with suppress(DockerError):  # not every logging driver can be read
                     lines = container.log(stdout=True, stderr=True, follow=True, timeout=_UNLIMITED)
                     async for text in lines:
-                        self.output.feed(text.encode())
+                        self.output.feed(data := text.encode())
+                        if self._stop is not None:
+                            self._stop.count_output(len(data))
                         await asyncio.sleep(0)
                 result = await container.wait(timeout=_UNLIMITED)
             self.ended(f"it exited with code {result['StatusCode']}")
@@ -98,19 +107,13 @@ class ContainerDriver(ServedDriver):
             return
         await asyncio.wait([self._creation])
         if self._creation.exception() is None:
-            container = self._creation.result()
+            self._stop = ContainerStop(
+                self._creation.result(), self.tell_of_saving, self.tell_of_kill
+            )
+            # If the engine is away, `clear` goes on with the stop once it is back.
             with suppress(ServiceError), engine_errors("stop the container"):
-                if self.paused:
-                    await container.unpause()
-                await container.stop(t=math.ceil(self.config.stop_timeout), timeout=_UNLIMITED)
+                await self._stop.run(self.config.stop_timeout, is_fixed=self.has_fixed_stop_timeout)
         # By its labels, since a creation whose answer was lost may have made one too.
         await self._engine.clear(self.name)
         if self._following is not None:
             self._following.cancel()
-
-
-def _if_in_sight(pid: int, container: str) -> int:
-    """The engine's process ids mean nothing to an agent in a container, or on another machine."""
-    with suppress(OSError):
-        return pid if container.encode() in Path(f"/proc/{pid}/cgroup").read_bytes() else 0
-    return 0

@@ -7,11 +7,17 @@ from contextlib import suppress
 
 from edge_agent.http import probe
 from edge_agent.http.upstream import Upstream
+from edge_agent.services.drivers.base import Unanswered
 from edge_agent.services.drivers.channel import Channel
 from edge_agent.transport.shortage import outlast
 
 PROBE_SECONDS = 5.0
 DROP_SECONDS = 0.25  # what accepts for a server that is not there drops the connection by then
+
+
+def shown(path: str) -> str:
+    """A probe's path as messages give it. Its query may hold a token."""
+    return path.partition("?")[0]
 
 
 class Endpoint:
@@ -44,15 +50,19 @@ class Endpoint:
         try:
             status = await outlast(ask)
         except TimeoutError:
-            return f"GET {path} got no answer within {seconds:g} s"
+            return Unanswered(f"GET {shown(path)} got no answer within {seconds:g} s")
         except OSError as error:
             return self._describe(error)
-        return None if status < below else f"GET {path} answered {status}"
+        return None if status < below else f"GET {shown(path)} answered {status}"
 
     async def probe_port(
         self, patience: float = DROP_SECONDS, *, silence_is_life: bool = True
     ) -> str | None:
-        """What shows that no server is on the port. One whose backlog is full says nothing."""
+        """What shows that no server is on the port. One whose backlog is full says nothing.
+
+        Neither does a machine that is suspended or off. So from another machine, silence is life
+        only if that still answers on a connection which is open.
+        """
 
         async def dial() -> socket.socket:
             near = self.address.is_loopback
@@ -66,9 +76,24 @@ class Endpoint:
                     if self._accepts_early and not await loop.sock_recv(own, 1):
                         return f"port {self.address.port} dropped the connection"
         except TimeoutError:
-            return None if silence_is_life else f"port {self.address.port} takes no connection"
+            if silence_is_life and (
+                self.address.is_loopback or await self.dialer.is_acknowledged()
+            ):
+                return None
+            return Unanswered(f"port {self.address.port} takes no connection")
         except OSError as error:
             return self._describe(error)
+        return None
+
+    async def probe_tls(self, seconds: float) -> str | None:
+        """Why no secure connection can be made, if its address calls for one."""
+        try:
+            async with asyncio.timeout(seconds):
+                if self._is_secure:
+                    (await outlast(self.dialer.dial)).close()
+        except OSError as error:
+            why = str(error) or "there was no answer"
+            return f"port {self.address.port} makes no secure connection ({why})"
         return None
 
     def _describe(self, error: OSError) -> str:

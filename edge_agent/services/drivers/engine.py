@@ -1,28 +1,34 @@
 """The Docker engine, and clearing it of an edge's containers.
 
-Run as a module with labels as its arguments, it removes the containers that bear them. A warden
-does that if the agent dies.
+Run as a module with labels as its arguments, it stops and removes the containers that bear them. A
+warden does that if the agent dies.
 """
 
 import asyncio
 import logging
 import os
+import signal
+import socket
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import aiodocker
 import aiohttp
 
 from edge_agent.services.drivers.base import ServiceError
-from edge_agent.services.drivers.warden import STAND_DOWN
-from edge_agent.services.drivers.wardens import Warden
+from edge_agent.services.drivers.container_stop import stop_abandoned
+from edge_agent.services.drivers.grace import LONGEST_SAVE
+from edge_agent.services.drivers.wardens import Warden, Wardens
+from edge_agent.services.locks import lock_on_engine
 
 log = logging.getLogger(__name__)
 
-EDGE_LABEL, SERVICE_LABEL, BOOT_LABEL = "slotwise.edge", "slotwise.daemon", "slotwise.boot"
+EDGE_LABEL, SERVICE_LABEL, BOOT_LABEL = "slotwise.edge", "slotwise.service", "slotwise.boot"
+_SWEEP_SECONDS = LONGEST_SAVE + 60.0
 
 
 @contextmanager
@@ -37,8 +43,14 @@ def engine_errors(doing: str) -> Iterator[None]:
 
 
 async def remove_labelled(docker: aiodocker.Docker, labels: Sequence[str]) -> int:
+    """Any that still runs is first stopped in good order. Returns how many there were."""
+
+    async def clear(container: str) -> None:
+        await stop_abandoned(docker.containers.container(container))
+        await remove(docker, container)
+
     found = await docker.containers.list(all=True, filters={"label": list(labels)})
-    await asyncio.gather(*(remove(docker, container.id) for container in found))
+    await asyncio.gather(*(clear(container.id) for container in found))
     return len(found)
 
 
@@ -56,10 +68,10 @@ async def insist(docker: aiodocker.Docker, labels: Sequence[str], whose: str) ->
 
 
 async def remove(docker: aiodocker.Docker, container: str) -> None:
-    """Returns when the container is gone, whoever removed it."""
+    """Returns when the container is gone, whoever removed it. Its volumes stay."""
     while True:
         try:
-            await docker.containers.container(container).delete(force=True, v=True)
+            await docker.containers.container(container).delete(force=True)
         except aiodocker.DockerError as error:
             if error.status == 409:  # someone else is removing it
                 await asyncio.sleep(0.05)
@@ -70,34 +82,39 @@ async def remove(docker: aiodocker.Docker, container: str) -> None:
 
 
 class Engine:
-    def __init__(self, edge: str, boot_id: str) -> None:
-        self.labels = {EDGE_LABEL: edge, BOOT_LABEL: boot_id}
+    def __init__(self, edge: str, boot_id: str, wardens: Wardens) -> None:
+        self.edge, self.labels = edge, {EDGE_LABEL: edge, BOOT_LABEL: boot_id}
+        self.in_use: set[str] = set()
+        """The services that may have a container."""
+        self._wardens = wardens
         self._warden: Warden | None = None
-        self._clearing: set[str] = set()
+        self._lock: socket.socket | None = None
         with engine_errors("run containers"):
             self.docker = aiodocker.Docker()
 
     async def open(self) -> None:
         """Removes what an earlier agent of this edge left, before anything is started."""
         with engine_errors("run containers"):
-            left = await remove_labelled(self.docker, [f"{EDGE_LABEL}={self.labels[EDGE_LABEL]}"])
+            self._lock = lock_on_engine(self.edge, (await self.docker.system.info())["ID"])
+            left = await remove_labelled(self.docker, [f"{EDGE_LABEL}={self.edge}"])
         if left:
             log.warning("removed %d containers that an earlier agent left", left)
         sweep = [sys.executable, "-m", __name__, f"{BOOT_LABEL}={self.labels[BOOT_LABEL]}"]
-        self._warden = await Warden.spawn()
-        self._warden.run([], sweep, Path.cwd(), dict(os.environ))
+        self._warden = await self._wardens.take()
+        terms = sweep, int(signal.SIGTERM), _SWEEP_SECONDS, True
+        self._warden.run([], terms, Path.cwd(), dict(os.environ))
 
     async def clear(self, service: str) -> None:
         """Returns when the service is known to have no container, however long that takes."""
         labels = self.labels | {SERVICE_LABEL: service}
-        self._clearing.add(service)
         await insist(self.docker, [f"{key}={value}" for key, value in labels.items()], service)
-        self._clearing.discard(service)
+        self.in_use.discard(service)
 
-    async def check_image(self, image: str) -> None:
+    async def check_image(self, image: str) -> dict[str, Any]:
+        """Returns the engine's description of it."""
         with engine_errors(f"find the image {image}"):
             try:
-                await self.docker.images.inspect(image)
+                return await self.docker.images.inspect(image)
             except aiodocker.DockerError as error:
                 if error.status != 404:
                     raise
@@ -105,11 +122,10 @@ class Engine:
                 raise ServiceError(message) from None
 
     async def close(self) -> None:
-        if self._warden is not None:
-            if not self._clearing:
-                self._warden.tell(STAND_DOWN)
-            self._warden.dismiss()
-            await asyncio.wait([self._warden.following], timeout=1)
+        if self._warden is not None and not self.in_use:
+            self._wardens.give_back(self._warden)
+        if self._lock is not None:
+            self._lock.close()
         await self.docker.close()
 
 

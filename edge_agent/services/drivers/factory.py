@@ -5,6 +5,7 @@ import random
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from edge_agent.services.drivers.always_there import AlwaysThereDriver
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.drivers.emulated import EmulatedDriver
 from edge_agent.services.drivers.notes import Notes
@@ -24,7 +25,7 @@ class Drivers:
         self._boot_id = boot_id
         self._rng = random.Random(seed)
         self._engine: Engine | None = None
-        self._wardens = Wardens()
+        self._wardens = Wardens(edge)
 
     async def stop_leftovers(self, config: EdgeConfig) -> None:
         """The outside services that an earlier agent of this edge started, and did not stop."""
@@ -33,7 +34,7 @@ class Drivers:
 
     async def find_running(self, configs: Mapping[str, ServiceConfig]) -> list[str]:
         drivers = [
-            OutsideDriver(n, c, "", self._notes) for n, c in configs.items() if _is_outside(c)
+            OutsideDriver(n, c, "", self._notes) for n, c in configs.items() if is_outside(c)
         ]
         problems = await asyncio.gather(*(each.probe_ready(fresh=True) for each in drivers))
         await asyncio.gather(*(each.stop() for each in drivers))
@@ -49,7 +50,7 @@ class Drivers:
                 from edge_agent.services.drivers.engine import Engine
             except ImportError:
                 raise SlotwiseError("containers need: pip install 'slotwise[docker]'") from None
-            engine = Engine(config.name, self._boot_id)
+            engine = Engine(config.name, self._boot_id, self._wardens)
             try:
                 await engine.open()
             except BaseException:
@@ -67,6 +68,8 @@ class Drivers:
 
             assert self._engine is not None
             return ContainerDriver(name, config, devices, config.container, self._engine)
+        if config.always_there:
+            return AlwaysThereDriver(name, config, devices)
         if config.command is None:
             return OutsideDriver(name, config, devices, self._notes)
         return ProcessDriver(name, config, devices, self._wardens)
@@ -77,5 +80,5 @@ class Drivers:
         await self._wardens.close()
 
 
-def _is_outside(config: ServiceConfig) -> bool:
+def is_outside(config: ServiceConfig) -> bool:
     return bool(config.address and config.start_command and not config.command)

@@ -6,7 +6,7 @@ import os
 import re
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -68,8 +68,19 @@ class Output:
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
         self._allowance, self._counted_at = float(_BURST), time.monotonic()
         self._dropped = 0
+        self._hidden: set[bytes] = set()
+
+    def hide(self, queries: Iterable[str]) -> None:
+        """These queries, each with its `?`, are from now on left out wherever they appear."""
+        self._hidden.update(query.encode() for query in queries)
+
+    def _without_queries(self, data: bytes) -> bytes:
+        for query in sorted(self._hidden, key=len, reverse=True):
+            data = data.replace(query, b"?...")
+        return data
 
     def feed(self, data: bytes) -> None:
+        data = self._without_queries(data)
         if b"\x1b[A" in data:
             data = _NESTED_BAR.sub(rb"\r\1", data)
         self.scrollback.add(data)
@@ -79,7 +90,7 @@ class Output:
         now = time.monotonic()
         self._allowance = min(self._allowance + (now - self._counted_at) * _LINES_A_SECOND, _BURST)
         self._counted_at = now
-        whole, newline, rest = (self._partial + data).rpartition(b"\n")
+        whole, newline, rest = self._without_queries(self._partial + data).rpartition(b"\n")
         self._partial = rest[-_LONGEST_LINE:]
         if not newline:
             return

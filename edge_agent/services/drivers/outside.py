@@ -4,12 +4,17 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
+from functools import partial
 from itertools import count
 
-from edge_agent.services.drivers.base import ServiceError
+from edge_agent.services.drivers.base import ServiceError, Unanswered
+from edge_agent.services.drivers.grace import Grace, Writes
+from edge_agent.services.drivers.listeners import servers_on
 from edge_agent.services.drivers.notes import Note, Notes
 from edge_agent.services.drivers.output import OutputPipe
 from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.services.state_file import FORMAT
+from edge_agent.transport.shortage import outlast
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import SlotwiseError
@@ -30,13 +35,12 @@ class OutsideDriver(ServedDriver):
         self._started = False
         self._listens_asleep = False
 
-    async def start(self) -> None:
-        if self.config.start_command is not None:
-            await super().start()
-
     def take_charge(self) -> None:
         """From now on it is ours to stop."""
-        self._notes.write(Note(self.name, self.config.address or "", self.devices))
+        address = self.config.address or ""
+        self._notes.write(
+            Note(format=FORMAT, service=self.name, address=address, devices=self.devices)
+        )
         self._started = True
 
     async def launch(self) -> None:
@@ -64,23 +68,41 @@ class OutsideDriver(ServedDriver):
         self._listens_asleep = False
         await super().wake()
 
-    async def why_gone(self, *, broken: bool) -> str | None:
-        """What is always there cannot be restarted, so its requests do not wait for that."""
-        return await super().why_gone(broken=broken) if self._started else None
-
     async def stop_once(self) -> str | None:
         """Why it is not known to be gone, if it is not."""
+        pids = await self._visible_processes()
+        writes = Writes(pids)
         if why := await self.run_stop_command():
             # After a start that failed, the stop may well fail too, with nothing there to stop.
             return None if await self.endpoint.probe_port() else why + self.last_words()
         # Many commands only send a signal. And a proxy in front of a service never closes its port.
-        deadline = time.monotonic() + self.config.stop_timeout
+        grace = Grace(self.config.stop_timeout, is_fixed=self.has_fixed_stop_timeout)
+        ask_at = grace.ends_at
         while not await self.endpoint.probe_port(_GLANCE_SECONDS):
-            if time.monotonic() > deadline:
-                unready = self.has_probe and await self.probe_ready(fresh=False)
-                return None if unready else "it still answers after its stop_command"
+            grace.note(has_written=writes.look(pids))
+            if time.monotonic() > ask_at:
+                if await self._is_only_a_proxy_left(is_writing=grace.is_extended):
+                    return None
+                # To run the command again could be a second signal, which would cut a save short.
+                grace.note(has_written=writes.look(pids))
+                if not grace.is_extended:
+                    return "it still answers after its stop_command"
+                if not self.is_saving:
+                    self.tell_of_saving()
+                ask_at = grace.ends_at
             await asyncio.sleep(_GLANCE_SECONDS)
         return None
+
+    async def _visible_processes(self) -> list[int]:
+        """The server's own, if it is on this machine and its writing could earn it more time."""
+        if self.has_fixed_stop_timeout or not self.endpoint.address.is_loopback:
+            return []
+        return await outlast(partial(asyncio.to_thread, servers_on, self.port))
+
+    async def _is_only_a_proxy_left(self, *, is_writing: bool) -> bool:
+        """A proxy says at once that its server is gone. A server that saves says nothing."""
+        problem = await self.probe_ready(fresh=False) if self.has_probe else None
+        return problem is not None and not (is_writing and isinstance(problem, Unanswered))
 
     async def terminate(self) -> None:
         for attempt in count() if self._started else ():

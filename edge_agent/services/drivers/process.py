@@ -2,21 +2,20 @@
 
 import asyncio
 import logging
-import os
 import signal
 from contextlib import suppress
 from functools import partial
-from itertools import count, takewhile
+from itertools import count
 
 from edge_agent.services.drivers.base import ServiceError
 from edge_agent.services.drivers.commands import Setting
+from edge_agent.services.drivers.listeners import any_listens
 from edge_agent.services.drivers.ports import PortClaim, claim_port
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.services.drivers.warden import KILL, TERMINATE
+from edge_agent.services.drivers.warden import Terms
 from edge_agent.services.drivers.wardens import Warden, Wardens
 from edge_agent.transport.shortage import outlast
 from slotwise.config.service import ServiceConfig
-from slotwise.daemon.tasks import wait_for
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +29,7 @@ class ProcessDriver(ServedDriver):
         self._launch: asyncio.Task[None] | None = None
         self._warden: Warden | None = None
         self._claim: PortClaim | None = None
-        self._is_here = False
+        self._is_here = self._is_stopping = False
 
     def setting(self) -> Setting:
         setting = super().setting()
@@ -55,12 +54,25 @@ class ProcessDriver(ServedDriver):
         config, setting = self.config, self.setting()
         self._warden = warden = await self._wardens.take()
         warden.on_exit, warden.pipe.on_output = self.ended, self.output.feed
-        start, stop = setting.fill(config.command or ()), setting.fill(config.stop_command or ())
-        warden.run(start, stop, config.folder(), setting.environment())
+        warden.on_stop_news = self._on_stop_news
+        command = setting.fill(config.command or ())
+        warden.run(command, self._terms(), config.folder(), setting.environment())
+
+    def _terms(self) -> Terms:
+        config = self.config
+        command = super().setting().fill(config.stop_command or ())  # the warden fills in ${PID}
+        number = int(config.stop_signal or signal.SIGTERM)
+        return command, number, config.stop_timeout, self.has_fixed_stop_timeout
+
+    def reconfigure(self, config: ServiceConfig) -> None:
+        super().reconfigure(config)
+        if self._warden is not None and not self._is_stopping:
+            self._warden.set_terms(self._terms())
 
     async def stranger(self) -> str | None:
-        assert self._warden is not None
-        look = partial(asyncio.to_thread, _listens, self._warden, self.port)
+        warden = self._warden
+        assert warden is not None
+        look = partial(asyncio.to_thread, lambda: any_listens(warden.family(), self.port))
         self._is_here = await outlast(look)
         if self._is_here or self.accepts_early:
             return None
@@ -95,17 +107,11 @@ class ProcessDriver(ServedDriver):
                 self._claim.release()
 
     async def _end_everything(self, warden: Warden) -> None:
-        later = asyncio.get_running_loop().call_later
-        deadline = later(self.config.stop_timeout, self._kill, warden)
-        try:
-            if self.config.stop_command:
-                warden.thaw()
-                if await self._run_stop_command():
-                    await wait_for(warden.gone, self.config.stop_timeout / 2)
-            warden.tell(b"%b%d" % (TERMINATE, self.config.stop_signal or signal.SIGTERM))
-            await warden.gone.wait()
-        finally:
-            deadline.cancel()
+        warden.set_terms(self._terms())
+        self._is_stopping = True
+        await warden.stop()
+        if warden.following.done():  # it was killed, so it has not run the command
+            await self._run_stop_command()
         # What runs elsewhere is beyond our signals, so only its port can show that it has gone.
         for attempt in count():
             if not self.accepts_early or await self.endpoint.probe_port():
@@ -115,39 +121,19 @@ class ProcessDriver(ServedDriver):
                 log.error("%s still listens, so its slot stays taken; stopping it again", self.name)
                 await self._run_stop_command()
 
-    def _kill(self, warden: Warden) -> None:
-        if warden.gone.is_set():
+    def _on_stop_news(self, kind: str, value: str) -> None:
+        if kind == "writing":
+            self.tell_of_saving()
+        elif kind == "killed":
+            self.tell_of_kill()
+        elif kind == "slow":
             log.warning("the stop_command of %s is slow; its slot stays taken meanwhile", self.name)
-        else:
-            log.warning("%s did not stop within stop_timeout, so it is killed", self.name)
-            warden.tell(KILL)
+        elif kind == "failed":
+            log.warning("the stop_command of %s failed: it exited with code %s", self.name, value)
 
-    async def _run_stop_command(self) -> bool:
-        """Whether it succeeded."""
+    async def _run_stop_command(self) -> None:
         command, setting = self.config.stop_command or (), self.setting()
         if not command or any("${PID}" in word for word in setting.fill(command)):
-            return False  # there is no process to name
+            return  # there is no process to name
         if why := await self.run_stop_command():
             log.warning("the stop_command of %s failed: %s", self.name, why)
-        return not why
-
-
-def _listens(warden: Warden, port: int) -> bool:
-    """psutil would read every connection of the machine, once for each process."""
-    held = set()
-    for pid in warden.family():
-        try:
-            for descriptor in os.listdir(f"/proc/{pid}/fd"):
-                with suppress(FileNotFoundError):
-                    held.add(os.readlink(f"/proc/{pid}/fd/{descriptor}"))
-        except PermissionError:
-            return True  # it runs as another user, so there is no telling
-        except OSError:
-            continue
-    for table in ("tcp", "tcp6"):
-        with suppress(FileNotFoundError), open(f"/proc/net/{table}") as lines:
-            # The listeners come first, after the heading.
-            for row in takewhile(lambda row: row[3] in ("st", "0A"), map(str.split, lines)):
-                if row[1].endswith(f":{port:04X}") and f"socket:[{row[9]}]" in held:
-                    return True
-    return False

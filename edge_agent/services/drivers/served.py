@@ -5,12 +5,16 @@ import logging
 import time
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
+from urllib.parse import quote
 
 from edge_agent.http.upstream import Upstream
-from edge_agent.services.drivers.base import Driver, ServiceError
+from edge_agent.services.drivers.base import Driver, ServiceError, Unanswered
 from edge_agent.services.drivers.commands import Setting
-from edge_agent.services.drivers.endpoint import DROP_SECONDS, PROBE_SECONDS, Endpoint
+from edge_agent.services.drivers.endpoint import DROP_SECONDS, PROBE_SECONDS, Endpoint, shown
+from edge_agent.services.drivers.grace import LONGEST_SAVE
+from edge_agent.services.drivers.long_work import LongWork
 from edge_agent.services.drivers.output import Output, OutputPipe
 from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
 from slotwise.config.service import Health, ServiceConfig
@@ -19,6 +23,9 @@ log = logging.getLogger(__name__)
 
 _COMMAND_SECONDS = 30.0
 _CANNOT_RUN = "its {} cannot be run"
+CANNOT_RUN_CODES = (126, 127)
+"""What a shell exits with for a program that is not executable, or not there."""
+_TRIAL_SECONDS = 1.0
 _LOOK_SECONDS = 5.0
 _LONGEST_COMPLAINT = 200
 HANG_SECONDS = 60.0
@@ -32,9 +39,15 @@ class ServedDriver(Driver):
         super().__init__(name, config, devices)
         self.port = 0
         self.output = Output(name)
+        self.output.hide(_probe_queries(config))
+        self.long_work: LongWork | None = None
         self._seen_at = 0.0
         self._complaint = ""
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
+
+    def reconfigure(self, config: ServiceConfig) -> None:
+        super().reconfigure(config)
+        self.output.hide(_probe_queries(config))
 
     @cached_property
     def endpoint(self) -> Endpoint:
@@ -100,6 +113,25 @@ class ServedDriver(Driver):
             return str(error) or "its stop_command never ended"
         return None
 
+    @property
+    def has_fixed_stop_timeout(self) -> bool:
+        """Whether the file gives one, which then binds even a service that is still writing."""
+        return "stop_timeout" in self.config.model_fields_set
+
+    def tell_of_saving(self) -> None:
+        self.is_saving = True
+        most = f"up to {LONGEST_SAVE / 60:g} minutes"
+        log.info("%s is still writing, so it is given %s to stop", self.name, most)
+        self.on_note(f"still writing, so it is given {most} to stop")
+
+    def tell_of_kill(self) -> None:
+        if self.is_saving:
+            log.warning(
+                "%s has had its time to write and has not exited, so it is killed", self.name
+            )
+        else:
+            log.warning("%s did not stop within stop_timeout, so it is killed", self.name)
+
     async def sleep(self) -> None:
         await self.run_command("sleep_command")
 
@@ -126,6 +158,16 @@ class ServedDriver(Driver):
         began = time.monotonic()
         await self.launch()
         await self._until_ready(began, fresh=True)
+        await self._try_busy_command()
+
+    async def _try_busy_command(self) -> None:
+        """A service whose work could never be seen is refused before it has accepted any."""
+        if self.config.busy_command is not None:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_TRIAL_SECONDS):
+                    if await self._run("busy_command", lambda _: None) in CANNOT_RUN_CODES:
+                        why = "the shell finds no such program, or may not run it"
+                        raise ServiceError(f"{_CANNOT_RUN.format('busy_command')}: {why}")
 
     async def _until_ready(self, began: float, *, fresh: bool) -> None:
         while problem := await self.probe_ready(fresh=fresh):
@@ -152,7 +194,9 @@ class ServedDriver(Driver):
                 unanswered = self._notice_hang(unanswered)
                 continue
             paused_before = self.paused_seconds(time.monotonic())
-            problem = await self._probe_health(health)
+            problem = await self.probe_health(health)
+            if self._is_excused(problem, health):
+                continue
             if self.paused_seconds(time.monotonic()) == paused_before and not self.asleep:
                 failures = failures + 1 if problem else 0
             if problem and failures:
@@ -160,6 +204,15 @@ class ServedDriver(Driver):
             if failures >= health.failures:
                 return f"it failed {failures} health checks in a row: {problem}"
         return self._end.result()
+
+    def _is_excused(self, problem: str | None, health: Health) -> bool:
+        """Whether a check went unanswered for a long request's sake. A given `timeout` binds."""
+        if self.long_work is None or "timeout" in health.model_fields_set:
+            return False
+        if isinstance(problem, Unanswered):
+            return self.long_work.excuses_silence()
+        self.long_work.answered()
+        return False
 
     def _notice_hang(self, before: float) -> float:
         """For how long requests have now been waiting, with no answer begun to any of them."""
@@ -188,6 +241,8 @@ class ServedDriver(Driver):
         try:
             await self.terminate()
         finally:
+            if self.is_saving:
+                self.on_note("")
             self.ended("it was stopped")
             self.output.close()
             await self.endpoint.close()
@@ -196,8 +251,8 @@ class ServedDriver(Driver):
         """Why it is not ready, if it is not."""
         config = self.config
         if (path := config.ready) is not None:
-            if not self.trouble.startswith(f"GET {path} answered"):  # that says more
-                self.trouble = f"GET {path} got no answer"
+            if not self.trouble.startswith(f"GET {shown(path)} answered"):  # that says more
+                self.trouble = f"GET {shown(path)} got no answer"
             problem = await self.endpoint.probe_path(path, config.probe_headers, PROBE_SECONDS, 300)
         else:
             patience = DROP_SECONDS if fresh else 0.01
@@ -210,7 +265,7 @@ class ServedDriver(Driver):
             return await self._ask_grpc(config.health or _NO_HEALTH, PROBE_SECONDS)
         return None
 
-    async def _probe_health(self, health: Health) -> str | None:
+    async def probe_health(self, health: Health) -> str | None:
         config = self.config
         if config.ready_command and not (health.path or health.service):
             return await self._ask_command(health.timeout)
@@ -232,7 +287,7 @@ class ServedDriver(Driver):
             async with asyncio.timeout(seconds):
                 code = await self._run("ready_command", hear)
         except TimeoutError:
-            return f"its ready_command did not end within {seconds:g} s"
+            return Unanswered(f"its ready_command did not end within {seconds:g} s")
         except ServiceError as error:
             return str(error)
         self._complaint = " ".join(said.decode(errors="replace").split()) if code else ""
@@ -240,6 +295,13 @@ class ServedDriver(Driver):
 
     async def _ask_grpc(self, health: Health, seconds: float) -> str | None:
         return await self.endpoint.channel.check(health.service, self.config.probe_headers, seconds)
+
+
+def _probe_queries(config: ServiceConfig) -> list[str]:
+    """They may hold a token, and many servers log each request's whole path."""
+    paths = filter(None, (config.ready, config.health.path if config.health else None))
+    queries = [query for path in paths if (query := path.removeprefix(shown(path)))[1:]]
+    return [*queries, *(quote(query, "/?&=%:") for query in queries)]
 
 
 _NO_HEALTH = Health(every=_LOOK_SECONDS)

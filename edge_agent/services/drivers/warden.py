@@ -1,14 +1,17 @@
 """Stands between the agent and one service at a time, so that nothing of it is ever left behind.
 
-It adopts every orphan below it, so even a server that leaves its process group stays in reach. Its
-standard input is a pipe from the agent: if the agent dies, however it dies, the pipe closes, and
-the warden kills the service, frozen or not, and runs its stop command.
+It adopts every orphan below it, so even a server that leaves its process group stays in reach. It
+also carries out the service's stop: the stop command, the stop signal, and SIGKILL once the
+service's grace is over. Its standard input is a pipe from the agent. If the agent dies, however it
+dies, the pipe closes, and the warden stops the service in just the same way, or goes on doing so.
 
     in:   a line for each order, which is one of the letters below
-    out:  "pid N", later "exit CODE" or "error TEXT", and "gone" once no descendant is left
+    out:  "pid N", later "exit CODE" or "error TEXT", and "gone" once no descendant is left;
+          during a stop "writing", "killed", "slow" or "failed CODE", and at its end "stopped"
     err:  the service's own output
 
-It is run as a script with no site packages, for a quick start and little memory.
+It is run as a script with no site packages, for a quick start and little memory. Its arguments are
+the descriptors of locks, which it holds until it exits.
 """
 
 import ctypes
@@ -17,19 +20,31 @@ import os
 import select
 import signal
 import sys
-import time
+from time import monotonic
+
+if __name__ == "__main__":
+    sys.path.append(os.path.normpath(f"{__file__}/../../../.."))
+
+from edge_agent.services.drivers.family import descendants
+from edge_agent.services.drivers.grace import LOOK_SECONDS, Grace, Writes
 
 RUN = b"R"
-"""Followed by the command, the stop command, the folder and the environment, in marshalled hex."""
-TERMINATE = b"T"
-"""Followed by the number of a signal, unless it is SIGTERM."""
-KILL, FREEZE, THAW = b"K", b"F", b"W"
+"""Followed by the command, the folder and the environment, in marshalled hex."""
+TERMS = b"T"
+"""Followed by the `Terms` on which the service is to be stopped, in marshalled hex."""
+HEARD = b"H"
+"""Followed by the number of bytes of output that the agent has just read, during a stop."""
+STOP, FREEZE, THAW = b"X", b"F", b"W"
 STAND_DOWN = b"S"
-"""The service is known to be gone, so its stop command is no longer due."""
+"""The service is known to be gone, so no stop is due any more."""
+
+Terms = tuple[list[str], int, float, bool]
+"""The stop command, the stop signal, the stop_timeout, and whether the file gives that."""
 
 LONGEST_STOP_COMMAND = 600.0
 OOM_SCORE_ADJ = 1000
 """The most there is, so that the kernel kills any service before the agent."""
+_NEVER = float("inf")
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 _UNHEEDED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT)
 _LIBC = ctypes.CDLL(None)
@@ -55,7 +70,7 @@ def _offer_to_the_killer() -> None:
         pass
 
 
-def _spawn(command: list[str], folder: str, env: dict[str, str], *, quiet: bool = False) -> int:
+def _spawn(command: list[str], folder: str, env: dict[str, str]) -> int:
     # Until it is rid of our handlers, a child would swallow the signal that is to stop it.
     signal.pthread_sigmask(signal.SIG_BLOCK, _UNHEEDED)
     if not (pid := os.fork()):
@@ -73,8 +88,6 @@ def _spawn(command: list[str], folder: str, env: dict[str, str], *, quiet: bool 
             signal.signal(number, signal.SIG_DFL)
         null = os.open(os.devnull, os.O_RDWR)
         os.dup2(null, 0)
-        if quiet:
-            os.dup2(null, 2)
         os.dup2(2, 1)
         os.set_blocking(1, True)  # the service before this one may have changed that
         os.chdir(folder)
@@ -86,43 +99,12 @@ def _spawn(command: list[str], folder: str, env: dict[str, str], *, quiet: bool 
         os._exit(127)
 
 
-def _read(path: str) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            return file.read()
-    except OSError:
-        return b""
-
-
-def _numbers_in(folder: str) -> list[int]:
-    try:
-        return [int(name) for name in os.listdir(folder) if name.isdigit()]
-    except OSError:
-        return []
-
-
-def descendants(root: int) -> list[int]:
-    found = [root]
-    if os.path.exists("/proc/thread-self/children"):
-        for pid in found:
-            for thread in _numbers_in(f"/proc/{pid}/task"):
-                found += map(int, _read(f"/proc/{pid}/task/{thread}/children").split())
-        return found[1:]
-    children: dict[int, list[int]] = {}
-    for pid in _numbers_in("/proc"):
-        if stat := _read(f"/proc/{pid}/stat").rpartition(b")")[2].split():
-            children.setdefault(int(stat[1]), []).append(pid)
-    for pid in found:
-        found += children.get(pid, ())
-    return found[1:]
-
-
-def _signal_all(number: int, *, but_group: int = 0) -> set[int]:
+def _signal_all(number: int, *, but_group: int = 0, but_family: int = 0) -> set[int]:
     """Returns those that it reached."""
-    reached = set()
+    reached, spared = set(), [but_family, *descendants(but_family)] if but_family else []
     for pid in descendants(os.getpid()):
         try:
-            if os.getpgid(pid) != but_group:
+            if pid not in spared and os.getpgid(pid) not in (but_group, but_family):
                 os.kill(pid, number)
                 reached.add(pid)
         except OSError:
@@ -137,77 +119,183 @@ def _freeze(leader: int) -> None:
         frozen |= reached
 
 
-def _reap(leader: int) -> bool:
-    """Whether any child is left."""
+class _Stop:
+    """One stop of a service, from its stop command to its kill."""
+
+    def __init__(self, terms: Terms, leader: int, folder: str, env: dict[str, str]) -> None:
+        command, self._signal, seconds, is_fixed = terms
+        self._grace = Grace(seconds, is_fixed=is_fixed)
+        self.writes = Writes([] if is_fixed else descendants(os.getpid()))
+        self.command = 0
+        """The stop command's process, while it runs."""
+        self._command_ends_at = monotonic() + max(LONGEST_STOP_COMMAND, seconds)
+        self._command_done_at, self._wrote_at = _NEVER, -_NEVER
+        self._look_at = monotonic() + LOOK_SECONDS
+        self._is_signalled = self._is_killing = False
+        self._said: set[str] = set()
+        if command and (leader or not any("${PID}" in word for word in command)):
+            _signal_all(signal.SIGCONT)
+            if leader:
+                command = [word.replace("${PID}", str(leader)) for word in command]
+                own = {key: value.replace("${PID}", str(leader)) for key, value in env.items()}
+                env = {"PID": str(leader)} | own
+            self.command = _spawn(command, folder, env)
+        else:
+            self._send_signal()
+
+    def on_command_exit(self, code: int) -> None:
+        self.command, self._command_done_at = 0, monotonic()
+        if code:
+            _say(f"failed {code}")
+            self._send_signal()
+
+    def carry_on(self) -> None:
+        """Does whatever has become due."""
+        grace, now = self._grace, monotonic()
+        if now >= min(self._look_at, grace.ends_at) and not (grace.is_fixed or self._is_killing):
+            if has_written := self.writes.look(descendants(os.getpid())):
+                self._wrote_at = now
+            # The slot stays taken while the stop command runs, so a kill would gain nothing.
+            grace.note(has_written=has_written or bool(self.command))
+            self._look_at = now + LOOK_SECONDS
+        if grace.is_extended:
+            self._say_once("writing" if now < self._wrote_at + grace.seconds else "slow")
+        # The stop command may only have begun a save, which a signal could cut short.
+        if now >= max(self._command_done_at, grace.wrote_at) + grace.seconds / 2:
+            self._send_signal()
+        if self.command and now >= self._command_ends_at:
+            _signal_all(signal.SIGKILL)
+        if now >= grace.ends_at:
+            self._is_killing = True
+            if _signal_all(signal.SIGKILL, but_family=self.command):
+                self._say_once("killed")
+            elif self.command and "killed" not in self._said:
+                self._say_once("slow")
+
+    def _send_signal(self) -> None:
+        """It is sent once only, since many servers take a second as an order not to save."""
+        if not self._is_signalled:
+            self._is_signalled = True
+            _signal_all(self._signal)
+            _signal_all(signal.SIGCONT)
+
+    def _say_once(self, news: str) -> None:
+        if news not in self._said:
+            self._said.add(news)
+            _say(news)
+
+
+class _Ward:
+    """The service that is in the warden's care."""
+
+    def __init__(self) -> None:
+        self._leader, self._folder = 0, "/"
+        self._env: dict[str, str] = {}
+        self._terms: Terms | None = None
+        self.stop: _Stop | None = None
+
+    def obey(self, order: bytes) -> None:
+        kind, rest = order[:1], order[1:].decode()
+        if kind == RUN:
+            command, self._folder, self._env = marshal.loads(bytes.fromhex(rest))
+            if command:
+                self._leader = _spawn(command, self._folder, self._env)
+                _say(f"pid {self._leader}")
+        elif kind == TERMS:
+            self._terms = marshal.loads(bytes.fromhex(rest))
+        elif kind == STOP:
+            self.begin_stop()
+        elif kind == HEARD:
+            self.count_output(int(rest))
+        elif kind == STAND_DOWN:
+            self._terms = None
+        elif kind == FREEZE:
+            _freeze(self._leader)
+        elif kind == THAW:
+            _signal_all(signal.SIGCONT, but_group=self._leader)
+
+    def begin_stop(self) -> None:
+        if self.stop is None and self._terms is not None:
+            self.stop = _Stop(self._terms, self._leader, self._folder, self._env)
+
+    def count_output(self, size: int) -> None:
+        if self.stop is not None:
+            self.stop.writes.output += size
+
+    def reap(self) -> None:
+        try:
+            while (ended := os.waitpid(-1, os.WNOHANG))[0]:
+                pid, code = ended[0], os.waitstatus_to_exitcode(ended[1])
+                if pid == self._leader:
+                    _say(f"exit {code}")
+                elif self.stop is not None and pid == self.stop.command:
+                    self.stop.on_command_exit(code)
+        except ChildProcessError:
+            if self._leader:
+                _say("gone")
+            if self.stop is not None:
+                self._terms = None
+                _say("stopped")
+            self._leader, self.stop = 0, None
+
+
+def _open_output() -> list[int]:
+    """Our own reading end of the output's pipe, if it can be had.
+
+    Without it, a service that logged a line after the agent's death would die of SIGPIPE.
+    """
     try:
-        while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            if ended[0] == leader:
-                _say(f"exit {os.waitstatus_to_exitcode(ended[1])}")
-    except ChildProcessError:
-        return False
-    return True
+        return [os.open("/proc/self/fd/2", os.O_RDONLY | os.O_NONBLOCK)]
+    except OSError:
+        return []
 
 
-def _obey() -> tuple[list[str], str, dict[str, str]] | None:
-    """Until the agent's pipe closes. Returns the stop command that is then due."""
-    woken, wake = os.pipe()
-    os.set_blocking(wake, False)
-    signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
-    signal.signal(signal.SIGCHLD, lambda *_: None)
-    leader, killing, unread, due = 0, False, b"", None
-    while True:
-        if leader and not _reap(leader):
-            leader, killing = 0, False
-            _say("gone")
-        if killing:
-            _signal_all(signal.SIGKILL)
-        ready = select.select([woken, 0], [], [], 0.05 if killing else None)[0]
-        if woken in ready:
-            os.read(woken, 256)
-        if 0 not in ready:
-            continue
-        if not (more := os.read(0, 65536)):
-            return due
-        *orders, unread = (unread + more).split(b"\n")
-        for order in orders:
-            if order.startswith(RUN):
-                command, stop_command, folder, env = marshal.loads(
-                    bytes.fromhex(order[1:].decode())
-                )
-                due = (stop_command, folder, env) if stop_command else None
-                if command:
-                    leader = _spawn(command, folder, env)
-                    _say(f"pid {leader}")
-            elif order == STAND_DOWN:
-                due = None
-            elif order.startswith(TERMINATE):
-                _signal_all(int(order[1:] or signal.SIGTERM))
-                _signal_all(signal.SIGCONT)
-            elif order == KILL:
-                killing = bool(leader)
-            elif order == FREEZE:
-                _freeze(leader)
-            elif order == THAW:
-                _signal_all(signal.SIGCONT, but_group=leader)
-
-
-def _outlast_children(patience: float) -> None:
-    deadline = time.monotonic() + patience
-    while _reap(0):
-        if time.monotonic() >= deadline:
-            _signal_all(signal.SIGKILL)
-        time.sleep(0.02)
+def _discard(source: int) -> int:
+    """Returns the number of bytes."""
+    try:
+        return len(os.read(source, 65536))
+    except BlockingIOError:
+        return 0
 
 
 def main() -> None:
     for number in _UNHEEDED:
         signal.signal(number, lambda *_: None)  # the agent decides when a service stops
+    for lock in sys.argv[1:]:
+        os.set_inheritable(int(lock), False)
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
-    due = _obey()
-    _outlast_children(0.0)
-    if due:
-        _spawn(*due, quiet=True)
-        _outlast_children(LONGEST_STOP_COMMAND)
+    woken, wake = os.pipe()
+    os.set_blocking(wake, False)
+    signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
+    signal.signal(signal.SIGCHLD, lambda *_: None)
+    ward, output, has_agent, unread = _Ward(), _open_output(), True, b""
+    while True:
+        ward.reap()
+        if not has_agent and ward.stop is None:
+            return
+        if ward.stop is not None:
+            ward.stop.carry_on()
+        pause = None if ward.stop is None else 0.05
+        for source in select.select([woken, *([0] if has_agent else output)], [], [], pause)[0]:
+            if source == woken:
+                os.read(woken, 256)
+            elif source != 0:
+                ward.count_output(_discard(source))
+            elif more := _read_orders():
+                *orders, unread = (unread + more).split(b"\n")
+                for order in orders:
+                    ward.obey(order)
+            else:
+                has_agent = False
+                ward.begin_stop()
+
+
+def _read_orders() -> bytes:
+    """Nothing once the agent has gone."""
+    try:
+        return os.read(0, 65536)
+    except ConnectionError:
+        return b""
 
 
 if __name__ == "__main__":

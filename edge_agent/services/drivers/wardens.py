@@ -13,7 +13,9 @@ from pathlib import Path
 from edge_agent.services.drivers import warden as script
 from edge_agent.services.drivers.base import ServiceError
 from edge_agent.services.drivers.commands import inherited_environment, spawn
+from edge_agent.services.drivers.family import descendants
 from edge_agent.services.drivers.output import OutputPipe
+from edge_agent.services.locks import lock_for_wardens
 
 _SPARE_SECONDS = 2.0
 
@@ -23,27 +25,44 @@ class Warden:
         self._process, self.pipe = process, pipe
         self.leader = 0
         """The service's first process, while any of its family lives."""
-        self.gone = asyncio.Event()
-        self.gone.set()
+        self.stopped = asyncio.Event()
+        """Set when the stop that was asked for is over, or the warden is."""
         self.on_exit: Callable[[str], None] = lambda _: None
+        self.on_stop_news: Callable[[str, str], None] = lambda kind, value: None
         self.following = asyncio.create_task(self._follow())
 
     @classmethod
-    async def spawn(cls) -> "Warden":
-        pipe, words = OutputPipe(), (sys.executable, "-I", "-S", script.__file__)
+    async def spawn(cls, locks: Sequence[int]) -> "Warden":
+        pipe, words = OutputPipe(), (sys.executable, "-I", "-S", script.__file__, *map(str, locks))
         try:
-            process = await spawn(words, pipe, inherited_environment(), talks=True)
+            process = await spawn(words, pipe, inherited_environment(), talks=True, keeps=locks)
         except OSError as error:
             raise ServiceError(f"cannot create a process of {sys.executable}: {error}") from None
         return cls(process, pipe)
 
     def run(
-        self, command: Sequence[str], stop_command: Sequence[str], cwd: Path, env: dict[str, str]
+        self, command: Sequence[str], terms: script.Terms, cwd: Path, env: dict[str, str]
     ) -> None:
-        if command and not self.following.done():
-            self.gone.clear()
-        orders = marshal.dumps((list(command), list(stop_command), str(cwd), env))
-        self.tell(script.RUN + orders.hex().encode())
+        if not self.following.done():
+            self.stopped.clear()
+        self.set_terms(terms)
+        self.tell(script.RUN + marshal.dumps((list(command), str(cwd), env)).hex().encode())
+
+    def set_terms(self, terms: script.Terms) -> None:
+        self.tell(script.TERMS + marshal.dumps(terms).hex().encode())
+
+    async def stop(self) -> None:
+        """Returns when the service and its stop command are gone."""
+        on_output = self.pipe.on_output
+
+        def count(data: bytes) -> None:
+            self.tell(b"%b%d" % (script.HEARD, len(data)))
+            on_output(data)
+
+        self.pipe.drain()
+        self.pipe.on_output = count
+        self.tell(script.STOP)
+        await self.stopped.wait()
 
     def tell(self, order: bytes) -> None:
         if (stdin := self._process.stdin) is not None and not stdin.is_closing():
@@ -51,7 +70,7 @@ class Warden:
                 stdin.write(order + b"\n")
 
     def family(self) -> list[int]:
-        return script.descendants(self._process.pid)
+        return descendants(self._process.pid)
 
     def freeze(self) -> None:
         self._signal_group(signal.SIGSTOP)
@@ -62,7 +81,7 @@ class Warden:
         self.tell(script.THAW)
 
     def dismiss(self) -> None:
-        """It kills what is left, runs the stop command if that is still due, and exits."""
+        """It stops the service, if that is still due, and exits."""
         if self._process.stdin is not None:
             self._process.stdin.close()
 
@@ -80,14 +99,17 @@ class Warden:
                 self.leader = int(value)
             elif kind == "gone":
                 self.leader = 0
-                self.gone.set()
-            else:
+            elif kind == "stopped":
+                self.stopped.set()
+            elif kind in ("exit", "error"):
                 self.on_exit(value if kind == "error" else _describe_exit(int(value)))
+            else:
+                self.on_stop_news(kind, value)
         await self._process.wait()
         self._signal_group(signal.SIGKILL)
         self.on_exit("its warden was killed")
         self.leader = 0
-        self.gone.set()
+        self.stopped.set()
         self.pipe.close()
         self.dismiss()
 
@@ -95,7 +117,8 @@ class Warden:
 class Wardens:
     """A warden whose service is gone waits a moment for the next, which spares a swap its start."""
 
-    def __init__(self) -> None:
+    def __init__(self, edge: str) -> None:
+        self._edge = edge
         self._all: set[Warden] = set()
         self._spare: dict[Warden, asyncio.TimerHandle] = {}
 
@@ -105,7 +128,8 @@ class Wardens:
             timer.cancel()
             if not warden.following.done():
                 return warden
-        warden = await Warden.spawn()
+        with lock_for_wardens(self._edge) as locks:
+            warden = await Warden.spawn(locks)
         self._all.add(warden)
         warden.following.add_done_callback(lambda _: self._all.discard(warden))
         return warden

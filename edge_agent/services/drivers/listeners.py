@@ -1,0 +1,54 @@
+"""Finds the processes that listen on a port of this machine.
+
+psutil could, but it reads every connection of the machine for each process. That takes tens of
+milliseconds, and each start of a service would wait for it.
+"""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import takewhile
+
+from edge_agent.services.drivers.family import descendants, numbers_in
+
+
+def any_listens(pids: Iterable[int], port: int) -> bool:
+    """Also true if one of them runs as another user, since then there is no telling."""
+    sockets = _listening_sockets(port)
+    try:
+        return any(_holds(pid, sockets) for pid in pids)
+    except PermissionError:
+        return True
+
+
+def servers_on(port: int) -> list[int]:
+    """Those that can be seen to listen there, with their descendants."""
+    sockets, found = _listening_sockets(port), set[int]()
+    for pid in numbers_in("/proc") if sockets else ():
+        with suppress(PermissionError):
+            # Process 1 may hold the socket for a service, and is every process's ancestor.
+            if pid != 1 and _holds(pid, sockets):
+                found.update([pid, *descendants(pid)])
+    return sorted(found)
+
+
+def _listening_sockets(port: int) -> set[str]:
+    """As the links in a process's `fd` folder name them."""
+    sockets = set()
+    for table in ("tcp", "tcp6"):
+        with suppress(FileNotFoundError), open(f"/proc/net/{table}") as lines:
+            # The listeners come first, after the heading.
+            for row in takewhile(lambda row: row[3] in ("st", "0A"), map(str.split, lines)):
+                if row[1].endswith(f":{port:04X}"):
+                    sockets.add(f"socket:[{row[9]}]")
+    return sockets
+
+
+def _holds(pid: int, sockets: set[str]) -> bool:
+    """Raises PermissionError for another user's process."""
+    with suppress(FileNotFoundError, ProcessLookupError):
+        for descriptor in os.listdir(f"/proc/{pid}/fd"):
+            with suppress(FileNotFoundError):
+                if os.readlink(f"/proc/{pid}/fd/{descriptor}") in sockets:
+                    return True
+    return False

@@ -1,0 +1,33 @@
+"""Tells a server that is busy with a long request from one that hangs."""
+
+from time import monotonic
+
+from slotwise.scheduling.services import Request, Service
+
+LONGEST_SILENCE = 3600.0
+
+
+class LongWork:
+    """A server that does one thing at a time cannot answer a health check while it works.
+
+    So an unanswered check is excused while a request that may have caused it is still in service.
+    Requests that come later excuse nothing, or a steady stream of them would hide a hang.
+    """
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._suspects: set[Request] | None = None
+        self._deliveries, self._since = 0, 0.0
+
+    def excuses_silence(self) -> bool:
+        service = self._service
+        has_delivered = service.deliveries > self._deliveries
+        if self._suspects is None or has_delivered:
+            self._suspects, self._since = set(service.serving), monotonic()
+            self._deliveries = service.deliveries
+        is_at_work = not self._suspects.isdisjoint(service.serving)
+        return has_delivered or (is_at_work and monotonic() < self._since + LONGEST_SILENCE)
+
+    def answered(self) -> None:
+        """A check has been answered."""
+        self._suspects, self._deliveries = None, self._service.deliveries

@@ -1,0 +1,63 @@
+"""Where an embedded controller keeps what it learns, whatever the agent's working folder is."""
+
+import logging
+from contextlib import closing
+from pathlib import Path
+
+from controller.stores.copying import copy_store
+from controller.stores.sqlite import SqliteStore
+from edge_agent.services.state_folder import state_path
+from slotwise.config.edge import EdgeConfig
+from slotwise.errors import SlotwiseError
+
+log = logging.getLogger(__name__)
+
+_REMEDY = "STATE_DIRECTORY names another state folder, and `embedded.store` another file"
+
+
+def location_of(config: EdgeConfig) -> str:
+    """By default it is in the state folder. A relative path starts at the edge file's folder."""
+    given = config.embedded.store
+    if not _is_given(config):
+        return f"{state_path('stores', config.name)}.db"
+    return given if "://" in given else str(config.folder / Path(given).expanduser())
+
+
+def prepare_store(config: EdgeConfig) -> None:
+    """Copies in the store that an earlier release kept in the working folder, and leaves that be.
+
+    Raises SlotwiseError.
+    """
+    if "://" in (location := location_of(config)):
+        return
+    old, new = Path(config.embedded.store).absolute(), Path(location)
+    try:
+        new.parent.mkdir(parents=True, exist_ok=True)
+        if old.is_file() and not new.exists():
+            _take_over(old, new, config)
+        elif old.is_file() and _is_given(config) and old.stat().st_mtime > new.stat().st_mtime:
+            raise SlotwiseError(
+                f"embedded.store now means {new}, but {old} in the working folder is newer; "
+                "give the whole path of the one that you want"
+            )
+    except OSError as error:
+        raise SlotwiseError(f"cannot make the store {new}: {error.strerror}; {_REMEDY}") from None
+
+
+def _take_over(old: Path, new: Path, config: EdgeConfig) -> None:
+    draft = Path(f"{new}.new")
+    try:
+        with closing(SqliteStore(old)) as source:
+            if not _is_given(config) and source.load(config.name) is None:
+                return  # it is some other edge's, or a separate controller's
+            with closing(SqliteStore(draft)) as target:
+                copy_store(source, target, overwrite=True)
+    except SlotwiseError as error:
+        remedy = f"to start without it, move {old} away or give `embedded.store` a whole path"
+        raise SlotwiseError(f"cannot take over what was learned: {error}; {remedy}") from None
+    draft.replace(new)
+    log.info("what was learned has been copied from %s, which is no longer used, to %s", old, new)
+
+
+def _is_given(config: EdgeConfig) -> bool:
+    return "store" in config.embedded.model_fields_set
