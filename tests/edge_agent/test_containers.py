@@ -1,6 +1,7 @@
 """The container driver, on the real engine."""
 
 import asyncio
+import os
 import re
 import uuid
 from contextlib import closing, suppress
@@ -8,9 +9,12 @@ from contextlib import closing, suppress
 import psutil
 import pytest
 
+from benchmarks.ports import free_port
+from edge_agent.services.drivers import container_stop
 from slotwise import SlotwiseError
-from tests.harness.docker import containers, docker
-from tests.harness.programs import backend, fetch, until, wait_until
+from tests.harness.docker import build_image, containers, docker, remove_all_of, volumes
+from tests.harness.programs import backend, fetch, until, wait_until, write_edge
+from tests.harness.saves import shorten_default_stop_timeout
 
 
 @pytest.fixture
@@ -18,6 +22,7 @@ def name(httpd):
     edge = f"test-{uuid.uuid4().hex[:8]}"
     yield edge
     wait_until(lambda: not containers(edge))
+    remove_all_of(edge)
 
 
 async def test_containers_stop_and_pause_to_make_room(name, live, httpd, caplog):
@@ -105,8 +110,8 @@ async def test_a_folder_beside_the_file_is_mounted_and_gpus_are_asked_for_by_num
 ):
     (tmp_path / "site").mkdir()
     (tmp_path / "site/index.html").write_text("from the host")
-    services = {"a": {"container": httpd | {"volumes": "site:/www"}}}
-    edge = await live.edge(services | {"b": {"container": httpd | {"gpus": 7000}}}, name=name)
+    services = {"a": {"container": httpd | {"volumes": "./site:/www"}}}
+    edge = await live.edge(services | {"b": {"container": httpd | {"gpus": [7000]}}}, name=name)
     assert (await edge.send("a")).body == b"from the host"
     assert re.search(b"gpu|device", (await edge.send("b")).body)  # no machine has that one
 
@@ -148,4 +153,74 @@ def test_containers_do_not_outlive_a_killed_agent(name, programs, httpd):
     assert (
         "removed 2 containers that an earlier agent left" in programs.agent(services, name=name).log
     )
+    assert not containers(name)
+
+
+def in_shell(httpd, script, **keys):
+    """A container that runs this script with busybox's programs, and SERVE as its web server."""
+    script = script.replace("SERVE", " ".join(httpd["command"]).replace("/www", "/data"))
+    script = re.sub(r"\b(sleep|mkdir)\b", r"/bin/busybox \1", script)
+    return httpd | {"command": ["/bin/busybox", "sh", "-c", script], **keys}
+
+
+@pytest.mark.parametrize("how", ["declared", pytest.param("listed", marks=pytest.mark.slow)])
+async def test_a_volume_with_no_name_outlasts_its_container(name, live, httpd, how):
+    keys = {"volumes": "/data"}
+    if how == "declared":
+        keys = {"image": build_image("slotwise-test-volume", ["/bin/busybox"], "VOLUME /data")}
+    counting = in_shell(httpd, "echo run >> /data/index.html; exec SERVE", **keys)
+    edge = await live.edge({each: {"container": counting} for each in ("a/b", "a-b")}, name=name)
+    runs = [(await edge.send(each)).body.count(b"run") for each in ("a%2Fb", "a-b", "a%2Fb")]
+    assert runs == [1, 1, 2]
+    assert all(each.startswith(f"slotwise-{name}-a-b-data-") for each in volumes(name))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("evict", ["stop", "pause"])
+@pytest.mark.parametrize("in_sight", [True, False])
+async def test_a_container_is_given_time_only_while_it_writes(
+    name, live, httpd, tmp_path, caplog, monkeypatch, evict, in_sight
+):
+    if not in_sight:  # as for an agent that is in a container itself
+        monkeypatch.setattr(container_stop, "init_of", lambda details: 0)
+    save = "for n in 1 2 3 4 5 6 7 8; do sleep 1; echo $n >> /data/saved; done; exit"
+    saving = in_shell(httpd, f"trap '{save}' TERM; SERVE & wait", volumes=f"{tmp_path}:/data")
+    stubborn = in_shell(httpd, "trap '' TERM; mkdir /data; exec SERVE")
+    if not in_sight:  # the engine tells only of work that is worth mentioning
+        saving["command"][-1] = saving["command"][-1].replace(
+            "echo $n", "i=0; while [ $i -lt 3000 ]; do i=$((i+1)); done; echo $n"
+        )
+    services = {"saving": {"container": saving}, "stubborn": {"container": stubborn}}
+    edge = await live.edge(services, name=name, defaults={"stop_timeout": 5, "evict": evict})
+    shorten_default_stop_timeout(edge)
+    for service in services:
+        await edge.send(service)
+    await edge.http.post(f"http://{edge.agent.admin}/unload")
+    assert (tmp_path / "saved").read_text().split() == list("12345678")
+    assert "saving is still writing" in caplog.text
+    assert "stubborn did not stop within stop_timeout" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_second_agent_of_one_name_leaves_the_first_ones_containers(name, programs, httpd):
+    first = programs.agent({"a": {"container": httpd}}, name=name)
+    fetch(f"{first.url}/upstream/a/")
+    file = write_edge(
+        programs.folder / "second.yaml",
+        {"a": {"container": httpd}},
+        name=name,
+        controllers=f"127.0.0.1:{free_port()}",
+    )
+    another_user = os.environ | {"STATE_DIRECTORY": str(programs.folder / "other")}
+    second = programs.start("agent", file, "--log-format=json", env=another_user)
+    wait_until(lambda: second.process.poll() is not None or second.events("agent_ready"))
+    assert len(containers(name)) == 1 and second.process.poll() == 1
+    assert "is already running containers on this Docker engine" in second.log
+
+
+@pytest.mark.slow
+async def test_a_container_with_an_earlier_releases_label_is_swept(name, live, httpd):
+    labels = (f"--label=slotwise.edge={name}", "--label=slotwise.daemon=a")
+    docker("run", "-d", "--init", *labels, httpd["image"], "/bin/busybox", "sleep", "999")
+    await live.edge({"a": {"container": httpd}}, name=name)
     assert not containers(name)

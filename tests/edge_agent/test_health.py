@@ -3,11 +3,14 @@
 import asyncio
 import os
 import signal
+import sys
 
 import psutil
 import pytest
 
+from edge_agent.services import busy
 from edge_agent.services.drivers import served
+from edge_agent.services.drivers.endpoint import Endpoint
 from slotwise.config.service import Health
 from tests.edge_agent.test_processes import OTHER, SERVER
 from tests.harness.programs import accepts, alive, backend, until
@@ -61,8 +64,8 @@ async def test_a_client_is_told_why_a_start_failed_but_not_what_the_service_wrot
 
 
 async def test_an_accepted_job_keeps_its_service_until_it_is_done(live, tmp_path):
-    busy = "echo ${PORT} >> asked; test -e job"
-    worker = {"command": backend(), "busy_command": busy, "max_concurrency": 1, "idle_timeout": 0.1}
+    asks = "echo ${PORT} >> asked; test -e job"
+    worker = {"command": backend(), "busy_command": asks, "max_concurrency": 1, "idle_timeout": 0.1}
     edge = await live.edge({"a": worker, **OTHER})
     (tmp_path / "job").touch()
     seen = await edge.get("a")
@@ -113,3 +116,75 @@ async def test_a_pause_reaches_other_process_groups(live, command):
     await edge.get("b")
     await until(lambda: server.status() == psutil.STATUS_STOPPED)
     assert (await edge.get("a"))["pid"] == server.pid
+
+
+ONE_AT_A_TIME = """
+import http.server, os, sys, time
+class Handler(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        while self.path == "/long" and not os.path.exists("done"):
+            time.sleep(0.01)
+        self.wfile.write(b"HTTP/1.0 200 OK\\r\\nContent-Length: 0\\r\\n\\r\\n")
+http.server.HTTPServer(("127.0.0.1", int(os.environ["PORT"])), Handler).serve_forever()
+"""
+
+
+@pytest.mark.parametrize("client_waits", [True, False])
+async def test_a_server_that_is_busy_with_a_long_request_is_not_taken_for_a_hung_one(
+    live, tmp_path, monkeypatch, client_waits
+):
+    probes, probe = [], Endpoint.probe_path
+
+    async def count_probes(*arguments):
+        probes.append(await probe(*arguments))
+        return probes[-1]
+
+    monkeypatch.setattr(Endpoint, "probe_path", count_probes)
+    health = {"every": 0.02, "timeout": 0.1, "failures": 2}
+    service = {"command": [sys.executable, "-Sc", ONE_AT_A_TIME], "health": health}
+    edge = await live.edge({"a": service})
+    edge.agent.runtime.config.services["a"].health.model_fields_set.discard("timeout")
+    long = edge.send("a", "long")
+    await until(lambda: sum(map(bool, probes)) > 4 or long.done())
+    assert not long.done()
+    if client_waits:
+        (tmp_path / "done").touch()
+        assert (await long).status == 200
+    else:
+        long.cancel()
+        await edge.reaches("a", "stopped")
+
+
+async def test_a_busy_command_that_gets_no_answer_keeps_its_service(live, tmp_path, monkeypatch):
+    monkeypatch.setattr(busy, "_ANSWER_SECONDS", 0.2)
+    hangs = "if test -e job; then echo >> asked; sleep 999; fi; false"
+    edge = await live.edge({"a": {"command": backend(), "busy_command": hangs}, **OTHER})
+    await edge.get("a")
+    (tmp_path / "job").touch()
+    pid, waiter = (await edge.get("a"))["pid"], edge.send("b")
+    await until(lambda: asked(tmp_path) >= 2 or waiter.done())
+    assert alive(pid) and not waiter.done()
+    (tmp_path / "job").unlink()
+    assert (await waiter).status == 200
+
+
+@pytest.mark.parametrize("command", [["no-such-program"], "no-such-program | no-such-filter"])
+async def test_a_service_whose_busy_command_cannot_run_accepts_no_job(live, command):
+    edge = await live.edge({"a": {"command": backend(), "busy_command": command}})
+    answer = await edge.send("a")
+    assert answer.status == 502 and b"its busy_command cannot be run" in answer.body
+
+
+@pytest.mark.parametrize("key", ["ready", "health"])
+async def test_a_token_in_a_probes_query_is_shown_nowhere(live, caplog, key):
+    path = "/none?token=hush"
+    keys = {"ready": path, "start_timeout": 2}
+    if key == "health":
+        keys = {"health": {"path": path, "every": 0.02}}
+    logs_paths = [sys.executable, "-Sm", "http.server", "-b", "127.0.0.1", "${PORT}"]
+    edge = await live.edge({"a": {"command": logs_paths, **keys}})
+    shown = [(await edge.send("a")).body.decode()]
+    await edge.reaches("a", "stopped")
+    for page in ("services", "services/a/logs"):
+        shown.append(await (await edge.http.get(f"http://{edge.agent.admin}/{page}")).text())
+    assert "GET /none" in caplog.text and "hush" not in "".join([*shown, caplog.text])

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from benchmarks.ports import free_port
+from edge_agent.services import strays
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.v1 import types_pb2
 from tests.edge_agent.test_processes import OTHER, SERVER
@@ -255,3 +256,16 @@ async def test_an_address_alone_is_always_there_and_takes_no_capacity(live):
     finally:
         server.kill()
     assert (await edge.get("b"))["pid"] == pid
+
+
+async def test_an_outside_service_that_is_started_by_hand_gets_room(live, outside, monkeypatch):
+    monkeypatch.setattr(strays, "LOOK_SECONDS", 0.05)
+    port, service = outside
+    edge = await live.edge({"a": service, **OTHER})
+    other = (await edge.get("b"))["pid"]
+    server = await asyncio.create_subprocess_exec(*backend()[:-1], str(port))
+    (live.folder / "pid").write_text(str(server.pid))
+    await edge.reaches("a", "running")
+    assert not alive(other) and (await edge.get("a"))["pid"] == server.pid
+    await edge.get("b")
+    await server.wait()
