@@ -163,7 +163,8 @@ def in_shell(httpd, script, **keys):
     return httpd | {"command": ["/bin/busybox", "sh", "-c", script], **keys}
 
 
-@pytest.mark.parametrize("how", ["declared", pytest.param("listed", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["declared", "listed"])
 async def test_a_volume_with_no_name_outlasts_its_container(name, live, httpd, how):
     keys = {"volumes": "/data"}
     if how == "declared":

@@ -155,6 +155,7 @@ async def test_a_server_that_is_busy_with_a_long_request_is_not_taken_for_a_hung
         await edge.reaches("a", "stopped")
 
 
+@pytest.mark.slow
 async def test_a_busy_command_that_gets_no_answer_keeps_its_service(live, tmp_path, monkeypatch):
     monkeypatch.setattr(busy, "_ANSWER_SECONDS", 0.2)
     hangs = "if test -e job; then echo >> asked; sleep 999; fi; false"
@@ -175,7 +176,7 @@ async def test_a_service_whose_busy_command_cannot_run_accepts_no_job(live, comm
     assert answer.status == 502 and b"its busy_command cannot be run" in answer.body
 
 
-@pytest.mark.parametrize("key", ["ready", "health"])
+@pytest.mark.parametrize("key", [pytest.param("ready", marks=pytest.mark.slow), "health"])
 async def test_a_token_in_a_probes_query_is_shown_nowhere(live, caplog, key):
     path = "/none?token=hush"
     keys = {"ready": path, "start_timeout": 2}

@@ -1,15 +1,18 @@
 """Processes that save as they stop are given time, and those that merely linger are not."""
 
+import os
 import shlex
 import signal
+import subprocess
 import sys
 
+import psutil
 import pytest
 
 from benchmarks.ports import free_port
 from edge_agent.services.drivers.grace import LONGEST_SAVE, Grace
 from tests.edge_agent.test_processes import SERVER
-from tests.harness.programs import alive, backend, fetch, until, wait_until, write_edge
+from tests.harness.programs import alive, backend, fetch, missing, until, wait_until, write_edge
 from tests.harness.saves import shorten_default_stop_timeout
 
 slow = pytest.mark.slow
@@ -34,6 +37,15 @@ signal.signal(signal.SIGTERM, save)
 address = "127.0.0.1", int(os.environ["PORT"])
 http.server.HTTPServer(address, http.server.SimpleHTTPRequestHandler).serve_forever()
 """
+LOOKS_AS_NOBODY = """
+import os, sys, time
+from edge_agent.services.drivers.grace import Writes
+os.setuid(65534)
+writes = Writes(pids := [int(sys.argv[1])])
+time.sleep(1)
+print(writes.look(pids))
+"""
+WORKS = "sh -c 'while :; do sleep 0.05; done'"
 HEIR = {"command": f"test -e saved && exec {SERVER}"}
 EMULATED = {"emulate": {"delivery_time": 0}}
 
@@ -96,6 +108,21 @@ async def test_a_service_that_ignores_the_signal_and_saves_nothing_is_killed(liv
     pid = (await edge.get("a"))["pid"]
     await edge.get("b")
     assert not alive(pid) and "so it is killed" in caplog.text
+
+
+@slow
+@pytest.mark.parametrize(("script", "works"), [("sleep 999", False), (WORKS, True)])
+def test_another_users_process_counts_as_writing_while_it_works(script, works):
+    if os.getuid():
+        missing("root, to be two users")
+    with subprocess.Popen(["sh", "-c", f"exec {script}"]) as process:
+        try:
+            wait_until(lambda: works or psutil.Process(process.pid).name() == "sleep")
+            wait_until(lambda: psutil.Process(process.pid).status() == psutil.STATUS_SLEEPING)
+            look = [sys.executable, "-c", LOOKS_AS_NOBODY, str(process.pid)]
+            assert subprocess.check_output(look, text=True) == f"{works}\n"
+        finally:
+            process.kill()
 
 
 def test_writing_for_ever_earns_ten_minutes(monkeypatch):
