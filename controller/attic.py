@@ -37,7 +37,7 @@ class Attic:
             for into, order in ((listed[key], after), (stored[key], list(absent))):
                 if key in self.rows:
                     _copy_by_name(self.rows[key], names, order, into)
-                elif key in fresh and into is stored[key]:
+                elif key in fresh and into is stored[key] and after:
                     into[:] = fresh[key][0]
                 _copy_by_name(rows, before, order, into)
         self.absent_for, self.rows = absent, stored if absent else {}

@@ -25,7 +25,7 @@ from slotwise.totals import WAKES, Totals
 from slotwise.v1 import agent_pb2
 from slotwise.wire.hello import decode_hello
 
-FORMAT: Final = 1
+FORMAT: Final = 2
 _PREFIX = struct.Struct("<4sH")
 _LENGTH = struct.Struct("<I")
 _MAGIC = b"SLOT"
@@ -52,9 +52,9 @@ def flatten(checkpoint: Checkpoint) -> list[bytes]:
     ledger = checkpoint.ledger
     arrays = {f"learned/{name}": array for name, array in checkpoint.learned.items()}
     arrays |= {f"attic/{name}": array for name, array in checkpoint.attic.rows.items()}
-    arrays |= _in_two("lifetime", ledger.lifetime)
+    arrays["lifetime"] = ledger.lifetime
     for number, totals in enumerate(ledger.boots.values()):
-        arrays |= _in_two(f"boot/{number}", totals.columns)
+        arrays[f"boot/{number}"] = totals.columns
         if totals.tallies is not None:
             arrays[f"boot/{number}/tallies"] = totals.tallies
     hello = checkpoint.hello.SerializeToString()
@@ -124,13 +124,11 @@ def under(arrays: dict[str, Floats], prefix: str) -> dict[str, Floats]:
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
-def _in_two(name: str, columns: Floats) -> dict[str, Floats]:
-    """The wakes go apart, so that a reader that knows nothing of them finds what it expects."""
-    wakes = {f"{name}/wakes": columns[WAKES:]} if columns[WAKES:].any() else {}
-    return {name: columns[:WAKES]} | wakes
-
-
 def _joined(name: str, arrays: dict[str, Floats]) -> Floats:
-    columns = Totals.zeros(arrays[name].shape[-1]).columns
-    columns[:WAKES], columns[WAKES:] = arrays[name], arrays.get(f"{name}/wakes", 0.0)
+    """The columns of Totals. Format 1 stores those of the wakes apart, and only if any is not 0."""
+    stored = arrays[name]
+    columns = Totals.zeros(stored.shape[-1]).columns
+    if len(stored) == len(columns):
+        return stored
+    columns[:WAKES], columns[WAKES:] = stored, arrays.get(f"{name}/wakes", 0.0)
     return columns

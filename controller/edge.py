@@ -22,7 +22,7 @@ from slotwise.policies import Truth, make_learner
 from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, OBSERVED, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.hello import decode_hello
-from slotwise.wire.reports import AS_SLEEP, LARGEST_TOTAL, check_placement
+from slotwise.wire.reports import LARGEST_TOTAL, check_placement
 from slotwise.wire.tables import encode_table
 
 log = logging.getLogger(__name__)
@@ -176,16 +176,13 @@ class Edge:
         if has_placement:
             self.placement = agent_pb2.PlacementReport()
             self.placement.CopyFrom(report.placement)  # or it would hold on to the whole report
-            phases = self.placement.phases
-            for at, position in enumerate(self.placement.services):
-                if self.spec.services[position].sleeps:
-                    phases[at] = AS_SLEEP.get(phases[at], phases[at])
             self.history.add_placement(self.placement, self.heard_at)
             self.notify()
         if delta is None:
             return False
         self.cached_answer = None
-        sums, seconds = delta.columns.sum(axis=1).tolist(), float(delta.columns[OBSERVED].max())
+        sums = delta.columns.sum(axis=1).tolist()
+        seconds = float(delta.columns[OBSERVED].max(initial=0))
         counts = (seconds, sums[ARRIVALS], sums[DELIVERIES], sums[LATENCY])
         self.history.add_traffic(counts, self.queued, self.heard_at)
         if self.attic.absent_for and (expired := self.attic.pass_time(seconds)):

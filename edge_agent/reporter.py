@@ -12,7 +12,7 @@ from slotwise.scheduling.phases import STOPPED
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
 from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.memories import encode_memories
-from slotwise.wire.reports import PHASES, encode_totals
+from slotwise.wire.reports import PHASE_NUMBERS, encode_totals
 from slotwise.wire.rhythms import encode_rhythms
 
 _SHORTEST_GAP = 0.1  # so at most ten reports a second
@@ -90,7 +90,7 @@ class Reporter:
         for service in runtime.scheduler.services:
             if (foremost := service.foremost).phase is not STOPPED or foremost.present:
                 placement.services.append(service.id)
-                placement.phases.append(PHASES[foremost.phase])
+                placement.phases.append(PHASE_NUMBERS[foremost.phase])
                 placement.queued.append(service.in_all(lambda copy: len(copy.queue)))
                 placement.in_service.append(service.in_all(lambda copy: len(copy.serving)))
                 if copies := describe_copies(runtime, service):

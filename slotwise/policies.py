@@ -41,5 +41,6 @@ def make_learner(
         truths = truths or {}
         if missing := [name for name in edge.names if name not in truths]:
             raise InputError(f"the whittle policy was not given the rates of {missing[0]!r}")
-        return KnownRates(edge, *np.array([truths[name] for name in edge.names], dtype=float).T)
+        rates = np.array([truths[name] for name in edge.names], dtype=float)
+        return KnownRates(edge, *rates.reshape(-1, len(Truth._fields)).T)
     return Learner(edge)

@@ -35,18 +35,18 @@ def of_agent(listed: dict[str, Any]) -> dict[str, Any]:
     def row(service: dict[str, Any]) -> dict[str, Any]:
         own = {key: service[key] for key in ("name", "phase", "queued", "in_service")}
         own["devices"] = list(filter(None, service["devices"].split(",")))
-        own["copies"] = [_copy(_parsed(c, types_pb2.Copy())) for c in service.get("copies", ())]
+        own["copies"] = [_copy(_parsed(c, types_pb2.Copy())) for c in service["copies"]]
         told = _parsed(service["outcomes"] or {}, types_pb2.Outcomes())
         return own | {"placed": own["phase"] not in UNPLACED} | _outcomes(told)
 
-    memory = _parsed(listed.get("memory", {}), types_pb2.Memory())
+    memory = _parsed(listed["memory"], types_pb2.Memory())
     edge = {"name": listed["edge"]} | {key: listed[key] for key in ("capacity", "used", "count")}
     return edge | {
-        "cordoned": listed.get("cordoned", False),
-        "in_megabytes": listed.get("in_megabytes", False),
+        "cordoned": listed["cordoned"],
+        "in_megabytes": listed["in_megabytes"],
         "memory": _meters(memory),
         "services": _with_memory(list(map(row, listed["services"])), memory),
-        "peers": [_peer(_parsed(peer, types_pb2.Peer())) for peer in listed.get("peers", ())],
+        "peers": [_peer(_parsed(peer, types_pb2.Peer())) for peer in listed["peers"]],
     }
 
 

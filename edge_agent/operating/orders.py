@@ -54,9 +54,6 @@ class GroupOrders:
         if edge == self._router.name:
             return await self._carry_out(order, is_own=True)
         link, result = self._group.by_edge.get(edge), None
-        if link is not None and not link.hello.takes_orders:
-            message = "its release takes no orders from peers; use its own admin port"
-            return pb.PeerOrderResult(status=409, code="peer_version", message=message)
         if link is not None and link.stream is not None:
             self._group.watch()
             result = await link.stream.order(order)

@@ -8,7 +8,7 @@ from google.protobuf.message import DecodeError, Message
 from slotwise.errors import InputError
 
 FAMILY: Final = b"slotwise-peer/"
-PROTOCOL: Final = FAMILY + b"1"
+PROTOCOL: Final = FAMILY + b"2"
 
 _Kind = TypeVar("_Kind", bound=Message)
 

@@ -39,7 +39,7 @@ _PROXIED = (b"origin", b"forwarded", b"x-forwarded-for", b"x-real-ip", b"via")
 class Group:
     def __init__(self, runtime: Runtime, tabs: Tabs, trust: Trust, boot_id: str) -> None:
         self._runtime, self.trust = runtime, trust
-        self.hello = pb.PeerHello(edge=runtime.config.name, boot_id=boot_id, takes_orders=True)
+        self.hello = pb.PeerHello(edge=runtime.config.name, boot_id=boot_id)
         self.router, self.host = runtime.router, Host(runtime, tabs)
         self.callers = Callers(runtime, self.host)
         self.callers.on_hello, self.callers.watch_peers = self._call_back, self.watch

@@ -131,7 +131,8 @@ class PeerLink:
             self._on_hello(answer.hello, stream)
         elif self.stream is not None:
             news = decode_news(answer.news, now - stream.hop / 4)
-            listings = decode_listings(answer.news.listing) if news.terms else self.listings
+            is_whole = news.terms is not None
+            listings = decode_listings(answer.news.listing) if is_whole else self.listings
             changed, self.listings = listings != self.listings, listings
             group.router.hear(self.edge, stream.hop, news, now)
             group.heard(listings=changed)

@@ -26,6 +26,7 @@ _TICKS_A_PING = 4  # if it is not silent: to measure the hop, and to show that w
 _FIRST_PINGS = 3
 _PING = frame(pb.PeerCall(ping=True))
 _CAUSES = {cause.name.lower(): cause for cause in Cause}
+_UPGRADE = f", and this one only {PROTOCOL.decode()}; run one version of Slotwise on both"
 SILENT = "it does not answer"
 
 
@@ -155,7 +156,7 @@ class Stream(Listener):
         if (seeker := self.seekers.pop(verdict.id, None)) is None:
             return
         if kind == "token":
-            seeker.granted(verdict.token, verdict.copy or 1)
+            seeker.granted(verdict.token, verdict.copy)
         elif kind == "referral":
             seeker.referred(Way(verdict.referral.edge, verdict.referral.settled))
         else:
@@ -211,7 +212,7 @@ class Stream(Listener):
 def _refusal(status: int, body: AnswerEvent) -> str:
     with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
         if type(body) is bytes and (error := json.loads(body)["error"])["code"].startswith("peer_"):
-            return str(error["message"])[:300]
+            return str(error["message"])[:300] + _UPGRADE * (error["code"] == "peer_version")
     if status in (502, 503, 504):
         return f"a proxy answered {status}, so the agent behind it may be down"
     said = f"answered {status}" if status else "does not speak HTTP"

@@ -34,7 +34,7 @@ class TableBuilder:
         self._weight = np.array([service.weight for service in edge.services])
         self._limit = np.array([service.max_concurrency or math.inf for service in edge.services])
         self.limited = np.isfinite(self._limit)
-        self.stops = np.array([not service.pauses for service in edge.services])
+        self.stops = np.array([not service.pauses for service in edge.services], dtype=bool)
         self.everyone: Ints = np.arange(len(edge.services))
 
     def holding_cost(self, arrival_rate: Floats) -> Floats:

@@ -58,7 +58,7 @@ class UcbWhittle(Learner):
         np.maximum(tolerance[:2], np.minimum(error, _WIDEST_DRIFT), out=tolerance[:2])
         shift = (np.abs(basis - self._basis) / tolerance).max(axis=0)
         # Rows that are nearly due go along with those that are, which saves later pushes.
-        moved = shift > (0.7 if shift.max() > 1 else 1.0)
+        moved = shift > (0.7 if shift.max(initial=0) > 1 else 1.0)
         services = np.flatnonzero(moved)
         if not services.size:
             return services

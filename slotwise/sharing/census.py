@@ -41,11 +41,8 @@ class Census:
 
     def hear(self, peer: str, news: News, now: float) -> View:
         view = self.views.get(peer) or self.views.setdefault(peer, View(peer))
-        before = view.terms
         view.hear(news)
         if news.terms is not None:
-            if not news.terms:  # an earlier release's way to close
-                view.terms = {key: terms._replace(offer=CLOSED) for key, terms in before.items()}
             if any(terms.offer is CLOSED for terms in view.terms.values()):
                 self._left_at.setdefault(peer, now)
             else:

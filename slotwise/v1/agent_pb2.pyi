@@ -153,9 +153,7 @@ class ServiceTerms(_message.Message):
     retired: _builtins.bool
     """Dropped by a reload. It stays listed until the agent exits."""
     sleeps: _builtins.bool
-    """Evicted to sleep. It reports its phases of sleep as PAUSING, PAUSED and RESUMING, since a
-    controller that knows nothing of sleep would reject any others.
-    """
+    """Evicted to sleep."""
     always_there: _builtins.bool
     """It is always there, and takes no capacity whatever its size."""
     def __init__(

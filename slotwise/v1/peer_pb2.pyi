@@ -115,9 +115,9 @@ Global___OrderKind: _TypeAlias = OrderKind  # noqa: Y015
 @_typing.final
 class PeerCall(_message.Message):
     """What agents that share their slots say to each other. An agent calls each of its peers on the
-    request port, with "Upgrade: slotwise-peer/1". From then on, each message follows its length in
-    four big-endian bytes. Fields may be added under that version, and a message of an unknown kind
-    is ignored. docs/sharing.md gives the rules.
+    request port, with "Upgrade: slotwise-peer/2". From then on, each message follows its length in
+    four big-endian bytes. An agent speaks one version, and refuses a call in any other with a 400
+    whose code is peer_version. docs/sharing.md gives the rules.
 
     From the agent that called.
     """
@@ -211,21 +211,18 @@ class PeerHello(_message.Message):
 
     EDGE_FIELD_NUMBER: _builtins.int
     BOOT_ID_FIELD_NUMBER: _builtins.int
-    TAKES_ORDERS_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     boot_id: _builtins.str
     """By this an agent knows that it has called itself."""
-    takes_orders: _builtins.bool
     def __init__(
         self,
         *,
         edge: _builtins.str = ...,
         boot_id: _builtins.str = ...,
-        takes_orders: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["boot_id", b"boot_id", "edge", b"edge", "takes_orders", b"takes_orders"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["boot_id", b"boot_id", "edge", b"edge"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -237,7 +234,6 @@ class PeerNews(_message.Message):
 
     LISTING_FIELD_NUMBER: _builtins.int
     STATES_FIELD_NUMBER: _builtins.int
-    FURTHER_FIELD_NUMBER: _builtins.int
     CLIENTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def listing(self) -> Global___PeerListing:
@@ -245,11 +241,7 @@ class PeerNews(_message.Message):
 
     @_builtins.property
     def states(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerServiceState]:
-        """Of the first copies that changed."""
-
-    @_builtins.property
-    def further(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerServiceState]:
-        """Of the other copies that changed."""
+        """Of the copies that changed."""
 
     @_builtins.property
     def clients(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerClient]: ...
@@ -258,12 +250,11 @@ class PeerNews(_message.Message):
         *,
         listing: Global___PeerListing | None = ...,
         states: _abc.Iterable[Global___PeerServiceState] | None = ...,
-        further: _abc.Iterable[Global___PeerServiceState] | None = ...,
         clients: _abc.Iterable[Global___PeerClient] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["listing", b"listing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "further", b"further", "listing", b"listing", "states", b"states"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "listing", b"listing", "states", b"states"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -304,27 +295,21 @@ class PeerListing(_message.Message):
 
     ROOM_FIELD_NUMBER: _builtins.int
     SERVICES_FIELD_NUMBER: _builtins.int
-    MORE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def room(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerService]:
-        """The first copies that are open to peers."""
-
-    @_builtins.property
-    def more(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerService]:
-        """All the other copies."""
+        """One for each copy that the edge could run."""
 
     def __init__(
         self,
         *,
         room: _abc.Iterable[Global___DeviceShare] | None = ...,
         services: _abc.Iterable[Global___PeerService] | None = ...,
-        more: _abc.Iterable[Global___PeerService] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["more", b"more", "room", b"room", "services", b"services"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["room", b"room", "services", b"services"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -408,7 +393,7 @@ class PeerService(_message.Message):
     max_copies: _builtins.int
     sticky: _builtins.bool
     copy: _builtins.int
-    """Here and below, copies are numbered from 1, and 0 stands for 1."""
+    """Here and below, copies are numbered from 1."""
     offer: Global___PeerOffer.ValueType
     model_keys: _builtins.str
     """A JSON object of those that it has of metadata, params, presets, heartbeat and unlisted."""

@@ -47,8 +47,8 @@ def decode_hello(hello: agent_pb2.Hello) -> EdgeSpec:
         raise InputError("the hello has no boot_id")
     check_name(hello.boot_id)
     objective = next((o for o, number in OBJECTIVES.items() if number == hello.objective), None)
-    if objective is None or not hello.capacity or not hello.services:
-        raise InputError("the hello needs an objective, a capacity and at least one service")
+    if objective is None or not hello.capacity:
+        raise InputError("the hello needs an objective and a capacity")
     if len(hello.url) > _LONGEST_URL:
         raise InputError(f"the url is over {_LONGEST_URL} characters long")
     if max(hello.held.epoch, hello.held.sequence) > _HIGHEST_VERSION:

@@ -3,18 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from math import inf
 from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from slotwise.config.json_values import object_in, to_json
 from slotwise.config.service import ModelKeys
 from slotwise.errors import InputError
 from slotwise.limits import MAX_CLIENTS, MAX_DEVICES, MAX_SERVICES, check_name
 from slotwise.model import Seat
-from slotwise.scheduling.phases import DRAINING
 from slotwise.sharing.news import (
-    OPEN,
     PRIVATE,
-    SHUNNED,
     SILENCES,
     Binding,
     Health,
@@ -31,9 +28,12 @@ from slotwise.v1 import peer_pb2 as pb
 from slotwise.wire.reports import PHASE_NUMBERS
 
 _PHASES = {number: phase for phase, number in PHASE_NUMBERS.items()}
+_OFFERS = {offer.value: offer for offer in Offer}
+_HEALTHS = {health.value: health for health in Health}
 _LARGEST = 1e30
 _PLAIN_KEYS = ("aliases", "hosts", "passive_paths", "served_name", "description", "waiting_page")
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
+_Meaning = TypeVar("_Meaning")
 
 
 class Listed(Protocol):
@@ -69,15 +69,15 @@ class Listing(NamedTuple):
 def encode_news(
     news: News, listed: Mapping[str, Listed], now: float, cards: Mapping[str, Any] = _NOTHING
 ) -> pb.PeerAnswer:
-    """What an earlier release would misread goes in fields that it does not know."""
     answer = pb.PeerAnswer(news=pb.PeerNews())
     if news.terms is not None:
         listing = answer.news.listing
+        listing.SetInParent()
         listing.room.extend(_shares(news.room))
         for key, terms in news.terms.items():
             name, number = split_key(key)
             is_named = number == 1 and terms.offer is not PRIVATE
-            (listing.services if number == 1 and terms.offer is OPEN else listing.more).add(
+            listing.services.add(
                 name=name,
                 copy=number,
                 seats=[pb.PeerSeat(shares=_shares(seat)) for seat in terms.seats],
@@ -93,7 +93,7 @@ def encode_news(
             )
     for key, state in news.states.items():
         name, number = split_key(key)
-        (answer.news.states if number == 1 else answer.news.further).add(
+        answer.news.states.add(
             name=name,
             copy=number,
             phase=PHASE_NUMBERS[state.phase],
@@ -121,21 +121,21 @@ def encode_news(
 def decode_news(message: pb.PeerNews, now: float) -> News:
     """Raises InputError, with the reason, if it cannot be true."""
     listing = message.listing
-    if max(len(message.states), len(listing.services)) > MAX_SERVICES:
+    if len({each.name for each in (*message.states, *listing.services)}) > MAX_SERVICES:
         raise InputError(f"its news has over {MAX_SERVICES:,} services")
-    states = {_key(each): _state(each, now) for each in (*message.states, *message.further)}
+    states = {_key(each): _state(each, now) for each in message.states}
     clients = {
         checked_hash(each.client): Binding(checked_hash(each.copy), now - amount(each.age_seconds))
         for each in message.clients[:MAX_CLIENTS]
     }
     if not message.HasField("listing"):
         return News(states, clients=clients)
-    terms = {_key(each): _terms(each) for each in (*listing.services, *listing.more)}
+    terms = {_key(each): _terms(each) for each in listing.services}
     return News(states, terms, _seat(listing.room), clients)
 
 
 def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
-    closed = (s for s in message.more if s.copy < 2 and s.offer == pb.PEER_OFFER_CLOSED)
+    """The services that a peer shares, by name."""
     return {
         each.name: Listing(
             list(map(check_name, each.aliases)),
@@ -147,7 +147,8 @@ def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
             _model_keys(each.model_keys),
             _object(each.card),
         )
-        for each in (*message.services, *closed)
+        for each in message.services
+        if each.copy == 1 and each.offer != pb.PEER_OFFER_PRIVATE
     }
 
 
@@ -169,10 +170,9 @@ def _object(text: str) -> dict[str, Any]:
 
 
 def _model_keys(text: str) -> ModelKeys:
-    """Less any that a later release may add."""
-    known = {key: value for key, value in _object(text).items() if key in ModelKeys.model_fields}
+    keys = _object(text)
     try:
-        return ModelKeys.model_validate(known)
+        return ModelKeys.model_validate(keys)
     except ValueError:
         raise InputError("its listing has params or presets that cannot be read") from None
 
@@ -215,17 +215,22 @@ def _encode_record(record: Record, now: float) -> pb.PeerRecord:
     )
 
 
-def _record(message: pb.PeerServiceState, now: float) -> Record:
-    if not message.HasField("record"):  # an earlier release's, whose every answer counts as good
-        return Record(answered_at=now - message.age_seconds)
-    told = message.record
+def _record(told: pb.PeerRecord, now: float) -> Record:
     age = amount(told.answer_age_seconds) if told.HasField("answer_age_seconds") else inf
-    health = Health(told.health) if 0 <= told.health < len(Health) else SHUNNED
+    health = _known(_HEALTHS, told.health, "health")
     return Record(health, told.strikes, min(amount(told.failure_share), 1.0), now - age)
 
 
 def _key(message: pb.PeerService | pb.PeerServiceState) -> str:
-    return key_of(check_name(message.name), message.copy or 1)
+    if not 1 <= message.copy <= MAX_DEVICES:
+        raise InputError(f"its news has a copy with the number {message.copy}")
+    return key_of(check_name(message.name), message.copy)
+
+
+def _known(meanings: Mapping[Any, _Meaning], number: int, what: str) -> _Meaning:
+    if number not in meanings:
+        raise InputError(f"its news has an unknown {what}")
+    return meanings[number]
 
 
 def _terms(message: pb.PeerService) -> Terms:
@@ -235,17 +240,17 @@ def _terms(message: pb.PeerService) -> Terms:
         amount(message.max_wait_seconds),
         amount(message.weight),
         message.pinned,
-        amount(message.queue_timeout_seconds) or Terms._field_defaults["queue_timeout"],
+        amount(message.queue_timeout_seconds),
         message.max_copies,
         message.sticky,
-        Offer(message.offer) if 0 <= message.offer < len(Offer) else PRIVATE,
+        _known(_OFFERS, message.offer, "offer"),
     )
 
 
 def _state(message: pb.PeerServiceState, now: float) -> State:
     start, wake, delivery = message.start, message.wake, message.delivery
     return State(
-        _PHASES.get(message.phase, DRAINING),  # a later release's phase: it is there, but closed
+        _known(_PHASES, message.phase, "phase"),
         now - amount(message.age_seconds),
         message.present,
         message.wanted,
@@ -259,6 +264,6 @@ def _state(message: pb.PeerServiceState, now: float) -> State:
         message.asks,
         message.jobs,
         message.claims,
-        _record(message, now),
+        _record(message.record, now),
         min(message.generation, 2**62),
     )

@@ -13,16 +13,7 @@ from slotwise.scheduling.phases import Phase
 from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, WAKES, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 
-AS_SLEEP: Final = {
-    types_pb2.PHASE_PAUSING: types_pb2.PHASE_FALLING_ASLEEP,
-    types_pb2.PHASE_PAUSED: types_pb2.PHASE_ASLEEP,
-    types_pb2.PHASE_RESUMING: types_pb2.PHASE_WAKING,
-}
-"""What a reported phase means for a service that sleeps."""
-_AS_PAUSE = {sleep: pause for pause, sleep in AS_SLEEP.items()}
 PHASE_NUMBERS: Final = {phase: types_pb2.Phase.Value(f"PHASE_{phase.name}") for phase in Phase}
-PHASES: Final = {phase: _AS_PAUSE.get(number, number) for phase, number in PHASE_NUMBERS.items()}
-"""As an agent reports them."""
 UNPLACED: Final = (
     types_pb2.PHASE_UNSPECIFIED,
     *(PHASE_NUMBERS[phase] for phase in phases.UNPLACED),
@@ -31,7 +22,7 @@ LARGEST_TOTAL: Final = 2.0**48
 
 _SENT = COLUMNS[:OBSERVED]  # the time observed follows from the uptime
 _ROWS = np.delete(np.arange(len(COLUMNS)), OBSERVED)[:, None]
-_KNOWN_PHASES = frozenset(PHASES.values())
+_KNOWN_PHASES = frozenset(PHASE_NUMBERS.values())
 
 
 def encode_totals(totals: Totals, services: Sequence[int]) -> agent_pb2.RunningTotals:
@@ -105,7 +96,7 @@ def check_placement(message: agent_pb2.PlacementReport, service_count: int) -> N
 
 def _positions(services: Sequence[int], count: int) -> Ints:
     listed = services[:]
-    if len(set(listed)) != len(listed) or max(listed, default=0) >= count:
+    if len(set(listed)) != len(listed) or max(listed, default=-1) >= count:
         raise InputError("a service is listed twice, or is not in the hello")
     return np.array(listed, dtype=np.int64)
 

@@ -125,7 +125,7 @@ def sql(statement):
         (lambda path: path.write_bytes(b"not a database" * 100), "is corrupt"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "is corrupt"),
         (sql("UPDATE edges SET record = substr(record, 1, 200)"), "edge 'edge' in .* is corrupt"),
-        (sql("UPDATE edges SET record = x'534c4f540200'"), "from a newer version"),
+        (sql("UPDATE edges SET record = x'534c4f540300'"), "from a newer version"),
         (sql("PRAGMA user_version = 2"), "from a newer version"),
         (sql("PRAGMA application_id = 7"), "another program's database"),
     ],

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from slotwise import whittle_index
+from slotwise.policies import Truth
 from slotwise.totals import ARRIVALS
-from slotwise.v1 import agent_pb2
+from slotwise.v1 import agent_pb2, placement_pb2
 from slotwise.wire.tables import decode_table
-from tests.harness.live import hello, report
+from tests.harness.live import Live, hello, report
 from tests.harness.programs import until
 
 
@@ -160,3 +161,17 @@ async def test_the_largest_edge_fits_the_wire(live):
     controller = await live.controller()
     stream = await live.stream(controller, names=map(str, range(10_000)), pauses=False)
     assert len(decode_table(await acked(stream), 10_000).swaps.services) == 10_000
+
+
+@pytest.mark.parametrize("policy", ["ucb-whittle", "q-whittle", "whittle", "lru"])
+async def test_an_edge_that_is_a_front_door_for_a_while_keeps_its_counts(live, policy):
+    settings = {"policy": policy, "store": str(live.folder / "db")}
+    settings |= {"truths": {"a": Truth(1, 2)}} if policy == "whittle" else {}
+    async with Live(live.folder) as first:
+        controller = await first.controller(**settings)
+        assert await visit(first, controller, report(9, [5]), names="a") == [5]
+        assert await visit(first, controller, report(9, []), names="", boot="door") == []
+        asked = placement_pb2.GetEstimatesRequest(edge="edge")
+        assert not (await (await first.queries(controller)).GetEstimates(asked)).services
+    controller = await live.controller(**settings)
+    assert await visit(live, controller, report(9, [2]), names="a", boot="again") == [7]
