@@ -1,9 +1,9 @@
 """Of the copies that a request may go to, the one where it should: mostly, the lowest quote."""
 
 import math
-from typing import Final
+from typing import Final, NamedTuple
 
-from slotwise.scheduling.phases import RUNNING, STOPPED
+from slotwise.scheduling.phases import COMING, RUNNING, STOPPED
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.sharing.census import Copy
 from slotwise.sharing.errands import MOST_REFERRALS, Errand, Guest, Way
@@ -11,13 +11,22 @@ from slotwise.sharing.news import View
 from slotwise.sharing.quoter import RANK, SPARE, Quoter, least_quote
 from slotwise.sharing.quotes import Pace, wait_for_a_turn
 
-# One setting for all traffic. The first two are in the service's start times.
+# One setting for all traffic. The first three are in the service's start times.
 NEAR: Final = 0.1
 """The longest hop to a home."""
+_SECOND_START = 0.1  # what a start must gain while another copy is on its way
 _HORIZON = 10.0  # for how long a copy here is expected to spare its clients their hops
 # While both copies are busy, a client that changes gains only what others lose.
 _OWN_WAIT = 0.25  # the share of the wait at its own copy that it counts...
 _LOYALTY = 0.35  # ...and the delivery times that it forgives besides
+
+
+class _Start(NamedTuple):
+    """A start that this edge has asked a peer for, and that no news has shown yet."""
+
+    tag: str
+    """Of the copy. It is empty if the choice was left to the service's home."""
+    lapses_at: float
 
 
 class Choice:
@@ -25,6 +34,7 @@ class Choice:
         self._scheduler, self._own, self._quoter = scheduler, own, quoter
         self._entries: dict[str, tuple[float, float, float]] = {}  # when, how many, and the decay
         self._dealt: dict[str, int] = {}
+        self._starts: dict[str, _Start] = {}
 
     def enter(self, name: str, now: float) -> None:
         """A client has sent a request here."""
@@ -62,9 +72,17 @@ class Choice:
         for copy in up:
             quotes[copy] = self.with_loyalty(quotes[copy], copy, errand, pace)
         cold = [copy for copy in copies if copy not in up]
-        least, spared = min(quotes.values(), default=math.inf), self._spared(copies, now)
+        # A copy that has only just begun to start is quoted much as a cold one is. Late news, or
+        # the hops of a burst, must not be enough to start a second.
+        asked = self._asked_start(errand.service, up, now)
+        is_coming = asked is not None or any(copy.state.phase is not RUNNING for copy in up)
+        margin = _SECOND_START * pace.start * is_coming
+        spared = 0.0 if is_coming else self._spared(copies, now)
+        least = min(quotes.values(), default=math.inf)
         if any(least + spared > least_quote(copy, pace) for copy in cold):
-            quotes |= quoter.quotes(cold, up, pace, 1, now)
+            for copy, quote in quoter.quotes(cold, up, pace, 1, now).items():
+                is_second = asked is None or asked.tag != copy.tag
+                quotes[copy] = quote + margin * copy.terms.weight * is_second
         best = min(quotes, key=quotes.__getitem__)
         here = min((c for c in quotes if c.view is own), key=quotes.__getitem__, default=None)
         if here is not None and best.view is not own:
@@ -75,8 +93,19 @@ class Choice:
         if best not in up and errand.referrals < 2 and best.view.hop < NEAR * pace.start:
             home = max((c for c in copies if c.view.hop < NEAR * pace.start), key=RANK)
             if home.view is not own:
+                self._starts.setdefault(errand.service, _Start("", now + pace.start))
                 return Way(home.view.name, False)
+        if best not in up and best.view is not own:
+            self._starts[errand.service] = _Start(best.tag, now + pace.start)
         return self.way_to(best, errand, now, sure=best not in up)
+
+    def _asked_start(self, name: str, up: list[Copy], now: float) -> _Start | None:
+        """It is forgotten once news shows a copy on its way, or when a start would be over."""
+        start = self._starts.get(name)
+        if start and (now >= start.lapses_at or any(c.state.phase in COMING for c in up)):
+            del self._starts[name]
+            return None
+        return start
 
     def way_to(self, copy: Copy, errand: Errand, now: float, *, sure: bool) -> Way:
         if copy.view is self._own:

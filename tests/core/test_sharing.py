@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -12,8 +13,12 @@ from slotwise.errors import InputError
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.scheduling.phases import STARTING
+from slotwise.sharing.census import rank_of
+from slotwise.sharing.errands import Errand
 from slotwise.sharing.herald import Herald
-from slotwise.sharing.news import View
+from slotwise.sharing.news import News, State, View
+from slotwise.sharing.router import Router
 from slotwise.simulation.compare import Peers, simulate_peers
 from slotwise.simulation.group import Group
 from slotwise.simulation.simulator import Simulator
@@ -166,3 +171,29 @@ def test_an_edge_forecasts_a_service_from_the_requests_that_its_peers_served():
     assert sorted(map(len, map(served, boxes))) == [0, 1]
     rates = [b.scheduler.policy.rate(b.scheduler.by_name["a"], times[-1] + 1) for b in boxes]
     assert rates[0] == pytest.approx(rates[1], rel=0.1) and rates[0] > 0.1
+
+
+def routers(count=3):
+    """They have heard each other once, and hear no more unless they are told."""
+    group = [Router(f"edge-{number}", box("a").scheduler) for number in range(count)]
+    for teller, hearer in permutations(group, 2):
+        hearer.hear(teller.name, 0.01, teller.herald.everything(0.0), 0.0)
+    return group
+
+
+def test_a_burst_joins_a_start_of_which_the_news_came_late():
+    entry, starter, _ = routers()
+    entry.hear(starter.name, 0.01, News({"a": State(STARTING, since=0.985, present=1)}), 1.0)
+    for _ in range(50):
+        entry.enter("a", 1.0)
+        assert entry.route(Errand("a"), 1.0).edge == starter.name
+
+
+def test_a_home_keeps_to_its_choice_while_the_news_of_the_start_is_held_up():
+    home, *others = sorted(routers(), key=lambda each: -rank_of("a", each.name))
+    home.cordon(True, 1.0)
+    errand = Errand("a", referrals=2)
+    chosen = home.route(errand, 1.0).edge
+    for other in others:
+        home.measure(other.name, 0.012 if other.name == chosen else 0.008)
+    assert home.route(errand, 1.3).edge == chosen
