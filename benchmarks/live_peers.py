@@ -36,7 +36,10 @@ def _services(folder: Path) -> dict[str, dict[str, object]]:
     )
     model = folder / "chat.gguf"
     llama = [sys.executable, str(_LLAMA / "serve.py"), "--port", "${PORT}", "-m", str(model)]
-    plain = {"command": [sys.executable, "-S", str(BACKEND), "${PORT}", "--delay", "1"]}
+    plain: dict[str, object] = {
+        "command": [sys.executable, "-S", str(BACKEND), "${PORT}", "--delay", "1"]
+    }
+    plain |= {"share": True}
     return {
         name: {"command": llama, "ready": "/health"} if name == "llama" else {**plain}
         for name in _NAMES

@@ -188,6 +188,7 @@ def _peer(peer: types_pb2.Peer) -> dict[str, Any]:
         "edge": peer.edge or None,
         "connected": peer.connected,
         "trouble": peer.trouble or None,
+        "warning": peer.warning or None,
         "hop_seconds": peer.hop_seconds if peer.connected else None,
         "forwarded": peer.forwarded,
         "received": peer.received,

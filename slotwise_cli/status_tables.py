@@ -33,6 +33,8 @@ def _show_peers(peers: list[dict[str, Any]]) -> None:
     for peer in peers:
         if peer["trouble"]:
             print("warning: {url} is passed over: {trouble}".format(**peer))
+        if peer["warning"]:
+            print(f"warning: {peer['warning']}")
         if peer["queued"]:
             name = peer["edge"] or peer["url"]
             print(f"requests that wait for {name} to come back: {peer['queued']}")

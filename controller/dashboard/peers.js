@@ -44,6 +44,6 @@ export function peerCards({ edge, services, peers, cordoned }, matches) {
   ]);
   return [
     holdings(group.sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true })), matches),
-    card("", "Peers", "requests since this agent started", table(["Peer", "State", "Hop", "Sent to it", "Taken from it", "Failed"], rows)),
+    card("", "Peers", "requests since this agent started", [table(["Peer", "State", "Hop", "Sent to it", "Taken from it", "Failed"], rows), ...peers.filter((peer) => peer.warning).map((peer) => note(peer.warning))]),
   ];
 }

@@ -21,7 +21,9 @@ class GroupOrders:
 
     async def warm(self, name: str) -> str:
         """Where it runs, or where a request would go. Returns that edge, or raises HttpError."""
-        errand, router, now = Errand(name, MOST_REFERRALS), self._router, monotonic()
+        router, now = self._router, monotonic()
+        stays = name in router.herald.bound and name in self._runtime.config.services
+        errand = Errand(name, MOST_REFERRALS, bound_to=router.name if stays else "")
         if (way := router.running(errand, now) or router.route(errand, now)) is None:
             raise error_for(self._group.absences.no_peer(name))
         for edge in self._edges_of(name) - {way.edge}:

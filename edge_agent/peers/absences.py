@@ -7,6 +7,7 @@ from operator import countOf
 from time import monotonic
 
 from edge_agent.peers.link import PeerLink
+from edge_agent.peers.trust import keys_needed
 from edge_agent.turns.outcomes import Failure
 from slotwise.sharing.census import ABSENCE
 from slotwise.sharing.errands import Errand
@@ -28,11 +29,11 @@ class Absences:
         self.unserved = 0
         """Requests that ended with no edge in reach to count them."""
 
-    def add(self, wait: "Wait", service: str, now: float) -> None:
+    def add(self, wait: "Wait", errand: Errand, now: float) -> None:
         """It counts for one peer: the one that it most hopes for."""
-        edges = self.router.expected_back(service, now)
+        edges = self.router.expected_back(errand, now)
         expected = [link for edge in edges for link in self._peers() if link.edge == edge]
-        if links := expected or self._lost_with(service):
+        if links := expected or self._lost_with(errand.service):
             self._waits[wait] = links[0]
             self._on_change()
 
@@ -55,6 +56,8 @@ class Absences:
         listed = self.router.listed(service, monotonic())
         if closed := sorted({copy.view.name for copy in listed if copy.terms.offer is CLOSED}):
             message += f"; cordoned or leaving: {', '.join(closed)}"
+        for copy in self.router.census.withheld(service, monotonic())[:1]:
+            message += f"; {keys_needed(copy.view.name, self.router.name)}"
         return Failure("rejected", "no_peer", message)
 
 
@@ -69,7 +72,7 @@ class Wait:
     def has_hope(self, now: float) -> bool:
         """An edge is expected back; or one that it had to pass over may yet take it."""
         router = self._absences.router
-        if router.expected_back(self._errand.service, now):
+        if router.expected_back(self._errand, now):
             self._hopes_until = math.inf
             return True
         self._hopes_until = min(self._hopes_until, now + _HOPE_SECONDS)
@@ -77,7 +80,7 @@ class Wait:
 
     def go_on(self, now: float, waited: float, *, was_refused: bool) -> None:
         """Until the next look."""
-        self._absences.add(self, self._errand.service, now)
+        self._absences.add(self, self._errand, now)
         gap = min(waited / 10, _ASK_SECONDS) if was_refused else 0.0
         self._after(max(gap, _LOOK_SECONDS), self._look_again)
 

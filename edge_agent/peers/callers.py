@@ -12,6 +12,7 @@ from edge_agent.http.exchange import Exchange, Handler
 from edge_agent.http.messages import AnswerHead
 from edge_agent.peers.frames import PROTOCOL, Frames, frame
 from edge_agent.peers.host import Ask, Host
+from edge_agent.peers.trust import keys_needed
 from edge_agent.transport.sockets import keep_alive
 from edge_agent.turns.outcomes import OUTCOMES
 from edge_agent.turns.runtime import Runtime
@@ -42,6 +43,8 @@ class Callers:
         self.granted: dict[str, Claim] = {}
         self.received: Counter[str] = Counter()
         self._inside: WeakKeyDictionary[Exchange, Caller] = WeakKeyDictionary()
+        self.guarded = False
+        """This edge has API keys."""
         self.on_hello: Callable[[], None] = lambda: None
         self.watch_peers: Callable[[], None] = lambda: None
         self.obey: Callable[[pb.PeerOrder], Awaitable[pb.PeerOrderResult]] | None = None
@@ -50,6 +53,15 @@ class Callers:
         data = frame(message)
         for caller in list(self.open):
             caller.send(data)
+
+    def guard(self, guarded: bool) -> None:
+        """Once it has API keys, no request of a caller that has none goes on to a service."""
+        self.guarded = guarded
+        queued = [turn for caller in self.open for turn in caller.turns.values() if not turn.token]
+        for turn in (*queued, *self.granted.values()):  # or a turn that ends would admit the next
+            if not turn.caller.is_served:
+                turn.withdraw()
+                turn.refused(Cause.REMOVED, "")
 
     def redeem(self, token: str, exchange: Exchange) -> "Claim | None":
         """Each token works once, so no request is run twice."""
@@ -71,10 +83,16 @@ class Caller(Handler):
     def __init__(self, callers: Callers, exchange: Exchange, secret: str) -> None:
         self.callers, self._exchange, self.secret = callers, exchange, secret
         self.edge = self.boot_id = ""
+        self._guarded = False
         self.turns: dict[int, Claim] = {}
         self.calls = 0
         self._orders: set[asyncio.Task[None]] = set()
         self._frames = Frames(pb.PeerCall, _LONGEST_CALL)
+
+    @property
+    def is_served(self) -> bool:
+        """An edge with API keys does nothing for the clients of one that lets anyone in."""
+        return self._guarded or not self.callers.guarded
 
     def begin(self, *first: pb.PeerAnswer) -> None:
         exchange = self._exchange
@@ -139,13 +157,19 @@ class Caller(Handler):
             host.count_unserved(
                 ended.service, ended.outcome, ended.status, waited, client, ended.why
             )
+        elif kind == "order" and not self.is_served:
+            why = keys_needed(self.callers.runtime.config.name, self.edge)
+            result = pb.PeerOrderResult(id=call.order.id, status=403, code="peer_keys", message=why)
+            self.send(frame(pb.PeerAnswer(result=result)))
         elif kind == "order":
             self._orders.add(task := asyncio.create_task(self._obey(call.order)))
             task.add_done_callback(self._orders.discard)
             task.add_done_callback(log_failure)
-        elif kind == "hello" and not self.edge:
-            self.edge, self.boot_id = check_name(call.hello.edge), call.hello.boot_id
-            self.callers.greet(self)
+        elif kind == "hello":
+            self._guarded = call.hello.guarded
+            if not self.edge:
+                self.edge, self.boot_id = check_name(call.hello.edge), call.hello.boot_id
+                self.callers.greet(self)
 
     async def _obey(self, order: pb.PeerOrder) -> None:
         assert self.callers.obey is not None
@@ -159,11 +183,13 @@ class Caller(Handler):
         kind = Kind(asked.kind) if 0 <= asked.kind < len(Kind) else PLAIN
         usual, unattended = (asked.usual.client, asked.usual.copy), kind is Kind.FROM_PAGE
         errand = Errand(asked.service, asked.referrals, frozenset(asked.avoid), *usual, unattended)
+        errand = errand._replace(bound_to=asked.bound_to)
         ask = Ask(
             errand, asked.settled, amount(asked.waited_seconds), kind, checked_hash(asked.client)
         )
         turn = self.turns[asked.id] = Claim(self, asked.id, errand, ask.client)
-        if (cause := self.callers.host.shuts_out(asked.service)) is not None:
+        cause = self.callers.host.shuts_out(asked.service) if self.is_served else Cause.REMOVED
+        if cause is not None:
             turn.refused(cause, "")
         elif kind is PASSIVE:
             turn.admitted(None)

@@ -12,6 +12,7 @@ from edge_agent.front.waiting import Outlook, Places, error_page, outlook, waiti
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.headers import without
 from edge_agent.http.replies import HttpError, ignore
+from edge_agent.peers.binding import edge_for
 from edge_agent.peers.clients import KnownClient
 from edge_agent.peers.forward import Forward
 from edge_agent.peers.frames import FAMILY
@@ -81,8 +82,16 @@ class PeerDispatcher:
     def dispatches(self, exchange: Exchange, route: Route, listed: Listed) -> bool:
         name, router, now = route.service, self._router, monotonic()
         self._group.watch()
+        try:
+            edge = "" if route.by_model else edge_for(name, self._runtime.config, self._group.peers)
+        except HttpError:
+            if self.defers(partial(self._again, exchange, route, listed), is_unknown=True):
+                return True
+            raise
         copies = router.listed(name, now)
-        if self._is_ours_alone(name, copies):
+        if self._is_ours_alone(name, copies, edge):
+            if route.kind is not PASSIVE:
+                router.enter(name, now, is_bound=bool(edge))
             return False
         sticky = any(copy.terms.sticky for copy in copies)
         client = KnownClient(exchange, name, router.affinity, sticky)
@@ -93,15 +102,16 @@ class PeerDispatcher:
             usual=client.usual,
             unattended=unattended,
             may_be_many=client.may_be_many,
+            bound_to=edge,
         )
         paged = listed.waiting_page and route.kind is Kind.OPENS_PAGE
         parked = self._parked.look(name) if paged else None
-        if parked is not None and not (sticky and parked.errand.usual != client.usual):
+        if parked is not None and _stands_for(parked.errand, errand, sticky=sticky):
             place = self._parked.take(name)
         else:
             place = Reservation(self._runtime, self._group, route, errand)
             if route.kind is not PASSIVE:
-                router.enter(name, now)
+                router.enter(name, now, is_bound=bool(edge))
             place.seek()
         forward = Forward(self._local, exchange, route, place, client)
         if paged:
@@ -111,9 +121,21 @@ class PeerDispatcher:
         forward.begin()
         return True
 
-    def _is_ours_alone(self, name: str, copies: list[Copy]) -> bool:
+    def _again(self, exchange: Exchange, route: Route, listed: Listed) -> None:
+        """For a request that has waited to hear from peers, since the agent had just booted."""
+        try:
+            if not (exchange.over or self.dispatches(exchange, route, listed)):
+                self._local.dispatch(exchange, route)
+        except HttpError as error:
+            exchange.reply(error.reply())
+
+    def _is_ours_alone(self, name: str, copies: list[Copy], bound_to: str) -> bool:
         """A peer that cannot be heard may have it too, so clients are noted for its return."""
-        if (config := self._runtime.config.services.get(name)) is None or len(copies) > 1:
+        if (config := self._runtime.config.services.get(name)) is None:
+            return False
+        if bound_to and not config.max_copies:
+            return True
+        if len(copies) > 1 or self._router.census.withheld(name, monotonic()):
             return False
         return not config.is_shared or (
             self.all_answer() and not (config.sticky and self._group.peers)
@@ -139,6 +161,11 @@ class PeerDispatcher:
         if place.edge not in router.views:
             return "Its edge is away.", 0.0
         return f"It will run on {place.edge}.", router.wait_at(place.edge, name, now)
+
+
+def _stands_for(parked: Errand, errand: Errand, *, sticky: bool) -> bool:
+    """Whether a request may take over the place that a waiting page has kept."""
+    return parked.bound_to == errand.bound_to and not (sticky and parked.usual != errand.usual)
 
 
 def _turn_back(exchange: Exchange, token: bytes, why: str) -> None:

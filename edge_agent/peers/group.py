@@ -47,6 +47,8 @@ class Group:
         """By URL. Empty if the edge does not share."""
         self.by_edge: dict[str, PeerLink] = {}
         """Those that are up."""
+        self.offers_any = False
+        """This edge shares a service."""
         self.on_listings: Callable[[], None] = ignore
         self._cards: Mapping[str, object] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
@@ -74,8 +76,21 @@ class Group:
         for caller in list(self.callers.open):
             if not (self.links and trust.accepts(caller.secret, on_loopback=True)):
                 caller.close()
+        self._follow_keys()
         self._call_back()
         self._stir()
+
+    def _follow_keys(self) -> None:
+        """API keys may come and go at a reload."""
+        self.offers_any = any(each.is_shared for each in self._runtime.config.services.values())
+        has_changed = self.hello.guarded != self.trust.guarded
+        self.hello.guarded = self.trust.guarded
+        self.router.guard(self.trust.guarded, monotonic())
+        for link in self.peers:
+            if has_changed:
+                link.on_keys()
+            link.check_keys()
+        self.callers.guard(self.trust.guarded)
 
     def _link_to(self, urls: list[str]) -> None:
         for url in self.links.keys() - urls:

@@ -11,7 +11,7 @@ from typing import Protocol
 
 from edge_agent.http.upstream import Upstream
 from edge_agent.peers.stream import SILENT, Stream
-from edge_agent.peers.trust import Trust
+from edge_agent.peers.trust import Trust, keys_needed
 from slotwise.daemon.logs import fields
 from slotwise.daemon.tasks import wait_for
 from slotwise.errors import InputError
@@ -40,6 +40,9 @@ class Company(Protocol):
     hello: pb.PeerHello
     by_edge: dict[str, "PeerLink"]
 
+    @property
+    def offers_any(self) -> bool: ...
+
     def heard(self, *, listings: bool) -> None: ...
     def warn_of_silence(self) -> None: ...
 
@@ -52,12 +55,16 @@ class PeerLink:
         self.stream: Stream | None = None
         """While it is up."""
         self.trouble = "it has not answered yet"
-        self.listings: dict[str, Listing] = {}
-        """They outlast the stream, so that its services are unavailable and not unknown."""
+        self._listings: dict[str, Listing] = {}
+        self._guarded = False
+        self.warning = ""
+        """If only one of the two edges has API keys: who is not served, and the step to take."""
         self.forwarded = self.failed = self.passed_over = 0
         self.last_failure = ""
         self.hello = pb.PeerHello()
         """Its last."""
+        self.has_listed = False
+        """It has told which services it has, at some time since this agent started."""
         self.is_tried = False
         """It has told its news and its hop is known, or a call to it has failed."""
         self.inside: set[Callable[[str], None]] = set()
@@ -74,9 +81,33 @@ class PeerLink:
         """For people: its edge's, or its URL until it has answered."""
         return self.edge or self.url
 
+    @property
+    def listings(self) -> dict[str, Listing]:
+        """The services that it offers to this edge's clients.
+
+        They outlast the stream, so that its services are unavailable and not unknown.
+        """
+        return {} if self._guarded and not self._group.hello.guarded else self._listings
+
+    def on_keys(self) -> None:
+        """This edge has gained or lost its API keys."""
+        if self._calling is not None:
+            self._calling.greet()
+
+    def check_keys(self) -> None:
+        """Warns, once, if one of the two edges keeps its services from the other's clients."""
+        own, warning = self._group.hello, ""
+        if self._guarded and not own.guarded and self._listings:
+            warning = keys_needed(self.edge, own.edge)
+        elif own.guarded and not self._guarded and self.has_listed and self._group.offers_any:
+            warning = keys_needed(own.edge, self.edge)
+        if warning and warning != self.warning:
+            log.warning("%s", warning, extra=fields(event="peer_keys", peer=self.url))
+        self.warning = warning
+
     def may_have(self, service: str) -> bool:
         """One that has never answered may have any."""
-        return service in self.listings or not self.edge
+        return service in self.listings or not self.has_listed
 
     def retry_now(self) -> None:
         self._retry.set()
@@ -131,11 +162,13 @@ class PeerLink:
             self._on_hello(answer.hello, stream)
         elif self.stream is not None:
             news = decode_news(answer.news, now - stream.hop / 4)
-            is_whole = news.terms is not None
-            listings = decode_listings(answer.news.listing) if is_whole else self.listings
-            changed, self.listings = listings != self.listings, listings
+            before = self.listings
+            if news.terms is not None:
+                self._listings = decode_listings(answer.news.listing)
+                self._guarded, self.has_listed = news.guarded, True
+                self.check_keys()
             group.router.hear(self.edge, stream.hop, news, now)
-            group.heard(listings=changed)
+            group.heard(listings=news.terms is not None and self.listings != before)
 
     def _on_hello(self, hello: pb.PeerHello, stream: Stream) -> None:
         group, edge = self._group, check_name(hello.edge)

@@ -18,6 +18,7 @@ def describe_peers(group: Group) -> Iterator[pb.Peer]:
             edge=link.edge,
             connected=link.stream is not None,
             trouble=link.trouble,
+            warning=link.warning,
             forwarded=link.forwarded,
             received=group.callers.received[link.edge],
             failed=link.failed,

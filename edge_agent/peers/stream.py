@@ -81,6 +81,11 @@ class Stream(Listener):
         self.pinged_at = monotonic()
         self._connection.ask(b"GET", head, self)
 
+    def greet(self) -> None:
+        """Says hello, once the call has been taken, and again whenever the hello changes."""
+        if self._status == 101:
+            self.call(pb.PeerCall(hello=self._hello))
+
     def end(self, why: str) -> None:
         if not self.ended.done():
             seekers = dict(self.seekers)
@@ -121,6 +126,7 @@ class Stream(Listener):
             kind=pb.TurnKind.ValueType(ask.kind),
             client=ask.client,
             usual=pb.PeerClient(client=errand.client, copy=errand.usual),
+            bound_to=errand.bound_to,
         )
         self.call(pb.PeerCall(ask=asked))
         return number
@@ -180,7 +186,7 @@ class Stream(Listener):
     def _on_head(self, head: AnswerHead) -> None:
         self._status = head.status
         if head.status == 101:
-            self.call(pb.PeerCall(hello=self._hello))
+            self.greet()
             self._on_pong()
 
     def _read(self, piece: bytes) -> None:

@@ -64,11 +64,11 @@ class Census:
         return ran
 
     def of(self, service: str) -> list[Copy]:
-        """At the edges that can be heard. This edge's come first."""
+        """At the edges that can be heard, and that serve this one. This edge's come first."""
         if self.own.terms is not self._own_terms:
             self._own_terms, self._copies, self._keys = self.own.terms, {}, {}
         if (copies := self._copies.get(service)) is None:
-            copies = self._at(self.views.values(), service)
+            copies = self._at([v for v in self.views.values() if v.serves(self.own)], service)
             if copies:  # or else strangers' names would pile up
                 self._copies[service] = copies
         return copies
@@ -77,7 +77,18 @@ class Census:
         """At the peers that were lost a short while ago, as they last were."""
         if not self._lost:
             return []
-        return self._at([v for v in self._lost.values() if now < self.due_back(v)], service)
+        return self._at([view for view in self._expected(now) if view.serves(self.own)], service)
+
+    def withheld(self, service: str, now: float) -> list[Copy]:
+        """At the peers that do not serve this edge. They only count towards max_copies."""
+        views = (*self.views.values(), *self._expected(now))
+        return self._at([view for view in views if not view.serves(self.own)], service)
+
+    def guard(self, guarded: bool) -> None:
+        self.own.guarded, self._copies = guarded, {}
+
+    def _expected(self, now: float) -> list[View]:
+        return [view for view in self._lost.values() if now < self.due_back(view)]
 
     def last_view(self, peer: str, now: float) -> View | None:
         """Of one that can be heard, or that is lost and expected back."""

@@ -31,14 +31,18 @@ class Eligible:
     def copies(self, errand: Errand, now: float, leaving: Copy | None = None) -> list[Copy]:
         """The whole queue of one may be `leaving`, which then leaves room under max_copies."""
         name, avoid, census = errand.service, errand.avoid, self._census
-        listed = census.of(name)
-        copies = offered(self._quota.within(listed, now, leaving), census.own)
+        if errand.bound_to:  # the copies at other edges make way for it, if max_copies needs that
+            listed = [copy for copy in census.of(name) if copy.view.name == errand.bound_to]
+            copies = self._quota.within(listed, now, leaving, alone=True)
+        else:
+            copies = self._quota.within(census.of(name), now, leaving)
+        copies = offered(copies, census.own)
         if self._scheduler.closing:
             copies = [copy for copy in copies if copy.view is not census.own]
         if avoid:
             copies = [c for c in copies if c.view.name not in avoid and c.tag not in avoid]
         for copy in (*copies, *census.absent(name, now)) if errand.usual else ():
-            if is_held(errand, copy):
+            if is_held(errand, copy) and errand.may_go_to(copy.view.name):
                 return [copy] if copy in copies else []
         copies = [copy for copy in copies if copy.state.record.health is not SHUNNED] or copies
         if any(c.state.phase is RUNNING and c.state.record.health is SOUND for c in copies):

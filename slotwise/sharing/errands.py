@@ -31,9 +31,14 @@ class Errand(NamedTuple):
     """A page sent it by itself."""
     may_be_many: bool = False
     """Its client is known only by an address, which may be a proxy's."""
+    bound_to: str = ""
+    """The only edge that may serve it, since each edge's copy may have data of its own."""
+
+    def may_go_to(self, edge: str) -> bool:
+        return self.bound_to in ("", edge)
 
     def may_be_referred(self, edge: str) -> bool:
-        return self.referrals < MOST_REFERRALS and edge not in self.avoid
+        return self.referrals < MOST_REFERRALS and edge not in self.avoid and self.may_go_to(edge)
 
     def referred(self) -> "Errand":
         return self._replace(referrals=self.referrals + 1)
@@ -50,3 +55,8 @@ class Guest(Request):
     def __init__(self, service: Service, now: float, payload: Any, errand: Errand) -> None:
         super().__init__(service, now, payload)
         self.errand, self.came = errand, now
+
+
+def has_bound_requests(service: Service) -> bool:
+    """Whether any request in this copy's queue cannot be moved to another edge."""
+    return any(type(each) is not Guest or each.errand.bound_to for each in service.queue)

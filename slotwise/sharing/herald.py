@@ -7,6 +7,7 @@ from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import UNLIMITED, Service
 from slotwise.sharing.affinity import Affinity
+from slotwise.sharing.errands import has_bound_requests
 from slotwise.sharing.news import (
     CLOSED,
     OPEN,
@@ -34,6 +35,10 @@ class Herald:
         """The edge as its peers will see it, as of the last `look`."""
         self.changed: set[str] = set()
         """The services of which it has seen a copy change. Whoever follows them empties it."""
+        self.bound: set[str] = set()
+        """The services for which the last request that entered here could go to no other edge."""
+        self.gave_way: set[Service] = set()
+        """The copies that have stopped for a peer's claim. They do not insist until it is met."""
         self._marks: dict[Service, tuple[object, ...]] = {}
         self._active: set[Service] = set()
         self._runs: set[Service] = set()
@@ -51,7 +56,7 @@ class Herald:
         self._read_from, self._closed = scheduler.edge, closed
         listed = [each for each in scheduler.copies if not each.spec.retired]
         terms = {key_of(each.spec.name, each.number): self._terms(each) for each in listed}
-        self.view.hear(News({}, terms, tuple(ledger.capacity.items())))
+        self.view.hear(News({}, terms, tuple(ledger.capacity.items()), guarded=self.view.guarded))
         self._marks, self._new_terms = {}, True
         for service in listed:
             if service.starts or service.failures or service.placed:
@@ -86,16 +91,21 @@ class Herald:
         scheduler, rations = self._scheduler, self._scheduler.orders.rations
         claims, record = service in rations.claims, self.outliers.record(service)
         wanted, is_spare = claims or service in scheduler.line.standings, service in rations.spares
+        bound = service.spec.name in self.bound
+        insists = claims and service not in self.gave_way and has_bound_requests(service)
         mark = (
             service.phase,
             service.since,
             service.present,
             service.last_end,
+            service.failures,
             scheduler.asks[service],
             wanted,
             claims,
             is_spare,
             record,
+            bound,
+            insists,
         )
         if self._marks.get(service) == mark:
             return
@@ -126,6 +136,8 @@ class Herald:
             claims,
             record,
             rations.generations.get(service, 0),
+            bound,
+            insists,
         )
         self.view.put(key := key_of(spec.name, service.number), state)
         self._untold.add(key)
@@ -138,8 +150,8 @@ class Herald:
     def everything(self, now: float) -> News:
         """For a peer that has heard nothing yet."""
         self.look(now)
-        view = self.view
-        return News(dict(view.states), view.terms, view.room, dict(self.affinity.bindings))
+        view, clients = self.view, dict(self.affinity.bindings)
+        return News(dict(view.states), view.terms, view.room, clients, view.guarded)
 
     def news(self, now: float) -> News | None:
         """What has changed since the last call, if anything has."""

@@ -102,6 +102,10 @@ class State(NamedTuple):
     record: Record = Record()
     generation: int = 0
     """Of two runs, the one that was started later has the higher, if its edge had heard of both."""
+    bound: bool = False
+    """The last request for it that entered at its edge could go to no other."""
+    insists: bool = False
+    """It `claims` for requests that can go to no other edge, so another copy is to make way."""
 
     @property
     def exists(self) -> bool:
@@ -142,6 +146,8 @@ class News(NamedTuple):
     """If there are any, all that was told before is void."""
     room: Seat = ()
     clients: Mapping[str, Binding] = MappingProxyType({})
+    guarded: bool = False
+    """The edge has API keys. This is told only together with `terms`."""
 
 
 def key_of(service: str, number: int) -> str:
@@ -166,10 +172,17 @@ class View:
     states: dict[str, State] = field(default_factory=dict)
     held: dict[str, State] = field(default_factory=dict)
     """Those of `states` that are placed, or wait to be."""
+    guarded: bool = False
+    """It has API keys."""
+
+    def serves(self, other: "View") -> bool:
+        """An edge with API keys does nothing for the clients of one that lets anyone in."""
+        return other.guarded or not self.guarded
 
     def hear(self, news: News) -> None:
         if news.terms is not None:
             self.terms, self.room, self.states, self.held = news.terms, news.room, {}, {}
+            self.guarded = news.guarded
         for key, state in news.states.items():
             self.put(key, state)
 

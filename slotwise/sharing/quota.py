@@ -4,6 +4,9 @@ Every edge applies the same rules to the same news, and acts only on its own cop
 only with a permit. An edge first tells of its claim, and waits until any rival claim or start would
 have been heard. The service's home gives way to all, and so need not wait. If there are too many
 copies all the same, as after a partition, the oldest stop.
+
+A request that is bound to its edge cannot go to where a copy runs. Its claim then insists: a copy
+at another edge stops once it is idle, or after max_wait, and that claim gets the next permit.
 """
 
 import math
@@ -11,23 +14,30 @@ from collections.abc import Iterable
 
 from slotwise.scheduling.actions import Action
 from slotwise.scheduling.line import LOOK_AHEAD
-from slotwise.scheduling.phases import DRAINING, STOPPED, STOPPING
+from slotwise.scheduling.phases import COMING, DRAINING, STOPPED, STOPPING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
 from slotwise.sharing.census import Census, Copy, most_copies, offered
+from slotwise.sharing.errands import has_bound_requests
+from slotwise.sharing.herald import Herald
 from slotwise.sharing.news import CLOSED, NEWS_GAP
 from slotwise.sharing.quoter import RANK, Quoter
 from slotwise.sharing.scaling import Scaling
 
 _CLAIM_SECONDS = 5 * NEWS_GAP  # and a hop. News there and back takes two gaps
 _ENDING = (DRAINING, STOPPING)
+_Standing = tuple[bool, bool, float]
 
 
 class Quota:
-    def __init__(self, scheduler: Scheduler, census: Census, quoter: Quoter, now: float) -> None:
+    def __init__(
+        self, scheduler: Scheduler, herald: Herald, census: Census, quoter: Quoter, now: float
+    ) -> None:
         self._scheduler, self._census, self._quoter = scheduler, census, quoter
+        self._herald = herald
         self._rations, self._permits = scheduler.orders.rations, scheduler.ration(now)
-        self._claimed_at: dict[Service, float] = {}
+        self._claimed_at: dict[Service, tuple[_Standing, float]] = {}
+        self._in_the_way_since: dict[Service, float] = {}
         self._scalings: dict[str, Scaling] = {}
         self._changed: dict[Service, None] = {}
         self._newest: dict[str, int] = {}  # the highest generation that it has seen
@@ -37,14 +47,22 @@ class Quota:
     def due_at(self) -> float:
         return min(self._again.values(), default=math.inf)
 
-    def within(self, copies: list[Copy], now: float, leaving: Copy | None = None) -> list[Copy]:
-        """Of all a service's copies, those that requests may use. One's queue may be `leaving`."""
+    def within(
+        self, copies: list[Copy], now: float, leaving: Copy | None = None, *, alone: bool = False
+    ) -> list[Copy]:
+        """Of a service's copies, those that requests may use. One's queue may be `leaving`.
+
+        Those at lost peers count too, unless these are one edge's `alone`. Those that are withheld
+        from this edge always count, since they would not make way.
+        """
         if not (most := most_copies(copies)) or not copies:
             return copies
         is_offered = any(copy.terms.offer is not CLOSED for copy in copies)
+        name = copies[0].service
+        others = self._census.withheld(name, now) if alone else self._out_of_reach(name, now)
         counted = [
             copy
-            for copy in (*copies, *self._census.absent(copies[0].service, now))
+            for copy in (*copies, *others)
             if not (is_offered and copy.terms.offer is CLOSED)  # that one would make way
             and (_stays(copy) or (copy is not leaving and self._quoter.is_up(copy, now)))
         ]
@@ -52,6 +70,9 @@ class Quota:
             return copies
         kept = sorted(counted, key=_precedence)[:most]
         return [copy for copy in copies if copy in kept]
+
+    def _out_of_reach(self, name: str, now: float) -> list[Copy]:
+        return [*self._census.absent(name, now), *self._census.withheld(name, now)]
 
     def tend(self, names: Iterable[str], now: float) -> list[Action]:
         """For the services whose copies may have changed."""
@@ -66,25 +87,24 @@ class Quota:
                 for copy in service.copies:
                     self._set(self._rations.spares, copy, False)
                     self._set(self._rations.further, copy, False)
+                    self._herald.gave_way.discard(copy)
         changed, self._changed = self._changed, {}
         return self._scheduler.reconsider(changed, now) if changed else []
 
     def _tend(self, service: Service, now: float) -> None:
-        copies = self._census.of(service.spec.name)
-        own = {c: service.copies[c.number - 1] for c in copies if c.view is self._census.own}
-        most, absent = most_copies(copies), self._census.absent(service.spec.name, now)
-        for copy in absent:
-            self._look_again(copy.service, self._census.due_back(copy.view))
-        self._permit(own, [*copies, *absent], most, now)
-        counted = [
-            c
-            for c in copies
-            if c.state.claims or (c.state.exists and c.state.phase is not STOPPING)
-        ]
-        for copy in sorted(counted, key=_precedence)[most:]:
-            if copy in own and copy.state.phase is not STOPPED:
-                self._set(self._rations.surplus, own[copy], True)
-        name, able = service.spec.name, offered(self.within(copies, now), self._census.own)
+        name, census = service.spec.name, self._census
+        copies = census.of(name)
+        own = {c: service.copies[c.number - 1] for c in copies if c.view is census.own}
+        known = [*copies, *self._out_of_reach(name, now)]
+        heard = [copy for copy in known if census.views.get(copy.view.name) is copy.view]
+        for copy in known:
+            if copy not in heard:
+                self._look_again(name, census.due_back(copy.view))
+        most = most_copies(heard)
+        self._give_way(own, heard, most, now)
+        self._stop_surplus(own, heard, most)
+        self._permit(own, known, most, now)
+        able = list(filter(self._shares_load, offered(self.within(copies, now), census.own)))
         if name not in self._scalings:
             self._scalings[name] = Scaling(self._quoter, now)
         advice = self._scalings[name].advise(able, self._rivals_wait(service, now), now)
@@ -94,6 +114,48 @@ class Quota:
             self._set(self._rations.further, each, copy is advice.further)
             if copy is advice.further and not each.misses:  # its place in line has lapsed
                 self._changed[each] = None
+
+    def _shares_load(self, copy: Copy) -> bool:
+        """Whether requests can move between this copy and one at this edge, both ways."""
+        own, is_bound = self._census.own, copy.state.bound or copy.service in self._herald.bound
+        return copy.view is own or (own.serves(copy.view) and not is_bound)
+
+    def _stop_surplus(self, own: dict[Copy, Service], copies: list[Copy], most: int) -> None:
+        existing = [c for c in copies if c.state.exists and c.state.phase is not STOPPING]
+        claims = [c for c in copies if c.state.claims and c not in existing]
+        for copy in sorted([*existing, *claims], key=_precedence)[most:]:
+            if copy not in own or copy.state.phase is STOPPED:
+                continue
+            # A cordoned edge's copy gives way to any claim, but first serves those it started for.
+            is_awaited = copy.state.phase in COMING and has_bound_requests(own[copy])
+            if len(existing) > most or not is_awaited:
+                self._set(self._rations.surplus, own[copy], True)
+
+    def _give_way(
+        self, own: dict[Copy, Service], copies: list[Copy], most: int, now: float
+    ) -> None:
+        """Stops those of this edge's copies that keep a peer's bound requests from being served."""
+        here = self._census.own
+        insisting = [
+            c.view for c in copies if c.state.insists and c not in own and here.serves(c.view)
+        ]
+        if not insisting:
+            self._herald.gave_way.difference_update(own.values())
+        holders = [c for c in copies if c.state.exists and c.state.phase not in _ENDING]
+        last_first = sorted(holders, key=_precedence, reverse=True)
+        excess = max(len(holders) + len(insisting) - most, 0) if insisting else 0
+        in_the_way = [copy for copy in last_first if copy.view not in insisting][:excess]
+        for copy, each in own.items():
+            state = copy.state
+            if copy not in in_the_way or state.phase is STOPPED or state.phase in COMING:
+                self._in_the_way_since.pop(each, None)
+                continue
+            due = self._in_the_way_since.setdefault(each, now) + copy.terms.max_wait
+            if (state.present or state.jobs) and now < due:
+                self._look_again(copy.service, due)
+            else:
+                self._herald.gave_way.add(each)
+                self._set(self._rations.surplus, each, True)
 
     def _rivals_wait(self, service: Service, now: float) -> float:
         """In its own weighted seconds, of the other services that wait for a slot here."""
@@ -116,8 +178,14 @@ class Quota:
 
     def _permit(self, own: dict[Copy, Service], copies: list[Copy], most: int, now: float) -> None:
         existing = [copy for copy in copies if copy.state.exists]
-        is_home = max(copies, key=RANK) in own
-        claims = sorted((c for c in copies if c.state.claims and c not in existing), key=RANK)
+        claims = [copy for copy in copies if copy.state.claims and copy not in existing]
+        claims.sort(key=_standing)
+        # A home whose claim goes before another edge's has to wait to be heard, as any other does.
+        rivals = [_standing(copy) for copy in claims if copy not in own]
+        overtakes = any(
+            _standing(copy) < rival for copy in own if copy in claims for rival in rivals
+        )
+        is_home = max(copies, key=RANK) in own and not overtakes
         unclaimed = [c for c in own if is_home and c not in existing and c not in claims]
         # One that is stopping keeps its permit, and so can start again at once, if there is room.
         existing.sort(key=lambda copy: (copy.state.phase in _ENDING, _precedence(copy)))
@@ -129,13 +197,24 @@ class Quota:
         for copy, each in own.items():
             if copy not in existing:
                 self._rations.generations[each] = newest + 1
-            is_heard = True
+            may_start = each not in self._herald.gave_way and each not in self._rations.surplus
             if copy not in claims or is_home:
                 self._claimed_at.pop(each, None)
-            elif now < (heard_at := self._claimed_at.setdefault(each, now) + patience):
-                is_heard = False
+            elif now < (heard_at := self._told_at(copy, each, now) + patience):
+                may_start = False
                 self._look_again(copy.service, heard_at)
-            self._set(self._permits, each, len(copies) <= most or (copy in allowed and is_heard))
+            self._set(self._permits, each, len(copies) <= most or (copy in allowed and may_start))
+
+    def _told_at(self, copy: Copy, each: Service, now: float) -> float:
+        """When its claim began, or last changed its place among the others."""
+        if each not in self._claimed_at or self._claimed_at[each][0] != _standing(copy):
+            self._claimed_at[each] = _standing(copy), now
+        return self._claimed_at[each][1]
+
+
+def _standing(copy: Copy) -> _Standing:
+    """Of several claims, the lowest gets the next permit."""
+    return not copy.state.insists, copy.terms.offer is CLOSED, copy.rank
 
 
 def _stays(copy: Copy) -> bool:

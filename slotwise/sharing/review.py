@@ -85,10 +85,8 @@ class Review:
             return []
         self._eligible.look_at(service, now)
         latest = islice(reversed(service.queue), LOOK_AHEAD)
-        last = next(
-            (g for g in latest if type(g) is not Guest or not is_held(g.errand, mine)), None
-        )
-        if not isinstance(last, Guest):
+        last = next((g for g in latest if type(g) is Guest and not is_held(g.errand, mine)), None)
+        if last is None:
             return []
         whole = not is_open(mine.state)
         copies = self._eligible.copies(last.errand, now, mine if whole else None)

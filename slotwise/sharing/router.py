@@ -7,6 +7,8 @@ It goes where the quote is lowest. News is always a little old, and three rules 
 - The edge that is asked knows its own state best. If that has changed, it refers the request on.
 - A request is not tied to the copy where it waits. It is moved when a slot or a turn comes sooner
   elsewhere, so a herd breaks up again. After MOST_REFERRALS it stays at its edge.
+
+A request that is bound to one edge chooses only among that edge's copies.
 """
 
 import math
@@ -36,7 +38,7 @@ class Router:
         self._own, self.views = herald.view, census.views
         self.outliers, self.affinity = herald.outliers, herald.affinity
         self._quoter = Quoter(scheduler, herald)
-        self._quota = Quota(scheduler, census, self._quoter, now)
+        self._quota = Quota(scheduler, herald, census, self._quoter, now)
         self._eligible = Eligible(scheduler, herald, census, self._quoter, self._quota)
         self._choice = Choice(scheduler, self._own, self._quoter)
         self._review = Review(scheduler, herald, census, self._quoter, self._eligible, self._choice)
@@ -66,8 +68,9 @@ class Router:
         self._take_note(changed, now)
         if self.outliers.troubled:
             self.review_at = min(self.review_at, now)
-        for key, count in asked.items() if news.terms is None else ():
-            service = scheduler.by_name.get(split_key(key)[0]) if count > 0 else None
+        for key, count in asked.items() if news.terms is None and self._own.serves(view) else ():
+            could_come_here = count > 0 and not news.states[key].bound
+            service = scheduler.by_name.get(split_key(key)[0]) if could_come_here else None
             is_shared = service is not None and service.spec.shared and key in view.terms
             if service and is_shared and hop < NEAR * scheduler.policy.start_time(service):
                 scheduler.notice(service, count, now)
@@ -89,13 +92,21 @@ class Router:
         self.herald.cordoned = self._scheduler.orders.rations.asked_only = cordoned
         self.herald.follow_terms(now)
 
+    def guard(self, guarded: bool, now: float) -> None:
+        """Says whether this edge has API keys, on which it depends who serves whom."""
+        if guarded != self._own.guarded:
+            self.census.guard(guarded)
+            self.herald.retell()
+            self._take_note(self._scheduler.by_name, now)
+
     def _take_note(self, keys: Iterable[str], now: float) -> None:
         """So that of the edges nearby only one starts a service ahead, and only if none has it."""
         policy = self._scheduler.policy
         for name in {split_key(key)[0] for key in keys}:
             if (service := self._scheduler.by_name.get(name)) is not None:
                 reach, rank = NEAR * policy.start_time(service), rank_of(name, self.name)
-                near = [copy for copy in self._at_peers(name) if copy.view.hop < reach]
+                others = [] if name in self.herald.bound else self._at_peers(name)
+                near = [copy for copy in others if copy.view.hop < reach]
                 policy.heard_of_peers(
                     service,
                     has_copy=any(copy.state.held for copy in near),
@@ -116,12 +127,13 @@ class Router:
         """The peers' copies that are placed, or wait to be."""
         return [copy for copy in self._at_peers(service) if copy.state.held]
 
-    def expected_back(self, service: str, now: float) -> list[str]:
-        """The edges of its copies that have left and may yet return. Those that held it lead."""
-        census = self.census
+    def expected_back(self, errand: Errand, now: float) -> list[str]:
+        """The edges that could serve it, have left and may yet return. Those that held it lead."""
+        census, service = self.census, errand.service
         closed = [copy for copy in census.of(service) if copy.terms.offer is CLOSED]
         away = sorted((*closed, *census.absent(service, now)), key=lambda c: not c.state.held)
-        return [copy.view.name for copy in away if now < census.due_back(copy.view)]
+        edges = [copy.view.name for copy in away if now < census.due_back(copy.view)]
+        return list(filter(errand.may_go_to, edges))
 
     def listed(self, service: str, now: float) -> list[Copy]:
         """Also at the peers that are expected back."""
@@ -130,9 +142,13 @@ class Router:
 
     # Where a request goes.
 
-    def enter(self, name: str, now: float) -> None:
+    def enter(self, name: str, now: float, *, is_bound: bool = False) -> None:
         """A client has sent a request here. Call it once, before `route`."""
-        self._choice.enter(name, now)
+        if is_bound != (name in self.herald.bound):
+            self.herald.bound ^= {name}
+            self._take_note([name], now)
+        if not is_bound:
+            self._choice.enter(name, now)
 
     def eligible(self, errand: Errand, now: float) -> list[Copy]:
         return self._eligible.as_of_now(errand, now)
@@ -158,6 +174,7 @@ class Router:
             or terms.sticky
             or terms.offer is not OPEN
             or errand.avoid
+            or not errand.may_go_to(self.name)
         ):
             return False
         service = self._scheduler.by_name[name]

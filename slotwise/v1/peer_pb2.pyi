@@ -211,18 +211,22 @@ class PeerHello(_message.Message):
 
     EDGE_FIELD_NUMBER: _builtins.int
     BOOT_ID_FIELD_NUMBER: _builtins.int
+    GUARDED_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     boot_id: _builtins.str
     """By this an agent knows that it has called itself."""
+    guarded: _builtins.bool
+    """The edge has API keys. A caller says hello again when that changes."""
     def __init__(
         self,
         *,
         edge: _builtins.str = ...,
         boot_id: _builtins.str = ...,
+        guarded: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["boot_id", b"boot_id", "edge", b"edge"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["boot_id", b"boot_id", "edge", b"edge", "guarded", b"guarded"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -295,6 +299,9 @@ class PeerListing(_message.Message):
 
     ROOM_FIELD_NUMBER: _builtins.int
     SERVICES_FIELD_NUMBER: _builtins.int
+    GUARDED_FIELD_NUMBER: _builtins.int
+    guarded: _builtins.bool
+    """The edge has API keys, and so takes no ask and no order from a caller that has none."""
     @_builtins.property
     def room(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
     @_builtins.property
@@ -306,10 +313,11 @@ class PeerListing(_message.Message):
         *,
         room: _abc.Iterable[Global___DeviceShare] | None = ...,
         services: _abc.Iterable[Global___PeerService] | None = ...,
+        guarded: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["room", b"room", "services", b"services"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["guarded", b"guarded", "room", b"room", "services", b"services"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -380,6 +388,7 @@ class PeerService(_message.Message):
     OFFER_FIELD_NUMBER: _builtins.int
     MODEL_KEYS_FIELD_NUMBER: _builtins.int
     CARD_FIELD_NUMBER: _builtins.int
+    INTERCHANGEABLE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     max_concurrency: _builtins.int
     """0 for no limit."""
@@ -399,6 +408,8 @@ class PeerService(_message.Message):
     """A JSON object of those that it has of metadata, params, presets, heartbeat and unlisted."""
     card: _builtins.str
     """A JSON object of what it last said of itself, if it is a model server."""
+    interchangeable: _builtins.bool
+    """Any edge's copy may serve any request for it, and not only those that are routed by model."""
     @_builtins.property
     def seats(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerSeat]:
         """Each way in which it could be placed."""
@@ -433,10 +444,11 @@ class PeerService(_message.Message):
         offer: Global___PeerOffer.ValueType = ...,
         model_keys: _builtins.str = ...,
         card: _builtins.str = ...,
+        interchangeable: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases", b"aliases", "card", b"card", "copy", b"copy", "description", b"description", "hosts", b"hosts", "max_concurrency", b"max_concurrency", "max_copies", b"max_copies", "max_wait_seconds", b"max_wait_seconds", "model_keys", b"model_keys", "name", b"name", "offer", b"offer", "passive_paths", b"passive_paths", "pinned", b"pinned", "queue_timeout_seconds", b"queue_timeout_seconds", "seats", b"seats", "served_name", b"served_name", "sticky", b"sticky", "waiting_page", b"waiting_page", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases", b"aliases", "card", b"card", "copy", b"copy", "description", b"description", "hosts", b"hosts", "interchangeable", b"interchangeable", "max_concurrency", b"max_concurrency", "max_copies", b"max_copies", "max_wait_seconds", b"max_wait_seconds", "model_keys", b"model_keys", "name", b"name", "offer", b"offer", "passive_paths", b"passive_paths", "pinned", b"pinned", "queue_timeout_seconds", b"queue_timeout_seconds", "seats", b"seats", "served_name", b"served_name", "sticky", b"sticky", "waiting_page", b"waiting_page", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -486,6 +498,8 @@ class PeerServiceState(_message.Message):
     CLAIMS_FIELD_NUMBER: _builtins.int
     RECORD_FIELD_NUMBER: _builtins.int
     GENERATION_FIELD_NUMBER: _builtins.int
+    BOUND_FIELD_NUMBER: _builtins.int
+    INSISTS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     phase: _types_pb2.Phase.ValueType
     age_seconds: _builtins.float
@@ -506,6 +520,10 @@ class PeerServiceState(_message.Message):
     """It is wanted, but may not start until it is clear that max_copies allows it."""
     generation: _builtins.int
     """Higher than that of any other run that its edge knew of when this one started."""
+    bound: _builtins.bool
+    """The last request for it that entered at its edge could go to no other."""
+    insists: _builtins.bool
+    """It claims for requests that can go to no other edge, so another copy is to make way."""
     @_builtins.property
     def seat(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
     @_builtins.property
@@ -543,10 +561,12 @@ class PeerServiceState(_message.Message):
         claims: _builtins.bool = ...,
         record: Global___PeerRecord | None = ...,
         generation: _builtins.int = ...,
+        bound: _builtins.bool = ...,
+        insists: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["delivery", b"delivery", "record", b"record", "start", b"start", "wake", b"wake"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrival_rate", b"arrival_rate", "asks", b"asks", "claims", b"claims", "copy", b"copy", "delivery", b"delivery", "failures", b"failures", "generation", b"generation", "jobs", b"jobs", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "record", b"record", "seat", b"seat", "start", b"start", "wake", b"wake", "wanted", b"wanted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrival_rate", b"arrival_rate", "asks", b"asks", "bound", b"bound", "claims", b"claims", "copy", b"copy", "delivery", b"delivery", "failures", b"failures", "generation", b"generation", "insists", b"insists", "jobs", b"jobs", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "record", b"record", "seat", b"seat", "start", b"start", "wake", b"wake", "wanted", b"wanted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -601,6 +621,7 @@ class TurnAsk(_message.Message):
     KIND_FIELD_NUMBER: _builtins.int
     CLIENT_FIELD_NUMBER: _builtins.int
     USUAL_FIELD_NUMBER: _builtins.int
+    BOUND_TO_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     service: _builtins.str
     referrals: _builtins.int
@@ -610,6 +631,8 @@ class TurnAsk(_message.Message):
     kind: Global___TurnKind.ValueType
     client: _builtins.str
     """A salted hash that stands for the client, for the access log."""
+    bound_to: _builtins.str
+    """The only edge that may serve it. Empty if any may."""
     @_builtins.property
     def avoid(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Edges and copies to which it must not be referred."""
@@ -630,10 +653,11 @@ class TurnAsk(_message.Message):
         kind: Global___TurnKind.ValueType = ...,
         client: _builtins.str = ...,
         usual: Global___PeerClient | None = ...,
+        bound_to: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["usual", b"usual"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["avoid", b"avoid", "client", b"client", "id", b"id", "kind", b"kind", "referrals", b"referrals", "service", b"service", "settled", b"settled", "usual", b"usual", "waited_seconds", b"waited_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["avoid", b"avoid", "bound_to", b"bound_to", "client", b"client", "id", b"id", "kind", b"kind", "referrals", b"referrals", "service", b"service", "settled", b"settled", "usual", b"usual", "waited_seconds", b"waited_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -325,6 +325,7 @@ class Peer(_message.Message):
     LAST_FAILURE_FIELD_NUMBER: _builtins.int
     CLOSED_FIELD_NUMBER: _builtins.int
     QUEUED_FIELD_NUMBER: _builtins.int
+    WARNING_FIELD_NUMBER: _builtins.int
     url: _builtins.str
     edge: _builtins.str
     """Empty until it has answered."""
@@ -343,6 +344,8 @@ class Peer(_message.Message):
     """It is cordoned or shutting down."""
     queued: _builtins.int
     """Requests that wait at this edge for it to come back."""
+    warning: _builtins.str
+    """If only one of the two has API keys: who is not served, and the step to take."""
     @_builtins.property
     def holdings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Holding]:
         """Of one that is lost, and still expected back, as they were last heard."""
@@ -362,10 +365,11 @@ class Peer(_message.Message):
         last_failure: _builtins.str = ...,
         closed: _builtins.bool = ...,
         queued: _builtins.int = ...,
+        warning: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed", "connected", b"connected", "edge", b"edge", "failed", b"failed", "forwarded", b"forwarded", "holdings", b"holdings", "hop_seconds", b"hop_seconds", "last_failure", b"last_failure", "queued", b"queued", "received", b"received", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed", "connected", b"connected", "edge", b"edge", "failed", b"failed", "forwarded", b"forwarded", "holdings", b"holdings", "hop_seconds", b"hop_seconds", "last_failure", b"last_failure", "queued", b"queued", "received", b"received", "trouble", b"trouble", "url", b"url", "warning", b"warning"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -53,6 +53,8 @@ class Listed(Protocol):
     def waiting_page(self) -> bool: ...
     @property
     def model_keys(self) -> ModelKeys: ...
+    @property
+    def is_interchangeable(self) -> bool: ...
 
 
 class Listing(NamedTuple):
@@ -64,6 +66,7 @@ class Listing(NamedTuple):
     waiting_page: bool
     model_keys: ModelKeys = ModelKeys()
     card: Mapping[str, Any] = _NOTHING
+    is_interchangeable: bool = False
 
 
 def encode_news(
@@ -73,6 +76,7 @@ def encode_news(
     if news.terms is not None:
         listing = answer.news.listing
         listing.SetInParent()
+        listing.guarded = news.guarded
         listing.room.extend(_shares(news.room))
         for key, terms in news.terms.items():
             name, number = split_key(key)
@@ -111,6 +115,8 @@ def encode_news(
             jobs=state.jobs,
             claims=state.claims,
             generation=state.generation,
+            bound=state.bound,
+            insists=state.insists,
             record=_encode_record(state.record, now),
         )
     for client, (tag, at) in news.clients.items():
@@ -131,7 +137,7 @@ def decode_news(message: pb.PeerNews, now: float) -> News:
     if not message.HasField("listing"):
         return News(states, clients=clients)
     terms = {_key(each): _terms(each) for each in listing.services}
-    return News(states, terms, _seat(listing.room), clients)
+    return News(states, terms, _seat(listing.room), clients, listing.guarded)
 
 
 def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
@@ -146,6 +152,7 @@ def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
             each.waiting_page,
             _model_keys(each.model_keys),
             _object(each.card),
+            each.interchangeable,
         )
         for each in message.services
         if each.copy == 1 and each.offer != pb.PEER_OFFER_PRIVATE
@@ -158,9 +165,9 @@ def _listing(listed: Listed, card: object) -> dict[str, Any]:
     keys |= {"params": dict(own.params)} if own.params else {}
     keys |= {"presets": {n: dict(each) for n, each in own.presets.items()}} if own.presets else {}
     texts = {"model_keys": keys, "card": card}
-    return {key: getattr(listed, key) for key in _PLAIN_KEYS} | {
-        key: to_json(value) for key, value in texts.items() if value
-    }
+    plain = {key: getattr(listed, key) for key in _PLAIN_KEYS}
+    plain["interchangeable"] = listed.is_interchangeable
+    return plain | {key: to_json(value) for key, value in texts.items() if value}
 
 
 def _object(text: str) -> dict[str, Any]:
@@ -266,4 +273,6 @@ def _state(message: pb.PeerServiceState, now: float) -> State:
         message.claims,
         _record(message.record, now),
         min(message.generation, 2**62),
+        message.bound,
+        message.insists,
     )

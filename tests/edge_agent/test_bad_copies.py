@@ -12,6 +12,7 @@ from itertools import count
 import pytest
 
 from benchmarks.ports import free_port
+from tests.edge_agent.test_peers import shared
 from tests.harness.boxes import Boxes
 from tests.harness.programs import accepts, backend, fetch, run, run_json, wait_until
 
@@ -27,7 +28,7 @@ def pool():
 
 def with_moods(folder, count, **keys):
     flags = [("--mood", folder / f"mood-{n}", "--events", folder / "events") for n in range(count)]
-    return [{"a": {"command": backend(*each), "pinned": True} | keys} for each in flags]
+    return [{"a": shared(*each, pinned=True, **keys)} for each in flags]
 
 
 def traffic(boxes, pool, clients=3, requests=300):
@@ -70,8 +71,8 @@ def test_a_dead_address_costs_no_request_while_a_peers_is_up(programs, pool):
     with subprocess.Popen([*backend()[:-1], str(port)]) as server:
         try:
             wait_until(lambda: accepts(port))
-            ports = (port, free_port(), port)
-            boxes = Boxes(programs, *({"a": {"address": f"http://127.0.0.1:{p}"}} for p in ports))
+            urls = [f"http://127.0.0.1:{each}" for each in (port, free_port(), port)]
+            boxes = Boxes(programs, *({"a": {"address": url, "share": True}} for url in urls))
             assert {answer.status for answer in traffic(boxes, pool)} == {200}
         finally:
             server.terminate()
@@ -81,8 +82,8 @@ def test_a_dead_address_costs_no_request_while_a_peers_is_up(programs, pool):
 
 
 def test_a_hung_start_is_left_for_a_copy_that_was_warmed(programs, tmp_path, pool):
-    gated = {"a": {"command": backend("--gate", tmp_path / "never"), "preload": True}}
-    boxes = Boxes(programs, gated, {"a": {"command": backend("--delay", 0.5)}})
+    gated = {"a": shared("--gate", tmp_path / "never", preload=True)}
+    boxes = Boxes(programs, gated, {"a": shared("--delay", 0.5)})
     held = pool.submit(boxes.ask, 0, "a/", timeout=20)
     wait_until(lambda: boxes[0].metric("slotwise_queue_length") or held.done())
     boxes.order(1, "/services/a/warm")
@@ -90,7 +91,7 @@ def test_a_hung_start_is_left_for_a_copy_that_was_warmed(programs, tmp_path, poo
 
 
 def test_a_peer_that_takes_no_new_connection_is_passed_over(programs):
-    service = {"command": backend()}
+    service = shared()
     with Boxes(programs, {"a": service}, {"a": service | {"pinned": True}}, cabled=[1]) as boxes:
         wait_until(lambda: boxes[1].events("start") and boxes.order(1, "/services/a/warm"))
         boxes.cables[1].drop_new()
@@ -125,7 +126,9 @@ def test_a_peer_that_lost_its_power_in_an_upload_holds_no_turn_once_it_is_back(p
         Boxes(programs, IDLE, one_at_a_time, cabled=[1]) as boxes,
         socket.create_connection(("127.0.0.1", boxes.ports[0])) as client,
     ):
-        client.sendall(b"POST /upstream/a/ HTTP/1.1\r\nHost: h\r\nContent-Length: 9\r\n\r\nhalf")
+        client.sendall(
+            b"POST /upstream/a/ HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nhalf"
+        )
         wait_until(lambda: boxes[1].metric("slotwise_peer_received_total"))
         boxes.cables[1].forget()
         boxes[0].kill()
@@ -149,7 +152,7 @@ def test_a_request_outwaits_a_stall_and_a_restart_of_the_only_box_with_its_servi
 
 
 def test_an_edge_that_has_just_booted_first_hears_what_its_peers_hold(programs, pool):
-    service = {"command": backend(), "max_wait": 600}
+    service = shared(max_wait=600)
     with Boxes(
         programs, {"a": service}, dict.fromkeys("ab", service), cabled=[1], capacity=2
     ) as boxes:
@@ -168,13 +171,13 @@ def test_an_edge_that_has_just_booted_first_hears_what_its_peers_hold(programs, 
 def test_a_silent_tunnel_to_a_peer_does_not_hold_up_a_shutdown(programs):
     boxes = Boxes(programs, IDLE, {"a": {"command": backend(), "max_wait": 0.6}})
     with socket.create_connection(("127.0.0.1", boxes.ports[0])) as tunnel:
-        tunnel.sendall((TUNNEL % ("a", "Host: h\r\n")).encode())
+        tunnel.sendall((TUNNEL % ("a", "Host: localhost\r\n")).encode())
         assert tunnel.recv(4096).startswith(b"HTTP/1.1 101")
         assert boxes[0].stop() == 0
 
 
 def test_a_tab_that_was_left_behind_starts_its_service_on_no_other_box(programs):
-    app = {"command": backend(), "max_wait": 0.6, "idle_timeout": 0.3}
+    app = shared(max_wait=0.6, idle_timeout=0.3)
     boxes = Boxes(programs, *[{"app": app}] * 3)
     page = f"http://127.0.0.1:{boxes.ports[0]}/upstream/app/"
     tab = f"Host: {page.split('/')[2]}\r\nUser-Agent: Mozilla/5.0\r\nReferer: {page}\r\n"
@@ -190,7 +193,7 @@ def test_a_tab_that_was_left_behind_starts_its_service_on_no_other_box(programs)
 
 
 def test_a_client_stays_with_its_copy_when_a_peer_with_a_preloaded_one_comes_back(programs):
-    boxes = Boxes(programs, IDLE, *[{"a": {"command": backend(), "preload": True}}] * 2)
+    boxes = Boxes(programs, IDLE, *[{"a": shared(preload=True)}] * 2)
     for number in (1, 2):
         boxes.order(number, "/services/a/warm")
     first = int(boxes.ask(0, "a/").by[-1])
@@ -209,7 +212,7 @@ def test_a_client_stays_with_its_copy_when_a_peer_with_a_preloaded_one_comes_bac
 
 def test_a_jobs_polls_go_to_the_copy_that_has_the_job(programs, tmp_path):
     job = tmp_path / "job"
-    service = {"command": backend(), "max_concurrency": 1, "busy_command": f"test -e {job}"}
+    service = shared(max_concurrency=1, busy_command=f"test -e {job}")
     boxes = Boxes(programs, IDLE, {"a": service}, {"a": service})
     job.touch()
     owner = boxes.ask(0, "a/", b"begin a job").by

@@ -23,7 +23,7 @@ from slotwise.sharing import census, outliers
 from slotwise.sharing.errands import Errand, Way
 from slotwise_cli import status, status_tables
 from tests.edge_agent.test_by_hand import admin
-from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
+from tests.edge_agent.test_peers import IDLE, cabled, code, served_by, shared
 from tests.harness.live import Live
 from tests.harness.programs import backend, run, until, write_edge
 
@@ -143,6 +143,7 @@ async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(
     (tmp_path / "data.0").touch()  # a second copy at once would fail to take it
     command = [sys.executable, "-S", LOCKING, "${PORT}", tmp_path, "data", "1"]
     wiki = {"command": command, "max_copies": 1, "max_concurrency": 1, "preload": True}
+    wiki |= {"share": True}
     edges = await live.group(*[{"wiki": wiki}] * 3)
     (home,) = served_by(await asyncio.gather(*(e.send("wiki", "?seconds=0.1") for e in edges * 6)))
     other = edges[int(home[-1]) - 1]
@@ -182,7 +183,7 @@ async def test_a_partition_may_make_a_second_copy_but_only_after_a_while_and_not
 
 async def test_a_copy_that_gives_way_after_a_partition_is_not_started_again(live, monkeypatch):
     monkeypatch.setattr(group, "TICK", 0.1)
-    slow = {"command": backend("--gate", "never"), "max_copies": 1}
+    slow = shared("--gate", "never", max_copies=1)
     entry, host, cable = await cabled(live, {"wiki": slow}, {"wiki": QUICK | {"max_copies": 1}})
     await admin(host, "/services/wiki/warm")
     await entry.knows("box-1", "wiki", "running")
@@ -221,7 +222,7 @@ async def test_a_box_that_shuts_down_listens_for_the_turns_that_it_has_granted(l
 
 @pytest.mark.parametrize("known_by", ["cookie", "key"])
 async def test_sticky_clients_stay_through_load_at_whichever_edge_they_enter(live, known_by):
-    shop = {"command": backend(), "sticky": True, "max_concurrency": 1, "max_copies": 2}
+    shop = shared(sticky=True, max_concurrency=1, max_copies=2)
     edges = await live.group({"shop": shop}, {"shop": shop})
     copies = []
 
@@ -245,7 +246,7 @@ async def test_sticky_clients_stay_through_load_at_whichever_edge_they_enter(liv
 
 
 async def test_new_sticky_clients_are_dealt_round_and_a_broken_page_moves_none(live):
-    shop = {"shop": {"command": backend(), "sticky": True}}
+    shop = {"shop": shared(sticky=True)}
     edges = await live.group(shop, shop)
     await admin(edges[0], "/services/shop/warm")
     first = await edges[0].send("shop")
@@ -262,9 +263,7 @@ async def test_new_sticky_clients_are_dealt_round_and_a_broken_page_moves_none(l
 async def test_a_new_sticky_client_is_not_kept_at_a_copy_that_failed_it(live, tmp_path):
     (tmp_path / "0").write_text("fail")
     shop = {"sticky": True, "pinned": True}
-    edges = await live.group(
-        *({"a": shop | {"command": backend("--mood", tmp_path / n)}} for n in "01")
-    )
+    edges = await live.group(*({"a": shared("--mood", tmp_path / n, **shop)} for n in "01"))
     await edges[0].reaches("a", "running")
     await edges[0].knows("box-1", "a", "running")
     failed, served = [await edges[0].send("a") for _ in range(2)]
@@ -284,7 +283,7 @@ async def test_a_service_that_is_not_shared_is_never_served_by_a_peer_or_for_one
 
 
 async def test_a_cordoned_box_finishes_what_it_began_and_hands_on_the_rest(live, tmp_path):
-    service, gate = {"command": backend(), "max_concurrency": 1}, tmp_path / "gate"
+    service, gate = shared(max_concurrency=1), tmp_path / "gate"
     box, peer = await live.group({"a": service, "own": QUICK}, {"a": service}, capacity=2)
     await admin(box, "/services/a/warm")
     begun = box.send("a", f"?gate={gate}")

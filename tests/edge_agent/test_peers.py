@@ -22,6 +22,11 @@ IDLE = {"idle": {"emulate": {}}}
 CALL = b"GET / HTTP/1.1\r\nHost: h\r\nConnection: Upgrade\r\nUpgrade: slotwise-peer/%d\r\n%b\r\n"
 
 
+def shared(*flags, **keys):
+    """A real service, of which any box's copy may serve any request."""
+    return {"command": backend(*flags), "share": True} | keys
+
+
 def served_by(answers):
     assert {answer.status for answer in answers} == {200}, [answer.body for answer in answers]
     return {answer.headers["X-Served-By"] for answer in answers}
@@ -117,7 +122,7 @@ async def test_streams_uploads_tunnels_and_leaving_pass_through_a_peer(live, tmp
         assert await stream.content.readline() == b"data: first\n"
         stream.close()
     await until(lambda: "closed" in events.read_text())
-    asks = b"Host: h\r\nConnection: Upgrade\r\nUpgrade: echo\r\n"
+    asks = b"Host: localhost\r\nConnection: Upgrade\r\nUpgrade: echo\r\n"
     reader, writer = await entry.connect(b"GET /upstream/far/tunnel HTTP/1.1\r\n%b\r\n" % asks)
     assert b"X-Served-By: box-1" in await reader.readuntil(b"\r\n\r\n")
     writer.write(b"there and back")
@@ -132,7 +137,9 @@ async def test_a_client_that_leaves_a_peers_queue_is_never_run_and_counts_once(l
     entry, host = await live.group(
         IDLE, {"far": {"command": backend("--events", events, "--gate", gate)}}
     )
-    _, writer = await entry.connect(b"GET /upstream/far/?mark=left HTTP/1.1\r\nHost: h\r\n\r\n")
+    _, writer = await entry.connect(
+        b"GET /upstream/far/?mark=left HTTP/1.1\r\nHost: localhost\r\n\r\n"
+    )
     await host.holds("far", 1)
     writer.close()
     await host.holds("far", 0)
@@ -145,8 +152,8 @@ async def test_a_client_that_leaves_a_peers_queue_is_never_run_and_counts_once(l
 
 async def test_a_request_that_one_edge_turns_away_goes_to_another(live, tmp_path):
     gate = tmp_path / "gate"
-    full = {"command": backend(), "max_concurrency": 1, "max_queue": 1}
-    broken = {"command": "false"}
+    full = shared(max_concurrency=1, max_queue=1)
+    broken = {"command": "false", "share": True}
     edges = await live.group(
         {"a": full, "b": broken, "c": broken}, {"a": full, "b": SLOW, "c": broken}
     )
@@ -165,7 +172,7 @@ async def test_a_request_that_one_edge_turns_away_goes_to_another(live, tmp_path
 
 
 async def test_a_waiting_request_moves_to_the_first_slot_that_frees(live, tmp_path):
-    services = {name: {"command": backend(), "max_wait": 600} for name in "abc"}
+    services = {name: shared(max_wait=600) for name in "abc"}
     edges = await live.group(services, services)
     busy = {}
     for name in "ab":
@@ -188,7 +195,7 @@ async def test_a_waiting_request_moves_to_the_first_slot_that_frees(live, tmp_pa
 
 async def test_a_silent_peer_is_passed_over_and_runs_nothing_when_it_returns(live, tmp_path, quick):
     events = tmp_path / "events"
-    service = {"command": backend("--events", events)}
+    service = shared("--events", events)
     entry, host, cable = await cabled(
         live, {"a": service}, {"a": service | {"pinned": True}, "only": SLOW}, capacity=2
     )
@@ -244,8 +251,8 @@ async def test_a_small_body_whose_turn_had_lapsed_is_sent_again(live, monkeypatc
         granted.granted[token].withdraw()
 
     monkeypatch.setattr(granted, "redeem", lapse)
-    head = b"POST /upstream/a/ HTTP/1.1\r\nHost: h\r\nConnection: close\r\nContent-Length: 4\r\n"
-    assert b'"size": 4' in await entry.raw(head + b"\r\nbody")
+    head = b"POST /upstream/a/ HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n"
+    assert b'"size": 4' in await entry.raw(head + b"Content-Length: 4\r\n\r\nbody")
     assert entry.agent.group.peers[0].passed_over == 1
 
 
@@ -254,7 +261,7 @@ async def test_an_edge_that_shuts_down_finishes_what_it_began_and_hands_on_its_q
 ):
     gate, ports = tmp_path / "gate", [free_port(), free_port()]
     peers = [f"http://127.0.0.1:{port}" for port in ports]
-    service = {"command": backend(), "max_concurrency": 1}
+    service = shared(max_concurrency=1)
     entry = await live.edge(IDLE, name="entry", listen=peers[0][7:], peers=peers)
     inner = Live(tmp_path)
     host = await inner.edge(
@@ -356,6 +363,31 @@ async def test_a_peer_that_cannot_be_one_is_named_with_the_cause(live):
         await until(lambda peer=peer, why=why: why in peer.trouble)
     assert await edge.metric("slotwise_peer_up") == 0
     await edge.get("idle")
+
+
+async def test_a_peer_of_another_version_is_passed_over_with_one_line_in_the_log(
+    live, monkeypatch, caplog
+):
+    monkeypatch.setattr(
+        group, "PROTOCOL", b"slotwise-peer/9"
+    )  # what it takes, and not what it asks
+    urls = [f"http://127.0.0.1:{free_port()}" for _ in range(2)]
+    await live.edge({"far": SLOW}, name="other", listen=urls[1][7:], peers=["http://127.0.0.1:1"])
+    live.callback((cable := Cable(int(urls[1].rpartition(":")[2]))).close)
+    edge = await live.edge(IDLE, listen=urls[0][7:], peers=[cable.url])
+    await until(lambda: cable.carried.count(b"Upgrade: slotwise-peer/2") > 2)
+    assert [line for line in caplog.messages if cable.url in line] == [
+        f"the peer {cable.url} is passed over: that edge speaks only slotwise-peer/9, "
+        "and this one only slotwise-peer/2; run one version of Slotwise on both"
+    ]
+    await edge.get("idle")
+
+
+async def test_a_peer_that_is_reloaded_to_no_services_has_none_listed(live):
+    entry, host = await live.group(IDLE, {"far": SLOW})
+    await host.reload({})
+    await until(lambda: "far" not in entry.agent.front.directory.listed)
+    assert code(await entry.send("far")) == (404, "model_not_found")
 
 
 async def test_a_browser_waits_on_a_page_for_a_service_at_a_peer(live, tmp_path):

@@ -37,8 +37,15 @@ LIMITS = {
     "a": {"max_copies": 2, "max_concurrency": 2},
     "f": {"max_copies": 1},
     "e": {"sticky": True},
+    "h": {"max_copies": 1},
 }
-BOUND = (*"aef", *OTHERS)  # these may have to wait for a peer that is away, or cannot use one
+SHARED, APPS = tuple("abcdefg"), ("h",)  # an app's requests must stay where they entered
+BOUND = (
+    *"aef",
+    *APPS,
+    *OTHERS,
+)  # these may have to wait for a peer that is away, or cannot use one
+_SHARES = (8, 6, 5, 4, 3, 2, 0.3, 0.6, 0.4, 1, 1)
 LONGEST_HOLD, PATIENCE = 5.0, 60
 IN_FLIGHT = 0.5  # a request that began so soon after a fault may have got in before it took effect
 
@@ -66,10 +73,11 @@ class PeerStage:
         if most := LIMITS.get(name, {}).get("max_copies"):
             locks.append(f"copies-{name}:{most}")
         flags += ["--locks", ",".join(f"{self._folder}/{lock}" for lock in locks)]
-        return {"command": backend(*flags)} | LIMITS.get(name, {})
+        consent = {"share": True} if name in SHARED else {}
+        return {"command": backend(*flags)} | consent | LIMITS.get(name, {})
 
     def _start(self, number):
-        services = {name: self._service(number, name) for name in "abcdefg"}
+        services = {name: self._service(number, name) for name in (*SHARED, *APPS)}
         services |= self._others[number].services(self._service(number, "other"))
         keys = {
             "name": f"edge-{number}",
@@ -103,7 +111,7 @@ class PeerStage:
         while not self._stopping.wait(0.04):
             began = time.monotonic()  # first, so that none enters at an edge after its fault
             entry = rng.choice([number for number in EDGES if number != self._victim])
-            service = rng.choices([*"abcdefg", *OTHERS], [8, 6, 5, 4, 3, 2, 0.3, 0.4, 1, 1])[0]
+            service = rng.choices([*SHARED, *APPS, *OTHERS], _SHARES)[0]
             asked = entry, service, rng.choice([None, b"a body"]), rng.choice([0, 0, 0.3])
             self._threads.append(
                 threading.Thread(target=self._ask, args=(*asked, rng.randrange(9), began))
@@ -138,6 +146,8 @@ class PeerStage:
         took, (fault, victim, _) = time.monotonic() - began - seconds, self._last_fault()
         if served_by is not None:
             self._answered.append((mark, (served_by, kind)))
+            if service in APPS and served_by != f"edge-{entry}":
+                self._problems.append(f"{mark} entered at edge-{entry}, and went to {served_by}")
             if began > self._silent_since and service not in BOUND:
                 self._longest = max(self._longest, took)
                 if took > LONGEST_HOLD:
@@ -210,7 +220,7 @@ class PeerStage:
             time.sleep(rng.uniform(1, 3))
             fetch(f"{agent.admin}/uncordon", b"")
         elif fault in MOODS:
-            moods = [self._folder / f"mood-{number}-{name}" for name in "abcdefg"]
+            moods = [self._folder / f"mood-{number}-{name}" for name in SHARED]
             for mood in moods:
                 mood.write_text(MOODS[fault])
             time.sleep(rng.uniform(1, 3))

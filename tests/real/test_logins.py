@@ -13,6 +13,7 @@ from tests.real.servers import HERE
 def test_no_login_is_lost_through_load_a_peers_return_and_a_reload(programs):
     command = [need("flask"), "--app", "shop", "run", "--port", "${PORT}"]
     shop = {"command": command, "cwd": HERE, "sticky": True, "max_concurrency": 1, "max_copies": 3}
+    shop |= {"share": True}
     boxes = Boxes(
         programs,
         {},
