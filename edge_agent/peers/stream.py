@@ -218,7 +218,8 @@ class Stream(Listener):
 def _refusal(status: int, body: AnswerEvent) -> str:
     with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
         if type(body) is bytes and (error := json.loads(body)["error"])["code"].startswith("peer_"):
-            return str(error["message"])[:300] + _UPGRADE * (error["code"] == "peer_version")
+            advice = _UPGRADE if error["code"] == "peer_version" else ""
+            return str(error["message"])[:300] + advice
     if status in (502, 503, 504):
         return f"a proxy answered {status}, so the agent behind it may be down"
     said = f"answered {status}" if status else "does not speak HTTP"

@@ -127,7 +127,8 @@ def encode_news(
 def decode_news(message: pb.PeerNews, now: float) -> News:
     """Raises InputError, with the reason, if it cannot be true."""
     listing = message.listing
-    if len({each.name for each in (*message.states, *listing.services)}) > MAX_SERVICES:
+    names = {each.name for each in message.states} | {each.name for each in listing.services}
+    if len(names) > MAX_SERVICES:
         raise InputError(f"its news has over {MAX_SERVICES:,} services")
     states = {_key(each): _state(each, now) for each in message.states}
     clients = {

@@ -44,7 +44,8 @@ async def test_only_requests_by_model_go_to_the_copy_at_a_peer(live):
     assert served_by([await by_model(box, "app")]) == {"box-1"}
     assert (await box.get("app", "ping"))["phase"] == "stopped"
     assert b"It is starting." in (await box.send("app", headers=BROWSER)).body
-    assert served_by([await box.ask("/", headers={"Host": "app.test"})]) == {"box-0"}
+    await box.reaches("app", "running")
+    assert served_by([await box.ask("/", headers=BROWSER | {"Host": "app.test"})]) == {"box-0"}
     await admin(box, "/unload")
     assert (await admin(box, "/services/app/warm?group=1"))[1]["edge"] == "box-0"
     assert peer.service("app").arrivals == 1
