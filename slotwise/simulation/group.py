@@ -102,8 +102,18 @@ class Group:
         """Runs on to `next_at`."""
         self._step(math.inf)
 
-    def send(self, request: Entry, answered: Callable[[float], None], client: str = "") -> None:
-        """For a request that comes one at a time, no later than `next_at`."""
+    def send(
+        self,
+        request: Entry,
+        answered: Callable[[float], None],
+        client: str = "",
+        *,
+        is_bound: bool = False,
+    ) -> None:
+        """For a request that comes one at a time, no later than `next_at`.
+
+        One that `is_bound` may be served only by the edge that it enters, as an app's is.
+        """
         self.now, service, duration, entry = request
         if (choice := self.choices.get(service)) is not None:
             alternatives = self._listed[entry].router.alternatives
@@ -112,8 +122,10 @@ class Group:
         self._waits.fold()
         self._open += 1
         member, client = self._listed[entry], client and f"{service} {client}"
-        member.router.enter(service, self.now)
+        member.router.enter(service, self.now, is_bound=is_bound)
         errand = Errand(service, client=client, usual=member.router.affinity.usual(client))
+        if is_bound:
+            errand = errand._replace(bound_to=member.router.name)
         self._enter(_Journey(member, self.now, duration, errand, answered))
 
     def finish(self) -> Result:

@@ -119,13 +119,16 @@ def test_max_copies_holds_at_every_step_and_each_request_ends_and_counts_once(se
     boxes = [random_box(rng, caps) for _ in range(rng.integers(1, 5))]
     names = sorted({name for each in boxes for name in each.scheduler.by_name})
     group, now, ended = Group(boxes, rng.choice([0.0, 0.01, 2.0])), 0.0, []
+    bound_share = rng.choice([0, 0, 0.3, 1])
     for _ in range(80):
         now += rng.exponential(1) * rng.choice([0, 0.01, 1])
         while group.next_at <= now:
             group.step()
             check_copies(boxes, caps)
         request = now, str(rng.choice(names)), rng.exponential(1), rng.integers(len(boxes))
-        group.send(request, ended.append, str(rng.integers(5)))
+        is_listed = request[1] in boxes[request[3]].scheduler.by_name
+        is_bound = is_listed and rng.random() < bound_share
+        group.send(request, ended.append, str(rng.integers(5)), is_bound=is_bound)
     while len(ended) < 80:
         group.step()
         check_copies(boxes, caps)
