@@ -84,6 +84,7 @@ async def test_a_cordon_and_a_shutdown_hand_on_only_the_requests_by_model(live, 
     assert peer.service("app").arrivals == 1
 
 
+@pytest.mark.slow
 async def test_boxes_take_turns_at_an_app_of_which_only_one_copy_may_run(live, tmp_path):
     (tmp_path / "data.0").touch()  # a second copy at once would fail to take it
     command = [sys.executable, "-S", LOCKING, "${PORT}", tmp_path, "data", "1"]
@@ -139,6 +140,7 @@ async def test_a_door_does_not_guess_while_a_peer_has_never_answered(live, monke
     assert served_by([await door.send("notes")]) == {"one"}
 
 
+@pytest.mark.slow
 async def test_a_request_that_waits_for_an_apps_box_takes_no_copy_that_appears(live, monkeypatch):
     monkeypatch.setattr(group, "TICK", 0.1)
     door, _, cable = await cabled(live, {}, {"notes": APP})
