@@ -53,12 +53,24 @@ def doubts(
     further = dict(zip(edge.names, further_seating(edge, seating(edge)), strict=True))
     for name, service in services.items():
         found = [*_values(service, own[name]), *_commands(service, merged[name], filled)]
+        found += _lowered_concurrency(service, merged[name])
         found += _copies(service, own[name], further[name], has_peers)
         if service.evict == "sleep" and service.total_size > edge.sleep_capacity > 0:
             found.append((("evict",), "it is larger than sleep_capacity, so it is always stopped"))
         if contested and not (service.pinned or service.always_there or service.origin):
             found += _timeouts(service, next((pair for pair in slowest if pair[0] != name), None))
         yield from ((name, doubt) for doubt in found)
+
+
+def _lowered_concurrency(service: ServiceConfig, written: Mapping[str, Any]) -> Iterator[Doubt]:
+    asked = written.get("max_concurrency")
+    if asked is not None and (asked := int(float(asked))) != service.max_concurrency:
+        yield (
+            ("max_concurrency",),
+            f"it is lowered to {service.max_concurrency}, since llama-server's slots share one "
+            f"context; to serve {asked} at once, give it `--parallel {asked}` with no "
+            f"--kv-unified, and a --ctx-size of {asked} times what one request needs",
+        )
 
 
 def _copies(

@@ -8,19 +8,25 @@ import signal
 from itertools import pairwise
 from typing import Any
 
+from slotwise.config.llama_server import safe_concurrency
 from slotwise.config.service import ServiceConfig
 
 _AS_USER = ("-u", "-U", "--user", "su", "gosu", "su-exec")  # the next word is a user's name
 
 
 def completed(service: ServiceConfig) -> ServiceConfig:
-    """Returns the service with the keys that it lacks. Those that its file gives stay."""
+    """Returns the service with the keys that it lacks.
+
+    Those that its file gives stay, but for a `max_concurrency` that llama-server cannot honour.
+    """
     programs, keys = programs_of(service), dict[str, Any]()
     if not (service.ready or service.ready_command):
         keys |= _probe(service, programs)
     has_a_way_to_stop = service.stop_signal or service.stop_command
     if service.protocol == "tcp" and "postgres" in programs and not has_a_way_to_stop:
         keys["stop_signal"] = signal.SIGINT  # at SIGTERM it waits for its sessions
+    if (limit := safe_concurrency(service)) != service.max_concurrency:
+        keys["max_concurrency"] = limit
     if service.headers:
         given = {name: value for name, value in service.headers.items() if value}
         keys["probe_headers"] = given | service.probe_headers

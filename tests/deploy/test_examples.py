@@ -62,7 +62,7 @@ def test_llama_cpp_with_a_stand_in_for_its_server(start, tmp_path):
         assert model in fetch(
             f"{agent.url}/v1/chat/completions", f'{{"model": "{model}"}}'.encode()
         )
-    assert "--parallel 4 --model models/chat.gguf" in agent.log
+    assert "--model models/chat.gguf --parallel 4" in agent.log
     assert [event["service"] for event in agent.events("stop")] == ["chat"]
 
 
