@@ -37,7 +37,7 @@ from slotwise.config.values import Address
 from slotwise.config.variables import VariableError, Variables
 from slotwise.errors import InputError
 from slotwise.limits import MAX_PEERS, MAX_SERVICES
-from slotwise.model import EdgeSpec, Objective, ServiceSpec
+from slotwise.model import EdgeSpec, Objective
 
 __all__ = [
     "Container",
@@ -52,8 +52,6 @@ __all__ = [
 _DRIVERS = ("command", "container", "emulate", "address")
 # A service's own takes the place of the default. Merged, one origin's key would go to another.
 _REPLACED = ("size", "origin")
-# A controller of any release wants an edge to have a service, and shows none that is retired.
-_NO_SERVICE = ServiceSpec("(front door)", retired=True)
 
 
 class Embedded(Section):
@@ -159,7 +157,7 @@ class EdgeConfig(Section):
         asleep = math.inf if self.sleep_capacity is None else self.sleep_capacity
         return EdgeSpec(
             self.total_capacity,
-            services or (_NO_SERVICE,),
+            services,
             self.objective,
             devices,
             asleep,

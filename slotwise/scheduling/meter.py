@@ -25,7 +25,7 @@ class Meter:
         services, changed = scheduler.services, scheduler.take_touched()
         changed.update(service for service in scheduler.ledger.placed if service.serving)
         changed = {each.copies[0] for each in changed}
-        tallying = services[0].tallies is not None
+        tallying = bool(services) and services[0].tallies is not None
         if len(services) != len(self._added) or tallying != (self._tallies is not None):
             self._added = np.array([service.added for service in services])
             self._columns = np.zeros((len(COLUMNS), len(services)))
