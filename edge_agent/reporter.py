@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable
 from time import monotonic, time
 
+from edge_agent.services.addresses import is_down
 from edge_agent.turns.copies import describe_copies, devices_of
 from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.tasks import wait_for
@@ -90,7 +91,8 @@ class Reporter:
         for service in runtime.scheduler.services:
             if (foremost := service.foremost).phase is not STOPPED or foremost.present:
                 placement.services.append(service.id)
-                placement.phases.append(PHASE_NUMBERS[foremost.phase])
+                phase = STOPPED if is_down(service) else foremost.phase
+                placement.phases.append(PHASE_NUMBERS[phase])
                 placement.queued.append(service.in_all(lambda copy: len(copy.queue)))
                 placement.in_service.append(service.in_all(lambda copy: len(copy.serving)))
                 if copies := describe_copies(runtime, service):

@@ -72,6 +72,7 @@ class Children:
     async def start(self, name: str, *arguments: object, module: str = "slotwise_cli") -> Child:
         # The user's own settings are for other servers than these.
         environment = {k: v for k, v in os.environ.items() if not k.startswith("SLOTWISE_")}
+        environment["STATE_DIRECTORY"] = str(self.folder / "state")  # so two demos can run at once
         log = self.folder / f"{name}.log"
         with log.open("wb") as stderr:
             process = await asyncio.create_subprocess_exec(

@@ -147,7 +147,9 @@ class Front:
     def _would_wake(self, head: RequestHead, route: Route) -> bool:
         """Whether it would, though the service could never have refused the page that sent it."""
         own, router = self._runtime.scheduler.by_name.get(route.service), self._runtime.router
-        is_up = (own is not None and own.foremost.phase is RUNNING) or router.holders(route.service)
+        stays = own is not None and not (own.spec.retired or own.spec.interchangeable)
+        is_up = own is not None and own.foremost.phase is RUNNING
+        is_up = is_up or (not stays and bool(router.holders(route.service)))
         return route.kind is not PASSIVE and is_blind(head) and not is_up
 
     def enter(self, exchange: Exchange, route: Route) -> None:

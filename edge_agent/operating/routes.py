@@ -200,7 +200,9 @@ class Operating:
         self._cordon.set(cordoned=cordoned)
         self._group.tell_now()
         own = [
-            name for name in runtime.config.services if not runtime.router.is_listed_by_a_peer(name)
+            name
+            for name in runtime.config.services
+            if name in runtime.router.herald.bound or not runtime.router.is_listed_by_a_peer(name)
         ]
         report = {
             "edge": runtime.config.name,

@@ -112,7 +112,7 @@ def cordon(
         return
     print("{edge} is cordoned; requests still in service: {in_service}".format(**report))
     if own := ", ".join(report["only_here"]):
-        print(f"no peer offers these, so it still serves them to its own clients: {own}")
+        print(f"no peer can stand in for these, so it still serves them to its own clients: {own}")
 
 
 def uncordon(

@@ -151,3 +151,17 @@ async def test_a_request_that_waits_for_an_apps_box_takes_no_copy_that_appears(l
     assert not (await asyncio.wait([waiter], timeout=0.3))[0]
     cable.mend()
     assert served_by([await waiter]) == {"box-1"}
+
+
+async def test_a_foreign_page_starts_no_app_though_a_peer_runs_its_own_copy(live):
+    box, _ = await live.group({"app": APP}, {"app": APP | {"pinned": True}})
+    await box.knows("box-1", "app", "running")
+    blind = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Mode": "no-cors"}
+    assert (await box.send("app", headers=blind)).status == 403
+    assert not box.service("app").starts
+
+
+async def test_a_cordon_names_the_apps_that_the_box_goes_on_serving(live):
+    box, _ = await live.group({"app": APP}, {"app": APP})
+    await box.get("app")
+    assert (await admin(box, "/cordon"))[1]["only_here"] == ["app"]

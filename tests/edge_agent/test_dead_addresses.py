@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import socket
 import subprocess
 import sys
 import uuid
@@ -140,3 +141,21 @@ def test_a_far_server_whose_backlog_is_full_is_not_taken_for_suspended(
     for other in others:
         other.communicate()
     assert long.communicate()[0] == "200" and not (tmp_path / "stopped").exists()
+
+
+async def test_a_peers_address_that_is_down_is_shown_so_until_it_answers(live):
+    port = free_port()
+    hosted = {"hosted": {"address": f"http://127.0.0.1:{port}"}}
+    near, far = await live.group({"own": {"emulate": {}}}, hosted)
+
+    async def is_running():
+        return b"hosted" in (await near.ask("/running")).body
+
+    async def is_down():
+        return not await is_running()
+
+    await until(is_running)
+    assert (await far.send("hosted")).status == 502
+    await until(is_down)
+    with socket.create_server(("127.0.0.1", port)):
+        await until(is_running)

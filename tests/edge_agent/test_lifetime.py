@@ -27,7 +27,7 @@ def arrivals(address):
 
 
 def test_no_service_outlives_a_killed_agent(programs, tmp_path):
-    stubborn = {"command": backend("--ignore-term"), "evict": "pause"}
+    stubborn = {"command": backend("--ignore-term"), "evict": "pause", "stop_timeout": 0.5}
     agent = programs.agent({"a": stubborn, "b": stubborn | {"stop_command": "touch stopped"}})
     pids = [agent.get(name)["pid"] for name in "ab"]
     assert all(map(alive, pids))
