@@ -213,7 +213,11 @@ class Claim:
         self.caller.callers.granted[self.token] = self
         self._await_request(0, self.caller.calls)
         copy = ticket.request.service.number if ticket else 0
-        self._answer(pb.TurnVerdict(id=self._id, token=self.token, copy=copy))
+        verdict = pb.TurnVerdict(id=self._id, token=self.token, copy=copy)
+        if ticket is not None and ticket.cause is not None:  # its turn is at the origin
+            origin = self.caller.callers.runtime.config.services[self.service].origin
+            verdict.served_name = (origin and origin.served_name) or ""
+        self._answer(verdict)
 
     def referred(self, way: Way) -> None:
         self.forget()

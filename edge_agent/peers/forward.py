@@ -105,7 +105,7 @@ class Forward:
         exchange, place, route, link = self._exchange, self._place, self._route, self._place.link
         assert link is not None and place.stream is not None
         if (listing := link.listings.get(route.service)) is not None:
-            rename(exchange, route, listing.served_name)
+            rename(exchange, route, place.served_name or listing.served_name)
         if not exchange.head.upgrade:
             keep_if_whole(exchange, self._local.context.spools, route.service)
         # The path and the Host go in a header, so that no proxy on the way reads them.

@@ -43,6 +43,8 @@ class Reservation:
         self._wait: Wait | None = None
         self.ticket: Ticket | None = None
         self.token = ""
+        self.served_name = ""
+        """The `model` for the peer's origin, if that has its turn and a name of its own."""
         self.tag = ""
         """Of the copy that gave it a turn."""
         self.cause: Cause | None = None
@@ -122,7 +124,8 @@ class Reservation:
         self.ticket, self.tag = ticket, self._tag_of(ticket.request.service.number)
         self._decide()
 
-    def granted(self, token: str, copy: int) -> None:
+    def granted(self, token: str, copy: int, served_name: str) -> None:
+        self.served_name = served_name
         self.token, self.tag = token, self._tag_of(copy)
         self._decide()
 

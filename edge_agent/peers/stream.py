@@ -33,7 +33,7 @@ SILENT = "it does not answer"
 class Seeker(Protocol):
     """It hears one of these, unless it withdraws."""
 
-    def granted(self, token: str, copy: int) -> None: ...
+    def granted(self, token: str, copy: int, served_name: str) -> None: ...
 
     def referred(self, way: Way) -> None: ...
 
@@ -162,7 +162,7 @@ class Stream(Listener):
         if (seeker := self.seekers.pop(verdict.id, None)) is None:
             return
         if kind == "token":
-            seeker.granted(verdict.token, verdict.copy)
+            seeker.granted(verdict.token, verdict.copy, verdict.served_name)
         elif kind == "referral":
             seeker.referred(Way(verdict.referral.edge, verdict.referral.settled))
         else:

@@ -672,6 +672,7 @@ class TurnVerdict(_message.Message):
     REFERRAL_FIELD_NUMBER: _builtins.int
     REFUSAL_FIELD_NUMBER: _builtins.int
     COPY_FIELD_NUMBER: _builtins.int
+    SERVED_NAME_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     token: _builtins.str
     """Good for one HTTP request, to /, with "Slotwise-Turn: TOKEN WAITED_SECONDS TARGET HOST".
@@ -680,6 +681,8 @@ class TurnVerdict(_message.Message):
     """
     copy: _builtins.int
     """The copy that grants or refuses it. A refusal with 0 is the whole edge's."""
+    served_name: _builtins.str
+    """With a token for the origin: its own name for the model, if it has one."""
     @_builtins.property
     def referral(self) -> Global___TurnReferral: ...
     @_builtins.property
@@ -692,10 +695,11 @@ class TurnVerdict(_message.Message):
         referral: Global___TurnReferral | None = ...,
         refusal: Global___TurnRefusal | None = ...,
         copy: _builtins.int = ...,
+        served_name: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["referral", b"referral", "refusal", b"refusal", "token", b"token", "verdict", b"verdict"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "id", b"id", "referral", b"referral", "refusal", b"refusal", "token", b"token", "verdict", b"verdict"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["copy", b"copy", "id", b"id", "referral", b"referral", "refusal", b"refusal", "served_name", b"served_name", "token", b"token", "verdict", b"verdict"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_verdict: _TypeAlias = _typing.Literal["token", "referral", "refusal"]  # noqa: Y015
     _WhichOneofArgType_verdict: _TypeAlias = _typing.Literal["verdict", b"verdict"]  # noqa: Y015
