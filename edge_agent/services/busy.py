@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable
 from time import monotonic
 
-from edge_agent.services.drivers.long_work import LONGEST_SILENCE
 from edge_agent.services.drivers.served import CANNOT_RUN_CODES, ServedDriver
+from edge_agent.transport.conversation import LONGEST_QUIET
 from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.actions import Action
 from slotwise.scheduling.scheduler import Scheduler
@@ -82,7 +82,7 @@ class BusyWatch:
             complaint = f"it was killed by signal {-code}"
         self._note(complaint)
         # A server that is hard at work is the likeliest to leave the question unanswered.
-        return monotonic() < self._failing_since + LONGEST_SILENCE if complaint else code == 0
+        return monotonic() < self._failing_since + LONGEST_QUIET if complaint else code == 0
 
     def _note(self, complaint: str) -> None:
         if complaint == self._complaint:

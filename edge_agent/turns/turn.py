@@ -173,6 +173,8 @@ class Turn:
         """It keeps its place, or the next in the queue would be sent to a dead server."""
         ticket, driver = self.ticket, self.ticket.driver
         assert driver is not None
+        if ending is Ending.CLOSED and (death := driver.lost_a_worker()):
+            ending, why = Ending.BROKEN, death
         gone = await driver.why_gone(broken=ending is not Ending.CLOSED)
         if gone is not None:
             self._runtime.supervisor.fail(ticket.request.service, driver, gone)

@@ -35,6 +35,26 @@ web.run_app(app, host="127.0.0.1", port=int(os.environ["PORT"]), shutdown_timeou
 """
 
 
+FORKING = """
+import os, socketserver, sys
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(b"half")
+        if "die" in self.path:
+            os.kill(os.getpid(), 9)
+
+class Server(socketserver.ForkingMixIn, HTTPServer):
+    def collect_children(self, blocking=False):
+        pass  # its own would reap twice a second, and now and then come before the agent's look
+
+Server(("127.0.0.1", int(sys.argv[1])), Handler).serve_forever()
+"""
+
+
 def shorten_the_default_drain(edge, seconds=0.05):
     """A drain_timeout in the file would bind all work, and nobody can wait for the default."""
     edge.service("a").spec = replace(edge.service("a").spec, drain_timeout=seconds)
@@ -220,6 +240,15 @@ async def test_a_chat_that_may_not_load_its_model_holds_it_and_counts(live, tmp_
     (tmp_path / "gate").touch()
     assert await (await chat).json(content_type=None) == body
     assert await edge.metric("slotwise_tokens_total", kind="prompt") == 7
+
+
+async def test_an_unframed_answer_from_a_worker_that_was_killed_is_not_whole(live):
+    edge = await live.edge({"a": {"command": [backend()[0], "-c", FORKING, "${PORT}"]}})
+    assert (await edge.send("a")).body == b"half"
+    with pytest.raises(aiohttp.ClientPayloadError):
+        await edge.send("a", "die")
+    assert (await edge.send("a")).body == b"half"
+    assert edge.service("a").starts == 1
 
 
 async def test_an_idle_connection_keeps_no_newcomer_out_after_a_reload(live, dial):

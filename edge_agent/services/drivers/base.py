@@ -58,6 +58,10 @@ class Driver(ABC):
         """After an answer that broke, or that ended at the close. None if it is still there."""
         return None
 
+    def lost_a_worker(self) -> str | None:
+        """After an answer that ended at the close: what shows that it may not be whole."""
+        return None
+
     def last_words(self) -> str:
         """What to add to the trouble, for the operator alone."""
         return ""

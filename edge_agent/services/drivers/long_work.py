@@ -2,9 +2,8 @@
 
 from time import monotonic
 
+from edge_agent.transport.conversation import LONGEST_QUIET
 from slotwise.scheduling.services import Request, Service
-
-LONGEST_SILENCE = 3600.0
 
 
 class LongWork:
@@ -26,7 +25,7 @@ class LongWork:
             self._suspects, self._since = set(service.serving), monotonic()
             self._deliveries = service.deliveries
         is_at_work = not self._suspects.isdisjoint(service.serving)
-        return has_delivered or (is_at_work and monotonic() < self._since + LONGEST_SILENCE)
+        return has_delivered or (is_at_work and monotonic() < self._since + LONGEST_QUIET)
 
     def answered(self) -> None:
         """A check has been answered."""

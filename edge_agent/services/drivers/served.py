@@ -17,6 +17,7 @@ from edge_agent.services.drivers.grace import LONGEST_SAVE
 from edge_agent.services.drivers.long_work import LongWork
 from edge_agent.services.drivers.output import Output, OutputPipe
 from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
+from edge_agent.services.drivers.workers import Workers
 from slotwise.config.service import Health, ServiceConfig
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ class ServedDriver(Driver):
         self.output = Output(name)
         self.output.hide(_probe_queries(config))
         self.long_work: LongWork | None = None
-        self._seen_at = 0.0
+        self._seen_at, self._workers = 0.0, Workers()
         self._complaint = ""
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
@@ -236,6 +237,9 @@ class ServedDriver(Driver):
             if not await self._ends_within(1.0):
                 return f"it no longer listens: {problem}"
         return self._end.result()
+
+    def lost_a_worker(self) -> str | None:
+        return self._workers.recent_death(self.processes()) if self.config.is_http else None
 
     async def stop(self) -> None:
         try:

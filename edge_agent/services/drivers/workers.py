@@ -1,0 +1,35 @@
+"""Notices that one of a service's workers has been killed, though the service lives on.
+
+An HTTP answer with neither a length nor chunks ends at the close, so on the wire a worker's death
+looks like its end. The kernel keeps a dead process's signal until its parent asks for it.
+"""
+
+import signal
+from collections.abc import Iterable
+from time import monotonic
+
+from edge_agent.services.drivers.family import read
+
+_CRASHES = (signal.SIGKILL, signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGILL)
+_EXIT_CODE_AT = 52 - 3  # field 52 of /proc/PID/stat, counted from the state; see proc_pid_stat(5)
+_RECENT_SECONDS = 0.05  # the answers that end this soon after a death may all have been its own
+
+
+class Workers:
+    def __init__(self) -> None:
+        self._found_dead_at: dict[int, float] = {}
+
+    def recent_death(self, processes: Iterable[int]) -> str | None:
+        """Says how one of these processes has just been killed, if one has."""
+        now, killed = monotonic(), {pid: number for pid in processes if (number := _killed_by(pid))}
+        self._found_dead_at = {pid: self._found_dead_at.get(pid, now) for pid in killed}
+        for pid, found_at in self._found_dead_at.items():
+            if now < found_at + _RECENT_SECONDS:
+                return f"one of its workers was killed by signal {killed[pid]}"
+        return None
+
+
+def _killed_by(pid: int) -> int:
+    fields = read(f"/proc/{pid}/stat").rpartition(b")")[2].split()
+    number = int(fields[_EXIT_CODE_AT]) & 0x7F if len(fields) > _EXIT_CODE_AT else 0
+    return number if number in _CRASHES else 0
