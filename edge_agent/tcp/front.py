@@ -15,6 +15,7 @@ from edge_agent.transport.sockets import IN, NOT_YET, keep_alive
 from edge_agent.transport.splice import Splice
 from edge_agent.transport.waiting import ready
 from edge_agent.turns.runtime import Runtime
+from slotwise.config.known_servers import never_greets
 from slotwise.scheduling.phases import RUNNING
 
 # One that has said nothing for so long is taken to wait for the service's greeting. While the
@@ -33,10 +34,14 @@ class TcpFront:
     async def serve(self, service: Callable[[], str], client: socket.socket) -> None:
         """Raises OSError."""
         runtime = self._runtime
+        keep_alive(client)
         is_running = runtime.scheduler.by_name[service()].phase is RUNNING
         patience = _RUNNING_SECONDS if is_running else GREETING_SECONDS
+        if not (is_running or await ready(client, IN, _RUNNING_SECONDS)):
+            config = runtime.config.services.get(service())
+            if config is not None and never_greets(config):  # a browser connects ahead of need
+                await ready(client, IN)
         if await _is_a_request(client, patience) and not self._turns_page_away(service(), client):
-            keep_alive(client)
             ticket = submit(runtime, service(), client)
             Connection(runtime, ticket, client, self._splices).turn.begin()
         else:

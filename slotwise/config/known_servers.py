@@ -12,6 +12,7 @@ from slotwise.config.llama_server import safe_concurrency
 from slotwise.config.service import ServiceConfig
 
 _AS_USER = ("-u", "-U", "--user", "su", "gosu", "su-exec")  # the next word is a user's name
+_NEVER_GREET = {"postgres", "redis", "redis-server", "valkey", "valkey-server", "memcached"}
 
 
 def completed(service: ServiceConfig) -> ServiceConfig:
@@ -31,6 +32,11 @@ def completed(service: ServiceConfig) -> ServiceConfig:
         given = {name: value for name, value in service.headers.items() if value}
         keys["probe_headers"] = given | service.probe_headers
     return service.model_copy(update=keys) if keys else service
+
+
+def never_greets(service: ServiceConfig) -> bool:
+    """Whether its clients are known to speak first, so that a silent connection is no demand."""
+    return not _NEVER_GREET.isdisjoint(programs_of(service))
 
 
 def programs_of(service: ServiceConfig) -> dict[str, str]:

@@ -107,9 +107,11 @@ async def test_a_foreign_page_reads_and_starts_nothing(programs, models, browser
         await page.route(rebound, lambda route: route.fulfill(content_type="text/html", body="."))
         await page.goto(rebound)
         assert not any(await page.evaluate(TRY_EACH, calls)), to
+    await asyncio.sleep(2)  # a connection that Chromium made ahead would count after a second
     assert agent.metric("slotwise_starts_total") == 0
 
-    await page.goto(f"http://localhost:{port}/health")  # the same calls work for the edge's own page
+    # The same calls work for the edge's own page.
+    await page.goto(f"http://localhost:{port}/health")
     assert all([(await page.evaluate(TRY_EACH, [call]))[0] for call in asked[port]])
 
 
