@@ -4,7 +4,6 @@ import asyncio
 import secrets
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack, nullcontext
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from edge_agent.agent import run_agent
@@ -21,7 +20,7 @@ from slotwise_cli.watching import FileWatch
 if TYPE_CHECKING:
     from controller.settings import Settings
 
-Credentials = Callable[[], tuple[Identity, Callable[[], None]]]
+Credentials = Callable[[EdgeConfig], tuple[Identity, Callable[[], None]]]
 """Reads the agent's own, and returns them with what puts its controller's in force."""
 
 
@@ -39,16 +38,16 @@ async def serve(
         if not await _ends_first(outwait_wardens(config.name), stopping):
             return
         controllers = config.controllers
-        credentials: Credentials = partial(_credentials, config)
+        credentials: Credentials = _credentials
         if not controllers:
             address, credentials = await _embed_controller(config, stack)
             controllers = (address,)
-        running = run_agent(config, controllers, credentials()[0], seed)
+        running = run_agent(config, controllers, credentials(config)[0], seed)
         agent = await stack.enter_async_context(running)
 
         async def reload() -> list[str]:
-            identity, adopt = credentials()
             new, warnings = await asyncio.to_thread(read_file)
+            identity, adopt = credentials(config.model_copy(update={"security": new.security}))
             warnings += await agent.reload(new, identity)
             adopt()
             return warnings
@@ -92,8 +91,8 @@ async def _embed_controller(
         message = str(error).replace("give --insecure", "set `insecure: true`")
         raise InputError(f"embedded: {message}") from None
 
-    def credentials() -> tuple[Identity, Callable[[], None]]:
-        settings = _settings(config, own_token)
+    def credentials(now: EdgeConfig) -> tuple[Identity, Callable[[], None]]:
+        settings = _settings(now, own_token)
         return Identity(next(iter(settings.agent_tokens), None)), controller.prepare(settings)
 
     address = controller.address

@@ -34,6 +34,10 @@ class Access(grpc.aio.ServerInterceptor):
     def prepare(self, settings: Settings) -> Callable[[], None]:
         """Checks new tokens, and returns what puts them in force for new calls."""
         secrets = _secrets_by_role(settings)
+        if any(secrets.values()) != self.has_tokens:
+            raise InputError(
+                "a controller gains its first token or loses its last only at a restart"
+            )
         return lambda: self._secrets.update(secrets)
 
     @property

@@ -9,7 +9,8 @@ from pathlib import Path
 import grpc
 
 from controller.settings import Settings
-from slotwise.daemon.credentials import ServerTls, check_tls, read_bytes
+from slotwise.config.text import read_bytes
+from slotwise.daemon.credentials import ServerTls, check_tls
 from slotwise.errors import InputError
 
 

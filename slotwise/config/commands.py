@@ -92,7 +92,7 @@ def _soon_ends(command: str) -> bool:
     return word != "exec" and bool(_SHELL_WORDS.fullmatch(word) or _SETTING_UP.fullmatch(word))
 
 
-def doubts_about(text: str, command: tuple[str, ...], variables: object = ()) -> Iterator[str]:
+def doubts_about(text: str, command: tuple[str, ...]) -> Iterator[str]:
     """The ways in which a part of the text might not reach the program."""
     for found in _COMMENT.finditer(text):
         follows_words = text[: found.start()].rpartition("\n")[2].strip()

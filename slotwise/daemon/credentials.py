@@ -9,12 +9,12 @@ import ssl
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from slotwise.config.text import read_bytes as read_bytes
-from slotwise.config.text import read_text
+from slotwise.config.text import read_bytes, read_text
 from slotwise.errors import InputError
 
 _COMMENT, _NAME = re.compile(r"(?:^|[\s,])#.*"), re.compile(r"^[^:,]*:\s+(?=\S)")
-_WORD, _MARKS = re.compile(r"\W*[A-Za-z']{1,15}\W*"), re.compile(r"[\W_]+")
+_PLAIN_WORD, _PUNCTUATION = re.compile(r"\W*[A-Za-z']{1,15}\W*"), re.compile(r"[\W_]+")
+_KEY_LIKE = re.compile(r"\d[^\s:]*[A-Za-z]|[^\s:]{20}")
 _OUT_OF_DATE = (9, 10)  # OpenSSL's codes
 
 
@@ -23,27 +23,40 @@ def read_secrets(path: Path | None, variable: str) -> list[str]:
     if path is None and variable not in os.environ:
         return []
     source, text = path or variable, read_text(path) if path else os.environ[variable]
-    lines = [_words_of(line) for line in text.split("\n")]
-    secrets = [word for words in lines for word in words]
+    lines = [_name_and_words(line) for line in text.split("\n")]
+    secrets = [word for _, words in lines for word in words]
     if not secrets:
-        raise InputError(
-            f"{source}: it holds no secret" + "; give it one, or unset it" * (not path)
-        )
-    has_only_words = all(map(_WORD.fullmatch, secrets))
-    for number, words in enumerate(lines, 1):
+        advice = "" if path else "; give it one, or unset it"
+        raise InputError(f"{source}: it holds no secret{advice}")
+    has_only_plain_words = all(map(_PLAIN_WORD.fullmatch, secrets))
+    for number, (name, words) in enumerate(lines, 1):
         where = f"{source}:{number}" if path else source
         if not all(word.isascii() and word.isprintable() for word in words):
             raise InputError(f"{where}: a secret must be printable ASCII")
-        is_prose = len(words) > 1 and any(map(_WORD.fullmatch, words)) and not has_only_words
-        if is_prose or any(word.endswith(":") or _MARKS.fullmatch(word) for word in words):
+        if _may_be_prose(name, words, has_only_plain_words):
             ways = "write SECRET or `NAME: SECRET` on each line, and put # before a comment"
             raise InputError(f"{where}: not every word here looks like a secret; {ways}")
     return secrets
 
 
-def _words_of(line: str) -> list[str]:
-    """A line's secrets, without its comment and its name."""
-    return _NAME.sub("", _COMMENT.sub("", line)).replace(",", " ").split()
+def _name_and_words(line: str) -> tuple[str, list[str]]:
+    """A line's name, if it has one, and its other words, less its comment."""
+    line = _COMMENT.sub("", line)
+    name = found[0] if (found := _NAME.match(line)) else ""
+    return name, line.removeprefix(name).replace(",", " ").split()
+
+
+def _may_be_prose(name: str, words: list[str], are_secrets_plain: bool) -> bool:
+    """A heading or a remark with no # would make a key of each of its words.
+
+    So a plain word may not stand beside others, as in `KEY for my laptop`, unless all the secrets
+    are plain words. Nor may it follow what looks like the key itself, as in `KEY: laptop`.
+    """
+    if any(word.endswith(":") or _PUNCTUATION.fullmatch(word) for word in words):
+        return True
+    is_beside_others = len(words) > 1 and bool(name or not are_secrets_plain)
+    follows_a_key = _KEY_LIKE.search(name) is not None
+    return (is_beside_others or follows_a_key) and any(map(_PLAIN_WORD.fullmatch, words))
 
 
 def read_secret(path: Path | None, variable: str) -> str | None:

@@ -6,7 +6,8 @@ from typing import Any, Final
 
 import grpc
 
-from slotwise.daemon.credentials import check_tls, read_bytes
+from slotwise.config.text import read_bytes
+from slotwise.daemon.credentials import check_tls
 from slotwise.errors import InputError
 from slotwise.limits import MAX_MESSAGE_BYTES
 

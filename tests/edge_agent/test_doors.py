@@ -1,6 +1,7 @@
 """Nobody gets in by a key that was not meant, a foreign name, or a claim to be someone else."""
 
 import json
+from urllib.error import HTTPError
 
 import aiohttp
 import grpc
@@ -8,7 +9,7 @@ import pytest
 
 from slotwise.daemon.credentials import read_secrets
 from slotwise.errors import InputError
-from tests.harness.programs import backend
+from tests.harness.programs import backend, fetch, write_edge
 from tests.harness.protocols import speaking
 
 REAL, QUICK = {"command": backend()}, {"emulate": {"delivery_time": 0}}
@@ -35,7 +36,16 @@ def test_names_and_comments_in_a_file_of_keys_are_no_keys(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    "line", [f"{KEY} for my laptop", "API keys", "keys:", f"- {KEY}", f"laptop = {KEY}", "---"]
+    "line",
+    [
+        f"{KEY} for my laptop",
+        "API keys",
+        "keys:",
+        f"- {KEY}",
+        f"laptop = {KEY}",
+        "---",
+        f"{KEY}: laptop",
+    ],
 )
 def test_a_line_of_keys_that_may_hold_other_words_is_refused_and_not_shown(tmp_path, line):
     (path := tmp_path / "keys").write_text(f"sk-first-1\n{line}")
@@ -198,3 +208,21 @@ async def test_a_foreign_page_does_not_reach_a_tcp_service(live):
     for headers in (browser, FOREIGN):
         async with edge.http.get(url, headers=headers) as answer:
             assert answer.status == 200
+
+
+def test_a_reload_does_not_seem_to_guard_an_embedded_controller_that_stays_open(programs, tmp_path):
+    agent = programs.agent({"a": QUICK})
+    (tmp_path / "token").write_text(KEY)
+    write_edge(agent.file, {"a": QUICK}, security={"reader_token_file": "token"})
+    with pytest.raises(HTTPError) as refusal:
+        fetch(f"{agent.admin}/reload", b"")
+    assert b"first token or loses its last only at a restart" in refusal.value.read()
+
+
+async def test_an_origin_at_a_peer_is_given_its_own_name_for_the_model(live):
+    hosted = await live.edge({"h": REAL}, name="hosted")
+    origin = {"url": f"{hosted.url}/upstream/h", "served_name": "theirs"}
+    slow = {"emulate": {"start_time": 600}, "origin": origin, "on_miss": "forward"}
+    door, _ = await live.group({}, {"a": slow})
+    answer = await door.ask("/v1/completions", "POST", json={"model": "a"})
+    assert json.loads(answer.body) == {"model": "theirs"}
