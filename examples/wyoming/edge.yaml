@@ -7,7 +7,7 @@
 #   slotwise warm speech     # once, so that the agent knows what to answer to `describe`
 #
 # Then add the Wyoming integration with port 10200. If Home Assistant is on another machine or in a
-# container, listen on 0.0.0.0.
+# container, listen on 0.0.0.0 and add `insecure: true`.
 name: assist
 capacity: 1
 defaults:

@@ -14,7 +14,7 @@ CHANGES: dict[str, tuple[str, ...]] = {
     "gpus": (),  # A lone number could be a card or a count, and is refused.
     "volume": (),  # A bare name is refused beside a file of that name.
     "share: true": (),  # Without it, only requests that are routed by model go to peers.
-    "capacity.png": (),  # It is not written unasked.
+    "capacity.png": (),  # It is not overwritten unasked.
     "slotwise.db": (),  # The embedded controller's store moves to the state folder.
     "--kv-unified": (),  # Slots that share a context are given one request at a time.
 }
