@@ -115,6 +115,9 @@ class Agent:
             log.warning("%s", *warnings)
             config = config.model_copy(update={key: getattr(old, key) for key in fixed})
         api_keys, trust = _api_keys(config), Trust(config)
+        if old.security.api_keys_file and not api_keys:
+            warnings.append("the edge no longer has API keys, so anyone who reaches it may use it")
+            log.warning("%s", warnings[-1])
         steps = self.locks.prepare(config.security)
         if identity is not None:
             steps.append(self.link.prepare(identity))

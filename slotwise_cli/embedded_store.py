@@ -40,6 +40,9 @@ def prepare_store(config: EdgeConfig) -> None:
                 f"embedded.store now means {new}, but {old} in the working folder is newer; "
                 "give the whole path of the one that you want"
             )
+        elif old.is_file() and not _is_given(config):
+            remedy = f"to go on from it instead, stop the agent and delete {new}"
+            log.warning("%s is not used, since this edge has a store already; %s", old, remedy)
     except OSError as error:
         raise SlotwiseError(f"cannot make the store {new}: {error.strerror}; {_REMEDY}") from None
 

@@ -46,6 +46,8 @@ class Cors:
                 return  # an app's, or an extension's
         if page is not None and not self.allows(page):
             message = f"pages from {page[:200]} may not call this edge; add that to its `cors`"
+            if page == "null":
+                message = "a page that does not give its origin may not call this edge"
             raise HttpError(403, "origin_not_allowed", message)
 
 

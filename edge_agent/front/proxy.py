@@ -120,7 +120,7 @@ class Proxy:
         """Other clients may be told this, so it has no path but those of the model API."""
         head, path = self._exchange.head, self._route.by_model.partition(b"?")[0]
         if head.upgrade:
-            return "a question on a WebSocket or tunnel"
+            return "a request over a WebSocket or tunnel"
         where = f" to {path.decode()}" if _API_PATH.fullmatch(path) else ""
         return f"a {head.method.decode()}{where}"
 

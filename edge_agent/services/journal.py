@@ -65,13 +65,11 @@ class Journal:
         """Of a service that is used by connection. One psql can make a drain last for minutes."""
         service = action.service
         if action.verb is CLOSE:
-            which = (
-                "its connections"
-                if service.spec.cuts_work
-                else "its work to end, and for idle connections"
-            )
             most = f"for up to its drain_timeout ({service.spec.drain_timeout:g} s)"
-            parts = f"waiting for {which} to close, {most}", advise_silence(config)
+            note = f"waiting for its work to end, however long, and for idle connections {most}"
+            if service.spec.cuts_work:
+                note = f"waiting for its connections to close, {most}"
+            parts = note, advise_silence(config)
             self.note(service, "; ".join(filter(None, parts)))
         elif self.notes.get(service):
             self.note(service, "")

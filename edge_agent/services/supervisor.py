@@ -109,10 +109,10 @@ class Supervisor:
         self._carry_out(self._scheduler.shut_down(monotonic()))
         for service in filter(lambda each: each.serving, self.running):
             spec = service.spec
-            limit = f"for at most its drain_timeout ({spec.drain_timeout:g} s)"
+            limit = f"at most its drain_timeout ({spec.drain_timeout:g} s)"
             if not spec.cuts_work:
-                limit = f"until its work is done; subscriptions are waited for {limit}"
-            waiting = "waiting for %s, which has %d in service, %s"
+                limit = f"as long as its work takes, and for subscriptions {limit}"
+            waiting = "waiting for %s, which has %d in service, for %s"
             log.info(waiting, service.label, len(service.serving), limit)
         give_up_at = math.inf
         while self.running and (monotonic() < give_up_at or self._is_any_saving()):

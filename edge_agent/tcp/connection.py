@@ -141,7 +141,7 @@ class Connection:
         return self._conversation is None or self._conversation.is_work()
 
     def describe(self) -> str:
-        return "a question on a connection"
+        return "a request over TCP"
 
     # At the end.
 

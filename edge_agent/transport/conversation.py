@@ -17,6 +17,7 @@ class Conversation:
     The answer then lasts until the service pauses for a `lull`. One that goes on for longer than
     `longest_answer` is taken for a subscription. The `clock` should stand still while the service
     is paused. `on_question` is told of each new question, and says whether it may be passed on.
+    While the service `shows_work`, an answer may still be owed though it has spoken last.
     """
 
     def __init__(
@@ -25,9 +26,10 @@ class Conversation:
         longest_answer: float = math.inf,
         clock: Callable[[], float] = monotonic,
         on_question: Callable[[], bool] = lambda: True,
+        shows_work: Callable[[], bool] = lambda: False,
     ) -> None:
         self._lull, self._longest_answer = lull, longest_answer
-        self._clock, self._on_question = clock, on_question
+        self._clock, self._on_question, self._shows_work = clock, on_question, shows_work
         self._backlog: Callable[[], Backlog] = Backlog
         self._last_backlog = Backlog()
         self._silence: Silence | None = None
@@ -91,5 +93,5 @@ class Conversation:
         return has_moved
 
     def _is_owed(self) -> bool:
-        is_open = self._unanswered > 0 or self._last_backlog.unsent > 0
+        is_open = self._unanswered > 0 or self._last_backlog.unsent > 0 or self._shows_work()
         return is_open and self._clock() < self._carried_at + LONGEST_QUIET

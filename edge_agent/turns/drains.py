@@ -43,7 +43,7 @@ class DrainWatch:
             return ""
         oldest = _oldest(holder)
         age = in_words(monotonic() - (oldest.work_since if oldest.is_work else oldest.admitted))
-        return f"it was behind {_doing(holder)}, for {age} so far"
+        return f"it was behind {_called(holder, waiter)}, {_doing(holder)}, for {age} so far"
 
     def _look(self) -> None:
         self._timer = None
@@ -68,9 +68,13 @@ class DrainWatch:
 
     def _tell_the_waiters(self, draining: list[Service]) -> None:
         waiters = (*self._scheduler.line.standings, *(each for each in draining if each.queue))
-        doing = {holder: f"waiting for {_doing(holder)}" for holder in draining}
+        doing = {holder: _doing(holder) for holder in draining}
         holders = ((each, self._holder(each, draining)) for each in waiters if draining)
-        notes = {waiter: doing[holder] for waiter, holder in holders if holder is not None}
+        notes = {
+            waiter: f"waiting for {_called(holder, waiter)}, {doing[holder]}"
+            for waiter, holder in holders
+            if holder is not None
+        }
         for waiter, note in self._notes.items():
             if waiter not in notes:
                 self._journal.withdraw_note(waiter, note)
@@ -105,6 +109,11 @@ def _oldest(service: Service) -> Request:
     return min(service.serving, key=lambda request: (request.work_since, request.admitted))
 
 
+def _called(holder: Service, waiter: Service) -> str:
+    is_going = holder is waiter and holder.phase is DRAINING
+    return "its earlier run" if is_going else holder.label
+
+
 def _doing(service: Service) -> str:
     oldest, others = _oldest(service), len(service.serving) - 1
     ticket: Ticket | None = oldest.payload
@@ -114,4 +123,4 @@ def _doing(service: Service) -> str:
         what = "is working on a job that its busy_command reports"
     else:
         what = f"is working on {ticket.work.describe() if ticket.work else 'a request'}"
-    return f"{service.label}, which {what}" + f" (and {others:,} more)" * bool(others)
+    return f"which {what}" + f" (and {others:,} more)" * bool(others)

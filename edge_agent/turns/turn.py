@@ -132,7 +132,8 @@ class Turn:
             return Conversation(lull, spec.drain_timeout)
         if is_one_call:
             return Conversation(lull, math.inf, driver.clock, self._on_more_work)
-        return Conversation(lull, spec.drain_timeout, driver.clock, self._on_question)
+        hooks = self._on_question, driver.shows_work
+        return Conversation(lull, spec.drain_timeout, driver.clock, *hooks)
 
     def _on_more_work(self) -> bool:
         self.ticket.request.work_since = self.ticket.request.arrived

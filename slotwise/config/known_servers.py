@@ -24,7 +24,7 @@ def completed(service: ServiceConfig) -> ServiceConfig:
     if not (service.ready or service.ready_command):
         keys |= _probe(service, programs)
     has_a_way_to_stop = service.stop_signal or service.stop_command
-    if service.protocol == "tcp" and "postgres" in programs and not has_a_way_to_stop:
+    if is_postgresql(service) and not has_a_way_to_stop:
         keys["stop_signal"] = signal.SIGINT  # at SIGTERM it waits for its sessions
     if (limit := safe_concurrency(service)) != service.max_concurrency:
         keys["max_concurrency"] = limit
@@ -32,6 +32,10 @@ def completed(service: ServiceConfig) -> ServiceConfig:
         given = {name: value for name, value in service.headers.items() if value}
         keys["probe_headers"] = given | service.probe_headers
     return service.model_copy(update=keys) if keys else service
+
+
+def is_postgresql(service: ServiceConfig) -> bool:
+    return service.protocol == "tcp" and "postgres" in programs_of(service)
 
 
 def never_greets(service: ServiceConfig) -> bool:

@@ -33,5 +33,6 @@ def read_text(path: Path) -> str:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}:{line}: this is not UTF-8 text; save the file as UTF-8") from None
+        remedy = "save the file as UTF-8, or unpack it if it is compressed"
+        raise InputError(f"{path}:{line}: this is not UTF-8 text; {remedy}") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")

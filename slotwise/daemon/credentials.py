@@ -14,6 +14,8 @@ from slotwise.errors import InputError
 
 _COMMENT, _NAME = re.compile(r"(?:^|[\s,])#.*"), re.compile(r"^[^:,]*:\s+(?=\S)")
 _PLAIN_WORD, _PUNCTUATION = re.compile(r"\W*[A-Za-z']{1,15}\W*"), re.compile(r"[\W_]+")
+_REMARK = re.compile(r"[\d./-]{8,10}|\S+@\S+\.[a-z]{2,6}")  # a date or an e-mail address
+_WRAPPED = re.compile(r"[\"'].*[\"']|[A-Z_]{4,}=[^=].*")  # as in a shell's or a YAML file
 _KEY_LIKE = re.compile(r"\d[^\s:]*[A-Za-z]|[^\s:]{20}")
 _OUT_OF_DATE = (9, 10)  # OpenSSL's codes
 
@@ -28,7 +30,7 @@ def read_secrets(path: Path | None, variable: str) -> list[str]:
     if not secrets:
         advice = "" if path else "; give it one, or unset it"
         raise InputError(f"{source}: it holds no secret{advice}")
-    has_only_plain_words = all(map(_PLAIN_WORD.fullmatch, secrets))
+    has_only_plain_words = all(map(_is_plain, secrets))
     for number, (name, words) in enumerate(lines, 1):
         where = f"{source}:{number}" if path else source
         if not all(word.isascii() and word.isprintable() for word in words):
@@ -46,17 +48,20 @@ def _name_and_words(line: str) -> tuple[str, list[str]]:
     return name, line.removeprefix(name).replace(",", " ").split()
 
 
+def _is_plain(word: str) -> bool:
+    return bool(_PLAIN_WORD.fullmatch(word) or _REMARK.fullmatch(word))
+
+
 def _may_be_prose(name: str, words: list[str], are_secrets_plain: bool) -> bool:
     """A heading or a remark with no # would make a key of each of its words.
 
-    So a plain word may not stand beside others, as in `KEY for my laptop`, unless all the secrets
-    are plain words. Nor may it follow what looks like the key itself, as in `KEY: laptop`.
+    So a plain word is a secret only if all the others are plain too. Even then it may not be one
+    of several after a name, or follow what looks like the key itself, as in `KEY: laptop`.
     """
-    if any(word.endswith(":") or _PUNCTUATION.fullmatch(word) for word in words):
+    if any(w.endswith(":") or _PUNCTUATION.fullmatch(w) or _WRAPPED.fullmatch(w) for w in words):
         return True
-    is_beside_others = len(words) > 1 and bool(name or not are_secrets_plain)
-    follows_a_key = _KEY_LIKE.search(name) is not None
-    return (is_beside_others or follows_a_key) and any(map(_PLAIN_WORD.fullmatch, words))
+    is_doubtful = not are_secrets_plain or (name and len(words) > 1) or _KEY_LIKE.search(name)
+    return bool(is_doubtful) and any(map(_is_plain, words))
 
 
 def read_secret(path: Path | None, variable: str) -> str | None:

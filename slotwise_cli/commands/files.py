@@ -48,6 +48,7 @@ def check(
     """Validate an edge file, and warn of what may not do as it seems to."""
     from slotwise.config.absent import absent_programs
     from slotwise.config.edge import load_edge
+    from slotwise.daemon.credentials import read_secrets
     from slotwise.errors import InputError
     from slotwise_cli.output import note, print_json
 
@@ -57,6 +58,10 @@ def check(
     for key, path in config.security:
         if path is not None and not os.path.exists(path) and not key.startswith("peer_"):
             warnings.append(f"{file}: security.{key}: {path} does not exist here")
+    for role in ("api_keys", "agent_token", "reader_token", "operator_token"):
+        path = getattr(config.security, f"{role}_file")
+        if path is None or os.access(path, os.R_OK):
+            read_secrets(path, f"SLOTWISE_{role.upper()}")
     if config.peers:
         from edge_agent.peers.trust import Trust
 

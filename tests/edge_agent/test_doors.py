@@ -9,7 +9,7 @@ import pytest
 
 from slotwise.daemon.credentials import read_secrets
 from slotwise.errors import InputError
-from tests.harness.programs import backend, fetch, write_edge
+from tests.harness.programs import backend, fetch, run, write_edge
 from tests.harness.protocols import speaking
 
 REAL, QUICK = {"command": backend()}, {"emulate": {"delivery_time": 0}}
@@ -45,6 +45,13 @@ def test_names_and_comments_in_a_file_of_keys_are_no_keys(tmp_path, text):
         f"laptop = {KEY}",
         "---",
         f"{KEY}: laptop",
+        "Production",
+        "[prod]",
+        "Note: temporary",
+        "Updated: 2026-05-01",
+        f"{KEY} bob@example.com",
+        f'"{KEY}"',
+        f"OPENAI_API_KEY={KEY}",
     ],
 )
 def test_a_line_of_keys_that_may_hold_other_words_is_refused_and_not_shown(tmp_path, line):
@@ -226,3 +233,10 @@ async def test_an_origin_at_a_peer_is_given_its_own_name_for_the_model(live):
     door, _ = await live.group({}, {"a": slow})
     answer = await door.ask("/v1/completions", "POST", json={"model": "a"})
     assert json.loads(answer.body) == {"model": "theirs"}
+
+
+def test_check_refuses_the_keys_that_the_agent_would(tmp_path):
+    (tmp_path / "keys").write_text(f"API keys\n{KEY}")
+    file = write_edge(tmp_path / "edge.yaml", {"a": QUICK}, security={"api_keys_file": "keys"})
+    result = run("check", file)
+    assert result.returncode == 2 and "keys:1: not every word" in result.stderr

@@ -91,8 +91,8 @@ def dial(live):
     [
         ("http", "events", "a POST"),
         ("grpc", "echo", "a call of /test.Backend/echo"),
-        ("tcp", "", "a question on a connection"),
-        ("wyoming", "", "a question on a connection"),
+        ("tcp", "", "a request over TCP"),
+        ("wyoming", "", "a request over TCP"),
     ],
 )
 async def test_long_work_runs_to_its_end_and_its_waiter_is_told_why(
@@ -170,7 +170,7 @@ async def test_a_websockets_question_is_answered_and_then_it_gives_way(live, tmp
     edge = await live.edge(services, defaults={"max_wait": 0.1})
     async with edge.http.ws_connect(f"{edge.url}/upstream/a/") as tab:
         await tab.send_str("slow")
-        assert "a question on a WebSocket" in await refusal_of(edge.send("b"))
+        assert "a request over a WebSocket" in await refusal_of(edge.send("b"))
         (tmp_path / "gate").touch()
         assert await tab.receive_str() == "done"
         await tab.send_str("ping")  # which gets no reply, and is no question
@@ -287,10 +287,12 @@ async def test_a_client_on_a_slow_link_gets_every_byte_at_a_shutdown(programs, l
     agent = programs.agent({"a": speaking(protocol, REAL)})
 
     async def pump(reader, writer, is_slow):
+        left = 1 << 20
         with suppress(ConnectionError), closing(writer):
             while piece := await reader.read(8192):
                 writer.write(piece)
-                await asyncio.sleep(0.05 * is_slow)
+                left -= len(piece)  # the end is slowest, so that it outlasts the service
+                await asyncio.sleep(is_slow * len(piece) / (160_000 if left > 120_000 else 15_000))
 
     async def link(*near):
         far = await slow_reader(("127.0.0.1", agent.event("listening")["port"]))

@@ -33,13 +33,14 @@ def name():
 class Box:
     """An agent with a database, and another service that evicts it."""
 
-    def __init__(self, programs, name, service):
+    def __init__(self, programs, name, service, other=OTHER):
+        self._other = other
         self._programs, self._name, self.port = programs, name, free_port()
         self._service = service | {"protocol": "tcp", "listen": f"127.0.0.1:{self.port}"}
         self.boot()
 
     def boot(self):
-        services = {"db": self._service, "other": OTHER}
+        services = {"db": self._service, "other": self._other}
         self.agent = self._programs.agent(services, name=self._name)
 
     def go_through(self, event):
@@ -146,3 +147,15 @@ def test_postgresql_keeps_every_row_through_evictions_and_a_killed_agent(program
         assert psql("select after from notes") == events[:count]
         assert "not properly shut down" not in box.agent.log
     assert box.agent.stop() == 0
+
+
+@each_way
+def test_a_statement_that_has_sent_a_notice_runs_to_its_end(programs, name, postgres):
+    box = Box(programs, name, postgres | {"silence": 0.2}, OTHER | {"max_wait": 0.2})
+    words = [need("psql"), "-Atq", "-h127.0.0.1", f"-p{box.port}", "-Ume", "postgres", "-c"]
+    statement = "drop table if exists t; create table t as select 7 x from pg_sleep(4)"
+    with subprocess.Popen([*words, statement], stderr=subprocess.PIPE, text=True) as psql:
+        assert "NOTICE" in psql.stderr.readline()
+        box.go_through("eviction")
+    assert psql.returncode == 0
+    assert subprocess.check_output([*words, "select x from t"], text=True) == "7\n"

@@ -62,6 +62,10 @@ class Driver(ABC):
         """After an answer that ended at the close: what shows that it may not be whole."""
         return None
 
+    def shows_work(self) -> bool:
+        """Whether the service shows that it is working for a client to which it has spoken last."""
+        return False
+
     def last_words(self) -> str:
         """What to add to the trouble, for the operator alone."""
         return ""

@@ -16,8 +16,10 @@ from edge_agent.services.drivers.endpoint import DROP_SECONDS, PROBE_SECONDS, En
 from edge_agent.services.drivers.grace import LONGEST_SAVE
 from edge_agent.services.drivers.long_work import LongWork
 from edge_agent.services.drivers.output import Output, OutputPipe
+from edge_agent.services.drivers.statements import Statements
 from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
 from edge_agent.services.drivers.workers import Workers
+from slotwise.config.known_servers import is_postgresql
 from slotwise.config.service import Health, ServiceConfig
 
 log = logging.getLogger(__name__)
@@ -43,6 +45,7 @@ class ServedDriver(Driver):
         self.output.hide(_probe_queries(config))
         self.long_work: LongWork | None = None
         self._seen_at, self._workers = 0.0, Workers()
+        self._statements = Statements(self.processes) if is_postgresql(config) else None
         self._complaint = ""
         self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
@@ -237,6 +240,9 @@ class ServedDriver(Driver):
             if not await self._ends_within(1.0):
                 return f"it no longer listens: {problem}"
         return self._end.result()
+
+    def shows_work(self) -> bool:
+        return self._statements is not None and self._statements.is_any_running()
 
     def lost_a_worker(self) -> str | None:
         return self._workers.recent_death(self.processes()) if self.config.is_http else None
