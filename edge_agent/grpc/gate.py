@@ -15,6 +15,7 @@ import grpc
 from edge_agent.grpc.stamps import Stamper
 from edge_agent.services.drivers.channel import RELAYING
 from edge_agent.transport import mismatch
+from edge_agent.transport.backlog import backlog_of
 from edge_agent.transport.openings import OPENING_SECONDS, expect_tls, peek
 from edge_agent.transport.sockets import keep_alive
 from edge_agent.transport.splice import Splice
@@ -67,6 +68,9 @@ class Gate:
     async def take_no_more_calls(self) -> None:
         """Tells the clients so, and cuts nothing. Cancel it, and `close`, once answers are out."""
         if self._server is not None:
+            # gRPC hangs up 20 s after that, on whatever a slow client has not yet been sent.
+            while any(backlog_of(each.client.transport).unsent for each in self._splices):
+                await asyncio.sleep(0.1)
             await self._server.stop(_FOR_EVER)
 
     async def close(self) -> None:

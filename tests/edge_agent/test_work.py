@@ -282,17 +282,16 @@ async def test_a_reload_to_another_protocol_refuses_held_connections_and_keeps_t
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("protocol", ["tcp", "grpc"])
-async def test_a_client_on_a_slow_link_gets_every_byte_at_a_shutdown(programs, live, protocol):
-    agent = programs.agent({"a": speaking(protocol, REAL)})
+async def test_a_call_on_a_slow_link_gets_every_byte_at_a_shutdown(programs, live):
+    agent = programs.agent({"a": speaking("grpc", REAL)})
 
     async def pump(reader, writer, is_slow):
         left = 1 << 20
         with suppress(ConnectionError), closing(writer):
             while piece := await reader.read(8192):
                 writer.write(piece)
-                left -= len(piece)  # the end is slowest, so that it outlasts the service
-                await asyncio.sleep(is_slow * len(piece) / (160_000 if left > 120_000 else 15_000))
+                left -= len(piece)  # the end is slowest, so that it outlasts gRPC's own patience
+                await asyncio.sleep(is_slow * len(piece) / (160_000 if left > 160_000 else 6_000))
 
     async def link(*near):
         far = await slow_reader(("127.0.0.1", agent.event("listening")["port"]))
@@ -300,8 +299,40 @@ async def test_a_client_on_a_slow_link_gets_every_byte_at_a_shutdown(programs, l
 
     server = await live.enter_async_context(await asyncio.start_server(link, "127.0.0.1"))
     address = Address(*server.sockets[0].getsockname())
-    answer = asyncio.ensure_future(ask(protocol, address, "large?mib=1&close=1"))
+    answer = asyncio.ensure_future(ask("grpc", address, "large?mib=1"))
     await until(lambda: agent.events("start") and agent.metric("slotwise_in_service"))
     agent.process.terminate()
-    assert len((await answer).body) == 1 << 20
+    assert len(body := (await answer).body) == 1 << 20, body[:200]
     assert await until(lambda: agent.process.poll() is not None) and agent.process.poll() == 0
+
+
+SAYS_ALL_AND_CLOSES = """
+import socket, sys, threading
+def answer(client):
+    with client:
+        client.sendall(bytes(int(client.recv(99) or 0)))
+with socket.create_server(("127.0.0.1", int(sys.argv[1]))) as server:
+    while True:
+        threading.Thread(target=answer, args=server.accept()[:1]).start()
+"""
+
+
+@pytest.mark.slow
+async def test_the_end_of_an_answer_outlasts_its_service_at_a_shutdown(programs):
+    command = [backend()[0], "-c", SAYS_ALL_AND_CLOSES, "${PORT}"]
+    agent = programs.agent({"a": TCP | {"command": command}})
+    address, sizes = (
+        ("127.0.0.1", agent.event("listening")["port"]),
+        range(180_000, 420_000, 20_000),
+    )
+    clients = [await slow_reader(address) for _ in sizes]  # some end in the agent's own buffer
+    for (reader, writer), size in zip(clients, sizes, strict=True):
+        writer.write(b"%d" % size)
+        await reader.readexactly(1)
+    agent.process.terminate()
+    received = []
+    for reader, writer in reversed(clients):
+        await asyncio.sleep(1.5)
+        received.insert(0, 1 + len(await reader.read()))
+        writer.close()
+    assert received == list(sizes)
