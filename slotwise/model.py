@@ -49,6 +49,8 @@ class ServiceSpec:
     max_concurrency: int | None = None
     max_queue: int = 1024
     max_wait: float = 60.0
+    max_wait_grows: bool = False
+    """Whether max_wait is only the least, and a costly swap may be put off for longer."""
     queue_timeout: float = 600.0
     start_timeout: float = 120.0
     drain_timeout: float = 300.0

@@ -19,6 +19,9 @@ class Step(NamedTuple):
     """The delay counts from the sending of the one before instead."""
     entry: int = -1
     """For several edges: the one at which it enters, or -1 for its session's."""
+    cold: float = math.nan
+    """The further seconds that it takes if its service has stopped since its session's last
+    request to that service. NaN where that is not known."""
 
 
 Session = Iterable[Step]

@@ -221,7 +221,7 @@ def _with_flags(edge: EdgeSpec, flags: WhatIf) -> EdgeSpec:
     if flags.max_concurrency is not None:
         changes["max_concurrency"] = flags.max_concurrency
     if flags.max_wait is not None:
-        changes["max_wait"] = parse_duration(flags.max_wait)
+        changes |= {"max_wait": parse_duration(flags.max_wait), "max_wait_grows": False}
         if not changes["max_wait"]:
             raise InputError("--max-wait must be above 0")
     services = tuple(replace(service, **changes) for service in edge.services)

@@ -14,6 +14,7 @@ from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from edge_agent.turns.turn import SILENT_SHARE
+from slotwise.scheduling.max_wait import max_wait_of
 from slotwise.scheduling.phases import COMING, PAUSED, RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
@@ -102,7 +103,8 @@ def outlook(scheduler: Scheduler, service: Service, now: float) -> Outlook:
         return "It is starting.", own - (now - service.since)
     ahead = line[: line.index(service)] if service in line else line
     starts = sum(start_time(other) * other.size for other in ahead) / scheduler.edge.capacity
-    until_overdue = service.waiting_since() + service.spec.max_wait - now
+    max_wait = max_wait_of(service, scheduler.ledger.placed, start_time)
+    until_overdue = service.waiting_since() + max_wait - now
     busy = [s for s in scheduler.ledger.placed if s is not service and not s.spec.pinned]
     soonest = min((_until_idle(other, now) for other in busy), default=0.0)
     has_room = any(map(scheduler.ledger.can_take, scheduler.ledger.seats(service)))

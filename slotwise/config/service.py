@@ -264,6 +264,7 @@ class ServiceConfig(ModelKeys):
             max_concurrency=self.max_concurrency,
             max_queue=self.max_queue,
             max_wait=self.max_wait,
+            max_wait_grows="max_wait" not in self.model_fields_set,
             queue_timeout=self.queue_timeout,
             start_timeout=self.start_timeout,
             drain_timeout=self.drain_timeout,

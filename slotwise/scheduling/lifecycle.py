@@ -25,6 +25,7 @@ from slotwise.scheduling.actions import (
 )
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.line import WaitingLine
+from slotwise.scheduling.max_wait import max_wait_of
 from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.overlaps import Overlaps
 from slotwise.scheduling.phases import (
@@ -153,10 +154,13 @@ class Lifecycle:
             self._line.remove(service)
             return
         since = self.policy.waiting_since(service)
-        urgent = pinned or now >= since + spec.max_wait
+        due = since + spec.max_wait
+        if now >= due and spec.max_wait_grows:
+            due = since + max_wait_of(service, self._ledger.placed, self.policy.start_time)
+        urgent = pinned or now >= due
         self._line.put(service, since, self.policy.rank(service, now), urgent)
         if not urgent:
-            self._timers.arm(service, since + spec.max_wait)
+            self._timers.arm(service, due)
 
     def may_place(self, service: Service, seat: Seat) -> bool:
         overlaps = self._overlaps
@@ -209,6 +213,7 @@ class Lifecycle:
             service.wakes += 1
             service.wake_seconds += now - service.since
         if service.phase is not RESUMING:
+            service.is_fresh = service not in self._found
             self.touched.add(service)
             self._owe(service, now)
         service.enter(RUNNING, now)
@@ -350,6 +355,8 @@ class Lifecycle:
         self.carry_on(service, now)
 
     def stopped(self, service: Service, now: float) -> None:
+        if service.phase is STOPPING and not service.failures:
+            service.stop_cost.stopped(now - service.since)
         service.enter(STOPPED, now)
         service.outdated, service.retry_at = False, now + backoff(service.failures)
         if service.failures:

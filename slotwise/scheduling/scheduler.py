@@ -234,6 +234,8 @@ class Scheduler:
             if not shortcut.open:
                 self._placer.place(now)
             return actions
+        if delivered and not service.spec.pauses:
+            service.note_answer(request, now)
         moves.policy.answered(request, now)
         moves.remove(request, now)
         if service.queue or not service.serving or service.phase is not RUNNING:

@@ -16,6 +16,7 @@ from slotwise.scheduling.phases import (
     UNPLACED,
     Phase,
 )
+from slotwise.scheduling.stop_cost import StopCost
 from slotwise.totals import TALLY_STATES
 
 UNLIMITED = 2**29  # a small int, which compares faster than infinity
@@ -25,7 +26,16 @@ _Number = TypeVar("_Number", int, float)
 class Request:
     """A request from its arrival to its end. `payload` belongs to whoever drives the scheduler."""
 
-    __slots__ = ("admitted", "arrived", "extra", "owed", "payload", "service", "work_since")
+    __slots__ = (
+        "admitted",
+        "arrived",
+        "cold",
+        "extra",
+        "owed",
+        "payload",
+        "service",
+        "work_since",
+    )
 
     def __init__(self, service: "Service", arrived: float, payload: Any) -> None:
         self.service = service
@@ -39,6 +49,9 @@ class Request:
         self.work_since = arrived
         """When the work that a cut would lose was asked for. It is infinite while there is none,
         as in a subscription or an idle connection. Whoever drives the scheduler keeps it true."""
+        self.cold: float | None = None
+        """If its answer has counts that say so: the further seconds that its client's next request
+        would take after a stop. Whoever drives the scheduler sets it before `finish`."""
 
     @property
     def is_work(self) -> bool:
@@ -59,6 +72,7 @@ class Service:
         "deliveries",
         "failures",
         "id",
+        "is_fresh",
         "last_end",
         "last_miss",
         "latency",
@@ -78,6 +92,7 @@ class Service:
         "spec",
         "start_seconds",
         "starts",
+        "stop_cost",
         "tallies",
         "wake_seconds",
         "wakes",
@@ -110,6 +125,9 @@ class Service:
         """What runs is no longer what is configured, so it must stop."""
         self.failures = 0
         self.retry_at = -math.inf
+        self.stop_cost: StopCost = StopCost() if first is None else first.stop_cost
+        self.is_fresh = False
+        """It has answered nothing since it started or woke."""
 
         self.added = self.clock = now
         self.arrivals = self.deliveries = self.starts = self.wakes = 0
@@ -197,6 +215,14 @@ class Service:
                 self.tallies[cell + (1 if change > 0 else 2)] += 1
         self.clock = now
         self.present += change
+
+    def note_answer(self, request: Request, now: float) -> None:
+        """Learns from a request that has been delivered what a stop would cost."""
+        if request.cold is not None:
+            self.stop_cost.counted(request.cold)
+        elif not request.extra:
+            self.stop_cost.answered(now - request.admitted, is_first=self.is_fresh)
+        self.is_fresh = False
 
     def waiting_since(self) -> float:
         """When its longest wait began: an arrival, or the pause that froze a request."""

@@ -61,15 +61,25 @@ class Result:
 class _Server:
     """One emulated service. Its own clock stands still while it is paused."""
 
-    __slots__ = ("frozen_at", "lag", "service", "start_time", "ticket", "wake_time", "work")
+    __slots__ = ("frozen_at", "lag", "service", "start_time", "ticket", "wake_time", "warm", "work")
 
     def __init__(self, service: Service, start_time: float, wake_time: float) -> None:
         self.service = service
         self.start_time, self.wake_time = start_time, wake_time
         self.work: list[tuple[float, int, Request]] = []  # by the end time on its own clock
+        self.warm: set[int] = set()  # the sessions that it has served since it started
         self.lag = 0.0
         self.frozen_at = 0.0
         self.ticket = 0  # only the event that bears this number still counts
+
+    def warm_up(self, request: Request, call: Call) -> float:
+        """The further seconds that a request takes. Its answer counts them, as llama.cpp's does."""
+        is_warm, cold = call.session in self.warm, call.step.cold
+        self.warm.add(call.session)
+        if math.isnan(cold):
+            return 0.0
+        request.cold = cold
+        return 0.0 if is_warm else cold
 
 
 class Simulator:
@@ -256,11 +266,14 @@ class Simulator:
             if verb is ADMIT:
                 request = action.request
                 assert request is not None
+                end = now + request.payload
+                if self._calls and (call := self._calls.get(request)) is not None:
+                    end += server.warm_up(request, call)
                 self._tickets = ticket = self._tickets + 1
-                heappush(server.work, (now + request.payload - server.lag, ticket, request))
+                heappush(server.work, (end - server.lag, ticket, request))
                 if server.work[0][1] == ticket:
                     server.ticket = ticket
-                    heappush(self._agenda, (now + request.payload, ticket, _DELIVERED, server))
+                    heappush(self._agenda, (end, ticket, _DELIVERED, server))
             elif verb is PAUSE:
                 server.frozen_at, server.ticket = now, -1
                 self._pauses += 1
@@ -275,11 +288,13 @@ class Simulator:
             elif verb is START:
                 self._expect(now + server.start_time, _STARTED, server)
             elif verb is SLEEP:
+                server.warm.clear()
                 self._expect(now, _SLEPT, server)
             elif verb is WAKE:
                 self._expect(now + server.wake_time, _STARTED, server)
             elif verb is STOP:
                 server.work.clear()
+                server.warm.clear()
                 self._expect(now, _STOPPED, server)
             elif verb is REJECT:
                 self._open -= 1

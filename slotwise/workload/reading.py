@@ -84,6 +84,7 @@ class Log(NamedTuple):
     nature: Nature
     listed: tuple[int, str]
     """If it is a page: how many requests there are in all, and how to get them."""
+    colds: Floats
 
 
 def read_log(path: Path, form: TraceFormat) -> Log:
@@ -194,6 +195,7 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
         paths_of(sheet),
         nature,
         (skipped.listed, (known and known.paged) or "give all the pages to --trace"),
+        _colds(sheet, roles, form),
     )
     return _spread(log, sheet, roles) if "count" in heading else log
 
@@ -218,6 +220,14 @@ def _waits(sheet: Sheet, form: TraceFormat) -> Floats:
     column = sheet.column(heading_of(sheet, "wait"))
     mark = form.decimal or cells.decimal_mark(column, sheet.records.delimiter)
     return np.nan_to_num(cells.durations(column, "s", mark))
+
+
+def _colds(sheet: Sheet, roles: Roles, form: TraceFormat) -> Floats:
+    if (heading := roles.headings.get("cold")) is None:
+        return np.full(len(sheet.lines), math.nan)
+    column = sheet.column(heading)
+    mark = form.decimal or cells.decimal_mark(column, sheet.records.delimiter)
+    return np.array(cells.durations(column, unit_of(heading) or "s", mark))
 
 
 def _leave_out_bare_records(sheet: Sheet, roles: Roles, skipped: Skipped) -> None:
@@ -312,6 +322,7 @@ def _spread(log: Log, sheet: Sheet, roles: Roles) -> Log:
         names=[log.names[row] for row in rows.tolist()],
         durations=np.full(len(rows), math.nan) if own_ends else log.durations[rows],
         waits=log.waits[rows],
+        colds=log.colds[rows],
         answers=log.answers[rows],
         paths=log.paths[rows],
         edges=log.edges and [log.edges[row] for row in rows.tolist()],

@@ -37,8 +37,8 @@ def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     if named.get("session", "none") not in ("none", *[CLIENT] * lacks_clients):
         roles.headings["session"] = _session_heading(sheet, named["session"])
     for heading in header:
-        if plain(heading) == "edge" and heading not in roles.headings.values():
-            roles.headings.setdefault("edge", heading)
+        if plain(heading) in ("edge", "cold") and heading not in roles.headings.values():
+            roles.headings.setdefault(plain(heading), heading)
     if roles.duration_unit is None and "duration" in roles.headings:
         roles.duration_unit = unit_of(roles.headings["duration"])
     return roles

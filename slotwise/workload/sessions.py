@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 from heapq import merge
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from slotwise.model import Floats, Ints
 from slotwise.sessions import Session, Step
@@ -39,9 +41,19 @@ def recorded(trace: Trace, services: Ints, durations: Floats) -> Iterator[Sessio
     overlaps = (gaps < -rounding_of(trace)) & ~begins
     delays = np.select([begins, overlaps], [times, offsets], np.maximum(gaps, 0.0))
     entries = np.full(len(rows), -1) if trace.entries is None else trace.entries
+    columns: tuple[NDArray[Any], ...]
     columns = (services[order], durations[order], delays, overlaps, entries[order])
+    if trace.colds is not None:
+        columns += (_after_the_first(trace.colds, which, services)[order],)
     for begin, end in pairwise([*np.flatnonzero(begins).tolist(), len(rows)]):
         yield map(Step, *(column[begin:end].tolist() for column in columns))
+
+
+def _after_the_first(colds: Floats, sessions: Ints, services: Ints) -> Floats:
+    """A session's first request to a service has nothing to lose."""
+    colds = colds.copy()
+    colds[np.unique(sessions * (services.max() + 1) + services, return_index=True)[1]] = np.nan
+    return colds
 
 
 def drawn(

@@ -28,6 +28,7 @@ _COLUMNS = (
     "clients",
     "answers",
     "paths",
+    "colds",
 )
 
 
@@ -54,6 +55,8 @@ class Trace:
     """An `Answer` for each."""
     paths: NDArray[np.object_] | None = None
     nature: Nature = field(default_factory=Nature)
+    colds: Floats | None = None
+    """If there is a `cold` column: as `Step.cold`."""
 
     @property
     def latencies(self) -> Floats:
@@ -156,6 +159,7 @@ def _merged(logs: list[Log], notes: list[str]) -> Trace:
     clients = _labels(logs, [log.clients for log in logs])
     paths = np.concatenate([log.paths for log in logs])
     waits = np.concatenate([log.waits for log in logs])
+    colds = np.concatenate([log.colds for log in logs])
     answers = np.concatenate([log.answers for log in logs])
     labels = [column for column in (clients, entries) if column is not None]
     sizes = [len(log.times) for log in logs]
@@ -181,6 +185,7 @@ def _merged(logs: list[Log], notes: list[str]) -> Trace:
         answers,
         paths,
         nature,
+        None if np.isnan(colds).all() else colds,
     )
     return trace.only(order)
 
