@@ -69,6 +69,10 @@ def unit_of(heading: str) -> str | None:
     return _UNITS.get(words[-1]) if len(words) > 1 else None
 
 
+EXACT = ("edge", "cold")
+"""Columns that are taken unasked under these names alone."""
+
+
 def plain(heading: str) -> str:
     """A heading without its case, punctuation and unit."""
     words = _words(heading)[: -1 if unit_of(heading) else None]
@@ -87,7 +91,7 @@ def _matches(role: str, header: Sequence[str], taken: set[int]) -> list[int]:
 
 def may_matter(heading: str, named: Mapping[str, str], *, by_name: bool) -> bool:
     """Whether the user may have chosen it; or, if `by_name`, whether it could have some role."""
-    if any(columns_called(name, [heading]) for name in named.values()) or plain(heading) == "edge":
+    if any(columns_called(name, [heading]) for name in named.values()) or plain(heading) in EXACT:
         return True
     others = {*COUNTS, *PATHS, *SESSIONS, *STATUSES, "host", "client", "wait", "outcome"}
     return by_name and (

@@ -6,7 +6,15 @@ from functools import cache, partial
 
 from slotwise.errors import InputError, suggestion
 from slotwise.workload.answers import is_an_access_log
-from slotwise.workload.columns import COUNTS, PATHS, columns_called, find_columns, plain, unit_of
+from slotwise.workload.columns import (
+    COUNTS,
+    EXACT,
+    PATHS,
+    columns_called,
+    find_columns,
+    plain,
+    unit_of,
+)
 from slotwise.workload.formats import BLANKS, CLIENT, HOST, PATH, Format, first_part_of, host_of
 from slotwise.workload.sheet import Sheet
 
@@ -37,7 +45,7 @@ def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     if named.get("session", "none") not in ("none", *[CLIENT] * lacks_clients):
         roles.headings["session"] = _session_heading(sheet, named["session"])
     for heading in header:
-        if plain(heading) in ("edge", "cold") and heading not in roles.headings.values():
+        if plain(heading) in EXACT and heading not in roles.headings.values():
             roles.headings.setdefault(plain(heading), heading)
     if roles.duration_unit is None and "duration" in roles.headings:
         roles.duration_unit = unit_of(roles.headings["duration"])
