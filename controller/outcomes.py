@@ -15,7 +15,8 @@ def check_outcomes(told: Mapping[int, Outcomes], service_count: int) -> None:
     for service, each in told.items():
         times = (each.last_failure_age_seconds, each.p50_latency_seconds, each.p99_latency_seconds)
         counts = (getattr(each, name) for name in _COUNTS)
-        numbers = (*times, each.unloaded_for_seconds, each.tokens_per_second, *counts)
+        costs = (each.cold_seconds, each.stop_seconds)
+        numbers = (*times, *costs, each.unloaded_for_seconds, each.tokens_per_second, *counts)
         sane = all(0 <= number <= LARGEST_TOTAL for number in numbers)
         if service >= service_count or each.ByteSize() > _LARGEST_BYTES or not sane:
             raise InputError("outcomes are of no service, or negative, too large or NaN")

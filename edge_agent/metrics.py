@@ -117,10 +117,19 @@ class AgentMetrics(Collector):
             ),
             "shuns_total": ("Times that one came to be.", lambda s: done[s, "shun"]),
         }
+        of_stops: dict[str, tuple[str, Callable[[Service], float]]] = {
+            "cold_seconds": (
+                "Further time that a client's next request would take after a stop.",
+                attrgetter("stop_cost.cold"),
+            ),
+            "stop_seconds": ("Time that a stop takes.", attrgetter("stop_cost.stop_time")),
+        }
+        used = [service for service in services if counts.knows(service)]
         sleepers = [service for service in services if service.spec.sleeps]
         has_peers = bool(self._runtime.config.peers)
         copied = [service for service in services if has_peers or service.spec.max_copies]
-        for some, whose in ((readings, services), (of_sleep, sleepers), (of_copies, copied)):
+        groups = (readings, services), (of_stops, used), (of_sleep, sleepers), (of_copies, copied)
+        for some, whose in groups:
             for name, (text, one) in some.items():
                 kind = "counter" if name.endswith("_total") else "gauge"
                 yield from each(name, kind, text, "NAME{{{0}}} {1}\n", _alone(one), whose)

@@ -34,6 +34,7 @@ def of_agent(listed: dict[str, Any]) -> dict[str, Any]:
 
     def row(service: dict[str, Any]) -> dict[str, Any]:
         own = {key: service[key] for key in ("name", "phase", "queued", "in_service")}
+        own["start_seconds"] = service.get("start_seconds")
         own["devices"] = list(filter(None, service["devices"].split(",")))
         own["copies"] = [_copy(_parsed(c, types_pb2.Copy())) for c in service["copies"]]
         told = _parsed(service["outcomes"] or {}, types_pb2.Outcomes())
@@ -167,6 +168,8 @@ def _phase(number: types_pb2.Phase.ValueType) -> str:
 def _outcomes(told: types_pb2.Outcomes) -> dict[str, Any]:
     counts = {key: getattr(told, key) for key in (*COUNTS, *_TOKENS)}
     return counts | {
+        "cold_seconds": told.cold_seconds or None,
+        "stop_seconds": told.stop_seconds or None,
         "tokens_per_second": told.tokens_per_second or None,
         "last_failure": told.last_failure or None,
         "last_failure_age_seconds": told.last_failure_age_seconds if told.last_failure else None,

@@ -13,7 +13,8 @@ from slotwise_cli.status import COUNTS, MEMORY
 
 _DECISIONS_SHOWN = 8
 _CORDONED = ", CORDONED"
-_OPTIONAL = ("devices", "wake_seconds", "tokens_per_second", *MEMORY, *COUNTS)
+_SWAP = {"cold_seconds": "cold, s", "stop_seconds": "stop, s", "wake_seconds": "wake, s"}
+_OPTIONAL = ("devices", "tokens_per_second", *_SWAP, *MEMORY, *COUNTS)
 
 
 def _show_peers(peers: list[dict[str, Any]]) -> None:
@@ -129,7 +130,7 @@ def _show_services(services: list[dict[str, Any]]) -> None:
         "arrival_rate": "arrivals/s",
         "delivery_rate": "deliveries/s",
         "start_seconds": "start, s",
-        "wake_seconds": "wake, s",
+        **_SWAP,
         "p50_latency_seconds": "p50, s",
         "p99_latency_seconds": "p99, s",
         "tokens_per_second": "tokens/s",

@@ -56,6 +56,7 @@ function servicesTable({ placement, services }, page) {
   const [shown, pager] = paged(services.filter(({ name }) => states.has(name)), page);
   const anyWoke = services.some((service) => Number(service.wakes));
   const anyWrote = services.some((service) => service.outcomes?.tokens_per_second);
+  const costs = [["Cold", "cold_seconds"], ["Stop", "stop_seconds"]].filter(([, key]) => services.some((service) => service.outcomes?.[key]));
   const memories = new Map(placement.memory?.services.map((each) => [each.name, each]));
   const memoryHeadings = memories.size ? ["Uses", "Peak", ...(placement.memory.is_metered ? ["Size"] : [])] : [];
   const memoryCells = (memory = {}) =>
@@ -78,12 +79,13 @@ function servicesTable({ placement, services }, page) {
       rate(service.arrival_rate),
       Number(service.deliveries) ? rate(service.delivery_rate) : "–",
       Number(service.starts) ? duration(service.start_seconds) : "–",
+      ...costs.map(([, key]) => (outcomes?.[key] ? duration(outcomes[key]) : "–")),
       ...(anyWoke ? [Number(service.wakes) ? duration(service.wake_seconds) : "–"] : []),
       ...[service.mean_latency_seconds, outcomes?.p50_latency_seconds, outcomes?.p99_latency_seconds].map((s) => (s ? duration(s) : "–")),
       ...(anyWrote ? [outcomes?.tokens_per_second ? number(outcomes.tokens_per_second) : "–"] : []),
     ];
   });
-  const times = ["Start", ...(anyWoke ? ["Wake"] : []), "Mean latency", "p50", "p99", ...(anyWrote ? ["Tokens/s"] : [])];
+  const times = ["Start", ...costs.map(([heading]) => heading), ...(anyWoke ? ["Wake"] : []), "Mean latency", "p50", "p99", ...(anyWrote ? ["Tokens/s"] : [])];
   const headings = ["Service", "Phase", ...memoryHeadings, "Queued", "In service", "Arrivals/s", "Deliveries/s", ...times];
   return rows.length ? [table(headings, rows), pager] : note("No service matches the filter.");
 }

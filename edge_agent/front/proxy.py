@@ -21,6 +21,7 @@ from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.transport.backlog import Backlog, backlog_of
 from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import Ending
+from edge_agent.turns.first_answers import kind_of
 from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
@@ -67,7 +68,7 @@ class Context:
         self.spools = Spools(runtime.config.max_body)
         self.signature = b""
         """The header that names this edge, if it has peers."""
-        self.tap_for: Callable[[Ticket, bytes], Tap | None] = lambda ticket, target: None
+        self.tap_for: Callable[[Ticket, Exchange, bytes], Tap | None] = lambda *_: None
         """Asked as a POST is sent to its service."""
 
 
@@ -92,7 +93,8 @@ class Proxy:
             upstream = cast(ServedDriver, driver).upstream
             relay = Relay(self._exchange, upstream, self, driver.config.headers)
             if self._exchange.head.method == b"POST":
-                relay.tap = self._context.tap_for(self.turn.ticket, self._route.target)
+                ticket, target = self.turn.ticket, self._route.target
+                relay.tap = self._context.tap_for(ticket, self._exchange, target)
             self._start(relay)
 
     def _start(self, relay: Relay | Emulation) -> None:
@@ -131,13 +133,16 @@ class Proxy:
 
     def on_head(self, head: AnswerHead) -> bytes:
         self.turn.on_answer(well=(well := is_good(head)))
+        kind = kind_of(self._exchange.head.method, self._route.target)
         if not head.framed and is_lasting(self._exchange.head, head):
             turn, exchange, service = self.turn, self._exchange, self.turn.ticket.request.service
             self._activity = cast(Relay, self._relay).activity = watched(
-                exchange, head, turn.conversation(), service.spec.max_wait, turn.on_silence
+                exchange, head, turn.conversation(kind), service.spec.max_wait, turn.on_silence
             )
             if is_browser(exchange.head):
                 self._context.tabs.connected(service.first, +1)
+        elif head.status < 400:
+            self.turn.ticket.kind = kind
         on_answer = self._route.on_answer
         return self._own_lines() + (on_answer(well) if on_answer else b"")
 

@@ -12,6 +12,7 @@ from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.transport.backlog import Backlog
 from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import Ending
+from edge_agent.turns.first_answers import kind_of
 from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
@@ -48,8 +49,8 @@ class Proxy:
         pass
 
     def serve(self, driver: Driver) -> None:
-        call = self._call
-        self._conversation = talk = self._turn.conversation(is_one_call=True)
+        call, kind = self._call, kind_of(self._call.method.encode(errors="replace"))
+        self._conversation = talk = self._turn.conversation(kind, is_one_call=True)
         talk.watch(lambda: Backlog(call.is_writing), driver.config.silence, self._turn.on_silence)
         self._relaying = asyncio.create_task(self._relay(cast(ServedDriver, driver), talk))
         self._relaying.add_done_callback(log_failure)

@@ -22,6 +22,7 @@ from edge_agent.models.heartbeat import Heartbeat
 from edge_agent.models.loading import Loading
 from edge_agent.models.names import Model, Names
 from edge_agent.models.routes import LISTS, LOAD, UNLOAD, UNLOAD_ALL, Routes, check_post
+from edge_agent.models.taps import Taps
 from edge_agent.models.usage import UsageTap
 from edge_agent.operating.orders import GroupOrders
 from edge_agent.peers.clients import KnownClient
@@ -44,6 +45,7 @@ class ModelApi:
         self._catalogue = Catalogue(runtime, front, group, cards)
         self._loading = loading = Loading(runtime, group, orders, cards)
         self._routes = Routes(runtime, front, self._catalogue, cards, loading)
+        self._taps = Taps(runtime.counts)
         self._learn_names()
         front.unaddressed, front.on_names = self._route, self._learn_names
         context.tap_for = self._tap_for
@@ -52,13 +54,12 @@ class ModelApi:
         self._names = Names(self._front.directory, self._runtime.config.choices)
         self.cards.recall()
 
-    def _tap_for(self, ticket: Ticket, target: bytes) -> UsageTap | None:
+    def _tap_for(self, ticket: Ticket, exchange: Exchange, target: bytes) -> UsageTap | None:
         if not target.partition(b"?")[0].endswith(_COUNTED):
             return None
-        service = ticket.request.service
         if b"/v1/" in target:  # a web app may have its own /messages
-            self.cards.ask(service)
-        return UsageTap(partial(self._runtime.counts.add_usage, service.first))
+            self.cards.ask(ticket.request.service)
+        return self._taps.tap(ticket, exchange)
 
     # Which model it is for.
 

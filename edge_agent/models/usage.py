@@ -17,6 +17,8 @@ _MOST_UNPACKED = 4 << 20
 _MOST_TOKENS = 10**10
 # Within a string the quotes would be escaped, so no model's words can match.
 _OBJECTS = {key: re.compile(key + rb"\s*:\s*(?=\{)") for key in (b'"usage"', b'"timings"')}
+_CACHED = ("cached_tokens", "cache_read_input_tokens", "cache_n")
+_TELLS_CACHED = "has a count of cached tokens, which may be 0"
 _decode = json.JSONDecoder().raw_decode
 
 
@@ -28,6 +30,7 @@ class UsageTap:
         self._counts: dict[str, float] = {}
         self._unpacker: zlib._Decompress | None = None
         self._is_stream = False
+        self._until_first_event = 0.0
 
     def begin(self, head: AnswerHead) -> None:
         self._is_stream = b"event-stream" in head.fields.get(b"content-type", b"")
@@ -35,8 +38,9 @@ class UsageTap:
             self._unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # gzip or deflate
 
     def hear(self, piece: bytes) -> None:
-        if self._is_stream:  # what came before its first event was the reading of the prompt
-            self._is_stream, self._began = False, monotonic()
+        # What came before a stream's first event was the reading of the prompt.
+        if self._is_stream and not piece.startswith(b":"):  # a comment only keeps it alive
+            self._is_stream, self._until_first_event = False, monotonic() - self._began
         self._pieces.append(piece)
         self._size += len(piece)
         if self._size > _BATCH:
@@ -44,8 +48,10 @@ class UsageTap:
 
     def close(self) -> None:
         self._read()
-        if self._counts and (usage := _usage(self._counts, monotonic() - self._began)):
-            self._on_usage(usage)
+        if self._counts:
+            reading = self._until_first_event
+            if usage := _usage(self._counts, reading, monotonic() - self._began - reading):
+                self._on_usage(usage)
 
     def _read(self) -> None:
         data, self._pieces, self._size = b"".join(self._pieces), [], 0
@@ -75,19 +81,27 @@ def _numbers(counts: dict[str, Any]) -> Iterator[tuple[str, float]]:
             key, value = "cached_tokens", value.get("cached_tokens")
         if type(value) in (int, float) and 0 < value < _MOST_TOKENS:
             yield key, value
+        if key in _CACHED and type(value) is int:
+            yield _TELLS_CACHED, 1
 
 
-def _usage(counts: dict[str, float], seconds: float) -> Usage | None:
+def _usage(counts: dict[str, float], reading: float, writing: float) -> Usage | None:
     def first(*keys: str) -> int:
         return int(next((counts[key] for key in keys if key in counts), 0))
 
     # Anthropic's and llama.cpp's own counts of a prompt leave out what was cached.
     anthropic = first("cache_read_input_tokens") + first("cache_creation_input_tokens")
     prompt = first("prompt_tokens", "input_tokens") + anthropic * ("prompt_tokens" not in counts)
+    prompt, cached = prompt or first("prompt_n") + first("cache_n"), first(*_CACHED)
+    if "prompt_n" in counts and _TELLS_CACHED not in counts:  # an older llama.cpp
+        cached = max(prompt - first("prompt_n"), 0)
     usage = Usage(
-        prompt or first("prompt_n") + first("cache_n"),
+        prompt,
         first("completion_tokens", "output_tokens", "predicted_n"),
-        first("cached_tokens", "cache_read_input_tokens", "cache_n"),
-        counts.get("predicted_ms", 0) / 1000 or seconds,
+        cached,
+        counts.get("predicted_ms", 0) / 1000 or writing,
+        counts.get("prompt_ms", 0) / 1000 or reading,
+        is_timed_by_server="prompt_ms" in counts,
+        tells_cached=_TELLS_CACHED in counts or cached > 0,
     )
     return usage if usage.prompt or usage.completion else None

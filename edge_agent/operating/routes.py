@@ -117,6 +117,8 @@ class Operating:
         runtime, name = self._runtime, service.spec.name
         config, counts = runtime.config.services[name], runtime.counts
         barred_until = runtime.scheduler.orders.barred_until(service)
+        starts = service.in_all(lambda copy: copy.starts)
+        start_seconds = service.in_all(lambda copy: copy.start_seconds)
         return {
             "name": name,
             "description": config.description,
@@ -126,6 +128,7 @@ class Operating:
             "in_service": service.in_all(lambda copy: len(copy.serving)),
             "copies": list(map(_as_json, describe_copies(runtime, service))),
             "unloaded_for_seconds": max(barred_until - monotonic(), 0.0),
+            "start_seconds": start_seconds / starts if starts else None,
             "always_there": config.always_there,
             "protocol": config.protocol,
             "url": self._url(name, host),

@@ -278,4 +278,5 @@ class Supervisor:
             log.exception("the driver of %s failed", service.label)
         await self._observer.left(service)
         del self.running[service]
+        self.journal.report_soon(service)  # with the time that this stop took
         self._tell(self._scheduler.stopped, service)

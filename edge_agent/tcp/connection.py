@@ -21,6 +21,7 @@ from edge_agent.transport.shortage import is_shortage
 from edge_agent.transport.silence import Silence
 from edge_agent.transport.sockets import BROKEN, ENDED, Watch, reset_at_close
 from edge_agent.transport.splice import End, Splice
+from edge_agent.turns.first_answers import kind_of
 from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
@@ -109,7 +110,7 @@ class Connection:
         self._splice = splice = Splice(self._client, server, self._splices)
         splice.on_half_close = partial(self._on_half_close, splice)
         splice.on_over = partial(self._on_over, splice)
-        self._conversation = talk = self.turn.conversation()
+        self._conversation = talk = self.turn.conversation(kind_of(b"a connection"))
         backlog = partial(backlog_of, splice.client.transport)
         talk.watch(backlog, driver.config.silence, self.turn.on_silence)
         splice.client.hear, splice.server.hear = talk.hear_client, talk.hear_service

@@ -17,6 +17,7 @@ class Conversation:
     The answer then lasts until the service pauses for a `lull`. One that goes on for longer than
     `longest_answer` is taken for a subscription. The `clock` should stand still while the service
     is paused. `on_question` is told of each new question, and says whether it may be passed on.
+    `on_first_answer` is told how long the service took to begin its first.
     """
 
     def __init__(
@@ -25,14 +26,17 @@ class Conversation:
         longest_answer: float = math.inf,
         clock: Callable[[], float] = monotonic,
         on_question: Callable[[], bool] = lambda: True,
+        on_first_answer: Callable[[float], None] | None = None,
     ) -> None:
+        self._on_first_answer = on_first_answer
         self._lull, self._longest_answer = lull, longest_answer
         self._clock, self._on_question = clock, on_question
         self._backlog: Callable[[], Backlog] = Backlog
         self._last_backlog = Backlog()
         self._silence: Silence | None = None
         self._unanswered = 0  # pieces that the client has sent since the service last spoke
-        self._carried_at, self._answered_at = clock(), -math.inf
+        self._carried_at = self._asked_at = clock()
+        self._answered_at = -math.inf
 
     def watch(
         self,
@@ -57,12 +61,16 @@ class Conversation:
         if not (self._unanswered or self._on_question()):
             return False
         self._unanswered += 1
+        self._asked_at = self._carried_at
         return True
 
     def hear_service(self) -> None:
         self.hear()
         if self._unanswered:
             self._unanswered, self._answered_at = 0, self._carried_at
+            if (tell := self._on_first_answer) is not None:
+                self._on_first_answer = None
+                tell(self._answered_at - self._asked_at)
 
     def retract(self, pieces: int) -> None:
         """The client's last pieces have turned out to be heartbeats."""
@@ -79,6 +87,7 @@ class Conversation:
         if self._silence is not None:
             self._silence.close()
         self._silence, self._backlog, self._on_question = None, Backlog, lambda: True
+        self._on_first_answer = None
 
     def _holds_off_silence(self) -> bool:
         return self._look_at_backlog() or self._is_owed()

@@ -12,9 +12,9 @@ from slotwise.workload.rows import as_text
 
 log = logging.getLogger(__name__)
 
-_HEADER = ("time", "service", "duration", "wait", "outcome", "status", "client")
+_HEADER = ("time", "service", "duration", "wait", "outcome", "status", "client", "cold")
 _MOST_PENDING = 200_000
-_Row = tuple[str, str, str, str, str, int, str]
+_Row = tuple[str, str, str, str, str, int, str, str]
 
 
 class AccessLog:
@@ -36,16 +36,19 @@ class AccessLog:
         self,
         service: str,
         arrived: float,
-        latency: float,
+        duration: float,
         wait: float,
         outcome: str,
         status: int,
         client: str,
+        cold: float | None,
     ) -> None:
+        """`duration` leaves out the wait, and whatever of `cold` the request really took."""
         if len(self._pending) < _MOST_PENDING:
-            duration = f"{max(latency - wait, 0):.6f}" if outcome in ("served", "origin") else ""
+            took = f"{max(duration, 0):.6f}" if outcome in ("served", "origin") else ""
+            further = f"{cold:.6f}" if took and cold is not None else ""
             at = f"{self._epoch + arrived:.6f}"
-            row = (at, as_text(service), duration, f"{wait:.6f}", outcome, status, client)
+            row = (at, as_text(service), took, f"{wait:.6f}", outcome, status, client, further)
             self._pending.append(row)
 
     async def keep_writing(self) -> None:

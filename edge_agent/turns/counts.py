@@ -46,6 +46,11 @@ class Usage(NamedTuple):
     """They are among the prompt's."""
     seconds: float
     """For the completion."""
+    reading_seconds: float = 0.0
+    """For what was not cached of the prompt. 0 if that is not known apart from the completion's."""
+    is_timed_by_server: bool = False
+    tells_cached: bool = False
+    """If not, `cached` may be 0 only because the server does not say."""
 
 
 class Tokens:
@@ -90,6 +95,8 @@ class RequestCounts:
         wait: float,
         client: str,
         why: str = "",
+        cold: float | None = None,
+        cold_paid: float = 0.0,
     ) -> None:
         first, journal, name = service.copies[0], self._journal, service.spec.name
         tally = self.of[first]
@@ -106,7 +113,8 @@ class RequestCounts:
             why = why.removeprefix(f"{name}: ") or f"a request ended as {outcome}"
             journal.note_failure(service, why)
         if self._access_log is not None:
-            self._access_log.add(name, arrived, latency, wait, outcome, status, client)
+            duration = latency - wait - cold_paid
+            self._access_log.add(name, arrived, duration, wait, outcome, status, client, cold)
 
     def add_usage(self, service: Service, usage: Usage) -> None:
         if (tokens := self.tokens.get(service)) is None:
@@ -116,7 +124,8 @@ class RequestCounts:
 
     def knows(self, service: Service) -> bool:
         known = self.of, self._journal.failures, self._journal.notes, self._orders.unloaded
-        return any(service in each for each in known)
+        cost = service.stop_cost
+        return any(service in each for each in known) or bool(cost.cold or cost.stop_time)
 
     def describe(self, service: Service) -> types_pb2.Outcomes:
         tally, now = self.of[service], monotonic()
@@ -130,6 +139,8 @@ class RequestCounts:
             last_failure_age_seconds=now - failed_at,
             note=self._journal.notes.get(service, ""),
             unloaded_for_seconds=min(max(self._orders.barred_until(service) - now, 0.0), 1e12),
+            cold_seconds=service.stop_cost.cold,
+            stop_seconds=service.stop_cost.stop_time,
         )
         if ordered := sorted(tally.latencies):
             outcomes.p50_latency_seconds = ordered[(len(ordered) - 1) // 2]

@@ -16,6 +16,7 @@ from edge_agent.services.supervisor import FAILURES, Supervisor
 from edge_agent.turns.access_log import AccessLog
 from edge_agent.turns.counts import RequestCounts
 from edge_agent.turns.drains import DrainWatch
+from edge_agent.turns.first_answers import FirstAnswers
 from edge_agent.turns.ticket import Ticket
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import in_units
@@ -24,6 +25,7 @@ from slotwise.scheduling.actions import ADMIT, CLOSE, SLEEP, STOP, WAKE, Action,
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.stop_cost import NOT_COUNTED
 from slotwise.sharing.census import tag_of
 from slotwise.sharing.errands import Errand, Guest
 from slotwise.sharing.router import Router
@@ -47,6 +49,7 @@ class Runtime:
         self.supervisor.configure(config.services)
         self.running, self.journal = self.supervisor.running, self.supervisor.journal
         self.counts = RequestCounts(self.journal, self.scheduler.orders, access_log)
+        self.first_answers = FirstAnswers()
         self._drains = DrainWatch(self.scheduler, self.journal, self.carry_out)
         self.events = 0
         """Arrivals and ends of requests since the last report."""
@@ -122,10 +125,14 @@ class Runtime:
     def end(self, ticket: Ticket, outcome: str, status: int, why: str = "") -> None:
         """Every request that this edge counts comes here, once."""
         service, came, waited = ticket.request.service, ticket.came, ticket.waited()
-        latency = monotonic() - came - ticket.unmissed
+        now = monotonic()
+        latency = now - came - ticket.unmissed
+        if ticket.kind and outcome == "served":
+            self.first_answers.note(ticket, ticket.kind, now - ticket.request.admitted)
         self.count(ticket)
         self.release(ticket, outcome == "served")
-        self.counts.add(service, outcome, status, came, latency, waited, ticket.client, why)
+        client, cold, paid = ticket.client, ticket.cold, ticket.cold_paid
+        self.counts.add(service, outcome, status, came, latency, waited, client, why, cold, paid)
 
     def release(self, ticket: Ticket, delivered: bool = False) -> None:
         """Gives up its place, and counts nothing."""
@@ -175,6 +182,8 @@ class Runtime:
         request, driver, busy = ticket.request, ticket.driver, self.supervisor.busy
         if driver is not None and driver.config.busy_command and request.service in busy:
             busy[request.service].suspect()
+        if request.cold is None:  # the scheduler cannot tell an answer from an open connection
+            request.cold = NOT_COUNTED
         self.events += 1
         self.carry_out(self.scheduler.finish(request, monotonic(), delivered and not request.extra))
 

@@ -47,6 +47,12 @@ class Ticket:
         self._unmissed_before = self._frozen_at_rest = 0.0
         self.waited_before = 0.0
         self.sent_elsewhere_at = 0.0
+        self.kind = 0
+        """If its whole time is to be compared with that of others, a number for those like it."""
+        self.cold: float | None = None
+        """The further seconds that it takes if its service has stopped since its client's last."""
+        self.cold_paid = 0.0
+        """How much of that it did take."""
 
     def admit(self, driver: Driver) -> None:
         request, self.driver = self.request, driver

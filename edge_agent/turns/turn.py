@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 from enum import Enum, auto
+from functools import partial
 from time import monotonic
 from typing import Protocol
 
@@ -123,16 +124,21 @@ class Turn:
         if self._state is SERVED:
             self._runtime.answered(self.ticket, well=well)
 
-    def conversation(self, *, is_one_call: bool = False) -> Conversation:
+    def conversation(self, kind: int, *, is_one_call: bool = False) -> Conversation:
         """For a lasting connection, on which an answer that outlasts drain_timeout is taken for a
-        subscription. A call is work for as long as it speaks."""
+        subscription. A call is work for as long as it speaks.
+
+        How long it stays open says nothing of its service's speed, so only its first answer is
+        timed, and compared with those of its `kind`.
+        """
         spec, driver = self.ticket.request.service.spec, self.ticket.driver
         lull = SILENT_SHARE * spec.max_wait
         if driver is None:  # it is at the origin
             return Conversation(lull, spec.drain_timeout)
+        timed = partial(self._runtime.first_answers.note, self.ticket, kind)
         if is_one_call:
-            return Conversation(lull, math.inf, driver.clock, self._on_more_work)
-        return Conversation(lull, spec.drain_timeout, driver.clock, self._on_question)
+            return Conversation(lull, math.inf, driver.clock, self._on_more_work, timed)
+        return Conversation(lull, spec.drain_timeout, driver.clock, self._on_question, timed)
 
     def _on_more_work(self) -> bool:
         self.ticket.request.work_since = self.ticket.request.arrived

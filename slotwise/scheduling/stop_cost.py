@@ -2,43 +2,93 @@
 
 A stop throws away more than a start brings back: a prompt cache, a buffer pool, whatever loads at
 the first request. Some servers count that in their answers. For the rest, it is how much slower the
-first answer after a start is than the others, once that is too plain to be chance.
+first answer after a start is than later ones of its kind, once that is too plain to be chance.
 """
 
 import math
 from collections.abc import Sequence
 from typing import Final
 
-STOP_COST_WIDTH: Final = 10
+STOP_COST_WIDTH: Final = 13
+NOT_COUNTED: Final = math.nan
+"""A `Request.cold` that teaches nothing, for a driver that calls `answered` by itself."""
+
 _STOPS, _ANSWERS, _FIRST_ANSWERS = 8, 200, 20  # how many each mean remembers
 _COUNTED = 2  # prompts grow and sessions change, so only the last few answers say what is warm now
-_FEWEST = 4  # later answers, before a first one is compared with them
+_EACH_RUN = 64  # later answers that are heeded after each start; the rest cost no time
+_FEWEST = 3  # later answers, before a first one is compared with them
+_MOST_KINDS = 8
+_MOST_RUNS_UNSEEN = 8  # and then a kind is forgotten, since nobody asks for it any more
 _SURE = 3.0  # standard errors
-_LEAST_SPREAD = 0.1  # of the usual answer's time
+_LEAST_VARIANCE = 0.1**2  # of a logarithm, so a tenth of the usual answer's time
+_LEAST_COLD = 0.05  # seconds; any first answer is a little slower, by its new connection
 
 
 class _Mean:
-    """Of the latest `memory` or so values, with their variance."""
+    """Of the latest `memory` or so values."""
 
-    __slots__ = ("count", "mean", "variance")
+    __slots__ = ("count", "mean")
 
-    def __init__(self, count: float = 0.0, mean: float = 0.0, variance: float = 0.0) -> None:
-        self.count, self.mean, self.variance = count, mean, variance
+    def __init__(self, count: float = 0.0, mean: float = 0.0) -> None:
+        self.count, self.mean = count, mean
 
     def add(self, value: float, memory: int) -> None:
         count = self.count = self.count + 1 if self.count < memory else memory
-        error = value - self.mean
-        self.mean += error / count
-        self.variance += (error * (value - self.mean) - self.variance) / count
+        self.mean += (value - self.mean) / count
+
+
+class _Durations:
+    """Their mean, and the mean and variance of their logarithms, which no long tail can sway."""
+
+    __slots__ = ("count", "log_mean", "log_variance", "mean")
+
+    def __init__(self, row: Sequence[float] = (0.0, 0.0, 0.0, 0.0)) -> None:
+        self.count, self.mean, self.log_mean, self.log_variance = row
+
+    def add(self, seconds: float, memory: int) -> None:
+        count = self.count = self.count + 1 if self.count < memory else memory
+        self.mean += (seconds - self.mean) / count
+        error = math.log1p(1000 * seconds) - self.log_mean
+        self.log_mean += error / count
+        self.log_variance += (error * error * (1 - 1 / count) - self.log_variance) / count
+
+    def row(self) -> list[float]:
+        return [self.count, self.mean, self.log_mean, self.log_variance]
+
+
+class _Comparison:
+    """The first answers of one kind after starts, and the later ones."""
+
+    __slots__ = ("excess", "first", "later", "runs_unseen", "wanted")
+
+    def __init__(self, first: _Durations, later: _Durations) -> None:
+        self.first, self.later = first, later
+        self.wanted, self.runs_unseen = _EACH_RUN, 0
+        self.excess = self.first_is_slower_by()
+
+    def first_is_slower_by(self) -> float:
+        first, later = self.first, self.later
+        excess = first.mean - later.mean
+        if excess < _LEAST_COLD or first.count < 1 or later.count < _FEWEST:
+            return 0.0
+        variance = max(later.log_variance, first.log_variance, _LEAST_VARIANCE)
+        error = math.sqrt(variance * (1 / first.count + 1 / later.count))
+        # Few answers say little of their own spread, and one alone may be a fluke.
+        bar = _SURE * (1 + _FEWEST / later.count) * (1 + first.count**-2)
+        return excess if first.log_mean - later.log_mean > bar * error else 0.0
+
+    def merit(self) -> tuple[float, float]:
+        return self.excess, self.first.count + self.later.count
 
 
 class StopCost:
     """One for each service, which its copies share."""
 
-    __slots__ = ("_counted", "_first", "_later", "_stops", "cold", "stop_time")
+    __slots__ = ("_counted", "_kinds", "_stops", "cold", "stop_time")
 
     def __init__(self) -> None:
-        self._stops, self._counted, self._first, self._later = _Mean(), _Mean(), _Mean(), _Mean()
+        self._stops, self._counted = _Mean(), _Mean()
+        self._kinds: dict[int, _Comparison] = {}
         self.stop_time = 0.0
         self.cold = 0.0
         """The further seconds that a client's next request would take after a stop."""
@@ -46,46 +96,73 @@ class StopCost:
     def stopped(self, seconds: float) -> None:
         self._stops.add(seconds, _STOPS)
         self.stop_time = self._stops.mean
+        for kind, answers in list(self._kinds.items()):
+            answers.runs_unseen += 1
+            if answers.runs_unseen > _MOST_RUNS_UNSEEN:
+                del self._kinds[kind]
+                self._reckon()
 
     def counted(self, cold: float) -> None:
-        """An answer has said what its client would lose. Such counts overrule any comparison."""
-        self._counted.add(cold, _COUNTED)
-        self.cold = self._counted.mean
+        """An answer has said what its client would lose."""
+        if 0 <= cold < math.inf:
+            self._counted.add(cold, _COUNTED)
+            self._reckon()
 
-    def answered(self, seconds: float, *, is_first: bool) -> None:
-        """An answer with no counts took so long. It `is_first` since a start or a wake."""
+    def answered(self, seconds: float, *, is_first: bool, kind: int = 0, among: int = 1) -> None:
+        """An answer with no counts took so long. It `is_first` of its kind since a start or a wake.
+
+        A first one may be `among` several that had waited for that start, and slowed each other.
+        """
+        if (answers := self._kinds.get(kind)) is None:
+            answers = self._add_kind(kind, _Comparison(_Durations(), _Durations()))
+        if seconds < 0:  # by a rounding error
+            seconds = 0.0
         if is_first:
-            self._first.add(seconds, _FIRST_ANSWERS)
+            others = (among - 1) * (answers.later.mean if answers.later.count else seconds)
+            answers.first.add(max(seconds - others, seconds / among), _FIRST_ANSWERS)
+            answers.wanted, answers.runs_unseen = _EACH_RUN, 0
+        elif answers.wanted:
+            answers.later.add(seconds, _ANSWERS)
+            answers.wanted -= 1
         else:
-            self._later.add(seconds, _ANSWERS)
-        if not self._counted.count and (is_first or self._later.count < _FIRST_ANSWERS):
-            self.cold = self._first_is_slower_by()
+            return
+        if (excess := answers.first_is_slower_by()) != answers.excess:
+            answers.excess = excess
+            self._reckon()
 
-    def _first_is_slower_by(self) -> float:
-        first, later = self._first, self._later
-        if not first.count or later.count < _FEWEST:
-            return 0.0
-        spread = max(later.variance, first.variance, (_LEAST_SPREAD * later.mean) ** 2)
-        # Few answers say little of their own spread, which Student's t allows for.
-        bar = _SURE * (1 + _FEWEST / later.count)
-        excess, error = first.mean - later.mean, math.sqrt(spread / first.count)
-        return excess if excess > bar * error else 0.0
+    def first_is_slower_by(self, kind: int) -> float:
+        return answers.excess if (answers := self._kinds.get(kind)) else 0.0
+
+    def _add_kind(self, kind: int, answers: _Comparison) -> _Comparison:
+        kinds = self._kinds
+        if len(kinds) >= _MOST_KINDS:
+            del kinds[min(kinds, key=lambda each: kinds[each].merit())]
+        kinds[kind] = answers
+        return answers
+
+    def _reckon(self) -> None:
+        self.cold = max([self._counted.mean, *[each.excess for each in self._kinds.values()]])
 
     # Across a restart.
 
     def row(self) -> list[float]:
-        """Empty, if it knows nothing."""
-        stops, counted = self._stops, self._counted
-        answers = [n for m in (self._first, self._later) for n in (m.count, m.mean, m.variance)]
-        row = [stops.count, stops.mean, counted.count, counted.mean, *answers]
+        """Empty, if it knows nothing. Of the kinds, it has only the one that says most."""
+        stops, counted, kinds = self._stops, self._counted, self._kinds
+        row = [stops.count, stops.mean, counted.count, counted.mean]
+        if kinds:
+            kind = max(kinds, key=lambda each: kinds[each].merit())
+            row += [kind, *kinds[kind].first.row(), *kinds[kind].later.row()]
+        row += [0.0] * (STOP_COST_WIDTH - len(row))
         return [max(value, 0.0) for value in row] if any(row) else []
 
     def restore(self, row: Sequence[float]) -> None:
         """Each part, unless it has seen as much since."""
-        parts = _Mean(*row[:2]), _Mean(*row[2:4]), _Mean(*row[4:7]), _Mean(*row[7:])
-        own = self._stops, self._counted, self._first, self._later
-        self._stops, self._counted, self._first, self._later = (
-            kept if kept.count > seen.count else seen for kept, seen in zip(parts, own, strict=True)
-        )
+        if row[0] > self._stops.count:
+            self._stops = _Mean(*row[:2])
+        if row[2] > self._counted.count:
+            self._counted = _Mean(*row[2:4])
+        kept, kind = _Comparison(_Durations(row[5:9]), _Durations(row[9:])), int(row[4])
+        if (seen := self._kinds.get(kind)) is None or kept.merit()[1] > seen.merit()[1]:
+            self._add_kind(kind, kept)
         self.stop_time = self._stops.mean
-        self.cold = self._counted.mean if self._counted.count else self._first_is_slower_by()
+        self._reckon()

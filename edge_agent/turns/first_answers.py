@@ -1,0 +1,58 @@
+"""Times the first answers after a start, and later ones, for a server that counts nothing.
+
+Only like is compared with like. The request that wakes a service is often its one long piece of
+work, and the quick ones that follow only ask after it.
+"""
+
+from time import monotonic
+from zlib import crc32
+
+from edge_agent.turns.ticket import Ticket
+from slotwise.scheduling.services import Service
+
+_MOST_KINDS = 64  # in one run; any more are paths with names in them, which do not come again
+
+
+def kind_of(method: bytes, target: bytes = b"") -> int:
+    """A number for the requests that differ only in their digits and queries. It is never 0."""
+    path = target.partition(b"?")[0].translate(None, b"0123456789")
+    return 1 + crc32(path, crc32(method)) % 0xFFFFF
+
+
+def run_of(copy: Service) -> int:
+    """A number that changes whenever the copy loses what it held in memory."""
+    return copy.starts + copy.wakes
+
+
+class FirstAnswers:
+    def __init__(self) -> None:
+        self._firsts: dict[Service, tuple[int, dict[int, float]]] = {}
+        """For each copy: its run, and when the first answer of each kind came in it."""
+
+    def note(self, ticket: Ticket, kind: int, seconds: float) -> None:
+        """It has been answered in so many seconds."""
+        request, copy = ticket.request, ticket.request.service
+        if copy.spec.pauses or request.extra or not (run := run_of(copy)):
+            return  # a pause loses nothing, and a server that was found running may be warm
+        known = self._firsts.get(copy)
+        if known is None or known[0] != run:
+            known = self._firsts[copy] = run, {}
+        firsts, cost = known[1], copy.stop_cost
+        first_at = firsts.get(kind)
+        if first_at is None:
+            if len(firsts) >= _MOST_KINDS:
+                return
+            firsts[kind] = monotonic()
+            cost.answered(seconds, is_first=True, kind=kind, among=_at_work(ticket))
+        elif request.admitted >= first_at:
+            cost.answered(seconds, is_first=False, kind=kind)
+        if cost.cold and (cold := cost.first_is_slower_by(kind)):
+            has_paid = first_at is None or request.admitted < first_at
+            ticket.cold, ticket.cold_paid = cold, min(cold, seconds) * has_paid
+
+
+def _at_work(ticket: Ticket) -> int:
+    """How many requests its copy is working on, with this one."""
+    request = ticket.request
+    others = (each.payload for each in request.service.serving if each is not request)
+    return 1 + sum(bool(each and each.work and each.work.is_work()) for each in others)
