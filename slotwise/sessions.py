@@ -22,9 +22,13 @@ class Step(NamedTuple):
     cold: float = math.nan
     """The further seconds that it takes if its service has stopped since its session's last
     request to that service. NaN where that is not known."""
+    is_lone: bool = False
+    """It is of no session in a trace that has `cold`. All such to one service share one cache."""
 
 
 Session = Iterable[Step]
+Cache = tuple[int, float]
+"""Whose cache a request uses, and the further seconds that it takes if its server lacks that."""
 
 
 class Call(NamedTuple):
@@ -36,6 +40,10 @@ class Call(NamedTuple):
     """They are numbered from 0, as they begin."""
     answered: Callable[[float], None]
     """Call it once, with the time, however the request ends."""
+
+    @property
+    def cache(self) -> "Cache":
+        return -1 if self.step.is_lone else self.session, self.step.cold
 
 
 class Clients:

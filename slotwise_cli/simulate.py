@@ -89,20 +89,40 @@ def _draw(blocks: list[dict[str, Any]], policies: list[str], path: Path) -> None
         panels[0].legend()
 
 
-def show(report: dict[str, Any]) -> None:
-    def figure(result: dict[str, Any], key: str) -> object:
-        if "ci95" in result and key in ("cost", "mean_wait_seconds"):
-            return f"{cell(result[key])} ± {result['ci95'][key]:.2g}"
-        return result[key]
+def _figure(result: dict[str, Any], key: str) -> object:
+    if "ci95" in result and key in ("cost", "mean_wait_seconds"):
+        return f"{cell(result[key])} ± {result['ci95'][key]:.2g}"
+    return result[key]
 
+
+def _capacity_heading(report: dict[str, Any]) -> str:
+    return "capacity" + ", MB" * ("in_megabytes" in report)
+
+
+def show_services(report: dict[str, Any]) -> None:
+    """A service's rows are together, so that the policies can be compared."""
+    keys = ("served", "mean_wait_seconds", "p99_wait_seconds", "starts")
+    print()
+    print_table(
+        (_capacity_heading(report), "service", "policy", *(_COLUMNS[key] for key in keys)),
+        (
+            (block["capacity"], name, policy, *(_figure(r["services"][name], key) for key in keys))
+            for block in report["capacities"]
+            for name in next(iter(block["policies"].values()))["services"]
+            for policy, r in block["policies"].items()
+        ),
+    )
+
+
+def show(report: dict[str, Any]) -> None:
     results = [r for block in report["capacities"] for r in block["policies"].values()]
     columns = _COLUMNS | {
         key: key for key in ("wakes", "forwarded", "switched") if any(r[key] for r in results)
     }
     print_table(
-        ("capacity" + ", MB" * ("in_megabytes" in report), "policy", *columns.values()),
+        (_capacity_heading(report), "policy", *columns.values()),
         (
-            (block["capacity"], policy, *(figure(result, key) for key in columns))
+            (block["capacity"], policy, *(_figure(result, key) for key in columns))
             for block in report["capacities"]
             for policy, result in block["policies"].items()
         ),

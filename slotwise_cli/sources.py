@@ -15,9 +15,11 @@ from slotwise.workload.polls import without_polls
 from slotwise.workload.trace import Trace, TraceFormat, load_trace
 from slotwise_cli.output import note
 
+_ROLES = ("time", "end", "service", "duration", "count", "session", "cold")
+
 
 def trace_format(columns: Sequence[str | None], *conventions: str | None) -> TraceFormat:
-    roles = zip(("time", "end", "service", "duration", "count", "session"), columns, strict=True)
+    roles = zip(_ROLES, columns, strict=True)
     return TraceFormat({role: name for role, name in roles if name}, *conventions)
 
 
@@ -66,6 +68,8 @@ def read_source(
     if not traces:
         if "session" in form.columns:
             raise InputError("--session-column needs a --trace; a workload file has `sessions`")
+        if form.columns.get("cold", "none") != "none":
+            raise InputError("--cold-column needs a --trace")
         return load_workload(workload) if workload else parse_rates(rates or ())
     loaded = load_trace(files := _files(traces), form)
     for text in loaded.notes:

@@ -1,7 +1,7 @@
 """Several policies on the same requests, over several seeds."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from slotwise.scheduling.policy import Policy
 from slotwise.sessions import Call, Clients, Session
 from slotwise.simulation.group import Choices, Group, has_copies
 from slotwise.simulation.simulator import Arrival, Result, Simulator
+from slotwise.simulation.waits import ServiceResult
 
 _ENTRIES_DRAWN = 1 << 16  # a session keeps to one edge, drawn at random
 _PROGRESS_EVERY = 1024
@@ -116,7 +117,8 @@ def run_group(
             is_given = step.entry >= 0 and len(group) > 1
             entry = step.entry if is_given else usual[call.session % len(usual)]
             request = call.at, names[step.service], step.duration, entry
-            group.send(request, call.answered, str(call.session))
+            client = "" if step.is_lone else str(call.session)
+            group.send(request, call.answered, client, cache=call.cache)
 
         return play(group, send, scenario.sessions(seed), scenario.seconds, progress)
     for times, services, durations in scenario.requests(seed):
@@ -158,8 +160,17 @@ def half_width(values: Sequence[float] | Floats) -> float:
 
 def summarise(results: Sequence[Result]) -> dict[str, Any]:
     """Each figure's mean over the seeds and, if there are several, its interval."""
+    services = {
+        name: _summary([result.services[name] for result in results])
+        for name in results[0].services
+    }
+    return _summary(results) | {"services": services}
+
+
+def _summary(results: Sequence[Result] | Sequence[ServiceResult]) -> dict[str, Any]:
+    names = [each.name for each in fields(results[0]) if each.name != "services"]
     if len(results) == 1:
-        return asdict(results[0])
-    figures = {name: [getattr(result, name) for result in results] for name in asdict(results[0])}
+        return {name: getattr(results[0], name) for name in names}
+    figures = {name: [getattr(result, name) for result in results] for name in names}
     means = {name: float(np.mean(values)) for name, values in figures.items()}
     return means | {"ci95": {name: half_width(values) for name, values in figures.items()}}

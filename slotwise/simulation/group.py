@@ -15,7 +15,7 @@ import numpy as np
 from slotwise.model import objective_value
 from slotwise.scheduling.actions import Action, Cause
 from slotwise.scheduling.services import Request
-from slotwise.sessions import unheeded
+from slotwise.sessions import Cache, unheeded
 from slotwise.sharing.census import tag_of
 from slotwise.sharing.errands import FINAL, Errand, Guest, Way
 from slotwise.sharing.news import NEWS_GAP, News
@@ -47,7 +47,12 @@ class _Journey:
     duration: float
     errand: Errand
     answered: Callable[[float], None]
+    cache: Cache | None
     refuser: _Member | None = None
+
+
+def _slower(cache: Cache | None, times: float) -> Cache | None:
+    return cache and (cache[0], cache[1] * times)
 
 
 def has_copies(simulator: Simulator) -> bool:
@@ -78,7 +83,9 @@ class Group:
         self._turns = self._switches = 0
         self._journeys: dict[Request, _Journey] = {}
         self._served: dict[str, list[float]] = {}  # weight, count and latency
-        self._waits = Waits()
+        names = dict.fromkeys(name for each in simulators for name in each.scheduler.edge.names)
+        self._positions = {name: position for position, name in enumerate(names)}
+        self._waits = Waits(list(names))
         for member in self._listed:
             self._spread(member, member.router.herald.everything(0.0))
         for member in self._listed:
@@ -109,6 +116,7 @@ class Group:
         client: str = "",
         *,
         is_bound: bool = False,
+        cache: Cache | None = None,
     ) -> None:
         """For a request that comes one at a time, no later than `next_at`.
 
@@ -119,6 +127,7 @@ class Group:
             alternatives = self._listed[entry].router.alternatives
             service = alternatives.pick([*choice], client and f"{service} {client}", self.now)
             duration *= choice[service]
+            cache = _slower(cache, choice[service])
         self._waits.fold()
         self._open += 1
         member, client = self._listed[entry], client and f"{service} {client}"
@@ -126,7 +135,7 @@ class Group:
         errand = Errand(service, client=client, usual=member.router.affinity.usual(client))
         if is_bound:
             errand = errand._replace(bound_to=member.router.name)
-        self._enter(_Journey(member, self.now, duration, errand, answered))
+        self._enter(_Journey(member, self.now, duration, errand, answered, cache))
 
     def finish(self) -> Result:
         while self._open:
@@ -134,6 +143,10 @@ class Group:
         mean_wait, p99_wait = self._waits.mean_and_p99()
         parts = [member.simulator.finish() for member in self._listed]
         weight, served, latency = np.array([[1.0, 0, 0], *self._served.values()]).T
+        starts = [
+            sum(part.services[name].starts for part in parts if name in part.services)
+            for name in self._positions
+        ]
         count, objective = int(served.sum()), self._listed[0].simulator.scheduler.edge.objective
         return Result(
             served=count,
@@ -142,13 +155,14 @@ class Group:
             mean_latency_seconds=float(latency.sum()) / max(count, 1),
             mean_wait_seconds=mean_wait,
             p99_wait_seconds=p99_wait,
-            starts=sum(part.starts for part in parts),
+            starts=sum(starts),
             pauses=sum(part.pauses for part in parts),
             wakes=sum(part.wakes for part in parts),
             ahead_used=sum(part.ahead_used for part in parts),
             ahead_wasted=sum(part.ahead_wasted for part in parts),
             forwarded=self._forwarded / max(count, 1),
             switched=self._switches / max(self._turns, 1),
+            services=self._waits.by_service(starts),
         )
 
     def _step(self, until: float) -> bool:
@@ -210,8 +224,8 @@ class Group:
         service = host.simulator.scheduler.by_name[journey.errand.service].copies[better.copy - 1]
         held = journey.duration * host.slowness + 2 * self._delay(host, journey.entry)
         guest = Guest(service, self.now, held, journey.errand)
-        self._journeys[guest] = journey
-        host.simulator.take_in(guest, self.now - journey.began)
+        self._journeys[guest], cache = journey, _slower(journey.cache, host.slowness)
+        host.simulator.take_in(guest, self.now - journey.began, cache)
         self._stir(host)
 
     def _turn_away(self, host: _Member, journey: _Journey, edge_or_tag: str) -> None:
@@ -243,6 +257,7 @@ class Group:
         totals[1] += 1
         totals[2] += back - journey.began
         self._waits.fresh.append(back - journey.began - journey.duration * host.slowness)
+        self._waits.whose.append(self._positions[service.spec.name])
         self._forwarded += host is not journey.entry
         if (errand := journey.errand).client:
             journey.entry.router.affinity.bind(errand.client, tag, self.now)

@@ -1,8 +1,8 @@
 """A discrete-event simulator. It stands in for the services, the clock and the network only."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from heapq import heappop, heappush, heapreplace
 from typing import cast
 
@@ -27,8 +27,8 @@ from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
-from slotwise.sessions import Call
-from slotwise.simulation.waits import Waits
+from slotwise.sessions import Cache, Call
+from slotwise.simulation.waits import ServiceResult, Waits
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
 
 Arrival = tuple[float, int, float]
@@ -56,6 +56,7 @@ class Result:
     ahead_wasted: int = 0
     switched: float = 0.0
     """The share of sessions' turns that another copy served than the turn before."""
+    services: Mapping[str, ServiceResult] = field(default_factory=dict)
 
 
 class _Server:
@@ -72,10 +73,10 @@ class _Server:
         self.frozen_at = 0.0
         self.ticket = 0  # only the event that bears this number still counts
 
-    def warm_up(self, request: Request, call: Call) -> float:
+    def warm_up(self, request: Request, session: int, cold: float) -> float:
         """The further seconds that a request takes. Its answer counts them, as llama.cpp's does."""
-        is_warm, cold = call.session in self.warm, call.step.cold
-        self.warm.add(call.session)
+        is_warm = session in self.warm
+        self.warm.add(session)
         if math.isnan(cold):
             return 0.0
         request.cold = cold
@@ -99,6 +100,7 @@ class Simulator:
         self.on_end: Callable[[Request, Cause | None], None] | None = None
         """Told of each request as it ends. The cause is None if it was delivered."""
         self._calls: dict[Request, Call] = {}
+        self._caches: dict[Request, Cache] = {}  # of those that have not been admitted
         services = self.scheduler.services
         wakes = wake_times or [UNKNOWN_WAKE_SHARE * seconds for seconds in start_times]
         self._servers = {
@@ -112,7 +114,7 @@ class Simulator:
         self._meter = Meter(self.scheduler)
         self._totals = Totals.zeros(len(services))
         self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
-        self._waits = Waits()
+        self._waits = Waits(edge.names)
         self._open = self._rejected = self._pauses = 0
         if learner is not None:
             self.install(learner.push())
@@ -122,7 +124,8 @@ class Simulator:
 
     def feed(self, arrivals: Iterable[Arrival]) -> None:
         """The hot loop. Deliveries are written out in it; all that is rarer goes to `_step`."""
-        scheduler, agenda, waits = self.scheduler, self._agenda, self._waits.fresh
+        scheduler, agenda = self.scheduler, self._agenda
+        waits, whose = self._waits.fresh, self._waits.whose
         services, learning = scheduler.services, self.learner is not None
         timers, is_watched = scheduler.timers, self.on_end is not None or bool(self._calls)
         arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
@@ -155,6 +158,7 @@ class Simulator:
                         heappop(agenda)
                     self._open -= 1
                     waits.append(now - request.arrived - request.payload)
+                    whose.append(request.service.id)
                     actions = finish(request, now)
                     if is_watched:
                         self._ended(request, None)
@@ -183,13 +187,15 @@ class Simulator:
     def send(self, call: Call) -> Request:
         """For a request that comes one at a time, no later than `next_at`."""
         request = Request(self.scheduler.services[call.step.service], call.at, call.step.duration)
-        self._calls[request], self.now = call, call.at
+        self._calls[request], self._caches[request], self.now = call, call.cache, call.at
         self._receive(self.scheduler.arrive(request))
         return request
 
-    def take_in(self, request: Request, waited: float) -> None:
+    def take_in(self, request: Request, waited: float, cache: Cache | None = None) -> None:
         """Likewise, for one that may yet go to another edge."""
         self.now = request.arrived
+        if cache is not None:
+            self._caches[request] = cache
         self._receive(self.scheduler.take_in(request, waited))
 
     def _receive(self, actions: list[Action]) -> None:
@@ -203,6 +209,7 @@ class Simulator:
         """For one that is queued, and goes on to another edge."""
         self.now = now
         self._open -= 1
+        self._caches.pop(request, None)
         self.carry_out(self.scheduler.withdraw(request, now))
 
     def finish(self) -> Result:
@@ -218,6 +225,7 @@ class Simulator:
             ]
         ).T
         count = int(served.sum())
+        starts = [sum(copy.starts for copy in each.copies) for each in scheduler.services]
         return Result(
             served=count,
             rejected=self._rejected,
@@ -225,11 +233,12 @@ class Simulator:
             mean_latency_seconds=float(latency.sum()) / max(count, 1),
             mean_wait_seconds=mean_wait,
             p99_wait_seconds=p99_wait,
-            starts=sum(service.starts for service in scheduler.copies),
+            starts=sum(starts),
             pauses=self._pauses,
             ahead_used=scheduler.unasked.used.total(),
             ahead_wasted=scheduler.unasked.wasted.total(),
             wakes=sum(service.wakes for service in scheduler.copies),
+            services=self._waits.by_service(starts),
         )
 
     def _step(self) -> None:
@@ -267,8 +276,8 @@ class Simulator:
                 request = action.request
                 assert request is not None
                 end = now + request.payload
-                if self._calls and (call := self._calls.get(request)) is not None:
-                    end += server.warm_up(request, call)
+                if self._caches and (cache := self._caches.pop(request, None)) is not None:
+                    end += server.warm_up(request, *cache)
                 self._tickets = ticket = self._tickets + 1
                 heappush(server.work, (end - server.lag, ticket, request))
                 if server.work[0][1] == ticket:
@@ -300,6 +309,7 @@ class Simulator:
                 self._open -= 1
                 self._rejected += 1
                 assert action.request is not None
+                self._caches.pop(action.request, None)
                 self._ended(action.request, cast(Cause, action.reason))
 
     def _ended(self, request: Request, cause: Cause | None) -> None:

@@ -83,7 +83,7 @@ def without_retries(trace: Trace, note: Callable[[str], None]) -> Trace:
         trace.waits.copy(),
         trace.times + trace.latencies,
     )
-    is_retry = np.zeros(len(ends), bool)
+    is_retry, colds = np.zeros(len(ends), bool), None if trace.colds is None else trace.colds.copy()
     # For each client and service: when each request was given up, and the row of its first try.
     given_up: dict[tuple[int, int], deque[tuple[float, int]]] = defaultdict(deque)
     for row in np.flatnonzero(
@@ -101,9 +101,11 @@ def without_retries(trace: Trace, note: Callable[[str], None]) -> Trace:
             first, is_retry[row] = tries.popleft()[1], True
             durations[first] = trace.durations[row]
             waits[first] = now - trace.times[first] + trace.waits[row]
+            if colds is not None:
+                colds[first] = colds[row]
         if cancelled[row]:
             tries.append((ends[row], first))
     if not is_retry.any():
         return trace
     note(f"{is_retry.sum():,} requests repeat one that was given up, and count as that one")
-    return replace(trace, durations=durations, waits=waits).without(is_retry)
+    return replace(trace, durations=durations, waits=waits, colds=colds).without(is_retry)

@@ -122,6 +122,7 @@ def find_columns(header: Sequence[str], named: Mapping[str, str]) -> dict[str, i
     """The position of each role's column. `named` holds the columns that the user chose."""
     listed = ", ".join(heading[:30] for heading in header[:20])
     columns: dict[str, int] = {}
+    cold = columns_called(named["cold"], header) if "cold" in named else []
     for role in sorted(_NAMES, key=lambda role: (role not in named, role == "service")):
         if role in named:
             if not (found := columns_called(named[role], header)):
@@ -131,7 +132,7 @@ def find_columns(header: Sequence[str], named: Mapping[str, str]) -> dict[str, i
         elif role == "time" and "end" in named:
             continue
         else:
-            found = _matches(role, header, set(columns.values()))
+            found = _matches(role, header, {*columns.values(), *cold})
         if len(found) > 1:
             names = " and ".join(repr(header[at]) for at in found)
             raise InputError(f"{names} could each be the {role}; choose with --{role}-column")

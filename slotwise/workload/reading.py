@@ -19,6 +19,7 @@ from slotwise.limits import MAX_SERVICES, check_name
 from slotwise.model import Floats, Ints
 from slotwise.workload import cells, clients, doubts
 from slotwise.workload.answers import Answer, answers_of, heading_of, is_an_access_log, paths_of
+from slotwise.workload.colds import colds_of
 from slotwise.workload.columns import may_be, plain, unit_of
 from slotwise.workload.formats import BLANKS, PATH, Format
 from slotwise.workload.records import is_json, json_records, parquet_records, patterned_records
@@ -43,7 +44,7 @@ class TraceFormat:
     """What the user says of a file, where it cannot be told from the file."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
-    """By role: time, end, service, duration, count or session."""
+    """By role: time, end, service, duration, count, session or cold."""
     time_unit: str | None = None
     duration_unit: str | None = None
     date_order: str | None = None
@@ -195,7 +196,7 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
         paths_of(sheet),
         nature,
         (skipped.listed, (known and known.paged) or "give all the pages to --trace"),
-        _colds(sheet, roles, form),
+        colds_of(sheet, roles, form.columns, form.decimal, notes),
     )
     return _spread(log, sheet, roles) if "count" in heading else log
 
@@ -220,14 +221,6 @@ def _waits(sheet: Sheet, form: TraceFormat) -> Floats:
     column = sheet.column(heading_of(sheet, "wait"))
     mark = form.decimal or cells.decimal_mark(column, sheet.records.delimiter)
     return np.nan_to_num(cells.durations(column, "s", mark))
-
-
-def _colds(sheet: Sheet, roles: Roles, form: TraceFormat) -> Floats:
-    if (heading := roles.headings.get("cold")) is None:
-        return np.full(len(sheet.lines), math.nan)
-    column = sheet.column(heading)
-    mark = form.decimal or cells.decimal_mark(column, sheet.records.delimiter)
-    return np.array(cells.durations(column, unit_of(heading) or "s", mark))
 
 
 def _leave_out_bare_records(sheet: Sheet, roles: Roles, skipped: Skipped) -> None:

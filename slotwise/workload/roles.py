@@ -22,7 +22,7 @@ from slotwise.workload.sheet import Sheet
 @dataclass(slots=True)
 class Roles:
     headings: dict[str, str] = field(default_factory=dict)
-    """By role: time, end, service, duration, count, session and edge."""
+    """By role: time, end, service, duration, count, session, edge and cold."""
     duration_unit: str | None = None
     """If the format or the heading says."""
     part: str = ""
@@ -44,8 +44,11 @@ def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     lacks_clients = is_an_access_log(sheet) and not columns_called(CLIENT, header)
     if named.get("session", "none") not in ("none", *[CLIENT] * lacks_clients):
         roles.headings["session"] = _session_heading(sheet, named["session"])
+    if named.get("cold", "none") != "none":
+        roles.headings["cold"] = _called(named["cold"], header)
+    unasked = [role for role in EXACT if role not in named]
     for heading in header:
-        if plain(heading) in EXACT and heading not in roles.headings.values():
+        if plain(heading) in unasked and heading not in roles.headings.values():
             roles.headings.setdefault(plain(heading), heading)
     if roles.duration_unit is None and "duration" in roles.headings:
         roles.duration_unit = unit_of(roles.headings["duration"])

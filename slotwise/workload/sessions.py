@@ -26,9 +26,9 @@ def rounding_of(trace: Trace) -> float:
 
 def recorded(trace: Trace, services: Ints, durations: Floats) -> Iterator[Session]:
     """A request with no session is one of its own. `durations` are those to replay it with."""
-    assert trace.sessions is not None
     rows = np.arange(len(services))
-    groups = np.where(trace.sessions < 0, -1 - rows, trace.sessions)
+    sessions = np.full(len(rows), -1) if trace.sessions is None else trace.sessions
+    groups = np.where(sessions < 0, -1 - rows, sessions)
     _, firsts, which = np.unique(groups, return_index=True, return_inverse=True)
     order = np.argsort(firsts[which], kind="stable")
     begins = np.isin(order, firsts)
@@ -44,13 +44,13 @@ def recorded(trace: Trace, services: Ints, durations: Floats) -> Iterator[Sessio
     columns: tuple[NDArray[Any], ...]
     columns = (services[order], durations[order], delays, overlaps, entries[order])
     if trace.colds is not None:
-        columns += (_after_the_first(trace.colds, which, services)[order],)
+        columns += (_after_the_first(trace.colds, sessions, services)[order], sessions[order] < 0)
     for begin, end in pairwise([*np.flatnonzero(begins).tolist(), len(rows)]):
         yield map(Step, *(column[begin:end].tolist() for column in columns))
 
 
 def _after_the_first(colds: Floats, sessions: Ints, services: Ints) -> Floats:
-    """A session's first request to a service has nothing to lose."""
+    """A session's first request to a service has nothing to lose. All of none count as one."""
     colds = colds.copy()
     colds[np.unique(sessions * (services.max() + 1) + services, return_index=True)[1]] = np.nan
     return colds

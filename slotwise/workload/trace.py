@@ -166,7 +166,7 @@ def _merged(logs: list[Log], notes: list[str]) -> Trace:
     repeated = repeats(sizes, times, durations, [services, paths, *labels])
     if repeated.any():
         notes.append(f"{repeated.sum():,} requests are in two files, and are counted once")
-    order = np.lexsort((*labels, durations, services, times))
+    order = np.lexsort((colds, *labels, durations, services, times))
     order = order[~repeated[order]]
     listed, advice = max(log.listed for log in logs)
     if listed > len(order):

@@ -68,6 +68,13 @@ SessionColumn = Annotated[
         metavar="NAME", help="Rows that share it wait for each other's answers; or client, or none."
     ),
 ]
+ColdColumn = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="The further seconds that a row takes after its service has stopped; or none.",
+    ),
+]
 Connections = Annotated[
     Literal["idle", "busy"] | None,
     Option(help="What a trace's WebSockets and TCP connections were, while they were open."),

@@ -54,6 +54,7 @@ def load(
         duration_column,
         count_column,
         session_column,
+        "none",  # real services go cold by themselves
     )
     form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
     url, traces = one_argument(words, trace or ())
@@ -109,6 +110,9 @@ def simulate(
     alone: Annotated[bool, Option("--alone", help="The edges do not share.")] = False,
     seed: flags.Seed = 1,
     runs: Annotated[int, Option(min=1, help="Seeds to run; several give 95% intervals.")] = 1,
+    by_service: Annotated[
+        bool, Option("--by-service", help="Also show each service's waits and starts.")
+    ] = False,
     plot: Annotated[
         Path | None,
         Option(help="Of wait against capacity. [default: a new capacity.png, for a range]"),
@@ -119,6 +123,7 @@ def simulate(
     duration_column: flags.Column = None,
     count_column: flags.CountColumn = None,
     session_column: flags.SessionColumn = None,
+    cold_column: flags.ColdColumn = None,
     connections: flags.Connections = None,
     time_unit: flags.TimeUnit = None,
     duration_unit: flags.Unit = None,
@@ -129,7 +134,7 @@ def simulate(
 ) -> None:
     """Compare policies in virtual time, on the same requests."""
     from slotwise_cli.output import print_json
-    from slotwise_cli.simulate import compare, show
+    from slotwise_cli.simulate import compare, show, show_services
     from slotwise_cli.sources import one_argument, read_source, trace_format
     from slotwise_cli.what_if import WhatIf, peers, scenarios
 
@@ -140,6 +145,7 @@ def simulate(
         duration_column,
         count_column,
         session_column,
+        cold_column,
     )
     form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
     file, traces = one_argument(words or (), trace or ())
@@ -162,3 +168,5 @@ def simulate(
     group = peers(edges, hop, alone, cases[0])
     report = compare(cases, policy, range(seed, seed + runs), plot, group)
     (print_json if as_json else show)(report)
+    if by_service and not as_json:
+        show_services(report)
