@@ -11,6 +11,7 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from benchmarks.figures import Figure
@@ -25,14 +26,21 @@ def _microseconds(tree: Path) -> dict[str, float]:
     return dict(json.loads(subprocess.check_output([sys.executable, "-P", script], env=env)))
 
 
-def measure() -> Iterator[Figure]:
-    archive = subprocess.run(["git", "archive", _RELEASE], cwd=_ROOT, capture_output=True)
+@contextmanager
+def checked_out(release: str) -> Iterator[Path]:
+    """A folder with that commit's files."""
+    archive = subprocess.run(["git", "archive", release], cwd=_ROOT, capture_output=True)
     if archive.returncode:
-        raise SystemExit(f"this needs the release {_RELEASE}, which the clone's history lacks")
+        raise SystemExit(f"this needs the release {release}, which the clone's history lacks")
     with tempfile.TemporaryDirectory() as old:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
             tar.extractall(old, filter="data")
-        rounds = [(_microseconds(Path(old)), _microseconds(_ROOT)) for _ in range(_ROUNDS)]
+        yield Path(old)
+
+
+def measure() -> Iterator[Figure]:
+    with checked_out(_RELEASE) as old:
+        rounds = [(_microseconds(old), _microseconds(_ROOT)) for _ in range(_ROUNDS)]
     for case in rounds[0][0]:
         before, now = (min(each[tree][case] for each in rounds) for tree in (0, 1))
         yield Figure(f"{case}, µs", now)

@@ -11,7 +11,7 @@ from edge_agent.models.reuse import Prompt, Reuse
 from edge_agent.turns.counts import Usage
 
 _MOST_CLIENTS = 256
-_LONGEST_PROMPT = 10**7
+_MOST_TOKENS = 10**7  # no context is longer, so such a count is false
 _QUICK = 0.5  # of the time to read a whole prompt; an answer that comes sooner has reused some
 _LEAST_READING = 1 / 3  # of a whole answer's time; any less is lost in the writing's noise
 _SLOWING = 1.02  # the quickest writing seen is forgotten by so much at each answer
@@ -52,9 +52,9 @@ class PromptCache:
     def price(self, answer: Answer) -> Colds | None:
         """None if its counts say nothing of that, or the speed of reading is not yet known."""
         usage = answer.usage
-        if not (usage.completion and usage.cached <= usage.prompt <= _LONGEST_PROMPT):
-            return None  # an embedding reuses nothing, and the rest cannot be true
-        if not usage.prompt or usage.completion > _LONGEST_PROMPT:
+        if not (usage.prompt and usage.completion):  # as in an embedding, which reuses nothing
+            return None
+        if usage.cached > usage.prompt or usage.prompt + usage.completion > _MOST_TOKENS:
             return None
         run, began = self._runs.get(answer.copy, (-1, 0.0))
         if is_first := run != answer.run:

@@ -6,8 +6,8 @@ a token are fitted as a straight line in its position.
 
 _FEWEST_TOKENS = 64  # fewer take little more than a request's own overhead
 _FASTEST = 1e-6  # seconds for a token; no server is quicker, so such a count is false
-_KEPT = 0.8  # of the earlier readings' weight, at each new one
-_LEAST_SPREAD = 0.1  # of the mean position; readings that lie closer say little of the slope
+_KEPT = 0.9  # of the earlier readings' weight, at each new one
+_LEAST_SPREAD = 0.05  # of the mean position; readings that lie closer say little of the slope
 
 
 class ReadingSpeed:

@@ -29,7 +29,7 @@ class Taps:
     ) -> None:
         request, copy = ticket.request, ticket.request.service
         self._counts.add_usage(copy.first, usage)
-        if copy.spec.pauses or not usage.completion:
+        if copy.spec.pauses:  # it loses nothing, and its answers' times include the pauses
             return
         # One that a peer forwarded comes from the peer's address, but bears its client's hash.
         client, seconds = ticket.client or client_hash(exchange), monotonic() - sent_at

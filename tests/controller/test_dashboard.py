@@ -109,3 +109,16 @@ async def test_both_pages_and_status_show_tokens_a_second(page, live):
     await expect(page.get_by_text("42 tokens/s")).to_be_visible()
     shown = (await asyncio.to_thread(run, "status", "--agent", edge.agent.admin)).stdout
     assert "tokens/s" in shown and " 42" in shown
+
+
+async def test_both_pages_show_what_a_stop_costs(page, live):
+    controller = await live.controller()
+    edge = await live.edge({"a": {"emulate": {}}}, controller=controller.address)
+    edge.service("a").stop_cost.counted(12.0)
+    await edge.get("a", "?seconds=0")
+    await page.goto(f"http://{controller.admin}/")
+    await page.get_by_role("link", name="edge", exact=True).click()
+    await expect(page.get_by_role("columnheader", name="Cold")).to_be_visible()
+    await expect(page.get_by_role("cell", name="12 s")).to_be_visible()
+    await page.goto(f"http://{edge.agent.admin}/")
+    await expect(page.get_by_text("12 s slower when cold")).to_be_visible()

@@ -4,7 +4,7 @@ import pytest
 from benchmarks import traffic
 from slotwise import solve_exactly
 from slotwise.model import EdgeSpec, ServiceSpec
-from slotwise.quantiles import Quantiles
+from slotwise.quantiles import GroupQuantiles, Quantiles
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.simulation.compare import simulate, summarise
 from slotwise.workload.poisson import steady
@@ -54,3 +54,14 @@ def test_the_default_beats_every_baseline_when_starts_take_time(kind, tmp_path):
     assert ours.mean_wait_seconds < min(each.mean_wait_seconds for each in (lru, *others))
     assert ours.p99_wait_seconds < 1.5 * lru.p99_wait_seconds
     assert q.mean_wait_seconds < lru.mean_wait_seconds
+
+
+def test_each_groups_quantile_is_as_its_own_would_be():
+    rng, grouped, own = np.random.default_rng(0), GroupQuantiles(4), [Quantiles() for _ in range(4)]
+    for _ in range(3):
+        groups = rng.choice([0, 1, 3], 40_000, p=[0.001, 0.5, 0.499])
+        values = rng.lognormal(groups, 3) * (groups != 1)
+        grouped.add(groups, values)
+        for group, each in enumerate(own):
+            each.add(values[groups == group])
+    assert grouped.quantiles(0.99) == pytest.approx([each.quantile(0.99) for each in own])
