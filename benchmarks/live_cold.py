@@ -129,6 +129,7 @@ async def _measure(release: Path) -> list[Figure]:
         ]
     return [
         *figures,
+        Figure("load average, which skews both costs if over the cores", os.getloadavg()[0]),
         Figure("both sessions, s", seconds),
         Figure(f"both sessions under {_RELEASE}, s", old_talk.result()[1]),
         Figure("starts", starts),

@@ -9,7 +9,7 @@ from slotwise.model import Floats, Ints
 _SHORTEST = 1e-6
 _GROWTH = math.log(1.002)
 _BUCKETS = 16_000
-_LEAST_MERGED = 1 << 16
+_LEAST_MERGED = 1 << 13
 
 
 def _buckets(seconds: Floats) -> Ints:
@@ -44,7 +44,7 @@ class GroupQuantiles:
     def add(self, groups: Ints, seconds: Floats) -> None:
         self._unmerged.append(groups * _BUCKETS + _buckets(seconds))
         self._unmerged_count += len(groups)
-        if self._unmerged_count > max(_LEAST_MERGED, len(self._keys)):
+        if self._unmerged_count > max(_LEAST_MERGED, len(self._keys) // 8):
             self._merge()
 
     def quantiles(self, share: float) -> Floats:
@@ -60,7 +60,9 @@ class GroupQuantiles:
     def _merge(self) -> None:
         if self._unmerged:
             new, counts = np.unique(np.concatenate(self._unmerged), return_counts=True)
-            self._keys, which = np.unique(np.concatenate([self._keys, new]), return_inverse=True)
-            counts = np.bincount(which, np.concatenate([self._counts, counts]))
-            self._counts = counts.astype(np.int64)
+            at = np.searchsorted(self._keys, new)
+            is_known = at < np.searchsorted(self._keys, new, "right")
+            self._counts[at[is_known]] += counts[is_known]
+            self._keys = np.insert(self._keys, at[~is_known], new[~is_known])
+            self._counts = np.insert(self._counts, at[~is_known], counts[~is_known])
             self._unmerged, self._unmerged_count = [], 0

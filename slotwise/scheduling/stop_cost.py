@@ -124,6 +124,8 @@ class StopCost:
         elif answers.wanted:
             answers.later.add(seconds, _ANSWERS)
             answers.wanted -= 1
+            if not answers.excess and answers.later.count > _EACH_RUN:
+                return  # one more among so many changes nothing before the next start
         else:
             return
         if (excess := answers.first_is_slower_by()) != answers.excess:

@@ -49,6 +49,9 @@ class Waits:
     def by_service(self, starts: Sequence[int]) -> dict[str, ServiceResult]:
         """`starts` are in the order of the names."""
         self.fold(0)
-        means, p99s = self._sums / np.maximum(self._counts, 1), self._own_quantiles.quantiles(0.99)
+        means = np.round(
+            self._sums / np.maximum(self._counts, 1), 9
+        )  # a clock's rounding is no wait
+        p99s = self._own_quantiles.quantiles(0.99)
         results = map(ServiceResult, self._counts.tolist(), means.tolist(), p99s.tolist(), starts)
         return dict(zip(self._names, results, strict=True))

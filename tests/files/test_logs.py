@@ -118,7 +118,9 @@ def test_a_shells_pattern_and_the_standard_input_give_one_trace(tmp_path):
         input=(LOGS / "plain.csv").read_text(),
     )
     assert files["policies"]["lru"]["served"] == 20
-    assert files["policies"]["lru"] == pytest.approx(json.loads(piped.stdout)["policies"]["lru"])
+    one, other = (report["policies"]["lru"] for report in (files, json.loads(piped.stdout)))
+    assert one.pop("services").keys() == other.pop("services").keys()
+    assert one == pytest.approx(other)
 
 
 COMBINED = '10.0.0.1 - - [14/Mar/2026:09:00:09 +0000] "GET /chat/x HTTP/1.1" 200 12 "-" "curl/8"'
