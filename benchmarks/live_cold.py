@@ -110,11 +110,11 @@ async def _measure(release: Path) -> list[Figure]:
     ):
         old, old_url = await _agent(children, "release", release)
         new, url = await _agent(children, "checkout", _ROOT)
-        async with asyncio.TaskGroup() as tasks:
-            old_talk = tasks.create_task(_talk(http, old_url))
-            talks, seconds = await _talk(http, url)
-            learned = await _metric(http, new, "slotwise_cold_seconds")
-            measured = [await _cold_less_warm(http, messages) for messages, _ in talks]
+        both = await asyncio.gather(_talk(http, url), _talk(http, old_url))
+        (talks, seconds), (_, old_seconds) = both
+        learned = await _metric(http, new, "slotwise_cold_seconds")
+        # Two at once, since the agent learned while the release's server ran beside its own.
+        measured = await asyncio.gather(*(_cold_less_warm(http, each) for each, _ in talks))
         starts, old_starts = [
             sum((await _metric(http, agent, "slotwise_starts_total")).values())
             for agent in (new, old)
@@ -131,7 +131,7 @@ async def _measure(release: Path) -> list[Figure]:
         *figures,
         Figure("load average, which skews both costs if over the cores", os.getloadavg()[0]),
         Figure("both sessions, s", seconds),
-        Figure(f"both sessions under {_RELEASE}, s", old_talk.result()[1]),
+        Figure(f"both sessions under {_RELEASE}, s", old_seconds),
         Figure("starts", starts),
         Figure(f"starts under {_RELEASE}", old_starts),
         Figure("starts ÷ the release's", starts / old_starts, at_most=0.5),
