@@ -19,9 +19,16 @@ class Step(NamedTuple):
     """The delay counts from the sending of the one before instead."""
     entry: int = -1
     """For several edges: the one at which it enters, or -1 for its session's."""
+    cold: float = math.nan
+    """The further seconds that it takes if its service has stopped since its session's last
+    request to that service. NaN where that is not known."""
+    is_lone: bool = False
+    """It is of no session in a trace that has `cold`. All such to one service share one cache."""
 
 
 Session = Iterable[Step]
+Cache = tuple[int, float]
+"""Whose cache a request uses, and the further seconds that it takes if its server lacks that."""
 
 
 class Call(NamedTuple):
@@ -33,6 +40,10 @@ class Call(NamedTuple):
     """They are numbered from 0, as they begin."""
     answered: Callable[[float], None]
     """Call it once, with the time, however the request ends."""
+
+    @property
+    def cache(self) -> "Cache":
+        return -1 if self.step.is_lone else self.session, self.step.cold
 
 
 class Clients:

@@ -1,8 +1,8 @@
 """A discrete-event simulator. It stands in for the services, the clock and the network only."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from heapq import heappop, heappush, heapreplace
 from typing import cast
 
@@ -27,8 +27,8 @@ from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
-from slotwise.sessions import Call
-from slotwise.simulation.waits import Waits
+from slotwise.sessions import Cache, Call
+from slotwise.simulation.waits import ServiceResult, Waits
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
 
 Arrival = tuple[float, int, float]
@@ -56,20 +56,31 @@ class Result:
     ahead_wasted: int = 0
     switched: float = 0.0
     """The share of sessions' turns that another copy served than the turn before."""
+    services: Mapping[str, ServiceResult] = field(default_factory=dict)
 
 
 class _Server:
     """One emulated service. Its own clock stands still while it is paused."""
 
-    __slots__ = ("frozen_at", "lag", "service", "start_time", "ticket", "wake_time", "work")
+    __slots__ = ("frozen_at", "lag", "service", "start_time", "ticket", "wake_time", "warm", "work")
 
     def __init__(self, service: Service, start_time: float, wake_time: float) -> None:
         self.service = service
         self.start_time, self.wake_time = start_time, wake_time
         self.work: list[tuple[float, int, Request]] = []  # by the end time on its own clock
+        self.warm: set[int] = set()  # the sessions that it has served since it started
         self.lag = 0.0
         self.frozen_at = 0.0
         self.ticket = 0  # only the event that bears this number still counts
+
+    def warm_up(self, request: Request, session: int, cold: float) -> float:
+        """The further seconds that a request takes. Its answer counts them, as llama.cpp's does."""
+        is_warm = session in self.warm
+        self.warm.add(session)
+        if math.isnan(cold):
+            return 0.0
+        request.cold = cold
+        return 0.0 if is_warm else cold
 
 
 class Simulator:
@@ -89,6 +100,7 @@ class Simulator:
         self.on_end: Callable[[Request, Cause | None], None] | None = None
         """Told of each request as it ends. The cause is None if it was delivered."""
         self._calls: dict[Request, Call] = {}
+        self._caches: dict[Request, Cache] = {}  # of those that have not been admitted
         services = self.scheduler.services
         wakes = wake_times or [UNKNOWN_WAKE_SHARE * seconds for seconds in start_times]
         self._servers = {
@@ -102,7 +114,7 @@ class Simulator:
         self._meter = Meter(self.scheduler)
         self._totals = Totals.zeros(len(services))
         self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
-        self._waits = Waits()
+        self._waits = Waits(edge.names)
         self._open = self._rejected = self._pauses = 0
         if learner is not None:
             self.install(learner.push())
@@ -112,7 +124,8 @@ class Simulator:
 
     def feed(self, arrivals: Iterable[Arrival]) -> None:
         """The hot loop. Deliveries are written out in it; all that is rarer goes to `_step`."""
-        scheduler, agenda, waits = self.scheduler, self._agenda, self._waits.fresh
+        scheduler, agenda = self.scheduler, self._agenda
+        waits, whose = self._waits.fresh, self._waits.whose
         services, learning = scheduler.services, self.learner is not None
         timers, is_watched = scheduler.timers, self.on_end is not None or bool(self._calls)
         arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
@@ -145,6 +158,7 @@ class Simulator:
                         heappop(agenda)
                     self._open -= 1
                     waits.append(now - request.arrived - request.payload)
+                    whose.append(request.service.id)
                     actions = finish(request, now)
                     if is_watched:
                         self._ended(request, None)
@@ -173,13 +187,15 @@ class Simulator:
     def send(self, call: Call) -> Request:
         """For a request that comes one at a time, no later than `next_at`."""
         request = Request(self.scheduler.services[call.step.service], call.at, call.step.duration)
-        self._calls[request], self.now = call, call.at
+        self._calls[request], self._caches[request], self.now = call, call.cache, call.at
         self._receive(self.scheduler.arrive(request))
         return request
 
-    def take_in(self, request: Request, waited: float) -> None:
+    def take_in(self, request: Request, waited: float, cache: Cache | None = None) -> None:
         """Likewise, for one that may yet go to another edge."""
         self.now = request.arrived
+        if cache is not None:
+            self._caches[request] = cache
         self._receive(self.scheduler.take_in(request, waited))
 
     def _receive(self, actions: list[Action]) -> None:
@@ -193,6 +209,7 @@ class Simulator:
         """For one that is queued, and goes on to another edge."""
         self.now = now
         self._open -= 1
+        self._caches.pop(request, None)
         self.carry_out(self.scheduler.withdraw(request, now))
 
     def finish(self) -> Result:
@@ -208,6 +225,7 @@ class Simulator:
             ]
         ).T
         count = int(served.sum())
+        starts = [sum(copy.starts for copy in each.copies) for each in scheduler.services]
         return Result(
             served=count,
             rejected=self._rejected,
@@ -215,11 +233,12 @@ class Simulator:
             mean_latency_seconds=float(latency.sum()) / max(count, 1),
             mean_wait_seconds=mean_wait,
             p99_wait_seconds=p99_wait,
-            starts=sum(service.starts for service in scheduler.copies),
+            starts=sum(starts),
             pauses=self._pauses,
             ahead_used=scheduler.unasked.used.total(),
             ahead_wasted=scheduler.unasked.wasted.total(),
             wakes=sum(service.wakes for service in scheduler.copies),
+            services=self._waits.by_service(starts),
         )
 
     def _step(self) -> None:
@@ -256,11 +275,14 @@ class Simulator:
             if verb is ADMIT:
                 request = action.request
                 assert request is not None
+                end = now + request.payload
+                if self._caches and (cache := self._caches.pop(request, None)) is not None:
+                    end += server.warm_up(request, *cache)
                 self._tickets = ticket = self._tickets + 1
-                heappush(server.work, (now + request.payload - server.lag, ticket, request))
+                heappush(server.work, (end - server.lag, ticket, request))
                 if server.work[0][1] == ticket:
                     server.ticket = ticket
-                    heappush(self._agenda, (now + request.payload, ticket, _DELIVERED, server))
+                    heappush(self._agenda, (end, ticket, _DELIVERED, server))
             elif verb is PAUSE:
                 server.frozen_at, server.ticket = now, -1
                 self._pauses += 1
@@ -275,16 +297,19 @@ class Simulator:
             elif verb is START:
                 self._expect(now + server.start_time, _STARTED, server)
             elif verb is SLEEP:
+                server.warm.clear()
                 self._expect(now, _SLEPT, server)
             elif verb is WAKE:
                 self._expect(now + server.wake_time, _STARTED, server)
             elif verb is STOP:
                 server.work.clear()
+                server.warm.clear()
                 self._expect(now, _STOPPED, server)
             elif verb is REJECT:
                 self._open -= 1
                 self._rejected += 1
                 assert action.request is not None
+                self._caches.pop(action.request, None)
                 self._ended(action.request, cast(Cause, action.reason))
 
     def _ended(self, request: Request, cause: Cause | None) -> None:

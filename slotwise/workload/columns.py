@@ -69,6 +69,10 @@ def unit_of(heading: str) -> str | None:
     return _UNITS.get(words[-1]) if len(words) > 1 else None
 
 
+EXACT = ("edge", "cold")
+"""Columns that are taken unasked under these names alone."""
+
+
 def plain(heading: str) -> str:
     """A heading without its case, punctuation and unit."""
     words = _words(heading)[: -1 if unit_of(heading) else None]
@@ -87,7 +91,7 @@ def _matches(role: str, header: Sequence[str], taken: set[int]) -> list[int]:
 
 def may_matter(heading: str, named: Mapping[str, str], *, by_name: bool) -> bool:
     """Whether the user may have chosen it; or, if `by_name`, whether it could have some role."""
-    if any(columns_called(name, [heading]) for name in named.values()) or plain(heading) == "edge":
+    if any(columns_called(name, [heading]) for name in named.values()) or plain(heading) in EXACT:
         return True
     others = {*COUNTS, *PATHS, *SESSIONS, *STATUSES, "host", "client", "wait", "outcome"}
     return by_name and (
@@ -118,6 +122,7 @@ def find_columns(header: Sequence[str], named: Mapping[str, str]) -> dict[str, i
     """The position of each role's column. `named` holds the columns that the user chose."""
     listed = ", ".join(heading[:30] for heading in header[:20])
     columns: dict[str, int] = {}
+    cold = columns_called(named["cold"], header) if "cold" in named else []
     for role in sorted(_NAMES, key=lambda role: (role not in named, role == "service")):
         if role in named:
             if not (found := columns_called(named[role], header)):
@@ -127,7 +132,7 @@ def find_columns(header: Sequence[str], named: Mapping[str, str]) -> dict[str, i
         elif role == "time" and "end" in named:
             continue
         else:
-            found = _matches(role, header, set(columns.values()))
+            found = _matches(role, header, {*columns.values(), *cold})
         if len(found) > 1:
             names = " and ".join(repr(header[at]) for at in found)
             raise InputError(f"{names} could each be the {role}; choose with --{role}-column")

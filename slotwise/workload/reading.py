@@ -19,6 +19,7 @@ from slotwise.limits import MAX_SERVICES, check_name
 from slotwise.model import Floats, Ints
 from slotwise.workload import cells, clients, doubts
 from slotwise.workload.answers import Answer, answers_of, heading_of, is_an_access_log, paths_of
+from slotwise.workload.colds import colds_of
 from slotwise.workload.columns import may_be, plain, unit_of
 from slotwise.workload.formats import BLANKS, PATH, Format
 from slotwise.workload.records import is_json, json_records, parquet_records, patterned_records
@@ -43,7 +44,7 @@ class TraceFormat:
     """What the user says of a file, where it cannot be told from the file."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
-    """By role: time, end, service, duration, count or session."""
+    """By role: time, end, service, duration, count, session or cold."""
     time_unit: str | None = None
     duration_unit: str | None = None
     date_order: str | None = None
@@ -84,6 +85,7 @@ class Log(NamedTuple):
     nature: Nature
     listed: tuple[int, str]
     """If it is a page: how many requests there are in all, and how to get them."""
+    colds: Floats
 
 
 def read_log(path: Path, form: TraceFormat) -> Log:
@@ -194,6 +196,7 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
         paths_of(sheet),
         nature,
         (skipped.listed, (known and known.paged) or "give all the pages to --trace"),
+        colds_of(sheet, roles, form.columns, form.decimal, notes),
     )
     return _spread(log, sheet, roles) if "count" in heading else log
 
@@ -312,6 +315,7 @@ def _spread(log: Log, sheet: Sheet, roles: Roles) -> Log:
         names=[log.names[row] for row in rows.tolist()],
         durations=np.full(len(rows), math.nan) if own_ends else log.durations[rows],
         waits=log.waits[rows],
+        colds=log.colds[rows],
         answers=log.answers[rows],
         paths=log.paths[rows],
         edges=log.edges and [log.edges[row] for row in rows.tolist()],
