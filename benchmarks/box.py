@@ -11,16 +11,23 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import geometric_mean
 
-from benchmarks.folders import folders_in, scenario_of
-from benchmarks.policies import main, row
+from benchmarks import traffic
+from benchmarks.folders import workloads
+from benchmarks.policies import figures_of, folder_asked_for, head, row
 from slotwise.simulation.compare import Scenario, simulate
-from slotwise_cli.what_if import WhatIf
 
 _HEADINGS = ("Workload", "Asleep: `ucb-whittle`", "`lru`", "÷ LRU", "Devices of 2 ÷ one device")
 
 
-def _wait(scenario: Scenario, policy: str = "ucb-whittle") -> float:
-    return simulate(scenario, policy, 1).mean_wait_seconds
+def _wait(scenario: Scenario) -> float:
+    return simulate(scenario, "ucb-whittle", 1).mean_wait_seconds
+
+
+def _asleep(scenario: Scenario) -> Scenario:
+    edge, wakes = scenario.edge, [seconds / 10 for seconds in scenario.start_times]
+    specs = tuple(replace(each, sleeps=True) for each in edge.services)
+    edge = replace(edge, services=specs, sleep_capacity=edge.capacity)
+    return replace(scenario, edge=edge, wake_times=wakes)
 
 
 def _divided(scenario: Scenario) -> Iterator[float]:
@@ -30,19 +37,17 @@ def _divided(scenario: Scenario) -> Iterator[float]:
         yield _wait(replace(scenario, edge=replace(edge, devices=devices))) / _wait(scenario)
 
 
-def compare(root: Path) -> None:
-    row(*_HEADINGS)
-    row("---", *["--:"] * (len(_HEADINGS) - 1))
+def compare(root: Path | None) -> None:
+    head(*_HEADINGS)
     ratios = []
-    for folder in folders_in(root):
-        plain = scenario_of(folder)
-        asleep = scenario_of(folder, WhatIf(wake_time="10%", sleep_capacity=plain.edge.capacity))
-        ours, lru = _wait(asleep), _wait(asleep, "lru")
+    for name, runs in workloads(root, traffic.KINDS):
+        asleep = list(map(_asleep, runs))
+        ours, lru = (geometric_mean(figures_of(asleep, p)[0]) for p in ("ucb-whittle", "lru"))
         ratios.append(ours / lru)
-        divided = "".join(f"{ratio:.3f}" for ratio in _divided(plain))
-        row(folder.name, *(f"{value:.3f}" for value in (ours, lru, ratios[-1])), divided)
+        divided = "".join(f"{ratio:.3f}" for ratio in _divided(runs[0]))
+        row(name, *(f"{value:.3f}" for value in (ours, lru, ratios[-1])), divided)
     row("Geometric mean", "", "", f"**{geometric_mean(ratios):.3f}**", "")
 
 
 if __name__ == "__main__":
-    main(compare, __doc__)
+    compare(folder_asked_for(__doc__))

@@ -3,19 +3,23 @@
     python -m benchmarks.policies [DIR]
 
 Each folder in DIR holds an edge.yaml and a trace.csv. With no DIR, the traces of
-`benchmarks.traffic` are used.
+`benchmarks.traffic` are used. Each figure is the geometric mean of five runs.
 """
 
 import argparse
-import time
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 
+import numpy as np
+
 from benchmarks import traffic
-from benchmarks.folders import folders_in, made, root_of_folders, scenario_of
+from benchmarks.folders import root_of_folders, workloads
+from slotwise.model import Floats
 from slotwise.scheduling.baselines import BASELINES
-from slotwise.simulation.compare import simulate
+from slotwise.simulation.compare import Scenario, simulate
+from slotwise_cli.parallel import run_all
 
 _HEADINGS = (
     "Workload",
@@ -31,34 +35,36 @@ def row(*cells: str) -> None:
     print("|", " | ".join(cells), "|", flush=True)
 
 
-def compare(root: Path) -> None:
-    row(*_HEADINGS)
-    row("---", *["--:"] * (len(_HEADINGS) - 1))
-    ratios, slowest = [], 0.0
-    for folder in folders_in(root):
-        began = time.perf_counter()
-        scenario = scenario_of(folder)
-        ours = simulate(scenario, "ucb-whittle", 1)
-        slowest = max(slowest, time.perf_counter() - began)
-        others = {name: simulate(scenario, name, 1) for name in BASELINES}
-        waits, lru = [each.mean_wait_seconds for each in (ours, *others.values())], others["lru"]
-        tail = ours.p99_wait_seconds / lru.p99_wait_seconds
-        ratios.append((waits[0] / min(waits[1:]), waits[0] / lru.mean_wait_seconds, tail))
-        row(folder.name, *(f"{value:.3f}" for value in (*waits, *ratios[-1])))
-    means = (f"**{geometric_mean(column):.3f}**" for column in zip(*ratios, strict=True))
-    row("Geometric mean", *[""] * (1 + len(BASELINES)), *means)
-    print(f"\nMean waits are in seconds. The slowest run of ucb-whittle took {slowest:.1f} s.")
+def head(*headings: str) -> None:
+    row(*headings)
+    row("---", *["--:"] * (len(headings) - 1))
 
 
-def main(compare: Callable[[Path], None], description: str | None) -> None:
+def figures_of(runs: Sequence[Scenario], policy: str) -> Floats:
+    """The mean waits, the p99s and the starts, each by run."""
+    results = run_all([partial(simulate, each, policy, 1) for each in runs])
+    return np.array([(r.mean_wait_seconds, r.p99_wait_seconds, r.starts) for r in results]).T
+
+
+def folder_asked_for(description: str | None) -> Path | None:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("folder", type=root_of_folders, nargs="?")
-    if folder := parser.parse_args().folder:
-        compare(folder)
-    else:
-        with made(traffic.KINDS) as root:
-            compare(root)
+    folder: Path | None = parser.parse_args().folder
+    return folder
+
+
+def compare(root: Path | None) -> None:
+    head(*_HEADINGS)
+    ratios = []
+    for name, runs in workloads(root, traffic.KINDS):
+        figures = {policy: figures_of(runs, policy) for policy in ("ucb-whittle", *BASELINES)}
+        ours, *others = [geometric_mean(each[0]) for each in figures.values()]
+        wait, tail, _ = map(geometric_mean, figures["ucb-whittle"] / figures["lru"])
+        ratios.append((ours / min(others), wait, tail))
+        row(name, *(f"{value:.3f}" for value in (ours, *others, *ratios[-1])))
+    means = (f"**{geometric_mean(column):.3f}**" for column in zip(*ratios, strict=True))
+    row("Geometric mean", *[""] * (1 + len(BASELINES)), *means)
 
 
 if __name__ == "__main__":
-    main(compare, __doc__)
+    compare(folder_asked_for(__doc__))

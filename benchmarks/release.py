@@ -16,7 +16,7 @@ from pathlib import Path
 
 from benchmarks.figures import Figure
 
-_RELEASE = "ce5108a"
+_RELEASE = "4dbf930"
 _ROOT = Path(__file__).parents[1]
 _ROUNDS = 3
 
@@ -44,4 +44,4 @@ def measure() -> Iterator[Figure]:
     for case in rounds[0][0]:
         before, now = (min(each[tree][case] for each in rounds) for tree in (0, 1))
         yield Figure(f"{case}, µs", now)
-        yield Figure(f"{case}: ÷ the release's", now / before, at_most=1.2)
+        yield Figure(f"{case}: ÷ the release's", now / before, at_most=1.1)

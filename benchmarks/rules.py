@@ -2,7 +2,7 @@
 
     python -m benchmarks.rules [DIR ...] [--only RULE,...] [--on WORKLOAD,...] [--runs N]
 
-The workloads are the synthetic ones, with and without sessions, and those in each DIR. A figure is
+The workloads are the synthetic ones, hostile ones too, and those in each DIR. A figure is
 how much longer people wait without the rule. One early swap alters every later one, so the first
 row turns nothing off, and only makes starts a thousandth longer: that is the noise. With N runs,
 each has starts a thousandth longer than the last, and the figures are their means.
@@ -12,14 +12,13 @@ import argparse
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks import session_traffic, traffic
-from benchmarks.folders import folders_in, made, root_of_folders, scenario_of
+from benchmarks import hostile_traffic, session_traffic, traffic
+from benchmarks.folders import folders_in, made, nudged, root_of_folders, scenario_of
 from benchmarks.policies import row
 from slotwise.model import Floats
 from slotwise.simulation.compare import Scenario, simulate
@@ -29,13 +28,14 @@ _INDEXING, _FORESIGHT = "slotwise.scheduling.indexing.", "slotwise.foresight."
 
 
 def _always(value: object) -> Callable[..., object]:
-    return lambda *_: value
+    return lambda *_, **__: value
 
 
 RULES: dict[str, dict[str, object]] = {
+    "lru-check": {_INDEXING + "trust.Trust.allows": _always(True)},
+    "stop-cost": {"slotwise.scheduling.services.Service.note_answer": _always(None)},
     "lateness": {_INDEXING + "lateness._PATIENCE": math.inf},
     "backlog": {_INDEXING + "lateness._BACKLOG_WAIT": 0.0},
-    "late-impatience": {_INDEXING + "victims._LATE_IMPATIENCE": 0.0},
     "least-rate": {_INDEXING + "indices._LEAST_RATE": 0.0},
     "drain-price": {_INDEXING + "victims.Victims._impatience": _always(0.0)},
     "soon-idle": {_INDEXING + "victims._is_soon_idle": _always(False)},
@@ -50,7 +50,6 @@ RULES: dict[str, dict[str, object]] = {
     "omens": {_FORESIGHT + "omens._MOST": 0.0},
     "rate-of-returns": {_INDEXING + "runs.Runs.rate": lambda _, service, plain, *rest: plain},
     "after-a-run": {_INDEXING + "starts_ahead._OVER": 1e12},
-    "collapse": {_FORESIGHT + "demand._SURPRISE": math.inf},
     "regulars": {_FORESIGHT + "regulars._STEP": 0.0},
     "rhythms": {_FORESIGHT + "cues._TRUSTED": math.inf},
     "followers": {_FORESIGHT + "forecast._MOST_FOLLOWERS": 0},
@@ -64,11 +63,10 @@ _NOISE = "(noise)"
 
 def figures(scenario: Scenario, rule: str | None, nudge: int = 0) -> tuple[float, float, float]:
     """The mean wait, the p99 and the starts, without a rule."""
-    starts = [seconds * (1 + nudge / 1000) for seconds in scenario.start_times]
     with ExitStack() as changes:
         for name, value in RULES[rule].items() if rule else ():
             changes.enter_context(patch(name, value))
-        result = simulate(replace(scenario, start_times=starts), "ucb-whittle", 1)
+        result = simulate(nudged(scenario, nudge), "ucb-whittle", 1)
     return result.mean_wait_seconds, result.p99_wait_seconds, result.starts
 
 
@@ -105,8 +103,10 @@ def main() -> None:
     parser.add_argument("--on", type=lambda text: text.split(","))
     parser.add_argument("--runs", type=int, default=1, choices=range(1, 101), metavar="N")
     given = parser.parse_args()
-    with made([*traffic.KINDS, traffic.crowds]) as plain, made(session_traffic.KINDS) as sessions:
-        found = {f.name: f for root in (plain, sessions, *given.folders) for f in folders_in(root)}
+    with ExitStack() as stack:
+        kinds = traffic.KINDS, session_traffic.KINDS, hostile_traffic.KINDS
+        roots = [*(stack.enter_context(made(each)) for each in kinds), *given.folders]
+        found = {folder.name: folder for root in roots for folder in folders_in(root)}
         for asked, known in ((given.only, RULES), (given.on or (), found)):
             if unknown := set(asked) - set(known):
                 parser.error(f"there is no {unknown.pop()}; choose from {', '.join(known)}")

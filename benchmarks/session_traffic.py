@@ -12,7 +12,7 @@ from slotwise.model import Floats
 Draw = Callable[[int], Floats]
 
 
-class _Script:
+class Script:
     """Writes sessions down as they would run if nobody waited."""
 
     def __init__(self, rng: Generator, seconds: float) -> None:
@@ -56,14 +56,14 @@ class _Script:
 
 def scripts(rng: Generator) -> Traffic:
     """Scripts of about 60 requests call three models, with hardly a pause."""
-    script = _Script(rng, 20_000)
+    script = Script(rng, 20_000)
     script.sessions(200, range(3), 60, script.spread(0.8), script.spread(0.03, 0.5))
     return script.on(1, [8, 12, 15])
 
 
 def workers(rng: Generator) -> Traffic:
     """Jobs of two to eight parallel workers call three models, and people chat with a fourth."""
-    script = _Script(rng, 30_000)
+    script = Script(rng, 30_000)
     for at, service in script.begins(500, range(3)):
         length, think = rng.geometric(1 / 40), script.spread(rng.choice([0.02, 0.5]))
         for _ in range(rng.integers(2, 9)):
@@ -74,7 +74,7 @@ def workers(rng: Generator) -> Traffic:
 
 def tool_calls(rng: Generator) -> Traffic:
     """Coding agents on three models. One tool call in six is a build that takes a minute or so."""
-    script = _Script(rng, 100_000)
+    script = Script(rng, 100_000)
     think = script.either(script.spread(1.0), 1 / 6, script.spread(60))
     script.sessions(700, range(3), 30, script.spread(4), think)
     return script.on(1, [15, 20, 25])
@@ -82,7 +82,7 @@ def tool_calls(rng: Generator) -> Traffic:
 
 def scripts_and_people(rng: Generator) -> Traffic:
     """Each of five models is used both by scripts and by people."""
-    script = _Script(rng, 40_000)
+    script = Script(rng, 40_000)
     script.sessions(400, range(5), 50, script.spread(2), script.spread(0.1))
     script.people(200, range(5))
     return script.on(2, [10, 15, 20, 10, 15])
@@ -90,7 +90,7 @@ def scripts_and_people(rng: Generator) -> Traffic:
 
 def batch_and_questions(rng: Generator) -> Traffic:
     """Batches of about ten minutes on one model, and single questions to two others."""
-    script = _Script(rng, 30_000)
+    script = Script(rng, 30_000)
     script.sessions(2000, [0], 500, script.spread(1, 0.5), script.spread(0.02))
     script.sessions(150, [1, 2], 1, script.spread(4), script.spread(1))
     return script.on(1, [4, 8, 8])
@@ -98,14 +98,14 @@ def batch_and_questions(rng: Generator) -> Traffic:
 
 def people(rng: Generator) -> Traffic:
     """Chats with four models. The pauses are longer than a start."""
-    script = _Script(rng, 150_000)
+    script = Script(rng, 150_000)
     script.people(400, range(4))
     return script.on(1, [10] * 4)
 
 
 def two_model_agents(rng: Generator) -> Traffic:
     """Each agent plans with one of two large models, and then edits with one of two small ones."""
-    script = _Script(rng, 60_000)
+    script = Script(rng, 60_000)
     for at, large in script.begins(500, range(2)):
         edits = rng.geometric(1 / 5, rng.geometric(1 / 6))
         small = 2 + int(rng.integers(2))
@@ -116,7 +116,7 @@ def two_model_agents(rng: Generator) -> Traffic:
 
 def retrieval(rng: Generator) -> Traffic:
     """Each question is embedded, and then put to one of two chat models, with two slots."""
-    script = _Script(rng, 90_000)
+    script = Script(rng, 90_000)
 
     def took(count: int) -> Floats:
         return np.multiply([0.2, 5], script.spread(1, 0.3)(count))
@@ -129,14 +129,14 @@ def retrieval(rng: Generator) -> Traffic:
 
 def slow_pollers(rng: Generator) -> Traffic:
     """Clients ask three services every few seconds for a long while, under the default max_wait."""
-    script = _Script(rng, 30_000)
+    script = Script(rng, 30_000)
     script.sessions(600, range(3), 100, script.spread(0.2), script.spread(4, 0.1))
     return script.on(1, [3, 5, 8], max_wait=60)
 
 
 def one_client(rng: Generator) -> Traffic:
     """One script alone, which works through four models in turn, some twenty requests at each."""
-    script, turns = _Script(rng, 0), np.cumsum(rng.integers(1, 4, 150)) % 4
+    script, turns = Script(rng, 0), np.cumsum(rng.integers(1, 4, 150)) % 4
     calls = np.repeat(turns, rng.geometric(1 / 20, len(turns))).tolist()
     script.session(0, calls, script.spread(1), script.spread(0.3))
     return script.on(1, [10] * 4)

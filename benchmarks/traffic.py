@@ -152,15 +152,6 @@ def rough_pipelines(rng: Generator) -> Traffic:
     return pipelines(rng, rough=True)
 
 
-def crowds(rng: Generator) -> Traffic:
-    """A crowd asks one of three services ten times a second, and leaves all at once."""
-    bursts = [at + _poisson(rng, 10, 200) for at in _poisson(rng, 1 / 200, 30)]
-    lone = _poisson(rng, 1 / 10, 600)
-    services = np.concatenate([np.repeat(rng.choice(3, 30), 200), 3 + rng.choice(2, 600)])
-    times = np.concatenate([*bursts, lone])
-    return Traffic(1, 120, np.full(5, 3.0), times, services, rng.exponential(0.1, len(times)))
-
-
 KINDS: list[Callable[[Generator], Traffic]] = [
     sessions,
     drifting,

@@ -22,7 +22,7 @@ from slotwise.workload.trace import Trace, load_trace
 from slotwise_cli.parallel import run_all
 from slotwise_cli.what_if import WhatIf, scenarios
 
-_EXAMPLE = Path(__file__).parents[1] / "examples/planning/requests.csv"
+EXAMPLE = Path(__file__).parents[1] / "examples/planning/requests.csv"
 _PUBLIC = ("diffusion-4", "functions", "web")
 _LENGTH, _WINDOWS = 400, 12
 
@@ -42,7 +42,7 @@ def _sources(root: Path | None) -> Iterator[tuple[str, Path | None, Trace, WhatI
     yield (
         "The README's example",
         None,
-        load_trace(_EXAMPLE),
+        load_trace(EXAMPLE),
         WhatIf(start_time="20", max_wait="300"),
     )
     for name in _PUBLIC:

@@ -8,10 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slotwise.foresight.returns import MEMORY_WIDTHS
 from slotwise.model import Floats
 from slotwise.v1 import agent_pb2
-from slotwise.wire.memories import decode_memories, encode_memories
+from slotwise.wire.memories import MEMORY_WIDTHS, decode_memories, encode_memories
 from slotwise.wire.rhythms import decode_rhythms, encode_rhythms
 
 Row = tuple[str, int, Sequence[float]]

@@ -247,5 +247,7 @@ class Link:
             runtime.carry_out(scheduler.use(policy(), monotonic()))
         if table is not None:
             runtime.carry_out(scheduler.install(table, monotonic()))
+            # What their stops cost is known again, and is shown with their outcomes.
+            runtime.journal.unreported.update(scheduler.services[at] for at in table.memories)
         self.version, self._stale_since = version, None
         self.tables_applied += 1

@@ -15,6 +15,7 @@ _TRUSTED = 0.55  # the share of hits above which a rhythm is acted on
 _PROVEN = 4.0  # hits
 _STRAY = 0.5  # of a try: what a burst off the beat costs
 _TOLERANCE, _TIGHT = 0.12, 0.02  # of a period: how far three gaps may differ, and differ little
+_EXACT = 0.01  # of a period: the mean error of a timer, and not of a person
 _MOST_SKIPS = 2
 _ENDING = 0.05  # the chance that a beat is the last
 _PHASE_GAIN, _PERIOD_GAIN = 0.5, 0.12
@@ -29,6 +30,11 @@ class Expectation(NamedTuple):
     source: int
     """The service whose request foretold it."""
     lag: float
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether its time is so exact that chance would hardly have made it."""
+        return self.latest - self.earliest < (_BEFORE + _AFTER) * _EXACT * self.lag
 
 
 class Follower:

@@ -21,7 +21,6 @@ _PRIOR, _MEMORY = 20, 300  # arrivals that the even weights count as, and that a
 _LEAST_WEIGHT = 0.002  # so that a horizon can win its weight back
 _REFIT_EVERY = 8
 _SHORTEST_GAP = 0.3  # of the time scale; no eviction hangs on foreseeing a shorter one
-_SURPRISE = 5.0  # a silence in which this many arrivals were expected means that demand has ended
 _SILENT = 4.0  # of the time scale; after this, Regulars has a say
 
 _Five = tuple[float, float, float, float, float]
@@ -102,7 +101,4 @@ class Demand:
 
     def _sum(self, service: int, now: float) -> float:
         (a, b, c, d, e), (p, q, r, s, u) = self._decayed(service, now), self._gains
-        rate = a * p + b * q + c * r + d * s + e * u
-        if rate and (missed := rate * (now - self._counts[service][0])) > _SURPRISE:
-            return rate * max((_SURPRISE / missed) ** 3, 0.25 / missed)
-        return rate
+        return a * p + b * q + c * r + d * s + e * u

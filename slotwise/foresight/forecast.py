@@ -177,6 +177,11 @@ class Forecast:
         """Whether its requests are mostly foreseen, so that little is to come in between."""
         return (own := self._habits.get(service)) is not None and own.foreseen > 0.5
 
+    def foreseen(self, service: int) -> tuple[float, bool]:
+        """The share of its bursts that were expected, and whether it has a rhythm."""
+        own = self._habits.get(service)
+        return (0.0, False) if own is None else (own.foreseen, own.rhythm.trusted)
+
     @property
     def next_due(self) -> float:
         return self._agenda[0][0] if self._agenda else math.inf

@@ -59,8 +59,8 @@ class Gaps:
         self._fit()
         away, hazards = 1.0, self._hazards
         for at in range(bin_of(idle), bin_of(end) + 1):
-            high = min(EDGES[at + 1], end)
-            width = max(high - idle, 0.0)
+            high = EDGES[at + 1] if EDGES[at + 1] < end else end  # min() and max() would show
+            width = high - idle if high > idle else 0.0
             back = -away * math.expm1(-risk * hazards[at] * width / _WIDTHS[at])
             yield high, back, width * (away - back / 2)
             away, idle = away - back, high

@@ -6,22 +6,13 @@ two gaps that are longer than a start. Time spent waiting for a slot is no part 
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Final
 
 from slotwise.foresight.gaps import Gaps
-from slotwise.foresight.histogram import BINS, Histogram
-from slotwise.foresight.omens import OMEN_WIDTH, Omens
+from slotwise.foresight.histogram import Histogram
+from slotwise.foresight.omens import Omens
 
 Memory = Mapping[str, Sequence[float]]
 """What outlives a restart, of one service's clients. A part that is not known is left out."""
-MEMORY_WIDTHS: Final = {
-    "loop": 4,
-    "gaps": BINS,
-    "runs": BINS,
-    "newcomers": 2,
-    "omens": OMEN_WIDTH,
-    "retries": BINS,
-}
 
 # These are in start times.
 _RUN_GAP = 1.0

@@ -44,6 +44,8 @@ class Cause(Enum):
     NOT_BACK = "no client is likely to come back soon enough"
     BREAK_IN = "a short stay costs less than waiting for a long run to end"
     TIMING_OUT = "a client has given up waiting once already"
+    LEAST_RECENT = "it was used least recently, and forecasts have not beaten that rule here"
+    NOT_WORTH_HOLDING = "waiting for an idle service's clients has not paid here lately"
     AWAITED = "a request must not wait for a start ahead"
     OVERDUE = "a request has waited max_wait"
     BACKLOG = "the wait for its other copies costs more than a start"

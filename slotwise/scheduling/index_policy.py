@@ -14,14 +14,18 @@ from slotwise.foresight.returns import Memory
 from slotwise.index.table import IndexTable, look_up
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.indexing.bets import Bets
+from slotwise.scheduling.indexing.holds import Holds
 from slotwise.scheduling.indexing.indices import Indices
 from slotwise.scheduling.indexing.lateness import Lateness
 from slotwise.scheduling.indexing.lone_client import LoneClient
+from slotwise.scheduling.indexing.lru_check import LruCheck
 from slotwise.scheduling.indexing.near_peers import NearPeers
 from slotwise.scheduling.indexing.retries import Retries
 from slotwise.scheduling.indexing.runs import Runs
 from slotwise.scheduling.indexing.starts_ahead import StartsAhead
 from slotwise.scheduling.indexing.tables import Tables
+from slotwise.scheduling.indexing.trust import Kind, Trust
 from slotwise.scheduling.indexing.victims import Victims
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.orders import Orders
@@ -45,9 +49,14 @@ class IndexPolicy(Policy):
         self._runs = Runs(tables, forecast.plain)
         self._indices = Indices(tables, forecast, self._runs)
         self._lateness = Lateness(tables, forecast.plain, self._retries)
-        self._victims = Victims(tables, self._indices, self._lateness, forecast.plain)
-        self._ahead = StartsAhead(forecast, self._indices.keep, self._runs.foretells, self._peers)
+        self._victims = Victims(tables, self._indices, forecast.plain)
         self._client = LoneClient()
+        self._trust = Trust()
+        self._bets = bets = Bets(tables, forecast, self._trust, self._client)
+        self._holds = Holds(tables, self._trust, self._client)
+        self._check = LruCheck(bets, self._holds)
+        worth, well_known = self._indices.keep, self._runs.foretells
+        self._ahead = StartsAhead(forecast, worth, well_known, self._peers, bets)
 
     # Terms and tables.
 
@@ -72,6 +81,10 @@ class IndexPolicy(Policy):
         for position, memory in table.memories.items():
             self._runs.restore(tables.services[position], memory)
             self._retries.restore(tables.services[position], memory)
+            if "stop_cost" in memory and not tables.services[position].spec.pauses:
+                tables.services[position].stop_cost.restore(memory["stop_cost"])
+            if "trust" in memory:
+                self._trust.restore(memory["trust"])
         return changed
 
     def _rescale(self, now: float) -> None:
@@ -82,14 +95,25 @@ class IndexPolicy(Policy):
         return self.forecast.rhythms(now, everything=everything)
 
     def memories(self, services: Iterable[Service]) -> dict[int, Memory]:
-        memories = {s.id: {**self._runs.memory(s), **self._retries.memory(s)} for s in services}
-        return {position: memory for position, memory in memories.items() if memory}
+        """Trust is the whole edge's. It goes with each service, and the latest is taken back."""
+        trust, memories = self._trust.row(), dict[int, Memory]()
+        for each in services:
+            memory = {**self._runs.memory(each), **self._retries.memory(each)}
+            if stop_cost := each.stop_cost.row():
+                memory["stop_cost"] = stop_cost
+            if memory:
+                memories[each.id] = memory | ({"trust": trust} if trust else {})
+        return memories
 
     # Events.
 
     def arrived(self, service: Service, now: float, alone: bool) -> None:
         if self._tables.costs:
             self._client.arrived(alone)
+            if service in self._bets.staked:
+                self._bets.asked(service, now)
+            if service in self._holds.watched:
+                self._holds.asked(service, now)
             self._forecast_with(service, 1, now)
             self._runs.arrived(service, now)
             if len(service.copies) > 1:
@@ -101,6 +125,8 @@ class IndexPolicy(Policy):
         if self._tables.costs:
             service = request.service
             self._runs.answered(request, now)
+            if request.owed:
+                self._bets.answered(request)
             self._retries.trying.pop(service, None)
             if service.present == 1 and service in self._runs.closed:
                 self._indices.outdate(service)
@@ -110,6 +136,8 @@ class IndexPolicy(Policy):
             self._retries.gave_up(request, now)
 
     def noticed(self, service: Service, count: int, now: float) -> None:
+        if service in self._bets.staked:
+            self._bets.asked(service, now)
         self._passed_by(service, count)
         self._forecast_with(service, count, now)
 
@@ -127,12 +155,16 @@ class IndexPolicy(Policy):
 
     def placed(self, service: Service, now: float) -> None:
         self._ahead.placed(service)
+        self._holds.placed(service, now)
         self._indices.outdate(service)
         self.ahead_at = now
 
     def evicted(self, service: Service) -> None:
         self.ahead_at = -math.inf
         self._tables.evicted(service)
+        self._indices.outdate(service)
+        if service in self._bets.staked:
+            self._bets.evicted(service)
         if service not in self.rows:
             self._ahead.evicted(service)
 
@@ -174,7 +206,16 @@ class IndexPolicy(Policy):
             if claim.until <= now:
                 self._indices.keep(keeper, now)  # for its forecast
                 indices[keeper] = 0.0
-        return self._victims.choose(waiter, index, bar, room, indices, now, forced)
+        chosen = self._victims.choose(waiter, index, bar, room, indices, forced)
+        if waiter.spec.pauses or not waiter.present:
+            return chosen
+        if self._retries.trying:  # a client that would fail matters more than any wait
+            keepers = [s for s in keepers if s in indices or claims[s].cause is not Cause.RETRY]
+        overruling = self._check.overrule(waiter, chosen, room, keepers, indices, claims, now)
+        if overruling is None:
+            return chosen
+        self.claims = dict.fromkeys(overruling.victims, Claim(now, overruling.cause))
+        return {each: self._indices.keep(each, now) for each in overruling.victims}
 
     def _claims(self, waiter: Service, keepers: list[Service], now: float) -> dict[Service, Claim]:
         claims = {}
@@ -204,7 +245,9 @@ class IndexPolicy(Policy):
 
     def sleepers_to_stop(self, sleepers: list[Service], excess: int, now: float) -> list[Service]:
         worth = {each: self._indices.sleep_worth(each, now) for each in sleepers}
-        chosen = first_that_free(sorted(worth, key=lambda s: (s.present > 0, worth[s])), excess)
+        is_trusted = self._bets.allows(Kind.CLEAR_VICTIM)  # the same forecasts rank the sleepers
+        order = worth if is_trusted else {each: each.last_end for each in sleepers}
+        chosen = first_that_free(sorted(worth, key=lambda s: (s.present > 0, order[s])), excess)
         self._tables.sleep.crowded_out(max(worth[each] for each in chosen))
         return chosen
 
@@ -228,4 +271,7 @@ class IndexPolicy(Policy):
         return self._indices.rate(service, now)
 
     def loss(self, service: Service, when: float) -> float:
+        is_unproven = self._client.has_long_been_alone and not self._bets.allows(Kind.CLEAR_VICTIM)
+        if is_unproven and not service.spec.pauses:
+            return super().loss(service, when)  # by recency, as under LRU
         return self._victims.loss(service, when)

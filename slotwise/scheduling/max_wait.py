@@ -22,8 +22,8 @@ def max_wait_of(
         if service.spec.pauses:
             return 0.0
         if service.spec.sleeps and service.wakes:
-            return service.wake_seconds / service.wakes + service.stop_cost.cold
-        return service.stop_cost.stop_time + start_time(service) + service.stop_cost.cold
+            return service.wake_seconds / service.wakes + service.eviction_loss
+        return start_time(service) + service.eviction_loss
 
     dearest = max((cost(each) for each in placed if not each.spec.pinned), default=0.0)
     grown = _ROUND_TRIPS * (cost(waiter) + dearest)

@@ -122,7 +122,7 @@ class Policy(ABC):
 
         Peers compare slots by this. It changes nothing, so `when` may be in the future.
         """
-        start = service.mean_start_time
+        start = service.mean_start_time + service.eviction_loss
         silence = 0.0 if service.present else when - service.last_end
         return service.spec.weight * start * start / (start + silence) if start else 0.0
 

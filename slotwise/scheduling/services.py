@@ -51,7 +51,8 @@ class Request:
         as in a subscription or an idle connection. Whoever drives the scheduler keeps it true."""
         self.cold: float | None = None
         """If its answer has counts that say so: the further seconds that its client's next request
-        would take after a stop. Whoever drives the scheduler sets it before `finish`."""
+        would take after a stop. Whoever drives the scheduler sets it before `finish`, or
+        sets `NOT_COUNTED` if it times its answers by itself."""
 
     @property
     def is_work(self) -> bool:
@@ -166,6 +167,11 @@ class Service:
         return self.start_seconds / max(self.starts, 1)
 
     @property
+    def eviction_loss(self) -> float:
+        """The seconds that an eviction costs beyond the way back. A sleep loses caches too."""
+        return self.stop_cost.cold + (0.0 if self.spec.sleeps else self.stop_cost.stop_time)
+
+    @property
     def hold_time(self) -> float:
         """How long promised requests may keep it from being paused."""
         return min(self.spec.max_wait, self.spec.drain_timeout)
@@ -190,6 +196,8 @@ class Service:
         self.limit = (spec.max_concurrency or UNLIMITED) + sum(r.extra for r in self.serving)
         if spec.metered or not self.placed:
             self.size = spec.size
+        if restart or spec.pauses:
+            self.stop_cost.forget()
         if restart or spec.retired or _way(spec) != _way(old):
             self.outdated, self.failures = self.phase is not STOPPED, 0
             if self.retry_at < math.inf:

@@ -87,6 +87,10 @@ class StopCost:
     __slots__ = ("_counted", "_kinds", "_stops", "cold", "stop_time")
 
     def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        """The service is now another program, or is run in another way."""
         self._stops, self._counted = _Mean(), _Mean()
         self._kinds: dict[int, _Comparison] = {}
         self.stop_time = 0.0

@@ -5,7 +5,7 @@ what making room would cost others.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from slotwise.model import Shortage
 from slotwise.scheduling.phases import RUNNING
@@ -17,7 +17,7 @@ from slotwise.sharing.errands import Errand
 from slotwise.sharing.quoter import Quoter
 
 _EQUAL = 0.1  # quotes that differ by less than this share of an answer's whole time
-_LOYALTY = 1.0  # delivery times: about what it costs to read a conversation anew
+_LOYALTY = 1.0  # delivery times: the least that it costs to read a conversation anew
 _SESSION_SECONDS = 600.0
 _FAILED_SECONDS = 60.0  # for which one that has failed is passed over
 
@@ -39,7 +39,7 @@ class Alternatives:
         least = min(wait for wait, _ in quotes.values())
         last = self._last_used.bindings.get(client)
         chosen = last.tag if last and now < last.at + _SESSION_SECONDS else ""
-        if chosen not in quotes or quotes[chosen][0] > least + _LOYALTY * quotes[chosen][1]:
+        if chosen not in quotes or quotes[chosen][0] > least + self._loyalty(chosen, quotes):
             chosen = next(
                 name
                 for name, (wait, delivery) in quotes.items()
@@ -48,6 +48,9 @@ class Alternatives:
         if client:
             self._last_used.bind(client, chosen, now)
         return chosen
+
+    def _loyalty(self, name: str, quotes: Mapping[str, tuple[float, float]]) -> float:
+        return max(_LOYALTY * quotes[name][1], self._quoter.cold(name))
 
     def _quote(self, name: str, now: float) -> tuple[float, float]:
         """In seconds, and its usual delivery time."""

@@ -123,7 +123,8 @@ class Choice:
             serving = self._scheduler.by_name[errand.service].copies[copy.number - 1].serving
             if any(type(each) is Guest and each.errand.client == errand.client for each in serving):
                 return quote
-        allowance = 2 * SPARE * pace.step + _LOYALTY * pace.delivery
+        loyalty = max(_LOYALTY * pace.delivery, self._quoter.cold(errand.service))
+        allowance = 2 * SPARE * pace.step + loyalty
         return _OWN_WAIT * quote - copy.terms.weight * allowance
 
     def within_reach(self, copies: list[Copy], pace: Pace, now: float) -> list[Copy]:

@@ -25,6 +25,11 @@ class Quoter:
     def pace(self, copies: Sequence[Copy]) -> Pace:
         return Pace.of(copies, self._scheduler.policy.usual_start_time())
 
+    def cold(self, service: str) -> float:
+        """What a client would lose by going on elsewhere, as far as this edge has learned it."""
+        own = self._scheduler.by_name.get(service)
+        return own.stop_cost.cold if own is not None and own.foremost.placed else 0.0
+
     def is_up(self, copy: Copy, now: float) -> bool:
         """Whether it runs, or soon will whatever one more request does."""
         state = copy.view.held.get(copy.key, UNUSED)

@@ -260,6 +260,8 @@ class ClientMemory(_message.Message):
     RETRIES_FIELD_NUMBER: _builtins.int
     NEWCOMERS_FIELD_NUMBER: _builtins.int
     OMENS_FIELD_NUMBER: _builtins.int
+    STOP_COST_FIELD_NUMBER: _builtins.int
+    TRUST_FIELD_NUMBER: _builtins.int
     service: _builtins.int
     @_builtins.property
     def loop(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -281,6 +283,14 @@ class ClientMemory(_message.Message):
     def omens(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The weight, evidence and mean of an answer's length, and then of the pace of the gaps."""
 
+    @_builtins.property
+    def stop_cost(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """What a stop costs beyond the start, as slotwise/scheduling/stop_cost.py keeps it."""
+
+    @_builtins.property
+    def trust(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """How the whole edge's forecasts have done against LRU: the bets settled, and then the balances."""
+
     def __init__(
         self,
         *,
@@ -291,10 +301,12 @@ class ClientMemory(_message.Message):
         retries: _abc.Iterable[_builtins.float] | None = ...,
         newcomers: _abc.Iterable[_builtins.float] | None = ...,
         omens: _abc.Iterable[_builtins.float] | None = ...,
+        stop_cost: _abc.Iterable[_builtins.float] | None = ...,
+        trust: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "loop", b"loop", "newcomers", b"newcomers", "omens", b"omens", "retries", b"retries", "runs", b"runs", "service", b"service"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "loop", b"loop", "newcomers", b"newcomers", "omens", b"omens", "retries", b"retries", "runs", b"runs", "service", b"service", "stop_cost", b"stop_cost", "trust", b"trust"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,11 +1,26 @@
 """What an agent knows of its services' clients, on the wire."""
 
 from collections.abc import Iterable, Mapping
+from typing import Final
 
 from slotwise.errors import InputError
-from slotwise.foresight.returns import MEMORY_WIDTHS, Memory
+from slotwise.foresight.histogram import BINS
+from slotwise.foresight.omens import OMEN_WIDTH
+from slotwise.foresight.returns import Memory
+from slotwise.scheduling.indexing.trust import TRUST_WIDTH
+from slotwise.scheduling.stop_cost import STOP_COST_WIDTH
 from slotwise.v1 import agent_pb2
 
+MEMORY_WIDTHS: Final = {
+    "loop": 4,
+    "gaps": BINS,
+    "runs": BINS,
+    "newcomers": 2,
+    "omens": OMEN_WIDTH,
+    "retries": BINS,
+    "stop_cost": STOP_COST_WIDTH,
+    "trust": TRUST_WIDTH,
+}
 _LARGEST = 1e12
 
 

@@ -78,6 +78,7 @@ def test_a_timer_that_was_given_up_is_not_kept_for_the_next_boot(silence, awaite
 @pytest.mark.parametrize("has_a_tab", [False, True])
 def test_a_guess_cuts_no_silent_connection(has_a_tab):
     story = Story(2, "ABC")
+    story.trust_every_forecast()
     if has_a_tab:
         for name in "BC":
             story.scheduler.unasked.silent[story.scheduler.by_name[name]].add("a tab")

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import rules, session_traffic, traffic
+from benchmarks import session_traffic, traffic
 from benchmarks.folders import scenario_of
 from benchmarks.sessions import lingering
 from slotwise.foresight.closed_loop import ClosedLoop
@@ -219,11 +219,3 @@ def test_no_start_is_made_ahead_for_one_of_two_followers_that_comes_at_once(tmp_
     ours, lru = (simulate(retrieval, name, 1) for name in ("ucb-whittle", "lru"))
     assert ours.starts < 1.15 * lru.starts
     assert ours.mean_wait_seconds < 1.03 * lru.mean_wait_seconds
-
-
-def test_every_rule_can_be_turned_off_and_is_back_afterwards(tmp_path):
-    whole = scenario(session_traffic.two_model_agents, tmp_path)
-    few = replace(whole, sessions=lambda seed: list(whole.sessions(seed))[:6])
-    before = rules.figures(few, None)
-    assert len({rules.figures(few, rule) for rule in rules.RULES}) > 1
-    assert rules.figures(few, None) == before

@@ -115,6 +115,7 @@ def test_a_swap_says_who_replaced_whom_and_both_indices():
 
 def test_an_evicted_favourite_returns_ahead_of_its_demand():
     rng, story = np.random.default_rng(1), Story(2, "ABC")
+    story.trust_every_forecast()
     story.play(
         *((t, "AB"[n % 2], 0.1) for n, t in enumerate(rng.uniform(0, 300, 120))), (301, "C", 0.1)
     )

@@ -35,7 +35,8 @@ async def test_two_scripts_take_turns_and_the_next_boot_remembers_them(tmp_path,
         restored = scheduler.policy.memories(scheduler.services)
     for before, after in ((learned[0], restored[1]), (learned[1], restored[0])):
         assert sum(after["gaps"]) > 20
-        for part in before:
+        assert after["stop_cost"][2:] == pytest.approx(before["stop_cost"][2:], rel=1e-5)
+        for part in before.keys() - {"stop_cost", "trust"}:  # the shutdown adds to those
             assert after[part] == pytest.approx(before[part], rel=1e-5, abs=1e-6)
 
 

@@ -1,14 +1,17 @@
 """A simulator that keeps a transcript of what the scheduler did."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
+from slotwise.index.table import NO_ROWS
 from slotwise.learning.ucb import UcbWhittle
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.actions import Verb
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.scheduling.indexing.trust import TRUST_WIDTH
 from slotwise.simulation.simulator import Simulator
 
 EVERY_POLICY = pytest.mark.parametrize("policy", ["ucb-whittle", *BASELINES])
@@ -32,6 +35,10 @@ class Story(Simulator):
         self.told, self.names = [], list(names)
         parts = (BASELINES[policy](),) if policy in BASELINES else (IndexPolicy(), UcbWhittle(edge))
         super().__init__(edge, [start_time] * len(names), *parts)
+
+    def trust_every_forecast(self):
+        """As if an earlier boot had found that they beat LRU."""
+        self.install(replace(NO_ROWS, memories={0: {"trust": [100.0] * TRUST_WIDTH}}))
 
     def carry_out(self, actions):
         self.told += [(self.now, action) for action in actions]

@@ -47,7 +47,7 @@ class Indices:
         rate, until = self._forecast.rate(service.id, plain, now)
         if service.queue and not service.placed:
             rate = max(rate, _LEAST_RATE / time_scale)
-        costs.set_rate(rate)
+        costs.set_rate(rate, service.eviction_loss if service.placed else 0.0)
         idle, costs.foreseen = 0.0 if service.present else now - service.last_end, rate != plain
         costs.stale_at = min(now + max(time_scale, idle) / 4, until - 1e-6)
 

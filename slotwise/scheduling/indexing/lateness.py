@@ -6,7 +6,7 @@ from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.services import Service
 
 # Lateness is 1 after the sum of these two, and grows as the square.
-_PATIENCE = 4.4  # in the edge's time scale
+_PATIENCE = 4.4  # times the edge's time scale, plus what the waiter has lost by going cold
 _BACKLOG_WAIT = 26.4  # times what its queue takes to clear, at its max_concurrency
 
 
@@ -18,6 +18,7 @@ class Lateness:
         if not waiter.present:
             return 0.0
         backlog = self._tables.costs[waiter].delivery_time * waiter.present / waiter.limit
-        patience = _PATIENCE * self._demand.time_scale + _BACKLOG_WAIT * backlog
+        swap_time = self._demand.time_scale + waiter.stop_cost.cold
+        patience = _PATIENCE * swap_time + _BACKLOG_WAIT * backlog
         waited = now - self._retries.waiting_since(waiter)
         return ((waited + self._tables.way_back(waiter).start_time) / patience) ** 2

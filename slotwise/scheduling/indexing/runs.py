@@ -1,9 +1,9 @@
 """Is a keeper's client about to come back, and is it worth a waiter's while?
 
 Between two requests of a run a service only looks idle. Evicting it costs each of its clients a
-round trip: the waiter's start, and its own. So a client that is expected counts as present, for as
-long as the chance of its return is worth what the waiters lose. A waiter breaks in only if its stay
-is much shorter than what is left of the run, which is Smith's rule.
+round trip: the waiter's swap time, and its own. So a client that is expected counts as present, for
+as long as the chance of its return is worth what the waiters lose. A waiter breaks in only if its
+stay is much shorter than what is left of the run, which is Smith's rule.
 """
 
 import math
@@ -19,8 +19,8 @@ from slotwise.scheduling.services import Request, Service
 
 _FIRST_CHANCE = 0.15  # that a gap ends within each bin, before any is seen
 _CROWD = 8  # once so many requests have overlapped on this edge, one quick return may be luck
-_IN_A_RUN = 2.0  # start times of idleness, after which the keep index speaks for it again
-_TRIP = 0.75  # the share of two starts that an eviction costs a client
+_IN_A_RUN = 2.0  # swap times of idleness, after which the keep index speaks for it again
+_TRIP = 0.75  # the share of two swap times that an eviction costs a client
 _STAY = 2.0  # what a second of the waiter's stay costs each client...
 _LEFT = 0.25  # ...and a second of what is left of the run, each waiter
 _KEEPERS = 3  # a power of their number: among several, some other is likely to be free first
@@ -42,22 +42,22 @@ class Runs:
 
     def arrived(self, service: Service, now: float) -> None:
         loop = self._loops.get(service) or self._loops.setdefault(service, ClosedLoop())
-        gap, start_time = now - loop.idle_at, self._start_time(service)
-        loop.arrived(now, service.present, start_time)
+        gap, swap_time = now - loop.idle_at, self._swap_time(service)
+        loop.arrived(now, service.present, swap_time)
         self._overlaps += service.present > 0
         if loop.sureness and (loop.came_back_twice or self._overlaps < _CROWD):
             if (returns := self._known.get(service)) is None:
                 returns = self._known[service] = Returns(self._usual, {})
             self.closed[service] = returns
             if gap >= 0:
-                returns.came_back(gap, start_time)
+                returns.came_back(gap, swap_time)
         elif service in self.closed:
             del self.closed[service]
 
     def answered(self, request: Request, now: float) -> None:
         service = request.service
         if (loop := self._loops.get(service)) is not None:
-            loop.answered(now, service.present, self._start_time(service))
+            loop.answered(now, service.present, self._swap_time(service))
         if service in self.closed:
             self.closed[service].answered(request.admitted, now, last=service.present == 1)
 
@@ -72,11 +72,11 @@ class Runs:
             if not loop.sureness:
                 self.closed.pop(service, None)
 
-    def _start_time(self, service: Service) -> float:
+    def _swap_time(self, service: Service) -> float:
         """By which its gaps are long or short. One that pauses comes back after another's."""
         if service.spec.pauses:
             return self._demand.time_scale
-        return self._tables.way_back_if_evicted(service).start_time
+        return self._tables.swap_time(service)
 
     # Across a restart.
 
@@ -119,12 +119,13 @@ class Runs:
         if keeper not in self.closed:
             return False
         idle = now - self._loops[keeper].idle_at
-        return keeper.present > 0 or 0 <= idle < _IN_A_RUN * self._start_time(keeper)
+        return keeper.present > 0 or 0 <= idle < _IN_A_RUN * self._swap_time(keeper)
 
     def brevity(self, waiter: Service) -> float:
         """What its priority is multiplied by, since it will stay for a run and not one request."""
         costs = self._tables.way_back(waiter)
-        return (costs.start_time + costs.delivery_time) / (costs.start_time + self._stay(waiter))
+        way_back = costs.start_time + waiter.stop_cost.cold
+        return (costs.start_time + costs.delivery_time) / (way_back + self._stay(waiter))
 
     def _stay(self, waiter: Service, rival_age: float = 0.0) -> float:
         """For how long it would want the slot. With no run of its own seen, as long as a rival."""
@@ -136,12 +137,12 @@ class Runs:
     def claim(self, keeper: Service, waiter: Service, rivals: int, now: float) -> Claim:
         """For a keeper that `is_in_one`, among `rivals` that could make the room."""
         returns, loop, tables = self.closed[keeper], self._loops[keeper], self._tables
-        start_time, (their_start, waiting) = self._start_time(keeper), tables.wait_of(waiter)
-        count = max(keeper.present + loop.expected(now, start_time), 1)
+        swap_time, (their_start, waiting) = self._swap_time(keeper), tables.wait_of(waiter)
+        count = max(keeper.present + loop.expected(now, swap_time), 1)
         clients = count * tables.holding_cost(keeper)
         stay = self._stay(waiter, returns.age)
         relief = (_LEFT * waiting * returns.left() - _STAY * clients * stay) / rivals**_KEEPERS
-        trip = _TRIP * clients * (start_time + their_start)
+        trip = _TRIP * clients * (swap_time + their_start)
         if (gain := trip - max(relief, 0.0)) <= 0:
             return Claim(now, Cause.BREAK_IN)
         if keeper.present:

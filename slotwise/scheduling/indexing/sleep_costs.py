@@ -52,7 +52,7 @@ class SleepCosts:
     def _at_the_rate_of(self, service: Service, cold: SwapCosts) -> SwapCosts:
         warm = self.warm[service]
         if warm.stale_at != cold.stale_at or warm.rate != cold.rate:
-            warm.set_rate(cold.rate)
+            warm.set_rate(cold.rate, cold.loss)
             warm.stale_at = cold.stale_at
         return warm
 

@@ -1,12 +1,15 @@
 """Which service, if any, earns a slot before it is asked for?"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from slotwise.foresight.cues import Expectation
 from slotwise.foresight.forecast import Forecast
 from slotwise.scheduling.actions import Foreseen
+from slotwise.scheduling.indexing.bets import Bets
 from slotwise.scheduling.indexing.near_peers import NearPeers
+from slotwise.scheduling.indexing.trust import Kind
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.orders import Orders
 from slotwise.scheduling.phases import LEAVING, RUNNING
@@ -40,10 +43,11 @@ class StartsAhead:
         worth: Callable[[Service, float], float],
         well_known: Callable[[Service], bool],
         peers: NearPeers,
+        bets: Bets,
     ) -> None:
         """`well_known` says whether it is known how soon a service's clients come back."""
         self._forecast, self._worth, self._well_known = forecast, worth, well_known
-        self._peers = peers
+        self._peers, self._bets = peers, bets
         self._evicted: dict[Service, None] = {}
         self._promised: Service | None = None  # room is being made for it
         self.wants_idle = False
@@ -96,9 +100,12 @@ class StartsAhead:
                 if any_due and s in unasked.services and s.phase is not RUNNING
             ]
             worth = {each: self._worth(each, now) for each in (*idle, *coming)}
-            if (ahead := self._best(bids, worth, unused, ledger)) is not None:
-                self._promised = ahead.winner
-                return ahead, now
+            for ahead in self._best_first(bids, worth, unused, ledger):
+                winner, losers = ahead.winner, ahead.losers
+                kind = _kind_of(winner, None if ahead.why is _OFTEN else due[winner.id])
+                if not losers or self._bets.on_start(winner, losers, kind, now):
+                    self._promised = winner
+                    return ahead, now
         self.wants_idle = any_due or (bool(self._evicted) and not bids)
         awaited = self._evicted and latest and self._well_known(latest) and latest not in unused
         if (bids or awaited) and latest is not None:  # the idle ones' worth falls
@@ -122,13 +129,13 @@ class StartsAhead:
         margin = _KNOWN_MARGIN if why is _OFTEN and self._well_known(service) else _MARGIN
         return _Bid(self._worth(service, now) / margin / (1 - chance / 2), chance < _LIKELY, why)
 
-    def _best(
+    def _best_first(
         self,
         bids: dict[Service, _Bid],
         worth: dict[Service, float],
         unused: list[Service],
         ledger: Ledger,
-    ) -> Ahead | None:
+    ) -> Iterator[Ahead]:
         spare, least = _spare(ledger), min(worth.values(), default=math.inf)
         has_room = any(spare.values())
         # Room that was made for one goes to that one, or two could evict each other for ever.
@@ -138,15 +145,22 @@ class StartsAhead:
             (amount, is_guess, why), seats = bids[winner], ledger.seats(winner)
             if has_room and any(fits(seat, spare) for seat in seats):
                 if why is not _OFTEN or winner is self._promised:
-                    return Ahead(winner, [], why)
+                    yield Ahead(winner, [], why)
             elif amount > least:
                 # A guess clears out no crowd of smaller ones.
                 able = [s for s in unused if s.size >= winner.size] if is_guess else list(worth)
                 able.sort(key=lambda each: worth[each] / each.size)
                 losers = Room(seats, spare, ledger.placed).made_by(able)
                 if losers and sum(worth[each] for each in losers) < amount:
-                    return Ahead(winner, losers, why)
-        return None
+                    yield Ahead(winner, losers, why)
+
+
+def _kind_of(service: Service, expected: Expectation | None) -> Kind:
+    if expected is None:
+        return Kind.GUESS
+    if expected.source != service.id:
+        return Kind.FOLLOWER
+    return Kind.TIGHT_RHYTHM if expected.is_tight else Kind.LOOSE_RHYTHM
 
 
 def _is_idle(service: Service) -> bool:

@@ -23,6 +23,7 @@ _COLUMNS = [_column(count) for count in range(COUNTS[-1])]
 
 class SwapCosts:
     __slots__ = (
+        "_dearness",
         "_keep",
         "_level",
         "_start",
@@ -33,6 +34,7 @@ class SwapCosts:
         "idle_index",
         "kept",
         "kept_count",
+        "loss",
         "rate",
         "stale_at",
         "start_time",
@@ -44,8 +46,8 @@ class SwapCosts:
         self.holding_cost = float(rows.holding_cost[row])
         self._keep = array("f", rows.keep[row].astype(np.float32).tobytes())
         self._start = array("f", rows.start[row].astype(np.float32).tobytes())
-        self.rate = self._up = 0.0
-        self._level = 0
+        self.rate = self.loss = self._up = 0.0
+        self._level, self._dearness = 0, 1.0
         self.foreseen = False
         """Whether a cue has a part in the rate."""
         self.kept_count, self.kept = 0, 0.0  # the last look-up, which most plans repeat
@@ -54,14 +56,19 @@ class SwapCosts:
         self.idle_index = 0.0
         """The keep index with no request present."""
 
-    def set_rate(self, rate: float) -> None:
-        """For the look-ups that follow."""
-        self.rate = rate
+    def set_rate(self, rate: float, loss: float = 0.0) -> None:
+        """For the look-ups that follow. An eviction would cost `loss` seconds beyond the start."""
+        self.rate, self.loss, dearness = rate, loss, self._dearness_of(loss)
         self._level, self._up, self.idle_index = self._locate(rate)
-        self.kept_count, self.kept = 0, self.idle_index
+        self.idle_index *= dearness
+        self.kept_count, self.kept, self._dearness = 0, self.idle_index, dearness
 
-    def idle_index_at(self, rate: float) -> float:
-        return self._locate(rate)[2]
+    def idle_index_at(self, rate: float, loss: float) -> float:
+        return self._locate(rate)[2] * self._dearness_of(loss)
+
+    def _dearness_of(self, loss: float) -> float:
+        """The keep index is tabulated for a start alone, and is about in proportion to its time."""
+        return 1 + loss / (self.start_time + 1e-3)
 
     def _locate(self, rate: float) -> tuple[int, float, float]:
         """The level below the demand, how far that is towards the next, and the idle index."""
@@ -84,7 +91,9 @@ class SwapCosts:
 
     def keep(self, present: int) -> float:
         if present != self.kept_count:
-            self.kept = self._read(self._keep, present) if present else self.idle_index
+            self.kept = (
+                self._read(self._keep, present) * self._dearness if present else self.idle_index
+            )
             self.kept_count = present
         return self.kept
 

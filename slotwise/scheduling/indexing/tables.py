@@ -99,11 +99,18 @@ class Tables:
         sleeps = service.spec.sleeps and self.sleep.has_room_for_all
         return self.sleep.warm[service] if sleeps else self.costs[service]
 
+    def swap_time(self, service: Service) -> float:
+        """What an eviction would add to its clients' next wait: a stop, a start, a cold cache."""
+        if service.spec.pauses:
+            return 0.0
+        return self.way_back_if_evicted(service).start_time + service.eviction_loss
+
     def holding_cost(self, service: Service) -> float:
         """Of one request for one second."""
         return service.spec.weight if service.spec.pauses else self.costs[service].holding_cost
 
     def wait_of(self, waiter: Service) -> tuple[float, float]:
-        """How long it takes to come back, and what each second of its waiting costs."""
-        start_time = 0.0 if waiter.spec.pauses else self.way_back(waiter).start_time
-        return start_time, max(waiter.present, 1) * self.holding_cost(waiter)
+        """How long it takes to come back and warm up, and what each second of its waiting costs."""
+        cold = waiter.stop_cost.cold
+        seconds = 0.0 if waiter.spec.pauses else self.way_back(waiter).start_time + cold
+        return seconds, max(waiter.present, 1) * self.holding_cost(waiter)

@@ -4,20 +4,17 @@ import math
 
 from slotwise.foresight.demand import Demand
 from slotwise.scheduling.indexing.indices import Indices
-from slotwise.scheduling.indexing.lateness import Lateness
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Service
 
 _ABSENCE = 2.0  # of the edge's time scale: the longest for which an eviction's loss is counted...
 _LOSS = 0.7  # ...and the share of it that is
-_LATE_IMPATIENCE = 3.0  # how much lateness adds to the cost of waiting for a drain
 
 
 class Victims:
-    def __init__(self, tables: Tables, indices: Indices, lateness: Lateness, demand: Demand):
-        self._tables, self._indices, self._lateness = tables, indices, lateness
-        self._demand = demand
+    def __init__(self, tables: Tables, indices: Indices, demand: Demand):
+        self._tables, self._indices, self._demand = tables, indices, demand
 
     def choose(
         self,
@@ -26,7 +23,6 @@ class Victims:
         bar: float,
         room: Room,
         indices: dict[Service, float],
-        now: float,
         forced: bool,
     ) -> dict[Service, float]:
         """As `Policy.victims`. Their keep `indices` must add up to less than `bar`."""
@@ -38,7 +34,7 @@ class Victims:
         if waiter.spec.pauses:
             prices = {each: indices[each] / each.size for each in outranked}
         else:
-            impatience = self._impatience(waiter, now)
+            impatience = self._impatience(waiter)
             prices = {
                 s: self._price(s, keep, impatience, keep < bar) for s, keep in indices.items()
             }
@@ -53,11 +49,10 @@ class Victims:
         outranked.sort(key=prices.__getitem__)
         return {each: indices[each] for each in room.made_by(outranked, cost)}
 
-    def _impatience(self, waiter: Service, now: float) -> float:
+    def _impatience(self, waiter: Service) -> float:
         """What each second until it has its room costs."""
         costs = self._tables.way_back(waiter)
-        impatience = costs.holding_cost * (waiter.present + costs.rate * costs.start_time)
-        return impatience * (1 + _LATE_IMPATIENCE * self._lateness.of(waiter, now))
+        return costs.holding_cost * (waiter.present + costs.rate * costs.start_time)
 
     def _price(self, keeper: Service, index: float, impatience: float, closing: bool) -> float:
         """The waiting that an eviction causes: the waiter's until it, the keeper's after it."""
@@ -67,12 +62,10 @@ class Victims:
         costs, sleep = self._tables.costs[keeper], self._tables.sleep
         idle_index = sleep.keep(keeper, costs, 0) if keeper.spec.sleeps else costs.idle_index
         price = _LOSS * idle_index / (costs.rate + 1 / absence)
-        if keeper.serving:
-            delay = costs.drain_time(keeper.present)
-            if not closing:  # arrivals lengthen the busy period
-                delay *= math.exp(min(costs.rate * costs.delivery_time, 30))
-            price += impatience * delay
-        return price / keeper.size
+        drain = costs.drain_time(keeper.present) if keeper.serving else 0.0
+        if drain and not closing:  # arrivals lengthen the busy period
+            drain *= math.exp(min(costs.rate * costs.delivery_time, 30))
+        return (price + impatience * (drain + keeper.stop_cost.stop_time)) / keeper.size
 
     def loss(self, service: Service, when: float) -> float:
         """As `Policy.loss`."""
@@ -82,7 +75,8 @@ class Victims:
         costs = tables.sleep.warm[service] if service.spec.sleeps else tables.costs[service]
         rate = self._indices.rate(service, when)
         weight = service.spec.weight / costs.holding_cost
-        return _LOSS * weight * costs.idle_index_at(rate) / (rate + 1 / absence)
+        index = costs.idle_index_at(rate, service.eviction_loss if service.placed else 0.0)
+        return _LOSS * weight * index / (rate + 1 / absence)
 
 
 def _is_soon_idle(cheapest: Service, indices: dict[Service, float], bar: float) -> bool:
