@@ -205,7 +205,8 @@ def _bare_edge(names: list[str], flags: WhatIf, start_time: float) -> EdgeSpec:
     if flags.max_wait is None:
         note(f"assuming max_wait {max_wait:g} s (--max-wait), and no queue limits or timeouts")
     limits = dict.fromkeys(("queue_timeout", "start_timeout", "drain_timeout"), math.inf)
-    template = replace(ServiceSpec("", max_wait=max_wait, max_queue=2**62), **limits)  # type: ignore[arg-type]
+    usual = ServiceSpec("", max_wait=max_wait, max_wait_grows=True, max_queue=2**62)
+    template = replace(usual, **limits)  # type: ignore[arg-type]
     return EdgeSpec(1, tuple(replace(template, name=name) for name in names))
 
 
