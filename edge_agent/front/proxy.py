@@ -132,17 +132,17 @@ class Proxy:
         self._route.hand_back(why)
 
     def on_head(self, head: AnswerHead) -> bytes:
-        self.turn.on_answer(well=(well := is_good(head)))
-        kind = kind_of(self._exchange.head.method, self._route.target)
-        if not head.framed and is_lasting(self._exchange.head, head):
-            turn, exchange, service = self.turn, self._exchange, self.turn.ticket.request.service
+        turn, exchange, service = self.turn, self._exchange, self.turn.ticket.request.service
+        turn.on_answer(well=(well := is_good(head)))
+        if not head.framed and is_lasting(exchange.head, head):
+            kind = kind_of(exchange.head.method, self._route.target)
             self._activity = cast(Relay, self._relay).activity = watched(
                 exchange, head, turn.conversation(kind), service.spec.max_wait, turn.on_silence
             )
             if is_browser(exchange.head):
                 self._context.tabs.connected(service.first, +1)
-        elif head.status < 400:
-            self.turn.ticket.kind = kind
+        elif head.status < 400 and self._context.runtime.first_answers.wants_more(service):
+            turn.ticket.kind = kind_of(exchange.head.method, self._route.target)
         on_answer = self._route.on_answer
         return self._own_lines() + (on_answer(well) if on_answer else b"")
 

@@ -128,7 +128,8 @@ def _matches(parts: list[bytes], path: bytes) -> bool:
 
 def is_an_icon(head: RequestHead, route: Route) -> bool:
     """Browsers and bookmarks fetch a site's icon by themselves, so that is no demand."""
-    return _ICON.match(route.target) is not None and head.method in (b"GET", b"HEAD")
+    is_named_so = b"icon" in route.target and _ICON.match(route.target) is not None
+    return is_named_so and head.method in (b"GET", b"HEAD")
 
 
 def origin_form(target: bytes) -> bytes:

@@ -4,12 +4,14 @@ Only like is compared with like. The request that wakes a service is often its o
 work, and the quick ones that follow only ask after it.
 """
 
+from collections import Counter
 from time import monotonic
 from zlib import crc32
 
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.services import Service
 
+_ENOUGH = 1000  # answers in one run
 _MOST_KINDS = 64  # in one run; any more are paths with names in them, which do not come again
 
 
@@ -28,6 +30,15 @@ class FirstAnswers:
     def __init__(self) -> None:
         self._firsts: dict[Service, tuple[int, dict[int, float]]] = {}
         """For each copy: its run, and when the first answer of each kind came in it."""
+        self._timed: Counter[Service] = Counter()  # in that run
+
+    def wants_more(self, copy: Service) -> bool:
+        """A busy copy that has shown no cost is not timed again until its next run."""
+        return (
+            self._timed[copy] < _ENOUGH
+            or copy.stop_cost.cold > 0
+            or self._firsts[copy][0] != copy.starts + copy.wakes
+        )
 
     def note(self, ticket: Ticket, kind: int, seconds: float) -> None:
         """It has been answered in so many seconds."""
@@ -37,6 +48,8 @@ class FirstAnswers:
         known = self._firsts.get(copy)
         if known is None or known[0] != run:
             known = self._firsts[copy] = run, {}
+            self._timed[copy] = 0
+        self._timed[copy] += 1
         firsts, cost = known[1], copy.stop_cost
         first_at = firsts.get(kind)
         if first_at is None:

@@ -40,6 +40,7 @@ from slotwise.scheduling.placer import Placer
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.services import Request, Service
 from slotwise.scheduling.spreading import packed
+from slotwise.scheduling.stop_cost import NOT_COUNTED
 from slotwise.scheduling.timers import Timers
 from slotwise.totals import EPISODE_SECONDS, TALLY_SHAPE
 
@@ -234,7 +235,7 @@ class Scheduler:
             if not shortcut.open:
                 self._placer.place(now)
             return actions
-        if delivered and not service.spec.pauses:
+        if delivered and request.cold is not NOT_COUNTED and not service.spec.pauses:
             service.note_answer(request, now)
         moves.policy.answered(request, now)
         moves.remove(request, now)

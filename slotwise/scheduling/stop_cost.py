@@ -15,7 +15,7 @@ NOT_COUNTED: Final = math.nan
 
 _STOPS, _ANSWERS, _FIRST_ANSWERS = 8, 200, 20  # how many each mean remembers
 _COUNTED = 2  # prompts grow and sessions change, so only the last few answers say what is warm now
-_EACH_RUN = 64  # later answers that are heeded after each start; the rest cost no time
+_EACH_RUN = 16  # later answers that are heeded after each start; the rest cost no time
 _FEWEST = 3  # later answers, before a first one is compared with them
 _MOST_KINDS = 8
 _MOST_RUNS_UNSEEN = 8  # and then a kind is forgotten, since nobody asks for it any more

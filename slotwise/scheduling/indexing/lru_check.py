@@ -42,11 +42,11 @@ class LruCheck:
 
         Services that pause follow the paper's rule, which needs no forecast.
         """
-        must_wait = not chosen or any(map(_PRESENT, chosen))
-        if must_wait and self._holds.is_holding(waiter):
-            return None
         idle = [each for each in keepers if not (each.present or each.spec.pauses)]
         if not idle or (len(idle) == 1 and idle[0] in chosen):
+            return None
+        must_wait = not chosen or any(map(_PRESENT, chosen))
+        if must_wait and self._holds.is_holding(waiter):
             return None
         idle.sort(key=_LAST_END)
         plain = room.made_by(idle)

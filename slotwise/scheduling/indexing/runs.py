@@ -42,7 +42,10 @@ class Runs:
 
     def arrived(self, service: Service, now: float) -> None:
         loop = self._loops.get(service) or self._loops.setdefault(service, ClosedLoop())
-        gap, swap_time = now - loop.idle_at, self._swap_time(service)
+        gap, swap_time = (
+            now - loop.idle_at,
+            self._tables.swap_time(service, self._demand.time_scale),
+        )
         loop.arrived(now, service.present, swap_time)
         self._overlaps += service.present > 0
         if loop.sureness and (loop.came_back_twice or self._overlaps < _CROWD):
@@ -57,7 +60,9 @@ class Runs:
     def answered(self, request: Request, now: float) -> None:
         service = request.service
         if (loop := self._loops.get(service)) is not None:
-            loop.answered(now, service.present, self._swap_time(service))
+            loop.answered(
+                now, service.present, self._tables.swap_time(service, self._demand.time_scale)
+            )
         if service in self.closed:
             self.closed[service].answered(request.admitted, now, last=service.present == 1)
 
@@ -71,12 +76,6 @@ class Runs:
             loop.passed_by(count)
             if not loop.sureness:
                 self.closed.pop(service, None)
-
-    def _swap_time(self, service: Service) -> float:
-        """By which its gaps are long or short. One that pauses comes back after another's."""
-        if service.spec.pauses:
-            return self._demand.time_scale
-        return self._tables.swap_time(service)
 
     # Across a restart.
 
@@ -119,7 +118,9 @@ class Runs:
         if keeper not in self.closed:
             return False
         idle = now - self._loops[keeper].idle_at
-        return keeper.present > 0 or 0 <= idle < _IN_A_RUN * self._swap_time(keeper)
+        return keeper.present > 0 or 0 <= idle < _IN_A_RUN * self._tables.swap_time(
+            keeper, self._demand.time_scale
+        )
 
     def brevity(self, waiter: Service) -> float:
         """What its priority is multiplied by, since it will stay for a run and not one request."""
@@ -137,7 +138,10 @@ class Runs:
     def claim(self, keeper: Service, waiter: Service, rivals: int, now: float) -> Claim:
         """For a keeper that `is_in_one`, among `rivals` that could make the room."""
         returns, loop, tables = self.closed[keeper], self._loops[keeper], self._tables
-        swap_time, (their_start, waiting) = self._swap_time(keeper), tables.wait_of(waiter)
+        swap_time, (their_start, waiting) = (
+            self._tables.swap_time(keeper, self._demand.time_scale),
+            tables.wait_of(waiter),
+        )
         count = max(keeper.present + loop.expected(now, swap_time), 1)
         clients = count * tables.holding_cost(keeper)
         stay = self._stay(waiter, returns.age)

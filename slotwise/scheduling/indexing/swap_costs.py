@@ -23,7 +23,6 @@ _COLUMNS = [_column(count) for count in range(COUNTS[-1])]
 
 class SwapCosts:
     __slots__ = (
-        "_dearness",
         "_keep",
         "_level",
         "_start",
@@ -47,7 +46,7 @@ class SwapCosts:
         self._keep = array("f", rows.keep[row].astype(np.float32).tobytes())
         self._start = array("f", rows.start[row].astype(np.float32).tobytes())
         self.rate = self.loss = self._up = 0.0
-        self._level, self._dearness = 0, 1.0
+        self._level = 0
         self.foreseen = False
         """Whether a cue has a part in the rate."""
         self.kept_count, self.kept = 0, 0.0  # the last look-up, which most plans repeat
@@ -58,10 +57,11 @@ class SwapCosts:
 
     def set_rate(self, rate: float, loss: float = 0.0) -> None:
         """For the look-ups that follow. An eviction would cost `loss` seconds beyond the start."""
-        self.rate, self.loss, dearness = rate, loss, self._dearness_of(loss)
+        self.rate, self.loss = rate, loss
         self._level, self._up, self.idle_index = self._locate(rate)
-        self.idle_index *= dearness
-        self.kept_count, self.kept, self._dearness = 0, self.idle_index, dearness
+        if loss:
+            self.idle_index *= self._dearness_of(loss)
+        self.kept_count, self.kept = 0, self.idle_index
 
     def idle_index_at(self, rate: float, loss: float) -> float:
         return self._locate(rate)[2] * self._dearness_of(loss)
@@ -91,9 +91,9 @@ class SwapCosts:
 
     def keep(self, present: int) -> float:
         if present != self.kept_count:
-            self.kept = (
-                self._read(self._keep, present) * self._dearness if present else self.idle_index
-            )
+            self.kept = self._read(self._keep, present) if present else self.idle_index
+            if present and self.loss:
+                self.kept *= self._dearness_of(self.loss)
             self.kept_count = present
         return self.kept
 

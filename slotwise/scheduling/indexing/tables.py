@@ -99,11 +99,17 @@ class Tables:
         sleeps = service.spec.sleeps and self.sleep.has_room_for_all
         return self.sleep.warm[service] if sleeps else self.costs[service]
 
-    def swap_time(self, service: Service) -> float:
-        """What an eviction would add to its clients' next wait: a stop, a start, a cold cache."""
-        if service.spec.pauses:
-            return 0.0
-        return self.way_back_if_evicted(service).start_time + service.eviction_loss
+    def swap_time(self, service: Service, if_it_pauses: float = 0.0) -> float:
+        """What an eviction would add to its clients' next wait: a stop, a start, a cold cache.
+
+        One that pauses loses nothing of its own, but may have to wait for another's start.
+        """
+        spec, cost = service.spec, service.stop_cost
+        if spec.pauses:
+            return if_it_pauses
+        if spec.sleeps:
+            return self.way_back_if_evicted(service).start_time + service.eviction_loss
+        return self.costs[service].start_time + cost.stop_time + cost.cold
 
     def holding_cost(self, service: Service) -> float:
         """Of one request for one second."""
