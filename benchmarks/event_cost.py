@@ -5,15 +5,13 @@ import json
 import time
 from collections.abc import Callable
 from functools import partial
-from heapq import heappop, heappush
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from slotwise.model import EdgeSpec, ServiceSpec
-from slotwise.scheduling.services import Request
-from slotwise.simulation.compare import arrivals, make_simulator
+from slotwise.sessions import Step
+from slotwise.simulation.compare import arrivals, make_simulator, play
 from slotwise.simulation.simulator import Simulator
 from slotwise.workload.poisson import steady
 from slotwise.workload.scenarios import poisson_scenario
@@ -63,24 +61,13 @@ def sessions(think: float) -> list[float]:
     specs = tuple(ServiceSpec(name, max_wait=600, queue_timeout=1e5) for name in rates)
     scenario = poisson_scenario(EdgeSpec(2, specs), steady(rates), 1, [5] * 6, [20] * 6)
     spent = _timed(simulator := make_simulator(scenario, "whittle", 1))
-    agenda, following = list[tuple[float, int, float]](), dict[float, tuple[float, float]]()
-    # All is drawn first, so that each release gets the same sessions. A duration names its request.
+    drawn = []
     for begin in np.cumsum(rng.exponential(250, 200)).tolist():
         durations = rng.exponential(5, rng.geometric(1 / 30)).tolist()
-        agenda.append((begin, int(rng.integers(6)), durations[0]))
-        following |= {a: (think * rng.lognormal(), b) for a, b in pairwise(durations)}
-
-    def go_on(request: Request, _: object) -> None:
-        if request.payload in following:
-            gap, duration = following[request.payload]
-            heappush(agenda, (simulator.now + gap, request.service.id, duration))
-
-    simulator.on_end = go_on
-    while agenda or any(each.present for each in simulator.scheduler.services):
-        if agenda and agenda[0][0] < simulator.next_at:
-            simulator.feed([heappop(agenda)])
-        else:
-            simulator.step()
+        service = int(rng.integers(6))
+        delays = [begin, *(think * rng.lognormal() for _ in durations[1:])]
+        drawn.append([Step(service, *pair) for pair in zip(durations, delays, strict=True)])
+    play(simulator, simulator.send, drawn)
     return spent
 
 

@@ -4,7 +4,7 @@ import math
 
 from slotwise.scheduling.baselines import LeastRecentlyUsed
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 DELAYS = (0, 0.5, 1, 2, 4, 8, 16, 32, 64)
 
@@ -17,17 +17,17 @@ class Linger(LeastRecentlyUsed):
 
     def victims(
         self,
-        waiter: Service,
+        waiter: Replica,
         index: float,
         room: Room,
-        keepers: list[Service],
+        keepers: list[Replica],
         now: float,
         forced: bool,
-    ) -> dict[Service, float]:
+    ) -> dict[Replica, float]:
         ends = {each: each.last_end + self._seconds for each in keepers}
         self._next_free = min((end for end in ends.values() if end > now), default=math.inf)
         able = [each for each in keepers if forced or ends[each] <= now]
         return super().victims(waiter, index, room, able, now, forced)
 
-    def review_at(self, waiter: Service, now: float) -> float:
+    def review_at(self, waiter: Replica, now: float) -> float:
         return self._next_free

@@ -33,7 +33,7 @@ def _always(value: object) -> Callable[..., object]:
 
 RULES: dict[str, dict[str, object]] = {
     "lru-check": {_INDEXING + "trust.Trust.allows": _always(True)},
-    "stop-cost": {"slotwise.scheduling.services.Service.note_answer": _always(None)},
+    "stop-cost": {"slotwise.scheduling.services.Replica.note_answer": _always(None)},
     "lateness": {_INDEXING + "lateness._PATIENCE": math.inf},
     "backlog": {_INDEXING + "lateness._BACKLOG_WAIT": 0.0},
     "least-rate": {_INDEXING + "indices._LEAST_RATE": 0.0},

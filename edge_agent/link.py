@@ -104,7 +104,7 @@ class Link:
 
     @property
     def _arrivals(self) -> int:
-        return sum(service.arrivals for service in self._runtime.scheduler.copies)
+        return sum(service.arrivals for service in self._runtime.scheduler.services)
 
     @property
     def _insists(self) -> bool:

@@ -16,7 +16,7 @@ from edge_agent.turns.outcomes import OUTCOMES
 from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.exposition import family, label
 from slotwise.scheduling.phases import ASLEEP
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica, Service
 
 _BOUNDS = [*(str(float(bound)) for bound in BUCKETS), "+Inf"]
 _HISTOGRAM = (
@@ -154,7 +154,7 @@ class AgentMetrics(Collector):
             (
                 "cordoned",
                 "1 while the edge is out of its group.",
-                self._runtime.router.herald.cordoned,
+                self._runtime.scheduler.overrides.cordoned,
             ),
             ("table_epoch", "The epoch of the table held.", link.version[0]),
             ("table_version", "The sequence number of the table held.", link.version[1]),
@@ -198,8 +198,8 @@ class AgentMetrics(Collector):
         yield from (has, used, holds)
 
 
-def _summed(read: Callable[[Service], float]) -> Callable[[Service], float]:
-    return lambda service: service.in_all(read)
+def _summed(read: Callable[[Replica], float]) -> Callable[[Service], float]:
+    return lambda service: service.total(read)
 
 
 def _alone(read: Callable[[Service], float]) -> _Reading:

@@ -87,20 +87,22 @@ class Reporter:
         runtime.journal.placement_changed = False
         placement.SetInParent()
         placement.peers.extend(self._peers())
-        placement.cordoned = runtime.router.herald.cordoned
+        placement.cordoned = runtime.scheduler.overrides.cordoned
         for service in runtime.scheduler.services:
             if (foremost := service.foremost).phase is not STOPPED or foremost.present:
                 placement.services.append(service.id)
-                phase = STOPPED if is_down(service) else foremost.phase
+                phase = STOPPED if is_down(service.first) else foremost.phase
                 placement.phases.append(PHASE_NUMBERS[phase])
-                placement.queued.append(service.in_all(lambda copy: len(copy.queue)))
-                placement.in_service.append(service.in_all(lambda copy: len(copy.serving)))
+                placement.queued.append(service.total(lambda copy: len(copy.queue)))
+                placement.in_service.append(service.total(lambda copy: len(copy.serving)))
                 if copies := describe_copies(runtime, service):
                     placement.copies[service.id].copies.extend(copies)
         placement.memory.CopyFrom(runtime.account.describe())
         if runtime.memory.is_metered:
             placement.capacity = runtime.scheduler.edge.capacity
-            placement.sizes.extend(runtime.scheduler.services[at].size for at in placement.services)
+            placement.sizes.extend(
+                runtime.scheduler.services[at].first.size for at in placement.services
+            )
         if runtime.scheduler.edge.devices:
             ledger, services = runtime.scheduler.ledger, runtime.scheduler.services
             placement.homes.extend(devices_of(runtime, services[at]) for at in placement.services)
@@ -112,8 +114,8 @@ class Reporter:
             placement.decisions.add(
                 age_seconds=now - at,
                 action=action.verb.value,
-                service=action.service.spec.name,
+                service=action.replica.spec.name,
                 reason=action.explain(),
-                copy=action.service.number,
+                copy=action.replica.number,
             )
         runtime.journal.decisions.clear()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from slotwise.config.values import MEGABYTE, in_units
 from slotwise.scheduling.actions import in_words
-from slotwise.scheduling.services import copy_label
+from slotwise.scheduling.services import replica_label
 from slotwise_cli.output import print_table
 from slotwise_cli.status import COUNTS, MEMORY
 
@@ -149,7 +149,7 @@ def _show_services(services: list[dict[str, Any]]) -> None:
     for each in services:
         for copy in each["copies"]:
             if copy["shunned"]:
-                label = copy_label(each["name"], copy["number"])
+                label = replica_label(each["name"], copy["number"])
                 label += " (copy 1)" * (copy["number"] == 1 and len(each["copies"]) > 1)
                 print(f"SHUNNED: {label} fails or hangs, so it is passed over")
         if each["shortage"]:
@@ -198,7 +198,7 @@ def show(edges: list[dict[str, Any]]) -> None:
         if edge["peers"]:
             _show_peers(edge["peers"])
         for decision in [d for d in edge["decisions"] if not d["superseded"]][-_DECISIONS_SHOWN:]:
-            label = copy_label(decision["service"], decision["copy"])
+            label = replica_label(decision["service"], decision["copy"])
             print("{age_seconds:7.1f} s ago  {action} {0}: {reason}".format(label, **decision))
         print(flush=True)
     _show_whereabouts(edges)

@@ -96,11 +96,11 @@ class Tabs:
         later = {s for s, at in self._opened.items() if at > since and self._is_open(s, now)}
         ledger = self._scheduler.ledger
         left = dict.fromkeys(ledger.free, 0) | ledger.capacity
-        for other in later | {s for s in ledger.placed if s.spec.pinned}:
-            seat = ledger.placed.get(other.foremost) or next(iter(ledger.seats(other)), ())
+        for other in later | {s.service for s in ledger.placed if s.spec.pinned}:
+            seat = ledger.placed.get(other.foremost) or next(iter(ledger.seats(other.first)), ())
             for device, amount in seat:
                 left[device] -= amount
-        return any(fits(seat, left) for seat in ledger.seats(service))
+        return any(fits(seat, left) for seat in ledger.seats(service.first))
 
     def _is_open(self, service: Service, now: float) -> bool:
         copy = service.foremost
@@ -109,4 +109,4 @@ class Tabs:
 
 
 def _runs(service: Service) -> int:
-    return service.in_all(lambda copy: copy.starts + copy.wakes)
+    return service.total(lambda copy: copy.runs)

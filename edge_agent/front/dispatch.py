@@ -16,7 +16,7 @@ from edge_agent.turns.outcomes import refusal
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.config.service import ServiceConfig
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 
 
 class Dispatcher:
@@ -42,9 +42,9 @@ class Dispatcher:
         if kind and not self.context.tabs.lets_in(kind, service, now):
             raise error_for(refusal(route.service, Cause.LEFT_IDLE))
         if config.waiting_page and kind is Kind.OPENS_PAGE:
-            ticket = self._waiting_room.enter(exchange, service, route.client)
+            ticket = self._waiting_room.enter(exchange, service.first, route.client)
         else:
-            ticket = runtime.submit(service, now, route.client)
+            ticket = runtime.submit(service.first, now, route.client)
         if ticket is not None:
             Proxy(self.context, exchange, route, ticket).turn.begin()
 

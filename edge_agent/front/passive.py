@@ -19,7 +19,7 @@ class Passive:
         self._exchange, self._route, self._signature = exchange, route, context.signature
         name, edge = route.service, context.runtime.config.name
         service = context.runtime.scheduler.by_name[name]
-        running = (copy for copy in service.copies if copy.phase is RUNNING)
+        running = (copy for copy in service.replicas if copy.phase is RUNNING)
         usual = (copy for copy in running if route.usual == tag_of(name, edge, copy.number))
         self._service = next(usual, service.foremost)
         self._driver = context.runtime.running.get(self._service)

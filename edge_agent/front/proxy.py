@@ -26,7 +26,7 @@ from edge_agent.turns.outcomes import Failure
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from edge_agent.turns.turn import SILENT_SHARE, Turn
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 
 _EVICTED = (Cause.INDEX, Cause.IDLE, Cause.DRAIN_TIMEOUT)
 _API_PATH = re.compile(rb"(?:/v1)?(?:/[a-z_]{1,20}){1,2}")
@@ -132,7 +132,7 @@ class Proxy:
         self._route.hand_back(why)
 
     def on_head(self, head: AnswerHead) -> bytes:
-        turn, exchange, service = self.turn, self._exchange, self.turn.ticket.request.service
+        turn, exchange, service = self.turn, self._exchange, self.turn.ticket.request.replica
         turn.on_answer(well=(well := is_good(head)))
         if not head.framed and is_lasting(exchange.head, head):
             kind = kind_of(exchange.head.method, self._route.target)
@@ -140,7 +140,7 @@ class Proxy:
                 exchange, head, turn.conversation(kind), service.spec.max_wait, turn.on_silence
             )
             if is_browser(exchange.head):
-                self._context.tabs.connected(service.first, +1)
+                self._context.tabs.connected(service.service, +1)
         elif head.status < 400 and self._context.runtime.first_answers.wants_more(service):
             turn.ticket.kind = kind_of(exchange.head.method, self._route.target)
         on_answer = self._route.on_answer
@@ -161,9 +161,9 @@ class Proxy:
     def close(self, failure: Failure | None, *, whole: bool) -> None:
         exchange, activity, ticket = self._exchange, self._activity, self.turn.ticket
         if activity is not None and is_browser(exchange.head):
-            self._context.tabs.connected(ticket.request.service.first, -1)
+            self._context.tabs.connected(ticket.request.replica.service, -1)
             if self._relay is not None and ticket.cause in _EVICTED:
-                self._context.tabs.cut(ticket.request.service.first)
+                self._context.tabs.cut(ticket.request.replica.service)
         if self._relay is not None:  # it is cut off
             self._relay.cancel()
             if activity is not None and (goodbye := activity.goodbye()):

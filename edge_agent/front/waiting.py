@@ -17,7 +17,7 @@ from edge_agent.turns.turn import SILENT_SHARE
 from slotwise.scheduling.max_wait import max_wait_of
 from slotwise.scheduling.phases import COMING, PAUSED, RUNNING
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 RELOAD_SECONDS = 5.0
 """With no reload in this time, the tab has been closed."""
@@ -54,7 +54,7 @@ class WaitingRoom:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime, self._places = runtime, Places(self._leave)
 
-    def enter(self, exchange: Exchange, service: Service, client: str) -> Ticket | None:
+    def enter(self, exchange: Exchange, service: Replica, client: str) -> Ticket | None:
         """The ticket to go on with. If there is none, the browser has been given a page."""
         runtime, places, name, now = self._runtime, self._places, service.spec.name, monotonic()
         ticket = places.take(name) if name in places else runtime.submit(service, now, client)
@@ -96,7 +96,7 @@ def waiting_page(service: str, description: str, outlook: Outlook, waited: float
     return page(503, f"Waiting for {service}", body, reloads=True)
 
 
-def outlook(scheduler: Scheduler, service: Service, now: float) -> Outlook:
+def outlook(scheduler: Scheduler, service: Replica, now: float) -> Outlook:
     start_time, line = scheduler.policy.start_time, list(scheduler.line.in_order())
     own = 0.0 if service.phase is PAUSED else start_time(service)
     if service.phase in COMING:
@@ -112,7 +112,7 @@ def outlook(scheduler: Scheduler, service: Service, now: float) -> Outlook:
     return f"Number {len(ahead) + 1} in line." if ahead else "Next in line.", room + starts + own
 
 
-def _until_idle(service: Service, now: float) -> float:
+def _until_idle(service: Replica, now: float) -> float:
     """From its usual delivery time. What has outlasted that may be a connection falling silent."""
     usual = service.service_seconds / max(service.deliveries, 1)
     ages = [now - request.admitted for request in service.serving]

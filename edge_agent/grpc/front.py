@@ -72,7 +72,9 @@ class GrpcFront(grpc.GenericRpcHandler):
 
     def _running(self) -> list[str]:
         services = self._runtime.scheduler.by_name
-        return [name for name in self._routes.directory.listed if services[name].phase is RUNNING]
+        return [
+            name for name in self._routes.directory.listed if services[name].first.phase is RUNNING
+        ]
 
     def _pass_on(self, call: Call, name: str) -> Awaitable[Status]:
         if name not in (directory := self._routes.directory).listed:
@@ -110,13 +112,13 @@ class GrpcFront(grpc.GenericRpcHandler):
     async def _list_health(self, call: Call, name: str | None) -> Status:
         """Only a service that runs can list its parts. A server may lack that method anyway."""
         self._check_key(call)
-        if name is None or self._runtime.scheduler.by_name[name].phase is not RUNNING:
+        if name is None or self._runtime.scheduler.by_name[name].first.phase is not RUNNING:
             return refusing("not_found", f"{call.method[:200]} starts no service; use Check")
         return await self._pass_by(call, name)
 
     async def _pass_by(self, call: Call, name: str) -> Status:
         """A passive method, which neither wakes its service nor counts."""
-        service = self._runtime.scheduler.by_name[name]
+        service = self._runtime.scheduler.by_name[name].first
         if service.phase is not RUNNING:
             why = f"it is {service.phase.value}, and a passive method does not start it"
             return refusing("passive", f"{name}: {why}")
@@ -131,5 +133,5 @@ class GrpcFront(grpc.GenericRpcHandler):
         if runtime.config.access_log:
             marks = (call.headers.get(mark.decode(), "") for mark in MARKS)
             client = hash_of(map(str.encode, (call.stamp.address, *marks)))
-        ticket = runtime.submit(runtime.scheduler.by_name[name], monotonic(), client)
+        ticket = runtime.submit(runtime.scheduler.by_name[name].first, monotonic(), client)
         return Proxy(runtime, ticket, call).run()

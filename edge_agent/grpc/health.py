@@ -44,7 +44,7 @@ async def _status(runtime: Runtime, call: Call, name: str | None, subject: str) 
         return _NOT_SERVING
     if name is None:
         return _SERVING
-    service = runtime.scheduler.by_name[name]
+    service = runtime.scheduler.by_name[name].first
     if service.phase is RUNNING and isinstance(driver := runtime.running[service], ServedDriver):
         try:
             metadata = call.metadata_for(driver.config)

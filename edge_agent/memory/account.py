@@ -95,7 +95,7 @@ class Account:
 
         for tenant in (each for device in sizer.devices.values() for each in device.tenants):
             if is_metered or not tenant.is_estimated:
-                row(tenant.service.spec.name).used_bytes += tenant.use * MEGABYTE
+                row(tenant.replica.spec.name).used_bytes += tenant.use * MEGABYTE
         for key, footprint in sizer.footprints.items():
             if footprint.peak and sizer.lists(key):
                 row(key[0]).peak_bytes += footprint.peak * MEGABYTE

@@ -15,7 +15,7 @@ from slotwise.config.memory import Meter, by_device
 from slotwise.daemon.tasks import log_failure, wait_for
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.phases import STARTING, WAKING
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 from slotwise.sizing.device import GONE, LEAVING, READY, Reading, Stage, Tenant
 from slotwise.sizing.fit import Key
 from slotwise.sizing.sizer import Declared, Sizer
@@ -40,9 +40,9 @@ class MemoryWatch:
         self._launches: dict[str, str] = {}
         self._saving: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
-        self._kills_before: dict[Service, int] = {}
-        self._ran_out: dict[Service, bool] = {}  # and whether it was starting
-        self._shortfalls: dict[Service, int] = {}
+        self._kills_before: dict[Replica, int] = {}
+        self._ran_out: dict[Replica, bool] = {}  # and whether it was starting
+        self._shortfalls: dict[Replica, int] = {}
 
     async def prepare(self, config: EdgeConfig) -> None:
         """For the `configure` that must follow. Raises InputError, and then nothing has changed."""
@@ -95,45 +95,45 @@ class MemoryWatch:
             await self._saving
         await self._save()
 
-    def pardon(self, service: Service) -> None:
+    def pardon(self, replica: Replica) -> None:
         """One that did not fit may try again."""
-        self.sizer.pardon(service)
+        self.sizer.pardon(replica)
         self._revise()
 
     # What the supervisor tells.
 
-    def began(self, service: Service, driver: Driver, devices: list[str]) -> None:
-        self.sizer.began(service, devices if self.is_metered else [""])
-        for gauge, tenant in self._tenancies(service):
+    def began(self, replica: Replica, driver: Driver, devices: list[str]) -> None:
+        self.sizer.began(replica, devices if self.is_metered else [""])
+        for gauge, tenant in self._tenancies(replica):
             gauge.drivers[tenant] = driver
             gauge.wake()
-        if self._tenancies(service):
-            self._kills_before[service] = kills()
+        if self._tenancies(replica):
+            self._kills_before[replica] = kills()
 
-    async def ready(self, service: Service) -> None:
-        self.sizer.advance(service, READY)
-        self._shortfalls.pop(service, None)
-        is_new = any(tenant.footprint.least is None for _, tenant in self._tenancies(service))
-        await self._look(service, _LOOK_SECONDS * (is_new and self.is_metered))
+    async def ready(self, replica: Replica) -> None:
+        self.sizer.advance(replica, READY)
+        self._shortfalls.pop(replica, None)
+        is_new = any(tenant.footprint.least is None for _, tenant in self._tenancies(replica))
+        await self._look(replica, _LOOK_SECONDS * (is_new and self.is_metered))
 
-    async def leaving(self, service: Service) -> None:
-        if service not in self._ran_out:
-            await self._look(service, self._patience(service) or _GLANCE_SECONDS)
-        self.sizer.advance(service, LEAVING)
+    async def leaving(self, replica: Replica) -> None:
+        if replica not in self._ran_out:
+            await self._look(replica, self._patience(replica) or _GLANCE_SECONDS)
+        self.sizer.advance(replica, LEAVING)
 
-    async def left(self, service: Service) -> None:
-        self.sizer.advance(service, GONE)
-        starting = self._ran_out.pop(service, None)
-        await self._look(service, self._patience(service) if starting is None else _LOOK_SECONDS)
+    async def left(self, replica: Replica) -> None:
+        self.sizer.advance(replica, GONE)
+        starting = self._ran_out.pop(replica, None)
+        await self._look(replica, self._patience(replica) if starting is None else _LOOK_SECONDS)
         if starting is not None:
-            self.sizer.ran_out(service, _today(), monotonic(), starting=starting)
-        for gauge, tenant in self._tenancies(service):
+            self.sizer.ran_out(replica, _today(), monotonic(), starting=starting)
+        for gauge, tenant in self._tenancies(replica):
             del gauge.drivers[tenant]
-        self.sizer.ended(service, _today())
+        self.sizer.ended(replica, _today())
         self._revise()
 
-    def explain(self, service: Service, driver: Driver, how: str) -> tuple[str, bool]:
-        starting, before = service.phase in (STARTING, WAKING), self._kills_before.get(service)
+    def explain(self, replica: Replica, driver: Driver, how: str) -> tuple[str, bool]:
+        starting, before = replica.phase in (STARTING, WAKING), self._kills_before.get(replica)
         sign = before is not None and sign_of_lack(
             how, driver.output_tail(), before, starting=starting
         )
@@ -141,22 +141,22 @@ class MemoryWatch:
             return how, False
         if not self.is_metered:
             return f"{sign} (with a `meter`, room would be made for it): {how}", False
-        if starting or service.serving:  # or else it was a bystander
-            self._ran_out[service] = starting
-        self._shortfalls[service] = shortfalls = self._shortfalls.get(service, 0) + starting
-        is_measured = all(gauge.device.limits() for gauge, _ in self._tenancies(service))
+        if starting or replica.serving:  # or else it was a bystander
+            self._ran_out[replica] = starting
+        self._shortfalls[replica] = shortfalls = self._shortfalls.get(replica, 0) + starting
+        is_measured = all(gauge.device.limits() for gauge, _ in self._tenancies(replica))
         return f"{sign}: {how}", starting and is_measured and shortfalls <= _MOST_SHORTFALLS
 
-    def _tenancies(self, service: Service) -> list[tuple[Gauge, Tenant]]:
-        return [(self.gauges[name], tenant) for name, tenant in self.sizer.tenancies(service)]
+    def _tenancies(self, replica: Replica) -> list[tuple[Gauge, Tenant]]:
+        return [(self.gauges[name], tenant) for name, tenant in self.sizer.tenancies(replica)]
 
-    def _patience(self, service: Service) -> float:
+    def _patience(self, replica: Replica) -> float:
         """What a meter cannot tell apart is known by the readings as it comes and goes."""
-        is_estimated = any(tenant.is_estimated for _, tenant in self._tenancies(service))
+        is_estimated = any(tenant.is_estimated for _, tenant in self._tenancies(replica))
         return _LOOK_SECONDS * (is_estimated and self.is_metered)
 
-    async def _look(self, service: Service, patience: float) -> None:
-        for gauge, _ in self._tenancies(service):
+    async def _look(self, replica: Replica, patience: float) -> None:
+        for gauge, _ in self._tenancies(replica):
             gauge.wake()
             if patience:
                 await gauge.look(patience)

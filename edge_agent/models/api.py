@@ -58,7 +58,7 @@ class ModelApi:
         if not target.partition(b"?")[0].endswith(_COUNTED):
             return None
         if b"/v1/" in target:  # a web app may have its own /messages
-            self.cards.ask(ticket.request.service)
+            self.cards.ask(ticket.request.replica)
         return self._taps.tap(ticket, exchange)
 
     # Which model it is for.
@@ -148,7 +148,9 @@ class ModelApi:
         """A model that drains is still loaded, but a new request would have to load it again."""
         runtime = self._runtime
         own = (
-            runtime.scheduler.by_name[service].copies if service in runtime.config.services else ()
+            runtime.scheduler.by_name[service].replicas
+            if service in runtime.config.services
+            else ()
         )
         at_peers = (each.state for each in runtime.router.holders(service))
         return any(copy.phase is RUNNING for copy in (*own, *at_peers))

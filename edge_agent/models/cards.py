@@ -20,7 +20,7 @@ from slotwise.config.json_values import Bare, merged, object_in, to_json
 from slotwise.config.llama_server import longest_input
 from slotwise.daemon.tasks import log_failure
 from slotwise.scheduling.phases import DRAINING, RUNNING
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 Card = dict[str, Any]
 
@@ -44,7 +44,7 @@ class Cards:
     def __init__(self, runtime: Runtime, on_news: Callable[[dict[str, Card]], None]) -> None:
         self._runtime, self._on_news = runtime, on_news
         self._file = CardFile("models", runtime.config.name)
-        self._asked: dict[Service, _Asking] = {}
+        self._asked: dict[Replica, _Asking] = {}
         self.of: dict[str, Card] = {}
 
     def recall(self) -> None:
@@ -58,12 +58,12 @@ class Cards:
             self.of = cards
             self._on_news(cards)
 
-    def ask(self, service: Service) -> asyncio.Task[None] | None:
+    def ask(self, service: Replica) -> asyncio.Task[None] | None:
         """Once in a run. Returns the asking, if that is under way."""
         driver, last = self._runtime.running.get(service), self._asked.get(service)
         if last is not None and last.driver is driver and monotonic() < last.again_at:
             return None if last.task.done() else last.task
-        is_up = service.phase in (RUNNING, DRAINING) and not service.outdated
+        is_up = service.phase in (RUNNING, DRAINING) and not service.stop_reason
         if not (is_up and isinstance(driver, ServedDriver) and driver.config.is_http):
             return None
         task = asyncio.create_task(self._learn(service, driver))
@@ -79,7 +79,7 @@ class Cards:
         config = self._runtime.config
         return f"{launch_of(config, name)} {config.services[name].served_name or ''}"
 
-    async def _learn(self, service: Service, driver: ServedDriver) -> None:
+    async def _learn(self, service: Replica, driver: ServedDriver) -> None:
         name, launch = service.spec.name, self._launch(service.spec.name)
         try:
             async with asyncio.timeout(_ASK_SECONDS):

@@ -52,7 +52,7 @@ class Catalogue:
         runtime, router = self._runtime, self._runtime.router
         found = [Status.UNLOADED]
         if (config := runtime.config.services.get(name)) is not None:
-            copies = runtime.scheduler.by_name[name].copies
+            copies = runtime.scheduler.by_name[name].replicas
             up = filterfalse(is_down, copies)
             found += (_status(each.phase, is_awaited=bool(each.queue)) for each in up)
             found += [Status.LOADED] * (config.always_there and not copies[0].failures)
@@ -126,7 +126,7 @@ class Catalogue:
         if (
             status is Status.UNLOADED
             and own
-            and (own in self._runtime.journal.down or is_down(own))
+            and (own in self._runtime.journal.down or is_down(own.first))
         ):
             entry["status"]["failed"] = True
         return usual | self._about(services[0]) | entry

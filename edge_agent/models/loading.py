@@ -38,7 +38,7 @@ class Loading:
     def _arrive(self, name: str, place: Reservation) -> None:
         """It keeps its turn a moment, so that a client that polls sees it loaded."""
         if place.ticket is not None:
-            self._cards.ask(place.ticket.request.service)
+            self._cards.ask(place.ticket.request.replica)
         if place.tag:
             asyncio.get_running_loop().call_later(_HOLD_SECONDS, self._leave, name, place)
         else:

@@ -48,8 +48,9 @@ def restore(runtime: Runtime) -> None:
             log.info("%s stays unloaded for %.0f s more, or until `warm`", name, left)
             # Scheduler.unload would begin placing services, which it is too early for.
             scheduler, until = runtime.scheduler, monotonic() + left
-            for copy in scheduler.by_name[name].copies:
-                scheduler.orders.unload(copy, until)
+            scheduler.by_name[name].barred_until = until
+            for copy in scheduler.by_name[name].replicas:
+                copy.unloaded = True
                 scheduler.line.remove(copy)
                 scheduler.timers.arm(copy, until)
 
@@ -64,14 +65,14 @@ def keep(runtime: Runtime, services: Sequence[Service], seconds: float) -> None:
 
 def lift(runtime: Runtime, service: Service) -> None:
     """Call it before a service is allowed again. Raises HttpError, and then nothing has changed."""
-    if runtime.scheduler.orders.barred_until(service) > monotonic():
+    if service.barred_until > monotonic():
         left = _seconds_left(runtime)
         _write(runtime, {name: left[name] for name in left.keys() - {service.spec.name}})
 
 
 def _seconds_left(runtime: Runtime) -> dict[str, float]:
     scheduler, now = runtime.scheduler, monotonic()
-    ends = ((each.spec.name, scheduler.orders.barred_until(each)) for each in scheduler.services)
+    ends = ((each.spec.name, each.barred_until) for each in scheduler.services)
     return {name: until - now for name, until in ends if until > now}
 
 

@@ -1,6 +1,7 @@
 """Warming and unloading, each of which returns when it is done."""
 
 import asyncio
+import math
 from collections.abc import Iterable, Sequence
 from time import monotonic
 from typing import NamedTuple
@@ -9,9 +10,9 @@ from edge_agent.http.replies import HttpError
 from edge_agent.operating import bars
 from edge_agent.turns.runtime import Runtime
 from slotwise.model import Shortage
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import COMING, RUNNING, STOPPED
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica, Service
 from slotwise.sharing.news import OPEN
 
 _LOOK_SECONDS = 0.02
@@ -22,58 +23,58 @@ class Unloaded(NamedTuple):
     starting_again: list[str]
 
 
-async def warm(runtime: Runtime, first: Service) -> None:
+async def warm(runtime: Runtime, service: Service) -> None:
     """One copy of it. Raises HttpError."""
-    scheduler, orders, name = runtime.scheduler, runtime.scheduler.orders, first.spec.name
-    failures = runtime.journal.counts[first, "fail"]
-    runtime.router.pardon([first], Cause.WARMED)
-    runtime.memory.pardon(first)
-    service = _copy_to_warm(runtime, first)
-    bars.lift(runtime, first)
-    runs, deadline = service.starts + service.wakes, monotonic() + service.spec.queue_timeout
+    scheduler, orders, name = runtime.scheduler, runtime.scheduler.overrides, service.spec.name
+    failures = runtime.journal.counts[service, "fail"]
+    runtime.router.pardon([service], Cause.WARMED)
+    runtime.memory.pardon(service.first)
+    replica = _copy_to_warm(runtime, service)
+    bars.lift(runtime, service)
+    runs, deadline = replica.runs, monotonic() + replica.spec.queue_timeout
     runtime.journal.report_soon(service)
-    runtime.carry_out(scheduler.warm(service, monotonic()))
+    runtime.carry_out(scheduler.warm(replica, monotonic()))
     try:
-        while service.phase is not RUNNING and service.starts + service.wakes == runs:
-            if runtime.journal.counts[first, "fail"] > failures:
-                why = runtime.journal.failures[first][0]
+        while replica.phase is not RUNNING and replica.runs == runs:
+            if runtime.journal.counts[service, "fail"] > failures:
+                why = runtime.journal.failures[service][0]
                 raise HttpError(502, "start_failed", f"{name}: {why}")
-            if service.spec.shortage is Shortage.FOR_GOOD:
+            if replica.spec.shortage is Shortage.FOR_GOOD:
                 why = f"{Cause.TOO_LARGE.value}: {runtime.account.shortage(name)}"
                 raise HttpError(503, "too_large", f"{name}: {why}")
-            if not (service in orders.warming or service.phase in COMING):
-                if service.spec.pauses and not (service in orders.unloaded or scheduler.closing):
+            if not (replica in orders.warming or replica.phase in COMING):
+                if replica.spec.pauses and not (replica.unloaded or scheduler.closing):
                     return  # it was resumed, and has been paused again already
                 raise HttpError(
                     503, "called_off", f"{name}: it was unloaded, removed or changed meanwhile"
                 )
-            if monotonic() > deadline and service in orders.warming:
+            if monotonic() > deadline and replica in orders.warming:
                 raise HttpError(504, "queue_timeout", f"{name}: no room came within queue_timeout")
             await asyncio.sleep(_LOOK_SECONDS)
     finally:
-        if service in orders.warming:
-            runtime.carry_out(scheduler.warm(service, monotonic(), wanted=False))
+        if replica in orders.warming:
+            runtime.carry_out(scheduler.warm(replica, monotonic(), wanted=False))
 
 
-def _copy_to_warm(runtime: Runtime, first: Service) -> Service:
-    router, name, now = runtime.router, first.spec.name, monotonic()
-    if first.spec.max_copies and first.foremost.phase is STOPPED:
+def _copy_to_warm(runtime: Runtime, service: Service) -> Replica:
+    router, name, now = runtime.router, service.spec.name, monotonic()
+    if service.spec.max_copies and service.foremost.phase is STOPPED:
         there = [
             c for c in router.listed(name, now) if c.state.exists and c.view.name != router.name
         ]
-        if len(there) >= first.spec.max_copies and any(c.terms.offer is OPEN for c in there):
+        if len(there) >= service.spec.max_copies and any(c.terms.offer is OPEN for c in there):
             edges = ", ".join(sorted({copy.view.name for copy in there}))
             message = f"{name} is at its max_copies, on {edges}; --group warms it wherever it is"
             raise HttpError(409, "max_copies", message)
-    return first.foremost
+    return service.foremost
 
 
 def allow(runtime: Runtime, service: Service) -> None:
     """Ends the refusals of an `unload --for`, and starts nothing. Raises HttpError."""
     bars.lift(runtime, service)
-    runtime.scheduler.orders.unbar(service)
+    service.barred_until = -math.inf
     runtime.journal.report_soon(service)
-    runtime.carry_out(runtime.scheduler.reconsider(service.copies, monotonic()))
+    runtime.carry_out(runtime.scheduler.reconsider(service.replicas, monotonic()))
 
 
 def unloadable(runtime: Runtime, name: str | None) -> list[Service]:
@@ -91,19 +92,19 @@ def idle(services: Sequence[Service], *, insists: bool) -> list[Service]:
     """Those that run and that a request could evict. If it `insists`, any other is an HttpError."""
     found = []
     for service in services:
-        is_busy = any(copy.present for copy in service.copies)
+        is_busy = any(copy.present for copy in service.replicas)
         if insists and (service.spec.pinned or is_busy):
             code, why = ("pinned", "is pinned") if service.spec.pinned else ("busy", "is in use")
             raise HttpError(409, code, f"{service.spec.name} {why}, so it is not unloaded")
         if not (service.spec.pinned or is_busy):
-            found += [service] * any(copy.phase is not STOPPED for copy in service.copies)
+            found += [service] * any(copy.phase is not STOPPED for copy in service.replicas)
     return found
 
 
 async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) -> Unloaded:
     """Raises HttpError."""
     bars.keep(runtime, services, seconds)
-    now, copies = monotonic(), [copy for service in services for copy in service.copies]
+    now, copies = monotonic(), [copy for service in services for copy in service.replicas]
     runs = {each: runtime.running[each] for each in copies if each in runtime.running}
     for service in services:
         runtime.journal.report_soon(service)
@@ -114,5 +115,5 @@ async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) 
     return Unloaded(_names(runs), _names(again))
 
 
-def _names(copies: Iterable[Service]) -> list[str]:
+def _names(copies: Iterable[Replica]) -> list[str]:
     return list(dict.fromkeys(copy.spec.name for copy in copies))

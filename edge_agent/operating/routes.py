@@ -116,16 +116,16 @@ class Operating:
     def _describe(self, service: Service, host: str) -> dict[str, Any]:
         runtime, name = self._runtime, service.spec.name
         config, counts = runtime.config.services[name], runtime.counts
-        barred_until = runtime.scheduler.orders.barred_until(service)
-        starts = service.in_all(lambda copy: copy.starts)
-        start_seconds = service.in_all(lambda copy: copy.start_seconds)
+        barred_until = service.barred_until
+        starts = service.total(lambda copy: copy.starts)
+        start_seconds = service.total(lambda copy: copy.start_seconds)
         return {
             "name": name,
             "description": config.description,
-            "phase": "down" if is_down(service) else service.foremost.phase.value,
+            "phase": "down" if is_down(service.first) else service.foremost.phase.value,
             "devices": devices_of(runtime, service),
-            "queued": service.in_all(lambda copy: len(copy.queue)),
-            "in_service": service.in_all(lambda copy: len(copy.serving)),
+            "queued": service.total(lambda copy: len(copy.queue)),
+            "in_service": service.total(lambda copy: len(copy.serving)),
             "copies": list(map(_as_json, describe_copies(runtime, service))),
             "unloaded_for_seconds": max(barred_until - monotonic(), 0.0),
             "start_seconds": start_seconds / starts if starts else None,
@@ -142,7 +142,9 @@ class Operating:
         ]
         count, edge, ledger = len(services), runtime.scheduler.edge, runtime.scheduler.ledger
         if count > _SHOWN:
-            services.sort(key=lambda s: not (s.failures or s.foremost.placed or s.foremost.present))
+            services.sort(
+                key=lambda s: not (s.first.failures or s.foremost.placed or s.foremost.present)
+            )
         host = request.url.host_subcomponent or ""
         report = {
             "edge": runtime.config.name,
@@ -152,7 +154,7 @@ class Operating:
             "memory": _as_json(runtime.account.describe()),
             "count": count,
             "front_door": not runtime.config.services,
-            "cordoned": runtime.router.herald.cordoned,
+            "cordoned": runtime.scheduler.overrides.cordoned,
             "peers": list(map(_as_json, describe_peers(self._group))),
             "services": [self._describe(each, host) for each in services[:_SHOWN]],
         }
@@ -240,8 +242,8 @@ class Operating:
         by_name, scrollbacks = self._runtime.scheduler.by_name, self._runtime.supervisor.scrollbacks
         stem, _, number = word.rpartition("#")
         if word in names or names.get(stem) not in self._runtime.config.services:
-            return Tail(by_name[self._name(request)].copies, scrollbacks)
-        copies = by_name[names[stem]].copies
+            return Tail(by_name[self._name(request)].replicas, scrollbacks)
+        copies = by_name[names[stem]].replicas
         if chosen := [copy for copy in copies if str(copy.number) == number]:
             return Tail(chosen, scrollbacks)
         why = f"{stem} has no copy {number[:20]!r}; the highest here is {len(copies)}"

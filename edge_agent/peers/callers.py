@@ -20,7 +20,7 @@ from edge_agent.turns.ticket import Ticket
 from slotwise.daemon.tasks import log_failure
 from slotwise.errors import InputError
 from slotwise.limits import check_name
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.sharing.errands import Errand, Way
 from slotwise.v1 import peer_pb2 as pb
 from slotwise.wire.news import amount, checked_hash
@@ -212,7 +212,7 @@ class Claim:
         self.ticket, self.token = ticket, secrets.token_hex(16)
         self.caller.callers.granted[self.token] = self
         self._await_request(0, self.caller.calls)
-        copy = ticket.request.service.number if ticket else 0
+        copy = ticket.request.replica.number if ticket else 0
         verdict = pb.TurnVerdict(id=self._id, token=self.token, copy=copy)
         if ticket is not None and ticket.cause is not None:  # its turn is at the origin
             origin = self.caller.callers.runtime.config.services[self.service].origin

@@ -23,7 +23,7 @@ from edge_agent.transport.ending import WHOLE, Ending
 from edge_agent.turns.outcomes import Failure, refusal, shortage
 from edge_agent.turns.ticket import Ticket
 from edge_agent.turns.turn import SILENT_SHARE
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ class Forward:
             self._local.dispatch(self._exchange, route)
         elif config is not None and config.origin is not None:
             ticket = Ticket(
-                runtime.scheduler.by_name[route.service], 0.0, route.client, place.errand
+                runtime.scheduler.by_name[route.service].first, 0.0, route.client, place.errand
             )
             ticket.cause, ticket.trouble = place.cause or Cause.SHUTDOWN, place.trouble
             self._local.adopt(self._exchange, route, ticket, place.waited)

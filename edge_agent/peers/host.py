@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from edge_agent.front.browsers import Kind, Tabs
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Request
 from slotwise.sharing.errands import FINAL, Errand, Guest, Way
 
@@ -51,7 +51,7 @@ class Host:
             return Cause.REMOVED
         if self._runtime.scheduler.closing:
             return Cause.SHUTDOWN
-        return Cause.CORDONED if self._router.herald.cordoned else None
+        return Cause.CORDONED if self._runtime.scheduler.overrides.cordoned else None
 
     def ask(self, ask: Ask, asker: Asker) -> None:
         runtime, router, name, now = self._runtime, self._router, ask.errand.service, monotonic()
@@ -70,7 +70,7 @@ class Host:
         elif not self._tabs.lets_in(ask.kind, service := runtime.scheduler.by_name[name], now):
             asker.refused(Cause.LEFT_IDLE, "")
         else:
-            copy = service.copies[way.copy - 1]
+            copy = service.replicas[way.copy - 1]
             ticket = runtime.take_in(copy, ask.errand, ask.waited, ask.client)
             self._queued[asker], self._askers[ticket.request] = ticket, asker
             ticket.on_news = partial(self._on_news, asker, ticket)
@@ -97,7 +97,7 @@ class Host:
         self, name: str, outcome: str, status: int, waited: float, client: str, why: str = ""
     ) -> None:
         if (service := self._runtime.scheduler.by_name.get(name)) is not None:
-            ticket = Ticket(service, 0.0, client, Errand(name))
+            ticket = Ticket(service.first, 0.0, client, Errand(name))
             ticket.has_waited(waited)
             self._runtime.end(ticket, outcome, status, why)
 
@@ -108,10 +108,10 @@ class Host:
         return ticket
 
     def _on_news(self, asker: Asker, ticket: Ticket) -> None:
-        config = self._runtime.config.services.get(ticket.request.service.spec.name)
+        config = self._runtime.config.services.get(ticket.request.replica.spec.name)
         if ticket.driver is not None or (ticket.cause in FINAL and config and config.origin):
             self._let_go(asker)
             asker.admitted(ticket)
         elif ticket.cause is not None:
             self.withdraw(asker)
-            asker.refused(ticket.cause, ticket.trouble, ticket.request.service.number)
+            asker.refused(ticket.cause, ticket.trouble, ticket.request.replica.number)

@@ -17,7 +17,7 @@ from edge_agent.peers.link import PeerLink
 from edge_agent.peers.stream import Stream
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.sharing.census import tag_of
 from slotwise.sharing.errands import FINAL, MOST_REFERRALS, Errand, Way
 from slotwise.v1 import peer_pb2 as pb
@@ -121,7 +121,7 @@ class Reservation:
     # What it hears from the edge that it asked.
 
     def admitted(self, ticket: Ticket) -> None:
-        self.ticket, self.tag = ticket, self._tag_of(ticket.request.service.number)
+        self.ticket, self.tag = ticket, self._tag_of(ticket.request.replica.number)
         self._decide()
 
     def granted(self, token: str, copy: int, served_name: str) -> None:

@@ -16,7 +16,7 @@ from edge_agent.peers.frames import PROTOCOL, Frames, frame
 from edge_agent.peers.host import Ask
 from slotwise.errors import InputError
 from slotwise.limits import MAX_MESSAGE_BYTES
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.sharing.errands import Way
 from slotwise.v1 import peer_pb2 as pb
 

@@ -10,7 +10,7 @@ from edge_agent.transport.conversation import LONGEST_QUIET
 from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.actions import Action
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 
 log = logging.getLogger(__name__)
 
@@ -26,11 +26,11 @@ class BusyWatch:
         self,
         scheduler: Scheduler,
         carry_out: Callable[[list[Action]], None],
-        service: Service,
+        replica: Replica,
         driver: ServedDriver,
     ) -> None:
         self._scheduler, self._carry_out = scheduler, carry_out
-        self._slot, self._driver = service, driver
+        self._replica, self._driver = replica, driver
         self._work: Request | None = None
         self._suspected = asyncio.Event()
         self._complaint, self._failing_since = "", 0.0
@@ -60,7 +60,7 @@ class BusyWatch:
 
     def _hold(self) -> None:
         if self._work is None:
-            self._work = Request(self._slot, monotonic(), None)
+            self._work = Request(self._replica, monotonic(), None)
             self._carry_out(self._scheduler.occupy(self._work))
 
     async def _ask(self) -> bool | None:

@@ -1,7 +1,4 @@
-"""The agent's account of its placements: for the log, the metrics and the next report.
-
-It is kept by service, under the first copy of each.
-"""
+"""The agent's account of its placements: for the log, the metrics and the next report."""
 
 import logging
 from collections import Counter, deque
@@ -11,7 +8,8 @@ from edge_agent.services.drivers.base import Driver
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_DECISIONS
-from slotwise.scheduling.actions import CLOSE, PAUSE, RESUME, SHUN, START, Action, Cause
+from slotwise.scheduling.actions import CLOSE, PAUSE, RESUME, SHUN, START, Action
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Service
 
 log = logging.getLogger("edge_agent.runtime")  # the name by which operators filter these lines
@@ -45,25 +43,25 @@ class Journal:
         now, level, verb = monotonic(), logging.INFO, action.verb
         self.placement_changed = True
         self.decisions.append((now, action))
-        self.counts[action.service.copies[0], verb.value] += 1
+        self.counts[action.replica.service, verb.value] += 1
         if verb is PAUSE or verb is RESUME:  # these can come hundreds of times a second
             if int(now) != self._second:
                 self._second, self._free_swaps = int(now), 0
             self._free_swaps += 1
             level = logging.INFO if self._free_swaps <= _LOGGED_A_SECOND else logging.DEBUG
         elif verb is START:
-            self.down.discard(action.service.first)
+            self.down.discard(action.replica.service)
         elif verb is SHUN:
             level = logging.WARNING
         if log.isEnabledFor(level):
-            name, why = action.service.spec.name, action.explain()
+            name, why = action.replica.spec.name, action.explain()
             where = devices and f" on {devices}"
             extra = fields(event=verb.value, service=name, reason=why)
-            log.log(level, "%s %s%s: %s", verb.value, action.service.label, where, why, extra=extra)
+            log.log(level, "%s %s%s: %s", verb.value, action.replica.label, where, why, extra=extra)
 
     def note_drain(self, action: Action, config: ServiceConfig) -> None:
         """Of a service that is used by connection. One psql can make a drain last for minutes."""
-        service = action.service
+        service = action.replica.service
         if action.verb is CLOSE:
             most = f"for up to its drain_timeout ({service.spec.drain_timeout:g} s)"
             note = f"waiting for its work to end, however long, and for idle connections {most}"
@@ -75,29 +73,31 @@ class Journal:
             self.note(service, "")
 
     def failed(self, stop: Action, driver: Driver) -> None:
-        name = stop.service.spec.name
-        self.counts[stop.service.first, "fail"] += stop.reason not in SECOND_CHANCES
-        self.down.add(stop.service.first)
+        name = stop.replica.spec.name
+        self.counts[stop.replica.service, "fail"] += stop.reason not in SECOND_CHANCES
+        self.down.add(stop.replica.service)
         how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
-        self.note_failure(stop.service, f"{stop.explain()}: {driver.trouble}")
+        self.note_failure(
+            stop.replica.service, f"{stop.explain()}: {driver.trouble}", stop.replica.number
+        )
         words = driver.trouble + driver.last_words()
-        log.error("%s %s: %s", stop.service.label, how, words, extra=fields(service=name))
+        log.error("%s %s: %s", stop.replica.label, how, words, extra=fields(service=name))
 
     def note(self, service: Service, note: str) -> None:
-        self.notes[service.first] = note[: _LONGEST_WHY // 2]
+        self.notes[service] = note[: _LONGEST_WHY // 2]
         self.report_soon(service)
 
     def withdraw_note(self, service: Service, note: str) -> None:
         """Clears this note, unless another has taken its place."""
-        if self.notes.get(service.first) == note[: _LONGEST_WHY // 2]:
+        if self.notes.get(service) == note[: _LONGEST_WHY // 2]:
             self.note(service, "")
 
     def report_soon(self, service: Service) -> None:
         self.placement_changed = True
-        self.unreported.add(service.first)
+        self.unreported.add(service)
 
-    def note_failure(self, service: Service, why: str) -> None:
+    def note_failure(self, service: Service, why: str, copy: int = 0) -> None:
         """Of a request or of the service itself. Readers see it, so it never holds output."""
-        which = f"copy {service.number}: " * (len(service.copies) > 1)
-        self.failures[service.first] = f"{which}{why}"[:_LONGEST_WHY], monotonic()
-        self.unreported.add(service.first)
+        which = f"copy {copy}: " if copy and len(service.replicas) > 1 else ""
+        self.failures[service] = f"{which}{why}"[:_LONGEST_WHY], monotonic()
+        self.unreported.add(service)

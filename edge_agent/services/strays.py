@@ -32,19 +32,21 @@ async def watch_strays(
 
     def unexplained() -> dict[str, float]:
         """The stopped ones whose port no other service has, each with the time that it stopped."""
-        taken = {ports.get(s.spec.name) for s in scheduler.copies if s.phase is not STOPPED}
-        return {name: scheduler.by_name[name].since for name in near if ports[name] not in taken}
+        taken = {ports.get(s.spec.name) for s in scheduler.replicas if s.phase is not STOPPED}
+        return {
+            name: scheduler.by_name[name].first.since for name in near if ports[name] not in taken
+        }
 
     while near:
         await asyncio.sleep(LOOK_SECONDS)
         before = unexplained()
         for name in await drivers.find_running({name: configs[name] for name in before}):
-            service, ledger, now = scheduler.by_name[name], scheduler.ledger, monotonic()
-            if unexplained().get(name) != before[name] or service in scheduler.orders.warming:
+            replica, ledger, now = scheduler.by_name[name].first, scheduler.ledger, monotonic()
+            if unexplained().get(name) != before[name] or replica in scheduler.overrides.warming:
                 continue
-            if now < max(scheduler.orders.barred_until(service), service.retry_at):
+            if now < max(replica.service.barred_until, replica.retry_at):
                 continue
             log.warning("%s was started by something else, so it now counts as placed", name)
             # Whoever started it wants it, so it is not stopped for lack of room: room is made.
-            fits = any(map(ledger.can_take, ledger.seats(service)))
-            carry_out(scheduler.found([service], now) if fits else scheduler.warm(service, now))
+            fits = any(map(ledger.can_take, ledger.seats(replica)))
+            carry_out(scheduler.found([replica], now) if fits else scheduler.warm(replica, now))

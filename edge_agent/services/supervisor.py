@@ -24,10 +24,11 @@ from edge_agent.services.starting import watch_start
 from edge_agent.services.strays import watch_strays
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import background, log_failure
-from slotwise.scheduling.actions import PAUSE, RESUME, SLEEP, START, STOP, WAKE, Action, Cause
+from slotwise.scheduling.actions import PAUSE, RESUME, SLEEP, START, STOP, WAKE, Action
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import STARTING, WAKING
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 log = logging.getLogger("edge_agent.runtime")  # as the journal's
 
@@ -45,12 +46,12 @@ FAILURES = (
 class Observer(Protocol):
     """It follows each run, from a start or a wake to a stop or a sleep, and may take a moment."""
 
-    def began(self, service: Service, driver: Driver, devices: list[str]) -> None: ...
-    async def ready(self, service: Service) -> None: ...
-    async def leaving(self, service: Service) -> None: ...
-    async def left(self, service: Service) -> None: ...
+    def began(self, replica: Replica, driver: Driver, devices: list[str]) -> None: ...
+    async def ready(self, replica: Replica) -> None: ...
+    async def leaving(self, replica: Replica) -> None: ...
+    async def left(self, replica: Replica) -> None: ...
 
-    def explain(self, service: Service, driver: Driver, how: str) -> tuple[str, bool]:
+    def explain(self, replica: Replica, driver: Driver, how: str) -> tuple[str, bool]:
         """Why it failed, and whether it would start with more room."""
 
 
@@ -65,15 +66,15 @@ class Supervisor:
         """`carry_out` takes the actions that follow from its news."""
         self._scheduler, self._drivers, self._carry_out = scheduler, drivers, carry_out
         self._observer = observer
-        self.running: dict[Service, Driver] = {}
+        self.running: dict[Replica, Driver] = {}
         self.journal = Journal()
-        self.scrollbacks: defaultdict[Service, Scrollback] = defaultdict(Scrollback)
-        self.busy: dict[Service, BusyWatch] = {}
-        self.on_ready: Callable[[Service], object] = lambda service: None
+        self.scrollbacks: defaultdict[Replica, Scrollback] = defaultdict(Scrollback)
+        self.busy: dict[Replica, BusyWatch] = {}
+        self.on_ready: Callable[[Replica], object] = lambda replica: None
         """Called when a run has started."""
         self._configs: Mapping[str, ServiceConfig] = {}
-        self._work: dict[Service, asyncio.Task[None]] = {}
-        self._changes: dict[Service, asyncio.Task[None]] = {}
+        self._work: dict[Replica, asyncio.Task[None]] = {}
+        self._changes: dict[Replica, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._strays: asyncio.Task[None] | None = None
 
@@ -81,9 +82,9 @@ class Supervisor:
         """Returns the services that must be restarted."""
         old, self._configs = self._configs, configs
         restart = [n for n, s in configs.items() if n in old and old[n].launch() != s.launch()]
-        for service, driver in self.running.items():
-            if service.spec.name not in restart:
-                driver.reconfigure(configs.get(service.spec.name, driver.config))
+        for replica, driver in self.running.items():
+            if replica.spec.name not in restart:
+                driver.reconfigure(configs.get(replica.spec.name, driver.config))
         return restart
 
     async def take_over(self, names: Iterable[str]) -> None:
@@ -93,7 +94,7 @@ class Supervisor:
         """
         configs = {name: self._configs[name] for name in names}
         if up := await self._drivers.find_running(configs):
-            found = [self._scheduler.by_name[name] for name in up]
+            found = [self._scheduler.by_name[name].first for name in up]
             self._carry_out(self._scheduler.found(found, monotonic()))
         self._stop_watching_strays()
         watch = watch_strays(self._scheduler, self._drivers, self._configs, self._carry_out)
@@ -107,13 +108,13 @@ class Supervisor:
         """Drains and stops every service. Once `hurry` is set, it no longer drains."""
         self._stop_watching_strays()
         self._carry_out(self._scheduler.shut_down(monotonic()))
-        for service in filter(lambda each: each.serving, self.running):
-            spec = service.spec
+        for replica in filter(lambda each: each.serving, self.running):
+            spec = replica.spec
             limit = f"at most its drain_timeout ({spec.drain_timeout:g} s)"
             if not spec.cuts_work:
                 limit = f"as long as its work takes, and for subscriptions {limit}"
             waiting = "waiting for %s, which has %d in service, for %s"
-            log.info(waiting, service.label, len(service.serving), limit)
+            log.info(waiting, replica.label, len(replica.serving), limit)
         give_up_at = math.inf
         while self.running and (monotonic() < give_up_at or self._is_any_saving()):
             if hurry.is_set() and give_up_at == math.inf:
@@ -121,10 +122,10 @@ class Supervisor:
                 give_up_at = monotonic() + patience + _LAST_WORDS_SECONDS
                 self._carry_out(self._scheduler.cut_off(monotonic()))
             await asyncio.sleep(0.02)
-        for service in self.running:
+        for replica in self.running:
             log.error(
                 "%s is not known to be gone; its warden or the next boot will stop it",
-                service.label,
+                replica.label,
             )
         for task in self._tasks:
             task.cancel()
@@ -135,48 +136,48 @@ class Supervisor:
         return any(driver.is_saving for driver in self.running.values())
 
     def carry_out(self, action: Action) -> None:
-        service, verb, name = action.service, action.verb, action.service.spec.name
-        devices = self.devices_of(service) if verb is START else ""
+        replica, verb, name = action.replica, action.verb, action.replica.spec.name
+        devices = self.devices_of(replica) if verb is START else ""
         if verb is STOP and action.reason in (*FAILURES, *SECOND_CHANCES):
-            self.journal.failed(action, self.running[service])
+            self.journal.failed(action, self.running[replica])
         self.journal.decided(action, devices)
-        if service.spec.by_connection and service in self.running:
-            self.journal.note_drain(action, self.running[service].config)
+        if replica.spec.by_connection and replica in self.running:
+            self.journal.note_drain(action, self.running[replica].config)
         if verb is START:
-            driver = self._drivers.make(service.label, self._configs[name], devices)
+            driver = self._drivers.make(replica.label, self._configs[name], devices)
             if action.reason is Cause.FOUND and isinstance(driver, OutsideDriver):
                 driver.take_charge()
             if isinstance(driver, ServedDriver):
-                driver.output.scrollback = self.scrollbacks[service]
-                driver.long_work = LongWork(service)
-            driver.on_note = partial(self._note, service)
-            self.running[service] = driver
-            self._observer.began(service, driver, self._home(service))
-            self._work[service] = self._spawn(self._run(service, driver))
+                driver.output.scrollback = self.scrollbacks[replica]
+                driver.long_work = LongWork(replica)
+            driver.on_note = partial(self._note, replica)
+            self.running[replica] = driver
+            self._observer.began(replica, driver, self._home(replica))
+            self._work[replica] = self._spawn(self._run(replica, driver))
         elif verb is STOP:
-            work = filter(None, (self._work.pop(service), self._changes.pop(service, None)))
-            self._spawn(self._stop(service, self.running[service], list(work)))
+            work = filter(None, (self._work.pop(replica), self._changes.pop(replica, None)))
+            self._spawn(self._stop(replica, self.running[replica], list(work)))
         elif verb is SLEEP or verb is WAKE:
-            driver = self.running[service]
+            driver = self.running[replica]
             driver.asleep = True  # until it has woken
             if verb is WAKE:
-                self._observer.began(service, driver, self._home(service))
-            change = partial(self._sleep if verb is SLEEP else self._wake, service, driver)
+                self._observer.began(replica, driver, self._home(replica))
+            change = partial(self._sleep if verb is SLEEP else self._wake, replica, driver)
             done = self._scheduler.slept if verb is SLEEP else self._scheduler.started
-            self._changes[service] = self._spawn(self._change(service, driver, change, done))
+            self._changes[replica] = self._spawn(self._change(replica, driver, change, done))
         elif verb is PAUSE or verb is RESUME:
-            driver = self.running[service]
+            driver = self.running[replica]
             (driver.pause if verb is PAUSE else driver.resume)()
-            if service.spec.slow_pause:
+            if replica.spec.slow_pause:
                 done = self._scheduler.paused if verb is PAUSE else self._scheduler.started
-                self._spawn(self._change(service, driver, driver.settle, done))
+                self._spawn(self._change(replica, driver, driver.settle, done))
 
-    def devices_of(self, service: Service) -> str:
+    def devices_of(self, replica: Replica) -> str:
         """The named devices of its present run, with commas."""
-        return ",".join(self._home(service))
+        return ",".join(self._home(replica))
 
-    def _home(self, service: Service) -> list[str]:
-        return [device for device, _ in self._scheduler.ledger.home(service)]
+    def _home(self, replica: Replica) -> list[str]:
+        return [device for device, _ in replica.alloc]
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
         task = asyncio.create_task(work)
@@ -185,98 +186,98 @@ class Supervisor:
         task.add_done_callback(log_failure)
         return task
 
-    def _tell(self, event: Callable[[Service, float], list[Action]], service: Service) -> None:
+    def _tell(self, event: Callable[[Replica, float], list[Action]], replica: Replica) -> None:
         self.journal.placement_changed = True
-        self._carry_out(event(service, monotonic()))
+        self._carry_out(event(replica, monotonic()))
 
-    def _note(self, service: Service, note: str) -> None:
-        self.journal.note(service, note)
+    def _note(self, replica: Replica, note: str) -> None:
+        self.journal.note(replica.service, note)
         self._carry_out([])
 
-    def fail(self, service: Service, driver: Driver, why: str) -> None:
+    def fail(self, replica: Replica, driver: Driver, why: str) -> None:
         """A run of a service has failed. News of a run that is being stopped is no news."""
-        if self.running.get(service) is driver and service in self._work:
-            driver.trouble, wants_room = self._observer.explain(service, driver, why)
-            if wants_room and service.phase is STARTING:
-                self._tell(self._scheduler.ran_short, service)
+        if self.running.get(replica) is driver and replica in self._work:
+            driver.trouble, wants_room = self._observer.explain(replica, driver, why)
+            if wants_room and replica.phase is STARTING:
+                self._tell(self._scheduler.ran_short, replica)
                 return
             # An origin is quicker than a second start, and a command that never ran is no better.
             again = driver.config.origin is None and _RAN.search(why) is not None
-            self._tell(partial(self._scheduler.failed, again=again), service)
+            self._tell(partial(self._scheduler.failed, again=again), replica)
 
-    async def _run(self, service: Service, driver: Driver) -> None:
+    async def _run(self, replica: Replica, driver: Driver) -> None:
         try:
-            async with background(self._watch_start(service, driver)):
+            async with background(self._watch_start(replica, driver)):
                 await driver.start()
-            await self._observer.ready(service)
-            self._tell(self._scheduler.started, service)
-            self.on_ready(service)
-            watches = self._watch_work(service, driver), self._watch_address(service, driver)
+            await self._observer.ready(replica)
+            self._tell(self._scheduler.started, replica)
+            self.on_ready(replica)
+            watches = self._watch_work(replica, driver), self._watch_address(replica, driver)
             async with background(*watches):
                 why = await driver.exited()
         except ServiceError as error:
             why = str(error)
         except Exception as error:
-            log.exception("the driver of %s failed", service.label)
+            log.exception("the driver of %s failed", replica.label)
             why = repr(error)
-        self.fail(service, driver, why)
+        self.fail(replica, driver, why)
 
-    async def _watch_start(self, service: Service, driver: Driver) -> None:
-        if isinstance(driver, ServedDriver) and service.phase in (STARTING, WAKING):
+    async def _watch_start(self, replica: Replica, driver: Driver) -> None:
+        if isinstance(driver, ServedDriver) and replica.phase in (STARTING, WAKING):
             await watch_start(
-                driver, lambda: self._scheduler.progressed(service, monotonic()), driver.on_note
+                driver, lambda: self._scheduler.progressed(replica, monotonic()), driver.on_note
             )
 
-    async def _watch_work(self, service: Service, driver: Driver) -> None:
+    async def _watch_work(self, replica: Replica, driver: Driver) -> None:
         if isinstance(driver, ServedDriver):
-            self.busy[service] = watch = BusyWatch(
-                self._scheduler, self._carry_out, service, driver
+            self.busy[replica] = watch = BusyWatch(
+                self._scheduler, self._carry_out, replica, driver
             )
             try:
                 await watch.run()
             finally:
-                del self.busy[service]
+                del self.busy[replica]
 
-    async def _watch_address(self, service: Service, driver: Driver) -> None:
+    async def _watch_address(self, replica: Replica, driver: Driver) -> None:
         if isinstance(driver, AlwaysThereDriver):
-            await watch_address(service, driver)
+            await watch_address(replica, driver)
 
-    async def _sleep(self, service: Service, driver: Driver) -> None:
-        await self._observer.leaving(service)
+    async def _sleep(self, replica: Replica, driver: Driver) -> None:
+        await self._observer.leaving(replica)
         await driver.sleep()
-        await self._observer.left(service)
+        await self._observer.left(replica)
 
-    async def _wake(self, service: Service, driver: Driver) -> None:
+    async def _wake(self, replica: Replica, driver: Driver) -> None:
         await driver.wake()
-        await self._observer.ready(service)
+        await self._observer.ready(replica)
 
     async def _change(
         self,
-        service: Service,
+        replica: Replica,
         driver: Driver,
         work: Callable[[], Coroutine[Any, Any, None]],
-        done: Callable[[Service, float], list[Action]],
+        done: Callable[[Replica, float], list[Action]],
     ) -> None:
         """A sleep, a wake, or a slow pause or resume."""
         try:
-            async with background(self._watch_start(service, driver)):
+            async with background(self._watch_start(replica, driver)):
                 await work()
         except ServiceError as error:
-            self.fail(service, driver, str(error))
+            self.fail(replica, driver, str(error))
         else:
-            if self.running.get(service) is driver:
-                self._tell(done, service)
+            if self.running.get(replica) is driver:
+                self._tell(done, replica)
 
-    async def _stop(self, service: Service, driver: Driver, work: list[asyncio.Task[None]]) -> None:
+    async def _stop(self, replica: Replica, driver: Driver, work: list[asyncio.Task[None]]) -> None:
         for task in work:
             task.cancel()
         await asyncio.wait(work)
-        await self._observer.leaving(service)
+        await self._observer.leaving(replica)
         try:
             await driver.stop()
         except Exception:
-            log.exception("the driver of %s failed", service.label)
-        await self._observer.left(service)
-        del self.running[service]
-        self.journal.report_soon(service)  # with the time that this stop took
-        self._tell(self._scheduler.stopped, service)
+            log.exception("the driver of %s failed", replica.label)
+        await self._observer.left(replica)
+        del self.running[replica]
+        self.journal.report_soon(replica.service)  # with the time that this stop took
+        self._tell(self._scheduler.stopped, replica)

@@ -34,7 +34,7 @@ _LAST_BYTES_SECONDS = 0.25  # after its service has closed, so much silence ends
 def submit(runtime: Runtime, name: str, client: socket.socket) -> Ticket:
     """Raises OSError."""
     who = hash_of([client.getpeername()[0].encode()]) if runtime.config.access_log else ""
-    return runtime.submit(runtime.scheduler.by_name[name], monotonic(), who)
+    return runtime.submit(runtime.scheduler.by_name[name].first, monotonic(), who)
 
 
 class Connection:

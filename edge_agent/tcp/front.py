@@ -35,7 +35,7 @@ class TcpFront:
         """Raises OSError."""
         runtime = self._runtime
         keep_alive(client)
-        is_running = runtime.scheduler.by_name[service()].phase is RUNNING
+        is_running = runtime.scheduler.by_name[service()].first.phase is RUNNING
         patience = _RUNNING_SECONDS if is_running else GREETING_SECONDS
         if not (is_running or await ready(client, IN, _RUNNING_SECONDS)):
             config = runtime.config.services.get(service())

@@ -26,7 +26,7 @@ from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.daemon.tasks import log_failure
 from slotwise.scheduling.phases import DRAINING, RUNNING
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 _LONGEST_DESCRIBE = 4096
 _ASK_SECONDS = 10.0
@@ -43,8 +43,8 @@ class Wyoming:
     def __init__(self, runtime: Runtime, splices: set[Splice]) -> None:
         self._runtime, self._splices = runtime, splices
         self._file = CardFile("descriptions", runtime.config.name)
-        self._asked: dict[Service, _Asking] = {}
-        self._starting: dict[Service, asyncio.Task[Failure | None]] = {}
+        self._asked: dict[Replica, _Asking] = {}
+        self._starting: dict[Replica, asyncio.Task[Failure | None]] = {}
         runtime.supervisor.on_ready = self._ask
 
     async def close(self) -> None:
@@ -72,7 +72,7 @@ class Wyoming:
 
     async def _describe(self, name: str, client: socket.socket) -> bytes:
         """Its last reply. If it has never given one, it is started for that."""
-        service = self._runtime.scheduler.by_name[name]
+        service = self._runtime.scheduler.by_name[name].first
         asking, failure = self._ask(service), None
         if self._recall(name) is None:
             if asking is None and (asking := self._starting.get(service)) is None:
@@ -89,7 +89,7 @@ class Wyoming:
 
     async def _start(self, ticket: Ticket) -> Failure | None:
         """This request stays though its client leaves, as Home Assistant does within seconds."""
-        service, decided = ticket.request.service, asyncio.Event()
+        service, decided = ticket.request.replica, asyncio.Event()
         ticket.on_news = decided.set
         if ticket.driver is None and ticket.cause is None:
             await decided.wait()
@@ -100,10 +100,10 @@ class Wyoming:
         del self._starting[service]
         return failure
 
-    def _ask(self, service: Service) -> asyncio.Task[Failure | None] | None:
+    def _ask(self, service: Replica) -> asyncio.Task[Failure | None] | None:
         """The latest asking of its present run, if it runs."""
         driver, last = self._runtime.running.get(service), self._asked.get(service)
-        is_up = service.phase in (RUNNING, DRAINING) and not service.outdated
+        is_up = service.phase in (RUNNING, DRAINING) and not service.stop_reason
         if not (is_up and isinstance(driver, ServedDriver) and driver.config.protocol == "wyoming"):
             return None
         has_failed = last is not None and last.task.done() and last.task.result() is not None

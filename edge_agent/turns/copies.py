@@ -2,34 +2,34 @@
 
 from edge_agent.turns.runtime import Runtime
 from slotwise.scheduling.phases import STOPPED
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica, Service
 from slotwise.sharing.news import SHUNNED
 from slotwise.v1 import types_pb2
 from slotwise.wire.reports import PHASE_NUMBERS
 
 
-def is_shunned(runtime: Runtime, copy: Service) -> bool:
+def is_shunned(runtime: Runtime, copy: Replica) -> bool:
     return runtime.router.outliers.record(copy).health is SHUNNED
 
 
 def devices_of(runtime: Runtime, service: Service) -> str:
     """Of all its copies, with commas."""
-    return ",".join(filter(None, map(runtime.supervisor.devices_of, service.copies)))
+    return ",".join(filter(None, map(runtime.supervisor.devices_of, service.replicas)))
 
 
 def describe_copies(runtime: Runtime, service: Service) -> list[types_pb2.Copy]:
     """None if it has only one, and there is no more to say of that. Nor any that is unused."""
-    if len(service.copies) == 1 and not is_shunned(runtime, service):
+    if len(service.replicas) == 1 and not is_shunned(runtime, service.first):
         return []
     return [
         types_pb2.Copy(
             number=copy.number,
             phase=PHASE_NUMBERS[copy.phase],
-            devices=[device for device, _ in runtime.scheduler.ledger.home(copy) if device],
+            devices=[device for device, _ in copy.alloc if device],
             queued=len(copy.queue),
             in_service=len(copy.serving),
             shunned=is_shunned(runtime, copy),
         )
-        for copy in service.copies
+        for copy in service.replicas
         if copy.phase is not STOPPED or copy.present or is_shunned(runtime, copy)
     ]

@@ -9,8 +9,7 @@ from typing import NamedTuple
 from edge_agent.services.journal import Journal
 from edge_agent.turns.access_log import AccessLog
 from edge_agent.turns.outcomes import OUTCOMES
-from slotwise.scheduling.actions import Cause
-from slotwise.scheduling.orders import Orders
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Service
 from slotwise.v1 import types_pb2
 
@@ -79,8 +78,8 @@ class Tally:
 
 
 class RequestCounts:
-    def __init__(self, journal: Journal, orders: Orders, access_log: AccessLog | None) -> None:
-        self._journal, self._orders, self._access_log = journal, orders, access_log
+    def __init__(self, journal: Journal, access_log: AccessLog | None) -> None:
+        self._journal, self._access_log = journal, access_log
         self.of: defaultdict[Service, Tally] = defaultdict(Tally)
         self.tokens: dict[Service, Tokens] = {}
         self.to_origin: Counter[tuple[Service, str]] = Counter()
@@ -88,6 +87,7 @@ class RequestCounts:
     def add(
         self,
         service: Service,
+        copy: int,
         outcome: str,
         status: int,
         arrived: float,
@@ -98,20 +98,20 @@ class RequestCounts:
         cold: float | None = None,
         cold_paid: float = 0.0,
     ) -> None:
-        first, journal, name = service.copies[0], self._journal, service.spec.name
-        tally = self.of[first]
+        journal, name = self._journal, service.name
+        tally = self.of[service]
         tally.outcomes[outcome] += 1
         tally.waits.observe(wait if wait > 0 else 0.0)
         if outcome == "served":
             tally.durations.observe(latency)
             tally.latencies.append(latency)
-            journal.unreported.add(first)
+            journal.unreported.add(service)
             if status >= 500:
                 tally.server_errors += 1
-                journal.note_failure(service, f"it answered {status}")
+                journal.note_failure(service, f"it answered {status}", copy)
         elif outcome in ("failed", "rejected", "timeout") and Cause.UNLOADED.value not in why:
             why = why.removeprefix(f"{name}: ") or f"a request ended as {outcome}"
-            journal.note_failure(service, why)
+            journal.note_failure(service, why, copy)
         if self._access_log is not None:
             duration = latency - wait - cold_paid
             self._access_log.add(name, arrived, duration, wait, outcome, status, client, cold)
@@ -123,9 +123,10 @@ class RequestCounts:
         self._journal.unreported.add(service)
 
     def knows(self, service: Service) -> bool:
-        known = self.of, self._journal.failures, self._journal.notes, self._orders.unloaded
+        known = self.of, self._journal.failures, self._journal.notes
         cost = service.stop_cost
-        return any(service in each for each in known) or bool(cost.cold or cost.stop_time)
+        is_known = service.first.unloaded or cost.cold or cost.stop_time
+        return bool(is_known) or any(service in each for each in known)
 
     def describe(self, service: Service) -> types_pb2.Outcomes:
         tally, now = self.of[service], monotonic()
@@ -138,7 +139,7 @@ class RequestCounts:
             last_failure=why,
             last_failure_age_seconds=now - failed_at,
             note=self._journal.notes.get(service, ""),
-            unloaded_for_seconds=min(max(self._orders.barred_until(service) - now, 0.0), 1e12),
+            unloaded_for_seconds=min(max(service.barred_until - now, 0.0), 1e12),
             cold_seconds=service.stop_cost.cold,
             stop_seconds=service.stop_cost.stop_time,
         )

@@ -11,7 +11,7 @@ from slotwise.daemon.logs import fields
 from slotwise.scheduling.actions import Action, in_words
 from slotwise.scheduling.phases import DRAINING
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 
 log = logging.getLogger("edge_agent.runtime")  # as the journal's
 
@@ -25,7 +25,7 @@ class DrainWatch:
     ) -> None:
         self._scheduler, self._journal, self._carry_out = scheduler, journal, carry_out
         self._timer: asyncio.TimerHandle | None = None
-        self._notes: dict[Service, str] = {}  # by waiter
+        self._notes: dict[Replica, str] = {}  # by waiter
 
     def begin(self) -> None:
         """A drain has begun. The watch ends by itself when there is none."""
@@ -36,7 +36,7 @@ class DrainWatch:
         if self._timer is not None:
             self._timer.cancel()
 
-    def why_it_waits(self, waiter: Service) -> str:
+    def why_it_waits(self, waiter: Replica) -> str:
         """Names the oldest request that is in the waiter's way, if there is one."""
         busy = [each for each in self._scheduler.ledger.placed if each.serving]
         if (holder := self._holder(waiter, busy)) is None:
@@ -52,21 +52,21 @@ class DrainWatch:
             self.begin()
         self._tell_the_waiters(draining)
 
-    def _draining(self) -> list[Service]:
+    def _draining(self) -> list[Replica]:
         placed = self._scheduler.ledger.placed
         return [each for each in placed if each.phase is DRAINING and each.serving]
 
     def _tell_work_from_the_rest(self) -> None:
         changed = {
             request: is_work
-            for service in self._draining()
-            for request in service.serving
+            for replica in self._draining()
+            for request in replica.serving
             if (is_work := _is_work(request)) != request.is_work
         }
         if changed:
             self._carry_out(self._scheduler.reckon_work(changed, monotonic()))
 
-    def _tell_the_waiters(self, draining: list[Service]) -> None:
+    def _tell_the_waiters(self, draining: list[Replica]) -> None:
         waiters = (*self._scheduler.line.standings, *(each for each in draining if each.queue))
         doing = {holder: _doing(holder) for holder in draining}
         holders = ((each, self._holder(each, draining)) for each in waiters if draining)
@@ -77,18 +77,18 @@ class DrainWatch:
         }
         for waiter, note in self._notes.items():
             if waiter not in notes:
-                self._journal.withdraw_note(waiter, note)
+                self._journal.withdraw_note(waiter.service, note)
         for waiter, note in notes.items():
-            is_free = not self._journal.notes.get(waiter.first)  # a drain may have its own
+            is_free = not self._journal.notes.get(waiter.service)  # a drain may have its own
             if is_free or (not waiter.placed and self._notes.get(waiter) != note):
-                self._journal.note(waiter, note)
+                self._journal.note(waiter.service, note)
         for waiter in [each for each in notes if each not in self._notes][:_MOST_LOGGED]:
-            extra = fields(event="waiting", service=waiter.spec.name, reason=notes[waiter])
+            extra = fields(event="waiting", replica=waiter.spec.name, reason=notes[waiter])
             log.info("%s is %s", waiter.label, notes[waiter], extra=extra)
         self._notes = notes
         self._carry_out([])  # which has the notes reported
 
-    def _holder(self, waiter: Service, busy: list[Service]) -> Service | None:
+    def _holder(self, waiter: Replica, busy: list[Replica]) -> Replica | None:
         """The one of these that the waiter is most plainly waiting for."""
         ledger = self._scheduler.ledger
         if waiter.placed:
@@ -105,17 +105,17 @@ def _is_work(request: Request) -> bool:
     return ticket is None or ticket.work is None or ticket.work.is_work()
 
 
-def _oldest(service: Service) -> Request:
-    return min(service.serving, key=lambda request: (request.work_since, request.admitted))
+def _oldest(replica: Replica) -> Request:
+    return min(replica.serving, key=lambda request: (request.work_since, request.admitted))
 
 
-def _called(holder: Service, waiter: Service) -> str:
+def _called(holder: Replica, waiter: Replica) -> str:
     is_going = holder is waiter and holder.phase is DRAINING
     return "its earlier run" if is_going else holder.label
 
 
-def _doing(service: Service) -> str:
-    oldest, others = _oldest(service), len(service.serving) - 1
+def _doing(replica: Replica) -> str:
+    oldest, others = _oldest(replica), len(replica.serving) - 1
     ticket: Ticket | None = oldest.payload
     if not oldest.is_work:
         what = "has a subscription or an idle connection open"

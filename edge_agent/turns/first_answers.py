@@ -9,7 +9,7 @@ from time import monotonic
 from zlib import crc32
 
 from edge_agent.turns.ticket import Ticket
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 _ENOUGH = 1000  # answers in one run
 _MOST_KINDS = 64  # in one run; any more are paths with names in them, which do not come again
@@ -21,36 +21,31 @@ def kind_of(method: bytes, target: bytes = b"") -> int:
     return 1 + crc32(path, crc32(method)) % 0xFFFFF
 
 
-def run_of(copy: Service) -> int:
-    """A number that changes whenever the copy loses what it held in memory."""
-    return copy.starts + copy.wakes
-
-
 class FirstAnswers:
     def __init__(self) -> None:
-        self._firsts: dict[Service, tuple[int, dict[int, float]]] = {}
+        self._firsts: dict[Replica, tuple[int, dict[int, float]]] = {}
         """For each copy: its run, and when the first answer of each kind came in it."""
-        self._timed: Counter[Service] = Counter()  # in that run
+        self._timed: Counter[Replica] = Counter()  # in that run
 
-    def wants_more(self, copy: Service) -> bool:
+    def wants_more(self, replica: Replica) -> bool:
         """A busy copy that has shown no cost is not timed again until its next run."""
         return (
-            self._timed[copy] < _ENOUGH
-            or copy.stop_cost.cold > 0
-            or self._firsts[copy][0] != copy.starts + copy.wakes
+            self._timed[replica] < _ENOUGH
+            or replica.service.stop_cost.cold > 0
+            or self._firsts[replica][0] != replica.runs
         )
 
     def note(self, ticket: Ticket, kind: int, seconds: float) -> None:
         """It has been answered in so many seconds."""
-        request, copy = ticket.request, ticket.request.service
-        if copy.spec.pauses or request.extra or not (run := run_of(copy)):
+        request, replica = ticket.request, ticket.request.replica
+        if replica.spec.pauses or request.extra or not (run := replica.runs):
             return  # a pause loses nothing, and a server that was found running may be warm
-        known = self._firsts.get(copy)
+        known = self._firsts.get(replica)
         if known is None or known[0] != run:
-            known = self._firsts[copy] = run, {}
-            self._timed[copy] = 0
-        self._timed[copy] += 1
-        firsts, cost = known[1], copy.stop_cost
+            known = self._firsts[replica] = run, {}
+            self._timed[replica] = 0
+        self._timed[replica] += 1
+        firsts, cost = known[1], replica.service.stop_cost
         first_at = firsts.get(kind)
         if first_at is None:
             if len(firsts) >= _MOST_KINDS:
@@ -67,5 +62,5 @@ class FirstAnswers:
 def _at_work(ticket: Ticket) -> int:
     """How many requests its copy is working on, with this one."""
     request = ticket.request
-    others = (each.payload for each in request.service.serving if each is not request)
+    others = (each.payload for each in request.replica.serving if each is not request)
     return 1 + sum(bool(each and each.work and each.work.is_work()) for each in others)

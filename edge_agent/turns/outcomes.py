@@ -2,7 +2,7 @@
 
 from typing import Final, NamedTuple
 
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 
 OUTCOMES: Final = ("served", "origin", "rejected", "timeout", "failed", "cancelled")
 _UNLESS_REJECTED = {

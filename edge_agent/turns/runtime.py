@@ -21,10 +21,11 @@ from edge_agent.turns.ticket import Ticket
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import in_units
 from slotwise.model import EdgeSpec
-from slotwise.scheduling.actions import ADMIT, CLOSE, SLEEP, STOP, WAKE, Action, Cause
+from slotwise.scheduling.actions import ADMIT, CLOSE, SLEEP, STOP, WAKE, Action
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 from slotwise.scheduling.stop_cost import NOT_COUNTED
 from slotwise.sharing.census import tag_of
 from slotwise.sharing.errands import Errand, Guest
@@ -44,11 +45,11 @@ class Runtime:
         self.booted = monotonic()
         self.memory, self.account = memory, Account(memory)
         self.scheduler = Scheduler(memory.configure(config), IndexPolicy(), self.booted)
-        self.router = Router(config.name, self.scheduler, self.booted)
+        self.router = Router(config.name, self.scheduler)
         self.supervisor = Supervisor(self.scheduler, drivers, memory, self.carry_out)
         self.supervisor.configure(config.services)
         self.running, self.journal = self.supervisor.running, self.supervisor.journal
-        self.counts = RequestCounts(self.journal, self.scheduler.orders, access_log)
+        self.counts = RequestCounts(self.journal, access_log)
         self.first_answers = FirstAnswers()
         self._drains = DrainWatch(self.scheduler, self.journal, self.carry_out)
         self.events = 0
@@ -58,7 +59,7 @@ class Runtime:
         """Called, as `on_news` is, after every event. It is for the router."""
         self.on_strike: Callable[[], None] = lambda: None
         """A copy has failed a request, and is about to be given the next in its queue."""
-        self._resting: defaultdict[Service, set[Ticket]] = self.scheduler.unasked.silent
+        self._resting: defaultdict[Replica, set[Ticket]] = self.scheduler.unasked.silent
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
@@ -72,16 +73,16 @@ class Runtime:
             return "auto (one service at a time, until its meters can be read)"
         return in_units(edge.capacity) if edge.in_megabytes else str(edge.capacity)
 
-    def submit(self, service: Service, now: float, client: str) -> Ticket:
+    def submit(self, replica: Replica, now: float, client: str) -> Ticket:
         """A request has come. Its ticket may be decided at once. Always `end` it."""
-        ticket = Ticket(service, now, client)
+        ticket = Ticket(replica, now, client)
         self.events += 1
         self.carry_out(self.scheduler.arrive(ticket.request))
         return ticket
 
-    def take_in(self, service: Service, errand: Errand, waited: float, client: str) -> Ticket:
+    def take_in(self, replica: Replica, errand: Errand, waited: float, client: str) -> Ticket:
         """As `submit`, for one that may yet go to another copy, and is counted only later."""
-        ticket = Ticket(service, monotonic(), client, errand)
+        ticket = Ticket(replica, monotonic(), client, errand)
         self.carry_out(self.scheduler.take_in(ticket.request, waited))
         return ticket
 
@@ -96,27 +97,27 @@ class Runtime:
             (outliers.answered if well else outliers.failed)(request, monotonic())
             if not well:
                 self.on_strike()
-            elif request.service in outliers.troubled:
+            elif request.replica in outliers.troubled:
                 self.carry_out([])
 
     def count(self, ticket: Ticket) -> None:
         if not ticket.is_counted:
             ticket.is_counted = True
             self.events += 1
-            self.scheduler.count(ticket.request.service)
+            self.scheduler.count(ticket.request.replica.service)
             self.on_news()
 
     def has_other_copy(self, ticket: Ticket) -> bool:
         """Whether one that its copy never got could be handed back, to seek another."""
         if type(guest := ticket.request) is not Guest or ticket.is_counted:
             return False
-        tag = tag_of(guest.errand.service, self.router.name, guest.service.number)
+        tag = tag_of(guest.errand.service, self.router.name, guest.replica.number)
         return bool(self.router.eligible(guest.errand.refused_by(tag), monotonic()))
 
     def resubmit(self, old: Ticket) -> Ticket:
         """Queues a request again, whose service failed before any of it had been sent."""
         self.release(old)
-        ticket = Ticket(old.request.service, monotonic(), old.client)
+        ticket = Ticket(old.request.replica, monotonic(), old.client)
         ticket.came, ticket.waited_before = old.came, old.waited()
         ticket.is_counted = old.is_counted
         self.carry_out(self.scheduler.come_back(ticket.request))
@@ -124,7 +125,7 @@ class Runtime:
 
     def end(self, ticket: Ticket, outcome: str, status: int, why: str = "") -> None:
         """Every request that this edge counts comes here, once."""
-        service, came, waited = ticket.request.service, ticket.came, ticket.waited()
+        replica, came, waited = ticket.request.replica, ticket.came, ticket.waited()
         now = monotonic()
         latency = now - came - ticket.unmissed
         if ticket.kind and outcome == "served":
@@ -132,7 +133,19 @@ class Runtime:
         self.count(ticket)
         self.release(ticket, outcome == "served")
         client, cold, paid = ticket.client, ticket.cold, ticket.cold_paid
-        self.counts.add(service, outcome, status, came, latency, waited, client, why, cold, paid)
+        self.counts.add(
+            replica.service,
+            replica.number,
+            outcome,
+            status,
+            came,
+            latency,
+            waited,
+            client,
+            why,
+            cold,
+            paid,
+        )
 
     def release(self, ticket: Ticket, delivered: bool = False) -> None:
         """Gives up its place, and counts nothing."""
@@ -140,7 +153,7 @@ class Runtime:
         if type(ticket.request) is Guest:
             self.router.outliers.dropped(ticket.request, monotonic())
         if ticket.resting:
-            self._resting[ticket.request.service].discard(ticket)
+            self._resting[ticket.request.replica].discard(ticket)
         else:
             self._finish(ticket, delivered)
 
@@ -153,7 +166,7 @@ class Runtime:
     def move(self, ticket: Ticket, number: int) -> None:
         """One that is queued goes to another of this edge's copies."""
         request = ticket.request
-        arrived, copy = request.arrived, request.service.copies[number - 1]
+        arrived, copy = request.arrived, request.replica.service.replicas[number - 1]
         actions = self.scheduler.move(request, copy, monotonic())
         ticket.waited_before += request.arrived - arrived
         self.carry_out(actions)
@@ -162,15 +175,15 @@ class Runtime:
         """A connection has fallen silent. It no longer holds its service, and ends with it."""
         if ticket.cause is None:
             ticket.set_resting(True)
-            self._resting[ticket.request.service].add(ticket)
+            self._resting[ticket.request.replica].add(ticket)
             self._finish(ticket, delivered=True)
 
     def rouse(self, ticket: Ticket) -> None:
         if ticket.cause is None:
-            service = ticket.request.service
+            replica = ticket.request.replica
             ticket.set_resting(False)
-            self._resting[service].discard(ticket)
-            ticket.request = Request(service, monotonic(), ticket)
+            self._resting[replica].discard(ticket)
+            ticket.request = Request(replica, monotonic(), ticket)
             self.carry_out(self.scheduler.occupy(ticket.request))
 
     def ask_more(self, ticket: Ticket) -> None:
@@ -180,8 +193,8 @@ class Runtime:
 
     def _finish(self, ticket: Ticket, delivered: bool) -> None:
         request, driver, busy = ticket.request, ticket.driver, self.supervisor.busy
-        if driver is not None and driver.config.busy_command and request.service in busy:
-            busy[request.service].suspect()
+        if driver is not None and driver.config.busy_command and request.replica in busy:
+            busy[request.replica].suspect()
         if request.cold is None:  # the scheduler cannot tell an answer from an open connection
             request.cold = NOT_COUNTED
         self.events += 1
@@ -225,7 +238,7 @@ class Runtime:
             if ticket is None:
                 continue
             if action.verb is ADMIT:
-                ticket.admit(self.running[action.service])
+                ticket.admit(self.running[action.replica])
             else:
                 self._turn_away(ticket, action)
             if ticket.on_news is not None:
@@ -245,11 +258,11 @@ class Runtime:
         reason = action.reason
         ticket.cause = reason if isinstance(reason, Cause) else Cause.INDEX
         if reason in FAILURES:
-            ticket.trouble = self.running[action.service].trouble
-        elif action.service.spec.shortage:
-            ticket.trouble = self.account.shortage(action.service.spec.name)
+            ticket.trouble = self.running[action.replica].trouble
+        elif action.replica.spec.shortage:
+            ticket.trouble = self.account.shortage(action.replica.spec.name)
         elif reason is Cause.QUEUE_TIMEOUT:
-            ticket.trouble = self._drains.why_it_waits(action.service)
+            ticket.trouble = self._drains.why_it_waits(action.replica)
 
     def _set_timer(self) -> None:
         if self._timer is not None:
@@ -263,6 +276,6 @@ class Runtime:
         self.carry_out(self.scheduler.wake(monotonic()))
 
     def _end_silent_connections(self, action: Action) -> None:
-        for ticket in self._resting.pop(action.service, ()):
+        for ticket in self._resting.pop(action.replica, ()):
             self._turn_away(ticket, action)
             self._loop.call_soon(ticket.tell)

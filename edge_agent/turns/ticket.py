@@ -7,8 +7,8 @@ from typing import Protocol
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.journal import advise_silence
 from edge_agent.turns.outcomes import Failure, refusal
-from slotwise.scheduling.actions import Cause
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.causes import Cause
+from slotwise.scheduling.services import Replica, Request
 from slotwise.sharing.errands import Errand, Guest
 
 
@@ -24,11 +24,11 @@ class Work(Protocol):
 
 class Ticket:
     def __init__(
-        self, service: Service, now: float, client: str, errand: Errand | None = None
+        self, replica: Replica, now: float, client: str, errand: Errand | None = None
     ) -> None:
         """With an `errand`, it may be moved to another copy while it is queued."""
         self.request = (
-            Request(service, now, self) if errand is None else Guest(service, now, self, errand)
+            Request(replica, now, self) if errand is None else Guest(replica, now, self, errand)
         )
         self.came, self.client = now, client
         self.driver: Driver | None = None
@@ -79,7 +79,7 @@ class Ticket:
 
     def failure(self, otherwise: str = "") -> Failure:
         """With no cause, the connection failed, as `otherwise` says."""
-        spec = self.request.service.spec
+        spec = self.request.replica.spec
         name = spec.name
         if self.cause is Cause.DRAIN_TIMEOUT and spec.by_connection and self.driver is not None:
             return refusal(name, self.cause, advise_silence(self.driver.config))

@@ -14,7 +14,7 @@ from edge_agent.transport.ending import WHOLE, Ending
 from edge_agent.turns.outcomes import Failure, refusal, shortage
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket, Work
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 
 log = logging.getLogger(__name__)
 
@@ -110,7 +110,7 @@ class Turn:
         self._state, ticket.sent_elsewhere_at = AT_ORIGIN, monotonic()
         if ticket.cause is not None and self._carrier.go_to_origin():
             self._runtime.counts.to_origin[
-                ticket.request.service.first, ticket.cause.name.lower()
+                ticket.request.replica.service, ticket.cause.name.lower()
             ] += 1
         else:
             self._fail(ticket.failure(why))
@@ -131,7 +131,7 @@ class Turn:
         How long it stays open says nothing of its service's speed, so only its first answer is
         timed, and compared with those of its `kind`.
         """
-        spec, driver = self.ticket.request.service.spec, self.ticket.driver
+        spec, driver = self.ticket.request.replica.spec, self.ticket.driver
         lull = SILENT_SHARE * spec.max_wait
         if driver is None:  # it is at the origin
             return Conversation(lull, spec.drain_timeout)
@@ -167,7 +167,7 @@ class Turn:
         elif ending is Ending.SHORTAGE:
             self._fail(shortage(why))
         elif at_origin:
-            log.warning("the origin of %s failed: %s", self.ticket.request.service.spec.name, why)
+            log.warning("the origin of %s failed: %s", self.ticket.request.replica.spec.name, why)
             _, code, message, _ = self.ticket.failure()
             self._fail(Failure("failed", code, f"{message}, and the origin failed too", True))
         else:
@@ -184,7 +184,7 @@ class Turn:
             ending, why = Ending.BROKEN, death
         gone = await driver.why_gone(broken=ending is not Ending.CLOSED)
         if gone is not None:
-            self._runtime.supervisor.fail(ticket.request.service, driver, gone)
+            self._runtime.supervisor.fail(ticket.request.replica, driver, gone)
         elif ending is not Ending.CLOSED:
             log.warning("a request to %s failed: %s", driver.name, why)
         if ending is Ending.CLOSED and gone is None and ticket.cause is not Cause.CRASHED:

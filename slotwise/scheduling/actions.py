@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from enum import Enum
 from math import inf
 
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.causes import Cause
+from slotwise.scheduling.services import Replica, Request, Service
 
 
 class Verb(Enum):
@@ -36,55 +37,6 @@ class Verb(Enum):
 START, STOP, PAUSE, RESUME, SLEEP, WAKE, CLOSE, REOPEN, KEEP, SHUN, TRY, ADMIT, REJECT = Verb
 
 
-class Cause(Enum):
-    ROOM = "there was room"
-    INDEX = "it ranks higher"
-    IN_A_RUN = "its clients come back soon after each answer"
-    RETRY = "a client that gave up on it is likely to try again"
-    NOT_BACK = "no client is likely to come back soon enough"
-    BREAK_IN = "a short stay costs less than waiting for a long run to end"
-    TIMING_OUT = "a client has given up waiting once already"
-    LEAST_RECENT = "it was used least recently, and forecasts have not beaten that rule here"
-    NOT_WORTH_HOLDING = "waiting for an idle service's clients has not paid here lately"
-    AWAITED = "a request must not wait for a start ahead"
-    OVERDUE = "a request has waited max_wait"
-    BACKLOG = "the wait for its other copies costs more than a start"
-    SPARE = "a spare copy is the first to go"
-    TOO_MANY = "max_copies has no room for this copy"
-    FAILING = "its requests fail or hang, one after another"
-    SILENT = "it has stopped answering"
-    RESTED = "it has been passed over for long enough"
-    ALIKE = "no other copy does better"
-    ANSWERING = "it has answered well"
-    CORDONED = "its edge is cordoned"
-    PINNED = "it is pinned"
-    PRELOAD = "it is preloaded, and there was room"
-    FOUND = "it was up already"
-    SURPLUS = "it was up already, and there is no room for it"
-    OVERLAPPED = "its start failed beside another, so it will start alone"
-    NO_MEMORY = "its start failed for lack of memory"
-    SQUEEZED = "memory is short"
-    TOO_LARGE = "it does not fit"
-    CROWDED = "too much is asleep, and it is worth least"
-    UNNEEDED = "its slot is no longer needed"
-    IDLE = "it was idle for idle_timeout"
-    RELOADED = "its configuration changed"
-    WARMED = "it was warmed by hand"
-    UNLOADED = "it was unloaded by hand"
-    SHUTDOWN = "the agent is shutting down"
-    REMOVED = "the service was removed"
-    MISS = "the service is not placed"
-    LEFT_IDLE = "it has made way for others; reload its page to bring it back"
-    QUEUE_FULL = "the queue is at max_queue"
-    QUEUE_TIMEOUT = "the request waited queue_timeout"
-    START_FAILED = "the service failed to start"
-    START_TIMEOUT = "the service was not ready within start_timeout"
-    DRAIN_TIMEOUT = "requests were still in service after drain_timeout"
-    SLEEP_FAILED = "it failed to fall asleep"
-    WAKE_FAILED = "it failed to wake"
-    CRASHED = "the service failed"
-
-
 @dataclass(frozen=True, slots=True)
 class Foreseen:
     """Why a service is started before it is asked for."""
@@ -94,11 +46,11 @@ class Foreseen:
     due_in: float = 0.0
     lag: float = 0.0
 
-    def explain(self, service: Service) -> str:
+    def explain(self, replica: Replica) -> str:
         if self.after is None:
             return "it is likelier to be asked for"
-        if self.after is not service:
-            return f"it usually follows {self.after.spec.name}"
+        if self.after is not replica.service:
+            return f"it usually follows {self.after.name}"
         when = f"in {in_words(self.due_in)}" if self.due_in > 0 else "now"
         return f"due {when}; it comes every {in_words(self.lag)}"
 
@@ -108,9 +60,9 @@ class Swap:
     """Who replaces whom, and their indices when that was decided."""
 
     cause: Cause | Foreseen
-    winner: Service
+    winner: Replica
     winner_index: float
-    loser: Service
+    loser: Replica
     loser_index: float
 
     def explain(self) -> str:
@@ -135,7 +87,7 @@ class Kept:
     """Why a waiter does not replace a service that it may outrank."""
 
     cause: Cause
-    waiter: Service
+    waiter: Replica
 
     def explain(self) -> str:
         return f"{self.cause.value}, so {self.waiter.label} waits"
@@ -147,7 +99,7 @@ Reason = Cause | Swap | Foreseen | Kept
 @dataclass(slots=True)
 class Action:
     verb: Verb
-    service: Service
+    replica: Replica
     request: Request | None = None
     reason: Reason = Cause.ROOM
 
@@ -155,7 +107,7 @@ class Action:
         """The reason as a sentence. It is put into words only here, off the hot path."""
         reason = self.reason
         if isinstance(reason, Foreseen):
-            return reason.explain(self.service)
+            return reason.explain(self.replica)
         return reason.value if isinstance(reason, Cause) else reason.explain()
 
 

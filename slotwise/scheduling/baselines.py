@@ -8,7 +8,7 @@ from slotwise.model import EdgeSpec
 from slotwise.scheduling.phases import DRAINING
 from slotwise.scheduling.policy import Policy, Rank, first_that_free
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica, Service
 
 
 class LeastRecentlyUsed(Policy):
@@ -20,29 +20,29 @@ class LeastRecentlyUsed(Policy):
     def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
         pass
 
-    def rank(self, service: Service, now: float) -> Rank:
-        since = service.waiting_since() if service.present else service.last_miss
+    def rank(self, replica: Replica, now: float) -> Rank:
+        since = replica.waiting_since() if replica.present else replica.last_miss
         return -since, now - since, now
 
-    def worth(self, service: Service, now: float) -> float:
-        return service.last_end - now
+    def worth(self, replica: Replica, now: float) -> float:
+        return replica.last_end - now
 
     def victims(
         self,
-        waiter: Service,
+        waiter: Replica,
         index: float,
         room: Room,
-        keepers: list[Service],
+        keepers: list[Replica],
         now: float,
         forced: bool,
-    ) -> dict[Service, float]:
+    ) -> dict[Replica, float]:
         worth = {each: self.worth(each, now) for each in keepers if forced or not each.present}
         order = sorted(
             worth, key=lambda s: (s.present > 0, s.phase is not DRAINING, s.present, worth[s])
         )
         return {each: worth[each] for each in room.made_by(order)}
 
-    def sleepers_to_stop(self, sleepers: list[Service], excess: int, now: float) -> list[Service]:
+    def sleepers_to_stop(self, sleepers: list[Replica], excess: int, now: float) -> list[Replica]:
         order = sorted(sleepers, key=lambda each: (each.present > 0, self.worth(each, now)))
         return first_that_free(order, excess)
 
@@ -52,24 +52,24 @@ class LongestQueue(LeastRecentlyUsed):
 
     def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
         row = [float(state) for state in range(64)]
-        self.rows = {copy: row for each in services if each.spec.pauses for copy in each.copies}
+        self.rows = {each: row for s in services if s.spec.pauses for each in s.replicas}
 
-    def rank(self, service: Service, now: float) -> Rank:
-        length = float(service.present or service.misses)
+    def rank(self, replica: Replica, now: float) -> Rank:
+        length = float(replica.present or replica.misses)
         return length, length, math.inf
 
-    def worth(self, service: Service, now: float) -> float:
-        return float(service.present) if service.spec.pauses else super().worth(service, now)
+    def worth(self, replica: Replica, now: float) -> float:
+        return float(replica.present) if replica.spec.pauses else super().worth(replica, now)
 
     def victims(
         self,
-        waiter: Service,
+        waiter: Replica,
         index: float,
         room: Room,
-        keepers: list[Service],
+        keepers: list[Replica],
         now: float,
         forced: bool,
-    ) -> dict[Service, float]:
+    ) -> dict[Replica, float]:
         if idle := super().victims(waiter, index, room, keepers, now, forced):
             return idle
         worth = {s: self.worth(s, now) for s in keepers if s.spec.pauses or not s.present}
@@ -86,24 +86,24 @@ class GreedyDual(LeastRecentlyUsed):
     def __init__(self) -> None:
         super().__init__()
         self._clock = 0.0
-        self._hits: dict[Service, int] = {}
-        self._clock_at_hit: dict[Service, float] = {}
+        self._hits: dict[Replica, int] = {}
+        self._clock_at_hit: dict[Replica, float] = {}
 
-    def placed(self, service: Service, now: float) -> None:
-        self._hits[service], self._clock_at_hit[service] = service.present, self._clock
+    def placed(self, replica: Replica, now: float) -> None:
+        self._hits[replica], self._clock_at_hit[replica] = replica.present, self._clock
 
-    def arrived(self, service: Service, now: float, alone: bool) -> None:
-        if service.placed:
-            self._hits[service] = self._hits.get(service, 0) + 1
-            self._clock_at_hit[service] = self._clock
+    def arrived(self, replica: Replica, now: float, alone: bool) -> None:
+        if replica.placed:
+            self._hits[replica] = self._hits.get(replica, 0) + 1
+            self._clock_at_hit[replica] = self._clock
 
-    def evicted(self, service: Service) -> None:
-        self._clock = max(self._clock, self.worth(service, 0.0))
+    def evicted(self, replica: Replica) -> None:
+        self._clock = max(self._clock, self.worth(replica, 0.0))
 
-    def worth(self, service: Service, now: float) -> float:
+    def worth(self, replica: Replica, now: float) -> float:
         return (
-            self._clock_at_hit.get(service, 0.0)
-            + self._hits.get(service, 0) * service.mean_start_time
+            self._clock_at_hit.get(replica, 0.0)
+            + self._hits.get(replica, 0) * replica.mean_start_time
         )
 
 

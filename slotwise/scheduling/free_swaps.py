@@ -10,12 +10,13 @@ import math
 from collections.abc import Sequence
 
 from slotwise.index.table import look_up
-from slotwise.scheduling.actions import ADMIT, PAUSE, RESUME, Action, Cause, Swap
+from slotwise.scheduling.actions import ADMIT, PAUSE, RESUME, Action, Swap
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
 from slotwise.scheduling.line import WaitingLine
 from slotwise.scheduling.phases import PAUSED, RUNNING
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 from slotwise.scheduling.timers import Timers
 
 _OUTRANKS = Cause.INDEX
@@ -30,11 +31,11 @@ class FreeSwaps:
         """If an event closes it, a plan is due."""
         self._due = timers.due  # a look is cheaper than a call that changes nothing
         self._rows = moves.policy.rows
-        self._indices: dict[Service, float] = {}  # of those that can be paused, as in the ledger
+        self._indices: dict[Replica, float] = {}  # of those that can be paused, as in the ledger
 
-    def configure(self, services: Sequence[Service]) -> None:
+    def configure(self, replicas: Sequence[Replica]) -> None:
         rows = self._moves.policy.rows
-        plain = all(_swaps_freely(service) and service in rows for service in services)
+        plain = all(_swaps_freely(replica) and replica in rows for replica in replicas)
         self.applies = plain and len(self._ledger.capacity) == 1 and not self._moves.closing
 
     def settle(self, now: float) -> None:
@@ -44,79 +45,79 @@ class FreeSwaps:
         rows = self._rows = self._moves.policy.rows
         indices = self._indices = {}
         for each in self._ledger.placed:
-            if each.phase is not RUNNING or each.outdated:
+            if each.phase is not RUNNING or each.stop_reason:
                 return
             if not (each.owed and each.is_held(now)):  # the end of a hold brings a plan
                 row, state = rows[each], each.present
                 indices[each] = row[state] if state < len(row) else look_up(row, state)
         self.open = True
 
-    def arrive(self, request: Request, service: Service, now: float) -> list[Action] | None:
+    def arrive(self, request: Request, replica: Replica, now: float) -> list[Action] | None:
         """None if nothing was done, and the request must take the long way."""
-        row, state = self._rows[service], service.present + 1
+        row, state = self._rows[replica], replica.present + 1
         index = row[state] if state < len(row) else look_up(row, state)
-        if service in self._indices and len(service.serving) < service.limit:
-            self._indices[service] = index
-            service.advance(now, 1)
+        if replica in self._indices and len(replica.serving) < replica.limit:
+            self._indices[replica] = index
+            replica.advance(now, 1)
             request.admitted = now
-            service.serving[request] = None
-            return [Action(ADMIT, service, request)]
+            replica.serving[request] = None
+            return [Action(ADMIT, replica, request)]
         if (
-            service.phase is not PAUSED
-            or service.owed
-            or service.outdated
-            or len(service.queue) >= service.spec.max_queue
+            replica.phase is not PAUSED
+            or replica.owed
+            or replica.stop_reason
+            or len(replica.queue) >= replica.spec.max_queue
         ):
             return None
 
         line = self._line
-        if (standing := line.standings.get(service)) is None:
-            line.put(service, now, (index, index, math.inf), False)
-            self._timers.arm(service, now + service.spec.max_wait)
+        if (standing := line.standings.get(replica)) is None:
+            line.put(replica, now, (index, index, math.inf), False)
+            self._timers.arm(replica, now + replica.spec.max_wait)
         actions = self._moves.actions = []
-        if service.tallies is None:
-            service.present = state  # its clock is stopped, so there is no time to book
+        if replica.tallies is None:
+            replica.present = state  # its clock is stopped, so there is no time to book
         else:
-            service.advance(now, 1)
-        if (deadline := now + service.spec.queue_timeout) < self._due.get(service, math.inf):
-            self._timers.arm(service, deadline)
-        service.queue[request] = None
+            replica.advance(now, 1)
+        if (deadline := now + replica.spec.queue_timeout) < self._due.get(replica, math.inf):
+            self._timers.arm(replica, deadline)
+        replica.queue[request] = None
         if index >= line.order[-1][0]:
-            weakest, least = service, index
+            weakest, least = replica, index
             for other, theirs in self._indices.items():
                 if theirs < least:
                     weakest, least = other, theirs
-            if weakest is not service:
-                self._swap(service, index, weakest, now)
+            if weakest is not replica:
+                self._swap(replica, index, weakest, now)
                 return actions
         if standing is not None:
-            line.put(service, -standing[1], (index, index, math.inf), False)
+            line.put(replica, -standing[1], (index, index, math.inf), False)
         return actions
 
-    def finish(self, request: Request, service: Service, now: float) -> bool:
+    def finish(self, request: Request, replica: Replica, now: float) -> bool:
         """False if nothing was done."""
-        if service not in self._indices or request.owed or request.extra:
+        if replica not in self._indices or request.owed or request.extra:
             return False
-        service.advance(now, -1)
-        del service.serving[request]
-        service.last_end = now
-        self._moves.touched.add(service)
-        row, state = self._rows[service], service.present
-        self._indices[service] = index = row[state] if state < len(row) else look_up(row, state)
-        if service.queue:
-            self._moves.admit(service, now)
+        replica.advance(now, -1)
+        del replica.serving[request]
+        replica.last_end = now
+        self._moves.touched.add(replica.service)
+        row, state = self._rows[replica], replica.present
+        self._indices[replica] = index = row[state] if state < len(row) else look_up(row, state)
+        if replica.queue:
+            self._moves.admit(replica, now)
         if (order := self._line.order) and (first := order[-1])[0] > index:
-            if first[3].phase is PAUSED and not (first[3].owed or first[3].outdated):
-                self._swap(first[3], first[0], service, now)
+            if first[3].phase is PAUSED and not (first[3].owed or first[3].stop_reason):
+                self._swap(first[3], first[0], replica, now)
             else:
                 self.open = False
         return True
 
-    def _swap(self, winner: Service, index: float, loser: Service, now: float) -> None:
+    def _swap(self, winner: Replica, index: float, loser: Replica, now: float) -> None:
         moves, indices = self._moves, self._indices
         if loser.clock < now:
             loser.advance(now)
-            moves.touched.add(loser)
+            moves.touched.add(loser.service)
         if winner.tallies is not None:
             winner.advance(now)
         loser.change_places(winner, now)
@@ -139,7 +140,7 @@ class FreeSwaps:
                 self.open = not self._line.urgent
 
 
-def _swaps_freely(service: Service) -> bool:
-    spec = service.spec
-    special = spec.slow_pause or spec.pinned or spec.forwards_misses or service.outdated
+def _swaps_freely(replica: Replica) -> bool:
+    spec = replica.spec
+    special = spec.slow_pause or spec.pinned or spec.forwards_misses or replica.stop_reason
     return spec.pauses and spec.size == 1 and spec.idle_timeout == math.inf and not special

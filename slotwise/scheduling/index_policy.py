@@ -13,7 +13,7 @@ from slotwise.foresight.forecast import Forecast
 from slotwise.foresight.returns import Memory
 from slotwise.index.table import IndexTable, look_up
 from slotwise.model import EdgeSpec
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.bets import Bets
 from slotwise.scheduling.indexing.holds import Holds
 from slotwise.scheduling.indexing.indices import Indices
@@ -28,11 +28,11 @@ from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.indexing.trust import Kind, Trust
 from slotwise.scheduling.indexing.victims import Victims
 from slotwise.scheduling.ledger import Ledger
-from slotwise.scheduling.orders import Orders
+from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import ASLEEP, WAKING
 from slotwise.scheduling.policy import Ahead, Claim, Policy, Rank, first_that_free
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request, Service
 from slotwise.scheduling.unasked import Unasked
 
 _FRESH = 0.65  # a start index is scaled by this times (1 + lateness)
@@ -64,25 +64,26 @@ class IndexPolicy(Policy):
         if not self._tables.services:
             self.forecast.plain.begin(now)
         self._tables.configure(edge, services)
-        for service in self.rows:  # one that pauses has no start to throw away
-            self._retries.trying.pop(service, None)
+        for replica in self.rows:  # one that pauses has no start to throw away
+            self._retries.trying.pop(replica, None)
         self._rescale(now)
 
-    def install(self, table: IndexTable, now: float) -> Iterable[Service]:
+    def install(self, table: IndexTable, now: float) -> Iterable[Replica]:
         tables = self._tables
         changed = tables.install(table)
         if table.swaps is not None:
             self._rescale(now)
         for position, row in table.rhythms.items():
-            if (service := tables.services[position]) in tables.costs:
-                lead = tables.way_back_if_evicted(service).start_time
+            if (replica := tables.services[position].first) in tables.costs:
+                lead = tables.way_back_if_evicted(replica).start_time
                 self.forecast.restore(position, row, now, lead)
                 self.ahead_at = now
         for position, memory in table.memories.items():
-            self._runs.restore(tables.services[position], memory)
-            self._retries.restore(tables.services[position], memory)
-            if "stop_cost" in memory and not tables.services[position].spec.pauses:
-                tables.services[position].stop_cost.restore(memory["stop_cost"])
+            service = tables.services[position]
+            self._runs.restore(service.first, memory)
+            self._retries.restore(service.first, memory)
+            if "stop_cost" in memory and not service.spec.pauses:
+                service.stop_cost.restore(memory["stop_cost"])
             if "trust" in memory:
                 self._trust.restore(memory["trust"])
         return changed
@@ -98,7 +99,7 @@ class IndexPolicy(Policy):
         """Trust is the whole edge's. It goes with each service, and the latest is taken back."""
         trust, memories = self._trust.row(), dict[int, Memory]()
         for each in services:
-            memory = {**self._runs.memory(each), **self._retries.memory(each)}
+            memory = {**self._runs.memory(each.first), **self._retries.memory(each.first)}
             if stop_cost := each.stop_cost.row():
                 memory["stop_cost"] = stop_cost
             if memory:
@@ -107,94 +108,94 @@ class IndexPolicy(Policy):
 
     # Events.
 
-    def arrived(self, service: Service, now: float, alone: bool) -> None:
+    def arrived(self, replica: Replica, now: float, alone: bool) -> None:
         if self._tables.costs:
             self._client.arrived(alone)
-            if service in self._bets.staked:
-                self._bets.asked(service, now)
-            if service in self._holds.watched:
-                self._holds.asked(service, now)
-            self._forecast_with(service, 1, now)
-            self._runs.arrived(service, now)
-            if len(service.copies) > 1:
-                self._passed_by(service, 1, but=service)
-            if service in self._retries.trying:
-                self._retries.arrived(service, now)
+            if replica in self._bets.staked:
+                self._bets.asked(replica, now)
+            if replica in self._holds.watched:
+                self._holds.asked(replica, now)
+            self._forecast_with(replica, 1, now)
+            self._runs.arrived(replica, now)
+            if len(replica.service.replicas) > 1:
+                self._passed_by(replica.service, 1, but=replica)
+            if replica in self._retries.trying:
+                self._retries.arrived(replica, now)
 
     def answered(self, request: Request, now: float) -> None:
         if self._tables.costs:
-            service = request.service
+            replica = request.replica
             self._runs.answered(request, now)
             if request.owed:
                 self._bets.answered(request)
-            self._retries.trying.pop(service, None)
-            if service.present == 1 and service in self._runs.closed:
-                self._indices.outdate(service)
+            self._retries.trying.pop(replica, None)
+            if replica.present == 1 and replica in self._runs.closed:
+                self._indices.outdate(replica)
 
     def gave_up(self, request: Request, now: float) -> None:
-        if request.service in self._tables.costs:
+        if request.replica in self._tables.costs:
             self._retries.gave_up(request, now)
 
     def noticed(self, service: Service, count: int, now: float) -> None:
-        if service in self._bets.staked:
-            self._bets.asked(service, now)
+        if service.first in self._bets.staked:
+            self._bets.asked(service.first, now)
         self._passed_by(service, count)
-        self._forecast_with(service, count, now)
+        self._forecast_with(service.first, count, now)
 
-    def _passed_by(self, service: Service, count: int, but: Service | None = None) -> None:
-        for copy in service.copies:
-            if copy is not but:
-                self._runs.went_elsewhere(copy, count)
+    def _passed_by(self, service: Service, count: int, but: Replica | None = None) -> None:
+        for replica in service.replicas:
+            if replica is not but:
+                self._runs.went_elsewhere(replica, count)
 
-    def _forecast_with(self, service: Service, count: int, now: float) -> None:
-        self._indices.noticed(service, count, now)
+    def _forecast_with(self, replica: Replica, count: int, now: float) -> None:
+        self._indices.noticed(replica, count, now)
         self.ahead_at = min(self.ahead_at, self.forecast.next_due)
 
     def heard_of_peers(self, service: Service, *, has_copy: bool, leads: bool) -> None:
         self._peers.heard(service, has_copy=has_copy, leads=leads)
 
-    def placed(self, service: Service, now: float) -> None:
-        self._ahead.placed(service)
-        self._holds.placed(service, now)
-        self._indices.outdate(service)
+    def placed(self, replica: Replica, now: float) -> None:
+        self._ahead.placed(replica)
+        self._holds.placed(replica, now)
+        self._indices.outdate(replica)
         self.ahead_at = now
 
-    def evicted(self, service: Service) -> None:
+    def evicted(self, replica: Replica) -> None:
         self.ahead_at = -math.inf
-        self._tables.evicted(service)
-        self._indices.outdate(service)
-        if service in self._bets.staked:
-            self._bets.evicted(service)
-        if service not in self.rows:
-            self._ahead.evicted(service)
+        self._tables.evicted(replica)
+        self._indices.outdate(replica)
+        if replica in self._bets.staked:
+            self._bets.evicted(replica)
+        if replica not in self.rows:
+            self._ahead.evicted(replica)
 
-    def fell_idle(self, service: Service, now: float) -> None:
-        if self._ahead.wants_idle or self.forecast.is_spent(service.id):
+    def fell_idle(self, replica: Replica, now: float) -> None:
+        if self._ahead.wants_idle or self.forecast.is_spent(replica.service.id):
             self.ahead_at = now
 
     # Decisions.
 
-    def rank(self, service: Service, now: float) -> Rank:
-        if (row := self.rows.get(service)) is not None:
-            index = look_up(row, service.present or service.misses)
-            return index / service.size, index, math.inf
-        costs = self._indices.of_waiter(service, now)
-        if service.present:
-            index = costs.start(service.present) * _FRESH * (1 + self._lateness.of(service, now))
+    def rank(self, replica: Replica, now: float) -> Rank:
+        if (row := self.rows.get(replica)) is not None:
+            index = look_up(row, replica.present or replica.misses)
+            return index / replica.size, index, math.inf
+        costs = self._indices.of_waiter(replica, now)
+        if replica.present:
+            index = costs.start(replica.present) * _FRESH * (1 + self._lateness.of(replica, now))
         else:
             index = costs.idle_index / _UNAWAITED_MARGIN
-        brevity = self._runs.brevity(service) if service in self._runs.closed else 1.0
-        return index / service.size * brevity, index, costs.stale_at
+        brevity = self._runs.brevity(replica) if replica in self._runs.closed else 1.0
+        return index / replica.size * brevity, index, costs.stale_at
 
     def victims(
         self,
-        waiter: Service,
+        waiter: Replica,
         index: float,
         room: Room,
-        keepers: list[Service],
+        keepers: list[Replica],
         now: float,
         forced: bool,
-    ) -> dict[Service, float]:
+    ) -> dict[Replica, float]:
         lone = waiter.present and not waiter.spec.pauses and self._client.is_alone
         bar = math.inf if forced or lone else index
         expecting = bar < math.inf and (self._runs.closed or self._retries.trying)
@@ -217,7 +218,7 @@ class IndexPolicy(Policy):
         self.claims = dict.fromkeys(overruling.victims, Claim(now, overruling.cause))
         return {each: self._indices.keep(each, now) for each in overruling.victims}
 
-    def _claims(self, waiter: Service, keepers: list[Service], now: float) -> dict[Service, Claim]:
+    def _claims(self, waiter: Replica, keepers: list[Replica], now: float) -> dict[Replica, Claim]:
         claims = {}
         for each in keepers:
             if each in self._retries.trying and (claim := self._retries.claim(each, waiter, now)):
@@ -229,21 +230,21 @@ class IndexPolicy(Policy):
                     claims[each] = self._runs.claim(each, waiter, len(keepers), now)
         return claims
 
-    def waiting_since(self, waiter: Service) -> float:
+    def waiting_since(self, waiter: Replica) -> float:
         return self._retries.waiting_since(waiter)
 
-    def may_yield(self, keeper: Service, bar: float, now: float) -> bool:
+    def may_yield(self, keeper: Replica, bar: float, now: float) -> bool:
         if self._client.is_alone or keeper in self._runs.closed:
             return True
         return self._indices.keep(keeper, now) < bar
 
-    def review_at(self, waiter: Service, now: float) -> float:
+    def review_at(self, waiter: Replica, now: float) -> float:
         if not self._tables.costs:
             return math.inf
         waited = now - (waiter.waiting_since() if waiter.present else waiter.last_miss)
         return now + max(self.usual_start_time() / 4, waited / 8)
 
-    def sleepers_to_stop(self, sleepers: list[Service], excess: int, now: float) -> list[Service]:
+    def sleepers_to_stop(self, sleepers: list[Replica], excess: int, now: float) -> list[Replica]:
         worth = {each: self._indices.sleep_worth(each, now) for each in sleepers}
         is_trusted = self._bets.allows(Kind.CLEAR_VICTIM)  # the same forecasts rank the sleepers
         order = worth if is_trusted else {each: each.last_end for each in sleepers}
@@ -251,27 +252,29 @@ class IndexPolicy(Policy):
         self._tables.sleep.crowded_out(max(worth[each] for each in chosen))
         return chosen
 
-    def ahead(self, ledger: Ledger, unasked: Unasked, orders: Orders, now: float) -> Ahead | None:
+    def ahead(
+        self, ledger: Ledger, unasked: Unasked, overrides: Overrides, now: float
+    ) -> Ahead | None:
         services = self._tables.services
-        ahead, self.ahead_at = self._ahead.choose(services, ledger, unasked, orders, now)
+        ahead, self.ahead_at = self._ahead.choose(services, ledger, unasked, overrides, now)
         return ahead
 
     # What peers and pages are told.
 
-    def start_time(self, service: Service) -> float:
-        if service.phase is ASLEEP or service.phase is WAKING:
-            return self._tables.sleep.warm[service].start_time
-        costs = self._tables.costs.get(service)
-        return service.mean_start_time if service.starts or costs is None else costs.start_time
+    def start_time(self, replica: Replica) -> float:
+        if replica.phase is ASLEEP or replica.phase is WAKING:
+            return self._tables.sleep.warm[replica].start_time
+        costs = self._tables.costs.get(replica)
+        return replica.mean_start_time if replica.starts or costs is None else costs.start_time
 
     def usual_start_time(self) -> float:
         return self.forecast.plain.time_scale
 
-    def rate(self, service: Service, now: float) -> float:
-        return self._indices.rate(service, now)
+    def rate(self, replica: Replica, now: float) -> float:
+        return self._indices.rate(replica, now)
 
-    def loss(self, service: Service, when: float) -> float:
+    def loss(self, replica: Replica, when: float) -> float:
         is_unproven = self._client.has_long_been_alone and not self._bets.allows(Kind.CLEAR_VICTIM)
-        if is_unproven and not service.spec.pauses:
-            return super().loss(service, when)  # by recency, as under LRU
-        return self._victims.loss(service, when)
+        if is_unproven and not replica.spec.pauses:
+            return super().loss(replica, when)  # by recency, as under LRU
+        return self._victims.loss(replica, when)

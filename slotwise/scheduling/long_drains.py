@@ -10,25 +10,25 @@ waiter but them. They come in only while a request from before the drain is stil
 cannot keep the drain going among themselves.
 """
 
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 _USUAL = 0.1  # of max_wait: a drain that takes no longer stays closed
 _LAST = 0.1  # of drain_timeout: it is closed again, so that newcomers can end before a cut of work
 
 
-def opens_at(draining: Service) -> float:
+def opens_at(draining: Replica) -> float:
     return draining.since + _USUAL * draining.spec.max_wait
 
 
-def deadline(draining: Service) -> float:
+def deadline(draining: Replica) -> float:
     return draining.since + draining.spec.drain_timeout
 
 
-def may_open(draining: Service) -> bool:
-    return draining.spec.by_connection or draining.outdated
+def may_open(draining: Replica) -> bool:
+    return draining.spec.by_connection or draining.stop_reason is not None
 
 
-def is_open(draining: Service, now: float) -> bool:
+def is_open(draining: Replica, now: float) -> bool:
     spec, began = draining.spec, draining.since
     if not may_open(draining) or now < opens_at(draining):
         return False
@@ -41,12 +41,12 @@ def is_open(draining: Service, now: float) -> bool:
     return takes_questions(draining, now)
 
 
-def takes_questions(draining: Service, now: float) -> bool:
+def takes_questions(draining: Replica, now: float) -> bool:
     """True until the deadline, and then for as long as earlier work holds the drain up anyway."""
     due = deadline(draining)
     return now < due or any(request.work_since <= due for request in draining.serving)
 
 
-def may_be_cut(draining: Service) -> bool:
+def may_be_cut(draining: Replica) -> bool:
     """Whether what is still in service at the deadline gives way."""
     return draining.spec.cuts_work or not any(request.is_work for request in draining.serving)

@@ -6,7 +6,7 @@ import numpy as np
 
 from slotwise.model import Floats
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, WAKE_SECONDS, WAKES, Totals
 
 
@@ -23,9 +23,8 @@ class Meter:
         """The totals since the scheduler was made, and the services whose counts have changed."""
         scheduler = self._scheduler
         services, changed = scheduler.services, scheduler.take_touched()
-        changed.update(service for service in scheduler.ledger.placed if service.serving)
-        changed = {each.copies[0] for each in changed}
-        tallying = bool(services) and services[0].tallies is not None
+        changed.update(each.service for each in scheduler.ledger.placed if each.serving)
+        tallying = bool(services) and services[0].first.tallies is not None
         if len(services) != len(self._added) or tallying != (self._tallies is not None):
             self._added = np.array([service.added for service in services])
             self._columns = np.zeros((len(COLUMNS), len(services)))
@@ -37,23 +36,23 @@ class Meter:
         positions, rows = [], []
         for s in changed:
             positions.append(s.id)
-            row = _reading(s, now)
-            for further in s.copies[1:]:
+            row = _reading(s.first, now)
+            for further in s.replicas[1:]:
                 row = tuple(map(add, row, _reading(further, now)))
-            rows.append(row[:-2])
+            rows.append((s.arrivals, *row[:-2]))
             if row[-2]:
                 columns[[WAKES, WAKE_SECONDS], s.id] = row[-2:]
-            if tallies is not None and s.tallies is not None:
-                tallies[s.id].flat = s.tallies
+            if tallies is not None and s.first.tallies is not None:
+                tallies[s.id].flat = s.first.tallies
         if positions:
             columns.T[positions, :OBSERVED] = rows
         np.subtract(now, self._added, out=columns[OBSERVED])
         return Totals(columns, tallies), sorted(positions)
 
 
-def _reading(s: Service, now: float) -> tuple[float, ...]:
+def _reading(s: Replica, now: float) -> tuple[float, ...]:
     s.advance(now)
     return (
-        *(s.arrivals, s.deliveries, s.service_seconds, s.starts, s.start_seconds, s.latency),
+        *(s.deliveries, s.service_seconds, s.starts, s.start_seconds, s.latency),
         *(s.wakes, s.wake_seconds),
     )

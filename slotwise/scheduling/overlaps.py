@@ -3,33 +3,33 @@
 from slotwise.model import Seat
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.phases import STARTING, WAKING
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 
 class Overlaps:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        self.lone: set[Service] = set()
+        self.lone: set[Replica] = set()
         """Nothing else starts on their devices while they do."""
-        self._loading: dict[Service, bool] = {}  # and whether another has, meanwhile
+        self._loading: dict[Replica, bool] = {}  # and whether another has, meanwhile
 
-    def allows(self, service: Service, seat: Seat) -> bool:
+    def allows(self, replica: Replica, seat: Seat) -> bool:
         others = self._beside(seat)
         return not others or not any(
-            each in self.lone or each.spec.starts_alone for each in (service, *others)
+            each in self.lone or each.spec.starts_alone for each in (replica, *others)
         )
 
-    def begin(self, service: Service, seat: Seat) -> None:
+    def begin(self, replica: Replica, seat: Seat) -> None:
         others = self._beside(seat)
-        self._loading.update(dict.fromkeys(others, True) | {service: bool(others)})
+        self._loading.update(dict.fromkeys(others, True) | {replica: bool(others)})
 
-    def excuses(self, service: Service) -> bool:
+    def excuses(self, replica: Replica) -> bool:
         """Its start has failed. Whether that may be why, in which case it starts alone from now."""
-        excused = self._loading.get(service, False) and service not in self.lone
-        (self.lone.add if excused else self.lone.discard)(service)
+        excused = self._loading.get(replica, False) and replica not in self.lone
+        (self.lone.add if excused else self.lone.discard)(replica)
         return excused
 
-    def _beside(self, seat: Seat) -> list[Service]:
+    def _beside(self, seat: Seat) -> list[Replica]:
         for over in [s for s in self._loading if s.phase is not STARTING and s.phase is not WAKING]:
             del self._loading[over]
         placed = self._ledger.placed

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from slotwise.scheduling.actions import KEEP, Action, Cause, Swap
+from slotwise.scheduling.actions import KEEP, Action, Swap
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.free_swaps import FreeSwaps
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
@@ -12,7 +13,7 @@ from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.planner import Plan, Planner
 from slotwise.scheduling.preloads import Preloads
 from slotwise.scheduling.reasons import Reasons
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 from slotwise.scheduling.spreading import by_preference
 from slotwise.scheduling.timers import Timers
 
@@ -30,40 +31,41 @@ class Placer:
     ) -> None:
         self._line, self._ledger, self._timers = line, ledger, timers
         self._moves, self._shortcut = moves, shortcut
-        self._planner = Planner(line, ledger, moves.orders, moves.unasked)
+        self._planner = Planner(line, ledger, moves.overrides, moves.unasked)
         self._reasons = Reasons()
         self._plan = _NO_PLAN
-        self._preloads = Preloads(ledger, moves.orders)
+        self._preloads = Preloads(ledger, moves.overrides)
 
-    def configure(self, services: Sequence[Service]) -> None:
-        sizes = {size for service in services for size in (service.size, service.spec.size)}
+    def configure(self, replicas: Sequence[Replica]) -> None:
+        sizes = {size for replica in replicas for size in (replica.size, replica.spec.size)}
         self._planner.all_alike = len(sizes) == 1
-        self._shortcut.configure(services)
-        self._preloads.configure(() if self._moves.closing else services)
+        self._planner.may_have_spares = any(each.spec.max_copies for each in replicas)
+        self._shortcut.configure(replicas)
+        self._preloads.configure(() if self._moves.closing else replicas)
 
     def reconsider(self, now: float) -> None:
         """As `place`, when what may be started has changed."""
         self._preloads.look_again()
         self.place(now)
 
-    def arrival_matters(self, service: Service) -> bool:
+    def arrival_matters(self, replica: Replica) -> bool:
         """False for a waiter that still stands below the one at which the last plan gave up."""
-        standing, gave_up_at = self._line.standings.get(service), self._plan.gave_up_at
+        standing, gave_up_at = self._line.standings.get(replica), self._plan.gave_up_at
         if standing is None or gave_up_at is None or self._shortcut.applies or self._line.urgent:
             return True
         return standing[:3] >= gave_up_at[:3]
 
-    def delivery_matters(self, service: Service, now: float) -> bool:
+    def delivery_matters(self, replica: Replica, now: float) -> bool:
         """Whether a plan could come out differently, now that a request in service has ended."""
-        if service.phase is DRAINING:
+        if replica.phase is DRAINING:
             return False
-        if service.phase is not RUNNING or self._shortcut.applies or self._line.urgent:
+        if replica.phase is not RUNNING or self._shortcut.applies or self._line.urgent:
             return True
         if self._line.standings:
-            return self._moves.policy.may_yield(service, self._plan.bar, now)
-        if service.present:
+            return self._moves.policy.may_yield(replica, self._plan.bar, now)
+        if replica.present:
             return False
-        self._moves.policy.fell_idle(service, now)
+        self._moves.policy.fell_idle(replica, now)
         return now >= self._moves.policy.ahead_at
 
     def place(self, now: float) -> None:
@@ -71,9 +73,9 @@ class Placer:
         self._plan = plan = self._follow_a_plan(now) if self._line.standings else _NO_PLAN
         if moves.draining:
             wanted = {swap.loser for swap in plan.evictions}
-            for service in [s for s in moves.draining if s not in wanted and not s.outdated]:
-                self._reasons.forget(service)
-                moves.reopen(service, now)
+            for replica in [s for s in moves.draining if s not in wanted and not s.stop_reason]:
+                self._reasons.forget(replica)
+                moves.reopen(replica, now)
         if self._ledger.sleepers:
             moves.thin_sleepers(now)
         if not (self._line.standings or self._shortcut.applies or moves.closing):
@@ -85,8 +87,8 @@ class Placer:
 
     def _follow_a_plan(self, now: float) -> Plan:
         line, moves, reasons = self._line, self._moves, self._reasons
-        for service in line.outdated(now):
-            moves.line_up(service, now)
+        for replica in line.outdated(now):
+            moves.line_up(replica, now)
         plan = self._planner.plan(moves.policy, now)
         self._timers.wake_by(plan.review_at)
         for swap in plan.evictions:
@@ -107,18 +109,18 @@ class Placer:
 
     def _preload(self, now: float) -> None:
         moves, preloads = self._moves, self._preloads
-        for service, seat in preloads.due(now).items():
-            if moves.may_place(service, seat):
-                moves.place(service, seat, Cause.PRELOAD, now)
-                if service not in preloads.untried:  # so that a request can call it off
-                    moves.unasked.services.add(service)
-                preloads.untried.discard(service)
+        for replica, seat in preloads.due(now).items():
+            if moves.may_place(replica, seat):
+                moves.place(replica, seat, Cause.PRELOAD, now)
+                if replica not in preloads.untried:  # so that a request can call it off
+                    moves.unasked.services.add(replica)
+                preloads.untried.discard(replica)
 
     def _look_ahead(self, now: float) -> None:
         """With nobody waiting, the policy may want a service started before it is asked for."""
         moves, ledger, policy = self._moves, self._ledger, self._moves.policy
         while now >= policy.ahead_at:
-            if (ahead := policy.ahead(ledger, moves.unasked, moves.orders, now)) is None:
+            if (ahead := policy.ahead(ledger, moves.unasked, moves.overrides, now)) is None:
                 break
             winner = ahead.winner
             for loser in ahead.losers:

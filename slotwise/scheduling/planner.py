@@ -11,14 +11,15 @@ from collections.abc import Sequence
 from operator import attrgetter
 
 from slotwise.model import Seat
-from slotwise.scheduling.actions import Cause, Kept, Swap
+from slotwise.scheduling.actions import Kept, Swap
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.line import LOOK_AHEAD, Standing, WaitingLine
-from slotwise.scheduling.orders import Orders
+from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import DRAINING, LEAVING, RUNNING
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 from slotwise.scheduling.spreading import by_preference
 from slotwise.scheduling.unasked import Unasked
 from slotwise.seating import fits, less
@@ -32,9 +33,9 @@ class Plan:
     def __init__(self, bar: float = -math.inf) -> None:
         self.evictions: list[Swap] = []
         """Also of those that are draining already, and must go on."""
-        self.arrivals: list[tuple[Service, Seat]] = []
+        self.arrivals: list[tuple[Replica, Seat]] = []
         """To be placed in this order, as the room comes free."""
-        self.kept: list[tuple[Service, Kept]] = []
+        self.kept: list[tuple[Replica, Kept]] = []
         """Those that were spared for a client that is expected back."""
         self.review_at = math.inf
         """When it might come out differently, though no event has come."""
@@ -45,10 +46,12 @@ class Plan:
 
 
 class Planner:
-    def __init__(self, line: WaitingLine, ledger: Ledger, orders: Orders, unasked: Unasked) -> None:
-        self._line, self._ledger, self._orders = line, ledger, orders
-        self._warming, self._unasked = orders.warming, unasked.services
-        self._spares, self._further = orders.rations.spares, orders.rations.further
+    def __init__(
+        self, line: WaitingLine, ledger: Ledger, overrides: Overrides, unasked: Unasked
+    ) -> None:
+        self._line, self._ledger, self._overrides = line, ledger, overrides
+        self._warming, self._unasked = overrides.warming, unasked.services
+        self.may_have_spares = False
         self.all_alike = True
         """Every service is of one size."""
 
@@ -68,7 +71,10 @@ class Planner:
             if (seat := self._best_fit(waiter, seats, spare, plan)) is None:
                 index, room = line.index(waiter), Room(seats, spare, ledger.placed)
                 plan.bar = max(plan.bar, index)
-                victims, cause = self._spare_ones(room, near) if self._spares else {}, _SPARE
+                victims, cause = (
+                    self._spare_ones(room, near) if self.may_have_spares else {},
+                    _SPARE,
+                )
                 if not victims:
                     victims = self._victims(policy, waiter, room, near, now)
                     cause = self.cause(waiter)
@@ -104,7 +110,7 @@ class Planner:
         return plan
 
     def _best_fit(
-        self, waiter: Service, seats: Sequence[Seat], spare: dict[str, int], plan: Plan
+        self, waiter: Replica, seats: Sequence[Seat], spare: dict[str, int], plan: Plan
     ) -> Seat | None:
         """One that is free already, if there is one."""
         if len(seats) == 1:
@@ -114,17 +120,17 @@ class Planner:
         free = less(ledger.free, *coming.values())
         return min(fitting, key=lambda seat: not fits(seat, free), default=None)
 
-    def _spare_ones(self, room: Room, near: list[Service]) -> dict[Service, float]:
+    def _spare_ones(self, room: Room, near: list[Replica]) -> dict[Replica, float]:
         """Spare copies that make the room by themselves, whatever the policy."""
-        idle = [each for each in near if each in self._spares and not each.present]
+        idle = [each for each in near if each.is_spare and not each.present]
         return dict.fromkeys(room.made_by(sorted(idle, key=attrgetter("last_end"))), 0.0)
 
     def _victims(
-        self, policy: Policy, waiter: Service, room: Room, near: list[Service], now: float
-    ) -> dict[Service, float]:
+        self, policy: Policy, waiter: Replica, room: Room, near: list[Replica], now: float
+    ) -> dict[Replica, float]:
         """What was warmed and is not yet used goes last, and of several the earliest first."""
         index, urgent = self._line.index(waiter), waiter in self._line.urgent
-        spared = self._orders.awaiting_use(near, now) if self._orders.warmed else ()
+        spared = self._overrides.awaiting_use(near, now) if self._overrides.warmed else ()
         for first in range(len(spared)):
             others = [each for each in near if each not in spared[first:]]
             victims = policy.victims(waiter, index, room, others, now, urgent) if others else {}
@@ -132,33 +138,33 @@ class Planner:
                 return victims
         return policy.victims(waiter, index, room, near, now, urgent) if near else {}
 
-    def _on_devices_of(self, seats: Sequence[Seat], keepers: list[Service]) -> list[Service]:
+    def _on_devices_of(self, seats: Sequence[Seat], keepers: list[Replica]) -> list[Replica]:
         devices, placed = {device for seat in seats for device, _ in seat}, self._ledger.placed
         return [each for each in keepers if not devices.isdisjoint(dict(placed[each]))]
 
-    def cause(self, waiter: Service) -> Cause:
+    def cause(self, waiter: Replica) -> Cause:
         if waiter not in self._line.urgent:
-            return Cause.BACKLOG if waiter in self._further else Cause.INDEX
+            return Cause.BACKLOG if waiter.is_needed else Cause.INDEX
         if waiter in self._warming:
             return Cause.WARMED
         return Cause.PINNED if waiter.spec.pinned else Cause.OVERDUE
 
-    def _survey(self, now: float) -> tuple[list[Service], dict[str, int]]:
+    def _survey(self, now: float) -> tuple[list[Replica], dict[str, int]]:
         """Those that could be evicted, and what is or will be free."""
         keepers, unasked, spare = [], self._unasked, self._ledger.free.copy()
-        for service, seat in self._ledger.placed.items():
-            phase = service.phase
-            if service in unasked:
-                keepers.append(service)
-            elif phase is RUNNING or (phase is DRAINING and not service.outdated):
-                if not (service.spec.pinned or (service.owed and service.is_held(now))):
-                    keepers.append(service)
+        for replica, seat in self._ledger.placed.items():
+            phase = replica.phase
+            if replica in unasked:
+                keepers.append(replica)
+            elif phase is RUNNING or (phase is DRAINING and not replica.stop_reason):
+                if not (replica.spec.pinned or (replica.owed and replica.is_held(now))):
+                    keepers.append(replica)
             elif phase is DRAINING or phase in LEAVING:
                 _add(spare, seat, +1)
         return keepers, spare
 
 
-def _is_held_up(victims: dict[Service, float], unasked: set[Service]) -> bool:
+def _is_held_up(victims: dict[Replica, float], unasked: set[Replica]) -> bool:
     """Whether a waiter has no room at once, while a start that nobody asked for goes on."""
     at_once = victims and not any(each.present for each in victims)
     return not at_once and any(each.phase is not RUNNING for each in unasked)

@@ -8,11 +8,12 @@ from typing import NamedTuple
 from slotwise.foresight.returns import Memory
 from slotwise.index.table import IndexTable
 from slotwise.model import EdgeSpec, Seat
-from slotwise.scheduling.actions import Cause, Foreseen
+from slotwise.scheduling.actions import Foreseen
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.ledger import Ledger
-from slotwise.scheduling.orders import Orders
+from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request, Service
 from slotwise.scheduling.unasked import Unasked
 
 Rank = tuple[float, float, float]
@@ -20,8 +21,8 @@ Rank = tuple[float, float, float]
 
 
 class Ahead(NamedTuple):
-    winner: Service
-    losers: list[Service]
+    winner: Replica
+    losers: list[Replica]
     """Idle ones that make its room, unless there is room or soon will be."""
     why: Foreseen
 
@@ -41,12 +42,12 @@ class Policy(ABC):
     """
 
     def __init__(self) -> None:
-        self.rows: dict[Service, Sequence[float]] = {}
+        self.rows: dict[Replica, Sequence[float]] = {}
         """The index by state of those for which that is all that it depends on. A policy that has
         a row for every service promises that it places the highest."""
         self.ahead_at = -math.inf
         """When `ahead` is next worth asking."""
-        self.claims: Mapping[Service, Claim] = {}
+        self.claims: Mapping[Replica, Claim] = {}
         """Those that had a part in the last answer of `victims`."""
 
     @abstractmethod
@@ -54,32 +55,32 @@ class Policy(ABC):
         """The edge is new or has been reloaded."""
 
     @abstractmethod
-    def rank(self, service: Service, now: float) -> Rank: ...
+    def rank(self, replica: Replica, now: float) -> Rank: ...
 
     @abstractmethod
     def victims(
         self,
-        waiter: Service,
+        waiter: Replica,
         index: float,
         room: Room,
-        keepers: list[Service],
+        keepers: list[Replica],
         now: float,
         forced: bool,
-    ) -> dict[Service, float]:
+    ) -> dict[Replica, float]:
         """Which keepers make the `room`, with their indices; none if it must wait.
 
         When `forced`, the waiter is placed whatever its `index`.
         """
 
     @abstractmethod
-    def sleepers_to_stop(self, sleepers: list[Service], excess: int, now: float) -> list[Service]:
+    def sleepers_to_stop(self, sleepers: list[Replica], excess: int, now: float) -> list[Replica]:
         """Those worth least, whose sizes add up to `excess`. One may be about to fall asleep."""
 
-    def install(self, table: IndexTable, now: float) -> Iterable[Service]:
+    def install(self, table: IndexTable, now: float) -> Iterable[Replica]:
         """Takes a valid table, and returns the services whose index may have changed."""
         return ()
 
-    def arrived(self, service: Service, now: float, alone: bool) -> None:  # noqa: B027 - optional
+    def arrived(self, replica: Replica, now: float, alone: bool) -> None:  # noqa: B027 - optional
         """A request has come, `alone` if the edge has no other. It may bring `ahead_at` forward."""
 
     def answered(self, request: Request, now: float) -> None:  # noqa: B027 - optional hook
@@ -88,54 +89,56 @@ class Policy(ABC):
     def gave_up(self, request: Request, now: float) -> None:  # noqa: B027 - optional hook
         """A queued request's client has left, or has waited queue_timeout."""
 
-    def placed(self, service: Service, now: float) -> None:  # noqa: B027 - optional hook
+    def placed(self, replica: Replica, now: float) -> None:  # noqa: B027 - optional hook
         """A service is being started, resumed or woken."""
 
-    def evicted(self, service: Service) -> None:  # noqa: B027 - optional hook
+    def evicted(self, replica: Replica) -> None:  # noqa: B027 - optional hook
         """A service is being stopped, paused or put to sleep."""
 
-    def waiting_since(self, waiter: Service) -> float:
+    def waiting_since(self, waiter: Replica) -> float:
         """When its longest wait began, from which max_wait counts."""
         return waiter.waiting_since()
 
-    def may_yield(self, keeper: Service, bar: float, now: float) -> bool:
+    def may_yield(self, keeper: Replica, bar: float, now: float) -> bool:
         """Whether, with one request fewer, it might give way to a waiter whose index is `bar`.
 
         A plan is made only if so, so this should be much cheaper than one.
         """
         return not keeper.present or keeper in self.rows
 
-    def start_time(self, service: Service) -> float:
+    def start_time(self, replica: Replica) -> float:
         """How long a start is expected to take."""
-        return service.mean_start_time
+        return replica.mean_start_time
 
     def usual_start_time(self) -> float:
         """Of a service that has never started."""
         return 1.0
 
-    def rate(self, service: Service, now: float) -> float:
+    def rate(self, replica: Replica, now: float) -> float:
         """The arrivals that it expects in a second, if it forecasts them."""
         return 0.0
 
-    def loss(self, service: Service, when: float) -> float:
+    def loss(self, replica: Replica, when: float) -> float:
         """The weighted seconds of waiting that an eviction would cause, if no request comes first.
 
         Peers compare slots by this. It changes nothing, so `when` may be in the future.
         """
-        start = service.mean_start_time + service.eviction_loss
-        silence = 0.0 if service.present else when - service.last_end
-        return service.spec.weight * start * start / (start + silence) if start else 0.0
+        start = replica.mean_start_time + replica.eviction_loss
+        silence = 0.0 if replica.present else when - replica.last_end
+        return replica.spec.weight * start * start / (start + silence) if start else 0.0
 
-    def review_at(self, waiter: Service, now: float) -> float:
+    def review_at(self, waiter: Replica, now: float) -> float:
         """When a waiter that got no slot might get one, though no event has come."""
         return math.inf
 
-    def ahead(self, ledger: Ledger, unasked: Unasked, orders: Orders, now: float) -> Ahead | None:
+    def ahead(
+        self, ledger: Ledger, unasked: Unasked, overrides: Overrides, now: float
+    ) -> Ahead | None:
         """With nobody waiting: a service to start before it is asked for. It sets `ahead_at`."""
         self.ahead_at = math.inf
         return None
 
-    def fell_idle(self, service: Service, now: float) -> None:  # noqa: B027 - optional hook
+    def fell_idle(self, replica: Replica, now: float) -> None:  # noqa: B027 - optional hook
         """With nobody waiting. It may bring `ahead_at` forward."""
 
     def rhythms(self, now: float, *, everything: bool) -> dict[int, list[float]]:
@@ -153,7 +156,7 @@ class Policy(ABC):
         """Whether a peer nearby has it, and whether one is to start it when it is due."""
 
 
-def first_that_free(ordered: Sequence[Service], need: int) -> list[Service]:
+def first_that_free(ordered: Sequence[Replica], need: int) -> list[Replica]:
     """As `Room.made_by`, where there is only one amount to make up."""
-    sizes: dict[Service, Seat] = {service: (("", service.size),) for service in ordered}
+    sizes: dict[Replica, Seat] = {replica: (("", replica.size),) for replica in ordered}
     return Room([(("", need),)], {"": 0}, sizes).made_by(ordered)

@@ -1,30 +1,31 @@
 """Remembers who was evicted for whom, so that a start can say whose room it takes."""
 
-from slotwise.scheduling.actions import Cause, Foreseen, Kept, Reason, Swap
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.actions import Foreseen, Kept, Reason, Swap
+from slotwise.scheduling.causes import Cause
+from slotwise.scheduling.services import Replica
 
 
 class Reasons:
     def __init__(self) -> None:
-        self._swaps: dict[Service, Swap] = {}  # by loser, until a start cites it
-        self._kept_waiting: dict[Service, set[Service]] = {}  # by waiter, until it is placed
+        self._swaps: dict[Replica, Swap] = {}  # by loser, until a start cites it
+        self._kept_waiting: dict[Replica, set[Replica]] = {}  # by waiter, until it is placed
 
     def note(self, swap: Swap) -> None:
         self._swaps[swap.loser] = swap
 
-    def forget(self, loser: Service) -> None:
+    def forget(self, loser: Replica) -> None:
         """It is running again."""
         self._swaps.pop(loser, None)
         self._kept_waiting.pop(loser, None)
 
-    def is_news(self, keeper: Service, kept: Kept) -> bool:
+    def is_news(self, keeper: Replica, kept: Kept) -> bool:
         """It is said once for each wait, and not at every gap of a run."""
         said = self._kept_waiting.setdefault(kept.waiter, set())
         is_new = keeper not in said
         said.add(keeper)
         return is_new
 
-    def for_start(self, waiter: Service, why: Cause | Foreseen) -> Reason:
+    def for_start(self, waiter: Replica, why: Cause | Foreseen) -> Reason:
         """No waiter is tied to its victim, so the room may be one that was made for another."""
         gone = [swap for loser, swap in self._swaps.items() if not loser.placed]
         swap = next((swap for swap in gone if swap.winner is waiter), gone[-1] if gone else None)

@@ -4,21 +4,21 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 from slotwise.model import Seat
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 
 class Room:
     __slots__ = ("_placed", "_seats", "_spare")
 
     def __init__(
-        self, seats: Sequence[Seat], spare: Mapping[str, int], placed: Mapping[Service, Seat]
+        self, seats: Sequence[Seat], spare: Mapping[str, int], placed: Mapping[Replica, Seat]
     ) -> None:
         """None of the waiter's `seats` fits what is `spare`."""
         self._seats, self._spare, self._placed = seats, spare, placed
 
     def made_by(
-        self, ordered: Sequence[Service], cost: Callable[[list[Service]], float] | None = None
-    ) -> list[Service]:
+        self, ordered: Sequence[Replica], cost: Callable[[list[Replica]], float] | None = None
+    ) -> list[Replica]:
         """Those who free the seat that costs least; none if every cost is infinite.
 
         With no `cost`, it is the seat that would be free first if they went in this order.
@@ -31,18 +31,18 @@ class Room:
                     best, least = chosen, price
         return best
 
-    def _that_free(self, seat: Seat, ordered: Sequence[Service]) -> list[Service]:
+    def _that_free(self, seat: Seat, ordered: Sequence[Replica]) -> list[Replica]:
         """The first that together free it, less any that the later ones make needless."""
         if len(seat) == 1 and ordered:  # usually the first alone will do
             ((device, amount),), theirs = seat, self._placed[ordered[0]][0]
             if theirs[0] == device and theirs[1] >= amount - self._spare[device]:
                 return [ordered[0]]
         short = {device: amount - self._spare[device] for device, amount in seat}
-        chosen: list[Service] = []
-        for service in ordered:
-            if any(short.get(device, 0) > 0 for device, _ in self._placed[service]):
-                chosen.append(service)
-                self._count(service, short, -1)
+        chosen: list[Replica] = []
+        for replica in ordered:
+            if any(short.get(device, 0) > 0 for device, _ in self._placed[replica]):
+                chosen.append(replica)
+                self._count(replica, short, -1)
                 if max(short.values()) <= 0:
                     break
         else:
@@ -55,7 +55,7 @@ class Room:
                 self._count(earlier, short, -1)
         return chosen
 
-    def _count(self, service: Service, short: dict[str, int], sign: int) -> None:
-        for device, amount in self._placed[service]:
+    def _count(self, replica: Replica, short: dict[str, int], sign: int) -> None:
+        for device, amount in self._placed[replica]:
             if device in short:
                 short[device] += sign * amount

@@ -1,11 +1,12 @@
-"""A service as the scheduler sees it, and its requests."""
+"""A service, its replicas and their requests, as the scheduler sees them."""
 
 import math
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from slotwise.model import ServiceSpec
+from slotwise.model import Seat, ServiceSpec
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import (
     COMING,
     DRAINING,
@@ -21,6 +22,15 @@ from slotwise.totals import TALLY_STATES
 
 UNLIMITED = 2**29  # a small int, which compares faster than infinity
 _Number = TypeVar("_Number", int, float)
+_STOP_REASONS = (
+    None,
+    Cause.RELOADED,
+    Cause.UNLOADED,
+    Cause.SQUEEZED,
+    Cause.TOO_MANY,
+    Cause.SHUTDOWN,
+)
+"""Of two reasons to stop, the later one here is kept."""
 
 
 class Request:
@@ -33,12 +43,12 @@ class Request:
         "extra",
         "owed",
         "payload",
-        "service",
+        "replica",
         "work_since",
     )
 
-    def __init__(self, service: "Service", arrived: float, payload: Any) -> None:
-        self.service = service
+    def __init__(self, replica: "Replica", arrived: float, payload: Any) -> None:
+        self.replica = replica
         self.arrived = arrived
         self.payload = payload
         self.admitted = math.inf
@@ -60,32 +70,71 @@ class Request:
 
 
 class Service:
-    """One copy of a service: its phase, its requests and its running totals.
-
-    The first copy also stands for the service as a whole. All of them have its `id`.
-    """
+    """What the edge file names. It runs as one or more replicas, which users call copies."""
 
     __slots__ = (
         "added",
         "arrivals",
+        "barred_until",
+        "first",
+        "id",
+        "name",
+        "replicas",
+        "stop_cost",
+    )
+
+    def __init__(self, position: int, spec: ServiceSpec, now: float) -> None:
+        self.id, self.name, self.added = position, spec.name, now
+        self.arrivals = 0
+        self.stop_cost = StopCost()
+        self.barred_until = -math.inf
+        """The end of an `unload --for`. Until then, its requests are refused."""
+        self.first = Replica(self, 1, spec, now)
+        """The only replica that is ever pinned, preloaded or prewarmed."""
+        self.replicas = [self.first]
+        """All that this edge may run, be they placed or not."""
+
+    @property
+    def spec(self) -> ServiceSpec:
+        return self.first.spec
+
+    @property
+    def foremost(self) -> "Replica":
+        """The replica that is nearest to serving, whose phase is shown as the service's."""
+        return self.first if len(self.replicas) == 1 else min(self.replicas, key=_remoteness)
+
+    def total(self, count: Callable[["Replica"], _Number]) -> _Number:
+        """The sum of a count over all its replicas."""
+        return sum(map(count, self.replicas[1:]), count(self.first))
+
+
+class Replica:
+    """One instance of a service on this edge: its phase, its room and its requests."""
+
+    __slots__ = (
+        "alloc",
+        "asks",
         "clock",
-        "copies",
         "deliveries",
         "failures",
-        "id",
+        "generation",
+        "has_permit",
         "is_fresh",
+        "is_needed",
+        "is_spare",
         "last_end",
         "last_miss",
         "latency",
         "limit",
         "misses",
         "number",
-        "outdated",
         "owed",
         "phase",
         "present",
+        "progressed_at",
         "queue",
         "retry_at",
+        "service",
         "service_seconds",
         "serving",
         "since",
@@ -93,26 +142,34 @@ class Service:
         "spec",
         "start_seconds",
         "starts",
-        "stop_cost",
+        "stop_reason",
         "tallies",
+        "unloaded",
         "wake_seconds",
         "wakes",
+        "was_found",
     )
 
-    def __init__(
-        self, position: int, spec: ServiceSpec, now: float, first: "Service | None" = None
-    ) -> None:
-        self.id = position
-        self.copies: list[Service] = [] if first is None else first.copies
-        """All that this edge may run, be they placed or not. They share this list."""
-        self.copies.append(self)
-        self.number = len(self.copies)
-        self.spec = spec
+    def __init__(self, service: Service, number: int, spec: ServiceSpec, now: float) -> None:
+        self.service, self.number, self.spec = service, number, spec
         self.size = spec.size
         self.limit = spec.max_concurrency or UNLIMITED
         self.phase = STOPPED
-        self.since = now
-        """When the phase began."""
+        self.since = self.progressed_at = now
+        """When the phase began, and when a start last showed that it is getting on."""
+        self.alloc: Seat = ()
+        """Where its present run was started. It is kept while the run is paused or asleep."""
+        self.stop_reason: Cause | None = None
+        """Why its present run must end as soon as it has drained."""
+        self.unloaded = False
+        """It was stopped by hand, and has not been placed since."""
+        self.was_found = False
+        """Its present run was up already, and so took no start."""
+        self.is_fresh = False
+        """It has answered nothing since it started or woke."""
+        self.failures = 0
+        self.retry_at = -math.inf
+
         self.queue: OrderedDict[Request, None] = OrderedDict()
         self.serving: dict[Request, None] = {}
         self.present = 0
@@ -120,43 +177,45 @@ class Service:
         self.owed = 0
         self.misses = 0
         """Demand that is not waiting: requests sent to the origin, or one that is expected."""
-        self.last_miss = now
-        self.last_end = now
-        self.outdated = False
-        """What runs is no longer what is configured, so it must stop."""
-        self.failures = 0
-        self.retry_at = -math.inf
-        self.stop_cost: StopCost = StopCost() if first is None else first.stop_cost
-        self.is_fresh = False
-        """It has answered nothing since it started or woke."""
+        self.last_miss = self.last_end = now
 
-        self.added = self.clock = now
-        self.arrivals = self.deliveries = self.starts = self.wakes = 0
+        # Set by `slotwise.sharing.quota`, for a service with a max_copies.
+        self.has_permit: bool | None = None
+        """Whether it may start. None until that has first been decided."""
+        self.generation = 0
+        """Higher than that of any other run that was known when this one got its permit."""
+        self.is_needed = False
+        """It is to be started for the backlog of other replicas."""
+        self.is_spare = False
+        """It is idle while other replicas have room, so it is the first to be evicted."""
+
+        self.clock = now
+        self.asks = 0
+        """Requests that have come to it, also those that then went on to another replica."""
+        self.deliveries = self.starts = self.wakes = 0
         self.service_seconds = self.start_seconds = self.wake_seconds = self.latency = 0.0
         self.tallies: list[float] | None = None
 
-    def __lt__(self, other: "Service") -> bool:
-        return (self.id, self.number) < (other.id, other.number)
-
-    @property
-    def first(self) -> "Service":
-        return self.copies[0]
+    def __lt__(self, other: "Replica") -> bool:
+        return (self.service.id, self.number) < (other.service.id, other.number)
 
     @property
     def label(self) -> str:
         """What people are shown."""
-        return copy_label(self.spec.name, self.number)
+        return replica_label(self.spec.name, self.number)
 
     @property
-    def foremost(self) -> "Service":
-        """The copy that is nearest to serving, whose phase is shown as the service's."""
-        return self if len(self.copies) == 1 else min(self.copies, key=_remoteness)
+    def lacks_permit(self) -> bool:
+        return self.spec.max_copies > 0 and self.phase is STOPPED and not self.has_permit
 
-    def in_all(self, count: Callable[["Service"], _Number]) -> _Number:
-        """Over all its copies."""
-        return (
-            count(self) if len(self.copies) == 1 else sum(map(count, self.copies[1:]), count(self))
-        )
+    @property
+    def runs(self) -> int:
+        """A number that changes whenever it loses what it held in memory."""
+        return self.starts + self.wakes
+
+    def stop_for(self, reason: Cause) -> None:
+        if self.phase is not STOPPED:
+            self.stop_reason = max(self.stop_reason, reason, key=_STOP_REASONS.index)
 
     @property
     def placed(self) -> bool:
@@ -169,7 +228,8 @@ class Service:
     @property
     def eviction_loss(self) -> float:
         """The seconds that an eviction costs beyond the way back. A sleep loses caches too."""
-        return self.stop_cost.cold + (0.0 if self.spec.sleeps else self.stop_cost.stop_time)
+        cost = self.service.stop_cost
+        return cost.cold + (0.0 if self.spec.sleeps else cost.stop_time)
 
     @property
     def hold_time(self) -> float:
@@ -184,22 +244,23 @@ class Service:
             raise RuntimeError(f"{self.spec.name} cannot go from {self.phase} to {phase}")
         self.phase, self.since = phase, now
 
-    def change_places(self, paused: "Service", now: float) -> None:
+    def change_places(self, paused: "Replica", now: float) -> None:
         """An instant pause and an instant resume, in one step. No time is left to book."""
         assert self.phase is RUNNING and paused.phase is PAUSED
         self.phase, paused.phase = PAUSED, RUNNING
         self.since = paused.since = paused.clock = now
 
     def adopt(self, spec: ServiceSpec, now: float, *, restart: bool) -> None:
-        """New terms. If what runs no longer meets them, it is outdated."""
+        """Takes a new spec. A run that does not meet it must stop."""
         old, self.spec = self.spec, spec
         self.limit = (spec.max_concurrency or UNLIMITED) + sum(r.extra for r in self.serving)
         if spec.metered or not self.placed:
             self.size = spec.size
         if restart or spec.pauses:
-            self.stop_cost.forget()
+            self.service.stop_cost.forget()
         if restart or spec.retired or _way(spec) != _way(old):
-            self.outdated, self.failures = self.phase is not STOPPED, 0
+            self.stop_for(Cause.RELOADED)
+            self.failures = 0
             if self.retry_at < math.inf:
                 self.retry_at = now
 
@@ -227,9 +288,9 @@ class Service:
     def note_answer(self, request: Request, now: float) -> None:
         """Learns from a request that has been delivered what a stop would cost."""
         if request.cold is not None:
-            self.stop_cost.counted(request.cold)
+            self.service.stop_cost.counted(request.cold)
         elif not request.extra:
-            self.stop_cost.answered(now - request.admitted, is_first=self.is_fresh)
+            self.service.stop_cost.answered(now - request.admitted, is_first=self.is_fresh)
         self.is_fresh = False
 
     def waiting_since(self) -> float:
@@ -240,18 +301,18 @@ class Service:
         return since
 
 
-def copy_label(service: str, number: int) -> str:
+def replica_label(service: str, number: int) -> str:
     return service if number == 1 else f"{service}#{number}"
 
 
-def _remoteness(copy: Service) -> tuple[bool, ...]:
-    phase = copy.phase
+def _remoteness(replica: Replica) -> tuple[bool, ...]:
+    phase = replica.phase
     return (
         phase is not RUNNING,
         phase not in COMING,
-        not copy.placed,
+        not replica.placed,
         phase is STOPPED,
-        not copy.present,
+        not replica.present,
     )
 
 

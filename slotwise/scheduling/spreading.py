@@ -5,18 +5,18 @@ from collections.abc import Mapping, Sequence
 
 from slotwise.model import Seat
 from slotwise.scheduling.ledger import Ledger
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 from slotwise.seating import fits, less
 
 _MOST_TRIES, _MOST_MOVED = 20_000, 100
 
 
 def by_preference(
-    service: Service,
+    replica: Replica,
     seats: Sequence[Seat],
     spare: dict[str, int],
     ledger: Ledger,
-    coming: Mapping[Service, Seat] | None = None,
+    coming: Mapping[Replica, Seat] | None = None,
 ) -> list[Seat]:
     """Those of `seats` that fit what is `spare`, the best first. Others are `coming` too.
 
@@ -24,10 +24,10 @@ def by_preference(
     then spares the gaps that others need, and then takes the device that it shares with fewest.
     """
     fitting = [seat for seat in seats if fits(seat, spare)]
-    if len(fitting) < 2 or service.spec.seats:
+    if len(fitting) < 2 or replica.spec.seats:
         return fitting
     placed = {**ledger.placed, **(coming or {})}
-    unplaced = ledger.kinds - Counter(map(ledger.allowed, (*placed, service)))
+    unplaced = ledger.kinds - Counter(map(ledger.allowed, (*placed, replica)))
 
     def drawbacks(seat: Seat) -> tuple[int, ...]:
         left, devices = less(spare, seat), dict(seat).keys()
@@ -39,13 +39,13 @@ def by_preference(
     return sorted(fitting, key=drawbacks)
 
 
-def packed(services: Sequence[Service], ledger: Ledger) -> dict[Service, Seat]:
+def packed(replicas: Sequence[Replica], ledger: Ledger) -> dict[Replica, Seat]:
     """Seats in the free room. Each in turn is added if the earlier ones can be moved to fit it."""
-    choices = {s: by_preference(s, ledger.seats(s), ledger.free, ledger) for s in services}
-    chosen: dict[Service, Seat] = {}
+    choices = {s: by_preference(s, ledger.seats(s), ledger.free, ledger) for s in replicas}
+    chosen: dict[Replica, Seat] = {}
     left, tries = ledger.free, _MOST_TRIES
 
-    def arranged(rest: list[Service], free: dict[str, int]) -> dict[Service, Seat] | None:
+    def arranged(rest: list[Replica], free: dict[str, int]) -> dict[Replica, Seat] | None:
         nonlocal tries
         if not rest:
             return {}
@@ -58,10 +58,10 @@ def packed(services: Sequence[Service], ledger: Ledger) -> dict[Service, Seat]:
                 return {rest[0]: seat} | others
         return None
 
-    for service in services:
-        if seats := by_preference(service, choices[service], left, ledger, chosen):
-            chosen[service], left = seats[0], less(left, seats[0])
-        elif choices[service] and len(chosen) < _MOST_MOVED and len(left) > 1:
-            chosen = arranged([service, *chosen], ledger.free) or chosen
+    for replica in replicas:
+        if seats := by_preference(replica, choices[replica], left, ledger, chosen):
+            chosen[replica], left = seats[0], less(left, seats[0])
+        elif choices[replica] and len(chosen) < _MOST_MOVED and len(left) > 1:
+            chosen = arranged([replica, *chosen], ledger.free) or chosen
             left = less(ledger.free, *chosen.values())
-    return {service: chosen[service] for service in services if service in chosen}
+    return {replica: chosen[replica] for replica in replicas if replica in chosen}

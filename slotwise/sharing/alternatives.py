@@ -65,12 +65,12 @@ class Alternatives:
         """As far as is known: a peer tells only of an address that is down."""
         if copy.view.name != self._edge:
             return is_known_down(copy)
-        service = self._scheduler.by_name[copy.service].copies[copy.number - 1]
+        service = self._scheduler.by_name[copy.service].replicas[copy.number - 1]
         has_failed = service.failures and service.phase is not RUNNING
         return bool(
             (service.failures and service.spec.seats == ((),))
             or (has_failed and now < service.since + _FAILED_SECONDS)
-            or now < self._scheduler.orders.barred_until(service)
+            or now < service.service.barred_until
             or service.spec.shortage is not Shortage.NONE
             or len(service.queue) >= service.spec.max_queue
         )

@@ -39,7 +39,7 @@ class Choice:
     def enter(self, name: str, now: float) -> None:
         """A client has sent a request here."""
         if (service := self._scheduler.by_name.get(name)) is not None:
-            horizon = _HORIZON * self._scheduler.policy.start_time(service)
+            horizon = _HORIZON * self._scheduler.policy.start_time(service.first)
             self._entries[name] = now, self._recent_entries(name, now) + 1, horizon
 
     def _recent_entries(self, name: str, now: float) -> float:
@@ -120,7 +120,7 @@ class Choice:
         if copy.view is not self._own and errand.referrals:
             return quote  # that edge has had its say
         if copy.view is self._own and not _has_room(copy):
-            serving = self._scheduler.by_name[errand.service].copies[copy.number - 1].serving
+            serving = self._scheduler.by_name[errand.service].replicas[copy.number - 1].serving
             if any(type(each) is Guest and each.errand.client == errand.client for each in serving):
                 return quote
         loyalty = max(_LOYALTY * pace.delivery, self._quoter.cold(errand.service))

@@ -55,9 +55,9 @@ class Eligible:
     def look_at(self, service: Service, now: float) -> None:
         """Brings the states of this edge's copies up to date, and judges their health."""
         herald, outliers = self._herald, self._herald.outliers
-        for each in service.copies:
+        for each in service.replicas:
             herald.look_at(each, now)
-        for each in service.copies:
+        for each in service.replicas:
             if not outliers.is_beyond_doubt(each):
                 copies = self._quota.within(self._census.of(service.spec.name), now)
                 others = [

@@ -2,8 +2,8 @@
 
 from typing import Any, Final, NamedTuple
 
-from slotwise.scheduling.actions import Cause
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.causes import Cause
+from slotwise.scheduling.services import Replica, Request
 
 MOST_REFERRALS: Final = 6
 FINAL: Final = frozenset({Cause.MISS, Cause.LEFT_IDLE, Cause.QUEUE_TIMEOUT})
@@ -52,11 +52,11 @@ class Guest(Request):
 
     __slots__ = ("came", "errand")
 
-    def __init__(self, service: Service, now: float, payload: Any, errand: Errand) -> None:
-        super().__init__(service, now, payload)
+    def __init__(self, replica: Replica, now: float, payload: Any, errand: Errand) -> None:
+        super().__init__(replica, now, payload)
         self.errand, self.came = errand, now
 
 
-def has_bound_requests(service: Service) -> bool:
+def has_bound_requests(replica: Replica) -> bool:
     """Whether any request in this copy's queue cannot be moved to another edge."""
-    return any(type(each) is not Guest or each.errand.bound_to for each in service.queue)
+    return any(type(each) is not Guest or each.errand.bound_to for each in replica.queue)

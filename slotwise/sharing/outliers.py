@@ -10,9 +10,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from slotwise.scheduling.actions import SHUN, TRY, Action, Cause
+from slotwise.scheduling.actions import SHUN, TRY, Action
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import RUNNING
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 from slotwise.sharing.errands import Guest
 from slotwise.sharing.news import DOUBTED, SHUNNED, SOUND, Health, Mean, Record, State
 
@@ -46,41 +47,41 @@ class _Case:
 
 class Outliers:
     def __init__(self) -> None:
-        self._cases: dict[Service, _Case] = {}
-        self.troubled: set[Service] = set()
+        self._cases: dict[Replica, _Case] = {}
+        self.troubled: set[Replica] = set()
         """Those whose health may change with time, or with news of others."""
         self.verdicts: list[Action] = []
         """Whoever tells of them empties it."""
 
-    def record(self, copy: Service) -> Record:
-        if (case := self._cases.get(copy)) is None:
+    def record(self, replica: Replica) -> Record:
+        if (case := self._cases.get(replica)) is None:
             return _CLEAN
         return Record(case.health, case.strikes, case.share, case.answered_at)
 
-    def shunned_until(self, copy: Service) -> float:
-        return self._cases[copy].shunned_until
+    def shunned_until(self, replica: Replica) -> float:
+        return self._cases[replica].shunned_until
 
-    def delivery(self, copy: Service) -> Mean:
+    def delivery(self, replica: Replica) -> Mean:
         """Since it last hung. Otherwise it would look slow, and be given little, long after."""
-        case = self._cases.get(copy)
+        case = self._cases.get(replica)
         if (before := (0, 0.0) if case is None else case.timed_from) is None:
             return Mean()
-        return Mean.of(copy.deliveries - before[0], copy.service_seconds - before[1])
+        return Mean.of(replica.deliveries - before[0], replica.service_seconds - before[1])
 
     # What becomes of the requests.
 
     def sent(self, request: Request, now: float) -> None:
-        if (case := self._cases.get(request.service)) is None:
-            case = self._cases[request.service] = _Case()
+        if (case := self._cases.get(request.replica)) is None:
+            case = self._cases[request.replica] = _Case()
         case.unanswered[request] = now
 
     def answered(self, request: Request, now: float) -> None:
         """Its answer has begun, and is not an error of the server's."""
         if (sent_at := self._take(request)) is not None:
-            case = self._cases[copy := request.service]
+            case = self._cases[replica := request.replica]
             if case.timed_from is None:
-                copy.advance(now)
-                case.timed_from = copy.deliveries, copy.service_seconds
+                replica.advance(now)
+                case.timed_from = replica.deliveries, replica.service_seconds
             case.slowest = max(now - sent_at, _SLOWEST_FADES * case.slowest)
             case.share -= _SHARE_STEP * case.share
             case.strikes, case.answered_at, case.unjudged = 0, now, False
@@ -88,49 +89,52 @@ class Outliers:
 
     def failed(self, request: Request, now: float) -> None:
         if (sent_at := self._take(request)) is not None:
-            case = self._cases[request.service]
+            case = self._cases[request.replica]
             if has_hung := _is_overdue(case, now - sent_at):
                 case.timed_from = None
             client = request.errand.client if type(request) is Guest else ""
             is_repeat, case.last_client = client == case.last_client, client
-            if is_repeat and request.service.spec.sticky and case.strikes >= LEAST_STRIKES:
+            if is_repeat and request.replica.spec.sticky and case.strikes >= LEAST_STRIKES:
                 return  # one user who reloads a broken page must not end everyone's sessions
             if not case.strikes:
                 case.struck_at, case.share_before = sent_at if has_hung else now, case.share
             case.strikes, case.unjudged = case.strikes + 1, True
             case.share += _SHARE_STEP * (1 - case.share)
-            self.troubled.add(request.service)
+            self.troubled.add(request.replica)
 
     def dropped(self, request: Request, now: float) -> None:
         """It has ended. If that was before an answer which was overdue, the copy has failed it."""
-        if (case := self._cases.get(request.service)) is not None and request in case.unanswered:
+        if (case := self._cases.get(request.replica)) is not None and request in case.unanswered:
             if _is_overdue(case, now - case.unanswered[request]):
                 case.timed_from = None
-                if request.service.phase is RUNNING:
+                if request.replica.phase is RUNNING:
                     self.failed(request, now)
             self._take(request)
 
     def _take(self, request: Request) -> float | None:
-        case = self._cases.get(request.service)
+        case = self._cases.get(request.replica)
         return None if case is None else case.unanswered.pop(request, None)
 
-    def pardon(self, copy: Service, why: Cause) -> None:
-        if (case := self._cases.get(copy)) is not None:
+    def pardon(self, replica: Replica, why: Cause) -> None:
+        if (case := self._cases.get(replica)) is not None:
             case.strikes, case.shunned_until, case.unjudged = 0, -math.inf, False
-            self._pronounce(copy, case, SOUND, why)
+            self._pronounce(replica, case, SOUND, why)
 
     # Judging.
 
-    def is_beyond_doubt(self, copy: Service) -> bool:
-        case = self._cases.get(copy)
+    def is_beyond_doubt(self, replica: Replica) -> bool:
+        case = self._cases.get(replica)
         return case is None or not (case.unanswered or case.strikes or case.health)
 
-    def judge(self, copy: Service, others: Sequence[State], usual: float, now: float) -> None:
+    def judge(self, replica: Replica, others: Sequence[State], usual: float, now: float) -> None:
         """Beside the `others` that could serve in its place. `usual` is a delivery time, or 0."""
-        case, running = self._cases[copy], [each.record for each in others if each.phase is RUNNING]
+        case, running = (
+            self._cases[replica],
+            [each.record for each in others if each.phase is RUNNING],
+        )
         if not others or (case.strikes and running and all(each.strikes for each in running)):
             case.shunned_until, case.unjudged = -math.inf, False
-            self._pronounce(copy, case, SOUND, Cause.ALIKE)
+            self._pronounce(replica, case, SOUND, Cause.ALIKE)
             return
         vouched = not running or any(
             not each.strikes and each.answered_at > case.struck_at for each in running
@@ -142,38 +146,38 @@ class Outliers:
                 case.shunned_until = now + case.next_shun
                 case.next_shun = min(2 * case.next_shun, _LONGEST_SHUN)
             case.unjudged = False
-        silence, patience = _silence(copy, case, now), _patience(case, usual)
+        silence, patience = _silence(replica, case, now), _patience(case, usual)
         is_known, owed = case.slowest or usual, len(case.unanswered) + case.strikes
         if now < case.shunned_until:
-            self._pronounce(copy, case, SHUNNED, Cause.FAILING)
+            self._pronounce(replica, case, SHUNNED, Cause.FAILING)
         elif is_known and owed > 1 and silence > max(_HUNG * patience, _LEAST_HUNG):
             case.timed_from = None
-            self._pronounce(copy, case, SHUNNED, Cause.SILENT)
+            self._pronounce(replica, case, SHUNNED, Cause.SILENT)
         else:
             doubted = silence > patience or (
-                case.strikes and (_is_on_trial(copy, case) or not vouched)
+                case.strikes and (_is_on_trial(replica, case) or not vouched)
             )
             why = Cause.RESTED if case.strikes else Cause.ANSWERING
-            self._pronounce(copy, case, DOUBTED if doubted else SOUND, why)
+            self._pronounce(replica, case, DOUBTED if doubted else SOUND, why)
 
-    def _pronounce(self, copy: Service, case: _Case, health: Health, why: Cause) -> None:
+    def _pronounce(self, replica: Replica, case: _Case, health: Health, why: Cause) -> None:
         if (health is SHUNNED) != (case.health is SHUNNED):
-            self.verdicts.append(Action(SHUN if health is SHUNNED else TRY, copy, None, why))
+            self.verdicts.append(Action(SHUN if health is SHUNNED else TRY, replica, None, why))
         case.health = health
-        (self.troubled.add if health or case.unjudged else self.troubled.discard)(copy)
+        (self.troubled.add if health or case.unjudged else self.troubled.discard)(replica)
 
 
-def _is_on_trial(copy: Service, case: _Case) -> bool:
+def _is_on_trial(replica: Replica, case: _Case) -> bool:
     """A turn that a peer was given is a trial too, though its request has yet to come."""
-    turns = (each for each in copy.serving if type(each) is Guest)
+    turns = (each for each in replica.serving if type(each) is Guest)
     return bool(case.unanswered) or any(each.admitted > case.answered_at for each in turns)
 
 
-def _silence(copy: Service, case: _Case, now: float) -> float:
+def _silence(replica: Replica, case: _Case, now: float) -> float:
     """For how long it has owed an answer and given none."""
-    if copy.phase is not RUNNING or not case.unanswered:
+    if replica.phase is not RUNNING or not case.unanswered:
         return 0.0
-    return now - max(next(iter(case.unanswered.values())), case.answered_at, copy.since)
+    return now - max(next(iter(case.unanswered.values())), case.answered_at, replica.since)
 
 
 def _is_overdue(case: _Case, waited: float) -> bool:

@@ -13,10 +13,11 @@ import math
 from collections.abc import Iterable
 
 from slotwise.scheduling.actions import Action
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.line import LOOK_AHEAD
 from slotwise.scheduling.phases import COMING, DRAINING, STOPPED, STOPPING
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica, Service
 from slotwise.sharing.census import Census, Copy, most_copies, offered
 from slotwise.sharing.errands import has_bound_requests
 from slotwise.sharing.herald import Herald
@@ -31,15 +32,14 @@ _Standing = tuple[bool, bool, float]
 
 class Quota:
     def __init__(
-        self, scheduler: Scheduler, herald: Herald, census: Census, quoter: Quoter, now: float
+        self, scheduler: Scheduler, herald: Herald, census: Census, quoter: Quoter
     ) -> None:
         self._scheduler, self._census, self._quoter = scheduler, census, quoter
         self._herald = herald
-        self._rations, self._permits = scheduler.orders.rations, scheduler.ration(now)
-        self._claimed_at: dict[Service, tuple[_Standing, float]] = {}
-        self._in_the_way_since: dict[Service, float] = {}
+        self._claimed_at: dict[Replica, tuple[_Standing, float]] = {}
+        self._in_the_way_since: dict[Replica, float] = {}
         self._scalings: dict[str, Scaling] = {}
-        self._changed: dict[Service, None] = {}
+        self._changed: dict[Replica, None] = {}
         self._newest: dict[str, int] = {}  # the highest generation that it has seen
         self._again: dict[str, float] = {}
 
@@ -84,9 +84,8 @@ class Quota:
             if service.spec.max_copies and not service.spec.retired:
                 self._tend(service, now)
             elif self._scalings.pop(name, None) is not None:
-                for copy in service.copies:
-                    self._set(self._rations.spares, copy, False)
-                    self._set(self._rations.further, copy, False)
+                for copy in service.replicas:
+                    self._advise(copy, is_spare=False, is_needed=False)
                     self._herald.gave_way.discard(copy)
         changed, self._changed = self._changed, {}
         return self._scheduler.reconsider(changed, now) if changed else []
@@ -94,7 +93,7 @@ class Quota:
     def _tend(self, service: Service, now: float) -> None:
         name, census = service.spec.name, self._census
         copies = census.of(name)
-        own = {c: service.copies[c.number - 1] for c in copies if c.view is census.own}
+        own = {c: service.replicas[c.number - 1] for c in copies if c.view is census.own}
         known = [*copies, *self._out_of_reach(name, now)]
         heard = [copy for copy in known if census.views.get(copy.view.name) is copy.view]
         for copy in known:
@@ -110,8 +109,7 @@ class Quota:
         advice = self._scalings[name].advise(able, self._rivals_wait(service, now), now)
         self._look_again(name, advice.until)
         for copy, each in own.items():
-            self._set(self._rations.spares, each, copy in advice.spares)
-            self._set(self._rations.further, each, copy is advice.further)
+            self._advise(each, is_spare=copy in advice.spares, is_needed=copy is advice.further)
             if copy is advice.further and not each.misses:  # its place in line has lapsed
                 self._changed[each] = None
 
@@ -120,7 +118,7 @@ class Quota:
         own, is_bound = self._census.own, copy.state.bound or copy.service in self._herald.bound
         return copy.view is own or (own.serves(copy.view) and not is_bound)
 
-    def _stop_surplus(self, own: dict[Copy, Service], copies: list[Copy], most: int) -> None:
+    def _stop_surplus(self, own: dict[Copy, Replica], copies: list[Copy], most: int) -> None:
         existing = [c for c in copies if c.state.exists and c.state.phase is not STOPPING]
         claims = [c for c in copies if c.state.claims and c not in existing]
         for copy in sorted([*existing, *claims], key=_precedence)[most:]:
@@ -129,10 +127,10 @@ class Quota:
             # A cordoned edge's copy gives way to any claim, but first serves those it started for.
             is_awaited = copy.state.phase in COMING and has_bound_requests(own[copy])
             if len(existing) > most or not is_awaited:
-                self._set(self._rations.surplus, own[copy], True)
+                self._stop(own[copy])
 
     def _give_way(
-        self, own: dict[Copy, Service], copies: list[Copy], most: int, now: float
+        self, own: dict[Copy, Replica], copies: list[Copy], most: int, now: float
     ) -> None:
         """Stops those of this edge's copies that keep a peer's bound requests from being served."""
         here = self._census.own
@@ -155,7 +153,7 @@ class Quota:
                 self._look_again(copy.service, due)
             else:
                 self._herald.gave_way.add(each)
-                self._set(self._rations.surplus, each, True)
+                self._stop(each)
 
     def _rivals_wait(self, service: Service, now: float) -> float:
         """In its own weighted seconds, of the other services that wait for a slot here."""
@@ -163,20 +161,25 @@ class Quota:
         waits = (
             each.spec.weight * (each.present + 1) / 2 * (now - each.waiting_since())
             for each in waiters
-            if each.queue and each.id != service.id
+            if each.queue and each.service is not service
         )
         return sum(waits) / service.spec.weight
 
-    def _set(self, members: set[Service], copy: Service, is_member: bool) -> None:
-        if (copy in members) != is_member:
-            (members.add if is_member else members.discard)(copy)
-            self._changed[copy] = None
+    def _advise(self, replica: Replica, *, is_spare: bool, is_needed: bool) -> None:
+        if (replica.is_spare, replica.is_needed) != (is_spare, is_needed):
+            replica.is_spare, replica.is_needed = is_spare, is_needed
+            self._changed[replica] = None
+
+    def _stop(self, replica: Replica) -> None:
+        if replica.stop_reason is not Cause.TOO_MANY:
+            replica.stop_for(Cause.TOO_MANY)
+            self._changed[replica] = None
 
     def _look_again(self, name: str, when: float) -> None:
         if when < self._again.get(name, math.inf):
             self._again[name] = when
 
-    def _permit(self, own: dict[Copy, Service], copies: list[Copy], most: int, now: float) -> None:
+    def _permit(self, own: dict[Copy, Replica], copies: list[Copy], most: int, now: float) -> None:
         existing = [copy for copy in copies if copy.state.exists]
         claims = [copy for copy in copies if copy.state.claims and copy not in existing]
         claims.sort(key=_standing)
@@ -196,16 +199,18 @@ class Quota:
         )
         for copy, each in own.items():
             if copy not in existing:
-                self._rations.generations[each] = newest + 1
-            may_start = each not in self._herald.gave_way and each not in self._rations.surplus
+                each.generation = newest + 1
+            may_start = each not in self._herald.gave_way and each.stop_reason is not Cause.TOO_MANY
             if copy not in claims or is_home:
                 self._claimed_at.pop(each, None)
             elif now < (heard_at := self._told_at(copy, each, now) + patience):
                 may_start = False
                 self._look_again(copy.service, heard_at)
-            self._set(self._permits, each, len(copies) <= most or (copy in allowed and may_start))
+            has_permit = len(copies) <= most or (copy in allowed and may_start)
+            if has_permit != each.has_permit:
+                each.has_permit, self._changed[each] = has_permit, None
 
-    def _told_at(self, copy: Copy, each: Service, now: float) -> float:
+    def _told_at(self, copy: Copy, each: Replica, now: float) -> float:
         """When its claim began, or last changed its place among the others."""
         if each not in self._claimed_at or self._claimed_at[each][0] != _standing(copy):
             self._claimed_at[each] = _standing(copy), now

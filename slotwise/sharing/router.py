@@ -14,7 +14,8 @@ A request that is bound to one edge chooses only among that edge's copies.
 import math
 from collections.abc import Callable, Iterable
 
-from slotwise.scheduling.actions import Action, Cause
+from slotwise.scheduling.actions import Action
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
@@ -31,14 +32,14 @@ from slotwise.sharing.review import Review
 
 
 class Router:
-    def __init__(self, name: str, scheduler: Scheduler, now: float = 0.0) -> None:
+    def __init__(self, name: str, scheduler: Scheduler) -> None:
         self.name, self._scheduler = name, scheduler
         self.herald = herald = Herald(name, scheduler)
         self.census = census = Census(herald.view)
         self._own, self.views = herald.view, census.views
         self.outliers, self.affinity = herald.outliers, herald.affinity
         self._quoter = Quoter(scheduler, herald)
-        self._quota = Quota(scheduler, herald, census, self._quoter, now)
+        self._quota = Quota(scheduler, herald, census, self._quoter)
         self._eligible = Eligible(scheduler, herald, census, self._quoter, self._quota)
         self._choice = Choice(scheduler, self._own, self._quoter)
         self._review = Review(scheduler, herald, census, self._quoter, self._eligible, self._choice)
@@ -72,7 +73,7 @@ class Router:
             could_come_here = count > 0 and not news.states[key].bound
             service = scheduler.by_name.get(split_key(key)[0]) if could_come_here else None
             is_shared = service is not None and service.spec.shared and key in view.terms
-            if service and is_shared and hop < NEAR * scheduler.policy.start_time(service):
+            if service and is_shared and hop < NEAR * scheduler.policy.start_time(service.first):
                 scheduler.notice(service, count, now)
 
     def measure(self, peer: str, hop: float) -> None:
@@ -89,7 +90,7 @@ class Router:
         self._take_note(self.census.bury(peer), now)
 
     def cordon(self, cordoned: bool, now: float) -> None:
-        self.herald.cordoned = self._scheduler.orders.rations.asked_only = cordoned
+        self._scheduler.overrides.cordoned = cordoned
         self.herald.follow_terms(now)
 
     def guard(self, guarded: bool, now: float) -> None:
@@ -104,7 +105,7 @@ class Router:
         policy = self._scheduler.policy
         for name in {split_key(key)[0] for key in keys}:
             if (service := self._scheduler.by_name.get(name)) is not None:
-                reach, rank = NEAR * policy.start_time(service), rank_of(name, self.name)
+                reach, rank = NEAR * policy.start_time(service.first), rank_of(name, self.name)
                 others = [] if name in self.herald.bound else self._at_peers(name)
                 near = [copy for copy in others if copy.view.hop < reach]
                 policy.heard_of_peers(
@@ -177,10 +178,10 @@ class Router:
             or not errand.may_go_to(self.name)
         ):
             return False
-        service = self._scheduler.by_name[name]
-        if not self.outliers.is_beyond_doubt(service) or self.census.absent(name, now):
+        replica = self._scheduler.by_name[name].first
+        if not self.outliers.is_beyond_doubt(replica) or self.census.absent(name, now):
             return False
-        has_room = service.phase is RUNNING and service.present < service.limit
+        has_room = replica.phase is RUNNING and replica.present < replica.limit
         return settled or (has_room and not self.holders(name))
 
     def running(self, errand: Errand, now: float) -> Way | None:
@@ -224,12 +225,12 @@ class Router:
         if self._tended_terms is not self._own.terms:
             self._tended_terms = self._own.terms
             herald.changed.update(self._scheduler.by_name)
-        for service in sorted({copy.first for copy in outliers.troubled}):
+        for service in dict.fromkeys(each.service for each in sorted(outliers.troubled)):
             self._eligible.look_at(service, now)
         changed, herald.changed = herald.changed, set()
         verdicts, outliers.verdicts = outliers.verdicts, []
         return verdicts + self._quota.tend(changed, now)
 
     def pardon(self, services: Iterable[Service], why: Cause) -> None:
-        for copy in (copy for service in services for copy in service.copies):
+        for copy in (copy for service in services for copy in service.replicas):
             self.outliers.pardon(copy, why)

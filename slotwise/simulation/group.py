@@ -13,7 +13,8 @@ from heapq import heappop, heappush
 import numpy as np
 
 from slotwise.model import objective_value
-from slotwise.scheduling.actions import Action, Cause
+from slotwise.scheduling.actions import Action
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Request
 from slotwise.sessions import Cache, unheeded
 from slotwise.sharing.census import tag_of
@@ -221,7 +222,7 @@ class Group:
         if better.edge != way.edge:
             self._refer(host, journey, better)
             return
-        service = host.simulator.scheduler.by_name[journey.errand.service].copies[better.copy - 1]
+        service = host.simulator.scheduler.by_name[journey.errand.service].replicas[better.copy - 1]
         held = journey.duration * host.slowness + 2 * self._delay(host, journey.entry)
         guest = Guest(service, self.now, held, journey.errand)
         self._journeys[guest], cache = journey, _slower(journey.cache, host.slowness)
@@ -241,13 +242,13 @@ class Group:
         self._post(self.now + self._delay(host, journey.entry), partial(self._ask, journey, way))
 
     def _on_end(self, host: _Member, request: Request, cause: Cause | None) -> None:
-        journey, service = self._journeys.pop(request), request.service
+        journey, service = self._journeys.pop(request), request.replica
         back = host.simulator.now + self._delay(host, journey.entry)
         tag = tag_of(service.spec.name, host.router.name, service.number)
         if cause is not None and cause not in FINAL and request.admitted == math.inf:
             self._turn_away(host, journey, tag)
             return
-        host.simulator.scheduler.count(service)
+        host.simulator.scheduler.count(service.service)
         self._open -= 1
         journey.answered(back)
         if cause is not None:
@@ -294,7 +295,7 @@ class Group:
 
     def _move(self, member: _Member, guest: Guest, way: Way) -> None:
         if way.edge == member.router.name:
-            copy = guest.service.copies[way.copy - 1]
+            copy = guest.replica.service.replicas[way.copy - 1]
             self._carry_out(member, member.simulator.scheduler.move(guest, copy, self.now))
         else:
             member.simulator.withdraw(guest, self.now)

@@ -21,12 +21,12 @@ from slotwise.scheduling.actions import (
     STOP,
     WAKE,
     Action,
-    Cause,
 )
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 from slotwise.sessions import Cache, Call
 from slotwise.simulation.waits import ServiceResult, Waits
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
@@ -62,10 +62,10 @@ class Result:
 class _Server:
     """One emulated service. Its own clock stands still while it is paused."""
 
-    __slots__ = ("frozen_at", "lag", "service", "start_time", "ticket", "wake_time", "warm", "work")
+    __slots__ = ("frozen_at", "lag", "replica", "start_time", "ticket", "wake_time", "warm", "work")
 
-    def __init__(self, service: Service, start_time: float, wake_time: float) -> None:
-        self.service = service
+    def __init__(self, replica: Replica, start_time: float, wake_time: float) -> None:
+        self.replica = replica
         self.start_time, self.wake_time = start_time, wake_time
         self.work: list[tuple[float, int, Request]] = []  # by the end time on its own clock
         self.warm: set[int] = set()  # the sessions that it has served since it started
@@ -106,9 +106,9 @@ class Simulator:
         self._servers = {
             copy: _Server(copy, start_time, wake_time)
             for service, start_time, wake_time in zip(services, start_times, wakes, strict=True)
-            for copy in service.copies
+            for copy in service.replicas
         }
-        never = (math.inf, 0, 0, self._servers[services[0]])
+        never = (math.inf, 0, 0, self._servers[services[0].first])
         self._agenda: list[tuple[float, int, int, _Server]] = [never]
         self._tickets = 0
         self._meter = Meter(self.scheduler)
@@ -126,7 +126,10 @@ class Simulator:
         """The hot loop. Deliveries are written out in it; all that is rarer goes to `_step`."""
         scheduler, agenda = self.scheduler, self._agenda
         waits, whose = self._waits.fresh, self._waits.whose
-        services, learning = scheduler.services, self.learner is not None
+        firsts, learning = (
+            [service.first for service in scheduler.services],
+            self.learner is not None,
+        )
         timers, is_watched = scheduler.timers, self.on_end is not None or bool(self._calls)
         arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
         for time, service, duration in arrivals:
@@ -142,7 +145,7 @@ class Simulator:
                         break
                     self.now = now
                     self._open += 1
-                    actions = arrive(Request(services[service], now, duration))
+                    actions = arrive(Request(firsts[service], now, duration))
                 elif ticket != server.ticket:
                     heappop(agenda)
                     continue
@@ -158,7 +161,7 @@ class Simulator:
                         heappop(agenda)
                     self._open -= 1
                     waits.append(now - request.arrived - request.payload)
-                    whose.append(request.service.id)
+                    whose.append(request.replica.service.id)
                     actions = finish(request, now)
                     if is_watched:
                         self._ended(request, None)
@@ -186,7 +189,9 @@ class Simulator:
 
     def send(self, call: Call) -> Request:
         """For a request that comes one at a time, no later than `next_at`."""
-        request = Request(self.scheduler.services[call.step.service], call.at, call.step.duration)
+        request = Request(
+            self.scheduler.services[call.step.service].first, call.at, call.step.duration
+        )
         self._calls[request], self._caches[request], self.now = call, call.cache, call.at
         self._receive(self.scheduler.arrive(request))
         return request
@@ -221,11 +226,11 @@ class Simulator:
         weight, served, latency = np.array(
             [
                 (service.spec.weight, service.deliveries, service.latency)
-                for service in scheduler.copies
+                for service in scheduler.replicas
             ]
         ).T
         count = int(served.sum())
-        starts = [sum(copy.starts for copy in each.copies) for each in scheduler.services]
+        starts = [sum(copy.starts for copy in each.replicas) for each in scheduler.services]
         return Result(
             served=count,
             rejected=self._rejected,
@@ -237,7 +242,7 @@ class Simulator:
             pauses=self._pauses,
             ahead_used=scheduler.unasked.used.total(),
             ahead_wasted=scheduler.unasked.wasted.total(),
-            wakes=sum(service.wakes for service in scheduler.copies),
+            wakes=sum(service.wakes for service in scheduler.replicas),
             services=self._waits.by_service(starts),
         )
 
@@ -257,21 +262,21 @@ class Simulator:
             self.now = now
             if kind == _STARTED:
                 self._expect_delivery(server)
-                self.carry_out(scheduler.started(server.service, now))
+                self.carry_out(scheduler.started(server.replica, now))
             else:
                 event = {
                     _STOPPED: scheduler.stopped,
                     _PAUSED: scheduler.paused,
                     _SLEPT: scheduler.slept,
                 }[kind]
-                self.carry_out(event(server.service, now))
+                self.carry_out(event(server.replica, now))
             if self.learner is not None:
                 self._count_event()
 
     def carry_out(self, actions: list[Action]) -> None:
         now, servers = self.now, self._servers
         for action in actions:
-            verb, server = action.verb, servers[action.service]
+            verb, server = action.verb, servers[action.replica]
             if verb is ADMIT:
                 request = action.request
                 assert request is not None
@@ -286,11 +291,11 @@ class Simulator:
             elif verb is PAUSE:
                 server.frozen_at, server.ticket = now, -1
                 self._pauses += 1
-                if action.service.spec.slow_pause:
+                if action.replica.spec.slow_pause:
                     self._expect(now, _PAUSED, server)
             elif verb is RESUME:
                 server.lag += now - server.frozen_at
-                if action.service.spec.slow_pause:
+                if action.replica.spec.slow_pause:
                     self._expect(now, _STARTED, server)
                 else:
                     self._expect_delivery(server)

@@ -8,7 +8,7 @@ from enum import IntEnum
 from statistics import median_high
 from typing import NamedTuple
 
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 from slotwise.sizing.footprint import Footprint
 
 _RESERVE_SHARE, _LEAST_RESERVE = 0.03, 32
@@ -32,7 +32,7 @@ LOADING, READY, USED, LEAVING, GONE = Stage
 class Tenant:
     """One run of a service on one device, from its start or wake to its stop or sleep."""
 
-    service: Service
+    replica: Replica
     footprint: Footprint
     """Of the command that it was started with."""
     deliveries: int
@@ -125,9 +125,9 @@ class Device:
     def stages(self) -> dict[Tenant, Stage]:
         """Call it as a reading begins, since much can happen before that is done."""
         for each in self.tenants:
-            service = each.service
+            replica = each.replica
             if each.stage is READY and (
-                not service.present or service.deliveries > each.deliveries
+                not replica.present or replica.deliveries > each.deliveries
             ):
                 each.stage = USED
         return {each: each.stage for each in self.tenants}
@@ -171,9 +171,9 @@ class Device:
         if is_in_flux and change < 0:  # what a tenant has let go of, which is counted until it goes
             return before
         loading = [t for t in unseen if not t.is_settled and stages.get(t, LOADING) < LEAVING]
-        sizes = sum(each.service.size for each in loading)
+        sizes = sum(each.replica.size for each in loading)
         for each in loading:
-            each.use = max(each.use + change * each.service.size // sizes, 0)
+            each.use = max(each.use + change * each.replica.size // sizes, 0)
         if (taken := sum(each.use for each in unseen)) > rest:
             for each in unseen:
                 each.use = each.use * rest // taken

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from slotwise.model import EdgeSpec, Shortage
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 from slotwise.sizing.device import (
     GONE,
     LEAVING,
@@ -67,60 +67,60 @@ class Sizer:
     def lists(self, key: Key) -> bool:
         return key in self._declared
 
-    def key(self, service: Service, device: str) -> Key:
-        name = service.spec.name
+    def key(self, replica: Replica, device: str) -> Key:
+        name = replica.spec.name
         return (name, device) if (name, device) in self._declared else (name, "")
 
     # Runs.
 
-    def began(self, service: Service, devices: Iterable[str]) -> None:
+    def began(self, replica: Replica, devices: Iterable[str]) -> None:
         for name in devices:
-            key, device = self.key(service, name), self.devices.get(name)
+            key, device = self.key(replica, name), self.devices.get(name)
             if device is not None and key in self._declared and self._declared[key].is_watched:
                 has_all = key in self.fits and self.fits[key].has_all
-                tenant = Tenant(service, self.footprints[key], service.deliveries, has_all)
+                tenant = Tenant(replica, self.footprints[key], replica.deliveries, has_all)
                 tenant.room = device.total - device.used
                 device.tenants.append(tenant)
 
-    def tenancies(self, service: Service) -> Iterator[tuple[str, Tenant]]:
+    def tenancies(self, replica: Replica) -> Iterator[tuple[str, Tenant]]:
         for name, device in self.devices.items():
-            yield from ((name, each) for each in device.tenants if each.service is service)
+            yield from ((name, each) for each in device.tenants if each.replica is replica)
 
-    def advance(self, service: Service, stage: Stage) -> None:
-        for _, tenant in self.tenancies(service):
+    def advance(self, replica: Replica, stage: Stage) -> None:
+        for _, tenant in self.tenancies(replica):
             tenant.stage = stage
             if stage is LEAVING and tenant.is_estimated and tenant.is_settled:
                 tenant.freed = 0
 
-    def ended(self, service: Service, day: int) -> None:
+    def ended(self, replica: Replica, day: int) -> None:
         """Call it once it is GONE. What its going freed is surer than what its coming took."""
-        for name, tenant in list(self.tenancies(service)):
+        for name, tenant in list(self.tenancies(replica)):
             self.devices[name].tenants.remove(tenant)
-            self._changed.add(self.key(service, name))
+            self._changed.add(self.key(replica, name))
             if tenant.freed is not None and tenant.freed > 0:
                 if tenant.freed < _MISJUDGED * tenant.footprint.peak:
                     tenant.footprint.peaks.clear()
                 tenant.footprint.saw(tenant.freed, day)
 
-    def ran_out(self, service: Service, day: int, now: float, *, starting: bool) -> None:
+    def ran_out(self, replica: Replica, day: int, now: float, *, starting: bool) -> None:
         """Before `ended`. The next run gets more room, unless this one could not start in all."""
-        for name, tenant in self.tenancies(service):
-            key, limits = self.key(service, name), self.devices[name].limits()
+        for name, tenant in self.tenancies(replica):
+            key, limits = self.key(replica, name), self.devices[name].limits()
             if starting and tenant.has_all and limits is not None:
                 # Another program may have had some for a moment. Twice, the readings are at fault.
                 is_doubted = key in self._refused or not tenant.room
                 room = max(tenant.room, limits.utmost * is_doubted)
                 self._refused[key] = with_margin(room), now
             else:
-                room = max(tenant.room, service.size if starting else 0)
+                room = max(tenant.room, replica.size if starting else 0)
                 tenant.footprint.ran_out(room, day, starting=starting)
 
-    def pardon(self, service: Service) -> None:
+    def pardon(self, replica: Replica) -> None:
         """It may try to start again."""
-        for key in keys_of(service.spec):
+        for key in keys_of(replica.spec):
             self._refused.pop(key, None)
             self._changed.add(key)
-            if service.spec.shortage is Shortage.FOR_GOOD and key in self.footprints:
+            if replica.spec.shortage is Shortage.FOR_GOOD and key in self.footprints:
                 self.footprints[key].least = None
 
     def is_refused(self, key: Key) -> bool:
@@ -143,10 +143,10 @@ class Sizer:
             if stage >= READY:
                 footprint.saw_ready(tenant.firm)
                 footprint.lacked_to_start = 0
-                self._refused.pop(self.key(tenant.service, name), None)
+                self._refused.pop(self.key(tenant.replica, name), None)
             if stage is USED:
                 footprint.is_measured = tenant.is_settled = True
-                if not tenant.service.serving:
+                if not tenant.replica.serving:
                     footprint.saw_at_rest()
 
     def revise(self, now: float) -> EdgeSpec | None:
@@ -168,14 +168,14 @@ class Sizer:
             for tenant in device.tenants:
                 limits = device.limits() if tenant.stage is LOADING else None
                 if limits is not None and tenant.firm > limits.utmost:
-                    self._refused[self.key(tenant.service, name)] = tenant.firm, now
+                    self._refused[self.key(tenant.replica, name)] = tenant.firm, now
 
     def _tenants(self) -> dict[Key, list[Tenant]]:
         found: dict[Key, list[Tenant]] = {}
         for name, device in self.devices.items():
             for tenant in device.tenants:
                 if tenant.stage is not GONE:
-                    found.setdefault(self.key(tenant.service, name), []).append(tenant)
+                    found.setdefault(self.key(tenant.replica, name), []).append(tenant)
         return found
 
     def _fit(self, now: float) -> EdgeSpec:
@@ -208,7 +208,7 @@ class Sizer:
             size = max(size, declared.size or by_weights or self._guess)
             least = max(least, declared.size)
         for tenant in tenants:
-            is_outgrowing = tenant.service.serving and tenant.use >= footprint.peak
+            is_outgrowing = tenant.replica.serving and tenant.use >= footprint.peak
             ahead = _LOOK_AHEAD * tenant.growth if is_outgrowing and tenant.growth > 0 else 0
             size = max(size, with_margin(tenant.use + min(ahead, tenant.use // 2)))
             if any(each and tenant.firm > each.capacity for each in self._limits.values()):
@@ -222,4 +222,4 @@ class Sizer:
         """After a while, if that would evict nothing. What it lacked may be beyond our meters."""
         tenants = (each for device in self.devices.values() for each in device.tenants)
         is_late = now > self._refused[key][1] + _REFUSED_SECONDS
-        return is_late and all(each.service.spec.pinned for each in tenants)
+        return is_late and all(each.replica.spec.pinned for each in tenants)

@@ -58,7 +58,7 @@ def _cumulative_cost(job: tuple[str, int, Floats]) -> list[float]:
                 + sum(simulator.now - r.arrived for r in (*service.queue, *service.serving))
             )
             / rate
-            for service, rate in zip(simulator.scheduler.services, _RATES.tolist(), strict=True)
+            for service, rate in zip(simulator.scheduler.replicas, _RATES.tolist(), strict=True)
         )
         for _ in _stops(scenario, simulator, seed, times)
     ]

@@ -59,7 +59,7 @@ def test_a_second_copy_that_is_needed_is_not_taken_for_a_spare_in_a_lull():
     box, rng = cards(3, replace(HOT, max_copies=2), *others), np.random.default_rng(1)
     hot = [(at, "hot", 1.0, 0) for at in np.cumsum(rng.exponential(0.7, 800)).tolist()]
     run([box], hot + [(60.0 + 25 * n, "xy"[n % 2], 1.0, 0) for n in range(19)], None)
-    assert sum(copy.starts for copy in box.scheduler.by_name["hot"].copies) <= 3
+    assert sum(copy.starts for copy in box.scheduler.by_name["hot"].replicas) <= 3
 
 
 def test_a_copy_that_adds_little_gives_way_to_a_service_that_has_none():
@@ -75,7 +75,7 @@ def test_a_copy_that_adds_little_gives_way_to_a_service_that_has_none():
         [(30, "rare", 0.4, 0), *((at, "hot", rng.exponential(0.4), 0) for at in times if at > 30)]
     )
     group.finish()
-    assert box.scheduler.by_name["rare"].latency < 15
+    assert box.scheduler.by_name["rare"].first.latency < 15
 
 
 def test_sessions_keep_their_copy_at_little_cost_while_both_are_busy():
@@ -106,7 +106,7 @@ def check_copies(boxes, caps):
     for scheduler in (box.scheduler for box in boxes):
         runs = [copy for copy in scheduler.ledger.runs if copy.phase is not STOPPED]
         existing.update(copy.spec.name for copy in runs)
-        homes = [(copy.id, device) for copy in runs for device, _ in scheduler.ledger.home(copy)]
+        homes = [(copy.service, device) for copy in runs for device, _ in copy.alloc]
         assert len(homes) == len(set(homes)) and min(scheduler.ledger.free.values()) >= 0
     assert not {name for name, count in existing.items() if count > caps[name] > 0}
 
@@ -132,8 +132,12 @@ def test_max_copies_holds_at_every_step_and_each_request_ends_and_counts_once(se
     while len(ended) < 80:
         group.step()
         check_copies(boxes, caps)
-    result, copies = group.finish(), [copy for each in boxes for copy in each.scheduler.copies]
-    assert result.served + result.rejected == sum(copy.arrivals for copy in copies) == 80
+    result, copies = group.finish(), [copy for each in boxes for copy in each.scheduler.replicas]
+    assert (
+        result.served + result.rejected
+        == sum(c.service.arrivals for c in copies if c.number == 1)
+        == 80
+    )
     assert sum(copy.deliveries for copy in copies) == result.served
     assert not any(copy.present for copy in copies)
 
@@ -142,7 +146,7 @@ class Trial:
     """One copy before the judge, beside one other that is running."""
 
     def __init__(self):
-        self.outliers, self.copy = Outliers(), Service(0, ServiceSpec("a"), 0.0)
+        self.outliers, self.copy = Outliers(), Service(0, ServiceSpec("a"), 0.0).first
         self.copy.phase = RUNNING
 
     def send(self, now):
@@ -214,7 +218,7 @@ def test_a_hung_copy_stays_shunned_as_its_clients_leave_and_is_tried_on_time():
 @pytest.mark.parametrize("ending", ["dropped", "failed", "answered"])
 def test_a_hang_is_left_out_of_the_delivery_time_that_is_quoted(ending):
     scheduler = Scheduler(EdgeSpec(1, (ServiceSpec("a"),)), IndexPolicy())
-    herald, copy = Herald("box", scheduler), scheduler.by_name["a"]
+    herald, copy = Herald("box", scheduler), scheduler.by_name["a"].first
     scheduler.warm(copy, 0)
     scheduler.started(copy, 0)
 

@@ -31,13 +31,13 @@ class Box(Simulator):
         super().__init__(edge, [START_TIME] * len(names), IndexPolicy())
         truths = dict.fromkeys(names, Truth(0.01, 1.0, START_TIME))
         self.install(make_learner("whittle", edge, 0, truths).table())
-        self.on_end = lambda r, _: self.waits.setdefault(r.service.spec.name, []).append(
+        self.on_end = lambda r, _: self.waits.setdefault(r.replica.spec.name, []).append(
             round(r.admitted - r.arrived, 3)
         )
 
     def carry_out(self, actions):
         self.decisions += [
-            (self.now, a.verb, a.service.spec.name, a.explain()) for a in actions if not a.request
+            (self.now, a.verb, a.replica.spec.name, a.explain()) for a in actions if not a.request
         ]
         super().carry_out(actions)
 
@@ -133,7 +133,7 @@ def test_peers_learn_a_timer_wherever_it_is_served_and_one_starts_it():
     group.finish()
     timers = [box.scheduler.by_name["a"] for box in boxes]
     assert sum(box.scheduler.unasked.used[a] for box, a in zip(boxes, timers, strict=True)) >= 14
-    assert sum(each.starts for each in timers) <= 21
+    assert sum(each.first.starts for each in timers) <= 21
 
 
 def test_chance_is_seldom_taken_for_a_pattern_and_no_reason_reads_backwards():

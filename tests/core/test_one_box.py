@@ -58,7 +58,7 @@ def test_a_second_warm_spares_the_first(policy):
     story = Story(2, "AXY", policy)
     story.play(*((at, "A", 0.1) for at in range(30)))
     for name in "XY":
-        story.carry_out(story.scheduler.warm(story.scheduler.by_name[name], story.now))
+        story.carry_out(story.scheduler.warm(story.scheduler.by_name[name].first, story.now))
         until = story.now + 3
         while story.next_at <= until:
             story.step()
@@ -81,7 +81,7 @@ def test_a_guess_cuts_no_silent_connection(has_a_tab):
     story.trust_every_forecast()
     if has_a_tab:
         for name in "BC":
-            story.scheduler.unasked.silent[story.scheduler.by_name[name]].add("a tab")
+            story.scheduler.unasked.silent[story.scheduler.by_name[name].first].add("a tab")
     often = [(7.3 * n + n * n % 5, "A", 0.1) for n in range(60)]
     story.play(*often, (445, "B", 50), (446, "C", 50), (700, "C", 0.1))
     assert any(at > 446 for at in story.times(Verb.START, "A")) != has_a_tab

@@ -35,7 +35,7 @@ def reasons(story, verb):
 
 def waits(story, name):
     admitted = [a.request for _, a in story.told if a.verb is Verb.ADMIT]
-    return [r.admitted - r.arrived for r in admitted if r.service.spec.name == name]
+    return [r.admitted - r.arrived for r in admitted if r.replica.spec.name == name]
 
 
 def test_two_scripts_take_turns_by_the_run_and_not_by_the_request():

@@ -51,7 +51,7 @@ def test_a_slow_pause_is_not_undone_by_the_paused_one_being_first_in_line():
     world.apply(scheduler.install(IndexTable(np.arange(2), rows), 0.0))
     for burst in (["small"], ["small", "large"]):  # large has the higher index, but not per size
         for name in burst:
-            world.open.append(Request(scheduler.by_name[name], world.now, None))
+            world.open.append(Request(scheduler.by_name[name].first, world.now, None))
             world.apply(scheduler.arrive(world.open[-1]))
         world.run_out()
     assert len(world.ends) == 3 and world.now == 0
@@ -85,9 +85,9 @@ def test_the_shortcut_for_free_swaps_decides_as_the_planner_does(seed):
             if rng.random() < 0.5 and (ready := world.deliverable()):
                 world.finish(rng.choice(ready), True)
             else:
-                world.open.append(Request(rng.choice(scheduler.services), world.now, None))
+                world.open.append(Request(rng.choice(scheduler.replicas), world.now, None))
                 world.apply(scheduler.arrive(world.open[-1]))
-            yield sorted(service.id for service in scheduler.ledger.placed), len(world.serving)
+            yield sorted(each.service.id for each in scheduler.ledger.placed), len(world.serving)
 
     assert list(transcript(Scheduler)) == list(transcript(plans_every_time))
 
@@ -107,5 +107,5 @@ def test_a_service_that_spans_devices_is_not_starved(policy, seeds):
         requests = [(time, rng.randrange(8), rng.uniform(0.5, 1)) for time in times]
         simulator = Simulator(EdgeSpec(size, tuple(specs), devices=room), [0.5] * 9, policy())
         simulator.feed(sorted([*requests, (20.0, 8, 0.1)]))
-        span = simulator.scheduler.by_name["span"]
+        span = simulator.scheduler.by_name["span"].first
         assert span.deliveries == 1 and span.latency < 20, seed

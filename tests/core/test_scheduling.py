@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from slotwise.index.table import NO_ROWS, IndexTable
-from slotwise.scheduling.actions import Cause, Swap, Verb
+from slotwise.scheduling.actions import Swap, Verb
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.reasons import Reasons
 from tests.harness.story import EVERY_POLICY, Story
 
@@ -27,7 +28,7 @@ def test_slots_swap_in_parallel(policy):
 def test_a_lone_client_waits_one_start_and_no_more(think, capacity):
     story, now = Story(capacity, "ABC", start_time=20), 0.0
     for name in "A" * 200 + "C" * 200 + "B" * 30:
-        cold = not story.scheduler.by_name[name].placed
+        cold = not story.scheduler.by_name[name].first.placed
         story.play((now, name, 0.05))
         assert story.now - now == pytest.approx(0.05 + 20 * cold)
         now = story.now + think
@@ -119,7 +120,7 @@ def test_an_evicted_favourite_returns_ahead_of_its_demand():
     story.play(
         *((t, "AB"[n % 2], 0.1) for n, t in enumerate(rng.uniform(0, 300, 120))), (301, "C", 0.1)
     )
-    gone, kept = sorted("AB", key=lambda name: story.scheduler.by_name[name].placed)
+    gone, kept = sorted("AB", key=lambda name: story.scheduler.by_name[name].first.placed)
     story.play((303, kept, 0.1), (400, kept, 0.1))
     ahead = [a.explain() for _, a in story.told if a.verb is Verb.START and "likel" in a.explain()]
     assert ahead == [f"{gone} (it is likelier to be asked for) replaces C"]
@@ -203,7 +204,7 @@ def test_preloads_take_only_free_room_and_are_evicted_like_any_other():
 
 def test_a_start_cites_no_swap_that_an_earlier_start_has_answered():
     story = Story(2, "ABC")
-    a, b, large = story.scheduler.services
+    a, b, large = story.scheduler.replicas
     reasons = Reasons()
     for loser in (a, b):
         reasons.note(Swap(Cause.INDEX, large, 2.0, loser, 1.0))

@@ -39,7 +39,7 @@ def run(boxes, requests, hop=0.01, slowness=()):
 
 
 def served(simulator):
-    return {s.spec.name: s.deliveries for s in simulator.scheduler.services if s.deliveries}
+    return {s.spec.name: s.deliveries for s in simulator.scheduler.replicas if s.deliveries}
 
 
 def test_misses_at_once_at_every_edge_start_each_service_once_and_evict_nothing():
@@ -136,9 +136,9 @@ def test_among_any_edges_each_request_ends_once_and_counts_once(seed):
     result = run(boxes, requests, rng.choice([0.0, 0.01, 2.0]))
     services = [service for each in boxes for service in each.scheduler.services]
     assert result.served + result.rejected == 80
-    assert sum(service.deliveries for service in services) == result.served
+    assert sum(service.first.deliveries for service in services) == result.served
     assert sum(service.arrivals for service in services) == 80
-    assert not any(service.present for service in services)
+    assert not any(service.first.present for service in services)
 
 
 def test_news_over_the_wire_adds_up_to_the_edges_own_picture():
@@ -151,9 +151,9 @@ def test_news_over_the_wire_adds_up_to_the_edges_own_picture():
             message = encode_news(news, dict.fromkeys("abcdef", listed), now).news
             heard.hear(decode_news(message, now + 1000))
         assert heard.terms == herald.view.terms
-        for service in simulator.scheduler.services:
+        for service in simulator.scheduler.replicas:
             if (state := heard.states.get(service.spec.name)) is None:
-                assert not service.arrivals
+                assert not service.service.arrivals
                 continue
             assert (state.phase, state.present) == (service.phase, service.present)
             own = herald.view.states[service.spec.name]
@@ -169,7 +169,7 @@ def test_an_edge_forecasts_a_service_from_the_requests_that_its_peers_served():
     times = np.cumsum(np.random.default_rng(1).exponential(2, 300)).tolist()
     run(boxes, [(at, "a", 0.1, 0) for at in times], hop=0.001)
     assert sorted(map(len, map(served, boxes))) == [0, 1]
-    rates = [b.scheduler.policy.rate(b.scheduler.by_name["a"], times[-1] + 1) for b in boxes]
+    rates = [b.scheduler.policy.rate(b.scheduler.by_name["a"].first, times[-1] + 1) for b in boxes]
     assert rates[0] == pytest.approx(rates[1], rel=0.1) and rates[0] > 0.1
 
 

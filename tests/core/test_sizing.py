@@ -77,7 +77,7 @@ def test_what_is_placed_fits_again_soon_after_any_change_of_size(policy, box, se
             for _ in range(rng.randint(1, 2)):
                 world.change()
             overfull += not world.fits()
-            busy = {request.service for request in world.serving}
+            busy = {request.replica for request in world.serving}
             leaving = {each for each, state in world.state.items() if state != "up"}
             assert world.fits(but=busy | leaving), f"an idle service stayed, with seed {seed}"
             world.answer_all()

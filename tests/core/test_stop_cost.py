@@ -112,8 +112,8 @@ def test_only_a_max_wait_that_the_file_leaves_out_grows(tmp_path, defaults, own,
     (file := tmp_path / "edge.yaml").write_text(
         f"capacity: 1\ndefaults: {{{defaults}}}\n{services}"
     )
-    waiter, placed = Story(1, "ab").scheduler.services
+    waiter, placed = Story(1, "ab").scheduler.replicas
     (waiter.spec,) = load_edge(file).spec().services
-    placed.stop_cost.counted(19)
-    placed.stop_cost.stopped(1)
+    placed.service.stop_cost.counted(19)
+    placed.service.stop_cost.stopped(1)
     assert max_wait_of(waiter, [placed], lambda service: 10) == expected

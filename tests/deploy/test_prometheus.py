@@ -43,7 +43,9 @@ async def test_both_programs_metrics_pass_promtool_and_match_the_rules_and_the_m
 async def test_long_waits_are_told_from_the_agents_own_buckets(live, tmp_path):
     edge = await live.edge({name: {"emulate": {}} for name in ("41", "59", "61")})
     for name in ("41", "59", "61"):
-        edge.agent.runtime.counts.add(edge.service(name), "served", 200, 0.0, 70.0, float(name), "")
+        edge.agent.runtime.counts.add(
+            edge.service(name), 1, "served", 200, 0.0, 70.0, float(name), ""
+        )
     lines = [line for line in (await edge.metrics()).splitlines() if "wait_seconds_bucket" in line]
     series = [{"series": n, "values": f"0+{v}x30"} for n, v in map(str.split, lines)]
     firing = {

@@ -9,7 +9,7 @@ from playwright.async_api import expect
 from benchmarks.ports import free_port
 from edge_agent.peers import absences, group, reservation
 from edge_agent.peers.reservation import Reservation
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.sharing import census
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_copies import QUICK
@@ -109,7 +109,7 @@ async def test_a_copy_that_only_the_door_cannot_reach_is_awaited_and_then_named(
     answer = await waiter
     assert code(answer) == (503, "too_many")
     assert f"door cannot reach {trio.cable.url}".encode() in answer.body
-    assert not await door.metric("slotwise_peer_queue_length") and not spare.service("wiki").placed
+    assert not await door.metric("slotwise_peer_queue_length") and not spare.replica("wiki").placed
 
 
 async def test_the_only_copy_moves_at_once_from_a_box_that_shuts_down_behind_a_proxy(

@@ -68,7 +68,7 @@ async def test_a_cordon_and_a_shutdown_hand_on_only_the_requests_by_model(live, 
     live.callback((tmp_path / "gate").touch)
     await box.hears(1)
     begun = box.send("app", f"?gate={tmp_path / 'gate'}")
-    await until(lambda: box.service("app").serving)
+    await until(lambda: box.replica("app").serving)
     saving = box.send("app")
     await box.holds("app", 2)
     chat = by_model(box, "app")
@@ -158,7 +158,7 @@ async def test_a_foreign_page_starts_no_app_though_a_peer_runs_its_own_copy(live
     await box.knows("box-1", "app", "running")
     blind = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Mode": "no-cors"}
     assert (await box.send("app", headers=blind)).status == 403
-    assert not box.service("app").starts
+    assert not box.replica("app").starts
 
 
 async def test_a_cordon_names_the_apps_that_the_box_goes_on_serving(live):

@@ -65,7 +65,7 @@ async def test_one_services_waiting_bodies_leave_room_for_anothers(live, monkeyp
     edge = await live.edge({"slow": slow, "b": INSTANT}, capacity=2, max_body=200_000)
     body = (b'{"model": "%b", "x": "' + b"y" * 190_000).ljust(199_990) + b'"}'
     hogs = [asyncio.ensure_future(post(edge, body % b"slow")) for _ in range(5)]
-    await until(lambda: edge.service("slow").present + sum(each.done() for each in hogs) == 5)
+    await until(lambda: edge.replica("slow").present + sum(each.done() for each in hogs) == 5)
     assert {each.result().status for each in hogs if each.done()} == {503}
     for data in (b'{"model": "b", "pad": "%b"}' % (b"y" * 100), body % b"b"):
         assert (await post(edge, data)).status == 200
@@ -109,4 +109,4 @@ async def test_a_slow_but_steady_reader_is_not_given_up(impatient, live):  # noq
         for _ in range(150):  # three times the limit, and far less than would open its window
             assert await asyncio.get_running_loop().sock_recv(slow, 30)
             await asyncio.sleep(0.01)
-        assert edge.service("a").present == 1
+        assert edge.replica("a").present == 1

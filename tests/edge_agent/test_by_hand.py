@@ -41,10 +41,10 @@ async def test_warm_places_a_service_at_once_and_unload_stops_it(live, evict):
     edge = await live.edge(dict.fromkeys(("a/b", "c"), EMULATED | {"evict": evict}))
     await edge.get("c")
     assert (await admin(edge, "/services/a%2Fb/warm"))[1]["phase"] == "running"
-    assert not edge.service("c").placed and not edge.service("a/b").arrivals
+    assert not edge.replica("c").placed and not edge.service("a/b").arrivals
     assert (await admin(edge, "/services/c/warm"))[1]["phase"] == "running"
     assert "c" in (await admin(edge, "/unload"))[1]["unloaded"]
-    assert {edge.service(name).phase.value for name in ("a/b", "c")} == {"stopped"}
+    assert {edge.replica(name).phase.value for name in ("a/b", "c")} == {"stopped"}
     await edge.get("c")
 
 
@@ -65,7 +65,7 @@ async def test_unload_drains_and_keeps_even_a_pin_stopped_until_its_time_or_a_wa
     assert (await admin(edge, "/services/a/warm"))[0] == 200
     await admin(edge, "/unload?for=200ms")
     await edge.reaches("a", "running")
-    assert edge.service("a").starts == 3
+    assert edge.replica("a").starts == 3
 
 
 async def test_a_mistake_or_a_failure_gets_its_cause(live):
@@ -112,7 +112,7 @@ async def test_every_route_refuses_all_but_the_operator(live, tmp_path):
         assert (await admin(readable, path, method, Authorization="Bearer reader"))[0] == 403
         assert (await admin(exposed, path, method))[0] == 403
         assert (await admin(local, path, method, Via="a proxy"))[0] == 403
-    assert not any(edge.service("a").starts for edge in (guarded, readable, exposed, local))
+    assert not any(edge.replica("a").starts for edge in (guarded, readable, exposed, local))
     for method, path in ROUTES:
         assert (
             (await admin(guarded, path, method, **right))[0]
@@ -210,4 +210,4 @@ async def test_in_a_browser_a_service_is_warmed_read_and_unloaded_and_a_crash_sh
     await page.goto(f"{edge.url}/health")  # another origin
     url = f"http://{edge.agent.admin}/services/good/warm"
     await page.evaluate("url => fetch(url, {method: 'POST', mode: 'no-cors'}).catch(() => 0)", url)
-    assert edge.service("good").starts == 1 and not problems
+    assert edge.replica("good").starts == 1 and not problems

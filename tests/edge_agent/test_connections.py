@@ -116,7 +116,7 @@ async def test_a_client_that_leaves_the_queue_is_noticed_behind_its_body(live, t
     await edge.holds("a", 0)
     (tmp_path / "go").touch()
     await busy
-    assert (edge.service("a").phase.value, edge.agent.front.spools.held) == ("stopped", 0)
+    assert (edge.replica("a").phase.value, edge.agent.front.spools.held) == ("stopped", 0)
 
 
 async def test_a_body_larger_than_may_wait_arrives_whole(live, tmp_path):

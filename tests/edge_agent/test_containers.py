@@ -73,7 +73,7 @@ async def test_a_container_whose_server_has_died_is_replaced(name, live, httpd):
         await asyncio.to_thread(docker, *(word.format(found) for word in kill))
         answers = await asyncio.gather(*(edge.send("a") for _ in range(3)))
         assert [answer.status for answer in answers].count(200) >= 2
-    assert edge.service("a").starts == 3
+    assert edge.replica("a").starts == 3
 
 
 async def test_a_slot_stays_taken_while_the_engine_is_away(name, live, httpd, tmp_path, caplog):
@@ -99,7 +99,7 @@ async def test_a_slot_stays_taken_while_the_engine_is_away(name, live, httpd, tm
         link.close()
     heir = edge.send("b")
     await until(lambda: "its slot stays taken" in caplog.text)
-    assert (edge.service("b").phase.value, containers(name)) == ("stopped", [("a", "running")])
+    assert (edge.replica("b").phase.value, containers(name)) == ("stopped", [("a", "running")])
     door = await asyncio.start_unix_server(relay, path)
     assert ((await heir).status, containers(name)) == (200, [])
     door.close()
@@ -123,7 +123,7 @@ async def test_a_container_is_told_its_device_and_may_sleep(name, live, httpd):
     services = {"a": told | {"evict": "sleep"}, "b": {"emulate": {"delivery_time": 0}}}
     edge = await live.edge(services, capacity={"gpu7": 1}, name=name)
     bodies = [(await edge.send(service)).body for service in "aba"]
-    assert bodies[0] == bodies[2] == b"gpu7 on-gpu7\n" and edge.service("a").wakes == 1
+    assert bodies[0] == bodies[2] == b"gpu7 on-gpu7\n" and edge.replica("a").wakes == 1
 
 
 async def test_a_missing_image_is_a_clear_error(name, live, httpd):

@@ -33,7 +33,7 @@ QUICK = {"emulate": {"start_time": 0.1, "delivery_time": 0.001}}
 
 
 def phases(edge, name):
-    return [copy.phase.value for copy in edge.service(name).copies]
+    return [copy.phase.value for copy in edge.service(name).replicas]
 
 
 async def crowd(edge, name, done, path="?seconds=0.05", clients=6):
@@ -50,7 +50,7 @@ async def crowd(edge, name, done, path="?seconds=0.05", clients=6):
 
 def running(edge, name, count):
     return lambda: (
-        sum(bool(copy.deliveries) and copy.placed for copy in edge.service(name).copies) == count
+        sum(bool(copy.deliveries) and copy.placed for copy in edge.service(name).replicas) == count
     )
 
 
@@ -81,7 +81,7 @@ async def test_a_backlog_starts_copies_on_free_cards_and_a_spare_is_the_first_to
     status_tables.show([shown])
     assert "copy 2" in (text := capsys.readouterr().out) and "start hot#2: the wait for" in text
 
-    await until(lambda: edge.agent.runtime.scheduler.orders.rations.spares)
+    await until(lambda: any(each.is_spare for each in edge.agent.runtime.scheduler.replicas))
     await edge.get("new")
     assert sorted(phases(edge, "hot")) == ["running", "stopped"] and phases(edge, "old") == [
         "running"
@@ -98,7 +98,7 @@ async def test_logs_show_each_copy_and_a_reload_retires_one_without_loss(live):
     text = (await admin(edge, "/services/a/logs", "GET"))[1]
     assert all(f"==> {copy} <==\non gpu" in text for copy in ("a", "a#2", "a#3"))
     third = await asyncio.to_thread(run, "logs", "a#3", "--agent", edge.agent.admin)
-    card = edge.agent.runtime.supervisor.devices_of(edge.service("a").copies[2])
+    card = edge.agent.runtime.supervisor.devices_of(edge.service("a").replicas[2])
     assert re.findall("==>|on gpu.", third.stdout) == [f"on {card}"]
     fourth = await asyncio.to_thread(run, "logs", "a#4", "--agent", edge.agent.admin)
     assert "a has no copy '4'; the highest here is 3" in fourth.stderr
@@ -114,7 +114,7 @@ async def test_a_copy_that_cannot_start_on_one_card_loses_no_request(live):
     fussy = ["sh", "-c", 'test $DEVICE != gpu1 && exec "$@"', "-", *backend()]
     service = {"command": fussy, "max_concurrency": 1, "max_copies": 2}
     edge = await live.edge({"a": service}, capacity={"gpu0": 1, "gpu1": 1})
-    answers = await crowd(edge, "a", lambda: edge.service("a").copies[1].failures > 1)
+    answers = await crowd(edge, "a", lambda: edge.service("a").replicas[1].failures > 1)
     assert {answer.status for answer in answers} == {200}
 
 
@@ -123,9 +123,9 @@ async def test_a_shunned_copy_on_a_card_is_tried_again_later(live, tmp_path, mon
     service = {"command": backend("--mood", f"{tmp_path}/${{DEVICE}}"), "max_concurrency": 1}
     edge = await live.edge({"a": service | {"max_copies": 2}}, capacity={"gpu0": 1, "gpu1": 1})
     await crowd(edge, "a", running(edge, "a", 2))
-    counts, first = edge.agent.runtime.journal.counts, edge.service("a")
+    counts, first = edge.agent.runtime.journal.counts, edge.replica("a")
     (tmp_path / "gpu0").write_text("fail")
-    answers = await crowd(edge, "a", lambda: counts[first, "shun"])
+    answers = await crowd(edge, "a", lambda: counts[first.service, "shun"])
     assert 1 <= sum(answer.status == 500 for answer in answers) <= 3
     listed = (await admin(edge, "/services", "GET"))[1]["services"][0]
     assert [copy["devices"] for copy in listed["copies"] if copy["shunned"]] == [["gpu0"]]
@@ -189,7 +189,7 @@ async def test_a_copy_that_gives_way_after_a_partition_is_not_started_again(live
     await entry.knows("box-1", "wiki", "running")
     cable.cut()
     # As if the host had started its copy anew, more often than the entry knows.
-    host.agent.runtime.scheduler.orders.rations.generations[host.service("wiki")] = 9
+    host.replica("wiki").generation = 9
     await host.get("wiki")
     monkeypatch.setattr(census, "ABSENCE", 0.0)
     waiter = entry.send("wiki")

@@ -28,7 +28,7 @@ async def test_a_rhythm_of_hours_outlives_the_agent_and_the_controller(tmp_path)
         await edge.reaches("job", "running")
         await edge.get("job")
         assert await edge.metric("slotwise_ahead_used_total", service="job") == 1
-        assert not edge.service("other").starts
+        assert not edge.replica("other").starts
 
 
 @pytest.mark.slow

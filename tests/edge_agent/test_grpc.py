@@ -389,7 +389,7 @@ async def test_an_idle_channel_and_health_checks_start_nothing_and_hold_nothing(
     assert (await refusal(check(shared, "c"))).code() is StatusCode.NOT_FOUND
     passive = channel.unary_stream("/x.Y/events")
     assert "a passive method does not start it" in (await refusal(passive(b"").read())).details()
-    assert edge.service("a").phase.value == "stopped"
+    assert edge.replica("a").phase.value == "stopped"
 
     await edge.get("a")
     assert len([each async for each in passive(b"")]) == 2
@@ -414,7 +414,7 @@ async def test_a_silent_stream_gives_way_and_a_slow_unary_call_does_not(live, co
     edge = await live.edge({"a": REAL | {"silence": 0.05}, "b": {"emulate": {"delivery_time": 0}}})
     channel = await connect(edge.address("a"))
     slow = edge.send("a", f"?gate={tmp_path}/go")
-    await until(lambda: edge.service("a").serving)
+    await until(lambda: edge.replica("a").serving)
     stream = channel.unary_stream("/x.Y/events")(b"", metadata=[("query", "gate=never")])
     await stream.read()
     await edge.holds("a", 1)

@@ -49,7 +49,7 @@ async def test_a_peer_with_no_keys_opens_no_door_to_a_guarded_box(pair, caplog):
     assert (await admin(other, "/services/secret/warm?group=1"))[0] == 404
     await other.ask("/api/models/unload", "POST")
     assert STEP in str(await admin(other, "/unload?group=1"))
-    assert safe.service("both").placed and not safe.service("secret").starts
+    assert safe.replica("both").placed and not safe.replica("secret").starts
     assert served_by([await safe.send("public", headers=KEY)]) == {"open"}
     assert sum(STEP in line for line in caplog.messages) == 2
     for edge in (safe, other):
@@ -69,7 +69,7 @@ async def test_a_guarded_box_grants_no_turn_to_a_caller_that_has_no_keys(pair):
     while not verdicts:
         answers = frames.feed(await reader.read(4096))
         verdicts = [each.verdict for each in answers if each.HasField("verdict")]
-    assert verdicts[0].WhichOneof("verdict") == "refusal" and not safe.service("secret").starts
+    assert verdicts[0].WhichOneof("verdict") == "refusal" and not safe.replica("secret").starts
 
 
 async def test_a_guarded_boxs_only_copy_does_not_make_way_for_strangers(pair):
@@ -79,7 +79,7 @@ async def test_a_guarded_boxs_only_copy_does_not_make_way_for_strangers(pair):
     await other.knows("safe", "wiki", "running")
     refused = await asyncio.wait_for(other.send("wiki"), 20)
     assert refused.status == 503 and STEP.encode() in refused.body
-    assert safe.service("wiki").placed and not other.service("wiki").starts
+    assert safe.replica("wiki").placed and not other.replica("wiki").starts
 
 
 async def test_keys_that_come_and_go_at_a_reload_take_hold_at_once(pair, monkeypatch, tmp_path):
@@ -91,7 +91,7 @@ async def test_keys_that_come_and_go_at_a_reload_take_hold_at_once(pair, monkeyp
     monkeypatch.setenv("SLOTWISE_API_KEYS", "clients-key")
     await safe.reload(services)
     gate.touch()
-    assert (await queued).status == 503 and not safe.service("a").deliveries
+    assert (await queued).status == 503 and not safe.replica("a").deliveries
     await other.reload({})
     assert served_by([await other.send("a", headers=KEY)]) == {"safe"}
     await until(lambda: not safe.agent.group.peers[0].warning)

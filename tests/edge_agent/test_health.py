@@ -53,7 +53,7 @@ async def test_a_request_that_finds_its_server_gone_waits_for_a_new_one(live):
     await until(lambda: not accepts(first["port"]))
     seen = await asyncio.gather(*(edge.get("a", method="POST", data="kept") for _ in range(3)))
     assert [each["size"] for each in seen] == [4] * 3
-    assert (edge.service("a").arrivals, edge.service("a").starts) == (4, 2)
+    assert (edge.service("a").arrivals, edge.replica("a").starts) == (4, 2)
 
 
 async def test_a_client_is_told_why_a_start_failed_but_not_what_the_service_wrote(live):
@@ -75,7 +75,7 @@ async def test_an_accepted_job_keeps_its_service_until_it_is_done(live, tmp_path
     assert alive(seen["pid"]) and not waiter.done()
     (tmp_path / "job").unlink()
     assert (await waiter).status == 200
-    assert (edge.service("a").arrivals, edge.service("a").deliveries) == (2, 2)
+    assert (edge.service("a").arrivals, edge.replica("a").deliveries) == (2, 2)
 
 
 def asked(folder):
@@ -103,7 +103,7 @@ async def test_a_server_that_runs_elsewhere_keeps_its_slot_while_it_listens(live
         await first
         heir = edge.send("b")
         await until(lambda: "a still listens" in caplog.text)
-        assert edge.service("b").phase.value == "stopped"
+        assert edge.replica("b").phase.value == "stopped"
     finally:
         server.kill()
     assert (await heir).status == 200

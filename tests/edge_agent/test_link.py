@@ -62,7 +62,7 @@ async def test_a_bad_table_is_refused_with_a_reason_and_the_last_good_one_stays(
     for error, (_, expected) in zip(errors, PUSHES, strict=True):
         assert expected in error and bool(expected) == bool(error)
     assert edge.agent.link.version == (1, 2)
-    assert edge.agent.runtime.scheduler.policy.rows[edge.service("a")][1] == np.float32(2 * np.e)
+    assert edge.agent.runtime.scheduler.policy.rows[edge.replica("a")][1] == np.float32(2 * np.e)
     await edge.get("b")
 
 

@@ -227,7 +227,7 @@ async def test_ram_is_measured_between_two_readings_and_in_a_container(live, htt
     await until(lambda: megabytes(edge, "a", "peak") >= idle + 195)
     await until(lambda: idle + 195 < megabytes(edge, "a", "size") < 1.15 * (idle + 200))
     tenants = edge.agent.runtime.memory.gauges[""].drivers
-    inside = next(d.processes() for t, d in tenants.items() if t.service.spec.name == "boxed")
+    inside = next(d.processes() for t, d in tenants.items() if t.replica.spec.name == "boxed")
     for each in (pid, *inside[:2]):
         assert Path(f"/proc/{each}/oom_score_adj").read_text() == "1000\n"
     assert len(inside) >= 2 and 0 < megabytes(edge, "boxed", "peak") < 20

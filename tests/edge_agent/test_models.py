@@ -113,7 +113,7 @@ async def test_an_unload_spares_what_is_pinned_or_busy_and_a_load_waits_its_turn
     services = {"pin": served(pinned=True), "a": served(), "b": served()}
     edge, gate = await live.edge(services, capacity=2), tmp_path / "gate"
     busy = edge.send("a", f"?gate={gate}")
-    await until(lambda: edge.service("a").serving)
+    await until(lambda: edge.replica("a").serving)
     assert error_of(await post(edge, "/models/unload", model="pin")) == (409, "pinned")
     assert error_of(await post(edge, "/api/models/unload/a")) == (409, "busy")
     assert json.loads((await post(edge, "/api/models/unload")).body) == {"msg": "ok"}
@@ -182,7 +182,7 @@ async def test_the_routes_refuse_a_wrong_key_and_a_foreign_page(live, monkeypatc
         assert (await edge.ask(path, method, headers={"X-Api-Key": "wrong"})).status == 401
         for page in pages:
             assert (await edge.ask(path, method, headers=key | page)).status == 403, path
-    assert [edge.service(name).phase.value for name in "ab"] == ["running", "stopped"]
+    assert [edge.replica(name).phase.value for name in "ab"] == ["running", "stopped"]
 
 
 async def test_params_and_presets_change_only_what_they_name(live):
@@ -318,7 +318,7 @@ async def test_a_front_door_has_its_peers_models_with_their_cards_presets_and_lo
     assert await until(length) == 4096
     assert (await post(door, ECHO, model="any")).headers["X-Served-Model"] == "a"
     assert (await post(door, "/models/unload", model="a")).status == 200
-    assert box.service("a").phase.value == "stopped"
+    assert box.replica("a").phase.value == "stopped"
     await shows(door, a="unloaded")
 
 

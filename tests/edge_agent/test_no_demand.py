@@ -33,7 +33,7 @@ async def test_a_poll_of_a_job_does_not_start_the_default_model(live, default):
     await edge.get("b")
     for method in ("GET", "DELETE", "POST"):
         assert await code_of(await edge.ask("/v1/videos/7", method)) == (400, "model_not_loaded")
-    assert edge.service("b").phase.value == "running"
+    assert edge.replica("b").phase.value == "running"
     await edge.get("a")
     assert (await (await edge.ask("/v1/videos/7")).json())["path"] == "/v1/videos/7"
 
@@ -42,7 +42,7 @@ async def test_an_icon_starts_nothing(live):
     edge = await live.edge({"a": REAL | {"hosts": "a.test"}})
     for path in ("/upstream/a/favicon.ico", "/upstream/a/apple-touch-icon.png", "/favicon.ico?v=2"):
         assert await code_of(await edge.ask(path, headers={"Host": "a.test"})) == (503, "passive")
-    assert edge.service("a").phase.value == "stopped"
+    assert edge.replica("a").phase.value == "stopped"
     await edge.get("a")
     assert (await edge.get("a", "favicon.ico"))["path"] == "/favicon.ico"
 
@@ -52,4 +52,4 @@ async def test_a_list_of_grpc_health_starts_nothing(live):
     async with grpc.aio.insecure_channel(str(edge.address("a"))) as channel:
         with pytest.raises(grpc.aio.AioRpcError):
             await channel.unary_unary("/grpc.health.v1.Health/List")(b"")
-    assert (edge.service("a").phase.value, edge.service("a").arrivals) == ("stopped", 0)
+    assert (edge.replica("a").phase.value, edge.service("a").arrivals) == ("stopped", 0)

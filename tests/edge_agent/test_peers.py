@@ -63,7 +63,7 @@ async def test_a_burst_at_every_edge_starts_each_service_once_and_counts_each_re
         homes[name] = served_by(await asyncio.gather(*(e.send(name) for e in edges * 3)))
         for edge in edges:
             await until(
-                lambda e=edge, n=name: e.service(n).placed or e.agent.group.router.holders(n)
+                lambda e=edge, n=name: e.replica(n).placed or e.agent.group.router.holders(n)
             )
     assert sorted(map(sorted, homes.values())) == [["box-0"], ["box-1"], ["box-2"]]
     for edge in edges:
@@ -164,8 +164,8 @@ async def test_a_request_that_one_edge_turns_away_goes_to_another(live, tmp_path
     held = []
     for count in range(1, 5):
         held.append(edges[0].send("a", f"?gate={gate}"))
-        await until(lambda n=count: sum(e.service("a").present for e in edges) == n)
-        await until(lambda: all(e.service("a").serving for e in edges if e.service("a").present))
+        await until(lambda n=count: sum(e.replica("a").present for e in edges) == n)
+        await until(lambda: all(e.replica("a").serving for e in edges if e.replica("a").present))
     assert code(await edges[0].send("a")) == (429, "queue_full")
     gate.touch()
     assert served_by(await asyncio.gather(*held)) == {"box-0", "box-1"}
@@ -177,15 +177,15 @@ async def test_a_waiting_request_moves_to_the_first_slot_that_frees(live, tmp_pa
     busy = {}
     for name in "ab":
         busy[name] = edges[0].send(name, f"?gate={tmp_path / name}")
-        await until(lambda n=name: any(edge.service(n).serving for edge in edges))
+        await until(lambda n=name: any(edge.replica(n).serving for edge in edges))
         await until(
             lambda n=name: all(
-                e.service(n).placed or e.agent.group.router.holders(n) for e in edges
+                e.replica(n).placed or e.agent.group.router.holders(n) for e in edges
             )
         )
     waiter = edges[0].send("c")
-    at = await until(lambda: [edge for edge in edges if edge.service("c").queue])
-    stays, goes = "ab" if at[0].service("a").placed else "ba"
+    at = await until(lambda: [edge for edge in edges if edge.replica("c").queue])
+    stays, goes = "ab" if at[0].replica("a").placed else "ba"
     (tmp_path / goes).touch()
     assert served_by([await waiter]) == served_by([await busy[goes]])
     (tmp_path / stays).touch()
@@ -236,7 +236,7 @@ async def test_the_turns_of_a_silent_caller_lapse(live, tmp_path, monkeypatch):
     cable.cut()
     gate.touch()
     await host.get("a")
-    assert (host.service("a").arrivals, host.service("a").present) == (1, 0)
+    assert (host.service("a").arrivals, host.replica("a").present) == (1, 0)
     assert "lost" not in events.read_text()
     cable.mend()
     await asyncio.gather(*lost)
@@ -420,6 +420,6 @@ async def test_a_proxy_between_peers_may_refuse_a_body_or_close_the_stream(live,
     entry = await live.edge(IDLE, name="entry", listen=urls[0][7:], peers=[f"{urls[2]}/b"])
     await entry.hears(1)
     assert (await entry.send("a", method="POST", data=bytes(2000))).status == 413
-    await until(lambda: host.service("a").arrivals == 1 and not host.service("a").present, 10)
+    await until(lambda: host.service("a").arrivals == 1 and not host.replica("a").present, 10)
     host.agent.group.stop_hosting()
     assert served_by([await entry.send("a")]) == {"host"}

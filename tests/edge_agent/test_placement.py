@@ -79,7 +79,7 @@ async def test_a_stream_is_drained_whole_and_is_cut_only_at_drain_timeout(live, 
     await edge.reaches("a", "draining")
     (tmp_path / "go").touch()
     assert (await stream).body == b"data: first\n\ndata: last\n\n"
-    await until(lambda: edge.service("b").serving)
+    await until(lambda: edge.replica("b").serving)
     await edge.get("a")
     assert await is_refusal(await endless, 504, "drain_timeout")
 
@@ -108,7 +108,7 @@ async def test_requests_that_arrive_together_take_one_start_each(live, tmp_path)
         {name: {"command": backend("--gate", tmp_path / "up")} for name in "ABC"}
     )
     requests = [edge.send(name) for name in "ABAACABC"]
-    await until(lambda: sum(edge.service(name).present for name in "ABC") == 8)
+    await until(lambda: sum(edge.replica(name).present for name in "ABC") == 8)
     (tmp_path / "up").touch()
     assert {answer.status for answer in await asyncio.gather(*requests)} == {200}
     assert await edge.metric("slotwise_starts_total") == 3
@@ -123,7 +123,7 @@ async def test_slots_swap_in_parallel(live, tmp_path):
 
         def starting(wave=wave):
             names = {
-                name for name in services if edge.service(name).phase.value == "starting"
+                name for name in services if edge.replica(name).phase.value == "starting"
             } - done
             return len(names) == wave and names
 
@@ -140,7 +140,7 @@ async def test_a_lone_client_that_moves_on_is_not_kept_waiting(live):
         await edge.get("a")
     request = edge.send("b")
     await until(lambda: edge.service("b").arrivals)
-    assert edge.service("a").phase.value in ("stopping", "stopped")
+    assert edge.replica("a").phase.value in ("stopping", "stopped")
     assert (await request).status == 200
 
 
@@ -167,7 +167,7 @@ async def test_the_backend_sees_a_client_leave(live, tmp_path):
     request.cancel()
     await until(lambda: events(log, "closed"))
     assert await edge.metric("slotwise_requests_total", outcome="cancelled") == 1
-    assert (edge.service("a").deliveries, edge.service("a").service_seconds > 0) == (0, True)
+    assert (edge.replica("a").deliveries, edge.replica("a").service_seconds > 0) == (0, True)
 
 
 @every_protocol
@@ -194,7 +194,7 @@ async def test_idle_timeout_counts_from_the_end_of_the_last_response(live):
     seen = await edge.get("a", "?seconds=0.8")
     await edge.reaches("a", "stopped")
     assert (
-        edge.service("a").since >= edge.service("a").last_end + 0.5 > edge.service("a").added + 1.3
+        edge.replica("a").since >= edge.replica("a").last_end + 0.5 > edge.service("a").added + 1.3
     )
     assert not alive(seen["pid"])
 
@@ -274,7 +274,7 @@ async def test_a_reload_restarts_only_what_changed_and_lets_it_finish(live, tmp_
     edge = await live.edge({"same": REAL, "changed": REAL, "gone": REAL}, capacity=3)
     before = {name: (await edge.get(name))["pid"] for name in ("same", "changed", "gone")}
     under_way = [edge.send(name, f"?gate={tmp_path}/go") for name in ("changed", "gone")]
-    await until(lambda: edge.service("changed").present and edge.service("gone").present)
+    await until(lambda: edge.replica("changed").present and edge.replica("gone").present)
     await edge.reload(
         {"new": REAL, "same": REAL | {"weight": 2}, "changed": REAL | {"env": {"A": "1"}}}
     )

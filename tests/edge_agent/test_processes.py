@@ -60,7 +60,7 @@ async def test_no_descendant_outlives_its_service(live, script, evict):
     await edge.get("b")
     if evict == "pause":
         await edge.reload(OTHER)
-        await until(lambda: edge.service("a") not in edge.agent.runtime.running)
+        await until(lambda: edge.replica("a") not in edge.agent.runtime.running)
     assert not alive(seen["pid"])
     socket.create_server(("127.0.0.1", seen["port"])).close()
 

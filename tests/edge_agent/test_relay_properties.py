@@ -120,7 +120,7 @@ async def test_both_ends_receive_what_they_would_with_no_agent_between(live, tmp
         scripts = [*(Script(10 * seed + n + 1, False) for n in range(pipelined)), last]
         direct = await converse(port, b"", b"direct", scripts, rng)
         relayed = await converse(edge.agent.address.port, b"/upstream/a", b"agent", scripts, rng)
-        await until(lambda: not edge.service("a").present)
+        await until(lambda: not edge.replica("a").present)
         case = f"seed {seed}: {last.oddity}"
         assert [seen(s, "agent") for s in scripts] == [seen(s, "direct") for s in scripts], case
         assert (seen(last, "agent") is None) == (last.oddity == "cut request"), case
@@ -128,7 +128,7 @@ async def test_both_ends_receive_what_they_would_with_no_agent_between(live, tmp
             assert relayed[-1][0][0][0] == 502, case
             direct, relayed = direct[:-1], relayed[:-1]
         assert relayed == direct, case
-    assert edge.service("a").starts == 1
+    assert edge.replica("a").starts == 1
 
 
 texts = st.sampled_from(["model", 'a"b\\', "{[", "é模型\n", "", "x" * 5000]) | st.text(max_size=5)

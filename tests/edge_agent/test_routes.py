@@ -150,7 +150,7 @@ async def test_the_waiting_page_keeps_one_place_in_line_across_its_reloads(live,
     (tmp_path / "up").touch()
     await until(lambda: shows(b'"pid"'))
     await asyncio.gather(*others)
-    assert edge.service("<b>").arrivals == edge.service("<b>").deliveries == 1
+    assert edge.service("<b>").arrivals == edge.replica("<b>").deliveries == 1
 
 
 async def test_the_waiting_page_tells_of_a_failure_and_gives_up_a_closed_tab(live, monkeypatch):
@@ -193,7 +193,7 @@ async def test_a_silent_feed_gives_way_and_holds_its_service_again_if_it_speaks(
         await edge.get("b")
         with pytest.raises(aiohttp.ClientPayloadError):
             await answer.read()
-    assert (edge.service("a").arrivals, edge.service("a").deliveries) == (1, 1)
+    assert (edge.service("a").arrivals, edge.replica("a").deliveries) == (1, 1)
     assert await edge.metric("slotwise_requests_total", outcome="served", service="a") == 1
     assert (await edge.send("a", "events", headers=feed)).status == 503
     await edge.get("a", headers=OPENS)

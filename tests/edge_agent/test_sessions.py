@@ -49,7 +49,7 @@ async def test_a_start_is_kept_for_a_client_that_timed_out_and_tries_again(live,
     first.cancel()
     await until(lambda: "keep a: a client that gave up on it" in caplog.text)
     await edge.get("a", "?seconds=0")
-    assert edge.service("a").starts == 1
+    assert edge.replica("a").starts == 1
     other.cancel()
 
 

@@ -41,7 +41,7 @@ async def test_one_that_waits_for_its_paused_service_is_not_silent(live, protoco
     await edge.get("b")
     live.callback(edge.send("b", "?gate=never").cancel)
     await edge.holds("b", 1)
-    assert edge.service("a").phase.value == "paused"
+    assert edge.replica("a").phase.value == "paused"
     await write(b"second\n")
     assert await asyncio.wait_for(read(), 30) == b"second\n"
 
@@ -58,7 +58,7 @@ async def test_a_pause_while_it_is_silent_is_no_wait(live, protocol):
     await read()
     await edge.holds("a", 0)
     await edge.get("b")
-    edge.agent.runtime.running[edge.service("a")].paused_at -= 1000
+    edge.agent.runtime.running[edge.replica("a")].paused_at -= 1000
     await edge.reload({"b": {}})
     await until(lambda: counts.outcomes["served"] == 2)
     assert counts.waits.total - before < 100

@@ -147,7 +147,7 @@ async def test_what_is_up_at_boot_counts_against_capacity_and_falls_idle(live, a
     edge = await live.edge(services, capacity=2)
     await until(lambda: [is_up(keys) for keys in services.values()] == [True, False, False], 10)
     await edge.get("a")
-    assert edge.service("a").starts == 0
+    assert edge.replica("a").starts == 0
 
 
 async def test_a_sleeper_that_is_found_is_woken_before_it_is_asked(live, already_up, tmp_path):

@@ -83,7 +83,7 @@ async def test_an_unload_for_a_time_outlasts_a_restart_until_a_warm(tmp_path):
     async with Live(tmp_path) as live:
         edge = await live.edge(services, capacity=2)
         await edge.get("b")
-        assert (await edge.send("a")).status == 503 and not edge.service("a").placed
+        assert (await edge.send("a")).status == 503 and not edge.replica("a").placed
         assert (await admin(edge, "/services", "GET"))[1]["services"][0]["unloaded_for_seconds"] > 0
         await admin(edge, "/services/a/warm")
     async with Live(tmp_path) as live:

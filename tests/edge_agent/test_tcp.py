@@ -65,7 +65,7 @@ async def test_the_server_may_speak_first(behind, dial, monkeypatch):
     assert await reader.readline() == b"220 hello\n"
     writer.write(b"QUIT\n")
     assert await reader.readline() == b"QUIT\n"
-    assert edge.service("a").present == 1
+    assert edge.replica("a").present == 1
     writer.close()
     await edge.holds("a", 0)
     assert await edge.metric("slotwise_requests_total", outcome="served") == 1
@@ -192,7 +192,7 @@ async def test_a_silent_connection_gives_way(live, dial, evict):
 async def test_a_connection_that_holds_up_a_drain_can_be_ended_through_another(live, tmp_path):
     edge = await live.edge({"a": REAL, "b": REAL}, defaults={"max_wait": 0.5})
     query = edge.send("a", f"?gate={tmp_path}/cancelled")
-    await until(lambda: edge.service("a").serving)
+    await until(lambda: edge.replica("a").serving)
     waiter = edge.send("b")
     await edge.reaches("a", "draining")
     pid = (await edge.get("a"))["pid"]
@@ -209,7 +209,7 @@ async def test_a_connection_that_holds_up_a_drain_can_be_ended_through_another(l
 async def test_a_drain_does_not_advise_silence_where_it_is_set(live, tmp_path):
     edge = await live.edge({"a": REAL | {"silence": 600}, "b": REAL}, defaults={"max_wait": 0.1})
     query = edge.send("a", f"?gate={tmp_path}/gate")
-    await until(lambda: edge.service("a").serving)
+    await until(lambda: edge.replica("a").serving)
     waiter, counts = edge.send("b"), edge.agent.runtime.counts
     await until(lambda: counts.describe(edge.service("a")).note.endswith("drain_timeout (300 s)"))
     (tmp_path / "gate").touch()
@@ -223,7 +223,7 @@ async def test_an_open_port_is_not_ready_until_the_ready_command_says_so(live, t
     }
     edge = await live.edge({"a": REAL | probe, "b": REAL | {"ready_command": "no-such-program"}})
     request = edge.send("a")
-    driver = await until(lambda: edge.agent.runtime.running.get(edge.service("a")))
+    driver = await until(lambda: edge.agent.runtime.running.get(edge.replica("a")))
     await until(lambda: driver.trouble == "its ready_command exited with code 1")
     (up := tmp_path / f"{driver.port}.up").touch()
     assert (await request).status == 200

@@ -57,7 +57,7 @@ Server(("127.0.0.1", int(sys.argv[1])), Handler).serve_forever()
 
 def shorten_the_default_drain(edge, seconds=0.05):
     """A drain_timeout in the file would bind all work, and nobody can wait for the default."""
-    edge.service("a").spec = replace(edge.service("a").spec, drain_timeout=seconds)
+    edge.replica("a").spec = replace(edge.replica("a").spec, drain_timeout=seconds)
 
 
 async def refusal_of(request):
@@ -103,7 +103,7 @@ async def test_long_work_runs_to_its_end_and_its_waiter_is_told_why(
     shorten_the_default_drain(edge)
     body = {"method": "POST", "data": b"{}"} if kind == "http" else {}
     work = edge.send("a", f"{path}?gate={tmp_path}/gate", **body)
-    await until(lambda: edge.service("a").serving)
+    await until(lambda: edge.replica("a").serving)
     waiting, reason = edge.send("b"), f"a, which is working on {named}"
     await until(lambda: note(edge, "b") == f"waiting for {reason}" or waiting.done())
     assert f"it was behind {reason}, for " in await refusal_of(waiting)
@@ -118,7 +118,7 @@ async def test_a_waiter_at_a_peer_is_told_of_the_work_there(live, tmp_path):
     door, box = await live.group({}, {"a": REAL, "b": waiter})
     shorten_the_default_drain(box)
     work = door.send("a", f"events?gate={tmp_path}/gate", method="POST", data=b"{}")
-    await until(lambda: box.service("a").serving)
+    await until(lambda: box.replica("a").serving)
     assert "a, which is working on a POST" in await refusal_of(door.send("b"))
     (tmp_path / "gate").touch()
     assert (await work).body.endswith(b"last\n\n")
@@ -137,7 +137,7 @@ async def test_a_streamed_get_and_a_silent_stream_give_way_at_drain_timeout(live
     edge = await live.edge({"a": REAL, "b": REAL}, defaults={"max_wait": 0.1})
     shorten_the_default_drain(edge)
     feed = edge.send("a", "events?gate=never")
-    await until(lambda: edge.service("a").serving)
+    await until(lambda: edge.replica("a").serving)
     await edge.get("b")
     await asyncio.wait([feed])
     assert feed.exception() or feed.result().code == "drain_timeout"
@@ -148,7 +148,7 @@ async def test_work_that_carries_nothing_for_an_hour_gives_way(live, monkeypatch
     edge = await live.edge({"a": REAL, "b": QUICK}, defaults={"max_wait": 0.1})
     shorten_the_default_drain(edge)
     hung = edge.send("a", "?gate=never", method="POST", data=b"{}")
-    await until(lambda: edge.service("a").serving)
+    await until(lambda: edge.replica("a").serving)
     await edge.get("b")
     assert "after drain_timeout" in await refusal_of(hung)
 
@@ -199,7 +199,7 @@ async def test_a_query_that_outlasts_silence_is_not_left_paused(live, tmp_path):
     pausing = {"evict": "pause", "max_wait": 0.2}
     edge = await live.edge({"a": TCP | {"silence": 0.05}, "b": QUICK}, defaults=pausing)
     query = edge.send("a", f"?gate={tmp_path}/gate")
-    await until(lambda: edge.service("a").starts)
+    await until(lambda: edge.replica("a").starts)
     await edge.get("b", "?seconds=0.3")
     (tmp_path / "gate").touch()
     assert (await asyncio.wait_for(query, 20)).status == 200
@@ -232,9 +232,9 @@ async def test_a_chat_that_may_not_load_its_model_holds_it_and_counts(live, tmp_
     await edge.get("a")
     path, body = "/v1/completions?autoload=false", {"model": "a", "usage": {"prompt_tokens": 7}}
     chat = asyncio.create_task(edge.ask(f"{path}&gate={tmp_path}/gate", "POST", json=body))
-    await until(lambda: edge.agent.runtime.running[edge.service("a")].upstream.awaited)
+    await until(lambda: edge.agent.runtime.running[edge.replica("a")].upstream.awaited)
     waiter = edge.send("b")
-    await until(lambda: edge.service("a").phase.value != "running")
+    await until(lambda: edge.replica("a").phase.value != "running")
     assert (await edge.ask(path, "POST", json=body)).status == 400  # it would have to load it again
     assert "a POST to /v1/completions" in await refusal_of(waiter)
     (tmp_path / "gate").touch()
@@ -248,7 +248,7 @@ async def test_an_unframed_answer_from_a_worker_that_was_killed_is_not_whole(liv
     with pytest.raises(aiohttp.ClientPayloadError):
         await edge.send("a", "die")
     assert (await edge.send("a")).body == b"half"
-    assert edge.service("a").starts == 1
+    assert edge.replica("a").starts == 1
 
 
 async def test_an_idle_connection_keeps_no_newcomer_out_after_a_reload(live, dial):
@@ -263,7 +263,7 @@ async def test_an_idle_connection_keeps_no_newcomer_out_after_a_reload(live, dia
 async def test_a_subscription_keeps_no_newcomer_out_after_a_reload(live):
     edge = await live.edge({"a": REAL}, defaults={"max_wait": 0.3, "silence": None})
     live.callback(edge.send("a", "events?gate=never").cancel)
-    await until(lambda: edge.service("a").serving)
+    await until(lambda: edge.replica("a").serving)
     await edge.reload({"a": {"command": backend("--changed")}})
     assert (await asyncio.wait_for(edge.send("a"), 20)).status == 200
 

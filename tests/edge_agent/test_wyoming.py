@@ -38,7 +38,7 @@ async def test_describe_is_remembered_over_restarts_until_the_command_changes(tm
         assert (told := await describe(edge)) == ("info", {"tts": [{"name": "é" * 40_000}]})
         await edge.get("b")
         assert await describe(edge) == told
-        assert (edge.service("a").arrivals, edge.service("a").phase.value) == (1, "stopped")
+        assert (edge.service("a").arrivals, edge.replica("a").phase.value) == (1, "stopped")
     async with Live(tmp_path) as live:
         edge = await live.edge(voice() | OTHER)
         assert await describe(edge) == told and not edge.service("a").arrivals

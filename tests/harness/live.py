@@ -121,11 +121,14 @@ class Edge:
     def service(self, name):
         return self.agent.runtime.scheduler.by_name[name]
 
+    def replica(self, name):
+        return self.service(name).first
+
     async def reaches(self, name, phase):
-        await until(lambda: self.service(name).phase.value == phase)
+        await until(lambda: self.replica(name).phase.value == phase)
 
     async def holds(self, name, requests):
-        await until(lambda: self.service(name).present == requests)
+        await until(lambda: self.replica(name).present == requests)
 
     async def hears(self, peers):
         await until(lambda: len(self.agent.group.router.views) == 1 + peers)

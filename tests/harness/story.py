@@ -49,8 +49,8 @@ class Story(Simulator):
         return self.finish()
 
     def times(self, verb, name=None):
-        return [t for t, a in self.told if a.verb is verb and name in (None, a.service.spec.name)]
+        return [t for t, a in self.told if a.verb is verb and name in (None, a.replica.spec.name)]
 
     def lines(self):
         moves = [(t, a) for t, a in self.told if a.verb is not Verb.ADMIT]
-        return [f"{t:g} {a.verb.value} {a.service.spec.name}" for t, a in moves]
+        return [f"{t:g} {a.verb.value} {a.replica.spec.name}" for t, a in moves]

@@ -97,7 +97,7 @@ class World:
 
     def apply(self, actions):
         for action in actions:
-            service, verb, state = action.service, action.verb, self.state.get(action.service)
+            service, verb, state = action.replica, action.verb, self.state.get(action.replica)
             assert action.explain()
             if verb in (Verb.START, Verb.RESUME, Verb.WAKE):
                 assert state == {Verb.START: None, Verb.RESUME: "frozen", Verb.WAKE: "asleep"}[verb]
@@ -112,17 +112,17 @@ class World:
                 if not service.spec.slow_pause:
                     self.settle(service)
             elif verb is Verb.SLEEP:
-                assert state == "up" and not any(r.service is service for r in self.serving)
+                assert state == "up" and not any(r.replica is service for r in self.serving)
                 self.answers[service], self.state[service] = "slept", "dozing"
             elif verb is Verb.STOP:
                 assert state not in (None, "stopping")
-                assert not any(request.service is service for request in self.serving)
+                assert not any(request.replica is service for request in self.serving)
                 self.answers[service], self.state[service] = "stopped", "stopping"
             elif verb is Verb.ADMIT:
                 assert state == "up" and action.request in self.open
                 assert action.request not in self.serving
                 self.serving.add(action.request)
-                admitted = sum(r.service is service and not r.extra for r in self.serving)
+                admitted = sum(r.replica is service and not r.extra for r in self.serving)
                 assert admitted <= (service.spec.max_concurrency or math.inf)
             elif verb is Verb.REJECT:
                 self.end(action.request)
@@ -130,7 +130,7 @@ class World:
         assert asleep <= self.scheduler.edge.sleep_capacity
 
     def take_a_seat(self, service, verb):
-        edge, spec, seat = self.scheduler.edge, service.spec, self.scheduler.ledger.home(service)
+        edge, spec, seat = self.scheduler.edge, service.spec, service.alloc
         assert verb is not Verb.WAKE or seat == self.homes[service]
         assert spec.retired or seat in (spec.seats or [((name, spec.size),) for name in edge.room])
         self.seats[service] = self.homes[service] = seat
@@ -173,32 +173,32 @@ class World:
         self.now = end
 
     def deliverable(self):
-        return [r for r in self.open if r in self.serving and self.state[r.service] == "up"]
+        return [r for r in self.open if r in self.serving and self.state[r.replica] == "up"]
 
     def step(self, paper, reloads=True):
         rng, scheduler, roll = self.rng, self.scheduler, self.rng.random()
         self.pass_time(rng.expovariate(5))
         if roll < 0.35:
-            self.open.append(Request(rng.choice(scheduler.services), self.now, None))
+            self.open.append(Request(rng.choice(scheduler.services).first, self.now, None))
             self.apply(scheduler.arrive(self.open[-1]))
         elif roll < 0.65 and (ready := self.deliverable()):
             self.finish(rng.choice(ready), True)
         elif 0.89 < roll < 0.905:
-            self.apply(scheduler.warm(rng.choice(scheduler.services), self.now, roll > 0.893))
+            self.apply(scheduler.warm(rng.choice(scheduler.services).first, self.now, roll > 0.893))
         elif 0.905 < roll < 0.92:
             some = rng.sample(scheduler.services, rng.randint(1, 2))
             self.apply(scheduler.unload(some, self.now + rng.choice([0, 1]), self.now))
         elif roll < 0.92 and self.answers:
             self.answer(rng.choice(list(self.answers)))
         elif 0.92 < roll < 0.93:
-            self.open.append(extra := Request(rng.choice(scheduler.services), self.now, None))
+            self.open.append(extra := Request(rng.choice(scheduler.services).first, self.now, None))
             self.extras += 1
             self.serving.add(extra)
             self.apply(scheduler.occupy(extra))
         elif 0.93 < roll < 0.96 and self.open:
             self.finish(rng.choice(self.open), False)
         elif 0.96 < roll < 0.975:
-            self.apply(scheduler.failed(rng.choice(scheduler.services), self.now))
+            self.apply(scheduler.failed(rng.choice(scheduler.services).first, self.now))
         elif 0.975 < roll < 0.99:
             count = len(scheduler.services)
             rows = np.cumsum([[rng.random() for _ in range(4)] for _ in range(count)], axis=1)

@@ -3,7 +3,7 @@
 from time import monotonic
 
 from edge_agent.transport.conversation import LONGEST_QUIET
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 
 
 class LongWork:
@@ -13,20 +13,20 @@ class LongWork:
     Requests that come later excuse nothing, or a steady stream of them would hide a hang.
     """
 
-    def __init__(self, service: Service) -> None:
-        self._service = service
+    def __init__(self, replica: Replica) -> None:
+        self._replica = replica
         self._suspects: set[Request] | None = None
         self._deliveries, self._since = 0, 0.0
 
     def excuses_silence(self) -> bool:
-        service = self._service
-        has_delivered = service.deliveries > self._deliveries
+        replica = self._replica
+        has_delivered = replica.deliveries > self._deliveries
         if self._suspects is None or has_delivered:
-            self._suspects, self._since = set(service.serving), monotonic()
-            self._deliveries = service.deliveries
-        is_at_work = not self._suspects.isdisjoint(service.serving)
+            self._suspects, self._since = set(replica.serving), monotonic()
+            self._deliveries = replica.deliveries
+        is_at_work = not self._suspects.isdisjoint(replica.serving)
         return has_delivered or (is_at_work and monotonic() < self._since + LONGEST_QUIET)
 
     def answered(self) -> None:
         """A check has been answered."""
-        self._suspects, self._deliveries = None, self._service.deliveries
+        self._suspects, self._deliveries = None, self._replica.deliveries

@@ -12,7 +12,7 @@ from slotwise.foresight.forecast import Forecast
 from slotwise.scheduling.indexing.lone_client import LoneClient
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.indexing.trust import Kind, Trust
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 
 _MOST_OPEN = 32
 _CLEAR = 3.0  # one figure is clearly above another at so many times it
@@ -26,9 +26,9 @@ class _Bet:
     kind: Kind
     is_alone: bool
     made_at: float
-    payoffs: dict[Service, float]
+    payoffs: dict[Replica, float]
     """By the service that is asked for first, as a share of the dearest one's swap."""
-    placed: Collection[Service]
+    placed: Collection[Replica]
     """The side that really has the slot. Once that is evicted too, neither choice has mattered."""
     start_time: float = 0.0
     """Of a start ahead. A request that comes sooner than this is spared only a part of it."""
@@ -41,15 +41,15 @@ class Bets:
         self._tables, self._forecast, self._client = tables, forecast, client
         self._trust = trust
         self._open: list[_Bet] = []
-        self.staked: dict[Service, list[_Bet]] = {}
+        self.staked: dict[Replica, list[_Bet]] = {}
         """The open bets, by each service that would settle them."""
 
     # Making them. Each of these says whether to act on it.
 
     def on_victim(
         self,
-        spared: list[Service],
-        evicted: list[Service],
+        spared: list[Replica],
+        evicted: list[Replica],
         indices: tuple[float, float],
         now: float,
     ) -> bool:
@@ -63,7 +63,7 @@ class Bets:
         self._make(_Bet(kind, self._client.is_alone, now, payoffs, spared if acts else evicted))
         return acts
 
-    def on_start(self, winner: Service, losers: list[Service], kind: Kind, now: float) -> bool:
+    def on_start(self, winner: Replica, losers: list[Replica], kind: Kind, now: float) -> bool:
         """To start one ahead spares its request the start, but nothing of what has gone cold."""
         acts, costs = self.allows(kind), self._tables.way_back(winner)
         if not any(bet.kind is kind for s in (winner, *losers) for bet in self.staked.get(s, ())):
@@ -76,27 +76,27 @@ class Bets:
     def allows(self, kind: Kind) -> bool:
         return self._trust.allows(kind, is_alone=self._client.is_alone)
 
-    def _cost(self, service: Service) -> float:
-        return self._tables.swap_time(service) * self._tables.holding_cost(service)
+    def _cost(self, replica: Replica) -> float:
+        return self._tables.swap_time(replica) * self._tables.holding_cost(replica)
 
     def _make(self, bet: _Bet) -> None:
         unit = max(*map(abs, bet.payoffs.values()), 1e-9)
-        for service in bet.payoffs:
-            bet.payoffs[service] /= unit
-            self.staked.setdefault(service, []).append(bet)
+        for replica in bet.payoffs:
+            bet.payoffs[replica] /= unit
+            self.staked.setdefault(replica, []).append(bet)
         self._open.append(bet)
         if len(self._open) > _MOST_OPEN:
             self._settle(self._open[0], 0.0)
 
     # Settling them.
 
-    def asked(self, service: Service, now: float) -> None:
+    def asked(self, replica: Replica, now: float) -> None:
         """A request has come for a service that is `staked`."""
-        for bet in list(self.staked[service]):
-            swaps, age = bet.payoffs[service], now - bet.made_at
-            is_in_time = age > _IN_TIME * self._tables.swap_time(service)
+        for bet in list(self.staked[replica]):
+            swaps, age = bet.payoffs[replica], now - bet.made_at
+            is_in_time = age > _IN_TIME * self._tables.swap_time(replica)
             if is_in_time and (swaps < 0 or bet.kind not in _CUES):
-                swaps *= self._unforeseen(service)
+                swaps *= self._unforeseen(replica)
             if swaps > 0 and age < bet.start_time:
                 swaps *= age / bet.start_time
             self._settle(bet, swaps)
@@ -104,26 +104,26 @@ class Bets:
     def answered(self, request: Request) -> None:
         """This request waited for a start. Whatever it waited beyond that, it was in a queue."""
         waited = request.admitted - request.arrived
-        if (queued := waited - request.service.mean_start_time) > 0:
+        if (queued := waited - request.replica.mean_start_time) > 0:
             self._trust.queued(queued / self._forecast.plain.time_scale)
 
-    def evicted(self, service: Service) -> None:
+    def evicted(self, replica: Replica) -> None:
         """A service that is `staked` has lost its slot."""
-        for bet in [bet for bet in self.staked[service] if service in bet.placed]:
+        for bet in [bet for bet in self.staked[replica] if replica in bet.placed]:
             self._settle(bet, 0.0)
 
-    def _unforeseen(self, service: Service) -> float:
+    def _unforeseen(self, replica: Replica) -> float:
         """The share of its requests that would wait, since no start ahead would be ready."""
-        share, has_rhythm = self._forecast.foreseen(service.id)
+        share, has_rhythm = self._forecast.foreseen(replica.service.id)
         kinds = (Kind.LOOSE_RHYTHM, Kind.TIGHT_RHYTHM) if has_rhythm else (Kind.FOLLOWER,)
         return 1 - share if share and any(map(self.allows, kinds)) else 1.0
 
     def _settle(self, bet: _Bet, swaps: float) -> None:
         self._open.remove(bet)
-        for service in bet.payoffs:
-            self.staked[service].remove(bet)
-            if not self.staked[service]:
-                del self.staked[service]
+        for replica in bet.payoffs:
+            self.staked[replica].remove(bet)
+            if not self.staked[replica]:
+                del self.staked[replica]
         if bet.is_alone and (bet.kind is Kind.GUESS or bet.kind in _CUES):
             swaps -= _FEE * max(bet.payoffs.values())
         self._trust.book(bet.kind, swaps, is_alone=bet.is_alone)

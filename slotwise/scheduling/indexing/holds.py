@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from slotwise.scheduling.indexing.lone_client import LoneClient
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.indexing.trust import Kind, Trust
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 _LONGEST_ON_PAPER = 2.0  # swap times
 _EXCHANGES_ON_PAPER = 2  # so many show that the two would go on
@@ -24,8 +24,8 @@ class _Hold:
     is_alone: bool
     is_real: bool
     """Otherwise it is on paper, and the waiter has its room at once."""
-    waiter: Service
-    keepers: list[Service]
+    waiter: Replica
+    keepers: list[Replica]
     began: float
     patience: float
     """How long it would wait for a keeper's client, once the waiter has its room."""
@@ -57,16 +57,16 @@ class _Hold:
 class Holds:
     def __init__(self, tables: Tables, trust: Trust, client: LoneClient) -> None:
         self._tables, self._trust, self._client = tables, trust, client
-        self._open: dict[Service, _Hold] = {}  # by waiter
-        self.watched: dict[Service, list[_Hold]] = {}
+        self._open: dict[Replica, _Hold] = {}  # by waiter
+        self.watched: dict[Replica, list[_Hold]] = {}
         """The open holds, by their waiters and their keepers."""
 
-    def is_holding(self, waiter: Service) -> bool:
+    def is_holding(self, waiter: Replica) -> bool:
         """Whether its present wait has been judged already, and may go on."""
         hold = self._open.get(waiter)
         return hold is not None and hold.ended == math.inf and hold.began >= waiter.waiting_since()
 
-    def begin(self, waiter: Service, keepers: list[Service], until: float, now: float) -> bool:
+    def begin(self, waiter: Replica, keepers: list[Replica], until: float, now: float) -> bool:
         """Says whether to hold the waiter. With no request for the keepers, that ends `until`."""
         for hold in list(self._open.values()):
             is_oldest = len(self._open) >= _MOST_OPEN
@@ -81,27 +81,27 @@ class Holds:
         self._open[waiter] = hold = _Hold(kind, is_alone, is_real, waiter, keepers, *times)
         if not is_real:
             hold.ended = now
-        for service in (waiter, *keepers):
-            self.watched.setdefault(service, []).append(hold)
+        for replica in (waiter, *keepers):
+            self.watched.setdefault(replica, []).append(hold)
         return is_real
 
-    def placed(self, service: Service, now: float) -> None:
-        if (hold := self._open.get(service)) is not None and hold.ended == math.inf:
+    def placed(self, replica: Replica, now: float) -> None:
+        if (hold := self._open.get(replica)) is not None and hold.ended == math.inf:
             hold.ended = now
 
-    def asked(self, service: Service, now: float) -> None:
+    def asked(self, replica: Replica, now: float) -> None:
         """A request has come for a service that is `watched`."""
-        for hold in self.watched[service][:]:
+        for hold in self.watched[replica][:]:
             if hold.ended == math.inf:
-                hold.served_meanwhile += service is not hold.waiter
+                hold.served_meanwhile += replica is not hold.waiter
                 continue
-            if service is not hold.waiter:
+            if replica is not hold.waiter:
                 hold.has_interrupted |= now < hold.ended + hold.patience
             elif self._is_over(hold, now):
                 self._settle(hold, now)
                 continue
             else:
-                hold.waiter_returns += service.last_end > hold.ended
+                hold.waiter_returns += replica.last_end > hold.ended
             if hold.is_decided():
                 self._settle(hold, now)
 
@@ -113,10 +113,10 @@ class Holds:
 
     def _settle(self, hold: _Hold, now: float) -> None:
         del self._open[hold.waiter]
-        for service in (hold.waiter, *hold.keepers):
-            self.watched[service].remove(hold)
-            if not self.watched[service]:
-                del self.watched[service]
+        for replica in (hold.waiter, *hold.keepers):
+            self.watched[replica].remove(hold)
+            if not self.watched[replica]:
+                del self.watched[replica]
         if hold.ended < math.inf:
             self._trust.book(hold.kind, hold.swaps_spared(), is_alone=hold.is_alone)
         else:  # it never had its turn

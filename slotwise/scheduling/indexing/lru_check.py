@@ -9,18 +9,18 @@ from collections.abc import Mapping
 from operator import attrgetter
 from typing import NamedTuple
 
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.bets import Bets
 from slotwise.scheduling.indexing.holds import Holds
 from slotwise.scheduling.policy import Claim
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 _LAST_END, _PRESENT = attrgetter("last_end"), attrgetter("present")
 
 
 class Overruling(NamedTuple):
-    victims: list[Service]
+    victims: list[Replica]
     cause: Cause
 
 
@@ -30,12 +30,12 @@ class LruCheck:
 
     def overrule(
         self,
-        waiter: Service,
-        chosen: Mapping[Service, float],
+        waiter: Replica,
+        chosen: Mapping[Replica, float],
         room: Room,
-        keepers: list[Service],
-        indices: Mapping[Service, float],
-        claims: Mapping[Service, Claim],
+        keepers: list[Replica],
+        indices: Mapping[Replica, float],
+        claims: Mapping[Replica, Claim],
         now: float,
     ) -> Overruling | None:
         """`chosen` are the forecast's victims. A keeper with no index has a client on its way.

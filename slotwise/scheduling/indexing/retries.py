@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from slotwise.foresight.gaps import Gaps
 from slotwise.foresight.returns import Memory
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.policy import Claim
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 
 _FIRST_CHANCE, _FIRST_WEIGHT = 0.3, 3.0  # that it is back within each bin, before any is seen
 _LONGEST_PAUSE = 30.0  # seconds; SDKs back off for less. A request after that is a new one
@@ -29,42 +29,42 @@ class _Tries:
 class Retries:
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
-        self.trying: dict[Service, _Tries] = {}
+        self.trying: dict[Replica, _Tries] = {}
         """Those that have been given up on, and have answered nothing since."""
-        self._pauses: dict[Service, Gaps] = {}
+        self._pauses: dict[Replica, Gaps] = {}
 
     def gave_up(self, request: Request, now: float) -> None:
-        tries = self.trying.setdefault(request.service, _Tries(request.arrived))
+        tries = self.trying.setdefault(request.replica, _Tries(request.arrived))
         tries.count, tries.left_at = tries.count + 1, now
 
-    def arrived(self, service: Service, now: float) -> None:
+    def arrived(self, replica: Replica, now: float) -> None:
         """For one that is `trying`."""
-        tries = self.trying[service]
+        tries = self.trying[replica]
         if (pause := now - tries.left_at) >= 0:
-            self._pauses_of(service).add(pause)
+            self._pauses_of(replica).add(pause)
             tries.left_at = math.inf
         if pause > _LONGEST_PAUSE:
-            del self.trying[service]
+            del self.trying[replica]
 
-    def _pauses_of(self, service: Service) -> Gaps:
-        if service not in self._pauses:
-            self._pauses[service] = Gaps(_FIRST_CHANCE, _FIRST_WEIGHT)
-        return self._pauses[service]
+    def _pauses_of(self, replica: Replica) -> Gaps:
+        if replica not in self._pauses:
+            self._pauses[replica] = Gaps(_FIRST_CHANCE, _FIRST_WEIGHT)
+        return self._pauses[replica]
 
-    def memory(self, service: Service) -> Memory:
-        return {"retries": self._pauses[service].seen.counts()} if service in self._pauses else {}
+    def memory(self, replica: Replica) -> Memory:
+        return {"retries": self._pauses[replica].seen.counts()} if replica in self._pauses else {}
 
-    def restore(self, service: Service, memory: Memory) -> None:
+    def restore(self, replica: Replica, memory: Memory) -> None:
         """Unless it has seen as much since."""
-        seen = self._pauses[service].seen.total if service in self._pauses else 0.0
+        seen = self._pauses[replica].seen.total if replica in self._pauses else 0.0
         if sum(counts := memory.get("retries", ())) > seen:
-            self._pauses[service] = Gaps(_FIRST_CHANCE, _FIRST_WEIGHT, counts)
+            self._pauses[replica] = Gaps(_FIRST_CHANCE, _FIRST_WEIGHT, counts)
 
-    def waiting_since(self, waiter: Service) -> float:
+    def waiting_since(self, waiter: Replica) -> float:
         since = waiter.waiting_since()
         return min(self.trying[waiter].began, since) if waiter in self.trying else since
 
-    def claim(self, keeper: Service, waiter: Service, now: float) -> Claim | None:
+    def claim(self, keeper: Replica, waiter: Replica, now: float) -> Claim | None:
         """For a keeper that is `trying`."""
         tries = self.trying[keeper]
         if keeper.present or not 0 <= now - tries.left_at < _LONGEST_PAUSE:

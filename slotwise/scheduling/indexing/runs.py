@@ -12,10 +12,10 @@ from slotwise.foresight.closed_loop import ClosedLoop
 from slotwise.foresight.demand import Demand
 from slotwise.foresight.gaps import Gaps
 from slotwise.foresight.returns import Memory, Returns
-from slotwise.scheduling.actions import Cause
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.policy import Claim
-from slotwise.scheduling.services import Request, Service
+from slotwise.scheduling.services import Replica, Request
 
 _FIRST_CHANCE = 0.15  # that a gap ends within each bin, before any is seen
 _CROWD = 8  # once so many requests have overlapped on this edge, one quick return may be luck
@@ -31,90 +31,90 @@ class Runs:
     def __init__(self, tables: Tables, demand: Demand) -> None:
         self._tables, self._demand = tables, demand
         self._usual = Gaps(_FIRST_CHANCE, 1.0)
-        self._loops: dict[Service, ClosedLoop] = {}
-        self._known: dict[Service, Returns] = {}
+        self._loops: dict[Replica, ClosedLoop] = {}
+        self._known: dict[Replica, Returns] = {}
         self._overlaps = 0
-        self._partly_seen: set[Service] = set()
-        self.closed: dict[Service, Returns] = {}
+        self._partly_seen: set[Replica] = set()
+        self.closed: dict[Replica, Returns] = {}
         """The services whose clients now seem to wait for their answers."""
 
     # Learning.
 
-    def arrived(self, service: Service, now: float) -> None:
-        loop = self._loops.get(service) or self._loops.setdefault(service, ClosedLoop())
+    def arrived(self, replica: Replica, now: float) -> None:
+        loop = self._loops.get(replica) or self._loops.setdefault(replica, ClosedLoop())
         gap, swap_time = (
             now - loop.idle_at,
-            self._tables.swap_time(service, self._demand.time_scale),
+            self._tables.swap_time(replica, self._demand.time_scale),
         )
-        loop.arrived(now, service.present, swap_time)
-        self._overlaps += service.present > 0
+        loop.arrived(now, replica.present, swap_time)
+        self._overlaps += replica.present > 0
         if loop.sureness and (loop.came_back_twice or self._overlaps < _CROWD):
-            if (returns := self._known.get(service)) is None:
-                returns = self._known[service] = Returns(self._usual, {})
-            self.closed[service] = returns
+            if (returns := self._known.get(replica)) is None:
+                returns = self._known[replica] = Returns(self._usual, {})
+            self.closed[replica] = returns
             if gap >= 0:
                 returns.came_back(gap, swap_time)
-        elif service in self.closed:
-            del self.closed[service]
+        elif replica in self.closed:
+            del self.closed[replica]
 
     def answered(self, request: Request, now: float) -> None:
-        service = request.service
-        if (loop := self._loops.get(service)) is not None:
+        replica = request.replica
+        if (loop := self._loops.get(replica)) is not None:
             loop.answered(
-                now, service.present, self._tables.swap_time(service, self._demand.time_scale)
+                now, replica.present, self._tables.swap_time(replica, self._demand.time_scale)
             )
-        if service in self.closed:
-            self.closed[service].answered(request.admitted, now, last=service.present == 1)
+        if replica in self.closed:
+            self.closed[replica].answered(request.admitted, now, last=replica.present == 1)
 
-    def went_elsewhere(self, service: Service, count: int) -> None:
+    def went_elsewhere(self, replica: Replica, count: int) -> None:
         """Requests are sent to a peer while this copy is busy, and here when it has just answered.
 
         Unless they count, strangers would seem to wait for their answers.
         """
-        self._partly_seen.add(service)
-        if (service.placed or service.present) and (loop := self._loops.get(service)) is not None:
+        self._partly_seen.add(replica)
+        if (replica.placed or replica.present) and (loop := self._loops.get(replica)) is not None:
             loop.passed_by(count)
             if not loop.sureness:
-                self.closed.pop(service, None)
+                self.closed.pop(replica, None)
 
     # Across a restart.
 
-    def memory(self, service: Service) -> Memory:
-        if service not in self._known:
+    def memory(self, replica: Replica) -> Memory:
+        if replica not in self._known:
             return {}
-        return {"loop": self._loops[service].evidence(), **self._known[service].memory()}
+        return {"loop": self._loops[replica].evidence(), **self._known[replica].memory()}
 
-    def restore(self, service: Service, memory: Memory) -> None:
+    def restore(self, replica: Replica, memory: Memory) -> None:
         """Unless it has seen as much since."""
-        known = self._known.get(service)
+        known = self._known.get(replica)
         if sum(gaps := memory.get("gaps", ())) <= (known.gaps.seen.total if known else 0.0):
             return
         self._usual.pool(gaps)
-        self._loops[service] = loop = ClosedLoop(memory.get("loop", (0.0,) * 4))
-        self._known[service] = Returns(self._usual, memory)
-        self.closed.pop(service, None)
+        self._loops[replica] = loop = ClosedLoop(memory.get("loop", (0.0,) * 4))
+        self._known[replica] = Returns(self._usual, memory)
+        self.closed.pop(replica, None)
         if loop.sureness:
-            self.closed[service] = self._known[service]
+            self.closed[replica] = self._known[replica]
 
     # Telling.
 
-    def foretells(self, service: Service) -> bool:
+    def foretells(self, replica: Replica) -> bool:
         """Whether its gaps say more of its demand than a decayed count does.
 
         Not if peers get some of its requests; nor if it sleeps, since then its clients are watched
         only for as long as a wake takes.
         """
-        return service in self.closed and not (service.spec.sleeps or service in self._partly_seen)
+        return replica in self.closed and not (replica.spec.sleeps or replica in self._partly_seen)
 
-    def rate(self, service: Service, plain: float, now: float) -> float:
+    def rate(self, replica: Replica, plain: float, now: float) -> float:
         """For one that it `foretells`. A count would take a run that has ended for a crowd."""
-        loop = self._loops[service]
+        loop = self._loops[replica]
         if now < loop.idle_at:  # it has requests, or has had none since the boot
             return plain
-        own = self.closed[service].rate(now - loop.idle_at, self._demand.time_scale)
+        own = self.closed[replica].rate(now - loop.idle_at, self._demand.time_scale)
         return float(own**loop.sureness * plain ** (1 - loop.sureness))
 
-    def is_in_one(self, keeper: Service, now: float) -> bool:
+    def is_in_one(self, keeper: Replica, now: float) -> bool:
         if keeper not in self.closed:
             return False
         idle = now - self._loops[keeper].idle_at
@@ -122,20 +122,20 @@ class Runs:
             keeper, self._demand.time_scale
         )
 
-    def brevity(self, waiter: Service) -> float:
+    def brevity(self, waiter: Replica) -> float:
         """What its priority is multiplied by, since it will stay for a run and not one request."""
         costs = self._tables.way_back(waiter)
-        way_back = costs.start_time + waiter.stop_cost.cold
+        way_back = costs.start_time + waiter.service.stop_cost.cold
         return (costs.start_time + costs.delivery_time) / (way_back + self._stay(waiter))
 
-    def _stay(self, waiter: Service, rival_age: float = 0.0) -> float:
+    def _stay(self, waiter: Replica, rival_age: float = 0.0) -> float:
         """For how long it would want the slot. With no run of its own seen, as long as a rival."""
         stay = 0.0 if waiter.spec.pauses else self._tables.costs[waiter].drain_time(waiter.present)
         if (returns := self.closed.get(waiter)) is None:
             return stay
         return max(stay, returns.left(), rival_age / (1 + returns.runs.total) ** 2)
 
-    def claim(self, keeper: Service, waiter: Service, rivals: int, now: float) -> Claim:
+    def claim(self, keeper: Replica, waiter: Replica, rivals: int, now: float) -> Claim:
         """For a keeper that `is_in_one`, among `rivals` that could make the room."""
         returns, loop, tables = self.closed[keeper], self._loops[keeper], self._tables
         swap_time, (their_start, waiting) = (

@@ -14,14 +14,14 @@ from slotwise.index.swapping import swap_indices
 from slotwise.index.table import LARGEST, SwapRows
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec
 from slotwise.scheduling.indexing.swap_costs import SwapCosts
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 _PRICE_STEP = 0.1
 
 
 class SleepCosts:
     def __init__(self) -> None:
-        self.warm: dict[Service, SwapCosts] = {}
+        self.warm: dict[Replica, SwapCosts] = {}
         self.learned: dict[int, float] = {}
         """Wake times from the controller."""
         self._price = 0.0  # for each unit of size
@@ -36,39 +36,39 @@ class SleepCosts:
         """So far, no sleeper of any worth has been crowded out."""
         return self._capacity > 0 and not self._price
 
-    def price(self, service: Service, cold: SwapCosts) -> None:
+    def price(self, replica: Replica, cold: SwapCosts) -> None:
         """Its timings have changed."""
-        wake = self.learned.get(service.id)
+        wake = self.learned.get(replica.service.id)
         if wake is None:
-            seen = service.wake_seconds / service.wakes if service.wakes else None
+            seen = replica.wake_seconds / replica.wakes if replica.wakes else None
             wake = UNKNOWN_WAKE_SHARE * cold.start_time if seen is None else seen
         times = np.array([[wake], [cold.delivery_time], [cold.holding_cost]])
-        limit = np.array([service.spec.max_concurrency or math.inf])
+        limit = np.array([replica.spec.max_concurrency or math.inf])
         grids = swap_indices(times[0], times[1], limit)
         keep, start = (np.minimum(grid * cold.holding_cost, LARGEST) for grid in grids)
-        rows = SwapRows(np.array([service.id]), times[0], times[1], times[2], keep, start)
-        self.warm[service] = SwapCosts(rows, 0)
+        rows = SwapRows(np.array([replica.service.id]), times[0], times[1], times[2], keep, start)
+        self.warm[replica] = SwapCosts(rows, 0)
 
-    def _at_the_rate_of(self, service: Service, cold: SwapCosts) -> SwapCosts:
-        warm = self.warm[service]
+    def _at_the_rate_of(self, replica: Replica, cold: SwapCosts) -> SwapCosts:
+        warm = self.warm[replica]
         if warm.stale_at != cold.stale_at or warm.rate != cold.rate:
             warm.set_rate(cold.rate, cold.loss)
             warm.stale_at = cold.stale_at
         return warm
 
-    def keep(self, service: Service, cold: SwapCosts, present: int) -> float:
-        asleep = self._at_the_rate_of(service, cold).keep(present) + self._price * service.size
+    def keep(self, replica: Replica, cold: SwapCosts, present: int) -> float:
+        asleep = self._at_the_rate_of(replica, cold).keep(present) + self._price * replica.size
         return (
             min(cold.keep(present), asleep)
-            if service.size <= self._capacity
+            if replica.size <= self._capacity
             else cold.keep(present)
         )
 
-    def worth(self, service: Service, cold: SwapCosts) -> float:
+    def worth(self, replica: Replica, cold: SwapCosts) -> float:
         """Of being asleep rather than stopped, for each unit of size."""
         return (
-            max(cold.idle_index - self._at_the_rate_of(service, cold).idle_index, 0.0)
-            / service.size
+            max(cold.idle_index - self._at_the_rate_of(replica, cold).idle_index, 0.0)
+            / replica.size
         )
 
     def crowded_out(self, worth: float) -> None:

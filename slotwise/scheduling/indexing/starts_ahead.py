@@ -11,11 +11,11 @@ from slotwise.scheduling.indexing.bets import Bets
 from slotwise.scheduling.indexing.near_peers import NearPeers
 from slotwise.scheduling.indexing.trust import Kind
 from slotwise.scheduling.ledger import Ledger
-from slotwise.scheduling.orders import Orders
+from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import LEAVING, RUNNING
 from slotwise.scheduling.policy import Ahead
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica, Service
 from slotwise.scheduling.unasked import Unasked
 from slotwise.seating import fits
 
@@ -40,27 +40,27 @@ class StartsAhead:
     def __init__(
         self,
         forecast: Forecast,
-        worth: Callable[[Service, float], float],
-        well_known: Callable[[Service], bool],
+        worth: Callable[[Replica, float], float],
+        well_known: Callable[[Replica], bool],
         peers: NearPeers,
         bets: Bets,
     ) -> None:
         """`well_known` says whether it is known how soon a service's clients come back."""
         self._forecast, self._worth, self._well_known = forecast, worth, well_known
         self._peers, self._bets = peers, bets
-        self._evicted: dict[Service, None] = {}
-        self._promised: Service | None = None  # room is being made for it
+        self._evicted: dict[Replica, None] = {}
+        self._promised: Replica | None = None  # room is being made for it
         self.wants_idle = False
 
-    def evicted(self, service: Service) -> None:
-        if self._forecast.is_spent(service.id):
+    def evicted(self, replica: Replica) -> None:
+        if self._forecast.is_spent(replica.service.id):
             return
-        self._evicted[service] = None
+        self._evicted[replica] = None
         if len(self._evicted) > _REMEMBERED:
             del self._evicted[next(iter(self._evicted))]
 
-    def placed(self, service: Service) -> None:
-        self._evicted.pop(service, None)
+    def placed(self, replica: Replica) -> None:
+        self._evicted.pop(replica, None)
         self._promised = None
 
     def choose(
@@ -68,31 +68,35 @@ class StartsAhead:
         services: Sequence[Service],
         ledger: Ledger,
         unasked: Unasked,
-        orders: Orders,
+        overrides: Overrides,
         now: float,
     ) -> tuple[Ahead | None, float]:
         """And by when to ask again. Ask too when a service falls idle, if `wants_idle`."""
         forecast = self._forecast
         due = forecast.due(now)
         again = min([forecast.next_due, *(each.latest + 1e-6 for each in due.values())])
-        bids: dict[Service, _Bid] = {}
+        bids: dict[Replica, _Bid] = {}
         for position, expected in due.items():
-            service = services[position]
+            replica = services[position].first
             saves = forecast.saving(position, expected, now) >= _LEAST_SAVING
-            if saves and service not in self._peers.leads and self._may_start(service, orders, now):
+            if (
+                saves
+                and replica.service not in self._peers.leads
+                and self._may_start(replica, overrides, now)
+            ):
                 why = Foreseen(services[expected.source], expected.middle - now, expected.lag)
-                bids[service] = self._bid(service, expected.chance, why, now)
+                bids[replica] = self._bid(replica, expected.chance, why, now)
         any_due, idle = bool(bids), list(filter(_is_idle, ledger.placed))
-        if orders.warmed:
-            idle = [s for s in idle if s not in orders.awaiting_use(idle, now)]
+        if overrides.warmed:
+            idle = [s for s in idle if s not in overrides.awaiting_use(idle, now)]
         # The last one used is spared from a guess, since whoever used it may be about to go on.
         latest = max(idle, key=_last_end, default=None)
         unused = [s for s in idle if s is not latest or self._is_done(s, now)]
         if unasked.silent:
             unused = [s for s in unused if not unasked.silent.get(s)]
-        for service in self._evicted if unused else filter(None, [self._promised]):
-            if service not in bids and self._may_start(service, orders, now):
-                bids[service] = self._bid(service, 0.0, _OFTEN, now)
+        for replica in self._evicted if unused else filter(None, [self._promised]):
+            if replica not in bids and self._may_start(replica, overrides, now):
+                bids[replica] = self._bid(replica, 0.0, _OFTEN, now)
         if bids:
             coming = [
                 s
@@ -102,7 +106,7 @@ class StartsAhead:
             worth = {each: self._worth(each, now) for each in (*idle, *coming)}
             for ahead in self._best_first(bids, worth, unused, ledger):
                 winner, losers = ahead.winner, ahead.losers
-                kind = _kind_of(winner, None if ahead.why is _OFTEN else due[winner.id])
+                kind = _kind_of(winner, None if ahead.why is _OFTEN else due[winner.service.id])
                 if not losers or self._bets.on_start(winner, losers, kind, now):
                     self._promised = winner
                     return ahead, now
@@ -112,28 +116,25 @@ class StartsAhead:
             again = min(again, now + max(forecast.plain.time_scale, now - latest.last_end) / 2)
         return None, again
 
-    def _is_done(self, service: Service, now: float) -> bool:
-        over = now - service.last_end > _OVER * self._forecast.plain.time_scale
-        return self._forecast.is_spent(service.id) or (over and self._well_known(service))
+    def _is_done(self, replica: Replica, now: float) -> bool:
+        over = now - replica.last_end > _OVER * self._forecast.plain.time_scale
+        return self._forecast.is_spent(replica.service.id) or (over and self._well_known(replica))
 
-    def _may_start(self, service: Service, orders: Orders, now: float) -> bool:
-        spec = service.spec
-        resting = orders.rations.may_start_unasked(service) and not (
-            service.failures or spec.pauses
-        )
-        unwanted = spec.retired or service.outdated or service in orders.unloaded
-        able = spec.idle_timeout == math.inf and now >= service.retry_at
-        return resting and able and not unwanted and service not in self._peers.copies
+    def _may_start(self, replica: Replica, overrides: Overrides, now: float) -> bool:
+        spec = replica.spec
+        if spec.pauses or spec.idle_timeout < math.inf or replica.service in self._peers.copies:
+            return False
+        return overrides.may_prewarm(replica, now)
 
-    def _bid(self, service: Service, chance: float, why: Foreseen, now: float) -> _Bid:
-        margin = _KNOWN_MARGIN if why is _OFTEN and self._well_known(service) else _MARGIN
-        return _Bid(self._worth(service, now) / margin / (1 - chance / 2), chance < _LIKELY, why)
+    def _bid(self, replica: Replica, chance: float, why: Foreseen, now: float) -> _Bid:
+        margin = _KNOWN_MARGIN if why is _OFTEN and self._well_known(replica) else _MARGIN
+        return _Bid(self._worth(replica, now) / margin / (1 - chance / 2), chance < _LIKELY, why)
 
     def _best_first(
         self,
-        bids: dict[Service, _Bid],
-        worth: dict[Service, float],
-        unused: list[Service],
+        bids: dict[Replica, _Bid],
+        worth: dict[Replica, float],
+        unused: list[Replica],
         ledger: Ledger,
     ) -> Iterator[Ahead]:
         spare, least = _spare(ledger), min(worth.values(), default=math.inf)
@@ -155,25 +156,25 @@ class StartsAhead:
                     yield Ahead(winner, losers, why)
 
 
-def _kind_of(service: Service, expected: Expectation | None) -> Kind:
+def _kind_of(replica: Replica, expected: Expectation | None) -> Kind:
     if expected is None:
         return Kind.GUESS
-    if expected.source != service.id:
+    if expected.source != replica.service.id:
         return Kind.FOLLOWER
     return Kind.TIGHT_RHYTHM if expected.is_tight else Kind.LOOSE_RHYTHM
 
 
-def _is_idle(service: Service) -> bool:
-    return service.phase is RUNNING and not (service.present or service.spec.pinned)
+def _is_idle(replica: Replica) -> bool:
+    return replica.phase is RUNNING and not (replica.present or replica.spec.pinned)
 
 
-def _last_end(service: Service) -> float:
-    return service.last_end
+def _last_end(replica: Replica) -> float:
+    return replica.last_end
 
 
 def _spare(ledger: Ledger) -> dict[str, int]:
     spare = ledger.free.copy()
-    for service, seat in ledger.placed.items():
-        for device, amount in seat if service.phase in LEAVING else ():
+    for replica, seat in ledger.placed.items():
+        for device, amount in seat if replica.phase in LEAVING else ():
             spare[device] += amount
     return spare

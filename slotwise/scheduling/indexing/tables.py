@@ -11,15 +11,15 @@ from slotwise.model import EdgeSpec
 from slotwise.scheduling.indexing.sleep_costs import SleepCosts
 from slotwise.scheduling.indexing.swap_costs import SwapCosts
 from slotwise.scheduling.phases import ASLEEP
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica, Service
 
 
 class Tables:
     def __init__(self) -> None:
         self.services: Sequence[Service] = ()
-        self.rows: dict[Service, Sequence[float]] = {}
+        self.rows: dict[Replica, Sequence[float]] = {}
         """The paper's W(s), of those that pause."""
-        self.costs: dict[Service, SwapCosts] = {}
+        self.costs: dict[Replica, SwapCosts] = {}
         """The keep and start indices, of the rest."""
         self.sleep = SleepCosts()
         self._learned: dict[int, list[float]] = {}
@@ -34,47 +34,47 @@ class Tables:
         unknown = [
             each.id
             for each in services
-            if each.id not in self._learned or not (each.spec.pauses or each in self.costs)
+            if each.id not in self._learned or not (each.spec.pauses or each.first in self.costs)
         ]
         self.install(prior_table(edge, np.array(unknown, dtype=np.int64)))
         self.rows.clear()
         for service in services:
             if service.spec.pauses:
-                self.rows[service] = self._learned[service.id]
-                if self.costs.pop(service, None):
+                self.rows[service.first] = self._learned[service.id]
+                if self.costs.pop(service.first, None):
                     self._timings[:, service.id] = 0.0
-            self._price_sleep(service)
             self._pass_on(service)
 
-    def install(self, table: IndexTable) -> list[Service]:
+    def install(self, table: IndexTable) -> list[Replica]:
         """Returns the services whose indices may have changed."""
         changed = {*table.services.tolist(), *self._imposed, *table.thresholds, *table.wake_times}
         self._learned.update(zip(table.services.tolist(), table.index.tolist(), strict=True))
         self._imposed = list(table.thresholds)
         if (swaps := table.swaps) is not None:
             for row, position in enumerate(swaps.services.tolist()):
-                self.costs[self.services[position]] = SwapCosts(swaps, row)
+                self.costs[self.services[position].first] = SwapCosts(swaps, row)
                 changed.add(position)
             self._timings[:, swaps.services] = swaps.start_time, swaps.delivery_time
         self.sleep.learned.update(table.wake_times)
         services = [self.services[position] for position in sorted(changed)]
         for service in services:
-            self._price_sleep(service)
             if service.spec.pauses:
                 threshold = table.thresholds.get(service.id)
                 imposed = [0.0] * threshold + [LARGEST] * 3 if threshold else None
-                self.rows[service] = imposed or self._learned[service.id]
+                self.rows[service.first] = imposed or self._learned[service.id]
             self._pass_on(service)
-        return [each for service in services for each in service.copies]
+        return [each for service in services for each in service.replicas]
 
     def _pass_on(self, service: Service) -> None:
-        """Its further copies have its indices, and each keeps its own place in them."""
-        for further in service.copies[1:]:
+        """Every replica has the first one's indices, and keeps its own place in them."""
+        first = service.first
+        self._price_sleep(first)
+        for further in service.replicas[1:]:
             if service.spec.pauses:
-                self.rows[further] = self.rows[service]
+                self.rows[further] = self.rows[first]
                 self.costs.pop(further, None)
-            elif service in self.costs:
-                self.costs[further] = copy(self.costs[service])
+            elif first in self.costs:
+                self.costs[further] = copy(self.costs[first])
                 self._price_sleep(further)
 
     def time_scale(self) -> float | None:
@@ -82,41 +82,41 @@ class Tables:
         start, delivery = self._timings[:, self._timings[1] > 0]
         return max(start.sum() / start.size, delivery.min() / 4, 0.01) if start.size else None
 
-    def evicted(self, service: Service) -> None:
+    def evicted(self, replica: Replica) -> None:
         """Until the controller has a wake time, the agent's own stands in."""
-        if service.wakes and service.id not in self.sleep.learned:
-            self._price_sleep(service)
+        if replica.wakes and replica.service.id not in self.sleep.learned:
+            self._price_sleep(replica)
 
-    def _price_sleep(self, service: Service) -> None:
-        if service.spec.sleeps and service in self.costs:
-            self.sleep.price(service, self.costs[service])
+    def _price_sleep(self, replica: Replica) -> None:
+        if replica.spec.sleeps and replica in self.costs:
+            self.sleep.price(replica, self.costs[replica])
 
-    def way_back(self, waiter: Service) -> SwapCosts:
+    def way_back(self, waiter: Replica) -> SwapCosts:
         """From where it is now."""
         return self.sleep.warm[waiter] if waiter.phase is ASLEEP else self.costs[waiter]
 
-    def way_back_if_evicted(self, service: Service) -> SwapCosts:
-        sleeps = service.spec.sleeps and self.sleep.has_room_for_all
-        return self.sleep.warm[service] if sleeps else self.costs[service]
+    def way_back_if_evicted(self, replica: Replica) -> SwapCosts:
+        sleeps = replica.spec.sleeps and self.sleep.has_room_for_all
+        return self.sleep.warm[replica] if sleeps else self.costs[replica]
 
-    def swap_time(self, service: Service, if_it_pauses: float = 0.0) -> float:
+    def swap_time(self, replica: Replica, if_it_pauses: float = 0.0) -> float:
         """What an eviction would add to its clients' next wait: a stop, a start, a cold cache.
 
         One that pauses loses nothing of its own, but may have to wait for another's start.
         """
-        spec, cost = service.spec, service.stop_cost
+        spec, cost = replica.spec, replica.service.stop_cost
         if spec.pauses:
             return if_it_pauses
         if spec.sleeps:
-            return self.way_back_if_evicted(service).start_time + service.eviction_loss
-        return self.costs[service].start_time + cost.stop_time + cost.cold
+            return self.way_back_if_evicted(replica).start_time + replica.eviction_loss
+        return self.costs[replica].start_time + cost.stop_time + cost.cold
 
-    def holding_cost(self, service: Service) -> float:
+    def holding_cost(self, replica: Replica) -> float:
         """Of one request for one second."""
-        return service.spec.weight if service.spec.pauses else self.costs[service].holding_cost
+        return replica.spec.weight if replica.spec.pauses else self.costs[replica].holding_cost
 
-    def wait_of(self, waiter: Service) -> tuple[float, float]:
+    def wait_of(self, waiter: Replica) -> tuple[float, float]:
         """How long it takes to come back and warm up, and what each second of its waiting costs."""
-        cold = waiter.stop_cost.cold
+        cold = waiter.service.stop_cost.cold
         seconds = 0.0 if waiter.spec.pauses else self.way_back(waiter).start_time + cold
         return seconds, max(waiter.present, 1) * self.holding_cost(waiter)

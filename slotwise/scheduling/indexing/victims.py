@@ -6,7 +6,7 @@ from slotwise.foresight.demand import Demand
 from slotwise.scheduling.indexing.indices import Indices
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.room import Room
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Replica
 
 _ABSENCE = 2.0  # of the edge's time scale: the longest for which an eviction's loss is counted...
 _LOSS = 0.7  # ...and the share of it that is
@@ -18,13 +18,13 @@ class Victims:
 
     def choose(
         self,
-        waiter: Service,
+        waiter: Replica,
         index: float,
         bar: float,
         room: Room,
-        indices: dict[Service, float],
+        indices: dict[Replica, float],
         forced: bool,
-    ) -> dict[Service, float]:
+    ) -> dict[Replica, float]:
         """As `Policy.victims`. Their keep `indices` must add up to less than `bar`."""
         outranked = [each for each, keep in indices.items() if keep < bar]
         if outranked and not forced:
@@ -41,7 +41,7 @@ class Victims:
             if _is_soon_idle(min(prices, key=prices.__getitem__), indices, bar):
                 return {}
 
-        def cost(chosen: list[Service]) -> float:
+        def cost(chosen: list[Replica]) -> float:
             if sum(map(indices.__getitem__, chosen)) >= bar:
                 return math.inf
             return sum([prices[each] * each.size for each in chosen])
@@ -49,12 +49,12 @@ class Victims:
         outranked.sort(key=prices.__getitem__)
         return {each: indices[each] for each in room.made_by(outranked, cost)}
 
-    def _impatience(self, waiter: Service) -> float:
+    def _impatience(self, waiter: Replica) -> float:
         """What each second until it has its room costs."""
         costs = self._tables.way_back(waiter)
         return costs.holding_cost * (waiter.present + costs.rate * costs.start_time)
 
-    def _price(self, keeper: Service, index: float, impatience: float, closing: bool) -> float:
+    def _price(self, keeper: Replica, index: float, impatience: float, closing: bool) -> float:
         """The waiting that an eviction causes: the waiter's until it, the keeper's after it."""
         absence = _ABSENCE * self._demand.time_scale
         if keeper.spec.pauses:
@@ -65,25 +65,25 @@ class Victims:
         drain = costs.drain_time(keeper.present) if keeper.serving else 0.0
         if drain and not closing:  # arrivals lengthen the busy period
             drain *= math.exp(min(costs.rate * costs.delivery_time, 30))
-        return (price + impatience * (drain + keeper.stop_cost.stop_time)) / keeper.size
+        return (price + impatience * (drain + keeper.service.stop_cost.stop_time)) / keeper.size
 
-    def loss(self, service: Service, when: float) -> float:
+    def loss(self, replica: Replica, when: float) -> float:
         """As `Policy.loss`."""
         absence, tables = _ABSENCE * self._demand.time_scale, self._tables
-        if service.spec.pauses:
-            return service.spec.weight * service.present * absence
-        costs = tables.sleep.warm[service] if service.spec.sleeps else tables.costs[service]
-        rate = self._indices.rate(service, when)
-        weight = service.spec.weight / costs.holding_cost
-        index = costs.idle_index_at(rate, service.eviction_loss if service.placed else 0.0)
+        if replica.spec.pauses:
+            return replica.spec.weight * replica.present * absence
+        costs = tables.sleep.warm[replica] if replica.spec.sleeps else tables.costs[replica]
+        rate = self._indices.rate(replica, when)
+        weight = replica.spec.weight / costs.holding_cost
+        index = costs.idle_index_at(rate, replica.eviction_loss if replica.placed else 0.0)
         return _LOSS * weight * index / (rate + 1 / absence)
 
 
-def _is_soon_idle(cheapest: Service, indices: dict[Service, float], bar: float) -> bool:
+def _is_soon_idle(cheapest: Replica, indices: dict[Replica, float], bar: float) -> bool:
     """Whether the cheapest of all is one to wait for, since it cannot be closed."""
     return cheapest.present > 0 and indices[cheapest] >= bar
 
 
-def _overtakes(keeper: Service, index: float, priority: float) -> bool:
+def _overtakes(keeper: Replica, index: float, priority: float) -> bool:
     """Whether, once paused, it would stand before the waiter in line and take its room back."""
     return keeper.spec.slow_pause and keeper.present > 0 and index / keeper.size >= priority

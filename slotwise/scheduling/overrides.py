@@ -1,0 +1,40 @@
+"""What an operator has asked of the scheduler, whatever the indices say."""
+
+from collections.abc import Container
+
+from slotwise.scheduling.phases import UNPLACED
+from slotwise.scheduling.services import Replica
+
+_AWAITED_SECONDS = 600.0
+
+
+class Overrides:
+    def __init__(self) -> None:
+        self.warming: set[Replica] = set()
+        """They are to be placed now."""
+        self.warmed: dict[Replica, tuple[float, int]] = {}
+        """When each was last warmed, and its service's arrivals by then. The earliest is first."""
+        self.cordoned = False
+        """The edge is out of its group, and starts nothing that no request waits for."""
+
+    def warm(self, replica: Replica, now: float) -> None:
+        self.warmed.pop(replica, None)
+        self.warmed[replica] = now, replica.service.arrivals
+        self.warming.add(replica)
+
+    def awaiting_use(self, among: Container[Replica], now: float) -> list[Replica]:
+        """Those that were warmed lately, for a request that has not come yet."""
+        for replica, (at, arrivals) in list(self.warmed.items()):
+            if replica.service.arrivals > arrivals or now > at + _AWAITED_SECONDS:
+                del self.warmed[replica]
+        return [replica for replica in self.warmed if replica in among]
+
+    def may_prewarm(self, replica: Replica, now: float) -> bool:
+        """Whether it may be started with no request. Not if it failed or was stopped on purpose."""
+        if self.cordoned or replica.phase not in UNPLACED or now < replica.retry_at:
+            return False
+        if replica.unloaded or replica.failures or replica.stop_reason or replica.spec.retired:
+            return False
+        if not replica.spec.max_copies:
+            return True
+        return replica.number == 1 and not (replica.service.foremost.placed or replica.lacks_permit)
