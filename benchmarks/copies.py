@@ -77,7 +77,7 @@ def chats(
     )
     if loyal:
         return simulate(scenario, "ucb-whittle", seed, progress)
-    with patch("slotwise.sharing.choice.Choice.with_loyalty", lambda _, quote, *__: quote):
+    with patch("slotwise.sharing.balancer.Balancer.with_loyalty", lambda _, quote, *__: quote):
         return simulate(scenario, "ucb-whittle", seed, progress)
 
 

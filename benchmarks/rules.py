@@ -49,13 +49,13 @@ RULES: dict[str, dict[str, object]] = {
     "shortest-first": {_INDEXING + "runs.Runs.brevity": _always(1.0)},
     "omens": {_FORESIGHT + "omens._MOST": 0.0},
     "rate-of-returns": {_INDEXING + "runs.Runs.rate": lambda _, service, plain, *rest: plain},
-    "after-a-run": {_INDEXING + "starts_ahead._OVER": 1e12},
+    "after-a-run": {_INDEXING + "prewarming._OVER": 1e12},
     "regulars": {_FORESIGHT + "regulars._STEP": 0.0},
     "rhythms": {_FORESIGHT + "cues._TRUSTED": math.inf},
     "followers": {_FORESIGHT + "forecast._MOST_FOLLOWERS": 0},
     "alternatives": {_FORESIGHT + "forecast._EITHER": 0.0},
-    "guesses": {_INDEXING + "starts_ahead._REMEMBERED": 0},
-    "least-saving": {_INDEXING + "starts_ahead._LEAST_SAVING": 0.0},
+    "guesses": {_INDEXING + "prewarming._REMEMBERED": 0},
+    "least-saving": {_INDEXING + "prewarming._LEAST_SAVING": 0.0},
 }
 """What is replaced to turn each off. docs/algorithms.md says what they are."""
 _NOISE = "(noise)"

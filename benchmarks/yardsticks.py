@@ -17,7 +17,7 @@ from typing import Any
 import grpc
 from aiohttp import web
 
-from edge_agent.services.drivers.channel import RELAYING
+from edge_agent.endpoints.channel import RELAYING
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.wire.channels import CROWDED
 from slotwise_cli.children import Child, Children

@@ -11,6 +11,9 @@ from functools import partial
 
 from aiohttp import web
 
+from edge_agent.admin import guard
+from edge_agent.admin.orders import GroupOrders
+from edge_agent.admin.routes import AdminRoutes
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.front import Front
 from edge_agent.grpc.front import GrpcFront
@@ -20,9 +23,6 @@ from edge_agent.link import Link
 from edge_agent.memory.watch import MemoryWatch
 from edge_agent.metrics import AgentMetrics
 from edge_agent.models.api import ModelApi
-from edge_agent.operating import guard
-from edge_agent.operating.orders import GroupOrders
-from edge_agent.operating.routes import Operating
 from edge_agent.peers.dispatch import PeerDispatcher
 from edge_agent.peers.group import Group
 from edge_agent.peers.metrics import peer_metrics
@@ -57,7 +57,7 @@ _FIXED_KEYS = ("name", "listen", "admin", "url", "controllers", "embedded", "acc
 _DOORS = ("listen", "admin", "embedded")  # to seem to have changed one would leave it open
 
 
-class Locks:
+class Credentials:
     """The certificate of the agent's ports, and the tokens of the admin port."""
 
     def __init__(self, security: Security) -> None:
@@ -95,9 +95,9 @@ class Agent:
     server: Server
     link: Link
     drivers: Drivers
-    locks: Locks
+    credentials: Credentials
     group: Group
-    operating: Operating = field(kw_only=True)
+    admin_routes: AdminRoutes = field(kw_only=True)
     ports: Ports = field(kw_only=True)
     grpc: GrpcFront = field(kw_only=True)
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
@@ -118,7 +118,7 @@ class Agent:
         if old.security.api_keys_file and not api_keys:
             warnings.append("the edge no longer has API keys, so anyone who reaches it may use it")
             log.warning("%s", warnings[-1])
-        steps = self.locks.prepare(config.security)
+        steps = self.credentials.prepare(config.security)
         if identity is not None:
             steps.append(self.link.prepare(identity))
         await self.drivers.prepare(config)
@@ -171,8 +171,8 @@ async def run_agent(
     config: EdgeConfig, controllers: Sequence[Address], identity: Identity, seed: int | None = None
 ) -> AsyncIterator[Agent]:
     """Serves until the block ends. Then it drains, stops the services, and reports."""
-    locks, boot_id = Locks(config.security), uuid.uuid4().hex
-    tls, trust, api_keys = locks.context, Trust(config), _api_keys(config)
+    credentials, boot_id = Credentials(config.security), uuid.uuid4().hex
+    tls, trust, api_keys = credentials.context, Trust(config), _api_keys(config)
     async with AsyncExitStack() as stack:
         # The ports come first: they are what shows that no agent of this edge is still running.
         front_socket, address = listen(config.listen)
@@ -201,7 +201,7 @@ async def run_agent(
         front = Front(dispatcher, PeerDispatcher(dispatcher, group), api_keys)
         splices: set[Splice] = set()
         grpc, wyoming = GrpcFront(runtime, api_keys), Wyoming(runtime, splices)
-        gate = Gate(grpc, locks.grpc_context, config.max_body, splices)
+        gate = Gate(grpc, credentials.grpc_context, config.max_body, splices)
         stack.push_async_callback(gate.close)
         stack.push_async_callback(wyoming.close)
         group.on_listings, orders = front.learn_names, GroupOrders(runtime, group)
@@ -212,16 +212,18 @@ async def run_agent(
         reporter = Reporter(runtime, partial(describe_peers, group))
         link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url, reporter)
         server = Server(front.handle, tls)
-        operating = Operating(runtime, front, group, orders, scheme, address.port, ports.address_of)
-        parts = (runtime, front, server, link, drivers, locks, group)
-        agent = Agent(address, admin, *parts, operating=operating, ports=ports, grpc=grpc)
+        admin_routes = AdminRoutes(
+            runtime, front, group, orders, scheme, address.port, ports.address_of
+        )
+        parts = (runtime, front, server, link, drivers, credentials, group)
+        agent = Agent(address, admin, *parts, admin_routes=admin_routes, ports=ports, grpc=grpc)
 
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
 
         metrics = AgentMetrics(runtime, link, partial(peer_metrics, group))
-        by_hand = operating.routes(partial(locks.check_operator, config))
-        app = admin_app(metrics, unready, locks.may_read, metrics.by_service, by_hand)
+        by_hand = admin_routes.routes(partial(credentials.check_operator, config))
+        app = admin_app(metrics, unready, credentials.may_read, metrics.by_service, by_hand)
         admin_server = running(app, admin_socket, lambda: front.hosts)
         for_admin = partial(serve_http, await stack.enter_async_context(admin_server), tls)
         stack.enter_context(closing(Listener(admin_socket, for_admin)))

@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from edge_agent.link import Link
-from edge_agent.turns.copies import is_shunned
+from edge_agent.turns.copies import is_ejected
 from edge_agent.turns.counts import BUCKETS, Histogram, Tally
 from edge_agent.turns.outcomes import OUTCOMES
 from edge_agent.turns.runtime import Runtime
@@ -76,7 +76,7 @@ class AgentMetrics(Collector):
         text, tokens = "Tokens, by the answers' own counts.", counts.tokens
         whose, read = [s for s in services if s in tokens], attrgetter(*_TOKENS)
         yield from each("tokens_total", "counter", text, _BY_KIND, lambda s: read(tokens[s]), whose)
-        unasked = self._runtime.scheduler.unasked
+        prewarms = self._runtime.scheduler.prewarms
         readings: dict[str, tuple[str, Callable[[Service], float]]] = {
             "queue_length": ("Requests queued.", _summed(lambda s: len(s.queue))),
             "in_service": (
@@ -91,11 +91,11 @@ class AgentMetrics(Collector):
             ),
             "ahead_used_total": (
                 "Starts and wakes ahead that got a request.",
-                unasked.used.__getitem__,
+                prewarms.used.__getitem__,
             ),
             "ahead_wasted_total": (
                 "Those evicted or called off with none.",
-                unasked.wasted.__getitem__,
+                prewarms.wasted.__getitem__,
             ),
             "pauses_total": ("Evictions by pausing.", lambda s: done[s, "pause"]),
             "failures_total": ("Failed starts and crashes.", lambda s: done[s, "fail"]),
@@ -113,7 +113,7 @@ class AgentMetrics(Collector):
             "copies": ("Copies that take capacity here.", _summed(attrgetter("placed"))),
             "shunned": (
                 "Copies that are passed over.",
-                _summed(partial(is_shunned, self._runtime)),
+                _summed(partial(is_ejected, self._runtime)),
             ),
             "shuns_total": ("Times that one came to be.", lambda s: done[s, "shun"]),
         }
@@ -192,8 +192,8 @@ class AgentMetrics(Collector):
         for device, capacity in scheduler.edge.devices:
             has.add_metric([device], capacity)
             used.add_metric([device], capacity - ledger.free[device])
-        for service, seat in ledger.placed.items() if scheduler.edge.devices else ():
-            for device, amount in seat:
+        for service, alloc in ledger.placed.items() if scheduler.edge.devices else ():
+            for device, amount in alloc:
                 holds.add_metric([device, service.spec.name], amount)
         yield from (has, used, holds)
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
-Seat = tuple[tuple[str, int], ...]
+Allocation = tuple[tuple[str, int], ...]
 """One way to place a service: the devices, each with the amount that it takes there."""
 
 UNKNOWN_WAKE_SHARE = 0.1
@@ -59,7 +59,7 @@ class ServiceSpec:
     idle_timeout: float = math.inf
     pinned: bool = False
     forwards_misses: bool = False
-    seats: tuple[Seat, ...] = ()
+    allocs: tuple[Allocation, ...] = ()
     """By default, `size` of any one device. An empty seat takes no capacity."""
     sleeps: bool = False
     preload: bool = False
@@ -88,7 +88,7 @@ class EdgeSpec:
     capacity: int
     services: tuple[ServiceSpec, ...]
     objective: Objective = Objective.PER_REQUEST
-    devices: Seat = ()
+    devices: Allocation = ()
     """If they are named, how `capacity` is divided among them."""
     sleep_capacity: float = math.inf
     in_megabytes: bool = False

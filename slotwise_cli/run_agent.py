@@ -53,7 +53,7 @@ async def serve(
             return warnings
 
         async with on_hangup(reload) as reloader:
-            agent.operating.reload = reloader.now
+            agent.admin_routes.reload = reloader.now
             async with background(watch.run(reloader.soon)) if watch else nullcontext():
                 await stopping.wait()
         on_interrupt(agent.hurry.set)

@@ -10,10 +10,10 @@ from urllib.parse import urlsplit
 
 from edge_agent.front.origins import is_same_origin
 from edge_agent.http.messages import RequestHead
+from slotwise.allocations import fits
 from slotwise.scheduling.phases import COMING, RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Service
-from slotwise.seating import fits
 
 
 class Kind(IntEnum):
@@ -97,10 +97,10 @@ class Tabs:
         ledger = self._scheduler.ledger
         left = dict.fromkeys(ledger.free, 0) | ledger.capacity
         for other in later | {s.service for s in ledger.placed if s.spec.pinned}:
-            seat = ledger.placed.get(other.foremost) or next(iter(ledger.seats(other.first)), ())
-            for device, amount in seat:
+            alloc = ledger.placed.get(other.foremost) or next(iter(ledger.allocs(other.first)), ())
+            for device, amount in alloc:
                 left[device] -= amount
-        return any(fits(seat, left) for seat in ledger.seats(service.first))
+        return any(fits(alloc, left) for alloc in ledger.allocs(service.first))
 
     def _is_open(self, service: Service, now: float) -> bool:
         copy = service.foremost

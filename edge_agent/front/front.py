@@ -20,7 +20,7 @@ from edge_agent.http.replies import HttpError, Reply, ignore
 from edge_agent.transport import mismatch
 from slotwise.daemon.credentials import Secrets
 from slotwise.scheduling.phases import RUNNING
-from slotwise.wire.news import Listed
+from slotwise.wire.updates import Listed
 
 
 class Peers(Protocol):

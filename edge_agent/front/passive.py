@@ -11,7 +11,7 @@ from edge_agent.http.replies import HttpError, Reply, json_reply, server_timing
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.transport.ending import Ending
 from slotwise.scheduling.phases import RUNNING
-from slotwise.sharing.census import tag_of
+from slotwise.sharing.cluster import tag_of
 
 
 class Passive:
@@ -20,8 +20,8 @@ class Passive:
         name, edge = route.service, context.runtime.config.name
         service = context.runtime.scheduler.by_name[name]
         running = (copy for copy in service.replicas if copy.phase is RUNNING)
-        usual = (copy for copy in running if route.usual == tag_of(name, edge, copy.number))
-        self._service = next(usual, service.foremost)
+        affinity = (copy for copy in running if route.affinity == tag_of(name, edge, copy.number))
+        self._service = next(affinity, service.foremost)
         self._driver = context.runtime.running.get(self._service)
         self._inquiry: asyncio.Task[None] | None = None
 

@@ -12,7 +12,7 @@ from edge_agent.http.replies import HttpError
 from edge_agent.http.upstream import Upstream
 from edge_agent.transport import mismatch
 from slotwise.config.service import Origin, ServiceConfig
-from slotwise.wire.news import Listed
+from slotwise.wire.updates import Listed
 
 _UPSTREAM = b"/upstream/"
 _ABSOLUTE = re.compile(rb"[a-zA-Z]+://[^/?]*/?")
@@ -34,7 +34,7 @@ class Route:
         """For a service with no `served_name`, if the client's word would mean nothing to it."""
         self.client = ""
         """Its hash, if an access log or a peer may want it."""
-        self.usual = ""
+        self.affinity = ""
         """The tag of the copy that its client last used."""
         self.on_answer: Callable[[bool], bytes] | None = None
         """Told whether its copy has answered well. It returns headers for that answer."""

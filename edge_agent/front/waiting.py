@@ -107,17 +107,19 @@ def outlook(scheduler: Scheduler, service: Replica, now: float) -> Outlook:
     until_overdue = service.waiting_since() + max_wait - now
     busy = [s for s in scheduler.ledger.placed if s is not service and not s.spec.pinned]
     soonest = min((_until_idle(other, now) for other in busy), default=0.0)
-    has_room = any(map(scheduler.ledger.can_take, scheduler.ledger.seats(service)))
+    has_room = any(map(scheduler.ledger.can_take, scheduler.ledger.allocs(service)))
     room = 0.0 if has_room else max(min(soonest, until_overdue), 0.0)
     return f"Number {len(ahead) + 1} in line." if ahead else "Next in line.", room + starts + own
 
 
 def _until_idle(service: Replica, now: float) -> float:
     """From its usual delivery time. What has outlasted that may be a connection falling silent."""
-    usual = service.service_seconds / max(service.deliveries, 1)
+    affinity = service.service_seconds / max(service.deliveries, 1)
     ages = [now - request.admitted for request in service.serving]
     silence = SILENT_SHARE * service.spec.max_wait
-    return max((usual - age if age < usual else silence - age % silence for age in ages), default=0)
+    return max(
+        (affinity - age if age < affinity else silence - age % silence for age in ages), default=0
+    )
 
 
 def _in_words(seconds: float) -> str:

@@ -7,12 +7,12 @@ from typing import Any, cast
 
 import grpc
 
+from edge_agent.endpoints.channel import Answer, Metadata, Stream, write
 from edge_agent.front.proxies import is_a_claim
 from edge_agent.grpc import stamps
 from edge_agent.grpc.statuses import Status
 from edge_agent.http.forwarding import replaced_by
 from edge_agent.http.replies import HttpError
-from edge_agent.services.drivers.channel import Answer, Metadata, Stream, write
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.transport.conversation import Conversation
 from slotwise.config.service import ServiceConfig

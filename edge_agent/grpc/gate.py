@@ -12,8 +12,8 @@ from collections.abc import Callable
 
 import grpc
 
+from edge_agent.endpoints.channel import RELAYING
 from edge_agent.grpc.stamps import Stamper
-from edge_agent.services.drivers.channel import RELAYING
 from edge_agent.transport import mismatch
 from edge_agent.transport.backlog import backlog_of
 from edge_agent.transport.openings import OPENING_SECONDS, expect_tls, peek

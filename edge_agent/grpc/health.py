@@ -5,9 +5,9 @@ import asyncio
 import grpc
 from grpc_health.v1.health_pb2 import HealthCheckResponse
 
+from edge_agent.endpoints.channel import CHECK as CHECK
 from edge_agent.grpc.call import Call
 from edge_agent.grpc.statuses import OK, Status
-from edge_agent.services.drivers.channel import CHECK as CHECK
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.turns.runtime import Runtime
 from slotwise.scheduling.phases import RUNNING

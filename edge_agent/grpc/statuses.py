@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from grpc import StatusCode
 
-from edge_agent.services.drivers.channel import Metadata
+from edge_agent.endpoints.channel import Metadata
 
 _IN_HTTP = {
     StatusCode.OK: 200,

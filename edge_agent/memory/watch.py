@@ -95,9 +95,9 @@ class MemoryWatch:
             await self._saving
         await self._save()
 
-    def pardon(self, replica: Replica) -> None:
+    def reset(self, replica: Replica) -> None:
         """One that did not fit may try again."""
-        self.sizer.pardon(replica)
+        self.sizer.reset(replica)
         self._revise()
 
     # What the supervisor tells.

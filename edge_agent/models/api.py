@@ -5,6 +5,7 @@ from functools import partial
 from time import monotonic
 from urllib.parse import quote
 
+from edge_agent.admin.orders import GroupOrders
 from edge_agent.front import encodings
 from edge_agent.front.bodies import Chores, Reading, WholeBody, Work
 from edge_agent.front.browsers import PASSIVE
@@ -24,7 +25,6 @@ from edge_agent.models.names import Model, Names
 from edge_agent.models.routes import LISTS, LOAD, UNLOAD, UNLOAD_ALL, Routes, check_post
 from edge_agent.models.taps import Taps
 from edge_agent.models.usage import UsageTap
-from edge_agent.operating.orders import GroupOrders
 from edge_agent.peers.clients import KnownClient
 from edge_agent.peers.group import Group
 from edge_agent.turns.ticket import Ticket
@@ -142,7 +142,7 @@ class ModelApi:
             return models[0]
         router, services = self._runtime.router, [each.service for each in models]
         client = KnownClient(exchange, word, router.affinity, sticky=False)
-        return models[services.index(router.alternatives.pick(services, client.mark, monotonic()))]
+        return models[services.index(router.choices.pick(services, client.mark, monotonic()))]
 
     def _takes_requests(self, service: str) -> bool:
         """A model that drains is still loaded, but a new request would have to load it again."""

@@ -18,7 +18,7 @@ from edge_agent.turns.runtime import Runtime
 from slotwise.config.json_values import merged, to_json
 from slotwise.scheduling import phases
 from slotwise.scheduling.phases import Phase
-from slotwise.sharing.alternatives import is_known_down
+from slotwise.sharing.choices import is_known_down
 
 
 class Status(IntEnum):
@@ -57,7 +57,7 @@ class Catalogue:
             found += (_status(each.phase, is_awaited=bool(each.queue)) for each in up)
             found += [Status.LOADED] * (config.always_there and not copies[0].failures)
         if runtime.config.peers and (config is None or config.is_shared):
-            others = (c for c in router.census.of(name) if c.view is not router.census.own)
+            others = (c for c in router.cluster.of(name) if c.view is not router.cluster.own)
             states = (copy.state for copy in others if not is_known_down(copy))
             found += (_status(each.phase, is_awaited=bool(each.wanted)) for each in states)
         return max(found)

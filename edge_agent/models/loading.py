@@ -2,16 +2,16 @@
 
 import asyncio
 
+from edge_agent.admin.orders import GroupOrders
 from edge_agent.front.errors import error_for
 from edge_agent.front.routing import Route
 from edge_agent.http.replies import HttpError
 from edge_agent.models.cards import Cards
-from edge_agent.operating.orders import GroupOrders
 from edge_agent.peers.group import Group
 from edge_agent.peers.reservation import Reservation
 from edge_agent.turns.outcomes import refusal
 from edge_agent.turns.runtime import Runtime
-from slotwise.sharing.errands import Errand
+from slotwise.sharing.routing import Routing
 from slotwise.v1 import peer_pb2 as pb
 
 _HOLD_SECONDS = 2.0
@@ -27,7 +27,7 @@ class Loading:
         if name in self._places:
             return
         self._group.watch()
-        place = Reservation(self._runtime, self._group, Route(name, b"/"), Errand(name))
+        place = Reservation(self._runtime, self._group, Route(name, b"/"), Routing(name))
         self._places[name], place.on_decided = place, lambda: self._arrive(name, place)
         place.seek()
         if name not in self._places and not place.tag:

@@ -9,10 +9,10 @@ from time import monotonic
 from edge_agent.peers.link import PeerLink
 from edge_agent.peers.trust import keys_needed
 from edge_agent.turns.outcomes import Failure
-from slotwise.sharing.census import ABSENCE
-from slotwise.sharing.errands import Errand
-from slotwise.sharing.news import CLOSED
+from slotwise.sharing.cluster import ABSENCE
 from slotwise.sharing.router import Router
+from slotwise.sharing.routing import Routing
+from slotwise.sharing.updates import CLOSED
 
 _HOPE_SECONDS = ABSENCE + 10  # for another edge to notice an absence too, and to give it up
 _LOOK_SECONDS = 0.1  # between two looks for a peer that is expected back
@@ -29,11 +29,11 @@ class Absences:
         self.unserved = 0
         """Requests that ended with no edge in reach to count them."""
 
-    def add(self, wait: "Wait", errand: Errand, now: float) -> None:
+    def add(self, wait: "Wait", routing: Routing, now: float) -> None:
         """It counts for one peer: the one that it most hopes for."""
-        edges = self.router.expected_back(errand, now)
+        edges = self.router.expected_back(routing, now)
         expected = [link for edge in edges for link in self._peers() if link.edge == edge]
-        if links := expected or self._lost_with(errand.service):
+        if links := expected or self._lost_with(routing.service):
             self._waits[wait] = links[0]
             self._on_change()
 
@@ -54,9 +54,9 @@ class Absences:
     def no_peer(self, service: str) -> Failure:
         message = f"{service}: no edge that has this service can be reached"
         listed = self.router.listed(service, monotonic())
-        if closed := sorted({copy.view.name for copy in listed if copy.terms.offer is CLOSED}):
+        if closed := sorted({copy.view.name for copy in listed if copy.spec.offer is CLOSED}):
             message += f"; cordoned or leaving: {', '.join(closed)}"
-        for copy in self.router.census.withheld(service, monotonic())[:1]:
+        for copy in self.router.cluster.withheld(service, monotonic())[:1]:
             message += f"; {keys_needed(copy.view.name, self.router.name)}"
         return Failure("rejected", "no_peer", message)
 
@@ -64,23 +64,23 @@ class Absences:
 class Wait:
     """One request's. It calls `look` now and then, which seeks a turn anew."""
 
-    def __init__(self, absences: Absences, errand: Errand, look: Callable[[], None]) -> None:
-        self._absences, self._errand, self._look = absences, errand, look
+    def __init__(self, absences: Absences, routing: Routing, look: Callable[[], None]) -> None:
+        self._absences, self._routing, self._look = absences, routing, look
         self._hopes_until = math.inf
         self._timer: asyncio.TimerHandle | None = None
 
     def has_hope(self, now: float) -> bool:
         """An edge is expected back; or one that it had to pass over may yet take it."""
         router = self._absences.router
-        if router.expected_back(self._errand, now):
+        if router.expected_back(self._routing, now):
             self._hopes_until = math.inf
             return True
         self._hopes_until = min(self._hopes_until, now + _HOPE_SECONDS)
-        return now < self._hopes_until and bool(router.eligible(self._errand, now))
+        return now < self._hopes_until and bool(router.eligible(self._routing, now))
 
     def go_on(self, now: float, waited: float, *, was_refused: bool) -> None:
         """Until the next look."""
-        self._absences.add(self, self._errand, now)
+        self._absences.add(self, self._routing, now)
         gap = min(waited / 10, _ASK_SECONDS) if was_refused else 0.0
         self._after(max(gap, _LOOK_SECONDS), self._look_again)
 

@@ -21,9 +21,9 @@ from slotwise.daemon.tasks import log_failure
 from slotwise.errors import InputError
 from slotwise.limits import check_name
 from slotwise.scheduling.causes import Cause
-from slotwise.sharing.errands import Errand, Way
+from slotwise.sharing.routing import Routing, Target
 from slotwise.v1 import peer_pb2 as pb
-from slotwise.wire.news import amount, checked_hash
+from slotwise.wire.updates import amount, checked_hash
 
 log = logging.getLogger(__name__)
 
@@ -181,13 +181,15 @@ class Caller(Handler):
         if asked.id in self.turns:
             raise InputError("it asked twice for one turn")
         kind = Kind(asked.kind) if 0 <= asked.kind < len(Kind) else PLAIN
-        usual, unattended = (asked.usual.client, asked.usual.copy), kind is Kind.FROM_PAGE
-        errand = Errand(asked.service, asked.referrals, frozenset(asked.avoid), *usual, unattended)
-        errand = errand._replace(bound_to=asked.bound_to)
-        ask = Ask(
-            errand, asked.settled, amount(asked.waited_seconds), kind, checked_hash(asked.client)
+        affinity, unattended = (asked.usual.client, asked.usual.copy), kind is Kind.FROM_PAGE
+        routing = Routing(
+            asked.service, asked.referrals, frozenset(asked.avoid), *affinity, unattended
         )
-        turn = self.turns[asked.id] = Claim(self, asked.id, errand, ask.client)
+        routing = routing._replace(bound_to=asked.bound_to)
+        ask = Ask(
+            routing, asked.settled, amount(asked.waited_seconds), kind, checked_hash(asked.client)
+        )
+        turn = self.turns[asked.id] = Claim(self, asked.id, routing, ask.client)
         cause = self.callers.host.shuts_out(asked.service) if self.is_served else Cause.REMOVED
         if cause is not None:
             turn.refused(cause, "")
@@ -200,9 +202,9 @@ class Caller(Handler):
 class Claim:
     """A peer's request, from its ask until the request itself comes."""
 
-    def __init__(self, caller: Caller, number: int, errand: Errand, client: str) -> None:
+    def __init__(self, caller: Caller, number: int, routing: Routing, client: str) -> None:
         self.caller, self._id, self.client = caller, number, client
-        self.service, self.usual = errand.service, errand.usual
+        self.service, self.affinity = routing.service, routing.affinity
         self.ticket: Ticket | None = None
         """A passive request never has one."""
         self.token = ""
@@ -219,9 +221,9 @@ class Claim:
             verdict.served_name = (origin and origin.served_name) or ""
         self._answer(verdict)
 
-    def referred(self, way: Way) -> None:
+    def referred(self, target: Target) -> None:
         self.forget()
-        referral = pb.TurnReferral(edge=way.edge, settled=way.settled)
+        referral = pb.TurnReferral(edge=target.edge, settled=target.settled)
         self._answer(pb.TurnVerdict(id=self._id, referral=referral))
 
     def refused(self, cause: Cause, trouble: str, copy: int = 0) -> None:

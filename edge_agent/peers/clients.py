@@ -19,7 +19,7 @@ class KnownClient:
 
     def __init__(self, exchange: Exchange, service: str, affinity: Affinity, sticky: bool) -> None:
         fields, self._service = exchange.head.fields, service.encode()
-        self._affinity = affinity
+        self._table = affinity
         cookies = fields.get(b"cookie", b"")
         key = fields.get(b"authorization", b"") + fields.get(b"x-api-key", b"")
         address = fields.get(b"x-forwarded-for", exchange.client.address).partition(b",")[0]
@@ -32,7 +32,7 @@ class KnownClient:
         self._named = dict(_OURS.findall(cookies)).get(self._cookie, b"").decode() if sticky else ""
         marks = (*self._by_cookies, *self._otherwise)
         self.mark = marks[0]
-        self.usual = self._named or next(filter(None, map(affinity.usual, marks)), "")
+        self.affinity = self._named or next(filter(None, map(affinity.tag_of, marks)), "")
         """The tag of its copy, if it has one."""
 
     def _hash(self, *marks: bytes) -> str:
@@ -47,7 +47,7 @@ class KnownClient:
 
     def answered(self, tag: str, well: bool) -> bytes:
         """Returns the header that gives it a cookie, if it needs a new one."""
-        if not well and tag != self.usual:  # a newcomer has nothing there to stay for
+        if not well and tag != self.affinity:  # a newcomer has nothing there to stay for
             self._bind(self._by_cookies + self._otherwise, "")
         elif self._cookie and tag != self._named:
             return _COOKIE % (self._cookie, tag.encode())
@@ -55,4 +55,4 @@ class KnownClient:
 
     def _bind(self, marks: list[str], tag: str) -> bool:
         now = monotonic()
-        return sum(self._affinity.bind(mark, tag, now) for mark in marks) > 0
+        return sum(self._table.bind(mark, tag, now) for mark in marks) > 0

@@ -18,9 +18,9 @@ from edge_agent.peers.forward import Forward
 from edge_agent.peers.frames import FAMILY
 from edge_agent.peers.group import Group
 from edge_agent.peers.reservation import Reservation
-from slotwise.sharing.census import Copy
-from slotwise.sharing.errands import Errand
-from slotwise.wire.news import Listed
+from slotwise.sharing.cluster import ReplicaView
+from slotwise.sharing.routing import Routing
+from slotwise.wire.updates import Listed
 
 _TURN = b"slotwise-turn"
 _LOOK_SECONDS = 0.02
@@ -66,7 +66,7 @@ class PeerDispatcher:
             return
         head.lines, head.fields[b"host"] = without(head.lines, [_TURN]), host
         route = Route(turn.service, target)
-        route.client, route.usual = turn.client, turn.usual
+        route.client, route.affinity = turn.client, turn.affinity
         route.hand_back = partial(_turn_back, exchange, token)
         if turn.ticket is not None:
             waited = float(seconds) if seconds.replace(b".", b"", 1).isdigit() else 0.0
@@ -93,23 +93,23 @@ class PeerDispatcher:
             if route.kind is not PASSIVE:
                 router.enter(name, now, is_bound=bool(edge))
             return False
-        sticky = any(copy.terms.sticky for copy in copies)
+        sticky = any(copy.spec.sticky for copy in copies)
         client = KnownClient(exchange, name, router.affinity, sticky)
-        route.usual, unattended = client.usual, route.kind is Kind.FROM_PAGE
-        errand = Errand(
+        route.affinity, unattended = client.affinity, route.kind is Kind.FROM_PAGE
+        routing = Routing(
             name,
             client=client.mark,
-            usual=client.usual,
+            affinity=client.affinity,
             unattended=unattended,
             may_be_many=client.may_be_many,
             bound_to=edge,
         )
         paged = listed.waiting_page and route.kind is Kind.OPENS_PAGE
         parked = self._parked.look(name) if paged else None
-        if parked is not None and _stands_for(parked.errand, errand, sticky=sticky):
+        if parked is not None and _stands_for(parked.routing, routing, sticky=sticky):
             place = self._parked.take(name)
         else:
-            place = Reservation(self._runtime, self._group, route, errand)
+            place = Reservation(self._runtime, self._group, route, routing)
             if route.kind is not PASSIVE:
                 router.enter(name, now, is_bound=bool(edge))
             place.seek()
@@ -129,13 +129,13 @@ class PeerDispatcher:
         except HttpError as error:
             exchange.reply(error.reply())
 
-    def _is_ours_alone(self, name: str, copies: list[Copy], bound_to: str) -> bool:
+    def _is_ours_alone(self, name: str, copies: list[ReplicaView], bound_to: str) -> bool:
         """A peer that cannot be heard may have it too, so clients are noted for its return."""
         if (config := self._runtime.config.services.get(name)) is None:
             return False
         if bound_to and not config.max_copies:
             return True
-        if len(copies) > 1 or self._router.census.withheld(name, monotonic()):
+        if len(copies) > 1 or self._router.cluster.withheld(name, monotonic()):
             return False
         return not config.is_shared or (
             self.all_answer() and not (config.sticky and self._group.peers)
@@ -163,9 +163,11 @@ class PeerDispatcher:
         return f"It will run on {place.edge}.", router.wait_at(place.edge, name, now)
 
 
-def _stands_for(parked: Errand, errand: Errand, *, sticky: bool) -> bool:
+def _stands_for(parked: Routing, routing: Routing, *, sticky: bool) -> bool:
     """Whether a request may take over the place that a waiting page has kept."""
-    return parked.bound_to == errand.bound_to and not (sticky and parked.usual != errand.usual)
+    return parked.bound_to == routing.bound_to and not (
+        sticky and parked.affinity != routing.affinity
+    )
 
 
 def _turn_back(exchange: Exchange, token: bytes, why: str) -> None:

@@ -73,7 +73,7 @@ class Forward:
             self._local.dispatch(self._exchange, route)
         elif config is not None and config.origin is not None:
             ticket = Ticket(
-                runtime.scheduler.by_name[route.service].first, 0.0, route.client, place.errand
+                runtime.scheduler.by_name[route.service].first, 0.0, route.client, place.routing
             )
             ticket.cause, ticket.trouble = place.cause or Cause.SHUTDOWN, place.trouble
             self._local.adopt(self._exchange, route, ticket, place.waited)
@@ -124,7 +124,7 @@ class Forward:
             relay.turned_back("its turn had lapsed, or its copy could not be reached")
         elif is_lasting(self._exchange.head, head):
             listed = place.group.router.listed(self._route.service, monotonic())
-            max_wait = max((copy.terms.max_wait for copy in listed), default=0.0)
+            max_wait = max((copy.spec.max_wait for copy in listed), default=0.0)
             talk = Conversation(SILENT_SHARE * max_wait, max_wait)
             relay.activity = watched(self._exchange, head, talk, max_wait, self._on_silence)
         return self._route.on_answer(is_good(head)) if self._route.on_answer else b""

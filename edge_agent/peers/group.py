@@ -24,9 +24,9 @@ from slotwise.config.values import Address
 from slotwise.daemon.credentials import presented_secret
 from slotwise.daemon.tasks import log_failure
 from slotwise.limits import MAX_PEERS
-from slotwise.sharing.news import NEWS_GAP, News
+from slotwise.sharing.updates import UPDATE_GAP, Update
 from slotwise.v1 import peer_pb2 as pb
-from slotwise.wire.news import encode_news
+from slotwise.wire.updates import encode_update
 
 log = logging.getLogger(__name__)
 
@@ -163,17 +163,17 @@ class Group:
             raise HttpError(503, "peer_closing", "that edge is shutting down")
         if len(self.callers.open) >= 2 * MAX_PEERS:  # a dead stream may linger beside a new one
             raise HttpError(503, "peer_limit", f"at most {MAX_PEERS} edges can share")
-        news = self._encode(self.router.herald.everything(now), now)
-        Caller(self.callers, exchange, secret).begin(pb.PeerAnswer(hello=self.hello), news)
+        update = self._encode(self.router.publisher.everything(now), now)
+        Caller(self.callers, exchange, secret).begin(pb.PeerAnswer(hello=self.hello), update)
 
     def tell_cards(self, cards: Mapping[str, object]) -> None:
         """What this edge's services have said of themselves."""
         self._cards = cards
-        self.router.herald.retell()
+        self.router.publisher.republish()
         self._stir()
 
-    def _encode(self, news: News, now: float) -> pb.PeerAnswer:
-        return encode_news(news, self._runtime.config.services, now, self._cards)
+    def _encode(self, update: Update, now: float) -> pb.PeerAnswer:
+        return encode_update(update, self._runtime.config.services, now, self._cards)
 
     def _call_back(self) -> None:
         for link in self.links.values():
@@ -209,7 +209,7 @@ class Group:
 
     def _stir(self) -> None:
         if self._tell not in self._timers:
-            self._after(self._told_at + NEWS_GAP - monotonic(), self._tell)
+            self._after(self._told_at + UPDATE_GAP - monotonic(), self._tell)
 
     def tell_now(self) -> None:
         """For what cannot wait for the gap between two news."""
@@ -218,7 +218,7 @@ class Group:
 
     def _tell(self) -> None:
         if self.is_new():  # what it would decide now, it might regret
-            self._after(NEWS_GAP / 2, self._stir)
+            self._after(UPDATE_GAP / 2, self._stir)
             return
         self._is_telling = True
         try:
@@ -226,9 +226,9 @@ class Group:
         finally:
             self._is_telling = False
         now = monotonic()
-        if self.links and (news := self.router.herald.news(now)) is not None:
+        if self.links and (update := self.router.publisher.update(now)) is not None:
             self._told_at = now
-            self.callers.tell(self._encode(news, now))
+            self.callers.tell(self._encode(update, now))
         if (due := self.router.review_at) < math.inf and not now < self._reviews_at <= due:
             if (timer := self._timers.pop(self._stir, None)) is not None:
                 timer.cancel()

@@ -9,11 +9,11 @@ from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Request
-from slotwise.sharing.errands import FINAL, Errand, Guest, Way
+from slotwise.sharing.routing import FINAL, Guest, Routing, Target
 
 
 class Ask(NamedTuple):
-    errand: Errand
+    routing: Routing
     settled: bool
     waited: float
     kind: Kind
@@ -28,7 +28,7 @@ class Asker(Protocol):
     def admitted(self, ticket: Ticket) -> None:
         """To the service, or to its origin. The ticket is now the asker's to end."""
 
-    def referred(self, way: Way) -> None: ...
+    def referred(self, target: Target) -> None: ...
 
     def refused(self, cause: Cause, trouble: str, copy: int = 0) -> None:
         """By that copy, or else by the whole edge."""
@@ -54,24 +54,24 @@ class Host:
         return Cause.CORDONED if self._runtime.scheduler.overrides.cordoned else None
 
     def ask(self, ask: Ask, asker: Asker) -> None:
-        runtime, router, name, now = self._runtime, self._router, ask.errand.service, monotonic()
-        way = (
-            Way(router.name, True, ask.copy)
+        runtime, router, name, now = self._runtime, self._router, ask.routing.service, monotonic()
+        target = (
+            Target(router.name, True, ask.copy)
             if ask.copy
-            else router.route(ask.errand, now, settled=ask.settled)
+            else router.route(ask.routing, now, settled=ask.settled)
         )
-        if router.outliers.troubled or router.outliers.verdicts:
+        if router.outliers.suspects or router.outliers.verdicts:
             runtime.carry_out([])  # peers are to hear what was just seen of a copy
-        if way is None:
+        if target is None:
             asker.refused(self.shuts_out(name) or Cause.TOO_MANY, "")
-        elif way.edge != router.name:
+        elif target.edge != router.name:
             self.referrals += 1
-            asker.referred(way)
+            asker.referred(target)
         elif not self._tabs.lets_in(ask.kind, service := runtime.scheduler.by_name[name], now):
             asker.refused(Cause.LEFT_IDLE, "")
         else:
-            copy = service.replicas[way.copy - 1]
-            ticket = runtime.take_in(copy, ask.errand, ask.waited, ask.client)
+            copy = service.replicas[target.copy - 1]
+            ticket = runtime.take_in(copy, ask.routing, ask.waited, ask.client)
             self._queued[asker], self._askers[ticket.request] = ticket, asker
             ticket.on_news = partial(self._on_news, asker, ticket)
             ticket.tell()
@@ -83,21 +83,21 @@ class Host:
     def review(self) -> None:
         self._router.review(monotonic(), self._runtime.carry_out, self._move)
 
-    def _move(self, guest: Guest, way: Way) -> None:
+    def _move(self, guest: Guest, target: Target) -> None:
         ticket = self._queued[asker := self._askers[guest]]
-        if way.edge == self._router.name:
-            self._runtime.move(ticket, way.copy)
+        if target.edge == self._router.name:
+            self._runtime.move(ticket, target.copy)
         else:
             self.referrals += 1
             self._let_go(asker)
             self._runtime.hand_on(ticket)
-            asker.referred(way)
+            asker.referred(target)
 
     def count_unserved(
         self, name: str, outcome: str, status: int, waited: float, client: str, why: str = ""
     ) -> None:
         if (service := self._runtime.scheduler.by_name.get(name)) is not None:
-            ticket = Ticket(service.first, 0.0, client, Errand(name))
+            ticket = Ticket(service.first, 0.0, client, Routing(name))
             ticket.has_waited(waited)
             self._runtime.end(ticket, outcome, status, why)
 

@@ -16,10 +16,10 @@ from slotwise.daemon.logs import fields
 from slotwise.daemon.tasks import wait_for
 from slotwise.errors import InputError
 from slotwise.limits import check_name
-from slotwise.sharing.census import ABSENCE
+from slotwise.sharing.cluster import ABSENCE
 from slotwise.sharing.router import Router
 from slotwise.v1 import peer_pb2 as pb
-from slotwise.wire.news import Listing, decode_listings, decode_news
+from slotwise.wire.updates import Listing, decode_listings, decode_update
 
 log = logging.getLogger(__name__)
 
@@ -161,14 +161,14 @@ class PeerLink:
         if answer.HasField("hello"):
             self._on_hello(answer.hello, stream)
         elif self.stream is not None:
-            news = decode_news(answer.news, now - stream.hop / 4)
+            update = decode_update(answer.update, now - stream.hop / 4)
             before = self.listings
-            if news.terms is not None:
-                self._listings = decode_listings(answer.news.listing)
-                self._guarded, self.has_listed = news.guarded, True
+            if update.specs is not None:
+                self._listings = decode_listings(answer.update.listing)
+                self._guarded, self.has_listed = update.guarded, True
                 self.check_keys()
-            group.router.hear(self.edge, stream.hop, news, now)
-            group.heard(listings=news.terms is not None and self.listings != before)
+            group.router.hear(self.edge, stream.hop, update, now)
+            group.heard(listings=update.specs is not None and self.listings != before)
 
     def _on_hello(self, hello: pb.PeerHello, stream: Stream) -> None:
         group, edge = self._group, check_name(hello.edge)

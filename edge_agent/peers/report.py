@@ -6,7 +6,7 @@ from time import monotonic
 
 from edge_agent.peers.group import Group
 from slotwise.limits import MAX_HOLDINGS
-from slotwise.sharing.news import CLOSED, SHUNNED, View, split_key
+from slotwise.sharing.updates import CLOSED, EJECTED, EdgeView, split_key
 from slotwise.v1 import types_pb2 as pb
 from slotwise.wire.reports import PHASE_NUMBERS
 
@@ -25,15 +25,15 @@ def describe_peers(group: Group) -> Iterator[pb.Peer]:
             last_failure=link.last_failure,
             queued=group.absences.queued_for(link),
         )
-        if (view := group.router.census.last_view(link.edge, monotonic())) is not None:
+        if (view := group.router.cluster.last_view(link.edge, monotonic())) is not None:
             peer.holdings.extend(islice(_holdings(view), MAX_HOLDINGS))
             if peer.connected:
                 peer.hop_seconds = view.hop
-                peer.closed = any(terms.offer is CLOSED for terms in view.terms.values())
+                peer.closed = any(spec.offer is CLOSED for spec in view.specs.values())
         yield peer
 
 
-def _holdings(view: View) -> Iterator[pb.Holding]:
+def _holdings(view: EdgeView) -> Iterator[pb.Holding]:
     for key, state in view.held.items():
         name, number = split_key(key)
         yield pb.Holding(
@@ -41,5 +41,5 @@ def _holdings(view: View) -> Iterator[pb.Holding]:
             copy=number,
             phase=PHASE_NUMBERS[state.phase],
             requests=state.present + state.jobs,
-            shunned=state.record.health is SHUNNED,
+            shunned=state.record.health is EJECTED,
         )

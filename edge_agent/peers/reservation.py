@@ -18,8 +18,8 @@ from edge_agent.peers.stream import Stream
 from edge_agent.turns.runtime import Runtime
 from edge_agent.turns.ticket import Ticket
 from slotwise.scheduling.causes import Cause
-from slotwise.sharing.census import tag_of
-from slotwise.sharing.errands import FINAL, MOST_REFERRALS, Errand, Way
+from slotwise.sharing.cluster import tag_of
+from slotwise.sharing.routing import FINAL, MOST_REFERRALS, Routing, Target
 from slotwise.v1 import peer_pb2 as pb
 
 _ABSENCES = (None, Cause.SHUTDOWN, Cause.CORDONED, Cause.TOO_MANY)
@@ -28,10 +28,10 @@ _ABSENCES = (None, Cause.SHUTDOWN, Cause.CORDONED, Cause.TOO_MANY)
 class Reservation:
     """Once it is decided it has a `ticket` here, or a `token` for its `link`, or neither."""
 
-    def __init__(self, runtime: Runtime, group: Group, route: Route, errand: Errand) -> None:
+    def __init__(self, runtime: Runtime, group: Group, route: Route, routing: Routing) -> None:
         self._runtime, self.group = runtime, group
         self.kind, self._client = route.kind, route.client
-        self.errand = self._errand = errand
+        self.routing = self._routing = routing
         self._began = monotonic()
         self.on_decided: Callable[[], None] = ignore
         self.decided = False
@@ -56,61 +56,68 @@ class Reservation:
         return monotonic() - self._began
 
     def seek(self) -> None:
-        router, errand, now = self.group.router, self._errand, monotonic()
+        router, routing, now = self.group.router, self._routing, monotonic()
         if self.kind is PASSIVE:
-            way = router.running(errand, now)
-            if way is None and errand.service not in self._runtime.config.services:
-                way = next((Way(c.view.name, True) for c in router.eligible(errand, now)), None)
-            if way is None or way.edge == router.name:
+            target = router.running(routing, now)
+            if target is None and routing.service not in self._runtime.config.services:
+                target = next(
+                    (Target(c.view.name, True) for c in router.eligible(routing, now)), None
+                )
+            if target is None or target.edge == router.name:
                 self._decide()
             else:
-                self._ask(way)
-        elif (way := router.route(errand, now)) is not None:
-            self._ask(way, is_own_choice=way.settled)
+                self._ask(target)
+        elif (target := router.route(routing, now)) is not None:
+            self._ask(target, is_own_choice=target.settled)
         elif self.cause in _ABSENCES:
             self._outwait(now)
         else:
             self._decide()
 
     def _outwait(self, now: float) -> None:
-        name, absences = self.errand.service, self.group.absences
-        wait = self._wait = self._wait or Wait(absences, self.errand, self.seek)
+        name, absences = self.routing.service, self.group.absences
+        wait = self._wait = self._wait or Wait(absences, self.routing, self.seek)
         listed, is_too_many = self.group.router.listed(name, now), self.cause is Cause.TOO_MANY
         if not wait.has_hope(now):
             self.trouble = absences.why_too_many(name) if is_too_many else self.trouble
             self._decide()
-        elif self.waited > min(copy.terms.queue_timeout for copy in listed):
+        elif self.waited > min(copy.spec.queue_timeout for copy in listed):
             self.cause, self.trouble = Cause.QUEUE_TIMEOUT, "its edge is away"
             self._decide()
         else:
-            self._errand, self.cause = self.errand, None
+            self._routing, self.cause = self.routing, None
             wait.go_on(now, self.waited, was_refused=is_too_many)
 
     def _end_wait(self) -> None:
         if self._wait is not None:
             self._wait.end()
 
-    def _ask(self, way: Way, *, is_own_choice: bool = False) -> None:
+    def _ask(self, target: Target, *, is_own_choice: bool = False) -> None:
         waited = self.waited if self.edge or self._wait else 0.0
         ask = Ask(
-            self._errand, way.settled, waited, self.kind, self._client, way.copy * is_own_choice
+            self._routing,
+            target.settled,
+            waited,
+            self.kind,
+            self._client,
+            target.copy * is_own_choice,
         )
-        group, self.edge = self.group, way.edge
-        if way.edge == group.router.name:
+        group, self.edge = self.group, target.edge
+        if target.edge == group.router.name:
             self._number = 0
             group.host.ask(ask, self)
-        elif (link := group.by_edge.get(way.edge)) is not None and link.stream is not None:
+        elif (link := group.by_edge.get(target.edge)) is not None and link.stream is not None:
             self.link, self.stream = link, link.stream
             self._number = link.stream.ask(ask, self)
         else:
             self._pass_over()
 
     def _tag_of(self, copy: int) -> str:
-        return tag_of(self._errand.service, self.edge, copy)
+        return tag_of(self._routing.service, self.edge, copy)
 
     def _pass_over(self, tag: str = "") -> None:
         """One copy, or else the whole edge."""
-        self._errand = self._errand.refused_by(tag or self.edge)
+        self._routing = self._routing.refused_by(tag or self.edge)
         self.seek()
 
     def _decide(self) -> None:
@@ -129,12 +136,12 @@ class Reservation:
         self.token, self.tag = token, self._tag_of(copy)
         self._decide()
 
-    def referred(self, way: Way) -> None:
-        if self._errand.may_be_referred(way.edge):
-            self._errand = self._errand.referred()
-            self._ask(way)
+    def referred(self, target: Target) -> None:
+        if self._routing.may_be_referred(target.edge):
+            self._routing = self._routing.referred()
+            self._ask(target)
         else:
-            self._errand = self._errand._replace(referrals=MOST_REFERRALS)
+            self._routing = self._routing._replace(referrals=MOST_REFERRALS)
             self._pass_over()
 
     def refused(self, cause: Cause | None, trouble: str, copy: int = 0) -> None:
@@ -175,7 +182,7 @@ class Reservation:
 
     def count_unserved(self, outcome: str, status: int, why: str = "") -> None:
         """Here, if this edge lists the service; or else where it last asked, if that hears."""
-        name, stream = self._errand.service, self.stream
+        name, stream = self._routing.service, self.stream
         if name in self._runtime.config.services:
             if self.kind is not PASSIVE:
                 host = self.group.host

@@ -17,7 +17,7 @@ from edge_agent.peers.host import Ask
 from slotwise.errors import InputError
 from slotwise.limits import MAX_MESSAGE_BYTES
 from slotwise.scheduling.causes import Cause
-from slotwise.sharing.errands import Way
+from slotwise.sharing.routing import Target
 from slotwise.v1 import peer_pb2 as pb
 
 TICK = 0.5
@@ -35,7 +35,7 @@ class Seeker(Protocol):
 
     def granted(self, token: str, copy: int, served_name: str) -> None: ...
 
-    def referred(self, way: Way) -> None: ...
+    def referred(self, target: Target) -> None: ...
 
     def refused(self, cause: Cause | None, trouble: str, copy: int = 0) -> None:
         """With no cause, the stream has ended."""
@@ -114,19 +114,19 @@ class Stream(Listener):
     # Turns.
 
     def ask(self, ask: Ask, seeker: Seeker) -> int:
-        number, errand = next(self._ids), ask.errand
+        number, routing = next(self._ids), ask.routing
         self.seekers[number] = seeker
         asked = pb.TurnAsk(
             id=number,
-            service=errand.service,
-            referrals=errand.referrals,
-            avoid=errand.avoid,
+            service=routing.service,
+            referrals=routing.referrals,
+            avoid=routing.avoid,
             settled=ask.settled,
             waited_seconds=ask.waited,
             kind=pb.TurnKind.ValueType(ask.kind),
             client=ask.client,
-            usual=pb.PeerClient(client=errand.client, copy=errand.usual),
-            bound_to=errand.bound_to,
+            usual=pb.PeerClient(client=routing.client, copy=routing.affinity),
+            bound_to=routing.bound_to,
         )
         self.call(pb.PeerCall(ask=asked))
         return number
@@ -164,7 +164,7 @@ class Stream(Listener):
         if kind == "token":
             seeker.granted(verdict.token, verdict.copy, verdict.served_name)
         elif kind == "referral":
-            seeker.referred(Way(verdict.referral.edge, verdict.referral.settled))
+            seeker.referred(Target(verdict.referral.edge, verdict.referral.settled))
         else:
             seeker.refused(_CAUSES.get(verdict.refusal.code), verdict.refusal.detail, verdict.copy)
 

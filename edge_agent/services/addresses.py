@@ -16,7 +16,7 @@ def is_down(replica: Replica) -> bool:
 
     Its requests are still sent, so that each fails at once, or shows that it is back.
     """
-    return replica.failures > 0 and replica.spec.seats == ((),)
+    return replica.failures > 0 and replica.spec.allocs == ((),)
 
 
 async def watch_address(replica: Replica, driver: AlwaysThereDriver) -> None:

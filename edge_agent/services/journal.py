@@ -8,7 +8,7 @@ from edge_agent.services.drivers.base import Driver
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_DECISIONS
-from slotwise.scheduling.actions import CLOSE, PAUSE, RESUME, SHUN, START, Action
+from slotwise.scheduling.actions import CLOSE, EJECT, PAUSE, RESUME, START, Action
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Service
 
@@ -51,7 +51,7 @@ class Journal:
             level = logging.INFO if self._free_swaps <= _LOGGED_A_SECOND else logging.DEBUG
         elif verb is START:
             self.down.discard(action.replica.service)
-        elif verb is SHUN:
+        elif verb is EJECT:
             level = logging.WARNING
         if log.isEnabledFor(level):
             name, why = action.replica.spec.name, action.explain()
@@ -78,9 +78,9 @@ class Journal:
         self.down.add(stop.replica.service)
         how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
         self.note_failure(
-            stop.replica.service, f"{stop.explain()}: {driver.trouble}", stop.replica.number
+            stop.replica.service, f"{stop.explain()}: {driver.last_error}", stop.replica.number
         )
-        words = driver.trouble + driver.last_words()
+        words = driver.last_error + driver.last_words()
         log.error("%s %s: %s", stop.replica.label, how, words, extra=fields(service=name))
 
     def note(self, service: Service, note: str) -> None:

@@ -33,9 +33,9 @@ async def watch_start(
             if progress.steps > steps:
                 steps = progress.steps
                 on_progress()
-            status = re.fullmatch(r"GET .* answered (\d+)", driver.trouble)
+            status = re.fullmatch(r"GET .* answered (\d+)", driver.last_error)
             advice = _ADVICE.get(status[1], "") if status else ""
-            why = "; ".join(filter(None, (driver.trouble, advice)))
+            why = "; ".join(filter(None, (driver.last_error, advice)))
             if why != logged and (advice or (not logged and monotonic() > began + _SLOW_SECONDS)):
                 log.warning("%s is not ready yet: %s", driver.name, logged := why)
             shown = f"not ready yet: {why}" + f"; its output says {progress.share:.0%}" * (

@@ -48,5 +48,5 @@ async def watch_strays(
                 continue
             log.warning("%s was started by something else, so it now counts as placed", name)
             # Whoever started it wants it, so it is not stopped for lack of room: room is made.
-            fits = any(map(ledger.can_take, ledger.seats(replica)))
+            fits = any(map(ledger.can_take, ledger.allocs(replica)))
             carry_out(scheduler.found([replica], now) if fits else scheduler.warm(replica, now))

@@ -197,7 +197,7 @@ class Supervisor:
     def fail(self, replica: Replica, driver: Driver, why: str) -> None:
         """A run of a service has failed. News of a run that is being stopped is no news."""
         if self.running.get(replica) is driver and replica in self._work:
-            driver.trouble, wants_room = self._observer.explain(replica, driver, why)
+            driver.last_error, wants_room = self._observer.explain(replica, driver, why)
             if wants_room and replica.phase is STARTING:
                 self._tell(self._scheduler.ran_short, replica)
                 return

@@ -3,13 +3,13 @@
 from edge_agent.turns.runtime import Runtime
 from slotwise.scheduling.phases import STOPPED
 from slotwise.scheduling.services import Replica, Service
-from slotwise.sharing.news import SHUNNED
+from slotwise.sharing.updates import EJECTED
 from slotwise.v1 import types_pb2
 from slotwise.wire.reports import PHASE_NUMBERS
 
 
-def is_shunned(runtime: Runtime, copy: Replica) -> bool:
-    return runtime.router.outliers.record(copy).health is SHUNNED
+def is_ejected(runtime: Runtime, copy: Replica) -> bool:
+    return runtime.router.outliers.record(copy).health is EJECTED
 
 
 def devices_of(runtime: Runtime, service: Service) -> str:
@@ -19,7 +19,7 @@ def devices_of(runtime: Runtime, service: Service) -> str:
 
 def describe_copies(runtime: Runtime, service: Service) -> list[types_pb2.Copy]:
     """None if it has only one, and there is no more to say of that. Nor any that is unused."""
-    if len(service.replicas) == 1 and not is_shunned(runtime, service.first):
+    if len(service.replicas) == 1 and not is_ejected(runtime, service.first):
         return []
     return [
         types_pb2.Copy(
@@ -28,8 +28,8 @@ def describe_copies(runtime: Runtime, service: Service) -> list[types_pb2.Copy]:
             devices=[device for device, _ in copy.alloc if device],
             queued=len(copy.queue),
             in_service=len(copy.serving),
-            shunned=is_shunned(runtime, copy),
+            shunned=is_ejected(runtime, copy),
         )
         for copy in service.replicas
-        if copy.phase is not STOPPED or copy.present or is_shunned(runtime, copy)
+        if copy.phase is not STOPPED or copy.present or is_ejected(runtime, copy)
     ]

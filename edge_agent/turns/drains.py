@@ -93,7 +93,7 @@ class DrainWatch:
         ledger = self._scheduler.ledger
         if waiter.placed:
             return waiter if waiter in busy else None
-        devices = {device for seat in ledger.seats(waiter) for device, _ in seat}
+        devices = {device for alloc in ledger.allocs(waiter) for device, _ in alloc}
         near = (each for each in busy if not devices.isdisjoint(dict(ledger.placed[each])))
         rivals = (each for each in near if each.phase is DRAINING or not each.spec.pinned)
         return min(rivals, key=lambda each: (each.phase is not DRAINING, each.since), default=None)

@@ -27,9 +27,9 @@ from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Replica, Request
 from slotwise.scheduling.stop_cost import NOT_COUNTED
-from slotwise.sharing.census import tag_of
-from slotwise.sharing.errands import Errand, Guest
+from slotwise.sharing.cluster import tag_of
 from slotwise.sharing.router import Router
+from slotwise.sharing.routing import Guest, Routing
 
 
 class Runtime:
@@ -59,7 +59,7 @@ class Runtime:
         """Called, as `on_news` is, after every event. It is for the router."""
         self.on_strike: Callable[[], None] = lambda: None
         """A copy has failed a request, and is about to be given the next in its queue."""
-        self._resting: defaultdict[Replica, set[Ticket]] = self.scheduler.unasked.silent
+        self._resting: defaultdict[Replica, set[Ticket]] = self.scheduler.prewarms.silent
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
@@ -80,9 +80,9 @@ class Runtime:
         self.carry_out(self.scheduler.arrive(ticket.request))
         return ticket
 
-    def take_in(self, replica: Replica, errand: Errand, waited: float, client: str) -> Ticket:
+    def take_in(self, replica: Replica, routing: Routing, waited: float, client: str) -> Ticket:
         """As `submit`, for one that may yet go to another copy, and is counted only later."""
-        ticket = Ticket(replica, monotonic(), client, errand)
+        ticket = Ticket(replica, monotonic(), client, routing)
         self.carry_out(self.scheduler.take_in(ticket.request, waited))
         return ticket
 
@@ -97,7 +97,7 @@ class Runtime:
             (outliers.answered if well else outliers.failed)(request, monotonic())
             if not well:
                 self.on_strike()
-            elif request.replica in outliers.troubled:
+            elif request.replica in outliers.suspects:
                 self.carry_out([])
 
     def count(self, ticket: Ticket) -> None:
@@ -111,8 +111,8 @@ class Runtime:
         """Whether one that its copy never got could be handed back, to seek another."""
         if type(guest := ticket.request) is not Guest or ticket.is_counted:
             return False
-        tag = tag_of(guest.errand.service, self.router.name, guest.replica.number)
-        return bool(self.router.eligible(guest.errand.refused_by(tag), monotonic()))
+        tag = tag_of(guest.routing.service, self.router.name, guest.replica.number)
+        return bool(self.router.eligible(guest.routing.refused_by(tag), monotonic()))
 
     def resubmit(self, old: Ticket) -> Ticket:
         """Queues a request again, whose service failed before any of it had been sent."""
@@ -205,7 +205,7 @@ class Runtime:
         if config.meters != self.config.meters:  # a new meter has not seen them come
             restart = [name for name, each in config.services.items() if not each.always_there]
         self.config, edge = config, self.memory.configure(config)
-        self.router.pardon(self.scheduler.services, Cause.RELOADED)
+        self.router.reset(self.scheduler.services, Cause.RELOADED)
         self.account.tell_shortages()
         self.carry_out(self.scheduler.reload(edge, restart, monotonic()))
 
@@ -258,7 +258,7 @@ class Runtime:
         reason = action.reason
         ticket.cause = reason if isinstance(reason, Cause) else Cause.INDEX
         if reason in FAILURES:
-            ticket.trouble = self.running[action.replica].trouble
+            ticket.trouble = self.running[action.replica].last_error
         elif action.replica.spec.shortage:
             ticket.trouble = self.account.shortage(action.replica.spec.name)
         elif reason is Cause.QUEUE_TIMEOUT:

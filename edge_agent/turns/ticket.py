@@ -9,7 +9,7 @@ from edge_agent.services.journal import advise_silence
 from edge_agent.turns.outcomes import Failure, refusal
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Replica, Request
-from slotwise.sharing.errands import Errand, Guest
+from slotwise.sharing.routing import Guest, Routing
 
 
 class Work(Protocol):
@@ -24,11 +24,11 @@ class Work(Protocol):
 
 class Ticket:
     def __init__(
-        self, replica: Replica, now: float, client: str, errand: Errand | None = None
+        self, replica: Replica, now: float, client: str, routing: Routing | None = None
     ) -> None:
-        """With an `errand`, it may be moved to another copy while it is queued."""
+        """With an `routing`, it may be moved to another copy while it is queued."""
         self.request = (
-            Request(replica, now, self) if errand is None else Guest(replica, now, self, errand)
+            Request(replica, now, self) if routing is None else Guest(replica, now, self, routing)
         )
         self.came, self.client = now, client
         self.driver: Driver | None = None
@@ -41,7 +41,7 @@ class Ticket:
         """Called soon after either is set."""
         self.work: Work | None = None
         """Set while its service has it."""
-        self.is_counted = errand is None
+        self.is_counted = routing is None
         """As an arrival. One that may yet go elsewhere is counted when it no longer can."""
         self.resting = False
         self._unmissed_before = self._frozen_at_rest = 0.0

@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from slotwise.allocations import Further, further_allocs, possible_allocs
 from slotwise.config.commands import doubts_about
 from slotwise.config.known_servers import programs_of
 from slotwise.config.service import ServiceConfig
 from slotwise.model import EdgeSpec
-from slotwise.seating import Further, further_seating, seating
 
 Doubt = tuple[tuple[str, ...], str]
 """The keys that lead to a value, and what is doubtful about it."""
@@ -50,7 +50,7 @@ def doubts(
         if s.evict != "pause" and not (s.pinned or s.always_there)
     ]
     slowest = sorted(evictable, key=lambda pair: -pair[1].drain_timeout)[:2]
-    further = dict(zip(edge.names, further_seating(edge, seating(edge)), strict=True))
+    further = dict(zip(edge.names, further_allocs(edge, possible_allocs(edge)), strict=True))
     for name, service in services.items():
         found = [*_values(service, own[name]), *_commands(service, merged[name], filled)]
         found += _lowered_concurrency(service, merged[name])

@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from slotwise.allocations import possible_allocs
 from slotwise.config.document import Document
 from slotwise.config.memory import Megabytes, by_device, in_words
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import suggestion
-from slotwise.seating import seating
 
 if TYPE_CHECKING:
     from slotwise.config.edge import EdgeConfig
@@ -86,9 +86,9 @@ def _bad_size(service: ServiceConfig, config: "EdgeConfig") -> tuple[str, ...] |
 
 def _check_fit(config: "EdgeConfig", document: Document) -> None:
     edge = config.spec()
-    pinned = sum(s.size for s in edge.services if s.pinned and s.seats != ((),))
-    for spec, seats in zip(edge.services, seating(edge), strict=True):
-        if not seats and not spec.retired:
+    pinned = sum(s.size for s in edge.services if s.pinned and s.allocs != ((),))
+    for spec, allocs in zip(edge.services, possible_allocs(edge), strict=True):
+        if not allocs and not spec.retired:
             others = pinned - spec.size * spec.pinned
             taken = in_words(Megabytes(others) if config.in_megabytes else others)
             beside = f", of which pinned services take {taken}" * bool(others)

@@ -32,7 +32,7 @@ from slotwise.config.memory import Sizes
 from slotwise.config.params import NO_PARAMS, Metadata, OwnParams, Presets
 from slotwise.config.values import Address
 from slotwise.errors import InputError
-from slotwise.model import Seat, ServiceSpec
+from slotwise.model import Allocation, ServiceSpec
 
 
 def _gpus(value: object) -> bool | tuple[str, ...]:
@@ -237,7 +237,7 @@ class ServiceConfig(ModelKeys):
     def total_size(self) -> int:
         return self.size if isinstance(self.size, int) else sum(self.size.values())
 
-    def _seats(self) -> tuple[Seat, ...]:
+    def _allocs(self) -> tuple[Allocation, ...]:
         if self.always_there:
             return ((),)
         if isinstance(self.size, dict):
@@ -249,7 +249,7 @@ class ServiceConfig(ModelKeys):
         return ServiceSpec(
             name=name,
             size=1 if self.always_there else self.total_size,
-            seats=self._seats(),
+            allocs=self._allocs(),
             sleeps=evict == "sleep",
             preload=self.preload,
             max_copies=self.max_copies or 0,

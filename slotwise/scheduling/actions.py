@@ -25,8 +25,8 @@ class Verb(Enum):
     REOPEN = "reopen"
     KEEP = "keep"
     """Nothing is to be done. It says why a waiter does not get this service's room."""
-    SHUN = "shun"
-    TRY = "try"
+    EJECT = "shun"
+    READMIT = "try"
     """Nor for these two. They say that a copy is passed over, and that it no longer is."""
     ADMIT = "admit"
     """Answer with `finish`."""
@@ -34,7 +34,7 @@ class Verb(Enum):
     """The request has ended, be it queued or in service."""
 
 
-START, STOP, PAUSE, RESUME, SLEEP, WAKE, CLOSE, REOPEN, KEEP, SHUN, TRY, ADMIT, REJECT = Verb
+START, STOP, PAUSE, RESUME, SLEEP, WAKE, CLOSE, REOPEN, KEEP, EJECT, READMIT, ADMIT, REJECT = Verb
 
 
 @dataclass(frozen=True, slots=True)

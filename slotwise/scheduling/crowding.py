@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+from slotwise.allocations import fits, less
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.phases import COMING, STOPPING
 from slotwise.scheduling.services import Replica
-from slotwise.seating import fits, less
 
 
 def crowded_out(ledger: Ledger) -> list[Replica]:
@@ -27,15 +27,15 @@ def _precedence(replica: Replica) -> tuple[bool, bool, bool, float]:
 
 def _surplus(ledger: Ledger, ordered: Sequence[Replica], among: Sequence[Replica]) -> list[Replica]:
     """The first that must go if the rest are to fit, less any that later ones make needless."""
-    seats, going = ledger.placed, []
-    left = less(dict.fromkeys(ledger.free, 0) | ledger.capacity, *map(seats.__getitem__, among))
+    allocs, going = ledger.placed, []
+    left = less(dict.fromkeys(ledger.free, 0) | ledger.capacity, *map(allocs.__getitem__, among))
     for replica in ordered:
-        if any(left[device] < 0 for device, _ in seats[replica]):
+        if any(left[device] < 0 for device, _ in allocs[replica]):
             going.append(replica)
-            for device, amount in seats[replica]:
+            for device, amount in allocs[replica]:
                 left[device] += amount
     for replica in going[::-1]:
-        if fits(seats[replica], left):
+        if fits(allocs[replica], left):
             going.remove(replica)
-            left = less(left, seats[replica])
+            left = less(left, allocs[replica])
     return going

@@ -21,19 +21,19 @@ from slotwise.scheduling.indexing.lateness import Lateness
 from slotwise.scheduling.indexing.lone_client import LoneClient
 from slotwise.scheduling.indexing.lru_check import LruCheck
 from slotwise.scheduling.indexing.near_peers import NearPeers
+from slotwise.scheduling.indexing.prewarming import Prewarming
 from slotwise.scheduling.indexing.retries import Retries
 from slotwise.scheduling.indexing.runs import Runs
-from slotwise.scheduling.indexing.starts_ahead import StartsAhead
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.indexing.trust import Kind, Trust
 from slotwise.scheduling.indexing.victims import Victims
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import ASLEEP, WAKING
-from slotwise.scheduling.policy import Ahead, Claim, Policy, Rank, first_that_free
+from slotwise.scheduling.policy import KeepUntil, Policy, Prewarm, Rank, first_that_free
+from slotwise.scheduling.prewarms import Prewarms
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica, Request, Service
-from slotwise.scheduling.unasked import Unasked
 
 _FRESH = 0.65  # a start index is scaled by this times (1 + lateness)
 _UNAWAITED_MARGIN = 1.5  # for a start that no request is waiting for
@@ -56,7 +56,7 @@ class IndexPolicy(Policy):
         self._holds = Holds(tables, self._trust, self._client)
         self._check = LruCheck(bets, self._holds)
         worth, well_known = self._indices.keep, self._runs.foretells
-        self._ahead = StartsAhead(forecast, worth, well_known, self._peers, bets)
+        self._prewarming = Prewarming(forecast, worth, well_known, self._peers, bets)
 
     # Terms and tables.
 
@@ -77,7 +77,7 @@ class IndexPolicy(Policy):
             if (replica := tables.services[position].first) in tables.costs:
                 lead = tables.way_back_if_evicted(replica).start_time
                 self.forecast.restore(position, row, now, lead)
-                self.ahead_at = now
+                self.prewarm_at = now
         for position, memory in table.memories.items():
             service = tables.services[position]
             self._runs.restore(service.first, memory)
@@ -149,29 +149,29 @@ class IndexPolicy(Policy):
 
     def _forecast_with(self, replica: Replica, count: int, now: float) -> None:
         self._indices.noticed(replica, count, now)
-        self.ahead_at = min(self.ahead_at, self.forecast.next_due)
+        self.prewarm_at = min(self.prewarm_at, self.forecast.next_due)
 
     def heard_of_peers(self, service: Service, *, has_copy: bool, leads: bool) -> None:
         self._peers.heard(service, has_copy=has_copy, leads=leads)
 
     def placed(self, replica: Replica, now: float) -> None:
-        self._ahead.placed(replica)
+        self._prewarming.placed(replica)
         self._holds.placed(replica, now)
         self._indices.outdate(replica)
-        self.ahead_at = now
+        self.prewarm_at = now
 
     def evicted(self, replica: Replica) -> None:
-        self.ahead_at = -math.inf
+        self.prewarm_at = -math.inf
         self._tables.evicted(replica)
         self._indices.outdate(replica)
         if replica in self._bets.staked:
             self._bets.evicted(replica)
         if replica not in self.rows:
-            self._ahead.evicted(replica)
+            self._prewarming.evicted(replica)
 
     def fell_idle(self, replica: Replica, now: float) -> None:
-        if self._ahead.wants_idle or self.forecast.is_spent(replica.service.id):
-            self.ahead_at = now
+        if self._prewarming.wants_idle or self.forecast.is_spent(replica.service.id):
+            self.prewarm_at = now
 
     # Decisions.
 
@@ -199,36 +199,40 @@ class IndexPolicy(Policy):
         lone = waiter.present and not waiter.spec.pauses and self._client.is_alone
         bar = math.inf if forced or lone else index
         expecting = bar < math.inf and (self._runs.closed or self._retries.trying)
-        self.claims = claims = self._claims(waiter, keepers, now) if expecting else {}
+        self.keeps = keeps = self._keeps(waiter, keepers, now) if expecting else {}
         indices = self._indices.keep_all(
-            [s for s in keepers if s not in claims] if claims else keepers, now
+            [s for s in keepers if s not in keeps] if keeps else keepers, now
         )
-        for keeper, claim in claims.items():
-            if claim.until <= now:
+        for keeper, keep in keeps.items():
+            if keep.until <= now:
                 self._indices.keep(keeper, now)  # for its forecast
                 indices[keeper] = 0.0
         chosen = self._victims.choose(waiter, index, bar, room, indices, forced)
         if waiter.spec.pauses or not waiter.present:
             return chosen
         if self._retries.trying:  # a client that would fail matters more than any wait
-            keepers = [s for s in keepers if s in indices or claims[s].cause is not Cause.RETRY]
-        overruling = self._check.overrule(waiter, chosen, room, keepers, indices, claims, now)
+            keepers = [s for s in keepers if s in indices or keeps[s].cause is not Cause.RETRY]
+        overruling = self._check.overrule(waiter, chosen, room, keepers, indices, keeps, now)
         if overruling is None:
             return chosen
-        self.claims = dict.fromkeys(overruling.victims, Claim(now, overruling.cause))
+        self.keeps = dict.fromkeys(overruling.victims, KeepUntil(now, overruling.cause))
         return {each: self._indices.keep(each, now) for each in overruling.victims}
 
-    def _claims(self, waiter: Replica, keepers: list[Replica], now: float) -> dict[Replica, Claim]:
-        claims = {}
+    def _keeps(
+        self, waiter: Replica, keepers: list[Replica], now: float
+    ) -> dict[Replica, KeepUntil]:
+        keeps = {}
         for each in keepers:
-            if each in self._retries.trying and (claim := self._retries.claim(each, waiter, now)):
-                claims[each] = claim
+            if each in self._retries.trying and (
+                keep := self._retries.keep_until(each, waiter, now)
+            ):
+                keeps[each] = keep
             elif self._runs.is_in_one(each, now) and not (each.spec.pauses and waiter.spec.pauses):
                 if waiter in self._retries.trying:  # it would fail, and not merely wait
-                    claims[each] = Claim(now, Cause.TIMING_OUT)
+                    keeps[each] = KeepUntil(now, Cause.TIMING_OUT)
                 else:
-                    claims[each] = self._runs.claim(each, waiter, len(keepers), now)
-        return claims
+                    keeps[each] = self._runs.keep_until(each, waiter, len(keepers), now)
+        return keeps
 
     def waiting_since(self, waiter: Replica) -> float:
         return self._retries.waiting_since(waiter)
@@ -252,12 +256,14 @@ class IndexPolicy(Policy):
         self._tables.sleep.crowded_out(max(worth[each] for each in chosen))
         return chosen
 
-    def ahead(
-        self, ledger: Ledger, unasked: Unasked, overrides: Overrides, now: float
-    ) -> Ahead | None:
+    def prewarm(
+        self, ledger: Ledger, prewarms: Prewarms, overrides: Overrides, now: float
+    ) -> Prewarm | None:
         services = self._tables.services
-        ahead, self.ahead_at = self._ahead.choose(services, ledger, unasked, overrides, now)
-        return ahead
+        prewarm, self.prewarm_at = self._prewarming.choose(
+            services, ledger, prewarms, overrides, now
+        )
+        return prewarm
 
     # What peers and pages are told.
 

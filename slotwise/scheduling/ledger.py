@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-from slotwise.model import EdgeSpec, Seat
+from slotwise.allocations import Further, fits, further_allocs, possible_allocs, resized
+from slotwise.model import Allocation, EdgeSpec
 from slotwise.scheduling.phases import STOPPING
 from slotwise.scheduling.services import Replica
-from slotwise.seating import Further, fits, further_seating, resized, seating
 
 
 class Ledger:
@@ -13,20 +13,20 @@ class Ledger:
         self.capacity: dict[str, int] = {}
         self.free: dict[str, int] = {}
         """By device. After new terms it is negative until those that no longer fit have gone."""
-        self.placed: dict[Replica, Seat] = {}
+        self.placed: dict[Replica, Allocation] = {}
         """In the order in which they came."""
         self.sleepers: dict[Replica, None] = {}
         self.sleep_capacity = 0.0
-        self._seats: list[tuple[Seat, ...]] = []
+        self._allocs: list[tuple[Allocation, ...]] = []
         self.further: list[Further] = []
-        self.kinds: Counter[tuple[Seat, ...]] = Counter()
+        self.kinds: Counter[tuple[Allocation, ...]] = Counter()
         """How many services have each choice of seats."""
         self.runs: dict[Replica, None] = {}
         """Those that are placed, paused or asleep."""
 
     def configure(self, edge: EdgeSpec) -> None:
-        self.capacity, self._seats = edge.room, seating(edge)
-        self.further, self.kinds = further_seating(edge, self._seats), Counter(self._seats)
+        self.capacity, self._allocs = edge.room, possible_allocs(edge)
+        self.further, self.kinds = further_allocs(edge, self._allocs), Counter(self._allocs)
         self.sleep_capacity = edge.sleep_capacity
         for run in self.runs:
             if run.spec.metered and run.phase is not STOPPING:
@@ -34,38 +34,38 @@ class Ledger:
                 if run in self.placed:
                     self.placed[run] = run.alloc
         self.free = dict(self.capacity)
-        for device, amount in (part for seat in self.placed.values() for part in seat):
+        for device, amount in (part for alloc in self.placed.values() for part in alloc):
             self.free[device] = self.free.get(device, 0) - amount
 
-    def seats(self, replica: Replica) -> tuple[Seat, ...]:
+    def allocs(self, replica: Replica) -> tuple[Allocation, ...]:
         """Where it could be placed now. What is paused or asleep must go back where it was."""
         service = replica.service
         is_only = len(service.replicas) == 1
-        seats = self._seats[service.id] if is_only else self.allowed(replica)
-        if replica.alloc and replica.alloc in seats:
+        allocs = self._allocs[service.id] if is_only else self.allowed(replica)
+        if replica.alloc and replica.alloc in allocs:
             return (replica.alloc,)
         if is_only:
-            return seats
+            return allocs
         taken = {d for each in service.replicas if each is not replica for d, _ in each.alloc}
-        return tuple(seat for seat in seats if taken.isdisjoint(dict(seat)))
+        return tuple(alloc for alloc in allocs if taken.isdisjoint(dict(alloc)))
 
-    def allowed(self, replica: Replica) -> tuple[Seat, ...]:
+    def allowed(self, replica: Replica) -> tuple[Allocation, ...]:
         """Where a new run could be."""
         return (
-            self._seats[replica.service.id]
+            self._allocs[replica.service.id]
             if replica.number == 1
-            else self.further[replica.service.id].seats
+            else self.further[replica.service.id].allocs
         )
 
-    def can_take(self, seat: Seat) -> bool:
+    def can_take(self, alloc: Allocation) -> bool:
         """A device that was renamed may be the same one, so nothing comes until that is empty."""
-        return len(self.free) == len(self.capacity) and fits(seat, self.free)
+        return len(self.free) == len(self.capacity) and fits(alloc, self.free)
 
-    def take(self, replica: Replica, seat: Seat) -> None:
-        self.placed[replica] = replica.alloc = seat
+    def take(self, replica: Replica, alloc: Allocation) -> None:
+        self.placed[replica] = replica.alloc = alloc
         self.runs[replica] = None
         self.sleepers.pop(replica, None)
-        for device, amount in seat:
+        for device, amount in alloc:
             self.free[device] -= amount
 
     def give_back(self, replica: Replica) -> None:

@@ -5,7 +5,7 @@ Nothing here chooses who is placed. Each move adds its actions to `actions`.
 
 import math
 
-from slotwise.model import Seat, Shortage
+from slotwise.model import Allocation, Shortage
 from slotwise.scheduling import long_drains
 from slotwise.scheduling.actions import (
     ADMIT,
@@ -43,9 +43,9 @@ from slotwise.scheduling.phases import (
     WAKING,
 )
 from slotwise.scheduling.policy import Policy
+from slotwise.scheduling.prewarms import Prewarms
 from slotwise.scheduling.services import Replica, Request, Service
 from slotwise.scheduling.timers import Timers
-from slotwise.scheduling.unasked import Unasked
 
 FIRST_BACKOFF = 0.25
 LONGEST_BACKOFF = 30.0
@@ -73,7 +73,7 @@ class Lifecycle:
         self.touched: set[Service] = set()
         """The services whose totals changed. Whoever reads the totals empties it."""
         self.draining: dict[Replica, Reason] = {}
-        self.overrides, self.unasked = Overrides(), Unasked()
+        self.overrides, self.prewarms = Overrides(), Prewarms()
         self.closing = False
         self.short_of_memory: list[Replica] = []
         self._overlaps = Overlaps(ledger)
@@ -163,19 +163,19 @@ class Lifecycle:
         if not urgent:
             self._timers.arm(replica, due)
 
-    def may_place(self, replica: Replica, seat: Seat) -> bool:
+    def may_place(self, replica: Replica, alloc: Allocation) -> bool:
         overlaps = self._overlaps
         may_clash = (overlaps.lone or replica.spec.metered) and replica.phase is not PAUSED
-        if may_clash and not overlaps.allows(replica, seat):
+        if may_clash and not overlaps.allows(replica, alloc):
             return False
-        if len(replica.service.replicas) > 1 and seat not in self._ledger.seats(replica):
+        if len(replica.service.replicas) > 1 and alloc not in self._ledger.allocs(replica):
             return False  # another copy has just taken that device
-        return self._ledger.can_take(seat)
+        return self._ledger.can_take(alloc)
 
-    def place(self, replica: Replica, seat: Seat, reason: Reason, now: float) -> None:
+    def place(self, replica: Replica, alloc: Allocation, reason: Reason, now: float) -> None:
         overdue, (verb, phase) = replica in self._line.urgent, _WAYS_IN[replica.phase]
         self._line.remove(replica)
-        self._ledger.take(replica, seat)
+        self._ledger.take(replica, alloc)
         replica.advance(now)
         replica.misses, replica.is_needed = 0, False
         replica.unloaded &= replica.stop_reason is not None
@@ -188,7 +188,7 @@ class Lifecycle:
             self._timers.arm(replica, now + replica.hold_time)
         if verb is not RESUME or replica.spec.slow_pause:
             if verb is not RESUME:
-                self._overlaps.begin(replica, seat)
+                self._overlaps.begin(replica, alloc)
             replica.enter(phase, now)
             self._timers.arm(replica, now + replica.spec.start_timeout)
             return
@@ -198,11 +198,11 @@ class Lifecycle:
         else:
             self.admit(replica, now)
 
-    def take_over(self, replica: Replica, seat: Seat, now: float) -> None:
+    def take_over(self, replica: Replica, alloc: Allocation, now: float) -> None:
         """One that is up already. If it does not fit, it takes its room until it is stopped."""
-        fits = self._ledger.can_take(seat)
+        fits = self._ledger.can_take(alloc)
         replica.was_found = True
-        self.place(replica, seat, Cause.FOUND, now)
+        self.place(replica, alloc, Cause.FOUND, now)
         if not fits:
             self._stop(replica, Cause.SURPLUS, now)
 
@@ -253,7 +253,7 @@ class Lifecycle:
             self._release(replica, now)
 
     def _note_eviction(self, replica: Replica) -> None:
-        self.unasked.settle(replica, used=False)
+        self.prewarms.settle(replica, used=False)
         self.policy.evicted(replica)
 
     def _close(self, replica: Replica, reason: Reason, now: float) -> None:
@@ -365,7 +365,7 @@ class Lifecycle:
     def carry_on(self, replica: Replica, now: float) -> None:
         """Does what a service's new state calls for, short of planning."""
         phase = replica.phase
-        if phase is PAUSED and replica.stop_reason and not self._ledger.seats(replica):
+        if phase is PAUSED and replica.stop_reason and not self._ledger.allocs(replica):
             self.reject(replica.serving, Cause.REMOVED, now)  # there is nowhere to finish them
         if phase is RUNNING or phase is DRAINING:
             if replica.queue and (replica.owed or phase is DRAINING or not replica.stop_reason):

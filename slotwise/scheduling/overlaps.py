@@ -1,6 +1,6 @@
 """Starts that overlap on a device. A server that measures the free memory can fail for that."""
 
-from slotwise.model import Seat
+from slotwise.model import Allocation
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.phases import STARTING, WAKING
 from slotwise.scheduling.services import Replica
@@ -13,14 +13,14 @@ class Overlaps:
         """Nothing else starts on their devices while they do."""
         self._loading: dict[Replica, bool] = {}  # and whether another has, meanwhile
 
-    def allows(self, replica: Replica, seat: Seat) -> bool:
-        others = self._beside(seat)
+    def allows(self, replica: Replica, alloc: Allocation) -> bool:
+        others = self._beside(alloc)
         return not others or not any(
             each in self.lone or each.spec.starts_alone for each in (replica, *others)
         )
 
-    def begin(self, replica: Replica, seat: Seat) -> None:
-        others = self._beside(seat)
+    def begin(self, replica: Replica, alloc: Allocation) -> None:
+        others = self._beside(alloc)
         self._loading.update(dict.fromkeys(others, True) | {replica: bool(others)})
 
     def excuses(self, replica: Replica) -> bool:
@@ -29,8 +29,8 @@ class Overlaps:
         (self.lone.add if excused else self.lone.discard)(replica)
         return excused
 
-    def _beside(self, seat: Seat) -> list[Replica]:
+    def _beside(self, alloc: Allocation) -> list[Replica]:
         for over in [s for s in self._loading if s.phase is not STARTING and s.phase is not WAKING]:
             del self._loading[over]
         placed = self._ledger.placed
-        return [s for s in self._loading if dict(seat).keys() & dict(placed[s]).keys()]
+        return [s for s in self._loading if dict(alloc).keys() & dict(placed[s]).keys()]

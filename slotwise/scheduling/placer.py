@@ -31,7 +31,7 @@ class Placer:
     ) -> None:
         self._line, self._ledger, self._timers = line, ledger, timers
         self._moves, self._shortcut = moves, shortcut
-        self._planner = Planner(line, ledger, moves.overrides, moves.unasked)
+        self._planner = Planner(line, ledger, moves.overrides, moves.prewarms)
         self._reasons = Reasons()
         self._plan = _NO_PLAN
         self._preloads = Preloads(ledger, moves.overrides)
@@ -66,7 +66,7 @@ class Placer:
         if replica.present:
             return False
         self._moves.policy.fell_idle(replica, now)
-        return now >= self._moves.policy.ahead_at
+        return now >= self._moves.policy.prewarm_at
 
     def place(self, now: float) -> None:
         moves = self._moves
@@ -79,7 +79,7 @@ class Placer:
         if self._ledger.sleepers:
             moves.thin_sleepers(now)
         if not (self._line.standings or self._shortcut.applies or moves.closing):
-            self._look_ahead(now)
+            self._prewarm(now)
         if self._preloads.marked and not self._line.standings:
             self._preload(now)
         if self._shortcut.applies or self._shortcut.open:
@@ -98,40 +98,40 @@ class Placer:
             if reasons.is_news(keeper, kept):
                 moves.actions.append(Action(KEEP, keeper, None, kept))
         awaited: set[str] = set()  # devices on which an earlier one is still waiting for its room
-        for waiter, seat in plan.arrivals:
-            if not moves.may_place(waiter, seat) or (awaited and awaited & dict(seat).keys()):
-                awaited.update(dict(seat))
+        for waiter, alloc in plan.arrivals:
+            if not moves.may_place(waiter, alloc) or (awaited and awaited & dict(alloc).keys()):
+                awaited.update(dict(alloc))
             elif waiter in line.standings:  # a sleeper may have been stopped for another
                 reasons.forget(waiter)
                 reason = reasons.for_start(waiter, self._planner.cause(waiter))
-                moves.place(waiter, seat, reason, now)
+                moves.place(waiter, alloc, reason, now)
         return plan
 
     def _preload(self, now: float) -> None:
         moves, preloads = self._moves, self._preloads
-        for replica, seat in preloads.due(now).items():
-            if moves.may_place(replica, seat):
-                moves.place(replica, seat, Cause.PRELOAD, now)
+        for replica, alloc in preloads.due(now).items():
+            if moves.may_place(replica, alloc):
+                moves.place(replica, alloc, Cause.PRELOAD, now)
                 if replica not in preloads.untried:  # so that a request can call it off
-                    moves.unasked.services.add(replica)
+                    moves.prewarms.unused.add(replica)
                 preloads.untried.discard(replica)
 
-    def _look_ahead(self, now: float) -> None:
+    def _prewarm(self, now: float) -> None:
         """With nobody waiting, the policy may want a service started before it is asked for."""
         moves, ledger, policy = self._moves, self._ledger, self._moves.policy
-        while now >= policy.ahead_at:
-            if (ahead := policy.ahead(ledger, moves.unasked, moves.overrides, now)) is None:
+        while now >= policy.prewarm_at:
+            if (prewarm := policy.prewarm(ledger, moves.prewarms, moves.overrides, now)) is None:
                 break
-            winner = ahead.winner
-            for loser in ahead.losers:
-                self._reasons.note(swap := Swap(ahead.why, winner, 0.0, loser, 0.0))
+            winner = prewarm.winner
+            for loser in prewarm.losers:
+                self._reasons.note(swap := Swap(prewarm.why, winner, 0.0, loser, 0.0))
                 moves.evict(loser, swap, now)
-            seats = by_preference(winner, ledger.seats(winner), ledger.free, ledger)
-            seat = next((each for each in seats if moves.may_place(winner, each)), None)
-            if seat is None or now < winner.retry_at:
+            allocs = by_preference(winner, ledger.allocs(winner), ledger.free, ledger)
+            alloc = next((each for each in allocs if moves.may_place(winner, each)), None)
+            if alloc is None or now < winner.retry_at:
                 break  # it is asked again once they have gone
             self._reasons.forget(winner)
-            moves.place(winner, seat, self._reasons.for_start(winner, ahead.why), now)
-            moves.unasked.services.add(winner)
-        if policy.ahead_at > now:
-            self._timers.wake_by(policy.ahead_at)
+            moves.place(winner, alloc, self._reasons.for_start(winner, prewarm.why), now)
+            moves.prewarms.unused.add(winner)
+        if policy.prewarm_at > now:
+            self._timers.wake_by(policy.prewarm_at)

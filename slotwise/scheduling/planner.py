@@ -10,7 +10,8 @@ import math
 from collections.abc import Sequence
 from operator import attrgetter
 
-from slotwise.model import Seat
+from slotwise.allocations import fits, less
+from slotwise.model import Allocation
 from slotwise.scheduling.actions import Kept, Swap
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.ledger import Ledger
@@ -18,11 +19,10 @@ from slotwise.scheduling.line import LOOK_AHEAD, Standing, WaitingLine
 from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import DRAINING, LEAVING, RUNNING
 from slotwise.scheduling.policy import Policy
+from slotwise.scheduling.prewarms import Prewarms
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica
 from slotwise.scheduling.spreading import by_preference
-from slotwise.scheduling.unasked import Unasked
-from slotwise.seating import fits, less
 
 _SPARE = Cause.SPARE  # a look-up on an Enum class is slow enough to show
 
@@ -33,7 +33,7 @@ class Plan:
     def __init__(self, bar: float = -math.inf) -> None:
         self.evictions: list[Swap] = []
         """Also of those that are draining already, and must go on."""
-        self.arrivals: list[tuple[Replica, Seat]] = []
+        self.arrivals: list[tuple[Replica, Allocation]] = []
         """To be placed in this order, as the room comes free."""
         self.kept: list[tuple[Replica, Kept]] = []
         """Those that were spared for a client that is expected back."""
@@ -47,29 +47,29 @@ class Plan:
 
 class Planner:
     def __init__(
-        self, line: WaitingLine, ledger: Ledger, overrides: Overrides, unasked: Unasked
+        self, line: WaitingLine, ledger: Ledger, overrides: Overrides, prewarms: Prewarms
     ) -> None:
         self._line, self._ledger, self._overrides = line, ledger, overrides
-        self._warming, self._unasked = overrides.warming, unasked.services
+        self._warming, self._prewarmed = overrides.warming, prewarms.unused
         self.may_have_spares = False
         self.all_alike = True
         """Every service is of one size."""
 
     def plan(self, policy: Policy, now: float) -> Plan:
         line, ledger, plan = self._line, self._ledger, Plan()
-        keepers, spare = self._survey(now)
-        several, refusals = len(spare) > 1, 0
+        keepers, available = self._survey(now)
+        several, refusals = len(available) > 1, 0
         reserved: set[str] = set()  # devices that an urgent waiter is waiting for
-        refused: set[tuple[Seat, ...]] = set()
+        refused: set[tuple[Allocation, ...]] = set()
         for waiter in line.in_order():
-            seats, near, urgent = ledger.seats(waiter), keepers, waiter in line.urgent
+            allocs, near, urgent = ledger.allocs(waiter), keepers, waiter in line.urgent
             if several:
-                seats = tuple(seat for seat in seats if reserved.isdisjoint(dict(seat)))
-                if not seats or (seats in refused and not urgent):
+                allocs = tuple(alloc for alloc in allocs if reserved.isdisjoint(dict(alloc)))
+                if not allocs or (allocs in refused and not urgent):
                     continue
-                near = self._on_devices_of(seats, keepers)
-            if (seat := self._best_fit(waiter, seats, spare, plan)) is None:
-                index, room = line.index(waiter), Room(seats, spare, ledger.placed)
+                near = self._on_devices_of(allocs, keepers)
+            if (alloc := self._best_fit(waiter, allocs, available, plan)) is None:
+                index, room = line.index(waiter), Room(allocs, available, ledger.placed)
                 plan.bar = max(plan.bar, index)
                 victims, cause = (
                     self._spare_ones(room, near) if self.may_have_spares else {},
@@ -78,47 +78,47 @@ class Planner:
                 if not victims:
                     victims = self._victims(policy, waiter, room, near, now)
                     cause = self.cause(waiter)
-                if self._unasked and _is_held_up(victims, self._unasked.intersection(near)):
+                if self._prewarmed and _is_held_up(victims, self._prewarmed.intersection(near)):
                     idle = [each for each in near if not each.present]
                     if instead := policy.victims(waiter, index, room, idle, now, True):
                         victims, cause = instead, Cause.AWAITED
                 for victim, worth in victims.items():
-                    claim = policy.claims.get(victim) if cause is Cause.INDEX else None
-                    why = cause if claim is None else claim.cause
+                    keep = policy.keeps.get(victim) if cause is Cause.INDEX else None
+                    why = cause if keep is None else keep.cause
                     plan.evictions.append(Swap(why, waiter, index, victim, worth))
                     keepers.remove(victim)
-                    _add(spare, ledger.placed[victim], +1)
-                seat = self._best_fit(waiter, seats, spare, plan) if victims else None
-            if seat is not None:
-                _add(spare, seat, -1)
-                plan.arrivals.append((waiter, seat))
+                    _add(available, ledger.placed[victim], +1)
+                alloc = self._best_fit(waiter, allocs, available, plan) if victims else None
+            if alloc is not None:
+                _add(available, alloc, -1)
+                plan.arrivals.append((waiter, alloc))
                 continue
             if near and (several or not refusals):
                 plan.review_at = min(plan.review_at, policy.review_at(waiter, now))
-            for keeper, claim in policy.claims.items() if near else ():
-                if claim.until > now:
-                    plan.kept.append((keeper, Kept(claim.cause, waiter)))
-                    plan.review_at = min(plan.review_at, claim.until)
+            for keeper, keep in policy.keeps.items() if near else ():
+                if keep.until > now:
+                    plan.kept.append((keeper, Kept(keep.cause, waiter)))
+                    plan.review_at = min(plan.review_at, keep.until)
             refusals += 1
             # Nobody overtakes an urgent waiter, or a large one would never get its room.
             if several:
-                refused.add(seats)
-                reserved.update(device for seat in seats for device, _ in seat if urgent)
+                refused.add(allocs)
+                reserved.update(device for alloc in allocs for device, _ in alloc if urgent)
             elif urgent or self.all_alike or refusals > LOOK_AHEAD:
                 plan.gave_up_at = line.standings[waiter]
                 break
         return plan
 
     def _best_fit(
-        self, waiter: Replica, seats: Sequence[Seat], spare: dict[str, int], plan: Plan
-    ) -> Seat | None:
+        self, waiter: Replica, allocs: Sequence[Allocation], available: dict[str, int], plan: Plan
+    ) -> Allocation | None:
         """One that is free already, if there is one."""
-        if len(seats) == 1:
-            return seats[0] if fits(seats[0], spare) else None
+        if len(allocs) == 1:
+            return allocs[0] if fits(allocs[0], available) else None
         ledger, coming = self._ledger, dict(plan.arrivals)
-        fitting = by_preference(waiter, seats, spare, ledger, coming)
+        fitting = by_preference(waiter, allocs, available, ledger, coming)
         free = less(ledger.free, *coming.values())
-        return min(fitting, key=lambda seat: not fits(seat, free), default=None)
+        return min(fitting, key=lambda alloc: not fits(alloc, free), default=None)
 
     def _spare_ones(self, room: Room, near: list[Replica]) -> dict[Replica, float]:
         """Spare copies that make the room by themselves, whatever the policy."""
@@ -138,8 +138,8 @@ class Planner:
                 return victims
         return policy.victims(waiter, index, room, near, now, urgent) if near else {}
 
-    def _on_devices_of(self, seats: Sequence[Seat], keepers: list[Replica]) -> list[Replica]:
-        devices, placed = {device for seat in seats for device, _ in seat}, self._ledger.placed
+    def _on_devices_of(self, allocs: Sequence[Allocation], keepers: list[Replica]) -> list[Replica]:
+        devices, placed = {device for alloc in allocs for device, _ in alloc}, self._ledger.placed
         return [each for each in keepers if not devices.isdisjoint(dict(placed[each]))]
 
     def cause(self, waiter: Replica) -> Cause:
@@ -151,25 +151,25 @@ class Planner:
 
     def _survey(self, now: float) -> tuple[list[Replica], dict[str, int]]:
         """Those that could be evicted, and what is or will be free."""
-        keepers, unasked, spare = [], self._unasked, self._ledger.free.copy()
-        for replica, seat in self._ledger.placed.items():
+        keepers, prewarms, available = [], self._prewarmed, self._ledger.free.copy()
+        for replica, alloc in self._ledger.placed.items():
             phase = replica.phase
-            if replica in unasked:
+            if replica in prewarms:
                 keepers.append(replica)
             elif phase is RUNNING or (phase is DRAINING and not replica.stop_reason):
                 if not (replica.spec.pinned or (replica.owed and replica.is_held(now))):
                     keepers.append(replica)
             elif phase is DRAINING or phase in LEAVING:
-                _add(spare, seat, +1)
-        return keepers, spare
+                _add(available, alloc, +1)
+        return keepers, available
 
 
-def _is_held_up(victims: dict[Replica, float], unasked: set[Replica]) -> bool:
+def _is_held_up(victims: dict[Replica, float], prewarms: set[Replica]) -> bool:
     """Whether a waiter has no room at once, while a start that nobody asked for goes on."""
     at_once = victims and not any(each.present for each in victims)
-    return not at_once and any(each.phase is not RUNNING for each in unasked)
+    return not at_once and any(each.phase is not RUNNING for each in prewarms)
 
 
-def _add(free: dict[str, int], seat: Seat, sign: int) -> None:
-    for device, amount in seat:
+def _add(free: dict[str, int], alloc: Allocation, sign: int) -> None:
+    for device, amount in alloc:
         free[device] += sign * amount

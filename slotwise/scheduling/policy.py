@@ -7,27 +7,27 @@ from typing import NamedTuple
 
 from slotwise.foresight.returns import Memory
 from slotwise.index.table import IndexTable
-from slotwise.model import EdgeSpec, Seat
+from slotwise.model import Allocation, EdgeSpec
 from slotwise.scheduling.actions import Foreseen
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
+from slotwise.scheduling.prewarms import Prewarms
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica, Request, Service
-from slotwise.scheduling.unasked import Unasked
 
 Rank = tuple[float, float, float]
 """A waiter's priority, of which high is first; its index; and until when both are good."""
 
 
-class Ahead(NamedTuple):
+class Prewarm(NamedTuple):
     winner: Replica
     losers: list[Replica]
     """Idle ones that make its room, unless there is room or soon will be."""
     why: Foreseen
 
 
-class Claim(NamedTuple):
+class KeepUntil(NamedTuple):
     """What a client that is expected back does for a keeper, against one waiter."""
 
     until: float
@@ -45,9 +45,9 @@ class Policy(ABC):
         self.rows: dict[Replica, Sequence[float]] = {}
         """The index by state of those for which that is all that it depends on. A policy that has
         a row for every service promises that it places the highest."""
-        self.ahead_at = -math.inf
-        """When `ahead` is next worth asking."""
-        self.claims: Mapping[Replica, Claim] = {}
+        self.prewarm_at = -math.inf
+        """When `prewarm` is next worth asking."""
+        self.keeps: Mapping[Replica, KeepUntil] = {}
         """Those that had a part in the last answer of `victims`."""
 
     @abstractmethod
@@ -81,7 +81,7 @@ class Policy(ABC):
         return ()
 
     def arrived(self, replica: Replica, now: float, alone: bool) -> None:  # noqa: B027 - optional
-        """A request has come, `alone` if the edge has no other. It may bring `ahead_at` forward."""
+        """A request has come, `alone` if the edge has no other. It may advance `prewarm_at`."""
 
     def answered(self, request: Request, now: float) -> None:  # noqa: B027 - optional hook
         """A request in service is ending, and is still counted as present."""
@@ -131,15 +131,15 @@ class Policy(ABC):
         """When a waiter that got no slot might get one, though no event has come."""
         return math.inf
 
-    def ahead(
-        self, ledger: Ledger, unasked: Unasked, overrides: Overrides, now: float
-    ) -> Ahead | None:
-        """With nobody waiting: a service to start before it is asked for. It sets `ahead_at`."""
-        self.ahead_at = math.inf
+    def prewarm(
+        self, ledger: Ledger, prewarms: Prewarms, overrides: Overrides, now: float
+    ) -> Prewarm | None:
+        """With nobody waiting: a service to start before it is asked for. It sets `prewarm_at`."""
+        self.prewarm_at = math.inf
         return None
 
     def fell_idle(self, replica: Replica, now: float) -> None:  # noqa: B027 - optional hook
-        """With nobody waiting. It may bring `ahead_at` forward."""
+        """With nobody waiting. It may bring `prewarm_at` forward."""
 
     def rhythms(self, now: float, *, everything: bool) -> dict[int, list[float]]:
         """What it would like back in `IndexTable.rhythms` after a restart: all, or what changed."""
@@ -158,5 +158,5 @@ class Policy(ABC):
 
 def first_that_free(ordered: Sequence[Replica], need: int) -> list[Replica]:
     """As `Room.made_by`, where there is only one amount to make up."""
-    sizes: dict[Replica, Seat] = {replica: (("", replica.size),) for replica in ordered}
+    sizes: dict[Replica, Allocation] = {replica: (("", replica.size),) for replica in ordered}
     return Room([(("", need),)], {"": 0}, sizes).made_by(ordered)

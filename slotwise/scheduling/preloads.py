@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from slotwise.model import Seat
+from slotwise.model import Allocation
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import DRAINING, LEAVING
@@ -26,7 +26,7 @@ class Preloads:
     def look_again(self) -> None:
         self._tried_with = None
 
-    def due(self, now: float) -> dict[Replica, Seat]:
+    def due(self, now: float) -> dict[Replica, Allocation]:
         """For when nobody is waiting. Room that is still being made may be for another."""
         ledger = self._ledger
         if not any(ledger.free.values()) or (placed := tuple(ledger.placed)) == self._tried_with:
@@ -34,9 +34,9 @@ class Preloads:
         if any(each.phase is DRAINING or each.phase in LEAVING for each in placed):
             return {}
         self.untried.difference_update(placed)
-        seats = packed([each for each in self.marked if self._may_start(each, now)], ledger)
-        self._tried_with = None if seats else placed
-        return seats
+        allocs = packed([each for each in self.marked if self._may_start(each, now)], ledger)
+        self._tried_with = None if allocs else placed
+        return allocs
 
     def _may_start(self, replica: Replica, now: float) -> bool:
         is_in_use = replica in self.untried or now < replica.last_end + replica.spec.idle_timeout

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-from slotwise.model import Seat
+from slotwise.model import Allocation
 from slotwise.scheduling.services import Replica
 
 
 class Room:
-    __slots__ = ("_placed", "_seats", "_spare")
+    __slots__ = ("_allocs", "_available", "_placed")
 
     def __init__(
-        self, seats: Sequence[Seat], spare: Mapping[str, int], placed: Mapping[Replica, Seat]
+        self,
+        allocs: Sequence[Allocation],
+        available: Mapping[str, int],
+        placed: Mapping[Replica, Allocation],
     ) -> None:
-        """None of the waiter's `seats` fits what is `spare`."""
-        self._seats, self._spare, self._placed = seats, spare, placed
+        """None of the waiter's `allocs` fits what is `available`."""
+        self._allocs, self._available, self._placed = allocs, available, placed
 
     def made_by(
         self, ordered: Sequence[Replica], cost: Callable[[list[Replica]], float] | None = None
@@ -24,20 +27,20 @@ class Room:
         With no `cost`, it is the seat that would be free first if they went in this order.
         """
         best, least = [], math.inf
-        for seat in self._seats:
-            if chosen := self._that_free(seat, ordered):
+        for alloc in self._allocs:
+            if chosen := self._that_free(alloc, ordered):
                 price = ordered.index(chosen[-1]) if cost is None else cost(chosen)
                 if price < least:
                     best, least = chosen, price
         return best
 
-    def _that_free(self, seat: Seat, ordered: Sequence[Replica]) -> list[Replica]:
+    def _that_free(self, alloc: Allocation, ordered: Sequence[Replica]) -> list[Replica]:
         """The first that together free it, less any that the later ones make needless."""
-        if len(seat) == 1 and ordered:  # usually the first alone will do
-            ((device, amount),), theirs = seat, self._placed[ordered[0]][0]
-            if theirs[0] == device and theirs[1] >= amount - self._spare[device]:
+        if len(alloc) == 1 and ordered:  # usually the first alone will do
+            ((device, amount),), theirs = alloc, self._placed[ordered[0]][0]
+            if theirs[0] == device and theirs[1] >= amount - self._available[device]:
                 return [ordered[0]]
-        short = {device: amount - self._spare[device] for device, amount in seat}
+        short = {device: amount - self._available[device] for device, amount in alloc}
         chosen: list[Replica] = []
         for replica in ordered:
             if any(short.get(device, 0) > 0 for device, _ in self._placed[replica]):

@@ -58,7 +58,7 @@ class Scheduler:
         self._moves = Lifecycle(self.line, self.ledger, self.timers, policy)
         self._shortcut = FreeSwaps(self.line, self.ledger, self.timers, self._moves)
         self._placer = Placer(self.line, self.ledger, self.timers, self._moves, self._shortcut)
-        self.overrides, self.unasked = self._moves.overrides, self._moves.unasked
+        self.overrides, self.prewarms = self._moves.overrides, self._moves.prewarms
         self._lapse_at = math.inf
         self._adopt(edge, (), now)
 
@@ -98,13 +98,13 @@ class Scheduler:
             return actions
 
         alone = not self.line.standings and not any(map(_PRESENT, self.ledger.placed))
-        policy, ahead_at = moves.policy, moves.policy.ahead_at
+        policy, prewarm_at = moves.policy, moves.policy.prewarm_at
         replica.asks += 1
         policy.arrived(replica, now, alone)
-        if policy.ahead_at < ahead_at:
-            self.timers.wake_by(max(policy.ahead_at, now))
-        if self.unasked.services:
-            self.unasked.settle(replica, used=True)
+        if policy.prewarm_at < prewarm_at:
+            self.timers.wake_by(max(policy.prewarm_at, now))
+        if self.prewarms.unused:
+            self.prewarms.settle(replica, used=True)
         spec, phase = replica.spec, replica.phase
         if phase is RUNNING and len(replica.serving) < replica.limit:
             replica.advance(now, 1)
@@ -166,7 +166,7 @@ class Scheduler:
         moves.remove(request, now)
         request.replica, request.owed = replica, False
         moves.enqueue(request, now)
-        self.unasked.settle(replica, used=True)
+        self.prewarms.settle(replica, used=True)
         for each in (left, replica):
             moves.carry_on(each, now)
         self._backdate(request, max(request.arrived, before), now)
@@ -174,10 +174,10 @@ class Scheduler:
 
     def notice(self, service: Service, count: int, now: float) -> None:
         """Requests have come to a peer. This may change `wake_at`."""
-        ahead_at = self.policy.ahead_at
+        prewarm_at = self.policy.prewarm_at
         self.policy.noticed(service, count, now)
-        if self.policy.ahead_at < ahead_at:
-            self.timers.wake_by(max(self.policy.ahead_at, now))
+        if self.policy.prewarm_at < prewarm_at:
+            self.timers.wake_by(max(self.policy.prewarm_at, now))
 
     def count(self, service: Service) -> None:
         service.arrivals += 1
@@ -190,7 +190,7 @@ class Scheduler:
             return [Action(REJECT, replica, request, Cause.MISS)]
         actions = self._moves.begin()
         replica.occupy(request, now)
-        self.unasked.services.discard(replica)
+        self.prewarms.unused.discard(replica)
         self._moves.line_up(replica, now)
         self._placer.place(now)
         return actions
@@ -312,11 +312,11 @@ class Scheduler:
         """They are up, though the scheduler did not start them."""
         actions, ledger = self._moves.begin(), self.ledger
         strays = [
-            s for s in replicas if s.phase is STOPPED and s.retry_at <= now and ledger.seats(s)
+            s for s in replicas if s.phase is STOPPED and s.retry_at <= now and ledger.allocs(s)
         ]
-        seats = packed(sorted(strays, key=lambda each: not each.spec.pinned), ledger)
-        for replica in sorted(strays if not self.closing else (), key=lambda s: s not in seats):
-            self._moves.take_over(replica, seats.get(replica, ledger.seats(replica)[0]), now)
+        allocs = packed(sorted(strays, key=lambda each: not each.spec.pinned), ledger)
+        for replica in sorted(strays if not self.closing else (), key=lambda s: s not in allocs):
+            self._moves.take_over(replica, allocs.get(replica, ledger.allocs(replica)[0]), now)
         self._placer.place(now)
         return actions
 
@@ -433,7 +433,7 @@ class Scheduler:
             spec = specs.pop(service.name, None) or replace(service.spec, retired=True)
             service.first.adopt(spec, now, restart=service.name in restart)
             if spec.pinned:
-                self.unasked.services.discard(service.first)
+                self.prewarms.unused.discard(service.first)
         for spec in specs.values():
             self.by_name[spec.name] = Service(len(self.services), spec, now)
             self.services.append(self.by_name[spec.name])

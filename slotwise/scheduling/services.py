@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from slotwise.model import Seat, ServiceSpec
+from slotwise.model import Allocation, ServiceSpec
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import (
     COMING,
@@ -157,7 +157,7 @@ class Replica:
         self.phase = STOPPED
         self.since = self.progressed_at = now
         """When the phase began, and when a start last showed that it is getting on."""
-        self.alloc: Seat = ()
+        self.alloc: Allocation = ()
         """Where its present run was started. It is kept while the run is paused or asleep."""
         self.stop_reason: Cause | None = None
         """Why its present run must end as soon as it has drained."""

@@ -18,25 +18,25 @@ from slotwise.scheduling.line import LOOK_AHEAD
 from slotwise.scheduling.phases import COMING, DRAINING, STOPPED, STOPPING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Replica, Service
-from slotwise.sharing.census import Census, Copy, most_copies, offered
-from slotwise.sharing.errands import has_bound_requests
-from slotwise.sharing.herald import Herald
-from slotwise.sharing.news import CLOSED, NEWS_GAP
-from slotwise.sharing.quoter import RANK, Quoter
+from slotwise.sharing.cluster import ClusterView, ReplicaView, most_copies, offered
+from slotwise.sharing.publisher import Publisher
+from slotwise.sharing.routing import has_bound_requests
 from slotwise.sharing.scaling import Scaling
+from slotwise.sharing.scorer import RANK, Scorer
+from slotwise.sharing.updates import CLOSED, UPDATE_GAP
 
-_CLAIM_SECONDS = 5 * NEWS_GAP  # and a hop. News there and back takes two gaps
+_RIVAL_SECONDS = 5 * UPDATE_GAP  # and a hop. News there and back takes two gaps
 _ENDING = (DRAINING, STOPPING)
 _Standing = tuple[bool, bool, float]
 
 
 class Quota:
     def __init__(
-        self, scheduler: Scheduler, herald: Herald, census: Census, quoter: Quoter
+        self, scheduler: Scheduler, publisher: Publisher, cluster: ClusterView, scorer: Scorer
     ) -> None:
-        self._scheduler, self._census, self._quoter = scheduler, census, quoter
-        self._herald = herald
-        self._claimed_at: dict[Replica, tuple[_Standing, float]] = {}
+        self._scheduler, self._cluster, self._scorer = scheduler, cluster, scorer
+        self._publisher = publisher
+        self._asked_at: dict[Replica, tuple[_Standing, float]] = {}
         self._in_the_way_since: dict[Replica, float] = {}
         self._scalings: dict[str, Scaling] = {}
         self._changed: dict[Replica, None] = {}
@@ -48,8 +48,13 @@ class Quota:
         return min(self._again.values(), default=math.inf)
 
     def within(
-        self, copies: list[Copy], now: float, leaving: Copy | None = None, *, alone: bool = False
-    ) -> list[Copy]:
+        self,
+        copies: list[ReplicaView],
+        now: float,
+        leaving: ReplicaView | None = None,
+        *,
+        alone: bool = False,
+    ) -> list[ReplicaView]:
         """Of a service's copies, those that requests may use. One's queue may be `leaving`.
 
         Those at lost peers count too, unless these are one edge's `alone`. Those that are withheld
@@ -57,22 +62,22 @@ class Quota:
         """
         if not (most := most_copies(copies)) or not copies:
             return copies
-        is_offered = any(copy.terms.offer is not CLOSED for copy in copies)
+        is_offered = any(copy.spec.offer is not CLOSED for copy in copies)
         name = copies[0].service
-        others = self._census.withheld(name, now) if alone else self._out_of_reach(name, now)
+        others = self._cluster.withheld(name, now) if alone else self._out_of_reach(name, now)
         counted = [
             copy
             for copy in (*copies, *others)
-            if not (is_offered and copy.terms.offer is CLOSED)  # that one would make way
-            and (_stays(copy) or (copy is not leaving and self._quoter.is_up(copy, now)))
+            if not (is_offered and copy.spec.offer is CLOSED)  # that one would make way
+            and (_stays(copy) or (copy is not leaving and self._scorer.is_up(copy, now)))
         ]
         if len(counted) < most:
             return copies
         kept = sorted(counted, key=_precedence)[:most]
         return [copy for copy in copies if copy in kept]
 
-    def _out_of_reach(self, name: str, now: float) -> list[Copy]:
-        return [*self._census.absent(name, now), *self._census.withheld(name, now)]
+    def _out_of_reach(self, name: str, now: float) -> list[ReplicaView]:
+        return [*self._cluster.absent(name, now), *self._cluster.withheld(name, now)]
 
     def tend(self, names: Iterable[str], now: float) -> list[Action]:
         """For the services whose copies may have changed."""
@@ -86,26 +91,26 @@ class Quota:
             elif self._scalings.pop(name, None) is not None:
                 for copy in service.replicas:
                     self._advise(copy, is_spare=False, is_needed=False)
-                    self._herald.gave_way.discard(copy)
+                    self._publisher.gave_way.discard(copy)
         changed, self._changed = self._changed, {}
         return self._scheduler.reconsider(changed, now) if changed else []
 
     def _tend(self, service: Service, now: float) -> None:
-        name, census = service.spec.name, self._census
-        copies = census.of(name)
-        own = {c: service.replicas[c.number - 1] for c in copies if c.view is census.own}
+        name, cluster = service.spec.name, self._cluster
+        copies = cluster.of(name)
+        own = {c: service.replicas[c.number - 1] for c in copies if c.view is cluster.own}
         known = [*copies, *self._out_of_reach(name, now)]
-        heard = [copy for copy in known if census.views.get(copy.view.name) is copy.view]
+        heard = [copy for copy in known if cluster.views.get(copy.view.name) is copy.view]
         for copy in known:
             if copy not in heard:
-                self._look_again(name, census.due_back(copy.view))
+                self._look_again(name, cluster.due_back(copy.view))
         most = most_copies(heard)
         self._give_way(own, heard, most, now)
         self._stop_surplus(own, heard, most)
         self._permit(own, known, most, now)
-        able = list(filter(self._shares_load, offered(self.within(copies, now), census.own)))
+        able = list(filter(self._shares_load, offered(self.within(copies, now), cluster.own)))
         if name not in self._scalings:
-            self._scalings[name] = Scaling(self._quoter, now)
+            self._scalings[name] = Scaling(self._scorer, now)
         advice = self._scalings[name].advise(able, self._rivals_wait(service, now), now)
         self._look_again(name, advice.until)
         for copy, each in own.items():
@@ -113,15 +118,17 @@ class Quota:
             if copy is advice.further and not each.misses:  # its place in line has lapsed
                 self._changed[each] = None
 
-    def _shares_load(self, copy: Copy) -> bool:
+    def _shares_load(self, copy: ReplicaView) -> bool:
         """Whether requests can move between this copy and one at this edge, both ways."""
-        own, is_bound = self._census.own, copy.state.bound or copy.service in self._herald.bound
+        own, is_bound = self._cluster.own, copy.state.bound or copy.service in self._publisher.bound
         return copy.view is own or (own.serves(copy.view) and not is_bound)
 
-    def _stop_surplus(self, own: dict[Copy, Replica], copies: list[Copy], most: int) -> None:
+    def _stop_surplus(
+        self, own: dict[ReplicaView, Replica], copies: list[ReplicaView], most: int
+    ) -> None:
         existing = [c for c in copies if c.state.exists and c.state.phase is not STOPPING]
-        claims = [c for c in copies if c.state.claims and c not in existing]
-        for copy in sorted([*existing, *claims], key=_precedence)[most:]:
+        asking = [c for c in copies if c.state.wants_permit and c not in existing]
+        for copy in sorted([*existing, *asking], key=_precedence)[most:]:
             if copy not in own or copy.state.phase is STOPPED:
                 continue
             # A cordoned edge's copy gives way to any claim, but first serves those it started for.
@@ -130,15 +137,15 @@ class Quota:
                 self._stop(own[copy])
 
     def _give_way(
-        self, own: dict[Copy, Replica], copies: list[Copy], most: int, now: float
+        self, own: dict[ReplicaView, Replica], copies: list[ReplicaView], most: int, now: float
     ) -> None:
         """Stops those of this edge's copies that keep a peer's bound requests from being served."""
-        here = self._census.own
+        here = self._cluster.own
         insisting = [
             c.view for c in copies if c.state.insists and c not in own and here.serves(c.view)
         ]
         if not insisting:
-            self._herald.gave_way.difference_update(own.values())
+            self._publisher.gave_way.difference_update(own.values())
         holders = [c for c in copies if c.state.exists and c.state.phase not in _ENDING]
         last_first = sorted(holders, key=_precedence, reverse=True)
         excess = max(len(holders) + len(insisting) - most, 0) if insisting else 0
@@ -148,11 +155,11 @@ class Quota:
             if copy not in in_the_way or state.phase is STOPPED or state.phase in COMING:
                 self._in_the_way_since.pop(each, None)
                 continue
-            due = self._in_the_way_since.setdefault(each, now) + copy.terms.max_wait
+            due = self._in_the_way_since.setdefault(each, now) + copy.spec.max_wait
             if (state.present or state.jobs) and now < due:
                 self._look_again(copy.service, due)
             else:
-                self._herald.gave_way.add(each)
+                self._publisher.gave_way.add(each)
                 self._stop(each)
 
     def _rivals_wait(self, service: Service, now: float) -> float:
@@ -179,30 +186,34 @@ class Quota:
         if when < self._again.get(name, math.inf):
             self._again[name] = when
 
-    def _permit(self, own: dict[Copy, Replica], copies: list[Copy], most: int, now: float) -> None:
+    def _permit(
+        self, own: dict[ReplicaView, Replica], copies: list[ReplicaView], most: int, now: float
+    ) -> None:
         existing = [copy for copy in copies if copy.state.exists]
-        claims = [copy for copy in copies if copy.state.claims and copy not in existing]
-        claims.sort(key=_standing)
+        asking = [copy for copy in copies if copy.state.wants_permit and copy not in existing]
+        asking.sort(key=_standing)
         # A home whose claim goes before another edge's has to wait to be heard, as any other does.
-        rivals = [_standing(copy) for copy in claims if copy not in own]
+        rivals = [_standing(copy) for copy in asking if copy not in own]
         overtakes = any(
-            _standing(copy) < rival for copy in own if copy in claims for rival in rivals
+            _standing(copy) < rival for copy in own if copy in asking for rival in rivals
         )
-        is_home = max(copies, key=RANK) in own and not overtakes
-        unclaimed = [c for c in own if is_home and c not in existing and c not in claims]
+        coordinates = max(copies, key=RANK) in own and not overtakes
+        unasked = [c for c in own if coordinates and c not in existing and c not in asking]
         # One that is stopping keeps its permit, and so can start again at once, if there is room.
         existing.sort(key=lambda copy: (copy.state.phase in _ENDING, _precedence(copy)))
-        allowed = [*existing, *claims, *unclaimed][:most]
-        patience = _CLAIM_SECONDS + max(copy.view.hop for copy in copies)
+        allowed = [*existing, *asking, *unasked][:most]
+        patience = _RIVAL_SECONDS + max(copy.view.hop for copy in copies)
         newest = self._newest[copies[0].service] = max(
             [self._newest.get(copies[0].service, 0), *(c.state.generation for c in existing)]
         )
         for copy, each in own.items():
             if copy not in existing:
                 each.generation = newest + 1
-            may_start = each not in self._herald.gave_way and each.stop_reason is not Cause.TOO_MANY
-            if copy not in claims or is_home:
-                self._claimed_at.pop(each, None)
+            may_start = (
+                each not in self._publisher.gave_way and each.stop_reason is not Cause.TOO_MANY
+            )
+            if copy not in asking or coordinates:
+                self._asked_at.pop(each, None)
             elif now < (heard_at := self._told_at(copy, each, now) + patience):
                 may_start = False
                 self._look_again(copy.service, heard_at)
@@ -210,30 +221,30 @@ class Quota:
             if has_permit != each.has_permit:
                 each.has_permit, self._changed[each] = has_permit, None
 
-    def _told_at(self, copy: Copy, each: Replica, now: float) -> float:
+    def _told_at(self, copy: ReplicaView, each: Replica, now: float) -> float:
         """When its claim began, or last changed its place among the others."""
-        if each not in self._claimed_at or self._claimed_at[each][0] != _standing(copy):
-            self._claimed_at[each] = _standing(copy), now
-        return self._claimed_at[each][1]
+        if each not in self._asked_at or self._asked_at[each][0] != _standing(copy):
+            self._asked_at[each] = _standing(copy), now
+        return self._asked_at[each][1]
 
 
-def _standing(copy: Copy) -> _Standing:
+def _standing(copy: ReplicaView) -> _Standing:
     """Of several claims, the lowest gets the next permit."""
-    return not copy.state.insists, copy.terms.offer is CLOSED, copy.rank
+    return not copy.state.insists, copy.spec.offer is CLOSED, copy.rank
 
 
-def _stays(copy: Copy) -> bool:
+def _stays(copy: ReplicaView) -> bool:
     return copy.state.phase is not STOPPED and copy.state.phase not in _ENDING
 
 
-def _precedence(copy: Copy) -> tuple[object, ...]:
+def _precedence(copy: ReplicaView) -> tuple[object, ...]:
     """The first are kept. An edge with no max_copies of its own would not give its copy up."""
-    terms, exists = copy.terms, copy.state.exists
+    spec, exists = copy.spec, copy.state.exists
     order = -copy.rank if exists else copy.rank
     return (
-        terms.offer is CLOSED,
+        spec.offer is CLOSED,
         not exists,
-        terms.max_copies > 0,
+        spec.max_copies > 0,
         -copy.state.generation * exists,
         order,
         copy.number,

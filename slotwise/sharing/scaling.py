@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from slotwise.scheduling.phases import COMING, RUNNING
 from slotwise.scheduling.services import UNLIMITED
-from slotwise.sharing.census import Copy
-from slotwise.sharing.news import NEWS_GAP, SHUNNED, SOUND
-from slotwise.sharing.quoter import Quoter
-from slotwise.sharing.quotes import Pace
+from slotwise.sharing.cluster import ReplicaView
+from slotwise.sharing.costs import ServiceTimes
+from slotwise.sharing.scorer import Scorer
+from slotwise.sharing.updates import EJECTED, HEALTHY, UPDATE_GAP
 
 # These are in start times.
 _MEMORY = 3.0  # over which waiting adds up
@@ -25,8 +25,8 @@ _OVER = 2.0  # delivery times with no request at any copy
 
 
 class Advice(NamedTuple):
-    further: Copy | None
-    spares: list[Copy]
+    further: ReplicaView | None
+    spares: list[ReplicaView]
     until: float
 
 
@@ -45,76 +45,87 @@ class _Waiting:
 class Scaling:
     """For one service."""
 
-    def __init__(self, quoter: Quoter, now: float) -> None:
-        self._quoter, self._at = quoter, now
+    def __init__(self, scorer: Scorer, now: float) -> None:
+        self._scorer, self._at = scorer, now
         self._as_is, self._with_one_fewer = _Waiting(), _Waiting()
         self._need = _Waiting()  # as the second, but it soon forgets a burst
         self._further = ""  # the tag of the copy that it last called for
 
-    def advise(self, copies: list[Copy], rivals_wait: float, now: float) -> Advice:
+    def advise(self, copies: list[ReplicaView], rivals_wait: float, now: float) -> Advice:
         """`copies` are those that max_copies allows."""
-        pace = self._quoter.pace(copies)
-        serving = [c for c in copies if c.state.phase is RUNNING and c.state.record.health is SOUND]
-        serving.sort(key=lambda copy: (not copy.terms.pinned, -copy.rank))
-        self._measure(serving, pace, now)
-        further = self._one_more(copies, pace, now)
-        spares = self._spares(copies, serving, pace, rivals_wait, now)
+        times = self._scorer.times(copies)
+        serving = [
+            c for c in copies if c.state.phase is RUNNING and c.state.record.health is HEALTHY
+        ]
+        serving.sort(key=lambda copy: (not copy.spec.pinned, -copy.rank))
+        self._measure(serving, times, now)
+        further = self._one_more(copies, times, now)
+        spares = self._spares(copies, serving, times, rivals_wait, now)
         self._further = further.tag if further else ""
         may_be_spare = len(serving) > 1 + len(spares) and any(map(_is_idle, serving))
         may_change = further or self._as_is.queued or may_be_spare
         return Advice(
-            further, spares, now + max(_LOOK_GAP * pace.start, NEWS_GAP) if may_change else math.inf
+            further,
+            spares,
+            now + max(_LOOK_GAP * times.start, UPDATE_GAP) if may_change else math.inf,
         )
 
-    def _measure(self, serving: list[Copy], pace: Pace, now: float) -> None:
+    def _measure(self, serving: list[ReplicaView], times: ServiceTimes, now: float) -> None:
         elapsed, self._at = now - self._at, now
-        memory, over = max(_MEMORY * pace.start, NEWS_GAP), -sum(map(_free_turns, serving))
+        memory, over = max(_MEMORY * times.start, UPDATE_GAP), -sum(map(_free_turns, serving))
         self._as_is.add(elapsed, memory, over)
         for each in (self._with_one_fewer, self._need):
             each.add(elapsed, memory, over + _turns(serving[-1]) if len(serving) > 1 else over)
-        self._need.seconds = min(self._need.seconds, _MUCH * pace.start)
+        self._need.seconds = min(self._need.seconds, _MUCH * times.start)
 
-    def _one_more(self, copies: list[Copy], pace: Pace, now: float) -> Copy | None:
-        quoter, waiting = self._quoter, self._as_is
-        up = [copy for copy in copies if quoter.is_up(copy, now)]
+    def _one_more(
+        self, copies: list[ReplicaView], times: ServiceTimes, now: float
+    ) -> ReplicaView | None:
+        scorer, waiting = self._scorer, self._as_is
+        up = [copy for copy in copies if scorer.is_up(copy, now)]
         if coming := [copy for copy in up if copy.state.phase is not RUNNING]:
             if any(copy.state.phase in COMING for copy in coming):
                 waiting.seconds = 0.0
-            is_needed = waiting.seconds > _LITTLE * pace.start  # or else it leaves the line
+            is_needed = waiting.seconds > _LITTLE * times.start  # or else it leaves the line
             return next((copy for copy in coming if is_needed and copy.tag == self._further), None)
-        cold = [c for c in copies if c not in up and c.state.record.health is not SHUNNED]
-        if not waiting.queued or all(waiting.seconds < pace.way_back(c.state) for c in cold):
+        cold = [c for c in copies if c not in up and c.state.record.health is not EJECTED]
+        if not waiting.queued or all(waiting.seconds < times.way_back(c.state) for c in cold):
             return None
-        quotes = quoter.quotes(cold, [], pace, 1, now)
-        best = min(cold, key=lambda copy: quotes[copy] - copy.terms.weight * copy.view.hop)
-        start = best.terms.weight * pace.way_back(best.state)
-        cost = start + _TENANCY * (quotes[best] - start)
-        return best if cost < best.terms.weight * waiting.seconds else None
+        costs = scorer.costs(cold, [], times, 1, now)
+        best = min(cold, key=lambda copy: costs[copy] - copy.spec.weight * copy.view.hop)
+        start = best.spec.weight * times.way_back(best.state)
+        cost = start + _TENANCY * (costs[best] - start)
+        return best if cost < best.spec.weight * waiting.seconds else None
 
     def _spares(
-        self, copies: list[Copy], serving: list[Copy], pace: Pace, rivals_wait: float, now: float
-    ) -> list[Copy]:
+        self,
+        copies: list[ReplicaView],
+        serving: list[ReplicaView],
+        times: ServiceTimes,
+        rivals_wait: float,
+        now: float,
+    ) -> list[ReplicaView]:
         """A sticky service's copy has clients even while it is idle."""
-        is_over = all(_is_idle(c) and now > c.state.since + _OVER * pace.delivery for c in serving)
+        is_over = all(_is_idle(c) and now > c.state.since + _OVER * times.delivery for c in serving)
         room = sum(map(_free_turns, serving))
-        spares = [c for c in copies if serving and c.state.record.health is SHUNNED and _is_idle(c)]
+        spares = [c for c in copies if serving and c.state.record.health is EJECTED and _is_idle(c)]
         is_outbid = self._with_one_fewer.seconds < rivals_wait
-        if is_over or is_outbid or self._need.seconds < _LITTLE * pace.start:
+        if is_over or is_outbid or self._need.seconds < _LITTLE * times.start:
             for copy in reversed(serving):
                 if _is_idle(copy) and room > _turns(copy) and (is_over or copy is serving[-1]):
                     spares.append(copy)
                     room -= _turns(copy)
-        return [copy for copy in spares if not (copy.terms.sticky or copy.terms.pinned)]
+        return [copy for copy in spares if not (copy.spec.sticky or copy.spec.pinned)]
 
 
-def _turns(copy: Copy) -> int:
-    return copy.terms.limit or UNLIMITED
+def _turns(copy: ReplicaView) -> int:
+    return copy.spec.limit or UNLIMITED
 
 
-def _free_turns(copy: Copy) -> int:
+def _free_turns(copy: ReplicaView) -> int:
     return _turns(copy) - copy.state.present
 
 
-def _is_idle(copy: Copy) -> bool:
+def _is_idle(copy: ReplicaView) -> bool:
     state = copy.state
     return state.phase is RUNNING and not (state.present or state.jobs)

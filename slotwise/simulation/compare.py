@@ -13,7 +13,7 @@ from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.policy import Policy
 from slotwise.sessions import Call, Clients, Session
-from slotwise.simulation.group import Choices, Group, has_copies
+from slotwise.simulation.group import ChoiceTable, Group, has_copies
 from slotwise.simulation.simulator import Arrival, Result, Simulator
 from slotwise.simulation.waits import ServiceResult
 
@@ -38,7 +38,7 @@ class Scenario:
     """For several edges: the one at which each request enters, or -1 for any."""
     sessions: Callable[[int], Iterator[Session]] | None = None
     """If clients wait for their answers, this takes the place of `requests`."""
-    choices: Choices = field(default_factory=dict)
+    choices: ChoiceTable = field(default_factory=dict)
     """Requests name them by the positions after the services'."""
 
 

@@ -17,16 +17,16 @@ from slotwise.scheduling.actions import Action
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Request
 from slotwise.sessions import Cache, unheeded
-from slotwise.sharing.census import tag_of
-from slotwise.sharing.errands import FINAL, Errand, Guest, Way
-from slotwise.sharing.news import NEWS_GAP, News
+from slotwise.sharing.cluster import tag_of
 from slotwise.sharing.router import Router
+from slotwise.sharing.routing import FINAL, Guest, Routing, Target
+from slotwise.sharing.updates import UPDATE_GAP, Update
 from slotwise.simulation.simulator import Result, Simulator
 from slotwise.simulation.waits import Waits
 
 Entry = tuple[float, str, float, int]
 """A request: its time, its service, its delivery time and the edge that it enters."""
-Choices = Mapping[str, Mapping[str, float]]
+ChoiceTable = Mapping[str, Mapping[str, float]]
 """By name: the services that would do, and how many times its delivery time each would take."""
 
 
@@ -46,7 +46,7 @@ class _Journey:
     entry: _Member
     began: float
     duration: float
-    errand: Errand
+    routing: Routing
     answered: Callable[[float], None]
     cache: Cache | None
     refuser: _Member | None = None
@@ -77,7 +77,7 @@ class Group:
             self._members[router.name] = member
             simulator.on_end = partial(self._on_end, member)
         self._listed = list(self._members.values())
-        self.choices: Choices = {}
+        self.choices: ChoiceTable = {}
         self.now = 0.0
         self._mail: list[tuple[float, int, Callable[[], None]]] = [(math.inf, 0, lambda: None)]
         self._posted = self._open = self._rejected = self._forwarded = 0
@@ -88,7 +88,7 @@ class Group:
         self._positions = {name: position for position, name in enumerate(names)}
         self._waits = Waits(list(names))
         for member in self._listed:
-            self._spread(member, member.router.herald.everything(0.0))
+            self._spread(member, member.router.publisher.everything(0.0))
         for member in self._listed:
             if has_copies(member.simulator):
                 self._stir(member)
@@ -125,7 +125,7 @@ class Group:
         """
         self.now, service, duration, entry = request
         if (choice := self.choices.get(service)) is not None:
-            alternatives = self._listed[entry].router.alternatives
+            alternatives = self._listed[entry].router.choices
             service = alternatives.pick([*choice], client and f"{service} {client}", self.now)
             duration *= choice[service]
             cache = _slower(cache, choice[service])
@@ -133,10 +133,10 @@ class Group:
         self._open += 1
         member, client = self._listed[entry], client and f"{service} {client}"
         member.router.enter(service, self.now, is_bound=is_bound)
-        errand = Errand(service, client=client, usual=member.router.affinity.usual(client))
+        routing = Routing(service, client=client, affinity=member.router.affinity.tag_of(client))
         if is_bound:
-            errand = errand._replace(bound_to=member.router.name)
-        self._enter(_Journey(member, self.now, duration, errand, answered, cache))
+            routing = routing._replace(bound_to=member.router.name)
+        self._enter(_Journey(member, self.now, duration, routing, answered, cache))
 
     def finish(self) -> Result:
         while self._open:
@@ -192,54 +192,56 @@ class Group:
     # Requests.
 
     def _enter(self, journey: _Journey) -> None:
-        if (way := journey.entry.router.route(journey.errand, self.now)) is None:
+        if (target := journey.entry.router.route(journey.routing, self.now)) is None:
             self._open -= 1
             self._rejected += 1
             journey.answered(self.now)
             if journey.refuser is not None:
                 scheduler = journey.refuser.simulator.scheduler
-                scheduler.count(scheduler.by_name[journey.errand.service])
+                scheduler.count(scheduler.by_name[journey.routing.service])
         else:
-            self._ask(journey, way)
+            self._ask(journey, target)
 
-    def _ask(self, journey: _Journey, way: Way) -> None:
-        host = self._members[way.edge]
+    def _ask(self, journey: _Journey, target: Target) -> None:
+        host = self._members[target.edge]
         if host is journey.entry:
-            self._receive(host, journey, way)
+            self._receive(host, journey, target)
         else:
-            self._post(self.now + self._hop / 4, partial(self._receive, host, journey, way))
+            self._post(self.now + self._hop / 4, partial(self._receive, host, journey, target))
 
-    def _receive(self, host: _Member, journey: _Journey, way: Way) -> None:
-        is_own_choice = host is journey.entry and way.settled
+    def _receive(self, host: _Member, journey: _Journey, target: Target) -> None:
+        is_own_choice = host is journey.entry and target.settled
         better = (
-            way
+            target
             if is_own_choice
-            else host.router.route(journey.errand, self.now, settled=way.settled)
+            else host.router.route(journey.routing, self.now, settled=target.settled)
         )
         if better is None:
             self._turn_away(host, journey, host.router.name)
             return
-        if better.edge != way.edge:
+        if better.edge != target.edge:
             self._refer(host, journey, better)
             return
-        service = host.simulator.scheduler.by_name[journey.errand.service].replicas[better.copy - 1]
+        service = host.simulator.scheduler.by_name[journey.routing.service].replicas[
+            better.copy - 1
+        ]
         held = journey.duration * host.slowness + 2 * self._delay(host, journey.entry)
-        guest = Guest(service, self.now, held, journey.errand)
+        guest = Guest(service, self.now, held, journey.routing)
         self._journeys[guest], cache = journey, _slower(journey.cache, host.slowness)
         host.simulator.take_in(guest, self.now - journey.began, cache)
         self._stir(host)
 
     def _turn_away(self, host: _Member, journey: _Journey, edge_or_tag: str) -> None:
-        journey.errand, journey.refuser = journey.errand.refused_by(edge_or_tag), host
+        journey.routing, journey.refuser = journey.routing.refused_by(edge_or_tag), host
         back = max(self.now, host.simulator.now) + self._delay(host, journey.entry)
         self._post(back, partial(self._enter, journey))
 
-    def _refer(self, host: _Member, journey: _Journey, way: Way) -> None:
-        if not journey.errand.may_be_referred(way.edge):
+    def _refer(self, host: _Member, journey: _Journey, target: Target) -> None:
+        if not journey.routing.may_be_referred(target.edge):
             self._turn_away(host, journey, host.router.name)
             return
-        journey.errand = journey.errand.referred()
-        self._post(self.now + self._delay(host, journey.entry), partial(self._ask, journey, way))
+        journey.routing = journey.routing.referred()
+        self._post(self.now + self._delay(host, journey.entry), partial(self._ask, journey, target))
 
     def _on_end(self, host: _Member, request: Request, cause: Cause | None) -> None:
         journey, service = self._journeys.pop(request), request.replica
@@ -260,10 +262,10 @@ class Group:
         self._waits.fresh.append(back - journey.began - journey.duration * host.slowness)
         self._waits.whose.append(self._positions[service.spec.name])
         self._forwarded += host is not journey.entry
-        if (errand := journey.errand).client:
-            journey.entry.router.affinity.bind(errand.client, tag, self.now)
-            self._turns += bool(errand.usual)
-            self._switches += errand.usual not in ("", tag)
+        if (routing := journey.routing).client:
+            journey.entry.router.affinity.bind(routing.client, tag, self.now)
+            self._turns += bool(routing.affinity)
+            self._switches += routing.affinity not in ("", tag)
 
     # News.
 
@@ -273,19 +275,19 @@ class Group:
     def _stir(self, member: _Member) -> None:
         """Something may have changed there."""
         if member.is_routed and member.tells_at == math.inf:
-            member.tells_at = max(self.now, member.told_at + NEWS_GAP)
+            member.tells_at = max(self.now, member.told_at + UPDATE_GAP)
             self._post(member.tells_at, partial(self._tell, member))
 
     def _tell(self, member: _Member) -> None:
-        self._review(member)
+        self._rebalancer(member)
         member.tells_at = math.inf
-        if self._sharing and (news := member.router.herald.news(self.now)) is not None:
+        if self._sharing and (update := member.router.publisher.update(self.now)) is not None:
             member.told_at = self.now
-            self._post(self.now + self._hop / 4, partial(self._spread, member, news))
+            self._post(self.now + self._hop / 4, partial(self._spread, member, update))
 
-    def _spread(self, sender: _Member, news: News) -> None:
+    def _spread(self, sender: _Member, update: Update) -> None:
         for peer in self._peers_of(sender):
-            peer.router.hear(sender.router.name, self._hop, news, self.now)
+            peer.router.hear(sender.router.name, self._hop, update, self.now)
             if peer.router.review_at < math.inf:
                 self._stir(peer)
 
@@ -293,15 +295,15 @@ class Group:
         member.simulator.now = self.now
         member.simulator.carry_out(actions)
 
-    def _move(self, member: _Member, guest: Guest, way: Way) -> None:
-        if way.edge == member.router.name:
-            copy = guest.replica.service.replicas[way.copy - 1]
+    def _move(self, member: _Member, guest: Guest, target: Target) -> None:
+        if target.edge == member.router.name:
+            copy = guest.replica.service.replicas[target.copy - 1]
             self._carry_out(member, member.simulator.scheduler.move(guest, copy, self.now))
         else:
             member.simulator.withdraw(guest, self.now)
-            self._refer(member, self._journeys.pop(guest), way)
+            self._refer(member, self._journeys.pop(guest), target)
 
-    def _review(self, member: _Member) -> None:
+    def _rebalancer(self, member: _Member) -> None:
         member.router.review(
             self.now, partial(self._carry_out, member), partial(self._move, member)
         )

@@ -240,8 +240,8 @@ class Simulator:
             p99_wait_seconds=p99_wait,
             starts=sum(starts),
             pauses=self._pauses,
-            ahead_used=scheduler.unasked.used.total(),
-            ahead_wasted=scheduler.unasked.wasted.total(),
+            ahead_used=scheduler.prewarms.used.total(),
+            ahead_wasted=scheduler.prewarms.wasted.total(),
             wakes=sum(service.wakes for service in scheduler.replicas),
             services=self._waits.by_service(starts),
         )

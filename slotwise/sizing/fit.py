@@ -32,8 +32,8 @@ class Fit(NamedTuple):
 
 
 def keys_of(spec: ServiceSpec) -> list[Key]:
-    is_span = bool(spec.seats) and len(spec.seats[0]) > 1
-    return [(spec.name, d) for d, _ in spec.seats[0]] if is_span else [(spec.name, "")]
+    is_span = bool(spec.allocs) and len(spec.allocs[0]) > 1
+    return [(spec.name, d) for d, _ in spec.allocs[0]] if is_span else [(spec.name, "")]
 
 
 def fitted(
@@ -62,7 +62,7 @@ def fitted(
 
 
 def _devices(spec: ServiceSpec, key: Key, edge: EdgeSpec) -> list[str]:
-    return [key[1]] if key[1] else [seat[0][0] for seat in spec.seats] or list(edge.room)
+    return [key[1]] if key[1] else [alloc[0][0] for alloc in spec.allocs] or list(edge.room)
 
 
 def _fit(need: Need, choices: list[Limits]) -> Fit:
@@ -82,9 +82,9 @@ def _fit(need: Need, choices: list[Limits]) -> Fit:
 def _sized(spec: ServiceSpec, fits: Mapping[Key, Fit], needs: Mapping[Key, Need]) -> ServiceSpec:
     size = sum(fit.size for fit in fits.values())
     if len(fits) > 1:
-        spec = replace(spec, seats=(tuple((key[1], fit.size) for key, fit in fits.items()),))
+        spec = replace(spec, allocs=(tuple((key[1], fit.size) for key, fit in fits.items()),))
     else:
-        spec = replace(spec, seats=tuple(((seat[0][0], size),) for seat in spec.seats))
+        spec = replace(spec, allocs=tuple(((alloc[0][0], size),) for alloc in spec.allocs))
     return replace(
         spec,
         size=size,

@@ -115,7 +115,7 @@ class Sizer:
                 room = max(tenant.room, replica.size if starting else 0)
                 tenant.footprint.ran_out(room, day, starting=starting)
 
-    def pardon(self, replica: Replica) -> None:
+    def reset(self, replica: Replica) -> None:
         """It may try to start again."""
         for key in keys_of(replica.spec):
             self._refused.pop(key, None)

@@ -51,15 +51,15 @@ class _PeerHealthEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_PeerHealth
     DESCRIPTOR: _descriptor.EnumDescriptor
     PEER_HEALTH_UNSPECIFIED: _PeerHealth.ValueType  # 0
     """It is sound."""
-    PEER_HEALTH_DOUBTED: _PeerHealth.ValueType  # 1
-    PEER_HEALTH_SHUNNED: _PeerHealth.ValueType  # 2
+    PEER_HEALTH_DEGRADED: _PeerHealth.ValueType  # 1
+    PEER_HEALTH_EJECTED: _PeerHealth.ValueType  # 2
 
 class PeerHealth(_PeerHealth, metaclass=_PeerHealthEnumTypeWrapper): ...
 
 PEER_HEALTH_UNSPECIFIED: PeerHealth.ValueType  # 0
 """It is sound."""
-PEER_HEALTH_DOUBTED: PeerHealth.ValueType  # 1
-PEER_HEALTH_SHUNNED: PeerHealth.ValueType  # 2
+PEER_HEALTH_DEGRADED: PeerHealth.ValueType  # 1
+PEER_HEALTH_EJECTED: PeerHealth.ValueType  # 2
 Global___PeerHealth: _TypeAlias = PeerHealth  # noqa: Y015
 
 class _TurnKind:
@@ -173,7 +173,7 @@ class PeerAnswer(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     HELLO_FIELD_NUMBER: _builtins.int
-    NEWS_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
     VERDICT_FIELD_NUMBER: _builtins.int
     PONG_FIELD_NUMBER: _builtins.int
     RESULT_FIELD_NUMBER: _builtins.int
@@ -181,7 +181,7 @@ class PeerAnswer(_message.Message):
     @_builtins.property
     def hello(self) -> Global___PeerHello: ...
     @_builtins.property
-    def news(self) -> Global___PeerNews: ...
+    def update(self) -> Global___PeerUpdate: ...
     @_builtins.property
     def verdict(self) -> Global___TurnVerdict: ...
     @_builtins.property
@@ -190,16 +190,16 @@ class PeerAnswer(_message.Message):
         self,
         *,
         hello: Global___PeerHello | None = ...,
-        news: Global___PeerNews | None = ...,
+        update: Global___PeerUpdate | None = ...,
         verdict: Global___TurnVerdict | None = ...,
         pong: _builtins.bool = ...,
         result: Global___PeerOrderResult | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "news", b"news", "pong", b"pong", "result", b"result", "verdict", b"verdict"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "pong", b"pong", "result", b"result", "update", b"update", "verdict", b"verdict"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "news", b"news", "pong", b"pong", "result", b"result", "verdict", b"verdict"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hello", b"hello", "message", b"message", "pong", b"pong", "result", b"result", "update", b"update", "verdict", b"verdict"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "news", "verdict", "pong", "result"]  # noqa: Y015
+    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "update", "verdict", "pong", "result"]  # noqa: Y015
     _WhichOneofArgType_message: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_message) -> _WhichOneofReturnType_message | None: ...
 
@@ -233,7 +233,7 @@ class PeerHello(_message.Message):
 Global___PeerHello: _TypeAlias = PeerHello  # noqa: Y015
 
 @_typing.final
-class PeerNews(_message.Message):
+class PeerUpdate(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     LISTING_FIELD_NUMBER: _builtins.int
@@ -262,7 +262,7 @@ class PeerNews(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___PeerNews: _TypeAlias = PeerNews  # noqa: Y015
+Global___PeerUpdate: _TypeAlias = PeerUpdate  # noqa: Y015
 
 @_typing.final
 class PeerClient(_message.Message):
@@ -346,7 +346,7 @@ class DeviceShare(_message.Message):
 Global___DeviceShare: _TypeAlias = DeviceShare  # noqa: Y015
 
 @_typing.final
-class PeerSeat(_message.Message):
+class PeerAllocation(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SHARES_FIELD_NUMBER: _builtins.int
@@ -363,14 +363,14 @@ class PeerSeat(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___PeerSeat: _TypeAlias = PeerSeat  # noqa: Y015
+Global___PeerAllocation: _TypeAlias = PeerAllocation  # noqa: Y015
 
 @_typing.final
 class PeerService(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     NAME_FIELD_NUMBER: _builtins.int
-    SEATS_FIELD_NUMBER: _builtins.int
+    ALLOCS_FIELD_NUMBER: _builtins.int
     MAX_CONCURRENCY_FIELD_NUMBER: _builtins.int
     MAX_WAIT_SECONDS_FIELD_NUMBER: _builtins.int
     WEIGHT_FIELD_NUMBER: _builtins.int
@@ -411,7 +411,7 @@ class PeerService(_message.Message):
     interchangeable: _builtins.bool
     """Any edge's copy may serve any request for it, and not only those that are routed by model."""
     @_builtins.property
-    def seats(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerSeat]:
+    def allocs(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerAllocation]:
         """Each way in which it could be placed."""
 
     @_builtins.property
@@ -426,7 +426,7 @@ class PeerService(_message.Message):
         self,
         *,
         name: _builtins.str = ...,
-        seats: _abc.Iterable[Global___PeerSeat] | None = ...,
+        allocs: _abc.Iterable[Global___PeerAllocation] | None = ...,
         max_concurrency: _builtins.int = ...,
         max_wait_seconds: _builtins.float = ...,
         weight: _builtins.float = ...,
@@ -448,7 +448,7 @@ class PeerService(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases", b"aliases", "card", b"card", "copy", b"copy", "description", b"description", "hosts", b"hosts", "interchangeable", b"interchangeable", "max_concurrency", b"max_concurrency", "max_copies", b"max_copies", "max_wait_seconds", b"max_wait_seconds", "model_keys", b"model_keys", "name", b"name", "offer", b"offer", "passive_paths", b"passive_paths", "pinned", b"pinned", "queue_timeout_seconds", b"queue_timeout_seconds", "seats", b"seats", "served_name", b"served_name", "sticky", b"sticky", "waiting_page", b"waiting_page", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases", b"aliases", "allocs", b"allocs", "card", b"card", "copy", b"copy", "description", b"description", "hosts", b"hosts", "interchangeable", b"interchangeable", "max_concurrency", b"max_concurrency", "max_copies", b"max_copies", "max_wait_seconds", b"max_wait_seconds", "model_keys", b"model_keys", "name", b"name", "offer", b"offer", "passive_paths", b"passive_paths", "pinned", b"pinned", "queue_timeout_seconds", b"queue_timeout_seconds", "served_name", b"served_name", "sticky", b"sticky", "waiting_page", b"waiting_page", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -485,7 +485,7 @@ class PeerServiceState(_message.Message):
     AGE_SECONDS_FIELD_NUMBER: _builtins.int
     PRESENT_FIELD_NUMBER: _builtins.int
     WANTED_FIELD_NUMBER: _builtins.int
-    SEAT_FIELD_NUMBER: _builtins.int
+    ALLOC_FIELD_NUMBER: _builtins.int
     FAILURES_FIELD_NUMBER: _builtins.int
     START_FIELD_NUMBER: _builtins.int
     WAKE_FIELD_NUMBER: _builtins.int
@@ -495,7 +495,7 @@ class PeerServiceState(_message.Message):
     ASKS_FIELD_NUMBER: _builtins.int
     COPY_FIELD_NUMBER: _builtins.int
     JOBS_FIELD_NUMBER: _builtins.int
-    CLAIMS_FIELD_NUMBER: _builtins.int
+    WANTS_PERMIT_FIELD_NUMBER: _builtins.int
     RECORD_FIELD_NUMBER: _builtins.int
     GENERATION_FIELD_NUMBER: _builtins.int
     BOUND_FIELD_NUMBER: _builtins.int
@@ -516,7 +516,7 @@ class PeerServiceState(_message.Message):
     copy: _builtins.int
     jobs: _builtins.int
     """Work that takes no turn."""
-    claims: _builtins.bool
+    wants_permit: _builtins.bool
     """It is wanted, but may not start until it is clear that max_copies allows it."""
     generation: _builtins.int
     """Higher than that of any other run that its edge knew of when this one started."""
@@ -525,7 +525,7 @@ class PeerServiceState(_message.Message):
     insists: _builtins.bool
     """It claims for requests that can go to no other edge, so another copy is to make way."""
     @_builtins.property
-    def seat(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
+    def alloc(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
     @_builtins.property
     def start(self) -> Global___PeerMean: ...
     @_builtins.property
@@ -548,7 +548,7 @@ class PeerServiceState(_message.Message):
         age_seconds: _builtins.float = ...,
         present: _builtins.int = ...,
         wanted: _builtins.bool = ...,
-        seat: _abc.Iterable[Global___DeviceShare] | None = ...,
+        alloc: _abc.Iterable[Global___DeviceShare] | None = ...,
         failures: _builtins.int = ...,
         start: Global___PeerMean | None = ...,
         wake: Global___PeerMean | None = ...,
@@ -558,7 +558,7 @@ class PeerServiceState(_message.Message):
         asks: _builtins.int = ...,
         copy: _builtins.int = ...,
         jobs: _builtins.int = ...,
-        claims: _builtins.bool = ...,
+        wants_permit: _builtins.bool = ...,
         record: Global___PeerRecord | None = ...,
         generation: _builtins.int = ...,
         bound: _builtins.bool = ...,
@@ -566,7 +566,7 @@ class PeerServiceState(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["delivery", b"delivery", "record", b"record", "start", b"start", "wake", b"wake"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrival_rate", b"arrival_rate", "asks", b"asks", "bound", b"bound", "claims", b"claims", "copy", b"copy", "delivery", b"delivery", "failures", b"failures", "generation", b"generation", "insists", b"insists", "jobs", b"jobs", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "record", b"record", "seat", b"seat", "start", b"start", "wake", b"wake", "wanted", b"wanted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "alloc", b"alloc", "arrival_rate", b"arrival_rate", "asks", b"asks", "bound", b"bound", "copy", b"copy", "delivery", b"delivery", "failures", b"failures", "generation", b"generation", "insists", b"insists", "jobs", b"jobs", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "record", b"record", "start", b"start", "wake", b"wake", "wanted", b"wanted", "wants_permit", b"wants_permit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -579,11 +579,11 @@ class PeerRecord(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     HEALTH_FIELD_NUMBER: _builtins.int
-    STRIKES_FIELD_NUMBER: _builtins.int
+    ERRORS_FIELD_NUMBER: _builtins.int
     FAILURE_SHARE_FIELD_NUMBER: _builtins.int
     ANSWER_AGE_SECONDS_FIELD_NUMBER: _builtins.int
     health: Global___PeerHealth.ValueType
-    strikes: _builtins.int
+    errors: _builtins.int
     """Failures in a row."""
     failure_share: _builtins.float
     answer_age_seconds: _builtins.float
@@ -592,13 +592,13 @@ class PeerRecord(_message.Message):
         self,
         *,
         health: Global___PeerHealth.ValueType = ...,
-        strikes: _builtins.int = ...,
+        errors: _builtins.int = ...,
         failure_share: _builtins.float = ...,
         answer_age_seconds: _builtins.float | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_answer_age_seconds", b"_answer_age_seconds", "answer_age_seconds", b"answer_age_seconds"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_answer_age_seconds", b"_answer_age_seconds", "answer_age_seconds", b"answer_age_seconds", "failure_share", b"failure_share", "health", b"health", "strikes", b"strikes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_answer_age_seconds", b"_answer_age_seconds", "answer_age_seconds", b"answer_age_seconds", "errors", b"errors", "failure_share", b"failure_share", "health", b"health"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__answer_age_seconds: _TypeAlias = _typing.Literal["answer_age_seconds"]  # noqa: Y015
     _WhichOneofArgType__answer_age_seconds: _TypeAlias = _typing.Literal["_answer_age_seconds", b"_answer_age_seconds"]  # noqa: Y015

@@ -34,7 +34,7 @@ def encode_hello(edge: EdgeSpec, added: Sequence[float]) -> agent_pb2.Hello:
             added_seconds=added_seconds,
             retired=service.retired,
             sleeps=service.sleeps,
-            always_there=service.seats == ((),),
+            always_there=service.allocs == ((),),
         )
     if edge.sleep_capacity < math.inf:
         hello.sleep_capacity = int(edge.sleep_capacity)
@@ -70,5 +70,5 @@ def _service(terms: agent_pb2.ServiceTerms) -> ServiceSpec:
         max_concurrency=terms.max_concurrency or None,
         retired=terms.retired,
         sleeps=terms.sleeps and not terms.pauses,
-        seats=((),) * terms.always_there,
+        allocs=((),) * terms.always_there,
     )

@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 
 from benchmarks.copies import chats
 from slotwise.model import EdgeSpec, ServiceSpec
-from slotwise.scheduling.actions import SHUN, TRY
+from slotwise.scheduling.actions import EJECT, READMIT
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.phases import RUNNING, STOPPED
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
-from slotwise.sharing.errands import Errand, Guest
-from slotwise.sharing.herald import Herald
-from slotwise.sharing.news import DOUBTED, SHUNNED, SOUND, Record, State
 from slotwise.sharing.outliers import Outliers
+from slotwise.sharing.publisher import Publisher
+from slotwise.sharing.routing import Guest, Routing
+from slotwise.sharing.updates import DEGRADED, EJECTED, HEALTHY, HealthRecord, ReplicaState
 from slotwise.simulation.group import Group
 from slotwise.simulation.simulator import Simulator
 from tests.core.test_sharing import run
@@ -88,8 +88,10 @@ def random_box(rng, caps):
     devices = tuple((f"d{n}", int(rng.integers(1, 3))) for n in range(rng.integers(1, 4)))
     specs = []
     for name in rng.permutation(list(caps))[: rng.integers(2, 5)]:
-        way = rng.choice(["stop", "stop", "pause", "sleep"])
-        spec = ServiceSpec(str(name), pauses=way == "pause", sleeps=way == "sleep", max_wait=10)
+        target = rng.choice(["stop", "stop", "pause", "sleep"])
+        spec = ServiceSpec(
+            str(name), pauses=target == "pause", sleeps=target == "sleep", max_wait=10
+        )
         limits = {"max_concurrency": rng.choice([None, 1, 1, 3]), "max_queue": rng.choice([2, 99])}
         ways = {"sticky": rng.random() < 0.2, "preload": rng.random() < 0.2}
         ways |= {"idle_timeout": rng.choice([2, np.inf]), "queue_timeout": rng.choice([5, 600])}
@@ -157,32 +159,34 @@ class Trial:
         self.outliers.failed(self.send(now), now)
 
     def health(self, now, **other):
-        self.outliers.judge(self.copy, [State(RUNNING, record=Record(**other))], 0.1, now)
+        self.outliers.judge(
+            self.copy, [ReplicaState(RUNNING, record=HealthRecord(**other))], 0.1, now
+        )
         return self.outliers.record(self.copy).health
 
 
 def test_a_failing_copy_is_doubted_tried_shunned_for_ever_longer_and_taken_back():
     trial = Trial()
     trial.fails(1)
-    assert (trial.health(1), trial.health(2, answered_at=2)) == (DOUBTED, SOUND)
+    assert (trial.health(1), trial.health(2, answered_at=2)) == (DEGRADED, HEALTHY)
     trial.fails(3)
-    assert [trial.health(at, answered_at=2) for at in (3, 32, 33)] == [SHUNNED, SHUNNED, SOUND]
+    assert [trial.health(at, answered_at=2) for at in (3, 32, 33)] == [EJECTED, EJECTED, HEALTHY]
     trial.fails(40)
-    assert [trial.health(at, answered_at=39) for at in (40, 99, 100)] == [SHUNNED, SHUNNED, SOUND]
+    assert [trial.health(at, answered_at=39) for at in (40, 99, 100)] == [EJECTED, EJECTED, HEALTHY]
     request = trial.send(101)
-    assert trial.health(101, answered_at=39) is DOUBTED
+    assert trial.health(101, answered_at=39) is DEGRADED
     trial.outliers.answered(request, 101.1)
-    assert trial.outliers.record(trial.copy).strikes == 0
-    assert [action.verb for action in trial.outliers.verdicts] == [SHUN, TRY] * 2
+    assert trial.outliers.record(trial.copy).errors == 0
+    assert [action.verb for action in trial.outliers.verdicts] == [EJECT, READMIT] * 2
 
 
 def test_a_copy_on_trial_gives_no_second_turn_while_a_peer_has_yet_to_use_the_first():
     trial = Trial()
     trial.fails(1)
-    assert trial.health(2, answered_at=2) is SOUND
-    trial.copy.serving[turn := Guest(trial.copy, 2, None, Errand("a"))] = None
+    assert trial.health(2, answered_at=2) is HEALTHY
+    trial.copy.serving[turn := Guest(trial.copy, 2, None, Routing("a"))] = None
     turn.admitted = 2
-    assert trial.health(2, answered_at=2) is DOUBTED
+    assert trial.health(2, answered_at=2) is DEGRADED
 
 
 def test_it_takes_more_failures_where_the_other_copies_have_some_too():
@@ -190,35 +194,35 @@ def test_it_takes_more_failures_where_the_other_copies_have_some_too():
     for now in range(1, 5):
         trial.fails(now)
         healths.append(trial.health(now, answered_at=now + 0.1, failure_share=0.05))
-    assert healths == [SOUND, SOUND, SOUND, SHUNNED]
-    assert trial.health(5, strikes=1) is SOUND
+    assert healths == [HEALTHY, HEALTHY, HEALTHY, EJECTED]
+    assert trial.health(5, errors=1) is HEALTHY
 
 
 def test_a_silent_copy_is_soon_doubted_and_shunned_only_if_several_wait_long():
     trial = Trial()
     trial.send(0)
-    assert [trial.health(at) for at in (0.1, 1, 60)] == [SOUND, DOUBTED, DOUBTED]
+    assert [trial.health(at) for at in (0.1, 1, 60)] == [HEALTHY, DEGRADED, DEGRADED]
     request = trial.send(60)
-    assert trial.health(60) is SHUNNED
+    assert trial.health(60) is EJECTED
     trial.outliers.answered(request, 61)
-    assert trial.health(61) is SOUND
+    assert trial.health(61) is HEALTHY
 
 
 def test_a_hung_copy_stays_shunned_as_its_clients_leave_and_is_tried_on_time():
     trial = Trial()
     first, second = trial.send(0), trial.send(1)
-    assert trial.health(20, answered_at=5) is SHUNNED
+    assert trial.health(20, answered_at=5) is EJECTED
     trial.outliers.dropped(first, 25)
-    assert trial.health(25, answered_at=5) is SHUNNED
+    assert trial.health(25, answered_at=5) is EJECTED
     trial.outliers.dropped(second, 26)
-    assert [trial.health(at, answered_at=5) for at in (26, 55, 56)] == [SHUNNED, SHUNNED, SOUND]
-    assert [action.verb for action in trial.outliers.verdicts] == [SHUN, TRY]
+    assert [trial.health(at, answered_at=5) for at in (26, 55, 56)] == [EJECTED, EJECTED, HEALTHY]
+    assert [action.verb for action in trial.outliers.verdicts] == [EJECT, READMIT]
 
 
 @pytest.mark.parametrize("ending", ["dropped", "failed", "answered"])
 def test_a_hang_is_left_out_of_the_delivery_time_that_is_quoted(ending):
     scheduler = Scheduler(EdgeSpec(1, (ServiceSpec("a"),)), IndexPolicy())
-    herald, copy = Herald("box", scheduler), scheduler.by_name["a"].first
+    publisher, copy = Publisher("box", scheduler), scheduler.by_name["a"].first
     scheduler.warm(copy, 0)
     scheduler.started(copy, 0)
 
@@ -226,13 +230,13 @@ def test_a_hang_is_left_out_of_the_delivery_time_that_is_quoted(ending):
         requests = [Request(copy, began, None) for _ in range(count)]
         for request in requests:
             scheduler.arrive(request)
-            herald.outliers.sent(request, began)
-        herald.outliers.judge(copy, [State(RUNNING)], 0.5, ended)
+            publisher.outliers.sent(request, began)
+        publisher.outliers.judge(copy, [ReplicaState(RUNNING)], 0.5, ended)
         for request in requests:
-            getattr(herald.outliers, ending)(request, ended)
+            getattr(publisher.outliers, ending)(request, ended)
             scheduler.finish(request, ended, delivered=ending == "answered")
-        herald.look(ended)
-        return herald.view.states["a"].delivery.seconds
+        publisher.look(ended)
+        return publisher.view.states["a"].delivery.seconds
 
     assert quoted_after(1, "answered", 0, 0.5) == 0.5
     assert quoted_after(1, "dropped", 1, 1.5) == 1.0  # it left in good time, so that is no hang

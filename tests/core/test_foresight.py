@@ -63,7 +63,7 @@ def test_a_timer_waits_for_nothing_from_its_fifth_run(keys):
         -1
     ]
     assert re.fullmatch(r"a \(due in [\d.]+ s; it comes every 5 min\) replaces \w", last)
-    assert box.scheduler.unasked.used[box.scheduler.by_name["a"]] == 8
+    assert box.scheduler.prewarms.used[box.scheduler.by_name["a"]] == 8
 
 
 def test_a_timer_may_jitter_skip_come_in_bursts_and_change_its_period():
@@ -89,7 +89,7 @@ def test_a_timer_that_has_ended_is_soon_given_up():
     box.run(
         [*among_others(range(0, 1800, 300)), *((at, "b") for at in (1900, 2201, 2480, 2810, 9000))]
     )
-    assert 1 <= box.scheduler.unasked.wasted[box.scheduler.by_name["a"]] <= 3
+    assert 1 <= box.scheduler.prewarms.wasted[box.scheduler.by_name["a"]] <= 3
 
 
 def test_a_service_that_follows_another_is_started_when_that_one_is_asked_for():
@@ -111,7 +111,8 @@ def test_a_start_ahead_is_called_off_for_a_request_that_would_wait_for_it():
     box = Box(names="abcde")
     waits = box.run([*among_others(range(0, 1800, 300)), (1798.0, "e")])
     assert (
-        waits["e"] == [START_TIME] and box.scheduler.unasked.wasted[box.scheduler.by_name["a"]] == 1
+        waits["e"] == [START_TIME]
+        and box.scheduler.prewarms.wasted[box.scheduler.by_name["a"]] == 1
     )
     assert (1798.0, STOP, "a") in [decision[:3] for decision in box.decisions]
 
@@ -132,7 +133,7 @@ def test_peers_learn_a_timer_wherever_it_is_served_and_one_starts_it():
     group.feed(sorted(requests))
     group.finish()
     timers = [box.scheduler.by_name["a"] for box in boxes]
-    assert sum(box.scheduler.unasked.used[a] for box, a in zip(boxes, timers, strict=True)) >= 14
+    assert sum(box.scheduler.prewarms.used[a] for box, a in zip(boxes, timers, strict=True)) >= 14
     assert sum(each.first.starts for each in timers) <= 21
 
 

@@ -10,11 +10,11 @@ TWO = {"gpu0": 24, "gpu1": 24}
 
 
 def on(*devices, size):
-    return {"size": size, "seats": tuple(((device, size),) for device in devices)}
+    return {"size": size, "allocs": tuple(((device, size),) for device in devices)}
 
 
 def homes(story):
-    return {s.spec.name: seat[0][0] for s, seat in story.scheduler.ledger.placed.items()}
+    return {s.spec.name: alloc[0][0] for s, alloc in story.scheduler.ledger.placed.items()}
 
 
 def test_preloads_that_fit_together_all_load():
@@ -81,7 +81,7 @@ def test_a_guess_cuts_no_silent_connection(has_a_tab):
     story.trust_every_forecast()
     if has_a_tab:
         for name in "BC":
-            story.scheduler.unasked.silent[story.scheduler.by_name[name].first].add("a tab")
+            story.scheduler.prewarms.silent[story.scheduler.by_name[name].first].add("a tab")
     often = [(7.3 * n + n * n % 5, "A", 0.1) for n in range(60)]
     story.play(*often, (445, "B", 50), (446, "C", 50), (700, "C", 0.1))
     assert any(at > 446 for at in story.times(Verb.START, "A")) != has_a_tab

@@ -102,7 +102,9 @@ def test_a_service_that_spans_devices_is_not_starved(policy, seeds):
         ways = [{}, {"sleeps": True}, {"pauses": True}]
         specs = [ServiceSpec(str(n), max_wait=5, **rng.choice(ways)) for n in range(8)]
         size = sum(dict(room).values())
-        specs.append(ServiceSpec("span", size, 1e-6, max_wait=5, seats=(room,), **rng.choice(ways)))
+        specs.append(
+            ServiceSpec("span", size, 1e-6, max_wait=5, allocs=(room,), **rng.choice(ways))
+        )
         times = np.cumsum(np.random.default_rng(seed).exponential(0.05, 2000)).tolist()
         requests = [(time, rng.randrange(8), rng.uniform(0.5, 1)) for time in times]
         simulator = Simulator(EdgeSpec(size, tuple(specs), devices=room), [0.5] * 9, policy())

@@ -161,7 +161,7 @@ def test_a_newcomer_takes_the_device_where_room_costs_least(policy):
 
 @EVERY_POLICY
 def test_an_overdue_waiter_holds_up_only_its_own_devices(policy):
-    on = {name: {"seats": (((device, 1),),)} for name, device in zip("ABC", "xxy", strict=True)}
+    on = {name: {"allocs": (((device, 1),),)} for name, device in zip("ABC", "xxy", strict=True)}
     story = Story({"x": 1, "y": 1}, "ABC", policy, start_time=50, own=on, max_wait=1)
     story.play((0, "A", 1), (1, "B", 1), (10, "C", 1))
     assert story.times(Verb.START, "C") == [10]

@@ -14,21 +14,21 @@ from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.phases import STARTING
-from slotwise.sharing.census import rank_of
-from slotwise.sharing.errands import Errand
-from slotwise.sharing.herald import Herald
-from slotwise.sharing.news import News, State, View
+from slotwise.sharing.cluster import rank_of
+from slotwise.sharing.publisher import Publisher
 from slotwise.sharing.router import Router
+from slotwise.sharing.routing import Routing
+from slotwise.sharing.updates import EdgeView, ReplicaState, Update
 from slotwise.simulation.compare import Peers, simulate_peers
 from slotwise.simulation.group import Group
 from slotwise.simulation.simulator import Simulator
-from slotwise.wire.news import Listing, decode_news, encode_news
+from slotwise.wire.updates import Listing, decode_update, encode_update
 from slotwise.workload.poisson import steady
 from slotwise.workload.scenarios import poisson_scenario
 
 
-def box(names="abcdef", capacity=1, start=5.0, **terms):
-    edge = EdgeSpec(capacity, tuple(ServiceSpec(name, **terms) for name in names))
+def box(names="abcdef", capacity=1, start=5.0, **spec):
+    edge = EdgeSpec(capacity, tuple(ServiceSpec(name, **spec) for name in names))
     return Simulator(edge, [start] * len(names), IndexPolicy())
 
 
@@ -112,9 +112,9 @@ def random_edge(rng):
     devices = tuple((f"d{n}", int(rng.integers(2, 4))) for n in range(rng.integers(1, 3)))
     specs = []
     for name in rng.permutation(list("abcdef"))[: rng.integers(1, 7)]:
-        way = rng.choice(["stop", "stop", "pause", "sleep"])
+        target = rng.choice(["stop", "stop", "pause", "sleep"])
         spec = ServiceSpec(
-            str(name), int(rng.integers(1, 3)), pauses=way == "pause", sleeps=way == "sleep"
+            str(name), int(rng.integers(1, 3)), pauses=target == "pause", sleeps=target == "sleep"
         )
         limits = {"max_concurrency": rng.choice([None, 1, 3]), "max_queue": rng.choice([2, 99])}
         specs.append(replace(spec, queue_timeout=rng.choice([3, 600]), max_wait=10, **limits))
@@ -143,25 +143,25 @@ def test_among_any_edges_each_request_ends_once_and_counts_once(seed):
 
 def test_news_over_the_wire_adds_up_to_the_edges_own_picture():
     rng = np.random.default_rng(5)
-    simulator, heard = box(capacity=2, sleeps=True), View("edge")
-    herald, listed = Herald("edge", simulator.scheduler), Listing([], [], [], None, "", False)
+    simulator, heard = box(capacity=2, sleeps=True), EdgeView("edge")
+    publisher, listed = Publisher("edge", simulator.scheduler), Listing([], [], [], None, "", False)
     for now in np.cumsum(rng.exponential(2, 100)).tolist():
         simulator.feed([(now, int(rng.integers(6)), 1.0)])
-        if (news := herald.news(now)) is not None:
-            message = encode_news(news, dict.fromkeys("abcdef", listed), now).news
-            heard.hear(decode_news(message, now + 1000))
-        assert heard.terms == herald.view.terms
+        if (update := publisher.update(now)) is not None:
+            message = encode_update(update, dict.fromkeys("abcdef", listed), now).update
+            heard.hear(decode_update(message, now + 1000))
+        assert heard.specs == publisher.view.specs
         for service in simulator.scheduler.replicas:
             if (state := heard.states.get(service.spec.name)) is None:
                 assert not service.service.arrivals
                 continue
             assert (state.phase, state.present) == (service.phase, service.present)
-            own = herald.view.states[service.spec.name]
+            own = publisher.view.states[service.spec.name]
             assert state.loss(now + 1030) == pytest.approx(own.loss(now + 30), rel=1e-5, abs=1e-30)
-    assert herald.news(now + 3600) is None
+    assert publisher.update(now + 3600) is None
     message.states[0].start.seconds = math.nan
     with pytest.raises(InputError, match="NaN"):
-        decode_news(message, now)
+        decode_update(message, now)
 
 
 def test_an_edge_forecasts_a_service_from_the_requests_that_its_peers_served():
@@ -177,23 +177,25 @@ def routers(count=3):
     """They have heard each other once, and hear no more unless they are told."""
     group = [Router(f"edge-{number}", box("a").scheduler) for number in range(count)]
     for teller, hearer in permutations(group, 2):
-        hearer.hear(teller.name, 0.01, teller.herald.everything(0.0), 0.0)
+        hearer.hear(teller.name, 0.01, teller.publisher.everything(0.0), 0.0)
     return group
 
 
 def test_a_burst_joins_a_start_of_which_the_news_came_late():
     entry, starter, _ = routers()
-    entry.hear(starter.name, 0.01, News({"a": State(STARTING, since=0.985, present=1)}), 1.0)
+    entry.hear(
+        starter.name, 0.01, Update({"a": ReplicaState(STARTING, since=0.985, present=1)}), 1.0
+    )
     for _ in range(50):
         entry.enter("a", 1.0)
-        assert entry.route(Errand("a"), 1.0).edge == starter.name
+        assert entry.route(Routing("a"), 1.0).edge == starter.name
 
 
 def test_a_home_keeps_to_its_choice_while_the_news_of_the_start_is_held_up():
-    home, *others = sorted(routers(), key=lambda each: -rank_of("a", each.name))
-    home.cordon(True, 1.0)
-    errand = Errand("a", referrals=2)
-    chosen = home.route(errand, 1.0).edge
+    coordinator, *others = sorted(routers(), key=lambda each: -rank_of("a", each.name))
+    coordinator.cordon(True, 1.0)
+    routing = Routing("a", referrals=2)
+    chosen = coordinator.route(routing, 1.0).edge
     for other in others:
-        home.measure(other.name, 0.012 if other.name == chosen else 0.008)
-    assert home.route(errand, 1.3).edge == chosen
+        coordinator.measure(other.name, 0.012 if other.name == chosen else 0.008)
+    assert coordinator.route(routing, 1.3).edge == chosen

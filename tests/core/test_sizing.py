@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import pytest
 
+from slotwise.allocations import resized
 from slotwise.model import Shortage
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
-from slotwise.seating import resized
 from slotwise.sizing.device import Limits
 from slotwise.sizing.fit import Need, fitted, keys_of
 from slotwise.sizing.footprint import DAYS_KEPT, Footprint
@@ -42,16 +42,16 @@ class MeteredWorld(World):
     def resize(self):
         edge = self.terms()
         specs = {spec.name: spec for spec in edge.services}
-        for service, seat in self.homes.items():
+        for service, alloc in self.homes.items():
             if self.state[service] not in (None, "stopping"):
-                self.homes[service] = seat = resized(seat, specs[service.spec.name])
-                self.seats |= {service: seat} if service in self.seats else {}
+                self.homes[service] = alloc = resized(alloc, specs[service.spec.name])
+                self.allocs |= {service: alloc} if service in self.allocs else {}
         self.apply(self.scheduler.resize(edge, self.now))
 
     def fits(self, but=()):
         taken = Counter()
-        for service, seat in self.seats.items():
-            taken.update({} if service in but else dict(seat))
+        for service, alloc in self.allocs.items():
+            taken.update({} if service in but else dict(alloc))
         return all(amount <= self.scheduler.edge.room[d] for d, amount in taken.items())
 
     def answer_all(self):

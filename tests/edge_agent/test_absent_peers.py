@@ -10,7 +10,7 @@ from benchmarks.ports import free_port
 from edge_agent.peers import absences, group, reservation
 from edge_agent.peers.reservation import Reservation
 from slotwise.scheduling.causes import Cause
-from slotwise.sharing import census
+from slotwise.sharing import cluster
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_copies import QUICK
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
@@ -68,7 +68,7 @@ async def idle_beside_a_copy(trio, directly=False, **keys):
 async def test_a_door_tells_an_idle_box_of_a_silent_one_and_waits_until_it_takes_over(
     trio, monkeypatch, refusals
 ):
-    monkeypatch.setattr(census, "ABSENCE", 100.0)
+    monkeypatch.setattr(cluster, "ABSENCE", 100.0)
     spare, door = await idle_beside_a_copy(trio), await trio("door")
     await door.hears(2)
     await door.knows("holder", "wiki", "running")
@@ -78,12 +78,12 @@ async def test_a_door_tells_an_idle_box_of_a_silent_one_and_waits_until_it_takes
     # The door noticed first, and so is the first to give the holder up.
     monkeypatch.setattr(reservation, "monotonic", lambda: time.monotonic() + 101)
     await until(lambda: len(refusals) > 1 or waiter.done())
-    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
     assert served_by([await waiter]) == {"spare"}
 
 
 async def test_a_box_that_is_only_asked_by_peers_notices_a_silent_one(trio, monkeypatch):
-    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
     monkeypatch.setattr(group, "_FIRST_CALL_SECONDS", 0.0)
     await idle_beside_a_copy(trio)
     trio.cable.cut()
@@ -116,8 +116,8 @@ async def test_the_only_copy_moves_at_once_from_a_box_that_shuts_down_behind_a_p
     live, trio, monkeypatch
 ):
     """The proxy refuses no connection, so only its last news shows that it runs nothing."""
-    monkeypatch.setattr(census, "ABSENCE", 600.0)
-    monkeypatch.setattr(group, "NEWS_GAP", 1.0)
+    monkeypatch.setattr(cluster, "ABSENCE", 600.0)
+    monkeypatch.setattr(group, "UPDATE_GAP", 1.0)
     inner = Live(live.folder)
     spare = await idle_beside_a_copy(trio, within=inner, drains=True)
     await inner.aclose()
@@ -137,7 +137,7 @@ async def test_a_box_watches_its_peers_for_as_long_as_a_request_is_queued_there(
 
 
 async def test_a_request_gives_up_on_a_peer_that_stays_away(live, monkeypatch):
-    monkeypatch.setattr(census, "ABSENCE", 0.3)
+    monkeypatch.setattr(cluster, "ABSENCE", 0.3)
     entry, _, cable = await cabled(live, IDLE, {"only": QUICK})
     cable.cut()
     assert code(await entry.send("only")) == (503, "no_peer")

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.ports import free_port
 from edge_agent.peers import group
-from slotwise.sharing import census
+from slotwise.sharing import cluster
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_copies import LOCKING, QUICK
 from tests.edge_agent.test_peers import cabled, code, served_by, shared
@@ -120,7 +120,7 @@ async def test_a_door_does_not_guess_between_two_boxes_even_while_one_is_away(li
     refused = await door.send("notes")
     assert code(refused) == (409, "several_edges")
     assert b"one and two each list it" in refused.body and b"`share: true`" in refused.body
-    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
     await inner.aclose()
     await door.hears(1)
     assert code(await door.send("notes")) == (409, "several_edges")

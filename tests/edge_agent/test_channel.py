@@ -3,7 +3,7 @@
 import grpc
 
 from benchmarks.ports import free_port
-from edge_agent.services.drivers.channel import Channel, write
+from edge_agent.endpoints.channel import Channel, write
 from slotwise.config.values import Address
 
 

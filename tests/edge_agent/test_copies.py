@@ -19,8 +19,8 @@ from edge_agent.peers.reservation import Reservation
 from slotwise import Client
 from slotwise.config.edge import load_edge
 from slotwise.errors import InputError
-from slotwise.sharing import census, outliers
-from slotwise.sharing.errands import Errand, Way
+from slotwise.sharing import cluster, outliers
+from slotwise.sharing.routing import Routing, Target
 from slotwise_cli import status, status_tables
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by, shared
@@ -119,7 +119,7 @@ async def test_a_copy_that_cannot_start_on_one_card_loses_no_request(live):
 
 
 async def test_a_shunned_copy_on_a_card_is_tried_again_later(live, tmp_path, monkeypatch):
-    monkeypatch.setattr(outliers, "_FIRST_SHUN", 0.5)
+    monkeypatch.setattr(outliers, "_FIRST_EJECTION", 0.5)
     service = {"command": backend("--mood", f"{tmp_path}/${{DEVICE}}"), "max_concurrency": 1}
     edge = await live.edge({"a": service | {"max_copies": 2}}, capacity={"gpu0": 1, "gpu1": 1})
     await crowd(edge, "a", running(edge, "a", 2))
@@ -152,7 +152,7 @@ async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(
     await admin(edges[int(home[-1])], "/cordon")
     (heir,) = served_by(await asyncio.gather(*(e.send("wiki") for e in edges * 2)))
     assert heir != home and sum([await e.metric("slotwise_failures_total") for e in edges]) == 0
-    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
     for edge in edges:
         await admin(edge, "/cordon")
     router = edges[int(home[-1])].agent.group.router
@@ -174,7 +174,7 @@ async def test_a_partition_may_make_a_second_copy_but_only_after_a_while_and_not
     waiter = entry.send("wiki")
     await entry.hears(0)
     assert not (await asyncio.wait([waiter], timeout=0.5))[0]
-    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
     assert served_by([await waiter]) == {"box-0"}
     cable.mend()
     await host.reaches("wiki", "stopped")
@@ -191,7 +191,7 @@ async def test_a_copy_that_gives_way_after_a_partition_is_not_started_again(live
     # As if the host had started its copy anew, more often than the entry knows.
     host.replica("wiki").generation = 9
     await host.get("wiki")
-    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
     waiter = entry.send("wiki")
     await entry.reaches("wiki", "starting")
     cable.mend()
@@ -214,7 +214,7 @@ async def test_a_box_that_shuts_down_listens_for_the_turns_that_it_has_granted(l
     forward = await granted.get()
     leaving = asyncio.ensure_future(inner.aclose())
     await until(lambda: host.agent.runtime.scheduler.closing)
-    monkeypatch.setattr(census, "ABSENCE", 0.0)
+    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
     send(forward)
     assert served_by([await request]) == {"host"}
     await leaving
@@ -395,9 +395,9 @@ async def test_a_request_goes_back_to_a_peer_that_it_had_passed_over_if_the_only
     await admin(other, "/services/wiki/warm")
     await entry.knows("box-1", "wiki", "running")
     agent = entry.agent
-    place = Reservation(agent.runtime, agent.group, Route("wiki", b"/"), Errand("wiki"))
-    place._errand = place.errand.refused_by("box-1")  # as if it had asked during a short cut
-    place._ask(Way("box-0", True), is_own_choice=True)
+    place = Reservation(agent.runtime, agent.group, Route("wiki", b"/"), Routing("wiki"))
+    place._routing = place.routing.refused_by("box-1")  # as if it had asked during a short cut
+    place._ask(Target("box-0", True), is_own_choice=True)
     await until(lambda: place.decided)
     assert (place.edge, bool(place.token)) == ("box-1", True)
     place.withdraw()

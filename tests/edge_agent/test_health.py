@@ -8,9 +8,9 @@ import sys
 import psutil
 import pytest
 
+from edge_agent.endpoints.endpoint import Endpoint
 from edge_agent.services import busy
 from edge_agent.services.drivers import served
-from edge_agent.services.drivers.endpoint import Endpoint
 from slotwise.config.service import Health
 from tests.edge_agent.test_processes import OTHER, SERVER
 from tests.harness.programs import accepts, alive, backend, until

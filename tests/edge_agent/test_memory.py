@@ -212,7 +212,7 @@ async def test_each_of_two_cards_has_its_own_meter_and_a_pin_keeps_its_room(
     )
     await measured(edge, "pin", "b", "a", "b")
     homes = edge.agent.runtime.scheduler.ledger.placed
-    where = {each.spec.name: seat[0][0] for each, seat in homes.items()}
+    where = {each.spec.name: alloc[0][0] for each, alloc in homes.items()}
     assert where == {"pin": "0", "a": "1", "b": "0"}
 
 

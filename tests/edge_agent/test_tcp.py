@@ -224,7 +224,7 @@ async def test_an_open_port_is_not_ready_until_the_ready_command_says_so(live, t
     edge = await live.edge({"a": REAL | probe, "b": REAL | {"ready_command": "no-such-program"}})
     request = edge.send("a")
     driver = await until(lambda: edge.agent.runtime.running.get(edge.replica("a")))
-    await until(lambda: driver.trouble == "its ready_command exited with code 1")
+    await until(lambda: driver.last_error == "its ready_command exited with code 1")
     (up := tmp_path / f"{driver.port}.up").touch()
     assert (await request).status == 200
     up.unlink()

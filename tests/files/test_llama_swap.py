@@ -13,10 +13,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from slotwise import InputError
+from slotwise.allocations import possible_allocs
 from slotwise.config.document import Document
 from slotwise.config.edge import load_edge, read_edge
 from slotwise.config.json_values import to_json
-from slotwise.seating import seating
 from slotwise_cli.llama_swap.convert import Conversion
 from slotwise_cli.llama_swap.devices import divide
 from tests.harness.programs import PATIENCE, backend, run, run_json
@@ -198,8 +198,11 @@ def test_what_clients_see_of_its_model_api_is_carried_over(convert):
 
 
 def run_together(edge, *names):
-    seats, room = dict(zip(edge.services, seating(edge.spec()), strict=True)), edge.spec().room
-    for device, amount in (part for name in names for part in seats[name][0]):
+    allocs, room = (
+        dict(zip(edge.services, possible_allocs(edge.spec()), strict=True)),
+        edge.spec().room,
+    )
+    for device, amount in (part for name in names for part in allocs[name][0]):
         room[device] -= amount
     return min(room.values()) >= 0
 

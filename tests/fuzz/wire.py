@@ -14,6 +14,7 @@ import atheris
 import h11
 
 with atheris.instrument_imports(include=["edge_agent"]):
+    from edge_agent.admin.orders import GroupOrders
     from edge_agent.front.dispatch import Dispatcher
     from edge_agent.front.front import Front
     from edge_agent.front.model_field import FormFinder, JsonFinder
@@ -27,7 +28,6 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.memory.watch import MemoryWatch
     from edge_agent.models.api import ModelApi
     from edge_agent.models.editor import Editor, NotAnObjectError
-    from edge_agent.operating.orders import GroupOrders
     from edge_agent.peers.dispatch import PeerDispatcher
     from edge_agent.peers.group import Group
     from edge_agent.peers.trust import Trust

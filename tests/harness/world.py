@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from slotwise.allocations import possible_allocs
 from slotwise.index.table import IndexTable
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.actions import Verb
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request
-from slotwise.seating import seating
 
 SEEDS = int(os.environ.get("SLOTWISE_TEST_CASES", "50"))
 
@@ -67,7 +67,7 @@ def as_a_box(rng, edge):
                 tuple((name, rng.randint(1, room[name])) for name in some),
                 rng.randint(1, 2),
             )
-            seats, size = rng.choice(
+            allocs, size = rng.choice(
                 [
                     ((), size),
                     (tuple(((n, size),) for n in some), size),
@@ -76,11 +76,11 @@ def as_a_box(rng, edge):
             )
             sleeps, pinned = not spec.pauses and rng.random() < 0.6, rng.random() < 0.1
             own = {"sleeps": sleeps, "pinned": pinned, "preload": rng.random() < 0.2}
-            specs.append(replace(spec, size=size, seats=seats, **own))
+            specs.append(replace(spec, size=size, allocs=allocs, **own))
         asleep = rng.choice([0, 2, 4, math.inf])
         box = EdgeSpec(sum(room.values()), tuple(specs), edge.objective, (*room.items(),), asleep)
         pins = sum(spec.size for spec in specs if spec.pinned)
-        if all(seating(box)) and (
+        if all(possible_allocs(box)) and (
             len(room) > 1 or pins + max(s.size for s in specs) <= box.capacity
         ):
             return box
@@ -92,7 +92,7 @@ class World:
     def __init__(self, rng, edge, policy):
         self.rng, self.now = rng, 0.0
         self.scheduler = Scheduler(edge, policy)
-        self.state, self.seats, self.homes, self.answers = {}, {}, {}, {}
+        self.state, self.allocs, self.homes, self.answers = {}, {}, {}, {}
         self.open, self.serving, self.ends, self.extras = [], set(), Counter(), 0
 
     def apply(self, actions):
@@ -101,7 +101,7 @@ class World:
             assert action.explain()
             if verb in (Verb.START, Verb.RESUME, Verb.WAKE):
                 assert state == {Verb.START: None, Verb.RESUME: "frozen", Verb.WAKE: "asleep"}[verb]
-                self.take_a_seat(service, verb)
+                self.take_room(service, verb)
                 slow = verb is not Verb.RESUME or service.spec.slow_pause
                 self.state[service] = "starting" if slow else "up"
                 if slow:
@@ -129,14 +129,16 @@ class World:
         asleep = sum(each.size for each, state in self.state.items() if state == "asleep")
         assert asleep <= self.scheduler.edge.sleep_capacity
 
-    def take_a_seat(self, service, verb):
-        edge, spec, seat = self.scheduler.edge, service.spec, service.alloc
-        assert verb is not Verb.WAKE or seat == self.homes[service]
-        assert spec.retired or seat in (spec.seats or [((name, spec.size),) for name in edge.room])
-        self.seats[service] = self.homes[service] = seat
-        for device, _ in seat:
+    def take_room(self, service, verb):
+        edge, spec, alloc = self.scheduler.edge, service.spec, service.alloc
+        assert verb is not Verb.WAKE or alloc == self.homes[service]
+        assert spec.retired or alloc in (
+            spec.allocs or [((name, spec.size),) for name in edge.room]
+        )
+        self.allocs[service] = self.homes[service] = alloc
+        for device, _ in alloc:
             assert (
-                sum(dict(held).get(device, 0) for held in self.seats.values()) <= edge.room[device]
+                sum(dict(held).get(device, 0) for held in self.allocs.values()) <= edge.room[device]
             )
 
     def settle(self, service):
@@ -148,7 +150,7 @@ class World:
             "stopped": None,
         }[answer]
         if answer != "started":
-            self.seats.pop(service, None)
+            self.allocs.pop(service, None)
         return answer
 
     def answer(self, service):

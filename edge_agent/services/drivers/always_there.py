@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
-from edge_agent.services.drivers.endpoint import PROBE_SECONDS
+from edge_agent.endpoints.endpoint import PROBE_SECONDS
 from edge_agent.services.drivers.served import ServedDriver
 from slotwise.config.service import ServiceConfig
 

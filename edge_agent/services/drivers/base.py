@@ -12,16 +12,12 @@ class ServiceError(SlotwiseError):
     """A service could not be started, paused, resumed, put to sleep or woken."""
 
 
-class Unanswered(str):
-    """What a probe says when it got no answer in time, as opposed to a wrong one."""
-
-
 class Driver(ABC):
     def __init__(self, name: str, config: ServiceConfig, devices: str) -> None:
         self.name, self.config, self.devices = name, config, devices
         self.asleep = False
         """From the beginning of a sleep to the end of the wake."""
-        self.trouble = "no probe has been answered"
+        self.last_error = "no probe has been answered"
         """What keeps it from being ready, or how it failed. Clients are told, so never output."""
         self.paused_for, self.paused_at = 0.0, 0.0
         """The length of the pauses that are over, and when the present one began, if any."""

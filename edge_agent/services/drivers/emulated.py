@@ -23,7 +23,7 @@ class EmulatedDriver(Driver):
         self._timer: asyncio.TimerHandle | None = None
 
     async def start(self) -> None:
-        self.trouble = "the emulated start_time has not passed"
+        self.last_error = "the emulated start_time has not passed"
         await asyncio.sleep(self._emulate.start_time)
 
     async def sleep(self) -> None:

@@ -7,7 +7,8 @@ from contextlib import suppress
 from functools import partial
 from itertools import count
 
-from edge_agent.services.drivers.base import ServiceError, Unanswered
+from edge_agent.endpoints.unanswered import Unanswered
+from edge_agent.services.drivers.base import ServiceError
 from edge_agent.services.drivers.grace import Grace, Writes
 from edge_agent.services.drivers.listeners import servers_on
 from edge_agent.services.drivers.notes import Note, Notes

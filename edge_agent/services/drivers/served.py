@@ -9,10 +9,11 @@ from contextlib import suppress
 from functools import cached_property
 from urllib.parse import quote
 
+from edge_agent.endpoints.endpoint import DROP_SECONDS, PROBE_SECONDS, Endpoint, shown
+from edge_agent.endpoints.unanswered import Unanswered
 from edge_agent.http.upstream import Upstream
-from edge_agent.services.drivers.base import Driver, ServiceError, Unanswered
+from edge_agent.services.drivers.base import Driver, ServiceError
 from edge_agent.services.drivers.commands import Setting
-from edge_agent.services.drivers.endpoint import DROP_SECONDS, PROBE_SECONDS, Endpoint, shown
 from edge_agent.services.drivers.grace import LONGEST_SAVE
 from edge_agent.services.drivers.long_work import LongWork
 from edge_agent.services.drivers.output import Output, OutputPipe
@@ -93,7 +94,7 @@ class ServedDriver(Driver):
     async def run_command(self, key: str, pipe: OutputPipe | None = None) -> None:
         """The one under this key. Raises ServiceError unless it exits with 0."""
         if key != "stop_command":  # its waiters may yet be told why it was stopped
-            self.trouble = f"its {key} was still running"
+            self.last_error = f"its {key} was still running"
         code = await self._run(key, self.output.feed, pipe)
         if code:
             raise ServiceError(f"its {key} exited with code {code}")
@@ -175,7 +176,7 @@ class ServedDriver(Driver):
 
     async def _until_ready(self, began: float, *, fresh: bool) -> None:
         while problem := await self.probe_ready(fresh=fresh):
-            self.trouble = problem
+            self.last_error = problem
             if problem.startswith(_CANNOT_RUN.format("ready_command")):
                 raise ServiceError(problem)
             # Slow starters are asked less often: never so seldom as to add over 2%, or 10 ms.
@@ -261,8 +262,8 @@ class ServedDriver(Driver):
         """Why it is not ready, if it is not."""
         config = self.config
         if (path := config.ready) is not None:
-            if not self.trouble.startswith(f"GET {shown(path)} answered"):  # that says more
-                self.trouble = f"GET {shown(path)} got no answer"
+            if not self.last_error.startswith(f"GET {shown(path)} answered"):  # that says more
+                self.last_error = f"GET {shown(path)} got no answer"
             problem = await self.endpoint.probe_path(path, config.probe_headers, PROBE_SECONDS, 300)
         else:
             patience = DROP_SECONDS if fresh else 0.01

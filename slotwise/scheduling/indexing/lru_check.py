@@ -12,7 +12,7 @@ from typing import NamedTuple
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.bets import Bets
 from slotwise.scheduling.indexing.holds import Holds
-from slotwise.scheduling.policy import Claim
+from slotwise.scheduling.policy import KeepUntil
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica
 
@@ -35,7 +35,7 @@ class LruCheck:
         room: Room,
         keepers: list[Replica],
         indices: Mapping[Replica, float],
-        claims: Mapping[Replica, Claim],
+        keeps: Mapping[Replica, KeepUntil],
         now: float,
     ) -> Overruling | None:
         """`chosen` are the forecast's victims. A keeper with no index has a client on its way.
@@ -53,7 +53,7 @@ class LruCheck:
         if not (spared := [each for each in plain if each not in chosen]):
             return None
         if must_wait:
-            until = min(claims[s].until if s not in indices else math.inf for s in spared)
+            until = min(keeps[s].until if s not in indices else math.inf for s in spared)
             holds = self._holds.begin(waiter, spared, until, now)
             return None if holds else Overruling(plain, Cause.NOT_WORTH_HOLDING)
         evicted = [each for each in chosen if each not in plain]

@@ -11,7 +11,7 @@ from slotwise.foresight.gaps import Gaps
 from slotwise.foresight.returns import Memory
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.tables import Tables
-from slotwise.scheduling.policy import Claim
+from slotwise.scheduling.policy import KeepUntil
 from slotwise.scheduling.services import Replica, Request
 
 _FIRST_CHANCE, _FIRST_WEIGHT = 0.3, 3.0  # that it is back within each bin, before any is seen
@@ -64,7 +64,7 @@ class Retries:
         since = waiter.waiting_since()
         return min(self.trying[waiter].began, since) if waiter in self.trying else since
 
-    def claim(self, keeper: Replica, waiter: Replica, now: float) -> Claim | None:
+    def keep_until(self, keeper: Replica, waiter: Replica, now: float) -> KeepUntil | None:
         """For a keeper that is `trying`."""
         tries = self.trying[keeper]
         if keeper.present or not 0 <= now - tries.left_at < _LONGEST_PAUSE:
@@ -74,4 +74,4 @@ class Retries:
         gain = tries.count * (own.holding_cost + waiting) * (own.start_time + their_start)
         pause = self._pauses_of(keeper).worth_waiting(now - tries.left_at, gain, waiting)
         until = tries.left_at + min(pause, _LONGEST_PAUSE)
-        return Claim(until, Cause.RETRY) if until > now else None
+        return KeepUntil(until, Cause.RETRY) if until > now else None

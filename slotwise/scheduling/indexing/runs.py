@@ -14,7 +14,7 @@ from slotwise.foresight.gaps import Gaps
 from slotwise.foresight.returns import Memory, Returns
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.tables import Tables
-from slotwise.scheduling.policy import Claim
+from slotwise.scheduling.policy import KeepUntil
 from slotwise.scheduling.services import Replica, Request
 
 _FIRST_CHANCE = 0.15  # that a gap ends within each bin, before any is seen
@@ -135,7 +135,7 @@ class Runs:
             return stay
         return max(stay, returns.left(), rival_age / (1 + returns.runs.total) ** 2)
 
-    def claim(self, keeper: Replica, waiter: Replica, rivals: int, now: float) -> Claim:
+    def keep_until(self, keeper: Replica, waiter: Replica, rivals: int, now: float) -> KeepUntil:
         """For a keeper that `is_in_one`, among `rivals` that could make the room."""
         returns, loop, tables = self.closed[keeper], self._loops[keeper], self._tables
         swap_time, (their_start, waiting) = (
@@ -148,9 +148,9 @@ class Runs:
         relief = (_LEFT * waiting * returns.left() - _STAY * clients * stay) / rivals**_KEEPERS
         trip = _TRIP * clients * (swap_time + their_start)
         if (gain := trip - max(relief, 0.0)) <= 0:
-            return Claim(now, Cause.BREAK_IN)
+            return KeepUntil(now, Cause.BREAK_IN)
         if keeper.present:
-            return Claim(math.inf, Cause.IN_A_RUN)
+            return KeepUntil(math.inf, Cause.IN_A_RUN)
 
         def until(gain: float) -> float:
             terms = returns.omens.risk, _FADE * clients, their_start + stay
@@ -159,5 +159,7 @@ class Runs:
             )
 
         if (end := until(gain)) > now:
-            return Claim(end, Cause.IN_A_RUN)
-        return Claim(now, Cause.BREAK_IN if gain < trip and until(trip) > now else Cause.NOT_BACK)
+            return KeepUntil(end, Cause.IN_A_RUN)
+        return KeepUntil(
+            now, Cause.BREAK_IN if gain < trip and until(trip) > now else Cause.NOT_BACK
+        )

@@ -6,9 +6,9 @@ from typing import Any
 from slotwise.scheduling.services import Replica, Service
 
 
-class Unasked:
+class Prewarms:
     def __init__(self) -> None:
-        self.services: set[Replica] = set()
+        self.unused: set[Replica] = set()
         """No request has come for them yet."""
         self.silent: defaultdict[Replica, set[Any]] = defaultdict(set)
         """Connections that are open but say nothing. A mere guess must not cut them."""
@@ -16,6 +16,6 @@ class Unasked:
         self.wasted: Counter[Service] = Counter()
 
     def settle(self, replica: Replica, *, used: bool) -> None:
-        if replica in self.services:
-            self.services.remove(replica)
+        if replica in self.unused:
+            self.unused.remove(replica)
             (self.used if used else self.wasted)[replica.service] += 1

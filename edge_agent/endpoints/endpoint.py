@@ -5,10 +5,10 @@ import socket
 from collections.abc import Mapping
 from contextlib import suppress
 
+from edge_agent.endpoints.channel import Channel
+from edge_agent.endpoints.unanswered import Unanswered
 from edge_agent.http import probe
 from edge_agent.http.upstream import Upstream
-from edge_agent.services.drivers.base import Unanswered
-from edge_agent.services.drivers.channel import Channel
 from edge_agent.transport.shortage import outlast
 
 PROBE_SECONDS = 5.0

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 from time import monotonic
 from typing import NamedTuple
 
+from edge_agent.admin import bars
 from edge_agent.http.replies import HttpError
-from edge_agent.operating import bars
 from edge_agent.turns.runtime import Runtime
 from slotwise.model import Shortage
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import COMING, RUNNING, STOPPED
 from slotwise.scheduling.services import Replica, Service
-from slotwise.sharing.news import OPEN
+from slotwise.sharing.updates import OPEN
 
 _LOOK_SECONDS = 0.02
 
@@ -27,8 +27,8 @@ async def warm(runtime: Runtime, service: Service) -> None:
     """One copy of it. Raises HttpError."""
     scheduler, orders, name = runtime.scheduler, runtime.scheduler.overrides, service.spec.name
     failures = runtime.journal.counts[service, "fail"]
-    runtime.router.pardon([service], Cause.WARMED)
-    runtime.memory.pardon(service.first)
+    runtime.router.reset([service], Cause.WARMED)
+    runtime.memory.reset(service.first)
     replica = _copy_to_warm(runtime, service)
     bars.lift(runtime, service)
     runs, deadline = replica.runs, monotonic() + replica.spec.queue_timeout
@@ -62,7 +62,7 @@ def _copy_to_warm(runtime: Runtime, service: Service) -> Replica:
         there = [
             c for c in router.listed(name, now) if c.state.exists and c.view.name != router.name
         ]
-        if len(there) >= service.spec.max_copies and any(c.terms.offer is OPEN for c in there):
+        if len(there) >= service.spec.max_copies and any(c.spec.offer is OPEN for c in there):
             edges = ", ".join(sorted({copy.view.name for copy in there}))
             message = f"{name} is at its max_copies, on {edges}; --group warms it wherever it is"
             raise HttpError(409, "max_copies", message)

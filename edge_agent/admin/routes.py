@@ -11,13 +11,13 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from google.protobuf.json_format import MessageToDict
 
+from edge_agent.admin import bars, operations
+from edge_agent.admin.cordon import Cordon
+from edge_agent.admin.orders import GroupOrders
+from edge_agent.admin.tail import Tail
 from edge_agent.front.front import Front
 from edge_agent.front.pages import link_to
 from edge_agent.http.replies import HttpError
-from edge_agent.operating import bars, hands
-from edge_agent.operating.cordon import Cordon
-from edge_agent.operating.orders import GroupOrders
-from edge_agent.operating.tail import Tail
 from edge_agent.peers.group import Group
 from edge_agent.peers.report import describe_peers
 from edge_agent.services.addresses import is_down
@@ -38,7 +38,7 @@ _as_json = partial(
 )
 
 
-class Operating:
+class AdminRoutes:
     def __init__(
         self,
         runtime: Runtime,
@@ -72,7 +72,7 @@ class Operating:
             return handle
 
         plain = [
-            *page_routes("edge_agent.operating"),
+            *page_routes("edge_agent.admin"),
             web.get("/services", self._list),
             web.post("/services/{name:.+}/warm", self._warm),
             web.post("/services/{name:.+}/unload", self._unload),
@@ -166,7 +166,7 @@ class Operating:
         if in_group:
             edge = await self._orders.warm(name)
         else:
-            await hands.warm(runtime, service := runtime.scheduler.by_name[name])
+            await operations.warm(runtime, service := runtime.scheduler.by_name[name])
             phase = service.foremost.phase
         report = {"service": name, "edge": edge, "phase": phase.value}
         return web.json_response(report | {"seconds": monotonic() - began}, headers=HEADERS)
@@ -184,8 +184,8 @@ class Operating:
         if in_group:
             report = _in_all(await self._orders.unload(name, seconds))
         else:
-            services = hands.unloadable(self._runtime, name)
-            report = (await hands.unload(self._runtime, services, seconds))._asdict()
+            services = operations.unloadable(self._runtime, name)
+            report = (await operations.unload(self._runtime, services, seconds))._asdict()
         return web.json_response(report | {"for_seconds": seconds}, headers=HEADERS)
 
     async def _reload(self, request: web.Request) -> web.Response:
@@ -207,7 +207,8 @@ class Operating:
         own = [
             name
             for name in runtime.config.services
-            if name in runtime.router.herald.bound or not runtime.router.is_listed_by_a_peer(name)
+            if name in runtime.router.publisher.bound
+            or not runtime.router.is_listed_by_a_peer(name)
         ]
         report = {
             "edge": runtime.config.name,

@@ -6,44 +6,52 @@ from functools import lru_cache
 from hashlib import blake2b
 from typing import Final
 
-from slotwise.sharing.news import CLOSED, PRIVATE, UNUSED, News, State, View, split_key
+from slotwise.sharing.updates import (
+    CLOSED,
+    PRIVATE,
+    UNUSED,
+    EdgeView,
+    ReplicaState,
+    Update,
+    split_key,
+)
 
 ABSENCE: Final = 30.0
 """For how long a peer that is lost, or has closed, is expected back."""
 
 
-class Copy:
+class ReplicaView:
     """A place for one run of a service, be there one or not."""
 
-    __slots__ = ("key", "number", "rank", "service", "tag", "terms", "view")
+    __slots__ = ("key", "number", "rank", "service", "spec", "tag", "view")
 
-    def __init__(self, view: View, key: str) -> None:
-        self.view, self.key, self.terms = view, key, view.terms[key]
+    def __init__(self, view: EdgeView, key: str) -> None:
+        self.view, self.key, self.spec = view, key, view.specs[key]
         self.service, self.number = split_key(key)
         self.rank = rank_of(self.service, view.name)
         self.tag = tag_of(self.service, view.name, self.number)
 
     @property
-    def state(self) -> State:
+    def state(self) -> ReplicaState:
         return self.view.states.get(self.key, UNUSED)
 
 
-class Census:
-    def __init__(self, own: View) -> None:
+class ClusterView:
+    def __init__(self, own: EdgeView) -> None:
         self.own = own
         self.views = {own.name: own}
         """Of the edges that can be heard."""
-        self._lost: dict[str, View] = {}
+        self._lost: dict[str, EdgeView] = {}
         self._left_at: dict[str, float] = {}  # of those that are lost or closed
-        self._copies: dict[str, list[Copy]] = {}
-        self._keys: dict[View, dict[str, list[str]]] = {}
-        self._own_terms = own.terms
+        self._copies: dict[str, list[ReplicaView]] = {}
+        self._keys: dict[EdgeView, dict[str, list[str]]] = {}
+        self._own_specs = own.specs
 
-    def hear(self, peer: str, news: News, now: float) -> View:
-        view = self.views.get(peer) or self.views.setdefault(peer, View(peer))
-        view.hear(news)
-        if news.terms is not None:
-            if any(terms.offer is CLOSED for terms in view.terms.values()):
+    def hear(self, peer: str, update: Update, now: float) -> EdgeView:
+        view = self.views.get(peer) or self.views.setdefault(peer, EdgeView(peer))
+        view.hear(update)
+        if update.specs is not None:
+            if any(spec.offer is CLOSED for spec in view.specs.values()):
                 self._left_at.setdefault(peer, now)
             else:
                 self._left_at.pop(peer, None)
@@ -51,7 +59,7 @@ class Census:
             self._copies, self._keys = {}, {}
         return view
 
-    def lose(self, peer: str, now: float) -> View | None:
+    def lose(self, peer: str, now: float) -> EdgeView | None:
         if (view := self.views.pop(peer, None)) is not None:
             self._lost[peer], self._left_at[peer], self._copies = view, now, {}
         return view
@@ -63,23 +71,23 @@ class Census:
         ran, view.states, view.held = list(view.states), {}, {}
         return ran
 
-    def of(self, service: str) -> list[Copy]:
+    def of(self, service: str) -> list[ReplicaView]:
         """At the edges that can be heard, and that serve this one. This edge's come first."""
-        if self.own.terms is not self._own_terms:
-            self._own_terms, self._copies, self._keys = self.own.terms, {}, {}
+        if self.own.specs is not self._own_specs:
+            self._own_specs, self._copies, self._keys = self.own.specs, {}, {}
         if (copies := self._copies.get(service)) is None:
             copies = self._at([v for v in self.views.values() if v.serves(self.own)], service)
             if copies:  # or else strangers' names would pile up
                 self._copies[service] = copies
         return copies
 
-    def absent(self, service: str, now: float) -> list[Copy]:
+    def absent(self, service: str, now: float) -> list[ReplicaView]:
         """At the peers that were lost a short while ago, as they last were."""
         if not self._lost:
             return []
         return self._at([view for view in self._expected(now) if view.serves(self.own)], service)
 
-    def withheld(self, service: str, now: float) -> list[Copy]:
+    def withheld(self, service: str, now: float) -> list[ReplicaView]:
         """At the peers that do not serve this edge. They only count towards max_copies."""
         views = (*self.views.values(), *self._expected(now))
         return self._at([view for view in views if not view.serves(self.own)], service)
@@ -87,43 +95,44 @@ class Census:
     def guard(self, guarded: bool) -> None:
         self.own.guarded, self._copies = guarded, {}
 
-    def _expected(self, now: float) -> list[View]:
+    def _expected(self, now: float) -> list[EdgeView]:
         return [view for view in self._lost.values() if now < self.due_back(view)]
 
-    def last_view(self, peer: str, now: float) -> View | None:
+    def last_view(self, peer: str, now: float) -> EdgeView | None:
         """Of one that can be heard, or that is lost and expected back."""
         lost = self._lost.get(peer)
         return lost if lost is not None and now < self.due_back(lost) else self.views.get(peer)
 
-    def due_back(self, view: View) -> float:
+    def due_back(self, view: EdgeView) -> float:
         return self._left_at.get(view.name, -math.inf) + ABSENCE
 
-    def _at(self, views: Iterable[View], service: str) -> list[Copy]:
-        if (terms := self.own.terms.get(service)) is not None and terms.offer is PRIVATE:
+    def _at(self, views: Iterable[EdgeView], service: str) -> list[ReplicaView]:
+        if (spec := self.own.specs.get(service)) is not None and spec.offer is PRIVATE:
             return [
-                Copy(v, key) for v in views if v is self.own for key in self._listed(v, service)
+                ReplicaView(v, key)
+                for v in views
+                if v is self.own
+                for key in self._listed(v, service)
             ]
-        copies = (Copy(view, key) for view in views for key in self._listed(view, service))
-        return [copy for copy in copies if copy.terms.offer is not PRIVATE]
+        copies = (ReplicaView(view, key) for view in views for key in self._listed(view, service))
+        return [copy for copy in copies if copy.spec.offer is not PRIVATE]
 
-    def _listed(self, view: View, service: str) -> list[str]:
+    def _listed(self, view: EdgeView, service: str) -> list[str]:
         if (keys := self._keys.get(view)) is None:
             keys = self._keys[view] = {}
-            for key in view.terms:
+            for key in view.specs:
                 keys.setdefault(split_key(key)[0], []).append(key)
         return keys.get(service, [])
 
 
-def offered(copies: list[Copy], own: View) -> list[Copy]:
+def offered(copies: list[ReplicaView], own: EdgeView) -> list[ReplicaView]:
     """A cordoned edge still serves its own clients what no peer offers."""
-    return [c for c in copies if c.terms.offer is not CLOSED] or [
-        c for c in copies if c.view is own
-    ]
+    return [c for c in copies if c.spec.offer is not CLOSED] or [c for c in copies if c.view is own]
 
 
-def most_copies(copies: Iterable[Copy]) -> int:
+def most_copies(copies: Iterable[ReplicaView]) -> int:
     """The least max_copies that any of their edges gives, or 0 if none gives one."""
-    return min([copy.terms.max_copies for copy in copies if copy.terms.max_copies], default=0)
+    return min([copy.spec.max_copies for copy in copies if copy.spec.max_copies], default=0)
 
 
 @lru_cache(1 << 16)

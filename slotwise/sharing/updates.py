@@ -8,10 +8,10 @@ from enum import IntEnum
 from types import MappingProxyType
 from typing import Final, NamedTuple
 
-from slotwise.model import Seat
+from slotwise.model import Allocation
 from slotwise.scheduling.phases import STOPPED, UNPLACED, Phase
 
-NEWS_GAP: Final = 0.05
+UPDATE_GAP: Final = 0.05
 """A change is told at once, but no sooner than this after the last."""
 SILENCES: Final = (0.0, *(0.1 * 3.0**n for n in range(11)))
 """What an idle service is worth is told for these lengths of silence, so it is told only once."""
@@ -30,21 +30,21 @@ class Offer(IntEnum):
 class Health(IntEnum):
     """A copy's, as its own edge judges it. The numbers are PeerHealth's."""
 
-    SOUND = 0
-    DOUBTED = 1
+    HEALTHY = 0
+    DEGRADED = 1
     """It is passed over for a sound copy that is running."""
-    SHUNNED = 2
+    EJECTED = 2
     """It is passed over even for one that must first be started."""
 
 
 OPEN, CLOSED, PRIVATE = Offer
-SOUND, DOUBTED, SHUNNED = Health
+HEALTHY, DEGRADED, EJECTED = Health
 
 
-class Terms(NamedTuple):
+class ReplicaSpec(NamedTuple):
     """A copy of a service, as its edge lists it."""
 
-    seats: tuple[Seat, ...]
+    allocs: tuple[Allocation, ...]
     limit: int
     max_wait: float
     weight: float
@@ -55,11 +55,11 @@ class Terms(NamedTuple):
     offer: Offer = OPEN
 
 
-class Record(NamedTuple):
+class HealthRecord(NamedTuple):
     """How a copy has been answering."""
 
-    health: Health = SOUND
-    strikes: int = 0
+    health: Health = HEALTHY
+    errors: int = 0
     """Failures in a row."""
     failure_share: float = 0.0
     answered_at: float = -math.inf
@@ -75,7 +75,7 @@ class Mean(NamedTuple):
         return cls(samples, total / samples if samples else 0.0)
 
 
-class State(NamedTuple):
+class ReplicaState(NamedTuple):
     """A copy of a service. Times are on the clock of whoever holds this."""
 
     phase: Phase = STOPPED
@@ -85,7 +85,7 @@ class State(NamedTuple):
     """Requests that have a turn or wait for one."""
     wanted: bool = False
     """It is not placed, and waits for a slot."""
-    seat: Seat = ()
+    alloc: Allocation = ()
     failures: int = 0
     start: Mean = Mean()
     wake: Mean = Mean()
@@ -97,20 +97,20 @@ class State(NamedTuple):
     """Requests that have come to it, from which peers learn its demand too."""
     jobs: int = 0
     """Work that takes no turn, such as busy_command tells of."""
-    claims: bool = False
+    wants_permit: bool = False
     """It is `wanted`, but may not start until it is clear that max_copies allows it."""
-    record: Record = Record()
+    record: HealthRecord = HealthRecord()
     generation: int = 0
     """Of two runs, the one that was started later has the higher, if its edge had heard of both."""
     bound: bool = False
     """The last request for it that entered at its edge could go to no other."""
     insists: bool = False
-    """It `claims` for requests that can go to no other edge, so another copy is to make way."""
+    """It wants a permit for requests that must stay at its edge, so another is to make way."""
 
     @property
     def exists(self) -> bool:
         """Whether it has a process, or may get one at any moment."""
-        return self.phase is not STOPPED or (self.wanted and not self.claims)
+        return self.phase is not STOPPED or (self.wanted and not self.wants_permit)
 
     @property
     def held(self) -> bool:
@@ -127,7 +127,7 @@ class State(NamedTuple):
         return float(losses[at - 1] ** (1 - share) * losses[at] ** share)
 
 
-UNUSED: Final = State()
+UNUSED: Final = ReplicaState()
 
 
 class Binding(NamedTuple):
@@ -138,16 +138,16 @@ class Binding(NamedTuple):
     at: float
 
 
-class News(NamedTuple):
+class Update(NamedTuple):
     """The first has everything. Later ones have what changed. Copies go by `key_of`."""
 
-    states: Mapping[str, State]
-    terms: Mapping[str, Terms] | None = None
+    states: Mapping[str, ReplicaState]
+    specs: Mapping[str, ReplicaSpec] | None = None
     """If there are any, all that was told before is void."""
-    room: Seat = ()
+    room: Allocation = ()
     clients: Mapping[str, Binding] = MappingProxyType({})
     guarded: bool = False
-    """The edge has API keys. This is told only together with `terms`."""
+    """The edge has API keys. This is told only together with `specs`."""
 
 
 def key_of(service: str, number: int) -> str:
@@ -161,33 +161,33 @@ def split_key(key: str) -> tuple[str, int]:
 
 
 @dataclass(slots=True, eq=False)
-class View:
+class EdgeView:
     """One edge, as of its last news."""
 
     name: str
     hop: float = 0.0
     """What forwarding to it adds to a request."""
-    room: Seat = ()
-    terms: Mapping[str, Terms] = field(default_factory=dict)
-    states: dict[str, State] = field(default_factory=dict)
-    held: dict[str, State] = field(default_factory=dict)
+    room: Allocation = ()
+    specs: Mapping[str, ReplicaSpec] = field(default_factory=dict)
+    states: dict[str, ReplicaState] = field(default_factory=dict)
+    held: dict[str, ReplicaState] = field(default_factory=dict)
     """Those of `states` that are placed, or wait to be."""
     guarded: bool = False
     """It has API keys."""
 
-    def serves(self, other: "View") -> bool:
+    def serves(self, other: "EdgeView") -> bool:
         """An edge with API keys does nothing for the clients of one that lets anyone in."""
         return other.guarded or not self.guarded
 
-    def hear(self, news: News) -> None:
-        if news.terms is not None:
-            self.terms, self.room, self.states, self.held = news.terms, news.room, {}, {}
-            self.guarded = news.guarded
-        for key, state in news.states.items():
+    def hear(self, update: Update) -> None:
+        if update.specs is not None:
+            self.specs, self.room, self.states, self.held = update.specs, update.room, {}, {}
+            self.guarded = update.guarded
+        for key, state in update.states.items():
             self.put(key, state)
 
-    def put(self, key: str, state: State) -> None:
-        if key in self.terms:
+    def put(self, key: str, state: ReplicaState) -> None:
+        if key in self.specs:
             self.states[key] = state
             if state.held:
                 self.held[key] = state

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from slotwise.allocations import fits
 from slotwise.foresight.cues import Expectation
 from slotwise.foresight.forecast import Forecast
 from slotwise.scheduling.actions import Foreseen
@@ -13,11 +14,10 @@ from slotwise.scheduling.indexing.trust import Kind
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import LEAVING, RUNNING
-from slotwise.scheduling.policy import Ahead
+from slotwise.scheduling.policy import Prewarm
+from slotwise.scheduling.prewarms import Prewarms
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica, Service
-from slotwise.scheduling.unasked import Unasked
-from slotwise.seating import fits
 
 _MARGIN = 2.7  # a swap on a guess must gain this many times what it loses; a sure one, half that
 _KNOWN_MARGIN = 1.25  # for a service whose gaps are known, which is less of a guess
@@ -34,7 +34,7 @@ class _Bid(NamedTuple):
     why: Foreseen
 
 
-class StartsAhead:
+class Prewarming:
     """The candidates are those that are due, and the last few that were evicted."""
 
     def __init__(
@@ -67,10 +67,10 @@ class StartsAhead:
         self,
         services: Sequence[Service],
         ledger: Ledger,
-        unasked: Unasked,
+        prewarms: Prewarms,
         overrides: Overrides,
         now: float,
-    ) -> tuple[Ahead | None, float]:
+    ) -> tuple[Prewarm | None, float]:
         """And by when to ask again. Ask too when a service falls idle, if `wants_idle`."""
         forecast = self._forecast
         due = forecast.due(now)
@@ -92,8 +92,8 @@ class StartsAhead:
         # The last one used is spared from a guess, since whoever used it may be about to go on.
         latest = max(idle, key=_last_end, default=None)
         unused = [s for s in idle if s is not latest or self._is_done(s, now)]
-        if unasked.silent:
-            unused = [s for s in unused if not unasked.silent.get(s)]
+        if prewarms.silent:
+            unused = [s for s in unused if not prewarms.silent.get(s)]
         for replica in self._evicted if unused else filter(None, [self._promised]):
             if replica not in bids and self._may_start(replica, overrides, now):
                 bids[replica] = self._bid(replica, 0.0, _OFTEN, now)
@@ -101,15 +101,15 @@ class StartsAhead:
             coming = [
                 s
                 for s in ledger.placed
-                if any_due and s in unasked.services and s.phase is not RUNNING
+                if any_due and s in prewarms.unused and s.phase is not RUNNING
             ]
             worth = {each: self._worth(each, now) for each in (*idle, *coming)}
-            for ahead in self._best_first(bids, worth, unused, ledger):
-                winner, losers = ahead.winner, ahead.losers
-                kind = _kind_of(winner, None if ahead.why is _OFTEN else due[winner.service.id])
+            for prewarm in self._best_first(bids, worth, unused, ledger):
+                winner, losers = prewarm.winner, prewarm.losers
+                kind = _kind_of(winner, None if prewarm.why is _OFTEN else due[winner.service.id])
                 if not losers or self._bets.on_start(winner, losers, kind, now):
                     self._promised = winner
-                    return ahead, now
+                    return prewarm, now
         self.wants_idle = any_due or (bool(self._evicted) and not bids)
         awaited = self._evicted and latest and self._well_known(latest) and latest not in unused
         if (bids or awaited) and latest is not None:  # the idle ones' worth falls
@@ -136,24 +136,24 @@ class StartsAhead:
         worth: dict[Replica, float],
         unused: list[Replica],
         ledger: Ledger,
-    ) -> Iterator[Ahead]:
-        spare, least = _spare(ledger), min(worth.values(), default=math.inf)
-        has_room = any(spare.values())
+    ) -> Iterator[Prewarm]:
+        available, least = _available(ledger), min(worth.values(), default=math.inf)
+        has_room = any(available.values())
         # Room that was made for one goes to that one, or two could evict each other for ever.
         for winner in sorted(
             bids, key=lambda s: (s is not self._promised, -bids[s].amount / s.size)
         ):
-            (amount, is_guess, why), seats = bids[winner], ledger.seats(winner)
-            if has_room and any(fits(seat, spare) for seat in seats):
+            (amount, is_guess, why), allocs = bids[winner], ledger.allocs(winner)
+            if has_room and any(fits(alloc, available) for alloc in allocs):
                 if why is not _OFTEN or winner is self._promised:
-                    yield Ahead(winner, [], why)
+                    yield Prewarm(winner, [], why)
             elif amount > least:
                 # A guess clears out no crowd of smaller ones.
                 able = [s for s in unused if s.size >= winner.size] if is_guess else list(worth)
                 able.sort(key=lambda each: worth[each] / each.size)
-                losers = Room(seats, spare, ledger.placed).made_by(able)
+                losers = Room(allocs, available, ledger.placed).made_by(able)
                 if losers and sum(worth[each] for each in losers) < amount:
-                    yield Ahead(winner, losers, why)
+                    yield Prewarm(winner, losers, why)
 
 
 def _kind_of(replica: Replica, expected: Expectation | None) -> Kind:
@@ -172,9 +172,9 @@ def _last_end(replica: Replica) -> float:
     return replica.last_end
 
 
-def _spare(ledger: Ledger) -> dict[str, int]:
-    spare = ledger.free.copy()
-    for replica, seat in ledger.placed.items():
-        for device, amount in seat if replica.phase in LEAVING else ():
-            spare[device] += amount
-    return spare
+def _available(ledger: Ledger) -> dict[str, int]:
+    available = ledger.free.copy()
+    for replica, alloc in ledger.placed.items():
+        for device, amount in alloc if replica.phase in LEAVING else ():
+            available[device] += amount
+    return available

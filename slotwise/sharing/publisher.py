@@ -5,29 +5,29 @@ from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import UNLIMITED, Replica
 from slotwise.sharing.affinity import Affinity
-from slotwise.sharing.errands import has_bound_requests
-from slotwise.sharing.news import (
+from slotwise.sharing.outliers import Outliers
+from slotwise.sharing.routing import has_bound_requests
+from slotwise.sharing.updates import (
     CLOSED,
     OPEN,
     PRIVATE,
     SILENCES,
+    EdgeView,
     Mean,
-    News,
-    State,
-    Terms,
-    View,
+    ReplicaSpec,
+    ReplicaState,
+    Update,
     key_of,
 )
-from slotwise.sharing.outliers import Outliers
 
 _FOR_EVER = 1e9
 
 
-class Herald:
+class Publisher:
     def __init__(self, name: str, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
         self.outliers, self.affinity = Outliers(), Affinity()
-        self.view = View(name)
+        self.view = EdgeView(name)
         """The edge as its peers will see it, as of the last `look`."""
         self.changed: set[str] = set()
         """The services of which it has seen a copy change. Whoever follows them empties it."""
@@ -38,12 +38,12 @@ class Herald:
         self._marks: dict[Replica, tuple[object, ...]] = {}
         self._active: set[Replica] = set()
         self._runs: set[Replica] = set()
-        self._untold: set[str] = set()
-        self._new_terms = False
+        self._unpublished: set[str] = set()
+        self._new_specs = False
         self._read_from: EdgeSpec | None = None
         self._closed = False
 
-    def follow_terms(self, now: float) -> None:
+    def follow_specs(self, now: float) -> None:
         """They change at a reload, a cordon and a shutdown."""
         scheduler, ledger = self._scheduler, self._scheduler.ledger
         closed = scheduler.closing or scheduler.overrides.cordoned
@@ -51,17 +51,17 @@ class Herald:
             return
         self._read_from, self._closed = scheduler.edge, closed
         listed = [each for each in scheduler.replicas if not each.spec.retired]
-        terms = {key_of(each.spec.name, each.number): self._terms(each) for each in listed}
-        self.view.hear(News({}, terms, tuple(ledger.capacity.items()), guarded=self.view.guarded))
-        self._marks, self._new_terms = {}, True
+        spec = {key_of(each.spec.name, each.number): self._spec(each) for each in listed}
+        self.view.hear(Update({}, spec, tuple(ledger.capacity.items()), guarded=self.view.guarded))
+        self._marks, self._new_specs = {}, True
         for replica in listed:
             if replica.starts or replica.failures or replica.placed:
                 self.look_at(replica, now)
         self._runs = set()
 
-    def _terms(self, replica: Replica) -> Terms:
+    def _spec(self, replica: Replica) -> ReplicaSpec:
         spec = replica.spec
-        return Terms(
+        return ReplicaSpec(
             self._scheduler.ledger.allowed(replica),
             spec.max_concurrency or 0,
             min(spec.max_wait, _FOR_EVER),
@@ -75,7 +75,7 @@ class Herald:
 
     def look(self, now: float) -> None:
         """Visits only the services that can have changed."""
-        self.follow_terms(now)
+        self.follow_specs(now)
         scheduler, ledger = self._scheduler, self._scheduler.ledger
         active = {*ledger.placed, *scheduler.line.standings, *scheduler.line.without_permit}
         runs = set(ledger.runs)
@@ -85,10 +85,13 @@ class Herald:
 
     def look_at(self, replica: Replica, now: float) -> None:
         scheduler = self._scheduler
-        claims, record = replica in scheduler.line.without_permit, self.outliers.record(replica)
-        wanted, is_spare = claims or replica in scheduler.line.standings, replica.is_spare
+        wants_permit, record = (
+            replica in scheduler.line.without_permit,
+            self.outliers.record(replica),
+        )
+        wanted, is_spare = wants_permit or replica in scheduler.line.standings, replica.is_spare
         bound = replica.spec.name in self.bound
-        insists = claims and replica not in self.gave_way and has_bound_requests(replica)
+        insists = wants_permit and replica not in self.gave_way and has_bound_requests(replica)
         mark = (
             replica.phase,
             replica.since,
@@ -97,7 +100,7 @@ class Herald:
             replica.failures,
             replica.asks,
             wanted,
-            claims,
+            wants_permit,
             is_spare,
             record,
             bound,
@@ -115,7 +118,7 @@ class Herald:
         policy, spec = scheduler.policy, replica.spec
         is_a_loss = (replica.placed or wanted) and not is_spare
         jobs = replica.limit - (spec.max_concurrency or UNLIMITED)
-        state = State(
+        state = ReplicaState(
             replica.phase,
             since,
             replica.present - jobs,
@@ -129,33 +132,33 @@ class Herald:
             tuple([policy.loss(replica, at) for at in ahead]) if is_a_loss else (),
             replica.asks,
             jobs,
-            claims,
+            wants_permit,
             record,
             replica.generation,
             bound,
             insists,
         )
         self.view.put(key := key_of(spec.name, replica.number), state)
-        self._untold.add(key)
+        self._unpublished.add(key)
         self.changed.add(spec.name)
 
-    def retell(self) -> None:
+    def republish(self) -> None:
         """The next news is to hold everything."""
-        self._new_terms = True
+        self._new_specs = True
 
-    def everything(self, now: float) -> News:
+    def everything(self, now: float) -> Update:
         """For a peer that has heard nothing yet."""
         self.look(now)
         view, clients = self.view, dict(self.affinity.bindings)
-        return News(dict(view.states), view.terms, view.room, clients, view.guarded)
+        return Update(dict(view.states), view.specs, view.room, clients, view.guarded)
 
-    def news(self, now: float) -> News | None:
+    def update(self, now: float) -> Update | None:
         """What has changed since the last call, if anything has."""
         self.look(now)
-        untold, states, self._untold = self._untold, self.view.states, set()
-        clients = self.affinity.news()
-        if self._new_terms:
-            self._new_terms = False
+        unpublished, states, self._unpublished = self._unpublished, self.view.states, set()
+        clients = self.affinity.update()
+        if self._new_specs:
+            self._new_specs = False
             return self.everything(now)
-        changed = {key: states[key] for key in sorted(untold) if key in states}
-        return News(changed, clients=clients) if changed or clients else None
+        changed = {key: states[key] for key in sorted(unpublished) if key in states}
+        return Update(changed, clients=clients) if changed or clients else None

@@ -10,7 +10,7 @@ FINAL: Final = frozenset({Cause.MISS, Cause.LEFT_IDLE, Cause.QUEUE_TIMEOUT})
 """A request that is turned away for any other cause is tried at the next best edge."""
 
 
-class Way(NamedTuple):
+class Target(NamedTuple):
     edge: str
     settled: bool
     """The edge is to queue it, and not think again."""
@@ -18,14 +18,14 @@ class Way(NamedTuple):
     """Which of the edge's copies. An edge that is asked chooses among its own anew."""
 
 
-class Errand(NamedTuple):
+class Routing(NamedTuple):
     service: str
     referrals: int = 0
     avoid: frozenset[str] = frozenset()
     """The edges, and the tags of the copies, that have refused it or that cannot be reached."""
     client: str = ""
     """A hash that stands for its client, if that is known."""
-    usual: str = ""
+    affinity: str = ""
     """The tag of the copy that its client last used."""
     unattended: bool = False
     """A page sent it by itself."""
@@ -40,23 +40,23 @@ class Errand(NamedTuple):
     def may_be_referred(self, edge: str) -> bool:
         return self.referrals < MOST_REFERRALS and edge not in self.avoid and self.may_go_to(edge)
 
-    def referred(self) -> "Errand":
+    def referred(self) -> "Routing":
         return self._replace(referrals=self.referrals + 1)
 
-    def refused_by(self, edge_or_tag: str) -> "Errand":
+    def refused_by(self, edge_or_tag: str) -> "Routing":
         return self._replace(avoid=self.avoid | {edge_or_tag})
 
 
 class Guest(Request):
     """A request that may be referred elsewhere for as long as it is queued."""
 
-    __slots__ = ("came", "errand")
+    __slots__ = ("came", "routing")
 
-    def __init__(self, replica: Replica, now: float, payload: Any, errand: Errand) -> None:
+    def __init__(self, replica: Replica, now: float, payload: Any, routing: Routing) -> None:
         super().__init__(replica, now, payload)
-        self.errand, self.came = errand, now
+        self.routing, self.came = routing, now
 
 
 def has_bound_requests(replica: Replica) -> bool:
     """Whether any request in this copy's queue cannot be moved to another edge."""
-    return any(type(each) is not Guest or each.errand.bound_to for each in replica.queue)
+    return any(type(each) is not Guest or each.routing.bound_to for each in replica.queue)

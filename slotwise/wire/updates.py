@@ -9,18 +9,18 @@ from slotwise.config.json_values import object_in, to_json
 from slotwise.config.service import ModelKeys
 from slotwise.errors import InputError
 from slotwise.limits import MAX_CLIENTS, MAX_DEVICES, MAX_SERVICES, check_name
-from slotwise.model import Seat
-from slotwise.sharing.news import (
+from slotwise.model import Allocation
+from slotwise.sharing.updates import (
     PRIVATE,
     SILENCES,
     Binding,
     Health,
+    HealthRecord,
     Mean,
-    News,
     Offer,
-    Record,
-    State,
-    Terms,
+    ReplicaSpec,
+    ReplicaState,
+    Update,
     key_of,
     split_key,
 )
@@ -69,42 +69,42 @@ class Listing(NamedTuple):
     is_interchangeable: bool = False
 
 
-def encode_news(
-    news: News, listed: Mapping[str, Listed], now: float, cards: Mapping[str, Any] = _NOTHING
+def encode_update(
+    update: Update, listed: Mapping[str, Listed], now: float, cards: Mapping[str, Any] = _NOTHING
 ) -> pb.PeerAnswer:
-    answer = pb.PeerAnswer(news=pb.PeerNews())
-    if news.terms is not None:
-        listing = answer.news.listing
+    answer = pb.PeerAnswer(update=pb.PeerUpdate())
+    if update.specs is not None:
+        listing = answer.update.listing
         listing.SetInParent()
-        listing.guarded = news.guarded
-        listing.room.extend(_shares(news.room))
-        for key, terms in news.terms.items():
+        listing.guarded = update.guarded
+        listing.room.extend(_shares(update.room))
+        for key, spec in update.specs.items():
             name, number = split_key(key)
-            is_named = number == 1 and terms.offer is not PRIVATE
+            is_named = number == 1 and spec.offer is not PRIVATE
             listing.services.add(
                 name=name,
                 copy=number,
-                seats=[pb.PeerSeat(shares=_shares(seat)) for seat in terms.seats],
-                max_concurrency=terms.limit,
-                max_wait_seconds=terms.max_wait,
-                weight=terms.weight,
-                pinned=terms.pinned,
-                queue_timeout_seconds=terms.queue_timeout,
-                max_copies=terms.max_copies,
-                sticky=terms.sticky,
-                offer=pb.PeerOffer.ValueType(terms.offer),
+                allocs=[pb.PeerAllocation(shares=_shares(alloc)) for alloc in spec.allocs],
+                max_concurrency=spec.limit,
+                max_wait_seconds=spec.max_wait,
+                weight=spec.weight,
+                pinned=spec.pinned,
+                queue_timeout_seconds=spec.queue_timeout,
+                max_copies=spec.max_copies,
+                sticky=spec.sticky,
+                offer=pb.PeerOffer.ValueType(spec.offer),
                 **_listing(listed[name], cards.get(name)) if is_named else {},
             )
-    for key, state in news.states.items():
+    for key, state in update.states.items():
         name, number = split_key(key)
-        answer.news.states.add(
+        answer.update.states.add(
             name=name,
             copy=number,
             phase=PHASE_NUMBERS[state.phase],
             age_seconds=max(now - state.since, 0.0),
             present=state.present,
             wanted=state.wanted,
-            seat=_shares(state.seat),
+            alloc=_shares(state.alloc),
             failures=state.failures,
             start=_encode_mean(state.start),
             wake=_encode_mean(state.wake),
@@ -113,18 +113,18 @@ def encode_news(
             asks=state.asks,
             losses=[min(loss, _LARGEST / 2) for loss in state.losses],
             jobs=state.jobs,
-            claims=state.claims,
+            wants_permit=state.wants_permit,
             generation=state.generation,
             bound=state.bound,
             insists=state.insists,
             record=_encode_record(state.record, now),
         )
-    for client, (tag, at) in news.clients.items():
-        answer.news.clients.add(client=client, copy=tag, age_seconds=max(now - at, 0.0))
+    for client, (tag, at) in update.clients.items():
+        answer.update.clients.add(client=client, copy=tag, age_seconds=max(now - at, 0.0))
     return answer
 
 
-def decode_news(message: pb.PeerNews, now: float) -> News:
+def decode_update(message: pb.PeerUpdate, now: float) -> Update:
     """Raises InputError, with the reason, if it cannot be true."""
     listing = message.listing
     names = {each.name for each in message.states} | {each.name for each in listing.services}
@@ -136,9 +136,9 @@ def decode_news(message: pb.PeerNews, now: float) -> News:
         for each in message.clients[:MAX_CLIENTS]
     }
     if not message.HasField("listing"):
-        return News(states, clients=clients)
-    terms = {_key(each): _terms(each) for each in listing.services}
-    return News(states, terms, _seat(listing.room), clients, listing.guarded)
+        return Update(states, clients=clients)
+    spec = {_key(each): _spec(each) for each in listing.services}
+    return Update(states, spec, _alloc(listing.room), clients, listing.guarded)
 
 
 def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
@@ -196,14 +196,14 @@ def amount(value: float) -> float:
     return value
 
 
-def _shares(seat: Seat) -> list[pb.DeviceShare]:
-    return [pb.DeviceShare(device=device, amount=amount) for device, amount in seat]
+def _shares(alloc: Allocation) -> list[pb.DeviceShare]:
+    return [pb.DeviceShare(device=device, amount=amount) for device, amount in alloc]
 
 
-def _seat(shares: Iterable[pb.DeviceShare]) -> Seat:
-    if len(seat := tuple([(each.device, each.amount) for each in shares])) > MAX_DEVICES:
+def _alloc(shares: Iterable[pb.DeviceShare]) -> Allocation:
+    if len(alloc := tuple([(each.device, each.amount) for each in shares])) > MAX_DEVICES:
         raise InputError(f"its news has over {MAX_DEVICES} devices")
-    return seat
+    return alloc
 
 
 def _encode_mean(mean: Mean) -> pb.PeerMean | None:
@@ -212,10 +212,10 @@ def _encode_mean(mean: Mean) -> pb.PeerMean | None:
     )
 
 
-def _encode_record(record: Record, now: float) -> pb.PeerRecord:
+def _encode_record(record: HealthRecord, now: float) -> pb.PeerRecord:
     return pb.PeerRecord(
         health=pb.PeerHealth.ValueType(record.health),
-        strikes=record.strikes,
+        errors=record.errors,
         failure_share=record.failure_share,
         answer_age_seconds=max(now - record.answered_at, 0.0)
         if record.answered_at > -inf
@@ -223,10 +223,10 @@ def _encode_record(record: Record, now: float) -> pb.PeerRecord:
     )
 
 
-def _record(told: pb.PeerRecord, now: float) -> Record:
+def _record(told: pb.PeerRecord, now: float) -> HealthRecord:
     age = amount(told.answer_age_seconds) if told.HasField("answer_age_seconds") else inf
     health = _known(_HEALTHS, told.health, "health")
-    return Record(health, told.strikes, min(amount(told.failure_share), 1.0), now - age)
+    return HealthRecord(health, told.errors, min(amount(told.failure_share), 1.0), now - age)
 
 
 def _key(message: pb.PeerService | pb.PeerServiceState) -> str:
@@ -241,9 +241,9 @@ def _known(meanings: Mapping[Any, _Meaning], number: int, what: str) -> _Meaning
     return meanings[number]
 
 
-def _terms(message: pb.PeerService) -> Terms:
-    return Terms(
-        tuple(_seat(seat.shares) for seat in message.seats[:MAX_DEVICES]),
+def _spec(message: pb.PeerService) -> ReplicaSpec:
+    return ReplicaSpec(
+        tuple(_alloc(alloc.shares) for alloc in message.allocs[:MAX_DEVICES]),
         message.max_concurrency,
         amount(message.max_wait_seconds),
         amount(message.weight),
@@ -255,14 +255,14 @@ def _terms(message: pb.PeerService) -> Terms:
     )
 
 
-def _state(message: pb.PeerServiceState, now: float) -> State:
+def _state(message: pb.PeerServiceState, now: float) -> ReplicaState:
     start, wake, delivery = message.start, message.wake, message.delivery
-    return State(
+    return ReplicaState(
         _known(_PHASES, message.phase, "phase"),
         now - amount(message.age_seconds),
         message.present,
         message.wanted,
-        _seat(message.seat),
+        _alloc(message.alloc),
         message.failures,
         Mean(start.samples, amount(start.seconds)),
         Mean(wake.samples, amount(wake.seconds)),
@@ -271,7 +271,7 @@ def _state(message: pb.PeerServiceState, now: float) -> State:
         tuple(map(amount, message.losses[: len(SILENCES)])),
         message.asks,
         message.jobs,
-        message.claims,
+        message.wants_permit,
         _record(message.record, now),
         min(message.generation, 2**62),
         message.bound,

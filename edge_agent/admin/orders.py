@@ -3,12 +3,12 @@
 import asyncio
 from time import monotonic
 
+from edge_agent.admin import operations
 from edge_agent.front.errors import error_for
 from edge_agent.http.replies import HttpError
-from edge_agent.operating import hands
 from edge_agent.peers.group import Group
 from edge_agent.turns.runtime import Runtime
-from slotwise.sharing.errands import MOST_REFERRALS, Errand
+from slotwise.sharing.routing import MOST_REFERRALS, Routing
 from slotwise.v1 import peer_pb2 as pb
 
 _UNLOADS = (pb.ORDER_KIND_UNLOAD, pb.ORDER_KIND_UNLOAD_IDLE)
@@ -22,9 +22,9 @@ class GroupOrders:
     async def warm(self, name: str) -> str:
         """Where it runs, or where a request would go. Returns that edge, or raises HttpError."""
         router, now = self._router, monotonic()
-        stays = name in router.herald.bound and name in self._runtime.config.services
-        errand = Errand(name, MOST_REFERRALS, bound_to=router.name if stays else "")
-        if (way := router.running(errand, now) or router.route(errand, now)) is None:
+        stays = name in router.publisher.bound and name in self._runtime.config.services
+        routing = Routing(name, MOST_REFERRALS, bound_to=router.name if stays else "")
+        if (way := router.running(routing, now) or router.route(routing, now)) is None:
             raise error_for(self._group.absences.no_peer(name))
         for edge in self._edges_of(name) - {way.edge}:
             await self._give(edge, pb.PeerOrder(kind=pb.ORDER_KIND_ALLOW, service=name))
@@ -76,17 +76,19 @@ class GroupOrders:
             ):
                 raise HttpError(404, "model_not_found", f"it has no service called {name[:200]!r}")
             if order.kind == pb.ORDER_KIND_WARM:
-                await hands.warm(runtime, runtime.scheduler.by_name[name])
+                await operations.warm(runtime, runtime.scheduler.by_name[name])
             elif order.kind == pb.ORDER_KIND_ALLOW:
-                hands.allow(runtime, runtime.scheduler.by_name[name])
+                operations.allow(runtime, runtime.scheduler.by_name[name])
             elif order.kind in _UNLOADS and 0 <= order.seconds < float("inf"):
                 services = [
-                    s for s in hands.unloadable(runtime, name or None) if is_own or s.spec.shared
+                    s
+                    for s in operations.unloadable(runtime, name or None)
+                    if is_own or s.spec.shared
                 ]
                 if order.kind == pb.ORDER_KIND_UNLOAD_IDLE:
                     models = [s for s in services if runtime.config.services[s.spec.name].is_http]
-                    services = hands.idle(models, insists=bool(name))
-                done = await hands.unload(runtime, services, order.seconds)
+                    services = operations.idle(models, insists=bool(name))
+                done = await operations.unload(runtime, services, order.seconds)
                 return pb.PeerOrderResult(
                     unloaded=done.unloaded, starting_again=done.starting_again
                 )

@@ -1,0 +1,100 @@
+"""Where each service may be placed: on which devices, and how much of each it then takes."""
+
+from functools import cache
+from itertools import islice, product
+from typing import NamedTuple
+
+from slotwise.model import Allocation, EdgeSpec, ServiceSpec
+
+_MOST_TRIES = 5000
+
+
+def possible_allocs(edge: EdgeSpec) -> list[tuple[Allocation, ...]]:
+    """Each service's seats. One that can never be placed has none.
+
+    A pinned service gets one seat, chosen so that every other service still fits somewhere. Left to
+    chance, two small pins on two devices could shut a large service out of both.
+    """
+    room = edge.room
+
+    @cache
+    def anywhere(size: int) -> tuple[Allocation, ...]:
+        return tuple(((device, size),) for device in room)
+
+    def asked(spec: ServiceSpec) -> tuple[Allocation, ...]:
+        return () if spec.shortage else spec.allocs or anywhere(spec.size)
+
+    listed = [spec for spec in edge.services if not (spec.retired or spec.shortage)]
+    pins = [spec for spec in listed if spec.pinned]
+    others = {asked(spec) for spec in listed if not spec.pinned}
+    best: tuple[int, tuple[Allocation, ...], dict[str, int]] | None = None
+    for choice in islice(product(*map(asked, pins)), _MOST_TRIES):
+        left = less(room, *choice)
+        shut_out = sum(not any(fits(alloc, left) for alloc in allocs) for allocs in others)
+        faults = shut_out + (len(others) + 1) * (min(left.values()) < 0)
+        if best is None or faults < best[0]:
+            best = faults, choice, left
+        if not faults:
+            break
+    assert best is not None
+    _, choice, left = best
+    fixed = {pin.name: alloc for pin, alloc in zip(pins, choice, strict=True)}
+
+    @cache
+    def beside_pins(allocs: tuple[Allocation, ...]) -> tuple[Allocation, ...]:
+        return tuple(
+            alloc for alloc in allocs if all(n <= left.get(device, 0) for device, n in alloc)
+        )
+
+    def settled(spec: ServiceSpec) -> tuple[Allocation, ...]:
+        if (alloc := fixed.get(spec.name)) is None:
+            return beside_pins(asked(spec))
+        return (alloc,) if all(left[device] >= 0 for device, _ in alloc) else ()
+
+    return list(map(settled, edge.services))
+
+
+class Further(NamedTuple):
+    """A service's copies on this edge beyond its first."""
+
+    allocs: tuple[Allocation, ...] = ()
+    most: int = 0
+
+
+def further_allocs(edge: EdgeSpec, possible: list[tuple[Allocation, ...]]) -> list[Further]:
+    """From its `possible_allocs`. No further copy is pinned, and no two copies share a device."""
+    pairs = list(zip(edge.services, possible, strict=True))
+    pins = [allocs[0] for spec, allocs in pairs if spec.pinned and allocs and not spec.retired]
+    left = less(edge.room, *pins)
+
+    def further(spec: ServiceSpec, allocs: tuple[Allocation, ...]) -> Further:
+        if spec.max_copies < 2 or spec.one_a_box or spec.retired or not allocs:
+            return Further()
+        if not spec.pinned:
+            return Further(allocs, min(spec.max_copies, len(allocs)) - 1)
+        asked = spec.allocs or tuple(((device, spec.size),) for device in left)
+        others = tuple(alloc for alloc in asked if alloc not in allocs and fits(alloc, left))
+        return Further(others, min(spec.max_copies - 1, len(others)))
+
+    return [further(*pair) for pair in pairs]
+
+
+def resized(alloc: Allocation, spec: ServiceSpec) -> Allocation:
+    """The same devices, with what the service now takes of them."""
+    if len(alloc) == 1:
+        return ((alloc[0][0], spec.size),)
+    return next((each for each in spec.allocs if dict(each).keys() == dict(alloc).keys()), alloc)
+
+
+def fits(alloc: Allocation, free: dict[str, int]) -> bool:
+    for device, amount in alloc:  # noqa: SIM110 - a generator would show in the hot path
+        if amount > free[device]:
+            return False
+    return True
+
+
+def less(free: dict[str, int], *allocs: Allocation) -> dict[str, int]:
+    left = dict(free)
+    for device, amount in (part for alloc in allocs for part in alloc):
+        left[device] -= amount
+    return left
