@@ -14,22 +14,27 @@ from aiohttp import web
 from edge_agent.admin import guard
 from edge_agent.admin.orders import GroupOrders
 from edge_agent.admin.routes import AdminRoutes
+from edge_agent.admission.admission import Admission
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.front import Front
 from edge_agent.grpc.front import GrpcFront
 from edge_agent.grpc.gate import Gate
+from edge_agent.http.exchange import Exchange
 from edge_agent.http.server import Server
 from edge_agent.link import Link
 from edge_agent.memory.watch import MemoryWatch
 from edge_agent.metrics import AgentMetrics
 from edge_agent.models.api import ModelApi
-from edge_agent.peers.dispatch import PeerDispatcher
+from edge_agent.models.cards import Cards
+from edge_agent.models.taps import Taps
 from edge_agent.peers.group import Group
 from edge_agent.peers.metrics import peer_metrics
 from edge_agent.peers.report import describe_peers
 from edge_agent.peers.trust import Trust
 from edge_agent.ports import Ports
 from edge_agent.reporter import Reporter
+from edge_agent.runtime.access_log import AccessLog
+from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.drivers.factory import Drivers
 from edge_agent.tcp.front import TcpFront
 from edge_agent.tcp.wyoming import Wyoming
@@ -37,8 +42,6 @@ from edge_agent.transport.listener import Listener
 from edge_agent.transport.openings import serve_http
 from edge_agent.transport.sockets import poller
 from edge_agent.transport.splice import Splice, deliver
-from edge_agent.turns.access_log import AccessLog
-from edge_agent.turns.runtime import Runtime
 from slotwise.config.edge import EdgeConfig, Security
 from slotwise.config.values import Address
 from slotwise.daemon.admin import admin_app, running
@@ -49,11 +52,13 @@ from slotwise.daemon.tasks import background
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES
 from slotwise.model import ServiceSpec
+from slotwise.sharing.agenda import Timeouts
 from slotwise.wire.channels import Identity
 
 log = logging.getLogger(__name__)
 
 _FIXED_KEYS = ("name", "listen", "admin", "url", "controllers", "embedded", "access_log")
+_TIMEOUTS = Timeouts()
 _DOORS = ("listen", "admin", "embedded")  # to seem to have changed one would leave it open
 
 
@@ -98,6 +103,8 @@ class Agent:
     credentials: Credentials
     group: Group
     admin_routes: AdminRoutes = field(kw_only=True)
+    admission: Admission = field(kw_only=True)
+    cards: Cards = field(kw_only=True)
     ports: Ports = field(kw_only=True)
     grpc: GrpcFront = field(kw_only=True)
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
@@ -126,9 +133,12 @@ class Agent:
         self.ports.configure(config)  # the last step that can fail
         all_of(steps)()
         runtime.reload(config)
+        self.admission.configure(api_keys)
+        for part in (self.front, self.grpc):
+            part.configure()
         self.group.configure(trust)
-        self.front.configure(api_keys)
-        self.grpc.configure(api_keys)
+        self.cards.recall()
+        runtime.flush()
         self.link.renew()
         await runtime.supervisor.take_over(config.services.keys() - old.services.keys())
         log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
@@ -168,7 +178,11 @@ async def _finish_answers(
 
 @asynccontextmanager
 async def run_agent(
-    config: EdgeConfig, controllers: Sequence[Address], identity: Identity, seed: int | None = None
+    config: EdgeConfig,
+    controllers: Sequence[Address],
+    identity: Identity,
+    seed: int | None = None,
+    timeouts: Timeouts = _TIMEOUTS,
 ) -> AsyncIterator[Agent]:
     """Serves until the block ends. Then it drains, stops the services, and reports."""
     credentials, boot_id = Credentials(config.security), uuid.uuid4().hex
@@ -194,34 +208,53 @@ async def run_agent(
         memory = MemoryWatch(config.name)
         stack.push_async_callback(memory.close)
         await memory.prepare(config)
-        runtime = Runtime(config, drivers, memory, access_log)
-        dispatcher = Dispatcher(runtime)
+        runtime = Runtime(config, drivers, memory, boot_id, timeouts, access_log)
+        stack.callback(runtime.close)
+        admission, orders, cards = (
+            Admission(runtime, api_keys),
+            GroupOrders(runtime),
+            Cards(runtime),
+        )
+        stack.push_async_callback(cards.close)
+        group = Group(runtime, trust, orders.obey, admission.learn_names)
+        dispatcher = Dispatcher(admission, Taps(runtime.counts, cards).tap_for)
         stack.callback(dispatcher.close)
-        group = Group(runtime, dispatcher.context.tabs, trust, boot_id)
-        front = Front(dispatcher, PeerDispatcher(dispatcher, group), api_keys)
+        front = Front(admission, dispatcher, group.takes_call)
+        models = ModelApi(runtime, admission, front, cards, orders)
         splices: set[Splice] = set()
-        grpc, wyoming = GrpcFront(runtime, api_keys), Wyoming(runtime, splices)
+        grpc, wyoming = GrpcFront(admission), Wyoming(admission, splices)
+        runtime.supervisor.on_ready = lambda replica: wyoming.ask(replica.spec.name)
         gate = Gate(grpc, credentials.grpc_context, config.max_body, splices)
         stack.push_async_callback(gate.close)
         stack.push_async_callback(wyoming.close)
-        group.on_listings, orders = front.learn_names, GroupOrders(runtime, group)
-        models = ModelApi(front, dispatcher.context, group, orders)
-        stack.push_async_callback(models.cards.close)
         scheme = "https" if tls else "http"
         url = config.url or f"{scheme}://{reachable(address)}"
-        reporter = Reporter(runtime, partial(describe_peers, group))
+        reporter = Reporter(runtime, partial(describe_peers, runtime.node))
         link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url, reporter)
-        server = Server(front.handle, tls)
+
+        def handler(of_port: Callable[[], str]) -> Callable[[Exchange], None]:
+            return partial(front.handle, partial(front.route, models.route, of_port))
+
+        server = Server(handler(str), tls)
         admin_routes = AdminRoutes(
-            runtime, front, group, orders, scheme, address.port, ports.address_of
+            runtime, admission, orders, scheme, address.port, ports.address_of
         )
         parts = (runtime, front, server, link, drivers, credentials, group)
-        agent = Agent(address, admin, *parts, admin_routes=admin_routes, ports=ports, grpc=grpc)
+        agent = Agent(
+            address,
+            admin,
+            *parts,
+            admin_routes=admin_routes,
+            admission=admission,
+            cards=cards,
+            ports=ports,
+            grpc=grpc,
+        )
 
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
 
-        metrics = AgentMetrics(runtime, link, partial(peer_metrics, group))
+        metrics = AgentMetrics(runtime, link, partial(peer_metrics, runtime.node))
         by_hand = admin_routes.routes(partial(credentials.check_operator, config))
         app = admin_app(metrics, unready, credentials.may_read, metrics.by_service, by_hand)
         admin_server = running(app, admin_socket, lambda: front.hosts)
@@ -231,14 +264,15 @@ async def run_agent(
         link.open()
         stack.push_async_callback(link.close, agent.hurry)
 
+        cards.recall()
         group.configure(trust)
         stack.push_async_callback(group.close)
         await server.listen(front_socket)
         ports.serve(
             {
-                "http": lambda service, own: server.adopt(partial(front.handle_for, service), own),
+                "http": lambda service, own: server.adopt(handler(service), own),
                 "grpc": gate.serve,
-                "tcp": TcpFront(runtime, splices, front.check_page).serve,
+                "tcp": TcpFront(admission, splices, front.check_opening).serve,
                 "wyoming": wyoming.serve,
             }
         )
@@ -255,7 +289,6 @@ async def run_agent(
         finally:
             log.info("draining; signal again to stop at once", extra=fields(event="draining"))
             ports.close()
-            group.leave()
             async with background(_stop_listening(server, group)):
                 await runtime.shut_down(agent.hurry)
             server.stop_listening()

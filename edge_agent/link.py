@@ -11,7 +11,7 @@ from time import monotonic, time
 import grpc
 
 from edge_agent.reporter import Reporter
-from edge_agent.turns.runtime import Runtime
+from edge_agent.runtime.runtime import Runtime
 from slotwise.daemon.logs import fields
 from slotwise.daemon.tasks import wait_for
 from slotwise.errors import InputError

@@ -10,11 +10,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from edge_agent.link import Link
-from edge_agent.turns.copies import is_ejected
-from edge_agent.turns.counts import BUCKETS, Histogram, Tally
-from edge_agent.turns.outcomes import OUTCOMES
-from edge_agent.turns.runtime import Runtime
+from edge_agent.runtime.copies import is_ejected
+from edge_agent.runtime.counts import BUCKETS, Histogram, Tally
+from edge_agent.runtime.runtime import Runtime
 from slotwise.daemon.exposition import family, label
+from slotwise.refusals import OUTCOMES
 from slotwise.scheduling.phases import ASLEEP
 from slotwise.scheduling.services import Replica, Service
 

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Callable, Iterable
 from time import monotonic, time
 
+from edge_agent.runtime.copies import describe_copies, devices_of
+from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.addresses import is_down
-from edge_agent.turns.copies import describe_copies, devices_of
-from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.phases import STOPPED

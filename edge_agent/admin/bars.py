@@ -7,6 +7,7 @@ from time import monotonic, time
 from pydantic import BaseModel, FiniteFloat
 
 from edge_agent.http.replies import HttpError
+from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.state_file import (
     FORMAT,
     StateError,
@@ -16,7 +17,6 @@ from edge_agent.services.state_file import (
     write_state,
 )
 from edge_agent.services.state_folder import state_path
-from edge_agent.turns.runtime import Runtime
 from slotwise.scheduling.services import Service
 
 log = logging.getLogger(__name__)

@@ -4,6 +4,7 @@ import logging
 from time import monotonic
 
 from edge_agent.http.replies import HttpError
+from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.state_file import (
     FORMAT,
     StateError,
@@ -13,7 +14,6 @@ from edge_agent.services.state_file import (
     write_state,
 )
 from edge_agent.services.state_folder import state_path
-from edge_agent.turns.runtime import Runtime
 from slotwise.daemon.logs import fields
 
 log = logging.getLogger(__name__)
@@ -50,6 +50,8 @@ class Cordon:
             raise HttpError(500, "state_folder", message) from None
         self._apply(cordoned=cordoned)
         self._runtime.carry_out(self._runtime.scheduler.reconsider((), monotonic()))
+        self._runtime.node.publish(monotonic())
+        self._runtime.flush()
 
     def _apply(self, *, cordoned: bool) -> None:
         runtime, event = self._runtime, "cordoned" if cordoned else "uncordoned"

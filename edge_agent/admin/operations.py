@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from edge_agent.admin import bars
 from edge_agent.http.replies import HttpError
-from edge_agent.turns.runtime import Runtime
+from edge_agent.runtime.runtime import Runtime
 from slotwise.model import Shortage
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import COMING, RUNNING, STOPPED
@@ -72,7 +72,7 @@ def _copy_to_warm(runtime: Runtime, service: Service) -> Replica:
 def allow(runtime: Runtime, service: Service) -> None:
     """Ends the refusals of an `unload --for`, and starts nothing. Raises HttpError."""
     bars.lift(runtime, service)
-    service.barred_until = -math.inf
+    runtime.scheduler.overrides.bar(service, -math.inf)
     runtime.journal.report_soon(service)
     runtime.carry_out(runtime.scheduler.reconsider(service.replicas, monotonic()))
 

@@ -4,10 +4,8 @@ import asyncio
 from time import monotonic
 
 from edge_agent.admin import operations
-from edge_agent.front.errors import error_for
 from edge_agent.http.replies import HttpError
-from edge_agent.peers.group import Group
-from edge_agent.turns.runtime import Runtime
+from edge_agent.runtime.runtime import Runtime
 from slotwise.sharing.routing import MOST_REFERRALS, Routing
 from slotwise.v1 import peer_pb2 as pb
 
@@ -15,23 +13,22 @@ _UNLOADS = (pb.ORDER_KIND_UNLOAD, pb.ORDER_KIND_UNLOAD_IDLE)
 
 
 class GroupOrders:
-    def __init__(self, runtime: Runtime, group: Group) -> None:
-        self._runtime, self._group, self._router = runtime, group, group.router
-        group.callers.obey = self.obey
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime, self._peers, self._router = runtime, runtime.node.peers, runtime.router
 
     async def warm(self, name: str) -> str:
-        """Where it runs, or where a request would go. Returns that edge, or raises HttpError."""
+        """Where it runs, or where a request would go. Returns that edge, or raises Refusal."""
         router, now = self._router, monotonic()
         stays = name in router.publisher.bound and name in self._runtime.config.services
         routing = Routing(name, MOST_REFERRALS, bound_to=router.name if stays else "")
-        if (way := router.running(routing, now) or router.route(routing, now)) is None:
-            raise error_for(self._group.absences.no_peer(name))
-        for edge in self._edges_of(name) - {way.edge}:
+        if (target := router.running(routing, now) or router.route(routing, now)) is None:
+            raise self._runtime.node.entry.no_peer(name)
+        for edge in self._edges_of(name) - {target.edge}:
             await self._give(edge, pb.PeerOrder(kind=pb.ORDER_KIND_ALLOW, service=name))
-        result = await self._give(way.edge, pb.PeerOrder(kind=pb.ORDER_KIND_WARM, service=name))
+        result = await self._give(target.edge, pb.PeerOrder(kind=pb.ORDER_KIND_WARM, service=name))
         if result.status:
-            raise HttpError(result.status, result.code, f"on {way.edge}: {result.message}")
-        return way.edge
+            raise HttpError(result.status, result.code, f"on {target.edge}: {result.message}")
+        return target.edge
 
     async def unload(
         self, name: str | None, seconds: float, kind: pb.OrderKind.ValueType = pb.ORDER_KIND_UNLOAD
@@ -48,17 +45,15 @@ class GroupOrders:
         own = self._runtime.config.services.get(name or "")
         if own is not None and not own.is_shared:
             return {self._router.name}
-        links = (p for p in self._group.peers if name is None or p.may_have(name))
-        edges = {link.name for link in links}
+        peers = self._peers
+        edges = {each.name for each in peers.others if name is None or peers.may_have(each, name)}
         return edges | {self._router.name} if name is None or own is not None else edges
 
     async def _give(self, edge: str, order: pb.PeerOrder) -> pb.PeerOrderResult:
         if edge == self._router.name:
             return await self._carry_out(order, is_own=True)
-        link, result = self._group.by_edge.get(edge), None
-        if link is not None and link.stream is not None:
-            self._group.watch()
-            result = await link.stream.order(order)
+        peer = self._peers.by_edge.get(edge)
+        result = None if peer is None else await peer.connection.order(order)
         return result or pb.PeerOrderResult(
             status=503, code="no_peer", message="it cannot be reached"
         )

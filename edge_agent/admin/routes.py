@@ -15,17 +15,17 @@ from edge_agent.admin import bars, operations
 from edge_agent.admin.cordon import Cordon
 from edge_agent.admin.orders import GroupOrders
 from edge_agent.admin.tail import Tail
-from edge_agent.front.front import Front
+from edge_agent.admission.admission import Admission
 from edge_agent.front.pages import link_to
-from edge_agent.http.replies import HttpError
-from edge_agent.peers.group import Group
+from edge_agent.http.replies import HttpError, status_of
 from edge_agent.peers.report import describe_peers
+from edge_agent.runtime.copies import describe_copies, devices_of
+from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.addresses import is_down
-from edge_agent.turns.copies import describe_copies, devices_of
-from edge_agent.turns.runtime import Runtime
 from slotwise.config.values import Address, parse_duration
 from slotwise.daemon.pages import HEADERS, page_routes
 from slotwise.errors import InputError, SlotwiseError, suggestion
+from slotwise.refusals import Refusal
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.services import Service
 from slotwise.v1.peer_pb2 import PeerOrderResult
@@ -42,8 +42,7 @@ class AdminRoutes:
     def __init__(
         self,
         runtime: Runtime,
-        front: Front,
-        group: Group,
+        admission: Admission,
         orders: GroupOrders,
         scheme: str,
         port: int,
@@ -51,7 +50,7 @@ class AdminRoutes:
     ) -> None:
         """The scheme and the port are those for requests. A service may have its `own_address`."""
         self._own_address = own_address
-        self._runtime, self._front, self._group, self._orders = runtime, front, group, orders
+        self._runtime, self._admission, self._orders = runtime, admission, orders
         self._scheme, self._port, self._cordon = scheme, port, Cordon(runtime)
         bars.restore(runtime)
         self.reload: Callable[[], Awaitable[list[str]]] | None = None
@@ -64,10 +63,12 @@ class AdminRoutes:
                 try:
                     guard(request)
                     return await handler(request)
-                except HttpError as refusal:
-                    asks = _ASKS if refusal.status == 401 else {}
+                except Refusal as refusal:
+                    asks = _ASKS if status_of(refusal) == 401 else {}
                     error = {"error": {"message": str(refusal), "code": refusal.code}}
-                    return web.json_response(error, status=refusal.status, headers=HEADERS | asks)
+                    return web.json_response(
+                        error, status=status_of(refusal), headers=HEADERS | asks
+                    )
 
             return handle
 
@@ -85,7 +86,7 @@ class AdminRoutes:
         return [web.route(each.method, each.path, guarded(each.handler)) for each in plain]
 
     def _name(self, request: web.Request, *, in_group: bool = False) -> str:
-        word, directory = request.match_info["name"], self._front.directory
+        word, directory = request.match_info["name"], self._admission.directory
         known = directory.listed if in_group else self._runtime.config.services
         if (name := directory.names.get(word, "")) in known:
             return name
@@ -155,7 +156,7 @@ class AdminRoutes:
             "count": count,
             "front_door": not runtime.config.services,
             "cordoned": runtime.scheduler.overrides.cordoned,
-            "peers": list(map(_as_json, describe_peers(self._group))),
+            "peers": list(map(_as_json, describe_peers(runtime.node))),
             "services": [self._describe(each, host) for each in services[:_SHOWN]],
         }
         return web.json_response(report, headers=HEADERS)
@@ -203,7 +204,6 @@ class AdminRoutes:
     async def _set_cordon(self, request: web.Request) -> web.Response:
         runtime, cordoned = self._runtime, request.path == "/cordon"
         self._cordon.set(cordoned=cordoned)
-        self._group.tell_now()
         own = [
             name
             for name in runtime.config.services
@@ -239,7 +239,7 @@ class AdminRoutes:
 
     def _tail(self, request: web.Request) -> Tail:
         """Of a service, or of one copy, as in `chat#2`."""
-        word, names = request.match_info["name"], self._front.directory.names
+        word, names = request.match_info["name"], self._admission.directory.names
         by_name, scrollbacks = self._runtime.scheduler.by_name, self._runtime.supervisor.scrollbacks
         stem, _, number = word.rpartition("#")
         if word in names or names.get(stem) not in self._runtime.config.services:

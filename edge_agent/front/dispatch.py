@@ -1,70 +1,91 @@
-"""Takes a request whose service is known to that service's queue on this edge."""
+"""Gets a lease for a request whose service is known, and gives it its carrier."""
 
-from time import monotonic
+from urllib.parse import quote
 
-from edge_agent.front.browsers import PASSIVE, Kind
+from edge_agent.admission.admission import Admission
+from edge_agent.admission.carrier import Client, Intent
 from edge_agent.front.emulation import asked_seconds
-from edge_agent.front.errors import error_for
-from edge_agent.front.passive import Passive
-from edge_agent.front.proxy import Context, Proxy
-from edge_agent.front.routing import Route, climbs_out, rename
+from edge_agent.front.proxy import Context, Proxy, TapFor
+from edge_agent.front.routing import Route, climbs_out
+from edge_agent.front.spools import Spools
 from edge_agent.front.waiting import WaitingRoom
 from edge_agent.http.exchange import Exchange
-from edge_agent.http.replies import HttpError
+from edge_agent.http.headers import without
+from edge_agent.http.replies import HttpError, error_reply
 from edge_agent.http.upstream import Upstream
-from edge_agent.turns.outcomes import refusal
-from edge_agent.turns.runtime import Runtime
-from edge_agent.turns.ticket import Ticket
-from slotwise.config.service import ServiceConfig
-from slotwise.scheduling.causes import Cause
+from slotwise.refusals import Refusal
+
+LEASE_HEADER = b"slotwise-turn"
+
+
+def client_of(exchange: Exchange) -> Client:
+    get = exchange.head.fields.get
+    key = get(b"authorization", b"") + get(b"x-api-key", b"")
+    rest = get(b"user-agent", b""), get(b"cookie", b"")
+    return Client(exchange.client.address, get(b"x-forwarded-for", b""), key, *rest)
 
 
 class Dispatcher:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime, self.context = runtime, Context(runtime)
-        self._waiting_room = WaitingRoom(runtime)
+    def __init__(self, admission: Admission, tap_for: TapFor) -> None:
+        self._admission, self._waiting_room = admission, WaitingRoom()
+        self.context = Context(admission, Spools(admission.config.max_body), tap_for)
         self._origins: dict[str, Upstream] = {}
+
+    def configure(self) -> None:
+        config, context = self._admission.config, self.context
+        signature = b"X-Served-By: %b\r\n" % quote(config.name, " !$&'()*+/:=@").encode()
+        context.signature, context.spools.each = signature if config.peers else b"", config.max_body
 
     def close(self) -> None:
         for origin in self._origins.values():
             origin.close()
 
     def dispatch(self, exchange: Exchange, route: Route) -> None:
-        """Raises HttpError."""
-        runtime, kind, now = self._runtime, route.kind, monotonic()
-        service = runtime.scheduler.by_name[route.service]
-        config = runtime.config.services[route.service]
-        if kind is PASSIVE:
-            rename(exchange, route, config.served_name)
-            Passive(self.context, exchange, route).begin()
+        """Raises Refusal."""
+        admission, name, intent = self._admission, route.service, route.intent
+        client = client_of(exchange) if admission.knows_clients else None
+        self._prepare(route)
+        if (
+            intent
+            and intent is Intent.INTERACTIVE
+            and admission.directory.listed[name].waiting_page
+        ):
+            route.shows_pages = True
+            key = name, client if admission.is_sticky(name) else None
+            lease = self._waiting_room.take(key) or admission.acquire(name, client, intent)
+            lease.carry(Proxy(self.context, exchange, route, lease))
+            self._waiting_room.show(key, exchange, lease, admission.directory.listed[name])
+        else:
+            lease = admission.acquire(name, client, intent, any_edge=bool(route.by_model))
+            lease.carry(Proxy(self.context, exchange, route, lease))
+
+    def redeem(self, exchange: Exchange) -> None:
+        """For a peer's request. That peer has checked its key and origin, and found its service."""
+        head = exchange.head
+        token, seconds, target, host = (*head.fields[LEASE_HEADER].split(b" ", 3), b"", b"", b"")[
+            :4
+        ]
+        waited = min(float(seconds), 1e9) if seconds.replace(b".", b"", 1).isdigit() else 0.0
+        if (lease := self._admission.redeem(token.decode("latin-1"), waited)) is None:
+            lapsed = Refusal("turn_lapsed", "the lease has lapsed, or was never granted")
+            exchange.reply(error_reply(lapsed).plus(b"Slotwise-Lapsed: %b\r\n" % token))
             return
-        self._prepare(exchange, route, config)
-        if kind and not self.context.tabs.lets_in(kind, service, now):
-            raise error_for(refusal(route.service, Cause.LEFT_IDLE))
-        if config.waiting_page and kind is Kind.OPENS_PAGE:
-            ticket = self._waiting_room.enter(exchange, service.first, route.client)
-        else:
-            ticket = runtime.submit(service.first, now, route.client)
-        if ticket is not None:
-            Proxy(self.context, exchange, route, ticket).turn.begin()
-
-    def adopt(self, exchange: Exchange, route: Route, ticket: Ticket, waited: float) -> None:
-        """For one that was taken in, and has been decided. From here on it is this edge's."""
-        ticket.has_waited(waited)
+        head.lines, head.fields[b"host"] = without(head.lines, [LEASE_HEADER]), host
+        route = Route(lease.service, target)
+        route.token, route.intent = token, lease.intent
         try:
-            if config := self._runtime.config.services.get(route.service):  # unless it was removed
-                self._prepare(exchange, route, config)
+            self._prepare(route)
         except HttpError as error:
-            self._runtime.end(ticket, "rejected", error.status, str(error))
-            exchange.reply(error.reply())
+            lease.refuse(error, Proxy(self.context, exchange, route, lease))
         else:
-            Proxy(self.context, exchange, route, ticket).turn.begin()
+            lease.carry(Proxy(self.context, exchange, route, lease))
 
-    def _prepare(self, exchange: Exchange, route: Route, config: ServiceConfig) -> None:
+    def _prepare(self, route: Route) -> None:
+        """Raises HttpError."""
+        if (config := self._admission.config.services.get(route.service)) is None:
+            return
         if (config.origin or config.address) and climbs_out(route.target):
             raise HttpError(400, "bad_path", "the path leads above the service's root")
-        if route.by_model:
-            rename(exchange, route, config.served_name)
         if config.origin is not None:
             url = config.origin.url
             self._origins[url] = self._origins.get(url) or Upstream(url, own_host=True)

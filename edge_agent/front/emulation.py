@@ -5,11 +5,11 @@ import math
 from contextlib import suppress
 from urllib.parse import parse_qs
 
+from edge_agent.admission.carrier import Emulator
 from edge_agent.http.exchange import Exchange, Handler
 from edge_agent.http.messages import AnswerHead
 from edge_agent.http.relay import Owner
 from edge_agent.http.replies import HttpError, json_reply
-from edge_agent.services.drivers.emulated import EmulatedDriver
 from edge_agent.transport.ending import Ending
 
 
@@ -31,12 +31,12 @@ def asked_seconds(target: bytes) -> float | None:
 class Emulation(Handler):
     """Stands where a Relay would."""
 
-    def __init__(self, exchange: Exchange, driver: EmulatedDriver, owner: Owner) -> None:
-        self._exchange, self._driver, self._owner = exchange, driver, owner
+    def __init__(self, exchange: Exchange, emulator: Emulator, owner: Owner) -> None:
+        self._exchange, self._emulator, self._owner = exchange, emulator, owner
         self._task: asyncio.Task[None] | None = None
         self._seconds: float | None = None
 
-    def start(self, target: bytes, _prefix: bytes) -> None:
+    def start(self, target: bytes) -> None:
         with suppress(HttpError):  # it was checked, unless a reload has changed the service since
             self._seconds = asked_seconds(target)
         self._exchange.handler = self
@@ -54,8 +54,8 @@ class Emulation(Handler):
             self._task = asyncio.create_task(self._deliver())
 
     async def _deliver(self) -> None:
-        seconds, self._task = await self._driver.deliver(self._seconds), None
-        reply = json_reply({"service": self._driver.name, "seconds": seconds})
+        seconds, self._task = await self._emulator.deliver(self._seconds), None
+        reply = json_reply({"service": self._emulator.name, "seconds": seconds})
         self._exchange.begin_reply(reply.plus(self._owner.on_head(AnswerHead(200, b"", {}, b""))))
         self._owner.on_ending(Ending.WHOLE, "")
 

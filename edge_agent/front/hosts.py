@@ -1,8 +1,8 @@
 """The Host headers under which an agent's loopback ports answer, while they need no key."""
 
-from collections.abc import Iterable
 from urllib.parse import urlsplit
 
+from edge_agent.admission.directory import Directory
 from edge_agent.http.replies import HttpError
 from slotwise.config.edge import EdgeConfig
 from slotwise.daemon.hosts import OwnHosts
@@ -18,7 +18,9 @@ def edge_names(config: EdgeConfig) -> list[str | None]:
 class EdgeHosts(OwnHosts):
     """The edge's own names, and those in `cors`, `peers` and the services' `hosts`."""
 
-    def __init__(self, config: EdgeConfig, of_services: Iterable[str]) -> None:
+    def __init__(self, config: EdgeConfig, directory: Directory) -> None:
+        self.directory = directory
+        of_services = (host for each in directory.listed.values() for host in each.hosts)
         urls = (*config.peers, *(config.cors or ()), *(f"//{host}" for host in of_services))
         super().__init__([*edge_names(config), *map(_name_in, urls)])
         self._lets_any_page_in = "*" in (config.cors or ())

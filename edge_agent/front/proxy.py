@@ -1,122 +1,112 @@
-"""HTTP's side of a turn: it holds the body, starts the relay, and tells the client how it ended."""
+"""HTTP's carrier: it holds the body, starts the relay, and tells the client how it ended."""
 
 import re
 from collections.abc import Callable
-from typing import cast
+from dataclasses import dataclass
 
-from edge_agent.front.bodies import Holding
-from edge_agent.front.browsers import Tabs, is_browser, is_event_feed
+from edge_agent.admission.admission import Admission
+from edge_agent.admission.carrier import Carrier, Emulator, Remote
+from edge_agent.admission.lease import Lease
+from edge_agent.endpoints.endpoint import Endpoint
+from edge_agent.front.bodies import Holding, keep_if_whole
+from edge_agent.front.browsers import PASSIVE, is_browser, is_event_feed
 from edge_agent.front.emulation import Emulation
-from edge_agent.front.errors import error_for
+from edge_agent.front.passive import passive_reply
 from edge_agent.front.routing import Route, rename
 from edge_agent.front.spools import Spools
+from edge_agent.front.waiting import error_page
 from edge_agent.http.activity import Activity
 from edge_agent.http.exchange import Exchange
-from edge_agent.http.messages import AnswerHead, RequestHead
+from edge_agent.http.messages import AnswerHead
 from edge_agent.http.relay import Relay, Tap
-from edge_agent.http.replies import server_timing
-from edge_agent.services.drivers.base import Driver
-from edge_agent.services.drivers.emulated import EmulatedDriver
-from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.http.replies import Reply, error_reply, server_timing, status_of
 from edge_agent.transport.backlog import Backlog, backlog_of
-from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import Ending
-from edge_agent.turns.first_answers import kind_of
-from edge_agent.turns.outcomes import Failure
-from edge_agent.turns.runtime import Runtime
-from edge_agent.turns.ticket import Ticket
-from edge_agent.turns.turn import SILENT_SHARE, Turn
-from slotwise.scheduling.causes import Cause
+from slotwise.config.service import ServiceConfig
+from slotwise.refusals import Refusal
 
-_EVICTED = (Cause.INDEX, Cause.IDLE, Cause.DRAIN_TIMEOUT)
+TapFor = Callable[[Lease, Exchange, bytes], Tap | None]
+"""Asked with its target as a POST is sent to its service."""
+
 _API_PATH = re.compile(rb"(?:/v1)?(?:/[a-z_]{1,20}){1,2}")
-_NOT_ITS_FAULT = (501, 505)  # the request asks for what no copy has
+_NOT_ITS_FAULT = (501, 505)  # the request asks for what no replica has
+_COOKIE = b"Set-Cookie: %b; Path=/; Max-Age=2592000; HttpOnly; SameSite=Lax\r\n"
 
 
-def is_good(head: AnswerHead) -> bool:
-    return head.status < 500 or head.status in _NOT_ITS_FAULT
-
-
-def is_lasting(asked: RequestHead, head: AnswerHead) -> bool:
-    """Whether the answer has no end in sight, and so is watched for silence."""
-    return not head.framed and (head.status == 101 or is_event_feed(asked))
-
-
-def watched(
-    exchange: Exchange,
-    head: AnswerHead,
-    conversation: Conversation,
-    max_wait: float,
-    on_silence: Callable[[bool], None],
-) -> Activity:
-    """Begins to watch an answer that `is_lasting`."""
-    client, protocol = exchange.client, head.fields.get(b"upgrade", b"").strip().lower()
-
-    def backlog() -> Backlog:
-        """Only back-pressure counts, since heartbeats pile up for a laptop that is shut."""
-        return backlog_of(client.transport) if client.blocked else Backlog()
-
-    conversation.watch(backlog, SILENT_SHARE * max_wait, on_silence)
-    return Activity(conversation, websocket=head.status == 101 and protocol == b"websocket")
-
-
+@dataclass(slots=True)
 class Context:
     """What all the requests of an edge share."""
 
-    def __init__(self, runtime: Runtime) -> None:
-        self.runtime, self.tabs = runtime, Tabs(runtime.scheduler)
-        self.spools = Spools(runtime.config.max_body)
-        self.signature = b""
-        """The header that names this edge, if it has peers."""
-        self.tap_for: Callable[[Ticket, Exchange, bytes], Tap | None] = lambda *_: None
-        """Asked as a POST is sent to its service."""
+    admission: Admission
+    spools: Spools
+    tap_for: TapFor
+    signature: bytes = b""
+    """The header that names this edge, if it has peers."""
 
 
-class Proxy:
+class Proxy(Carrier):
     protocols = ("http",)
+    _relay: Relay | Emulation | None = None
+    _activity: Activity | None = None
+    _peer_token = b""
+    """While it is forwarded. The peer then adds the headers, and counts the request."""
+    _was_turned_back = False
 
-    def __init__(self, context: Context, exchange: Exchange, route: Route, ticket: Ticket) -> None:
-        self._context, self._exchange, self._route = context, exchange, route
-        self.turn = Turn(context.runtime, ticket, self)
-        self._relay: Relay | Emulation | None = None
-        self._activity: Activity | None = None
+    def __init__(self, context: Context, exchange: Exchange, route: Route, lease: Lease) -> None:
+        self._context, self._exchange, self._route, self._lease = context, exchange, route, lease
 
     def wait(self) -> None:
         exchange, spools = self._exchange, self._context.spools
         exchange.flush()
-        exchange.hand_to(Holding(exchange, spools, self._route.service, self.turn.on_gone))
+        exchange.hand_to(Holding(exchange, spools, self._route.service, self._lease.cancel))
 
-    def serve(self, driver: Driver) -> None:
-        if type(driver) is EmulatedDriver:
-            self._start(Emulation(self._exchange, driver, self))
+    def serve(self, endpoint: Endpoint, config: ServiceConfig) -> None:
+        exchange, route = self._exchange, self._route
+        if route.by_model:
+            rename(exchange, route, config.served_name)
+        self._relay = relay = Relay(exchange, endpoint.upstream, self, config.headers)
+        if exchange.head.method == b"POST" and route.intent is not PASSIVE:
+            relay.tap = self._context.tap_for(self._lease, exchange, route.target)
+        relay.on_connected = self._lease.reached
+        relay.start(route.target, route.prefix)
+
+    def emulate(self, emulator: Emulator) -> bool:
+        if self._route.intent is PASSIVE:
+            self._lease.finish(Refusal("passive", ""))
         else:
-            upstream = cast(ServedDriver, driver).upstream
-            relay = Relay(self._exchange, upstream, self, driver.config.headers)
-            if self._exchange.head.method == b"POST":
-                ticket, target = self.turn.ticket, self._route.target
-                relay.tap = self._context.tap_for(ticket, self._exchange, target)
-            self._start(relay)
-
-    def _start(self, relay: Relay | Emulation) -> None:
-        self._relay = relay
-        if not self.turn.ticket.is_counted:
-            if isinstance(relay, Relay):
-                relay.on_connected = self.turn.on_reached
-            else:
-                self.turn.on_reached()
-        self._relay.start(self._route.target, self._route.prefix)
+            self._lease.reached()
+            self._relay = Emulation(self._exchange, emulator, self)
+            self._relay.start(self._route.target)
+        return True
 
     def go_to_origin(self) -> bool:
-        if self._route.origin is None:
+        if (route := self._route).origin is None:
             return False
-        origin, upstream = self._route.origin
-        if origin.served_name is not None and self._route.by_model:
-            rename(self._exchange, self._route, origin.served_name)
-        self._start(Relay(self._exchange, upstream, self, origin.headers))
+        origin, upstream = route.origin
+        if route.by_model:
+            own = self._context.admission.config.services.get(route.service)
+            rename(self._exchange, route, origin.served_name or (own.served_name if own else None))
+        self._relay = Relay(self._exchange, upstream, self, origin.headers)
+        self._relay.start(route.target, route.prefix)
+        return True
+
+    def forward(self, remote: Remote) -> bool:
+        exchange, route = self._exchange, self._route
+        rename(exchange, route, remote.served_name)
+        if not exchange.head.upgrade:
+            keep_if_whole(exchange, self._context.spools, route.service)
+        # The path and the Host go in a header, so that no proxy on the way reads them.
+        self._peer_token, host = remote.token.encode(), exchange.head.fields.get(b"host", b"")
+        lease = b"%b %.4f %b %b" % (self._peer_token, self._lease.waited(), route.target, host)
+        self._relay = Relay(exchange, remote.upstream, self)
+        self._relay.start(b"/", route.prefix, b"Slotwise-Turn: %b\r\n" % lease)
         return True
 
     def is_work(self) -> bool:
         return self._relay is None or self._relay.is_work()
+
+    def is_client_behind(self) -> bool:
+        return self._relay is not None and self._exchange.client.blocked
 
     def describe(self) -> str:
         """Other clients may be told this, so it has no path but those of the model API."""
@@ -126,53 +116,73 @@ class Proxy:
         where = f" to {path.decode()}" if _API_PATH.fullmatch(path) else ""
         return f"a {head.method.decode()}{where}"
 
-    def hand_back(self, why: str) -> None:
-        assert self._route.hand_back is not None
-        del self.turn
-        self._route.hand_back(why)
-
     def on_head(self, head: AnswerHead) -> bytes:
-        turn, exchange, service = self.turn, self._exchange, self.turn.ticket.request.replica
-        turn.on_answer(well=(well := is_good(head)))
-        if not head.framed and is_lasting(exchange.head, head):
-            kind = kind_of(exchange.head.method, self._route.target)
-            self._activity = cast(Relay, self._relay).activity = watched(
-                exchange, head, turn.conversation(kind), service.spec.max_wait, turn.on_silence
-            )
-            if is_browser(exchange.head):
-                self._context.tabs.connected(service.service, +1)
-        elif head.status < 400 and self._context.runtime.first_answers.wants_more(service):
-            turn.ticket.kind = kind_of(exchange.head.method, self._route.target)
-        on_answer = self._route.on_answer
-        return self._own_lines() + (on_answer(well) if on_answer else b"")
+        lease, asked, token = self._lease, self._exchange.head, self._peer_token
+        # A peer turns it back with its token, which no service has seen.
+        if (
+            token
+            and head.fields.get(b"slotwise-lapsed") == token
+            and isinstance(self._relay, Relay)
+        ):
+            self._was_turned_back = True
+            self._relay.turned_back("its lease had lapsed, or its copy could not be reached")
+            return b""
+        cookie = lease.answered(well=head.status < 500 or head.status in _NOT_ITS_FAULT)
+        if not head.framed and (head.status == 101 or is_event_feed(asked)):
+            self._watch_for_silence(head)
+        elif head.status < 400:
+            lease.time_like(asked.method, self._route.target)
+        lines = b"" if token else server_timing(lease.waited()) + self._context.signature
+        return lines + _COOKIE % cookie if cookie else lines
 
-    def _own_lines(self) -> bytes:
-        return server_timing(self.turn.ticket.waited()) + self._context.signature
+    def _watch_for_silence(self, head: AnswerHead) -> None:
+        """For an answer with no end in sight."""
+        lease, asked, client = self._lease, self._exchange.head, self._exchange.client
+
+        def backlog() -> Backlog:
+            """Only back-pressure counts, since heartbeats pile up for a laptop that is shut."""
+            return backlog_of(client.transport) if client.blocked else Backlog()
+
+        conversation = lease.conversation(asked.method, self._route.target)
+        conversation.watch(backlog, lease.lull, lease.on_silence)
+        is_websocket = head.fields.get(b"upgrade", b"").strip().lower() == b"websocket"
+        self._activity = Activity(conversation, websocket=head.status == 101 and is_websocket)
+        if isinstance(self._relay, Relay):
+            self._relay.activity = self._activity
+        if is_browser(asked):
+            lease.subscribe()
 
     def on_ending(self, ending: Ending, why: str) -> None:
-        self._relay = None
-        self.turn.on_ending(ending, why)
+        was_turned_back, self._relay = self._was_turned_back, None
+        if self._peer_token:
+            self._peer_token, self._was_turned_back = b"", False
+        self._lease.ended(ending, why, was_turned_back=was_turned_back)
 
-    def status(self, failure: Failure | None) -> int:
-        if failure is None or (self._activity is not None and self._relay is not None):
+    def status(self, refusal: Refusal | None) -> int:
+        if refusal is None or (self._activity is not None and self._relay is not None):
             return self._exchange.status
-        return error_for(failure).status
+        return status_of(refusal)
 
-    def close(self, failure: Failure | None, *, whole: bool) -> None:
-        exchange, activity, ticket = self._exchange, self._activity, self.turn.ticket
-        if activity is not None and is_browser(exchange.head):
-            self._context.tabs.connected(ticket.request.replica.service, -1)
-            if self._relay is not None and ticket.cause in _EVICTED:
-                self._context.tabs.cut(ticket.request.replica.service)
+    def close(self, refusal: Refusal | None, *, whole: bool) -> None:
+        exchange = self._exchange
         if self._relay is not None:  # it is cut off
             self._relay.cancel()
-            if activity is not None and (goodbye := activity.goodbye()):
+            if self._activity is not None and (goodbye := self._activity.goodbye()):
                 exchange.write(goodbye)
                 whole = True
         if whole:
             exchange.end()
-        elif failure is None:
+        elif refusal is None:
             exchange.break_off()
         else:
-            exchange.reply(error_for(failure).reply().plus(self._own_lines()))
-        del self.turn  # it refers back to us, and so would wait for a collection
+            own_lines = server_timing(self._lease.waited()) + self._context.signature
+            exchange.reply(self._reply_to(refusal).plus(own_lines))
+
+    def _reply_to(self, refusal: Refusal) -> Reply:
+        route, admission = self._route, self._context.admission
+        if refusal.code == "turn_lapsed":  # the peer that sent it may send it elsewhere
+            return error_reply(refusal).plus(b"Slotwise-Lapsed: %b\r\n" % route.token)
+        if route.intent is PASSIVE and refusal.code in ("passive", "crashed"):
+            presence = admission.presence(route.service)
+            return passive_reply(self._exchange.head, route, presence, refusal)
+        return error_page(route.service, refusal) if route.shows_pages else error_reply(refusal)

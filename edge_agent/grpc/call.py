@@ -7,20 +7,22 @@ from typing import Any, cast
 
 import grpc
 
-from edge_agent.endpoints.channel import Answer, Metadata, Stream, write
-from edge_agent.front.proxies import is_a_claim
+from edge_agent.admission.carrier import Client
+from edge_agent.admission.guards import is_forwarding_header
+from edge_agent.admission.lease import Lease
+from edge_agent.endpoints.channel import Answer, Channel, Metadata, Stream, write
 from edge_agent.grpc import stamps
 from edge_agent.grpc.statuses import Status
 from edge_agent.http.forwarding import replaced_by
-from edge_agent.http.replies import HttpError
-from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.transport.conversation import Conversation
 from slotwise.config.service import ServiceConfig
+from slotwise.refusals import Refusal
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 
 _COMPRESSIONS = {"gzip": grpc.Compression.Gzip, "deflate": grpc.Compression.Deflate}
 _FORWARDED_FOR = "x-forwarded-for"
+_MARKS = (_FORWARDED_FOR, "authorization", "x-api-key", "user-agent")
 _NAME = re.compile(r"[0-9a-z_.-]+")
 
 
@@ -43,10 +45,15 @@ class Call:
         if compression := _COMPRESSIONS.get(self.stamp.encoding):
             context.set_compression(compression)
 
-    def drop_claims(self) -> None:
+    def drop_forwarding_headers(self) -> None:
         """For a client that is not trusted to say whom it forwards a call for."""
-        self._metadata = [pair for pair in self._metadata if not is_a_claim(pair[0])]
+        self._metadata = [pair for pair in self._metadata if not is_forwarding_header(pair[0])]
         self.headers = dict(self._metadata)
+
+    @property
+    def client(self) -> Client:
+        forwarded_for, *keys, program = (self.headers.get(name, "").encode() for name in _MARKS)
+        return Client(self.stamp.address.encode(), forwarded_for, b"".join(keys), program)
 
     def metadata_for(self, service: ServiceConfig) -> Metadata:
         hops = [str(value) for name, value in self._metadata if name == _FORWARDED_FOR]
@@ -58,12 +65,12 @@ class Call:
         return (*kept, (_FORWARDED_FOR, ", ".join([*hops, self.stamp.address])))
 
     def check_metadata(self) -> None:
-        """grpcio takes headers that it will not send on. Raises HttpError."""
+        """grpcio takes headers that it will not send on. Raises Refusal."""
         for name, value in self._metadata:
             is_legal = isinstance(value, bytes) or (value.isascii() and value.isprintable())
             if not (is_legal and _NAME.fullmatch(name)):
                 why = "gRPC allows only plain ASCII, unless the name ends in -bin"
-                raise HttpError(400, "bad_request", f"its header {name[:100]!a} is illegal: {why}")
+                raise Refusal("bad_request", f"its header {name[:100]!a} is illegal: {why}")
 
     @property
     def is_overdue(self) -> bool:
@@ -96,12 +103,15 @@ class Call:
         self._context.set_details(status.details)
         self._context.set_trailing_metadata(tuple(status.trailers))
 
-    async def relay(self, driver: ServedDriver, talk: Conversation) -> Status:
+    async def relay(
+        self, channel: Channel, config: ServiceConfig, talk: Conversation, lease: Lease
+    ) -> Status:
         """Returns the service's status. Raises ConnectionError if nothing has been sent to it."""
-        channel, metadata = driver.endpoint.channel, self.metadata_for(driver.config)
+        metadata, is_first = self.metadata_for(config), True
         if self.stamp.is_single and self.only is None:
             self.only = await self.read()
         await channel.connect()
+        lease.reached()
         stream: Answer
         seconds, sending = self._context.time_remaining(), None
         if self.only is not None:
@@ -118,6 +128,9 @@ class Call:
             with suppress(grpc.aio.AioRpcError):
                 while isinstance(message := await stream.read(), bytes):
                     talk.hear_service()
+                    if is_first:
+                        is_first = False
+                        lease.answered(well=True)
                     if self.kept is None:
                         await self.write(message)
                     else:

@@ -2,39 +2,32 @@
 
 from collections.abc import Awaitable
 from functools import partial
-from time import monotonic
-from typing import Any, cast
+from typing import Any
 
 import grpc
 from google.protobuf.message import DecodeError
 from grpc_health.v1.health_pb2 import HealthCheckRequest
 
-from edge_agent.front.client_hash import MARKS, hash_of
-from edge_agent.front.keys import key_headers
-from edge_agent.front.proxies import TrustedProxies
-from edge_agent.front.routing import Route, unknown_service
+from edge_agent.admission.admission import Admission
+from edge_agent.admission.carrier import Intent
+from edge_agent.admission.directory import unknown_service
+from edge_agent.admission.guards import key_headers
 from edge_agent.grpc import health, reflection
 from edge_agent.grpc.call import Call, Context
 from edge_agent.grpc.proxy import Proxy
 from edge_agent.grpc.routing import Routes, unnamed
 from edge_agent.grpc.statuses import Status, refusing
-from edge_agent.http.replies import HttpError
-from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.transport.conversation import Conversation
-from edge_agent.turns.runtime import Runtime
-from slotwise.daemon.credentials import Secrets
-from slotwise.scheduling.phases import RUNNING
+from slotwise.refusals import Refusal
 
 
 class GrpcFront(grpc.GenericRpcHandler):
-    def __init__(self, runtime: Runtime, api_keys: Secrets) -> None:
-        self._runtime = runtime
-        self.configure(api_keys)
+    def __init__(self, admission: Admission) -> None:
+        self._admission = admission
+        self.configure()
 
-    def configure(self, api_keys: Secrets) -> None:
-        """From the edge file that the runtime now has."""
-        self._api_keys, self._routes = api_keys, Routes(self._runtime.config.services)
-        self._proxies = TrustedProxies(self._runtime.config.trusted_proxies)
+    def configure(self) -> None:
+        """From the edge file that admission now has."""
+        self._routes = Routes(self._admission.config.services)
 
     def service(self, handler_call_details: grpc.HandlerCallDetails) -> Any:
         handle = partial(self._handle, handler_call_details.method)
@@ -44,18 +37,18 @@ class GrpcFront(grpc.GenericRpcHandler):
         call = Call(method, context)
         try:
             call.end(await self._answer(call))
-        except HttpError as error:
-            call.end(refusing(error.code, str(error)))
+        except Refusal as error:
+            call.end(refusing(error))
         except DecodeError:
-            call.end(refusing("bad_request", f"its message is not one for {method}"))
+            call.end(refusing(Refusal("bad_request", f"its message is not one for {method}")))
 
     async def _answer(self, call: Call) -> Status:
         call.check_metadata()
-        if not self._proxies.trusts(call.stamp.address.encode()):
-            call.drop_claims()
+        if not self._admission.proxies.trusts(call.stamp.address.encode()):
+            call.drop_forwarding_headers()
         try:
             name = self._routes.named(call)
-        except HttpError:
+        except Refusal:
             self._check_key(call)  # a stranger is not told which names there are
             raise
         if call.method.startswith(health.METHODS) and not self._is_woken_by_checks(name):
@@ -71,26 +64,25 @@ class GrpcFront(grpc.GenericRpcHandler):
         return await self._pass_on(call, name)
 
     def _running(self) -> list[str]:
-        services = self._runtime.scheduler.by_name
-        return [
-            name for name in self._routes.directory.listed if services[name].first.phase is RUNNING
-        ]
+        return [n for n in self._routes.directory.listed if self._admission.presence(n).is_running]
 
-    def _pass_on(self, call: Call, name: str) -> Awaitable[Status]:
-        if name not in (directory := self._routes.directory).listed:
+    def _pass_on(self, call: Call, name: str, intent: Intent = Intent.NORMAL) -> Awaitable[Status]:
+        admission, directory = self._admission, self._routes.directory
+        if name not in directory.listed:
             raise unknown_service(name)
-        if directory.passive and directory.is_passive(Route(name, call.method.encode())):
-            return self._pass_by(call, name)
-        return self._take_turn(call, name)
+        if directory.passive and directory.is_passive(name, call.method.encode()):
+            intent = Intent.PASSIVE
+        lease = admission.acquire(name, call.client if admission.knows_clients else None, intent)
+        return Proxy(lease, call).run()
 
     def _check_key(self, call: Call) -> None:
-        if self._api_keys:
+        if (keys := self._admission.api_keys) is not None:
             offered = (call.headers.get(name, "") for name in ("authorization", "x-api-key"))
-            call.withheld.update(key_headers(self._api_keys, *offered))
+            call.withheld.update(key_headers(keys, *offered))
 
     def _is_woken_by_checks(self, name: str | None) -> bool:
         """By `passive_paths: []`."""
-        config = self._runtime.config.services.get(name or "")
+        config = self._admission.config.services.get(name or "")
         return bool(
             config and "passive_paths" in config.model_fields_set and not config.passive_paths
         )
@@ -107,31 +99,11 @@ class GrpcFront(grpc.GenericRpcHandler):
                 subject = ""
             elif (name := self._routes.grpc_services.get(subject)) is None:
                 raise unknown_service(subject)
-        return await health.answer(self._runtime, call, name, subject)
+        return await health.answer(self._admission, call, name, subject)
 
     async def _list_health(self, call: Call, name: str | None) -> Status:
         """Only a service that runs can list its parts. A server may lack that method anyway."""
         self._check_key(call)
-        if name is None or self._runtime.scheduler.by_name[name].first.phase is not RUNNING:
-            return refusing("not_found", f"{call.method[:200]} starts no service; use Check")
-        return await self._pass_by(call, name)
-
-    async def _pass_by(self, call: Call, name: str) -> Status:
-        """A passive method, which neither wakes its service nor counts."""
-        service = self._runtime.scheduler.by_name[name].first
-        if service.phase is not RUNNING:
-            why = f"it is {service.phase.value}, and a passive method does not start it"
-            return refusing("passive", f"{name}: {why}")
-        try:
-            driver = cast(ServedDriver, self._runtime.running[service])
-            return await call.relay(driver, Conversation(lull=0.0))
-        except ConnectionError as error:
-            return refusing("crashed", f"{name}: {error}")
-
-    def _take_turn(self, call: Call, name: str) -> Awaitable[Status]:
-        runtime, client = self._runtime, ""
-        if runtime.config.access_log:
-            marks = (call.headers.get(mark.decode(), "") for mark in MARKS)
-            client = hash_of(map(str.encode, (call.stamp.address, *marks)))
-        ticket = runtime.submit(runtime.scheduler.by_name[name].first, monotonic(), client)
-        return Proxy(runtime, ticket, call).run()
+        if name is None or not self._admission.presence(name).is_running:
+            raise Refusal("not_found", f"{call.method[:200]} starts no service; use Check")
+        return await self._pass_on(call, name, Intent.PASSIVE)

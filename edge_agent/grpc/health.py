@@ -5,12 +5,10 @@ import asyncio
 import grpc
 from grpc_health.v1.health_pb2 import HealthCheckResponse
 
+from edge_agent.admission.admission import Admission
 from edge_agent.endpoints.channel import CHECK as CHECK
 from edge_agent.grpc.call import Call
 from edge_agent.grpc.statuses import OK, Status
-from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.turns.runtime import Runtime
-from slotwise.scheduling.phases import RUNNING
 
 WATCH = "/grpc.health.v1.Health/Watch"
 METHODS = "/grpc.health.v1.Health/"
@@ -20,12 +18,12 @@ _ASK_SECONDS, _WATCH_SECONDS = 5.0, 1.0
 _SERVING, _NOT_SERVING = HealthCheckResponse.SERVING, HealthCheckResponse.NOT_SERVING
 
 
-async def answer(runtime: Runtime, call: Call, name: str | None, subject: str) -> Status:
+async def answer(admission: Admission, call: Call, name: str | None, subject: str) -> Status:
     """For a service, or else for the edge. A watch outlasts the service's runs."""
     told = None
     while True:
         try:
-            status = await _status(runtime, call, name, subject)
+            status = await _status(admission, call, name, subject)
         except grpc.aio.AioRpcError as error:
             if call.method == CHECK:
                 return Status(error.code(), error.details() or "", tuple(error.trailing_metadata()))
@@ -38,20 +36,20 @@ async def answer(runtime: Runtime, call: Call, name: str | None, subject: str) -
         await asyncio.sleep(_WATCH_SECONDS)
 
 
-async def _status(runtime: Runtime, call: Call, name: str | None, subject: str) -> int:
+async def _status(admission: Admission, call: Call, name: str | None, subject: str) -> int:
     """A service that is stopped or asleep is not down, unless its last run failed."""
-    if runtime.scheduler.closing or (name and name not in runtime.config.services):
+    config = admission.config.services.get(name or "")
+    if admission.is_closing or (name and config is None):
         return _NOT_SERVING
-    if name is None:
+    if name is None or config is None:
         return _SERVING
-    service = runtime.scheduler.by_name[name].first
-    if service.phase is RUNNING and isinstance(driver := runtime.running[service], ServedDriver):
+    if (presence := admission.presence(name)).is_running and presence.endpoint is not None:
         try:
-            metadata = call.metadata_for(driver.config)
-            return await driver.endpoint.channel.ask_health(subject, metadata, _ASK_SECONDS)
+            metadata = call.metadata_for(config)
+            return await presence.endpoint.channel.ask_health(subject, metadata, _ASK_SECONDS)
         except grpc.aio.AioRpcError as error:
             if error.code() is grpc.StatusCode.UNIMPLEMENTED:
                 return _SERVING
-            if service.phase is RUNNING:
+            if (presence := admission.presence(name)).is_running:
                 raise
-    return _NOT_SERVING if service.failures else _SERVING
+    return _NOT_SERVING if presence.has_failed else _SERVING

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from urllib.parse import unquote
 
-from edge_agent.front.routing import Directory, unknown_service, wrong_protocol
+from edge_agent.admission.directory import Directory, unknown_service, wrong_protocol
 from edge_agent.grpc.call import Call
-from edge_agent.http.replies import HttpError
 from edge_agent.transport import mismatch
 from slotwise.config.service import ServiceConfig
+from slotwise.refusals import Refusal
 
 HEADER = "slotwise-service"
 
@@ -20,7 +20,7 @@ class Routes:
         self.grpc_services = {word: name for name, s in own.items() for word in s.grpc_services}
 
     def named(self, call: Call) -> str | None:
-        """Whatever its method. Raises HttpError."""
+        """Whatever its method. Raises Refusal."""
         call.withheld.add(HEADER)
         if not (word := call.stamp.service or call.headers.get(HEADER)):
             return self.directory.by_host(call.stamp.authority.encode())
@@ -39,8 +39,8 @@ class Routes:
         return list(dict.fromkeys([*(name for name in running if name in near), *near, *running]))
 
 
-def unnamed(what: str) -> HttpError:
+def unnamed(what: str) -> Refusal:
     ways = f"list it in a service's `grpc_services`, or send the header `{HEADER}: NAME`"
     message = f"{what[:200]!r} leads to no service; {ways}"
     mismatch.tell_once("no route", f"a gRPC call was refused: {message}")
-    return HttpError(404, "not_found", message)
+    return Refusal("not_found", message)

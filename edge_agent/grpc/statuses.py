@@ -5,6 +5,7 @@ from typing import NamedTuple
 from grpc import StatusCode
 
 from edge_agent.endpoints.channel import Metadata
+from slotwise.refusals import Refusal
 
 _IN_HTTP = {
     StatusCode.OK: 200,
@@ -48,7 +49,7 @@ class Status(NamedTuple):
 OK = Status(StatusCode.OK)
 
 
-def refusing(code: str, message: str) -> Status:
+def refusing(refusal: Refusal) -> Status:
     """The agent's own refusal, which a trailer tells from a service's."""
-    status = _OF_REFUSALS.get(code, StatusCode.UNAVAILABLE)
-    return Status(status, message, (("slotwise-error", code),))
+    status = _OF_REFUSALS.get(refusal.code, StatusCode.UNAVAILABLE)
+    return Status(status, str(refusal), (("slotwise-error", refusal.code),))

@@ -3,8 +3,19 @@
 import json
 from typing import NamedTuple
 
+from slotwise.refusals import Refusal
+
 JSON = b"Content-Type: application/json; charset=utf-8\r\n"
 _TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
+_STATUSES = {
+    "wrong_protocol": 400,
+    "invalid_api_key": 401,
+    "model_not_found": 404,
+    "several_edges": 409,
+    "queue_full": 429,
+    **dict.fromkeys(("start_failed", "crashed", "peer_failed"), 502),
+    **dict.fromkeys(("queue_timeout", "start_timeout", "drain_timeout"), 504),
+}
 
 
 class Reply(NamedTuple):
@@ -25,19 +36,31 @@ def server_timing(waited: float) -> bytes:
     return b"Server-Timing: queue;dur=%.1f\r\n" % (waited * 1000)
 
 
-class HttpError(Exception):
+class HttpError(Refusal):
+    """A refusal that only HTTP has."""
+
     def __init__(self, status: int, code: str, message: str) -> None:
-        super().__init__(message)
-        self.status, self.code = status, code
+        super().__init__(code, message)
+        self.status = status
 
     def reply(self) -> Reply:
-        status = self.status
-        kind = _TYPES.get(status, "server_error" if status >= 500 else "invalid_request_error")
-        error = {"message": str(self), "type": kind, "param": None, "code": self.code}
-        reply = json_reply({"error": error}, status)
-        if status in (429, 503):
-            return reply.plus(b"Retry-After: 1\r\n")
-        return reply.plus(b"WWW-Authenticate: Bearer\r\n") if status == 401 else reply
+        return error_reply(self)
+
+
+def status_of(refusal: Refusal) -> int:
+    if isinstance(refusal, HttpError):
+        return refusal.status
+    return 502 if refusal.at_origin else _STATUSES.get(refusal.code, 503)
+
+
+def error_reply(refusal: Refusal) -> Reply:
+    status = status_of(refusal)
+    kind = _TYPES.get(status, "server_error" if status >= 500 else "invalid_request_error")
+    error = {"message": str(refusal), "type": kind, "param": None, "code": refusal.code}
+    reply = json_reply({"error": error}, status)
+    if status in (429, 503):
+        return reply.plus(b"Retry-After: 1\r\n")
+    return reply.plus(b"WWW-Authenticate: Bearer\r\n") if status == 401 else reply
 
 
 def ignore(*_: object) -> None:

@@ -2,20 +2,21 @@
 
 import re
 from functools import partial
-from time import monotonic
 from urllib.parse import quote
 
 from edge_agent.admin.orders import GroupOrders
+from edge_agent.admission.admission import Admission
+from edge_agent.admission.directory import unknown_service
 from edge_agent.front import encodings
 from edge_agent.front.bodies import Chores, Reading, WholeBody, Work
 from edge_agent.front.browsers import PASSIVE
+from edge_agent.front.dispatch import client_of
 from edge_agent.front.front import Front
 from edge_agent.front.origins import may_be_a_page
-from edge_agent.front.proxy import Context
-from edge_agent.front.routing import Route, model_in_query, unknown_service
+from edge_agent.front.routing import Route, model_in_query
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import SAFE_METHODS, RequestHead
-from edge_agent.http.replies import HttpError, json_reply
+from edge_agent.http.replies import HttpError, error_reply, json_reply
 from edge_agent.models.cards import Cards
 from edge_agent.models.catalogue import Catalogue
 from edge_agent.models.editor import Editor, NotAnObjectError
@@ -23,47 +24,40 @@ from edge_agent.models.heartbeat import Heartbeat
 from edge_agent.models.loading import Loading
 from edge_agent.models.names import Model, Names
 from edge_agent.models.routes import LISTS, LOAD, UNLOAD, UNLOAD_ALL, Routes, check_post
-from edge_agent.models.taps import Taps
-from edge_agent.models.usage import UsageTap
-from edge_agent.peers.clients import KnownClient
-from edge_agent.peers.group import Group
-from edge_agent.turns.ticket import Ticket
+from edge_agent.models.taps import STREAMED
+from edge_agent.runtime.runtime import Runtime
 from slotwise.config.params import Params
-from slotwise.scheduling.phases import RUNNING
+from slotwise.refusals import Refusal
 
-_STREAMED = (b"/completions", b"/completion", b"/responses", b"/messages", b"/infill")
-"""Ends of the paths whose streams are server-sent events."""
-_COUNTED = (*_STREAMED, b"/embeddings", b"/rerank", b"/reranking")
 _NO_AUTOLOAD = re.compile(rb"[?&]autoload=(?:false|0)(?:&|$)", re.IGNORECASE)
 
 
 class ModelApi:
-    def __init__(self, front: Front, context: Context, group: Group, orders: GroupOrders) -> None:
-        self._front, self._chores = front, Chores()
-        self._runtime = runtime = context.runtime
-        self.cards = cards = Cards(runtime, group.tell_cards)
-        self._catalogue = Catalogue(runtime, front, group, cards)
-        self._loading = loading = Loading(runtime, group, orders, cards)
-        self._routes = Routes(runtime, front, self._catalogue, cards, loading)
-        self._taps = Taps(runtime.counts)
-        self._learn_names()
-        front.unaddressed, front.on_names = self._route, self._learn_names
-        context.tap_for = self._tap_for
+    def __init__(
+        self,
+        runtime: Runtime,
+        admission: Admission,
+        front: Front,
+        cards: Cards,
+        orders: GroupOrders,
+    ) -> None:
+        self._admission, self._front, self._chores = admission, front, Chores()
+        self._loading = Loading(runtime, admission, orders, cards)
+        self._routes = Routes(
+            runtime, front, Catalogue(runtime, admission, cards), cards, self._loading
+        )
+        self._known = Names(admission.directory, admission.config.choices)
 
-    def _learn_names(self) -> None:
-        self._names = Names(self._front.directory, self._runtime.config.choices)
-        self.cards.recall()
-
-    def _tap_for(self, ticket: Ticket, exchange: Exchange, target: bytes) -> UsageTap | None:
-        if not target.partition(b"?")[0].endswith(_COUNTED):
-            return None
-        if b"/v1/" in target:  # a web app may have its own /messages
-            self.cards.ask(ticket.request.replica)
-        return self._taps.tap(ticket, exchange)
+    @property
+    def _names(self) -> Names:
+        """They follow reloads, and what peers list."""
+        if self._known.directory is not self._admission.directory:
+            self._known = Names(self._admission.directory, self._admission.config.choices)
+        return self._known
 
     # Which model it is for.
 
-    def _route(self, exchange: Exchange) -> None:
+    def route(self, exchange: Exchange) -> None:
         front, head = self._front, exchange.head
         word, path = model_in_query(head.target), head.target.partition(b"?")[0]
         is_read = head.method in (b"GET", b"HEAD")
@@ -77,7 +71,7 @@ class ModelApi:
             if self._routes.by_path(exchange, self._names):
                 return
         if exchange.body and head.method not in SAFE_METHODS and self._needs_body(head, word):
-            then = partial(front.handle, exchange, self._find_model)
+            then = partial(front.handle, self._find_model, exchange)
             Reading(exchange, front.spools, self._chores, then)
         else:
             self._find_model(exchange)
@@ -90,7 +84,7 @@ class ModelApi:
         """Under /v1/ the body's model comes first. Elsewhere it is read only to be changed."""
         if head.upgrade or (model := self._names.models.get(in_query or "")) is None:
             return not head.upgrade
-        if not model.is_plain or model.service in self._front.directory.renamed:
+        if not model.is_plain or model.service in self._admission.directory.renamed:
             return True
         return head.target.startswith(b"/v1/") and (head.length or 0) <= self._front.spools.each
 
@@ -110,7 +104,7 @@ class ModelApi:
             problem = f"{body.encoding[:40]!r} cannot be unpacked"
             ways = "use gzip, deflate or zstd, or give the `model` in the query"
             raise HttpError(415, "unknown_encoding", f"{problem}; {ways}")
-        elif is_api and (default := self._runtime.config.default_model) is not None:
+        elif is_api and (default := self._admission.config.default_model) is not None:
             model = self._announced(exchange, default)
             named = model.params.then(Params.model_construct(set={"model": model.heard_as}))
             # One with no body asks after earlier work, such as a job, which a start could evict.
@@ -140,20 +134,12 @@ class ModelApi:
             models = [each for each in models if self._takes_requests(each.service)] or models[:1]
         if len(models) == 1:
             return models[0]
-        router, services = self._runtime.router, [each.service for each in models]
-        client = KnownClient(exchange, word, router.affinity, sticky=False)
-        return models[services.index(router.choices.pick(services, client.mark, monotonic()))]
+        services = [each.service for each in models]
+        return models[services.index(self._admission.pick(word, services, client_of(exchange)))]
 
     def _takes_requests(self, service: str) -> bool:
         """A model that drains is still loaded, but a new request would have to load it again."""
-        runtime = self._runtime
-        own = (
-            runtime.scheduler.by_name[service].replicas
-            if service in runtime.config.services
-            else ()
-        )
-        at_peers = (each.state for each in runtime.router.holders(service))
-        return any(copy.phase is RUNNING for copy in (*own, *at_peers))
+        return self._admission.is_running(service, any_edge=True)
 
     # On its way there.
 
@@ -162,19 +148,19 @@ class ModelApi:
             self._enter(exchange, model)
             return
         editor = Editor(body.plain(), model.params)
-        then = partial(self._front.handle, exchange, partial(self._edited, editor, model))
+        then = partial(self._front.handle, partial(self._edited, editor, model), exchange)
         self._chores.do(_editing(body, editor, is_kept=bool(model.params)), exchange, then)
 
     def _edited(self, editor: Editor, model: Model, exchange: Exchange) -> None:
-        if model.service not in self._front.directory.listed:
+        if model.service not in self._admission.directory.listed:
             raise unknown_service(model.word)
         path = exchange.head.target.partition(b"?")[0]
-        if model.heartbeat and editor.streams and path.endswith(_STREAMED):
+        if model.heartbeat and editor.streams and path.endswith(STREAMED):
             exchange = Heartbeat(exchange, model.heartbeat)
         try:
             self._enter(exchange, model)
-        except HttpError as error:
-            exchange.reply(error.reply())
+        except Refusal as refusal:
+            exchange.reply(error_reply(refusal))
 
     def _enter(self, exchange: Exchange, model: Model) -> None:
         route = Route(model.service, target := exchange.head.target)
@@ -186,11 +172,11 @@ class ModelApi:
                 raise HttpError(400, "model_not_loaded", message)
             route.needs_it_loaded = True
             if not exchange.body:  # one with a body is work, which holds its model and counts
-                route.kind = PASSIVE
+                route.intent = PASSIVE
         if isinstance(exchange.held, WholeBody):
             exchange.held.spool.charge_to(model.service)
         self._front.enter(exchange, route)
-        if route.kind is not PASSIVE:
+        if route.intent is not PASSIVE:
             self._loading.make_way(model.service)
 
 

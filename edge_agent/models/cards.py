@@ -6,16 +6,15 @@ A service is asked only while it runs, and only once the model API has shown an 
 import asyncio
 import math
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
 from edge_agent.http import probe
 from edge_agent.memory.store import launch_of
+from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.card_file import CardFile
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.turns.runtime import Runtime
 from slotwise.config.json_values import Bare, merged, object_in, to_json
 from slotwise.config.llama_server import longest_input
 from slotwise.daemon.tasks import log_failure
@@ -41,8 +40,8 @@ class _Asking:
 
 
 class Cards:
-    def __init__(self, runtime: Runtime, on_news: Callable[[dict[str, Card]], None]) -> None:
-        self._runtime, self._on_news = runtime, on_news
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
         self._file = CardFile("models", runtime.config.name)
         self._asked: dict[Replica, _Asking] = {}
         self.of: dict[str, Card] = {}
@@ -56,7 +55,7 @@ class Cards:
                 cards[name] = _no_longer_than(longest, _harmless(object_in(card) or {}))
         if cards != self.of:
             self.of = cards
-            self._on_news(cards)
+            self._runtime.describe_services(cards)
 
     def ask(self, service: Replica) -> asyncio.Task[None] | None:
         """Once in a run. Returns the asking, if that is under way."""

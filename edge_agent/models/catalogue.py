@@ -5,20 +5,20 @@ from enum import IntEnum
 from itertools import filterfalse
 from typing import Any
 
-from edge_agent.front.front import Front
+from edge_agent.admission.admission import Admission
+from edge_agent.admission.directory import unknown_service
 from edge_agent.front.pages import service_list
-from edge_agent.front.routing import unknown_service
 from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import JSON, Reply, json_reply
 from edge_agent.models.cards import Card, Cards, is_count
 from edge_agent.models.names import Names
-from edge_agent.peers.group import Group
+from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.addresses import is_down
-from edge_agent.turns.runtime import Runtime
 from slotwise.config.json_values import merged, to_json
 from slotwise.scheduling import phases
 from slotwise.scheduling.phases import Phase
 from slotwise.sharing.choices import is_known_down
+from slotwise.wire.updates import Listing
 
 
 class Status(IntEnum):
@@ -45,8 +45,8 @@ def _status(phase: Phase, *, is_awaited: bool) -> Status:
 
 
 class Catalogue:
-    def __init__(self, runtime: Runtime, front: Front, group: Group, cards: Cards) -> None:
-        self._runtime, self._front, self._group, self._cards = runtime, front, group, cards
+    def __init__(self, runtime: Runtime, admission: Admission, cards: Cards) -> None:
+        self._runtime, self._admission, self._cards = runtime, admission, cards
 
     def status(self, name: str) -> Status:
         runtime, router = self._runtime, self._runtime.router
@@ -76,7 +76,7 @@ class Catalogue:
         return Reply(200, to_json(self._entry(names, word)).encode(), JSON)
 
     def running(self) -> Reply:
-        listed = self._front.directory.listed
+        listed = self._admission.directory.listed
         running = [
             {"model": name, "state": state, "name": name, "description": listed[name].description}
             for name in self._services(unlisted=True)
@@ -85,7 +85,7 @@ class Catalogue:
         return json_reply({"running": running})
 
     def page(self, head: RequestHead) -> Reply:
-        directory, config = self._front.directory, self._runtime.config
+        directory, config = self._admission.directory, self._runtime.config
         listed = {name: directory.listed[name] for name in self._services(unlisted=False)}
         _, colon, port = head.text(b"host").rpartition(":")
         return service_list(config.name, listed, self._whereabouts, (colon + port) * port.isdigit())
@@ -104,7 +104,7 @@ class Catalogue:
         return runtime.router.is_listed_by_a_peer(name)
 
     def _services(self, *, unlisted: bool) -> Iterator[str]:
-        for name, each in self._front.directory.listed.items():
+        for name, each in self._admission.directory.listed.items():
             if (unlisted or not each.model_keys.unlisted) and self._is_reachable(name):
                 yield name
 
@@ -132,9 +132,11 @@ class Catalogue:
         return usual | self._about(services[0]) | entry
 
     def _about(self, name: str) -> Card:
-        listed = self._front.directory.listed[name]
-        listings = (link.listings.get(name) for link in self._group.peers)
-        card = self._cards.of.get(name) or next((x.card for x in listings if x and x.card), {})
+        listed = self._admission.directory.listed[name]
+        listings = (edge.get(name) for edge in self._admission.directory.edges[1:])
+        card = self._cards.of.get(name) or next(
+            (x.card for x in listings if isinstance(x, Listing) and x.card), {}
+        )
         about = {"description": listed.description} if listed.description else {}
         given = listed.model_keys.metadata
         if "context_length" in given:  # clients read the one or the other

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from edge_agent.front.routing import Directory, unknown_service
+from edge_agent.admission.directory import Directory, unknown_service
 from slotwise.config.params import Params
 
 
@@ -22,20 +22,18 @@ class Model(NamedTuple):
 
 class Names:
     def __init__(self, directory: Directory, choices: Mapping[str, Sequence[str]]) -> None:
-        """The first to claim a word has it: this edge, and then each peer."""
+        """The first to use a word has it: this edge, and then each peer."""
+        self.directory = directory
         self.models: dict[str, Model] = {}
-        for name, listed in directory.listed.items():
-            keys = listed.model_keys
-            for word in (name, *listed.aliases, *keys.presets):
-                preset = keys.presets.get(word)
+        for name, listed in (pair for edge in directory.edges for pair in edge.items()):
+            keys, presets = directory.listed[name].model_keys, listed.model_keys.presets
+            for word in (name, *listed.aliases, *presets):
+                preset = presets.get(word)
                 params = keys.params if preset is None else keys.params.then(preset)
                 heard_as = None if word == name or word in listed.aliases else name
                 is_plain = not (params or keys.heartbeat or heard_as)
                 model = Model(word, name, heard_as, params, keys.heartbeat, is_plain)
                 self.models.setdefault(word, model)
-        for word, name in directory.names.items():  # a peer may have other aliases for a service
-            if word not in self.models:
-                self.models[word] = self.models[name]._replace(word=word)
         self.choices = {
             name: [self.models[word] for word in words if word in self.models]
             for name, words in choices.items()
@@ -48,7 +46,7 @@ class Names:
         return [self.models[word]] if word in self.models else self.choices.get(word, [])
 
     def known(self, word: str) -> list[Model]:
-        """Raises HttpError."""
+        """Raises Refusal."""
         if not (models := self.behind(word)):
             raise unknown_service(word)
         return models

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from edge_agent.models.reading_speed import ReadingSpeed
 from edge_agent.models.reuse import Prompt, Reuse
-from edge_agent.turns.counts import Usage
+from edge_agent.runtime.counts import Usage
 
 _MOST_CLIENTS = 256
 _MOST_TOKENS = 10**7  # no context is longer, so such a count is false

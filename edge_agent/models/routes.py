@@ -9,13 +9,14 @@ from edge_agent.front.browsers import opens_a_page
 from edge_agent.front.front import Front
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import RequestHead
-from edge_agent.http.replies import HttpError, Reply, json_reply
+from edge_agent.http.replies import HttpError, Reply, error_reply, json_reply
 from edge_agent.models.cards import Cards
 from edge_agent.models.catalogue import Catalogue, Status
 from edge_agent.models.loading import Loading
 from edge_agent.models.names import Names
-from edge_agent.turns.runtime import Runtime
+from edge_agent.runtime.runtime import Runtime
 from slotwise.daemon.tasks import log_failure
+from slotwise.refusals import Refusal
 
 LOAD, UNLOAD = (b"/models/load", b"/v1/models/load"), (b"/models/unload", b"/v1/models/unload")
 LISTS, UNLOAD_ALL = (b"/models", b"/v1/models"), b"/api/models/unload"
@@ -31,7 +32,7 @@ class Routes:
         self._front, self._loading, self._tasks = front, loading, set[asyncio.Task[None]]()
 
     def by_path(self, exchange: Exchange, names: Names) -> bool:
-        """Whether it was one of ours, with all that it needs in its path. Raises HttpError."""
+        """Whether it was one of ours, with all that it needs in its path. Raises Refusal."""
         path = exchange.head.target.partition(b"?")[0]
         if path.rstrip(b"/") == UNLOAD_ALL:
             self._unload(exchange, [None], json_reply({"msg": "ok"}))
@@ -78,14 +79,14 @@ class Routes:
         self._answer_later(exchange, soon())
 
     def load(self, exchange: Exchange, service: str) -> None:
-        """Raises HttpError."""
+        """Raises Refusal."""
         self._front.check_protocol(service)
         if self._catalogue.status(service) is not Status.LOADED:
             self._loading.load(service)
         exchange.reply(_SUCCESS)
 
     def unload(self, exchange: Exchange, names: Names, word: str) -> None:
-        """Raises HttpError."""
+        """Raises Refusal."""
         self._unload(exchange, self._services(names, word), _SUCCESS)
 
     def _services(self, names: Names, word: str) -> list[str]:
@@ -108,8 +109,8 @@ class Routes:
         async def answer() -> None:
             try:
                 exchange.reply(await reply)
-            except HttpError as error:
-                exchange.reply(error.reply())
+            except Refusal as refusal:
+                exchange.reply(error_reply(refusal))
 
         self._tasks.add(task := asyncio.create_task(answer()))
         task.add_done_callback(self._tasks.discard)

@@ -4,39 +4,56 @@ from collections import defaultdict
 from functools import partial
 from time import monotonic
 
-from edge_agent.front.client_hash import client_hash
+from edge_agent.admission.admission import hash_of
+from edge_agent.admission.lease import Lease
+from edge_agent.front.dispatch import client_of
 from edge_agent.http.exchange import Exchange
+from edge_agent.models.cards import Cards
 from edge_agent.models.prompt_cache import Answer, PromptCache
 from edge_agent.models.usage import UsageTap
-from edge_agent.turns.counts import RequestCounts, Usage
-from edge_agent.turns.ticket import Ticket
-from slotwise.scheduling.services import Service
+from edge_agent.runtime.counts import RequestCounts, Usage
+from slotwise.scheduling.services import Request, Service
+
+STREAMED = (b"/completions", b"/completion", b"/responses", b"/messages", b"/infill")
+"""Ends of the paths whose streams are server-sent events."""
+_COUNTED = (*STREAMED, b"/embeddings", b"/rerank", b"/reranking")
 
 
 class Taps:
-    def __init__(self, counts: RequestCounts) -> None:
-        self._counts = counts
+    def __init__(self, counts: RequestCounts, cards: Cards) -> None:
+        self._counts, self._cards = counts, cards
         self._caches: defaultdict[Service, PromptCache] = defaultdict(PromptCache)
 
-    def tap(self, ticket: Ticket, exchange: Exchange) -> UsageTap:
-        """For a request that is being sent now."""
-        is_alone = len(ticket.request.replica.serving) == 1
-        return UsageTap(partial(self._on_usage, ticket, exchange, monotonic(), is_alone))
+    def tap_for(self, lease: Lease, exchange: Exchange, target: bytes) -> UsageTap | None:
+        """For a POST that is being sent now."""
+        request = lease.state.request
+        if request is None or not target.partition(b"?")[0].endswith(_COUNTED):
+            return None
+        if b"/v1/" in target:  # a web app may have its own /messages
+            self._cards.ask(request.replica)
+        is_alone = len(request.replica.serving) == 1
+        return UsageTap(partial(self._on_usage, lease, request, exchange, is_alone, monotonic()))
 
     def _on_usage(
-        self, ticket: Ticket, exchange: Exchange, sent_at: float, was_alone: bool, usage: Usage
+        self,
+        lease: Lease,
+        request: Request,
+        exchange: Exchange,
+        was_alone: bool,
+        sent_at: float,
+        usage: Usage,
     ) -> None:
-        request, copy = ticket.request, ticket.request.replica
-        self._counts.add_usage(copy.service, usage)
-        if copy.spec.pauses:  # it loses nothing, and its answers' times include the pauses
+        replica = request.replica
+        self._counts.add_usage(replica.service, usage)
+        if replica.spec.pauses:  # it loses nothing, and its answers' times include the pauses
             return
         # One that a peer forwarded comes from the peer's address, but bears its client's hash.
-        client, seconds = ticket.client or client_hash(exchange), monotonic() - sent_at
-        is_alone = was_alone and len(copy.serving) == 1
-        answer = Answer(usage, client, copy.number, copy.runs, sent_at, seconds, is_alone)
-        if (colds := self._caches[copy.service].price(answer)) is not None:
-            request.cold = min(colds.of_next, copy.spec.queue_timeout)
-            ticket.cold, ticket.cold_paid = colds.of_this, colds.paid
+        client, seconds = lease.state.client or hash_of(client_of(exchange)), monotonic() - sent_at
+        is_alone = was_alone and len(replica.serving) == 1
+        answer = Answer(usage, client, replica.number, replica.runs, sent_at, seconds, is_alone)
+        if (colds := self._caches[replica.service].price(answer)) is not None:
+            request.cold = min(colds.of_next, replica.spec.queue_timeout)
+            lease.cold = colds.of_this, colds.paid
             # With nothing cached to lose, a server that gives no timings may yet load on first use.
             if usage.is_timed_by_server or colds.of_next or colds.of_this:
-                ticket.kind = 0
+                lease.kind = 0

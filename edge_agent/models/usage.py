@@ -9,7 +9,7 @@ from time import monotonic
 from typing import Any
 
 from edge_agent.http.messages import AnswerHead
-from edge_agent.turns.counts import Usage
+from edge_agent.runtime.counts import Usage
 
 _BATCH = 64 * 1024  # looking at each event as it comes would cost more than relaying it
 _LONGEST_COUNTS = 4096

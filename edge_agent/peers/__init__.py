@@ -1,1 +1,1 @@
-"""Sharing slots with other agents. The decisions are `slotwise.sharing`'s; this carries them."""
+"""The connections between agents, their frames and their trust. The node decides what is said."""

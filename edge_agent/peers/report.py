@@ -4,28 +4,28 @@ from collections.abc import Iterator
 from itertools import islice
 from time import monotonic
 
-from edge_agent.peers.group import Group
 from slotwise.limits import MAX_HOLDINGS
+from slotwise.sharing.node import Node
 from slotwise.sharing.updates import CLOSED, EJECTED, EdgeView, split_key
 from slotwise.v1 import types_pb2 as pb
 from slotwise.wire.reports import PHASE_NUMBERS
 
 
-def describe_peers(group: Group) -> Iterator[pb.Peer]:
-    for link in group.peers:
+def describe_peers(node: Node) -> Iterator[pb.Peer]:
+    for link in node.peers.others:
         peer = pb.Peer(
             url=link.url,
-            edge=link.edge,
-            connected=link.stream is not None,
-            trouble=link.trouble,
-            warning=link.warning,
+            edge=link.hello.edge,
+            connected=link.is_up,
+            trouble=link.last_error,
+            warning=node.peers.warning_of(link),
             forwarded=link.forwarded,
-            received=group.callers.received[link.edge],
+            received=node.callers.received[link.hello.edge],
             failed=link.failed,
             last_failure=link.last_failure,
-            queued=group.absences.queued_for(link),
+            queued=len(link.awaited_by),
         )
-        if (view := group.router.cluster.last_view(link.edge, monotonic())) is not None:
+        if (view := node.router.cluster.last_view(link.hello.edge, monotonic())) is not None:
             peer.holdings.extend(islice(_holdings(view), MAX_HOLDINGS))
             if peer.connected:
                 peer.hop_seconds = view.hop

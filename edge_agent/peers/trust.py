@@ -20,8 +20,6 @@ class Trust:
             raise InputError(f"peers need a token, since {why}: {_ADVICE}")
         if set(tokens) & set(keys):
             raise InputError("the peer token is also an API key, so a client could pose as a peer")
-        self.guarded = bool(keys)
-        """The edge has API keys."""
         self.token = next(iter(tokens), None)
         self._accepted = Secrets(tokens)
         check_tls(None, None, security.peer_ca)
@@ -33,14 +31,6 @@ class Trust:
 
     def accepts(self, secret: str, *, on_loopback: bool) -> bool:
         return self._accepted.accept(secret) if self._accepted else on_loopback
-
-
-def keys_needed(guarded: str, unguarded: str) -> str:
-    """Why one edge does nothing for another's clients, and the step to take."""
-    return (
-        f"{guarded} has API keys and {unguarded} has none, so {guarded} does not serve "
-        f"{unguarded}'s clients; set security.api_keys_file on {unguarded}, and reload it"
-    )
 
 
 @cache

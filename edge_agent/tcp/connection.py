@@ -1,4 +1,4 @@
-"""TCP's side of a turn: one connection, for as long as it is open.
+"""TCP's carrier: one connection, for as long as it is open.
 
 While it is held nothing is read from it, so what its client sends waits in the kernel's buffer.
 """
@@ -8,12 +8,11 @@ import socket
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from time import monotonic
-from typing import cast
 
-from edge_agent.front.client_hash import hash_of
-from edge_agent.services.drivers.base import Driver
-from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.admission.admission import Admission
+from edge_agent.admission.carrier import Carrier, Client
+from edge_agent.admission.lease import Lease
+from edge_agent.endpoints.endpoint import Endpoint
 from edge_agent.transport.backlog import backlog_of, is_still_held
 from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import Ending
@@ -21,37 +20,32 @@ from edge_agent.transport.shortage import is_shortage
 from edge_agent.transport.silence import Silence
 from edge_agent.transport.sockets import BROKEN, ENDED, Watch, reset_at_close
 from edge_agent.transport.splice import End, Splice
-from edge_agent.turns.first_answers import kind_of
-from edge_agent.turns.outcomes import Failure
-from edge_agent.turns.runtime import Runtime
-from edge_agent.turns.ticket import Ticket
-from edge_agent.turns.turn import Turn
+from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import log_failure
+from slotwise.refusals import Refusal
 
-_LAST_BYTES_SECONDS = 0.25  # after its service has closed, so much silence ends a turn
+_LAST_BYTES_SECONDS = 0.25  # after its service has closed, so much silence ends its lease
 
 
-def submit(runtime: Runtime, name: str, client: socket.socket) -> Ticket:
+def acquire(admission: Admission, name: str, client: socket.socket) -> Lease:
     """Raises OSError."""
-    who = hash_of([client.getpeername()[0].encode()]) if runtime.config.access_log else ""
-    return runtime.submit(runtime.scheduler.by_name[name].first, monotonic(), who)
+    known = Client(client.getpeername()[0].encode()) if admission.knows_clients else None
+    return admission.acquire(name, known)
 
 
-class Connection:
+class Connection(Carrier):
     protocols = ("tcp", "wyoming")
 
     def __init__(
         self,
-        runtime: Runtime,
-        ticket: Ticket,
+        lease: Lease,
         client: socket.socket,
         splices: set[Splice],
         said: bytes = b"",
-        refusal: Callable[[Failure], bytes] | None = None,
+        wording: Callable[[Refusal], bytes] | None = None,
     ) -> None:
-        """What was `said` has been read already. With no `refusal`, a failure is a reset."""
-        self._client, self._said, self._refusal = client, said, refusal
-        self.turn = Turn(runtime, ticket, self)
+        """What was `said` has been read already. With no `wording`, a refusal is a reset."""
+        self._lease, self._client, self._said, self._wording = lease, client, said, wording
         self._watch: Watch | None = None
         self._awaits = ENDED
         self._dialing: asyncio.Task[None] | None = None
@@ -71,7 +65,7 @@ class Connection:
     def _on_hang_up(self, events: int) -> None:
         """What a client has sent is delivered though it has closed, as to any slow server."""
         if events & BROKEN or not (self._has_said_something() or is_still_held(self._client)):
-            self.turn.on_gone()
+            self._lease.cancel()
         else:
             self._awaits = BROKEN
             self.wait()
@@ -88,31 +82,32 @@ class Connection:
 
     # While it is served.
 
-    def serve(self, driver: Driver) -> None:
+    def serve(self, endpoint: Endpoint, config: ServiceConfig) -> None:
         self._stop_watching()
-        served = cast(ServedDriver, driver)
-        if (server := served.endpoint.dialer.try_now()) is not None:
-            self._join(server, driver)
+        if (server := endpoint.dialer.try_now()) is not None:
+            self._join(server, config)
         else:
-            self._dialing = asyncio.create_task(self._dial(served))
+            self._dialing = asyncio.create_task(self._dial(endpoint, config))
             self._dialing.add_done_callback(log_failure)
 
-    async def _dial(self, driver: ServedDriver) -> None:
+    async def _dial(self, endpoint: Endpoint, config: ServiceConfig) -> None:
         try:
-            server = await driver.endpoint.dialer.dial()
+            server = await endpoint.dialer.dial()
         except OSError as error:
             ending = Ending.SHORTAGE if is_shortage(error) else Ending.UNREACHED
-            self.turn.on_ending(ending, error.strerror or "it took no connection")
+            self._lease.ended(ending, error.strerror or "it took no connection")
         else:
-            self._join(server, driver)
+            self._join(server, config)
 
-    def _join(self, server: socket.socket, driver: Driver) -> None:
+    def _join(self, server: socket.socket, config: ServiceConfig) -> None:
+        self._lease.reached()
+        self._lease.answered(well=True)  # bytes say nothing of how well it serves
         self._splice = splice = Splice(self._client, server, self._splices)
         splice.on_half_close = partial(self._on_half_close, splice)
         splice.on_over = partial(self._on_over, splice)
-        self._conversation = talk = self.turn.conversation(kind_of(b"a connection"))
+        self._conversation = talk = self._lease.conversation(b"a connection")
         backlog = partial(backlog_of, splice.client.transport)
-        talk.watch(backlog, driver.config.silence, self.turn.on_silence)
+        talk.watch(backlog, config.silence, self._lease.on_silence)
         splice.client.hear, splice.server.hear = talk.hear_client, talk.hear_service
         if self._said:
             splice.client.data_received(self._said)
@@ -128,15 +123,15 @@ class Connection:
     def _on_over(self, splice: Splice) -> None:
         self._let_be(splice)
         if self._last_bytes is not None:
-            self.turn.on_ending(Ending.CLOSED, "it closed the connection")
+            self._lease.ended(Ending.CLOSED, "it closed the connection")
         elif splice.server.error is not None and not splice.client.has_closed:
-            self.turn.on_ending(Ending.BROKEN, "it reset the connection")
+            self._lease.ended(Ending.BROKEN, "it reset the connection")
         elif splice.client.error is not None and not splice.server.pieces:
-            self.turn.on_ending(Ending.LEFT, "")
+            self._lease.ended(Ending.LEFT, "")
         elif splice.server.pieces:
-            self.turn.on_ending(Ending.WHOLE, "")
+            self._lease.ended(Ending.WHOLE, "")
         else:  # it may have died of what it was sent
-            self.turn.on_ending(Ending.CLOSED, "it closed the connection")
+            self._lease.ended(Ending.CLOSED, "it closed the connection")
 
     def is_work(self) -> bool:
         return self._conversation is None or self._conversation.is_work()
@@ -152,30 +147,20 @@ class Connection:
             if watch is not None:
                 watch.close()
 
-    def hand_back(self, why: str) -> None:
-        raise AssertionError("only HTTP has copies")
-
-    def go_to_origin(self) -> bool:
-        return False
-
-    def status(self, failure: Failure | None) -> int:
-        return 0
-
-    def close(self, failure: Failure | None, *, whole: bool) -> None:
+    def close(self, refusal: Refusal | None, *, whole: bool) -> None:
         self._stop_watching()
         if self._dialing is not None:
             self._dialing.cancel()
         if self._splice is None:
-            self._refuse(failure)
+            self._refuse(refusal)
         elif not whole:
             self._let_be(self._splice)
             self._splice.cut()
-        del self.turn  # it refers back to us, and so would wait for a collection
 
-    def _refuse(self, failure: Failure | None) -> None:
+    def _refuse(self, refusal: Refusal | None) -> None:
         with self._client as client, suppress(OSError):
-            if failure is None or self._refusal is None:
+            if refusal is None or self._wording is None:
                 reset_at_close(client)
             else:
-                client.send(self._refusal(failure))
+                client.send(self._wording(refusal))
                 client.recv(1 << 20)  # to close on unread bytes would be a reset

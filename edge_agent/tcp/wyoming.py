@@ -10,23 +10,20 @@ from collections.abc import Callable
 from time import monotonic
 from typing import NamedTuple
 
+from edge_agent.admission.admission import Admission
+from edge_agent.admission.lease import Lease
+from edge_agent.endpoints.endpoint import Endpoint
 from edge_agent.memory.store import launch_of
 from edge_agent.services.card_file import CardFile
-from edge_agent.services.drivers.base import Driver
-from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.tcp.connection import Connection, submit
+from edge_agent.tcp.connection import Connection, acquire
 from edge_agent.tcp.events import Reader, event
 from edge_agent.transport import mismatch
 from edge_agent.transport.openings import await_first_word
 from edge_agent.transport.sockets import keep_alive
 from edge_agent.transport.splice import Splice
 from edge_agent.transport.waiting import send_all
-from edge_agent.turns.outcomes import Failure
-from edge_agent.turns.runtime import Runtime
-from edge_agent.turns.ticket import Ticket
 from slotwise.daemon.tasks import log_failure
-from slotwise.scheduling.phases import DRAINING, RUNNING
-from slotwise.scheduling.services import Replica
+from slotwise.refusals import Refusal
 
 _LONGEST_DESCRIBE = 4096
 _ASK_SECONDS = 10.0
@@ -34,18 +31,17 @@ _AGAIN_SECONDS = 60.0  # a server that runs may gain a voice
 
 
 class _Asking(NamedTuple):
-    driver: Driver | None
-    task: asyncio.Task[Failure | None]
+    endpoint: Endpoint
+    task: asyncio.Task[Refusal | None]
     began: float
 
 
 class Wyoming:
-    def __init__(self, runtime: Runtime, splices: set[Splice]) -> None:
-        self._runtime, self._splices = runtime, splices
-        self._file = CardFile("descriptions", runtime.config.name)
-        self._asked: dict[Replica, _Asking] = {}
-        self._starting: dict[Replica, asyncio.Task[Failure | None]] = {}
-        runtime.supervisor.on_ready = self._ask
+    def __init__(self, admission: Admission, splices: set[Splice]) -> None:
+        self._admission, self._splices = admission, splices
+        self._file = CardFile("descriptions", admission.config.name)
+        self._asked: dict[str, _Asking] = {}
+        self._starting: dict[str, asyncio.Task[Refusal | None]] = {}
 
     async def close(self) -> None:
         """Once the services have stopped."""
@@ -54,7 +50,7 @@ class Wyoming:
 
     async def serve(self, service: Callable[[], str], client: socket.socket) -> None:
         """Raises OSError."""
-        runtime, reader = self._runtime, Reader(client)
+        reader = Reader(client)
         keep_alive(client)
         await await_first_word(client, mismatch.WYOMING)
         try:
@@ -67,64 +63,53 @@ class Wyoming:
             mismatch.tell(client.getsockname()[1], mismatch.WYOMING, heard)
             client.close()
         else:
-            ticket = submit(runtime, service(), client)
-            Connection(runtime, ticket, client, self._splices, reader.unread, _error).turn.begin()
+            lease = acquire(self._admission, service(), client)
+            lease.carry(Connection(lease, client, self._splices, reader.unread, _error))
 
     async def _describe(self, name: str, client: socket.socket) -> bytes:
         """Its last reply. If it has never given one, it is started for that."""
-        service = self._runtime.scheduler.by_name[name].first
-        asking, failure = self._ask(service), None
+        asking, refusal = self.ask(name), None
         if self._recall(name) is None:
-            if asking is None and (asking := self._starting.get(service)) is None:
-                ticket = submit(self._runtime, name, client)
-                asking = self._starting[service] = asyncio.create_task(self._start(ticket))
+            if asking is None and (asking := self._starting.get(name)) is None:
+                lease = acquire(self._admission, name, client)
+                asking = self._starting[name] = asyncio.create_task(self._start(lease))
                 asking.add_done_callback(log_failure)
-            failure = await asyncio.shield(asking)
+            refusal = await asyncio.shield(asking)
         card = self._recall(name)
-        return card.encode() if card else _error(failure or _no_info(name, "it was changed"))
+        return card.encode() if card else _error(refusal or _no_info(name, "it was changed"))
 
     def _recall(self, name: str) -> str | None:
-        config = self._runtime.config
+        config = self._admission.config
         return self._file.recall(name, launch_of(config, name)) if name in config.services else None
 
-    async def _start(self, ticket: Ticket) -> Failure | None:
+    async def _start(self, lease: Lease) -> Refusal | None:
         """This request stays though its client leaves, as Home Assistant does within seconds."""
-        service, decided = ticket.request.replica, asyncio.Event()
-        ticket.on_news = decided.set
-        if ticket.driver is None and ticket.cause is None:
-            await decided.wait()
-        asking = None if ticket.cause else self._ask(service)
-        failure = await asking if asking else ticket.failure("it was stopped")
-        outcome, why = (failure.outcome, failure.message) if failure else ("served", "")
-        self._runtime.end(ticket, outcome, 0, why)
-        del self._starting[service]
-        return failure
+        await lease.decided()
+        asking = None if lease.refusal else self.ask(lease.service)
+        refusal = await asking if asking else lease.refusal or _no_info(lease.service, "it stopped")
+        lease.finish(refusal, whole=refusal is None)
+        del self._starting[lease.service]
+        return refusal
 
-    def _ask(self, service: Replica) -> asyncio.Task[Failure | None] | None:
-        """The latest asking of its present run, if it runs."""
-        driver, last = self._runtime.running.get(service), self._asked.get(service)
-        is_up = service.phase in (RUNNING, DRAINING) and not service.stop_reason
-        if not (is_up and isinstance(driver, ServedDriver) and driver.config.protocol == "wyoming"):
+    def ask(self, name: str) -> asyncio.Task[Refusal | None] | None:
+        """The latest asking of its present run, if it runs. Call it when a service has started."""
+        edge, last = self._admission.config, self._asked.get(name)
+        if name not in edge.services or edge.services[name].protocol != "wyoming":
+            return None
+        if (endpoint := self._admission.presence(name).endpoint) is None:
             return None
         has_failed = last is not None and last.task.done() and last.task.result() is not None
-        if (
-            last is None
-            or has_failed
-            or last.driver is not driver
-            or monotonic() > last.began + _AGAIN_SECONDS
-        ):
-            name = service.spec.name
-            learning = self._learn(name, launch_of(self._runtime.config, name), driver)
-            last = self._asked[service] = _Asking(
-                driver, asyncio.create_task(learning), monotonic()
-            )
-            last.task.add_done_callback(log_failure)
+        is_recent = last and last.endpoint is endpoint and monotonic() < last.began + _AGAIN_SECONDS
+        if last is None or has_failed or not is_recent:
+            task = asyncio.create_task(self._learn(name, launch_of(edge, name), endpoint))
+            task.add_done_callback(log_failure)
+            last = self._asked[name] = _Asking(endpoint, task, monotonic())
         return last.task
 
-    async def _learn(self, name: str, launch: str, driver: ServedDriver) -> Failure | None:
+    async def _learn(self, name: str, launch: str, endpoint: Endpoint) -> Refusal | None:
         try:
             async with asyncio.timeout(_ASK_SECONDS):
-                with await driver.endpoint.dialer.dial() as own:
+                with await endpoint.dialer.dial() as own:
                     reader = Reader(own)
                     await send_all(own, event("describe"))
                     while await reader.next_type() != "info":
@@ -136,9 +121,9 @@ class Wyoming:
         return None
 
 
-def _no_info(name: str, why: str) -> Failure:
-    return Failure("failed", "crashed", f"{name}: it gave no reply to `describe`: {why}")
+def _no_info(name: str, why: str) -> Refusal:
+    return Refusal("crashed", f"{name}: it gave no reply to `describe`: {why}")
 
 
-def _error(failure: Failure) -> bytes:
-    return event("error", text=failure.message, code=failure.code)
+def _error(refusal: Refusal) -> bytes:
+    return event("error", text=str(refusal), code=refusal.code)

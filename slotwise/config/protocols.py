@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _FOR_HTTP = (
     *("emulate", "ready", "origin", "on_miss", "served_name", "waiting_page"),
-    *("max_copies", "sticky", *ModelKeys.model_fields),
+    *ModelKeys.model_fields,
 )
 _ONLY_FOR: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_FOR_HTTP, ("http",)),

@@ -2,6 +2,8 @@
 
 from enum import Enum
 
+from slotwise.refusals import Refusal
+
 
 class Cause(Enum):
     ROOM = "there was room"
@@ -50,3 +52,7 @@ class Cause(Enum):
     SLEEP_FAILED = "it failed to fall asleep"
     WAKE_FAILED = "it failed to wake"
     CRASHED = "the service failed"
+
+    def refusal(self, service: str, detail: str = "") -> Refusal:
+        """What a client is told whose request has met this."""
+        return Refusal(self.name.lower(), ": ".join(filter(None, (service, self.value, detail))))

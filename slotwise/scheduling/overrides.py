@@ -3,7 +3,7 @@
 from collections.abc import Container
 
 from slotwise.scheduling.phases import UNPLACED
-from slotwise.scheduling.services import Replica
+from slotwise.scheduling.services import Replica, Service
 
 _AWAITED_SECONDS = 600.0
 
@@ -16,6 +16,17 @@ class Overrides:
         """When each was last warmed, and its service's arrivals by then. The earliest is first."""
         self.cordoned = False
         """The edge is out of its group, and starts nothing that no request waits for."""
+        self.changed: set[Replica] = set()
+        """Those whose `barred_until` may have changed since peers were last told."""
+
+    def bar(self, service: Service, until: float) -> None:
+        """Until then, its requests are refused."""
+        service.barred_until = until
+        self.changed.update(service.replicas)
+
+    def take_changed(self) -> set[Replica]:
+        changed, self.changed = self.changed, set()
+        return changed
 
     def warm(self, replica: Replica, now: float) -> None:
         self.warmed.pop(replica, None)

@@ -33,6 +33,8 @@ class Preloads:
             return {}
         if any(each.phase is DRAINING or each.phase in LEAVING for each in placed):
             return {}
+        if any(each.spec.max_copies and each.has_permit is None for each in self.marked):
+            return {}  # or a later one in the file would take its room
         self.untried.difference_update(placed)
         allocs = packed([each for each in self.marked if self._may_start(each, now)], ledger)
         self._tried_with = None if allocs else placed

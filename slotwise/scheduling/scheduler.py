@@ -339,7 +339,7 @@ class Scheduler:
         actions = self._moves.begin()
         if wanted and not (self.closing or replica.spec.retired):
             self.overrides.warm(replica, now)
-            replica.service.barred_until = -math.inf
+            self.overrides.bar(replica.service, -math.inf)
             if replica.retry_at < math.inf:
                 replica.retry_at = now
         else:
@@ -354,7 +354,7 @@ class Scheduler:
         for replica in (replica for service in services for replica in service.replicas):
             replica.stop_for(Cause.UNLOADED)
             replica.unloaded, replica.misses = True, 0
-            replica.service.barred_until = max(until, replica.service.barred_until)
+            self.overrides.bar(replica.service, max(until, replica.service.barred_until))
             self.overrides.warming.discard(replica)
             if now < until:
                 self._moves.reject(replica.queue, Cause.UNLOADED, now)

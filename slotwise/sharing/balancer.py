@@ -7,7 +7,7 @@ from slotwise.scheduling.phases import COMING, RUNNING, STOPPED
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.sharing.cluster import ReplicaView
 from slotwise.sharing.costs import ServiceTimes, queueing_time
-from slotwise.sharing.routing import MOST_REFERRALS, Guest, Routing, Target
+from slotwise.sharing.routing import MOST_REFERRALS, Intent, Routing, Target, routing_of
 from slotwise.sharing.scorer import RANK, SPARE, Scorer, least_cost
 from slotwise.sharing.updates import EdgeView
 
@@ -63,7 +63,11 @@ class Balancer:
             is_unbound = routing.may_be_many or routing.affinity in ("", copies[0].tag)
             if is_only or (copies[0].spec.pinned and is_unbound):
                 return Target(self._own.name, True, copies[0].number)
-        if routing.unattended and not up and (last := _last_to_run(copies)) is not None:
+        if (
+            routing.intent is Intent.BACKGROUND
+            and not up
+            and (last := _last_to_run(copies)) is not None
+        ):
             return Target(last.view.name, True, last.number)  # it knows if the tab was left behind
         times = scorer.times(copies)
         copies = self.within_reach(copies, times, now)
@@ -123,9 +127,7 @@ class Balancer:
             return cost  # that edge has had its say
         if copy.view is self._own and not _has_room(copy):
             serving = self._scheduler.by_name[routing.service].replicas[copy.number - 1].serving
-            if any(
-                type(each) is Guest and each.routing.client == routing.client for each in serving
-            ):
+            if any(routing_of(each).client == routing.client for each in serving):
                 return cost
         loyalty = max(_LOYALTY * times.delivery, self._scorer.cold(routing.service))
         allowance = 2 * SPARE * times.step + loyalty

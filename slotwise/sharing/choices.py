@@ -7,9 +7,6 @@ what making room would cost others.
 import math
 from collections.abc import Mapping, Sequence
 
-from slotwise.model import Shortage
-from slotwise.scheduling.phases import RUNNING
-from slotwise.scheduling.scheduler import Scheduler
 from slotwise.sharing.affinity import Affinity
 from slotwise.sharing.cluster import ReplicaView
 from slotwise.sharing.eligible import Eligible
@@ -19,7 +16,6 @@ from slotwise.sharing.scorer import Scorer
 _EQUAL = 0.1  # quotes that differ by less than this share of an answer's whole time
 _LOYALTY = 1.0  # delivery times: the least that it costs to read a conversation anew
 _SESSION_SECONDS = 600.0
-_FAILED_SECONDS = 60.0  # for which one that has failed is passed over
 
 
 def is_known_down(copy: ReplicaView) -> bool:
@@ -28,16 +24,15 @@ def is_known_down(copy: ReplicaView) -> bool:
 
 
 class Choices:
-    def __init__(self, edge: str, scheduler: Scheduler, eligible: Eligible, scorer: Scorer) -> None:
-        self._edge, self._scheduler, self._eligible = edge, scheduler, eligible
-        self._scorer = scorer
+    def __init__(self, eligible: Eligible, scorer: Scorer) -> None:
+        self._eligible, self._scorer = eligible, scorer
         self._last_used = Affinity()
 
     def pick(self, services: Sequence[str], client: str, now: float) -> str:
         """A `client` that is known keeps the one that it last used, while that costs little."""
-        costs = {name: self._quote(name, now) for name in services}
+        costs = {name: self._cost(name, now) for name in services}
         least = min(wait for wait, _ in costs.values())
-        last = self._last_used.bindings.get(client)
+        last = self._last_used.clients.get(client)
         chosen = last.tag if last and now < last.at + _SESSION_SECONDS else ""
         if chosen not in costs or costs[chosen][0] > least + self._loyalty(chosen, costs):
             chosen = next(
@@ -46,31 +41,17 @@ class Choices:
                 if wait <= least + _EQUAL * (abs(least) + delivery)
             )
         if client:
-            self._last_used.bind(client, chosen, now)
+            self._last_used.set(client, chosen, now)
         return chosen
 
     def _loyalty(self, name: str, costs: Mapping[str, tuple[float, float]]) -> float:
         return max(_LOYALTY * costs[name][1], self._scorer.cold(name))
 
-    def _quote(self, name: str, now: float) -> tuple[float, float]:
+    def _cost(self, name: str, now: float) -> tuple[float, float]:
         """In seconds, and its usual delivery time."""
         scorer, listed = self._scorer, self._eligible.as_of_now(Routing(name), now)
-        if not (copies := [copy for copy in listed if not self._would_refuse(copy, now)]):
+        if not (copies := [copy for copy in listed if now >= copy.state.refuses_until]):
             return math.inf, 0.0
         times, up = scorer.times(copies), [copy for copy in copies if scorer.is_up(copy, now)]
         costs = scorer.costs(copies, up, times, 1, now).items()
         return min(cost / (copy.spec.weight or 1.0) for copy, cost in costs), times.delivery
-
-    def _would_refuse(self, copy: ReplicaView, now: float) -> bool:
-        """As far as is known: a peer tells only of an address that is down."""
-        if copy.view.name != self._edge:
-            return is_known_down(copy)
-        service = self._scheduler.by_name[copy.service].replicas[copy.number - 1]
-        has_failed = service.failures and service.phase is not RUNNING
-        return bool(
-            (service.failures and service.spec.allocs == ((),))
-            or (has_failed and now < service.since + _FAILED_SECONDS)
-            or now < service.service.barred_until
-            or service.spec.shortage is not Shortage.NONE
-            or len(service.queue) >= service.spec.max_queue
-        )

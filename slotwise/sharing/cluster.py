@@ -4,20 +4,15 @@ import math
 from collections.abc import Iterable
 from functools import lru_cache
 from hashlib import blake2b
-from typing import Final
 
 from slotwise.sharing.updates import (
     CLOSED,
-    PRIVATE,
     UNUSED,
     EdgeView,
     ReplicaState,
     Update,
     split_key,
 )
-
-ABSENCE: Final = 30.0
-"""For how long a peer that is lost, or has closed, is expected back."""
 
 
 class ReplicaView:
@@ -37,8 +32,9 @@ class ReplicaView:
 
 
 class ClusterView:
-    def __init__(self, own: EdgeView) -> None:
-        self.own = own
+    def __init__(self, own: EdgeView, absence: float) -> None:
+        """For `absence` seconds, a peer that is lost or has closed is expected back."""
+        self.own, self._absence = own, absence
         self.views = {own.name: own}
         """Of the edges that can be heard."""
         self._lost: dict[str, EdgeView] = {}
@@ -47,9 +43,9 @@ class ClusterView:
         self._keys: dict[EdgeView, dict[str, list[str]]] = {}
         self._own_specs = own.specs
 
-    def hear(self, peer: str, update: Update, now: float) -> EdgeView:
+    def apply(self, peer: str, update: Update, now: float) -> EdgeView:
         view = self.views.get(peer) or self.views.setdefault(peer, EdgeView(peer))
-        view.hear(update)
+        view.apply(update)
         if update.specs is not None:
             if any(spec.offer is CLOSED for spec in view.specs.values()):
                 self._left_at.setdefault(peer, now)
@@ -104,18 +100,12 @@ class ClusterView:
         return lost if lost is not None and now < self.due_back(lost) else self.views.get(peer)
 
     def due_back(self, view: EdgeView) -> float:
-        return self._left_at.get(view.name, -math.inf) + ABSENCE
+        return self._left_at.get(view.name, -math.inf) + self._absence
 
     def _at(self, views: Iterable[EdgeView], service: str) -> list[ReplicaView]:
-        if (spec := self.own.specs.get(service)) is not None and spec.offer is PRIVATE:
-            return [
-                ReplicaView(v, key)
-                for v in views
-                if v is self.own
-                for key in self._listed(v, service)
-            ]
-        copies = (ReplicaView(view, key) for view in views for key in self._listed(view, service))
-        return [copy for copy in copies if copy.spec.offer is not PRIVATE]
+        is_private = service in self.own.specs and not self.own.shares(service)
+        views = [v for v in views if v is self.own or (not is_private and v.shares(service))]
+        return [ReplicaView(view, key) for view in views for key in self._listed(view, service)]
 
     def _listed(self, view: EdgeView, service: str) -> list[str]:
         if (keys := self._keys.get(view)) is None:

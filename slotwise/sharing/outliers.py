@@ -14,7 +14,7 @@ from slotwise.scheduling.actions import EJECT, READMIT, Action
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.services import Replica, Request
-from slotwise.sharing.routing import Guest
+from slotwise.sharing.routing import UNROUTED, routing_of
 from slotwise.sharing.updates import (
     DEGRADED,
     EJECTED,
@@ -100,7 +100,7 @@ class Outliers:
             past = self._histories[request.replica]
             if has_hung := _is_overdue(past, now - sent_at):
                 past.timed_from = None
-            client = request.routing.client if type(request) is Guest else ""
+            client = routing_of(request).client
             is_repeat, past.last_client = client == past.last_client, client
             if is_repeat and request.replica.spec.sticky and past.errors >= LEAST_ERRORS:
                 return  # one user who reloads a broken page must not end everyone's sessions
@@ -183,7 +183,9 @@ class Outliers:
 
 def _is_on_trial(replica: Replica, past: _History) -> bool:
     """A turn that a peer was given is a trial too, though its request has yet to come."""
-    turns = (each for each in replica.serving if type(each) is Guest)
+    turns = (
+        each for each in replica.serving if not each.extra and routing_of(each) is not UNROUTED
+    )
     return bool(past.unanswered) or any(each.admitted > past.answered_at for each in turns)
 
 

@@ -1,5 +1,7 @@
 """Reads an edge's news off its scheduler. It changes nothing there."""
 
+import math
+
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
@@ -21,6 +23,7 @@ from slotwise.sharing.updates import (
 )
 
 _FOR_EVER = 1e9
+_FAILED_SECONDS = 60.0  # for which a replica that has failed is taken to refuse
 
 
 class Publisher:
@@ -51,11 +54,18 @@ class Publisher:
             return
         self._read_from, self._closed = scheduler.edge, closed
         listed = [each for each in scheduler.replicas if not each.spec.retired]
-        spec = {key_of(each.spec.name, each.number): self._spec(each) for each in listed}
-        self.view.hear(Update({}, spec, tuple(ledger.capacity.items()), guarded=self.view.guarded))
+        specs = {key_of(each.spec.name, each.number): self._spec(each) for each in listed}
+        self.view.apply(
+            Update({}, specs, tuple(ledger.capacity.items()), guarded=self.view.guarded)
+        )
         self._marks, self._new_specs = {}, True
         for replica in listed:
-            if replica.starts or replica.failures or replica.placed:
+            if (
+                replica.starts
+                or replica.failures
+                or replica.placed
+                or _refuses_until(replica) > now
+            ):
                 self.look_at(replica, now)
         self._runs = set()
 
@@ -71,6 +81,7 @@ class Publisher:
             spec.max_copies,
             spec.sticky,
             PRIVATE if not spec.shared else CLOSED if self._closed else OPEN,
+            spec.interchangeable,
         )
 
     def look(self, now: float) -> None:
@@ -78,6 +89,7 @@ class Publisher:
         self.follow_specs(now)
         scheduler, ledger = self._scheduler, self._scheduler.ledger
         active = {*ledger.placed, *scheduler.line.standings, *scheduler.line.without_permit}
+        active |= scheduler.overrides.take_changed()
         runs = set(ledger.runs)
         for replica in sorted(active | self._active | (runs ^ self._runs)):
             self.look_at(replica, now)
@@ -105,6 +117,7 @@ class Publisher:
             record,
             bound,
             insists,
+            refuses_until := _refuses_until(replica),
         )
         if self._marks.get(replica) == mark:
             return
@@ -137,6 +150,7 @@ class Publisher:
             replica.generation,
             bound,
             insists,
+            refuses_until,
         )
         self.view.put(key := key_of(spec.name, replica.number), state)
         self._unpublished.add(key)
@@ -149,16 +163,25 @@ class Publisher:
     def everything(self, now: float) -> Update:
         """For a peer that has heard nothing yet."""
         self.look(now)
-        view, clients = self.view, dict(self.affinity.bindings)
+        view, clients = self.view, dict(self.affinity.clients)
         return Update(dict(view.states), view.specs, view.room, clients, view.guarded)
 
     def update(self, now: float) -> Update | None:
         """What has changed since the last call, if anything has."""
         self.look(now)
         unpublished, states, self._unpublished = self._unpublished, self.view.states, set()
-        clients = self.affinity.update()
+        clients = self.affinity.take_changes()
         if self._new_specs:
             self._new_specs = False
             return self.everything(now)
         changed = {key: states[key] for key in sorted(unpublished) if key in states}
         return Update(changed, clients=clients) if changed or clients else None
+
+
+def _refuses_until(replica: Replica) -> float:
+    spec, until = replica.spec, replica.service.barred_until
+    is_down = replica.failures and spec.allocs == ((),)  # it is only an address
+    if is_down or spec.shortage or len(replica.queue) >= spec.max_queue:
+        return math.inf
+    has_failed = replica.failures and replica.phase is not RUNNING
+    return max(until, replica.since + _FAILED_SECONDS) if has_failed else until

@@ -7,13 +7,13 @@ from itertools import islice
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.line import LOOK_AHEAD
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Replica
+from slotwise.scheduling.services import Replica, Request
 from slotwise.sharing.balancer import Balancer
 from slotwise.sharing.cluster import ClusterView, ReplicaView, most_copies
 from slotwise.sharing.costs import ServiceTimes, is_open
 from slotwise.sharing.eligible import Eligible, is_held
 from slotwise.sharing.publisher import Publisher
-from slotwise.sharing.routing import MOST_REFERRALS, Guest, Routing, Target
+from slotwise.sharing.routing import MOST_REFERRALS, UNROUTED, Routing, Target, routing_of
 from slotwise.sharing.scorer import Scorer, least_cost
 from slotwise.sharing.updates import UPDATE_GAP
 
@@ -22,6 +22,8 @@ _GAIN = 0.1  # what a waiting request must gain by moving
 _REVIEW_GAP = 0.04  # the least time between two looks at a queue
 # Idle keepers can refuse a waiter, which its quote does not foresee.
 _STUCK = 0.1  # the share of its wait so far that is added to that quote
+MOST_MOVES = 250
+"""In one review. The rest of a long queue follows at the next."""
 
 
 class Rebalancer:
@@ -32,15 +34,15 @@ class Rebalancer:
         cluster: ClusterView,
         scorer: Scorer,
         eligible: Eligible,
-        choice: Balancer,
+        balancer: Balancer,
     ) -> None:
         self._scheduler, self._publisher = scheduler, publisher
         self._cluster, self._own = cluster, cluster.own
-        self._scorer, self._eligible, self._balancer = scorer, eligible, choice
+        self._scorer, self._eligible, self._balancer = scorer, eligible, balancer
         self._rests_until: dict[Replica, float] = {}
         self.due_at = math.inf
 
-    def moves(self, now: float) -> Iterator[tuple[Guest, Target]]:
+    def moves(self, now: float) -> Iterator[tuple[Request, Target]]:
         """Take each out as it comes."""
         self.due_at, scheduler = math.inf, self._scheduler
         waiters = [standing[3] for standing in scheduler.line.order[-LOOK_AHEAD:]]
@@ -59,7 +61,7 @@ class Rebalancer:
         mine = (c for c in copies if c.view is self._own and c.number == replica.number)
         return next(mine, None)
 
-    def _turned_out(self, replica: Replica, now: float) -> Iterator[tuple[Guest, Target]]:
+    def _turned_out(self, replica: Replica, now: float) -> Iterator[tuple[Request, Target]]:
         """Those whose copy is no longer eligible: it is in doubt, cordoned, or one too many."""
         lacks_permit = replica in self._scheduler.line.without_permit
         is_unwanted = lacks_permit or replica.stop_reason is Cause.TOO_MANY or replica.spec.retired
@@ -69,38 +71,41 @@ class Rebalancer:
             or replica in self._publisher.outliers.suspects
         ):
             return
-        for guest in list(replica.queue):
-            if type(guest) is Guest and guest in replica.queue:
-                routing = guest.routing
-                copies = self._eligible.as_of_now(routing, now)
-                if not copies and replica in self._scheduler.line.without_permit:
-                    # The copy that keeps ours from starting is one that it has passed over.
-                    copies = self._eligible.as_of_now(routing._replace(avoid=frozenset()), now)
-                if self._copy_of(replica, copies) is None and (
-                    target := self._balancer.choose(routing, copies, now)
-                ):
-                    yield guest, target
+        staying: set[Routing] = set()  # a long queue has few kinds, and each is looked at once
+        for request in list(replica.queue):
+            kind = (routing := routing_of(request))._replace(client="")
+            if kind in staying or request not in replica.queue:
+                continue
+            copies = self._eligible.as_of_now(routing, now)
+            if not copies and replica in self._scheduler.line.without_permit:
+                # The replica that keeps ours from starting is one that it has passed over.
+                copies = self._eligible.as_of_now(routing._replace(avoid=frozenset()), now)
+            is_eligible = self._copy_of(replica, copies) is not None
+            if not is_eligible and (target := self._balancer.choose(routing, copies, now)):
+                yield request, target
+            else:
+                staying.add(kind)
 
-    def _review(self, replica: Replica, now: float) -> list[tuple[Guest, Target]]:
+    def _review(self, replica: Replica, now: float) -> list[tuple[Request, Target]]:
         """A queue that has no slot moves as a whole. From one that has, the last request goes."""
         name, scorer = replica.spec.name, self._scorer
         if (mine := self._copy_of(replica, self._cluster.of(name))) is None:
             return []
         self._eligible.look_at(replica.service, now)
         latest = islice(reversed(replica.queue), LOOK_AHEAD)
-        last = next((g for g in latest if type(g) is Guest and not is_held(g.routing, mine)), None)
+        last = next((g for g in latest if _is_free_to_move(g, mine)), None)
         if last is None:
             return []
         whole = not is_open(mine.state)
-        copies = self._eligible.copies(last.routing, now, mine if whole else None)
-        if last.routing.referrals >= MOST_REFERRALS:
+        copies = self._eligible.copies(routing_of(last), now, mine if whole else None)
+        if routing_of(last).referrals >= MOST_REFERRALS:
             copies = [copy for copy in copies if copy.view is self._own]
         if len(copies) < 2 or mine not in copies:
             return []
         times, first = scorer.times(copies), next(iter(replica.queue))
         self.due_at = min(self.due_at, now + max(times.start / 4, UPDATE_GAP))
         has_peers = copies[-1].view is not self._own
-        if has_peers and isinstance(first, Guest) and now < (known := first.came + 2 * UPDATE_GAP):
+        if has_peers and now < (known := first.payload.queued_at + 2 * UPDATE_GAP):
             self.due_at = min(self.due_at, known)  # by then the others have heard of it
             return []
         return self._better_off(replica, mine, last, copies, times, now)
@@ -109,11 +114,11 @@ class Rebalancer:
         self,
         replica: Replica,
         mine: ReplicaView,
-        last: Guest,
+        last: Request,
         copies: list[ReplicaView],
         times: ServiceTimes,
         now: float,
-    ) -> list[tuple[Guest, Target]]:
+    ) -> list[tuple[Request, Target]]:
         scorer, first, whole = self._scorer, next(iter(replica.queue)), not is_open(mine.state)
         step = times.start if whole else times.step
         self._rests_until[replica] = now + _REVIEW_GAP * step
@@ -125,9 +130,11 @@ class Rebalancer:
         count = len(replica.queue) if whole else 1
         here = scorer.costs([mine], [], times, count, now, moving=count)[mine]
         weight = count * replica.spec.weight
-        if whole and isinstance(first, Guest):
-            here += _STUCK * (now - first.came) * weight
-        bar = self._balancer.with_loyalty(here, mine, last.routing, times) - _GAIN * step * weight
+        if whole and routing_of(first) is not UNROUTED:
+            here += _STUCK * (now - first.payload.queued_at) * weight
+        bar = (
+            self._balancer.with_loyalty(here, mine, routing_of(last), times) - _GAIN * step * weight
+        )
         hopeful = [c for c in others if c in up or count * least_cost(c, times) < bar]
         if whole and most_copies(copies):  # this edge's next free slot is the same for all of them
             hopeful = [c for c in hopeful if c in up or c.view is not self._own]
@@ -136,12 +143,17 @@ class Rebalancer:
         if best is None or costs[best] >= bar:
             return []
         queued = replica.queue if whole else [last]
-        guests = [g for g in queued if type(g) is Guest and self._may_move(g.routing, mine, best)]
+        able = (each for each in queued if self._may_move(each, mine, best))
         return [
-            (guest, self._balancer.target_for(best, guest.routing, now, sure=True))
-            for guest in guests
+            (each, self._balancer.target_for(best, routing_of(each), now, sure=True))
+            for each in islice(able, MOST_MOVES)
         ]
 
-    def _may_move(self, routing: Routing, mine: ReplicaView, to: ReplicaView) -> bool:
+    def _may_move(self, request: Request, mine: ReplicaView, to: ReplicaView) -> bool:
+        routing = routing_of(request)
         is_able = to.view is self._own or routing.may_be_referred(to.view.name)
-        return is_able and not is_held(routing, mine) and to.tag not in routing.avoid
+        return is_able and _is_free_to_move(request, mine) and to.tag not in routing.avoid
+
+
+def _is_free_to_move(request: Request, mine: ReplicaView) -> bool:
+    return (routing := routing_of(request)) is not UNROUTED and not is_held(routing, mine)

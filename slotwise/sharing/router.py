@@ -13,29 +13,32 @@ A request that is bound to one edge chooses only among that edge's copies.
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import islice
 
 from slotwise.scheduling.actions import Action
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Service
+from slotwise.scheduling.services import Request, Service
 from slotwise.sharing.balancer import NEAR, Balancer
 from slotwise.sharing.choices import Choices
 from slotwise.sharing.cluster import ClusterView, ReplicaView, rank_of
 from slotwise.sharing.eligible import Eligible
 from slotwise.sharing.publisher import Publisher
 from slotwise.sharing.quota import Quota
-from slotwise.sharing.rebalancer import Rebalancer
-from slotwise.sharing.routing import Guest, Routing, Target
+from slotwise.sharing.rebalancer import MOST_MOVES, Rebalancer
+from slotwise.sharing.routing import Routing, Target
 from slotwise.sharing.scorer import Scorer
-from slotwise.sharing.updates import CLOSED, OPEN, UNUSED, Update, split_key
+from slotwise.sharing.updates import CLOSED, OPEN, UNUSED, EdgeView, Update, split_key
+
+_MOST_NOTED = 500  # services at a time. The rest of a long listing follows at the next review
 
 
 class Router:
-    def __init__(self, name: str, scheduler: Scheduler) -> None:
+    def __init__(self, name: str, scheduler: Scheduler, absence: float) -> None:
         self.name, self._scheduler = name, scheduler
         self.publisher = publisher = Publisher(name, scheduler)
-        self.cluster = cluster = ClusterView(publisher.view)
+        self.cluster = cluster = ClusterView(publisher.view, absence)
         self._own, self.views = publisher.view, cluster.views
         self.outliers, self.affinity = publisher.outliers, publisher.affinity
         self._scorer = Scorer(scheduler, publisher)
@@ -45,27 +48,27 @@ class Router:
         self._rebalancer = Rebalancer(
             scheduler, publisher, cluster, self._scorer, self._eligible, self._balancer
         )
-        self.choices = Choices(name, scheduler, self._eligible, self._scorer)
+        self.choices = Choices(self._eligible, self._scorer)
         self._tended_specs: object = None
+        self._unnoted: set[str] = set()
         self.review_at = math.inf
         """Call `review` at this time, and after any event. If it is finite, after news too."""
 
     # What it knows.
 
-    def hear(self, peer: str, hop: float, update: Update, now: float) -> None:
+    def apply(self, peer: str, hop: float, update: Update, now: float) -> EdgeView:
         """This may change the scheduler's `wake_at`."""
         assumed, scheduler, old = self._scorer.assumed, self._scheduler, self.views.get(peer)
         waited = {key for key, state in old.held.items() if state.wanted} if old else set()
-        changed = (
-            [*update.states]
-            if update.specs is None
-            else [*update.specs, *(old.specs if old else ())]
-        )
+        changed = [*update.states]
+        if update.specs is not None:
+            specs, ran = (old.specs, old.held) if old else ({}, {})
+            changed += (*ran, *(key for key, _ in update.specs.items() ^ specs.items()))
         known = old.states if old else {}
         asked = {key: new.asks - known.get(key, UNUSED).asks for key, new in update.states.items()}
-        view = self.cluster.hear(peer, update, now)
+        view = self.cluster.apply(peer, update, now)
         view.hop = hop
-        self.affinity.hear(update.clients)
+        self.affinity.apply(update.clients)
         for key in update.states:
             assumed.heard(view, key, now)
             if key in waited and key not in view.held:
@@ -79,10 +82,7 @@ class Router:
             is_shared = service is not None and service.spec.shared and key in view.specs
             if service and is_shared and hop < NEAR * scheduler.policy.start_time(service.first):
                 scheduler.notice(service, count, now)
-
-    def measure(self, peer: str, hop: float) -> None:
-        if (view := self.views.get(peer)) is not None:
-            view.hop = hop
+        return view
 
     def lose(self, peer: str, now: float) -> None:
         if (view := self.cluster.lose(peer, now)) is not None:
@@ -107,7 +107,9 @@ class Router:
     def _take_note(self, keys: Iterable[str], now: float) -> None:
         """So that of the edges nearby only one starts a service ahead, and only if none has it."""
         policy = self._scheduler.policy
-        for name in {split_key(key)[0] for key in keys}:
+        self._unnoted.update(split_key(key)[0] for key in keys)
+        for name in list(islice(self._unnoted, _MOST_NOTED)):
+            self._unnoted.remove(name)
             if (service := self._scheduler.by_name.get(name)) is not None:
                 reach, rank = NEAR * policy.start_time(service.first), rank_of(name, self.name)
                 others = [] if name in self.publisher.bound else self._at_peers(name)
@@ -120,6 +122,8 @@ class Router:
                 if service.spec.max_copies:
                     self.publisher.changed.add(name)
                     self.review_at = min(self.review_at, now)
+        if self._unnoted:
+            self.review_at = min(self.review_at, now)
 
     def _at_peers(self, service: str) -> list[ReplicaView]:
         copies = self.cluster.of(service)
@@ -173,14 +177,11 @@ class Router:
         """Most requests need no quote: our one copy is sound, and has room or is settled on."""
         self.publisher.follow_specs(now)
         spec = self._own.specs.get(name := routing.service)
-        if (
-            spec is None
-            or spec.max_copies
-            or spec.sticky
-            or spec.offer is not OPEN
-            or routing.avoid
-            or not routing.may_go_to(self.name)
-        ):
+        if spec is None or spec.max_copies or routing.avoid:
+            return False
+        if routing.bound_to:
+            return routing.bound_to == self.name
+        if spec.sticky or spec.offer is not OPEN:
             return False
         replica = self._scheduler.by_name[name].first
         if not self.outliers.is_clean(replica) or self.cluster.absent(name, now):
@@ -207,20 +208,23 @@ class Router:
         self,
         now: float,
         carry_out: Callable[[list[Action]], None],
-        move: Callable[[Guest, Target], None],
+        move: Callable[[Request, Target], None],
     ) -> None:
         """Call it before news is told. `move` takes a queued request to where it will do better."""
-        outliers, has_moved = self.outliers, False
+        outliers, moved = self.outliers, 0
+        self._take_note((), now)
         if actions := self._tend(now):
             carry_out(actions)
-        for guest, target in self._rebalancer.moves(now):
-            move(guest, target)
-            has_moved = True
-        if has_moved and (actions := self._tend(now)):  # a permit must not outlast its claim
+        for request, target in islice(self._rebalancer.moves(now), MOST_MOVES):
+            move(request, target)
+            moved += 1
+        if moved and (actions := self._tend(now)):  # a permit must not outlast its claim
             carry_out(actions)
         ends = [end for end in map(outliers.ejected_until, outliers.suspects) if end > now]
         due_at = min([self._rebalancer.due_at, self._quota.due_at, *ends])
-        self.review_at = now if outliers.verdicts else due_at
+        self.review_at = (
+            now if outliers.verdicts or self._unnoted or moved == MOST_MOVES else due_at
+        )
 
     def _tend(self, now: float) -> list[Action]:
         """Starts and stops copies as their quota says, and tells of those that are shunned."""

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from types import MappingProxyType
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from slotwise.model import Allocation
 from slotwise.scheduling.phases import STOPPED, UNPLACED, Phase
@@ -53,6 +53,7 @@ class ReplicaSpec(NamedTuple):
     max_copies: int = 0
     sticky: bool = False
     offer: Offer = OPEN
+    interchangeable: bool = True
 
 
 class HealthRecord(NamedTuple):
@@ -106,6 +107,8 @@ class ReplicaState(NamedTuple):
     """The last request for it that entered at its edge could go to no other."""
     insists: bool = False
     """It wants a permit for requests that must stay at its edge, so another is to make way."""
+    refuses_until: float = -math.inf
+    """Until then a request would probably be refused, as after `unload --for` or a failure."""
 
     @property
     def exists(self) -> bool:
@@ -130,7 +133,7 @@ class ReplicaState(NamedTuple):
 UNUSED: Final = ReplicaState()
 
 
-class Binding(NamedTuple):
+class LastUsed(NamedTuple):
     """The copy that a client last used."""
 
     tag: str
@@ -145,9 +148,11 @@ class Update(NamedTuple):
     specs: Mapping[str, ReplicaSpec] | None = None
     """If there are any, all that was told before is void."""
     room: Allocation = ()
-    clients: Mapping[str, Binding] = MappingProxyType({})
+    clients: Mapping[str, LastUsed] = MappingProxyType({})
     guarded: bool = False
     """The edge has API keys. This is told only together with `specs`."""
+    listings: Mapping[str, Any] = MappingProxyType({})
+    """So is this: by service, the names and keys by which requests find it. Only agents use it."""
 
 
 def key_of(service: str, number: int) -> str:
@@ -174,15 +179,19 @@ class EdgeView:
     """Those of `states` that are placed, or wait to be."""
     guarded: bool = False
     """It has API keys."""
+    listings: Mapping[str, Any] = field(default_factory=dict)
+
+    def shares(self, service: str) -> bool:
+        return service in self.specs and self.specs[service].offer is not PRIVATE
 
     def serves(self, other: "EdgeView") -> bool:
         """An edge with API keys does nothing for the clients of one that lets anyone in."""
         return other.guarded or not self.guarded
 
-    def hear(self, update: Update) -> None:
+    def apply(self, update: Update) -> None:
         if update.specs is not None:
             self.specs, self.room, self.states, self.held = update.specs, update.room, {}, {}
-            self.guarded = update.guarded
+            self.guarded, self.listings = update.guarded, update.listings
         for key, state in update.states.items():
             self.put(key, state)
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from heapq import heappop, heappush, heapreplace
-from typing import cast
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, objective_value
 from slotwise.scheduling.actions import (
     ADMIT,
     PAUSE,
-    REJECT,
     RESUME,
     SLEEP,
     START,
@@ -22,7 +20,6 @@ from slotwise.scheduling.actions import (
     WAKE,
     Action,
 )
-from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.scheduler import Scheduler
@@ -33,6 +30,7 @@ from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
 
 Arrival = tuple[float, int, float]
 """A request: its time, its service's position and its own delivery time."""
+CarryOut = Callable[[list[Action]], None]
 
 _DELIVERED, _ARRIVED, _STARTED, _STOPPED, _PAUSED, _SLEPT = range(6)
 
@@ -62,15 +60,25 @@ class Result:
 class _Server:
     """One emulated service. Its own clock stands still while it is paused."""
 
-    __slots__ = ("frozen_at", "lag", "replica", "start_time", "ticket", "wake_time", "warm", "work")
+    __slots__ = (
+        "frozen_at",
+        "is_working",
+        "lag",
+        "replica",
+        "start_time",
+        "ticket",
+        "wake_time",
+        "warm",
+        "work",
+    )
 
     def __init__(self, replica: Replica, start_time: float, wake_time: float) -> None:
         self.replica = replica
         self.start_time, self.wake_time = start_time, wake_time
         self.work: list[tuple[float, int, Request]] = []  # by the end time on its own clock
         self.warm: set[int] = set()  # the sessions that it has served since it started
-        self.lag = 0.0
-        self.frozen_at = 0.0
+        self.lag, self.is_working = 0.0, False
+        self.frozen_at: float | None = None
         self.ticket = 0  # only the event that bears this number still counts
 
     def warm_up(self, request: Request, session: int, cold: float) -> float:
@@ -93,14 +101,12 @@ class Simulator:
         policy: Policy,
         learner: Learner | None = None,
         wake_times: Sequence[float] = (),
+        now: float = 0.0,
     ) -> None:
-        self.scheduler = Scheduler(edge, policy)
-        self.learner = learner
-        self.now = 0.0
-        self.on_end: Callable[[Request, Cause | None], None] | None = None
-        """Told of each request as it ends. The cause is None if it was delivered."""
+        self.scheduler = Scheduler(edge, policy, now)
+        self.learner, self.now = learner, now
+        self._times = start_times, wake_times
         self._calls: dict[Request, Call] = {}
-        self._caches: dict[Request, Cache] = {}  # of those that have not been admitted
         services = self.scheduler.services
         wakes = wake_times or [UNKNOWN_WAKE_SHARE * seconds for seconds in start_times]
         self._servers = {
@@ -119,18 +125,23 @@ class Simulator:
         if learner is not None:
             self.install(learner.push())
 
+    def rebooted(self, now: float) -> "Simulator":
+        """The same edge with nothing placed, and with no controller."""
+        (starts, wakes), scheduler = self._times, self.scheduler
+        return type(self)(scheduler.edge, starts, type(scheduler.policy)(), None, wakes, now)
+
     def install(self, table: IndexTable) -> None:
         self.carry_out(self.scheduler.install(table, self.now))
 
     def feed(self, arrivals: Iterable[Arrival]) -> None:
-        """The hot loop. Deliveries are written out in it; all that is rarer goes to `_step`."""
+        """The hot loop. Deliveries are written out in it; all that is rarer goes to `step`."""
         scheduler, agenda = self.scheduler, self._agenda
         waits, whose = self._waits.fresh, self._waits.whose
         firsts, learning = (
             [service.first for service in scheduler.services],
             self.learner is not None,
         )
-        timers, is_watched = scheduler.timers, self.on_end is not None or bool(self._calls)
+        timers = scheduler.timers
         arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
         for time, service, duration in arrivals:
             while True:
@@ -138,11 +149,9 @@ class Simulator:
                 if now > time:
                     now, kind = time, _ARRIVED
                 if timers.wake_at < now or self._episode_ends < now or kind > _ARRIVED:
-                    self._step()
+                    self.step()
                     continue
                 if kind == _ARRIVED:
-                    if service < 0:
-                        break
                     self.now = now
                     self._open += 1
                     actions = arrive(Request(firsts[service], now, duration))
@@ -163,15 +172,13 @@ class Simulator:
                     waits.append(now - request.arrived - request.payload)
                     whose.append(request.replica.service.id)
                     actions = finish(request, now)
-                    if is_watched:
-                        self._ended(request, None)
                 if actions:
                     carry_out(actions)
                 if learning:
                     if 1 < self._events_left < EPISODE_EVENTS:
                         self._events_left -= 1
                     else:
-                        self._count_event()
+                        self.count_event(carry_out)
                 if kind == _ARRIVED:
                     break
         self._waits.fold()
@@ -182,40 +189,30 @@ class Simulator:
 
     def step(self) -> None:
         """Runs on to `next_at`."""
-        if self._agenda[0][0] <= min(self.scheduler.wake_at, self._episode_ends):
-            self.feed([(self._agenda[0][0], -1, 0.0)])  # no request; only time passes
-        else:
-            self._step()
+        self.advance(self.carry_out, self._deliver)
 
     def send(self, call: Call) -> Request:
         """For a request that comes one at a time, no later than `next_at`."""
-        request = Request(
-            self.scheduler.services[call.step.service].first, call.at, call.step.duration
-        )
-        self._calls[request], self._caches[request], self.now = call, call.cache, call.at
-        self._receive(self.scheduler.arrive(request))
-        return request
-
-    def take_in(self, request: Request, waited: float, cache: Cache | None = None) -> None:
-        """Likewise, for one that may yet go to another edge."""
-        self.now = request.arrived
-        if cache is not None:
-            self._caches[request] = cache
-        self._receive(self.scheduler.take_in(request, waited))
-
-    def _receive(self, actions: list[Action]) -> None:
+        first = self.scheduler.services[call.step.service].first
+        request, self.now = Request(first, call.at, call.step.duration), call.at
+        self._calls[request] = call
         self._waits.fold()
         self._open += 1
-        self.carry_out(actions)
-        if self.learner is not None:
-            self._count_event()
+        self.carry_out(self.scheduler.arrive(request))
+        self.count_event(self.carry_out)
+        return request
 
-    def withdraw(self, request: Request, now: float) -> None:
-        """For one that is queued, and goes on to another edge."""
-        self.now = now
+    def _deliver(self, request: Request) -> None:
+        self._waits.fresh.append(self.now - request.arrived - request.payload)
+        self._waits.whose.append(request.replica.service.id)
+        actions = self.scheduler.finish(request, self.now)
+        self._end(request)
+        self.carry_out(actions)
+
+    def _end(self, request: Request) -> None:
         self._open -= 1
-        self._caches.pop(request, None)
-        self.carry_out(self.scheduler.withdraw(request, now))
+        if (call := self._calls.pop(request, None)) is not None:
+            call.answered(self.now)
 
     def finish(self) -> Result:
         """Runs on until every request has ended."""
@@ -246,55 +243,67 @@ class Simulator:
             services=self._waits.by_service(starts),
         )
 
-    def _step(self) -> None:
-        """The next timer, end of an episode, or end of some slow work."""
+    def advance(self, carry_out: CarryOut, deliver: Callable[[Request], None]) -> None:
+        """The next timer, end of an episode, delivery, or end of some slow work.
+
+        What follows from it is given to these two, so that a node can stand in between.
+        """
         scheduler = self.scheduler
         timer = min(scheduler.wake_at, self._episode_ends)
         if timer < self._agenda[0][0]:
             self.now = max(self.now, timer)
             if scheduler.wake_at <= self.now:
-                self.carry_out(scheduler.wake(self.now))
+                carry_out(scheduler.wake(self.now))
             else:
-                self._end_episode()
+                self._end_episode(carry_out)
             return
-        now, ticket, kind, server = heappop(self._agenda)
-        if ticket == server.ticket:
-            self.now = now
-            if kind == _STARTED:
-                self._expect_delivery(server)
-                self.carry_out(scheduler.started(server.replica, now))
-            else:
-                event = {
-                    _STOPPED: scheduler.stopped,
-                    _PAUSED: scheduler.paused,
-                    _SLEPT: scheduler.slept,
-                }[kind]
-                self.carry_out(event(server.replica, now))
-            if self.learner is not None:
-                self._count_event()
+        when, ticket, kind, server = heappop(self._agenda)
+        if ticket != server.ticket:
+            return
+        self.now = max(self.now, when)
+        if kind == _DELIVERED:
+            request = heappop(server.work)[2]
+            if server.work:
+                heappush(self._agenda, (server.work[0][0] + server.lag, ticket, kind, server))
+            deliver(request)
+        elif kind == _STARTED:
+            self._expect_delivery(server)
+            carry_out(scheduler.started(server.replica, self.now))
+        else:
+            event = {_STOPPED: scheduler.stopped, _PAUSED: scheduler.paused}.get(kind)
+            carry_out((event or scheduler.slept)(server.replica, self.now))
+        self.count_event(carry_out)
+
+    def serve(self, request: Request, seconds: float, cache: Cache | None) -> None:
+        """A request that was admitted reaches its server, which may have been paused since."""
+        server = self._servers[request.replica]
+        end = (self.now if server.frozen_at is None else server.frozen_at) + seconds
+        if cache is not None:
+            end += server.warm_up(request, *cache)
+        self._tickets = ticket = self._tickets + 1
+        heappush(server.work, (end - server.lag, ticket, request))
+        if server.work[0][1] == ticket and server.is_working:
+            server.ticket = ticket
+            heappush(self._agenda, (end, ticket, _DELIVERED, server))
 
     def carry_out(self, actions: list[Action]) -> None:
         now, servers = self.now, self._servers
         for action in actions:
-            verb, server = action.verb, servers[action.replica]
-            if verb is ADMIT:
-                request = action.request
-                assert request is not None
-                end = now + request.payload
-                if self._caches and (cache := self._caches.pop(request, None)) is not None:
-                    end += server.warm_up(request, *cache)
-                self._tickets = ticket = self._tickets + 1
-                heappush(server.work, (end - server.lag, ticket, request))
-                if server.work[0][1] == ticket:
-                    server.ticket = ticket
-                    heappush(self._agenda, (end, ticket, _DELIVERED, server))
+            verb, request, server = action.verb, action.request, servers[action.replica]
+            if request is not None and verb is ADMIT:
+                call = self._calls.get(request) if self._calls else None
+                self.serve(request, request.payload, call and call.cache)
+            elif request is not None:
+                self._rejected += 1
+                self._end(request)
             elif verb is PAUSE:
-                server.frozen_at, server.ticket = now, -1
+                server.frozen_at, server.ticket, server.is_working = now, -1, False
                 self._pauses += 1
                 if action.replica.spec.slow_pause:
                     self._expect(now, _PAUSED, server)
             elif verb is RESUME:
-                server.lag += now - server.frozen_at
+                assert server.frozen_at is not None
+                server.lag, server.frozen_at = server.lag + (now - server.frozen_at), None
                 if action.replica.spec.slow_pause:
                     self._expect(now, _STARTED, server)
                 else:
@@ -309,42 +318,36 @@ class Simulator:
             elif verb is STOP:
                 server.work.clear()
                 server.warm.clear()
+                server.frozen_at = None
                 self._expect(now, _STOPPED, server)
-            elif verb is REJECT:
-                self._open -= 1
-                self._rejected += 1
-                assert action.request is not None
-                self._caches.pop(action.request, None)
-                self._ended(action.request, cast(Cause, action.reason))
-
-    def _ended(self, request: Request, cause: Cause | None) -> None:
-        if (call := self._calls.pop(request, None)) is not None:
-            call.answered(self.now)
-        if self.on_end is not None:
-            self.on_end(request, cause)
 
     def _expect(self, when: float, kind: int, server: _Server) -> None:
+        server.is_working = False
         server.ticket = self._tickets = self._tickets + 1
         heappush(self._agenda, (when, server.ticket, kind, server))
 
     def _expect_delivery(self, server: _Server) -> None:
+        server.is_working = True
         if server.work:
             server.ticket = self._tickets = self._tickets + 1
             when = server.work[0][0] + server.lag
             heappush(self._agenda, (when, server.ticket, _DELIVERED, server))
 
-    def _count_event(self) -> None:
+    def count_event(self, carry_out: CarryOut) -> None:
+        """A learner is told the totals after so many events, or so long after the first."""
+        if self.learner is None:
+            return
         if self._events_left == EPISODE_EVENTS:
             self._episode_ends = self.now + EPISODE_SECONDS
         self._events_left -= 1
         if not self._events_left:
-            self._end_episode()
+            self._end_episode(carry_out)
 
-    def _end_episode(self) -> None:
+    def _end_episode(self, carry_out: CarryOut) -> None:
         assert self.learner is not None
         self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
         totals, _ = self._meter.read(self.now)
         changed = self.learner.learn(totals.since(self._totals))
         self._totals = totals
         if changed is not None:
-            self.install(self.learner.push(changed))
+            carry_out(self.scheduler.install(self.learner.push(changed), self.now))

@@ -50,42 +50,42 @@ class _PeerHealth:
 class _PeerHealthEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_PeerHealth.ValueType], _builtins.type):
     DESCRIPTOR: _descriptor.EnumDescriptor
     PEER_HEALTH_UNSPECIFIED: _PeerHealth.ValueType  # 0
-    """It is sound."""
+    """It is healthy."""
     PEER_HEALTH_DEGRADED: _PeerHealth.ValueType  # 1
     PEER_HEALTH_EJECTED: _PeerHealth.ValueType  # 2
 
 class PeerHealth(_PeerHealth, metaclass=_PeerHealthEnumTypeWrapper): ...
 
 PEER_HEALTH_UNSPECIFIED: PeerHealth.ValueType  # 0
-"""It is sound."""
+"""It is healthy."""
 PEER_HEALTH_DEGRADED: PeerHealth.ValueType  # 1
 PEER_HEALTH_EJECTED: PeerHealth.ValueType  # 2
 Global___PeerHealth: _TypeAlias = PeerHealth  # noqa: Y015
 
-class _TurnKind:
+class _LeaseIntent:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
 
-class _TurnKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_TurnKind.ValueType], _builtins.type):
+class _LeaseIntentEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_LeaseIntent.ValueType], _builtins.type):
     DESCRIPTOR: _descriptor.EnumDescriptor
-    TURN_KIND_UNSPECIFIED: _TurnKind.ValueType  # 0
-    TURN_KIND_OPENS_PAGE: _TurnKind.ValueType  # 1
+    LEASE_INTENT_UNSPECIFIED: _LeaseIntent.ValueType  # 0
+    LEASE_INTENT_INTERACTIVE: _LeaseIntent.ValueType  # 1
     """A person opens a page."""
-    TURN_KIND_FROM_PAGE: _TurnKind.ValueType  # 2
+    LEASE_INTENT_BACKGROUND: _LeaseIntent.ValueType  # 2
     """A page of the service asks by itself."""
-    TURN_KIND_PASSIVE: _TurnKind.ValueType  # 3
+    LEASE_INTENT_PASSIVE: _LeaseIntent.ValueType  # 3
     """It neither wakes the service nor counts."""
 
-class TurnKind(_TurnKind, metaclass=_TurnKindEnumTypeWrapper): ...
+class LeaseIntent(_LeaseIntent, metaclass=_LeaseIntentEnumTypeWrapper): ...
 
-TURN_KIND_UNSPECIFIED: TurnKind.ValueType  # 0
-TURN_KIND_OPENS_PAGE: TurnKind.ValueType  # 1
+LEASE_INTENT_UNSPECIFIED: LeaseIntent.ValueType  # 0
+LEASE_INTENT_INTERACTIVE: LeaseIntent.ValueType  # 1
 """A person opens a page."""
-TURN_KIND_FROM_PAGE: TurnKind.ValueType  # 2
+LEASE_INTENT_BACKGROUND: LeaseIntent.ValueType  # 2
 """A page of the service asks by itself."""
-TURN_KIND_PASSIVE: TurnKind.ValueType  # 3
+LEASE_INTENT_PASSIVE: LeaseIntent.ValueType  # 3
 """It neither wakes the service nor counts."""
-Global___TurnKind: _TypeAlias = TurnKind  # noqa: Y015
+Global___LeaseIntent: _TypeAlias = LeaseIntent  # noqa: Y015
 
 class _OrderKind:
     ValueType = _typing.NewType("ValueType", _builtins.int)
@@ -138,9 +138,9 @@ class PeerCall(_message.Message):
     @_builtins.property
     def hello(self) -> Global___PeerHello: ...
     @_builtins.property
-    def ask(self) -> Global___TurnAsk: ...
+    def ask(self) -> Global___LeaseAsk: ...
     @_builtins.property
-    def withdrawal(self) -> Global___TurnWithdrawal: ...
+    def withdrawal(self) -> Global___LeaseWithdrawal: ...
     @_builtins.property
     def unserved(self) -> Global___UnservedRequest: ...
     @_builtins.property
@@ -149,8 +149,8 @@ class PeerCall(_message.Message):
         self,
         *,
         hello: Global___PeerHello | None = ...,
-        ask: Global___TurnAsk | None = ...,
-        withdrawal: Global___TurnWithdrawal | None = ...,
+        ask: Global___LeaseAsk | None = ...,
+        withdrawal: Global___LeaseWithdrawal | None = ...,
         unserved: Global___UnservedRequest | None = ...,
         ping: _builtins.bool = ...,
         order: Global___PeerOrder | None = ...,
@@ -168,7 +168,7 @@ Global___PeerCall: _TypeAlias = PeerCall  # noqa: Y015
 
 @_typing.final
 class PeerAnswer(_message.Message):
-    """From the agent that was called: a hello, all its news, and then the rest as it comes."""
+    """From the agent that was called: a hello, a whole update, and then the rest as it comes."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -183,7 +183,7 @@ class PeerAnswer(_message.Message):
     @_builtins.property
     def update(self) -> Global___PeerUpdate: ...
     @_builtins.property
-    def verdict(self) -> Global___TurnVerdict: ...
+    def verdict(self) -> Global___LeaseVerdict: ...
     @_builtins.property
     def result(self) -> Global___PeerOrderResult: ...
     def __init__(
@@ -191,7 +191,7 @@ class PeerAnswer(_message.Message):
         *,
         hello: Global___PeerHello | None = ...,
         update: Global___PeerUpdate | None = ...,
-        verdict: Global___TurnVerdict | None = ...,
+        verdict: Global___LeaseVerdict | None = ...,
         pong: _builtins.bool = ...,
         result: Global___PeerOrderResult | None = ...,
     ) -> None: ...
@@ -500,6 +500,7 @@ class PeerServiceState(_message.Message):
     GENERATION_FIELD_NUMBER: _builtins.int
     BOUND_FIELD_NUMBER: _builtins.int
     INSISTS_FIELD_NUMBER: _builtins.int
+    REFUSES_FOR_SECONDS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     phase: _types_pb2.Phase.ValueType
     age_seconds: _builtins.float
@@ -515,7 +516,7 @@ class PeerServiceState(_message.Message):
     """Requests that have come to it since the agent started."""
     copy: _builtins.int
     jobs: _builtins.int
-    """Work that takes no turn."""
+    """Work that takes no lease."""
     wants_permit: _builtins.bool
     """It is wanted, but may not start until it is clear that max_copies allows it."""
     generation: _builtins.int
@@ -523,7 +524,9 @@ class PeerServiceState(_message.Message):
     bound: _builtins.bool
     """The last request for it that entered at its edge could go to no other."""
     insists: _builtins.bool
-    """It claims for requests that can go to no other edge, so another copy is to make way."""
+    """It wants a permit for requests that can go to no other edge, so another copy is to make way."""
+    refuses_for_seconds: _builtins.float
+    """For how long a request would probably be refused, as under `unload --for`."""
     @_builtins.property
     def alloc(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceShare]: ...
     @_builtins.property
@@ -563,10 +566,11 @@ class PeerServiceState(_message.Message):
         generation: _builtins.int = ...,
         bound: _builtins.bool = ...,
         insists: _builtins.bool = ...,
+        refuses_for_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["delivery", b"delivery", "record", b"record", "start", b"start", "wake", b"wake"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "alloc", b"alloc", "arrival_rate", b"arrival_rate", "asks", b"asks", "bound", b"bound", "copy", b"copy", "delivery", b"delivery", "failures", b"failures", "generation", b"generation", "insists", b"insists", "jobs", b"jobs", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "record", b"record", "start", b"start", "wake", b"wake", "wanted", b"wanted", "wants_permit", b"wants_permit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "alloc", b"alloc", "arrival_rate", b"arrival_rate", "asks", b"asks", "bound", b"bound", "copy", b"copy", "delivery", b"delivery", "failures", b"failures", "generation", b"generation", "insists", b"insists", "jobs", b"jobs", "losses", b"losses", "name", b"name", "phase", b"phase", "present", b"present", "record", b"record", "refuses_for_seconds", b"refuses_for_seconds", "start", b"start", "wake", b"wake", "wanted", b"wanted", "wants_permit", b"wants_permit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -607,8 +611,8 @@ class PeerRecord(_message.Message):
 Global___PeerRecord: _TypeAlias = PeerRecord  # noqa: Y015
 
 @_typing.final
-class TurnAsk(_message.Message):
-    """Queues a request, which stays with the caller until it is granted its turn."""
+class LeaseAsk(_message.Message):
+    """Queues a request, which stays with the caller until it is granted a lease."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -618,9 +622,9 @@ class TurnAsk(_message.Message):
     AVOID_FIELD_NUMBER: _builtins.int
     SETTLED_FIELD_NUMBER: _builtins.int
     WAITED_SECONDS_FIELD_NUMBER: _builtins.int
-    KIND_FIELD_NUMBER: _builtins.int
+    INTENT_FIELD_NUMBER: _builtins.int
     CLIENT_FIELD_NUMBER: _builtins.int
-    USUAL_FIELD_NUMBER: _builtins.int
+    AFFINITY_FIELD_NUMBER: _builtins.int
     BOUND_TO_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     service: _builtins.str
@@ -628,7 +632,7 @@ class TurnAsk(_message.Message):
     settled: _builtins.bool
     """It is to be queued, and not referred at once."""
     waited_seconds: _builtins.float
-    kind: Global___TurnKind.ValueType
+    intent: Global___LeaseIntent.ValueType
     client: _builtins.str
     """A salted hash that stands for the client, for the access log."""
     bound_to: _builtins.str
@@ -638,7 +642,7 @@ class TurnAsk(_message.Message):
         """Edges and copies to which it must not be referred."""
 
     @_builtins.property
-    def usual(self) -> Global___PeerClient:
+    def affinity(self) -> Global___PeerClient:
         """Its client, and the copy that this last used."""
 
     def __init__(
@@ -650,21 +654,21 @@ class TurnAsk(_message.Message):
         avoid: _abc.Iterable[_builtins.str] | None = ...,
         settled: _builtins.bool = ...,
         waited_seconds: _builtins.float = ...,
-        kind: Global___TurnKind.ValueType = ...,
+        intent: Global___LeaseIntent.ValueType = ...,
         client: _builtins.str = ...,
-        usual: Global___PeerClient | None = ...,
+        affinity: Global___PeerClient | None = ...,
         bound_to: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["usual", b"usual"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["affinity", b"affinity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["avoid", b"avoid", "bound_to", b"bound_to", "client", b"client", "id", b"id", "kind", b"kind", "referrals", b"referrals", "service", b"service", "settled", b"settled", "usual", b"usual", "waited_seconds", b"waited_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["affinity", b"affinity", "avoid", b"avoid", "bound_to", b"bound_to", "client", b"client", "id", b"id", "intent", b"intent", "referrals", b"referrals", "service", b"service", "settled", b"settled", "waited_seconds", b"waited_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___TurnAsk: _TypeAlias = TurnAsk  # noqa: Y015
+Global___LeaseAsk: _TypeAlias = LeaseAsk  # noqa: Y015
 
 @_typing.final
-class TurnVerdict(_message.Message):
+class LeaseVerdict(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ID_FIELD_NUMBER: _builtins.int
@@ -676,7 +680,7 @@ class TurnVerdict(_message.Message):
     id: _builtins.int
     token: _builtins.str
     """Good for one HTTP request, to /, with "Slotwise-Turn: TOKEN WAITED_SECONDS TARGET HOST".
-    If the turn has lapsed, or its copy cannot be reached, the answer has
+    If the lease has lapsed, or its copy cannot be reached, the answer has
     "Slotwise-Lapsed: TOKEN".
     """
     copy: _builtins.int
@@ -684,16 +688,16 @@ class TurnVerdict(_message.Message):
     served_name: _builtins.str
     """With a token for the origin: its own name for the model, if it has one."""
     @_builtins.property
-    def referral(self) -> Global___TurnReferral: ...
+    def referral(self) -> Global___LeaseReferral: ...
     @_builtins.property
-    def refusal(self) -> Global___TurnRefusal: ...
+    def refusal(self) -> Global___LeaseRefusal: ...
     def __init__(
         self,
         *,
         id: _builtins.int = ...,
         token: _builtins.str = ...,
-        referral: Global___TurnReferral | None = ...,
-        refusal: Global___TurnRefusal | None = ...,
+        referral: Global___LeaseReferral | None = ...,
+        refusal: Global___LeaseRefusal | None = ...,
         copy: _builtins.int = ...,
         served_name: _builtins.str = ...,
     ) -> None: ...
@@ -705,10 +709,10 @@ class TurnVerdict(_message.Message):
     _WhichOneofArgType_verdict: _TypeAlias = _typing.Literal["verdict", b"verdict"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_verdict) -> _WhichOneofReturnType_verdict | None: ...
 
-Global___TurnVerdict: _TypeAlias = TurnVerdict  # noqa: Y015
+Global___LeaseVerdict: _TypeAlias = LeaseVerdict  # noqa: Y015
 
 @_typing.final
-class TurnReferral(_message.Message):
+class LeaseReferral(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     EDGE_FIELD_NUMBER: _builtins.int
@@ -727,10 +731,10 @@ class TurnReferral(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___TurnReferral: _TypeAlias = TurnReferral  # noqa: Y015
+Global___LeaseReferral: _TypeAlias = LeaseReferral  # noqa: Y015
 
 @_typing.final
-class TurnRefusal(_message.Message):
+class LeaseRefusal(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CODE_FIELD_NUMBER: _builtins.int
@@ -750,10 +754,10 @@ class TurnRefusal(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___TurnRefusal: _TypeAlias = TurnRefusal  # noqa: Y015
+Global___LeaseRefusal: _TypeAlias = LeaseRefusal  # noqa: Y015
 
 @_typing.final
-class TurnWithdrawal(_message.Message):
+class LeaseWithdrawal(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ID_FIELD_NUMBER: _builtins.int
@@ -773,7 +777,7 @@ class TurnWithdrawal(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___TurnWithdrawal: _TypeAlias = TurnWithdrawal  # noqa: Y015
+Global___LeaseWithdrawal: _TypeAlias = LeaseWithdrawal  # noqa: Y015
 
 @_typing.final
 class UnservedRequest(_message.Message):
@@ -784,13 +788,14 @@ class UnservedRequest(_message.Message):
     SERVICE_FIELD_NUMBER: _builtins.int
     OUTCOME_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
-    WAITED_SECONDS_FIELD_NUMBER: _builtins.int
+    WAITED_FIELD_NUMBER: _builtins.int
     WHY_FIELD_NUMBER: _builtins.int
     CLIENT_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     outcome: _builtins.str
     status: _builtins.int
-    waited_seconds: _builtins.float
+    waited: _builtins.float
+    """In seconds."""
     why: _builtins.str
     client: _builtins.str
     def __init__(
@@ -799,13 +804,13 @@ class UnservedRequest(_message.Message):
         service: _builtins.str = ...,
         outcome: _builtins.str = ...,
         status: _builtins.int = ...,
-        waited_seconds: _builtins.float = ...,
+        waited: _builtins.float = ...,
         why: _builtins.str = ...,
         client: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "outcome", b"outcome", "service", b"service", "status", b"status", "waited_seconds", b"waited_seconds", "why", b"why"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["client", b"client", "outcome", b"outcome", "service", b"service", "status", b"status", "waited", b"waited", "why", b"why"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

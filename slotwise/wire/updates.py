@@ -13,9 +13,9 @@ from slotwise.model import Allocation
 from slotwise.sharing.updates import (
     PRIVATE,
     SILENCES,
-    Binding,
     Health,
     HealthRecord,
+    LastUsed,
     Mean,
     Offer,
     ReplicaSpec,
@@ -53,8 +53,6 @@ class Listed(Protocol):
     def waiting_page(self) -> bool: ...
     @property
     def model_keys(self) -> ModelKeys: ...
-    @property
-    def is_interchangeable(self) -> bool: ...
 
 
 class Listing(NamedTuple):
@@ -66,7 +64,6 @@ class Listing(NamedTuple):
     waiting_page: bool
     model_keys: ModelKeys = ModelKeys()
     card: Mapping[str, Any] = _NOTHING
-    is_interchangeable: bool = False
 
 
 def encode_update(
@@ -93,6 +90,7 @@ def encode_update(
                 max_copies=spec.max_copies,
                 sticky=spec.sticky,
                 offer=pb.PeerOffer.ValueType(spec.offer),
+                interchangeable=spec.interchangeable,
                 **_listing(listed[name], cards.get(name)) if is_named else {},
             )
     for key, state in update.states.items():
@@ -117,6 +115,7 @@ def encode_update(
             generation=state.generation,
             bound=state.bound,
             insists=state.insists,
+            refuses_for_seconds=min(max(state.refuses_until - now, 0.0), _LARGEST),
             record=_encode_record(state.record, now),
         )
     for client, (tag, at) in update.clients.items():
@@ -132,16 +131,16 @@ def decode_update(message: pb.PeerUpdate, now: float) -> Update:
         raise InputError(f"its news has over {MAX_SERVICES:,} services")
     states = {_key(each): _state(each, now) for each in message.states}
     clients = {
-        checked_hash(each.client): Binding(checked_hash(each.copy), now - amount(each.age_seconds))
+        checked_hash(each.client): LastUsed(checked_hash(each.copy), now - amount(each.age_seconds))
         for each in message.clients[:MAX_CLIENTS]
     }
     if not message.HasField("listing"):
         return Update(states, clients=clients)
     spec = {_key(each): _spec(each) for each in listing.services}
-    return Update(states, spec, _alloc(listing.room), clients, listing.guarded)
+    return Update(states, spec, _alloc(listing.room), clients, listing.guarded, _listings(listing))
 
 
-def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
+def _listings(message: pb.PeerListing) -> dict[str, Listing]:
     """The services that a peer shares, by name."""
     return {
         each.name: Listing(
@@ -153,7 +152,6 @@ def decode_listings(message: pb.PeerListing) -> dict[str, Listing]:
             each.waiting_page,
             _model_keys(each.model_keys),
             _object(each.card),
-            each.interchangeable,
         )
         for each in message.services
         if each.copy == 1 and each.offer != pb.PEER_OFFER_PRIVATE
@@ -167,7 +165,6 @@ def _listing(listed: Listed, card: object) -> dict[str, Any]:
     keys |= {"presets": {n: dict(each) for n, each in own.presets.items()}} if own.presets else {}
     texts = {"model_keys": keys, "card": card}
     plain = {key: getattr(listed, key) for key in _PLAIN_KEYS}
-    plain["interchangeable"] = listed.is_interchangeable
     return plain | {key: to_json(value) for key, value in texts.items() if value}
 
 
@@ -252,6 +249,7 @@ def _spec(message: pb.PeerService) -> ReplicaSpec:
         message.max_copies,
         message.sticky,
         _known(_OFFERS, message.offer, "offer"),
+        message.interchangeable,
     )
 
 
@@ -276,4 +274,5 @@ def _state(message: pb.PeerServiceState, now: float) -> ReplicaState:
         min(message.generation, 2**62),
         message.bound,
         message.insists,
+        now + amount(message.refuses_for_seconds),
     )

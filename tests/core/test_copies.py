@@ -16,9 +16,10 @@ from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.phases import RUNNING, STOPPED
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
+from slotwise.sharing.leases import LeaseState
 from slotwise.sharing.outliers import Outliers
 from slotwise.sharing.publisher import Publisher
-from slotwise.sharing.routing import Guest, Routing
+from slotwise.sharing.routing import Routing
 from slotwise.sharing.updates import DEGRADED, EJECTED, HEALTHY, HealthRecord, ReplicaState
 from slotwise.simulation.group import Group
 from slotwise.simulation.simulator import Simulator
@@ -95,7 +96,7 @@ def random_box(rng, caps):
         limits = {"max_concurrency": rng.choice([None, 1, 1, 3]), "max_queue": rng.choice([2, 99])}
         ways = {"sticky": rng.random() < 0.2, "preload": rng.random() < 0.2}
         ways |= {"idle_timeout": rng.choice([2, np.inf]), "queue_timeout": rng.choice([5, 600])}
-        specs.append(replace(spec, max_copies=caps[name], **limits, **ways))
+        specs.append(replace(spec, max_copies=caps[name], interchangeable=False, **limits, **ways))
     if (capacity := sum(n for _, n in devices)) > 1 and rng.random() < 0.3:
         specs[0] = replace(specs[0], pinned=True)
     edge = EdgeSpec(capacity, tuple(specs), devices=devices, sleep_capacity=2)
@@ -130,7 +131,7 @@ def test_max_copies_holds_at_every_step_and_each_request_ends_and_counts_once(se
         request = now, str(rng.choice(names)), rng.exponential(1), rng.integers(len(boxes))
         is_listed = request[1] in boxes[request[3]].scheduler.by_name
         is_bound = is_listed and rng.random() < bound_share
-        group.send(request, ended.append, str(rng.integers(5)), is_bound=is_bound)
+        group.send(request, ended.append, str(rng.integers(5)), any_edge=not is_bound)
     while len(ended) < 80:
         group.step()
         check_copies(boxes, caps)
@@ -184,7 +185,8 @@ def test_a_copy_on_trial_gives_no_second_turn_while_a_peer_has_yet_to_use_the_fi
     trial = Trial()
     trial.fails(1)
     assert trial.health(2, answered_at=2) is HEALTHY
-    trial.copy.serving[turn := Guest(trial.copy, 2, None, Routing("a"))] = None
+    (lease := LeaseState("a", 2)).routing = Routing("a")
+    trial.copy.serving[turn := Request(trial.copy, 2, lease)] = None
     turn.admitted = 2
     assert trial.health(2, answered_at=2) is DEGRADED
 

@@ -10,7 +10,7 @@ from benchmarks import traffic, workloads
 from slotwise.foresight.forecast import Forecast
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.policies import Truth, make_learner
-from slotwise.scheduling.actions import START, STOP, WAKE
+from slotwise.scheduling.actions import ADMIT, START, STOP, WAKE
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.simulation.compare import simulate
 from slotwise.simulation.group import Group
@@ -31,14 +31,14 @@ class Box(Simulator):
         super().__init__(edge, [START_TIME] * len(names), IndexPolicy())
         truths = dict.fromkeys(names, Truth(0.01, 1.0, START_TIME))
         self.install(make_learner("whittle", edge, 0, truths).table())
-        self.on_end = lambda r, _: self.waits.setdefault(r.replica.spec.name, []).append(
-            round(r.admitted - r.arrived, 3)
-        )
 
     def carry_out(self, actions):
         self.decisions += [
             (self.now, a.verb, a.replica.spec.name, a.explain()) for a in actions if not a.request
         ]
+        for request in (action.request for action in actions if action.verb is ADMIT):
+            wait = round(request.admitted - request.arrived, 3)
+            self.waits.setdefault(request.replica.spec.name, []).append(wait)
         super().carry_out(actions)
 
     def run(self, requests):

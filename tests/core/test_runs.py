@@ -124,8 +124,11 @@ class Impatient:
 
     def run_to(self, now):
         due = sum(at < now for at, *_ in self.busy[:5000])
-        self.story.feed([*self.busy[:due], (now, -1, 0.0)])
+        self.story.feed(self.busy[:due])
         del self.busy[:due]
+        while self.story.next_at <= now:
+            self.story.step()
+        self.story.now = now
 
     def tries(self, at, most=8):
         """How many it took to be served."""

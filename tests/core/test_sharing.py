@@ -149,7 +149,7 @@ def test_news_over_the_wire_adds_up_to_the_edges_own_picture():
         simulator.feed([(now, int(rng.integers(6)), 1.0)])
         if (update := publisher.update(now)) is not None:
             message = encode_update(update, dict.fromkeys("abcdef", listed), now).update
-            heard.hear(decode_update(message, now + 1000))
+            heard.apply(decode_update(message, now + 1000))
         assert heard.specs == publisher.view.specs
         for service in simulator.scheduler.replicas:
             if (state := heard.states.get(service.spec.name)) is None:
@@ -175,15 +175,15 @@ def test_an_edge_forecasts_a_service_from_the_requests_that_its_peers_served():
 
 def routers(count=3):
     """They have heard each other once, and hear no more unless they are told."""
-    group = [Router(f"edge-{number}", box("a").scheduler) for number in range(count)]
+    group = [Router(f"edge-{number}", box("a").scheduler, 30.0) for number in range(count)]
     for teller, hearer in permutations(group, 2):
-        hearer.hear(teller.name, 0.01, teller.publisher.everything(0.0), 0.0)
+        hearer.apply(teller.name, 0.01, teller.publisher.everything(0.0), 0.0)
     return group
 
 
 def test_a_burst_joins_a_start_of_which_the_news_came_late():
     entry, starter, _ = routers()
-    entry.hear(
+    entry.apply(
         starter.name, 0.01, Update({"a": ReplicaState(STARTING, since=0.985, present=1)}), 1.0
     )
     for _ in range(50):
@@ -197,5 +197,5 @@ def test_a_home_keeps_to_its_choice_while_the_news_of_the_start_is_held_up():
     routing = Routing("a", referrals=2)
     chosen = coordinator.route(routing, 1.0).edge
     for other in others:
-        coordinator.measure(other.name, 0.012 if other.name == chosen else 0.008)
+        coordinator.views[other.name].hop = 0.012 if other.name == chosen else 0.008
     assert coordinator.route(routing, 1.3).edge == chosen

@@ -1,16 +1,12 @@
 """Requests whose service is at a peer that has fallen silent."""
 
 import asyncio
-import time
 
 import pytest
 from playwright.async_api import expect
 
 from benchmarks.ports import free_port
-from edge_agent.peers import absences, group, reservation
-from edge_agent.peers.reservation import Reservation
-from slotwise.scheduling.causes import Cause
-from slotwise.sharing import cluster
+from slotwise.sharing.agenda import Timeouts
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_copies import QUICK
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by
@@ -22,19 +18,19 @@ WIKI = {"wiki": QUICK | {"max_copies": 1}}
 
 
 @pytest.fixture(autouse=True)
-def quick_ticks(monkeypatch):
-    monkeypatch.setattr(group, "TICK", 0.1)
+def quick_ticks(live):
+    live.timeouts = Timeouts(tick=0.1)
 
 
 @pytest.fixture
 def trio(live):
-    """Starts the edge of that name. The holder is called through `trio.cable`, or `directly`."""
+    """Starts the edge of that name. The holder is called through `trio.cable`."""
     ports = {name: free_port() for name in ("door", "holder", "spare")}
     live.callback((cable := Cable(ports["holder"])).close)
     urls = {name: f"http://127.0.0.1:{port}" for name, port in ports.items()}
 
-    def start(name, within=live, directly=False, **keys):
-        known = urls if directly else urls | {"holder": cable.url}
+    def start(name, within=live, **keys):
+        known = urls | {"holder": cable.url}
         keys |= {"listen": f"127.0.0.1:{ports[name]}"}
         keys |= {"peers": [url for other, url in known.items() if other != name]}
         return within.edge({} if name == "door" else WIKI, name=name, **keys)
@@ -43,81 +39,27 @@ def trio(live):
     return start
 
 
-@pytest.fixture
-def refusals(monkeypatch):
-    """At each `too_many`, the requests that its edge then showed as waiting for peers."""
-    seen, refused = [], Reservation.refused
-
-    def note(place, cause, *rest):
-        if cause is Cause.TOO_MANY:
-            seen.append(sum(map(place.group.absences.queued_for, place.group.peers)))
-        refused(place, cause, *rest)
-
-    monkeypatch.setattr(Reservation, "refused", note)
-    return seen
-
-
-async def idle_beside_a_copy(trio, directly=False, **keys):
-    holder, spare = await trio("holder", **keys), await trio("spare", directly=directly)
+async def idle_beside_a_copy(trio, **keys):
+    holder, spare = await trio("holder", **keys), await trio("spare")
     await spare.hears(1)
     await admin(holder, "/services/wiki/warm")
     await spare.knows("holder", "wiki", "running")
     return spare
 
 
-async def test_a_door_tells_an_idle_box_of_a_silent_one_and_waits_until_it_takes_over(
-    trio, monkeypatch, refusals
-):
-    monkeypatch.setattr(cluster, "ABSENCE", 100.0)
-    spare, door = await idle_beside_a_copy(trio), await trio("door")
+async def test_an_idle_box_takes_over_from_one_that_a_door_finds_silent(live, trio):
+    live.timeouts = Timeouts(tick=0.1, absence=0.3)
+    await idle_beside_a_copy(trio)
+    door = await trio("door")
     await door.hears(2)
     await door.knows("holder", "wiki", "running")
     trio.cable.cut()
-    waiter = door.send("wiki")
-    await until(lambda: "holder" not in spare.agent.group.by_edge)
-    # The door noticed first, and so is the first to give the holder up.
-    monkeypatch.setattr(reservation, "monotonic", lambda: time.monotonic() + 101)
-    await until(lambda: len(refusals) > 1 or waiter.done())
-    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
-    assert served_by([await waiter]) == {"spare"}
-
-
-async def test_a_box_that_is_only_asked_by_peers_notices_a_silent_one(trio, monkeypatch):
-    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
-    monkeypatch.setattr(group, "_FIRST_CALL_SECONDS", 0.0)
-    await idle_beside_a_copy(trio)
-    trio.cable.cut()
-    door = await trio("door")
-    await door.hears(1)
     assert served_by([await door.send("wiki")]) == {"spare"}
 
 
-async def test_a_copy_that_only_the_door_cannot_reach_is_awaited_and_then_named(
-    trio, monkeypatch, refusals
-):
-    monkeypatch.setattr(group, "_FIRST_CALL_SECONDS", 0.0)
-    monkeypatch.setattr(absences, "_VERDICT_SECONDS", 60.0)
-    spare = await idle_beside_a_copy(trio, directly=True)
-    trio.cable.cut()
-    door = await trio("door")
-    await door.hears(1)
-    waiter = door.send("wiki")
-    await until(lambda: len(refusals) > 3)
-    assert refusals[:4] == [0, 1, 1, 1]
-    assert await door.metric("slotwise_peer_passed_over_total") == 1
-    monkeypatch.setattr(reservation, "monotonic", lambda: time.monotonic() + 100)
-    answer = await waiter
-    assert code(answer) == (503, "too_many")
-    assert f"door cannot reach {trio.cable.url}".encode() in answer.body
-    assert not await door.metric("slotwise_peer_queue_length") and not spare.replica("wiki").placed
-
-
-async def test_the_only_copy_moves_at_once_from_a_box_that_shuts_down_behind_a_proxy(
-    live, trio, monkeypatch
-):
-    """The proxy refuses no connection, so only its last news shows that it runs nothing."""
-    monkeypatch.setattr(cluster, "ABSENCE", 600.0)
-    monkeypatch.setattr(group, "UPDATE_GAP", 1.0)
+async def test_the_only_copy_moves_at_once_from_a_box_that_shuts_down_behind_a_proxy(live, trio):
+    """The proxy refuses no connection, so only its last update shows that it runs nothing."""
+    live.timeouts = Timeouts(tick=0.1, absence=600.0)
     inner = Live(live.folder)
     spare = await idle_beside_a_copy(trio, within=inner, drains=True)
     await inner.aclose()
@@ -125,19 +67,8 @@ async def test_the_only_copy_moves_at_once_from_a_box_that_shuts_down_behind_a_p
     assert served_by([await asyncio.wait_for(spare.send("wiki"), 30)]) == {"spare"}
 
 
-async def test_a_box_watches_its_peers_for_as_long_as_a_request_is_queued_there(live):
-    stuck = {"a": {"emulate": {"start_time": 600}}}
-    box, door, cable = await cabled(live, stuck, {})
-    await door.hears(1)
-    waiter, stream = door.send("a"), box.agent.group.by_edge["box-1"].stream
-    await until(lambda: stream._ticks > group._TICKS_AFTER_TRAFFIC + 4)
-    cable.cut()
-    await box.hears(0)
-    waiter.cancel()
-
-
-async def test_a_request_gives_up_on_a_peer_that_stays_away(live, monkeypatch):
-    monkeypatch.setattr(cluster, "ABSENCE", 0.3)
+async def test_a_request_gives_up_on_a_peer_that_stays_away(live):
+    live.timeouts = Timeouts(tick=0.1, absence=0.3)
     entry, _, cable = await cabled(live, IDLE, {"only": QUICK})
     cable.cut()
     assert code(await entry.send("only")) == (503, "no_peer")
@@ -170,7 +101,7 @@ async def test_a_request_that_ends_while_its_peer_is_away_is_counted_where_it_en
     await until(lambda: entry.metric("slotwise_peer_queue_length"))
     hasty.cancel()
     assert code(await entry.send("b")) == (504, "queue_timeout")
-    await until(lambda: entry.agent.group.absences.unserved > 1)
+    await until(lambda: entry.node.lost_counts > 1)
     assert await entry.metric("slotwise_no_peer_total") == 2
 
 

@@ -6,8 +6,7 @@ import sys
 import pytest
 
 from benchmarks.ports import free_port
-from edge_agent.peers import group
-from slotwise.sharing import cluster
+from slotwise.sharing.agenda import Timeouts
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_copies import LOCKING, QUICK
 from tests.edge_agent.test_peers import cabled, code, served_by, shared
@@ -102,7 +101,8 @@ async def test_boxes_take_turns_at_an_app_of_which_only_one_copy_may_run(live, t
     assert sum([await edge.metric("slotwise_failures_total") for edge in edges]) == 0
 
 
-async def test_a_door_does_not_guess_between_two_boxes_even_while_one_is_away(live, monkeypatch):
+async def test_a_door_does_not_guess_between_two_boxes_even_while_one_is_away(live):
+    live.timeouts = Timeouts(absence=0.0)
     inner = await live.enter_async_context(Live(live.folder))
     urls = [f"http://127.0.0.1:{free_port()}" for _ in range(3)]
     door, _, _ = [
@@ -115,24 +115,22 @@ async def test_a_door_does_not_guess_between_two_boxes_even_while_one_is_away(li
             strict=True,
         )
     ]
-    await until(lambda: all(peer.listings for peer in door.agent.group.peers))
-    await until(lambda: not door.agent.group.is_new(patient=True))
+    await until(lambda: all(peer.view and peer.is_tried for peer in door.peers))
     refused = await door.send("notes")
     assert code(refused) == (409, "several_edges")
     assert b"one and two each list it" in refused.body and b"`share: true`" in refused.body
-    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
     await inner.aclose()
     await door.hears(1)
     assert code(await door.send("notes")) == (409, "several_edges")
     assert served_by([await by_model(door, "notes")]) == {"one"}
 
 
-async def test_a_door_does_not_guess_while_a_peer_has_never_answered(live, monkeypatch):
-    monkeypatch.setattr(group, "BOOT_SECONDS", 0.0)
+async def test_a_door_does_not_guess_while_a_peer_has_never_answered(live):
+    live.timeouts = Timeouts(boot=0.0)
     urls = [f"http://127.0.0.1:{free_port()}" for _ in range(3)]
     await live.edge({"notes": APP, "idle": QUICK}, name="one", listen=urls[1][7:], peers=urls)
     door = await live.edge({}, name="door", listen=urls[0][7:], peers=urls)
-    await until(lambda: "notes" in door.agent.front.directory.listed)
+    await until(lambda: "notes" in door.agent.admission.directory.listed)
     refused = await door.send("notes")
     assert code(refused) == (503, "no_peer") and urls[2].encode() in refused.body
     assert served_by([await door.send("idle")]) == {"one"}
@@ -141,8 +139,8 @@ async def test_a_door_does_not_guess_while_a_peer_has_never_answered(live, monke
 
 
 @pytest.mark.slow
-async def test_a_request_that_waits_for_an_apps_box_takes_no_copy_that_appears(live, monkeypatch):
-    monkeypatch.setattr(group, "TICK", 0.1)
+async def test_a_request_that_waits_for_an_apps_box_takes_no_copy_that_appears(live):
+    live.timeouts = Timeouts(tick=0.1)
     door, _, cable = await cabled(live, {}, {"notes": APP})
     cable.cut()
     waiter = door.send("notes")

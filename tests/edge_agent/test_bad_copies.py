@@ -117,7 +117,7 @@ def test_requests_inside_a_peer_that_lost_its_power_end_when_it_is_back(programs
             edges = run_json("status", "--controller", boxes.controller.address)["edges"]
             return edges[0]["peers"][0].get("last_failure")
 
-        assert wait_until(shown) == "a: it has restarted"
+        assert wait_until(shown) == "a: the connection to box-1 failed: it has restarted"
 
 
 def test_a_peer_that_lost_its_power_in_an_upload_holds_no_turn_once_it_is_back(programs):

@@ -12,20 +12,18 @@ import pytest
 from playwright.async_api import expect
 
 from benchmarks.ports import free_port
-from edge_agent.front.routing import Route
-from edge_agent.peers import group
-from edge_agent.peers.forward import Forward
-from edge_agent.peers.reservation import Reservation
 from slotwise import Client
 from slotwise.config.edge import load_edge
 from slotwise.errors import InputError
-from slotwise.sharing import cluster, outliers
-from slotwise.sharing.routing import Routing, Target
+from slotwise.sharing import outliers
+from slotwise.sharing.agenda import Timeouts
 from slotwise_cli import status, status_tables
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_peers import IDLE, cabled, code, served_by, shared
+from tests.harness.cable import Cable
 from tests.harness.live import Live
 from tests.harness.programs import backend, run, until, write_edge
+from tests.harness.protocols import OTHERS
 
 LOCKING = Path(__file__).parents[1] / "harness/locking.py"
 CARDS = {"gpu0": 1, "gpu1": 1, "gpu2": 1}
@@ -137,9 +135,8 @@ async def test_a_shunned_copy_on_a_card_is_tried_again_later(live, tmp_path, mon
     )
 
 
-async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(
-    live, tmp_path, monkeypatch
-):
+async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(live, tmp_path):
+    live.timeouts = Timeouts(absence=0.0)
     (tmp_path / "data.0").touch()  # a second copy at once would fail to take it
     command = [sys.executable, "-S", LOCKING, "${PORT}", tmp_path, "data", "1"]
     wiki = {"command": command, "max_copies": 1, "max_concurrency": 1, "preload": True}
@@ -152,70 +149,41 @@ async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(
     await admin(edges[int(home[-1])], "/cordon")
     (heir,) = served_by(await asyncio.gather(*(e.send("wiki") for e in edges * 2)))
     assert heir != home and sum([await e.metric("slotwise_failures_total") for e in edges]) == 0
-    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
     for edge in edges:
         await admin(edge, "/cordon")
-    router = edges[int(home[-1])].agent.group.router
+    router = edges[int(home[-1])].node.router
     await until(lambda: not router.is_listed_by_a_peer("wiki"))
     refused = await edges[int(home[-1])].send("wiki")
     assert code(refused) == (503, "no_peer") and b"cordoned or leaving: box-0, " in refused.body
     assert served_by([await edges[int(heir[-1])].send("wiki")]) == {heir}
 
 
-async def test_a_partition_may_make_a_second_copy_but_only_after_a_while_and_not_for_long(
-    live, monkeypatch
-):
-    monkeypatch.setattr(group, "TICK", 0.1)
+async def test_a_partition_may_make_a_second_copy_but_not_for_long(live):
+    live.timeouts = Timeouts(tick=0.1, absence=0.5)
     wiki = {"wiki": QUICK | {"max_copies": 1}}
     entry, host, cable = await cabled(live, wiki, wiki)
     await admin(host, "/services/wiki/warm")
     await entry.knows("box-1", "wiki", "running")
     cable.cut()
-    waiter = entry.send("wiki")
-    await entry.hears(0)
-    assert not (await asyncio.wait([waiter], timeout=0.5))[0]
-    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
-    assert served_by([await waiter]) == {"box-0"}
+    assert served_by([await entry.send("wiki")]) == {"box-0"}
     cable.mend()
     await host.reaches("wiki", "stopped")
     assert phases(entry, "wiki") == ["running"]
 
 
-async def test_a_copy_that_gives_way_after_a_partition_is_not_started_again(live, monkeypatch):
-    monkeypatch.setattr(group, "TICK", 0.1)
-    slow = shared("--gate", "never", max_copies=1)
-    entry, host, cable = await cabled(live, {"wiki": slow}, {"wiki": QUICK | {"max_copies": 1}})
-    await admin(host, "/services/wiki/warm")
-    await entry.knows("box-1", "wiki", "running")
-    cable.cut()
-    # As if the host had started its copy anew, more often than the entry knows.
-    host.replica("wiki").generation = 9
-    await host.get("wiki")
-    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
-    waiter = entry.send("wiki")
-    await entry.reaches("wiki", "starting")
-    cable.mend()
-    assert served_by([await asyncio.wait_for(waiter, 30)]) == {"box-1"}
-    await entry.reaches("wiki", "stopped")
-    assert await entry.metric("slotwise_starts_total") == 1
-
-
-async def test_a_box_that_shuts_down_listens_for_the_turns_that_it_has_granted(live, monkeypatch):
-    ports, inner = [free_port(), free_port()], Live(live.folder)
-    peers = [f"http://127.0.0.1:{port}" for port in ports]
-    entry = await live.edge(IDLE, name="entry", listen=peers[0][7:], peers=peers)
-    host = await inner.edge(
-        {"a": QUICK}, name="host", drains=True, listen=peers[1][7:], peers=peers
-    )
+async def test_a_box_that_shuts_down_listens_for_the_leases_that_it_has_granted(live):
+    inner, ports = Live(live.folder), [free_port(), free_port()]
+    live.callback((cable := Cable(ports[1])).close)
+    entry = await live.edge(IDLE, name="entry", listen=f"127.0.0.1:{ports[0]}", peers=[cable.url])
+    keys = {"name": "host", "listen": f"127.0.0.1:{ports[1]}", "peers": [entry.url]}
+    host = await inner.edge({"a": QUICK}, drains=True, **keys)
     await entry.hears(1)
-    send, granted = Forward._send_to_peer, asyncio.Queue()
-    monkeypatch.setattr(Forward, "_send_to_peer", lambda forward: granted.put_nowait(forward))
+    cable.hold_new_connections()
     request = entry.send("a")
-    forward = await granted.get()
+    await until(lambda: host.node.callers.granted)
     leaving = asyncio.ensure_future(inner.aclose())
     await until(lambda: host.agent.runtime.scheduler.closing)
-    monkeypatch.setattr(cluster, "ABSENCE", 0.0)
-    send(forward)
+    cable.mend()
     assert served_by([await request]) == {"host"}
     await leaving
 
@@ -388,16 +356,34 @@ def test_a_max_copies_that_cannot_work_is_named(tmp_path, keys, said):
     assert len(warnings) == 1 and said in warnings[0]
 
 
-async def test_a_request_goes_back_to_a_peer_that_it_had_passed_over_if_the_only_copy_is_there(
-    live,
-):
-    entry, other = await live.group(*[{"wiki": QUICK | {"max_copies": 1}}] * 2)
-    await admin(other, "/services/wiki/warm")
-    await entry.knows("box-1", "wiki", "running")
-    agent = entry.agent
-    place = Reservation(agent.runtime, agent.group, Route("wiki", b"/"), Routing("wiki"))
-    place._routing = place.routing.refused_by("box-1")  # as if it had asked during a short cut
-    place._ask(Target("box-0", True), is_own_choice=True)
-    await until(lambda: place.decided)
-    assert (place.edge, bool(place.token)) == ("box-1", True)
-    place.withdraw()
+async def calls(edge, done):
+    answers = []
+
+    async def client():
+        while not done():
+            answers.append(await edge.send("a", "?seconds=0.05"))
+
+    await asyncio.wait_for(asyncio.gather(*(client() for _ in range(6))), 60)
+    return answers
+
+
+@pytest.mark.parametrize("protocol", OTHERS)
+async def test_every_protocol_has_copies_on_a_boxs_devices(live, protocol):
+    service = {"command": backend(), "max_concurrency": 1, "max_copies": 2}
+    edge = await live.edge({"a": service}, capacity=CARDS)
+    answers = await calls(edge, running(edge, "a", 2))
+    assert len({(await answer.json())["pid"] for answer in answers}) == 2
+    await edge.holds("a", 0)
+    await until(lambda: edge.service("a").arrivals == len(answers))
+
+
+@pytest.mark.parametrize("protocol", ["grpc"])
+async def test_a_grpc_copy_that_fails_is_passed_over(live, protocol, tmp_path):
+    service = {"command": backend("--mood", f"{tmp_path}/${{DEVICE}}"), "max_concurrency": 1}
+    edge = await live.edge({"a": service | {"max_copies": 2}}, capacity={"gpu0": 1, "gpu1": 1})
+    await calls(edge, running(edge, "a", 2))
+    (tmp_path / "gpu0").write_text("fail")
+    counts, service = edge.agent.runtime.journal.counts, edge.service("a")
+    assert 2 <= sum(not a.status for a in await calls(edge, lambda: counts[service, "shun"])) <= 3
+    enough = service.arrivals + 20
+    assert {a.status for a in await calls(edge, lambda: service.arrivals > enough)} == {200}

@@ -388,7 +388,7 @@ async def test_an_idle_channel_and_health_checks_start_nothing_and_hold_nothing(
     assert [await check(channel), await check(shared, "a"), await check(shared, "x.Y")] == [1] * 3
     assert (await refusal(check(shared, "c"))).code() is StatusCode.NOT_FOUND
     passive = channel.unary_stream("/x.Y/events")
-    assert "a passive method does not start it" in (await refusal(passive(b"").read())).details()
+    assert "a passive request does not start it" in (await refusal(passive(b"").read())).details()
     assert edge.replica("a").phase.value == "stopped"
 
     await edge.get("a")

@@ -31,7 +31,7 @@ def pair(live, tmp_path):
             own = {"name": name, "listen": url[7:], "peers": urls, "security": security}
             edges.append(await live.edge(services, **own))
         for edge in edges:
-            await until(lambda edge=edge: edge.agent.group.peers[0].stream)
+            await until(lambda edge=edge: edge.peers[0].is_up)
             await edge.hears(1)
         return edges
 
@@ -56,18 +56,18 @@ async def test_a_peer_with_no_keys_opens_no_door_to_a_guarded_box(pair, caplog):
         assert STEP in (await asyncio.to_thread(run, "status", "--agent", edge.agent.admin)).stdout
 
 
-async def test_a_guarded_box_grants_no_turn_to_a_caller_that_has_no_keys(pair):
+async def test_a_guarded_box_grants_no_lease_to_a_caller_that_has_no_keys(pair):
     safe, _ = await pair({"secret": QUICK}, {})
     head = b"GET / HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer peers-only\r\n"
     reader, writer = await safe.connect(
         head + b"Connection: Upgrade\r\nUpgrade: %b\r\n\r\n" % PROTOCOL
     )
     await reader.readuntil(b"\r\n\r\n")
-    ask = pb.TurnAsk(id=1, service="secret", settled=True)
+    ask = pb.LeaseAsk(id=1, service="secret", settled=True)
     writer.write(frame(pb.PeerCall(hello=pb.PeerHello(edge="open"))) + frame(pb.PeerCall(ask=ask)))
-    frames, verdicts = Frames(pb.PeerAnswer, 1 << 20), []
+    frames, verdicts = Frames(1 << 20), []
     while not verdicts:
-        answers = frames.feed(await reader.read(4096))
+        answers = map(pb.PeerAnswer.FromString, frames.feed(await reader.read(4096)))
         verdicts = [each.verdict for each in answers if each.HasField("verdict")]
     assert verdicts[0].WhichOneof("verdict") == "refusal" and not safe.replica("secret").starts
 
@@ -94,8 +94,8 @@ async def test_keys_that_come_and_go_at_a_reload_take_hold_at_once(pair, monkeyp
     assert (await queued).status == 503 and not safe.replica("a").deliveries
     await other.reload({})
     assert served_by([await other.send("a", headers=KEY)]) == {"safe"}
-    await until(lambda: not safe.agent.group.peers[0].warning)
+    await until(lambda: not safe.node.peers.warning_of(safe.peers[0]))
     monkeypatch.delenv("SLOTWISE_API_KEYS")
     await other.reload({})
     assert code(await other.send("a")) == (404, "model_not_found")
-    await until(lambda: STEP in safe.agent.group.peers[0].warning)
+    await until(lambda: STEP in safe.node.peers.warning_of(safe.peers[0]))

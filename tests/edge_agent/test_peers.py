@@ -5,12 +5,14 @@ import hashlib
 import json
 import os
 import subprocess
+from time import monotonic
 
 import pytest
 
 from benchmarks.ports import free_port
-from edge_agent.peers import callers, group, link
+from edge_agent.peers import group
 from slotwise.errors import InputError
+from slotwise.sharing.agenda import Timeouts
 from slotwise.v1 import placement_pb2
 from tests.harness.cable import Cable
 from tests.harness.live import Live
@@ -37,8 +39,8 @@ def code(answer):
 
 
 @pytest.fixture
-def quick(monkeypatch):
-    monkeypatch.setattr(group, "TICK", 0.1)
+def quick(live):
+    live.timeouts = Timeouts(tick=0.1)
 
 
 async def cabled(live, near, far, **keys):
@@ -62,9 +64,7 @@ async def test_a_burst_at_every_edge_starts_each_service_once_and_counts_each_re
     for name in "abc":
         homes[name] = served_by(await asyncio.gather(*(e.send(name) for e in edges * 3)))
         for edge in edges:
-            await until(
-                lambda e=edge, n=name: e.replica(n).placed or e.agent.group.router.holders(n)
-            )
+            await until(lambda e=edge, n=name: e.replica(n).placed or e.node.router.holders(n))
     assert sorted(map(sorted, homes.values())) == [["box-0"], ["box-1"], ["box-2"]]
     for edge in edges:
         assert await edge.metric("slotwise_starts_total") == 1
@@ -179,9 +179,7 @@ async def test_a_waiting_request_moves_to_the_first_slot_that_frees(live, tmp_pa
         busy[name] = edges[0].send(name, f"?gate={tmp_path / name}")
         await until(lambda n=name: any(edge.replica(n).serving for edge in edges))
         await until(
-            lambda n=name: all(
-                e.replica(n).placed or e.agent.group.router.holders(n) for e in edges
-            )
+            lambda n=name: all(e.replica(n).placed or e.node.router.holders(n) for e in edges)
         )
     waiter = edges[0].send("c")
     at = await until(lambda: [edge for edge in edges if edge.replica("c").queue])
@@ -212,10 +210,8 @@ async def test_a_silent_peer_is_passed_over_and_runs_nothing_when_it_returns(liv
     assert (host.service("a").arrivals, host.service("only").arrivals) == (1, 1)
 
 
-async def test_a_request_inside_a_peer_that_stays_silent_is_given_up(
-    live, tmp_path, quick, monkeypatch
-):
-    monkeypatch.setattr(link, "INSIDE_SECONDS", 0.1)
+async def test_a_request_inside_a_peer_that_stays_silent_is_given_up(live, tmp_path):
+    live.timeouts = Timeouts(tick=0.1, absence=0.1)
     events = tmp_path / "events"
     entry, host, cable = await cabled(live, IDLE, {"a": {"command": backend("--events", events)}})
     inside = entry.send("a", f"?gate={tmp_path / 'never'}")
@@ -226,8 +222,7 @@ async def test_a_request_inside_a_peer_that_stays_silent_is_given_up(
     await host.holds("a", 0)
 
 
-async def test_the_turns_of_a_silent_caller_lapse(live, tmp_path, monkeypatch):
-    monkeypatch.setattr(callers, "LAPSE_STEP", 0.1)
+async def test_the_turns_of_a_silent_caller_lapse(live, tmp_path, quick):
     gate, events = tmp_path / "gate", tmp_path / "events"
     service = {"command": backend("--gate", gate, "--events", events), "max_concurrency": 1}
     entry, host, cable = await cabled(live, IDLE, {"a": service})
@@ -242,18 +237,13 @@ async def test_the_turns_of_a_silent_caller_lapse(live, tmp_path, monkeypatch):
     await asyncio.gather(*lost)
 
 
-async def test_a_small_body_whose_turn_had_lapsed_is_sent_again(live, monkeypatch):
-    entry, host = await live.group(IDLE, {"a": {"command": backend()}})
-    granted = host.agent.group.callers
-
-    def lapse(token, exchange):
-        monkeypatch.undo()
-        granted.granted[token].withdraw()
-
-    monkeypatch.setattr(granted, "redeem", lapse)
+async def test_a_small_body_whose_lease_had_lapsed_is_sent_again(live):
+    entry, _, cable = await cabled(live, IDLE, {"a": {"command": backend()}})
+    cable.spoil_once(b"Slotwise-Turn: ", b"Slotwise-Turn: x")  # so that it is unknown there
+    cable.spoil_once(b"Slotwise-Lapsed: x", b"Slotwise-Lapsed: ")
     head = b"POST /upstream/a/ HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n"
     assert b'"size": 4' in await entry.raw(head + b"Content-Length: 4\r\n\r\nbody")
-    assert entry.agent.group.peers[0].passed_over == 1
+    assert entry.peers[0].passed_over == 1
 
 
 async def test_an_edge_that_shuts_down_finishes_what_it_began_and_hands_on_its_queue(
@@ -285,7 +275,7 @@ async def test_an_edge_that_shuts_down_finishes_what_it_began_and_hands_on_its_q
 async def test_an_idle_group_says_nothing(live, quick):
     entry, _, cable = await cabled(live, IDLE, {"a": SLOW})
     await entry.get("a")
-    await until(lambda: not entry.agent.group._timers)
+    await until(lambda: entry.node.wake_at > monotonic() + 60)
     said = cable.bytes
     await asyncio.sleep(0.5)
     assert cable.bytes == said > 0
@@ -312,7 +302,7 @@ async def test_a_client_cannot_pose_as_a_peer_and_its_key_stays_where_it_entered
 
     token.write_text("a-new-one")
     await host.reload({"a": {"command": backend()}})
-    await until(lambda: "token is missing or wrong" in entry.agent.group.peers[0].trouble)
+    await until(lambda: "token is missing or wrong" in entry.peers[0].last_error)
     await entry.reload(IDLE)
     await entry.hears(1)
 
@@ -347,7 +337,7 @@ async def test_peers_speak_tls_and_believe_only_their_authority(live, pki):
     context = trusting.agent.group.trust.tls
     async with trusting.http.post(f"{peers[0]}/upstream/a/", data=b"x", ssl=context) as answer:
         assert (answer.status, answer.headers["X-Served-By"]) == (200, "wary")
-    await until(lambda: "see security.peer_ca" in wary.agent.group.links[peers[0]].trouble)
+    await until(lambda: "see security.peer_ca" in wary.peers[0].last_error)
 
 
 async def test_a_peer_that_cannot_be_one_is_named_with_the_cause(live):
@@ -356,11 +346,11 @@ async def test_a_peer_that_cannot_be_one_is_named_with_the_cause(live):
     peers = [plain.url, f"http://{plain.agent.admin}", twin.url]
     edge = await live.edge(IDLE, listen=f"127.0.0.1:{port}", peers=peers)
     for peer, why in zip(
-        edge.agent.group.peers,
+        edge.peers,
         ("lists no peers", "no agent that can share", "its own `name`"),
         strict=True,
     ):
-        await until(lambda peer=peer, why=why: why in peer.trouble)
+        await until(lambda peer=peer, why=why: why in peer.last_error)
     assert await edge.metric("slotwise_peer_up") == 0
     await edge.get("idle")
 
@@ -386,7 +376,7 @@ async def test_a_peer_of_another_version_is_passed_over_with_one_line_in_the_log
 async def test_a_peer_that_is_reloaded_to_no_services_has_none_listed(live):
     entry, host = await live.group(IDLE, {"far": SLOW})
     await host.reload({})
-    await until(lambda: "far" not in entry.agent.front.directory.listed)
+    await until(lambda: "far" not in entry.agent.admission.directory.listed)
     assert code(await entry.send("far")) == (404, "model_not_found")
 
 
@@ -423,3 +413,22 @@ async def test_a_proxy_between_peers_may_refuse_a_body_or_close_the_stream(live,
     await until(lambda: host.service("a").arrivals == 1 and not host.replica("a").present, 10)
     host.agent.group.stop_hosting()
     assert served_by([await entry.send("a")]) == {"host"}
+
+
+async def test_a_peers_preset_is_known_at_an_edge_that_lists_the_service_too(live):
+    presets = {"terse": {"set": {"max_tokens": 1}}}
+    entry, _ = await live.group({"a": shared()}, {"a": shared(presets=presets)})
+    chat = await entry.ask("/v1/chat/completions", "POST", json={"model": "terse"})
+    assert chat.status == 200 and b'"model": "a"' in chat.body
+
+
+async def test_an_unknown_name_is_worth_a_retry_until_every_peer_has_listed_its_services(live):
+    live.timeouts, ports = Timeouts(boot=0.0), [free_port(), free_port()]
+    peers = [f"http://127.0.0.1:{port}" for port in ports]
+    entry = await live.edge(IDLE, name="entry", listen=peers[0][7:], peers=peers)
+    refused = await entry.ask("/v1/chat/completions", "POST", json={"model": "far"})
+    assert code(refused) == (503, "no_peer") and peers[1].encode() in refused.body
+    await live.edge({"far": SLOW}, name="host", listen=peers[1][7:], peers=peers)
+    await entry.hears(1)
+    assert served_by([await entry.send("far")]) == {"host"}
+    assert code(await entry.send("farr")) == (404, "model_not_found")

@@ -8,7 +8,7 @@ import pytest
 from edge_agent.http.messages import AnswerHead
 from edge_agent.models.prompt_cache import Answer, PromptCache
 from edge_agent.models.usage import UsageTap
-from edge_agent.turns.counts import Usage
+from edge_agent.runtime.counts import Usage
 
 KINDS = ("llama.cpp", "vllm stream", "vllm stream, no details", "vllm", "vllm, no details")
 ANSWER = 20

@@ -31,7 +31,6 @@ def load(tmp_path):
         ("protocol: grpc", "", "grpc needs a `listen` of its own, or the edge's `grpc_listen`"),
         (f"{TCP}, ready: /", "", "a.ready: is for `protocol: http`, not tcp; use ready_command"),
         (f"{TCP}, emulate: {{}}", "", "a.emulate: is for `protocol: http`"),
-        (f"{GRPC}, max_copies: 2", "", "a.max_copies: is for `protocol: http`, not grpc"),
         (f"{GRPC}, health: {{path: /}}", "", "a.health.path: is for `protocol: http`"),
         (f"{GRPC}, hosts: a.test", "", "a.hosts: leads to the service on `grpc_listen`"),
         ("silence: 1m", "", "a.silence: is for `protocol: grpc or tcp or wyoming`, not http"),

@@ -7,6 +7,7 @@ not depend on the cuts, and h11 must find the same framing in a forwarded reques
 import asyncio
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +16,7 @@ import h11
 
 with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.admin.orders import GroupOrders
+    from edge_agent.admission.admission import Admission
     from edge_agent.front.dispatch import Dispatcher
     from edge_agent.front.front import Front
     from edge_agent.front.model_field import FormFinder, JsonFinder
@@ -27,16 +29,16 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.http.websocket import Frames, Messages
     from edge_agent.memory.watch import MemoryWatch
     from edge_agent.models.api import ModelApi
+    from edge_agent.models.cards import Cards
     from edge_agent.models.editor import Editor, NotAnObjectError
-    from edge_agent.peers.dispatch import PeerDispatcher
-    from edge_agent.peers.group import Group
-    from edge_agent.peers.trust import Trust
+    from edge_agent.models.taps import Taps
+    from edge_agent.runtime.runtime import Runtime
     from edge_agent.services.drivers.factory import Drivers
-    from edge_agent.turns.runtime import Runtime
 
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.params import Params
 from slotwise.daemon.credentials import Secrets
+from slotwise.sharing.agenda import Timeouts
 
 PARAMS = {"strip": ["a.b"], "default": {"c": {"d": "e"}}, "set": {"a": {"f": "g"}}}
 SERVICES = {
@@ -133,8 +135,8 @@ def frames(pieces):
     return [messages.read(frame, 64) for frame in short], watcher.closed, watcher.between_frames
 
 
-async def visit(front, pieces):
-    client, wire = Client(front.handle, set()), Wire()
+async def visit(front, handle, pieces):
+    client, wire = Client(handle, set()), Wire()
     client.connection_made(wire)
     for piece in pieces:
         if not wire.closing:
@@ -157,14 +159,16 @@ async def make_fronts():
     usual = {"emulate": {"delivery_time": 0}, "pinned": True}
     services = {name: usual | keys for name, keys in SERVICES.items()}
     config = EdgeConfig(capacity=3, services=services, choices={"any": ["m", "a"]})
-    runtime = Runtime(config, Drivers("edge", "boot", 0), MemoryWatch("edge"))
+    runtime = Runtime(config, Drivers("edge", "boot", 0), MemoryWatch("edge"), "boot", Timeouts())
     runtime.carry_out([])
     await asyncio.sleep(0.1)
-    local = Dispatcher(runtime)
-    group = Group(runtime, local.context.tabs, Trust(runtime.config), "boot")
-    fronts = [Front(local, PeerDispatcher(local, group), Secrets(keys)) for keys in ([], ["k"])]
-    for front in fronts:
-        ModelApi(front, local.context, group, GroupOrders(runtime, group))
+    cards, fronts = Cards(runtime), []
+    for keys in ([], ["k"]):
+        admission = Admission(runtime, Secrets(keys))
+        dispatcher = Dispatcher(admission, Taps(runtime.counts, cards).tap_for)
+        front = Front(admission, dispatcher, lambda _: False)
+        models = ModelApi(runtime, admission, front, cards, GroupOrders(runtime))
+        fronts.append((front, partial(front.handle, partial(front.route, models.route, str))))
     return fronts
 
 
@@ -179,8 +183,8 @@ READERS = [
     (lambda pieces: model(FormFinder("multipart/form-data; boundary=b"), pieces), [FORM]),
     (edited, [b'{"a": {"b": [1, "\\""], "f": 2}, "stream": true, "c": {}}']),
     (frames, [b"\x81\xfe\x00\x01maska\x89\x00\x88\x00"]),
-    (lambda pieces: LOOP.run_until_complete(visit(FRONTS[0], pieces)), REQUESTS),
-    (lambda pieces: LOOP.run_until_complete(visit(FRONTS[1], pieces)), REQUESTS),
+    (lambda pieces: LOOP.run_until_complete(visit(*FRONTS[0], pieces)), REQUESTS),
+    (lambda pieces: LOOP.run_until_complete(visit(*FRONTS[1], pieces)), REQUESTS),
 ]
 
 

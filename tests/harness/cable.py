@@ -15,11 +15,19 @@ class Cable:
         self._whole, self._accepts = threading.Event(), threading.Event()
         self._is_deaf = threading.Event()
         self._era, self._fillers, self._closed = 0, [], threading.Event()
+        self._joins, self._spoils = threading.Event(), []
         self.mend()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def cut(self):
         self._whole.clear()
+
+    def hold_new_connections(self):
+        """They are accepted, and go no further until it is mended."""
+        self._joins.clear()
+
+    def spoil_once(self, old, new):
+        self._spoils.append((old, new))
 
     def forget(self):
         """Its connections so far stay silent for ever, as after a loss of power."""
@@ -41,6 +49,7 @@ class Cable:
         while self._fillers:
             self._fillers.pop().close()
         self._whole.set()
+        self._joins.set()
         self._accepts.set()
 
     def close(self):
@@ -60,6 +69,7 @@ class Cable:
                 threading.Thread(target=self._join, args=(near,), daemon=True).start()
 
     def _join(self, near):
+        self._joins.wait()
         self._whole.wait()
         with near, suppress(OSError), socket.create_connection(("127.0.0.1", self._to)) as far:
             for end in (near, far):
@@ -74,6 +84,8 @@ class Cable:
         with suppress(OSError):
             while data := source.recv(65536):
                 self._pass(era)
+                if self._spoils and self._spoils[0][0] in data:
+                    data = data.replace(*self._spoils.pop(0))
                 self.bytes += len(data)
                 kept += data
                 del kept[:-65536]

@@ -37,6 +37,8 @@ class Methods(grpc.GenericRpcHandler):
     def on_echo(self, messages, context, query):
         size = sum(map(len, messages))
         record(query.get("mark", "request"))
+        if mood() == "fail":
+            context.abort(grpc.StatusCode.INTERNAL, "it is in a bad mood")
         self.wait_for_gate(context, query)
         time.sleep(float(query.get("seconds", 0)))
         seen = {"pid": os.getpid(), "port": self.port, "size": size}

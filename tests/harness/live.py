@@ -3,6 +3,7 @@
 import asyncio
 import uuid
 from contextlib import AsyncExitStack, closing
+from time import monotonic
 
 import aiohttp
 from yarl import URL
@@ -14,6 +15,7 @@ from edge_agent.agent import run_agent
 from slotwise.config.edge import load_edge
 from slotwise.config.values import Address
 from slotwise.model import EdgeSpec, ServiceSpec
+from slotwise.sharing.agenda import Timeouts
 from slotwise.v1 import agent_pb2, agent_pb2_grpc, placement_pb2_grpc
 from slotwise.wire.channels import Identity, open_channel
 from slotwise.wire.hello import encode_hello
@@ -28,6 +30,8 @@ class Live(AsyncExitStack):
         """Unless it is HTTP, all the services of its edges are made to speak this protocol."""
         super().__init__()
         self.folder, self.protocol = folder, protocol
+        self.timeouts = Timeouts()
+        """Of the edges that are started from now on."""
 
     async def controller(self, **settings):
         settings.setdefault("store", str(self.folder / f"{uuid.uuid4().hex}.db"))
@@ -45,7 +49,7 @@ class Live(AsyncExitStack):
         address = controller or (await self.controller()).address
         config = _load(self.folder, self.protocol, services, keys)
         agent = await self.enter_async_context(
-            run_agent(config, [address], identity or Identity(), 1)
+            run_agent(config, [address], identity or Identity(), 1, self.timeouts)
         )
         if not drains:
             self.callback(agent.hurry.set)
@@ -115,8 +119,12 @@ class Edge:
     def __init__(self, agent, http, folder, keys, protocol):
         self._protocol = protocol
         self.agent, self.http, self._folder, self._keys = agent, http, folder, keys
-        self.url = f"http://{agent.address}"
+        self.url, self.node = f"http://{agent.address}", agent.runtime.node
         self._writers = []  # a collected one would close its connection
+
+    @property
+    def peers(self):
+        return self.node.peers.others
 
     def service(self, name):
         return self.agent.runtime.scheduler.by_name[name]
@@ -131,15 +139,16 @@ class Edge:
         await until(lambda: self.replica(name).present == requests)
 
     async def hears(self, peers):
-        await until(lambda: len(self.agent.group.router.views) == 1 + peers)
+        await until(lambda: len(self.node.router.views) == 1 + peers)
 
     def finds_peers_near(self):
         """A loop that is busy booting makes the first hops seem long, and traffic measures anew."""
-        self.agent.group.watch()
-        return all(view.hop < 0.02 for view in self.agent.group.router.views.values())
+        self.node.watch_peers(monotonic())
+        self.agent.runtime.flush()
+        return all(view.hop < 0.02 for view in self.node.router.views.values())
 
     async def knows(self, edge, name, phase):
-        views = self.agent.group.router.views
+        views = self.node.router.views
         await until(
             lambda: name in views[edge].held and views[edge].held[name].phase.value == phase
         )

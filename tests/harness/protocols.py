@@ -95,6 +95,7 @@ async def _call(address, path, on_piece):
                 body += piece
         except grpc.aio.AioRpcError as error:
             code = error.trailing_metadata().get("slotwise-error", "not ours")
-            assert error.code().name == _GRPC_CODES.get(code, "UNAVAILABLE"), error
+            is_its_own = code == "not ours" and error.code() is grpc.StatusCode.INTERNAL
+            assert is_its_own or error.code().name == _GRPC_CODES.get(code, "UNAVAILABLE"), error
             return Answer(0, error.details().encode(), code)
     return Answer(200, body)

@@ -8,8 +8,8 @@ from collections import Counter
 from time import monotonic
 from zlib import crc32
 
-from edge_agent.turns.ticket import Ticket
-from slotwise.scheduling.services import Replica
+from edge_agent.runtime.holders import holder_of
+from slotwise.scheduling.services import Replica, Request
 
 _ENOUGH = 1000  # answers in one run
 _MOST_KINDS = 64  # in one run; any more are paths with names in them, which do not come again
@@ -35,11 +35,14 @@ class FirstAnswers:
             or self._firsts[replica][0] != replica.runs
         )
 
-    def note(self, ticket: Ticket, kind: int, seconds: float) -> None:
-        """It has been answered in so many seconds."""
-        request, replica = ticket.request, ticket.request.replica
+    def note(self, request: Request, kind: int, seconds: float) -> tuple[float, float] | None:
+        """It has been answered in so many seconds.
+
+        Returns how much slower a first answer of its kind is, and how much of that it took.
+        """
+        replica = request.replica
         if replica.spec.pauses or request.extra or not (run := replica.runs):
-            return  # a pause loses nothing, and a server that was found running may be warm
+            return None  # a pause loses nothing, and a server that was found running may be warm
         known = self._firsts.get(replica)
         if known is None or known[0] != run:
             known = self._firsts[replica] = run, {}
@@ -49,18 +52,18 @@ class FirstAnswers:
         first_at = firsts.get(kind)
         if first_at is None:
             if len(firsts) >= _MOST_KINDS:
-                return
+                return None
             firsts[kind] = monotonic()
-            cost.answered(seconds, is_first=True, kind=kind, among=_at_work(ticket))
+            cost.answered(seconds, is_first=True, kind=kind, among=_at_work(request))
         elif request.admitted >= first_at:
             cost.answered(seconds, is_first=False, kind=kind)
         if cost.cold and (cold := cost.first_is_slower_by(kind)):
             has_paid = first_at is None or request.admitted < first_at
-            ticket.cold, ticket.cold_paid = cold, min(cold, seconds) * has_paid
+            return cold, min(cold, seconds) * has_paid
+        return None
 
 
-def _at_work(ticket: Ticket) -> int:
-    """How many requests its copy is working on, with this one."""
-    request = ticket.request
-    others = (each.payload for each in request.replica.serving if each is not request)
-    return 1 + sum(bool(each and each.work and each.work.is_work()) for each in others)
+def _at_work(request: Request) -> int:
+    """How many requests its replica is working on, with this one."""
+    others = (holder_of(each) for each in request.replica.serving if each is not request)
+    return 1 + sum(holder is not None and holder.is_work() for holder in others)

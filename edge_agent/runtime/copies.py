@@ -1,6 +1,6 @@
 """A service's copies on this edge, as reports, metrics and pages show them."""
 
-from edge_agent.turns.runtime import Runtime
+from edge_agent.runtime.runtime import Runtime
 from slotwise.scheduling.phases import STOPPED
 from slotwise.scheduling.services import Replica, Service
 from slotwise.sharing.updates import EJECTED

@@ -6,9 +6,9 @@ from itertools import accumulate
 from time import monotonic
 from typing import NamedTuple
 
+from edge_agent.runtime.access_log import AccessLog
 from edge_agent.services.journal import Journal
-from edge_agent.turns.access_log import AccessLog
-from edge_agent.turns.outcomes import OUTCOMES
+from slotwise.refusals import OUTCOMES
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Service
 from slotwise.v1 import types_pb2

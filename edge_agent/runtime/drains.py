@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable
 from time import monotonic
 
+from edge_agent.runtime.holders import holder_of
 from edge_agent.services.journal import Journal
-from edge_agent.turns.ticket import Ticket
 from slotwise.daemon.logs import fields
 from slotwise.scheduling.actions import Action, in_words
 from slotwise.scheduling.phases import DRAINING
@@ -39,11 +39,11 @@ class DrainWatch:
     def why_it_waits(self, waiter: Replica) -> str:
         """Names the oldest request that is in the waiter's way, if there is one."""
         busy = [each for each in self._scheduler.ledger.placed if each.serving]
-        if (holder := self._holder(waiter, busy)) is None:
+        if (blocker := self._blocker(waiter, busy)) is None:
             return ""
-        oldest = _oldest(holder)
+        oldest = _oldest(blocker)
         age = in_words(monotonic() - (oldest.work_since if oldest.is_work else oldest.admitted))
-        return f"it was behind {_called(holder, waiter)}, {_doing(holder)}, for {age} so far"
+        return f"it was behind {_called(blocker, waiter)}, {_doing(blocker)}, for {age} so far"
 
     def _look(self) -> None:
         self._timer = None
@@ -68,12 +68,12 @@ class DrainWatch:
 
     def _tell_the_waiters(self, draining: list[Replica]) -> None:
         waiters = (*self._scheduler.line.standings, *(each for each in draining if each.queue))
-        doing = {holder: _doing(holder) for holder in draining}
-        holders = ((each, self._holder(each, draining)) for each in waiters if draining)
+        doing = {blocker: _doing(blocker) for blocker in draining}
+        blockers = ((each, self._blocker(each, draining)) for each in waiters if draining)
         notes = {
-            waiter: f"waiting for {_called(holder, waiter)}, {doing[holder]}"
-            for waiter, holder in holders
-            if holder is not None
+            waiter: f"waiting for {_called(blocker, waiter)}, {doing[blocker]}"
+            for waiter, blocker in blockers
+            if blocker is not None
         }
         for waiter, note in self._notes.items():
             if waiter not in notes:
@@ -88,7 +88,7 @@ class DrainWatch:
         self._notes = notes
         self._carry_out([])  # which has the notes reported
 
-    def _holder(self, waiter: Replica, busy: list[Replica]) -> Replica | None:
+    def _blocker(self, waiter: Replica, busy: list[Replica]) -> Replica | None:
         """The one of these that the waiter is most plainly waiting for."""
         ledger = self._scheduler.ledger
         if waiter.placed:
@@ -100,27 +100,25 @@ class DrainWatch:
 
 
 def _is_work(request: Request) -> bool:
-    """A job that a busy_command reports has no ticket, and is work for as long as it does."""
-    ticket: Ticket | None = request.payload
-    return ticket is None or ticket.work is None or ticket.work.is_work()
+    return (holder := holder_of(request)) is None or holder.is_work()
 
 
 def _oldest(replica: Replica) -> Request:
     return min(replica.serving, key=lambda request: (request.work_since, request.admitted))
 
 
-def _called(holder: Replica, waiter: Replica) -> str:
-    is_going = holder is waiter and holder.phase is DRAINING
-    return "its earlier run" if is_going else holder.label
+def _called(blocker: Replica, waiter: Replica) -> str:
+    is_going = blocker is waiter and blocker.phase is DRAINING
+    return "its earlier run" if is_going else blocker.label
 
 
 def _doing(replica: Replica) -> str:
     oldest, others = _oldest(replica), len(replica.serving) - 1
-    ticket: Ticket | None = oldest.payload
+    holder = holder_of(oldest)
     if not oldest.is_work:
         what = "has a subscription or an idle connection open"
-    elif ticket is None:
+    elif oldest.payload is None:
         what = "is working on a job that its busy_command reports"
     else:
-        what = f"is working on {ticket.work.describe() if ticket.work else 'a request'}"
+        what = f"is working on {holder.describe() if holder else 'a request'}"
     return f"which {what}" + f" (and {others:,} more)" * bool(others)

@@ -1,0 +1,124 @@
+"""What every protocol asks for a lease, and all else that it may know of services."""
+
+import secrets
+from collections.abc import Sequence
+from hashlib import blake2b
+from time import monotonic
+
+from edge_agent.admission.carrier import Client, Intent, Presence
+from edge_agent.admission.directory import Directory
+from edge_agent.admission.guards import TrustedProxies
+from edge_agent.admission.lease import Lease
+from edge_agent.runtime.runtime import Runtime
+from edge_agent.services.drivers.served import ServedDriver
+from slotwise.daemon.credentials import Secrets
+from slotwise.refusals import Refusal
+from slotwise.scheduling.phases import DRAINING, RUNNING
+from slotwise.sharing.affinity import KnownClient
+from slotwise.sharing.leases import LeaseState
+from slotwise.sharing.routing import NORMAL
+
+# There are few enough addresses to try them all, so the salt is secret, and is never stored.
+_SALT = secrets.token_bytes(16)
+
+
+def hash_of(client: Client) -> str:
+    """The same for as long as the agent runs, for one program at one address with one key."""
+    return blake2b(b"\n".join(client._replace(cookies=b"")), digest_size=5, key=_SALT).hexdigest()
+
+
+class Admission:
+    def __init__(self, runtime: Runtime, api_keys: Secrets) -> None:
+        self._runtime, self._node = runtime, runtime.node
+        self.configure(api_keys)
+
+    def configure(self, api_keys: Secrets) -> None:
+        """From the edge file that the runtime now has."""
+        self.config = config = self._runtime.config
+        self.api_keys, self.proxies = api_keys or None, TrustedProxies(config.trusted_proxies)
+        urls = [url for url in config.peers if url != config.url]
+        origins = {n: s.origin.served_name or "" for n, s in config.services.items() if s.origin}
+        self._node.configure(urls, origins, monotonic(), guarded=bool(api_keys))
+        self.knows_clients = self._node.is_routing or bool(config.access_log)
+        """Whether `acquire` has any use for a `client`."""
+        self.learn_names()
+
+    def learn_names(self) -> None:
+        """After a peer has listed its services anew."""
+        peers = self._node.peers
+        listings = [view.listings for view in map(peers.offer_of, peers.others) if view]
+        self.directory = Directory([self.config.services, *listings])
+
+    # Leases.
+
+    def acquire(
+        self,
+        service: str,
+        client: Client | None = None,
+        intent: Intent = NORMAL,
+        *,
+        any_edge: bool = False,
+        counts: bool = True,
+    ) -> Lease:
+        """For a service in the `directory`. With `any_edge`, a peer's replica will do as well."""
+        state = LeaseState(service, monotonic(), "" if client is None else hash_of(client))
+        if not counts:
+            state.counts = False
+        self._node.acquire(state, client, intent, any_edge=any_edge)
+        self._runtime.events += 1
+        self._runtime.flush()
+        return Lease(self._runtime, state)
+
+    def redeem(self, token: str, waited: float) -> Lease | None:
+        """For a request that a peer has sent on. None if its lease has lapsed."""
+        state = self._node.redeem(token, waited, monotonic())
+        return None if state is None else Lease(self._runtime, state)
+
+    # Services.
+
+    @property
+    def is_closing(self) -> bool:
+        return self._runtime.scheduler.closing
+
+    def presence(self, service: str) -> Presence:
+        """For one that this edge has, or has had."""
+        replica = self._runtime.scheduler.by_name[service].foremost
+        driver, is_running = self._runtime.running.get(replica), replica.phase is RUNNING
+        is_up = (is_running or replica.phase is DRAINING) and not replica.stop_reason
+        endpoint = driver.endpoint if is_up and isinstance(driver, ServedDriver) else None
+        return Presence(
+            replica.phase.value, is_running, replica.placed, replica.failures > 0, endpoint
+        )
+
+    def is_running(self, service: str, *, any_edge: bool) -> bool:
+        """Whether a request for it would start nothing."""
+        own = self._node.host.listed(service)
+        if own is not None and own.foremost.phase is RUNNING:
+            return True
+        may_leave = own is None or any_edge or own.spec.interchangeable
+        at_peers = self._node.router.holders(service) if may_leave else []
+        return any(each.state.phase is RUNNING for each in at_peers)
+
+    def is_sticky(self, service: str) -> bool:
+        return any(each.spec.sticky for each in self._node.router.listed(service, monotonic()))
+
+    def pick(self, choice: str, services: Sequence[str], client: Client) -> str:
+        """Of a choice's services, the one that will answer soonest."""
+        router = self._node.router
+        mark = KnownClient(client, choice, router.affinity, sticky=False).mark
+        return router.choices.pick(services, mark, monotonic())
+
+    # Peers that have not been heard.
+
+    def is_booting(self, *, patient: bool = False) -> bool:
+        """Whether a name that is unknown now may be known in a moment."""
+        return self._node.peers.is_booting(monotonic(), patient=patient)
+
+    def with_absent_peers(self, unknown: Refusal) -> Refusal:
+        """What to say of an unknown name. Clients try again after a 503, but not after a 404."""
+        peers = self._node.peers.others
+        if unheard := [each.url for each in peers if each.view is None]:
+            return Refusal("no_peer", f"{unknown}, unless at {unheard[0]}, which has not answered")
+        if not all(each.is_up for each in peers):
+            return Refusal(unknown.code, f"{unknown}, unless at a peer that cannot be reached")
+        return unknown

@@ -1,0 +1,114 @@
+"""One call from a peer: its messages go to the node, and the node's go back."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from functools import partial
+from time import monotonic
+
+from edge_agent.http.exchange import Exchange, Handler
+from edge_agent.http.messages import AnswerHead
+from edge_agent.peers.frames import PROTOCOL, Frames, InOrder, frame, parse
+from edge_agent.runtime.runtime import Runtime
+from edge_agent.transport.sockets import keep_alive
+from slotwise.daemon.tasks import log_failure
+from slotwise.errors import InputError
+from slotwise.sharing.messages import Reply
+from slotwise.sharing.peers import keys_needed
+from slotwise.sharing.updates import Update
+from slotwise.v1 import peer_pb2 as pb
+from slotwise.wire.peers import decode_call, encode_reply
+from slotwise.wire.updates import encode_update
+
+log = logging.getLogger(__name__)
+
+Obey = Callable[[pb.PeerOrder], Awaitable[pb.PeerOrderResult]]
+"""Carries out an operator's order that a peer has passed on."""
+
+_LONGEST_CALL = 64 * 1024
+_LONG_UPDATE = 200  # replicas
+
+
+class PeerServer(Handler):
+    def __init__(self, runtime: Runtime, exchange: Exchange, secret: str, obey: Obey) -> None:
+        self._runtime, self._exchange, self.secret, self._obey = runtime, exchange, secret, obey
+        self._orders: set[asyncio.Task[None]] = set()
+        self._frames, self._in, self._out = (
+            Frames(_LONGEST_CALL),
+            InOrder(self.end),
+            InOrder(self.end),
+        )
+        head = AnswerHead(101, b"Switching Protocols", {b"upgrade": PROTOCOL}, b"")
+        head.framed = False
+        keep_alive(exchange.client.transport.get_extra_info("socket"))
+        exchange.begin(head, b"")
+        self._caller = runtime.node.accept(self, monotonic())
+        runtime.flush()
+        exchange.hand_to(self)
+
+    def end(self, why: str = "") -> None:
+        self._runtime.node.hang_up(self._caller, why, monotonic())
+        self._runtime.flush()
+
+    on_gone = end
+
+    # The node's effects.
+
+    def send(self, message: Reply) -> None:
+        if isinstance(message, Update):
+            services, cards = self._runtime.config.services, self._runtime.descriptions
+            encode = partial(encode_update, message, services, monotonic(), cards)
+            self._write(encode, is_long=len(message.specs or message.states) > _LONG_UPDATE)
+        else:
+            self._write(partial(encode_reply, message))
+
+    def _write(self, encode: Callable[[], pb.PeerAnswer], *, is_long: bool = False) -> None:
+        def write(data: bytes) -> None:
+            self._exchange.write(data)
+            self._exchange.flush()
+
+        self._out.add(lambda: frame(encode()), write, is_long=is_long)
+        self._out.run()
+
+    def close(self, why: str) -> None:
+        if why:
+            name = self._caller.hello.edge or "that called"
+            log.warning("closed the stream from the peer %s: %s", name, why)
+        for order in self._orders:
+            order.cancel()
+        self._out.add(self._exchange.end, lambda _: None)
+        self._out.run()
+
+    # What the peer sends.
+
+    def on_body(self) -> None:
+        body = self._exchange.body
+        assert body is not None
+        piece = body.peek()
+        body.clear()
+        try:
+            for data in self._frames.feed(piece):
+                self._in.add(partial(parse, pb.PeerCall, data), self._take)
+        except InputError as error:
+            self.end(str(error))
+        if body.complete:
+            self._in.add(str, self.end)
+        self._in.run()
+
+    def _take(self, call: pb.PeerCall) -> None:
+        if call.HasField("order"):
+            self._orders.add(task := asyncio.create_task(self._carry_out(call.order)))
+            task.add_done_callback(self._orders.discard)
+            task.add_done_callback(log_failure)
+        else:
+            self._runtime.node.receive_call(self._caller, decode_call(call), monotonic())
+            self._runtime.flush()
+
+    async def _carry_out(self, order: pb.PeerOrder) -> None:
+        if self._runtime.node.callers.is_served(self._caller):
+            result = await self._obey(order)
+        else:
+            why = keys_needed(self._runtime.config.name, self._caller.hello.edge)
+            result = pb.PeerOrderResult(status=403, code="peer_keys", message=why)
+        result.id = order.id
+        self._write(lambda: pb.PeerAnswer(result=result))

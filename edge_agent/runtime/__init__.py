@@ -1,0 +1,1 @@
+"""Drives the node in real time, and counts how requests end. It knows no protocol."""

@@ -1,1 +1,0 @@
-"""Holding a request until it may go, and counting how it ended. It knows no protocol."""
