@@ -28,12 +28,11 @@ class Directory:
         """The other controllers' edges, each with its controller's address."""
         store = self.fleet.store
         owners = await asyncio.to_thread(store.owners, first, last)
-        ours = {
-            e
-            for e, o in owners.items()
-            if o.controller == self.fleet.address and store.has_claimed(e)
+        return {
+            edge: owner.controller
+            for edge, owner in owners.items()
+            if owner.controller != self.fleet.address or not store.has_claimed(edge)
         }
-        return {edge: owner.controller for edge, owner in owners.items() if edge not in ours}
 
     async def _stored(self, name: str, owner: str | None, trouble: str) -> Edge | None:
         """From its checkpoint. `trouble` is why its owner, if it had one, did not answer."""
@@ -76,9 +75,7 @@ class Directory:
     async def watch(self, name: str, forwarded: bool) -> AsyncGenerator[bytes, None]:
         """Follows an edge from owner to owner. Nothing is queued for a reader that lags."""
         request = pb.WatchPlacementRequest(edge=name)
-        told: list[
-            str | None
-        ] = []  # the owner as of an answer from the store, if that was the last
+        told: list[str | None] = []  # the owner, if the last answer came from the store
         while True:
             if edge := self.fleet.edges.get(name):
                 change, told = edge.next_change(), []
@@ -149,9 +146,8 @@ class Directory:
             if (own := self.fleet.address) in owners:
                 troubles[own] = f"some edges are held by another controller that advertises {own}"
             for answer in answers:
-                found |= {
-                    at.edge: at for at in pb.LocateServiceResponse.FromString(answer).locations
-                }
+                theirs = pb.LocateServiceResponse.FromString(answer).locations
+                found |= {location.edge: location for location in theirs}
         best = sorted(found.values(), key=views.location_order)
         return pb.LocateServiceResponse(
             locations=best[:limit], trouble="; ".join(troubles.values())

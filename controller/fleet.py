@@ -11,12 +11,11 @@ import grpc
 
 from controller import checkpoint
 from controller.edge import Edge
-from controller.errors import RefusedError, unknown_edge
+from controller.errors import RefusedError, Troubles, unknown_edge
 from controller.saver import Saver
 from controller.session import Session
 from controller.settings import Settings
 from controller.stores.base import Claim, Owner, Store, StoreError, TakenError
-from controller.troubles import Troubles
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES
 from slotwise.v1 import agent_pb2

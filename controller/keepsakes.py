@@ -10,8 +10,13 @@ import numpy as np
 
 from slotwise.model import Floats
 from slotwise.v1 import agent_pb2
-from slotwise.wire.memories import MEMORY_WIDTHS, decode_memories, encode_memories
-from slotwise.wire.rhythms import decode_rhythms, encode_rhythms
+from slotwise.wire.memories import (
+    MEMORY_WIDTHS,
+    decode_memories,
+    decode_rhythms,
+    encode_memories,
+    encode_rhythms,
+)
 
 Row = tuple[str, int, Sequence[float]]
 """An array's name, a service's position and its values."""

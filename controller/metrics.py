@@ -6,14 +6,12 @@ from prometheus_client import Histogram, Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from controller.errors import KINDS
 from controller.fleet import Fleet
 from controller.rpc.queries import Queries
-from controller.troubles import KINDS
 
 _PREFIX = "slotwise_controller_"
-_MOST_SERVICES = (
-    2_000  # beyond these, a scrape would stall the controller; GetEstimates has them all
-)
+_MOST_SERVICES = 2_000  # more would stall the controller at a scrape; GetEstimates has them all
 _COUNTERS = {
     "reports": "Reports taken from agents.",
     "rejected_reports": "Reports refused because they could not be true.",

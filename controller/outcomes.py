@@ -49,10 +49,8 @@ class OutcomeBook:
             each = self.of(service) or Outcomes()
             for name in _COUNTS:
                 setattr(total, name, getattr(total, name) + getattr(each, name))
-            if (
-                not total.last_failure
-                or each.last_failure_age_seconds < total.last_failure_age_seconds
-            ):
+            is_newer = each.last_failure_age_seconds < total.last_failure_age_seconds
+            if is_newer or not total.last_failure:
                 total.last_failure = f"{names[service]}: {each.last_failure}"
                 total.last_failure_age_seconds = each.last_failure_age_seconds
         return total

@@ -8,8 +8,7 @@ from typing import Final
 import grpc
 from google.protobuf.message import Message
 
-from controller.errors import RefusedError
-from controller.troubles import Troubles
+from controller.errors import RefusedError, Troubles
 from slotwise.wire.channels import Identity, open_channel, reason_of
 
 FORWARDED: Final = ("slotwise-forwarded", "1")

@@ -11,9 +11,9 @@ from itertools import islice
 from time import monotonic
 
 from controller import checkpoint
+from controller.errors import Troubles
 from controller.session import Session
 from controller.stores.base import Store, StoreError
-from controller.troubles import Troubles
 from controller.turns import let_others_run
 
 _EDGES_A_ROUND = 20

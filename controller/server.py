@@ -12,6 +12,7 @@ from grpc_reflection.v1alpha import reflection
 
 from controller.dashboard import dashboard_routes
 from controller.directory import Directory
+from controller.errors import Troubles
 from controller.fleet import Fleet
 from controller.metrics import ControllerMetrics
 from controller.peers import Peers
@@ -21,7 +22,6 @@ from controller.rpc.certificates import Certificates
 from controller.rpc.queries import Queries
 from controller.settings import Settings
 from controller.stores import open_store
-from controller.troubles import Troubles
 from slotwise.config.values import Address
 from slotwise.daemon.admin import admin_app, serving
 from slotwise.daemon.credentials import all_of, check_tls

@@ -12,9 +12,8 @@ from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.phases import STOPPED
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
 from slotwise.v1 import agent_pb2, types_pb2
-from slotwise.wire.memories import encode_memories
+from slotwise.wire.memories import encode_memories, encode_rhythms
 from slotwise.wire.reports import PHASE_NUMBERS, encode_totals
-from slotwise.wire.rhythms import encode_rhythms
 
 _SHORTEST_GAP = 0.1  # so at most ten reports a second
 _HEARTBEAT = 5.0

@@ -20,7 +20,7 @@ from loadgen.tally import LATE_SECONDS, Tally
 from slotwise.daemon.credentials import check_tls
 from slotwise.daemon.tasks import background, wait_for
 from slotwise.errors import InputError, SlotwiseError
-from slotwise.sessions import Call, Clients, Session, Step, unheeded
+from slotwise.sessions import Call, Clients, Session, unheeded
 
 _TICK = 0.001  # the event loop's timers are no finer
 _NAP = 0.0003
@@ -64,13 +64,11 @@ class Generator:
         (self._abandoning if self._stopping.is_set() else self._stopping).set()
         self._stirred.set()
 
-    async def run(self, schedule: Iterable[tuple[float, int, float]]) -> dict[str, Any]:
-        """Takes each request's time, service and duration, or NaN to leave that to the server."""
-        steps = ([Step(service, duration, at)] for at, service, duration in schedule)
-        return await self.play(steps, named=False)
-
     async def play(self, sessions: Iterable[Session], *, named: bool = True) -> dict[str, Any]:
-        """If they are `named`, each has its own User-Agent, by which a log tells them apart."""
+        """Sends the sessions, and returns the report. A NaN duration is left to the server.
+
+        If they are `named`, each has its own User-Agent, by which a log tells them apart.
+        """
         try:
             await self._pool.check()
         except OSError as error:

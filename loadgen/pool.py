@@ -112,10 +112,8 @@ class Pool:
     def send(self, request: bytes, done: Done) -> None:
         while self.idle:
             connection = self.idle.popitem()[0]
-            if (
-                monotonic() < connection.since + _IDLE_SECONDS
-                and not connection.transport.is_closing()
-            ):
+            is_fresh = monotonic() < connection.since + _IDLE_SECONDS
+            if is_fresh and not connection.transport.is_closing():
                 connection.send(request, done)
                 return
             connection.transport.close()

@@ -6,8 +6,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from slotwise.errors import InputError, suggestion
-from slotwise.learning.known import KnownRates
-from slotwise.learning.learner import Learner
+from slotwise.learning.learner import KnownRates, Learner
 from slotwise.learning.qlearning import QWhittle
 from slotwise.learning.ucb import UcbWhittle
 from slotwise.model import EdgeSpec

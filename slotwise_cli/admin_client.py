@@ -16,20 +16,14 @@ _WRONG_PORT = "is it an agent's admin port?"
 
 class AdminClient:
     def __init__(self, agent: str, token_file: Path | None, ca: Path | None) -> None:
-        self._agent, self._ca = agent, ca
         try:
-            self._url = urlsplit(
-                agent if "://" in agent else f"{'https' if ca else 'http'}://{agent}"
-            )
-            if (
-                self._url.scheme not in ("http", "https")
-                or not self._url.hostname
-                or self._url.port == 0
-            ):
+            url = urlsplit(agent if "://" in agent else f"{'https' if ca else 'http'}://{agent}")
+            if url.scheme not in ("http", "https") or not url.hostname or url.port == 0:
                 raise ValueError
         except ValueError:
             raise InputError(f"--agent {agent}: write HOST:PORT, as in 127.0.0.1:8081") from None
         check_tls(None, None, ca)
+        self._agent, self._url, self._ca = agent, url, ca
         token = read_secret(token_file, "SLOTWISE_TOKEN") or read_secret(
             None, "SLOTWISE_OPERATOR_TOKEN"
         )

@@ -7,13 +7,14 @@ import signal
 import sys
 import tempfile
 from asyncio.subprocess import DEVNULL, PIPE, Process
-from collections.abc import Callable, Coroutine, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from slotwise.errors import SlotwiseError
 from slotwise_cli.lifetime import PARENT_VARIABLE, on_interrupt
+from slotwise_cli.output import note
 
 _READY_SECONDS = 120
 _STOP_SECONDS = 10
@@ -57,17 +58,10 @@ class Child(NamedTuple):
                 await self.process.wait()
 
 
-class Children:
+class Children(AsyncExitStack):
     def __init__(self, folder: Path) -> None:
+        super().__init__()
         self.folder = folder
-        self._started: list[Child] = []
-
-    async def __aenter__(self) -> "Children":
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        for child in reversed(self._started):
-            await child.stop()
 
     async def start(self, name: str, *arguments: object, module: str = "slotwise_cli") -> Child:
         # The user's own settings are for other servers than these.
@@ -84,8 +78,9 @@ class Children:
                 env=environment | {PARENT_VARIABLE: str(os.getpid())},
                 start_new_session=True,  # so that Ctrl-C reaches us alone, and we end them in order
             )
-        self._started.append(Child(process, log))
-        return self._started[-1]
+        child = Child(process, log)
+        self.push_async_callback(child.stop)
+        return child
 
     async def server(self, name: str, *arguments: object) -> tuple[Child, int, int]:
         """A controller or an agent on free ports, once it is ready, and those two ports."""
@@ -93,6 +88,33 @@ class Children:
         child = await self.start(name, *arguments, *ports, "--log-format", "json")
         ready = await child.event(f"{arguments[0]}_ready")
         return child, ready["listen"], ready["admin"]
+
+    async def controller(
+        self, policy: str, rates: Mapping[str, float], delivery_rate: float
+    ) -> str:
+        """Starts a demo's controller, and returns its address. Only `whittle` is told the rates."""
+        truths = [f"--true-rates={name}={rate}:{delivery_rate}" for name, rate in rates.items()]
+        told = truths if policy == "whittle" else []
+        _, port, admin = await self.server("controller", "controller", "--policy", policy, *told)
+        note(f"Dashboard: http://127.0.0.1:{admin}   gRPC: 127.0.0.1:{port}")
+        return f"127.0.0.1:{port}"
+
+    async def loads(
+        self,
+        agents: Sequence[tuple[Child, str]],
+        rates: Mapping[str, float],
+        seconds: float,
+        seed: int,
+    ) -> list[Child]:
+        """Starts a load generator for each agent, each with a seed of its own."""
+        flags = [f"--rate={name}={rate}" for name, rate in rates.items()]
+        flags += [f"--seconds={seconds}", "--json"]
+        return [
+            await self.start(
+                f"load-{agent.log.stem}", "load", url, *flags, "--seed", seed * 100 + n
+            )
+            for n, (agent, url) in enumerate(agents)
+        ]
 
     async def agent(self, edge: dict[str, Any], *flags: object) -> tuple[Child, str]:
         """An agent of this edge file that has its first table, and its URL."""

@@ -33,28 +33,11 @@ class Demo:
         note(
             f"Starting a {self.policy} controller and {self.edges} edges of 10 services in 5 slots."
         )
-        truths = [
-            f"--true-rates={name}={rate}:{PAPER_DELIVERY_RATE}" for name, rate in _RATES.items()
-        ]
-        told = truths if self.policy == "whittle" else []
-        _, port, admin = await children.server(
-            "controller", "controller", "--policy", self.policy, *told
-        )
-        address = f"127.0.0.1:{port}"
+        address = await children.controller(self.policy, _RATES, PAPER_DELIVERY_RATE)
         agents = await asyncio.gather(
             *(self._agent(children, n, address) for n in range(self.edges))
         )
-        note(f"Dashboard: http://127.0.0.1:{admin}   gRPC: {address}")
-
-        rates = [f"--rate={name}={rate}" for name, rate in _RATES.items()]
-        loads = [
-            await children.start(
-                f"load-{n + 1}",
-                *("load", url, *rates, "--seconds", self.seconds),
-                *("--seed", self.seed * 100 + n, "--json"),
-            )
-            for n, (_, url) in enumerate(agents)
-        ]
+        loads = await children.loads(agents, _RATES, self.seconds, self.seed)
         with Client(address) as client:
             learned = await self._follow(client, loads)
             reports = [await load.report() for load in loads]

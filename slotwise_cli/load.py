@@ -3,11 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterable, Iterator
-from itertools import repeat
 from typing import Any
-
-import numpy as np
 
 from loadgen.generator import Generator, Target
 from loadgen.tally import LATE_SECONDS
@@ -24,13 +20,6 @@ from slotwise_cli.sources import cut, demand
 _DEFAULT_SECONDS = 30.0
 
 
-def _poisson(
-    workload: Workload, seconds: float, speed: float, seed: int
-) -> Iterator[tuple[float, int, float]]:
-    for times, services in workload.arrivals(seconds * speed, np.random.default_rng(seed)):
-        yield from zip((times / speed).tolist(), services.tolist(), repeat(math.nan))
-
-
 def _faster(session: Session, speed: float) -> Session:
     return (s._replace(duration=s.duration / speed, delay=s.delay / speed) for s in session)
 
@@ -45,21 +34,16 @@ def to_replay(source: Workload | Trace, connections: str | None) -> Workload | T
 async def send(
     target: Target, source: Workload | Trace, seconds: float | None, speed: float, seed: int
 ) -> dict[str, Any]:
-    sessions: Iterable[Session] | None = None
-    schedule: Iterable[tuple[float, int, float]] = ()
     if isinstance(source, Trace):
         trace = cut(source, seconds and seconds * speed)
-        times, durations = (trace.times / speed).tolist(), (trace.durations / speed).tolist()
-        schedule, length = zip(times, trace.services.tolist(), durations, strict=True), times[-1]
-        if trace.sessions is not None:
-            sessions = recorded(trace, trace.services, trace.durations)
+        length, named = float(trace.times[-1]) / speed, trace.sessions is not None
+        sessions = recorded(trace, trace.services, trace.durations)
     else:
-        length = seconds or (
-            source.seconds / speed if source.seconds < math.inf else _DEFAULT_SECONDS
-        )
-        schedule, count = _poisson(source, length, speed, seed), len(source.names)
-        if source.sessions:
-            sessions = drawn(source, length * speed, seed, range(count), [math.nan] * count)
+        own_length = source.seconds / speed if source.seconds < math.inf else _DEFAULT_SECONDS
+        length, named, count = seconds or own_length, bool(source.sessions), len(source.names)
+        sessions = drawn(source, length * speed, seed, range(count), [math.nan] * count)
+    if speed != 1:
+        sessions = (_faster(each, speed) for each in sessions)
     generator = Generator(target, source.names)
     tally = generator.tally
     on_interrupt(generator.interrupt)
@@ -73,10 +57,7 @@ async def send(
                 update(share, "{:,} sent, {:,} served, {:,} failed".format(*counts))
 
     async with background(show_progress()):
-        if sessions is None:
-            report = await generator.run(schedule)
-        else:
-            report = await generator.play(_faster(each, speed) for each in sessions)
+        report = await generator.play(sessions, named=named)
     if not report["kept_up"]:
         note(
             f"warning: the generator could not keep up: {tally.late:,} requests left over "

@@ -10,6 +10,7 @@ import typer
 
 from slotwise.errors import InputError, SlotwiseError
 from slotwise_cli.commands import experiments, files, operating, queries, servers, traffic
+from slotwise_cli.commands.groups import with_groups
 from slotwise_cli.repeats import Command
 
 app = typer.Typer(
@@ -39,7 +40,8 @@ for command in (
     queries.forget,
     servers.copy_store,
 ):
-    app.command("import" if command is files.import_file else None, cls=Command)(command)
+    name = "import" if command is files.import_file else None
+    app.command(name, cls=Command)(with_groups(command))
 
 
 @app.callback(invoke_without_command=True)

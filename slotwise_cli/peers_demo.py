@@ -23,15 +23,8 @@ class PeersDemo:
 
     async def run(self, children: Children) -> dict[str, Any]:
         note(f"Starting {self.edges} edges, each with {len(_RATES)} services in {_CAPACITY} slots.")
-        rates = (f"--true-rates={n}={r}:{1 / _TIMES['delivery_time']}" for n, r in _RATES.items())
-        told = list(rates) if self.policy == "whittle" else []
-        _, port, admin = await children.server(
-            "controller", "controller", "--policy", self.policy, *told
-        )
-        note(f"Dashboard: http://127.0.0.1:{admin}   gRPC: 127.0.0.1:{port}")
-        runs = {
-            way: await self._once(children, f"127.0.0.1:{port}", way) for way in ("alone", "shared")
-        }
+        controller = await children.controller(self.policy, _RATES, 1 / _TIMES["delivery_time"])
+        runs = {way: await self._once(children, controller, way) for way in ("alone", "shared")}
         report = {"policy": self.policy, "seconds": self.seconds, "edges": self.edges}
         return report | {"failed": sum(each["failed"] for each in runs.values())} | runs
 
@@ -45,15 +38,7 @@ class PeersDemo:
         )
         if way == "shared":
             await children.share(agents)
-        rates = [f"--rate={name}={rate}" for name, rate in _RATES.items()]
-        loads = [
-            await children.start(
-                f"load-{way}-{n}",
-                *("load", url, *rates, "--seconds", self.seconds / 2),
-                *("--seed", self.seed * 100 + n, "--json"),
-            )
-            for n, (_, url) in enumerate(agents)
-        ]
+        loads = await children.loads(agents, _RATES, self.seconds / 2, self.seed)
         with Client(controller) as client:
             await self._follow(client, names, loads)
             reports = [await load.report() for load in loads]

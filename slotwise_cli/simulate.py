@@ -11,7 +11,7 @@ from slotwise.policies import check_policy
 from slotwise.simulation.compare import Peers, Scenario, simulate, simulate_peers, summarise
 from slotwise.simulation.simulator import Result
 from slotwise_cli import plots
-from slotwise_cli.new_files import new_file
+from slotwise_cli.new_files import make_new
 from slotwise_cli.output import cell, note, print_table
 from slotwise_cli.parallel import run_all
 
@@ -65,7 +65,7 @@ def compare(
         report |= {"edges": peers.count, "hop_seconds": peers.hop}
     if draws:
         try:
-            _draw(blocks, policies, path := plot or new_file(Path("capacity.png")))
+            _draw(blocks, policies, path := plot or make_new(Path("capacity.png")))
         except OSError as error:
             problem = f"cannot write {error.filename or 'the plot'}: {error.strerror}"
             if plot is not None:

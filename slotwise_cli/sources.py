@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from glob import glob
 from pathlib import Path
 
@@ -13,14 +14,14 @@ from slotwise.workload.durations import with_connections
 from slotwise.workload.poisson import Workload, load_workload, parse_rates
 from slotwise.workload.polls import without_polls
 from slotwise.workload.trace import Trace, TraceFormat, load_trace
+from slotwise_cli.commands.groups import TraceFlags
 from slotwise_cli.output import note
 
-_ROLES = ("time", "end", "service", "duration", "count", "session", "cold")
 
-
-def trace_format(columns: Sequence[str | None], *conventions: str | None) -> TraceFormat:
-    roles = zip(_ROLES, columns, strict=True)
-    return TraceFormat({role: name for role, name in roles if name}, *conventions)
+def trace_format(flags: TraceFlags, cold_column: str | None) -> TraceFormat:
+    given = asdict(flags) | {"cold_column": cold_column}
+    columns = {k.removesuffix("_column"): given.pop(k) for k in list(given) if "_column" in k}
+    return TraceFormat({role: name for role, name in columns.items() if name}, **given)
 
 
 def one_argument(words: Sequence[str], traces: Sequence[Path]) -> tuple[str | None, list[Path]]:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,33 +17,19 @@ from slotwise.workload.durations import usual_durations, without_swaps
 from slotwise.workload.poisson import Workload
 from slotwise.workload.scenarios import poisson_scenario, trace_scenario
 from slotwise.workload.trace import Trace
+from slotwise_cli.commands.groups import WhatIf
 from slotwise_cli.output import note
 from slotwise_cli.sources import cut, demand
 
 if TYPE_CHECKING:
     from slotwise.config.edge import EdgeConfig
 
+__all__ = ["WhatIf", "peers", "scenarios"]
+
 _DEFAULT_SECONDS = 600.0
 _DEFAULT_DELIVERY = 1.0
 _DEFAULT_HOP = 0.01
 _MOST_CAPACITIES = 200
-
-
-@dataclass(frozen=True, slots=True)
-class WhatIf:
-    """The flags, as they were typed."""
-
-    seconds: float | None = None
-    capacity: str | None = None
-    start_time: str | None = None
-    delivery_time: str | None = None
-    evict: str | None = None
-    max_wait: str | None = None
-    max_concurrency: int | None = None
-    objective: str | None = None
-    wake_time: str | None = None
-    sleep_capacity: int | None = None
-    connections: str | None = None
 
 
 def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> list[Scenario]:

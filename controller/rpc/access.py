@@ -12,10 +12,9 @@ from typing import Any
 
 import grpc
 
-from controller.errors import RefusedError
+from controller.errors import RefusedError, Troubles
 from controller.rpc.status import Context
 from controller.settings import Settings
-from controller.troubles import Troubles
 from slotwise.daemon.credentials import Secrets, presented_secret
 from slotwise.errors import InputError
 

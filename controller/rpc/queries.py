@@ -86,10 +86,9 @@ class Queries:
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, message)
         self.watchers += 1
         try:
-            async with aclosing(
-                self._directory.watch(request.edge, _is_forwarded(context))
-            ) as watch:
-                async for answer in watch:
+            answers = self._directory.watch(request.edge, _is_forwarded(context))
+            async with aclosing(answers):
+                async for answer in answers:
                     await context.write(answer)
         except SlotwiseError as error:
             await refuse(context, error)

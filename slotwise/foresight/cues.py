@@ -3,6 +3,7 @@
 Both kinds keep their own score, and both give an Expectation.
 """
 
+from dataclasses import dataclass, field
 from typing import Final, NamedTuple
 
 _BEFORE, _AFTER = 1.0, 3.0  # a window, in mean errors to either side
@@ -77,45 +78,29 @@ class Follower:
         return Expectation(chance, *window, middle, self.source, self.lag)
 
 
-class Credit:
-    """How often this edge's new rhythms, loose and tight, have held. A new one begins with that."""
-
-    def __init__(self) -> None:
-        self._held = {False: 0.6, True: 0.8}
-
-    def of(self, tight: bool) -> float:
-        return self._held[tight]
-
-    def book(self, tight: bool, held: bool) -> None:
-        self._held[tight] += 0.1 * (held - self._held[tight])
-
-
+@dataclass(slots=True)
 class Rhythm:
     """A service's period, if it has one. It allows for jitter, skipped beats and strays."""
 
-    __slots__ = (*RHYTHM_FIELDS, "_on_trial")
     opened: float
-    gap: float
-    gap_before: float
-    period: float
     beat: float
-    spread: float
-    hits: float
-    tries: float
+    gap: float = 0.0
+    gap_before: float = 0.0
+    period: float = 0.0
+    spread: float = 0.0
+    hits: float = 0.0
+    tries: float = 0.0
+    _on_trial: bool | None = field(default=None, init=False)
 
-    def __init__(self, now: float) -> None:
-        self.opened = self.beat = now
-        self.gap = self.gap_before = self.period = self.spread = self.hits = self.tries = 0.0
-        self._on_trial: bool | None = None
-
-    def open(self, now: float, credit: Credit) -> bool:
+    def open(self, now: float, credit: dict[bool, float]) -> bool:
         """A burst begins. Returns whether that was on the beat."""
         gaps = (now - self.opened, self.gap, self.gap_before)
         self.opened, self.gap, self.gap_before = now, gaps[0], gaps[1]
         trusted = self.trusted
         on_beat = self.period > 0 and self._follow(now)
         if self._on_trial is not None:
-            credit.book(self._on_trial, on_beat and gaps[0] < 1.5 * self.period)
+            held = on_beat and gaps[0] < 1.5 * self.period
+            credit[self._on_trial] += 0.1 * (held - credit[self._on_trial])
             self._on_trial = None
         doubled = on_beat and min(gaps) > 1.5 * self.period
         if (not on_beat or doubled) and gaps[2]:
@@ -147,7 +132,9 @@ class Rhythm:
         self.spread += 0.2 * (abs(error) - self.spread)
         return True
 
-    def _find(self, gaps: tuple[float, float, float], now: float, credit: Credit) -> None:
+    def _find(
+        self, gaps: tuple[float, float, float], now: float, credit: dict[bool, float]
+    ) -> None:
         least, middle, most = sorted(gaps)
         if middle > (1 + _TOLERANCE) * least:
             return
@@ -157,7 +144,7 @@ class Rhythm:
         if skips <= _MOST_SKIPS and max(errors) < _TOLERANCE * period / (1 + (skips > 1)):
             self.period, self.beat, self.spread = period, now, max(errors)
             self._on_trial = self.spread < _TIGHT * period
-            self.hits, self.tries = 2 * credit.of(self._on_trial), 2.0
+            self.hits, self.tries = 2 * credit[self._on_trial], 2.0
 
     def row(self, booted: float, now: float) -> list[float]:
         """For the next boot, which cannot tell the beats that were missed before it."""
@@ -181,8 +168,7 @@ class Rhythm:
         if missed > _MOST_SKIPS:
             return None
         middle, chance = self.beat + (missed + 1) * period, self.hits / self.tries
-        chance *= (
-            (1 - chance) / (1 - chance + _ENDING)
-        ) ** missed  # was it skipped, or has it ended?
+        # Each missed beat was either skipped, or the end of them.
+        chance *= ((1 - chance) / (1 - chance + _ENDING)) ** missed
         window = middle - _BEFORE * spread, middle + _AFTER * spread
         return Expectation(chance, *window, middle, service, period)

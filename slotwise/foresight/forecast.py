@@ -8,9 +8,10 @@ forecast exactly.
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from heapq import heappop, heappush
 
-from slotwise.foresight.cues import RHYTHM_FIELDS, Credit, Expectation, Follower, Rhythm
+from slotwise.foresight.cues import RHYTHM_FIELDS, Expectation, Follower, Rhythm
 from slotwise.foresight.demand import Demand
 
 # Times are in units of the edge's time scale, its mean start time.
@@ -25,39 +26,29 @@ _LEAST_HELD = 0.2
 _LONG_GAP = 60.0  # seconds. A rhythm with shorter gaps is soon learned again
 
 
+@dataclass(slots=True)
 class _Habits:
     """All that is kept for one service, which is bounded."""
 
-    __slots__ = (
-        "asked_at",
-        "awaited",
-        "burst",
-        "expected",
-        "followers",
-        "foreseen",
-        "lead",
-        "rhythm",
-    )
-
-    def __init__(self, now: float) -> None:
-        self.asked_at, self.rhythm = now, Rhythm(now)
-        self.burst = 0.0
-        """How long one usually lasts."""
-        self.foreseen = 0.0
-        """The share of its bursts that were expected."""
-        self.lead = 0.0
-        self.followers: dict[int, Follower] = {}
-        self.awaited: dict[Follower, None] = {}
-        """Its own places among others' followers that are being tried."""
-        self.expected: Expectation | None = None
-        """The likeliest that those give."""
+    asked_at: float
+    rhythm: Rhythm
+    burst: float = 0.0
+    """How long one usually lasts."""
+    foreseen: float = 0.0
+    """The share of its bursts that were expected."""
+    lead: float = 0.0
+    followers: dict[int, Follower] = field(default_factory=dict)
+    awaited: dict[Follower, None] = field(default_factory=dict)
+    """Its own places among others' followers that are being tried."""
+    expected: Expectation | None = None
+    """The likeliest that those give."""
 
 
 class Forecast:
     def __init__(self, now: float) -> None:
         self.plain = Demand(now)
         self._habits: dict[int, _Habits] = {}
-        self._credit = Credit()
+        self._credit = {False: 0.6, True: 0.8}  # how often new loose and tight periods have held
         self._openings: deque[tuple[int, float]] = deque(maxlen=_SUSPECTS)
         self._agenda: list[tuple[float, int]] = []  # when to see whether each is due
         self._due: dict[int, None] = {}
@@ -72,7 +63,7 @@ class Forecast:
     def notice(self, service: int, now: float, lead: float) -> None:
         """A request, here or at a peer. `lead` is how long the service takes to start."""
         if (own := self._habits.get(service)) is None:
-            own = self._habits[service] = _Habits(now)
+            own = self._habits[service] = _Habits(now, Rhythm(opened=now, beat=now))
             self._open(service, own, now, lead)
             return
         expected = own.expected
@@ -158,11 +149,8 @@ class Forecast:
             if early > own.lead * 1.001:
                 # It can go and come back in time, so a slot until then is worth little to it.
                 plain += expected.chance / held * own.lead / early
-                until = min(
-                    until,
-                    now + max((early - own.lead) / 2, own.lead / 4),
-                    expected.earliest - own.lead,
-                )
+                review_at = now + max((early - own.lead) / 2, own.lead / 4)
+                until = min(until, review_at, expected.earliest - own.lead)
             else:
                 plain += expected.chance / held
                 until = min(until, expected.latest, now + held / 2)
@@ -220,10 +208,8 @@ class Forecast:
         """Unless it has been asked for since. Beats that fell meanwhile are not held against it."""
         if service in self._habits:
             return
-        own = self._habits[service] = _Habits(now)
-        rhythm = own.rhythm
-        for name, value in zip(RHYTHM_FIELDS, row, strict=True):
-            setattr(rhythm, name, value)
+        rhythm = Rhythm(**dict(zip(RHYTHM_FIELDS, row, strict=True)))
+        own = self._habits[service] = _Habits(now, rhythm)
         own.asked_at = rhythm.opened = min(rhythm.opened, now)
         own.lead = _EARLY * lead
         if rhythm.period > 1e-3 and rhythm.tries:

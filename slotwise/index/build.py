@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slotwise.index.limited import limited_index
-from slotwise.index.swapping import swap_indices
+from slotwise.index.swapping import swap_rows
 from slotwise.index.table import LARGEST, STATES, IndexTable, SwapRows
 from slotwise.index.whittle import unlimited_index
 from slotwise.model import EdgeSpec, Floats, Ints, holding_cost
@@ -58,13 +58,8 @@ class TableBuilder:
         services = services[self.stops[services]]
         if not services.size:
             return None
-        start_time, delivery_time = rates.start_time[services], 1 / rates.delivery_rate[services]
-        cost = rates.holding_cost[services]
-        keep, start = (
-            np.minimum(grid * cost[:, None, None], LARGEST)
-            for grid in swap_indices(start_time, delivery_time, self._limit[services])
-        )
-        return SwapRows(services, start_time, delivery_time, cost, keep, start)
+        times = rates.start_time[services], 1 / rates.delivery_rate[services]
+        return swap_rows(services, *times, rates.holding_cost[services], self._limit[services])
 
     def table(
         self, rates: Rates, services: Ints | None = None, discount: float = 0.0

@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from slotwise.index.table import COUNTS, LEVELS, LOWEST_LEVEL
-from slotwise.model import Floats
+from slotwise.index.table import COUNTS, LARGEST, LEVELS, LOWEST_LEVEL, SwapRows
+from slotwise.model import Floats, Ints
 
 _DEMAND = 2.0 ** np.arange(LOWEST_LEVEL, LOWEST_LEVEL + LEVELS)[:, None]
 _COUNTS = np.array(COUNTS, dtype=np.float64)[None, :]
@@ -19,12 +19,15 @@ _BACKLOG = 1e3  # a request that waits for its turn outweighs nearly any reason 
 _LEAST_SLACK = 0.2  # an overloaded service's batch is taken to end all the same
 
 
-def swap_indices(start_time: Floats, delivery_time: Floats, limit: Floats) -> tuple[Floats, Floats]:
-    """The keep and start grids of each service, for a holding cost of 1."""
+def swap_rows(
+    services: Ints, start_time: Floats, delivery_time: Floats, cost: Floats, limit: Floats
+) -> SwapRows:
+    """The keep and start grids of each service, at its holding `cost` and concurrency `limit`."""
     # The grids do not depend on the unit of time, so services share them by the ratio of the two.
     steps = np.rint(_STEPS * np.log2(np.clip(start_time / delivery_time, 2.0**-20, 2.0**30)))
     grids = np.array(list(map(_grids, steps.tolist(), limit.tolist())))
-    return grids[:, 0], grids[:, 1]
+    keep, start = np.minimum(grids * cost[:, None, None, None], LARGEST).swapaxes(0, 1)
+    return SwapRows(services, start_time, delivery_time, cost, keep, start)
 
 
 @lru_cache(4096)

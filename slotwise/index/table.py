@@ -66,9 +66,8 @@ class IndexTable:
         for service, threshold in self.thresholds.items():
             if not (0 <= service < service_count and 1 <= threshold < STATES):
                 raise InputError(f"threshold {threshold} for service {service} is out of range")
-        _check_services(np.array(list(self.wake_times), dtype=np.int64), service_count)
-        _check_services(np.array(list(self.rhythms), dtype=np.int64), service_count)
-        _check_services(np.array(list(self.memories), dtype=np.int64), service_count)
+        for by_service in (self.wake_times, self.rhythms, self.memories):
+            _check_services(np.array(list(by_service), dtype=np.int64), service_count)
         _check_values("wake_seconds", np.array(list(self.wake_times.values())))
         if (swaps := self.swaps) is not None:
             _check_services(swaps.services, service_count)

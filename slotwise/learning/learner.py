@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slotwise.index.build import TableBuilder
+from slotwise.index.build import Rates, TableBuilder
 from slotwise.index.table import NO_ROWS, IndexTable
 from slotwise.learning.estimates import Estimates
 from slotwise.learning.wakes import WakeTimes
@@ -57,3 +57,17 @@ class Learner:
         for name, array in self.state().items():
             if name in state:
                 array[...] = state[name]
+
+
+class KnownRates(Learner):
+    """The `whittle` policy, whose tables come from the true rates that it is given."""
+
+    def __init__(
+        self, edge: EdgeSpec, arrival_rate: Floats, delivery_rate: Floats, start_time: Floats
+    ) -> None:
+        super().__init__(edge)
+        cost = self._builder.holding_cost(arrival_rate)
+        self._rates = Rates(arrival_rate, delivery_rate, start_time, cost)
+
+    def table(self, services: Ints | None = None) -> IndexTable:
+        return self._builder.table(self._rates, services)

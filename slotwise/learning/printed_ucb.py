@@ -49,10 +49,8 @@ class PrintedUcb(Learner):
             return np.asarray(np.sqrt(self._width / self._totals[[ARRIVALS, DELIVERIES]]))
 
     def _choose(self) -> int:
-        count, time = (
-            self._totals[[ARRIVALS, DELIVERIES]],
-            self._totals[[OBSERVED, SERVICE_SECONDS]],
-        )
+        count = self._totals[[ARRIVALS, DELIVERIES]]
+        time = self._totals[[OBSERVED, SERVICE_SECONDS]]
         means = np.where(count > 0, time / np.maximum(count, 1), 1 / 0.5)
         inside = (np.abs(1 / self._candidates - means) <= self.radius()).all(axis=(1, 2))
         if not inside.any():

@@ -32,6 +32,5 @@ class WakeTimes:
         """Of those that have woken, among these or among all."""
         known = np.flatnonzero(self.state[:, 0])
         known = known if services is None else np.intersect1d(known, services)
-        return dict(
-            zip(known.tolist(), (self.state[known, 1] / self.state[known, 0]).tolist(), strict=True)
-        )
+        wakes, seconds = self.state[known].T
+        return dict(zip(known.tolist(), (seconds / wakes).tolist(), strict=True))

@@ -101,10 +101,8 @@ class GreedyDual(LeastRecentlyUsed):
         self._clock = max(self._clock, self.worth(replica, 0.0))
 
     def worth(self, replica: Replica, now: float) -> float:
-        return (
-            self._clock_at_hit.get(replica, 0.0)
-            + self._hits.get(replica, 0) * replica.mean_start_time
-        )
+        hits = self._hits.get(replica, 0)
+        return self._clock_at_hit.get(replica, 0.0) + hits * replica.mean_start_time
 
 
 BASELINES: Final[dict[str, type[Policy]]] = {

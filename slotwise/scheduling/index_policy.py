@@ -17,10 +17,9 @@ from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.bets import Bets
 from slotwise.scheduling.indexing.holds import Holds
 from slotwise.scheduling.indexing.indices import Indices
-from slotwise.scheduling.indexing.lateness import Lateness
+from slotwise.scheduling.indexing.lateness import lateness
 from slotwise.scheduling.indexing.lone_client import LoneClient
 from slotwise.scheduling.indexing.lru_check import LruCheck
-from slotwise.scheduling.indexing.near_peers import NearPeers
 from slotwise.scheduling.indexing.prewarming import Prewarming
 from slotwise.scheduling.indexing.retries import Retries
 from slotwise.scheduling.indexing.runs import Runs
@@ -45,10 +44,9 @@ class IndexPolicy(Policy):
         self._tables = tables = Tables()
         self.rows = tables.rows
         self.forecast = forecast = Forecast(0.0)
-        self._peers, self._retries = NearPeers(), Retries(tables)
+        self._retries = Retries(tables)
         self._runs = Runs(tables, forecast.plain)
         self._indices = Indices(tables, forecast, self._runs)
-        self._lateness = Lateness(tables, forecast.plain, self._retries)
         self._victims = Victims(tables, self._indices, forecast.plain)
         self._client = LoneClient()
         self._trust = Trust()
@@ -56,7 +54,7 @@ class IndexPolicy(Policy):
         self._holds = Holds(tables, self._trust, self._client)
         self._check = LruCheck(bets, self._holds)
         worth, well_known = self._indices.keep, self._runs.foretells
-        self._prewarming = Prewarming(forecast, worth, well_known, self._peers, bets)
+        self._prewarming = Prewarming(forecast, worth, well_known, bets)
 
     # Terms and tables.
 
@@ -152,7 +150,7 @@ class IndexPolicy(Policy):
         self.prewarm_at = min(self.prewarm_at, self.forecast.next_due)
 
     def heard_of_peers(self, service: Service, *, has_copy: bool, leads: bool) -> None:
-        self._peers.heard(service, has_copy=has_copy, leads=leads)
+        self._prewarming.heard_of_peers(service, has_copy=has_copy, leads=leads)
 
     def placed(self, replica: Replica, now: float) -> None:
         self._prewarming.placed(replica)
@@ -181,7 +179,9 @@ class IndexPolicy(Policy):
             return index / replica.size, index, math.inf
         costs = self._indices.of_waiter(replica, now)
         if replica.present:
-            index = costs.start(replica.present) * _FRESH * (1 + self._lateness.of(replica, now))
+            waited = now - self._retries.waiting_since(replica)
+            late = lateness(replica, waited, self._tables, self.forecast.plain.time_scale)
+            index = costs.start(replica.present) * _FRESH * (1 + late)
         else:
             index = costs.idle_index / _UNAWAITED_MARGIN
         brevity = self._runs.brevity(replica) if replica in self._runs.closed else 1.0
@@ -215,8 +215,9 @@ class IndexPolicy(Policy):
         overruling = self._check.overrule(waiter, chosen, room, keepers, indices, keeps, now)
         if overruling is None:
             return chosen
-        self.keeps = dict.fromkeys(overruling.victims, KeepUntil(now, overruling.cause))
-        return {each: self._indices.keep(each, now) for each in overruling.victims}
+        victims, cause = overruling
+        self.keeps = dict.fromkeys(victims, KeepUntil(now, cause))
+        return {each: self._indices.keep(each, now) for each in victims}
 
     def _keeps(
         self, waiter: Replica, keepers: list[Replica], now: float

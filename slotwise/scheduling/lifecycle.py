@@ -56,13 +56,8 @@ _FAILURES = {
     FALLING_ASLEEP: Cause.SLEEP_FAILED,
     WAKING: Cause.WAKE_FAILED,
 }
-_EMPTY_HANDED = (
-    STARTING,
-    PAUSED,
-    FALLING_ASLEEP,
-    ASLEEP,
-    WAKING,
-)  # with a stop_reason, they stop at once
+_EMPTY_HANDED = (STARTING, PAUSED, FALLING_ASLEEP, ASLEEP, WAKING)
+"""Phases with nothing to drain, in which a replica with a stop_reason stops at once."""
 
 
 class Lifecycle:

@@ -33,14 +33,8 @@ class WaitingLine:
         order, old = self.order, self.standings.get(replica)
         if old is not None:
             del order[-1 if order[-1] is old else bisect_left(order, old)]
-        new = self.standings[replica] = (
-            rank[0],
-            -since,
-            replica.service.id,
-            replica,
-            rank[1],
-            rank[2],
-        )
+        priority, index, until = rank
+        new = self.standings[replica] = priority, -since, replica.service.id, replica, index, until
         insort(order, new)
         if urgent:
             self.urgent[replica] = None

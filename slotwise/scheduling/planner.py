@@ -71,10 +71,8 @@ class Planner:
             if (alloc := self._best_fit(waiter, allocs, available, plan)) is None:
                 index, room = line.index(waiter), Room(allocs, available, ledger.placed)
                 plan.bar = max(plan.bar, index)
-                victims, cause = (
-                    self._spare_ones(room, near) if self.may_have_spares else {},
-                    _SPARE,
-                )
+                victims = self._spare_ones(room, near) if self.may_have_spares else {}
+                cause = _SPARE
                 if not victims:
                     victims = self._victims(policy, waiter, room, near, now)
                     cause = self.cause(waiter)

@@ -7,6 +7,7 @@ first answer after a start is than later ones of its kind, once that is too plai
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Final
 
 STOP_COST_WIDTH: Final = 13
@@ -24,13 +25,12 @@ _LEAST_VARIANCE = 0.1**2  # of a logarithm, so a tenth of the usual answer's tim
 _LEAST_COLD = 0.05  # seconds; any first answer is a little slower, by its new connection
 
 
+@dataclass(slots=True)
 class _Mean:
     """Of the latest `memory` or so values."""
 
-    __slots__ = ("count", "mean")
-
-    def __init__(self, count: float = 0.0, mean: float = 0.0) -> None:
-        self.count, self.mean = count, mean
+    count: float = 0.0
+    mean: float = 0.0
 
     def add(self, value: float, memory: int) -> None:
         count = self.count = self.count + 1 if self.count < memory else memory

@@ -1,9 +1,10 @@
 """What an agent knows of its services' clients, on the wire."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Final
 
 from slotwise.errors import InputError
+from slotwise.foresight.cues import RHYTHM_FIELDS
 from slotwise.foresight.histogram import BINS
 from slotwise.foresight.omens import OMEN_WIDTH
 from slotwise.foresight.returns import Memory
@@ -22,6 +23,7 @@ MEMORY_WIDTHS: Final = {
     "trust": TRUST_WIDTH,
 }
 _LARGEST = 1e12
+_INSTANTS = ("opened", "beat")
 
 
 def encode_memories(memories: Mapping[int, Memory]) -> list[agent_pb2.ClientMemory]:
@@ -43,3 +45,27 @@ def decode_memories(
                 raise InputError(f"a memory's {name} is of the wrong length, out of range or NaN")
         memories[message.service] = parts
     return memories
+
+
+def encode_rhythms(
+    rows: Mapping[int, Sequence[float]], epoch: float = 0.0
+) -> list[agent_pb2.Rhythm]:
+    messages = []
+    for service, row in rows.items():
+        messages.append(message := agent_pb2.Rhythm(service=service))
+        for name, value in zip(RHYTHM_FIELDS, row, strict=True):
+            setattr(message, name, max(value + epoch * (name in _INSTANTS), 0.0))
+    return messages
+
+
+def decode_rhythms(
+    messages: Iterable[agent_pb2.Rhythm], service_count: int, epoch: float = 0.0
+) -> dict[int, list[float]]:
+    """Raises InputError, with the reason, if one cannot be true."""
+    rows = {}
+    for message in messages:
+        values = {name: getattr(message, name) for name in RHYTHM_FIELDS}
+        if message.service >= service_count or not all(0 <= v < _LARGEST for v in values.values()):
+            raise InputError("a rhythm is of no service, or is negative, too large or NaN")
+        rows[message.service] = [v - epoch * (name in _INSTANTS) for name, v in values.items()]
+    return rows

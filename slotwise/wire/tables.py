@@ -8,8 +8,7 @@ from slotwise.errors import InputError
 from slotwise.index.table import GRID, IndexTable, SwapRows
 from slotwise.model import Floats
 from slotwise.v1 import agent_pb2
-from slotwise.wire.memories import decode_memories
-from slotwise.wire.rhythms import decode_rhythms
+from slotwise.wire.memories import decode_memories, decode_rhythms
 
 
 def encode_table(table: IndexTable) -> agent_pb2.TablePush:

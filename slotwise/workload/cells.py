@@ -92,15 +92,9 @@ def durations(cells: Column, unit: str, mark: str) -> list[float]:
         elif _TRIES.fullmatch(text):
             seconds.append(sum(map(float, re.findall(r"[\d.]+", text))) * UNIT_SECONDS[unit])
         else:
+            clock, written = _clock(text), re.sub("[\u00b5\u03bc]", "u", text.replace(mark, "."))
             try:
-                clock = _clock(text)
-                seconds.append(
-                    parse_duration(
-                        re.sub("[\u00b5\u03bc]", "u", text.replace(mark, "."))
-                        if clock is None
-                        else clock
-                    )
-                )
+                seconds.append(parse_duration(written if clock is None else clock))
             except InputError:
                 raise LineError(line, f"{text[:40]!r} is not a duration") from None
     return seconds

@@ -78,22 +78,15 @@ def without_retries(trace: Trace, note: Callable[[str], None]) -> Trace:
     cancelled = trace.answered(Answer.CANCELLED)
     if trace.sessions is None or trace.waits is None or not cancelled.any():
         return trace
-    durations, waits, ends = (
-        trace.durations.copy(),
-        trace.waits.copy(),
-        trace.times + trace.latencies,
-    )
+    durations, waits = trace.durations.copy(), trace.waits.copy()
+    ends = trace.times + trace.latencies
     is_retry, colds = np.zeros(len(ends), bool), None if trace.colds is None else trace.colds.copy()
     # For each client and service: when each request was given up, and the row of its first try.
     given_up: dict[tuple[int, int], deque[tuple[float, int]]] = defaultdict(deque)
-    for row in np.flatnonzero(
-        np.isin(trace.sessions, trace.sessions[cancelled]) & (trace.sessions >= 0)
-    ).tolist():
-        tries, now, first = (
-            given_up[trace.sessions[row], trace.services[row]],
-            trace.times[row],
-            row,
-        )
+    may_retry = np.isin(trace.sessions, trace.sessions[cancelled]) & (trace.sessions >= 0)
+    for row in np.flatnonzero(may_retry).tolist():
+        tries = given_up[trace.sessions[row], trace.services[row]]
+        now, first = trace.times[row], row
         while tries and tries[0][0] + _RETRY_SECONDS < now:
             tries.popleft()
         # The agent may see a client leave a moment after its next try has come.

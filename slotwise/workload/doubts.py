@@ -34,11 +34,8 @@ def check_unit(sheet: Sheet, roles: Roles, times: Floats, durations: Floats, ser
     elif is_the_plain_form(roles):
         unlikely = median > 86_400
     else:
-        crowded = (
-            len(known) >= _ENOUGH
-            and median >= (30 if whole else 100)
-            and at_once > max(10, 2 * services)
-        )
+        is_long = len(known) >= _ENOUGH and median >= (30 if whole else 100)
+        crowded = is_long and at_once > max(10, 2 * services)
         longest = (1000, 3600) if plain(heading) in _SECONDS_WORDS else (100, 600)
         unlikely = crowded or median >= longest[not whole]
         unlikely |= whole and median >= 10 and plain(heading) == "responsetime"

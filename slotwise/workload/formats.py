@@ -6,6 +6,7 @@ keys by the patterns at the end. Where a list has several, the first that is fil
 
 import re
 from collections.abc import Collection
+from functools import partial
 from typing import Final, NamedTuple
 
 
@@ -42,19 +43,9 @@ class Format(NamedTuple):
 
     @property
     def keys(self) -> set[str]:
-        durations = (key for key, _ in self.duration)
-        return {
-            *self.spare,
-            *self.status,
-            *self.finer,
-            *self.start,
-            *self.end,
-            *durations,
-            *self.service,
-            *self.host,
-            *self.path,
-            *self.client,
-        }
+        timing = {*self.start, *self.end, *dict(self.duration), *self.spare}
+        naming = {*self.service, *self.finer, *self.host, *self.path}
+        return timing | naming | {*self.client, *self.status}
 
 
 BLANKS: Final = ("", "-", "\\N")
@@ -62,6 +53,8 @@ BLANKS: Final = ("", "-", "\\N")
 CLIENT: Final = "client"
 HOST: Final = "the host"
 PATH: Final = "the path's first part"
+
+_common_log = partial(Format, path=("request",), client=("address",))
 
 FORMATS: Final = (
     Format(
@@ -164,43 +157,36 @@ FORMATS: Final = (
         client=("remote_addr",),
         free_form=True,
     ),
-    Format(
+    _common_log(
         "Traefik's common log",
         marks=("logged", "router"),
         start=("logged",),
         duration=(("took", "ms"),),
         service=("router",),
-        path=("request",),
-        client=("address",),
     ),
-    Format(
+    _common_log(
         "ingress-nginx",
         marks=("logged", "request_seconds", "upstream_name"),
         end=("logged",),
         duration=(("request_seconds", "s"),),
         service=("upstream_name",),
-        path=("request",),
-        client=("address",),
     ),
-    Format(
+    _common_log(
         "nginx's log with request times",
         marks=("logged", "request_seconds"),
         end=("logged",),
         duration=(("request_seconds", "s"),),
         service=(HOST, PATH),
         host=("vhost", "server_name"),
-        path=("request",),
-        client=("address",),
     ),
-    Format(  # nginx logs the end, and Apache the start. With no duration, either is the arrival.
+    # nginx logs the end, and Apache the start. With no duration, either is the arrival.
+    _common_log(
         "a common or combined log",
         marks=("logged", "request"),
         spare=("last",),
         start=("logged",),
         service=(HOST, PATH),
         host=("vhost", "server_name"),
-        path=("request",),
-        client=("address",),
     ),
     Format(
         "Nginx Proxy Manager's log",

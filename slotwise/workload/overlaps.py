@@ -41,11 +41,8 @@ def repeats(
                 unmatched[fingerprint] -= 1
                 shared.append(row)
         # Files that were rotated meet within one second. Only a duration can show a repeat there.
-        is_telling = (
-            begin < end
-            or len(earlier) == len(later) == len(shared)
-            or (durations[shared] % 1 > 0).all()
-        )
+        are_alike = len(earlier) == len(later) == len(shared)
+        is_telling = begin < end or are_alike or (durations[shared] % 1 > 0).all()
         if is_telling and len(shared) >= _NEARLY_ALL * min(len(old), len(new)):
             repeated[shared] = True
     return repeated

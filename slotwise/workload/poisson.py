@@ -21,15 +21,14 @@ _CHUNK = 4096
 _Rates = dict[Name, Annotated[float, Field(ge=0, le=_HIGHEST_RATE)]]
 
 
-@dataclass(frozen=True, slots=True)
-class Callers:
+class SessionSpec(Section):
     """Sessions of one kind. They begin `every` so often, or else `clients` begin at once."""
 
-    service: str
-    requests: float
-    think: float
-    every: float | None = None
-    clients: int = 0
+    service: Name
+    every: PositiveDuration | None = None
+    clients: Annotated[int, Field(ge=1, le=_MOST_CLIENTS)] | None = None
+    requests: Annotated[float, Field(ge=1, le=_LONGEST_SESSION)]
+    think: Duration = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +37,7 @@ class Workload:
 
     phases: tuple[tuple[float, Mapping[str, float]], ...]
     """Each phase's length and rates."""
-    sessions: tuple[Callers, ...] = ()
+    sessions: tuple[SessionSpec, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -60,7 +59,7 @@ class Workload:
         counts = [(end - begin) * rates for begin, end, rates in self._spans(seconds)]
         total = np.sum(counts, axis=0)
         for each in self.sessions:
-            begun = each.clients if each.every is None else seconds / each.every
+            begun = seconds / each.every if each.every else each.clients or 0
             total[self.names.index(each.service)] += begun * each.requests
         return np.asarray(total / seconds)
 
@@ -73,6 +72,15 @@ class Workload:
                 services = rng.choice(len(rates), _CHUNK, p=rates / total)
                 now = times[-1]
                 yield times[times < end], services[times < end]
+
+    def requests(
+        self, seconds: float, seed: int, positions: Sequence[int], means: Sequence[float]
+    ) -> Iterator[tuple[Floats, Ints, Floats]]:
+        """The `arrivals` as times, `positions`, and durations drawn around the `means`."""
+        lengths = np.random.default_rng([seed, 2])
+        for times, chosen in self.arrivals(seconds, np.random.default_rng(seed)):
+            durations = np.take(means, chosen) * lengths.exponential(size=len(times))
+            yield times, np.take(positions, chosen), durations
 
 
 def steady(rates: Mapping[str, float]) -> Workload:
@@ -104,19 +112,11 @@ class _Phase(Section):
     rates: _Rates
 
 
-class _Sessions(Section):
-    service: Name
-    every: PositiveDuration | None = None
-    clients: Annotated[int, Field(ge=1, le=_MOST_CLIENTS)] | None = None
-    requests: Annotated[float, Field(ge=1, le=_LONGEST_SESSION)]
-    think: Duration = 0.0
-
-
 class _File(Section):
     seconds: PositiveDuration | None = None
     rates: _Rates | None = None
     phases: list[_Phase] | None = None
-    sessions: list[_Sessions] | None = None
+    sessions: list[SessionSpec] | None = None
 
 
 def load_workload(path: Path) -> Workload:
@@ -126,7 +126,9 @@ def load_workload(path: Path) -> Workload:
         raise document.error((), "give either rates, with or without seconds, or phases")
     if file.rates is None and not (file.phases or file.sessions):
         raise document.error((), "give rates, phases or sessions")
-    sessions = tuple(_callers(document, *each) for each in enumerate(file.sessions or ()))
+    sessions = tuple(file.sessions or ())
+    for number, given in enumerate(sessions):
+        _check_sessions(document, ("sessions", number), given)
     phases = file.phases or [_Phase(seconds=file.seconds, rates=file.rates or {})]
     for number, phase in enumerate(phases[:-1]):
         if phase.seconds is None:
@@ -136,12 +138,10 @@ def load_workload(path: Path) -> Workload:
     return Workload(tuple((phase.seconds or math.inf, phase.rates) for phase in phases), sessions)
 
 
-def _callers(document: Document, number: int, given: _Sessions) -> Callers:
-    where = ("sessions", number)
+def _check_sessions(document: Document, where: tuple[str, int], given: SessionSpec) -> None:
     if (given.every is None) == (given.clients is None):
         raise document.error(where, "give exactly one of `every` and `clients`")
     if given.every is not None and given.every < 1 / _HIGHEST_RATE:
         raise document.error((*where, "every"), f"must be at least {1 / _HIGHEST_RATE:g} s")
     if given.clients and not given.requests.is_integer():
         raise document.error((*where, "requests"), "with clients, it must be a whole number")
-    return Callers(given.service, given.requests, given.think, given.every, given.clients or 0)

@@ -34,9 +34,9 @@ def wanted_keys(known: Format | None, named: Mapping[str, str]) -> Callable[[str
 
 def _bare(line: str) -> str:
     line = line[found.end() :] if (found := _PREFIX.match(line)) else line
-    return (
-        f'{{"ts": "{found[1]}", {line[found.end() :]}' if (found := _CONSOLE.match(line)) else line
-    )
+    if found := _CONSOLE.match(line):
+        return f'{{"ts": "{found[1]}", {line[found.end() :]}'
+    return line
 
 
 # JSON.

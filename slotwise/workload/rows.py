@@ -36,11 +36,8 @@ def delimited_records(text: Text, named: Mapping[str, str], skipped: Skipped) ->
     if score < 0:
         raise LineError(1, "found no header; a trace begins with one like time,service,duration")
     for number, line in enumerate(islice(io.StringIO(text.head), -above - 1), 1):
-        if (
-            line[:1].isdigit()
-            and line.count(delimiter) == len(header) - 1
-            and line[-2] != delimiter
-        ):
+        is_as_wide = line.count(delimiter) == len(header) - 1
+        if line[:1].isdigit() and is_as_wide and line[-2] != delimiter:
             raise LineError(number, f"this looks like a request, above the header on line {-above}")
     known = format_of(header)
     wanted = wanted_keys(known, named)

@@ -42,21 +42,13 @@ def poisson_scenario(
     delivery_times: Sequence[float],
     start_times: Sequence[float],
 ) -> Scenario:
-    positions, means = _positions(edge, workload.names), np.array(delivery_times)
-
-    def requests(seed: int) -> Iterator[Chunk]:
-        lengths = np.random.default_rng([seed, 2])
-        for times, chosen in workload.arrivals(seconds, np.random.default_rng(seed)):
-            services = positions[chosen]
-            yield times, services, means[services] * lengths.exponential(size=len(times))
-
-    rates = np.bincount(positions, workload.mean_rates(seconds), len(means)).tolist()
+    positions = _positions(edge, workload.names).tolist()
+    given = {"positions": positions, "means": [delivery_times[at] for at in positions]}
+    rates = np.bincount(positions, workload.mean_rates(seconds), len(delivery_times)).tolist()
     truths = _truths(edge, rates, delivery_times, start_times)
-    scenario = Scenario(edge, start_times, requests, truths, seconds)
-    if not workload.sessions:
-        return scenario
-    terms = {"positions": positions.tolist(), "means": means[positions].tolist()}
-    return replace(scenario, sessions=partial(drawn, workload, seconds, **terms))
+    requests = partial(workload.requests, seconds, **given)
+    sessions = partial(drawn, workload, seconds, **given) if workload.sessions else None
+    return Scenario(edge, start_times, requests, truths, seconds, sessions=sessions)
 
 
 def trace_scenario(

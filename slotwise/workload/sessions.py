@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from slotwise.model import Floats, Ints
 from slotwise.sessions import Session, Step
-from slotwise.workload.poisson import Callers, Workload
+from slotwise.workload.poisson import SessionSpec, Workload
 from slotwise.workload.trace import Trace
 
 _ROUNDING = 1e-5
@@ -64,37 +64,35 @@ def drawn(
     `positions` and the `means` of the durations are in the order of the workload's names.
     """
 
-    def strangers() -> Iterator[_Begun]:
-        lengths = np.random.default_rng([seed, 2])
-        for times, chosen in workload.arrivals(seconds, np.random.default_rng(seed)):
-            shares = lengths.exponential(size=len(times)).tolist()
-            for at, name, share in zip(times.tolist(), chosen.tolist(), shares, strict=True):
-                yield at, [Step(positions[name], means[name] * share, at)]
+    def independent() -> Iterator[_Begun]:
+        for chunk in workload.requests(seconds, seed, positions, means):
+            for at, service, duration in zip(*(column.tolist() for column in chunk), strict=True):
+                yield at, [Step(service, duration, at)]
 
-    def sessions(number: int, callers: Callers) -> Iterator[_Begun]:
-        name = workload.names.index(callers.service)
+    def sessions(number: int, spec: SessionSpec) -> Iterator[_Begun]:
+        name = workload.names.index(spec.service)
         rng = np.random.default_rng([seed, 4, number])
-        for at, length in _beginnings(callers, seconds, rng):
+        for at, length in _beginnings(spec, seconds, rng):
             # A stream of its own, since the policy decides in what order sessions go on.
-            yield at, _steps(positions[name], means[name], at, length, callers, *rng.spawn(1))
+            yield at, _steps(positions[name], means[name], at, length, spec, *rng.spawn(1))
 
     kinds = (sessions(*each) for each in enumerate(workload.sessions))
-    return (session for _, session in merge(strangers(), *kinds, key=lambda each: each[0]))
+    return (session for _, session in merge(independent(), *kinds, key=lambda each: each[0]))
 
 
-def _beginnings(callers: Callers, seconds: float, rng: Generator) -> Iterator[tuple[float, int]]:
+def _beginnings(spec: SessionSpec, seconds: float, rng: Generator) -> Iterator[tuple[float, int]]:
     """When each session begins, and how many requests it has."""
-    if callers.every is None:
-        yield from [(0.0, round(callers.requests))] * callers.clients
+    if spec.every is None:
+        yield from [(0.0, round(spec.requests))] * (spec.clients or 0)
         return
     at = 0.0
-    while (at := at + rng.exponential(callers.every)) < seconds:
-        yield at, int(rng.geometric(1 / callers.requests))
+    while (at := at + rng.exponential(spec.every)) < seconds:
+        yield at, int(rng.geometric(1 / spec.requests))
 
 
 def _steps(
-    service: int, mean: float, begin: float, length: int, callers: Callers, rng: Generator
+    service: int, mean: float, begin: float, length: int, spec: SessionSpec, rng: Generator
 ) -> Session:
     for number in range(length):
-        delay = rng.exponential(callers.think) if number else begin
+        delay = rng.exponential(spec.think) if number else begin
         yield Step(service, mean * rng.exponential(), delay)

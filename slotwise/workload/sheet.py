@@ -21,9 +21,6 @@ class Column:
     def __iter__(self) -> Iterator[tuple[int, str]]:
         return zip(self.lines, self.texts, strict=True)
 
-    def __len__(self) -> int:
-        return len(self.texts)
-
 
 class Skipped:
     """Lines that hold no request."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,21 +19,8 @@ from slotwise.workload.streams import LineError, NoRequestsError
 
 __all__ = ["Trace", "TraceFormat", "load_trace"]
 
-_COLUMNS = (
-    "times",
-    "services",
-    "durations",
-    "entries",
-    "sessions",
-    "waits",
-    "clients",
-    "answers",
-    "paths",
-    "colds",
-)
 
-
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Trace:
     """Requests in order of time, from 0. The order of the files and their rows leaves no mark."""
 
@@ -70,8 +58,8 @@ class Trace:
         return np.equal(self.answers, answer)
 
     def only(self, kept: Ints | slice) -> "Trace":
-        columns = {name: getattr(self, name) for name in _COLUMNS}
-        return replace(self, **{name: c[kept] for name, c in columns.items() if c is not None})
+        columns: dict[str, Any] = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **{name: column[kept] for name, column in columns.items()})
 
     def without(self, left_out: NDArray[np.bool_]) -> "Trace":
         """The other requests, with their times from 0 and only the services that they ask for."""
@@ -150,10 +138,8 @@ def _merged(logs: list[Log], notes: list[str]) -> Trace:
             "some of the logs have dates and some only seconds, so they cannot be merged"
         )
     times = np.concatenate([log.times + float(log.origin - origin) for log in logs])
-    times, durations = (
-        np.round(times - times.min(), 6),
-        np.concatenate([log.durations for log in logs]),
-    )
+    times = np.round(times - times.min(), 6)
+    durations = np.concatenate([log.durations for log in logs])
     services = _numbered([log.names for log in logs], names)
     entries = _labels(logs, [log.edges for log in logs])
     clients = _labels(logs, [log.clients for log in logs])
@@ -172,22 +158,11 @@ def _merged(logs: list[Log], notes: list[str]) -> Trace:
     if listed > len(order):
         notes.append(f"this holds only {len(order):,} of {listed:,} requests; {advice}")
     nature = Nature(*map(any, zip(*(log.nature for log in logs), strict=True)))
-    trace = Trace(
-        names,
-        times,
-        services,
-        durations,
-        notes,
-        entries,
-        None,
-        waits,
-        clients,
-        answers,
-        paths,
-        nature,
-        None if np.isnan(colds).all() else colds,
+    trace = Trace(names, times, services, durations, notes, entries, waits=waits, clients=clients)
+    known_colds = None if np.isnan(colds).all() else colds
+    return replace(trace, answers=answers, paths=paths, nature=nature, colds=known_colds).only(
+        order
     )
-    return trace.only(order)
 
 
 def _labels(logs: list[Log], columns: list[list[str] | None]) -> Ints | None:

@@ -59,13 +59,10 @@ def index(
 ) -> None:
     """Print one service's Whittle index, state by state."""
     from slotwise.index.whittle import whittle_index
-    from slotwise_cli.output import print_json
 
     values = whittle_index(arrival_rate, delivery_rate, states, objective=objective).tolist()
-    if as_json:
-        print_json({"objective": objective, "index": values})
-    else:
-        print("state  index", *(f"{s:5}  {value:.6g}" for s, value in enumerate(values)), sep="\n")
+    lines = ["state  index", *(f"{state:5}  {value:.6g}" for state, value in enumerate(values))]
+    flags.print_result(as_json, {"objective": objective, "index": values}, "\n".join(lines))
 
 
 def reproduce(

@@ -4,7 +4,7 @@ import codecs
 import json
 import re
 import sys
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Annotated, Any
 from urllib.parse import quote, urlencode
 
@@ -13,7 +13,6 @@ from typer import Argument, Option
 from slotwise.errors import InputError, SlotwiseError
 from slotwise_cli.commands import options as flags
 
-Agent = Annotated[str, flags.setting("agent", "Its admin port.", metavar="HOST:PORT")]
 Name = Annotated[str, Argument(help="A service.")]
 Group = Annotated[
     bool, Option("--group", help="Wherever it is among the peers, or is best placed.")
@@ -29,29 +28,31 @@ def _path(name: str, verb: str) -> str:
     return f"/services/{quote(name, '')}/{verb}"
 
 
-def _post(path: str, agent: str, token_file: Path | None, ca: Path | None, **query: object) -> Any:
-    from slotwise_cli.admin_client import AdminClient
+@dataclass(frozen=True, slots=True)
+class Agent:
+    """The flags that say how to reach an agent."""
 
-    given = urlencode({key: value for key, value in query.items() if value not in (None, False)})
-    with AdminClient(agent, token_file, ca).open(
-        "POST", path + f"?{given}" * bool(given)
-    ) as answer:
-        return json.load(answer)
+    agent: Annotated[str, flags.setting("agent", "Its admin port.", metavar="HOST:PORT")] = _AGENT
+    token_file: flags.TokenFile = None
+    ca: flags.Ca = None
+
+    def open(self, method: str, path: str) -> Any:
+        from slotwise_cli.admin_client import AdminClient
+
+        return AdminClient(self.agent, self.token_file, self.ca).open(method, path)
+
+    def post(self, path: str, **query: object) -> Any:
+        given = urlencode({key: each for key, each in query.items() if each not in (None, False)})
+        with self.open("POST", path + f"?{given}" * bool(given)) as answer:
+            return json.load(answer)
 
 
-def warm(
-    name: Name,
-    group: Group = False,
-    agent: Agent = _AGENT,
-    token_file: flags.TokenFile = None,
-    ca: flags.Ca = None,
-    as_json: flags.Json = False,
-) -> None:
+def warm(name: Name, group: Group = False, *, agent: Agent, as_json: flags.Json = False) -> None:
     """Place a service now, and return when it is ready."""
-    report = _post(_path(name, "warm"), agent, token_file, ca, group=group)
+    report = agent.post(_path(name, "warm"), group=group)
     where = f" on {report['edge']}" if group and "edge" in report else ""
     told = f"{report['service']} is ready{where}, after {report['seconds']:.1f} s"
-    print(json.dumps(report) if as_json else told)
+    flags.print_result(as_json, report, told)
 
 
 def unload(
@@ -60,14 +61,13 @@ def unload(
         str | None, Option("--for", help="Keep it stopped this long, or until `warm`: 10m, 1h.")
     ] = None,
     group: Annotated[bool, Option("--group", help="At the agent's peers too.")] = False,
-    agent: Agent = _AGENT,
-    token_file: flags.TokenFile = None,
-    ca: flags.Ca = None,
+    *,
+    agent: Agent,
     as_json: flags.Json = False,
 ) -> None:
     """Drain and stop a service, or all of them, and return when they are gone."""
     path = "/unload" if name is None else _path(name, "unload")
-    report = _post(path, agent, token_file, ca, **{"for": duration, "group": group})
+    report = agent.post(path, **{"for": duration, "group": group})
     if as_json:
         print(json.dumps(report))
     else:
@@ -86,27 +86,17 @@ def unload(
         raise SlotwiseError("; ".join(f"not done on {edge}: {why}" for edge, why in failed.items()))
 
 
-def reload(
-    agent: Agent = _AGENT,
-    token_file: flags.TokenFile = None,
-    ca: flags.Ca = None,
-    as_json: flags.Json = False,
-) -> None:
+def reload(agent: Agent, as_json: flags.Json = False) -> None:
     """Have an agent reread its file and its secrets, and say whether that worked."""
-    report = _post("/reload", agent, token_file, ca)
+    report = agent.post("/reload")
     told = "{edge} is reloaded; services: {services}".format(**report)
     told += "".join(f"\nwarning: {each}" for each in report["warnings"])
-    print(json.dumps(report) if as_json else told)
+    flags.print_result(as_json, report, told)
 
 
-def cordon(
-    agent: Agent = _AGENT,
-    token_file: flags.TokenFile = None,
-    ca: flags.Ca = None,
-    as_json: flags.Json = False,
-) -> None:
+def cordon(agent: Agent, as_json: flags.Json = False) -> None:
     """Take a box out of its group, until `uncordon`. It finishes what it has begun."""
-    report = _post("/cordon", agent, token_file, ca)
+    report = agent.post("/cordon")
     if as_json:
         print(json.dumps(report))
         return
@@ -115,32 +105,24 @@ def cordon(
         print(f"no peer can stand in for these, so it still serves them to its own clients: {own}")
 
 
-def uncordon(
-    agent: Agent = _AGENT,
-    token_file: flags.TokenFile = None,
-    ca: flags.Ca = None,
-    as_json: flags.Json = False,
-) -> None:
+def uncordon(agent: Agent, as_json: flags.Json = False) -> None:
     """Put a box back in its group."""
-    report = _post("/uncordon", agent, token_file, ca)
-    print(json.dumps(report) if as_json else "{edge} is back in its group".format(**report))
+    report = agent.post("/uncordon")
+    flags.print_result(as_json, report, "{edge} is back in its group".format(**report))
 
 
 def logs(
     name: Name,
     follow: Annotated[bool, Option("--follow", "-f", help="Go on, until Ctrl-C.")] = False,
-    agent: Agent = _AGENT,
-    token_file: flags.TokenFile = None,
-    ca: flags.Ca = None,
+    *,
+    agent: Agent,
     as_json: Annotated[
         bool, Option("--json", help="One JSON object; with --follow, one a line.")
     ] = False,
 ) -> None:
     """Print a service's recent output."""
-    from slotwise_cli.admin_client import AdminClient
-
     path = _path(name, "logs") + "?follow=true" * follow
-    with AdminClient(agent, token_file, ca).open("GET", path) as answer:
+    with agent.open("GET", path) as answer:
         if not as_json:
             decode = codecs.getincrementaldecoder("utf-8")("replace").decode
             text = "\n"

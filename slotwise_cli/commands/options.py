@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -18,6 +19,10 @@ def positive(flag: str, value: float) -> float:
     if not 0 < value < 1e15:
         raise InputError(f"{flag} must be a positive, finite number, not {value:g}")
     return value
+
+
+def print_result(as_json: bool, report: object, text: str) -> None:
+    print(json.dumps(report, allow_nan=False) if as_json else text)
 
 
 EdgeFile = Annotated[Path, Argument(metavar="EDGE.yaml", help="The edge file.")]
@@ -49,25 +54,6 @@ TraceFile = Annotated[
     list[Path] | None,
     Option("--trace", help="Logs of requests: files, a folder, or - for the standard input."),
 ]
-Column = Annotated[
-    str | None, Option(metavar="NAME", help="The heading of this column of a trace.")
-]
-Unit = Annotated[Literal["s", "ms", "us", "ns"] | None, Option(help="If a trace does not say.")]
-TimeUnit = Annotated[
-    Literal["d", "s", "ms", "us", "ns"] | None, Option(help="If a trace does not say.")
-]
-ServiceColumn = Annotated[
-    str | None, Option(metavar="NAME", help="A heading; or host, or path for its first part.")
-]
-CountColumn = Annotated[
-    str | None, Option(metavar="NAME", help="How many requests each row stands for; or none.")
-]
-SessionColumn = Annotated[
-    str | None,
-    Option(
-        metavar="NAME", help="Rows that share it wait for each other's answers; or client, or none."
-    ),
-]
 ColdColumn = Annotated[
     str | None,
     Option(
@@ -79,6 +65,3 @@ Connections = Annotated[
     Literal["idle", "busy"] | None,
     Option(help="What a trace's WebSockets and TCP connections were, while they were open."),
 ]
-DateOrder = Annotated[Literal["dmy", "mdy"] | None, Option(help="For dates like 01/02/2024.")]
-DecimalMark = Annotated[Literal[".", ","] | None, Option(help="For numbers like 1,234.")]
-Encoding = Annotated[str | None, Option(help="A trace's code page, such as cp1251.")]

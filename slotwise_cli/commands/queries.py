@@ -83,11 +83,6 @@ def forget(
     as_json: flags.Json = False,
 ) -> None:
     """Delete all that is known of a retired edge."""
-    from slotwise_cli.output import print_json
-
     with _client(controller, token_file, ca, cert, key) as client:
         client.forget_edge(edge)
-    if as_json:
-        print_json({"forgotten": edge})
-    else:
-        print(f"forgot {edge}")
+    flags.print_result(as_json, {"forgotten": edge}, f"forgot {edge}")

@@ -141,14 +141,10 @@ def copy_store(
     from controller.stores.copying import copy_store as copy
     from slotwise.errors import InputError
     from slotwise.wire.channels import Identity
-    from slotwise_cli.output import print_json
 
     if "://" not in source and not Path(source).is_file():
         raise InputError(f"{source}: there is no such store")
     identity = Identity(None, etcd_ca, etcd_cert, etcd_key)
     with closing(open_store(source, identity)) as old, closing(open_store(target, identity)) as new:
         copied = copy(old, new, overwrite=overwrite)
-    if as_json:
-        print_json({"edges": copied})
-    else:
-        print(f"copied {len(copied)} edges to {target}")
+    flags.print_result(as_json, {"edges": copied}, f"copied {len(copied)} edges to {target}")

@@ -1,15 +1,17 @@
 """load and simulate, which take their requests in the same three ways."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
 from slotwise.limits import MAX_PEERS
 from slotwise_cli.commands import options as flags
+from slotwise_cli.commands.groups import TraceFlags, WhatIf
 
 
 def load(
+    *,
     words: Annotated[
         list[str], Argument(metavar="URL", help="An agent, such as http://127.0.0.1:8080.")
     ],
@@ -25,18 +27,8 @@ def load(
     timeout: Annotated[float, Option(help="Seconds until a request is given up.")] = 600.0,
     api_key_file: Annotated[Path | None, Option(help="Or set SLOTWISE_API_KEY.")] = None,
     ca: flags.Ca = None,
-    time_column: flags.Column = None,
-    end_column: flags.Column = None,
-    service_column: flags.ServiceColumn = None,
-    duration_column: flags.Column = None,
-    count_column: flags.CountColumn = None,
-    session_column: flags.SessionColumn = None,
     connections: flags.Connections = None,
-    time_unit: flags.TimeUnit = None,
-    duration_unit: flags.Unit = None,
-    date_order: flags.DateOrder = None,
-    decimal: flags.DecimalMark = None,
-    encoding: flags.Encoding = None,
+    trace_flags: TraceFlags,
     as_json: flags.Json = False,
 ) -> None:
     """Send load to an agent. Exits with 1 if any request fails."""
@@ -47,16 +39,7 @@ def load(
     from slotwise_cli.output import print_json
     from slotwise_cli.sources import one_argument, read_source, trace_format
 
-    columns = (
-        time_column,
-        end_column,
-        service_column,
-        duration_column,
-        count_column,
-        session_column,
-        "none",  # real services go cold by themselves
-    )
-    form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
+    form = trace_format(trace_flags, cold_column="none")  # real services go cold by themselves
     url, traces = one_argument(words, trace or ())
     source = to_replay(read_source(rate, workload, traces, form), connections)
     api_key = read_secret(api_key_file, "SLOTWISE_API_KEY")
@@ -69,6 +52,7 @@ def load(
 
 
 def simulate(
+    *,
     words: Annotated[list[str] | None, Argument(metavar="[EDGE.yaml]", help="Optional.")] = None,
     rate: flags.Rates = None,
     workload: flags.WorkloadFile = None,
@@ -76,30 +60,7 @@ def simulate(
     policy: Annotated[
         str, Option(help="With commas, or repeat it. There are also q-whittle and whittle.")
     ] = "ucb-whittle,lru,longest-queue,greedy-dual",
-    seconds: Annotated[
-        float | None, Option(help="Of virtual time. [default: the file's length, or else 600]")
-    ] = None,
-    capacity: Annotated[
-        str | None, Option(help="One, or several: 4, 2-8, 2,4,8 or 4GB,8GB.")
-    ] = None,
-    start_time: Annotated[
-        str | None, Option(help="Of every service, such as 20s. Needed unless all are emulated.")
-    ] = None,
-    delivery_time: Annotated[
-        str | None, Option(help="The mean, where nothing else gives it. [default: 1s, for rates]")
-    ] = None,
-    evict: Annotated[
-        Literal["stop", "pause", "sleep"] | None, Option(help="For every service.")
-    ] = None,
-    wake_time: Annotated[
-        str | None, Option(help="Every service sleeps, and wakes in this: 2s, or 10% of its start.")
-    ] = None,
-    sleep_capacity: Annotated[
-        int | None, Option(min=0, help="Every service sleeps, and this much may be asleep.")
-    ] = None,
-    max_wait: Annotated[str | None, Option(help="For every service.")] = None,
-    max_concurrency: Annotated[int | None, Option(min=1, help="For every service.")] = None,
-    objective: Annotated[flags.ObjectiveName | None, Option(help="What cost measures.")] = None,
+    what_if: WhatIf,
     edges: Annotated[
         int | None,
         Option(min=1, max=MAX_PEERS, help="Copies of the edge, which share their slots."),
@@ -117,53 +78,20 @@ def simulate(
         Path | None,
         Option(help="Of wait against capacity. [default: a new capacity.png, for a range]"),
     ] = None,
-    time_column: flags.Column = None,
-    end_column: flags.Column = None,
-    service_column: flags.ServiceColumn = None,
-    duration_column: flags.Column = None,
-    count_column: flags.CountColumn = None,
-    session_column: flags.SessionColumn = None,
+    trace_flags: TraceFlags,
     cold_column: flags.ColdColumn = None,
-    connections: flags.Connections = None,
-    time_unit: flags.TimeUnit = None,
-    duration_unit: flags.Unit = None,
-    date_order: flags.DateOrder = None,
-    decimal: flags.DecimalMark = None,
-    encoding: flags.Encoding = None,
     as_json: flags.Json = False,
 ) -> None:
     """Compare policies in virtual time, on the same requests."""
     from slotwise_cli.output import print_json
     from slotwise_cli.simulate import compare, show, show_services
     from slotwise_cli.sources import one_argument, read_source, trace_format
-    from slotwise_cli.what_if import WhatIf, peers, scenarios
+    from slotwise_cli.what_if import peers, scenarios
 
-    columns = (
-        time_column,
-        end_column,
-        service_column,
-        duration_column,
-        count_column,
-        session_column,
-        cold_column,
-    )
-    form = trace_format(columns, time_unit, duration_unit, date_order, decimal, encoding)
     file, traces = one_argument(words or (), trace or ())
-    source = read_source(rate, workload, traces, form)
-    seconds = None if seconds is None else flags.positive("--seconds", seconds)
-    what_if = WhatIf(
-        seconds,
-        capacity,
-        start_time,
-        delivery_time,
-        evict,
-        max_wait,
-        max_concurrency,
-        objective,
-        wake_time,
-        sleep_capacity,
-        connections,
-    )
+    source = read_source(rate, workload, traces, trace_format(trace_flags, cold_column))
+    if what_if.seconds is not None:
+        flags.positive("--seconds", what_if.seconds)
     cases = scenarios(Path(file) if file else None, source, what_if)
     group = peers(edges, hop, alone, cases[0])
     report = compare(cases, policy, range(seed, seed + runs), plot, group)

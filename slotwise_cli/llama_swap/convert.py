@@ -1,6 +1,7 @@
 """The whole file. It returns the edge file's text, and says what it dropped or approximated."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,7 +13,7 @@ from slotwise.config.edge import read_edge
 from slotwise.config.json_values import as_written
 from slotwise.config.variables import REFERENCE, RESERVED
 from slotwise.errors import InputError
-from slotwise_cli.llama_swap import commands, model_api, peers, rivals
+from slotwise_cli.llama_swap import commands, model_api, rivals
 from slotwise_cli.llama_swap.devices import divide
 from slotwise_cli.llama_swap.models import Model, dropped, timeouts, whole_number
 from slotwise_cli.writing import as_yaml
@@ -100,6 +101,10 @@ class Conversion:
         if message:
             self._alike.setdefault((str(where[-1]), message), []).append(where)
 
+    def _drop_other_keys(self, where: tuple[str, ...], *known: str) -> None:
+        for key in self._section(*where).keys() - set(known):
+            self._say((*where, key), dropped(key))
+
     @contextmanager
     def _at(self, *where: str) -> Iterator[None]:
         try:
@@ -153,9 +158,8 @@ class Conversion:
                         ours = "idle_timeout" if key == "globalTTL" else "stop_timeout"
                         self._defaults[ours] = f"{seconds}s"
                 elif key == "sendLoadingState":
-                    self._defaults |= (
-                        {"heartbeat": model_api.HEARTBEAT} if model_api.is_on(value) else {}
-                    )
+                    if model_api.is_on(value):
+                        self._defaults["heartbeat"] = model_api.HEARTBEAT
                 elif key == "maxRequestBodyMB":
                     if (mebibytes := whole_number(value)) > 0:
                         self._edge["max_body"] = f"{mebibytes}MiB"
@@ -164,9 +168,8 @@ class Conversion:
 
     def _take_security(self) -> None:
         """The agent does not start until the file of keys is written, so its port is never open."""
-        for where, known in ((("security",), "cors"), (("security", "cors"), "allowedOrigins")):
-            for key in self._section(*where).keys() - {known}:
-                self._say((*where, key), dropped(key))
+        self._drop_other_keys(("security",), "cors")
+        self._drop_other_keys(("security", "cors"), "allowedOrigins")
         if origins := self._list("security", "cors", "allowedOrigins"):
             self._edge["cors"] = origins
         if self._list("apiKeys"):
@@ -217,8 +220,7 @@ class Conversion:
         return self._section("routing", "router").get("use") == "capacity"
 
     def _take_placement(self) -> None:
-        for key in self._section("routing").keys() - {"router"}:
-            self._say(("routing", key), dropped(key))
+        self._drop_other_keys(("routing",), "router")
         capacity, keys, lasting = self._by_pools() if self._has_pools else self._by_rivals()
         self._edge = {"capacity": capacity} | self._edge
         for name, service in self._services.items():
@@ -235,11 +237,8 @@ class Conversion:
         sizes = {name: self._amounts("models", name, "capacities") for name in self._services}
         if free := [name for name, size in sizes.items() if not size]:
             pools["unpooled"] = len(free)
-        return (
-            pools,
-            {name: {"size": size or {"unpooled": 1}} for name, size in sizes.items()},
-            set(),
-        )
+        keys = {name: {"size": size or {"unpooled": 1}} for name, size in sizes.items()}
+        return pools, keys, set()
 
     def _by_rivals(self) -> tuple[Any, dict[str, dict[str, Any]], set[str]]:
         """The capacity, each service's keys, and those that nothing can unload."""
@@ -250,8 +249,7 @@ class Conversion:
         limits: list[rivals.Limit] = []
         if matrix and router.get("use", "matrix") == "matrix":
             where = (*place, "matrix")
-            for key in matrix.keys() - {"vars", "sets"}:
-                self._say((*where, key), dropped(key))
+            self._drop_other_keys(where, "vars", "sets")
             self._section(*where, "vars"), self._section(*where, "sets")
             with self._at(*where):
                 apart, limits = rivals.by_matrix(models, matrix)
@@ -264,8 +262,7 @@ class Conversion:
 
     def _group(self, *where: str) -> rivals.Group:
         keys, flags = self._section(*where), rivals.Group._field_defaults
-        for key in keys.keys() - {"members", *flags}:
-            self._say((*where, key), dropped(key))
+        self._drop_other_keys(where, "members", *flags)
         members = []
         for name in self._list(*where, "members"):
             if name in self._services:
@@ -284,9 +281,8 @@ class Conversion:
                 "there are no profiles here, and without its pins requests would reach other "
                 "models; give each pin as an alias, delete what it turns off, and remove this key",
             )
-        for where, known in ((("hooks",), "on_startup"), (("hooks", "on_startup"), "preload")):
-            for key in self._section(*where).keys() - {known}:
-                self._say((*where, key), dropped(key))
+        self._drop_other_keys(("hooks",), "on_startup")
+        self._drop_other_keys(("hooks", "on_startup"), "preload")
         names = self._names()
         preload = ("hooks", "on_startup", "preload")
         for word in self._list(*preload):
@@ -302,8 +298,7 @@ class Conversion:
         taken, headers = set(self._names()), self._peers_headers()
         for peer in sorted(self._section("peers")):  # In this order llama-swap gives out names.
             keys = self._section("peers", peer)
-            for key in keys.keys() - {"proxy", "apiKey", "models", "filters"}:
-                self._say(("peers", peer, key), dropped(key))
+            self._drop_other_keys(("peers", peer), "proxy", "apiKey", "models", "filters")
             address = self._text_of_peer(peer, "proxy")
             with self._at("peers", peer, "filters"):
                 expand = partial(commands.expand, model=peer, macros=self._macros())
@@ -334,13 +329,13 @@ class Conversion:
         variables = set(commands.ENVIRONMENT.findall(str(self._document.data)))
         for peer in sorted(self._section("peers")):
             key = self._text_of_peer(peer, "apiKey")
-            if not peers.is_from_the_environment(key):
-                variables.add(variable := peers.variable_for(peer, variables))
+            if commands.ENVIRONMENT.sub("", key):  # some of it is written in the file
+                variables.add(variable := _key_variable(peer, variables))
                 advice = f"put it in the agent's environment as {variable}"
                 self._say(("peers", peer, "apiKey"), f"an edge file holds no secret: {advice}")
                 key = f"${{env.{variable}}}"
-            if key:
-                headers[peer] = peers.headers_with(key)
+            if key:  # llama-swap puts it in both headers, in place of the client's
+                headers[peer] = {"Authorization": f"Bearer {key}", "X-API-Key": key}
             elif self._list("apiKeys"):
                 headers[peer] = {"Authorization": "", "X-API-Key": ""}
         return headers
@@ -349,8 +344,7 @@ class Conversion:
         names, choices = self._names(), dict[str, list[str]]()
         for name in self._section("selectors"):
             keys, targets = self._section("selectors", name), ("selectors", name, "targets")
-            for key in keys.keys() - {"strategy", "targets"}:
-                self._say(("selectors", name, key), dropped(key))
+            self._drop_other_keys(("selectors", name), "strategy", "targets")
             for word in {*self._list(*targets)} - names.keys():
                 self._say(targets, f"dropped {word!r}: there is no such model")
             words = [word for word in self._list(*targets) if word in names]
@@ -383,6 +377,16 @@ class Conversion:
             for name, keys in self._services.items()
             for word in (name, *keys.get("aliases", ()), *keys.get("presets", ()))
         }
+
+
+def _key_variable(peer: str, taken: set[str]) -> str:
+    """A name for the variable that will hold a peer's key.
+
+    It is no provider's usual one, such as OPENAI_API_KEY, which may hold a key for another server.
+    """
+    stem = "_".join(["PEER", *re.findall(r"[A-Z0-9]+", peer.upper()), "KEY"])
+    names = (stem, *(f"{stem}_{number}" for number in range(2, len(taken) + 2)))
+    return next(name for name in names if name not in taken)
 
 
 def _used(texts: list[Any], macros: dict[str, str]) -> set[str]:

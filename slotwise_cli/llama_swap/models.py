@@ -21,11 +21,8 @@ _WHY_NOT = {
 }
 
 
-_AS_HERE = {"includeAliasesInList": "true"}
-
-
 def dropped(key: str, value: object = None) -> str | None:
-    if _AS_HERE.get(key) == str(value).lower():
+    if key == "includeAliasesInList" and str(value).lower() == "true":
         return None
     return f"dropped: {_WHY_NOT.get(key, 'it has no counterpart')}"
 
@@ -160,10 +157,9 @@ class Model:
     def _use_model_name(self, value: object) -> None:
         self.keys["served_name"] = self._text(value)
 
-    def _describe(self, value: object) -> str | None:
+    def _describe(self, value: object) -> None:
         text, before = self._text(value).strip(), self.keys.get("description")
         self.keys["description"] = f"{before}: {text}" if before else text
-        return None
 
     def _concurrency_limit(self, value: object) -> str | None:
         if (limit := whole_number(value)) <= 0:

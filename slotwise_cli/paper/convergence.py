@@ -22,8 +22,7 @@ _TRAINING_EPISODES = 150
 _LEARNED_FOR_PLACEMENT = 12  # the busiest services are placed from state 10 up
 
 
-def _converge(job: tuple[str, float, int, bool, int]) -> Rows:
-    learner, rate, episodes, quick, seed = job
+def _converge(learner: str, rate: float, episodes: int, quick: bool, seed: int) -> Rows:
     rates = np.full(_SEEDS, rate)
     tunings = tune(rates, 5, episodes, quick=quick) if learner == "epsilon-greedy" else []
     kept = {120, 180, *np.geomspace(1, episodes, 60).round().astype(int).tolist()}
@@ -40,7 +39,7 @@ def _converge(job: tuple[str, float, int, bool, int]) -> Rows:
 def _convergence(lab: Lab) -> Rows:
     size = (lab.size(1800, 180), lab.quick)
     jobs = [(learner, rate, *size, lab.seed) for learner in LEARNERS[::-1] for rate in (10.0, 30.0)]
-    return [row for rows in list(lab.pool.map(_converge, jobs))[::-1] for row in rows]
+    return [row for rows in lab.run(_converge, jobs)[::-1] for row in rows]
 
 
 def _draw_convergence(rows: Rows, path: Path) -> None:
@@ -69,8 +68,7 @@ def _placeable(index: Floats) -> Floats:
     return np.hstack([rising, rising[:, -1:] * (np.arange(top + 1, STATES) / top) ** 2])
 
 
-def _train_all(job: tuple[str, Floats, bool, int]) -> Floats:
-    learner, rates, quick, seed = job
+def _train_all(learner: str, rates: Floats, quick: bool, seed: int) -> Floats:
     tunings = []
     if learner == "epsilon-greedy":
         tunings = tune(rates, _LEARNED_FOR_PLACEMENT, _TRAINING_EPISODES, quick=quick)
@@ -78,8 +76,7 @@ def _train_all(job: tuple[str, Floats, bool, int]) -> Floats:
     return _placeable(next(islice(training, _TRAINING_EPISODES - 1, None)))
 
 
-def _cost_of(job: tuple[Floats, float, int]) -> float:
-    index, seconds, seed = job
+def _cost_of(index: Floats, seconds: float, seed: int) -> float:
     scenario = paper_scenario(len(index), seconds)
     simulator = Simulator(scenario.edge, scenario.start_times, IndexPolicy())
     simulator.install(IndexTable(np.arange(len(index)), index))
@@ -93,7 +90,7 @@ def _cost_error(lab: Lab) -> Rows:
     edges = list(product(sizes, seeds))
     rates = np.concatenate([list(paper_rates(n).values()) for n, _ in edges])
     jobs = [(learner, rates, lab.quick, lab.seed) for learner in LEARNERS]
-    tables = dict(zip(LEARNERS, lab.pool.map(_train_all, jobs), strict=True))
+    tables = dict(zip(LEARNERS, lab.run(_train_all, jobs), strict=True))
     tables["whittle"] = whittle_index(rates, PAPER_DELIVERY_RATE, STATES - 1)
     costs = {}
     for name, table in tables.items():
@@ -101,7 +98,7 @@ def _cost_error(lab: Lab) -> Rows:
         runs = [
             (part, lab.size(30.0, 5.0), seed) for part, (_, seed) in zip(parts, edges, strict=True)
         ]
-        costs[name] = np.reshape(list(lab.pool.map(_cost_of, runs)), (len(sizes), -1))
+        costs[name] = np.reshape(lab.run(_cost_of, runs), (len(sizes), -1))
     return [
         {
             "learner": learner,

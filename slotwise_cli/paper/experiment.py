@@ -1,6 +1,6 @@
 """What an experiment is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +18,10 @@ class Lab:
 
     def size(self, full: _Size, quick: _Size) -> _Size:
         return quick if self.quick else full
+
+    def run(self, work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
+        """Calls `work` in the pool with each job's arguments, and returns the results in order."""
+        return list(self.pool.map(work, *zip(*jobs, strict=True)))
 
     def seeds(self, full: int, quick: int) -> range:
         return range(1000 * self.seed, 1000 * self.seed + self.size(full, quick))

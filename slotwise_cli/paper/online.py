@@ -9,6 +9,7 @@ import numpy as np
 from slotwise.learning.learner import Learner
 from slotwise.learning.printed_ucb import PrintedUcb
 from slotwise.model import Floats
+from slotwise.scheduling.services import Replica
 from slotwise.simulation.compare import Scenario, arrivals, half_width, make_simulator
 from slotwise.simulation.simulator import Simulator
 from slotwise.workload.poisson import Workload
@@ -46,30 +47,23 @@ def _printed(scenario: Scenario, seed: int) -> Learner:
     )
 
 
-def _cumulative_cost(job: tuple[str, int, Floats]) -> list[float]:
-    policy, seed, times = job
+def _cumulative_cost(policy: str, seed: int, times: Floats) -> list[float]:
     scenario = paper_scenario(10, times[-1])
     chosen = _printed(scenario, seed) if policy == "printed-ucb" else policy
     simulator = make_simulator(scenario, chosen, seed)
-    return [
-        sum(
-            (
-                service.latency
-                + sum(simulator.now - r.arrived for r in (*service.queue, *service.serving))
-            )
-            / rate
-            for service, rate in zip(simulator.scheduler.replicas, _RATES.tolist(), strict=True)
-        )
-        for _ in _stops(scenario, simulator, seed, times)
-    ]
+
+    def cost(replica: Replica, rate: float) -> float:
+        unanswered = sum(simulator.now - r.arrived for r in (*replica.queue, *replica.serving))
+        return (replica.latency + unanswered) / rate
+
+    replicas, rates = simulator.scheduler.replicas, _RATES.tolist()
+    return [sum(map(cost, replicas, rates)) for _ in _stops(scenario, simulator, seed, times)]
 
 
 def _regret(lab: Lab) -> Rows:
     seeds, times = lab.seeds(6, 2), 2.0 ** (np.arange(lab.size(21, 13)) / 2)
     jobs = [(policy, seed, times) for policy, seed in product(("whittle", *_LEARNERS), seeds)]
-    true, *costs = np.reshape(
-        list(lab.pool.map(_cumulative_cost, jobs)), (-1, len(seeds), len(times))
-    )
+    true, *costs = np.reshape(lab.run(_cumulative_cost, jobs), (-1, len(seeds), len(times)))
     return [
         {
             "learner": learner,
@@ -103,8 +97,7 @@ def _draw_regret(rows: Rows, path: Path) -> None:
         total.legend()
 
 
-def _estimates(job: tuple[int, Floats]) -> list[Floats]:
-    seed, times = job
+def _estimates(seed: int, times: Floats) -> list[Floats]:
     phases = ((_CHANGE_AT, {"a": 5.0, "b": 30.0}), (_WATCHED, {"a": 30.0, "b": 5.0}))
     scenario = paper_model(Workload(phases), 1, _CHANGE_AT + _WATCHED)
     simulator = make_simulator(scenario, "ucb-whittle", seed)
@@ -116,7 +109,7 @@ def _estimates(job: tuple[int, Floats]) -> list[Floats]:
 def _recovery(lab: Lab) -> Rows:
     since = np.union1d(np.arange(-10, _WATCHED, 0.5), [200 / 30])
     jobs = [(seed, _CHANGE_AT + since) for seed in lab.seeds(40, 6)]
-    runs = np.array(list(lab.pool.map(_estimates, jobs)))
+    runs = np.array(lab.run(_estimates, jobs))
     rows = []
     for service, (before, after) in enumerate(((5, 30), (30, 5))):
         for time, values in zip(since.tolist(), runs[:, :, service].T, strict=True):

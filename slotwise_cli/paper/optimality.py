@@ -23,8 +23,9 @@ _CASES = [
 _SHOWN_STATES = 30
 
 
-def _gap(case: tuple[tuple[int, int], tuple[int, int], float | None]) -> dict[str, Any]:
-    arrival, delivery, printed = case
+def _gap(
+    arrival: tuple[int, int], delivery: tuple[int, int], printed: float | None
+) -> dict[str, Any]:
     solution, *cut = (solve_exactly(arrival, delivery, 1, max_queue=n) for n in (80, 20, 10))
     return {
         "arrival_rates": "{} {}".format(*arrival),
@@ -61,8 +62,7 @@ def _draw_curves(rows: Rows, path: Path) -> None:
         axes.legend()
 
 
-def _cost(job: tuple[int, str, int, float]) -> float:
-    services, policy, seed, seconds = job
+def _cost(services: int, policy: str, seed: int, seconds: float) -> float:
     return simulate(paper_scenario(services, seconds), policy, seed).cost
 
 
@@ -75,7 +75,7 @@ def _costs(lab: Lab) -> Rows:
     cases.sort(key=lambda case: case[0])
     seeds, work = lab.seeds(5, 2), lab.size(6000, 500)
     jobs = [(n, policy, seed, work / min(n, 50)) for n, policy in cases for seed in seeds]
-    costs = np.reshape(list(lab.pool.map(_cost, jobs)), (len(cases), -1))
+    costs = np.reshape(lab.run(_cost, jobs), (len(cases), -1))
     return [
         {
             "services": n,
@@ -91,7 +91,7 @@ def _costs(lab: Lab) -> Rows:
 GAPS = Experiment(
     "optimality-gap",
     "Two services in one slot: the index policy against the exact optimum",
-    lambda lab: list(lab.pool.map(_gap, _CASES)),
+    lambda lab: lab.run(_gap, _CASES),
 )
 CURVES = Experiment(
     "switching-curves",

@@ -10,7 +10,7 @@ from typing import Any
 
 from slotwise.errors import InputError
 from slotwise_cli import plots
-from slotwise_cli.new_files import new_folder
+from slotwise_cli.new_files import make_new
 from slotwise_cli.output import note, print_table, progress
 from slotwise_cli.paper import convergence, online, optimality
 from slotwise_cli.paper.experiment import Lab
@@ -28,7 +28,7 @@ EXPERIMENTS = (
 
 def run_all(out: Path | None, *, quick: bool, seed: int) -> dict[str, Any]:
     try:
-        out = out or new_folder(Path("results"))
+        out = out or make_new(Path("results"))
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"--out {error.filename}: {error.strerror}") from None

@@ -51,9 +51,8 @@ def train(
     else:
         greedy = EpsilonGreedy(tunings, learned, learned + 12, rng)
         while True:
-            world.present = np.zeros(
-                len(rates)
-            )  # or random actions would keep it in the top states
+            # Random actions would otherwise keep it in the top states.
+            world.present = np.zeros(len(rates))
             for _ in range(EPISODE_EVENTS):
                 before, action = world.present, greedy.act(world.present)
                 greedy.observe(before, action, world.step(action), world.present)

@@ -17,7 +17,7 @@ from slotwise import (
     whittle_index,
 )
 from slotwise.index.limited import limited_index
-from slotwise.index.swapping import swap_indices
+from slotwise.index.swapping import swap_rows
 from slotwise.index.table import COUNTS, LOWEST_LEVEL, look_up
 
 rates = st.floats(0.01, 300)
@@ -200,13 +200,16 @@ def test_too_large_a_problem_is_refused():
 
 @given(st.floats(0, 1000), st.floats(1e-6, 1000), st.sampled_from([1, 4, np.inf]))
 def test_swap_indices_rise_with_the_requests(start_time, delivery_time, limit):
-    keep, start = (g[0] for g in swap_indices(*np.array([[start_time], [delivery_time], [limit]])))
+    rows = swap_rows(np.array([0]), *np.array([[start_time], [delivery_time], [1.0], [limit]]))
+    keep, start = rows.keep[0], rows.start[0]
     assert np.isfinite([keep, start]).all() and (keep >= 0).all() and (start >= 0).all()
     assert (np.diff(keep) > 0).all() and (np.diff(start) > 0).all()
 
 
 def test_the_keep_index_is_the_price_at_which_leaving_breaks_even():
-    keep = swap_indices(*np.array([[3.0], [1.0], [np.inf]]))[0][0, :, COUNTS.index(0)]
+    keep = swap_rows(np.array([0]), *np.array([[3.0], [1.0], [1.0], [np.inf]])).keep[
+        0, :, COUNTS.index(0)
+    ]
     for level, index in enumerate(keep):
         x, batch = 2.0 ** (LOWEST_LEVEL + level) * 3 / 4, np.arange(1, 1000)
         assert index == pytest.approx(np.min((batch - 1) / 2 + x + x * x / (2 * batch)), rel=0.03)

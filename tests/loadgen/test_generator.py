@@ -47,7 +47,7 @@ async def test_no_request_waits_for_an_earlier_one(serve):
         return web.Response(headers={"Server-Timing": "queue;dur=250"})
 
     generator = Generator(Target(await serve(hold)), ["a/b é"])
-    running = asyncio.create_task(generator.run((n / 1000, 0, 0.5) for n in range(200)))
+    running = asyncio.create_task(generator.play([Step(0, 0.5, n / 1000)] for n in range(200)))
     await until(lambda: len(seen) == 200)
     everyone.set()
     report = await running
@@ -64,7 +64,7 @@ async def test_each_kind_of_failure_is_counted(serve):
         return web.Response(status=429)
 
     generator = Generator(Target(await serve(misbehave), timeout=1), ["hang", "drop", "full"])
-    report = await generator.run((0, service, math.nan) for service in range(3))
+    report = await generator.play([Step(service, math.nan, 0)] for service in range(3))
     assert report["errors"] == {"timed out": 1, "connection lost": 1, "HTTP 429": 1}
     assert (report["failed"], report["mean_latency_seconds"]) == (3, None)
 
@@ -77,7 +77,9 @@ async def test_falling_behind_is_admitted_and_counts_as_latency(serve):
         time.sleep(0.3)  # as if the machine were busy
         yield from ((0, 0, math.nan) for _ in range(10))
 
-    report = await Generator(Target(await serve(answer)), ["a"]).run(stalling())
+    report = await Generator(Target(await serve(answer)), ["a"]).play(
+        [Step(service, duration, at)] for at, service, duration in stalling()
+    )
     assert not report["kept_up"] and report["mean_latency_seconds"] >= 0.3
 
 

@@ -87,6 +87,5 @@ class Indices:
 
     def rate(self, replica: Replica, when: float) -> float:
         """It changes nothing, so `when` may be in the future."""
-        return self._forecast.rate(
-            replica.service.id, self._demand.peek(replica.service.id, when), when
-        )[0]
+        service = replica.service.id
+        return self._forecast.rate(service, self._demand.peek(service, when), when)[0]

@@ -7,7 +7,6 @@ victims in `bets`, and waits in `holds`. docs/lru-check.md gives the reasons.
 import math
 from collections.abc import Mapping
 from operator import attrgetter
-from typing import NamedTuple
 
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.bets import Bets
@@ -17,11 +16,6 @@ from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica
 
 _LAST_END, _PRESENT = attrgetter("last_end"), attrgetter("present")
-
-
-class Overruling(NamedTuple):
-    victims: list[Replica]
-    cause: Cause
 
 
 class LruCheck:
@@ -37,7 +31,7 @@ class LruCheck:
         indices: Mapping[Replica, float],
         keeps: Mapping[Replica, KeepUntil],
         now: float,
-    ) -> Overruling | None:
+    ) -> tuple[list[Replica], Cause] | None:
         """`chosen` are the forecast's victims. A keeper with no index has a client on its way.
 
         Services that pause follow the paper's rule, which needs no forecast.
@@ -55,12 +49,11 @@ class LruCheck:
         if must_wait:
             until = min(keeps[s].until if s not in indices else math.inf for s in spared)
             holds = self._holds.begin(waiter, spared, until, now)
-            return None if holds else Overruling(plain, Cause.NOT_WORTH_HOLDING)
+            return None if holds else (plain, Cause.NOT_WORTH_HOLDING)
         evicted = [each for each in chosen if each not in plain]
         if not evicted or any(each.spec.pauses for each in evicted):
             return None
         kept = sum([indices.get(each, math.inf) for each in spared])
-        acts = self._bets.on_victim(
-            spared, evicted, (kept, sum(map(chosen.__getitem__, evicted))), now
-        )
-        return None if acts else Overruling(plain, Cause.LEAST_RECENT)
+        lost = sum(map(chosen.__getitem__, evicted))
+        acts = self._bets.on_victim(spared, evicted, (kept, lost), now)
+        return None if acts else (plain, Cause.LEAST_RECENT)

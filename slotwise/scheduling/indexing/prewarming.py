@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from slotwise.allocations import fits
@@ -9,7 +10,6 @@ from slotwise.foresight.cues import Expectation
 from slotwise.foresight.forecast import Forecast
 from slotwise.scheduling.actions import Foreseen
 from slotwise.scheduling.indexing.bets import Bets
-from slotwise.scheduling.indexing.near_peers import NearPeers
 from slotwise.scheduling.indexing.trust import Kind
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
@@ -42,15 +42,20 @@ class Prewarming:
         forecast: Forecast,
         worth: Callable[[Replica, float], float],
         well_known: Callable[[Replica], bool],
-        peers: NearPeers,
         bets: Bets,
     ) -> None:
         """`well_known` says whether it is known how soon a service's clients come back."""
         self._forecast, self._worth, self._well_known = forecast, worth, well_known
-        self._peers, self._bets = peers, bets
+        self._bets = bets
+        self._on_peers: set[Service] = set()  # a peer nearby has a replica
+        self._led_by_peers: set[Service] = set()  # a peer nearby is to start it when it is due
         self._evicted: dict[Replica, None] = {}
         self._promised: Replica | None = None  # room is being made for it
         self.wants_idle = False
+
+    def heard_of_peers(self, service: Service, *, has_copy: bool, leads: bool) -> None:
+        (self._on_peers.add if has_copy else self._on_peers.discard)(service)
+        (self._led_by_peers.add if leads else self._led_by_peers.discard)(service)
 
     def evicted(self, replica: Replica) -> None:
         if self._forecast.is_spent(replica.service.id):
@@ -79,18 +84,15 @@ class Prewarming:
         for position, expected in due.items():
             replica = services[position].first
             saves = forecast.saving(position, expected, now) >= _LEAST_SAVING
-            if (
-                saves
-                and replica.service not in self._peers.leads
-                and self._may_start(replica, overrides, now)
-            ):
+            is_ours = replica.service not in self._led_by_peers
+            if saves and is_ours and self._may_start(replica, overrides, now):
                 why = Foreseen(services[expected.source], expected.middle - now, expected.lag)
                 bids[replica] = self._bid(replica, expected.chance, why, now)
         any_due, idle = bool(bids), list(filter(_is_idle, ledger.placed))
         if overrides.warmed:
             idle = [s for s in idle if s not in overrides.awaiting_use(idle, now)]
         # The last one used is spared from a guess, since whoever used it may be about to go on.
-        latest = max(idle, key=_last_end, default=None)
+        latest = max(idle, key=attrgetter("last_end"), default=None)
         unused = [s for s in idle if s is not latest or self._is_done(s, now)]
         if prewarms.silent:
             unused = [s for s in unused if not prewarms.silent.get(s)]
@@ -98,11 +100,8 @@ class Prewarming:
             if replica not in bids and self._may_start(replica, overrides, now):
                 bids[replica] = self._bid(replica, 0.0, _OFTEN, now)
         if bids:
-            coming = [
-                s
-                for s in ledger.placed
-                if any_due and s in prewarms.unused and s.phase is not RUNNING
-            ]
+            unused_prewarms = (s for s in ledger.placed if s in prewarms.unused)
+            coming = [s for s in unused_prewarms if s.phase is not RUNNING] if any_due else []
             worth = {each: self._worth(each, now) for each in (*idle, *coming)}
             for prewarm in self._best_first(bids, worth, unused, ledger):
                 winner, losers = prewarm.winner, prewarm.losers
@@ -122,7 +121,7 @@ class Prewarming:
 
     def _may_start(self, replica: Replica, overrides: Overrides, now: float) -> bool:
         spec = replica.spec
-        if spec.pauses or spec.idle_timeout < math.inf or replica.service in self._peers.copies:
+        if spec.pauses or spec.idle_timeout < math.inf or replica.service in self._on_peers:
             return False
         return overrides.may_prewarm(replica, now)
 
@@ -166,10 +165,6 @@ def _kind_of(replica: Replica, expected: Expectation | None) -> Kind:
 
 def _is_idle(replica: Replica) -> bool:
     return replica.phase is RUNNING and not (replica.present or replica.spec.pinned)
-
-
-def _last_end(replica: Replica) -> float:
-    return replica.last_end
 
 
 def _available(ledger: Ledger) -> dict[str, int]:

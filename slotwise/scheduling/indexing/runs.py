@@ -38,14 +38,14 @@ class Runs:
         self.closed: dict[Replica, Returns] = {}
         """The services whose clients now seem to wait for their answers."""
 
+    def _swap_time(self, replica: Replica) -> float:
+        return self._tables.swap_time(replica, self._demand.time_scale)
+
     # Learning.
 
     def arrived(self, replica: Replica, now: float) -> None:
         loop = self._loops.get(replica) or self._loops.setdefault(replica, ClosedLoop())
-        gap, swap_time = (
-            now - loop.idle_at,
-            self._tables.swap_time(replica, self._demand.time_scale),
-        )
+        gap, swap_time = now - loop.idle_at, self._swap_time(replica)
         loop.arrived(now, replica.present, swap_time)
         self._overlaps += replica.present > 0
         if loop.sureness and (loop.came_back_twice or self._overlaps < _CROWD):
@@ -60,9 +60,7 @@ class Runs:
     def answered(self, request: Request, now: float) -> None:
         replica = request.replica
         if (loop := self._loops.get(replica)) is not None:
-            loop.answered(
-                now, replica.present, self._tables.swap_time(replica, self._demand.time_scale)
-            )
+            loop.answered(now, replica.present, self._swap_time(replica))
         if replica in self.closed:
             self.closed[replica].answered(request.admitted, now, last=replica.present == 1)
 
@@ -118,9 +116,7 @@ class Runs:
         if keeper not in self.closed:
             return False
         idle = now - self._loops[keeper].idle_at
-        return keeper.present > 0 or 0 <= idle < _IN_A_RUN * self._tables.swap_time(
-            keeper, self._demand.time_scale
-        )
+        return keeper.present > 0 or 0 <= idle < _IN_A_RUN * self._swap_time(keeper)
 
     def brevity(self, waiter: Replica) -> float:
         """What its priority is multiplied by, since it will stay for a run and not one request."""
@@ -138,10 +134,8 @@ class Runs:
     def keep_until(self, keeper: Replica, waiter: Replica, rivals: int, now: float) -> KeepUntil:
         """For a keeper that `is_in_one`, among `rivals` that could make the room."""
         returns, loop, tables = self.closed[keeper], self._loops[keeper], self._tables
-        swap_time, (their_start, waiting) = (
-            self._tables.swap_time(keeper, self._demand.time_scale),
-            tables.wait_of(waiter),
-        )
+        swap_time = self._swap_time(keeper)
+        their_start, waiting = tables.wait_of(waiter)
         count = max(keeper.present + loop.expected(now, swap_time), 1)
         clients = count * tables.holding_cost(keeper)
         stay = self._stay(waiter, returns.age)
@@ -154,12 +148,10 @@ class Runs:
 
         def until(gain: float) -> float:
             terms = returns.omens.risk, _FADE * clients, their_start + stay
-            return loop.idle_at + returns.gaps.worth_waiting(
-                now - loop.idle_at, gain, waiting, *terms
-            )
+            idle = now - loop.idle_at
+            return loop.idle_at + returns.gaps.worth_waiting(idle, gain, waiting, *terms)
 
         if (end := until(gain)) > now:
             return KeepUntil(end, Cause.IN_A_RUN)
-        return KeepUntil(
-            now, Cause.BREAK_IN if gain < trip and until(trip) > now else Cause.NOT_BACK
-        )
+        breaks_in = gain < trip and until(trip) > now
+        return KeepUntil(now, Cause.BREAK_IN if breaks_in else Cause.NOT_BACK)

@@ -10,8 +10,7 @@ import math
 
 import numpy as np
 
-from slotwise.index.swapping import swap_indices
-from slotwise.index.table import LARGEST, SwapRows
+from slotwise.index.swapping import swap_rows
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec
 from slotwise.scheduling.indexing.swap_costs import SwapCosts
 from slotwise.scheduling.services import Replica
@@ -44,9 +43,7 @@ class SleepCosts:
             wake = UNKNOWN_WAKE_SHARE * cold.start_time if seen is None else seen
         times = np.array([[wake], [cold.delivery_time], [cold.holding_cost]])
         limit = np.array([replica.spec.max_concurrency or math.inf])
-        grids = swap_indices(times[0], times[1], limit)
-        keep, start = (np.minimum(grid * cold.holding_cost, LARGEST) for grid in grids)
-        rows = SwapRows(np.array([replica.service.id]), times[0], times[1], times[2], keep, start)
+        rows = swap_rows(np.array([replica.service.id]), times[0], times[1], times[2], limit)
         self.warm[replica] = SwapCosts(rows, 0)
 
     def _at_the_rate_of(self, replica: Replica, cold: SwapCosts) -> SwapCosts:
@@ -58,18 +55,13 @@ class SleepCosts:
 
     def keep(self, replica: Replica, cold: SwapCosts, present: int) -> float:
         asleep = self._at_the_rate_of(replica, cold).keep(present) + self._price * replica.size
-        return (
-            min(cold.keep(present), asleep)
-            if replica.size <= self._capacity
-            else cold.keep(present)
-        )
+        stopped = cold.keep(present)
+        return min(stopped, asleep) if replica.size <= self._capacity else stopped
 
     def worth(self, replica: Replica, cold: SwapCosts) -> float:
         """Of being asleep rather than stopped, for each unit of size."""
-        return (
-            max(cold.idle_index - self._at_the_rate_of(replica, cold).idle_index, 0.0)
-            / replica.size
-        )
+        saved = cold.idle_index - self._at_the_rate_of(replica, cold).idle_index
+        return max(saved, 0.0) / replica.size
 
     def crowded_out(self, worth: float) -> None:
         self._price += _PRICE_STEP * (worth - self._price)

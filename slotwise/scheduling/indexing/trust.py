@@ -91,10 +91,8 @@ class Trust:
         if row[0] > self._booked:
             self._booked, *heights = row
             balances = [height + _FLOOR for height in heights]
-            self._shared, self._alone = (
-                _capped(balances[: len(Kind)]),
-                _capped(balances[len(Kind) :]),
-            )
+            self._shared = _capped(balances[: len(Kind)])
+            self._alone = _capped(balances[len(Kind) :])
 
 
 def _capped(balances: list[float]) -> list[float]:
