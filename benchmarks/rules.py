@@ -32,7 +32,7 @@ def _always(value: object) -> Callable[..., object]:
 
 
 RULES: dict[str, dict[str, object]] = {
-    "lru-check": {_INDEXING + "trust.Trust.allows": _always(True)},
+    "lru-check": {_INDEXING + "balances.Balances.allows": _always(True)},
     "stop-cost": {"slotwise.scheduling.services.Replica.note_answer": _always(None)},
     "lateness": {_INDEXING + "lateness._PATIENCE": math.inf},
     "backlog": {_INDEXING + "lateness._BACKLOG_WAIT": 0.0},
@@ -44,14 +44,14 @@ RULES: dict[str, dict[str, object]] = {
             self, "is_alone", False
         )
     },
-    "runs": {_INDEXING + "runs.Runs.is_in_one": _always(False)},
-    "break-in": {_INDEXING + "runs._LEFT": 0.0},
-    "shortest-first": {_INDEXING + "runs.Runs.brevity": _always(1.0)},
-    "omens": {_FORESIGHT + "omens._MOST": 0.0},
-    "rate-of-returns": {_INDEXING + "runs.Runs.rate": lambda _, service, plain, *rest: plain},
-    "after-a-run": {_INDEXING + "prewarming._OVER": 1e12},
-    "regulars": {_FORESIGHT + "regulars._STEP": 0.0},
-    "rhythms": {_FORESIGHT + "cues._TRUSTED": math.inf},
+    "streaks": {_INDEXING + "streaks.Streaks.is_in_one": _always(False)},
+    "break-in": {_INDEXING + "streaks._LEFT": 0.0},
+    "shortest-first": {_INDEXING + "streaks.Streaks.brevity": _always(1.0)},
+    "covariates": {_FORESIGHT + "covariates._MOST": 0.0},
+    "rate-of-returns": {_INDEXING + "streaks.Streaks.rate": lambda _, service, plain, *rest: plain},
+    "after-a-streak": {_INDEXING + "prewarming._OVER": 1e12},
+    "burst-counts": {_FORESIGHT + "burst_counts._STEP": 0.0},
+    "periods": {_FORESIGHT + "predictors._TRUSTED": math.inf},
     "followers": {_FORESIGHT + "forecast._MOST_FOLLOWERS": 0},
     "alternatives": {_FORESIGHT + "forecast._EITHER": 0.0},
     "guesses": {_INDEXING + "prewarming._REMEMBERED": 0},

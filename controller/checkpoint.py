@@ -17,8 +17,8 @@ from typing import Final
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from controller.attic import Attic
-from controller.ledger import Ledger
+from controller.removed import RemovedServices
+from controller.totals import EdgeTotals
 from slotwise.errors import SlotwiseError
 from slotwise.model import Floats
 from slotwise.totals import WAKES, Totals
@@ -38,34 +38,35 @@ class UnreadableError(SlotwiseError):
 @dataclass(frozen=True, slots=True)
 class Checkpoint:
     hello: agent_pb2.Hello
-    ledger: Ledger
+    totals: EdgeTotals
     learned: dict[str, Floats]
     episodes: int
     version: tuple[int, int]
     heard_at: float
     """Wall-clock time, used only to say how old an answer is."""
-    attic: Attic
+    removed: RemovedServices
 
 
 def flatten(checkpoint: Checkpoint) -> list[bytes]:
-    """A copy that later changes leave alone. `pack` makes it a record."""
-    ledger = checkpoint.ledger
+    """A snapshot of a checkpoint, which later changes leave alone. `pack` makes it a record."""
+    totals = checkpoint.totals
     arrays = {f"learned/{name}": array for name, array in checkpoint.learned.items()}
-    arrays |= {f"attic/{name}": array for name, array in checkpoint.attic.rows.items()}
-    arrays["lifetime"] = ledger.lifetime
-    for number, totals in enumerate(ledger.boots.values()):
-        arrays[f"boot/{number}"] = totals.columns
-        if totals.tallies is not None:
-            arrays[f"boot/{number}/tallies"] = totals.tallies
+    # "attic" is the stored name of the removed services.
+    arrays |= {f"attic/{name}": array for name, array in checkpoint.removed.rows.items()}
+    arrays["lifetime"] = totals.lifetime
+    for number, last in enumerate(totals.boots.values()):
+        arrays[f"boot/{number}"] = last.columns
+        if last.tallies is not None:
+            arrays[f"boot/{number}/tallies"] = last.tallies
     hello = checkpoint.hello.SerializeToString()
     header = {
         "hello_bytes": len(hello),
         "episodes": checkpoint.episodes,
         "version": checkpoint.version,
         "heard_at": checkpoint.heard_at,
-        "boots": list(ledger.boots),
-        "older_boots": ledger.older,
-        "absent_for": checkpoint.attic.absent_for,
+        "boots": list(totals.boots),
+        "older_boots": totals.older,
+        "absent_for": checkpoint.removed.absent_for,
         "arrays": {name: array.shape for name, array in arrays.items()},
     }
     text = json.dumps(header).encode()
@@ -78,7 +79,7 @@ def pack(parts: list[bytes]) -> bytes:
 
 
 def decode(data: bytes, where: str) -> Checkpoint:
-    """`where` names the record in an error."""
+    """Reads a record, or raises UnreadableError, in which `where` names it."""
     try:
         magic, version = _PREFIX.unpack_from(data)
         if magic != _MAGIC:
@@ -107,16 +108,17 @@ def _decode(body: bytes) -> Checkpoint:
     for name, shape in header["arrays"].items():
         arrays[name] = np.frombuffer(body, "<f8", math.prod(shape), at).reshape(shape).copy()
         at += arrays[name].nbytes
-    ledger = Ledger(len(hello.services))
-    ledger.lifetime, ledger.older = _joined("lifetime", arrays), header["older_boots"]
+    totals = EdgeTotals(len(hello.services))
+    totals.lifetime, totals.older = _joined("lifetime", arrays), header["older_boots"]
     for number, boot in enumerate(header["boots"]):
-        ledger.boots[boot] = Totals(
+        totals.boots[boot] = Totals(
             _joined(f"boot/{number}", arrays), arrays.get(f"boot/{number}/tallies")
         )
     learned, absent = (under(arrays, prefix) for prefix in ("learned/", "attic/"))
-    attic, (epoch, sequence) = Attic(header.get("absent_for", {}), absent), header["version"]
+    removed = RemovedServices(header.get("absent_for", {}), absent)
+    epoch, sequence = header["version"]
     return Checkpoint(
-        hello, ledger, learned, header["episodes"], (epoch, sequence), header["heard_at"], attic
+        hello, totals, learned, header["episodes"], (epoch, sequence), header["heard_at"], removed
     )
 
 

@@ -11,7 +11,7 @@ from controller.checkpoint import UnreadableError
 from controller.edge import Edge
 from controller.errors import unknown_edge
 from controller.fleet import Fleet
-from controller.peers import Peers
+from controller.forwarder import Forwarder
 from slotwise.errors import InputError
 from slotwise.limits import MAX_NAME_LENGTH
 from slotwise.v1 import placement_pb2 as pb
@@ -21,8 +21,8 @@ _PAGE, _LARGEST_PAGE = 100, 1000
 
 
 class Directory:
-    def __init__(self, fleet: Fleet, peers: Peers) -> None:
-        self.fleet, self._peers = fleet, peers
+    def __init__(self, fleet: Fleet, forwarder: Forwarder) -> None:
+        self.fleet, self._forwarder = fleet, forwarder
 
     async def _owners(self, first: str = "", last: str | None = None) -> dict[str, str]:
         """The other controllers' edges, each with its controller's address."""
@@ -34,17 +34,17 @@ class Directory:
             if owner.controller != self.fleet.address or not store.has_claimed(edge)
         }
 
-    async def _stored(self, name: str, owner: str | None, trouble: str) -> Edge | None:
-        """From its checkpoint. `trouble` is why its owner, if it had one, did not answer."""
+    async def _stored(self, name: str, owner: str | None, failure: str) -> Edge | None:
+        """An edge from its checkpoint. `failure` is why its owner, if any, did not answer."""
         edge = await self.fleet.read(name)
         if edge and owner and (await self._owners(name, name)).get(name) == owner:
-            if not trouble:
-                trouble = (
+            if not failure:
+                failure = (
                     f"the controller that advertises {owner} holds edge {name!r}, but the one at "
                     "that address does not; unless it has just restarted, check its --advertise"
                 )
-                self.fleet.troubles.note("peer", f"{owner} is another", trouble)
-            edge.connected, edge.trouble = True, f"{trouble}; this is from the last checkpoint"
+                self.fleet.errors.note("peer", f"{owner} is another", failure)
+            edge.connected, edge.last_error = True, f"{failure}; this is from the last checkpoint"
         return edge
 
     def _looks_further(self, forwarded: bool) -> bool:
@@ -63,12 +63,12 @@ class Directory:
             return view(edge)
         check_edge_name(name)
         if self._looks_further(forwarded):
-            owner, trouble = (await self._owners(name, name)).get(name), ""
+            owner, failure = (await self._owners(name, name)).get(name), ""
             if owner is not None:
-                answer, trouble = await self._peers.ask(owner, method, request)
+                answer, failure = await self._forwarder.ask(owner, method, request)
                 if answer is not None:
                     return answer
-            if edge := await self._stored(name, owner, trouble):
+            if edge := await self._stored(name, owner, failure):
                 return view(edge)
         raise unknown_edge(name)
 
@@ -86,7 +86,7 @@ class Directory:
             if not self._looks_further(forwarded):
                 raise unknown_edge(name)
             if owner := (await self._owners(name, name)).get(name):
-                async with aclosing(self._peers.watch(owner, request)) as answers:
+                async with aclosing(self._forwarder.watch(owner, request)) as answers:
                     async for answer in answers:
                         told = []
                         yield answer
@@ -104,11 +104,12 @@ class Directory:
         names = {name for name in fleet.edges if name > after}
         remote: dict[str, pb.EdgeSummary] = {}
         owners: dict[str, str] = {}
-        troubles: dict[str, str] = {}
+        errors: dict[str, str] = {}
         if self._looks_further(forwarded):
             stored = await asyncio.to_thread(fleet.store.names, after, size + 1)
             owners = await self._owners(after, stored[-1] if len(stored) > size else None)
-            answers, troubles = await self._peers.ask_all({*owners.values()}, "ListEdges", request)
+            others = {*owners.values()}
+            answers, errors = await self._forwarder.ask_all(others, "ListEdges", request)
             for answer in answers:
                 remote |= {e.name: e for e in pb.ListEdgesResponse.FromString(answer).edges}
             names |= {*stored, *remote}
@@ -122,7 +123,7 @@ class Directory:
                 response.edges.append(remote[name])
             else:
                 try:
-                    if edge := await self._stored(name, owner, troubles.get(owner or "", "")):
+                    if edge := await self._stored(name, owner, errors.get(owner or "", "")):
                         response.edges.append(views.summary(edge, owner or ""))
                 except UnreadableError as error:
                     response.edges.add(name=name, trouble=str(error))
@@ -139,19 +140,17 @@ class Directory:
             for edge in self.fleet.edges.values()
             if edge.connected and (location := views.location(edge, request.service))
         }
-        troubles: dict[str, str] = {}
+        errors: dict[str, str] = {}
         if self._looks_further(forwarded):
             owners = {*(await self._owners()).values()}
-            answers, troubles = await self._peers.ask_all(owners, "LocateService", request)
+            answers, errors = await self._forwarder.ask_all(owners, "LocateService", request)
             if (own := self.fleet.address) in owners:
-                troubles[own] = f"some edges are held by another controller that advertises {own}"
+                errors[own] = f"some edges are held by another controller that advertises {own}"
             for answer in answers:
                 theirs = pb.LocateServiceResponse.FromString(answer).locations
                 found |= {location.edge: location for location in theirs}
         best = sorted(found.values(), key=views.location_order)
-        return pb.LocateServiceResponse(
-            locations=best[:limit], trouble="; ".join(troubles.values())
-        )
+        return pb.LocateServiceResponse(locations=best[:limit], trouble="; ".join(errors.values()))
 
 
 def check_edge_name(name: str) -> None:

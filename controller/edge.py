@@ -8,13 +8,13 @@ from typing import Self
 
 import numpy as np
 
-from controller import keepsakes
-from controller.attic import KEPT_DAYS, Attic
+from controller import agent_state
 from controller.checkpoint import Checkpoint, under
 from controller.history import History
-from controller.ledger import Ledger
-from controller.outcomes import OutcomeBook, check_outcomes
+from controller.outcomes import ReportedOutcomes, check_outcomes
+from controller.removed import KEPT_DAYS, RemovedServices
 from controller.settings import Settings
+from controller.totals import EdgeTotals
 from slotwise.errors import InputError
 from slotwise.learning.learner import Learner
 from slotwise.model import EdgeSpec, Floats
@@ -36,15 +36,15 @@ class Edge:
         self.hello, self.spec = hello, spec
         self.settings = settings
         self.learner = self._new_learner(spec)
-        self.ledger = Ledger(len(spec.services))
-        self.attic = Attic()
-        self.history, self.outcomes = History(), OutcomeBook()
+        self.totals = EdgeTotals(len(spec.services))
+        self.removed = RemovedServices()
+        self.history, self.outcomes = History(), ReportedOutcomes()
         self.placement = agent_pb2.PlacementReport()
         self.connected = False
-        self.trouble = ""
+        self.last_error = ""
         self.heard_at = time.monotonic()
         self.version = (0, 0)
-        """Of the last table pushed."""
+        """The version of the last table pushed."""
         self.applied = types_pb2.TableVersion()
         self.cached_answer: bytes | None = None
         """The serialised answer to GetPlacement, until something in it changes."""
@@ -60,7 +60,7 @@ class Edge:
     @classmethod
     def restored(cls, checkpoint: Checkpoint, settings: Settings) -> Self:
         edge = cls(checkpoint.hello, decode_hello(checkpoint.hello), settings)
-        edge.ledger, edge.attic = checkpoint.ledger, checkpoint.attic
+        edge.totals, edge.removed = checkpoint.totals, checkpoint.removed
         edge.version = checkpoint.version
         edge.applied.epoch, edge.applied.sequence = checkpoint.version
         edge._restore(checkpoint.learned, checkpoint.episodes)
@@ -72,7 +72,7 @@ class Edge:
         learned, heard_at = self._kept | self.learner.state(), time.time() - self.age
         episodes = self.learner.episodes
         return Checkpoint(
-            self.hello, self.ledger, learned, episodes, self.version, heard_at, self.attic
+            self.hello, self.totals, learned, episodes, self.version, heard_at, self.removed
         )
 
     def _new_learner(self, spec: EdgeSpec) -> Learner:
@@ -99,20 +99,20 @@ class Edge:
 
     @property
     def queued(self) -> int:
-        """With the requests that wait there for a peer to come back."""
+        """The requests queued at the edge, including those that wait for a peer to come back."""
         return sum(self.placement.queued) + sum(peer.queued for peer in self.placement.peers)
 
     def note_conflict(self, message: str) -> None:
         self._conflict, self._conflict_at = message, time.monotonic()
         self.notify()
 
-    def note_trouble(self, message: str) -> None:
-        if message != self.trouble:
-            self.trouble = message
+    def note_error(self, message: str) -> None:
+        if message != self.last_error:
+            self.last_error = message
             self.notify()
 
     def notify(self) -> None:
-        """Something in the placement has changed."""
+        """Tells the watchers that the placement has changed."""
         self.cached_answer = None
         if self._changed is not None:
             self._changed.set()
@@ -125,14 +125,14 @@ class Edge:
     def connect(self, hello: agent_pb2.Hello, spec: EdgeSpec, fence: int) -> None:
         if spec != self.spec:
             self._rearrange(spec)
-        self.outcomes = OutcomeBook()  # the agent tells them all anew
+        self.outcomes = ReportedOutcomes()  # the agent reports them all anew
         self.hello, self.connected, self.heard_at = hello, True, time.monotonic()
         # The fence alone would do, but for a store that was wiped, replaced or copied from.
         epoch = max(fence, self.version[0] + 1, hello.held.epoch + 1)
         self.version = (epoch, max(self.version[1], hello.held.sequence))
         self.applied.CopyFrom(hello.held)
         self._uptime, self._is_first_push = -1.0, True
-        self._added = np.array([terms.added_seconds for terms in hello.services])
+        self._added = np.array([given.added_seconds for given in hello.services])
         self.send_all_rows()
         self.notify()
 
@@ -145,10 +145,10 @@ class Edge:
         old = self.checkpoint()
         self.learner, self.spec = self._new_learner(spec), spec
         fresh = {f"learned/{name}": rows for name, rows in self.learner.state().items()}
-        held = {f"learned/{name}": rows for name, rows in old.learned.items()} | self.ledger.rows()
-        rows = self.attic.rearrange(before, held, after, fresh)
+        held = {f"learned/{name}": rows for name, rows in old.learned.items()} | self.totals.rows()
+        rows = self.removed.rearrange(before, held, after, fresh)
         self._restore(under(rows, "learned/"), old.episodes)
-        self.ledger.take_rows(rows)
+        self.totals.take_rows(rows)
         if gone := sorted({*before} - {*after}):
             message = "edge %s no longer lists %s; what is known of them is kept for %d days"
             log.warning(message, self.name, _some_of(gone), KEPT_DAYS)
@@ -156,7 +156,7 @@ class Edge:
             self.history, self.placement = History(), agent_pb2.PlacementReport()
 
     def take_report(self, report: agent_pb2.Report) -> bool:
-        """Books a report, and returns whether it has news to learn. A bad one changes nothing."""
+        """Applies a report, and returns whether there is more to learn. A bad one does nothing."""
         if not 0 <= report.uptime_seconds <= LARGEST_TOTAL:
             raise InputError("uptime_seconds is negative, too large or NaN")
         if report.uptime_seconds < self._uptime:
@@ -165,14 +165,14 @@ class Edge:
         if has_placement:
             check_placement(report.placement, len(self.spec.services))
         check_outcomes(report.outcomes, len(self.spec.services))
-        to_keep, delta = keepsakes.rows_in(report, len(self.spec.services)), None
+        to_keep, delta = agent_state.rows_in(report, len(self.spec.services)), None
         if report.HasField("totals"):
             observed = report.uptime_seconds - self._added
-            delta = self.ledger.take(self.hello.boot_id, report.totals, observed)
+            delta = self.totals.take(self.hello.boot_id, report.totals, observed)
 
         self._uptime, self.heard_at = report.uptime_seconds, time.monotonic()
         self.outcomes.take(report.outcomes, self.heard_at)
-        keepsakes.keep(to_keep, self._kept, len(self.spec.services))
+        agent_state.keep(to_keep, self._kept, len(self.spec.services))
         if has_placement:
             self.placement = agent_pb2.PlacementReport()
             self.placement.CopyFrom(report.placement)  # or it would hold on to the whole report
@@ -185,7 +185,7 @@ class Edge:
         seconds = float(delta.columns[OBSERVED].max(initial=0))
         counts = (seconds, sums[ARRIVALS], sums[DELIVERIES], sums[LATENCY])
         self.history.add_traffic(counts, self.queued, self.heard_at)
-        if self.attic.absent_for and (expired := self.attic.pass_time(seconds)):
+        if self.removed.absent_for and (expired := self.removed.pass_time(seconds)):
             log.info("edge %s: forgot %s, after %d days", self.name, _some_of(expired), KEPT_DAYS)
         if delta.columns.any():
             self._unlearned = delta if self._unlearned is None else delta.plus(self._unlearned)
@@ -208,7 +208,7 @@ class Edge:
         """The newest rows of all the services that changed since the last push."""
         push = encode_table(self.learner.push(np.flatnonzero(self._unsent)))
         if self._is_first_push:
-            keepsakes.give_back(self._kept, push)
+            agent_state.add_to_push(self._kept, push)
         self._unsent[:] = self._push_due = self._is_first_push = False
         self.version = (self.version[0], self.version[1] + 1)
         push.version.epoch, push.version.sequence = self.version

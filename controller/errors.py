@@ -1,4 +1,4 @@
-"""The controller's errors: those that refuse a call, and those that last for a while."""
+"""The controller's errors: those that refuse a call, and those that stay active for a while."""
 
 import logging
 import math
@@ -27,12 +27,12 @@ def unknown_edge(name: str) -> RefusedError:
     return RefusedError(grpc.StatusCode.NOT_FOUND, f"there is no edge called {name[:200]!r}")
 
 
-class Troubles:
+class ActiveErrors:
     def __init__(self) -> None:
         self._until: dict[Kind, dict[str, float]] = {kind: {} for kind in KINDS}
 
     def note(self, kind: Kind, subject: str, message: str, *, lasting: bool = False) -> None:
-        """It is logged if it is new. Unless `lasting`, it lapses a minute after it was last met."""
+        """Notes an error, and logs it if it is new. Unless `lasting`, it lapses in a minute."""
         now, until = monotonic(), self._until[kind]
         if until.get(subject, 0.0) < now:
             log.error("%s", message, extra=fields(event="trouble", kind=kind))

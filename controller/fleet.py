@@ -11,7 +11,7 @@ import grpc
 
 from controller import checkpoint
 from controller.edge import Edge
-from controller.errors import RefusedError, Troubles, unknown_edge
+from controller.errors import ActiveErrors, RefusedError, unknown_edge
 from controller.saver import Saver
 from controller.session import Session
 from controller.settings import Settings
@@ -24,19 +24,21 @@ from slotwise.wire.hello import decode_hello
 log = logging.getLogger(__name__)
 
 _ROUND_SECONDS = 1.0
-ROLL_CALL_SECONDS = 10.0
+SCAN_SECONDS = 10.0
 
 
 class Fleet:
-    def __init__(self, store: Store, settings: Settings, address: str, troubles: Troubles) -> None:
-        self.store, self.settings, self.address, self.troubles = store, settings, address, troubles
+    def __init__(
+        self, store: Store, settings: Settings, address: str, errors: ActiveErrors
+    ) -> None:
+        self.store, self.settings, self.address, self.errors = store, settings, address, errors
         self.edges: dict[str, Edge] = {}
         """With a shared store, the connected edges; otherwise all of them."""
         self.unowned: set[str] = set()
-        """With a shared store, the edges that no controller had at the last roll call."""
+        """With a shared store, the edges that no controller had at the last scan."""
         self.sessions: dict[str, Session] = {}
         self.counts: Counter[str] = Counter()
-        self.saver = Saver(store, troubles, self.counts)
+        self.saver = Saver(store, errors, self.counts)
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def open(self) -> None:
@@ -47,7 +49,7 @@ class Fleet:
                     self.edges[name] = edge
 
     async def read(self, name: str) -> Edge | None:
-        """An edge as it was last stored."""
+        """Reads an edge as it was last stored."""
         if (record := await asyncio.to_thread(self.store.load, name)) is None:
             return None
         where = f"edge {name!r} in the store {self.store.location}"
@@ -56,7 +58,7 @@ class Fleet:
             stored = await asyncio.to_thread(checkpoint.decode, record, where)
         except checkpoint.UnreadableError as error:
             if self.store.shared:  # otherwise it ends the controller, which says so
-                self.troubles.note("record", name, str(error))
+                self.errors.note("record", name, str(error))
             raise
         return Edge.restored(stored, self.settings)
 
@@ -76,7 +78,7 @@ class Fleet:
             self._check_room(name)
             claim = await self._claim(hello)
             if old := self.sessions.pop(name, None):
-                old.depose("the agent has opened a newer stream")
+                old.abort("the agent has opened a newer stream")
                 if self.store.shared:  # another controller may have held the edge in between
                     self.edges.pop(name).disconnect()
             try:
@@ -118,7 +120,7 @@ class Fleet:
             raise RefusedError(grpc.StatusCode.ALREADY_EXISTS, str(taken)) from None
 
     async def detach(self, session: Session) -> bool:
-        """Whether the edge's totals are safe: stored, or with an unshared store, at least held."""
+        """Ends a session. Returns whether its totals are stored, or held for an unshared store."""
         edge = session.edge
         async with self._lock(edge.name):
             if self.sessions.get(edge.name) is not session:
@@ -143,7 +145,7 @@ class Fleet:
             await asyncio.sleep(_ROUND_SECONDS)
             for session in self.sessions.values():
                 if not self.store.holds(session.claim):
-                    session.depose("this controller's claim on the edge has run out")
+                    session.abort("this controller's claim on the edge has run out")
             due = self.saver.due()
             absent = [name for name in due if name not in self.sessions]
             await self.saver.save([self.sessions[name] for name in due if name in self.sessions])
@@ -151,7 +153,7 @@ class Fleet:
                 await self._save_absent(name)
 
     async def _save_absent(self, name: str) -> None:
-        """For an edge whose agent left while the disk was full."""
+        """Saves an edge whose agent left while the disk was full."""
         async with self._lock(name):
             if name not in self.edges:
                 self.saver.forget(name)
@@ -160,18 +162,18 @@ class Fleet:
                 await self.saver.save_last(Session(self.edges[name], claim))
 
     async def close(self) -> None:
-        """After the last session has ended."""
+        """Saves what is unsaved. Call it after the last session has ended."""
         for name in self.saver.unsaved:
             await self._save_absent(name)
         for name in self.saver.unsaved:
             log.error("what edge %s reported since its last checkpoint could not be stored", name)
 
-    async def keep_roll(self) -> None:
+    async def keep_scanning(self) -> None:
         while self.store.shared:
             with suppress(StoreError):
                 stored = await asyncio.to_thread(self.store.names)
                 self.unowned = set(stored) - set(await asyncio.to_thread(self.store.owners))
-            await asyncio.sleep(ROLL_CALL_SECONDS)
+            await asyncio.sleep(SCAN_SECONDS)
 
     def _itself(self) -> Owner:
         return Owner(self.address, uuid.uuid4().hex, 0)
@@ -192,7 +194,7 @@ class Fleet:
             finally:
                 await asyncio.to_thread(self.store.release, claim)
             self.unowned.discard(name)
-            self.troubles.clear("record", name)
+            self.errors.clear("record", name)
             if edge := self.edges.pop(name, None):
                 edge.notify()
             elif not stored:

@@ -47,12 +47,10 @@ class ControllerMetrics(Collector):
             ("watchers", "Open WatchPlacement streams.", self._queries.watchers),
         ):
             yield GaugeMetricFamily(_PREFIX + name, text, value)
-        troubles = GaugeMetricFamily(
-            _PREFIX + "troubles", "What it cannot do now.", labels=["kind"]
-        )
+        errors = GaugeMetricFamily(_PREFIX + "troubles", "What it cannot do now.", labels=["kind"])
         for kind in KINDS:
-            troubles.add_metric([kind], fleet.troubles.count(kind))
-        yield troubles
+            errors.add_metric([kind], fleet.errors.count(kind))
+        yield errors
         for histogram in self.table_seconds.collect():
             histogram.samples = [s for s in histogram.samples if not s.name.endswith("_created")]
             yield histogram

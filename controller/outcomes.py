@@ -22,16 +22,16 @@ def check_outcomes(told: Mapping[int, Outcomes], service_count: int) -> None:
             raise InputError("outcomes are of no service, or negative, too large or NaN")
 
 
-class OutcomeBook:
+class ReportedOutcomes:
     def __init__(self) -> None:
         self._told: dict[int, tuple[bytes, float]] = {}  # a message would hold on to its report
-        self._troubled: set[int] = set()
+        self._failing: set[int] = set()
 
     def take(self, told: Mapping[int, Outcomes], now: float) -> None:
         for service, each in told.items():
             self._told[service] = each.SerializeToString(), now
             if each.last_failure:
-                self._troubled.add(service)
+                self._failing.add(service)
 
     def of(self, service: int) -> Outcomes | None:
         if service not in self._told:
@@ -45,7 +45,7 @@ class OutcomeBook:
 
     def in_all(self, names: Sequence[str]) -> Outcomes:
         total = Outcomes()
-        for service in self._troubled:
+        for service in self._failing:
             each = self.of(service) or Outcomes()
             for name in _COUNTS:
                 setattr(total, name, getattr(total, name) + getattr(each, name))
@@ -57,4 +57,4 @@ class OutcomeBook:
 
     @property
     def has_failures(self) -> bool:
-        return bool(self._troubled)
+        return bool(self._failing)

@@ -11,10 +11,10 @@ from itertools import islice
 from time import monotonic
 
 from controller import checkpoint
-from controller.errors import Troubles
+from controller.compute_lock import let_others_run
+from controller.errors import ActiveErrors
 from controller.session import Session
 from controller.stores.base import Store, StoreError
-from controller.turns import let_others_run
 
 _EDGES_A_ROUND = 20
 _BYTES_A_SECOND = 100_000  # for each edge; etcd keeps two minutes of every write
@@ -23,8 +23,8 @@ _RETRY_SECONDS, _LAST_TRIES_SECONDS = 0.25, 6.0
 
 
 class Saver:
-    def __init__(self, store: Store, troubles: Troubles, counts: Counter[str]) -> None:
-        self._store, self._troubles, self._counts = store, troubles, counts
+    def __init__(self, store: Store, errors: ActiveErrors, counts: Counter[str]) -> None:
+        self._store, self._errors, self._counts = store, errors, counts
         self._unsaved: dict[str, None] = {}
         self._not_before: dict[str, float] = {}
         self._writing = asyncio.Lock()  # or an older checkpoint could land on a newer one
@@ -40,7 +40,7 @@ class Saver:
         self._unsaved.pop(edge, None)
         self._not_before.pop(edge, None)
         if not self._unsaved:
-            self._troubles.clear("checkpoints", "")
+            self._errors.clear("checkpoints", "")
 
     def due(self) -> list[str]:
         now = monotonic()
@@ -58,7 +58,7 @@ class Saver:
         return saved
 
     async def save(self, sessions: Sequence[Session], *, release: bool = False) -> bool:
-        """Whether all of them were written."""
+        """Writes the sessions' checkpoints, and returns whether all were written."""
         async with self._writing:
             held = [session for session in sessions if self._store.holds(session.claim)]
             records = [(session.claim, await self._encode(session)) for session in held]
@@ -66,18 +66,18 @@ class Saver:
                 lost = await asyncio.to_thread(self._store.save, records, release) if held else []
             except StoreError as error:
                 self._counts["store_errors"] += 1
-                trouble = f"checkpoints are failing, and learning goes on in memory: {error}"
-                self._troubles.note("checkpoints", "", trouble, lasting=True)
+                failure = f"checkpoints are failing, and learning goes on in memory: {error}"
+                self._errors.note("checkpoints", "", failure, lasting=True)
                 for session in held:
-                    session.edge.note_trouble(trouble)
+                    session.edge.note_error(failure)
                     self.changed(session.edge.name)
                 return False
         if records:
-            self._troubles.clear("checkpoints", "", "checkpoints are being written again")
+            self._errors.clear("checkpoints", "", "checkpoints are being written again")
         for session in held:
-            session.edge.note_trouble("")
+            session.edge.note_error("")
             if session.claim in lost:
-                session.depose("another controller has claimed the edge")
+                session.abort("another controller has claimed the edge")
         return len(held) == len(sessions) and not lost
 
     async def _encode(self, session: Session) -> bytes:

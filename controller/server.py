@@ -12,10 +12,10 @@ from grpc_reflection.v1alpha import reflection
 
 from controller.dashboard import dashboard_routes
 from controller.directory import Directory
-from controller.errors import Troubles
+from controller.errors import ActiveErrors
 from controller.fleet import Fleet
+from controller.forwarder import Forwarder
 from controller.metrics import ControllerMetrics
-from controller.peers import Peers
 from controller.rpc.access import Access
 from controller.rpc.agents import AgentService
 from controller.rpc.certificates import Certificates
@@ -49,8 +49,8 @@ class Running(NamedTuple):
 @asynccontextmanager
 async def run_controller(settings: Settings) -> AsyncIterator[Running]:
     """Serves until the block ends, and then checkpoints every edge."""
-    troubles = Troubles()
-    access = Access(settings, troubles)
+    errors = ActiveErrors()
+    access = Access(settings, errors)
     _check(settings, access)
     check_tls(settings.tls_cert, settings.tls_key, settings.tls_ca)
     tls = Certificates(settings) if settings.tls_cert else None
@@ -63,12 +63,12 @@ async def run_controller(settings: Settings) -> AsyncIterator[Running]:
 
         store = await asyncio.to_thread(open_store, settings.store, settings.etcd_identity)
         stack.push_async_callback(asyncio.to_thread, store.close)
-        fleet = Fleet(store, settings, str(settings.advertise or reachable(address)), troubles)
+        fleet = Fleet(store, settings, str(settings.advertise or reachable(address)), errors)
         await fleet.open()
         stack.push_async_callback(fleet.close)
-        peers = Peers(_peer_identity(settings), troubles)
-        stack.push_async_callback(peers.close)
-        queries = Queries(Directory(fleet, peers))
+        forwarder = Forwarder(_peer_identity(settings), errors)
+        stack.push_async_callback(forwarder.close)
+        queries = Queries(Directory(fleet, forwarder))
         metrics = ControllerMetrics(fleet, queries)
         agents = AgentService(fleet, access, metrics.table_seconds.observe)
         healthy = health.aio.HealthServicer()
@@ -83,9 +83,9 @@ async def run_controller(settings: Settings) -> AsyncIterator[Running]:
             status, last = health_pb2.HealthCheckResponse, None
             while True:
                 if problem := store.problem():
-                    troubles.note("store", "", f"no agent can join: {problem}", lasting=True)
+                    errors.note("store", "", f"no agent can join: {problem}", lasting=True)
                 else:
-                    troubles.clear("store", "", "agents can join again")
+                    errors.clear("store", "", "agents can join again")
                 if (now := status.NOT_SERVING if problem else status.SERVING) != last:
                     for name in ("", *_SERVICES):
                         await healthy.set(name, last := now)
@@ -93,10 +93,10 @@ async def run_controller(settings: Settings) -> AsyncIterator[Running]:
 
         def prepare(new: Settings) -> Callable[[], None]:
             steps = [access.prepare(new), store.prepare(new.etcd_identity)]
-            steps += [peers.prepare(_peer_identity(new)), *(tls.prepare(new) if tls else ())]
+            steps += [forwarder.prepare(_peer_identity(new)), *(tls.prepare(new) if tls else ())]
             return all_of(steps)
 
-        chores = (fleet.keep_checkpoints(), fleet.keep_roll(), report_health())
+        chores = (fleet.keep_checkpoints(), fleet.keep_scanning(), report_health())
         await stack.enter_async_context(background(*chores))
         await server.start()
         stack.push_async_callback(agents.close)

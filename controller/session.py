@@ -18,5 +18,5 @@ class Session:
         if not self.ended.done():
             self.ended.set_result(reason)
 
-    def depose(self, why: str) -> None:
+    def abort(self, why: str) -> None:
         self.end(RefusedError(grpc.StatusCode.UNAVAILABLE, why))

@@ -37,7 +37,7 @@ def placement(edge: Edge) -> bytes:
         answer = pb.GetPlacementResponse()
         message, report = answer.placement, edge.placement
         message.edge, message.connected, message.conflict = edge.name, edge.connected, conflict
-        message.trouble = edge.trouble
+        message.trouble = edge.last_error
         message.capacity, message.url = report.capacity or edge.spec.capacity, edge.hello.url
         message.in_megabytes, sizes = edge.hello.in_megabytes, _sizes(edge)
         if report.memory.devices:
@@ -51,7 +51,7 @@ def placement(edge: Edge) -> bytes:
         message.cordoned = report.cordoned
         if edge.hello.HasField("sleep_capacity"):
             message.sleep_capacity = edge.hello.sleep_capacity
-        arrivals = np.minimum(edge.ledger.lifetime[ARRIVALS], 2**62).astype(np.int64).tolist()
+        arrivals = np.minimum(edge.totals.lifetime[ARRIVALS], 2**62).astype(np.int64).tolist()
         for position, spec in enumerate(edge.spec.services):
             if not spec.retired or position in states:
                 phase, queued, in_service = states.get(position, _ABSENT)
@@ -84,12 +84,12 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         used=min(sum(map(_sizes(edge), placed)), 2**32 - 1),
         services=sum(not service.retired for service in services),
         queued=edge.queued,
-        arrivals=_whole(edge.ledger.lifetime[ARRIVALS].sum()),
+        arrivals=_whole(edge.totals.lifetime[ARRIVALS].sum()),
         mean_latency_seconds=edge.history.mean_latency,
         table_version=edge.applied,
         controller=controller if edge.connected else "",
         conflict=edge.conflict,
-        trouble=edge.trouble,
+        trouble=edge.last_error,
         outcomes=edge.outcomes.in_all(edge.spec.names) if edge.outcomes.has_failures else None,
         cordoned=report.cordoned,
         peers=len(report.peers),
@@ -160,7 +160,7 @@ def index_table(edge: Edge, service: str) -> pb.GetIndexTableResponse:
         version=edge.applied,
         demands=[2.0 ** (LOWEST_LEVEL + level) for level in range(LEVELS)],
         counts=COUNTS,
-        trouble=edge.trouble,
+        trouble=edge.last_error,
         age_seconds=edge.age,
     )
     rows = {
@@ -179,12 +179,12 @@ def estimates(edge: Edge) -> pb.GetEstimatesResponse:
     response = pb.GetEstimatesResponse(
         episodes=edge.learner.episodes,
         confidence=CONFIDENCE,
-        trouble=edge.trouble,
+        trouble=edge.last_error,
         objective=OBJECTIVES[edge.spec.objective],
         age_seconds=edge.age,
     )
     arrival, delivery, start_time = edge.learner.estimates.intervals()
-    lifetime, wake_times = edge.ledger.lifetime.T.tolist(), edge.learner.wakes.seconds()
+    lifetime, wake_times = edge.totals.lifetime.T.tolist(), edge.learner.wakes.seconds()
     for i, (spec, totals) in enumerate(zip(edge.spec.services, lifetime, strict=True)):
         if not spec.retired:
             rates = [
@@ -210,7 +210,7 @@ def estimates(edge: Edge) -> pb.GetEstimatesResponse:
 def history(edge: Edge, *, decisions_only: bool) -> pb.GetHistoryResponse:
     response = edge.history.describe(time.monotonic(), decisions_only=decisions_only)
     response.services.extend(edge.spec.names)
-    response.age_seconds, response.trouble = edge.age, edge.trouble
+    response.age_seconds, response.trouble = edge.age, edge.last_error
     return response
 
 

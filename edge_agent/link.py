@@ -248,6 +248,6 @@ class Link:
         if table is not None:
             runtime.carry_out(scheduler.install(table, monotonic()))
             # What their stops cost is known again, and is shown with their outcomes.
-            runtime.journal.unreported.update(scheduler.services[at] for at in table.memories)
+            runtime.journal.unreported.update(scheduler.services[at] for at in table.agent_states)
         self.version, self._stale_since = version, None
         self.tables_applied += 1

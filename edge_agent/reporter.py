@@ -8,11 +8,11 @@ from edge_agent.runtime.copies import describe_copies, devices_of
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.addresses import is_down
 from slotwise.daemon.tasks import wait_for
-from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.phases import STOPPED
+from slotwise.scheduling.totals_reader import TotalsReader
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
 from slotwise.v1 import agent_pb2, types_pb2
-from slotwise.wire.memories import encode_memories, encode_rhythms
+from slotwise.wire.agent_state import encode_periods, encode_states
 from slotwise.wire.reports import PHASE_NUMBERS, encode_totals
 
 _SHORTEST_GAP = 0.1  # so at most ten reports a second
@@ -23,7 +23,7 @@ _QUIET_TOTALS = 60.0  # time with no arrivals is evidence too
 class Reporter:
     def __init__(self, runtime: Runtime, peers: Callable[[], Iterable[types_pb2.Peer]]) -> None:
         self._runtime, self._peers = runtime, peers
-        self._meter = Meter(runtime.scheduler)
+        self._reader = TotalsReader(runtime.scheduler)
         self._woken = asyncio.Event()
         self._reported_at = self._totals_at = monotonic()
         self._sleeps_until = 0.0
@@ -66,13 +66,13 @@ class Reporter:
         if everything or runtime.journal.placement_changed or runtime.events:
             self._add_placement(report.placement, now)
         if everything or self._totals_due_at() <= now:
-            totals, changed = self._meter.read(now)
+            totals, changed = self._reader.read(now)
             sent = list(range(len(services))) if everything else changed
             report.totals.CopyFrom(encode_totals(totals, sent))
-            rhythms = runtime.scheduler.policy.rhythms(now, everything=everything)
-            report.rhythms.extend(encode_rhythms(rhythms, time() - now))
-            memories = runtime.scheduler.policy.memories(services[at] for at in sent)
-            report.clients.extend(encode_memories(memories))
+            periods = runtime.scheduler.policy.periods(now, everything=everything)
+            report.rhythms.extend(encode_periods(periods, time() - now))
+            agent_states = runtime.scheduler.policy.agent_states(services[at] for at in sent)
+            report.clients.extend(encode_states(agent_states))
             self._totals_at, runtime.events = now, 0
         known = filter(runtime.counts.knows, services)
         for service in known if everything else runtime.journal.unreported:

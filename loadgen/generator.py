@@ -16,7 +16,7 @@ from typing import Any
 from urllib.parse import quote, urlsplit
 
 from loadgen.pool import Pool
-from loadgen.tally import LATE_SECONDS, Tally
+from loadgen.results import LATE_SECONDS, Results
 from slotwise.daemon.credentials import check_tls
 from slotwise.daemon.tasks import background, wait_for
 from slotwise.errors import InputError, SlotwiseError
@@ -54,15 +54,15 @@ class Generator:
         self._duration = b"&seconds=%.6f" if "?" in path else b"?seconds=%.6f"
         key = f"Authorization: Bearer {target.api_key}\r\n" if target.api_key else ""
         self._head = f"{head}{key}".encode()
-        self.tally = Tally(names)
+        self.results = Results(names)
         self.began = math.inf
         self._stopping, self._abandoning = asyncio.Event(), asyncio.Event()
-        self._stirred = asyncio.Event()  # the next thing to do may have come forward
+        self._woken = asyncio.Event()  # the next thing to do may have come forward
 
     def interrupt(self) -> None:
         """The first call ends the sending; the second, the wait for answers."""
         (self._abandoning if self._stopping.is_set() else self._stopping).set()
-        self._stirred.set()
+        self._woken.set()
 
     async def play(self, sessions: Iterable[Session], *, named: bool = True) -> dict[str, Any]:
         """Sends the sessions, and returns the report. A NaN duration is left to the server.
@@ -82,7 +82,7 @@ class Generator:
                     pass
             finally:
                 self._pool.close()
-        return self.tally.report(seconds)
+        return self.results.report(seconds)
 
     async def _expire(self) -> None:
         while True:
@@ -103,8 +103,8 @@ class Generator:
     async def _rest(self, due: float) -> None:
         """Until then at most. It lets answers in, even if that is past."""
         if (ahead := due - monotonic()) > 1.5 * _TICK:
-            self._stirred.clear()
-            await wait_for(self._stirred, min(ahead - (0.01 if ahead > 0.05 else _TICK), 3600))
+            self._woken.clear()
+            await wait_for(self._woken, min(ahead - (0.01 if ahead > 0.05 else _TICK), 3600))
             return
         await asyncio.sleep(0)
         # Short blocking naps keep gaps below a tick true without burning the core.
@@ -112,11 +112,11 @@ class Generator:
             time.sleep(min(ahead - _NAP / 4, _NAP))
 
     def _send(self, clients: Clients, lag: float, named: bool) -> None:
-        call, tally = clients.send(), self.tally
+        call, results = clients.send(), self.results
         service, duration = call.step[:2]
-        tally.sent[service] += 1
-        tally.late += lag > LATE_SECONDS
-        tally.worst_lag = max(tally.worst_lag, lag)
+        results.sent[service] += 1
+        results.late += lag > LATE_SECONDS
+        results.worst_lag = max(results.worst_lag, lag)
         query = b"" if math.isnan(duration) else self._duration % duration
         name = b"User-Agent: slotwise-load (session %d)\r\n" % call.session if named else b""
         request = b"%b%b%b%b\r\n" % (self._lines[service], query, self._head, name)
@@ -124,7 +124,7 @@ class Generator:
 
     def _done(self, call: Call, result: int | str, wait: float) -> None:
         now = monotonic() - self.began
-        self.tally.add(call.step.service, result, now - call.at, wait)
+        self.results.add(call.step.service, result, now - call.at, wait)
         if call.answered is not unheeded:
             call.answered(now)
-            self._stirred.set()
+            self._woken.set()

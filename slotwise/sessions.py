@@ -51,7 +51,7 @@ class Clients:
         """They come in the order of their first requests, and are read only as those fall due."""
         self._coming = enumerate(map(iter, sessions))
         self._agenda: list[tuple[float, int, Step, int, Iterator[Step]]] = []
-        self._tickets = count()
+        self._order = count()
         self._newest = -1  # the session that has not begun
         self._unanswered = 0
         self._admit_another()
@@ -89,7 +89,7 @@ class Clients:
         self._book(following, session, rest, now)
 
     def _book(self, step: Step, session: int, rest: Iterator[Step], since: float) -> None:
-        heappush(self._agenda, (since + step.delay, next(self._tickets), step, session, rest))
+        heappush(self._agenda, (since + step.delay, next(self._order), step, session, rest))
 
 
 def unheeded(now: float) -> None:

@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 from loadgen.generator import Generator, Target
-from loadgen.tally import LATE_SECONDS
+from loadgen.results import LATE_SECONDS
 from slotwise.daemon.tasks import background
 from slotwise.sessions import Session
 from slotwise.workload.durations import without_swaps
@@ -45,7 +45,7 @@ async def send(
     if speed != 1:
         sessions = (_faster(each, speed) for each in sessions)
     generator = Generator(target, source.names)
-    tally = generator.tally
+    results = generator.results
     on_interrupt(generator.interrupt)
 
     async def show_progress() -> None:
@@ -53,18 +53,18 @@ async def send(
             while True:
                 await asyncio.sleep(0.25)
                 share = max(time.monotonic() - generator.began, 0) / (length or 1)
-                counts = (sum(tally.sent), sum(tally.served), tally.errors.total())
+                counts = (sum(results.sent), sum(results.served), results.errors.total())
                 update(share, "{:,} sent, {:,} served, {:,} failed".format(*counts))
 
     async with background(show_progress()):
         report = await generator.play(sessions, named=named)
     if not report["kept_up"]:
         note(
-            f"warning: the generator could not keep up: {tally.late:,} requests left over "
-            f"{LATE_SECONDS * 1000:.0f} ms late, one by {tally.worst_lag:.2f} s. "
+            f"warning: the generator could not keep up: {results.late:,} requests left over "
+            f"{LATE_SECONDS * 1000:.0f} ms late, one by {results.worst_lag:.2f} s. "
             "The latencies include that."
         )
-    for cause, count in tally.errors.items():
+    for cause, count in results.errors.items():
         note(f"{count:,} requests failed: {cause}")
     return report
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import grpc
 
-from controller.errors import RefusedError, Troubles
+from controller.errors import ActiveErrors, RefusedError
 from controller.rpc.status import Context
 from controller.settings import Settings
 from slotwise.daemon.credentials import Secrets, presented_secret
@@ -20,15 +20,15 @@ from slotwise.errors import InputError
 
 _OPEN = "grpc.health.v1.Health"  # for orchestrators' probes
 _ROLES = {"slotwise.v1.AgentService": "agent", "slotwise.v1.OperatorService": "operator"}
-_HEARD_OUT, _HEARING_SECONDS = 8, 2.0
+_MOST_AWAITED, _AWAIT_SECONDS = 8, 2.0
 
 
 class Access(grpc.aio.ServerInterceptor):
-    def __init__(self, settings: Settings, troubles: Troubles) -> None:
-        self._mutual, self._troubles = settings.mutual_tls, troubles
+    def __init__(self, settings: Settings, errors: ActiveErrors) -> None:
+        self._mutual, self._errors = settings.mutual_tls, errors
         self._secrets = _secrets_by_role(settings)
         self.has_tokens = any(self._secrets.values())
-        self._hearing = asyncio.Semaphore(_HEARD_OUT)
+        self._awaiting = asyncio.Semaphore(_MOST_AWAITED)
 
     def prepare(self, settings: Settings) -> Callable[[], None]:
         """Checks new tokens, and returns what puts them in force for new calls."""
@@ -44,7 +44,7 @@ class Access(grpc.aio.ServerInterceptor):
         return self.has_tokens or self._mutual
 
     def may_read(self, secret: str) -> bool:
-        """On the admin port, where no certificate is asked for."""
+        """Whether a secret may read the admin port, where no certificate is asked for."""
         return not self.has_tokens or self._secrets["reader"].accept(secret)
 
     def _refusal(self, role: str, secret: str) -> RefusedError | None:
@@ -74,13 +74,13 @@ class Access(grpc.aio.ServerInterceptor):
         async def deny(_: object, context: Context) -> None:
             if _ROLES.get(service) == "agent":
                 message = f"refused the agent at {context.peer()}, and perhaps others: {refusal}"
-                self._troubles.note("refusal", refusal.code.name, message)
+                self._errors.note("refusal", refusal.code.name, message)
             # gRPC tells a client whose write meets the refusal of an internal error, and drops the
-            # reason. So its first message is awaited, though never those of many strangers at once.
-            if not self._hearing.locked():
-                async with self._hearing:
+            # reason. So its first message is awaited, though never from many clients at once.
+            if not self._awaiting.locked():
+                async with self._awaiting:
                     with suppress(TimeoutError):
-                        async with asyncio.timeout(_HEARING_SECONDS):
+                        async with asyncio.timeout(_AWAIT_SECONDS):
                             await context.read()
             await context.abort(refusal.code, str(refusal))
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import grpc
 
+from controller.compute_lock import ComputeLock
 from controller.errors import RefusedError
 from controller.fleet import Fleet
 from controller.rpc.access import Access
 from controller.rpc.status import Context, code_of, refuse
 from controller.session import Session
-from controller.turns import Turns
 from slotwise.daemon.tasks import log_failure
 from slotwise.errors import InputError, SlotwiseError
 from slotwise.v1 import agent_pb2
@@ -26,8 +26,8 @@ _HELLO_SECONDS = 10.0
 class AgentService:
     def __init__(self, fleet: Fleet, access: Access, time_table: Callable[[float], None]) -> None:
         self._fleet, self._access, self._time_table = fleet, access, time_table
-        self._turns = Turns()
-        self._stays: set[asyncio.Task[Exception | None]] = set()
+        self._computing = ComputeLock()
+        self._serving: set[asyncio.Task[Exception | None]] = set()
 
     async def Connect(self, _: object, context: Context) -> None:
         try:
@@ -42,12 +42,12 @@ class AgentService:
         # gRPC cancels this handler at any await, but an edge once claimed must be saved and
         # released.
         gone = asyncio.get_running_loop().create_future()
-        stay = asyncio.create_task(self._stay(first.hello, context, gone))
-        self._stays.add(stay)
-        stay.add_done_callback(self._stays.discard)
-        stay.add_done_callback(log_failure)
+        serving = asyncio.create_task(self._serve(first.hello, context, gone))
+        self._serving.add(serving)
+        serving.add_done_callback(self._serving.discard)
+        serving.add_done_callback(log_failure)
         try:
-            reason = await asyncio.shield(stay)
+            reason = await asyncio.shield(serving)
         finally:
             gone.set_result(None)
         if isinstance(reason, SlotwiseError):
@@ -56,11 +56,11 @@ class AgentService:
     async def close(self) -> None:
         """Ends every stream, with a last checkpoint of each edge."""
         for session in self._fleet.sessions.values():
-            session.depose("the controller is shutting down")
-        if self._stays:
-            await asyncio.wait(self._stays)
+            session.abort("the controller is shutting down")
+        if self._serving:
+            await asyncio.wait(self._serving)
 
-    async def _stay(
+    async def _serve(
         self, hello: agent_pb2.Hello, context: Context, gone: "asyncio.Future[None]"
     ) -> Exception | None:
         try:
@@ -69,10 +69,10 @@ class AgentService:
         except SlotwiseError as error:
             if (code := code_of(error)) is not grpc.StatusCode.ALREADY_EXISTS:  # that is a conflict
                 message = f"refused edge {hello.edge[:200]!r}, and perhaps others: {error}"
-                self._fleet.troubles.note("refusal", code.name, message)
+                self._fleet.errors.note("refusal", code.name, message)
             return error
         gone.add_done_callback(lambda _: session.end())
-        stream = _Stream(self._fleet, session, context, self._turns, self._time_table)
+        stream = _Stream(self._fleet, session, context, self._computing, self._time_table)
         tasks = [
             asyncio.create_task(_until_end(work, session)) for work in (stream.read, stream.push)
         ]
@@ -83,7 +83,7 @@ class AgentService:
                 task.cancel()
             safe = await self._fleet.detach(session)
         if reason is None and not safe:
-            why = self._fleet.store.problem() or session.edge.trouble or "the claim was lost"
+            why = self._fleet.store.problem() or session.edge.last_error or "the claim was lost"
             return RefusedError(grpc.StatusCode.UNAVAILABLE, f"the totals were not stored: {why}")
         return reason
 
@@ -108,12 +108,12 @@ class _Stream:
         fleet: Fleet,
         session: Session,
         context: Context,
-        turns: Turns,
+        computing: ComputeLock,
         time_table: Callable[[float], None],
     ) -> None:
         self._fleet, self._session, self._edge = fleet, session, session.edge
-        self._context, self._turns, self._time_table = context, turns, time_table
-        self._news, self._answered = asyncio.Event(), asyncio.Event()
+        self._context, self._computing, self._time_table = context, computing, time_table
+        self._reported, self._answered = asyncio.Event(), asyncio.Event()
 
     async def read(self) -> None:
         fleet, edge = self._fleet, self._edge
@@ -128,7 +128,7 @@ class _Stream:
                 try:
                     if edge.take_report(message.report):
                         fleet.saver.changed(edge.name)
-                        self._news.set()
+                        self._reported.set()
                 except InputError as error:
                     fleet.counts["rejected_reports"] += 1
                     log.warning("rejected a report from edge %s: %s", edge.name, error)
@@ -150,11 +150,11 @@ class _Stream:
         self._answered.set()
 
     async def push(self) -> None:
-        """The only writer. One table is outstanding at a time, so a slow agent skips ahead."""
+        """Sends the tables. One is unacknowledged at most, so a slow agent skips to the newest."""
         fleet, session, first = self._fleet, self._session, True
         while True:
-            self._news.clear()
-            async with self._turns.take():
+            self._reported.clear()
+            async with self._computing.take():
                 if session.ended.done() or not fleet.store.holds(session.claim):
                     break
                 fleet.counts["episodes"] += not first
@@ -164,9 +164,9 @@ class _Stream:
                 await self._context.write(message)
                 del message
                 await self._answered.wait()
-            await self._news.wait()
+            await self._reported.wait()
             first = False
-        session.depose("this controller's claim on the edge has run out")
+        session.abort("this controller's claim on the edge has run out")
 
     def _table(self) -> agent_pb2.ConnectResponse:
         began = time.perf_counter()

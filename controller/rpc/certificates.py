@@ -26,7 +26,7 @@ class Certificates:
         )
 
     def _fetch(self) -> grpc.ServerCertificateConfiguration | None:
-        """gRPC asks at each handshake, from a thread of its own. None keeps what it has."""
+        """A new certificate, or None to keep the last. gRPC's thread asks at each handshake."""
         return self._fresh.pop() if self._fresh else None
 
     def _read(self, settings: Settings) -> grpc.ServerCertificateConfiguration:

@@ -13,7 +13,7 @@ import grpc
 from controller import views
 from controller.directory import Directory, check_edge_name
 from controller.edge import Edge
-from controller.peers import FORWARDED
+from controller.forwarder import FORWARDED
 from controller.rpc.status import Context, refuse
 from slotwise.errors import SlotwiseError
 from slotwise.v1 import operator_pb2
@@ -36,7 +36,7 @@ class Queries:
         self.watchers = 0
 
     async def answer(self, method: str, request: Any, *, forwarded: bool = False) -> bytes:
-        """Any of UNARY_QUERIES."""
+        """The serialised answer to any of UNARY_QUERIES."""
         directory = self._directory
         if method == "ListEdges":
             return (await directory.list_edges(request, forwarded)).SerializeToString()

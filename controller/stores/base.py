@@ -21,7 +21,7 @@ class Owner:
     attempt: int
 
     def supersedes(self, other: "Owner") -> bool:
-        """An agent has one stream at a time, so its newer one means that the older is dead."""
+        """Whether this is the same agent's newer stream, which means that the other is dead."""
         return self.boot_id == other.boot_id and self.attempt >= other.attempt
 
 
@@ -48,11 +48,11 @@ class Store(ABC):
 
     @abstractmethod
     def claim(self, edge: str, owner: Owner) -> Claim:
-        """Raises TakenError if the edge has an owner that this one does not supersede."""
+        """Claims an edge. Raises TakenError if it has an owner that this does not supersede."""
 
     @abstractmethod
     def release(self, claim: Claim) -> None:
-        """Does nothing if the claim has been lost. It never fails, but may take effect later."""
+        """Ends a claim, unless it was lost. It never fails, but may take effect later."""
 
     @abstractmethod
     def save(self, records: Sequence[tuple[Claim, bytes]], release: bool = False) -> list[Claim]:
@@ -66,7 +66,7 @@ class Store(ABC):
 
     @abstractmethod
     def delete(self, claim: Claim) -> bool:
-        """Whether there was a record and the claim stood."""
+        """Deletes a record. Returns whether there was one and the claim stood."""
 
     @abstractmethod
     def names(self, after: str = "", limit: int = 0) -> list[str]:
@@ -74,7 +74,7 @@ class Store(ABC):
 
     @abstractmethod
     def owners(self, first: str = "", last: str | None = None) -> dict[str, Owner]:
-        """Of the claimed edges from `first` to `last`, inclusive."""
+        """The owners of the claimed edges from `first` to `last`, inclusive."""
 
     @abstractmethod
     def close(self) -> None: ...

@@ -6,7 +6,7 @@
     PREFIX/owners/NAME          its claim, under the owning controller's lease
 
 A claim's fence is the revision that wrote it. Every write is a transaction on that revision, so a
-deposed owner cannot write, whatever it believes. A call that timed out may still be applied, even
+former owner cannot write, whatever it believes. A call that timed out may still be applied, even
 after later ones, and each write here allows for that.
 
 Parts are what layout 2 adds. A store stays at layout 1 until it first needs them.
@@ -47,18 +47,18 @@ class EtcdStore(Store):
         self._edges, self._owners = f"{prefix}/edges/", f"{prefix}/owners/"
         self._held: dict[str, Claim] = {}
         self._claiming: Counter[str] = Counter()
-        self._memory = threading.Lock()
+        self._claims_lock = threading.Lock()
         self._unreachable = self._alarm = ""
         self._check_layout()
         self._lease.renew()
         self._closing = threading.Event()
         # Threads, so that neither a busy event loop nor slow tidying costs the lease.
-        self._keepers = [
+        self._threads = [
             threading.Thread(target=work, name=f"etcd{work.__name__}", daemon=True)
             for work in (self._keep_alive, self._keep_tidy)
         ]
-        for keeper in self._keepers:
-            keeper.start()
+        for thread in self._threads:
+            thread.start()
 
     def _check_layout(self) -> None:
         if self._get(self._format)[0] is None:
@@ -91,7 +91,7 @@ class EtcdStore(Store):
                 self._drop_orphans()
 
     def _drop_orphans(self) -> None:
-        """Claims under our lease that we do not know of would lock their edges out for ever."""
+        """Deletes claims under our lease that we do not know of, which would lock edges out."""
         for key in (base64.b64decode(key).decode() for key in self._lease.keys()):  # noqa: SIM118
             if not self.has_claimed(edge := key.removeprefix(self._owners)):
                 _, revision, lease = self._get(key)
@@ -100,7 +100,7 @@ class EtcdStore(Store):
                     log.info("gave up a stray claim on edge %s", edge)
 
     def has_claimed(self, edge: str) -> bool:
-        with self._memory:
+        with self._claims_lock:
             return edge in self._held or edge in self._claiming
 
     def holds(self, claim: Claim) -> bool:
@@ -120,7 +120,7 @@ class EtcdStore(Store):
         return self._gateway.prepare(identity)
 
     def _get(self, key: str, revision: int = 0) -> tuple[bytes | None, int, int]:
-        """Its value, the revision that wrote it, and its lease."""
+        """A key's value, the revision that wrote it, and its lease."""
         answer = self._gateway.call("/kv/range", {"key": b64(key), "revision": revision})
         for found in answer.get("kvs", ()):
             value = base64.b64decode(found.get("value", ""))
@@ -144,13 +144,13 @@ class EtcdStore(Store):
     def claim(self, edge: str, owner: Owner) -> Claim:
         if problem := self.problem():
             raise StoreError(problem)
-        with self._memory:
+        with self._claims_lock:
             self._claiming[edge] += 1
         try:
             self._held[edge] = claim = self._claim(edge, owner)
             return claim
         finally:
-            with self._memory:
+            with self._claims_lock:
                 self._claiming -= Counter([edge])
 
     def _claim(self, edge: str, owner: Owner) -> Claim:
@@ -173,7 +173,7 @@ class EtcdStore(Store):
                 self._transact(key := self._owners + claim.edge, claim.fence, [_delete(key)])
 
     def _let_go(self, claim: Claim) -> None:
-        with self._memory:
+        with self._claims_lock:
             if self._stands(claim):
                 del self._held[claim.edge]
 
@@ -190,7 +190,7 @@ class EtcdStore(Store):
         return lost
 
     def _write(self, claim: Claim, record: bytes, release: bool) -> Json:
-        """The transaction that makes it the edge's record. Its parts, if any, are written now."""
+        """The transaction that stores an edge's record. Its parts, if any, are written now."""
         key, owner = self._edges + claim.edge, self._owners + claim.edge
         first, last = self._span_of_parts(claim.edge)
         # With the release in the same transaction, no earlier write can come after the last one.
@@ -244,14 +244,14 @@ class EtcdStore(Store):
 
     def close(self) -> None:
         self._closing.set()
-        for keeper in self._keepers:
-            keeper.join()
+        for thread in self._threads:
+            thread.join()
         self._lease.revoke()
         self._gateway.close()
 
 
 def _owner(value: bytes) -> Owner | None:
-    """None for what no controller wrote, which is no claim."""
+    """Parses a claim. A value that no controller wrote is no claim, and gives None."""
     try:
         fields = json.loads(value)
         return Owner(fields["controller"], fields["boot_id"], fields["attempt"])

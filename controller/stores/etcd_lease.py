@@ -44,7 +44,7 @@ class Lease:
                 self._gateway.call("/lease/revoke", {"ID": self.id})
 
     def keys(self) -> list[str]:
-        """In base64."""
+        """The keys under the lease, in base64."""
         answer = self._gateway.call("/lease/timetolive", {"ID": self.id, "keys": True})
         return list(answer.get("keys", ()))
 

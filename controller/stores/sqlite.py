@@ -29,7 +29,7 @@ class SqliteStore(Store):
 
     def __init__(self, path: Path) -> None:
         self.location = str(path)
-        self._disk, self._memory = threading.Lock(), threading.Lock()
+        self._disk, self._claims_lock = threading.Lock(), threading.Lock()
         self._claims: dict[str, tuple[Claim, Owner]] = {}
         self._fence = 0
         with ExitStack() as opened:
@@ -77,7 +77,7 @@ class SqliteStore(Store):
         return self._claims.get(claim.edge, (None,))[0] == claim
 
     def claim(self, edge: str, owner: Owner) -> Claim:
-        with self._memory:
+        with self._claims_lock:
             if (held := self._claims.get(edge)) and not owner.supersedes(held[1]):
                 raise TakenError(edge, held[1])
             self._fence += 1
@@ -85,7 +85,7 @@ class SqliteStore(Store):
             return self._claims[edge][0]
 
     def release(self, claim: Claim) -> None:
-        with self._memory:
+        with self._claims_lock:
             if self.holds(claim):
                 del self._claims[claim.edge]
 
@@ -114,7 +114,7 @@ class SqliteStore(Store):
             return [name for (name,) in db.execute(query, (after, limit or -1))]
 
     def owners(self, first: str = "", last: str | None = None) -> dict[str, Owner]:
-        with self._memory:
+        with self._claims_lock:
             return {
                 edge: owner
                 for edge, (_, owner) in self._claims.items()

@@ -12,16 +12,16 @@ from math import exp
 
 import numpy as np
 
-from slotwise.foresight.regulars import Regulars
+from slotwise.foresight.burst_counts import BurstCounts
 from slotwise.model import Floats
 
 _HORIZONS = 0.5 * 7.0 ** np.arange(5)
-"""In units of the edge's time scale. The five terms are written out below, for speed."""
-_PRIOR, _MEMORY = 20, 300  # arrivals that the even weights count as, and that are remembered
+"""The horizons, in mean start times. Sums over the five are written out below, for speed."""
+_PRIOR, _REMEMBERED = 20, 300  # arrivals that the even weights count as, and that are remembered
 _LEAST_WEIGHT = 0.002  # so that a horizon can win its weight back
 _REFIT_EVERY = 8
 _SHORTEST_GAP = 0.3  # of the time scale; no eviction hangs on foreseeing a shorter one
-_SILENT = 4.0  # of the time scale; after this, Regulars has a say
+_SILENT = 4.0  # of the time scale; after this, BurstCounts corrects the rate
 
 _Five = tuple[float, float, float, float, float]
 
@@ -32,12 +32,12 @@ class Demand:
         self._weights: Floats = np.full(len(_HORIZONS), 1 / len(_HORIZONS))
         self._credits: list[_Five] = []
         self._seen = _PRIOR
-        self._regulars = Regulars()
+        self._burst_counts = BurstCounts()
         self.time_scale = 1.0
         self.begin(now)
 
     def begin(self, now: float) -> None:
-        """It has seen nothing of the time before this."""
+        """Sets the time at which observation began."""
         self._born = now
         self.rescale(self.time_scale, now)
 
@@ -47,7 +47,7 @@ class Demand:
         self._refresh(now)
 
     def _refresh(self, now: float) -> None:
-        """What a count adds to the rate, for each horizon. The long ones are not yet full."""
+        """Works out what a count adds to the rate at each horizon, allowing for a short history."""
         age = now - self._born + self.time_scale
         pairs = zip(self._weights.tolist(), self._decays, strict=True)
         self._gains: list[float] = [
@@ -67,7 +67,7 @@ class Demand:
         a, b, c, d, e = counts = self._decayed(service, now)
         gap = now - self._counts[service][0] if e > 1e-100 else 0.0
         if gap > _SILENT * self.time_scale or e <= 1e-100:
-            self._regulars.opened(service, partial(self._silent_rate, now))
+            self._burst_counts.opened(service, partial(self._silent_rate, now))
         self._counts[service] = (now, (a + n, b + n, c + n, d + n, e + n))
         if gap > _SHORTEST_GAP * self.time_scale:
             self._credits.append(counts)
@@ -77,7 +77,7 @@ class Demand:
     def _refit(self, now: float) -> None:
         parts = np.array(self._credits) * self._gains
         shares = (parts / parts.sum(axis=1, keepdims=True)).sum(axis=0)
-        self._seen = min(self._seen + len(parts), _MEMORY)
+        self._seen = min(self._seen + len(parts), _REMEMBERED)
         moved = self._weights + (shares - len(parts) * self._weights) / self._seen
         self._weights = np.maximum(moved, _LEAST_WEIGHT)
         self._credits.clear()
@@ -92,7 +92,7 @@ class Demand:
         """As `rate`, but it changes nothing, so `now` may be in the future."""
         rate = self._sum(service, now)
         if rate and now > self._counts[service][0] + _SILENT * self.time_scale:
-            return self._regulars.adjust(service, rate)
+            return self._burst_counts.adjust(service, rate)
         return rate
 
     def _silent_rate(self, now: float, service: int) -> float:

@@ -12,7 +12,7 @@ _REFIT_SHARE = 0.1  # the hazards are worked out again when so much of the histo
 
 
 class Gaps:
-    """A bin with few gaps leans on a `prior`: other gaps, or one chance for every bin."""
+    """A distribution of gaps. A bin with few leans on a `prior`: other gaps, or a fixed chance."""
 
     def __init__(self, prior: "Gaps | float", weight: float, counts: Sequence[float] = ()) -> None:
         self._prior, self._weight = prior, weight
@@ -52,9 +52,9 @@ class Gaps:
         return self._summed[at] + self._hazards[at] * min((seconds - EDGES[at]) / _WIDTHS[at], 1.0)
 
     def spells(self, idle: float, end: float, risk: float) -> Iterator[tuple[float, float, float]]:
-        """For a gap that has lasted `idle`, with `risk` times the usual hazard, bin by bin.
+        """The future of a gap that has lasted `idle`, at `risk` times the usual hazard.
 
-        Each is when it ends, the chance of a return within it, and the mean time spent in it.
+        For each bin: when it ends, the chance of a return within it, and the mean time spent in it.
         """
         self._fit()
         away, hazards = 1.0, self._hazards

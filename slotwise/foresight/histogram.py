@@ -6,7 +6,7 @@ from typing import Final
 
 BINS: Final = 40
 EDGES: Final = (0.0, *(0.03 * 1.5**n for n in range(BINS)))
-"""In seconds. The last bin also has all that is longer."""
+"""The bins' edges, in seconds. The last bin also has all that is longer."""
 _KEPT = 0.995  # of each sample's weight, at every later one
 
 
@@ -33,7 +33,7 @@ class Histogram:
         return [count / self._unit for count in self._counts]
 
     def left_after(self, age: float, guess: float, weight: float) -> float:
-        """The mean left of those that lasted so long. `guess` counts as `weight` more of them."""
+        """The mean time left of a sample that has lasted `age`. `guess` is a prior of `weight`."""
         count = weight * self._unit
         seconds = count * guess
         for at in range(bin_of(age), BINS):

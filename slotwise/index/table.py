@@ -50,10 +50,10 @@ class IndexTable:
     """For one episode, these services are placed exactly when they hold this many requests."""
     wake_times: Mapping[int, float] = field(default_factory=dict)
     """Of services that have woken. The agent draws their indices for sleep from these."""
-    rhythms: Mapping[int, Sequence[float]] = field(default_factory=dict)
-    """As the agent reported them before a restart, with their times on its present clock."""
-    memories: Mapping[int, Mapping[str, Sequence[float]]] = field(default_factory=dict)
-    """Likewise, what it knew of each service's clients."""
+    periods: Mapping[int, Sequence[float]] = field(default_factory=dict)
+    """The periods that the agent reported before a restart, with times on its present clock."""
+    agent_states: Mapping[int, Mapping[str, Sequence[float]]] = field(default_factory=dict)
+    """Likewise, the rest of what it had learned of each service."""
 
     def validate(self, service_count: int) -> None:
         """Raises InputError, with the reason, unless the table is fit to apply."""
@@ -66,7 +66,7 @@ class IndexTable:
         for service, threshold in self.thresholds.items():
             if not (0 <= service < service_count and 1 <= threshold < STATES):
                 raise InputError(f"threshold {threshold} for service {service} is out of range")
-        for by_service in (self.wake_times, self.rhythms, self.memories):
+        for by_service in (self.wake_times, self.periods, self.agent_states):
             _check_services(np.array(list(by_service), dtype=np.int64), service_count)
         _check_values("wake_seconds", np.array(list(self.wake_times.values())))
         if (swaps := self.swaps) is not None:

@@ -18,8 +18,8 @@ from slotwise.totals import (
 )
 
 _ORDER = np.array([ARRIVALS, DELIVERIES, STARTS, OBSERVED, SERVICE_SECONDS, START_SECONDS])
-_MEMORY = np.array([[20_000.0], [20_000.0], [8.0]])  # events of each kind that an estimate holds
-_MEMORY_SECONDS = 86_400.0  # arrivals also fade with time, or a quiet service's never would
+_REMEMBERED = np.array([[20_000.0], [20_000.0], [8.0]])  # events of each kind, in an estimate
+_FADE_SECONDS = 86_400.0  # arrivals also fade with time, or a quiet service's never would
 _LONGEST_POOLING = 600.0
 
 # CUSUM tests of "the rate has doubled" and "has halved". The evidence needed is a log-likelihood
@@ -46,7 +46,7 @@ class Estimates:
         """All that is remembered. The arrays below are views of it."""
         self._count, self._exposure = self.state[0:3], self.state[3:6]
         self._pool = self.state[6:12]  # counts and exposures not yet tested or faded
-        self._runs = self.state[12:].reshape(3, 2, 2, -1)  # evidence, count, exposure; test; kind
+        self._cusum = self.state[12:].reshape(3, 2, 2, -1)  # evidence, count, exposure; test; kind
         self._events = 0.0
 
     def update(self, delta: Floats) -> bool:
@@ -72,32 +72,31 @@ class Estimates:
         return True
 
     def _fold(self, count: Floats, exposure: Floats, seconds: float, *, busy: bool) -> None:
-        evidence, run_count, run_exposure = self._runs
+        evidence, cusum_count, cusum_exposure = self._cusum
         alarmed, before = evidence > _EVIDENCE, self._exposure[:2]
         expected = exposure[:2] * (self._count[:2] + 0.5) / (before + 1e-12)
         evidence += count[:2] * _LOG_FACTORS - _DRIFTS * expected
-        run_count += count[:2]
-        run_exposure += exposure[:2]
-        self._runs *= (evidence > 0) & (before > 0)
+        cusum_count += count[:2]
+        cusum_exposure += exposure[:2]
+        self._cusum *= (evidence > 0) & (before > 0)
 
-        fading = _MEMORY / np.maximum(self._count, _MEMORY)
-        fading[0] *= math.exp(-min(seconds / _MEMORY_SECONDS, 30))
+        fading = _REMEMBERED / np.maximum(self._count, _REMEMBERED)
+        fading[0] *= math.exp(-min(seconds / _FADE_SECONDS, 30))
         for held, new in ((self._count, count), (self._exposure, exposure)):
             held *= fading
             held += new
 
         # An alarm must last into an episode with traffic: an edge that merely falls silent has not
-        # changed which services matter. The estimate then starts again from the run that raised
-        # the alarm. All but this episode of it counts a quarter, as it may be older than the
-        # change.
+        # changed which services matter. The estimate then starts again from the counts that raised
+        # the alarm. Those before this episode count a quarter, as they may predate the change.
         if busy and alarmed.any():
             test, kind, service = np.nonzero(alarmed & (evidence > _EVIDENCE))
-            for held, run, new in (
-                (self._count, run_count, count),
-                (self._exposure, run_exposure, exposure),
+            for held, summed, new in (
+                (self._count, cusum_count, count),
+                (self._exposure, cusum_exposure, exposure),
             ):
-                held[kind, service] = (run[test, kind, service] + 3 * new[kind, service]) / 4
-            self._runs[:, :, kind, service] = 0.0
+                held[kind, service] = (summed[test, kind, service] + 3 * new[kind, service]) / 4
+            self._cusum[:, :, kind, service] = 0.0
 
     def samples(self) -> tuple[Floats, Floats]:
         """The counts and exposures behind the three rates, one row each.

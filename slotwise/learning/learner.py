@@ -33,7 +33,7 @@ class Learner:
         return changed
 
     def _revise(self) -> Ints | None:
-        """The estimates have news."""
+        """Revises the rows after the estimates have changed, and returns whose rows moved."""
         return None
 
     def table(self, services: Ints | None = None) -> IndexTable:

@@ -28,7 +28,7 @@ _BORROWED = 10.0  # transitions that a state borrows from its neighbours
 _TRUSTED = 15  # times s: deliveries in state s before its own index is believed
 _HIGHEST_LEARNED = TALLY_STATES - 4  # the last states feel the end of the tallies
 _TRIED = 200  # deliveries in a state after which it needs no more exploring
-_MEMORY = 200_000  # arrivals
+_REMEMBERED = 200_000  # arrivals
 _MATERIAL = 0.03
 _EXPLORING_SHARE = 0.2  # of the capacity
 _EXPLORING_EPISODES = 40  # after these, an episode explores with a chance that falls as 1/n
@@ -46,7 +46,7 @@ class ThresholdValues:
     def replay(self) -> None:
         """One step on each time scale. Add an episode's transitions to `tallies` first."""
         arrivals = self.tallies[..., UPS].sum(axis=(1, 2))
-        self.tallies *= np.minimum(1.0, _MEMORY / (arrivals + 1))[:, None, None, None]
+        self.tallies *= np.minimum(1.0, _REMEMBERED / (arrivals + 1))[:, None, None, None]
         up, down = self._pace()
         self._sweep(up, down)
         self._move_subsidy(up, down)

@@ -5,7 +5,7 @@ import numpy as np
 from slotwise.model import Floats, Ints
 from slotwise.totals import WAKE_SECONDS, WAKES
 
-_MEMORY = 8.0  # wakes
+_REMEMBERED = 8.0  # wakes
 _MATERIAL = 0.15
 
 
@@ -16,11 +16,11 @@ class WakeTimes:
         self._told = np.zeros(services)
 
     def update(self, delta: Floats) -> Ints:
-        """Takes the columns of Totals for an episode. Returns the services that have news."""
+        """Takes the columns of Totals for an episode. Returns the services whose mean moved."""
         woken = np.flatnonzero(delta[WAKES])
         if woken.size:
             held = self.state[woken]
-            held *= _MEMORY / np.maximum(held[:, :1], _MEMORY)
+            held *= _REMEMBERED / np.maximum(held[:, :1], _REMEMBERED)
             self.state[woken] = held = held + delta[[WAKES, WAKE_SECONDS]].T[woken]
             means = held[:, 1] / held[:, 0]
             moved = np.abs(means - self._told[woken]) > _MATERIAL * means

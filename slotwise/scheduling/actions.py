@@ -24,10 +24,10 @@ class Verb(Enum):
     CLOSE = "close"
     REOPEN = "reopen"
     KEEP = "keep"
-    """Nothing is to be done. It says why a waiter does not get this service's room."""
+    """Nothing is to be done. It says why a waiter does not get this replica's room."""
     EJECT = "shun"
     READMIT = "try"
-    """Nor for these two. They say that a copy is passed over, and that it no longer is."""
+    """These two only report that a replica is ejected from routing, and that it is back."""
     ADMIT = "admit"
     """Answer with `finish`."""
     REJECT = "reject"
@@ -84,7 +84,7 @@ class Swap:
 
 @dataclass(frozen=True, slots=True)
 class Kept:
-    """Why a waiter does not replace a service that it may outrank."""
+    """Why a waiter does not replace a replica that it may outrank."""
 
     cause: Cause
     waiter: Replica

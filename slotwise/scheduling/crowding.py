@@ -9,7 +9,7 @@ from slotwise.scheduling.services import Replica
 
 
 def crowded_out(ledger: Ledger) -> list[Replica]:
-    """Of those that are not outdated already. Otherwise the least recently used go first."""
+    """The replicas to stop, besides any with a stop_reason. The least recently used go first."""
     holding = [s for s in ledger.placed if s.phase is not STOPPING]
     staying = sorted((s for s in holding if not s.stop_reason), key=_precedence)
     # Memory is wanted now, and what drains keeps its own meanwhile. So the idle go for that too.
@@ -20,13 +20,13 @@ def crowded_out(ledger: Ledger) -> list[Replica]:
 
 
 def _precedence(replica: Replica) -> tuple[bool, bool, bool, float]:
-    """To call off a start frees its memory at once, and costs no request."""
+    """The order of stopping. Cancelling a start frees memory at once, and cuts no request."""
     is_busy = replica.spec.metered and replica.present > 0
     return replica.spec.pinned, is_busy, is_busy and replica.phase not in COMING, replica.last_end
 
 
 def _surplus(ledger: Ledger, ordered: Sequence[Replica], among: Sequence[Replica]) -> list[Replica]:
-    """The first that must go if the rest are to fit, less any that later ones make needless."""
+    """The first of `ordered` that must go if `among` is to fit, less any that need not."""
     allocs, going = ledger.placed, []
     left = less(dict.fromkeys(ledger.free, 0) | ledger.capacity, *map(allocs.__getitem__, among))
     for replica in ordered:

@@ -1,9 +1,9 @@
 """A shortcut for the paper's model, where nearly every other event is a swap.
 
 If the K highest rows are running and one service's state moves by one, at most one swap can follow.
-Finding it is four times cheaper than planning. The door is narrow: after each plan, `settle` says
-whether the shortcut is open, and while it is, `arrive` and `finish` take the events that they can.
-The tests hold it to the same decisions as the planner.
+Finding it is four times cheaper than planning. After each plan, `settle` says whether the shortcut
+is open. While it is, `arrive` and `finish` take the events that they can. The tests check that it
+makes the same decisions as the planner.
 """
 
 import math
@@ -26,9 +26,9 @@ class FreeSwaps:
     def __init__(self, line: WaitingLine, ledger: Ledger, timers: Timers, moves: Lifecycle) -> None:
         self._line, self._ledger, self._timers, self._moves = line, ledger, timers, moves
         self.applies = False
-        """The edge is the paper's: one device, one size, instant pauses, no pins."""
+        """Whether the edge is the paper's: one device, one size, instant pauses, no pins."""
         self.open = False
-        """If an event closes it, a plan is due."""
+        """Whether the shortcut can be taken now. If an event closes it, a plan is due."""
         self._due = timers.due  # a look is cheaper than a call that changes nothing
         self._rows = moves.policy.rows
         self._indices: dict[Replica, float] = {}  # of those that can be paused, as in the ledger
@@ -47,13 +47,13 @@ class FreeSwaps:
         for each in self._ledger.placed:
             if each.phase is not RUNNING or each.stop_reason:
                 return
-            if not (each.owed and each.is_held(now)):  # the end of a hold brings a plan
+            if not (each.owed and each.is_held(now)):  # the end of its hold_time brings a plan
                 row, state = rows[each], each.present
                 indices[each] = row[state] if state < len(row) else look_up(row, state)
         self.open = True
 
     def arrive(self, request: Request, replica: Replica, now: float) -> list[Action] | None:
-        """None if nothing was done, and the request must take the long way."""
+        """Handles an arrival, or returns None if it must go to the planner."""
         row, state = self._rows[replica], replica.present + 1
         index = row[state] if state < len(row) else look_up(row, state)
         if replica in self._indices and len(replica.serving) < replica.limit:
@@ -95,7 +95,7 @@ class FreeSwaps:
         return actions
 
     def finish(self, request: Request, replica: Replica, now: float) -> bool:
-        """False if nothing was done."""
+        """Handles a request's end, or returns False if it must go to the planner."""
         if replica not in self._indices or request.owed or request.extra:
             return False
         replica.advance(now, -1)

@@ -10,21 +10,21 @@ import math
 from collections.abc import Iterable, Sequence
 
 from slotwise.foresight.forecast import Forecast
-from slotwise.foresight.returns import Memory
+from slotwise.foresight.returns import AgentState
 from slotwise.index.table import IndexTable, look_up
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.causes import Cause
-from slotwise.scheduling.indexing.bets import Bets
-from slotwise.scheduling.indexing.holds import Holds
+from slotwise.scheduling.indexing.balances import Balances, Kind
+from slotwise.scheduling.indexing.delays import Delays
 from slotwise.scheduling.indexing.indices import Indices
 from slotwise.scheduling.indexing.lateness import lateness
 from slotwise.scheduling.indexing.lone_client import LoneClient
 from slotwise.scheduling.indexing.lru_check import LruCheck
 from slotwise.scheduling.indexing.prewarming import Prewarming
 from slotwise.scheduling.indexing.retries import Retries
-from slotwise.scheduling.indexing.runs import Runs
+from slotwise.scheduling.indexing.streaks import Streaks
 from slotwise.scheduling.indexing.tables import Tables
-from slotwise.scheduling.indexing.trust import Kind, Trust
+from slotwise.scheduling.indexing.trials import Trials
 from slotwise.scheduling.indexing.victims import Victims
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
@@ -45,18 +45,18 @@ class IndexPolicy(Policy):
         self.rows = tables.rows
         self.forecast = forecast = Forecast(0.0)
         self._retries = Retries(tables)
-        self._runs = Runs(tables, forecast.plain)
-        self._indices = Indices(tables, forecast, self._runs)
+        self._streaks = Streaks(tables, forecast.plain)
+        self._indices = Indices(tables, forecast, self._streaks)
         self._victims = Victims(tables, self._indices, forecast.plain)
         self._client = LoneClient()
-        self._trust = Trust()
-        self._bets = bets = Bets(tables, forecast, self._trust, self._client)
-        self._holds = Holds(tables, self._trust, self._client)
-        self._check = LruCheck(bets, self._holds)
-        worth, well_known = self._indices.keep, self._runs.foretells
-        self._prewarming = Prewarming(forecast, worth, well_known, bets)
+        self._balances = Balances()
+        self._trials = trials = Trials(tables, forecast, self._balances, self._client)
+        self._delays = Delays(tables, self._balances, self._client)
+        self._check = LruCheck(trials, self._delays)
+        worth, well_known = self._indices.keep, self._streaks.foretells
+        self._prewarming = Prewarming(forecast, worth, well_known, trials)
 
-    # Terms and tables.
+    # Specs and tables.
 
     def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
         if not self._tables.services:
@@ -71,50 +71,50 @@ class IndexPolicy(Policy):
         changed = tables.install(table)
         if table.swaps is not None:
             self._rescale(now)
-        for position, row in table.rhythms.items():
+        for position, row in table.periods.items():
             if (replica := tables.services[position].first) in tables.costs:
                 lead = tables.way_back_if_evicted(replica).start_time
                 self.forecast.restore(position, row, now, lead)
                 self.prewarm_at = now
-        for position, memory in table.memories.items():
+        for position, state in table.agent_states.items():
             service = tables.services[position]
-            self._runs.restore(service.first, memory)
-            self._retries.restore(service.first, memory)
-            if "stop_cost" in memory and not service.spec.pauses:
-                service.stop_cost.restore(memory["stop_cost"])
-            if "trust" in memory:
-                self._trust.restore(memory["trust"])
+            self._streaks.restore(service.first, state)
+            self._retries.restore(service.first, state)
+            if "stop_cost" in state and not service.spec.pauses:
+                service.stop_cost.restore(state["stop_cost"])
+            if "trust" in state:
+                self._balances.restore(state["trust"])
         return changed
 
     def _rescale(self, now: float) -> None:
         if (time_scale := self._tables.time_scale()) is not None:
             self.forecast.plain.rescale(time_scale, now)
 
-    def rhythms(self, now: float, *, everything: bool) -> dict[int, list[float]]:
-        return self.forecast.rhythms(now, everything=everything)
+    def periods(self, now: float, *, everything: bool) -> dict[int, list[float]]:
+        return self.forecast.periods(now, everything=everything)
 
-    def memories(self, services: Iterable[Service]) -> dict[int, Memory]:
-        """Trust is the whole edge's. It goes with each service, and the latest is taken back."""
-        trust, memories = self._trust.row(), dict[int, Memory]()
+    def agent_states(self, services: Iterable[Service]) -> dict[int, AgentState]:
+        """The balances are the whole edge's. They go with each service, and the latest wins."""
+        balances, states = self._balances.row(), dict[int, AgentState]()
         for each in services:
-            memory = {**self._runs.memory(each.first), **self._retries.memory(each.first)}
+            state = {**self._streaks.state(each.first), **self._retries.state(each.first)}
             if stop_cost := each.stop_cost.row():
-                memory["stop_cost"] = stop_cost
-            if memory:
-                memories[each.id] = memory | ({"trust": trust} if trust else {})
-        return memories
+                state["stop_cost"] = stop_cost
+            if state:
+                states[each.id] = state | ({"trust": balances} if balances else {})
+        return states
 
     # Events.
 
     def arrived(self, replica: Replica, now: float, alone: bool) -> None:
         if self._tables.costs:
             self._client.arrived(alone)
-            if replica in self._bets.staked:
-                self._bets.asked(replica, now)
-            if replica in self._holds.watched:
-                self._holds.asked(replica, now)
+            if replica in self._trials.watched:
+                self._trials.asked(replica, now)
+            if replica in self._delays.watched:
+                self._delays.asked(replica, now)
             self._forecast_with(replica, 1, now)
-            self._runs.arrived(replica, now)
+            self._streaks.arrived(replica, now)
             if len(replica.service.replicas) > 1:
                 self._passed_by(replica.service, 1, but=replica)
             if replica in self._retries.trying:
@@ -123,27 +123,27 @@ class IndexPolicy(Policy):
     def answered(self, request: Request, now: float) -> None:
         if self._tables.costs:
             replica = request.replica
-            self._runs.answered(request, now)
+            self._streaks.answered(request, now)
             if request.owed:
-                self._bets.answered(request)
+                self._trials.answered(request)
             self._retries.trying.pop(replica, None)
-            if replica.present == 1 and replica in self._runs.closed:
-                self._indices.outdate(replica)
+            if replica.present == 1 and replica in self._streaks.closed:
+                self._indices.invalidate(replica)
 
     def gave_up(self, request: Request, now: float) -> None:
         if request.replica in self._tables.costs:
             self._retries.gave_up(request, now)
 
     def noticed(self, service: Service, count: int, now: float) -> None:
-        if service.first in self._bets.staked:
-            self._bets.asked(service.first, now)
+        if service.first in self._trials.watched:
+            self._trials.asked(service.first, now)
         self._passed_by(service, count)
         self._forecast_with(service.first, count, now)
 
     def _passed_by(self, service: Service, count: int, but: Replica | None = None) -> None:
         for replica in service.replicas:
             if replica is not but:
-                self._runs.went_elsewhere(replica, count)
+                self._streaks.went_elsewhere(replica, count)
 
     def _forecast_with(self, replica: Replica, count: int, now: float) -> None:
         self._indices.noticed(replica, count, now)
@@ -154,16 +154,16 @@ class IndexPolicy(Policy):
 
     def placed(self, replica: Replica, now: float) -> None:
         self._prewarming.placed(replica)
-        self._holds.placed(replica, now)
-        self._indices.outdate(replica)
+        self._delays.placed(replica, now)
+        self._indices.invalidate(replica)
         self.prewarm_at = now
 
     def evicted(self, replica: Replica) -> None:
         self.prewarm_at = -math.inf
         self._tables.evicted(replica)
-        self._indices.outdate(replica)
-        if replica in self._bets.staked:
-            self._bets.evicted(replica)
+        self._indices.invalidate(replica)
+        if replica in self._trials.watched:
+            self._trials.evicted(replica)
         if replica not in self.rows:
             self._prewarming.evicted(replica)
 
@@ -184,7 +184,7 @@ class IndexPolicy(Policy):
             index = costs.start(replica.present) * _FRESH * (1 + late)
         else:
             index = costs.idle_index / _UNAWAITED_MARGIN
-        brevity = self._runs.brevity(replica) if replica in self._runs.closed else 1.0
+        brevity = self._streaks.brevity(replica) if replica in self._streaks.closed else 1.0
         return index / replica.size * brevity, index, costs.stale_at
 
     def victims(
@@ -198,7 +198,7 @@ class IndexPolicy(Policy):
     ) -> dict[Replica, float]:
         lone = waiter.present and not waiter.spec.pauses and self._client.is_alone
         bar = math.inf if forced or lone else index
-        expecting = bar < math.inf and (self._runs.closed or self._retries.trying)
+        expecting = bar < math.inf and (self._streaks.closed or self._retries.trying)
         self.keeps = keeps = self._keeps(waiter, keepers, now) if expecting else {}
         indices = self._indices.keep_all(
             [s for s in keepers if s not in keeps] if keeps else keepers, now
@@ -222,24 +222,24 @@ class IndexPolicy(Policy):
     def _keeps(
         self, waiter: Replica, keepers: list[Replica], now: float
     ) -> dict[Replica, KeepUntil]:
-        keeps = {}
+        keeps, pauses = {}, waiter.spec.pauses
         for each in keepers:
             if each in self._retries.trying and (
                 keep := self._retries.keep_until(each, waiter, now)
             ):
                 keeps[each] = keep
-            elif self._runs.is_in_one(each, now) and not (each.spec.pauses and waiter.spec.pauses):
+            elif self._streaks.is_in_one(each, now) and not (pauses and each.spec.pauses):
                 if waiter in self._retries.trying:  # it would fail, and not merely wait
                     keeps[each] = KeepUntil(now, Cause.TIMING_OUT)
                 else:
-                    keeps[each] = self._runs.keep_until(each, waiter, len(keepers), now)
+                    keeps[each] = self._streaks.keep_until(each, waiter, len(keepers), now)
         return keeps
 
     def waiting_since(self, waiter: Replica) -> float:
         return self._retries.waiting_since(waiter)
 
     def may_yield(self, keeper: Replica, bar: float, now: float) -> bool:
-        if self._client.is_alone or keeper in self._runs.closed:
+        if self._client.is_alone or keeper in self._streaks.closed:
             return True
         return self._indices.keep(keeper, now) < bar
 
@@ -251,7 +251,7 @@ class IndexPolicy(Policy):
 
     def sleepers_to_stop(self, sleepers: list[Replica], excess: int, now: float) -> list[Replica]:
         worth = {each: self._indices.sleep_worth(each, now) for each in sleepers}
-        is_trusted = self._bets.allows(Kind.CLEAR_VICTIM)  # the same forecasts rank the sleepers
+        is_trusted = self._trials.allows(Kind.CLEAR_VICTIM)  # the same forecasts rank the sleepers
         order = worth if is_trusted else {each: each.last_end for each in sleepers}
         chosen = first_that_free(sorted(worth, key=lambda s: (s.present > 0, order[s])), excess)
         self._tables.sleep.crowded_out(max(worth[each] for each in chosen))
@@ -281,7 +281,7 @@ class IndexPolicy(Policy):
         return self._indices.rate(replica, now)
 
     def loss(self, replica: Replica, when: float) -> float:
-        is_unproven = self._client.has_long_been_alone and not self._bets.allows(Kind.CLEAR_VICTIM)
-        if is_unproven and not replica.spec.pauses:
+        is_alone = self._client.has_long_been_alone
+        if is_alone and not (replica.spec.pauses or self._trials.allows(Kind.CLEAR_VICTIM)):
             return super().loss(replica, when)  # by recency, as under LRU
         return self._victims.loss(replica, when)

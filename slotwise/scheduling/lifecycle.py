@@ -1,6 +1,6 @@
-"""The moves that a service or a request can make, and the bookkeeping that each needs.
+"""The transitions of a replica or a request, and the bookkeeping that each needs.
 
-Nothing here chooses who is placed. Each move adds its actions to `actions`.
+Nothing here chooses who is placed. Each transition adds its actions to `actions`.
 """
 
 import math
@@ -74,7 +74,7 @@ class Lifecycle:
         self._overlaps = Overlaps(ledger)
 
     def begin(self) -> list[Action]:
-        """An event's actions, which are still to be added."""
+        """Begins an event, and returns the list to which its actions will be added."""
         self.actions = []
         return self.actions
 
@@ -125,13 +125,13 @@ class Lifecycle:
     # Coming.
 
     def want(self, replica: Replica, now: float) -> None:
-        """There is demand that is not waiting. It lapses after max_wait."""
+        """Notes demand for a replica that no request waits for. It lapses after max_wait."""
         replica.misses += not replica.placed
         replica.last_miss = now
         self._timers.arm(replica, now + replica.spec.max_wait)
 
     def line_up(self, replica: Replica, now: float) -> None:
-        """Puts a service where it now belongs among the waiters, or takes it out."""
+        """Puts a replica where it now belongs among the waiters, or takes it out."""
         spec, overrides = replica.spec, self.overrides
         pinned = spec.pinned and not (
             self.closing or spec.retired or now < replica.service.barred_until
@@ -164,7 +164,7 @@ class Lifecycle:
         if may_clash and not overlaps.allows(replica, alloc):
             return False
         if len(replica.service.replicas) > 1 and alloc not in self._ledger.allocs(replica):
-            return False  # another copy has just taken that device
+            return False  # another replica has just taken that device
         return self._ledger.can_take(alloc)
 
     def place(self, replica: Replica, alloc: Allocation, reason: Reason, now: float) -> None:
@@ -194,7 +194,7 @@ class Lifecycle:
             self.admit(replica, now)
 
     def take_over(self, replica: Replica, alloc: Allocation, now: float) -> None:
-        """One that is up already. If it does not fit, it takes its room until it is stopped."""
+        """Places a replica that was found running. If it does not fit, it is then stopped."""
         fits = self._ledger.can_take(alloc)
         replica.was_found = True
         self.place(replica, alloc, Cause.FOUND, now)
@@ -227,7 +227,7 @@ class Lifecycle:
     # Going.
 
     def displace(self, replica: Replica, now: float, *, for_memory: bool) -> None:
-        """A new spec leaves its run no room. `carry_on` acts on that."""
+        """Marks a replica to stop, as a new spec leaves it no room. `carry_on` acts on that."""
         replica.stop_for(Cause.SQUEEZED if for_memory else Cause.RELOADED)
         if for_memory and replica.phase is STARTING:
             self.start_again(replica, Cause.SQUEEZED, now)
@@ -252,7 +252,7 @@ class Lifecycle:
         self.policy.evicted(replica)
 
     def _close(self, replica: Replica, reason: Reason, now: float) -> None:
-        """Puts a running service away as soon as what it has begun or promised is done."""
+        """Drains a running replica, and then stops it or puts it to sleep."""
         if not replica.serving:
             self._put_away(replica, reason, now)
             return
@@ -281,7 +281,7 @@ class Lifecycle:
         self._stop(replica, reason, now)
 
     def thin_sleepers(self, now: float) -> None:
-        """What a sleeper still holds of a device may be what a service is short of."""
+        """Stops the sleepers beyond sleep_capacity, or all if a waiter is short of memory."""
         if any(each.queue for each in self.short_of_memory):
             for sleeper in list(self._ledger.sleepers):
                 self._stop(sleeper, Cause.SQUEEZED, now)
@@ -289,7 +289,7 @@ class Lifecycle:
             self._stop(sleeper, Cause.CROWDED, now)
 
     def _least_worth(self, sleepers: list[Replica], now: float) -> list[Replica]:
-        """Those that must be stopped if the rest are to fit sleep_capacity."""
+        """The sleepers that must be stopped if the rest are to fit sleep_capacity."""
         if (excess := sum(each.size for each in sleepers) - self._ledger.sleep_capacity) <= 0:
             return []
         return self.policy.sleepers_to_stop(sleepers, int(excess), now)
@@ -309,7 +309,7 @@ class Lifecycle:
         self.actions.append(Action(STOP, replica, None, reason))
 
     def fail(self, replica: Replica, now: float, *, late: bool = False, again: bool = True) -> None:
-        """The next start backs off. A sleep or wake that fails costs no request, only a start."""
+        """Stops a failed replica, and backs off. A failed sleep or wake rejects no request."""
         phase = replica.phase
         if phase is STARTING and not late and self._overlaps.excuses(replica) and again:
             self.start_again(replica, Cause.OVERLAPPED, now)
@@ -323,7 +323,7 @@ class Lifecycle:
         self._stop(replica, cause, now)
 
     def start_again(self, replica: Replica, cause: Cause, now: float) -> None:
-        """Its start ends for a cause that the next need not meet."""
+        """Cancels a start that may succeed next time, so it counts as no failure."""
         if replica in self.overrides.awaiting_use([replica], now):
             self.overrides.warming.add(replica)
         self._stop(replica, cause, now)
@@ -358,7 +358,7 @@ class Lifecycle:
     # What follows by itself.
 
     def carry_on(self, replica: Replica, now: float) -> None:
-        """Does what a service's new state calls for, short of planning."""
+        """Does what a replica's new state calls for, short of planning."""
         phase = replica.phase
         if phase is PAUSED and replica.stop_reason and not self._ledger.allocs(replica):
             self.reject(replica.serving, Cause.REMOVED, now)  # there is nowhere to finish them
@@ -380,7 +380,7 @@ class Lifecycle:
                 self._timers.arm(replica, replica.last_end + replica.spec.idle_timeout)
 
     def expire(self, replica: Replica, now: float) -> None:
-        """Acts on each of a service's deadlines that has passed, and sets a timer for the rest."""
+        """Acts on each of a replica's deadlines that has passed, and sets a timer for the rest."""
         spec, phase, queue = replica.spec, replica.phase, replica.queue
 
         def passed(deadline: float) -> bool:
@@ -420,7 +420,7 @@ class Lifecycle:
             self._timers.arm(replica, now + _DRAIN_REVIEW)
 
     def is_awaited(self, draining: Replica, now: float) -> bool:
-        """Nothing is cut off for waiters that would be gone before their service had started."""
+        """Whether a drain is worth cutting: not for waiters that would time out in the start."""
         waiters = self._line.standings
         return bool(draining.stop_reason) or any(_outlasts_start(each, now) for each in waiters)
 

@@ -5,7 +5,7 @@ way at the drain's deadline. So does a connection that asks something new after 
 otherwise keep the drain going for ever.
 
 Newcomers are let in where their waiting would help nobody. An open connection may depend on one, as
-a database's query does on its cancellation. And a service that is only to be restarted has no
+a database's query does on its cancellation. And a replica that is only to be restarted has no
 waiter but them. They come in only while a request from before the drain is still there, so they
 cannot keep the drain going among themselves.
 """
@@ -42,7 +42,7 @@ def is_open(draining: Replica, now: float) -> bool:
 
 
 def takes_questions(draining: Replica, now: float) -> bool:
-    """True until the deadline, and then for as long as earlier work holds the drain up anyway."""
+    """Whether new work is let in: until the deadline, or while earlier work delays it anyway."""
     due = deadline(draining)
     return now < due or any(request.work_since <= due for request in draining.serving)
 

@@ -10,7 +10,7 @@ class Overlaps:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self.lone: set[Replica] = set()
-        """Nothing else starts on their devices while they do."""
+        """The replicas beside which nothing else may start on the same device."""
         self._loading: dict[Replica, bool] = {}  # and whether another has, meanwhile
 
     def allows(self, replica: Replica, alloc: Allocation) -> bool:
@@ -24,7 +24,7 @@ class Overlaps:
         self._loading.update(dict.fromkeys(others, True) | {replica: bool(others)})
 
     def excuses(self, replica: Replica) -> bool:
-        """Its start has failed. Whether that may be why, in which case it starts alone from now."""
+        """Whether an overlap may be why a start failed. If so, it starts alone from now on."""
         excused = self._loading.get(replica, False) and replica not in self.lone
         (self.lone.add if excused else self.lone.discard)(replica)
         return excused

@@ -11,11 +11,11 @@ _AWAITED_SECONDS = 600.0
 class Overrides:
     def __init__(self) -> None:
         self.warming: set[Replica] = set()
-        """They are to be placed now."""
+        """The replicas that `warm` has asked for, and that are still to be placed."""
         self.warmed: dict[Replica, tuple[float, int]] = {}
         """When each was last warmed, and its service's arrivals by then. The earliest is first."""
         self.cordoned = False
-        """The edge is out of its group, and starts nothing that no request waits for."""
+        """Whether the edge is out of its group, and starts nothing that no request waits for."""
         self.changed: set[Replica] = set()
         """Those whose `barred_until` may have changed since peers were last told."""
 
@@ -34,14 +34,14 @@ class Overrides:
         self.warming.add(replica)
 
     def awaiting_use(self, among: Container[Replica], now: float) -> list[Replica]:
-        """Those that were warmed lately, for a request that has not come yet."""
+        """The replicas that were warmed lately, for a request that has not come yet."""
         for replica, (at, arrivals) in list(self.warmed.items()):
             if replica.service.arrivals > arrivals or now > at + _AWAITED_SECONDS:
                 del self.warmed[replica]
         return [replica for replica in self.warmed if replica in among]
 
     def may_prewarm(self, replica: Replica, now: float) -> bool:
-        """Whether it may be started with no request. Not if it failed or was stopped on purpose."""
+        """Whether a replica may start with no request. Not if it failed or was stopped by hand."""
         if self.cordoned or replica.phase not in UNPLACED or now < replica.retry_at:
             return False
         if replica.unloaded or replica.failures or replica.stop_reason or replica.spec.retired:

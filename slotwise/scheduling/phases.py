@@ -1,4 +1,4 @@
-"""A service's life cycle, as one table."""
+"""A replica's life cycle, as one table."""
 
 from enum import Enum
 from typing import Final
@@ -41,8 +41,8 @@ NEXT: Final = {
 capacity skips STOPPING: it is STOPPED at once, and again when it is known to be gone."""
 
 UNPLACED: Final = frozenset({STOPPED, PAUSED, ASLEEP})
-"""All the others take capacity."""
+"""The phases that take no capacity."""
 LEAVING: Final = frozenset({STOPPING, PAUSING, FALLING_ASLEEP})
-"""Their capacity is about to be free, whatever is decided."""
+"""The phases whose capacity is about to be free, whatever is decided."""
 COMING: Final = frozenset({STARTING, RESUMING, WAKING})
-"""They end when the service is ready, or at start_timeout."""
+"""The phases that end when the replica is ready, or at start_timeout."""

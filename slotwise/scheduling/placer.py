@@ -87,7 +87,7 @@ class Placer:
 
     def _follow_a_plan(self, now: float) -> Plan:
         line, moves, reasons = self._line, self._moves, self._reasons
-        for replica in line.outdated(now):
+        for replica in line.stale(now):
             moves.line_up(replica, now)
         plan = self._planner.plan(moves.policy, now)
         self._timers.wake_by(plan.review_at)
@@ -95,7 +95,7 @@ class Placer:
             reasons.note(swap)
             moves.evict(swap.loser, swap, now)
         for keeper, kept in plan.kept:
-            if reasons.is_news(keeper, kept):
+            if reasons.is_unreported(keeper, kept):
                 moves.actions.append(Action(KEEP, keeper, None, kept))
         awaited: set[str] = set()  # devices on which an earlier one is still waiting for its room
         for waiter, alloc in plan.arrivals:

@@ -1,9 +1,9 @@
 """Who is placed next, and who makes room. It reads the line and the ledger, and changes neither.
 
 A plan is made anew at every event that could change it. Waiters are taken in order, the urgent
-first. Each claims capacity that is free or about to be, or else asks the policy for victims. No
+first. Each takes capacity that is free or about to be, or else asks the policy for victims. No
 waiter is tied to its victim: the first in line gets the first slot that frees, and a draining
-service that nobody needs any more is opened again. So a long drain never holds a waiter back.
+replica that nobody needs any more is opened again. So a long drain never holds a waiter back.
 """
 
 import math
@@ -32,13 +32,13 @@ class Plan:
 
     def __init__(self, bar: float = -math.inf) -> None:
         self.evictions: list[Swap] = []
-        """Also of those that are draining already, and must go on."""
+        """The evictions, including drains that are under way and must go on."""
         self.arrivals: list[tuple[Replica, Allocation]] = []
-        """To be placed in this order, as the room comes free."""
+        """The waiters to place, in this order, as the room comes free."""
         self.kept: list[tuple[Replica, Kept]] = []
-        """Those that were spared for a client that is expected back."""
+        """The keepers that stay for a client that is expected back."""
         self.review_at = math.inf
-        """When it might come out differently, though no event has come."""
+        """When the plan might come out differently, though no event has come."""
         self.bar = bar
         """The highest index among the waiters that asked for victims."""
         self.gave_up_at: Standing | None = None
@@ -53,7 +53,7 @@ class Planner:
         self._warming, self._prewarmed = overrides.warming, prewarms.unused
         self.may_have_spares = False
         self.all_alike = True
-        """Every service is of one size."""
+        """Whether every service is of one size."""
 
     def plan(self, policy: Policy, now: float) -> Plan:
         line, ledger, plan = self._line, self._ledger, Plan()
@@ -110,7 +110,7 @@ class Planner:
     def _best_fit(
         self, waiter: Replica, allocs: Sequence[Allocation], available: dict[str, int], plan: Plan
     ) -> Allocation | None:
-        """One that is free already, if there is one."""
+        """The best allocation that fits, preferring one that is free already."""
         if len(allocs) == 1:
             return allocs[0] if fits(allocs[0], available) else None
         ledger, coming = self._ledger, dict(plan.arrivals)
@@ -119,18 +119,18 @@ class Planner:
         return min(fitting, key=lambda alloc: not fits(alloc, free), default=None)
 
     def _spare_ones(self, room: Room, near: list[Replica]) -> dict[Replica, float]:
-        """Spare copies that make the room by themselves, whatever the policy."""
+        """Spare replicas that make the room by themselves, whatever the policy."""
         idle = [each for each in near if each.is_spare and not each.present]
         return dict.fromkeys(room.made_by(sorted(idle, key=attrgetter("last_end"))), 0.0)
 
     def _victims(
         self, policy: Policy, waiter: Replica, room: Room, near: list[Replica], now: float
     ) -> dict[Replica, float]:
-        """What was warmed and is not yet used goes last, and of several the earliest first."""
+        """Asks the policy for victims. Those warmed and not yet used go last, the oldest first."""
         index, urgent = self._line.index(waiter), waiter in self._line.urgent
-        spared = self._overrides.awaiting_use(near, now) if self._overrides.warmed else ()
-        for first in range(len(spared)):
-            others = [each for each in near if each not in spared[first:]]
+        warmed = self._overrides.awaiting_use(near, now) if self._overrides.warmed else ()
+        for first in range(len(warmed)):
+            others = [each for each in near if each not in warmed[first:]]
             victims = policy.victims(waiter, index, room, others, now, urgent) if others else {}
             if victims and (waiter in self._warming or not any(each.present for each in victims)):
                 return victims
@@ -148,7 +148,7 @@ class Planner:
         return Cause.PINNED if waiter.spec.pinned else Cause.OVERDUE
 
     def _survey(self, now: float) -> tuple[list[Replica], dict[str, int]]:
-        """Those that could be evicted, and what is or will be free."""
+        """The replicas that could be evicted, and the capacity that is or will be free."""
         keepers, prewarms, available = [], self._prewarmed, self._ledger.free.copy()
         for replica, alloc in self._ledger.placed.items():
             phase = replica.phase
@@ -163,7 +163,7 @@ class Planner:
 
 
 def _is_held_up(victims: dict[Replica, float], prewarms: set[Replica]) -> bool:
-    """Whether a waiter has no room at once, while a start that nobody asked for goes on."""
+    """Whether a waiter has no room at once, while a prewarm is still starting."""
     at_once = victims and not any(each.present for each in victims)
     return not at_once and any(each.phase is not RUNNING for each in prewarms)
 

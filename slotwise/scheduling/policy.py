@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from slotwise.foresight.returns import Memory
+from slotwise.foresight.returns import AgentState
 from slotwise.index.table import IndexTable
 from slotwise.model import Allocation, EdgeSpec
 from slotwise.scheduling.actions import Foreseen
@@ -23,32 +23,32 @@ Rank = tuple[float, float, float]
 class Prewarm(NamedTuple):
     winner: Replica
     losers: list[Replica]
-    """Idle ones that make its room, unless there is room or soon will be."""
+    """The idle replicas that make its room, unless there is room or soon will be."""
     why: Foreseen
 
 
 class KeepUntil(NamedTuple):
-    """What a client that is expected back does for a keeper, against one waiter."""
+    """A deadline before which a keeper is not evicted for one waiter, as a client is expected."""
 
     until: float
-    """It is spared until then. From then on, it is worth nothing."""
+    """After this time, the keeper's index counts as 0."""
     cause: Cause
 
 
 class Policy(ABC):
-    """Ranks the services that want a slot and picks whom they replace. It changes none of them.
+    """Ranks the replicas that want a slot and picks whom they replace. It changes none of them.
 
     Limits, deadlines, pins and the starvation guard are the scheduler's, and bind every policy.
     """
 
     def __init__(self) -> None:
         self.rows: dict[Replica, Sequence[float]] = {}
-        """The index by state of those for which that is all that it depends on. A policy that has
-        a row for every service promises that it places the highest."""
+        """The index in each state, of the replicas whose index depends on nothing else. A policy
+        that has a row for every replica promises that it places the highest."""
         self.prewarm_at = -math.inf
         """When `prewarm` is next worth asking."""
         self.keeps: Mapping[Replica, KeepUntil] = {}
-        """Those that had a part in the last answer of `victims`."""
+        """The keepers' deadlines that shaped the last answer of `victims`."""
 
     @abstractmethod
     def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
@@ -74,10 +74,10 @@ class Policy(ABC):
 
     @abstractmethod
     def sleepers_to_stop(self, sleepers: list[Replica], excess: int, now: float) -> list[Replica]:
-        """Those worth least, whose sizes add up to `excess`. One may be about to fall asleep."""
+        """The sleepers worth least, of size `excess` in all. One may be about to fall asleep."""
 
     def install(self, table: IndexTable, now: float) -> Iterable[Replica]:
-        """Takes a valid table, and returns the services whose index may have changed."""
+        """Takes a valid table, and returns the replicas whose index may have changed."""
         return ()
 
     def arrived(self, replica: Replica, now: float, alone: bool) -> None:  # noqa: B027 - optional
@@ -90,17 +90,17 @@ class Policy(ABC):
         """A queued request's client has left, or has waited queue_timeout."""
 
     def placed(self, replica: Replica, now: float) -> None:  # noqa: B027 - optional hook
-        """A service is being started, resumed or woken."""
+        """A replica is being started, resumed or woken."""
 
     def evicted(self, replica: Replica) -> None:  # noqa: B027 - optional hook
-        """A service is being stopped, paused or put to sleep."""
+        """A replica is being stopped, paused or put to sleep."""
 
     def waiting_since(self, waiter: Replica) -> float:
-        """When its longest wait began, from which max_wait counts."""
+        """When a waiter's longest wait began, from which max_wait counts."""
         return waiter.waiting_since()
 
     def may_yield(self, keeper: Replica, bar: float, now: float) -> bool:
-        """Whether, with one request fewer, it might give way to a waiter whose index is `bar`.
+        """Whether a keeper, with one request fewer, might yield to a waiter of index `bar`.
 
         A plan is made only if so, so this should be much cheaper than one.
         """
@@ -111,7 +111,7 @@ class Policy(ABC):
         return replica.mean_start_time
 
     def usual_start_time(self) -> float:
-        """Of a service that has never started."""
+        """The start time to assume for a service that has never started."""
         return 1.0
 
     def rate(self, replica: Replica, now: float) -> float:
@@ -134,26 +134,26 @@ class Policy(ABC):
     def prewarm(
         self, ledger: Ledger, prewarms: Prewarms, overrides: Overrides, now: float
     ) -> Prewarm | None:
-        """With nobody waiting: a service to start before it is asked for. It sets `prewarm_at`."""
+        """A replica to start before it is asked for, while none waits. It sets `prewarm_at`."""
         self.prewarm_at = math.inf
         return None
 
     def fell_idle(self, replica: Replica, now: float) -> None:  # noqa: B027 - optional hook
-        """With nobody waiting. It may bring `prewarm_at` forward."""
+        """A replica has fallen idle while none waits. This may bring `prewarm_at` forward."""
 
-    def rhythms(self, now: float, *, everything: bool) -> dict[int, list[float]]:
-        """What it would like back in `IndexTable.rhythms` after a restart: all, or what changed."""
+    def periods(self, now: float, *, everything: bool) -> dict[int, list[float]]:
+        """The periods to get back in `IndexTable.periods` after a restart: all, or the changed."""
         return {}
 
-    def memories(self, services: Iterable[Service]) -> dict[int, Memory]:
-        """Likewise for `IndexTable.memories`, of those that it has any of."""
+    def agent_states(self, services: Iterable[Service]) -> dict[int, AgentState]:
+        """What it has learned of these services, to get back in `IndexTable.agent_states`."""
         return {}
 
     def noticed(self, service: Service, count: int, now: float) -> None:  # noqa: B027 - optional
         """Requests have come to a peer. An edge that knew only its own would misjudge the rest."""
 
     def heard_of_peers(self, service: Service, *, has_copy: bool, leads: bool) -> None:  # noqa: B027
-        """Whether a peer nearby has it, and whether one is to start it when it is due."""
+        """A peer nearby has a replica of the service, or `leads`: is to prewarm it when due."""
 
 
 def first_that_free(ordered: Sequence[Replica], need: int) -> list[Replica]:

@@ -14,19 +14,19 @@ class Reasons:
         self._swaps[swap.loser] = swap
 
     def forget(self, loser: Replica) -> None:
-        """It is running again."""
+        """Forgets the eviction of a replica that is running again."""
         self._swaps.pop(loser, None)
         self._kept_waiting.pop(loser, None)
 
-    def is_news(self, keeper: Replica, kept: Kept) -> bool:
-        """It is said once for each wait, and not at every gap of a run."""
+    def is_unreported(self, keeper: Replica, kept: Kept) -> bool:
+        """Whether this is yet to be reported. It is said once for each wait, not at every gap."""
         said = self._kept_waiting.setdefault(kept.waiter, set())
         is_new = keeper not in said
         said.add(keeper)
         return is_new
 
     def for_start(self, waiter: Replica, why: Cause | Foreseen) -> Reason:
-        """No waiter is tied to its victim, so the room may be one that was made for another."""
+        """The reason to give for a start. Its room may have been made for another waiter."""
         gone = [swap for loser, swap in self._swaps.items() if not loser.placed]
         swap = next((swap for swap in gone if swap.winner is waiter), gone[-1] if gone else None)
         plain = Cause.ROOM if why is Cause.INDEX else why

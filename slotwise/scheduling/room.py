@@ -1,4 +1,4 @@
-"""Whose going would make room for a waiter. The policy says who should go first; this, who must."""
+"""Finds which keepers must go to make room for a waiter, given the policy's order."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -22,9 +22,9 @@ class Room:
     def made_by(
         self, ordered: Sequence[Replica], cost: Callable[[list[Replica]], float] | None = None
     ) -> list[Replica]:
-        """Those who free the seat that costs least; none if every cost is infinite.
+        """The keepers that free the cheapest allocation; none if every cost is infinite.
 
-        With no `cost`, it is the seat that would be free first if they went in this order.
+        With no `cost`, it is the allocation that would be free first if they went in this order.
         """
         best, least = [], math.inf
         for alloc in self._allocs:
@@ -35,7 +35,7 @@ class Room:
         return best
 
     def _that_free(self, alloc: Allocation, ordered: Sequence[Replica]) -> list[Replica]:
-        """The first that together free it, less any that the later ones make needless."""
+        """The first keepers that together free `alloc`, less any that later ones make needless."""
         if len(alloc) == 1 and ordered:  # usually the first alone will do
             ((device, amount),), theirs = alloc, self._placed[ordered[0]][0]
             if theirs[0] == device and theirs[1] >= amount - self._available[device]:

@@ -122,7 +122,7 @@ class Scheduler:
             actions.append(Action(REJECT, replica, request, Cause.MISS))
             moves.want(replica, now)
         elif len(replica.queue) >= spec.max_queue:
-            self.line.outdate(replica)
+            self.line.invalidate(replica)
             return [Action(REJECT, replica, request, Cause.QUEUE_FULL)]
         else:
             moves.enqueue(request, now)

@@ -1,4 +1,4 @@
-"""Which of several seats with room a service should take."""
+"""Which of several allocations that fit a replica should take."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -20,8 +20,8 @@ def by_preference(
 ) -> list[Allocation]:
     """Those of `allocs` that fit what is `available`, the best first. Others are `coming` too.
 
-    The file's own order decides, if it gives one. Otherwise a service keeps away from busy ones,
-    then spares the gaps that others need, and then takes the device that it shares with fewest.
+    The file's own order decides, if it gives one. Otherwise a replica keeps away from busy ones,
+    then leaves the gaps that others need, and then takes the device that it shares with fewest.
     """
     fitting = [alloc for alloc in allocs if fits(alloc, available)]
     if len(fitting) < 2 or replica.spec.allocs:
@@ -40,7 +40,7 @@ def by_preference(
 
 
 def packed(replicas: Sequence[Replica], ledger: Ledger) -> dict[Replica, Allocation]:
-    """Seats in the free room. Each in turn is added if the earlier ones can be moved to fit it."""
+    """Allocates the free room to replicas in turn, moving earlier ones if that makes one fit."""
     choices = {s: by_preference(s, ledger.allocs(s), ledger.free, ledger) for s in replicas}
     chosen: dict[Replica, Allocation] = {}
     left, tries = ledger.free, _MOST_TRIES

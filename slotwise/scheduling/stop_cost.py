@@ -27,26 +27,26 @@ _LEAST_COLD = 0.05  # seconds; any first answer is a little slower, by its new c
 
 @dataclass(slots=True)
 class _Mean:
-    """Of the latest `memory` or so values."""
+    """A running mean of the latest `window` or so values."""
 
     count: float = 0.0
     mean: float = 0.0
 
-    def add(self, value: float, memory: int) -> None:
-        count = self.count = self.count + 1 if self.count < memory else memory
+    def add(self, value: float, window: int) -> None:
+        count = self.count = self.count + 1 if self.count < window else window
         self.mean += (value - self.mean) / count
 
 
 class _Durations:
-    """Their mean, and the mean and variance of their logarithms, which no long tail can sway."""
+    """Durations' mean, and the mean and variance of their logarithms, which outliers sway less."""
 
     __slots__ = ("count", "log_mean", "log_variance", "mean")
 
     def __init__(self, row: Sequence[float] = (0.0, 0.0, 0.0, 0.0)) -> None:
         self.count, self.mean, self.log_mean, self.log_variance = row
 
-    def add(self, seconds: float, memory: int) -> None:
-        count = self.count = self.count + 1 if self.count < memory else memory
+    def add(self, seconds: float, window: int) -> None:
+        count = self.count = self.count + 1 if self.count < window else window
         self.mean += (seconds - self.mean) / count
         error = math.log1p(1000 * seconds) - self.log_mean
         self.log_mean += error / count
@@ -82,7 +82,7 @@ class _Comparison:
 
 
 class StopCost:
-    """One for each service, which its copies share."""
+    """What stopping a service costs. Its replicas share one."""
 
     __slots__ = ("_counted", "_kinds", "_stops", "cold", "stop_time")
 
@@ -90,7 +90,7 @@ class StopCost:
         self.forget()
 
     def forget(self) -> None:
-        """The service is now another program, or is run in another way."""
+        """Forgets all, because the service is now another program, or is run in another way."""
         self._stops, self._counted = _Mean(), _Mean()
         self._kinds: dict[int, _Comparison] = {}
         self.stop_time = 0.0
@@ -107,13 +107,13 @@ class StopCost:
                 self._reckon()
 
     def counted(self, cold: float) -> None:
-        """An answer has said what its client would lose."""
+        """Notes the seconds that an answer's counts say its client would lose by a stop."""
         if 0 <= cold < math.inf:
             self._counted.add(cold, _COUNTED)
             self._reckon()
 
     def answered(self, seconds: float, *, is_first: bool, kind: int = 0, among: int = 1) -> None:
-        """An answer with no counts took so long. It `is_first` of its kind since a start or a wake.
+        """Notes the time of an answer with no counts, which may be the first since a start.
 
         A first one may be `among` several that had waited for that start, and slowed each other.
         """
@@ -152,7 +152,7 @@ class StopCost:
     # Across a restart.
 
     def row(self) -> list[float]:
-        """Empty, if it knows nothing. Of the kinds, it has only the one that says most."""
+        """The values to save, if any. Of the kinds of answer, only the most telling is saved."""
         stops, counted, kinds = self._stops, self._counted, self._kinds
         row = [stops.count, stops.mean, counted.count, counted.mean]
         if kinds:
@@ -162,7 +162,7 @@ class StopCost:
         return [max(value, 0.0) for value in row] if any(row) else []
 
     def restore(self, row: Sequence[float]) -> None:
-        """Each part, unless it has seen as much since."""
+        """Loads each part of a saved `row`, unless as much has been seen since this boot."""
         if row[0] > self._stops.count:
             self._stops = _Mean(*row[:2])
         if row[2] > self._counted.count:

@@ -1,4 +1,4 @@
-"""When the scheduler must next be woken, and for which services."""
+"""When the scheduler must next be woken, and for which replicas."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from slotwise.scheduling.services import Replica
 class Timers:
     def __init__(self, now: float) -> None:
         self.wake_at = now
-        """It may be too early, but is never too late."""
+        """The time of the next wake-up, which may be too early but is never too late."""
         self.due: dict[Replica, float] = {}
         self._heap: list[tuple[float, int, Replica]] = []
 
@@ -24,7 +24,7 @@ class Timers:
                 self.wake_at = when
 
     def wake_by(self, when: float) -> None:
-        """For what is no one service's deadline. It holds until the next `reset`."""
+        """Asks for a wake-up that is no one replica's deadline. It holds until the next `reset`."""
         if when < self.wake_at:
             self.wake_at = when
 

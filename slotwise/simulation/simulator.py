@@ -20,10 +20,10 @@ from slotwise.scheduling.actions import (
     WAKE,
     Action,
 )
-from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Replica, Request
+from slotwise.scheduling.totals_reader import TotalsReader
 from slotwise.sessions import Cache, Call
 from slotwise.simulation.waits import ServiceResult, Waits
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS, Totals
@@ -117,7 +117,7 @@ class Simulator:
         never = (math.inf, 0, 0, self._servers[services[0].first])
         self._agenda: list[tuple[float, int, int, _Server]] = [never]
         self._tickets = 0
-        self._meter = Meter(self.scheduler)
+        self._reader = TotalsReader(self.scheduler)
         self._totals = Totals.zeros(len(services))
         self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
         self._waits = Waits(edge.names)
@@ -346,7 +346,7 @@ class Simulator:
     def _end_episode(self, carry_out: CarryOut) -> None:
         assert self.learner is not None
         self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
-        totals, _ = self._meter.read(self.now)
+        totals, _ = self._reader.read(self.now)
         changed = self.learner.learn(totals.since(self._totals))
         self._totals = totals
         if changed is not None:

@@ -18,7 +18,7 @@ _HIGHEST_VERSION = 2**62
 
 
 def encode_hello(edge: EdgeSpec, added: Sequence[float]) -> agent_pb2.Hello:
-    """The terms of an edge; the caller adds who is speaking."""
+    """An edge's spec as a hello; the caller adds who is speaking."""
     hello = agent_pb2.Hello(
         capacity=min(edge.capacity, 2**32 - 1),
         objective=OBJECTIVES[edge.objective],
@@ -53,22 +53,22 @@ def decode_hello(hello: agent_pb2.Hello) -> EdgeSpec:
         raise InputError(f"the url is over {_LONGEST_URL} characters long")
     if max(hello.held.epoch, hello.held.sequence) > _HIGHEST_VERSION:
         raise InputError("the version held is impossibly high")
-    if len({terms.name for terms in hello.services}) != len(hello.services):
+    if len({given.name for given in hello.services}) != len(hello.services):
         raise InputError("two services have one name")
     return EdgeSpec(hello.capacity, tuple(map(_service, hello.services)), objective)
 
 
-def _service(terms: agent_pb2.ServiceTerms) -> ServiceSpec:
-    check_name(terms.name)
-    if not (terms.size and 1e-6 <= terms.weight <= 1e6 and 0 <= terms.added_seconds < math.inf):
-        raise InputError(f"service {terms.name!r} has a bad size, weight or added_seconds")
+def _service(given: agent_pb2.ServiceTerms) -> ServiceSpec:
+    check_name(given.name)
+    if not (given.size and 1e-6 <= given.weight <= 1e6 and 0 <= given.added_seconds < math.inf):
+        raise InputError(f"service {given.name!r} has a bad size, weight or added_seconds")
     return ServiceSpec(
-        terms.name,
-        terms.size,
-        terms.weight,
-        terms.pauses,
-        max_concurrency=terms.max_concurrency or None,
-        retired=terms.retired,
-        sleeps=terms.sleeps and not terms.pauses,
-        allocs=((),) * terms.always_there,
+        given.name,
+        given.size,
+        given.weight,
+        given.pauses,
+        max_concurrency=given.max_concurrency or None,
+        retired=given.retired,
+        sleeps=given.sleeps and not given.pauses,
+        allocs=((),) * given.always_there,
     )

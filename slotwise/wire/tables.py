@@ -8,7 +8,7 @@ from slotwise.errors import InputError
 from slotwise.index.table import GRID, IndexTable, SwapRows
 from slotwise.model import Floats
 from slotwise.v1 import agent_pb2
-from slotwise.wire.memories import decode_memories, decode_rhythms
+from slotwise.wire.agent_state import decode_periods, decode_states
 
 
 def encode_table(table: IndexTable) -> agent_pb2.TablePush:
@@ -50,8 +50,8 @@ def decode_table(push: agent_pb2.TablePush, service_count: int, epoch: float = 0
         push.wants_tallies,
         dict(push.thresholds),
         dict(push.wake_seconds),
-        decode_rhythms(push.rhythms, service_count, epoch),
-        decode_memories(push.clients, service_count),
+        decode_periods(push.rhythms, service_count, epoch),
+        decode_states(push.clients, service_count),
     )
     table.validate(service_count)
     return table

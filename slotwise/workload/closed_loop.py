@@ -1,7 +1,7 @@
 """Finds the clients of a log that wait for their answers, so that they are replayed as sessions.
 
-Strangers come at least as often during a request as in the same length of time after it. A client
-that waits comes only after it.
+Independent clients come at least as often during a request as in the same length of time after it.
+A client that waits comes only after it.
 """
 
 from collections import defaultdict, deque
@@ -24,13 +24,13 @@ _RETRY_SECONDS = 30.0
 
 def with_sessions(trace: Trace, note: Callable[[str], None]) -> Trace:
     """Where the log names no client, each service's requests are judged as one client's."""
-    if not trace.nature.finds_sessions:
+    if not trace.traits.finds_sessions:
         return trace
     clients = np.full(len(trace.times), -1) if trace.clients is None else trace.clients
     is_known = clients >= 0
     groups = np.where(is_known, len(trace.names) + clients, trace.services)
-    waiting, not_strangers = _judge(trace, groups)
-    kept = waiting[groups] | (trace.nature.names_sessions & is_known & not_strangers[groups])
+    waiting, may_wait = _judge(trace, groups)
+    kept = waiting[groups] | (trace.traits.names_sessions & is_known & may_wait[groups])
     if not kept.any():
         return trace
     note(

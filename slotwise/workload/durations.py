@@ -54,24 +54,24 @@ def without_swaps(
 ) -> Trace:
     """Takes out of the durations the time that requests waited for the old system's swaps.
 
-    In the order of their answers, requests fall into runs for one service. A system that swaps
-    begins a run by waiting for the run before to end, and then for a start. So its log shows
-    itself in that the first answer of a run is never as quick as the quickest that follow it.
+    In the order of their answers, requests fall into streaks for one service. A system that swaps
+    begins a streak by waiting for the one before to end, and then for a start. So in its log
+    the first answer of a streak is never as quick as the quickest that follow it.
     """
     timed = np.flatnonzero(~np.isnan(trace.durations) & trace.answered(Answer.USUAL))
-    if not trace.nature.may_hold_waits or not timed.size:
+    if not trace.traits.may_hold_waits or not timed.size:
         return trace
     rows = timed[np.argsort((trace.times + trace.durations)[timed], kind="stable")]
     services, arrivals, durations = trace.services[rows], trace.times[rows], trace.durations[rows]
     ends, is_first = arrivals + durations, np.diff(services, prepend=-1) != 0
-    firsts, run = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    firsts, streak = np.flatnonzero(is_first), np.cumsum(is_first) - 1
     begins = np.maximum(np.minimum.reduceat(arrivals, firsts), np.append(0.0, ends)[firsts])
-    is_warm = ~is_first & (arrivals >= ends[firsts][run] - trace.nature.has_whole_seconds)
+    is_warm = ~is_first & (arrivals >= ends[firsts][streak] - trace.traits.has_whole_seconds)
     openings = ends[firsts] - begins
     cold = _by_service(services[firsts], openings)
     warm = _by_service(services[is_warm], durations[is_warm])
     starts = np.zeros(len(trace.names))
-    if trace.nature.swaps or _shows_swaps(cold, warm):
+    if trace.traits.swaps or _shows_swaps(cold, warm):
         for service, own in cold.items():
             given = start_times.get(trace.names[service], 0.0)
             starts[service] = _start_time(own, warm.get(service, np.empty(0)), given)
@@ -81,7 +81,7 @@ def without_swaps(
         return trace
     ready = np.where(swapped, np.minimum(begins + start, ends[firsts]), 0.0)
     waited = np.zeros(len(trace.times))
-    waited[rows] = np.clip(ready[run] - arrivals, 0.0, durations)
+    waited[rows] = np.clip(ready[streak] - arrivals, 0.0, durations)
     note(
         f"the durations include {waited.sum():,.0f} s of waiting for {swapped.sum():,} starts in "
         "the old system, which is taken out; naming the --duration-column keeps it in"

@@ -29,7 +29,7 @@ class Format(NamedTuple):
     """If the service would always be the same, and one of these varies, that is the service."""
     paged: str = ""
     """How to get the rest, if it comes in pages."""
-    spare: tuple[str, ...] = ()
+    maybe_duration: tuple[str, ...] = ()
     """A number that may be a duration, or may not."""
     free_form: bool = False
     """Its keys are chosen by whoever sets it up, so the service may not be what it seems."""
@@ -43,7 +43,7 @@ class Format(NamedTuple):
 
     @property
     def keys(self) -> set[str]:
-        timing = {*self.start, *self.end, *dict(self.duration), *self.spare}
+        timing = {*self.start, *self.end, *dict(self.duration), *self.maybe_duration}
         naming = {*self.service, *self.finer, *self.host, *self.path}
         return timing | naming | {*self.client, *self.status}
 
@@ -183,7 +183,7 @@ FORMATS: Final = (
     _common_log(
         "a common or combined log",
         marks=("logged", "request"),
-        spare=("last",),
+        maybe_duration=("last",),
         start=("logged",),
         service=(HOST, PATH),
         host=("vhost", "server_name"),

@@ -25,7 +25,7 @@ def without_polls(
         name, path = trace.names[service], unquote(logged)
         if ".." in path.split("/"):
             return False
-        forms = {logged, path, _below_its_prefix(path, name, trace.nature.is_named_by_path)}
+        forms = {logged, path, _below_its_prefix(path, name, trace.traits.is_named_by_path)}
         patterns = (re.sub(r"[?\[]", r"[\g<0>]", p) for p in passive_paths.get(name, USUAL_PROBES))
         return any(fnmatchcase(form, pattern) for pattern in patterns for form in forms)
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES, check_name
 from slotwise.model import Floats, Ints
-from slotwise.workload import cells, clients, doubts
+from slotwise.workload import cells, clients, plausibility
 from slotwise.workload.answers import Answer, answers_of, heading_of, is_an_access_log, paths_of
 from slotwise.workload.colds import colds_of
 from slotwise.workload.columns import may_be, plain, unit_of
@@ -52,7 +52,7 @@ class TraceFormat:
     encoding: str | None = None
 
 
-class Nature(NamedTuple):
+class LogTraits(NamedTuple):
     """What is known of a log as a whole, which decides how its requests are replayed."""
 
     finds_sessions: bool = False
@@ -82,7 +82,7 @@ class Log(NamedTuple):
     waits: Floats
     answers: Ints
     paths: NDArray[np.object_]
-    nature: Nature
+    traits: LogTraits
     listed: tuple[int, str]
     """If it is a page: how many requests there are in all, and how to get them."""
     colds: Floats
@@ -145,7 +145,7 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
     if known is None:
         _leave_out_bare_records(sheet, roles, skipped)
     if (known is None or known.free_form) and "service" not in form.columns:
-        doubts.check_service(sheet, roles)
+        plausibility.check_service(sheet, roles)
     if known is not None:
         _leave_out_nameless(sheet, roles, notes)
     _check_count(texts := roles.services(sheet), sheet, roles)
@@ -153,10 +153,11 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
     origin, times, durations, read = _timings(sheet, roles, form)
     stated = roles.duration_unit if known is None else roles.duration_unit not in (None, "s")
     if "duration" in heading and not (form.duration_unit or stated):
-        doubts.check_unit(sheet, roles, times, durations, len(set(names)))
-    guessed = known is None and "time" not in form.columns and not doubts.is_the_plain_form(roles)
+        plausibility.check_unit(sheet, roles, times, durations, len(set(names)))
+    is_ours = plausibility.is_the_plain_form(roles)
+    guessed = known is None and "time" not in form.columns and not is_ours
     if guessed and {"time", "duration"} <= heading.keys():
-        doubts.check_start(roles, times, durations)
+        plausibility.check_start(roles, times, durations)
     if skipped.count:
         notes.append(
             f"left out {skipped.count:,} lines that are not requests, from line {skipped.first}"
@@ -171,9 +172,9 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
     if {"session", "count"} <= heading.keys():
         raise InputError("--session-column needs a row for each request, and not a --count-column")
     column = None if "count" in heading else clients.client_heading(sheet, roles)
-    is_plain = is_an_access_log(sheet) or (known is None and doubts.is_the_plain_form(roles))
+    is_plain = is_an_access_log(sheet) or (known is None and is_ours)
     stamps = times if "time" in heading else times + np.nan_to_num(durations)
-    nature = Nature(
+    traits = LogTraits(
         finds_sessions=form.columns.get("session") != "none"
         and not {"session", "count"} & {*heading},
         names_sessions=column is not None and clients.names_sessions(sheet, column),
@@ -194,7 +195,7 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
         _waits(sheet, form),
         answers_of(sheet),
         paths_of(sheet),
-        nature,
+        traits,
         (skipped.listed, (known and known.paged) or "give all the pages to --trace"),
         colds_of(sheet, roles, form.columns, form.decimal, notes),
     )

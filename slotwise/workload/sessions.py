@@ -21,7 +21,7 @@ _Begun = tuple[float, Session]
 
 def rounding_of(trace: Trace) -> float:
     """An overlap that is shorter than this may be a gap, since the log's times are rounded."""
-    return 1.0 if trace.nature.has_whole_seconds else _ROUNDING
+    return 1.0 if trace.traits.has_whole_seconds else _ROUNDING
 
 
 def recorded(trace: Trace, services: Ints, durations: Floats) -> Iterator[Session]:

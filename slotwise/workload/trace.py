@@ -14,7 +14,7 @@ from slotwise.limits import MAX_SERVICES
 from slotwise.model import Floats, Ints
 from slotwise.workload.answers import Answer
 from slotwise.workload.overlaps import repeats
-from slotwise.workload.reading import Log, Nature, TraceFormat, read_log
+from slotwise.workload.reading import Log, LogTraits, TraceFormat, read_log
 from slotwise.workload.streams import LineError, NoRequestsError
 
 __all__ = ["Trace", "TraceFormat", "load_trace"]
@@ -42,7 +42,7 @@ class Trace:
     answers: Ints | None = None
     """An `Answer` for each."""
     paths: NDArray[np.object_] | None = None
-    nature: Nature = field(default_factory=Nature)
+    traits: LogTraits = field(default_factory=LogTraits)
     colds: Floats | None = None
     """If there is a `cold` column: as `Step.cold`."""
 
@@ -157,10 +157,10 @@ def _merged(logs: list[Log], notes: list[str]) -> Trace:
     listed, advice = max(log.listed for log in logs)
     if listed > len(order):
         notes.append(f"this holds only {len(order):,} of {listed:,} requests; {advice}")
-    nature = Nature(*map(any, zip(*(log.nature for log in logs), strict=True)))
+    traits = LogTraits(*map(any, zip(*(log.traits for log in logs), strict=True)))
     trace = Trace(names, times, services, durations, notes, entries, waits=waits, clients=clients)
     known_colds = None if np.isnan(colds).all() else colds
-    return replace(trace, answers=answers, paths=paths, nature=nature, colds=known_colds).only(
+    return replace(trace, answers=answers, paths=paths, traits=traits, colds=known_colds).only(
         order
     )
 

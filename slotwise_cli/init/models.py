@@ -122,11 +122,8 @@ def _family(model: Model) -> tuple[str, ...]:
 
 def _projector(model: Model, models: list[Model], projectors: list[Model]) -> Path | None:
     """One that is named as it is. One with no name goes with a folder that has a single model."""
-    folder, family, title = (
-        model.path.parent,
-        _family(model),
-        model.header.keys.get("general.name"),
-    )
+    folder, family = model.path.parent, _family(model)
+    title = model.header.keys.get("general.name")
     beside = {_family(m) for m in models if m.path.parent == folder and m.job == "generate"}
     fitting = [
         each.path

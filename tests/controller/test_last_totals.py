@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks.ports import free_port
-from controller import attic
+from controller import removed
 from controller.stores import open_store
 from controller.stores.base import Owner
 from controller.stores.etcd_gateway import b64
@@ -145,7 +145,7 @@ async def test_a_typo_in_a_name_erases_nothing(tmp_path, caplog):
         # The first boot's totals are not counted again when it comes back.
         assert await visit(live, controller, report(101, [8, 901]), names=("a", "ocr")) == [10, 901]
         await visit(
-            live, controller, report(attic.KEPT_DAYS * 86_400 + 101, [8, 901]), names=("a", "ocr")
+            live, controller, report(removed.KEPT_DAYS * 86_400 + 101, [8, 901]), names=("a", "ocr")
         )
         assert await visit(live, controller, names=("orc",), boot="4") == [0]
 

@@ -98,7 +98,7 @@ async def test_learning_goes_on_after_a_restart_under_any_policy(tmp_path, locat
         stream = await live.stream(controller)
         assert (await stream.read()).table.version.epoch >= 3
         edge = controller.fleet.edges["edge"]
-        assert edge.ledger.lifetime[ARRIVALS].tolist() == [1000, 3000]
+        assert edge.totals.lifetime[ARRIVALS].tolist() == [1000, 3000]
         np.testing.assert_equal(edge.learner.state(), learned)
         assert all(array.any() for array in learned.values())
 

@@ -36,7 +36,7 @@ async def visit(live, controller, *reports, **who):
     await stream.done_writing()
     while await stream.read():
         pass
-    return controller.fleet.edges["edge"].ledger.lifetime[ARRIVALS].tolist()
+    return controller.fleet.edges["edge"].totals.lifetime[ARRIVALS].tolist()
 
 
 async def test_each_edge_gets_the_index_of_its_own_rates(live):
@@ -134,7 +134,7 @@ async def test_a_bad_report_is_rejected_and_no_other_edge_notices(live, bad, rea
     await stream.write(bad)
     code, details = await ending(stream)
     assert code == "INVALID_ARGUMENT" and reason in details
-    assert controller.fleet.edges["edge"].ledger.lifetime[ARRIVALS].tolist() == [5, 5]
+    assert controller.fleet.edges["edge"].totals.lifetime[ARRIVALS].tolist() == [5, 5]
     await acked(other)
     await other.write(report(10, [100, 100]))
     assert (await acked(other)).version.sequence == 2

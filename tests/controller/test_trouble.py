@@ -44,7 +44,7 @@ async def test_a_refusal_always_keeps_its_reason(live, caplog):
         stream = await live.stream(controller, names=names, identity=Identity("wrong"))
         assert await ending(stream) == ("UNAUTHENTICATED", "this call needs the agent token")
     assert (
-        caplog.text.count("refused the agent at") == controller.fleet.troubles.count("refusal") == 1
+        caplog.text.count("refused the agent at") == controller.fleet.errors.count("refusal") == 1
     )
 
 
@@ -119,7 +119,7 @@ async def test_a_wrong_advertise_does_not_make_live_edges_look_gone(
 async def test_one_bad_record_hides_no_other_and_a_gone_edge_is_in_the_metrics(
     live, store, caplog, monkeypatch
 ):
-    monkeypatch.setattr(fleet, "ROLL_CALL_SECONDS", 0.05)
+    monkeypatch.setattr(fleet, "SCAN_SECONDS", 0.05)
     one, two = await live.controller(store=store), await live.controller(store=store)
     good = await live.stream(two, "good")
     await acked(good)

@@ -11,11 +11,17 @@ from benchmarks.folders import scenario_of, trace_of
 SHOWN_BY = {
     traffic.rough_timers: [
         *("lru-check", "lateness", "least-rate", "drain-price", "soon-idle"),
-        *("regulars", "rhythms", "guesses", "least-saving"),
+        *("burst-counts", "periods", "guesses", "least-saving"),
     ],
     traffic.two_gpus: ["backlog"],
-    session_traffic.tool_calls: ["stop-cost", "lone-client", "runs", "shortest-first", "omens"],
-    session_traffic.scripts_and_people: ["break-in", "rate-of-returns", "after-a-run"],
+    session_traffic.tool_calls: [
+        "stop-cost",
+        "lone-client",
+        "streaks",
+        "shortest-first",
+        "covariates",
+    ],
+    session_traffic.scripts_and_people: ["break-in", "rate-of-returns", "after-a-streak"],
     session_traffic.retrieval: ["followers", "alternatives"],
 }
 

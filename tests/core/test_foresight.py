@@ -94,7 +94,7 @@ def test_a_timer_that_has_ended_is_soon_given_up():
 
 def test_a_service_that_follows_another_is_started_when_that_one_is_asked_for():
     gaps = np.random.default_rng(2).uniform(100, 900, 40)
-    gaps[20:23] = 500  # a rhythm by chance
+    gaps[20:23] = 500  # a period by chance
     opens = np.cumsum(gaps).tolist()
     box = Box(capacity=2, names="abcdef")
     others = [
@@ -152,7 +152,7 @@ def test_what_is_kept_for_a_service_is_bounded():
     forecast, rng = Forecast(0.0), np.random.default_rng(5)
     for step in range(10_000):
         forecast.notice(0 if step % 2 else int(rng.integers(1, 50)), 1.5 * step, 1.0)
-    assert max(len(h.followers) + len(h.awaited) for h in forecast._habits.values()) <= 12
+    assert max(len(h.followers) + len(h.awaited) for h in forecast._predictors.values()) <= 12
     assert len(forecast._agenda) <= 4 * 50
 
 

@@ -9,10 +9,10 @@ from benchmarks import hostile_traffic, session_traffic, traffic
 from benchmarks.folders import scenario_of, trace_of
 from slotwise.index.table import NO_ROWS
 from slotwise.scheduling.actions import Verb
-from slotwise.scheduling.indexing.trust import Kind, Trust
+from slotwise.scheduling.indexing.balances import Balances, Kind
 from slotwise.sessions import Step
 from slotwise.simulation.compare import play, simulate
-from slotwise.wire.memories import decode_memories, encode_memories
+from slotwise.wire.agent_state import decode_states, encode_states
 from tests.harness.story import Story
 
 
@@ -59,9 +59,9 @@ def test_a_forecast_is_dropped_when_it_turns_bad_and_wins_its_place_back_on_pape
 
 
 def test_what_was_learned_of_forecasts_and_stops_outlives_a_restart():
-    def ahead_after(memories):
+    def ahead_after(agent_states):
         story = Story(1, "AB", start_time=5)
-        story.install(replace(NO_ROWS, memories=decode_memories(encode_memories(memories), 2)))
+        story.install(replace(NO_ROWS, agent_states=decode_states(encode_states(agent_states), 2)))
         cold = story.scheduler.services[0].stop_cost.stop_time
         story.play(*chains(15))
         return starts_ahead(story), cold
@@ -71,7 +71,7 @@ def test_what_was_learned_of_forecasts_and_stops_outlives_a_restart():
     fooled.play(*chains(40, fooled.now, is_fooling=True))
     for _ in range(50):
         fooled.scheduler.services[0].stop_cost.stopped(3.0)
-    starts, stop_time = ahead_after(fooled.scheduler.policy.memories(fooled.scheduler.services))
+    starts, stop_time = ahead_after(fooled.scheduler.policy.agent_states(fooled.scheduler.services))
     assert starts < ahead_after({})[0]
     assert stop_time == pytest.approx(3, rel=0.01)
 
@@ -89,14 +89,14 @@ def test_a_victim_that_is_lrus_against_the_forecast_says_so():
 @pytest.mark.parametrize("kind", Kind)
 @pytest.mark.parametrize("is_alone", [False, True])
 def test_no_past_success_pays_for_more_than_a_bounded_loss(kind, is_alone):
-    trust, losses = Trust(), 0
+    balances, losses = Balances(), 0
     for each in [*Kind] * 100:
-        trust.book(each, 1.0, is_alone=False)
-        trust.book(each, 1.0, is_alone=True)
-    while trust.allows(kind, is_alone=is_alone) and losses < 100:
-        trust.book(kind, -1.0, is_alone=is_alone)
+        balances.book(each, 1.0, is_alone=False)
+        balances.book(each, 1.0, is_alone=True)
+    while balances.allows(kind, is_alone=is_alone) and losses < 100:
+        balances.book(kind, -1.0, is_alone=is_alone)
         losses += 1
-    assert 0 < losses <= (38 if kind >= Kind.HOLD_AFTER else 18)
+    assert 0 < losses <= (38 if kind >= Kind.DELAY_AFTER else 18)
 
 
 def test_a_client_that_moves_to_another_service_is_soon_not_held_for_itself(tmp_path):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from slotwise.foresight.cues import RHYTHM_FIELDS
+from slotwise.foresight.predictors import PERIOD_FIELDS
 from slotwise.scheduling.actions import Verb
 from tests.harness.story import EVERY_POLICY, Story
 
@@ -70,9 +70,9 @@ def test_a_timer_that_was_given_up_is_not_kept_for_the_next_boot(silence, awaite
     story = Story(1, "AB")
     policy = story.scheduler.policy
     story.play(*((100 * n, "A", 0.1) for n in range(12)))
-    kept = policy.rhythms(story.now, everything=True)
-    kept |= policy.rhythms(1100 + silence, everything=False)
-    assert (kept[0][RHYTHM_FIELDS.index("period")] > 0) == awaited
+    kept = policy.periods(story.now, everything=True)
+    kept |= policy.periods(1100 + silence, everything=False)
+    assert (kept[0][PERIOD_FIELDS.index("period")] > 0) == awaited
 
 
 @pytest.mark.parametrize("has_a_tab", [False, True])

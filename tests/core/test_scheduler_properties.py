@@ -10,9 +10,9 @@ from slotwise.index.table import IndexTable
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
-from slotwise.scheduling.meter import Meter
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request
+from slotwise.scheduling.totals_reader import TotalsReader
 from slotwise.simulation.simulator import Simulator
 from slotwise.totals import Totals
 from tests.harness.world import SEEDS, World, in_two_parts, random_edge
@@ -25,11 +25,11 @@ def test_capacity_holds_and_each_request_ends_once(policy, paper, seeds):
     for seed in seeds:
         rng = random.Random(seed)
         world = World(rng, random_edge(rng, paper), policy())
-        meter, last = Meter(world.scheduler), Totals.zeros(0).columns
+        reader, last = TotalsReader(world.scheduler), Totals.zeros(0).columns
         for step in range(400):
             world.step(paper)
             if step % 50 == 0:
-                totals = meter.read(world.now)[0].columns
+                totals = reader.read(world.now)[0].columns
                 assert (totals[:, : last.shape[1]] >= last).all()
                 last = totals
         if seed % 2:

@@ -262,7 +262,7 @@ async def test_measured_timings_reach_the_controller(live):
     began = time.monotonic()
     await asyncio.gather(*(edge.get("a", "?seconds=0.2") for _ in range(60)))
     took, known = time.monotonic() - began, controller.fleet.edges["edge"]
-    await until(lambda: known.ledger.lifetime[DELIVERIES, 0] == 60)
+    await until(lambda: known.totals.lifetime[DELIVERIES, 0] == 60)
     known.learn()
     _, delivery, start_time = known.learner.estimates.intervals()
     assert start_time[0] >= 0.4 and 1 / delivery.value[0] >= 0.2

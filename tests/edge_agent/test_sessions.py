@@ -26,13 +26,13 @@ async def test_two_scripts_take_turns_and_the_next_boot_remembers_them(tmp_path,
         assert await edge.metric("slotwise_starts_total") <= 12
         assert "its clients come back soon after each answer" in caplog.text
         scheduler = edge.agent.runtime.scheduler
-        learned = scheduler.policy.memories(scheduler.services)
+        learned = scheduler.policy.agent_states(scheduler.services)
     async with Live(tmp_path) as second:
         controller = await second.controller(store=store)
         edge = await second.edge(dict(reversed(SERVICES.items())), controller=controller.address)
         scheduler = edge.agent.runtime.scheduler
-        await until(lambda: scheduler.policy.memories(scheduler.services))
-        restored = scheduler.policy.memories(scheduler.services)
+        await until(lambda: scheduler.policy.agent_states(scheduler.services))
+        restored = scheduler.policy.agent_states(scheduler.services)
     for before, after in ((learned[0], restored[1]), (learned[1], restored[0])):
         assert sum(after["gaps"]) > 20
         assert after["stop_cost"][2:] == pytest.approx(before["stop_cost"][2:], rel=1e-5)

@@ -11,7 +11,7 @@ from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.actions import Verb
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
-from slotwise.scheduling.indexing.trust import TRUST_WIDTH
+from slotwise.scheduling.indexing.balances import BALANCES_WIDTH
 from slotwise.simulation.simulator import Simulator
 
 EVERY_POLICY = pytest.mark.parametrize("policy", ["ucb-whittle", *BASELINES])
@@ -38,7 +38,7 @@ class Story(Simulator):
 
     def trust_every_forecast(self):
         """As if an earlier boot had found that they beat LRU."""
-        self.install(replace(NO_ROWS, memories={0: {"trust": [100.0] * TRUST_WIDTH}}))
+        self.install(replace(NO_ROWS, agent_states={0: {"trust": [100.0] * BALANCES_WIDTH}}))
 
     def carry_out(self, actions):
         self.told += [(self.now, action) for action in actions]

@@ -94,7 +94,7 @@ async def test_a_session_sends_each_request_only_after_the_last_answer(serve):
     generator = Generator(Target(await serve(hold)), ["a"])
     running = asyncio.create_task(generator.play([[Step(0, math.nan, 0.0)] * 5] * 3))
     await until(lambda: len(seen) >= 3)
-    assert generator.tally.report(1.0)["sent"] == len(set(seen)) == 3
+    assert generator.results.report(1.0)["sent"] == len(set(seen)) == 3
     may_answer.set()
     report = await running
     assert report["sent"] == report["served"] + report["failed"] == 15 and report["failed"]

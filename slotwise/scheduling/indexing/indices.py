@@ -4,7 +4,7 @@ import math
 
 from slotwise.foresight.forecast import Forecast
 from slotwise.index.table import look_up
-from slotwise.scheduling.indexing.runs import Runs
+from slotwise.scheduling.indexing.streaks import Streaks
 from slotwise.scheduling.indexing.swap_costs import SwapCosts
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.phases import DRAINING, RUNNING
@@ -14,14 +14,14 @@ _LEAST_RATE = 0.15  # of a waiter, in the edge's time scale. Rare ones then go s
 
 
 class Indices:
-    """A forecast is made again only when it is stale, or a request has outdated it."""
+    """Looks up indices. A forecast is made again only when time or a request makes it stale."""
 
-    def __init__(self, tables: Tables, forecast: Forecast, runs: Runs) -> None:
-        self._runs = runs
+    def __init__(self, tables: Tables, forecast: Forecast, streaks: Streaks) -> None:
+        self._streaks = streaks
         self._tables, self._forecast, self._demand = tables, forecast, forecast.plain
 
     def noticed(self, replica: Replica, count: int, now: float) -> None:
-        """Requests have come, here or to a peer."""
+        """Notes requests for a service, here or at a peer."""
         tables, forecast = self._tables, self._forecast
         self._demand.record(replica.service.id, now, count)
         if (costs := tables.costs.get(replica)) is None:
@@ -30,11 +30,11 @@ class Indices:
             forecast.notice(replica.service.id, now, tables.way_back_if_evicted(replica).start_time)
             # One arrival hardly moves the forecast of a service that has many.
             if costs.rate * self._demand.time_scale < 1 or costs.foreseen:
-                self.outdate(replica)
+                self.invalidate(replica)
         while forecast.changed:
-            self.outdate(tables.services[forecast.changed.pop()].first)
+            self.invalidate(tables.services[forecast.changed.pop()].first)
 
-    def outdate(self, replica: Replica) -> None:
+    def invalidate(self, replica: Replica) -> None:
         if (costs := self._tables.costs.get(replica)) is not None:
             costs.stale_at = -math.inf
             if replica.spec.sleeps:
@@ -42,8 +42,8 @@ class Indices:
 
     def _refresh(self, replica: Replica, costs: SwapCosts, now: float) -> None:
         plain, time_scale = self._demand.rate(replica.service.id, now), self._demand.time_scale
-        if replica in self._runs.closed and self._runs.foretells(replica):
-            plain = self._runs.rate(replica, plain, now)
+        if replica in self._streaks.closed and self._streaks.foretells(replica):
+            plain = self._streaks.rate(replica, plain, now)
         rate, until = self._forecast.rate(replica.service.id, plain, now)
         if replica.queue and not replica.placed:
             rate = max(rate, _LEAST_RATE / time_scale)
@@ -69,7 +69,7 @@ class Indices:
         return costs.keep(count)
 
     def keep_all(self, keepers: list[Replica], now: float) -> dict[Replica, float]:
-        """Most need no call: they have a short queue and a row, or are as at the last plan."""
+        """The keepers' keep indices. It inlines `keep` for the usual cases, for speed."""
         indices, rows, known = {}, self._tables.rows, self._tables.costs
         for each in keepers:
             if each in rows:
@@ -86,6 +86,6 @@ class Indices:
         return self._tables.sleep.worth(sleeper, self._tables.costs[sleeper])
 
     def rate(self, replica: Replica, when: float) -> float:
-        """It changes nothing, so `when` may be in the future."""
+        """The forecast arrival rate. It changes nothing, so `when` may be in the future."""
         service = replica.service.id
         return self._forecast.rate(service, self._demand.peek(service, when), when)[0]

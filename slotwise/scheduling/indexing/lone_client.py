@@ -1,4 +1,4 @@
-"""Has the edge only one client? It sends nothing until it is answered, so it is never held."""
+"""Has the edge only one client? It sends nothing until it is answered, so no delay can pay."""
 
 _ARRIVALS = 16  # in a row, each finding the edge empty
 _FOR_LONG = 100  # among peers, a quiet edge has a short streak now and then

@@ -1,7 +1,7 @@
-"""Would LRU make a waiter's room in another way? Then that stands, unless forecasts are trusted.
+"""Would LRU make a waiter's room in another way? Then that stands, unless forecasts do better.
 
 Each decision is compared with LRU's, and each difference is scored by what then happens: other
-victims in `bets`, and waits in `holds`. docs/lru-check.md gives the reasons.
+victims in `trials`, and waits in `delays`. docs/lru-check.md gives the reasons.
 """
 
 import math
@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from operator import attrgetter
 
 from slotwise.scheduling.causes import Cause
-from slotwise.scheduling.indexing.bets import Bets
-from slotwise.scheduling.indexing.holds import Holds
+from slotwise.scheduling.indexing.delays import Delays
+from slotwise.scheduling.indexing.trials import Trials
 from slotwise.scheduling.policy import KeepUntil
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica
@@ -19,8 +19,8 @@ _LAST_END, _PRESENT = attrgetter("last_end"), attrgetter("present")
 
 
 class LruCheck:
-    def __init__(self, bets: Bets, holds: Holds) -> None:
-        self._bets, self._holds = bets, holds
+    def __init__(self, trials: Trials, delays: Delays) -> None:
+        self._trials, self._delays = trials, delays
 
     def overrule(
         self,
@@ -32,28 +32,28 @@ class LruCheck:
         keeps: Mapping[Replica, KeepUntil],
         now: float,
     ) -> tuple[list[Replica], Cause] | None:
-        """`chosen` are the forecast's victims. A keeper with no index has a client on its way.
+        """LRU's victims and the cause, if they replace the forecast's, which are `chosen`.
 
-        Services that pause follow the paper's rule, which needs no forecast.
+        A keeper with no index has a client on its way. Services that pause need no check.
         """
         idle = [each for each in keepers if not (each.present or each.spec.pauses)]
         if not idle or (len(idle) == 1 and idle[0] in chosen):
             return None
         must_wait = not chosen or any(map(_PRESENT, chosen))
-        if must_wait and self._holds.is_holding(waiter):
+        if must_wait and self._delays.is_delaying(waiter):
             return None
         idle.sort(key=_LAST_END)
         plain = room.made_by(idle)
-        if not (spared := [each for each in plain if each not in chosen]):
+        if not (kept := [each for each in plain if each not in chosen]):
             return None
         if must_wait:
-            until = min(keeps[s].until if s not in indices else math.inf for s in spared)
-            holds = self._holds.begin(waiter, spared, until, now)
-            return None if holds else (plain, Cause.NOT_WORTH_HOLDING)
+            until = min(keeps[s].until if s not in indices else math.inf for s in kept)
+            waits = self._delays.begin(waiter, kept, until, now)
+            return None if waits else (plain, Cause.NOT_WORTH_DELAY)
         evicted = [each for each in chosen if each not in plain]
         if not evicted or any(each.spec.pauses for each in evicted):
             return None
-        kept = sum([indices.get(each, math.inf) for each in spared])
+        gained = sum([indices.get(each, math.inf) for each in kept])
         lost = sum(map(chosen.__getitem__, evicted))
-        acts = self._bets.on_victim(spared, evicted, (kept, lost), now)
+        acts = self._trials.on_victim(kept, evicted, (gained, lost), now)
         return None if acts else (plain, Cause.LEAST_RECENT)

@@ -6,11 +6,11 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from slotwise.allocations import fits
-from slotwise.foresight.cues import Expectation
 from slotwise.foresight.forecast import Forecast
+from slotwise.foresight.predictors import Expectation
 from slotwise.scheduling.actions import Foreseen
-from slotwise.scheduling.indexing.bets import Bets
-from slotwise.scheduling.indexing.trust import Kind
+from slotwise.scheduling.indexing.balances import Kind
+from slotwise.scheduling.indexing.trials import Trials
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import LEAVING, RUNNING
@@ -21,8 +21,8 @@ from slotwise.scheduling.services import Replica, Service
 
 _MARGIN = 2.7  # a swap on a guess must gain this many times what it loses; a sure one, half that
 _KNOWN_MARGIN = 1.25  # for a service whose gaps are known, which is less of a guess
-_OVER = 2.0  # of the time scale; by then such a service's run is over
-_LEAST_SAVING = 0.1  # the share of a start that it must be expected to spare a request
+_OVER = 2.0  # of the time scale; by then such a service's streak is over
+_LEAST_SAVING = 0.1  # the share of a start that it must be expected to save a request
 _REMEMBERED = 8
 _LIKELY = 0.35  # a request that is less likely than this is a guess
 _OFTEN = Foreseen()
@@ -35,18 +35,18 @@ class _Bid(NamedTuple):
 
 
 class Prewarming:
-    """The candidates are those that are due, and the last few that were evicted."""
+    """Chooses among the services that are due, and the last few that were evicted."""
 
     def __init__(
         self,
         forecast: Forecast,
         worth: Callable[[Replica, float], float],
         well_known: Callable[[Replica], bool],
-        bets: Bets,
+        trials: Trials,
     ) -> None:
         """`well_known` says whether it is known how soon a service's clients come back."""
         self._forecast, self._worth, self._well_known = forecast, worth, well_known
-        self._bets = bets
+        self._trials = trials
         self._on_peers: set[Service] = set()  # a peer nearby has a replica
         self._led_by_peers: set[Service] = set()  # a peer nearby is to start it when it is due
         self._evicted: dict[Replica, None] = {}
@@ -76,7 +76,7 @@ class Prewarming:
         overrides: Overrides,
         now: float,
     ) -> tuple[Prewarm | None, float]:
-        """And by when to ask again. Ask too when a service falls idle, if `wants_idle`."""
+        """A prewarm, if any, and when to ask again. If `wants_idle`, ask when one falls idle."""
         forecast = self._forecast
         due = forecast.due(now)
         again = min([forecast.next_due, *(each.latest + 1e-6 for each in due.values())])
@@ -91,7 +91,7 @@ class Prewarming:
         any_due, idle = bool(bids), list(filter(_is_idle, ledger.placed))
         if overrides.warmed:
             idle = [s for s in idle if s not in overrides.awaiting_use(idle, now)]
-        # The last one used is spared from a guess, since whoever used it may be about to go on.
+        # The last one used is not evicted for a guess, since whoever used it may be about to go on.
         latest = max(idle, key=attrgetter("last_end"), default=None)
         unused = [s for s in idle if s is not latest or self._is_done(s, now)]
         if prewarms.silent:
@@ -106,7 +106,7 @@ class Prewarming:
             for prewarm in self._best_first(bids, worth, unused, ledger):
                 winner, losers = prewarm.winner, prewarm.losers
                 kind = _kind_of(winner, None if prewarm.why is _OFTEN else due[winner.service.id])
-                if not losers or self._bets.on_start(winner, losers, kind, now):
+                if not losers or self._trials.on_start(winner, losers, kind, now):
                     self._promised = winner
                     return prewarm, now
         self.wants_idle = any_due or (bool(self._evicted) and not bids)
@@ -160,7 +160,7 @@ def _kind_of(replica: Replica, expected: Expectation | None) -> Kind:
         return Kind.GUESS
     if expected.source != replica.service.id:
         return Kind.FOLLOWER
-    return Kind.TIGHT_RHYTHM if expected.is_tight else Kind.LOOSE_RHYTHM
+    return Kind.TIGHT_PERIOD if expected.is_tight else Kind.LOOSE_PERIOD
 
 
 def _is_idle(replica: Replica) -> bool:

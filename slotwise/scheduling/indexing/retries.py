@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from slotwise.foresight.gaps import Gaps
-from slotwise.foresight.returns import Memory
+from slotwise.foresight.returns import AgentState
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.policy import KeepUntil
@@ -23,14 +23,14 @@ class _Tries:
     began: float
     count: int = 0
     left_at: float = math.inf
-    """Unless it is back."""
+    """When the client gave up, or infinity if it is back."""
 
 
 class Retries:
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
         self.trying: dict[Replica, _Tries] = {}
-        """Those that have been given up on, and have answered nothing since."""
+        """The replicas that a client has given up on, and that have answered nothing since."""
         self._pauses: dict[Replica, Gaps] = {}
 
     def gave_up(self, request: Request, now: float) -> None:
@@ -38,7 +38,7 @@ class Retries:
         tries.count, tries.left_at = tries.count + 1, now
 
     def arrived(self, replica: Replica, now: float) -> None:
-        """For one that is `trying`."""
+        """Notes a request for a replica in `trying`."""
         tries = self.trying[replica]
         if (pause := now - tries.left_at) >= 0:
             self._pauses_of(replica).add(pause)
@@ -51,13 +51,13 @@ class Retries:
             self._pauses[replica] = Gaps(_FIRST_CHANCE, _FIRST_WEIGHT)
         return self._pauses[replica]
 
-    def memory(self, replica: Replica) -> Memory:
+    def state(self, replica: Replica) -> AgentState:
         return {"retries": self._pauses[replica].seen.counts()} if replica in self._pauses else {}
 
-    def restore(self, replica: Replica, memory: Memory) -> None:
-        """Unless it has seen as much since."""
+    def restore(self, replica: Replica, state: AgentState) -> None:
+        """Loads the saved pauses between tries, unless as many have been seen since this boot."""
         seen = self._pauses[replica].seen.total if replica in self._pauses else 0.0
-        if sum(counts := memory.get("retries", ())) > seen:
+        if sum(counts := state.get("retries", ())) > seen:
             self._pauses[replica] = Gaps(_FIRST_CHANCE, _FIRST_WEIGHT, counts)
 
     def waiting_since(self, waiter: Replica) -> float:
@@ -65,7 +65,7 @@ class Retries:
         return min(self.trying[waiter].began, since) if waiter in self.trying else since
 
     def keep_until(self, keeper: Replica, waiter: Replica, now: float) -> KeepUntil | None:
-        """For a keeper that is `trying`."""
+        """How long a keeper in `trying` is worth keeping for its client's next try, if at all."""
         tries = self.trying[keeper]
         if keeper.present or not 0 <= now - tries.left_at < _LONGEST_PAUSE:
             return None

@@ -32,11 +32,11 @@ class SleepCosts:
 
     @property
     def has_room_for_all(self) -> bool:
-        """So far, no sleeper of any worth has been crowded out."""
+        """Whether no sleeper of any worth has yet been stopped for lack of room."""
         return self._capacity > 0 and not self._price
 
     def price(self, replica: Replica, cold: SwapCosts) -> None:
-        """Its timings have changed."""
+        """Works out a replica's indices at its wake time, after its timings have changed."""
         wake = self.learned.get(replica.service.id)
         if wake is None:
             seen = replica.wake_seconds / replica.wakes if replica.wakes else None
@@ -59,7 +59,7 @@ class SleepCosts:
         return min(stopped, asleep) if replica.size <= self._capacity else stopped
 
     def worth(self, replica: Replica, cold: SwapCosts) -> float:
-        """Of being asleep rather than stopped, for each unit of size."""
+        """What it gains, for each unit of size, that a replica is asleep rather than stopped."""
         saved = cold.idle_index - self._at_the_rate_of(replica, cold).idle_index
         return max(saved, 0.0) / replica.size
 

@@ -48,15 +48,15 @@ class SwapCosts:
         self.rate = self.loss = self._up = 0.0
         self._level = 0
         self.foreseen = False
-        """Whether a cue has a part in the rate."""
+        """Whether a predictor has a part in the rate."""
         self.kept_count, self.kept = 0, 0.0  # the last look-up, which most plans repeat
         self.stale_at = -math.inf
-        """Until then, the rate that was set will do."""
+        """When the rate that was set must be forecast again."""
         self.idle_index = 0.0
         """The keep index with no request present."""
 
     def set_rate(self, rate: float, loss: float = 0.0) -> None:
-        """For the look-ups that follow. An eviction would cost `loss` seconds beyond the start."""
+        """Sets the rate for later look-ups. An eviction costs `loss` seconds beyond the start."""
         self.rate, self.loss = rate, loss
         self._level, self._up, self.idle_index = self._locate(rate)
         if loss:
@@ -67,7 +67,7 @@ class SwapCosts:
         return self._locate(rate)[2] * self._dearness_of(loss)
 
     def _dearness_of(self, loss: float) -> float:
-        """The keep index is tabulated for a start alone, and is about in proportion to its time."""
+        """The factor on the keep index for a `loss`, which counts as a longer start."""
         return 1 + loss / (self.start_time + 1e-3)
 
     def _locate(self, rate: float) -> tuple[int, float, float]:
@@ -86,7 +86,7 @@ class SwapCosts:
         return level, up, scale * (low + up * (self._keep[level + _WIDTH] - low))
 
     def drain_time(self, present: int) -> float:
-        """The mean of the longest of so many deliveries."""
+        """The expected time until the last of `present` requests has ended."""
         return self.delivery_time * max(math.log(present + 0.5) + 0.58, 0.0)
 
     def keep(self, present: int) -> float:

@@ -50,7 +50,7 @@ class Victims:
         return {each: indices[each] for each in room.made_by(outranked, cost)}
 
     def _impatience(self, waiter: Replica) -> float:
-        """What each second until it has its room costs."""
+        """What each second costs until the waiter has its room."""
         costs = self._tables.way_back(waiter)
         return costs.holding_cost * (waiter.present + costs.rate * costs.start_time)
 
@@ -80,10 +80,10 @@ class Victims:
 
 
 def _is_soon_idle(cheapest: Replica, indices: dict[Replica, float], bar: float) -> bool:
-    """Whether the cheapest of all is one to wait for, since it cannot be closed."""
+    """Whether the cheapest keeper is busy and outranks the waiter, who then waits for it."""
     return cheapest.present > 0 and indices[cheapest] >= bar
 
 
 def _overtakes(keeper: Replica, index: float, priority: float) -> bool:
-    """Whether, once paused, it would stand before the waiter in line and take its room back."""
+    """Whether a keeper, once paused, would stand before the waiter and take its room back."""
     return keeper.spec.slow_pause and keeper.present > 0 and index / keeper.size >= priority

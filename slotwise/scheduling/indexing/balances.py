@@ -1,7 +1,7 @@
-"""Which kinds of forecast have lately beaten LRU on this edge?
+"""Which kinds of decision have lately beaten LRU on this edge?
 
-Each kind has a balance, in swaps spared less swaps caused, and is acted on only while that is in
-credit. A balance has a ceiling, so no past success pays for more than a bounded loss.
+Each kind has a balance, in swaps saved less swaps caused, and is acted on only while that is
+positive. A balance has a ceiling, so no past success pays for more than a bounded loss.
 """
 
 from collections.abc import Sequence
@@ -13,20 +13,20 @@ class Kind(IntEnum):
     """The ways in which the policy departs from LRU. Their order is part of what is stored."""
 
     CLOSE_VICTIM = 0
-    """It evicts another than the least recently used, though their keep indices differ little."""
+    """It evicts another replica than LRU would, though their keep indices differ little."""
     CLEAR_VICTIM = 1
     """Likewise, where they differ much."""
     CHEAP_VICTIM = 2
-    """As the last, where the victim is also much quicker to bring back."""
+    """Likewise, where the victim is also much quicker to bring back."""
     GUESS = 3
-    """It starts a service unasked, for its rate alone."""
-    LOOSE_RHYTHM = 4
-    TIGHT_RHYTHM = 5
+    """It prewarms a service for its rate alone. The next three prewarm for a predictor."""
+    LOOSE_PERIOD = 4
+    TIGHT_PERIOD = 5
     FOLLOWER = 6
-    HOLD_AFTER = 7
-    """It spares an idle service, though the waiter came after its last answer. That may be one
+    DELAY_AFTER = 7
+    """It keeps an idle replica, though the waiter came after its last answer. That may be one
     client which has moved on."""
-    HOLD_BESIDE = 8
+    DELAY_BESIDE = 8
     """Likewise, for a waiter that came before that answer, and so is surely another client."""
 
 
@@ -37,25 +37,25 @@ _OPENINGS = {
     Kind.CLEAR_VICTIM: (-0.1, -3.0),
     Kind.CHEAP_VICTIM: (0.3, 0.2),
     Kind.GUESS: (-3.0, -5.0),
-    Kind.LOOSE_RHYTHM: (-0.1, -1.0),
-    Kind.TIGHT_RHYTHM: (0.5, 0.5),
+    Kind.LOOSE_PERIOD: (-0.1, -1.0),
+    Kind.TIGHT_PERIOD: (0.5, 0.5),
     Kind.FOLLOWER: (-1.0, -1.0),
-    Kind.HOLD_AFTER: (1.0, 1.0),
-    Kind.HOLD_BESIDE: (1.5, 1.5),
+    Kind.DELAY_AFTER: (1.0, 1.0),
+    Kind.DELAY_BESIDE: (1.5, 1.5),
 }
 _FLOOR, _CEILING = -8.0, 10.0
-_HOLD_CEILING = 30.0  # one hold may last for many swaps, and must not undo a hundred that paid
-_CEILINGS = [_HOLD_CEILING if kind >= Kind.HOLD_AFTER else _CEILING for kind in Kind]
+_DELAY_CEILING = 30.0  # one delay may last for many swaps, and must not undo a hundred that paid
+_CEILINGS = [_DELAY_CEILING if kind >= Kind.DELAY_AFTER else _CEILING for kind in Kind]
 # Every balance is lent a share of the highest of those for several clients, less _KEPT_BACK: where
 # one forecast has won much, the others are tried sooner. It never lifts a balance from the floor.
 _LENT, _KEPT_BACK = 0.9, 1.5
 _ALLOWANCE = 0.01  # of the time in queues, which may be risked where there are several clients
 _ALLOWANCE_STEP = 0.1
 
-TRUST_WIDTH: Final = 1 + 2 * len(Kind)
+BALANCES_WIDTH: Final = 1 + 2 * len(Kind)
 
 
-class Trust:
+class Balances:
     def __init__(self) -> None:
         self._shared = [_OPENINGS[kind][0] for kind in Kind]
         self._alone = [_OPENINGS[kind][1] for kind in Kind]
@@ -67,13 +67,13 @@ class Trust:
         return (self._alone if is_alone else self._shared)[kind] + loan > 0
 
     def book(self, kind: Kind, swaps: float, *, is_alone: bool) -> None:
-        """A bet has spared so many swaps, or lost them."""
+        """Adds a trial's result to a balance: so many swaps saved, or if negative lost."""
         balances = self._alone if is_alone else self._shared
         balances[kind] = min(max(balances[kind] + swaps, _FLOOR), _CEILINGS[kind])
         self._booked += 1
 
     def queued(self, swaps: float) -> None:
-        """Credits every kind with a share of this wait, beside which a wrong bet matters little."""
+        """Credits every kind with a share of a wait, beside which a lost trial matters little."""
         self._allowance += _ALLOWANCE * swaps
         if self._allowance > _ALLOWANCE_STEP:
             self._shared = _capped([each + self._allowance for each in self._shared])
@@ -82,12 +82,12 @@ class Trust:
     # Across a restart.
 
     def row(self) -> list[float]:
-        """How many bets have been settled, and each balance above the floor. Empty if none has."""
+        """The values to save: the number of trials, and each balance above the floor."""
         heights = [balance - _FLOOR for balance in (*self._shared, *self._alone)]
         return [self._booked, *heights] if self._booked else []
 
     def restore(self, row: Sequence[float]) -> None:
-        """Takes back a `row`, unless as many bets have been settled since this boot."""
+        """Loads a saved `row`, unless as many trials have been settled since this boot."""
         if row[0] > self._booked:
             self._booked, *heights = row
             balances = [height + _FLOOR for height in heights]

@@ -15,7 +15,7 @@ from slotwise.index.table import NO_ROWS
 from slotwise.scheduling.actions import Verb
 from slotwise.sessions import Call, Clients, Step, unheeded
 from slotwise.simulation.compare import Peers, play, simulate, simulate_peers
-from slotwise.wire.memories import decode_memories, encode_memories
+from slotwise.wire.agent_state import decode_states, encode_states
 from tests.harness.story import EVERY_POLICY, Story
 
 START = 2.0
@@ -58,7 +58,7 @@ def test_two_scripts_take_turns_by_the_run_and_not_by_the_request():
     ],
     ids=["devices", "sleep", "sizes"],
 )
-def test_runs_are_kept_on_any_box(capacity, terms):
+def test_streaks_are_kept_on_any_box(capacity, terms):
     story = Story(capacity, "ABC", start_time=START, **terms)
     result = told(story, *(script(n, 40, n / 10, think=0.01) for n in range(3)))
     assert result.served == 120 and result.starts + result.wakes <= 10
@@ -108,8 +108,8 @@ def test_one_client_alone_waits_one_start_when_it_moves_on():
 def test_what_was_learned_spares_the_next_boot_its_first_swaps():
     first, second = (Story(1, "AB", start_time=START) for _ in range(2))
     assert told(first, script(0, 25), script(1, 25, 0.1)).starts > 2
-    memories = first.scheduler.policy.memories(first.scheduler.services)
-    second.install(replace(NO_ROWS, memories=decode_memories(encode_memories(memories), 2)))
+    agent_states = first.scheduler.policy.agent_states(first.scheduler.services)
+    second.install(replace(NO_ROWS, agent_states=decode_states(encode_states(agent_states), 2)))
     assert told(second, script(0, 25), script(1, 25, 0.1)).starts == 2
 
 

@@ -1,6 +1,6 @@
-"""A cue is a burst of requests that foretells another: of the same service, or of a second one.
+"""Two predictors of a service's next burst of requests: its own period, and another service.
 
-Both kinds keep their own score, and both give an Expectation.
+Each keeps its own hit rate, and gives an Expectation. A beat is a time when a period says "now".
 """
 
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ _KEPT_FOLLOWER = 0.98  # of a score, at each try
 _SURE = 4.0  # standard deviations above chance
 
 _KEPT = 0.94  # of a score, at each beat
-_TRUSTED = 0.55  # the share of hits above which a rhythm is acted on
+_TRUSTED = 0.55  # the share of hits above which a period is acted on
 _PROVEN = 4.0  # hits
 _STRAY = 0.5  # of a try: what a burst off the beat costs
 _TOLERANCE, _TIGHT = 0.12, 0.02  # of a period: how far three gaps may differ, and differ little
@@ -20,7 +20,7 @@ _EXACT = 0.01  # of a period: the mean error of a timer, and not of a person
 _MOST_SKIPS = 2
 _ENDING = 0.05  # the chance that a beat is the last
 _PHASE_GAIN, _PERIOD_GAIN = 0.5, 0.12
-RHYTHM_FIELDS: Final = ("opened", "gap", "gap_before", "period", "beat", "spread", "hits", "tries")
+PERIOD_FIELDS: Final = ("opened", "gap", "gap_before", "period", "beat", "spread", "hits", "tries")
 
 
 class Expectation(NamedTuple):
@@ -34,53 +34,53 @@ class Expectation(NamedTuple):
 
     @property
     def is_tight(self) -> bool:
-        """Whether its time is so exact that chance would hardly have made it."""
+        """Whether the window is so narrow that it is a timer's, and not a person's."""
         return self.latest - self.earliest < (_BEFORE + _AFTER) * _EXACT * self.lag
 
 
 class Follower:
-    """How often, and how soon, one service is asked for after another."""
+    """Predicts a request for one service from a burst of another, the `source`."""
 
-    __slots__ = ("_by_chance", "_hits", "_tries", "cued_at", "lag", "source", "spread")
+    __slots__ = ("_by_chance", "_hits", "_tries", "lag", "source", "spread", "triggered_at")
 
     def __init__(self, source: int, lag: float) -> None:
         self.source, self.lag, self.spread = source, lag, lag / 4
         self._tries = self._hits = self._by_chance = 0.0
-        self.cued_at = 0.0
+        self.triggered_at = 0.0
 
-    def cue(self, now: float, by_chance: float) -> None:
-        """`by_chance` is how likely the plain forecast thinks a request within the window."""
+    def trigger(self, now: float, by_chance: float) -> None:
+        """Notes a burst of the source. `by_chance` is how likely a request was anyway."""
         self._tries = _KEPT_FOLLOWER * self._tries + 1
         self._hits *= _KEPT_FOLLOWER
         self._by_chance = _KEPT_FOLLOWER * self._by_chance + by_chance
-        self.cued_at = now
+        self.triggered_at = now
 
     def hit(self, now: float) -> None:
         self._hits += 1
-        gain, error = max(1 / (self._hits + 1), 0.1), now - self.cued_at - self.lag
+        gain, error = max(1 / (self._hits + 1), 0.1), now - self.triggered_at - self.lag
         self.lag += gain * error
         self.spread += gain * (abs(error) - self.spread)
 
     @property
     def promise(self) -> float:
-        """For choosing which to forget. One that is untried gets the benefit of the doubt."""
+        """The hit rate above chance, by which followers are dropped. A new one begins high."""
         return (self._hits - self._by_chance + 0.5) / (self._tries + 2)
 
     def expectation(self, now: float) -> Expectation | None:
-        """Before `cue`. There is none unless it has come true far more often than by chance."""
-        excess, spare = self._hits - self._by_chance, self._tries - self._by_chance
+        """What a burst now predicts, if it has come true far more often than by chance."""
+        excess, others = self._hits - self._by_chance, self._tries - self._by_chance
         if excess < 1 or excess * excess < _SURE**2 * (
-            self._by_chance * spare / self._tries + 0.25
+            self._by_chance * others / self._tries + 0.25
         ):
             return None
-        middle, chance = now + self.lag, min(excess / (spare + 1), 1.0)
+        middle, chance = now + self.lag, min(excess / (others + 1), 1.0)
         window = middle - _BEFORE * self.spread, middle + _AFTER * self.spread
         return Expectation(chance, *window, middle, self.source, self.lag)
 
 
 @dataclass(slots=True)
-class Rhythm:
-    """A service's period, if it has one. It allows for jitter, skipped beats and strays."""
+class Period:
+    """Predicts a service's bursts from their period. It allows for jitter and missed beats."""
 
     opened: float
     beat: float
@@ -93,7 +93,7 @@ class Rhythm:
     _on_trial: bool | None = field(default=None, init=False)
 
     def open(self, now: float, credit: dict[bool, float]) -> bool:
-        """A burst begins. Returns whether that was on the beat."""
+        """Notes that a burst begins, and returns whether a trusted period predicted it."""
         gaps = (now - self.opened, self.gap, self.gap_before)
         self.opened, self.gap, self.gap_before = now, gaps[0], gaps[1]
         trusted = self.trusted
@@ -113,7 +113,7 @@ class Rhythm:
 
     @property
     def proven(self) -> bool:
-        """Three gaps can be alike by chance, and be trusted for a while."""
+        """Whether it has held for longer than three gaps that were alike by chance would."""
         return self.trusted and self.hits > _PROVEN
 
     def _follow(self, now: float) -> bool:
@@ -147,8 +147,8 @@ class Rhythm:
             self.hits, self.tries = 2 * credit[self._on_trial], 2.0
 
     def row(self, booted: float, now: float) -> list[float]:
-        """For the next boot, which cannot tell the beats that were missed before it."""
-        values = {name: getattr(self, name) for name in RHYTHM_FIELDS}
+        """The values to save. Beats missed so far are counted in, as the next boot cannot."""
+        values = {name: getattr(self, name) for name in PERIOD_FIELDS}
         if self.period:
             values["tries"] += self._missed(now) - self._missed(booted)
             values["period"] *= self._missed(now) <= _MOST_SKIPS
@@ -161,7 +161,7 @@ class Rhythm:
         return max(int((now - _AFTER * self._window() - self.beat) // self.period), 0)
 
     def expectation(self, service: int, now: float) -> Expectation | None:
-        """Of the next beat whose window has not closed."""
+        """Predicts the next beat whose window has not closed."""
         if not self.trusted:
             return None
         period, spread, missed = self.period, self._window(), self._missed(now)

@@ -1,4 +1,4 @@
-"""Calls to the other controllers that share the store."""
+"""Forwards queries to the other controllers that share the store, here called peers."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Collection
@@ -8,7 +8,7 @@ from typing import Final
 import grpc
 from google.protobuf.message import Message
 
-from controller.errors import RefusedError, Troubles
+from controller.errors import ActiveErrors, RefusedError
 from slotwise.wire.channels import Identity, open_channel, reason_of
 
 FORWARDED: Final = ("slotwise-forwarded", "1")
@@ -18,11 +18,11 @@ _PEER_SECONDS = 1.5
 _SERVICE = "/slotwise.v1.PlacementService/"
 
 
-class Peers:
-    def __init__(self, identity: Identity, troubles: Troubles) -> None:
-        self._troubles = troubles
+class Forwarder:
+    def __init__(self, identity: Identity, errors: ActiveErrors) -> None:
+        self._errors = errors
         self._channels: dict[str, grpc.aio.Channel] = {}
-        self._outdated: list[grpc.aio.Channel] = []  # watches may still be using them
+        self._replaced: list[grpc.aio.Channel] = []  # watches may still be using them
         self.prepare(identity)()
 
     def prepare(self, identity: Identity) -> Callable[[], None]:
@@ -32,13 +32,13 @@ class Peers:
         def adopt() -> None:
             self._tls, self._metadata = tls, metadata
             if tls is not None:
-                self._outdated += self._channels.values()
+                self._replaced += self._channels.values()
                 self._channels = {}
 
         return adopt
 
     async def close(self) -> None:
-        for channel in (*self._outdated, *self._channels.values()):
+        for channel in (*self._replaced, *self._channels.values()):
             await channel.close()
 
     def _channel(self, peer: str) -> grpc.aio.Channel:
@@ -47,7 +47,7 @@ class Peers:
         return self._channels[peer]
 
     async def ask(self, peer: str, method: str, request: Message) -> tuple[bytes | None, str]:
-        """The answer, or else the trouble. There is neither if the peer does not hold the edge."""
+        """A peer's answer, or else the error. There is neither if it does not hold the edge."""
         call: grpc.aio.UnaryUnaryMultiCallable[bytes, bytes]
         call = self._channel(peer).unary_unary(_SERVICE + method)
         try:
@@ -58,25 +58,25 @@ class Peers:
                 raise RefusedError(error.code(), reason_of(error)) from None
             if error.code() is grpc.StatusCode.NOT_FOUND:
                 return None, ""
-            trouble = (
+            failure = (
                 f"the controller at {peer} cannot be asked ({reason_of(error)}); if it is running, "
                 "check its --advertise, and that the controllers share their tokens"
             )
-            self._troubles.note("peer", peer, trouble)
-            return None, trouble
-        self._troubles.clear("peer", peer, f"the controller at {peer} answers again")
+            self._errors.note("peer", peer, failure)
+            return None, failure
+        self._errors.clear("peer", peer, f"the controller at {peer} answers again")
         return answer, ""
 
     async def ask_all(
         self, peers: Collection[str], method: str, request: Message
     ) -> tuple[list[bytes], dict[str, str]]:
-        """The answers, and the trouble with each peer that gave none."""
+        """The peers' answers, and the error from each that gave none."""
         results = await asyncio.gather(*(self.ask(peer, method, request) for peer in peers))
-        troubles = {peer: why for peer, (_, why) in zip(peers, results, strict=True) if why}
-        return [answer for answer, _ in results if answer is not None], troubles
+        errors = {peer: why for peer, (_, why) in zip(peers, results, strict=True) if why}
+        return [answer for answer, _ in results if answer is not None], errors
 
     async def watch(self, peer: str, request: Message) -> AsyncGenerator[bytes, None]:
-        """For as long as the peer can be reached and holds the edge."""
+        """Yields a peer's answers for as long as it can be reached and holds the edge."""
         call: grpc.aio.UnaryStreamMultiCallable[bytes, bytes]
         call = self._channel(peer).unary_stream(_SERVICE + "WatchPlacement")
         stream = call(request.SerializeToString(), metadata=self._metadata)

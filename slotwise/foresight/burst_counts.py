@@ -14,7 +14,7 @@ _STEP = 0.004
 _LEAST_RATE = 1e-12
 
 
-class Regulars:
+class BurstCounts:
     def __init__(self) -> None:
         self._bursts: dict[int, int] = {}
         self._recent: dict[int, None] = {}
@@ -23,7 +23,7 @@ class Regulars:
         self._steps = 0
 
     def opened(self, service: int, silent_rate: Callable[[int], float]) -> None:
-        """A burst begins. `silent_rate` is a plain rate before it, or 0 for one not yet silent."""
+        """Notes a burst. `silent_rate` gives a plain rate before it, or 0 for a busy service."""
         recent = self._recent
         if service in recent:
             rates = {each: rate for each in recent if (rate := silent_rate(each)) > _LEAST_RATE}
@@ -54,7 +54,7 @@ class Regulars:
         self._usual_bursts += gain * (bursts - self._usual_bursts)
 
     def adjust(self, service: int, rate: float) -> float:
-        """The plain rate of one that is silent."""
+        """Corrects the plain rate of a silent service by its number of bursts."""
         if rate < _LEAST_RATE:
             return rate
         by_rate = (self._rate_power - 1) * (log(rate) - self._usual_rate)

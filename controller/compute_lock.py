@@ -9,21 +9,21 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-_PASSES_A_TURN = 12
+_PASSES_BETWEEN = 12
 
 
 async def let_others_run() -> None:
-    for _ in range(_PASSES_A_TURN):
+    for _ in range(_PASSES_BETWEEN):
         await asyncio.sleep(0)
 
 
-class Turns:
+class ComputeLock:
     def __init__(self) -> None:
         self._lock, self._wanting = asyncio.Lock(), 0
 
     @asynccontextmanager
     async def take(self) -> AsyncIterator[None]:
-        """For a few milliseconds of computing."""
+        """Holds the lock for a few milliseconds of computing, and then lets calls be served."""
         self._wanting += 1
         try:
             async with self._lock:

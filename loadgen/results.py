@@ -13,7 +13,7 @@ LATE_SECONDS = 0.05
 """The generator has not kept up if over 1% of the requests left this long after their time."""
 
 
-class Tally:
+class Results:
     def __init__(self, names: Sequence[str]) -> None:
         self.names = names
         self.sent, self.served = [0] * len(names), [0] * len(names)

@@ -10,22 +10,25 @@ from slotwise.limits import MAX_SERVICES
 from slotwise.model import Floats
 
 KEPT_DAYS: Final = 30
-"""Of the edge's running time, so that neither a wrong clock nor a long shutdown costs anything."""
+"""Days of the edge's running time, so neither a wrong clock nor a long shutdown uses them up."""
 
 Rows = dict[str, Floats]
 """Arrays by name, each with a row for every service."""
 
 
 @dataclass(slots=True)
-class Attic:
+class RemovedServices:
     absent_for: dict[str, float] = field(default_factory=dict)
-    """Seconds, by service, in the order of the rows."""
+    """How many seconds each service has been absent, in the order of the rows."""
     rows: Rows = field(default_factory=dict)
 
     def rearrange(
         self, before: Sequence[str], held: Rows, after: Sequence[str], fresh: Mapping[str, Floats]
     ) -> Rows:
-        """The rows for `after`. A new service's are from `fresh`, or else zero."""
+        """Returns the rows for the services `after`, and keeps those of the ones that went.
+
+        A service that comes back gets its old rows. A new one's are from `fresh`, or else zero.
+        """
         staying = set(after)
         gone = {name: 0.0 for name in before if name not in staying}
         kept = {name: age for name, age in self.absent_for.items() if name not in staying}
@@ -44,7 +47,7 @@ class Attic:
         return listed
 
     def pass_time(self, seconds: float) -> list[str]:
-        """Returns the services that are now forgotten."""
+        """Ages the services, and returns those that are now forgotten."""
         ages = {name: age + seconds for name, age in self.absent_for.items()}
         kept = [age < KEPT_DAYS * 86_400 for age in ages.values()]
         self.absent_for = {name: ages[name] for name, k in zip(ages, kept, strict=True) if k}

@@ -1,6 +1,6 @@
 """Turns the running totals of an edge's agents into counts that are taken exactly once."""
 
-from controller.attic import Rows
+from controller.removed import Rows
 from slotwise.model import Floats
 from slotwise.totals import Totals
 from slotwise.v1 import agent_pb2
@@ -10,7 +10,7 @@ _BOOTS_IN_FULL = 4
 _BOOTS_BY_NAME = 256
 
 
-class Ledger:
+class EdgeTotals:
     def __init__(self, services: int) -> None:
         self.lifetime: Floats = Totals.zeros(services).columns
         """The columns of Totals, summed over every boot."""
@@ -20,7 +20,7 @@ class Ledger:
         """Boots whose totals are no longer held."""
 
     def take(self, boot: str, message: agent_pb2.RunningTotals, observed: Floats) -> Totals:
-        """What is new in a report. A bad one raises InputError and changes nothing."""
+        """Returns what is new in a report. A bad one raises InputError and changes nothing."""
         last = self.boots.get(boot) or Totals.zeros(len(observed))
         totals = apply_totals(message, observed, last)
         if boot in self.older:
@@ -41,7 +41,7 @@ class Ledger:
         return delta
 
     def rows(self) -> Rows:
-        """All that it holds of each service."""
+        """All the totals, as arrays with a row for each service."""
         rows = {"lifetime": self.lifetime.T}
         for boot, totals in self.boots.items():
             rows[f"boot/{boot}"] = totals.columns.T

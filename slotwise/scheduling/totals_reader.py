@@ -10,7 +10,7 @@ from slotwise.scheduling.services import Replica
 from slotwise.totals import COLUMNS, OBSERVED, TALLY_SHAPE, WAKE_SECONDS, WAKES, Totals
 
 
-class Meter:
+class TotalsReader:
     """A reading visits only the services that were busy since the last one."""
 
     def __init__(self, scheduler: Scheduler) -> None:

@@ -1,4 +1,4 @@
-"""Readings that are possible, but too unlikely to be taken in silence.
+"""Checks for readings of a log that are possible, but too unlikely to be taken in silence.
 
 Each raises InputError, which names the flags that settle it. A flag is always believed.
 """
@@ -16,7 +16,7 @@ _SECONDS_WORDS = ("duration", "dur", "servicetime", "deliverytime", "exectime", 
 
 
 def is_the_plain_form(roles: Roles) -> bool:
-    """Ours, whose units and meanings are documented."""
+    """Whether the log has our own headings, whose units and meanings are documented."""
     return all(roles.headings.get(role, role) == role for role in ("time", "service", "duration"))
 
 
@@ -83,5 +83,5 @@ def _rivals(sheet: Sheet, roles: Roles) -> list[str]:
     """Other columns that could be the service, and that vary as one would."""
     hosts = sheet.records.known.host if sheet.records.known else ()
     able = (key for key in sheet.cells if key in hosts or may_be("service", key))
-    spare = (key for key in able if key not in roles.headings.values())
-    return [key for key in spare if 1 < len(set(sheet.cells[key])) <= len(sheet.lines) / 2]
+    unused = (key for key in able if key not in roles.headings.values())
+    return [key for key in unused if 1 < len(set(sheet.cells[key])) <= len(sheet.lines) / 2]
