@@ -23,26 +23,28 @@ _OUTRANKS = Cause.INDEX
 
 
 class FreeSwaps:
-    def __init__(self, line: WaitingLine, ledger: Ledger, timers: Timers, moves: Lifecycle) -> None:
-        self._line, self._ledger, self._timers, self._moves = line, ledger, timers, moves
+    def __init__(
+        self, line: WaitingLine, ledger: Ledger, timers: Timers, lifecycle: Lifecycle
+    ) -> None:
+        self._line, self._ledger, self._timers, self._lifecycle = line, ledger, timers, lifecycle
         self.applies = False
         """Whether the edge is the paper's: one device, one size, instant pauses, no pins."""
         self.open = False
         """Whether the shortcut can be taken now. If an event closes it, a plan is due."""
         self._due = timers.due  # a look is cheaper than a call that changes nothing
-        self._rows = moves.policy.rows
+        self._rows = lifecycle.policy.rows
         self._indices: dict[Replica, float] = {}  # of those that can be paused, as in the ledger
 
     def configure(self, replicas: Sequence[Replica]) -> None:
-        rows = self._moves.policy.rows
+        rows = self._lifecycle.policy.rows
         plain = all(_swaps_freely(replica) and replica in rows for replica in replicas)
-        self.applies = plain and len(self._ledger.capacity) == 1 and not self._moves.closing
+        self.applies = plain and len(self._ledger.capacity) == 1 and not self._lifecycle.closing
 
     def settle(self, now: float) -> None:
         self.open = False
         if not self.applies or self._line.urgent or any(self._ledger.free.values()):
             return
-        rows = self._rows = self._moves.policy.rows
+        rows = self._rows = self._lifecycle.policy.rows
         indices = self._indices = {}
         for each in self._ledger.placed:
             if each.phase is not RUNNING or each.stop_reason:
@@ -74,7 +76,7 @@ class FreeSwaps:
         if (standing := line.standings.get(replica)) is None:
             line.put(replica, now, (index, index, math.inf), False)
             self._timers.arm(replica, now + replica.spec.max_wait)
-        actions = self._moves.actions = []
+        actions = self._lifecycle.actions = []
         if replica.tallies is None:
             replica.present = state  # its clock is stopped, so there is no time to book
         else:
@@ -101,11 +103,11 @@ class FreeSwaps:
         replica.advance(now, -1)
         del replica.serving[request]
         replica.last_end = now
-        self._moves.touched.add(replica.service)
+        self._lifecycle.touched.add(replica.service)
         row, state = self._rows[replica], replica.present
         self._indices[replica] = index = row[state] if state < len(row) else look_up(row, state)
         if replica.queue:
-            self._moves.admit(replica, now)
+            self._lifecycle.admit(replica, now)
         if (order := self._line.order) and (first := order[-1])[0] > index:
             if first[3].phase is PAUSED and not (first[3].owed or first[3].stop_reason):
                 self._swap(first[3], first[0], replica, now)
@@ -114,21 +116,21 @@ class FreeSwaps:
         return True
 
     def _swap(self, winner: Replica, index: float, loser: Replica, now: float) -> None:
-        moves, indices = self._moves, self._indices
+        lifecycle, indices = self._lifecycle, self._indices
         if loser.clock < now:
             loser.advance(now)
-            moves.touched.add(loser.service)
+            lifecycle.touched.add(loser.service)
         if winner.tallies is not None:
             winner.advance(now)
         loser.change_places(winner, now)
         self._ledger.hand_over(loser, winner)
         reason = Swap(_OUTRANKS, winner, index, loser, indices.pop(loser))
         indices[winner] = index
-        actions = moves.actions
+        actions = lifecycle.actions
         actions.append(Action(PAUSE, loser, None, reason))
         actions.append(Action(RESUME, winner, None, reason))
         if winner.queue:
-            moves.admit(winner, now)
+            lifecycle.admit(winner, now)
         if loser.present and not loser.queue:
             self._line.exchange(winner, loser, reason.loser_index, now)
             if (deadline := now + loser.spec.max_wait) < self._due.get(loser, math.inf):
@@ -136,7 +138,7 @@ class FreeSwaps:
         else:
             self._line.remove(winner)
             if loser.queue:
-                moves.line_up(loser, now)
+                lifecycle.line_up(loser, now)
                 self.open = not self._line.urgent
 
 

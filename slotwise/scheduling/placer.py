@@ -26,22 +26,22 @@ class Placer:
         line: WaitingLine,
         ledger: Ledger,
         timers: Timers,
-        moves: Lifecycle,
+        lifecycle: Lifecycle,
         shortcut: FreeSwaps,
     ) -> None:
         self._line, self._ledger, self._timers = line, ledger, timers
-        self._moves, self._shortcut = moves, shortcut
-        self._planner = Planner(line, ledger, moves.overrides, moves.prewarms)
+        self._lifecycle, self._shortcut = lifecycle, shortcut
+        self._planner = Planner(line, ledger, lifecycle.overrides, lifecycle.prewarms)
         self._reasons = Reasons()
         self._plan = _NO_PLAN
-        self._preloads = Preloads(ledger, moves.overrides)
+        self._preloads = Preloads(ledger, lifecycle.overrides)
 
     def configure(self, replicas: Sequence[Replica]) -> None:
         sizes = {size for replica in replicas for size in (replica.size, replica.spec.size)}
         self._planner.all_alike = len(sizes) == 1
         self._planner.may_have_spares = any(each.spec.max_copies for each in replicas)
         self._shortcut.configure(replicas)
-        self._preloads.configure(() if self._moves.closing else replicas)
+        self._preloads.configure(() if self._lifecycle.closing else replicas)
 
     def reconsider(self, now: float) -> None:
         """As `place`, when what may be started has changed."""
@@ -62,23 +62,23 @@ class Placer:
         if replica.phase is not RUNNING or self._shortcut.applies or self._line.urgent:
             return True
         if self._line.standings:
-            return self._moves.policy.may_yield(replica, self._plan.bar, now)
+            return self._lifecycle.policy.may_yield(replica, self._plan.bar, now)
         if replica.present:
             return False
-        self._moves.policy.fell_idle(replica, now)
-        return now >= self._moves.policy.prewarm_at
+        self._lifecycle.policy.fell_idle(replica, now)
+        return now >= self._lifecycle.policy.prewarm_at
 
     def place(self, now: float) -> None:
-        moves = self._moves
+        lifecycle = self._lifecycle
         self._plan = plan = self._follow_a_plan(now) if self._line.standings else _NO_PLAN
-        if moves.draining:
+        if lifecycle.draining:
             wanted = {swap.loser for swap in plan.evictions}
-            for replica in [s for s in moves.draining if s not in wanted and not s.stop_reason]:
+            for replica in [s for s in lifecycle.draining if s not in wanted and not s.stop_reason]:
                 self._reasons.forget(replica)
-                moves.reopen(replica, now)
+                lifecycle.reopen(replica, now)
         if self._ledger.sleepers:
-            moves.thin_sleepers(now)
-        if not (self._line.standings or self._shortcut.applies or moves.closing):
+            lifecycle.thin_sleepers(now)
+        if not (self._line.standings or self._shortcut.applies or lifecycle.closing):
             self._prewarm(now)
         if self._preloads.marked and not self._line.standings:
             self._preload(now)
@@ -86,52 +86,54 @@ class Placer:
             self._shortcut.settle(now)
 
     def _follow_a_plan(self, now: float) -> Plan:
-        line, moves, reasons = self._line, self._moves, self._reasons
+        line, lifecycle, reasons = self._line, self._lifecycle, self._reasons
         for replica in line.stale(now):
-            moves.line_up(replica, now)
-        plan = self._planner.plan(moves.policy, now)
+            lifecycle.line_up(replica, now)
+        plan = self._planner.plan(lifecycle.policy, now)
         self._timers.wake_by(plan.review_at)
         for swap in plan.evictions:
             reasons.note(swap)
-            moves.evict(swap.loser, swap, now)
+            lifecycle.evict(swap.loser, swap, now)
         for keeper, kept in plan.kept:
             if reasons.is_unreported(keeper, kept):
-                moves.actions.append(Action(KEEP, keeper, None, kept))
+                lifecycle.actions.append(Action(KEEP, keeper, None, kept))
         awaited: set[str] = set()  # devices on which an earlier one is still waiting for its room
         for waiter, alloc in plan.arrivals:
-            if not moves.may_place(waiter, alloc) or (awaited and awaited & dict(alloc).keys()):
+            if not lifecycle.may_place(waiter, alloc) or (awaited and awaited & dict(alloc).keys()):
                 awaited.update(dict(alloc))
             elif waiter in line.standings:  # a sleeper may have been stopped for another
                 reasons.forget(waiter)
                 reason = reasons.for_start(waiter, self._planner.cause(waiter))
-                moves.place(waiter, alloc, reason, now)
+                lifecycle.place(waiter, alloc, reason, now)
         return plan
 
     def _preload(self, now: float) -> None:
-        moves, preloads = self._moves, self._preloads
+        lifecycle, preloads = self._lifecycle, self._preloads
         for replica, alloc in preloads.due(now).items():
-            if moves.may_place(replica, alloc):
-                moves.place(replica, alloc, Cause.PRELOAD, now)
+            if lifecycle.may_place(replica, alloc):
+                lifecycle.place(replica, alloc, Cause.PRELOAD, now)
                 if replica not in preloads.untried:  # so that a request can call it off
-                    moves.prewarms.unused.add(replica)
+                    lifecycle.prewarms.unused.add(replica)
                 preloads.untried.discard(replica)
 
     def _prewarm(self, now: float) -> None:
         """With nobody waiting, the policy may want a service started before it is asked for."""
-        moves, ledger, policy = self._moves, self._ledger, self._moves.policy
+        lifecycle, ledger, policy = self._lifecycle, self._ledger, self._lifecycle.policy
         while now >= policy.prewarm_at:
-            if (prewarm := policy.prewarm(ledger, moves.prewarms, moves.overrides, now)) is None:
+            if (
+                prewarm := policy.prewarm(ledger, lifecycle.prewarms, lifecycle.overrides, now)
+            ) is None:
                 break
             winner = prewarm.winner
             for loser in prewarm.losers:
                 self._reasons.note(swap := Swap(prewarm.why, winner, 0.0, loser, 0.0))
-                moves.evict(loser, swap, now)
+                lifecycle.evict(loser, swap, now)
             allocs = by_preference(winner, ledger.allocs(winner), ledger.free, ledger)
-            alloc = next((each for each in allocs if moves.may_place(winner, each)), None)
+            alloc = next((each for each in allocs if lifecycle.may_place(winner, each)), None)
             if alloc is None or now < winner.retry_at:
                 break  # it is asked again once they have gone
             self._reasons.forget(winner)
-            moves.place(winner, alloc, self._reasons.for_start(winner, prewarm.why), now)
-            moves.prewarms.unused.add(winner)
+            lifecycle.place(winner, alloc, self._reasons.for_start(winner, prewarm.why), now)
+            lifecycle.prewarms.unused.add(winner)
         if policy.prewarm_at > now:
             self._timers.wake_by(policy.prewarm_at)

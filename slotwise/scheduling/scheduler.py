@@ -55,10 +55,10 @@ class Scheduler:
         self.replicas: list[Replica] = []
         # For others to read. The first timer is at once, which starts the pinned services.
         self.line, self.ledger, self.timers = WaitingLine(), Ledger(), Timers(now)
-        self._moves = Lifecycle(self.line, self.ledger, self.timers, policy)
-        self._shortcut = FreeSwaps(self.line, self.ledger, self.timers, self._moves)
-        self._placer = Placer(self.line, self.ledger, self.timers, self._moves, self._shortcut)
-        self.overrides, self.prewarms = self._moves.overrides, self._moves.prewarms
+        self._lifecycle = Lifecycle(self.line, self.ledger, self.timers, policy)
+        self._shortcut = FreeSwaps(self.line, self.ledger, self.timers, self._lifecycle)
+        self._placer = Placer(self.line, self.ledger, self.timers, self._lifecycle, self._shortcut)
+        self.overrides, self.prewarms = self._lifecycle.overrides, self._lifecycle.prewarms
         self._lapse_at = math.inf
         self._adopt(edge, (), now)
 
@@ -69,36 +69,36 @@ class Scheduler:
 
     @property
     def policy(self) -> Policy:
-        return self._moves.policy
+        return self._lifecycle.policy
 
     @property
     def closing(self) -> bool:
-        return self._moves.closing
+        return self._lifecycle.closing
 
     def take_touched(self) -> set[Service]:
         """The services whose totals have changed since the last call."""
-        touched, self._moves.touched = self._moves.touched, set()
+        touched, self._lifecycle.touched = self._lifecycle.touched, set()
         return touched
 
     # Requests.
 
     def arrive(self, request: Request) -> list[Action]:
         """A request has come, at `request.arrived`."""
-        replica, now, moves, shortcut = (
+        replica, now, lifecycle, shortcut = (
             request.replica,
             request.arrived,
-            self._moves,
+            self._lifecycle,
             self._shortcut,
         )
         replica.service.arrivals += 1
-        moves.touched.add(replica.service)
+        lifecycle.touched.add(replica.service)
         if shortcut.open and (actions := shortcut.arrive(request, replica, now)) is not None:
             if not shortcut.open:
                 self._placer.place(now)
             return actions
 
         alone = not self.line.standings and not any(map(_PRESENT, self.ledger.placed))
-        policy, prewarm_at = moves.policy, moves.policy.prewarm_at
+        policy, prewarm_at = lifecycle.policy, lifecycle.policy.prewarm_at
         replica.asks += 1
         policy.arrived(replica, now, alone)
         if policy.prewarm_at < prewarm_at:
@@ -112,25 +112,25 @@ class Scheduler:
             replica.serving[request] = None
             return [Action(ADMIT, replica, request)]
 
-        actions = moves.begin()
-        if moves.closing or spec.retired:
-            cause = Cause.SHUTDOWN if moves.closing else Cause.REMOVED
+        actions = lifecycle.begin()
+        if lifecycle.closing or spec.retired:
+            cause = Cause.SHUTDOWN if lifecycle.closing else Cause.REMOVED
             return [Action(REJECT, replica, request, cause)]
         if now < replica.service.barred_until:
             return [Action(REJECT, replica, request, Cause.UNLOADED)]
         if spec.forwards_misses and phase is not RUNNING:
             actions.append(Action(REJECT, replica, request, Cause.MISS))
-            moves.want(replica, now)
+            lifecycle.want(replica, now)
         elif len(replica.queue) >= spec.max_queue:
             self.line.invalidate(replica)
             return [Action(REJECT, replica, request, Cause.QUEUE_FULL)]
         else:
-            moves.enqueue(request, now)
+            lifecycle.enqueue(request, now)
             if phase is DRAINING:
-                moves.admit(replica, now)
+                lifecycle.admit(replica, now)
             if phase is STARTING or phase is DRAINING:
                 return actions  # it is no waiter yet, and what it is worth as a keeper is the same
-        moves.line_up(replica, now)
+        lifecycle.line_up(replica, now)
         if self._placer.arrival_matters(replica):
             self._placer.place(now)
         return actions
@@ -149,26 +149,26 @@ class Scheduler:
         before = next(reversed(replica.queue)).arrived if replica.queue else -math.inf
         actions = self.come_back(request)
         if waited and request in replica.queue:
-            self._moves.actions = actions
+            self._lifecycle.actions = actions
             self._backdate(request, max(now - waited, before), now)
         return actions
 
     def _backdate(self, request: Request, arrived: float, now: float) -> None:
         request.arrived, replica = arrived, request.replica
         self.timers.arm(replica, arrived + replica.spec.queue_timeout)
-        self._moves.line_up(replica, now)
+        self._lifecycle.line_up(replica, now)
         self._placer.place(now)
 
     def move(self, request: Request, replica: Replica, now: float) -> list[Action]:
         """A queued request goes to another copy of its service here."""
-        actions, moves, left = self._moves.begin(), self._moves, request.replica
+        actions, lifecycle, left = self._lifecycle.begin(), self._lifecycle, request.replica
         before = next(reversed(replica.queue)).arrived if replica.queue else -math.inf
-        moves.remove(request, now)
+        lifecycle.remove(request, now)
         request.replica, request.owed = replica, False
-        moves.enqueue(request, now)
+        lifecycle.enqueue(request, now)
         self.prewarms.settle(replica, used=True)
         for each in (left, replica):
-            moves.carry_on(each, now)
+            lifecycle.carry_on(each, now)
         self._backdate(request, max(request.arrived, before), now)
         return actions
 
@@ -181,49 +181,49 @@ class Scheduler:
 
     def count(self, service: Service) -> None:
         service.arrivals += 1
-        self._moves.touched.add(service)
+        self._lifecycle.touched.add(service)
 
     def occupy(self, request: Request) -> list[Action]:
         """A service has work that no new request brought. It is in service until `finish`."""
         replica, now = request.replica, request.arrived
         if replica.phase not in (RUNNING, DRAINING, PAUSING, PAUSED, RESUMING):
             return [Action(REJECT, replica, request, Cause.MISS)]
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         replica.occupy(request, now)
         self.prewarms.unused.discard(replica)
-        self._moves.line_up(replica, now)
+        self._lifecycle.line_up(replica, now)
         self._placer.place(now)
         return actions
 
     def ask_more(self, request: Request, now: float) -> list[Action]:
         """A connection's client has a new question. A drain past its deadline ends it instead."""
-        actions, moves, replica = self._moves.begin(), self._moves, request.replica
+        actions, lifecycle, replica = self._lifecycle.begin(), self._lifecycle, request.replica
         request.work_since = now
         is_late = replica.phase is DRAINING and not long_drains.takes_questions(replica, now)
-        if is_late and request in replica.serving and moves.is_awaited(replica, now):
-            moves.reject({request: None}, Cause.DRAIN_TIMEOUT, now)
-            moves.carry_on(replica, now)
+        if is_late and request in replica.serving and lifecycle.is_awaited(replica, now):
+            lifecycle.reject({request: None}, Cause.DRAIN_TIMEOUT, now)
+            lifecycle.carry_on(replica, now)
             self._placer.place(now)
         return actions
 
     def reckon_work(self, is_work: Mapping[Request, bool], now: float) -> list[Action]:
         """Says of some requests in service whether a cut would now lose work."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         for request, found in is_work.items():
             request.work_since = now if found else math.inf
         for replica in dict.fromkeys(request.replica for request in is_work):
-            self._moves.expire(replica, now)
+            self._lifecycle.expire(replica, now)
         self._placer.place(now)
         return actions
 
     def finish(self, request: Request, now: float, delivered: bool = True) -> list[Action]:
         """A request was delivered, or else it failed or its client left."""
-        replica, moves, shortcut = request.replica, self._moves, self._shortcut
+        replica, lifecycle, shortcut = request.replica, self._lifecycle, self._shortcut
         if request not in replica.serving:
             if request in replica.queue:
-                moves.policy.gave_up(request, now)
+                lifecycle.policy.gave_up(request, now)
             return self.withdraw(request, now)
-        actions = moves.actions = []
+        actions = lifecycle.actions = []
         if delivered:
             replica.deliveries += 1
             replica.latency += now - request.arrived
@@ -234,20 +234,20 @@ class Scheduler:
             return actions
         if delivered and request.cold is not NOT_COUNTED and not replica.spec.pauses:
             replica.note_answer(request, now)
-        moves.policy.answered(request, now)
-        moves.remove(request, now)
+        lifecycle.policy.answered(request, now)
+        lifecycle.remove(request, now)
         if replica.queue or not replica.serving or replica.phase is not RUNNING:
-            moves.carry_on(replica, now)
+            lifecycle.carry_on(replica, now)
         if self._placer.delivery_matters(replica, now):
             self._placer.place(now)
         return actions
 
     def withdraw(self, request: Request, now: float) -> list[Action]:
         """A queued request goes on to another edge, so its client has not given up."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         if request in request.replica.queue:
-            self._moves.remove(request, now)
-            self._moves.carry_on(request.replica, now)
+            self._lifecycle.remove(request, now)
+            self._lifecycle.carry_on(request.replica, now)
             self._placer.place(now)
         return actions
 
@@ -255,9 +255,9 @@ class Scheduler:
 
     def started(self, replica: Replica, now: float) -> list[Action]:
         """A start, a wake or a slow resume is done. Ignored if it was called off meanwhile."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         if replica.phase in COMING:
-            self._moves.ready(replica, now)
+            self._lifecycle.ready(replica, now)
             if not replica.present:
                 self.policy.fell_idle(replica, now)
             self._placer.place(now)
@@ -268,39 +268,39 @@ class Scheduler:
 
         A start that overlapped another keeps its waiters and is tried `again`, alone.
         """
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         if replica.phase is not STOPPED and replica.phase is not STOPPING:
-            self._moves.fail(replica, now, again=again)
+            self._lifecycle.fail(replica, now, again=again)
             self._placer.place(now)
         return actions
 
     def ran_short(self, replica: Replica, now: float) -> list[Action]:
         """A start failed for lack of memory. It keeps its waiters: `resize` before `stopped`."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         if replica.phase is STARTING:
-            self._moves.start_again(replica, Cause.NO_MEMORY, now)
+            self._lifecycle.start_again(replica, Cause.NO_MEMORY, now)
             self._placer.place(now)
         return actions
 
     def paused(self, replica: Replica, now: float) -> list[Action]:
         """A slow pause is done."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         if replica.phase is PAUSING:
-            self._moves.paused(replica, now)
+            self._lifecycle.paused(replica, now)
             self._placer.place(now)
         return actions
 
     def slept(self, replica: Replica, now: float) -> list[Action]:
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         if replica.phase is FALLING_ASLEEP:
-            self._moves.slept(replica, now)
+            self._lifecycle.slept(replica, now)
             self._placer.place(now)
         return actions
 
     def stopped(self, replica: Replica, now: float) -> list[Action]:
         """Nothing is left of a service that was told to stop."""
-        actions = self._moves.begin()
-        self._moves.stopped(replica, now)
+        actions = self._lifecycle.begin()
+        self._lifecycle.stopped(replica, now)
         self._placer.place(now)
         return actions
 
@@ -310,25 +310,25 @@ class Scheduler:
 
     def found(self, replicas: Sequence[Replica], now: float) -> list[Action]:
         """They are up, though the scheduler did not start them."""
-        actions, ledger = self._moves.begin(), self.ledger
+        actions, ledger = self._lifecycle.begin(), self.ledger
         strays = [
             s for s in replicas if s.phase is STOPPED and s.retry_at <= now and ledger.allocs(s)
         ]
         allocs = packed(sorted(strays, key=lambda each: not each.spec.pinned), ledger)
         for replica in sorted(strays if not self.closing else (), key=lambda s: s not in allocs):
-            self._moves.take_over(replica, allocs.get(replica, ledger.allocs(replica)[0]), now)
+            self._lifecycle.take_over(replica, allocs.get(replica, ledger.allocs(replica)[0]), now)
         self._placer.place(now)
         return actions
 
     def reconsider(self, replicas: Iterable[Replica], now: float) -> list[Action]:
         """What max_copies or an operator allows these replicas has changed."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         for replica in replicas:
             if replica.is_needed:
-                self._moves.want(replica, now)
+                self._lifecycle.want(replica, now)
             elif not replica.spec.forwards_misses:
                 replica.misses = 0
-            self._moves.carry_on(replica, now)
+            self._lifecycle.carry_on(replica, now)
         self._placer.reconsider(now)
         return actions
 
@@ -336,7 +336,7 @@ class Scheduler:
 
     def warm(self, replica: Replica, now: float, wanted: bool = True) -> list[Action]:
         """It is placed next, whatever the indices say, unless it is no longer `wanted`."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         if wanted and not (self.closing or replica.spec.retired):
             self.overrides.warm(replica, now)
             self.overrides.bar(replica.service, -math.inf)
@@ -344,21 +344,21 @@ class Scheduler:
                 replica.retry_at = now
         else:
             self.overrides.warming.discard(replica)
-        self._moves.line_up(replica, now)
+        self._lifecycle.line_up(replica, now)
         self._placer.place(now)
         return actions
 
     def unload(self, services: Collection[Service], until: float, now: float) -> list[Action]:
         """They drain and stop. Requests for them are refused `until` then."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         for replica in (replica for service in services for replica in service.replicas):
             replica.stop_for(Cause.UNLOADED)
             replica.unloaded, replica.misses = True, 0
             self.overrides.bar(replica.service, max(until, replica.service.barred_until))
             self.overrides.warming.discard(replica)
             if now < until:
-                self._moves.reject(replica.queue, Cause.UNLOADED, now)
-            self._moves.expire(replica, now)
+                self._lifecycle.reject(replica.queue, Cause.UNLOADED, now)
+            self._lifecycle.expire(replica, now)
         self._placer.place(now)
         return actions
 
@@ -366,9 +366,9 @@ class Scheduler:
 
     def wake(self, now: float) -> list[Action]:
         """`wake_at` has come. Calling early or often does no harm."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         for replica in self.timers.fired(now):
-            self._moves.expire(replica, now)
+            self._lifecycle.expire(replica, now)
         if self._lapse_at <= now:
             self._install(NO_ROWS, now)
         self.timers.reset()
@@ -378,7 +378,7 @@ class Scheduler:
 
     def install(self, table: IndexTable, now: float) -> list[Action]:
         """A new table, which has passed `IndexTable.validate`."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         if table.wants_tallies and self.services[-1].first.tallies is None:
             for replica in (service.first for service in self.services):
                 replica.advance(now)
@@ -393,11 +393,11 @@ class Scheduler:
         self.timers.wake_by(self._lapse_at)
         for replica in self.policy.install(table, now):
             if replica in self.line.standings:
-                self._moves.line_up(replica, now)
+                self._lifecycle.line_up(replica, now)
 
     def use(self, policy: Policy, now: float) -> list[Action]:
         """Another policy takes over."""
-        self._moves.policy = policy
+        self._lifecycle.policy = policy
         return self.reload(self.edge, (), now)
 
     def reload(self, edge: EdgeSpec, restart: Collection[str], now: float) -> list[Action]:
@@ -405,21 +405,21 @@ class Scheduler:
 
         So do as many as must, if what is placed no longer fits.
         """
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         self._adopt(edge, restart, now)
         for replica in self.ledger.misplaced():
-            self._moves.displace(
+            self._lifecycle.displace(
                 replica, now, for_memory=replica.spec.metered and not replica.stop_reason
             )
         for replica in crowded_out(self.ledger):
-            self._moves.displace(replica, now, for_memory=replica.spec.metered)
+            self._lifecycle.displace(replica, now, for_memory=replica.spec.metered)
         for replica in self.replicas:
             if replica.spec.retired:
                 replica.misses = 0
                 self.overrides.warming.discard(replica)
                 if replica.service.spec.retired:  # or else its queue goes to another copy
-                    self._moves.reject(replica.queue, Cause.REMOVED, now)
-            self._moves.expire(replica, now)
+                    self._lifecycle.reject(replica.queue, Cause.REMOVED, now)
+            self._lifecycle.expire(replica, now)
         self._placer.place(now)
         return actions
 
@@ -442,11 +442,11 @@ class Scheduler:
         for service in self.services:
             self._adopt_further(service, service.name in restart, now)
         self.replicas = [replica for service in self.services for replica in service.replicas]
-        self._moves.short_of_memory = [s.first for s in self.services if s.spec.shortage]
+        self._lifecycle.short_of_memory = [s.first for s in self.services if s.spec.shortage]
         self.policy.configure(self.edge, self.services, now)
         self._placer.configure(self.replicas)
         for replica in self.replicas:
-            self._moves.line_up(replica, now)
+            self._lifecycle.line_up(replica, now)
 
     def _adopt_further(self, service: Service, restart: bool, now: float) -> None:
         replicas, most = service.replicas, 1 + self.ledger.further[service.id].most
@@ -458,22 +458,22 @@ class Scheduler:
 
     def shut_down(self, now: float) -> list[Action]:
         """Refuses what is queued, lets what is in service finish, and stops every service."""
-        actions = self._moves.begin()
-        self._moves.closing = True
+        actions = self._lifecycle.begin()
+        self._lifecycle.closing = True
         self._placer.configure(self.replicas)
         self.overrides.warming.clear()
         for replica in self.replicas:
             replica.stop_for(Cause.SHUTDOWN)
             replica.misses = 0
-            self._moves.reject(replica.queue, Cause.SHUTDOWN, now)
-            self._moves.carry_on(replica, now)
+            self._lifecycle.reject(replica.queue, Cause.SHUTDOWN, now)
+            self._lifecycle.carry_on(replica, now)
         self._placer.place(now)
         return actions
 
     def cut_off(self, now: float) -> list[Action]:
         """After `shut_down`: what is still in service is refused too."""
-        actions = self._moves.begin()
+        actions = self._lifecycle.begin()
         for replica in self.replicas:
-            self._moves.reject(replica.serving, Cause.SHUTDOWN, now)
-            self._moves.carry_on(replica, now)
+            self._lifecycle.reject(replica.serving, Cause.SHUTDOWN, now)
+            self._lifecycle.carry_on(replica, now)
         return actions
