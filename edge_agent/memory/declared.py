@@ -9,8 +9,9 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from slotwise.config.edge import EdgeConfig, ServiceConfig
+from slotwise.config.edge import EdgeConfig
 from slotwise.config.memory import by_device
+from slotwise.config.service import ServiceConfig
 from slotwise.config.values import MEGABYTE
 from slotwise.sizing.fit import Key
 from slotwise.sizing.sizer import Declared

@@ -34,7 +34,7 @@ _SETTING_UP = re.compile(r"chmod|chown|cp|echo|ln|mkdir|mv|printf|rm|sleep|test|
 
 
 def parse_command(value: object) -> tuple[str, ...]:
-    """The arguments. A shell is put in front only when the text needs one."""
+    """Returns a command's arguments. A shell is put in front only when the text needs one."""
     if isinstance(value, list | tuple) and value and all(isinstance(v, str) for v in value):
         return tuple(value)
     if not isinstance(value, str):
@@ -81,7 +81,7 @@ def _stands_alone(line: str, before: str) -> bool:
 
 
 def _soon_ends(command: str) -> bool:
-    """Whether it is plainly a step of a script, and not the server."""
+    """Whether a command is plainly a step of a script, and not the server."""
     masked = 1
     while masked:  # from the inside out, so that a word's own brackets end no step
         command, masked = _WITHIN_A_WORD.subn("_", command)
@@ -92,8 +92,8 @@ def _soon_ends(command: str) -> bool:
     return word != "exec" and bool(_SHELL_WORDS.fullmatch(word) or _SETTING_UP.fullmatch(word))
 
 
-def doubts_about(text: str, command: tuple[str, ...]) -> Iterator[str]:
-    """The ways in which a part of the text might not reach the program."""
+def command_warnings(text: str, command: tuple[str, ...]) -> Iterator[str]:
+    """Yields each way in which a part of a command's text might not reach the program."""
     for found in _COMMENT.finditer(text):
         follows_words = text[: found.start()].rpartition("\n")[2].strip()
         if found[1] and follows_words and re.search(r"\s--?[a-z]|\$\{", found[1]):

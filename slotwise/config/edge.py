@@ -1,174 +1,35 @@
-"""The edge file. docs/configuration.md describes every key."""
+"""Loads an edge file: merges its defaults, fills in its variables, and checks it."""
 
-import math
 import os
 import shlex
-import socket
-from collections.abc import Callable, Iterator
-from ipaddress import ip_network
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
-from urllib.parse import urlsplit
+from typing import Any
 
-from pydantic import AfterValidator, Field
-
-from slotwise.config.document import Document, Name, Section
-from slotwise.config.doubts import Doubt, doubts
-from slotwise.config.home import Home
+from slotwise.config.document import Document
+from slotwise.config.drivers import DRIVER_KEYS, Outside
+from slotwise.config.edge_keys import EdgeConfig, Security
 from slotwise.config.json_values import merged
-from slotwise.config.kinds import File, Many, Network, Size, Url, WebOrigin, Where
-from slotwise.config.known_servers import completed
-from slotwise.config.memory import (
-    AUTO,
-    Capacities,
-    Megabytes,
-    Meter,
-    Meters,
-    SleepCapacity,
-    by_device,
-    in_words,
-)
 from slotwise.config.names import check_names
 from slotwise.config.protocols import check_protocols, fitting
 from slotwise.config.room import check_room
-from slotwise.config.service import Container, Emulate, ServiceConfig
+from slotwise.config.service import ServiceConfig
 from slotwise.config.unfilled import unfilled
-from slotwise.config.values import Address
 from slotwise.config.variables import VariableError, Variables
+from slotwise.config.warnings import find_warnings
 from slotwise.errors import InputError
 from slotwise.limits import MAX_PEERS, MAX_SERVICES
-from slotwise.model import EdgeSpec, Objective
 
-__all__ = [
-    "Container",
-    "EdgeConfig",
-    "Embedded",
-    "Emulate",
-    "Security",
-    "ServiceConfig",
-    "load_edge",
-]
+__all__ = ["EdgeConfig", "Security", "load_edge", "read_edge"]
 
-_DRIVERS = ("command", "container", "emulate", "address")
 # A service's own takes the place of the default. Merged, one origin's key would go to another.
 _REPLACED = ("size", "origin")
-
-
-class Embedded(Section):
-    listen: Where = Address("127.0.0.1", 7070)
-    admin: Where = Address("127.0.0.1", 7071)
-    policy: Literal["ucb-whittle", "q-whittle", "lru", "longest-queue", "greedy-dual"] = (
-        "ucb-whittle"
-    )
-    store: str = "slotwise.db"
-    insecure: bool = False
-
-
-class Security(Section):
-    api_keys_file: File | None = None
-    tls_cert: File | None = None
-    tls_key: File | None = None
-    agent_token_file: File | None = None
-    reader_token_file: File | None = None
-    controller_ca: File | None = None
-    client_cert: File | None = None
-    client_key: File | None = None
-    operator_token_file: File | None = None
-    peer_token_file: File | None = None
-    peer_ca: File | None = None
-
-
-class EdgeConfig(Section):
-    name: Name = Field(default_factory=socket.gethostname)
-    capacity: Capacities
-    meter: Meters | None = None
-    sleep_capacity: SleepCapacity | None = None
-    listen: Where = Address("127.0.0.1", 8080)
-    admin: Where = Address("127.0.0.1", 8081)
-    grpc_listen: Where | None = None
-    url: Url | None = None
-    peers: Many[Url] = ()
-    controllers: Many[Where] = ()
-    embedded: Embedded = Embedded()
-    objective: Objective = Objective.PER_REQUEST
-    access_log: File | None = None
-    max_body: Size = 256_000_000
-    cors: Many[WebOrigin] | None = None
-    trusted_proxies: Many[Network] = (ip_network("127.0.0.0/8"), ip_network("::1"))
-    security: Security = Security()
-    defaults: dict[str, Any] = Field(default_factory=dict)
-    services: dict[Name, Annotated[ServiceConfig, AfterValidator(completed)]]
-    choices: dict[Name, Many[Name]] = Field(default_factory=dict)
-    default_model: Name | None = None
-
-    _folder: Path = Path()
-
-    def model_post_init(self, context: Home | None, /) -> None:
-        self._folder = context.folder if context else Path()
-
-    @property
-    def folder(self) -> Path:
-        """The file's."""
-        return self._folder
-
-    @property
-    def has_copies(self) -> bool:
-        """Whether a request may have to choose among them, here or at peers."""
-        return bool(self.peers) or any(service.max_copies for service in self.services.values())
-
-    @property
-    def total_capacity(self) -> int:
-        return self.capacity if isinstance(self.capacity, int) else sum(self.capacity.values())
-
-    @property
-    def capacity_in_words(self) -> str:
-        return in_words(self.capacity) if self.in_megabytes else str(self.total_capacity)
-
-    @property
-    def in_megabytes(self) -> bool:
-        return any(isinstance(each, Megabytes) for each in by_device(self.capacity).values())
-
-    @property
-    def meters(self) -> dict[str, Meter]:
-        """By device."""
-        if isinstance(self.meter, Meter):
-            return dict.fromkeys(by_device(self.capacity), self.meter)
-        return self.meter or {}
-
-    def is_auto(self, device: str) -> bool:
-        return by_device(self.capacity)[device] is AUTO
-
-    def devices_for(self, service: ServiceConfig) -> list[str]:
-        """All that it may take something of."""
-        named = service.size if isinstance(service.size, dict) else service.devices
-        return [] if service.always_there else list(named or by_device(self.capacity))
-
-    @property
-    def remote_peers(self) -> list[str]:
-        return [
-            url for url in self.peers if not Address(urlsplit(url).hostname or "", 0).is_loopback
-        ]
-
-    def spec(self) -> EdgeSpec:
-        """With a meter, `slotwise.sizing` fills in the sizes and capacities."""
-        metered = self.meter is not None
-        services = tuple(each.spec(name, metered=metered) for name, each in self.services.items())
-        devices = () if isinstance(self.capacity, int) else tuple(self.capacity.items())
-        asleep = math.inf if self.sleep_capacity is None else self.sleep_capacity
-        return EdgeSpec(
-            self.total_capacity,
-            services,
-            self.objective,
-            devices,
-            asleep,
-            self.in_megabytes,
-        )
 
 
 def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeConfig:
     """Reads and checks an edge file. Raises InputError with the file, the line and the cause.
 
-    `warn` is told, in the same form, of what is allowed but doubtful.
+    `warn` is given a line in the same form for each thing that is allowed but may be a mistake.
     """
     return read_edge(Document(path), warn)
 
@@ -200,13 +61,13 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
     check_names(config, document)
     check_room(config, document)
     if warn is not None:
-        for warning in _warnings(config, document, data["services"]):
+        for warning in find_warnings(config, document, data["services"]):
             warn(warning)
     return config
 
 
 def _without_variables(keys: Any) -> Any:
-    """What holds a variable can be checked only in each service."""
+    """Leaves out the defaults that hold a variable, which can be checked only in each service."""
     if not isinstance(keys, dict):
         return keys
     known = ServiceConfig.model_fields
@@ -226,22 +87,6 @@ def _filled(name: str, keys: Any, document: Document) -> Any:
         raise document.error((*where, *error.keys), str(error)) from None
 
 
-def _warnings(config: EdgeConfig, document: Document, filled: dict[str, Any]) -> Iterator[str]:
-    if config.remote_peers and "listen" not in config.model_fields_set:
-        message = f"they cannot call an edge that listens on {config.listen}; set `listen`"
-        yield str(document.error(("peers",), message))
-    own = {name: keys or {} for name, keys in (document.data.get("services") or {}).items()}
-    alike: dict[Doubt, list[str]] = {}
-    for name, doubt in doubts(config.spec(), config.services, own, filled, bool(config.peers)):
-        alike.setdefault(doubt, []).append(name)
-    for (keys, message), (name, *others) in alike.items():
-        if keys[0] in config.defaults and keys[0] not in own[name]:
-            yield str(document.error(("defaults", *keys), message))
-        else:
-            also = f" (and so for {len(others):,} more of the services)" * bool(others)
-            yield str(document.error(("services", name, *keys), message + also))
-
-
 def _with_emulate(keys: Any) -> Any:
     """A bare `emulate:` asks for the default emulation."""
     if isinstance(keys, dict) and keys.get("emulate", {}) is None:
@@ -254,8 +99,8 @@ def _merged(defaults: dict[str, Any], own: Any) -> Any:
         return own
     protocol = own.get("protocol") or defaults.get("protocol") or "http"
     defaults = fitting(defaults, protocol)
-    if any(driver in own for driver in _DRIVERS):
-        defaults = {k: v for k, v in defaults.items() if k in own or k not in _DRIVERS}
+    if any(driver in own for driver in DRIVER_KEYS):
+        defaults = {k: v for k, v in defaults.items() if k in own or k not in DRIVER_KEYS}
     if isinstance(own.get("size"), dict):
         defaults = {key: value for key, value in defaults.items() if key != "devices"}
     if not (own.get("address") or defaults.get("address")):
@@ -287,16 +132,15 @@ def _check_services(config: EdgeConfig, document: Document, written: dict[str, A
 
 def _problem(service: ServiceConfig) -> tuple[str, ...] | None:
     """The key at fault, if there is one, and then what is wrong."""
-    drivers = [driver for driver in _DRIVERS if getattr(service, driver) is not None]
+    drivers = [driver for driver in DRIVER_KEYS if getattr(service, driver) is not None]
     if len(drivers) != 1 and drivers != ["command", "address"]:
-        return ("needs exactly one of command, container, emulate and address",)
+        *others, last = DRIVER_KEYS
+        return (f"needs exactly one of {', '.join(others)} and {last}",)
     if service.on_miss == "forward" and service.origin is None:
         return "on_miss", "forward needs an origin"
     if service.headers and service.address is None:
-        return (
-            "headers",
-            "needs an `address`; an `origin` has its own, as in {url: ..., headers: ...}",
-        )
+        hint = "an `origin` has its own, as in {url: ..., headers: ...}"
+        return "headers", f"needs an `address`; {hint}"
     for word in service.named_volumes:
         if os.path.exists(service.folder() / word):
             ways = f"write ./{word} for that path; for Docker's volume, move it or change `cwd`"
@@ -306,7 +150,7 @@ def _problem(service: ServiceConfig) -> tuple[str, ...] | None:
         return "devices", "its size names its devices already"
     if service.always_there:
         return None
-    if service.address is not None and service.command is None and service.stop_command is None:
+    if isinstance(service.driver, Outside) and service.stop_command is None:
         return "start_command", "needs a stop_command, or its capacity could never be freed"
     if service.address is not None and service.evict == "pause":
         return "evict", "what something else runs cannot be paused; use stop or sleep"

@@ -13,7 +13,7 @@ class Home(NamedTuple):
 
     @classmethod
     def of(cls, file: Path) -> "Home":
-        """A link to the file is followed. A link to a folder is not: an update may move it on."""
+        """Follows links to the file, but not links to folders, which an update may repoint."""
         target = file = file.absolute()
         for _ in range(_MOST_LINKS):
             if not target.is_symlink():

@@ -17,7 +17,7 @@ class Bare(str):
 
 
 def as_written(text: str) -> str:
-    """For a scalar that has no quotes."""
+    """Marks an unquoted scalar as `Bare` if JSON would read it as a number or a boolean."""
     return Bare(text) if text in _WORDS or _NUMBER.fullmatch(text) else text
 
 
@@ -36,7 +36,7 @@ def to_json(value: Any) -> str:
 
 
 def from_json(text: str | bytes) -> Any:
-    """Raises ValueError. NaN and Infinity, which are not JSON, become null."""
+    """Parses JSON, or raises ValueError. NaN and Infinity, which are not JSON, become null."""
     try:
         return json.loads(text, parse_int=Bare, parse_float=Bare, parse_constant=lambda _: None)
     except RecursionError:
@@ -44,7 +44,7 @@ def from_json(text: str | bytes) -> Any:
 
 
 def object_in(text: str | bytes) -> dict[str, Any] | None:
-    """None unless it is a JSON object."""
+    """The JSON object that the text is, or None if it is anything else."""
     with suppress(ValueError):
         if isinstance(found := from_json(text), dict):
             return found

@@ -7,13 +7,7 @@ from pathlib import Path
 from typing import Annotated, TypeVar
 from urllib.parse import urlsplit
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    PlainValidator,
-    ValidationInfo,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo
 
 from slotwise.config.commands import parse_command
 from slotwise.config.values import Address, parse_address, parse_size
@@ -67,7 +61,7 @@ def _grpc_service(text: str) -> str:
 
 
 def _web_origin(text: str) -> str:
-    """As a browser writes it in an Origin header."""
+    """Returns the origin as a browser writes it in an Origin header."""
     if text in ("*", "null"):
         return text
     parts = urlsplit(text.lower().removesuffix("/"))
@@ -88,7 +82,7 @@ def _network(value: object) -> IPv4Network | IPv6Network:
 
 
 def _device_name(text: str) -> str:
-    """It is put into commands as it is."""
+    """A device's name is put into commands with no quoting, so few characters are allowed."""
     if not re.fullmatch(r"[A-Za-z0-9_.:/-]{1,64}", text):
         raise InputError(f"a device's name has letters, digits and _ . : / - only, not {text!r}")
     return text
@@ -103,7 +97,7 @@ def _header_name(text: str) -> str:
 
 
 def _header_value(text: str) -> str:
-    """It may be a secret, so it is not quoted."""
+    """The value may be a secret, so the error does not quote it."""
     if re.search(r"[\0-\x1f\x7f]", text.strip()):
         raise InputError("a header's value must be one line, with no control characters")
     return text.strip()

@@ -39,7 +39,7 @@ def is_postgresql(service: ServiceConfig) -> bool:
 
 
 def never_greets(service: ServiceConfig) -> bool:
-    """Whether its clients are known to speak first, so that a silent connection is no demand."""
+    """Whether the service's clients speak first, so that a silent connection is no demand."""
     return not _NEVER_GREET.isdisjoint(programs_of(service))
 
 
@@ -50,13 +50,11 @@ def programs_of(service: ServiceConfig) -> dict[str, str]:
 
 
 def _words(service: ServiceConfig) -> list[str]:
-    container = service.container
-    command = (container.image, *(container.command or ())) if container else service.command
-    return re.findall(r"""[^\s'";]+""", " ".join(command or ()))
+    return re.findall(r"""[^\s'";]+""", " ".join(service.server_command))
 
 
 def _probe(service: ServiceConfig, programs: dict[str, str]) -> dict[str, Any]:
-    """These servers open their ports, and refuse clients until they have loaded their data."""
+    """The readiness probe for a server that opens its port before it has loaded its data."""
     is_llama_cpp = "llama-server" in programs or ":server" in programs.get("llama.cpp", "")
     if service.is_http and is_llama_cpp:
         prefix = "" if service.address else dict(pairwise(_words(service))).get("--api-prefix", "")

@@ -81,11 +81,10 @@ def _settings(service: ServiceConfig) -> dict[str, str]:
     It is empty for any other service. A command that names no model is llama.cpp's router, or it
     starts something whose flags are kept elsewhere.
     """
-    container = service.container
-    command = (container.image, *(container.command or ())) if container else service.command
-    if not command or not any("llama" in word for word in command):
+    command = service.server_command
+    if not any("llama" in word for word in command):
         return {}
-    env = service.env if container else ChainMap(service.env, os.environ)
+    env = service.env if service.container else ChainMap(service.env, os.environ)
     words = list(_words(command, env))
     start = next((at for at, word in enumerate(words) if _PROGRAM.search(word)), None)
     if start is None:

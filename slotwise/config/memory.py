@@ -64,7 +64,7 @@ def _meter(value: object) -> Meter:
 
 
 def _one_or_by_device(kind: Any, is_one: str | None = None) -> PlainValidator:
-    """A mapping whose only key `is_one` is not by device."""
+    """Accepts one value, or one for each device. A mapping of only `is_one` is one value."""
     listing: Any = Annotated[dict[Device, kind], Field(min_length=1, max_length=MAX_DEVICES)]
     one, several = TypeAdapter[object](kind), TypeAdapter[object](listing)
 
@@ -94,7 +94,7 @@ def by_device(amounts: int | dict[str, int]) -> dict[str, int]:
 
 
 def in_words(amounts: int | dict[str, int]) -> str:
-    """As a file would have it."""
+    """A size or a capacity as it would be written in a file."""
     if isinstance(amounts, dict):
         return f"{{{', '.join(f'{name}: {in_words(each)}' for name, each in amounts.items())}}}"
     if not isinstance(amounts, Megabytes):

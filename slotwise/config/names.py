@@ -1,15 +1,11 @@
 """Checks that each name in an edge file leads to one thing."""
 
-from typing import TYPE_CHECKING
-
 from slotwise.config.document import Document, Where
+from slotwise.config.edge_keys import EdgeConfig
 from slotwise.errors import suggestion
 
-if TYPE_CHECKING:
-    from slotwise.config.edge import EdgeConfig
 
-
-def check_names(config: "EdgeConfig", document: Document) -> None:
+def check_names(config: EdgeConfig, document: Document) -> None:
     words, hosts = {name: name for name in config.services}, dict[str, str]()
     owners_by_key = {"aliases": words, "presets": words, "hosts": hosts, "grpc_services": {}}
     for name, service in config.services.items():

@@ -67,7 +67,7 @@ class Params(Section):
         return bool(self.strip or self.default or self.set)
 
     def then(self, later: "Params") -> "Params":
-        """Where both speak of a key in the same way, or `later` strips it, `later` wins."""
+        """Combines two sets of params. `later` wins where both give a key, or it strips one."""
         default, given = self.default, self.set
         for keys in (path.split(".") for path in later.strip):
             default, given = _without(default, keys), _without(given, keys)

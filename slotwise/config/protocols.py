@@ -1,14 +1,12 @@
 """Which keys go with which protocol, and the ports that services are reached on."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from slotwise.config.document import Document, Where
+from slotwise.config.edge_keys import EdgeConfig
 from slotwise.config.service import ModelKeys, ServiceConfig
 from slotwise.config.values import Address
-
-if TYPE_CHECKING:
-    from slotwise.config.edge import EdgeConfig
 
 _FOR_HTTP = (
     *("emulate", "ready", "origin", "on_miss", "served_name", "waiting_page"),
@@ -35,15 +33,15 @@ def fitting(defaults: Mapping[str, Any], protocol: object) -> dict[str, Any]:
     return kept
 
 
-def check_protocols(config: "EdgeConfig", document: Document) -> None:
+def check_protocols(config: EdgeConfig, document: Document) -> None:
     for name, service in config.services.items():
         for *keys, message in _problems(service, config):
             raise document.error(("services", name, *keys), message)
     _check_ports(config, document)
 
 
-def _problems(service: ServiceConfig, config: "EdgeConfig") -> Iterator[tuple[str, ...]]:
-    """The keys at fault, and then what is wrong."""
+def _problems(service: ServiceConfig, config: EdgeConfig) -> Iterator[tuple[str, ...]]:
+    """Yields each problem as the keys at fault, followed by what is wrong."""
     protocol = service.protocol
     for key, protocols in _ONLY_FOR.items():
         default = ServiceConfig.model_fields[key].get_default(call_default_factory=True)
@@ -76,7 +74,7 @@ def _problems(service: ServiceConfig, config: "EdgeConfig") -> Iterator[tuple[st
             )
 
 
-def _check_ports(config: "EdgeConfig", document: Document) -> None:
+def _check_ports(config: EdgeConfig, document: Document) -> None:
     taken: dict[int, list[tuple[Where, Address]]] = {}
 
     def take(where: Where, address: Address) -> None:

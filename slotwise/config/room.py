@@ -1,18 +1,14 @@
 """Checks that an edge file's capacity, meters and sizes go together."""
 
-from typing import TYPE_CHECKING
-
 from slotwise.allocations import possible_allocs
 from slotwise.config.document import Document
+from slotwise.config.edge_keys import EdgeConfig
 from slotwise.config.memory import Megabytes, by_device, in_words
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import suggestion
 
-if TYPE_CHECKING:
-    from slotwise.config.edge import EdgeConfig
 
-
-def check_room(config: "EdgeConfig", document: Document) -> None:
+def check_room(config: EdgeConfig, document: Document) -> None:
     _check_capacity(config, document)
     for name, service in config.services.items():
         if problem := _unknown_device(service, config) or _bad_size(service, config):
@@ -20,7 +16,7 @@ def check_room(config: "EdgeConfig", document: Document) -> None:
     _check_fit(config, document)
 
 
-def _check_capacity(config: "EdgeConfig", document: Document) -> None:
+def _check_capacity(config: EdgeConfig, document: Document) -> None:
     capacities, meters = by_device(config.capacity), config.meters
     for device, meter in meters.items():
         where = ("meter", device) if isinstance(config.meter, dict) else ("meter",)
@@ -40,13 +36,14 @@ def _check_capacity(config: "EdgeConfig", document: Document) -> None:
         raise document.error(("sleep_capacity",), problem)
 
 
-def _no_device(device: str, config: "EdgeConfig") -> str:
-    known = config.capacity if isinstance(config.capacity, dict) else {}
-    hint = suggestion(device, known) or "; name them there, as in {gpu0: 24, gpu1: 24}"
+def _no_device(device: str, config: EdgeConfig) -> str:
+    hint = (
+        suggestion(device, config.named_devices) or "; name them there, as in {gpu0: 24, gpu1: 24}"
+    )
     return f"`capacity` has no device called {device!r}{hint}"
 
 
-def _wrong_unit(amount: int, config: "EdgeConfig") -> str | None:
+def _wrong_unit(amount: int, config: EdgeConfig) -> str | None:
     if isinstance(amount, Megabytes) == config.in_megabytes:
         return None
     if config.in_megabytes:
@@ -55,19 +52,18 @@ def _wrong_unit(amount: int, config: "EdgeConfig") -> str | None:
     return "has a unit, so `capacity` needs one too, as in 6GB; or write `meter: ram` in its place"
 
 
-def _unknown_device(service: ServiceConfig, config: "EdgeConfig") -> tuple[str, ...] | None:
-    known = config.capacity if isinstance(config.capacity, dict) else {}
+def _unknown_device(service: ServiceConfig, config: EdgeConfig) -> tuple[str, ...] | None:
     for key in ("size", "devices"):
         for device in () if isinstance(named := getattr(service, key), int) else named:
-            if device not in known:
+            if device not in config.named_devices:
                 return key, _no_device(device, config)
     gpus = service.container and service.container.gpus
-    if gpus == ("${DEVICE}",) and not known and "DEVICE" not in service.env:
+    if gpus == ("${DEVICE}",) and not config.named_devices and "DEVICE" not in service.env:
         return "container", "gpus", "${DEVICE} needs named devices in `capacity`"
     return None
 
 
-def _bad_size(service: ServiceConfig, config: "EdgeConfig") -> tuple[str, ...] | None:
+def _bad_size(service: ServiceConfig, config: EdgeConfig) -> tuple[str, ...] | None:
     devices, meters = config.devices_for(service), config.meters
     for amount in by_device(service.size).values() if service.has_size and devices else ():
         if problem := _wrong_unit(amount, config):
@@ -77,14 +73,12 @@ def _bad_size(service: ServiceConfig, config: "EdgeConfig") -> tuple[str, ...] |
         which = f" for {unmetered[0]!r}" * bool(unmetered[0])
         return (f"needs a `size`, or else the edge needs a `meter`{which} to learn it",)
     if service.evict == "pause" and config.in_megabytes and devices:
-        return (
-            "evict",
-            "what is paused keeps its memory, which `capacity` limits; use stop or sleep",
-        )
+        why = "what is paused keeps its memory, which `capacity` limits"
+        return "evict", f"{why}; use stop or sleep"
     return None
 
 
-def _check_fit(config: "EdgeConfig", document: Document) -> None:
+def _check_fit(config: EdgeConfig, document: Document) -> None:
     edge = config.spec()
     pinned = sum(s.size for s in edge.services if s.pinned and s.allocs != ((),))
     for spec, allocs in zip(edge.services, possible_allocs(edge), strict=True):

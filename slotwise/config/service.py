@@ -2,13 +2,14 @@
 
 import math
 import os
-import re
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field
 
+from slotwise.config import drivers
 from slotwise.config.document import Duration, Name, PositiveDuration, Section
 from slotwise.config.home import Home
 from slotwise.config.kinds import (
@@ -31,32 +32,7 @@ from slotwise.config.kinds import (
 from slotwise.config.memory import Sizes
 from slotwise.config.params import NO_PARAMS, Metadata, OwnParams, Presets
 from slotwise.config.values import Address
-from slotwise.errors import InputError
 from slotwise.model import Allocation, ServiceSpec
-
-
-def _gpus(value: object) -> bool | tuple[str, ...]:
-    """All of them, none, or these."""
-    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-    if text.lower() in ("all", "true", "yes", "on", "t", "y"):
-        return True
-    if text.lower() in ("", "none", "false", "no", "off", "f", "n"):
-        return False
-    if isinstance(value, str) and text.isdigit() and int(text):
-        ways = f"write [{text}] for the card of that number, or list the cards, as in 0,1"
-        raise InputError(f"{text} could be a count, as it is to Docker, or a card; {ways}")
-    devices = tuple(word.strip() for word in text.removeprefix("device=").split(","))
-    if not all(
-        re.fullmatch(r"\d+(:\d+)?|(GPU|MIG)-[\w/-]+|\$\{DEVICE\}", device) for device in devices
-    ):
-        raise InputError(f"should be all, or the GPUs' numbers or UUIDs, as in 0,1; not {text!r}")
-    return devices
-
-
-def _volume(text: str) -> str:
-    if not re.fullmatch(r"([^:]+:)?/[^:]*(:[\w,]+)?", text):
-        raise InputError(f"{text!r} should be HOST_PATH:/CONTAINER_PATH, perhaps with :ro")
-    return text
 
 
 def _is_a_path(source: str) -> bool:
@@ -72,20 +48,6 @@ class Origin(Section):
     url: Url
     headers: dict[HeaderName, HeaderValue] = Field(default_factory=dict, repr=False)
     served_name: Annotated[str, Field(min_length=1)] | None = None
-
-
-class Emulate(Section):
-    delivery_time: Duration = 0.2
-    start_time: Duration = 0.0
-    wake_time: Duration | None = None
-
-
-class Container(Section):
-    image: Annotated[str, Field(min_length=1)]
-    port: Port
-    command: Command | None = None
-    volumes: Many[Annotated[str, AfterValidator(_volume)]] = ()
-    gpus: Annotated[bool | tuple[str, ...], PlainValidator(_gpus)] = False
 
 
 class Health(Section):
@@ -108,8 +70,8 @@ class ModelKeys(Section):
 
 class ServiceConfig(ModelKeys):
     command: Command | None = None
-    container: Container | None = None
-    emulate: Emulate | None = None
+    container: drivers.Container | None = None
+    emulate: drivers.Emulate | None = None
     address: ServiceUrl | None = None
     headers: dict[HeaderName, HeaderValue] = Field(default_factory=dict, repr=False)
     start_command: Command | None = None
@@ -166,7 +128,7 @@ class ServiceConfig(ModelKeys):
         self._home = context
 
     def folder(self) -> Path:
-        """Its `cwd`, as of now."""
+        """The service's `cwd`, with its links followed as they are now."""
         return self._home.today(self.cwd) if self._home else self.cwd
 
     def mount(self, volume: str) -> str:
@@ -181,23 +143,35 @@ class ServiceConfig(ModelKeys):
         sources = (each.partition(":")[0] for each in volumes)
         return [source for source in sources if not _is_a_path(source)]
 
+    @property
+    def server_command(self) -> tuple[str, ...]:
+        """The words that run the server: its `command`, or its image and that one's command."""
+        container = self.container
+        return (container.image, *(container.command or ())) if container else self.command or ()
+
     def commands(self) -> dict[str, tuple[str, ...]]:
-        """By key. ${PORT}, ${PID} and ${DEVICE} are filled in only as each is run."""
+        """The service's commands by key, with ${PORT}, ${PID} and ${DEVICE} not yet filled in."""
         keys = [key for key in type(self).model_fields if key.endswith("command")]
         found = {key: getattr(self, key) for key in keys}
         found["container.command"] = self.container and self.container.command
         return {key: words for key, words in found.items() if words}
 
+    @cached_property
+    def driver(self) -> drivers.DriverSettings:
+        """How the service is run. Loading has checked that its keys name exactly one way."""
+        if section := self.emulate or self.container:
+            return section
+        if self.command is not None:
+            return drivers.Process(self.command, self.address)
+        assert self.address is not None
+        if self.start_command is not None:
+            return drivers.Outside(self.address, self.start_command)
+        return drivers.AlwaysThere(self.address)
+
     def launch(self) -> tuple[object, ...]:
-        """The keys whose change calls for a restart."""
-        way = (self.command, self.container, self.emulate, self.address, self.start_command)
-        return (
-            *way,
-            self.protocol,
-            self.port,
-            self.env,
-            self._home.relative(self.cwd) if self._home else self.cwd,
-        )
+        """The values whose change calls for a restart."""
+        cwd = self._home.relative(self.cwd) if self._home else self.cwd
+        return self.driver, self.start_command, self.protocol, self.port, self.env, cwd
 
     @property
     def model_keys(self) -> ModelKeys:
@@ -205,7 +179,7 @@ class ServiceConfig(ModelKeys):
 
     @property
     def always_there(self) -> bool:
-        return self.address is not None and self.start_command is None and self.command is None
+        return isinstance(self.driver, drivers.AlwaysThere)
 
     @property
     def server_address(self) -> Address | None:
@@ -221,7 +195,7 @@ class ServiceConfig(ModelKeys):
 
     @property
     def is_shared(self) -> bool:
-        """With peers, which pass on only HTTP."""
+        """Whether the service is offered to peers, which pass on only HTTP."""
         return self.share is not False and self.is_http
 
     @property

@@ -67,5 +67,5 @@ def has_unit(text: str) -> bool:
 
 
 def in_units(megabytes: float) -> str:
-    """As `parse_size` reads it."""
+    """A number of megabytes as text that `parse_size` can read."""
     return f"{megabytes:.0f}MB" if megabytes < 10_000 else f"{megabytes / 1000:.1f}GB"

@@ -29,7 +29,7 @@ class VariableError(InputError):
 
 
 class Variables:
-    """One service's. What it does not know it leaves, for the agent or a shell to fill in."""
+    """One service's variables. Unknown ones are left for the agent or a shell to fill in."""
 
     def __init__(self, name: str, keys: Mapping[str, Any]) -> None:
         own, env = keys.get("vars") or {}, keys.get("env")
@@ -56,7 +56,7 @@ class Variables:
         return filled
 
     def fill(self, value: Any, key: str = "") -> Any:
-        """Any key's value. Raises VariableError."""
+        """Fills in the variables in one key's value. Raises VariableError."""
         if key in _HOLD_JSON:
             return self._fill_json(value, has_names=key == "presets")
         if isinstance(value, dict):
@@ -92,7 +92,7 @@ class Variables:
         return value
 
     def _command(self, text: str) -> str:
-        """A var is part of the line. The name and the environment give words, and never code."""
+        """Fills in a command. Vars go in as they are; ${NAME} and ${env.X} are shell-quoted."""
         text = _PARTS.sub(lambda m: m[0] if m[0][0] in "#\\" else self._expand(m[0], ()), text)
         has_own_name = self._name is None or re.search(r"\bNAME=.*[;\n]|\b(for|read) NAME\b", text)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from decimal import Decimal
 
-from slotwise.config.commands import doubts_about, parse_command, unset_variables
+from slotwise.config.commands import command_warnings, parse_command, unset_variables
 from slotwise.config.variables import REFERENCE, RESERVED, Variables
 from slotwise.errors import InputError
 
@@ -114,5 +114,5 @@ def _gives(words: list[str], text: str, model: str, own: dict[str, str]) -> bool
         command = parse_command(filled)
     except InputError:
         return False
-    is_doubtful = any(doubts_about(filled, command)) or any(unset_variables(command, ()))
+    is_doubtful = any(command_warnings(filled, command)) or any(unset_variables(command, ()))
     return list(command) == list(map(hide, words)) and not is_doubtful

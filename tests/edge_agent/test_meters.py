@@ -15,7 +15,7 @@ from edge_agent.memory.meters.command import Command
 from edge_agent.memory.meters.nvidia import Nvidia
 from edge_agent.memory.meters.processes import Allowance, Family
 from edge_agent.memory.meters.ram import Ram
-from slotwise.config.edge import ServiceConfig
+from slotwise.config.service import ServiceConfig
 from tests.harness.card import install_nvml, write_amd_cards
 
 MB = 10**6

@@ -4,7 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from slotwise.config.edge import ServiceConfig
+from slotwise.config.service import ServiceConfig
 from slotwise.errors import SlotwiseError
 
 

@@ -16,7 +16,8 @@ from edge_agent.services.drivers.family import descendants
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.services.drivers.volumes import lasting_binds
 from edge_agent.services.drivers.warden import OOM_SCORE_ADJ
-from slotwise.config.edge import Container, ServiceConfig
+from slotwise.config.drivers import Container
+from slotwise.config.service import ServiceConfig
 
 _UNLIMITED = aiohttp.ClientTimeout(total=None)
 

@@ -7,7 +7,8 @@ from heapq import heapify, heappop, heappush
 from itertools import count
 
 from edge_agent.services.drivers.base import Driver
-from slotwise.config.edge import Emulate, ServiceConfig
+from slotwise.config.drivers import Emulate
+from slotwise.config.service import ServiceConfig
 from slotwise.model import UNKNOWN_WAKE_SHARE
 
 

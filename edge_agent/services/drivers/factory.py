@@ -12,7 +12,8 @@ from edge_agent.services.drivers.notes import Notes
 from edge_agent.services.drivers.outside import OutsideDriver, stop_leftover
 from edge_agent.services.drivers.process import ProcessDriver
 from edge_agent.services.drivers.wardens import Wardens
-from slotwise.config.edge import EdgeConfig, ServiceConfig
+from slotwise.config.edge import EdgeConfig
+from slotwise.config.service import ServiceConfig
 from slotwise.errors import SlotwiseError
 
 if TYPE_CHECKING:
