@@ -223,7 +223,6 @@ async def run_agent(
         models = ModelApi(runtime, admission, front, cards, orders)
         splices: set[Splice] = set()
         grpc, wyoming = GrpcFront(admission), Wyoming(admission, splices)
-        runtime.supervisor.on_ready = lambda replica: wyoming.ask(replica.spec.name)
         gate = Gate(grpc, credentials.grpc_context, config.max_body, splices)
         stack.push_async_callback(gate.close)
         stack.push_async_callback(wyoming.close)

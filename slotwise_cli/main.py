@@ -10,7 +10,7 @@ import typer
 
 from slotwise.errors import InputError, SlotwiseError
 from slotwise_cli.commands import experiments, files, operating, queries, servers, traffic
-from slotwise_cli.commands.groups import with_groups
+from slotwise_cli.flag_groups import with_groups
 from slotwise_cli.repeats import Command
 
 app = typer.Typer(

@@ -14,7 +14,7 @@ from slotwise.workload.durations import with_connections
 from slotwise.workload.poisson import Workload, load_workload, parse_rates
 from slotwise.workload.polls import without_polls
 from slotwise.workload.trace import Trace, TraceFormat, load_trace
-from slotwise_cli.commands.groups import TraceFlags
+from slotwise_cli.flag_groups import TraceFlags
 from slotwise_cli.output import note
 
 

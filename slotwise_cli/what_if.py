@@ -17,7 +17,7 @@ from slotwise.workload.durations import usual_durations, without_swaps
 from slotwise.workload.poisson import Workload
 from slotwise.workload.scenarios import poisson_scenario, trace_scenario
 from slotwise.workload.trace import Trace
-from slotwise_cli.commands.groups import WhatIf
+from slotwise_cli.flag_groups import WhatIf
 from slotwise_cli.output import note
 from slotwise_cli.sources import cut, demand
 

@@ -9,7 +9,6 @@ from pydantic import BaseModel, FiniteFloat
 from edge_agent.http.replies import HttpError
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.state_file import (
-    FORMAT,
     StateError,
     Stored,
     delete_state,
@@ -81,7 +80,7 @@ def _write(runtime: Runtime, left: dict[str, float]) -> None:
     bars = {name: _Bar(until=now + seconds, seconds=seconds) for name, seconds in left.items()}
     try:
         if bars:
-            write_state(state_path(_KIND, edge), _File(format=FORMAT, edge=edge, services=bars))
+            write_state(state_path(_KIND, edge), _File(edge=edge, services=bars))
         else:
             delete_state(state_path(_KIND, edge))
     except StateError as error:

@@ -6,7 +6,6 @@ from time import monotonic
 from edge_agent.http.replies import HttpError
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.state_file import (
-    FORMAT,
     StateError,
     Stored,
     delete_state,
@@ -42,7 +41,7 @@ class Cordon:
             raise HttpError(409, "no_peers", message)
         try:
             if cordoned:
-                write_state(self._path, _File(format=FORMAT, edge=name))
+                write_state(self._path, _File(edge=name))
             else:
                 delete_state(self._path)
         except StateError as error:

@@ -1,7 +1,7 @@
 """What every protocol asks for a lease, and all else that it may know of services."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from hashlib import blake2b
 from time import monotonic
 
@@ -10,9 +10,11 @@ from edge_agent.admission.directory import Directory
 from edge_agent.admission.guards import TrustedProxies
 from edge_agent.admission.lease import Lease
 from edge_agent.runtime.runtime import Runtime
-from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.services.drivers.base import Driver
+from edge_agent.services.hooks import Hook
 from slotwise.daemon.credentials import Secrets
 from slotwise.refusals import Refusal
+from slotwise.scheduling.actions import START, Action
 from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.sharing.affinity import KnownClient
 from slotwise.sharing.leases import LeaseState
@@ -25,6 +27,15 @@ _SALT = secrets.token_bytes(16)
 def hash_of(client: Client) -> str:
     """The same for as long as the agent runs, for one program at one address with one key."""
     return blake2b(b"\n".join(client._replace(cookies=b"")), digest_size=5, key=_SALT).hexdigest()
+
+
+class _StartHook(Hook):
+    def __init__(self, started: Callable[[str], object]) -> None:
+        self._started = started
+
+    def on_running(self, action: Action, driver: Driver) -> None:
+        if action.verb is START:
+            self._started(action.replica.spec.name)
 
 
 class Admission:
@@ -80,12 +91,16 @@ class Admission:
     def is_closing(self) -> bool:
         return self._runtime.scheduler.closing
 
+    def watch_starts(self, started: Callable[[str], object]) -> None:
+        """Calls back with a service's name once a replica of it has started and takes requests."""
+        self._runtime.supervisor.add_hook(_StartHook(started))
+
     def presence(self, service: str) -> Presence:
         """For one that this edge has, or has had."""
         replica = self._runtime.scheduler.by_name[service].foremost
         driver, is_running = self._runtime.running.get(replica), replica.phase is RUNNING
         is_up = (is_running or replica.phase is DRAINING) and not replica.stop_reason
-        endpoint = driver.endpoint if is_up and isinstance(driver, ServedDriver) else None
+        endpoint = driver.endpoint if is_up and driver is not None else None
         return Presence(
             replica.phase.value, is_running, replica.placed, replica.failures > 0, endpoint
         )

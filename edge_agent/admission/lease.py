@@ -17,7 +17,6 @@ from edge_agent.runtime.first_answers import kind_of
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.drivers.emulated import EmulatedDriver
-from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import WHOLE, Ending
 from slotwise.refusals import Refusal
@@ -143,7 +142,7 @@ class Lease:
         self._stage, self._driver, self._pauses_counted_to = SERVED, driver, driver.paused_for
         if state.routing is not UNROUTED:
             runtime.node.sent(state, monotonic())
-        if isinstance(driver, ServedDriver) and driver.config.protocol in carrier.protocols:
+        if driver.endpoint is not None and driver.config.protocol in carrier.protocols:
             carrier.serve(driver.endpoint, driver.config)
         elif not (isinstance(driver, EmulatedDriver) and carrier.emulate(driver)):
             self._fail_for_protocol(driver.config.protocol)

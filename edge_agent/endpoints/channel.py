@@ -6,7 +6,7 @@ from typing import Any, cast
 import grpc
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 
-from edge_agent.endpoints.unanswered import Unanswered
+from edge_agent.endpoints.problems import Unanswered
 from slotwise.config.values import Address
 from slotwise.wire.channels import RECONNECTING, Options, reason_of
 

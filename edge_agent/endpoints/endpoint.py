@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from edge_agent.endpoints.channel import Channel
-from edge_agent.endpoints.unanswered import Unanswered
+from edge_agent.endpoints.problems import BadStatus, Unanswered
 from edge_agent.http import probe
 from edge_agent.http.upstream import Upstream
 from edge_agent.transport.shortage import outlast
@@ -53,7 +53,11 @@ class Endpoint:
             return Unanswered(f"GET {shown(path)} got no answer within {seconds:g} s")
         except OSError as error:
             return self._describe(error)
-        return None if status < below else f"GET {shown(path)} answered {status}"
+        if status < below:
+            return None
+        problem = BadStatus(f"GET {shown(path)} answered {status}")
+        problem.status = status
+        return problem
 
     async def probe_port(
         self, patience: float = DROP_SECONDS, *, silence_is_life: bool = True

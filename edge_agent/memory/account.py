@@ -60,7 +60,7 @@ class Account:
         """Since the last call that said so."""
         figures: dict[object, int] = {}
         for name, gauge in self._watch.gauges.items():
-            figures[name, gauge.trouble] = gauge.device.used * self._watch.is_metered
+            figures[name, gauge.last_error] = gauge.device.used * self._watch.is_metered
             figures |= {tenant: tenant.use for tenant in gauge.device.tenants}
             figures |= {(tenant,): tenant.footprint.peak for tenant in gauge.device.tenants}
         before = self._figures
@@ -81,7 +81,7 @@ class Account:
                 used_bytes=device.used * MEGABYTE,
                 total_bytes=device.total * MEGABYTE,
                 capacity_bytes=limits.capacity * MEGABYTE if limits and watch.is_metered else 0,
-                trouble=gauge.trouble[:200],
+                trouble=gauge.last_error[:200],
             )
         memory.services.extend(islice(self._services().values(), MAX_MEMORY_ROWS))
         return memory if memory.services or memory.is_metered else pb.Memory()

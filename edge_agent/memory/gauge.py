@@ -38,7 +38,7 @@ class Gauge:
         self.meter, self._only_shown = meter, only_shown
         self.device = Device(None)
         self.drivers: dict[Tenant, Driver] = {}
-        self.trouble = ""
+        self.last_error = ""
         self._source = _source(meter, folder)
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._families: dict[Tenant, tuple[list[int], float]] = {}  # the thread's own
@@ -63,7 +63,7 @@ class Gauge:
 
     async def look(self, patience: float) -> None:
         """Returns after a reading that began after this call, unless the meter is in trouble."""
-        if not self.trouble:
+        if not self.last_error:
             self.wake()
             await wait_for(self._next_done, patience)
 
@@ -102,22 +102,24 @@ class Gauge:
             return
         if self._only_shown:
             gap = _ONLY_SHOWN_GAP
-        elif self.trouble or not (device.tenants or device.is_unsteady):
+        elif self.last_error or not (device.tenants or device.is_unsteady):
             gap = _EMPTY_GAP
         else:
             free = 0 if device.is_unsteady else device.total - device.used
             gap = min(free / _FASTEST_GROWTH, _LONGEST_GAP)
         await wait_for(self._woken, max(gap, self._source.rest_seconds, cost / _CORES))
 
-    def _note(self, trouble: str) -> None:
-        if trouble and not self.trouble:
+    def _note(self, last_error: str) -> None:
+        if last_error and not self.last_error:
             advice = "its last reading stays" if self.device.total else "sizes are not measured"
             level = logging.INFO if self._only_shown else logging.WARNING
             message = "the meter %s cannot be read, so %s: %s"
-            log.log(level, message, self.meter, advice, trouble, extra=fields(event="meter_lost"))
-        elif self.trouble and not trouble:
+            log.log(
+                level, message, self.meter, advice, last_error, extra=fields(event="meter_lost")
+            )
+        elif self.last_error and not last_error:
             log.info("the meter %s can be read again", self.meter, extra=fields(event="meter_up"))
-        self.trouble = trouble
+        self.last_error = last_error
 
     # In the thread, which is a daemon so that a hung driver cannot keep the agent from exiting.
 

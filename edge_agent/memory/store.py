@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from pydantic import BaseModel, Field, NonNegativeInt
 
 from edge_agent.services.kept_file import Content, KeptFile
-from edge_agent.services.state_file import FORMAT
 from slotwise.config.edge import EdgeConfig
 from slotwise.sizing.fit import Key
 from slotwise.sizing.footprint import Footprint
@@ -43,7 +42,7 @@ def launch_of(config: EdgeConfig, name: str) -> str:
 
 class SizeStore:
     def __init__(self, edge: str) -> None:
-        self.file = KeptFile("sizes", _File(format=FORMAT, edge=edge))
+        self.file = KeptFile("sizes", _File(edge=edge))
 
     @property
     def capacities(self) -> Mapping[str, int]:

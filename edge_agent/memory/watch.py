@@ -10,10 +10,12 @@ from edge_agent.memory.gauge import HANG_SECONDS, Gauge
 from edge_agent.memory.lack import kills, sign_of_lack
 from edge_agent.memory.store import SizeStore, launch_of
 from edge_agent.services.drivers.base import Driver
+from edge_agent.services.hooks import Hook
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.memory import Meter, by_device
 from slotwise.daemon.tasks import log_failure, wait_for
 from slotwise.model import EdgeSpec
+from slotwise.scheduling.actions import Action
 from slotwise.scheduling.phases import STARTING, WAKING
 from slotwise.scheduling.services import Replica
 from slotwise.sizing.device import GONE, LEAVING, READY, Reading, Stage, Tenant
@@ -25,16 +27,13 @@ _SAVE_SECONDS = 2.0
 _MOST_SHORTFALLS = 10  # starts in a row that keep their waiters. Each doubles the room
 
 
-class MemoryWatch:
-    """It is the supervisor's `Observer`."""
-
+class MemoryWatch(Hook):
     def __init__(self, edge: str) -> None:
         self.sizer, self._edge = Sizer(), edge
         self.gauges: dict[str, Gauge] = {}
         """By device. With no meter in the file there is one, of RAM, which is only shown."""
         self.is_metered = False
-        self.on_terms: Callable[[EdgeSpec], None] = lambda _: None
-        self.on_reading: Callable[[], None] = lambda: None
+        self._subscribers: list[tuple[Callable[[EdgeSpec], None], Callable[[], None]]] = []
         self._prepared: tuple[dict[str, Gauge], dict[Key, Declared]] = {}, {}
         self._store: SizeStore | None = None
         self._launches: dict[str, str] = {}
@@ -100,28 +99,38 @@ class MemoryWatch:
         self.sizer.reset(replica)
         self._revise()
 
-    # What the supervisor tells.
+    def subscribe(
+        self, on_resize: Callable[[EdgeSpec], None], on_reading: Callable[[], None]
+    ) -> None:
+        """`on_resize` is given each new spec, and `on_reading` is called after every reading."""
+        self._subscribers.append((on_resize, on_reading))
 
-    def began(self, replica: Replica, driver: Driver, devices: list[str]) -> None:
-        self.sizer.began(replica, devices if self.is_metered else [""])
+    # The hook's steps.
+
+    def before_start(self, action: Action, driver: Driver) -> None:
+        replica = action.replica
+        self.sizer.began(replica, [name for name, _ in replica.alloc] if self.is_metered else [""])
         for gauge, tenant in self._tenancies(replica):
             gauge.drivers[tenant] = driver
             gauge.wake()
         if self._tenancies(replica):
             self._kills_before[replica] = kills()
 
-    async def ready(self, replica: Replica) -> None:
+    async def after_start(self, action: Action, driver: Driver) -> None:
+        replica = action.replica
         self.sizer.advance(replica, READY)
         self._shortfalls.pop(replica, None)
         is_new = any(tenant.footprint.least is None for _, tenant in self._tenancies(replica))
         await self._look(replica, _LOOK_SECONDS * (is_new and self.is_metered))
 
-    async def leaving(self, replica: Replica) -> None:
+    async def before_stop(self, action: Action, driver: Driver) -> None:
+        replica = action.replica
         if replica not in self._ran_out:
             await self._look(replica, self._patience(replica) or _GLANCE_SECONDS)
         self.sizer.advance(replica, LEAVING)
 
-    async def left(self, replica: Replica) -> None:
+    async def after_stop(self, action: Action, driver: Driver) -> None:
+        replica = action.replica
         self.sizer.advance(replica, GONE)
         starting = self._ran_out.pop(replica, None)
         await self._look(replica, self._patience(replica) if starting is None else _LOOK_SECONDS)
@@ -132,20 +141,19 @@ class MemoryWatch:
         self.sizer.ended(replica, _today())
         self._revise()
 
-    def explain(self, replica: Replica, driver: Driver, how: str) -> tuple[str, bool]:
+    def explain(self, replica: Replica, driver: Driver, why: str) -> tuple[str, bool]:
         starting, before = replica.phase in (STARTING, WAKING), self._kills_before.get(replica)
-        sign = before is not None and sign_of_lack(
-            how, driver.output_tail(), before, starting=starting
-        )
+        output = driver.output.recent if driver.output else b""
+        sign = before is not None and sign_of_lack(why, output, before, starting=starting)
         if not sign:
-            return how, False
+            return why, False
         if not self.is_metered:
-            return f"{sign} (with a `meter`, room would be made for it): {how}", False
+            return f"{sign} (with a `meter`, room would be made for it): {why}", False
         if starting or replica.serving:  # or else it was a bystander
             self._ran_out[replica] = starting
         self._shortfalls[replica] = shortfalls = self._shortfalls.get(replica, 0) + starting
         is_measured = all(gauge.device.limits() for gauge, _ in self._tenancies(replica))
-        return f"{sign}: {how}", starting and is_measured and shortfalls <= _MOST_SHORTFALLS
+        return f"{sign}: {why}", starting and is_measured and shortfalls <= _MOST_SHORTFALLS
 
     def _tenancies(self, replica: Replica) -> list[tuple[Gauge, Tenant]]:
         return [(self.gauges[name], tenant) for name, tenant in self.sizer.tenancies(replica)]
@@ -175,11 +183,13 @@ class MemoryWatch:
     def _revise(self) -> None:
         if self.is_metered:
             if (edge := self.sizer.revise(monotonic())) is not None:
-                self.on_terms(edge)
+                for on_resize, _ in self._subscribers:
+                    on_resize(edge)
             if self._saving is None and not self._closing.is_set():
                 self._saving = asyncio.create_task(self._save_soon())
                 self._saving.add_done_callback(log_failure)
-        self.on_reading()
+        for _, on_reading in self._subscribers:
+            on_reading()
 
     async def _save_soon(self) -> None:
         await wait_for(self._closing, _SAVE_SECONDS)

@@ -13,7 +13,7 @@ from typing import Any
 from edge_agent.http import probe
 from edge_agent.memory.store import launch_of
 from edge_agent.runtime.runtime import Runtime
-from edge_agent.services.card_file import CardFile
+from edge_agent.services.description_file import DescriptionFile
 from edge_agent.services.drivers.served import ServedDriver
 from slotwise.config.json_values import Bare, merged, object_in, to_json
 from slotwise.config.llama_server import longest_input
@@ -42,7 +42,7 @@ class _Asking:
 class Cards:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._file = CardFile("models", runtime.config.name)
+        self._file = DescriptionFile("models", runtime.config.name)
         self._asked: dict[Replica, _Asking] = {}
         self.of: dict[str, Card] = {}
 

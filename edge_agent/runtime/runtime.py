@@ -53,7 +53,7 @@ class Runtime:
         hello, new_token = Hello(config.name, boot_id), partial(secrets.token_hex, 16)
         self.node = Node(hello, self.scheduler, self.booted, timeouts, self._explain, new_token)
         self.router = self.node.router
-        self.supervisor = Supervisor(self.scheduler, drivers, memory, self.carry_out)
+        self.supervisor = Supervisor(self.scheduler, drivers, [memory], self.carry_out)
         self.supervisor.configure(config.services)
         self.running, self.journal = self.supervisor.running, self.supervisor.journal
         self.counts = RequestCounts(self.journal, access_log)
@@ -67,7 +67,7 @@ class Runtime:
         self._timer_at = math.inf
         self._report_timer: asyncio.Handle | None = None
         self.descriptions: Mapping[str, object] = {}
-        memory.on_terms, memory.on_reading = self._resize, self._note_reading
+        memory.subscribe(self._resize, self._note_reading)
         self.account.tell_shortages()
 
     @property

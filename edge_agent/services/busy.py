@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from time import monotonic
 
-from edge_agent.services.drivers.served import CANNOT_RUN_CODES, ServedDriver
+from edge_agent.services.drivers.base import CANNOT_RUN_CODES, Driver
 from edge_agent.transport.conversation import LONGEST_QUIET
 from slotwise.daemon.tasks import wait_for
 from slotwise.scheduling.actions import Action
@@ -27,7 +27,7 @@ class BusyWatch:
         scheduler: Scheduler,
         carry_out: Callable[[list[Action]], None],
         replica: Replica,
-        driver: ServedDriver,
+        driver: Driver,
     ) -> None:
         self._scheduler, self._carry_out = scheduler, carry_out
         self._replica, self._driver = replica, driver
@@ -42,21 +42,21 @@ class BusyWatch:
 
     async def run(self) -> None:
         try:
-            await self._keep_asking()
+            while True:
+                await self._check()
         finally:
             self._note("")
 
-    async def _keep_asking(self) -> None:
-        while True:
-            await wait_for(self._suspected, _BUSY_SECONDS if self._work else _IDLE_SECONDS)
-            self._suspected.clear()
-            busy = None if self._driver.paused or self._driver.asleep else await self._ask()
-            if busy and not self._driver.asleep:
-                self._hold()
-            elif busy is not None and self._work is not None and not self._suspected.is_set():
-                work, self._work = self._work, None
-                self._carry_out(self._scheduler.finish(work, monotonic(), delivered=False))
-            await asyncio.sleep(_SHORTEST_GAP)
+    async def _check(self) -> None:
+        await wait_for(self._suspected, _BUSY_SECONDS if self._work else _IDLE_SECONDS)
+        self._suspected.clear()
+        busy = None if self._driver.paused or self._driver.asleep else await self._ask()
+        if busy and not self._driver.asleep:
+            self._hold()
+        elif busy is not None and self._work is not None and not self._suspected.is_set():
+            work, self._work = self._work, None
+            self._carry_out(self._scheduler.finish(work, monotonic(), delivered=False))
+        await asyncio.sleep(_SHORTEST_GAP)
 
     def _hold(self) -> None:
         if self._work is None:
@@ -66,12 +66,10 @@ class BusyWatch:
     async def _ask(self) -> bool | None:
         """None if a pause has spoilt the answer."""
         driver = self._driver
-        if (command := driver.config.busy_command) is None:
-            return False
         paused_before, code, complaint = driver.paused_seconds(monotonic()), None, ""
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
-                code = await driver.setting().run(command, lambda _: None)
+                code = await driver.run_busy_command()
         except OSError as error:
             complaint = str(error) or f"it took over {_ANSWER_SECONDS:g} s"
         if code != 0 and driver.paused_seconds(monotonic()) != paused_before:
@@ -93,4 +91,4 @@ class BusyWatch:
         note = f"counted as busy, for up to an hour, since its busy_command failed: {complaint}"
         if complaint:
             log.warning("%s is %s", driver.name, note)
-        driver.on_note(note if complaint else "")
+        driver.note(note if complaint else "")

@@ -2,30 +2,25 @@
 
 import asyncio
 import logging
-import re
 from collections.abc import Callable
 from time import monotonic
 
+from edge_agent.endpoints.problems import BadStatus
+from edge_agent.services.drivers.base import Driver
 from edge_agent.services.drivers.progress import Progress
-from edge_agent.services.drivers.served import ServedDriver
 
 log = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 1.0
 _SLOW_SECONDS = 30.0
 _ADVICE = {
-    "401": "if it wants a key, give it `probe_headers`",
-    "403": "if it wants a key, give it `probe_headers`",
-    "404": "is that the right path for `ready`?",
-    "405": "is that the right path for `ready`?",
+    **dict.fromkeys((401, 403), "if it wants a key, give it `probe_headers`"),
+    **dict.fromkeys((404, 405), "is that the right path for `ready`?"),
 }
 
 
-async def watch_start(
-    driver: ServedDriver, on_progress: Callable[[], None], on_note: Callable[[str], None]
-) -> None:
-    """Until it is cancelled."""
-    driver.output.progress = progress = Progress()
+async def watch_start(driver: Driver, progress: Progress, on_progress: Callable[[], None]) -> None:
+    """Runs until it is cancelled. It calls `on_progress` when the output shows some."""
     began, steps, note, logged = monotonic(), 0, "", ""
     try:
         while True:
@@ -33,17 +28,14 @@ async def watch_start(
             if progress.steps > steps:
                 steps = progress.steps
                 on_progress()
-            status = re.fullmatch(r"GET .* answered (\d+)", driver.last_error)
-            advice = _ADVICE.get(status[1], "") if status else ""
-            why = "; ".join(filter(None, (driver.last_error, advice)))
+            error = driver.last_error
+            advice = _ADVICE.get(error.status) if isinstance(error, BadStatus) else None
+            why = f"{error}; {advice}" if advice else error
             if why != logged and (advice or (not logged and monotonic() > began + _SLOW_SECONDS)):
                 log.warning("%s is not ready yet: %s", driver.name, logged := why)
-            shown = f"not ready yet: {why}" + f"; its output says {progress.share:.0%}" * (
-                steps > 0
-            )
-            if shown != note:
-                on_note(note := shown)
+            share = f"; its output says {progress.share:.0%}" if steps else ""
+            if (shown := f"not ready yet: {why}{share}") != note:
+                driver.note(note := shown)
     finally:
-        driver.output.progress = None
         if note:
-            on_note("")
+            driver.note("")

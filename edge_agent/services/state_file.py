@@ -1,7 +1,6 @@
 """The one way to read and write a file of the agent's state: JSON, with a format, whole or not."""
 
 import os
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
@@ -10,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from slotwise.errors import SlotwiseError
 
-FORMAT = 1
+_FORMAT = 1
 _DRAFT = ".new"
 
 
@@ -19,6 +18,10 @@ class StateError(SlotwiseError):
 
 
 class Stored(BaseModel):
+    format: int = _FORMAT
+
+
+class _Header(BaseModel):
     format: int
 
 
@@ -28,13 +31,13 @@ _Stored = TypeVar("_Stored", bound=Stored)
 def read_state(path: Path, kind: type[_Stored]) -> _Stored | None:
     """None if there is no such file. Raises StateError.
 
-    An empty file counts as none. It is what a full disk made of an earlier release's write.
+    A draft counts as none. So does an empty file, which a full disk made in an earlier release.
     """
     try:
-        if not (data := path.read_bytes()):
+        if path.suffix == _DRAFT or not (data := path.read_bytes()):
             return None
-        if (found := Stored.model_validate_json(data).format) != FORMAT:
-            raise StateError(f"{path} has format {found}, and this release reads {FORMAT}")
+        if (found := _Header.model_validate_json(data).format) != _FORMAT:
+            raise StateError(f"{path} has format {found}, and this release reads {_FORMAT}")
         return kind.model_validate_json(data)
     except (FileNotFoundError, NotADirectoryError):
         return None
@@ -68,10 +71,6 @@ def delete_state(path: Path) -> None:
         if os.path.exists(path):
             raise _unwritable(path, error) from None
     _sync_folder(path.parent)
-
-
-def state_files_in(folder: Path) -> Iterator[Path]:
-    return (path for path in sorted(folder.glob("*")) if path.suffix != _DRAFT)
 
 
 def _unwritable(path: Path, error: OSError) -> StateError:

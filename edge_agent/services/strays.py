@@ -5,7 +5,8 @@ import logging
 from collections.abc import Callable, Mapping
 from time import monotonic
 
-from edge_agent.services.drivers.factory import Drivers, is_outside
+from edge_agent.services.drivers.factory import Drivers
+from slotwise.config.drivers import Outside
 from slotwise.config.service import ServiceConfig
 from slotwise.scheduling.actions import Action
 from slotwise.scheduling.phases import STOPPED
@@ -27,7 +28,9 @@ async def watch_strays(
     Only those on loopback are looked for. One on another machine may be another agent's.
     """
     at = {name: address for name, each in configs.items() if (address := each.server_address)}
-    near = [name for name in at if at[name].is_loopback and is_outside(configs[name])]
+    near = [
+        name for name in at if at[name].is_loopback and isinstance(configs[name].driver, Outside)
+    ]
     ports = {name: at[name].port if name in at else each.port for name, each in configs.items()}
 
     def unexplained() -> dict[str, float]:

@@ -3,22 +3,17 @@
 import asyncio
 import logging
 import math
-import re
 from collections import defaultdict
-from collections.abc import Callable, Coroutine, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
 from functools import partial
 from time import monotonic
-from typing import Any, Protocol
+from typing import Any
 
-from edge_agent.services.addresses import watch_address
 from edge_agent.services.busy import BusyWatch
-from edge_agent.services.drivers.always_there import AlwaysThereDriver
-from edge_agent.services.drivers.base import Driver, ServiceError
+from edge_agent.services.drivers.base import Driver, RunContext, ServiceError
 from edge_agent.services.drivers.factory import Drivers
-from edge_agent.services.drivers.long_work import LongWork
 from edge_agent.services.drivers.output import Scrollback
-from edge_agent.services.drivers.outside import OutsideDriver
-from edge_agent.services.drivers.served import ServedDriver
+from edge_agent.services.hooks import Hook
 from edge_agent.services.journal import SECOND_CHANCES, Journal
 from edge_agent.services.starting import watch_start
 from edge_agent.services.strays import watch_strays
@@ -33,7 +28,6 @@ from slotwise.scheduling.services import Replica
 log = logging.getLogger("edge_agent.runtime")  # as the journal's
 
 _LAST_WORDS_SECONDS = 5.0
-_RAN = re.compile(r"exited with code (?!0|12[67])|killed by signal")
 FAILURES = (
     Cause.START_FAILED,
     Cause.START_TIMEOUT,
@@ -41,18 +35,7 @@ FAILURES = (
     Cause.WAKE_FAILED,
     Cause.CRASHED,
 )
-
-
-class Observer(Protocol):
-    """It follows each run, from a start or a wake to a stop or a sleep, and may take a moment."""
-
-    def began(self, replica: Replica, driver: Driver, devices: list[str]) -> None: ...
-    async def ready(self, replica: Replica) -> None: ...
-    async def leaving(self, replica: Replica) -> None: ...
-    async def left(self, replica: Replica) -> None: ...
-
-    def explain(self, replica: Replica, driver: Driver, how: str) -> tuple[str, bool]:
-        """Why it failed, and whether it would start with more room."""
+_Step = Callable[[Action, Driver], Awaitable[None]]
 
 
 class Supervisor:
@@ -60,23 +43,24 @@ class Supervisor:
         self,
         scheduler: Scheduler,
         drivers: Drivers,
-        observer: Observer,
+        hooks: Iterable[Hook],
         carry_out: Callable[[list[Action]], None],
     ) -> None:
-        """`carry_out` takes the actions that follow from its news."""
+        """`carry_out` is given the actions with which the scheduler answers each event."""
         self._scheduler, self._drivers, self._carry_out = scheduler, drivers, carry_out
-        self._observer = observer
+        self._hooks = list(hooks)
         self.running: dict[Replica, Driver] = {}
         self.journal = Journal()
         self.scrollbacks: defaultdict[Replica, Scrollback] = defaultdict(Scrollback)
         self.busy: dict[Replica, BusyWatch] = {}
-        self.on_ready: Callable[[Replica], object] = lambda replica: None
-        """Called when a run has started."""
         self._configs: Mapping[str, ServiceConfig] = {}
         self._work: dict[Replica, asyncio.Task[None]] = {}
         self._changes: dict[Replica, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._strays: asyncio.Task[None] | None = None
+
+    def add_hook(self, hook: Hook) -> None:
+        self._hooks.append(hook)
 
     def configure(self, configs: Mapping[str, ServiceConfig]) -> list[str]:
         """Returns the services that must be restarted."""
@@ -116,24 +100,20 @@ class Supervisor:
             waiting = "waiting for %s, which has %d in service, for %s"
             log.info(waiting, replica.label, len(replica.serving), limit)
         give_up_at = math.inf
-        while self.running and (monotonic() < give_up_at or self._is_any_saving()):
+        drivers = self.running.values()
+        # The agent stays for a save, since in a container its exit would kill the service.
+        while drivers and (monotonic() < give_up_at or any(each.is_saving for each in drivers)):
             if hurry.is_set() and give_up_at == math.inf:
-                patience = max(driver.config.stop_timeout for driver in self.running.values())
+                patience = max(driver.config.stop_timeout for driver in drivers)
                 give_up_at = monotonic() + patience + _LAST_WORDS_SECONDS
                 self._carry_out(self._scheduler.cut_off(monotonic()))
             await asyncio.sleep(0.02)
         for replica in self.running:
-            log.error(
-                "%s is not known to be gone; its warden or the next boot will stop it",
-                replica.label,
-            )
+            message = "%s is not known to be gone; its warden or the next boot will stop it"
+            log.error(message, replica.label)
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-
-    def _is_any_saving(self) -> bool:
-        """The agent stays for a save, since in a container its exit would kill the service."""
-        return any(driver.is_saving for driver in self.running.values())
 
     def carry_out(self, action: Action) -> None:
         replica, verb, name = action.replica, action.verb, action.replica.spec.name
@@ -144,42 +124,46 @@ class Supervisor:
         if replica.spec.by_connection and replica in self.running:
             self.journal.note_drain(action, self.running[replica].config)
         if verb is START:
-            driver = self._drivers.make(replica.label, self._configs[name], devices)
-            if action.reason is Cause.FOUND and isinstance(driver, OutsideDriver):
-                driver.take_charge()
-            if isinstance(driver, ServedDriver):
-                driver.output.scrollback = self.scrollbacks[replica]
-                driver.long_work = LongWork(replica)
-            driver.on_note = partial(self._note, replica)
-            self.running[replica] = driver
-            self._observer.began(replica, driver, self._home(replica))
-            self._work[replica] = self._spawn(self._run(replica, driver))
+            scrollback, note = self.scrollbacks[replica], partial(self._note, replica)
+            context = RunContext(
+                replica.label, self._configs[name], devices, action.reason, scrollback, note
+            )
+            self.running[replica] = self._drivers.make(context)
+            self._work[replica] = self._begin(self._run, action)
         elif verb is STOP:
             work = filter(None, (self._work.pop(replica), self._changes.pop(replica, None)))
-            self._spawn(self._stop(replica, self.running[replica], list(work)))
+            self._spawn(self._stop(action, self.running[replica], list(work)))
         elif verb is SLEEP or verb is WAKE:
-            driver = self.running[replica]
-            driver.asleep = True  # until it has woken
-            if verb is WAKE:
-                self._observer.began(replica, driver, self._home(replica))
-            change = partial(self._sleep if verb is SLEEP else self._wake, replica, driver)
-            done = self._scheduler.slept if verb is SLEEP else self._scheduler.started
-            self._changes[replica] = self._spawn(self._change(replica, driver, change, done))
+            self.running[replica].asleep = True  # until it has woken
+            self._changes[replica] = self._begin(
+                self._sleep if verb is SLEEP else self._start, action
+            )
         elif verb is PAUSE or verb is RESUME:
             driver = self.running[replica]
             (driver.pause if verb is PAUSE else driver.resume)()
             if replica.spec.slow_pause:
-                done = self._scheduler.paused if verb is PAUSE else self._scheduler.started
-                self._spawn(self._change(replica, driver, driver.settle, done))
+                self._begin(self._settle, action)
 
     def devices_of(self, replica: Replica) -> str:
-        """The named devices of its present run, with commas."""
-        return ",".join(self._home(replica))
+        """The named devices of the replica's allocation, with commas between them."""
+        return ",".join(device for device, _ in replica.alloc)
 
-    def _home(self, replica: Replica) -> list[str]:
-        return [device for device, _ in replica.alloc]
+    def fail(self, replica: Replica, driver: Driver, why: str, *, is_crash: bool = False) -> None:
+        """Tells the scheduler that a run has failed, unless that run is being stopped anyway."""
+        if self.running.get(replica) is not driver or replica not in self._work:
+            return
+        needs_room = False
+        for hook in self._hooks:
+            why, is_short = hook.explain(replica, driver, why)
+            needs_room |= is_short
+        driver.last_error = why
+        if needs_room and replica.phase is STARTING:
+            self._tell(self._scheduler.ran_short, replica)
+        else:
+            again = is_crash and driver.config.origin is None  # an origin is quicker than a retry
+            self._tell(partial(self._scheduler.failed, again=again), replica)
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
@@ -194,90 +178,86 @@ class Supervisor:
         self.journal.note(replica.service, note)
         self._carry_out([])
 
-    def fail(self, replica: Replica, driver: Driver, why: str) -> None:
-        """A run of a service has failed. News of a run that is being stopped is no news."""
-        if self.running.get(replica) is driver and replica in self._work:
-            driver.last_error, wants_room = self._observer.explain(replica, driver, why)
-            if wants_room and replica.phase is STARTING:
-                self._tell(self._scheduler.ran_short, replica)
-                return
-            # An origin is quicker than a second start, and a command that never ran is no better.
-            again = driver.config.origin is None and _RAN.search(why) is not None
-            self._tell(partial(self._scheduler.failed, again=again), replica)
+    def _begin(self, step: _Step, action: Action) -> asyncio.Task[None]:
+        """Carries out an action in a task. If the step raises, the run has failed."""
+        replica, driver = action.replica, self.running[action.replica]
 
-    async def _run(self, replica: Replica, driver: Driver) -> None:
-        try:
-            async with background(self._watch_start(replica, driver)):
-                await driver.start()
-            await self._observer.ready(replica)
-            self._tell(self._scheduler.started, replica)
-            self.on_ready(replica)
-            watches = self._watch_work(replica, driver), self._watch_address(replica, driver)
-            async with background(*watches):
-                why = await driver.exited()
-        except ServiceError as error:
-            why = str(error)
-        except Exception as error:
-            log.exception("the driver of %s failed", replica.label)
-            why = repr(error)
-        self.fail(replica, driver, why)
+        async def attempt() -> None:
+            try:
+                await step(action, driver)
+            except ServiceError as error:
+                self.fail(replica, driver, str(error), is_crash=error.is_crash)
+            except Exception as error:
+                log.exception("the driver of %s failed", replica.label)
+                self.fail(replica, driver, repr(error))
+
+        for hook in self._hooks if action.verb in (START, WAKE) else ():
+            hook.before_start(action, driver)
+        return self._spawn(attempt())
+
+    async def _run(self, action: Action, driver: Driver) -> None:
+        await self._start(action, driver)
+        async with background(self._watch_work(action.replica, driver)):
+            await driver.watch(action.replica)
+
+    async def _start(self, action: Action, driver: Driver) -> None:
+        """Starts or wakes the service."""
+        async with background(self._watch_start(action.replica, driver)):
+            await (driver.start() if action.verb is START else driver.wake())
+        for hook in self._hooks:
+            await hook.after_start(action, driver)
+        self._tell(self._scheduler.started, action.replica)
+        for hook in self._hooks:
+            hook.on_running(action, driver)
 
     async def _watch_start(self, replica: Replica, driver: Driver) -> None:
-        if isinstance(driver, ServedDriver) and replica.phase in (STARTING, WAKING):
-            await watch_start(
-                driver, lambda: self._scheduler.progressed(replica, monotonic()), driver.on_note
-            )
+        if driver.output is not None and replica.phase in (STARTING, WAKING):
+            with driver.output.following_progress() as progress:
+                await watch_start(
+                    driver, progress, lambda: self._scheduler.progressed(replica, monotonic())
+                )
 
     async def _watch_work(self, replica: Replica, driver: Driver) -> None:
-        if isinstance(driver, ServedDriver):
-            self.busy[replica] = watch = BusyWatch(
-                self._scheduler, self._carry_out, replica, driver
-            )
+        if driver.endpoint is not None:
+            self.busy[replica] = BusyWatch(self._scheduler, self._carry_out, replica, driver)
             try:
-                await watch.run()
+                await self.busy[replica].run()
             finally:
                 del self.busy[replica]
 
-    async def _watch_address(self, replica: Replica, driver: Driver) -> None:
-        if isinstance(driver, AlwaysThereDriver):
-            await watch_address(replica, driver)
+    async def _settle(self, action: Action, driver: Driver) -> None:
+        """Waits for a slow pause or resume to take effect."""
+        async with background(self._watch_start(action.replica, driver)):
+            await driver.settle()
+        if self.running.get(action.replica) is driver:
+            done = self._scheduler.paused if action.verb is PAUSE else self._scheduler.started
+            self._tell(done, action.replica)
 
-    async def _sleep(self, replica: Replica, driver: Driver) -> None:
-        await self._observer.leaving(replica)
+    async def _sleep(self, action: Action, driver: Driver) -> None:
+        await self._run_stop_hooks([hook.before_stop for hook in self._hooks], action, driver)
         await driver.sleep()
-        await self._observer.left(replica)
+        await self._run_stop_hooks([hook.after_stop for hook in self._hooks], action, driver)
+        self._tell(self._scheduler.slept, action.replica)
 
-    async def _wake(self, replica: Replica, driver: Driver) -> None:
-        await driver.wake()
-        await self._observer.ready(replica)
-
-    async def _change(
-        self,
-        replica: Replica,
-        driver: Driver,
-        work: Callable[[], Coroutine[Any, Any, None]],
-        done: Callable[[Replica, float], list[Action]],
-    ) -> None:
-        """A sleep, a wake, or a slow pause or resume."""
-        try:
-            async with background(self._watch_start(replica, driver)):
-                await work()
-        except ServiceError as error:
-            self.fail(replica, driver, str(error))
-        else:
-            if self.running.get(replica) is driver:
-                self._tell(done, replica)
-
-    async def _stop(self, replica: Replica, driver: Driver, work: list[asyncio.Task[None]]) -> None:
+    async def _stop(self, action: Action, driver: Driver, work: list[asyncio.Task[None]]) -> None:
+        replica = action.replica
         for task in work:
             task.cancel()
         await asyncio.wait(work)
-        await self._observer.leaving(replica)
+        await self._run_stop_hooks([hook.before_stop for hook in self._hooks], action, driver)
         try:
             await driver.stop()
         except Exception:
             log.exception("the driver of %s failed", replica.label)
-        await self._observer.left(replica)
+        await self._run_stop_hooks([hook.after_stop for hook in self._hooks], action, driver)
         del self.running[replica]
         self.journal.report_soon(replica.service)  # with the time that this stop took
         self._tell(self._scheduler.stopped, replica)
+
+    async def _run_stop_hooks(self, steps: list[_Step], action: Action, driver: Driver) -> None:
+        """A hook that fails must not keep the service from stopping."""
+        for step in reversed(steps):
+            try:
+                await step(action, driver)
+            except Exception:
+                log.exception("a hook failed in the %s of %s", action.verb.value, driver.name)

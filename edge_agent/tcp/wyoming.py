@@ -14,7 +14,7 @@ from edge_agent.admission.admission import Admission
 from edge_agent.admission.lease import Lease
 from edge_agent.endpoints.endpoint import Endpoint
 from edge_agent.memory.store import launch_of
-from edge_agent.services.card_file import CardFile
+from edge_agent.services.description_file import DescriptionFile
 from edge_agent.tcp.connection import Connection, acquire
 from edge_agent.tcp.events import Reader, event
 from edge_agent.transport import mismatch
@@ -39,9 +39,10 @@ class _Asking(NamedTuple):
 class Wyoming:
     def __init__(self, admission: Admission, splices: set[Splice]) -> None:
         self._admission, self._splices = admission, splices
-        self._file = CardFile("descriptions", admission.config.name)
+        self._file = DescriptionFile("descriptions", admission.config.name)
         self._asked: dict[str, _Asking] = {}
         self._starting: dict[str, asyncio.Task[Refusal | None]] = {}
+        admission.watch_starts(self._ask)
 
     async def close(self) -> None:
         """Once the services have stopped."""
@@ -68,7 +69,7 @@ class Wyoming:
 
     async def _describe(self, name: str, client: socket.socket) -> bytes:
         """Its last reply. If it has never given one, it is started for that."""
-        asking, refusal = self.ask(name), None
+        asking, refusal = self._ask(name), None
         if self._recall(name) is None:
             if asking is None and (asking := self._starting.get(name)) is None:
                 lease = acquire(self._admission, name, client)
@@ -85,14 +86,14 @@ class Wyoming:
     async def _start(self, lease: Lease) -> Refusal | None:
         """This request stays though its client leaves, as Home Assistant does within seconds."""
         await lease.decided()
-        asking = None if lease.refusal else self.ask(lease.service)
+        asking = None if lease.refusal else self._ask(lease.service)
         refusal = await asking if asking else lease.refusal or _no_info(lease.service, "it stopped")
         lease.finish(refusal, whole=refusal is None)
         del self._starting[lease.service]
         return refusal
 
-    def ask(self, name: str) -> asyncio.Task[Refusal | None] | None:
-        """The latest asking of its present run, if it runs. Call it when a service has started."""
+    def _ask(self, name: str) -> asyncio.Task[Refusal | None] | None:
+        """The latest `describe` that was sent to its present process, if it runs."""
         edge, last = self._admission.config, self._asked.get(name)
         if name not in edge.services or edge.services[name].protocol != "wyoming":
             return None

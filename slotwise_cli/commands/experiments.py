@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from slotwise.errors import InputError
-from slotwise_cli.commands import options as flags
+from slotwise_cli import flags
 
 
 def demo(

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from slotwise_cli.commands import options as flags
+from slotwise_cli import flags
 
 
 def init(

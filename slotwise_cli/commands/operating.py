@@ -11,7 +11,7 @@ from urllib.parse import quote, urlencode
 from typer import Argument, Option
 
 from slotwise.errors import InputError, SlotwiseError
-from slotwise_cli.commands import options as flags
+from slotwise_cli import flags
 
 Name = Annotated[str, Argument(help="A service.")]
 Group = Annotated[

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from slotwise.errors import InputError, SlotwiseError
-from slotwise_cli.commands import options as flags
+from slotwise_cli import flags
 
 if TYPE_CHECKING:
     from slotwise.client import Client

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from slotwise_cli.commands import options as flags
-from slotwise_cli.commands.options import setting
+from slotwise_cli import flags
+from slotwise_cli.flags import setting
 
 
 def controller(

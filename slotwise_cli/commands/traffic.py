@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from slotwise.limits import MAX_PEERS
-from slotwise_cli.commands import options as flags
-from slotwise_cli.commands.groups import TraceFlags, WhatIf
+from slotwise_cli import flags
+from slotwise_cli.flag_groups import TraceFlags, WhatIf
 
 
 def load(

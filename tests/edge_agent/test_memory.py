@@ -190,7 +190,7 @@ async def test_a_meter_that_hangs_or_talks_nonsense_loses_no_request(
     await until(lambda: edge.metric("slotwise_meter_up"))
     await measured(edge, "b")
     card.mood(mood)
-    await until(lambda: edge.agent.runtime.memory.gauges[""].trouble)
+    await until(lambda: edge.agent.runtime.memory.gauges[""].last_error)
     answers = await asyncio.gather(*(edge.send(name) for name in "abab"))
     assert [answer.status for answer in answers] == [200] * 4
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from benchmarks.ports import free_port
-from edge_agent.services.drivers.output import Output, Place
+from edge_agent.services.drivers.output import Output, Place, Scrollback
 from slotwise.config.edge import load_edge
 from tests.edge_agent.test_by_hand import admin
 from tests.harness.programs import accepts, backend, fetch, run, until, wait_until, write_edge
@@ -163,7 +163,7 @@ def test_check_warns_of_a_missing_folder(tmp_path):
 
 
 def test_nested_progress_bars_are_kept_as_their_last_drawing():
-    output = Output("a")
+    output = Output("a", Scrollback())
     output.feed(b"\router 0%")
     for share in range(100):
         output.feed(b"\n\rinner %d%%\x1b[A" % share)

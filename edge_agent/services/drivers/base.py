@@ -1,20 +1,54 @@
 """What every driver does. A driver is one run of one service, from its start to its stop."""
 
+import asyncio
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NoReturn
 
+from edge_agent.endpoints.endpoint import Endpoint
+from edge_agent.services.drivers.output import Output, Scrollback
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import SlotwiseError
+from slotwise.scheduling.actions import Reason
+from slotwise.scheduling.services import Replica
+
+CANNOT_RUN_CODES = (126, 127)
+"""What a shell exits with for a program that is not executable, or not there."""
 
 
 class ServiceError(SlotwiseError):
-    """A service could not be started, paused, resumed, put to sleep or woken."""
+    """A service has exited, or could not be started, paused, resumed, put to sleep or woken."""
+
+    def __init__(self, message: str, exit_code: int | None = None) -> None:
+        """The `exit_code` is that of the process which failed, and negative for a signal."""
+        super().__init__(message)
+        self.is_crash = exit_code not in (None, 0, *CANNOT_RUN_CODES)
+        """Whether a program ran and then failed, so that a second try could go better."""
+
+
+@dataclass(frozen=True, slots=True)
+class RunContext:
+    """What a driver is given for its run."""
+
+    name: str
+    config: ServiceConfig
+    devices: str = ""
+    reason: Reason | None = None
+    scrollback: Scrollback = field(default_factory=Scrollback)
+    note: Callable[[str], None] = lambda _: None
+    """Sets what `status` says of the service. An empty text clears it."""
 
 
 class Driver(ABC):
-    def __init__(self, name: str, config: ServiceConfig, devices: str) -> None:
-        self.name, self.config, self.devices = name, config, devices
+    endpoint: Endpoint | None = None
+    """Where the service listens, unless it has no server."""
+    output: Output | None = None
+
+    def __init__(self, context: RunContext) -> None:
+        self.name, self.config, self.devices = context.name, context.config, context.devices
+        self.note = context.note
         self.asleep = False
         """From the beginning of a sleep to the end of the wake."""
         self.last_error = "no probe has been answered"
@@ -23,8 +57,6 @@ class Driver(ABC):
         """The length of the pauses that are over, and when the present one began, if any."""
         self.is_saving = False
         """Its stop has been given more time, because it is still writing."""
-        self.on_note: Callable[[str], None] = lambda note: None
-        """Takes what `status` is to say of it, or an empty text once there is nothing to say."""
 
     def reconfigure(self, config: ServiceConfig) -> None:
         """Takes the keys of a reload that needs no restart."""
@@ -34,16 +66,15 @@ class Driver(ABC):
     async def start(self) -> None:
         """Returns when the service is ready. It may be cancelled; `stop` is called either way."""
 
-    @abstractmethod
-    async def exited(self) -> str:
-        """Waits for the service to end by itself, and says how it did."""
+    async def watch(self, replica: Replica) -> NoReturn:
+        """Watches the running service, and raises ServiceError when it exits or is unhealthy."""
+        raise await asyncio.Future[ServiceError]()  # by default it never does
 
     @abstractmethod
     async def stop(self) -> None:
         """Returns when nothing of the service is left."""
 
-    @abstractmethod
-    async def sleep(self) -> None:
+    async def sleep(self) -> None:  # noqa: B027 - an emulated service has nothing to do
         """Returns when it has given up its capacity."""
 
     @abstractmethod
@@ -66,8 +97,9 @@ class Driver(ABC):
         """What to add to the trouble, for the operator alone."""
         return ""
 
-    def output_tail(self) -> bytes:
-        return b""
+    async def run_busy_command(self) -> int:
+        """The exit code of the service's `busy_command`: 0 while it has work. Raises OSError."""
+        return 1
 
     def processes(self) -> list[int]:
         """None if they are out of sight. It may be called in any thread."""

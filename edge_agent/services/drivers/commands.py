@@ -50,7 +50,7 @@ async def spawn(
 
 
 @dataclass(frozen=True, slots=True)
-class Setting:
+class CommandRunner:
     """Where the commands of one run are run."""
 
     config: ServiceConfig

@@ -8,8 +8,8 @@ import aiohttp
 from aiodocker import DockerError
 from aiodocker.containers import DockerContainer
 
-from edge_agent.services.drivers.base import ServiceError
-from edge_agent.services.drivers.commands import Setting
+from edge_agent.services.drivers.base import RunContext, ServiceError
+from edge_agent.services.drivers.commands import CommandRunner
 from edge_agent.services.drivers.container_stop import TIMEOUT_LABEL, ContainerStop, init_of
 from edge_agent.services.drivers.engine import SERVICE_LABEL, Engine, engine_errors
 from edge_agent.services.drivers.family import descendants
@@ -17,38 +17,33 @@ from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.services.drivers.volumes import lasting_binds
 from edge_agent.services.drivers.warden import OOM_SCORE_ADJ
 from slotwise.config.drivers import Container
-from slotwise.config.service import ServiceConfig
 
 _UNLIMITED = aiohttp.ClientTimeout(total=None)
 
 
 class ContainerDriver(ServedDriver):
-    accepts_early = True  # Docker's port proxy does
-
-    def __init__(
-        self, name: str, config: ServiceConfig, devices: str, spec: Container, engine: Engine
-    ) -> None:
-        super().__init__(name, config, devices)
-        self._spec, self._engine = spec, engine
+    def __init__(self, context: RunContext, settings: Container, engine: Engine) -> None:
+        super().__init__(context)
+        self._settings, self._engine = settings, engine
         self._creation: asyncio.Task[DockerContainer] | None = None
         self._following: asyncio.Task[None] | None = None
         self._stop: ContainerStop | None = None
         self._init = 0
 
     def _definition(self, binds: list[str]) -> dict[str, Any]:
-        spec, port = self._spec, str(self._spec.port)
-        inside = Setting(self.config, self.setting().variables | {"PORT": port})
+        settings, port = self._settings, str(self._settings.port)
+        inside = CommandRunner(self.config, self.runner().variables | {"PORT": port})
         env = inside.variables | self.config.env
         which: dict[str, object] = {"Count": -1}
-        if isinstance(spec.gpus, tuple):
-            listed = ",".join(spec.gpus).replace("${DEVICE}", env.get("DEVICE", ""))
+        if isinstance(settings.gpus, tuple):
+            listed = ",".join(settings.gpus).replace("${DEVICE}", env.get("DEVICE", ""))
             which = {"DeviceIDs": listed.split(",")}
         labels = self._engine.labels | {SERVICE_LABEL: self.name}
         if self.has_fixed_stop_timeout:
             labels[TIMEOUT_LABEL] = str(self.config.stop_timeout)
         return {
-            "Image": spec.image,
-            "Cmd": spec.command and inside.fill(spec.command),
+            "Image": settings.image,
+            "Cmd": settings.command and inside.fill(settings.command),
             "Env": inside.fill([f"{key}={value}" for key, value in env.items()]),
             "Labels": labels,
             "ExposedPorts": {f"{port}/tcp": {}},
@@ -56,15 +51,15 @@ class ContainerDriver(ServedDriver):
             "HostConfig": {
                 "PortBindings": {f"{port}/tcp": [{"HostIp": "127.0.0.1", "HostPort": ""}]},
                 "Binds": binds,
-                "DeviceRequests": [which | {"Capabilities": [["gpu"]]}] if spec.gpus else [],
+                "DeviceRequests": [which | {"Capabilities": [["gpu"]]}] if settings.gpus else [],
                 "Init": True,  # as process 1, most servers would ignore SIGTERM
                 "OomScoreAdj": OOM_SCORE_ADJ,
             },
         }
 
     async def launch(self) -> None:
-        image = await self._engine.check_image(self._spec.image)
-        with engine_errors(f"run the image {self._spec.image}"):
+        image = await self._engine.check_image(self._settings.image)
+        with engine_errors(f"run the image {self._settings.image}"):
             binds = await lasting_binds(self._engine, self.name, self.config, image)
             self._engine.in_use.add(self.name)
             # Shielded, or a start that is called off could leave a container that we never hear of.
@@ -74,9 +69,9 @@ class ContainerDriver(ServedDriver):
             container = await asyncio.shield(self._creation)
             await container.start()
             self._following = asyncio.create_task(self._follow(container))
-            if not (bindings := await container.port(self._spec.port)):
-                raise ServiceError(await asyncio.shield(self._end))
-            self.port = int(bindings[0]["HostPort"])
+            if not (bindings := await container.port(self._settings.port)):
+                raise await asyncio.shield(self._end)
+            self.use_port(int(bindings[0]["HostPort"]))
             self._init = init_of(await container.show())
 
     def processes(self) -> list[int]:
@@ -92,10 +87,10 @@ class ContainerDriver(ServedDriver):
                         if self._stop is not None:
                             self._stop.count_output(len(data))
                         await asyncio.sleep(0)
-                result = await container.wait(timeout=_UNLIMITED)
-            self.ended(f"it exited with code {result['StatusCode']}")
+                code = (await container.wait(timeout=_UNLIMITED))["StatusCode"]
+            self.ended(ServiceError(f"it exited with code {code}", code))
         except ServiceError as error:
-            self.ended(str(error))
+            self.ended(error)
 
     async def settle(self) -> None:
         assert self._creation is not None

@@ -25,6 +25,7 @@ _DEFAULT_SECONDS = 10.0
 _TOLD = "slotwise-stopping-"
 """A container is renamed once it has had its signal. Many servers quit unsaved at a second one."""
 _IDLE_NANOSECONDS = 1_000_000  # of CPU between two readings; Docker's init alone uses some
+_CPU_READINGS = ("cpu_stats", "precpu_stats")
 _GONE_OR_NOT_RUNNING = (404, 409)
 
 
@@ -91,9 +92,6 @@ class ContainerStop:
             now, then = (stats[key]["cpu_usage"]["total_usage"] for key in _CPU_READINGS)
             return now - then > _IDLE_NANOSECONDS or before not in (None, self._disk_bytes)
         return False
-
-
-_CPU_READINGS = ("cpu_stats", "precpu_stats")
 
 
 async def stop_abandoned(container: DockerContainer) -> None:

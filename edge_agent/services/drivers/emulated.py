@@ -2,21 +2,17 @@
 
 import asyncio
 import random
-import time
 from heapq import heapify, heappop, heappush
 from itertools import count
 
-from edge_agent.services.drivers.base import Driver
+from edge_agent.services.drivers.base import Driver, RunContext
 from slotwise.config.drivers import Emulate
-from slotwise.config.service import ServiceConfig
 from slotwise.model import UNKNOWN_WAKE_SHARE
 
 
 class EmulatedDriver(Driver):
-    def __init__(
-        self, name: str, config: ServiceConfig, emulate: Emulate, rng: random.Random
-    ) -> None:
-        super().__init__(name, config, "")
+    def __init__(self, context: RunContext, emulate: Emulate, rng: random.Random) -> None:
+        super().__init__(context)
         self._emulate, self._rng = emulate, rng
         self._work: list[tuple[float, int, asyncio.Future[None]]] = []  # by its own clock
         self._order = count()
@@ -27,17 +23,10 @@ class EmulatedDriver(Driver):
         self.last_error = "the emulated start_time has not passed"
         await asyncio.sleep(self._emulate.start_time)
 
-    async def sleep(self) -> None:
-        pass
-
     async def wake(self) -> None:
         seconds, guess = self._emulate.wake_time, UNKNOWN_WAKE_SHARE * self._emulate.start_time
         await asyncio.sleep(guess if seconds is None else seconds)
         self.asleep = False
-
-    async def exited(self) -> str:
-        never: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-        return await never
 
     async def stop(self) -> None:
         self._work.clear()
@@ -57,7 +46,7 @@ class EmulatedDriver(Driver):
             seconds = self._rng.expovariate(1.0) * self._emulate.delivery_time
         if seconds > 0:
             done = asyncio.get_running_loop().create_future()
-            heappush(self._work, (self._clock() + seconds, next(self._order), done))
+            heappush(self._work, (self.clock() + seconds, next(self._order), done))
             if self._work[0][2] is done:
                 self._set_timer()
             try:
@@ -70,21 +59,17 @@ class EmulatedDriver(Driver):
                 raise
         return seconds
 
-    def _clock(self) -> float:
-        now = time.monotonic()
-        return now - self.paused_seconds(now)
-
     def _set_timer(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
         if self._work and not self.paused:
-            delay = self._work[0][0] - self._clock()
+            delay = self._work[0][0] - self.clock()
             self._timer = asyncio.get_running_loop().call_later(delay, self._finish_due)
 
     def _finish_due(self) -> None:
         # The loop's timers are good to a millisecond, so the nearest tick is the unbiased one.
-        due = self._clock() + 0.0005
+        due = self.clock() + 0.0005
         while self._work and self._work[0][0] <= due:
             if not (done := heappop(self._work)[2]).done():
                 done.set_result(None)

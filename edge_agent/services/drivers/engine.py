@@ -101,8 +101,8 @@ class Engine:
             log.warning("removed %d containers that an earlier agent left", left)
         sweep = [sys.executable, "-m", __name__, f"{BOOT_LABEL}={self.labels[BOOT_LABEL]}"]
         self._warden = await self._wardens.take()
-        terms = sweep, int(signal.SIGTERM), _SWEEP_SECONDS, True
-        self._warden.run([], terms, Path.cwd(), dict(os.environ))
+        plan = sweep, int(signal.SIGTERM), _SWEEP_SECONDS, True
+        self._warden.run([], plan, Path.cwd(), dict(os.environ))
 
     async def clear(self, service: str) -> None:
         """Returns when the service is known to have no container, however long that takes."""

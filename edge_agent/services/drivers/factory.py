@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from edge_agent.services.drivers.always_there import AlwaysThereDriver
-from edge_agent.services.drivers.base import Driver
+from edge_agent.services.drivers.base import Driver, RunContext
 from edge_agent.services.drivers.emulated import EmulatedDriver
-from edge_agent.services.drivers.notes import Notes
 from edge_agent.services.drivers.outside import OutsideDriver, stop_leftover
 from edge_agent.services.drivers.process import ProcessDriver
+from edge_agent.services.drivers.start_records import StartRecords
 from edge_agent.services.drivers.wardens import Wardens
+from slotwise.config.drivers import AlwaysThere, Container, Emulate, Outside, Process
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import SlotwiseError
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 class Drivers:
     def __init__(self, edge: str, boot_id: str, seed: int | None) -> None:
-        self._notes = Notes(edge)
+        self._records = StartRecords(edge)
         self._boot_id = boot_id
         self._rng = random.Random(seed)
         self._engine: Engine | None = None
@@ -30,13 +31,13 @@ class Drivers:
 
     async def stop_leftovers(self, config: EdgeConfig) -> None:
         """The outside services that an earlier agent of this edge started, and did not stop."""
-        for note in list(self._notes.read()):
-            await stop_leftover(note, config, self._notes)
+        for record in list(self._records.read()):
+            await stop_leftover(record, config, self._records)
 
     async def find_running(self, configs: Mapping[str, ServiceConfig]) -> list[str]:
-        drivers = [
-            OutsideDriver(n, c, "", self._notes) for n, c in configs.items() if is_outside(c)
-        ]
+        """The names of the outside services among these that are up already."""
+        outside = [RunContext(n, c) for n, c in configs.items() if isinstance(c.driver, Outside)]
+        drivers = [OutsideDriver(context, self._records) for context in outside]
         problems = await asyncio.gather(*(each.probe_ready(fresh=True) for each in drivers))
         await asyncio.gather(*(each.stop() for each in drivers))
         return [each.name for each, problem in zip(drivers, problems, strict=True) if not problem]
@@ -61,25 +62,23 @@ class Drivers:
         for image in sorted(images):
             await self._engine.check_image(image)
 
-    def make(self, name: str, config: ServiceConfig, devices: str) -> Driver:
-        if config.emulate is not None:
-            return EmulatedDriver(name, config, config.emulate, self._rng)
-        if config.container is not None:
-            from edge_agent.services.drivers.container import ContainerDriver
+    def make(self, context: RunContext) -> Driver:
+        match settings := context.config.driver:
+            case Process():
+                return ProcessDriver(context, settings, self._wardens)
+            case Container():
+                from edge_agent.services.drivers.container import ContainerDriver
 
-            assert self._engine is not None
-            return ContainerDriver(name, config, devices, config.container, self._engine)
-        if config.always_there:
-            return AlwaysThereDriver(name, config, devices)
-        if config.command is None:
-            return OutsideDriver(name, config, devices, self._notes)
-        return ProcessDriver(name, config, devices, self._wardens)
+                assert self._engine is not None
+                return ContainerDriver(context, settings, self._engine)
+            case Outside():
+                return OutsideDriver(context, self._records)
+            case AlwaysThere():
+                return AlwaysThereDriver(context)
+            case Emulate():
+                return EmulatedDriver(context, settings, self._rng)
 
     async def close(self) -> None:
         if self._engine is not None:
             await self._engine.close()
         await self._wardens.close()
-
-
-def is_outside(config: ServiceConfig) -> bool:
-    return bool(config.address and config.start_command and not config.command)

@@ -2,6 +2,7 @@
 
 from time import monotonic
 
+from edge_agent.endpoints.problems import Unanswered
 from edge_agent.transport.conversation import LONGEST_QUIET
 from slotwise.scheduling.services import Replica, Request
 
@@ -18,15 +19,15 @@ class LongWork:
         self._suspects: set[Request] | None = None
         self._deliveries, self._since = 0, 0.0
 
-    def excuses_silence(self) -> bool:
+    def excuses(self, problem: str | None) -> bool:
+        """Takes the result of each health check, and says whether it is to be overlooked."""
         replica = self._replica
+        if not isinstance(problem, Unanswered):
+            self._suspects, self._deliveries = None, replica.deliveries
+            return False
         has_delivered = replica.deliveries > self._deliveries
         if self._suspects is None or has_delivered:
             self._suspects, self._since = set(replica.serving), monotonic()
             self._deliveries = replica.deliveries
         is_at_work = not self._suspects.isdisjoint(replica.serving)
         return has_delivered or (is_at_work and monotonic() < self._since + LONGEST_QUIET)
-
-    def answered(self) -> None:
-        """A check has been answered."""
-        self._suspects, self._deliveries = None, self._replica.deliveries

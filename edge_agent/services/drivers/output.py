@@ -60,15 +60,22 @@ class Scrollback:
 class Output:
     """In the log a flood is counted and dropped, so that it costs neither memory nor much time."""
 
-    def __init__(self, service: str) -> None:
-        self._service = service
-        self.scrollback = Scrollback()
-        self.progress: Progress | None = None
+    def __init__(self, service: str, scrollback: Scrollback) -> None:
+        self._service, self.scrollback = service, scrollback
+        self._progress: Progress | None = None
         self.recent = self._partial = b""
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
         self._allowance, self._counted_at = float(_BURST), time.monotonic()
         self._dropped = 0
         self._hidden: set[bytes] = set()
+
+    @contextmanager
+    def following_progress(self) -> Iterator[Progress]:
+        self._progress = Progress()
+        try:
+            yield self._progress
+        finally:
+            self._progress = None
 
     def hide(self, queries: Iterable[str]) -> None:
         """These queries, each with its `?`, are from now on left out wherever they appear."""
@@ -85,8 +92,8 @@ class Output:
             data = _NESTED_BAR.sub(rb"\r\1", data)
         self.scrollback.add(data)
         self.recent = (self.recent + data)[-_RECENT_BYTES:]
-        if self.progress is not None:
-            self.progress.feed(data)
+        if self._progress is not None:
+            self._progress.feed(data)
         now = time.monotonic()
         self._allowance = min(self._allowance + (now - self._counted_at) * _LINES_A_SECOND, _BURST)
         self._counted_at = now
@@ -126,8 +133,8 @@ class Output:
 class OutputPipe:
     """A real pipe. The loop's own are sockets, which a child cannot open as /dev/stdout."""
 
-    def __init__(self, on_output: Callable[[bytes], None] = lambda _: None) -> None:
-        self.on_output = on_output
+    def __init__(self, on_output: Callable[[bytes], None]) -> None:
+        self._on_output = on_output
         self._loop = asyncio.get_running_loop()
         self._source = -1
 
@@ -151,7 +158,7 @@ class OutputPipe:
         except OSError:
             return 0
         if data:
-            self.on_output(data)
+            self._on_output(data)
         else:
             self._release()
         return len(data)

@@ -7,45 +7,38 @@ from contextlib import suppress
 from functools import partial
 from itertools import count
 
-from edge_agent.endpoints.unanswered import Unanswered
-from edge_agent.services.drivers.base import ServiceError
+from edge_agent.endpoints.problems import Unanswered
+from edge_agent.services.drivers.base import RunContext, ServiceError
 from edge_agent.services.drivers.grace import Grace, Writes
 from edge_agent.services.drivers.listeners import servers_on
-from edge_agent.services.drivers.notes import Note, Notes
 from edge_agent.services.drivers.output import OutputPipe
-from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.services.state_file import FORMAT
+from edge_agent.services.drivers.served import GLANCE_SECONDS, ServedDriver
+from edge_agent.services.drivers.start_records import StartRecord, StartRecords
 from edge_agent.transport.shortage import outlast
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import SlotwiseError
+from slotwise.scheduling.causes import Cause
 
 log = logging.getLogger(__name__)
 
-_GLANCE_SECONDS = 0.05
-
 
 class OutsideDriver(ServedDriver):
-    accepts_early = True  # as Docker's port proxy would
-
-    def __init__(self, name: str, config: ServiceConfig, devices: str, notes: Notes) -> None:
-        super().__init__(name, config, devices)
-        self.port = self.endpoint.address.port
-        self._notes = notes
+    def __init__(self, context: RunContext, records: StartRecords) -> None:
+        super().__init__(context)
+        self._records = records
         self._pipe = OutputPipe(self.output.feed)  # what start_command leaves behind may write on
-        self._started = False
-        self._listens_asleep = False
+        self._started = self._listens_asleep = False
+        if context.reason is Cause.FOUND:  # it may be stopped before its start has begun
+            self._take_charge()
 
-    def take_charge(self) -> None:
-        """From now on it is ours to stop."""
-        address = self.config.address or ""
-        self._notes.write(
-            Note(format=FORMAT, service=self.name, address=address, devices=self.devices)
-        )
+    def _take_charge(self) -> None:
+        """Makes the service this agent's to stop."""
+        self._records.write(self.name, self.config.address or "", self.devices)
         self._started = True
 
     async def launch(self) -> None:
-        self.take_charge()
+        self._take_charge()
         if self.config.evict == "sleep" and not await self.endpoint.probe_port():
             # A sleeper may well say that it is ready, and die of its first request.
             with suppress(ServiceError):
@@ -57,15 +50,15 @@ class OutsideDriver(ServedDriver):
 
     async def sleep(self) -> None:
         await super().sleep()
-        self._listens_asleep = not await self.endpoint.probe_port(_GLANCE_SECONDS)
+        self._listens_asleep = not await self.endpoint.probe_port(GLANCE_SECONDS)
 
-    async def died_asleep(self) -> str | None:
-        problem = await self.endpoint.probe_port(_GLANCE_SECONDS) if self._listens_asleep else None
-        return f"it died in its sleep: {problem}" if problem and self._listens_asleep else None
+    async def check_sleeper(self) -> None:
+        problem = await self.endpoint.probe_port(GLANCE_SECONDS) if self._listens_asleep else None
+        if problem and self._listens_asleep:
+            raise ServiceError(f"it died in its sleep: {problem}")
 
     async def wake(self) -> None:
-        if why := await self.died_asleep():
-            raise ServiceError(why)
+        await self.check_sleeper()
         self._listens_asleep = False
         await super().wake()
 
@@ -79,7 +72,7 @@ class OutsideDriver(ServedDriver):
         # Many commands only send a signal. And a proxy in front of a service never closes its port.
         grace = Grace(self.config.stop_timeout, is_fixed=self.has_fixed_stop_timeout)
         ask_at = grace.ends_at
-        while not await self.endpoint.probe_port(_GLANCE_SECONDS):
+        while not await self.endpoint.probe_port(GLANCE_SECONDS):
             grace.note(has_written=writes.look(pids))
             if time.monotonic() > ask_at:
                 if await self._is_only_a_proxy_left(is_writing=grace.is_extended):
@@ -91,7 +84,7 @@ class OutsideDriver(ServedDriver):
                 if not self.is_saving:
                     self.tell_of_saving()
                 ask_at = grace.ends_at
-            await asyncio.sleep(_GLANCE_SECONDS)
+            await asyncio.sleep(GLANCE_SECONDS)
         return None
 
     async def _visible_processes(self) -> list[int]:
@@ -102,30 +95,32 @@ class OutsideDriver(ServedDriver):
 
     async def _is_only_a_proxy_left(self, *, is_writing: bool) -> bool:
         """A proxy says at once that its server is gone. A server that saves says nothing."""
-        problem = await self.probe_ready(fresh=False) if self.has_probe else None
+        has_probe = self.config.ready or self.config.ready_command or self.config.protocol == "grpc"
+        problem = await self.probe_ready(fresh=False) if has_probe else None
         return problem is not None and not (is_writing and isinstance(problem, Unanswered))
 
     async def terminate(self) -> None:
         for attempt in count() if self._started else ():
             if not (why := await self.stop_once()):
-                self._notes.strike(self.name)
+                self._records.delete(self.name)
                 break
             log.error("%s is not known to be gone, so its slot stays taken: %s", self.name, why)
             await asyncio.sleep(min(0.25 * 2 ** min(attempt, 10), 30))
         self._pipe.close()
 
 
-async def stop_leftover(note: Note, config: EdgeConfig, notes: Notes) -> None:
+async def stop_leftover(record: StartRecord, config: EdgeConfig, records: StartRecords) -> None:
     """One that an earlier agent started. It is known by its address, since names change."""
     stoppable = {n: s for n, s in config.services.items() if s.start_command and s.address}
-    names = [name for name, service in stoppable.items() if service.address == note.address]
-    service = stoppable[note.service if note.service in names else names[0]] if names else None
-    driver = OutsideDriver(
-        note.service, service or ServiceConfig(address=note.address), note.devices, notes
+    names = [name for name, service in stoppable.items() if service.address == record.address]
+    service = stoppable[record.service if record.service in names else names[0]] if names else None
+    context = RunContext(
+        record.service, service or ServiceConfig(address=record.address), record.devices
     )
+    driver = OutsideDriver(context, records)
     try:
         if service is not None:
-            log.warning("stopping %s, which an earlier agent left running", note.service)
+            log.warning("stopping %s, which an earlier agent left running", record.service)
             why = await driver.stop_once()
         else:
             why = None if await driver.endpoint.probe_port() else "the file has no way to stop it"
@@ -133,7 +128,7 @@ async def stop_leftover(note: Note, config: EdgeConfig, notes: Notes) -> None:
         await driver.stop()
     if why:
         raise SlotwiseError(
-            f"an earlier agent left {note.service} running, on room that would not be counted, "
-            f"and {why}; stop it yourself, or delete {notes.path(note.service)} to let it run"
+            f"an earlier agent left {record.service} running, on room that would not be counted, "
+            f"and {why}; stop it yourself, or delete {records.path(record.service)} to let it run"
         )
-    notes.strike(note.service)
+    records.delete(record.service)

@@ -1,4 +1,4 @@
-"""A port for a service. It is claimed until the service has gone, which binds it only later."""
+"""Reserves a port for a service, which binds it only some time after its start."""
 
 import random
 import socket
@@ -10,29 +10,19 @@ from edge_agent.transport.shortage import is_shortage
 _PORTS = range(20_000, 32_000)
 
 
-class PortClaim:
-    """An abstract socket holds it, so that the other agents of this network see the claim too."""
+async def reserve_port(wanted: int | None) -> tuple[int, socket.socket] | None:
+    """Reserves the wanted port, or any if none is. Returns None if it is taken.
 
-    def __init__(self, port: int) -> None:
-        """Raises OSError."""
-        self.port, self._socket = port, socket.socket(socket.AF_UNIX)
-        try:
-            self._socket.bind(f"\0slotwise-port-{port}")
-            socket.create_server(("127.0.0.1", port)).close()
-        except OSError:
-            self.release()
-            raise
-
-    def release(self) -> None:
-        self._socket.close()
-
-
-async def claim_port(wanted: int | None) -> PortClaim | None:
-    """That one, or else any. None if it is taken."""
+    The reservation is an abstract socket, so that other agents see it too. Close that to end it.
+    """
     for port in [wanted] if wanted else random.sample(_PORTS, 50):
+        reservation = socket.socket(socket.AF_UNIX)
         try:
-            return PortClaim(port)
+            reservation.bind(f"\0slotwise-port-{port}")
+            socket.create_server(("127.0.0.1", port)).close()
+            return port, reservation
         except OSError as error:
+            reservation.close()
             if is_shortage(error):
                 raise
     return None

@@ -3,71 +3,71 @@
 import asyncio
 import logging
 import signal
+import socket
 from contextlib import suppress
 from functools import partial
 from itertools import count
 
-from edge_agent.services.drivers.base import ServiceError
-from edge_agent.services.drivers.commands import Setting
+from edge_agent.services.drivers.base import RunContext, ServiceError
+from edge_agent.services.drivers.commands import CommandRunner
 from edge_agent.services.drivers.listeners import any_listens
-from edge_agent.services.drivers.ports import PortClaim, claim_port
+from edge_agent.services.drivers.ports import reserve_port
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.services.drivers.warden import Terms
+from edge_agent.services.drivers.warden import StopPlan
 from edge_agent.services.drivers.wardens import Warden, Wardens
 from edge_agent.transport.shortage import outlast
+from slotwise.config.drivers import Process
 from slotwise.config.service import ServiceConfig
 
 log = logging.getLogger(__name__)
 
 
 class ProcessDriver(ServedDriver):
-    def __init__(self, name: str, config: ServiceConfig, devices: str, wardens: Wardens) -> None:
-        super().__init__(name, config, devices)
+    def __init__(self, context: RunContext, settings: Process, wardens: Wardens) -> None:
         # A stop_command is the sign of a server that runs elsewhere, as `docker run` does.
-        self.accepts_early = config.stop_command is not None or config.address is not None
-        self._wardens = wardens
+        is_elsewhere = bool(context.config.stop_command or settings.address)
+        super().__init__(context, accepts_early=is_elsewhere)
+        self._settings, self._wardens = settings, wardens
         self._launch: asyncio.Task[None] | None = None
         self._warden: Warden | None = None
-        self._claim: PortClaim | None = None
+        self._reservation: socket.socket | None = None
         self._is_here = self._is_stopping = False
 
-    def setting(self) -> Setting:
-        setting = super().setting()
+    def runner(self) -> CommandRunner:
+        runner = super().runner()
         if self._warden is not None and self._warden.leader:
-            setting.variables["PID"] = str(self._warden.leader)
-        return setting
+            runner.variables["PID"] = str(self._warden.leader)
+        return runner
 
     async def launch(self) -> None:
         config = self.config
         if not config.folder().is_dir():
             raise ServiceError(f"its cwd, {config.cwd}, is not a folder")
-        if config.address is not None:  # it runs its server there
-            self.port = self.endpoint.address.port
-        elif claim := await outlast(partial(claim_port, config.port)):
-            self._claim, self.port = claim, claim.port
-        else:
-            raise ServiceError(f"port {config.port} is already in use by another program")
+        if self._settings.address is None:
+            if not (reserved := await outlast(partial(reserve_port, config.port))):
+                raise ServiceError(f"port {config.port} is already in use by another program")
+            port, self._reservation = reserved
+            self.use_port(port)
         self._launch = asyncio.create_task(self._spawn())
         await asyncio.shield(self._launch)
 
     async def _spawn(self) -> None:
-        config, setting = self.config, self.setting()
-        self._warden = warden = await self._wardens.take()
-        warden.on_exit, warden.pipe.on_output = self.ended, self.output.feed
-        warden.on_stop_news = self._on_stop_news
-        command = setting.fill(config.command or ())
-        warden.run(command, self._terms(), config.folder(), setting.environment())
+        runner = self.runner()
+        command, folder = runner.fill(self._settings.command), self.config.folder()
+        self._warden = await self._wardens.take()
+        plan, env = self._stop_plan(), runner.environment()
+        self._warden.run(command, plan, folder, env, self.output.feed, self._on_event)
 
-    def _terms(self) -> Terms:
+    def _stop_plan(self) -> StopPlan:
         config = self.config
-        command = super().setting().fill(config.stop_command or ())  # the warden fills in ${PID}
+        command = super().runner().fill(config.stop_command or ())  # the warden fills in ${PID}
         number = int(config.stop_signal or signal.SIGTERM)
         return command, number, config.stop_timeout, self.has_fixed_stop_timeout
 
     def reconfigure(self, config: ServiceConfig) -> None:
         super().reconfigure(config)
         if self._warden is not None and not self._is_stopping:
-            self._warden.set_terms(self._terms())
+            self._warden.set_stop_plan(self._stop_plan())
 
     async def stranger(self) -> str | None:
         warden = self._warden
@@ -103,11 +103,11 @@ class ProcessDriver(ServedDriver):
                 await self._end_everything(warden)
                 self._wardens.give_back(warden)
         finally:
-            if self._claim is not None:
-                self._claim.release()
+            if self._reservation is not None:
+                self._reservation.close()
 
     async def _end_everything(self, warden: Warden) -> None:
-        warden.set_terms(self._terms())
+        warden.set_stop_plan(self._stop_plan())
         self._is_stopping = True
         await warden.stop()
         if warden.following.done():  # it was killed, so it has not run the command
@@ -121,8 +121,12 @@ class ProcessDriver(ServedDriver):
                 log.error("%s still listens, so its slot stays taken; stopping it again", self.name)
                 await self._run_stop_command()
 
-    def _on_stop_news(self, kind: str, value: str) -> None:
-        if kind == "writing":
+    def _on_event(self, kind: str, value: str) -> None:
+        if kind == "exit":
+            self.ended(ServiceError(_describe_exit(int(value)), int(value)))
+        elif kind == "error":
+            self.ended(ServiceError(value))
+        elif kind == "writing":
             self.tell_of_saving()
         elif kind == "killed":
             self.tell_of_kill()
@@ -132,8 +136,14 @@ class ProcessDriver(ServedDriver):
             log.warning("the stop_command of %s failed: it exited with code %s", self.name, value)
 
     async def _run_stop_command(self) -> None:
-        command, setting = self.config.stop_command or (), self.setting()
-        if not command or any("${PID}" in word for word in setting.fill(command)):
+        command, runner = self.config.stop_command or (), self.runner()
+        if not command or any("${PID}" in word for word in runner.fill(command)):
             return  # there is no process to name
         if why := await self.run_stop_command():
             log.warning("the stop_command of %s failed: %s", self.name, why)
+
+
+def _describe_exit(code: int) -> str:
+    if code < 0:
+        return f"it was killed by signal {-code}"
+    return f"it exited with code {code}" + " (a server must stay in the foreground)" * (code == 0)

@@ -6,14 +6,13 @@ import time
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from typing import NoReturn
 from urllib.parse import quote
 
 from edge_agent.endpoints.endpoint import DROP_SECONDS, PROBE_SECONDS, Endpoint, shown
-from edge_agent.endpoints.unanswered import Unanswered
-from edge_agent.http.upstream import Upstream
-from edge_agent.services.drivers.base import Driver, ServiceError
-from edge_agent.services.drivers.commands import Setting
+from edge_agent.endpoints.problems import BadStatus, Unanswered, Unrunnable
+from edge_agent.services.drivers.base import CANNOT_RUN_CODES, Driver, RunContext, ServiceError
+from edge_agent.services.drivers.commands import CommandRunner
 from edge_agent.services.drivers.grace import LONGEST_SAVE
 from edge_agent.services.drivers.long_work import LongWork
 from edge_agent.services.drivers.output import Output, OutputPipe
@@ -22,57 +21,46 @@ from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
 from edge_agent.services.drivers.workers import Workers
 from slotwise.config.known_servers import is_postgresql
 from slotwise.config.service import Health, ServiceConfig
+from slotwise.scheduling.services import Replica
 
 log = logging.getLogger(__name__)
 
 _COMMAND_SECONDS = 30.0
-_CANNOT_RUN = "its {} cannot be run"
-CANNOT_RUN_CODES = (126, 127)
-"""What a shell exits with for a program that is not executable, or not there."""
 _TRIAL_SECONDS = 1.0
-_LOOK_SECONDS = 5.0
+_NO_HEALTH = Health(every=5.0)
 _LONGEST_COMPLAINT = 200
 HANG_SECONDS = 60.0
+GLANCE_SECONDS = 0.05
 
 
 class ServedDriver(Driver):
-    accepts_early = False
-    """Something accepts connections on the service's behalf, and drops them unless it is up."""
+    endpoint: Endpoint
+    output: Output
 
-    def __init__(self, name: str, config: ServiceConfig, devices: str) -> None:
-        super().__init__(name, config, devices)
-        self.port = 0
-        self.output = Output(name)
-        self.output.hide(_probe_queries(config))
-        self.long_work: LongWork | None = None
+    def __init__(self, context: RunContext, *, accepts_early: bool = True) -> None:
+        """With `accepts_early`, a port proxy may accept connections while the service is not up."""
+        super().__init__(context)
+        self.accepts_early = accepts_early
+        self.use_port(0)
+        self.output = Output(self.name, context.scrollback)
+        self.output.hide(_probe_queries(self.config))
         self._seen_at, self._workers = 0.0, Workers()
-        self._statements = Statements(self.processes) if is_postgresql(config) else None
+        self._statements = Statements(self.processes) if is_postgresql(self.config) else None
         self._complaint = ""
-        self._end: asyncio.Future[str] = asyncio.get_running_loop().create_future()
+        self._end: asyncio.Future[ServiceError] = asyncio.get_running_loop().create_future()
 
     def reconfigure(self, config: ServiceConfig) -> None:
         super().reconfigure(config)
         self.output.hide(_probe_queries(config))
 
-    @cached_property
-    def endpoint(self) -> Endpoint:
-        """Of use only once it has been launched."""
-        url = self.config.address or f"http://127.0.0.1:{self.port}"
-        return Endpoint(url, accepts_early=self.accepts_early)
+    def use_port(self, port: int) -> None:
+        """Points the endpoint at this port of loopback, unless the service has an `address`."""
+        url = self.config.address or f"http://127.0.0.1:{port}"
+        self.endpoint = Endpoint(url, accepts_early=self.accepts_early)
+        self.upstream, self.port = self.endpoint.upstream, self.endpoint.address.port
 
-    @cached_property
-    def upstream(self) -> Upstream:
-        return self.endpoint.upstream
-
-    @property
-    def has_probe(self) -> bool:
-        """Whether its readiness is more than an open port."""
-        config = self.config
-        return bool(config.ready or config.ready_command or config.protocol == "grpc")
-
-    @abstractmethod
     async def launch(self) -> None:
-        """Sets `port`, and sees to it that `ended` is called."""
+        """Begins the start. It calls `use_port` if it picks one, and `ended` at the exit."""
 
     @abstractmethod
     async def terminate(self) -> None: ...
@@ -81,33 +69,36 @@ class ServedDriver(Driver):
         """Why whatever answers on the port is not the service, if it is not."""
         return None
 
-    async def died_asleep(self) -> str | None:
-        """How, for a driver that is not told of an exit and has to look."""
-        return None
+    async def check_sleeper(self) -> None:
+        """Raises ServiceError if the service died asleep, for a driver that is not told so."""
 
-    def setting(self) -> Setting:
-        named = self.devices and "DEVICE" not in self.config.env
-        return Setting(
-            self.config, {"PORT": str(self.port)} | ({"DEVICE": self.devices} if named else {})
-        )
+    def runner(self) -> CommandRunner:
+        variables = {"PORT": str(self.port)}
+        if self.devices and "DEVICE" not in self.config.env:
+            variables["DEVICE"] = self.devices
+        return CommandRunner(self.config, variables)
 
     async def run_command(self, key: str, pipe: OutputPipe | None = None) -> None:
         """The one under this key. Raises ServiceError unless it exits with 0."""
         if key != "stop_command":  # its waiters may yet be told why it was stopped
             self.last_error = f"its {key} was still running"
-        code = await self._run(key, self.output.feed, pipe)
-        if code:
-            raise ServiceError(f"its {key} exited with code {code}")
+        if code := await self._run(key, self.output.feed, pipe):
+            raise ServiceError(f"its {key} exited with code {code}", code)
 
     async def _run(
         self, key: str, on_output: Callable[[bytes], None], pipe: OutputPipe | None = None
     ) -> int:
         command = getattr(self.config, key) or ["true"]
         try:
-            return await self.setting().run(command, on_output, pipe)
+            return await self.runner().run(command, on_output, pipe)
         except OSError as error:
-            why = f"{_CANNOT_RUN.format(key)}: {error.strerror}: {command[0]!r}"
-            raise ServiceError(why) from None
+            raise ServiceError(
+                f"its {key} cannot be run: {error.strerror}: {command[0]!r}"
+            ) from None
+
+    async def run_busy_command(self) -> int:
+        command = self.config.busy_command
+        return await self.runner().run(command, lambda _: None) if command else 1
 
     async def run_stop_command(self) -> str | None:
         """Why it failed, if it did."""
@@ -127,15 +118,13 @@ class ServedDriver(Driver):
         self.is_saving = True
         most = f"up to {LONGEST_SAVE / 60:g} minutes"
         log.info("%s is still writing, so it is given %s to stop", self.name, most)
-        self.on_note(f"still writing, so it is given {most} to stop")
+        self.note(f"still writing, so it is given {most} to stop")
 
     def tell_of_kill(self) -> None:
+        why = "did not stop within stop_timeout"
         if self.is_saving:
-            log.warning(
-                "%s has had its time to write and has not exited, so it is killed", self.name
-            )
-        else:
-            log.warning("%s did not stop within stop_timeout, so it is killed", self.name)
+            why = "has had its time to write and has not exited"
+        log.warning("%s %s, so it is killed", self.name, why)
 
     async def sleep(self) -> None:
         await self.run_command("sleep_command")
@@ -149,12 +138,9 @@ class ServedDriver(Driver):
         complaint = self._complaint and f"; its ready_command said: {self._complaint}"
         return f"; {self.output.last_words()}{complaint}"
 
-    def output_tail(self) -> bytes:
-        return self.output.recent
-
-    def ended(self, how: str) -> None:
+    def ended(self, error: ServiceError) -> None:
         if not self._end.done():
-            self._end.set_result(how)
+            self._end.set_result(error)
 
     async def _ends_within(self, seconds: float) -> bool:
         return bool((await asyncio.wait([self._end], timeout=seconds))[0])
@@ -172,27 +158,26 @@ class ServedDriver(Driver):
                 async with asyncio.timeout(_TRIAL_SECONDS):
                     if await self._run("busy_command", lambda _: None) in CANNOT_RUN_CODES:
                         why = "the shell finds no such program, or may not run it"
-                        raise ServiceError(f"{_CANNOT_RUN.format('busy_command')}: {why}")
+                        raise ServiceError(f"its busy_command cannot be run: {why}")
 
     async def _until_ready(self, began: float, *, fresh: bool) -> None:
         while problem := await self.probe_ready(fresh=fresh):
             self.last_error = problem
-            if problem.startswith(_CANNOT_RUN.format("ready_command")):
+            if isinstance(problem, Unrunnable):
                 raise ServiceError(problem)
             # Slow starters are asked less often: never so seldom as to add over 2%, or 10 ms.
             taken = time.monotonic() - began
             if await self._ends_within(min(max(min(taken / 20, 0.01), taken / 50, 0.001), 0.25)):
                 break
         if self._end.done():
-            raise ServiceError(self._end.result())
+            raise self._end.result()
 
-    async def exited(self) -> str:
-        """Meanwhile it watches for a service that lives, but does not answer."""
-        failures, unanswered = 0, 0.0
+    async def watch(self, replica: Replica) -> NoReturn:
+        failures, unanswered, long_work = 0, 0.0, LongWork(replica)
         while not await self._ends_within((self.config.health or _NO_HEALTH).every):
             health = self.config.health
-            if self.asleep and (why := await self.died_asleep()):
-                return why
+            if self.asleep:
+                await self.check_sleeper()
             if self.paused or self.asleep:
                 continue
             if health is None:
@@ -200,24 +185,15 @@ class ServedDriver(Driver):
                 continue
             paused_before = self.paused_seconds(time.monotonic())
             problem = await self.probe_health(health)
-            if self._is_excused(problem, health):
+            if "timeout" not in health.model_fields_set and long_work.excuses(problem):
                 continue
             if self.paused_seconds(time.monotonic()) == paused_before and not self.asleep:
                 failures = failures + 1 if problem else 0
             if problem and failures:
                 log.warning("%s failed a health check: %s", self.name, problem)
             if failures >= health.failures:
-                return f"it failed {failures} health checks in a row: {problem}"
-        return self._end.result()
-
-    def _is_excused(self, problem: str | None, health: Health) -> bool:
-        """Whether a check went unanswered for a long request's sake. A given `timeout` binds."""
-        if self.long_work is None or "timeout" in health.model_fields_set:
-            return False
-        if isinstance(problem, Unanswered):
-            return self.long_work.excuses_silence()
-        self.long_work.answered()
-        return False
+                raise ServiceError(f"it failed {failures} health checks in a row: {problem}")
+        raise self._end.result()
 
     def _notice_hang(self, before: float) -> float:
         """For how long requests have now been waiting, with no answer begun to any of them."""
@@ -240,7 +216,7 @@ class ServedDriver(Driver):
                 return None
             if not await self._ends_within(1.0):
                 return f"it no longer listens: {problem}"
-        return self._end.result()
+        return str(self._end.result())
 
     def shows_work(self) -> bool:
         return self._statements is not None and self._statements.is_any_running()
@@ -253,8 +229,8 @@ class ServedDriver(Driver):
             await self.terminate()
         finally:
             if self.is_saving:
-                self.on_note("")
-            self.ended("it was stopped")
+                self.note("")
+            self.ended(ServiceError("it was stopped"))
             self.output.close()
             await self.endpoint.close()
 
@@ -262,7 +238,7 @@ class ServedDriver(Driver):
         """Why it is not ready, if it is not."""
         config = self.config
         if (path := config.ready) is not None:
-            if not self.last_error.startswith(f"GET {shown(path)} answered"):  # that says more
+            if not isinstance(self.last_error, BadStatus):  # that says more
                 self.last_error = f"GET {shown(path)} got no answer"
             problem = await self.endpoint.probe_path(path, config.probe_headers, PROBE_SECONDS, 300)
         else:
@@ -273,18 +249,19 @@ class ServedDriver(Driver):
         if config.ready_command:
             return await self._ask_command(_COMMAND_SECONDS)
         if config.protocol == "grpc":
-            return await self._ask_grpc(config.health or _NO_HEALTH, PROBE_SECONDS)
+            service = config.health.service if config.health else ""
+            return await self.endpoint.channel.check(service, config.probe_headers, PROBE_SECONDS)
         return None
 
     async def probe_health(self, health: Health) -> str | None:
-        config = self.config
+        config, headers = self.config, self.config.probe_headers
         if config.ready_command and not (health.path or health.service):
             return await self._ask_command(health.timeout)
         if config.protocol == "grpc":
-            return await self._ask_grpc(health, health.timeout)
+            return await self.endpoint.channel.check(health.service, headers, health.timeout)
         if config.is_http:
             path = health.path or config.ready or "/"
-            return await self.endpoint.probe_path(path, config.probe_headers, health.timeout, 400)
+            return await self.endpoint.probe_path(path, headers, health.timeout, 400)
         return await self.endpoint.probe_port(silence_is_life=False)
 
     async def _ask_command(self, seconds: float) -> str | None:
@@ -300,12 +277,9 @@ class ServedDriver(Driver):
         except TimeoutError:
             return Unanswered(f"its ready_command did not end within {seconds:g} s")
         except ServiceError as error:
-            return str(error)
+            return Unrunnable(error)
         self._complaint = " ".join(said.decode(errors="replace").split()) if code else ""
         return f"its ready_command exited with code {code}" if code else None
-
-    async def _ask_grpc(self, health: Health, seconds: float) -> str | None:
-        return await self.endpoint.channel.check(health.service, self.config.probe_headers, seconds)
 
 
 def _probe_queries(config: ServiceConfig) -> list[str]:
@@ -313,6 +287,3 @@ def _probe_queries(config: ServiceConfig) -> list[str]:
     paths = filter(None, (config.ready, config.health.path if config.health else None))
     queries = [query for path in paths if (query := path.removeprefix(shown(path)))[1:]]
     return [*queries, *(quote(query, "/?&=%:") for query in queries)]
-
-
-_NO_HEALTH = Health(every=_LOOK_SECONDS)

@@ -5,7 +5,7 @@ also carries out the service's stop: the stop command, the stop signal, and SIGK
 service's grace is over. Its standard input is a pipe from the agent. If the agent dies, however it
 dies, the pipe closes, and the warden stops the service in just the same way, or goes on doing so.
 
-    in:   a line for each order, which is one of the letters below
+    in:   a line for each instruction, which is one of the letters below
     out:  "pid N", later "exit CODE" or "error TEXT", and "gone" once no descendant is left;
           during a stop "writing", "killed", "slow" or "failed CODE", and at its end "stopped"
     err:  the service's own output
@@ -30,15 +30,15 @@ from edge_agent.services.drivers.grace import LOOK_SECONDS, Grace, Writes
 
 RUN = b"R"
 """Followed by the command, the folder and the environment, in marshalled hex."""
-TERMS = b"T"
-"""Followed by the `Terms` on which the service is to be stopped, in marshalled hex."""
-HEARD = b"H"
+PLAN = b"T"
+"""Followed by the `StopPlan` by which the service is to be stopped, in marshalled hex."""
+OUTPUT_READ = b"H"
 """Followed by the number of bytes of output that the agent has just read, during a stop."""
 STOP, FREEZE, THAW = b"X", b"F", b"W"
-STAND_DOWN = b"S"
+RELEASE = b"S"
 """The service is known to be gone, so no stop is due any more."""
 
-Terms = tuple[list[str], int, float, bool]
+StopPlan = tuple[list[str], int, float, bool]
 """The stop command, the stop signal, the stop_timeout, and whether the file gives that."""
 
 LONGEST_STOP_COMMAND = 600.0
@@ -101,10 +101,10 @@ def _spawn(command: list[str], folder: str, env: dict[str, str]) -> int:
 
 def _signal_all(number: int, *, but_group: int = 0, but_family: int = 0) -> set[int]:
     """Returns those that it reached."""
-    reached, spared = set(), [but_family, *descendants(but_family)] if but_family else []
+    reached, exempt = set(), [but_family, *descendants(but_family)] if but_family else []
     for pid in descendants(os.getpid()):
         try:
-            if pid not in spared and os.getpgid(pid) not in (but_group, but_family):
+            if pid not in exempt and os.getpgid(pid) not in (but_group, but_family):
                 os.kill(pid, number)
                 reached.add(pid)
         except OSError:
@@ -122,8 +122,8 @@ def _freeze(leader: int) -> None:
 class _Stop:
     """One stop of a service, from its stop command to its kill."""
 
-    def __init__(self, terms: Terms, leader: int, folder: str, env: dict[str, str]) -> None:
-        command, self._signal, seconds, is_fixed = terms
+    def __init__(self, plan: StopPlan, leader: int, folder: str, env: dict[str, str]) -> None:
+        command, self._signal, seconds, is_fixed = plan
         self._grace = Grace(seconds, is_fixed=is_fixed)
         self.writes = Writes([] if is_fixed else descendants(os.getpid()))
         self.command = 0
@@ -173,7 +173,7 @@ class _Stop:
                 self._say_once("slow")
 
     def _send_signal(self) -> None:
-        """It is sent once only, since many servers take a second as an order not to save."""
+        """It is sent once only, since many servers take a second as a sign not to save."""
         if not self._is_signalled:
             self._is_signalled = True
             _signal_all(self._signal)
@@ -191,32 +191,32 @@ class _Ward:
     def __init__(self) -> None:
         self._leader, self._folder = 0, "/"
         self._env: dict[str, str] = {}
-        self._terms: Terms | None = None
+        self._stop_plan: StopPlan | None = None
         self.stop: _Stop | None = None
 
-    def obey(self, order: bytes) -> None:
-        kind, rest = order[:1], order[1:].decode()
+    def obey(self, instruction: bytes) -> None:
+        kind, rest = instruction[:1], instruction[1:].decode()
         if kind == RUN:
             command, self._folder, self._env = marshal.loads(bytes.fromhex(rest))
             if command:
                 self._leader = _spawn(command, self._folder, self._env)
                 _say(f"pid {self._leader}")
-        elif kind == TERMS:
-            self._terms = marshal.loads(bytes.fromhex(rest))
+        elif kind == PLAN:
+            self._stop_plan = marshal.loads(bytes.fromhex(rest))
         elif kind == STOP:
             self.begin_stop()
-        elif kind == HEARD:
+        elif kind == OUTPUT_READ:
             self.count_output(int(rest))
-        elif kind == STAND_DOWN:
-            self._terms = None
+        elif kind == RELEASE:
+            self._stop_plan = None
         elif kind == FREEZE:
             _freeze(self._leader)
         elif kind == THAW:
             _signal_all(signal.SIGCONT, but_group=self._leader)
 
     def begin_stop(self) -> None:
-        if self.stop is None and self._terms is not None:
-            self.stop = _Stop(self._terms, self._leader, self._folder, self._env)
+        if self.stop is None and self._stop_plan is not None:
+            self.stop = _Stop(self._stop_plan, self._leader, self._folder, self._env)
 
     def count_output(self, size: int) -> None:
         if self.stop is not None:
@@ -234,7 +234,7 @@ class _Ward:
             if self._leader:
                 _say("gone")
             if self.stop is not None:
-                self._terms = None
+                self._stop_plan = None
                 _say("stopped")
             self._leader, self.stop = 0, None
 
@@ -250,12 +250,12 @@ def _open_output() -> list[int]:
         return []
 
 
-def _discard(source: int) -> int:
-    """Returns the number of bytes."""
+def _read(source: int) -> bytes:
+    """Returns nothing if the pipe is empty, or its writer has gone."""
     try:
-        return len(os.read(source, 65536))
-    except BlockingIOError:
-        return 0
+        return os.read(source, 65536)
+    except (BlockingIOError, ConnectionError):
+        return b""
 
 
 def main() -> None:
@@ -280,22 +280,14 @@ def main() -> None:
             if source == woken:
                 os.read(woken, 256)
             elif source != 0:
-                ward.count_output(_discard(source))
-            elif more := _read_orders():
-                *orders, unread = (unread + more).split(b"\n")
-                for order in orders:
-                    ward.obey(order)
+                ward.count_output(len(_read(source)))
+            elif more := _read(0):
+                *instructions, unread = (unread + more).split(b"\n")
+                for instruction in instructions:
+                    ward.obey(instruction)
             else:
                 has_agent = False
                 ward.begin_stop()
-
-
-def _read_orders() -> bytes:
-    """Nothing once the agent has gone."""
-    try:
-        return os.read(0, 65536)
-    except ConnectionError:
-        return b""
 
 
 if __name__ == "__main__":

@@ -17,68 +17,81 @@ from edge_agent.services.drivers.family import descendants
 from edge_agent.services.drivers.output import OutputPipe
 from edge_agent.services.locks import lock_for_wardens
 
-_SPARE_SECONDS = 2.0
+_IDLE_SECONDS = 2.0
+
+
+def _ignore(*_: object) -> None:
+    pass
 
 
 class Warden:
-    def __init__(self, process: Process, pipe: OutputPipe) -> None:
-        self._process, self.pipe = process, pipe
+    _process: Process
+    following: asyncio.Task[None]
+    """Reads the warden's events, and is done once the warden has exited."""
+
+    def __init__(self) -> None:
         self.leader = 0
         """The service's first process, while any of its family lives."""
-        self.stopped = asyncio.Event()
-        """Set when the stop that was asked for is over, or the warden is."""
-        self.on_exit: Callable[[str], None] = lambda _: None
-        self.on_stop_news: Callable[[str, str], None] = lambda kind, value: None
-        self.following = asyncio.create_task(self._follow())
+        self._pipe = OutputPipe(self._pass_on)
+        self._is_stopping, self._stopped = False, asyncio.Event()
+        self._on_output: Callable[[bytes], None] = _ignore
+        self._on_event: Callable[[str, str], None] = _ignore
 
-    @classmethod
-    async def spawn(cls, locks: Sequence[int]) -> "Warden":
-        pipe, words = OutputPipe(), (sys.executable, "-I", "-S", script.__file__, *map(str, locks))
+    async def spawn(self, locks: Sequence[int]) -> None:
+        words = (sys.executable, "-I", "-S", script.__file__, *map(str, locks))
+        env = inherited_environment()
         try:
-            process = await spawn(words, pipe, inherited_environment(), talks=True, keeps=locks)
+            self._process = await spawn(words, self._pipe, env, talks=True, keeps=locks)
         except OSError as error:
             raise ServiceError(f"cannot create a process of {sys.executable}: {error}") from None
-        return cls(process, pipe)
+        self.following = asyncio.create_task(self._follow())
 
     def run(
-        self, command: Sequence[str], terms: script.Terms, cwd: Path, env: dict[str, str]
+        self,
+        command: Sequence[str],
+        plan: script.StopPlan,
+        cwd: Path,
+        env: dict[str, str],
+        on_output: Callable[[bytes], None] = _ignore,
+        on_event: Callable[[str, str], None] = _ignore,
     ) -> None:
+        """Runs a service. `on_event` is given the first word and the rest of the warden's lines."""
+        self._on_output, self._on_event, self._is_stopping = on_output, on_event, False
         if not self.following.done():
-            self.stopped.clear()
-        self.set_terms(terms)
-        self.tell(script.RUN + marshal.dumps((list(command), str(cwd), env)).hex().encode())
+            self._stopped.clear()
+        self.set_stop_plan(plan)
+        self.send(script.RUN + marshal.dumps((list(command), str(cwd), env)).hex().encode())
 
-    def set_terms(self, terms: script.Terms) -> None:
-        self.tell(script.TERMS + marshal.dumps(terms).hex().encode())
+    def set_stop_plan(self, plan: script.StopPlan) -> None:
+        self.send(script.PLAN + marshal.dumps(plan).hex().encode())
 
     async def stop(self) -> None:
-        """Returns when the service and its stop command are gone."""
-        on_output = self.pipe.on_output
+        """Returns when the service and its stop command are gone, or the warden is."""
+        self._pipe.drain()
+        self._is_stopping = True
+        self.send(script.STOP)
+        await self._stopped.wait()
 
-        def count(data: bytes) -> None:
-            self.tell(b"%b%d" % (script.HEARD, len(data)))
-            on_output(data)
+    def _pass_on(self, data: bytes) -> None:
+        if self._is_stopping:
+            self.send(b"%b%d" % (script.OUTPUT_READ, len(data)))
+        self._on_output(data)
 
-        self.pipe.drain()
-        self.pipe.on_output = count
-        self.tell(script.STOP)
-        await self.stopped.wait()
-
-    def tell(self, order: bytes) -> None:
+    def send(self, instruction: bytes) -> None:
         if (stdin := self._process.stdin) is not None and not stdin.is_closing():
             with suppress(OSError, RuntimeError):  # it has just exited
-                stdin.write(order + b"\n")
+                stdin.write(instruction + b"\n")
 
     def family(self) -> list[int]:
         return descendants(self._process.pid)
 
     def freeze(self) -> None:
         self._signal_group(signal.SIGSTOP)
-        self.tell(script.FREEZE)
+        self.send(script.FREEZE)
 
     def thaw(self) -> None:
         self._signal_group(signal.SIGCONT)
-        self.tell(script.THAW)
+        self.send(script.THAW)
 
     def dismiss(self) -> None:
         """It stops the service, if that is still due, and exits."""
@@ -94,66 +107,59 @@ class Warden:
         assert self._process.stdout is not None
         async for line in self._process.stdout:
             kind, _, value = line.decode().strip().partition(" ")
-            self.pipe.drain()  # for its last words
+            self._pipe.drain()  # for its last words
             if kind == "pid":
                 self.leader = int(value)
             elif kind == "gone":
                 self.leader = 0
             elif kind == "stopped":
-                self.stopped.set()
-            elif kind in ("exit", "error"):
-                self.on_exit(value if kind == "error" else _describe_exit(int(value)))
+                self._stopped.set()
             else:
-                self.on_stop_news(kind, value)
+                self._on_event(kind, value)
         await self._process.wait()
         self._signal_group(signal.SIGKILL)
-        self.on_exit("its warden was killed")
+        self._on_event("error", "its warden was killed")
         self.leader = 0
-        self.stopped.set()
-        self.pipe.close()
+        self._stopped.set()
+        self._pipe.close()
         self.dismiss()
 
 
 class Wardens:
-    """A warden whose service is gone waits a moment for the next, which spares a swap its start."""
+    """A warden whose service is gone waits a moment for the next, so a swap need not spawn one."""
 
     def __init__(self, edge: str) -> None:
         self._edge = edge
         self._all: set[Warden] = set()
-        self._spare: dict[Warden, asyncio.TimerHandle] = {}
+        self._idle: dict[Warden, asyncio.TimerHandle] = {}
 
     async def take(self) -> Warden:
-        while self._spare:
-            warden, timer = self._spare.popitem()
+        while self._idle:
+            warden, timer = self._idle.popitem()
             timer.cancel()
             if not warden.following.done():
                 return warden
+        warden = Warden()
         with lock_for_wardens(self._edge) as locks:
-            warden = await Warden.spawn(locks)
+            await warden.spawn(locks)
         self._all.add(warden)
         warden.following.add_done_callback(lambda _: self._all.discard(warden))
         return warden
 
     def give_back(self, warden: Warden) -> None:
-        warden.tell(script.STAND_DOWN)
+        warden.send(script.RELEASE)
         later = asyncio.get_running_loop().call_later
-        self._spare[warden] = later(_SPARE_SECONDS, self._retire, warden)
+        self._idle[warden] = later(_IDLE_SECONDS, self._retire, warden)
 
     def _retire(self, warden: Warden) -> None:
-        self._spare.pop(warden).cancel()
+        self._idle.pop(warden).cancel()
         warden.dismiss()
 
     async def close(self) -> None:
         """One that was not given back still has work to do, and finishes it by itself."""
-        leaving = [warden.following for warden in self._spare]
-        for warden in list(self._spare):
+        leaving = [warden.following for warden in self._idle]
+        for warden in list(self._idle):
             self._retire(warden)
         for warden in self._all:
             warden.dismiss()
         await asyncio.gather(*leaving)
-
-
-def _describe_exit(code: int) -> str:
-    if code < 0:
-        return f"it was killed by signal {-code}"
-    return f"it exited with code {code}" + " (a server must stay in the foreground)" * (code == 0)

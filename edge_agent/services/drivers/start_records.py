@@ -5,27 +5,20 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from edge_agent.services.state_file import (
-    StateError,
-    Stored,
-    delete_state,
-    read_state,
-    state_files_in,
-    write_state,
-)
+from edge_agent.services.state_file import StateError, Stored, delete_state, read_state, write_state
 from edge_agent.services.state_folder import file_name, state_path
 
 log = logging.getLogger(__name__)
 
 
-class Note(Stored):
+class StartRecord(Stored):
     service: str
     address: str
     devices: str
 
 
-class Notes:
-    """A note that is missing does little harm: the next boot counts whatever it finds running."""
+class StartRecords:
+    """A record that is missing does little harm: the next boot counts whatever it finds running."""
 
     def __init__(self, edge: str) -> None:
         self._folder = state_path("started", edge)
@@ -33,20 +26,21 @@ class Notes:
     def path(self, service: str) -> Path:
         return self._folder / file_name(service)
 
-    def write(self, note: Note) -> None:
+    def write(self, service: str, address: str, devices: str) -> None:
+        record = StartRecord(service=service, address=address, devices=devices)
         try:
-            write_state(self.path(note.service), note)
+            write_state(self.path(service), record)
         except StateError as error:
-            log.warning("if the agent is killed, %s will be left running: %s", note.service, error)
+            log.warning("if the agent is killed, %s will be left running: %s", service, error)
 
-    def strike(self, service: str) -> None:
+    def delete(self, service: str) -> None:
         with suppress(StateError):
             delete_state(self.path(service))
 
-    def read(self) -> Iterator[Note]:
-        for path in state_files_in(self._folder):
+    def read(self) -> Iterator[StartRecord]:
+        for path in sorted(self._folder.glob("*")):
             try:
-                if (note := read_state(path, Note)) is not None:
-                    yield note
+                if record := read_state(path, StartRecord):
+                    yield record
             except StateError as error:
                 log.warning("the note of a started service is passed over: %s", error)

@@ -5,21 +5,20 @@ import asyncio
 from pydantic import BaseModel, Field
 
 from edge_agent.services.kept_file import Content, KeptFile
-from edge_agent.services.state_file import FORMAT
 
 
 class _Entry(BaseModel):
     launch: str
-    card: str
+    card: str  # the description, under the key that stored files have
 
 
 class _File(Content):
     services: dict[str, _Entry] = Field(default_factory=dict)
 
 
-class CardFile:
+class DescriptionFile:
     def __init__(self, kind: str, edge: str) -> None:
-        self._file = KeptFile(kind, _File(format=FORMAT, edge=edge))
+        self._file = KeptFile(kind, _File(edge=edge))
         self._writing = asyncio.Lock()
 
     @property
@@ -31,9 +30,9 @@ class CardFile:
         entry = self._file.content.services.get(service)
         return entry.card if entry is not None and entry.launch == launch else None
 
-    async def keep(self, service: str, launch: str, card: str) -> None:
+    async def keep(self, service: str, launch: str, description: str) -> None:
         content = self._file.content
-        services = content.services | {service: _Entry(launch=launch, card=card)}
+        services = content.services | {service: _Entry(launch=launch, card=description)}
         if self._file.update(content.model_copy(update={"services": services})):
             async with self._writing:
                 await asyncio.to_thread(self._file.write)

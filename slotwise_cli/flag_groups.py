@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from slotwise_cli.commands.options import Connections, ObjectiveName
+from slotwise_cli.flags import Connections, ObjectiveName
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
