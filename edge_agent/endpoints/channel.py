@@ -45,7 +45,7 @@ class Channel:
         )
 
     async def connect(self) -> None:
-        """Raises ConnectionError, and then nothing has been sent."""
+        """Connects, or raises ConnectionError, in which case nothing has been sent."""
         try:
             while (state := self._channel.get_state(try_to_connect=True)) is not _READY:
                 if state is _FAILED or state is grpc.ChannelConnectivity.SHUTDOWN:
@@ -55,17 +55,17 @@ class Channel:
             raise ConnectionError("it has been stopped") from None
 
     def open(self, method: str, metadata: Metadata, seconds: float | None) -> Stream:
-        """On the wire, every kind of call is two streams of messages."""
+        """Begins a call of any kind, since on the wire each is two streams of messages."""
         calling: Any = self._channel.stream_stream(method)
         return cast(Stream, calling(timeout=seconds, metadata=metadata))
 
     def send(self, method: str, only: bytes, metadata: Metadata, seconds: float | None) -> Answer:
-        """As `open`, for a call of one message."""
+        """Begins a call whose request is one message."""
         calling: Any = self._channel.unary_stream(method)
         return cast(Answer, calling(only, timeout=seconds, metadata=metadata))
 
     async def ask_health(self, service: str, metadata: Metadata, seconds: float) -> int:
-        """By the standard check. Raises AioRpcError."""
+        """The status that the standard health check gives. Raises AioRpcError."""
         calling: Any = self._channel.unary_unary(
             CHECK, HealthCheckRequest.SerializeToString, HealthCheckResponse.FromString
         )
@@ -74,7 +74,7 @@ class Channel:
         return int(HealthCheckResponse.UNKNOWN if answer is None else answer.status)
 
     async def check(self, service: str, headers: Mapping[str, str], seconds: float) -> str | None:
-        """Why it is not well, if it is not. One with no such check need only answer."""
+        """Why the server is unhealthy, or None. One with no health check need only answer."""
         metadata = [(name.lower(), value) for name, value in headers.items()]
         try:
             status = await self.ask_health(service, metadata, seconds)
@@ -93,7 +93,7 @@ class Channel:
 
 
 async def write(stream: Stream, message: bytes) -> None:
-    """Raises BaseError if the call is over.
+    """Sends a message on a stream. Raises BaseError if the call is over.
 
     The stream's own `write` would then put INTERNAL in place of the status that the service gave.
     So would an iterator of requests, and grpcio has no other public way to send. That is why

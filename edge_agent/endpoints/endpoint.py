@@ -16,7 +16,7 @@ DROP_SECONDS = 0.25  # what accepts for a server that is not there drops the con
 
 
 def shown(path: str) -> str:
-    """A probe's path as messages give it. Its query may hold a token."""
+    """A probe's path without its query, which may hold a token, for use in messages."""
     return path.partition("?")[0]
 
 
@@ -41,7 +41,7 @@ class Endpoint:
     async def probe_path(
         self, path: str, headers: Mapping[str, str], seconds: float, below: int
     ) -> str | None:
-        """Why a GET has no status `below` this one, if it has not."""
+        """Sends a GET. Returns None if its status is `below` this one, or else the problem."""
 
         async def ask() -> int:
             async with asyncio.timeout(seconds):
@@ -62,7 +62,7 @@ class Endpoint:
     async def probe_port(
         self, patience: float = DROP_SECONDS, *, silence_is_life: bool = True
     ) -> str | None:
-        """What shows that no server is on the port. One whose backlog is full says nothing.
+        """Why no server seems to be on the port, or None. A full backlog gives no answer.
 
         Neither does a machine that is suspended or off. So from another machine, silence is life
         only if that still answers on a connection which is open.
@@ -90,7 +90,7 @@ class Endpoint:
         return None
 
     async def probe_tls(self, seconds: float) -> str | None:
-        """Why no secure connection can be made, if its address calls for one."""
+        """Why no TLS connection can be made to an https address, or None."""
         try:
             async with asyncio.timeout(seconds):
                 if self._is_secure:

@@ -34,7 +34,7 @@ Taker = Callable[[Reading | None, Mapping[Tenant, Stage]], None]
 
 class Gauge:
     def __init__(self, meter: Meter, folder: Path, *, only_shown: bool) -> None:
-        """Raises InputError."""
+        """Raises InputError if the meter needs a package that is not installed."""
         self.meter, self._only_shown = meter, only_shown
         self.device = Device(None)
         self.drivers: dict[Tenant, Driver] = {}
@@ -47,7 +47,7 @@ class Gauge:
         self._task: asyncio.Task[None] | None = None
 
     def open(self, take: Taker) -> None:
-        """`take` hears of each reading, and of None for one that failed."""
+        """Begins to read the meter. `take` is given each reading, or None for one that failed."""
         threading.Thread(target=self._work, name=f"meter {self.meter}", daemon=True).start()
         self._task = asyncio.create_task(self._keep_reading(take))
         self._task.add_done_callback(log_failure)
@@ -62,7 +62,7 @@ class Gauge:
         self._woken.set()
 
     async def look(self, patience: float) -> None:
-        """Returns after a reading that began after this call, unless the meter is in trouble."""
+        """Waits for a reading that begins after this call, unless the meter is failing."""
         if not self.last_error:
             self.wake()
             await wait_for(self._next_done, patience)

@@ -1,4 +1,4 @@
-"""Follows each run with the meters, and gives the scheduler new terms when sizes change."""
+"""Follows each run with the meters, and tells the scheduler when sizes change."""
 
 import asyncio
 from collections.abc import Callable, Mapping
@@ -31,7 +31,7 @@ class MemoryWatch(Hook):
     def __init__(self, edge: str) -> None:
         self.sizer, self._edge = Sizer(), edge
         self.gauges: dict[str, Gauge] = {}
-        """By device. With no meter in the file there is one, of RAM, which is only shown."""
+        """Each device's gauge. With no meter in the file there is one, of RAM, only for show."""
         self.is_metered = False
         self._subscribers: list[tuple[Callable[[EdgeSpec], None], Callable[[], None]]] = []
         self._prepared: tuple[dict[str, Gauge], dict[Key, Declared]] = {}, {}
@@ -44,7 +44,7 @@ class MemoryWatch(Hook):
         self._shortfalls: dict[Replica, int] = {}
 
     async def prepare(self, config: EdgeConfig) -> None:
-        """For the `configure` that must follow. Raises InputError, and then nothing has changed."""
+        """Opens the meters for `configure`. Raises InputError, and then nothing has changed."""
         gauges, only_shown = {}, not config.meters
         for name, meter in (config.meters or {"": Meter("ram")}).items():
             old = self.gauges.get(name) if only_shown != self.is_metered else None
@@ -63,7 +63,7 @@ class MemoryWatch(Hook):
         self._prepared = gauges, declared
 
     def configure(self, config: EdgeConfig) -> EdgeSpec:
-        """Returns the scheduler's terms."""
+        """Returns the spec for the scheduler."""
         old, (self.gauges, declared) = self.gauges, self._prepared
         for gauge in {*old.values()} - {*self.gauges.values()}:
             gauge.close()
@@ -95,7 +95,7 @@ class MemoryWatch(Hook):
         await self._save()
 
     def reset(self, replica: Replica) -> None:
-        """One that did not fit may try again."""
+        """Lets a replica that did not fit try again."""
         self.sizer.reset(replica)
         self._revise()
 
@@ -159,7 +159,7 @@ class MemoryWatch(Hook):
         return [(self.gauges[name], tenant) for name, tenant in self.sizer.tenancies(replica)]
 
     def _patience(self, replica: Replica) -> float:
-        """What a meter cannot tell apart is known by the readings as it comes and goes."""
+        """How long to wait for a reading. Estimated use needs one before and after a stop."""
         is_estimated = any(tenant.is_estimated for _, tenant in self._tenancies(replica))
         return _LOOK_SECONDS * (is_estimated and self.is_metered)
 

@@ -20,7 +20,7 @@ _ANSWER_SECONDS = 10.0
 
 
 class BusyWatch:
-    """For one run of one service. Its work is a stand-in request, which the scheduler drains."""
+    """Watches one run. The service's work counts as a request, which the scheduler drains."""
 
     def __init__(
         self,
@@ -36,7 +36,7 @@ class BusyWatch:
         self._complaint, self._failing_since = "", 0.0
 
     def suspect(self) -> None:
-        """A request is about to end. It may have left a job, so the service is kept until asked."""
+        """Keeps the service until it is next asked, as a request that ends may leave a job."""
         self._suspected.set()
         self._hold()
 
@@ -64,7 +64,7 @@ class BusyWatch:
             self._carry_out(self._scheduler.occupy(self._work))
 
     async def _ask(self) -> bool | None:
-        """None if a pause has spoilt the answer."""
+        """Whether the service is busy, or None if a pause has spoilt the answer."""
         driver = self._driver
         paused_before, code, complaint = driver.paused_seconds(monotonic()), None, ""
         try:

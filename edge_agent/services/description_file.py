@@ -26,7 +26,7 @@ class DescriptionFile:
         return list(self._file.content.services)
 
     def recall(self, service: str, launch: str) -> str | None:
-        """If it is still launched as it was."""
+        """The service's description, if it is still launched as it was when it gave that."""
         entry = self._file.content.services.get(service)
         return entry.card if entry is not None and entry.launch == launch else None
 

@@ -27,12 +27,12 @@ def advise_silence(config: ServiceConfig) -> str:
 class Journal:
     def __init__(self) -> None:
         self.decisions: deque[tuple[float, Action]] = deque(maxlen=MAX_DECISIONS)
-        """Those not yet reported."""
+        """The decisions that have not been reported yet."""
         self.counts: Counter[tuple[Service, str]] = Counter()
         self.failures: dict[Service, tuple[str, float]] = {}
-        """The last of each service's, and when it was."""
+        """Each service's last failure, and when it was."""
         self.down: set[Service] = set()
-        """Those whose last run failed."""
+        """The services whose last run failed."""
         self.notes: dict[Service, str] = {}
         """What a start, a drain of connections or a service behind a drain is waiting for."""
         self.unreported: set[Service] = set()
@@ -60,7 +60,7 @@ class Journal:
             log.log(level, "%s %s%s: %s", verb.value, action.replica.label, where, why, extra=extra)
 
     def note_drain(self, action: Action, config: ServiceConfig) -> None:
-        """Of a service that is used by connection. One psql can make a drain last for minutes."""
+        """Notes what the drain of a TCP service waits for. One psql can make it last minutes."""
         service = action.replica.service
         if action.verb is CLOSE:
             most = f"for up to its drain_timeout ({service.spec.drain_timeout:g} s)"
@@ -97,7 +97,7 @@ class Journal:
         self.unreported.add(service)
 
     def note_failure(self, service: Service, why: str, copy: int = 0) -> None:
-        """Of a request or of the service itself. Readers see it, so it never holds output."""
+        """Records a request's or a service's failure. Readers see `why`, so it holds no output."""
         which = f"copy {copy}: " if copy and len(service.replicas) > 1 else ""
         self.failures[service] = f"{which}{why}"[:_LONGEST_WHY], monotonic()
         self.unreported.add(service)

@@ -17,7 +17,7 @@ _Content = TypeVar("_Content", bound=Content)
 
 
 class KeptFile(Generic[_Content]):
-    """One that cannot be read, such as a later release's, is left as it is."""
+    """A file that cannot be read, such as a later release's, is never written over."""
 
     def __init__(self, kind: str, empty: _Content) -> None:
         self._kind, self._path, self.content = kind, state_path(kind, empty.edge), empty
@@ -29,12 +29,12 @@ class KeptFile(Generic[_Content]):
             log.warning("%s are learned anew, and not kept until this is deleted: %s", kind, error)
 
     def update(self, content: _Content) -> bool:
-        """Whether there is news to `write`."""
+        """Replaces the content, and says whether it needs a `write`."""
         before, self.content = self.content, content
         return self._is_ours and (content != before or self._has_failed)
 
     def write(self) -> None:
-        """It blocks."""
+        """Blocks until the content is on the disk. A failure is logged once."""
         try:
             write_state(self._path, self.content)
         except StateError as error:

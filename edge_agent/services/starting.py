@@ -1,4 +1,4 @@
-"""Tells of a start that takes a while: to the scheduler, the log and `status`."""
+"""Reports on a slow start to the scheduler, the log and `status`."""
 
 import asyncio
 import logging
@@ -20,7 +20,7 @@ _ADVICE = {
 
 
 async def watch_start(driver: Driver, progress: Progress, on_progress: Callable[[], None]) -> None:
-    """Runs until it is cancelled. It calls `on_progress` when the output shows some."""
+    """Watches a start until cancelled, and calls `on_progress` when its output shows some."""
     began, steps, note, logged = monotonic(), 0, "", ""
     try:
         while True:

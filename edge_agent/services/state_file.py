@@ -29,7 +29,7 @@ _Stored = TypeVar("_Stored", bound=Stored)
 
 
 def read_state(path: Path, kind: type[_Stored]) -> _Stored | None:
-    """None if there is no such file. Raises StateError.
+    """Reads a state file, or returns None if there is none. Raises StateError.
 
     A draft counts as none. So does an empty file, which a full disk made in an earlier release.
     """
@@ -48,7 +48,7 @@ def read_state(path: Path, kind: type[_Stored]) -> _Stored | None:
 
 
 def write_state(path: Path, content: Stored) -> None:
-    """Blocks until it is on the disk. Raises StateError."""
+    """Replaces a state file, and blocks until it is on the disk. Raises StateError."""
     draft = Path(f"{path}{_DRAFT}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -64,7 +64,7 @@ def write_state(path: Path, content: Stored) -> None:
 
 
 def delete_state(path: Path) -> None:
-    """Raises StateError if the file is still there."""
+    """Deletes a state file. Raises StateError if the file is still there."""
     try:
         path.unlink()
     except OSError as error:
@@ -78,7 +78,7 @@ def _unwritable(path: Path, error: OSError) -> StateError:
 
 
 def _sync_folder(folder: Path) -> None:
-    """The change has been made by now, so a file system that cannot do this is no failure."""
+    """Syncs a folder if its file system can. The change has been made in any case."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

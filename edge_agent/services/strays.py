@@ -23,7 +23,7 @@ async def watch_strays(
     configs: Mapping[str, ServiceConfig],
     carry_out: Callable[[list[Action]], None],
 ) -> None:
-    """Runs until it is cancelled, or returns at once if no service is of this kind.
+    """Looks for strays until it is cancelled, or returns at once if no service can be one.
 
     Only those on loopback are looked for. One on another machine may be another agent's.
     """
@@ -34,7 +34,7 @@ async def watch_strays(
     ports = {name: at[name].port if name in at else each.port for name, each in configs.items()}
 
     def unexplained() -> dict[str, float]:
-        """The stopped ones whose port no other service has, each with the time that it stopped."""
+        """The stopped services whose port no other has, each with the time that it stopped."""
         taken = {ports.get(s.spec.name) for s in scheduler.replicas if s.phase is not STOPPED}
         return {
             name: scheduler.by_name[name].first.since for name in near if ports[name] not in taken

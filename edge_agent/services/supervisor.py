@@ -63,7 +63,7 @@ class Supervisor:
         self._hooks.append(hook)
 
     def configure(self, configs: Mapping[str, ServiceConfig]) -> list[str]:
-        """Returns the services that must be restarted."""
+        """Takes the services' new keys, and returns the names of those that must restart."""
         old, self._configs = self._configs, configs
         restart = [n for n, s in configs.items() if n in old and old[n].launch() != s.launch()]
         for replica, driver in self.running.items():
@@ -72,7 +72,7 @@ class Supervisor:
         return restart
 
     async def take_over(self, names: Iterable[str]) -> None:
-        """Of these, the outside services that are up already come to count against capacity.
+        """Counts against capacity those of these services that are outside, and up already.
 
         Call it at boot and after each reload. Any that comes up later is then noticed too.
         """

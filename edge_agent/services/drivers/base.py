@@ -50,13 +50,13 @@ class Driver(ABC):
         self.name, self.config, self.devices = context.name, context.config, context.devices
         self.note = context.note
         self.asleep = False
-        """From the beginning of a sleep to the end of the wake."""
+        """True from the beginning of a sleep to the end of the wake."""
         self.last_error = "no probe has been answered"
-        """What keeps it from being ready, or how it failed. Clients are told, so never output."""
+        """Why the service is not ready, or how it failed. Clients see this, so it has no output."""
         self.paused_for, self.paused_at = 0.0, 0.0
         """The length of the pauses that are over, and when the present one began, if any."""
         self.is_saving = False
-        """Its stop has been given more time, because it is still writing."""
+        """Whether the stop has been given more time, because the service is still writing."""
 
     def reconfigure(self, config: ServiceConfig) -> None:
         """Takes the keys of a reload that needs no restart."""
@@ -75,18 +75,18 @@ class Driver(ABC):
         """Returns when nothing of the service is left."""
 
     async def sleep(self) -> None:  # noqa: B027 - an emulated service has nothing to do
-        """Returns when it has given up its capacity."""
+        """Returns when the service has given up its capacity."""
 
     @abstractmethod
     async def wake(self) -> None:
-        """Returns when it is ready again, and no longer `asleep`."""
+        """Returns when the service is ready again, and no longer `asleep`."""
 
     async def why_gone(self, *, broken: bool) -> str | None:
-        """After an answer that broke, or that ended at the close. None if it is still there."""
+        """Why the service is gone, or None. Ask after an answer broke, or ended at the close."""
         return None
 
     def lost_a_worker(self) -> str | None:
-        """After an answer that ended at the close: what shows that it may not be whole."""
+        """How a worker has just died, if one has: an answer that ended then may be cut short."""
         return None
 
     def shows_work(self) -> bool:
@@ -94,7 +94,7 @@ class Driver(ABC):
         return False
 
     def last_words(self) -> str:
-        """What to add to the trouble, for the operator alone."""
+        """The service's last output, to add to `last_error` in the log but not for clients."""
         return ""
 
     async def run_busy_command(self) -> int:
@@ -102,7 +102,7 @@ class Driver(ABC):
         return 1
 
     def processes(self) -> list[int]:
-        """None if they are out of sight. It may be called in any thread."""
+        """The ids of the service's processes, if they are visible. Any thread may call this."""
         return []
 
     def pause(self) -> None:
@@ -120,9 +120,9 @@ class Driver(ABC):
         return bool(self.paused_at)
 
     def clock(self) -> float:
-        """It stands still during a pause."""
+        """The time on a clock that stands still while the service is paused."""
         return (self.paused_at or time.monotonic()) - self.paused_for
 
     def paused_seconds(self, now: float) -> float:
-        """In all, since the start."""
+        """How long the service has been paused in all, since its start."""
         return self.paused_for + (now - self.paused_at if self.paused_at else 0.0)

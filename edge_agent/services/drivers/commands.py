@@ -15,7 +15,7 @@ from slotwise.config.service import ServiceConfig
 
 
 def inherited_environment() -> dict[str, str]:
-    """The agent's own, less its settings, which is where its secrets are."""
+    """The agent's environment without its SLOTWISE_ variables, which may hold secrets."""
     return {key: value for key, value in os.environ.items() if not key.startswith("SLOTWISE_")}
 
 
@@ -28,7 +28,7 @@ async def spawn(
     talks: bool = False,
     keeps: Sequence[int] = (),
 ) -> Process:
-    """Raises OSError. One that `talks` has pipes of its own for its input and its output.
+    """Starts a process, or raises OSError. If it `talks`, its stdin and stdout are pipes.
 
     The descriptors that it `keeps` stay open in it.
     """
@@ -51,7 +51,7 @@ async def spawn(
 
 @dataclass(frozen=True, slots=True)
 class CommandRunner:
-    """Where the commands of one run are run."""
+    """Runs a service's commands in its folder, with its environment and variables."""
 
     config: ServiceConfig
     variables: dict[str, str]
@@ -71,7 +71,7 @@ class CommandRunner:
         on_output: Callable[[bytes], None],
         kept: OutputPipe | None = None,
     ) -> int:
-        """Its exit code. If the wait is cancelled, it is killed. Raises OSError.
+        """Runs a command and returns its exit code. Cancelling kills it. Raises OSError.
 
         Its output goes through a pipe that is closed when it exits, unless one is `kept`.
         """

@@ -41,7 +41,7 @@ class ContainerStop:
         self._writes.output += size
 
     async def run(self, seconds: float, *, is_fixed: bool) -> None:
-        """Returns when it has exited or been killed. Raises the errors of the engine's client."""
+        """Returns when the container has exited or been killed. Raises aiodocker's errors."""
         try:
             if (details := await self._container.show())["State"]["Running"]:
                 await self._tell(details)
@@ -79,7 +79,7 @@ class ContainerStop:
             exit_.cancel()
 
     def _processes(self) -> list[int]:
-        """The init is left out, since it wakes every second whatever the service does."""
+        """The container's processes but its init, which wakes every second in any case."""
         return descendants(self._init) if self._init else []
 
     async def _has_written(self) -> bool:
@@ -95,7 +95,7 @@ class ContainerStop:
 
 
 async def stop_abandoned(container: DockerContainer) -> None:
-    """Stops one that no driver is in charge of, on the terms in its labels."""
+    """Stops a container that no driver is in charge of, with the timeout in its labels."""
     try:
         details = await container.show()
     except DockerError as error:

@@ -41,7 +41,7 @@ class EmulatedDriver(Driver):
         self._set_timer()
 
     async def deliver(self, seconds: float | None) -> float:
-        """Takes this long, or an exponential time, on a clock that stops during a pause."""
+        """Serves a request for this long, or for an exponential time. Pauses do not count."""
         if seconds is None:
             seconds = self._rng.expovariate(1.0) * self._emulate.delivery_time
         if seconds > 0:

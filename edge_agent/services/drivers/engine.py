@@ -43,7 +43,7 @@ def engine_errors(doing: str) -> Iterator[None]:
 
 
 async def remove_labelled(docker: aiodocker.Docker, labels: Sequence[str]) -> int:
-    """Any that still runs is first stopped in good order. Returns how many there were."""
+    """Stops and removes the containers with these labels. Returns how many there were."""
 
     async def clear(container: str) -> None:
         await stop_abandoned(docker.containers.container(container))
@@ -55,7 +55,7 @@ async def remove_labelled(docker: aiodocker.Docker, labels: Sequence[str]) -> in
 
 
 async def insist(docker: aiodocker.Docker, labels: Sequence[str], whose: str) -> None:
-    """As `remove_labelled`, but it outlasts an outage of the engine."""
+    """Tries `remove_labelled` until it succeeds, so as to outlast an outage of the engine."""
     for attempt in count():
         try:
             with engine_errors(f"remove the container of {whose}"):
@@ -111,7 +111,7 @@ class Engine:
         self.in_use.discard(service)
 
     async def check_image(self, image: str) -> dict[str, Any]:
-        """Returns the engine's description of it."""
+        """Returns the engine's description of an image. Raises ServiceError if it has none."""
         with engine_errors(f"find the image {image}"):
             try:
                 return await self.docker.images.inspect(image)

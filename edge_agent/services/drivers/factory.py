@@ -30,7 +30,7 @@ class Drivers:
         self._wardens = Wardens(edge)
 
     async def stop_leftovers(self, config: EdgeConfig) -> None:
-        """The outside services that an earlier agent of this edge started, and did not stop."""
+        """Stops the outside services that an earlier agent of this edge left running."""
         for record in list(self._records.read()):
             await stop_leftover(record, config, self._records)
 

@@ -24,7 +24,7 @@ class Grace:
         self._began = self._looked_at = self.wrote_at = monotonic()
 
     def note(self, *, has_written: bool) -> None:
-        """Takes the news of whether the service has written since the last call."""
+        """Records whether the service has written since the last call."""
         if has_written and not self.is_fixed:
             self.wrote_at = self._looked_at
         self._looked_at = monotonic()
@@ -45,15 +45,15 @@ class Writes:
     """Tells whether a family of processes is writing anything other than its own output."""
 
     def __init__(self, pids: list[int], *, already_told: bool = False) -> None:
-        """Make it before the stop signal is sent, or else say that they were `already_told`."""
+        """Create this before the stop signal is sent, unless the processes were `already_told`."""
         self.output = 0
-        """The bytes of output that have come since. Whoever reads the output adds to it."""
+        """The bytes of output since this was created. Whoever reads the output adds to it."""
         self._old_files = set() if already_told else _open_for_writing(pids)
         self._counters = {pid: _counters(pid) for pid in pids}
         self._written = self._most_unexplained = 0
 
     def look(self, pids: list[int]) -> bool:
-        """Whether they have written since the last look, or are in the middle of doing so."""
+        """Whether the processes have written since the last look, or are writing now."""
         before, self._counters = self._counters, {pid: _counters(pid) for pid in pids}
         has_written = False
         for pid, (written, activity) in self._counters.items():
@@ -72,7 +72,7 @@ class Writes:
 
 
 def _counters(pid: int) -> tuple[int, int]:
-    """The bytes that it has passed to `write`, and a count that rises only if it may be saving.
+    """The bytes that a process has passed to `write`, and a count that rises if it may be saving.
 
     The second is the bytes of files that it has changed, which includes mapped files. Another
     user's process shows neither figure, so there it is how often its threads have run.

@@ -13,7 +13,7 @@ from edge_agent.services.drivers.family import descendants, numbers_in
 
 
 def any_listens(pids: Iterable[int], port: int) -> bool:
-    """Also true if one of them runs as another user, since then there is no telling."""
+    """Whether any of the processes listens on the port, or is another user's and so may."""
     sockets = _listening_sockets(port)
     try:
         return any(_holds(pid, sockets) for pid in pids)
@@ -22,7 +22,7 @@ def any_listens(pids: Iterable[int], port: int) -> bool:
 
 
 def servers_on(port: int) -> list[int]:
-    """Those that can be seen to listen there, with their descendants."""
+    """The processes that can be seen to listen on the port, with their descendants."""
     sockets, found = _listening_sockets(port), set[int]()
     for pid in numbers_in("/proc") if sockets else ():
         with suppress(PermissionError):
@@ -33,7 +33,7 @@ def servers_on(port: int) -> list[int]:
 
 
 def _listening_sockets(port: int) -> set[str]:
-    """As the links in a process's `fd` folder name them."""
+    """The sockets that listen on the port, named as the links in /proc/PID/fd name them."""
     sockets = set()
     for table in ("tcp", "tcp6"):
         with suppress(FileNotFoundError), open(f"/proc/net/{table}") as lines:
@@ -45,7 +45,7 @@ def _listening_sockets(port: int) -> set[str]:
 
 
 def _holds(pid: int, sockets: set[str]) -> bool:
-    """Raises PermissionError for another user's process."""
+    """Whether the process has one of the sockets. Raises PermissionError for another user's."""
     with suppress(FileNotFoundError, ProcessLookupError):
         for descriptor in os.listdir(f"/proc/{pid}/fd"):
             with suppress(FileNotFoundError):

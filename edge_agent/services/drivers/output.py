@@ -24,7 +24,7 @@ _NESTED_BAR = re.compile(rb"\n++\r([^\n\x1b]*+)(?:\x1b\[A)+")  # down, a drawing
 
 
 class Place(NamedTuple):
-    """How far a reader has come."""
+    """How far a reader has come in a `Scrollback`."""
 
     written: int = 0
     unfinished: bytes = b""
@@ -49,7 +49,7 @@ class Scrollback:
             del self._lines[: next_line or excess]
 
     def since(self, place: Place) -> tuple[bytes, Place]:
-        """What is still kept of what has come since. A line that was drawn over begins with CR."""
+        """The output since a place, and the new place. A line that was redrawn begins with CR."""
         skipped = max(len(self._lines) - (self._written - place.written), 0)
         now = Place(self._written, self._unfinished.rstrip(b"\r"))
         text = bytes(self._lines[skipped:]) + now.unfinished
@@ -58,7 +58,7 @@ class Scrollback:
 
 
 class Output:
-    """In the log a flood is counted and dropped, so that it costs neither memory nor much time."""
+    """One run's output. The log drops and counts a flood, to save memory and time."""
 
     def __init__(self, service: str, scrollback: Scrollback) -> None:
         self._service, self.scrollback = service, scrollback
@@ -78,7 +78,7 @@ class Output:
             self._progress = None
 
     def hide(self, queries: Iterable[str]) -> None:
-        """These queries, each with its `?`, are from now on left out wherever they appear."""
+        """Leaves these queries, each with its `?`, out of all later output."""
         self._hidden.update(query.encode() for query in queries)
 
     def _without_queries(self, data: bytes) -> bytes:
@@ -131,7 +131,7 @@ class Output:
 
 
 class OutputPipe:
-    """A real pipe. The loop's own are sockets, which a child cannot open as /dev/stdout."""
+    """A pipe for a child's output. The loop's own are sockets, which /dev/stdout cannot open."""
 
     def __init__(self, on_output: Callable[[bytes], None]) -> None:
         self._on_output = on_output
@@ -140,7 +140,7 @@ class OutputPipe:
 
     @contextmanager
     def lend(self) -> Iterator[int]:
-        """The end to write to, for a child to inherit."""
+        """Yields the pipe's writing end, for a child to inherit."""
         self._release()  # of a child that could not be made
         self._source, sink = os.pipe()
         os.fchmod(sink, 0o622)  # it may open it after dropping its privileges

@@ -63,7 +63,7 @@ class OutsideDriver(ServedDriver):
         await super().wake()
 
     async def stop_once(self) -> str | None:
-        """Why it is not known to be gone, if it is not."""
+        """Runs the stop_command. Returns None once the service is gone, or else the problem."""
         pids = await self._visible_processes()
         writes = Writes(pids)
         if why := await self.run_stop_command():
@@ -88,7 +88,7 @@ class OutsideDriver(ServedDriver):
         return None
 
     async def _visible_processes(self) -> list[int]:
-        """The server's own, if it is on this machine and its writing could earn it more time."""
+        """The server's processes, if they are local and their writing could earn more time."""
         if self.has_fixed_stop_timeout or not self.endpoint.address.is_loopback:
             return []
         return await outlast(partial(asyncio.to_thread, servers_on, self.port))
@@ -110,14 +110,12 @@ class OutsideDriver(ServedDriver):
 
 
 async def stop_leftover(record: StartRecord, config: EdgeConfig, records: StartRecords) -> None:
-    """One that an earlier agent started. It is known by its address, since names change."""
+    """Stops a service that an earlier agent started. Names change, so its address identifies it."""
     stoppable = {n: s for n, s in config.services.items() if s.start_command and s.address}
     names = [name for name, service in stoppable.items() if service.address == record.address]
     service = stoppable[record.service if record.service in names else names[0]] if names else None
-    context = RunContext(
-        record.service, service or ServiceConfig(address=record.address), record.devices
-    )
-    driver = OutsideDriver(context, records)
+    keys = service or ServiceConfig(address=record.address)
+    driver = OutsideDriver(RunContext(record.service, keys, record.devices), records)
     try:
         if service is not None:
             log.warning("stopping %s, which an earlier agent left running", record.service)

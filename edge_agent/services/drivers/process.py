@@ -79,7 +79,7 @@ class ProcessDriver(ServedDriver):
         return f"port {self.port} answers, but not from a process that the command started"
 
     def processes(self) -> list[int]:
-        """Those of a `docker run` or an `ssh` are not the server."""
+        """The command's processes, unless the server is elsewhere, as with `docker run`."""
         warden = self._warden
         return warden.family() if warden and (self._is_here or not self.accepts_early) else []
 

@@ -66,7 +66,7 @@ class ServedDriver(Driver):
     async def terminate(self) -> None: ...
 
     async def stranger(self) -> str | None:
-        """Why whatever answers on the port is not the service, if it is not."""
+        """Why the program that answers on the port is not the service, or None if it is."""
         return None
 
     async def check_sleeper(self) -> None:
@@ -79,7 +79,7 @@ class ServedDriver(Driver):
         return CommandRunner(self.config, variables)
 
     async def run_command(self, key: str, pipe: OutputPipe | None = None) -> None:
-        """The one under this key. Raises ServiceError unless it exits with 0."""
+        """Runs the command under this key. Raises ServiceError unless it exits with 0."""
         if key != "stop_command":  # its waiters may yet be told why it was stopped
             self.last_error = f"its {key} was still running"
         if code := await self._run(key, self.output.feed, pipe):
@@ -101,7 +101,7 @@ class ServedDriver(Driver):
         return await self.runner().run(command, lambda _: None) if command else 1
 
     async def run_stop_command(self) -> str | None:
-        """Why it failed, if it did."""
+        """Runs the stop_command, and returns why it failed, or None."""
         try:
             async with asyncio.timeout(LONGEST_STOP_COMMAND):
                 await self.run_command("stop_command")
@@ -111,7 +111,7 @@ class ServedDriver(Driver):
 
     @property
     def has_fixed_stop_timeout(self) -> bool:
-        """Whether the file gives one, which then binds even a service that is still writing."""
+        """Whether the file gives a stop_timeout, which binds even a service that is writing."""
         return "stop_timeout" in self.config.model_fields_set
 
     def tell_of_saving(self) -> None:
@@ -235,7 +235,7 @@ class ServedDriver(Driver):
             await self.endpoint.close()
 
     async def probe_ready(self, *, fresh: bool) -> str | None:
-        """Why it is not ready, if it is not."""
+        """Why the service is not ready, or None. It is `fresh` if it has just been launched."""
         config = self.config
         if (path := config.ready) is not None:
             if not isinstance(self.last_error, BadStatus):  # that says more
@@ -265,7 +265,7 @@ class ServedDriver(Driver):
         return await self.endpoint.probe_port(silence_is_life=False)
 
     async def _ask_command(self, seconds: float) -> str | None:
-        """Its output would fill the log, so only the end of its last failure's is kept."""
+        """Runs the ready_command. Its output would fill the log, so only a failure's is kept."""
         said = bytearray()
 
         def hear(data: bytes) -> None:
@@ -283,7 +283,7 @@ class ServedDriver(Driver):
 
 
 def _probe_queries(config: ServiceConfig) -> list[str]:
-    """They may hold a token, and many servers log each request's whole path."""
+    """The probes' queries, which may hold a token that a server would write in its log."""
     paths = filter(None, (config.ready, config.health.path if config.health else None))
     queries = [query for path in paths if (query := path.removeprefix(shown(path)))[1:]]
     return [*queries, *(quote(query, "/?&=%:") for query in queries)]

@@ -14,7 +14,7 @@ from slotwise.config.service import ServiceConfig
 async def lasting_binds(
     engine: Engine, service: str, config: ServiceConfig, image: Mapping[str, Any]
 ) -> list[str]:
-    """The mounts of one copy of a service, as Docker takes them. It makes their volumes."""
+    """Creates the volumes of one replica, and returns its mounts as Docker takes them."""
     assert config.container is not None
     declared = (image.get("Config") or {}).get("Volumes") or ()
     unnamed = {_normal(path): "" for path in declared}  # each with its options, such as `:ro`

@@ -100,7 +100,7 @@ def _spawn(command: list[str], folder: str, env: dict[str, str]) -> int:
 
 
 def _signal_all(number: int, *, but_group: int = 0, but_family: int = 0) -> set[int]:
-    """Returns those that it reached."""
+    """Signals the warden's descendants, and returns those that it reached."""
     reached, exempt = set(), [but_family, *descendants(but_family)] if but_family else []
     for pid in descendants(os.getpid()):
         try:
@@ -113,7 +113,7 @@ def _signal_all(number: int, *, but_group: int = 0, but_family: int = 0) -> set[
 
 
 def _freeze(leader: int) -> None:
-    """The agent signals the leader's own group, which is quicker. The rest may fork meanwhile."""
+    """Freezes all but the leader's group, which the agent does. They may fork meanwhile."""
     frozen: set[int] = set()
     while not (reached := _signal_all(signal.SIGSTOP, but_group=leader)) <= frozen:
         frozen |= reached
@@ -173,7 +173,7 @@ class _Stop:
                 self._say_once("slow")
 
     def _send_signal(self) -> None:
-        """It is sent once only, since many servers take a second as a sign not to save."""
+        """Sends the stop signal only once, since many servers quit unsaved at a second."""
         if not self._is_signalled:
             self._is_signalled = True
             _signal_all(self._signal)
@@ -240,7 +240,7 @@ class _Ward:
 
 
 def _open_output() -> list[int]:
-    """Our own reading end of the output's pipe, if it can be had.
+    """The warden's own reading end of the output's pipe, if it can be had.
 
     Without it, a service that logged a line after the agent's death would die of SIGPIPE.
     """

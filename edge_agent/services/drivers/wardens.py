@@ -94,7 +94,7 @@ class Warden:
         self.send(script.THAW)
 
     def dismiss(self) -> None:
-        """It stops the service, if that is still due, and exits."""
+        """Makes the warden exit, after it has stopped any service that it still has."""
         if self._process.stdin is not None:
             self._process.stdin.close()
 
@@ -156,7 +156,7 @@ class Wardens:
         warden.dismiss()
 
     async def close(self) -> None:
-        """One that was not given back still has work to do, and finishes it by itself."""
+        """Dismisses all wardens. One that was not given back finishes its stop by itself."""
         leaving = [warden.following for warden in self._idle]
         for warden in list(self._idle):
             self._retire(warden)
