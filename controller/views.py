@@ -45,7 +45,7 @@ def placement(edge: Edge) -> bytes:
         message.table_version.CopyFrom(edge.applied)
         columns = zip(report.phases, report.queued, report.in_service, strict=True)
         states = dict(zip(report.services, columns, strict=True))
-        homes = dict(zip(report.services, report.homes, strict=False))
+        devices = dict(zip(report.services, report.homes, strict=False))
         message.devices.extend(report.devices)
         message.peers.extend(report.peers)
         message.cordoned = report.cordoned
@@ -63,10 +63,10 @@ def placement(edge: Edge) -> bytes:
                     queued=queued,
                     in_service=in_service,
                     arrivals=arrivals[position],
-                    devices=homes[position].split(",") if homes.get(position) else (),
+                    devices=devices[position].split(",") if devices.get(position) else (),
                     copies=report.copies[position].copies if position in report.copies else (),
                 )
-        asleep = (at for at, copy in _copies(edge) if copy.phase == types_pb2.PHASE_ASLEEP)
+        asleep = (at for at, each in _replicas(edge) if each.phase == types_pb2.PHASE_ASLEEP)
         message.asleep = sum(map(sizes, asleep))
         edge.cached_answer = answer.SerializeToString()
     return edge.cached_answer + pb.GetPlacementResponse(age_seconds=edge.age).SerializeToString()
@@ -74,7 +74,7 @@ def placement(edge: Edge) -> bytes:
 
 def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
     report, services = edge.placement, edge.spec.services
-    placed = (position for position, copy in _copies(edge) if copy.phase not in UNPLACED)
+    placed = (position for position, each in _replicas(edge) if each.phase not in UNPLACED)
     return pb.EdgeSummary(
         name=edge.name,
         connected=edge.connected,
@@ -99,29 +99,27 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
     )
 
 
-def _copies(edge: Edge) -> Iterator[tuple[int, types_pb2.Copy]]:
-    """Each with its service's position."""
+def _replicas(edge: Edge) -> Iterator[tuple[int, types_pb2.Copy]]:
+    """The replicas in the last report, each with its service's position."""
     report = edge.placement
     columns = zip(report.services, report.phases, report.queued, report.in_service, strict=True)
     for position, phase, queued, in_service in columns:
         if position in report.copies:
-            yield from ((position, copy) for copy in report.copies[position].copies)
+            yield from ((position, replica) for replica in report.copies[position].copies)
         else:
-            yield (
-                position,
-                types_pb2.Copy(number=1, phase=phase, queued=queued, in_service=in_service),
-            )
+            only = types_pb2.Copy(number=1, phase=phase, queued=queued, in_service=in_service)
+            yield position, only
 
 
 def _holdings(edge: Edge) -> Iterator[types_pb2.Holding]:
-    for position, copy in _copies(edge):
-        if copy.phase not in UNPLACED or copy.queued or copy.in_service:
+    for position, replica in _replicas(edge):
+        if replica.phase not in UNPLACED or replica.queued or replica.in_service:
             yield types_pb2.Holding(
                 service=edge.spec.services[position].name,
-                copy=copy.number,
-                phase=copy.phase,
-                requests=min(copy.queued + copy.in_service, 2**32 - 1),
-                shunned=copy.shunned,
+                copy=replica.number,
+                phase=replica.phase,
+                requests=min(replica.queued + replica.in_service, 2**32 - 1),
+                shunned=replica.shunned,
             )
 
 
@@ -219,7 +217,7 @@ def _whole(count: float) -> int:
 
 
 def _sizes(edge: Edge) -> Callable[[int], int]:
-    """By position. With a meter they change, and the hello has only the first."""
+    """Gives a service's size by its position. A meter's latest figure overrides the hello's."""
     report, specs = edge.placement, edge.spec.services
     listed = dict(zip(report.services, report.sizes, strict=False))
     learned = {each.name: each.size_bytes // MEGABYTE for each in report.memory.services}

@@ -13,7 +13,7 @@ from aiohttp import web
 
 from edge_agent.admin import guard
 from edge_agent.admin.orders import GroupOrders
-from edge_agent.admin.routes import AdminRoutes
+from edge_agent.admin.routes import AdminRoutes, Reload
 from edge_agent.admission.admission import Admission
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.front import Front
@@ -23,19 +23,18 @@ from edge_agent.http.exchange import Exchange
 from edge_agent.http.server import Server
 from edge_agent.link import Link
 from edge_agent.memory.watch import MemoryWatch
-from edge_agent.metrics import AgentMetrics
+from edge_agent.metrics import scrape
 from edge_agent.models.api import ModelApi
 from edge_agent.models.cards import Cards
 from edge_agent.models.taps import Taps
 from edge_agent.peers.group import Group
-from edge_agent.peers.metrics import peer_metrics
-from edge_agent.peers.report import describe_peers
 from edge_agent.peers.trust import Trust
 from edge_agent.ports import Ports
 from edge_agent.reporter import Reporter
 from edge_agent.runtime.access_log import AccessLog
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.drivers.factory import Drivers
+from edge_agent.status.edge import EdgeStatus
 from edge_agent.tcp.front import TcpFront
 from edge_agent.tcp.wyoming import Wyoming
 from edge_agent.transport.listener import Listener
@@ -102,7 +101,7 @@ class Agent:
     drivers: Drivers
     credentials: Credentials
     group: Group
-    admin_routes: AdminRoutes = field(kw_only=True)
+    status: EdgeStatus = field(kw_only=True)
     admission: Admission = field(kw_only=True)
     cards: Cards = field(kw_only=True)
     ports: Ports = field(kw_only=True)
@@ -182,6 +181,7 @@ async def run_agent(
     controllers: Sequence[Address],
     identity: Identity,
     seed: int | None = None,
+    reload: Reload | None = None,
     timeouts: Timeouts = _TIMEOUTS,
 ) -> AsyncIterator[Agent]:
     """Serves until the block ends. Then it drains, stops the services, and reports."""
@@ -220,7 +220,8 @@ async def run_agent(
         dispatcher = Dispatcher(admission, Taps(runtime.counts, cards).tap_for)
         stack.callback(dispatcher.close)
         front = Front(admission, dispatcher, group.takes_call)
-        models = ModelApi(runtime, admission, front, cards, orders)
+        status = EdgeStatus(runtime)
+        models = ModelApi(runtime, admission, front, cards, orders, status)
         splices: set[Splice] = set()
         grpc, wyoming = GrpcFront(admission), Wyoming(admission, splices)
         gate = Gate(grpc, credentials.grpc_context, config.max_body, splices)
@@ -228,7 +229,7 @@ async def run_agent(
         stack.push_async_callback(wyoming.close)
         scheme = "https" if tls else "http"
         url = config.url or f"{scheme}://{reachable(address)}"
-        reporter = Reporter(runtime, partial(describe_peers, runtime.node))
+        reporter = Reporter(runtime, status)
         link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url, reporter)
 
         def handler(of_port: Callable[[], str]) -> Callable[[Exchange], None]:
@@ -236,14 +237,14 @@ async def run_agent(
 
         server = Server(handler(str), tls)
         admin_routes = AdminRoutes(
-            runtime, admission, orders, scheme, address.port, ports.address_of
+            runtime, status, admission, orders, scheme, address.port, ports.address_of, reload
         )
         parts = (runtime, front, server, link, drivers, credentials, group)
         agent = Agent(
             address,
             admin,
             *parts,
-            admin_routes=admin_routes,
+            status=status,
             admission=admission,
             cards=cards,
             ports=ports,
@@ -253,9 +254,8 @@ async def run_agent(
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
 
-        metrics = AgentMetrics(runtime, link, partial(peer_metrics, runtime.node))
         by_hand = admin_routes.routes(partial(credentials.check_operator, config))
-        app = admin_app(metrics, unready, credentials.may_read, metrics.by_service, by_hand)
+        app = admin_app(None, unready, credentials.may_read, partial(scrape, status, link), by_hand)
         admin_server = running(app, admin_socket, lambda: front.hosts)
         for_admin = partial(serve_http, await stack.enter_async_context(admin_server), tls)
         stack.enter_context(closing(Listener(admin_socket, for_admin)))

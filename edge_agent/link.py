@@ -184,21 +184,24 @@ class Link:
 
     async def _write(self, stream: Stream, hello: agent_pb2.Hello, accepted: asyncio.Event) -> bool:
         """The only writer, since concurrent writes raise. Returns whether it said farewell."""
-        reporter = self._reporter
         # The reader is told the status when a write fails.
         with suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
             await stream.write(agent_pb2.ConnectRequest(hello=hello))
             await accepted.wait()  # a write that met a refusal would hide its reason
-            await stream.write(agent_pb2.ConnectRequest(report=reporter.report(everything=True)))
+            await self._report(stream, everything=True)
             while not self._leaving.is_set():
                 if self._acks:
                     await stream.write(agent_pb2.ConnectRequest(ack=self._acks.pop(0)))
-                elif await reporter.wait():
-                    await stream.write(agent_pb2.ConnectRequest(report=reporter.report()))
-            await stream.write(agent_pb2.ConnectRequest(report=reporter.report(everything=True)))
+                elif await self._reporter.wait():
+                    await self._report(stream)
+            await self._report(stream, everything=True)
             await stream.done_writing()
             return True
         return False
+
+    async def _report(self, stream: Stream, *, everything: bool = False) -> None:
+        report = await self._reporter.report(everything=everything)
+        await stream.write(agent_pb2.ConnectRequest(report=report))
 
     def _encode_terms(self) -> agent_pb2.Hello:
         runtime = self._runtime

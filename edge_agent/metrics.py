@@ -1,210 +1,147 @@
 """The agent's metrics. Labels come from the edge file, never from a request."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from operator import attrgetter
-
-from prometheus_client import Metric
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-from prometheus_client.registry import Collector
+from collections.abc import Iterator
+from itertools import accumulate
 
 from edge_agent.link import Link
-from edge_agent.runtime.copies import is_ejected
-from edge_agent.runtime.counts import BUCKETS, Histogram, Tally
-from edge_agent.runtime.runtime import Runtime
-from slotwise.daemon.exposition import family, label
-from slotwise.refusals import OUTCOMES
+from edge_agent.runtime.counts import BUCKETS, Histogram
+from edge_agent.status.edge import EdgeStatus
+from edge_agent.status.service import ServiceStatus
+from slotwise.daemon.exposition import Readings, Series, families, label, split
 from slotwise.scheduling.phases import ASLEEP
-from slotwise.scheduling.services import Replica, Service
+from slotwise.v1 import types_pb2 as pb
 
-_BOUNDS = [*(str(float(bound)) for bound in BUCKETS), "+Inf"]
-_HISTOGRAM = (
-    "".join(f'NAME_bucket{{{{le="{le}",{{0}}}}}} {{{n}}}.0\n' for n, le in enumerate(_BOUNDS, 2))
-    + f"NAME_count{{{{{{0}}}}}} {{{len(_BOUNDS) + 1}}}.0\n"
-    + "NAME_sum{{{0}}} {1}\n"
-)
-_TOKENS = ("prompt", "completion", "cached")
-_BY_OUTCOME, _BY_KIND = (
-    "".join(f'NAME{{{{{key}="{word}",{{0}}}}}} {{{n}}}.0\n' for n, word in enumerate(words, 1))
-    for key, words in (("outcome", OUTCOMES), ("kind", _TOKENS))
-)
-_Reading = Callable[[Service], Iterable[float]]
-_NOTHING = Tally()
+_BOUNDS = [label("le", bound) for bound in (*(str(float(each)) for each in BUCKETS), "+Inf")]
 
-
-class AgentMetrics(Collector):
-    def __init__(self, runtime: Runtime, link: Link, more: Callable[[], Iterator[Metric]]) -> None:
-        self._runtime, self._link, self._more = runtime, link, more
-
-    def by_service(self) -> Iterator[str]:
-        counts, done = self._runtime.counts, self._runtime.journal.counts
-        services = [
-            service for service in self._runtime.scheduler.services if not service.spec.retired
-        ]
-
-        def each(
-            name: str,
-            kind: str,
-            text: str,
-            lines: str,
-            read: _Reading,
-            whose: list[Service] = services,
-        ) -> Iterator[str]:
-            """In `lines`, NAME is the family, {0} the service's label, and {1} on its readings."""
-            fill = lines.replace("NAME", f"slotwise_{name}").format
-
-            def written(service: Service) -> str:
-                return fill(label("service", service.spec.name), *read(service))
-
-            return family(f"slotwise_{name}", kind, text, whose, written)
-
-        def tally(service: Service) -> Tally:
-            return counts.of.get(service, _NOTHING)
-
-        def histogram(name: str, text: str, of: Callable[[Tally], Histogram]) -> Iterator[str]:
-            return each(name, "histogram", text, _HISTOGRAM, lambda s: of(tally(s)).readings())
-
-        text = "Latency of the requests that were served here."
-        yield from histogram("request_duration_seconds", text, attrgetter("durations"))
-        text = "Time that a request spent queued or paused."
-        yield from histogram("queue_wait_seconds", text, attrgetter("waits"))
-        text = "Requests, by how they ended."
-        yield from each(
-            "requests_total", "counter", text, _BY_OUTCOME, lambda s: tally(s).outcomes.values()
-        )
-        text, tokens = "Tokens, by the answers' own counts.", counts.tokens
-        whose, read = [s for s in services if s in tokens], attrgetter(*_TOKENS)
-        yield from each("tokens_total", "counter", text, _BY_KIND, lambda s: read(tokens[s]), whose)
-        prewarms = self._runtime.scheduler.prewarms
-        readings: dict[str, tuple[str, Callable[[Service], float]]] = {
-            "queue_length": ("Requests queued.", _summed(lambda s: len(s.queue))),
-            "in_service": (
-                "Requests admitted and not yet ended.",
-                _summed(lambda s: len(s.serving)),
-            ),
-            "placed": ("1 if the service takes capacity.", lambda s: s.foremost.placed),
-            "starts_total": ("Starts begun.", lambda s: done[s, "start"]),
-            "start_seconds_total": (
-                "Time taken by successful starts.",
-                _summed(attrgetter("start_seconds")),
-            ),
-            "ahead_used_total": (
-                "Starts and wakes ahead that got a request.",
-                prewarms.used.__getitem__,
-            ),
-            "ahead_wasted_total": (
-                "Those evicted or called off with none.",
-                prewarms.wasted.__getitem__,
-            ),
-            "pauses_total": ("Evictions by pausing.", lambda s: done[s, "pause"]),
-            "failures_total": ("Failed starts and crashes.", lambda s: done[s, "fail"]),
-        }
-        of_sleep: dict[str, tuple[str, Callable[[Service], float]]] = {
-            "asleep": ("1 if the service is asleep.", lambda s: s.foremost.phase is ASLEEP),
-            "sleeps_total": ("Evictions to sleep.", lambda s: done[s, "sleep"]),
-            "wakes_total": ("Wakes begun.", lambda s: done[s, "wake"]),
-            "wake_seconds_total": (
-                "Time taken by successful wakes.",
-                _summed(attrgetter("wake_seconds")),
-            ),
-        }
-        of_copies: dict[str, tuple[str, Callable[[Service], float]]] = {
-            "copies": ("Copies that take capacity here.", _summed(attrgetter("placed"))),
-            "shunned": (
-                "Copies that are passed over.",
-                _summed(partial(is_ejected, self._runtime)),
-            ),
-            "shuns_total": ("Times that one came to be.", lambda s: done[s, "shun"]),
-        }
-        of_stops: dict[str, tuple[str, Callable[[Service], float]]] = {
-            "cold_seconds": (
-                "Further time that a client's next request would take after a stop.",
-                attrgetter("stop_cost.cold"),
-            ),
-            "stop_seconds": ("Time that a stop takes.", attrgetter("stop_cost.stop_time")),
-        }
-        used = [service for service in services if counts.knows(service)]
-        sleepers = [service for service in services if service.spec.sleeps]
-        has_peers = bool(self._runtime.config.peers)
-        copied = [service for service in services if has_peers or service.spec.max_copies]
-        groups = (readings, services), (of_stops, used), (of_sleep, sleepers), (of_copies, copied)
-        for some, whose in groups:
-            for name, (text, one) in some.items():
-                kind = "counter" if name.endswith("_total") else "gauge"
-                yield from each(name, kind, text, "NAME{{{0}}} {1}\n", _alone(one), whose)
-
-        def sent(entry: tuple[tuple[Service, str], int]) -> str:
-            (service, reason), number = entry
-            labels = f"{label('reason', reason)},{label('service', service.spec.name)}"
-            return f"slotwise_origin_requests_total{{{labels}}} {float(number)}\n"
-
-        text, entries = "Requests sent to the origin.", list(counts.to_origin.items())
-        yield from family("slotwise_origin_requests_total", "counter", text, entries, sent)
-
-    def collect(self) -> Iterator[Metric]:
-        link, config = self._link, self._runtime.config
-        for name, text, value in (
-            (
-                "capacity",
-                "The edge's capacity, in units of size.",
-                self._runtime.scheduler.edge.capacity,
-            ),
-            ("controller_connected", "1 while a controller's stream is open.", link.connected),
-            (
-                "cordoned",
-                "1 while the edge is out of its group.",
-                self._runtime.scheduler.overrides.cordoned,
-            ),
-            ("table_epoch", "The epoch of the table held.", link.version[0]),
-            ("table_version", "The sequence number of the table held.", link.version[1]),
-            (
-                "table_stale_seconds",
-                "How long the table may have been outdated.",
-                link.stale_seconds,
-            ),
-            ("tasks", "Tasks in the event loop.", len(asyncio.all_tasks())),
-            ("tables_applied_total", "Tables applied.", link.tables_applied),
-            ("tables_refused_total", "Tables refused.", link.tables_refused),
-        ):
-            yield _kind(name)(f"slotwise_{name}", text, value)
-        yield from self._room()
-        yield from self._runtime.account.metrics()
-        yield from self._more()
-        info = GaugeMetricFamily("slotwise_edge_info", "Names the edge.", labels=["edge"])
-        info.add_metric([config.name], 1)
-        yield info
-
-    def _room(self) -> Iterator[Metric]:
-        scheduler = self._runtime.scheduler
-        ledger = scheduler.ledger
-        yield GaugeMetricFamily(
-            "slotwise_sleep_capacity", "How much may be asleep.", ledger.sleep_capacity
-        )
-        has, used, holds = (
-            GaugeMetricFamily(f"slotwise_device_{name}", text, labels=labels)
-            for name, text, labels in (
-                ("capacity", "A named device's capacity.", ["device"]),
-                ("used", "How much of it the placed services take.", ["device"]),
-                ("taken", "How much of it one placed service takes.", ["device", "service"]),
-            )
-        )
-        for device, capacity in scheduler.edge.devices:
-            has.add_metric([device], capacity)
-            used.add_metric([device], capacity - ledger.free[device])
-        for service, alloc in ledger.placed.items() if scheduler.edge.devices else ():
-            for device, amount in alloc:
-                holds.add_metric([device, service.spec.name], amount)
-        yield from (has, used, holds)
+_HISTOGRAMS: Readings[ServiceStatus] = {
+    "request_duration_seconds": (
+        "Latency of the requests that were served here.",
+        lambda s: _histogram(s.tally.durations),
+    ),
+    "queue_wait_seconds": ("Time spent queued or paused.", lambda s: _histogram(s.tally.waits)),
+}
+_OF_SERVICES: Readings[ServiceStatus] = {
+    "requests_total": ("Requests ended.", lambda s: split(s.tally.outcomes.items(), "outcome")),
+    "tokens_total": (
+        "Tokens, by the answers' own counts.",
+        lambda s: split(s.tokens.items(), "kind"),
+    ),
+    "queue_length": ("Requests queued.", lambda s: s.queued),
+    "in_service": ("Requests admitted and not yet ended.", lambda s: s.in_service),
+    "placed": ("1 if the service takes capacity.", lambda s: s.placed > 0),
+    "starts_total": ("Starts begun.", lambda s: s.count("start")),
+    "start_seconds_total": ("Time taken by successful starts.", lambda s: s.start_seconds),
+    "ahead_used_total": ("Starts and wakes ahead that got a request.", lambda s: s.prewarms_used),
+    "ahead_wasted_total": ("Those evicted or called off with none.", lambda s: s.prewarms_wasted),
+    "pauses_total": ("Evictions by pausing.", lambda s: s.count("pause")),
+    "failures_total": ("Failed starts and crashes.", lambda s: s.count("fail")),
+}
+_OF_STOPS: Readings[ServiceStatus] = {
+    "cold_seconds": ("What a stop adds to a client's next request.", lambda s: s.stop_cost.cold),
+    "stop_seconds": ("Time that a stop takes.", lambda s: s.stop_cost.stop_time),
+}
+_OF_SLEEP: Readings[ServiceStatus] = {
+    "asleep": ("1 if the service is asleep.", lambda s: s.phase is ASLEEP),
+    "sleeps_total": ("Evictions to sleep.", lambda s: s.count("sleep")),
+    "wakes_total": ("Wakes begun.", lambda s: s.count("wake")),
+    "wake_seconds_total": ("Time taken by successful wakes.", lambda s: s.wake_seconds),
+}
+_OF_REPLICAS: Readings[ServiceStatus] = {
+    "copies": ("Copies that take capacity here.", lambda s: s.placed),
+    "shunned": ("Copies that are passed over.", lambda s: sum(c.shunned for c in s.copies())),
+    "shuns_total": ("Times that a copy came to be passed over.", lambda s: s.count("shun")),
+}
+_OF_EDGE: Readings[EdgeStatus] = {
+    "edge_info": ("Names the edge.", lambda e: split([(e.config.name, 1)], "edge")),
+    "capacity": ("The edge's capacity, in units of size.", lambda e: e.spec.capacity),
+    "sleep_capacity": ("How much may be asleep.", lambda e: e.spec.sleep_capacity),
+    "cordoned": ("1 while the edge is out of its group.", lambda e: e.is_cordoned),
+    "tasks": ("Tasks in the event loop.", lambda _: len(asyncio.all_tasks())),
+    "device_taken": (
+        "How much of a named device one placed service takes.",
+        lambda e: split(e.allocations(), "device", "service"),
+    ),
+    "origin_requests_total": (
+        "Requests sent to the origin.",
+        lambda e: split(e.sent_to_origin(), "reason", "service"),
+    ),
+    "referrals_total": ("Requests referred to a better edge.", lambda e: e.cluster.referrals),
+    "no_peer_total": (
+        "Requests that ended while no edge that has their service was within reach.",
+        lambda e: e.cluster.unserved,
+    ),
+    "peer_passed_over_total": (
+        "Requests that sought a turn elsewhere, since the peer refused or was lost.",
+        lambda e: split(e.cluster.passed_over(), "peer"),
+    ),
+}
+_OF_PEERS: Readings[pb.Peer] = {
+    "peer_up": ("1 while the peer's updates arrive.", lambda p: p.connected),
+    "peer_hop_seconds": (
+        "What forwarding to the peer adds to a request.",
+        lambda p: p.hop_seconds if p.connected else [],
+    ),
+    "peer_queue_length": ("Requests that wait for it to come back.", lambda p: p.queued),
+    "peer_forwarded_total": ("Requests sent to the peer.", lambda p: p.forwarded),
+    "peer_failed_total": ("Those whose connection to it then failed.", lambda p: p.failed),
+    "peer_received_total": ("Requests taken from the peer.", lambda p: p.received),
+}
+_OF_LINK: Readings[Link] = {
+    "controller_connected": ("1 while a controller's stream is open.", lambda k: k.connected),
+    "table_epoch": ("The epoch of the table held.", lambda k: k.version[0]),
+    "table_version": ("The sequence number of the table held.", lambda k: k.version[1]),
+    "table_stale_seconds": ("How long the table may have been stale.", lambda k: k.stale_seconds),
+    "tables_applied_total": ("Tables applied.", lambda k: k.tables_applied),
+    "tables_refused_total": ("Tables refused.", lambda k: k.tables_refused),
+}
+_OF_DEVICES: Readings[pb.Device] = {
+    "device_capacity": ("A named device's capacity.", lambda d: d.capacity),
+    "device_used": ("How much of it the placed services take.", lambda d: d.used),
+}
 
 
-def _summed(read: Callable[[Replica], float]) -> Callable[[Service], float]:
-    return lambda service: service.total(read)
+def scrape(status: EdgeStatus, link: Link) -> Iterator[str]:
+    """Prometheus's text format, in small pieces that are read as they are asked for."""
+    has_peers, services = bool(status.config.peers), status.services
+    yield from families(_OF_EDGE, lambda: [status])
+    yield from families(_OF_LINK, lambda: [link])
+    yield from families(_OF_PEERS, status.cluster.peers, peer="url")
+    yield from families(_OF_DEVICES, status.devices, device="name")
+    yield from _of_memory(status.memory())
+    yield from families(_HISTOGRAMS, services, "histogram", service="name")
+    for readings, whose in (
+        (_OF_SERVICES, services),
+        (_OF_STOPS, lambda: (s for s in services() if s.has_outcomes)),
+        (_OF_SLEEP, lambda: (s for s in services() if s.spec.sleeps)),
+        (_OF_REPLICAS, lambda: (s for s in services() if has_peers or s.spec.max_copies)),
+    ):
+        yield from families(readings, whose, service="name")
 
 
-def _alone(read: Callable[[Service], float]) -> _Reading:
-    return lambda service: (float(read(service)),)
+def _of_memory(memory: pb.Memory) -> Iterator[str]:
+    of_services: Readings[pb.ServiceMemory] = {
+        "memory_used_bytes": ("What a service's runs have now.", lambda s: s.used_bytes),
+        "memory_peak_bytes": ("The most that one of its runs has had.", lambda s: s.peak_bytes),
+        "memory_size_bytes": (
+            "The room that a run of a service is given.",
+            lambda s: s.size_bytes if memory.is_metered else [],
+        ),
+    }
+    of_devices: Readings[pb.DeviceMemory] = {
+        "device_memory_used_bytes": ("What all programs use of a device.", lambda d: d.used_bytes),
+        "device_memory_total_bytes": ("What a device has.", lambda d: d.total_bytes),
+        "device_memory_capacity_bytes": (
+            "What the services' sizes may add up to.",
+            lambda d: d.capacity_bytes if memory.is_metered else [],
+        ),
+        "meter_up": ("1 while the meter can be read.", lambda d: not d.trouble),
+    }
+    yield from families(of_services, lambda: memory.services, service="name")
+    yield from families(of_devices, lambda: memory.devices, device="name", meter="meter")
 
 
-def _kind(name: str) -> type[CounterMetricFamily] | type[GaugeMetricFamily]:
-    return CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+def _histogram(histogram: Histogram) -> Series:
+    counts = list(accumulate(histogram.counts))
+    buckets: Series = [("_bucket", le, n) for le, n in zip(_BOUNDS, counts, strict=True)]
+    return [*buckets, ("_count", "", counts[-1]), ("_sum", "", histogram.total)]

@@ -1,17 +1,14 @@
 """When the agent reports, and what it says."""
 
 import asyncio
-from collections.abc import Callable, Iterable
 from time import monotonic, time
 
-from edge_agent.runtime.copies import describe_copies, devices_of
 from edge_agent.runtime.runtime import Runtime
-from edge_agent.services.addresses import is_down
-from slotwise.daemon.tasks import wait_for
-from slotwise.scheduling.phases import STOPPED
+from edge_agent.status.edge import EdgeStatus
+from slotwise.daemon.tasks import paced, wait_for
 from slotwise.scheduling.totals_reader import TotalsReader
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
-from slotwise.v1 import agent_pb2, types_pb2
+from slotwise.v1 import agent_pb2
 from slotwise.wire.agent_state import encode_periods, encode_states
 from slotwise.wire.reports import PHASE_NUMBERS, encode_totals
 
@@ -21,22 +18,13 @@ _QUIET_TOTALS = 60.0  # time with no arrivals is evidence too
 
 
 class Reporter:
-    def __init__(self, runtime: Runtime, peers: Callable[[], Iterable[types_pb2.Peer]]) -> None:
-        self._runtime, self._peers = runtime, peers
+    def __init__(self, runtime: Runtime, status: EdgeStatus) -> None:
+        self._runtime, self._status = runtime, status
         self._reader = TotalsReader(runtime.scheduler)
-        self._woken = asyncio.Event()
         self._reported_at = self._totals_at = monotonic()
-        self._sleeps_until = 0.0
-        runtime.on_news = self._on_news
 
     def wake(self) -> None:
-        self._sleeps_until = 0.0
-        self._woken.set()
-
-    def _on_news(self) -> None:
-        soonest = self._reported_at + _SHORTEST_GAP
-        if self._sleeps_until > soonest and self._due_at() < self._sleeps_until:
-            self.wake()
+        self._runtime.to_report.set()
 
     def _totals_due_at(self) -> float:
         events = self._runtime.events
@@ -53,68 +41,70 @@ class Reporter:
         due_at, now = self._due_at(), monotonic()
         if due_at <= now:
             return True
-        self._woken.clear()
-        self._sleeps_until = due_at
-        await wait_for(self._woken, due_at - now + 0.001)
-        self._sleeps_until = 0.0
+        if due_at <= self._reported_at + _SHORTEST_GAP:  # nothing can make it due sooner
+            await asyncio.sleep(due_at - now + 0.001)
+        else:
+            self._runtime.to_report.clear()
+            await wait_for(self._runtime.to_report, due_at - now + 0.001)
         return False
 
-    def report(self, *, everything: bool = False) -> agent_pb2.Report:
-        runtime, now = self._runtime, monotonic()
-        services = runtime.scheduler.services
+    async def report(self, *, everything: bool = False) -> agent_pb2.Report:
+        """What has changed since the last report. A new stream begins with `everything`."""
+        runtime, journal, now = self._runtime, self._runtime.journal, monotonic()
         report = agent_pb2.Report(uptime_seconds=now - runtime.booted)
-        if everything or runtime.journal.placement_changed or runtime.events:
-            self._add_placement(report.placement, now)
+        has_placement = everything or journal.placement_changed or runtime.events
         if everything or self._totals_due_at() <= now:
-            totals, changed = self._reader.read(now)
-            sent = list(range(len(services))) if everything else changed
-            report.totals.CopyFrom(encode_totals(totals, sent))
-            periods = runtime.scheduler.policy.periods(now, everything=everything)
-            report.rhythms.extend(encode_periods(periods, time() - now))
-            agent_states = runtime.scheduler.policy.agent_states(services[at] for at in sent)
-            report.clients.extend(encode_states(agent_states))
-            self._totals_at, runtime.events = now, 0
-        known = filter(runtime.counts.knows, services)
-        for service in known if everything else runtime.journal.unreported:
-            report.outcomes[service.id].CopyFrom(runtime.counts.describe(service))
-        runtime.journal.unreported.clear()
+            await self._add_totals(report, now, everything=everything)
+        changed, journal.unreported = journal.unreported, set()
+        names = self._status.spec.names if everything else [each.name for each in changed]
+        async for service in paced(map(self._status.service, names)):
+            if service.has_outcomes or not everything:
+                report.outcomes[service.id].CopyFrom(service.outcomes())
+        if has_placement:
+            self._add_placement(report.placement)
         self._reported_at = now
         return report
 
-    def _add_placement(self, placement: agent_pb2.PlacementReport, now: float) -> None:
-        runtime = self._runtime
-        runtime.journal.placement_changed = False
-        placement.SetInParent()
-        placement.peers.extend(self._peers())
-        placement.cordoned = runtime.scheduler.overrides.cordoned
-        for service in runtime.scheduler.services:
-            if (foremost := service.foremost).phase is not STOPPED or foremost.present:
-                placement.services.append(service.id)
-                phase = STOPPED if is_down(service.first) else foremost.phase
-                placement.phases.append(PHASE_NUMBERS[phase])
-                placement.queued.append(service.total(lambda copy: len(copy.queue)))
-                placement.in_service.append(service.total(lambda copy: len(copy.serving)))
-                if copies := describe_copies(runtime, service):
-                    placement.copies[service.id].copies.extend(copies)
-        placement.memory.CopyFrom(runtime.account.describe())
-        if runtime.memory.is_metered:
-            placement.capacity = runtime.scheduler.edge.capacity
-            placement.sizes.extend(
-                runtime.scheduler.services[at].first.size for at in placement.services
-            )
-        if runtime.scheduler.edge.devices:
-            ledger, services = runtime.scheduler.ledger, runtime.scheduler.services
-            placement.homes.extend(devices_of(runtime, services[at]) for at in placement.services)
-            for name, capacity in ledger.capacity.items():
-                placement.devices.add(
-                    name=name, capacity=capacity, used=capacity - ledger.free[name]
-                )
-        for at, action in runtime.journal.decisions:
+    async def _add_totals(self, report: agent_pb2.Report, now: float, *, everything: bool) -> None:
+        """What the controller learns from, and what it keeps for the agent's next run."""
+        services, policy = self._runtime.scheduler.services, self._runtime.scheduler.policy
+        self._totals_at, self._runtime.events = now, 0
+        totals, changed = self._reader.read(now)
+        sent = list(range(len(services))) if everything else changed
+        report.totals.CopyFrom(encode_totals(totals, sent))
+        periods, epoch = policy.periods(now, everything=everything), time() - now
+        async for at in paced(periods):
+            report.rhythms.extend(encode_periods({at: periods[at]}, epoch))
+        async for at in paced(sent):
+            report.clients.extend(encode_states(policy.agent_states([services[at]])))
+
+    def _add_placement(self, placement: agent_pb2.PlacementReport) -> None:
+        """In one step, so that it never shows a swap's two services both placed."""
+        status, journal = self._status, self._runtime.journal
+        journal.placement_changed = False
+        while journal.decisions:
+            at, action = journal.decisions.popleft()
             placement.decisions.add(
-                age_seconds=now - at,
+                age_seconds=monotonic() - at,
                 action=action.verb.value,
                 service=action.replica.spec.name,
                 reason=action.explain(),
                 copy=action.replica.number,
             )
-        runtime.journal.decisions.clear()
+        placement.cordoned = status.is_cordoned
+        placement.peers.extend(status.cluster.peers())
+        placement.devices.extend(status.devices())
+        placement.memory.CopyFrom(status.memory())
+        if is_metered := placement.memory.is_metered:
+            placement.capacity = status.spec.capacity
+        for service in status.active():
+            placement.services.append(service.id)
+            placement.phases.append(PHASE_NUMBERS[service.phase])
+            placement.queued.append(service.queued)
+            placement.in_service.append(service.in_service)
+            if copies := service.copies():
+                placement.copies[service.id].copies.extend(copies)
+            if is_metered:
+                placement.sizes.append(service.size)
+            if status.spec.devices:
+                placement.homes.append(service.devices)

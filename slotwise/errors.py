@@ -1,7 +1,11 @@
 """Errors, split by whose fault they are. Each message is one line that a person can act on."""
 
 import difflib
+import heapq
 from collections.abc import Iterable
+
+_COMPARED = 100  # difflib takes 20 µs or more for each word
+_MOST_PAIRS = 32
 
 
 class SlotwiseError(Exception):
@@ -14,6 +18,10 @@ class InputError(SlotwiseError, ValueError):
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The tail of a message about an unknown word: the nearest known one."""
-    folded = {each.casefold(): each for each in known}
-    nearest = difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0.0)
+    word, folded = word.casefold(), {each.casefold(): each for each in known}
+    pairs = {word[at : at + 2] for at in range(0, len(word), 1 + len(word) // _MOST_PAIRS)}
+    likely = heapq.nlargest(
+        _COMPARED, folded, key=lambda each: (sum(map(each.__contains__, pairs)), -len(each))
+    )
+    nearest = difflib.get_close_matches(word, likely, n=1, cutoff=0.0)
     return f"; did you mean {folded[nearest[0]]!r}?" if nearest else ""

@@ -48,14 +48,15 @@ def on_interrupt(handler: Callable[[], object]) -> None:
 
 
 class Reloader(Generic[_Result]):
-    """One reload at a time, whoever asks for it."""
+    """One reload at a time, whoever asks for it. One asked for during the start waits for it."""
 
     def __init__(self, reload: Callable[[], Awaitable[_Result]]) -> None:
         self._reload, self._turn = reload, asyncio.Lock()
-        self._wanted = asyncio.Event()
+        self._wanted, self._has_started = asyncio.Event(), asyncio.Event()
 
     async def now(self) -> _Result:
         """Raises SlotwiseError, which has been logged."""
+        await self._has_started.wait()
         async with self._turn:
             try:
                 return await self._reload()
@@ -68,6 +69,7 @@ class Reloader(Generic[_Result]):
         self._wanted.set()
 
     async def keep_reloading(self) -> None:
+        self._has_started.set()
         while await self._wanted.wait():
             self._wanted.clear()
             with suppress(SlotwiseError):
@@ -75,11 +77,10 @@ class Reloader(Generic[_Result]):
 
 
 @asynccontextmanager
-async def on_hangup(reload: Callable[[], Awaitable[_Result]]) -> AsyncIterator[Reloader[_Result]]:
-    """Calls `reload` at each SIGHUP, also for one that came while the program was starting."""
-    reloader = Reloader(reload)
+async def on_hangup(reloader: Reloader[Any]) -> AsyncIterator[None]:
+    """Reloads at each SIGHUP, also for one that came while the program was starting."""
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reloader.soon)
     if early_hangups:
         reloader.soon()
     async with background(reloader.keep_reloading()):
-        yield reloader
+        yield

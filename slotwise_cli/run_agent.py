@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack, nullcontext
 from typing import TYPE_CHECKING, Any
 
-from edge_agent.agent import run_agent
+from edge_agent.agent import Agent, run_agent
 from edge_agent.services.locks import lock_name, outwait_wardens
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import Address
@@ -14,7 +14,7 @@ from slotwise.daemon.credentials import read_secret
 from slotwise.daemon.tasks import background
 from slotwise.errors import InputError
 from slotwise.wire.channels import Identity
-from slotwise_cli.lifetime import on_hangup, on_interrupt
+from slotwise_cli.lifetime import Reloader, on_hangup, on_interrupt
 from slotwise_cli.watching import FileWatch
 
 if TYPE_CHECKING:
@@ -42,8 +42,6 @@ async def serve(
         if not controllers:
             address, credentials = await _embed_controller(config, stack)
             controllers = (address,)
-        running = run_agent(config, controllers, credentials(config)[0], seed)
-        agent = await stack.enter_async_context(running)
 
         async def reload() -> list[str]:
             new, warnings = await asyncio.to_thread(read_file)
@@ -52,10 +50,12 @@ async def serve(
             adopt()
             return warnings
 
-        async with on_hangup(reload) as reloader:
-            agent.admin_routes.reload = reloader.now
-            async with background(watch.run(reloader.soon)) if watch else nullcontext():
-                await stopping.wait()
+        reloader = Reloader(reload)
+        running = run_agent(config, controllers, credentials(config)[0], seed, reloader.now)
+        agent: Agent = await stack.enter_async_context(running)
+        watching = background(watch.run(reloader.soon)) if watch else nullcontext()
+        async with on_hangup(reloader), watching:
+            await stopping.wait()
         on_interrupt(agent.hurry.set)
 
 

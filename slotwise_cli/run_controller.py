@@ -13,7 +13,7 @@ from slotwise.daemon.logs import fields
 from slotwise.errors import InputError
 from slotwise.index.whittle import positive
 from slotwise.policies import Truth
-from slotwise_cli.lifetime import on_hangup, on_interrupt
+from slotwise_cli.lifetime import Reloader, on_hangup, on_interrupt
 
 log = logging.getLogger(__name__)
 
@@ -43,5 +43,5 @@ async def serve(read_settings: Callable[[], Settings]) -> None:
             controller.prepare(read_settings())()
             log.info("reloaded the tokens and certificates", extra=fields(event="reloaded"))
 
-        async with on_hangup(reload):
+        async with on_hangup(Reloader(reload)):
             await stopping.wait()

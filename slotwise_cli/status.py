@@ -1,212 +1,134 @@
-"""What a controller or an agent knows, as `status --json` gives it."""
+"""What a controller or an agent knows, as `status --json` gives it.
 
-from collections.abc import Sequence
-from functools import partial
+A message's JSON has the keys of its fields, so one that a proto gains appears here by itself.
+"""
+
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from google.protobuf.json_format import ParseDict
+from google.protobuf.message import Message
 
 from slotwise.client import Client
 from slotwise.v1 import placement_pb2 as pb
 from slotwise.v1 import types_pb2
 
-COUNTS = {
-    "failed": "failed",
-    "rejected": "rejected",
-    "timed_out": "timed out",
-    "server_errors": "5xx",
+Row = dict[str, Any]
+
+_UNPLACED = ("stopped", "paused", "asleep", "down")
+_PHASES = {number: name.removeprefix("PHASE_").lower() for name, number in types_pb2.Phase.items()}
+_NULL_IF_ZERO = {
+    "DeviceMemory": ("total_bytes", "capacity_bytes"),
+    "ServiceMemory": ("used_bytes", "peak_bytes", "size_bytes"),
+    "Outcomes": (
+        "cold_seconds",
+        "stop_seconds",
+        "tokens_per_second",
+        "p50_latency_seconds",
+        "p99_latency_seconds",
+    ),
 }
-MEMORY = {"used_bytes": "uses", "peak_bytes": "peak", "size_bytes": "size"}
-_TOKENS = ("prompt_tokens", "completion_tokens", "cached_tokens")
-UNPLACED = ("stopped", "paused", "asleep")
-_parsed = partial(ParseDict, ignore_unknown_fields=True)
+_NULL_WITHOUT = {
+    "last_failure_age_seconds": "last_failure",
+    "hop_seconds": "connected",
+    "start_seconds": "starts",
+    "wake_seconds": "wakes",
+    "delivery_rate": "deliveries",
+    "mean_latency_seconds": "deliveries",
+}
+"""Each of these fields means nothing while the other is empty."""
 
 
-def gather(client: Client, names: Sequence[str] | None = None) -> list[dict[str, Any]]:
+def gather(client: Client, names: Sequence[str] | None = None) -> list[Row]:
     if names:
-        return [_edge(client, name) for name in names]
+        return [_ask(client, name) for name in names]
     # An edge has a capacity unless its record cannot be read.
-    return [_edge(client, e.name) if e.capacity else _unreadable(e) for e in client.list_edges()]
+    return [_ask(client, e.name) if e.capacity else _unreadable(e) for e in client.list_edges()]
 
 
-def of_agent(listed: dict[str, Any]) -> dict[str, Any]:
-    """From what its admin port lists, which has no estimates and no decisions."""
+def of_agent(listed: Row) -> Row:
+    """An edge from its admin port's /services, which has no estimates and no decisions."""
 
-    def row(service: dict[str, Any]) -> dict[str, Any]:
-        own = {key: service[key] for key in ("name", "phase", "queued", "in_service")}
-        own["start_seconds"] = service.get("start_seconds")
-        own["devices"] = list(filter(None, service["devices"].split(",")))
-        own["copies"] = [_copy(_parsed(c, types_pb2.Copy())) for c in service["copies"]]
-        told = _parsed(service["outcomes"] or {}, types_pb2.Outcomes())
-        return own | {"placed": own["phase"] not in UNPLACED} | _outcomes(told)
+    def parsed(document: Row, message: Message) -> Row:
+        return _row(ParseDict(document, message, ignore_unknown_fields=True))
 
-    memory = _parsed(listed["memory"], types_pb2.Memory())
-    edge = {"name": listed["edge"]} | {key: listed[key] for key in ("capacity", "used", "count")}
-    return edge | {
-        "cordoned": listed["cordoned"],
-        "in_megabytes": listed["in_megabytes"],
-        "memory": _meters(memory),
-        "services": _with_memory(list(map(row, listed["services"])), memory),
-        "peers": [_peer(_parsed(peer, types_pb2.Peer())) for peer in listed["peers"]],
-    }
-
-
-def _unreadable(edge: pb.EdgeSummary) -> dict[str, Any]:
-    return {
-        "name": edge.name,
-        "connected": False,
-        "cordoned": False,
-        "age_seconds": 0.0,
-        "capacity": 0,
-        "in_megabytes": False,
-        "memory": [],
-        "devices": [],
-        "asleep": 0,
-        "sleep_capacity": None,
-        "conflict": None,
-        "trouble": edge.trouble,
-        "table_version": {"epoch": 0, "sequence": 0},
-        "episodes": 0,
-        "services": [],
-        "peers": [],
-        "decisions": [],
-    }
+    services = [
+        {key: each.get(key) for key in ("name", "phase", "queued", "in_service", "start_seconds")}
+        | {
+            "placed": each["phase"] not in _UNPLACED,
+            "devices": list(filter(None, each["devices"].split(","))),
+            "copies": [parsed(replica, types_pb2.Copy()) for replica in each["copies"]],
+        }
+        | parsed(each["outcomes"] or {}, types_pb2.Outcomes())
+        for each in listed["services"]
+    ]
+    edge = {key: listed[key] for key in ("capacity", "used", "count", "cordoned", "in_megabytes")}
+    peers = [parsed(peer, types_pb2.Peer()) for peer in listed["peers"]]
+    edge = {"name": listed["edge"], **edge, "services": services, "peers": peers}
+    return _with_memory(edge, parsed(listed["memory"], types_pb2.Memory()))
 
 
-def _edge(client: Client, name: str) -> dict[str, Any]:
+def _ask(client: Client, name: str) -> Row:
     # In this order, a report that comes between them cannot show more deliveries than arrivals.
     estimates, answer = client.get_estimates(name), client.get_placement(name)
-    placement, learned = answer.placement, {service.name: service for service in estimates.services}
-    services = []
-    for service in placement.services:
-        row: dict[str, Any] = {
-            "name": service.name,
-            "placed": service.placed,
-            "phase": _phase(service.phase),
-            "queued": service.queued,
-            "in_service": service.in_service,
-            "arrivals": service.arrivals,
-            "devices": list(service.devices),
-            "copies": list(map(_copy, service.copies)),
-        }
-        if known := learned.get(service.name):
-            row |= {
-                "deliveries": known.deliveries,
-                "starts": known.starts,
-                "arrival_rate": known.arrival_rate.value,
-                "delivery_rate": known.delivery_rate.value if known.deliveries else None,
-                "start_seconds": known.start_seconds if known.starts else None,
-                "wakes": known.wakes,
-                "wake_seconds": known.wake_seconds if known.wakes else None,
-                "mean_latency_seconds": known.mean_latency_seconds if known.deliveries else None,
-            } | _outcomes(known.outcomes)
-        services.append(row)
-    version = placement.table_version
-    return {
-        "name": name,
-        "connected": placement.connected,
-        "cordoned": placement.cordoned,
-        "age_seconds": answer.age_seconds,
-        "capacity": placement.capacity,
-        "in_megabytes": placement.in_megabytes,
-        "memory": _meters(placement.memory),
-        "devices": [
-            {"name": d.name, "capacity": d.capacity, "used": d.used} for d in placement.devices
-        ],
-        "asleep": placement.asleep,
-        "sleep_capacity": placement.sleep_capacity
-        if placement.HasField("sleep_capacity")
-        else None,
-        "conflict": placement.conflict or None,
-        "trouble": placement.trouble or None,
-        "table_version": {"epoch": version.epoch, "sequence": version.sequence},
-        "episodes": estimates.episodes,
-        "services": _with_memory(services, placement.memory),
-        "peers": list(map(_peer, placement.peers)),
-        "decisions": [
-            {
-                "age_seconds": d.age_seconds,
-                "action": d.action,
-                "service": d.service,
-                "copy": d.copy or 1,
-                "reason": d.reason,
-                "superseded": d.superseded,
-            }
-            for d in client.get_history(name, decisions_only=True).decisions
-        ],
+    return _edge(answer, estimates, client.get_history(name, decisions_only=True).decisions)
+
+
+def _unreadable(edge: pb.EdgeSummary) -> Row:
+    placement = pb.Placement(edge=edge.name, trouble=edge.trouble)
+    return _edge(pb.GetPlacementResponse(placement=placement), pb.GetEstimatesResponse(), ())
+
+
+def _edge(
+    answer: pb.GetPlacementResponse,
+    estimates: pb.GetEstimatesResponse,
+    decisions: Iterable[types_pb2.Decision],
+) -> Row:
+    edge = _row(answer.placement, without=("edge", "url", "services"))
+    learned = {
+        each.name: _row(each, without=("arrivals", "outcomes")) | _row(each.outcomes)
+        for each in estimates.services
     }
-
-
-def _meters(memory: types_pb2.Memory) -> list[dict[str, Any]]:
-    return [
-        {
-            "device": each.name,
-            "meter": each.meter,
-            "used_bytes": each.used_bytes,
-            "total_bytes": each.total_bytes or None,
-            "capacity_bytes": each.capacity_bytes or None,
-            "trouble": each.trouble or None,
-        }
-        for each in memory.devices
+    services = [
+        _row(s, without=("size",)) | learned.get(s.name, {}) for s in answer.placement.services
     ]
+    edge = {"name": answer.placement.edge, "age_seconds": answer.age_seconds, **edge}
+    edge |= {"episodes": estimates.episodes, "services": services}
+    return _with_memory(edge | {"decisions": list(map(_row, decisions))}, edge["memory"])
 
 
-def _with_memory(rows: list[dict[str, Any]], memory: types_pb2.Memory) -> list[dict[str, Any]]:
-    known, nothing = {each.name: each for each in memory.services}, types_pb2.ServiceMemory()
-    for row in rows:
-        own = known.get(row["name"], nothing)
-        row |= {key: getattr(own, key) or None for key in (*MEMORY, "shortage")}
-        row["is_unmeasured"] = own.is_unmeasured
-    return rows
+def _with_memory(edge: Row, memory: Row) -> Row:
+    """Gives the edge its meters, and each of its services what it uses."""
+    known = {row["name"]: row for row in memory["services"]}
+    nothing = _row(types_pb2.ServiceMemory(), without=("name",))
+    for service in edge["services"]:
+        service |= known.get(service["name"], nothing)
+    meters = [{"device": row.pop("name") or "", **row} for row in memory["devices"]]
+    return edge | {"memory": meters}
 
 
-def _phase(number: types_pb2.Phase.ValueType) -> str:
-    known = number in types_pb2.Phase.values()
-    return types_pb2.Phase.Name(number).removeprefix("PHASE_").lower() if known else "unknown"
+def _row(message: Message, without: Sequence[str] = ()) -> Row:
+    """Unlike in protobuf's own JSON, counts are numbers, phases are words and blanks are null."""
+    row: Row = {}
+    nullable = _NULL_IF_ZERO.get(message.DESCRIPTOR.name, ())
+    for field in message.DESCRIPTOR.fields:
+        if (name := field.name) in without:
+            continue
+        value = getattr(message, name)
+        is_blank = value == "" or (name in nullable and not value)
+        is_unset = field.containing_oneof is not None and not message.HasField(name)
+        if is_blank or is_unset or not getattr(message, _NULL_WITHOUT.get(name, ""), True):
+            row[name] = None
+        elif field.is_repeated:
+            row[name] = [_value(name, each) for each in value]
+        else:
+            row[name] = _value(name, value)
+    return row
 
 
-def _outcomes(told: types_pb2.Outcomes) -> dict[str, Any]:
-    counts = {key: getattr(told, key) for key in (*COUNTS, *_TOKENS)}
-    return counts | {
-        "cold_seconds": told.cold_seconds or None,
-        "stop_seconds": told.stop_seconds or None,
-        "tokens_per_second": told.tokens_per_second or None,
-        "last_failure": told.last_failure or None,
-        "last_failure_age_seconds": told.last_failure_age_seconds if told.last_failure else None,
-        "p50_latency_seconds": told.p50_latency_seconds or None,
-        "p99_latency_seconds": told.p99_latency_seconds or None,
-        "note": told.note or None,
-        "unloaded_for_seconds": told.unloaded_for_seconds,
-    }
-
-
-def _copy(copy: types_pb2.Copy) -> dict[str, Any]:
-    counts = {key: getattr(copy, key) for key in ("number", "queued", "in_service", "shunned")}
-    return counts | {"phase": _phase(copy.phase), "devices": list(copy.devices)}
-
-
-def _peer(peer: types_pb2.Peer) -> dict[str, Any]:
-    return {
-        "url": peer.url,
-        "edge": peer.edge or None,
-        "connected": peer.connected,
-        "trouble": peer.trouble or None,
-        "warning": peer.warning or None,
-        "hop_seconds": peer.hop_seconds if peer.connected else None,
-        "forwarded": peer.forwarded,
-        "received": peer.received,
-        "failed": peer.failed,
-        "last_failure": peer.last_failure or None,
-        "closed": peer.closed,
-        "queued": peer.queued,
-        "holdings": [
-            {
-                "service": each.service,
-                "phase": _phase(each.phase),
-                "requests": each.requests,
-                "copy": each.copy or 1,
-                "shunned": each.shunned,
-            }
-            for each in peer.holdings
-        ],
-    }
+def _value(name: str, value: Any) -> Any:
+    if isinstance(value, Message):
+        return value.value if isinstance(value, pb.Rate) else _row(value)
+    if name == "phase":
+        return _PHASES.get(value, "unknown")
+    return value or 1 if name == "copy" else value

@@ -1,24 +1,29 @@
-"""`status`, for people."""
+"""The tables that `status` prints, from a controller's edges or from an agent's own."""
 
 from collections.abc import Iterator
 from itertools import chain
 from operator import itemgetter
-from typing import Any, NamedTuple
 
 from slotwise.config.values import MEGABYTE, in_units
 from slotwise.scheduling.actions import in_words
 from slotwise.scheduling.services import replica_label
 from slotwise_cli.output import print_table
-from slotwise_cli.status import COUNTS, MEMORY
+from slotwise_cli.status import Row
 
 _DECISIONS_SHOWN = 8
-_CORDONED = ", CORDONED"
+_COUNTS = {
+    "failed": "failed",
+    "rejected": "rejected",
+    "timed_out": "timed out",
+    "server_errors": "5xx",
+}
+_MEMORY = {"used_bytes": "uses", "peak_bytes": "peak", "size_bytes": "size"}
 _SWAP = {"cold_seconds": "cold, s", "stop_seconds": "stop, s", "wake_seconds": "wake, s"}
-_OPTIONAL = ("devices", "tokens_per_second", *_SWAP, *MEMORY, *COUNTS)
+_OPTIONAL = ("devices", "tokens_per_second", *_SWAP, *_MEMORY, *_COUNTS)
 
 
-def _show_peers(peers: list[dict[str, Any]]) -> None:
-    def row(peer: dict[str, Any]) -> list[object]:
+def _show_peers(peers: list[Row]) -> None:
+    def row(peer: Row) -> list[object]:
         state = "cordoned or leaving" if peer["closed"] else "connected"
         hop = peer["hop_seconds"] and 1000 * peer["hop_seconds"]
         counts = [peer[key] for key in ("forwarded", "received", "failed")]
@@ -47,11 +52,11 @@ def _bytes(amount: int) -> str:
     return in_units(amount / MEGABYTE)
 
 
-def _amount(edge: dict[str, Any], amount: int) -> str:
+def _amount(edge: Row, amount: int) -> str:
     return in_units(amount) if edge["in_megabytes"] else str(amount)
 
 
-def _show_meters(edge: dict[str, Any]) -> None:
+def _show_meters(edge: Row) -> None:
     for each in edge["memory"]:
         name = f"{each['device']} ({each['meter']})" if each["device"] else each["meter"]
         if each["total_bytes"]:
@@ -61,61 +66,47 @@ def _show_meters(edge: dict[str, Any]) -> None:
             print(f"warning: the meter {name} cannot be read: {each['trouble']}")
 
 
-def _copies_of(service: dict[str, Any]) -> list[dict[str, Any]]:
-    return service["copies"] or [service | {"number": 1, "shunned": False}]
-
-
-class _Held(NamedTuple):
-    service: str
-    edge: str
-    copy: int
-    devices: str
-    phase: str
-    requests: int
-    shunned: bool
-    is_away: bool = False
-
-
-def _held_by(edge: dict[str, Any]) -> Iterator[_Held]:
+def _holdings(edge: Row) -> Iterator[Row]:
+    """The edge's own replicas, in the form in which its peers report them."""
     for service in edge["services"]:
-        for copy in _copies_of(service):
-            where = service["name"], edge["name"], copy["number"], ",".join(copy["devices"])
-            yield _Held(*where, copy["phase"], copy["queued"] + copy["in_service"], copy["shunned"])
+        for each in service["copies"] or [service | {"number": 1, "shunned": False}]:
+            requests = each["queued"] + each["in_service"]
+            yield each | {"service": service["name"], "copy": each["number"], "requests": requests}
 
 
-def _show_whereabouts(edges: list[dict[str, Any]]) -> None:
-    """One table for all that share. An edge's own word goes before what its peers have heard."""
-    sharing, held = [e for e in edges if e["peers"] and e.get("connected", True)], {}
-    for peer in sorted(chain(*(edge["peers"] for edge in sharing)), key=itemgetter("connected")):
-        where = {"edge": peer["edge"], "devices": "", "is_away": not peer["connected"]}
-        held[peer["edge"]] = [_Held(**where, **holding) for holding in peer["holdings"]]
-    held |= {edge["name"]: list(_held_by(edge)) for edge in sharing}
+def _show_whereabouts(edges: list[Row]) -> None:
+    """One table for all the edges that share. An edge's own report overrides its peers'."""
+    sharing = [edge for edge in edges if edge["peers"] and edge.get("connected", True)]
+    peers = sorted(chain(*(edge["peers"] for edge in sharing)), key=itemgetter("connected"))
+    held = {peer["edge"]: (peer["holdings"], peer["connected"]) for peer in peers}
+    held |= {edge["name"]: (_holdings(edge), True) for edge in sharing}
     rows = [
         (
-            *each[:4],
-            "waiting" if each.phase == "stopped" else each.phase,
-            each.requests,
-            "AWAY" if each.is_away else "SHUNNED" * each.shunned,
+            *(each["service"], edge, each["copy"], ",".join(each.get("devices", ()))),
+            "waiting" if each["phase"] == "stopped" else each["phase"],
+            each["requests"],
+            "SHUNNED" * each["shunned"] if is_connected else "AWAY",
         )
-        for each in sorted(chain(*held.values()))
-        if each.phase != "stopped" or each.requests
+        for edge, (holdings, is_connected) in held.items()
+        for each in holdings
+        if each["phase"] != "stopped" or each["requests"]
     ]
     if rows:
         print("Where each service is:")
-        print_table(("service", "edge", "copy", "devices", "phase", "requests", ""), rows)
+        print_table(("service", "edge", "copy", "devices", "phase", "requests", ""), sorted(rows))
         print(flush=True)
 
 
-def _rows(service: dict[str, Any]) -> list[dict[str, Any]]:
-    """Its own, and under that one for each copy, if there are several."""
-    copies = service["copies"] if len(service["copies"]) > 1 else []
-    memory = {key: _bytes(service[key]) for key in MEMORY if service[key]}
+def _rows(service: Row) -> list[Row]:
+    """The service's row, and then one for each replica, if it has several."""
+    replicas = service["copies"] if len(service["copies"]) > 1 else []
+    memory = {key: _bytes(service[key]) for key in _MEMORY if service[key]}
     if service["is_unmeasured"]:
         memory["size_bytes"] += "?"
-    return [service | memory, *(copy | {"name": f"  copy {copy['number']}"} for copy in copies)]
+    return [service | memory, *(r | {"name": f"  copy {r['number']}"} for r in replicas)]
 
 
-def _show_services(services: list[dict[str, Any]]) -> None:
+def _show_services(services: list[Row]) -> None:
     if not services:
         print("It has no services of its own.")
         return
@@ -123,7 +114,7 @@ def _show_services(services: list[dict[str, Any]]) -> None:
         "name": "service",
         "phase": "phase",
         "devices": "devices",
-        **MEMORY,
+        **_MEMORY,
         "queued": "queued",
         "in_service": "in service",
         "arrivals": "arrivals",
@@ -134,7 +125,7 @@ def _show_services(services: list[dict[str, Any]]) -> None:
         "p50_latency_seconds": "p50, s",
         "p99_latency_seconds": "p99, s",
         "tokens_per_second": "tokens/s",
-        **COUNTS,
+        **_COUNTS,
     }
     rows = [row | {"devices": ",".join(row["devices"])} for each in services for row in _rows(each)]
     shown = {
@@ -147,10 +138,10 @@ def _show_services(services: list[dict[str, Any]]) -> None:
         ([each.get(key, "" if "number" in each else None) for key in shown] for each in rows),
     )
     for each in services:
-        for copy in each["copies"]:
-            if copy["shunned"]:
-                label = replica_label(each["name"], copy["number"])
-                label += " (copy 1)" * (copy["number"] == 1 and len(each["copies"]) > 1)
+        for replica in each["copies"]:
+            if replica["shunned"]:
+                label = replica_label(each["name"], replica["number"])
+                label += " (copy 1)" * (replica["number"] == 1 and len(each["copies"]) > 1)
                 print(f"SHUNNED: {label} fails or hangs, so it is passed over")
         if each["shortage"]:
             print("SHORT OF MEMORY: {name}: {shortage}".format(**each))
@@ -164,56 +155,49 @@ def _show_services(services: list[dict[str, Any]]) -> None:
             )
 
 
-def show(edges: list[dict[str, Any]]) -> None:
+def _heading(edge: Row) -> str:
+    capacity, cordoned = _amount(edge, edge["capacity"]), ", CORDONED" * edge["cordoned"]
+    if "connected" not in edge:  # the agent itself was asked
+        use = f"{_amount(edge, edge['used'])} of capacity {capacity} in use"
+        return f"{use if edge['count'] else 'a front door'}{cordoned}"
+    link = "connected" if edge["connected"] else "NOT CONNECTED"
+    size = f"capacity {capacity}" if edge["services"] else "a front door"
+    table = "{epoch}.{sequence}".format(**edge["table_version"])
+    return f"{link}{cordoned}, heard {edge['age_seconds']:.1f} s ago, {size}, table {table}"
+
+
+def _show_devices(edge: Row) -> None:
+    uses = [(each["name"], each["used"], each["capacity"]) for each in edge.get("devices", ())]
+    if edge.get("asleep") or edge.get("sleep_capacity"):
+        uses.append(("asleep", edge["asleep"], edge["sleep_capacity"]))
+    parts = (
+        f"{name}: {_amount(edge, used)}" + ("" if limit is None else f" of {_amount(edge, limit)}")
+        for name, used, limit in uses
+    )
+    if uses:
+        print(", ".join(parts))
+
+
+def show(edges: list[Row]) -> None:
     if not edges:
         print("No agent has connected yet.")
     for edge in edges:
         if not edge["capacity"]:
             print(f"{edge['name']}: UNREADABLE: {edge['trouble']}\n", flush=True)
             continue
-        link = ("connected" if edge["connected"] else "NOT CONNECTED") + _CORDONED * edge[
-            "cordoned"
-        ]
-        table = "{epoch}.{sequence}".format(**edge["table_version"])
-        size = f"capacity {_amount(edge, edge['capacity'])}" if edge["services"] else "a front door"
-        heard = f"heard {edge['age_seconds']:.1f} s ago"
-        print(f"{edge['name']}: {link}, {heard}, {size}, table {table}")
-        for warning in filter(None, (edge["conflict"], edge["trouble"])):
+        print(f"{edge['name']}: {_heading(edge)}")
+        for warning in filter(None, (edge.get("conflict"), edge.get("trouble"))):
             print(f"warning: {warning}")
-        uses = [
-            f"{d['name']}: {_amount(edge, d['used'])} of {_amount(edge, d['capacity'])}"
-            for d in edge["devices"]
-        ]
-        if edge["asleep"] or edge["sleep_capacity"]:
-            limit = (
-                ""
-                if edge["sleep_capacity"] is None
-                else f" of {_amount(edge, edge['sleep_capacity'])}"
-            )
-            uses.append(f"asleep: {_amount(edge, edge['asleep'])}{limit}")
-        if uses:
-            print(", ".join(uses))
+        _show_devices(edge)
         _show_meters(edge)
         _show_services(edge["services"])
-        if edge["peers"]:
-            _show_peers(edge["peers"])
-        for decision in [d for d in edge["decisions"] if not d["superseded"]][-_DECISIONS_SHOWN:]:
-            label = replica_label(decision["service"], decision["copy"])
-            print("{age_seconds:7.1f} s ago  {action} {0}: {reason}".format(label, **decision))
-        print(flush=True)
-    _show_whereabouts(edges)
-
-
-def show_agents(edges: list[dict[str, Any]]) -> None:
-    for edge in edges:
-        used, capacity = _amount(edge, edge["used"]), _amount(edge, edge["capacity"])
-        use = f"{used} of capacity {capacity} in use" if edge["count"] else "a front door"
-        print(f"{edge['name']}: {use}" + _CORDONED * edge["cordoned"])
-        _show_meters(edge)
-        _show_services(edge["services"])
-        if more := edge["count"] - len(edge["services"]):
+        if (more := edge.get("count", 0) - len(edge["services"])) > 0:
             print(f"{more:,} more services are not shown")
         if edge["peers"]:
             _show_peers(edge["peers"])
+        decisions = [each for each in edge.get("decisions", ()) if not each["superseded"]]
+        for decision in decisions[-_DECISIONS_SHOWN:]:
+            label = replica_label(decision["service"], decision["copy"])
+            print("{age_seconds:7.1f} s ago  {action} {0}: {reason}".format(label, **decision))
         print(flush=True)
     _show_whereabouts(edges)

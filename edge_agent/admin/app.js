@@ -20,7 +20,7 @@ async function ask(path, options) {
   return response;
 }
 
-function serviceCard(service) {
+function serviceSection(service) {
   const { name, phase, devices, outcomes } = service;
   const button = (verb, text, disabled) =>
     html("button", { "data-verb": verb, "data-name": name, disabled: disabled || underWay.has(pathOf(verb, name)) }, text);
@@ -82,7 +82,7 @@ function draw() {
   const heard = `${data.peers.filter(({ connected }) => connected).length} of ${data.peers.length}`;
   const peers = data.peers.length ? [["peers connected", heard], ["waiting for a peer", count(queuedForPeers(data))]] : [];
   const summary = figures([...own, ...peers, ...group, ...alarm]);
-  patch(main, html("main", { class: Boolean(lost) && "stale" }, summary, data.services.map(serviceCard), more && html("section", {}, more)));
+  patch(main, html("main", { class: Boolean(lost) && "stale" }, summary, data.services.map(serviceSection), more && html("section", {}, more)));
   for (const pre of main.querySelectorAll("pre")) if (!reading.includes(pre)) pre.scrollTop = pre.scrollHeight;
 }
 

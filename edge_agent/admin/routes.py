@@ -18,17 +18,19 @@ from edge_agent.admin.tail import Tail
 from edge_agent.admission.admission import Admission
 from edge_agent.front.pages import link_to
 from edge_agent.http.replies import HttpError, status_of
-from edge_agent.peers.report import describe_peers
-from edge_agent.runtime.copies import describe_copies, devices_of
 from edge_agent.runtime.runtime import Runtime
-from edge_agent.services.addresses import is_down
+from edge_agent.status.edge import EdgeStatus
+from edge_agent.status.service import ServiceStatus
 from slotwise.config.values import Address, parse_duration
 from slotwise.daemon.pages import HEADERS, page_routes
+from slotwise.daemon.tasks import paced
 from slotwise.errors import InputError, SlotwiseError, suggestion
 from slotwise.refusals import Refusal
 from slotwise.scheduling.phases import RUNNING
-from slotwise.scheduling.services import Service
 from slotwise.v1.peer_pb2 import PeerOrderResult
+
+Reload = Callable[[], Awaitable[list[str]]]
+"""Rereads the edge file and returns its warnings, or raises SlotwiseError."""
 
 _SHOWN = 200
 _ASKS = {"WWW-Authenticate": 'Basic realm="Slotwise"'}
@@ -42,19 +44,19 @@ class AdminRoutes:
     def __init__(
         self,
         runtime: Runtime,
+        status: EdgeStatus,
         admission: Admission,
         orders: GroupOrders,
         scheme: str,
         port: int,
         own_address: Callable[[str], Address | None],
+        reload: Reload | None,
     ) -> None:
         """The scheme and the port are those for requests. A service may have its `own_address`."""
-        self._own_address = own_address
+        self._status, self._own_address, self._reread = status, own_address, reload
         self._runtime, self._admission, self._orders = runtime, admission, orders
         self._scheme, self._port, self._cordon = scheme, port, Cordon(runtime)
         bars.restore(runtime)
-        self.reload: Callable[[], Awaitable[list[str]]] | None = None
-        """Rereads the edge file and returns its warnings, or raises SlotwiseError."""
 
     def routes(self, guard: Callable[[web.Request], None]) -> list[web.RouteDef]:
         def guarded(handler: Handler) -> Handler:
@@ -100,7 +102,7 @@ class AdminRoutes:
         raise HttpError(404, "model_not_found", f"{who} no service called {word[:200]!r}{hint}")
 
     def _url(self, name: str, host: str) -> str:
-        """Where its clients reach it, for one that reaches this edge by that host."""
+        """The service's URL, for a client that knows this edge as `host`."""
         edge, scheme = self._runtime.config, self._scheme
         config = edge.services[name]
         address = self._own_address(name)
@@ -114,50 +116,41 @@ class AdminRoutes:
             return f"{scheme}://{where}/"
         return f"{scheme if config.protocol == 'grpc' else 'tcp'}://{where}"
 
-    def _describe(self, service: Service, host: str) -> dict[str, Any]:
-        runtime, name = self._runtime, service.spec.name
-        config, counts = runtime.config.services[name], runtime.counts
-        barred_until = service.barred_until
-        starts = service.total(lambda copy: copy.starts)
-        start_seconds = service.total(lambda copy: copy.start_seconds)
+    def _describe(self, service: ServiceStatus, host: str) -> dict[str, Any]:
+        config, outcomes = self._status.config.services[service.name], service.outcomes()
         return {
-            "name": name,
+            "name": service.name,
             "description": config.description,
-            "phase": "down" if is_down(service.first) else service.foremost.phase.value,
-            "devices": devices_of(runtime, service),
-            "queued": service.total(lambda copy: len(copy.queue)),
-            "in_service": service.total(lambda copy: len(copy.serving)),
-            "copies": list(map(_as_json, describe_copies(runtime, service))),
-            "unloaded_for_seconds": max(barred_until - monotonic(), 0.0),
-            "start_seconds": start_seconds / starts if starts else None,
+            "phase": service.phase_in_words,
+            "devices": service.devices,
+            "queued": service.queued,
+            "in_service": service.in_service,
+            "copies": list(map(_as_json, service.copies())),
+            "unloaded_for_seconds": outcomes.unloaded_for_seconds,
+            "start_seconds": service.start_seconds / service.starts if service.starts else None,
             "always_there": config.always_there,
             "protocol": config.protocol,
-            "url": self._url(name, host),
-            "outcomes": _as_json(counts.describe(service)) if counts.knows(service) else None,
+            "url": self._url(service.name, host),
+            "outcomes": _as_json(outcomes) if service.has_outcomes else None,
         }
 
     async def _list(self, request: web.Request) -> web.Response:
-        runtime, word = self._runtime, request.query.get("match", "").lower()
-        services = [
-            runtime.scheduler.by_name[n] for n in runtime.config.services if word in n.lower()
-        ]
-        count, edge, ledger = len(services), runtime.scheduler.edge, runtime.scheduler.ledger
-        if count > _SHOWN:
-            services.sort(
-                key=lambda s: not (s.first.failures or s.foremost.placed or s.foremost.present)
-            )
+        status, word = self._status, request.query.get("match", "").lower()
+        names = [name for name in status.config.services if word in name.lower()]
+        if len(names) > _SHOWN:
+            names.sort(key=status.notable().__contains__, reverse=True)
         host = request.url.host_subcomponent or ""
         report = {
-            "edge": runtime.config.name,
-            "capacity": edge.capacity,
-            "used": edge.capacity - sum(ledger.free.values()),
-            "in_megabytes": edge.in_megabytes,
-            "memory": _as_json(runtime.account.describe()),
-            "count": count,
-            "front_door": not runtime.config.services,
-            "cordoned": runtime.scheduler.overrides.cordoned,
-            "peers": list(map(_as_json, describe_peers(runtime.node))),
-            "services": [self._describe(each, host) for each in services[:_SHOWN]],
+            "edge": status.config.name,
+            "capacity": status.spec.capacity,
+            "used": status.used,
+            "in_megabytes": status.spec.in_megabytes,
+            "memory": _as_json(status.memory()),
+            "count": len(names),
+            "front_door": not status.config.services,
+            "cordoned": status.is_cordoned,
+            "peers": list(map(_as_json, status.cluster.peers())),
+            "services": [self._describe(status.service(name), host) for name in names[:_SHOWN]],
         }
         return web.json_response(report, headers=HEADERS)
 
@@ -167,8 +160,8 @@ class AdminRoutes:
         if in_group:
             edge = await self._orders.warm(name)
         else:
-            await operations.warm(runtime, service := runtime.scheduler.by_name[name])
-            phase = service.foremost.phase
+            await operations.warm(runtime, runtime.scheduler.by_name[name])
+            phase = self._status.service(name).phase
         report = {"service": name, "edge": edge, "phase": phase.value}
         return web.json_response(report | {"seconds": monotonic() - began}, headers=HEADERS)
 
@@ -190,10 +183,10 @@ class AdminRoutes:
         return web.json_response(report | {"for_seconds": seconds}, headers=HEADERS)
 
     async def _reload(self, request: web.Request) -> web.Response:
-        if self.reload is None or self._runtime.scheduler.closing:
-            raise HttpError(503, "not_reloaded", "the agent is starting or stopping")
+        if self._reread is None or self._runtime.scheduler.closing:
+            raise HttpError(503, "not_reloaded", "the agent is stopping, or has no edge file")
         try:
-            warnings = await asyncio.shield(self.reload())
+            warnings = await asyncio.shield(self._reread())
         except SlotwiseError as error:
             message = f"not reloaded, so nothing changes: {error}"
             raise HttpError(400, "not_reloaded", message) from None
@@ -202,18 +195,13 @@ class AdminRoutes:
         return web.json_response(report, headers=HEADERS)
 
     async def _set_cordon(self, request: web.Request) -> web.Response:
-        runtime, cordoned = self._runtime, request.path == "/cordon"
+        status, cordoned = self._status, request.path == "/cordon"
         self._cordon.set(cordoned=cordoned)
-        own = [
-            name
-            for name in runtime.config.services
-            if name in runtime.router.publisher.bound
-            or not runtime.router.is_listed_by_a_peer(name)
-        ]
+        own = [n async for n in paced(status.config.services) if status.cluster.is_only_here(n)]
         report = {
-            "edge": runtime.config.name,
+            "edge": status.config.name,
             "cordoned": cordoned,
-            "in_service": sum(len(copy.serving) for copy in runtime.scheduler.ledger.runs),
+            "in_service": sum(service.in_service for service in status.active()),
             "only_here": own[:_SHOWN],
         }
         return web.json_response(report, headers=HEADERS)
@@ -238,16 +226,16 @@ class AdminRoutes:
         return response
 
     def _tail(self, request: web.Request) -> Tail:
-        """Of a service, or of one copy, as in `chat#2`."""
+        """The output of a service, or of one of its replicas, as in `chat#2`."""
         word, names = request.match_info["name"], self._admission.directory.names
         by_name, scrollbacks = self._runtime.scheduler.by_name, self._runtime.supervisor.scrollbacks
         stem, _, number = word.rpartition("#")
         if word in names or names.get(stem) not in self._runtime.config.services:
             return Tail(by_name[self._name(request)].replicas, scrollbacks)
-        copies = by_name[names[stem]].replicas
-        if chosen := [copy for copy in copies if str(copy.number) == number]:
+        replicas = by_name[names[stem]].replicas
+        if chosen := [each for each in replicas if str(each.number) == number]:
             return Tail(chosen, scrollbacks)
-        why = f"{stem} has no copy {number[:20]!r}; the highest here is {len(copies)}"
+        why = f"{stem} has no copy {number[:20]!r}; the highest here is {len(replicas)}"
         raise HttpError(404, "model_not_found", why)
 
     def _has_ended(self) -> bool:

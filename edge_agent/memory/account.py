@@ -1,11 +1,6 @@
-"""What people are told of memory: in reports, pages, metrics, the log and refusals."""
+"""Memory as people are shown it: in the status, the log and refusals."""
 
 import logging
-from collections.abc import Iterator
-from itertools import islice
-
-from prometheus_client import Metric
-from prometheus_client.core import GaugeMetricFamily
 
 from edge_agent.memory.watch import MemoryWatch
 from slotwise.config.values import MEGABYTE, in_units
@@ -17,7 +12,7 @@ from slotwise.v1 import types_pb2 as pb
 
 log = logging.getLogger(__name__)
 
-_NEWS = 1.05  # a smaller change in a figure waits for the next report
+_NOTABLE = 1.05  # a smaller change in a figure waits for the next report
 
 
 class Account:
@@ -27,7 +22,7 @@ class Account:
         self._short: dict[str, Shortage] = {}
 
     def shortage(self, service: str) -> str:
-        """Why it cannot be placed, if it cannot."""
+        """Why the service lacks the memory to be placed. Empty if it does not."""
         sizer = self._sizer
         keys = [(service, device) for device in ("", *sizer.devices)]
         return next(filter(None, (self._shortage(key) for key in keys if key in sizer.fits)), "")
@@ -46,7 +41,7 @@ class Account:
         return f"it needs at least {in_units(fit.least)}, and {room}"
 
     def tell_shortages(self) -> None:
-        """After new terms."""
+        """Logs each service that has newly run short. Call it after sizes have changed."""
         before = self._short
         self._short = {
             key[0]: fit.shortage for key, fit in self._sizer.fits.items() if fit.shortage
@@ -57,7 +52,7 @@ class Account:
             log.warning("%s %s: %s", name, what, self.shortage(name), extra=extra)
 
     def has_news(self) -> bool:
-        """Since the last call that said so."""
+        """Whether a figure has changed notably since this last returned True."""
         figures: dict[object, int] = {}
         for name, gauge in self._watch.gauges.items():
             figures[name, gauge.last_error] = gauge.device.used * self._watch.is_metered
@@ -65,7 +60,8 @@ class Account:
             figures |= {(tenant,): tenant.footprint.peak for tenant in gauge.device.tenants}
         before = self._figures
         if figures.keys() == before.keys() and all(
-            max(now, before[key]) <= _NEWS * min(now, before[key]) for key, now in figures.items()
+            max(now, before[key]) <= _NOTABLE * min(now, before[key])
+            for key, now in figures.items()
         ):
             return False
         self._figures = figures
@@ -83,51 +79,28 @@ class Account:
                 capacity_bytes=limits.capacity * MEGABYTE if limits and watch.is_metered else 0,
                 trouble=gauge.last_error[:200],
             )
-        memory.services.extend(islice(self._services().values(), MAX_MEMORY_ROWS))
+        memory.services.extend(self._services().values())
         return memory if memory.services or memory.is_metered else pb.Memory()
 
     def _services(self) -> dict[str, pb.ServiceMemory]:
-        """Those that run come first."""
+        """As many as a report may hold. Those that run come first, and then those that have run."""
         sizer, is_metered, rows = self._sizer, self._watch.is_metered, dict[str, pb.ServiceMemory]()
 
-        def row(name: str) -> pb.ServiceMemory:
-            return rows.get(name) or rows.setdefault(name, pb.ServiceMemory(name=name))
+        def row(name: str) -> pb.ServiceMemory | None:
+            if name not in rows and len(rows) < MAX_MEMORY_ROWS:
+                rows[name] = pb.ServiceMemory(name=name)
+            return rows.get(name)
 
         for tenant in (each for device in sizer.devices.values() for each in device.tenants):
-            if is_metered or not tenant.is_estimated:
-                row(tenant.replica.spec.name).used_bytes += tenant.use * MEGABYTE
+            if (is_metered or not tenant.is_estimated) and (own := row(tenant.replica.spec.name)):
+                own.used_bytes += tenant.use * MEGABYTE
         for key, footprint in sizer.footprints.items():
-            if footprint.peak and sizer.lists(key):
-                row(key[0]).peak_bytes += footprint.peak * MEGABYTE
+            if sizer.lists(key) and footprint.peak and (own := row(key[0])):
+                own.peak_bytes += footprint.peak * MEGABYTE
         for key, fit in sizer.fits.items():
-            own, need = row(key[0]), sizer.needs[key]
-            own.size_bytes += (fit.size if sizer.knows_its_room else need.size) * MEGABYTE
-            own.is_unmeasured |= need.is_guess
-            own.shortage = own.shortage or self._shortage(key)
+            if own := row(key[0]):
+                need = sizer.needs[key]
+                own.size_bytes += (fit.size if sizer.knows_its_room else need.size) * MEGABYTE
+                own.is_unmeasured |= need.is_guess
+                own.shortage = own.shortage or self._shortage(key)
         return rows
-
-    def metrics(self) -> Iterator[Metric]:
-        memory = self.describe()
-        for name, text in (
-            ("used", "What a service's runs have now."),
-            ("peak", "The most that one run of a service has had."),
-            ("size", "The room that a run of a service is given."),
-        ):
-            family = GaugeMetricFamily(f"slotwise_memory_{name}_bytes", text, labels=["service"])
-            for service in memory.services if memory.is_metered or name != "size" else ():
-                family.add_metric([service.name], getattr(service, f"{name}_bytes"))
-            yield family
-        labels = ["device", "meter"]
-        for name, text in (
-            ("used", "What all programs use of a device."),
-            ("total", "What a device has."),
-            ("capacity", "What the services' sizes may add up to."),
-        ):
-            family = GaugeMetricFamily(f"slotwise_device_memory_{name}_bytes", text, labels=labels)
-            for device in memory.devices if memory.is_metered or name != "capacity" else ():
-                family.add_metric([device.name, device.meter], getattr(device, f"{name}_bytes"))
-            yield family
-        family = GaugeMetricFamily("slotwise_meter_up", "1 while it can be read.", labels=labels)
-        for device in memory.devices:
-            family.add_metric([device.name, device.meter], not device.trouble)
-        yield family

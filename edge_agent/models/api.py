@@ -26,6 +26,7 @@ from edge_agent.models.names import Model, Names
 from edge_agent.models.routes import LISTS, LOAD, UNLOAD, UNLOAD_ALL, Routes, check_post
 from edge_agent.models.taps import STREAMED
 from edge_agent.runtime.runtime import Runtime
+from edge_agent.status.edge import EdgeStatus
 from slotwise.config.params import Params
 from slotwise.refusals import Refusal
 
@@ -40,11 +41,12 @@ class ModelApi:
         front: Front,
         cards: Cards,
         orders: GroupOrders,
+        status: EdgeStatus,
     ) -> None:
         self._admission, self._front, self._chores = admission, front, Chores()
         self._loading = Loading(runtime, admission, orders, cards)
         self._routes = Routes(
-            runtime, front, Catalogue(runtime, admission, cards), cards, self._loading
+            runtime, front, Catalogue(status, admission, cards), cards, self._loading
         )
         self._known = Names(admission.directory, admission.config.choices)
 

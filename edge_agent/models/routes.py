@@ -1,7 +1,7 @@
 """The agent's own routes on the request port, as llama.cpp's router and llama-swap have them."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any
 from urllib.parse import unquote
 
@@ -53,11 +53,12 @@ class Routes:
         catalogue, (before, mark, word) = self._catalogue, path.partition(b"/models/")
         if path == b"/":  # a monitor may ask for it on a box of web apps, so no service is asked
             head = exchange.head
-            exchange.reply(catalogue.page(head) if opens_a_page(head) else catalogue.models(names))
+            listing = catalogue.page(head) if opens_a_page(head) else catalogue.models(names)
+            self._answer_later(exchange, listing)
         elif path == b"/props":  # clients offer an unloaded model only if it says so
             exchange.reply(json_reply({"role": "router", "models_autoload": True}))
         elif path == b"/running":
-            exchange.reply(catalogue.running())
+            self._answer_later(exchange, catalogue.running())
         elif path.rstrip(b"/") in LISTS:
             self._with_cards(exchange, lambda: catalogue.models(names))
         elif mark and before in (b"", b"/v1"):
@@ -66,15 +67,14 @@ class Routes:
             return False
         return True
 
-    def _with_cards(self, exchange: Exchange, reply: Callable[[], Reply]) -> None:
+    def _with_cards(self, exchange: Exchange, reply: Callable[[], Awaitable[Reply]]) -> None:
         """What is running is asked what it is, if it has yet to be."""
-        if not (asking := set(filter(None, map(self._cards.ask, self._runtime.running)))):
-            exchange.reply(reply())
-            return
+        asking = set(filter(None, map(self._cards.ask, self._runtime.running)))
 
         async def soon() -> Reply:
-            await asyncio.wait(asking, timeout=_CARD_SECONDS)
-            return reply()
+            if asking:
+                await asyncio.wait(asking, timeout=_CARD_SECONDS)
+            return await reply()
 
         self._answer_later(exchange, soon())
 

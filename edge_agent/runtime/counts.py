@@ -2,8 +2,6 @@
 
 from bisect import bisect_left
 from collections import Counter, defaultdict, deque
-from itertools import accumulate
-from time import monotonic
 from typing import NamedTuple
 
 from edge_agent.runtime.access_log import AccessLog
@@ -11,7 +9,6 @@ from edge_agent.services.journal import Journal
 from slotwise.refusals import OUTCOMES
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Service
-from slotwise.v1 import types_pb2
 
 _LATENCIES = 500
 _KEPT = 0.8  # of the earlier answers' weight in a speed, at each new one
@@ -31,9 +28,6 @@ class Histogram:
     def observe(self, seconds: float) -> None:
         self.counts[bisect_left(BUCKETS, seconds)] += 1
         self.total += seconds
-
-    def readings(self) -> list[float]:
-        return [self.total, *accumulate(self.counts)]
 
 
 class Usage(NamedTuple):
@@ -121,32 +115,3 @@ class RequestCounts:
             tokens = self.tokens[service] = Tokens()
         tokens.add(usage)
         self._journal.unreported.add(service)
-
-    def knows(self, service: Service) -> bool:
-        known = self.of, self._journal.failures, self._journal.notes
-        cost = service.stop_cost
-        is_known = service.first.unloaded or cost.cold or cost.stop_time
-        return bool(is_known) or any(service in each for each in known)
-
-    def describe(self, service: Service) -> types_pb2.Outcomes:
-        tally, now = self.of[service], monotonic()
-        why, failed_at = self._journal.failures.get(service, ("", now))
-        outcomes = types_pb2.Outcomes(
-            failed=tally.outcomes["failed"],
-            rejected=tally.outcomes["rejected"],
-            timed_out=tally.outcomes["timeout"],
-            server_errors=tally.server_errors,
-            last_failure=why,
-            last_failure_age_seconds=now - failed_at,
-            note=self._journal.notes.get(service, ""),
-            unloaded_for_seconds=min(max(service.barred_until - now, 0.0), 1e12),
-            cold_seconds=service.stop_cost.cold,
-            stop_seconds=service.stop_cost.stop_time,
-        )
-        if ordered := sorted(tally.latencies):
-            outcomes.p50_latency_seconds = ordered[(len(ordered) - 1) // 2]
-            outcomes.p99_latency_seconds = ordered[len(ordered) * 99 // 100]
-        if (tokens := self.tokens.get(service)) is not None:
-            outcomes.prompt_tokens, outcomes.completion_tokens = tokens.prompt, tokens.completion
-            outcomes.cached_tokens, outcomes.tokens_per_second = tokens.cached, tokens.per_second
-        return outcomes

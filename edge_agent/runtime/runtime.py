@@ -6,7 +6,7 @@ One event loop owns all of this state, so there are no locks.
 import asyncio
 import math
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from time import monotonic
 
@@ -31,6 +31,7 @@ from slotwise.sharing.agenda import Close, Send, Timeouts
 from slotwise.sharing.leases import LeaseState
 from slotwise.sharing.messages import Hello
 from slotwise.sharing.node import Node
+from slotwise.totals import EPISODE_EVENTS
 
 _REPORT_GAP = 1.0
 
@@ -61,7 +62,8 @@ class Runtime:
         self._drains = DrainWatch(self.scheduler, self.journal, self.carry_out)
         self.events = 0
         """Arrivals and ends of requests since the last report."""
-        self.on_news: Callable[[], None] = lambda: None
+        self.to_report = asyncio.Event()
+        """Set when the next report may have become due sooner."""
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.Handle | None = None
         self._timer_at = math.inf
@@ -94,7 +96,7 @@ class Runtime:
     def _note_reading(self) -> None:
         if self.account.has_news():
             self.journal.placement_changed = True
-            self.on_news()
+            self.to_report.set()
 
     async def shut_down(self, hurry: asyncio.Event) -> None:
         self.node.peers.cut_silent()
@@ -133,14 +135,15 @@ class Runtime:
                 self.counts.add(service, 0, outcome, status, came, waited, waited, client, why)
         if (due := node.wake_at) < self._timer_at:
             self._set_timer(due)
-        self.on_news()
+        if self.journal.placement_changed or self.events == 1 or self.events >= EPISODE_EVENTS:
+            self.to_report.set()
 
     def report_soon(self) -> None:
         """After an event among peers. What is only shown need not reach the controller at once."""
 
         def report() -> None:
             self._report_timer, self.journal.placement_changed = None, True
-            self.on_news()
+            self.to_report.set()
 
         self._report_timer = self._report_timer or self._loop.call_later(_REPORT_GAP, report)
         self.flush()

@@ -29,7 +29,7 @@ class _Collected(Collector):
 
 
 def admin_app(
-    collector: Collector,
+    collector: Collector | None,
     unready: Callable[[], str | None],
     may_read: Callable[[str], bool],
     more_metrics: Callable[[], Iterable[str]] = tuple,
@@ -38,7 +38,8 @@ def admin_app(
     """`unready` gives the reason, if there is one. `may_read` guards all but the probes, and
     the routes that have their `own_guard`."""
     registry = CollectorRegistry()
-    registry.register(collector)
+    if collector is not None:
+        registry.register(collector)
     ProcessCollector(registry=registry)
 
     guarded = {route.handler for route in own_guard}

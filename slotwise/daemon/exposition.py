@@ -3,11 +3,18 @@
 The client library takes 20 µs a line and builds a whole family at once: seconds, for 10,000.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import islice
+from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
-_ITEMS_A_PIECE = 50
+_ITEMS_A_PIECE = 100
+
+Series = list[tuple[str, str, float]]
+"""For each: a suffix to the family's name, its further labels, and its value."""
+Readings = Mapping[str, tuple[str, Callable[[_Item], float | Series]]]
+"""For each family, its help and how to read it off an item."""
 
 
 def label(name: str, value: str) -> str:
@@ -15,10 +22,33 @@ def label(name: str, value: str) -> str:
     return f'{name}="{escaped}"'
 
 
-def family(
-    name: str, kind: str, text: str, items: Sequence[_Item], lines: Callable[[_Item], str]
+def split(rows: Iterable[tuple[Any, ...]], *labels: str) -> Series:
+    """A series for each row, which has a value for each label and then a number."""
+    return [("", ",".join(map(label, labels, row)), row[-1]) for row in rows]
+
+
+def families(
+    readings: Readings[_Item],
+    items: Callable[[], Iterable[_Item]],
+    kind: str = "gauge",
+    **labels: str,
 ) -> Iterator[str]:
-    """Each item's lines are made at one instant, so a histogram is consistent."""
-    yield f"# HELP {name} {text}\n# TYPE {name} {kind}\n"
-    for at in range(0, len(items), _ITEMS_A_PIECE):
-        yield "".join(map(lines, items[at : at + _ITEMS_A_PIECE]))
+    """`items` is called for each family. Each label is given the name of an item's attribute."""
+
+    def written(name: str, item: _Item, reading: float | Series) -> str:
+        own = ",".join([label(key, getattr(item, source)) for key, source in labels.items()])
+        if not isinstance(reading, list):
+            number = "+Inf" if reading == math.inf else float(reading)
+            return f"{name}{{{own}}} {number}\n" if own else f"{name} {number}\n"
+        lines = []
+        for suffix, further, value in reading:
+            comma = "," if further and own else ""
+            lines.append(f"{name}{suffix}{{{further}{comma}{own}}} {float(value)}\n")
+        return "".join(lines)
+
+    for short, (text, read) in readings.items():
+        name, left = f"slotwise_{short}", iter(items())
+        yield f"# HELP {name} {text}\n"
+        yield f"# TYPE {name} {'counter' if name.endswith('_total') else kind}\n"
+        while piece := list(islice(left, _ITEMS_A_PIECE)):
+            yield "".join([written(name, item, read(item)) for item in piece])

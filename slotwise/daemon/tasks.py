@@ -1,12 +1,15 @@
-"""Background tasks that end with the block that began them."""
+"""Sharing the event loop: background tasks, waits, and long work in short steps."""
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Coroutine, Iterable
 from contextlib import asynccontextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 log = logging.getLogger(__name__)
+
+_Item = TypeVar("_Item")
+_ITEMS_A_STEP = 100
 
 
 def log_failure(task: "asyncio.Task[Any]") -> None:
@@ -34,3 +37,11 @@ async def wait_for(event: asyncio.Event, seconds: float) -> bool:
         async with asyncio.timeout(seconds):
             await event.wait()
     return event.is_set()
+
+
+async def paced(items: Iterable[_Item]) -> AsyncIterator[_Item]:
+    """The items, with a pass of the loop after each hundred, so that no long list stalls it."""
+    for count, item in enumerate(items, 1):
+        yield item
+        if count % _ITEMS_A_STEP == 0:
+            await asyncio.sleep(0)

@@ -51,7 +51,7 @@ def status(
     from slotwise_cli.admin_client import AdminClient
     from slotwise_cli.output import console, print_json
     from slotwise_cli.status import gather, of_agent
-    from slotwise_cli.status_tables import show, show_agents
+    from slotwise_cli.status_tables import show
 
     if agent and edge:
         raise InputError("--edge picks among a controller's edges, so it cannot go with --agent")
@@ -67,7 +67,7 @@ def status(
             else:
                 if watch:
                     console().clear()
-                (show_agents if agent else show)(edges)
+                show(edges)
             if not watch:
                 return
             time.sleep(1)

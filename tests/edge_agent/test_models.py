@@ -297,7 +297,7 @@ async def test_tokens_are_counted_by_service_however_it_was_reached(live):
     await post(edge, "/upstream/web/orders", usage=usage)
     kinds = {"prompt": 15, "completion": 60, "cached": 3}
     assert {kind: await edge.metric("slotwise_tokens_total", kind=kind) for kind in kinds} == kinds
-    told = edge.agent.runtime.counts.describe(edge.service("a"))
+    told = edge.outcomes("a")
     assert told.tokens_per_second == pytest.approx(40)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from slotwise.workload.trace import load_trace
 from slotwise_cli.status import of_agent
-from slotwise_cli.status_tables import show_agents
+from slotwise_cli.status_tables import show
 from tests.edge_agent.test_silence import TUNNEL
 from tests.harness.programs import backend, until
 from tests.harness.protocols import every_protocol
@@ -48,7 +48,7 @@ async def test_a_lost_cache_is_priced_shown_and_logged_once(live, tmp_path, caps
     async with edge.http.get(f"http://{edge.agent.admin}/services") as answer:
         status = of_agent(await answer.json())
     assert status["services"][0]["cold_seconds"] == cost.cold
-    show_agents([status])
+    show([status])
     assert "start, s cold, s stop, s" in " ".join(capsys.readouterr().out.split())
     told = controller.fleet.edges["edge"].outcomes
     await until(lambda: told.of(0) and told.of(0).stop_seconds == cost.stop_time)

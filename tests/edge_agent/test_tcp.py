@@ -196,22 +196,18 @@ async def test_a_connection_that_holds_up_a_drain_can_be_ended_through_another(l
     waiter = edge.send("b")
     await edge.reaches("a", "draining")
     pid = (await edge.get("a"))["pid"]
-    counts = edge.agent.runtime.counts
-    assert (
-        "(300 s); with `silence`, an idle connection gives way"
-        in counts.describe(edge.service("a")).note
-    )
+    assert "(300 s); with `silence`, an idle connection gives way" in edge.outcomes("a").note
     (tmp_path / "cancelled").touch()
     assert (await (await query).json())["pid"] == pid and (await waiter).status == 200
-    assert not counts.describe(edge.service("a")).note
+    assert not edge.outcomes("a").note
 
 
 async def test_a_drain_does_not_advise_silence_where_it_is_set(live, tmp_path):
     edge = await live.edge({"a": REAL | {"silence": 600}, "b": REAL}, defaults={"max_wait": 0.1})
     query = edge.send("a", f"?gate={tmp_path}/gate")
     await until(lambda: edge.replica("a").serving)
-    waiter, counts = edge.send("b"), edge.agent.runtime.counts
-    await until(lambda: counts.describe(edge.service("a")).note.endswith("drain_timeout (300 s)"))
+    waiter = edge.send("b")
+    await until(lambda: edge.outcomes("a").note.endswith("drain_timeout (300 s)"))
     (tmp_path / "gate").touch()
     assert (await query).status == (await waiter).status == 200
 

@@ -67,7 +67,7 @@ async def refusal_of(request):
 
 
 def note(edge, name):
-    return edge.agent.runtime.counts.describe(edge.service(name)).note
+    return edge.outcomes(name).note
 
 
 @pytest.fixture

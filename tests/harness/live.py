@@ -132,6 +132,9 @@ class Edge:
     def replica(self, name):
         return self.service(name).first
 
+    def outcomes(self, name):
+        return self.agent.status.service(name).outcomes()
+
     async def reaches(self, name, phase):
         await until(lambda: self.replica(name).phase.value == phase)
 
