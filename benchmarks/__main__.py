@@ -26,6 +26,7 @@ USUAL = (
     "bodies",
     "swap",
     "scrape",
+    "stalls",
     "queries",
     "fleet",
     "live",

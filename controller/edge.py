@@ -28,6 +28,7 @@ from slotwise.wire.tables import encode_table
 log = logging.getLogger(__name__)
 
 _CONFLICT_SECONDS = 10.0  # a refused agent tries again well within this
+_MOST_ROWS = 500  # in a later push, since an embedded controller shares its agent's loop
 
 
 class Edge:
@@ -54,7 +55,7 @@ class Edge:
         self._added = np.zeros(0)
         self._unsent = np.zeros(0, dtype=bool)
         self._unlearned: Totals | None = None
-        self._push_due = self._is_first_push = False
+        self.push_due = self._is_first_push = False
         self._changed: asyncio.Event | None = None
 
     @classmethod
@@ -198,18 +199,20 @@ class Edge:
         """
         delta, self._unlearned = self._unlearned, None
         if delta is not None and (changed := self.learner.learn(delta)) is not None:
-            self._unsent[changed] = self._push_due = True
-        return self._push_due
+            self._unsent[changed] = self.push_due = True
+        return self.push_due
 
     def send_all_rows(self) -> None:
         self._unsent = np.ones(len(self.spec.services), dtype=bool)
 
     def next_push(self) -> agent_pb2.TablePush:
-        """The newest rows of all the services that changed since the last push."""
-        push = encode_table(self.learner.push(np.flatnonzero(self._unsent)))
+        """The newest rows of services that changed. If there are many, `push_due` stays true."""
+        services = np.flatnonzero(self._unsent)[: None if self._is_first_push else _MOST_ROWS]
+        push = encode_table(self.learner.push(services))
         if self._is_first_push:
             agent_state.add_to_push(self._kept, push)
-        self._unsent[:] = self._push_due = self._is_first_push = False
+        self._unsent[services] = self._is_first_push = False
+        self.push_due = bool(self._unsent.any())
         self.version = (self.version[0], self.version[1] + 1)
         push.version.epoch, push.version.sequence = self.version
         push.policy = self.settings.policy

@@ -50,7 +50,7 @@ from slotwise.daemon.ports import listen, reachable
 from slotwise.daemon.tasks import background
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES
-from slotwise.model import ServiceSpec
+from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.sharing.agenda import Timeouts
 from slotwise.wire.channels import Identity
 
@@ -129,19 +129,25 @@ class Agent:
             steps.append(self.link.prepare(identity))
         await self.drivers.prepare(config)
         await runtime.memory.prepare(config)
+        restart = await asyncio.to_thread(_launched_otherwise, old, config)
         self.ports.configure(config)  # the last step that can fail
         all_of(steps)()
-        runtime.reload(config)
+        runtime.reload(config, restart)
         self.admission.configure(api_keys)
         for part in (self.front, self.grpc):
             part.configure()
         self.group.configure(trust)
         self.cards.recall()
         runtime.flush()
-        self.link.renew()
+        await self.link.renew()
         await runtime.supervisor.take_over(config.services.keys() - old.services.keys())
         log.info("reloaded: %d services", len(config.services), extra=fields(event="reloaded"))
         return warnings
+
+
+def _launched_otherwise(old: EdgeConfig, new: EdgeConfig) -> set[str]:
+    was = old.services
+    return {n for n, each in new.services.items() if n in was and was[n].launch() != each.launch()}
 
 
 def _tokens(security: Security) -> tuple[Secrets, Secrets]:
@@ -163,10 +169,10 @@ async def _stop_listening(server: Server, group: Group) -> None:
 
 
 async def _finish_answers(
-    config: EdgeConfig, server: Server, splices: set[Splice], hurry: asyncio.Event
+    edge: EdgeSpec, server: Server, splices: set[Splice], hurry: asyncio.Event
 ) -> None:
     """Answers from origins and peers, and those that slow clients read, end as in a drain."""
-    specs = config.spec().services or (ServiceSpec(""),)  # a front door has the defaults
+    specs = edge.services or (ServiceSpec(""),)  # a front door has the defaults
     patience = max(1.0, *(each.drain_timeout for each in specs))
     cuts_work = all(each.cuts_work for each in specs)
     await asyncio.gather(
@@ -293,4 +299,4 @@ async def run_agent(
             server.stop_listening()
             group.stop_hosting()
             async with background(gate.take_no_more_calls()):
-                await _finish_answers(runtime.config, server, splices, agent.hurry)
+                await _finish_answers(runtime.scheduler.edge, server, splices, agent.hurry)

@@ -29,6 +29,7 @@ _FIRST_TABLE_SECONDS = 20.0  # long enough for a whole fleet to reconnect at onc
 _LONGEST_RETRY = 1.0
 FAREWELL_SECONDS = 20.0  # a frozen controller is given up after 5 s, and its claim lapses after 6
 _HASTY_FAREWELL_SECONDS = 3.0
+_ROWS_AT_ONCE, _PAUSE_SECONDS = 500, 0.005  # of a large table; requests are served in the pauses
 
 Stream = grpc.aio.StreamStreamCall[agent_pb2.ConnectRequest, agent_pb2.ConnectResponse]
 
@@ -61,7 +62,7 @@ class Link:
         self._complaints: dict[str, str] = {}
         self._task: asyncio.Task[bool] | None = None
         self._hurry = asyncio.Event()
-        self._terms = self._encode_terms()  # once, as it takes 50 ms for the largest edge
+        self._spec = self._encode_spec()  # once, as it takes 50 ms for the largest edge
 
     @property
     def stale_seconds(self) -> float:
@@ -72,7 +73,7 @@ class Link:
         self._task = asyncio.create_task(self._keep_connected())
 
     def prepare(self, identity: Identity) -> Callable[[], None]:
-        """Reads new credentials, and returns what puts them in force for the next stream."""
+        """Reads new credentials. The function that it returns adopts them, for the next stream."""
         credentials = identity.tls(), identity.metadata
 
         def adopt() -> None:
@@ -110,10 +111,10 @@ class Link:
     def _insists(self) -> bool:
         return self._arrivals > 0 and not self._hurry.is_set()
 
-    def renew(self) -> None:
-        """After a reload. The hello states the edge's terms, so new ones need a new stream."""
-        before, self._terms = self._terms, self._encode_terms()
-        if self._stream is not None and self._terms != before:
+    async def renew(self) -> None:
+        """After a reload. The hello states the edge's spec, so a new one needs a new stream."""
+        before, self._spec = self._spec, await asyncio.to_thread(self._encode_spec)
+        if self._stream is not None and self._spec != before:
             self._stream.cancel()
 
     async def _keep_connected(self) -> bool:
@@ -172,7 +173,7 @@ class Link:
                     async for message in stream:
                         deadline.reschedule(None)
                         accepted.set()
-                        self._take(message.table, address)
+                        await self._take(message.table, address)
                 return writer.done() and writer.result()
             except asyncio.CancelledError:
                 if (task := asyncio.current_task()) and task.cancelling():
@@ -203,14 +204,14 @@ class Link:
         report = await self._reporter.report(everything=everything)
         await stream.write(agent_pb2.ConnectRequest(report=report))
 
-    def _encode_terms(self) -> agent_pb2.Hello:
+    def _encode_spec(self) -> agent_pb2.Hello:
         runtime = self._runtime
         added = [service.added - runtime.booted for service in runtime.scheduler.services]
         return encode_hello(runtime.scheduler.edge, added)
 
     def _hello(self, attempt: int) -> agent_pb2.Hello:
         runtime, hello = self._runtime, agent_pb2.Hello()
-        hello.CopyFrom(self._terms)
+        hello.CopyFrom(self._spec)
         hello.edge, hello.url = runtime.config.name, self._url
         hello.boot_id, hello.attempt = self._boot_id, attempt
         if self.tables_applied:
@@ -219,7 +220,7 @@ class Link:
             )
         return hello
 
-    def _take(self, push: agent_pb2.TablePush, address: str) -> None:
+    async def _take(self, push: agent_pb2.TablePush, address: str) -> None:
         if not self.connected:
             self.connected = True
             self._complaints.clear()
@@ -229,7 +230,7 @@ class Link:
             )
         ack = agent_pb2.TableAck(version=push.version)
         try:
-            self._apply(push)
+            await self._apply(push)
         except InputError as error:
             ack.error = str(error)
             self.tables_refused += 1
@@ -238,17 +239,25 @@ class Link:
         self._acks.append(ack)
         self._reporter.wake()
 
-    def _apply(self, push: agent_pb2.TablePush) -> None:
+    async def _apply(self, push: agent_pb2.TablePush) -> None:
         runtime, scheduler = self._runtime, self._runtime.scheduler
         version = (push.version.epoch, push.version.sequence)
         if version <= self.version:
             raise InputError(f"version {version} is not newer than {self.version}, which is held")
         policy = BASELINES.get(push.policy, IndexPolicy)
         count, epoch = len(scheduler.services), time() - monotonic()
-        table = decode_table(push, count, epoch) if policy is IndexPolicy else None
+        table = None
+        if policy is IndexPolicy and len(push.services) > _ROWS_AT_ONCE:
+            table = await asyncio.to_thread(decode_table, push, count, epoch)
+        elif policy is IndexPolicy:
+            table = decode_table(push, count, epoch)
         if type(scheduler.policy) is not policy:
             runtime.carry_out(scheduler.use(policy(), monotonic()))
         if table is not None:
+            while len(table.services) > _ROWS_AT_ONCE:
+                part, table = table.split(_ROWS_AT_ONCE)
+                runtime.carry_out(scheduler.install(part, monotonic()))
+                await asyncio.sleep(_PAUSE_SECONDS)
             runtime.carry_out(scheduler.install(table, monotonic()))
             # What their stops cost is known again, and is shown with their outcomes.
             runtime.journal.unreported.update(scheduler.services[at] for at in table.agent_states)

@@ -100,7 +100,7 @@ class Ports:
 
 
 def _wanted(config: EdgeConfig) -> dict[_Key, _Use]:
-    uses = [(each.listen, _Use(each.protocol, name)) for name, each in config.services.items()]
+    uses = [(s.listen, _Use(s.protocol, name)) for name, s in config.services.items() if s.listen]
     return {
         (address, "" if address.port else use.service): use
         for address, use in [(config.grpc_listen, _Use("grpc", "")), *uses]

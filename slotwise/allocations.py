@@ -10,9 +10,9 @@ _MOST_TRIES = 5000
 
 
 def possible_allocs(edge: EdgeSpec) -> list[tuple[Allocation, ...]]:
-    """Each service's seats. One that can never be placed has none.
+    """Each service's allocations. One that can never be placed has none.
 
-    A pinned service gets one seat, chosen so that every other service still fits somewhere. Left to
+    A pinned service gets only one, chosen so that every other service still fits somewhere. Left to
     chance, two small pins on two devices could shut a large service out of both.
     """
     room = edge.room
@@ -55,28 +55,31 @@ def possible_allocs(edge: EdgeSpec) -> list[tuple[Allocation, ...]]:
 
 
 class Further(NamedTuple):
-    """A service's copies on this edge beyond its first."""
+    """Where a service's replicas beyond its first may be placed, and how many there may be."""
 
     allocs: tuple[Allocation, ...] = ()
     most: int = 0
 
 
+_NO_FURTHER = Further()
+
+
 def further_allocs(edge: EdgeSpec, possible: list[tuple[Allocation, ...]]) -> list[Further]:
-    """From its `possible_allocs`. No further copy is pinned, and no two copies share a device."""
-    pairs = list(zip(edge.services, possible, strict=True))
+    """From its `possible_allocs`. No further replica is pinned, and no two share a device."""
+    pairs = zip(edge.services, possible, strict=True)
     pins = [allocs[0] for spec, allocs in pairs if spec.pinned and allocs and not spec.retired]
     left = less(edge.room, *pins)
 
     def further(spec: ServiceSpec, allocs: tuple[Allocation, ...]) -> Further:
         if spec.max_copies < 2 or spec.one_a_box or spec.retired or not allocs:
-            return Further()
+            return _NO_FURTHER
         if not spec.pinned:
             return Further(allocs, min(spec.max_copies, len(allocs)) - 1)
         asked = spec.allocs or tuple(((device, spec.size),) for device in left)
         others = tuple(alloc for alloc in asked if alloc not in allocs and fits(alloc, left))
         return Further(others, min(spec.max_copies - 1, len(others)))
 
-    return [further(*pair) for pair in pairs]
+    return list(map(further, edge.services, possible))
 
 
 def resized(alloc: Allocation, spec: ServiceSpec) -> Allocation:

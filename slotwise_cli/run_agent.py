@@ -1,9 +1,11 @@
 """An agent as a process, with its own controller beside it if the edge file names none."""
 
 import asyncio
+import gc
 import secrets
-from collections.abc import Callable, Coroutine
-from contextlib import AsyncExitStack, nullcontext
+import sys
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import AsyncExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from edge_agent.agent import Agent, run_agent
@@ -30,6 +32,8 @@ async def serve(
     watch: FileWatch | None = None,
 ) -> None:
     """`read_file` also returns its warnings, which it has logged."""
+    # While a thread reads a file, the loop waits this long for the GIL after each system call.
+    sys.setswitchinterval(0.0003)
     stopping = asyncio.Event()
     on_interrupt(stopping.set)
     config, _ = read_file()
@@ -44,7 +48,8 @@ async def serve(
             controllers = (address,)
 
         async def reload() -> list[str]:
-            new, warnings = await asyncio.to_thread(read_file)
+            with _short_collections():
+                new, warnings = await asyncio.to_thread(read_file)
             identity, adopt = credentials(config.model_copy(update={"security": new.security}))
             warnings += await agent.reload(new, identity)
             adopt()
@@ -53,10 +58,28 @@ async def serve(
         reloader = Reloader(reload)
         running = run_agent(config, controllers, credentials(config)[0], seed, reloader.now)
         agent: Agent = await stack.enter_async_context(running)
+        gc.freeze()  # keeps what is held for each service out of full collections
         watching = background(watch.run(reloader.soon)) if watch else nullcontext()
         async with on_hangup(reloader), watching:
             await stopping.wait()
         on_interrupt(agent.hurry.set)
+
+
+@contextmanager
+def _short_collections() -> Iterator[None]:
+    """Reading a large file makes millions of objects, and a pass over them stops every thread.
+
+    What is left of them is frozen: it is still freed, but the collector no longer visits it.
+    """
+    thresholds = gc.get_threshold()
+    gc.collect()  # so that no garbage is frozen with them
+    gc.set_threshold(thresholds[0], 1, 2**30)
+    try:
+        yield
+        gc.collect(1)
+        gc.freeze()
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 async def _ends_first(work: Coroutine[Any, Any, None], stopping: asyncio.Event) -> bool:

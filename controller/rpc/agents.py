@@ -147,6 +147,8 @@ class _Stream:
         else:
             edge.applied.CopyFrom(ack.version)
             edge.cached_answer = None
+            if edge.push_due:
+                self._reported.set()
         self._answered.set()
 
     async def push(self) -> None:

@@ -2,8 +2,10 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from time import monotonic, time
+from typing import NamedTuple
 
 from edge_agent.memory.declared import declared_needs
 from edge_agent.memory.gauge import HANG_SECONDS, Gauge
@@ -20,11 +22,23 @@ from slotwise.scheduling.phases import STARTING, WAKING
 from slotwise.scheduling.services import Replica
 from slotwise.sizing.device import GONE, LEAVING, READY, Reading, Stage, Tenant
 from slotwise.sizing.fit import Key
+from slotwise.sizing.footprint import Footprint
 from slotwise.sizing.sizer import Declared, Sizer
 
 _GLANCE_SECONDS, _LOOK_SECONDS = 0.05, 2.0
 _SAVE_SECONDS = 2.0
 _MOST_SHORTFALLS = 10  # starts in a row that keep their waiters. Each doubles the room
+
+
+class _File(NamedTuple):
+    """What is worked out from an edge file, in a thread."""
+
+    spec: EdgeSpec
+    declared: dict[Key, Declared]
+    launches: dict[str, str]
+    relaunched: set[str]
+    """The services that are new, gone or launched in another way."""
+    stored: dict[Key, Footprint]
 
 
 class MemoryWatch(Hook):
@@ -34,9 +48,9 @@ class MemoryWatch(Hook):
         """Each device's gauge. With no meter in the file there is one, of RAM, only for show."""
         self.is_metered = False
         self._subscribers: list[tuple[Callable[[EdgeSpec], None], Callable[[], None]]] = []
-        self._prepared: tuple[dict[str, Gauge], dict[Key, Declared]] = {}, {}
+        self._file = _File(EdgeSpec(1, ()), {}, {}, set(), {})
+        self._prepared: tuple[dict[str, Gauge], _File] = {}, self._file
         self._store: SizeStore | None = None
-        self._launches: dict[str, str] = {}
         self._saving: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
         self._kills_before: dict[Replica, int] = {}
@@ -52,7 +66,7 @@ class MemoryWatch(Hook):
             gauges[name] = (
                 old if old and is_same else Gauge(meter, config.folder, only_shown=only_shown)
             )
-        declared = await asyncio.to_thread(declared_needs, config)
+        file = await asyncio.to_thread(self._read, config)
         new = {name: each for name, each in gauges.items() if each is not self.gauges.get(name)}
         for name, gauge in new.items():
             gauge.open(partial(self._take, name, gauge))
@@ -60,31 +74,33 @@ class MemoryWatch(Hook):
             await asyncio.gather(*(gauge.look(HANG_SECONDS + 1) for gauge in new.values()))
         for gauge in {*self._prepared[0].values()} - {*self.gauges.values()}:
             gauge.close()  # of a reload that failed
-        self._prepared = gauges, declared
+        self._prepared = gauges, file
+
+    def _read(self, config: EdgeConfig) -> _File:
+        """An unchanged service keeps its spec's object, which spares the loop all work on it."""
+        spec, old, stored = config.spec(), self._file, {}
+        known = {each: each for each in old.spec.services}
+        spec = replace(spec, services=tuple(known.get(each, each) for each in spec.services))
+        launches = {name: launch_of(config, name) for name in config.services if config.meters}
+        relaunched = {n for n in launches | old.launches if launches.get(n) != old.launches.get(n)}
+        if config.meters:
+            self._store = self._store or SizeStore(self._edge)
+            stored = self._store.footprints({n: launches[n] for n in relaunched if n in launches})
+        return _File(spec, declared_needs(config), launches, relaunched, stored)
 
     def configure(self, config: EdgeConfig) -> EdgeSpec:
         """Returns the spec for the scheduler."""
-        old, (self.gauges, declared) = self.gauges, self._prepared
+        old, (self.gauges, self._file) = self.gauges, self._prepared
         for gauge in {*old.values()} - {*self.gauges.values()}:
             gauge.close()
-        self._recall(config)
         self.is_metered, capacities = bool(config.meters), by_device(config.capacity)
         for name, gauge in self.gauges.items() if self.is_metered else ():
             gauge.device.declared = None if config.is_auto(name) else capacities[name]
-        self.sizer.configure(declared, {name: each.device for name, each in self.gauges.items()})
-        return self.sizer.fill_in(config.spec(), monotonic()) if self.is_metered else config.spec()
-
-    def _recall(self, config: EdgeConfig) -> None:
-        """A run that began with another command goes on teaching a footprint that is dropped."""
-        before, footprints = self._launches, self.sizer.footprints
-        self._launches = {n: launch_of(config, n) for n in config.services if config.meters}
-        for key in list(footprints):
-            if self._launches.get(key[0]) != before.get(key[0]):
-                del footprints[key]
-        if config.meters:
-            self._store = self._store or SizeStore(self._edge)
-            for key, footprint in self._store.footprints(self._launches).items():
-                footprints.setdefault(key, footprint)
+        file, devices = self._file, {name: each.device for name, each in self.gauges.items()}
+        # A run that began with another command goes on teaching a footprint that is dropped.
+        self.sizer.configure(file.declared, devices, file.relaunched)
+        self.sizer.footprints.update(file.stored)
+        return self.sizer.fill_in(file.spec, monotonic()) if self.is_metered else file.spec
 
     async def close(self) -> None:
         for gauge in {*self.gauges.values(), *self._prepared[0].values()}:
@@ -185,6 +201,8 @@ class MemoryWatch(Hook):
             if (edge := self.sizer.revise(monotonic())) is not None:
                 for on_resize, _ in self._subscribers:
                     on_resize(edge)
+            if self.sizer.old_guesses:
+                asyncio.get_running_loop().call_later(_GLANCE_SECONDS, self._revise)
             if self._saving is None and not self._closing.is_set():
                 self._saving = asyncio.create_task(self._save_soon())
                 self._saving.add_done_callback(log_failure)
@@ -200,7 +218,8 @@ class MemoryWatch(Hook):
         if self.is_metered and (store := self._store) is not None:
             limits = {name: gauge.device.limits() for name, gauge in self.gauges.items()}
             capacities = {name: each.capacity for name, each in limits.items() if each}
-            if store.update(self.sizer.footprints, self._launches, capacities):
+            footprints, launches = dict(self.sizer.footprints), self._file.launches
+            if await asyncio.to_thread(store.update, footprints, launches, capacities):
                 await asyncio.to_thread(store.file.write)
 
 

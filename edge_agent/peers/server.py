@@ -58,7 +58,10 @@ class PeerServer(Handler):
         if isinstance(message, Update):
             services, cards = self._runtime.config.services, self._runtime.descriptions
             encode = partial(encode_update, message, services, monotonic(), cards)
-            self._write(encode, is_long=len(message.specs or message.states) > _LONG_UPDATE)
+            self._write(
+                encode,
+                is_long=len(message.specs or message.resized or message.states) > _LONG_UPDATE,
+            )
         else:
             self._write(partial(encode_reply, message))
 

@@ -79,11 +79,12 @@ class Runtime:
             return "auto (one service at a time, until its meters can be read)"
         return in_units(edge.capacity) if edge.in_megabytes else str(edge.capacity)
 
-    def reload(self, config: EdgeConfig) -> None:
-        restart = self.supervisor.configure(config.services)
+    def reload(self, config: EdgeConfig, restart: set[str]) -> None:
+        self.supervisor.configure(config.services, restart)
         if config.meters != self.config.meters:  # a new meter has not seen them come
-            restart = [name for name, each in config.services.items() if not each.always_there]
+            restart = {name for name, each in config.services.items() if not each.always_there}
         self.config, edge = config, self.memory.configure(config)
+        self.router.publisher.republish()  # the names that lead to services may have changed
         self.router.reset(self.scheduler.services, Cause.RELOADED)
         self.account.tell_shortages()
         self.carry_out(self.scheduler.reload(edge, restart, monotonic()))

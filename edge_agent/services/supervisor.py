@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Container, Coroutine, Iterable, Mapping
 from functools import partial
 from time import monotonic
 from typing import Any
@@ -62,14 +62,12 @@ class Supervisor:
     def add_hook(self, hook: Hook) -> None:
         self._hooks.append(hook)
 
-    def configure(self, configs: Mapping[str, ServiceConfig]) -> list[str]:
-        """Takes the services' new keys, and returns the names of those that must restart."""
-        old, self._configs = self._configs, configs
-        restart = [n for n, s in configs.items() if n in old and old[n].launch() != s.launch()]
+    def configure(self, configs: Mapping[str, ServiceConfig], restart: Container[str] = ()) -> None:
+        """The runs of the services in `restart` keep their old settings until they stop."""
+        self._configs = configs
         for replica, driver in self.running.items():
             if replica.spec.name not in restart:
                 driver.reconfigure(configs.get(replica.spec.name, driver.config))
-        return restart
 
     async def take_over(self, names: Iterable[str]) -> None:
         """Counts against capacity those of these services that are outside, and up already.

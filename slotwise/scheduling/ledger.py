@@ -1,6 +1,8 @@
 """The devices' capacity and the room for sleepers, and who takes them."""
 
 from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
 
 from slotwise.allocations import Further, fits, further_allocs, possible_allocs, resized
 from slotwise.model import Allocation, EdgeSpec
@@ -12,22 +14,39 @@ class Ledger:
     def __init__(self) -> None:
         self.capacity: dict[str, int] = {}
         self.free: dict[str, int] = {}
-        """By device. After new terms it is negative until those that no longer fit have gone."""
+        """By device. After a resize it is negative until what no longer fits has gone."""
         self.placed: dict[Replica, Allocation] = {}
         """In the order in which they came."""
         self.sleepers: dict[Replica, None] = {}
         self.sleep_capacity = 0.0
-        self._allocs: list[tuple[Allocation, ...]] = []
-        self.further: list[Further] = []
+        self._allocs: dict[int, tuple[Allocation, ...]] = {}
+        self.further: dict[int, Further] = {}
+        self._pins: list[int] = []
         self.kinds: Counter[tuple[Allocation, ...]] = Counter()
-        """How many services have each choice of seats."""
+        """How many services have each choice of allocations."""
         self.runs: dict[Replica, None] = {}
         """Those that are placed, paused or asleep."""
 
-    def configure(self, edge: EdgeSpec) -> None:
-        self.capacity, self._allocs = edge.room, possible_allocs(edge)
-        self.further, self.kinds = further_allocs(edge, self._allocs), Counter(self._allocs)
-        self.sleep_capacity = edge.sleep_capacity
+    def configure(self, edge: EdgeSpec, changed: Collection[int]) -> list[int]:
+        """Takes the positions of the specs that changed. Returns those whose allocations did."""
+        specs, room = edge.services, edge.room
+        pins = sorted(at for at in {*self._pins, *changed} if specs[at].pinned)
+        # Where a pinned service has a choice of devices, any other's size has a say in it.
+        affects_all = (
+            [*room.items()] != [*self.capacity.items()]
+            or any(at in changed for at in (*pins, *self._pins))
+            or any(len(specs[at].allocs or room) > 1 for at in pins)
+        )
+        visited = range(len(specs)) if affects_all else sorted({*pins, *changed})
+        part = replace(edge, services=tuple(map(specs.__getitem__, visited)))
+        possible, moved = possible_allocs(part), []
+        self.kinds -= Counter(self._allocs[at] for at in visited if at in self._allocs)
+        self.kinds += Counter(possible)
+        for at, allocs, more in zip(visited, possible, further_allocs(part, possible), strict=True):
+            if allocs != self._allocs.get(at) or more != self.further[at]:
+                self._allocs[at], self.further[at] = allocs, more
+                moved.append(at)
+        self.capacity, self.sleep_capacity, self._pins = room, edge.sleep_capacity, pins
         for run in self.runs:
             if run.spec.metered and run.phase is not STOPPING:
                 run.alloc = resized(run.alloc, run.spec)
@@ -36,6 +55,7 @@ class Ledger:
         self.free = dict(self.capacity)
         for device, amount in (part for alloc in self.placed.values() for part in alloc):
             self.free[device] = self.free.get(device, 0) - amount
+        return moved
 
     def allocs(self, replica: Replica) -> tuple[Allocation, ...]:
         """Where it could be placed now. What is paused or asleep must go back where it was."""

@@ -70,7 +70,7 @@ class Lifecycle:
         self.draining: dict[Replica, Reason] = {}
         self.overrides, self.prewarms = Overrides(), Prewarms()
         self.closing = False
-        self.short_of_memory: list[Replica] = []
+        self.short_of_memory: set[Replica] = set()
         self._overlaps = Overlaps(ledger)
 
     def begin(self) -> list[Action]:

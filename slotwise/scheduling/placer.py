@@ -37,11 +37,16 @@ class Placer:
         self._preloads = Preloads(ledger, lifecycle.overrides)
 
     def configure(self, replicas: Sequence[Replica]) -> None:
-        sizes = {size for replica in replicas for size in (replica.size, replica.spec.size)}
-        self._planner.all_alike = len(sizes) == 1
         self._planner.may_have_spares = any(each.spec.max_copies for each in replicas)
-        self._shortcut.configure(replicas)
         self._preloads.configure(() if self._lifecycle.closing else replicas)
+        self.resize(replicas)
+
+    def resize(self, replicas: Sequence[Replica]) -> None:
+        """As `configure`, when only sizes and capacities have changed."""
+        size = replicas[0].size if replicas else 0
+        self._planner.all_alike = all(each.size == size == each.spec.size for each in replicas)
+        self._shortcut.configure(replicas)
+        self._preloads.look_again()
 
     def reconsider(self, now: float) -> None:
         """As `place`, when what may be started has changed."""

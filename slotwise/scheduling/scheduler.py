@@ -4,18 +4,19 @@ Every event takes the time, which must never go back, and returns the actions to
 order. Slow work is two steps: the action, and the event that reports its end. Two things always
 hold:
 
-- The placed services, be they starting, draining or stopping, fit every device. If new terms leave
-  them too little room, nothing is placed there until enough have gone.
+- The placed services, be they starting, draining or stopping, fit every device. If a new spec
+  leaves too little room, nothing is placed there until enough have gone.
 - A request ends exactly once: by `finish`, or by a REJECT action. `finish` after that does nothing.
 """
 
 import math
+from bisect import insort
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from operator import attrgetter
 
 from slotwise.index.table import NO_ROWS, IndexTable
-from slotwise.model import EdgeSpec
+from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling import long_drains
 from slotwise.scheduling.actions import ADMIT, REJECT, Action
 from slotwise.scheduling.causes import Cause
@@ -60,7 +61,10 @@ class Scheduler:
         self._placer = Placer(self.line, self.ledger, self.timers, self._lifecycle, self._shortcut)
         self.overrides, self.prewarms = self._lifecycle.overrides, self._lifecycle.prewarms
         self._lapse_at = math.inf
-        self._adopt(edge, (), now)
+        self._specs: list[ServiceSpec] = []
+        self._reconfigured: set[int] = set()
+        for replica in self._adopt(edge, (), now):
+            self._lifecycle.line_up(replica, now)
 
     @property
     def wake_at(self) -> float:
@@ -79,6 +83,11 @@ class Scheduler:
         """The services whose totals have changed since the last call."""
         touched, self._lifecycle.touched = self._lifecycle.touched, set()
         return touched
+
+    def take_reconfigured(self) -> list[Service]:
+        """The services whose spec or possible allocations have changed since the last call."""
+        positions, self._reconfigured = self._reconfigured, set()
+        return [self.services[at] for at in sorted(positions)]
 
     # Requests.
 
@@ -362,7 +371,7 @@ class Scheduler:
         self._placer.place(now)
         return actions
 
-    # Time, tables and terms.
+    # Time, tables and specs.
 
     def wake(self, now: float) -> list[Action]:
         """`wake_at` has come. Calling early or often does no harm."""
@@ -401,52 +410,70 @@ class Scheduler:
         return self.reload(self.edge, (), now)
 
     def reload(self, edge: EdgeSpec, restart: Collection[str], now: float) -> list[Action]:
-        """New terms. The services named in `restart`, and those that are gone, drain and stop.
+        """A new spec. The services named in `restart`, and those that are gone, drain and stop.
 
-        So do as many as must, if what is placed no longer fits.
+        So do as many as must, if what is placed no longer fits. A service whose spec is the same
+        object as before costs almost nothing.
         """
         actions = self._lifecycle.begin()
-        self._adopt(edge, restart, now)
-        for replica in self.ledger.misplaced():
-            self._lifecycle.displace(
-                replica, now, for_memory=replica.spec.metered and not replica.stop_reason
-            )
-        for replica in crowded_out(self.ledger):
-            self._lifecycle.displace(replica, now, for_memory=replica.spec.metered)
-        for replica in self.replicas:
-            if replica.spec.retired:
-                replica.misses = 0
-                self.overrides.warming.discard(replica)
-                if replica.service.spec.retired:  # or else its queue goes to another copy
-                    self._lifecycle.reject(replica.queue, Cause.REMOVED, now)
-            self._lifecycle.expire(replica, now)
-        self._placer.place(now)
+        self._make_fit(self._adopt(edge, restart, now), now)
         return actions
 
     def resize(self, edge: EdgeSpec, now: float) -> list[Action]:
-        """The same terms, but for the sizes of metered services and the capacities."""
-        return self.reload(edge, (), now)
+        """New capacities and sizes. `edge` need list only the metered services that change."""
+        actions, changed = self._lifecycle.begin(), set[int]()
+        for spec in edge.services:
+            service = self.by_name[spec.name]
+            service.first.spec, service.first.size = spec, spec.size
+            self._specs[service.id] = spec
+            changed.add(service.id)
+        count = len(self.replicas)
+        concerned = self._reallocate(edge, changed, (), now)
+        if len(self.replicas) > count:
+            self.policy.configure(self.edge, self.services, now)
+        self._placer.resize(self.replicas)
+        self._make_fit(concerned, now)
+        return actions
 
-    def _adopt(self, edge: EdgeSpec, restart: Collection[str], now: float) -> None:
-        specs = {spec.name: spec for spec in edge.services}
-        for service in self.services:
-            spec = specs.pop(service.name, None) or replace(service.spec, retired=True)
-            service.first.adopt(spec, now, restart=service.name in restart)
-            if spec.pinned:
-                self.prewarms.unused.discard(service.first)
+    def _adopt(self, edge: EdgeSpec, restart: Collection[str], now: float) -> list[Replica]:
+        specs, restart, changed = {spec.name: spec for spec in edge.services}, {*restart}, set()
+        for service, old in zip(self.services, self._specs, strict=True):
+            spec = specs.pop(old.name, None) or (old if old.retired else replace(old, retired=True))
+            if spec is not old or old.name in restart:
+                service.first.adopt(spec, now, restart=old.name in restart)
+                self._specs[service.id] = spec
+                changed.add(service.id)
+                if spec.pinned:
+                    self.prewarms.unused.discard(service.first)
         for spec in specs.values():
-            self.by_name[spec.name] = Service(len(self.services), spec, now)
-            self.services.append(self.by_name[spec.name])
-        self.edge = replace(edge, services=tuple(service.spec for service in self.services))
-        self.ledger.configure(self.edge)
-        for service in self.services:
-            self._adopt_further(service, service.name in restart, now)
-        self.replicas = [replica for service in self.services for replica in service.replicas]
-        self._lifecycle.short_of_memory = [s.first for s in self.services if s.spec.shortage]
+            service = self.by_name[spec.name] = Service(len(self.services), spec, now)
+            self.services.append(service)
+            self.replicas.append(service.first)
+            self._specs.append(spec)
+            changed.add(service.id)
+        concerned = self._reallocate(edge, changed, restart, now)
         self.policy.configure(self.edge, self.services, now)
         self._placer.configure(self.replicas)
-        for replica in self.replicas:
-            self._lifecycle.line_up(replica, now)
+        return concerned
+
+    def _reallocate(
+        self, edge: EdgeSpec, changed: set[int], restart: Collection[str], now: float
+    ) -> list[Replica]:
+        """Follows up the specs that `changed`. Returns the replicas that run or may want to."""
+        self.edge = replace(edge, services=tuple(self._specs))
+        changed.update(self.ledger.configure(self.edge, changed))
+        self._reconfigured |= changed
+        short = self._lifecycle.short_of_memory
+        concerned = {*self.ledger.runs, *self.line.standings, *self.line.without_permit}
+        for service in map(self.services.__getitem__, changed):
+            if len(service.replicas) > 1 or self.ledger.further[service.id].most:
+                self._adopt_further(service, service.name in restart, now)
+                concerned.update(each for each in service.replicas if each.present or each.misses)
+            first = service.first
+            (short.add if first.spec.shortage else short.discard)(first)
+            if first.present or first.misses or first.spec.pinned:
+                concerned.add(first)
+        return sorted(concerned | self.overrides.warming)
 
     def _adopt_further(self, service: Service, restart: bool, now: float) -> None:
         replicas, most = service.replicas, 1 + self.ledger.further[service.id].most
@@ -454,7 +481,27 @@ class Scheduler:
             spec = replace(service.spec, pinned=False, preload=False, retired=number > most)
             if number > len(replicas):
                 replicas.append(Replica(service, number, spec, now))
+                insort(self.replicas, replicas[-1])
             replicas[number - 1].adopt(spec, now, restart=restart)
+
+    def _make_fit(self, concerned: list[Replica], now: float) -> None:
+        """Stops what the new specs leave no room for, and makes a new plan."""
+        for replica in concerned:
+            self._lifecycle.line_up(replica, now)
+        for replica in self.ledger.misplaced():
+            self._lifecycle.displace(
+                replica, now, for_memory=replica.spec.metered and not replica.stop_reason
+            )
+        for replica in crowded_out(self.ledger):
+            self._lifecycle.displace(replica, now, for_memory=replica.spec.metered)
+        for replica in concerned:
+            if replica.spec.retired:
+                replica.misses = 0
+                self.overrides.warming.discard(replica)
+                if replica.service.spec.retired:  # or else its queue goes to another replica
+                    self._lifecycle.reject(replica.queue, Cause.REMOVED, now)
+            self._lifecycle.expire(replica, now)
+        self._placer.place(now)
 
     def shut_down(self, now: float) -> list[Action]:
         """Refuses what is queued, lets what is in service finish, and stops every service."""

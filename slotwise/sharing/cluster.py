@@ -52,6 +52,7 @@ class ClusterView:
             else:
                 self._left_at.pop(peer, None)
             self._lost.pop(peer, None)
+        if update.specs is not None or update.resized:
             self._copies, self._keys = {}, {}
         return view
 

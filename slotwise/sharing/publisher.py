@@ -2,10 +2,10 @@
 
 import math
 
-from slotwise.model import EdgeSpec
+from slotwise.model import Allocation, EdgeSpec
 from slotwise.scheduling.phases import RUNNING
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import UNLIMITED, Replica
+from slotwise.scheduling.services import UNLIMITED, Replica, Service
 from slotwise.sharing.affinity import Affinity
 from slotwise.sharing.outliers import Outliers
 from slotwise.sharing.routing import has_bound_requests
@@ -42,22 +42,47 @@ class Publisher:
         self._active: set[Replica] = set()
         self._runs: set[Replica] = set()
         self._unpublished: set[str] = set()
+        self._resized: dict[str, ReplicaSpec] = {}
         self._new_specs = False
         self._read_from: EdgeSpec | None = None
         self._closed = False
 
     def follow_specs(self, now: float) -> None:
-        """They change at a reload, a cordon and a shutdown."""
-        scheduler, ledger = self._scheduler, self._scheduler.ledger
+        """They change at a resize, a reload, a cordon and a shutdown."""
+        scheduler = self._scheduler
         closed = scheduler.closing or scheduler.overrides.cordoned
         if scheduler.edge is self._read_from and closed == self._closed:
             return
+        is_same_offer = self._read_from is not None and closed == self._closed
         self._read_from, self._closed = scheduler.edge, closed
+        services, room = scheduler.take_reconfigured(), tuple(scheduler.ledger.capacity.items())
+        if not (is_same_offer and self._resize(services, room)):
+            self._list_anew(room, now)
+
+    def _resize(self, services: list[Service], room: Allocation) -> bool:
+        """False, with nothing done, if a replica has come, gone or is offered to others."""
+        specs, resized = self.view.specs, {}
+        for replica in (each for service in services for each in service.replicas):
+            key = key_of(replica.spec.name, replica.number)
+            spec = None if replica.spec.retired else self._spec(replica)
+            if (spec and spec.offer) != (specs[key].offer if key in specs else None):
+                return False
+            if spec is not None:
+                resized[key] = spec
+        if not resized and room != self.view.room:
+            return False
+        self.view.apply(Update({}, room=room, resized=resized))
+        self._resized |= resized
+        for replica in self._marks.keys() & {each for one in services for each in one.replicas}:
+            self._marks[replica] = ()
+            self._active.add(replica)
+        return True
+
+    def _list_anew(self, room: Allocation, now: float) -> None:
+        scheduler = self._scheduler
         listed = [each for each in scheduler.replicas if not each.spec.retired]
         specs = {key_of(each.spec.name, each.number): self._spec(each) for each in listed}
-        self.view.apply(
-            Update({}, specs, tuple(ledger.capacity.items()), guarded=self.view.guarded)
-        )
+        self.view.apply(Update({}, specs, room, guarded=self.view.guarded))
         self._marks, self._new_specs = {}, True
         for replica in listed:
             if (
@@ -170,12 +195,15 @@ class Publisher:
         """What has changed since the last call, if anything has."""
         self.look(now)
         unpublished, states, self._unpublished = self._unpublished, self.view.states, set()
-        clients = self.affinity.take_changes()
+        clients, resized, self._resized = self.affinity.take_changes(), self._resized, {}
         if self._new_specs:
             self._new_specs = False
             return self.everything(now)
         changed = {key: states[key] for key in sorted(unpublished) if key in states}
-        return Update(changed, clients=clients) if changed or clients else None
+        update = Update(
+            changed, room=self.view.room if resized else (), clients=clients, resized=resized
+        )
+        return update if changed or clients or resized else None
 
 
 def _refuses_until(replica: Replica) -> float:

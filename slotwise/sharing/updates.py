@@ -153,6 +153,8 @@ class Update(NamedTuple):
     """The edge has API keys. This is told only together with `specs`."""
     listings: Mapping[str, Any] = MappingProxyType({})
     """So is this: by service, the names and keys by which requests find it. Only agents use it."""
+    resized: Mapping[str, ReplicaSpec] = MappingProxyType({})
+    """These replace some of the specs, and `room` is told with them. The rest still holds."""
 
 
 def key_of(service: str, number: int) -> str:
@@ -192,6 +194,9 @@ class EdgeView:
         if update.specs is not None:
             self.specs, self.room, self.states, self.held = update.specs, update.room, {}, {}
             self.guarded, self.listings = update.guarded, update.listings
+        elif update.resized:
+            known = {key: spec for key, spec in update.resized.items() if key in self.specs}
+            self.specs, self.room = {**self.specs, **known}, update.room
         for key, state in update.states.items():
             self.put(key, state)
 

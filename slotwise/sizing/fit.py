@@ -1,18 +1,25 @@
-"""An edge's terms, with what its services need and what its devices have.
+"""The size that each service is given, from what it needs and what its devices have.
 
 A peak may be rare, so a service whose size is more than there is gets all that there is, and runs
 alone. It goes without only if that is known to be too little.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import make_dataclass
+from functools import cache
+from operator import attrgetter
+from typing import NamedTuple, cast
 
-from slotwise.model import EdgeSpec, ServiceSpec, Shortage
+from slotwise.model import Allocation, ServiceSpec, Shortage
 from slotwise.sizing.device import Limits
 
 Key = tuple[str, str]
 """A service, and the device if it spans several. Otherwise its need is the same on any."""
+
+# A frozen dataclass takes eight times as long to copy, and one change may resize every service.
+_Unfrozen = make_dataclass("_Unfrozen", ServiceSpec.__match_args__, slots=True)
+_VALUES = attrgetter(*ServiceSpec.__match_args__)
+_SIZES = attrgetter("size", "allocs", "shortage", "starts_alone")
 
 
 class Need(NamedTuple):
@@ -25,8 +32,9 @@ class Need(NamedTuple):
 
 class Fit(NamedTuple):
     size: int
-    has_all: bool
     shortage: Shortage
+    is_guess: bool
+    has_all: bool
     least: int
     utmost: int
 
@@ -37,32 +45,27 @@ def keys_of(spec: ServiceSpec) -> list[Key]:
 
 
 def fitted(
-    edge: EdgeSpec, needs: Mapping[Key, Need], limits: Mapping[str, Limits]
-) -> tuple[EdgeSpec, dict[Key, Fit]]:
-    """`needs` has every service that takes capacity, and `limits` every device."""
-    left, fits, specs = dict(limits), dict[Key, Fit](), dict[str, ServiceSpec]()
-    for spec in sorted(edge.services, key=lambda each: not each.pinned):
-        keys = [key for key in keys_of(spec) if key in needs]
-        choices = {key: _devices(spec, key, edge) for key in keys}
-        own = {key: _fit(needs[key], [left[d] for d in choices[key]]) for key in keys}
-        specs[spec.name] = spec = _sized(spec, own, needs) if keys else spec
-        fits |= own
-        for key in keys if spec.pinned and not spec.shortage else ():
+    specs: Mapping[str, ServiceSpec], needs: Mapping[Key, Need], limits: Mapping[str, Limits]
+) -> dict[Key, Fit]:
+    """`needs` must have every pinned service, since those take their room first, in order."""
+    left, pins = dict(limits), dict[Key, Fit]()
+
+    def devices(device: str, allocs: tuple[Allocation, ...]) -> list[str]:
+        return [device] if device else [alloc[0][0] for alloc in allocs] or list(limits)
+
+    def fit(need: Need, device: str, allocs: tuple[Allocation, ...]) -> Fit:
+        return _fit(need, [left[d] for d in devices(device, allocs)])
+
+    for spec in {name: specs[name] for name, _ in needs if specs[name].pinned}.values():
+        own = {key: fit(needs[key], key[1], spec.allocs) for key in keys_of(spec) if key in needs}
+        pins |= own
+        for key in () if any(each.shortage for each in own.values()) else own:
             size, least = own[key].size, needs[key].least
-            at = min((d for d in choices[key] if left[d].capacity >= size), key=left.__getitem__)
-            capacity, utmost, best, ceiling = left[at]
+            roomy = (d for d in devices(key[1], spec.allocs) if left[d].capacity >= size)
+            capacity, utmost, best, ceiling = left[at := min(roomy, key=left.__getitem__)]
             left[at] = Limits(capacity - size, utmost - size, best - least, ceiling - least)
-    room = {device: limits[device].capacity for device in edge.room}
-    return replace(
-        edge,
-        capacity=sum(room.values()),
-        devices=tuple(room.items()) if edge.devices else (),
-        services=tuple(specs[name] for name in edge.names),
-    ), fits
-
-
-def _devices(spec: ServiceSpec, key: Key, edge: EdgeSpec) -> list[str]:
-    return [key[1]] if key[1] else [alloc[0][0] for alloc in spec.allocs] or list(edge.room)
+    alike = cache(fit)
+    return {key: alike(need, key[1], specs[key[0]].allocs) for key, need in needs.items()} | pins
 
 
 def _fit(need: Need, choices: list[Limits]) -> Fit:
@@ -74,20 +77,25 @@ def _fit(need: Need, choices: list[Limits]) -> Fit:
     else:
         shortage = Shortage.FOR_GOOD
     size = max(need.size, need.least)
-    return Fit(
-        size if shortage else min(size, capacity), size >= capacity, shortage, need.least, utmost
-    )
+    given = size if shortage else min(size, capacity)
+    return Fit(given, shortage, need.is_guess, size >= capacity, need.least, utmost)
 
 
-def _sized(spec: ServiceSpec, fits: Mapping[Key, Fit], needs: Mapping[Key, Need]) -> ServiceSpec:
-    size = sum(fit.size for fit in fits.values())
-    if len(fits) > 1:
-        spec = replace(spec, allocs=(tuple((key[1], fit.size) for key, fit in fits.items()),))
+def sized(spec: ServiceSpec, key: Key, fits: Mapping[Key, Fit]) -> ServiceSpec:
+    """The spec with the sizes in `fits`. It is the same object if it has them already."""
+    allocs = spec.allocs
+    if key[1]:
+        parts = {device: fits[spec.name, device] for device, _ in allocs[0]}
+        sizes, shortages, guesses, *_ = zip(*parts.values(), strict=True)
+        size, shortage, is_guess = sum(sizes), max(shortages), any(guesses)
+        allocs = (tuple(zip(parts, sizes, strict=True)),)
     else:
-        spec = replace(spec, allocs=tuple(((alloc[0][0], size),) for alloc in spec.allocs))
-    return replace(
-        spec,
-        size=size,
-        shortage=max(fit.shortage for fit in fits.values()),
-        starts_alone=any(needs[key].is_guess for key in fits),
-    )
+        size, shortage, is_guess = fits[key][:3]
+        if allocs and size != spec.size:
+            allocs = tuple([((alloc[0][0], size),) for alloc in allocs])
+    if (sizes := (size, allocs, shortage, is_guess)) == _SIZES(spec):
+        return spec
+    new = _Unfrozen(*_VALUES(spec))
+    new.size, new.allocs, new.shortage, new.starts_alone = sizes
+    new.__class__ = ServiceSpec
+    return cast(ServiceSpec, new)

@@ -1,10 +1,13 @@
-"""Learns from runs and readings, and says when the scheduler's terms should change."""
+"""Learns from runs and readings, and says which sizes and capacities should change."""
 
+import sys
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
-from slotwise.model import EdgeSpec, Shortage
+from slotwise.model import EdgeSpec, ServiceSpec, Shortage
 from slotwise.scheduling.services import Replica
 from slotwise.sizing.device import (
     GONE,
@@ -18,13 +21,14 @@ from slotwise.sizing.device import (
     Stage,
     Tenant,
 )
-from slotwise.sizing.fit import Fit, Key, Need, fitted, keys_of
+from slotwise.sizing.fit import Fit, Key, Need, fitted, keys_of, sized
 from slotwise.sizing.footprint import Footprint, with_margin
 
 _BESIDE_WEIGHTS, _RUNTIME = 1.2, 128  # a first guess, from the files that its command names
 _FIRST_SHARE = 4  # with nothing to go by, so many would fill the device
 _LOOK_AHEAD = 2  # readings, for which one that is outgrowing its peak is taken to go on
 _REFUSED_SECONDS = 60.0
+_GUESSES_AT_ONCE = 2000  # so that a new guess for every service does not hold up requests
 _MISJUDGED = 0.8  # an estimate was wrong if its stop frees less than this of it
 
 
@@ -44,21 +48,47 @@ class Sizer:
         self.fits: dict[Key, Fit] = {}
         self.needs: dict[Key, Need] = {}
         self._declared: Mapping[Key, Declared] = {}
-        self._edge = self._fitted = EdgeSpec(1, ())
+        self._edge = EdgeSpec(1, ())  # as the file has it
+        self._specs: dict[str, ServiceSpec] = {}  # with their sizes
+        self._pins: list[ServiceSpec] = []
+        self._fitted_to: tuple[object, ...] = ()  # what every service's fit depends on
+        self._room: dict[str, int] = {}
+        self._measured: dict[Key, int] = {}
         self._limits: dict[str, Limits | None] = {}
         self._refused: dict[Key, tuple[int, float]] = {}  # more than it could have, and since when
         self._changed: set[Key] = set()
         self._guess = 0
+        self.old_guesses: list[Key] = []
+        """Services that the latest guess has yet to reach. Each `revise` takes some."""
 
-    def configure(self, declared: Mapping[Key, Declared], devices: Mapping[str, Device]) -> None:
-        """`declared` has every service that takes capacity."""
-        self._declared, self.devices = declared, dict(devices)
-        self.fits, self.needs, self._limits, self._refused = {}, {}, {}, {}
+    def configure(
+        self,
+        declared: Mapping[Key, Declared],
+        devices: Mapping[str, Device],
+        relaunched: Container[str] = (),
+    ) -> None:
+        """`declared` has each service that takes capacity. The `relaunched` are measured anew."""
+        for key in [key for key in self.footprints if key[0] in relaunched]:
+            del self.footprints[key]
+        for key, old in self._declared.items():
+            if key[0] in relaunched or key in self._refused or declared.get(key) != old:
+                for known in (self.needs, self.fits, self._measured):
+                    known.pop(key, None)
+        self._declared, self.devices, self._limits, self._refused = declared, dict(devices), {}, {}
 
     def fill_in(self, edge: EdgeSpec, now: float) -> EdgeSpec:
-        """The file's terms with their sizes and capacities, which `revise` then keeps current."""
-        self._edge = edge
-        return self._fit(now)
+        """The file's spec with its sizes and capacities, which `revise` then keeps current.
+
+        A service whose spec is the same object as last time costs almost nothing.
+        """
+        kept = dict(zip(map(id, self._edge.services), self._specs.values(), strict=True))
+        self._edge, self._specs = edge, {s.name: kept.get(id(s), s) for s in edge.services}
+        self._pins = [spec for spec in edge.services if spec.pinned]
+        for key in (key for spec in edge.services if id(spec) not in kept for key in keys_of(spec)):
+            self.needs.pop(key, None)
+        keys = [key for key in self._declared if key not in self.needs]
+        self._refit(self._new_needs(keys, sys.maxsize, now))
+        return self._edge_with(self._specs.values())
 
     @property
     def knows_its_room(self) -> bool:
@@ -150,17 +180,10 @@ class Sizer:
                     footprint.saw_at_rest()
 
     def revise(self, now: float) -> EdgeSpec | None:
-        """New terms, if they have changed."""
-        tenants = self._tenants()
+        """If anything has changed: the capacities, and only the services with new sizes."""
         self._refuse_overgrown(now)
-        keys, self._changed = {*self._changed, *self._refused, *tenants} & self.needs.keys(), set()
-        limits = {name: device.limits() for name, device in self.devices.items()}
-        if limits == self._limits and all(
-            self._need(key, tenants.get(key, []), now) == self.needs[key] for key in keys
-        ):
-            return None
-        before = self._fitted
-        return None if self._fit(now) == before else self._fitted
+        room, changed = self._room, self._refit(self._new_needs([], _GUESSES_AT_ONCE, now))
+        return self._edge_with(changed) if changed or room != self._room else None
 
     def _refuse_overgrown(self, now: float) -> None:
         """A start that outgrows its device is called off, and would do so again."""
@@ -178,30 +201,54 @@ class Sizer:
                     found.setdefault(self.key(tenant.replica, name), []).append(tenant)
         return found
 
-    def _fit(self, now: float) -> EdgeSpec:
-        self._limits = {name: device.limits() for name, device in self.devices.items()}
-        known = [each.size for each in self.footprints.values() if each.is_measured]
-        totals = [(limits and limits.ceiling) or 0 for limits in self._limits.values()]
-        self._guess = max(known, default=max(totals, default=0) // _FIRST_SHARE)
-        tenants = self._tenants()
-        self.needs = {key: self._need(key, tenants.get(key, []), now) for key in self._declared}
-        needs, room = self.needs, self._edge.room
+    def _new_needs(self, keys: list[Key], guesses: int, now: float) -> dict[Key, Need]:
+        """Updates these needs and any that may have changed, and returns those that have."""
+        tenants, declared, measured = self._tenants(), self._declared, self._measured
+        keys += sorted(filter(self.lists, {*self._changed, *self._refused, *tenants}))
+        self._changed, self._limits = set(), {name: d.limits() for name, d in self.devices.items()}
+        for key in keys:
+            if (footprint := self.footprints.get(key)) and footprint.is_measured:
+                measured[key] = footprint.size
+        most = max((each.ceiling for each in self._limits.values() if each), default=0)
+        if (guess := max(measured.values(), default=most // _FIRST_SHARE)) != self._guess:
+            self._guess, self.old_guesses = guess, [key for key in declared if key not in measured]
+        keys += filter(self.lists, self.old_guesses[:guesses])
+        del self.old_guesses[:guesses]
+        news, never_run = {}, cache(lambda each: self._need(("", ""), each, [], now))
+        for key in keys:
+            if key in self.footprints or key in tenants or key in self._refused:
+                need = self._need(key, declared[key], tenants.get(key, []), now)
+            else:
+                need = never_run(declared[key])
+            if need != self.needs.get(key):
+                news[key] = self.needs[key] = need
+        return news
+
+    def _refit(self, news: Mapping[Key, Need]) -> list[ServiceSpec]:
+        """Fits these needs to the devices, or all if they must be. Returns the changed specs."""
+        needs, room, specs, changed = self.needs, self._edge.room, self._specs, []
+        pins = {key: needs[key] for spec in self._pins for key in keys_of(spec) if key in needs}
         limits = {d: self._limits.get(d) or Limits(*[room[d]] * 4) for d in room}
-        if not self.knows_its_room:
-            needs, one = self._one_at_a_time()
-            limits = dict.fromkeys(room, one)
-        self._fitted, self.fits = fitted(self._edge, needs, limits)
-        return self._fitted
+        before, self._fitted_to = self._fitted_to, (self._pins, pins, limits, self.knows_its_room)
+        needs = {**pins, **(news if self._fitted_to == before else needs)}
+        if not self.knows_its_room:  # so one service runs at a time, beside the pinned ones
+            needs = dict.fromkeys(needs, Need(len(pins) + 1)) | dict.fromkeys(pins, Need(1))
+            limits = dict.fromkeys(room, Limits(*[len(pins) + 1] * 4))
+        self.fits |= fitted(specs, needs, limits)
+        self._room = {device: each.capacity for device, each in limits.items()}
+        for key in needs:
+            if (spec := sized(old := specs[key[0]], key, self.fits)) is not old:
+                specs[key[0]] = spec
+                changed.append(spec)
+        return changed
 
-    def _one_at_a_time(self) -> tuple[dict[Key, Need], Limits]:
-        """Beside the pinned ones, while a device's capacity is not known at all."""
-        pins = {key for spec in self._edge.services if spec.pinned for key in keys_of(spec)}
-        capacity = len(pins) + 1
-        needs = {key: Need(1 if key in pins else capacity) for key in self._declared}
-        return needs, Limits(*[capacity] * 4)
+    def _edge_with(self, specs: Iterable[ServiceSpec]) -> EdgeSpec:
+        room = self._room
+        devices = tuple(room.items()) if self._edge.devices else ()
+        return replace(self._edge, capacity=sum(room.values()), devices=devices, services=(*specs,))
 
-    def _need(self, key: Key, tenants: list[Tenant], now: float) -> Need:
-        declared, footprint = self._declared[key], self.footprints.get(key) or Footprint()
+    def _need(self, key: Key, declared: Declared, tenants: list[Tenant], now: float) -> Need:
+        footprint = self.footprints.get(key) or Footprint()
         size, least = max(declared.size, footprint.size), footprint.least or 0
         if not footprint.is_measured:
             by_weights = declared.weights and round(_BESIDE_WEIGHTS * declared.weights) + _RUNTIME

@@ -239,6 +239,7 @@ class PeerUpdate(_message.Message):
     LISTING_FIELD_NUMBER: _builtins.int
     STATES_FIELD_NUMBER: _builtins.int
     CLIENTS_FIELD_NUMBER: _builtins.int
+    RESIZED_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def listing(self) -> Global___PeerListing:
         """If it is there, all that was told before is void."""
@@ -249,16 +250,21 @@ class PeerUpdate(_message.Message):
 
     @_builtins.property
     def clients(self) -> _containers.RepeatedCompositeFieldContainer[Global___PeerClient]: ...
+    @_builtins.property
+    def resized(self) -> Global___PeerListing:
+        """The room, and the copies whose sizes have changed. It has no names, and voids nothing."""
+
     def __init__(
         self,
         *,
         listing: Global___PeerListing | None = ...,
         states: _abc.Iterable[Global___PeerServiceState] | None = ...,
         clients: _abc.Iterable[Global___PeerClient] | None = ...,
+        resized: Global___PeerListing | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["listing", b"listing"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["listing", b"listing", "resized", b"resized"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "listing", b"listing", "states", b"states"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "listing", b"listing", "resized", b"resized", "states", b"states"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -70,14 +70,14 @@ def encode_update(
     update: Update, listed: Mapping[str, Listed], now: float, cards: Mapping[str, Any] = _NOTHING
 ) -> pb.PeerAnswer:
     answer = pb.PeerAnswer(update=pb.PeerUpdate())
-    if update.specs is not None:
-        listing = answer.update.listing
+    if update.specs is not None or update.resized:
+        listing = answer.update.resized if update.resized else answer.update.listing
         listing.SetInParent()
         listing.guarded = update.guarded
         listing.room.extend(_shares(update.room))
-        for key, spec in update.specs.items():
+        for key, spec in (update.specs or update.resized).items():
             name, number = split_key(key)
-            is_named = number == 1 and spec.offer is not PRIVATE
+            is_named = number == 1 and spec.offer is not PRIVATE and not update.resized
             listing.services.add(
                 name=name,
                 copy=number,
@@ -125,7 +125,7 @@ def encode_update(
 
 def decode_update(message: pb.PeerUpdate, now: float) -> Update:
     """Raises InputError, with the reason, if it cannot be true."""
-    listing = message.listing
+    listing = message.listing if message.HasField("listing") else message.resized
     names = {each.name for each in message.states} | {each.name for each in listing.services}
     if len(names) > MAX_SERVICES:
         raise InputError(f"its news has over {MAX_SERVICES:,} services")
@@ -134,10 +134,10 @@ def decode_update(message: pb.PeerUpdate, now: float) -> Update:
         checked_hash(each.client): LastUsed(checked_hash(each.copy), now - amount(each.age_seconds))
         for each in message.clients[:MAX_CLIENTS]
     }
+    specs, room = {_key(each): _spec(each) for each in listing.services}, _alloc(listing.room)
     if not message.HasField("listing"):
-        return Update(states, clients=clients)
-    spec = {_key(each): _spec(each) for each in listing.services}
-    return Update(states, spec, _alloc(listing.room), clients, listing.guarded, _listings(listing))
+        return Update(states, room=room, clients=clients, resized=specs)
+    return Update(states, specs, room, clients, listing.guarded, _listings(listing))
 
 
 def _listings(message: pb.PeerListing) -> dict[str, Listing]:

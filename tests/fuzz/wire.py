@@ -159,7 +159,8 @@ async def make_fronts():
     usual = {"emulate": {"delivery_time": 0}, "pinned": True}
     services = {name: usual | keys for name, keys in SERVICES.items()}
     config = EdgeConfig(capacity=3, services=services, choices={"any": ["m", "a"]})
-    runtime = Runtime(config, Drivers("edge", "boot", 0), MemoryWatch("edge"), "boot", Timeouts())
+    await (memory := MemoryWatch("edge")).prepare(config)
+    runtime = Runtime(config, Drivers("edge", "boot", 0), memory, "boot", Timeouts())
     runtime.carry_out([])
     await asyncio.sleep(0.1)
     cards, fronts = Cards(runtime), []

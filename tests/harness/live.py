@@ -49,7 +49,7 @@ class Live(AsyncExitStack):
         address = controller or (await self.controller()).address
         config = _load(self.folder, self.protocol, services, keys)
         agent = await self.enter_async_context(
-            run_agent(config, [address], identity or Identity(), 1, self.timeouts)
+            run_agent(config, [address], identity or Identity(), 1, timeouts=self.timeouts)
         )
         if not drains:
             self.callback(agent.hurry.set)

@@ -1,4 +1,4 @@
-"""What has the controller said of each service?"""
+"""Each replica's indices and timings, as the controller last gave them."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -25,20 +25,27 @@ class Tables:
         self._learned: dict[int, list[float]] = {}
         self._imposed: list[int] = []
         self._timings = np.zeros((2, 0))
+        self._configured: dict[Service, tuple[bool, bool, int | None, int]] = {}
 
     def configure(self, edge: EdgeSpec, services: Sequence[Service]) -> None:
-        """Those of which nothing has been said get the prior."""
-        self.services = services
+        """Services of which the controller has said nothing get the prior."""
+        self.services, changed = services, []
         self.sleep.configure(edge)
         self._timings = np.pad(self._timings, ((0, 0), (0, len(services) - self._timings.shape[1])))
+        for service, spec in zip(services, edge.services, strict=True):
+            relevant = spec.pauses, spec.sleeps, spec.max_concurrency, len(service.replicas)
+            if relevant != self._configured.get(service):
+                self._configured[service] = relevant
+                changed.append(service)
         unknown = [
             each.id
-            for each in services
+            for each in changed
             if each.id not in self._learned or not (each.spec.pauses or each.first in self.costs)
         ]
         self.install(prior_table(edge, np.array(unknown, dtype=np.int64)))
-        self.rows.clear()
-        for service in services:
+        for service in changed:
+            for replica in service.replicas:
+                self.rows.pop(replica, None)
             if service.spec.pauses:
                 self.rows[service.first] = self._learned[service.id]
                 if self.costs.pop(service.first, None):
@@ -46,7 +53,7 @@ class Tables:
             self._pass_on(service)
 
     def install(self, table: IndexTable) -> list[Replica]:
-        """Returns the services whose indices may have changed."""
+        """Returns the replicas whose indices may have changed."""
         changed = {*table.services.tolist(), *self._imposed, *table.thresholds, *table.wake_times}
         self._learned.update(zip(table.services.tolist(), table.index.tolist(), strict=True))
         self._imposed = list(table.thresholds)

@@ -1,0 +1,144 @@
+"""How long housekeeping holds up a request, with 10,000 services and a meter.
+
+One client asks a placed service, one request after another, while a job is done. A stall is the CPU
+time that the agent takes between a request and its answer, so other programs add little to it.
+Each job is done several times, and the median of its longest stalls counts. The controller is
+another process at first, and then the agent's own.
+
+To add a job, write a coroutine that takes the `Edge` and the round, and list it in `_JOBS`.
+"""
+
+import asyncio
+import http.client
+import json
+import statistics
+import sys
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import closing
+from functools import partial
+from threading import Event
+from typing import Any
+
+from benchmarks.figures import Figure, peak_megabytes, workshop
+from slotwise_cli.children import Children
+from slotwise_cli.lifetime import run
+
+_SERVICES, _ROUNDS = 10_000, 3
+_AFTERMATH_SECONDS = 2.5  # for the reports and the saving that follow a job
+_SERVER = """
+import http.server, sys
+ballast = b"x" * (int(sys.argv[2]) << 20)
+http.server.test(http.server.SimpleHTTPRequestHandler, port=int(sys.argv[1]), bind="127.0.0.1")
+"""
+
+
+class Edge:
+    """An agent of 10,000 services. The first of them are real, and each is larger than the last."""
+
+    def __init__(self, children: Children, name: str, **keys: Any) -> None:
+        self.children, self.name, self.file = children, name, children.folder / f"{name}.yaml"
+        server = [sys.executable, str(children.folder / "server.py"), "${PORT}"]
+        (children.folder / "server.py").write_text(_SERVER)
+        services: dict[str, Any] = {
+            f"s{n}": {"command": [*server, str(20 * n)]} for n in range(_SERVICES)
+        }
+        services["s9999"] = {"emulate": {"delivery_time": 0}, "size": "1MB", "pinned": True}
+        self.keys: dict[str, Any] = {"name": name, "meter": "ram", "services": services, **keys}
+
+    async def start(self) -> None:
+        self.file.write_text(json.dumps(self.keys, indent=1))
+        self.agent, self.port, self.admin = await self.children.server(
+            self.name, "agent", self.file
+        )
+        await self.agent.event("connected")
+
+    async def reload(self) -> None:
+        self.file.write_text(json.dumps(self.keys, indent=1))
+        await ask(self.admin, "POST", "/reload")
+
+    def cpu_seconds(self) -> float:
+        return time.clock_gettime(~self.agent.process.pid << 3 | 2)  # as clock_getcpuclockid(3)
+
+
+async def ask(port: int, method: str, path: str, status: int = 200) -> None:
+    with closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
+        await asyncio.to_thread(_ask, connection, method, path, status)
+
+
+def _ask(connection: http.client.HTTPConnection, method: str, path: str, status: int = 200) -> None:
+    connection.request(method, path)
+    answer = connection.getresponse()
+    if (body := answer.read()) and answer.status != status:
+        raise SystemExit(f"{path}: {answer.status} {body[:500]!r}")
+
+
+async def _start_and_stop(edge: Edge, round_: int) -> None:
+    """It is the largest yet, so its size becomes the guess for every other service."""
+    await ask(edge.port, "GET", f"/upstream/s{round_}/")
+    await ask(edge.admin, "POST", f"/services/s{round_}/unload")
+
+
+async def _reload(edge: Edge, round_: int) -> None:
+    edge.keys["services"]["s5000"]["weight"] = 2 + round_
+    await edge.reload()
+
+
+Job = Callable[[Edge, int], Awaitable[None]]
+_JOBS: dict[str, Job] = {
+    "a start and a stop that change sizes": _start_and_stop,
+    "a reload that changes one service": _reload,
+    "/v1/models": lambda edge, _: ask(edge.port, "GET", "/v1/models"),
+    "/services": lambda edge, _: ask(edge.admin, "GET", "/services"),
+    "/metrics": lambda edge, _: ask(edge.admin, "GET", "/metrics"),
+    "a misspelt warm": lambda edge, _: ask(edge.admin, "POST", "/services/t5000/warm", 404),
+}
+
+
+def _keep_asking(edge: Edge, done: Event) -> float:
+    longest = 0.0
+    with closing(http.client.HTTPConnection("127.0.0.1", edge.port)) as connection:
+        while not done.wait(0.001):
+            began = edge.cpu_seconds()
+            _ask(connection, "GET", "/upstream/s9999/")
+            longest = max(longest, edge.cpu_seconds() - began)
+    return longest
+
+
+async def _longest_stall(edge: Edge, job: Callable[[], Awaitable[None]]) -> float:
+    done = Event()
+    asking = asyncio.create_task(asyncio.to_thread(_keep_asking, edge, done))
+    try:
+        await job()
+        await asyncio.sleep(_AFTERMATH_SECONDS)
+    finally:
+        done.set()
+    return await asking
+
+
+async def _stalls(edge: Edge, jobs: Mapping[str, Job]) -> list[Figure]:
+    await edge.start()
+    await asyncio.sleep(2 * _AFTERMATH_SECONDS)
+    figures = []
+    for name, job in jobs.items():
+        stalls = [await _longest_stall(edge, partial(job, edge, n)) for n in range(_ROUNDS)]
+        figures.append(Figure(f"{name}, ms", statistics.median(stalls) * 1000, at_most=100))
+    figures.append(Figure("  the agent's peak memory, MB", peak_megabytes(edge.agent.process.pid)))
+    await edge.agent.stop()
+    return figures
+
+
+async def _measure() -> list[Figure]:
+    async with workshop() as children:
+        _, port, _ = await children.server("controller", "controller")
+        figures = await _stalls(Edge(children, "edge", controllers=f"127.0.0.1:{port}"), _JOBS)
+        own = {"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", "store": "lone.db"}
+        jobs = {
+            "with its own controller: a start and a stop": _start_and_stop,
+            "  a reload": _reload,
+        }
+        return figures + await _stalls(Edge(children, "lone", embedded=own), jobs)
+
+
+def measure() -> list[Figure]:
+    return run(_measure())
