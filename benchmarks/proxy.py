@@ -20,6 +20,13 @@ from slotwise_cli.lifetime import run
 _CHAT = {"model": "a", "messages": [{"role": "user", "content": "word " * 40}] * 4}
 
 
+def posting(folder: Path) -> list[str]:
+    """The flags that make wrk post the chat."""
+    script = folder / "post.lua"
+    script.write_text(f'wrk.method = "POST"; wrk.body = [==[{json.dumps(_CHAT)}]==]')
+    return ["-s", str(script)]
+
+
 def _caddy(folder: Path, port: int, back: int, events: int) -> list[str]:
     (folder / "Caddyfile").write_text(
         f"{{\nadmin off\nlog {{\nlevel fatal\n}}\n}}\nhttp://127.0.0.1:{port} {{\nbind 127.0.0.1\n"
@@ -39,9 +46,8 @@ async def _counting(pid: int, url: str, flags: list[str]) -> Figure:
 async def _measure() -> list[Figure]:
     back, front, events, in_go = (free_port() for _ in range(4))
     async with workshop() as children:
-        answer = f"server {{ listen 127.0.0.1:{back}; return 200 {'x' * 1000}; }}"
         services = {
-            "a": {"command": yardsticks.nginx(children.folder, "service", answer), "port": back},
+            "a": {"command": yardsticks.answering(children.folder, "service", back), "port": back},
             "events": {"command": yardsticks.command("events", "${PORT}"), "port": events},
         }
         agent, url = await start_agent(
@@ -62,17 +68,16 @@ async def _measure() -> list[Figure]:
             env={"PATH": os.environ["PATH"], "HOME": str(children.folder)},
             stderr=subprocess.DEVNULL,
         )
-        script = children.folder / "post.lua"
-        script.write_text(f'wrk.method = "POST"; wrk.body = [==[{json.dumps(_CHAT)}]==]')
+        post = posting(children.folder)
         proxies = [(agent.process.pid, url)]
         proxies += [(p.pid, f"http://127.0.0.1:{at}") for p, at in ((nginx, front), (caddy, in_go))]
         figures = []
         try:
             await asyncio.sleep(3)  # for the services to start
-            counted = await _counting(agent.process.pid, url, ["-s", str(script)])
+            counted = await _counting(agent.process.pid, url, post)
             for name, path, flags, each, targets in (
                 ("GET", "/upstream/a/", [], 1, (3.0, 1.0)),
-                ("POST by model", "/v1/chat/completions", ["-s", str(script)], 1, (None, 1.5)),
+                ("POST by model", "/v1/chat/completions", post, 1, (None, 1.5)),
                 ("streamed event", "/upstream/events/", [], yardsticks.EVENTS, (None, None)),
             ):
                 rounds = [

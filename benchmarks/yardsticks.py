@@ -45,6 +45,11 @@ def nginx(folder: Path, name: str, http: str, stream: str = "") -> list[str]:
     return [program, "-e", "stderr", "-p", str(folder), "-c", f"{name}.conf"]
 
 
+def answering(folder: Path, name: str, port: int) -> list[str]:
+    """An nginx that answers every request with 1 kB."""
+    return nginx(folder, name, f"server {{ listen 127.0.0.1:{port}; return 200 {'x' * 1000}; }}")
+
+
 async def start(children: Children, *arguments: str) -> tuple[Child, int]:
     child = await children.start(arguments[0], *arguments, module="benchmarks.yardsticks")
     return child, (await child.event("ready"))["port"]

@@ -22,7 +22,7 @@ Work = Generator[None, None, None]
 
 
 class Holding(Handler):
-    """Has a queued request. A client's leaving is seen only behind all that it sent before."""
+    """Spools a queued request's body, since a client's hang-up is seen only after its bytes."""
 
     def __init__(
         self, exchange: Exchange, spools: Spools, service: str, on_gone: Callable[[], None]
@@ -66,14 +66,17 @@ class WholeBody:
         self._lines, self._instead = head.lines, b""
 
     def search(self) -> Work:
+        goes_on = False
         for piece in self.plain():
             self._plain_size += len(piece)
             if self._plain_size > self._spools.each:
                 message = f"unpacked, a body may have {self._spools.each:,} bytes (max_body)"
                 raise HttpError(413, "body_too_large", message)
             for at in range(0, len(piece) or 1, _STEP):
+                if goes_on:  # so that a small body takes a single step
+                    yield
                 self.finder.feed(piece[at : at + _STEP])
-                yield
+                goes_on = True
         self.size = self.spool.size
 
     def rewrite(self, pieces: Iterator[bytes]) -> Work:
@@ -129,7 +132,7 @@ class WholeBody:
 
 
 class Chores:
-    """Work on bodies. What takes long goes on by turns, for a short share of each loop's pass."""
+    """Runs work on bodies. Long jobs take turns, for 2 ms of each pass of the event loop."""
 
     def __init__(self) -> None:
         self._steps: deque[Callable[[], bool]] = deque()
@@ -159,10 +162,8 @@ def _step(work: Work, exchange: Exchange, then: Callable[[], None]) -> bool:
         work.close()
         return False
     try:
-        next(work)
-        return True
-    except StopIteration:
-        pass
+        for _ in work:
+            return True
     except HttpError as error:
         exchange.reply(error.reply())
         return False
@@ -171,7 +172,7 @@ def _step(work: Work, exchange: Exchange, then: Callable[[], None]) -> bool:
 
 
 class Reading(Handler):
-    """Has a request while its body is read and searched, and `then` hands it on."""
+    """Handles a request while its body is read and searched for a `model`. Then calls `then`."""
 
     def __init__(
         self, exchange: Exchange, spools: Spools, chores: Chores, then: Callable[[], None]

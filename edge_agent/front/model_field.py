@@ -30,9 +30,10 @@ def _run_of(string: bytes, depth: int) -> bytes:
 
 REST_OF_STRING = re.compile(_INSIDE, re.DOTALL)
 _OUTSIDE = re.compile(rb'[^"{}\[\],:]*+')
-_TO_THE_KEY = re.compile(
-    rb"%b(%b)?" % (_run_of(b"(?!%b)%b" % (_KEY, _STRING), _DEPTH), _KEY), re.DOTALL
-)
+_OTHERS = _run_of(b"(?!%b)%b" % (_KEY, _STRING), _DEPTH)
+_TO_THE_KEY = re.compile(rb"%b(%b)?" % (_OTHERS, _KEY), re.DOTALL)
+# Most bodies come in one piece, and name their model once, in plain ASCII.
+_USUAL = re.compile(rb'\{%b"model": ?("[ !#-\[\]-~]{0,256}+")%b\}' % (_OTHERS, _OTHERS), re.DOTALL)
 NESTED = re.compile(_run_of(_STRING, _DEPTH), re.DOTALL)
 _COLON, SPACE = re.compile(rb"\s*+(:\s*+)?"), re.compile(rb"\s*+")
 
@@ -74,6 +75,9 @@ class JsonFinder:
 
     def feed(self, piece: bytes) -> None:
         data, at = self._unread + piece, 0
+        if not self._passed and (usual := _USUAL.match(data)):
+            self._model, self._closed, at = usual[1][1:-1].decode(), True, usual.end()
+            self.spans.append(usual.span(1))
         while at < len(data) and not self._broken:
             if (after := self._step(data, at)) == at:
                 break

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import tempfile
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import IO
 
@@ -22,12 +22,12 @@ _ADVICE = "send it to /upstream/NAME/..., where bodies stream and have no limit"
 
 
 class Spools:
-    """Each service has a budget, and all bodies together have two."""
+    """The bodies for one service have a budget of bytes, and all together have twice that."""
 
     def __init__(self, each: int) -> None:
         self.each = each
         self.held = 0
-        self.held_for: Counter[str] = Counter()
+        self.held_for: defaultdict[str, int] = defaultdict(int)
         self._failing = False
 
     def check_room(self, size: int, more: int, service: str = "") -> None:
@@ -65,15 +65,16 @@ class Spool:
         inflow.clear()
 
     def add(self, piece: bytes) -> None:
-        self._spools.check_room(self.size + len(piece), len(piece), self._service)
-        if self.size + len(piece) <= IN_MEMORY:
+        more = len(piece)
+        self._spools.check_room(self.size + more, more, self._service)
+        if self.size + more <= IN_MEMORY:
             self._data += piece
         else:
             self._write(piece)
-        self._count(len(piece))
+        self._count(more)
 
     def charge_to(self, service: str) -> None:
-        """Once that is known. Raises HttpError."""
+        """Counts it against the budget of its service, once that is known. Raises HttpError."""
         size = self.size
         self._count(-size)
         try:
@@ -104,11 +105,10 @@ class Spool:
         self._spools.note_disk(None)
 
     def pieces(self) -> Iterator[bytes]:
-        if self._data or self._file is None:
-            yield self._data
-        else:
-            for at in range(0, self.size, PIECE):
-                yield os.pread(self._file.fileno(), min(PIECE, self.size - at), at)
+        if self._data or (file := self._file) is None:
+            return iter((self._data,))
+        size = self.size
+        return (os.pread(file.fileno(), min(PIECE, size - at), at) for at in range(0, size, PIECE))
 
     def close(self) -> None:
         file, size, self._file, self._data = self._file, self.size, None, b""

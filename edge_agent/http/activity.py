@@ -16,7 +16,7 @@ _HEARTBEAT = re.compile(
 
 
 class _Speaker:
-    """One direction. A message that is taken for a heartbeat may be lost, so doubt goes its way."""
+    """One direction's messages. A heartbeat may be lost, so one in doubt counts as a message."""
 
     def __init__(self, websocket: bool) -> None:
         self.frames, self._messages = Frames(), Messages() if websocket else None

@@ -11,7 +11,7 @@ from typing import cast
 
 from edge_agent.http.exchange import IN_MEMORY, Exchange, Inflow
 from edge_agent.http.messages import Malformed, RequestHead
-from edge_agent.http.readers import RequestReader
+from edge_agent.http.readers import RequestEvent, RequestReader
 from edge_agent.http.replies import HttpError, ignore
 from edge_agent.transport import mismatch
 from edge_agent.transport.backlog import Backlog, backlog_of
@@ -41,7 +41,7 @@ class State(Enum):
 IDLE, SERVING, CLOSING = State
 
 
-class Client(SocketEnd):
+class Client(SocketEnd[RequestEvent]):
     def __init__(self, handle: Callable[[Exchange], None], everyone: set["Client"]) -> None:
         super().__init__()
         self._handle, self._everyone = handle, everyone
@@ -69,11 +69,14 @@ class Client(SocketEnd):
         self.secure = transport.get_extra_info("sslcontext") is not None
         self._everyone.add(self)
 
-    def receive(self, data: bytes) -> None:
+    def parse(self, data: bytes) -> list[RequestEvent]:
+        return [] if self._state is CLOSING else self._reader.feed(data)
+
+    def act_on(self, data: bytes, events: list[RequestEvent]) -> None:
         self._silent = 0.0
         if self._state is CLOSING:
             return
-        for event in self._reader.feed(data):
+        for event in events:
             if type(event) is RequestHead:
                 self._upgraded, self._is_new = event.upgrade, False
                 self._inflow = (
@@ -144,7 +147,7 @@ class Client(SocketEnd):
         reset_at_close(self._socket(), reset)
 
     def close(self, *, reset: bool = False) -> None:
-        """Otherwise it lingers: closing on unread bytes would reset, and take the answer along."""
+        """Unless it is to `reset`, it lingers: a close with unread bytes could lose the answer."""
         uploading = self._inflow is not None and not (self._inflow.complete or self._upgraded)
         current, transport = self._current, self.transport
         reset = reset or (current is not None and not current.over and current.ends_at_close)
@@ -164,7 +167,7 @@ class Client(SocketEnd):
     # What the server calls.
 
     def close_if_idle(self) -> bool:
-        """Whether it was. If not, the request under way is its last."""
+        """Returns whether it was closed. If not, the request under way is its last."""
         if self._current is not None:
             self._current.keep_alive = False
         elif not (self.blocked or self.transport.get_write_buffer_size()):
@@ -261,7 +264,7 @@ class Client(SocketEnd):
         return int(place[1]) if place else 0
 
     def _refuse(self, error: HttpError) -> None:
-        """The last word on this connection."""
+        """Answers with this error if it still can, and closes the connection."""
         current, self._refusal = self._current, None
         if self._state is CLOSING or (current is not None and current.status):
             self.close()
@@ -291,7 +294,7 @@ class Client(SocketEnd):
             self.close(reset=True)
 
     def _has_hung_up(self) -> bool:
-        """The loop does not tell while it is not reading."""
+        """Asks the kernel, since the loop reports no hang-up while reading is paused."""
         if (own := self._socket()) is None or own.fileno() < 0:
             return True
         watch = select.poll()

@@ -29,7 +29,7 @@ class State(Enum):
 IDLE, ASKED, ANSWERING, LOST = State
 
 
-class Connection(SocketEnd):
+class Connection(SocketEnd[AnswerEvent]):
     def __init__(
         self, on_heard: Callable[["Connection"], None], on_lost: Callable[["Connection"], None]
     ) -> None:
@@ -62,14 +62,17 @@ class Connection(SocketEnd):
         else:
             self.transport.abort()
 
-    def receive(self, data: bytes) -> None:
-        if self.listener is None:
+    def parse(self, data: bytes) -> list[AnswerEvent]:
+        if self.listener is None:  # nothing was asked, so it must not be used again
             self.close()
-            return
-        if self.state is ASKED:
-            self.state = ANSWERING
-            self._on_heard(self)
-        self.listener.on_answer(self.reader.feed(data))
+        return self.reader.feed(data)
+
+    def act_on(self, data: bytes, events: list[AnswerEvent]) -> None:
+        if self.listener is not None:
+            if self.state is ASKED:
+                self.state = ANSWERING
+                self._on_heard(self)
+            self.listener.on_answer(events)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.blocked = True

@@ -14,7 +14,7 @@ _NO_BUFFERING = b"X-Accel-Buffering: no\r\n"  # for an nginx in front
 
 
 class Inflow:
-    """What has come of a body and is not yet taken. The client is not read while that is much."""
+    """The bytes of a body that have come and are not yet taken. Past IN_MEMORY, reading pauses."""
 
     def __init__(self, on_taken: Callable[[], None]) -> None:
         self._on_taken = on_taken
@@ -59,7 +59,7 @@ class Downstream(Protocol):
 
 
 class Handler:
-    """Whoever has an exchange for now. One has it at a time, and hears all that its client does."""
+    """Is told what an exchange's client does. An exchange has one handler at a time."""
 
     def on_body(self) -> None:
         """More has come, or its end."""

@@ -17,7 +17,7 @@ _REST_SECONDS = 60.0
 
 
 class Expectation:
-    """Of one server."""
+    """Whether it pays to send `Expect` to one server."""
 
     def __init__(self) -> None:
         self.is_met = False

@@ -49,9 +49,9 @@ class _RefusedError(Exception):
 def _take_headers(
     words: list[bytes], besides: int, dropped: frozenset[bytes]
 ) -> tuple[Fields, bytes]:
-    if (size := besides + sum(map(len, words)) + 2 * len(words)) > LONGEST_HEAD:
+    if (size := besides + len(b"".join(words)) + 2 * len(words)) > LONGEST_HEAD:
         raise _RefusedError(_TOO_LARGE)
-    taken = sort_out(words, size, dropped)
+    taken = sort_out(tuple(words), size, dropped) if words else ({}, b"")
     words.clear()
     return taken
 

@@ -41,7 +41,7 @@ _MOVING = (SENDING, ANSWERED)
 
 
 class Owner(Protocol):
-    """It ends the exchange, once it has heard how the relay ended."""
+    """Whoever started a relay. It ends the exchange once it is told how the relay ended."""
 
     def on_head(self, head: AnswerHead) -> bytes:
         """The answer is beginning. Returns the headers to add to it."""
@@ -50,7 +50,7 @@ class Owner(Protocol):
 
 
 class Tap(Protocol):
-    """Overhears an answer."""
+    """Reads an answer as it is relayed."""
 
     def begin(self, head: AnswerHead) -> None: ...
     def hear(self, piece: bytes) -> None: ...
@@ -98,7 +98,7 @@ class Relay(Handler):
             self._connect()
 
     def cancel(self) -> None:
-        """The owner hears no more."""
+        """Ends it without telling the owner."""
         self._state = OVER
         if self._waiting is not None:
             self._waiting.cancel()
@@ -121,7 +121,7 @@ class Relay(Handler):
         return not self._is_a_feed and monotonic() < self._carried_at + conversation.LONGEST_QUIET
 
     def turned_back(self, why: str) -> None:
-        """What answered has run none of it."""
+        """Whoever answered has refused the request without running it."""
         exchange = self._exchange
         whole = exchange.body is None or (exchange.held and exchange.held.whole)
         self.end(Ending.UNREACHED if whole and not self._repeated else Ending.BROKEN, why)
@@ -265,7 +265,7 @@ class Relay(Handler):
                 self.on_body()
 
     def _heeds_expectation(self, head: AnswerHead) -> bool:
-        """Whether the head was only about that."""
+        """Returns whether the head was only the reply to our `Expect`, and so is not passed on."""
         expectation, held_back = self._upstream.expectation, self._state is EXPECTING
         if head.status == 417 and not self._keeps and self._connection is not None:
             expectation.fail()

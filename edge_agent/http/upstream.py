@@ -68,7 +68,7 @@ class Upstream:
         self._gave_way_at = 0.0
         self._most_served = 0
         self._sweeper: asyncio.TimerHandle | None = None
-        self._queue, self._news = asyncio.Lock(), asyncio.Event()
+        self._queue, self._changed = asyncio.Lock(), asyncio.Event()
         # Only so that a released backlog cannot use up the descriptors.
         self._most = max(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 64)
         self._connections: set[Connection] = set()
@@ -103,8 +103,8 @@ class Upstream:
         if in_turn:
             async with self._queue:
                 while (pause := self._pause()) > 0:
-                    self._news.clear()
-                    await wait_for(self._news, pause)
+                    self._changed.clear()
+                    await wait_for(self._changed, pause)
         connection = self._register()
         try:
             async with asyncio.timeout(self.patience):
@@ -133,7 +133,7 @@ class Upstream:
         return connection
 
     def _pause(self) -> float:
-        """For how long a new connection must wait, unless there is news."""
+        """How long a new connection must wait, unless another is answered or closed first."""
         if len(self._connections) >= self._most:
             return 1.0
         if not self._relayed or len(self._new) < _UNSEEN:
@@ -145,7 +145,7 @@ class Upstream:
         self.answered = True
         if connection in self._new:
             del self._new[connection]
-            self._news.set()
+            self._changed.set()
             self._most_served = max(self._most_served, len(self._connections) - len(self._new))
 
     def _forget(self, connection: Connection) -> None:
@@ -153,7 +153,7 @@ class Upstream:
             self._connections.remove(connection)
             self._kept.pop(connection, None)
             self._new.pop(connection, None)
-            self._news.set()
+            self._changed.set()
 
     def _gives_way(self, now: float) -> bool:
         if self.is_peer:

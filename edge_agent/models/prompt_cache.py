@@ -20,13 +20,13 @@ _SLOWING = 1.02  # the quickest writing seen is forgotten by so much at each ans
 class Answer(NamedTuple):
     usage: Usage
     client: str
-    copy: int
+    replica: int
     run: int
-    """It changes when that copy stops or sleeps."""
+    """It changes when that replica stops or sleeps."""
     sent_at: float
     seconds: float
     is_alone: bool
-    """The copy had no other request, which might have kept this one waiting."""
+    """The replica had no other request, which might have kept this one waiting."""
 
 
 class Colds(NamedTuple):
@@ -40,12 +40,12 @@ class Colds(NamedTuple):
 
 
 class PromptCache:
-    """One service's."""
+    """A model of one service's prompt cache, learned from its answers."""
 
     def __init__(self) -> None:
         self._speed = ReadingSpeed()
         self._clients: dict[str, Reuse] = {}  # the most recent last
-        self._runs: dict[int, tuple[int, float]] = {}  # by copy: its run, and its first request
+        self._runs: dict[int, tuple[int, float]] = {}  # by replica: its run, and its first request
         self._tells_cached = False
         self._writing = math.inf  # seconds for a token, at the quickest
 
@@ -56,16 +56,16 @@ class PromptCache:
             return None
         if usage.cached > usage.prompt or usage.prompt + usage.completion > _MOST_TOKENS:
             return None
-        run, began = self._runs.get(answer.copy, (-1, 0.0))
+        run, began = self._runs.get(answer.replica, (-1, 0.0))
         if is_first := run != answer.run:
-            _, began = self._runs[answer.copy] = answer.run, answer.sent_at
+            _, began = self._runs[answer.replica] = answer.run, answer.sent_at
         reading = self._reading_seconds(answer)
         cached = self._cached(usage, is_first=is_first)
         if cached is None:
             cached = self._cached_by_timing(answer, reading)
         elif reading is not None:
             self._time(answer, cached, reading)
-        prompt = Prompt(usage.prompt, usage.completion, cached, (answer.copy, answer.run))
+        prompt = Prompt(usage.prompt, usage.completion, cached, (answer.replica, answer.run))
         reuse, reusable = self._follow(answer.client, prompt)
         if not self._speed.is_known:
             return None

@@ -20,7 +20,7 @@ class Prompt(NamedTuple):
     cached: int | None
     """None if the server does not say, and its timing does not show it."""
     run: object
-    """Equal for two requests if the same copy served them, with no stop or sleep between."""
+    """Equal for two requests if the same replica served them, with no stop or sleep between."""
 
 
 class Reuse:

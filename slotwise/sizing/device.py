@@ -34,9 +34,9 @@ class Tenant:
 
     replica: Replica
     footprint: Footprint
-    """Of the command that it was started with."""
+    """That of the command with which this run was started."""
     deliveries: int
-    """The service's, when it began."""
+    """The replica's count of them when this run began."""
     has_all: bool
     """It was given all the room that it could be."""
     stage: Stage = LOADING
@@ -47,11 +47,11 @@ class Tenant:
     use: int = 0
     firm: int = 0
     growth: int = 0
-    """Since the reading before."""
+    """How much its use has grown since the reading before."""
     room: int = 0
     """What it could have had, beside all the others. While it loads, the least so far."""
     freed: int | None = None
-    """Since it began to leave, if nothing else came or went."""
+    """What the device has freed since it began to leave, if nothing else came or went."""
 
 
 class Share(NamedTuple):
@@ -71,7 +71,7 @@ class Reading(NamedTuple):
 
 class Limits(NamedTuple):
     capacity: int
-    """For the sizes of all that is placed."""
+    """What the sizes of all that is placed may add up to."""
     utmost: int
     """What a service could have by itself, with part of the reserve."""
     best: int

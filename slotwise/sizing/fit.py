@@ -26,7 +26,7 @@ class Need(NamedTuple):
     size: int
     least: int = 1
     has_run: bool = False
-    """On this box, so it is worth waiting for other programs to end."""
+    """It has run on this box before, so it is worth waiting for other programs to end."""
     is_guess: bool = False
 
 

@@ -133,7 +133,7 @@ class Sizer:
                 tenant.footprint.saw(tenant.freed, day)
 
     def ran_out(self, replica: Replica, day: int, now: float, *, starting: bool) -> None:
-        """Before `ended`. The next run gets more room, unless this one could not start in all."""
+        """Call it before `ended`. The next run gets more room, unless this one had all there is."""
         for name, tenant in self.tenancies(replica):
             key, limits = self.key(replica, name), self.devices[name].limits()
             if starting and tenant.has_all and limits is not None:
@@ -266,7 +266,7 @@ class Sizer:
         return Need(max(size, 1), max(least, 1), footprint.is_measured, is_guess)
 
     def _may_try_again(self, key: Key, now: float) -> bool:
-        """After a while, if that would evict nothing. What it lacked may be beyond our meters."""
+        """A refused start is retried later if that evicts nothing, since a meter may be wrong."""
         tenants = (each for device in self.devices.values() for each in device.tenants)
         is_late = now > self._refused[key][1] + _REFUSED_SECONDS
         return is_late and all(each.replica.spec.pinned for each in tenants)

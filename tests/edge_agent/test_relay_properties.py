@@ -163,6 +163,22 @@ def test_the_model_of_a_json_body_is_what_the_json_module_reads(document, model,
     assert found_in(JsonFinder(), body[:-1], rng)[0] is None
 
 
+_AROUND = st.lists(
+    st.sampled_from([*(bytes([c]) for c in b'{}[]":, \\a'), b'"b"', b'"model"', b'"model":"c"'])
+).map(b"".join)
+
+
+@given(_AROUND, st.sampled_from([b"a", b"", b"\\u0061", b"\xff", b"a" * 300]), _AROUND, _AROUND)
+def test_a_body_in_one_piece_has_the_model_that_it_has_byte_by_byte(before, name, after, beyond):
+    body = b'{%b"model": "%b"%b}%b' % (before, name, after, beyond)
+    whole, slow = JsonFinder(), JsonFinder()
+    whole.feed(body)
+    for byte in body:
+        slow.feed(bytes([byte]))
+    assert whole.model() == slow.model()
+    assert whole.model() is None or whole.spans == slow.spans
+
+
 @given(
     st.lists(st.binary() | st.just(b'\r\n--bound\r\nname="model"')),
     st.randoms(use_true_random=False),

@@ -104,7 +104,7 @@ def requests(pieces):
     events = [event for piece in pieces for event in reader.feed(piece)]
     for head in [event for event in events if isinstance(event, RequestHead)]:
         exchange = Exchange(SimpleNamespace(address=b"::1", secure=False), head, None)
-        sent = outgoing_head(exchange, UPSTREAM, b"/", b"") + b"\r\n"
+        sent = outgoing_head(exchange, UPSTREAM, b"/", b"", {}) + b"\r\n"
         judge = h11.Connection(h11.SERVER)
         judge.receive_data(sent)
         try:
@@ -140,7 +140,7 @@ async def visit(front, handle, pieces):
     client.connection_made(wire)
     for piece in pieces:
         if not wire.closing:
-            client.receive(piece)
+            client.act_on(piece, client.parse(piece))
     for _ in range(4):
         await asyncio.sleep(0)
     client.connection_lost(None)
