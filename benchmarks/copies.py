@@ -16,7 +16,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.folders import scenario_of
+from benchmarks.folders import nudged, scenario_of
 from benchmarks.policies import row
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.sessions import Session, Step
@@ -37,14 +37,8 @@ def as_one_box(scenario: Scenario, devices: int) -> Scenario:
     return replace(scenario, edge=box)
 
 
-def _slower(scenario: Scenario, seed: int) -> Scenario:
-    """A trace has no seed, so its starts are made a thousandth longer each time."""
-    times = [seconds * (1 + (seed - 1) / 1000) for seconds in scenario.start_times]
-    return replace(scenario, start_times=times)
-
-
 def _against_peers(folder: Path) -> None:
-    runs = [(_slower(scenario_of(folder), seed), seed) for seed in _SEEDS]
+    runs = [(nudged(scenario_of(folder), seed - 1), seed) for seed in _SEEDS]
     ways = {
         "Four peers": [
             partial(simulate_peers, s, Peers(4, 0.01), "ucb-whittle", n) for s, n in runs
@@ -66,18 +60,19 @@ def _sessions(pause: float, seed: int) -> Iterator[Session]:
         yield [Step(0, *pair) for pair in zip(durations.tolist(), delays, strict=True)]
 
 
-def chats(
-    limit: int, pause: float, seed: int, loyal: bool, progress: Callable[[float], None]
-) -> Result:
-    """Twenty sessions on two copies of `limit` turns each."""
+def chats(limit: int, pause: float) -> Scenario:
+    """Twenty sessions on two copies that each serve `limit` at once."""
     spec = ServiceSpec("chat", max_concurrency=limit, max_copies=2)
     edge = EdgeSpec(2, (spec,), devices=(("gpu0", 1), ("gpu1", 1)))
-    scenario = Scenario(
-        edge, [_START], lambda _: iter(()), {}, 0, sessions=partial(_sessions, pause)
-    )
+    return Scenario(edge, [_START], lambda _: iter(()), {}, 0, sessions=partial(_sessions, pause))
+
+
+def chat_result(
+    scenario: Scenario, seed: int, loyal: bool, progress: Callable[[float], None]
+) -> Result:
     if loyal:
         return simulate(scenario, "ucb-whittle", seed, progress)
-    with patch("slotwise.sharing.balancer.Balancer.with_loyalty", lambda _, quote, *__: quote):
+    with patch("slotwise.sharing.balancer.Balancer.with_loyalty", lambda _, cost, *__: cost):
         return simulate(scenario, "ucb-whittle", seed, progress)
 
 
@@ -95,7 +90,7 @@ def _staying() -> None:
     for load in _LOADS:
         figures = []
         for loyal in (False, True):
-            results = run_all([partial(chats, *load, seed, loyal) for seed in _SEEDS])
+            results = run_all([partial(chat_result, chats(*load), seed, loyal) for seed in _SEEDS])
             figures.append(np.mean([(r.switched, r.mean_wait_seconds) for r in results], axis=0))
         changes, waits = np.array(figures).T
         cells = (*(f"{share:.1%}" for share in changes), *(f"{wait:.2f}" for wait in waits))

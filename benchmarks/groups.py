@@ -34,7 +34,7 @@ _SHAPES = {  # edges, and the capacity of each
     "several/hot-model": (4, 2),
 }
 _ENTRY_SHARES = (0.1, 0.2, 0.7)
-_SLOWNESS = (1.0, 1.0, 1.5)
+SLOWNESS = (1.0, 1.0, 1.5)
 
 
 def unequal_edges(whole: Scenario) -> list[Scenario]:
@@ -49,7 +49,7 @@ def unequal_edges(whole: Scenario) -> list[Scenario]:
             edge=replace(whole.edge, capacity=capacity),
             start_times=[slowness * seconds for seconds in whole.start_times],
         )
-        for capacity, slowness in zip(capacities, _SLOWNESS, strict=True)
+        for capacity, slowness in zip(capacities, SLOWNESS, strict=True)
     ]
 
 
@@ -72,7 +72,7 @@ def measure(edges: list[Scenario], *, equal: bool) -> Iterator[Result]:
         ("ucb-whittle", _HOP, skewed),
     ):
         simulators = [make_simulator(each, policy, n) for n, each in enumerate(edges, 1)]
-        group = Group(simulators, hop, () if equal else _SLOWNESS)
+        group = Group(simulators, hop, () if equal else SLOWNESS)
         yield run_group(group, replace(edges[0], entries=entries), 1)
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.copies import chats
+from benchmarks.copies import chat_result, chats
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.actions import EJECT, READMIT
 from slotwise.scheduling.baselines import BASELINES
@@ -80,7 +80,9 @@ def test_a_copy_that_adds_little_gives_way_to_a_service_that_has_none():
 
 
 def test_sessions_keep_their_copy_at_little_cost_while_both_are_busy():
-    strangers, known = (chats(4, 1.0, 1, loyal, lambda _: None) for loyal in (False, True))
+    strangers, known = (
+        chat_result(chats(4, 1.0), 1, loyal, lambda _: None) for loyal in (False, True)
+    )
     assert known.switched < 0.05 < 0.3 < strangers.switched
     assert known.mean_wait_seconds < 1.1 * strangers.mean_wait_seconds
 
