@@ -25,7 +25,7 @@ from edge_agent.link import Link
 from edge_agent.memory.watch import MemoryWatch
 from edge_agent.metrics import scrape
 from edge_agent.models.api import ModelApi
-from edge_agent.models.cards import Cards
+from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.taps import Taps
 from edge_agent.peers.group import Group
 from edge_agent.peers.trust import Trust
@@ -103,7 +103,7 @@ class Agent:
     group: Group
     status: EdgeStatus = field(kw_only=True)
     admission: Admission = field(kw_only=True)
-    cards: Cards = field(kw_only=True)
+    metadata: MetadataCache = field(kw_only=True)
     ports: Ports = field(kw_only=True)
     grpc: GrpcFront = field(kw_only=True)
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
@@ -137,7 +137,7 @@ class Agent:
         for part in (self.front, self.grpc):
             part.configure()
         self.group.configure(trust)
-        self.cards.recall()
+        self.metadata.recall()
         runtime.flush()
         await self.link.renew()
         await runtime.supervisor.take_over(config.services.keys() - old.services.keys())
@@ -216,18 +216,18 @@ async def run_agent(
         await memory.prepare(config)
         runtime = Runtime(config, drivers, memory, boot_id, timeouts, access_log)
         stack.callback(runtime.close)
-        admission, orders, cards = (
+        admission, orders, metadata = (
             Admission(runtime, api_keys),
             GroupOrders(runtime),
-            Cards(runtime),
+            MetadataCache(runtime),
         )
-        stack.push_async_callback(cards.close)
+        stack.push_async_callback(metadata.close)
         group = Group(runtime, trust, orders.obey, admission.learn_names)
-        dispatcher = Dispatcher(admission, Taps(runtime.counts, cards).tap_for)
+        dispatcher = Dispatcher(admission, Taps(runtime.counts, metadata).tap_for)
         stack.callback(dispatcher.close)
         front = Front(admission, dispatcher, group.takes_call)
         status = EdgeStatus(runtime)
-        models = ModelApi(runtime, admission, front, cards, orders, status)
+        models = ModelApi(runtime, admission, front, metadata, orders, status)
         splices: set[Splice] = set()
         grpc, wyoming = GrpcFront(admission), Wyoming(admission, splices)
         gate = Gate(grpc, credentials.grpc_context, config.max_body, splices)
@@ -252,7 +252,7 @@ async def run_agent(
             *parts,
             status=status,
             admission=admission,
-            cards=cards,
+            metadata=metadata,
             ports=ports,
             grpc=grpc,
         )
@@ -269,7 +269,7 @@ async def run_agent(
         link.open()
         stack.push_async_callback(link.close, agent.hurry)
 
-        cards.recall()
+        metadata.recall()
         group.configure(trust)
         stack.push_async_callback(group.close)
         await server.listen(front_socket)

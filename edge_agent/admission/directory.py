@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from urllib.parse import unquote_to_bytes
 
 from edge_agent.transport import mismatch
+from slotwise.config.params import Params
 from slotwise.config.service import ServiceConfig
 from slotwise.refusals import Refusal
 from slotwise.wire.updates import Listed
@@ -13,15 +14,21 @@ from slotwise.wire.updates import Listed
 class Directory:
     def __init__(self, edges: Sequence[Mapping[str, Listed]]) -> None:
         """The services of this edge, and then of its peers. The first to use a word has it."""
-        self.edges = edges
         self.listed: dict[str, Listed] = {}
         self.names: dict[str, str] = {}
+        self.models: dict[str, str] = {}
+        """As `names`, and the names of presets too."""
+        self.presets: dict[str, Params] = {}
         self.hosts: dict[bytes, str] = {}
         self.renamed: set[str] = set()
         for name, each in (pair for edge in edges for pair in edge.items()):
             self.listed.setdefault(name, each)
             for word in (name, *each.aliases):
                 self.names.setdefault(word, name)
+                self.models.setdefault(word, name)
+            for word, preset in each.model_keys.presets.items():
+                if word not in self.models:
+                    self.models[word], self.presets[word] = name, preset
             for host in each.hosts:
                 self.hosts.setdefault(host.encode(), name)
             if each.served_name is not None:

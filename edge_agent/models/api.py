@@ -17,11 +17,11 @@ from edge_agent.front.routing import Route, model_in_query
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import SAFE_METHODS, RequestHead
 from edge_agent.http.replies import HttpError, error_reply, json_reply
-from edge_agent.models.cards import Cards
 from edge_agent.models.catalogue import Catalogue
 from edge_agent.models.editor import Editor, NotAnObjectError
 from edge_agent.models.heartbeat import Heartbeat
 from edge_agent.models.loading import Loading
+from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.names import Model, Names
 from edge_agent.models.routes import LISTS, LOAD, UNLOAD, UNLOAD_ALL, Routes, check_post
 from edge_agent.models.taps import STREAMED
@@ -39,14 +39,14 @@ class ModelApi:
         runtime: Runtime,
         admission: Admission,
         front: Front,
-        cards: Cards,
+        metadata: MetadataCache,
         orders: GroupOrders,
         status: EdgeStatus,
     ) -> None:
         self._admission, self._front, self._chores = admission, front, Chores()
-        self._loading = Loading(runtime, admission, orders, cards)
+        self._loading = Loading(runtime, admission, orders, metadata)
         self._routes = Routes(
-            runtime, front, Catalogue(status, admission, cards), cards, self._loading
+            runtime, front, Catalogue(status, admission, metadata), metadata, self._loading
         )
         self._known = Names(admission.directory, admission.config.choices)
 
@@ -84,7 +84,7 @@ class ModelApi:
 
     def _needs_body(self, head: RequestHead, in_query: str | None) -> bool:
         """Under /v1/ the body's model comes first. Elsewhere it is read only to be changed."""
-        if head.upgrade or (model := self._names.models.get(in_query or "")) is None:
+        if head.upgrade or (model := self._names.model(in_query or "")) is None:
             return not head.upgrade
         if not model.is_plain or model.service in self._admission.directory.renamed:
             return True
@@ -98,7 +98,7 @@ class ModelApi:
             word = body.finder.model() or word
         if (path := head.target.partition(b"?")[0]) in LOAD or path in UNLOAD:
             self._load_or_unload(exchange, word, is_load=path in LOAD)
-        elif word and (model := names.models.get(word)) is not None:
+        elif word and (model := names.model(word)) is not None:
             self._prepare(exchange, body, model)
         elif word:
             self._prepare(exchange, body, self._announced(exchange, word))

@@ -9,7 +9,7 @@ from edge_agent.admission.directory import unknown_service
 from edge_agent.front.pages import service_list
 from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import JSON, Reply, json_reply
-from edge_agent.models.cards import Cards, is_count
+from edge_agent.models.metadata import MetadataCache, is_count
 from edge_agent.models.names import Names
 from edge_agent.status.edge import EdgeStatus
 from slotwise.config.json_values import merged, to_json
@@ -43,8 +43,8 @@ def _status(phase: Phase, *, is_awaited: bool) -> Status:
 
 
 class Catalogue:
-    def __init__(self, edge: EdgeStatus, admission: Admission, cards: Cards) -> None:
-        self._edge, self._admission, self._cards = edge, admission, cards
+    def __init__(self, edge: EdgeStatus, admission: Admission, metadata: MetadataCache) -> None:
+        self._edge, self._admission, self._metadata_cache = edge, admission, metadata
 
     def status(self, name: str) -> Status:
         remote = self._edge.cluster.replicas(name)
@@ -57,7 +57,11 @@ class Catalogue:
 
     async def models(self, names: Names) -> Reply:
         shown = {name async for name, _ in self._services(unlisted=False)}
-        words = [word for word, model in names.models.items() if model.service in shown]
+        words = [
+            word
+            for word, name in names.directory.models.items()
+            if name in shown and word not in names.choices
+        ]
         entries = [self._entry(names, word) async for word in paced([*words, *names.choices])]
         data = ",".join(filter(None, entries))
         return Reply(200, f'{{"object":"list","data":[{data}]}}'.encode(), JSON)
@@ -121,7 +125,7 @@ class Catalogue:
     def _metadata(self, name: str) -> dict[str, Any]:
         """What the model has said of itself, overridden by what the edge file says of it."""
         listed = self._admission.directory.listed[name]
-        learned = self._cards.of.get(name) or self._edge.cluster.metadata(name)
+        learned = self._metadata_cache.of.get(name) or self._edge.cluster.metadata(name)
         about = {"description": listed.description} if listed.description else {}
         given = listed.model_keys.metadata
         if "context_length" in given:  # clients read the one or the other

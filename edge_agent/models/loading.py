@@ -6,7 +6,7 @@ from edge_agent.admin.orders import GroupOrders
 from edge_agent.admission.admission import Admission
 from edge_agent.admission.lease import Lease
 from edge_agent.http.replies import HttpError
-from edge_agent.models.cards import Cards
+from edge_agent.models.metadata import MetadataCache
 from edge_agent.runtime.runtime import Runtime
 from slotwise.daemon.tasks import log_failure
 from slotwise.v1 import peer_pb2 as pb
@@ -16,13 +16,13 @@ _HOLD_SECONDS = 2.0
 
 class Loading:
     def __init__(
-        self, runtime: Runtime, admission: Admission, orders: GroupOrders, cards: Cards
+        self, runtime: Runtime, admission: Admission, orders: GroupOrders, metadata: MetadataCache
     ) -> None:
-        self._runtime, self._admission, self._orders, self._cards = (
+        self._runtime, self._admission, self._orders, self._metadata_cache = (
             runtime,
             admission,
             orders,
-            cards,
+            metadata,
         )
         self._loads: dict[str, tuple[Lease, asyncio.Task[None]]] = {}
 
@@ -41,7 +41,7 @@ class Loading:
         await lease.decided()
         if lease.refusal is None:
             if lease.state.request is not None:
-                self._cards.ask(lease.state.request.replica)
+                self._metadata_cache.ask(lease.state.request.replica)
             await asyncio.sleep(_HOLD_SECONDS)
         self.make_way(lease.service)
 

@@ -22,28 +22,27 @@ class Model(NamedTuple):
 
 class Names:
     def __init__(self, directory: Directory, choices: Mapping[str, Sequence[str]]) -> None:
-        """The first to use a word has it: this edge, and then each peer."""
-        self.directory = directory
-        self.models: dict[str, Model] = {}
-        for name, listed in (pair for edge in directory.edges for pair in edge.items()):
-            keys, presets = directory.listed[name].model_keys, listed.model_keys.presets
-            for word in (name, *listed.aliases, *presets):
-                preset = presets.get(word)
-                params = keys.params if preset is None else keys.params.then(preset)
-                heard_as = None if word == name or word in listed.aliases else name
-                is_plain = not (params or keys.heartbeat or heard_as)
-                model = Model(word, name, heard_as, params, keys.heartbeat, is_plain)
-                self.models.setdefault(word, model)
-        self.choices = {
-            name: [self.models[word] for word in words if word in self.models]
-            for name, words in choices.items()
-        }
-        for name in choices:
-            self.models.pop(name, None)
+        self.directory, self._models = directory, dict[str, Model]()
+        self.choices = {name: [*filter(None, map(self._make, of))] for name, of in choices.items()}
+
+    def model(self, word: str) -> Model | None:
+        """None for a choice, and for a word that is not known."""
+        return None if word in self.choices else self._models.get(word) or self._make(word)
+
+    def _make(self, word: str) -> Model | None:
+        """Each is made at its first use, since there may be thousands."""
+        if (name := self.directory.models.get(word)) is None:
+            return None
+        keys, preset = self.directory.listed[name].model_keys, self.directory.presets.get(word)
+        params = keys.params if preset is None else keys.params.then(preset)
+        heard_as = None if preset is None else name
+        is_plain = not (params or keys.heartbeat or heard_as)
+        model = self._models[word] = Model(word, name, heard_as, params, keys.heartbeat, is_plain)
+        return model
 
     def behind(self, word: str) -> list[Model]:
         """Empty if it is not known."""
-        return [self.models[word]] if word in self.models else self.choices.get(word, [])
+        return [model] if (model := self.model(word)) else self.choices.get(word, [])
 
     def known(self, word: str) -> list[Model]:
         """Raises Refusal."""

@@ -10,9 +10,9 @@ from edge_agent.front.front import Front
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import HttpError, Reply, error_reply, json_reply
-from edge_agent.models.cards import Cards
 from edge_agent.models.catalogue import Catalogue, Status
 from edge_agent.models.loading import Loading
+from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.names import Names
 from edge_agent.runtime.runtime import Runtime
 from slotwise.daemon.tasks import log_failure
@@ -20,15 +20,20 @@ from slotwise.refusals import Refusal
 
 LOAD, UNLOAD = (b"/models/load", b"/v1/models/load"), (b"/models/unload", b"/v1/models/unload")
 LISTS, UNLOAD_ALL = (b"/models", b"/v1/models"), b"/api/models/unload"
-_CARD_SECONDS = 1.0
+_METADATA_SECONDS = 1.0
 _SUCCESS = json_reply({"success": True})
 
 
 class Routes:
     def __init__(
-        self, runtime: Runtime, front: Front, catalogue: Catalogue, cards: Cards, loading: Loading
+        self,
+        runtime: Runtime,
+        front: Front,
+        catalogue: Catalogue,
+        metadata: MetadataCache,
+        loading: Loading,
     ) -> None:
-        self._runtime, self._catalogue, self._cards = runtime, catalogue, cards
+        self._runtime, self._catalogue, self._metadata_cache = runtime, catalogue, metadata
         self._front, self._loading, self._tasks = front, loading, set[asyncio.Task[None]]()
 
     def by_path(self, exchange: Exchange, names: Names) -> bool:
@@ -60,20 +65,20 @@ class Routes:
         elif path == b"/running":
             self._answer_later(exchange, catalogue.running())
         elif path.rstrip(b"/") in LISTS:
-            self._with_cards(exchange, lambda: catalogue.models(names))
+            self._with_metadata(exchange, lambda: catalogue.models(names))
         elif mark and before in (b"", b"/v1"):
-            self._with_cards(exchange, lambda: catalogue.model(names, unquote(word)))
+            self._with_metadata(exchange, lambda: catalogue.model(names, unquote(word)))
         else:
             return False
         return True
 
-    def _with_cards(self, exchange: Exchange, reply: Callable[[], Awaitable[Reply]]) -> None:
+    def _with_metadata(self, exchange: Exchange, reply: Callable[[], Awaitable[Reply]]) -> None:
         """What is running is asked what it is, if it has yet to be."""
-        asking = set(filter(None, map(self._cards.ask, self._runtime.running)))
+        asking = set(filter(None, map(self._metadata_cache.ask, self._runtime.running)))
 
         async def soon() -> Reply:
             if asking:
-                await asyncio.wait(asking, timeout=_CARD_SECONDS)
+                await asyncio.wait(asking, timeout=_METADATA_SECONDS)
             return await reply()
 
         self._answer_later(exchange, soon())

@@ -8,7 +8,7 @@ from edge_agent.admission.admission import hash_of
 from edge_agent.admission.lease import Lease
 from edge_agent.front.dispatch import client_of
 from edge_agent.http.exchange import Exchange
-from edge_agent.models.cards import Cards
+from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.prompt_cache import Answer, PromptCache
 from edge_agent.models.usage import UsageTap
 from edge_agent.runtime.counts import RequestCounts, Usage
@@ -20,8 +20,8 @@ _COUNTED = (*STREAMED, b"/embeddings", b"/rerank", b"/reranking")
 
 
 class Taps:
-    def __init__(self, counts: RequestCounts, cards: Cards) -> None:
-        self._counts, self._cards = counts, cards
+    def __init__(self, counts: RequestCounts, metadata: MetadataCache) -> None:
+        self._counts, self._metadata_cache = counts, metadata
         self._caches: defaultdict[Service, PromptCache] = defaultdict(PromptCache)
 
     def tap_for(self, lease: Lease, exchange: Exchange, target: bytes) -> UsageTap | None:
@@ -30,7 +30,7 @@ class Taps:
         if request is None or not target.partition(b"?")[0].endswith(_COUNTED):
             return None
         if b"/v1/" in target:  # a web app may have its own /messages
-            self._cards.ask(request.replica)
+            self._metadata_cache.ask(request.replica)
         is_alone = len(request.replica.serving) == 1
         return UsageTap(partial(self._on_usage, lease, request, exchange, is_alone, monotonic()))
 

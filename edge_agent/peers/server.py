@@ -56,8 +56,8 @@ class PeerServer(Handler):
 
     def send(self, message: Reply) -> None:
         if isinstance(message, Update):
-            services, cards = self._runtime.config.services, self._runtime.descriptions
-            encode = partial(encode_update, message, services, monotonic(), cards)
+            services, metadata = self._runtime.config.services, self._runtime.descriptions
+            encode = partial(encode_update, message, services, monotonic(), metadata)
             self._write(
                 encode,
                 is_long=len(message.specs or message.resized or message.states) > _LONG_UPDATE,

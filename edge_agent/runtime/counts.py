@@ -81,7 +81,7 @@ class RequestCounts:
     def add(
         self,
         service: Service,
-        copy: int,
+        replica: int,
         outcome: str,
         status: int,
         arrived: float,
@@ -102,10 +102,10 @@ class RequestCounts:
             journal.unreported.add(service)
             if status >= 500:
                 tally.server_errors += 1
-                journal.note_failure(service, f"it answered {status}", copy)
+                journal.note_failure(service, f"it answered {status}", replica)
         elif outcome in ("failed", "rejected", "timeout") and Cause.UNLOADED.value not in why:
             why = why.removeprefix(f"{name}: ") or f"a request ended as {outcome}"
-            journal.note_failure(service, why, copy)
+            journal.note_failure(service, why, replica)
         if self._access_log is not None:
             duration = latency - wait - cold_paid
             self._access_log.add(name, arrived, duration, wait, outcome, status, client, cold)

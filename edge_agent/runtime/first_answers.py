@@ -24,11 +24,11 @@ def kind_of(method: bytes, target: bytes = b"") -> int:
 class FirstAnswers:
     def __init__(self) -> None:
         self._firsts: dict[Replica, tuple[int, dict[int, float]]] = {}
-        """For each copy: its run, and when the first answer of each kind came in it."""
+        """For each replica: its run, and when the first answer of each kind came in it."""
         self._timed: Counter[Replica] = Counter()  # in that run
 
     def wants_more(self, replica: Replica) -> bool:
-        """A busy copy that has shown no cost is not timed again until its next run."""
+        """A busy replica that has shown no cost is not timed again until its next run."""
         return (
             self._timed[replica] < _ENOUGH
             or replica.service.stop_cost.cold > 0

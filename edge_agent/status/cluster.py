@@ -48,7 +48,7 @@ class ClusterStatus:
         listings = (
             peer.view.listings.get(service) for peer in self._node.peers.others if peer.view
         )
-        return next((each.card for each in listings if each and each.card), {})
+        return next((each.metadata for each in listings if each and each.metadata), {})
 
     def peers(self) -> list[pb.Peer]:
         return list(map(self._peer, self._node.peers.others))

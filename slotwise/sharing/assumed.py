@@ -1,4 +1,4 @@
-"""The requests that this edge has sent to others, and that their news cannot show yet."""
+"""The requests that this edge has sent to others, and that their updates cannot show yet."""
 
 from collections import deque
 
@@ -6,7 +6,7 @@ from slotwise.sharing.updates import UPDATE_GAP, EdgeView
 
 
 class AssumedRequests:
-    """Copies go by their keys."""
+    """Replicas go by their keys."""
 
     def __init__(self) -> None:
         self._arrivals: dict[EdgeView, dict[str, deque[float]]] = {}  # by when each is surely there
@@ -17,7 +17,7 @@ class AssumedRequests:
         times.append(now + 1.5 * view.hop)
 
     def heard(self, view: EdgeView, key: str, now: float) -> None:
-        """News of it has come, which shows all that had arrived."""
+        """An update on it has come, which shows all that had arrived."""
         self.count(view, key, now + UPDATE_GAP)
 
     def count(self, view: EdgeView, key: str, now: float) -> int:

@@ -1,4 +1,4 @@
-"""Of the copies that a request may go to, the one where it should: mostly, the lowest quote."""
+"""Chooses among the replicas that a request may go to: mostly, the one that costs least."""
 
 import math
 from typing import Final, NamedTuple
@@ -13,19 +13,19 @@ from slotwise.sharing.updates import EdgeView
 
 # One setting for all traffic. The first three are in the service's start times.
 NEAR: Final = 0.1
-"""The longest hop to a home."""
-_SECOND_START = 0.1  # what a start must gain while another copy is on its way
-_HORIZON = 10.0  # for how long a copy here is expected to spare its clients their hops
-# While both copies are busy, a client that changes gains only what others lose.
-_OWN_WAIT = 0.25  # the share of the wait at its own copy that it counts...
+"""The longest hop at which a peer counts as near, and so can coordinate a start."""
+_SECOND_START = 0.1  # what a start must gain while another replica is on its way
+_HORIZON = 10.0  # for how long a replica here is expected to spare its clients their hops
+# While both replicas are busy, a client that changes gains only what others lose.
+_OWN_WAIT = 0.25  # the share of the wait at its own replica that it counts...
 _LOYALTY = 0.35  # ...and the delivery times that it forgives besides
 
 
 class _Start(NamedTuple):
-    """A start that this edge has asked a peer for, and that no news has shown yet."""
+    """A start that this edge has asked a peer for, and that no update has shown yet."""
 
     tag: str
-    """Of the copy. It is empty if the choice was left to the service's home."""
+    """Of the replica. It is empty if the choice was left to the service's coordinator."""
     lapses_at: float
 
 
@@ -46,47 +46,47 @@ class Balancer:
         at, count, horizon = self._entries.get(name, (now, 0.0, 0.0))
         return count * math.exp((at - now) / horizon) if horizon else 0.0
 
-    def choose(self, routing: Routing, copies: list[ReplicaView], now: float) -> Target | None:
-        """This edge's own `copies` come first."""
+    def choose(self, routing: Routing, replicas: list[ReplicaView], now: float) -> Target | None:
+        """This edge's own `replicas` come first."""
         own, scorer = self._own, self._scorer
-        if len(copies) < 2:
-            return Target(copies[0].view.name, True, copies[0].number) if copies else None
-        if (on_trial := _on_trial(copies)) is not None:
-            return self.target_for(on_trial, routing, now, sure=False)
-        if copies[0].spec.sticky and (roomy := list(filter(_is_free, copies))):
+        if len(replicas) < 2:
+            return Target(replicas[0].view.name, True, replicas[0].number) if replicas else None
+        if (probed := _due_a_probe(replicas)) is not None:
+            return self.target_for(probed, routing, now, sure=False)
+        if replicas[0].spec.sticky and (roomy := list(filter(_is_free, replicas))):
             # It will stay, so new clients are dealt round, however quiet it is now.
             dealt = self._dealt[routing.service] = self._dealt.get(routing.service, -1) + 1
             return self.target_for(roomy[dealt % len(roomy)], routing, now, sure=True)
-        up = [copy for copy in copies if scorer.is_up(copy, now)]
-        if copies[0].view is own and _is_free(copies[0]):
-            is_only = not any(copy.state.held for copy in copies[1:])
-            is_unbound = routing.may_be_many or routing.affinity in ("", copies[0].tag)
-            if is_only or (copies[0].spec.pinned and is_unbound):
-                return Target(self._own.name, True, copies[0].number)
+        up = [replica for replica in replicas if scorer.is_up(replica, now)]
+        if replicas[0].view is own and _is_free(replicas[0]):
+            is_only = not any(replica.state.held for replica in replicas[1:])
+            is_unbound = routing.may_be_many or routing.affinity in ("", replicas[0].tag)
+            if is_only or (replicas[0].spec.pinned and is_unbound):
+                return Target(self._own.name, True, replicas[0].number)
         if (
             routing.intent is Intent.BACKGROUND
             and not up
-            and (last := _last_to_run(copies)) is not None
+            and (last := _last_to_run(replicas)) is not None
         ):
             return Target(last.view.name, True, last.number)  # it knows if the tab was left behind
-        times = scorer.times(copies)
-        copies = self.within_reach(copies, times, now)
-        up = [copy for copy in up if copy in copies]
+        times = scorer.times(replicas)
+        replicas = self.within_reach(replicas, times, now)
+        up = [replica for replica in up if replica in replicas]
         costs = scorer.costs(up, up, times, 1, now)
-        for copy in up:
-            costs[copy] = self.with_loyalty(costs[copy], copy, routing, times)
-        cold = [copy for copy in copies if copy not in up]
-        # A copy that has only just begun to start is quoted much as a cold one is. Late news, or
-        # the hops of a burst, must not be enough to start a second.
+        for replica in up:
+            costs[replica] = self.with_loyalty(costs[replica], replica, routing, times)
+        cold = [replica for replica in replicas if replica not in up]
+        # A replica that has only just begun to start costs much as a cold one does. A late update,
+        # or the hops of a burst, must not be enough to start a second.
         asked = self._asked_start(routing.service, up, now)
-        is_coming = asked is not None or any(copy.state.phase is not RUNNING for copy in up)
+        is_coming = asked is not None or any(replica.state.phase is not RUNNING for replica in up)
         margin = _SECOND_START * times.start * is_coming
-        spared = 0.0 if is_coming else self._spared(copies, now)
+        spared = 0.0 if is_coming else self._spared(replicas, now)
         least = min(costs.values(), default=math.inf)
-        if any(least + spared > least_cost(copy, times) for copy in cold):
-            for copy, cost in scorer.costs(cold, up, times, 1, now).items():
-                is_second = asked is None or asked.tag != copy.tag
-                costs[copy] = cost + margin * copy.spec.weight * is_second
+        if any(least + spared > least_cost(replica, times) for replica in cold):
+            for replica, cost in scorer.costs(cold, up, times, 1, now).items():
+                is_second = asked is None or asked.tag != replica.tag
+                costs[replica] = cost + margin * replica.spec.weight * is_second
         best = min(costs, key=costs.__getitem__)
         here = min((c for c in costs if c.view is own), key=costs.__getitem__, default=None)
         if here is not None and best.view is not own:
@@ -95,7 +95,7 @@ class Balancer:
             if costs[here] - spared < costs[best]:
                 return Target(self._own.name, True, here.number)
         if best not in up and routing.referrals < 2 and best.view.hop < NEAR * times.start:
-            coordinator = max((c for c in copies if c.view.hop < NEAR * times.start), key=RANK)
+            coordinator = max((c for c in replicas if c.view.hop < NEAR * times.start), key=RANK)
             if coordinator.view is not own:
                 self._starts.setdefault(routing.service, _Start("", now + times.start))
                 return Target(coordinator.view.name, False)
@@ -104,70 +104,78 @@ class Balancer:
         return self.target_for(best, routing, now, sure=best not in up)
 
     def _asked_start(self, name: str, up: list[ReplicaView], now: float) -> _Start | None:
-        """It is forgotten once news shows a copy on its way, or when a start would be over."""
+        """It is forgotten once an update shows a replica starting, or a start would be over."""
         start = self._starts.get(name)
         if start and (now >= start.lapses_at or any(c.state.phase in COMING for c in up)):
             del self._starts[name]
             return None
         return start
 
-    def target_for(self, copy: ReplicaView, routing: Routing, now: float, *, sure: bool) -> Target:
-        if copy.view is self._own:
-            return Target(self._own.name, True, copy.number)
-        self._scorer.assumed.add(copy.view, copy.key, now)
-        return Target(copy.view.name, sure or routing.referrals >= MOST_REFERRALS - 1, copy.number)
+    def target_for(
+        self, replica: ReplicaView, routing: Routing, now: float, *, sure: bool
+    ) -> Target:
+        if replica.view is self._own:
+            return Target(self._own.name, True, replica.number)
+        self._scorer.assumed.add(replica.view, replica.key, now)
+        return Target(
+            replica.view.name, sure or routing.referrals >= MOST_REFERRALS - 1, replica.number
+        )
 
     def with_loyalty(
-        self, cost: float, copy: ReplicaView, routing: Routing, times: ServiceTimes
+        self, cost: float, replica: ReplicaView, routing: Routing, times: ServiceTimes
     ) -> float:
-        """A client's own copy has its prompt cache. One with several requests at once has none."""
-        if copy.tag != routing.affinity or copy.state.phase is not RUNNING:
+        """Favours the replica with the client's prompt cache, unless it sends several at once."""
+        if replica.tag != routing.affinity or replica.state.phase is not RUNNING:
             return cost
-        if copy.view is not self._own and routing.referrals:
+        if replica.view is not self._own and routing.referrals:
             return cost  # that edge has had its say
-        if copy.view is self._own and not _has_room(copy):
-            serving = self._scheduler.by_name[routing.service].replicas[copy.number - 1].serving
+        if replica.view is self._own and not _has_room(replica):
+            serving = self._scheduler.by_name[routing.service].replicas[replica.number - 1].serving
             if any(routing_of(each).client == routing.client for each in serving):
                 return cost
         loyalty = max(_LOYALTY * times.delivery, self._scorer.cold(routing.service))
         allowance = 2 * SPARE * times.step + loyalty
-        return _OWN_WAIT * cost - copy.spec.weight * allowance
+        return _OWN_WAIT * cost - replica.spec.weight * allowance
 
     def within_reach(
-        self, copies: list[ReplicaView], times: ServiceTimes, now: float
+        self, replicas: list[ReplicaView], times: ServiceTimes, now: float
     ) -> list[ReplicaView]:
         """A peer that is further off than a start here can pay only by relieving a backlog."""
-        if (here := copies[0]).view is not self._own:
-            return copies
+        if (here := replicas[0]).view is not self._own:
+            return replicas
         state = here.state
         backlog = queueing_time(here.spec, state, state.present, times.delivery_at(state), now)
         reach = max(times.way_back(state._replace(phase=STOPPED)), backlog / 2)
-        return [copy for copy in copies if copy.view is self._own or copy.view.hop < reach]
+        return [
+            replica for replica in replicas if replica.view is self._own or replica.view.hop < reach
+        ]
 
-    def _spared(self, copies: list[ReplicaView], now: float) -> float:
-        """The hops that a copy here would spare the requests to come, in weighted seconds."""
-        if (here := copies[0]).view is not self._own:
+    def _spared(self, replicas: list[ReplicaView], now: float) -> float:
+        """The hops that a replica here would spare the requests to come, in weighted seconds."""
+        if (here := replicas[0]).view is not self._own:
             return 0.0
-        hop = min((copy.view.hop for copy in copies if copy.view is not self._own), default=0.0)
+        hop = min(
+            (replica.view.hop for replica in replicas if replica.view is not self._own), default=0.0
+        )
         return here.spec.weight * hop * max(self._recent_entries(here.service, now) - 1, 0.0)
 
 
-def _has_room(copy: ReplicaView) -> bool:
-    return not copy.spec.limit or copy.state.present < copy.spec.limit
+def _has_room(replica: ReplicaView) -> bool:
+    return not replica.spec.limit or replica.state.present < replica.spec.limit
 
 
-def _is_free(copy: ReplicaView) -> bool:
-    return copy.state.phase is RUNNING and _has_room(copy)
+def _is_free(replica: ReplicaView) -> bool:
+    return replica.state.phase is RUNNING and _has_room(replica)
 
 
-def _on_trial(copies: list[ReplicaView]) -> ReplicaView | None:
+def _due_a_probe(replicas: list[ReplicaView]) -> ReplicaView | None:
     """One that has failed, and is due a request to show whether it still does."""
-    running = [copy for copy in copies if copy.state.phase is RUNNING]
-    if all(copy.state.record.errors for copy in running):
+    running = [replica for replica in replicas if replica.state.phase is RUNNING]
+    if all(replica.state.record.errors for replica in running):
         return None
     return next((c for c in running if c.state.record.errors and _has_room(c)), None)
 
 
-def _last_to_run(copies: list[ReplicaView]) -> ReplicaView | None:
-    ran = [copy for copy in copies if copy.state.start.samples]
-    return max(ran, key=lambda copy: copy.state.since, default=None)
+def _last_to_run(replicas: list[ReplicaView]) -> ReplicaView | None:
+    ran = [replica for replica in replicas if replica.state.start.samples]
+    return max(ran, key=lambda replica: replica.state.since, default=None)

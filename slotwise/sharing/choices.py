@@ -1,7 +1,7 @@
 """Of several services that would each do for a request, the one that will answer soonest.
 
-Each is quoted as its best copy is, here or at a peer. So a quote has the request's own wait, and
-what making room would cost others.
+A service costs what its cheapest replica does, here or at a peer: the request's own wait, and the
+waiting that making room for it would cause others.
 """
 
 import math
@@ -13,14 +13,14 @@ from slotwise.sharing.eligible import Eligible
 from slotwise.sharing.routing import Routing
 from slotwise.sharing.scorer import Scorer
 
-_EQUAL = 0.1  # quotes that differ by less than this share of an answer's whole time
+_EQUAL = 0.1  # costs that differ by less than this share of an answer's whole time
 _LOYALTY = 1.0  # delivery times: the least that it costs to read a conversation anew
 _SESSION_SECONDS = 600.0
 
 
-def is_known_down(copy: ReplicaView) -> bool:
+def is_known_down(replica: ReplicaView) -> bool:
     """Whether it is only an address, here or at a peer, and has not answered since it failed."""
-    return copy.state.failures > 0 and copy.spec.allocs == ((),)
+    return replica.state.failures > 0 and replica.spec.allocs == ((),)
 
 
 class Choices:
@@ -50,8 +50,11 @@ class Choices:
     def _cost(self, name: str, now: float) -> tuple[float, float]:
         """In seconds, and its usual delivery time."""
         scorer, listed = self._scorer, self._eligible.as_of_now(Routing(name), now)
-        if not (copies := [copy for copy in listed if now >= copy.state.refuses_until]):
+        if not (replicas := [replica for replica in listed if now >= replica.state.refuses_until]):
             return math.inf, 0.0
-        times, up = scorer.times(copies), [copy for copy in copies if scorer.is_up(copy, now)]
-        costs = scorer.costs(copies, up, times, 1, now).items()
-        return min(cost / (copy.spec.weight or 1.0) for copy, cost in costs), times.delivery
+        times, up = (
+            scorer.times(replicas),
+            [replica for replica in replicas if scorer.is_up(replica, now)],
+        )
+        costs = scorer.costs(replicas, up, times, 1, now).items()
+        return min(cost / (replica.spec.weight or 1.0) for replica, cost in costs), times.delivery

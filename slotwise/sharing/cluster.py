@@ -1,4 +1,4 @@
-"""The copies of each service that could run, on this edge's devices and at its peers."""
+"""The replicas of each service that could run, on this edge's devices and at its peers."""
 
 import math
 from collections.abc import Iterable
@@ -39,7 +39,7 @@ class ClusterView:
         """Of the edges that can be heard."""
         self._lost: dict[str, EdgeView] = {}
         self._left_at: dict[str, float] = {}  # of those that are lost or closed
-        self._copies: dict[str, list[ReplicaView]] = {}
+        self._replicas: dict[str, list[ReplicaView]] = {}
         self._keys: dict[EdgeView, dict[str, list[str]]] = {}
         self._own_specs = own.specs
 
@@ -53,12 +53,12 @@ class ClusterView:
                 self._left_at.pop(peer, None)
             self._lost.pop(peer, None)
         if update.specs is not None or update.resized:
-            self._copies, self._keys = {}, {}
+            self._replicas, self._keys = {}, {}
         return view
 
     def lose(self, peer: str, now: float) -> EdgeView | None:
         if (view := self.views.pop(peer, None)) is not None:
-            self._lost[peer], self._left_at[peer], self._copies = view, now, {}
+            self._lost[peer], self._left_at[peer], self._replicas = view, now, {}
         return view
 
     def bury(self, peer: str) -> list[str]:
@@ -71,12 +71,12 @@ class ClusterView:
     def of(self, service: str) -> list[ReplicaView]:
         """At the edges that can be heard, and that serve this one. This edge's come first."""
         if self.own.specs is not self._own_specs:
-            self._own_specs, self._copies, self._keys = self.own.specs, {}, {}
-        if (copies := self._copies.get(service)) is None:
-            copies = self._at([v for v in self.views.values() if v.serves(self.own)], service)
-            if copies:  # or else strangers' names would pile up
-                self._copies[service] = copies
-        return copies
+            self._own_specs, self._replicas, self._keys = self.own.specs, {}, {}
+        if (replicas := self._replicas.get(service)) is None:
+            replicas = self._at([v for v in self.views.values() if v.serves(self.own)], service)
+            if replicas:  # or else strangers' names would pile up
+                self._replicas[service] = replicas
+        return replicas
 
     def absent(self, service: str, now: float) -> list[ReplicaView]:
         """At the peers that were lost a short while ago, as they last were."""
@@ -90,7 +90,7 @@ class ClusterView:
         return self._at([view for view in views if not view.serves(self.own)], service)
 
     def guard(self, guarded: bool) -> None:
-        self.own.guarded, self._copies = guarded, {}
+        self.own.guarded, self._replicas = guarded, {}
 
     def _expected(self, now: float) -> list[EdgeView]:
         return [view for view in self._lost.values() if now < self.due_back(view)]
@@ -116,14 +116,18 @@ class ClusterView:
         return keys.get(service, [])
 
 
-def offered(copies: list[ReplicaView], own: EdgeView) -> list[ReplicaView]:
+def offered(replicas: list[ReplicaView], own: EdgeView) -> list[ReplicaView]:
     """A cordoned edge still serves its own clients what no peer offers."""
-    return [c for c in copies if c.spec.offer is not CLOSED] or [c for c in copies if c.view is own]
+    return [c for c in replicas if c.spec.offer is not CLOSED] or [
+        c for c in replicas if c.view is own
+    ]
 
 
-def most_copies(copies: Iterable[ReplicaView]) -> int:
+def most_copies(replicas: Iterable[ReplicaView]) -> int:
     """The least max_copies that any of their edges gives, or 0 if none gives one."""
-    return min([copy.spec.max_copies for copy in copies if copy.spec.max_copies], default=0)
+    return min(
+        [replica.spec.max_copies for replica in replicas if replica.spec.max_copies], default=0
+    )
 
 
 @lru_cache(1 << 16)
@@ -135,5 +139,5 @@ def rank_of(service: str, edge: str) -> float:
 
 @lru_cache(1 << 16)
 def tag_of(service: str, edge: str, number: int) -> str:
-    """What stands for a copy in a cookie and between peers."""
+    """What stands for a replica in a cookie and between peers."""
     return blake2b(f"{service}\0{edge}\0{number}".encode(), digest_size=6).hexdigest()

@@ -40,24 +40,24 @@ class ServiceTimes(NamedTuple):
     start: float
     delivery: float
     step: float
-    """The scale of what is worth a move between copies that are running."""
+    """The scale of what is worth a move between replicas that are running."""
     has_started: bool = False
     has_delivered: bool = False
 
     @classmethod
-    def of(cls, copies: Iterable[ReplicaView], guess: float) -> "ServiceTimes":
+    def of(cls, replicas: Iterable[ReplicaView], guess: float) -> "ServiceTimes":
         starts = deliveries = start_seconds = delivery_seconds = 0.0
         is_counted = False
-        for copy in copies:
-            state = copy.state
+        for replica in replicas:
+            state = replica.state
             starts += state.start.samples
             start_seconds += state.start.samples * state.start.seconds
             deliveries += state.delivery.samples
             delivery_seconds += state.delivery.samples * state.delivery.seconds
-            is_counted |= copy.spec.max_copies > 0
+            is_counted |= replica.spec.max_copies > 0
         start = start_seconds / starts if starts else guess
         delivery = delivery_seconds / deliveries if deliveries else guess / 4
-        # With no max_copies, a second copy is only tolerated, and so is used unwillingly.
+        # With no max_copies, a second replica is only tolerated, and so is used unwillingly.
         step = min(start, delivery) if is_counted else start
         return cls(start, delivery, step, starts > 0, deliveries > 0)
 
@@ -84,7 +84,7 @@ class ServiceTimes(NamedTuple):
 def queueing_time(
     spec: ReplicaSpec, state: ReplicaState, ahead: float, delivery: float, now: float
 ) -> float:
-    """Behind so many requests. A copy that has ended none for long may take as long again."""
+    """Behind so many requests. A replica that has ended none for long may take as long again."""
     if not spec.limit or ahead + 1 <= spec.limit:
         return 0.0
     stalled = now - state.since if state.phase is RUNNING and state.present else 0.0
@@ -174,7 +174,7 @@ class Slots:
 
 
 def allocs_of(view: EdgeView, key: str) -> Sequence[Allocation]:
-    """What is paused or asleep must go back where it was, and no two copies share a device."""
+    """What is paused or asleep must go back where it was, and no two replicas share a device."""
     spec, state = view.specs[key], view.states.get(key, UNUSED)
     if state.alloc and state.phase is not STOPPED:
         return (state.alloc,)

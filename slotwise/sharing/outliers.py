@@ -1,9 +1,9 @@
-"""Which of this edge's copies fail or hang where others do not, as in Envoy's outlier detection.
+"""Which of this edge's replicas fail or hang where others do not, as in Envoy's outlier detection.
 
-One failure, or an answer that is long overdue, puts a copy in doubt: requests go to another that is
-running. If that answers well, the first gets one request at a time until it does too or is shunned.
-If the others fail as well, the requests are at fault. Nothing is ever sent twice, so each of these
-trials costs a request, and the verdict takes as few as the service's usual failures allow.
+After one failure, or an answer that is long overdue, a replica is degraded: requests go to another
+that is running. If that answers well, the first gets one request at a time as a probe, until it
+answers well too or is ejected. If the others fail as well, the requests are at fault. Nothing is
+sent twice, so each probe can cost a request, and there are as few as the usual failures allow.
 """
 
 import math
@@ -25,7 +25,7 @@ from slotwise.sharing.updates import (
     ReplicaState,
 )
 
-_FIRST_EJECTION, _LONGEST_EJECTION = 30.0, 300.0  # it doubles at each failed trial
+_FIRST_EJECTION, _LONGEST_EJECTION = 30.0, 300.0  # it doubles at each failed probe
 _BY_CHANCE = 1e-4  # how unlikely a run of failures must be, at the service's usual share
 LEAST_ERRORS = 2
 _CLEAN = HealthRecord()
@@ -41,7 +41,7 @@ class _History:
     health: Health = HEALTHY
     errors: int = 0
     share: float = 0.0
-    share_before: float = 0.0  # its strikes
+    share_before: float = 0.0  # its present run of failures
     first_error_at: float = 0.0  # the first of them; for a hang, when that began
     unjudged: bool = False  # the last of them
     last_client: str = ""  # whom that failed
@@ -57,7 +57,7 @@ class Outliers:
     def __init__(self) -> None:
         self._histories: dict[Replica, _History] = {}
         self.suspects: set[Replica] = set()
-        """Those whose health may change with time, or with news of others."""
+        """Those whose health may change with time, or with an update on others."""
         self.verdicts: list[Action] = []
         """Whoever tells of them empties it."""
 
@@ -111,7 +111,7 @@ class Outliers:
             self.suspects.add(request.replica)
 
     def dropped(self, request: Request, now: float) -> None:
-        """It has ended. If that was before an answer which was overdue, the copy has failed it."""
+        """A request has ended. If its answer was overdue and never came, that is a failure."""
         if (
             past := self._histories.get(request.replica)
         ) is not None and request in past.unanswered:
@@ -166,11 +166,11 @@ class Outliers:
             past.timed_from = None
             self._set_health(replica, past, EJECTED, Cause.SILENT)
         else:
-            doubted = silence > patience or (
-                past.errors and (_is_on_trial(replica, past) or not vouched)
+            is_degraded = silence > patience or (
+                past.errors and (_is_being_probed(replica, past) or not vouched)
             )
             why = Cause.RESTED if past.errors else Cause.ANSWERING
-            self._set_health(replica, past, DEGRADED if doubted else HEALTHY, why)
+            self._set_health(replica, past, DEGRADED if is_degraded else HEALTHY, why)
 
     def _set_health(self, replica: Replica, past: _History, health: Health, why: Cause) -> None:
         if (health is EJECTED) != (past.health is EJECTED):
@@ -181,12 +181,12 @@ class Outliers:
         (self.suspects.add if health or past.unjudged else self.suspects.discard)(replica)
 
 
-def _is_on_trial(replica: Replica, past: _History) -> bool:
-    """A turn that a peer was given is a trial too, though its request has yet to come."""
-    turns = (
+def _is_being_probed(replica: Replica, past: _History) -> bool:
+    """A lease that a peer was granted is a probe too, though its request has yet to come."""
+    leases = (
         each for each in replica.serving if not each.extra and routing_of(each) is not UNROUTED
     )
-    return bool(past.unanswered) or any(each.admitted > past.answered_at for each in turns)
+    return bool(past.unanswered) or any(each.admitted > past.answered_at for each in leases)
 
 
 def _silence(replica: Replica, past: _History, now: float) -> float:

@@ -1,4 +1,4 @@
-"""Reads an edge's news off its scheduler. It changes nothing there."""
+"""Reads the scheduler's state into updates for the peers. It changes nothing in the scheduler."""
 
 import math
 
@@ -33,11 +33,11 @@ class Publisher:
         self.view = EdgeView(name)
         """The edge as its peers will see it, as of the last `look`."""
         self.changed: set[str] = set()
-        """The services of which it has seen a copy change. Whoever follows them empties it."""
+        """The services of which it has seen a replica change. Whoever follows them empties it."""
         self.bound: set[str] = set()
         """The services for which the last request that entered here could go to no other edge."""
         self.gave_way: set[Replica] = set()
-        """The copies that have stopped for a peer's claim. They do not insist until it is met."""
+        """The replicas that have stopped for a peer's bid. They do not insist until it is met."""
         self._marks: dict[Replica, tuple[object, ...]] = {}
         self._active: set[Replica] = set()
         self._runs: set[Replica] = set()
@@ -182,7 +182,7 @@ class Publisher:
         self.changed.add(spec.name)
 
     def republish(self) -> None:
-        """The next news is to hold everything."""
+        """Makes the next update hold everything."""
         self._new_specs = True
 
     def everything(self, now: float) -> Update:

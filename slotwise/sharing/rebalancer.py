@@ -1,4 +1,4 @@
-"""Which of the requests that are queued here would do better at another copy?"""
+"""Which of the requests that are queued here would do better at another replica?"""
 
 import math
 from collections.abc import Iterator
@@ -17,11 +17,11 @@ from slotwise.sharing.routing import MOST_REFERRALS, UNROUTED, Routing, Target, 
 from slotwise.sharing.scorer import Scorer, least_cost
 from slotwise.sharing.updates import UPDATE_GAP
 
-# These are shares of a start; or between copies that are open, of the pace's step.
+# These are shares of a start time, or of `ServiceTimes.step` between replicas that are running.
 _GAIN = 0.1  # what a waiting request must gain by moving
 _REVIEW_GAP = 0.04  # the least time between two looks at a queue
-# Idle keepers can refuse a waiter, which its quote does not foresee.
-_STUCK = 0.1  # the share of its wait so far that is added to that quote
+# Idle keepers can refuse a waiter, which its cost does not foresee.
+_STUCK = 0.1  # the share of its wait so far that is added to that cost
 MOST_MOVES = 250
 """In one review. The rest of a long queue follows at the next."""
 
@@ -57,12 +57,12 @@ class Rebalancer:
                 # Taking one out can admit the others.
                 yield from (move for move in moves if move[0] in replica.queue)
 
-    def _copy_of(self, replica: Replica, copies: list[ReplicaView]) -> ReplicaView | None:
-        mine = (c for c in copies if c.view is self._own and c.number == replica.number)
+    def _view_of(self, replica: Replica, replicas: list[ReplicaView]) -> ReplicaView | None:
+        mine = (c for c in replicas if c.view is self._own and c.number == replica.number)
         return next(mine, None)
 
     def _turned_out(self, replica: Replica, now: float) -> Iterator[tuple[Request, Target]]:
-        """Those whose copy is no longer eligible: it is in doubt, cordoned, or one too many."""
+        """Those whose replica is no longer eligible: it is degraded, cordoned, or one too many."""
         lacks_permit = replica in self._scheduler.line.without_permit
         is_unwanted = lacks_permit or replica.stop_reason is Cause.TOO_MANY or replica.spec.retired
         if not (
@@ -76,12 +76,12 @@ class Rebalancer:
             kind = (routing := routing_of(request))._replace(client="")
             if kind in staying or request not in replica.queue:
                 continue
-            copies = self._eligible.as_of_now(routing, now)
-            if not copies and replica in self._scheduler.line.without_permit:
+            replicas = self._eligible.as_of_now(routing, now)
+            if not replicas and replica in self._scheduler.line.without_permit:
                 # The replica that keeps ours from starting is one that it has passed over.
-                copies = self._eligible.as_of_now(routing._replace(avoid=frozenset()), now)
-            is_eligible = self._copy_of(replica, copies) is not None
-            if not is_eligible and (target := self._balancer.choose(routing, copies, now)):
+                replicas = self._eligible.as_of_now(routing._replace(avoid=frozenset()), now)
+            is_eligible = self._view_of(replica, replicas) is not None
+            if not is_eligible and (target := self._balancer.choose(routing, replicas, now)):
                 yield request, target
             else:
                 staying.add(kind)
@@ -89,7 +89,7 @@ class Rebalancer:
     def _review(self, replica: Replica, now: float) -> list[tuple[Request, Target]]:
         """A queue that has no slot moves as a whole. From one that has, the last request goes."""
         name, scorer = replica.spec.name, self._scorer
-        if (mine := self._copy_of(replica, self._cluster.of(name))) is None:
+        if (mine := self._view_of(replica, self._cluster.of(name))) is None:
             return []
         self._eligible.look_at(replica.service, now)
         latest = islice(reversed(replica.queue), LOOK_AHEAD)
@@ -97,25 +97,25 @@ class Rebalancer:
         if last is None:
             return []
         whole = not is_open(mine.state)
-        copies = self._eligible.copies(routing_of(last), now, mine if whole else None)
+        replicas = self._eligible.replicas(routing_of(last), now, mine if whole else None)
         if routing_of(last).referrals >= MOST_REFERRALS:
-            copies = [copy for copy in copies if copy.view is self._own]
-        if len(copies) < 2 or mine not in copies:
+            replicas = [candidate for candidate in replicas if candidate.view is self._own]
+        if len(replicas) < 2 or mine not in replicas:
             return []
-        times, first = scorer.times(copies), next(iter(replica.queue))
+        times, first = scorer.times(replicas), next(iter(replica.queue))
         self.due_at = min(self.due_at, now + max(times.start / 4, UPDATE_GAP))
-        has_peers = copies[-1].view is not self._own
+        has_peers = replicas[-1].view is not self._own
         if has_peers and now < (known := first.payload.queued_at + 2 * UPDATE_GAP):
             self.due_at = min(self.due_at, known)  # by then the others have heard of it
             return []
-        return self._better_off(replica, mine, last, copies, times, now)
+        return self._better_off(replica, mine, last, replicas, times, now)
 
     def _better_off(
         self,
         replica: Replica,
         mine: ReplicaView,
         last: Request,
-        copies: list[ReplicaView],
+        replicas: list[ReplicaView],
         times: ServiceTimes,
         now: float,
     ) -> list[tuple[Request, Target]]:
@@ -124,9 +124,11 @@ class Rebalancer:
         self._rests_until[replica] = now + _REVIEW_GAP * step
         self._publisher.look(now)
         others = [
-            copy for copy in self._balancer.within_reach(copies, times, now) if copy is not mine
+            candidate
+            for candidate in self._balancer.within_reach(replicas, times, now)
+            if candidate is not mine
         ]
-        up = [copy for copy in others if scorer.is_up(copy, now)]
+        up = [candidate for candidate in others if scorer.is_up(candidate, now)]
         count = len(replica.queue) if whole else 1
         here = scorer.costs([mine], [], times, count, now, moving=count)[mine]
         weight = count * replica.spec.weight
@@ -136,7 +138,9 @@ class Rebalancer:
             self._balancer.with_loyalty(here, mine, routing_of(last), times) - _GAIN * step * weight
         )
         hopeful = [c for c in others if c in up or count * least_cost(c, times) < bar]
-        if whole and most_copies(copies):  # this edge's next free slot is the same for all of them
+        if whole and most_copies(
+            replicas
+        ):  # this edge's next free slot is the same for all of them
             hopeful = [c for c in hopeful if c in up or c.view is not self._own]
         costs = scorer.costs(hopeful, up, times, count, now)
         best = min(costs, key=costs.__getitem__, default=None)

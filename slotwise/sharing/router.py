@@ -1,14 +1,15 @@
-"""Where a request should wait: at one of this edge's copies of its service, or at a peer's.
+"""Where a request should wait: at one of this edge's replicas of its service, or at a peer's.
 
-It goes where the quote is lowest. News is always a little old, and three rules allow for that.
+It goes where the cost is lowest. Peers' updates are always a little old, and three rules allow
+for that.
 
-- One edge, the service's home, says where a new copy goes. It remembers what it said until the
-  news shows it, so a burst of misses makes one start.
+- One edge, the service's coordinator, says where a new replica goes. It remembers what it said
+  until an update shows it, so a burst of misses makes one start.
 - The edge that is asked knows its own state best. If that has changed, it refers the request on.
-- A request is not tied to the copy where it waits. It is moved when a slot or a turn comes sooner
-  elsewhere, so a herd breaks up again. After MOST_REFERRALS it stays at its edge.
+- A queued request moves when it would get a lease sooner elsewhere, so a herd breaks up again.
+  After MOST_REFERRALS it stays at its edge.
 
-A request that is bound to one edge chooses only among that edge's copies.
+A request that is bound to one edge chooses only among that edge's replicas.
 """
 
 import math
@@ -52,7 +53,7 @@ class Router:
         self._tended_specs: object = None
         self._unnoted: set[str] = set()
         self.review_at = math.inf
-        """Call `review` at this time, and after any event. If it is finite, after news too."""
+        """Call `review` at this time and after any event; if it is finite, after updates too."""
 
     # What it knows.
 
@@ -113,11 +114,11 @@ class Router:
             if (service := self._scheduler.by_name.get(name)) is not None:
                 reach, rank = NEAR * policy.start_time(service.first), rank_of(name, self.name)
                 others = [] if name in self.publisher.bound else self._at_peers(name)
-                near = [copy for copy in others if copy.view.hop < reach]
+                near = [replica for replica in others if replica.view.hop < reach]
                 policy.heard_of_peers(
                     service,
-                    has_copy=any(copy.state.held for copy in near),
-                    leads=any(copy.rank > rank for copy in near),
+                    has_copy=any(replica.state.held for replica in near),
+                    leads=any(replica.rank > rank for replica in near),
                 )
                 if service.spec.max_copies:
                     self.publisher.changed.add(name)
@@ -126,22 +127,26 @@ class Router:
             self.review_at = min(self.review_at, now)
 
     def _at_peers(self, service: str) -> list[ReplicaView]:
-        copies = self.cluster.of(service)
-        return [copy for copy in copies if copy.view is not self._own and copy.spec.offer is OPEN]
+        replicas = self.cluster.of(service)
+        return [
+            replica
+            for replica in replicas
+            if replica.view is not self._own and replica.spec.offer is OPEN
+        ]
 
     def is_listed_by_a_peer(self, service: str) -> bool:
         return bool(self._at_peers(service))
 
     def holders(self, service: str) -> list[ReplicaView]:
-        """The peers' copies that are placed, or wait to be."""
-        return [copy for copy in self._at_peers(service) if copy.state.held]
+        """The peers' replicas that are placed, or wait to be."""
+        return [replica for replica in self._at_peers(service) if replica.state.held]
 
     def expected_back(self, routing: Routing, now: float) -> list[str]:
         """The edges that could serve it, have left and may yet return. Those that held it lead."""
         cluster, service = self.cluster, routing.service
-        closed = [copy for copy in cluster.of(service) if copy.spec.offer is CLOSED]
+        closed = [replica for replica in cluster.of(service) if replica.spec.offer is CLOSED]
         away = sorted((*closed, *cluster.absent(service, now)), key=lambda c: not c.state.held)
-        edges = [copy.view.name for copy in away if now < cluster.due_back(copy.view)]
+        edges = [replica.view.name for replica in away if now < cluster.due_back(replica.view)]
         return list(filter(routing.may_go_to, edges))
 
     def listed(self, service: str, now: float) -> list[ReplicaView]:
@@ -163,18 +168,18 @@ class Router:
         return self._eligible.as_of_now(routing, now)
 
     def route(self, routing: Routing, now: float, *, settled: bool = False) -> Target | None:
-        """For a request that has come, from a client or a peer. None if no copy can take it.
+        """For a request that has come, from a client or a peer. None if no replica can take it.
 
-        One that is `settled` stays at this edge, unless no copy here is eligible.
+        One that is `settled` stays at this edge, unless no replica here is eligible.
         """
         if self._is_plainly_ours(routing, now, settled=settled):
             return Target(self.name, True)
-        copies = self.eligible(routing, now)
-        own = [copy for copy in copies if copy.view is self._own]
-        return self._balancer.choose(routing, own if settled and own else copies, now)
+        replicas = self.eligible(routing, now)
+        own = [replica for replica in replicas if replica.view is self._own]
+        return self._balancer.choose(routing, own if settled and own else replicas, now)
 
     def _is_plainly_ours(self, routing: Routing, now: float, *, settled: bool) -> bool:
-        """Most requests need no quote: our one copy is sound, and has room or is settled on."""
+        """Most requests need no costs: our one replica is healthy, and has room or was chosen."""
         self.publisher.follow_specs(now)
         spec = self._own.specs.get(name := routing.service)
         if spec is None or spec.max_copies or routing.avoid:
@@ -191,18 +196,20 @@ class Router:
 
     def running(self, routing: Routing, now: float) -> Target | None:
         """For a request that starts nothing."""
-        running = [copy for copy in self.eligible(routing, now) if copy.state.phase is RUNNING]
+        running = [
+            replica for replica in self.eligible(routing, now) if replica.state.phase is RUNNING
+        ]
         best = min(running, key=lambda c: (c.tag != routing.affinity, c.view.hop), default=None)
         return None if best is None else Target(best.view.name, True, best.number)
 
     def wait_at(self, edge: str, service: str, now: float) -> float:
         """A guess at how long a request that is queued there has left."""
-        copies = self.cluster.of(service)
-        there = [copy for copy in copies if copy.view.name == edge]
-        costs = self._scorer.costs(there, there, self._scorer.times(copies), 1, now)
+        replicas = self.cluster.of(service)
+        there = [replica for replica in replicas if replica.view.name == edge]
+        costs = self._scorer.costs(there, there, self._scorer.times(replicas), 1, now)
         return min((cost / (c.spec.weight or 1.0) for c, cost in costs.items()), default=0.0)
 
-    # What follows from events and news.
+    # What follows from events and updates.
 
     def review(
         self,
@@ -210,7 +217,7 @@ class Router:
         carry_out: Callable[[list[Action]], None],
         move: Callable[[Request, Target], None],
     ) -> None:
-        """Call it before news is told. `move` takes a queued request to where it will do better."""
+        """Call it before an update. `move` takes a queued request to where it will do better."""
         outliers, moved = self.outliers, 0
         self._take_note((), now)
         if actions := self._tend(now):
@@ -218,7 +225,7 @@ class Router:
         for request, target in islice(self._rebalancer.moves(now), MOST_MOVES):
             move(request, target)
             moved += 1
-        if moved and (actions := self._tend(now)):  # a permit must not outlast its claim
+        if moved and (actions := self._tend(now)):  # a permit must not outlast its bid
             carry_out(actions)
         ends = [end for end in map(outliers.ejected_until, outliers.suspects) if end > now]
         due_at = min([self._rebalancer.due_at, self._quota.due_at, *ends])
@@ -227,7 +234,7 @@ class Router:
         )
 
     def _tend(self, now: float) -> list[Action]:
-        """Starts and stops copies as their quota says, and tells of those that are shunned."""
+        """Starts and stops replicas as their quota says, and reports those that are ejected."""
         publisher, outliers = self.publisher, self.outliers
         publisher.look(now)
         if self._tended_specs is not self._own.specs:
@@ -240,5 +247,5 @@ class Router:
         return verdicts + self._quota.tend(changed, now)
 
     def reset(self, services: Iterable[Service], why: Cause) -> None:
-        for copy in (copy for service in services for copy in service.replicas):
-            self.outliers.reset(copy, why)
+        for replica in (replica for service in services for replica in service.replicas):
+            self.outliers.reset(replica, why)

@@ -1,9 +1,9 @@
-"""Does a service need one more copy, or could it do with one fewer?
+"""Does a service need one more replica, or could it do with one fewer?
 
-Both are judged by what its requests have lately spent waiting for turns. A further copy starts once
-that is as much as its quote: its start, and its room. No request waits for it, and the queues even
-out when it is ready. An idle copy is spare once they would have waited little without it, or less
-than other services have waited for its room.
+Both are judged by the time that its requests have lately spent in queues. A further replica starts
+once that time is more than the replica would cost: its start, and what it evicts. No request waits
+for it, and the queues even out when it is ready. An idle replica is spare, and so is evicted first,
+when it saves little queueing, or less than it causes the services that wait for its room.
 """
 
 import math
@@ -20,8 +20,8 @@ from slotwise.sharing.updates import EJECTED, HEALTHY, UPDATE_GAP
 _MEMORY = 3.0  # over which waiting adds up
 _LITTLE, _MUCH = 0.5, 2.0  # waiting; more than that is not remembered against a spare
 _LOOK_GAP = 0.125
-_TENANCY = 8.0  # a quote has one eviction, but the room is kept, and others swap for want of it
-_OVER = 2.0  # delivery times with no request at any copy
+_TENANCY = 8.0  # a cost has one eviction, but the room is kept, and others swap for want of it
+_OVER = 2.0  # delivery times with no request at any replica
 
 
 class Advice(NamedTuple):
@@ -49,18 +49,18 @@ class Scaling:
         self._scorer, self._at = scorer, now
         self._as_is, self._with_one_fewer = _Waiting(), _Waiting()
         self._need = _Waiting()  # as the second, but it soon forgets a burst
-        self._further = ""  # the tag of the copy that it last called for
+        self._further = ""  # the tag of the replica that it last called for
 
-    def advise(self, copies: list[ReplicaView], rivals_wait: float, now: float) -> Advice:
-        """`copies` are those that max_copies allows."""
-        times = self._scorer.times(copies)
+    def advise(self, replicas: list[ReplicaView], rivals_wait: float, now: float) -> Advice:
+        """`replicas` are those that max_copies allows."""
+        times = self._scorer.times(replicas)
         serving = [
-            c for c in copies if c.state.phase is RUNNING and c.state.record.health is HEALTHY
+            c for c in replicas if c.state.phase is RUNNING and c.state.record.health is HEALTHY
         ]
-        serving.sort(key=lambda copy: (not copy.spec.pinned, -copy.rank))
+        serving.sort(key=lambda replica: (not replica.spec.pinned, -replica.rank))
         self._measure(serving, times, now)
-        further = self._one_more(copies, times, now)
-        spares = self._spares(copies, serving, times, rivals_wait, now)
+        further = self._one_more(replicas, times, now)
+        spares = self._spares(replicas, serving, times, rivals_wait, now)
         self._further = further.tag if further else ""
         may_be_spare = len(serving) > 1 + len(spares) and any(map(_is_idle, serving))
         may_change = further or self._as_is.queued or may_be_spare
@@ -72,60 +72,70 @@ class Scaling:
 
     def _measure(self, serving: list[ReplicaView], times: ServiceTimes, now: float) -> None:
         elapsed, self._at = now - self._at, now
-        memory, over = max(_MEMORY * times.start, UPDATE_GAP), -sum(map(_free_turns, serving))
+        memory, over = max(_MEMORY * times.start, UPDATE_GAP), -sum(map(_free_leases, serving))
         self._as_is.add(elapsed, memory, over)
         for each in (self._with_one_fewer, self._need):
-            each.add(elapsed, memory, over + _turns(serving[-1]) if len(serving) > 1 else over)
+            each.add(elapsed, memory, over + _limit(serving[-1]) if len(serving) > 1 else over)
         self._need.seconds = min(self._need.seconds, _MUCH * times.start)
 
     def _one_more(
-        self, copies: list[ReplicaView], times: ServiceTimes, now: float
+        self, replicas: list[ReplicaView], times: ServiceTimes, now: float
     ) -> ReplicaView | None:
         scorer, waiting = self._scorer, self._as_is
-        up = [copy for copy in copies if scorer.is_up(copy, now)]
-        if coming := [copy for copy in up if copy.state.phase is not RUNNING]:
-            if any(copy.state.phase in COMING for copy in coming):
+        up = [replica for replica in replicas if scorer.is_up(replica, now)]
+        if coming := [replica for replica in up if replica.state.phase is not RUNNING]:
+            if any(replica.state.phase in COMING for replica in coming):
                 waiting.seconds = 0.0
             is_needed = waiting.seconds > _LITTLE * times.start  # or else it leaves the line
-            return next((copy for copy in coming if is_needed and copy.tag == self._further), None)
-        cold = [c for c in copies if c not in up and c.state.record.health is not EJECTED]
+            return next(
+                (replica for replica in coming if is_needed and replica.tag == self._further), None
+            )
+        cold = [c for c in replicas if c not in up and c.state.record.health is not EJECTED]
         if not waiting.queued or all(waiting.seconds < times.way_back(c.state) for c in cold):
             return None
         costs = scorer.costs(cold, [], times, 1, now)
-        best = min(cold, key=lambda copy: costs[copy] - copy.spec.weight * copy.view.hop)
+        best = min(
+            cold, key=lambda replica: costs[replica] - replica.spec.weight * replica.view.hop
+        )
         start = best.spec.weight * times.way_back(best.state)
         cost = start + _TENANCY * (costs[best] - start)
         return best if cost < best.spec.weight * waiting.seconds else None
 
     def _spares(
         self,
-        copies: list[ReplicaView],
+        replicas: list[ReplicaView],
         serving: list[ReplicaView],
         times: ServiceTimes,
         rivals_wait: float,
         now: float,
     ) -> list[ReplicaView]:
-        """A sticky service's copy has clients even while it is idle."""
+        """A sticky service's replica has clients even while it is idle."""
         is_over = all(_is_idle(c) and now > c.state.since + _OVER * times.delivery for c in serving)
-        room = sum(map(_free_turns, serving))
-        spares = [c for c in copies if serving and c.state.record.health is EJECTED and _is_idle(c)]
+        room = sum(map(_free_leases, serving))
+        spares = [
+            c for c in replicas if serving and c.state.record.health is EJECTED and _is_idle(c)
+        ]
         is_outbid = self._with_one_fewer.seconds < rivals_wait
         if is_over or is_outbid or self._need.seconds < _LITTLE * times.start:
-            for copy in reversed(serving):
-                if _is_idle(copy) and room > _turns(copy) and (is_over or copy is serving[-1]):
-                    spares.append(copy)
-                    room -= _turns(copy)
-        return [copy for copy in spares if not (copy.spec.sticky or copy.spec.pinned)]
+            for replica in reversed(serving):
+                if (
+                    _is_idle(replica)
+                    and room > _limit(replica)
+                    and (is_over or replica is serving[-1])
+                ):
+                    spares.append(replica)
+                    room -= _limit(replica)
+        return [replica for replica in spares if not (replica.spec.sticky or replica.spec.pinned)]
 
 
-def _turns(copy: ReplicaView) -> int:
-    return copy.spec.limit or UNLIMITED
+def _limit(replica: ReplicaView) -> int:
+    return replica.spec.limit or UNLIMITED
 
 
-def _free_turns(copy: ReplicaView) -> int:
-    return _turns(copy) - copy.state.present
+def _free_leases(replica: ReplicaView) -> int:
+    return _limit(replica) - replica.state.present
 
 
-def _is_idle(copy: ReplicaView) -> bool:
-    state = copy.state
+def _is_idle(replica: ReplicaView) -> bool:
+    state = replica.state
     return state.phase is RUNNING and not (state.present or state.jobs)

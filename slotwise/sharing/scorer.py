@@ -1,4 +1,4 @@
-"""Quotes for copies. One on another of this edge's devices is quoted as a peer's, with no hop."""
+"""What each replica would cost a request. One on another device is a peer's with no hop."""
 
 from collections.abc import Sequence
 from operator import attrgetter
@@ -13,7 +13,7 @@ from slotwise.sharing.publisher import Publisher
 from slotwise.sharing.updates import UNUSED
 
 SPARE: Final = 0.05
-"""What it costs to keep a second copy in use, as a share of the pace's step."""
+"""What it costs to keep a second replica in use, as a share of `ServiceTimes.step`."""
 RANK: Final = attrgetter("rank")
 
 
@@ -22,53 +22,53 @@ class Scorer:
         self._scheduler, self._publisher = scheduler, publisher
         self.assumed = AssumedRequests()
 
-    def times(self, copies: Sequence[ReplicaView]) -> ServiceTimes:
-        return ServiceTimes.of(copies, self._scheduler.policy.usual_start_time())
+    def times(self, replicas: Sequence[ReplicaView]) -> ServiceTimes:
+        return ServiceTimes.of(replicas, self._scheduler.policy.usual_start_time())
 
     def cold(self, service: str) -> float:
         """What a client would lose by going on elsewhere, as far as this edge has learned it."""
         own = self._scheduler.by_name.get(service)
         return own.stop_cost.cold if own is not None and own.foremost.placed else 0.0
 
-    def is_up(self, copy: ReplicaView, now: float) -> bool:
+    def is_up(self, replica: ReplicaView, now: float) -> bool:
         """Whether it runs, or soon will whatever one more request does."""
-        state = copy.view.held.get(copy.key, UNUSED)
+        state = replica.view.held.get(replica.key, UNUSED)
         coming = state.present or state.jobs or state.wanted or is_open(state)
-        return bool(coming or self.assumed.count(copy.view, copy.key, now))
+        return bool(coming or self.assumed.count(replica.view, replica.key, now))
 
     def costs(
         self,
-        copies: Sequence[ReplicaView],
+        replicas: Sequence[ReplicaView],
         up: Sequence[ReplicaView],
         times: ServiceTimes,
         count: int,
         now: float,
         moving: int = 0,
     ) -> dict[ReplicaView, float]:
-        """For `count` more requests at each of `copies`, of which `moving` are there already."""
+        """For `count` more requests at each of `replicas`, of which `moving` are there already."""
         costs, first = {}, max(up, key=RANK, default=None)
-        for copy in copies:
-            view, spec, state = copy.view, copy.spec, copy.state
-            ahead = state.present - moving + self.assumed.count(view, copy.key, now)
+        for replica in replicas:
+            view, spec, state = replica.view, replica.spec, replica.state
+            ahead = state.present - moving + self.assumed.count(view, replica.key, now)
             delivery, impatience, loss = times.delivery_at(state), spec.weight * count, 0.0
             wait = view.hop + delivery - times.delivery
             wait += queueing_time(spec, state, ahead + (count - 1) / 2, delivery, now)
             if state.phase in COMING:
                 wait += times.until_ready(state, now)
             elif state.phase is not RUNNING:
-                delay, loss = self._room(copy, times, impatience, now)
+                delay, loss = self._room(replica, times, impatience, now)
                 wait += delay + times.way_back(state)
-            if copy in up:
+            if replica in up:
                 loss = 0.0
-                wait += SPARE * times.step * (copy is not first and not spec.pinned)
-            # Equal quotes are told apart in the same way at every edge.
-            costs[copy] = min(impatience * wait + loss, NEVER) - 1e-9 * copy.rank
+                wait += SPARE * times.step * (replica is not first and not spec.pinned)
+            # Equal costs are told apart in the same way at every edge.
+            costs[replica] = min(impatience * wait + loss, NEVER) - 1e-9 * replica.rank
         return costs
 
     def _room(
-        self, copy: ReplicaView, times: ServiceTimes, impatience: float, now: float
+        self, replica: ReplicaView, times: ServiceTimes, impatience: float, now: float
     ) -> tuple[float, float]:
-        view, key = copy.view, copy.key
+        view, key = replica.view, replica.key
         if view is self._publisher.view:
             self._publisher.look(now)
         waiters = [other for other, state in view.held.items() if state.wanted]
@@ -80,6 +80,6 @@ class Scorer:
         return Slots(view, times, now).cost(allocs_of(view, key), impatience, waiters)
 
 
-def least_cost(copy: ReplicaView, times: ServiceTimes) -> float:
+def least_cost(replica: ReplicaView, times: ServiceTimes) -> float:
     """As if a slot were free."""
-    return copy.spec.weight * (copy.view.hop + times.way_back(copy.state))
+    return replica.spec.weight * (replica.view.hop + times.way_back(replica.state))

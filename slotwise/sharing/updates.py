@@ -22,17 +22,17 @@ class Offer(IntEnum):
 
     OPEN = 0
     CLOSED = 1
-    """The edge is cordoned or shutting down. Its copies still count towards max_copies."""
+    """The edge is cordoned or shutting down. Its replicas still count towards max_copies."""
     PRIVATE = 2
     """It is not shared. Peers hear of it only since it takes room."""
 
 
 class Health(IntEnum):
-    """A copy's, as its own edge judges it. The numbers are PeerHealth's."""
+    """A replica's, as its own edge judges it. The numbers are PeerHealth's."""
 
     HEALTHY = 0
     DEGRADED = 1
-    """It is passed over for a sound copy that is running."""
+    """It is passed over for a healthy replica that is running."""
     EJECTED = 2
     """It is passed over even for one that must first be started."""
 
@@ -42,7 +42,7 @@ HEALTHY, DEGRADED, EJECTED = Health
 
 
 class ReplicaSpec(NamedTuple):
-    """A copy of a service, as its edge lists it."""
+    """A replica of a service, as its edge lists it."""
 
     allocs: tuple[Allocation, ...]
     limit: int
@@ -57,7 +57,7 @@ class ReplicaSpec(NamedTuple):
 
 
 class HealthRecord(NamedTuple):
-    """How a copy has been answering."""
+    """How a replica has been answering."""
 
     health: Health = HEALTHY
     errors: int = 0
@@ -77,13 +77,13 @@ class Mean(NamedTuple):
 
 
 class ReplicaState(NamedTuple):
-    """A copy of a service. Times are on the clock of whoever holds this."""
+    """A replica of a service. Times are on the clock of whoever holds this."""
 
     phase: Phase = STOPPED
     since: float = 0.0
     """When the phase began; or, if it is running, when it last ended a request or got work."""
     present: int = 0
-    """Requests that have a turn or wait for one."""
+    """Requests that have a lease or wait for one."""
     wanted: bool = False
     """It is not placed, and waits for a slot."""
     alloc: Allocation = ()
@@ -97,7 +97,7 @@ class ReplicaState(NamedTuple):
     asks: int = 0
     """Requests that have come to it, from which peers learn its demand too."""
     jobs: int = 0
-    """Work that takes no turn, such as busy_command tells of."""
+    """Work that takes no lease, such as busy_command tells of."""
     wants_permit: bool = False
     """It is `wanted`, but may not start until it is clear that max_copies allows it."""
     record: HealthRecord = HealthRecord()
@@ -134,7 +134,7 @@ UNUSED: Final = ReplicaState()
 
 
 class LastUsed(NamedTuple):
-    """The copy that a client last used."""
+    """The replica that a client last used."""
 
     tag: str
     """Empty if it no longer has one, or is known by a cookie from now on."""
@@ -142,7 +142,7 @@ class LastUsed(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The first has everything. Later ones have what changed. Copies go by `key_of`."""
+    """The first has everything. Later ones have what changed. Replicas go by `key_of`."""
 
     states: Mapping[str, ReplicaState]
     specs: Mapping[str, ReplicaSpec] | None = None
@@ -169,7 +169,7 @@ def split_key(key: str) -> tuple[str, int]:
 
 @dataclass(slots=True, eq=False)
 class EdgeView:
-    """One edge, as of its last news."""
+    """One edge, as of its last update."""
 
     name: str
     hop: float = 0.0

@@ -1,4 +1,4 @@
-"""A peer's news on the wire. Times go as ages, since no two edges share a clock."""
+"""A peer's updates on the wire. Times go as ages, since no two edges share a clock."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from math import inf
@@ -63,11 +63,11 @@ class Listing(NamedTuple):
     description: str
     waiting_page: bool
     model_keys: ModelKeys = ModelKeys()
-    card: Mapping[str, Any] = _NOTHING
+    metadata: Mapping[str, Any] = _NOTHING
 
 
 def encode_update(
-    update: Update, listed: Mapping[str, Listed], now: float, cards: Mapping[str, Any] = _NOTHING
+    update: Update, listed: Mapping[str, Listed], now: float, metadata: Mapping[str, Any] = _NOTHING
 ) -> pb.PeerAnswer:
     answer = pb.PeerAnswer(update=pb.PeerUpdate())
     if update.specs is not None or update.resized:
@@ -91,7 +91,7 @@ def encode_update(
                 sticky=spec.sticky,
                 offer=pb.PeerOffer.ValueType(spec.offer),
                 interchangeable=spec.interchangeable,
-                **_listing(listed[name], cards.get(name)) if is_named else {},
+                **_listing(listed[name], metadata.get(name)) if is_named else {},
             )
     for key, state in update.states.items():
         name, number = split_key(key)
@@ -128,7 +128,7 @@ def decode_update(message: pb.PeerUpdate, now: float) -> Update:
     listing = message.listing if message.HasField("listing") else message.resized
     names = {each.name for each in message.states} | {each.name for each in listing.services}
     if len(names) > MAX_SERVICES:
-        raise InputError(f"its news has over {MAX_SERVICES:,} services")
+        raise InputError(f"its update has over {MAX_SERVICES:,} services")
     states = {_key(each): _state(each, now) for each in message.states}
     clients = {
         checked_hash(each.client): LastUsed(checked_hash(each.copy), now - amount(each.age_seconds))
@@ -158,12 +158,12 @@ def _listings(message: pb.PeerListing) -> dict[str, Listing]:
     }
 
 
-def _listing(listed: Listed, card: object) -> dict[str, Any]:
+def _listing(listed: Listed, metadata: object) -> dict[str, Any]:
     own = listed.model_keys
     keys = {key: value for key in ModelKeys.model_fields if (value := getattr(own, key))}
     keys |= {"params": dict(own.params)} if own.params else {}
     keys |= {"presets": {n: dict(each) for n, each in own.presets.items()}} if own.presets else {}
-    texts = {"model_keys": keys, "card": card}
+    texts = {"model_keys": keys, "card": metadata}
     plain = {key: getattr(listed, key) for key in _PLAIN_KEYS}
     return plain | {key: to_json(value) for key, value in texts.items() if value}
 
@@ -199,7 +199,7 @@ def _shares(alloc: Allocation) -> list[pb.DeviceShare]:
 
 def _alloc(shares: Iterable[pb.DeviceShare]) -> Allocation:
     if len(alloc := tuple([(each.device, each.amount) for each in shares])) > MAX_DEVICES:
-        raise InputError(f"its news has over {MAX_DEVICES} devices")
+        raise InputError(f"its update has over {MAX_DEVICES} devices")
     return alloc
 
 
@@ -228,13 +228,13 @@ def _record(told: pb.PeerRecord, now: float) -> HealthRecord:
 
 def _key(message: pb.PeerService | pb.PeerServiceState) -> str:
     if not 1 <= message.copy <= MAX_DEVICES:
-        raise InputError(f"its news has a copy with the number {message.copy}")
+        raise InputError(f"its update has a copy with the number {message.copy}")
     return key_of(check_name(message.name), message.copy)
 
 
 def _known(meanings: Mapping[Any, _Meaning], number: int, what: str) -> _Meaning:
     if number not in meanings:
-        raise InputError(f"its news has an unknown {what}")
+        raise InputError(f"its update has an unknown {what}")
     return meanings[number]
 
 

@@ -29,8 +29,8 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.http.websocket import Frames, Messages
     from edge_agent.memory.watch import MemoryWatch
     from edge_agent.models.api import ModelApi
-    from edge_agent.models.cards import Cards
     from edge_agent.models.editor import Editor, NotAnObjectError
+    from edge_agent.models.metadata import Cards
     from edge_agent.models.taps import Taps
     from edge_agent.runtime.runtime import Runtime
     from edge_agent.services.drivers.factory import Drivers

@@ -21,11 +21,11 @@ from slotwise.daemon.tasks import log_failure
 from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.services import Replica
 
-Card = dict[str, Any]
+Metadata = dict[str, Any]
 
 _ASK_SECONDS = 5.0
 _AGAIN_SECONDS = 60.0  # for one that did not answer, or whose runs we do not see
-_LONGEST_ANSWER, _LONGEST_CARD, _DEEPEST = 1 << 20, 4096, 4
+_LONGEST_ANSWER, _LONGEST_KEPT, _DEEPEST = 1 << 20, 4096, 4
 _CONTEXT = ("context_length", "context_window", "max_context_length", "max_model_len")
 _KEPT = (*_CONTEXT, "meta", "architecture", "capabilities", "supported_parameters")
 _HARMLESS = re.compile(r"[\w+> -]{1,32}")  # so no path, and no file's name
@@ -33,41 +33,41 @@ _MODALITIES = {"vision": "image", "audio": "audio"}
 
 
 @dataclass(slots=True)
-class _Asking:
+class _Fetch:
     driver: ServedDriver
     task: asyncio.Task[None]
     again_at: float
 
 
-class Cards:
+class MetadataCache:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._file = DescriptionFile("models", runtime.config.name)
-        self._asked: dict[Replica, _Asking] = {}
-        self.of: dict[str, Card] = {}
+        self._asked: dict[Replica, _Fetch] = {}
+        self.of: dict[str, Metadata] = {}
 
     def recall(self) -> None:
-        """Those of the services that are still launched as they were."""
-        cards = {}
+        """Takes up what was stored, for the services that are still launched as they were."""
+        metadata = {}
         for name in filter(self._runtime.config.services.__contains__, self._file.services):
-            if (card := self._file.recall(name, self._launch(name))) is not None:
+            if (found := self._file.recall(name, self._launch(name))) is not None:
                 longest = longest_input(self._runtime.config.services[name])
-                cards[name] = _no_longer_than(longest, _harmless(object_in(card) or {}))
-        if cards != self.of:
-            self.of = cards
-            self._runtime.describe_services(cards)
+                metadata[name] = _no_longer_than(longest, _harmless(object_in(found) or {}))
+        if metadata != self.of:
+            self.of = metadata
+            self._runtime.describe_services(metadata)
 
-    def ask(self, service: Replica) -> asyncio.Task[None] | None:
-        """Once in a run. Returns the asking, if that is under way."""
-        driver, last = self._runtime.running.get(service), self._asked.get(service)
+    def ask(self, replica: Replica) -> asyncio.Task[None] | None:
+        """Fetches a replica's metadata, once after each start. Returns the task while it runs."""
+        driver, last = self._runtime.running.get(replica), self._asked.get(replica)
         if last is not None and last.driver is driver and monotonic() < last.again_at:
             return None if last.task.done() else last.task
-        is_up = service.phase in (RUNNING, DRAINING) and not service.stop_reason
+        is_up = replica.phase in (RUNNING, DRAINING) and not replica.stop_reason
         if not (is_up and isinstance(driver, ServedDriver) and driver.config.is_http):
             return None
-        task = asyncio.create_task(self._learn(service, driver))
+        task = asyncio.create_task(self._learn(replica, driver))
         task.add_done_callback(log_failure)
-        self._asked[service] = _Asking(driver, task, monotonic() + _AGAIN_SECONDS)
+        self._asked[replica] = _Fetch(driver, task, monotonic() + _AGAIN_SECONDS)
         return task
 
     async def close(self) -> None:
@@ -78,21 +78,21 @@ class Cards:
         config = self._runtime.config
         return f"{launch_of(config, name)} {config.services[name].served_name or ''}"
 
-    async def _learn(self, service: Replica, driver: ServedDriver) -> None:
-        name, launch = service.spec.name, self._launch(service.spec.name)
+    async def _learn(self, replica: Replica, driver: ServedDriver) -> None:
+        name, launch = replica.spec.name, self._launch(replica.spec.name)
         try:
             async with asyncio.timeout(_ASK_SECONDS):
-                card = to_json(await _card_of(name, driver))
+                found = to_json(await _fetch(name, driver))
         except OSError:
             return
-        if (asking := self._asked[service]).driver is driver and not driver.config.always_there:
+        if (asking := self._asked[replica]).driver is driver and not driver.config.always_there:
             asking.again_at = math.inf
-        if card != "{}" and len(card) <= _LONGEST_CARD:
-            await self._file.keep(name, launch, card)
+        if found != "{}" and len(found) <= _LONGEST_KEPT:
+            await self._file.keep(name, launch, found)
             self.recall()
 
 
-async def _card_of(name: str, driver: ServedDriver) -> Card:
+async def _fetch(name: str, driver: ServedDriver) -> Metadata:
     async def fetch(path: str) -> dict[str, Any]:
         headers = driver.config.probe_headers
         status, body = await probe.get(driver.upstream, path, headers, _LONGEST_ANSWER)
@@ -106,31 +106,34 @@ async def _card_of(name: str, driver: ServedDriver) -> Card:
     if not (named or len(entries) == 1):
         return {}
     entry = (named or entries)[0]
-    card: Card = _harmless({key: entry[key] for key in _KEPT if key in entry})
+    found: Metadata = _harmless({key: entry[key] for key in _KEPT if key in entry})
     if entry.get("owned_by") == "llamacpp":
-        card = merged(card, _from_props(await fetch("/props")))
-    lengths = (_at(card, "meta", "n_ctx"), *(card.get(key) for key in _CONTEXT))
-    return card | next(({"context_length": n} for n in lengths if is_count(n)), {})
+        found = merged(found, _from_props(await fetch("/props")))
+    lengths = (_at(found, "meta", "n_ctx"), *(found.get(key) for key in _CONTEXT))
+    return found | next(({"context_length": n} for n in lengths if is_count(n)), {})
 
 
-def _from_props(props: dict[str, Any]) -> Card:
+def _from_props(props: dict[str, Any]) -> Metadata:
     """llama.cpp's list may have only the context that the model was trained for."""
-    card: Card = {}
+    found: Metadata = {}
     if is_count(length := _at(props, "default_generation_settings", "n_ctx")):
-        card["meta"] = {"n_ctx": length}
+        found["meta"] = {"n_ctx": length}
     if "modalities" in props:
         more = [word for key, word in _MODALITIES.items() if _at(props, "modalities", key) is True]
-        card["architecture"] = {"input_modalities": ["text", *more]}
-    return card
+        found["architecture"] = {"input_modalities": ["text", *more]}
+    return found
 
 
-def _no_longer_than(longest: int | None, card: Card) -> Card:
-    """The card with its context cut to the longest input that the server will take."""
-    length = card.get("context_length")
+def _no_longer_than(longest: int | None, found: Metadata) -> Metadata:
+    """The metadata with its context cut to the longest input that the server will take."""
+    length = found.get("context_length")
     if longest is None or not is_count(length) or int(str(length)) <= longest:
-        return card
+        return found
     shorter = Bare(longest)
-    return card | {"context_length": shorter, "meta": merged(card.get("meta"), {"n_ctx": shorter})}
+    return found | {
+        "context_length": shorter,
+        "meta": merged(found.get("meta"), {"n_ctx": shorter}),
+    }
 
 
 def is_count(value: object) -> bool:
