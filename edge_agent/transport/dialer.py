@@ -96,11 +96,10 @@ class Dialer:
             self._askers -= 1
             if not self._askers:
                 _ask_for_acks(list(self._far), on=False)
-        for own in connections:
-            with suppress(OSError):  # it has been closed meanwhile
-                if _seconds_since_ack(own) < _ACK_SECONDS:
-                    return True
-        return False
+        # One that has been closed meanwhile may have brought its answer, so that counts too.
+        return any(
+            own.fileno() < 0 or _seconds_since_ack(own) < _ACK_SECONDS for own in connections
+        )
 
     async def _look_up(self) -> list[_Place]:
         async with self._looking:
