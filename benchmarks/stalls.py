@@ -3,7 +3,7 @@
 One client asks a placed service, one request after another, while a job is done. A stall is the CPU
 time that the agent takes between a request and its answer, so other programs add little to it.
 Each job is done several times, and the median of its longest stalls counts. The controller is
-another process at first, and then the agent's own.
+another process at first, and then the agent's own. Last, two such agents are peers.
 
 To add a job, write a coroutine that takes the `Edge` and the round, and list it in `_JOBS`.
 """
@@ -15,16 +15,18 @@ import statistics
 import sys
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import closing
+from contextlib import AsyncExitStack, closing
 from functools import partial
 from threading import Event
 from typing import Any
 
 from benchmarks.figures import Figure, peak_megabytes, workshop
+from benchmarks.ports import free_port
+from slotwise.daemon.ports import raise_file_limit
 from slotwise_cli.children import Children
 from slotwise_cli.lifetime import run
 
-_SERVICES, _ROUNDS = 10_000, 3
+_SERVICES, _QUEUED, _ROUNDS = 10_000, 5000, 3
 _AFTERMATH_SECONDS = 2.5  # for the reports and the saving that follow a job
 _SERVER = """
 import http.server, sys
@@ -128,6 +130,39 @@ async def _stalls(edge: Edge, jobs: Mapping[str, Job]) -> list[Figure]:
     return figures
 
 
+async def _among_peers(children: Children, controller: str) -> list[Figure]:
+    ports = free_port(), free_port()
+    keys = {"controllers": controller, "peers": [f"http://127.0.0.1:{port}" for port in ports]}
+    edge, peer = (
+        Edge(children, f"at-{port}", listen=f"127.0.0.1:{port}", **keys) for port in ports
+    )
+    await peer.start()
+    for each in (edge, peer):  # it never finishes starting, so its requests stay queued
+        slow = {"start_time": 3600}
+        each.keys["services"]["s9998"] = {"emulate": slow, "size": "1MB", "max_queue": 2 * _QUEUED}
+    await peer.reload()
+
+    async def move_queue(edge: Edge, round_: int) -> None:
+        await ask(peer.admin, "POST", "/cordon")
+        async with AsyncExitStack() as stack:
+            for _ in range(_QUEUED):
+                writer = (await asyncio.open_connection("127.0.0.1", edge.port))[1]
+                stack.callback(writer.close)
+                writer.write(b"GET /upstream/s9998/ HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            await ask(peer.admin, "POST", "/uncordon")
+            await ask(edge.admin, "POST", "/cordon")
+            await asyncio.sleep(2 * _AFTERMATH_SECONDS)
+        await ask(edge.admin, "POST", "/uncordon")
+
+    jobs: dict[str, Job] = {
+        "among peers: a start and a stop": _start_and_stop,
+        "  a reload": _reload,
+        "  a peer's reload": lambda _, round_: _reload(peer, round_),
+        f"  {_QUEUED:,} queued requests move to the peer": move_queue,
+    }
+    return await _stalls(edge, jobs)
+
+
 async def _measure() -> list[Figure]:
     async with workshop() as children:
         _, port, _ = await children.server("controller", "controller")
@@ -137,8 +172,10 @@ async def _measure() -> list[Figure]:
             "with its own controller: a start and a stop": _start_and_stop,
             "  a reload": _reload,
         }
-        return figures + await _stalls(Edge(children, "lone", embedded=own), jobs)
+        figures += await _stalls(Edge(children, "lone", embedded=own), jobs)
+        return figures + await _among_peers(children, f"127.0.0.1:{port}")
 
 
 def measure() -> list[Figure]:
+    raise_file_limit()
     return run(_measure())

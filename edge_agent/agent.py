@@ -172,7 +172,8 @@ async def _finish_answers(
     edge: EdgeSpec, server: Server, splices: set[Splice], hurry: asyncio.Event
 ) -> None:
     """Answers from origins and peers, and those that slow clients read, end as in a drain."""
-    specs = edge.services or (ServiceSpec(""),)  # a front door has the defaults
+    listed = [each for each in edge.services if not each.retired]
+    specs = listed or [ServiceSpec("")]  # a front door has the defaults
     patience = max(1.0, *(each.drain_timeout for each in specs))
     cuts_work = all(each.cuts_work for each in specs)
     await asyncio.gather(

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from slotwise.model import ServiceSpec
+from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.sharing.rebalancer import MOST_MOVES
 from tests.harness.cluster import Cluster
 
@@ -143,3 +143,15 @@ def test_a_long_queue_moves_to_a_peer_in_parts():
         lengths.add(len(cluster.replica(0, "a").queue))
     assert sorted(lengths) == [MOST_MOVES * part for part in range(4)]
     assert cluster.finish().forwarded == 1
+
+
+def test_a_change_of_one_size_reaches_peers_without_a_new_listing():
+    cluster = Cluster("ab", "ab", capacity=2).at(1)
+    edge, view = cluster.edges[0], cluster.peer(1, 0).view
+    scheduler = edge.simulator.scheduler
+    view.listings = listings = {"kept": "unless it is listed anew"}
+    larger = replace(scheduler.edge.services[1], size=2)
+    edge.apply(scheduler.resize(EdgeSpec(3, (larger,)), 1))
+    view = cluster.at(2).peer(1, 0).view
+    assert [view.specs[name].allocs for name in "ab"] == [((("", 1),),), ((("", 2),),)]
+    assert view.room == (("", 3),) and view.listings is listings

@@ -178,17 +178,12 @@ def test_a_jump_of_the_wall_clock_changes_nothing(programs, tmp_path):
     faked |= {"FAKETIME_NO_CACHE": "1", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
     agent = programs.agent(EMULATED, options={"env": os.environ | faked})
     address = f"127.0.0.1:{agent.event('controller_ready')['listen']}"
-    load = programs.load(agent, *RATES, "--seconds", 100)
-    for jump, served in (("+0", 20), ("+400d", 60), ("-400d", 100)):
+    for jump in ("+0", "+400d", "-400d"):
         (tmp_path / "next").write_text(jump)
         (tmp_path / "next").replace(clock)
-        wait_until(lambda least=served: agent.metric("slotwise_requests_total") > least)
-    load.signal(signal.SIGINT)
-    report = load.report()
-    wait_until(
-        lambda: sum(arrivals(address).values()) == report["sent"] == report["served"],
-        ignoring=[SlotwiseError],
-    )
+        for _ in range(30):  # one at a time, so that no burst can come
+            agent.get("a", "?seconds=0.025")
+    wait_until(lambda: sum(arrivals(address).values()) == 90, ignoring=[SlotwiseError])
     with Client(address) as client:
         estimates = client.get_estimates("edge")
     assert 1 < estimates.services[0].arrival_rate.value < 60 and estimates.age_seconds < 60
