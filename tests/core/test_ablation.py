@@ -21,7 +21,8 @@ SHOWN_BY = {
         "shortest-first",
         "covariates",
     ],
-    session_traffic.scripts_and_people: ["break-in", "rate-of-returns", "after-a-streak"],
+    session_traffic.batch_and_questions: ["break-in"],
+    session_traffic.scripts_and_people: ["rate-of-returns", "after-a-streak"],
     session_traffic.retrieval: ["followers", "alternatives"],
 }
 
