@@ -6,8 +6,7 @@ from typing import Final
 
 from slotwise.model import EdgeSpec
 from slotwise.scheduling.phases import DRAINING
-from slotwise.scheduling.policy import Policy, Rank, first_that_free
-from slotwise.scheduling.room import Room
+from slotwise.scheduling.policy import Challenge, Policy, Rank, first_that_free
 from slotwise.scheduling.services import Replica, Service
 
 
@@ -17,9 +16,6 @@ class LeastRecentlyUsed(Policy):
     A waiter's index is how long it has waited; a keeper's is minus the time since its last answer.
     """
 
-    def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
-        pass
-
     def rank(self, replica: Replica, now: float) -> Rank:
         since = replica.waiting_since() if replica.present else replica.last_miss
         return -since, now - since, now
@@ -27,20 +23,13 @@ class LeastRecentlyUsed(Policy):
     def worth(self, replica: Replica, now: float) -> float:
         return replica.last_end - now
 
-    def victims(
-        self,
-        waiter: Replica,
-        index: float,
-        room: Room,
-        keepers: list[Replica],
-        now: float,
-        forced: bool,
-    ) -> dict[Replica, float]:
+    def victims(self, challenge: Challenge, keepers: list[Replica]) -> dict[Replica, float]:
+        now, forced = challenge.now, challenge.forced
         worth = {each: self.worth(each, now) for each in keepers if forced or not each.present}
         order = sorted(
             worth, key=lambda s: (s.present > 0, s.phase is not DRAINING, s.present, worth[s])
         )
-        return {each: worth[each] for each in room.made_by(order)}
+        return {each: worth[each] for each in challenge.room.made_by(order)}
 
     def sleepers_to_stop(self, sleepers: list[Replica], excess: int, now: float) -> list[Replica]:
         order = sorted(sleepers, key=lambda each: (each.present > 0, self.worth(each, now)))
@@ -61,20 +50,13 @@ class LongestQueue(LeastRecentlyUsed):
     def worth(self, replica: Replica, now: float) -> float:
         return float(replica.present) if replica.spec.pauses else super().worth(replica, now)
 
-    def victims(
-        self,
-        waiter: Replica,
-        index: float,
-        room: Room,
-        keepers: list[Replica],
-        now: float,
-        forced: bool,
-    ) -> dict[Replica, float]:
-        if idle := super().victims(waiter, index, room, keepers, now, forced):
+    def victims(self, challenge: Challenge, keepers: list[Replica]) -> dict[Replica, float]:
+        if idle := super().victims(challenge, keepers):
             return idle
-        worth = {s: self.worth(s, now) for s in keepers if s.spec.pauses or not s.present}
-        chosen = room.made_by(sorted(worth, key=worth.__getitem__))
-        return {s: worth[s] for s in chosen} if sum(s.present for s in chosen) < index else {}
+        worth = {s: self.worth(s, challenge.now) for s in keepers if s.spec.pauses or not s.present}
+        chosen = challenge.room.made_by(sorted(worth, key=worth.__getitem__))
+        is_longer = sum(s.present for s in chosen) < challenge.index
+        return {s: worth[s] for s in chosen} if is_longer else {}
 
 
 class GreedyDual(LeastRecentlyUsed):

@@ -12,26 +12,22 @@ from collections.abc import Sequence
 from slotwise.index.table import look_up
 from slotwise.scheduling.actions import ADMIT, PAUSE, RESUME, Action, Swap
 from slotwise.scheduling.causes import Cause
-from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
-from slotwise.scheduling.line import WaitingLine
 from slotwise.scheduling.phases import PAUSED, RUNNING
 from slotwise.scheduling.services import Replica, Request
-from slotwise.scheduling.timers import Timers
 
 _OUTRANKS = Cause.INDEX
 
 
 class FreeSwaps:
-    def __init__(
-        self, line: WaitingLine, ledger: Ledger, timers: Timers, lifecycle: Lifecycle
-    ) -> None:
-        self._line, self._ledger, self._timers, self._lifecycle = line, ledger, timers, lifecycle
+    def __init__(self, lifecycle: Lifecycle) -> None:
+        self._line, self._ledger, self._timers = lifecycle.line, lifecycle.ledger, lifecycle.timers
+        self._lifecycle = lifecycle
         self.applies = False
         """Whether the edge is the paper's: one device, one size, instant pauses, no pins."""
         self.open = False
         """Whether the shortcut can be taken now. If an event closes it, a plan is due."""
-        self._due = timers.due  # a look is cheaper than a call that changes nothing
+        self._due = self._timers.due  # a look is cheaper than a call that changes nothing
         self._rows = lifecycle.policy.rows
         self._indices: dict[Replica, float] = {}  # of those that can be paused, as in the ledger
 
@@ -76,7 +72,6 @@ class FreeSwaps:
         if (standing := line.standings.get(replica)) is None:
             line.put(replica, now, (index, index, math.inf), False)
             self._timers.arm(replica, now + replica.spec.max_wait)
-        actions = self._lifecycle.actions = []
         if replica.tallies is None:
             replica.present = state  # its clock is stopped, so there is no time to book
         else:
@@ -91,10 +86,11 @@ class FreeSwaps:
                     weakest, least = other, theirs
             if weakest is not replica:
                 self._swap(replica, index, weakest, now)
+                actions, self._lifecycle.actions = self._lifecycle.actions, []
                 return actions
         if standing is not None:
             line.put(replica, -standing[1], (index, index, math.inf), False)
-        return actions
+        return []
 
     def finish(self, request: Request, replica: Replica, now: float) -> bool:
         """Handles a request's end, or returns False if it must go to the planner."""

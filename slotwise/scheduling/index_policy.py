@@ -18,7 +18,6 @@ from slotwise.scheduling.indexing.balances import Balances, Kind
 from slotwise.scheduling.indexing.delays import Delays
 from slotwise.scheduling.indexing.indices import Indices
 from slotwise.scheduling.indexing.lateness import lateness
-from slotwise.scheduling.indexing.lone_client import LoneClient
 from slotwise.scheduling.indexing.lru_check import LruCheck
 from slotwise.scheduling.indexing.prewarming import Prewarming
 from slotwise.scheduling.indexing.retries import Retries
@@ -29,9 +28,7 @@ from slotwise.scheduling.indexing.victims import Victims
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import ASLEEP, WAKING
-from slotwise.scheduling.policy import KeepUntil, Policy, Prewarm, Rank, first_that_free
-from slotwise.scheduling.prewarms import Prewarms
-from slotwise.scheduling.room import Room
+from slotwise.scheduling.policy import Challenge, KeepUntil, Policy, Prewarm, Rank, first_that_free
 from slotwise.scheduling.services import Replica, Request, Service
 
 _FRESH = 0.65  # a start index is scaled by this times (1 + lateness)
@@ -48,10 +45,10 @@ class IndexPolicy(Policy):
         self._streaks = Streaks(tables, forecast.plain)
         self._indices = Indices(tables, forecast, self._streaks)
         self._victims = Victims(tables, self._indices, forecast.plain)
-        self._client = LoneClient()
         self._balances = Balances()
-        self._trials = trials = Trials(tables, forecast, self._balances, self._client)
-        self._delays = Delays(tables, self._balances, self._client)
+        self._client = self._balances.client
+        self._trials = trials = Trials(tables, forecast, self._balances)
+        self._delays = Delays(tables, self._balances)
         self._check = LruCheck(trials, self._delays)
         worth, well_known = self._indices.keep, self._streaks.foretells
         self._prewarming = Prewarming(forecast, worth, well_known, trials)
@@ -187,17 +184,10 @@ class IndexPolicy(Policy):
         brevity = self._streaks.brevity(replica) if replica in self._streaks.closed else 1.0
         return index / replica.size * brevity, index, costs.stale_at
 
-    def victims(
-        self,
-        waiter: Replica,
-        index: float,
-        room: Room,
-        keepers: list[Replica],
-        now: float,
-        forced: bool,
-    ) -> dict[Replica, float]:
+    def victims(self, challenge: Challenge, keepers: list[Replica]) -> dict[Replica, float]:
+        waiter, now = challenge.waiter, challenge.now
         lone = waiter.present and not waiter.spec.pauses and self._client.is_alone
-        bar = math.inf if forced or lone else index
+        bar = math.inf if challenge.forced or lone else challenge.index
         expecting = bar < math.inf and (self._streaks.closed or self._retries.trying)
         self.keeps = keeps = self._keeps(waiter, keepers, now) if expecting else {}
         indices = self._indices.keep_all(
@@ -207,12 +197,12 @@ class IndexPolicy(Policy):
             if keep.until <= now:
                 self._indices.keep(keeper, now)  # for its forecast
                 indices[keeper] = 0.0
-        chosen = self._victims.choose(waiter, index, bar, room, indices, forced)
+        chosen = self._victims.choose(challenge, bar, indices)
         if waiter.spec.pauses or not waiter.present:
             return chosen
         if self._retries.trying:  # a client that would fail matters more than any wait
             keepers = [s for s in keepers if s in indices or keeps[s].cause is not Cause.RETRY]
-        overruling = self._check.overrule(waiter, chosen, room, keepers, indices, keeps, now)
+        overruling = self._check.overrule(challenge, chosen, keepers, indices, keeps)
         if overruling is None:
             return chosen
         victims, cause = overruling
@@ -251,19 +241,17 @@ class IndexPolicy(Policy):
 
     def sleepers_to_stop(self, sleepers: list[Replica], excess: int, now: float) -> list[Replica]:
         worth = {each: self._indices.sleep_worth(each, now) for each in sleepers}
-        is_trusted = self._trials.allows(Kind.CLEAR_VICTIM)  # the same forecasts rank the sleepers
+        is_trusted = self._balances.allows(
+            Kind.CLEAR_VICTIM
+        )  # the same forecasts rank the sleepers
         order = worth if is_trusted else {each: each.last_end for each in sleepers}
         chosen = first_that_free(sorted(worth, key=lambda s: (s.present > 0, order[s])), excess)
         self._tables.sleep.crowded_out(max(worth[each] for each in chosen))
         return chosen
 
-    def prewarm(
-        self, ledger: Ledger, prewarms: Prewarms, overrides: Overrides, now: float
-    ) -> Prewarm | None:
+    def prewarm(self, ledger: Ledger, overrides: Overrides, now: float) -> Prewarm | None:
         services = self._tables.services
-        prewarm, self.prewarm_at = self._prewarming.choose(
-            services, ledger, prewarms, overrides, now
-        )
+        prewarm, self.prewarm_at = self._prewarming.choose(services, ledger, overrides, now)
         return prewarm
 
     # What peers and pages are told.
@@ -282,6 +270,6 @@ class IndexPolicy(Policy):
 
     def loss(self, replica: Replica, when: float) -> float:
         is_alone = self._client.has_long_been_alone
-        if is_alone and not (replica.spec.pauses or self._trials.allows(Kind.CLEAR_VICTIM)):
+        if is_alone and not (replica.spec.pauses or self._balances.allows(Kind.CLEAR_VICTIM)):
             return super().loss(replica, when)  # by recency, as under LRU
         return self._victims.loss(replica, when)

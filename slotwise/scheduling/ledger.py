@@ -1,4 +1,4 @@
-"""The devices' capacity and the room for sleepers, and who takes them."""
+"""The devices' capacity and the room for sleepers, and which replicas take them."""
 
 from collections import Counter
 from collections.abc import Collection
@@ -7,6 +7,7 @@ from dataclasses import replace
 from slotwise.allocations import Further, fits, further_allocs, possible_allocs, resized
 from slotwise.model import Allocation, EdgeSpec
 from slotwise.scheduling.phases import STOPPING
+from slotwise.scheduling.prewarms import Prewarms
 from slotwise.scheduling.services import Replica
 
 
@@ -16,7 +17,8 @@ class Ledger:
         self.free: dict[str, int] = {}
         """By device. After a resize it is negative until what no longer fits has gone."""
         self.placed: dict[Replica, Allocation] = {}
-        """In the order in which they came."""
+        """Each placed replica's allocation, in the order in which they were placed."""
+        self.prewarms = Prewarms()
         self.sleepers: dict[Replica, None] = {}
         self.sleep_capacity = 0.0
         self._allocs: dict[int, tuple[Allocation, ...]] = {}
@@ -25,7 +27,7 @@ class Ledger:
         self.kinds: Counter[tuple[Allocation, ...]] = Counter()
         """How many services have each choice of allocations."""
         self.runs: dict[Replica, None] = {}
-        """Those that are placed, paused or asleep."""
+        """The replicas that are placed, paused or asleep."""
 
     def configure(self, edge: EdgeSpec, changed: Collection[int]) -> list[int]:
         """Takes the positions of the specs that changed. Returns those whose allocations did."""
@@ -58,7 +60,7 @@ class Ledger:
         return moved
 
     def allocs(self, replica: Replica) -> tuple[Allocation, ...]:
-        """Where it could be placed now. What is paused or asleep must go back where it was."""
+        """Where a replica could be placed now. One that is paused or asleep must stay put."""
         service = replica.service
         is_only = len(service.replicas) == 1
         allocs = self._allocs[service.id] if is_only else self.allowed(replica)
@@ -70,7 +72,7 @@ class Ledger:
         return tuple(alloc for alloc in allocs if taken.isdisjoint(dict(alloc)))
 
     def allowed(self, replica: Replica) -> tuple[Allocation, ...]:
-        """Where a new run could be."""
+        """The allocations that a replica's spec allows, wherever its other replicas are."""
         return (
             self._allocs[replica.service.id]
             if replica.number == 1
@@ -78,7 +80,7 @@ class Ledger:
         )
 
     def can_take(self, alloc: Allocation) -> bool:
-        """A device that was renamed may be the same one, so nothing comes until that is empty."""
+        """Whether it fits. Nothing does while a removed device is in use: it may be renamed."""
         return len(self.free) == len(self.capacity) and fits(alloc, self.free)
 
     def take(self, replica: Replica, alloc: Allocation) -> None:
@@ -95,15 +97,15 @@ class Ledger:
                 del self.free[device]
 
     def hand_over(self, loser: Replica, winner: Replica) -> None:
-        """Between two of one size, on the only device."""
+        """Gives one replica's allocation to another of the same size, on the only device."""
         self.placed[winner] = self.placed.pop(loser)
 
     def forget(self, replica: Replica) -> None:
-        """Its run is over."""
+        """Frees the allocation of a replica that has stopped, and unties it from its device."""
         self.give_back(replica)
         self.runs.pop(replica, None)
         replica.alloc = ()
 
     def misplaced(self) -> list[Replica]:
-        """After a reload: the runs that are where they may no longer be."""
+        """The replicas whose present allocation a reload no longer allows."""
         return [each for each in self.runs if each.alloc not in self.allowed(each)]

@@ -43,7 +43,6 @@ from slotwise.scheduling.phases import (
     WAKING,
 )
 from slotwise.scheduling.policy import Policy
-from slotwise.scheduling.prewarms import Prewarms
 from slotwise.scheduling.services import Replica, Request, Service
 from slotwise.scheduling.timers import Timers
 
@@ -61,22 +60,23 @@ _EMPTY_HANDED = (STARTING, PAUSED, FALLING_ASLEEP, ASLEEP, WAKING)
 
 
 class Lifecycle:
-    def __init__(self, line: WaitingLine, ledger: Ledger, timers: Timers, policy: Policy) -> None:
-        self._line, self._ledger, self._timers = line, ledger, timers
+    def __init__(self, policy: Policy, now: float) -> None:
+        # The first timer is at once, which starts the pinned services.
+        self.line, self.ledger, self.timers = WaitingLine(), Ledger(), Timers(now)
         self.policy = policy
         self.actions: list[Action] = []
         self.touched: set[Service] = set()
         """The services whose totals changed. Whoever reads the totals empties it."""
         self.draining: dict[Replica, Reason] = {}
-        self.overrides, self.prewarms = Overrides(), Prewarms()
+        self.overrides = Overrides()
         self.closing = False
         self.short_of_memory: set[Replica] = set()
-        self._overlaps = Overlaps(ledger)
+        self._overlaps = Overlaps(self.ledger)
 
-    def begin(self) -> list[Action]:
-        """Begins an event, and returns the list to which its actions will be added."""
-        self.actions = []
-        return self.actions
+    def take_actions(self) -> list[Action]:
+        """Ends an event, and returns its actions. Between events there are none."""
+        actions, self.actions = self.actions, []
+        return actions
 
     # Requests.
 
@@ -84,7 +84,7 @@ class Lifecycle:
         replica = request.replica
         replica.advance(now, 1)
         replica.queue[request] = None
-        self._timers.arm(replica, now + replica.spec.queue_timeout)
+        self.timers.arm(replica, now + replica.spec.queue_timeout)
 
     def admit(self, replica: Replica, now: float) -> None:
         queue, serving = replica.queue, replica.serving
@@ -120,7 +120,7 @@ class Lifecycle:
             request.owed = True
         replica.owed = replica.present
         if replica.spec.pauses:
-            self._timers.arm(replica, now + replica.hold_time)
+            self.timers.arm(replica, now + replica.hold_time)
 
     # Coming.
 
@@ -128,7 +128,7 @@ class Lifecycle:
         """Notes demand for a replica that no request waits for. It lapses after max_wait."""
         replica.misses += not replica.placed
         replica.last_miss = now
-        self._timers.arm(replica, now + replica.spec.max_wait)
+        self.timers.arm(replica, now + replica.spec.max_wait)
 
     def line_up(self, replica: Replica, now: float) -> None:
         """Puts a replica where it now belongs among the waiters, or takes it out."""
@@ -143,34 +143,34 @@ class Lifecycle:
             if spec.shortage is Shortage.FOR_GOOD:
                 self.reject(replica.queue, Cause.TOO_LARGE, now)
         if spec.max_copies and wanted and replica.lacks_permit:
-            self._line.without_permit[replica], wanted = None, False
-        elif self._line.without_permit:
-            self._line.without_permit.pop(replica, None)
+            self.line.without_permit[replica], wanted = None, False
+        elif self.line.without_permit:
+            self.line.without_permit.pop(replica, None)
         if not wanted or replica.placed or now < replica.retry_at:
-            self._line.remove(replica)
+            self.line.remove(replica)
             return
         since = self.policy.waiting_since(replica)
         due = since + spec.max_wait
         if now >= due and spec.max_wait_grows:
-            due = since + max_wait_of(replica, self._ledger.placed, self.policy.start_time)
+            due = since + max_wait_of(replica, self.ledger.placed, self.policy.start_time)
         urgent = pinned or now >= due
-        self._line.put(replica, since, self.policy.rank(replica, now), urgent)
+        self.line.put(replica, since, self.policy.rank(replica, now), urgent)
         if not urgent:
-            self._timers.arm(replica, due)
+            self.timers.arm(replica, due)
 
     def may_place(self, replica: Replica, alloc: Allocation) -> bool:
         overlaps = self._overlaps
         may_clash = (overlaps.lone or replica.spec.metered) and replica.phase is not PAUSED
         if may_clash and not overlaps.allows(replica, alloc):
             return False
-        if len(replica.service.replicas) > 1 and alloc not in self._ledger.allocs(replica):
+        if len(replica.service.replicas) > 1 and alloc not in self.ledger.allocs(replica):
             return False  # another replica has just taken that device
-        return self._ledger.can_take(alloc)
+        return self.ledger.can_take(alloc)
 
     def place(self, replica: Replica, alloc: Allocation, reason: Reason, now: float) -> None:
-        overdue, (verb, phase) = replica in self._line.urgent, _WAYS_IN[replica.phase]
-        self._line.remove(replica)
-        self._ledger.take(replica, alloc)
+        overdue, (verb, phase) = replica in self.line.urgent, _WAYS_IN[replica.phase]
+        self.line.remove(replica)
+        self.ledger.take(replica, alloc)
         replica.advance(now)
         replica.misses, replica.is_needed = 0, False
         replica.unloaded &= replica.stop_reason is not None
@@ -180,12 +180,12 @@ class Lifecycle:
         if overdue and verb is RESUME:
             self._owe(replica, now)
         elif replica.owed:  # a promise that outlasted its hold holds it anew
-            self._timers.arm(replica, now + replica.hold_time)
+            self.timers.arm(replica, now + replica.hold_time)
         if verb is not RESUME or replica.spec.slow_pause:
             if verb is not RESUME:
                 self._overlaps.begin(replica, alloc)
             replica.enter(phase, now)
-            self._timers.arm(replica, now + replica.spec.start_timeout)
+            self.timers.arm(replica, now + replica.spec.start_timeout)
             return
         replica.enter(RUNNING, now)
         if replica.stop_reason:  # it is resumed only to finish what was frozen in it
@@ -195,7 +195,7 @@ class Lifecycle:
 
     def take_over(self, replica: Replica, alloc: Allocation, now: float) -> None:
         """Places a replica that was found running. If it does not fit, it is then stopped."""
-        fits = self._ledger.can_take(alloc)
+        fits = self.ledger.can_take(alloc)
         replica.was_found = True
         self.place(replica, alloc, Cause.FOUND, now)
         if not fits:
@@ -248,7 +248,7 @@ class Lifecycle:
             self._release(replica, now)
 
     def _note_eviction(self, replica: Replica) -> None:
-        self.prewarms.settle(replica, used=False)
+        self.ledger.prewarms.settle(replica, used=False)
         self.policy.evicted(replica)
 
     def _close(self, replica: Replica, reason: Reason, now: float) -> None:
@@ -260,14 +260,14 @@ class Lifecycle:
         if replica.phase is RUNNING:
             replica.enter(DRAINING, now)
             self.actions.append(Action(CLOSE, replica, None, reason))
-            self._timers.arm(replica, long_drains.deadline(replica))
+            self.timers.arm(replica, long_drains.deadline(replica))
         if long_drains.may_open(replica) and now < long_drains.opens_at(replica):
-            self._timers.arm(replica, long_drains.opens_at(replica))
+            self.timers.arm(replica, long_drains.opens_at(replica))
 
     def _put_away(self, replica: Replica, reason: Reason, now: float) -> None:
         if replica.spec.sleeps and not replica.stop_reason and isinstance(reason, Swap):
             # The winner is about to wake, so the two may change places.
-            others = [each for each in self._ledger.sleepers if each is not reason.winner]
+            others = [each for each in self.ledger.sleepers if each is not reason.winner]
             if replica not in (surplus := self._least_worth([*others, replica], now)):
                 for sleeper in surplus:
                     self._stop(sleeper, Cause.CROWDED, now)
@@ -276,21 +276,21 @@ class Lifecycle:
                 self._note_eviction(replica)
                 replica.enter(FALLING_ASLEEP, now)
                 self.actions.append(Action(SLEEP, replica, None, reason))
-                self._timers.arm(replica, now + replica.spec.start_timeout)
+                self.timers.arm(replica, now + replica.spec.start_timeout)
                 return
         self._stop(replica, reason, now)
 
     def thin_sleepers(self, now: float) -> None:
         """Stops the sleepers beyond sleep_capacity, or all if a waiter is short of memory."""
         if any(each.queue for each in self.short_of_memory):
-            for sleeper in list(self._ledger.sleepers):
+            for sleeper in list(self.ledger.sleepers):
                 self._stop(sleeper, Cause.SQUEEZED, now)
-        for sleeper in self._least_worth(list(self._ledger.sleepers), now):
+        for sleeper in self._least_worth(list(self.ledger.sleepers), now):
             self._stop(sleeper, Cause.CROWDED, now)
 
     def _least_worth(self, sleepers: list[Replica], now: float) -> list[Replica]:
         """The sleepers that must be stopped if the rest are to fit sleep_capacity."""
-        if (excess := sum(each.size for each in sleepers) - self._ledger.sleep_capacity) <= 0:
+        if (excess := sum(each.size for each in sleepers) - self.ledger.sleep_capacity) <= 0:
             return []
         return self.policy.sleepers_to_stop(sleepers, int(excess), now)
 
@@ -302,7 +302,7 @@ class Lifecycle:
             replica.enter(STOPPING, now)
         else:
             # It takes no capacity while it is killed, but cannot start until it is gone.
-            self._ledger.sleepers.pop(replica, None)
+            self.ledger.sleepers.pop(replica, None)
             replica.enter(STOPPED, now)
             replica.retry_at = math.inf
             self.line_up(replica, now)
@@ -330,7 +330,7 @@ class Lifecycle:
 
     def slept(self, replica: Replica, now: float) -> None:
         replica.enter(ASLEEP, now)
-        self._ledger.sleepers[replica] = None
+        self.ledger.sleepers[replica] = None
         self._release(replica, now)
         self.carry_on(replica, now)
 
@@ -346,13 +346,13 @@ class Lifecycle:
         replica.stop_reason, replica.was_found = None, False
         replica.retry_at = now + backoff(replica.failures)
         if replica.failures:
-            self._timers.arm(replica, replica.retry_at)
-        self._ledger.forget(replica)
+            self.timers.arm(replica, replica.retry_at)
+        self.ledger.forget(replica)
         replica.size = replica.spec.size
         self.line_up(replica, now)
 
     def _release(self, replica: Replica, now: float) -> None:
-        self._ledger.give_back(replica)
+        self.ledger.give_back(replica)
         self.line_up(replica, now)
 
     # What follows by itself.
@@ -360,7 +360,7 @@ class Lifecycle:
     def carry_on(self, replica: Replica, now: float) -> None:
         """Does what a replica's new state calls for, short of planning."""
         phase = replica.phase
-        if phase is PAUSED and replica.stop_reason and not self._ledger.allocs(replica):
+        if phase is PAUSED and replica.stop_reason and not self.ledger.allocs(replica):
             self.reject(replica.serving, Cause.REMOVED, now)  # there is nowhere to finish them
         if phase is RUNNING or phase is DRAINING:
             if replica.queue and (replica.owed or phase is DRAINING or not replica.stop_reason):
@@ -371,13 +371,13 @@ class Lifecycle:
             elif phase is DRAINING and not replica.serving:
                 self._put_away(replica, self.draining[replica], now)
             elif not replica.present and not replica.spec.pinned:
-                self._timers.arm(replica, replica.last_end + replica.spec.idle_timeout)
+                self.timers.arm(replica, replica.last_end + replica.spec.idle_timeout)
         elif replica.stop_reason and phase in _EMPTY_HANDED and not replica.serving:
             self._stop(replica, replica.stop_reason, now)
         elif not replica.placed:
             self.line_up(replica, now)
             if phase is not STOPPED and not replica.present:
-                self._timers.arm(replica, replica.last_end + replica.spec.idle_timeout)
+                self.timers.arm(replica, replica.last_end + replica.spec.idle_timeout)
 
     def expire(self, replica: Replica, now: float) -> None:
         """Acts on each of a replica's deadlines that has passed, and sets a timer for the rest."""
@@ -385,7 +385,7 @@ class Lifecycle:
 
         def passed(deadline: float) -> bool:
             if deadline > now:
-                self._timers.arm(replica, deadline)
+                self.timers.arm(replica, deadline)
             return deadline <= now
 
         passed(replica.service.barred_until)
@@ -417,11 +417,11 @@ class Lifecycle:
             self.reject(replica.serving, Cause.DRAIN_TIMEOUT, now)
             self._stop(replica, Cause.DRAIN_TIMEOUT, now)
         else:
-            self._timers.arm(replica, now + _DRAIN_REVIEW)
+            self.timers.arm(replica, now + _DRAIN_REVIEW)
 
     def is_awaited(self, draining: Replica, now: float) -> bool:
         """Whether a drain is worth cutting: not for waiters that would time out in the start."""
-        waiters = self._line.standings
+        waiters = self.line.standings
         return bool(draining.stop_reason) or any(_outlasts_start(each, now) for each in waiters)
 
 

@@ -6,35 +6,25 @@ from collections.abc import Sequence
 from slotwise.scheduling.actions import KEEP, Action, Swap
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.free_swaps import FreeSwaps
-from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
-from slotwise.scheduling.line import WaitingLine
 from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.planner import Plan, Planner
 from slotwise.scheduling.preloads import Preloads
 from slotwise.scheduling.reasons import Reasons
 from slotwise.scheduling.services import Replica
 from slotwise.scheduling.spreading import by_preference
-from slotwise.scheduling.timers import Timers
 
 _NO_PLAN = Plan(bar=math.inf)
 
 
 class Placer:
-    def __init__(
-        self,
-        line: WaitingLine,
-        ledger: Ledger,
-        timers: Timers,
-        lifecycle: Lifecycle,
-        shortcut: FreeSwaps,
-    ) -> None:
-        self._line, self._ledger, self._timers = line, ledger, timers
+    def __init__(self, lifecycle: Lifecycle, shortcut: FreeSwaps) -> None:
+        self._line, self._ledger, self._timers = lifecycle.line, lifecycle.ledger, lifecycle.timers
         self._lifecycle, self._shortcut = lifecycle, shortcut
-        self._planner = Planner(line, ledger, lifecycle.overrides, lifecycle.prewarms)
+        self._planner = Planner(self._line, self._ledger, lifecycle.overrides)
         self._reasons = Reasons()
         self._plan = _NO_PLAN
-        self._preloads = Preloads(ledger, lifecycle.overrides)
+        self._preloads = Preloads(self._ledger, lifecycle.overrides)
 
     def configure(self, replicas: Sequence[Replica]) -> None:
         self._planner.may_have_spares = any(each.spec.max_copies for each in replicas)
@@ -48,10 +38,10 @@ class Placer:
         self._shortcut.configure(replicas)
         self._preloads.look_again()
 
-    def reconsider(self, now: float) -> None:
+    def reconsider(self, now: float) -> list[Action]:
         """As `place`, when what may be started has changed."""
         self._preloads.look_again()
-        self.place(now)
+        return self.place(now)
 
     def arrival_matters(self, replica: Replica) -> bool:
         """False for a waiter that still stands below the one at which the last plan gave up."""
@@ -73,7 +63,8 @@ class Placer:
         self._lifecycle.policy.fell_idle(replica, now)
         return now >= self._lifecycle.policy.prewarm_at
 
-    def place(self, now: float) -> None:
+    def place(self, now: float) -> list[Action]:
+        """Ends an event with a new plan, and returns the actions of both."""
         lifecycle = self._lifecycle
         self._plan = plan = self._follow_a_plan(now) if self._line.standings else _NO_PLAN
         if lifecycle.draining:
@@ -89,6 +80,7 @@ class Placer:
             self._preload(now)
         if self._shortcut.applies or self._shortcut.open:
             self._shortcut.settle(now)
+        return lifecycle.take_actions()
 
     def _follow_a_plan(self, now: float) -> Plan:
         line, lifecycle, reasons = self._line, self._lifecycle, self._reasons
@@ -118,16 +110,14 @@ class Placer:
             if lifecycle.may_place(replica, alloc):
                 lifecycle.place(replica, alloc, Cause.PRELOAD, now)
                 if replica not in preloads.untried:  # so that a request can call it off
-                    lifecycle.prewarms.unused.add(replica)
+                    self._ledger.prewarms.unused.add(replica)
                 preloads.untried.discard(replica)
 
     def _prewarm(self, now: float) -> None:
         """With nobody waiting, the policy may want a service started before it is asked for."""
         lifecycle, ledger, policy = self._lifecycle, self._ledger, self._lifecycle.policy
         while now >= policy.prewarm_at:
-            if (
-                prewarm := policy.prewarm(ledger, lifecycle.prewarms, lifecycle.overrides, now)
-            ) is None:
+            if (prewarm := policy.prewarm(ledger, lifecycle.overrides, now)) is None:
                 break
             winner = prewarm.winner
             for loser in prewarm.losers:
@@ -139,6 +129,6 @@ class Placer:
                 break  # it is asked again once they have gone
             self._reasons.forget(winner)
             lifecycle.place(winner, alloc, self._reasons.for_start(winner, prewarm.why), now)
-            lifecycle.prewarms.unused.add(winner)
+            ledger.prewarms.unused.add(winner)
         if policy.prewarm_at > now:
             self._timers.wake_by(policy.prewarm_at)

@@ -18,8 +18,7 @@ from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.line import LOOK_AHEAD, Standing, WaitingLine
 from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import DRAINING, LEAVING, RUNNING
-from slotwise.scheduling.policy import Policy
-from slotwise.scheduling.prewarms import Prewarms
+from slotwise.scheduling.policy import Challenge, Policy
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica
 from slotwise.scheduling.spreading import by_preference
@@ -46,11 +45,9 @@ class Plan:
 
 
 class Planner:
-    def __init__(
-        self, line: WaitingLine, ledger: Ledger, overrides: Overrides, prewarms: Prewarms
-    ) -> None:
+    def __init__(self, line: WaitingLine, ledger: Ledger, overrides: Overrides) -> None:
         self._line, self._ledger, self._overrides = line, ledger, overrides
-        self._warming, self._prewarmed = overrides.warming, prewarms.unused
+        self._warming, self._prewarmed = overrides.warming, ledger.prewarms.unused
         self.may_have_spares = False
         self.all_alike = True
         """Whether every service is of one size."""
@@ -70,15 +67,16 @@ class Planner:
                 near = self._on_devices_of(allocs, keepers)
             if (alloc := self._best_fit(waiter, allocs, available, plan)) is None:
                 index, room = line.index(waiter), Room(allocs, available, ledger.placed)
+                challenge = Challenge(waiter, index, room, now, urgent)
                 plan.bar = max(plan.bar, index)
                 victims = self._spare_ones(room, near) if self.may_have_spares else {}
                 cause = _SPARE
                 if not victims:
-                    victims = self._victims(policy, waiter, room, near, now)
+                    victims = self._victims(policy, challenge, near)
                     cause = self.cause(waiter)
                 if self._prewarmed and _is_held_up(victims, self._prewarmed.intersection(near)):
                     idle = [each for each in near if not each.present]
-                    if instead := policy.victims(waiter, index, room, idle, now, True):
+                    if instead := policy.victims(Challenge(waiter, index, room, now, True), idle):
                         victims, cause = instead, Cause.AWAITED
                 for victim, worth in victims.items():
                     keep = policy.keeps.get(victim) if cause is Cause.INDEX else None
@@ -124,17 +122,17 @@ class Planner:
         return dict.fromkeys(room.made_by(sorted(idle, key=attrgetter("last_end"))), 0.0)
 
     def _victims(
-        self, policy: Policy, waiter: Replica, room: Room, near: list[Replica], now: float
+        self, policy: Policy, challenge: Challenge, near: list[Replica]
     ) -> dict[Replica, float]:
         """Asks the policy for victims. Those warmed and not yet used go last, the oldest first."""
-        index, urgent = self._line.index(waiter), waiter in self._line.urgent
+        waiter, now = challenge.waiter, challenge.now
         warmed = self._overrides.awaiting_use(near, now) if self._overrides.warmed else ()
         for first in range(len(warmed)):
             others = [each for each in near if each not in warmed[first:]]
-            victims = policy.victims(waiter, index, room, others, now, urgent) if others else {}
+            victims = policy.victims(challenge, others) if others else {}
             if victims and (waiter in self._warming or not any(each.present for each in victims)):
                 return victims
-        return policy.victims(waiter, index, room, near, now, urgent) if near else {}
+        return policy.victims(challenge, near) if near else {}
 
     def _on_devices_of(self, allocs: Sequence[Allocation], keepers: list[Replica]) -> list[Replica]:
         devices, placed = {device for alloc in allocs for device, _ in alloc}, self._ledger.placed

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from slotwise.foresight.returns import AgentState
@@ -12,12 +13,23 @@ from slotwise.scheduling.actions import Foreseen
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
-from slotwise.scheduling.prewarms import Prewarms
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica, Request, Service
 
 Rank = tuple[float, float, float]
 """A waiter's priority, of which high is first; its index; and until when both are good."""
+
+
+@dataclass(slots=True)
+class Challenge:
+    """A waiter that fits nowhere, and so asks the policy for victims."""
+
+    waiter: Replica
+    index: float
+    room: Room
+    now: float
+    forced: bool
+    """Whether the waiter is to be placed whatever its index."""
 
 
 class Prewarm(NamedTuple):
@@ -51,30 +63,18 @@ class Policy(ABC):
         """The keepers' deadlines that shaped the last answer of `victims`."""
 
     @abstractmethod
-    def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:
-        """The edge is new or has been reloaded."""
-
-    @abstractmethod
     def rank(self, replica: Replica, now: float) -> Rank: ...
 
     @abstractmethod
-    def victims(
-        self,
-        waiter: Replica,
-        index: float,
-        room: Room,
-        keepers: list[Replica],
-        now: float,
-        forced: bool,
-    ) -> dict[Replica, float]:
-        """Which keepers make the `room`, with their indices; none if it must wait.
-
-        When `forced`, the waiter is placed whatever its `index`.
-        """
+    def victims(self, challenge: Challenge, keepers: list[Replica]) -> dict[Replica, float]:
+        """The keepers that make the waiter's room, with their indices; none if it must wait."""
 
     @abstractmethod
     def sleepers_to_stop(self, sleepers: list[Replica], excess: int, now: float) -> list[Replica]:
         """The sleepers worth least, of size `excess` in all. One may be about to fall asleep."""
+
+    def configure(self, edge: EdgeSpec, services: Sequence[Service], now: float) -> None:  # noqa: B027
+        """The edge is new or has been reloaded."""
 
     def install(self, table: IndexTable, now: float) -> Iterable[Replica]:
         """Takes a valid table, and returns the replicas whose index may have changed."""
@@ -131,9 +131,7 @@ class Policy(ABC):
         """When a waiter that got no slot might get one, though no event has come."""
         return math.inf
 
-    def prewarm(
-        self, ledger: Ledger, prewarms: Prewarms, overrides: Overrides, now: float
-    ) -> Prewarm | None:
+    def prewarm(self, ledger: Ledger, overrides: Overrides, now: float) -> Prewarm | None:
         """A replica to start before it is asked for, while none waits. It sets `prewarm_at`."""
         self.prewarm_at = math.inf
         return None

@@ -1,4 +1,4 @@
-"""The services that take free room unasked: at boot, and again whenever there is some."""
+"""Preloads take free room with no request: at boot, and again whenever there is some."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ class Preloads:
         self._ledger, self._overrides = ledger, overrides
         self.marked: list[Replica] = []
         self.untried: set[Replica] = set()
-        """They have not been placed since they were marked."""
+        """The marked replicas that have not been placed since they were marked."""
         self._tried_with: tuple[Replica, ...] | None = None
 
     def configure(self, replicas: Sequence[Replica]) -> None:

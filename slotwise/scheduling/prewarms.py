@@ -1,4 +1,4 @@
-"""The services that were placed ahead of their demand, and how those starts ended."""
+"""The replicas that were prewarmed, and whether a request then came for each."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -9,9 +9,9 @@ from slotwise.scheduling.services import Replica, Service
 class Prewarms:
     def __init__(self) -> None:
         self.unused: set[Replica] = set()
-        """No request has come for them yet."""
+        """The prewarmed replicas for which no request has come yet."""
         self.silent: defaultdict[Replica, set[Any]] = defaultdict(set)
-        """Connections that are open but say nothing. A mere guess must not cut them."""
+        """Connections that are open but say nothing. A prewarm on a guess must not cut them."""
         self.used: Counter[Service] = Counter()
         self.wasted: Counter[Service] = Counter()
 

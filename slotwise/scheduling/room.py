@@ -2,22 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 from slotwise.model import Allocation
 from slotwise.scheduling.services import Replica
 
 
+@dataclass(slots=True)
 class Room:
-    __slots__ = ("_allocs", "_available", "_placed")
+    """The room that a waiter needs. None of its `allocs` fits what is `available`."""
 
-    def __init__(
-        self,
-        allocs: Sequence[Allocation],
-        available: Mapping[str, int],
-        placed: Mapping[Replica, Allocation],
-    ) -> None:
-        """None of the waiter's `allocs` fits what is `available`."""
-        self._allocs, self._available, self._placed = allocs, available, placed
+    allocs: Sequence[Allocation]
+    available: Mapping[str, int]
+    placed: Mapping[Replica, Allocation]
 
     def made_by(
         self, ordered: Sequence[Replica], cost: Callable[[list[Replica]], float] | None = None
@@ -27,7 +24,7 @@ class Room:
         With no `cost`, it is the allocation that would be free first if they went in this order.
         """
         best, least = [], math.inf
-        for alloc in self._allocs:
+        for alloc in self.allocs:
             if chosen := self._that_free(alloc, ordered):
                 price = ordered.index(chosen[-1]) if cost is None else cost(chosen)
                 if price < least:
@@ -37,13 +34,13 @@ class Room:
     def _that_free(self, alloc: Allocation, ordered: Sequence[Replica]) -> list[Replica]:
         """The first keepers that together free `alloc`, less any that later ones make needless."""
         if len(alloc) == 1 and ordered:  # usually the first alone will do
-            ((device, amount),), theirs = alloc, self._placed[ordered[0]][0]
-            if theirs[0] == device and theirs[1] >= amount - self._available[device]:
+            ((device, amount),), theirs = alloc, self.placed[ordered[0]][0]
+            if theirs[0] == device and theirs[1] >= amount - self.available[device]:
                 return [ordered[0]]
-        short = {device: amount - self._available[device] for device, amount in alloc}
+        short = {device: amount - self.available[device] for device, amount in alloc}
         chosen: list[Replica] = []
         for replica in ordered:
-            if any(short.get(device, 0) > 0 for device, _ in self._placed[replica]):
+            if any(short.get(device, 0) > 0 for device, _ in self.placed[replica]):
                 chosen.append(replica)
                 self._count(replica, short, -1)
                 if max(short.values()) <= 0:
@@ -59,6 +56,6 @@ class Room:
         return chosen
 
     def _count(self, replica: Replica, short: dict[str, int], sign: int) -> None:
-        for device, amount in self._placed[replica]:
+        for device, amount in self.placed[replica]:
             if device in short:
                 short[device] += sign * amount

@@ -22,9 +22,7 @@ from slotwise.scheduling.actions import ADMIT, REJECT, Action
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.crowding import crowded_out
 from slotwise.scheduling.free_swaps import FreeSwaps
-from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.lifecycle import Lifecycle
-from slotwise.scheduling.line import WaitingLine
 from slotwise.scheduling.phases import (
     COMING,
     DRAINING,
@@ -42,7 +40,6 @@ from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.services import Replica, Request, Service
 from slotwise.scheduling.spreading import packed
 from slotwise.scheduling.stop_cost import NOT_COUNTED
-from slotwise.scheduling.timers import Timers
 from slotwise.totals import EPISODE_SECONDS, TALLY_SHAPE
 
 _PRESENT = attrgetter("present")
@@ -54,12 +51,12 @@ class Scheduler:
         self.services: list[Service] = []
         self.by_name: dict[str, Service] = {}
         self.replicas: list[Replica] = []
-        # For others to read. The first timer is at once, which starts the pinned services.
-        self.line, self.ledger, self.timers = WaitingLine(), Ledger(), Timers(now)
-        self._lifecycle = Lifecycle(self.line, self.ledger, self.timers, policy)
-        self._shortcut = FreeSwaps(self.line, self.ledger, self.timers, self._lifecycle)
-        self._placer = Placer(self.line, self.ledger, self.timers, self._lifecycle, self._shortcut)
-        self.overrides, self.prewarms = self._lifecycle.overrides, self._lifecycle.prewarms
+        self._lifecycle = lifecycle = Lifecycle(policy, now)
+        self._shortcut = FreeSwaps(lifecycle)
+        self._placer = Placer(lifecycle, self._shortcut)
+        # For others to read.
+        self.line, self.ledger, self.timers = lifecycle.line, lifecycle.ledger, lifecycle.timers
+        self.overrides, self.prewarms = lifecycle.overrides, self.ledger.prewarms
         self._lapse_at = math.inf
         self._specs: list[ServiceSpec] = []
         self._reconfigured: set[int] = set()
@@ -93,18 +90,12 @@ class Scheduler:
 
     def arrive(self, request: Request) -> list[Action]:
         """A request has come, at `request.arrived`."""
-        replica, now, lifecycle, shortcut = (
-            request.replica,
-            request.arrived,
-            self._lifecycle,
-            self._shortcut,
-        )
+        replica, now = request.replica, request.arrived
+        lifecycle, shortcut = self._lifecycle, self._shortcut
         replica.service.arrivals += 1
         lifecycle.touched.add(replica.service)
         if shortcut.open and (actions := shortcut.arrive(request, replica, now)) is not None:
-            if not shortcut.open:
-                self._placer.place(now)
-            return actions
+            return actions if shortcut.open else actions + self._placer.place(now)
 
         alone = not self.line.standings and not any(map(_PRESENT, self.ledger.placed))
         policy, prewarm_at = lifecycle.policy, lifecycle.policy.prewarm_at
@@ -121,14 +112,13 @@ class Scheduler:
             replica.serving[request] = None
             return [Action(ADMIT, replica, request)]
 
-        actions = lifecycle.begin()
         if lifecycle.closing or spec.retired:
             cause = Cause.SHUTDOWN if lifecycle.closing else Cause.REMOVED
             return [Action(REJECT, replica, request, cause)]
         if now < replica.service.barred_until:
             return [Action(REJECT, replica, request, Cause.UNLOADED)]
         if spec.forwards_misses and phase is not RUNNING:
-            actions.append(Action(REJECT, replica, request, Cause.MISS))
+            lifecycle.actions.append(Action(REJECT, replica, request, Cause.MISS))
             lifecycle.want(replica, now)
         elif len(replica.queue) >= spec.max_queue:
             self.line.invalidate(replica)
@@ -138,16 +128,11 @@ class Scheduler:
             if phase is DRAINING:
                 lifecycle.admit(replica, now)
             if phase is STARTING or phase is DRAINING:
-                return actions  # it is no waiter yet, and what it is worth as a keeper is the same
+                return lifecycle.take_actions()  # it is no waiter yet, and as good a keeper
         lifecycle.line_up(replica, now)
         if self._placer.arrival_matters(replica):
-            self._placer.place(now)
-        return actions
-
-    def come_back(self, request: Request) -> list[Action]:
-        """As `arrive`, for one that was admitted but never reached its service. It counts once."""
-        request.replica.service.arrivals -= 1
-        return self.arrive(request)
+            return self._placer.place(now)
+        return lifecycle.take_actions()
 
     def take_in(self, request: Request, waited: float) -> list[Action]:
         """As `arrive`, for one that may yet go to another edge. It counts only at `count`.
@@ -156,21 +141,21 @@ class Scheduler:
         """
         replica, now = request.replica, request.arrived
         before = next(reversed(replica.queue)).arrived if replica.queue else -math.inf
-        actions = self.come_back(request)
+        replica.service.arrivals -= 1  # which `arrive` adds back
+        actions = self.arrive(request)
         if waited and request in replica.queue:
-            self._lifecycle.actions = actions
-            self._backdate(request, max(now - waited, before), now)
+            actions += self._backdate(request, max(now - waited, before), now)
         return actions
 
-    def _backdate(self, request: Request, arrived: float, now: float) -> None:
+    def _backdate(self, request: Request, arrived: float, now: float) -> list[Action]:
         request.arrived, replica = arrived, request.replica
         self.timers.arm(replica, arrived + replica.spec.queue_timeout)
         self._lifecycle.line_up(replica, now)
-        self._placer.place(now)
+        return self._placer.place(now)
 
     def move(self, request: Request, replica: Replica, now: float) -> list[Action]:
-        """A queued request goes to another copy of its service here."""
-        actions, lifecycle, left = self._lifecycle.begin(), self._lifecycle, request.replica
+        """A queued request goes to another replica of its service here."""
+        lifecycle, left = self._lifecycle, request.replica
         before = next(reversed(replica.queue)).arrived if replica.queue else -math.inf
         lifecycle.remove(request, now)
         request.replica, request.owed = replica, False
@@ -178,8 +163,7 @@ class Scheduler:
         self.prewarms.settle(replica, used=True)
         for each in (left, replica):
             lifecycle.carry_on(each, now)
-        self._backdate(request, max(request.arrived, before), now)
-        return actions
+        return self._backdate(request, max(request.arrived, before), now)
 
     def notice(self, service: Service, count: int, now: float) -> None:
         """Requests have come to a peer. This may change `wake_at`."""
@@ -197,33 +181,29 @@ class Scheduler:
         replica, now = request.replica, request.arrived
         if replica.phase not in (RUNNING, DRAINING, PAUSING, PAUSED, RESUMING):
             return [Action(REJECT, replica, request, Cause.MISS)]
-        actions = self._lifecycle.begin()
         replica.occupy(request, now)
         self.prewarms.unused.discard(replica)
         self._lifecycle.line_up(replica, now)
-        self._placer.place(now)
-        return actions
+        return self._placer.place(now)
 
     def ask_more(self, request: Request, now: float) -> list[Action]:
         """A connection's client has a new question. A drain past its deadline ends it instead."""
-        actions, lifecycle, replica = self._lifecycle.begin(), self._lifecycle, request.replica
+        lifecycle, replica = self._lifecycle, request.replica
         request.work_since = now
         is_late = replica.phase is DRAINING and not long_drains.takes_questions(replica, now)
         if is_late and request in replica.serving and lifecycle.is_awaited(replica, now):
             lifecycle.reject({request: None}, Cause.DRAIN_TIMEOUT, now)
             lifecycle.carry_on(replica, now)
-            self._placer.place(now)
-        return actions
+            return self._placer.place(now)
+        return []
 
     def reckon_work(self, is_work: Mapping[Request, bool], now: float) -> list[Action]:
         """Says of some requests in service whether a cut would now lose work."""
-        actions = self._lifecycle.begin()
         for request, found in is_work.items():
             request.work_since = now if found else math.inf
         for replica in dict.fromkeys(request.replica for request in is_work):
             self._lifecycle.expire(replica, now)
-        self._placer.place(now)
-        return actions
+        return self._placer.place(now)
 
     def finish(self, request: Request, now: float, delivered: bool = True) -> list[Action]:
         """A request was delivered, or else it failed or its client left."""
@@ -232,120 +212,108 @@ class Scheduler:
             if request in replica.queue:
                 lifecycle.policy.gave_up(request, now)
             return self.withdraw(request, now)
-        actions = lifecycle.actions = []
         if delivered:
             replica.deliveries += 1
             replica.latency += now - request.arrived
             replica.failures = 0
         if shortcut.open and shortcut.finish(request, replica, now):
-            if not shortcut.open:
-                self._placer.place(now)
-            return actions
-        if delivered and request.cold is not NOT_COUNTED and not replica.spec.pauses:
-            replica.note_answer(request, now)
-        lifecycle.policy.answered(request, now)
-        lifecycle.remove(request, now)
-        if replica.queue or not replica.serving or replica.phase is not RUNNING:
-            lifecycle.carry_on(replica, now)
-        if self._placer.delivery_matters(replica, now):
-            self._placer.place(now)
+            needs_plan = not shortcut.open
+        else:
+            if delivered and request.cold is not NOT_COUNTED and not replica.spec.pauses:
+                replica.note_answer(request, now)
+            lifecycle.policy.answered(request, now)
+            lifecycle.remove(request, now)
+            if replica.queue or not replica.serving or replica.phase is not RUNNING:
+                lifecycle.carry_on(replica, now)
+            needs_plan = self._placer.delivery_matters(replica, now)
+        if needs_plan:
+            return self._placer.place(now)
+        actions, lifecycle.actions = lifecycle.actions, []  # `take_actions`, with no call
         return actions
 
     def withdraw(self, request: Request, now: float) -> list[Action]:
         """A queued request goes on to another edge, so its client has not given up."""
-        actions = self._lifecycle.begin()
         if request in request.replica.queue:
             self._lifecycle.remove(request, now)
             self._lifecycle.carry_on(request.replica, now)
-            self._placer.place(now)
-        return actions
+            return self._placer.place(now)
+        return []
 
     # The ends of slow work.
 
     def started(self, replica: Replica, now: float) -> list[Action]:
         """A start, a wake or a slow resume is done. Ignored if it was called off meanwhile."""
-        actions = self._lifecycle.begin()
         if replica.phase in COMING:
             self._lifecycle.ready(replica, now)
             if not replica.present:
                 self.policy.fell_idle(replica, now)
-            self._placer.place(now)
-        return actions
+            return self._placer.place(now)
+        return []
 
     def failed(self, replica: Replica, now: float, again: bool = True) -> list[Action]:
         """A service could not start, sleep or wake, or has exited by itself.
 
         A start that overlapped another keeps its waiters and is tried `again`, alone.
         """
-        actions = self._lifecycle.begin()
         if replica.phase is not STOPPED and replica.phase is not STOPPING:
             self._lifecycle.fail(replica, now, again=again)
-            self._placer.place(now)
-        return actions
+            return self._placer.place(now)
+        return []
 
     def ran_short(self, replica: Replica, now: float) -> list[Action]:
         """A start failed for lack of memory. It keeps its waiters: `resize` before `stopped`."""
-        actions = self._lifecycle.begin()
         if replica.phase is STARTING:
             self._lifecycle.start_again(replica, Cause.NO_MEMORY, now)
-            self._placer.place(now)
-        return actions
+            return self._placer.place(now)
+        return []
 
     def paused(self, replica: Replica, now: float) -> list[Action]:
         """A slow pause is done."""
-        actions = self._lifecycle.begin()
         if replica.phase is PAUSING:
             self._lifecycle.paused(replica, now)
-            self._placer.place(now)
-        return actions
+            return self._placer.place(now)
+        return []
 
     def slept(self, replica: Replica, now: float) -> list[Action]:
-        actions = self._lifecycle.begin()
         if replica.phase is FALLING_ASLEEP:
             self._lifecycle.slept(replica, now)
-            self._placer.place(now)
-        return actions
+            return self._placer.place(now)
+        return []
 
     def stopped(self, replica: Replica, now: float) -> list[Action]:
         """Nothing is left of a service that was told to stop."""
-        actions = self._lifecycle.begin()
         self._lifecycle.stopped(replica, now)
-        self._placer.place(now)
-        return actions
+        return self._placer.place(now)
 
     def progressed(self, replica: Replica, now: float) -> None:
         """A start shows that it is getting on, so its start_timeout counts from now."""
         replica.progressed_at = now
 
     def found(self, replicas: Sequence[Replica], now: float) -> list[Action]:
-        """They are up, though the scheduler did not start them."""
-        actions, ledger = self._lifecycle.begin(), self.ledger
+        """These replicas are up, though the scheduler did not start them."""
+        ledger = self.ledger
         strays = [
             s for s in replicas if s.phase is STOPPED and s.retry_at <= now and ledger.allocs(s)
         ]
         allocs = packed(sorted(strays, key=lambda each: not each.spec.pinned), ledger)
         for replica in sorted(strays if not self.closing else (), key=lambda s: s not in allocs):
             self._lifecycle.take_over(replica, allocs.get(replica, ledger.allocs(replica)[0]), now)
-        self._placer.place(now)
-        return actions
+        return self._placer.place(now)
 
     def reconsider(self, replicas: Iterable[Replica], now: float) -> list[Action]:
         """What max_copies or an operator allows these replicas has changed."""
-        actions = self._lifecycle.begin()
         for replica in replicas:
             if replica.is_needed:
                 self._lifecycle.want(replica, now)
             elif not replica.spec.forwards_misses:
                 replica.misses = 0
             self._lifecycle.carry_on(replica, now)
-        self._placer.reconsider(now)
-        return actions
+        return self._placer.reconsider(now)
 
     # By hand.
 
     def warm(self, replica: Replica, now: float, wanted: bool = True) -> list[Action]:
-        """It is placed next, whatever the indices say, unless it is no longer `wanted`."""
-        actions = self._lifecycle.begin()
+        """Places a replica next, whatever the indices say, unless it is no longer `wanted`."""
         if wanted and not (self.closing or replica.spec.retired):
             self.overrides.warm(replica, now)
             self.overrides.bar(replica.service, -math.inf)
@@ -354,12 +322,10 @@ class Scheduler:
         else:
             self.overrides.warming.discard(replica)
         self._lifecycle.line_up(replica, now)
-        self._placer.place(now)
-        return actions
+        return self._placer.place(now)
 
     def unload(self, services: Collection[Service], until: float, now: float) -> list[Action]:
-        """They drain and stop. Requests for them are refused `until` then."""
-        actions = self._lifecycle.begin()
+        """Drains and stops these services. Requests for them are refused `until` then."""
         for replica in (replica for service in services for replica in service.replicas):
             replica.stop_for(Cause.UNLOADED)
             replica.unloaded, replica.misses = True, 0
@@ -368,33 +334,28 @@ class Scheduler:
             if now < until:
                 self._lifecycle.reject(replica.queue, Cause.UNLOADED, now)
             self._lifecycle.expire(replica, now)
-        self._placer.place(now)
-        return actions
+        return self._placer.place(now)
 
     # Time, tables and specs.
 
     def wake(self, now: float) -> list[Action]:
         """`wake_at` has come. Calling early or often does no harm."""
-        actions = self._lifecycle.begin()
         for replica in self.timers.fired(now):
             self._lifecycle.expire(replica, now)
         if self._lapse_at <= now:
             self._install(NO_ROWS, now)
         self.timers.reset()
         self.timers.wake_by(self._lapse_at)
-        self._placer.place(now)
-        return actions
+        return self._placer.place(now)
 
     def install(self, table: IndexTable, now: float) -> list[Action]:
         """A new table, which has passed `IndexTable.validate`."""
-        actions = self._lifecycle.begin()
         if table.wants_tallies and self.services[-1].first.tallies is None:
             for replica in (service.first for service in self.services):
                 replica.advance(now)
                 replica.tallies = replica.tallies or [0.0] * math.prod(TALLY_SHAPE)
         self._install(table, now)
-        self._placer.place(now)
-        return actions
+        return self._placer.place(now)
 
     def _install(self, table: IndexTable, now: float) -> None:
         # Imposed thresholds lapse by themselves, in case the controller is lost meanwhile.
@@ -415,13 +376,11 @@ class Scheduler:
         So do as many as must, if what is placed no longer fits. A service whose spec is the same
         object as before costs almost nothing.
         """
-        actions = self._lifecycle.begin()
-        self._make_fit(self._adopt(edge, restart, now), now)
-        return actions
+        return self._make_fit(self._adopt(edge, restart, now), now)
 
     def resize(self, edge: EdgeSpec, now: float) -> list[Action]:
         """New capacities and sizes. `edge` need list only the metered services that change."""
-        actions, changed = self._lifecycle.begin(), set[int]()
+        changed = set[int]()
         for spec in edge.services:
             service = self.by_name[spec.name]
             service.first.spec, service.first.size = spec, spec.size
@@ -432,8 +391,7 @@ class Scheduler:
         if len(self.replicas) > count:
             self.policy.configure(self.edge, self.services, now)
         self._placer.resize(self.replicas)
-        self._make_fit(concerned, now)
-        return actions
+        return self._make_fit(concerned, now)
 
     def _adopt(self, edge: EdgeSpec, restart: Collection[str], now: float) -> list[Replica]:
         specs, restart, changed = {spec.name: spec for spec in edge.services}, {*restart}, set()
@@ -484,7 +442,7 @@ class Scheduler:
                 insort(self.replicas, replicas[-1])
             replicas[number - 1].adopt(spec, now, restart=restart)
 
-    def _make_fit(self, concerned: list[Replica], now: float) -> None:
+    def _make_fit(self, concerned: list[Replica], now: float) -> list[Action]:
         """Stops what the new specs leave no room for, and makes a new plan."""
         for replica in concerned:
             self._lifecycle.line_up(replica, now)
@@ -501,11 +459,10 @@ class Scheduler:
                 if replica.service.spec.retired:  # or else its queue goes to another replica
                     self._lifecycle.reject(replica.queue, Cause.REMOVED, now)
             self._lifecycle.expire(replica, now)
-        self._placer.place(now)
+        return self._placer.place(now)
 
     def shut_down(self, now: float) -> list[Action]:
         """Refuses what is queued, lets what is in service finish, and stops every service."""
-        actions = self._lifecycle.begin()
         self._lifecycle.closing = True
         self._placer.configure(self.replicas)
         self.overrides.warming.clear()
@@ -514,13 +471,11 @@ class Scheduler:
             replica.misses = 0
             self._lifecycle.reject(replica.queue, Cause.SHUTDOWN, now)
             self._lifecycle.carry_on(replica, now)
-        self._placer.place(now)
-        return actions
+        return self._placer.place(now)
 
     def cut_off(self, now: float) -> list[Action]:
         """After `shut_down`: what is still in service is refused too."""
-        actions = self._lifecycle.begin()
         for replica in self.replicas:
             self._lifecycle.reject(replica.serving, Cause.SHUTDOWN, now)
             self._lifecycle.carry_on(replica, now)
-        return actions
+        return self._lifecycle.take_actions()

@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable
+from dataclasses import InitVar, dataclass, field
 from typing import Any, TypeVar
 
 from slotwise.model import Allocation, ServiceSpec
@@ -69,30 +70,26 @@ class Request:
         return self.work_since < math.inf
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class Service:
     """What the edge file names. It runs as one or more replicas, which users call copies."""
 
-    __slots__ = (
-        "added",
-        "arrivals",
-        "barred_until",
-        "first",
-        "id",
-        "name",
-        "replicas",
-        "stop_cost",
-    )
+    id: int
+    first_spec: InitVar[ServiceSpec]
+    added: float
+    name: str = field(init=False)
+    first: "Replica" = field(init=False)
+    """The only replica that is ever pinned, preloaded or prewarmed."""
+    replicas: list["Replica"] = field(init=False)
+    """All that this edge may run, be they placed or not."""
+    arrivals: int = 0
+    stop_cost: StopCost = field(default_factory=StopCost)
+    barred_until: float = -math.inf
+    """The end of an `unload --for`. Until then, its requests are refused."""
 
-    def __init__(self, position: int, spec: ServiceSpec, now: float) -> None:
-        self.id, self.name, self.added = position, spec.name, now
-        self.arrivals = 0
-        self.stop_cost = StopCost()
-        self.barred_until = -math.inf
-        """The end of an `unload --for`. Until then, its requests are refused."""
-        self.first = Replica(self, 1, spec, now)
-        """The only replica that is ever pinned, preloaded or prewarmed."""
+    def __post_init__(self, spec: ServiceSpec) -> None:
+        self.name, self.first = spec.name, Replica(self, 1, spec, self.added)
         self.replicas = [self.first]
-        """All that this edge may run, be they placed or not."""
 
     @property
     def spec(self) -> ServiceSpec:
@@ -108,93 +105,68 @@ class Service:
         return sum(map(count, self.replicas[1:]), count(self.first))
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class Replica:
     """One instance of a service on this edge: its phase, its room and its requests."""
 
-    __slots__ = (
-        "alloc",
-        "asks",
-        "clock",
-        "deliveries",
-        "failures",
-        "generation",
-        "has_permit",
-        "is_fresh",
-        "is_needed",
-        "is_spare",
-        "last_end",
-        "last_miss",
-        "latency",
-        "limit",
-        "misses",
-        "number",
-        "owed",
-        "phase",
-        "present",
-        "progressed_at",
-        "queue",
-        "retry_at",
-        "service",
-        "service_seconds",
-        "serving",
-        "since",
-        "size",
-        "spec",
-        "start_seconds",
-        "starts",
-        "stop_reason",
-        "tallies",
-        "unloaded",
-        "wake_seconds",
-        "wakes",
-        "was_found",
-    )
+    service: Service
+    number: int
+    spec: ServiceSpec
+    clock: float
+    """The time up to which its totals have been booked."""
+    size: int = field(init=False)
+    limit: int = field(init=False)
+    phase: Phase = STOPPED
+    since: float = field(init=False)
+    progressed_at: float = field(init=False)
+    """When the phase began, and when a start last showed that it is getting on."""
+    alloc: Allocation = ()
+    """Where its present run was started. It is kept while the run is paused or asleep."""
+    stop_reason: Cause | None = None
+    """Why its present run must end as soon as it has drained."""
+    unloaded: bool = False
+    """It was stopped by hand, and has not been placed since."""
+    was_found: bool = False
+    """Its present run was up already, and so took no start."""
+    is_fresh: bool = False
+    """It has answered nothing since it started or woke."""
+    failures: int = 0
+    retry_at: float = -math.inf
 
-    def __init__(self, service: Service, number: int, spec: ServiceSpec, now: float) -> None:
-        self.service, self.number, self.spec = service, number, spec
-        self.size = spec.size
-        self.limit = spec.max_concurrency or UNLIMITED
-        self.phase = STOPPED
-        self.since = self.progressed_at = now
-        """When the phase began, and when a start last showed that it is getting on."""
-        self.alloc: Allocation = ()
-        """Where its present run was started. It is kept while the run is paused or asleep."""
-        self.stop_reason: Cause | None = None
-        """Why its present run must end as soon as it has drained."""
-        self.unloaded = False
-        """It was stopped by hand, and has not been placed since."""
-        self.was_found = False
-        """Its present run was up already, and so took no start."""
-        self.is_fresh = False
-        """It has answered nothing since it started or woke."""
-        self.failures = 0
-        self.retry_at = -math.inf
+    queue: OrderedDict[Request, None] = field(default_factory=OrderedDict)
+    serving: dict[Request, None] = field(default_factory=dict)
+    present: int = 0
+    """The paper's state: requests queued or in service."""
+    owed: int = 0
+    misses: int = 0
+    """Demand that is not waiting: requests sent to the origin, or one that is expected."""
+    last_miss: float = field(init=False)
+    last_end: float = field(init=False)
 
-        self.queue: OrderedDict[Request, None] = OrderedDict()
-        self.serving: dict[Request, None] = {}
-        self.present = 0
-        """The paper's state: requests queued or in service."""
-        self.owed = 0
-        self.misses = 0
-        """Demand that is not waiting: requests sent to the origin, or one that is expected."""
-        self.last_miss = self.last_end = now
+    # Set by `slotwise.sharing.quota`, for a service with a max_copies.
+    has_permit: bool | None = None
+    """Whether it may start. None until that has first been decided."""
+    generation: int = 0
+    """Higher than that of any other run that was known when this one got its permit."""
+    is_needed: bool = False
+    """It is to be started for the backlog of other replicas."""
+    is_spare: bool = False
+    """It is idle while other replicas have room, so it is the first to be evicted."""
 
-        # Set by `slotwise.sharing.quota`, for a service with a max_copies.
-        self.has_permit: bool | None = None
-        """Whether it may start. None until that has first been decided."""
-        self.generation = 0
-        """Higher than that of any other run that was known when this one got its permit."""
-        self.is_needed = False
-        """It is to be started for the backlog of other replicas."""
-        self.is_spare = False
-        """It is idle while other replicas have room, so it is the first to be evicted."""
+    asks: int = 0
+    """Requests that have come to it, also those that then went on to another replica."""
+    deliveries: int = 0
+    starts: int = 0
+    wakes: int = 0
+    service_seconds: float = 0.0
+    start_seconds: float = 0.0
+    wake_seconds: float = 0.0
+    latency: float = 0.0
+    tallies: list[float] | None = None
 
-        self.clock = now
-        self.asks = 0
-        """Requests that have come to it, also those that then went on to another replica."""
-        self.deliveries = self.starts = self.wakes = 0
-        self.service_seconds = self.start_seconds = self.wake_seconds = self.latency = 0.0
-        self.tallies: list[float] | None = None
+    def __post_init__(self) -> None:
+        self.size, self.limit = self.spec.size, self.spec.max_concurrency or UNLIMITED
+        self.since = self.progressed_at = self.last_miss = self.last_end = self.clock
 
     def __lt__(self, other: "Replica") -> bool:
         return (self.service.id, self.number) < (other.service.id, other.number)

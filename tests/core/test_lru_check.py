@@ -93,7 +93,8 @@ def test_no_past_success_pays_for_more_than_a_bounded_loss(kind, is_alone):
     for each in [*Kind] * 100:
         balances.book(each, 1.0, is_alone=False)
         balances.book(each, 1.0, is_alone=True)
-    while balances.allows(kind, is_alone=is_alone) and losses < 100:
+    balances.client.is_alone = is_alone
+    while balances.allows(kind) and losses < 100:
         balances.book(kind, -1.0, is_alone=is_alone)
         losses += 1
     assert 0 < losses <= (38 if kind >= Kind.DELAY_AFTER else 18)

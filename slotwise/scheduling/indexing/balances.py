@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import Final
 
+from slotwise.scheduling.indexing.lone_client import LoneClient
+
 
 class Kind(IntEnum):
     """The ways in which the policy departs from LRU. Their order is part of what is stored."""
@@ -57,14 +59,15 @@ BALANCES_WIDTH: Final = 1 + 2 * len(Kind)
 
 class Balances:
     def __init__(self) -> None:
+        self.client = LoneClient()
         self._shared = [_OPENINGS[kind][0] for kind in Kind]
         self._alone = [_OPENINGS[kind][1] for kind in Kind]
         self._booked = 0.0
         self._allowance = 0.0  # not yet in the balances
 
-    def allows(self, kind: Kind, *, is_alone: bool) -> bool:
+    def allows(self, kind: Kind) -> bool:
         loan = _LENT * max(min(max(self._shared), _CEILING) - _KEPT_BACK, 0.0)
-        return (self._alone if is_alone else self._shared)[kind] + loan > 0
+        return (self._alone if self.client.is_alone else self._shared)[kind] + loan > 0
 
     def book(self, kind: Kind, swaps: float, *, is_alone: bool) -> None:
         """Adds a trial's result to a balance: so many swaps saved, or if negative lost."""

@@ -9,7 +9,6 @@ import math
 from dataclasses import dataclass
 
 from slotwise.scheduling.indexing.balances import Balances, Kind
-from slotwise.scheduling.indexing.lone_client import LoneClient
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.services import Replica
 
@@ -55,8 +54,8 @@ class _Delay:
 
 
 class Delays:
-    def __init__(self, tables: Tables, balances: Balances, client: LoneClient) -> None:
-        self._tables, self._balances, self._client = tables, balances, client
+    def __init__(self, tables: Tables, balances: Balances) -> None:
+        self._tables, self._balances = tables, balances
         self._open: dict[Replica, _Delay] = {}  # by waiter
         self.watched: dict[Replica, list[_Delay]] = {}
         """The delays not yet scored, by their waiters and their keepers."""
@@ -75,8 +74,8 @@ class Delays:
                 self._settle(delay, now)
         came_after = waiter.waiting_since() >= max(each.last_end for each in keepers)
         kind = Kind.DELAY_AFTER if came_after else Kind.DELAY_BESIDE
-        is_alone = self._client.is_alone
-        is_real = self._balances.allows(kind, is_alone=is_alone)
+        is_alone = self._balances.client.is_alone
+        is_real = self._balances.allows(kind)
         swap_time = max(*map(self._tables.swap_time, keepers), 1e-6)
         patience = swap_time if is_real else min(until - now, _LONGEST_IF_SCORED * swap_time)
         times = now, patience, swap_time, swap_time + self._tables.swap_time(waiter)

@@ -15,7 +15,6 @@ from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
 from slotwise.scheduling.phases import LEAVING, RUNNING
 from slotwise.scheduling.policy import Prewarm
-from slotwise.scheduling.prewarms import Prewarms
 from slotwise.scheduling.room import Room
 from slotwise.scheduling.services import Replica, Service
 
@@ -69,15 +68,10 @@ class Prewarming:
         self._promised = None
 
     def choose(
-        self,
-        services: Sequence[Service],
-        ledger: Ledger,
-        prewarms: Prewarms,
-        overrides: Overrides,
-        now: float,
+        self, services: Sequence[Service], ledger: Ledger, overrides: Overrides, now: float
     ) -> tuple[Prewarm | None, float]:
         """A prewarm, if any, and when to ask again. If `wants_idle`, ask when one falls idle."""
-        forecast = self._forecast
+        forecast, prewarms = self._forecast, ledger.prewarms
         due = forecast.due(now)
         again = min([forecast.next_due, *(each.latest + 1e-6 for each in due.values())])
         bids: dict[Replica, _Bid] = {}

@@ -44,7 +44,7 @@ class SleepCosts:
         times = np.array([[wake], [cold.delivery_time], [cold.holding_cost]])
         limit = np.array([replica.spec.max_concurrency or math.inf])
         rows = swap_rows(np.array([replica.service.id]), times[0], times[1], times[2], limit)
-        self.warm[replica] = SwapCosts(rows, 0)
+        self.warm[replica] = SwapCosts.of(rows, 0)
 
     def _at_the_rate_of(self, replica: Replica, cold: SwapCosts) -> SwapCosts:
         warm = self.warm[replica]

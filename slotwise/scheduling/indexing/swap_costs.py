@@ -3,6 +3,8 @@
 import math
 from array import array
 from bisect import bisect_right
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -21,39 +23,32 @@ def _column(count: int) -> tuple[int, float]:
 _COLUMNS = [_column(count) for count in range(COUNTS[-1])]
 
 
+@dataclass(slots=True, eq=False)
 class SwapCosts:
-    __slots__ = (
-        "_keep",
-        "_level",
-        "_start",
-        "_up",
-        "delivery_time",
-        "foreseen",
-        "holding_cost",
-        "idle_index",
-        "kept",
-        "kept_count",
-        "loss",
-        "rate",
-        "stale_at",
-        "start_time",
-    )
+    start_time: float
+    delivery_time: float
+    holding_cost: float
+    _keep: "array[float]"
+    _start: "array[float]"
+    rate: float = 0.0
+    loss: float = 0.0
+    _level: int = 0
+    _up: float = 0.0
+    foreseen: bool = False
+    """Whether a predictor has a part in the rate."""
+    kept_count: int = 0
+    kept: float = 0.0  # the last look-up, which most plans repeat
+    stale_at: float = -math.inf
+    """When the rate that was set must be forecast again."""
+    idle_index: float = 0.0
+    """The keep index with no request present."""
 
-    def __init__(self, rows: SwapRows, row: int) -> None:
-        self.start_time = float(rows.start_time[row])
-        self.delivery_time = float(rows.delivery_time[row])
-        self.holding_cost = float(rows.holding_cost[row])
-        self._keep = array("f", rows.keep[row].astype(np.float32).tobytes())
-        self._start = array("f", rows.start[row].astype(np.float32).tobytes())
-        self.rate = self.loss = self._up = 0.0
-        self._level = 0
-        self.foreseen = False
-        """Whether a predictor has a part in the rate."""
-        self.kept_count, self.kept = 0, 0.0  # the last look-up, which most plans repeat
-        self.stale_at = -math.inf
-        """When the rate that was set must be forecast again."""
-        self.idle_index = 0.0
-        """The keep index with no request present."""
+    @classmethod
+    def of(cls, rows: SwapRows, row: int) -> Self:
+        keep = array("f", rows.keep[row].astype(np.float32).tobytes())
+        start = array("f", rows.start[row].astype(np.float32).tobytes())
+        times = float(rows.start_time[row]), float(rows.delivery_time[row])
+        return cls(*times, float(rows.holding_cost[row]), keep, start)
 
     def set_rate(self, rate: float, loss: float = 0.0) -> None:
         """Sets the rate for later look-ups. An eviction costs `loss` seconds beyond the start."""

@@ -59,7 +59,7 @@ class Tables:
         self._imposed = list(table.thresholds)
         if (swaps := table.swaps) is not None:
             for row, position in enumerate(swaps.services.tolist()):
-                self.costs[self.services[position].first] = SwapCosts(swaps, row)
+                self.costs[self.services[position].first] = SwapCosts.of(swaps, row)
                 changed.add(position)
             self._timings[:, swaps.services] = swaps.start_time, swaps.delivery_time
         self.sleep.learned.update(table.wake_times)

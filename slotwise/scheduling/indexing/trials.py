@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 from slotwise.foresight.forecast import Forecast
 from slotwise.scheduling.indexing.balances import Balances, Kind
-from slotwise.scheduling.indexing.lone_client import LoneClient
 from slotwise.scheduling.indexing.tables import Tables
 from slotwise.scheduling.services import Replica, Request
 
@@ -35,11 +34,9 @@ class _Trial:
 
 
 class Trials:
-    def __init__(
-        self, tables: Tables, forecast: Forecast, balances: Balances, client: LoneClient
-    ) -> None:
-        self._tables, self._forecast, self._client = tables, forecast, client
-        self._balances = balances
+    def __init__(self, tables: Tables, forecast: Forecast, balances: Balances) -> None:
+        self._tables, self._forecast = tables, forecast
+        self._balances, self._client = balances, balances.client
         self._open: list[_Trial] = []
         self.watched: dict[Replica, list[_Trial]] = {}
         """The open trials, by each replica whose next request would settle them."""
@@ -54,14 +51,14 @@ class Trials:
         if indices[0] > _CLEAR * indices[1]:
             is_cheap = sum(map(self._cost, kept)) > _CLEAR * sum(map(self._cost, evicted))
             kind = Kind.CHEAP_VICTIM if is_cheap else Kind.CLEAR_VICTIM
-        acts = self.allows(kind)
+        acts = self._balances.allows(kind)
         payoffs = {s: self._cost(s) for s in kept} | {s: -self._cost(s) for s in evicted}
         self._make(_Trial(kind, self._client.is_alone, now, payoffs, kept if acts else evicted))
         return acts
 
     def on_start(self, winner: Replica, losers: list[Replica], kind: Kind, now: float) -> bool:
         """Tries a prewarm, which saves its request the start but not a cold cache."""
-        acts, costs = self.allows(kind), self._tables.way_back(winner)
+        acts, costs = self._balances.allows(kind), self._tables.way_back(winner)
         under_way = (trial for s in (winner, *losers) for trial in self.watched.get(s, ()))
         if not any(trial.kind is kind for trial in under_way):
             payoffs = {s: -self._cost(s) for s in losers}
@@ -69,9 +66,6 @@ class Trials:
             placed = [winner] if acts else losers
             self._make(_Trial(kind, self._client.is_alone, now, payoffs, placed, costs.start_time))
         return acts
-
-    def allows(self, kind: Kind) -> bool:
-        return self._balances.allows(kind, is_alone=self._client.is_alone)
 
     def _cost(self, replica: Replica) -> float:
         return self._tables.swap_time(replica) * self._tables.holding_cost(replica)
@@ -113,7 +107,7 @@ class Trials:
         """The share of a replica's requests for which no prewarm would be ready."""
         share, has_period = self._forecast.foreseen(replica.service.id)
         kinds = (Kind.LOOSE_PERIOD, Kind.TIGHT_PERIOD) if has_period else (Kind.FOLLOWER,)
-        return 1 - share if share and any(map(self.allows, kinds)) else 1.0
+        return 1 - share if share and any(map(self._balances.allows, kinds)) else 1.0
 
     def _settle(self, trial: _Trial, swaps: float) -> None:
         self._open.remove(trial)

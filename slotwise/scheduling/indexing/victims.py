@@ -5,7 +5,7 @@ import math
 from slotwise.foresight.demand import Demand
 from slotwise.scheduling.indexing.indices import Indices
 from slotwise.scheduling.indexing.tables import Tables
-from slotwise.scheduling.room import Room
+from slotwise.scheduling.policy import Challenge
 from slotwise.scheduling.services import Replica
 
 _ABSENCE = 2.0  # of the edge's time scale: the longest for which an eviction's loss is counted...
@@ -17,17 +17,12 @@ class Victims:
         self._tables, self._indices, self._demand = tables, indices, demand
 
     def choose(
-        self,
-        waiter: Replica,
-        index: float,
-        bar: float,
-        room: Room,
-        indices: dict[Replica, float],
-        forced: bool,
+        self, challenge: Challenge, bar: float, indices: dict[Replica, float]
     ) -> dict[Replica, float]:
         """As `Policy.victims`. Their keep `indices` must add up to less than `bar`."""
+        waiter, index = challenge.waiter, challenge.index
         outranked = [each for each, keep in indices.items() if keep < bar]
-        if outranked and not forced:
+        if outranked and not challenge.forced:
             outranked = [s for s in outranked if not _overtakes(s, indices[s], index / waiter.size)]
         if not outranked:
             return {}
@@ -47,7 +42,7 @@ class Victims:
             return sum([prices[each] * each.size for each in chosen])
 
         outranked.sort(key=prices.__getitem__)
-        return {each: indices[each] for each in room.made_by(outranked, cost)}
+        return {each: indices[each] for each in challenge.room.made_by(outranked, cost)}
 
     def _impatience(self, waiter: Replica) -> float:
         """What each second costs until the waiter has its room."""
