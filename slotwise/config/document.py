@@ -21,6 +21,9 @@ from slotwise.errors import InputError, suggestion
 from slotwise.limits import check_name
 
 Where = tuple[str | int, ...]
+Problems = Iterator[tuple[str, ...]]
+"""What a check yields: the keys at fault, and then what is wrong. Only the first is ever read, so
+each check may assume that those before it have passed."""
 Model = TypeVar("Model", bound=BaseModel)
 
 Name = Annotated[str, AfterValidator(check_name)]

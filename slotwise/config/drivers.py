@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import AfterValidator, Field, PlainValidator
+from pydantic import Field, PlainValidator
 
 from slotwise.config.document import Duration, Section
-from slotwise.config.kinds import Command, Many, Port
+from slotwise.config.kinds import Command, Many, Port, matching
 from slotwise.errors import InputError
 
 COMMAND_KEYS = tuple(f"{w}_command" for w in ("start", "ready", "stop", "sleep", "wake", "busy"))
@@ -38,10 +38,9 @@ def _gpus(value: object) -> bool | tuple[str, ...]:
     return devices
 
 
-def _volume(text: str) -> str:
-    if not re.fullmatch(r"([^:]+:)?/[^:]*(:[\w,]+)?", text):
-        raise InputError(f"{text!r} should be HOST_PATH:/CONTAINER_PATH, perhaps with :ro")
-    return text
+_VOLUME = matching(
+    r"([^:]+:)?/[^:]*(:[\w,]+)?", "{!r} should be HOST_PATH:/CONTAINER_PATH, perhaps with :ro"
+)
 
 
 class Emulate(Section):
@@ -54,7 +53,7 @@ class Container(Section):
     image: Annotated[str, Field(min_length=1)]
     port: Port
     command: Command | None = None
-    volumes: Many[Annotated[str, AfterValidator(_volume)]] = ()
+    volumes: Many[Annotated[str, _VOLUME]] = ()
     gpus: Annotated[bool | tuple[str, ...], PlainValidator(_gpus)] = False
 
 

@@ -3,16 +3,17 @@
 import os
 import shlex
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from slotwise.config.document import Document
+from slotwise.config.document import Document, Problems
 from slotwise.config.drivers import DRIVER_KEYS, Outside
 from slotwise.config.edge_keys import EdgeConfig, Security
 from slotwise.config.json_values import merged
-from slotwise.config.names import check_names
-from slotwise.config.protocols import check_protocols, fitting
-from slotwise.config.room import check_room
+from slotwise.config.names import name_problems
+from slotwise.config.protocols import fitting, protocol_problems
+from slotwise.config.room import room_problems
 from slotwise.config.service import ServiceConfig
 from slotwise.config.unfilled import unfilled
 from slotwise.config.variables import VariableError, Variables
@@ -55,11 +56,8 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
             for name, own in services.items()
         }
     config = document.validate(EdgeConfig, data)
-    _check_edge(config, document)
-    _check_services(config, document, data["services"])
-    check_protocols(config, document)
-    check_names(config, document)
-    check_room(config, document)
+    for *where, message in _problems(config, data["services"]):
+        raise document.error(tuple(where), message)
     if warn is not None:
         for warning in find_warnings(config, document, data["services"]):
             warn(warning)
@@ -108,53 +106,53 @@ def _merged(defaults: dict[str, Any], own: Any) -> Any:
     return merged({k: v for k, v in defaults.items() if k not in _REPLACED or k not in own}, own)
 
 
-def _check_edge(config: EdgeConfig, document: Document) -> None:
+def _problems(config: EdgeConfig, written: dict[str, Any]) -> Problems:
+    yield from _edge_problems(config)
+    for name, service in config.services.items():
+        for problem in chain(_service_problems(service), unfilled(service, written[name])):
+            yield "services", name, *problem
+    yield from chain(protocol_problems(config), name_problems(config), room_problems(config))
+
+
+def _edge_problems(config: EdgeConfig) -> Problems:
     if config.controllers and "embedded" in config.model_fields_set:
-        raise document.error(("embedded",), "give either controllers or embedded, not both")
+        yield "embedded", "give either controllers or embedded, not both"
     if config.listen == config.admin and config.listen.port:
-        raise document.error(("admin",), "listen and admin need different addresses")
+        yield "admin", "listen and admin need different addresses"
     if len(config.peers) > MAX_PEERS:
         message = f"{len(config.peers)} edges are listed, and at most {MAX_PEERS} can share"
-        raise document.error(("peers",), f"{message}; divide them into groups")
+        yield "peers", f"{message}; divide them into groups"
     if twice := [url for url in config.peers if config.peers.count(url) > 1]:
-        raise document.error(("peers",), f"{twice[0]} is listed twice")
+        yield "peers", f"{twice[0]} is listed twice"
     for pair in (("tls_cert", "tls_key"), ("client_cert", "client_key")):
         given = [key for key in pair if getattr(config.security, key)]
         if len(given) == 1:
-            raise document.error(("security", *given), "{} and {} go together".format(*pair))
+            yield "security", *given, "{} and {} go together".format(*pair)
 
 
-def _check_services(config: EdgeConfig, document: Document, written: dict[str, Any]) -> None:
-    for name, service in config.services.items():
-        if problem := _problem(service) or next(unfilled(service, written[name]), None):
-            raise document.error(("services", name, *problem[:-1]), problem[-1])
-
-
-def _problem(service: ServiceConfig) -> tuple[str, ...] | None:
-    """The key at fault, if there is one, and then what is wrong."""
+def _service_problems(service: ServiceConfig) -> Problems:
     drivers = [driver for driver in DRIVER_KEYS if getattr(service, driver) is not None]
     if len(drivers) != 1 and drivers != ["command", "address"]:
         *others, last = DRIVER_KEYS
-        return (f"needs exactly one of {', '.join(others)} and {last}",)
+        yield (f"needs exactly one of {', '.join(others)} and {last}",)
     if service.on_miss == "forward" and service.origin is None:
-        return "on_miss", "forward needs an origin"
+        yield "on_miss", "forward needs an origin"
     if service.headers and service.address is None:
         hint = "an `origin` has its own, as in {url: ..., headers: ...}"
-        return "headers", f"needs an `address`; {hint}"
+        yield "headers", f"needs an `address`; {hint}"
     for word in service.named_volumes:
         if os.path.exists(service.folder() / word):
             ways = f"write ./{word} for that path; for Docker's volume, move it or change `cwd`"
             message = f"{word!r} names one of Docker's volumes, and also {service.folder() / word}"
-            return "container", "volumes", f"{message}; {ways}"
+            yield "container", "volumes", f"{message}; {ways}"
     if isinstance(service.size, dict) and service.devices:
-        return "devices", "its size names its devices already"
+        yield "devices", "its size names its devices already"
     if service.always_there:
-        return None
+        return
     if isinstance(service.driver, Outside) and service.stop_command is None:
-        return "start_command", "needs a stop_command, or its capacity could never be freed"
+        yield "start_command", "needs a stop_command, or its capacity could never be freed"
     if service.address is not None and service.evict == "pause":
-        return "evict", "what something else runs cannot be paused; use stop or sleep"
+        yield "evict", "what something else runs cannot be paused; use stop or sleep"
     commands = (service.sleep_command, service.wake_command)
     if service.evict == "sleep" and service.emulate is None and None in commands:
-        return "evict", "sleep needs a sleep_command and a wake_command"
-    return None
+        yield "evict", "sleep needs a sleep_command and a wake_command"

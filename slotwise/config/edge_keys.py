@@ -86,11 +86,6 @@ class EdgeConfig(Section):
         return self._folder
 
     @property
-    def has_copies(self) -> bool:
-        """Whether a request may have to choose among copies, here or at peers."""
-        return bool(self.peers) or any(service.max_copies for service in self.services.values())
-
-    @property
     def total_capacity(self) -> int:
         return sum(by_device(self.capacity).values())
 

@@ -15,16 +15,23 @@ from slotwise.errors import InputError
 
 _Item = TypeVar("_Item")
 _STOP_SIGNALS = ("TERM", "INT", "QUIT", "HUP", "USR1", "USR2", "WINCH", "KILL")
+_GRPC_SERVICE = r"(?a)[A-Za-z_]\w*(\.\w+)*"
+_DEVICE = r"[A-Za-z0-9_.:/-]{1,64}"  # few characters, as it is put into commands with no quoting
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
     return (info.context.folder if info.context else Path()) / path.expanduser()
 
 
-def _url_path(text: str) -> str:
-    if not text.startswith("/"):
-        raise InputError(f"should be a path that begins with /, not {text!r}")
-    return text
+def matching(pattern: str, message: str) -> AfterValidator:
+    """Refuses text that the pattern does not match as a whole. `message` may quote it as {!r}."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise InputError(message.format(text))
+        return text
+
+    return AfterValidator(check)
 
 
 def _http_url(text: str) -> str:
@@ -54,12 +61,6 @@ def _stop_signal(value: object) -> signal.Signals:
     return signal.Signals[f"SIG{name}"]
 
 
-def _grpc_service(text: str) -> str:
-    if not re.fullmatch(r"[A-Za-z_]\w*(\.\w+)*", text, re.ASCII):
-        raise InputError(f"{text!r} should be a package and a service, as in shop.v1.Ranker")
-    return text
-
-
 def _web_origin(text: str) -> str:
     """Returns the origin as a browser writes it in an Origin header."""
     if text in ("*", "null"):
@@ -81,13 +82,6 @@ def _network(value: object) -> IPv4Network | IPv6Network:
         raise InputError(message) from None
 
 
-def _device_name(text: str) -> str:
-    """A device's name is put into commands with no quoting, so few characters are allowed."""
-    if not re.fullmatch(r"[A-Za-z0-9_.:/-]{1,64}", text):
-        raise InputError(f"a device's name has letters, digits and _ . : / - only, not {text!r}")
-    return text
-
-
 def _header_name(text: str) -> str:
     if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", text, re.ASCII):
         raise InputError(f"{text!r} cannot be the name of a header")
@@ -107,27 +101,27 @@ def _one_or_many(value: object) -> object:
     return [value] if isinstance(value, str) else value or []
 
 
-def _no_nul(text: str) -> str:
-    if "\0" in text:
-        raise InputError("holds a NUL character")
-    return text
-
-
 Many = Annotated[tuple[_Item, ...], BeforeValidator(_one_or_many)]
 File = Annotated[Path, AfterValidator(_beside_the_file)]
 Where = Annotated[Address, PlainValidator(parse_address)]
 Command = Annotated[tuple[str, ...], PlainValidator(parse_command)]
-UrlPath = Annotated[str, AfterValidator(_url_path)]
+UrlPath = Annotated[str, matching(r"(?s)/.*", "should be a path that begins with /, not {!r}")]
 Url = Annotated[str, AfterValidator(_http_url)]
 ServiceUrl = Annotated[str, AfterValidator(_service_url)]
 StopSignal = Annotated[signal.Signals, PlainValidator(_stop_signal)]
-GrpcService = Annotated[str, AfterValidator(_grpc_service)]
+GrpcService = Annotated[
+    str, matching(_GRPC_SERVICE, "{!r} should be a package and a service, as in shop.v1.Ranker")
+]
 WebOrigin = Annotated[str, AfterValidator(_web_origin)]
 Network = Annotated[IPv4Network | IPv6Network, PlainValidator(_network)]
 Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Size = Annotated[int, BeforeValidator(parse_size), Field(gt=0)]
-Text = Annotated[str, BeforeValidator(lambda value: value or ""), AfterValidator(_no_nul)]
+Text = Annotated[
+    str, BeforeValidator(lambda value: value or ""), matching(r"[^\0]*", "holds a NUL character")
+]
 HeaderName = Annotated[str, AfterValidator(_header_name)]
 HeaderValue = Annotated[str, AfterValidator(_header_value)]
-Device = Annotated[str, AfterValidator(_device_name)]
+Device = Annotated[
+    str, matching(_DEVICE, "a device's name has letters, digits and _ . : / - only, not {!r}")
+]

@@ -1,40 +1,38 @@
 """Checks that each name in an edge file leads to one thing."""
 
-from slotwise.config.document import Document, Where
+from slotwise.config.document import Problems
 from slotwise.config.edge_keys import EdgeConfig
 from slotwise.errors import suggestion
 
 
-def check_names(config: EdgeConfig, document: Document) -> None:
+def name_problems(config: EdgeConfig) -> Problems:
     words, hosts = {name: name for name in config.services}, dict[str, str]()
     owners_by_key = {"aliases": words, "presets": words, "hosts": hosts, "grpc_services": {}}
     for name, service in config.services.items():
         first, mark, number = name.rpartition("#")
         copied = config.services.get(first)
         if mark and number.isdigit() and copied and copied.max_copies:
-            raise document.error(("services", name), f"that is what a copy of {first!r} is called")
+            yield "services", name, f"that is what a copy of {first!r} is called"
         for key, owners in owners_by_key.items():
             for word in getattr(service, key):
                 if owners.setdefault(word, name) != name:
-                    message = f"{word!r} already leads to {owners[word]!r}"
-                    raise document.error(("services", name, key), message)
+                    yield "services", name, key, f"{word!r} already leads to {owners[word]!r}"
 
-    def check_known(word: str, where: Where) -> None:
+    def unknown(word: str, *where: str) -> Problems:
         if word not in words and not config.peers:
-            message = f"there is no service called {word!r}{suggestion(word, words)}"
-            raise document.error(where, message)
+            yield *where, f"there is no service called {word!r}{suggestion(word, words)}"
         if word in words and not config.services[words[word]].is_http:
-            raise document.error(where, f"{word!r} does not speak HTTP, so it cannot be a `model`")
+            yield *where, f"{word!r} does not speak HTTP, so it cannot be a `model`"
 
     for name, members in config.choices.items():
         where = ("choices", name)
         if name in words:
-            raise document.error(where, f"{name!r} already leads to {words[name]!r}")
+            yield *where, f"{name!r} already leads to {words[name]!r}"
         if not members:
-            raise document.error(where, "should list the services to choose from")
+            yield *where, "should list the services to choose from"
         for word in members:
             if word in config.choices:
-                raise document.error(where, f"{word!r} is a choice itself; list its services")
-            check_known(word, where)
+                yield *where, f"{word!r} is a choice itself; list its services"
+            yield from unknown(word, *where)
     if config.default_model is not None and config.default_model not in config.choices:
-        check_known(config.default_model, ("default_model",))
+        yield from unknown(config.default_model, "default_model")

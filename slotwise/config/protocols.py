@@ -1,9 +1,9 @@
 """Which keys go with which protocol, and the ports that services are reached on."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from slotwise.config.document import Document, Where
+from slotwise.config.document import Problems
 from slotwise.config.edge_keys import EdgeConfig
 from slotwise.config.service import ModelKeys, ServiceConfig
 from slotwise.config.values import Address
@@ -33,15 +33,13 @@ def fitting(defaults: Mapping[str, Any], protocol: object) -> dict[str, Any]:
     return kept
 
 
-def check_protocols(config: EdgeConfig, document: Document) -> None:
+def protocol_problems(config: EdgeConfig) -> Problems:
     for name, service in config.services.items():
-        for *keys, message in _problems(service, config):
-            raise document.error(("services", name, *keys), message)
-    _check_ports(config, document)
+        yield from (("services", name, *problem) for problem in _problems(service, config))
+    yield from _port_problems(config)
 
 
-def _problems(service: ServiceConfig, config: EdgeConfig) -> Iterator[tuple[str, ...]]:
-    """Yields each problem as the keys at fault, followed by what is wrong."""
+def _problems(service: ServiceConfig, config: EdgeConfig) -> Problems:
     protocol = service.protocol
     for key, protocols in _ONLY_FOR.items():
         default = ServiceConfig.model_fields[key].get_default(call_default_factory=True)
@@ -74,10 +72,10 @@ def _problems(service: ServiceConfig, config: EdgeConfig) -> Iterator[tuple[str,
             )
 
 
-def _check_ports(config: EdgeConfig, document: Document) -> None:
-    taken: dict[int, list[tuple[Where, Address]]] = {}
+def _port_problems(config: EdgeConfig) -> Problems:
+    taken: dict[int, list[tuple[tuple[str, ...], Address]]] = {}
 
-    def take(where: Where, address: Address) -> None:
+    def take(where: tuple[str, ...], address: Address) -> None:
         taken.setdefault(address.port, []).append((where, address))
 
     take(("listen",), config.listen)
@@ -89,14 +87,14 @@ def _check_ports(config: EdgeConfig, document: Document) -> None:
             take(("services", name, "port"), Address("127.0.0.1", service.port))
         if (server := service.server_address) is not None and server.is_loopback:
             take(("services", name, "address"), server)
-    listeners: dict[Where, Address | None] = {("grpc_listen",): config.grpc_listen}
+    listeners: dict[tuple[str, ...], Address | None] = {("grpc_listen",): config.grpc_listen}
     listeners |= {("services", name, "listen"): s.listen for name, s in config.services.items()}
     for where, address in listeners.items():
         if address is not None and address.port:
             for other, theirs in taken.get(address.port, ()):
                 if _overlap(address, theirs):
-                    message = f"port {address.port} is also that of `{'.'.join(map(str, other))}`"
-                    raise document.error(where, f"{message}; the agent needs this one to itself")
+                    message = f"port {address.port} is also that of `{'.'.join(other)}`"
+                    yield *where, f"{message}; the agent needs this one to itself"
             take(where, address)
 
 

@@ -1,39 +1,37 @@
 """Checks that an edge file's capacity, meters and sizes go together."""
 
 from slotwise.allocations import possible_allocs
-from slotwise.config.document import Document
+from slotwise.config.document import Problems
 from slotwise.config.edge_keys import EdgeConfig
 from slotwise.config.memory import Megabytes, by_device, in_words
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import suggestion
 
 
-def check_room(config: EdgeConfig, document: Document) -> None:
-    _check_capacity(config, document)
+def room_problems(config: EdgeConfig) -> Problems:
+    yield from _capacity_problems(config)
     for name, service in config.services.items():
-        if problem := _unknown_device(service, config) or _bad_size(service, config):
-            raise document.error(("services", name, *problem[:-1]), problem[-1])
-    _check_fit(config, document)
+        yield from (("services", name, *problem) for problem in _size_problems(service, config))
+    yield from _fit_problems(config)
 
 
-def _check_capacity(config: EdgeConfig, document: Document) -> None:
+def _capacity_problems(config: EdgeConfig) -> Problems:
     capacities, meters = by_device(config.capacity), config.meters
     for device, meter in meters.items():
         where = ("meter", device) if isinstance(config.meter, dict) else ("meter",)
         if device not in capacities:
-            raise document.error(where, _no_device(device, config))
+            yield *where, _no_device(device, config)
         if list(meters.values()).count(meter) > 1:
-            message = "each device needs its own, as in {gpu0: 'nvidia:0', gpu1: 'nvidia:1'}"
-            raise document.error(where, message)
+            yield *where, "each device needs its own, as in {gpu0: 'nvidia:0', gpu1: 'nvidia:1'}"
     for device, capacity in capacities.items():
         where = ("capacity", device) if device else ("capacity",)
         if config.is_auto(device) and device not in meters:
-            raise document.error(where, "auto needs a `meter`, such as ram or nvidia:0")
+            yield *where, "auto needs a `meter`, such as ram or nvidia:0"
         if not isinstance(capacity, Megabytes) and (meters or config.in_megabytes):
             cause = "a meter reads bytes" if meters else "the others have one"
-            raise document.error(where, f"needs a unit, since {cause}; write {capacity}GB or auto")
+            yield *where, f"needs a unit, since {cause}; write {capacity}GB or auto"
     if (asleep := config.sleep_capacity) and (problem := _wrong_unit(asleep, config)):
-        raise document.error(("sleep_capacity",), problem)
+        yield "sleep_capacity", problem
 
 
 def _no_device(device: str, config: EdgeConfig) -> str:
@@ -52,33 +50,28 @@ def _wrong_unit(amount: int, config: EdgeConfig) -> str | None:
     return "has a unit, so `capacity` needs one too, as in 6GB; or write `meter: ram` in its place"
 
 
-def _unknown_device(service: ServiceConfig, config: EdgeConfig) -> tuple[str, ...] | None:
+def _size_problems(service: ServiceConfig, config: EdgeConfig) -> Problems:
     for key in ("size", "devices"):
         for device in () if isinstance(named := getattr(service, key), int) else named:
             if device not in config.named_devices:
-                return key, _no_device(device, config)
+                yield key, _no_device(device, config)
     gpus = service.container and service.container.gpus
     if gpus == ("${DEVICE}",) and not config.named_devices and "DEVICE" not in service.env:
-        return "container", "gpus", "${DEVICE} needs named devices in `capacity`"
-    return None
-
-
-def _bad_size(service: ServiceConfig, config: EdgeConfig) -> tuple[str, ...] | None:
+        yield "container", "gpus", "${DEVICE} needs named devices in `capacity`"
     devices, meters = config.devices_for(service), config.meters
     for amount in by_device(service.size).values() if service.has_size and devices else ():
         if problem := _wrong_unit(amount, config):
-            return "size", problem
+            yield "size", problem
     unmetered = [device for device in devices if device not in meters]
     if config.in_megabytes and unmetered and not service.has_size:
         which = f" for {unmetered[0]!r}" * bool(unmetered[0])
-        return (f"needs a `size`, or else the edge needs a `meter`{which} to learn it",)
+        yield (f"needs a `size`, or else the edge needs a `meter`{which} to learn it",)
     if service.evict == "pause" and config.in_megabytes and devices:
         why = "what is paused keeps its memory, which `capacity` limits"
-        return "evict", f"{why}; use stop or sleep"
-    return None
+        yield "evict", f"{why}; use stop or sleep"
 
 
-def _check_fit(config: EdgeConfig, document: Document) -> None:
+def _fit_problems(config: EdgeConfig) -> Problems:
     edge = config.spec()
     pinned = sum(s.size for s in edge.services if s.pinned and s.allocs != ((),))
     for spec, allocs in zip(edge.services, possible_allocs(edge), strict=True):
@@ -88,4 +81,4 @@ def _check_fit(config: EdgeConfig, document: Document) -> None:
             beside = f", of which pinned services take {taken}" * bool(others)
             size, capacity = in_words(config.services[spec.name].size), in_words(config.capacity)
             message = f"size {size} can never fit in capacity {capacity}{beside}"
-            raise document.error(("services", spec.name, "size"), message)
+            yield "services", spec.name, "size", message

@@ -200,7 +200,7 @@ class ServiceConfig(ModelKeys):
 
     @property
     def is_interchangeable(self) -> bool:
-        """Whether any box's copy may serve any request, and not only one routed by its model."""
+        """Whether any box's replica may serve any request, and not only one routed by its model."""
         return self.is_shared and (self.share is True or self.emulate is not None)
 
     @property

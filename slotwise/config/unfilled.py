@@ -2,18 +2,19 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from slotwise.config.commands import unset_variables
+from slotwise.config.document import Problems
 from slotwise.config.service import ServiceConfig
 from slotwise.config.variables import RESERVED
 
 _WHOLE_WORD = re.compile(r"(?:\S*=|Bearer )?\$\{([\w-]+)\}\S*")
 
 
-def unfilled(service: ServiceConfig, written: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """Yields the key at fault, and what is wrong. `written` has the keys before they were read."""
+def unfilled(service: ServiceConfig, written: Mapping[str, Any]) -> Problems:
+    """Finds a service's unfilled variables. `written` has its keys as the file gives them."""
     for key, command in service.commands().items():
         if isinstance(written.get(key), str):
             for variable in unset_variables(command, {*os.environ, *service.env, *RESERVED[:-1]}):

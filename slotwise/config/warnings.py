@@ -10,7 +10,7 @@ from slotwise.config.commands import command_warnings
 from slotwise.config.document import Document
 from slotwise.config.drivers import COMMAND_KEYS, DRIVER_KEYS
 from slotwise.config.edge_keys import EdgeConfig
-from slotwise.config.known_servers import programs_of
+from slotwise.config.known_servers import is_postgresql
 from slotwise.config.service import ServiceConfig
 
 _Warning = tuple[str, str]
@@ -173,10 +173,6 @@ def _programs(service: ServiceConfig) -> Iterator[_Warning]:
     if service.is_http and first in _PROTOCOLS:
         needs = f"`protocol: {_PROTOCOLS[first]}` and a `listen`"
         yield "command", f"{first} does not speak HTTP; it needs {needs}"
-    elif (
-        service.protocol == "tcp"
-        and "postgres" in programs_of(service)
-        and not service.ready_command
-    ):
+    elif is_postgresql(service) and not service.ready_command:
         ways = "install pg_isready, or give a `ready_command`"
         yield "command", f"PostgreSQL refuses clients while it starts; {ways}"
