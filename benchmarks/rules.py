@@ -34,8 +34,8 @@ def _always(value: object) -> Callable[..., object]:
 RULES: dict[str, dict[str, object]] = {
     "lru-check": {_INDEXING + "balances.Balances.allows": _always(True)},
     "stop-cost": {"slotwise.scheduling.services.Replica.note_answer": _always(None)},
-    "lateness": {_INDEXING + "lateness._PATIENCE": math.inf},
-    "backlog": {_INDEXING + "lateness._BACKLOG_WAIT": 0.0},
+    "lateness": {_INDEXING + "indices._PATIENCE": math.inf},
+    "backlog": {_INDEXING + "indices._BACKLOG_WAIT": 0.0},
     "least-rate": {_INDEXING + "indices._LEAST_RATE": 0.0},
     "drain-price": {_INDEXING + "victims.Victims._impatience": _always(0.0)},
     "soon-idle": {_INDEXING + "victims._is_soon_idle": _always(False)},

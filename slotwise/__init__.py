@@ -12,25 +12,15 @@ from typing import TYPE_CHECKING
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
 if TYPE_CHECKING:
-    from slotwise.client import Client
-    from slotwise.errors import InputError, SlotwiseError
-    from slotwise.index.birth_death import birth_death_index, threshold_distribution
-    from slotwise.index.bound import relaxed_bound
-    from slotwise.index.exact import solve_exactly
-    from slotwise.index.whittle import whittle_index
-    from slotwise.model import Objective
-
-__all__ = [
-    "Client",
-    "InputError",
-    "Objective",
-    "SlotwiseError",
-    "birth_death_index",
-    "relaxed_bound",
-    "solve_exactly",
-    "threshold_distribution",
-    "whittle_index",
-]
+    from slotwise.client import Client as Client
+    from slotwise.errors import InputError as InputError
+    from slotwise.errors import SlotwiseError as SlotwiseError
+    from slotwise.index.birth_death import birth_death_index as birth_death_index
+    from slotwise.index.birth_death import threshold_distribution as threshold_distribution
+    from slotwise.index.bound import relaxed_bound as relaxed_bound
+    from slotwise.index.exact import solve_exactly as solve_exactly
+    from slotwise.index.whittle import whittle_index as whittle_index
+    from slotwise.model import Objective as Objective
 
 # Loaded on first use, so that a command pays only for the libraries that it needs.
 _HOMES = {
@@ -44,6 +34,8 @@ _HOMES = {
     "threshold_distribution": "index.birth_death",
     "whittle_index": "index.whittle",
 }
+if not TYPE_CHECKING:  # a type checker takes the public names from the imports above
+    __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> object:
@@ -53,4 +45,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return list(_HOMES)

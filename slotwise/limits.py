@@ -14,7 +14,7 @@ MAX_MEMORY_ROWS: Final = 500
 MAX_HOLDINGS: Final = 64
 """Of one edge, in what is shown of its group."""
 MAX_CLIENTS: Final = 20_000
-"""Of whom an edge remembers which copy they last used."""
+"""The clients for each of which an edge remembers the replica that it last used."""
 MAX_MESSAGE_BYTES: Final = 32 * 1024 * 1024
 MAX_DECISIONS: Final = 50
 """In one report, and in an edge's history."""

@@ -27,7 +27,7 @@ class Objective(StrEnum):
 
 
 class Shortage(IntEnum):
-    """Why a service has no seat at all."""
+    """Why a service has no allocation at all."""
 
     NONE = 0
     FOR_NOW = 1
@@ -38,7 +38,7 @@ class Shortage(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class ServiceSpec:
-    """One service's terms. Times are seconds; docs/configuration.md explains each field."""
+    """One service's spec. Times are seconds; docs/configuration.md explains each field."""
 
     name: str
     size: int = 1
@@ -60,17 +60,17 @@ class ServiceSpec:
     pinned: bool = False
     forwards_misses: bool = False
     allocs: tuple[Allocation, ...] = ()
-    """By default, `size` of any one device. An empty seat takes no capacity."""
+    """By default, `size` of any one device. An empty allocation takes no capacity."""
     sleeps: bool = False
     preload: bool = False
     max_copies: int = 0
     """Over all devices and peers. With 0 there is one on each edge."""
     one_a_box: bool = False
-    """It has a fixed port or address, so two copies cannot share a machine."""
+    """It has a fixed port or address, so two replicas cannot share a machine."""
     sticky: bool = False
     shared: bool = True
     interchangeable: bool = True
-    """Any box's copy may serve any request, and not only one that is routed by its model."""
+    """Any box's replica may serve any request, and not only one that is routed by its model."""
     metered: bool = False
     """Its size follows what it is seen to use, so a run may grow and shrink where it is."""
     starts_alone: bool = False

@@ -92,5 +92,5 @@ class Clients:
         heappush(self._agenda, (since + step.delay, next(self._order), step, session, rest))
 
 
-def unheeded(now: float) -> None:
-    """Nothing waits for this answer."""
+def unheeded(value: float) -> None:
+    """The callback for when nothing listens."""

@@ -35,8 +35,8 @@ def admin_app(
     more_metrics: Callable[[], Iterable[str]] = tuple,
     own_guard: Sequence[web.RouteDef] = (),
 ) -> web.Application:
-    """`unready` gives the reason, if there is one. `may_read` guards all but the probes, and
-    the routes that have their `own_guard`."""
+    """The admin routes. `unready` says why the program is not ready, if it is not. `may_read`
+    guards every route but the probes and those in `own_guard`."""
     registry = CollectorRegistry()
     if collector is not None:
         registry.register(collector)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slotwise.errors import InputError
-from slotwise.index.whittle import mean_excess, positive
+from slotwise.index.whittle import checked_rates, mean_excess, positive
 from slotwise.model import Objective, holding_cost
 
 _MOST_CELLS = 20_000_000
@@ -31,11 +31,7 @@ def relaxed_bound(
     """The optimum of the paper's relaxed problem, for services of size 1 that swap for free."""
     objective = Objective(objective)
     positive("the capacity", capacity)
-    lam, mu, weights = np.broadcast_arrays(
-        np.atleast_1d(positive("the arrival rate", arrival_rate)),
-        positive("the delivery rate", delivery_rate),
-        positive("the weight", weight),
-    )
+    lam, mu, weights = np.atleast_1d(*checked_rates(arrival_rate, delivery_rate, weight))
     load, cost = lam / mu, holding_cost(objective, weights, lam)
     scale = 1.0 if objective is Objective.PER_SERVICE else float(weights @ lam)
     states = math.ceil(2 * load.sum() / capacity) + 16

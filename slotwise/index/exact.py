@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 from slotwise.errors import InputError
 from slotwise.index.build import Rates, TableBuilder
-from slotwise.index.whittle import positive
+from slotwise.index.whittle import checked_rates
 from slotwise.model import EdgeSpec, Floats, Objective, ServiceSpec
 
 Placed = NDArray[np.bool_]
@@ -48,12 +48,8 @@ def solve_exactly(
     weight: ArrayLike = 1.0,
 ) -> Solution:
     """The optimal policy and the index policy, with queues cut at `max_queue` and free swaps."""
-    lam, mu, weights, limits = np.broadcast_arrays(
-        np.atleast_1d(positive("the arrival rate", arrival_rate)),
-        positive("the delivery rate", delivery_rate),
-        positive("the weight", weight),
-        np.array(max_concurrency, dtype=object),
-    )
+    rates = np.atleast_1d(*checked_rates(arrival_rate, delivery_rate, weight))
+    lam, mu, weights, limits = np.broadcast_arrays(*rates, np.array(max_concurrency, dtype=object))
     if capacity < 1 or max_queue < 1 or any(c is not None and c < 1 for c in limits):
         raise InputError("the capacity, max_queue and max_concurrency must be 1 or more")
     most = _MOST_STATES.get(len(lam), _MOST_STATES_BEYOND)

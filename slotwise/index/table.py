@@ -81,13 +81,8 @@ class IndexTable:
         if (swaps := self.swaps) is not None:
             _check_services(swaps.services, service_count)
             rows = len(swaps.services)
-            for name, shape in (
-                ("start_time", (rows,)),
-                ("delivery_time", (rows,)),
-                ("holding_cost", (rows,)),
-                ("keep", (rows, *GRID)),
-                ("start", (rows, *GRID)),
-            ):
+            for name in swaps.__match_args__[1:]:
+                shape = (rows, *GRID) if name in ("keep", "start") else (rows,)
                 if getattr(swaps, name).shape != shape:
                     raise InputError(f"{name} has the wrong length")
                 _check_values(name, getattr(swaps, name))

@@ -32,6 +32,12 @@ def positive(name: str, values: ArrayLike) -> Floats:
     return array
 
 
+def checked_rates(arrival: ArrayLike, delivery: ArrayLike, weight: ArrayLike) -> list[Floats]:
+    """A caller's rates and weights, broadcast against each other."""
+    named = {"the arrival rate": arrival, "the delivery rate": delivery, "the weight": weight}
+    return list(np.broadcast_arrays(*map(positive, named, named.values())))
+
+
 def mean_excess(load: Floats, states: int) -> Floats:
     """m(0..states) for each load rho, one row each."""
     excess = np.empty((states + 1, load.size))
@@ -104,11 +110,7 @@ def whittle_index(
     """
     if states < 0:
         raise InputError(f"states must be 0 or more, not {states}")
-    lam, mu, weights = np.broadcast_arrays(
-        positive("the arrival rate", arrival_rate),
-        positive("the delivery rate", delivery_rate),
-        positive("the weight", weight),
-    )
+    lam, mu, weights = checked_rates(arrival_rate, delivery_rate, weight)
     cost = holding_cost(Objective(objective), weights, lam)
     index = unlimited_index(np.ravel(lam / mu), np.ravel(cost), states)
     return index.reshape(*lam.shape, states + 1)

@@ -6,7 +6,7 @@ Q-learning-Whittle here, it weights cost by the time spent and uses relative val
 it would converge to something other than the index. Many independent runs advance in step.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -14,8 +14,7 @@ from numpy.random import Generator
 from slotwise.model import Floats
 
 
-@dataclass(frozen=True, slots=True)
-class Tuning:
+class Tuning(NamedTuple):
     epsilon: float
     fast: float
     slow: float
@@ -26,9 +25,7 @@ class Tuning:
 class EpsilonGreedy:
     def __init__(self, runs: list[Tuning], learned: int, states: int, rng: Generator) -> None:
         """Learns the index of states 1 to `learned`. Those above `states` - 1 count as that one."""
-        self._epsilon, self._fast, self._slow, self._half_life = np.array(
-            [(run.epsilon, run.fast, run.slow, run.half_life) for run in runs]
-        ).T
+        self._epsilon, self._fast, self._slow, self._half_life = np.array(runs).T
         self._rng, self._states = rng, states
         self._run, self._own = np.arange(len(runs)), np.arange(learned)
         self._q = np.zeros((len(runs), states, 2, learned))

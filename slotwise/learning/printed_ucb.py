@@ -13,6 +13,8 @@ from slotwise.learning.learner import Learner
 from slotwise.model import EdgeSpec, Floats, Ints
 from slotwise.totals import ARRIVALS, DELIVERIES, OBSERVED, SERVICE_SECONDS, Totals
 
+_B = 2  # the paper's exponent b
+
 
 class PrintedUcb(Learner):
     """Picks, of the candidates within the printed radius, the one with the lowest relaxed cost.
@@ -22,12 +24,7 @@ class PrintedUcb(Learner):
     """
 
     def __init__(
-        self,
-        edge: EdgeSpec,
-        candidates: Sequence[Floats],
-        horizon: int,
-        rng: Generator,
-        b: float = 2,
+        self, edge: EdgeSpec, candidates: Sequence[Floats], horizon: int, rng: Generator
     ) -> None:
         super().__init__(edge)
         self._candidates, self._rng = np.array(candidates), rng
@@ -39,7 +36,7 @@ class PrintedUcb(Learner):
             ]
         )
         k1 = 2 * (math.log(horizon) / self._candidates.min()) ** 2
-        self._width = k1 * math.log(len(edge.services) * float(horizon) ** (b + 1))
+        self._width = k1 * math.log(len(edge.services) * float(horizon) ** (_B + 1))
         self._totals = Totals.zeros(len(edge.services)).columns
         self.choice = self._choose()
 

@@ -17,7 +17,6 @@ from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.indexing.balances import Balances, Kind
 from slotwise.scheduling.indexing.delays import Delays
 from slotwise.scheduling.indexing.indices import Indices
-from slotwise.scheduling.indexing.lateness import lateness
 from slotwise.scheduling.indexing.lru_check import LruCheck
 from slotwise.scheduling.indexing.prewarming import Prewarming
 from slotwise.scheduling.indexing.retries import Retries
@@ -50,8 +49,7 @@ class IndexPolicy(Policy):
         self._trials = trials = Trials(tables, forecast, self._balances)
         self._delays = Delays(tables, self._balances)
         self._check = LruCheck(trials, self._delays)
-        worth, well_known = self._indices.keep, self._streaks.foretells
-        self._prewarming = Prewarming(forecast, worth, well_known, trials)
+        self._prewarming = Prewarming(forecast, self._indices, self._streaks, trials)
 
     # Specs and tables.
 
@@ -177,7 +175,7 @@ class IndexPolicy(Policy):
         costs = self._indices.of_waiter(replica, now)
         if replica.present:
             waited = now - self._retries.waiting_since(replica)
-            late = lateness(replica, waited, self._tables, self.forecast.plain.time_scale)
+            late = self._indices.lateness(replica, waited)
             index = costs.start(replica.present) * _FRESH * (1 + late)
         else:
             index = costs.idle_index / _UNAWAITED_MARGIN

@@ -128,7 +128,8 @@ class Scheduler:
             if phase is DRAINING:
                 lifecycle.admit(replica, now)
             if phase is STARTING or phase is DRAINING:
-                return lifecycle.take_actions()  # it is no waiter yet, and as good a keeper
+                # It is no waiter yet, and what it is worth as a keeper is the same.
+                return lifecycle.take_actions()
         lifecycle.line_up(replica, now)
         if self._placer.arrival_matters(replica):
             return self._placer.place(now)

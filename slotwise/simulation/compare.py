@@ -12,8 +12,8 @@ from slotwise.policies import Truth, make_learner
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.policy import Policy
-from slotwise.sessions import Call, Clients, Session
-from slotwise.simulation.group import ChoiceTable, Group, has_copies
+from slotwise.sessions import Call, Clients, Session, unheeded
+from slotwise.simulation.group import ChoiceTable, Group
 from slotwise.simulation.simulator import Arrival, Result, Simulator
 from slotwise.simulation.waits import ServiceResult
 
@@ -22,6 +22,8 @@ _PROGRESS_EVERY = 1024
 
 Chunk = tuple[Floats, Ints, Floats]
 """Some requests' times, services and delivery times."""
+Progress = Callable[[float], None]
+"""It is told now and then what share of a run is done."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +46,7 @@ class Scenario:
 
 @dataclass(frozen=True, slots=True)
 class Peers:
-    """Copies of a scenario's edge."""
+    """Several edges, each like a scenario's."""
 
     count: int
     hop: float | None
@@ -72,14 +74,11 @@ def make_simulator(scenario: Scenario, policy: str | Learner, seed: int) -> Simu
 
 
 def simulate(
-    scenario: Scenario,
-    policy: str | Learner,
-    seed: int,
-    progress: Callable[[float], None] = lambda share: None,
+    scenario: Scenario, policy: str | Learner, seed: int, progress: Progress = unheeded
 ) -> Result:
-    """One run. `progress` is told what share of it is done."""
+    """One run of a scenario on one edge."""
     simulator = make_simulator(scenario, policy, seed)
-    if has_copies(simulator) or scenario.choices:
+    if any(spec.max_copies for spec in scenario.edge.services) or scenario.choices:
         return run_group(Group([simulator], None), replace(scenario, entries=None), seed, progress)
     if scenario.sessions is not None:
         return play(simulator, simulator.send, scenario.sessions(seed), scenario.seconds, progress)
@@ -90,22 +89,13 @@ def simulate(
 
 
 def simulate_peers(
-    scenario: Scenario,
-    peers: Peers,
-    policy: str,
-    seed: int,
-    progress: Callable[[float], None] = lambda share: None,
+    scenario: Scenario, peers: Peers, policy: str, seed: int, progress: Progress = unheeded
 ) -> Result:
     simulators = [make_simulator(scenario, policy, seed + n) for n in range(peers.count)]
     return run_group(Group(simulators, peers.hop), scenario, seed, progress)
 
 
-def run_group(
-    group: Group,
-    scenario: Scenario,
-    seed: int,
-    progress: Callable[[float], None] = lambda share: None,
-) -> Result:
+def run_group(group: Group, scenario: Scenario, seed: int, progress: Progress = unheeded) -> Result:
     """The scenario gives only the requests, so the edges may differ."""
     rng, done, group.choices = np.random.default_rng([seed, 3]), 0, scenario.choices
     names = [*scenario.edge.names, *scenario.choices]
@@ -137,7 +127,7 @@ def play(
     send: Callable[[Call], object],
     sessions: Iterable[Session],
     seconds: float = 0.0,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = unheeded,
 ) -> Result:
     """Runs sessions to their ends. They last about `seconds`."""
     clients, sent = Clients(sessions), 0

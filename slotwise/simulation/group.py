@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from slotwise.model import objective_value
 from slotwise.sessions import Cache, unheeded
 from slotwise.sharing.agenda import Timeouts
 from slotwise.simulation.edge import Edge, Journey
 from slotwise.simulation.network import Network
-from slotwise.simulation.simulator import Result, Simulator
+from slotwise.simulation.simulator import Result, Simulator, result_of
 from slotwise.simulation.waits import Waits
 
 Entry = tuple[float, str, float, int]
@@ -20,11 +18,6 @@ ChoiceTable = Mapping[str, Mapping[str, float]]
 """By name: the services that would do, and how many times its delivery time each would take."""
 
 _NO_PINGS = Timeouts(tick=math.inf)  # where nothing fails, they would only slow the run
-
-
-def has_copies(simulator: Simulator) -> bool:
-    """Whether it needs a node even with no peers."""
-    return any(spec.max_copies for spec in simulator.scheduler.edge.services)
 
 
 class Group:
@@ -42,12 +35,9 @@ class Group:
         self._names = [f"edge-{number + 1}" for number in range(len(simulators))]
         self._is_sharing = hop is not None
         self.up: dict[str, Edge] = {}
-        self.edges: list[Edge] = []
-        """The latest boot of each."""
-        for name, simulator, slow in zip(
-            self._names, simulators, slowness or [1.0] * len(self), strict=True
-        ):
-            self.edges.append(self._boot(name, simulator, slow))
+        parts = zip(self._names, simulators, slowness or [1.0] * len(self), strict=True)
+        self.edges = [self._boot(*each) for each in parts]
+        """The latest boot of each edge."""
         self.choices: ChoiceTable = {}
         self._open = self._rejected = self._forwarded = self._turns = self._switches = 0
         self._served: dict[str, list[float]] = {}  # weight, count and latency
@@ -164,27 +154,8 @@ class Group:
     def finish(self) -> Result:
         while self._open:
             self.step()
-        mean_wait, p99_wait = self._waits.mean_and_p99()
-        parts = [edge.simulator.finish() for edge in self.edges]
-        weight, served, latency = np.array([[1.0, 0, 0], *self._served.values()]).T
-        starts = [
-            sum(part.services[name].starts for part in parts if name in part.services)
-            for name in self._positions
-        ]
-        count, objective = int(served.sum()), self.edges[0].simulator.scheduler.edge.objective
-        return Result(
-            served=count,
-            rejected=self._rejected,
-            cost=objective_value(objective, weight, served, latency),
-            mean_latency_seconds=float(latency.sum()) / max(count, 1),
-            mean_wait_seconds=mean_wait,
-            p99_wait_seconds=p99_wait,
-            starts=sum(starts),
-            pauses=sum(part.pauses for part in parts),
-            wakes=sum(part.wakes for part in parts),
-            ahead_used=sum(part.ahead_used for part in parts),
-            ahead_wasted=sum(part.ahead_wasted for part in parts),
-            forwarded=self._forwarded / max(count, 1),
-            switched=self._switches / max(self._turns, 1),
-            services=self._waits.by_service(starts),
-        )
+        simulators = [edge.simulator for edge in self.edges]
+        served = [[1.0, 0, 0], *self._served.values()]
+        result = result_of(simulators, self._waits, served, self._rejected)
+        forwarded = self._forwarded / max(result.served, 1)
+        return replace(result, forwarded=forwarded, switched=self._switches / max(self._turns, 1))

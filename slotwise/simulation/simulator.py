@@ -1,6 +1,7 @@
 """A discrete-event simulator. It stands in for the services, the clock and the network only."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from heapq import heappop, heappush, heapreplace
@@ -53,33 +54,24 @@ class Result:
     ahead_used: int = 0
     ahead_wasted: int = 0
     switched: float = 0.0
-    """The share of sessions' turns that another copy served than the turn before."""
+    """The share of sessions' turns that another replica served than the turn before."""
     services: Mapping[str, ServiceResult] = field(default_factory=dict)
 
 
+@dataclass(slots=True, eq=False)
 class _Server:
-    """One emulated service. Its own clock stands still while it is paused."""
+    """One emulated replica. Its own clock stands still while it is paused."""
 
-    __slots__ = (
-        "frozen_at",
-        "is_working",
-        "lag",
-        "replica",
-        "start_time",
-        "ticket",
-        "wake_time",
-        "warm",
-        "work",
-    )
-
-    def __init__(self, replica: Replica, start_time: float, wake_time: float) -> None:
-        self.replica = replica
-        self.start_time, self.wake_time = start_time, wake_time
-        self.work: list[tuple[float, int, Request]] = []  # by the end time on its own clock
-        self.warm: set[int] = set()  # the sessions that it has served since it started
-        self.lag, self.is_working = 0.0, False
-        self.frozen_at: float | None = None
-        self.ticket = 0  # only the event that bears this number still counts
+    replica: Replica
+    start_time: float
+    wake_time: float
+    work: list[tuple[float, int, Request]] = field(default_factory=list)
+    """A heap of its requests, by their end times on its own clock."""
+    warm: set[int] = field(default_factory=set)  # the sessions that it has served since it started
+    lag: float = 0.0
+    is_working: bool = False
+    frozen_at: float | None = None
+    ticket: int = 0  # only the event that bears this number still counts
 
     def warm_up(self, request: Request, session: int, cold: float) -> float:
         """The further seconds that a request takes. Its answer counts them, as llama.cpp's does."""
@@ -110,9 +102,9 @@ class Simulator:
         services = self.scheduler.services
         wakes = wake_times or [UNKNOWN_WAKE_SHARE * seconds for seconds in start_times]
         self._servers = {
-            copy: _Server(copy, start_time, wake_time)
+            replica: _Server(replica, start_time, wake_time)
             for service, start_time, wake_time in zip(services, start_times, wakes, strict=True)
-            for copy in service.replicas
+            for replica in service.replicas
         }
         never = (math.inf, 0, 0, self._servers[services[0].first])
         self._agenda: list[tuple[float, int, int, _Server]] = [never]
@@ -121,7 +113,7 @@ class Simulator:
         self._totals = Totals.zeros(len(services))
         self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
         self._waits = Waits(edge.names)
-        self._open = self._rejected = self._pauses = 0
+        self._open = self._rejected = self.pauses = 0
         if learner is not None:
             self.install(learner.push())
 
@@ -135,13 +127,10 @@ class Simulator:
 
     def feed(self, arrivals: Iterable[Arrival]) -> None:
         """The hot loop. Deliveries are written out in it; all that is rarer goes to `step`."""
-        scheduler, agenda = self.scheduler, self._agenda
+        scheduler, agenda, timers = self.scheduler, self._agenda, self.scheduler.timers
         waits, whose = self._waits.fresh, self._waits.whose
-        firsts, learning = (
-            [service.first for service in scheduler.services],
-            self.learner is not None,
-        )
-        timers = scheduler.timers
+        firsts = [service.first for service in scheduler.services]
+        learning = self.learner is not None
         arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
         for time, service, duration in arrivals:
             while True:
@@ -218,30 +207,8 @@ class Simulator:
         """Runs on until every request has ended."""
         while self._open:
             self.step()
-        mean_wait, p99_wait = self._waits.mean_and_p99()
-        scheduler = self.scheduler
-        weight, served, latency = np.array(
-            [
-                (service.spec.weight, service.deliveries, service.latency)
-                for service in scheduler.replicas
-            ]
-        ).T
-        count = int(served.sum())
-        starts = [sum(copy.starts for copy in each.replicas) for each in scheduler.services]
-        return Result(
-            served=count,
-            rejected=self._rejected,
-            cost=objective_value(scheduler.edge.objective, weight, served, latency),
-            mean_latency_seconds=float(latency.sum()) / max(count, 1),
-            mean_wait_seconds=mean_wait,
-            p99_wait_seconds=p99_wait,
-            starts=sum(starts),
-            pauses=self._pauses,
-            ahead_used=scheduler.prewarms.used.total(),
-            ahead_wasted=scheduler.prewarms.wasted.total(),
-            wakes=sum(service.wakes for service in scheduler.replicas),
-            services=self._waits.by_service(starts),
-        )
+        served = [(s.spec.weight, s.deliveries, s.latency) for s in self.scheduler.replicas]
+        return result_of([self], self._waits, served, self._rejected)
 
     def advance(self, carry_out: CarryOut, deliver: Callable[[Request], None]) -> None:
         """The next timer, end of an episode, delivery, or end of some slow work.
@@ -298,7 +265,7 @@ class Simulator:
                 self._end(request)
             elif verb is PAUSE:
                 server.frozen_at, server.ticket, server.is_working = now, -1, False
-                self._pauses += 1
+                self.pauses += 1
                 if action.replica.spec.slow_pause:
                     self._expect(now, _PAUSED, server)
             elif verb is RESUME:
@@ -351,3 +318,29 @@ class Simulator:
         self._totals = totals
         if changed is not None:
             carry_out(self.scheduler.install(self.learner.push(changed), self.now))
+
+
+def result_of(
+    edges: Sequence[Simulator], waits: Waits, served: Sequence[Sequence[float]], rejected: int
+) -> Result:
+    """Sums up a run. Each row of `served` is a weight, a count of requests, and their latency."""
+    weight, count, latency = np.array(served).T
+    replicas = [replica for edge in edges for replica in edge.scheduler.replicas]
+    starts = Counter[str]()
+    for replica in replicas:
+        starts[replica.service.name] += replica.starts
+    mean_wait, p99_wait = waits.mean_and_p99()
+    return Result(
+        served=int(count.sum()),
+        rejected=rejected,
+        cost=objective_value(edges[0].scheduler.edge.objective, weight, count, latency),
+        mean_latency_seconds=float(latency.sum() / max(count.sum(), 1)),
+        mean_wait_seconds=mean_wait,
+        p99_wait_seconds=p99_wait,
+        starts=starts.total(),
+        pauses=sum(edge.pauses for edge in edges),
+        wakes=sum(replica.wakes for replica in replicas),
+        ahead_used=sum(edge.scheduler.prewarms.used.total() for edge in edges),
+        ahead_wasted=sum(edge.scheduler.prewarms.wasted.total() for edge in edges),
+        services=waits.by_service(starts),
+    )

@@ -1,6 +1,6 @@
 """The waits of a run's requests, in all and by service, in bounded memory."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ _BATCH = 4096
 
 @dataclass(frozen=True, slots=True)
 class ServiceResult:
-    """One service's part of a run, over all its copies and edges."""
+    """One service's part of a run, over all its replicas and edges."""
 
     served: int
     mean_wait_seconds: float
@@ -46,12 +46,10 @@ class Waits:
         self.fold(0)
         return self._sum / max(self._count, 1), self._quantiles.quantile(0.99)
 
-    def by_service(self, starts: Sequence[int]) -> dict[str, ServiceResult]:
-        """`starts` are in the order of the names."""
+    def by_service(self, starts: Mapping[str, int]) -> dict[str, ServiceResult]:
         self.fold(0)
-        means = np.round(
-            self._sums / np.maximum(self._counts, 1), 9
-        )  # a clock's rounding is no wait
-        p99s = self._own_quantiles.quantiles(0.99)
-        results = map(ServiceResult, self._counts.tolist(), means.tolist(), p99s.tolist(), starts)
-        return dict(zip(self._names, results, strict=True))
+        means = self._sums / np.maximum(self._counts, 1)
+        p99s = self._own_quantiles.quantiles(0.99).tolist()
+        # A clock's rounding is no wait, so the means are rounded.
+        rows = zip(self._names, self._counts.tolist(), means.round(9).tolist(), p99s, strict=True)
+        return {name: ServiceResult(n, mean, p99, starts[name]) for name, n, mean, p99 in rows}

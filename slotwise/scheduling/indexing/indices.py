@@ -11,6 +11,9 @@ from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.services import Replica
 
 _LEAST_RATE = 0.15  # of a waiter, in the edge's time scale. Rare ones then go shortest first
+# Lateness is 1 after the sum of these two, and grows as the square.
+_PATIENCE = 4.4  # times the edge's time scale, plus what the waiter has lost by going cold
+_BACKLOG_WAIT = 26.4  # times what its queue takes to clear, at its max_concurrency
 
 
 class Indices:
@@ -56,6 +59,13 @@ class Indices:
         if costs.stale_at < now:
             self._refresh(waiter, costs, now)
         return costs
+
+    def lateness(self, waiter: Replica, waited: float) -> float:
+        """How late a waiter is. Its start index grows with that, which bounds the tail."""
+        backlog = self._tables.costs[waiter].delivery_time * waiter.present / waiter.limit
+        swap_time = self._demand.time_scale + waiter.service.stop_cost.cold
+        patience = _PATIENCE * swap_time + _BACKLOG_WAIT * backlog
+        return ((waited + self._tables.way_back(waiter).start_time) / patience) ** 2
 
     def keep(self, replica: Replica, now: float) -> float:
         if replica.spec.pauses:

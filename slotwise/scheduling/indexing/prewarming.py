@@ -1,7 +1,7 @@
 """Which service, if any, earns a slot before it is asked for?"""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ from slotwise.foresight.forecast import Forecast
 from slotwise.foresight.predictors import Expectation
 from slotwise.scheduling.actions import Foreseen
 from slotwise.scheduling.indexing.balances import Kind
+from slotwise.scheduling.indexing.indices import Indices
+from slotwise.scheduling.indexing.streaks import Streaks
 from slotwise.scheduling.indexing.trials import Trials
 from slotwise.scheduling.ledger import Ledger
 from slotwise.scheduling.overrides import Overrides
@@ -37,15 +39,10 @@ class Prewarming:
     """Chooses among the services that are due, and the last few that were evicted."""
 
     def __init__(
-        self,
-        forecast: Forecast,
-        worth: Callable[[Replica, float], float],
-        well_known: Callable[[Replica], bool],
-        trials: Trials,
+        self, forecast: Forecast, indices: Indices, streaks: Streaks, trials: Trials
     ) -> None:
-        """`well_known` says whether it is known how soon a service's clients come back."""
-        self._forecast, self._worth, self._well_known = forecast, worth, well_known
-        self._trials = trials
+        self._forecast, self._trials = forecast, trials
+        self._worth, self._well_known = indices.keep, streaks.foretells
         self._on_peers: set[Service] = set()  # a peer nearby has a replica
         self._led_by_peers: set[Service] = set()  # a peer nearby is to start it when it is due
         self._evicted: dict[Replica, None] = {}

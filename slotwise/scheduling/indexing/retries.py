@@ -5,6 +5,7 @@ a round trip once more. Such a client has also been waiting since its first try.
 """
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 from slotwise.foresight.gaps import Gaps
@@ -31,7 +32,7 @@ class Retries:
         self._tables = tables
         self.trying: dict[Replica, _Tries] = {}
         """The replicas that a client has given up on, and that have answered nothing since."""
-        self._pauses: dict[Replica, Gaps] = {}
+        self._pauses = defaultdict[Replica, Gaps](lambda: Gaps(_FIRST_CHANCE, _FIRST_WEIGHT))
 
     def gave_up(self, request: Request, now: float) -> None:
         tries = self.trying.setdefault(request.replica, _Tries(request.arrived))
@@ -41,15 +42,10 @@ class Retries:
         """Notes a request for a replica in `trying`."""
         tries = self.trying[replica]
         if (pause := now - tries.left_at) >= 0:
-            self._pauses_of(replica).add(pause)
+            self._pauses[replica].add(pause)
             tries.left_at = math.inf
         if pause > _LONGEST_PAUSE:
             del self.trying[replica]
-
-    def _pauses_of(self, replica: Replica) -> Gaps:
-        if replica not in self._pauses:
-            self._pauses[replica] = Gaps(_FIRST_CHANCE, _FIRST_WEIGHT)
-        return self._pauses[replica]
 
     def state(self, replica: Replica) -> AgentState:
         return {"retries": self._pauses[replica].seen.counts()} if replica in self._pauses else {}
@@ -72,6 +68,6 @@ class Retries:
         own = self._tables.way_back_if_evicted(keeper)
         their_start, waiting = self._tables.wait_of(waiter)
         gain = tries.count * (own.holding_cost + waiting) * (own.start_time + their_start)
-        pause = self._pauses_of(keeper).worth_waiting(now - tries.left_at, gain, waiting)
+        pause = self._pauses[keeper].worth_waiting(now - tries.left_at, gain, waiting)
         until = tries.left_at + min(pause, _LONGEST_PAUSE)
         return KeepUntil(until, Cause.RETRY) if until > now else None
