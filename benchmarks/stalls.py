@@ -63,16 +63,19 @@ class Edge:
         return time.clock_gettime(~self.agent.process.pid << 3 | 2)  # as clock_getcpuclockid(3)
 
 
-async def ask(port: int, method: str, path: str, status: int = 200) -> None:
+async def ask(port: int, method: str, path: str, status: int = 200) -> bytes:
     with closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
-        await asyncio.to_thread(_ask, connection, method, path, status)
+        return await asyncio.to_thread(_ask, connection, method, path, status)
 
 
-def _ask(connection: http.client.HTTPConnection, method: str, path: str, status: int = 200) -> None:
+def _ask(
+    connection: http.client.HTTPConnection, method: str, path: str, status: int = 200
+) -> bytes:
     connection.request(method, path)
     answer = connection.getresponse()
     if (body := answer.read()) and answer.status != status:
         raise SystemExit(f"{path}: {answer.status} {body[:500]!r}")
+    return body
 
 
 async def _start_and_stop(edge: Edge, round_: int) -> None:
@@ -86,7 +89,7 @@ async def _reload(edge: Edge, round_: int) -> None:
     await edge.reload()
 
 
-Job = Callable[[Edge, int], Awaitable[None]]
+Job = Callable[[Edge, int], Awaitable[object]]
 _JOBS: dict[str, Job] = {
     "a start and a stop that change sizes": _start_and_stop,
     "a reload that changes one service": _reload,
@@ -107,7 +110,7 @@ def _keep_asking(edge: Edge, done: Event) -> float:
     return longest
 
 
-async def _longest_stall(edge: Edge, job: Callable[[], Awaitable[None]]) -> float:
+async def _longest_stall(edge: Edge, job: Callable[[], Awaitable[object]]) -> float:
     done = Event()
     asking = asyncio.create_task(asyncio.to_thread(_keep_asking, edge, done))
     try:
@@ -126,8 +129,35 @@ async def _stalls(edge: Edge, jobs: Mapping[str, Job]) -> list[Figure]:
         stalls = [await _longest_stall(edge, partial(job, edge, n)) for n in range(_ROUNDS)]
         figures.append(Figure(f"{name}, ms", statistics.median(stalls) * 1000, at_most=100))
     figures.append(Figure("  the agent's peak memory, MB", peak_megabytes(edge.agent.process.pid)))
-    await edge.agent.stop()
     return figures
+
+
+async def _move_queue(edge: Edge, peer: Edge) -> float:
+    """The requests gather at the edge while its peer is cordoned, and then the edge is."""
+    await ask(peer.admin, "POST", "/cordon")
+    await ask(edge.admin, "POST", "/uncordon")
+    async with AsyncExitStack() as stack:
+        for _ in range(_QUEUED):
+            writer = (await asyncio.open_connection("127.0.0.1", edge.port))[1]
+            stack.callback(writer.close)
+            writer.write(b"GET /upstream/s9998/ HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        await _until_queued(edge)
+        await ask(peer.admin, "POST", "/uncordon")
+
+        async def move() -> None:
+            await ask(edge.admin, "POST", "/cordon")
+            await _until_queued(peer)
+
+        return await _longest_stall(edge, move)
+
+
+async def _until_queued(edge: Edge) -> None:
+    async with asyncio.timeout(120):
+        while True:
+            services = json.loads(await ask(edge.admin, "GET", "/services"))["services"]
+            if sum(each["queued"] for each in services) == _QUEUED:
+                return
+            await asyncio.sleep(1)
 
 
 async def _among_peers(children: Children, controller: str) -> list[Figure]:
@@ -136,31 +166,20 @@ async def _among_peers(children: Children, controller: str) -> list[Figure]:
     edge, peer = (
         Edge(children, f"at-{port}", listen=f"127.0.0.1:{port}", **keys) for port in ports
     )
-    await peer.start()
     for each in (edge, peer):  # it never finishes starting, so its requests stay queued
         slow = {"start_time": 3600}
         each.keys["services"]["s9998"] = {"emulate": slow, "size": "1MB", "max_queue": 2 * _QUEUED}
-    await peer.reload()
-
-    async def move_queue(edge: Edge, round_: int) -> None:
-        await ask(peer.admin, "POST", "/cordon")
-        async with AsyncExitStack() as stack:
-            for _ in range(_QUEUED):
-                writer = (await asyncio.open_connection("127.0.0.1", edge.port))[1]
-                stack.callback(writer.close)
-                writer.write(b"GET /upstream/s9998/ HTTP/1.1\r\nHost: localhost\r\n\r\n")
-            await ask(peer.admin, "POST", "/uncordon")
-            await ask(edge.admin, "POST", "/cordon")
-            await asyncio.sleep(2 * _AFTERMATH_SECONDS)
-        await ask(edge.admin, "POST", "/uncordon")
+    await peer.start()
 
     jobs: dict[str, Job] = {
         "among peers: a start and a stop": _start_and_stop,
         "  a reload": _reload,
         "  a peer's reload": lambda _, round_: _reload(peer, round_),
-        f"  {_QUEUED:,} queued requests move to the peer": move_queue,
     }
-    return await _stalls(edge, jobs)
+    figures = await _stalls(edge, jobs)
+    stalls = [await _move_queue(edge, peer) for _ in range(_ROUNDS)]
+    name = f"  {_QUEUED:,} queued requests move to the peer, ms"
+    return [*figures, Figure(name, statistics.median(stalls) * 1000, at_most=100)]
 
 
 async def _measure() -> list[Figure]:

@@ -28,7 +28,7 @@ from slotwise.wire.tables import encode_table
 log = logging.getLogger(__name__)
 
 _CONFLICT_SECONDS = 10.0  # a refused agent tries again well within this
-_MOST_ROWS = 500  # in a later push, since an embedded controller shares its agent's loop
+_MOST_ROWS = 500  # in one push, since the agent serves no request while it installs them
 
 
 class Edge:
@@ -207,7 +207,7 @@ class Edge:
 
     def next_push(self) -> agent_pb2.TablePush:
         """The newest rows of services that changed. If there are many, `push_due` stays true."""
-        services = np.flatnonzero(self._unsent)[: None if self._is_first_push else _MOST_ROWS]
+        services = np.flatnonzero(self._unsent)[:_MOST_ROWS]
         push = encode_table(self.learner.push(services))
         if self._is_first_push:
             agent_state.add_to_push(self._kept, push)

@@ -70,7 +70,7 @@ class Fleet:
         if len(hello.services) > MAX_SERVICES:
             message = f"an edge may have {MAX_SERVICES:,} services at most"
             raise RefusedError(grpc.StatusCode.RESOURCE_EXHAUSTED, message)
-        spec, name = decode_hello(hello), hello.edge
+        spec, name = await asyncio.to_thread(decode_hello, hello), hello.edge
         for service in spec.services if self.settings.policy == "whittle" else ():
             if not service.retired and service.name not in self.settings.truths:
                 raise InputError(f"the whittle policy was not given the rates of {service.name!r}")

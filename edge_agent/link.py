@@ -29,7 +29,6 @@ _FIRST_TABLE_SECONDS = 20.0  # long enough for a whole fleet to reconnect at onc
 _LONGEST_RETRY = 1.0
 FAREWELL_SECONDS = 20.0  # a frozen controller is given up after 5 s, and its claim lapses after 6
 _HASTY_FAREWELL_SECONDS = 3.0
-_ROWS_AT_ONCE, _PAUSE_SECONDS = 500, 0.005  # of a large table; requests are served in the pauses
 
 Stream = grpc.aio.StreamStreamCall[agent_pb2.ConnectRequest, agent_pb2.ConnectResponse]
 
@@ -173,7 +172,7 @@ class Link:
                     async for message in stream:
                         deadline.reschedule(None)
                         accepted.set()
-                        await self._take(message.table, address)
+                        self._take(message.table, address)
                 return writer.done() and writer.result()
             except asyncio.CancelledError:
                 if (task := asyncio.current_task()) and task.cancelling():
@@ -220,7 +219,7 @@ class Link:
             )
         return hello
 
-    async def _take(self, push: agent_pb2.TablePush, address: str) -> None:
+    def _take(self, push: agent_pb2.TablePush, address: str) -> None:
         if not self.connected:
             self.connected = True
             self._complaints.clear()
@@ -230,7 +229,7 @@ class Link:
             )
         ack = agent_pb2.TableAck(version=push.version)
         try:
-            await self._apply(push)
+            self._apply(push)
         except InputError as error:
             ack.error = str(error)
             self.tables_refused += 1
@@ -239,25 +238,17 @@ class Link:
         self._acks.append(ack)
         self._reporter.wake()
 
-    async def _apply(self, push: agent_pb2.TablePush) -> None:
+    def _apply(self, push: agent_pb2.TablePush) -> None:
         runtime, scheduler = self._runtime, self._runtime.scheduler
         version = (push.version.epoch, push.version.sequence)
         if version <= self.version:
             raise InputError(f"version {version} is not newer than {self.version}, which is held")
         policy = BASELINES.get(push.policy, IndexPolicy)
         count, epoch = len(scheduler.services), time() - monotonic()
-        table = None
-        if policy is IndexPolicy and len(push.services) > _ROWS_AT_ONCE:
-            table = await asyncio.to_thread(decode_table, push, count, epoch)
-        elif policy is IndexPolicy:
-            table = decode_table(push, count, epoch)
+        table = decode_table(push, count, epoch) if policy is IndexPolicy else None
         if type(scheduler.policy) is not policy:
             runtime.carry_out(scheduler.use(policy(), monotonic()))
         if table is not None:
-            while len(table.services) > _ROWS_AT_ONCE:
-                part, table = table.split(_ROWS_AT_ONCE)
-                runtime.carry_out(scheduler.install(part, monotonic()))
-                await asyncio.sleep(_PAUSE_SECONDS)
             runtime.carry_out(scheduler.install(table, monotonic()))
             # What their stops cost is known again, and is shown with their outcomes.
             runtime.journal.unreported.update(scheduler.services[at] for at in table.agent_states)

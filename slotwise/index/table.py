@@ -1,7 +1,7 @@
 """The index table: what a controller pushes and an agent looks up."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Final
 
 import numpy as np
@@ -54,15 +54,6 @@ class IndexTable:
     """The periods that the agent reported before a restart, with times on its present clock."""
     agent_states: Mapping[int, Mapping[str, Sequence[float]]] = field(default_factory=dict)
     """Likewise, the rest of what it had learned of each service."""
-
-    def split(self, rows: int) -> tuple["IndexTable", "IndexTable"]:
-        """Its first rows alone, and a table with all else. To apply both is to apply this one."""
-        head = tail = swaps = self.swaps
-        if swaps is not None:
-            columns = [getattr(swaps, name) for name in swaps.__match_args__]
-            head, tail = (SwapRows(*(c[at] for c in columns)) for at in np.s_[:rows, rows:])
-        rest = replace(self, services=self.services[rows:], index=self.index[rows:], swaps=tail)
-        return IndexTable(self.services[:rows], self.index[:rows], head), rest
 
     def validate(self, service_count: int) -> None:
         """Raises InputError, with the reason, unless the table is fit to apply."""

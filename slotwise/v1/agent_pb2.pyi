@@ -549,8 +549,9 @@ Global___TableAck: _TypeAlias = TableAck  # noqa: Y015
 
 @_typing.final
 class TablePush(_message.Message):
-    """The first push on a stream has every row; later ones have those that changed. Arrays of indices
-    are little-endian 32-bit floats, row after row.
+    """The first pushes on a stream have every row between them; later ones have those that changed.
+    A push has 500 rows at most, and the next follows its ack. Arrays of indices are
+    little-endian 32-bit floats, row after row.
     """
 
     DESCRIPTOR: _descriptor.Descriptor

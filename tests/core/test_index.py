@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-from dataclasses import replace
 from decimal import Decimal, localcontext
 
 import numpy as np
@@ -17,11 +16,9 @@ from slotwise import (
     threshold_distribution,
     whittle_index,
 )
-from slotwise.index.build import prior_table
 from slotwise.index.limited import limited_index
 from slotwise.index.swapping import swap_rows
 from slotwise.index.table import COUNTS, LOWEST_LEVEL, look_up
-from slotwise.model import EdgeSpec, ServiceSpec
 
 rates = st.floats(0.01, 300)
 
@@ -222,16 +219,3 @@ def test_a_row_goes_on_past_its_end():
     true = whittle_index(10, 5, 500)
     extended = [look_up(true[:64].tolist(), state) for state in range(501)]
     np.testing.assert_allclose(extended, true, rtol=1e-3)
-
-
-def test_the_two_parts_of_a_table_hold_each_row_once():
-    edge = EdgeSpec(1, tuple(ServiceSpec(str(n), weight=n + 1, pauses=n == 1) for n in range(5)))
-    table = replace(prior_table(edge, np.arange(5)), wake_times={0: 1.0})
-    head, tail = table.split(2)
-    for part in (head, tail):
-        part.validate(5)
-    assert (head.wake_times, tail.wake_times) == ({}, table.wake_times)
-    assert [*head.services, *tail.services] == [0, 1, 2, 3, 4]
-    assert [*head.swaps.services, *tail.swaps.services] == [0, 2, 3, 4]
-    np.testing.assert_array_equal([*head.index, *tail.index], table.index)
-    np.testing.assert_array_equal([*head.swaps.keep, *tail.swaps.keep], table.swaps.keep)
