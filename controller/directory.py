@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
+from typing import Any, Final
 
 from google.protobuf.message import Message
 
@@ -18,6 +19,15 @@ from slotwise.v1 import placement_pb2 as pb
 
 _RECHECK_SECONDS = 1.0
 _PAGE, _LARGEST_PAGE = 100, 1000
+
+VIEWS: Final[dict[str, Callable[[Edge, Any], bytes]]] = {
+    "GetPlacement": lambda edge, _: views.placement(edge),
+    "GetEstimates": lambda edge, _: views.estimates(edge).SerializeToString(),
+    "GetIndexTable": lambda edge, asked: views.index_table(edge, asked.service).SerializeToString(),
+    "GetHistory": lambda edge, asked: views.history(edge, asked.decisions_only).SerializeToString(),
+}
+"""The queries about one edge."""
+UNARY_QUERIES: Final = (*VIEWS, "ListEdges", "LocateService")
 
 
 class Directory:
@@ -50,17 +60,14 @@ class Directory:
     def _looks_further(self, forwarded: bool) -> bool:
         return self.fleet.store.shared and not forwarded
 
-    async def answer(
-        self,
-        method: str,
-        request: Message,
-        name: str,
-        view: Callable[[Edge], bytes],
-        forwarded: bool,
-    ) -> bytes:
-        """The serialised answer to a query about one edge."""
+    async def answer(self, method: str, request: Any, forwarded: bool = False) -> bytes:
+        """The serialised answer to any of UNARY_QUERIES."""
+        if method not in VIEWS:
+            across_edges = self._list_edges if method == "ListEdges" else self._locate
+            return (await across_edges(request, forwarded)).SerializeToString()
+        name, view = request.edge, VIEWS[method]
         if edge := self.fleet.edges.get(name):
-            return view(edge)
+            return view(edge, request)
         check_edge_name(name)
         if self._looks_further(forwarded):
             owner, failure = (await self._owners(name, name)).get(name), ""
@@ -69,7 +76,7 @@ class Directory:
                 if answer is not None:
                     return answer
             if edge := await self._stored(name, owner, failure):
-                return view(edge)
+                return view(edge, request)
         raise unknown_edge(name)
 
     async def watch(self, name: str, forwarded: bool) -> AsyncGenerator[bytes, None]:
@@ -78,7 +85,7 @@ class Directory:
         told: list[str | None] = []  # the owner, if the last answer came from the store
         while True:
             if edge := self.fleet.edges.get(name):
-                change, told = edge.next_change(), []
+                change, told = edge.next_change, []
                 yield views.placement(edge)
                 await change.wait()
                 continue
@@ -91,13 +98,11 @@ class Directory:
                         told = []
                         yield answer
             if told != [owner]:
-                yield await self.answer("GetPlacement", request, name, views.placement, forwarded)
+                yield await self.answer("GetPlacement", request, forwarded)
                 told = [owner]
             await asyncio.sleep(_RECHECK_SECONDS)
 
-    async def list_edges(
-        self, request: pb.ListEdgesRequest, forwarded: bool
-    ) -> pb.ListEdgesResponse:
+    async def _list_edges(self, request: pb.ListEdgesRequest, forwarded: bool) -> Message:
         fleet, size, after = self.fleet, _page_size(request.page_size), request.page_token
         if len(after) > MAX_NAME_LENGTH:
             raise InputError("that is not a page token")
@@ -129,9 +134,7 @@ class Directory:
                     response.edges.add(name=name, trouble=str(error))
         return response
 
-    async def locate(
-        self, request: pb.LocateServiceRequest, forwarded: bool
-    ) -> pb.LocateServiceResponse:
+    async def _locate(self, request: pb.LocateServiceRequest, forwarded: bool) -> Message:
         limit = _page_size(request.limit)
         if not request.service:
             raise InputError("service is required")

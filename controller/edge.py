@@ -56,7 +56,7 @@ class Edge:
         self._unsent = np.zeros(0, dtype=bool)
         self._unlearned: Totals | None = None
         self.push_due = self._is_first_push = False
-        self._changed: asyncio.Event | None = None
+        self.next_change = asyncio.Event()
 
     @classmethod
     def restored(cls, checkpoint: Checkpoint, settings: Settings) -> Self:
@@ -115,13 +115,8 @@ class Edge:
     def notify(self) -> None:
         """Tells the watchers that the placement has changed."""
         self.cached_answer = None
-        if self._changed is not None:
-            self._changed.set()
-            self._changed = None
-
-    def next_change(self) -> asyncio.Event:
-        self._changed = self._changed or asyncio.Event()
-        return self._changed
+        self.next_change.set()
+        self.next_change = asyncio.Event()
 
     def connect(self, hello: agent_pb2.Hello, spec: EdgeSpec, fence: int) -> None:
         if spec != self.spec:

@@ -3,15 +3,17 @@
 import logging
 import math
 from time import monotonic
-from typing import Final, Literal, get_args
+from typing import Any, Final, Literal, NoReturn, get_args
 
 import grpc
 
+from controller.checkpoint import UnreadableError
 from slotwise.daemon.logs import fields
-from slotwise.errors import SlotwiseError
+from slotwise.errors import InputError, SlotwiseError
 
 log = logging.getLogger(__name__)
 
+Context = grpc.aio.ServicerContext[Any, Any]
 Kind = Literal["store", "checkpoints", "record", "peer", "refusal"]
 KINDS: Final[tuple[Kind, ...]] = get_args(Kind)
 _RECENT_SECONDS = 60.0
@@ -25,6 +27,20 @@ class RefusedError(SlotwiseError):
 
 def unknown_edge(name: str) -> RefusedError:
     return RefusedError(grpc.StatusCode.NOT_FOUND, f"there is no edge called {name[:200]!r}")
+
+
+def code_of(error: SlotwiseError) -> grpc.StatusCode:
+    if isinstance(error, RefusedError):
+        return error.code
+    if isinstance(error, InputError):
+        return grpc.StatusCode.INVALID_ARGUMENT
+    if isinstance(error, UnreadableError):
+        return grpc.StatusCode.DATA_LOSS
+    return grpc.StatusCode.UNAVAILABLE
+
+
+async def refuse(context: Context, error: SlotwiseError) -> NoReturn:
+    await context.abort(code_of(error), str(error))
 
 
 class ActiveErrors:

@@ -8,8 +8,10 @@ from contextlib import suppress
 from weakref import WeakValueDictionary
 
 import grpc
+from prometheus_client import Histogram
 
 from controller import checkpoint
+from controller.compute_lock import ComputeLock
 from controller.edge import Edge
 from controller.errors import ActiveErrors, RefusedError, unknown_edge
 from controller.saver import Saver
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _ROUND_SECONDS = 1.0
 SCAN_SECONDS = 10.0
+_TABLE_BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
 
 
 class Fleet:
@@ -38,6 +41,8 @@ class Fleet:
         """With a shared store, the edges that no controller had at the last scan."""
         self.sessions: dict[str, Session] = {}
         self.counts: Counter[str] = Counter()
+        self.table_seconds = Histogram("table", "", buckets=_TABLE_BUCKETS, registry=None)
+        self.computing = ComputeLock()
         self.saver = Saver(store, errors, self.counts)
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
@@ -163,7 +168,7 @@ class Fleet:
 
     async def close(self) -> None:
         """Saves what is unsaved. Call it after the last session has ended."""
-        for name in self.saver.unsaved:
+        for name in list(self.saver.unsaved):
             await self._save_absent(name)
         for name in self.saver.unsaved:
             log.error("what edge %s reported since its last checkpoint could not be stored", name)

@@ -1,16 +1,12 @@
 """The controller's metrics, read from the fleet at scrape time."""
 
 from collections.abc import Iterator
-
-from prometheus_client import Histogram, Metric
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-from prometheus_client.registry import Collector
+from itertools import starmap
 
 from controller.errors import KINDS
 from controller.fleet import Fleet
-from controller.rpc.queries import Queries
+from slotwise.daemon.exposition import Series, families, label, split
 
-_PREFIX = "slotwise_controller_"
 _MOST_SERVICES = 2_000  # more would stall the controller at a scrape; GetEstimates has them all
 _COUNTERS = {
     "reports": "Reports taken from agents.",
@@ -28,52 +24,42 @@ _ESTIMATES = {
 }
 
 
-class ControllerMetrics(Collector):
-    def __init__(self, fleet: Fleet, queries: Queries) -> None:
-        self._fleet, self._queries = fleet, queries
-        self.table_seconds = Histogram(
-            _PREFIX + "table_compute_seconds",
-            "Time to compute and encode a table.",
-            buckets=(0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5),
-            registry=None,
-        )
+def scrape(fleet: Fleet) -> Iterator[str]:
+    for name, text in _COUNTERS.items():
+        yield _family(f"{name}_total", text, fleet.counts[name])
+    yield _family("edges_connected", "Agents connected to this controller.", len(fleet.sessions))
+    yield _family("watchers", "Open WatchPlacement streams.", fleet.counts["watchers"])
+    errors = ((kind, fleet.errors.count(kind)) for kind in KINDS)
+    yield _family("troubles", "What it cannot do now.", split(errors, "kind"))
+    (histogram,) = fleet.table_seconds.collect()
+    times = [
+        (s.name.removeprefix(histogram.name), ",".join(starmap(label, s.labels.items())), s.value)
+        for s in histogram.samples
+        if not s.name.endswith("_created")
+    ]
+    text = "Time to compute and encode a table."
+    yield _family("table_compute_seconds", text, times, "histogram")
+    states = dict.fromkeys(fleet.unowned, False) | {n: e.connected for n, e in fleet.edges.items()}
+    connected = split(sorted(states.items()), "edge")
+    yield _family("edge_connected", "1 if the edge's agent is connected here.", connected)
+    estimates = list(_estimates(fleet))
+    for at, (name, text) in enumerate(_ESTIMATES.items()):
+        rows = ((edge, service, values[at]) for edge, service, values in estimates)
+        yield _family(name, text, split(rows, "edge", "service"))
 
-    def collect(self) -> Iterator[Metric]:
-        fleet = self._fleet
-        for name, text in _COUNTERS.items():
-            yield CounterMetricFamily(_PREFIX + name, text, fleet.counts[name])
-        for name, text, value in (
-            ("edges_connected", "Agents connected to this controller.", len(fleet.sessions)),
-            ("watchers", "Open WatchPlacement streams.", self._queries.watchers),
-        ):
-            yield GaugeMetricFamily(_PREFIX + name, text, value)
-        errors = GaugeMetricFamily(_PREFIX + "troubles", "What it cannot do now.", labels=["kind"])
-        for kind in KINDS:
-            errors.add_metric([kind], fleet.errors.count(kind))
-        yield errors
-        for histogram in self.table_seconds.collect():
-            histogram.samples = [s for s in histogram.samples if not s.name.endswith("_created")]
-            yield histogram
 
-        connected = GaugeMetricFamily(
-            _PREFIX + "edge_connected", "1 if the edge's agent is connected here.", labels=["edge"]
-        )
-        estimates = [
-            GaugeMetricFamily(_PREFIX + name, text, labels=["edge", "service"])
-            for name, text in _ESTIMATES.items()
-        ]
-        room = _MOST_SERVICES
-        for name, edge in sorted(fleet.edges.items()):
-            connected.add_metric([name], edge.connected)
-            if edge.connected and len(edge.spec.services) <= room:
-                room -= len(edge.spec.services)
-                count, exposure = edge.learner.estimates.samples()
-                values = (*(count[:2] / exposure[:2]), exposure[2] / count[2])
-                for family, row in zip(estimates, values, strict=True):
-                    for service, estimate in zip(edge.spec.services, row.tolist(), strict=True):
-                        if not service.retired:
-                            family.add_metric([name, service.name], estimate)
-        for name in sorted(fleet.unowned - fleet.edges.keys()):
-            connected.add_metric([name], 0)
-        yield connected
-        yield from estimates
+def _family(name: str, text: str, reading: float | Series, kind: str = "gauge") -> str:
+    return "".join(families({f"controller_{name}": (text, lambda _: reading)}, lambda: [0], kind))
+
+
+def _estimates(fleet: Fleet) -> Iterator[tuple[str, str, list[float]]]:
+    """Yields each service's edge, its name, and its values in the order of _ESTIMATES."""
+    room = _MOST_SERVICES
+    for name, edge in sorted(fleet.edges.items()):
+        if edge.connected and len(edge.spec.services) <= room:
+            room -= len(edge.spec.services)
+            count, exposure = edge.learner.estimates.samples()
+            values = (*(count[:2] / exposure[:2]), exposure[2] / count[2])
+            for service, *own in zip(edge.spec.services, *values, strict=True):
+                if not service.retired:
+                    yield name, service.name, own

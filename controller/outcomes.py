@@ -43,7 +43,8 @@ class ReportedOutcomes:
         outcomes.unloaded_for_seconds = max(outcomes.unloaded_for_seconds - age, 0.0)
         return outcomes
 
-    def in_all(self, names: Sequence[str]) -> Outcomes:
+    def in_all(self, names: Sequence[str]) -> Outcomes | None:
+        """The failures of all the services together, if there are any."""
         total = Outcomes()
         for service in self._failing:
             each = self.of(service) or Outcomes()
@@ -53,8 +54,4 @@ class ReportedOutcomes:
             if is_newer or not total.last_failure:
                 total.last_failure = f"{names[service]}: {each.last_failure}"
                 total.last_failure_age_seconds = each.last_failure_age_seconds
-        return total
-
-    @property
-    def has_failures(self) -> bool:
-        return bool(self._failing)
+        return total if self._failing else None

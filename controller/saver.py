@@ -25,26 +25,22 @@ _RETRY_SECONDS, _LAST_TRIES_SECONDS = 0.25, 6.0
 class Saver:
     def __init__(self, store: Store, errors: ActiveErrors, counts: Counter[str]) -> None:
         self._store, self._errors, self._counts = store, errors, counts
-        self._unsaved: dict[str, None] = {}
+        self.unsaved: dict[str, None] = {}
         self._not_before: dict[str, float] = {}
         self._writing = asyncio.Lock()  # or an older checkpoint could land on a newer one
 
-    @property
-    def unsaved(self) -> list[str]:
-        return list(self._unsaved)
-
     def changed(self, edge: str) -> None:
-        self._unsaved[edge] = None
+        self.unsaved[edge] = None
 
     def forget(self, edge: str) -> None:
-        self._unsaved.pop(edge, None)
+        self.unsaved.pop(edge, None)
         self._not_before.pop(edge, None)
-        if not self._unsaved:
+        if not self.unsaved:
             self._errors.clear("checkpoints", "")
 
     def due(self) -> list[str]:
         now = monotonic()
-        rested = (name for name in self._unsaved if self._not_before.get(name, now) <= now)
+        rested = (name for name in self.unsaved if self._not_before.get(name, now) <= now)
         return list(islice(rested, _EDGES_A_ROUND))
 
     async def save_last(self, session: Session) -> bool:
@@ -82,7 +78,7 @@ class Saver:
 
     async def _encode(self, session: Session) -> bytes:
         edge = session.edge
-        self._unsaved.pop(edge.name, None)
+        self.unsaved.pop(edge.name, None)
         plain = checkpoint.flatten(edge.checkpoint())
         if len(edge.spec.services) < _MANY_SERVICES:
             record = checkpoint.pack(plain)

@@ -15,11 +15,11 @@ from controller.directory import Directory
 from controller.errors import ActiveErrors
 from controller.fleet import Fleet
 from controller.forwarder import Forwarder
-from controller.metrics import ControllerMetrics
+from controller.metrics import scrape
 from controller.rpc.access import Access
 from controller.rpc.agents import AgentService
 from controller.rpc.certificates import Certificates
-from controller.rpc.queries import Queries
+from controller.rpc.queries import query_handlers
 from controller.settings import Settings
 from controller.stores import open_store
 from slotwise.config.values import Address
@@ -68,12 +68,10 @@ async def run_controller(settings: Settings) -> AsyncIterator[Running]:
         stack.push_async_callback(fleet.close)
         forwarder = Forwarder(_peer_identity(settings), errors)
         stack.push_async_callback(forwarder.close)
-        queries = Queries(Directory(fleet, forwarder))
-        metrics = ControllerMetrics(fleet, queries)
-        agents = AgentService(fleet, access, metrics.table_seconds.observe)
+        directory, agents = Directory(fleet, forwarder), AgentService(fleet, access)
         healthy = health.aio.HealthServicer()
 
-        server.add_generic_rpc_handlers(queries.handlers())
+        server.add_generic_rpc_handlers(query_handlers(directory))
         agent_pb2_grpc.add_AgentServiceServicer_to_server(agents, server)  # type: ignore[arg-type]
         health_pb2_grpc.add_HealthServicer_to_server(healthy, server)
         listed = [*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME]
@@ -102,8 +100,8 @@ async def run_controller(settings: Settings) -> AsyncIterator[Running]:
         stack.push_async_callback(agents.close)
         stack.push_async_callback(server.stop, 0.2)
 
-        app = admin_app(metrics, store.problem, access.may_read)
-        app.add_routes(dashboard_routes(queries))
+        app = admin_app(None, store.problem, access.may_read, lambda: scrape(fleet))
+        app.add_routes(dashboard_routes(directory))
         await stack.enter_async_context(
             serving(app, admin_socket, tls.admin.context if tls else None)
         )

@@ -18,5 +18,5 @@ class Session:
         if not self.ended.done():
             self.ended.set_result(reason)
 
-    def abort(self, why: str) -> None:
-        self.end(RefusedError(grpc.StatusCode.UNAVAILABLE, why))
+    def abort(self, why: str, code: grpc.StatusCode = grpc.StatusCode.UNAVAILABLE) -> None:
+        self.end(RefusedError(code, why))

@@ -90,7 +90,7 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         controller=controller if edge.connected else "",
         conflict=edge.conflict,
         trouble=edge.last_error,
-        outcomes=edge.outcomes.in_all(edge.spec.names) if edge.outcomes.has_failures else None,
+        outcomes=edge.outcomes.in_all(edge.spec.names),
         cordoned=report.cordoned,
         peers=len(report.peers),
         peers_connected=sum(peer.connected for peer in report.peers) * edge.connected,
@@ -205,7 +205,7 @@ def estimates(edge: Edge) -> pb.GetEstimatesResponse:
     return response
 
 
-def history(edge: Edge, *, decisions_only: bool) -> pb.GetHistoryResponse:
+def history(edge: Edge, decisions_only: bool) -> pb.GetHistoryResponse:
     response = edge.history.describe(time.monotonic(), decisions_only=decisions_only)
     response.services.extend(edge.spec.names)
     response.age_seconds, response.trouble = edge.age, edge.last_error

@@ -4,7 +4,7 @@ import logging
 from contextlib import closing
 from pathlib import Path
 
-from controller.stores.copying import copy_store
+from controller.stores import copy_store
 from controller.stores.sqlite import SqliteStore
 from edge_agent.services.state_folder import state_path
 from slotwise.config.edge import EdgeConfig

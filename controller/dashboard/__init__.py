@@ -4,8 +4,8 @@ import grpc
 from aiohttp import web
 from google.protobuf import json_format
 
-from controller.rpc.queries import UNARY_QUERIES, Queries
-from controller.rpc.status import code_of
+from controller.directory import UNARY_QUERIES, Directory
+from controller.errors import code_of
 from slotwise.daemon.pages import HEADERS, page_routes
 from slotwise.errors import SlotwiseError
 from slotwise.v1 import placement_pb2 as pb
@@ -13,13 +13,13 @@ from slotwise.v1 import placement_pb2 as pb
 _STATUSES = {grpc.StatusCode.NOT_FOUND: 404, grpc.StatusCode.INVALID_ARGUMENT: 400}
 
 
-def dashboard_routes(queries: Queries) -> list[web.RouteDef]:
+def dashboard_routes(directory: Directory) -> list[web.RouteDef]:
     async def query(request: web.Request) -> web.Response:
         method = request.path.rpartition("/")[2]
         values = {k: v == "true" if k == "decisions_only" else v for k, v in request.query.items()}
         try:
             asked = json_format.ParseDict(values, getattr(pb, f"{method}Request")())
-            answer = await queries.answer(method, asked)
+            answer = await directory.answer(method, asked)
         except json_format.ParseError as error:
             return web.json_response({"error": str(error)}, status=400, headers=HEADERS)
         except SlotwiseError as error:

@@ -12,8 +12,7 @@ from typing import Any
 
 import grpc
 
-from controller.errors import ActiveErrors, RefusedError
-from controller.rpc.status import Context
+from controller.errors import ActiveErrors, Context, RefusedError
 from controller.settings import Settings
 from slotwise.daemon.credentials import Secrets, presented_secret
 from slotwise.errors import InputError

@@ -2,17 +2,13 @@
 
 import asyncio
 import logging
-import time
-from collections.abc import Callable, Coroutine
-from typing import Any
+from collections.abc import Awaitable, Callable
 
 import grpc
 
-from controller.compute_lock import ComputeLock
-from controller.errors import RefusedError
+from controller.errors import Context, RefusedError, code_of, refuse
 from controller.fleet import Fleet
 from controller.rpc.access import Access
-from controller.rpc.status import Context, code_of, refuse
 from controller.session import Session
 from slotwise.daemon.tasks import log_failure
 from slotwise.errors import InputError, SlotwiseError
@@ -24,9 +20,8 @@ _HELLO_SECONDS = 10.0
 
 
 class AgentService:
-    def __init__(self, fleet: Fleet, access: Access, time_table: Callable[[float], None]) -> None:
-        self._fleet, self._access, self._time_table = fleet, access, time_table
-        self._computing = ComputeLock()
+    def __init__(self, fleet: Fleet, access: Access) -> None:
+        self._fleet, self._access = fleet, access
         self._serving: set[asyncio.Task[Exception | None]] = set()
 
     async def Connect(self, _: object, context: Context) -> None:
@@ -72,10 +67,8 @@ class AgentService:
                 self._fleet.errors.note("refusal", code.name, message)
             return error
         gone.add_done_callback(lambda _: session.end())
-        stream = _Stream(self._fleet, session, context, self._computing, self._time_table)
-        tasks = [
-            asyncio.create_task(_until_end(work, session)) for work in (stream.read, stream.push)
-        ]
+        stream = _Stream(self._fleet, session, context)
+        tasks = [asyncio.create_task(stream.run(work)) for work in (stream.read, stream.push)]
         try:
             reason = await session.ended
         finally:
@@ -88,32 +81,25 @@ class AgentService:
         return reason
 
 
-async def _until_end(work: Callable[[], Coroutine[Any, Any, None]], session: Session) -> None:
-    try:
-        await work()
-    except (grpc.aio.BaseError, grpc.aio.InternalError, asyncio.InvalidStateError):
-        pass  # the agent has gone
-    except SlotwiseError as error:
-        session.end(error)
-    except Exception:
-        log.exception("the stream of edge %s failed", session.edge.name)
-        session.end(RefusedError(grpc.StatusCode.INTERNAL, "the controller failed; see its log"))
-    finally:
-        session.end()
-
-
 class _Stream:
-    def __init__(
-        self,
-        fleet: Fleet,
-        session: Session,
-        context: Context,
-        computing: ComputeLock,
-        time_table: Callable[[float], None],
-    ) -> None:
+    def __init__(self, fleet: Fleet, session: Session, context: Context) -> None:
         self._fleet, self._session, self._edge = fleet, session, session.edge
-        self._context, self._computing, self._time_table = context, computing, time_table
+        self._context = context
         self._reported, self._answered = asyncio.Event(), asyncio.Event()
+
+    async def run(self, work: Callable[[], Awaitable[None]]) -> None:
+        """Runs `read` or `push`, and ends the session however that ends."""
+        try:
+            await work()
+        except (grpc.aio.BaseError, grpc.aio.InternalError, asyncio.InvalidStateError):
+            pass  # the agent has gone
+        except SlotwiseError as error:
+            self._session.end(error)
+        except Exception:
+            log.exception("the stream of edge %s failed", self._edge.name)
+            self._session.abort("the controller failed; see its log", grpc.StatusCode.INTERNAL)
+        finally:
+            self._session.end()
 
     async def read(self) -> None:
         fleet, edge = self._fleet, self._edge
@@ -156,7 +142,7 @@ class _Stream:
         fleet, session, first = self._fleet, self._session, True
         while True:
             self._reported.clear()
-            async with self._computing.take():
+            async with fleet.computing.take():
                 if session.ended.done() or not fleet.store.holds(session.claim):
                     break
                 fleet.counts["episodes"] += not first
@@ -171,8 +157,6 @@ class _Stream:
         session.abort("this controller's claim on the edge has run out")
 
     def _table(self) -> agent_pb2.ConnectResponse:
-        began = time.perf_counter()
-        message = agent_pb2.ConnectResponse(table=self._edge.next_push())
-        self._time_table(time.perf_counter() - began)
         self._fleet.counts["pushes"] += 1
-        return message
+        with self._fleet.table_seconds.time():
+            return agent_pb2.ConnectResponse(table=self._edge.next_push())

@@ -92,7 +92,8 @@ class EtcdStore(Store):
 
     def _drop_orphans(self) -> None:
         """Deletes claims under our lease that we do not know of, which would lock edges out."""
-        for key in (base64.b64decode(key).decode() for key in self._lease.keys()):  # noqa: SIM118
+        answer = self._gateway.call("/lease/timetolive", {"ID": self._lease.id, "keys": True})
+        for key in (base64.b64decode(key).decode() for key in answer.get("keys", ())):
             if not self.has_claimed(edge := key.removeprefix(self._owners)):
                 _, revision, lease = self._get(key)
                 if lease == self._lease.id and not self.has_claimed(edge):

@@ -43,11 +43,6 @@ class Lease:
             with suppress(StoreError):  # it has run out already, or soon will
                 self._gateway.call("/lease/revoke", {"ID": self.id})
 
-    def keys(self) -> list[str]:
-        """The keys under the lease, in base64."""
-        answer = self._gateway.call("/lease/timetolive", {"ID": self.id, "keys": True})
-        return list(answer.get("keys", ()))
-
     def compact(self) -> None:
         now = time.monotonic()
         if self._revisions and self._revisions[0][0] < now - HISTORY_SECONDS:

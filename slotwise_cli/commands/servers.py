@@ -137,8 +137,8 @@ def copy_store(
     """Copy what was learned from one store to another."""
     from contextlib import closing
 
+    from controller.stores import copy_store as copy
     from controller.stores import open_store
-    from controller.stores.copying import copy_store as copy
     from slotwise.errors import InputError
     from slotwise.wire.channels import Identity
 

@@ -4,7 +4,7 @@ import grpc
 import pytest
 import trustme
 
-from controller.rpc.queries import UNARY_QUERIES
+from controller.directory import UNARY_QUERIES
 from slotwise import InputError
 from slotwise.config.values import Address
 from slotwise.v1 import agent_pb2, operator_pb2, placement_pb2
