@@ -74,7 +74,7 @@ class Generator:
         except OSError as error:
             reason = error.strerror or "it does not answer"
             raise SlotwiseError(f"cannot reach {self._url}: {reason}") from None
-        async with background(self._expire()):
+        async with background(self._pool.keep_expiring()):
             try:
                 await self._send_all(sessions, named)
                 seconds = monotonic() - self.began
@@ -83,11 +83,6 @@ class Generator:
             finally:
                 self._pool.close()
         return self.results.report(seconds)
-
-    async def _expire(self) -> None:
-        while True:
-            await asyncio.sleep(0.25)
-            self._pool.expire()
 
     async def _send_all(self, sessions: Iterable[Session], named: bool) -> None:
         self.began = yielded = monotonic()

@@ -93,7 +93,6 @@ class Pool:
 
     async def check(self) -> None:
         """Raises OSError if the server cannot be reached. Its name is looked up only here."""
-        self._address = self._host
         connection = await self._connect(min(self._timeout, 10))
         self._address = connection.transport.get_extra_info("peername")[0]
         connection.transport.close()
@@ -133,12 +132,14 @@ class Pool:
         else:
             connection.send(request, done)
 
-    def expire(self) -> None:
-        now = monotonic()
-        for connection in [c for c in self.busy if now > c.since + self._timeout]:
-            connection.abandon("timed out")
-        for connection in [c for c in self.idle if now > c.since + _IDLE_SECONDS]:
-            connection.transport.close()
+    async def keep_expiring(self) -> None:
+        while True:
+            await asyncio.sleep(0.25)
+            now = monotonic()
+            for connection in [c for c in self.busy if now > c.since + self._timeout]:
+                connection.abandon("timed out")
+            for connection in [c for c in self.idle if now > c.since + _IDLE_SECONDS]:
+                connection.transport.close()
 
     def close(self) -> None:
         for task in self._opening:

@@ -1,5 +1,6 @@
 """What a log says of each request besides its time: its path, and how it was answered."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cache
 
@@ -31,19 +32,14 @@ def is_an_access_log(sheet: Sheet) -> bool:
     return set(map(plain, sheet.cells)) >= _ACCESS_LOG
 
 
-def heading_of(sheet: Sheet, name: str) -> str:
-    """One of an access log's headings, as a spreadsheet may have saved it."""
-    return _headings(sheet, (name,))[0]
-
-
 def answers_of(sheet: Sheet) -> Ints:
     """An `Answer` for each row."""
     if is_an_access_log(sheet):
-        columns = (sheet.column(heading_of(sheet, name)).texts for name in ("outcome", "status"))
+        columns = (sheet.column(sheet.headings(name)[0]).texts for name in ("outcome", "status"))
         answers = map(cache(_by_outcome), *columns)
     else:
         known = sheet.records.known
-        statuses = _first_filled(sheet, known.status if known else _headings(sheet, STATUSES))
+        statuses = _first_filled(sheet, known.status if known else sheet.headings(*STATUSES))
         answers = map(cache(_by_status), statuses)
     return np.fromiter(answers, np.int64, len(sheet.lines))
 
@@ -51,7 +47,7 @@ def answers_of(sheet: Sheet) -> Ints:
 def paths_of(sheet: Sheet) -> NDArray[np.object_]:
     """Each row's path without its query, which is empty if the log has none."""
     known = sheet.records.known
-    texts = _first_filled(sheet, known.path if known else _headings(sheet, PATHS))
+    texts = _first_filled(sheet, known.path if known else sheet.headings(*PATHS))
     return np.array(list(map(cache(path_of), texts)), dtype=object)
 
 
@@ -71,10 +67,6 @@ def _by_status(text: str) -> Answer:
     return Answer.REFUSED if status in _REFUSALS else Answer.USUAL
 
 
-def _headings(sheet: Sheet, names: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(heading for name in names for heading in sheet.cells if plain(heading) == name)
-
-
-def _first_filled(sheet: Sheet, keys: tuple[str, ...]) -> list[str]:
+def _first_filled(sheet: Sheet, keys: Sequence[str]) -> list[str]:
     columns = (sheet.column(key).texts for key in keys)
     return next(filter(any, columns), [""] * len(sheet.lines))

@@ -3,13 +3,11 @@
 import math
 import re
 import warnings
-from array import array
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal, InvalidOperation
 from functools import lru_cache
-from itertools import islice
 
 from dateutil import parser as dates
 
@@ -111,9 +109,7 @@ def instants(
         return numbers if scale == 1 else [number * scale for number in numbers], f"in {unit}"
     if _clock(cells.texts[0]) is not None:
         times = _all(cells, [_clock(text) for _, text in cells], "a time of day")
-        for (line, text), before, time in zip(
-            islice(cells, 1, None), times, times[1:], strict=False
-        ):
+        for (line, text), before, time in zip(cells, [times[0], *times], times, strict=False):
             if before - time > 12 * 3600:
                 raise LineError(line, f"{text} may be on the next day; the times need dates")
         return times, "as times of day"
@@ -133,8 +129,7 @@ def instants_by_kind(
     moments, ways = [Decimal()] * len(kinds), []
     for kind in dict.fromkeys(kinds):
         places = [at for at, own in enumerate(kinds) if own == kind]
-        lines = array("q", [cells.lines[at] for at in places])
-        read, how = instants(Column(lines, [cells.texts[at] for at in places]), unit, mark, order)
+        read, how = instants(cells.only([own == kind for own in kinds]), unit, mark, order)
         ways.append(how.replace("in one zone, with no clock change", "with no zone, taken as UTC"))
         for at, moment in zip(places, read, strict=True):
             moments[at] = moment

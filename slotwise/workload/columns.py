@@ -1,7 +1,7 @@
 """Finding a trace's columns by their usual names."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 from slotwise.errors import InputError, suggestion
 
@@ -79,7 +79,7 @@ def plain(heading: str) -> str:
     return "".join(word for word in words if word not in _FILLER)
 
 
-def _matches(role: str, header: Sequence[str], taken: set[int]) -> list[int]:
+def _matches(role: str, header: Sequence[str], taken: Container[int] = ()) -> list[int]:
     free = [(at, heading) for at, heading in enumerate(header) if at not in taken]
     for group in _GROUPS[role]:
         if found := [at for at, heading in free if plain(heading) in group]:
@@ -94,13 +94,11 @@ def may_matter(heading: str, named: Mapping[str, str], *, by_name: bool) -> bool
     if any(columns_called(name, [heading]) for name in named.values()) or plain(heading) in EXACT:
         return True
     others = {*COUNTS, *PATHS, *SESSIONS, *STATUSES, "host", "client", "wait", "outcome"}
-    return by_name and (
-        plain(heading) in others or any(_matches(r, [heading], set()) for r in _NAMES)
-    )
+    return by_name and (plain(heading) in others or any(may_be(role, heading) for role in _NAMES))
 
 
 def may_be(role: str, heading: str) -> bool:
-    return bool(_matches(role, [heading], set()))
+    return bool(_matches(role, [heading]))
 
 
 def columns_called(name: str, header: Sequence[str]) -> list[int]:
@@ -108,14 +106,18 @@ def columns_called(name: str, header: Sequence[str]) -> list[int]:
     return exact or [at for at, heading in enumerate(header) if _words(heading) == _words(name)]
 
 
+def required(name: str, header: Sequence[str]) -> list[int]:
+    """The columns that have a name which the user gave. Raises InputError if there is none."""
+    if not (found := columns_called(name, header)):
+        raise InputError(f"no column is called {name!r}{suggestion(name, header)}")
+    return found
+
+
 def likeness(header: Sequence[str], named: Mapping[str, str]) -> int:
     """How many roles a row has a heading for. The header is the first row with the most."""
-    return sum(
-        bool(
-            columns_called(named[role], header) if role in named else _matches(role, header, set())
-        )
-        for role in _NAMES
-    )
+    chosen = [columns_called(named[role], header) for role in _NAMES if role in named]
+    usual = [_matches(role, header) for role in _NAMES if role not in named]
+    return sum(map(bool, chosen + usual))
 
 
 def find_columns(header: Sequence[str], named: Mapping[str, str]) -> dict[str, int]:
@@ -125,10 +127,7 @@ def find_columns(header: Sequence[str], named: Mapping[str, str]) -> dict[str, i
     cold = columns_called(named["cold"], header) if "cold" in named else []
     for role in sorted(_NAMES, key=lambda role: (role not in named, role == "service")):
         if role in named:
-            if not (found := columns_called(named[role], header)):
-                raise InputError(
-                    f"no column is called {named[role]!r}{suggestion(named[role], header)}"
-                )
+            found = required(named[role], header)
         elif role == "time" and "end" in named:
             continue
         else:

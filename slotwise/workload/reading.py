@@ -2,28 +2,27 @@
 
 import math
 import unicodedata
-from array import array
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import partial
 from itertools import chain, compress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES, check_name
-from slotwise.model import Floats, Ints
-from slotwise.workload import cells, clients, plausibility
-from slotwise.workload.answers import Answer, answers_of, heading_of, is_an_access_log, paths_of
+from slotwise.model import Floats
+from slotwise.workload import cells, plausibility
+from slotwise.workload.answers import Answer, answers_of, is_an_access_log, paths_of
 from slotwise.workload.colds import colds_of
-from slotwise.workload.columns import may_be, plain, unit_of
+from slotwise.workload.columns import may_be, unit_of
 from slotwise.workload.formats import BLANKS, PATH, Format
 from slotwise.workload.records import is_json, json_records, parquet_records, patterned_records
-from slotwise.workload.roles import Roles, find_roles
+from slotwise.workload.roles import Roles, clients_of, find_roles
 from slotwise.workload.rows import delimited_records, from_text
 from slotwise.workload.sheet import Column, Sheet, Skipped
 from slotwise.workload.streams import (
@@ -35,6 +34,7 @@ from slotwise.workload.streams import (
     open_log,
 )
 
+Columns = dict[str, NDArray[Any]]
 UNNAMED = "(unnamed)"
 _MOST_SPREAD = 20_000_000
 
@@ -71,21 +71,16 @@ class LogTraits(NamedTuple):
 
 class Log(NamedTuple):
     origin: Decimal
-    times: Floats
-    """Of the arrivals, in seconds after `origin`."""
-    names: list[str]
-    durations: Floats
-    edges: list[str] | None
+    columns: Columns
+    """A value for each request, under the names of Trace's fields. `times` are after `origin`.
+
+    `services`, `entries` and `clients` are still text, and the last two may be missing.
+    """
     how: str
     notes: list[str]
-    clients: list[str] | None
-    waits: Floats
-    answers: Ints
-    paths: NDArray[np.object_]
     traits: LogTraits
     listed: tuple[int, str]
     """If it is a page: how many requests there are in all, and how to get them."""
-    colds: Floats
 
 
 def read_log(path: Path, form: TraceFormat) -> Log:
@@ -168,38 +163,31 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
         notes += _hints(known, sheet, roles, names, durations)
     source = f"{roles.part} in {heading['service']!r}" if roles.part else repr(heading["service"])
     how = f"{f'read as {known.name}: ' if known else ''}service from {source}, {read}"
-    edges = sheet.column(heading["edge"]).texts if "edge" in heading else None
     if {"session", "count"} <= heading.keys():
         raise InputError("--session-column needs a row for each request, and not a --count-column")
-    column = None if "count" in heading else clients.client_heading(sheet, roles)
+    clients, names_sessions = clients_of(sheet, roles)
     is_plain = is_an_access_log(sheet) or (known is None and is_ours)
     stamps = times if "time" in heading else times + np.nan_to_num(durations)
     traits = LogTraits(
         finds_sessions=form.columns.get("session") != "none"
         and not {"session", "count"} & {*heading},
-        names_sessions=column is not None and clients.names_sessions(sheet, column),
+        names_sessions=names_sessions,
         may_hold_waits=not is_plain and not {"duration", "count"} & {*form.columns},
         swaps=known is not None and known.swaps,
         is_named_by_path=roles.part == PATH,
         has_whole_seconds=known is not None and np.allclose(stamps, stamps.round(), 0, 1e-6),
     )
-    log = Log(
-        origin,
-        times,
-        names,
-        durations,
-        edges,
-        how,
-        notes,
-        None if column is None else clients.clients_of(sheet, column),
-        _waits(sheet, form),
-        answers_of(sheet),
-        paths_of(sheet),
-        traits,
-        (skipped.listed, (known and known.paged) or "give all the pages to --trace"),
-        colds_of(sheet, roles, form.columns, form.decimal, notes),
-    )
-    return _spread(log, sheet, roles) if "count" in heading else log
+    edges = sheet.column(heading["edge"]).texts if "edge" in heading else []
+    labels = {"services": names, "entries": edges, "clients": clients}
+    columns = {key: np.array(texts, object) for key, texts in labels.items() if texts}
+    columns |= {"times": times, "durations": durations, "waits": _waits(sheet, form)}
+    columns |= {"answers": answers_of(sheet), "paths": paths_of(sheet)}
+    columns["colds"] = colds_of(sheet, roles, form.columns, form.decimal, notes)
+    if "count" in heading:
+        columns = _spread(columns, sheet, roles)
+        how = f"{how.partition(', duration up')[0]}, spread by {heading['count']!r}"
+    advice = (known and known.paged) or "give all the pages to --trace"
+    return Log(origin, columns, how, notes, traits, (skipped.listed, advice))
 
 
 def _hints(
@@ -219,7 +207,7 @@ def _waits(sheet: Sheet, form: TraceFormat) -> Floats:
     """Only the agent's own log says how long each request waited."""
     if not is_an_access_log(sheet):
         return np.zeros(len(sheet.lines))
-    column = sheet.column(heading_of(sheet, "wait"))
+    column = sheet.column(sheet.headings("wait")[0])
     mark = form.decimal or cells.decimal_mark(column, sheet.records.delimiter)
     return np.nan_to_num(cells.durations(column, "s", mark))
 
@@ -257,13 +245,10 @@ def _timings(sheet: Sheet, roles: Roles, form: TraceFormat) -> tuple[Decimal, Fl
     found: dict[str, Column] = {
         role: sheet.column(heading[role]) for role in ("time", "end", "duration") if role in heading
     }
-    date = next((each for each in sheet.cells if plain(each) == "date"), None)
-    for role in found.keys() & {"time", "end"} if date is not None else ():
-        pairs = zip(sheet.column(date or "").texts, found[role].texts, strict=True)
-        if heading[role] != date:
-            found[role].texts = [
-                f"{day} {text}" if ":" in text[:3] else text for day, text in pairs
-            ]
+    for date in sheet.headings("date")[:1]:
+        for role in (role for role in found.keys() - {"duration"} if heading[role] != date):
+            pairs = zip(sheet.column(date).texts, found[role].texts, strict=True)
+            found[role].texts = [f"{day} {at}" if ":" in at[:3] else at for day, at in pairs]
     by_a_program = known is not None and not sheet.records.delimiter
     mark = form.decimal or (
         "." if by_a_program else cells.decimal_mark(chain(*found.values()), sheet.records.delimiter)
@@ -286,9 +271,7 @@ def _timings(sheet: Sheet, roles: Roles, form: TraceFormat) -> tuple[Decimal, Fl
         read += f", duration from {heading['duration']!r} in {unit}"
     elif clock == "time" and "end" in found:
         ended = [text not in BLANKS or known is None for text in found["end"].texts]
-        ends = Column(
-            array("q", compress(sheet.lines, ended)), list(compress(found["end"].texts, ended))
-        )
+        ends = found["end"].only(ended)
         seconds[ended] = [float(end - origin) for end in instants("end", ends)[0]] - times[ended]
         if (early := np.flatnonzero(seconds < -1e-6)).size:
             raise LineError(sheet.lines[early[0]], "the request ends before it starts")
@@ -297,7 +280,7 @@ def _timings(sheet: Sheet, roles: Roles, form: TraceFormat) -> tuple[Decimal, Fl
     return origin, times - np.nan_to_num(seconds) if clock == "end" else times, seconds, read
 
 
-def _spread(log: Log, sheet: Sheet, roles: Roles) -> Log:
+def _spread(columns: Columns, sheet: Sheet, roles: Roles) -> Columns:
     """Each row stands for so many requests, evenly until its end or the next row's time."""
     column = sheet.column(roles.headings["count"])
     for line, text in column:
@@ -306,22 +289,17 @@ def _spread(log: Log, sheet: Sheet, roles: Roles) -> Log:
     counts = np.array([float(text) for text in column.texts])
     if not 0 < counts.sum() <= _MOST_SPREAD:
         raise InputError(f"its counts must add up to between 1 and {_MOST_SPREAD:,}")
-    counts, steps = counts.astype(np.int64), np.diff(np.unique(log.times))
-    own_ends = "duration" not in roles.headings and not np.isnan(log.durations).any()
-    widths = log.durations if own_ends else np.full(len(counts), steps.min() if steps.size else 0.0)
+    times, durations = columns["times"], columns["durations"]
+    counts, steps = counts.astype(np.int64), np.diff(np.unique(times))
+    own_ends = "duration" not in roles.headings and not np.isnan(durations).any()
+    widths = durations if own_ends else np.full(len(counts), steps.min() if steps.size else 0.0)
     rows = np.repeat(np.arange(len(counts)), counts)
     shares = (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]) / counts[rows]
-    return log._replace(
-        times=log.times[rows] + shares * widths[rows],
-        names=[log.names[row] for row in rows.tolist()],
-        durations=np.full(len(rows), math.nan) if own_ends else log.durations[rows],
-        waits=log.waits[rows],
-        colds=log.colds[rows],
-        answers=log.answers[rows],
-        paths=log.paths[rows],
-        edges=log.edges and [log.edges[row] for row in rows.tolist()],
-        how=f"{log.how.partition(', duration up')[0]}, spread by {roles.headings['count']!r}",
-    )
+    spread = {key: values[rows] for key, values in columns.items()}
+    spread["times"] += shares * widths[rows]
+    if own_ends:
+        spread["durations"][:] = math.nan
+    return spread
 
 
 def _names(column: Column, notes: list[str]) -> list[str]:

@@ -1,22 +1,18 @@
 """Which of a sheet's columns is what: from its format, or else from its headings, and the flags."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial
 
-from slotwise.errors import InputError, suggestion
+from slotwise.errors import InputError
+from slotwise.workload import columns
 from slotwise.workload.answers import is_an_access_log
-from slotwise.workload.columns import (
-    COUNTS,
-    EXACT,
-    PATHS,
-    columns_called,
-    find_columns,
-    plain,
-    unit_of,
-)
+from slotwise.workload.columns import COUNTS, EXACT, PATHS, SESSIONS, columns_called, plain
 from slotwise.workload.formats import BLANKS, CLIENT, HOST, PATH, Format, first_part_of, host_of
 from slotwise.workload.sheet import Sheet
+
+_PORT = re.compile(r"(?:(?<=\])|(?<=\.\d)|(?<=\.\d\d)|(?<=\.\d\d\d)):\d+$")
 
 
 @dataclass(slots=True)
@@ -51,14 +47,33 @@ def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
         if plain(heading) in unasked and heading not in roles.headings.values():
             roles.headings.setdefault(plain(heading), heading)
     if roles.duration_unit is None and "duration" in roles.headings:
-        roles.duration_unit = unit_of(roles.headings["duration"])
+        roles.duration_unit = columns.unit_of(roles.headings["duration"])
     return roles
 
 
+def clients_of(sheet: Sheet, roles: Roles) -> tuple[list[str], bool]:
+    """Which client sent each request, or an empty list if the log does not tell them apart.
+
+    Also returns whether each value is meant to be one client, where an address may hide many.
+    """
+    addresses = sheet.records.known.client if sheet.records.known else ()
+    sessions = (heading for heading in sheet.cells if plain(heading) in SESSIONS)
+    found = filled_keys(sheet, *sessions, *sheet.headings(CLIENT), *addresses)
+    heading = roles.headings.get("session", found[0] if found else None)
+    if heading is None or "count" in roles.headings:
+        return [], False
+
+    @cache
+    def client(text: str) -> str:
+        """A client's port changes with each connection."""
+        return "" if text in BLANKS else _PORT.sub("", text) if heading in addresses else text
+
+    names_sessions = is_an_access_log(sheet) or plain(heading) in SESSIONS
+    return list(map(client, sheet.column(heading).texts)), names_sessions
+
+
 def _called(name: str, header: list[str]) -> str:
-    if not (found := columns_called(name, header)):
-        raise InputError(f"no column is called {name!r}{suggestion(name, header)}")
-    return header[found[0]]
+    return header[columns.required(name, header)[0]]
 
 
 def _session_heading(sheet: Sheet, name: str) -> str:
@@ -92,7 +107,7 @@ def _by_headings(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     if named.get("service") == "path" and not columns_called("path", header):
         paths = [heading for name in PATHS for heading in header if plain(heading) == name]
         named, part = ({**named, "service": paths[0]}, PATH) if paths else (named, "")
-    found = find_columns(header, named)
+    found = columns.find_columns(header, named)
     return Roles({role: header[at] for role, at in found.items()}, part=part)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import compress
 from typing import NamedTuple
 
+from slotwise.workload.columns import plain
 from slotwise.workload.formats import Format
 from slotwise.workload.streams import NoRequestsError
 
@@ -20,6 +21,9 @@ class Column:
 
     def __iter__(self) -> Iterator[tuple[int, str]]:
         return zip(self.lines, self.texts, strict=True)
+
+    def only(self, kept: list[bool]) -> "Column":
+        return Column(array("q", compress(self.lines, kept)), list(compress(self.texts, kept)))
 
 
 class Skipped:
@@ -51,6 +55,10 @@ class Sheet:
 
     def column(self, heading: str) -> Column:
         return Column(self.lines, self.cells.get(heading) or [""] * len(self.lines))
+
+    def headings(self, *names: str) -> list[str]:
+        """The headings that have these names, as a spreadsheet may have saved them."""
+        return [heading for name in names for heading in self.cells if plain(heading) == name]
 
     def fill(self, look: Callable[["Sheet"], None]) -> None:
         """`look` is called now and then, and may raise to end a read that cannot succeed."""

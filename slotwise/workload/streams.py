@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any, Final
+from typing import Any, Final
 
 from slotwise.errors import InputError
 
@@ -68,9 +68,7 @@ def open_log(path: Path) -> Iterator[io.BufferedReader]:
     kind = ""
     try:
         with ExitStack() as stack:
-            raw: IO[bytes] = (
-                sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
-            )
+            raw = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
             stream = _peekable(raw)
             for mark, (name, opener) in _OPENERS.items():
                 if not kind and stream.peek().startswith(mark):
@@ -81,23 +79,9 @@ def open_log(path: Path) -> Iterator[io.BufferedReader]:
         raise InputError(f"{path}: cannot read it: {reason}") from None
 
 
-class _Whole(io.RawIOBase):
-    """Fills each read, so that one look at a pipe shows enough."""
-
-    def __init__(self, source: IO[bytes]) -> None:
-        self._source = source
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._source.read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
-
-
-def _peekable(source: IO[bytes]) -> io.BufferedReader:
-    return io.BufferedReader(_Whole(source), 65536)
+def _peekable(source: Any) -> io.BufferedReader:
+    """A buffered source fills each read, so one look through a second buffer shows enough."""
+    return io.BufferedReader(source, 65536)
 
 
 class Text:

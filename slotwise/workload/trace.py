@@ -1,8 +1,7 @@
 """Recorded requests, from logs as people really have them. docs/traces.md gives the rules."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -76,9 +75,7 @@ class Trace:
     def renamed(self, names: Sequence[str]) -> "Trace":
         """Gives each service the name in its position. Those with one name become one."""
         distinct = list(dict.fromkeys(names))
-        return replace(
-            self, names=distinct, services=_numbered([list(names)], distinct)[self.services]
-        )
+        return replace(self, names=distinct, services=_numbered(names, distinct)[self.services])
 
 
 def load_trace(paths: Path | Sequence[Path], form: TraceFormat | None = None) -> Trace:
@@ -132,46 +129,39 @@ def _without_strays(trace: Trace) -> Trace:
 
 
 def _merged(logs: list[Log], notes: list[str]) -> Trace:
-    origin, names = min(log.origin for log in logs), sorted({n for log in logs for n in log.names})
+    origin = min(log.origin for log in logs)
     if max(log.origin for log in logs) > 6e8 > origin + 3 * 10**8:
         raise InputError(
             "some of the logs have dates and some only seconds, so they cannot be merged"
         )
-    times = np.concatenate([log.times + float(log.origin - origin) for log in logs])
-    times = np.round(times - times.min(), 6)
-    durations = np.concatenate([log.durations for log in logs])
-    services = _numbered([log.names for log in logs], names)
-    entries = _labels(logs, [log.edges for log in logs])
-    clients = _labels(logs, [log.clients for log in logs])
-    paths = np.concatenate([log.paths for log in logs])
-    waits = np.concatenate([log.waits for log in logs])
-    colds = np.concatenate([log.colds for log in logs])
-    answers = np.concatenate([log.answers for log in logs])
-    labels = [column for column in (clients, entries) if column is not None]
-    sizes = [len(log.times) for log in logs]
-    repeated = repeats(sizes, times, durations, [services, paths, *labels])
+    sizes = [len(log.columns["times"]) for log in logs]
+    columns: dict[str, Any] = {}
+    for key in {key for log in logs for key in log.columns}:
+        parts = (log.columns.get(key, [""] * size) for log, size in zip(logs, sizes, strict=True))
+        columns[key] = np.concatenate(list(parts))
+    times = columns["times"] + np.repeat([float(log.origin - origin) for log in logs], sizes)
+    times = columns["times"] = np.round(times - times.min(), 6)
+    names, durations = sorted({*columns["services"]}), columns["durations"]
+    services = columns["services"] = _numbered(columns["services"], names)
+    labels = []
+    for key in (key for key in ("clients", "entries") if key in columns):
+        texts = sorted({*columns[key]} - {""}, key=lambda text: (len(text), text))
+        columns[key] = _numbered(columns[key], texts)
+        labels.append(columns[key])
+    repeated = repeats(sizes, times, durations, [services, columns["paths"], *labels])
     if repeated.any():
         notes.append(f"{repeated.sum():,} requests are in two files, and are counted once")
-    order = np.lexsort((colds, *labels, durations, services, times))
+    order = np.lexsort((columns["colds"], *labels, durations, services, times))
     order = order[~repeated[order]]
     listed, advice = max(log.listed for log in logs)
     if listed > len(order):
         notes.append(f"this holds only {len(order):,} of {listed:,} requests; {advice}")
     traits = LogTraits(*map(any, zip(*(log.traits for log in logs), strict=True)))
-    trace = Trace(names, times, services, durations, notes, entries, waits=waits, clients=clients)
-    known_colds = None if np.isnan(colds).all() else colds
-    return replace(trace, answers=answers, paths=paths, traits=traits, colds=known_colds).only(
-        order
-    )
+    if np.isnan(columns["colds"]).all():
+        del columns["colds"]
+    return Trace(names, notes=notes, traits=traits, **columns).only(order)
 
 
-def _labels(logs: list[Log], columns: list[list[str] | None]) -> Ints | None:
-    if not any(columns):
-        return None
-    whole = [column or [""] * len(log.names) for log, column in zip(logs, columns, strict=True)]
-    return _numbered(whole, sorted({*chain(*whole)} - {""}, key=lambda text: (len(text), text)))
-
-
-def _numbered(columns: list[list[str]], values: list[str]) -> Ints:
+def _numbered(texts: Iterable[str], values: list[str]) -> Ints:
     numbers = {text: number for number, text in enumerate(values)}
-    return np.fromiter((numbers.get(text, -1) for text in chain(*columns)), np.int64)
+    return np.fromiter((numbers.get(text, -1) for text in texts), np.int64)
