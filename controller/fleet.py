@@ -184,10 +184,7 @@ class Fleet:
         return Owner(self.address, uuid.uuid4().hex, 0)
 
     async def forget(self, name: str) -> None:
-        # If the caller gave up between the claim and its release, the edge would be locked out.
-        await asyncio.shield(self._forget(name))
-
-    async def _forget(self, name: str) -> None:
+        """Deletes an edge. Shield the call, or a cancellation could leave the edge claimed."""
         async with self._lock(name):
             try:
                 claim = await asyncio.to_thread(self.store.claim, name, self._itself())

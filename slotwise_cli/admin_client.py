@@ -1,21 +1,40 @@
 """Calls an agent's admin port."""
 
-import http.client
 import json
-import ssl
 from contextlib import suppress
-from pathlib import Path
-from urllib.parse import urlsplit
+from dataclasses import dataclass
+from typing import Annotated, Any
+from urllib.parse import urlencode, urlsplit
 
-from slotwise.daemon.credentials import check_tls, read_secret
 from slotwise.errors import InputError, SlotwiseError
+from slotwise_cli import flags
 
+_AGENT = "127.0.0.1:8081"
 _CONNECT_SECONDS = 10.0
 _WRONG_PORT = "is it an agent's admin port?"
 
 
+@dataclass(frozen=True, slots=True)
 class AdminClient:
-    def __init__(self, agent: str, token_file: Path | None, ca: Path | None) -> None:
+    """Its fields are the flags that say how to reach an agent."""
+
+    agent: Annotated[str, flags.setting("agent", "Its admin port.", metavar="HOST:PORT")] = _AGENT
+    token_file: flags.TokenFile = None
+    ca: flags.Ca = None
+
+    def post(self, path: str, **query: object) -> Any:
+        given = urlencode({key: each for key, each in query.items() if each not in (None, False)})
+        with self.open("POST", path + f"?{given}" * bool(given)) as answer:
+            return json.load(answer)
+
+    def open(self, method: str, path: str, host: str | None = None) -> Any:
+        """An answer of 200, however long that takes. Raises SlotwiseError."""
+        import http.client
+        import ssl
+
+        from slotwise.daemon.credentials import check_tls, read_secret
+
+        agent, ca = self.agent, self.ca
         try:
             url = urlsplit(agent if "://" in agent else f"{'https' if ca else 'http'}://{agent}")
             if url.scheme not in ("http", "https") or not url.hostname or url.port == 0:
@@ -23,23 +42,14 @@ class AdminClient:
         except ValueError:
             raise InputError(f"--agent {agent}: write HOST:PORT, as in 127.0.0.1:8081") from None
         check_tls(None, None, ca)
-        self._agent, self._url, self._ca = agent, url, ca
-        token = read_secret(token_file, "SLOTWISE_TOKEN") or read_secret(
-            None, "SLOTWISE_OPERATOR_TOKEN"
-        )
-        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
-
-    def open(self, method: str, path: str, host: str | None = None) -> http.client.HTTPResponse:
-        """An answer of 200, however long that takes. Raises SlotwiseError."""
-        url = self._url
+        headers = {"Connection": "close"} | ({"Host": host} if host else {})
+        token = read_secret(self.token_file, "SLOTWISE_TOKEN")
+        if token := token or read_secret(None, "SLOTWISE_OPERATOR_TOKEN"):
+            headers["Authorization"] = f"Bearer {token}"
+        to = http.client.HTTPConnection(url.netloc, timeout=_CONNECT_SECONDS)
         if url.scheme == "https":
-            trust = ssl.create_default_context(cafile=self._ca)
-            to: http.client.HTTPConnection = http.client.HTTPSConnection(
-                url.netloc, timeout=_CONNECT_SECONDS, context=trust
-            )
-        else:
-            to = http.client.HTTPConnection(url.netloc, timeout=_CONNECT_SECONDS)
-        headers = self._headers | {"Connection": "close"} | ({"Host": host} if host else {})
+            trust = ssl.create_default_context(cafile=ca)
+            to = http.client.HTTPSConnection(url.netloc, timeout=_CONNECT_SECONDS, context=trust)
         try:
             to.connect()
             to.sock.settimeout(None)
@@ -48,9 +58,9 @@ class AdminClient:
             said = b"" if answer.status == 200 else answer.read(10_000)
         except (OSError, http.client.HTTPException) as error:
             if type(error) is http.client.BadStatusLine:
-                raise SlotwiseError(f"{self._agent} does not speak HTTP; {_WRONG_PORT}") from None
+                raise SlotwiseError(f"{agent} does not speak HTTP; {_WRONG_PORT}") from None
             why = getattr(error, "strerror", None) or error
-            problem = f"cannot reach the agent's admin port at {self._agent}: {why}"
+            problem = f"cannot reach the agent's admin port at {agent}: {why}"
             advice = "--agent names another"
             if isinstance(error, ConnectionResetError) and url.scheme == "http":
                 advice = f"if it has a certificate, give --ca or https://, or else {advice}"
@@ -61,7 +71,7 @@ class AdminClient:
         if code == "foreign_host" and host is None:
             return self.open(method, path, "localhost")  # that check is for browsers
         if not code:
-            raise SlotwiseError(f"{self._agent} answered {answer.status}; {_WRONG_PORT}")
+            raise SlotwiseError(f"{agent} answered {answer.status}; {_WRONG_PORT}")
         advice = "; use --token-file or SLOTWISE_TOKEN" * (code == "token")
         raise (InputError if answer.status in (400, 404, 409) else SlotwiseError)(message + advice)
 

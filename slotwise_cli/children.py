@@ -7,14 +7,13 @@ import signal
 import sys
 import tempfile
 from asyncio.subprocess import DEVNULL, PIPE, Process
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from slotwise.errors import SlotwiseError
 from slotwise_cli.lifetime import PARENT_VARIABLE, on_interrupt
-from slotwise_cli.output import note
 
 _READY_SECONDS = 120
 _STOP_SECONDS = 10
@@ -88,33 +87,6 @@ class Children(AsyncExitStack):
         child = await self.start(name, *arguments, *ports, "--log-format", "json")
         ready = await child.event(f"{arguments[0]}_ready")
         return child, ready["listen"], ready["admin"]
-
-    async def controller(
-        self, policy: str, rates: Mapping[str, float], delivery_rate: float
-    ) -> str:
-        """Starts a demo's controller, and returns its address. Only `whittle` is told the rates."""
-        truths = [f"--true-rates={name}={rate}:{delivery_rate}" for name, rate in rates.items()]
-        told = truths if policy == "whittle" else []
-        _, port, admin = await self.server("controller", "controller", "--policy", policy, *told)
-        note(f"Dashboard: http://127.0.0.1:{admin}   gRPC: 127.0.0.1:{port}")
-        return f"127.0.0.1:{port}"
-
-    async def loads(
-        self,
-        agents: Sequence[tuple[Child, str]],
-        rates: Mapping[str, float],
-        seconds: float,
-        seed: int,
-    ) -> list[Child]:
-        """Starts a load generator for each agent, each with a seed of its own."""
-        flags = [f"--rate={name}={rate}" for name, rate in rates.items()]
-        flags += [f"--seconds={seconds}", "--json"]
-        return [
-            await self.start(
-                f"load-{agent.log.stem}", "load", url, *flags, "--seed", seed * 100 + n
-            )
-            for n, (agent, url) in enumerate(agents)
-        ]
 
     async def agent(self, edge: dict[str, Any], *flags: object) -> tuple[Child, str]:
         """An agent of this edge file that has its first table, and its URL."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from inspect import Parameter, Signature, signature
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Option
@@ -31,7 +32,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _column(text: str = "The heading of this column of a trace.") -> Any:
+def column(text: str = "The heading of this column of a trace.") -> Any:
     return Option(metavar="NAME", help=text)
 
 
@@ -39,20 +40,34 @@ _UNIT = "If a trace does not say."
 
 
 @dataclass(frozen=True, slots=True)
+class Requests:
+    """The three ways of saying which requests to make."""
+
+    rate: Annotated[
+        list[str] | None, Option(metavar="NAME=R", help="Poisson arrivals a second. Repeat it.")
+    ] = None
+    workload: Annotated[Path | None, Option(help="Poisson rates, in phases, and sessions.")] = None
+    trace: Annotated[
+        list[Path] | None,
+        Option(help="Logs of requests: files, a folder, or - for the standard input."),
+    ] = None
+
+
+@dataclass(frozen=True, slots=True)
 class TraceFlags:
     """How to read a trace, where that cannot be told from the file."""
 
-    time_column: Annotated[str | None, _column()] = None
-    end_column: Annotated[str | None, _column()] = None
+    time_column: Annotated[str | None, column()] = None
+    end_column: Annotated[str | None, column()] = None
     service_column: Annotated[
-        str | None, _column("A heading; or host, or path for its first part.")
+        str | None, column("A heading; or host, or path for its first part.")
     ] = None
-    duration_column: Annotated[str | None, _column()] = None
+    duration_column: Annotated[str | None, column()] = None
     count_column: Annotated[
-        str | None, _column("How many requests each row stands for; or none.")
+        str | None, column("How many requests each row stands for; or none.")
     ] = None
     session_column: Annotated[
-        str | None, _column("Rows that share it wait for each other's answers; or client, or none.")
+        str | None, column("Rows that share it wait for each other's answers; or client, or none.")
     ] = None
     time_unit: Annotated[Literal["d", "s", "ms", "us", "ns"] | None, Option(help=_UNIT)] = None
     duration_unit: Annotated[Literal["s", "ms", "us", "ns"] | None, Option(help=_UNIT)] = None

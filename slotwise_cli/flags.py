@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -21,8 +22,12 @@ def positive(flag: str, value: float) -> float:
     return value
 
 
-def print_result(as_json: bool, report: object, text: str) -> None:
-    print(json.dumps(report, allow_nan=False) if as_json else text)
+def print_result(as_json: bool, report: Any, told: str | Callable[[Any], object]) -> None:
+    """Prints a report as JSON, or else as `told`, which is its text or a function to show it."""
+    if as_json or isinstance(told, str):
+        print(json.dumps(report, allow_nan=False) if as_json else told, flush=True)
+    else:
+        told(report)
 
 
 EdgeFile = Annotated[Path, Argument(metavar="EDGE.yaml", help="The edge file.")]
@@ -37,30 +42,10 @@ LogLevel = Annotated[
 Controller = Annotated[str, setting("controller", "Its gRPC address.", metavar="HOST:PORT")]
 TokenFile = Annotated[Path | None, setting("token-file", "Holds the token; or set SLOTWISE_TOKEN.")]
 Ca = Annotated[Path | None, setting("ca", "Use TLS, and trust this certificate authority.")]
-Cert = Annotated[Path | None, setting("cert", "A client certificate, for mutual TLS.")]
-Key = Annotated[Path | None, setting("key", "The client certificate's key.")]
 EtcdCa = Annotated[Path | None, setting("etcd-ca", "Use TLS for etcd, and trust this authority.")]
 EtcdCert = Annotated[Path | None, setting("etcd-cert", "A client certificate for etcd.")]
 EtcdKey = Annotated[Path | None, setting("etcd-key", "That certificate's key.")]
 
-Rates = Annotated[
-    list[str] | None,
-    Option("--rate", metavar="NAME=R", help="Poisson arrivals a second. Repeat it."),
-]
-WorkloadFile = Annotated[
-    Path | None, Option("--workload", help="Poisson rates, in phases, and sessions.")
-]
-TraceFile = Annotated[
-    list[Path] | None,
-    Option("--trace", help="Logs of requests: files, a folder, or - for the standard input."),
-]
-ColdColumn = Annotated[
-    str | None,
-    Option(
-        metavar="NAME",
-        help="The further seconds that a row takes after its service has stopped; or none.",
-    ),
-]
 Connections = Annotated[
     Literal["idle", "busy"] | None,
     Option(help="What a trace's WebSockets and TCP connections were, while they were open."),

@@ -1,10 +1,10 @@
 """Results on stdout; progress and notes on stderr. Users' text is never read as markup."""
 
-import json
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from rich import box
 from rich.console import Console
@@ -17,10 +17,6 @@ _PLAIN_EVERY = 3.0  # seconds between lines of progress, where there is no termi
 def console(*, stderr: bool = False) -> Console:
     width = None if (sys.stderr if stderr else sys.stdout).isatty() else 400
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
-
-
-def print_json(report: object) -> None:
-    print(json.dumps(report, allow_nan=False), flush=True)
 
 
 def note(text: str) -> None:
@@ -67,3 +63,17 @@ def progress() -> Iterator[Callable[[float, str], None]]:
     ) as bar:
         task = bar.add_task("", total=1.0)
         yield lambda share, words: bar.update(task, completed=min(share, 0.999), description=words)
+
+
+def make_new(usual: Path) -> Path:
+    """Makes an empty file, or a folder if the name has no suffix. Raises OSError.
+
+    It replaces nothing: if the usual name is taken, a number is added to it.
+    """
+    path, number = usual, 1
+    while True:
+        with suppress(FileExistsError):
+            path.touch(exist_ok=False) if path.suffix else path.mkdir()
+            return path
+        number += 1
+        path = usual.with_stem(f"{usual.stem}-{number}")

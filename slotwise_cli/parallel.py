@@ -6,7 +6,6 @@ import signal
 import threading
 from collections.abc import Callable, MutableSequence, Sequence
 from concurrent.futures import FIRST_EXCEPTION, BrokenExecutor, ProcessPoolExecutor, wait
-from functools import partial
 from typing import Any, TypeVar
 
 from slotwise.errors import SlotwiseError
@@ -25,26 +24,7 @@ _shares: MutableSequence[float] = []
 
 def run_all(jobs: Sequence[Job[_Result]], meanwhile: Callable[[], object] = int) -> list[_Result]:
     """Their results, in order. `meanwhile` is called here once they are under way."""
-    workers = min(len(os.sched_getaffinity(0)), len(jobs))
-    return _in_turn(jobs) if workers < 2 else _side_by_side(jobs, workers, meanwhile)
-
-
-def _words(done: int, jobs: Sequence[object]) -> str:
-    return f"{done:,} of {len(jobs):,} runs done"
-
-
-def _in_turn(jobs: Sequence[Job[_Result]]) -> list[_Result]:
-    with progress() as update:
-
-        def report(done: int, share: float) -> None:
-            update((done + min(share, 1.0)) / len(jobs), _words(done, jobs))
-
-        return [job(partial(report, done)) for done, job in enumerate(jobs)]
-
-
-def _side_by_side(
-    jobs: Sequence[Job[_Result]], workers: int, meanwhile: Callable[[], object]
-) -> list[_Result]:
+    workers = min(len(os.sched_getaffinity(0)), len(jobs)) or 1
     forks, others = multiprocessing.get_context("fork"), set(multiprocessing.active_children())
     shares = forks.RawArray("d", len(jobs))
     with ProcessPoolExecutor(workers, forks, _become_a_worker, (jobs, shares)) as pool:
@@ -55,7 +35,8 @@ def _side_by_side(
                 while (state := wait(futures, _LOOK_SECONDS, FIRST_EXCEPTION)).not_done:
                     for future in state.done:
                         future.result()
-                    update(sum(shares) / len(jobs), _words(len(state.done), jobs))
+                    done = f"{len(state.done):,} of {len(jobs):,} runs done"
+                    update(sum(shares) / len(jobs), done)
             return [future.result() for future in futures]
         except BrokenExecutor:
             raise SlotwiseError("a simulation was killed, perhaps for lack of memory") from None

@@ -7,8 +7,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from slotwise.errors import SlotwiseError
-
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -28,11 +26,6 @@ _STYLES = {
 
 def available() -> bool:
     return find_spec("matplotlib") is not None
-
-
-def require() -> None:
-    if not available():
-        raise SlotwiseError(REMEDY)
 
 
 def load() -> None:

@@ -2,28 +2,18 @@
 
 import asyncio
 import gc
-import secrets
 import sys
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any
 
 from edge_agent.agent import Agent, run_agent
 from edge_agent.services.locks import lock_name, outwait_wardens
 from slotwise.config.edge import EdgeConfig
-from slotwise.config.values import Address
 from slotwise.daemon.credentials import read_secret
 from slotwise.daemon.tasks import background
-from slotwise.errors import InputError
 from slotwise.wire.channels import Identity
 from slotwise_cli.lifetime import Reloader, on_hangup, on_interrupt
 from slotwise_cli.watching import FileWatch
-
-if TYPE_CHECKING:
-    from controller.settings import Settings
-
-Credentials = Callable[[EdgeConfig], tuple[Identity, Callable[[], None]]]
-"""Reads the agent's own, and returns them with what puts its controller's in force."""
 
 
 async def serve(
@@ -39,12 +29,18 @@ async def serve(
     config, _ = read_file()
     async with AsyncExitStack() as stack:
         stack.enter_context(lock_name(config.name))
-        if not await _ends_first(outwait_wardens(config.name), stopping):
+        outwaiting = asyncio.create_task(outwait_wardens(config.name))
+        stopped = asyncio.create_task(stopping.wait())
+        await asyncio.wait([outwaiting, stopped], return_when=asyncio.FIRST_COMPLETED)
+        if outwaiting.cancel():
             return
+        outwaiting.result()
         controllers = config.controllers
-        credentials: Credentials = _credentials
+        credentials: Callable[[EdgeConfig], tuple[Identity, Callable[[], None]]] = _credentials
         if not controllers:
-            address, credentials = await _embed_controller(config, stack)
+            from slotwise_cli.embedded import embed_controller
+
+            address, credentials = await embed_controller(config, stack)
             controllers = (address,)
 
         async def reload() -> list[str]:
@@ -61,7 +57,7 @@ async def serve(
         gc.freeze()  # keeps what is held for each service out of full collections
         watching = background(watch.run(reloader.soon)) if watch else nullcontext()
         async with on_hangup(reloader), watching:
-            await stopping.wait()
+            await stopped
         on_interrupt(agent.hurry.set)
 
 
@@ -82,66 +78,9 @@ def _short_collections() -> Iterator[None]:
         gc.set_threshold(*thresholds)
 
 
-async def _ends_first(work: Coroutine[Any, Any, None], stopping: asyncio.Event) -> bool:
-    """Whether the work is done before `stopping` is set. Otherwise it is cancelled."""
-    working, waiting = asyncio.create_task(work), asyncio.create_task(stopping.wait())
-    await asyncio.wait([working, waiting], return_when=asyncio.FIRST_COMPLETED)
-    waiting.cancel()
-    if working.cancel():
-        return False
-    working.result()
-    return True
-
-
 def _credentials(config: EdgeConfig) -> tuple[Identity, Callable[[], None]]:
+    """Reads the agent's own, and returns them with what puts its controller's in force."""
     security = config.security
     token = read_secret(security.agent_token_file, "SLOTWISE_AGENT_TOKEN")
     files = (security.controller_ca, security.client_cert, security.client_key)
     return Identity(token, *files), lambda: None
-
-
-async def _embed_controller(
-    config: EdgeConfig, stack: AsyncExitStack
-) -> tuple[Address, Credentials]:
-    from controller.server import run_controller
-    from slotwise_cli.embedded_store import prepare_store
-
-    prepare_store(config)
-    own_token = secrets.token_urlsafe()
-    try:
-        controller = await stack.enter_async_context(run_controller(_settings(config, own_token)))
-    except InputError as error:
-        message = str(error).replace("give --insecure", "set `insecure: true`")
-        raise InputError(f"embedded: {message}") from None
-
-    def credentials(now: EdgeConfig) -> tuple[Identity, Callable[[], None]]:
-        settings = _settings(now, own_token)
-        return Identity(next(iter(settings.agent_tokens), None)), controller.prepare(settings)
-
-    address = controller.address
-    if address.is_wildcard:
-        address = address._replace(host="::1" if ":" in address.host else "127.0.0.1")
-    return address, credentials
-
-
-def _settings(config: EdgeConfig, own_token: str) -> "Settings":
-    from controller.settings import Settings
-    from slotwise_cli.embedded_store import location_of
-    from slotwise_cli.run_controller import tokens
-
-    embedded, security = config.embedded, config.security
-    agents = tokens("AGENT", security.agent_token_file)
-    readers, operators = (
-        tokens("READER", security.reader_token_file),
-        tokens("OPERATOR", security.operator_token_file),
-    )
-    return Settings(
-        embedded.listen,
-        embedded.admin,
-        location_of(config),
-        embedded.policy,
-        agent_tokens=agents or ((own_token,) if readers or operators else ()),
-        reader_tokens=readers,
-        operator_tokens=operators,
-        insecure=embedded.insecure,
-    )

@@ -2,17 +2,15 @@
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
-from slotwise.errors import InputError
+from slotwise.errors import InputError, SlotwiseError
 from slotwise.policies import check_policy
 from slotwise.simulation.compare import Peers, Scenario, simulate, simulate_peers, summarise
-from slotwise.simulation.simulator import Result
 from slotwise_cli import plots
-from slotwise_cli.new_files import make_new
-from slotwise_cli.output import cell, note, print_table
+from slotwise_cli.output import cell, make_new, note, print_table
 from slotwise_cli.parallel import run_all
 
 _COLUMNS = {
@@ -35,28 +33,25 @@ def compare(
 ) -> dict[str, Any]:
     policies = list(dict.fromkeys(check_policy(name.strip()) for name in names.split(",")))
     if plot is not None:
-        plots.require()
+        if not plots.available():
+            raise SlotwiseError(plots.REMEDY)
         if plot.suffix.lower() not in (".png", ".svg", ".pdf") or not plot.parent.is_dir():
             raise InputError(f"--plot {plot}: name a .png, .svg or .pdf in a folder that exists")
     draws = plot is not None or len(scenarios) > 1
     if draws and not plots.available():
         note(f"no plot: {plots.REMEDY}")
         draws = False
-    runs = list(product(scenarios, policies, seeds))
     jobs = [
         partial(simulate, scenario, policy, seed)
         if peers is None
         else partial(simulate_peers, scenario, peers, policy, seed)
-        for scenario, policy, seed in runs
+        for scenario, policy, seed in product(scenarios, policies, seeds)
     ]
-    results: dict[tuple[int, str], list[Result]] = {}
-    finished = run_all(jobs, plots.load) if draws else run_all(jobs)
-    for (scenario, policy, _), result in zip(runs, finished, strict=True):
-        results.setdefault((scenario.edge.capacity, policy), []).append(result)
-    blocks = [
-        {"capacity": k, "policies": {policy: summarise(results[k, policy]) for policy in policies}}
-        for k in (scenario.edge.capacity for scenario in scenarios)
-    ]
+    finished = iter(run_all(jobs, plots.load) if draws else run_all(jobs))
+    blocks: list[dict[str, Any]] = []
+    for scenario in scenarios:
+        results = {policy: summarise(list(islice(finished, len(seeds)))) for policy in policies}
+        blocks.append({"capacity": scenario.edge.capacity, "policies": results})
     report = {"objective": scenarios[0].edge.objective, "seconds": scenarios[0].seconds}
     report |= {"runs": len(seeds), **blocks[0], "capacities": blocks}
     if scenarios[0].edge.in_megabytes:

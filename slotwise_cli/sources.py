@@ -14,24 +14,38 @@ from slotwise.workload.durations import with_connections
 from slotwise.workload.poisson import Workload, load_workload, parse_rates
 from slotwise.workload.polls import without_polls
 from slotwise.workload.trace import Trace, TraceFormat, load_trace
-from slotwise_cli.flag_groups import TraceFlags
+from slotwise_cli.flag_groups import Requests, TraceFlags
 from slotwise_cli.output import note
 
 
-def trace_format(flags: TraceFlags, cold_column: str | None) -> TraceFormat:
+def read_source(
+    words: Sequence[str], given: Requests, flags: TraceFlags, cold_column: str | None
+) -> tuple[str | None, Workload | Trace]:
+    """Returns the command's own argument among its `words`, and the requests."""
+    # A shell makes `--trace access.log*` a flag and some arguments. Those go back to the flag.
+    logs = [w for w in words if given.trace and Path(w).is_file() and not _is_an_edge_file(w)]
+    if len(rest := [word for word in words if word not in logs]) > 1:
+        raise InputError(f"expected one argument, and got {rest[0]} and {rest[1]}")
+    if sum(map(bool, (given.rate, given.workload, given.trace))) != 1:
+        raise InputError("give exactly one of --rate, --workload and --trace")
+    argument, form = next(iter(rest), None), _trace_format(flags, cold_column)
+    if not given.trace:
+        if "session" in form.columns:
+            raise InputError("--session-column needs a --trace; a workload file has `sessions`")
+        if form.columns.get("cold", "none") != "none":
+            raise InputError("--cold-column needs a --trace")
+        file = given.workload
+        return argument, load_workload(file) if file else parse_rates(given.rate or ())
+    loaded = load_trace(files := _files([*given.trace, *map(Path, logs)]), form)
+    for text in loaded.notes:
+        note(f"{files[0] if len(files) == 1 else f'{len(files)} files'}: {text}")
+    return argument, loaded
+
+
+def _trace_format(flags: TraceFlags, cold_column: str | None) -> TraceFormat:
     given = asdict(flags) | {"cold_column": cold_column}
     columns = {k.removesuffix("_column"): given.pop(k) for k in list(given) if "_column" in k}
     return TraceFormat({role: name for role, name in columns.items() if name}, **given)
-
-
-def one_argument(words: Sequence[str], traces: Sequence[Path]) -> tuple[str | None, list[Path]]:
-    """A shell makes `--trace access.log*` a flag and some arguments. Those go back to the flag."""
-    logs = [
-        word for word in words if traces and Path(word).is_file() and not _is_an_edge_file(word)
-    ]
-    if len(rest := [word for word in words if word not in logs]) > 1:
-        raise InputError(f"expected one argument, and got {rest[0]} and {rest[1]}")
-    return next(iter(rest), None), [*traces, *map(Path, logs)]
 
 
 def _is_an_edge_file(name: str) -> bool:
@@ -59,23 +73,6 @@ def _files(given: Sequence[Path]) -> list[Path]:
         for each in matches or [path]:
             found.setdefault(each.resolve(), each)
     return list(found.values())
-
-
-def read_source(
-    rates: Sequence[str] | None, workload: Path | None, traces: Sequence[Path], form: TraceFormat
-) -> Workload | Trace:
-    if sum(map(bool, (rates, workload, traces))) != 1:
-        raise InputError("give exactly one of --rate, --workload and --trace")
-    if not traces:
-        if "session" in form.columns:
-            raise InputError("--session-column needs a --trace; a workload file has `sessions`")
-        if form.columns.get("cold", "none") != "none":
-            raise InputError("--cold-column needs a --trace")
-        return load_workload(workload) if workload else parse_rates(rates or ())
-    loaded = load_trace(files := _files(traces), form)
-    for text in loaded.notes:
-        note(f"{files[0] if len(files) == 1 else f'{len(files)} files'}: {text}")
-    return loaded
 
 
 def demand(

@@ -37,18 +37,15 @@ def _version(path: Path) -> tuple[int, ...] | None:
 
 
 def _whole_version(path: Path) -> tuple[int, ...] | None:
-    return None if _is_being_written(path) else _version(path)
+    """None while the file is open for writing, since half of it may be valid and drop services.
 
-
-def _is_being_written(path: Path) -> bool:
-    """Half a file may be valid, and would remove services. The kernel leases none that is open so.
-
-    It tells only the file's owner and root, and only on a local file system.
+    The kernel gives no lease on such a file. It tells only the file's owner and root, and only on a
+    local file system.
     """
     with suppress(OSError), open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
         fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # a writer that came now would send SIGIO
         try:
             fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         except BlockingIOError:
-            return True
-    return False
+            return None
+    return _version(path)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -63,11 +64,7 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     if start_time is None:
         _check_start_times(edge, real & {*source.names, *chain(*choices.values())})
     wakes = _wake_times(edge, [e and e.wake_time for e in emulated], starts, flags.wake_time)
-    for service, start in zip(edge.services, starts, strict=True):
-        if start >= service.start_timeout:
-            raise InputError(
-                f"{service.name} would never start: {start:g} s is over its start_timeout"
-            )
+    _check_timeouts("start", zip(edge.services, starts, strict=True))
 
     # A request to a choice is drawn as if it were for a service like the choice's first.
     times = dict(zip(edge.names, deliveries, strict=True))
@@ -113,6 +110,12 @@ def _check_start_times(edge: EdgeSpec, unstated: set[str]) -> None:
                 f"the answer depends on how long {service.name} takes to start; "
                 "give --start-time, such as 20s, or 0 if starts take no time"
             )
+
+
+def _check_timeouts(verb: str, times: Iterable[tuple[ServiceSpec, float]]) -> None:
+    for each, t in times:
+        if t >= each.start_timeout:
+            raise InputError(f"{each.name} would never {verb}: {t:g} s is over its start_timeout")
 
 
 def _check_durations(trace: Trace, unstated: set[str]) -> None:
@@ -175,11 +178,7 @@ def _wake_times(
         wakes = [float(found[1]) / 100 * start for start in starts]
     else:
         wakes = [parse_duration(flag)] * len(starts)
-    for service, wake in zip(edge.services, wakes, strict=True):
-        if service.sleeps and wake >= service.start_timeout:
-            raise InputError(
-                f"{service.name} would never wake: {wake:g} s is over its start_timeout"
-            )
+    _check_timeouts("wake", ((s, t) for s, t in zip(edge.services, wakes, strict=True) if s.sleeps))
     return wakes
 
 

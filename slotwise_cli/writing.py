@@ -1,5 +1,6 @@
 """An edge file's text, laid out as a person would write it."""
 
+from collections.abc import Collection
 from typing import Any
 
 import yaml
@@ -36,3 +37,9 @@ _Dumper.add_representer(dict, _Dumper.mapping)
 
 def as_yaml(edge: dict[str, Any]) -> str:
     return yaml.dump(edge, Dumper=_Dumper, allow_unicode=True, width=10_000)
+
+
+def free_name(stem: str, joint: str, taken: Collection[str]) -> str:
+    """The stem, with a number after it if it is taken."""
+    names = (stem, *(f"{stem}{joint}{number}" for number in range(2, len(taken) + 2)))
+    return next(name for name in names if name not in taken)

@@ -20,10 +20,8 @@ def dashboard_routes(directory: Directory) -> list[web.RouteDef]:
         try:
             asked = json_format.ParseDict(values, getattr(pb, f"{method}Request")())
             answer = await directory.answer(method, asked)
-        except json_format.ParseError as error:
-            return web.json_response({"error": str(error)}, status=400, headers=HEADERS)
-        except SlotwiseError as error:
-            status = _STATUSES.get(code_of(error), 503)
+        except (json_format.ParseError, SlotwiseError) as error:
+            status = _STATUSES.get(code_of(error), 503) if isinstance(error, SlotwiseError) else 400
             return web.json_response({"error": str(error)}, status=status, headers=HEADERS)
         body = json_format.MessageToDict(
             getattr(pb, f"{method}Response").FromString(answer),

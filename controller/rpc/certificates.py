@@ -33,11 +33,9 @@ class Certificates:
         cert, key, ca = settings.tls_cert, settings.tls_key, settings.tls_ca
         assert cert is not None and key is not None
         check_tls(cert, key, ca)
-        _try_in_grpc(cert, key)
+        _try_in_grpc(pair := (read_bytes(key), read_bytes(cert)), key)
         roots = read_bytes(ca) if ca and settings.mutual_tls else None
-        return grpc.ssl_server_certificate_configuration(
-            [(read_bytes(key), read_bytes(cert))], roots
-        )
+        return grpc.ssl_server_certificate_configuration([pair], roots)
 
     def prepare(self, settings: Settings) -> list[Callable[[], None]]:
         fresh = [self._read(settings)]
@@ -45,15 +43,14 @@ class Certificates:
         return [for_admin, lambda: setattr(self, "_fresh", fresh)]
 
 
-def _try_in_grpc(cert: Path, key: Path) -> None:
+def _try_in_grpc(pair: tuple[bytes, bytes], key: Path) -> None:
     """gRPC takes some keys that it cannot sign with, and then drops every handshake in silence."""
-    credentials = grpc.ssl_server_credentials([(read_bytes(key), read_bytes(cert))])
     client = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     client.check_hostname, client.verify_mode = False, ssl.CERT_NONE
     client.set_alpn_protocols(["h2"])
     server = grpc.server(ThreadPoolExecutor(1))
     try:
-        port = server.add_secure_port("127.0.0.1:0", credentials)
+        port = server.add_secure_port("127.0.0.1:0", grpc.ssl_server_credentials([pair]))
         server.start()
         with socket.create_connection(("127.0.0.1", port), timeout=10) as plain:
             client.wrap_socket(plain).close()

@@ -4,6 +4,7 @@ Answers are passed around already serialised, so that one from a cache or a peer
 again.
 """
 
+import asyncio
 from contextlib import aclosing
 from functools import partial
 from typing import Any
@@ -40,7 +41,7 @@ def query_handlers(directory: Directory) -> list[grpc.GenericRpcHandler]:
 
     async def forget(request: operator_pb2.ForgetEdgeRequest, _: Context) -> bytes:
         check_edge_name(request.edge)
-        await fleet.forget(request.edge)
+        await asyncio.shield(fleet.forget(request.edge))
         return operator_pb2.ForgetEdgeResponse().SerializeToString()
 
     placement = {m: _handler(partial(query, m), getattr(pb, f"{m}Request")) for m in UNARY_QUERIES}

@@ -1,8 +1,8 @@
 """What every store does. Calls block, and may come from several threads."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from slotwise.errors import SlotwiseError
 from slotwise.wire.channels import Identity
@@ -41,45 +41,36 @@ class Claim:
     lease: int = 0
 
 
-class Store(ABC):
+class Store(Protocol):
     location: str
     shared: bool
     """Other controllers may be using it, so an unclaimed record can change at any time."""
 
-    @abstractmethod
     def claim(self, edge: str, owner: Owner) -> Claim:
         """Claims an edge. Raises TakenError if it has an owner that this does not supersede."""
 
-    @abstractmethod
     def release(self, claim: Claim) -> None:
         """Ends a claim, unless it was lost. It never fails, but may take effect later."""
 
-    @abstractmethod
     def save(self, records: Sequence[tuple[Claim, bytes]], release: bool = False) -> list[Claim]:
         """Writes each record whose claim still stands, and returns the claims that do not.
 
         If `release`, the claims end with the write.
         """
 
-    @abstractmethod
     def load(self, edge: str) -> bytes | None: ...
 
-    @abstractmethod
     def delete(self, claim: Claim) -> bool:
         """Deletes a record. Returns whether there was one and the claim stood."""
 
-    @abstractmethod
     def names(self, after: str = "", limit: int = 0) -> list[str]:
         """The edges that have a record, in order."""
 
-    @abstractmethod
     def owners(self, first: str = "", last: str | None = None) -> dict[str, Owner]:
         """The owners of the claimed edges from `first` to `last`, inclusive."""
 
-    @abstractmethod
     def close(self) -> None: ...
 
-    @abstractmethod
     def holds(self, claim: Claim) -> bool:
         """False once a claim has ended, or may have run out. It does not block."""
 

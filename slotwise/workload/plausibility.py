@@ -29,7 +29,7 @@ def check_unit(sheet: Sheet, roles: Roles, times: Floats, durations: Floats, ser
         return
     median, whole = float(np.median(known)), bool((known == known.round()).all())
     at_once = known.sum() / max(float(times.max() - times.min()), 1e-9)
-    if sheet.records.known is not None and whole:  # its seconds have decimals
+    if sheet.known is not None and whole:  # its seconds have decimals
         unlikely = median >= 10 and not any("." in text for text in sheet.column(heading).texts)
     elif is_the_plain_form(roles):
         unlikely = median > 86_400
@@ -81,7 +81,7 @@ def check_service(sheet: Sheet, roles: Roles) -> None:
 
 def _rivals(sheet: Sheet, roles: Roles) -> list[str]:
     """Other columns that could be the service, and that vary as one would."""
-    hosts = sheet.records.known.host if sheet.records.known else ()
+    hosts = sheet.known.host if sheet.known else ()
     able = (key for key in sheet.cells if key in hosts or may_be("service", key))
     unused = (key for key in able if key not in roles.headings.values())
     return [key for key in unused if 1 < len(set(sheet.cells[key])) <= len(sheet.lines) / 2]

@@ -17,12 +17,11 @@ from slotwise.errors import InputError
 from slotwise.limits import MAX_SERVICES, check_name
 from slotwise.model import Floats
 from slotwise.workload import cells, plausibility
-from slotwise.workload.answers import Answer, answers_of, is_an_access_log, paths_of
-from slotwise.workload.colds import colds_of
+from slotwise.workload.answers import Answer, answers_of, clients_of, colds_of, paths_of, waits_of
 from slotwise.workload.columns import may_be, unit_of
 from slotwise.workload.formats import BLANKS, PATH, Format
 from slotwise.workload.records import is_json, json_records, parquet_records, patterned_records
-from slotwise.workload.roles import Roles, clients_of, find_roles
+from slotwise.workload.roles import Roles, find_roles, is_an_access_log
 from slotwise.workload.rows import delimited_records, from_text
 from slotwise.workload.sheet import Column, Sheet, Skipped
 from slotwise.workload.streams import (
@@ -89,27 +88,25 @@ def read_log(path: Path, form: TraceFormat) -> Log:
     with open_log(path) as stream:
         text = None if stream.peek().startswith(b"PAR1") else Text(stream, form.encoding)
         if text is None:
-            records = parquet_records(stream, named)
+            sheet = parquet_records(stream, named)
         elif not text.head.strip():
             raise NoRequestsError(1, "the file is empty")
         elif is_json(text):
-            records = json_records(text, named, skipped)
+            sheet = json_records(text, named, skipped)
         else:
-            records = patterned_records(text, named, skipped) or delimited_records(
-                text, named, skipped
-            )
-        sheet = Sheet(records)
+            patterned = patterned_records(text, named, skipped)
+            sheet = patterned or delimited_records(text, named, skipped)
         sheet.fill(partial(_look_early, named))
     try:
         if not sheet.lines:
-            if records.known is None:
+            if sheet.known is None:
                 find_roles(sheet, named)  # what was taken for a header may be none
-            raise NoRequestsError(records.header_line, "there are no requests below the header")
+            raise NoRequestsError(sheet.header_line, "there are no requests below the header")
         return _interpret(sheet, find_roles(sheet, named), form, skipped)
     except LineError:
         raise
     except InputError as error:
-        raise LineError(records.header_line, str(error)) from None
+        raise LineError(sheet.header_line, str(error)) from None
 
 
 def _look_early(named: Mapping[str, str], sheet: Sheet) -> None:
@@ -127,16 +124,16 @@ def _check_count(names: list[str], sheet: Sheet, roles: Roles) -> None:
     if len(set(compress(names, answers_of(sheet) != Answer.REFUSED))) > MAX_SERVICES:
         source = roles.part or repr(roles.headings["service"])
         raise LineError(
-            sheet.records.header_line,
+            sheet.header_line,
             f"{source} names over {MAX_SERVICES:,} services, more than an edge may have; "
             "choose another --service-column, or filter the log",
         )
 
 
 def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) -> Log:
-    known, heading, notes = sheet.records.known, roles.headings, list[str]()
+    known, heading, notes = sheet.known, roles.headings, list[str]()
     for text in heading.values():  # a heading may state a unit, such as µs
-        check_decoded(sheet.records.header_line, text)
+        check_decoded(sheet.header_line, text)
     if known is None:
         _leave_out_bare_records(sheet, roles, skipped)
     if (known is None or known.free_form) and "service" not in form.columns:
@@ -180,7 +177,7 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
     edges = sheet.column(heading["edge"]).texts if "edge" in heading else []
     labels = {"services": names, "entries": edges, "clients": clients}
     columns = {key: np.array(texts, object) for key, texts in labels.items() if texts}
-    columns |= {"times": times, "durations": durations, "waits": _waits(sheet, form)}
+    columns |= {"times": times, "durations": durations, "waits": waits_of(sheet, form.decimal)}
     columns |= {"answers": answers_of(sheet), "paths": paths_of(sheet)}
     columns["colds"] = colds_of(sheet, roles, form.columns, form.decimal, notes)
     if "count" in heading:
@@ -196,25 +193,16 @@ def _hints(
     if np.isnan(durations).all():
         if any(sheet.cells.get("last", ())):
             yield "if its last number is a duration, give --duration-column last, and its unit"
-        for key in sheet.records.header:
+        for key in sheet.header:
             if may_be("duration", key) and key not in known.keys:
                 yield f"if {key!r} is the duration, give --duration-column and --duration-unit"
     if roles.part and len(set(names)) == 1:
         yield f"{roles.part} is always {names[0]!r}; --service-column can choose another"
 
 
-def _waits(sheet: Sheet, form: TraceFormat) -> Floats:
-    """Only the agent's own log says how long each request waited."""
-    if not is_an_access_log(sheet):
-        return np.zeros(len(sheet.lines))
-    column = sheet.column(sheet.headings("wait")[0])
-    mark = form.decimal or cells.decimal_mark(column, sheet.records.delimiter)
-    return np.nan_to_num(cells.durations(column, "s", mark))
-
-
 def _leave_out_bare_records(sheet: Sheet, roles: Roles, skipped: Skipped) -> None:
     """Such as a server's other messages, in JSON. In a table, every row is a request."""
-    if not sheet.records.delimiter and "duration" in roles.headings:
+    if not sheet.delimiter and "duration" in roles.headings:
         columns = (sheet.column(roles.headings[role]).texts for role in ("service", "duration"))
         sheet.keep_only(list(map(any, zip(*columns, strict=True))), skipped)
 
@@ -222,16 +210,14 @@ def _leave_out_bare_records(sheet: Sheet, roles: Roles, skipped: Skipped) -> Non
 def _leave_out_nameless(sheet: Sheet, roles: Roles, notes: list[str]) -> None:
     """Such as a scanner's garbage, or a span that called no model."""
     clock = roles.headings.get("time") or roles.headings["end"]
-    rows = zip(
-        roles.services(sheet), sheet.column(clock).texts, answers_of(sheet).tolist(), strict=True
-    )
+    times, answers = sheet.column(clock).texts, answers_of(sheet).tolist()
     # A name in another encoding is kept if it was served, so that the user is asked for that.
     kept = [
         bool(time)
         and name not in BLANKS
         and len(name) <= 200
         and (name.isprintable() or (has_stray_bytes(name) and answer != Answer.REFUSED))
-        for name, time, answer in rows
+        for name, time, answer in zip(roles.services(sheet), times, answers, strict=True)
     ]
     sheet.keep_only(kept, nameless := Skipped())
     if nameless.count:
@@ -241,7 +227,7 @@ def _leave_out_nameless(sheet: Sheet, roles: Roles, notes: list[str]) -> None:
 
 
 def _timings(sheet: Sheet, roles: Roles, form: TraceFormat) -> tuple[Decimal, Floats, Floats, str]:
-    heading, known = roles.headings, sheet.records.known
+    heading, known = roles.headings, sheet.known
     found: dict[str, Column] = {
         role: sheet.column(heading[role]) for role in ("time", "end", "duration") if role in heading
     }
@@ -249,9 +235,9 @@ def _timings(sheet: Sheet, roles: Roles, form: TraceFormat) -> tuple[Decimal, Fl
         for role in (role for role in found.keys() - {"duration"} if heading[role] != date):
             pairs = zip(sheet.column(date).texts, found[role].texts, strict=True)
             found[role].texts = [f"{day} {at}" if ":" in at[:3] else at for day, at in pairs]
-    by_a_program = known is not None and not sheet.records.delimiter
+    by_a_program = known is not None and not sheet.delimiter
     mark = form.decimal or (
-        "." if by_a_program else cells.decimal_mark(chain(*found.values()), sheet.records.delimiter)
+        "." if by_a_program else cells.decimal_mark(chain(*found.values()), sheet.delimiter)
     )
 
     def instants(role: str, column: Column) -> tuple[list[Decimal], str]:

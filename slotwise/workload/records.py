@@ -4,7 +4,7 @@ import io
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 from slotwise.errors import InputError
 from slotwise.workload.columns import likeness, may_matter
 from slotwise.workload.formats import ANY_COMMON, HOST, LINES, PATH, Format, format_of
-from slotwise.workload.sheet import Records, Skipped
+from slotwise.workload.sheet import Sheet, Skipped
 from slotwise.workload.streams import LONGEST_LINE, LineError, NoRequestsError, Text, too_long
 
 Values = Iterator[tuple[int, dict[str, Any]]]
@@ -49,7 +49,7 @@ def is_json(text: Text) -> bool:
     return any(_bare(line).startswith('{"') for line in lines)
 
 
-def json_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Records:
+def json_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Sheet:
     spans_lines = re.match(r"\s*(\[\s*[{\]]|\{\s*\n|\{[^\n]*\[\s*\n)", text.head)
     values = _unwrapped(
         _values(text, skipped) if spans_lines else _lines(text, skipped), named, skipped
@@ -60,10 +60,10 @@ def json_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Reco
         raise NoRequestsError(1, "there are no requests in it")
     listed, wanted, every = list(header), wanted_keys(known, named), chain(sniffed, values)
     if known is None:
-        return Records(listed, sniffed[0][0], _any_keys(every, listed, wanted))
+        return Sheet(listed, sniffed[0][0], _any_keys(every, listed, wanted))
     paths = [(key, key.split(".")) for key in listed if wanted(key)]
     rows = ((n, _picked(value, paths)) for n, value in _marked(every, known, skipped))
-    return Records(listed, sniffed[0][0], rows, known)
+    return Sheet(listed, sniffed[0][0], rows, known)
 
 
 def _vote(values: list[dict[str, Any]]) -> tuple[dict[str, None], Format | None]:
@@ -79,9 +79,7 @@ def _vote(values: list[dict[str, Any]]) -> tuple[dict[str, None], Format | None]
     return dict.fromkeys(key for value in values for key in _flat(value)), None
 
 
-def _marked(
-    values: Iterable[tuple[int, dict[str, Any]]], known: Format, skipped: Skipped
-) -> Values:
+def _marked(values: Values, known: Format, skipped: Skipped) -> Values:
     """A server's errors may have a request's time and host too, but not all of its keys."""
     marks = [set(mark.split("|")) for mark in known.marks if "." not in mark]
     for line, value in values:
@@ -178,9 +176,7 @@ def _picked(record: dict[str, Any], paths: list[tuple[str, list[str]]]) -> dict[
     return row
 
 
-def _any_keys(
-    values: Iterable[tuple[int, dict[str, Any]]], header: list[str], wanted: Callable[[str], bool]
-) -> Iterator[tuple[int, dict[str, str]]]:
+def _any_keys(values: Values, header: list[str], wanted: Callable[[str], bool]) -> Values:
     matters = {key: wanted(key) for key in header}
     for line, value in values:
         flat = _flat(value)
@@ -194,7 +190,7 @@ def _any_keys(
 # Lines of a known pattern.
 
 
-def patterned_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Records | None:
+def patterned_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Sheet | None:
     head = [_bare(line[:8192]).rstrip() for line in text.head.split("\n", _SNIFFED)[:_SNIFFED]]
     fitting = [sum(bool(each.match(line)) for line in head) for each in LINES]
     if not any(fitting):
@@ -205,7 +201,7 @@ def patterned_records(text: Text, named: Mapping[str, str], skipped: Skipped) ->
     header = list(pattern.groupindex)
     keys = list(filter(wanted_keys(known := format_of(header), named), header))
 
-    def rows() -> Iterator[tuple[int, dict[str, str]]]:
+    def rows() -> Values:
         for number, line in enumerate(text.lines(), 1):
             if found := pattern.match(_bare(line)):
                 yield number, {key: found[key] or "" for key in keys}
@@ -216,13 +212,13 @@ def patterned_records(text: Text, named: Mapping[str, str], skipped: Skipped) ->
             elif line.strip():
                 skipped.add(number)
 
-    return Records(header, 1, rows(), known)
+    return Sheet(header, 1, rows(), known)
 
 
 # Parquet.
 
 
-def parquet_records(stream: io.BufferedReader, named: Mapping[str, str]) -> Records:
+def parquet_records(stream: io.BufferedReader, named: Mapping[str, str]) -> Sheet:
     """A row's number stands for its line."""
     try:
         import pyarrow
@@ -238,12 +234,12 @@ def parquet_records(stream: io.BufferedReader, named: Mapping[str, str]) -> Reco
     except (pyarrow.ArrowException, OSError) as error:
         raise LineError(1, f"cannot read it as Parquet: {str(error)[:200]}") from None
 
-    def rows() -> Iterator[tuple[int, dict[str, str]]]:
+    def rows() -> Values:
         batches = (batch.to_pylist() for batch in pyarrow.table(texts).to_batches(65536))
         for number, row in enumerate(chain.from_iterable(batches), 1):
             yield number, {key: _text(value) for key, value in row.items()}
 
-    return Records(header, 1, rows(), known)
+    return Sheet(header, 1, rows(), known)
 
 
 def _as_texts(pyarrow: Any, column: Any) -> Any:

@@ -1,18 +1,16 @@
 """Which of a sheet's columns is what: from its format, or else from its headings, and the flags."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial
 
 from slotwise.errors import InputError
 from slotwise.workload import columns
-from slotwise.workload.answers import is_an_access_log
-from slotwise.workload.columns import COUNTS, EXACT, PATHS, SESSIONS, columns_called, plain
+from slotwise.workload.columns import COUNTS, EXACT, PATHS, columns_called, plain
 from slotwise.workload.formats import BLANKS, CLIENT, HOST, PATH, Format, first_part_of, host_of
 from slotwise.workload.sheet import Sheet
 
-_PORT = re.compile(r"(?:(?<=\])|(?<=\.\d)|(?<=\.\d\d)|(?<=\.\d\d\d)):\d+$")
+_ACCESS_LOG = {"time", "service", "duration", "wait", "outcome", "status"}
 
 
 @dataclass(slots=True)
@@ -32,7 +30,7 @@ class Roles:
 
 def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     """Raises InputError."""
-    header, known = sheet.records.header, sheet.records.known
+    header, known = sheet.header, sheet.known
     roles = _by_headings(sheet, named) if known is None else _by_format(sheet, known, named)
     if named.get("count", "none") != "none":
         roles.headings["count"] = _called(named["count"], header)
@@ -51,25 +49,9 @@ def find_roles(sheet: Sheet, named: Mapping[str, str]) -> Roles:
     return roles
 
 
-def clients_of(sheet: Sheet, roles: Roles) -> tuple[list[str], bool]:
-    """Which client sent each request, or an empty list if the log does not tell them apart.
-
-    Also returns whether each value is meant to be one client, where an address may hide many.
-    """
-    addresses = sheet.records.known.client if sheet.records.known else ()
-    sessions = (heading for heading in sheet.cells if plain(heading) in SESSIONS)
-    found = filled_keys(sheet, *sessions, *sheet.headings(CLIENT), *addresses)
-    heading = roles.headings.get("session", found[0] if found else None)
-    if heading is None or "count" in roles.headings:
-        return [], False
-
-    @cache
-    def client(text: str) -> str:
-        """A client's port changes with each connection."""
-        return "" if text in BLANKS else _PORT.sub("", text) if heading in addresses else text
-
-    names_sessions = is_an_access_log(sheet) or plain(heading) in SESSIONS
-    return list(map(client, sheet.column(heading).texts)), names_sessions
+def is_an_access_log(sheet: Sheet) -> bool:
+    """Whether it is the agent's own log, which tells the wait apart from the duration."""
+    return set(map(plain, sheet.cells)) >= _ACCESS_LOG
 
 
 def _called(name: str, header: list[str]) -> str:
@@ -77,10 +59,9 @@ def _called(name: str, header: list[str]) -> str:
 
 
 def _session_heading(sheet: Sheet, name: str) -> str:
-    header, known = sheet.records.header, sheet.records.known
-    if name != CLIENT or known is None or name in header:
-        return _called(name, header)
-    if not (found := filled_keys(sheet, *known.client)):
+    if name != CLIENT or sheet.known is None or name in sheet.header:
+        return _called(name, sheet.header)
+    if not (found := filled_keys(sheet, *sheet.known.client)):
         raise InputError("this log has no client's address or key; name another --session-column")
     return found[0]
 
@@ -95,7 +76,7 @@ def _variety(texts: list[str]) -> int:
 
 
 def _by_headings(sheet: Sheet, named: Mapping[str, str]) -> Roles:
-    header, part = sheet.records.header, ""
+    header, part = sheet.header, ""
     for heading in header if "count" not in named else ():
         counts = set(sheet.column(heading).texts) if plain(heading) in COUNTS else set()
         is_count = all(text.replace(".", "", 1).isdigit() for text in counts - {""})
@@ -113,7 +94,7 @@ def _by_headings(sheet: Sheet, named: Mapping[str, str]) -> Roles:
 
 def _by_format(sheet: Sheet, known: Format, named: Mapping[str, str]) -> Roles:
     filled = partial(filled_keys, sheet)
-    roles, header = Roles(), sheet.records.header
+    roles, header = Roles(), sheet.header
     if "time" not in named and "end" not in named:
         for role, keys in (("time", known.start), ("end", known.end)):
             if found := filled(*keys):

@@ -8,7 +8,7 @@ from itertools import islice
 from slotwise.workload.columns import likeness
 from slotwise.workload.formats import format_of
 from slotwise.workload.records import wanted_keys
-from slotwise.workload.sheet import Records, Skipped
+from slotwise.workload.sheet import Sheet, Skipped
 from slotwise.workload.streams import LONGEST_LINE, LineError, Text
 
 _HEADER_WITHIN = 50  # lines
@@ -24,7 +24,7 @@ def from_text(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
-def delimited_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Records:
+def delimited_records(text: Text, named: Mapping[str, str], skipped: Skipped) -> Sheet:
     best = (-1, 0, 0, ",", [""])
     for number, line in enumerate(islice(io.StringIO(text.head), _HEADER_WITHIN), 1):
         for delimiter in ",;\t|":
@@ -44,7 +44,7 @@ def delimited_records(text: Text, named: Mapping[str, str], skipped: Skipped) ->
     kept = {heading: at for at, heading in enumerate(header) if wanted(heading)}
     rows = _rows(text, delimiter, header, -above, skipped)
     picked = ((line, {heading: row[at] for heading, at in kept.items()}) for line, row in rows)
-    return Records(header, -above, picked, known, delimiter)
+    return Sheet(header, -above, picked, known, delimiter)
 
 
 def _rows(

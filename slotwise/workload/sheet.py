@@ -4,7 +4,6 @@ from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import NamedTuple
 
 from slotwise.workload.columns import plain
 from slotwise.workload.formats import Format
@@ -38,18 +37,15 @@ class Skipped:
         self.count, self.first = self.count + 1, min(self.first or line, line)
 
 
-class Records(NamedTuple):
+@dataclass(slots=True)
+class Sheet:
     header: list[str]
     """Rows may add to it, as JSON's do."""
     header_line: int
     rows: Iterable[tuple[int, Mapping[str, str]]]
+    """They are read once, by `fill`."""
     known: Format | None = None
     delimiter: str = ""
-
-
-@dataclass(slots=True)
-class Sheet:
-    records: Records
     lines: "array[int]" = field(default_factory=lambda: array("q"))
     cells: dict[str, list[str]] = field(default_factory=dict)
 
@@ -64,7 +60,7 @@ class Sheet:
         """`look` is called now and then, and may raise to end a read that cannot succeed."""
         lines, cells, next_look = self.lines, self.cells, _FIRST_LOOK
         seen: dict[str, dict[str, str]] = {}  # so that a text that recurs is held once
-        for line, row in self.records.rows:
+        for line, row in self.rows:
             if not row.keys() <= cells.keys():
                 for key in row.keys() - cells.keys():
                     cells[key], seen[key] = [""] * len(lines), {}
@@ -78,7 +74,7 @@ class Sheet:
 
     def keep_only(self, kept: list[bool], skipped: Skipped) -> None:
         if not any(kept):
-            raise NoRequestsError(self.records.header_line, "none of its lines is a request")
+            raise NoRequestsError(self.header_line, "none of its lines is a request")
         if all(kept):
             return
         for line, keep in zip(self.lines, kept, strict=True):

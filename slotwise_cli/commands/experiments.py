@@ -26,24 +26,24 @@ def demo(
 ) -> None:
     """Run a controller, agents and load on the paper's scenario."""
     from slotwise.policies import check_policy
-    from slotwise_cli import clients_demo, demo, peers_demo
+    from slotwise_cli import demos
     from slotwise_cli.children import with_children
     from slotwise_cli.lifetime import run
-    from slotwise_cli.output import print_json
 
     seconds, policy = flags.positive("--seconds", seconds), check_policy(policy)
     if clients and (peers or edges is not None):
         raise InputError("--clients runs one edge, so it goes with neither --peers nor --edges")
     if clients and policy in ("lru", "whittle"):
         raise InputError(f"--clients compares lru with another policy, which cannot be {policy}")
+    work, show = demos.paper, demos.show_paper
     if clients:
-        work, show = clients_demo.ClientsDemo(seconds, policy, seed).run, clients_demo.show
+        work, show = demos.clients, demos.show_clients
     elif peers:
-        work, show = peers_demo.PeersDemo(seconds, edges or 3, policy, seed).run, peers_demo.show
-    else:
-        work, show = demo.Demo(seconds, edges or 2, policy, seed).run, demo.show
-    report = run(with_children(work))
-    (print_json if as_json else show)(report)
+        work, show = demos.peers, demos.show_peers
+    asked = (seconds, edges or (3 if peers else 2), policy, seed)
+    report = {"policy": policy, "seconds": seconds}
+    report |= run(with_children(lambda children: work(demos.Demo(children, *asked))))
+    flags.print_result(as_json, report, show)
     if report["failed"]:
         raise Exit(1)
 
@@ -74,8 +74,6 @@ def reproduce(
     as_json: flags.Json = False,
 ) -> None:
     """Run the paper's experiments."""
-    from slotwise_cli.output import print_json
     from slotwise_cli.paper.reproduce import run_all, show
 
-    report = run_all(out, quick=quick, seed=seed)
-    (print_json if as_json else show)(report)
+    flags.print_result(as_json, run_all(out, quick=quick, seed=seed), show)

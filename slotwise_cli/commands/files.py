@@ -50,7 +50,7 @@ def check(
     from slotwise.config.edge import load_edge
     from slotwise.daemon.credentials import read_secrets
     from slotwise.errors import InputError
-    from slotwise_cli.output import note, print_json
+    from slotwise_cli.output import note
 
     warnings: list[str] = []
     config = load_edge(file, warnings.append)
@@ -72,22 +72,19 @@ def check(
     for warning in warnings:
         note(f"warning: {warning}")
     found = {name: each.commands() for name, each in config.services.items() if commands}
-    if as_json:
-        devices = {n: None if config.is_auto(n) else k for n, k in config.spec().room.items()}
-        capacity = None if None in devices.values() else config.total_capacity
-        report = {"valid": True, "name": config.name, "capacity": capacity}
-        report |= {"in_megabytes": config.in_megabytes, "services": [*config.services]}
-        report["devices"] = {name: each for name, each in devices.items() if name}
-        print_json(report | {"warnings": warnings} | ({"commands": found} if commands else {}))
-        return
+    devices = {n: None if config.is_auto(n) else k for n, k in config.spec().room.items()}
+    capacity = None if None in devices.values() else config.total_capacity
+    report = {"valid": True, "name": config.name, "capacity": capacity}
+    report |= {"in_megabytes": config.in_megabytes, "services": [*config.services]}
+    report["devices"] = {name: each for name, each in devices.items() if name}
+    report |= {"warnings": warnings, **({"commands": found} if commands else {})}
     services = f"{len(config.services)} service{'s' * (len(config.services) != 1)}"
     holds = f"{services} in capacity {config.capacity_in_words}"
     but = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" * bool(warnings)
-    print(f"{file} is valid: {holds if config.services else 'a front door'}{but}")
+    lines = [f"{file} is valid: {holds if config.services else 'a front door'}{but}"]
     for name, own in found.items():
-        print(
-            f"\n{name}", *(f"  {key}: {shlex.join(words)}" for key, words in own.items()), sep="\n"
-        )
+        lines += ["", name, *(f"  {key}: {shlex.join(words)}" for key, words in own.items())]
+    flags.print_result(as_json, report, "\n".join(lines))
 
 
 def import_file(
@@ -106,9 +103,6 @@ def import_file(
 
 
 def _print_edge_file(text: str, notes: list[str], as_json: bool) -> None:
-    from slotwise_cli.output import print_json
-
-    if as_json:
-        print_json({"edge_file": text, "notes": notes})
-    else:
-        sys.stdout.buffer.write(text.encode())  # a file is UTF-8, whatever the locale
+    report = {"edge_file": text, "notes": notes}
+    # A file is UTF-8, whatever the locale.
+    flags.print_result(as_json, report, lambda _: sys.stdout.buffer.write(text.encode()))

@@ -4,20 +4,19 @@ import codecs
 import json
 import re
 import sys
-from dataclasses import dataclass
-from typing import Annotated, Any
-from urllib.parse import quote, urlencode
+from typing import Annotated
+from urllib.parse import quote
 
 from typer import Argument, Option
 
 from slotwise.errors import InputError, SlotwiseError
 from slotwise_cli import flags
+from slotwise_cli.admin_client import AdminClient
 
 Name = Annotated[str, Argument(help="A service.")]
 Group = Annotated[
     bool, Option("--group", help="Wherever it is among the peers, or is best placed.")
 ]
-_AGENT = "127.0.0.1:8081"
 # Colours are let through, and nothing else that could drive a terminal.
 _CONTROLS = re.compile(r"\x1b(?!\[[0-9;]*m)|[\x00-\x08\x0b\x0c\x0e-\x1a\x1c-\x1f\x7f-\x9f]")
 
@@ -28,26 +27,9 @@ def _path(name: str, verb: str) -> str:
     return f"/services/{quote(name, '')}/{verb}"
 
 
-@dataclass(frozen=True, slots=True)
-class Agent:
-    """The flags that say how to reach an agent."""
-
-    agent: Annotated[str, flags.setting("agent", "Its admin port.", metavar="HOST:PORT")] = _AGENT
-    token_file: flags.TokenFile = None
-    ca: flags.Ca = None
-
-    def open(self, method: str, path: str) -> Any:
-        from slotwise_cli.admin_client import AdminClient
-
-        return AdminClient(self.agent, self.token_file, self.ca).open(method, path)
-
-    def post(self, path: str, **query: object) -> Any:
-        given = urlencode({key: each for key, each in query.items() if each not in (None, False)})
-        with self.open("POST", path + f"?{given}" * bool(given)) as answer:
-            return json.load(answer)
-
-
-def warm(name: Name, group: Group = False, *, agent: Agent, as_json: flags.Json = False) -> None:
+def warm(
+    name: Name, group: Group = False, *, agent: AdminClient, as_json: flags.Json = False
+) -> None:
     """Place a service now, and return when it is ready."""
     report = agent.post(_path(name, "warm"), group=group)
     where = f" on {report['edge']}" if group and "edge" in report else ""
@@ -62,31 +44,27 @@ def unload(
     ] = None,
     group: Annotated[bool, Option("--group", help="At the agent's peers too.")] = False,
     *,
-    agent: Agent,
+    agent: AdminClient,
     as_json: flags.Json = False,
 ) -> None:
     """Drain and stop a service, or all of them, and return when they are gone."""
     path = "/unload" if name is None else _path(name, "unload")
     report = agent.post(path, **{"for": duration, "group": group})
-    if as_json:
-        print(json.dumps(report))
-    else:
-        by_edge = {f" on {edge}": names for edge, names in report.get("edges", {}).items()}
-        places = (by_edge if group else {"": report["unloaded"]}).items()
-        lines = [f"unloaded {', '.join(names)}{where}" for where, names in places if names]
-        print("\n".join(lines) or "nothing was running")
-        if report["for_seconds"]:
-            until = f"for {duration}, or until `warm{' --group' * group}`"
-            print(f"requests for {name or 'any service'} are refused {until}")
-        if again := ", ".join(report["starting_again"]):
-            print(
-                f"starting again, for a pin or for waiting requests: {again}; --for prevents that"
-            )
+    by_edge = {f" on {edge}": names for edge, names in report.get("edges", {}).items()}
+    places = (by_edge if group else {"": report["unloaded"]}).items()
+    lines = [f"unloaded {', '.join(names)}{where}" for where, names in places if names]
+    told = "\n".join(lines) or "nothing was running"
+    if report["for_seconds"]:
+        until = f"for {duration}, or until `warm{' --group' * group}`"
+        told += f"\nrequests for {name or 'any service'} are refused {until}"
+    if again := ", ".join(report["starting_again"]):
+        told += f"\nstarting again, for a pin or for waiting requests: {again}; --for prevents that"
+    flags.print_result(as_json, report, told)
     if failed := report.get("failed"):
         raise SlotwiseError("; ".join(f"not done on {edge}: {why}" for edge, why in failed.items()))
 
 
-def reload(agent: Agent, as_json: flags.Json = False) -> None:
+def reload(agent: AdminClient, as_json: flags.Json = False) -> None:
     """Have an agent reread its file and its secrets, and say whether that worked."""
     report = agent.post("/reload")
     told = "{edge} is reloaded; services: {services}".format(**report)
@@ -94,18 +72,16 @@ def reload(agent: Agent, as_json: flags.Json = False) -> None:
     flags.print_result(as_json, report, told)
 
 
-def cordon(agent: Agent, as_json: flags.Json = False) -> None:
+def cordon(agent: AdminClient, as_json: flags.Json = False) -> None:
     """Take a box out of its group, until `uncordon`. It finishes what it has begun."""
     report = agent.post("/cordon")
-    if as_json:
-        print(json.dumps(report))
-        return
-    print("{edge} is cordoned; requests still in service: {in_service}".format(**report))
+    told = "{edge} is cordoned; requests still in service: {in_service}".format(**report)
     if own := ", ".join(report["only_here"]):
-        print(f"no peer can stand in for these, so it still serves them to its own clients: {own}")
+        told += "\nno peer can stand in for these, so it still serves them to its own clients: "
+    flags.print_result(as_json, report, told + own)
 
 
-def uncordon(agent: Agent, as_json: flags.Json = False) -> None:
+def uncordon(agent: AdminClient, as_json: flags.Json = False) -> None:
     """Put a box back in its group."""
     report = agent.post("/uncordon")
     flags.print_result(as_json, report, "{edge} is back in its group".format(**report))
@@ -115,7 +91,7 @@ def logs(
     name: Name,
     follow: Annotated[bool, Option("--follow", "-f", help="Go on, until Ctrl-C.")] = False,
     *,
-    agent: Agent,
+    agent: AdminClient,
     as_json: Annotated[
         bool, Option("--json", help="One JSON object; with --follow, one a line.")
     ] = False,

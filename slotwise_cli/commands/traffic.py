@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 from slotwise.limits import MAX_PEERS
 from slotwise_cli import flags
-from slotwise_cli.flag_groups import TraceFlags, WhatIf
+from slotwise_cli.flag_groups import Requests, TraceFlags, WhatIf, column
 
 
 def load(
@@ -15,9 +15,7 @@ def load(
     words: Annotated[
         list[str], Argument(metavar="URL", help="An agent, such as http://127.0.0.1:8080.")
     ],
-    rate: flags.Rates = None,
-    workload: flags.WorkloadFile = None,
-    trace: flags.TraceFile = None,
+    requests: Requests,
     seconds: Annotated[
         float | None, Option(help="How long to send. [default: the file's length, or else 30]")
     ] = None,
@@ -36,17 +34,16 @@ def load(
     from slotwise.daemon.credentials import read_secret
     from slotwise_cli.lifetime import run
     from slotwise_cli.load import send, show, to_replay
-    from slotwise_cli.output import print_json
-    from slotwise_cli.sources import one_argument, read_source, trace_format
+    from slotwise_cli.sources import read_source
 
-    form = trace_format(trace_flags, cold_column="none")  # real services go cold by themselves
-    url, traces = one_argument(words, trace or ())
-    source = to_replay(read_source(rate, workload, traces, form), connections)
+    # Real services go cold by themselves, so a log's cold column is not read.
+    url, source = read_source(words, requests, trace_flags, cold_column="none")
+    source = to_replay(source, connections)
     api_key = read_secret(api_key_file, "SLOTWISE_API_KEY")
     target = Target(url or "", path, api_key, ca, flags.positive("--timeout", timeout))
     seconds = None if seconds is None else flags.positive("--seconds", seconds)
     report = run(send(target, source, seconds, flags.positive("--speed", speed), seed))
-    (print_json if as_json else show)(report)
+    flags.print_result(as_json, report, show)
     if report["failed"]:
         raise Exit(1)
 
@@ -54,9 +51,7 @@ def load(
 def simulate(
     *,
     words: Annotated[list[str] | None, Argument(metavar="[EDGE.yaml]", help="Optional.")] = None,
-    rate: flags.Rates = None,
-    workload: flags.WorkloadFile = None,
-    trace: flags.TraceFile = None,
+    requests: Requests,
     policy: Annotated[
         str, Option(help="With commas, or repeat it. There are also q-whittle and whittle.")
     ] = "ucb-whittle,lru,longest-queue,greedy-dual",
@@ -79,22 +74,23 @@ def simulate(
         Option(help="Of wait against capacity. [default: a new capacity.png, for a range]"),
     ] = None,
     trace_flags: TraceFlags,
-    cold_column: flags.ColdColumn = None,
+    cold_column: Annotated[
+        str | None,
+        column("The further seconds that a row takes after its service has stopped; or none."),
+    ] = None,
     as_json: flags.Json = False,
 ) -> None:
     """Compare policies in virtual time, on the same requests."""
-    from slotwise_cli.output import print_json
     from slotwise_cli.simulate import compare, show, show_services
-    from slotwise_cli.sources import one_argument, read_source, trace_format
+    from slotwise_cli.sources import read_source
     from slotwise_cli.what_if import peers, scenarios
 
-    file, traces = one_argument(words or (), trace or ())
-    source = read_source(rate, workload, traces, trace_format(trace_flags, cold_column))
+    file, source = read_source(words or (), requests, trace_flags, cold_column)
     if what_if.seconds is not None:
         flags.positive("--seconds", what_if.seconds)
     cases = scenarios(Path(file) if file else None, source, what_if)
     group = peers(edges, hop, alone, cases[0])
     report = compare(cases, policy, range(seed, seed + runs), plot, group)
-    (print_json if as_json else show)(report)
+    flags.print_result(as_json, report, show)
     if by_service and not as_json:
         show_services(report)

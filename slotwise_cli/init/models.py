@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from edge_agent.memory.declared import parts_of
 from slotwise.errors import InputError
 from slotwise_cli.init.gguf import Header, read_header
+from slotwise_cli.writing import free_name
 
 _PART = re.compile(r"-(\d{5})-of-\d{5}$")
 _NOT_OF_THE_NAME = re.compile(r"mmproj|model|ggml|ud|b?fp?\d\d|mxfp\d|[it]?q\d|[01klms]|x+[sl]|nl")
@@ -147,8 +148,6 @@ def _by_name(models: list[Model]) -> dict[str, Model]:
         if folder.parent.name == "snapshots":  # Hugging Face's cache
             folder = Path(folder.parents[1].name.removeprefix("models--"))
         is_own = model.name and names.count(model.name) == 1
-        name = wanted = (model.name if is_own else f"{folder.name}-{model.name}")[:120].strip()
-        for number in range(2, len(models) + 1):
-            name = f"{wanted}-{number}" if name in named else name
-        named[name] = model
+        wanted = (model.name if is_own else f"{folder.name}-{model.name}")[:120].strip()
+        named[free_name(wanted, "-", named)] = model
     return named

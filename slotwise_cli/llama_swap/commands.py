@@ -36,8 +36,10 @@ def as_go_prints(text: str) -> str:
     return text
 
 
-def expand(text: str, model: str, macros: Mapping[str, str]) -> str:
+def expand(text: object, model: str, macros: Mapping[str, str]) -> str:
     """${PORT}, ${PID} and ${env.X} stay. Raises InputError where llama-swap would refuse it."""
+    if not isinstance(text, str):
+        raise InputError("should be text")
     for _ in range(len(macros) + 2):
         text = _MACRO.sub(lambda m: model if m[1] == "MODEL_ID" else macros.get(m[1], m[0]), text)
         if len(text) > _LONGEST or not (left := set(_MACRO.findall(text)) - {"PORT", "PID"}):

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -15,8 +15,9 @@ from slotwise.config.variables import REFERENCE, RESERVED
 from slotwise.errors import InputError
 from slotwise_cli.llama_swap import commands, model_api, rivals
 from slotwise_cli.llama_swap.devices import divide
+from slotwise_cli.llama_swap.model_api import given
 from slotwise_cli.llama_swap.models import Model, dropped, timeouts, whole_number
-from slotwise_cli.writing import as_yaml
+from slotwise_cli.writing import as_yaml, free_name
 
 KEYS_FILE = "api-keys.txt"
 _TAKEN = (
@@ -56,6 +57,7 @@ class Conversion:
         self._peers_models: set[str] = set()
         self._take_settings()
         self._take_security()
+        self._has_pools = self._section("routing", "router").get("use") == "capacity"
         self._take_models()
         self._take_placement()
         self._take_peers()
@@ -100,6 +102,12 @@ class Conversion:
     def _say(self, where: Where, message: str | None) -> None:
         if message:
             self._alike.setdefault((str(where[-1]), message), []).append(where)
+
+    def _known(self, where: tuple[str, ...], names: Container[str]) -> list[str]:
+        """The words of a list that are among `names`. The others are said to be dropped."""
+        for word in (word for word in self._list(*where) if word not in names):
+            self._say(where, f"dropped {word!r}: there is no such model")
+        return [word for word in self._list(*where) if word in names]
 
     def _drop_other_keys(self, where: tuple[str, ...], *known: str) -> None:
         for key in self._section(*where).keys() - set(known):
@@ -215,10 +223,6 @@ class Conversion:
             return model.take(key, value)
         return None
 
-    @property
-    def _has_pools(self) -> bool:
-        return self._section("routing", "router").get("use") == "capacity"
-
     def _take_placement(self) -> None:
         self._drop_other_keys(("routing",), "router")
         capacity, keys, lasting = self._by_pools() if self._has_pools else self._by_rivals()
@@ -263,14 +267,9 @@ class Conversion:
     def _group(self, *where: str) -> rivals.Group:
         keys, flags = self._section(*where), rivals.Group._field_defaults
         self._drop_other_keys(where, "members", *flags)
-        members = []
-        for name in self._list(*where, "members"):
-            if name in self._services:
-                members.append(name)
-            else:
-                self._say((*where, "members"), f"dropped {name!r}: there is no such model")
-        given = {k: model_api.is_on(v) for k, v in keys.items() if k in flags}
-        return rivals.Group(members, **given)
+        members = self._known((*where, "members"), self._services)
+        chosen = {k: model_api.is_on(v) for k, v in keys.items() if k in flags}
+        return rivals.Group(members, **chosen)
 
     def _take_hooks(self, lasting: set[str]) -> None:
         """What is preloaded, and then never unloaded, is pinned."""
@@ -284,20 +283,17 @@ class Conversion:
         self._drop_other_keys(("hooks",), "on_startup")
         self._drop_other_keys(("hooks", "on_startup"), "preload")
         names = self._names()
-        preload = ("hooks", "on_startup", "preload")
-        for word in self._list(*preload):
-            if word not in names:
-                self._say(preload, f"dropped {word!r}: there is no such model")
-                continue
+        for word in self._known(("hooks", "on_startup", "preload"), names):
             service = self._services[names[word]]
             expires = service.get("idle_timeout", self._defaults.get("idle_timeout"))
             service["pinned" if names[word] in lasting and not expires else "preload"] = True
 
     def _take_peers(self) -> None:
         """PEER/MODEL always leads to one, and its own name does if no other has that."""
-        taken, headers = set(self._names()), self._peers_headers()
+        taken = set(self._names())
+        variables = set(commands.ENVIRONMENT.findall(str(self._document.data)))
         for peer in sorted(self._section("peers")):  # In this order llama-swap gives out names.
-            keys = self._section("peers", peer)
+            keys, headers = self._section("peers", peer), self._headers_of_peer(peer, variables)
             self._drop_other_keys(("peers", peer), "proxy", "apiKey", "models", "filters")
             address = self._text_of_peer(peer, "proxy")
             with self._at("peers", peer, "filters"):
@@ -305,56 +301,44 @@ class Conversion:
                 filters, note = model_api.of_filters(keys.get("filters"), expand)
                 self._say(("peers", peer, "filters"), note)
             for model in self._list("peers", peer, "models"):
-                name, *aliases = (
-                    [f"{peer}/{model}"] if model in taken else [model, f"{peer}/{model}"]
-                )
+                name = f"{peer}/{model}" if model in taken else model
+                aliases = [f"{peer}/{model}"] if name == model else []
                 taken.add(model)
                 self._peers_models.add(name)
-                service: dict[str, Any] = {"address": address, "served_name": model}
-                service |= {"headers": headers[peer]} if peer in headers else {}
-                service |= {"params": filters["params"]} if "params" in filters else {}
-                self._services[name] = service | ({"aliases": aliases} if aliases else {})
+                further = given(headers=headers, params=filters.get("params"), aliases=aliases)
+                self._services[name] = {"address": address, "served_name": model} | further
 
     def _text_of_peer(self, peer: str, key: str) -> str:
         """With the macros filled in. ${env.X} stays, since its value may be a secret."""
         value, macros = self._section("peers", peer).get(key, ""), self._macros()
         with self._at("peers", peer, key):
-            if not isinstance(value, str):
-                raise InputError("should be text")
             return commands.expand(value, peer, macros)
 
-    def _peers_headers(self) -> dict[str, dict[str, str]]:
+    def _headers_of_peer(self, peer: str, variables: set[str]) -> dict[str, str]:
         """A peer gets its own key. If it has none, it gets a client's only if that is not ours."""
-        headers = {}
-        variables = set(commands.ENVIRONMENT.findall(str(self._document.data)))
-        for peer in sorted(self._section("peers")):
-            key = self._text_of_peer(peer, "apiKey")
-            if commands.ENVIRONMENT.sub("", key):  # some of it is written in the file
-                variables.add(variable := _key_variable(peer, variables))
-                advice = f"put it in the agent's environment as {variable}"
-                self._say(("peers", peer, "apiKey"), f"an edge file holds no secret: {advice}")
-                key = f"${{env.{variable}}}"
-            if key:  # llama-swap puts it in both headers, in place of the client's
-                headers[peer] = {"Authorization": f"Bearer {key}", "X-API-Key": key}
-            elif self._list("apiKeys"):
-                headers[peer] = {"Authorization": "", "X-API-Key": ""}
-        return headers
+        key = self._text_of_peer(peer, "apiKey")
+        if commands.ENVIRONMENT.sub("", key):  # some of it is written in the file
+            variables.add(variable := _key_variable(peer, variables))
+            advice = f"put it in the agent's environment as {variable}"
+            self._say(("peers", peer, "apiKey"), f"an edge file holds no secret: {advice}")
+            key = f"${{env.{variable}}}"
+        if key:  # llama-swap puts it in both headers, in place of the client's
+            return {"Authorization": f"Bearer {key}", "X-API-Key": key}
+        return {"Authorization": "", "X-API-Key": ""} if self._list("apiKeys") else {}
 
     def _take_selectors(self) -> None:
         names, choices = self._names(), dict[str, list[str]]()
         for name in self._section("selectors"):
             keys, targets = self._section("selectors", name), ("selectors", name, "targets")
             self._drop_other_keys(("selectors", name), "strategy", "targets")
-            for word in {*self._list(*targets)} - names.keys():
-                self._say(targets, f"dropped {word!r}: there is no such model")
-            words = [word for word in self._list(*targets) if word in names]
+            words = self._known(targets, names)
             if keys.get("strategy") == "pin":
                 del words[1:]
             else:
                 words = self._without_spilling(targets, words, names)
                 self._say(("selectors", name), "it now goes to the target that will answer soonest")
             choices |= {name: words} if words else {}
-        self._edge |= {"choices": choices} if choices else {}
+        self._edge |= given(choices=choices)
 
     def _without_spilling(self, where: Where, words: list[str], names: dict[str, str]) -> list[str]:
         """A selector that begins with a local model loses its peers' models.
@@ -385,8 +369,7 @@ def _key_variable(peer: str, taken: set[str]) -> str:
     It is no provider's usual one, such as OPENAI_API_KEY, which may hold a key for another server.
     """
     stem = "_".join(["PEER", *re.findall(r"[A-Z0-9]+", peer.upper()), "KEY"])
-    names = (stem, *(f"{stem}_{number}" for number in range(2, len(taken) + 2)))
-    return next(name for name in names if name not in taken)
+    return free_name(stem, "_", taken)
 
 
 def _used(texts: list[Any], macros: dict[str, str]) -> set[str]:
@@ -405,4 +388,4 @@ def _as_vars(macros: dict[str, str], used: set[str]) -> dict[str, Any]:
         for name, text in macros.items()
         if name in used
     }
-    return {"vars": chosen} if chosen else {}
+    return given(vars=chosen)

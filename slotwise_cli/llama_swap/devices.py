@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from slotwise_cli.llama_swap.rivals import Group, Limit, Rivals
+from slotwise_cli.writing import free_name
 
 _Device = dict[str, int]
 """How much of it each model takes."""
@@ -61,5 +62,4 @@ def _name(takes: _Device, groups: Mapping[str, Group], taken: Sequence[str]) -> 
     first = next(iter(takes))
     stem = next((name for name, group in groups.items() if first in group.members), "main")
     stem = re.sub(r"[^A-Za-z0-9_.-]+", "-", stem)[:50].strip("-") or "group"
-    names = (stem, *(f"{stem}-{n}" for n in range(2, len(taken) + 3)))
-    return next(name for name in names if name not in taken)
+    return free_name(stem, "-", taken)

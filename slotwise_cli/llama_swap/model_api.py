@@ -26,24 +26,24 @@ def of_filters(filters: Any, expand: Expand) -> tuple[dict[str, Any], str | None
     params = _of_set_params(filters.get("setParams"), strip)
     by_id = _object(filters.get("setParamsByID"))
     presets = {expand(word): _of_set_params(each) for word, each in by_id.items()}
-    keys = {key: value for key, value in (("params", params), ("presets", presets)) if value}
+    keys = given(params=params, presets=presets)
     notes = [
         f"dropped {key}" for key in filters if key not in (*_STRIP, "setParams", "setParamsByID")
     ]
-    given = (_object(each).items() for each in (filters.get("setParams"), *by_id.values()))
-    if any(path[-1:] == "?" and isinstance(value, dict) for each in given for path, value in each):
+    sets = (_object(each).items() for each in (filters.get("setParams"), *by_id.values()))
+    if any(path[-1:] == "?" and isinstance(value, dict) for each in sets for path, value in each):
         notes.append("an object that is set if missing now also fills the gaps in the client's")
     return keys, "; ".join(notes) or None
 
 
-def _of_set_params(given: Any, stripped: Sequence[str] = ()) -> dict[str, Any]:
+def _of_set_params(section: Any, stripped: Sequence[str] = ()) -> dict[str, Any]:
     """A key may be a path with dots. With a `?` at its end, it is set only if it is missing.
 
     An object that is set takes the place of the client's, so the client's is stripped first.
     """
     params: dict[str, Any] = {}
     strip = list(stripped)
-    for path, value in _object(given).items():
+    for path, value in _object(section).items():
         nested = value
         for key in reversed(path.removesuffix("?").split(".")):
             nested = {key: nested}
@@ -51,41 +51,42 @@ def _of_set_params(given: Any, stripped: Sequence[str] = ()) -> dict[str, Any]:
             params = merged(params, {"default" if path.endswith("?") else "set": nested})
             if isinstance(value, dict) and not path.endswith("?") and path not in strip:
                 strip.append(path)
-    return _given(strip=strip) | params
+    return given(strip=strip) | params
 
 
-def of_capabilities(given: Any, expand: Expand) -> dict[str, Any]:
+def of_capabilities(section: Any, expand: Expand) -> dict[str, Any]:
     """As llama-swap shows them in its list."""
-    given = _filled(_object(given), expand)
-    inputs, outputs = (_words(given.get(key)) for key in ("in", "out"))
+    section = _filled(_object(section), expand)
+    inputs, outputs = (_words(section.get(key)) for key in ("in", "out"))
     modality = inputs and outputs and f"{'+'.join(inputs)}->{'+'.join(outputs)}"
-    tools, context = is_on(given.get("tools")), str(given.get("context") or "").lstrip("0")
+    tools, context = is_on(section.get("tools")), str(section.get("context") or "").lstrip("0")
     abilities = {
         "vision": "image" in inputs,
         "function_calling": tools,
-        "reranker": is_on(given.get("reranker")),
+        "reranker": is_on(section.get("reranker")),
     }
     if context and not context.isdigit():
         raise InputError(f"its context should be a whole number, not {context[:40]!r}")
-    return _given(
-        architecture=_given(input_modalities=inputs, output_modalities=outputs, modality=modality),
-        capabilities=_given(**abilities),
+    return given(
+        architecture=given(input_modalities=inputs, output_modalities=outputs, modality=modality),
+        capabilities=given(**abilities),
         supported_parameters=["tools", "tool_choice"] * tools,
         context_length=Bare(context),
-        meta=_given(n_ctx=Bare(context)),
+        meta=given(n_ctx=Bare(context)),
     )
 
 
-def of_metadata(given: Any, expand: Expand) -> tuple[dict[str, Any], str | None]:
+def of_metadata(section: Any, expand: Expand) -> tuple[dict[str, Any], str | None]:
     """It stays where llama-swap's clients look for it. Also says what was dropped."""
-    filled = _filled(_object(given), expand)
+    filled = _filled(_object(section), expand)
     kept = {key: value for key, value in filled.items() if "${PORT}" not in str(value)}
     lost = ", ".join(key for key in filled if key not in kept)
     note = f"dropped {lost}: a free port is picked for each start" if lost else None
-    return _given(meta=_given(llamaswap=kept)), note
+    return given(meta=given(llamaswap=kept)), note
 
 
-def _given(**keys: Any) -> dict[str, Any]:
+def given(**keys: Any) -> dict[str, Any]:
+    """The keys that are not empty."""
     return {key: value for key, value in keys.items() if value}
 
 

@@ -1,7 +1,7 @@
 """One of llama-swap's models, as a service's keys."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -34,38 +34,64 @@ def whole_number(value: object) -> int:
 
 
 class Model:
-    """Each key has a method here, which may raise InputError; or else it is dropped."""
+    """Takes the keys of one model in turn, and builds up the `keys` of its service."""
 
     def __init__(self, name: str, macros: Mapping[str, str], port: int, keep_vars: bool) -> None:
         """`port` is the one that llama-swap would give it."""
         self._name, self._macros, self._port, self._keep_vars = name, macros, port, keep_vars
         self.keys: dict[str, Any] = {}
         self._url = ""
-        self._takers: dict[str, Callable[[Any], str | None]] = {
-            "cmd": self._cmd,
-            "cmdStop": self._cmd_stop,
-            "proxy": self._proxy,
-            "checkEndpoint": self._check_endpoint,
-            "ttl": self._ttl,
-            "unloadTimeout": self._unload_timeout,
-            "env": self._env,
-            "aliases": self._aliases,
-            "filters": self._filters,
-            "capabilities": self._capabilities,
-            "metadata": self._metadata,
-            "unlisted": self._unlisted,
-            "sendLoadingState": self._send_loading_state,
-            "useModelName": self._use_model_name,
-            "name": self._describe,
-            "description": self._describe,
-            "concurrencyLimit": self._concurrency_limit,
-        }
 
     def take(self, key: str, value: Any) -> str | None:
-        """Returns what was dropped or approximated."""
-        if key in self._takers:
-            return self._takers[key](value)
-        return dropped(key, value)
+        """Returns what was dropped or approximated. Raises InputError."""
+        note = None
+        match key:
+            case "cmd":
+                return self._cmd(value)
+            case "cmdStop":
+                self.keys["stop_command"] = self._command(value)
+            case "proxy":
+                return self._proxy(value)
+            case "checkEndpoint":
+                if (path := self._text(value).strip()) != "/health":
+                    self.keys["ready"] = None if path == "none" else "/" + path.lstrip("/")
+            case "ttl":
+                if (seconds := whole_number(value)) >= 0:
+                    self.keys["idle_timeout"] = f"{seconds}s" if seconds else None
+            case "unloadTimeout":
+                if (seconds := whole_number(value)) > 0:
+                    self.keys["stop_timeout"] = f"{seconds}s"
+            case "env":
+                if not isinstance(value, list) or not all("=" in str(each)[1:] for each in value):
+                    raise InputError("should be a list of NAME=value")
+                self.keys["env"] = dict(self._text(entry).split("=", 1) for entry in value)
+            case "aliases":
+                return self._aliases(value)
+            case "filters":
+                keys, note = model_api.of_filters(value, self._text)
+                self.keys |= keys
+            case "capabilities":
+                metadata = model_api.of_capabilities(value, self._text)
+                self.keys = merged(self.keys, {"metadata": metadata})
+            case "metadata":
+                metadata, note = model_api.of_metadata(value, self._text)
+                self.keys = merged(self.keys, {"metadata": metadata})
+            case "unlisted":
+                self.keys |= {"unlisted": True} if model_api.is_on(value) else {}
+            case "sendLoadingState":
+                self.keys["heartbeat"] = model_api.HEARTBEAT if model_api.is_on(value) else None
+            case "useModelName":
+                self.keys["served_name"] = self._text(value)
+            case "name" | "description":
+                text, before = self._text(value).strip(), self.keys.get("description")
+                self.keys["description"] = f"{before}: {text}" if before else text
+            case "concurrencyLimit":
+                if (limit := whole_number(value)) > 0:
+                    self.keys["max_concurrency"] = limit
+                    return "requests beyond it now queue, rather than getting a 429"
+            case _:
+                return dropped(key, value)
+        return note
 
     def without_a_command(self) -> str:
         """Once its keys are taken. Returns what was approximated."""
@@ -74,8 +100,6 @@ class Model:
         return "with no cmd, it is taken to be always there at its proxy, and takes no room"
 
     def _text(self, value: object) -> str:
-        if not isinstance(value, str):
-            raise InputError("should be text")
         return commands.expand(value, self._name, self._macros)
 
     def _command(self, value: object) -> str | list[str]:
@@ -89,9 +113,6 @@ class Model:
         if words[0] not in ("docker", "podman") and any(map(_is_relative_path, words)):
             return "its relative paths now start at the edge file's folder; `cwd` changes that"
         return None
-
-    def _cmd_stop(self, value: object) -> None:
-        self.keys["stop_command"] = self._command(value)
 
     def _proxy(self, value: object) -> str | None:
         text = self._text(value).strip()
@@ -109,24 +130,6 @@ class Model:
             self.keys["port"] = port
         return None
 
-    def _check_endpoint(self, value: object) -> None:
-        path = self._text(value).strip()
-        if path != "/health":
-            self.keys["ready"] = None if path == "none" else "/" + path.lstrip("/")
-
-    def _ttl(self, value: object) -> None:
-        if (seconds := whole_number(value)) >= 0:
-            self.keys["idle_timeout"] = f"{seconds}s" if seconds else None
-
-    def _unload_timeout(self, value: object) -> None:
-        if (seconds := whole_number(value)) > 0:
-            self.keys["stop_timeout"] = f"{seconds}s"
-
-    def _env(self, value: object) -> None:
-        if not isinstance(value, list) or not all("=" in str(entry)[1:] for entry in value):
-            raise InputError("should be a list of NAME=value")
-        self.keys["env"] = dict(self._text(entry).split("=", 1) for entry in value)
-
     def _aliases(self, value: object) -> str | None:
         entries = value if isinstance(value, list) else [value]
         names = [self._text(each.get("id") if isinstance(each, dict) else each) for each in entries]
@@ -134,38 +137,6 @@ class Model:
             self.keys["aliases"] = names
         rich = any(isinstance(each, dict) and len(each) > 1 for each in entries)
         return "only each one's id is kept" if rich else None
-
-    def _filters(self, value: object) -> str | None:
-        keys, note = model_api.of_filters(value, self._text)
-        self.keys |= keys
-        return note
-
-    def _capabilities(self, value: object) -> None:
-        self.keys = merged(self.keys, {"metadata": model_api.of_capabilities(value, self._text)})
-
-    def _metadata(self, value: object) -> str | None:
-        metadata, note = model_api.of_metadata(value, self._text)
-        self.keys = merged(self.keys, {"metadata": metadata})
-        return note
-
-    def _unlisted(self, value: object) -> None:
-        self.keys |= {"unlisted": True} if model_api.is_on(value) else {}
-
-    def _send_loading_state(self, value: object) -> None:
-        self.keys["heartbeat"] = model_api.HEARTBEAT if model_api.is_on(value) else None
-
-    def _use_model_name(self, value: object) -> None:
-        self.keys["served_name"] = self._text(value)
-
-    def _describe(self, value: object) -> None:
-        text, before = self._text(value).strip(), self.keys.get("description")
-        self.keys["description"] = f"{before}: {text}" if before else text
-
-    def _concurrency_limit(self, value: object) -> str | None:
-        if (limit := whole_number(value)) <= 0:
-            return None
-        self.keys["max_concurrency"] = limit
-        return "requests beyond it now queue, rather than getting a 429"
 
 
 def timeouts(health_check_seconds: int) -> dict[str, str]:

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from slotwise.errors import InputError
 from slotwise.limits import MAX_DEVICES
 
 Rivals = dict[str, set[str]]
+Sets = list[frozenset[str]]
 _MOST_SETS = 10_000
 _TOO_INTRICATE = (
     "it forbids too many combinations to be kept; import the file without it, and then give "
@@ -64,9 +66,16 @@ def by_matrix(models: Sequence[str], matrix: Mapping[str, Any]) -> tuple[Rivals,
     names, texts = matrix.get("vars") or {}, matrix.get("sets") or {}
     named = {names.get(word, word) for text in texts.values() for word in _TOKEN.findall(str(text))}
     orphans = [frozenset([model]) for model in models if model not in named] or [frozenset()]
-    sets = [
-        each for text in texts.values() for each in _Sets(str(text), names, texts, orphans).read()
-    ]
+
+    def meaning(depth: int, word: str) -> Sets | None:
+        """What a model's name stands for, or +NAME, which is another of the matrix's sets."""
+        if not word.startswith("+"):
+            return [frozenset([names.get(word, word)])]
+        if word[1:] not in texts:
+            return list(orphans) if word == "+auto:orphans" else None
+        return None if depth > 10 else _read(str(texts[word[1:]]), partial(meaning, depth + 1))
+
+    sets = [each for text in texts.values() for each in _read(str(text), partial(meaning, 0))]
     if unknown := {model for each in sets for model in each} - set(models):
         raise InputError(f"there is no model called {min(unknown)!r}")
     rivals = {model: set(models) - {model} for model in models}
@@ -111,60 +120,38 @@ def _least_forbidden(models: Sequence[str], sets: set[frozenset[str]]) -> set[fr
     return forbidden
 
 
-class _Sets:
-    """An expression with & for together, | for either, brackets, and +NAME for another set."""
+def _read(text: str, meaning: Callable[[str], Sets | None]) -> Sets:
+    """Reads an expression of words, with & for together, | for either, and brackets."""
+    tokens = _TOKEN.findall(text)[::-1]
+    unreadable = InputError(f"cannot read the set {text[:60]!r}")
 
-    def __init__(
-        self,
-        text: str,
-        names: Mapping[str, str],
-        texts: Mapping[str, Any],
-        orphans: list[frozenset[str]],
-        depth: int = 0,
-    ) -> None:
-        self._tokens = _TOKEN.findall(text)[::-1]
-        self._orphans = orphans
-        self._text, self._names, self._texts, self._depth = text, names, texts, depth
+    def takes(token: str) -> bool:
+        return tokens[-1:] == [token] and bool(tokens.pop())
 
-    def read(self) -> list[frozenset[str]]:
-        sets = self._either()
-        if self._tokens:
-            raise self._error()
+    def either() -> Sets:
+        sets = together()
+        while takes("|"):
+            sets += together()
         return sets
 
-    def _error(self) -> InputError:
-        return InputError(f"cannot read the set {self._text[:60]!r}")
-
-    def _takes(self, token: str) -> bool:
-        return self._tokens[-1:] == [token] and bool(self._tokens.pop())
-
-    def _either(self) -> list[frozenset[str]]:
-        sets = self._together()
-        while self._takes("|"):
-            sets += self._together()
-        return sets
-
-    def _together(self) -> list[frozenset[str]]:
-        sets = self._one()
-        while self._takes("&"):
-            if len(more := self._one()) * len(sets) > _MOST_SETS:
+    def together() -> Sets:
+        sets = one()
+        while takes("&"):
+            if len(more := one()) * len(sets) > _MOST_SETS:
                 raise InputError(f"a set has over {_MOST_SETS:,} combinations")
             sets = [left | right for left in sets for right in more]
         return sets
 
-    def _one(self) -> list[frozenset[str]]:
-        if self._takes("("):
-            sets = self._either()
-            if not self._takes(")"):
-                raise self._error()
+    def one() -> Sets:
+        if takes("("):
+            inner = either()
+            if takes(")"):
+                return inner
+        elif tokens and (word := tokens.pop()) not in "&|)" and (sets := meaning(word)):
             return sets
-        if not self._tokens or (word := self._tokens.pop()) in "&|)":
-            raise self._error()
-        if not word.startswith("+"):
-            return [frozenset([self._names.get(word, word)])]
-        if word == "+auto:orphans" and word[1:] not in self._texts:
-            return list(self._orphans)
-        if word[1:] not in self._texts or self._depth > 10:
-            raise self._error()
-        text = str(self._texts[word[1:]])
-        return _Sets(text, self._names, self._texts, self._orphans, self._depth + 1).read()
+        raise unreadable
+
+    whole = either()
+    if tokens:
+        raise unreadable
+    return whole

@@ -1,7 +1,7 @@
 """How fast each learner finds one service's indices, and what its errors cost a whole edge."""
 
 from itertools import islice, product
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _LEARNED_FOR_PLACEMENT = 12  # the busiest services are placed from state 10 up
 
 def _converge(learner: str, rate: float, episodes: int, quick: bool, seed: int) -> Rows:
     rates = np.full(_SEEDS, rate)
-    tunings = tune(rates, 5, episodes, quick=quick) if learner == "epsilon-greedy" else []
+    tunings = tune(learner, rates, 5, episodes, quick)
     kept = {120, 180, *np.geomspace(1, episodes, 60).round().astype(int).tolist()}
     rows = []
     for episode, index in enumerate(islice(train(learner, rates, 5, seed, tunings), episodes), 1):
@@ -42,24 +42,23 @@ def _convergence(lab: Lab) -> Rows:
     return [row for rows in lab.run(_converge, jobs)[::-1] for row in rows]
 
 
-def _draw_convergence(rows: Rows, path: Path) -> None:
-    with plots.figure(path, 3) as (indices, *errors):
-        for learner in LEARNERS:
-            style = plots.style(learner)
-            for state in _STATES:
-                chosen = where(rows, learner=learner, arrival_rate=10)
-                indices.plot(*columns(chosen, "episode", f"w{state}"), linewidth=1.2, **style)
-            for axes, rate in zip(errors, (10, 30), strict=True):
-                chosen = where(rows, learner=learner, arrival_rate=rate)
-                axes.loglog(*columns(chosen, "episode", "error"), **style)
-                band = columns(chosen, "episode", "error_q1", "error_q3")
-                axes.fill_between(band[0], band[1], band[2], color=style["color"], alpha=0.15)
-                axes.set(xlabel="episodes of 100 events", title=f"Mean relative error, λ = {rate}")
-        for true in whittle_index(10, PAPER_DELIVERY_RATE, 5)[1:]:
-            indices.axhline(true, color="black", linestyle=":", linewidth=1)
-        title = "W(1) to W(5), λ = 10; dotted is true"
-        indices.set(xscale="log", xlabel="episodes of 100 events", title=title, ylim=(0, 2.3))
-        errors[0].legend()
+def _draw_convergence(rows: Rows, indices: Any, *errors: Any) -> None:
+    for learner in LEARNERS:
+        style = plots.style(learner)
+        for state in _STATES:
+            chosen = where(rows, learner=learner, arrival_rate=10)
+            indices.plot(*columns(chosen, "episode", f"w{state}"), linewidth=1.2, **style)
+        for axes, rate in zip(errors, (10, 30), strict=True):
+            chosen = where(rows, learner=learner, arrival_rate=rate)
+            axes.loglog(*columns(chosen, "episode", "error"), **style)
+            band = columns(chosen, "episode", "error_q1", "error_q3")
+            axes.fill_between(band[0], band[1], band[2], color=style["color"], alpha=0.15)
+            axes.set(xlabel="episodes of 100 events", title=f"Mean relative error, λ = {rate}")
+    for true in whittle_index(10, PAPER_DELIVERY_RATE, 5)[1:]:
+        indices.axhline(true, color="black", linestyle=":", linewidth=1)
+    title = "W(1) to W(5), λ = 10; dotted is true"
+    indices.set(xscale="log", xlabel="episodes of 100 events", title=title, ylim=(0, 2.3))
+    errors[0].legend()
 
 
 def _placeable(index: Floats) -> Floats:
@@ -69,9 +68,7 @@ def _placeable(index: Floats) -> Floats:
 
 
 def _train_all(learner: str, rates: Floats, quick: bool, seed: int) -> Floats:
-    tunings = []
-    if learner == "epsilon-greedy":
-        tunings = tune(rates, _LEARNED_FOR_PLACEMENT, _TRAINING_EPISODES, quick=quick)
+    tunings = tune(learner, rates, _LEARNED_FOR_PLACEMENT, _TRAINING_EPISODES, quick)
     training = train(learner, rates, _LEARNED_FOR_PLACEMENT, seed, tunings)
     return _placeable(next(islice(training, _TRAINING_EPISODES - 1, None)))
 
@@ -111,13 +108,12 @@ def _cost_error(lab: Lab) -> Rows:
     ]
 
 
-def _draw_cost_error(rows: Rows, path: Path) -> None:
-    with plots.figure(path) as (axes,):
-        for learner in LEARNERS:
-            points = columns(where(rows, learner=learner), "services", "mse")
-            axes.semilogy(*points, marker="o", **plots.style(learner))
-        axes.set(xlabel="services (N), in N/2 slots", ylabel="mean squared error of cost / N")
-        axes.legend(loc="center right", bbox_to_anchor=(1, 0.35))
+def _draw_cost_error(rows: Rows, axes: Any) -> None:
+    for learner in LEARNERS:
+        points = columns(where(rows, learner=learner), "services", "mse")
+        axes.semilogy(*points, marker="o", **plots.style(learner))
+    axes.set(xlabel="services (N), in N/2 slots", ylabel="mean squared error of cost / N")
+    axes.legend(loc="center right", bbox_to_anchor=(1, 0.35))
 
 
 CONVERGENCE = Experiment(
@@ -126,6 +122,7 @@ CONVERGENCE = Experiment(
     _convergence,
     _draw_convergence,
     lambda row: row["episode"] in (120, 180, 1800),
+    panels=3,
 )
 COST_ERROR = Experiment(
     "cost-error",

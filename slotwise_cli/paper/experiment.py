@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 Rows = list[dict[str, Any]]
@@ -32,9 +31,11 @@ class Experiment:
     name: str
     title: str
     run: Callable[[Lab], Rows]
-    draw: Callable[[Rows, Path], None] | None = None
+    draw: Callable[..., None] | None = None
+    """It is given the rows, and the axes of each of the `panels`."""
     headline: Callable[[dict[str, Any]], bool] = lambda row: True
     """Which rows are printed. The CSV has them all."""
+    panels: int = 1
 
 
 def where(rows: Rows, **values: object) -> Rows:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -77,24 +77,21 @@ def _regret(lab: Lab) -> Rows:
     ]
 
 
-def _draw_regret(rows: Rows, path: Path) -> None:
-    with plots.figure(path, 2) as (total, rate):
-        for learner in _LEARNERS:
-            style = plots.style(learner)
-            time, regret, width = np.array(
-                columns(where(rows, learner=learner), "seconds", "regret", "ci95")
-            )
-            for axes, scale in ((total, 1.0), (rate, time)):
-                axes.plot(time, regret / scale, **style)
-                band = (regret - width) / scale, (regret + width) / scale
-                axes.fill_between(time, *band, color=style["color"], alpha=0.15)
-        total.set(
-            xlabel="horizon, s (400 events a second)", ylabel="cumulative regret", xscale="log"
+def _draw_regret(rows: Rows, total: Any, rate: Any) -> None:
+    for learner in _LEARNERS:
+        style = plots.style(learner)
+        time, regret, width = np.array(
+            columns(where(rows, learner=learner), "seconds", "regret", "ci95")
         )
-        total.set_yscale("symlog", linthresh=1)
-        total.set_ylim(bottom=0)
-        rate.set(xlabel="horizon, s", ylabel="regret / horizon", xscale="log")
-        total.legend()
+        for axes, scale in ((total, 1.0), (rate, time)):
+            axes.plot(time, regret / scale, **style)
+            band = (regret - width) / scale, (regret + width) / scale
+            axes.fill_between(time, *band, color=style["color"], alpha=0.15)
+    total.set(xlabel="horizon, s (400 events a second)", ylabel="cumulative regret", xscale="log")
+    total.set_yscale("symlog", linthresh=1)
+    total.set_ylim(bottom=0)
+    rate.set(xlabel="horizon, s", ylabel="regret / horizon", xscale="log")
+    total.legend()
 
 
 def _estimates(seed: int, times: Floats) -> list[Floats]:
@@ -125,18 +122,15 @@ def _recovery(lab: Lab) -> Rows:
     return rows
 
 
-def _draw_recovery(rows: Rows, path: Path) -> None:
-    with plots.figure(path) as (axes,):
-        for change, colour in (("5 to 30", "#0072b2"), ("30 to 5", "#d55e00")):
-            chosen = where(rows, change=change)
-            time, true, median, low, high = columns(
-                chosen, "seconds", "true", "estimate", "p5", "p95"
-            )
-            axes.step(time, true, where="post", color="black", linestyle=":", linewidth=1)
-            axes.plot(time, median, color=colour, label=f"{change} a second")
-            axes.fill_between(time, low, high, color=colour, alpha=0.2)
-        axes.set(xlabel="seconds since the rates swapped", ylabel="estimated arrivals a second")
-        axes.legend(loc="center right")
+def _draw_recovery(rows: Rows, axes: Any) -> None:
+    for change, colour in (("5 to 30", "#0072b2"), ("30 to 5", "#d55e00")):
+        chosen = where(rows, change=change)
+        time, true, median, low, high = columns(chosen, "seconds", "true", "estimate", "p5", "p95")
+        axes.step(time, true, where="post", color="black", linestyle=":", linewidth=1)
+        axes.plot(time, median, color=colour, label=f"{change} a second")
+        axes.fill_between(time, low, high, color=colour, alpha=0.2)
+    axes.set(xlabel="seconds since the rates swapped", ylabel="estimated arrivals a second")
+    axes.legend(loc="center right")
 
 
 REGRET = Experiment(
@@ -145,6 +139,7 @@ REGRET = Experiment(
     _regret,
     _draw_regret,
     lambda row: row["seconds"] in (4, 16, 64, 256, 1024),
+    panels=2,
 )
 RECOVERY = Experiment(
     "recovery",

@@ -1,7 +1,6 @@
 """The index policy against the exact optimum, the relaxed bound, and the longest queue."""
 
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from slotwise.index.bound import relaxed_bound
 from slotwise.index.exact import solve_exactly
 from slotwise.simulation.compare import half_width, simulate
 from slotwise.workload.scenarios import PAPER_DELIVERY_RATE, paper_rates, paper_scenario
-from slotwise_cli import plots
 from slotwise_cli.paper.experiment import Experiment, Lab, Rows, columns
 
 _PAPER_GAPS = (4.46, 3.35, 3.11, 1.06, 1.231, 0.706, 2.55)
@@ -51,15 +49,14 @@ def _curves(_: Lab) -> Rows:
     ]
 
 
-def _draw_curves(rows: Rows, path: Path) -> None:
+def _draw_curves(rows: Rows, axes: Any) -> None:
     first, optimal, whittle = columns(rows, "requests_1", "optimal", "whittle")
-    with plots.figure(path) as (axes,):
-        axes.step(first, optimal, where="mid", linewidth=5, color="#9ecae1", label="optimal")
-        axes.step(first, whittle, where="mid", color="black", label="Whittle index")
-        axes.text(0.12, 0.62, "service 2 is placed", transform=axes.transAxes)
-        axes.text(0.55, 0.2, "service 1 is placed", transform=axes.transAxes)
-        axes.set(xlabel="requests of service 1 (λ/μ = 4)", ylabel="requests of service 2 (λ/μ = 6)")
-        axes.legend()
+    axes.step(first, optimal, where="mid", linewidth=5, color="#9ecae1", label="optimal")
+    axes.step(first, whittle, where="mid", color="black", label="Whittle index")
+    axes.text(0.12, 0.62, "service 2 is placed", transform=axes.transAxes)
+    axes.text(0.55, 0.2, "service 1 is placed", transform=axes.transAxes)
+    axes.set(xlabel="requests of service 1 (λ/μ = 4)", ylabel="requests of service 2 (λ/μ = 6)")
+    axes.legend()
 
 
 def _cost(services: int, policy: str, seed: int, seconds: float) -> float:
@@ -67,12 +64,8 @@ def _cost(services: int, policy: str, seed: int, seconds: float) -> float:
 
 
 def _costs(lab: Lab) -> Rows:
-    cases = [
-        (10, "ucb-whittle"),
-        (10, "q-whittle"),
-        *product((10, 20, 100), ("whittle", "longest-queue")),
-    ]
-    cases.sort(key=lambda case: case[0])
+    learners = product([10], ("ucb-whittle", "q-whittle"))
+    cases = [*learners, *product((10, 20, 100), ("whittle", "longest-queue"))]
     seeds, work = lab.seeds(5, 2), lab.size(6000, 500)
     jobs = [(n, policy, seed, work / min(n, 50)) for n, policy in cases for seed in seeds]
     costs = np.reshape(lab.run(_cost, jobs), (len(cases), -1))

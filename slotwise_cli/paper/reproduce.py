@@ -10,8 +10,7 @@ from typing import Any
 
 from slotwise.errors import InputError
 from slotwise_cli import plots
-from slotwise_cli.new_files import make_new
-from slotwise_cli.output import note, print_table, progress
+from slotwise_cli.output import make_new, note, print_table, progress
 from slotwise_cli.paper import convergence, online, optimality
 from slotwise_cli.paper.experiment import Lab
 
@@ -59,7 +58,8 @@ def run_all(out: Path | None, *, quick: bool, seed: int) -> dict[str, Any]:
             writer.writeheader()
             writer.writerows(rows)
         if experiment.draw is not None and plots.available():
-            experiment.draw(rows, out / f"{experiment.name}.png")
+            with plots.figure(out / f"{experiment.name}.png", experiment.panels) as axes:
+                experiment.draw(rows, *axes)
         headlines[experiment.name] = list(filter(experiment.headline, rows))
     return {"out": str(out), "quick": quick, "experiments": headlines}
 

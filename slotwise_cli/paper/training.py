@@ -65,12 +65,12 @@ def relative_error(index: Floats, rates: Floats) -> Floats:
     return np.asarray(np.abs(index[:, 1:] / true[:, 1:] - 1).mean(axis=1))
 
 
-def tune(rates: Floats, learned: int, episodes: int, *, quick: bool) -> list[Tuning]:
+def tune(learner: str, rates: Floats, learned: int, episodes: int, quick: bool) -> list[Tuning]:
     """For each service, the grid's best tuning of epsilon-greedy at that very rate.
 
     It is judged against the true index, at the end and a tenth of the way, on a seed of its own.
     """
-    if quick:
+    if quick or learner != "epsilon-greedy":  # no other learner reads them
         return [UNTUNED] * len(rates)
     distinct, kind = np.unique(rates, return_inverse=True)
     trials = np.repeat(distinct, len(_GRID) * _REPEATS)

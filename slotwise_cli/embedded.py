@@ -1,21 +1,68 @@
-"""Where an embedded controller keeps what it learns, whatever the agent's working folder is."""
+"""The controller that runs inside an agent, and where it keeps what it learns."""
 
 import logging
-from contextlib import closing
+import secrets
+from collections.abc import Callable
+from contextlib import AsyncExitStack, closing
 from pathlib import Path
 
+from controller.server import run_controller
+from controller.settings import Settings
 from controller.stores import copy_store
 from controller.stores.sqlite import SqliteStore
 from edge_agent.services.state_folder import state_path
 from slotwise.config.edge import EdgeConfig
-from slotwise.errors import SlotwiseError
+from slotwise.config.values import Address
+from slotwise.errors import InputError, SlotwiseError
+from slotwise.wire.channels import Identity
+from slotwise_cli.run_controller import tokens
 
 log = logging.getLogger(__name__)
 
+Credentials = Callable[[EdgeConfig], tuple[Identity, Callable[[], None]]]
 _REMEDY = "STATE_DIRECTORY names another state folder, and `embedded.store` another file"
 
 
-def location_of(config: EdgeConfig) -> str:
+async def embed_controller(
+    config: EdgeConfig, stack: AsyncExitStack
+) -> tuple[Address, Credentials]:
+    """Starts it. Returns its address, and a function that reads the credentials for both ends."""
+    _prepare_store(config)
+    own_token = secrets.token_urlsafe()
+    try:
+        controller = await stack.enter_async_context(run_controller(_settings(config, own_token)))
+    except InputError as error:
+        message = str(error).replace("give --insecure", "set `insecure: true`")
+        raise InputError(f"embedded: {message}") from None
+
+    def credentials(now: EdgeConfig) -> tuple[Identity, Callable[[], None]]:
+        settings = _settings(now, own_token)
+        return Identity(next(iter(settings.agent_tokens), None)), controller.prepare(settings)
+
+    address = controller.address
+    if address.is_wildcard:
+        address = address._replace(host="::1" if ":" in address.host else "127.0.0.1")
+    return address, credentials
+
+
+def _settings(config: EdgeConfig, own_token: str) -> Settings:
+    embedded, security = config.embedded, config.security
+    agents = tokens("AGENT", security.agent_token_file)
+    readers = tokens("READER", security.reader_token_file)
+    operators = tokens("OPERATOR", security.operator_token_file)
+    return Settings(
+        embedded.listen,
+        embedded.admin,
+        _location_of(config),
+        embedded.policy,
+        agent_tokens=agents or ((own_token,) if readers or operators else ()),
+        reader_tokens=readers,
+        operator_tokens=operators,
+        insecure=embedded.insecure,
+    )
+
+
+def _location_of(config: EdgeConfig) -> str:
     """By default it is in the state folder. A relative path starts at the edge file's folder."""
     given = config.embedded.store
     if not _is_given(config):
@@ -23,12 +70,12 @@ def location_of(config: EdgeConfig) -> str:
     return given if "://" in given else str(config.folder / Path(given).expanduser())
 
 
-def prepare_store(config: EdgeConfig) -> None:
+def _prepare_store(config: EdgeConfig) -> None:
     """Copies in the store that an earlier release kept in the working folder, and leaves that be.
 
     Raises SlotwiseError.
     """
-    if "://" in (location := location_of(config)):
+    if "://" in (location := _location_of(config)):
         return
     old, new = Path(config.embedded.store).absolute(), Path(location)
     try:
