@@ -78,7 +78,7 @@ def chat_result(
 
 def _staying() -> None:
     row(
-        "Turns a copy",
+        "Leases a copy",
         "Pause, s",
         "Changes, strangers",
         "known",

@@ -100,7 +100,7 @@ async def run_controller(settings: Settings) -> AsyncIterator[Running]:
         stack.push_async_callback(agents.close)
         stack.push_async_callback(server.stop, 0.2)
 
-        app = admin_app(None, store.problem, access.may_read, lambda: scrape(fleet))
+        app = admin_app(store.problem, access.may_read, lambda: scrape(fleet))
         app.add_routes(dashboard_routes(directory))
         await stack.enter_async_context(
             serving(app, admin_socket, tls.admin.context if tls else None)

@@ -262,7 +262,7 @@ async def run_agent(
             return "shutting down" if runtime.scheduler.closing else None
 
         by_hand = admin_routes.routes(partial(credentials.check_operator, config))
-        app = admin_app(None, unready, credentials.may_read, partial(scrape, status, link), by_hand)
+        app = admin_app(unready, credentials.may_read, partial(scrape, status, link), by_hand)
         admin_server = running(app, admin_socket, lambda: front.hosts)
         for_admin = partial(serve_http, await stack.enter_async_context(admin_server), tls)
         stack.enter_context(closing(Listener(admin_socket, for_admin)))

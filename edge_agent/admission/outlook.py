@@ -39,9 +39,7 @@ def _here(scheduler: Scheduler, replica: Replica, now: float) -> Outlook:
 
 def _until_idle(replica: Replica, now: float) -> float:
     """From its usual delivery time. What has outlasted that may be a connection falling silent."""
-    affinity = replica.service_seconds / max(replica.deliveries, 1)
+    usual = replica.service_seconds / max(replica.deliveries, 1)
     ages = [now - request.admitted for request in replica.serving]
     silence = SILENT_SHARE * replica.spec.max_wait
-    return max(
-        (affinity - age if age < affinity else silence - age % silence for age in ages), default=0
-    )
+    return max((usual - age if age < usual else silence - age % silence for age in ages), default=0)

@@ -83,7 +83,7 @@ class DrainWatch:
             if is_free or (not waiter.placed and self._notes.get(waiter) != note):
                 self._journal.note(waiter.service, note)
         for waiter in [each for each in notes if each not in self._notes][:_MOST_LOGGED]:
-            extra = fields(event="waiting", replica=waiter.spec.name, reason=notes[waiter])
+            extra = fields(event="waiting", service=waiter.spec.name, reason=notes[waiter])
             log.info("%s is %s", waiter.label, notes[waiter], extra=extra)
         self._notes = notes
         self._carry_out([])  # which has the notes reported

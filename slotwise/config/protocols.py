@@ -19,13 +19,15 @@ _ONLY_FOR: dict[str, tuple[str, ...]] = {
     "silence": ("grpc", "tcp", "wyoming"),
     "insecure": ("tcp", "wyoming"),
 }
+_BY_DEFAULT_FOR = _ONLY_FOR | dict.fromkeys(("max_copies", "sticky"), ("http",))
+"""A database must not gain a second replica from defaults that were meant for models."""
 _HEALTH_ONLY_FOR = {"path": "http", "service": "grpc"}
 _SCHEMES = {"http": ("http", "https"), "grpc": ("tcp", "http", "https")}
 
 
 def fitting(defaults: Mapping[str, Any], protocol: object) -> dict[str, Any]:
     """The defaults that a service of this protocol can use."""
-    kept = {k: v for k, v in defaults.items() if protocol in _ONLY_FOR.get(k, (protocol,))}
+    kept = {k: v for k, v in defaults.items() if protocol in _BY_DEFAULT_FOR.get(k, (protocol,))}
     if isinstance(health := kept.get("health"), dict):
         kept["health"] = {
             k: v for k, v in health.items() if protocol == _HEALTH_ONLY_FOR.get(k, protocol)

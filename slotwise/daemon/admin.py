@@ -8,8 +8,7 @@ from contextlib import asynccontextmanager, closing, suppress
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
-from prometheus_client.registry import Collector
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from slotwise.config.values import Address
 from slotwise.daemon.credentials import presented_secret
@@ -20,16 +19,7 @@ _OWN_HOSTS = web.AppKey[Callable[[], OwnHosts]]("own_hosts")
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-class _Collected(Collector):
-    def __init__(self, registry: CollectorRegistry) -> None:
-        self._families = list(registry.collect())
-
-    def collect(self) -> list[Metric]:
-        return self._families
-
-
 def admin_app(
-    collector: Collector | None,
     unready: Callable[[], str | None],
     may_read: Callable[[str], bool],
     more_metrics: Callable[[], Iterable[str]] = tuple,
@@ -38,8 +28,6 @@ def admin_app(
     """The admin routes. `unready` says why the program is not ready, if it is not. `may_read`
     guards every route but the probes and those in `own_guard`."""
     registry = CollectorRegistry()
-    if collector is not None:
-        registry.register(collector)
     ProcessCollector(registry=registry)
 
     guarded = {route.handler for route in own_guard}
@@ -62,7 +50,7 @@ def admin_app(
     async def metrics(request: web.Request) -> web.StreamResponse:
         """Requests share this loop, so it never has it for long."""
         response = web.StreamResponse(headers={"Content-Type": _METRICS_TYPE})
-        text = await asyncio.to_thread(generate_latest, _Collected(registry))
+        text = generate_latest(registry)
         with suppress(ConnectionError):
             await response.prepare(request)
             if request.method != "HEAD":

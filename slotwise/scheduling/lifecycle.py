@@ -90,9 +90,9 @@ class Lifecycle:
         queue, serving = replica.queue, replica.serving
         closed = replica.phase is DRAINING and not long_drains.is_open(replica, now)
         while queue and len(serving) < replica.limit:
-            if closed and not next(iter(queue)).owed:
+            if not (request := replica.next_request()).owed and closed:
                 return
-            request = queue.popitem(False)[0]
+            del queue[request]
             request.admitted = now
             serving[request] = None
             self.actions.append(Action(ADMIT, replica, request))

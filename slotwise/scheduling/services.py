@@ -134,6 +134,7 @@ class Replica:
     retry_at: float = -math.inf
 
     queue: OrderedDict[Request, None] = field(default_factory=OrderedDict)
+    """Always in the order of arrival, on which the time limits depend."""
     serving: dict[Request, None] = field(default_factory=dict)
     present: int = 0
     """The paper's state: requests queued or in service."""
@@ -184,6 +185,10 @@ class Replica:
     def runs(self) -> int:
         """A number that changes whenever it loses what it held in memory."""
         return self.starts + self.wakes
+
+    def next_request(self) -> Request:
+        """The queued request that is admitted next. Any that is `owed` must go first."""
+        return next(iter(self.queue))
 
     def stop_for(self, reason: Cause) -> None:
         if self.phase is not STOPPED:

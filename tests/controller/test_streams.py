@@ -160,10 +160,10 @@ async def test_limits_are_refused_by_name(live):
 async def test_the_largest_edge_fits_the_wire(live):
     controller = await live.controller()
     stream = await live.stream(controller, names=map(str, range(10_000)), pauses=False)
-    assert len(decode_table(await acked(stream), 10_000).swaps.services) == 10_000
-    await stream.write(report(100, [1000] * 10_000))
-    tables = [decode_table(await acked(stream), 10_000) for _ in range(20)]
-    assert [at for table in tables for at in table.services] == list(range(10_000))
+    for _ in ("the first table", "a change to every row"):
+        tables = [decode_table(await acked(stream), 10_000) for _ in range(20)]
+        assert [at for table in tables for at in table.swaps.services] == list(range(10_000))
+        await stream.write(report(100, [1000] * 10_000))
 
 
 @pytest.mark.parametrize("policy", ["ucb-whittle", "q-whittle", "whittle", "lru"])

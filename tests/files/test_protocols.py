@@ -88,3 +88,8 @@ def test_check_warns_of_what_a_known_server_lacks(load, monkeypatch, service, ad
     warnings = []
     load(service, warn=warnings.append)
     assert len(warnings) == 1 and advice in warnings[0]
+
+
+def test_a_database_gains_no_copies_from_the_defaults(load):
+    edge = load(TCP, "  b: {command: run}\ndefaults: {max_copies: 2, max_concurrency: 1}")
+    assert [each.max_copies for each in edge.spec().services] == [0, 2]
