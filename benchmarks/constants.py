@@ -45,7 +45,6 @@ OFF: dict[str, float] = {
     "rebalancer._STUCK": 0.0,
     "scaling._MEMORY": 300.0,
     "scaling._LITTLE": 0.0,
-    "scaling._MUCH": math.inf,
     "scaling._LOOK_GAP": 12.5,
     "scaling._TENANCY": 1.0,
     "scaling._OVER": math.inf,

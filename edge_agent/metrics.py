@@ -72,7 +72,7 @@ _OF_EDGE: Readings[EdgeStatus] = {
         lambda e: e.cluster.unserved,
     ),
     "peer_passed_over_total": (
-        "Requests that sought a turn elsewhere, since the peer refused or was lost.",
+        "Requests that sought a lease elsewhere, since the peer refused or was lost.",
         lambda e: split(e.cluster.passed_over(), "peer"),
     ),
 }

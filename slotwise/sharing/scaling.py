@@ -3,7 +3,7 @@
 Both are judged by the time that its requests have lately spent in queues. A further replica starts
 once that time is more than the replica would cost: its start, and what it evicts. No request waits
 for it, and the queues even out when it is ready. An idle replica is spare, and so is evicted first,
-when it saves little queueing, or less than it causes the services that wait for its room.
+when all have been idle a while, or it saves less queueing than it causes those that want its room.
 """
 
 import math
@@ -18,7 +18,7 @@ from slotwise.sharing.updates import EJECTED, HEALTHY, UPDATE_GAP
 
 # These are in start times.
 _MEMORY = 3.0  # over which waiting adds up
-_LITTLE, _MUCH = 0.5, 2.0  # waiting; more than that is not remembered against a spare
+_LITTLE = 0.5  # with less waiting than this, a further replica leaves the line
 _LOOK_GAP = 0.125
 _TENANCY = 8.0  # a cost has one eviction, but the room is kept, and others swap for want of it
 _OVER = 2.0  # delivery times with no request at any replica
@@ -48,7 +48,6 @@ class Scaling:
     def __init__(self, scorer: Scorer, now: float) -> None:
         self._scorer, self._at = scorer, now
         self._as_is, self._with_one_fewer = _Waiting(), _Waiting()
-        self._need = _Waiting()  # as the second, but it soon forgets a burst
         self._further = ""  # the tag of the replica that it last called for
 
     def advise(self, replicas: list[ReplicaView], rivals_wait: float, now: float) -> Advice:
@@ -74,9 +73,8 @@ class Scaling:
         elapsed, self._at = now - self._at, now
         memory, over = max(_MEMORY * times.start, UPDATE_GAP), -sum(map(_free_leases, serving))
         self._as_is.add(elapsed, memory, over)
-        for each in (self._with_one_fewer, self._need):
-            each.add(elapsed, memory, over + _limit(serving[-1]) if len(serving) > 1 else over)
-        self._need.seconds = min(self._need.seconds, _MUCH * times.start)
+        over += _limit(serving[-1]) if len(serving) > 1 else 0
+        self._with_one_fewer.add(elapsed, memory, over)
 
     def _one_more(
         self, replicas: list[ReplicaView], times: ServiceTimes, now: float
@@ -86,7 +84,7 @@ class Scaling:
         if coming := [replica for replica in up if replica.state.phase is not RUNNING]:
             if any(replica.state.phase in COMING for replica in coming):
                 waiting.seconds = 0.0
-            is_needed = waiting.seconds > _LITTLE * times.start  # or else it leaves the line
+            is_needed = waiting.seconds > _LITTLE * times.start
             return next(
                 (replica for replica in coming if is_needed and replica.tag == self._further), None
             )
@@ -115,8 +113,7 @@ class Scaling:
         spares = [
             c for c in replicas if serving and c.state.record.health is EJECTED and _is_idle(c)
         ]
-        is_outbid = self._with_one_fewer.seconds < rivals_wait
-        if is_over or is_outbid or self._need.seconds < _LITTLE * times.start:
+        if is_over or self._with_one_fewer.seconds < rivals_wait:
             for replica in reversed(serving):
                 if (
                     _is_idle(replica)

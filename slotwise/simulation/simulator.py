@@ -71,7 +71,7 @@ class _Server:
     lag: float = 0.0
     is_working: bool = False
     frozen_at: float | None = None
-    ticket: int = 0  # only the event that bears this number still counts
+    serial: int = 0  # only the event that bears this number still counts
 
     def warm_up(self, request: Request, session: int, cold: float) -> float:
         """The further seconds that a request takes. Its answer counts them, as llama.cpp's does."""
@@ -108,7 +108,7 @@ class Simulator:
         }
         never = (math.inf, 0, 0, self._servers[services[0].first])
         self._agenda: list[tuple[float, int, int, _Server]] = [never]
-        self._tickets = 0
+        self._serials = 0
         self._reader = TotalsReader(self.scheduler)
         self._totals = Totals.zeros(len(services))
         self._events_left, self._episode_ends = EPISODE_EVENTS, math.inf
@@ -134,7 +134,7 @@ class Simulator:
         arrive, finish, carry_out = scheduler.arrive, scheduler.finish, self.carry_out
         for time, service, duration in arrivals:
             while True:
-                now, ticket, kind, server = agenda[0]
+                now, serial, kind, server = agenda[0]
                 if now > time:
                     now, kind = time, _ARRIVED
                 if timers.wake_at < now or self._episode_ends < now or kind > _ARRIVED:
@@ -144,7 +144,7 @@ class Simulator:
                     self.now = now
                     self._open += 1
                     actions = arrive(Request(firsts[service], now, duration))
-                elif ticket != server.ticket:
+                elif serial != server.serial:
                     heappop(agenda)
                     continue
                 else:
@@ -154,7 +154,7 @@ class Simulator:
                     work = server.work
                     request = heappop(work)[2]
                     if work:
-                        heapreplace(agenda, (work[0][0] + server.lag, ticket, kind, server))
+                        heapreplace(agenda, (work[0][0] + server.lag, serial, kind, server))
                     else:
                         heappop(agenda)
                     self._open -= 1
@@ -224,14 +224,14 @@ class Simulator:
             else:
                 self._end_episode(carry_out)
             return
-        when, ticket, kind, server = heappop(self._agenda)
-        if ticket != server.ticket:
+        when, serial, kind, server = heappop(self._agenda)
+        if serial != server.serial:
             return
         self.now = max(self.now, when)
         if kind == _DELIVERED:
             request = heappop(server.work)[2]
             if server.work:
-                heappush(self._agenda, (server.work[0][0] + server.lag, ticket, kind, server))
+                heappush(self._agenda, (server.work[0][0] + server.lag, serial, kind, server))
             deliver(request)
         elif kind == _STARTED:
             self._expect_delivery(server)
@@ -247,11 +247,11 @@ class Simulator:
         end = (self.now if server.frozen_at is None else server.frozen_at) + seconds
         if cache is not None:
             end += server.warm_up(request, *cache)
-        self._tickets = ticket = self._tickets + 1
-        heappush(server.work, (end - server.lag, ticket, request))
-        if server.work[0][1] == ticket and server.is_working:
-            server.ticket = ticket
-            heappush(self._agenda, (end, ticket, _DELIVERED, server))
+        self._serials = serial = self._serials + 1
+        heappush(server.work, (end - server.lag, serial, request))
+        if server.work[0][1] == serial and server.is_working:
+            server.serial = serial
+            heappush(self._agenda, (end, serial, _DELIVERED, server))
 
     def carry_out(self, actions: list[Action]) -> None:
         now, servers = self.now, self._servers
@@ -264,7 +264,7 @@ class Simulator:
                 self._rejected += 1
                 self._end(request)
             elif verb is PAUSE:
-                server.frozen_at, server.ticket, server.is_working = now, -1, False
+                server.frozen_at, server.serial, server.is_working = now, -1, False
                 self.pauses += 1
                 if action.replica.spec.slow_pause:
                     self._expect(now, _PAUSED, server)
@@ -290,15 +290,15 @@ class Simulator:
 
     def _expect(self, when: float, kind: int, server: _Server) -> None:
         server.is_working = False
-        server.ticket = self._tickets = self._tickets + 1
-        heappush(self._agenda, (when, server.ticket, kind, server))
+        server.serial = self._serials = self._serials + 1
+        heappush(self._agenda, (when, server.serial, kind, server))
 
     def _expect_delivery(self, server: _Server) -> None:
         server.is_working = True
         if server.work:
-            server.ticket = self._tickets = self._tickets + 1
+            server.serial = self._serials = self._serials + 1
             when = server.work[0][0] + server.lag
-            heappush(self._agenda, (when, server.ticket, _DELIVERED, server))
+            heappush(self._agenda, (when, server.serial, _DELIVERED, server))
 
     def count_event(self, carry_out: CarryOut) -> None:
         """A learner is told the totals after so many events, or so long after the first."""

@@ -214,23 +214,23 @@ class Sizer:
             self._guess, self.old_guesses = guess, [key for key in declared if key not in measured]
         keys += filter(self.lists, self.old_guesses[:guesses])
         del self.old_guesses[:guesses]
-        news, never_run = {}, cache(lambda each: self._need(("", ""), each, [], now))
+        revised, never_run = {}, cache(lambda each: self._need(("", ""), each, [], now))
         for key in keys:
             if key in self.footprints or key in tenants or key in self._refused:
                 need = self._need(key, declared[key], tenants.get(key, []), now)
             else:
                 need = never_run(declared[key])
             if need != self.needs.get(key):
-                news[key] = self.needs[key] = need
-        return news
+                revised[key] = self.needs[key] = need
+        return revised
 
-    def _refit(self, news: Mapping[Key, Need]) -> list[ServiceSpec]:
+    def _refit(self, revised: Mapping[Key, Need]) -> list[ServiceSpec]:
         """Fits these needs to the devices, or all if they must be. Returns the changed specs."""
         needs, room, specs, changed = self.needs, self._edge.room, self._specs, []
         pins = {key: needs[key] for spec in self._pins for key in keys_of(spec) if key in needs}
         limits = {d: self._limits.get(d) or Limits(*[room[d]] * 4) for d in room}
         before, self._fitted_to = self._fitted_to, (self._pins, pins, limits, self.knows_its_room)
-        needs = {**pins, **(news if self._fitted_to == before else needs)}
+        needs = {**pins, **(revised if self._fitted_to == before else needs)}
         if not self.knows_its_room:  # so one service runs at a time, beside the pinned ones
             needs = dict.fromkeys(needs, Need(len(pins) + 1)) | dict.fromkeys(pins, Need(1))
             limits = dict.fromkeys(room, Limits(*[len(pins) + 1] * 4))

@@ -117,7 +117,7 @@ def colds_of(
 
 
 def _by_outcome(outcome: str, status: str) -> Answer:
-    """The agent logs only requests that took a turn, so none counts as refused."""
+    """The agent logs only requests that had a lease, so none counts as refused."""
     if outcome.lower() == "cancelled":
         return Answer.CANCELLED
     was_open = outcome.lower() == "served" and status.removesuffix(".0") in ("0", "101")
