@@ -47,7 +47,7 @@ class Context:
 class Proxy(Carrier):
     protocols = ("http",)
     _relay: Relay | Emulation | None = None
-    _activity: Activity | None = None
+    activity: Activity | None = None
     _peer_token = b""
     """While it is forwarded. The peer then adds the headers, and counts the request."""
     _was_turned_back = False
@@ -61,14 +61,13 @@ class Proxy(Carrier):
         exchange.hand_to(Holding(exchange, spools, self._route.service, self._lease.cancel))
 
     def serve(self, endpoint: Endpoint, config: ServiceConfig) -> None:
-        exchange, route = self._exchange, self._route
+        exchange, route, lease, tap = self._exchange, self._route, self._lease, None
         if route.by_model:
             rename(exchange, route, config.served_name)
-        self._relay = relay = Relay(exchange, endpoint.upstream, self, config.headers)
         if exchange.head.method == b"POST" and route.intent is not PASSIVE:
-            relay.tap = self._context.tap_for(self._lease, exchange, route.target)
-        relay.on_connected = self._lease.reached
-        relay.start(route.target, route.prefix)
+            tap = self._context.tap_for(lease, exchange, route.target)
+        self._relay = Relay(exchange, endpoint.upstream, self, config.headers, tap, lease.reached)
+        self._relay.start(route.target, route.prefix)
 
     def emulate(self, emulator: Emulator) -> bool:
         if self._route.intent is PASSIVE:
@@ -119,11 +118,8 @@ class Proxy(Carrier):
     def on_head(self, head: AnswerHead) -> bytes:
         lease, asked, token = self._lease, self._exchange.head, self._peer_token
         # A peer turns it back with its token, which no service has seen.
-        if (
-            token
-            and head.fields.get(b"slotwise-lapsed") == token
-            and isinstance(self._relay, Relay)
-        ):
+        if token and head.fields.get(b"slotwise-lapsed") == token:
+            assert isinstance(self._relay, Relay)
             self._was_turned_back = True
             self._relay.turned_back("its lease had lapsed, or its copy could not be reached")
             return b""
@@ -146,20 +142,17 @@ class Proxy(Carrier):
         conversation = lease.conversation(asked.method, self._route.target)
         conversation.watch(backlog, lease.lull, lease.on_silence)
         is_websocket = head.fields.get(b"upgrade", b"").strip().lower() == b"websocket"
-        self._activity = Activity(conversation, websocket=head.status == 101 and is_websocket)
-        if isinstance(self._relay, Relay):
-            self._relay.activity = self._activity
+        self.activity = Activity(conversation, websocket=head.status == 101 and is_websocket)
         if is_browser(asked):
             lease.subscribe()
 
     def on_ending(self, ending: Ending, why: str) -> None:
-        was_turned_back, self._relay = self._was_turned_back, None
-        if self._peer_token:
-            self._peer_token, self._was_turned_back = b"", False
+        was_turned_back, self._was_turned_back = self._was_turned_back, False
+        self._relay, self._peer_token = None, b""
         self._lease.ended(ending, why, was_turned_back=was_turned_back)
 
     def status(self, refusal: Refusal | None) -> int:
-        if refusal is None or (self._activity is not None and self._relay is not None):
+        if refusal is None or (self.activity is not None and self._relay is not None):
             return self._exchange.status
         return status_of(refusal)
 
@@ -167,7 +160,7 @@ class Proxy(Carrier):
         exchange = self._exchange
         if self._relay is not None:  # it is cut off
             self._relay.cancel()
-            if self._activity is not None and (goodbye := self._activity.goodbye()):
+            if self.activity is not None and (goodbye := self.activity.goodbye()):
                 exchange.write(goodbye)
                 whole = True
         if whole:

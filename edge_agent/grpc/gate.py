@@ -58,11 +58,10 @@ class Gate:
             await peek(client, mismatch.GRPC)
         try:
             first, stamper = await _preface(client), Stamper(client.getpeername()[0], service)
-            splice = Splice(client, await self._connect(), self._splices)
+            splice = Splice(client, await self._connect(), self._splices, edit=stamper.feed)
         except BaseException:
             client.close()
             raise
-        splice.client.edit = stamper.feed
         splice.client.data_received(first)
 
     async def take_no_more_calls(self) -> None:

@@ -1,4 +1,4 @@
-"""Moves one request's bytes to a server, and its answer's back. It knows nothing of turns."""
+"""Moves one request's bytes to a server, and its answer's back. It knows nothing of leases."""
 
 import asyncio
 from collections.abc import Callable, Iterator, Mapping
@@ -43,6 +43,9 @@ _MOVING = (SENDING, ANSWERED)
 class Owner(Protocol):
     """Whoever started a relay. It ends the exchange once it is told how the relay ended."""
 
+    activity: Activity | None
+    """Read after `on_head`. It follows an answer that has no end in sight."""
+
     def on_head(self, head: AnswerHead) -> bytes:
         """The answer is beginning. Returns the headers to add to it."""
 
@@ -64,15 +67,14 @@ class Relay(Handler):
         upstream: Upstream,
         owner: Owner,
         headers: Mapping[str, str] = _NONE,
+        tap: Tap | None = None,
+        on_connected: Callable[[], None] | None = None,
     ) -> None:
         """`headers` are the server's own, such as its key, and replace the client's."""
         self._exchange, self._upstream, self._owner = exchange, upstream, owner
-        self._headers = headers
+        self._headers, self._tap, self._on_connected = headers, tap, on_connected
         self._state = CONNECTING
-        self.activity: Activity | None = None
-        """For its owner to set, if the answer has no end in sight."""
-        self.on_connected: Callable[[], None] | None = None
-        self.tap: Tap | None = None
+        self._activity: Activity | None = None
         self._connection: Connection | None = None
         self._waiting: asyncio.Task[None] | asyncio.Handle | None = None
         self._held: Iterator[bytes] | None = None
@@ -104,27 +106,27 @@ class Relay(Handler):
             self._waiting.cancel()
         if self._connection is not None:
             self._connection.close()
-        if self.activity is not None:
-            self.activity.conversation.close()
-        if self.tap is not None:
-            self.tap.close()
-        self._connection = self._waiting = self._held = self.tap = None
+        if self._activity is not None:
+            self._activity.conversation.close()
+        if self._tap is not None:
+            self._tap.close()
+        self._connection = self._waiting = self._held = self._tap = None
 
-    def end(self, ending: Ending, why: str = "") -> None:
+    def _end(self, ending: Ending, why: str = "") -> None:
         if self._state is not OVER:
             self.cancel()
             self._owner.on_ending(ending, why)
 
     def is_work(self) -> bool:
-        if self.activity is not None:
-            return self.activity.conversation.is_work()
+        if self._activity is not None:
+            return self._activity.conversation.is_work()
         return not self._is_a_feed and monotonic() < self._carried_at + conversation.LONGEST_QUIET
 
     def turned_back(self, why: str) -> None:
         """Whoever answered has refused the request without running it."""
         exchange = self._exchange
         whole = exchange.body is None or (exchange.held and exchange.held.whole)
-        self.end(Ending.UNREACHED if whole and not self._repeated else Ending.BROKEN, why)
+        self._end(Ending.UNREACHED if whole and not self._repeated else Ending.BROKEN, why)
 
     # To the server.
 
@@ -144,15 +146,15 @@ class Relay(Handler):
             self._waiting = None
             why = error.strerror or str(error) or "it took too long"
             ending = Ending.BROKEN if self._repeated else Ending.UNREACHED
-            self.end(Ending.SHORTAGE if is_shortage(error) else ending, why)
+            self._end(Ending.SHORTAGE if is_shortage(error) else ending, why)
         else:
             self._waiting = None
             self._ask(connection)
 
     def _ask(self, connection: Connection) -> None:
         exchange, self._connection = self._exchange, connection
-        if self.on_connected is not None:
-            self.on_connected()
+        if self._on_connected is not None:
+            self._on_connected()
         if self._expects:
             self._state, data = EXPECTING, self._head + EXPECT + b"\r\n"
             later = asyncio.get_running_loop().call_later
@@ -203,7 +205,7 @@ class Relay(Handler):
         if connection.blocked:
             return
         if piece := body.peek():
-            if self.activity is not None and not self.activity.hear_client(piece):
+            if self._activity is not None and not self._activity.hear_client(piece):
                 return  # its owner is about to end it
             connection.send(self._frame(piece))
             body.clear()
@@ -228,18 +230,18 @@ class Relay(Handler):
                 return
             if type(event) is bytes:
                 if exchange.over and not event.isspace():
-                    self.end(Ending.LEFT)
-                elif self.activity is not None:
-                    self.activity.hear_service(event)
+                    self._end(Ending.LEFT)
+                elif self._activity is not None:
+                    self._activity.hear_service(event)
                 exchange.write(event)
-                if self.tap is not None:
-                    self.tap.hear(event)
+                if self._tap is not None:
+                    self._tap.hear(event)
             elif type(event) is AnswerHead:
                 self._begin(event)
             elif type(event) is End:
                 self._on_end(event)
             elif type(event) is Malformed:
-                self.end(Ending.BROKEN, f"its answer is not valid HTTP: {event.why}")
+                self._end(Ending.BROKEN, f"its answer is not valid HTTP: {event.why}")
         exchange.flush()
 
     def _begin(self, head: AnswerHead) -> None:
@@ -247,11 +249,12 @@ class Relay(Handler):
         if self._expects and self._heeds_expectation(head):
             return
         if head.status == 101 and not exchange.head.upgrade:
-            self.end(Ending.BROKEN, "it switched protocols unasked")
+            self._end(Ending.BROKEN, "it switched protocols unasked")
         elif head.status < 200 and head.status != 101:
             exchange.inform(head)
         else:
             added = self._owner.on_head(head)
+            self._activity = self._owner.activity
             if self._state is OVER:
                 return
             if exchange.overrules_cors:
@@ -259,8 +262,8 @@ class Relay(Handler):
                 head.lines = without(head.lines, theirs) + exchange.cors
             exchange.begin(head, added)
             self._is_a_feed = not head.framed and _is_a_subscription(exchange, head)
-            if self.tap is not None:
-                self.tap.begin(head)
+            if self._tap is not None:
+                self._tap.begin(head)
             if head.status == 101:
                 self.on_body()
 
@@ -296,40 +299,40 @@ class Relay(Handler):
             self._upstream.keep(connection)
         else:
             connection.close(flush=sent)
-        self.end(WHOLE)
+        self._end(WHOLE)
 
     def on_closed(self, error: Exception | None, *, heard: bool) -> None:
-        connection, self._connection, activity = self._connection, None, self.activity
+        connection, self._connection, activity = self._connection, None, self._activity
         assert connection is not None
         if self._state is ANSWERED or (activity is not None and activity.said_goodbye):
-            self.end(WHOLE)
+            self._end(WHOLE)
         elif self._may_repeat and not heard:
             self._repeated = self._state is not EXPECTING
             self._connect()
         elif activity is not None and activity.websocket and self._state is SENT:
-            self.end(Ending.LEFT)
+            self._end(Ending.LEFT)
         elif self._exchange.status and connection.reader.ends_at_close and error is None:
-            self.end(Ending.CLOSED)
+            self._end(Ending.CLOSED)
         else:
-            self.end(Ending.BROKEN, "it closed the connection before its answer was whole")
+            self._end(Ending.BROKEN, "it closed the connection before its answer was whole")
 
     def on_flow(self) -> None:
         if self._connection is not None:
             self._connection.set_reading(not self._exchange.client.blocked)
 
     def on_gone(self) -> None:
-        activity, connection = self.activity, self._connection
+        activity, connection = self._activity, self._connection
         if activity is not None:
             # A page ends its feed by leaving. A WebSocket says goodbye first.
-            self.end(WHOLE if activity.said_goodbye or not activity.websocket else Ending.LEFT)
+            self._end(WHOLE if activity.said_goodbye or not activity.websocket else Ending.LEFT)
         elif self._state is ANSWERED:
-            self.end(WHOLE)
+            self._end(WHOLE)
         elif self._exchange.status and self._state is SENT and connection and connection.reading:
             # An SDK hangs up at the last event. If the stream then ends, nothing was missed.
             later = asyncio.get_running_loop().call_later
-            self._waiting = later(_LAST_BYTES_SECONDS, self.end, Ending.LEFT)
+            self._waiting = later(_LAST_BYTES_SECONDS, self._end, Ending.LEFT)
         else:
-            self.end(Ending.LEFT)
+            self._end(Ending.LEFT)
 
 
 def _is_a_subscription(exchange: Exchange, streamed: AnswerHead) -> bool:

@@ -17,9 +17,8 @@ from edge_agent.transport.backlog import backlog_of, is_still_held
 from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import Ending
 from edge_agent.transport.shortage import is_shortage
-from edge_agent.transport.silence import Silence
 from edge_agent.transport.sockets import BROKEN, ENDED, Watch, reset_at_close
-from edge_agent.transport.splice import End, Splice
+from edge_agent.transport.splice import Splice
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.tasks import log_failure
 from slotwise.refusals import Refusal
@@ -35,6 +34,8 @@ def acquire(admission: Admission, name: str, client: socket.socket) -> Lease:
 
 class Connection(Carrier):
     protocols = ("tcp", "wyoming")
+    _conversation: Conversation
+    """Set with the splice."""
 
     def __init__(
         self,
@@ -51,8 +52,7 @@ class Connection(Carrier):
         self._dialing: asyncio.Task[None] | None = None
         self._splice: Splice | None = None
         self._splices = splices
-        self._conversation: Conversation | None = None
-        self._last_bytes: Silence | None = None
+        self._last_bytes: asyncio.TimerHandle | None = None
         """Set if the service is the first to close."""
 
     # While it is held.
@@ -102,25 +102,31 @@ class Connection(Carrier):
     def _join(self, server: socket.socket, config: ServiceConfig) -> None:
         self._lease.reached()
         self._lease.answered(well=True)  # bytes say nothing of how well it serves
-        self._splice = splice = Splice(self._client, server, self._splices)
-        splice.on_half_close = partial(self._on_half_close, splice)
-        splice.on_over = partial(self._on_over, splice)
+        self._splice = splice = Splice(self._client, server, self._splices, self)
         self._conversation = talk = self._lease.conversation(b"a connection")
         backlog = partial(backlog_of, splice.client.transport)
         talk.watch(backlog, config.silence, self._lease.on_silence)
-        splice.client.hear, splice.server.hear = talk.hear_client, talk.hear_service
         if self._said:
             splice.client.data_received(self._said)
 
-    def _on_half_close(self, splice: Splice, end: End) -> None:
-        """A client in a pool may never notice that its service has closed."""
-        if end is splice.server:
-            assert self._conversation is not None
-            self._conversation.close()
-            self._last_bytes = quiet = Silence(_LAST_BYTES_SECONDS, lambda _: self._on_over(splice))
-            splice.client.hear = quiet.hear
+    def on_data(self, is_from_client: bool, /) -> bool:
+        if not is_from_client:
+            self._conversation.hear_service()
+        elif self._last_bytes is None:
+            return self._conversation.hear_client()
+        else:
+            self._last_bytes.cancel()
+            self.on_server_closed()
+        return True
 
-    def _on_over(self, splice: Splice) -> None:
+    def on_server_closed(self) -> None:
+        """A client in a pool may never notice that, so the lease ends once the client is quiet."""
+        assert self._splice is not None
+        self._conversation.close()
+        later = asyncio.get_running_loop().call_later
+        self._last_bytes = later(_LAST_BYTES_SECONDS, self.on_over, self._splice)
+
+    def on_over(self, splice: Splice) -> None:
         self._let_be(splice)
         if self._last_bytes is not None:
             self._lease.ended(Ending.CLOSED, "it closed the connection")
@@ -134,7 +140,7 @@ class Connection(Carrier):
             self._lease.ended(Ending.CLOSED, "it closed the connection")
 
     def is_work(self) -> bool:
-        return self._conversation is None or self._conversation.is_work()
+        return self._splice is None or self._conversation.is_work()
 
     def describe(self) -> str:
         return "a request over TCP"
@@ -143,9 +149,9 @@ class Connection(Carrier):
 
     def _let_be(self, splice: Splice) -> None:
         splice.let_be()
-        for watch in (self._conversation, self._last_bytes):
-            if watch is not None:
-                watch.close()
+        self._conversation.close()
+        if self._last_bytes is not None:
+            self._last_bytes.cancel()
 
     def close(self, refusal: Refusal | None, *, whole: bool) -> None:
         self._stop_watching()

@@ -1,14 +1,15 @@
 """Follows who speaks on a lasting connection, to tell work from a subscription or idleness."""
 
+import asyncio
 import math
 from collections.abc import Callable
 from time import monotonic
 
 from edge_agent.transport.backlog import Backlog
-from edge_agent.transport.silence import Silence
 
 LONGEST_QUIET = 3600.0
 """Work that has carried nothing for this many seconds is taken to hang."""
+_LEAST_STEP = 0.02  # of the silence, lest a clock that stands just short of it be read without end
 
 
 class Conversation:
@@ -35,9 +36,11 @@ class Conversation:
         self._clock, self._on_question, self._shows_work = clock, on_question, shows_work
         self._backlog: Callable[[], Backlog] = Backlog
         self._last_backlog = Backlog()
-        self._silence: Silence | None = None
+        self._silence, self._is_silent = math.inf, False
+        self._on_silence: Callable[[bool], None] = lambda _: None
+        self._timer: asyncio.TimerHandle | None = None
         self._unanswered = 0  # pieces that the client has sent since the service last spoke
-        self._carried_at = self._asked_at = clock()
+        self._carried_at = self._heard_at = self._asked_at = clock()
         self._answered_at = -math.inf
 
     def watch(
@@ -46,16 +49,22 @@ class Conversation:
         silence: float | None,
         on_silence: Callable[[bool], None],
     ) -> None:
-        """It is not silent while a question is open, or while its client is still reading."""
+        """Tells `on_silence` when it has been quiet for `silence` seconds, and when that ends.
+
+        It is not silent while a question is open, or while its client is still reading.
+        """
         self._backlog = backlog
         if silence is not None:
-            self._silence = Silence(silence, on_silence, self._clock, self._holds_off_silence)
+            self._silence, self._on_silence = silence, on_silence
+            self._look_in(silence)
 
     def hear(self) -> None:
         """Something has passed that is neither a question nor an answer."""
-        self._carried_at = self._clock()
-        if self._silence is not None:
-            self._silence.hear()
+        self._carried_at = self._heard_at = self._clock()
+        if self._is_silent:
+            self._is_silent = False
+            self._look_in(self._silence)
+            self._on_silence(False)
 
     def hear_client(self) -> bool:
         """Returns whether what it sent may be passed on."""
@@ -86,13 +95,22 @@ class Conversation:
         return self._is_owed() or (is_answering and now - self._answered_at < self._longest_answer)
 
     def close(self) -> None:
-        if self._silence is not None:
-            self._silence.close()
-        self._silence, self._backlog, self._on_question = None, Backlog, lambda: True
-        self._on_first_answer = None
+        if self._timer is not None:
+            self._timer.cancel()
+        self._is_silent, self._backlog, self._on_question = False, Backlog, lambda: True
+        self._on_first_answer, self._on_silence = None, lambda _: None
 
-    def _holds_off_silence(self) -> bool:
-        return self._look_at_backlog() or self._is_owed()
+    def _look_in(self, seconds: float) -> None:
+        self._timer = asyncio.get_running_loop().call_later(seconds + 0.001, self._look)
+
+    def _look(self) -> None:
+        if (left := self._heard_at + self._silence - self._clock()) > 0:
+            self._look_in(max(left, _LEAST_STEP * self._silence))
+        elif self._look_at_backlog() or self._is_owed():
+            self._look_in(self._silence)
+        else:
+            self._is_silent = True
+            self._on_silence(True)
 
     def _look_at_backlog(self) -> bool:
         """Returns whether the client has been reading since the last look."""

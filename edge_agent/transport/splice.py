@@ -3,7 +3,7 @@
 import asyncio
 import socket
 from collections.abc import Callable
-from typing import cast
+from typing import Protocol, cast
 
 from edge_agent.transport.backlog import Backlog, backlog_of
 from edge_agent.transport.sockets import SocketTransport, reset_at_close
@@ -13,15 +13,21 @@ from edge_agent.transport.sockets import SocketTransport, reset_at_close
 _SETTLED_SECONDS, _UNREAD_SECONDS, _UNSENT_SECONDS = 0.1, 2.0, 600.0
 
 
+class Observer(Protocol):
+    def on_data(self, is_from_client: bool, /) -> bool:
+        """One end has sent something. Returns whether that may be passed on."""
+
+    def on_server_closed(self) -> None:
+        """The server has closed its half, and the client has not."""
+
+    def on_over(self, splice: "Splice") -> None: ...
+
+
 class End(asyncio.Protocol):
-    def __init__(self, splice: "Splice") -> None:
-        self._splice = splice
+    def __init__(self, splice: "Splice", edit: Callable[[bytes], bytes] | None = None) -> None:
+        self._splice, self._edit = splice, edit
         self.transport: SocketTransport
         self.other: End
-        self.edit: Callable[[bytes], bytes] | None = None
-        """Changes what it sends. To raise ValueError is to cut the connection."""
-        self.hear: Callable[[], bool | None] | None = None
-        """Told whenever it sends. If it returns False, what was sent is not passed on."""
         self.pieces = 0
         """How many it has sent."""
         self.has_closed = False
@@ -32,13 +38,14 @@ class End(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self.pieces += 1
-        if self.edit is not None:
+        if self._edit is not None:
             try:
-                data = self.edit(data)
+                data = self._edit(data)
             except ValueError as error:
                 self.transport.abort(error)
                 return
-        if self.hear is None or self.hear() is not False:
+        splice = self._splice
+        if splice.observer is None or splice.observer.on_data(self is splice.client):
             self.other.transport.write(data)
 
     def eof_received(self) -> bool:
@@ -47,7 +54,8 @@ class End(asyncio.Protocol):
             other.transport.close()
         else:
             other.transport.write_eof()
-            self._splice.on_half_close(self)
+            if self is self._splice.server and self._splice.observer is not None:
+                self._splice.observer.on_server_closed()
         return True
 
     def pause_writing(self) -> None:
@@ -62,13 +70,20 @@ class End(asyncio.Protocol):
 
 
 class Splice:
-    def __init__(self, client: socket.socket, server: socket.socket, among: set["Splice"]) -> None:
-        """It is `among` those for as long as either end is open."""
-        self.client, self.server = End(self), End(self)
+    def __init__(
+        self,
+        client: socket.socket,
+        server: socket.socket,
+        among: set["Splice"],
+        observer: Observer | None = None,
+        edit: Callable[[bytes], bytes] | None = None,
+    ) -> None:
+        """It is `among` those for as long as either end is open.
+
+        `edit` changes what the client sends, or raises ValueError to cut the connection.
+        """
+        self.client, self.server, self.observer = End(self, edit), End(self), observer
         self.client.other, self.server.other = self.server, self.client
-        self.on_half_close: Callable[[End], None] = _ignore
-        """For the first of the two."""
-        self.on_over: Callable[[], None] = _ignore
         self._open = {self.client, self.server}
         self._among = among
         among.add(self)
@@ -84,16 +99,14 @@ class Splice:
 
     def let_be(self) -> None:
         """It tells nobody any more, and goes on for as long as its ends do."""
-        self.on_half_close = self.on_over = _ignore
-        self.client.hear = self.server.hear = None
+        self.observer = None
 
     def lose(self, end: End) -> None:
         self._open.remove(end)
         if not self._open:
-            on_over = self.on_over
             self._among.discard(self)
-            self.let_be()
-            on_over()
+            if self.observer is not None:
+                self.observer.on_over(self)
         elif end.error is not None:
             self.cut()
         else:
@@ -122,7 +135,3 @@ def _patience_for(backlog: Backlog) -> float:
     if backlog.unsent:
         return _UNSENT_SECONDS
     return _UNREAD_SECONDS if backlog.unread else _SETTLED_SECONDS
-
-
-def _ignore(*_: object) -> None:
-    pass
