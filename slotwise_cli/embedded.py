@@ -10,7 +10,7 @@ from controller.server import run_controller
 from controller.settings import Settings
 from controller.stores import copy_store
 from controller.stores.sqlite import SqliteStore
-from edge_agent.services.state_folder import state_path
+from edge_agent.services.state_file import state_path
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.values import Address
 from slotwise.errors import InputError, SlotwiseError

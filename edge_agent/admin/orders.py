@@ -1,6 +1,7 @@
 """`warm --group` and `unload --group`: the orders that go to peers, and those that come."""
 
 import asyncio
+from functools import partial
 from time import monotonic
 
 from edge_agent.admin import operations
@@ -35,10 +36,8 @@ class GroupOrders:
     ) -> dict[str, pb.PeerOrderResult]:
         """By edge, those that could not be reached among them."""
         edges = sorted(self._edges_of(name))
-        orders = (
-            self._give(edge, pb.PeerOrder(kind=kind, service=name or "", seconds=seconds))
-            for edge in edges
-        )
+        order = partial(pb.PeerOrder, kind=kind, service=name or "", seconds=seconds)
+        orders = (self._give(edge, order()) for edge in edges)
         return dict(zip(edges, await asyncio.gather(*orders), strict=True))
 
     def _edges_of(self, name: str | None) -> set[str]:
@@ -51,42 +50,32 @@ class GroupOrders:
 
     async def _give(self, edge: str, order: pb.PeerOrder) -> pb.PeerOrderResult:
         if edge == self._router.name:
-            return await self._carry_out(order, is_own=True)
+            return await self.obey(order, is_own=True)
         peer = self._peers.by_edge.get(edge)
         result = None if peer is None else await peer.connection.order(order)
         return result or pb.PeerOrderResult(
             status=503, code="no_peer", message="it cannot be reached"
         )
 
-    async def obey(self, order: pb.PeerOrder) -> pb.PeerOrderResult:
-        """A peer's order reaches only what is shared."""
-        return await self._carry_out(order, is_own=False)
-
-    async def _carry_out(self, order: pb.PeerOrder, *, is_own: bool) -> pb.PeerOrderResult:
+    async def obey(self, order: pb.PeerOrder, *, is_own: bool = False) -> pb.PeerOrderResult:
+        """Carries out an order on this edge. A peer's order reaches only what is shared."""
         runtime, name = self._runtime, order.service
         config = runtime.config.services.get(name)
+        is_for_all = not name and order.kind in _UNLOADS
         try:
-            if (name or order.kind not in _UNLOADS) and not (
-                config and (is_own or config.is_shared)
-            ):
+            if not (is_for_all or (config and (is_own or config.is_shared))):
                 raise HttpError(404, "model_not_found", f"it has no service called {name[:200]!r}")
             if order.kind == pb.ORDER_KIND_WARM:
                 await operations.warm(runtime, runtime.scheduler.by_name[name])
             elif order.kind == pb.ORDER_KIND_ALLOW:
                 operations.allow(runtime, runtime.scheduler.by_name[name])
             elif order.kind in _UNLOADS and 0 <= order.seconds < float("inf"):
-                services = [
-                    s
-                    for s in operations.unloadable(runtime, name or None)
-                    if is_own or s.spec.shared
-                ]
+                named = operations.unloadable(runtime, name or None)
+                services = [each for each in named if is_own or each.spec.shared]
                 if order.kind == pb.ORDER_KIND_UNLOAD_IDLE:
                     models = [s for s in services if runtime.config.services[s.spec.name].is_http]
                     services = operations.idle(models, insists=bool(name))
-                done = await operations.unload(runtime, services, order.seconds)
-                return pb.PeerOrderResult(
-                    unloaded=done.unloaded, starting_again=done.starting_again
-                )
+                return await operations.unload(runtime, services, order.seconds)
             else:
                 raise HttpError(400, "bad_request", "it does not understand that order")
         except HttpError as error:

@@ -11,8 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from google.protobuf.json_format import MessageToDict
 
-from edge_agent.admin import bars, operations
-from edge_agent.admin.cordon import Cordon
+from edge_agent.admin import operations, overrides
 from edge_agent.admin.orders import GroupOrders
 from edge_agent.admin.tail import Tail
 from edge_agent.admission.admission import Admission
@@ -34,6 +33,7 @@ Reload = Callable[[], Awaitable[list[str]]]
 
 _SHOWN = 200
 _ASKS = {"WWW-Authenticate": 'Basic realm="Slotwise"'}
+_TEXT = {"Content-Type": "text/plain; charset=utf-8"}
 _FOLLOW_SECONDS = 0.1
 _as_json = partial(
     MessageToDict, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
@@ -55,8 +55,9 @@ class AdminRoutes:
         """The scheme and the port are those for requests. A service may have its `own_address`."""
         self._status, self._own_address, self._reread = status, own_address, reload
         self._runtime, self._admission, self._orders = runtime, admission, orders
-        self._scheme, self._port, self._cordon = scheme, port, Cordon(runtime)
-        bars.restore(runtime)
+        self._scheme, self._port = scheme, port
+        overrides.restore_cordon(runtime)
+        overrides.restore_bars(runtime)
 
     def routes(self, guard: Callable[[web.Request], None]) -> list[web.RouteDef]:
         def guarded(handler: Handler) -> Handler:
@@ -66,11 +67,10 @@ class AdminRoutes:
                     guard(request)
                     return await handler(request)
                 except Refusal as refusal:
-                    asks = _ASKS if status_of(refusal) == 401 else {}
+                    status = status_of(refusal)
                     error = {"error": {"message": str(refusal), "code": refusal.code}}
-                    return web.json_response(
-                        error, status=status_of(refusal), headers=HEADERS | asks
-                    )
+                    headers = HEADERS | _ASKS if status == 401 else HEADERS
+                    return web.json_response(error, status=status, headers=headers)
 
             return handle
 
@@ -179,7 +179,8 @@ class AdminRoutes:
             report = _in_all(await self._orders.unload(name, seconds))
         else:
             services = operations.unloadable(self._runtime, name)
-            report = (await operations.unload(self._runtime, services, seconds))._asdict()
+            done = await operations.unload(self._runtime, services, seconds)
+            report = {"unloaded": list(done.unloaded), "starting_again": list(done.starting_again)}
         return web.json_response(report | {"for_seconds": seconds}, headers=HEADERS)
 
     async def _reload(self, request: web.Request) -> web.Response:
@@ -196,7 +197,7 @@ class AdminRoutes:
 
     async def _set_cordon(self, request: web.Request) -> web.Response:
         status, cordoned = self._status, request.path == "/cordon"
-        self._cordon.set(cordoned=cordoned)
+        overrides.set_cordon(self._runtime, cordoned=cordoned)
         own = [n async for n in paced(status.config.services) if status.cluster.is_only_here(n)]
         report = {
             "edge": status.config.name,
@@ -208,19 +209,13 @@ class AdminRoutes:
 
     async def _logs(self, request: web.Request) -> web.StreamResponse:
         tail, follows = self._tail(request), _is_set(request, "follow")
-        response = web.StreamResponse(
-            headers=HEADERS | {"Content-Type": "text/plain; charset=utf-8"}
-        )
+        response, wants_body = web.StreamResponse(headers=HEADERS | _TEXT), request.method != "HEAD"
         with suppress(ConnectionError):
             await response.prepare(request)
-            while (
-                request.method != "HEAD"
-                and request.transport
-                and not request.transport.is_closing()
-            ):
+            while wants_body and request.transport and not request.transport.is_closing():
                 if text := tail.read():
                     await response.write(text.encode())
-                if not follows or self._has_ended():
+                if not follows or (self._runtime.scheduler.closing and not self._runtime.running):
                     break
                 await asyncio.sleep(_FOLLOW_SECONDS)
         return response
@@ -237,9 +232,6 @@ class AdminRoutes:
             return Tail(chosen, scrollbacks)
         why = f"{stem} has no copy {number[:20]!r}; the highest here is {len(replicas)}"
         raise HttpError(404, "model_not_found", why)
-
-    def _has_ended(self) -> bool:
-        return self._runtime.scheduler.closing and not self._runtime.running
 
 
 def _is_set(request: web.Request, flag: str) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from pydantic import BaseModel, Field, NonNegativeInt
 
-from edge_agent.services.kept_file import Content, KeptFile
+from edge_agent.services.state_file import KeptFile, OfEdge
 from slotwise.config.edge import EdgeConfig
 from slotwise.sizing.fit import Key
 from slotwise.sizing.footprint import Footprint
@@ -23,7 +23,7 @@ class _Entry(BaseModel):
     lacked_on: int
 
 
-class _File(Content):
+class _File(OfEdge):
     capacities: dict[str, NonNegativeInt] = Field(default_factory=dict)
     sizes: list[_Entry] = Field(default_factory=list)
 
@@ -63,13 +63,10 @@ class SizeStore:
         launches: Mapping[str, str],
         capacities: Mapping[str, int],
     ) -> bool:
-        """Whether there is news to write. Services that the file no longer lists are kept."""
+        """Whether it needs a `write`. Services that the file no longer lists are kept."""
         sizes = [each for each in self.file.content.sizes if each.service not in launches]
-        for (service, device), each in footprints.items():
-            if each.peaks and service in launches:
-                own = {name: getattr(each, name) for name in _OF_A_FOOTPRINT}
-                sizes.append(
-                    _Entry(service=service, device=device, launch=launches[service], **own)
-                )
-        news = {"capacities": dict(capacities), "sizes": sizes}
-        return self.file.update(self.file.content.model_copy(update=news))
+        for (name, device), each in footprints.items():
+            if each.peaks and name in launches:
+                own = {field: getattr(each, field) for field in _OF_A_FOOTPRINT}
+                sizes.append(_Entry(service=name, device=device, launch=launches[name], **own))
+        return self.file.update(capacities=dict(capacities), sizes=sizes)

@@ -4,7 +4,7 @@ import asyncio
 
 from pydantic import BaseModel, Field
 
-from edge_agent.services.kept_file import Content, KeptFile
+from edge_agent.services.state_file import KeptFile, OfEdge
 
 
 class _Entry(BaseModel):
@@ -12,7 +12,7 @@ class _Entry(BaseModel):
     card: str  # the description, under the key that stored files have
 
 
-class _File(Content):
+class _File(OfEdge):
     services: dict[str, _Entry] = Field(default_factory=dict)
 
 
@@ -31,8 +31,7 @@ class DescriptionFile:
         return entry.card if entry is not None and entry.launch == launch else None
 
     async def keep(self, service: str, launch: str, description: str) -> None:
-        content = self._file.content
-        services = content.services | {service: _Entry(launch=launch, card=description)}
-        if self._file.update(content.model_copy(update={"services": services})):
+        entry = _Entry(launch=launch, card=description)
+        if self._file.update(services=self._file.content.services | {service: entry}):
             async with self._writing:
                 await asyncio.to_thread(self._file.write)

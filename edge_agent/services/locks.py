@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-from edge_agent.services.state_folder import file_name, state_path
+from edge_agent.services.state_file import file_name, state_path
 from slotwise.daemon.logs import fields
 from slotwise.errors import SlotwiseError
 

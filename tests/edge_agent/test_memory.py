@@ -13,7 +13,7 @@ from playwright.async_api import expect
 
 from edge_agent.memory import gauge
 from edge_agent.memory.meters import command
-from edge_agent.services.state_folder import state_path
+from edge_agent.services.state_file import state_path
 from slotwise.config.values import MEGABYTE
 from tests.harness import card as stand_in
 from tests.harness.programs import alive, backend, run, run_json, until, wait_until

@@ -8,7 +8,7 @@ import aiohttp
 import pytest
 
 from edge_agent.models import loading
-from edge_agent.services.state_folder import state_path
+from edge_agent.services.state_file import state_path
 from tests.harness.programs import backend, until
 
 ECHO = "/v1/completions"

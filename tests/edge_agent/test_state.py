@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.ports import free_port
 from controller.stores.sqlite import SqliteStore
-from edge_agent.services.state_folder import file_name, state_path
+from edge_agent.services.state_file import file_name, state_path
 from slotwise import Client
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_one_box import outside  # noqa: F401 - a fixture

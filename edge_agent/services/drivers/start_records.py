@@ -5,8 +5,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from edge_agent.services.state_file import StateError, Stored, delete_state, read_state, write_state
-from edge_agent.services.state_folder import file_name, state_path
+from edge_agent.services.state_file import (
+    StateError,
+    Stored,
+    delete_state,
+    file_name,
+    read_state,
+    state_path,
+    write_state,
+)
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from edge_agent.services.drivers.engine import EDGE_LABEL, SERVICE_LABEL, Engine
-from edge_agent.services.state_folder import file_name
+from edge_agent.services.state_file import file_name
 from slotwise.config.service import ServiceConfig
 
 
