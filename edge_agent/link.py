@@ -17,7 +17,7 @@ from slotwise.daemon.tasks import wait_for
 from slotwise.errors import InputError
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
-from slotwise.v1 import agent_pb2, agent_pb2_grpc, types_pb2
+from slotwise.v1 import agent_pb2, agent_pb2_grpc
 from slotwise.wire.channels import Identity, open_channel, reason_of
 from slotwise.wire.hello import encode_hello
 from slotwise.wire.tables import decode_table
@@ -214,9 +214,7 @@ class Link:
         hello.edge, hello.url = runtime.config.name, self._url
         hello.boot_id, hello.attempt = self._boot_id, attempt
         if self.tables_applied:
-            hello.held.CopyFrom(
-                types_pb2.TableVersion(epoch=self.version[0], sequence=self.version[1])
-            )
+            hello.held.epoch, hello.held.sequence = self.version
         return hello
 
     def _take(self, push: agent_pb2.TablePush, address: str) -> None:

@@ -11,9 +11,8 @@ from edge_agent.front import encodings
 from edge_agent.front.model_field import JsonFinder, finder_for
 from edge_agent.front.spools import Spool, Spools
 from edge_agent.http.exchange import IN_MEMORY, NOBODY, Exchange, Handler
-from edge_agent.http.headers import without
-from edge_agent.http.messages import RequestHead
-from edge_agent.http.replies import HttpError
+from edge_agent.http.messages import RequestHead, without
+from edge_agent.http.replies import HttpError, error_reply
 
 _STEP = 8192
 _SHARE_SECONDS = 0.002
@@ -112,12 +111,9 @@ class WholeBody:
         self.spool.close()
 
     def plain(self) -> Iterator[bytes]:
-        pieces = self.spool.pieces()
-        return (
-            encodings.unpacked(pieces, self.encoding)
-            if self.encoding in encodings.KNOWN
-            else pieces
-        )
+        if self.encoding in encodings.KNOWN:
+            return encodings.unpacked(self.spool.pieces(), self.encoding)
+        return self.spool.pieces()
 
     def _renamed(self) -> Iterator[bytes]:
         at = 0
@@ -132,7 +128,7 @@ class WholeBody:
 
 
 class Chores:
-    """Runs work on bodies. Long jobs take turns, for 2 ms of each pass of the event loop."""
+    """Runs work on bodies. Long jobs share 2 ms of each pass of the event loop."""
 
     def __init__(self) -> None:
         self._steps: deque[Callable[[], bool]] = deque()
@@ -165,7 +161,7 @@ def _step(work: Work, exchange: Exchange, then: Callable[[], None]) -> bool:
         for _ in work:
             return True
     except HttpError as error:
-        exchange.reply(error.reply())
+        exchange.reply(error_reply(error))
         return False
     then()
     return False
@@ -190,7 +186,7 @@ class Reading(Handler):
         try:
             self._body.spool.fill_from(inflow)
         except HttpError as error:
-            exchange.reply(error.reply())
+            exchange.reply(error_reply(error))
             return
         if inflow.complete:
             self._chores.do(self._body.search(), exchange, self._then)

@@ -10,7 +10,7 @@ from edge_agent.front.routing import Route, climbs_out
 from edge_agent.front.spools import Spools
 from edge_agent.front.waiting import WaitingRoom
 from edge_agent.http.exchange import Exchange
-from edge_agent.http.headers import without
+from edge_agent.http.messages import without
 from edge_agent.http.replies import HttpError, error_reply
 from edge_agent.http.upstream import Upstream
 from slotwise.refusals import Refusal
@@ -45,11 +45,8 @@ class Dispatcher:
         admission, name, intent = self._admission, route.service, route.intent
         client = client_of(exchange) if admission.knows_clients else None
         self._prepare(route)
-        if (
-            intent
-            and intent is Intent.INTERACTIVE
-            and admission.directory.listed[name].waiting_page
-        ):
+        is_a_page = intent and intent is Intent.INTERACTIVE
+        if is_a_page and admission.directory.listed[name].waiting_page:
             route.shows_pages = True
             key = name, client if admission.is_sticky(name) else None
             lease = self._waiting_room.take(key) or admission.acquire(name, client, intent)
@@ -62,9 +59,8 @@ class Dispatcher:
     def redeem(self, exchange: Exchange) -> None:
         """For a peer's request. That peer has checked its key and origin, and found its service."""
         head = exchange.head
-        token, seconds, target, host = (*head.fields[LEASE_HEADER].split(b" ", 3), b"", b"", b"")[
-            :4
-        ]
+        words = head.fields[LEASE_HEADER].split(b" ", 3)
+        token, seconds, target, host, *_ = *words, b"", b"", b""
         waited = min(float(seconds), 1e9) if seconds.replace(b".", b"", 1).isdigit() else 0.0
         if (lease := self._admission.redeem(token.decode("latin-1"), waited)) is None:
             lapsed = Refusal("turn_lapsed", "the lease has lapsed, or was never granted")

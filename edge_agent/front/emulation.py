@@ -1,7 +1,6 @@
 """An emulated service's side of a request."""
 
 import asyncio
-import math
 from contextlib import suppress
 from urllib.parse import parse_qs
 
@@ -19,13 +18,10 @@ def asked_seconds(target: bytes) -> float | None:
     query = parse_qs(target.partition(b"?")[2].decode(errors="replace"), keep_blank_values=True)
     if "seconds" not in query:
         return None
-    try:
-        seconds = float(query["seconds"][0])
-    except ValueError:
-        seconds = math.nan
-    if not 0 <= seconds <= 1e6:
-        raise HttpError(400, "bad_seconds", "seconds must be a number from 0 to 1000000")
-    return seconds
+    with suppress(ValueError):
+        if 0 <= (seconds := float(query["seconds"][0])) <= 1e6:
+            return seconds
+    raise HttpError(400, "bad_seconds", "seconds must be a number from 0 to 1000000")
 
 
 class Emulation(Handler):

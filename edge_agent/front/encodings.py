@@ -3,7 +3,7 @@
 import sys
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import Final, Protocol
+from typing import Final
 
 from edge_agent.http.replies import HttpError
 
@@ -17,15 +17,7 @@ _IN, _OUT = 4096, 128 * 1024
 _WINDOW = {int(zstd.DecompressionParameter.window_log_max): 23}  # 8 MiB, as RFC 9659 allows
 
 
-class _Unpacker(Protocol):
-    @property
-    def eof(self) -> bool: ...
-    @property
-    def unused_data(self) -> bytes: ...
-    def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
-
-
-def _unpacker(encoding: str, first: int) -> _Unpacker:
+def _unpacker(encoding: str, first: int) -> "zlib._Decompress | zstd.ZstdDecompressor":
     if encoding == "zstd":
         return zstd.ZstdDecompressor(options=_WINDOW)
     if encoding == "deflate":  # some clients leave out zlib's header
@@ -46,9 +38,8 @@ def unpacked(pieces: Iterable[bytes], encoding: str) -> Iterator[bytes]:
             except (zlib.error, zstd.ZstdError) as error:
                 raise _broken(encoding, str(error)) from None
             full = len(plain) == _OUT and not unpacker.eof
-            data = (
-                unpacker.unused_data if unpacker.eof else getattr(unpacker, "unconsumed_tail", b"")
-            )
+            unread = "unused_data" if unpacker.eof else "unconsumed_tail"  # zstd keeps its own tail
+            data = getattr(unpacker, unread, b"")
             yield plain
     if unpacker is not None and not unpacker.eof:
         raise _broken(encoding, "it is cut short")

@@ -13,8 +13,7 @@ from edge_agent.front.hosts import EdgeHosts
 from edge_agent.front.origins import Cors, is_blind, is_preflight, may_be_a_page, preflight_reply
 from edge_agent.front.routing import Route, by_address, is_an_icon, origin_form
 from edge_agent.http.exchange import Exchange
-from edge_agent.http.headers import without
-from edge_agent.http.messages import RequestHead
+from edge_agent.http.messages import RequestHead, without
 from edge_agent.http.readers import RequestReader
 from edge_agent.http.replies import Reply, error_reply
 from edge_agent.transport import mismatch
@@ -89,11 +88,8 @@ class Front:
             self._again_soon(lambda again: self.route(unaddressed, of_port, again), exchange)
             return
         host = head.fields.get(b"host", b"")
-        if (
-            service in self._on_loopback
-            and not admission.api_keys
-            and host not in self.hosts.passed
-        ):
+        is_open_on_loopback = service in self._on_loopback and not admission.api_keys
+        if is_open_on_loopback and host not in self.hosts.passed:
             self.hosts.check(host)
         if not admission.proxies.trusts(exchange.client.address):
             _drop_forwarding_headers(head)

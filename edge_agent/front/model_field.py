@@ -7,7 +7,6 @@ only skim: whether the rest of the body makes sense is for the service to say.
 import json
 import re
 from email.parser import BytesHeaderParser
-from typing import Protocol
 
 _LONGEST_VALUE = 4096
 _MOST_MODELS = 16
@@ -38,20 +37,7 @@ NESTED = re.compile(_run_of(_STRING, _DEPTH), re.DOTALL)
 _COLON, SPACE = re.compile(rb"\s*+(:\s*+)?"), re.compile(rb"\s*+")
 
 
-class ModelFinder(Protocol):
-    spans: list[tuple[int, int]]
-    """Of the value, each time that the field is given. The last one counts."""
-
-    def feed(self, piece: bytes) -> None: ...
-
-    def model(self) -> str | None:
-        """Once the body has ended."""
-
-    def encode(self, name: str) -> bytes:
-        """What stands in a span for another name."""
-
-
-def finder_for(content_type: str) -> ModelFinder:
+def finder_for(content_type: str) -> "JsonFinder | FormFinder":
     if content_type.lower().startswith("multipart/"):
         return FormFinder(content_type)
     return JsonFinder()  # whatever its type: curl -d calls JSON a form
@@ -60,6 +46,7 @@ def finder_for(content_type: str) -> ModelFinder:
 class JsonFinder:
     def __init__(self) -> None:
         self.spans: list[tuple[int, int]] = []
+        """Of the value, each time that the field is given. The last one counts."""
         self._model: str | None = None
         self._passed = 0  # bytes before `_unread`
         self._unread = b""
@@ -68,9 +55,11 @@ class JsonFinder:
         self._after_key = self._after_colon = False
 
     def encode(self, name: str) -> bytes:
+        """What stands in a span for another name."""
         return json.dumps(name).encode()
 
     def model(self) -> str | None:
+        """Ask once the body has ended."""
         return self._model if self._closed and not self._broken else None
 
     def feed(self, piece: bytes) -> None:

@@ -5,21 +5,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from edge_agent.admission.admission import Admission
-from edge_agent.admission.carrier import Carrier, Emulator, Remote
+from edge_agent.admission.carrier import Carrier, Emulator, Presence, Remote
 from edge_agent.admission.lease import Lease
 from edge_agent.endpoints.endpoint import Endpoint
 from edge_agent.front.bodies import Holding, keep_if_whole
 from edge_agent.front.browsers import PASSIVE, is_browser, is_event_feed
 from edge_agent.front.emulation import Emulation
-from edge_agent.front.passive import passive_reply
-from edge_agent.front.routing import Route, rename
+from edge_agent.front.routing import Route, is_an_icon, rename
 from edge_agent.front.spools import Spools
 from edge_agent.front.waiting import error_page
 from edge_agent.http.activity import Activity
 from edge_agent.http.exchange import Exchange
-from edge_agent.http.messages import AnswerHead
+from edge_agent.http.messages import AnswerHead, RequestHead
 from edge_agent.http.relay import Relay, Tap
-from edge_agent.http.replies import Reply, error_reply, server_timing, status_of
+from edge_agent.http.replies import (
+    HttpError,
+    Reply,
+    error_reply,
+    json_reply,
+    server_timing,
+    status_of,
+)
 from edge_agent.transport.backlog import Backlog, backlog_of
 from edge_agent.transport.ending import Ending
 from slotwise.config.service import ServiceConfig
@@ -177,5 +183,23 @@ class Proxy(Carrier):
             return error_reply(refusal).plus(b"Slotwise-Lapsed: %b\r\n" % route.token)
         if route.intent is PASSIVE and refusal.code in ("passive", "crashed"):
             presence = admission.presence(route.service)
-            return passive_reply(self._exchange.head, route, presence, refusal)
+            return _passive_reply(self._exchange.head, route, presence, refusal)
         return error_page(route.service, refusal) if route.shows_pages else error_reply(refusal)
+
+
+def _passive_reply(head: RequestHead, route: Route, presence: Presence, refusal: Refusal) -> Reply:
+    """The agent's own answer to a passive request that its service cannot take.
+
+    A monitor is told the service's state. Any other request is told that it was not run.
+    """
+    name, is_broken = route.service, refusal.code == "crashed" and presence.is_running
+    error = str(refusal).removeprefix(f"{name}: ") if is_broken else ""
+    if route.needs_it_loaded and not error:
+        return error_reply(HttpError(400, "model_not_loaded", f"{name}: the model is not loaded"))
+    if head.method not in (b"GET", b"HEAD") or head.upgrade or is_an_icon(head, route):
+        message = error or f"it is {presence.phase}, and a request for this path does not start it"
+        return error_reply(Refusal("passive", f"{name}: {message}"))
+    state = {"service": name, "placed": presence.is_placed, "phase": presence.phase}
+    # A service that is stopped or asleep is not down, unless its last run failed.
+    status = 503 if presence.has_failed or error else 200
+    return json_reply(state | ({"trouble": error} if error else {}), status)

@@ -31,7 +31,7 @@ class WaitingRoom:
         return lease
 
     def show(self, key: Hashable, exchange: Exchange, lease: Lease, listed: Listed) -> None:
-        """Gives the browser the page, unless its request is served or only waits for its turn."""
+        """Gives the browser the page, unless its request is served or only waits in a queue."""
         later = asyncio.get_running_loop().call_later
 
         def show_now() -> None:

@@ -1,18 +1,18 @@
-"""A client's call, and the relay of its messages to a service and back."""
+"""A client's call, the relay of its messages to a service and back, and its status."""
 
 import asyncio
 import re
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import grpc
+from grpc import StatusCode
 
 from edge_agent.admission.carrier import Client
 from edge_agent.admission.guards import is_forwarding_header
 from edge_agent.admission.lease import Lease
 from edge_agent.endpoints.channel import Answer, Channel, Metadata, Stream, write
 from edge_agent.grpc import stamps
-from edge_agent.grpc.statuses import Status
 from edge_agent.http.forwarding import replaced_by
 from edge_agent.transport.conversation import Conversation
 from slotwise.config.service import ServiceConfig
@@ -24,6 +24,54 @@ _COMPRESSIONS = {"gzip": grpc.Compression.Gzip, "deflate": grpc.Compression.Defl
 _FORWARDED_FOR = "x-forwarded-for"
 _MARKS = (_FORWARDED_FOR, "authorization", "x-api-key", "user-agent")
 _NAME = re.compile(r"[0-9a-z_.-]+")
+_IN_HTTP = {
+    StatusCode.OK: 200,
+    StatusCode.INVALID_ARGUMENT: 400,
+    StatusCode.FAILED_PRECONDITION: 400,
+    StatusCode.OUT_OF_RANGE: 400,
+    StatusCode.UNAUTHENTICATED: 401,
+    StatusCode.PERMISSION_DENIED: 403,
+    StatusCode.NOT_FOUND: 404,
+    StatusCode.UNIMPLEMENTED: 404,  # not 501, since clients try methods that they can do without
+    StatusCode.ALREADY_EXISTS: 409,
+    StatusCode.ABORTED: 409,
+    StatusCode.RESOURCE_EXHAUSTED: 429,
+    StatusCode.CANCELLED: 499,
+    StatusCode.UNAVAILABLE: 503,
+    StatusCode.DEADLINE_EXCEEDED: 504,
+}
+_OF_REFUSALS = {
+    "invalid_api_key": StatusCode.UNAUTHENTICATED,
+    "model_not_found": StatusCode.NOT_FOUND,
+    "not_found": StatusCode.UNIMPLEMENTED,
+    "wrong_protocol": StatusCode.UNIMPLEMENTED,
+    "bad_request": StatusCode.INVALID_ARGUMENT,
+    "queue_full": StatusCode.RESOURCE_EXHAUSTED,
+    "edge_overloaded": StatusCode.RESOURCE_EXHAUSTED,
+    "queue_timeout": StatusCode.DEADLINE_EXCEEDED,
+    "start_timeout": StatusCode.DEADLINE_EXCEEDED,
+}
+
+
+class Status(NamedTuple):
+    """How a call ends. The counts and the access log have that in HTTP's numbers."""
+
+    code: StatusCode
+    details: str = ""
+    trailers: Metadata = ()
+
+    @property
+    def in_http(self) -> int:
+        return _IN_HTTP.get(self.code, 500)
+
+
+OK = Status(StatusCode.OK)
+
+
+def refusing(refusal: Refusal) -> Status:
+    """The agent's own refusal, which a trailer tells from a service's."""
+    status = _OF_REFUSALS.get(refusal.code, StatusCode.UNAVAILABLE)
+    return Status(status, str(refusal), (("slotwise-error", refusal.code),))
 
 
 class Call:
@@ -57,9 +105,9 @@ class Call:
 
     def metadata_for(self, service: ServiceConfig) -> Metadata:
         hops = [str(value) for name, value in self._metadata if name == _FORWARDED_FOR]
-        withheld = (
-            self.withheld | replaced_by(service.headers) if service.headers else self.withheld
-        )
+        withheld = self.withheld
+        if service.headers:
+            withheld = withheld | replaced_by(service.headers)
         kept = [pair for pair in self._metadata if pair[0] not in withheld]
         kept += [(name.lower(), value) for name, value in service.headers.items() if value]
         return (*kept, (_FORWARDED_FOR, ", ".join([*hops, self.stamp.address])))

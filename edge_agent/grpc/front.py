@@ -13,10 +13,9 @@ from edge_agent.admission.carrier import Intent
 from edge_agent.admission.directory import unknown_service
 from edge_agent.admission.guards import key_headers
 from edge_agent.grpc import health, reflection
-from edge_agent.grpc.call import Call, Context
+from edge_agent.grpc.call import Call, Context, Status, refusing
 from edge_agent.grpc.proxy import Proxy
 from edge_agent.grpc.routing import Routes, unnamed
-from edge_agent.grpc.statuses import Status, refusing
 from slotwise.refusals import Refusal
 
 

@@ -17,9 +17,8 @@ from edge_agent.grpc.stamps import Stamper
 from edge_agent.transport import mismatch
 from edge_agent.transport.backlog import backlog_of
 from edge_agent.transport.openings import OPENING_SECONDS, expect_tls, peek
-from edge_agent.transport.sockets import keep_alive
+from edge_agent.transport.sockets import keep_alive, receive, send_all, shake_hands
 from edge_agent.transport.splice import Splice
-from edge_agent.transport.waiting import receive, send_all, shake_hands
 from slotwise.wire.channels import CROWDED, Options
 
 _OPTIONS: Options = [
@@ -43,7 +42,8 @@ class Gate:
         splices: set[Splice],
     ) -> None:
         self._handler, self._tls, self._splices = handler, tls, splices
-        self._limit = ("grpc.max_receive_message_length", min(longest_message, 2**31 - 1))
+        limit = min(longest_message, 2**31 - 1)
+        self._options = [*_OPTIONS, ("grpc.max_receive_message_length", limit)]
         self._name = f"slotwise-{secrets.token_hex(16)}"
         self._server: grpc.aio.Server | None = None
         self._starting = asyncio.Lock()
@@ -79,9 +79,7 @@ class Gate:
     async def _connect(self) -> socket.socket:
         async with self._starting:  # an edge with no gRPC client pays for no server
             if self._server is None:
-                self._server = grpc.aio.server(
-                    None, [self._handler], None, [*_OPTIONS, self._limit]
-                )
+                self._server = grpc.aio.server(None, [self._handler], None, self._options)
                 self._server.add_insecure_port(f"unix-abstract:{self._name}")
                 await self._server.start()
         while True:

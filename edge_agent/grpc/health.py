@@ -7,8 +7,7 @@ from grpc_health.v1.health_pb2 import HealthCheckResponse
 
 from edge_agent.admission.admission import Admission
 from edge_agent.endpoints.channel import CHECK as CHECK
-from edge_agent.grpc.call import Call
-from edge_agent.grpc.statuses import OK, Status
+from edge_agent.grpc.call import OK, Call, Status
 
 WATCH = "/grpc.health.v1.Health/Watch"
 METHODS = "/grpc.health.v1.Health/"

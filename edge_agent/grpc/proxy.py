@@ -7,8 +7,7 @@ import grpc
 from edge_agent.admission.carrier import Carrier
 from edge_agent.admission.lease import Lease
 from edge_agent.endpoints.endpoint import Endpoint
-from edge_agent.grpc.call import Call
-from edge_agent.grpc.statuses import Status, refusing
+from edge_agent.grpc.call import Call, Status, refusing
 from edge_agent.transport.backlog import Backlog
 from edge_agent.transport.conversation import Conversation
 from edge_agent.transport.ending import Ending

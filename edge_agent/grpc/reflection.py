@@ -4,15 +4,13 @@ So one stream can ask about several services, and holds none while a tool keeps 
 """
 
 from collections.abc import Awaitable, Callable
-from typing import NamedTuple
 
 from grpc import StatusCode
 from grpc_health.v1 import health_pb2
 from grpc_reflection.v1alpha import reflection_pb2 as pb
 
-from edge_agent.grpc.call import Call
+from edge_agent.grpc.call import OK, Call, Status
 from edge_agent.grpc.routing import Routes, unnamed
-from edge_agent.grpc.statuses import OK, Status
 
 # The two versions have the same messages.
 METHODS = tuple(
@@ -38,30 +36,26 @@ async def answer(
             await call.write(_own_answer(routes, asked).SerializeToString())
             continue
         call.only = message
-        reply = await _first_that_knows(call, names, pass_on)
-        for each in reply.messages:
+        name, status, messages = await _first_that_knows(call, names, pass_on)
+        for each in messages:
             await call.write(each)
-        if reply.status.code is not StatusCode.OK:
-            return reply.status
-        last = [reply.service]
+        if status.code is not StatusCode.OK:
+            return status
+        last = [name]
     return OK
 
 
-class _Reply(NamedTuple):
-    service: str
-    status: Status
-    messages: list[bytes]
-
-
-async def _first_that_knows(call: Call, names: list[str], pass_on: PassOn) -> _Reply:
-    """Or else the first of all, which says why not."""
+async def _first_that_knows(
+    call: Call, names: list[str], pass_on: PassOn
+) -> tuple[str, Status, list[bytes]]:
+    """The first service that knows, with its reply. If none does, the first says why not."""
     replies = []
     for name in names:
         call.kept = messages = list[bytes]()
-        replies.append(reply := _Reply(name, await pass_on(name), messages))
+        replies.append((name, await pass_on(name), messages))
         answers = map(pb.ServerReflectionResponse.FromString, messages)
         if any(not each.HasField("error_response") for each in answers):
-            return reply
+            return replies[-1]
     return replies[0]
 
 

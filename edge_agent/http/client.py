@@ -3,16 +3,14 @@
 import asyncio
 import logging
 import select
-import socket
 from collections import deque
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import cast
 
 from edge_agent.http.exchange import IN_MEMORY, Exchange, Inflow
 from edge_agent.http.messages import Malformed, RequestHead
 from edge_agent.http.readers import RequestEvent, RequestReader
-from edge_agent.http.replies import HttpError, ignore
+from edge_agent.http.replies import HttpError, error_reply
 from edge_agent.transport import mismatch
 from edge_agent.transport.backlog import Backlog, backlog_of
 from edge_agent.transport.socket_end import SocketEnd
@@ -79,9 +77,8 @@ class Client(SocketEnd[RequestEvent]):
         for event in events:
             if type(event) is RequestHead:
                 self._upgraded, self._is_new = event.upgrade, False
-                self._inflow = (
-                    Inflow(self._regulate) if event.length != 0 or event.upgrade else None
-                )
+                has_body = event.length != 0 or event.upgrade
+                self._inflow = Inflow(self._regulate) if has_body else None
                 self._pipelined.append(Exchange(self, event, self._inflow))
             elif type(event) is Malformed:
                 self._refuse_malformed(event)
@@ -144,7 +141,7 @@ class Client(SocketEnd[RequestEvent]):
             self._advance()
 
     def reset_at_close(self, reset: bool) -> None:
-        reset_at_close(self._socket(), reset)
+        reset_at_close(self.transport.get_extra_info("socket"), reset)
 
     def close(self, *, reset: bool = False) -> None:
         """Unless it is to `reset`, it lingers: a close with unread bytes could lose the answer."""
@@ -272,13 +269,13 @@ class Client(SocketEnd[RequestEvent]):
         last = Exchange(self, RequestHead(b"GET", b"/", True, {}, b""), None)
         if current is not None:
             last.cors, current.status = current.cors, error.status
-        last.reply(error.reply())
+        last.reply(error_reply(error))
         if current is not None:
             current.lose()
 
     def _stop_reading(self) -> None:
         current, self._current, self._inflow = self._current, None, None
-        self._state, self._handle = CLOSING, ignore
+        self._state, self._handle = CLOSING, lambda _: None
         self._pipelined.clear()
         self._reader.close()
         if current is not None:
@@ -295,11 +292,8 @@ class Client(SocketEnd[RequestEvent]):
 
     def _has_hung_up(self) -> bool:
         """Asks the kernel, since the loop reports no hang-up while reading is paused."""
-        if (own := self._socket()) is None or own.fileno() < 0:
+        if (own := self.transport.get_extra_info("socket")) is None or own.fileno() < 0:
             return True
         watch = select.poll()
         watch.register(own.fileno(), select.POLLRDHUP)
         return bool(watch.poll(0))
-
-    def _socket(self) -> socket.socket | None:
-        return cast(socket.socket | None, self.transport.get_extra_info("socket"))

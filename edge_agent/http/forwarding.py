@@ -4,8 +4,7 @@ from collections.abc import Collection, Mapping
 from functools import lru_cache
 
 from edge_agent.http.exchange import Exchange
-from edge_agent.http.headers import without
-from edge_agent.http.messages import CHUNKED
+from edge_agent.http.messages import CHUNKED, without
 from edge_agent.http.upstream import Upstream
 
 _HEAD = b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b%b"

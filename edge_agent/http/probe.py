@@ -16,7 +16,7 @@ async def get(
     upstream: Upstream, path: str, headers: Mapping[str, str], most: int = 0
 ) -> tuple[int, bytes]:
     """The status, and the `most` bytes that are wanted of the body. Raises OSError."""
-    connection, probe = await upstream.connect(in_turn=False), _Probe(most)
+    connection, probe = await upstream.connect(queues=False), _Probe(most)
     try:
         target = upstream.path + quote(path, "/?&=%:").encode()
         own = {"Host": upstream.host.decode()} | {k.title(): v for k, v in headers.items()}

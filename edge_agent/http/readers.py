@@ -11,14 +11,15 @@ from typing import Final
 
 import httptools
 
-from edge_agent.http.headers import Fields, sort_out
 from edge_agent.http.messages import (
     CHUNKED,
     HOP_BY_HOP,
     AnswerHead,
     End,
+    Fields,
     Malformed,
     RequestHead,
+    sort_out,
 )
 
 LONGEST_HEAD: Final = 128 * 1024

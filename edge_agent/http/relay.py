@@ -11,8 +11,7 @@ from edge_agent.http.connection import Connection
 from edge_agent.http.exchange import Exchange, Handler
 from edge_agent.http.expectation import EXPECT
 from edge_agent.http.forwarding import outgoing_head
-from edge_agent.http.headers import without
-from edge_agent.http.messages import SAFE_METHODS, AnswerHead, End, Malformed, chunk
+from edge_agent.http.messages import SAFE_METHODS, AnswerHead, End, Malformed, chunk, without
 from edge_agent.http.readers import AnswerEvent
 from edge_agent.http.upstream import Upstream
 from edge_agent.transport import conversation

@@ -43,9 +43,6 @@ class HttpError(Refusal):
         super().__init__(code, message)
         self.status = status
 
-    def reply(self) -> Reply:
-        return error_reply(self)
-
 
 def status_of(refusal: Refusal) -> int:
     if isinstance(refusal, HttpError):
@@ -61,7 +58,3 @@ def error_reply(refusal: Refusal) -> Reply:
     if status in (429, 503):
         return reply.plus(b"Retry-After: 1\r\n")
     return reply.plus(b"WWW-Authenticate: Bearer\r\n") if status == 401 else reply
-
-
-def ignore(*_: object) -> None:
-    """A callback for when nobody listens."""

@@ -98,9 +98,9 @@ class Upstream:
         self._adopt(own, connection := self._register())
         return connection
 
-    async def connect(self, *, in_turn: bool = True) -> Connection:
-        """Raises OSError. A probe does not wait its turn, or our own queue would fail it."""
-        if in_turn:
+    async def connect(self, *, queues: bool = True) -> Connection:
+        """Raises OSError. A probe skips our own queue, in which it could time out."""
+        if queues:
             async with self._queue:
                 while (pause := self._pause()) > 0:
                     self._changed.clear()
@@ -172,9 +172,8 @@ class Upstream:
         now, self._sweeper = monotonic(), None
         for connection, since in list(self._kept.items()):
             if not (self._closed or now > since + self._keep_seconds or self._gives_way(now)):
-                pause = (
-                    _GIVE_WAY_SECONDS if self._new and not self.is_peer else self._keep_seconds / 4
-                )
+                may_give_way = self._new and not self.is_peer
+                pause = _GIVE_WAY_SECONDS if may_give_way else self._keep_seconds / 4
                 self._sweeper = asyncio.get_running_loop().call_later(pause, self._sweep)
                 break
             del self._kept[connection]

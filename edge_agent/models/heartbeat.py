@@ -10,8 +10,7 @@ from enum import Enum, auto
 from typing import Any
 
 from edge_agent.http.exchange import IN_MEMORY, Exchange, Handler
-from edge_agent.http.headers import without
-from edge_agent.http.messages import AnswerHead
+from edge_agent.http.messages import AnswerHead, without
 from edge_agent.http.replies import Reply
 
 _EVENTS = b"Content-Type: text/event-stream\r\nCache-Control: no-cache\r\n"

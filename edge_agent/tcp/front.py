@@ -7,9 +7,8 @@ from collections.abc import Callable
 from edge_agent.admission.admission import Admission
 from edge_agent.tcp.connection import Connection, acquire
 from edge_agent.transport import backlog, mismatch
-from edge_agent.transport.sockets import IN, NOT_YET, keep_alive
+from edge_agent.transport.sockets import IN, NOT_YET, keep_alive, ready
 from edge_agent.transport.splice import Splice
-from edge_agent.transport.waiting import ready
 from slotwise.config.known_servers import never_greets
 from slotwise.refusals import Refusal
 

@@ -1,14 +1,15 @@
 """The front for Wyoming, the protocol of Home Assistant's voice servers.
 
-A connection's events are read only up to the first that is not `describe`. From there on it is
-plain TCP.
+Each event is a line of JSON, and then as many bytes as that line announces. A connection's events
+are read only up to the first that is not `describe`. From there on it is plain TCP.
 """
 
 import asyncio
+import json
 import socket
 from collections.abc import Callable
 from time import monotonic
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from edge_agent.admission.admission import Admission
 from edge_agent.admission.lease import Lease
@@ -16,18 +17,59 @@ from edge_agent.endpoints.endpoint import Endpoint
 from edge_agent.memory.store import launch_of
 from edge_agent.services.description_file import DescriptionFile
 from edge_agent.tcp.connection import Connection, acquire
-from edge_agent.tcp.events import Reader, event
 from edge_agent.transport import mismatch
 from edge_agent.transport.openings import await_first_word
-from edge_agent.transport.sockets import keep_alive
+from edge_agent.transport.sockets import keep_alive, receive, send_all
 from edge_agent.transport.splice import Splice
-from edge_agent.transport.waiting import send_all
 from slotwise.daemon.tasks import log_failure
 from slotwise.refusals import Refusal
 
 _LONGEST_DESCRIBE = 4096
 _ASK_SECONDS = 10.0
 _AGAIN_SECONDS = 60.0  # a server that runs may gain a voice
+_PIECE, _LONGEST_LINE, _LONGEST = 4096, 64 * 1024, 4 << 20
+
+
+def _event(kind: str, **data: str) -> bytes:
+    return json.dumps({"type": kind, "data": data}).encode() + b"\n"
+
+
+class _Reader:
+    """Its methods raise OSError at the connection's end, and ValueError if it is not Wyoming."""
+
+    def __init__(self, own: socket.socket) -> None:
+        self._socket = own
+        self.unread = b""
+        self._length = 0
+
+    async def next_type(self) -> str:
+        """The event stays `unread`."""
+        while self.unread[:1] in b"{" and b"\n" not in self.unread:
+            if len(self.unread) > _LONGEST_LINE:  # which no client or server reads either
+                break
+            await self._read(_PIECE)
+        line = self.unread.partition(b"\n")[0]
+        try:
+            head: Any = json.loads(line)
+            lengths = [int(head.get(key) or 0) for key in ("data_length", "payload_length")]
+            self._length = len(line) + 1 + sum(max(length, 0) for length in lengths)
+            return str(head["type"])
+        except (AttributeError, KeyError, OverflowError, RecursionError, TypeError, ValueError):
+            raise ValueError("it does not speak Wyoming") from None
+
+    async def take(self, most: int = _LONGEST) -> bytes:
+        """The whole of the event whose type was last asked for."""
+        if self._length > most:
+            raise ValueError("its event is too large")
+        while len(self.unread) < self._length:
+            await self._read(self._length - len(self.unread))
+        taken, self.unread = self.unread[: self._length], self.unread[self._length :]
+        return taken
+
+    async def _read(self, most: int) -> None:
+        if not (piece := await receive(self._socket, most)):
+            raise ConnectionError("it closed the connection")
+        self.unread += piece
 
 
 class _Asking(NamedTuple):
@@ -51,7 +93,7 @@ class Wyoming:
 
     async def serve(self, service: Callable[[], str], client: socket.socket) -> None:
         """Raises OSError."""
-        reader = Reader(client)
+        reader = _Reader(client)
         keep_alive(client)
         await await_first_word(client, mismatch.WYOMING)
         try:
@@ -111,8 +153,8 @@ class Wyoming:
         try:
             async with asyncio.timeout(_ASK_SECONDS):
                 with await endpoint.dialer.dial() as own:
-                    reader = Reader(own)
-                    await send_all(own, event("describe"))
+                    reader = _Reader(own)
+                    await send_all(own, _event("describe"))
                     while await reader.next_type() != "info":
                         await reader.take()
                     card = (await reader.take()).decode()
@@ -127,4 +169,4 @@ def _no_info(name: str, why: str) -> Refusal:
 
 
 def _error(refusal: Refusal) -> bytes:
-    return event("error", text=str(refusal), code=refusal.code)
+    return _event("error", text=str(refusal), code=refusal.code)

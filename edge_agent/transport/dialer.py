@@ -18,8 +18,7 @@ from typing import Any
 from weakref import WeakSet
 
 from edge_agent.transport.shortage import is_shortage
-from edge_agent.transport.sockets import OUT
-from edge_agent.transport.waiting import ready, shake_hands
+from edge_agent.transport.sockets import OUT, keep_alive, ready, shake_hands
 from slotwise.config.values import Address
 
 _CONNECT_SECONDS = 10.0  # on loopback there is no limit, since silence is only a full backlog
@@ -28,6 +27,7 @@ _NEAR_SECONDS = 0.002
 _ACK_SECONDS = 3.0
 _KIND = int(socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
 _MADE = (0, errno.EISCONN)
+_LAST_ACK_MS, _ROUND_TRIP_US = 56, 68  # where tcpi_last_ack_recv and tcpi_rtt stand in tcp_info
 
 
 @dataclass
@@ -89,17 +89,17 @@ class Dialer:
         if not (connections := [own for own in self._far if own.fileno() >= 0]):
             return False
         self._askers += 1
-        _ask_for_acks(connections, on=True)
+        for own in connections:
+            keep_alive(own, 1, 1)
         try:
             await asyncio.sleep(_ACK_SECONDS)
         finally:
             self._askers -= 1
-            if not self._askers:
-                _ask_for_acks(list(self._far), on=False)
-        # One that has been closed meanwhile may have brought its answer, so that counts too.
-        return any(
-            own.fileno() < 0 or _seconds_since_ack(own) < _ACK_SECONDS for own in connections
-        )
+            for own in () if self._askers else self._far:
+                keep_alive(own, 1, 1, on=False)
+        if any(own.fileno() < 0 for own in connections):  # it may have brought its answer meanwhile
+            return True
+        return any(_tcp_info(own, _LAST_ACK_MS) / 1e3 < _ACK_SECONDS for own in connections)
 
     async def _look_up(self) -> list[_Place]:
         async with self._looking:
@@ -166,7 +166,7 @@ async def _knock(place: _Place, seconds: float) -> socket.socket | None:
         raise
     if code in _MADE:
         if not place.is_loopback:
-            place.is_near = _round_trip(own) < _NEAR_SECONDS
+            place.is_near = _tcp_info(own, _ROUND_TRIP_US) / 1e6 < _NEAR_SECONDS
         return own
     own.close()
     if code != errno.EALREADY:
@@ -186,21 +186,7 @@ def _outcome(own: socket.socket, place: _Place) -> int:
     return code
 
 
-def _ask_for_acks(connections: list[socket.socket], *, on: bool) -> None:
-    for own in connections:
-        with suppress(OSError):
-            own.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, on)
-            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 1)
-            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 1)
-
-
-def _seconds_since_ack(own: socket.socket) -> float:
-    """The kernel's tcpi_last_ack_recv."""
+def _tcp_info(own: socket.socket, at: int) -> int:
+    """One of the kernel's own figures for a connection, to which a busy loop adds nothing."""
     info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 72)
-    return float(struct.unpack_from("I", info, 56)[0]) / 1e3
-
-
-def _round_trip(own: socket.socket) -> float:
-    """The kernel's own reading, tcpi_rtt, to which a busy loop adds nothing."""
-    info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 72)
-    return float(struct.unpack_from("I", info, 68)[0]) / 1e6
+    return int(struct.unpack_from("I", info, at)[0])

@@ -20,7 +20,7 @@ _BEGINNINGS = {
     "PostgreSQL": re.compile(rb"\0\0..(\x04\xd2\x16|\0\x03\0)", re.DOTALL),
     "Redis": re.compile(rb"\*\d+\r\n\$"),
 }
-_ONLY_H2 = re.compile(rb"\0\x10\0.\0.(\x08grpc-exp)?\x02h2(?!\x08http/1)", re.DOTALL)
+ONLY_H2 = re.compile(rb"\0\x10\0.\0.(\x08grpc-exp)?\x02h2(?!\x08http/1)", re.DOTALL)
 """In a TLS hello: a list of protocols that has HTTP/2, and nothing to fall back on."""
 _ADVICE = {
     TLS: "use none in the client, or set `security.tls_cert` for HTTP and gRPC",
@@ -37,10 +37,6 @@ MUTE_SECONDS = 2.0
 def protocol_of(first: bytes) -> str:
     """By the first bytes of a connection."""
     return next((name for name, form in _BEGINNINGS.items() if form.match(first)), OTHER)
-
-
-def offers_only_h2(hello: bytes) -> bool:
-    return _ONLY_H2.search(hello) is not None
 
 
 def tell(port: int, spoken: str, heard: str, advice: str = "") -> None:

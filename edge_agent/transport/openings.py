@@ -7,8 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from edge_agent.transport import mismatch
-from edge_agent.transport.sockets import IN, NOT_YET
-from edge_agent.transport.waiting import ready, receive
+from edge_agent.transport.sockets import IN, NOT_YET, ready, receive
 
 OPENING_SECONDS = 30.0
 _GOODBYE_SECONDS = 60.0
@@ -38,7 +37,7 @@ async def serve_http(
 ) -> None:
     """Gives it a transport, and this protocol. Raises OSError."""
     if tls is not None:
-        offers_only_h2 = mismatch.offers_only_h2(await expect_tls(own, mismatch.HTTP))
+        offers_only_h2 = mismatch.ONLY_H2.search(await expect_tls(own, mismatch.HTTP))
         heard = mismatch.GRPC if offers_only_h2 else mismatch.HTTP
     else:
         first = await peek(own, mismatch.HTTP)

@@ -1,4 +1,4 @@
-"""A transport for the connections that we make or splice, and a watch on a socket that has none.
+"""A transport for the connections that we make or splice, and waiting on a socket that has none.
 
 The loop's own would not do. It throws away what it has not read once a write fails, and that is
 just where a server's early refusal is.
@@ -205,13 +205,13 @@ class SocketTransport(asyncio.Transport):
         self._watched = wanted
 
 
-def keep_alive(own: socket.socket | None) -> None:
+def keep_alive(own: socket.socket | None, idle: int = 30, gap: int = 5, *, on: bool = True) -> None:
     """With no heartbeat of ours, the kernel finds a dead connection, and keeps a NAT's entry."""
     with suppress(OSError):
         if own is not None:
-            own.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 30)
-            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 5)
+            own.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, on)
+            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, idle)
+            own.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, gap)
 
 
 def reset_at_close(own: socket.socket | None, reset: bool = True) -> None:
@@ -219,3 +219,56 @@ def reset_at_close(own: socket.socket | None, reset: bool = True) -> None:
     with suppress(OSError):
         if own is not None:
             own.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+
+
+async def ready(own: socket.socket, events: int, seconds: float | None = None) -> bool:
+    """Whether it has one of these events, or is BROKEN, within this time."""
+    loop = asyncio.get_running_loop()
+    outcome: asyncio.Future[bool] = loop.create_future()
+
+    def tell(found: int) -> None:
+        if not outcome.done():
+            outcome.set_result(bool(found))
+
+    watch = Watch(own, events, tell)
+    timer = None if seconds is None else loop.call_later(seconds, tell, 0)
+    try:
+        return await outcome
+    finally:
+        watch.abort()
+        if timer is not None:
+            timer.cancel()
+
+
+async def receive(own: socket.socket, most: int, flags: int = 0) -> bytes:
+    """Nothing at the end. Raises OSError."""
+    while True:
+        try:
+            return own.recv(most, flags)
+        except NOT_YET:
+            await ready(own, IN)
+
+
+async def send_all(own: socket.socket, data: bytes) -> None:
+    """Raises OSError."""
+    left = memoryview(data)
+    while left:
+        try:
+            left = left[own.send(left) :]
+        except NOT_YET:
+            await ready(own, OUT)
+
+
+async def shake_hands(own: ssl.SSLSocket, seconds: float) -> ssl.SSLSocket:
+    """Raises OSError, and then it is closed."""
+    try:
+        async with asyncio.timeout(seconds):
+            while True:
+                try:
+                    own.do_handshake()
+                    return own
+                except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as wish:
+                    await ready(own, IN if wish.errno == ssl.SSL_ERROR_WANT_READ else OUT)
+    except BaseException:
+        own.close()
+        raise
