@@ -33,9 +33,8 @@ class Account:
         devices = [d for name, d in self._sizer.devices.items() if key[1] in ("", name) and d.total]
         room = f"{in_units(max(fit.utmost, 0))} can be had"
         if len(devices) == 1 and (device := devices[0]).declared != fit.utmost:
-            room += (
-                f" of {in_units(device.total)}, where other programs use {in_units(device.others)}"
-            )
+            total, others = in_units(device.total), in_units(device.others)
+            room += f" of {total}, where other programs use {others}"
         if self._sizer.is_refused(key):
             room += "; its last start ran out of room, so it may need much more"
         return f"it needs at least {in_units(fit.least)}, and {room}"

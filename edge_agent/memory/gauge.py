@@ -6,7 +6,6 @@ import queue
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from functools import partial
 from pathlib import Path
 from time import monotonic, thread_time
 
@@ -30,6 +29,8 @@ _CORES = 0.005  # that readings may take, unless one is asked for
 _FAMILY_SECONDS = 3.0
 
 Taker = Callable[[Reading | None, Mapping[Tenant, Stage]], None]
+_Job = Future[tuple[Reading, float]]
+"""A reading, and the CPU seconds that it took."""
 
 
 class Gauge:
@@ -40,7 +41,7 @@ class Gauge:
         self.drivers: dict[Tenant, Driver] = {}
         self.last_error = ""
         self._source = _source(meter, folder)
-        self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._jobs = queue.SimpleQueue[tuple[Mapping[Tenant, Driver], _Job] | None]()
         self._families: dict[Tenant, tuple[list[int], float]] = {}  # the thread's own
         self._woken = asyncio.Event()
         self._next_done = asyncio.Event()
@@ -62,9 +63,9 @@ class Gauge:
         self._woken.set()
 
     async def look(self, patience: float) -> None:
-        """Waits for a reading that begins after this call, unless the meter is failing."""
-        if not self.last_error:
-            self.wake()
+        """Asks for a new reading, and waits this long for it, unless the meter is failing."""
+        self.wake()
+        if patience and not self.last_error:
             await wait_for(self._next_done, patience)
 
     async def _keep_reading(self, take: Taker) -> None:
@@ -72,9 +73,9 @@ class Gauge:
         while True:
             done, self._next_done = self._next_done, asyncio.Event()
             self._woken.clear()
-            stages, job = self.device.stages(), Future[tuple[Reading, float]]()
+            stages, job = self.device.stages(), _Job()
             drivers = {t: self.drivers[t] for t, stage in stages.items() if stage is not GONE}
-            self._jobs.put(partial(self._read, drivers, job))
+            self._jobs.put((drivers, job))
             waiting = asyncio.wrap_future(job)
             if not (await asyncio.wait([waiting], timeout=HANG_SECONDS))[0]:
                 self._note(f"it has not answered for {HANG_SECONDS:g} s")
@@ -113,10 +114,8 @@ class Gauge:
         if last_error and not self.last_error:
             advice = "its last reading stays" if self.device.total else "sizes are not measured"
             level = logging.INFO if self._only_shown else logging.WARNING
-            message = "the meter %s cannot be read, so %s: %s"
-            log.log(
-                level, message, self.meter, advice, last_error, extra=fields(event="meter_lost")
-            )
+            message = f"the meter {self.meter} cannot be read, so {advice}: {last_error}"
+            log.log(level, "%s", message, extra=fields(event="meter_lost"))
         elif self.last_error and not last_error:
             log.info("the meter %s can be read again", self.meter, extra=fields(event="meter_up"))
         self.last_error = last_error
@@ -124,23 +123,20 @@ class Gauge:
     # In the thread, which is a daemon so that a hung driver cannot keep the agent from exiting.
 
     def _work(self) -> None:
-        while (job := self._jobs.get()) is not None:
-            job()
-
-    def _read(self, drivers: Mapping[Tenant, Driver], job: Future[tuple[Reading, float]]) -> None:
-        began, now, known = thread_time(), monotonic(), self._families
-        job.set_running_or_notify_cancel()
-        try:
-            self._families = {
-                tenant: known[tenant]
-                if tenant in known and tenant.is_settled and now < known[tenant][1]
-                else (driver.processes(), now + _FAMILY_SECONDS)
-                for tenant, driver in drivers.items()
-            }
-            reading = self._source.read({t: pids for t, (pids, _) in self._families.items()})
-            job.set_result((reading, thread_time() - began))
-        except Exception as error:
-            job.set_exception(error)
+        for drivers, job in iter(self._jobs.get, None):
+            began, now, known = thread_time(), monotonic(), self._families
+            job.set_running_or_notify_cancel()
+            try:
+                self._families = {
+                    tenant: known[tenant]
+                    if tenant in known and tenant.is_settled and now < known[tenant][1]
+                    else (driver.processes(), now + _FAMILY_SECONDS)
+                    for tenant, driver in drivers.items()
+                }
+                reading = self._source.read({t: pids for t, (pids, _) in self._families.items()})
+                job.set_result((reading, thread_time() - began))
+            except Exception as error:
+                job.set_exception(error)
 
 
 def _source(meter: Meter, folder: Path) -> Source:

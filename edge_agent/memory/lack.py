@@ -1,9 +1,8 @@
 """Whether a service failed for lack of memory."""
 
 import re
-from contextlib import suppress
 
-from edge_agent.memory.meters.base import text_of
+from edge_agent.services.drivers.family import read
 
 _KILLED = re.compile(r"killed by signal 9\b|exited with code 137\b")
 _ENDED = re.compile(r"killed by signal|exited with code [1-9]")
@@ -18,10 +17,8 @@ _LAST_BYTES = 1000  # of one that had been serving, whose output may quote its c
 
 def kills() -> int:
     """How many processes the kernel has killed for memory, in any control group."""
-    with suppress(OSError):
-        if found := re.search(r"\noom_kill (\d+)", text_of("/proc/vmstat")):
-            return int(found[1])
-    return 0
+    found = re.search(rb"\noom_kill (\d+)", read("/proc/vmstat"))
+    return int(found[1]) if found else 0
 
 
 def sign_of_lack(how: str, output: bytes, kills_before: int, *, starting: bool) -> str | None:

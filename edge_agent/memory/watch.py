@@ -62,10 +62,8 @@ class MemoryWatch(Hook):
         gauges, only_shown = {}, not config.meters
         for name, meter in (config.meters or {"": Meter("ram")}).items():
             old = self.gauges.get(name) if only_shown != self.is_metered else None
-            is_same = old is not None and old.meter == meter
-            gauges[name] = (
-                old if old and is_same else Gauge(meter, config.folder, only_shown=only_shown)
-            )
+            same = old if old is not None and old.meter == meter else None
+            gauges[name] = same or Gauge(meter, config.folder, only_shown=only_shown)
         file = await asyncio.to_thread(self._read, config)
         new = {name: each for name, each in gauges.items() if each is not self.gauges.get(name)}
         for name, gauge in new.items():
@@ -181,9 +179,7 @@ class MemoryWatch(Hook):
 
     async def _look(self, replica: Replica, patience: float) -> None:
         for gauge, _ in self._tenancies(replica):
-            gauge.wake()
-            if patience:
-                await gauge.look(patience)
+            await gauge.look(patience)
 
     # Readings.
 

@@ -77,9 +77,8 @@ class Journal:
         self.counts[stop.replica.service, "fail"] += stop.reason not in SECOND_CHANCES
         self.down.add(stop.replica.service)
         how = "was not ready in time" if stop.reason is Cause.START_TIMEOUT else "failed"
-        self.note_failure(
-            stop.replica.service, f"{stop.explain()}: {driver.last_error}", stop.replica.number
-        )
+        why = f"{stop.explain()}: {driver.last_error}"
+        self.note_failure(stop.replica.service, why, stop.replica.number)
         words = driver.last_error + driver.last_words()
         log.error("%s %s: %s", stop.replica.label, how, words, extra=fields(service=name))
 
@@ -96,8 +95,8 @@ class Journal:
         self.placement_changed = True
         self.unreported.add(service)
 
-    def note_failure(self, service: Service, why: str, copy: int = 0) -> None:
+    def note_failure(self, service: Service, why: str, number: int = 0) -> None:
         """Records a request's or a service's failure. Readers see `why`, so it holds no output."""
-        which = f"copy {copy}: " if copy and len(service.replicas) > 1 else ""
+        which = f"copy {number}: " if number and len(service.replicas) > 1 else ""
         self.failures[service] = f"{which}{why}"[:_LONGEST_WHY], monotonic()
         self.unreported.add(service)

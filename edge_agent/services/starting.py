@@ -7,7 +7,7 @@ from time import monotonic
 
 from edge_agent.endpoints.problems import BadStatus
 from edge_agent.services.drivers.base import Driver
-from edge_agent.services.drivers.progress import Progress
+from edge_agent.services.drivers.output import Progress
 
 log = logging.getLogger(__name__)
 

@@ -133,9 +133,8 @@ class Supervisor:
             self._spawn(self._stop(action, self.running[replica], list(work)))
         elif verb is SLEEP or verb is WAKE:
             self.running[replica].asleep = True  # until it has woken
-            self._changes[replica] = self._begin(
-                self._sleep if verb is SLEEP else self._start, action
-            )
+            step = self._sleep if verb is SLEEP else self._start
+            self._changes[replica] = self._begin(step, action)
         elif verb is PAUSE or verb is RESUME:
             driver = self.running[replica]
             (driver.pause if verb is PAUSE else driver.resume)()
@@ -211,9 +210,8 @@ class Supervisor:
     async def _watch_start(self, replica: Replica, driver: Driver) -> None:
         if driver.output is not None and replica.phase in (STARTING, WAKING):
             with driver.output.following_progress() as progress:
-                await watch_start(
-                    driver, progress, lambda: self._scheduler.progressed(replica, monotonic())
-                )
+                progressed = self._scheduler.progressed
+                await watch_start(driver, progress, lambda: progressed(replica, monotonic()))
 
     async def _watch_work(self, replica: Replica, driver: Driver) -> None:
         if driver.endpoint is not None:

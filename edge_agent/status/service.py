@@ -4,7 +4,7 @@ from time import monotonic
 
 from edge_agent.runtime.counts import Tally
 from edge_agent.runtime.runtime import Runtime
-from edge_agent.services.addresses import is_down
+from edge_agent.services.drivers.always_there import is_down
 from edge_agent.status.cluster import ClusterStatus
 from slotwise.scheduling.phases import STOPPED, UNPLACED, Phase
 from slotwise.scheduling.services import Replica, Service

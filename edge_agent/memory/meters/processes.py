@@ -82,11 +82,8 @@ class Family:
                 rollup = dict(_ROLLUP.findall(text_of(f"/proc/{pid}/smaps_rollup")))
                 own, files = 1024 * int(rollup["Pss"]), 1024 * int(rollup.get("Pss_File", 0))
                 self._shared[pid] = max(each.use - own, 0), max(each.firm - own + files, 0)
-        self._largest, self._rolled_at, self._rolled_use = (
-            max(found.values()),
-            time.monotonic(),
-            use,
-        )
+        self._largest = max(found.values())
+        self._rolled_at, self._rolled_use = time.monotonic(), use
         self._allowance.seconds -= time.thread_time() - began
 
 

@@ -76,9 +76,8 @@ class CommandRunner:
         Its output goes through a pipe that is closed when it exits, unless one is `kept`.
         """
         with nullcontext(kept) if kept else closing(OutputPipe(on_output)) as pipe:
-            process = await spawn(
-                self.fill(command), pipe, self.environment(), self.config.folder()
-            )
+            words, folder = self.fill(command), self.config.folder()
+            process = await spawn(words, pipe, self.environment(), folder)
             try:
                 return await process.wait()
             finally:

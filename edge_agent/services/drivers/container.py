@@ -1,6 +1,10 @@
 """A service as a container on the Docker Engine API."""
 
 import asyncio
+import json
+import posixpath
+import re
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,12 +15,13 @@ from aiodocker.containers import DockerContainer
 from edge_agent.services.drivers.base import RunContext, ServiceError
 from edge_agent.services.drivers.commands import CommandRunner
 from edge_agent.services.drivers.container_stop import TIMEOUT_LABEL, ContainerStop, init_of
-from edge_agent.services.drivers.engine import SERVICE_LABEL, Engine, engine_errors
+from edge_agent.services.drivers.engine import EDGE_LABEL, SERVICE_LABEL, Engine, engine_errors
 from edge_agent.services.drivers.family import descendants
 from edge_agent.services.drivers.served import ServedDriver
-from edge_agent.services.drivers.volumes import lasting_binds
 from edge_agent.services.drivers.warden import OOM_SCORE_ADJ
+from edge_agent.services.state_file import file_name
 from slotwise.config.drivers import Container
+from slotwise.config.service import ServiceConfig
 
 _UNLIMITED = aiohttp.ClientTimeout(total=None)
 
@@ -60,12 +65,11 @@ class ContainerDriver(ServedDriver):
     async def launch(self) -> None:
         image = await self._engine.check_image(self._settings.image)
         with engine_errors(f"run the image {self._settings.image}"):
-            binds = await lasting_binds(self._engine, self.name, self.config, image)
+            binds = await _lasting_binds(self._engine, self.name, self.config, image)
             self._engine.in_use.add(self.name)
             # Shielded, or a start that is called off could leave a container that we never hear of.
-            self._creation = asyncio.create_task(
-                self._engine.docker.containers.create(self._definition(binds))
-            )
+            creation = self._engine.docker.containers.create(self._definition(binds))
+            self._creation = asyncio.create_task(creation)
             container = await asyncio.shield(self._creation)
             await container.start()
             self._following = asyncio.create_task(self._follow(container))
@@ -103,9 +107,8 @@ class ContainerDriver(ServedDriver):
             return
         await asyncio.wait([self._creation])
         if self._creation.exception() is None:
-            self._stop = ContainerStop(
-                self._creation.result(), self.tell_of_saving, self.tell_of_kill
-            )
+            container = self._creation.result()
+            self._stop = ContainerStop(container, self.tell_of_saving, self.tell_of_kill)
             # If the engine is away, `clear` goes on with the stop once it is back.
             with suppress(ServiceError), engine_errors("stop the container"):
                 await self._stop.run(self.config.stop_timeout, is_fixed=self.has_fixed_stop_timeout)
@@ -113,3 +116,40 @@ class ContainerDriver(ServedDriver):
         await self._engine.clear(self.name)
         if self._following is not None:
             self._following.cancel()
+
+
+async def _lasting_binds(
+    engine: Engine, service: str, config: ServiceConfig, image: Mapping[str, Any]
+) -> list[str]:
+    """One replica's mounts. A volume that would be anonymous gets a name, so that it lasts."""
+    assert config.container is not None
+    declared = (image.get("Config") or {}).get("Volumes") or ()
+    unnamed = {_normal(path): "" for path in declared}  # each with its options, such as `:ro`
+    binds = []
+    for volume in config.container.volumes:
+        first, colon, rest = volume.partition(":")
+        if rest.startswith("/"):
+            binds.append(config.mount(volume))
+            unnamed.pop(_normal(rest.partition(":")[0]), None)
+        else:
+            unnamed[_normal(first)] = colon + rest
+    for path, options in unnamed.items():
+        name = _volume_name(engine.edge, service, path)
+        labels = {EDGE_LABEL: engine.edge, SERVICE_LABEL: service}
+        volumes: Any = engine.docker.volumes  # aiodocker gives it no types
+        await volumes.create({"Name": name, "Labels": labels})
+        binds.append(f"{name}:{path}{options}")
+    return binds
+
+
+def _volume_name(edge: str, service: str, path: str) -> str:
+    """Users' data is found by this name, so it must never change.
+
+    Docker allows few characters in it, so a hash keeps apart the names that read alike.
+    """
+    readable = "-".join(re.findall(r"[A-Za-z0-9_.]+", f"{edge} {service} {path}"))[:100]
+    return f"slotwise-{readable}-{file_name(json.dumps([edge, service, path]))[:12]}"
+
+
+def _normal(path: str) -> str:
+    return posixpath.normpath("/" + path.lstrip("/"))

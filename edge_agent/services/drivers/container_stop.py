@@ -6,8 +6,8 @@ is kept in the container's name and labels, for the warden or the next agent if 
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import Any
 
@@ -26,7 +26,17 @@ _TOLD = "slotwise-stopping-"
 """A container is renamed once it has had its signal. Many servers quit unsaved at a second one."""
 _IDLE_NANOSECONDS = 1_000_000  # of CPU between two readings; Docker's init alone uses some
 _CPU_READINGS = ("cpu_stats", "precpu_stats")
-_GONE_OR_NOT_RUNNING = (404, 409)
+GONE, CONFLICT = 404, 409
+
+
+@contextmanager
+def tolerating(*statuses: int) -> Iterator[None]:
+    """Suppresses the engine's errors with these HTTP statuses."""
+    try:
+        yield
+    except DockerError as error:
+        if error.status not in statuses:
+            raise
 
 
 class ContainerStop:
@@ -42,13 +52,10 @@ class ContainerStop:
 
     async def run(self, seconds: float, *, is_fixed: bool) -> None:
         """Returns when the container has exited or been killed. Raises aiodocker's errors."""
-        try:
+        with tolerating(GONE, CONFLICT):  # a conflict is that it no longer runs
             if (details := await self._container.show())["State"]["Running"]:
                 await self._tell(details)
                 await self._outwait(Grace(seconds, is_fixed=is_fixed))
-        except DockerError as error:
-            if error.status not in _GONE_OR_NOT_RUNNING:
-                raise
 
     async def _tell(self, details: Mapping[str, Any]) -> None:
         container, was_told = self._container, details["Name"].startswith(f"/{_TOLD}")
@@ -96,21 +103,17 @@ class ContainerStop:
 
 async def stop_abandoned(container: DockerContainer) -> None:
     """Stops a container that no driver is in charge of, with the timeout in its labels."""
-    try:
+    with tolerating(GONE):
         details = await container.show()
-    except DockerError as error:
-        if error.status == 404:
-            return
-        raise
-    given, name = (details["Config"]["Labels"] or {}).get(TIMEOUT_LABEL), details["Id"][:12]
-    if details["State"]["Running"]:
-        log.info("stopping the container %s, which was left running", name)
-        stop = ContainerStop(
-            container,
-            lambda: log.info("the container %s is still writing, so it is given time", name),
-            lambda: log.warning("the container %s did not stop in time, so it is killed", name),
-        )
-        await stop.run(float(given or _DEFAULT_SECONDS), is_fixed=given is not None)
+        given, name = (details["Config"]["Labels"] or {}).get(TIMEOUT_LABEL), details["Id"][:12]
+        if details["State"]["Running"]:
+            log.info("stopping the container %s, which was left running", name)
+            stop = ContainerStop(
+                container,
+                lambda: log.info("the container %s is still writing, so it is given time", name),
+                lambda: log.warning("the container %s did not stop in time, so it is killed", name),
+            )
+            await stop.run(float(given or _DEFAULT_SECONDS), is_fixed=given is not None)
 
 
 def init_of(details: Mapping[str, Any]) -> int:

@@ -18,9 +18,10 @@ from typing import Any
 
 import aiodocker
 import aiohttp
+from aiodocker.containers import DockerContainer
 
 from edge_agent.services.drivers.base import ServiceError
-from edge_agent.services.drivers.container_stop import stop_abandoned
+from edge_agent.services.drivers.container_stop import CONFLICT, GONE, stop_abandoned, tolerating
 from edge_agent.services.drivers.grace import LONGEST_SAVE
 from edge_agent.services.drivers.wardens import Warden, Wardens
 from edge_agent.services.locks import lock_on_engine
@@ -44,13 +45,8 @@ def engine_errors(doing: str) -> Iterator[None]:
 
 async def remove_labelled(docker: aiodocker.Docker, labels: Sequence[str]) -> int:
     """Stops and removes the containers with these labels. Returns how many there were."""
-
-    async def clear(container: str) -> None:
-        await stop_abandoned(docker.containers.container(container))
-        await remove(docker, container)
-
     found = await docker.containers.list(all=True, filters={"label": list(labels)})
-    await asyncio.gather(*(clear(container.id) for container in found))
+    await asyncio.gather(*map(_remove, found))
     return len(found)
 
 
@@ -67,18 +63,15 @@ async def insist(docker: aiodocker.Docker, labels: Sequence[str], whose: str) ->
             await asyncio.sleep(min(0.25 * (attempt + 1), 1))
 
 
-async def remove(docker: aiodocker.Docker, container: str) -> None:
-    """Returns when the container is gone, whoever removed it. Its volumes stay."""
+async def _remove(container: DockerContainer) -> None:
+    """Stops a container, and returns when it is gone, whoever removed it. Its volumes stay."""
+    await stop_abandoned(container)
     while True:
-        try:
-            await docker.containers.container(container).delete(force=True)
-        except aiodocker.DockerError as error:
-            if error.status == 409:  # someone else is removing it
-                await asyncio.sleep(0.05)
-                continue
-            if error.status != 404:
-                raise
-        return
+        with tolerating(CONFLICT):  # someone else is removing it
+            with tolerating(GONE):
+                await container.delete(force=True)
+            return
+        await asyncio.sleep(0.05)
 
 
 class Engine:
@@ -112,14 +105,9 @@ class Engine:
 
     async def check_image(self, image: str) -> dict[str, Any]:
         """Returns the engine's description of an image. Raises ServiceError if it has none."""
-        with engine_errors(f"find the image {image}"):
-            try:
-                return await self.docker.images.inspect(image)
-            except aiodocker.DockerError as error:
-                if error.status != 404:
-                    raise
-                message = f"the Docker engine has no image {image}; pull or build it first"
-                raise ServiceError(message) from None
+        with engine_errors(f"find the image {image}"), tolerating(GONE):
+            return await self.docker.images.inspect(image)
+        raise ServiceError(f"the Docker engine has no image {image}; pull or build it first")
 
     async def close(self) -> None:
         if self._warden is not None and not self.in_use:

@@ -10,8 +10,8 @@ from itertools import count
 from edge_agent.endpoints.problems import Unanswered
 from edge_agent.services.drivers.base import RunContext, ServiceError
 from edge_agent.services.drivers.grace import Grace, Writes
-from edge_agent.services.drivers.listeners import servers_on
 from edge_agent.services.drivers.output import OutputPipe
+from edge_agent.services.drivers.ports import servers_on
 from edge_agent.services.drivers.served import GLANCE_SECONDS, ServedDriver
 from edge_agent.services.drivers.start_records import StartRecord, StartRecords
 from edge_agent.transport.shortage import outlast

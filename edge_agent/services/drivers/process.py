@@ -10,8 +10,7 @@ from itertools import count
 
 from edge_agent.services.drivers.base import RunContext, ServiceError
 from edge_agent.services.drivers.commands import CommandRunner
-from edge_agent.services.drivers.listeners import any_listens
-from edge_agent.services.drivers.ports import reserve_port
+from edge_agent.services.drivers.ports import any_listens, reserve_port
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.services.drivers.warden import StopPlan
 from edge_agent.services.drivers.wardens import Warden, Wardens

@@ -14,11 +14,10 @@ from edge_agent.endpoints.problems import BadStatus, Unanswered, Unrunnable
 from edge_agent.services.drivers.base import CANNOT_RUN_CODES, Driver, RunContext, ServiceError
 from edge_agent.services.drivers.commands import CommandRunner
 from edge_agent.services.drivers.grace import LONGEST_SAVE
+from edge_agent.services.drivers.inspection import Statements, Workers
 from edge_agent.services.drivers.long_work import LongWork
 from edge_agent.services.drivers.output import Output, OutputPipe
-from edge_agent.services.drivers.statements import Statements
 from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
-from edge_agent.services.drivers.workers import Workers
 from slotwise.config.known_servers import is_postgresql
 from slotwise.config.service import Health, ServiceConfig
 from slotwise.scheduling.services import Replica
@@ -92,9 +91,8 @@ class ServedDriver(Driver):
         try:
             return await self.runner().run(command, on_output, pipe)
         except OSError as error:
-            raise ServiceError(
-                f"its {key} cannot be run: {error.strerror}: {command[0]!r}"
-            ) from None
+            why = f"{error.strerror}: {command[0]!r}"
+            raise ServiceError(f"its {key} cannot be run: {why}") from None
 
     async def run_busy_command(self) -> int:
         command = self.config.busy_command

@@ -179,10 +179,10 @@ class _Stop:
             _signal_all(self._signal)
             _signal_all(signal.SIGCONT)
 
-    def _say_once(self, news: str) -> None:
-        if news not in self._said:
-            self._said.add(news)
-            _say(news)
+    def _say_once(self, word: str) -> None:
+        if word not in self._said:
+            self._said.add(word)
+            _say(word)
 
 
 class _Ward:
