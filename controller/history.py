@@ -48,9 +48,9 @@ class History:
 
     def describe(self, now: float, *, decisions_only: bool) -> pb.GetHistoryResponse:
         response = pb.GetHistoryResponse()
-        for at, action, service, copy, reason in self._decisions:
+        for at, action, service, replica, reason in self._decisions:
             response.decisions.add(
-                age_seconds=now - at, action=action, service=service, copy=copy, reason=reason
+                age_seconds=now - at, action=action, service=service, copy=replica, reason=reason
             )
         later: set[str] = set()
         for decision in reversed(response.decisions):

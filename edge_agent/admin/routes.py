@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
-from functools import partial, wraps
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -61,7 +61,6 @@ class AdminRoutes:
 
     def routes(self, guard: Callable[[web.Request], None]) -> list[web.RouteDef]:
         def guarded(handler: Handler) -> Handler:
-            @wraps(handler)
             async def handle(request: web.Request) -> web.StreamResponse:
                 try:
                     guard(request)

@@ -15,7 +15,7 @@ from edge_agent.http.replies import HttpError, error_reply
 from edge_agent.http.upstream import Upstream
 from slotwise.refusals import Refusal
 
-LEASE_HEADER = b"slotwise-turn"
+LEASE_HEADER = b"slotwise-lease"
 
 
 def client_of(exchange: Exchange) -> Client:
@@ -63,7 +63,7 @@ class Dispatcher:
         token, seconds, target, host, *_ = *words, b"", b"", b""
         waited = min(float(seconds), 1e9) if seconds.replace(b".", b"", 1).isdigit() else 0.0
         if (lease := self._admission.redeem(token.decode("latin-1"), waited)) is None:
-            lapsed = Refusal("turn_lapsed", "the lease has lapsed, or was never granted")
+            lapsed = Refusal("lease_lapsed", "the lease has lapsed, or was never granted")
             exchange.reply(error_reply(lapsed).plus(b"Slotwise-Lapsed: %b\r\n" % token))
             return
         head.lines, head.fields[b"host"] = without(head.lines, [LEASE_HEADER]), host

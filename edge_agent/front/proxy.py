@@ -104,7 +104,7 @@ class Proxy(Carrier):
         self._peer_token, host = remote.token.encode(), exchange.head.fields.get(b"host", b"")
         lease = b"%b %.4f %b %b" % (self._peer_token, self._lease.waited(), route.target, host)
         self._relay = Relay(exchange, remote.upstream, self)
-        self._relay.start(b"/", route.prefix, b"Slotwise-Turn: %b\r\n" % lease)
+        self._relay.start(b"/", route.prefix, b"Slotwise-Lease: %b\r\n" % lease)
         return True
 
     def is_work(self) -> bool:
@@ -179,7 +179,7 @@ class Proxy(Carrier):
 
     def _reply_to(self, refusal: Refusal) -> Reply:
         route, admission = self._route, self._context.admission
-        if refusal.code == "turn_lapsed":  # the peer that sent it may send it elsewhere
+        if refusal.code == "lease_lapsed":  # the peer that sent it may send it elsewhere
             return error_reply(refusal).plus(b"Slotwise-Lapsed: %b\r\n" % route.token)
         if route.intent is PASSIVE and refusal.code in ("passive", "crashed"):
             presence = admission.presence(route.service)

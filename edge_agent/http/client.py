@@ -5,7 +5,6 @@ import logging
 import select
 from collections import deque
 from collections.abc import Callable
-from enum import Enum, auto
 
 from edge_agent.http.exchange import IN_MEMORY, Exchange, Inflow
 from edge_agent.http.messages import Malformed, RequestHead
@@ -27,18 +26,6 @@ _MOST_PIPELINED = 16
 _LARGE_READ = 128 * 1024
 
 
-class State(Enum):
-    IDLE = auto()
-    """It is between requests, or within a head."""
-    SERVING = auto()
-    """A request is being answered, and others may wait behind it."""
-    CLOSING = auto()
-    """No more is answered. What the client still sends is thrown away."""
-
-
-IDLE, SERVING, CLOSING = State
-
-
 class Client(SocketEnd[RequestEvent]):
     def __init__(self, handle: Callable[[Exchange], None], everyone: set["Client"]) -> None:
         super().__init__()
@@ -46,8 +33,9 @@ class Client(SocketEnd[RequestEvent]):
         self._reader = RequestReader()
         self.address = b"unknown"
         self.secure = False
-        self._state = IDLE
-        self._current: Exchange | None = None
+        self._closing = False
+        """No more is answered. What the client still sends is thrown away."""
+        self._current: Exchange | None = None  # the request that is being answered
         self._pipelined: deque[Exchange] = deque()
         self._inflow: Inflow | None = None  # of the last request read
         self._upgraded = b""  # the protocol that it asked for
@@ -68,11 +56,11 @@ class Client(SocketEnd[RequestEvent]):
         self._everyone.add(self)
 
     def parse(self, data: bytes) -> list[RequestEvent]:
-        return [] if self._state is CLOSING else self._reader.feed(data)
+        return [] if self._closing else self._reader.feed(data)
 
     def act_on(self, data: bytes, events: list[RequestEvent]) -> None:
         self._silent = 0.0
-        if self._state is CLOSING:
+        if self._closing:
             return
         for event in events:
             if type(event) is RequestHead:
@@ -131,8 +119,6 @@ class Client(SocketEnd[RequestEvent]):
 
     def answered(self, exchange: Exchange) -> None:
         self._current, self._idle, self._in_head = None, 0.0, 0.0
-        if self._state is SERVING:
-            self._state = IDLE
         if not exchange.keep_alive:
             if exchange.ends_at_close:
                 self.reset_at_close(False)
@@ -187,7 +173,7 @@ class Client(SocketEnd[RequestEvent]):
         current = self._current
         if self.blocked or self.transport.get_write_buffer_size():
             self._watch_unsent(seconds)
-        elif self._state is CLOSING:
+        elif self._closing:
             self._idle += seconds
             if self._idle > _LINGER_SECONDS or self._silent > _SILENT_LINGER_SECONDS:
                 self.transport.close()
@@ -215,13 +201,12 @@ class Client(SocketEnd[RequestEvent]):
             return
         self._advancing = True
         try:
-            while self._state is IDLE and self._pipelined and not self.blocked:
+            while self._pipelined and self._current is None and not (self.blocked or self._closing):
                 self._current = exchange = self._pipelined.popleft()
-                self._state = SERVING
                 self._handle(exchange)
         finally:
             self._advancing = False
-        if self._refusal is not None and self._state is IDLE and not self._pipelined:
+        if self._refusal is not None and not (self._closing or self._current or self._pipelined):
             self._refuse(self._refusal)
         if not self.reading:
             self._regulate()
@@ -263,7 +248,7 @@ class Client(SocketEnd[RequestEvent]):
     def _refuse(self, error: HttpError) -> None:
         """Answers with this error if it still can, and closes the connection."""
         current, self._refusal = self._current, None
-        if self._state is CLOSING or (current is not None and current.status):
+        if self._closing or (current is not None and current.status):
             self.close()
             return
         last = Exchange(self, RequestHead(b"GET", b"/", True, {}, b""), None)
@@ -275,7 +260,7 @@ class Client(SocketEnd[RequestEvent]):
 
     def _stop_reading(self) -> None:
         current, self._current, self._inflow = self._current, None, None
-        self._state, self._handle = CLOSING, lambda _: None
+        self._closing, self._handle = True, lambda _: None
         self._pipelined.clear()
         self._reader.close()
         if current is not None:

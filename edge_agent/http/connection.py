@@ -1,7 +1,6 @@
 """One connection to a service, an origin or a peer."""
 
 from collections.abc import Callable
-from enum import Enum, auto
 from typing import Protocol
 
 from edge_agent.http.readers import AnswerEvent, AnswerReader
@@ -17,18 +16,6 @@ class Listener(Protocol):
         return None
 
 
-class State(Enum):
-    IDLE = auto()
-    """It is new, or kept for another request."""
-    ASKED = auto()
-    """Nothing has come since the request."""
-    ANSWERING = auto()
-    LOST = auto()
-
-
-IDLE, ASKED, ANSWERING, LOST = State
-
-
 class Connection(SocketEnd[AnswerEvent]):
     def __init__(
         self, on_heard: Callable[["Connection"], None], on_lost: Callable[["Connection"], None]
@@ -37,13 +24,15 @@ class Connection(SocketEnd[AnswerEvent]):
         self._on_heard, self._on_lost = on_heard, on_lost
         self.reader = AnswerReader()
         self.listener: Listener | None = None
-        self.state = IDLE
+        self.heard = False
+        """Whether anything has come since the last request."""
+        self._is_lost = False
 
     def ask(self, method: bytes, data: bytes, listener: Listener) -> None:
-        if self.state is LOST:
+        if self._is_lost:
             listener.on_closed(None, heard=False)
             return
-        self.listener, self.state = listener, ASKED
+        self.listener, self.heard = listener, False
         self.reader.expect(method)
         self.send(data)
 
@@ -69,20 +58,19 @@ class Connection(SocketEnd[AnswerEvent]):
 
     def act_on(self, data: bytes, events: list[AnswerEvent]) -> None:
         if self.listener is not None:
-            if self.state is ASKED:
-                self.state = ANSWERING
+            if not self.heard:
+                self.heard = True
                 self._on_heard(self)
             self.listener.on_answer(events)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.blocked = True
         self.catch_up()
-        listener, heard = self.listener, self.state is ANSWERING
-        self.listener, self.state = None, LOST
+        listener, self.listener, self._is_lost = self.listener, None, True
         self.reader.close()
         self._on_lost(self)
         if listener is not None:
-            listener.on_closed(exc, heard=heard)
+            listener.on_closed(exc, heard=self.heard)
 
     def pause_writing(self) -> None:
         self.blocked = True

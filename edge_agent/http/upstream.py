@@ -19,7 +19,7 @@ from time import monotonic
 
 from yarl import URL
 
-from edge_agent.http.connection import ASKED, IDLE, Connection
+from edge_agent.http.connection import Connection
 from edge_agent.http.expectation import Expectation
 from edge_agent.transport.dialer import Dialer
 from edge_agent.transport.sockets import SocketTransport, keep_alive
@@ -76,14 +76,14 @@ class Upstream:
     @property
     def awaited(self) -> bool:
         """Whether some request is waiting for its answer to begin."""
-        return any(each.state is ASKED for each in self._connections)
+        return any(each.listener is not None and not each.heard for each in self._connections)
 
     def kept(self) -> Connection | None:
         """Give a connection from here, or from `connect`, back to `keep`, or else close it."""
         return self._kept.popitem()[0] if self._kept else None
 
     def keep(self, connection: Connection) -> None:
-        connection.listener, connection.state, now = None, IDLE, monotonic()
+        connection.listener, now = None, monotonic()
         if self._closed or connection.blocked or (self._new and self._gives_way(now)):
             connection.close(flush=True)
             return

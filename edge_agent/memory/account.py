@@ -50,7 +50,7 @@ class Account:
             extra = fields(event="short_of_memory", service=name)
             log.warning("%s %s: %s", name, what, self.shortage(name), extra=extra)
 
-    def has_news(self) -> bool:
+    def has_changed(self) -> bool:
         """Whether a figure has changed notably since this last returned True."""
         figures: dict[object, int] = {}
         for name, gauge in self._watch.gauges.items():

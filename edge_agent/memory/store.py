@@ -32,7 +32,7 @@ _OF_A_FOOTPRINT = {"peaks", "is_measured", "least", "lacked", "lacked_on"}
 
 
 def launch_of(config: EdgeConfig, name: str) -> str:
-    """What a size or a card is good for, as a hash: a command or an `env` may hold a key."""
+    """What a size or a description is good for, as a hash: a command or an `env` may hold a key."""
     service = config.services[name]
     kinds = {config.meters[d].kind for d in config.devices_for(service) if d in config.meters}
     keys = service.model_dump(include={"command", "container", "address", "start_command", "env"})

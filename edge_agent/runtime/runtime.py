@@ -95,7 +95,7 @@ class Runtime:
         self.carry_out(self.scheduler.resize(edge, monotonic()))
 
     def _note_reading(self) -> None:
-        if self.account.has_news():
+        if self.account.has_changed():
             self.journal.placement_changed = True
             self.to_report.set()
 

@@ -118,8 +118,12 @@ class Wyoming:
                 asking = self._starting[name] = asyncio.create_task(self._start(lease))
                 asking.add_done_callback(log_failure)
             refusal = await asyncio.shield(asking)
-        card = self._recall(name)
-        return card.encode() if card else _error(refusal or _no_info(name, "it was changed"))
+        description = self._recall(name)
+        return (
+            description.encode()
+            if description
+            else _error(refusal or _no_info(name, "it was changed"))
+        )
 
     def _recall(self, name: str) -> str | None:
         config = self._admission.config
@@ -157,10 +161,10 @@ class Wyoming:
                     await send_all(own, _event("describe"))
                     while await reader.next_type() != "info":
                         await reader.take()
-                    card = (await reader.take()).decode()
+                    description = (await reader.take()).decode()
         except (OSError, ValueError) as error:
             return _no_info(name, str(error) or f"none came within {_ASK_SECONDS:g} s")
-        await self._file.keep(name, launch, card)
+        await self._file.keep(name, launch, description)
         return None
 
 

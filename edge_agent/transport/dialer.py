@@ -95,8 +95,9 @@ class Dialer:
             await asyncio.sleep(_ACK_SECONDS)
         finally:
             self._askers -= 1
-            for own in () if self._askers else self._far:
-                keep_alive(own, 1, 1, on=False)
+            if not self._askers:
+                for own in self._far:
+                    keep_alive(own, 1, 1, on=False)
         if any(own.fileno() < 0 for own in connections):  # it may have brought its answer meanwhile
             return True
         return any(_tcp_info(own, _LAST_ACK_MS) / 1e3 < _ACK_SECONDS for own in connections)

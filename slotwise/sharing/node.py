@@ -29,7 +29,7 @@ from slotwise.sharing.router import Router
 from slotwise.sharing.routing import NORMAL, PASSIVE, UNROUTED, Intent
 from slotwise.sharing.updates import UPDATE_GAP
 
-LAPSED = "turn_lapsed"
+LAPSED = "lease_lapsed"
 """The code with which a peer's request is handed back, to be sent elsewhere."""
 _MOST_STEPS = 500  # in one event. The rest wait for the next, so that a long queue stalls nobody
 

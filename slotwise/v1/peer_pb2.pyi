@@ -685,7 +685,7 @@ class LeaseVerdict(_message.Message):
     SERVED_NAME_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     token: _builtins.str
-    """Good for one HTTP request, to /, with "Slotwise-Turn: TOKEN WAITED_SECONDS TARGET HOST".
+    """Good for one HTTP request, to /, with "Slotwise-Lease: TOKEN WAITED_SECONDS TARGET HOST".
     If the lease has lapsed, or its copy cannot be reached, the answer has
     "Slotwise-Lapsed: TOKEN".
     """

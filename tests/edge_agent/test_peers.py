@@ -239,7 +239,7 @@ async def test_the_turns_of_a_silent_caller_lapse(live, tmp_path, quick):
 
 async def test_a_small_body_whose_lease_had_lapsed_is_sent_again(live):
     entry, _, cable = await cabled(live, IDLE, {"a": {"command": backend()}})
-    cable.spoil_once(b"Slotwise-Turn: ", b"Slotwise-Turn: x")  # so that it is unknown there
+    cable.spoil_once(b"Slotwise-Lease: ", b"Slotwise-Lease: x")  # so that it is unknown there
     cable.spoil_once(b"Slotwise-Lapsed: x", b"Slotwise-Lapsed: ")
     head = b"POST /upstream/a/ HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n"
     assert b'"size": 4' in await entry.raw(head + b"Content-Length: 4\r\n\r\nbody")
@@ -289,10 +289,10 @@ async def test_a_client_cannot_pose_as_a_peer_and_its_key_stays_where_it_entered
     key = {"Authorization": "Bearer clients-key"}
     assert (await entry.send("a")).status == 401
     assert "Authorization" not in dict((await entry.get("a", headers=key))["headers"])
-    assert b"Slotwise-Turn" in cable.carried and b"clients-key" not in cable.carried
-    used = cable.carried.partition(b"Slotwise-Turn: ")[2].partition(b"\r")[0].decode()
+    assert b"Slotwise-Lease" in cable.carried and b"clients-key" not in cable.carried
+    used = cable.carried.partition(b"Slotwise-Lease: ")[2].partition(b"\r")[0].decode()
     for turn in (used, "guess", ""):
-        assert code(await host.send("a", headers={"Slotwise-Turn": turn})) == (503, "turn_lapsed")
+        assert code(await host.send("a", headers={"Slotwise-Lease": turn})) == (503, "lease_lapsed")
     for secret in (b"", b"Authorization: Bearer clients-key\r\n"):
         assert (await host.raw(CALL % (2, secret))).startswith(b"HTTP/1.1 401")
     right = b"Authorization: Bearer peers-only\r\n"

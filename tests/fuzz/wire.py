@@ -30,10 +30,11 @@ with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.memory.watch import MemoryWatch
     from edge_agent.models.api import ModelApi
     from edge_agent.models.editor import Editor, NotAnObjectError
-    from edge_agent.models.metadata import Cards
+    from edge_agent.models.metadata import MetadataCache
     from edge_agent.models.taps import Taps
     from edge_agent.runtime.runtime import Runtime
     from edge_agent.services.drivers.factory import Drivers
+    from edge_agent.status.edge import EdgeStatus
 
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.params import Params
@@ -163,12 +164,14 @@ async def make_fronts():
     runtime = Runtime(config, Drivers("edge", "boot", 0), memory, "boot", Timeouts())
     runtime.carry_out([])
     await asyncio.sleep(0.1)
-    cards, fronts = Cards(runtime), []
+    metadata, fronts = MetadataCache(runtime), []
     for keys in ([], ["k"]):
         admission = Admission(runtime, Secrets(keys))
-        dispatcher = Dispatcher(admission, Taps(runtime.counts, cards).tap_for)
+        dispatcher = Dispatcher(admission, Taps(runtime.counts, metadata).tap_for)
         front = Front(admission, dispatcher, lambda _: False)
-        models = ModelApi(runtime, admission, front, cards, GroupOrders(runtime))
+        models = ModelApi(
+            runtime, admission, front, metadata, GroupOrders(runtime), EdgeStatus(runtime)
+        )
         fronts.append((front, partial(front.handle, partial(front.route, models.route, str))))
     return fronts
 

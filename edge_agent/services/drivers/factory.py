@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 from edge_agent.services.drivers.always_there import AlwaysThereDriver
 from edge_agent.services.drivers.base import Driver, RunContext
 from edge_agent.services.drivers.emulated import EmulatedDriver
-from edge_agent.services.drivers.outside import OutsideDriver, stop_leftover
+from edge_agent.services.drivers.outside import OutsideDriver, StartRecords, stop_leftover
 from edge_agent.services.drivers.process import ProcessDriver
-from edge_agent.services.drivers.start_records import StartRecords
 from edge_agent.services.drivers.wardens import Wardens
 from slotwise.config.drivers import AlwaysThere, Container, Emulate, Outside, Process
 from slotwise.config.edge import EdgeConfig
