@@ -151,7 +151,7 @@ async def test_a_stranger_on_the_port_is_not_taken_for_the_service(live, caplog)
     port = free_port()
     edge = await live.edge({"a": {"command": "sleep 999", "port": port, "start_timeout": 1.5}})
     waiting = edge.send("a")
-    await until(lambda: any(driver.port for driver in edge.agent.runtime.running.values()))
+    await until(lambda: any(each.port == port for each in edge.agent.runtime.running.values()))
     with socket.create_server(("127.0.0.1", port)):
         assert await is_refusal(await waiting, 504, "start_timeout")
         assert "answers, but not from a process that the command started" in caplog.text
