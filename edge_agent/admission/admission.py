@@ -111,7 +111,7 @@ class Admission:
         if own is not None and own.foremost.phase is RUNNING:
             return True
         may_leave = own is None or any_edge or own.spec.interchangeable
-        at_peers = self._node.router.holders(service) if may_leave else []
+        at_peers = self._node.router.held_at_peers(service) if may_leave else []
         return any(each.state.phase is RUNNING for each in at_peers)
 
     def is_sticky(self, service: str) -> bool:

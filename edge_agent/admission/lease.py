@@ -192,9 +192,9 @@ class Lease:
             self._runtime.node.reached(self.state)
 
     def answered(self, *, well: bool) -> bytes:
-        """Its answer has begun, `well` unless it tells of an error of the server's.
+        """Call it when the answer begins, which is not `well` if it reports a server's error.
 
-        Returns a cookie as NAME=VALUE, if its client needs one to stay with its replica.
+        Returns the cookie, as NAME=VALUE, that keeps the client on this replica, if one is needed.
         """
         if self.state.routing is UNROUTED or self._stage is AT_ORIGIN:
             return b""
@@ -225,11 +225,10 @@ class Lease:
     def conversation(
         self, method: bytes, target: bytes = b"", *, is_one_call: bool = False
     ) -> Conversation:
-        """For a lasting connection, on which an answer that outlasts drain_timeout is taken for a
-        subscription. A call is work for as long as it speaks.
+        """Makes what tracks whether a lasting connection is doing work.
 
-        How long it stays open says nothing of its service's speed, so only its first answer is
-        timed.
+        An answer that outlasts drain_timeout counts as a subscription, unless it `is_one_call`.
+        Only the first answer is timed, since a connection's length says nothing of speed.
         """
         request, driver, lull = self.state.request, self._driver, self.lull
         if request is None or driver is None:  # it holds no replica here

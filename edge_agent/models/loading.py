@@ -57,8 +57,8 @@ class Loading:
         for each in list(self._loads) if name is None else [name]:
             self.make_way(each)
         results = await self._orders.unload(name, 0.0, pb.ORDER_KIND_UNLOAD_IDLE)
-        holders = self._runtime.router.holders(name) if name else []
-        for edge in (self._runtime.config.name, *(each.view.name for each in holders)):
+        held = self._runtime.router.held_at_peers(name) if name else []
+        for edge in (self._runtime.config.name, *(each.view.name for each in held)):
             if name and edge in results and (result := results[edge]).status:
                 where = f"on {edge}: " * bool(self._runtime.config.peers)
                 raise HttpError(result.status, result.code, where + result.message)

@@ -62,7 +62,7 @@ def _problems(service: ServiceConfig, config: EdgeConfig) -> Problems:
             yield "protocol", "grpc needs a `listen` of its own, or the edge's `grpc_listen`"
         for key in filter(lambda key: getattr(service, key), ("grpc_services", "hosts")):
             yield key, "leads to the service on `grpc_listen`, which the edge does not have"
-    if protocol in ("tcp", "wyoming"):
+    if protocol not in ("http", "grpc"):
         if service.listen is None:
             yield "protocol", f"{protocol} needs a port of its own, as in `listen: 127.0.0.1:5432`"
         elif not (service.listen.is_loopback or service.insecure):

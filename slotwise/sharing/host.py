@@ -18,7 +18,7 @@ from slotwise.sharing.router import Router
 from slotwise.sharing.routing import UNROUTED, Target
 
 Explain = Callable[[Replica, Cause], str]
-"""Says more of why a replica refuses a request, from what only the node's driver knows."""
+"""Says more of why a replica refuses a request, from what only the agent knows."""
 
 
 class Host:

@@ -1,7 +1,7 @@
 """One edge's scheduler and its side of the peers' protocol, as a state machine with no clock.
 
 The live agent and the simulator both drive it. Each event takes the time, which must never go back.
-After an event, its driver takes `effects` from the left and does each. `wake_at` may change.
+After an event, the caller takes `effects` from the left and does each. `wake_at` may change.
 
 `entry` seeks leases for this edge's own clients, `callers` takes peers' asks, `host` queues both in
 the scheduler, and `peers` keeps the calls to other edges. `router` chooses among replicas.
@@ -193,9 +193,9 @@ class Node:
         return bool(self.router.eligible(lease.routing.refused_by(tag), self._agenda.now))
 
     def forwarded(self, lease: LeaseState, now: float, error: str, *, was_taken: bool) -> None:
-        """A request that was sent to a peer has ended, and counts there. `release` follows.
+        """Records the end of a request that was sent to a peer, which counts it. Then `release`.
 
-        Unless it surely `was_taken`, a proxy may have refused it, and the peer still holds a place.
+        Unless the peer surely got it (`was_taken`), it is told to free the request's place.
         """
         self._agenda.now, search, lease.counts = now, self.entry.searches[lease], False
         assert search.peer is not None
@@ -306,7 +306,7 @@ class Node:
     def publish(self, now: float) -> None:
         """Moves queued requests, starts and stops replicas for max_copies, and updates the peers.
 
-        It is done by itself, unless something cannot wait for the gap between two updates.
+        The node calls this on its own schedule. Call it only if peers must hear of a change now.
         """
         agenda, self._agenda.now = self._agenda, now
         if self.peers.is_booting(now):  # what it would decide now, it might regret

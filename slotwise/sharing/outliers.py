@@ -159,10 +159,10 @@ class Outliers:
                 past.next_ejection = min(2 * past.next_ejection, _LONGEST_EJECTION)
             past.unjudged = False
         silence, patience = _silence(replica, past, now), _patience(past, usual)
-        is_known, owed = past.slowest or usual, len(past.unanswered) + past.errors
+        is_known, unanswered_count = past.slowest or usual, len(past.unanswered) + past.errors
         if now < past.ejected_until:
             self._set_health(replica, past, EJECTED, Cause.FAILING)
-        elif is_known and owed > 1 and silence > max(_HUNG * patience, _LEAST_HUNG):
+        elif is_known and unanswered_count > 1 and silence > max(_HUNG * patience, _LEAST_HUNG):
             past.timed_from = None
             self._set_health(replica, past, EJECTED, Cause.SILENT)
         else:

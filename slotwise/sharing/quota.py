@@ -55,10 +55,10 @@ class Quota:
         *,
         alone: bool = False,
     ) -> list[ReplicaView]:
-        """Of a service's replicas, those that requests may use. One's queue may be `leaving`.
+        """The replicas that requests may use without exceeding max_copies.
 
-        Those at lost peers count too, unless these are one edge's `alone`. Those that are withheld
-        from this edge always count, since they would not make way.
+        `leaving` is one whose queue may move away. Replicas at lost peers count towards the limit,
+        unless the list is one edge's `alone`. Withheld ones always do: they would not make way.
         """
         if not (most := most_copies(replicas)) or not replicas:
             return replicas

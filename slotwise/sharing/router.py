@@ -137,7 +137,7 @@ class Router:
     def is_listed_by_a_peer(self, service: str) -> bool:
         return bool(self._at_peers(service))
 
-    def holders(self, service: str) -> list[ReplicaView]:
+    def held_at_peers(self, service: str) -> list[ReplicaView]:
         """The peers' replicas that are placed, or wait to be."""
         return [replica for replica in self._at_peers(service) if replica.state.held]
 
@@ -192,7 +192,7 @@ class Router:
         if not self.outliers.is_clean(replica) or self.cluster.absent(name, now):
             return False
         has_room = replica.phase is RUNNING and replica.present < replica.limit
-        return settled or (has_room and not self.holders(name))
+        return settled or (has_room and not self.held_at_peers(name))
 
     def running(self, routing: Routing, now: float) -> Target | None:
         """For a request that starts nothing."""

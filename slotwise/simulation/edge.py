@@ -53,7 +53,7 @@ class _Holder:
 
 
 @dataclass(slots=True)
-class _Line:
+class _Stream:
     """One end of a call between peers, as the node is given it."""
 
     connection: Connection
@@ -121,8 +121,8 @@ class Edge:
             elif isinstance(effect, LeaseState):
                 self._follow(effect)
             elif isinstance(effect, Send):
-                line: _Line = effect.connection
-                line.connection.send(self.name, partial(line.receive, effect.message))
+                stream: _Stream = effect.connection
+                stream.connection.send(self.name, partial(stream.receive, effect.message))
             elif isinstance(effect, Close):
                 effect.connection.connection.close(self.name)
 
@@ -135,13 +135,13 @@ class Edge:
     def _dial(self, peer: Peer) -> None:
         def redial(*, is_down: bool = False) -> None:
             why = "it closed the connection"
-            if peer.connection in (None, line):
+            if peer.connection in (None, stream):
                 self._do(partial(self.node.disconnected, peer, why, is_down=is_down))
             if self.is_up:
                 self._network.after(_REDIAL_SECONDS, partial(self._dial, peer))
 
         def hear(message: Any) -> None:
-            if peer.connection is line:
+            if peer.connection is stream:
                 self._do(partial(self.node.receive_reply, peer, message))
 
         def arrive() -> None:
@@ -150,25 +150,25 @@ class Edge:
                 connection.close(peer.url)
             elif self.name in connection.on_close:
                 self._network.send((peer.url, self.name), connect)
-                line.receive = other._accept(_Line(connection, hear))
+                stream.receive = other._accept(_Stream(connection, hear))
 
         def connect() -> None:
             if self.name in connection.on_close:
-                self._do(partial(self.node.connected, peer, line))
+                self._do(partial(self.node.connected, peer, stream))
 
         if self.is_up:
-            line = _Line(connection := Connection(self._network, self.name, peer.url))
+            stream = _Stream(connection := Connection(self._network, self.name, peer.url))
             connection.on_close[self.name] = redial
             connection.send(self.name, arrive)
 
-    def _accept(self, line: _Line) -> Callable[[Any], None]:
+    def _accept(self, stream: _Stream) -> Callable[[Any], None]:
         def hear(message: Any) -> None:
             self._do(partial(self.node.receive_call, caller, message))
             if isinstance(message, Ask):
                 self.simulator.count_event(self.apply)
 
-        caller = self.node.accept(line, self._network.now)
-        line.connection.on_close[self.name] = lambda: self._do(
+        caller = self.node.accept(stream, self._network.now)
+        stream.connection.on_close[self.name] = lambda: self._do(
             partial(self.node.hang_up, caller, "")
         )
         self.apply([])

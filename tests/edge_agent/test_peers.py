@@ -64,7 +64,9 @@ async def test_a_burst_at_every_edge_starts_each_service_once_and_counts_each_re
     for name in "abc":
         homes[name] = served_by(await asyncio.gather(*(e.send(name) for e in edges * 3)))
         for edge in edges:
-            await until(lambda e=edge, n=name: e.replica(n).placed or e.node.router.holders(n))
+            await until(
+                lambda e=edge, n=name: e.replica(n).placed or e.node.router.held_at_peers(n)
+            )
     assert sorted(map(sorted, homes.values())) == [["box-0"], ["box-1"], ["box-2"]]
     for edge in edges:
         assert await edge.metric("slotwise_starts_total") == 1
@@ -179,7 +181,7 @@ async def test_a_waiting_request_moves_to_the_first_slot_that_frees(live, tmp_pa
         busy[name] = edges[0].send(name, f"?gate={tmp_path / name}")
         await until(lambda n=name: any(edge.replica(n).serving for edge in edges))
         await until(
-            lambda n=name: all(e.replica(n).placed or e.node.router.holders(n) for e in edges)
+            lambda n=name: all(e.replica(n).placed or e.node.router.held_at_peers(n) for e in edges)
         )
     waiter = edges[0].send("c")
     at = await until(lambda: [edge for edge in edges if edge.replica("c").queue])
