@@ -46,7 +46,11 @@ class ModelApi:
         self._admission, self._front, self._chores = admission, front, Chores()
         self._loading = Loading(runtime, admission, orders, metadata)
         self._routes = Routes(
-            runtime, front, Catalogue(status, admission, metadata), metadata, self._loading
+            runtime,
+            front,
+            Catalogue(status, admission, metadata, self._loading),
+            metadata,
+            self._loading,
         )
         self._known = Names(admission.directory, admission.config.choices)
 

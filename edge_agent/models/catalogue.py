@@ -9,6 +9,7 @@ from edge_agent.admission.directory import unknown_service
 from edge_agent.front.pages import service_list
 from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import JSON, Reply, json_reply
+from edge_agent.models.loading import Loading
 from edge_agent.models.metadata import MetadataCache, is_count
 from edge_agent.models.names import Names
 from edge_agent.status.edge import EdgeStatus
@@ -43,12 +44,16 @@ def _status(phase: Phase, *, is_awaited: bool) -> Status:
 
 
 class Catalogue:
-    def __init__(self, edge: EdgeStatus, admission: Admission, metadata: MetadataCache) -> None:
+    def __init__(
+        self, edge: EdgeStatus, admission: Admission, metadata: MetadataCache, loading: Loading
+    ) -> None:
+        self._loading = loading
         self._edge, self._admission, self._metadata_cache = edge, admission, metadata
 
     def status(self, name: str) -> Status:
         remote = self._edge.cluster.replicas(name)
         found = [_status(each.phase, is_awaited=each.is_awaited) for each in remote]
+        found += [Status.LOADING] * self._loading.is_under_way(name)  # a peer may not show it yet
         config = self._edge.config.services.get(name)
         if config is not None and not (own := self._edge.service(name)).is_down:
             found += (_status(phase, is_awaited=own.queued > 0) for phase in own.phases)
@@ -120,7 +125,9 @@ class Catalogue:
         return to_json(fixed | defaults | metadata[0] | fixed | {"status": state})
 
     def _has_failed(self, name: str) -> bool:
-        return name in self._edge.config.services and self._edge.service(name).has_failed
+        if name in self._edge.config.services:
+            return self._edge.service(name).has_failed
+        return any(each.has_failed for each in self._edge.cluster.replicas(name))
 
     def _metadata(self, name: str) -> dict[str, Any]:
         """What the model has said of itself, overridden by what the edge file says of it."""

@@ -36,6 +36,9 @@ class Loading:
             self._loads[name] = lease, (task := asyncio.create_task(self._hold(lease)))
             task.add_done_callback(log_failure)
 
+    def is_under_way(self, name: str) -> bool:
+        return name in self._loads
+
     async def _hold(self, lease: Lease) -> None:
         """It keeps its lease a moment, so that a client that polls sees it loaded."""
         await lease.decided()

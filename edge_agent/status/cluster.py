@@ -22,6 +22,7 @@ class RemoteReplica(NamedTuple):
     phase: Phase
     is_awaited: bool
     """It is not placed, and waits for a slot."""
+    has_failed: bool
 
 
 class ClusterStatus:
@@ -35,7 +36,7 @@ class ClusterStatus:
         """The service's replicas at the peers that take this edge's requests for it."""
         cluster = self._router.cluster
         return [
-            RemoteReplica(each.view.name, _phase(each), each.state.wanted)
+            RemoteReplica(each.view.name, _phase(each), each.state.wanted, each.state.failures > 0)
             for each in (cluster.of(service) if len(cluster.views) > 1 else ())
             if each.view is not cluster.own and each.spec.offer is OPEN
         ]

@@ -12,7 +12,7 @@ from slotwise.sharing.scorer import Scorer
 from slotwise.sharing.updates import CLOSED, DEGRADED, EJECTED, HEALTHY
 
 _EMPTY = (STOPPED, STOPPING)  # one that is said to be starting may have served it since
-_HOPELESS = 5  # failures in a row, after which even a sticky client leaves an ejected replica
+_HOPELESS = 5  # failures in a row, after which even a sticky client leaves its replica
 
 
 class Eligible:
@@ -89,7 +89,9 @@ def is_held(routing: Routing, replica: ReplicaView) -> bool:
     if replica.tag != routing.affinity:
         return False
     state, record = replica.state, replica.state.record
-    is_hopeless = record.health is EJECTED and not 0 < record.errors < _HOPELESS
+    # No other replica may have the clients to show, by answering well, that this one is at fault.
+    keeps_failing = record.health is not HEALTHY and record.errors >= _HOPELESS
+    is_hopeless = keeps_failing or (record.health is EJECTED and not record.errors)
     is_sticky = replica.spec.sticky or state.jobs > 0
     return (
         is_sticky

@@ -235,7 +235,7 @@ class Entry:
 
     def _give_up(self, lease: LeaseState) -> None:
         name, (cause, detail, _) = lease.service, self.searches[lease].denial
-        if cause is None and self._host.shuts_out(name) is Cause.SHUTDOWN:
+        if cause is None and self._host.is_closing and self._host.listed(name):
             cause = Cause.SHUTDOWN
         self._refuse(lease, self.no_peer(name) if cause is None else cause.refusal(name, detail))
 

@@ -35,6 +35,10 @@ class Host:
         service = self._scheduler.by_name.get(name)
         return None if service is None or service.spec.retired else service
 
+    @property
+    def is_closing(self) -> bool:
+        return self._scheduler.closing
+
     def shuts_out(self, name: str) -> Cause | None:
         """Why it takes no request for this service from peers, if it takes none."""
         if (service := self.listed(name)) is None or not service.spec.shared:

@@ -16,11 +16,21 @@ from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.phases import RUNNING, STOPPED
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.scheduling.services import Request, Service
+from slotwise.sharing.cluster import ReplicaView
+from slotwise.sharing.eligible import is_held
 from slotwise.sharing.leases import LeaseState
 from slotwise.sharing.outliers import Outliers
 from slotwise.sharing.publisher import Publisher
 from slotwise.sharing.routing import Routing
-from slotwise.sharing.updates import DEGRADED, EJECTED, HEALTHY, HealthRecord, ReplicaState
+from slotwise.sharing.updates import (
+    DEGRADED,
+    EJECTED,
+    HEALTHY,
+    EdgeView,
+    HealthRecord,
+    ReplicaSpec,
+    ReplicaState,
+)
 from slotwise.simulation.group import Group
 from slotwise.simulation.simulator import Simulator
 from tests.core.test_sharing import run
@@ -246,3 +256,11 @@ def test_a_hang_is_left_out_of_the_delivery_time_that_is_quoted(ending):
     assert quoted_after(1, "dropped", 1, 1.5) == 1.0  # it left in good time, so that is no hang
     quoted_after(2, ending, 2, 62)
     assert 0 < [quoted_after(1, "answered", at, at + 0.5) for at in range(70, 80)][-1] <= 0.5
+
+
+@pytest.mark.parametrize(("errors", "stays"), [(4, True), (5, False)])
+def test_a_sticky_client_leaves_a_copy_that_keeps_failing_though_the_other_is_idle(errors, stays):
+    view = EdgeView("edge", specs={"a": ReplicaSpec((), 1, 60, 1, False, sticky=True)})
+    view.put("a", ReplicaState(RUNNING, record=HealthRecord(DEGRADED, errors)))
+    replica = ReplicaView(view, "a")
+    assert is_held(Routing("a", affinity=replica.tag), replica) == stays

@@ -155,3 +155,10 @@ def test_a_change_of_one_size_reaches_peers_without_a_new_listing():
     view = cluster.at(2).peer(1, 0).view
     assert [view.specs[name].allocs for name in "ab"] == [((("", 1),),), ((("", 2),),)]
     assert view.room == (("", 3),) and view.listings is listings
+
+
+def test_a_box_that_is_shutting_down_says_so_for_a_service_that_it_does_not_share():
+    cluster = Cluster("a", max_copies=2, shared=False).at(1)
+    edge = cluster.edges[0]
+    edge.apply(edge.simulator.scheduler.shut_down(1))
+    assert cluster.ask(0, "a").refusal.code == "shutdown"

@@ -301,12 +301,13 @@ async def test_tokens_are_counted_by_service_however_it_was_reached(live):
     assert told.tokens_per_second == pytest.approx(40)
 
 
-async def test_a_front_door_has_its_peers_models_with_their_cards_presets_and_loads(live):
+async def test_a_front_door_has_its_peers_models_with_their_metadata_presets_and_loads(live):
     chat = served("--ctx", 4096, presets={"a:x": {"set": {"seed": 10**30}}}, heartbeat="1h")
     door, box = await live.group({}, {"a": chat, "b": served(unlisted=True)})
     await door.reload({}, choices={"any": ["b", "a"]})
     assert await statuses(door) == dict.fromkeys(["a", "a:x", "any"], "unloaded")
     assert (await post(door, "/models/load", model="a")).status == 200
+    assert (await statuses(door))["a"] != "unloaded"
     await shows(door, a="loaded")
     answer = await post(door, ECHO, model="a:x", stream=True, usage={"prompt_tokens": 3})
     assert json.loads(answer.body).items() >= {("model", "a"), ("seed", 10**30)}
@@ -320,6 +321,16 @@ async def test_a_front_door_has_its_peers_models_with_their_cards_presets_and_lo
     assert (await post(door, "/models/unload", model="a")).status == 200
     assert box.replica("a").phase.value == "stopped"
     await shows(door, a="unloaded")
+
+
+async def test_a_front_door_shows_that_a_peers_model_has_failed(live):
+    door, _ = await live.group({}, {"a": {"command": "sh -c 'exit 3'"}})
+    assert (await post(door, ECHO, model="a")).status == 502
+
+    async def has_failed():
+        return (await listed(door))["a"]["status"].get("failed")
+
+    await until(has_failed)
 
 
 async def test_a_form_sent_to_a_choice_names_the_service_that_got_it(live):
