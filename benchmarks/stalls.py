@@ -21,7 +21,6 @@ from threading import Event
 from typing import Any
 
 from benchmarks.figures import Figure, peak_megabytes, workshop
-from benchmarks.ports import free_port
 from slotwise.daemon.ports import raise_file_limit
 from slotwise_cli.children import Children
 from slotwise_cli.lifetime import run
@@ -122,7 +121,6 @@ async def _longest_stall(edge: Edge, job: Callable[[], Awaitable[object]]) -> fl
 
 
 async def _stalls(edge: Edge, jobs: Mapping[str, Job]) -> list[Figure]:
-    await edge.start()
     await asyncio.sleep(2 * _AFTERMATH_SECONDS)
     figures = []
     for name, job in jobs.items():
@@ -152,7 +150,7 @@ async def _move_queue(edge: Edge, peer: Edge) -> float:
 
 
 async def _until_queued(edge: Edge) -> None:
-    async with asyncio.timeout(120):
+    async with asyncio.timeout(30):
         while True:
             services = json.loads(await ask(edge.admin, "GET", "/services"))["services"]
             if sum(each["queued"] for each in services) == _QUEUED:
@@ -161,15 +159,15 @@ async def _until_queued(edge: Edge) -> None:
 
 
 async def _among_peers(children: Children, controller: str) -> list[Figure]:
-    ports = free_port(), free_port()
-    keys = {"controllers": controller, "peers": [f"http://127.0.0.1:{port}" for port in ports]}
-    edge, peer = (
-        Edge(children, f"at-{port}", listen=f"127.0.0.1:{port}", **keys) for port in ports
-    )
+    edge, peer = (Edge(children, name, controllers=controller) for name in ("near", "far"))
     for each in (edge, peer):  # it never finishes starting, so its requests stay queued
         slow = {"start_time": 3600}
         each.keys["services"]["s9998"] = {"emulate": slow, "size": "1MB", "max_queue": 2 * _QUEUED}
-    await peer.start()
+    await asyncio.gather(edge.start(), peer.start())
+    for each, other in ((edge, peer), (peer, edge)):
+        each.keys["peers"] = [f"http://127.0.0.1:{other.port}"]
+    await asyncio.gather(edge.reload(), peer.reload())
+    await asyncio.gather(edge.agent.event("peer_up"), peer.agent.event("peer_up"))
 
     jobs: dict[str, Job] = {
         "among peers: a start and a stop": _start_and_stop,
@@ -185,13 +183,17 @@ async def _among_peers(children: Children, controller: str) -> list[Figure]:
 async def _measure() -> list[Figure]:
     async with workshop() as children:
         _, port, _ = await children.server("controller", "controller")
-        figures = await _stalls(Edge(children, "edge", controllers=f"127.0.0.1:{port}"), _JOBS)
+        await (edge := Edge(children, "edge", controllers=f"127.0.0.1:{port}")).start()
+        figures = await _stalls(edge, _JOBS)
+        await edge.agent.stop()
         own = {"listen": "127.0.0.1:0", "admin": "127.0.0.1:0", "store": "lone.db"}
         jobs = {
             "with its own controller: a start and a stop": _start_and_stop,
             "  a reload": _reload,
         }
-        figures += await _stalls(Edge(children, "lone", embedded=own), jobs)
+        await (edge := Edge(children, "lone", embedded=own)).start()
+        figures += await _stalls(edge, jobs)
+        await edge.agent.stop()
         return figures + await _among_peers(children, f"127.0.0.1:{port}")
 
 
