@@ -52,8 +52,9 @@ class ClusterView:
             else:
                 self._left_at.pop(peer, None)
             self._lost.pop(peer, None)
+            self._keys = {}
         if update.specs is not None or update.resized:
-            self._replicas, self._keys = {}, {}
+            self._replicas = {}
         return view
 
     def lose(self, peer: str, now: float) -> EdgeView | None:
@@ -71,7 +72,9 @@ class ClusterView:
     def of(self, service: str) -> list[ReplicaView]:
         """At the edges that can be heard, and that serve this one. This edge's come first."""
         if self.own.specs is not self._own_specs:
-            self._own_specs, self._replicas, self._keys = self.own.specs, {}, {}
+            if self.own.specs.keys() != self._own_specs.keys():
+                self._keys = {}
+            self._own_specs, self._replicas = self.own.specs, {}
         if (replicas := self._replicas.get(service)) is None:
             replicas = self._at([v for v in self.views.values() if v.serves(self.own)], service)
             if replicas:  # or else strangers' names would pile up

@@ -56,8 +56,11 @@ class Publisher:
         is_same_offer = self._read_from is not None and closed == self._closed
         self._read_from, self._closed = scheduler.edge, closed
         services, room = scheduler.take_reconfigured(), tuple(scheduler.ledger.capacity.items())
-        if not (is_same_offer and self._resize(services, room)):
+        if is_same_offer and self._resize(services, room):
+            self.changed.update(service.name for service in services)
+        else:
             self._list_anew(room, now)
+            self.changed.update(scheduler.by_name)
 
     def _resize(self, services: list[Service], room: Allocation) -> bool:
         """False, with nothing done, if a replica has come, gone or is offered to others."""

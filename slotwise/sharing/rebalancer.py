@@ -20,7 +20,7 @@ from slotwise.sharing.updates import UPDATE_GAP
 # These are shares of a start time, or of `ServiceTimes.step` between replicas that are running.
 _GAIN = 0.1  # what a waiting request must gain by moving
 _REVIEW_GAP = 0.04  # the least time between two looks at a queue
-MOST_MOVES = 250
+MOST_MOVES = 50
 """In one review. The rest of a long queue follows at the next."""
 
 

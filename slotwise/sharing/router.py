@@ -50,7 +50,6 @@ class Router:
             scheduler, publisher, cluster, self._scorer, self._eligible, self._balancer
         )
         self.choices = Choices(self._eligible, self._scorer)
-        self._tended_specs: object = None
         self._unnoted: set[str] = set()
         self.review_at = math.inf
         """Call `review` at this time and after any event; if it is finite, after updates too."""
@@ -237,9 +236,6 @@ class Router:
         """Starts and stops replicas as their quota says, and reports those that are ejected."""
         publisher, outliers = self.publisher, self.outliers
         publisher.look(now)
-        if self._tended_specs is not self._own.specs:
-            self._tended_specs = self._own.specs
-            publisher.changed.update(self._scheduler.by_name)
         for service in dict.fromkeys(each.service for each in sorted(outliers.suspects)):
             self._eligible.look_at(service, now)
         changed, publisher.changed = publisher.changed, set()

@@ -28,7 +28,7 @@ _BESIDE_WEIGHTS, _RUNTIME = 1.2, 128  # a first guess, from the files that its c
 _FIRST_SHARE = 4  # with nothing to go by, so many would fill the device
 _LOOK_AHEAD = 2  # readings, for which one that is outgrowing its peak is taken to go on
 _REFUSED_SECONDS = 60.0
-_GUESSES_AT_ONCE = 2000  # so that a new guess for every service does not hold up requests
+_GUESSES_AT_ONCE = 500  # so that a new guess for every service does not hold up requests
 _MISJUDGED = 0.8  # an estimate was wrong if its stop frees less than this of it
 
 
