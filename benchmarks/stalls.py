@@ -141,6 +141,7 @@ async def _move_queue(edge: Edge, peer: Edge) -> float:
             writer.write(b"GET /upstream/s9998/ HTTP/1.1\r\nHost: localhost\r\n\r\n")
         await _until_queued(edge)
         await ask(peer.admin, "POST", "/uncordon")
+        await asyncio.sleep(_AFTERMATH_SECONDS)  # a peer's new listing is another job
 
         async def move() -> None:
             await ask(edge.admin, "POST", "/cordon")
