@@ -191,7 +191,9 @@ class Sizer:
             for tenant in device.tenants:
                 limits = device.limits() if tenant.stage is LOADING else None
                 if limits is not None and tenant.firm > limits.utmost:
-                    self._refused[self.key(tenant.replica, name)] = tenant.firm, now
+                    # It is still growing. With no margin, it could seem to lack only what the agent
+                    # itself has gained since it booted, and would wait for that to be freed.
+                    self._refused[self.key(tenant.replica, name)] = with_margin(tenant.firm), now
 
     def _tenants(self) -> dict[Key, list[Tenant]]:
         found: dict[Key, list[Tenant]] = {}
