@@ -55,6 +55,11 @@ class Proxy(Carrier):
             self._end(Ending.UNREACHED, str(error))
         except grpc.aio.BaseError:
             self._end(Ending.LEFT)
+        except asyncio.CancelledError:
+            if self._relaying is not asyncio.current_task() or self._over.done():
+                raise
+            # grpcio cancels the calls on a channel that is closed, as it is after a crash.
+            self._end(Ending.BROKEN, "it was closed")
         else:
             code = self._status.code
             if code is grpc.StatusCode.UNAVAILABLE:  # the service's own word, or its death

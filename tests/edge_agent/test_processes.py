@@ -181,6 +181,16 @@ async def test_a_crash_fails_only_the_request_in_service(live, tmp_path):
     assert await edge.metric("slotwise_starts_total") == 2
 
 
+@pytest.mark.parametrize("protocol", ["grpc"])
+async def test_a_call_ends_if_its_channel_is_closed_before_its_failure_is_heard(live, tmp_path):
+    events = tmp_path / "events"
+    edge = await live.edge({"a": {"command": backend("--events", events)}})
+    call = edge.send("a", f"?gate={tmp_path}/never")
+    await until(lambda: events.exists() and "request" in events.read_text())
+    await edge.agent.runtime.running[edge.replica("a")].endpoint.close()
+    assert await is_refusal(await asyncio.wait_for(call, 15), 502, "crashed")
+
+
 async def test_half_an_answer_is_not_passed_off_as_whole(live):
     edge = await live.edge({"a": {"command": backend()}})
     with pytest.raises(aiohttp.ClientPayloadError):
