@@ -1,5 +1,6 @@
 """The gRPC channel to one run of a service."""
 
+import asyncio
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -70,7 +71,13 @@ class Channel:
             CHECK, HealthCheckRequest.SerializeToString, HealthCheckResponse.FromString
         )
         asked = HealthCheckRequest(service=service)
-        answer = await calling(asked, metadata=metadata, timeout=seconds)
+        try:
+            answer = await calling(asked, metadata=metadata, timeout=seconds)
+        except asyncio.CancelledError:  # which grpcio also raises if the channel is closed
+            if (task := asyncio.current_task()) is None or task.cancelling():
+                raise
+            empty, code = grpc.aio.Metadata(), grpc.StatusCode.UNAVAILABLE
+            raise grpc.aio.AioRpcError(code, empty, empty, "it has been stopped") from None
         return int(HealthCheckResponse.UNKNOWN if answer is None else answer.status)
 
     async def check(self, service: str, headers: Mapping[str, str], seconds: float) -> str | None:

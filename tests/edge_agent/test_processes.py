@@ -13,7 +13,9 @@ import psutil
 import pytest
 
 from benchmarks.ports import free_port
+from edge_agent.endpoints.channel import Channel
 from edge_agent.services.drivers.wardens import Wardens
+from slotwise.config.values import Address
 from tests.harness.programs import BACKEND, PATIENCE, alive, backend, until, wait_until
 from tests.harness.protocols import OTHERS, every_protocol, is_refusal
 
@@ -189,6 +191,15 @@ async def test_a_call_ends_if_its_channel_is_closed_before_its_failure_is_heard(
     await until(lambda: events.exists() and "request" in events.read_text())
     await edge.agent.runtime.running[edge.replica("a")].endpoint.close()
     assert await is_refusal(await asyncio.wait_for(call, 15), 502, "crashed")
+
+
+async def test_a_health_check_ends_if_its_channel_is_closed():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        channel = Channel(Address(*silent.getsockname()), is_secure=False)
+        checking = asyncio.create_task(channel.check("", {}, 60))
+        with (await asyncio.to_thread(silent.accept))[0]:
+            await channel.close()
+            assert "UNAVAILABLE" in await checking
 
 
 async def test_half_an_answer_is_not_passed_off_as_whole(live):
