@@ -100,8 +100,12 @@ def scenario():
 
 @pytest.mark.slow
 def test_sharing_pays_when_the_hop_is_short_and_costs_nothing_when_it_is_long():
+    def after_the_peers_have_met(seed):
+        return ((times + 30, *rest) for times, *rest in scenario().requests(seed))
+
+    later = replace(scenario(), requests=after_the_peers_have_met)
     alone, near, far = (
-        simulate_peers(scenario(), Peers(3, hop), "ucb-whittle", 1) for hop in (None, 0.01, 4.1)
+        simulate_peers(later, Peers(3, hop), "ucb-whittle", 1) for hop in (None, 0.01, 4.1)
     )
     assert near.mean_wait_seconds < 0.4 * alone.mean_wait_seconds
     assert far.mean_wait_seconds <= alone.mean_wait_seconds
