@@ -12,7 +12,7 @@ from slotwise.sharing.choices import is_known_down
 from slotwise.sharing.cluster import ReplicaView
 from slotwise.sharing.node import Node
 from slotwise.sharing.peers import Peer
-from slotwise.sharing.updates import CLOSED, EJECTED, OPEN
+from slotwise.sharing.updates import CLOSED, EJECTED
 from slotwise.v1 import types_pb2 as pb
 from slotwise.wire.reports import PHASE_NUMBERS
 
@@ -34,11 +34,10 @@ class ClusterStatus:
 
     def replicas(self, service: str) -> list[RemoteReplica]:
         """The service's replicas at the peers that take this edge's requests for it."""
-        cluster = self._router.cluster
+        router = self._router
         return [
             RemoteReplica(each.view.name, _phase(each), each.state.wanted, each.state.failures > 0)
-            for each in (cluster.of(service) if len(cluster.views) > 1 else ())
-            if each.view is not cluster.own and each.spec.offer is OPEN
+            for each in (router.at_peers(service) if len(router.views) > 1 else ())
         ]
 
     def is_only_here(self, service: str) -> bool:

@@ -112,7 +112,7 @@ class Router:
             self._unnoted.remove(name)
             if (service := self._scheduler.by_name.get(name)) is not None:
                 reach, rank = NEAR * policy.start_time(service.first), rank_of(name, self.name)
-                others = [] if name in self.publisher.bound else self._at_peers(name)
+                others = [] if name in self.publisher.bound else self.at_peers(name)
                 near = [replica for replica in others if replica.view.hop < reach]
                 policy.heard_of_peers(
                     service,
@@ -125,7 +125,8 @@ class Router:
         if self._unnoted:
             self.review_at = min(self.review_at, now)
 
-    def _at_peers(self, service: str) -> list[ReplicaView]:
+    def at_peers(self, service: str) -> list[ReplicaView]:
+        """Its replicas at the peers that take this edge's requests for it."""
         replicas = self.cluster.of(service)
         return [
             replica
@@ -133,12 +134,9 @@ class Router:
             if replica.view is not self._own and replica.spec.offer is OPEN
         ]
 
-    def is_listed_by_a_peer(self, service: str) -> bool:
-        return bool(self._at_peers(service))
-
     def held_at_peers(self, service: str) -> list[ReplicaView]:
         """The peers' replicas that are placed, or wait to be."""
-        return [replica for replica in self._at_peers(service) if replica.state.held]
+        return [replica for replica in self.at_peers(service) if replica.state.held]
 
     def expected_back(self, routing: Routing, now: float) -> list[str]:
         """The edges that could serve it, have left and may yet return. Those that held it lead."""

@@ -152,7 +152,7 @@ async def test_one_copy_in_all_holds_through_a_burst_a_backlog_and_a_cordon(live
     for edge in edges:
         await admin(edge, "/cordon")
     router = edges[int(home[-1])].node.router
-    await until(lambda: not router.is_listed_by_a_peer("wiki"))
+    await until(lambda: not router.at_peers("wiki"))
     refused = await edges[int(home[-1])].send("wiki")
     assert code(refused) == (503, "no_peer") and b"cordoned or leaving: box-0, " in refused.body
     assert served_by([await edges[int(heir[-1])].send("wiki")]) == {heir}
