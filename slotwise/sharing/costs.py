@@ -30,6 +30,7 @@ NEVER: Final = 1e12
 _DELIVERY_PRIOR = 200  # an edge is believed to be faster than the rest after about this many
 _UNTRIED = 0.95  # so that an edge that may start it faster gets its chance
 _HUNG_START = 2.0
+_WAITERS_FOLLOWED = 6
 _KNOCK_ON = 3.0  # an evicted service's return evicts another, and so on
 
 
@@ -101,7 +102,7 @@ class Slots:
     """One edge's capacity: when each part of it comes free, and at what loss."""
 
     def __init__(self, view: EdgeView, usual: ServiceTimes, now: float) -> None:
-        self._usual, self._now = usual, now
+        self._view, self._usual, self._now = view, usual, now
         self._free = dict(view.room)
         self._keepers: list[_Keeper] = []
         for key, state in view.held.items():
@@ -130,21 +131,46 @@ class Slots:
             return drain
         return min(drain * math.exp(min(state.rate * delivery, 30)), drain + spec.max_wait)
 
-    def cost(self, allocs: Sequence[Allocation], impatience: float) -> tuple[float, float]:
-        """The delay and the loss of making room for the cheapest of these allocations."""
-        keepers = sorted(self._keepers, key=lambda each: each.loss + impatience * each.free_in)
-        free, best = self._free, (math.inf, NEVER, 0.0)
+    def cost(
+        self, allocs: Sequence[Allocation], impatience: float, before: Sequence[str]
+    ) -> tuple[float, float]:
+        """The delay and the loss of making room, once the waiters `before` have had theirs."""
+        view, delay = self._view, 0.0
+        for waiter in before[:_WAITERS_FOLLOWED]:
+            spec, state = view.specs[waiter], view.states.get(waiter, UNUSED)
+            delay, _, alloc = self._take(
+                allocs_of(view, waiter), spec.weight * (state.present or 1)
+            )
+            stay = self._usual.way_back(state) + self._busy_for(spec, state)
+            self._keepers.append(_Keeper(alloc, delay + stay, _KNOCK_ON * state.loss(self._now)))
+        delay, loss, _ = self._take(allocs, impatience)
+        return delay * max((len(before) + 1) / (_WAITERS_FOLLOWED + 1), 1.0), loss
+
+    def _take(
+        self, allocs: Sequence[Allocation], impatience: float
+    ) -> tuple[float, float, Allocation]:
+        keepers, free = self._keepers, self._free
+        keepers.sort(key=lambda each: each.loss + impatience * each.free_in)
+        best: tuple[float, float, float, Allocation, list[_Keeper]] = (math.inf, NEVER, 0.0, (), [])
         for alloc in allocs:
             short = {device: amount - free.get(device, 0) for device, amount in alloc}
-            delay = loss = 0.0
+            going, delay, loss = [], 0.0, 0.0
             for keeper in keepers:
                 if any(short.get(device, 0) > 0 for device, _ in keeper.alloc):
+                    going.append(keeper)
                     delay, loss = max(delay, keeper.free_in), loss + keeper.loss
                     for device, amount in keeper.alloc:
                         short[device] = short.get(device, 0) - amount
             if max(short.values(), default=0) <= 0 and loss + impatience * delay < best[0]:
-                best = loss + impatience * delay, delay, loss
-        return best[1:]
+                best = loss + impatience * delay, delay, loss, alloc, going
+        _, delay, loss, alloc, going = best
+        for keeper in going:
+            keepers.remove(keeper)
+            for device, amount in keeper.alloc:
+                free[device] = free.get(device, 0) + amount
+        for device, amount in alloc:
+            free[device] = free.get(device, 0) - amount
+        return delay, loss, alloc
 
 
 def allocs_of(view: EdgeView, key: str) -> Sequence[Allocation]:

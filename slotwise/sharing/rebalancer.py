@@ -20,6 +20,8 @@ from slotwise.sharing.updates import UPDATE_GAP
 # These are shares of a start time, or of `ServiceTimes.step` between replicas that are running.
 _GAIN = 0.1  # what a waiting request must gain by moving
 _REVIEW_GAP = 0.04  # the least time between two looks at a queue
+# Idle keepers can refuse a waiter, which its cost does not foresee.
+_STUCK = 0.1  # the share of its wait so far that is added to that cost
 MOST_MOVES = 50
 """In one review. The rest of a long queue follows at the next."""
 
@@ -117,7 +119,7 @@ class Rebalancer:
         times: ServiceTimes,
         now: float,
     ) -> list[tuple[Request, Target]]:
-        scorer, whole = self._scorer, not is_open(mine.state)
+        scorer, first, whole = self._scorer, next(iter(replica.queue)), not is_open(mine.state)
         step = times.start if whole else times.step
         self._rests_until[replica] = now + _REVIEW_GAP * step
         self._publisher.look(now)
@@ -130,6 +132,8 @@ class Rebalancer:
         count = len(replica.queue) if whole else 1
         here = scorer.costs([mine], [], times, count, now, moving=count)[mine]
         weight = count * replica.spec.weight
+        if whole and routing_of(first) is not UNROUTED:
+            here += _STUCK * (now - first.payload.queued_at) * weight
         bar = (
             self._balancer.with_loyalty(here, mine, routing_of(last), times) - _GAIN * step * weight
         )

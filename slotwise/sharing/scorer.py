@@ -77,8 +77,7 @@ class Scorer:
         else:
             sent = self.assumed.keys(view, now)
             waiters += [s for s in sent if s != key and s in view.specs and s not in view.held]
-        delay, loss = Slots(view, times, now).cost(allocs_of(view, key), impatience)
-        return delay * (len(waiters) + 1), loss  # each waiter ahead takes as long again
+        return Slots(view, times, now).cost(allocs_of(view, key), impatience, waiters)
 
 
 def least_cost(replica: ReplicaView, times: ServiceTimes) -> float:
