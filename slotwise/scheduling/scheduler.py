@@ -10,13 +10,11 @@ hold:
 """
 
 import math
-from bisect import insort
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
 from operator import attrgetter
 
 from slotwise.index.table import NO_ROWS, IndexTable
-from slotwise.model import EdgeSpec, ServiceSpec
+from slotwise.model import EdgeSpec
 from slotwise.scheduling import long_drains
 from slotwise.scheduling.actions import ADMIT, REJECT, Action
 from slotwise.scheduling.causes import Cause
@@ -37,6 +35,7 @@ from slotwise.scheduling.phases import (
 )
 from slotwise.scheduling.placer import Placer
 from slotwise.scheduling.policy import Policy
+from slotwise.scheduling.roster import Roster
 from slotwise.scheduling.services import Replica, Request, Service
 from slotwise.scheduling.spreading import packed
 from slotwise.scheduling.stop_cost import NOT_COUNTED
@@ -47,19 +46,19 @@ _PRESENT = attrgetter("present")
 
 class Scheduler:
     def __init__(self, edge: EdgeSpec, policy: Policy, now: float = 0.0) -> None:
-        self.edge = edge
-        self.services: list[Service] = []
-        self.by_name: dict[str, Service] = {}
-        self.replicas: list[Replica] = []
         self._lifecycle = lifecycle = Lifecycle(policy, now)
         self._shortcut = FreeSwaps(lifecycle)
         self._placer = Placer(lifecycle, self._shortcut)
+        self._roster = roster = Roster(lifecycle, edge)
         # For others to read.
+        self.services, self.by_name, self.replicas = (
+            roster.services,
+            roster.by_name,
+            roster.replicas,
+        )
         self.line, self.ledger, self.timers = lifecycle.line, lifecycle.ledger, lifecycle.timers
         self.overrides, self.prewarms = lifecycle.overrides, self.ledger.prewarms
         self._lapse_at = math.inf
-        self._specs: list[ServiceSpec] = []
-        self._reconfigured: set[int] = set()
         for replica in self._adopt(edge, (), now):
             self._lifecycle.line_up(replica, now)
 
@@ -67,6 +66,10 @@ class Scheduler:
     def wake_at(self) -> float:
         """Call `wake` at this time. Any event may change it."""
         return self.timers.wake_at
+
+    @property
+    def edge(self) -> EdgeSpec:
+        return self._roster.edge
 
     @property
     def policy(self) -> Policy:
@@ -83,8 +86,7 @@ class Scheduler:
 
     def take_reconfigured(self) -> list[Service]:
         """The services whose spec or possible allocations have changed since the last call."""
-        positions, self._reconfigured = self._reconfigured, set()
-        return [self.services[at] for at in sorted(positions)]
+        return self._roster.take_reconfigured()
 
     # Requests.
 
@@ -381,67 +383,18 @@ class Scheduler:
 
     def resize(self, edge: EdgeSpec, now: float) -> list[Action]:
         """New capacities and sizes. `edge` need list only the metered services that change."""
-        changed = set[int]()
-        for spec in edge.services:
-            service = self.by_name[spec.name]
-            service.first.spec, service.first.size = spec, spec.size
-            self._specs[service.id] = spec
-            changed.add(service.id)
         count = len(self.replicas)
-        concerned = self._reallocate(edge, changed, (), now)
+        concerned = self._roster.resize(edge, now)
         if len(self.replicas) > count:
             self.policy.configure(self.edge, self.services, now)
         self._placer.resize(self.replicas)
         return self._make_fit(concerned, now)
 
     def _adopt(self, edge: EdgeSpec, restart: Collection[str], now: float) -> list[Replica]:
-        specs, restart, changed = {spec.name: spec for spec in edge.services}, {*restart}, set()
-        for service, old in zip(self.services, self._specs, strict=True):
-            spec = specs.pop(old.name, None) or (old if old.retired else replace(old, retired=True))
-            if spec is not old or old.name in restart:
-                service.first.adopt(spec, now, restart=old.name in restart)
-                self._specs[service.id] = spec
-                changed.add(service.id)
-                if spec.pinned:
-                    self.prewarms.unused.discard(service.first)
-        for spec in specs.values():
-            service = self.by_name[spec.name] = Service(len(self.services), spec, now)
-            self.services.append(service)
-            self.replicas.append(service.first)
-            self._specs.append(spec)
-            changed.add(service.id)
-        concerned = self._reallocate(edge, changed, restart, now)
+        concerned = self._roster.adopt(edge, restart, now)
         self.policy.configure(self.edge, self.services, now)
         self._placer.configure(self.replicas)
         return concerned
-
-    def _reallocate(
-        self, edge: EdgeSpec, changed: set[int], restart: Collection[str], now: float
-    ) -> list[Replica]:
-        """Follows up the specs that `changed`. Returns the replicas that run or may want to."""
-        self.edge = replace(edge, services=tuple(self._specs))
-        changed.update(self.ledger.configure(self.edge, changed))
-        self._reconfigured |= changed
-        short = self._lifecycle.short_of_memory
-        concerned = {*self.ledger.runs, *self.line.standings, *self.line.without_permit}
-        for service in map(self.services.__getitem__, changed):
-            if len(service.replicas) > 1 or self.ledger.further[service.id].most:
-                self._adopt_further(service, service.name in restart, now)
-                concerned.update(each for each in service.replicas if each.present or each.misses)
-            first = service.first
-            (short.add if first.spec.shortage else short.discard)(first)
-            if first.present or first.misses or first.spec.pinned:
-                concerned.add(first)
-        return sorted(concerned | self.overrides.warming)
-
-    def _adopt_further(self, service: Service, restart: bool, now: float) -> None:
-        replicas, most = service.replicas, 1 + self.ledger.further[service.id].most
-        for number in range(2, max(most, len(replicas)) + 1):
-            spec = replace(service.spec, pinned=False, preload=False, retired=number > most)
-            if number > len(replicas):
-                replicas.append(Replica(service, number, spec, now))
-                insort(self.replicas, replicas[-1])
-            replicas[number - 1].adopt(spec, now, restart=restart)
 
     def _make_fit(self, concerned: list[Replica], now: float) -> list[Action]:
         """Stops what the new specs leave no room for, and makes a new plan."""
