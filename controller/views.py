@@ -224,6 +224,6 @@ def _sizes(edge: Edge) -> Callable[[int], int]:
 
     def size(at: int) -> int:
         known = listed.get(at) or min(learned.get(specs[at].name, 0), 2**32 - 1)
-        return 0 if specs[at].allocs == ((),) else known or specs[at].size
+        return 0 if specs[at].always_there else known or specs[at].size
 
     return size

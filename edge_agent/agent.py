@@ -15,6 +15,7 @@ from edge_agent.admin import guard
 from edge_agent.admin.orders import GroupOrders
 from edge_agent.admin.routes import AdminRoutes, Reload
 from edge_agent.admission.admission import Admission
+from edge_agent.admission.directory import Directory
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.front import Front
 from edge_agent.grpc.front import GrpcFront
@@ -130,10 +131,11 @@ class Agent:
         await self.drivers.prepare(config)
         await runtime.memory.prepare(config)
         restart = await asyncio.to_thread(_launched_otherwise, old, config)
+        directory = await asyncio.to_thread(Directory, config.services)
         self.ports.configure(config)  # the last step that can fail
         all_of(steps)()
         runtime.reload(config, restart)
-        self.admission.configure(api_keys)
+        self.admission.configure(api_keys, directory)
         for part in (self.front, self.grpc):
             part.configure()
         self.group.configure(trust)

@@ -12,6 +12,8 @@ Ints = NDArray[np.int64]
 
 Allocation = tuple[tuple[str, int], ...]
 """One way to place a service: the devices, each with the amount that it takes there."""
+NO_ROOM: tuple[Allocation, ...] = ((),)
+"""The allocations of a service that is always there, such as an `address`. It takes no capacity."""
 
 UNKNOWN_WAKE_SHARE = 0.1
 """Until a wake time is known, it is taken to be this much of the start time."""
@@ -60,7 +62,7 @@ class ServiceSpec:
     pinned: bool = False
     forwards_misses: bool = False
     allocs: tuple[Allocation, ...] = ()
-    """By default, `size` of any one device. An empty allocation takes no capacity."""
+    """By default, `size` of any one device."""
     sleeps: bool = False
     preload: bool = False
     max_copies: int = 0
@@ -79,6 +81,10 @@ class ServiceSpec:
     """Dropped by a reload. It keeps its position, so that running totals never go back."""
     by_connection: bool = False
     """A request is a whole connection, which may stay open for as long as its client likes."""
+
+    @property
+    def always_there(self) -> bool:
+        return self.allocs == NO_ROOM
 
 
 @dataclass(frozen=True, slots=True)

@@ -57,7 +57,7 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
     starts = [(e.start_time if e else 0.0) if start_time is None else start_time for e in emulated]
     usual = _DEFAULT_DELIVERY if delivery is None else delivery
     deliveries = [e.delivery_time if e and delivery is None else usual for e in emulated]
-    starts = [0.0 if s.allocs == ((),) else t for s, t in zip(edge.services, starts, strict=True)]
+    starts = [0.0 if s.always_there else t for s, t in zip(edge.services, starts, strict=True)]
     edge = _with_flags(edge, flags)
     edges = [edge] if flags.capacity is None else _resized(edge, flags.capacity)
     real = {name for name, e in zip(edge.names, emulated, strict=True) if e is None}
@@ -105,7 +105,7 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
 def _check_start_times(edge: EdgeSpec, unstated: set[str]) -> None:
     """A service that takes no room is never started, so it needs no start time."""
     for service in edge.services:
-        if service.name in unstated and service.allocs != ((),):
+        if service.name in unstated and not service.always_there:
             raise InputError(
                 f"the answer depends on how long {service.name} takes to start; "
                 "give --start-time, such as 20s, or 0 if starts take no time"
@@ -237,7 +237,7 @@ def _resized(edge: EdgeSpec, text: str) -> list[EdgeSpec]:
     if edge.devices:
         raise InputError("--capacity cannot be divided among named devices; change the file's")
     capacities = _megabytes(text) if edge.in_megabytes else _capacities(text)
-    sized = [s for s in edge.services if s.allocs != ((),)]
+    sized = [s for s in edge.services if not s.always_there]
     pinned = sum(service.size for service in sized if service.pinned)
     needed = pinned + max((service.size for service in sized if not service.pinned), default=0)
     if capacities[0] < needed:

@@ -12,8 +12,7 @@ from slotwise.model import Shortage
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import COMING, RUNNING, STOPPED
 from slotwise.scheduling.services import Replica, Service
-from slotwise.sharing.updates import OPEN
-from slotwise.v1.peer_pb2 import PeerOrderResult
+from slotwise.sharing.messages import OrderResult
 
 _LOOK_SECONDS = 0.02
 
@@ -55,7 +54,7 @@ def _replica_to_warm(runtime: Runtime, service: Service) -> Replica:
     if service.spec.max_copies and service.foremost.phase is STOPPED:
         listed = router.listed(name, now)
         there = [each for each in listed if each.state.exists and each.view.name != router.name]
-        if len(there) >= service.spec.max_copies and any(c.spec.offer is OPEN for c in there):
+        if len(there) >= service.spec.max_copies and any(not c.is_closed for c in there):
             edges = ", ".join(sorted({each.view.name for each in there}))
             message = f"{name} is at its max_copies, on {edges}; --group warms it wherever it is"
             raise HttpError(409, "max_copies", message)
@@ -93,7 +92,7 @@ def idle(services: Sequence[Service], *, insists: bool) -> list[Service]:
     return found
 
 
-async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) -> PeerOrderResult:
+async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) -> OrderResult:
     """Stops them, and keeps them from starting for so long. Raises HttpError."""
     overrides.keep_bars(runtime, services, seconds)
     now, replicas = monotonic(), [each for service in services for each in service.replicas]
@@ -104,8 +103,8 @@ async def unload(runtime: Runtime, services: Sequence[Service], seconds: float) 
     while any(runtime.running.get(each) is driver for each, driver in runs.items()):
         await asyncio.sleep(_LOOK_SECONDS)
     again = (each for each in replicas if each.placed or each in runtime.scheduler.line.standings)
-    return PeerOrderResult(unloaded=_names(runs), starting_again=_names(again))
+    return OrderResult(unloaded=_names(runs), starting_again=_names(again))
 
 
-def _names(replicas: Iterable[Replica]) -> list[str]:
-    return list(dict.fromkeys(each.spec.name for each in replicas))
+def _names(replicas: Iterable[Replica]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(each.spec.name for each in replicas))

@@ -1,16 +1,17 @@
 """`warm --group` and `unload --group`: the orders that go to peers, and those that come."""
 
 import asyncio
-from functools import partial
 from time import monotonic
 
 from edge_agent.admin import operations
 from edge_agent.http.replies import HttpError
 from edge_agent.runtime.runtime import Runtime
+from slotwise.sharing.messages import Order, OrderKind, OrderResult
 from slotwise.sharing.routing import MOST_REFERRALS, Routing
-from slotwise.v1 import peer_pb2 as pb
 
-_UNLOADS = (pb.ORDER_KIND_UNLOAD, pb.ORDER_KIND_UNLOAD_IDLE)
+__all__ = ["GroupOrders", "OrderResult"]
+
+_UNLOADS = (OrderKind.UNLOAD, OrderKind.UNLOAD_IDLE)
 
 
 class GroupOrders:
@@ -25,19 +26,18 @@ class GroupOrders:
         if (target := router.running(routing, now) or router.route(routing, now)) is None:
             raise self._runtime.node.entry.no_peer(name)
         for edge in self._edges_of(name) - {target.edge}:
-            await self._give(edge, pb.PeerOrder(kind=pb.ORDER_KIND_ALLOW, service=name))
-        result = await self._give(target.edge, pb.PeerOrder(kind=pb.ORDER_KIND_WARM, service=name))
+            await self._give(edge, Order(OrderKind.ALLOW, name))
+        result = await self._give(target.edge, Order(OrderKind.WARM, name))
         if result.status:
             raise HttpError(result.status, result.code, f"on {target.edge}: {result.message}")
         return target.edge
 
     async def unload(
-        self, name: str | None, seconds: float, kind: pb.OrderKind.ValueType = pb.ORDER_KIND_UNLOAD
-    ) -> dict[str, pb.PeerOrderResult]:
+        self, name: str | None, seconds: float, kind: OrderKind = OrderKind.UNLOAD
+    ) -> dict[str, OrderResult]:
         """By edge, those that could not be reached among them."""
         edges = sorted(self._edges_of(name))
-        order = partial(pb.PeerOrder, kind=kind, service=name or "", seconds=seconds)
-        orders = (self._give(edge, order()) for edge in edges)
+        orders = (self._give(edge, Order(kind, name or "", seconds)) for edge in edges)
         return dict(zip(edges, await asyncio.gather(*orders), strict=True))
 
     def _edges_of(self, name: str | None) -> set[str]:
@@ -48,16 +48,14 @@ class GroupOrders:
         edges = {each.name for each in peers.others if name is None or peers.may_have(each, name)}
         return edges | {self._router.name} if name is None or own is not None else edges
 
-    async def _give(self, edge: str, order: pb.PeerOrder) -> pb.PeerOrderResult:
+    async def _give(self, edge: str, order: Order) -> OrderResult:
         if edge == self._router.name:
             return await self.obey(order, is_own=True)
         peer = self._peers.by_edge.get(edge)
         result = None if peer is None else await peer.connection.order(order)
-        return result or pb.PeerOrderResult(
-            status=503, code="no_peer", message="it cannot be reached"
-        )
+        return result or OrderResult(503, "no_peer", "it cannot be reached")
 
-    async def obey(self, order: pb.PeerOrder, *, is_own: bool = False) -> pb.PeerOrderResult:
+    async def obey(self, order: Order, *, is_own: bool = False) -> OrderResult:
         """Carries out an order on this edge. A peer's order reaches only what is shared."""
         runtime, name = self._runtime, order.service
         config = runtime.config.services.get(name)
@@ -65,19 +63,19 @@ class GroupOrders:
         try:
             if not (is_for_all or (config and (is_own or config.is_shared))):
                 raise HttpError(404, "model_not_found", f"it has no service called {name[:200]!r}")
-            if order.kind == pb.ORDER_KIND_WARM:
+            if order.kind == OrderKind.WARM:
                 await operations.warm(runtime, runtime.scheduler.by_name[name])
-            elif order.kind == pb.ORDER_KIND_ALLOW:
+            elif order.kind == OrderKind.ALLOW:
                 operations.allow(runtime, runtime.scheduler.by_name[name])
             elif order.kind in _UNLOADS and 0 <= order.seconds < float("inf"):
                 named = operations.unloadable(runtime, name or None)
                 services = [each for each in named if is_own or each.spec.shared]
-                if order.kind == pb.ORDER_KIND_UNLOAD_IDLE:
+                if order.kind == OrderKind.UNLOAD_IDLE:
                     models = [s for s in services if runtime.config.services[s.spec.name].is_http]
                     services = operations.idle(models, insists=bool(name))
                 return await operations.unload(runtime, services, order.seconds)
             else:
                 raise HttpError(400, "bad_request", "it does not understand that order")
         except HttpError as error:
-            return pb.PeerOrderResult(status=error.status, code=error.code, message=str(error))
-        return pb.PeerOrderResult()
+            return OrderResult(error.status, error.code, str(error))
+        return OrderResult()

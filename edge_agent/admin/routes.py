@@ -12,7 +12,7 @@ from aiohttp.typedefs import Handler
 from google.protobuf.json_format import MessageToDict
 
 from edge_agent.admin import operations, overrides
-from edge_agent.admin.orders import GroupOrders
+from edge_agent.admin.orders import GroupOrders, OrderResult
 from edge_agent.admin.tail import Tail
 from edge_agent.admission.admission import Admission
 from edge_agent.front.pages import link_to
@@ -26,7 +26,6 @@ from slotwise.daemon.tasks import paced
 from slotwise.errors import InputError, SlotwiseError, suggestion
 from slotwise.refusals import Refusal
 from slotwise.scheduling.phases import RUNNING
-from slotwise.v1.peer_pb2 import PeerOrderResult
 
 Reload = Callable[[], Awaitable[list[str]]]
 """Rereads the edge file and returns its warnings, or raises SlotwiseError."""
@@ -237,7 +236,7 @@ def _is_set(request: web.Request, flag: str) -> bool:
     return request.query.get(flag, "false") not in ("false", "0")
 
 
-def _in_all(results: Mapping[str, PeerOrderResult]) -> dict[str, Any]:
+def _in_all(results: Mapping[str, OrderResult]) -> dict[str, Any]:
     return {
         "unloaded": sorted({name for each in results.values() for name in each.unloaded}),
         "starting_again": sorted({n for each in results.values() for n in each.starting_again}),

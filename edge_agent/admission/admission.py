@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Sequence
+from functools import reduce
 from hashlib import blake2b
 from time import monotonic
 
@@ -15,7 +16,7 @@ from edge_agent.services.hooks import Hook
 from slotwise.daemon.credentials import Secrets
 from slotwise.refusals import Refusal
 from slotwise.scheduling.actions import START, Action
-from slotwise.scheduling.phases import DRAINING, RUNNING
+from slotwise.scheduling.phases import RUNNING
 from slotwise.sharing.affinity import KnownClient
 from slotwise.sharing.leases import LeaseState
 from slotwise.sharing.routing import NORMAL
@@ -41,11 +42,13 @@ class _StartHook(Hook):
 class Admission:
     def __init__(self, runtime: Runtime, api_keys: Secrets) -> None:
         self._runtime, self._node = runtime, runtime.node
-        self.configure(api_keys)
+        self._of_peers: list[tuple[object, Directory]] = []
+        self.configure(api_keys, Directory(runtime.config.services))
 
-    def configure(self, api_keys: Secrets) -> None:
-        """From the edge file that the runtime now has."""
+    def configure(self, api_keys: Secrets, own: Directory) -> None:
+        """From the edge file that the runtime now has, and the directory of its services."""
         self.config = config = self._runtime.config
+        self._own = own
         self.api_keys, self.proxies = api_keys or None, TrustedProxies(config.trusted_proxies)
         urls = [url for url in config.peers if url != config.url]
         origins = {n: s.origin.served_name or "" for n, s in config.services.items() if s.origin}
@@ -58,7 +61,9 @@ class Admission:
         """After a peer has listed its services anew."""
         peers = self._node.peers
         listings = [view.listings for view in map(peers.offer_of, peers.others) if view]
-        self.directory = Directory([self.config.services, *listings])
+        known = {id(listing): directory for listing, directory in self._of_peers}
+        self._of_peers = [(each, known.get(id(each)) or Directory(each)) for each in listings]
+        self.directory = reduce(Directory.joined, (each for _, each in self._of_peers), self._own)
 
     # Leases.
 
@@ -97,10 +102,11 @@ class Admission:
 
     def presence(self, service: str) -> Presence:
         """For one that this edge has, or has had."""
-        replica = self._runtime.scheduler.by_name[service].foremost
+        own, record = self._runtime.scheduler.by_name[service], self._node.router.outliers.record
+        running = (each for each in own.replicas if each.phase is RUNNING)
+        replica = min(running, key=lambda each: record(each).health, default=own.foremost)
         driver, is_running = self._runtime.running.get(replica), replica.phase is RUNNING
-        is_up = (is_running or replica.phase is DRAINING) and not replica.stop_reason
-        endpoint = driver.endpoint if is_up and driver is not None else None
+        endpoint = driver.endpoint if replica.is_up and driver is not None else None
         return Presence(
             replica.phase.value, is_running, replica.placed, replica.failures > 0, endpoint
         )

@@ -14,7 +14,7 @@ __all__ = ["Carrier", "Client", "Emulator", "Intent", "Presence", "Remote"]
 
 
 class Presence(NamedTuple):
-    """How a service stands on this edge, by the replica that is nearest to serving."""
+    """How a service stands on this edge, by the replica that is best able to serve."""
 
     phase: str
     is_running: bool

@@ -1,44 +1,52 @@
 """The services that requests can name, here and at peers, and the words that lead to them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from urllib.parse import unquote_to_bytes
 
 from edge_agent.transport import mismatch
-from slotwise.config.params import Params
+from slotwise.config.listings import Listed
 from slotwise.config.service import ServiceConfig
 from slotwise.refusals import Refusal
-from slotwise.wire.updates import Listed
 
 
 class Directory:
-    def __init__(self, edges: Sequence[Mapping[str, Listed]]) -> None:
-        """The services of this edge, and then of its peers. The first to use a word has it."""
-        self.listed: dict[str, Listed] = {}
-        self.names: dict[str, str] = {}
-        self.models: dict[str, str] = {}
+    """One edge's, or those of several that are `joined`."""
+
+    def __init__(self, services: Mapping[str, Listed]) -> None:
+        pairs, self.listed = services.items(), dict(services)
+        self.names = {word: name for name, each in pairs for word in (name, *each.aliases)}
+        owners = {word: name for name, each in pairs for word in each.model_keys.presets}
+        self.presets = {
+            word: services[name].model_keys.presets[word]
+            for word, name in owners.items()
+            if word not in self.names
+        }
+        self.models = self.names | owners
         """As `names`, and the names of presets too."""
-        self.presets: dict[str, Params] = {}
-        self.hosts: dict[bytes, str] = {}
-        self.renamed: set[str] = set()
-        for name, each in (pair for edge in edges for pair in edge.items()):
-            self.listed.setdefault(name, each)
-            for word in (name, *each.aliases):
-                self.names.setdefault(word, name)
-                self.models.setdefault(word, name)
-            for word, preset in each.model_keys.presets.items():
-                if word not in self.models:
-                    self.models[word], self.presets[word] = name, preset
-            for host in each.hosts:
-                self.hosts.setdefault(host.encode(), name)
-            if each.served_name is not None:
-                self.renamed.add(name)
+        self.hosts = {host.encode(): name for name, each in pairs for host in each.hosts}
+        self.renamed = {name for name, each in pairs if each.served_name is not None}
         self.most_slashes = max((name.count("/") for name in self.names), default=0)
         self.passive = {
             name: [pattern.encode().split(b"*") for pattern in each.passive_paths]
-            for name, each in self.listed.items()
+            for name, each in pairs
             if each.passive_paths
         }
+
+    def joined(self, later: "Directory") -> "Directory":
+        """The first to use a word has it."""
+        both = Directory({})
+        both.listed, both.hosts = self.listed | later.listed | self.listed, later.hosts | self.hosts
+        both.names, both.models = later.names | self.names, self.models | later.models | self.models
+        both.presets = self.presets | {
+            w: p for w, p in later.presets.items() if w not in self.models
+        }
+        both.passive = self.passive | {
+            n: p for n, p in later.passive.items() if n not in self.listed
+        }
+        both.renamed = self.renamed | later.renamed
+        both.most_slashes = max(self.most_slashes, later.most_slashes)
+        return both
 
     def by_host(self, host: bytes) -> str | None:
         host = host.strip().lower()

@@ -16,6 +16,8 @@ from edge_agent.http.upstream import Upstream
 from slotwise.refusals import Refusal
 
 LEASE_HEADER = b"slotwise-lease"
+"""A peer sends its request to /, with `TOKEN WAITED_SECONDS TARGET HOST` in this header. If the
+lease has lapsed, or its replica cannot be reached, the answer has `Slotwise-Lapsed: TOKEN`."""
 
 
 def client_of(exchange: Exchange) -> Client:

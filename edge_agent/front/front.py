@@ -37,10 +37,9 @@ class Front:
     def configure(self) -> None:
         """From the edge file that admission now has."""
         config = self._admission.config
-        ports = {"": config.listen} | {name: each.listen for name, each in config.services.items()}
-        self._on_loopback = {name for name, at in ports.items() if at and at.is_loopback}
+        ports = {name: each.listen for name, each in config.services.items() if each.listen}
+        self._on_loopback = {n for n, at in {"": config.listen, **ports}.items() if at.is_loopback}
         """The ports that are, each by its service's name. The request port has none."""
-        self._not_http = {name for name, each in config.services.items() if not each.is_http}
         self.cors, self._hosts = Cors(config.cors), EdgeHosts(config, self._admission.directory)
         self._dispatcher.configure()
 
@@ -127,8 +126,8 @@ class Front:
 
     def check_protocol(self, name: str) -> None:
         """Raises Refusal."""
-        if name in self._not_http:
-            raise wrong_protocol(name, self._admission.config.services[name], mismatch.HTTP)
+        if (own := self._admission.config.services.get(name)) and not own.is_http:
+            raise wrong_protocol(name, own, mismatch.HTTP)
 
     def check_opening(self, service: str, first: bytes) -> None:
         """Raises Refusal if the first bytes on a TCP service's port are another site's page's."""

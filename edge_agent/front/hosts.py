@@ -20,7 +20,7 @@ class EdgeHosts(OwnHosts):
 
     def __init__(self, config: EdgeConfig, directory: Directory) -> None:
         self.directory = directory
-        of_services = (host for each in directory.listed.values() for host in each.hosts)
+        of_services = map(bytes.decode, directory.hosts)
         urls = (*config.peers, *(config.cors or ()), *(f"//{host}" for host in of_services))
         super().__init__([*edge_names(config), *map(_name_in, urls)])
         self._lets_any_page_in = "*" in (config.cors or ())

@@ -5,7 +5,7 @@ from html import escape
 from urllib.parse import quote
 
 from edge_agent.http.replies import Reply
-from slotwise.wire.updates import Listed
+from slotwise.config.listings import Listed
 
 _HEADERS = (
     b"Content-Type: text/html; charset=utf-8\r\nCache-Control: no-store\r\n"

@@ -9,8 +9,8 @@ from edge_agent.admission.outlook import Outlook
 from edge_agent.front.pages import page, paragraph
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import Reply, status_of
+from slotwise.config.listings import Listed
 from slotwise.refusals import Refusal
-from slotwise.wire.updates import Listed
 
 RELOAD_SECONDS = 5.0
 """With no reload in this time, the tab has been closed."""

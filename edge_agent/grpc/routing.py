@@ -16,7 +16,7 @@ class Routes:
     def __init__(self, services: Mapping[str, ServiceConfig]) -> None:
         self._services = services
         own = {name: each for name, each in services.items() if each.protocol == "grpc"}
-        self.directory = Directory([own])
+        self.directory = Directory(own)
         self.grpc_services = {word: name for name, s in own.items() for word in s.grpc_services}
 
     def named(self, call: Call) -> str | None:

@@ -14,10 +14,10 @@ from edge_agent.models.metadata import MetadataCache, is_count
 from edge_agent.models.names import Names
 from edge_agent.status.edge import EdgeStatus
 from slotwise.config.json_values import merged, to_json
+from slotwise.config.listings import Listed
 from slotwise.daemon.tasks import paced
 from slotwise.scheduling import phases
 from slotwise.scheduling.phases import UNPLACED, Phase
-from slotwise.wire.updates import Listed
 
 
 class Status(IntEnum):

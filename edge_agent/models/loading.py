@@ -9,7 +9,7 @@ from edge_agent.http.replies import HttpError
 from edge_agent.models.metadata import MetadataCache
 from edge_agent.runtime.runtime import Runtime
 from slotwise.daemon.tasks import log_failure
-from slotwise.v1 import peer_pb2 as pb
+from slotwise.sharing.messages import OrderKind
 
 _HOLD_SECONDS = 2.0
 
@@ -59,7 +59,7 @@ class Loading:
         """Wherever it is idle; or else all that are. Raises HttpError if that one has to stay."""
         for each in list(self._loads) if name is None else [name]:
             self.make_way(each)
-        results = await self._orders.unload(name, 0.0, pb.ORDER_KIND_UNLOAD_IDLE)
+        results = await self._orders.unload(name, 0.0, OrderKind.UNLOAD_IDLE)
         held = self._runtime.router.held_at_peers(name) if name else []
         for edge in (self._runtime.config.name, *(each.view.name for each in held)):
             if name and edge in results and (result := results[edge]).status:

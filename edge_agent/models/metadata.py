@@ -18,7 +18,6 @@ from edge_agent.services.drivers.served import ServedDriver
 from slotwise.config.json_values import Bare, merged, object_in, to_json
 from slotwise.config.llama_server import longest_input
 from slotwise.daemon.tasks import log_failure
-from slotwise.scheduling.phases import DRAINING, RUNNING
 from slotwise.scheduling.services import Replica
 
 Metadata = dict[str, Any]
@@ -62,8 +61,7 @@ class MetadataCache:
         driver, last = self._runtime.running.get(replica), self._asked.get(replica)
         if last is not None and last.driver is driver and monotonic() < last.again_at:
             return None if last.task.done() else last.task
-        is_up = replica.phase in (RUNNING, DRAINING) and not replica.stop_reason
-        if not (is_up and isinstance(driver, ServedDriver) and driver.config.is_http):
+        if not (replica.is_up and isinstance(driver, ServedDriver) and driver.config.is_http):
             return None
         task = asyncio.create_task(self._learn(replica, driver))
         task.add_done_callback(log_failure)

@@ -12,14 +12,13 @@ from edge_agent.http.connection import Connection, Listener
 from edge_agent.http.messages import AnswerHead
 from edge_agent.http.readers import AnswerEvent
 from edge_agent.http.upstream import Upstream
-from edge_agent.peers.frames import PROTOCOL, Frames, InOrder, frame, parse
+from edge_agent.peers.frames import PROTOCOL, Frames, InOrder, frame
 from edge_agent.runtime.runtime import Runtime
 from slotwise.errors import InputError
 from slotwise.limits import MAX_MESSAGE_BYTES
-from slotwise.sharing.messages import Call, Reply
+from slotwise.sharing.messages import Call, Order, OrderResult, Reply
 from slotwise.sharing.peers import SILENT, Peer
-from slotwise.v1 import peer_pb2 as pb
-from slotwise.wire.peers import decode_reply, encode_call
+from slotwise.wire.peers import decode_reply, encode
 
 _CONNECT_SECONDS, _CONNECT_HOPS = 1.5, 5  # for a request's connection: enough for a second try
 _LONG_FRAME = 16 * 1024
@@ -40,8 +39,8 @@ class PeerClient(Listener):
         self._connection, self.upstream = connection, upstream
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         """Says why."""
-        self._results: dict[int, asyncio.Future[pb.PeerOrderResult]] = {}
-        self._numbers, self._status = count(1), 0
+        self._results: dict[int, asyncio.Future[OrderResult]] = {}
+        self._numbers, self._status, self._called_at = count(1), 0, monotonic()
         self._frames, self._jobs = Frames(MAX_MESSAGE_BYTES), InOrder(self.end)
 
     def begin(self, token: str | None) -> None:
@@ -57,11 +56,11 @@ class PeerClient(Listener):
             self._runtime.flush()
         self.close(why)
 
-    async def order(self, order: pb.PeerOrder) -> pb.PeerOrderResult | None:
+    async def order(self, order: Order) -> OrderResult | None:
         """An operator's. None if the call ends first."""
-        order.id = next(self._numbers)
-        result = self._results[order.id] = asyncio.get_running_loop().create_future()
-        self._connection.send(frame(pb.PeerCall(order=order)))
+        order = order._replace(number=next(self._numbers))
+        result = self._results[order.number] = asyncio.get_running_loop().create_future()
+        self.send(order)
         try:
             while not (result.done() or self.ended.done()):
                 self._runtime.node.watch_peers(monotonic())
@@ -69,13 +68,13 @@ class PeerClient(Listener):
                 await asyncio.wait([result], timeout=0.25)
             return result.result() if result.done() else None
         finally:
-            del self._results[order.id]
+            del self._results[order.number]
 
     # The node's effects.
 
-    def send(self, message: Call) -> None:
+    def send(self, message: Call | Order) -> None:
         if not self.ended.done():
-            self._connection.send(frame(encode_call(message)))
+            self._connection.send(frame(encode(message)))
 
     def close(self, why: str) -> None:
         if not self.ended.done():
@@ -90,11 +89,11 @@ class PeerClient(Listener):
                 if type(event) is AnswerHead:
                     self._status = event.status
                     if event.status == 101:
-                        self._runtime.node.connected(self._peer, self, monotonic())
+                        self._runtime.node.connected(self._peer, self, self._called_at, monotonic())
                         self._runtime.flush()
                 elif self._status == 101 and type(event) is bytes:
                     for data in self._frames.feed(event):
-                        decode = partial(_decode, data, monotonic() - self._peer.hop / 4)
+                        decode = partial(decode_reply, data, monotonic() - self._peer.hop / 4)
                         self._jobs.add(decode, self._take, is_long=len(data) > _LONG_FRAME)
                 else:
                     raise InputError(_refusal(self._status, event))
@@ -102,9 +101,9 @@ class PeerClient(Listener):
             self.end(str(error))
         self._jobs.run()
 
-    def _take(self, message: Reply | pb.PeerOrderResult) -> None:
-        if isinstance(message, pb.PeerOrderResult):
-            if (result := self._results.get(message.id)) is not None and not result.done():
+    def _take(self, message: Reply | OrderResult) -> None:
+        if isinstance(message, OrderResult):
+            if (result := self._results.get(message.number)) is not None and not result.done():
                 result.set_result(message)
         elif not self.ended.done():
             self._runtime.node.receive_reply(self._peer, message, monotonic())
@@ -116,11 +115,6 @@ class PeerClient(Listener):
         why = SILENT if isinstance(error, TimeoutError) else "it closed the connection"
         self._jobs.add(lambda: why, self.end)  # behind its last words
         self._jobs.run()
-
-
-def _decode(data: bytes, sent_at: float) -> Reply | pb.PeerOrderResult:
-    message = parse(pb.PeerAnswer, data)
-    return message.result if message.HasField("result") else decode_reply(message, sent_at)
 
 
 def _refusal(status: int, body: AnswerEvent) -> str:

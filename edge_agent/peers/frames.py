@@ -1,32 +1,25 @@
-"""The stream between two agents: an upgraded HTTP connection with messages in it."""
+"""The stream between two agents: an upgraded HTTP connection with messages in it.
+
+Each message follows its length, in four big-endian bytes.
+"""
 
 import asyncio
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, Final, TypeVar
 
-from google.protobuf.message import DecodeError, Message
-
 from slotwise.errors import InputError
+from slotwise.wire.peers import VERSION
 
 FAMILY: Final = b"slotwise-peer/"
-PROTOCOL: Final = FAMILY + b"2"
+PROTOCOL: Final = FAMILY + b"%d" % VERSION
 
 _MOST_AT_ONCE = 100  # jobs in one pass of the event loop
-_Kind = TypeVar("_Kind", bound=Message)
 _Result = TypeVar("_Result")
 
 
-def frame(message: Message) -> bytes:
-    data = message.SerializeToString()
+def frame(data: bytes) -> bytes:
     return len(data).to_bytes(4) + data
-
-
-def parse(kind: type[_Kind], data: bytes) -> _Kind:
-    try:
-        return kind.FromString(data)
-    except DecodeError:
-        raise InputError("it sent a message that cannot be read") from None
 
 
 class Frames:

@@ -8,21 +8,19 @@ from time import monotonic
 
 from edge_agent.http.exchange import Exchange, Handler
 from edge_agent.http.messages import AnswerHead
-from edge_agent.peers.frames import PROTOCOL, Frames, InOrder, frame, parse
+from edge_agent.peers.frames import PROTOCOL, Frames, InOrder, frame
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.transport.sockets import keep_alive
 from slotwise.daemon.tasks import log_failure
 from slotwise.errors import InputError
-from slotwise.sharing.messages import Reply
+from slotwise.sharing.messages import Call, Order, OrderResult, Reply
 from slotwise.sharing.peers import keys_needed
 from slotwise.sharing.updates import Update
-from slotwise.v1 import peer_pb2 as pb
-from slotwise.wire.peers import decode_call, encode_reply
-from slotwise.wire.updates import encode_update
+from slotwise.wire.peers import dated, decode_call, encode
 
 log = logging.getLogger(__name__)
 
-Obey = Callable[[pb.PeerOrder], Awaitable[pb.PeerOrderResult]]
+Obey = Callable[[Order], Awaitable[OrderResult]]
 """Carries out an operator's order that a peer has passed on."""
 
 _LONGEST_CALL = 64 * 1024
@@ -54,23 +52,20 @@ class PeerServer(Handler):
 
     # The node's effects.
 
-    def send(self, message: Reply) -> None:
+    def send(self, message: Reply | OrderResult) -> None:
         if isinstance(message, Update):
-            services, metadata = self._runtime.config.services, self._runtime.descriptions
-            encode = partial(encode_update, message, services, monotonic(), metadata)
-            self._write(
-                encode,
-                is_long=len(message.specs or message.resized or message.states) > _LONG_UPDATE,
-            )
+            known = self._runtime.config.services, self._runtime.descriptions, monotonic()
+            size = len(message.specs or message.resized or message.states)
+            self._write(lambda: encode(dated(message, *known)), is_long=size > _LONG_UPDATE)
         else:
-            self._write(partial(encode_reply, message))
+            self._write(partial(encode, message))
 
-    def _write(self, encode: Callable[[], pb.PeerAnswer], *, is_long: bool = False) -> None:
+    def _write(self, encoded: Callable[[], bytes], *, is_long: bool = False) -> None:
         def write(data: bytes) -> None:
             self._exchange.write(data)
             self._exchange.flush()
 
-        self._out.add(lambda: frame(encode()), write, is_long=is_long)
+        self._out.add(lambda: frame(encoded()), write, is_long=is_long)
         self._out.run()
 
     def close(self, why: str) -> None:
@@ -91,27 +86,26 @@ class PeerServer(Handler):
         body.clear()
         try:
             for data in self._frames.feed(piece):
-                self._in.add(partial(parse, pb.PeerCall, data), self._take)
+                self._in.add(partial(decode_call, data), self._take)
         except InputError as error:
             self.end(str(error))
         if body.complete:
             self._in.add(str, self.end)
         self._in.run()
 
-    def _take(self, call: pb.PeerCall) -> None:
-        if call.HasField("order"):
-            self._orders.add(task := asyncio.create_task(self._carry_out(call.order)))
+    def _take(self, call: Call | Order) -> None:
+        if isinstance(call, Order):
+            self._orders.add(task := asyncio.create_task(self._carry_out(call)))
             task.add_done_callback(self._orders.discard)
             task.add_done_callback(log_failure)
         else:
-            self._runtime.node.receive_call(self._caller, decode_call(call), monotonic())
+            self._runtime.node.receive_call(self._caller, call, monotonic())
             self._runtime.flush()
 
-    async def _carry_out(self, order: pb.PeerOrder) -> None:
+    async def _carry_out(self, order: Order) -> None:
         if self._runtime.node.callers.is_served(self._caller):
             result = await self._obey(order)
         else:
             why = keys_needed(self._runtime.config.name, self._caller.hello.edge)
-            result = pb.PeerOrderResult(status=403, code="peer_keys", message=why)
-        result.id = order.id
-        self._write(lambda: pb.PeerAnswer(result=result))
+            result = OrderResult(403, "peer_keys", why)
+        self.send(result._replace(number=order.number))

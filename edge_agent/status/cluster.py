@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 from slotwise.limits import MAX_HOLDINGS
 from slotwise.scheduling.phases import STOPPED, Phase
 from slotwise.scheduling.services import Replica
-from slotwise.sharing.choices import is_known_down
 from slotwise.sharing.cluster import ReplicaView
 from slotwise.sharing.node import Node
 from slotwise.sharing.peers import Peer
-from slotwise.sharing.updates import CLOSED, EJECTED
+from slotwise.sharing.updates import EJECTED
 from slotwise.v1 import types_pb2 as pb
 from slotwise.wire.reports import PHASE_NUMBERS
 
@@ -83,12 +82,12 @@ class ClusterStatus:
             shown.holdings.extend(_holding(ReplicaView(view, key)) for key in held)
             if peer.is_up:
                 shown.hop_seconds = view.hop
-                shown.closed = any(spec.offer is CLOSED for spec in view.specs.values())
+                shown.closed = view.closed
         return shown
 
 
 def _phase(replica: ReplicaView) -> Phase:
-    return STOPPED if is_known_down(replica) else replica.state.phase
+    return STOPPED if replica.is_down else replica.state.phase
 
 
 def _holding(replica: ReplicaView) -> pb.Holding:

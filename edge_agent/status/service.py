@@ -4,7 +4,6 @@ from time import monotonic
 
 from edge_agent.runtime.counts import Tally
 from edge_agent.runtime.runtime import Runtime
-from edge_agent.services.drivers.always_there import is_down
 from edge_agent.status.cluster import ClusterStatus
 from slotwise.scheduling.phases import STOPPED, UNPLACED, Phase
 from slotwise.scheduling.services import Replica, Service
@@ -33,7 +32,7 @@ class ServiceStatus:
         self._service, self._runtime, self._cluster = service, runtime, cluster
         self.id, self.name, self.spec = service.id, service.name, service.spec
         self.size, self.stop_cost = service.first.size, service.stop_cost
-        self.is_down = is_down(service.first)
+        self.is_down = service.first.is_down
         self.phase = self._phase(service.foremost)
         self.tally = runtime.counts.of.get(service, _NO_REQUESTS)
 

@@ -73,7 +73,7 @@ def _size_problems(service: ServiceConfig, config: EdgeConfig) -> Problems:
 
 def _fit_problems(config: EdgeConfig) -> Problems:
     edge = config.spec()
-    pinned = sum(s.size for s in edge.services if s.pinned and s.allocs != ((),))
+    pinned = sum(s.size for s in edge.services if s.pinned and not s.always_there)
     for spec, allocs in zip(edge.services, possible_allocs(edge), strict=True):
         if not allocs and not spec.retired:
             others = pinned - spec.size * spec.pinned

@@ -32,7 +32,7 @@ from slotwise.config.kinds import (
 from slotwise.config.memory import Sizes
 from slotwise.config.params import NO_PARAMS, Metadata, OwnParams, Presets
 from slotwise.config.values import Address
-from slotwise.model import Allocation, ServiceSpec
+from slotwise.model import NO_ROOM, Allocation, ServiceSpec
 
 
 def _is_a_path(source: str) -> bool:
@@ -213,7 +213,7 @@ class ServiceConfig(ModelKeys):
 
     def _allocs(self) -> tuple[Allocation, ...]:
         if self.always_there:
-            return ((),)
+            return NO_ROOM
         if isinstance(self.size, dict):
             return (tuple(self.size.items()),)
         return tuple(((device, self.size),) for device in dict.fromkeys(self.devices))

@@ -199,6 +199,19 @@ class Replica:
         return self.phase not in UNPLACED
 
     @property
+    def is_up(self) -> bool:
+        """Its server answers, and is not being replaced."""
+        return (self.phase is RUNNING or self.phase is DRAINING) and not self.stop_reason
+
+    @property
+    def is_down(self) -> bool:
+        """It is always there, and has not answered since it last failed.
+
+        Its requests are still sent, so that each fails at once, or shows that it is back.
+        """
+        return self.failures > 0 and self.spec.always_there
+
+    @property
     def mean_start_time(self) -> float:
         return self.start_seconds / max(self.starts, 1)
 

@@ -8,7 +8,6 @@ import math
 from collections.abc import Mapping, Sequence
 
 from slotwise.sharing.affinity import Affinity
-from slotwise.sharing.cluster import ReplicaView
 from slotwise.sharing.eligible import Eligible
 from slotwise.sharing.routing import Routing
 from slotwise.sharing.scorer import Scorer
@@ -16,11 +15,6 @@ from slotwise.sharing.scorer import Scorer
 _EQUAL = 0.1  # costs that differ by less than this share of an answer's whole time
 _LOYALTY = 1.0  # delivery times: the least that it costs to read a conversation anew
 _SESSION_SECONDS = 600.0
-
-
-def is_known_down(replica: ReplicaView) -> bool:
-    """Whether it is only an address, here or at a peer, and has not answered since it failed."""
-    return replica.state.failures > 0 and replica.spec.allocs == ((),)
 
 
 class Choices:

@@ -5,14 +5,8 @@ from collections.abc import Iterable
 from functools import lru_cache
 from hashlib import blake2b
 
-from slotwise.sharing.updates import (
-    CLOSED,
-    UNUSED,
-    EdgeView,
-    ReplicaState,
-    Update,
-    split_key,
-)
+from slotwise.model import NO_ROOM
+from slotwise.sharing.updates import UNUSED, EdgeView, ReplicaState, Update, split_key
 
 
 class ReplicaView:
@@ -30,6 +24,16 @@ class ReplicaView:
     def state(self) -> ReplicaState:
         return self.view.states.get(self.key, UNUSED)
 
+    @property
+    def is_closed(self) -> bool:
+        """Its edge would rather that its requests went to another."""
+        return self.view.closed and self.spec.shared
+
+    @property
+    def is_down(self) -> bool:
+        """As `Replica.is_down`."""
+        return self.state.failures > 0 and self.spec.allocs == NO_ROOM
+
 
 class ClusterView:
     def __init__(self, own: EdgeView, absence: float) -> None:
@@ -46,11 +50,11 @@ class ClusterView:
     def apply(self, peer: str, update: Update, now: float) -> EdgeView:
         view = self.views.get(peer) or self.views.setdefault(peer, EdgeView(peer))
         view.apply(update)
+        if view.closed:
+            self._left_at.setdefault(peer, now)
+        else:
+            self._left_at.pop(peer, None)
         if update.specs is not None:
-            if any(spec.offer is CLOSED for spec in view.specs.values()):
-                self._left_at.setdefault(peer, now)
-            else:
-                self._left_at.pop(peer, None)
             self._lost.pop(peer, None)
             self._keys = {}
         if update.specs is not None or update.resized:
@@ -121,9 +125,7 @@ class ClusterView:
 
 def offered(replicas: list[ReplicaView], own: EdgeView) -> list[ReplicaView]:
     """A cordoned edge still serves its own clients what no peer offers."""
-    return [c for c in replicas if c.spec.offer is not CLOSED] or [
-        c for c in replicas if c.view is own
-    ]
+    return [c for c in replicas if not c.is_closed] or [c for c in replicas if c.view is own]
 
 
 def most_copies(replicas: Iterable[ReplicaView]) -> int:

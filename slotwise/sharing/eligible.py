@@ -9,7 +9,7 @@ from slotwise.sharing.publisher import Publisher
 from slotwise.sharing.quota import Quota
 from slotwise.sharing.routing import Routing
 from slotwise.sharing.scorer import Scorer
-from slotwise.sharing.updates import CLOSED, DEGRADED, EJECTED, HEALTHY
+from slotwise.sharing.updates import DEGRADED, EJECTED, HEALTHY
 
 _EMPTY = (STOPPED, STOPPING)  # one that is said to be starting may have served it since
 _HOPELESS = 5  # failures in a row, after which even a sticky client leaves its replica
@@ -76,7 +76,7 @@ class Eligible:
                 others = [
                     replica.state
                     for replica in replicas
-                    if replica.spec.offer is not CLOSED
+                    if not replica.is_closed
                     and not (replica.view is publisher.view and replica.number == each.number)
                 ]
                 times = self._scorer.times(replicas)
@@ -93,9 +93,4 @@ def is_held(routing: Routing, replica: ReplicaView) -> bool:
     keeps_failing = record.health is not HEALTHY and record.errors >= _HOPELESS
     is_hopeless = keeps_failing or (record.health is EJECTED and not record.errors)
     is_sticky = replica.spec.sticky or state.jobs > 0
-    return (
-        is_sticky
-        and state.phase not in _EMPTY
-        and replica.spec.offer is not CLOSED
-        and not is_hopeless
-    )
+    return is_sticky and state.phase not in _EMPTY and not replica.is_closed and not is_hopeless

@@ -19,7 +19,6 @@ from slotwise.sharing.messages import Denial, Grant, Verdict, Withdrawal
 from slotwise.sharing.peers import Peer, Peers, keys_needed
 from slotwise.sharing.router import Router
 from slotwise.sharing.routing import MOST_REFERRALS, PASSIVE, Intent, Routing, Target
-from slotwise.sharing.updates import CLOSED
 
 _FINAL = (Cause.MISS, Cause.LEFT_IDLE, Cause.QUEUE_TIMEOUT)
 """A request that is refused for any other cause is tried at the next best replica."""
@@ -249,7 +248,7 @@ class Entry:
         router, now = self._router, self._agenda.now
         message = f"{name}: no edge that has this service can be reached"
         listed = router.listed(name, now)
-        if closed := sorted({each.view.name for each in listed if each.spec.offer is CLOSED}):
+        if closed := sorted({each.view.name for each in listed if each.is_closed}):
             message += f"; cordoned or leaving: {', '.join(closed)}"
         for each in router.cluster.withheld(name, now)[:1]:
             message += f"; {keys_needed(each.view.name, router.name)}"

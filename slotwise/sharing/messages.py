@@ -4,16 +4,21 @@ Each edge calls each of its peers. The caller sends `Call`s, and the peer sends 
 """
 
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
+from annotated_types import Predicate
+
+from slotwise.limits import check_name
+from slotwise.refusals import OUTCOMES
 from slotwise.scheduling.causes import Cause
 from slotwise.sharing.routing import Routing, Target
-from slotwise.sharing.updates import Update
+from slotwise.sharing.updates import Amount, Count, Update, Word
 
 
 class Hello(NamedTuple):
-    edge: str
+    edge: Annotated[str, Predicate(lambda name: bool(check_name(name)))]
     boot_id: str
+    """By this an agent knows that it has called itself, or that a peer has restarted."""
     guarded: bool = False
     """The edge has API keys. A caller says hello again when that changes."""
 
@@ -24,8 +29,8 @@ class Ask(NamedTuple):
     number: int
     routing: Routing
     settled: bool
-    waited: float
-    client: str
+    waited: Amount
+    client: Word
     """A salted hash, for the access log."""
 
 
@@ -39,10 +44,10 @@ class Unserved(NamedTuple):
     """A request to count, which ended without reaching the edge that is told of it."""
 
     service: str
-    outcome: str
-    status: int
-    waited: float
-    client: str
+    outcome: Annotated[str, Predicate(lambda word: word in OUTCOMES)]
+    status: Count
+    waited: Amount
+    client: Word
     why: str = ""
 
 
@@ -56,7 +61,7 @@ class Signal(Enum):
 class Grant(NamedTuple):
     replica: int
     """Its number, or 0 for a passive request."""
-    token: str = ""
+    token: Word = ""
     """What a peer's request must bear. It works once."""
     served_name: str = ""
     """The origin's own name for the model, if the request is to go there."""
@@ -79,5 +84,36 @@ class Answer(NamedTuple):
     verdict: Verdict
 
 
+class OrderKind(Enum):
+    WARM = auto()
+    UNLOAD = auto()
+    UNLOAD_IDLE = auto()
+    """An unload that spares what is pinned or in use."""
+    ALLOW = auto()
+    """The service's requests are no longer to be refused."""
+
+
+class Order(NamedTuple):
+    """An operator's `warm --group` or `unload --group`. It is called off if the call ends."""
+
+    kind: OrderKind
+    service: str
+    """For an unload, empty stands for all that the edge shares."""
+    seconds: float = 0.0
+    """For how long an unloaded service's requests are refused."""
+    number: int = 0
+
+
+class OrderResult(NamedTuple):
+    status: int = 0
+    """This, the code and the message are those of an HTTP error, unless it was carried out."""
+    code: str = ""
+    message: str = ""
+    unloaded: tuple[str, ...] = ()
+    starting_again: tuple[str, ...] = ()
+    number: int = 0
+
+
+# What the node sends and takes. Orders pass between the agents themselves.
 Call = Hello | Ask | Withdrawal | Unserved | Signal
 Reply = Hello | Update | Answer | Signal

@@ -227,9 +227,9 @@ class Node:
 
     # Calls to peers.
 
-    def connected(self, peer: Peer, connection: Any, now: float) -> None:
+    def connected(self, peer: Peer, connection: Any, called_at: float, now: float) -> None:
         self._agenda.now = now
-        self.peers.connected(peer, connection)
+        self.peers.connected(peer, connection, now - called_at)
 
     def disconnected(self, peer: Peer, why: str, now: float, *, is_down: bool = False) -> None:
         """A call has ended or failed. A peer `is_down` if its port refuses, so it runs nothing."""

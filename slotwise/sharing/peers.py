@@ -20,7 +20,7 @@ SILENT: Final = "it does not answer"
 _PATIENCE = 4  # of silence after a ping
 _TICKS_A_PING = 4  # if it is not silent: to measure the hop, and to show that we are here
 _TICKS_AFTER_TRAFFIC = 12  # longer than a waiting page may hold a lease
-_FIRST_PINGS = 4  # the first round trips are slow, since both ends are busy with the call
+_FIRST_TRIPS = 5  # the first round trips are slow, since both ends are busy with the call
 
 
 class Peer:
@@ -111,9 +111,10 @@ class Peers:
         if peer.connection is not None:
             self._agenda.effects.append(Send(peer.connection, message))
 
-    def connected(self, peer: Peer, connection: Any) -> None:
+    def connected(self, peer: Peer, connection: Any, round_trip: float) -> None:
         peer.connection = connection
         peer.round_trips.clear()
+        peer.round_trips.append(round_trip)
         self.send(peer, self.hello)
         self._ping(peer)
 
@@ -159,7 +160,7 @@ class Peers:
         elif message is Signal.PONG and peer.pinged_at is not None:
             peer.round_trips.append(agenda.now - peer.pinged_at)
             peer.pinged_at = None
-            if len(peer.round_trips) < _FIRST_PINGS:
+            if len(peer.round_trips) < _FIRST_TRIPS:
                 self._ping(peer)
             else:
                 peer.is_tried = True

@@ -10,9 +10,7 @@ from slotwise.sharing.affinity import Affinity
 from slotwise.sharing.outliers import Outliers
 from slotwise.sharing.routing import has_bound_requests
 from slotwise.sharing.updates import (
-    CLOSED,
-    OPEN,
-    PRIVATE,
+    LARGEST,
     SILENCES,
     EdgeView,
     Mean,
@@ -45,36 +43,37 @@ class Publisher:
         self._resized: dict[str, ReplicaSpec] = {}
         self._new_specs = False
         self._read_from: EdgeSpec | None = None
-        self._closed = False
+        self._published_closed = False
 
     def follow_specs(self, now: float) -> None:
-        """They change at a resize, a reload, a cordon and a shutdown."""
+        """Takes up a resize, a reload, a cordon or a shutdown."""
         scheduler = self._scheduler
-        closed = scheduler.closing or scheduler.overrides.cordoned
-        if scheduler.edge is self._read_from and closed == self._closed:
+        if (closed := scheduler.closing or scheduler.overrides.cordoned) != self.view.closed:
+            self.view.closed = closed
+            self.changed.update(scheduler.by_name)
+        if scheduler.edge is self._read_from:
             return
-        is_same_offer = self._read_from is not None and closed == self._closed
-        self._read_from, self._closed = scheduler.edge, closed
+        is_listed, self._read_from = self._read_from is not None, scheduler.edge
         services, room = scheduler.take_reconfigured(), tuple(scheduler.ledger.capacity.items())
-        if is_same_offer and self._resize(services, room):
+        if is_listed and self._resize(services, room):
             self.changed.update(service.name for service in services)
         else:
             self._list_anew(room, now)
             self.changed.update(scheduler.by_name)
 
     def _resize(self, services: list[Service], room: Allocation) -> bool:
-        """False, with nothing done, if a replica has come, gone or is offered to others."""
+        """False, with nothing done, if a replica has come, gone or changed its `share`."""
         specs, resized = self.view.specs, {}
         for replica in (each for service in services for each in service.replicas):
             key = key_of(replica.spec.name, replica.number)
             spec = None if replica.spec.retired else self._spec(replica)
-            if (spec and spec.offer) != (specs[key].offer if key in specs else None):
+            if (spec and spec.shared) != (specs[key].shared if key in specs else None):
                 return False
             if spec is not None:
                 resized[key] = spec
         if not resized and room != self.view.room:
             return False
-        self.view.apply(Update({}, room=room, resized=resized))
+        self.view.apply(Update({}, room=room, resized=resized, closed=self.view.closed))
         self._resized |= resized
         for replica in self._marks.keys() & {each for one in services for each in one.replicas}:
             self._marks[replica] = ()
@@ -82,10 +81,10 @@ class Publisher:
         return True
 
     def _list_anew(self, room: Allocation, now: float) -> None:
-        scheduler = self._scheduler
+        scheduler, view = self._scheduler, self.view
         listed = [each for each in scheduler.replicas if not each.spec.retired]
         specs = {key_of(each.spec.name, each.number): self._spec(each) for each in listed}
-        self.view.apply(Update({}, specs, room, guarded=self.view.guarded))
+        view.apply(Update({}, specs, room, guarded=view.guarded, closed=view.closed))
         self._marks, self._new_specs = {}, True
         for replica in listed:
             if (
@@ -108,7 +107,7 @@ class Publisher:
             min(spec.queue_timeout, _FOR_EVER),
             spec.max_copies,
             spec.sticky,
-            PRIVATE if not spec.shared else CLOSED if self._closed else OPEN,
+            spec.shared,
             spec.interchangeable,
         )
 
@@ -170,7 +169,7 @@ class Publisher:
             Mean.of(replica.wakes, replica.wake_seconds),
             self.outliers.delivery(replica),
             policy.rate(replica, now),
-            tuple([policy.loss(replica, at) for at in ahead]) if is_a_loss else (),
+            tuple([min(policy.loss(replica, at), LARGEST) for at in ahead]) if is_a_loss else (),
             replica.asks,
             jobs,
             wants_permit,
@@ -192,27 +191,33 @@ class Publisher:
         """For a peer that has heard nothing yet."""
         self.look(now)
         view, clients = self.view, dict(self.affinity.clients)
-        return Update(dict(view.states), view.specs, view.room, clients, view.guarded)
+        return Update(
+            dict(view.states), view.specs, view.room, clients, view.guarded, closed=view.closed
+        )
 
     def update(self, now: float) -> Update | None:
         """What has changed since the last call, if anything has."""
         self.look(now)
-        unpublished, states, self._unpublished = self._unpublished, self.view.states, set()
+        unpublished, view, self._unpublished = self._unpublished, self.view, set()
         clients, resized, self._resized = self.affinity.take_changes(), self._resized, {}
+        closed, was_closed, self._published_closed = (
+            view.closed,
+            self._published_closed,
+            view.closed,
+        )
         if self._new_specs:
             self._new_specs = False
             return self.everything(now)
-        changed = {key: states[key] for key in sorted(unpublished) if key in states}
-        update = Update(
-            changed, room=self.view.room if resized else (), clients=clients, resized=resized
-        )
-        return update if changed or clients or resized else None
+        changed = {key: view.states[key] for key in sorted(unpublished) if key in view.states}
+        if not (changed or clients or resized or closed != was_closed):
+            return None
+        room = view.room if resized else ()
+        return Update(changed, room=room, clients=clients, resized=resized, closed=closed)
 
 
 def _refuses_until(replica: Replica) -> float:
     spec, until = replica.spec, replica.service.barred_until
-    is_down = replica.failures and spec.allocs == ((),)  # it is only an address
-    if is_down or spec.shortage or len(replica.queue) >= spec.max_queue:
+    if replica.is_down or spec.shortage or len(replica.queue) >= spec.max_queue:
         return math.inf
     has_failed = replica.failures and replica.phase is not RUNNING
     return max(until, replica.since + _FAILED_SECONDS) if has_failed else until

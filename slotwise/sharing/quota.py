@@ -23,7 +23,7 @@ from slotwise.sharing.publisher import Publisher
 from slotwise.sharing.routing import has_bound_requests
 from slotwise.sharing.scaling import Scaling
 from slotwise.sharing.scorer import RANK, Scorer
-from slotwise.sharing.updates import CLOSED, UPDATE_GAP
+from slotwise.sharing.updates import UPDATE_GAP
 
 _RIVAL_SECONDS = 5 * UPDATE_GAP  # and a hop. An update there and back takes two gaps
 _ENDING = (DRAINING, STOPPING)
@@ -62,13 +62,13 @@ class Quota:
         """
         if not (most := most_copies(replicas)) or not replicas:
             return replicas
-        is_offered = any(replica.spec.offer is not CLOSED for replica in replicas)
+        is_offered = any(not replica.is_closed for replica in replicas)
         name = replicas[0].service
         others = self._cluster.withheld(name, now) if alone else self._out_of_reach(name, now)
         counted = [
             replica
             for replica in (*replicas, *others)
-            if not (is_offered and replica.spec.offer is CLOSED)  # that one would make way
+            if not (is_offered and replica.is_closed)  # that one would make way
             and (_stays(replica) or (replica is not leaving and self._scorer.is_up(replica, now)))
         ]
         if len(counted) < most:
@@ -241,7 +241,7 @@ class Quota:
 
 def _standing(replica: ReplicaView) -> _Standing:
     """Of several bids, the lowest gets the next permit."""
-    return not replica.state.insists, replica.spec.offer is CLOSED, replica.rank
+    return not replica.state.insists, replica.is_closed, replica.rank
 
 
 def _stays(replica: ReplicaView) -> bool:
@@ -253,7 +253,7 @@ def _precedence(replica: ReplicaView) -> tuple[object, ...]:
     spec, exists = replica.spec, replica.state.exists
     order = -replica.rank if exists else replica.rank
     return (
-        spec.offer is CLOSED,
+        replica.is_closed,
         not exists,
         spec.max_copies > 0,
         -replica.state.generation * exists,

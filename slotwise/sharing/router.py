@@ -30,7 +30,7 @@ from slotwise.sharing.quota import Quota
 from slotwise.sharing.rebalancer import MOST_MOVES, Rebalancer
 from slotwise.sharing.routing import Routing, Target
 from slotwise.sharing.scorer import Scorer
-from slotwise.sharing.updates import CLOSED, OPEN, UNUSED, EdgeView, Update, split_key
+from slotwise.sharing.updates import UNUSED, EdgeView, Update, split_key
 
 _MOST_NOTED = 500  # services at a time. The rest of a long listing follows at the next review
 
@@ -64,6 +64,8 @@ class Router:
         if update.specs is not None:
             specs, ran = (old.specs, old.held) if old else ({}, {})
             changed += (*ran, *(key for key, _ in update.specs.items() ^ specs.items()))
+        if old is not None and old.closed != update.closed:
+            changed += old.specs
         known = old.states if old else {}
         asked = {key: new.asks - known.get(key, UNUSED).asks for key, new in update.states.items()}
         view = self.cluster.apply(peer, update, now)
@@ -131,7 +133,7 @@ class Router:
         return [
             replica
             for replica in replicas
-            if replica.view is not self._own and replica.spec.offer is OPEN
+            if replica.view is not self._own and not replica.is_closed
         ]
 
     def held_at_peers(self, service: str) -> list[ReplicaView]:
@@ -141,7 +143,7 @@ class Router:
     def expected_back(self, routing: Routing, now: float) -> list[str]:
         """The edges that could serve it, have left and may yet return. Those that held it lead."""
         cluster, service = self.cluster, routing.service
-        closed = [replica for replica in cluster.of(service) if replica.spec.offer is CLOSED]
+        closed = [replica for replica in cluster.of(service) if replica.is_closed]
         away = sorted((*closed, *cluster.absent(service, now)), key=lambda c: not c.state.held)
         edges = [replica.view.name for replica in away if now < cluster.due_back(replica.view)]
         return list(filter(routing.may_go_to, edges))
@@ -183,7 +185,7 @@ class Router:
             return False
         if routing.bound_to:
             return routing.bound_to == self.name
-        if spec.sticky or spec.offer is not OPEN:
+        if spec.sticky or not spec.shared or self._own.closed:
             return False
         replica = self._scheduler.by_name[name].first
         if not self.outliers.is_clean(replica) or self.cluster.absent(name, now):

@@ -5,30 +5,48 @@ from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
-from types import MappingProxyType
-from typing import Any, Final, NamedTuple
+from typing import Annotated, Any, Final, NamedTuple
 
-from slotwise.model import Allocation
+from annotated_types import Interval, MaxLen, Predicate
+
+from slotwise.limits import MAX_DEVICES, check_name
 from slotwise.scheduling.phases import STOPPED, UNPLACED, Phase
 
 UPDATE_GAP: Final = 0.05
 """A change is told at once, but no sooner than this after the last."""
 SILENCES: Final = (0.0, *(0.1 * 3.0**n for n in range(11)))
 """What an idle service is worth is told for these lengths of silence, so it is told only once."""
+LARGEST: Final = 1e30
 
 
-class Offer(IntEnum):
-    """Who may use a service at an edge. The numbers are PeerOffer's."""
+def key_of(service: str, number: int) -> str:
+    """No name has a control character, so no key is another service's."""
+    return service if number == 1 else f"{service}\n{number}"
 
-    OPEN = 0
-    CLOSED = 1
-    """The edge is cordoned or shutting down. Its replicas still count towards max_copies."""
-    PRIVATE = 2
-    """It is not shared. Peers hear of it only since it takes room."""
+
+def split_key(key: str) -> tuple[str, int]:
+    service, _, number = key.partition("\n")
+    return service, int(number or 1)
+
+
+def _is_key(key: str) -> bool:
+    service, number = split_key(key)
+    return 1 <= number <= MAX_DEVICES and key == key_of(check_name(service), number)
+
+
+# `slotwise.wire.peers` refuses a message whose values break these bounds.
+Amount = Annotated[float, Interval(ge=0, le=LARGEST)]
+Count = Annotated[int, Interval(ge=0, le=2**62)]
+Time = Annotated[float, Interval(ge=-math.inf)]
+Word = Annotated[str, MaxLen(32), Predicate(lambda text: text.encode().isalnum() or not text)]
+"""A hash or a token. It may go into a CSV or a header."""
+Shares = Annotated[tuple[tuple[str, Count], ...], MaxLen(MAX_DEVICES)]
+_Key = Annotated[str, Predicate(_is_key)]
+_NONE: Mapping[str, Any] = {}
 
 
 class Health(IntEnum):
-    """A replica's, as its own edge judges it. The numbers are PeerHealth's."""
+    """A replica's, as its own edge judges it."""
 
     HEALTHY = 0
     DEGRADED = 1
@@ -37,22 +55,22 @@ class Health(IntEnum):
     """It is passed over even for one that must first be started."""
 
 
-OPEN, CLOSED, PRIVATE = Offer
 HEALTHY, DEGRADED, EJECTED = Health
 
 
 class ReplicaSpec(NamedTuple):
     """A replica of a service, as its edge lists it."""
 
-    allocs: tuple[Allocation, ...]
-    limit: int
-    max_wait: float
-    weight: float
+    allocs: tuple[Shares, ...]
+    limit: Count
+    max_wait: Amount
+    weight: Amount
     pinned: bool
-    queue_timeout: float = 600.0
-    max_copies: int = 0
+    queue_timeout: Amount = 600.0
+    max_copies: Count = 0
     sticky: bool = False
-    offer: Offer = OPEN
+    shared: bool = True
+    """If it is not, peers hear of it only since it takes room."""
     interchangeable: bool = True
 
 
@@ -60,54 +78,54 @@ class HealthRecord(NamedTuple):
     """How a replica has been answering."""
 
     health: Health = HEALTHY
-    errors: int = 0
+    errors: Count = 0
     """Failures in a row."""
-    failure_share: float = 0.0
-    answered_at: float = -math.inf
+    failure_share: Amount = 0.0
+    answered_at: Time = -math.inf
     """When it last answered well."""
 
 
 class Mean(NamedTuple):
-    samples: int = 0
-    seconds: float = 0.0
+    samples: Count = 0
+    seconds: Amount = 0.0
 
     @classmethod
     def of(cls, samples: int, total: float) -> "Mean":
-        return cls(samples, total / samples if samples else 0.0)
+        return cls(samples, max(total, 0.0) / samples if samples else 0.0)
 
 
 class ReplicaState(NamedTuple):
     """A replica of a service. Times are on the clock of whoever holds this."""
 
     phase: Phase = STOPPED
-    since: float = 0.0
+    since: Time = 0.0
     """When the phase began; or, if it is running, when it last ended a request or got work."""
-    present: int = 0
+    present: Count = 0
     """Requests that have a lease or wait for one."""
     wanted: bool = False
     """It is not placed, and waits for a slot."""
-    alloc: Allocation = ()
-    failures: int = 0
+    alloc: Shares = ()
+    failures: Count = 0
     start: Mean = Mean()
     wake: Mean = Mean()
     delivery: Mean = Mean()
-    rate: float = 0.0
-    losses: tuple[float, ...] = ()
+    rate: Amount = 0.0
+    losses: Annotated[tuple[Amount, ...], MaxLen(len(SILENCES))] = ()
     """The waiting that its eviction would cause, in weighted seconds, after each of SILENCES."""
-    asks: int = 0
+    asks: Count = 0
     """Requests that have come to it, from which peers learn its demand too."""
-    jobs: int = 0
+    jobs: Count = 0
     """Work that takes no lease, such as busy_command tells of."""
     wants_permit: bool = False
     """It is `wanted`, but may not start until it is clear that max_copies allows it."""
     record: HealthRecord = HealthRecord()
-    generation: int = 0
+    generation: Count = 0
     """Of two runs, the one that was started later has the higher, if its edge had heard of both."""
     bound: bool = False
     """The last request for it that entered at its edge could go to no other."""
     insists: bool = False
     """It wants a permit for requests that must stay at its edge, so another is to make way."""
-    refuses_until: float = -math.inf
+    refuses_until: Time = -math.inf
     """Until then a request would probably be refused, as after `unload --for` or a failure."""
 
     @property
@@ -136,35 +154,26 @@ UNUSED: Final = ReplicaState()
 class LastUsed(NamedTuple):
     """The replica that a client last used."""
 
-    tag: str
+    tag: Word
     """Empty if it no longer has one, or is known by a cookie from now on."""
-    at: float
+    at: Time
 
 
 class Update(NamedTuple):
     """The first has everything. Later ones have what changed. Replicas go by `key_of`."""
 
-    states: Mapping[str, ReplicaState]
-    specs: Mapping[str, ReplicaSpec] | None = None
+    states: Mapping[_Key, ReplicaState]
+    specs: Mapping[_Key, ReplicaSpec] | None = None
     """If there are any, all that was told before is void."""
-    room: Allocation = ()
-    clients: Mapping[str, LastUsed] = MappingProxyType({})
+    room: Shares = ()
+    clients: Mapping[Word, LastUsed] = _NONE
     guarded: bool = False
     """The edge has API keys. This is told only together with `specs`."""
-    listings: Mapping[str, Any] = MappingProxyType({})
+    listings: Mapping[str, Any] = _NONE
     """So is this: by service, the names and keys by which requests find it. Only agents use it."""
-    resized: Mapping[str, ReplicaSpec] = MappingProxyType({})
+    resized: Mapping[_Key, ReplicaSpec] = _NONE
     """These replace some of the specs, and `room` is told with them. The rest still holds."""
-
-
-def key_of(service: str, number: int) -> str:
-    """No name has a control character, so no key is another service's."""
-    return service if number == 1 else f"{service}\n{number}"
-
-
-def split_key(key: str) -> tuple[str, int]:
-    service, _, number = key.partition("\n")
-    return service, int(number or 1)
+    closed: bool = False
 
 
 @dataclass(slots=True, eq=False)
@@ -174,23 +183,26 @@ class EdgeView:
     name: str
     hop: float = 0.0
     """What forwarding to it adds to a request."""
-    room: Allocation = ()
+    room: Shares = ()
     specs: Mapping[str, ReplicaSpec] = field(default_factory=dict)
     states: dict[str, ReplicaState] = field(default_factory=dict)
     held: dict[str, ReplicaState] = field(default_factory=dict)
     """Those of `states` that are placed, or wait to be."""
     guarded: bool = False
     """It has API keys."""
+    closed: bool = False
+    """It is cordoned or shutting down. Its replicas still count towards max_copies."""
     listings: Mapping[str, Any] = field(default_factory=dict)
 
     def shares(self, service: str) -> bool:
-        return service in self.specs and self.specs[service].offer is not PRIVATE
+        return service in self.specs and self.specs[service].shared
 
     def serves(self, other: "EdgeView") -> bool:
         """An edge with API keys does nothing for the clients of one that lets anyone in."""
         return other.guarded or not self.guarded
 
     def apply(self, update: Update) -> None:
+        self.closed = update.closed
         if update.specs is not None:
             self.specs, self.room, self.states, self.held = update.specs, update.room, {}, {}
             self.guarded, self.listings = update.guarded, update.listings

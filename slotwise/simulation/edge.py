@@ -154,9 +154,10 @@ class Edge:
 
         def connect() -> None:
             if self.name in connection.on_close:
-                self._do(partial(self.node.connected, peer, stream))
+                self._do(partial(self.node.connected, peer, stream, called_at))
 
         if self.is_up:
+            called_at = self._network.now
             stream = _Stream(connection := Connection(self._network, self.name, peer.url))
             connection.on_close[self.name] = redial
             connection.send(self.name, arrive)

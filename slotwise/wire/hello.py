@@ -6,7 +6,7 @@ from typing import Final
 
 from slotwise.errors import InputError
 from slotwise.limits import check_name
-from slotwise.model import EdgeSpec, Objective, ServiceSpec
+from slotwise.model import NO_ROOM, EdgeSpec, Objective, ServiceSpec
 from slotwise.v1 import agent_pb2, types_pb2
 
 OBJECTIVES: Final = {
@@ -34,7 +34,7 @@ def encode_hello(edge: EdgeSpec, added: Sequence[float]) -> agent_pb2.Hello:
             added_seconds=added_seconds,
             retired=service.retired,
             sleeps=service.sleeps,
-            always_there=service.allocs == ((),),
+            always_there=service.always_there,
         )
     if edge.sleep_capacity < math.inf:
         hello.sleep_capacity = int(edge.sleep_capacity)
@@ -70,5 +70,5 @@ def _service(given: agent_pb2.ServiceTerms) -> ServiceSpec:
         max_concurrency=given.max_concurrency or None,
         retired=given.retired,
         sleeps=given.sleeps and not given.pauses,
-        allocs=((),) * given.always_there,
+        allocs=NO_ROOM * given.always_there,
     )

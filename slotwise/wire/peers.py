@@ -1,106 +1,111 @@
-"""The peers' messages on the wire. Decoding raises InputError for what cannot be true."""
+"""The peers' messages as bytes: the name of a message's type, a space, and its fields in JSON.
 
+The types in `slotwise.sharing` are the format, so a change to one needs a new `VERSION`.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, Final, NamedTuple, get_args
+
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from slotwise.config.listings import Listing
+from slotwise.config.service import ServiceConfig
 from slotwise.errors import InputError
-from slotwise.limits import check_name
-from slotwise.refusals import OUTCOMES
+from slotwise.limits import MAX_SERVICES
 from slotwise.scheduling.causes import Cause
-from slotwise.sharing.messages import (
-    Answer,
-    Ask,
-    Call,
-    Denial,
-    Grant,
-    Hello,
-    Reply,
-    Signal,
-    Unserved,
-    Withdrawal,
-)
-from slotwise.sharing.routing import Intent, Routing, Target
-from slotwise.v1 import peer_pb2 as pb
-from slotwise.wire.updates import amount, checked_hash, decode_update
+from slotwise.sharing.messages import Answer, Call, Denial, Order, OrderResult, Reply
+from slotwise.sharing.updates import Amount, Update
 
-_CAUSES = {cause.name.lower(): cause for cause in Cause}
+VERSION: Final = 2
 
 
-def encode_call(call: Call) -> pb.PeerCall:
-    if isinstance(call, Hello):
-        return pb.PeerCall(hello=pb.PeerHello(**call._asdict()))
-    if isinstance(call, Withdrawal):
-        return pb.PeerCall(withdrawal=pb.LeaseWithdrawal(id=call.number, sent=call.sent))
-    if isinstance(call, Unserved):
-        return pb.PeerCall(unserved=pb.UnservedRequest(**call._asdict()))
-    if isinstance(call, Signal):
-        return pb.PeerCall(ping=True) if call is Signal.PING else pb.PeerCall(look_at_peers=True)
-    routing = call.routing
-    ask = pb.LeaseAsk(
-        id=call.number,
-        service=routing.service,
-        referrals=routing.referrals,
-        avoid=routing.avoid,
-        settled=call.settled,
-        waited_seconds=call.waited,
-        intent=pb.LeaseIntent.ValueType(routing.intent),
-        client=call.client,
-        affinity=pb.PeerClient(client=routing.client, copy=routing.affinity),
-        bound_to=routing.bound_to,
-    )
-    return pb.PeerCall(ask=ask)
+class DatedUpdate(NamedTuple):
+    """An update as it is sent. No two edges share a clock, so it says what its own showed."""
+
+    at: Amount
+    update: Update
+    listings: Mapping[str, Listing]
 
 
-def decode_call(message: pb.PeerCall) -> Call:
-    """Any but an operator's order, which is no part of the node's protocol."""
-    if (kind := message.WhichOneof("message")) == "hello":
-        return _hello(message.hello)
-    if kind == "withdrawal":
-        return Withdrawal(message.withdrawal.id, message.withdrawal.sent)
-    if kind == "unserved" and (ended := message.unserved).outcome in OUTCOMES:
-        waited, client = amount(ended.waited), checked_hash(ended.client)
-        return Unserved(ended.service, ended.outcome, ended.status, waited, client, ended.why)
-    if kind in ("ping", "look_at_peers"):
-        return Signal.PING if kind == "ping" else Signal.CHECK_PEERS
-    if kind != "ask" or not 0 <= (ask := message.ask).intent < len(Intent):
+class _Denied(NamedTuple):
+    """A denial goes by the name of its cause, since the words may differ between releases."""
+
+    number: int
+    cause: str
+    detail: str
+    replica: int
+
+
+def _by_name(*kinds: Any) -> dict[bytes, Any]:
+    return {kind.__name__.encode(): kind for kind in kinds if kind is not Update}
+
+
+CALLS = _by_name(*get_args(Call), Order)
+REPLIES = _by_name(*get_args(Reply), OrderResult, DatedUpdate, _Denied)
+
+
+@cache
+def adapter_of(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind, config=ConfigDict(strict=True, ser_json_inf_nan="constants"))
+
+
+def dated(
+    update: Update, services: Mapping[str, ServiceConfig], metadata: Mapping[str, Any], now: float
+) -> DatedUpdate:
+    """With a whole update goes the listing of each service that is shared."""
+    specs = update.specs or {}
+    shared = (name for name in services if name in specs and specs[name].shared) if specs else ()
+    listings = {name: Listing.of(services[name], metadata.get(name, {})) for name in shared}
+    return DatedUpdate(now, update, listings)
+
+
+def encode(message: Call | Order | Reply | OrderResult | DatedUpdate) -> bytes:
+    """An update must be `dated` first."""
+    sent: object = message
+    if isinstance(message, Answer) and isinstance(denial := message.verdict, Denial):
+        sent = _Denied(message.number, denial.cause.name if denial.cause else "", *denial[1:])
+    kind: Any = type(sent)
+    return b"%b %b" % (kind.__name__.encode(), adapter_of(kind).dump_json(sent))
+
+
+def decode_call(data: bytes) -> Call | Order:
+    """Raises InputError."""
+    call: Call | Order = _decode(CALLS, data)
+    return call
+
+
+def decode_reply(data: bytes, sent_at: float) -> Reply | OrderResult:
+    """`sent_at` is on this edge's clock. Raises InputError."""
+    reply: Reply | OrderResult | DatedUpdate | _Denied = _decode(REPLIES, data)
+    if isinstance(reply, _Denied):
+        return Answer(reply.number, Denial(Cause.__members__.get(reply.cause), *reply[2:]))
+    if not isinstance(reply, DatedUpdate):
+        return reply
+    if len(reply.listings) > MAX_SERVICES:
+        raise InputError(f"its update has over {MAX_SERVICES:,} services")
+    return _on_our_clock(reply.update, sent_at - reply.at)._replace(listings=reply.listings)
+
+
+def _decode(kinds: Mapping[bytes, Any], data: bytes) -> Any:
+    name, _, fields = data.partition(b" ")
+    if name not in kinds:
         raise InputError("it sent a message that is not understood")
-    known = ask.affinity.client, ask.affinity.copy, Intent(ask.intent)
-    routing = Routing(ask.service, ask.referrals, frozenset(ask.avoid), *known, False, ask.bound_to)
-    return Ask(ask.id, routing, ask.settled, amount(ask.waited_seconds), checked_hash(ask.client))
+    try:
+        return adapter_of(kinds[name]).validate_json(fields)
+    except ValidationError as error:
+        why = error.errors()[0]["msg"]
+        raise InputError(f"it sent a message that cannot be read: {why}") from None
 
 
-def encode_reply(reply: Hello | Answer | Signal) -> pb.PeerAnswer:
-    """An update needs more than itself: see `encode_update`."""
-    if isinstance(reply, Hello):
-        return pb.PeerAnswer(hello=pb.PeerHello(**reply._asdict()))
-    if isinstance(reply, Signal):
-        return pb.PeerAnswer(pong=True)
-    told, verdict = pb.LeaseVerdict(id=reply.number), reply.verdict
-    if isinstance(verdict, Grant):
-        told.copy, told.token, told.served_name = verdict
-    elif isinstance(verdict, Target):
-        told.referral.edge, told.referral.settled = verdict.edge, verdict.settled
-    else:
-        told.copy, told.refusal.detail = verdict.replica, verdict.detail
-        told.refusal.code = verdict.cause.name.lower() if verdict.cause else ""
-    return pb.PeerAnswer(verdict=told)
-
-
-def decode_reply(message: pb.PeerAnswer, sent_at: float) -> Reply:
-    """Any but the result of an order. `sent_at` is on this edge's clock."""
-    if (kind := message.WhichOneof("message")) == "hello":
-        return _hello(message.hello)
-    if kind == "update":
-        return decode_update(message.update, sent_at)
-    if kind != "verdict":
-        return Signal.PONG
-    told = message.verdict
-    if told.HasField("referral"):
-        return Answer(told.id, Target(told.referral.edge, told.referral.settled))
-    if not told.HasField("token"):
-        cause = _CAUSES.get(told.refusal.code)
-        return Answer(told.id, Denial(cause, told.refusal.detail, told.copy))
-    if not (told.token.isascii() and told.token.isalnum()):
-        raise InputError("it sent a token that is not of letters and digits")
-    return Answer(told.id, Grant(told.copy, told.token, told.served_name))
-
-
-def _hello(hello: pb.PeerHello) -> Hello:
-    return Hello(check_name(hello.edge), hello.boot_id, hello.guarded)
+def _on_our_clock(update: Update, ahead: float) -> Update:
+    states = {
+        key: state._replace(
+            since=state.since + ahead,
+            refuses_until=state.refuses_until + ahead,
+            record=state.record._replace(answered_at=state.record.answered_at + ahead),
+        )
+        for key, state in update.states.items()
+    }
+    clients = {each: last._replace(at=last.at + ahead) for each, last in update.clients.items()}
+    return update._replace(states=states, clients=clients)

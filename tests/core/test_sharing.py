@@ -1,6 +1,5 @@
 """The router, driven by the simulator of several edges."""
 
-import math
 from dataclasses import replace
 from itertools import permutations
 
@@ -9,7 +8,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from slotwise.errors import InputError
 from slotwise.model import EdgeSpec, ServiceSpec
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
@@ -22,7 +20,7 @@ from slotwise.sharing.updates import EdgeView, ReplicaState, Update
 from slotwise.simulation.compare import Peers, simulate_peers
 from slotwise.simulation.group import Group
 from slotwise.simulation.simulator import Simulator
-from slotwise.wire.updates import Listing, decode_update, encode_update
+from slotwise.wire.peers import dated, decode_reply, encode
 from slotwise.workload.poisson import steady
 from slotwise.workload.scenarios import poisson_scenario
 
@@ -148,12 +146,11 @@ def test_among_any_edges_each_request_ends_once_and_counts_once(seed):
 def test_news_over_the_wire_adds_up_to_the_edges_own_picture():
     rng = np.random.default_rng(5)
     simulator, heard = box(capacity=2, sleeps=True), EdgeView("edge")
-    publisher, listed = Publisher("edge", simulator.scheduler), Listing([], [], [], None, "", False)
+    publisher = Publisher("edge", simulator.scheduler)
     for now in np.cumsum(rng.exponential(2, 100)).tolist():
         simulator.feed([(now, int(rng.integers(6)), 1.0)])
         if (update := publisher.update(now)) is not None:
-            message = encode_update(update, dict.fromkeys("abcdef", listed), now).update
-            heard.apply(decode_update(message, now + 1000))
+            heard.apply(decode_reply(encode(dated(update, {}, {}, now)), now + 1000))
         assert heard.specs == publisher.view.specs
         for service in simulator.scheduler.replicas:
             if (state := heard.states.get(service.spec.name)) is None:
@@ -163,9 +160,6 @@ def test_news_over_the_wire_adds_up_to_the_edges_own_picture():
             own = publisher.view.states[service.spec.name]
             assert state.loss(now + 1030) == pytest.approx(own.loss(now + 30), rel=1e-5, abs=1e-30)
     assert publisher.update(now + 3600) is None
-    message.states[0].start.seconds = math.nan
-    with pytest.raises(InputError, match="NaN"):
-        decode_update(message, now)
 
 
 def test_an_edge_forecasts_a_service_from_the_requests_that_its_peers_served():

@@ -6,7 +6,9 @@ import pytest
 
 from benchmarks.ports import free_port
 from edge_agent.peers.frames import PROTOCOL, Frames, frame
-from slotwise.v1 import peer_pb2 as pb
+from slotwise.sharing.messages import Answer, Ask, Denial, Hello
+from slotwise.sharing.routing import Routing
+from slotwise.wire.peers import decode_reply, encode
 from tests.edge_agent.test_by_hand import admin
 from tests.edge_agent.test_copies import QUICK
 from tests.edge_agent.test_peers import code, served_by
@@ -63,13 +65,13 @@ async def test_a_guarded_box_grants_no_lease_to_a_caller_that_has_no_keys(pair):
         head + b"Connection: Upgrade\r\nUpgrade: %b\r\n\r\n" % PROTOCOL
     )
     await reader.readuntil(b"\r\n\r\n")
-    ask = pb.LeaseAsk(id=1, service="secret", settled=True)
-    writer.write(frame(pb.PeerCall(hello=pb.PeerHello(edge="open"))) + frame(pb.PeerCall(ask=ask)))
+    for call in (Hello("open", "boot"), Ask(1, Routing("secret"), True, 0.0, "")):
+        writer.write(frame(encode(call)))
     frames, verdicts = Frames(1 << 20), []
     while not verdicts:
-        answers = map(pb.PeerAnswer.FromString, frames.feed(await reader.read(4096)))
-        verdicts = [each.verdict for each in answers if each.HasField("verdict")]
-    assert verdicts[0].WhichOneof("verdict") == "refusal" and not safe.replica("secret").starts
+        replies = [decode_reply(data, 0.0) for data in frames.feed(await reader.read(4096))]
+        verdicts = [each.verdict for each in replies if isinstance(each, Answer)]
+    assert isinstance(verdicts[0], Denial) and not safe.replica("secret").starts
 
 
 async def test_a_guarded_boxs_only_copy_does_not_make_way_for_strangers(pair):

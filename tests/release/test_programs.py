@@ -148,7 +148,7 @@ def test_every_json_field_of_a_report_is_still_there(release, today, tmp_path_fa
 
 
 def test_the_controllers_protocols_have_only_grown(release):
-    """Peers speak one version of their protocol, so peer.proto may change in any way."""
+    """Peers speak one version of their protocol, which releases had in peer.proto."""
     rules = {"use": ["FILE"], "ignore": ["proto/slotwise/v1/peer.proto"]}
     config = json.dumps({"version": "v2", "modules": [{"path": "proto"}], "breaking": rules})
     command = [need("buf"), "breaking", "--config", config, "--against", release.root]

@@ -76,11 +76,3 @@ class AlwaysThereDriver(ServedDriver):
     async def _probe_connection(self) -> str | None:
         endpoint = self.endpoint
         return await endpoint.probe_port(GLANCE_SECONDS) or await endpoint.probe_tls(PROBE_SECONDS)
-
-
-def is_down(replica: Replica) -> bool:
-    """Whether the replica is always there, and has not answered since it last failed.
-
-    Its requests are still sent, so that each fails at once, or shows that it is back.
-    """
-    return replica.failures > 0 and replica.spec.allocs == ((),)
