@@ -10,6 +10,7 @@ from slotwise.allocations import further_allocs, possible_allocs, resized
 from slotwise.model import EdgeSpec, ServiceSpec, Shortage
 from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
+from slotwise.scheduling.roster import Roster
 from slotwise.scheduling.scheduler import Scheduler
 from slotwise.sizing.device import GONE, USED, Device, Limits, Reading, Share
 from slotwise.sizing.fit import Need, fitted, keys_of, sized
@@ -111,7 +112,7 @@ def test_what_is_placed_fits_again_soon_after_any_change_of_size(policy, box, se
     assert overfull > len(seeds)
 
 
-class Thorough(Scheduler):
+class ThoroughRoster(Roster):
     """The naive twin: it takes every service for changed, and visits every replica."""
 
     def _reallocate(self, edge, changed, restart, now):
@@ -129,7 +130,8 @@ class ResizedWorld(MeteredWorld):
 class ReloadedWorld(MeteredWorld):
     def __init__(self, rng, edge, policy):
         super().__init__(rng, edge, policy)
-        self.scheduler = Thorough(self.edge(), type(policy)())
+        self.scheduler = Scheduler(self.edge(), type(policy)())
+        self.scheduler._roster.__class__ = ThoroughRoster
 
     def tell(self, edge):
         return self.scheduler.reload(edge, (), self.now)
