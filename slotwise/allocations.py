@@ -1,19 +1,22 @@
 """Where each service may be placed: on which devices, and how much of each it then takes."""
 
+from collections.abc import Iterable, Mapping
 from functools import cache
-from itertools import islice, product
 from typing import NamedTuple
 
 from slotwise.model import Allocation, EdgeSpec, ServiceSpec
+from slotwise.packing.packer import Choices
+from slotwise.packing.pins import pack_pins
 
-_MOST_TRIES = 5000
 
-
-def possible_allocs(edge: EdgeSpec) -> list[tuple[Allocation, ...]]:
+def possible_allocs(
+    edge: EdgeSpec, homes: Mapping[str, str] | None = None
+) -> list[tuple[Allocation, ...]]:
     """Each service's allocations. One that can never be placed has none.
 
     A pinned service gets only one, chosen so that every other service still fits somewhere. Left to
-    chance, two small pins on two devices could shut a large service out of both.
+    chance, two small pins on two devices could shut a large service out of both. `homes` has the
+    device on which each pin runs, where it stays if it can.
     """
     room = edge.room
 
@@ -27,17 +30,11 @@ def possible_allocs(edge: EdgeSpec) -> list[tuple[Allocation, ...]]:
     listed = [spec for spec in edge.services if not (spec.retired or spec.shortage)]
     pins = [spec for spec in listed if spec.pinned]
     others = {asked(spec) for spec in listed if not spec.pinned}
-    best: tuple[int, tuple[Allocation, ...], dict[str, int]] | None = None
-    for choice in islice(product(*map(asked, pins)), _MOST_TRIES):
-        left = less(room, *choice)
-        shut_out = sum(not any(fits(alloc, left) for alloc in allocs) for allocs in others)
-        faults = shut_out + (len(others) + 1) * (min(left.values()) < 0)
-        if best is None or faults < best[0]:
-            best = faults, choice, left
-        if not faults:
-            break
-    assert best is not None
-    _, choice, left = best
+    where = [(homes or {}).get(pin.name) for pin in pins]
+    choice = pack_pins(room, list(map(asked, pins)), where, others) or _overfull(
+        room, map(asked, pins)
+    )
+    left = less(room, *choice)
     fixed = {pin.name: alloc for pin, alloc in zip(pins, choice, strict=True)}
 
     @cache
@@ -52,6 +49,15 @@ def possible_allocs(edge: EdgeSpec) -> list[tuple[Allocation, ...]]:
         return (alloc,) if all(left[device] >= 0 for device, _ in alloc) else ()
 
     return list(map(settled, edge.services))
+
+
+def _overfull(room: dict[str, int], pins: Iterable[Choices]) -> list[Allocation]:
+    """For pins that cannot all fit. Each takes the roomiest device, and some device overflows."""
+    chosen = []
+    for choices in pins:
+        chosen.append(max(choices, key=lambda alloc: sum(room.get(d, 0) for d, _ in alloc)))
+        room = less(room, chosen[-1])
+    return chosen
 
 
 class Further(NamedTuple):

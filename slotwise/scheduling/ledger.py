@@ -41,7 +41,10 @@ class Ledger:
         )
         visited = range(len(specs)) if affects_all else sorted({*pins, *changed})
         part = replace(edge, services=tuple(map(specs.__getitem__, visited)))
-        possible, moved = possible_allocs(part), []
+        homes = {
+            run.spec.name: run.alloc[0][0] for run in self.runs if run.number == 1 and run.alloc
+        }
+        possible, moved = possible_allocs(part, homes), []
         self.kinds -= Counter(self._allocs[at] for at in visited if at in self._allocs)
         self.kinds += Counter(possible)
         for at, allocs, more in zip(visited, possible, further_allocs(part, possible), strict=True):
