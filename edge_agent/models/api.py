@@ -21,6 +21,7 @@ from edge_agent.models.catalogue import Catalogue
 from edge_agent.models.editor import Editor, NotAnObjectError
 from edge_agent.models.heartbeat import Heartbeat
 from edge_agent.models.loading import Loading
+from edge_agent.models.long_inputs import POOLED, LongInputs
 from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.names import Model, Names
 from edge_agent.models.routes import LISTS, LOAD, UNLOAD, UNLOAD_ALL, Routes, check_post
@@ -181,9 +182,15 @@ class ModelApi:
                 route.intent = PASSIVE
         if isinstance(exchange.held, WholeBody):
             exchange.held.spool.charge_to(model.service)
+            if target.partition(b"?")[0].endswith(POOLED):
+                self._front.handle(partial(self._admit, route), LongInputs(exchange))
+                return
+        self._admit(route, exchange)
+
+    def _admit(self, route: Route, exchange: Exchange) -> None:
         self._front.enter(exchange, route)
         if route.intent is not PASSIVE:
-            self._loading.make_way(model.service)
+            self._loading.make_way(route.service)
 
 
 def _editing(body: WholeBody, editor: Editor, *, is_kept: bool) -> Work:

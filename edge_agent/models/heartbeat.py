@@ -9,9 +9,10 @@ import json
 from enum import Enum, auto
 from typing import Any
 
-from edge_agent.http.exchange import IN_MEMORY, Exchange, Handler
+from edge_agent.http.exchange import IN_MEMORY, Exchange
 from edge_agent.http.messages import AnswerHead, without
 from edge_agent.http.replies import Reply
+from edge_agent.models.interposed import Interposed
 
 _EVENTS = b"Content-Type: text/event-stream\r\nCache-Control: no-cache\r\n"
 _BEAT = b": waiting\n\n"
@@ -33,17 +34,11 @@ class State(Enum):
 WAITING, PASSING, STREAMING, FAILING, ENDED = State
 
 
-class Heartbeat(Exchange):
-    """Stands in for the client's exchange, whose body it takes over."""
-
+class Heartbeat(Interposed):
     def __init__(self, outer: Exchange, seconds: float) -> None:
-        super().__init__(outer.client, outer.head, outer.body)
+        super().__init__(outer)
         self.head.lines = without(self.head.lines, [b"accept-encoding"])
-        self._outer, self._seconds, self._state, self._unsent = outer, seconds, WAITING, b""
-        self.held, outer.held = outer.held, None
-        self.cors, self.overrules_cors = outer.cors, outer.overrules_cors
-        self.own_lines = outer.own_lines
-        self.awaits_continue, outer.handler = outer.awaits_continue, _Onward(self)
+        self._seconds, self._state, self._unsent = seconds, WAITING, b""
         self._timer = asyncio.get_running_loop().call_later(seconds, self._beat)
 
     def _beat(self) -> None:
@@ -56,10 +51,6 @@ class Heartbeat(Exchange):
             outer.write(_BEAT)
         outer.flush()
         self._timer = asyncio.get_running_loop().call_later(self._seconds, self._beat)
-
-    def inform(self, head: AnswerHead) -> None:
-        if not self._outer.status:
-            self._outer.inform(head)
 
     def begin(self, head: AnswerHead, added: bytes) -> None:
         self.status, is_late = head.status, bool(self._outer.status)
@@ -96,44 +87,16 @@ class Heartbeat(Exchange):
         self._state, self._unsent = ENDED, b""
         self._outer.end_body(trailers)
 
-    def flush(self) -> None:
-        self._outer.flush()
-
     def reply(self, reply: Reply) -> None:
         if self._state in (PASSING, ENDED) or not self._outer.status:
-            self._let_go()
-            self._outer.reply(reply)
+            super().reply(reply)
         else:
             self._state, self.status, self._unsent = FAILING, reply.status, reply.body
             self.end()
 
-    def end(self) -> None:
-        if not self.over:
-            self.end_body()
-            self._let_go()
-            self._outer.end()
-
-    def break_off(self) -> None:
-        self._let_go()
-        self._outer.break_off()
-
     def _let_go(self) -> None:
         self._timer.cancel()
         super()._let_go()
-
-
-class _Onward(Handler):
-    def __init__(self, inner: Exchange) -> None:
-        self._inner = inner
-
-    def on_flow(self) -> None:
-        self._inner.handler.on_flow()
-
-    def on_gone(self) -> None:
-        self._inner.lose()
-
-    def is_work(self) -> bool:
-        return self._inner.handler.is_work()
 
 
 def _error_event(status: int, body: bytes) -> bytes:
