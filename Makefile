@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 # The tests start Python hundreds of times, and would compile our code at each.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-slow test-real test-release faults fuzz lint stubs bench soak constraints
+.PHONY: install demo test test-slow test-real test-gpu test-release faults fuzz lint stubs bench soak constraints
 
 install: .venv/has-plot
 
@@ -22,6 +22,11 @@ test-slow: .venv/has-test
 # Programs that we did not write, behind the agent and in front of it.
 test-real: .venv/has-real
 	$(BIN)/pytest -q tests/real -n 3 --dist worksteal -rPsfE --show-capture=stdout
+
+# The NVIDIA meter on a real card. It installs nothing, so run `make test` once before, or give a
+# PYTHON that has our packages. TORCH_PYTHON names another that has PyTorch.
+test-gpu:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m pytest -q tests/gpu -rPsfE --show-capture=stdout
 
 # The two promises, against each release in tests/release/conftest.py.
 test-release: .venv/has-test

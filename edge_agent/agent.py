@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import uuid
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence, Set
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -110,8 +110,13 @@ class Agent:
     hurry: asyncio.Event = field(default_factory=asyncio.Event)
     """Set it to cut a shutdown short."""
 
-    async def reload(self, config: EdgeConfig, identity: Identity | None = None) -> list[str]:
-        """Takes a new edge file and its secrets, and returns warnings; or raises, and does not."""
+    async def reload(
+        self, config: EdgeConfig, identity: Identity | None = None, replaced: Set[str] = frozenset()
+    ) -> list[str]:
+        """Takes a new edge file and its secrets, and returns warnings; or raises, and does not.
+
+        The `replaced` services have new files, and restart even if their keys are the same.
+        """
         runtime, old, warnings = self.runtime, self.runtime.config, []
         if len({*runtime.scheduler.by_name, *config.services}) > MAX_SERVICES:
             raise InputError(f"over {MAX_SERVICES:,} services since the agent started; restart it")
@@ -134,7 +139,7 @@ class Agent:
         directory = await asyncio.to_thread(Directory, config.services)
         self.ports.configure(config)  # the last step that can fail
         all_of(steps)()
-        runtime.reload(config, restart)
+        runtime.reload(config, restart | replaced)
         self.admission.configure(api_keys, directory)
         for part in (self.front, self.grpc):
             part.configure()
@@ -288,7 +293,7 @@ async def run_agent(
         holds = f"{len(config.services)} services in capacity {runtime.capacity_in_words}"
         log.info(
             "edge %s ready: %s, requests on %s://%s, admin on %s://%s",
-            *(config.name, holds if config.services else "a front door"),
+            *(config.name, "a front door" if config.is_a_front_door else holds),
             *(scheme, address, scheme, admin),
             extra=fields(event="agent_ready", listen=address.port, admin=admin.port),
         )

@@ -76,6 +76,8 @@ class ServiceSpec:
     metered: bool = False
     """Its size follows what it is seen to use, so a run may grow and shrink where it is."""
     starts_alone: bool = False
+    is_stalled: bool = False
+    """Its start has stopped growing. It may be waiting for another service, so it holds up none."""
     shortage: Shortage = Shortage.NONE
     retired: bool = False
     """Dropped by a reload. It keeps its position, so that running totals never go back."""

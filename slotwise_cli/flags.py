@@ -31,6 +31,20 @@ def print_result(as_json: bool, report: Any, told: str | Callable[[Any], object]
 
 
 EdgeFile = Annotated[Path, Argument(metavar="EDGE.yaml", help="The edge file.")]
+OptionalEdgeFile = Annotated[
+    Path | None,
+    Argument(
+        metavar="[EDGE.yaml]",
+        help="The edge file. With none, the models in the caches of llama.cpp, Hugging Face, "
+        "LM Studio and Ollama are served.",
+    ),
+]
+ModelFolders = Annotated[
+    list[Path] | None, setting("models", "Serve the GGUF models in it.", metavar="FOLDER")
+]
+LlamaServer = Annotated[
+    Path | None, Option("--server", help="llama-server, if it is not on the PATH.", metavar="PATH")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same requests.")]
 ObjectiveName = Literal["per-request", "per-service"]

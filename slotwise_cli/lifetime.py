@@ -54,12 +54,12 @@ class Reloader(Generic[_Result]):
         self._reload, self._turn = reload, asyncio.Lock()
         self._wanted, self._has_started = asyncio.Event(), asyncio.Event()
 
-    async def now(self) -> _Result:
-        """Raises SlotwiseError, which has been logged."""
+    async def now(self, instead: Callable[[], Awaitable[_Result]] | None = None) -> _Result:
+        """It may run another kind of reload `instead`. Raises SlotwiseError, which is logged."""
         await self._has_started.wait()
         async with self._turn:
             try:
-                return await self._reload()
+                return await (instead or self._reload)()
             except SlotwiseError as error:
                 extra = fields(event="not_reloaded")
                 log.error("not reloaded, so nothing changes: %s", error, extra=extra)

@@ -26,6 +26,7 @@ for command in (
     files.init,
     files.check,
     files.import_file,
+    files.unit,
     queries.status,
     operating.warm,
     operating.unload,

@@ -2,31 +2,38 @@
 
 import asyncio
 import gc
+import logging
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager, nullcontext
+from functools import partial
 
 from edge_agent.agent import Agent, run_agent
+from edge_agent.memory.kills import spare_the_agent
 from edge_agent.services.locks import lock_name, outwait_wardens
 from slotwise.config.edge import EdgeConfig
 from slotwise.daemon.credentials import read_secret
 from slotwise.daemon.tasks import background
 from slotwise.wire.channels import Identity
+from slotwise_cli.edge_source import EdgeSource, Loaded
 from slotwise_cli.lifetime import Reloader, on_hangup, on_interrupt
+from slotwise_cli.models.following import follow
 from slotwise_cli.watching import FileWatch
+
+log = logging.getLogger(__name__)
 
 
 async def serve(
-    read_file: Callable[[], tuple[EdgeConfig, list[str]]],
-    seed: int | None,
-    watch: FileWatch | None = None,
+    source: EdgeSource, overrides: Mapping[str, object], seed: int | None, watch: FileWatch | None
 ) -> None:
-    """`read_file` also returns its warnings, which it has logged."""
+    """The `overrides` take the place of keys in the file."""
     # While a thread reads a file, the loop waits this long for the GIL after each system call.
     sys.setswitchinterval(0.0003)
     stopping = asyncio.Event()
     on_interrupt(stopping.set)
-    config, _ = read_file()
+    spare_the_agent()
+    loaded = _load(source, overrides)
+    config = loaded.config
     async with AsyncExitStack() as stack:
         stack.enter_context(lock_name(config.name))
         outwaiting = asyncio.create_task(outwait_wardens(config.name))
@@ -43,22 +50,54 @@ async def serve(
             address, credentials = await embed_controller(config, stack)
             controllers = (address,)
 
-        async def reload() -> list[str]:
+        async def reload(*, only_models: bool = False) -> list[str]:
+            nonlocal loaded
             with _short_collections():
-                new, warnings = await asyncio.to_thread(read_file)
-            identity, adopt = credentials(config.model_copy(update={"security": new.security}))
-            warnings += await agent.reload(new, identity)
+                new = await asyncio.to_thread(_load, source, overrides, loaded, only_models)
+            identity, adopt = credentials(
+                config.model_copy(update={"security": new.config.security})
+            )
+            warnings = await agent.reload(new.config, identity, _replaced(loaded, new))
             adopt()
-            return warnings
+            loaded = new
+            return new.warnings + warnings
 
         reloader = Reloader(reload)
         running = run_agent(config, controllers, credentials(config)[0], seed, reloader.now)
         agent: Agent = await stack.enter_async_context(running)
         gc.freeze()  # keeps what is held for each service out of full collections
         watching = background(watch.run(reloader.soon)) if watch else nullcontext()
-        async with on_hangup(reloader), watching:
+        refresh = partial(reloader.now, partial(reload, only_models=True))
+        async with on_hangup(reloader), watching, background(follow(lambda: loaded.found, refresh)):
             await stopped
         on_interrupt(agent.hurry.set)
+
+
+def _load(
+    source: EdgeSource,
+    overrides: Mapping[str, object],
+    before: Loaded | None = None,
+    only_models: bool = False,
+) -> Loaded:
+    """A change in the folders leaves the file unread, since it may be half edited.
+
+    It logs the warnings. What is said of the models is said once.
+    """
+    loaded = source.load(before.document if before and only_models else None)
+    said = set(before.warnings) if before and loaded.found else set()
+    for warning in (each for each in loaded.warnings if each not in said):
+        log.warning("%s", warning)
+    return loaded._replace(config=loaded.config.model_copy(update=overrides))
+
+
+def _replaced(old: Loaded, new: Loaded) -> set[str]:
+    """The models whose files have changed under the same names."""
+    if old.found is None or new.found is None:
+        return set()
+    before, after = old.found.survey.files, new.found.survey.files
+    changed = {path for path, stamp in after.items() if before.get(path, stamp) != stamp}
+    models = new.found.models if changed else {}
+    return {name for name, each in models.items() if not changed.isdisjoint(map(str, each.files))}
 
 
 @contextmanager

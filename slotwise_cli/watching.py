@@ -37,15 +37,20 @@ def _version(path: Path) -> tuple[int, ...] | None:
 
 
 def _whole_version(path: Path) -> tuple[int, ...] | None:
-    """None while the file is open for writing, since half of it may be valid and drop services.
+    """None while the file is open for writing, since half of it may be valid and drop services."""
+    return None if is_open_for_writing(path) else _version(path)
 
-    The kernel gives no lease on such a file. It tells only the file's owner and root, and only on a
-    local file system.
+
+def is_open_for_writing(path: Path) -> bool | None:
+    """The kernel gives no lease on such a file.
+
+    None if it will not say: it tells only the file's owner and root, on a local file system.
     """
     with suppress(OSError), open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
         fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # a writer that came now would send SIGIO
         try:
             fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         except BlockingIOError:
-            return None
-    return _version(path)
+            return True
+        return False
+    return None

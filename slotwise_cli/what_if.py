@@ -44,9 +44,9 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
         edge = _bare_edge(source.names, flags, start_time or 0.0)
         emulated = [None] * len(edge.services)
     else:
-        from slotwise.config.edge import load_edge  # slow, and no other core can help with it
+        from slotwise_cli.edge_source import EdgeSource  # slow, and no other core can help with it
 
-        config = load_edge(file)
+        config = EdgeSource(file).load().config
         edge, emulated = config.spec(), [s.emulate for s in config.services.values()]  # type: ignore[misc]
         if isinstance(source, Trace):
             own = _own_names(config)

@@ -252,6 +252,8 @@ class Relay(Handler):
         elif head.status < 200 and head.status != 101:
             exchange.inform(head)
         else:
+            if head.status >= 500:
+                self._upstream.server_errors += 1
             added = self._owner.on_head(head)
             self._activity = self._owner.activity
             if self._state is OVER:

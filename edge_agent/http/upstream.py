@@ -57,6 +57,8 @@ class Upstream:
         """For a new connection, if it is to be less than the dialer's own."""
         self.answered = False
         """Set whenever an answer begins."""
+        self.server_errors = 0
+        """The answers with a status of 500 or more."""
         self.address = Address(url.raw_host or "", url.port or 80)
         tls = (peer or ssl.create_default_context()) if url.scheme == "https" else None
         self.dialer = Dialer(self.address, tls)

@@ -7,6 +7,7 @@ from slotwise.config.values import MEGABYTE, in_units
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_MEMORY_ROWS
 from slotwise.model import Shortage
+from slotwise.sizing.device import Device
 from slotwise.sizing.fit import Key
 from slotwise.v1 import types_pb2 as pb
 
@@ -32,9 +33,8 @@ class Account:
             return ""
         devices = [d for name, d in self._sizer.devices.items() if key[1] in ("", name) and d.total]
         room = f"{in_units(max(fit.utmost, 0))} can be had"
-        if len(devices) == 1 and (device := devices[0]).declared != fit.utmost:
-            total, others = in_units(device.total), in_units(device.others)
-            room += f" of {total}, where other programs use {others}"
+        if len(devices) == 1:
+            room += _who_has_the_rest(devices[0], key[0])
         if self._sizer.is_refused(key):
             room += "; its last start ran out of room, so it may need much more"
         return f"it needs at least {in_units(fit.least)}, and {room}"
@@ -103,3 +103,15 @@ class Account:
                 own.is_unmeasured |= need.is_guess
                 own.shortage = own.shortage or self._shortage(key)
         return rows
+
+
+def _who_has_the_rest(device: Device, service: str) -> str:
+    """Other programs are named only if they, and not the file's `capacity`, set the limit."""
+    pins = {t.replica.spec.name: t.use for t in device.tenants if t.replica.spec.pinned}
+    pins.pop(service, None)
+    users = [f"pinned services use {in_units(sum(pins.values()))}"] if pins else []
+    limits = device.limits()
+    if limits is not None and limits.utmost == device.declared:
+        return f" of {in_units(limits.utmost)}, where {users[0]}" if users else ""
+    users.append(f"other programs use {in_units(device.others)}")
+    return f" of {in_units(device.total)}, where {' and '.join(users)}"

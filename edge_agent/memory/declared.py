@@ -1,24 +1,29 @@
-"""What an edge file says of each service's need: its size, or else the weights that it names."""
+"""What an edge file says of each service's need: its size, or else its weights and its flags."""
 
 import math
-import os
 import re
-import shlex
-from collections.abc import Iterator
+from collections.abc import Mapping
 from contextlib import suppress
-from itertools import islice
-from pathlib import Path
+from functools import partial
 
+from edge_agent.memory.weights import Weights, weights_of
 from slotwise.config.edge import EdgeConfig
+from slotwise.config.known_servers import programs_of
+from slotwise.config.llama_server import count_of, settings_of, setup_of
 from slotwise.config.memory import by_device
 from slotwise.config.service import ServiceConfig
 from slotwise.config.values import MEGABYTE
+from slotwise.errors import InputError
 from slotwise.sizing.fit import Key
-from slotwise.sizing.sizer import Declared
+from slotwise.sizing.needs import Declared
+from slotwise.weights.header import Header, read_header
+from slotwise.weights.memory import LEAST_CONTEXT, held_weights, memory_for
 
-_WEIGHTS = (".gguf", ".safetensors", ".onnx", ".onnx_data", ".bin", ".pt", ".pth", ".ckpt")
-_PART = re.compile(r"-00001-of-(?!00000)(\d{5})\.gguf$")
-_MOST_FILES = 2000
+_BESIDE_WEIGHTS, _RUNTIME = 1.2, 128  # a first guess, with only the sizes of files to go by
+_VLLMS_LIMITS = re.compile(r"--(gpu.memory.utilization|kv.cache.memory|num.gpu.blocks|config)")
+_VLLMS_SAVINGS = re.compile(r"--(cpu.offload|quantization|dtype)|(^| )-q ")
+_KEPT_IN_RAM = ("CPU_MOE", "N_CPU_MOE", "OVERRIDE_TENSOR")
+_ALL_LAYERS = 99
 
 
 def declared_needs(config: EdgeConfig) -> dict[Key, Declared]:
@@ -30,50 +35,69 @@ def declared_needs(config: EdgeConfig) -> dict[Key, Declared]:
                 needs[name, ""] = Declared()
         elif devices := config.devices_for(service):
             is_watched = service.emulate is None and not meters.keys().isdisjoint(devices)
-            if service.has_size or not is_watched:
-                for device, size in (sizes := by_device(service.size)).items():
-                    needs[name, device * (len(sizes) > 1)] = Declared(size, 0, is_watched)
-            else:
-                needs[name, ""] = Declared(0, math.ceil(weights_of(service) / MEGABYTE))
+            on_card = any(meters[d].kind != "ram" for d in devices if d in meters)
+            found = _from_command(service, on_card) if is_watched else Declared()
+            if not service.has_size and is_watched:
+                needs[name, ""] = found
+                continue
+            for device, size in (sizes := by_device(service.size)).items():
+                own = Declared(size, 0, is_watched, 0, found.adapts, found.fills)
+                needs[name, device * (len(sizes) > 1)] = own._replace(enough=size * found.fills)
     return needs
 
 
-def weights_of(service: ServiceConfig) -> int:
-    """The bytes of the models' files that its command names, alone or by their folder."""
-    sizes: dict[Path, int] = {}
-    for path in _paths(service):
-        with suppress(OSError, ValueError):
-            sizes |= {file.resolve(): file.stat().st_size for file in _files(path)}
-    return sum(sizes.values())
+def _from_command(service: ServiceConfig, on_card: bool) -> Declared:
+    weights = weights_of(service)
+    guess = weights.most and round(_BESIDE_WEIGHTS * _megabytes(weights.most)) + _RUNTIME
+    found = Declared(weights=_megabytes(weights.least), guess=guess)
+    if settings := settings_of(service):
+        return _of_llama_server(found, settings, weights, on_card)
+    if not {"vllm", "vllm-openai"}.isdisjoint(programs_of(service)):
+        flags = " ".join(service.server_command)
+        found = found._replace(weights=0) if _VLLMS_SAVINGS.search(flags) else found
+        return (
+            found
+            if _VLLMS_LIMITS.search(flags)
+            else found._replace(fills=True, enough=guess, guess=0)
+        )
+    return found
 
 
-def _paths(service: ServiceConfig) -> Iterator[Path]:
-    container = service.container
-    words = list(
-        service.command or service.start_command or (container and container.command) or ()
+def _of_llama_server(
+    found: Declared, settings: Mapping[str, str], weights: Weights, on_card: bool
+) -> Declared:
+    """With `--fit`, its default, it chooses the context and the layers that its flags do not."""
+    header, fits = _header_in(weights), settings.get("FIT") not in ("off", "false", "disabled", "0")
+    has_layers = settings.get("N_GPU_LAYERS", "auto") not in ("auto", "-1")
+    layers = header.count("block_count") if header else _ALL_LAYERS
+    is_split = not settings.keys().isdisjoint(_KEPT_IN_RAM) or (
+        settings.get("N_GPU_LAYERS", "").isdigit() and count_of(settings, "N_GPU_LAYERS") < layers
     )
-    if words[1:2] == ["-c"] and words[0].endswith("sh"):
-        with suppress(ValueError):
-            words = shlex.split(" ".join(words[2:]))
-    mounts = [service.mount(each).split(":")[:2] for each in container.volumes] if container else []
-    for word in (each.rpartition("=")[2] for each in words[1:]):
-        for mount in mounts:
-            if Path(word).is_relative_to(mount[-1]):
-                yield Path(mount[0], Path(word).relative_to(mount[-1]))
-        if word and not container:
-            yield service.folder() / os.path.expanduser(word)
+    fills = fits and "CTX_SIZE" not in settings
+    found = found._replace(adapts=fits and not has_layers, fills=fills)
+    if on_card and is_split:  # how much of it will be on the card is not known
+        return found._replace(weights=0)
+    if header is None:
+        return found._replace(enough=found.guess, guess=0) if fills else found
+    memory = partial(memory_for, header, weights.most, on_card=on_card)
+    setup = setup_of(settings, header.count("context_length"))
+    shortest = setup._replace(context=min(setup.context, LEAST_CONTEXT))
+    return found._replace(
+        weights=_megabytes(held_weights(header, weights.least, on_card=on_card)),
+        guess=_megabytes(memory(setup)),
+        enough=_megabytes(memory(shortest)) * fills,
+    )
 
 
-def _files(path: Path) -> list[Path]:
-    if path.is_dir():
-        found = [each for each in islice(path.iterdir(), _MOST_FILES) if each.suffix in _WEIGHTS]
-        return [each for each in found if each.suffix == ".safetensors"] or found
-    return parts_of(path) if path.suffix in _WEIGHTS else []
+def _header_in(weights: Weights) -> Header | None:
+    """That of the widest model, since a command may also name a draft or a projector."""
+    headers = []
+    for path in weights.named:
+        with suppress(InputError, OSError):
+            headers.append(read_header(path))
+    models = (each for each in headers if each.count("block_count"))
+    return max(models, key=lambda each: each.count("embedding_length"), default=None)
 
 
-def parts_of(path: Path) -> list[Path]:
-    """All the files of a model that is split, from its first."""
-    if not (part := _PART.search(path.name)):
-        return [path]
-    stem, count = path.name[: part.start()], part[1]
-    return [path.with_name(f"{stem}-{n:05}-of-{count}.gguf") for n in range(1, int(count) + 1)]
+def _megabytes(amount: int) -> int:
+    return math.ceil(amount / MEGABYTE)

@@ -18,7 +18,8 @@ from edge_agent.services.drivers.base import Driver
 from slotwise.config.memory import Meter
 from slotwise.daemon.logs import fields
 from slotwise.daemon.tasks import log_failure, wait_for
-from slotwise.sizing.device import GONE, Device, Reading, Stage, Tenant
+from slotwise.sizing.device import Device, Reading
+from slotwise.sizing.tenant import GONE, USED, Stage, Tenant
 
 log = logging.getLogger(__name__)
 
@@ -35,12 +36,11 @@ _Job = Future[tuple[Reading, float]]
 
 class Gauge:
     def __init__(self, meter: Meter, folder: Path, *, only_shown: bool) -> None:
-        """Raises InputError if the meter needs a package that is not installed."""
         self.meter, self._only_shown = meter, only_shown
         self.device = Device(None)
         self.drivers: dict[Tenant, Driver] = {}
         self.last_error = ""
-        self._source = _source(meter, folder)
+        self._source = source_of(meter, folder)
         self._jobs = queue.SimpleQueue[tuple[Mapping[Tenant, Driver], _Job] | None]()
         self._families: dict[Tenant, tuple[list[int], float]] = {}  # the thread's own
         self._woken = asyncio.Event()
@@ -106,7 +106,8 @@ class Gauge:
         elif self.last_error or not (device.tenants or device.is_unsteady):
             gap = _EMPTY_GAP
         else:
-            free = 0 if device.is_unsteady else device.total - device.used
+            is_settling = any(t.stage is USED and not t.is_settled for t in device.tenants)
+            free = 0 if device.is_unsteady or is_settling else device.total - device.used
             gap = min(free / _FASTEST_GROWTH, _LONGEST_GAP)
         await wait_for(self._woken, max(gap, self._source.rest_seconds, cost / _CORES))
 
@@ -139,7 +140,7 @@ class Gauge:
                 job.set_exception(error)
 
 
-def _source(meter: Meter, folder: Path) -> Source:
+def source_of(meter: Meter, folder: Path) -> Source:
     if meter.kind == "command":
         return Command(meter.command, folder)
     if meter.kind == "ram":

@@ -21,6 +21,9 @@ class _Entry(BaseModel):
     least: NonNegativeInt | None
     lacked: NonNegativeInt
     lacked_on: int
+    recent: tuple[NonNegativeInt, ...] = ()
+    loaded: NonNegativeInt = 0
+    lacked_to_start: NonNegativeInt = 0
 
 
 class _File(OfEdge):
@@ -28,7 +31,7 @@ class _File(OfEdge):
     sizes: list[_Entry] = Field(default_factory=list)
 
 
-_OF_A_FOOTPRINT = {"peaks", "is_measured", "least", "lacked", "lacked_on"}
+_OF_A_FOOTPRINT = _Entry.model_fields.keys() - {"service", "device", "launch"}
 
 
 def launch_of(config: EdgeConfig, name: str) -> str:
@@ -68,5 +71,7 @@ class SizeStore:
         for (name, device), each in footprints.items():
             if each.peaks and name in launches:
                 own = {field: getattr(each, field) for field in _OF_A_FOOTPRINT}
+                # The other readings say nothing new, and would cost a write each.
+                own["recent"] = (each.peak,) * (each.peak > each.sure_peak)
                 sizes.append(_Entry(service=name, device=device, launch=launches[name], **own))
         return self.file.update(capacities=dict(capacities), sizes=sizes)

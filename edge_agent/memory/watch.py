@@ -1,6 +1,7 @@
 """Follows each run with the meters, and tells the scheduler when sizes change."""
 
 import asyncio
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from edge_agent.memory.declared import declared_needs
 from edge_agent.memory.gauge import HANG_SECONDS, Gauge
-from edge_agent.memory.lack import kills, sign_of_lack
+from edge_agent.memory.lack import SAYS_SO, Survival, kills, sign_of_lack
 from edge_agent.memory.store import SizeStore, launch_of
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.hooks import Hook
@@ -17,13 +18,17 @@ from slotwise.config.edge import EdgeConfig
 from slotwise.config.memory import Meter, by_device
 from slotwise.daemon.tasks import log_failure, wait_for
 from slotwise.model import EdgeSpec
-from slotwise.scheduling.actions import Action
+from slotwise.scheduling.actions import STOP, Action
 from slotwise.scheduling.phases import STARTING, WAKING
 from slotwise.scheduling.services import Replica
-from slotwise.sizing.device import GONE, LEAVING, READY, Reading, Stage, Tenant
+from slotwise.sizing.device import Reading
 from slotwise.sizing.fit import Key
 from slotwise.sizing.footprint import Footprint
-from slotwise.sizing.sizer import Declared, Sizer
+from slotwise.sizing.needs import Declared
+from slotwise.sizing.sizer import Sizer
+from slotwise.sizing.tenant import GONE, LEAVING, READY, Stage, Tenant
+
+log = logging.getLogger(__name__)
 
 _GLANCE_SECONDS, _LOOK_SECONDS = 0.05, 2.0
 _SAVE_SECONDS = 2.0
@@ -56,6 +61,7 @@ class MemoryWatch(Hook):
         self._kills_before: dict[Replica, int] = {}
         self._ran_out: dict[Replica, bool] = {}  # and whether it was starting
         self._shortfalls: dict[Replica, int] = {}
+        self._survivals: dict[Replica, Survival] = {}
 
     async def prepare(self, config: EdgeConfig) -> None:
         """Opens the meters for `configure`. Raises InputError, and then nothing has changed."""
@@ -134,11 +140,14 @@ class MemoryWatch(Hook):
         replica = action.replica
         self.sizer.advance(replica, READY)
         self._shortfalls.pop(replica, None)
+        if self.is_metered and self._tenancies(replica):
+            self._survivals[replica] = Survival(driver)
         is_new = any(tenant.footprint.least is None for _, tenant in self._tenancies(replica))
         await self._look(replica, _LOOK_SECONDS * (is_new and self.is_metered))
 
     async def before_stop(self, action: Action, driver: Driver) -> None:
         replica = action.replica
+        self._survivals.pop(replica, None)
         if replica not in self._ran_out:
             await self._look(replica, self._patience(replica) or _GLANCE_SECONDS)
         self.sizer.advance(replica, LEAVING)
@@ -148,6 +157,10 @@ class MemoryWatch(Hook):
         self.sizer.advance(replica, GONE)
         starting = self._ran_out.pop(replica, None)
         await self._look(replica, self._patience(replica) if starting is None else _LOOK_SECONDS)
+        until = monotonic() + _LOOK_SECONDS * (action.verb is STOP and self.is_metered)
+        while monotonic() < until and any(each.lingers for _, each in self._tenancies(replica)):
+            await asyncio.sleep(_GLANCE_SECONDS)
+            await self._look(replica, _LOOK_SECONDS)
         if starting is not None:
             self.sizer.ran_out(replica, _today(), monotonic(), starting=starting)
         for gauge, tenant in self._tenancies(replica):
@@ -173,9 +186,10 @@ class MemoryWatch(Hook):
         return [(self.gauges[name], tenant) for name, tenant in self.sizer.tenancies(replica)]
 
     def _patience(self, replica: Replica) -> float:
-        """How long to wait for a reading. Estimated use needs one before and after a stop."""
-        is_estimated = any(tenant.is_estimated for _, tenant in self._tenancies(replica))
-        return _LOOK_SECONDS * (is_estimated and self.is_metered)
+        """How long to wait for a reading. What is estimated or on a GPU needs one after a stop."""
+        tenants = (tenant for _, tenant in self._tenancies(replica))
+        needs_one = any(each.is_estimated or each.has_used_a_gpu for each in tenants)
+        return _LOOK_SECONDS * (needs_one and self.is_metered)
 
     async def _look(self, replica: Replica, patience: float) -> None:
         for gauge, _ in self._tenancies(replica):
@@ -188,6 +202,11 @@ class MemoryWatch(Hook):
     ) -> None:
         if reading is not None and self.gauges.get(name) is gauge:
             self.sizer.take(name, reading, stages, _today())
+            for replica in (r for r, each in self._survivals.items() if each.has_just_run_out()):
+                log.warning(
+                    "%s failed a request, and %s; it gets more room", replica.label, SAYS_SO
+                )
+                self.sizer.ran_out(replica, _today(), monotonic(), starting=False)
         elif reading is not None:  # it is prepared, and not yet in force
             gauge.device.take(reading, stages)
         self._revise()

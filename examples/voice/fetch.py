@@ -26,10 +26,6 @@ AS_THEY_ARE = {
 }
 
 
-def of_chat(name: str) -> Path:
-    return Path(hf_hub_download("HuggingFaceTB/SmolLM2-135M-Instruct", name))
-
-
 def tensors(path: Path) -> Iterator[tuple[str, Any]]:
     """Of a safetensors file of bfloat16, which is the upper half of a float32."""
     data = np.memmap(path, np.uint8, "r")
@@ -40,9 +36,9 @@ def tensors(path: Path) -> Iterator[tuple[str, Any]]:
             yield name, (halves.astype(np.uint32) << 16).view(np.float32).reshape(entry["shape"])
 
 
-def write_chat(path: Path) -> None:
+def write_chat(path: Path, source: str = "HuggingFaceTB/SmolLM2-135M-Instruct") -> None:
     config, words, chat = (
-        json.loads(of_chat(f"{name}.json").read_bytes())
+        json.loads(Path(hf_hub_download(source, f"{name}.json")).read_bytes())
         for name in ("config", "tokenizer", "tokenizer_config")
     )
     out = gguf.GGUFWriter(path, "llama")
@@ -68,7 +64,7 @@ def write_chat(path: Path) -> None:
 
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config["num_hidden_layers"])
     half_a_head = config["hidden_size"] // config["num_attention_heads"] // 2
-    for name, values in tensors(of_chat("model.safetensors")):
+    for name, values in tensors(Path(hf_hub_download(source, "model.safetensors"))):
         if name.endswith(("q_proj.weight", "k_proj.weight")):  # llama.cpp rotates adjacent pairs
             by_head = values.reshape(-1, 2, half_a_head, values.shape[1])
             values = by_head.swapaxes(1, 2).reshape(values.shape)

@@ -37,15 +37,14 @@ def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeCo
 
 def read_edge(document: Document, warn: Callable[[str], object] | None = None) -> EdgeConfig:
     data = {key: value for key, value in document.data.items() if value is not None}
-    if "models" in data and "services" not in data:
-        command = f"slotwise import llama-swap {shlex.quote(str(document.path))} > edge.yaml"
-        raise InputError(f"{document.path} is a llama-swap file; convert it with: {command}")
+    refuse_llama_swap(document)
     defaults = _with_emulate(data.get("defaults", {}))
-    document.validate(ServiceConfig, _without_variables(defaults), ("defaults",))
+    document.validate(ServiceConfig, without_variables(defaults), ("defaults",))
     if (meter := data.get("meter")) and "capacity" not in data:
         by_name = isinstance(meter, dict) and list(meter) != ["command"]
         data["capacity"] = dict.fromkeys(meter, "auto") if by_name else "auto"
-    if data.get("peers") and not data.get("services"):  # a front door
+    # A front door has no services, and a folder of models may have none yet.
+    if (data.get("peers") or "models" in data) and not data.get("services"):
         data["capacity"], data["services"] = data.get("capacity", 1), data.get("services", {})
     elif isinstance(services := data.get("services"), dict):
         if not 1 <= len(services) <= MAX_SERVICES:
@@ -64,7 +63,15 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
     return config
 
 
-def _without_variables(keys: Any) -> Any:
+def refuse_llama_swap(document: Document) -> None:
+    """Its `models` has the keys of each model, where ours has folders."""
+    models = document.data.get("models")
+    if isinstance(models, dict) and any(isinstance(each, dict) for each in models.values()):
+        command = f"slotwise import llama-swap {shlex.quote(str(document.path))} > edge.yaml"
+        raise InputError(f"{document.path} is a llama-swap file; convert it with: {command}")
+
+
+def without_variables(keys: Any) -> Any:
     """Leaves out the defaults that hold a variable, which can be checked only in each service."""
     if not isinstance(keys, dict):
         return keys

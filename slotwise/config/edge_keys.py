@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from slotwise.config.document import Name, Section
 from slotwise.config.home import Home
-from slotwise.config.kinds import File, Many, Network, Size, Url, WebOrigin, Where
+from slotwise.config.kinds import File, Many, Network, Size, Text, Url, WebOrigin, Where
 from slotwise.config.known_servers import completed
 from slotwise.config.memory import (
     AUTO,
@@ -36,6 +36,20 @@ class Embedded(Section):
     )
     store: str = "slotwise.db"
     insecure: bool = False
+
+
+class Models(Section):
+    """Where models are found. `slotwise_cli.models` turns them into services."""
+
+    folders: Many[Annotated[Text, Field(min_length=1)]] = ("auto",)
+    server: Text = ""
+
+
+def _folders_alone(value: object) -> object:
+    return value if isinstance(value, dict | Models | None) else {"folders": value}
+
+
+ModelsKey = Annotated[Models | None, BeforeValidator(_folders_alone)]
 
 
 class Security(Section):
@@ -70,6 +84,7 @@ class EdgeConfig(Section):
     cors: Many[WebOrigin] | None = None
     trusted_proxies: Many[Network] = (ip_network("127.0.0.0/8"), ip_network("::1"))
     security: Security = Security()
+    models: ModelsKey = None
     defaults: dict[str, Any] = Field(default_factory=dict)
     services: dict[Name, Annotated[ServiceConfig, AfterValidator(completed)]]
     choices: dict[Name, Many[Name]] = Field(default_factory=dict)
@@ -84,6 +99,10 @@ class EdgeConfig(Section):
     def folder(self) -> Path:
         """The folder from which the file's relative paths start."""
         return self._folder
+
+    @property
+    def is_a_front_door(self) -> bool:
+        return not self.services and self.models is None
 
     @property
     def total_capacity(self) -> int:

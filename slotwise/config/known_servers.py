@@ -8,7 +8,9 @@ import signal
 from itertools import pairwise
 from typing import Any
 
-from slotwise.config.llama_server import safe_concurrency
+from slotwise.config.docker_run import with_a_way_to_stop
+from slotwise.config.json_values import Bare, to_json
+from slotwise.config.llama_server import context_of_a_slot, safe_concurrency
 from slotwise.config.service import ServiceConfig
 
 _AS_USER = ("-u", "-U", "--user", "su", "gosu", "su-exec")  # the next word is a user's name
@@ -18,7 +20,8 @@ _NEVER_GREET = {"postgres", "redis", "redis-server", "valkey", "valkey-server", 
 def completed(service: ServiceConfig) -> ServiceConfig:
     """Returns the service with the keys that it lacks.
 
-    Those that its file gives stay, but for a `max_concurrency` that llama-server cannot honour.
+    Those that its file gives stay, but for a `max_concurrency` or a `context_length` that
+    llama-server cannot honour.
     """
     programs, keys = programs_of(service), dict[str, Any]()
     if not (service.ready or service.ready_command):
@@ -28,6 +31,10 @@ def completed(service: ServiceConfig) -> ServiceConfig:
         keys["stop_signal"] = signal.SIGINT  # at SIGTERM it waits for its sessions
     if (limit := safe_concurrency(service)) != service.max_concurrency:
         keys["max_concurrency"] = limit
+    promised = int(to_json(service.metadata.get("context_length", 0)))
+    if promised and 0 < (length := context_of_a_slot(service)) < promised:
+        keys["metadata"] = service.metadata | {"context_length": Bare(length)}
+    keys |= with_a_way_to_stop(service)
     if service.headers:
         given = {name: value for name, value in service.headers.items() if value}
         keys["probe_headers"] = given | service.probe_headers

@@ -1,4 +1,4 @@
-"""What llama-server's flags say about the context that each request can have.
+"""What llama-server's flags say about its memory, and the context that each request can have.
 
 With `--parallel N` the server divides its context into N slots, and reports one slot's length. With
 `--kv-unified`, or with no `--parallel` at all, its slots share the context instead. It then reports
@@ -11,10 +11,12 @@ import re
 import shlex
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from string import Template
 
 from slotwise.config.json_values import to_json
 from slotwise.config.service import ServiceConfig
+from slotwise.weights.memory import Setup
 
 _PROGRAM = re.compile(r"llama-server(\.exe|-\w+)?$|/llama\.cpp:server")  # or its official image
 _PREFIX = "LLAMA_ARG_"
@@ -32,12 +34,20 @@ _WITH_A_VALUE = {
     **dict.fromkeys(("-ub", "--ubatch-size"), "UBATCH"),
     "--kv-unified-per-slot": "KV_UNIFIED_PER_SLOT",
     "--pooling": "POOLING",
+    **dict.fromkeys(("-ctk", "--cache-type-k"), "CACHE_TYPE_K"),
+    **dict.fromkeys(("-ctv", "--cache-type-v"), "CACHE_TYPE_V"),
+    **dict.fromkeys(("-ngl", "--gpu-layers", "--n-gpu-layers"), "N_GPU_LAYERS"),
+    **dict.fromkeys(("-ncmoe", "--n-cpu-moe"), "N_CPU_MOE"),
+    **dict.fromkeys(("-ot", "--override-tensor"), "OVERRIDE_TENSOR"),
+    **dict.fromkeys(("-fit", "--fit"), "FIT"),
 }
 _SWITCHES = {
     **dict.fromkeys(("-kvu", "--kv-unified"), ("KV_UNIFIED", "on")),
     **dict.fromkeys(("-no-kvu", "--no-kv-unified"), ("KV_UNIFIED", "off")),
     **dict.fromkeys(("--embedding", "--embeddings"), ("EMBEDDINGS", "on")),
     **dict.fromkeys(("--rerank", "--reranking"), ("RERANKING", "on")),
+    **dict.fromkeys(("-cmoe", "--cpu-moe"), ("CPU_MOE", "on")),
+    "--swa-full": ("SWA_FULL", "on"),
 }
 _SETTINGS = {*_WITH_A_VALUE.values(), *(name for name, _ in _SWITCHES.values())}
 _MODEL_SOURCES = ("MODEL", "HF_REPO", "MODEL_URL", "DOCKER_REPO")
@@ -49,12 +59,12 @@ def safe_concurrency(service: ServiceConfig) -> int | None:
     Where slots share a context that is one request, unless each is promised only a part of it, by
     `--kv-unified-per-slot` or by the `context_length` in the service's `metadata`.
     """
-    given, settings = service.max_concurrency, _settings(service)
-    slots = _count(settings, "N_PARALLEL")
+    given, settings = service.max_concurrency, settings_of(service)
+    slots = count_of(settings, "N_PARALLEL")
     if not settings or (slots and not _is_on(settings, "KV_UNIFIED")):
         return given
     slots = slots or _AUTOMATIC_SLOTS
-    whole, part = _count(settings, "CTX_SIZE"), _count(settings, "KV_UNIFIED_PER_SLOT")
+    whole, part = count_of(settings, "CTX_SIZE"), count_of(settings, "KV_UNIFIED_PER_SLOT")
     if part and "CTX_SIZE" not in settings:  # The server then makes room for every slot.
         return given
     part = part or int(to_json(service.metadata.get("context_length", 0)))
@@ -62,20 +72,25 @@ def safe_concurrency(service: ServiceConfig) -> int | None:
     return given if fitting >= slots else min(fitting, given or fitting)
 
 
+def context_of_a_slot(service: ServiceConfig) -> int:
+    """The most tokens that its flags leave one request, or 0 if they do not say."""
+    return setup_of(settings_of(service), 0).context
+
+
 def longest_input(service: ServiceConfig) -> int | None:
     """The most tokens in one input to an embedding or reranking server, whatever its context.
 
     Such an input must fit one batch, unless only its last token is pooled.
     """
-    settings = _settings(service)
+    settings = settings_of(service)
     embeds = _is_on(settings, "EMBEDDINGS") and settings.get("POOLING") != "last"
     if not (embeds or _is_on(settings, "RERANKING")):
         return None
-    batch, ubatch = _count(settings, "BATCH"), _count(settings, "UBATCH")
+    batch, ubatch = count_of(settings, "BATCH"), count_of(settings, "UBATCH")
     return min(batch or _DEFAULT_BATCH, ubatch or _DEFAULT_UBATCH)
 
 
-def _settings(service: ServiceConfig) -> dict[str, str]:
+def settings_of(service: ServiceConfig) -> dict[str, str]:
     """What the flags and the environment set, if the service runs llama-server on one model.
 
     It is empty for any other service. A command that names no model is llama.cpp's router, or it
@@ -95,13 +110,33 @@ def _settings(service: ServiceConfig) -> dict[str, str]:
         for name in _SETTINGS
         if (value := assigned.get(_PREFIX + name) or env.get(_PREFIX + name))
     }
-    for word, following in zip(words[start:], [*words[start + 1 :], ""], strict=True):
+    settings |= settings_in(words[start:])
+    return settings if any(source in settings for source in _MODEL_SOURCES) else {}
+
+
+def settings_in(words: Sequence[str]) -> dict[str, str]:
+    """What these flags set."""
+    settings: dict[str, str] = {}
+    for word, following in pairwise([*words, ""]):
         flag = word.replace("_", "-")  # The server takes either.
         if flag in _WITH_A_VALUE:
             settings[_WITH_A_VALUE[flag]] = following
         elif flag in _SWITCHES:
             settings.update([_SWITCHES[flag]])
-    return settings if any(source in settings for source in _MODEL_SOURCES) else {}
+    return settings
+
+
+def setup_of(settings: Mapping[str, str], trained: int) -> Setup:
+    """With no `--ctx-size`, the context is the one for which the model was `trained`."""
+    slots = 1 if _is_on(settings, "KV_UNIFIED") else count_of(settings, "N_PARALLEL") or 1
+    return Setup(
+        (count_of(settings, "CTX_SIZE") or trained) // slots,
+        slots,
+        count_of(settings, "UBATCH") or _DEFAULT_UBATCH,
+        (settings.get("CACHE_TYPE_K", "f16"), settings.get("CACHE_TYPE_V", "f16")),
+        _is_on(settings, "EMBEDDINGS") or _is_on(settings, "RERANKING"),
+        _is_on(settings, "SWA_FULL"),
+    )
 
 
 def _words(command: Sequence[str], env: Mapping[str, str]) -> Iterator[str]:
@@ -119,7 +154,7 @@ def _words(command: Sequence[str], env: Mapping[str, str]) -> Iterator[str]:
             yield word
 
 
-def _count(settings: Mapping[str, str], name: str) -> int:
+def count_of(settings: Mapping[str, str], name: str) -> int:
     """A setting's value, or 0 if it is missing, is left to the server, or cannot be read."""
     value = settings.get(name, "")
     return int(value) if re.fullmatch(r"[0-9]{1,12}", value) else 0

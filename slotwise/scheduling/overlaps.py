@@ -14,9 +14,13 @@ class Overlaps:
         self._loading: dict[Replica, bool] = {}  # and whether another has, meanwhile
 
     def allows(self, replica: Replica, alloc: Allocation) -> bool:
-        others = self._beside(alloc)
-        return not others or not any(
-            each in self.lone or each.spec.starts_alone for each in (replica, *others)
+        return not any(
+            replica in self.lone
+            or other in self.lone
+            or (
+                (replica.spec.starts_alone or other.spec.starts_alone) and not other.spec.is_stalled
+            )
+            for other in self._beside(alloc)
         )
 
     def begin(self, replica: Replica, alloc: Allocation) -> None:

@@ -3,63 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
-from enum import IntEnum
 from statistics import median_high
 from typing import NamedTuple
 
-from slotwise.scheduling.services import Replica
-from slotwise.sizing.footprint import Footprint
+from slotwise.sizing.footprint import READINGS_KEPT, are_alike
+from slotwise.sizing.tenant import GONE, LEAVING, LOADING, READY, USED, Share, Stage, Tenant
 
 _RESERVE_SHARE, _LEAST_RESERVE = 0.03, 32
 _NOISE = 1 / 3  # of the reserve: a smaller change in what others use is not followed
-
-
-class Stage(IntEnum):
-    LOADING = 0
-    READY = 1
-    """Many servers load the rest at their first request."""
-    USED = 2
-    """It has answered a request, or has none."""
-    LEAVING = 3
-    GONE = 4
-
-
-LOADING, READY, USED, LEAVING, GONE = Stage
-
-
-@dataclass(slots=True, eq=False)
-class Tenant:
-    """One run of a service on one device, from its start or wake to its stop or sleep."""
-
-    replica: Replica
-    footprint: Footprint
-    """That of the command with which this run was started."""
-    deliveries: int
-    """The replica's count of them when this run began."""
-    has_all: bool
-    """It was given all the room that it could be."""
-    stage: Stage = LOADING
-    is_settled: bool = False
-    """It has been read since it was USED."""
-    is_estimated: bool = True
-    """The meter cannot tell it apart, so it has what the device gained while it loaded."""
-    use: int = 0
-    firm: int = 0
-    growth: int = 0
-    """How much its use has grown since the reading before."""
-    room: int = 0
-    """What it could have had, beside all the others. While it loads, the least so far."""
-    freed: int | None = None
-    """What the device has freed since it began to leave, if nothing else came or went."""
-
-
-class Share(NamedTuple):
-    use: int
-    peak: int
-    """Since the last reading."""
-    firm: int = 0
-    """The part of its use for want of which the kernel would kill."""
 
 
 class Reading(NamedTuple):
@@ -67,6 +18,9 @@ class Reading(NamedTuple):
     rest: int
     """What is in use beyond the `shares`."""
     shares: Mapping[Tenant, Share]
+    is_ram: bool = False
+    usable: int | None = None
+    """The most that services can have, if that is less than the total."""
 
 
 class Limits(NamedTuple):
@@ -88,8 +42,11 @@ class Device:
         """0 until it has been read."""
         self.others = 0
         """What is used by no tenant, smoothed."""
-        self._recent: deque[int] = deque(maxlen=3)
+        self.is_ram = False
+        self._usable: int | None = None
+        self._recent: deque[int] = deque(maxlen=READINGS_KEPT)
         self._rest = 0
+        self._baseline = 0  # what others used before the loads that are under way
         self._fewest_others = math.inf
 
     @property
@@ -112,7 +69,9 @@ class Device:
             return None if self.declared is None else Limits(*[self.declared] * 4)
 
         def without(taken: float) -> int:
-            return max(int(min(self.total - taken, self.declared or math.inf)), 1)
+            return max(
+                int(min(self.total - taken, self.declared or math.inf, self._usable or math.inf)), 1
+            )
 
         half = self.reserve // 2
         return Limits(
@@ -133,20 +92,25 @@ class Device:
         return {each: each.stage for each in self.tenants}
 
     def take(self, reading: Reading, stages: Mapping[Tenant, Stage]) -> None:
-        is_first, self.total = not self._recent, reading.total
+        is_first = not self._recent
+        self.total, self.is_ram, self._usable = reading.total, reading.is_ram, reading.usable
         leaving = [each for each in self.tenants if stages.get(each, LOADING) >= LEAVING]
         for each in self.tenants:
             if (share := reading.shares.get(each)) is not None:
-                each.is_estimated, each.growth = False, share.use - each.use
-                each.use, each.firm = share.use, share.firm
-            elif stages.get(each) is GONE or not each.is_estimated:
-                each.use = each.firm = each.growth = 0
+                each.share, each.has_used_a_gpu = share, each.has_used_a_gpu or share.on_gpu
+            elif each.share is not None:
+                each.share = Share(0, 0)
+            if stages.get(each) is GONE or not (each.is_estimated or each.is_settled):
+                each.gained = 0
         self._note_freed(leaving, reading.rest)
-        is_in_flux = any(stages[each] is LEAVING for each in leaving)
-        others = self._estimate(reading.rest, stages, is_in_flux=is_in_flux)
+        if is_first:
+            self._baseline = reading.rest
+        others = self._divide(reading.rest, stages)
         self._recent.append(others)
         # A device and its processes are read one after the other, so one reading may be a fluke.
-        is_sure = is_first or self.total - self.used < self.reserve or bool(leaving)
+        # But RAM that is full cannot wait for another, since the kernel is about to kill.
+        is_full = self.is_ram and self.total - self.used < self.reserve
+        is_sure = is_first or is_full or bool(leaving)
         believed = others if is_sure else median_high(self._recent)
         if is_first or abs(believed - self.others) > _NOISE * self.reserve:
             self.others = believed
@@ -163,18 +127,40 @@ class Device:
                 each.freed = each.freed + self._rest - rest if is_clear else None
         self._rest = rest
 
-    def _estimate(self, rest: int, stages: Mapping[Tenant, Stage], *, is_in_flux: bool) -> int:
-        """Gives a change in the `rest` to those that are loading. Returns what others use."""
+    def _divide(self, rest: int, stages: Mapping[Tenant, Stage]) -> int:
+        """Gives each tenant its use, and a change in the `rest` to those that are loading.
+
+        Returns what others use. A tenant's gain outlasts a reading that is too low to hold it.
+        """
         unseen = [each for each in self.tenants if each.is_estimated]
-        before = self._recent[-1] if self._recent else rest
-        change = rest - before - sum(each.use for each in unseen)
-        if is_in_flux and change < 0:  # what a tenant has let go of, which is counted until it goes
-            return before
         loading = [t for t in unseen if not t.is_settled and stages.get(t, LOADING) < LEAVING]
+        self._baseline = min(self._baseline, max(self._recent, default=rest))
+        change = rest - self._baseline - sum(each.gained for each in unseen)
         sizes = sum(each.replica.size for each in loading)
         for each in loading:
-            each.use = max(each.use + change * each.replica.size // sizes, 0)
-        if (taken := sum(each.use for each in unseen)) > rest:
-            for each in unseen:
-                each.use = each.use * rest // taken
-        return rest - sum(each.use for each in unseen)
+            each.gained = max(each.gained + change * each.replica.size // sizes, 0)
+        gained = sum(each.gained for each in unseen)
+        for each in self.tenants:
+            has_let_go = stages.get(each) is GONE or each.share == Share(0, 0)
+            each.lingers = has_let_go and 2 * change > each.had > _NOISE * self.reserve
+        # What a tenant lets go of as it leaves is counted until it has gone.
+        is_in_flux = any(each.lingers for each in self.tenants) or (
+            change < 0 and LEAVING in stages.values()
+        )
+        others = self._baseline if is_in_flux else max(rest - gained, 0)
+        for each in self.tenants:
+            part = each.gained * min(rest, gained) // max(gained, 1) if each in unseen else 0
+            self._read(
+                each, part + (each.share.use if each.share else 0), stages.get(each, LOADING)
+            )
+        if not loading:
+            self._baseline = others
+        return others
+
+    def _read(self, tenant: Tenant, use: int, stage: Stage) -> None:
+        tenant.growth, tenant.use = use - tenant.use, use
+        is_steady = tenant.read_at >= READY and (
+            are_alike(use, use - tenant.growth) or abs(tenant.growth) <= _NOISE * self.reserve
+        )
+        tenant.is_settled |= stage is USED and (is_steady or not tenant.is_estimated)
+        tenant.read_at = stage

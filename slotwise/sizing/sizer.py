@@ -5,39 +5,19 @@ from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
 
 from slotwise.model import EdgeSpec, ServiceSpec, Shortage
 from slotwise.scheduling.services import Replica
-from slotwise.sizing.device import (
-    GONE,
-    LEAVING,
-    LOADING,
-    READY,
-    USED,
-    Device,
-    Limits,
-    Reading,
-    Stage,
-    Tenant,
-)
-from slotwise.sizing.fit import Fit, Key, Need, fitted, keys_of, sized
-from slotwise.sizing.footprint import Footprint, with_margin
+from slotwise.sizing.device import Device, Limits, Reading
+from slotwise.sizing.fit import Fit, Key, fitted, keys_of, sized
+from slotwise.sizing.footprint import Footprint, are_alike, with_margin, without_margin
+from slotwise.sizing.needs import Declared, Need, is_filling, is_measured, need_of
+from slotwise.sizing.tenant import GONE, LEAVING, LOADING, READY, USED, Stage, Tenant
 
-_BESIDE_WEIGHTS, _RUNTIME = 1.2, 128  # a first guess, from the files that its command names
 _FIRST_SHARE = 4  # with nothing to go by, so many would fill the device
-_LOOK_AHEAD = 2  # readings, for which one that is outgrowing its peak is taken to go on
 _REFUSED_SECONDS = 60.0
+_STALLED_SECONDS = 5.0
 _GUESSES_AT_ONCE = 500  # so that a new guess for every service does not hold up requests
-_MISJUDGED = 0.8  # an estimate was wrong if its stop frees less than this of it
-
-
-class Declared(NamedTuple):
-    """What the edge file says of a need."""
-
-    size: int = 0
-    weights: int = 0
-    is_watched: bool = True
 
 
 class Sizer:
@@ -68,12 +48,16 @@ class Sizer:
         relaunched: Container[str] = (),
     ) -> None:
         """`declared` has each service that takes capacity. The `relaunched` are measured anew."""
+        if known := [each for each in map(Device.limits, devices.values()) if each]:
+            ceiling = max(each.ceiling for each in known)
+            is_ram = all(each.is_ram for each in devices.values())
+            declared = {key: each.within(ceiling, is_ram=is_ram) for key, each in declared.items()}
         for key in [key for key in self.footprints if key[0] in relaunched]:
             del self.footprints[key]
         for key, old in self._declared.items():
             if key[0] in relaunched or key in self._refused or declared.get(key) != old:
-                for known in (self.needs, self.fits, self._measured):
-                    known.pop(key, None)
+                for table in (self.needs, self.fits, self._measured):
+                    table.pop(key, None)
         self._declared, self.devices, self._limits, self._refused = declared, dict(devices), {}, {}
 
     def fill_in(self, edge: EdgeSpec, now: float) -> EdgeSpec:
@@ -109,7 +93,12 @@ class Sizer:
             if device is not None and key in self._declared and self._declared[key].is_watched:
                 has_all = key in self.fits and self.fits[key].has_all
                 tenant = Tenant(replica, self.footprints[key], replica.deliveries, has_all)
-                tenant.room = device.total - device.used
+                tenant.room, tenant.weights = (
+                    device.total - device.used,
+                    self._declared[key].weights,
+                )
+                taken = sum(dict(each.replica.alloc).get(name, 0) for each in device.tenants)
+                tenant.offered = self._room.get(name, 0) - taken
                 device.tenants.append(tenant)
 
     def tenancies(self, replica: Replica) -> Iterator[tuple[str, Tenant]]:
@@ -118,22 +107,27 @@ class Sizer:
 
     def advance(self, replica: Replica, stage: Stage) -> None:
         for _, tenant in self.tenancies(replica):
-            tenant.stage = stage
-            if stage is LEAVING and tenant.is_estimated and tenant.is_settled:
-                tenant.freed = 0
+            was_used = tenant.stage is USED or tenant.replica.deliveries > tenant.deliveries
+            if stage is LEAVING and tenant.is_estimated and was_used:
+                tenant.freed = tenant.share.use if tenant.share else 0
+            tenant.stage, tenant.had = stage, tenant.use if stage is LEAVING else tenant.had
 
     def ended(self, replica: Replica, day: int) -> None:
-        """Call it once it is GONE. What its going freed is surer than what its coming took."""
+        """Call it once it is GONE. What its going freed is a second reading of what it took."""
         for name, tenant in list(self.tenancies(replica)):
             self.devices[name].tenants.remove(tenant)
-            self._changed.add(self.key(replica, name))
+            self._changed.add(key := self.key(replica, name))
             if tenant.freed is not None and tenant.freed > 0:
-                if tenant.freed < _MISJUDGED * tenant.footprint.peak:
-                    tenant.footprint.peaks.clear()
-                tenant.footprint.saw(tenant.freed, day)
+                self._saw(key, tenant, tenant.freed, day)
+                tenant.footprint.is_measured = True
+
+    def _saw(self, key: Key, tenant: Tenant, amount: int, day: int) -> None:
+        declared = self._declared.get(key, Declared())
+        is_more = is_filling(tenant, declared) and amount > declared.enough
+        tenant.footprint.saw(declared.enough if is_more else amount, day)
 
     def ran_out(self, replica: Replica, day: int, now: float, *, starting: bool) -> None:
-        """Call it before `ended`. The next run gets more room, unless this one had all there is."""
+        """Call it before `ended`. The service gets more room, unless it had all there is."""
         for name, tenant in self.tenancies(replica):
             key, limits = self.key(replica, name), self.devices[name].limits()
             if starting and tenant.has_all and limits is not None:
@@ -162,38 +156,49 @@ class Sizer:
     def take(self, name: str, reading: Reading, stages: Mapping[Tenant, Stage], day: int) -> None:
         """`stages` are the device's, from when the reading began."""
         device = self.devices[name]
+        settled = [each for each in device.tenants if each.is_settled]
         device.take(reading, stages)
         for tenant in device.tenants:
             stage, share = stages.get(tenant, LOADING), reading.shares.get(tenant)
-            footprint = tenant.footprint
-            if stage >= LEAVING or (share is None and not tenant.is_estimated):
+            key, footprint = self.key(tenant.replica, name), tenant.footprint
+            if stage >= LEAVING or (share is None and tenant.share is not None):
                 continue
-            if share is not None or (stage is USED and not tenant.is_settled):
-                footprint.saw(tenant.use if share is None else share.peak, day)
+            has_just_settled = tenant.is_settled and tenant not in settled
+            if share is not None and not tenant.is_estimated:
+                self._saw(key, tenant, share.peak, day)
+            elif has_just_settled:  # one difference counts once, however often it is read
+                self._saw(key, tenant, tenant.use, day)
+            if has_just_settled:
+                is_in_ram = device.is_ram and (share is None or not tenant.is_estimated)
+                footprint.is_measured, footprint.loaded = True, 0 if is_in_ram else tenant.use
             if stage >= READY:
                 footprint.saw_ready(tenant.firm)
-                footprint.lacked_to_start = 0
-                self._refused.pop(self.key(tenant.replica, name), None)
-            if stage is USED:
-                footprint.is_measured = tenant.is_settled = True
-                if not tenant.replica.serving:
-                    footprint.saw_at_rest()
+                self._refused.pop(key, None)
+                if not is_filling(tenant, self._declared.get(key, Declared())):
+                    footprint.lacked_to_start = 0  # now its use says more
+            if stage is USED and not tenant.replica.serving:
+                footprint.saw_at_rest()
 
     def revise(self, now: float) -> EdgeSpec | None:
         """If anything has changed: the capacities, and only the services with new sizes."""
-        self._refuse_overgrown(now)
+        self._follow_starts(now)
         room, changed = self._room, self._refit(self._new_needs([], _GUESSES_AT_ONCE, now))
         return self._edge_with(changed) if changed or room != self._room else None
 
-    def _refuse_overgrown(self, now: float) -> None:
-        """A start that outgrows its device is called off, and would do so again."""
+    def _follow_starts(self, now: float) -> None:
+        """Notes when each last grew. One that outgrows its device is called off, and refused."""
         for name, device in self.devices.items():
-            for tenant in device.tenants:
-                limits = device.limits() if tenant.stage is LOADING else None
-                if limits is not None and tenant.firm > limits.utmost:
+            limits = device.limits()
+            for tenant in (each for each in device.tenants if each.stage is LOADING):
+                before = tenant.grew[0] if tenant.grew else -1
+                if tenant.use > before and not are_alike(tenant.use, before):
+                    tenant.grew = tenant.use, now
+                # What a GPU takes of the RAM can be neither dropped nor swapped.
+                firm = tenant.firm + tenant.gained * (device.is_ram and tenant.share is not None)
+                if limits is not None and firm > limits.utmost:
                     # It is still growing. With no margin, it could seem to lack only what the agent
                     # itself has gained since it booted, and would wait for that to be freed.
-                    self._refused[self.key(tenant.replica, name)] = with_margin(tenant.firm), now
+                    self._refused[self.key(tenant.replica, name)] = with_margin(firm), now
 
     def _tenants(self) -> dict[Key, list[Tenant]]:
         found: dict[Key, list[Tenant]] = {}
@@ -209,8 +214,8 @@ class Sizer:
         keys += sorted(filter(self.lists, {*self._changed, *self._refused, *tenants}))
         self._changed, self._limits = set(), {name: d.limits() for name, d in self.devices.items()}
         for key in keys:
-            if (footprint := self.footprints.get(key)) and footprint.is_measured:
-                measured[key] = footprint.size
+            if (footprint := self.footprints.get(key)) and is_measured(footprint, declared[key]):
+                measured[key] = max(footprint.size, declared[key].weights)
         most = max((each.ceiling for each in self._limits.values() if each), default=0)
         if (guess := max(measured.values(), default=most // _FIRST_SHARE)) != self._guess:
             self._guess, self.old_guesses = guess, [key for key in declared if key not in measured]
@@ -231,12 +236,19 @@ class Sizer:
         needs, room, specs, changed = self.needs, self._edge.room, self._specs, []
         pins = {key: needs[key] for spec in self._pins for key in keys_of(spec) if key in needs}
         limits = {d: self._limits.get(d) or Limits(*[room[d]] * 4) for d in room}
-        before, self._fitted_to = self._fitted_to, (self._pins, pins, limits, self.knows_its_room)
+        homes = {
+            tenant.replica.spec.name: name
+            for name, device in self.devices.items()
+            for tenant in device.tenants
+            if tenant.replica.spec.pinned
+        }
+        before = self._fitted_to
+        self._fitted_to = self._pins, pins, homes, limits, self.knows_its_room
         needs = {**pins, **(revised if self._fitted_to == before else needs)}
         if not self.knows_its_room:  # so one service runs at a time, beside the pinned ones
             needs = dict.fromkeys(needs, Need(len(pins) + 1)) | dict.fromkeys(pins, Need(1))
             limits = dict.fromkeys(room, Limits(*[len(pins) + 1] * 4))
-        self.fits |= fitted(specs, needs, limits)
+        self.fits |= fitted(specs, needs, limits, homes)
         self._room = {device: each.capacity for device, each in limits.items()}
         for key in needs:
             if (spec := sized(old := specs[key[0]], key, self.fits)) is not old:
@@ -251,21 +263,24 @@ class Sizer:
 
     def _need(self, key: Key, declared: Declared, tenants: list[Tenant], now: float) -> Need:
         footprint = self.footprints.get(key) or Footprint()
-        size, least = max(declared.size, footprint.size), footprint.least or 0
-        if not footprint.is_measured:
-            by_weights = declared.weights and round(_BESIDE_WEIGHTS * declared.weights) + _RUNTIME
-            size = max(size, declared.size or by_weights or self._guess)
-            least = max(least, declared.size)
-        for tenant in tenants:
-            is_outgrowing = tenant.replica.serving and tenant.use >= footprint.peak
-            ahead = _LOOK_AHEAD * tenant.growth if is_outgrowing and tenant.growth > 0 else 0
-            size = max(size, with_margin(tenant.use + min(ahead, tenant.use // 2)))
-            if any(each and tenant.firm > each.capacity for each in self._limits.values()):
-                least = max(least, tenant.firm)
+        need = need_of(declared, footprint, tenants, self._guess)
+        # A run cannot do with less than it firmly has. In steps, as that changes at each reading.
+        least = max([need.least, *(without_margin(each.firm) for each in tenants)])
+        if footprint.loaded and not (declared.adapts or declared.fills):
+            held = min(footprint.loaded, footprint.sure_peak, *(each.use for each in tenants))
+            least = max(least, self._least_on_a_gpu(held))
         if key in self._refused and not (tenants or self._may_try_again(key, now)):
             least = max(least, self._refused[key][0])
-        is_guess = declared.is_watched and not footprint.is_measured
-        return Need(max(size, 1), max(least, 1), footprint.is_measured, is_guess)
+        grew = [each.grew[1] for each in tenants if each.stage is LOADING and each.grew]
+        return need._replace(
+            least=least, is_stalled=now > max(grew, default=now) + _STALLED_SECONDS
+        )
+
+    def _least_on_a_gpu(self, held: int) -> int:
+        """It has run in that much with no reserve, so only pins and other programs can bar it."""
+        reserve = max((each.reserve for each in self.devices.values()), default=0)
+        ceiling = max((each.ceiling for each in self._limits.values() if each), default=0)
+        return min(held - reserve, ceiling)
 
     def _may_try_again(self, key: Key, now: float) -> bool:
         """A refused start is retried later if that evicts nothing, since a meter may be wrong."""

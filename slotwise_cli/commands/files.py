@@ -1,4 +1,4 @@
-"""init, check and import, which work on edge files."""
+"""init, check, import and unit, which work on edge files."""
 
 import os
 import shlex
@@ -16,22 +16,21 @@ def init(
         list[Path] | None,
         Argument(
             metavar="[FOLDER]...",
-            help="Where the models are. [default: the caches of llama.cpp, Hugging Face and "
-            "LM Studio]",
+            help="Where the models are. [default: the caches of llama.cpp, Hugging Face, "
+            "LM Studio and Ollama]",
         ),
     ] = None,
-    server: Annotated[
-        Path | None, Option(help="llama-server, if it is not on the PATH.", metavar="PATH")
-    ] = None,
+    server: flags.LlamaServer = None,
     as_json: flags.Json = False,
 ) -> None:
     """Print an edge file for the GGUF models in some folders. What is left out goes to stderr."""
-    from slotwise_cli.init.edge_file import edge_file
+    from slotwise_cli.edge_source import EdgeSource
+    from slotwise_cli.models.edge_file import edge_file
     from slotwise_cli.output import note
 
     notes: list[str] = []
     try:
-        text = edge_file(folders or [], server, notes.append)
+        text = edge_file(EdgeSource(None, folders or (), server).document(), notes.append)
     finally:
         for line in notes:
             note(line)
@@ -46,15 +45,12 @@ def check(
     as_json: flags.Json = False,
 ) -> None:
     """Validate an edge file, and warn of what may not do as it seems to."""
-    from slotwise.config.absent import absent_programs
-    from slotwise.config.edge import load_edge
     from slotwise.daemon.credentials import read_secrets
     from slotwise.errors import InputError
+    from slotwise_cli.edge_source import EdgeSource
     from slotwise_cli.output import note
 
-    warnings: list[str] = []
-    config = load_edge(file, warnings.append)
-    warnings += (f"{file}: {line}" for line in absent_programs(config))
+    config, warnings, *_ = EdgeSource(file).load()
     for key, path in config.security:
         if path is not None and not os.path.exists(path) and not key.startswith("peer_"):
             warnings.append(f"{file}: security.{key}: {path} does not exist here")
@@ -81,7 +77,7 @@ def check(
     services = f"{len(config.services)} service{'s' * (len(config.services) != 1)}"
     holds = f"{services} in capacity {config.capacity_in_words}"
     but = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" * bool(warnings)
-    lines = [f"{file} is valid: {holds if config.services else 'a front door'}{but}"]
+    lines = [f"{file} is valid: {'a front door' if config.is_a_front_door else holds}{but}"]
     for name, own in found.items():
         lines += ["", name, *(f"  {key}: {shlex.join(words)}" for key, words in own.items())]
     flags.print_result(as_json, report, "\n".join(lines))
@@ -100,6 +96,21 @@ def import_file(
     for line in (*conversion.notes, *(f"warning: {each}" for each in conversion.warnings)):
         note(line)
     _print_edge_file(conversion.text, conversion.notes + conversion.warnings, as_json)
+
+
+def unit(
+    file: flags.OptionalEdgeFile = None,
+    models: flags.ModelFolders = None,
+    server: flags.LlamaServer = None,
+    user: Annotated[bool, Option("--user", help="For systemctl --user, with no root.")] = False,
+) -> None:
+    """Print a systemd unit that runs this agent as you. How to install it is at its top."""
+    from slotwise_cli.edge_source import EdgeSource
+    from slotwise_cli.output import note
+    from slotwise_cli.unit import unit_for
+
+    text = unit_for(EdgeSource(file, models or (), server), note, for_user=user)
+    sys.stdout.buffer.write(os.fsencode(text))
 
 
 def _print_edge_file(text: str, notes: list[str], as_json: bool) -> None:

@@ -1,6 +1,5 @@
 """controller, agent and copy-store."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -83,7 +82,9 @@ def controller(
 
 
 def agent(
-    file: flags.EdgeFile,
+    file: flags.OptionalEdgeFile = None,
+    models: flags.ModelFolders = None,
+    server: flags.LlamaServer = None,
     name: Annotated[str | None, setting("name", "In place of the file's name.")] = None,
     listen: Annotated[str | None, setting("listen", "In place of the file's listen.")] = None,
     admin: Annotated[str | None, setting("admin", "In place of the file's admin.")] = None,
@@ -96,11 +97,10 @@ def agent(
     watch: Annotated[bool, setting("watch", "Reload whenever the file changes.")] = False,
 ) -> None:
     """Run an edge agent. SIGHUP reloads the file and its secrets; SIGTERM drains and exits."""
-    from slotwise.config.absent import absent_programs
-    from slotwise.config.edge import EdgeConfig, load_edge
     from slotwise.config.values import parse_address
     from slotwise.daemon.logs import configure_logs
     from slotwise.limits import check_name
+    from slotwise_cli.edge_source import EdgeSource
     from slotwise_cli.lifetime import run
     from slotwise_cli.run_agent import serve
     from slotwise_cli.watching import FileWatch
@@ -113,16 +113,8 @@ def agent(
     }
     overrides = {key: value for key, value in given.items() if value}
     configure_logs(log_format, log_level)
-
-    def read_file() -> tuple[EdgeConfig, list[str]]:
-        warnings: list[str] = []
-        config = load_edge(file, warnings.append)
-        warnings += (f"{file}: {line}" for line in absent_programs(config))
-        for warning in warnings:
-            logging.getLogger(__name__).warning("%s", warning)
-        return config.model_copy(update=overrides), warnings
-
-    run(serve(read_file, seed, FileWatch(file) if watch else None))
+    source = EdgeSource(file, models or (), server)
+    run(serve(source, overrides, seed, FileWatch(file) if watch and file else None))
 
 
 def copy_store(

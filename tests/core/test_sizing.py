@@ -12,10 +12,12 @@ from slotwise.scheduling.baselines import BASELINES
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.roster import Roster
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.sizing.device import GONE, USED, Device, Limits, Reading, Share
-from slotwise.sizing.fit import Need, fitted, keys_of, sized
+from slotwise.sizing.device import Device, Limits, Reading
+from slotwise.sizing.fit import fitted, keys_of, sized
 from slotwise.sizing.footprint import DAYS_KEPT, Footprint
-from slotwise.sizing.sizer import Declared, Sizer
+from slotwise.sizing.needs import Declared, Need
+from slotwise.sizing.sizer import Sizer
+from slotwise.sizing.tenant import GONE, USED, Share
 from tests.harness.world import SEEDS, World, in_two_parts, random_edge
 
 
@@ -163,7 +165,8 @@ def test_a_resize_keeps_every_allocation_current_and_says_whose_changed(seeds):
         world = MeteredWorld(rng, replace(edge, services=specs), IndexPolicy())
         scheduler, before = world.scheduler, {}
         for _ in range(30):
-            possible = possible_allocs(edge := world.edge())
+            homes = {r.spec.name: r.alloc[0][0] for r in scheduler.ledger.runs if r.number == 1}
+            possible = possible_allocs(edge := world.edge(), homes)
             further = further_allocs(edge, possible)
             now = dict(
                 zip(
@@ -254,7 +257,7 @@ def test_what_is_larger_than_its_device_runs_alone_waits_or_is_refused():
 
 def test_a_size_falls_once_its_peak_is_a_week_of_use_ago():
     footprint = Footprint()
-    footprint.saw(900, 0)
+    footprint.saw(900, 0), footprint.saw(900, 0)
     for day in range(1, DAYS_KEPT):
         footprint.saw(300, 100 * day)  # days on which it did not run do not count
         assert 900 < footprint.size < 950
@@ -268,6 +271,6 @@ def test_a_lack_doubles_the_room_until_the_true_peak_is_seen():
     footprint.ran_out(300, 0, starting=False)
     footprint.saw_at_rest()
     assert footprint.size == 600
-    footprint.saw(400, 0)
+    footprint.saw(400, 0), footprint.saw(400, 0)
     footprint.saw_at_rest()
     assert 400 < footprint.size < 422

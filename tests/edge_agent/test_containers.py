@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import stat
 import uuid
 from contextlib import closing, suppress
 
@@ -12,8 +13,9 @@ import pytest
 from benchmarks.ports import free_port
 from edge_agent.services.drivers import container_stop
 from slotwise import SlotwiseError
+from tests.harness.card import write_amd_cards
 from tests.harness.docker import build_image, containers, docker, remove_all_of, volumes
-from tests.harness.programs import backend, fetch, until, wait_until, write_edge
+from tests.harness.programs import backend, fetch, missing, until, wait_until, write_edge
 from tests.harness.saves import shorten_default_stop_timeout
 
 
@@ -225,3 +227,35 @@ async def test_a_container_with_an_earlier_releases_label_is_swept(name, live, h
     docker("run", "-d", "--init", *labels, httpd["image"], "/bin/busybox", "sleep", "999")
     await live.edge({"a": {"container": httpd}}, name=name)
     assert not containers(name)
+
+
+@pytest.mark.parametrize("shell", ["", "cd /; "], ids=["plain", "in a script"])
+async def test_docker_run_needs_no_stop_command(name, live, httpd, shell):
+    """As process 1, this server ignores the SIGTERM that `docker run` passes on."""
+    serve = " ".join(httpd["command"]).replace("${PORT}", "80")
+    run = f"docker run --rm --name {name} -p 127.0.0.1:${{PORT}}:80 {httpd['image']} {serve}"
+    services = {"a": {"command": shell + run, "ready": "/", "stop_timeout": 1}}
+    edge = await live.edge(services | {"b": {"emulate": {"delivery_time": 0}}})
+    assert (await edge.send("a")).body == b"from a container"
+    await edge.get("b")
+    assert not docker("ps", "-q", "--filter", f"name={name}")
+
+
+async def test_a_container_with_an_amd_gpu_has_its_files_its_group_and_shared_memory(
+    name, live, httpd, tmp_path, monkeypatch
+):
+    write_amd_cards(monkeypatch, tmp_path, [16 * 10**9])
+    monkeypatch.setattr("edge_agent.services.drivers.gpus.DEV", tmp_path)
+    (node := tmp_path / "dri/renderD128").parent.mkdir()
+    try:
+        os.mknod(node, stat.S_IFCHR | 0o660, os.stat("/dev/null").st_rdev)
+    except PermissionError:
+        missing("the right to make a device's file")
+    os.chown(node, 0, 4321)
+    looks = f"B=/bin/busybox; ($B id -G; $B ls {node}; $B df -m /dev/shm) > /www/index.html"
+    command = ["/bin/busybox", "sh", "-c", f"{looks}; exec {' '.join(httpd['command'])}"]
+    edge = await live.edge(
+        {"a": {"container": httpd | {"command": command, "gpus": "all"}}}, name=name
+    )
+    groups, found, _, shared = (await edge.send("a")).body.decode().splitlines()
+    assert "4321" in groups.split() and found == str(node) and int(shared.split()[1]) > 1000

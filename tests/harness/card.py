@@ -57,6 +57,9 @@ class Nvml:
     def nvmlInitWithFlags(self, flags):
         return 0
 
+    def nvmlShutdown(self):
+        return 0
+
     def nvmlDeviceGetCount_v2(self, count):
         count._obj.value = len(self._folders)
         return 0
@@ -71,6 +74,8 @@ class Nvml:
         folder, info = self._handles[id(handle)][1], memory._obj
         while mood(folder) == "hang":
             time.sleep(0.05)
+        if mood(folder) == "shares the RAM":
+            return 3  # NVML_ERROR_NOT_SUPPORTED
         if mood(folder):
             return 15  # NVML_ERROR_GPU_IS_LOST
         info.total, info.used = total(folder), sum(holdings(folder).values())
@@ -95,16 +100,36 @@ def install_nvml(monkeypatch, folders, offset=0):
     monkeypatch.setattr("pynvml._nvmlGetFunctionPointer_cache", {})
 
 
-def write_amd_cards(monkeypatch, root, sizes, used=0):
-    """As amdgpu lays them out in /sys, with the cards' numbers against the order of addresses."""
-    monkeypatch.setattr("edge_agent.memory.meters.amd.DRM", root / "drm")
-    for number, size in enumerate(sizes):
-        device, card = root / f"pci/0000:0{number}:00.0", root / f"drm/card{len(sizes) - number}"
-        device.mkdir(parents=True)
-        card.mkdir(parents=True)
+def write_amd_cards(monkeypatch, root, sizes, used=0, gtt=64 * 2**30, inbuilt=()):
+    """As amdgpu lays them out in /sys, with the cards' numbers against the order of addresses.
+
+    Those whose positions are `inbuilt` are part of a processor. Returns their folders.
+    """
+    monkeypatch.setattr("edge_agent.drm.DRM", root / "drm")
+    devices = [root / f"pci/0000:0{number}:00.0" for number in range(len(sizes))]
+    for number, (device, size) in enumerate(zip(devices, sizes, strict=True)):
+        node, card = f"renderD{127 + len(sizes) - number}", root / f"drm/card{len(sizes) - number}"
+        for folder in (device / "power", device / "drm" / node, card, root / "drm" / node):
+            folder.mkdir(parents=True)
         (card / "device").symlink_to(device)
-        (device / "mem_info_vram_total").write_text(f"{size}\n")
-        (device / "mem_info_vram_used").write_text(f"{used}\n")
+        files = {"vram_total": size, "vram_used": used, "gtt_total": gtt, "gtt_used": 0}
+        files |= {} if number in inbuilt else {"vram_vendor": "samsung"}
+        for name, value in files.items():
+            (device / f"mem_info_{name}").write_text(f"{value}\n")
+        (device / "power/runtime_status").write_text("active\n")
+    return devices
+
+
+def write_proc(monkeypatch, folder, total, available=None):
+    """A /proc with no control group. The amounts are in megabytes."""
+    monkeypatch.setattr("edge_agent.memory.meters.ram.PROC", folder)
+    folder.mkdir(exist_ok=True)
+    (folder / "meminfo").write_text(meminfo(total, total if available is None else available))
+    return folder
+
+
+def meminfo(total, available):
+    return f"MemTotal: {total * MB // 1024} kB\nMemAvailable: {available * MB // 1024} kB\n"
 
 
 def mood(folder):

@@ -24,7 +24,7 @@ def mood():
         return file.read()
 
 
-def grow_to(megabytes):
+def try_to_grow(megabytes):
     """On the stand-in that --card names, or else in RAM."""
     if folder := option("--card"):
         import card
@@ -32,6 +32,12 @@ def grow_to(megabytes):
         if not card.take(folder, megabytes):
             record("lacked")
             print("CUDA error: out of memory", flush=True)
-            os._exit(1)
+            return False
     else:
         BALLAST[:] = [b"x" * megabytes * 10**6]
+    return True
+
+
+def grow_to(megabytes):
+    if not try_to_grow(megabytes):
+        os._exit(1)

@@ -10,7 +10,7 @@ import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
 
-from conduct import PROTOCOL, grow_to, mood, option, record
+from conduct import PROTOCOL, grow_to, mood, option, record, try_to_grow
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -80,6 +80,9 @@ class Handler(BaseHTTPRequestHandler):
             if select.select([self.connection], [], [], 0.01)[0]:
                 raise ConnectionError
         if mood() == "fail" or "poison" in self.query:
+            self.reply(b"{}", 500)
+            return
+        if "allocate" in self.query and not try_to_grow(int(self.query["allocate"])):
             self.reply(b"{}", 500)
             return
         if "megabytes" in self.query:

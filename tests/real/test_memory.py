@@ -40,8 +40,8 @@ def test_a_folder_of_models_leads_to_a_streamed_answer_by_the_quick_start(
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    shell("\n".join(steps).replace("~/models", "models"))
-    arguments = (*shlex.split(serve)[1:], *PORTS, "--log-format=json")
+    shell("\n".join(steps))
+    arguments = (*shlex.split(serve.replace("~/models", "models"))[1:], *PORTS, "--log-format=json")
     agent = programs.start(*arguments, env=env, program=[tmp_path / ".venv/bin/slotwise"])
     url = agent.ready("agent").url
     output = shell(

@@ -1,11 +1,12 @@
-"""An AMD card, by amdgpu's files. Cards are numbered from 0, in the order of PCI addresses."""
+"""An AMD GPU, by amdgpu's files."""
 
-from pathlib import Path
-
-from edge_agent.memory.meters.base import Families, MeterError, card_reading, text_of
+from edge_agent.drm import AmdGpu, amd_gpus
+from edge_agent.memory.meters.base import Families, MeterError, card_reading, megabytes
+from edge_agent.memory.meters.ram import Ram
 from slotwise.sizing.device import Reading
+from slotwise.sizing.tenant import Tenant
 
-DRM = Path("/sys/class/drm")
+_STEP = 256  # MB, so that the capacity does not follow each change on the display
 
 
 class Amd:
@@ -13,28 +14,37 @@ class Amd:
 
     def __init__(self, card: int) -> None:
         self._card = card
-        self._folder: Path | None = None
+        self._gpu: AmdGpu | None = None
+        self._ram: Ram | None = None
+        self._awake: tuple[Reading, set[Tenant]] | None = None  # the last such reading, and of whom
 
     def read(self, families: Families) -> Reading:
-        if self._folder is None:
-            if self._card >= len(folders := _folders()):
-                raise MeterError(f"{DRM} has {len(folders)} amdgpu cards, numbered from 0")
-            self._folder = folders[self._card]
-        return card_reading(_vram(self._folder, "used"), _vram(self._folder, "total"))
+        try:
+            gpu = self._gpu or self._find()
+            if self._ram is not None:
+                return _with_carve_out(self._ram.read(families), gpu)
+            reading = card_reading(gpu.bytes_of("vram_used"), gpu.bytes_of("vram_total"))
+        except ValueError as error:
+            raise MeterError(f"amdgpu's files hold no number: {error}") from None
+        if not gpu.is_asleep:
+            self._awake = reading, {*families}
+        elif self._awake is not None and self._awake[1] <= families.keys():
+            return self._awake[0]  # all of that comes back when it wakes
+        return reading
+
+    def _find(self) -> AmdGpu:
+        if self._card >= len(gpus := amd_gpus()):
+            raise MeterError(f"this machine has {len(gpus)} amdgpu cards, numbered from 0")
+        self._ram = Ram() if gpus[self._card].works_from_ram else None
+        self._gpu = gpus[self._card]
+        return self._gpu
 
 
-def amd_cards() -> list[int]:
-    """The bytes of each."""
-    return [_vram(folder, "total") for folder in _folders()]
+def _with_carve_out(ram: Reading, gpu: AmdGpu) -> Reading:
+    """RAM is read, since `gtt_used` may miss what ROCm takes. The GTT limits what can be had.
 
-
-def _folders() -> list[Path]:
-    files = DRM.glob("card*/device/mem_info_vram_total")
-    return sorted({file.parent.resolve() for file in files}, key=lambda folder: folder.name)
-
-
-def _vram(folder: Path, which: str) -> int:
-    text = text_of(f"{folder}/mem_info_vram_{which}")
-    if not text.strip().isdecimal():
-        raise MeterError(f"mem_info_vram_{which} holds {text[:40]!r}")
-    return int(text)
+    Vulkan also uses the memory that is set aside and ROCm does not, so that counts once it is used.
+    """
+    carved = megabytes(gpu.bytes_of("vram_used"))
+    usable = megabytes(gpu.bytes_of("gtt_total")) + carved // _STEP * _STEP
+    return ram._replace(total=ram.total + carved, rest=ram.rest + carved, usable=usable - _STEP)

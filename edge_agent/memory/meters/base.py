@@ -5,7 +5,8 @@ from typing import Protocol
 
 from slotwise.config.values import MEGABYTE
 from slotwise.errors import SlotwiseError
-from slotwise.sizing.device import Reading, Share, Tenant
+from slotwise.sizing.device import Reading
+from slotwise.sizing.tenant import Share, Tenant
 
 Families = Mapping[Tenant, Sequence[int]]
 """The processes of each run, as far as they are known."""
@@ -31,7 +32,9 @@ def card_reading(used: int, total: int, own: Mapping[Tenant, int] | None = None)
     """From bytes. No card has a killer, so nothing on one is `firm`."""
     if not (MEGABYTE <= total < 2**45 and 0 <= used <= total):
         raise MeterError(f"{used:,} bytes in use of {total:,} cannot be right")
-    shares = {tenant: Share(megabytes(n), megabytes(n)) for tenant, n in (own or {}).items()}
+    shares = {
+        tenant: Share(megabytes(n), megabytes(n), 0, True) for tenant, n in (own or {}).items()
+    }
     return Reading(megabytes(total), megabytes(max(used - sum((own or {}).values()), 0)), shares)
 
 

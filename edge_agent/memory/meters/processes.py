@@ -48,12 +48,16 @@ class Family:
     def __init__(self, allowance: Allowance) -> None:
         self._allowance = allowance
         self._peaks: dict[int, int] = {}
+        self._last_peak = 0
         self._shared: dict[int, tuple[int, int]] = {}  # what `status` overstates: of all, of firm
         self._largest = Memory(0, 0, 0)  # at the last rollup: no newer process can share more
         self._rolled_at, self._rolled_use = -math.inf, 0
 
     def read(self, pids: Sequence[int]) -> Memory | None:
-        """Its peak is since the last call. None if no process is left."""
+        """None if no process is left.
+
+        A peak that the kernel has recorded is no false reading. It is given twice, to be believed.
+        """
         if not (found := {pid: memory for pid in pids if (memory := _status(pid))}):
             return None
         use, firm = sum(m.use for m in found.values()), sum(m.firm for m in found.values())
@@ -65,7 +69,8 @@ class Family:
                 use, firm = use - min(shared[0], each.use), firm - min(shared[1], each.firm)
         passed = [m.peak - m.use for pid, m in found.items() if m.peak > self._peaks.get(pid, 0)]
         self._peaks = {pid: each.peak for pid, each in found.items()}
-        return Memory(use, use + max(passed, default=0), firm)
+        before, self._last_peak = self._last_peak, use + max(passed) if passed else 0
+        return Memory(use, max(use, before, self._last_peak), firm)
 
     def _is_rollup_due(self, found: dict[int, Memory], use: int) -> bool:
         is_stale = (

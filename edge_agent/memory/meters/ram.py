@@ -1,7 +1,8 @@
 """The machine's RAM, within the limits of the agent's control group and those above, v1 or v2.
 
 A service's use includes the files that it has mapped, since llama.cpp runs six times slower without
-room for its weights. Other programs count only for what the kernel could not take from them.
+room for its weights, and what a GPU holds for it. Other programs count only for what the kernel
+could not take from them.
 """
 
 import re
@@ -13,8 +14,12 @@ from typing import NamedTuple
 
 from edge_agent.memory.meters.base import Families, MeterError, megabytes, text_of
 from edge_agent.memory.meters.processes import Allowance, Family
-from slotwise.sizing.device import Reading, Share, Tenant
+from edge_agent.memory.meters.unified import UnifiedMemory
+from slotwise.sizing.device import Reading
+from slotwise.sizing.tenant import Share, Tenant
 
+PROC = Path("/proc")
+_ARC = re.compile(r"^(size|c_min) +\d+ +(\d+)", re.MULTILINE)
 _MEMINFO = re.compile(r"MemTotal:\s+(\d+).*?MemAvailable:\s+(\d+)", re.DOTALL)
 _LIMITS_SECONDS = 5.0
 _LIMITS = {1: ("memory.limit_in_bytes",), 2: ("memory.max", "memory.high")}
@@ -30,9 +35,11 @@ _UNLIMITED = 2**60
 class Ram:
     rest_seconds = 0.1
 
-    def __init__(self, proc: Path = Path("/proc")) -> None:
-        self._proc, self._allowance = proc, Allowance()
-        self._group, self._folders = _group_of(proc / "self"), _folders_of(proc / "self")
+    def __init__(self) -> None:
+        self._proc = proc = PROC
+        self._allowance, self._gpus = Allowance(), UnifiedMemory(proc)
+        self._has_zfs = (proc / "spl/kstat/zfs/arcstats").exists()
+        self._group, self._folders = _group_of(proc / "self"), folders_of(proc / "self")
         self._limits: list[_Limit] = []
         self._limits_due = 0.0
         self._families: dict[Tenant, tuple[Family, bool]] = {}
@@ -47,18 +54,27 @@ class Ram:
         shares, firm, firm_inside = {}, 0, 0
         for tenant, (family, is_inside) in self._families.items():
             if (memory := family.read(families[tenant])) is not None:
-                shares[tenant] = Share(*map(megabytes, memory))
-                firm, firm_inside = firm + memory.firm, firm_inside + memory.firm * is_inside
+                held = self._gpus.held_for(families[tenant])
+                use, peak, own_firm = (megabytes(amount + held) for amount in memory)
+                shares[tenant] = Share(use, peak, own_firm, held > 0)
+                firm, firm_inside = firm + memory.firm + held, firm_inside + memory.firm * is_inside
         if not (found := _MEMINFO.search(text_of(f"{self._proc}/meminfo"))):
             raise MeterError("/proc/meminfo has no MemAvailable")
-        total, spare = 1024 * int(found[1]), 1024 * int(found[2]) + firm
+        total, spare = 1024 * int(found[1]), 1024 * int(found[2]) + firm + self._zfs_cache()
         if time.monotonic() > self._limits_due:
             self._limits = list(_limits_in(self._folders))
             self._limits_due = time.monotonic() + _LIMITS_SECONDS
         for limit in self._limits:
             total = min(total, limit.total)
             spare = min(spare, limit.total - limit.firm() + firm_inside)
-        return Reading(megabytes(total), megabytes(min(max(total - spare, 0), total)), shares)
+        rest = min(max(total - spare, 0), total)
+        return Reading(megabytes(total), megabytes(rest), shares, is_ram=True)
+
+    def _zfs_cache(self) -> int:
+        """What ZFS would give back. Unlike the page cache, that is not in MemAvailable."""
+        text = text_of(f"{self._proc}/spl/kstat/zfs/arcstats") if self._has_zfs else ""
+        arc = {key: int(number) for key, number in _ARC.findall(text)}
+        return max(arc.get("size", 0) - arc.get("c_min", 0), 0)
 
     def _is_inside(self, pid: int) -> bool:
         """A container is in a group of its own. It is held to the agent's limit all the same."""
@@ -87,7 +103,7 @@ def _group_of(process: Path) -> tuple[int, str]:
     return found
 
 
-def _folders_of(process: Path) -> list[tuple[Path, int]]:
+def folders_of(process: Path) -> list[tuple[Path, int]]:
     """Its group's and those above, as far as they are mounted. In a container that is its own."""
     version, path = _group_of(process)
     for line in (process / "mountinfo").read_text("latin-1").splitlines() if version else ():

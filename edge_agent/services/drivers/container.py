@@ -17,6 +17,7 @@ from edge_agent.services.drivers.commands import CommandRunner
 from edge_agent.services.drivers.container_stop import TIMEOUT_LABEL, ContainerStop, init_of
 from edge_agent.services.drivers.engine import EDGE_LABEL, SERVICE_LABEL, Engine, engine_errors
 from edge_agent.services.drivers.family import descendants
+from edge_agent.services.drivers.gpus import gpu_settings
 from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.services.drivers.warden import OOM_SCORE_ADJ
 from edge_agent.services.state_file import file_name
@@ -35,14 +36,13 @@ class ContainerDriver(ServedDriver):
         self._stop: ContainerStop | None = None
         self._init = 0
 
-    def _definition(self, binds: list[str]) -> dict[str, Any]:
+    def _definition(self, binds: list[str], version: Mapping[str, Any]) -> dict[str, Any]:
         settings, port = self._settings, str(self._settings.port)
         inside = CommandRunner(self.config, self.runner().variables | {"PORT": port})
         env = inside.variables | self.config.env
-        which: dict[str, object] = {"Count": -1}
+        ids = None
         if isinstance(settings.gpus, tuple):
-            listed = ",".join(settings.gpus).replace("${DEVICE}", env.get("DEVICE", ""))
-            which = {"DeviceIDs": listed.split(",")}
+            ids = ",".join(settings.gpus).replace("${DEVICE}", env.get("DEVICE", "")).split(",")
         labels = self._engine.labels | {SERVICE_LABEL: self.name}
         if self.has_fixed_stop_timeout:
             labels[TIMEOUT_LABEL] = str(self.config.stop_timeout)
@@ -56,7 +56,7 @@ class ContainerDriver(ServedDriver):
             "HostConfig": {
                 "PortBindings": {f"{port}/tcp": [{"HostIp": "127.0.0.1", "HostPort": ""}]},
                 "Binds": binds,
-                "DeviceRequests": [which | {"Capabilities": [["gpu"]]}] if settings.gpus else [],
+                **(gpu_settings(ids, version) if settings.gpus else {}),
                 "Init": True,  # as process 1, most servers would ignore SIGTERM
                 "OomScoreAdj": OOM_SCORE_ADJ,
             },
@@ -66,9 +66,11 @@ class ContainerDriver(ServedDriver):
         image = await self._engine.check_image(self._settings.image)
         with engine_errors(f"run the image {self._settings.image}"):
             binds = await _lasting_binds(self._engine, self.name, self.config, image)
+            version = await self._engine.docker.version() if self._settings.gpus else {}
+            definition = self._definition(binds, version)
             self._engine.in_use.add(self.name)
             # Shielded, or a start that is called off could leave a container that we never hear of.
-            creation = self._engine.docker.containers.create(self._definition(binds))
+            creation = self._engine.docker.containers.create(definition)
             self._creation = asyncio.create_task(creation)
             container = await asyncio.shield(self._creation)
             await container.start()

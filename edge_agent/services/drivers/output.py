@@ -17,7 +17,7 @@ log = logging.getLogger(OUTPUT_LOGGER)
 _LINES_A_SECOND, _BURST = 100, 2000
 _LONGEST_LINE = 2000
 _TAIL_LINES = 5
-_KEPT_BYTES, _RECENT_BYTES = 128 * 1024, 16 * 1024
+_KEPT_BYTES, _RECENT_BYTES = 128 * 1024, 64 * 1024
 _DRAWN_OVER = re.compile(rb"(?m)^[^\n]*\r(?=[^\r\n])")
 _NESTED_BAR = re.compile(rb"\n++\r([^\n\x1b]*+)(?:\x1b\[A)+")  # down, a drawing, and up again
 _PERCENT = re.compile(rb"(?<![\d.])(\d{1,3}(?:\.\d+)?) ?%()")
@@ -90,6 +90,7 @@ class Output:
         self._service, self.scrollback = service, scrollback
         self._progress: Progress | None = None
         self.recent = self._partial = b""
+        self.written = 0
         self._tail: deque[bytes] = deque(maxlen=_TAIL_LINES)
         self._allowance, self._counted_at = float(_BURST), time.monotonic()
         self._dropped = 0
@@ -118,6 +119,7 @@ class Output:
             data = _NESTED_BAR.sub(rb"\r\1", data)
         self.scrollback.add(data)
         self.recent = (self.recent + data)[-_RECENT_BYTES:]
+        self.written += len(data)
         if self._progress is not None:
             self._progress.feed(data)
         now = time.monotonic()

@@ -15,6 +15,7 @@ from edge_agent.services.drivers.served import ServedDriver
 from edge_agent.services.drivers.warden import StopPlan
 from edge_agent.services.drivers.wardens import Warden, Wardens
 from edge_agent.transport.shortage import outlast
+from slotwise.config.docker_run import runs_a_container
 from slotwise.config.drivers import Process
 from slotwise.config.service import ServiceConfig
 
@@ -23,8 +24,9 @@ log = logging.getLogger(__name__)
 
 class ProcessDriver(ServedDriver):
     def __init__(self, context: RunContext, settings: Process, wardens: Wardens) -> None:
-        # A stop_command is the sign of a server that runs elsewhere, as `docker run` does.
-        is_elsewhere = bool(context.config.stop_command or settings.address)
+        # A stop_command is the sign of a server that runs elsewhere.
+        config = context.config
+        is_elsewhere = bool(config.stop_command or settings.address) or runs_a_container(config)
         super().__init__(context, accepts_early=is_elsewhere)
         self._settings, self._wardens = settings, wardens
         self._launch: asyncio.Task[None] | None = None

@@ -1,1 +1,0 @@
-"""`slotwise init`: an edge file for the GGUF models that a machine has."""
