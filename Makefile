@@ -26,7 +26,7 @@ test-real: .venv/has-real
 # The NVIDIA meter on a real card. It installs nothing, so run `make test` once before, or give a
 # PYTHON that has our packages. TORCH_PYTHON names another that has PyTorch.
 test-gpu:
-	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m pytest -q tests/gpu -rPsfE --show-capture=stdout
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m pytest -q tests/gpu --confcutdir tests/gpu -rPsfE --show-capture=stdout
 
 # The two promises, against each release in tests/release/conftest.py.
 test-release: .venv/has-test

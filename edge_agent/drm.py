@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 DRM = Path("/sys/class/drm")
 _LARGEST_TOKEN_CARVE_OUT = 2**31
-_ONLY_ON_CARDS = ("mem_info_vram_vendor", "board_info", "unique_id")
+_ONLY_ON_CARDS = ("mem_busy_percent", "board_info", "unique_id")
 
 
 class AmdGpu(NamedTuple):
@@ -21,7 +21,9 @@ class AmdGpu(NamedTuple):
 
         The kernel's rule is `apu_prefer_gtt`: the GTT, its window on RAM, is the larger.
         """
-        if any((self.folder / name).exists() for name in _ONLY_ON_CARDS):
+        maker = self.folder / "mem_info_vram_vendor"  # which older kernels have for every GPU
+        has_own_chips = maker.exists() and maker.read_bytes().strip() != b"unknown"
+        if has_own_chips or any((self.folder / name).exists() for name in _ONLY_ON_CARDS):
             return False
         own, has_gtt = self.bytes_of("vram_total"), (self.folder / "mem_info_gtt_total").exists()
         return has_gtt and own < self.bytes_of("gtt_total")

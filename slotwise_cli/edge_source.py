@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from slotwise.config.absent import absent_programs
 from slotwise.config.document import Document
 from slotwise.config.edge import EdgeConfig, read_edge
+from slotwise.errors import InputError
 
 if TYPE_CHECKING:
     from slotwise_cli.models.discovery import Found
@@ -29,23 +30,27 @@ class EdgeSource(NamedTuple):
     """These two take the place of those in the file's `models`."""
 
     def document(self) -> Document:
+        if self.file and self.file.is_dir():
+            raise InputError(
+                f"{self.file} is a folder; to serve its models, give --models {self.file}"
+            )
         document = Document(self.file) if self.file else Document(Path("models"), "models: auto")
         given: dict[str, object] = {"server": _whole(self.server)} if self.server else {}
-        given |= (
-            {"folders": [os.path.abspath(each) for each in self.folders]} if self.folders else {}
-        )
-        if given:
+        if self.folders:
+            given["folders"] = [os.path.abspath(each) for each in self.folders]
+        if given or document.data.get("models", "") is None:
             own = document.data.get("models") or "auto"
             document.data["models"] = (own if isinstance(own, dict) else {"folders": own}) | given
         return document
 
-    def load(self, document: Document | None = None) -> Loaded:
-        """Reads the file, unless it is given, and then its folders. Raises InputError."""
-        document, warnings, found = document or self.document(), list[str](), None
-        if document.data.get("models") is not None:
+    def load(self, before: Loaded | None = None, *, only_models: bool = False) -> Loaded:
+        """Reads the file and then its folders, or else only those. Raises InputError."""
+        document = before.document if before and only_models else self.document()
+        warnings, found = list[str](), None
+        if "models" in document.data:
             from slotwise_cli.models.discovery import discover  # slow
 
-            found = discover(document, warnings.append)
+            found = discover(document, warnings.append, before.found if before else None)
         config = read_edge(found.document if found else document, warnings.append)
         warnings += (f"{document.path}: {line}" for line in absent_programs(config))
         return Loaded(config, warnings, document, found)

@@ -59,6 +59,7 @@ async def serve(
             )
             warnings = await agent.reload(new.config, identity, _replaced(loaded, new))
             adopt()
+            _tell_of_models(loaded, new)
             loaded = new
             return new.warnings + warnings
 
@@ -83,11 +84,19 @@ def _load(
 
     It logs the warnings. What is said of the models is said once.
     """
-    loaded = source.load(before.document if before and only_models else None)
+    loaded = source.load(before, only_models=only_models)
     said = set(before.warnings) if before and loaded.found else set()
     for warning in (each for each in loaded.warnings if each not in said):
         log.warning("%s", warning)
     return loaded._replace(config=loaded.config.model_copy(update=overrides))
+
+
+def _tell_of_models(old: Loaded, new: Loaded) -> None:
+    before, after = (each.found.models if each.found else {} for each in (old, new))
+    for name in sorted(after.keys() - before.keys()):
+        log.info("found the model %s in %s", name, after[name].path)
+    for name in sorted(before.keys() - after.keys()):
+        log.info("the model %s is gone from %s", name, before[name].path)
 
 
 def _replaced(old: Loaded, new: Loaded) -> set[str]:

@@ -157,11 +157,12 @@ def _show_services(services: list[Row]) -> None:
 
 def _heading(edge: Row) -> str:
     capacity, cordoned = _amount(edge, edge["capacity"]), ", CORDONED" * edge["cordoned"]
+    empty = "a front door" if edge["peers"] else "no services yet"
     if "connected" not in edge:  # the agent itself was asked
         use = f"{_amount(edge, edge['used'])} of capacity {capacity} in use"
-        return f"{use if edge['count'] else 'a front door'}{cordoned}"
+        return f"{use if edge['count'] else empty}{cordoned}"
     link = "connected" if edge["connected"] else "NOT CONNECTED"
-    size = f"capacity {capacity}" if edge["services"] else "a front door"
+    size = f"capacity {capacity}" if edge["services"] else empty
     table = "{epoch}.{sequence}".format(**edge["table_version"])
     return f"{link}{cordoned}, heard {edge['age_seconds']:.1f} s ago, {size}, table {table}"
 

@@ -15,8 +15,10 @@ _GPU_GROUPS = ("render", "video")
 _COPIED = re.compile(
     r"PATH|LD_LIBRARY_PATH|STATE_DIRECTORY|XDG_(CACHE|STATE)_HOME|DOCKER_HOST|OLLAMA_MODELS"
     r"|HF_HOME|HF_HUB_CACHE|HUGGINGFACE_HUB_CACHE|LLAMA_CACHE|HSA_OVERRIDE_GFX_VERSION"
+    r"|\w+_VISIBLE_DEVICES|CUDA_DEVICE_ORDER|GGML_\w+|LLAMA_ARG_(?!API_KEY$)\w+"
 )
-"""The variables that say where programs, models and what was learned are. None is a secret."""
+"""The variables that say where programs, GPUs and models are, and how they run. None is secret."""
+_SECRETS = re.compile(r"SLOTWISE_\w+|HF_TOKEN|(LLAMA|LLAMA_ARG|VLLM)_API_KEY")
 SETTINGS = """\
 ExecReload=/bin/kill -HUP $MAINPID
 # Only the agent is signalled, so that it can drain its services before it stops them. If it is
@@ -74,7 +76,7 @@ def unit_for(source: EdgeSource, say: Callable[[str], object], *, for_user: bool
 def _variables_needed(text: str) -> list[str]:
     """Those of this environment that the agent or its edge file would read."""
     named = set(re.findall(r"\$\{?(?:env\.)?(\w+)", text)) - {"HOME", "USER", "PWD", "PORT", "NAME"}
-    found = (name for name in os.environ if name in named or name.startswith("SLOTWISE_"))
+    found = (name for name in os.environ if name in named or _SECRETS.fullmatch(name))
     return sorted(name for name in found if not _COPIED.fullmatch(name))
 
 

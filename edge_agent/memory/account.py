@@ -9,6 +9,7 @@ from slotwise.limits import MAX_MEMORY_ROWS
 from slotwise.model import Shortage
 from slotwise.sizing.device import Device
 from slotwise.sizing.fit import Key
+from slotwise.sizing.tenant import Tenant, is_too_little
 from slotwise.v1 import types_pb2 as pb
 
 log = logging.getLogger(__name__)
@@ -21,6 +22,8 @@ class Account:
         self._watch, self._sizer = watch, watch.sizer
         self._figures: dict[object, int] = {}
         self._short: dict[str, Shortage] = {}
+        self._doubted: set[Tenant] = set()
+        watch.subscribe(lambda _: None, self._tell_doubts)
 
     def shortage(self, service: str) -> str:
         """Why the service lacks the memory to be placed. Empty if it does not."""
@@ -49,6 +52,20 @@ class Account:
             what = "waits for memory" if shortage is Shortage.FOR_NOW else "does not fit"
             extra = fields(event="short_of_memory", service=name)
             log.warning("%s %s: %s", name, what, self.shortage(name), extra=extra)
+
+    def _tell_doubts(self) -> None:
+        """Logs, once for each run, that a service is seen with far less than its weights."""
+        tenants = [each for device in self._sizer.devices.values() for each in device.tenants]
+        before = self._doubted
+        self._doubted = {
+            t for t in tenants if t.is_settled and is_too_little(t.footprint.peak, t.weights)
+        }
+        for each in self._doubted - before:
+            log.warning(
+                "%s is seen to take %s, but its command names %s of weights, so it keeps room for "
+                "those; if it takes less, give it a `size`",
+                *(each.replica.spec.name, in_units(each.footprint.peak), in_units(each.weights)),
+            )
 
     def has_changed(self) -> bool:
         """Whether a figure has changed notably since this last returned True."""

@@ -8,7 +8,6 @@ from functools import partial
 
 from edge_agent.memory.weights import Weights, weights_of
 from slotwise.config.edge import EdgeConfig
-from slotwise.config.known_servers import programs_of
 from slotwise.config.llama_server import count_of, settings_of, setup_of
 from slotwise.config.memory import by_device
 from slotwise.config.service import ServiceConfig
@@ -20,6 +19,8 @@ from slotwise.weights.header import Header, read_header
 from slotwise.weights.memory import LEAST_CONTEXT, held_weights, memory_for
 
 _BESIDE_WEIGHTS, _RUNTIME = 1.2, 128  # a first guess, with only the sizes of files to go by
+_NO_GPU = re.compile(r" (--no-gpu|--cpu|(--device|-dev)[ =](none|cpu))( |$)")
+_VLLM = re.compile(r"(^|[ /])vllm( serve |-openai|\.entrypoints)")
 _VLLMS_LIMITS = re.compile(r"--(gpu.memory.utilization|kv.cache.memory|num.gpu.blocks|config)")
 _VLLMS_SAVINGS = re.compile(r"--(cpu.offload|quantization|dtype)|(^| )-q ")
 _KEPT_IN_RAM = ("CPU_MOE", "N_CPU_MOE", "OVERRIDE_TENSOR")
@@ -47,20 +48,24 @@ def declared_needs(config: EdgeConfig) -> dict[Key, Declared]:
 
 
 def _from_command(service: ServiceConfig, on_card: bool) -> Declared:
-    weights = weights_of(service)
+    weights, command = weights_of(service), " ".join(service.server_command)
+    if on_card and _NO_GPU.search(command):
+        return Declared()
     guess = weights.most and round(_BESIDE_WEIGHTS * _megabytes(weights.most)) + _RUNTIME
     found = Declared(weights=_megabytes(weights.least), guess=guess)
     if settings := settings_of(service):
         return _of_llama_server(found, settings, weights, on_card)
-    if not {"vllm", "vllm-openai"}.isdisjoint(programs_of(service)):
-        flags = " ".join(service.server_command)
-        found = found._replace(weights=0) if _VLLMS_SAVINGS.search(flags) else found
-        return (
-            found
-            if _VLLMS_LIMITS.search(flags)
-            else found._replace(fills=True, enough=guess, guess=0)
-        )
-    return found
+    return _of_vllm(found, command, service.evict == "sleep") if _VLLM.search(command) else found
+
+
+def _of_vllm(found: Declared, command: str, sleeps: bool) -> Declared:
+    """At a wake it takes back all that it had, so one that sleeps does need what it took."""
+    found = found._replace(needs_its_weights=True)
+    if _VLLMS_SAVINGS.search(command):
+        found = found._replace(weights=0)
+    if sleeps or _VLLMS_LIMITS.search(command):
+        return found
+    return found._replace(fills=True, enough=found.guess, guess=0)
 
 
 def _of_llama_server(
@@ -74,10 +79,12 @@ def _of_llama_server(
         settings.get("N_GPU_LAYERS", "").isdigit() and count_of(settings, "N_GPU_LAYERS") < layers
     )
     fills = fits and "CTX_SIZE" not in settings
-    found = found._replace(adapts=fits and not has_layers, fills=fills)
+    adapts = fits and not has_layers
+    found = found._replace(adapts=adapts, fills=fills, needs_its_weights=on_card and not adapts)
     if on_card and is_split:  # how much of it will be on the card is not known
         return found._replace(weights=0)
     if header is None:
+        found = found._replace(needs_its_weights=False)  # some of them would stay in RAM
         return found._replace(enough=found.guess, guess=0) if fills else found
     memory = partial(memory_for, header, weights.most, on_card=on_card)
     setup = setup_of(settings, header.count("context_length"))

@@ -13,13 +13,14 @@ from edge_agent.memory.meters.amd import Amd
 from edge_agent.memory.meters.base import MeterError, Source
 from edge_agent.memory.meters.command import COMMAND_SECONDS, Command
 from edge_agent.memory.meters.nvidia import Nvidia
+from edge_agent.memory.meters.processes import cpu_seconds
 from edge_agent.memory.meters.ram import Ram
 from edge_agent.services.drivers.base import Driver
 from slotwise.config.memory import Meter
 from slotwise.daemon.logs import fields
 from slotwise.daemon.tasks import log_failure, wait_for
 from slotwise.sizing.device import Device, Reading
-from slotwise.sizing.tenant import GONE, USED, Stage, Tenant
+from slotwise.sizing.tenant import GONE, LOADING, USED, Stage, Tenant
 
 log = logging.getLogger(__name__)
 
@@ -135,6 +136,10 @@ class Gauge:
                     for tenant, driver in drivers.items()
                 }
                 reading = self._source.read({t: pids for t, (pids, _) in self._families.items()})
+                loading = {t: pids for t, (pids, _) in self._families.items() if t.stage is LOADING}
+                reading = reading._replace(
+                    cpu_seconds={t: cpu_seconds(p) for t, p in loading.items()}
+                )
                 job.set_result((reading, thread_time() - began))
             except Exception as error:
                 job.set_exception(error)

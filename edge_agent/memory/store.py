@@ -24,6 +24,7 @@ class _Entry(BaseModel):
     recent: tuple[NonNegativeInt, ...] = ()
     loaded: NonNegativeInt = 0
     lacked_to_start: NonNegativeInt = 0
+    weights: NonNegativeInt = 0
 
 
 class _File(OfEdge):

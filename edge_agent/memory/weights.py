@@ -5,7 +5,7 @@ import re
 import shlex
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,9 +36,7 @@ def weights_of(service: ServiceConfig) -> Weights:
             sizes = {file.resolve(): file.stat().st_size for file in files}
             named += [path] * bool(files and not is_folder)
             possible |= sizes
-            if is_folder and files and files[0].suffix != ".safetensors":
-                sizes = dict([max(sizes.items(), key=lambda each: each[1])])
-            sure |= sizes
+            sure |= sizes if not is_folder or all(f.suffix == ".safetensors" for f in files) else {}
     return Weights(named, sum(sure.values()), sum(possible.values()))
 
 
@@ -62,10 +60,11 @@ def _paths(service: ServiceConfig) -> Iterator[Path]:
         with suppress(ValueError):
             words = shlex.split(" ".join(words[2:]))
     mounts = [service.mount(each).split(":")[:2] for each in container.volumes] if container else []
+    mounts += [each.split(":")[:2] for flag, each in pairwise(words) if flag in ("-v", "--volume")]
     folder = service.folder()
     for word in (re.sub(r"^[\w-]+=", "", each) for each in words[1:]):
         for mount in mounts:
-            if Path(word).is_relative_to(mount[-1]):
+            if mount[-1].startswith("/") and Path(word).is_relative_to(mount[-1]):
                 yield Path(mount[0], Path(word).relative_to(mount[-1]))
         if word and word[0] != "-" and not container:
             yield folder / os.path.expanduser(word)

@@ -41,7 +41,7 @@ class Embedded(Section):
 class Models(Section):
     """Where models are found. `slotwise_cli.models` turns them into services."""
 
-    folders: Many[Annotated[Text, Field(min_length=1)]] = ("auto",)
+    folders: Annotated[Many[Annotated[Text, Field(min_length=1)]], Field(min_length=1)] = ("auto",)
     server: Text = ""
 
 

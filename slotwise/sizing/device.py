@@ -21,6 +21,8 @@ class Reading(NamedTuple):
     is_ram: bool = False
     usable: int | None = None
     """The most that services can have, if that is less than the total."""
+    cpu_seconds: Mapping[Tenant, float] = {}
+    """What the processes of each run that is loading have computed."""
 
 
 class Limits(NamedTuple):
@@ -96,6 +98,7 @@ class Device:
         self.total, self.is_ram, self._usable = reading.total, reading.is_ram, reading.usable
         leaving = [each for each in self.tenants if stages.get(each, LOADING) >= LEAVING]
         for each in self.tenants:
+            each.cpu_seconds = reading.cpu_seconds.get(each, each.cpu_seconds)
             if (share := reading.shares.get(each)) is not None:
                 each.share, each.has_used_a_gpu = share, each.has_used_a_gpu or share.on_gpu
             elif each.share is not None:
@@ -153,7 +156,7 @@ class Device:
             self._read(
                 each, part + (each.share.use if each.share else 0), stages.get(each, LOADING)
             )
-        if not loading:
+        if all(t.is_settled or stages.get(t, LOADING) >= LEAVING for t in self.tenants):
             self._baseline = others
         return others
 

@@ -33,6 +33,8 @@ class Footprint:
     """A room in which a request of its ran out. How much more it wanted is not known."""
     lacked_on: int = 0
     lacked_to_start: int = 0
+    weights: int = 0
+    """Those with which all this was learned."""
 
     @property
     def sure_peak(self) -> int:
@@ -61,7 +63,7 @@ class Footprint:
             oldest = next(iter(self.peaks))  # by their order, since a clock can be set back
             del self.peaks[oldest]
             if oldest == self.lacked_on:
-                self.lacked = 0
+                self.lacked = self.lacked_to_start = 0
 
     def saw_ready(self, firm: int) -> None:
         self.least = firm if self.least is None else min(self.least, firm)
@@ -72,11 +74,12 @@ class Footprint:
             self.lacked = 0
 
     def ran_out(self, room: int, day: int, *, starting: bool) -> None:
+        self._keep(0, day)
+        self.lacked_on = day
         if starting:
             self.lacked_to_start = max(room, self.size)
         else:
-            self._keep(0, day)
-            self.lacked, self.lacked_on = max(room, self.lacked), day
+            self.lacked = max(room, self.lacked)
 
 
 def are_alike(one: int, other: int) -> bool:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from slotwise.sizing.footprint import Footprint, with_margin
+from slotwise.sizing.footprint import Footprint, with_margin, without_margin
 from slotwise.sizing.tenant import Tenant, is_too_little
 
-_LEAVES_ROOM = 0.9  # of a device: a server that wants less has all that it wants
+_MODEST = 0.5  # of a device: a server that wants no more is always given all that it wants
 _LOOK_AHEAD = 2  # readings, for which one that is outgrowing its peak is taken to go on
 
 
@@ -24,13 +24,15 @@ class Declared(NamedTuple):
     """The server takes whatever a GPU has free, up to its `guess` if it has one."""
     enough: int = 0
     """The most of that which counts as a need. With 0 nothing is known, and all of it does."""
+    needs_its_weights: bool = False
+    """The server is known not to start unless its device has room for them."""
 
     def within(self, ceiling: int, *, is_ram: bool) -> "Declared":
         """What it means where no device has more than the `ceiling`."""
         if not (self.adapts or self.fills):
             return self
         own = self._replace(weights=min(self.weights, ceiling)) if self.adapts else self
-        if own.guess and own.guess <= _LEAVES_ROOM * ceiling:
+        if own.guess and own.guess <= _MODEST * ceiling:
             return own._replace(fills=False, enough=0)
         return own._replace(guess=own.enough) if own.enough and not (is_ram and own.guess) else own
 
@@ -59,25 +61,37 @@ def is_filling(tenant: Tenant, declared: Declared) -> bool:
     return bool(declared.enough) and (tenant.is_estimated or tenant.has_used_a_gpu)
 
 
+def counted(amount: int, tenant: Tenant, declared: Declared) -> int:
+    """How much of what a run has is a need."""
+    return min(amount, declared.enough) if is_filling(tenant, declared) else amount
+
+
 def need_of(
     declared: Declared, footprint: Footprint, tenants: Sequence[Tenant], last_guess: int
 ) -> Need:
     """The `last_guess` is for a service of which nothing is known."""
-    floor, least = max(declared.size, declared.weights, 1), max(footprint.least or 0, 1)
-    size, present, has_run = max(floor, footprint.size), 0, is_measured(footprint, declared)
+    floor, has_run = max(declared.size, declared.weights, 1), is_measured(footprint, declared)
+    size, least, present = max(floor, footprint.size), max(footprint.least or 0, 1), 0
     if not has_run:
         size = max(size, declared.size or declared.guess or last_guess)
-        least = max(least, declared.size)
+        least = max(least, 0 if declared.adapts else declared.size)
+    if declared.needs_its_weights and not tenants:
+        least = max(least, declared.weights)
     for tenant in tenants:
-        is_outgrowing = tenant.replica.serving and tenant.use >= footprint.peak
-        ahead = _LOOK_AHEAD * tenant.growth if is_outgrowing and tenant.growth > 0 else 0
-        held = with_margin(tenant.use + min(ahead, tenant.use // 2))
-        if is_filling(tenant, declared):  # what it found free is no reason to evict a neighbour
-            held = min(held, tenant.offered)
-        size = max(size, held)
+        size = max(size, held := _held(tenant, declared))
+        # In steps, since it changes at each reading.
+        least = max(least, without_margin(counted(tenant.firm, tenant, declared)))
         if tenant.replica.spec.pinned and tenant.is_settled:
-            present = max(
-                present, floor, held, min(with_margin(max(footprint.recent, default=0)), size)
-            )
+            lately = min(with_margin(max(footprint.recent, default=0)), size)
+            present = max(present, floor, held, lately)
     is_guess = declared.is_watched and not has_run
     return Need(size, least, has_run, is_guess, present, declared.fills)
+
+
+def _held(tenant: Tenant, declared: Declared) -> int:
+    """The room that a run takes now."""
+    is_outgrowing = tenant.replica.serving and tenant.use >= tenant.footprint.peak
+    ahead = _LOOK_AHEAD * tenant.growth if is_outgrowing and tenant.growth > 0 else 0
+    held = with_margin(tenant.use + min(ahead, tenant.use // 2))
+    # What it found free is no reason to evict a neighbour.
+    return min(held, tenant.offered) if is_filling(tenant, declared) else held

@@ -10,13 +10,12 @@ from slotwise.model import EdgeSpec, ServiceSpec, Shortage
 from slotwise.scheduling.services import Replica
 from slotwise.sizing.device import Device, Limits, Reading
 from slotwise.sizing.fit import Fit, Key, fitted, keys_of, sized
-from slotwise.sizing.footprint import Footprint, are_alike, with_margin, without_margin
-from slotwise.sizing.needs import Declared, Need, is_filling, is_measured, need_of
+from slotwise.sizing.footprint import Footprint, are_alike, with_margin
+from slotwise.sizing.needs import Declared, Need, counted, is_filling, is_measured, need_of
 from slotwise.sizing.tenant import GONE, LEAVING, LOADING, READY, USED, Stage, Tenant
 
 _FIRST_SHARE = 4  # with nothing to go by, so many would fill the device
 _REFUSED_SECONDS = 60.0
-_STALLED_SECONDS = 5.0
 _GUESSES_AT_ONCE = 500  # so that a new guess for every service does not hold up requests
 
 
@@ -71,6 +70,10 @@ class Sizer:
         for key in (key for spec in edge.services if id(spec) not in kept for key in keys_of(spec)):
             self.needs.pop(key, None)
         keys = [key for key in self._declared if key not in self.needs]
+        for key in filter(self.footprints.__contains__, keys):  # its file may have been replaced
+            before, weights = self.footprints[key].weights, self._declared[key].weights
+            if before and weights and not are_alike(before, weights):
+                del self.footprints[key]
         self._refit(self._new_needs(keys, sys.maxsize, now))
         return self._edge_with(self._specs.values())
 
@@ -93,13 +96,15 @@ class Sizer:
             if device is not None and key in self._declared and self._declared[key].is_watched:
                 has_all = key in self.fits and self.fits[key].has_all
                 tenant = Tenant(replica, self.footprints[key], replica.deliveries, has_all)
-                tenant.room, tenant.weights = (
-                    device.total - device.used,
-                    self._declared[key].weights,
-                )
-                taken = sum(dict(each.replica.alloc).get(name, 0) for each in device.tenants)
-                tenant.offered = self._room.get(name, 0) - taken
+                tenant.room = device.total - device.used
+                tenant.weights = tenant.footprint.weights = self._declared[key].weights
                 device.tenants.append(tenant)
+                self._offer(name, tenant)
+
+    def _offer(self, name: str, tenant: Tenant) -> None:
+        others = (each for each in self.devices[name].tenants if each is not tenant)
+        taken = sum(dict(each.replica.alloc).get(name, 0) for each in others)
+        tenant.offered = max(tenant.offered, self._room.get(name, 0) - taken)
 
     def tenancies(self, replica: Replica) -> Iterator[tuple[str, Tenant]]:
         for name, device in self.devices.items():
@@ -117,14 +122,15 @@ class Sizer:
         for name, tenant in list(self.tenancies(replica)):
             self.devices[name].tenants.remove(tenant)
             self._changed.add(key := self.key(replica, name))
+            for each in self.devices[name].tenants:
+                self._offer(name, each)
             if tenant.freed is not None and tenant.freed > 0:
-                self._saw(key, tenant, tenant.freed, day)
+                tenant.footprint.saw(counted(tenant.freed, tenant, self._declared_for(key)), day)
                 tenant.footprint.is_measured = True
 
-    def _saw(self, key: Key, tenant: Tenant, amount: int, day: int) -> None:
-        declared = self._declared.get(key, Declared())
-        is_more = is_filling(tenant, declared) and amount > declared.enough
-        tenant.footprint.saw(declared.enough if is_more else amount, day)
+    def _declared_for(self, key: Key) -> Declared:
+        """A service that has been removed may still be running."""
+        return self._declared.get(key, Declared())
 
     def ran_out(self, replica: Replica, day: int, now: float, *, starting: bool) -> None:
         """Call it before `ended`. The service gets more room, unless it had all there is."""
@@ -161,20 +167,21 @@ class Sizer:
         for tenant in device.tenants:
             stage, share = stages.get(tenant, LOADING), reading.shares.get(tenant)
             key, footprint = self.key(tenant.replica, name), tenant.footprint
+            declared = self._declared_for(key)
             if stage >= LEAVING or (share is None and tenant.share is not None):
                 continue
             has_just_settled = tenant.is_settled and tenant not in settled
             if share is not None and not tenant.is_estimated:
-                self._saw(key, tenant, share.peak, day)
+                footprint.saw(counted(share.peak, tenant, declared), day)
             elif has_just_settled:  # one difference counts once, however often it is read
-                self._saw(key, tenant, tenant.use, day)
+                footprint.saw(counted(tenant.use, tenant, declared), day)
             if has_just_settled:
                 is_in_ram = device.is_ram and (share is None or not tenant.is_estimated)
                 footprint.is_measured, footprint.loaded = True, 0 if is_in_ram else tenant.use
             if stage >= READY:
-                footprint.saw_ready(tenant.firm)
+                footprint.saw_ready(counted(tenant.firm, tenant, declared))
                 self._refused.pop(key, None)
-                if not is_filling(tenant, self._declared.get(key, Declared())):
+                if not is_filling(tenant, declared):
                     footprint.lacked_to_start = 0  # now its use says more
             if stage is USED and not tenant.replica.serving:
                 footprint.saw_at_rest()
@@ -186,19 +193,23 @@ class Sizer:
         return self._edge_with(changed) if changed or room != self._room else None
 
     def _follow_starts(self, now: float) -> None:
-        """Notes when each last grew. One that outgrows its device is called off, and refused."""
+        """Notes which are getting on. One that outgrows its device is called off, and refused."""
         for name, device in self.devices.items():
             limits = device.limits()
             for tenant in (each for each in device.tenants if each.stage is LOADING):
-                before = tenant.grew[0] if tenant.grew else -1
-                if tenant.use > before and not are_alike(tenant.use, before):
-                    tenant.grew = tenant.use, now
-                # What a GPU takes of the RAM can be neither dropped nor swapped.
-                firm = tenant.firm + tenant.gained * (device.is_ram and tenant.share is not None)
-                if limits is not None and firm > limits.utmost:
+                tenant.note_progress(now)
+                key, firm = self.key(tenant.replica, name), tenant.firm
+                # What a GPU takes of the RAM can be neither dropped nor swapped. But a difference
+                # may be another program's, so it counts only once the RAM has all but gone.
+                if device.is_ram and tenant.share and device.total - device.used < device.reserve:
+                    firm += tenant.gained
+                if (
+                    limits
+                    and (firm := counted(firm, tenant, self._declared_for(key))) > limits.utmost
+                ):
                     # It is still growing. With no margin, it could seem to lack only what the agent
                     # itself has gained since it booted, and would wait for that to be freed.
-                    self._refused[self.key(tenant.replica, name)] = with_margin(firm), now
+                    self._refused[key] = with_margin(firm), now
 
     def _tenants(self) -> dict[Key, list[Tenant]]:
         found: dict[Key, list[Tenant]] = {}
@@ -217,7 +228,11 @@ class Sizer:
             if (footprint := self.footprints.get(key)) and is_measured(footprint, declared[key]):
                 measured[key] = max(footprint.size, declared[key].weights)
         most = max((each.ceiling for each in self._limits.values() if each), default=0)
-        if (guess := max(measured.values(), default=most // _FIRST_SHARE)) != self._guess:
+        ready = (
+            t for each in tenants.values() for t in each if t.stage >= READY and not t.is_settled
+        )
+        guess = max(measured.values(), default=most // _FIRST_SHARE)
+        if (guess := max([guess, *(with_margin(each.use) for each in ready)])) != self._guess:
             self._guess, self.old_guesses = guess, [key for key in declared if key not in measured]
         keys += filter(self.lists, self.old_guesses[:guesses])
         del self.old_guesses[:guesses]
@@ -264,17 +279,13 @@ class Sizer:
     def _need(self, key: Key, declared: Declared, tenants: list[Tenant], now: float) -> Need:
         footprint = self.footprints.get(key) or Footprint()
         need = need_of(declared, footprint, tenants, self._guess)
-        # A run cannot do with less than it firmly has. In steps, as that changes at each reading.
-        least = max([need.least, *(without_margin(each.firm) for each in tenants)])
+        least = need.least
         if footprint.loaded and not (declared.adapts or declared.fills):
             held = min(footprint.loaded, footprint.sure_peak, *(each.use for each in tenants))
             least = max(least, self._least_on_a_gpu(held))
         if key in self._refused and not (tenants or self._may_try_again(key, now)):
             least = max(least, self._refused[key][0])
-        grew = [each.grew[1] for each in tenants if each.stage is LOADING and each.grew]
-        return need._replace(
-            least=least, is_stalled=now > max(grew, default=now) + _STALLED_SECONDS
-        )
+        return need._replace(least=least, is_stalled=any(each.is_stalled(now) for each in tenants))
 
     def _least_on_a_gpu(self, held: int) -> int:
         """It has run in that much with no reserve, so only pins and other programs can bar it."""

@@ -5,7 +5,9 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from slotwise.scheduling.services import Replica
-from slotwise.sizing.footprint import Footprint
+from slotwise.sizing.footprint import Footprint, are_alike
+
+_STALLED_SECONDS, _BUSY_SECONDS = 5.0, 0.25
 
 
 class Stage(IntEnum):
@@ -33,6 +35,12 @@ class Share(NamedTuple):
     """Whether a GPU holds some of it."""
 
 
+class Progress(NamedTuple):
+    use: int
+    cpu_seconds: float
+    at: float
+
+
 @dataclass(slots=True, eq=False)
 class Tenant:
     """It lasts from a start or a wake to the next stop or sleep."""
@@ -46,7 +54,7 @@ class Tenant:
     """It was given all the room that it could be."""
     weights: int = 0
     offered: int = 0
-    """The capacity that no other service had when this run began."""
+    """The most capacity that the other services have left it."""
     stage: Stage = LOADING
     read_at: Stage = LOADING
     """Its stage at the last reading."""
@@ -60,8 +68,9 @@ class Tenant:
     use: int = 0
     growth: int = 0
     """How much its use has grown since the reading before."""
-    grew: tuple[int, float] | None = None
-    """While it loads: the use to which it last grew, and when."""
+    cpu_seconds: float = 0.0
+    progress: Progress | None = None
+    """While it loads: how it stood when it was last seen to get on."""
     room: int = 0
     """What it could have had, beside all the others. While it loads, the least so far."""
     freed: int | None = None
@@ -86,6 +95,20 @@ class Tenant:
             return True
         has_gained = not self.is_settled or not is_too_little(2 * self.gained, self.weights)
         return has_gained and is_too_little(self.share.use, self.weights)
+
+    def note_progress(self, now: float) -> None:
+        """A load gets on while it grows or computes, as one does that imports or downloads."""
+        last = self.progress
+        if (
+            last is None
+            or (self.use > last.use and not are_alike(self.use, last.use))
+            or self.cpu_seconds > last.cpu_seconds + _BUSY_SECONDS
+        ):
+            self.progress = Progress(self.use, self.cpu_seconds, now)
+
+    def is_stalled(self, now: float) -> bool:
+        last = self.progress
+        return self.stage is LOADING and last is not None and now > last.at + _STALLED_SECONDS
 
 
 def is_too_little(amount: int, weights: int) -> bool:

@@ -30,16 +30,18 @@ class Found(NamedTuple):
     """How each of their commands begins."""
 
 
-def discover(document: Document, say: Say) -> Found:
-    """Raises InputError."""
+def discover(document: Document, say: Say, before: Found | None = None) -> Found:
+    """The models that were found `before` keep their names. Raises InputError."""
     refuse_llama_swap(document)
     written, folder = Written(document), Home.of(document.path).folder
-    places = _places(written.models.folders, folder)
+    places = _places(written.models.folders, folder, say, is_running=before is not None)
     machine = machine_of(server := find_server(written.models.server, folder))
     if machine.remark:
         say(machine.remark)
     survey = survey_of(places)
-    found = [*folders.models_in(survey.files, say), *ollama.models_in(survey.manifests, say)]
+    held = before.models if before else {}
+    found = folders.models_in(survey.files, {each.path: name for name, each in held.items()}, say)
+    found += ollama.models_in(survey.manifests, held, say)
     written.match(models := _with_free_names(found, written.names_taken(), say), say)
     if not found:
         say(f"found no GGUF model in {', '.join(map(str, places))}")
@@ -47,26 +49,28 @@ def discover(document: Document, say: Say) -> Found:
     devices = devices_of(machine, written.meter, written.capacity, folder)
     writer = Writer(server, machine, devices, say)
     try:
-        services = writer.services([(each, written.wishes(name)) for name, each in models.items()])
+        services = writer.services([(each, written.wishes(each)) for each in models.values()])
     except OSError as error:
         raise InputError(f"{error.filename} went while it was read: {error.strerror}") from None
     whole = copy.copy(document)
-    whole.data = written.with_found(services) | ({"meter": devices.meter} if devices.meter else {})
+    whole.data = written.with_found(services, say) | (
+        {"meter": devices.meter} if devices.meter else {}
+    )
     return Found(whole, places, survey, models, writer.prefix)
 
 
-def _places(words: Collection[str], folder: Path) -> list[Path]:
-    places = []
-    for word in words:
-        if word == "auto":
-            places += caches()
-        elif os.path.exists(place := folder / os.path.expanduser(word)):
-            places.append(place)
-            if not os.access(place, os.R_OK):
-                raise InputError(f"the folder {place} cannot be read")
-        else:
-            raise InputError(f"there is no folder {place}")
-    return places
+def _places(words: Collection[str], folder: Path, say: Say, *, is_running: bool) -> list[Path]:
+    """A folder may be on a disk that comes and goes. But to begin with none is surely a mistake."""
+    named = [folder / os.path.expanduser(word) for word in words if word != "auto"]
+    absent = [place for place in named if not os.access(place, os.R_OK)]
+    for place in absent:
+        problem = (
+            f"{place} cannot be read" if os.path.exists(place) else f"there is no folder {place}"
+        )
+        if len(absent) == len(words) and not is_running:
+            raise InputError(problem)
+        say(problem)
+    return named + caches() * ("auto" in words)
 
 
 def _with_free_names(found: list[Model], taken: set[str], say: Say) -> dict[str, Model]:

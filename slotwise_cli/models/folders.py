@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -19,9 +20,11 @@ _DRAFT_NAMES = ("mtp-", "dflash-", "eagle3-", "dspark-")
 _DRAFT_ARCHITECTURES = ("dflash", "eagle3", "gemma4-assistant")
 
 
-def models_in(files: Mapping[str, Stamp], say: Say) -> list[Model]:
+def models_in(files: Mapping[str, Stamp], held: Mapping[Path, str], say: Say) -> list[Model]:
+    """A file that has `held` a name keeps it, so that no new file takes a model's clients."""
     found: dict[str, Model] = {}  # by the file that it really is
-    for path in sorted(map(Path, files), key=lambda path: (path.is_symlink(), path)):
+    paths = (path for path in map(Path, files) if not _is_outdated(path))
+    for path in sorted(paths, key=lambda path: (path not in held, path.is_symlink(), path)):
         first = path.with_stem(_PART.sub(lambda part: f"-00001{part[0][6:]}", path.stem))
         name, real = _PART.sub("", path.stem).strip(), os.path.realpath(path)
         if first != path and str(first) in files:
@@ -36,7 +39,19 @@ def models_in(files: Mapping[str, Stamp], say: Say) -> list[Model]:
     ordered = sorted(found.values(), key=lambda each: each.path)
     models = [each for each in ordered if not is_projector(each.header)]
     projectors = [each for each in ordered if is_projector(each.header)]
-    return _named(_with_projectors(models, projectors, say), files)
+    return _named(_with_projectors(models, projectors, say), held)
+
+
+def _is_outdated(path: Path) -> bool:
+    """Whether it is in Hugging Face's cache, and the present revision has a file of its name."""
+    if "snapshots" not in path.parts[:-2]:
+        return False
+    at = path.parts.index("snapshots")
+    repository, revision, within = Path(*path.parts[:at]), path.parts[at + 1], path.parts[at + 2 :]
+    with suppress(OSError, UnicodeError):
+        main = (repository / "refs/main").read_text().strip()
+        return main != revision and Path(repository, "snapshots", main, *within).exists()
+    return False
 
 
 def _header_of(path: Path, first: Path, files: Mapping[str, Stamp]) -> Header:
@@ -107,23 +122,21 @@ def _family(name: str) -> tuple[str, ...]:
     return tuple(word for word in words if not _NOT_OF_THE_NAME.fullmatch(word))
 
 
-def _named(models: list[Model], files: Mapping[str, Stamp]) -> list[Model]:
-    """Two of one name are told apart by their folders, or else by a number.
+def _named(models: list[Model], held: Mapping[Path, str]) -> list[Model]:
+    """Files of one name are told apart by their folders, or else by a number.
 
-    The oldest keeps the short name too, so that a new file takes it from no client.
+    If one of them is in a higher folder than all the others, it has the short name.
     """
-    counts, named, oldest = Counter(each.name for each in models), dict[str, Model](), {}
-    for model in sorted(
-        models, key=lambda each: (files[str(each.path)] or (0, 0))[1], reverse=True
-    ):
-        oldest[model.name] = model
+    depths, named = defaultdict(list), {held[m.path]: m for m in models if m.path in held}
     for model in models:
-        folder = model.path.parent
+        depths[model.name].append(len(model.path.parts))
+    for model in (each for each in models if each.path not in held):
+        folder, depth = model.path.parent, len(model.path.parts)
         if folder.parent.name == "snapshots":  # Hugging Face's cache
             folder = Path(folder.parents[1].name.removeprefix("models--"))
-        is_own = model.name and counts[model.name] == 1
-        wanted = (model.name if is_own else f"{folder.name}-{model.name}")[:120].strip()
-        name = free_name(wanted, "-", named) if wanted in named else wanted
-        short = [model.name[:120].strip()] if oldest[model.name] is model else []
-        named[name] = model._replace(name=name, aliases=(*model.aliases, *short))
-    return list(named.values())
+        is_first = model.name and sum(each <= depth for each in depths[model.name]) == 1
+        is_free = is_first and model.name not in named
+        wanted = (model.name if is_free else f"{folder.name}-{model.name}")[:120].strip()
+        named[free_name(wanted, "-", named) if wanted in named else wanted] = model
+    ordered = sorted(named.items(), key=lambda each: each[1].path)
+    return [model._replace(name=name) for name, model in ordered]

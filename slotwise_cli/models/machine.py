@@ -16,7 +16,6 @@ from slotwise.errors import InputError
 
 _LISTED = re.compile(r"^\s+(([A-Za-z]+)\d+): .*\((\d+) MiB", re.MULTILINE)
 _LEAST_CARD = 2 * 10**9
-_ALIKE = 0.1
 RAM = Meter("ram")
 
 
@@ -59,7 +58,7 @@ def machine_of(server: str) -> Machine:
     for number, size in enumerate(nvidia):
         if size is None:
             inbuilt.append(RAM)
-        elif size >= _LEAST_CARD:
+        elif size >= _LEAST_CARD and _is_visible(number):
             cards[Meter("nvidia", number)] = size
     with suppress(OSError, ValueError):
         for number, gpu in enumerate(amd_gpus() if backends != {"CUDA"} else ()):
@@ -80,6 +79,12 @@ def machine_of(server: str) -> Machine:
     return Machine(named, has_gpu=True, remark=f"{remark}: {', '.join(named)}" * has_twins)
 
 
+def _is_visible(number: int) -> bool:
+    """Whether the agent's own CUDA_VISIBLE_DEVICES allows a card, if it gives them by number."""
+    given = os.environ.get("CUDA_VISIBLE_DEVICES", "").replace(" ", "").split(",")
+    return str(number) in given or not all(map(str.isdigit, given))
+
+
 def _devices_of(server: str) -> list[tuple[str, str, int]]:
     """Each one's name, its backend and its bytes. A library for the CPU lists itself with none."""
     try:
@@ -96,7 +101,7 @@ def _matched(cards: dict[Meter, int], listed: list[tuple[str, str, int]]) -> dic
     """Finds each card by its size, since Vulkan has an order of its own, and counts every GPU."""
     named, left = {}, list(listed)
     for meter, size in list(cards.items())[: len(listed)]:
-        best = min(left, key=lambda each: max(abs(each[2] - size), _ALIKE * size))
+        best = min(left, key=lambda each: abs(each[2] - size))
         left.remove(best)
         named[best[0] * (len(listed) > 1)] = meter
     return named

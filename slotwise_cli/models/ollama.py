@@ -1,7 +1,7 @@
 """Reads Ollama's store: a manifest for each name and tag, whose layers are files in `blobs`."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -47,13 +47,17 @@ class _Manifest(BaseModel):
     layers: list[_Layer] | None = None
 
 
-def models_in(manifests: Iterable[tuple[str, str]], say: Say) -> list[Model]:
-    """Takes each manifest with the folder of its store. Tags with the same layers are one model."""
-    found: dict[object, Model] = {}
+def models_in(manifests: Iterable[tuple[str, str]], held: Container[str], say: Say) -> list[Model]:
+    """Takes each manifest with the folder of its store. Tags with the same layers are one model.
+
+    That has the name which it has `held`, so that a new tag does not restart it.
+    """
+    found, tags = dict[object, Model](), []
     for store, path in sorted(manifests):
-        if len(place := Path(path).relative_to(store, "manifests").parts) != 4:
-            continue
-        name, *short = names = _names(*place)
+        if len(place := Path(path).relative_to(store, "manifests").parts) == 4:
+            tags.append((_names(*place), store, path))
+    for names, store, path in sorted(tags, key=lambda tag: tag[0][0] not in held):
+        name, *short = names
         try:
             layers = _layers(Path(store), Path(path))
             if (twin := found.get(same := (*layers.items(),))) is not None:
@@ -126,8 +130,9 @@ def _with_parameters(model: Model, parameters: Mapping[str, Any], lost: list[str
         elif key == "num_ctx" and type(value) is int and value > 0:
             model = model._replace(context=value)
         elif key == "stop" and isinstance(value, list) and "${" not in str(value):
-            stops = [str(each) for each in value]
-            model = model._replace(keys={**model.keys, "params": {"default": {"stop": stops}}})
+            # The second is the key of Anthropic's API.
+            default = {key: [str(each) for each in value] for key in ("stop", "stop_sequences")}
+            model = model._replace(keys={**model.keys, "params": {"default": default}})
         else:
             lost.append(f"its PARAMETER {key[:40]!r}")
     return model

@@ -1,5 +1,6 @@
 """The keys of each found model's service."""
 
+import platform
 import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from slotwise_cli.models.model import Model, Say
 
 HOW_TO_CHANGE = "`context` among its keys in `services` changes that"
 USUAL_KEYS = {"ready": "/health", "passive_paths": ["/health", "/metrics"], "start_timeout": "10m"}
+_NOT_MAPPED = {"LLAMA_ARG_MMAP": "off", "LLAMA_ARG_LOAD_MODE": "none"}  # older builds, and newer
+_UNQUANTISED, _Q8_0 = (None, 0, 1, 32), 7  # as `general.file_type`
 
 
 class Wishes(NamedTuple):
@@ -50,7 +53,8 @@ class Writer:
 
     def _plan(self, model: Model, wishes: Wishes, budget: int) -> Plan:
         settings = settings_in([word.strip("'\"") for word in wishes.args.split()])
-        slots, given = count_of(settings, "N_PARALLEL"), setup_of(settings, 0)
+        trained = model.header.count("context_length") * ("CTX_SIZE" in settings)  # for a size of 0
+        slots, given = count_of(settings, "N_PARALLEL"), setup_of(settings, trained)
         asked = given._replace(
             context=given.context or wishes.context or model.context, slots=slots
         )
@@ -67,14 +71,18 @@ class Writer:
             size = {d: f"{max(share * each, 1):.0f}MB" for d, each in self._budgets.items()}
         setup, trained = plan.setup, model.header.count("context_length")
         self._tell_of(model, plan, trained)
-        flags = ["--model", str(model.path), "--alias", model.name, *_flags(model, setup)]
+        alias = ["--alias", model.name] * ("," not in model.name)  # at which it would be split
+        flags = ["--model", str(model.path), *alias, *_flags(model, setup)]
+        env = self._machine.env_for(self._devices.chosen)
+        if not self._machine.has_gpu and plan.memory <= largest and _may_be_repacked(model):
+            env |= _NOT_MAPPED
         keys = {
             "command": f"{self.prefix} {shlex.join(flags)} {wishes.args}".rstrip(),
             "max_concurrency": Bare(setup.slots),
             "metadata": {"context_length": Bare(min(setup.context, trained or setup.context))},
             "aliases": list(model.aliases),
             "size": size,
-            "env": self._machine.env_for(self._devices.chosen),
+            "env": env,
         }
         return dict(merged({key: value for key, value in keys.items() if value}, dict(model.keys)))
 
@@ -101,3 +109,9 @@ def _flags(model: Model, setup: Setup) -> list[str]:
     if model.job == "rerank":
         return [*flags, "--reranking"]
     return [*flags, "--embeddings", *([] if model.pools else ["--pooling", "mean"])]
+
+
+def _may_be_repacked(model: Model) -> bool:
+    """llama.cpp copies such weights into a layout for the CPU, and a mapped file stays in RAM."""
+    kind = model.header.keys.get("general.file_type")
+    return kind not in _UNQUANTISED and (kind != _Q8_0 or platform.machine() != "x86_64")

@@ -20,6 +20,8 @@ from slotwise_cli.models.services import USUAL_KEYS, Wishes
 
 Keys = dict[str, Any]
 _OWN_KEYS = ("context", "args")  # which only a found model has
+_OURS_YIELD = (*USUAL_KEYS, "max_concurrency", "metadata")  # to those in the file's `defaults`
+_NAMES = ("aliases", "presets")
 
 
 class _Edge(BaseModel):
@@ -42,6 +44,10 @@ class _OwnKeys(BaseModel):
     args: Annotated[Text, BeforeValidator(_as_text)] = ""
 
 
+class _Changes(ServiceConfig, _OwnKeys):
+    pass
+
+
 class Written:
     def __init__(self, document: Document) -> None:
         """Raises InputError."""
@@ -56,7 +62,7 @@ class Written:
         """Those that no found model may have."""
         taken = {*self._choices}
         for name, keys in self._services.items():
-            taken |= {*_listed(keys.get("aliases")), *_listed(keys.get("presets"))} - {name}
+            taken |= {word for key in _NAMES for word in _listed(keys.get(key))} - {name}
             taken |= {name} if keys.keys() & DRIVER_KEYS else set()
         return taken
 
@@ -68,7 +74,7 @@ class Written:
             if keys.keys() & DRIVER_KEYS or (runs_by_default and word not in owners):
                 continue
             where, document = ("services", word), self._document
-            document.validate(ServiceConfig, without_variables(_less_own_keys(keys)), where)
+            document.validate(_Changes, without_variables(keys), where)
             document.validate(_OwnKeys, keys, where)
             del self._services[word]
             if name := owners.get(word):
@@ -77,24 +83,45 @@ class Written:
                 message = "no model of that name is found, and it has no `command`"
                 say(str(document.error(where, message + suggestion(word, owners))))
 
-    def wishes(self, name: str) -> Wishes:
-        keys = self._defaults | self._changes.get(name, {})
+    def wishes(self, model: Model) -> Wishes:
+        """A `context` in the defaults is for conversations, and not for what embeds or ranks."""
+        usual = self._defaults | ({} if model.job == "generate" else {"context": None})
+        keys = usual | self._changes.get(model.name, {})
         own, pinned = _OwnKeys.model_validate(keys), str(keys.get("pinned")).lower()
         return Wishes(own.context or 0, own.args, pinned in ("true", "yes", "on"))
 
-    def with_found(self, found: Mapping[str, Keys]) -> Keys:
+    def with_found(self, found: Mapping[str, Keys], say: Say) -> Keys:
         """The file's data, with these services and its changes to them."""
-        usual = {key: value for key, value in USUAL_KEYS.items() if key not in self._defaults}
-        services = {}
+        defaults, services = _less_own_keys(self._defaults), {}
         for name, keys in found.items():
-            own = _less_own_keys(self._changes.get(name, {}))
-            services[name] = merged(usual | keys, own) | (
-                {"size": own["size"]} if "size" in own else {}
-            )
+            own, keys = _less_own_keys(self._changes.get(name, {})), USUAL_KEYS | keys
+            keys = merged(keys, {key: defaults[key] for key in _OURS_YIELD if key in defaults})
+            services[name] = merged(keys, own) | ({"size": own["size"]} if "size" in own else {})
             if aliases := [*keys.get("aliases", ()), *_listed(own.get("aliases"))]:
                 services[name]["aliases"] = aliases
-        defaults = _less_own_keys(self._defaults)
-        return self._document.data | {"defaults": defaults, "services": services | self._services}
+        data = self._document.data | {"defaults": defaults, "services": services | self._services}
+        return data if data.get("peers") else data | self._among(data["services"], say)
+
+    def _among(self, services: Mapping[str, Keys], say: Say) -> Keys:
+        """`choices` and `default_model`, less any model that is absent, which may yet come."""
+        more = (_listed(keys.get(key)) for keys in services.values() for key in _NAMES)
+        known = {*services, *(name for names in more for name in names)}
+
+        def is_there(word: str, *where: str) -> bool:
+            if word not in known:
+                message = f"no model called {word!r} is found{suggestion(word, known)}"
+                say(str(self._document.error(where, message)))
+            return word in known
+
+        choices: dict[str, list[str]] = {}
+        for name, members in self._choices.items():
+            there = [
+                m for m in _listed(members) if m in self._choices or is_there(m, "choices", name)
+            ]
+            choices |= {name: there} if there or not members else {}
+        known, default = known | choices.keys(), self._document.data.get("default_model")
+        is_absent = isinstance(default, str) and not is_there(default, "default_model")
+        return {"choices": choices, "default_model": None if is_absent else default}
 
 
 def _listed(value: object) -> list[str]:

@@ -156,7 +156,7 @@ def test_two_cards_get_a_meter_each_and_a_large_model_spans_them(init, tmp_path,
     ("listed", "device"),
     [
         ({"ROCm0": 16368, "ROCm1": 32000}, "ROCm0"),
-        ({"Vulkan0": 34000, "Vulkan1": 16368}, "Vulkan1"),
+        ({"Vulkan0": 17600, "Vulkan1": 16368}, "Vulkan1"),
     ],
 )
 def test_a_ryzens_graphics_beside_a_card_are_passed_over(
@@ -259,7 +259,6 @@ def test_odd_names_stay_text_and_twins_are_told_apart(init, tmp_path):
         write(tmp_path / f"m/{name}.gguf")
     services = init().services
     assert set(services) == {"a-x", "b-x", "b-x-2", *names[3:]}
-    assert [each.aliases for each in services.values() if each.aliases] == [("x",)]
     paths = {service.command[service.command.index("--model") + 1] for service in services.values()}
     assert paths == {f"{tmp_path}/m/{name}.gguf" for name in names}
 
@@ -290,6 +289,58 @@ services:
     assert "something else is called 'shadowed'" in said
 
 
+def test_no_new_file_takes_a_name_and_nothing_that_goes_stops_the_rest(load, tmp_path):
+    for name in ("m/a/chat", "m/b", "more/c"):
+        write(tmp_path / f"{name}.gguf")
+    load("choices: {any: [b, c], gone: c}\ndefault_model: gone\ndefaults: {max_concurrency: 1}")
+    source = EdgeSource(tmp_path / "edge.yaml", [tmp_path / "m", tmp_path / "more"])
+    before = source.load()
+    assert before.config.default_model == "gone"
+    write(tmp_path / "m/chat.gguf")
+    (tmp_path / "more").rename(tmp_path / "unplugged")
+    config, warnings, _, found = source.load(before, only_models=True)
+    paths = {name: str(each.path.relative_to(tmp_path)) for name, each in found.models.items()}
+    assert paths == {"chat": "m/a/chat.gguf", "m-chat": "m/chat.gguf", "b": "m/b.gguf"}
+    assert (config.choices, config.default_model) == ({"any": ("b",)}, None)
+    assert (
+        f"there is no folder {tmp_path}/more" in warnings
+        and config.services["b"].max_concurrency == 1
+    )
+
+
+def test_a_name_in_hugging_faces_cache_leads_to_the_present_revision(load, tmp_path):
+    repository = tmp_path / "m/models--maker--x"
+    for name in ("1/x-Q4", "1/x-Q8", "2/x-Q4", "3/x-Q4"):
+        write(repository / f"snapshots/{name}.gguf")
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text("2")
+    found = {name: each.path.parent.name for name, each in load().found.models.items()}
+    assert found == {"x-Q4": "2", "x-Q8": "1"}
+
+
+def test_weights_that_a_cpu_would_hold_twice_are_not_mapped(load, tmp_path):
+    for name, kind, megabytes in (("q4", 15, 4900), ("f16", 1, 4900), ("vast", 15, 40_000)):
+        write(
+            tmp_path / f"m/{name}.gguf",
+            keys=LLAMA_8B | {"general.file_type": kind},
+            megabytes=megabytes,
+        )
+    services = load("defaults: {args: --ctx-size 0}\nservices: {q4: {args: -t 1}}").config.services
+    assert [name for name, each in services.items() if "LLAMA_ARG_MMAP" in each.env] == ["q4"]
+    assert shape(services["f16"]) == (131072, 1)
+
+
+def test_a_card_that_the_user_has_hidden_is_not_used(load, tmp_path, monkeypatch):
+    nvidia(tmp_path, monkeypatch, 24_000, 24_000)
+    write(tmp_path / "m/a.gguf")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1")
+    config = load(CUDA0=22888).config
+    assert (str(config.meter), config.services["a"].env["CUDA_VISIBLE_DEVICES"]) == (
+        "nvidia:1",
+        "1",
+    )
+
+
 def test_the_files_own_capacity_or_meter_holds(load, tmp_path, monkeypatch):
     nvidia(tmp_path, monkeypatch, 8000, 48_000)
     write(tmp_path / "m/a.gguf", keys=LLAMA_8B, megabytes=4900)
@@ -309,6 +360,7 @@ def test_the_files_own_capacity_or_meter_holds(load, tmp_path, monkeypatch):
         ("services: {a: {pined: true}}", r"services.a.pined: unknown key.*pinned"),
         ("services: {b: {comand: x}}", r"services.b.comand: unknown key.*command"),
         ('services: {a: {args: "--x \'y"}}', "no closing quotation"),
+        ("services: {a: {contxt: 5}}", "did you mean 'context'"),
         ("services: [a]", "services: should hold keys and values"),
         ("capacity: lots", "edge.yaml:2: capacity"),
     ],

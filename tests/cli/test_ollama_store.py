@@ -22,7 +22,7 @@ def add(store, name, **layers):
 
 def read(folder):
     notes = []
-    models = ollama.models_in(survey_of([folder]).manifests, notes.append)
+    models = ollama.models_in(survey_of([folder]).manifests, (), notes.append)
     return {each.name: each for each in models}, "\n".join(notes)
 
 
@@ -42,7 +42,7 @@ def test_names_tags_and_parameters_are_carried_over_and_the_rest_is_said(tmp_pat
     assert (b.flags, b.context, b.keys["params"]) == (
         ("--temp", "0.2"),
         512,
-        {"default": {"stop": ["User:"]}},
+        {"default": {"stop": ["User:"], "stop_sequences": ["User:"]}},
     )
     assert (
         "Say $" in (template := b.keys["env"]["LLAMA_ARG_CHAT_TEMPLATE"]) and "${" not in template

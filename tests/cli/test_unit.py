@@ -11,9 +11,17 @@ from tests.harness.programs import ROOT, need, run
 def test_the_unit_runs_this_program_on_this_file_and_holds_no_secret(tmp_path):
     (file := tmp_path / 'a "b" 100% $HOME/edge.yaml').parent.mkdir()
     file.write_text("capacity: 1\nservices: {a: {command: 'true ${env.HF_TOKEN}'}}")
-    env = {"PATH": os.environ["PATH"], "HF_TOKEN": "hush", "SLOTWISE_API_KEYS": "hush-hush-hush"}
+    env = {
+        "PATH": os.environ["PATH"],
+        "HF_TOKEN": "hush",
+        "LLAMA_API_KEY": "hush",
+        "SLOTWISE_API_KEYS": "hush-hush-hush",
+    }
     done = run("unit", file.name, cwd=file.parent, env=env | {"HF_HOME": "/my 50% disk"})
-    assert "hush" not in done.stdout + done.stderr and "HF_TOKEN, SLOTWISE_API_KEYS" in done.stderr
+    assert (
+        "hush" not in done.stdout + done.stderr
+        and "HF_TOKEN, LLAMA_API_KEY, SLOTWISE_API_KEYS" in done.stderr
+    )
     assert "\nEnvironmentFile=/" in done.stdout
 
     (unit := tmp_path / "slotwise.service").write_text(done.stdout)

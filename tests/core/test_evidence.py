@@ -36,9 +36,7 @@ class Box:
                 for t in self.device.tenants
             }
             shares = {
-                t: Share(n, n, n * self.is_ram, not self.is_ram)
-                for t, n in seen.items()
-                if self.sees
+                t: Share(n, n, n * self.is_ram, on_gpu=True) for t, n in seen.items() if self.sees
             }
             rest = skew(self.others + round((1 - self.sees) * sum(self.uses.values())))
             self.now += 1
@@ -169,9 +167,10 @@ def test_a_service_that_outgrows_what_a_pin_leaves_is_stopped():
     assert box.fit("b").shortage
 
 
-@pytest.mark.parametrize("sees", [1.0, 0.0])
-def test_a_server_that_takes_whatever_is_free_is_not_learned_as_needing_it(sees):
-    box = Box({"large": Declared(weights=2000, fills=True, enough=2500), "small": Declared()}, sees)
+@pytest.mark.parametrize(("sees", "is_ram"), [(1.0, False), (0.0, False), (1.0, True)])
+def test_a_server_that_takes_whatever_is_free_is_not_learned_as_needing_it(sees, is_ram):
+    large = Declared(weights=2000, guess=0 if is_ram else 8900, fills=True, enough=2500)
+    box = Box({"large": large, "small": Declared()}, sees, is_ram=is_ram)
     box.start("large", 9900)
     assert box.fit("large").has_all
     box.stop("large")
@@ -191,3 +190,39 @@ def test_memory_that_a_driver_frees_late_is_not_another_programs(sees):
     for rest in (6000, 6000, 0):
         box.sizer.take("", Reading(TOTAL, rest, {}), box.device.stages(), 0)
         assert (box.device.others, box.device.tenants[0].lingers) == (0, rest > 0)
+
+
+def test_a_server_that_cannot_start_without_its_weights_is_not_tried_beside_a_pin():
+    box = Box(
+        {"pin": Declared(), "a": Declared(weights=6000, needs_its_weights=True)}, pins=["pin"]
+    )
+    assert not box.fit("pin").shortage
+    box.start("pin", 6000)
+    assert box.fit("a").shortage
+
+
+def test_another_programs_growth_during_a_load_gets_no_service_refused():
+    box = Box({"a": Declared(weights=1000)}, capacity=2000, is_ram=True)
+    box.sizer.began(box.replicas["a"], [""])
+    box.uses["a"], box.others = 100, 2500
+    box.read(2)
+    assert not box.fit("a").shortage
+
+
+@pytest.mark.parametrize(("cpu", "is_stalled"), [(0.01, True), (0.5, False)])
+def test_a_load_that_computes_is_not_stalled_though_it_does_not_grow(cpu, is_stalled):
+    box = Box({"a": Declared()})
+    box.sizer.began(box.replicas["a"], [""])
+    for second in range(10):
+        reading = Reading(TOTAL, 0, {}, cpu_seconds={box.device.tenants[0]: cpu * second})
+        box.sizer.take("", reading, box.device.stages(), 0)
+        box.sizer.revise(second)
+    assert box.fit("a").is_stalled == is_stalled
+
+
+def test_a_size_is_forgotten_when_the_weights_are_replaced():
+    box = Box({"a": Declared(weights=5000)})
+    box.start("a", 6000)
+    box.stop("a")
+    box.sizer.configure({("a", ""): Declared(weights=500, guess=700)}, {"": box.device})
+    assert box.sizer.fill_in(box.file, box.now).services[0].size == 700

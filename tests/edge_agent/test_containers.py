@@ -246,6 +246,7 @@ async def test_a_container_with_an_amd_gpu_has_its_files_its_group_and_shared_me
 ):
     write_amd_cards(monkeypatch, tmp_path, [16 * 10**9])
     monkeypatch.setattr("edge_agent.services.drivers.gpus.DEV", tmp_path)
+    monkeypatch.setattr("edge_agent.services.drivers.gpus._NVIDIAS_DRIVER", tmp_path / "none")
     (node := tmp_path / "dri/renderD128").parent.mkdir()
     try:
         os.mknod(node, stat.S_IFCHR | 0o660, os.stat("/dev/null").st_rdev)

@@ -14,7 +14,6 @@ import pytest
 from edge_agent.memory import gauge, kills
 from edge_agent.services.drivers.base import ServiceError
 from edge_agent.services.drivers.gpus import gpu_settings
-from slotwise.sizing import sizer
 from tests.harness.card import MB, holdings, install_nvml, meminfo, write_amd_cards, write_proc
 from tests.harness.metered import Card, measured, megabytes, memory, placed
 from tests.harness.programs import backend, until
@@ -145,7 +144,7 @@ async def test_a_radeon_that_falls_asleep_keeps_its_models(live, tmp_path, monke
 async def test_an_app_that_needs_its_database_to_start_is_not_kept_from_it(
     live, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(sizer, "_STALLED_SECONDS", 0.3)
+    monkeypatch.setattr("slotwise.sizing.tenant._STALLED_SECONDS", 0.3)
     services = {"app": {"command": backend("--gate", gate := tmp_path / "gate")}}
     edge = await live.edge(services | {"db": {"command": backend()}}, capacity="2GB", meter="ram")
     app = edge.send("app")
@@ -212,6 +211,7 @@ def test_one_kill_for_memory_is_kept_from_ending_the_agents_group(
 def test_a_container_gets_its_gpus_as_their_make_and_its_engine_need(tmp_path, monkeypatch):
     write_amd_cards(monkeypatch, tmp_path, [16_000 * MB, 16_000 * MB])
     monkeypatch.setattr("edge_agent.services.drivers.gpus.DEV", dev := tmp_path / "dev")
+    monkeypatch.setattr("edge_agent.services.drivers.gpus._NVIDIAS_DRIVER", dev / "none")
     (dev / "dri").mkdir(parents=True)
     for name in ("kfd", "dri/renderD128", "dri/renderD129"):
         (dev / name).touch()

@@ -139,6 +139,10 @@ def test_what_a_server_does_with_free_memory_is_read_from_its_command(tmp_path, 
     assert declared("llama-server -m a.gguf -c 32768 -ngl 99") == (5000, 9, 0, False, False)
     assert declared("llama-server -m a.gguf -c 32768 -ctk q8_0 -ctv q8_0")[1] == 7
     assert declared("llama-server -m a.gguf -c 512 -ngl 10")[0] == 0
+    assert declared("llama-server -m a.gguf --device none")[0] == 0
+    assert declared("llama-server --models-dir .")[0] == 0
+    assert declared(f"docker run -v {tmp_path}:/m llama.cpp:server -m /m/a.gguf -c 512")[0] == 5000
+    assert declared("python -m vllm.entrypoints.openai.api_server --model Qwen/B")[-1]
     assert declared("vllm serve Qwen/B") == (4000, 0, 4, False, True)
     assert declared("vllm serve Qwen/B --gpu-memory-utilization 0.5") == (4000, 4, 0, False, False)
 

@@ -113,7 +113,7 @@ def write_amd_cards(monkeypatch, root, sizes, used=0, gtt=64 * 2**30, inbuilt=()
             folder.mkdir(parents=True)
         (card / "device").symlink_to(device)
         files = {"vram_total": size, "vram_used": used, "gtt_total": gtt, "gtt_used": 0}
-        files |= {} if number in inbuilt else {"vram_vendor": "samsung"}
+        files["vram_vendor"] = "unknown" if number in inbuilt else "samsung"
         for name, value in files.items():
             (device / f"mem_info_{name}").write_text(f"{value}\n")
         (device / "power/runtime_status").write_text("active\n")

@@ -5,6 +5,7 @@ counts them rightly, at a hundred times the cost. So it is read seldom, to learn
 """
 
 import math
+import os
 import re
 import time
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from edge_agent.memory.meters.base import text_of
+from edge_agent.services.drivers.family import read
 
 _STATUS = re.compile(
     r"VmHWM:\s+(\d+).*\nVmRSS:\s+(\d+).*\nRssAnon:\s+(\d+).*\n.*\nRssShmem:\s+(\d+)"
@@ -98,3 +100,9 @@ def _status(pid: int) -> Memory | None:
             peak, use, anonymous, shared = (1024 * int(number) for number in found.groups())
             return Memory(use, peak, anonymous + shared)
     return None
+
+
+def cpu_seconds(pids: Sequence[int]) -> float:
+    """Not of their children that have ended, such as those of a script that polls."""
+    times = (read(f"/proc/{pid}/stat").rpartition(b")")[2].split()[11:13] for pid in pids)
+    return sum(int(ticks) for own in times for ticks in own) / os.sysconf("SC_CLK_TCK")

@@ -10,6 +10,7 @@ from edge_agent.drm import amd_gpus, render_nodes
 from edge_agent.services.drivers.base import ServiceError
 
 DEV = Path("/dev")
+_NVIDIAS_DRIVER = Path("/proc/driver/nvidia")  # which shows in a container too
 _FIRST_PODMAN = (5, 4)  # earlier ones pass over a request for a GPU, and say nothing
 
 
@@ -21,7 +22,7 @@ def gpu_settings(ids: Sequence[str] | None, version: Mapping[str, Any]) -> dict[
     # PyTorch passes tensors through /dev/shm, and Docker's 64 MB is too little. This is the size
     # that Linux gives its own, and takes memory only as it is used.
     shared = {"ShmSize": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2}
-    has_nvidia = (DEV / "nvidiactl").exists() or (DEV / "dxg").exists()
+    has_nvidia = any(path.exists() for path in (DEV / "nvidiactl", DEV / "dxg", _NVIDIAS_DRIVER))
     if not has_nvidia and any((DEV / "dri" / node).exists() for node in render_nodes()):
         return shared | _by_their_files(ids)
     if not any("Podman" in each.get("Name", "") for each in version.get("Components") or ()):

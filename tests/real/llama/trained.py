@@ -56,7 +56,7 @@ def write_gpt2(path, source="distilbert/distilgpt2"):
 
 
 def write_q4(path):
-    """A kind of which llama.cpp keeps a second copy, laid out for the processor."""
+    """A kind that most builds of llama.cpp copy into a layout for the processor."""
     tool = Path(need("llama-server")).resolve().with_name("llama-quantize")
     words = [tool, "--allow-requantize", trained("smollm2-360m"), path, "Q4_0"]
     subprocess.run(words, check=True, capture_output=True)
