@@ -176,6 +176,7 @@ async def test_a_wait_for_a_pins_memory_names_the_pin(live, tmp_path, monkeypatc
     await measured(edge, "pin", "b")
     await edge.get("pin", "?megabytes=350")
     await until(lambda: "of 400MB, where pinned services use 350MB" in memory(edge, "b").shortage)
+    await edge.agent.runtime.memory.gauges[""].look(5)  # a second reading bears the peak out
     await edge.get("pin", "?megabytes=100")
     await edge.get("b")
     assert megabytes(edge, "pin", "peak") == 350
