@@ -57,7 +57,16 @@ from slotwise.wire.channels import Identity
 
 log = logging.getLogger(__name__)
 
-_FIXED_KEYS = ("name", "listen", "admin", "url", "controllers", "embedded", "access_log")
+_FIXED_KEYS = (
+    "name",
+    "listen",
+    "admin",
+    "url",
+    "controllers",
+    "embedded",
+    "access_log",
+    "prompt_store",
+)
 _TIMEOUTS = Timeouts()
 _DOORS = ("listen", "admin", "embedded")  # to seem to have changed one would leave it open
 
@@ -224,6 +233,7 @@ async def run_agent(
         await memory.prepare(config)
         runtime = Runtime(config, drivers, memory, boot_id, timeouts, access_log)
         stack.callback(runtime.close)
+        stack.push_async_callback(runtime.prompts.close)
         admission, orders, metadata = (
             Admission(runtime, api_keys),
             GroupOrders(runtime),
@@ -231,7 +241,7 @@ async def run_agent(
         )
         stack.push_async_callback(metadata.close)
         group = Group(runtime, trust, orders.obey, admission.learn_names)
-        dispatcher = Dispatcher(admission, Taps(runtime.counts, metadata).tap_for)
+        dispatcher = Dispatcher(admission, Taps(runtime.counts, metadata, runtime.prompts).tap_for)
         stack.callback(dispatcher.close)
         front = Front(admission, dispatcher, group.takes_call)
         status = EdgeStatus(runtime)

@@ -41,6 +41,13 @@ _OF_STOPS: Readings[ServiceStatus] = {
     "cold_seconds": ("What a stop adds to a client's next request.", lambda s: s.stop_cost.cold),
     "stop_seconds": ("Time that a stop takes.", lambda s: s.stop_cost.stop_time),
 }
+_OF_PROMPTS: Readings[ServiceStatus] = {
+    "restored_tokens_total": (
+        "Tokens of saved prompts that were reused.",
+        lambda s: s.restored_tokens,
+    ),
+    "saved_prompts_bytes": ("What its prompts take in the store.", lambda s: s.saved_bytes),
+}
 _OF_SLEEP: Readings[ServiceStatus] = {
     "asleep": ("1 if the service is asleep.", lambda s: s.phase is ASLEEP),
     "sleeps_total": ("Evictions to sleep.", lambda s: s.count("sleep")),
@@ -113,6 +120,7 @@ def scrape(status: EdgeStatus, link: Link) -> Iterator[str]:
     for readings, whose in (
         (_OF_SERVICES, services),
         (_OF_STOPS, lambda: (s for s in services() if s.has_outcomes)),
+        (_OF_PROMPTS, lambda: (s for s in services() if s.keeps_prompts)),
         (_OF_SLEEP, lambda: (s for s in services() if s.spec.sleeps)),
         (_OF_REPLICAS, lambda: (s for s in services() if has_peers or s.spec.max_copies)),
     ):

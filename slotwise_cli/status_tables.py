@@ -19,7 +19,7 @@ _COUNTS = {
 }
 _MEMORY = {"used_bytes": "uses", "peak_bytes": "peak", "size_bytes": "size"}
 _SWAP = {"cold_seconds": "cold, s", "stop_seconds": "stop, s", "wake_seconds": "wake, s"}
-_OPTIONAL = ("devices", "tokens_per_second", *_SWAP, *_MEMORY, *_COUNTS)
+_OPTIONAL = ("devices", "tokens_per_second", "restored_tokens", *_SWAP, *_MEMORY, *_COUNTS)
 
 
 def _show_peers(peers: list[Row]) -> None:
@@ -125,6 +125,7 @@ def _show_services(services: list[Row]) -> None:
         "p50_latency_seconds": "p50, s",
         "p99_latency_seconds": "p99, s",
         "tokens_per_second": "tokens/s",
+        "restored_tokens": "restored tokens",
         **_COUNTS,
     }
     rows = [row | {"devices": ",".join(row["devices"])} for each in services for row in _rows(each)]
@@ -147,6 +148,8 @@ def _show_services(services: list[Row]) -> None:
             print("SHORT OF MEMORY: {name}: {shortage}".format(**each))
         if each.get("note"):
             print("{name} is {note}".format(**each))
+        if each.get("prompts_not_kept"):
+            print("The prompts of {name} were not kept: {prompts_not_kept}".format(**each))
         if left := each.get("unloaded_for_seconds"):
             print(f"{each['name']} is unloaded for {in_words(left)} more, or until `warm`")
         if each.get("last_failure"):

@@ -37,6 +37,8 @@ function serviceSection(service) {
     service.in_service && `${count(service.in_service)} in service`,
     service.start_seconds && `starts in ${duration(service.start_seconds)}`,
     outcomes?.cold_seconds && `${duration(outcomes.cold_seconds)} slower when cold`,
+    Number(outcomes?.restored_tokens) && `${count(Number(outcomes.restored_tokens))} tokens restored`,
+    outcomes?.prompts_not_kept && `prompts not kept: ${outcomes.prompts_not_kept}`,
     outcomes?.stop_seconds && `stops in ${duration(outcomes.stop_seconds)}`,
     outcomes?.p50_latency_seconds && `p50 ${duration(outcomes.p50_latency_seconds)}, p99 ${duration(outcomes.p99_latency_seconds)}`,
     outcomes?.tokens_per_second && `${count(Math.round(outcomes.tokens_per_second))} tokens/s`,

@@ -45,7 +45,7 @@ class Endpoint:
 
         async def ask() -> int:
             async with asyncio.timeout(seconds):
-                return (await probe.get(self.upstream, path, headers))[0]
+                return (await probe.ask(self.upstream, path, headers))[0]
 
         try:
             status = await outlast(ask)

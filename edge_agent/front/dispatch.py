@@ -1,6 +1,6 @@
 """Gets a lease for a request whose service is known, and gives it its carrier."""
 
-from urllib.parse import quote
+from urllib.parse import quote, unquote_to_bytes
 
 from edge_agent.admission.admission import Admission
 from edge_agent.admission.carrier import Client, Intent
@@ -84,6 +84,9 @@ class Dispatcher:
             return
         if (config.origin or config.address) and climbs_out(route.target):
             raise HttpError(400, "bad_path", "the path leads above the service's root")
+        if config.keeps_prompts and b"/slots/" in unquote_to_bytes(route.target.partition(b"?")[0]):
+            message = "with `keep_prompts`, only the agent saves, restores and erases slots"
+            raise HttpError(403, "prompts_are_kept", message)
         if config.origin is not None:
             url = config.origin.url
             self._origins[url] = self._origins.get(url) or Upstream(url, own_host=True)

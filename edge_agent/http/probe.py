@@ -12,18 +12,27 @@ from edge_agent.http.upstream import Upstream
 _BODY_SECONDS = 0.2
 
 
-async def get(
-    upstream: Upstream, path: str, headers: Mapping[str, str], most: int = 0
+async def ask(
+    upstream: Upstream,
+    path: str,
+    headers: Mapping[str, str],
+    most: int = 0,
+    document: bytes | None = None,
 ) -> tuple[int, bytes]:
-    """The status, and the `most` bytes that are wanted of the body. Raises OSError."""
+    """A GET, or a POST of this JSON `document`.
+
+    Returns the status, and the `most` bytes that are wanted of the body. Raises OSError.
+    """
     connection, probe = await upstream.connect(queues=False), _Probe(most)
     try:
         target = upstream.path + quote(path, "/?&=%:").encode()
         own = {"Host": upstream.host.decode()} | {k.title(): v for k, v in headers.items()}
+        if document is not None:
+            own |= {"Content-Type": "application/json", "Content-Length": str(len(document))}
         lines = "".join(f"{name}: {value}\r\n" for name, value in own.items()).encode()
-        connection.ask(
-            b"GET", b"GET %b HTTP/1.1\r\n%bConnection: close\r\n\r\n" % (target, lines), probe
-        )
+        method = b"GET" if document is None else b"POST"
+        head = b"%b %b HTTP/1.1\r\n%bConnection: close\r\n\r\n" % (method, target, lines)
+        connection.ask(method, head + (document or b""), probe)
         await probe.over.wait()
     finally:
         connection.close()

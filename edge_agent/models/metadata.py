@@ -93,7 +93,7 @@ class MetadataCache:
 async def _fetch(name: str, driver: ServedDriver) -> Metadata:
     async def fetch(path: str) -> dict[str, Any]:
         headers = driver.config.probe_headers
-        status, body = await probe.get(driver.upstream, path, headers, _LONGEST_ANSWER)
+        status, body = await probe.ask(driver.upstream, path, headers, _LONGEST_ANSWER)
         return (object_in(body) if status == 200 else None) or {}
 
     listed = (await fetch("/v1/models")).get("data")

@@ -49,6 +49,10 @@ class PromptCache:
         self._tells_cached = False
         self._writing = math.inf  # seconds for a token, at the quickest
 
+    def seconds_to_read(self, tokens: int) -> float:
+        """From the beginning of a prompt. It is 0 until the speed is known."""
+        return self._speed.seconds(0, tokens)
+
     def price(self, answer: Answer) -> Colds | None:
         """None if its counts say nothing of that, or the speed of reading is not yet known."""
         usage = answer.usage

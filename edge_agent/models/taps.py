@@ -11,6 +11,7 @@ from edge_agent.http.exchange import Exchange
 from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.prompt_cache import Answer, PromptCache
 from edge_agent.models.usage import UsageTap
+from edge_agent.prompts.keeper import PromptKeeper
 from edge_agent.runtime.counts import RequestCounts, Usage
 from slotwise.scheduling.services import Request, Service
 
@@ -20,8 +21,10 @@ _COUNTED = (*STREAMED, b"/embeddings", b"/rerank", b"/reranking")
 
 
 class Taps:
-    def __init__(self, counts: RequestCounts, metadata: MetadataCache) -> None:
-        self._counts, self._metadata_cache = counts, metadata
+    def __init__(
+        self, counts: RequestCounts, metadata: MetadataCache, prompts: PromptKeeper
+    ) -> None:
+        self._counts, self._metadata_cache, self._prompts = counts, metadata, prompts
         self._caches: defaultdict[Service, PromptCache] = defaultdict(PromptCache)
 
     def tap_for(self, lease: Lease, exchange: Exchange, target: bytes) -> UsageTap | None:
@@ -51,9 +54,13 @@ class Taps:
         client, seconds = lease.state.client or hash_of(client_of(exchange)), monotonic() - sent_at
         is_alone = was_alone and len(replica.serving) == 1
         answer = Answer(usage, client, replica.number, replica.runs, sent_at, seconds, is_alone)
-        if (colds := self._caches[replica.service].price(answer)) is not None:
-            request.cold = min(colds.of_next, replica.spec.queue_timeout)
-            lease.cold = colds.of_this, colds.paid
+        colds, lost = (cache := self._caches[replica.service]).price(answer), 1.0
+        if usage.completion:
+            tokens = usage.prompt + usage.completion
+            lost = self._prompts.answered(replica, tokens, usage.cached, cache.seconds_to_read)
+        if colds is not None:
+            request.cold = min(lost * colds.of_next, replica.spec.queue_timeout)
+            lease.cold = colds.of_this and max(lost * colds.of_this, colds.paid), colds.paid
             # With nothing cached to lose, a server that gives no timings may yet load on first use.
             if usage.is_timed_by_server or colds.of_next or colds.of_this:
                 lease.kind = 0

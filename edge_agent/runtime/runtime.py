@@ -12,6 +12,7 @@ from time import monotonic
 
 from edge_agent.memory.account import Account
 from edge_agent.memory.watch import MemoryWatch
+from edge_agent.prompts.keeper import PromptKeeper
 from edge_agent.runtime.access_log import AccessLog
 from edge_agent.runtime.counts import RequestCounts
 from edge_agent.runtime.drains import DrainWatch
@@ -54,7 +55,9 @@ class Runtime:
         hello, new_token = Hello(config.name, boot_id), partial(secrets.token_hex, 16)
         self.node = Node(hello, self.scheduler, self.booted, timeouts, self._explain, new_token)
         self.router = self.node.router
-        self.supervisor = Supervisor(self.scheduler, drivers, [memory], self.carry_out)
+        self.prompts = PromptKeeper(config, memory, drivers)
+        hooks = [memory, self.prompts]
+        self.supervisor = Supervisor(self.scheduler, drivers, hooks, self.carry_out)
         self.supervisor.configure(config.services)
         self.running, self.journal = self.supervisor.running, self.supervisor.journal
         self.counts = RequestCounts(self.journal, access_log)
@@ -84,6 +87,7 @@ class Runtime:
         if config.meters != self.config.meters:  # a new meter has not seen them come
             restart = {name for name, each in config.services.items() if not each.always_there}
         self.config, edge = config, self.memory.configure(config)
+        self.prompts.configure(config)
         self.router.publisher.republish()  # the names that lead to services may have changed
         self.router.reset(self.scheduler.services, Cause.RELOADED)
         self.account.tell_shortages()

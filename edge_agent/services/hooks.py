@@ -1,8 +1,12 @@
 """The steps that other parts add to each start, wake, stop and sleep of a replica."""
 
-from edge_agent.services.drivers.base import Driver
+from edge_agent.services.drivers.base import Driver, ServiceError
 from slotwise.scheduling.actions import Action
 from slotwise.scheduling.services import Replica
+
+
+class StartAgain(ServiceError):
+    """From `after_start`: this run is unfit, but another will do, so its requests go on waiting."""
 
 
 class Hook:

@@ -16,7 +16,7 @@ log = logging.getLogger("edge_agent.runtime")  # the name by which operators fil
 
 _LOGGED_A_SECOND = 10
 _LONGEST_WHY = 300
-SECOND_CHANCES = (Cause.OVERLAPPED, Cause.NO_MEMORY)
+SECOND_CHANCES = (Cause.OVERLAPPED, Cause.NO_MEMORY, Cause.NOT_RESTORED)
 """Failed starts that keep their waiters."""
 
 

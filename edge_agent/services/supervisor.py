@@ -13,7 +13,7 @@ from edge_agent.services.busy import BusyWatch
 from edge_agent.services.drivers.base import Driver, RunContext, ServiceError
 from edge_agent.services.drivers.factory import Drivers
 from edge_agent.services.drivers.output import Scrollback
-from edge_agent.services.hooks import Hook
+from edge_agent.services.hooks import Hook, StartAgain
 from edge_agent.services.journal import SECOND_CHANCES, Journal
 from edge_agent.services.starting import watch_start
 from edge_agent.services.strays import watch_strays
@@ -155,7 +155,7 @@ class Supervisor:
             needs_room |= is_short
         driver.last_error = why
         if needs_room and replica.phase is STARTING:
-            self._tell(self._scheduler.ran_short, replica)
+            self._tell(partial(self._scheduler.start_again, cause=Cause.NO_MEMORY), replica)
         else:
             again = is_crash and driver.config.origin is None  # an origin is quicker than a retry
             self._tell(partial(self._scheduler.failed, again=again), replica)
@@ -182,6 +182,9 @@ class Supervisor:
         async def attempt() -> None:
             try:
                 await step(action, driver)
+            except StartAgain as error:
+                driver.last_error = str(error)
+                self._tell(partial(self._scheduler.start_again, cause=Cause.NOT_RESTORED), replica)
             except ServiceError as error:
                 self.fail(replica, driver, str(error), is_crash=error.is_crash)
             except Exception as error:

@@ -119,6 +119,24 @@ class ServiceStatus:
         return {kind: getattr(tokens, kind) for kind in _TOKENS if tokens}
 
     @property
+    def keeps_prompts(self) -> bool:
+        """Whether a run of it has done so."""
+        return self._service in self._runtime.prompts.payoffs
+
+    @property
+    def restored_tokens(self) -> int:
+        """Those of its saved prompts that requests have reused."""
+        payoff = self._runtime.prompts.payoffs.get(self._service)
+        return payoff.reused_tokens if payoff else 0
+
+    @property
+    def saved_bytes(self) -> int:
+        store = self._runtime.prompts.store
+        return (
+            sum(s.size for s in store.saved if s.replica.service is self._service) if store else 0
+        )
+
+    @property
     def has_outcomes(self) -> bool:
         service, journal, cost = self._service, self._runtime.journal, self.stop_cost
         is_recorded = self.tally is not _NO_REQUESTS or service in journal.failures
@@ -139,6 +157,8 @@ class ServiceStatus:
             unloaded_for_seconds=min(max(service.barred_until - now, 0.0), 1e12),
             cold_seconds=self.stop_cost.cold,
             stop_seconds=self.stop_cost.stop_time,
+            restored_tokens=self.restored_tokens,
+            prompts_not_kept=self._runtime.prompts.why_not.get(service, "")[:200],
         )
         if ordered := sorted(tally.latencies):
             outcomes.p50_latency_seconds = ordered[(len(ordered) - 1) // 2]

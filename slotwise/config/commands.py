@@ -16,7 +16,7 @@ from slotwise.errors import InputError
 QUOTED = r"""'[^']*'|"(?:[^"\\]|\\.)*\""""
 _COMMENT = re.compile(rf"{QUOTED}|\\.|(?<![^\s;])(#[^\n]*)", re.DOTALL)
 _LINE = re.compile(rf"(?:{QUOTED}|\\.|[^\n])+", re.DOTALL)
-_INERT = re.compile(r"""'[^']*'|\\.|\$\{PORT\}""")
+_INERT = re.compile(r"""'[^']*'|\\.|\$\{PORT\}|\$\{PROMPTS\}""")
 _SHELL_SYNTAX = re.compile(r"""[|&;<>()*?~#$`]|^\s*(\w+=|(exec|cd|export|source|ulimit)\s)""")
 _ASSIGNMENTS = re.compile(rf"(?:\w+=(?:{QUOTED}|\$\([^)]*\)|\S)*\s*)+")
 _WITHIN_A_WORD = re.compile(

@@ -152,6 +152,8 @@ def _service_problems(service: ServiceConfig) -> Problems:
             ways = f"write ./{word} for that path; for Docker's volume, move it or change `cwd`"
             message = f"{word!r} names one of Docker's volumes, and also {service.folder() / word}"
             yield "container", "volumes", f"{message}; {ways}"
+    if not service.keep_prompts and "${PROMPTS}" in (service.command or ()):
+        yield "command", "${PROMPTS} needs `keep_prompts: true`"
     if isinstance(service.size, dict) and service.devices:
         yield "devices", "its size names its devices already"
     if service.always_there:

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from slotwise.config.document import Name, Section
+from slotwise.config.document import Name, PositiveDuration, Section
 from slotwise.config.home import Home
 from slotwise.config.kinds import File, Many, Network, Size, Text, Url, WebOrigin, Where
 from slotwise.config.known_servers import completed
@@ -36,6 +36,13 @@ class Embedded(Section):
     )
     store: str = "slotwise.db"
     insecure: bool = False
+
+
+class PromptStore(Section):
+    folder: File | None = None
+    size: Size | None = None
+    max_age: PositiveDuration = 7200.0
+    writes_a_day: Size = 100 * 10**9
 
 
 class Models(Section):
@@ -85,6 +92,7 @@ class EdgeConfig(Section):
     trusted_proxies: Many[Network] = (ip_network("127.0.0.0/8"), ip_network("::1"))
     security: Security = Security()
     models: ModelsKey = None
+    prompt_store: PromptStore = PromptStore()
     defaults: dict[str, Any] = Field(default_factory=dict)
     services: dict[Name, Annotated[ServiceConfig, AfterValidator(completed)]]
     choices: dict[Name, Many[Name]] = Field(default_factory=dict)

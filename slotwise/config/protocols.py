@@ -9,7 +9,7 @@ from slotwise.config.service import ModelKeys, ServiceConfig
 from slotwise.config.values import Address
 
 _FOR_HTTP = (
-    *("emulate", "ready", "origin", "on_miss", "served_name", "waiting_page"),
+    *("emulate", "ready", "origin", "on_miss", "served_name", "waiting_page", "keep_prompts"),
     *ModelKeys.model_fields,
 )
 _ONLY_FOR: dict[str, tuple[str, ...]] = {

@@ -121,6 +121,7 @@ class ServiceConfig(ModelKeys):
     served_name: Annotated[str, Field(min_length=1)] | None = None
     description: Text = ""
     waiting_page: bool = False
+    keep_prompts: bool = False
 
     _home: Home | None = None
 
@@ -167,6 +168,11 @@ class ServiceConfig(ModelKeys):
         if self.start_command is not None:
             return drivers.Outside(self.address, self.start_command)
         return drivers.AlwaysThere(self.address)
+
+    @cached_property
+    def keeps_prompts(self) -> bool:
+        """`keep_prompts` in the defaults is only for the commands that have a place for them."""
+        return self.keep_prompts and any("${PROMPTS}" in word for word in self.command or ())
 
     def launch(self) -> tuple[object, ...]:
         """The values whose change calls for a restart."""

@@ -30,6 +30,6 @@ def unfilled(service: ServiceConfig, written: Mapping[str, Any]) -> Problems:
     }
     for key, words in read_by_no_shell.items():
         for found in filter(None, map(_WHOLE_WORD.fullmatch, words)):
-            if (name := found[1]) not in RESERVED:
+            if (name := found[1]) not in RESERVED and not (name == "PROMPTS" and key == "command"):
                 ways = f"add it to `vars`, or write ${{env.{name}}} for the agent's environment"
                 yield key, f"no shell reads this, so ${{{name}}} would stay as it is; {ways}"

@@ -145,6 +145,8 @@ def _values(service: ServiceConfig, own: Mapping[str, Any]) -> Iterator[_Warning
         yield "probe_headers", "has no effect without `ready` or `health`"
     if own.get("stop_signal") and service.address and not service.command:
         yield "stop_signal", "has no effect: what something else runs gets no signal"
+    if own.get("keep_prompts") and service.keep_prompts and not service.keeps_prompts:
+        yield "keep_prompts", "has no effect without a `command` with --slot-save-path ${PROMPTS}"
     if own.get("share") and service.share and not service.is_http:
         yield "share", "has no effect: only HTTP is shared between peers"
     if service.evict == "pause" and not (service.is_http or service.silence):

@@ -32,6 +32,7 @@ class Cause(Enum):
     SURPLUS = "it was up already, and there is no room for it"
     OVERLAPPED = "its start failed beside another, so it will start alone"
     NO_MEMORY = "its start failed for lack of memory"
+    NOT_RESTORED = "its saved prompts could not be restored, so it will start without them"
     SQUEEZED = "memory is short"
     TOO_LARGE = "it does not fit"
     CROWDED = "too much is asleep, and it is worth least"

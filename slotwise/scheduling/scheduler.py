@@ -263,10 +263,10 @@ class Scheduler:
             return self._placer.place(now)
         return []
 
-    def ran_short(self, replica: Replica, now: float) -> list[Action]:
-        """A start failed for lack of memory. It keeps its waiters: `resize` before `stopped`."""
+    def start_again(self, replica: Replica, now: float, cause: Cause) -> list[Action]:
+        """A start failed, and keeps its waiters. For lack of memory, `resize` before `stopped`."""
         if replica.phase is STARTING:
-            self._lifecycle.start_again(replica, Cause.NO_MEMORY, now)
+            self._lifecycle.start_again(replica, cause, now)
             return self._placer.place(now)
         return []
 

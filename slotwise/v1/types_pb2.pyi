@@ -260,6 +260,8 @@ class Outcomes(_message.Message):
     TOKENS_PER_SECOND_FIELD_NUMBER: _builtins.int
     COLD_SECONDS_FIELD_NUMBER: _builtins.int
     STOP_SECONDS_FIELD_NUMBER: _builtins.int
+    RESTORED_TOKENS_FIELD_NUMBER: _builtins.int
+    PROMPTS_NOT_KEPT_FIELD_NUMBER: _builtins.int
     failed: _builtins.int
     """Its start failed, or it crashed."""
     rejected: _builtins.int
@@ -287,6 +289,10 @@ class Outcomes(_message.Message):
     """The further time that a client's next request would take after a stop. 0 if none is known."""
     stop_seconds: _builtins.float
     """How long its last few stops took. 0 if it has had none."""
+    restored_tokens: _builtins.int
+    """Of the cached tokens, those that `keep_prompts` brought over a stop."""
+    prompts_not_kept: _builtins.str
+    """Why its prompts were not kept over its last stop, if they were not."""
     def __init__(
         self,
         *,
@@ -306,10 +312,12 @@ class Outcomes(_message.Message):
         tokens_per_second: _builtins.float = ...,
         cold_seconds: _builtins.float = ...,
         stop_seconds: _builtins.float = ...,
+        restored_tokens: _builtins.int = ...,
+        prompts_not_kept: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cached_tokens", b"cached_tokens", "cold_seconds", b"cold_seconds", "completion_tokens", b"completion_tokens", "failed", b"failed", "last_failure", b"last_failure", "last_failure_age_seconds", b"last_failure_age_seconds", "note", b"note", "p50_latency_seconds", b"p50_latency_seconds", "p99_latency_seconds", b"p99_latency_seconds", "prompt_tokens", b"prompt_tokens", "rejected", b"rejected", "server_errors", b"server_errors", "stop_seconds", b"stop_seconds", "timed_out", b"timed_out", "tokens_per_second", b"tokens_per_second", "unloaded_for_seconds", b"unloaded_for_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cached_tokens", b"cached_tokens", "cold_seconds", b"cold_seconds", "completion_tokens", b"completion_tokens", "failed", b"failed", "last_failure", b"last_failure", "last_failure_age_seconds", b"last_failure_age_seconds", "note", b"note", "p50_latency_seconds", b"p50_latency_seconds", "p99_latency_seconds", b"p99_latency_seconds", "prompt_tokens", b"prompt_tokens", "prompts_not_kept", b"prompts_not_kept", "rejected", b"rejected", "restored_tokens", b"restored_tokens", "server_errors", b"server_errors", "stop_seconds", b"stop_seconds", "timed_out", b"timed_out", "tokens_per_second", b"tokens_per_second", "unloaded_for_seconds", b"unloaded_for_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

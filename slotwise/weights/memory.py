@@ -56,11 +56,11 @@ def memory_for(header: Header, files: int, setup: Setup, *, on_card: bool) -> in
     outputs = words if (on_card or setup.embeds) and not header.is_encoder else 0
     working = batch * (4 * max(14 * width + 3 * hidden // 2, outputs) + 2 * setup.context)
     runtime = _GPU_RUNTIME if on_card else _PROGRAM + _A_WORD * words
-    cache = 0 if header.is_encoder else setup.slots * _cache_of_a_slot(header, setup)
+    cache = 0 if header.is_encoder else setup.slots * cache_of_a_slot(header, setup)
     return held_weights(header, files, on_card=on_card) + cache + working + runtime
 
 
-def _cache_of_a_slot(header: Header, setup: Setup) -> int:
+def cache_of_a_slot(header: Header, setup: Setup) -> int:
     in_whole, in_window, states = _layers(header, setup.cache_types)
     whole = window = _padded(setup.context)
     if not setup.has_full_windows:

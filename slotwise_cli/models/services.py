@@ -26,6 +26,7 @@ class Wishes(NamedTuple):
     context: int = 0
     args: str = ""
     pinned: bool = False
+    keeps_prompts: bool = True
 
 
 class Writer:
@@ -76,8 +77,13 @@ class Writer:
         env = self._machine.env_for(self._devices.chosen)
         if not self._machine.has_gpu and plan.memory <= largest and _may_be_repacked(model):
             env |= _NOT_MAPPED
+        keeps = (
+            wishes.keeps_prompts and model.job == "generate" and "--slot-save" not in wishes.args
+        )
+        words = self.prefix, shlex.join(flags), "--slot-save-path ${PROMPTS}" * keeps, wishes.args
         keys = {
-            "command": f"{self.prefix} {shlex.join(flags)} {wishes.args}".rstrip(),
+            "command": " ".join(filter(None, words)),
+            "keep_prompts": keeps and Bare("true"),
             "max_concurrency": Bare(setup.slots),
             "metadata": {"context_length": Bare(min(setup.context, trained or setup.context))},
             "aliases": list(model.aliases),
@@ -103,6 +109,8 @@ def _flags(model: Model, setup: Setup) -> list[str]:
     flags = ["--parallel", str(setup.slots), "--ctx-size", str(each * setup.slots), *model.flags]
     flags += [word for adapter in model.adapters for word in ("--lora", str(adapter))]
     if model.job == "generate":
+        # At the default of 0.1, two agents whose prompts begin alike would take the same slot.
+        flags += ["--slot-prompt-similarity", "0.5"] * (setup.slots > 1)
         return flags + (["--mmproj", str(model.projector)] if model.projector else [])
     if model.needs_one_batch:
         flags += ["--batch-size", str(setup.batch), "--ubatch-size", str(setup.batch)]

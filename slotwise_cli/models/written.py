@@ -87,8 +87,9 @@ class Written:
         """A `context` in the defaults is for conversations, and not for what embeds or ranks."""
         usual = self._defaults | ({} if model.job == "generate" else {"context": None})
         keys = usual | self._changes.get(model.name, {})
-        own, pinned = _OwnKeys.model_validate(keys), str(keys.get("pinned")).lower()
-        return Wishes(own.context or 0, own.args, pinned in ("true", "yes", "on"))
+        own = _OwnKeys.model_validate(keys)
+        pinned, keeps = _is_on(keys.get("pinned")), _is_on(keys.get("keep_prompts", True))
+        return Wishes(own.context or 0, own.args, pinned, keeps)
 
     def with_found(self, found: Mapping[str, Keys], say: Say) -> Keys:
         """The file's data, with these services and its changes to them."""
@@ -122,6 +123,10 @@ class Written:
         known, default = known | choices.keys(), self._document.data.get("default_model")
         is_absent = isinstance(default, str) and not is_there(default, "default_model")
         return {"choices": choices, "default_model": None if is_absent else default}
+
+
+def _is_on(value: object) -> bool:
+    return str(value).lower() in ("true", "t", "yes", "y", "on", "1")
 
 
 def _listed(value: object) -> list[str]:

@@ -84,7 +84,7 @@ def nvidia(tmp_path, monkeypatch, *megabytes):
 def flags(service):
     words = [os.path.basename(word) for word in service.command]
     at = words.index("--model")
-    return " ".join([words[at + 1], *words[at + 4 :]])  # less the alias
+    return " ".join([words[at + 1], *words[at + 4 :]]).partition(" --slot-")[0]  # less the alias
 
 
 def shape(service):
@@ -112,6 +112,7 @@ def test_each_kind_of_model_is_told_by_its_header(init, tmp_path):
     }
     for name, service in config.services.items():
         assert shape(service) and f"--alias {name} " in " ".join(service.command)
+        assert service.keeps_prompts == (name == "split")
         assert not service.model_fields_set & {"size", "drain_timeout", "stop_timeout"}
     assert str(config.meter) == "ram" and [note[:2] for note in init.notes] == ["b ", "d "]
 

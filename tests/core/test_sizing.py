@@ -9,6 +9,7 @@ import pytest
 from slotwise.allocations import further_allocs, possible_allocs, resized
 from slotwise.model import EdgeSpec, ServiceSpec, Shortage
 from slotwise.scheduling.baselines import BASELINES
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.index_policy import IndexPolicy
 from slotwise.scheduling.roster import Roster
 from slotwise.scheduling.scheduler import Scheduler
@@ -95,7 +96,9 @@ def test_what_is_placed_fits_again_soon_after_any_change_of_size(policy, box, se
                 world.step(box, reloads=False)
             starting = [each for each, state in world.state.items() if state == "starting"]
             if starting and rng.random() < 0.3:
-                world.apply(world.scheduler.ran_short(rng.choice(starting), world.now))
+                world.apply(
+                    world.scheduler.start_again(rng.choice(starting), world.now, Cause.NO_MEMORY)
+                )
             for _ in range(rng.randint(1, 2)):
                 world.change()
             overfull += not world.fits()

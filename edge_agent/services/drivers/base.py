@@ -49,6 +49,8 @@ class Driver(ABC):
     def __init__(self, context: RunContext) -> None:
         self.name, self.config, self.devices = context.name, context.config, context.devices
         self.note = context.note
+        self.variables: dict[str, str] = {}
+        """What a hook has added, before the start, to those of the service's commands."""
         self.asleep = False
         """True from the beginning of a sleep to the end of the wake."""
         self.last_error = "no probe has been answered"

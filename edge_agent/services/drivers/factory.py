@@ -2,11 +2,14 @@
 
 import asyncio
 import random
+import signal
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from edge_agent.services.drivers.always_there import AlwaysThereDriver
 from edge_agent.services.drivers.base import Driver, RunContext
+from edge_agent.services.drivers.commands import inherited_environment
 from edge_agent.services.drivers.emulated import EmulatedDriver
 from edge_agent.services.drivers.outside import OutsideDriver, StartRecords, stop_leftover
 from edge_agent.services.drivers.process import ProcessDriver
@@ -18,6 +21,8 @@ from slotwise.errors import SlotwiseError
 
 if TYPE_CHECKING:
     from edge_agent.services.drivers.engine import Engine
+
+_LAST_COMMAND_SECONDS = 60.0
 
 
 class Drivers:
@@ -60,6 +65,11 @@ class Drivers:
             self._engine = engine
         for image in sorted(images):
             await self._engine.check_image(image)
+
+    async def run_when_the_agent_ends(self, command: list[str]) -> None:
+        """A warden runs it, so it is run even if the agent is killed."""
+        plan = command, int(signal.SIGTERM), _LAST_COMMAND_SECONDS, True
+        (await self._wardens.take()).run([], plan, Path("/"), inherited_environment())
 
     def make(self, context: RunContext) -> Driver:
         match settings := context.config.driver:

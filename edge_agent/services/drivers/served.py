@@ -72,7 +72,7 @@ class ServedDriver(Driver):
         """Raises ServiceError if the service died asleep, for a driver that is not told so."""
 
     def runner(self) -> CommandRunner:
-        variables = {"PORT": str(self.port)}
+        variables = self.variables | {"PORT": str(self.port)}
         if self.devices and "DEVICE" not in self.config.env:
             variables["DEVICE"] = self.devices
         return CommandRunner(self.config, variables)

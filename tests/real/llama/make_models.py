@@ -71,7 +71,8 @@ def vocabulary():
     return pieces + [(t, kind.NORMAL) for t in text]
 
 
-def write(path, width, layers, ranks, seed, context=32768):
+def write(path, width, layers, ranks, seed, context=32768, window=0):
+    """With a sliding `window` it is a Gemma 3, and otherwise a Llama."""
     rng = np.random.default_rng(seed)
     tokens, kinds = map(list, zip(*vocabulary(), strict=True))
     heads, hidden = width // 32, 2 * width
@@ -79,8 +80,10 @@ def write(path, width, layers, ranks, seed, context=32768):
     def random(*shape, scale=0.05):
         return rng.normal(0, scale, shape).astype(np.float32)
 
-    out = gguf.GGUFWriter(path, "llama")
+    out = gguf.GGUFWriter(path, "gemma3" if window else "llama")
     out.add_name(path.stem)
+    if window:
+        out.add_sliding_window(window)
     out.add_context_length(context)
     out.add_embedding_length(width)
     out.add_block_count(layers)
@@ -114,11 +117,53 @@ def write(path, width, layers, ranks, seed, context=32768):
     for i in range(layers):
         for name in ("attn_norm", "ffn_norm"):
             out.add_tensor(f"blk.{i}.{name}.weight", np.ones(width, np.float32))
+        norms = {"post_attention": width, "post_ffw": width, "attn_q": 32, "attn_k": 32}
+        for name, size in norms.items() if window else ():
+            out.add_tensor(f"blk.{i}.{name}_norm.weight", np.ones(size, np.float32))
         for name in ("attn_q", "attn_k", "attn_v", "attn_output"):
             out.add_tensor(f"blk.{i}.{name}.weight", random(width, width))
         for name in ("ffn_gate", "ffn_up"):
             out.add_tensor(f"blk.{i}.{name}.weight", random(hidden, width))
         out.add_tensor(f"blk.{i}.ffn_down.weight", random(width, hidden))
+    out.write_header_to_file()
+    out.write_kv_data_to_file()
+    out.write_tensors_to_file()
+    out.close()
+
+
+def write_projector(path, width):
+    """A projector of images, as Gemma 3 has, for a model of this width."""
+    out, own, hidden, side = gguf.GGUFWriter(path, "clip"), 32, 64, 8
+    out.add_bool("clip.has_vision_encoder", True)
+    out.add_bool("clip.use_gelu", True)
+    out.add_string("clip.projector_type", "gemma3")
+    numbers = {"image_size": 14 * side, "patch_size": 14, "embedding_length": own, "block_count": 1}
+    numbers |= {"feed_forward_length": hidden, "projection_dim": width, "attention.head_count": 1}
+    for key, number in numbers.items():
+        out.add_uint32(f"clip.vision.{key}", number)
+    out.add_float32("clip.vision.attention.layer_norm_epsilon", 1e-6)
+    for key in ("image_mean", "image_std"):
+        out.add_array(f"clip.vision.{key}", [0.5] * 3)
+    shapes = {"v.patch_embd": (own, 3, 14, 14), "v.position_embd": (side**2, own)}
+    shapes |= {f"v.blk.0.attn_{name}": (own, own) for name in ("q", "k", "v", "out")}
+    shapes |= {"v.blk.0.ffn_up": (hidden, own), "v.blk.0.ffn_down": (own, hidden)}
+    shapes |= dict.fromkeys(("v.blk.0.ln1", "v.blk.0.ln2", "mm.soft_emb_norm"), (own,))
+    for name, shape in (shapes | {"mm.input_projection": (own, width)}).items():
+        out.add_tensor(f"{name}.weight", np.full(shape, 0.01, np.float32))
+    out.write_header_to_file()
+    out.write_kv_data_to_file()
+    out.write_tensors_to_file()
+    out.close()
+
+
+def write_adapter(path, width):
+    """A LoRA that changes the first layer's values."""
+    out, rng = gguf.GGUFWriter(path, "llama"), np.random.default_rng(0)
+    out.add_type("adapter")
+    out.add_string("adapter.type", "lora")
+    out.add_float32("adapter.lora.alpha", 8)
+    for part, shape in (("a", (8, width)), ("b", (width, 8))):
+        out.add_tensor(f"blk.0.attn_v.weight.lora_{part}", rng.normal(0, 0.3, shape).astype("f4"))
     out.write_header_to_file()
     out.write_kv_data_to_file()
     out.write_tensors_to_file()

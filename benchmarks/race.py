@@ -1,0 +1,183 @@
+"""The wait for a first token beside llama.cpp's router and Ollama, with two models and one slot.
+
+The models are two copies of SmolLM2-135M. The rounds are interleaved, and each server is new in
+each. Their engines differ, so a wait is what a request takes beyond the same one on a loaded model.
+A request that fails is sent again after the openai SDK's pauses, and its wait goes on. It all runs
+with no route out.
+"""
+
+import asyncio
+import itertools
+import json
+import random
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import aiohttp
+
+from benchmarks.figures import Figure
+from benchmarks.rivals import OLLAMA, OURS, OURS_COLD, ROUTER, program, serving
+
+_MODEL = Path(__file__).parents[1] / "examples/voice/models/chat.gguf"
+_ROUNDS = 3
+_WORDS = ("the", "cat", "sat", "on", "a", "red", "mat", "and", "dog", "ran", "to", "old", "house")
+
+
+class Turn(NamedTuple):
+    pause: float
+    model: str
+    messages: list[dict[str, str]]
+
+
+Client = list[Turn]
+
+
+def _said(role: str, rng: random.Random, words: int) -> dict[str, str]:
+    return {"role": role, "content": " ".join(rng.choices(_WORDS, k=words))}
+
+
+def _conversation(rng: random.Random, first: int, later: int) -> Iterator[list[dict[str, str]]]:
+    """Its answers are made up, so that every server is sent the same prompts."""
+    messages = [_said("user", rng, first)]
+    while True:
+        yield messages
+        messages = [*messages, _said("assistant", rng, 4), _said("user", rng, later)]
+
+
+def _person(rng: random.Random) -> list[Client]:
+    """Short chats with one model or the other."""
+    chats = {model: _conversation(rng, 10, 10) for model in "ab"}
+    return [[Turn(0.5, model, next(chats[model])) for model in "aabbabbaab"]]
+
+
+def _scripts(rng: random.Random) -> list[Client]:
+    """Each sends unrelated prompts to its own model, one after another."""
+    return [[Turn(0, model, [_said("user", rng, 15)]) for _ in range(12)] for model in "ab"]
+
+
+def _agents(rng: random.Random) -> list[Client]:
+    """Each adds a little to a long prompt, after a tool has run for a few seconds."""
+    talks = {model: itertools.islice(_conversation(rng, 400, 15), 7) for model in "ab"}
+    return [[Turn(rng.uniform(2, 4), model, each) for each in talks[model]] for model in talks]
+
+
+_WORKLOADS = {
+    "one person": (_person, (OURS, OURS_COLD, ROUTER, OLLAMA)),
+    "two scripts": (_scripts, (OURS, ROUTER, OLLAMA)),
+    "two agents": (_agents, (OURS, OURS_COLD, ROUTER, OLLAMA)),
+}
+
+
+class Outcome(NamedTuple):
+    first_token: float
+    """The mean, in seconds."""
+    loads: int
+    failures: int
+
+
+async def _first_token(http: aiohttp.ClientSession, url: str, turn: Turn) -> tuple[float, int]:
+    """The seconds, and the tries that failed."""
+    body = {"model": turn.model, "messages": turn.messages, "max_tokens": 4, "temperature": 0}
+    began = time.monotonic()
+    for failures in range(20):
+        taken = 0.0
+        try:
+            async with http.post(
+                f"{url}/v1/chat/completions", json=body | {"stream": True}
+            ) as answer:
+                async for line in answer.content:
+                    if line.startswith(b"data: {") and "choices" in json.loads(line[6:]):
+                        taken = taken or time.monotonic() - began
+                    elif line.startswith(b"data: [DONE]") and taken:
+                        return taken, failures
+        except (aiohttp.ClientError, TimeoutError):
+            pass
+        await asyncio.sleep(min(0.5 * 2**failures, 8) * random.uniform(0.75, 1))
+    raise SystemExit(f"{url} does not answer")
+
+
+async def _run(which: str, models: Path, clients: list[Client], *, loaded: bool) -> Outcome:
+    """With `loaded`, each model's requests come in a row, once it has been loaded."""
+    connector = aiohttp.TCPConnector(force_close=True)
+    async with (
+        aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout(total=30)) as http,
+        serving(which, models, http) as server,
+    ):
+        results: list[tuple[float, int]] = []
+
+        async def talk(turns: Client) -> None:
+            for number, turn in enumerate(turns):
+                await asyncio.sleep(turn.pause * (number > 0 and not loaded))
+                results.append(await _first_token(http, server.url, turn))
+
+        if loaded:
+            for model in "ab":
+                await _first_token(
+                    http, server.url, Turn(0, model, [{"role": "user", "content": "Hi"}])
+                )
+                await talk([turn for turns in clients for turn in turns if turn.model == model])
+        else:
+            await asyncio.gather(*map(talk, clients))
+        seconds, failures = zip(*results, strict=True)
+        return Outcome(statistics.mean(seconds), server.loads(), sum(failures))
+
+
+async def _race(models: Path) -> list[Figure]:
+    figures = []
+    for name, (make, servers) in _WORKLOADS.items():
+        runs, clients = defaultdict(list), make(random.Random(0))
+        least = {s: await _run(s, models, clients, loaded=True) for s in servers if s != OURS_COLD}
+        for number in range(_ROUNDS):
+            for which in servers:
+                outcome = await _run(which, models, make(random.Random(number)), loaded=False)
+                print(f"{name}, {which}: {outcome}", file=sys.stderr, flush=True)
+                runs[which].append(outcome)
+        times = {which: statistics.mean(each.first_token for each in runs[which]) for which in runs}
+        waits = {which: times[which] - least.get(which, least[OURS]).first_token for which in runs}
+        for which, own in runs.items():
+            figures.append(Figure(f"{name}, {which}: wait, s", waits[which]))
+            figures.append(Figure("  loads", statistics.mean(each.loads for each in own)))
+            figures.append(
+                Figure("  failed requests", statistics.mean(each.failures for each in own))
+            )
+        is_short, best = make is _person, min(waits[ROUTER], waits[OLLAMA])
+        figures.append(
+            Figure(
+                f"{name}: ÷ the better rival", waits[OURS] / best, at_most=1.05 if is_short else 0.5
+            )
+        )
+        if OURS_COLD in times:
+            ratio = times[OURS] / times[OURS_COLD]
+            figures.append(
+                Figure(
+                    f"{name}: first token ÷ {OURS_COLD}", ratio, at_most=1.05 if is_short else 0.5
+                )
+            )
+    return figures
+
+
+def measure() -> list[Figure]:
+    if not _MODEL.exists():
+        subprocess.run([sys.executable, _MODEL.parents[1] / "fetch.py"], check=True)
+    script = f'{program("ip")} link set lo up && exec "$0" -m benchmarks.race'
+    words = ["unshare", "--map-root-user", "--net", "sh", "-c", script, sys.executable]
+    return [Figure(*each) for each in json.loads(subprocess.check_output(words))]
+
+
+if __name__ == "__main__":
+    if len(Path("/proc/net/route").read_text().splitlines()) > 1:
+        raise SystemExit("Ollama may call home, so run this as: python -m benchmarks race")
+    with tempfile.TemporaryDirectory() as folder:
+        (models := Path(folder, "models")).mkdir()
+        weights = bytearray(_MODEL.read_bytes())
+        for model in "ab":
+            weights[-4] ^= 1  # or else Ollama would take the two for one
+            (models / f"{model}.gguf").write_bytes(weights)
+        print(json.dumps(asyncio.run(_race(models))))
