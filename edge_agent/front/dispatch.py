@@ -84,7 +84,7 @@ class Dispatcher:
             return
         if (config.origin or config.address) and climbs_out(route.target):
             raise HttpError(400, "bad_path", "the path leads above the service's root")
-        if config.keeps_prompts and b"/slots/" in unquote_to_bytes(route.target.partition(b"?")[0]):
+        if config.keeps_prompts and _may_name_a_slot(route.target):
             message = "with `keep_prompts`, only the agent saves, restores and erases slots"
             raise HttpError(403, "prompts_are_kept", message)
         if config.origin is not None:
@@ -93,3 +93,9 @@ class Dispatcher:
             route.origin = config.origin, self._origins[url]
         if config.emulate is not None:
             asked_seconds(route.target)
+
+
+def _may_name_a_slot(target: bytes) -> bool:
+    """llama-server also reads `%u0073` as `s`."""
+    path = target.partition(b"?")[0]
+    return b"%u" in path or b"/slots/" in unquote_to_bytes(path)

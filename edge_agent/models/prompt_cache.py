@@ -6,7 +6,7 @@ That is the tokens which the client's next prompt would reuse, at the server's s
 import math
 from typing import NamedTuple
 
-from edge_agent.models.reading_speed import ReadingSpeed
+from edge_agent.models.reading_speed import FEWEST_TOKENS, ReadingSpeed
 from edge_agent.models.reuse import Prompt, Reuse
 from edge_agent.runtime.counts import Usage
 
@@ -48,10 +48,11 @@ class PromptCache:
         self._runs: dict[int, tuple[int, float]] = {}  # by replica: its run, and its first request
         self._tells_cached = False
         self._writing = math.inf  # seconds for a token, at the quickest
+        self._slowest = 0.0  # seconds to read a token, if whole answers had been all reading
 
     def seconds_to_read(self, tokens: int) -> float:
-        """From the beginning of a prompt. It is 0 until the speed is known."""
-        return self._speed.seconds(0, tokens)
+        """From the beginning of a prompt. Until the speed is known, the most that it can be."""
+        return self._speed.seconds(0, tokens) if self._speed.is_known else tokens * self._slowest
 
     def price(self, answer: Answer) -> Colds | None:
         """None if its counts say nothing of that, or the speed of reading is not yet known."""
@@ -60,6 +61,8 @@ class PromptCache:
             return None
         if usage.cached > usage.prompt or usage.prompt + usage.completion > _MOST_TOKENS:
             return None
+        if not self._speed.is_known and (read := usage.prompt - usage.cached) >= FEWEST_TOKENS:
+            self._slowest = min(self._slowest or math.inf, answer.seconds / read)
         run, began = self._runs.get(answer.replica, (-1, 0.0))
         if is_first := run != answer.run:
             _, began = self._runs[answer.replica] = answer.run, answer.sent_at

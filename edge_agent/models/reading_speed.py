@@ -4,7 +4,7 @@ Each token attends to all those before it, so one that lies further in takes lon
 a token are fitted as a straight line in its position.
 """
 
-_FEWEST_TOKENS = 64  # fewer take little more than a request's own overhead
+FEWEST_TOKENS = 64  # fewer take little more than a request's own overhead
 _FASTEST = 1e-6  # seconds for a token; no server is quicker, so such a count is false
 _KEPT = 0.9  # of the earlier readings' weight, at each new one
 _LEAST_SPREAD = 0.05  # of the mean position; readings that lie closer say little of the slope
@@ -23,7 +23,7 @@ class ReadingSpeed:
     def add(self, begin: int, end: int, seconds: float) -> None:
         """It has read the tokens between these positions in so long."""
         tokens = end - begin
-        if tokens < _FEWEST_TOKENS or seconds < tokens * _FASTEST:
+        if tokens < FEWEST_TOKENS or seconds < tokens * _FASTEST:
             return
         # An error in the timing is spread over the tokens, so a long reading counts far more.
         self._weight = _KEPT * self._weight + tokens**2

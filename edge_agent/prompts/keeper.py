@@ -84,7 +84,8 @@ class PromptKeeper(Hook):
                 if why := await run.identify():
                     self._note(replica, why)
                 is_restoring = bool(self.store and self.store.of(replica))
-                await run.restore()
+                if why := await run.restore():
+                    self._note(replica, why)
         except (SlotError, TimeoutError) as error:
             del self._runs[replica]
             self._forget(replica)
@@ -100,7 +101,8 @@ class PromptKeeper(Hook):
                 self._forget(replica)
             return
         run.settle()
-        if driver.paused or driver.asleep:
+        if driver.config.evict != "stop":
+            self._note(replica, "only a service with `evict: stop` saves them")
             return
         try:
             why = await run.save(self._config.prompt_store.max_age)

@@ -14,11 +14,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edge_agent.services.drivers.family import read
+from slotwise.errors import SlotwiseError
 from slotwise.weights.header import parts_of
 
 _CODE = re.compile(rb"^\S+ ..x. \S+ \S+ \S+ +(/.*)$", re.MULTILINE)  # in /proc/PID/maps
 _OF_THE_RUN = re.compile(r"(PORT|DEVICE|\w+_VISIBLE_DEVICES)=")
-_WRITTEN = ("--log-file", "LLAMA_LOG_FILE", "LLAMA_ARG_LOG_FILE")
+_WRITTEN = ("tee", "--log-file", "LLAMA_LOG_FILE", "LLAMA_ARG_LOG_FILE")
+
+
+class ChangedError(SlotwiseError):
+    def __init__(self, path: str) -> None:
+        super().__init__(
+            f"{os.path.basename(path)} changed as it started, so what it loaded is unknown"
+        )
 
 
 class Launch(NamedTuple):
@@ -40,19 +48,19 @@ class Launch(NamedTuple):
             keys += (line for line in lines if not line.startswith("#"))
         return next((key for key in map(str.strip, keys) if key and key.isprintable()), "")
 
-    def fingerprint(self, port: int, model: str, began: float) -> str | None:
-        """None if a file has changed since the run `began`, so that it may have loaded another."""
+    def fingerprint(self, port: int, model: str, began: float) -> str:
+        """Raises ChangedError if a file has changed since the run `began`."""
         settings = [*self.words, *(each for each in self.variables if not _OF_THE_RUN.match(each))]
         stamps = []
         for path in sorted({*self.code, *self._files(model)}):
             try:
                 link, file = os.lstat(path), os.stat(path)
             except OSError:  # a library that has been replaced is listed as deleted
-                return None
+                raise ChangedError(path) from None
             if max(link.st_ctime, file.st_ctime) >= began:
-                return None
+                raise ChangedError(path)
             stamps.append((path, file.st_ino, file.st_size, file.st_mtime_ns, file.st_ctime_ns))
-        text = repr(([re.sub(rf"^(.*[ :=])?{port}\b", r"\1", each) for each in settings], stamps))
+        text = repr(([re.sub(rf"(?<!\d){port}(?!\d)", "", each) for each in settings], stamps))
         return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
     def _files(self, model: str) -> Iterator[str]:

@@ -38,6 +38,7 @@ class Saved:
     save_seconds: float
     checksum: asyncio.Future[int | None] = field(init=False)
     changed_at: int = field(init=False)
+    saved_at: float = field(default_factory=monotonic, init=False)
 
     def __post_init__(self) -> None:
         """Raises OSError."""
@@ -93,18 +94,22 @@ class Store:
     def of(self, replica: Replica) -> list[Saved]:
         return [each for each in self.saved if each.replica is replica]
 
-    def why_no_room(self, size: int) -> str:
-        """Why a file of about this size may not be written, or nothing. The oldest make way."""
+    def why_no_room(self, size: int, spared_since: float) -> str:
+        """Why a file of about this size may not be written, or nothing.
+
+        The oldest make way, but not those that have been saved since that time.
+        """
         now, settings = monotonic(), self._settings
+        needed = size + sum(each.size for each in self.saved if each.saved_at >= spared_since)
         while self._writes and self._writes[0][0] < now - _DAY:
             self._writes.popleft()
-        if size > self._size:
+        if needed > self._size:
             return "they are larger than the `prompt_store`"
         if not self._is_in_ram and size + sum(n for _, n in self._writes) > settings.writes_a_day:
             return "the `prompt_store` has had its `writes_a_day`"
         free = shutil.disk_usage(self.folder).free
         free = min(free, _meminfo("MemAvailable")) if self._is_in_ram else free
-        if size > _OF_WHAT_IS_FREE * (free + self.used):
+        if needed > _OF_WHAT_IS_FREE * (free + self.used):
             return f"there is too little free {'RAM' if self._is_in_ram else 'disk'}"
         self._shrink_to(min(self._size, _OF_WHAT_IS_FREE * (free + self.used)) - size)
         return ""

@@ -80,7 +80,7 @@ class Writer:
         keeps = (
             wishes.keeps_prompts and model.job == "generate" and "--slot-save" not in wishes.args
         )
-        words = self.prefix, shlex.join(flags), "--slot-save-path ${PROMPTS}" * keeps, wishes.args
+        words = self.prefix, shlex.join(flags), '--slot-save-path "${PROMPTS}"' * keeps, wishes.args
         keys = {
             "command": " ".join(filter(None, words)),
             "keep_prompts": keeps and Bare("true"),

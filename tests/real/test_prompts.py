@@ -11,7 +11,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.error import HTTPError
-from urllib.request import Request
+from urllib.request import ProxyHandler, Request, build_opener
 
 import psutil
 import pytest
@@ -30,6 +30,7 @@ def server(request, tmp_path, monkeypatch):
     monkeypatch.setenv("LLAMA_ARG_THREADS", "1")
     if getattr(request, "param", "") != "xllamacpp":
         return str(Path(need("llama-server")).resolve())
+    monkeypatch.setattr(Box, "layers", 18)  # this build is several times as fast
     serve = shlex.join([sys.executable, str(LLAMA / "serve.py")])
     (path := tmp_path / "llama-server").write_text(f'#!/bin/sh\nexec {serve} "$@"')
     path.chmod(0o755)
@@ -42,10 +43,14 @@ class Box:
     The model has random weights, and enough of them that a prompt is worth saving.
     """
 
+    layers = 4
+
     def __init__(self, programs, server, flags="", store=None, window=0, **keys):
         self.model, self.store = programs.folder / "m.gguf", programs.folder / "the store"
-        write(self.model, 256, 6 if window else 4, False, 0, window=window)
-        command = f"{server} --port ${{PORT}} -m {self.model} --slot-save-path ${{PROMPTS}} -c 8192"
+        write(self.model, 256, max(self.layers, 6 if window else 0), False, 0, window=window)
+        command = (
+            f'{server} --port ${{PORT}} -m {self.model} --slot-save-path "${{PROMPTS}}" -c 8192'
+        )
         own = {
             "command": f"{command} --parallel 1 {flags}",
             "ready": "/health",
@@ -165,6 +170,7 @@ def test_a_cache_is_restored_only_if_it_is_whole_and_of_these_weights(programs, 
     elif fault == "deleted":
         shutil.rmtree(box.store / file.relative_to(box.store).parts[0])
     assert box.reuses(text(0) + "more") == (fault == "none")
+    assert ("were not kept" in box.status()) == (fault != "none")
     assert box.agent.metric("slotwise_starts_total", service="m") == 2
 
 
@@ -281,7 +287,11 @@ def test_a_server_whose_adapters_a_request_can_change_keeps_nothing(programs, se
 def test_prompts_are_private_and_go_with_their_service_and_their_agent(programs, server):
     box = Box(programs, server)
     box.ask(text(0))
-    for path in ("upstream/m/slots/0?action=save", "%73lots/0?action=restore&model=m"):
+    for path in (
+        "upstream/m/slots/0?action=save",
+        "%73lots/0?action=restore&model=m",
+        "upstream/m/%u0073lots/0?action=erase",
+    ):
         with pytest.raises(HTTPError, match="403"):
             fetch(f"{box.agent.url}/{path}", b'{"filename": "x.slot"}')
     box.swap()
@@ -311,7 +321,7 @@ def test_prompts_are_private_and_go_with_their_service_and_their_agent(programs,
     [
         ({"size": "1MB"}, "larger than the `prompt_store`"),
         ({"writes_a_day": "10MB"}, "has had its `writes_a_day`"),
-        ({"max_age": "3s"}, ""),
+        ({"max_age": "12s"}, ""),
     ],
 )
 def test_the_store_keeps_to_its_limits(programs, server, store, said):
@@ -319,7 +329,7 @@ def test_the_store_keeps_to_its_limits(programs, server, store, said):
     for more in ("", "more"):  # each takes 7 MB
         box.ask(text(0) + more)
         box.swap()
-    assert said in box.status() and bool(box.files) == ("max_age" in store)
+    assert bool(box.files) == ("max_age" in store) and said in box.status()
     wait_until(lambda: not box.files)
 
 
@@ -332,3 +342,45 @@ def test_saving_stops_for_prompts_that_are_never_reused_and_is_tried_again(progr
         saves.append(box.files not in ([], before))
         assert saves[-1] or "too little of them was reused" in box.status()
     assert saves == [True, True, False, False, False, False, True, False]
+
+
+@BOTH_BUILDS
+def test_a_new_conversation_takes_the_empty_slot_and_not_the_restored_one(programs, server):
+    box = Box(programs, server, "--parallel 2 --cache-ram 0")
+    for seed in (0, 1):
+        box.ask(text(seed))
+        box.swap()
+    assert [box.ask(text(seed) + "more")[2] > 0.9 for seed in (0, 1)] == [True, True]
+
+
+def test_a_full_store_keeps_the_latest_conversation(programs, server):
+    box = Box(programs, server, "--parallel 2 --cache-ram 0", store={"size": "10MB"})
+    box.ask(text(0)), box.ask(text(1))
+    box.swap()
+    assert len(box.files) == 1 and box.reuses(text(1) + "more")
+
+
+def test_answers_with_no_timings_and_a_cancelled_stream_lose_no_conversation(programs, server):
+    box = Box(programs, server, "--parallel 2 --cache-ram 0")
+    url = f"{box.agent.url}/upstream/m"
+
+    def cached(prompt):
+        body = {"messages": [{"role": "user", "content": prompt}], "max_tokens": 200}
+        answer = json.loads(fetch(f"{url}/v1/messages", json.dumps(body).encode()))
+        return answer["usage"]["cache_read_input_tokens"]
+
+    cached(text(0))
+    body = {"prompt": text(1, 50), "stream": True, "temperature": 0, "ignore_eos": True}
+    with build_opener(ProxyHandler({})).open(
+        f"{url}/completion", json.dumps(body).encode()
+    ) as stream:
+        stream.readline()
+    box.swap()
+    assert cached(text(0) + "more") > 1400
+
+
+def test_a_script_with_the_port_in_its_logs_name_keeps_its_prompts(programs, server, tmp_path):
+    box = Box(programs, f"cd {tmp_path}\n{server}", "--log-file log-${PORT} 2>&1 | tee out")
+    box.ask(text(0))
+    box.swap()
+    assert box.reuses(text(0) + "more")
