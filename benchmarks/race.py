@@ -16,7 +16,8 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,16 +63,21 @@ def _scripts(rng: random.Random) -> list[Client]:
     return [[Turn(0, model, [_said("user", rng, 15)]) for _ in range(12)] for model in "ab"]
 
 
-def _agents(rng: random.Random) -> list[Client]:
+def _agents(rng: random.Random, words: int = 400, turns: int = 7) -> list[Client]:
     """Each adds a little to a long prompt, after a tool has run for a few seconds."""
-    talks = {model: itertools.islice(_conversation(rng, 400, 15), 7) for model in "ab"}
+    talks = {model: itertools.islice(_conversation(rng, words, 15), turns) for model in "ab"}
     return [[Turn(rng.uniform(2, 4), model, each) for each in talks[model]] for model in talks]
 
 
-_WORKLOADS = {
+_WORKLOADS: dict[str, tuple[Callable[[random.Random], list[Client]], tuple[str, ...]]] = {
     "one person": (_person, (OURS, OURS_COLD, ROUTER, OLLAMA)),
     "two scripts": (_scripts, (OURS, ROUTER, OLLAMA)),
     "two agents": (_agents, (OURS, OURS_COLD, ROUTER, OLLAMA)),
+    # The router stops a model that is answering, and so may never get through such a prompt.
+    "two agents with long prompts": (
+        partial(_agents, words=1500, turns=6),
+        (OURS, OURS_COLD, OLLAMA),
+    ),
 }
 
 
@@ -129,9 +135,10 @@ async def _run(which: str, models: Path, clients: list[Client], *, loaded: bool)
         return Outcome(statistics.mean(seconds), server.loads(), sum(failures))
 
 
-async def _race(models: Path) -> list[Figure]:
+async def _race(models: Path, names: Sequence[str]) -> list[Figure]:
     figures = []
-    for name, (make, servers) in _WORKLOADS.items():
+    for name in names:
+        make, servers = _WORKLOADS[name]
         runs, clients = defaultdict(list), make(random.Random(0))
         least = {s: await _run(s, models, clients, loaded=True) for s in servers if s != OURS_COLD}
         for number in range(_ROUNDS):
@@ -147,7 +154,10 @@ async def _race(models: Path) -> list[Figure]:
             figures.append(
                 Figure("  failed requests", statistics.mean(each.failures for each in own))
             )
-        is_short, best = make is _person, min(waits[ROUTER], waits[OLLAMA])
+        is_short, best = (
+            make is _person,
+            min(waits[each] for each in (ROUTER, OLLAMA) if each in waits),
+        )
         figures.append(
             Figure(
                 f"{name}: ÷ the better rival", waits[OURS] / best, at_most=1.05 if is_short else 0.5
@@ -180,4 +190,4 @@ if __name__ == "__main__":
         for model in "ab":
             weights[-4] ^= 1  # or else Ollama would take the two for one
             (models / f"{model}.gguf").write_bytes(weights)
-        print(json.dumps(asyncio.run(_race(models))))
+        print(json.dumps(asyncio.run(_race(models, sys.argv[1:] or list(_WORKLOADS)))))

@@ -46,7 +46,7 @@ def _launch(which: str, models: Path, home: Path, port: int) -> _Launch:
     if which == ROUTER:
         flags = ["--models-dir", str(models), "--models-max", "1", "--ctx-size", _CONTEXT]
         return _Launch(
-            [program("llama-server"), "--port", str(port), *flags], {}, "spawning server"
+            [program("llama-server"), "--port", str(port), *flags], {}, "instance with name"
         )
     edge = {
         "listen": f"127.0.0.1:{port}",

@@ -16,6 +16,7 @@ from slotwise_cli.models.model import Model, Say
 
 HOW_TO_CHANGE = "`context` among its keys in `services` changes that"
 USUAL_KEYS = {"ready": "/health", "passive_paths": ["/health", "/metrics"], "start_timeout": "10m"}
+_NOT_FITTED = {"LLAMA_ARG_FIT": "off"}  # with no GPU it would change nothing, and slows a start
 _NOT_MAPPED = {"LLAMA_ARG_MMAP": "off", "LLAMA_ARG_LOAD_MODE": "none"}  # older builds, and newer
 _UNQUANTISED, _Q8_0 = (None, 0, 1, 32), 7  # as `general.file_type`
 
@@ -75,8 +76,9 @@ class Writer:
         alias = ["--alias", model.name] * ("," not in model.name)  # at which it would be split
         flags = ["--model", str(model.path), *alias, *_flags(model, setup)]
         env = self._machine.env_for(self._devices.chosen)
-        if not self._machine.has_gpu and plan.memory <= largest and _may_be_repacked(model):
-            env |= _NOT_MAPPED
+        if not self._machine.has_gpu:
+            env |= _NOT_FITTED
+            env |= _NOT_MAPPED if plan.memory <= largest and _may_be_repacked(model) else {}
         keeps = (
             wishes.keeps_prompts and model.job == "generate" and "--slot-save" not in wishes.args
         )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from urllib.error import HTTPError
 
@@ -84,7 +85,7 @@ def nvidia(tmp_path, monkeypatch, *megabytes):
 def flags(service):
     words = [os.path.basename(word) for word in service.command]
     at = words.index("--model")
-    return " ".join([words[at + 1], *words[at + 4 :]]).partition(" --slot-")[0]  # less the alias
+    return re.sub(r" --slot-\S+ \S+", "", " ".join([words[at + 1], *words[at + 4 :]]))  # no alias
 
 
 def shape(service):

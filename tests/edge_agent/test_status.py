@@ -70,6 +70,7 @@ async def test_the_json_has_numbers_and_nulls_where_the_protos_have_strings_and_
     shared |= dict.fromkeys(("prompt_tokens", "completion_tokens", "cached_tokens"), 0)
     shared |= dict.fromkeys(("start_seconds", "cold_seconds", "stop_seconds", "tokens_per_second"))
     shared |= dict.fromkeys(("last_failure", "last_failure_age_seconds", "note", "shortage"))
+    shared |= {"restored_tokens": 0, "prompts_not_kept": None}
     shared |= dict.fromkeys(("p50_latency_seconds", "p99_latency_seconds"))
     shared |= dict.fromkeys(("used_bytes", "peak_bytes", "size_bytes"))
     assert (await from_agent(edge))["services"] == [shared]
