@@ -126,7 +126,7 @@ class Sizer:
                 self._offer(name, each)
             if tenant.freed is not None and tenant.freed > 0:
                 tenant.footprint.saw(counted(tenant.freed, tenant, self._declared_for(key)), day)
-                tenant.footprint.is_measured = True
+                tenant.footprint.is_measured = not tenant.makes_do
 
     def _declared_for(self, key: Key) -> Declared:
         """A service that has been removed may still be running."""
@@ -177,7 +177,9 @@ class Sizer:
                 footprint.saw(counted(tenant.use, tenant, declared), day)
             if has_just_settled:
                 is_in_ram = device.is_ram and (share is None or not tenant.is_estimated)
-                footprint.is_measured, footprint.loaded = True, 0 if is_in_ram else tenant.use
+                tenant.makes_do = declared.adapts and tenant.room < declared.guess
+                footprint.is_measured = not tenant.makes_do
+                footprint.loaded = 0 if is_in_ram else tenant.use
             if stage >= READY:
                 footprint.saw_ready(counted(tenant.firm, tenant, declared))
                 self._refused.pop(key, None)

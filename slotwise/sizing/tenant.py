@@ -60,6 +60,8 @@ class Tenant:
     """Its stage at the last reading."""
     is_settled: bool = False
     """It has been USED, and what it took to load is known."""
+    makes_do: bool = False
+    """It adapts, and had less room than it was guessed to want. So its use is not its need."""
     share: Share | None = None
     """The last that the meter has given."""
     has_used_a_gpu: bool = False

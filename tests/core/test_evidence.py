@@ -149,6 +149,19 @@ def test_a_model_is_not_started_on_a_card_with_half_its_need_unless_it_makes_do(
     assert box.fit("a").shortage is (Shortage.NONE if adapts else Shortage.FOR_NOW)
 
 
+@pytest.mark.parametrize("sees", [1.0, 0.0])
+def test_what_a_server_made_do_with_beside_another_program_is_not_its_need(sees):
+    box = Box({"a": Declared(weights=2000, guess=6000, adapts=True)}, sees=sees)
+    for others, takes, size in ((TOTAL - 3500, 2500, 6000), (0, 5000, 5000)):
+        box.others = others
+        box.read(READINGS_KEPT)
+        box.start("a", takes)
+        box.stop("a")
+        box.others = 0
+        box.read(READINGS_KEPT)
+        assert size <= box.fit("a").size <= 1.06 * size
+
+
 def test_a_model_that_filled_its_card_may_start_again():
     box = Box({"a": Declared()})
     box.others = 50

@@ -1,50 +1,16 @@
-"""The NVIDIA meter on a real card, with real allocations. It takes most of the first card.
+"""The NVIDIA meter on a real card, with real allocations. It takes most of the first card."""
 
-TORCH_PYTHON names a Python that has PyTorch, if this one has not.
-"""
-
-import os
-import subprocess
-import sys
-from contextlib import contextmanager
-from pathlib import Path
 from urllib.error import HTTPError
 
 import pytest
 
-from benchmarks.ports import free_port
 from edge_agent.memory.meters.nvidia import Nvidia
-from edge_agent.memory.meters.nvml import card_sizes
-from tests.harness.programs import accepts, fetch, wait_until
+from tests.gpu.card import ALLOCATOR, FIRST_CARD, other_program
+from tests.harness.programs import fetch, wait_until
 
-PYTHON = os.environ.get("TORCH_PYTHON", sys.executable)
-ALLOCATOR = [PYTHON, str(Path(__file__).with_name("allocator.py"))]
-FIRST_CARD = {"CUDA_DEVICE_ORDER": "PCI_BUS_ID", "CUDA_VISIBLE_DEVICES": "0"}
 CONTEXT = 1000  # the most megabytes that CUDA takes for itself in each process
 
 pytestmark = pytest.mark.timeout(600)
-
-
-@pytest.fixture
-def free():
-    """The megabytes that the card has free."""
-    if not card_sizes():
-        pytest.skip("needs an NVIDIA card")
-    if subprocess.run([PYTHON, "-c", "import torch; torch.cuda.init()"]).returncode:
-        pytest.fail(f"{PYTHON} has no PyTorch for CUDA; set TORCH_PYTHON to one that has")
-    reading = Nvidia(0).read({})
-    return reading.total - reading.rest
-
-
-@contextmanager
-def other_program(megabytes):
-    words = [*ALLOCATOR, str(port := free_port()), str(megabytes)]
-    with subprocess.Popen(words, env=os.environ | FIRST_CARD) as process:
-        try:
-            wait_until(lambda: accepts(port), 120)
-            yield process
-        finally:
-            process.terminate()
 
 
 def metered(programs, sizes, **keys):
