@@ -1,9 +1,9 @@
 """The wait for a first token beside llama.cpp's router and Ollama, with two models and one slot.
 
-The models are two copies of SmolLM2-135M. The rounds are interleaved, and each server is new in
-each. Their engines differ, so a wait is what a request takes beyond the same one on a loaded model.
-A request that fails is sent again after the openai SDK's pauses, and its wait goes on. It all runs
-with no route out.
+The models are copies of SmolLM2-135M, one of which embeds. The rounds are interleaved, and each
+server is new in each. Their engines differ, so a wait is what a request takes beyond the same one
+on a loaded model. A request that fails is sent again after the openai SDK's pauses, and its wait
+goes on. It all runs with no route out.
 """
 
 import asyncio
@@ -22,6 +22,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import aiohttp
+import gguf
+from gguf.scripts.gguf_new_metadata import MetadataDetails, copy_with_new_metadata
 
 from benchmarks.figures import Figure
 from benchmarks.rivals import OLLAMA, OURS, OURS_COLD, ROUTER, program, serving
@@ -58,6 +60,12 @@ def _person(rng: random.Random) -> list[Client]:
     return [[Turn(0.5, model, next(chats[model])) for model in "aabbabbaab"]]
 
 
+def _chat(rng: random.Random) -> list[Client]:
+    """A person who reads for some seconds between questions. A script embeds all the while."""
+    talk = itertools.islice(_conversation(rng, 10, 10), 5)
+    return [[Turn(rng.uniform(5, 8), "a", each) for each in talk]]
+
+
 def _scripts(rng: random.Random) -> list[Client]:
     """Each sends unrelated prompts to its own model, one after another."""
     return [[Turn(0, model, [_said("user", rng, 15)]) for _ in range(12)] for model in "ab"]
@@ -71,6 +79,7 @@ def _agents(rng: random.Random, words: int = 400, turns: int = 7) -> list[Client
 
 _WORKLOADS: dict[str, tuple[Callable[[random.Random], list[Client]], tuple[str, ...]]] = {
     "one person": (_person, (OURS, OURS_COLD, ROUTER, OLLAMA)),
+    "a chat beside an embedding script": (_chat, (OURS, OLLAMA)),
     "two scripts": (_scripts, (OURS, ROUTER, OLLAMA)),
     "two agents": (_agents, (OURS, OURS_COLD, ROUTER, OLLAMA)),
     # The router stops a model that is answering, and so may never get through such a prompt.
@@ -86,6 +95,7 @@ class Outcome(NamedTuple):
     """The mean, in seconds."""
     loads: int
     failures: int
+    embedded: int
 
 
 async def _first_token(http: aiohttp.ClientSession, url: str, turn: Turn) -> tuple[float, int]:
@@ -109,14 +119,26 @@ async def _first_token(http: aiohttp.ClientSession, url: str, turn: Turn) -> tup
     raise SystemExit(f"{url} does not answer")
 
 
-async def _run(which: str, models: Path, clients: list[Client], *, loaded: bool) -> Outcome:
+async def _embed(http: aiohttp.ClientSession, url: str, answers: list[int]) -> None:
+    """One text after another, until it is cancelled."""
+    rng, own = random.Random(0), {"User-Agent": "script"}
+    while True:
+        body = {"model": "e", "input": _said("user", rng, 30)["content"]}
+        async with http.post(f"{url}/v1/embeddings", json=body, headers=own) as answer:
+            answer.raise_for_status()
+            answers.append(len(await answer.read()))
+
+
+async def _run(
+    which: str, models: Path, clients: list[Client], *, loaded: bool, embeds: bool = False
+) -> Outcome:
     """With `loaded`, each model's requests come in a row, once it has been loaded."""
     connector = aiohttp.TCPConnector(force_close=True)
     async with (
         aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout(total=30)) as http,
         serving(which, models, http) as server,
     ):
-        results: list[tuple[float, int]] = []
+        results, embedded = list[tuple[float, int]](), list[int]()
 
         async def talk(turns: Client) -> None:
             for number, turn in enumerate(turns):
@@ -129,10 +151,15 @@ async def _run(which: str, models: Path, clients: list[Client], *, loaded: bool)
                     http, server.url, Turn(0, model, [{"role": "user", "content": "Hi"}])
                 )
                 await talk([turn for turns in clients for turn in turns if turn.model == model])
+        elif embeds:
+            script = asyncio.create_task(_embed(http, server.url, embedded))
+            await asyncio.sleep(clients[0][0].pause)
+            await talk(clients[0])
+            script.result() if script.done() else script.cancel()
         else:
             await asyncio.gather(*map(talk, clients))
         seconds, failures = zip(*results, strict=True)
-        return Outcome(statistics.mean(seconds), server.loads(), sum(failures))
+        return Outcome(statistics.mean(seconds), server.loads(), sum(failures), len(embedded))
 
 
 async def _race(models: Path, names: Sequence[str]) -> list[Figure]:
@@ -143,7 +170,8 @@ async def _race(models: Path, names: Sequence[str]) -> list[Figure]:
         least = {s: await _run(s, models, clients, loaded=True) for s in servers if s != OURS_COLD}
         for number in range(_ROUNDS):
             for which in servers:
-                outcome = await _run(which, models, make(random.Random(number)), loaded=False)
+                clients = make(random.Random(number))
+                outcome = await _run(which, models, clients, loaded=False, embeds=make is _chat)
                 print(f"{name}, {which}: {outcome}", file=sys.stderr, flush=True)
                 runs[which].append(outcome)
         times = {which: statistics.mean(each.first_token for each in runs[which]) for which in runs}
@@ -154,23 +182,22 @@ async def _race(models: Path, names: Sequence[str]) -> list[Figure]:
             figures.append(
                 Figure("  failed requests", statistics.mean(each.failures for each in own))
             )
-        is_short, best = (
-            make is _person,
-            min(waits[each] for each in (ROUTER, OLLAMA) if each in waits),
-        )
-        figures.append(
-            Figure(
-                f"{name}: ÷ the better rival", waits[OURS] / best, at_most=1.05 if is_short else 0.5
-            )
-        )
+            if make is _chat:
+                figures.append(Figure("  texts embedded", statistics.mean(e.embedded for e in own)))
+        target = 1.05 if make is _person else 1.0 if make is _chat else 0.5
+        best = min(waits[each] for each in (ROUTER, OLLAMA) if each in waits)
+        figures.append(Figure(f"{name}: ÷ the better rival", waits[OURS] / best, at_most=target))
         if OURS_COLD in times:
             ratio = times[OURS] / times[OURS_COLD]
-            figures.append(
-                Figure(
-                    f"{name}: first token ÷ {OURS_COLD}", ratio, at_most=1.05 if is_short else 0.5
-                )
-            )
+            figures.append(Figure(f"{name}: first token ÷ {OURS_COLD}", ratio, at_most=target))
     return figures
+
+
+def _write_embedder(path: Path) -> None:
+    """Both servers take a model for an embedder if it says how to pool."""
+    pooling = MetadataDetails(gguf.GGUFValueType.UINT32, gguf.PoolingType.MEAN)
+    reader, writer = gguf.GGUFReader(_MODEL), gguf.GGUFWriter(path, "llama")
+    copy_with_new_metadata(reader, writer, {"llama.pooling_type": pooling}, [])
 
 
 def measure() -> list[Figure]:
@@ -190,4 +217,5 @@ if __name__ == "__main__":
         for model in "ab":
             weights[-4] ^= 1  # or else Ollama would take the two for one
             (models / f"{model}.gguf").write_bytes(weights)
+        _write_embedder(models / "e.gguf")
         print(json.dumps(asyncio.run(_race(models, sys.argv[1:] or list(_WORKLOADS)))))

@@ -109,12 +109,14 @@ def _keep_asking(edge: Edge, done: Event) -> float:
     return longest
 
 
-async def _longest_stall(edge: Edge, job: Callable[[], Awaitable[object]]) -> float:
+async def longest_stall(
+    edge: Edge, job: Callable[[], Awaitable[object]], aftermath: float = _AFTERMATH_SECONDS
+) -> float:
     done = Event()
     asking = asyncio.create_task(asyncio.to_thread(_keep_asking, edge, done))
     try:
         await job()
-        await asyncio.sleep(_AFTERMATH_SECONDS)
+        await asyncio.sleep(aftermath)
     finally:
         done.set()
     return await asking
@@ -124,7 +126,7 @@ async def _stalls(edge: Edge, jobs: Mapping[str, Job]) -> list[Figure]:
     await asyncio.sleep(2 * _AFTERMATH_SECONDS)
     figures = []
     for name, job in jobs.items():
-        stalls = [await _longest_stall(edge, partial(job, edge, n)) for n in range(_ROUNDS)]
+        stalls = [await longest_stall(edge, partial(job, edge, n)) for n in range(_ROUNDS)]
         figures.append(Figure(f"{name}, ms", statistics.median(stalls) * 1000, at_most=100))
     figures.append(Figure("  the agent's peak memory, MB", peak_megabytes(edge.agent.process.pid)))
     return figures
@@ -147,7 +149,7 @@ async def _move_queue(edge: Edge, peer: Edge) -> float:
             await ask(edge.admin, "POST", "/cordon")
             await _until_queued(peer)
 
-        return await _longest_stall(edge, move)
+        return await longest_stall(edge, move)
 
 
 async def _until_queued(edge: Edge) -> None:

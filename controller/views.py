@@ -37,7 +37,7 @@ def placement(edge: Edge) -> bytes:
         answer = pb.GetPlacementResponse()
         message, report = answer.placement, edge.placement
         message.edge, message.connected, message.conflict = edge.name, edge.connected, conflict
-        message.trouble = edge.last_error
+        message.trouble, message.admin_url = edge.last_error, edge.hello.admin_url
         message.capacity, message.url = report.capacity or edge.spec.capacity, edge.hello.url
         message.in_megabytes, sizes = edge.hello.in_megabytes, _sizes(edge)
         if report.memory.devices:

@@ -13,9 +13,11 @@ from aiohttp import web
 
 from edge_agent.admin import guard
 from edge_agent.admin.orders import GroupOrders
+from edge_agent.admin.requests import RequestRoutes
 from edge_agent.admin.routes import AdminRoutes, Reload
 from edge_agent.admission.admission import Admission
 from edge_agent.admission.directory import Directory
+from edge_agent.admission.keys import ApiKeys
 from edge_agent.front.dispatch import Dispatcher
 from edge_agent.front.front import Front
 from edge_agent.grpc.front import GrpcFront
@@ -135,7 +137,7 @@ class Agent:
                 raise InputError(f"{warnings[0]}, so restart the agent")
             log.warning("%s", *warnings)
             config = config.model_copy(update={key: getattr(old, key) for key in fixed})
-        api_keys, trust = _api_keys(config), Trust(config)
+        api_keys, trust = ApiKeys(config, self.admission.keys), Trust(config)
         if old.security.api_keys_file and not api_keys:
             warnings.append("the edge no longer has API keys, so anyone who reaches it may use it")
             log.warning("%s", warnings[-1])
@@ -174,10 +176,6 @@ def _tokens(security: Security) -> tuple[Secrets, Secrets]:
     )
 
 
-def _api_keys(config: EdgeConfig) -> Secrets:
-    return Secrets(read_secrets(config.security.api_keys_file, "SLOTWISE_API_KEYS"))
-
-
 async def _stop_listening(server: Server, group: Group) -> None:
     """To close the port on a peer's request that is on its way would lose that."""
     await group.await_granted()
@@ -209,7 +207,7 @@ async def run_agent(
 ) -> AsyncIterator[Agent]:
     """Serves until the block ends. Then it drains, stops the services, and reports."""
     credentials, boot_id = Credentials(config.security), uuid.uuid4().hex
-    tls, trust, api_keys = credentials.context, Trust(config), _api_keys(config)
+    tls, trust, api_keys = credentials.context, Trust(config), ApiKeys(config)
     async with AsyncExitStack() as stack:
         # The ports come first: they are what shows that no agent of this edge is still running.
         front_socket, address = listen(config.listen)
@@ -241,7 +239,7 @@ async def run_agent(
         )
         stack.push_async_callback(metadata.close)
         group = Group(runtime, trust, orders.obey, admission.learn_names)
-        dispatcher = Dispatcher(admission, Taps(runtime.counts, metadata, runtime.prompts).tap_for)
+        dispatcher = Dispatcher(admission, Taps(runtime, metadata).tap_for)
         stack.callback(dispatcher.close)
         front = Front(admission, dispatcher, group.takes_call)
         status = EdgeStatus(runtime)
@@ -254,7 +252,8 @@ async def run_agent(
         scheme = "https" if tls else "http"
         url = config.url or f"{scheme}://{reachable(address)}"
         reporter = Reporter(runtime, status)
-        link = Link(runtime, [str(c) for c in controllers], identity, boot_id, url, reporter)
+        urls = url, f"{scheme}://{reachable(admin)}"
+        link = Link(runtime, [str(c) for c in controllers], identity, boot_id, urls, reporter)
 
         def handler(of_port: Callable[[], str]) -> Callable[[Exchange], None]:
             return partial(front.handle, partial(front.route, models.route, of_port))
@@ -278,7 +277,9 @@ async def run_agent(
         def unready() -> str | None:
             return "shutting down" if runtime.scheduler.closing else None
 
-        by_hand = admin_routes.routes(partial(credentials.check_operator, config))
+        request_routes = RequestRoutes(runtime, admission)
+        check = partial(credentials.check_operator, config)
+        by_hand = guard.guarded([*admin_routes.routes(), *request_routes.routes()], check)
         app = admin_app(unready, credentials.may_read, partial(scrape, status, link), by_hand)
         admin_server = running(app, admin_socket, lambda: front.hosts)
         for_admin = partial(serve_http, await stack.enter_async_context(admin_server), tls)

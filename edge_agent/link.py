@@ -40,10 +40,11 @@ class Link:
         controllers: Sequence[str],
         identity: Identity,
         boot_id: str,
-        url: str,
+        urls: tuple[str, str],
         reporter: Reporter,
     ) -> None:
-        self._runtime, self._boot_id, self._url = runtime, boot_id, url
+        """The `urls` are those of the request port and the admin port."""
+        self._runtime, self._boot_id, self._urls = runtime, boot_id, urls
         # Rendezvous hashing spreads a fleet evenly, and a change to the list moves few edges.
         name = runtime.config.name
         self._controllers = sorted(
@@ -211,7 +212,7 @@ class Link:
     def _hello(self, attempt: int) -> agent_pb2.Hello:
         runtime, hello = self._runtime, agent_pb2.Hello()
         hello.CopyFrom(self._spec)
-        hello.edge, hello.url = runtime.config.name, self._url
+        hello.edge, (hello.url, hello.admin_url) = runtime.config.name, self._urls
         hello.boot_id, hello.attempt = self._boot_id, attempt
         if self.tables_applied:
             hello.held.epoch, hello.held.sequence = self.version

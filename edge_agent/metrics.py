@@ -1,12 +1,12 @@
-"""The agent's metrics. Labels come from the edge file, never from a request."""
+"""The agent's metrics. Labels come from the edge file and keys' names, never from a request."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import accumulate
 
 from edge_agent.link import Link
 from edge_agent.runtime.counts import BUCKETS, Histogram
-from edge_agent.status.edge import EdgeStatus
+from edge_agent.status.edge import EdgeStatus, ServiceTally
 from edge_agent.status.service import ServiceStatus
 from slotwise.daemon.exposition import Readings, Series, families, label, split
 from slotwise.scheduling.phases import ASLEEP
@@ -36,6 +36,16 @@ _OF_SERVICES: Readings[ServiceStatus] = {
     "ahead_wasted_total": ("Those evicted or called off with none.", lambda s: s.prewarms_wasted),
     "pauses_total": ("Evictions by pausing.", lambda s: s.count("pause")),
     "failures_total": ("Failed starts and crashes.", lambda s: s.count("fail")),
+}
+_OF_CLIENTS: Readings[ServiceTally] = {
+    "client_requests_total": (
+        "Requests ended, by the name of their key.",
+        lambda s: _by_client(s.tally.client_outcomes(), "outcome"),
+    ),
+    "client_tokens_total": (
+        "Tokens, by the name of their key.",
+        lambda s: _by_client(s.tally.client_tokens, "kind"),
+    ),
 }
 _OF_STOPS: Readings[ServiceStatus] = {
     "cold_seconds": ("What a stop adds to a client's next request.", lambda s: s.stop_cost.cold),
@@ -125,6 +135,11 @@ def scrape(status: EdgeStatus, link: Link) -> Iterator[str]:
         (_OF_REPLICAS, lambda: (s for s in services() if has_peers or s.spec.max_copies)),
     ):
         yield from families(readings, whose, service="name")
+    yield from families(_OF_CLIENTS, status.tallies, service="name")
+
+
+def _by_client(counts: Mapping[tuple[str, str], int], further: str) -> Series:
+    return split(((*labels, count) for labels, count in counts.items()), "client", further)
 
 
 def _of_memory(memory: pb.Memory) -> Iterator[str]:

@@ -14,7 +14,8 @@ MAX_MEMORY_ROWS: Final = 500
 MAX_HOLDINGS: Final = 64
 """Of one edge, in what is shown of its group."""
 MAX_CLIENTS: Final = 20_000
-"""The clients for each of which an edge remembers the replica that it last used."""
+"""The clients whose pace an edge remembers, and the replica that each last used."""
+MAX_REQUEST_ID: Final = 128
 MAX_MESSAGE_BYTES: Final = 32 * 1024 * 1024
 MAX_DECISIONS: Final = 50
 """In one report, and in an edge's history."""

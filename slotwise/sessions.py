@@ -23,7 +23,11 @@ class Step(NamedTuple):
     """The further seconds that it takes if its service has stopped since its session's last
     request to that service. NaN where that is not known."""
     is_lone: bool = False
-    """It is of no session in a trace that has `cold`. All such to one service share one cache."""
+    """It is of no session in its trace or workload. All such to one service share one cache."""
+    client: str = ""
+    """Who sent it, if its trace says. Otherwise each session is a client."""
+    key: str = ""
+    """The name of its API key."""
 
 
 Session = Iterable[Step]
@@ -40,6 +44,11 @@ class Call(NamedTuple):
     """They are numbered from 0, as they begin."""
     answered: Callable[[float], None]
     """Call it once, with the time, however the request ends."""
+
+    @property
+    def client(self) -> str:
+        """Empty if that is not known."""
+        return self.step.client or (self.step.key if self.step.is_lone else str(self.session))
 
     @property
     def cache(self) -> "Cache":

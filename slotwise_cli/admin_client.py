@@ -22,6 +22,10 @@ class AdminClient:
     token_file: flags.TokenFile = None
     ca: flags.Ca = None
 
+    def get(self, path: str, **query: object) -> Any:
+        with self.open("GET", f"{path}?{urlencode(query)}") as answer:
+            return json.load(answer)
+
     def post(self, path: str, **query: object) -> Any:
         given = urlencode({key: each for key, each in query.items() if each not in (None, False)})
         with self.open("POST", path + f"?{given}" * bool(given)) as answer:

@@ -28,6 +28,7 @@ for command in (
     files.import_file,
     files.unit,
     queries.status,
+    operating.ps,
     operating.warm,
     operating.unload,
     operating.logs,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from slotwise.clients.keys import KeySpec
 from slotwise.config.values import MEGABYTE, has_unit, parse_duration, parse_size
 from slotwise.errors import InputError
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, Objective, ServiceSpec
@@ -94,12 +95,26 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
         name: {s: times[s] / times[each[0]] if is_drawn and times[each[0]] else 1.0 for s in each}
         for name, each in choices.items()
     }
-    scenario = replace(scenario, start_times=starts, choices=paces)
+    scenario = replace(scenario, start_times=starts, choices=paces, keys=_keys(source, config))
     if config is not None and config.meters:
         from slotwise_cli.learned_sizes import with_learned_sizes
 
         edges = with_learned_sizes(config, edges, source.names, as_written=flags.capacity is None)
     return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
+
+
+def _keys(source: Workload | Trace, config: "EdgeConfig | None") -> dict[str, KeySpec]:
+    """Those of the file's `clients` that send some of the requests."""
+    if config is None or not config.clients:
+        return {}
+    if isinstance(source, Trace):
+        named = set() if source.keys is None else set(source.keys)
+    else:
+        named = {each.client for each in source.sessions}
+    if unused := [name for name in config.clients if name not in named]:
+        where = "a trace's `client_name` or a session's `client`"
+        note(f"no request is from {', '.join(unused[:5])}, which {where} would say")
+    return {name: spec for name, spec in config.key_specs().items() if name in named}
 
 
 def _check_start_times(edge: EdgeSpec, unstated: set[str]) -> None:

@@ -149,6 +149,7 @@ export function render(data, { matches, page, width }) {
       ["errors", count(estimates.services.reduce((total, { outcomes }) => total + unserved(outcomes), 0))],
       ["policy", tables[0]?.policy ?? "–"],
       ["episodes", count(estimates.episodes)],
+      ...(/^https?:\/\//.test(placement.admin_url) ? [["requests and output", html("a", { href: placement.admin_url, rel: "noreferrer" }, "its own page")]] : []),
       ["table", `${placement.table_version.epoch}.${placement.table_version.sequence}`],
     ]),
     failures(data),

@@ -1,70 +1,29 @@
-// One edge's services, with buttons.
+// The page of one box. It keeps itself up to date, and carries out what its buttons ask.
 
-import { FRONT_DOOR, amount, bytes, copiesInWords, count, duration, failure, figures, html, isFresh, meterFigures, note, patch, queuedForPeers, sizeInWords, unservedInWords } from "./dom.js";
+import { ask, requestPath, servicePath } from "./api.js";
+import { FRONT_DOOR, amount, count, figures, html, isFresh, meterFigures, note, patch, queuedForPeers } from "./dom.js";
+import * as placement from "./placement.js";
+import * as requests from "./requests.js";
+import { serviceSection } from "./services.js";
+
+const REQUESTS_SHOWN = 10; // in each state, and five times as many under a filter
 
 const [main, title, filter, stay, banner] = ["main", "#title", "#filter", "#for", "#warning"].map((s) => document.querySelector(s));
 const outputs = new Map(); // of the services whose output is open
+const opened = new Map(); // the requests whose bodies are shown, by their ids
 const underWay = new Set();
-let data, lost, refused, timer;
+let data, report, lost, refused, timer;
 let round = 0; // an answer to an earlier round is dropped
 
-const pathOf = (verb, name) => (name === undefined ? verb : `services/${encodeURIComponent(name)}/${verb}`);
-
-const headers = { "X-Requested-With": "Slotwise" }; // which no page of another origin can send
-
-async function ask(path, options) {
-  const response = await fetch(new URL(path, location.origin + location.pathname), { ...options, headers }).catch(() => {
-    throw new Error("The agent does not answer");
-  });
-  if (!response.ok) throw new Error((await response.json().catch(() => null))?.error.message ?? response.statusText);
-  return response;
-}
-
-function serviceSection(service) {
-  const { name, phase, devices, outcomes } = service;
-  const button = (verb, text, disabled) =>
-    html("button", { "data-verb": verb, "data-name": name, disabled: disabled || underWay.has(pathOf(verb, name)) }, text);
-  const memory = data.memory.services.find((each) => each.name === name) ?? {};
-  const facts = [
-    service.description,
-    Number(memory.used_bytes) && `uses ${bytes(memory.used_bytes)}`,
-    Number(memory.peak_bytes) && `peak ${bytes(memory.peak_bytes)}`,
-    Number(memory.size_bytes) && `size ${sizeInWords(memory)}`,
-    outcomes?.note,
-    service.unloaded_for_seconds && `stays stopped for ${duration(service.unloaded_for_seconds)}`,
-    service.protocol !== "http" && `${service.protocol} on ${service.url.split("//")[1]}`,
-    service.queued && `${count(service.queued)} queued`,
-    service.in_service && `${count(service.in_service)} in service`,
-    service.start_seconds && `starts in ${duration(service.start_seconds)}`,
-    outcomes?.cold_seconds && `${duration(outcomes.cold_seconds)} slower when cold`,
-    Number(outcomes?.restored_tokens) && `${count(Number(outcomes.restored_tokens))} tokens restored`,
-    outcomes?.prompts_not_kept && `prompts not kept: ${outcomes.prompts_not_kept}`,
-    outcomes?.stop_seconds && `stops in ${duration(outcomes.stop_seconds)}`,
-    outcomes?.p50_latency_seconds && `p50 ${duration(outcomes.p50_latency_seconds)}, p99 ${duration(outcomes.p99_latency_seconds)}`,
-    outcomes?.tokens_per_second && `${count(Math.round(outcomes.tokens_per_second))} tokens/s`,
-    outcomes && unservedInWords(outcomes),
-  ].filter(Boolean);
-  const buttons = [
-    button("warm", "Warm", phase === "running"),
-    button("unload", "Unload", service.always_there),
-    button("logs", outputs.has(name) ? "Hide output" : "Output", false),
-  ];
-  return html(
-    "section",
-    { class: isFresh(outcomes) ? "service alarm" : "service", "aria-label": name },
-    html(
-      "h2",
-      {},
-      service.protocol === "http" ? html("a", { href: service.url, rel: "noreferrer" }, name) : name,
-      html("span", { class: phase }, phase.replace("_", " ") + (devices ? ` on ${devices}` : "")),
-      html("span", { class: "buttons" }, buttons),
-    ),
-    html("p", { class: "note" }, facts.join(" · ")),
-    html("div", { class: "failing" }, memory.shortage ? `Short of memory: ${memory.shortage}` : null),
-    html("div", {}, copiesInWords(service.copies)),
-    html("div", {}, outcomes?.last_failure ? failure(outcomes) : null),
-    outputs.has(name) ? html("pre", { tabindex: 0 }, outputs.get(name) || "It has written nothing yet.") : null,
-  );
+function summary() {
+  const failing = data.services.filter(({ outcomes }) => isFresh(outcomes)).map(({ name }) => name);
+  const alarm = failing.length ? [["failing", html("span", { class: "failing" }, failing.slice(0, 5).join(", "))]] : [];
+  const group = data.cordoned ? [["in its group", html("span", { class: "failing" }, "cordoned")]] : [];
+  const used = `${amount(data, data.used)} of ${amount(data, data.capacity)}`;
+  const own = data.front_door ? [FRONT_DOOR] : [["capacity used", used], ...meterFigures(data.memory), ["services", count(data.count)]];
+  const heard = `${data.peers.filter(({ connected }) => connected).length} of ${data.peers.length}`;
+  const peers = data.peers.length ? [["peers connected", heard], ["waiting for a peer", count(queuedForPeers(data))]] : [];
+  return figures([...own, ["waiting", html("a", { href: "#requests" }, count(report.counts.waiting))], ["in service", count(report.counts.in_service)], ...peers, ...group, ...alarm]);
 }
 
 function draw() {
@@ -74,18 +33,34 @@ function draw() {
   if (!data) return;
   title.textContent = data.edge;
   document.title = `${data.edge} · Slotwise`;
-  const reading = [...main.querySelectorAll("pre")].filter((pre) => pre.scrollHeight - pre.scrollTop > pre.clientHeight + 4);
+  const reading = [...main.querySelectorAll(".service pre")].filter((pre) => pre.scrollHeight - pre.scrollTop > pre.clientHeight + 4);
   const more = data.count > data.services.length ? note(`These are ${data.services.length} of ${count(data.count)}; filter for others.`) : null;
-  const failing = data.services.filter(({ outcomes }) => isFresh(outcomes)).map(({ name }) => name);
-  const alarm = failing.length ? [["failing", html("span", { class: "failing" }, failing.slice(0, 5).join(", "))]] : [];
-  const group = data.cordoned ? [["in its group", html("span", { class: "failing" }, "cordoned")]] : [];
-  const used = `${amount(data, data.used)} of ${amount(data, data.capacity)}`;
-  const own = data.front_door ? [FRONT_DOOR] : [["capacity used", used], ...meterFigures(data.memory), ["services", count(data.count)]];
-  const heard = `${data.peers.filter(({ connected }) => connected).length} of ${data.peers.length}`;
-  const peers = data.peers.length ? [["peers connected", heard], ["waiting for a peer", count(queuedForPeers(data))]] : [];
-  const summary = figures([...own, ...peers, ...group, ...alarm]);
-  patch(main, html("main", { class: Boolean(lost) && "stale" }, summary, data.services.map(serviceSection), more && html("section", {}, more)));
-  for (const pre of main.querySelectorAll("pre")) if (!reading.includes(pre)) pre.scrollTop = pre.scrollHeight;
+  const half = Math.floor((innerWidth < 900 ? main.clientWidth - 32 : (main.clientWidth - 44) / 2) - 26);
+  const [bar, timeline, decisions] = data.front_door ? [null, null, null] : [placement.loaded(data), placement.history(data, half), placement.decisions(data)];
+  const services = data.services.map((each) => serviceSection(each, data, { outputs, underWay }));
+  // What changes its height by the second has a column of its own, or it would move the services' buttons.
+  const traffic = [requests.underWay(report, opened), decisions, requests.ended(report, opened), requests.clients(report)];
+  const left = html("div", { class: "half column" }, timeline, services, more && html("section", {}, more));
+  patch(main, html("main", { class: Boolean(lost) && "stale" }, summary(), bar, left, html("div", { class: "half column", id: "requests" }, traffic)));
+  for (const pre of main.querySelectorAll(".service pre")) if (!reading.includes(pre)) pre.scrollTop = pre.scrollHeight;
+}
+
+async function load() {
+  const [options, match] = [{ signal: AbortSignal.timeout(5000) }, filter.value.trim()];
+  const get = async (path, query) => (await ask(`${path}?${new URLSearchParams(query)}`, options)).json();
+  const [listed, seen] = await Promise.all([get("services", { match }), get("requests", { match, limit: REQUESTS_SHOWN * (match ? 5 : 1) })]);
+  for (const { name } of listed.services.filter(({ name }) => outputs.has(name))) {
+    const text = await (await ask(servicePath("logs", name), options)).text();
+    if (outputs.has(name)) outputs.set(name, text.replace(/\x1b\[[0-9;]*[A-Za-z]/g, ""));
+  }
+  for (const [id, known] of opened) {
+    // One that is being read stays on the page, however many end after it.
+    const request = await get(requestPath(id)).catch(() => null);
+    if (!request?.is_captured) opened.delete(id);
+    else if (opened.get(id) === known) opened.set(id, request);
+    if (opened.has(id) && !seen.requests.some((each) => each.id === id)) seen.requests.push(request);
+  }
+  return [listed, seen];
 }
 
 async function refresh() {
@@ -93,13 +68,8 @@ async function refresh() {
   const mine = ++round;
   if (!document.hidden || !data) {
     try {
-      const options = { signal: AbortSignal.timeout(5000) };
-      const listed = await (await ask(`services?${new URLSearchParams({ match: filter.value.trim() })}`, options)).json();
-      for (const { name } of listed.services.filter(({ name }) => outputs.has(name))) {
-        const text = await (await ask(pathOf("logs", name), options)).text();
-        if (outputs.has(name)) outputs.set(name, text.replace(/\x1b\[[0-9;]*[A-Za-z]/g, ""));
-      }
-      if (mine === round) [data, lost] = [listed, null];
+      const loaded = await load();
+      if (mine === round) [data, report, lost] = [...loaded, null];
     } catch (error) {
       lost = error.message;
     }
@@ -109,20 +79,35 @@ async function refresh() {
   draw();
 }
 
-document.addEventListener("click", async ({ target }) => {
-  const { verb, name } = target.dataset;
-  if (verb === "logs") {
-    if (!outputs.delete(name)) outputs.set(name, " ");
-  } else if (verb) {
-    const path = pathOf(verb, name);
-    underWay.add(path);
-    refused = null;
+async function post(path, query = "") {
+  underWay.add(path);
+  refused = null;
+  refresh();
+  await ask(path + query, { method: "POST" }).catch((error) => (refused = error.message));
+  underWay.delete(path);
+}
+
+const VERBS = {
+  logs: ({ name }) => outputs.delete(name) || outputs.set(name, " "),
+  bodies: ({ id }) => opened.delete(id) || opened.set(id, {}),
+  warm: ({ name }) => post(servicePath("warm", name)),
+  unload: ({ name }) => post(name === undefined ? "unload" : servicePath("unload", name), `?for=${stay.value}`),
+  capture: () => post("capture", "?for=10m"),
+  uncapture: () => post("capture", "?for=0"),
+  // Rows move as requests come and go, so the click may have met another than was meant.
+  cancel({ id }) {
+    const request = report.requests.find((each) => each.id === id);
+    return confirm(`Cancel the request to ${request.service} for ${requests.whose(request)}?`) && post(`${requestPath(id)}/cancel`);
+  },
+};
+
+document.addEventListener("click", async ({ target: { dataset } }) => {
+  if (dataset.verb) {
+    await VERBS[dataset.verb]({ ...dataset });
     refresh();
-    await ask(verb === "unload" ? `${path}?for=${stay.value}` : path, { method: "POST" }).catch((error) => (refused = error.message));
-    underWay.delete(path);
   }
-  if (verb) refresh();
 });
 filter.addEventListener("input", refresh);
+addEventListener("resize", draw);
 document.addEventListener("visibilitychange", refresh);
 refresh();

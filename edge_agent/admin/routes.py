@@ -8,30 +8,28 @@ from time import monotonic
 from typing import Any
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
 from google.protobuf.json_format import MessageToDict
 
 from edge_agent.admin import operations, overrides
 from edge_agent.admin.orders import GroupOrders, OrderResult
+from edge_agent.admin.queries import check_keys, duration_in
 from edge_agent.admin.tail import Tail
 from edge_agent.admission.admission import Admission
 from edge_agent.front.pages import link_to
-from edge_agent.http.replies import HttpError, status_of
+from edge_agent.http.replies import HttpError
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.status.edge import EdgeStatus
 from edge_agent.status.service import ServiceStatus
-from slotwise.config.values import Address, parse_duration
+from slotwise.config.values import Address
 from slotwise.daemon.pages import HEADERS, page_routes
 from slotwise.daemon.tasks import paced
-from slotwise.errors import InputError, SlotwiseError, suggestion
-from slotwise.refusals import Refusal
+from slotwise.errors import SlotwiseError, suggestion
 from slotwise.scheduling.phases import RUNNING
 
 Reload = Callable[[], Awaitable[list[str]]]
 """Rereads the edge file and returns its warnings, or raises SlotwiseError."""
 
 _SHOWN = 200
-_ASKS = {"WWW-Authenticate": 'Basic realm="Slotwise"'}
 _TEXT = {"Content-Type": "text/plain; charset=utf-8"}
 _FOLLOW_SECONDS = 0.1
 _as_json = partial(
@@ -58,21 +56,8 @@ class AdminRoutes:
         overrides.restore_cordon(runtime)
         overrides.restore_bars(runtime)
 
-    def routes(self, guard: Callable[[web.Request], None]) -> list[web.RouteDef]:
-        def guarded(handler: Handler) -> Handler:
-            async def handle(request: web.Request) -> web.StreamResponse:
-                try:
-                    guard(request)
-                    return await handler(request)
-                except Refusal as refusal:
-                    status = status_of(refusal)
-                    error = {"error": {"message": str(refusal), "code": refusal.code}}
-                    headers = HEADERS | _ASKS if status == 401 else HEADERS
-                    return web.json_response(error, status=status, headers=headers)
-
-            return handle
-
-        plain = [
+    def routes(self) -> list[web.RouteDef]:
+        return [
             *page_routes("edge_agent.admin"),
             web.get("/services", self._list),
             web.post("/services/{name:.+}/warm", self._warm),
@@ -83,7 +68,6 @@ class AdminRoutes:
             web.post("/uncordon", self._set_cordon),
             web.get("/services/{name:.+}/logs", self._logs),
         ]
-        return [web.route(each.method, each.path, guarded(each.handler)) for each in plain]
 
     def _name(self, request: web.Request, *, in_group: bool = False) -> str:
         word, directory = request.match_info["name"], self._admission.directory
@@ -148,6 +132,10 @@ class AdminRoutes:
             "front_door": not status.config.services,
             "cordoned": status.is_cordoned,
             "peers": list(map(_as_json, status.cluster.peers())),
+            "placed": status.placed(),
+            "devices": list(map(_as_json, status.devices())),
+            "timeline": status.timeline(word),
+            "decisions": status.decisions(),
             "services": [self._describe(status.service(name), host) for name in names[:_SHOWN]],
         }
         return web.json_response(report, headers=HEADERS)
@@ -164,13 +152,8 @@ class AdminRoutes:
         return web.json_response(report | {"seconds": monotonic() - began}, headers=HEADERS)
 
     async def _unload(self, request: web.Request) -> web.Response:
-        if unknown := set(request.query) - {"for", "group"}:
-            message = f"{min(unknown)[:40]!r} is not known; there are `for` and `group`"
-            raise HttpError(400, "bad_request", message)
-        try:
-            seconds = parse_duration(request.query.get("for", 0))
-        except InputError as error:
-            raise HttpError(400, "bad_request", f"for: {error}") from None
+        check_keys(request, "for", "group")
+        seconds = duration_in(request)
         in_group = _is_set(request, "group")
         name = self._name(request, in_group=in_group) if "name" in request.match_info else None
         if in_group:

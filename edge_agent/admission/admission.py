@@ -1,33 +1,26 @@
 """What every protocol asks for a lease, and all else that it may know of services."""
 
-import secrets
 from collections.abc import Callable, Sequence
 from functools import reduce
-from hashlib import blake2b
 from time import monotonic
 
 from edge_agent.admission.carrier import Client, Intent, Presence
 from edge_agent.admission.directory import Directory
 from edge_agent.admission.guards import TrustedProxies
+from edge_agent.admission.identity import is_sane_id, new_id
+from edge_agent.admission.keys import ApiKeys
 from edge_agent.admission.lease import Lease
+from edge_agent.admission.records import RECENT, Captures, Recent
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.drivers.base import Driver
 from edge_agent.services.hooks import Hook
-from slotwise.daemon.credentials import Secrets
+from slotwise.clients.keys import UNNAMED, KeySpec
 from slotwise.refusals import Refusal
 from slotwise.scheduling.actions import START, Action
 from slotwise.scheduling.phases import RUNNING
 from slotwise.sharing.affinity import KnownClient
 from slotwise.sharing.leases import LeaseState
 from slotwise.sharing.routing import NORMAL
-
-# There are few enough addresses to try them all, so the salt is secret, and is never stored.
-_SALT = secrets.token_bytes(16)
-
-
-def hash_of(client: Client) -> str:
-    """The same for as long as the agent runs, for one program at one address with one key."""
-    return blake2b(b"\n".join(client._replace(cookies=b"")), digest_size=5, key=_SALT).hexdigest()
 
 
 class _StartHook(Hook):
@@ -40,21 +33,22 @@ class _StartHook(Hook):
 
 
 class Admission:
-    def __init__(self, runtime: Runtime, api_keys: Secrets) -> None:
+    def __init__(self, runtime: Runtime, api_keys: ApiKeys) -> None:
         self._runtime, self._node = runtime, runtime.node
+        self.recent, self.captures = Recent(maxlen=RECENT), Captures()
         self._of_peers: list[tuple[object, Directory]] = []
         self.configure(api_keys, Directory(runtime.config.services))
 
-    def configure(self, api_keys: Secrets, own: Directory) -> None:
+    def configure(self, api_keys: ApiKeys, own: Directory) -> None:
         """From the edge file that the runtime now has, and the directory of its services."""
         self.config = config = self._runtime.config
         self._own = own
-        self.api_keys, self.proxies = api_keys or None, TrustedProxies(config.trusted_proxies)
+        self.keys, self.has_keys = api_keys, bool(api_keys)
+        self.proxies = TrustedProxies(config.trusted_proxies)
         urls = [url for url in config.peers if url != config.url]
         origins = {n: s.origin.served_name or "" for n, s in config.services.items() if s.origin}
         self._node.configure(urls, origins, monotonic(), guarded=bool(api_keys))
-        self.knows_clients = self._node.is_routing or bool(config.access_log)
-        """Whether `acquire` has any use for a `client`."""
+        self._node.callers.keys = config.key_specs()
         self.learn_names()
 
     def learn_names(self) -> None:
@@ -64,31 +58,46 @@ class Admission:
         known = {id(listing): directory for listing, directory in self._of_peers}
         self._of_peers = [(each, known.get(id(each)) or Directory(each)) for each in listings]
         self.directory = reduce(Directory.joined, (each for _, each in self._of_peers), self._own)
+        self._narrowed: dict[frozenset[str], Directory] = {}
+
+    def directory_for(self, key: KeySpec) -> Directory:
+        """To a key, the services that it may not use do not exist."""
+        if key.services is None:
+            return self.directory
+        if key.services not in self._narrowed:
+            self._narrowed[key.services] = self.directory.only(key.services)
+        return self._narrowed[key.services]
+
+    def id_for(self, offered: str) -> str:
+        """A request keeps the id that its client gave it, if that can be logged."""
+        return offered if is_sane_id(offered) and self.keys.hide(offered) == offered else new_id()
 
     # Leases.
 
     def acquire(
         self,
         service: str,
-        client: Client | None = None,
+        client: Client,
         intent: Intent = NORMAL,
+        key: KeySpec = UNNAMED,
+        id: str = "",
         *,
         any_edge: bool = False,
         counts: bool = True,
     ) -> Lease:
-        """For a service in the `directory`. With `any_edge`, a peer's replica will do as well."""
-        state = LeaseState(service, monotonic(), "" if client is None else hash_of(client))
+        """For a service in the key's directory. With `any_edge`, a peer's replica will do too."""
+        state = LeaseState(service, monotonic(), client.hash, key, id or new_id())
         if not counts:
             state.counts = False
         self._node.acquire(state, client, intent, any_edge=any_edge)
         self._runtime.events += 1
         self._runtime.flush()
-        return Lease(self._runtime, state)
+        return Lease(self._runtime, self.recent, state, client)
 
     def redeem(self, token: str, waited: float) -> Lease | None:
         """For a request that a peer has sent on. None if its lease has lapsed."""
         state = self._node.redeem(token, waited, monotonic())
-        return None if state is None else Lease(self._runtime, state)
+        return None if state is None else Lease(self._runtime, self.recent, state, None)
 
     # Services.
 

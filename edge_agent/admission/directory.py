@@ -1,7 +1,7 @@
 """The services that requests can name, here and at peers, and the words that lead to them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from urllib.parse import unquote_to_bytes
 
 from edge_agent.transport import mismatch
@@ -47,6 +47,9 @@ class Directory:
         both.renamed = self.renamed | later.renamed
         both.most_slashes = max(self.most_slashes, later.most_slashes)
         return both
+
+    def only(self, services: Container[str]) -> "Directory":
+        return Directory({name: each for name, each in self.listed.items() if name in services})
 
     def by_host(self, host: bytes) -> str | None:
         host = host.strip().lower()

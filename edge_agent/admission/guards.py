@@ -1,21 +1,10 @@
-"""The checks that HTTP and gRPC share: API keys, and who may speak for a client behind it."""
+"""Who may speak for a client behind it, in HTTP and in gRPC."""
 
 from collections.abc import Iterable
 from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_address
 
-from slotwise.daemon.credentials import Secrets, presented_secret
-from slotwise.refusals import Refusal
-
 _FORWARDING = ("forwarded", "x-real-ip", "x-forwarded-")
-
-
-def key_headers(api_keys: Secrets, authorization: str, api_key: str) -> list[str]:
-    """Which of these two headers hold a key, and so must not reach a service. Raises Refusal."""
-    offered = {"authorization": presented_secret(authorization), "x-api-key": api_key.strip()}
-    if not (accepted := [name for name, key in offered.items() if api_keys.accept(key)]):
-        raise Refusal("invalid_api_key", "the API key is missing or wrong")
-    return accepted
 
 
 def is_forwarding_header(name: str) -> bool:

@@ -11,8 +11,9 @@ from enum import Enum, auto
 from functools import partial
 from time import monotonic
 
-from edge_agent.admission.carrier import Carrier, Intent, Remote
+from edge_agent.admission.carrier import Carrier, Client, Intent, Remote
 from edge_agent.admission.outlook import SILENT_SHARE, Outlook, outlook
+from edge_agent.admission.records import Recent, Record
 from edge_agent.runtime.first_answers import kind_of
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.drivers.base import Driver
@@ -26,7 +27,7 @@ from slotwise.scheduling.stop_cost import NOT_COUNTED
 from slotwise.sharing.leases import LeaseState
 from slotwise.sharing.messages import Unserved
 from slotwise.sharing.peers import connection_failed
-from slotwise.sharing.routing import UNROUTED
+from slotwise.sharing.routing import PASSIVE, UNROUTED
 
 log = logging.getLogger(__name__)
 
@@ -46,25 +47,32 @@ class Stage(Enum):
 WAITING, SERVED, FORWARDED, AT_ORIGIN, INQUIRING, OVER = Stage
 
 
-class Lease:
+class Lease(Record):
     """Give it a carrier, or else await `decided` and then `finish` it."""
 
-    # Most fields are the class's until they are set, which is cheaper.
-    _carrier: Carrier | None = None
-    _driver: Driver | None = None
-    _decided: asyncio.Event | None = None
-    _inquiry: asyncio.Task[None] | None = None
-    _client_left = _is_subscriber = False
-    _left_for_origin_at = 0.0
-    _paused = _paused_unmissed = _pauses_counted_to = 0.0
-    """The seconds for which its replica was paused while it was served, and while it was silent."""
-    kind = 0
-    """If its whole time is to be compared with that of others, a number for those like it."""
-    cold: tuple[float | None, float] = (None, 0.0)
-    """The further seconds that it takes after a stop, and how many of them it did take."""
+    __slots__ = (
+        *("_carrier", "_client_left", "_decided", "_driver", "_inquiry", "_is_subscriber"),
+        *("_left_for_origin_at", "_paused", "_paused_unmissed", "_pauses_counted_to", "_recent"),
+        *("_runtime", "_stage", "cold", "kind"),
+    )
 
-    def __init__(self, runtime: Runtime, state: LeaseState) -> None:
-        self._runtime, self.state, self._stage, state.holder = runtime, state, WAITING, self
+    def __init__(
+        self, runtime: Runtime, recent: Recent, state: LeaseState, sender: Client | None
+    ) -> None:
+        Record.__init__(self, state, sender)
+        self._runtime, self._recent, self._stage, state.holder = runtime, recent, WAITING, self
+        self._carrier: Carrier | None = None
+        self._driver: Driver | None = None
+        self._decided: asyncio.Event | None = None
+        self._inquiry: asyncio.Task[None] | None = None
+        self._client_left = self._is_subscriber = False
+        self._left_for_origin_at = 0.0
+        self._paused = self._paused_unmissed = self._pauses_counted_to = 0.0
+        """The seconds for which its replica was paused: while it was served, and while silent."""
+        self.kind = 0
+        """If its whole time is to be compared with that of others, a number for those like it."""
+        self.cold: tuple[float | None, float] = (None, 0.0)
+        """The further seconds that it takes after a stop, and how many of them it did take."""
 
     @property
     def service(self) -> str:
@@ -279,7 +287,8 @@ class Lease:
         state = self.state
         if state.granted_at == math.inf:
             return (self._left_for_origin_at or monotonic()) - state.came
-        self._count_pauses()
+        if (driver := self._driver) is not None and (driver.paused_at or driver.paused_for):
+            self._count_pauses()
         return state.granted_at - state.came + self._paused
 
     # The end.
@@ -289,6 +298,14 @@ class Lease:
         self._client_left = True
         if self._stage is WAITING:
             self.finish(self.state.refusal)
+
+    def abort(self) -> None:
+        """The operator ends it, wherever it is."""
+        refusal, self._client_left = Cause.CANCELLED.refusal(self.state.service), True
+        if self._stage is FORWARDED:
+            self._end_at_peer(refusal, False)
+        else:
+            self.finish(refusal)
 
     def ended(self, ending: Ending, why: str, *, was_turned_back: bool = False) -> None:
         """The moving of its bytes has ended. A peer can turn back what no service has seen."""
@@ -374,10 +391,16 @@ class Lease:
         else:
             outcome = "cancelled" if refusal is None else refusal.outcome
         self._stage, self._carrier, now, request = OVER, None, monotonic(), state.request
-        if self.kind and request is not None and outcome == "served":
+        if stage is WAITING:
+            runtime.node.stop_waiting(state, now)
+        elif self.kind and request is not None and outcome == "served":
             self._time(self.kind, now - request.admitted)
+        if state.counts or (stage is FORWARDED and state.routing.intent is not PASSIVE):
+            self.outcome, self.status = outcome, carrier.status(error) if carrier else 0
+            self.ended_at, self.wait, self.why = now, self.waited(), str(refusal) if refusal else ""
+            self._recent.append(self)
         if state.counts:
-            self._count(outcome, carrier.status(error) if carrier else 0, refusal, now)
+            self._count()
         if self._is_subscriber and request is not None:
             attention, service = runtime.node.host.attention, request.replica.service
             attention.subscribers[service] -= 1
@@ -397,30 +420,27 @@ class Lease:
         self.state.counts = False
         self.finish(None)
 
-    def _count(self, outcome: str, status: int, refusal: Refusal | None, now: float) -> None:
-        runtime, state, waited, why = self._runtime, self.state, self.waited(), str(refusal or "")
+    def _count(self) -> None:
+        runtime, state = self._runtime, self.state
         if not state.is_counted:
             runtime.node.reached(state)
         if state.is_counted:
-            service, latency = runtime.scheduler.by_name[state.service], now - state.came
-            number, latency = (
-                state.replica.number if state.replica else 0,
-                latency - self._paused_unmissed,
-            )
+            latency = self.ended_at - state.came - self._paused_unmissed
+            service = runtime.scheduler.by_name[state.service]
             runtime.counts.add(
                 service,
-                number,
-                outcome,
-                status,
-                state.came,
+                state,
+                self.outcome,
+                self.status,
                 latency,
-                waited,
-                state.client,
-                why,
-                *self.cold,
+                self.wait,
+                self.why,
+                self.tokens,
+                self.cold,
             )
         else:
-            unserved = Unserved(state.service, outcome, status, waited, state.client, why[:1000])
+            whose = state.client, self.why[:1000], state.key, state.id
+            unserved = Unserved(state.service, self.outcome, self.status, self.wait, *whose)
             runtime.node.count_elsewhere(state, unserved)
 
     def _before_release(self) -> None:

@@ -4,6 +4,7 @@ from urllib.parse import quote, unquote_to_bytes
 
 from edge_agent.admission.admission import Admission
 from edge_agent.admission.carrier import Client, Intent
+from edge_agent.admission.identity import SESSION_HEADERS, known_client, session_in
 from edge_agent.front.emulation import asked_seconds
 from edge_agent.front.proxy import Context, Proxy, TapFor
 from edge_agent.front.routing import Route, climbs_out
@@ -20,17 +21,28 @@ LEASE_HEADER = b"slotwise-lease"
 lease has lapsed, or its replica cannot be reached, the answer has `Slotwise-Lapsed: TOKEN`."""
 
 
+_names_no_session = frozenset(SESSION_HEADERS).isdisjoint
+
+
 def client_of(exchange: Exchange) -> Client:
-    get = exchange.head.fields.get
-    key = get(b"authorization", b"") + get(b"x-api-key", b"")
-    rest = get(b"user-agent", b""), get(b"cookie", b"")
-    return Client(exchange.client.address, get(b"x-forwarded-for", b""), key, *rest)
+    get = (fields := exchange.head.fields).get
+    return known_client(
+        exchange.client.address,
+        get(b"x-forwarded-for", b""),
+        get(b"authorization", b""),
+        get(b"x-api-key", b""),
+        get(b"user-agent", b""),
+        b"" if _names_no_session(fields) else session_in(get),
+        get(b"cookie", b""),
+    )
 
 
 class Dispatcher:
     def __init__(self, admission: Admission, tap_for: TapFor) -> None:
         self._admission, self._waiting_room = admission, WaitingRoom()
-        self.context = Context(admission, Spools(admission.config.max_body), tap_for)
+        self.context = Context(
+            admission, Spools(admission.config.max_body), tap_for, admission.captures
+        )
         self._origins: dict[str, Upstream] = {}
 
     def configure(self) -> None:
@@ -45,17 +57,19 @@ class Dispatcher:
     def dispatch(self, exchange: Exchange, route: Route) -> None:
         """Raises Refusal."""
         admission, name, intent = self._admission, route.service, route.intent
-        client = client_of(exchange) if admission.knows_clients else None
+        client, key, id = client_of(exchange), exchange.key, exchange.id
         self._prepare(route)
         is_a_page = intent and intent is Intent.INTERACTIVE
         if is_a_page and admission.directory.listed[name].waiting_page:
             route.shows_pages = True
-            key = name, client if admission.is_sticky(name) else None
-            lease = self._waiting_room.take(key) or admission.acquire(name, client, intent)
+            place = name, key, client if admission.is_sticky(name) else None
+            lease = self._waiting_room.take(place) or admission.acquire(
+                name, client, intent, key, id
+            )
             lease.carry(Proxy(self.context, exchange, route, lease))
-            self._waiting_room.show(key, exchange, lease, admission.directory.listed[name])
+            self._waiting_room.show(place, exchange, lease, admission.directory.listed[name])
         else:
-            lease = admission.acquire(name, client, intent, any_edge=bool(route.by_model))
+            lease = admission.acquire(name, client, intent, key, id, any_edge=bool(route.by_model))
             lease.carry(Proxy(self.context, exchange, route, lease))
 
     def redeem(self, exchange: Exchange) -> None:

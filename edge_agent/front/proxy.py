@@ -6,19 +6,23 @@ from dataclasses import dataclass
 
 from edge_agent.admission.admission import Admission
 from edge_agent.admission.carrier import Carrier, Emulator, Presence, Remote
+from edge_agent.admission.identity import ID_HEADER
 from edge_agent.admission.lease import Lease
+from edge_agent.admission.records import Captures
 from edge_agent.endpoints.endpoint import Endpoint
 from edge_agent.front.bodies import Holding, keep_if_whole
 from edge_agent.front.browsers import PASSIVE, is_browser, is_event_feed
+from edge_agent.front.capture import CaptureTap
 from edge_agent.front.emulation import Emulation
 from edge_agent.front.routing import Route, is_an_icon, rename
 from edge_agent.front.spools import Spools
 from edge_agent.front.waiting import error_page
 from edge_agent.http.activity import Activity
 from edge_agent.http.exchange import Exchange
-from edge_agent.http.messages import AnswerHead, RequestHead
+from edge_agent.http.messages import AnswerHead, RequestHead, without
 from edge_agent.http.relay import Relay, Tap
 from edge_agent.http.replies import (
+    NO_WAIT,
     HttpError,
     Reply,
     error_reply,
@@ -31,8 +35,8 @@ from edge_agent.transport.ending import Ending
 from slotwise.config.service import ServiceConfig
 from slotwise.refusals import Refusal
 
-TapFor = Callable[[Lease, Exchange, bytes], Tap | None]
-"""Asked with its target as a POST is sent to its service."""
+TapFor = Callable[[Lease, bytes], Tap | None]
+"""Asked with its target as a POST is sent to its service, or to the origin."""
 
 _API_PATH = re.compile(rb"(?:/v1)?(?:/[a-z_]{1,20}){1,2}")
 _NOT_ITS_FAULT = (501, 505)  # the request asks for what no replica has
@@ -46,20 +50,22 @@ class Context:
     admission: Admission
     spools: Spools
     tap_for: TapFor
+    captures: Captures
     signature: bytes = b""
     """The header that names this edge, if it has peers."""
 
 
 class Proxy(Carrier):
     protocols = ("http",)
-    _relay: Relay | Emulation | None = None
-    activity: Activity | None = None
-    _peer_token = b""
-    """While it is forwarded. The peer then adds the headers, and counts the request."""
-    _was_turned_back = False
 
     def __init__(self, context: Context, exchange: Exchange, route: Route, lease: Lease) -> None:
         self._context, self._exchange, self._route, self._lease = context, exchange, route, lease
+        self._relay: Relay | Emulation | None = None
+        self.activity: Activity | None = None
+        self._peer_token = b""
+        """While it is forwarded. The peer then adds the headers, and counts the request."""
+        self._was_turned_back = False
+        lease.method, lease.target = exchange.head.method, route.target
 
     def wait(self) -> None:
         exchange, spools = self._exchange, self._context.spools
@@ -67,13 +73,23 @@ class Proxy(Carrier):
         exchange.hand_to(Holding(exchange, spools, self._route.service, self._lease.cancel))
 
     def serve(self, endpoint: Endpoint, config: ServiceConfig) -> None:
-        exchange, route, lease, tap = self._exchange, self._route, self._lease, None
+        exchange, route, lease = self._exchange, self._route, self._lease
         if route.by_model:
             rename(exchange, route, config.served_name)
-        if exchange.head.method == b"POST" and route.intent is not PASSIVE:
-            tap = self._context.tap_for(lease, exchange, route.target)
-        self._relay = Relay(exchange, endpoint.upstream, self, config.headers, tap, lease.reached)
+        tap = self._tap(counts=True) if exchange.body or self._context.captures.until else None
+        reached = None if lease.state.is_counted else lease.reached
+        self._relay = Relay(exchange, endpoint.upstream, self, config.headers, tap, reached)
         self._relay.start(route.target, route.prefix)
+
+    def _tap(self, *, counts: bool) -> Tap | None:
+        context, head, tap = self._context, self._exchange.head, None
+        if self._route.intent is PASSIVE:
+            return None
+        if counts and head.method == b"POST":
+            tap = context.tap_for(self._lease, self._route.target)
+        return (
+            CaptureTap(context.captures, self._lease, head, tap) if context.captures.until else tap
+        )
 
     def emulate(self, emulator: Emulator) -> bool:
         if self._route.intent is PASSIVE:
@@ -91,7 +107,7 @@ class Proxy(Carrier):
         if route.by_model:
             own = self._context.admission.config.services.get(route.service)
             rename(self._exchange, route, origin.served_name or (own.served_name if own else None))
-        self._relay = Relay(self._exchange, upstream, self, origin.headers)
+        self._relay = Relay(self._exchange, upstream, self, origin.headers, self._tap(counts=True))
         self._relay.start(route.target, route.prefix)
         return True
 
@@ -103,7 +119,7 @@ class Proxy(Carrier):
         # The path and the Host go in a header, so that no proxy on the way reads them.
         self._peer_token, host = remote.token.encode(), exchange.head.fields.get(b"host", b"")
         lease = b"%b %.4f %b %b" % (self._peer_token, self._lease.waited(), route.target, host)
-        self._relay = Relay(exchange, remote.upstream, self)
+        self._relay = Relay(exchange, remote.upstream, self, tap=self._tap(counts=False))
         self._relay.start(b"/", route.prefix, b"Slotwise-Lease: %b\r\n" % lease)
         return True
 
@@ -129,13 +145,21 @@ class Proxy(Carrier):
             self._was_turned_back = True
             self._relay.turned_back("its lease had lapsed, or its copy could not be reached")
             return b""
+        if ID_HEADER in head.fields:
+            _set_aside_its_id(head, self._exchange.id)
         cookie = lease.answered(well=head.status < 500 or head.status in _NOT_ITS_FAULT)
         if not head.framed and (head.status == 101 or is_event_feed(asked)):
             self._watch_for_silence(head)
         elif head.status < 400:
             lease.time_like(asked.method, self._route.target)
-        lines = b"" if token else server_timing(lease.waited()) + self._context.signature
+        lines = b"" if token else self._own_lines()
         return lines + _COOKIE % cookie if cookie else lines
+
+    def _own_lines(self) -> bytes:
+        if not (waited := self._lease.waited()):
+            return NO_WAIT + self._context.signature
+        state = self._lease.state
+        return server_timing(waited, state.start_wait, state.turn_wait) + self._context.signature
 
     def _watch_for_silence(self, head: AnswerHead) -> None:
         """For an answer with no end in sight."""
@@ -174,8 +198,7 @@ class Proxy(Carrier):
         elif refusal is None:
             exchange.break_off()
         else:
-            own_lines = server_timing(self._lease.waited()) + self._context.signature
-            exchange.reply(self._reply_to(refusal).plus(own_lines))
+            exchange.reply(self._reply_to(refusal).plus(self._own_lines()))
 
     def _reply_to(self, refusal: Refusal) -> Reply:
         route, admission = self._route, self._context.admission
@@ -185,6 +208,13 @@ class Proxy(Carrier):
             presence = admission.presence(route.service)
             return _passive_reply(self._exchange.head, route, presence, refusal)
         return error_page(route.service, refusal) if route.shows_pages else error_reply(refusal)
+
+
+def _set_aside_its_id(head: AnswerHead, ours: str) -> None:
+    """An answer has one id, which is in our logs. A provider's support may want its own."""
+    head.lines = without(head.lines, [ID_HEADER])
+    if (theirs := head.fields[ID_HEADER]) != ours.encode():
+        head.lines += b"X-Upstream-Request-Id: %b\r\n" % theirs
 
 
 def _passive_reply(head: RequestHead, route: Route, presence: Presence, refusal: Refusal) -> Reply:

@@ -1,6 +1,7 @@
 """Which service a request is for: by its path, its Host, or the `model` in its query or body."""
 
 import re
+from dataclasses import dataclass
 from urllib.parse import quote, unquote, unquote_plus
 
 from edge_agent.admission.carrier import Intent
@@ -18,25 +19,28 @@ _ICON = re.compile(rb"/(?:favicon|apple-touch-icon)[\w-]*\.(?:ico|png|svg)(?:\?|
 _MODEL_IN_QUERY = re.compile(rb"(?:^|&)model=([^&#]*)")
 
 
+@dataclass(slots=True, eq=False)
 class Route:
-    # Most fields are the class's until they are set, which is cheaper.
-    intent = Intent.NORMAL
+    service: str
+    target: bytes
+    prefix: bytes = b""
+    lacks_slash: bool = False
+    intent: Intent = Intent.NORMAL
     origin: tuple[Origin, Upstream] | None = None
-    by_model = b""
+    by_model: bytes = b""
     """If its `model` chose the service: the target as it came."""
-    needs_it_loaded = False
+    needs_it_loaded: bool = False
     """It is for a model that it may not load, as with `?autoload=false`."""
     model: str | None = None
     """For a service with no `served_name`, if the client's word would mean nothing to it."""
-    shows_pages = False
+    shows_pages: bool = False
     """A person's browser sent it, and is to get a page where a program would get JSON."""
-    token = b""
+    token: bytes = b""
     """With which a peer has sent it."""
 
-    def __init__(self, service: str, target: bytes, prefix: bytes = b"") -> None:
-        self.service, self.prefix = service, prefix
-        self.lacks_slash = target[:1] != b"/"
-        self.target = b"/" + target if self.lacks_slash else target
+    def __post_init__(self) -> None:
+        if self.target[:1] != b"/":
+            self.target, self.lacks_slash = b"/" + self.target, True
 
 
 def rename(exchange: Exchange, route: Route, name: str | None) -> None:
@@ -95,7 +99,7 @@ def model_in_query(target: bytes) -> str | None:
 
 def climbs_out(target: bytes) -> bool:
     """Whether some server could take it for a path above the root, however that server decodes."""
-    depth = 0
+    depth: int = 0
     for segment in target.partition(b"?")[0].split(b"/"):
         steps = steps_of(segment)
         depth += -steps.count(b"..") or any(step not in (b"", b".") for step in steps)

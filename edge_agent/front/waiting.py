@@ -28,7 +28,7 @@ class WaitingRoom:
             return None
         lease, timer = self._kept.pop(key)
         timer.cancel()
-        return lease
+        return None if lease.state.is_over else lease  # the operator may have cancelled it
 
     def show(self, key: Hashable, exchange: Exchange, lease: Lease, listed: Listed) -> None:
         """Gives the browser the page, unless its request is served or only waits in a queue."""

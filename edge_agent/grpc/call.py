@@ -10,11 +10,13 @@ from grpc import StatusCode
 
 from edge_agent.admission.carrier import Client
 from edge_agent.admission.guards import is_forwarding_header
+from edge_agent.admission.identity import ID_HEADER, known_client, session_in
 from edge_agent.admission.lease import Lease
 from edge_agent.endpoints.channel import Answer, Channel, Metadata, Stream, write
 from edge_agent.grpc import stamps
 from edge_agent.http.forwarding import replaced_by
 from edge_agent.transport.conversation import Conversation
+from slotwise.clients.keys import UNNAMED
 from slotwise.config.service import ServiceConfig
 from slotwise.refusals import Refusal
 
@@ -22,6 +24,7 @@ Context = grpc.aio.ServicerContext[bytes, bytes]
 
 _COMPRESSIONS = {"gzip": grpc.Compression.Gzip, "deflate": grpc.Compression.Deflate}
 _FORWARDED_FOR = "x-forwarded-for"
+_ID = ID_HEADER.decode()
 _MARKS = (_FORWARDED_FOR, "authorization", "x-api-key", "user-agent")
 _NAME = re.compile(r"[0-9a-z_.-]+")
 _IN_HTTP = {
@@ -42,6 +45,8 @@ _IN_HTTP = {
 }
 _OF_REFUSALS = {
     "invalid_api_key": StatusCode.UNAUTHENTICATED,
+    "not_allowed": StatusCode.PERMISSION_DENIED,
+    "cancelled": StatusCode.CANCELLED,
     "model_not_found": StatusCode.NOT_FOUND,
     "not_found": StatusCode.UNIMPLEMENTED,
     "wrong_protocol": StatusCode.UNIMPLEMENTED,
@@ -81,8 +86,10 @@ class Call:
         self._metadata = cast(Metadata, context.invocation_metadata())
         self.headers: dict[str, Any] = dict(self._metadata)  # the last of each, so our own stamp
         self.stamp = stamps.read(self.headers.get(stamps.HEADER, "[]"))
-        self.withheld = {stamps.HEADER, _FORWARDED_FOR}
-        """The headers that are not for the service."""
+        self.withheld = {stamps.HEADER, _FORWARDED_FOR, _ID}
+        """The headers that are not for the service as they came."""
+        self.id, self.key, self.lacks_key = self.headers.get(_ID, ""), UNNAMED, False
+        """As in HTTP's `Exchange`, once the front has checked them."""
         self.only: bytes | None = None
         """If it is set, this is all that `relay` passes on."""
         self.kept: list[bytes] | None = None
@@ -100,8 +107,9 @@ class Call:
 
     @property
     def client(self) -> Client:
-        forwarded_for, *keys, program = (self.headers.get(name, "").encode() for name in _MARKS)
-        return Client(self.stamp.address.encode(), forwarded_for, b"".join(keys), program)
+        marks = [self.headers.get(name, "").encode() for name in _MARKS]
+        marks.append(session_in(lambda name: self.headers.get(name.decode(), "").encode()))
+        return known_client(self.stamp.address.encode(), *marks)
 
     def metadata_for(self, service: ServiceConfig) -> Metadata:
         hops = [str(value) for name, value in self._metadata if name == _FORWARDED_FOR]
@@ -110,7 +118,7 @@ class Call:
             withheld = withheld | replaced_by(service.headers)
         kept = [pair for pair in self._metadata if pair[0] not in withheld]
         kept += [(name.lower(), value) for name, value in service.headers.items() if value]
-        return (*kept, (_FORWARDED_FOR, ", ".join([*hops, self.stamp.address])))
+        return (*kept, (_ID, self.id), (_FORWARDED_FOR, ", ".join([*hops, self.stamp.address])))
 
     def check_metadata(self) -> None:
         """grpcio takes headers that it will not send on. Raises Refusal."""
@@ -149,7 +157,7 @@ class Call:
         """It is sent when the handler returns."""
         self._context.set_code(status.code)
         self._context.set_details(status.details)
-        self._context.set_trailing_metadata(tuple(status.trailers))
+        self._context.set_trailing_metadata((*status.trailers, (_ID, self.id)))
 
     async def relay(
         self, channel: Channel, config: ServiceConfig, talk: Conversation, lease: Lease

@@ -8,6 +8,7 @@ from typing import Final, Protocol
 
 from edge_agent.http.messages import CHUNKED, AnswerHead, RequestHead, chunk
 from edge_agent.http.replies import Reply
+from slotwise.clients.keys import UNNAMED
 
 IN_MEMORY: Final = 64 * 1024
 _NO_BUFFERING = b"X-Accel-Buffering: no\r\n"  # for an nginx in front
@@ -83,6 +84,9 @@ class Exchange:
 
     def __init__(self, client: Downstream, head: RequestHead, body: Inflow | None) -> None:
         self.client, self.head, self.body = client, head, body
+        self.id, self.key = "", UNNAMED
+        self.lacks_key = False
+        """The edge has API keys, and this request has none of them."""
         self.handler = NOBODY
         self.held: Held | None = None
         """It is closed when the exchange is over."""

@@ -52,8 +52,9 @@ class Owner(Protocol):
 
 
 class Tap(Protocol):
-    """Reads an answer as it is relayed."""
+    """Reads a request's body and its answer as they are relayed."""
 
+    def hear_client(self, piece: bytes) -> None: ...
     def begin(self, head: AnswerHead) -> None: ...
     def hear(self, piece: bytes) -> None: ...
     def close(self) -> None: ...
@@ -183,6 +184,8 @@ class Relay(Handler):
         self.on_body()
 
     def _frame(self, piece: bytes) -> bytes:
+        if self._tap is not None:
+            self._tap.hear_client(piece)
         return chunk(piece) if self._chunks and piece else piece
 
     def on_body(self) -> None:

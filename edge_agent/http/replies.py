@@ -6,12 +6,16 @@ from typing import NamedTuple
 from slotwise.refusals import Refusal
 
 JSON = b"Content-Type: application/json; charset=utf-8\r\n"
+_TIMING = b"Server-Timing: queue;dur=%.1f, slot;dur=%.1f, start;dur=%.1f, turn;dur=%.1f\r\n"
+NO_WAIT = _TIMING % (0, 0, 0, 0)
 _TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 _STATUSES = {
     "wrong_protocol": 400,
     "invalid_api_key": 401,
+    "not_allowed": 403,
     "model_not_found": 404,
     "several_edges": 409,
+    "cancelled": 410,  # which no SDK tries again
     "queue_full": 429,
     **dict.fromkeys(("start_failed", "crashed", "peer_failed"), 502),
     **dict.fromkeys(("queue_timeout", "start_timeout", "drain_timeout"), 504),
@@ -32,8 +36,10 @@ def json_reply(document: object, status: int = 200) -> Reply:
     return Reply(status, json.dumps(document).encode(), JSON)
 
 
-def server_timing(waited: float) -> bytes:
-    return b"Server-Timing: queue;dur=%.1f\r\n" % (waited * 1000)
+def server_timing(waited: float, start: float, turn: float) -> bytes:
+    """The whole wait, and its parts."""
+    slot = max(waited - start - turn, 0.0)
+    return _TIMING % (waited * 1000, slot * 1000, start * 1000, turn * 1000)
 
 
 class HttpError(Refusal):

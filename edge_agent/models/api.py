@@ -7,6 +7,7 @@ from urllib.parse import quote
 from edge_agent.admin.orders import GroupOrders
 from edge_agent.admission.admission import Admission
 from edge_agent.admission.directory import unknown_service
+from edge_agent.admission.keys import wrong_key
 from edge_agent.front import encodings
 from edge_agent.front.bodies import Chores, Reading, WholeBody, Work
 from edge_agent.front.browsers import PASSIVE
@@ -53,14 +54,14 @@ class ModelApi:
             metadata,
             self._loading,
         )
-        self._known = Names(admission.directory, admission.config.choices)
+        self._known: dict[frozenset[str] | None, Names] = {}
 
-    @property
-    def _names(self) -> Names:
-        """They follow reloads, and what peers list."""
-        if self._known.directory is not self._admission.directory:
-            self._known = Names(self._admission.directory, self._admission.config.choices)
-        return self._known
+    def _names(self, exchange: Exchange) -> Names:
+        """Those that its key may use. They follow reloads, and what peers list."""
+        directory = self._admission.directory_for(key := exchange.key)
+        if (names := self._known.get(key.services)) is None or names.directory is not directory:
+            names = self._known[key.services] = Names(directory, self._admission.config.choices)
+        return names
 
     # Which model it is for.
 
@@ -71,13 +72,14 @@ class ModelApi:
         if word is None and is_read and path in (b"/health", b"/v1/health"):
             exchange.reply(json_reply({"status": "ok"}))
             return
-        front.check_key(head)
+        if exchange.lacks_key:
+            raise wrong_key()
         if (word is None and is_read) or path in LISTS or path.startswith(UNLOAD_ALL):
             if path != b"/":  # which another site may show in a frame
                 self._check_page(head)
-            if self._routes.by_path(exchange, self._names):
+            if self._routes.by_path(exchange, self._names(exchange)):
                 return
-        if exchange.body and head.method not in SAFE_METHODS and self._needs_body(head, word):
+        if exchange.body and head.method not in SAFE_METHODS and self._needs_body(exchange, word):
             then = partial(front.handle, self._find_model, exchange)
             Reading(exchange, front.spools, self._chores, then)
         else:
@@ -87,16 +89,17 @@ class ModelApi:
         if may_be_a_page(head):
             self._front.cors.check(head)
 
-    def _needs_body(self, head: RequestHead, in_query: str | None) -> bool:
+    def _needs_body(self, exchange: Exchange, in_query: str | None) -> bool:
         """Under /v1/ the body's model comes first. Elsewhere it is read only to be changed."""
-        if head.upgrade or (model := self._names.model(in_query or "")) is None:
+        head = exchange.head
+        if head.upgrade or not in_query or (model := self._names(exchange).model(in_query)) is None:
             return not head.upgrade
         if not model.is_plain or model.service in self._admission.directory.renamed:
             return True
         return head.target.startswith(b"/v1/") and (head.length or 0) <= self._front.spools.each
 
     def _find_model(self, exchange: Exchange) -> None:
-        head, names = exchange.head, self._names
+        head, names = exchange.head, self._names(exchange)
         body = exchange.held if isinstance(exchange.held, WholeBody) else None
         word, is_api = model_in_query(head.target), head.target.startswith(b"/v1/")
         if body is not None and (is_api or not names.behind(word or "")):
@@ -111,7 +114,7 @@ class ModelApi:
             problem = f"{body.encoding[:40]!r} cannot be unpacked"
             ways = "use gzip, deflate or zstd, or give the `model` in the query"
             raise HttpError(415, "unknown_encoding", f"{problem}; {ways}")
-        elif is_api and (default := self._admission.config.default_model) is not None:
+        elif is_api and (default := self._default_for(exchange)) is not None:
             model = self._announced(exchange, default)
             named = model.params.then(Params.model_construct(set={"model": model.heard_as}))
             # One with no body asks after earlier work, such as a job, which a start could evict.
@@ -119,6 +122,11 @@ class ModelApi:
             self._prepare(exchange, body, model)
         else:
             raise _no_model(head) if word is None else unknown_service(word)
+
+    def _default_for(self, exchange: Exchange) -> str | None:
+        default = self._admission.config.default_model
+        may_use = exchange.key.services is None or self._names(exchange).behind(default or "")
+        return default if may_use else None
 
     def _load_or_unload(self, exchange: Exchange, word: str | None, *, is_load: bool) -> None:
         self._check_page(exchange.head)
@@ -128,15 +136,15 @@ class ModelApi:
         if is_load:
             self._routes.load(exchange, self._pick(exchange, word).service)
         else:
-            self._routes.unload(exchange, self._names, word)
+            self._routes.unload(exchange, self._names(exchange), word)
 
     def _announced(self, exchange: Exchange, word: str) -> Model:
         model = self._pick(exchange, word)
-        exchange.own_lines = b"X-Served-Model: %b\r\n" % quote(model.word, " +/:=@").encode()
+        exchange.own_lines += b"X-Served-Model: %b\r\n" % quote(model.word, " +/:=@").encode()
         return model._replace(heard_as=model.heard_as or model.word)
 
     def _pick(self, exchange: Exchange, word: str) -> Model:
-        models = self._names.known(word)
+        models = self._names(exchange).known(word)
         if len(models) > 1 and (not exchange.body or _NO_AUTOLOAD.search(exchange.head.target)):
             models = [each for each in models if self._takes_requests(each.service)] or models[:1]
         if len(models) == 1:

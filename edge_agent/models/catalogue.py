@@ -61,7 +61,7 @@ class Catalogue:
         return max(found, default=Status.UNLOADED)
 
     async def models(self, names: Names) -> Reply:
-        shown = {name async for name, _ in self._services(unlisted=False)}
+        shown = {name async for name, _ in self._services(names, unlisted=False)}
         words = [
             word
             for word, name in names.directory.models.items()
@@ -77,16 +77,16 @@ class Catalogue:
             raise unknown_service(word)
         return Reply(200, entry.encode(), JSON)
 
-    async def running(self) -> Reply:
+    async def running(self, names: Names) -> Reply:
         running = [
             {"model": name, "state": state, "name": name, "description": listed.description}
-            async for name, listed in self._services(unlisted=True)
+            async for name, listed in self._services(names, unlisted=True)
             if (state := _RUNNING_STATES.get(self.status(name)))
         ]
         return json_reply({"running": running})
 
-    async def page(self, head: RequestHead) -> Reply:
-        listed = {name: each async for name, each in self._services(unlisted=False)}
+    async def page(self, names: Names, head: RequestHead) -> Reply:
+        listed = {name: each async for name, each in self._services(names, unlisted=False)}
         where = {name: self._whereabouts(name) async for name in paced(listed)}
         _, colon, port = head.text(b"host").rpartition(":")
         suffix = (colon + port) * port.isdigit()
@@ -103,8 +103,8 @@ class Catalogue:
         config = self._edge.config.services.get(name)
         return bool(self._edge.cluster.replicas(name)) if config is None else config.is_http
 
-    async def _services(self, *, unlisted: bool) -> AsyncIterator[tuple[str, Listed]]:
-        async for name, listed in paced(self._admission.directory.listed.items()):
+    async def _services(self, names: Names, *, unlisted: bool) -> AsyncIterator[tuple[str, Listed]]:
+        async for name, listed in paced(names.directory.listed.items()):
             if (unlisted or not listed.model_keys.unlisted) and self._is_reachable(name):
                 yield name, listed
 

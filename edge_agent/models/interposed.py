@@ -13,7 +13,7 @@ class Interposed(Exchange):
         self._outer = outer
         self.held, outer.held = outer.held, None
         self.cors, self.overrules_cors = outer.cors, outer.overrules_cors
-        self.own_lines = outer.own_lines
+        self.own_lines, self.id, self.key = outer.own_lines, outer.id, outer.key
         self.awaits_continue, outer.handler = outer.awaits_continue, _Onward(self)
 
     def inform(self, head: AnswerHead) -> None:

@@ -4,7 +4,10 @@ import asyncio
 
 from edge_agent.admin.orders import GroupOrders
 from edge_agent.admission.admission import Admission
+from edge_agent.admission.carrier import Intent
 from edge_agent.admission.lease import Lease
+from edge_agent.front.dispatch import client_of
+from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError
 from edge_agent.models.metadata import MetadataCache
 from edge_agent.runtime.runtime import Runtime
@@ -26,10 +29,12 @@ class Loading:
         )
         self._loads: dict[str, tuple[Lease, asyncio.Task[None]]] = {}
 
-    def load(self, name: str) -> None:
+    def load(self, name: str, asker: Exchange) -> None:
         """It waits for a lease as a request would, and counts as none. Raises Refusal."""
         if name not in self._loads:
-            lease = self._admission.acquire(name, any_edge=True, counts=False)
+            whose = client_of(asker), Intent.NORMAL, asker.key, asker.id
+            lease = self._admission.acquire(name, *whose, any_edge=True, counts=False)
+            lease.method, lease.target = asker.head.method, asker.head.target
             if (refusal := lease.refusal) is not None:
                 lease.withdraw()
                 raise refusal

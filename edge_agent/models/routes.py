@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
@@ -15,6 +16,7 @@ from edge_agent.models.loading import Loading
 from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.names import Names
 from edge_agent.runtime.runtime import Runtime
+from slotwise.clients.keys import KeySpec
 from slotwise.daemon.tasks import log_failure
 from slotwise.refusals import Refusal
 
@@ -40,7 +42,8 @@ class Routes:
         """Whether it was one of ours, with all that it needs in its path. Raises Refusal."""
         path = exchange.head.target.partition(b"?")[0]
         if path.rstrip(b"/") == UNLOAD_ALL:
-            self._unload(exchange, [None], json_reply({"msg": "ok"}))
+            check_post(exchange.head)
+            self._answer_later(exchange, self._unload_all(exchange.key, names))
         elif path.startswith(UNLOAD_ALL + b"/"):
             services = self._services(names, unquote(path[len(UNLOAD_ALL) + 1 :]))
             self._unload(exchange, services, Reply(200, b"OK", b"Content-Type: text/plain\r\n"))
@@ -58,12 +61,12 @@ class Routes:
         catalogue, (before, mark, word) = self._catalogue, path.partition(b"/models/")
         if path == b"/":  # a monitor may ask for it on a box of web apps, so no service is asked
             head = exchange.head
-            listing = catalogue.page(head) if opens_a_page(head) else catalogue.models(names)
+            listing = catalogue.page(names, head) if opens_a_page(head) else catalogue.models(names)
             self._answer_later(exchange, listing)
         elif path == b"/props":  # clients offer an unloaded model only if it says so
             exchange.reply(json_reply({"role": "router", "models_autoload": True}))
         elif path == b"/running":
-            self._answer_later(exchange, catalogue.running())
+            self._answer_later(exchange, catalogue.running(names))
         elif path.rstrip(b"/") in LISTS:
             self._with_metadata(exchange, lambda: catalogue.models(names))
         elif mark and before in (b"", b"/v1"):
@@ -87,7 +90,7 @@ class Routes:
         """Raises Refusal."""
         self._front.check_protocol(service)
         if self._catalogue.status(service) is not Status.LOADED:
-            self._loading.load(service)
+            self._loading.load(service, exchange)
         exchange.reply(_SUCCESS)
 
     def unload(self, exchange: Exchange, names: Names, word: str) -> None:
@@ -100,7 +103,15 @@ class Routes:
             self._front.check_protocol(each)
         return services
 
-    def _unload(self, exchange: Exchange, services: Sequence[str | None], done: Reply) -> None:
+    async def _unload_all(self, key: KeySpec, names: Names) -> Reply:
+        if key.services is None:
+            await self._loading.unload(None)
+        for service in () if key.services is None else names.directory.listed:
+            with suppress(HttpError):  # it has to stay
+                await self._loading.unload(service)
+        return json_reply({"msg": "ok"})
+
+    def _unload(self, exchange: Exchange, services: Sequence[str], done: Reply) -> None:
         check_post(exchange.head)
 
         async def unloaded() -> Reply:

@@ -4,15 +4,12 @@ from collections import defaultdict
 from functools import partial
 from time import monotonic
 
-from edge_agent.admission.admission import hash_of
 from edge_agent.admission.lease import Lease
-from edge_agent.front.dispatch import client_of
-from edge_agent.http.exchange import Exchange
 from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.prompt_cache import Answer, PromptCache
 from edge_agent.models.usage import UsageTap
-from edge_agent.prompts.keeper import PromptKeeper
-from edge_agent.runtime.counts import RequestCounts, Usage
+from edge_agent.runtime.counts import Usage
+from edge_agent.runtime.runtime import Runtime
 from slotwise.scheduling.services import Request, Service
 
 STREAMED = (b"/completions", b"/completion", b"/responses", b"/messages", b"/infill")
@@ -21,37 +18,40 @@ _COUNTED = (*STREAMED, b"/embeddings", b"/rerank", b"/reranking")
 
 
 class Taps:
-    def __init__(
-        self, counts: RequestCounts, metadata: MetadataCache, prompts: PromptKeeper
-    ) -> None:
-        self._counts, self._metadata_cache, self._prompts = counts, metadata, prompts
+    def __init__(self, runtime: Runtime, metadata: MetadataCache) -> None:
+        self._counts, self._prompts = runtime.counts, runtime.prompts
+        self._services, self._metadata_cache = runtime.scheduler.by_name, metadata
         self._caches: defaultdict[Service, PromptCache] = defaultdict(PromptCache)
 
-    def tap_for(self, lease: Lease, exchange: Exchange, target: bytes) -> UsageTap | None:
+    def tap_for(self, lease: Lease, target: bytes) -> UsageTap | None:
         """For a POST that is being sent now."""
-        request = lease.state.request
-        if request is None or not target.partition(b"?")[0].endswith(_COUNTED):
+        if not target.partition(b"?")[0].endswith(_COUNTED):
             return None
+        if (request := lease.state.request) is None:  # it goes to the origin
+            return UsageTap(partial(self._count_for_client, lease, self._services[lease.service]))
         if b"/v1/" in target:  # a web app may have its own /messages
             self._metadata_cache.ask(request.replica)
         is_alone = len(request.replica.serving) == 1
-        return UsageTap(partial(self._on_usage, lease, request, exchange, is_alone, monotonic()))
+        return UsageTap(partial(self._on_usage, lease, request, is_alone, monotonic()))
+
+    def _count_for_client(self, lease: Lease, service: Service, usage: Usage) -> None:
+        lease.tokens = usage.prompt, usage.completion
+        self._counts.add_client_usage(service, lease.state.key.name, usage)
 
     def _on_usage(
         self,
         lease: Lease,
         request: Request,
-        exchange: Exchange,
         was_alone: bool,
         sent_at: float,
         usage: Usage,
     ) -> None:
         replica = request.replica
         self._counts.add_usage(replica.service, usage)
+        self._count_for_client(lease, replica.service, usage)
         if replica.spec.pauses:  # it loses nothing, and its answers' times include the pauses
             return
-        # One that a peer forwarded comes from the peer's address, but bears its client's hash.
-        client, seconds = lease.state.client or hash_of(client_of(exchange)), monotonic() - sent_at
+        client, seconds = lease.state.client, monotonic() - sent_at
         is_alone = was_alone and len(replica.serving) == 1
         answer = Answer(usage, client, replica.number, replica.runs, sent_at, seconds, is_alone)
         colds, lost = (cache := self._caches[replica.service]).price(answer), 1.0

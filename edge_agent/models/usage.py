@@ -32,6 +32,9 @@ class UsageTap:
         self._is_stream = False
         self._until_first_event = 0.0
 
+    def hear_client(self, piece: bytes) -> None:
+        """The request says nothing of its tokens."""
+
     def begin(self, head: AnswerHead) -> None:
         self._is_stream = b"event-stream" in head.fields.get(b"content-type", b"")
         if b"content-encoding" in head.fields:

@@ -8,13 +8,17 @@ from itertools import count
 from pathlib import Path
 
 from slotwise.errors import SlotwiseError
+from slotwise.sharing.leases import LeaseState
 from slotwise.workload.rows import as_text
 
 log = logging.getLogger(__name__)
 
-_HEADER = ("time", "service", "duration", "wait", "outcome", "status", "client", "cold")
+_HEADER = (
+    *("time", "service", "duration", "wait", "outcome", "status", "client", "cold", "id"),
+    *("client_name", "prompt_tokens", "completion_tokens", "for_slot", "for_start", "for_turn"),
+)
 _MOST_PENDING = 200_000
-_Row = tuple[str, str, str, str, str, int, str, str]
+_Row = tuple[str | int, ...]
 
 
 class AccessLog:
@@ -34,22 +38,23 @@ class AccessLog:
 
     def add(
         self,
-        service: str,
-        arrived: float,
+        lease: LeaseState,
         duration: float,
         wait: float,
         outcome: str,
         status: int,
-        client: str,
+        tokens: tuple[int, int] | None,
         cold: float | None,
     ) -> None:
         """`duration` leaves out the wait, and whatever of `cold` the request really took."""
         if len(self._pending) < _MOST_PENDING:
             took = f"{max(duration, 0):.6f}" if outcome in ("served", "origin") else ""
             further = f"{cold:.6f}" if took and cold is not None else ""
-            at = f"{self._epoch + arrived:.6f}"
-            row = (at, as_text(service), took, f"{wait:.6f}", outcome, status, client, further)
-            self._pending.append(row)
+            at, start, turn = self._epoch + lease.came, lease.start_wait, lease.turn_wait
+            parts = (f"{each:.6f}" for each in (max(wait - start - turn, 0), start, turn))
+            whose = lease.client, further, lease.id, as_text(lease.key.name)
+            first = f"{at:.6f}", as_text(lease.service), took, f"{wait:.6f}", outcome, status
+            self._pending.append((*first, *whose, *(tokens or ("", "")), *parts))
 
     async def keep_writing(self) -> None:
         while True:

@@ -9,6 +9,7 @@ from edge_agent.services.journal import Journal
 from slotwise.refusals import OUTCOMES
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Service
+from slotwise.sharing.leases import LeaseState
 
 _LATENCIES = 500
 _KEPT = 0.8  # of the earlier answers' weight in a speed, at each new one
@@ -69,6 +70,16 @@ class Tally:
         self.outcomes, self.server_errors = dict.fromkeys(OUTCOMES, 0), 0
         self.durations, self.waits = Histogram(), Histogram()
         self.latencies: deque[float] = deque(maxlen=_LATENCIES)
+        self.named_outcomes: defaultdict[tuple[str, str], int] = defaultdict(int)
+        self.client_tokens: defaultdict[tuple[str, str], int] = defaultdict(int)
+        """By a key's name, which is empty for all that have none, and by kind."""
+
+    def client_outcomes(self) -> dict[tuple[str, str], int]:
+        """As `client_tokens`, by outcome."""
+        unnamed = Counter(self.outcomes)
+        for (_, outcome), count in self.named_outcomes.items():
+            unnamed[outcome] -= count
+        return {("", outcome): n for outcome, n in unnamed.items() if n} | self.named_outcomes
 
 
 class RequestCounts:
@@ -81,20 +92,21 @@ class RequestCounts:
     def add(
         self,
         service: Service,
-        replica: int,
+        lease: LeaseState,
         outcome: str,
         status: int,
-        arrived: float,
         latency: float,
         wait: float,
-        client: str,
-        why: str = "",
-        cold: float | None = None,
-        cold_paid: float = 0.0,
+        why: str,
+        tokens: tuple[int, int] | None = None,
+        cold: tuple[float | None, float] = (None, 0.0),
     ) -> None:
+        """`tokens` and `cold` are as in `Lease`."""
         journal, name = self._journal, service.name
         tally = self.of[service]
         tally.outcomes[outcome] += 1
+        if lease.key.name:
+            tally.named_outcomes[lease.key.name, outcome] += 1
         tally.waits.observe(wait if wait > 0 else 0.0)
         if outcome == "served":
             tally.durations.observe(latency)
@@ -102,16 +114,27 @@ class RequestCounts:
             journal.unreported.add(service)
             if status >= 500:
                 tally.server_errors += 1
-                journal.note_failure(service, f"it answered {status}", replica)
+                journal.note_failure(service, f"it answered {status}", _number_of(lease))
         elif outcome in ("failed", "rejected", "timeout") and Cause.UNLOADED.value not in why:
             why = why.removeprefix(f"{name}: ") or f"a request ended as {outcome}"
-            journal.note_failure(service, why, replica)
+            journal.note_failure(service, why, _number_of(lease))
         if self._access_log is not None:
-            duration = latency - wait - cold_paid
-            self._access_log.add(name, arrived, duration, wait, outcome, status, client, cold)
+            duration = latency - wait - cold[1]
+            self._access_log.add(lease, duration, wait, outcome, status, tokens, cold[0])
+
+    def add_client_usage(self, service: Service, name: str, usage: Usage) -> None:
+        """Also for what an origin has answered, which is no part of the service's own."""
+        tokens = self.of[service].client_tokens
+        tokens[name, "prompt"] += usage.prompt
+        tokens[name, "completion"] += usage.completion
+        tokens[name, "cached"] += usage.cached
 
     def add_usage(self, service: Service, usage: Usage) -> None:
         if (tokens := self.tokens.get(service)) is None:
             tokens = self.tokens[service] = Tokens()
         tokens.add(usage)
         self._journal.unreported.add(service)
+
+
+def _number_of(lease: LeaseState) -> int:
+    return lease.replica.number if lease.replica else 0

@@ -17,6 +17,7 @@ from edge_agent.runtime.access_log import AccessLog
 from edge_agent.runtime.counts import RequestCounts
 from edge_agent.runtime.drains import DrainWatch
 from edge_agent.runtime.first_answers import FirstAnswers
+from edge_agent.runtime.timeline import Timeline
 from edge_agent.services.drivers.factory import Drivers
 from edge_agent.services.journal import advise_silence
 from edge_agent.services.supervisor import FAILURES, Supervisor
@@ -61,7 +62,7 @@ class Runtime:
         self.supervisor.configure(config.services)
         self.running, self.journal = self.supervisor.running, self.supervisor.journal
         self.counts = RequestCounts(self.journal, access_log)
-        self.first_answers = FirstAnswers()
+        self.first_answers, self.timeline = FirstAnswers(), Timeline(self.scheduler.ledger)
         self._drains = DrainWatch(self.scheduler, self.journal, self.carry_out)
         self.events = 0
         """Arrivals and ends of requests since the last report."""
@@ -104,7 +105,8 @@ class Runtime:
             self.to_report.set()
 
     async def shut_down(self, hurry: asyncio.Event) -> None:
-        self.node.peers.cut_silent()
+        self.node.shut_down(monotonic())
+        self.flush()
         await self.supervisor.shut_down(hurry)
 
     def close(self) -> None:
@@ -116,6 +118,7 @@ class Runtime:
     def carry_out(self, actions: list[Action]) -> None:
         """After an event that was given to the scheduler itself."""
         self.node.apply(actions, monotonic())
+        self.timeline.look_soon()
         self.flush()
 
     def flush(self) -> None:
@@ -125,6 +128,7 @@ class Runtime:
             effect = effects.popleft()
             if isinstance(effect, Action):
                 self.supervisor.carry_out(effect)
+                self.timeline.look_soon()
                 if effect.verb is CLOSE:
                     self._drains.begin()
             elif isinstance(effect, LeaseState):
@@ -135,9 +139,10 @@ class Runtime:
             elif isinstance(effect, Close):
                 effect.connection.close(effect.why)
             else:
-                name, outcome, status, waited, client, why = effect
-                service, came = self.scheduler.by_name[name], monotonic() - waited
-                self.counts.add(service, 0, outcome, status, came, waited, waited, client, why)
+                name, outcome, status, waited, client, why = effect[:6]
+                lease = LeaseState(name, monotonic() - waited, client, effect.key, effect.id)
+                service = self.scheduler.by_name[name]
+                self.counts.add(service, lease, outcome, status, waited, waited, why)
         if (due := node.wake_at) < self._timer_at:
             self._set_timer(due)
         if self.journal.placement_changed or self.events == 1 or self.events >= EPISODE_EVENTS:

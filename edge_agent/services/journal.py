@@ -28,6 +28,7 @@ class Journal:
     def __init__(self) -> None:
         self.decisions: deque[tuple[float, Action]] = deque(maxlen=MAX_DECISIONS)
         """The decisions that have not been reported yet."""
+        self.recent: deque[tuple[float, Action]] = deque(maxlen=MAX_DECISIONS)
         self.counts: Counter[tuple[Service, str]] = Counter()
         self.failures: dict[Service, tuple[str, float]] = {}
         """Each service's last failure, and when it was."""
@@ -42,7 +43,9 @@ class Journal:
     def decided(self, action: Action, devices: str = "") -> None:
         now, level, verb = monotonic(), logging.INFO, action.verb
         self.placement_changed = True
+        why = action.explain()  # now, while the queues are as they were
         self.decisions.append((now, action))
+        self.recent.append((now, action))
         self.counts[action.replica.service, verb.value] += 1
         if verb is PAUSE or verb is RESUME:  # these can come hundreds of times a second
             if int(now) != self._second:
@@ -54,9 +57,14 @@ class Journal:
         elif verb is EJECT:
             level = logging.WARNING
         if log.isEnabledFor(level):
-            name, why = action.replica.spec.name, action.explain()
+            name, indices = action.replica.spec.name, action.indices
             where = devices and f" on {devices}"
-            extra = fields(event=verb.value, service=name, reason=why)
+            extra = fields(
+                event=verb.value,
+                service=name,
+                reason=why,
+                **{"indices": indices} if indices else {},
+            )
             log.log(level, "%s %s%s: %s", verb.value, action.replica.label, where, why, extra=extra)
 
     def note_drain(self, action: Action, config: ServiceConfig) -> None:

@@ -10,7 +10,8 @@ from contextlib import suppress
 from functools import partial
 
 from edge_agent.admission.admission import Admission
-from edge_agent.admission.carrier import Carrier, Client
+from edge_agent.admission.carrier import Carrier
+from edge_agent.admission.identity import known_client
 from edge_agent.admission.lease import Lease
 from edge_agent.endpoints.endpoint import Endpoint
 from edge_agent.transport.backlog import backlog_of, is_still_held
@@ -28,8 +29,7 @@ _LAST_BYTES_SECONDS = 0.25  # after its service has closed, so much silence ends
 
 def acquire(admission: Admission, name: str, client: socket.socket) -> Lease:
     """Raises OSError."""
-    known = Client(client.getpeername()[0].encode()) if admission.knows_clients else None
-    return admission.acquire(name, known)
+    return admission.acquire(name, known_client(client.getpeername()[0].encode()))
 
 
 class Connection(Carrier):

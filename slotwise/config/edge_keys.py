@@ -9,9 +9,10 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from slotwise.clients.keys import KeySpec
 from slotwise.config.document import Name, PositiveDuration, Section
 from slotwise.config.home import Home
-from slotwise.config.kinds import File, Many, Network, Size, Text, Url, WebOrigin, Where
+from slotwise.config.kinds import Count, File, Many, Network, Size, Text, Url, WebOrigin, Where
 from slotwise.config.known_servers import completed
 from slotwise.config.memory import (
     AUTO,
@@ -73,6 +74,13 @@ class Security(Section):
     peer_ca: File | None = None
 
 
+class NamedClient(Section):
+    weight: Annotated[float, Field(ge=1e-3, le=1e3)] = 1.0
+    max_concurrency: Count | None = None
+    services: Many[Name] = ()
+    """If it is left out, the key may use them all."""
+
+
 class EdgeConfig(Section):
     name: Name = Field(default_factory=socket.gethostname)
     capacity: Capacities
@@ -91,6 +99,7 @@ class EdgeConfig(Section):
     cors: Many[WebOrigin] | None = None
     trusted_proxies: Many[Network] = (ip_network("127.0.0.0/8"), ip_network("::1"))
     security: Security = Security()
+    clients: dict[Name, NamedClient] = Field(default_factory=dict)
     models: ModelsKey = None
     prompt_store: PromptStore = PromptStore()
     defaults: dict[str, Any] = Field(default_factory=dict)
@@ -148,6 +157,24 @@ class EdgeConfig(Section):
         return [
             url for url in self.peers if not Address(urlsplit(url).hostname or "", 0).is_loopback
         ]
+
+    def key_specs(self) -> dict[str, KeySpec]:
+        """An alias or a preset stands for its service, and a choice for all of its."""
+        own = {word: n for n, s in self.services.items() for word in (*s.aliases, *s.presets)}
+
+        def behind(words: tuple[str, ...]) -> frozenset[str]:
+            members = (each for word in words for each in self.choices.get(word, [word]))
+            return frozenset(own.get(word, word) for word in members)
+
+        return {
+            name: KeySpec(
+                name,
+                each.weight,
+                each.max_concurrency or 0,
+                behind(each.services) if "services" in each.model_fields_set else None,
+            )
+            for name, each in self.clients.items()
+        }
 
     def spec(self) -> EdgeSpec:
         """The edge as the scheduler sees it. With a meter, `slotwise.sizing` fills in the sizes."""

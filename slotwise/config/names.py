@@ -36,3 +36,9 @@ def name_problems(config: EdgeConfig) -> Problems:
             yield from unknown(word, *where)
     if config.default_model is not None and config.default_model not in config.choices:
         yield from unknown(config.default_model, "default_model")
+    may_come_later = config.peers or config.models is not None
+    for name, client in config.clients.items():
+        for word in client.services:
+            if word not in words and word not in config.choices and not may_come_later:
+                message = f"there is no service called {word!r}{suggestion(word, words)}"
+                yield "clients", name, "services", message

@@ -22,6 +22,11 @@ _OUT_OF_DATE = (9, 10)  # OpenSSL's codes
 
 def read_secrets(path: Path | None, variable: str) -> list[str]:
     """The secrets in a file, or else in a variable. Several may be given, so as to rotate them."""
+    return [secret for _, secret in read_named_secrets(path, variable)]
+
+
+def read_named_secrets(path: Path | None, variable: str) -> list[tuple[str, str]]:
+    """Each secret after the name on its line, which may be empty."""
     if path is None and variable not in os.environ:
         return []
     source, text = path or variable, read_text(path) if path else os.environ[variable]
@@ -38,7 +43,7 @@ def read_secrets(path: Path | None, variable: str) -> list[str]:
         if _may_be_prose(name, words, has_only_plain_words):
             ways = "write SECRET or `NAME: SECRET` on each line, and put # before a comment"
             raise InputError(f"{where}: not every word here looks like a secret; {ways}")
-    return secrets
+    return [(name.strip()[:-1].strip(), word) for name, words in lines for word in words]
 
 
 def _name_and_words(line: str) -> tuple[str, list[str]]:
@@ -73,17 +78,17 @@ class Secrets:
     """Accepted secrets. A comparison takes the same time whatever is presented."""
 
     def __init__(self, secrets: Iterable[str] = ()) -> None:
-        self._digests = [_digest(secret) for secret in secrets]
+        self._digests = [digest_of(secret) for secret in secrets]
 
     def __bool__(self) -> bool:
         return bool(self._digests)
 
     def accept(self, presented: str) -> bool:
-        digest = _digest(presented)
+        digest = digest_of(presented)
         return sum(hmac.compare_digest(digest, known) for known in self._digests) > 0
 
 
-def _digest(secret: str) -> bytes:
+def digest_of(secret: str) -> bytes:
     return hashlib.sha256(secret.encode("utf-8", "replace")).digest()
 
 

@@ -1,11 +1,13 @@
 """What the scheduler asks of whoever drives it, and why."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from math import inf
 
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Replica, Request, Service
+
+_WEIGHTIER = 1.5  # times as much, at which a weight is given as the reason
 
 
 class Verb(Enum):
@@ -64,22 +66,38 @@ class Swap:
     winner_index: float
     loser: Replica
     loser_index: float
+    _words: str = field(default="", compare=False)
 
     def explain(self) -> str:
-        """The indices are given only if they are the reason."""
+        """The first call reads the replicas as they are, and later ones say the same."""
+        self._words = self._words or self._in_words()
+        return self._words
+
+    def _in_words(self) -> str:
         winner, loser, cause = self.winner.label, self.loser.label, self.cause
         if isinstance(cause, Foreseen):
             return f"{winner} ({cause.explain(self.winner)}) replaces {loser}"
         if cause is Cause.ROOM:
             return f"{winner} takes the room that {loser} left"
-        if cause is not Cause.INDEX:
-            return f"{winner} replaces {loser}: {cause.value}"
-        high, low = f"{self.winner_index:.4g}", f"{self.loser_index:.4g}"
-        if float(high) > float(low):
-            return f"{winner} (index {high}) replaces {loser} (index {low})"
-        if self.winner_index > self.loser_index:
-            return f"{winner} replaces {loser}: it ranks a little higher"
-        return f"{winner} replaces {loser}: nothing is gained by making {winner} wait"
+        return (
+            f"{winner} replaces {loser}: {self._demand() if cause is Cause.INDEX else cause.value}"
+        )
+
+    def _demand(self) -> str:
+        """What lies behind the indices."""
+        winner, loser = self.winner, self.loser
+        if self.winner_index <= self.loser_index:
+            return f"nothing is gained by making {winner.label} wait"
+        if not winner.present:
+            return f"{winner.label} is in more demand"
+        waiting = "a request waits" if winner.present == 1 else f"{winner.present:,} requests wait"
+        if not loser.present:
+            return f"{waiting} for {winner.label}, and {loser.label} is idle"
+        if winner.weight * winner.spec.weight > _WEIGHTIER * loser.weight * loser.spec.weight:
+            return f"{waiting} for {winner.label}, whose clients go before {loser.label}'s"
+        if winner.present > loser.present:
+            return f"{waiting} for {winner.label}, and {loser.label} has only {loser.present:,}"
+        return f"{waiting} for {winner.label}, and a swap now costs less waiting than one later"
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,6 +120,14 @@ class Action:
     replica: Replica
     request: Request | None = None
     reason: Reason = Cause.ROOM
+
+    @property
+    def indices(self) -> dict[str, float]:
+        """By replica: those that were compared, if any were."""
+        swap = self.reason
+        if not isinstance(swap, Swap) or not (swap.winner_index or swap.loser_index):
+            return {}
+        return {swap.winner.label: swap.winner_index, swap.loser.label: swap.loser_index}
 
     def explain(self) -> str:
         """The reason as a sentence. It is put into words only here, off the hot path."""

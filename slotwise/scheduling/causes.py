@@ -7,7 +7,7 @@ from slotwise.refusals import Refusal
 
 class Cause(Enum):
     ROOM = "there was room"
-    INDEX = "it ranks higher"
+    INDEX = "another service is needed more"
     IN_A_STREAK = "its clients come back soon after each answer"
     RETRY = "a client that gave up on it is likely to try again"
     NOT_BACK = "no client is likely to come back soon enough"
@@ -43,6 +43,8 @@ class Cause(Enum):
     UNLOADED = "it was unloaded by hand"
     SHUTDOWN = "the agent is shutting down"
     REMOVED = "the service was removed"
+    NOT_ALLOWED = "this key may not use it"
+    CANCELLED = "the operator cancelled the request"
     MISS = "the service is not placed"
     LEFT_IDLE = "it has made way for others; reload its page to bring it back"
     QUEUE_FULL = "the queue is at max_queue"

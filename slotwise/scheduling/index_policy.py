@@ -115,6 +115,9 @@ class IndexPolicy(Policy):
             if replica in self._retries.trying:
                 self._retries.arrived(replica, now)
 
+    def reweighed(self, replica: Replica) -> None:
+        self._tables.weigh(replica)
+
     def answered(self, request: Request, now: float) -> None:
         if self._tables.costs:
             replica = request.replica

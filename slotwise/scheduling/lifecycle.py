@@ -45,6 +45,7 @@ from slotwise.scheduling.phases import (
 from slotwise.scheduling.policy import Policy
 from slotwise.scheduling.services import Replica, Request, Service
 from slotwise.scheduling.timers import Timers
+from slotwise.scheduling.turns import surplus_beside
 
 FIRST_BACKOFF = 0.25
 LONGEST_BACKOFF = 30.0
@@ -86,12 +87,20 @@ class Lifecycle:
         replica.queue[request] = None
         self.timers.arm(replica, now + replica.spec.queue_timeout)
 
+    def make_room_for(self, request: Request, now: float) -> bool:
+        """In a full queue, by refusing the newest request of a client that has many more there."""
+        if (surplus := surplus_beside(request, request.replica.queue)) is not None:
+            self.reject({surplus: None}, Cause.QUEUE_FULL, now)
+        return surplus is not None
+
     def admit(self, replica: Replica, now: float) -> None:
         queue, serving = replica.queue, replica.serving
         closed = replica.phase is DRAINING and not long_drains.is_open(replica, now)
+        is_going = replica.phase is DRAINING or replica.stop_reason is not None
         while queue and len(serving) < replica.limit:
-            if not (request := replica.next_request()).owed and closed:
+            if closed and not next(iter(queue)).owed:
                 return
+            request = replica.next_request(owed_first=is_going)
             del queue[request]
             request.admitted = now
             serving[request] = None

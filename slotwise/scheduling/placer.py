@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from slotwise.scheduling.actions import KEEP, Action, Swap
+from slotwise.scheduling.actions import KEEP, Action, Kept, Swap
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.free_swaps import FreeSwaps
 from slotwise.scheduling.lifecycle import Lifecycle
@@ -25,6 +25,10 @@ class Placer:
         self._reasons = Reasons()
         self._plan = _NO_PLAN
         self._preloads = Preloads(self._ledger, lifecycle.overrides)
+
+    @property
+    def kept(self) -> list[tuple[Replica, Kept]]:
+        return self._plan.kept
 
     def configure(self, replicas: Sequence[Replica]) -> None:
         self._planner.may_have_spares = any(each.spec.max_copies for each in replicas)

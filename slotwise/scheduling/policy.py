@@ -83,6 +83,9 @@ class Policy(ABC):
     def arrived(self, replica: Replica, now: float, alone: bool) -> None:  # noqa: B027 - optional
         """A request has come, `alone` if the edge has no other. It may advance `prewarm_at`."""
 
+    def reweighed(self, replica: Replica) -> None:  # noqa: B027 - optional hook
+        """A replica's `weight` has changed."""
+
     def answered(self, request: Request, now: float) -> None:  # noqa: B027 - optional hook
         """A request in service is ending, and is still counted as present."""
 

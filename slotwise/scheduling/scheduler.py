@@ -88,6 +88,10 @@ class Scheduler:
         """The services whose spec or possible allocations have changed since the last call."""
         return self._roster.take_reconfigured()
 
+    def kept_from(self, waiter: Replica) -> tuple[Replica, Cause] | None:
+        """A keeper that the last plan would not evict for this waiter, if it said why."""
+        return next(((k, why.cause) for k, why in self._placer.kept if why.waiter is waiter), None)
+
     # Requests.
 
     def arrive(self, request: Request) -> list[Action]:
@@ -96,6 +100,8 @@ class Scheduler:
         lifecycle, shortcut = self._lifecycle, self._shortcut
         replica.service.arrivals += 1
         lifecycle.touched.add(replica.service)
+        if request.weight != replica.weight:
+            self._weigh_in(request)
         if shortcut.open and (actions := shortcut.arrive(request, replica, now)) is not None:
             return actions if shortcut.open else actions + self._placer.place(now)
 
@@ -122,7 +128,7 @@ class Scheduler:
         if spec.forwards_misses and phase is not RUNNING:
             lifecycle.actions.append(Action(REJECT, replica, request, Cause.MISS))
             lifecycle.want(replica, now)
-        elif len(replica.queue) >= spec.max_queue:
+        elif len(replica.queue) >= spec.max_queue and not lifecycle.make_room_for(request, now):
             self.line.invalidate(replica)
             return [Action(REJECT, replica, request, Cause.QUEUE_FULL)]
         else:
@@ -136,6 +142,11 @@ class Scheduler:
         if self._placer.arrival_matters(replica):
             return self._placer.place(now)
         return lifecycle.take_actions()
+
+    def _weigh_in(self, request: Request) -> None:
+        request.replica.weigh_in(request)
+        self.policy.reweighed(request.replica)
+        self._shortcut.open = False  # it has the old indices, until the next plan
 
     def take_in(self, request: Request, waited: float) -> list[Action]:
         """As `arrive`, for one that may yet go to another edge. It counts only at `count`.
@@ -162,6 +173,8 @@ class Scheduler:
         before = next(reversed(replica.queue)).arrived if replica.queue else -math.inf
         lifecycle.remove(request, now)
         request.replica, request.owed = replica, False
+        left.turns = None  # if it came back, they would take it for one that had never left
+        self._weigh_in(request)
         lifecycle.enqueue(request, now)
         self.prewarms.settle(replica, used=True)
         for each in (left, replica):

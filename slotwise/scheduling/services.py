@@ -19,9 +19,11 @@ from slotwise.scheduling.phases import (
     Phase,
 )
 from slotwise.scheduling.stop_cost import StopCost
+from slotwise.scheduling.turns import Turns
 from slotwise.totals import TALLY_STATES
 
 UNLIMITED = 2**29  # a small int, which compares faster than infinity
+_SAME_WEIGHT = 0.02  # a smaller difference is dropped, so that the mean comes to rest
 _Number = TypeVar("_Number", int, float)
 _STOP_REASONS = (
     None,
@@ -40,18 +42,29 @@ class Request:
     __slots__ = (
         "admitted",
         "arrived",
+        "client",
         "cold",
         "extra",
         "owed",
         "payload",
         "replica",
+        "weight",
         "work_since",
     )
 
-    def __init__(self, replica: "Replica", arrived: float, payload: Any) -> None:
+    def __init__(
+        self,
+        replica: "Replica",
+        arrived: float,
+        payload: Any,
+        client: str = "",
+        weight: float = 1.0,
+    ) -> None:
         self.replica = replica
         self.arrived = arrived
         self.payload = payload
+        self.client, self.weight = client, weight
+        """Whose turn it takes, and how much its wait counts. Unknown clients count as one."""
         self.admitted = math.inf
         self.owed = False
         """It was there when its service started, so it is served before an eviction."""
@@ -120,6 +133,8 @@ class Replica:
     since: float = field(init=False)
     progressed_at: float = field(init=False)
     """When the phase began, and when a start last showed that it is getting on."""
+    last_start: tuple[float, float] = (0.0, 0.0)
+    """When its last start, wake or slow resume began and ended. One under way has no end."""
     alloc: Allocation = ()
     """Where its present run was started. It is kept while the run is paused or asleep."""
     stop_reason: Cause | None = None
@@ -138,6 +153,10 @@ class Replica:
     serving: dict[Request, None] = field(default_factory=dict)
     present: int = 0
     """The paper's state: requests queued or in service."""
+    turns: Turns[Request] | None = None
+    """Made once two requests of known clients have waited together."""
+    weight: float = 1.0
+    """The mean weight of its requests, or of its last ones. It multiplies the spec's."""
     owed: int = 0
     misses: int = 0
     """Demand that is not waiting: requests sent to the origin, or one that is expected."""
@@ -186,9 +205,28 @@ class Replica:
         """A number that changes whenever it loses what it held in memory."""
         return self.starts + self.wakes
 
-    def next_request(self) -> Request:
-        """The queued request that is admitted next. Any that is `owed` must go first."""
-        return next(iter(self.queue))
+    def next_request(self, *, owed_first: bool) -> Request:
+        """The queued request to admit now. The `owed` ones are the oldest."""
+        oldest = next(iter(self.queue))
+        if len(self.queue) == 1 or not (oldest.client or self.turns):
+            return oldest
+        if owed_first and oldest.owed:
+            return next(request for request in self.in_turn_order() if request.owed)
+        return self._turns().take()
+
+    def in_turn_order(self) -> list[Request]:
+        return self._turns().in_order()
+
+    def _turns(self) -> Turns[Request]:
+        self.turns = self.turns or Turns(self.queue)
+        return self.turns
+
+    def weigh_in(self, request: Request) -> None:
+        """Call it before the request counts as present."""
+        excess = (self.weight - request.weight) * self.present / (self.present + 1)
+        self.weight = request.weight + (
+            excess if abs(excess) > _SAME_WEIGHT * request.weight else 0
+        )
 
     def stop_for(self, reason: Cause) -> None:
         if self.phase is not STOPPED:
@@ -232,6 +270,10 @@ class Replica:
     def enter(self, phase: Phase, now: float) -> None:
         if phase not in NEXT[self.phase]:
             raise RuntimeError(f"{self.spec.name} cannot go from {self.phase} to {phase}")
+        if phase in COMING:
+            self.last_start = now, math.inf
+        elif self.phase in COMING:
+            self.last_start = self.since, now
         self.phase, self.since = phase, now
 
     def change_places(self, paused: "Replica", now: float) -> None:

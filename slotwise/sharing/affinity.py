@@ -18,7 +18,11 @@ class Client(NamedTuple):
     forwarded_for: bytes = b""
     key: bytes = b""
     program: bytes = b""
+    session: bytes = b""
+    """The user or the conversation that its headers name."""
     cookies: bytes = b""
+    hash: str = ""
+    """Of all but its cookies, with a secret salt."""
 
 
 class Affinity:
@@ -68,8 +72,10 @@ class KnownClient:
         self._service, self._table = service.encode(), table
         key, cookies = client.key, client.cookies
         address = (client.forwarded_for or client.address).partition(b",")[0]
+        if client.session:  # it says more than the cookies, which a chat app's users may share
+            key += b"\n" + client.session
         self.may_be_many = not (cookies or key)
-        self._by_cookies = [self._hash(cookies)] if cookies else []
+        self._by_cookies = [self._hash(cookies)] if cookies and not client.session else []
         self._otherwise = [self._hash(key, address, client.program)]
         if sticky and key:
             self._otherwise.append(self._hash(key, b"", client.program))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from slotwise.clients.keys import KeySpec
 from slotwise.errors import InputError
 from slotwise.refusals import Refusal
 from slotwise.scheduling.causes import Cause
@@ -64,6 +65,13 @@ class Callers:
         self.received: Counter[str] = Counter()
         self.origins: Mapping[str, str] = {}
         """The services that have an origin, each with that origin's name for it, if any."""
+        self.keys: Mapping[str, KeySpec] = {}
+        """This edge's own `clients`, which hold here in place of a caller's of the same names."""
+
+    def sender_of(self, lease: LeaseState) -> str:
+        """The edge at which it entered, unless that is this one."""
+        hello = self.asked[lease].caller.hello if lease in self.asked else self.inside.get(lease)
+        return hello.edge if hello else ""
 
     def is_served(self, caller: Caller) -> bool:
         """An edge with API keys does nothing for the clients of one that lets anyone in."""
@@ -99,7 +107,8 @@ class Callers:
                 self._withdraw(lease)
                 if message.sent and lease.counts:
                     why, waited = "its request never came", self._agenda.now - lease.came
-                    self._count(Unserved(lease.service, "cancelled", 0, waited, lease.client, why))
+                    whose = lease.client, why, lease.key, lease.id
+                    self._count(Unserved(lease.service, "cancelled", 0, waited, *whose))
         elif isinstance(message, Unserved):
             self._count(message)
         elif isinstance(message, Hello):
@@ -125,11 +134,13 @@ class Callers:
         if ask.number in caller.leases:
             raise InputError("it asked twice for one lease")
         self._peers.watch()
-        lease = LeaseState(ask.routing.service, self._agenda.now - ask.waited, ask.client)
+        key, came = self.keys.get(ask.key.name, ask.key), self._agenda.now - ask.waited
+        lease = LeaseState(ask.routing.service, came, ask.client, key, ask.id)
+        lease.weight, lease.held_for = ask.weight * key.weight / ask.key.weight, ask.held_for
         lease.routing, lease.counts = ask.routing, ask.routing.intent is not PASSIVE
         caller.leases[ask.number], self.asked[lease] = lease, _Asked(caller, ask.number)
         cause = self._host.shuts_out(lease.service) if self.is_served(caller) else Cause.REMOVED
-        if cause is not None:
+        if cause := cause if key.may_use(lease.service) else Cause.NOT_ALLOWED:
             self.answer(lease, Denial(cause))
         elif lease.counts:
             self._host.ask(lease, settled=ask.settled)
@@ -149,6 +160,12 @@ class Callers:
         else:
             self._forget(lease)
         self.send(asked.caller, Answer(asked.number, verdict))
+
+    def cancel(self, lease: LeaseState) -> None:
+        """For one that is `asked`, and not yet granted."""
+        self._host.release(lease)
+        self.answer(lease, Denial(Cause.CANCELLED))
+        lease.is_over = True
 
     def redeem(self, token: str, waited: float) -> LeaseState | None:
         """The lease of a request that has come. Each token works once, so none is run twice."""

@@ -6,7 +6,9 @@ moment it can go anywhere else, with no fear that it is run twice.
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
+from slotwise.model import ServiceSpec
 from slotwise.refusals import Refusal
 from slotwise.scheduling.causes import Cause
 from slotwise.sharing.affinity import Client, KnownClient
@@ -14,16 +16,18 @@ from slotwise.sharing.agenda import Agenda, Alarm
 from slotwise.sharing.binding import edge_for
 from slotwise.sharing.cluster import tag_of
 from slotwise.sharing.host import Host
+from slotwise.sharing.key_limits import AT_ITS_LIMIT, KeyLimits
 from slotwise.sharing.leases import LeaseState
 from slotwise.sharing.messages import Denial, Grant, Verdict, Withdrawal
 from slotwise.sharing.peers import Peer, Peers, keys_needed
 from slotwise.sharing.router import Router
 from slotwise.sharing.routing import MOST_REFERRALS, PASSIVE, Intent, Routing, Target
 
-_FINAL = (Cause.MISS, Cause.LEFT_IDLE, Cause.QUEUE_TIMEOUT)
+_FINAL = (Cause.MISS, Cause.LEFT_IDLE, Cause.QUEUE_TIMEOUT, Cause.CANCELLED)
 """A request that is refused for any other cause is tried at the next best replica."""
 _ABSENCES = (None, Cause.SHUTDOWN, Cause.CORDONED, Cause.TOO_MANY)
 """A request that has met only these waits, for as long as an edge is expected back."""
+_USUAL = ServiceSpec("")
 _BOOT_LOOK_SECONDS = 0.02
 _SHORTEST_LOOK, _LONGEST_LOOK = 0.1, 1.0  # between two looks for an edge that is away
 _NOTICE_SECONDS = 10.0  # for another edge to notice an absence too
@@ -56,11 +60,28 @@ class Entry:
     def __init__(self, agenda: Agenda, router: Router, host: Host, peers: Peers) -> None:
         self._agenda, self._router, self._host, self._peers = agenda, router, host, peers
         self.searches: dict[LeaseState, Search] = {}
+        self.limits = KeyLimits(agenda, self._refuse_at_limit)
 
     def enter(
         self, lease: LeaseState, client: Client | None, intent: Intent, *, any_edge: bool
     ) -> None:
         """With `any_edge`, as for a model, the request does not depend on one edge's data."""
+        begin = partial(self._begin, lease, client, intent, any_edge=any_edge)
+        if lease.key.max_concurrency and lease.counts:
+            self.searches[lease], own = (
+                Search(Routing(lease.service)),
+                self._host.listed(lease.service),
+            )
+            self.limits.enter(lease, own.spec if own else _USUAL, begin)
+        else:
+            begin()
+
+    def _refuse_at_limit(self, lease: LeaseState, cause: Cause) -> None:
+        self._refuse(lease, cause.refusal(lease.service, AT_ITS_LIMIT))
+
+    def _begin(
+        self, lease: LeaseState, client: Client | None, intent: Intent, *, any_edge: bool
+    ) -> None:
         agenda, router, peers, name = self._agenda, self._router, self._peers, lease.service
         search = self.searches[lease] = Search(Routing(name, intent=intent))
         own, refusal, edge = self._host.listed(name), None, router.name
@@ -72,7 +93,7 @@ class Entry:
                 refusal = error
         if is_shared and peers.is_booting(agenda.now, patient=refusal is not None):
             search.alarm = agenda.after(
-                _BOOT_LOOK_SECONDS, lambda: self.enter(lease, client, intent, any_edge=any_edge)
+                _BOOT_LOOK_SECONDS, lambda: self._begin(lease, client, intent, any_edge=any_edge)
             )
             return
         if refusal is not None:
@@ -138,6 +159,7 @@ class Entry:
             search.tag = tag_of(lease.service, search.edge, verdict.replica)
             if verdict.token:
                 lease.token, lease.served_name = verdict.token, verdict.served_name
+                lease.start_wait, lease.turn_wait = verdict.start_wait, verdict.turn_wait
                 lease.granted_at = self._agenda.now
             self._agenda.effects.append(lease)
             client = search.client if lease.counts else None
@@ -191,12 +213,19 @@ class Entry:
                 self._peers.send(peer, Withdrawal(search.number, sent))
         search.number = 0
 
+    def leave(self, lease: LeaseState) -> None:
+        """Its request has ended."""
+        self.withdraw(lease)
+        del self.searches[lease]
+        if lease.key.max_concurrency:
+            self.limits.leave(lease)
+
     # When no edge can be asked.
 
     def _outwait(self, lease: LeaseState) -> None:
         """Waits for an edge that is expected back, or for one that may yet take the service on."""
         agenda, router, search = self._agenda, self._router, self.searches[lease]
-        now, name, waited = agenda.now, lease.service, agenda.now - lease.came
+        now, name, waited = agenda.now, lease.service, agenda.now - lease.came - lease.held_for
         if expected := router.expected_back(search.first, now):
             search.hopes_until = math.inf
         elif search.hopes_until == math.inf:

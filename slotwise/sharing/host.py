@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from slotwise.refusals import Refusal
 from slotwise.scheduling.actions import ADMIT, SLEEP, STOP, WAKE, Action
@@ -12,6 +13,7 @@ from slotwise.scheduling.services import Replica, Request, Service
 from slotwise.sharing.agenda import Agenda
 from slotwise.sharing.attention import Attention
 from slotwise.sharing.cluster import tag_of
+from slotwise.sharing.key_limits import AT_ITS_LIMIT, KeyLimits
 from slotwise.sharing.leases import LeaseState
 from slotwise.sharing.messages import Denial, Grant
 from slotwise.sharing.router import Router
@@ -28,6 +30,7 @@ class Host:
         self._agenda, self._scheduler, self._router = agenda, scheduler, router
         self._explain, self._silent = explain, scheduler.prewarms.silent
         self.attention = Attention(scheduler)
+        self.limits = KeyLimits(agenda, self._deny_at_limit)
         self.referrals = 0
 
     def listed(self, name: str) -> Service | None:
@@ -65,15 +68,30 @@ class Host:
             self._refer(lease, target)
         else:
             service = self._scheduler.by_name[lease.service]
-            if self.attention.lets_in(routing.intent, service, agenda.now):
-                self._enqueue(lease, service.replicas[target.replica - 1], agenda.now - lease.came)
-            else:
+            chosen = service.replicas[target.replica - 1]
+            if not self.attention.lets_in(routing.intent, service, agenda.now):
                 agenda.decide(lease, Denial(Cause.LEFT_IDLE))
+            elif lease.key.max_concurrency and lease.counts:
+                self.limits.enter(lease, service.spec, partial(self._enqueue, lease, chosen))
+            else:
+                self._enqueue(lease, chosen)
 
-    def _enqueue(self, lease: LeaseState, replica: Replica, waited: float) -> None:
-        lease.replica, lease.queued_at = replica, self._agenda.now
-        lease.request = Request(replica, self._agenda.now, lease)
+    def _deny_at_limit(self, lease: LeaseState, cause: Cause) -> None:
+        self._agenda.decide(lease, Denial(cause, AT_ITS_LIMIT))
+
+    def _enqueue(self, lease: LeaseState, replica: Replica) -> None:
+        """Its wait elsewhere counts towards its limits, but not that behind its own key."""
+        now = self._agenda.now
+        waited = 0.0 if lease.was_requeued else max(now - lease.came - lease.held_for, 0.0)
+        lease.replica, lease.queued_at = replica, now
+        lease.request = Request(replica, now, lease, lease.client, lease.weight)
         self._agenda.carry_out(self._scheduler.take_in(lease.request, waited))
+
+    def _let_go(self, lease: LeaseState) -> None:
+        if (request := lease.request) is not None:
+            lease.request = request.payload = None
+        if lease.key.max_concurrency:
+            self.limits.leave(lease)
 
     def _refer(self, lease: LeaseState, target: Target) -> None:
         self.referrals += 1
@@ -86,7 +104,7 @@ class Host:
             lease.replica = request.replica.service.replicas[target.replica - 1]
             agenda.carry_out(scheduler.move(request, lease.replica, agenda.now))
         else:
-            lease.request = request.payload = None
+            self._let_go(lease)
             agenda.carry_out(scheduler.withdraw(request, agenda.now))
             self._refer(lease, target)
 
@@ -113,16 +131,20 @@ class Host:
                 for silent in self._silent.pop(replica, ()):
                     self._cut_off(silent, action)
         elif (lease := request.payload) is not None:
-            if action.verb is ADMIT:
-                self._agenda.decide(lease, Grant(replica.number))
-                lease.granted_at = request.admitted
-            elif lease.granted_at <= self._agenda.now:
+            if action.verb is not ADMIT and lease.granted_at <= self._agenda.now:
                 self._cut_off(lease, action)
+                return
+            parts = lease.start_wait, lease.turn_wait = lease.parts_of_wait(self._agenda.now)
+            if action.verb is ADMIT:
+                self._agenda.decide(lease, Grant(replica.number, "", "", *parts))
+                lease.granted_at = request.admitted
             else:
-                lease.request = request.payload = None
+                self._let_go(lease)
                 cause = _cause_of(action)
-                denial = Denial(cause, self._explain(replica, cause), replica.number)
-                self._agenda.decide(lease, denial)
+                # What a wait was for may name a service that its key is not to know of.
+                is_private = cause is Cause.QUEUE_TIMEOUT and lease.key.services is not None
+                detail = "" if is_private else self._explain(replica, cause)
+                self._agenda.decide(lease, Denial(cause, detail, replica.number))
 
     def _cut_off(self, lease: LeaseState, action: Action) -> None:
         cause = _cause_of(action)
@@ -135,7 +157,7 @@ class Host:
         self.release(lease)
         lease.granted_at = math.inf
         lease.routing, lease.refusal, lease.was_requeued = UNROUTED, None, True
-        self._enqueue(lease, lease.replica, 0.0)
+        self._enqueue(lease, lease.replica)
 
     def set_silent(self, lease: LeaseState, *, silent: bool) -> None:
         """A silent connection does not hold its replica, and ends with it."""
@@ -153,7 +175,10 @@ class Host:
 
     def release(self, lease: LeaseState, delivered: bool = False) -> None:
         """Gives up its place here, if it has one."""
-        if (request := lease.request) is None:
+        request = lease.request
+        if lease.key.max_concurrency:
+            self.limits.leave(lease)
+        if request is None:
             return
         agenda, replica = self._agenda, request.replica
         delivered = delivered and not request.extra

@@ -6,13 +6,16 @@ Each edge calls each of its peers. The caller sends `Call`s, and the peer sends 
 from enum import Enum, auto
 from typing import Annotated, NamedTuple
 
-from annotated_types import Predicate
+from annotated_types import Interval, MaxLen, Predicate
 
-from slotwise.limits import check_name
+from slotwise.clients.keys import UNNAMED, KeySpec
+from slotwise.limits import MAX_REQUEST_ID, check_name
 from slotwise.refusals import OUTCOMES
 from slotwise.scheduling.causes import Cause
 from slotwise.sharing.routing import Routing, Target
 from slotwise.sharing.updates import Amount, Count, Update, Word
+
+RequestId = Annotated[str, MaxLen(MAX_REQUEST_ID)]
 
 
 class Hello(NamedTuple):
@@ -31,7 +34,11 @@ class Ask(NamedTuple):
     settled: bool
     waited: Amount
     client: Word
-    """A salted hash, for the access log."""
+    """This and the rest are as in `LeaseState`."""
+    key: KeySpec = UNNAMED
+    id: RequestId = ""
+    weight: Annotated[float, Interval(ge=1e-6, le=1e7)] = 1.0
+    held_for: Amount = 0.0
 
 
 class Withdrawal(NamedTuple):
@@ -49,6 +56,8 @@ class Unserved(NamedTuple):
     waited: Amount
     client: Word
     why: str = ""
+    key: KeySpec = UNNAMED
+    id: RequestId = ""
 
 
 class Signal(Enum):
@@ -65,6 +74,8 @@ class Grant(NamedTuple):
     """What a peer's request must bear. It works once."""
     served_name: str = ""
     """The origin's own name for the model, if the request is to go there."""
+    start_wait: Amount = 0.0
+    turn_wait: Amount = 0.0
 
 
 class Denial(NamedTuple):

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from slotwise.clients.pace import Paces
 from slotwise.refusals import Refusal
 from slotwise.scheduling.actions import ADMIT, REJECT, Action
 from slotwise.scheduling.causes import Cause
@@ -26,7 +27,7 @@ from slotwise.sharing.leases import LeaseState
 from slotwise.sharing.messages import Call, Denial, Hello, Reply, Unserved
 from slotwise.sharing.peers import Peer, Peers
 from slotwise.sharing.router import Router
-from slotwise.sharing.routing import NORMAL, PASSIVE, UNROUTED, Intent
+from slotwise.sharing.routing import INTERACTIVE, NORMAL, PASSIVE, UNROUTED, Intent
 from slotwise.sharing.updates import UPDATE_GAP
 
 LAPSED = "lease_lapsed"
@@ -50,7 +51,9 @@ class Node:
         self.peers = Peers(self._agenda, scheduler, router, hello)
         self.entry = Entry(self._agenda, router, self.host, self.peers)
         self.callers = Callers(self._agenda, self.host, self.peers, new_token)
-        self.effects = self._agenda.effects
+        self.effects, self._paces = self._agenda.effects, Paces()
+        self.entered: dict[LeaseState, None] = {}
+        """The leases of this edge's own clients, until they are released."""
         self.is_routing = False
         """Whether it has, or has had, peers or a max_copies. If not, requests have no choice."""
         self.lost_counts = 0
@@ -111,7 +114,12 @@ class Node:
     ) -> None:
         """A request has come. Always `release` its lease, which may be decided at once."""
         self._agenda.now = now = lease.came
-        if self.is_routing or intent is PASSIVE or not lease.counts:
+        self.entered[lease] = None
+        if lease.client and intent is not PASSIVE:
+            lease.pace = pace = self._paces.arrived(lease.client, lease.service, now)
+            weight = self._paces.weight_of_a_person(now) if intent is INTERACTIVE else pace.weight
+            lease.weight = weight * lease.key.weight
+        if self.is_routing or intent is PASSIVE or not lease.counts or lease.key.max_concurrency:
             lease.counts &= intent is not PASSIVE
             self.entry.enter(lease, client, intent, any_edge=any_edge)
             self._settle()
@@ -122,7 +130,7 @@ class Node:
             lease.refusal, lease.counts = Cause.LEFT_IDLE.refusal(lease.service), False
             return
         lease.replica, lease.is_counted = service.first, True
-        lease.request = request = Request(service.first, now, lease)
+        lease.request = request = Request(service.first, now, lease, lease.client, lease.weight)
         actions = self.scheduler.arrive(request)
         if len(actions) == 1 and actions[0].request is request and actions[0].verb is ADMIT:
             lease.granted_at = now
@@ -218,12 +226,41 @@ class Node:
         """Gives up all that a lease has, and counts nothing."""
         self._agenda.now, lease.is_over, lease.holder = now, True, None
         self.host.release(lease, delivered)
+        self.entered.pop(lease, None)
+        if lease.pace is not None:
+            lease.pace.last_at = now
         if lease in self.entry.searches:
-            self.entry.withdraw(lease)
-            del self.entry.searches[lease]
+            self.entry.leave(lease)
         if self.is_routing or self._agenda.steps:
             self.callers.inside.pop(lease, None)
             self._settle()
+
+    def is_held_by_its_key(self, lease: LeaseState) -> bool:
+        return self.entry.limits.holds(lease) or self.host.limits.holds(lease)
+
+    def parts_of_wait(self, lease: LeaseState, now: float) -> tuple[float, float]:
+        """So far: for a start, and for a turn."""
+        return (
+            (0.0, now - lease.came) if self.is_held_by_its_key(lease) else lease.parts_of_wait(now)
+        )
+
+    def stop_waiting(self, lease: LeaseState, now: float) -> None:
+        """Its request ends before it is served. This fixes the parts of its wait."""
+        lease.start_wait, lease.turn_wait = self.parts_of_wait(lease, now)
+
+    def cancel_ask(self, lease: LeaseState, now: float) -> None:
+        """For a peer's request that waits here, and so has no holder to end it."""
+        self._agenda.now = now
+        self.callers.cancel(lease)
+        self._settle()
+
+    def shut_down(self, now: float) -> None:
+        """Ends the requests that the scheduler's own `shut_down` would not reach."""
+        self._agenda.now = now
+        self.peers.cut_silent()
+        for limits in (self.entry.limits, self.host.limits):
+            limits.refuse_all(Cause.SHUTDOWN)
+        self._settle()
 
     # Calls to peers.
 

@@ -182,7 +182,8 @@ class Peers:
     def ask(self, peer: Peer, lease: LeaseState, *, settled: bool) -> int:
         """Returns the ask's number. One verdict follows, unless it is withdrawn."""
         peer.asks[number := next(self._numbers)], waited = lease, self._agenda.now - lease.came
-        self.send(peer, Ask(number, lease.routing, settled, waited, lease.client))
+        whose = lease.client, lease.key, lease.id, lease.weight, lease.held_for
+        self.send(peer, Ask(number, lease.routing, settled, waited, *whose))
         return number
 
     # Finding silent peers. An edge with no traffic sends nothing, and sets no alarm.

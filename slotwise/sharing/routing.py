@@ -20,7 +20,7 @@ class Intent(IntEnum):
     """It starts nothing, takes no place in a queue and is not counted, as a health check."""
 
 
-NORMAL, PASSIVE = Intent.NORMAL, Intent.PASSIVE  # a look-up on an Enum class is slow enough to show
+NORMAL, INTERACTIVE, _, PASSIVE = Intent  # a look-up on an Enum class is slow enough to show
 
 
 class Target(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from slotwise.clients.keys import UNNAMED, KeySpec
 from slotwise.learning.learner import Learner
 from slotwise.model import EdgeSpec, Floats, Ints
 from slotwise.policies import Truth, make_learner
@@ -42,6 +43,7 @@ class Scenario:
     """If clients wait for their answers, this takes the place of `requests`."""
     choices: ChoiceTable = field(default_factory=dict)
     """Requests name them by the positions after the services'."""
+    keys: Mapping[str, KeySpec] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +80,7 @@ def simulate(
 ) -> Result:
     """One run of a scenario on one edge."""
     simulator = make_simulator(scenario, policy, seed)
-    if any(spec.max_copies for spec in scenario.edge.services) or scenario.choices:
+    if any(spec.max_copies for spec in scenario.edge.services) or scenario.choices or scenario.keys:
         return run_group(Group([simulator], None), replace(scenario, entries=None), seed, progress)
     if scenario.sessions is not None:
         return play(simulator, simulator.send, scenario.sessions(seed), scenario.seconds, progress)
@@ -107,8 +109,8 @@ def run_group(group: Group, scenario: Scenario, seed: int, progress: Progress = 
             is_given = step.entry >= 0 and len(group) > 1
             entry = step.entry if is_given else usual[call.session % len(usual)]
             request = call.at, names[step.service], step.duration, entry
-            client = "" if step.is_lone else str(call.session)
-            group.send(request, call.answered, client, cache=call.cache)
+            key = scenario.keys.get(step.key, UNNAMED)
+            group.send(request, call.answered, call.client, cache=call.cache, key=key)
 
         return play(group, send, scenario.sessions(seed), scenario.seconds, progress)
     for times, services, durations in scenario.requests(seed):

@@ -177,10 +177,9 @@ class Edge:
 
     # Requests.
 
-    def enter(self, service: str, journey: Journey, client: str, *, any_edge: bool) -> None:
-        lease = LeaseState(service, self._network.now)
+    def enter(self, lease: LeaseState, journey: Journey, *, any_edge: bool) -> None:
         self._held[lease] = _Holder(journey, journey.end)
-        known = Client(b"", key=client.encode()) if client else None
+        known = Client(b"", key=lease.client.encode()) if lease.client else None
         self._do(lambda _: self.node.acquire(lease, known, any_edge=any_edge))
         self.simulator.count_event(self.apply)
 

@@ -5,8 +5,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+from slotwise.clients.keys import UNNAMED, KeySpec
+from slotwise.scheduling.causes import Cause
 from slotwise.sessions import Cache, unheeded
 from slotwise.sharing.agenda import Timeouts
+from slotwise.sharing.leases import LeaseState
 from slotwise.simulation.edge import Edge, Journey
 from slotwise.simulation.network import Network
 from slotwise.simulation.simulator import Result, Simulator, result_of
@@ -113,6 +116,7 @@ class Group:
         *,
         any_edge: bool = True,
         cache: Cache | None = None,
+        key: KeySpec = UNNAMED,
     ) -> Journey:
         """For a request that comes no later than `next_at`, at an edge that is up and not frozen.
 
@@ -122,7 +126,7 @@ class Group:
         self.network.now, edge = began, self.edges[entry]
         if (choice := self.choices.get(service)) is not None:
             service = edge.node.router.choices.pick(
-                [*choice], client and f"{service} {client}", began
+                [*filter(key.may_use, choice)] or [*choice], client and f"{service} {client}", began
             )
             duration *= choice[service]
             cache = cache and (cache[0], cache[1] * choice[service])
@@ -136,7 +140,11 @@ class Group:
 
         self._waits.fold()
         self._open += 1
-        edge.enter(service, journey := Journey(duration, cache, ended), client, any_edge=any_edge)
+        journey = Journey(duration, cache, ended)
+        if key.may_use(service):
+            edge.enter(LeaseState(service, began, client, key), journey, any_edge=any_edge)
+        else:
+            journey.end(Cause.NOT_ALLOWED.refusal(service))
         return journey
 
     def _count(self, service: str, journey: Journey, entry: Edge, latency: float) -> None:

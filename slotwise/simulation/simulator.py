@@ -8,6 +8,7 @@ from heapq import heappop, heappush, heapreplace
 
 import numpy as np
 
+from slotwise.clients.pace import Pace, Paces
 from slotwise.index.table import IndexTable
 from slotwise.learning.learner import Learner
 from slotwise.model import UNKNOWN_WAKE_SHARE, EdgeSpec, objective_value
@@ -99,6 +100,7 @@ class Simulator:
         self.learner, self.now = learner, now
         self._times = start_times, wake_times
         self._calls: dict[Request, Call] = {}
+        self._paces, self._pace_of = Paces(), dict[Request, Pace]()
         services = self.scheduler.services
         wakes = wake_times or [UNKNOWN_WAKE_SHARE * seconds for seconds in start_times]
         self._servers = {
@@ -185,6 +187,10 @@ class Simulator:
         first = self.scheduler.services[call.step.service].first
         request, self.now = Request(first, call.at, call.step.duration), call.at
         self._calls[request] = call
+        if call.client:
+            pace = self._paces.arrived(call.client, first.spec.name, call.at)
+            self._pace_of[request] = pace
+            request.client, request.weight = call.client, pace.weight
         self._waits.fold()
         self._open += 1
         self.carry_out(self.scheduler.arrive(request))
@@ -202,6 +208,8 @@ class Simulator:
         self._open -= 1
         if (call := self._calls.pop(request, None)) is not None:
             call.answered(self.now)
+            if (pace := self._pace_of.pop(request, None)) is not None:
+                pace.last_at = self.now
 
     def finish(self) -> Result:
         """Runs on until every request has ended."""

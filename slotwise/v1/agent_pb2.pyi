@@ -83,6 +83,7 @@ class Hello(_message.Message):
     URL_FIELD_NUMBER: _builtins.int
     SLEEP_CAPACITY_FIELD_NUMBER: _builtins.int
     IN_MEGABYTES_FIELD_NUMBER: _builtins.int
+    ADMIN_URL_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     boot_id: _builtins.str
     """New each time the agent starts. Running totals count from then."""
@@ -96,6 +97,8 @@ class Hello(_message.Message):
     """Absent if there is no limit."""
     in_megabytes: _builtins.bool
     """The unit of sizes and capacities, if they have one. With a meter, reports have newer ones."""
+    admin_url: _builtins.str
+    """Where its operator reaches the edge's own page."""
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServiceTerms]:
         """Later messages name a service by its position here."""
@@ -117,10 +120,11 @@ class Hello(_message.Message):
         url: _builtins.str = ...,
         sleep_capacity: _builtins.int | None = ...,
         in_megabytes: _builtins.bool = ...,
+        admin_url: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "held", b"held", "sleep_capacity", b"sleep_capacity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "attempt", b"attempt", "boot_id", b"boot_id", "capacity", b"capacity", "edge", b"edge", "held", b"held", "in_megabytes", b"in_megabytes", "objective", b"objective", "services", b"services", "sleep_capacity", b"sleep_capacity", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "admin_url", b"admin_url", "attempt", b"attempt", "boot_id", b"boot_id", "capacity", b"capacity", "edge", b"edge", "held", b"held", "in_megabytes", b"in_megabytes", "objective", b"objective", "services", b"services", "sleep_capacity", b"sleep_capacity", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sleep_capacity: _TypeAlias = _typing.Literal["sleep_capacity"]  # noqa: Y015
     _WhichOneofArgType__sleep_capacity: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity"]  # noqa: Y015

@@ -38,6 +38,7 @@ class Placement(_message.Message):
     CORDONED_FIELD_NUMBER: _builtins.int
     IN_MEGABYTES_FIELD_NUMBER: _builtins.int
     MEMORY_FIELD_NUMBER: _builtins.int
+    ADMIN_URL_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     connected: _builtins.bool
     capacity: _builtins.int
@@ -51,6 +52,8 @@ class Placement(_message.Message):
     cordoned: _builtins.bool
     in_megabytes: _builtins.bool
     """The unit of sizes and capacities, if they have one."""
+    admin_url: _builtins.str
+    """Where its operator reaches the edge's own page. Empty for an agent from before 0.2.0."""
     @_builtins.property
     def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServicePlacement]: ...
     @_builtins.property
@@ -83,10 +86,11 @@ class Placement(_message.Message):
         cordoned: _builtins.bool = ...,
         in_megabytes: _builtins.bool = ...,
         memory: _types_pb2.Memory | None = ...,
+        admin_url: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "memory", b"memory", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "asleep", b"asleep", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "cordoned", b"cordoned", "devices", b"devices", "edge", b"edge", "in_megabytes", b"in_megabytes", "memory", b"memory", "peers", b"peers", "services", b"services", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity", "admin_url", b"admin_url", "asleep", b"asleep", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "cordoned", b"cordoned", "devices", b"devices", "edge", b"edge", "in_megabytes", b"in_megabytes", "memory", b"memory", "peers", b"peers", "services", b"services", "sleep_capacity", b"sleep_capacity", "table_version", b"table_version", "trouble", b"trouble", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sleep_capacity: _TypeAlias = _typing.Literal["sleep_capacity"]  # noqa: Y015
     _WhichOneofArgType__sleep_capacity: _TypeAlias = _typing.Literal["_sleep_capacity", b"_sleep_capacity"]  # noqa: Y015

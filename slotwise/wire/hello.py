@@ -49,7 +49,7 @@ def decode_hello(hello: agent_pb2.Hello) -> EdgeSpec:
     objective = next((o for o, number in OBJECTIVES.items() if number == hello.objective), None)
     if objective is None or not hello.capacity:
         raise InputError("the hello needs an objective and a capacity")
-    if len(hello.url) > _LONGEST_URL:
+    if max(len(hello.url), len(hello.admin_url)) > _LONGEST_URL:
         raise InputError(f"the url is over {_LONGEST_URL} characters long")
     if max(hello.held.epoch, hello.held.sequence) > _HIGHEST_VERSION:
         raise InputError("the version held is impossibly high")

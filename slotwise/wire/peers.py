@@ -17,7 +17,7 @@ from slotwise.scheduling.causes import Cause
 from slotwise.sharing.messages import Answer, Call, Denial, Order, OrderResult, Reply
 from slotwise.sharing.updates import Amount, Update
 
-VERSION: Final = 2
+VERSION: Final = 3
 
 
 class DatedUpdate(NamedTuple):

@@ -69,7 +69,7 @@ def unit_of(heading: str) -> str | None:
     return _UNITS.get(words[-1]) if len(words) > 1 else None
 
 
-EXACT = ("edge", "cold")
+EXACT = ("edge", "cold", "clientname")
 """Columns that are taken unasked under these names alone."""
 
 

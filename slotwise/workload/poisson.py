@@ -29,6 +29,8 @@ class SessionSpec(Section):
     clients: Annotated[int, Field(ge=1, le=_MOST_CLIENTS)] | None = None
     requests: Annotated[float, Field(ge=1, le=_LONGEST_SESSION)]
     think: Duration = 0.0
+    client: str = ""
+    """The name of their key, among the edge file's `clients`."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -73,7 +73,7 @@ class Log(NamedTuple):
     columns: Columns
     """A value for each request, under the names of Trace's fields. `times` are after `origin`.
 
-    `services`, `entries` and `clients` are still text, and the last two may be missing.
+    `services`, `entries` and `clients` are still text. The last two, and `keys`, may be missing.
     """
     how: str
     notes: list[str]
@@ -176,6 +176,8 @@ def _interpret(sheet: Sheet, roles: Roles, form: TraceFormat, skipped: Skipped) 
     )
     edges = sheet.column(heading["edge"]).texts if "edge" in heading else []
     labels = {"services": names, "entries": edges, "clients": clients}
+    if "clientname" in heading and any(keys := sheet.column(heading["clientname"]).texts):
+        labels["keys"] = [unicodedata.normalize("NFC", from_text(text)) for text in keys]
     columns = {key: np.array(texts, object) for key, texts in labels.items() if texts}
     columns |= {"times": times, "durations": durations, "waits": waits_of(sheet, form.decimal)}
     columns |= {"answers": answers_of(sheet), "paths": paths_of(sheet)}

@@ -16,7 +16,7 @@ _ACCESS_LOG = {"time", "service", "duration", "wait", "outcome", "status"}
 @dataclass(slots=True)
 class Roles:
     headings: dict[str, str] = field(default_factory=dict)
-    """By role: time, end, service, duration, count, session, edge and cold."""
+    """By role: time, end, service, duration, count, session, edge, cold and clientname."""
     duration_unit: str | None = None
     """If the format or the heading says."""
     part: str = ""

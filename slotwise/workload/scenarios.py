@@ -69,7 +69,7 @@ def trace_scenario(
     means = np.bincount(services, durations, len(counts)) / np.maximum(counts, 1)
     truths = _truths(edge, (counts / (seconds or 1.0)).tolist(), means.tolist(), start_times)
     scenario = Scenario(edge, start_times, requests, truths, seconds, entries=trace.entries)
-    if trace.sessions is None and trace.colds is None:
+    if trace.sessions is None and trace.colds is None and trace.keys is None:
         return scenario
     return replace(scenario, sessions=lambda _: recorded(trace, services, durations))
 

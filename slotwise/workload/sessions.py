@@ -41,10 +41,15 @@ def recorded(trace: Trace, services: Ints, durations: Floats) -> Iterator[Sessio
     overlaps = (gaps < -rounding_of(trace)) & ~begins
     delays = np.select([begins, overlaps], [times, offsets], np.maximum(gaps, 0.0))
     entries = np.full(len(rows), -1) if trace.entries is None else trace.entries
-    columns: tuple[NDArray[Any], ...]
-    columns = (services[order], durations[order], delays, overlaps, entries[order])
+    colds = np.full(len(rows), np.nan)
     if trace.colds is not None:
-        columns += (_after_the_first(trace.colds, sessions, services)[order], sessions[order] < 0)
+        colds = _after_the_first(trace.colds, sessions, services)
+    columns: tuple[NDArray[Any], ...]
+    columns = (services[order], durations[order], delays, overlaps, entries[order], colds[order])
+    clients = np.full(len(rows), -1) if trace.clients is None else trace.clients
+    known = np.where((clients < 0) | (sessions >= 0), "", np.char.add("#", clients.astype(str)))
+    keys = np.full(len(rows), "") if trace.keys is None else trace.keys
+    columns += (sessions[order] < 0, known[order], keys[order])
     for begin, end in pairwise([*np.flatnonzero(begins).tolist(), len(rows)]):
         yield map(Step, *(column[begin:end].tolist() for column in columns))
 
@@ -67,7 +72,7 @@ def drawn(
     def independent() -> Iterator[_Begun]:
         for chunk in workload.requests(seconds, seed, positions, means):
             for at, service, duration in zip(*(column.tolist() for column in chunk), strict=True):
-                yield at, [Step(service, duration, at)]
+                yield at, [Step(service, duration, at, is_lone=True)]
 
     def sessions(number: int, spec: SessionSpec) -> Iterator[_Begun]:
         name = workload.names.index(spec.service)
@@ -95,4 +100,4 @@ def _steps(
 ) -> Session:
     for number in range(length):
         delay = rng.exponential(spec.think) if number else begin
-        yield Step(service, mean * rng.exponential(), delay)
+        yield Step(service, mean * rng.exponential(), delay, key=spec.client)

@@ -44,6 +44,8 @@ class Trace:
     traits: LogTraits = field(default_factory=LogTraits)
     colds: Floats | None = None
     """If there is a `cold` column: as `Step.cold`."""
+    keys: NDArray[np.object_] | None = None
+    """If there is a `client_name` column: the name of each one's API key."""
 
     @property
     def latencies(self) -> Floats:

@@ -45,6 +45,7 @@ def check(
     as_json: flags.Json = False,
 ) -> None:
     """Validate an edge file, and warn of what may not do as it seems to."""
+    from edge_agent.admission.keys import ApiKeys
     from slotwise.daemon.credentials import read_secrets
     from slotwise.errors import InputError
     from slotwise_cli.edge_source import EdgeSource
@@ -56,8 +57,11 @@ def check(
             warnings.append(f"{file}: security.{key}: {path} does not exist here")
     for role in ("api_keys", "agent_token", "reader_token", "operator_token"):
         path = getattr(config.security, f"{role}_file")
-        if path is None or os.access(path, os.R_OK):
-            read_secrets(path, f"SLOTWISE_{role.upper()}")
+        is_readable = path is None or os.access(path, os.R_OK)
+        if is_readable and read_secrets(path, f"SLOTWISE_{role.upper()}") and role == "api_keys":
+            ApiKeys(config)  # which checks their names
+    if config.clients and not (config.security.api_keys_file or "SLOTWISE_API_KEYS" in os.environ):
+        warnings.append(f"{file}: `clients` needs keys of those names, in security.api_keys_file")
     if config.peers:
         from edge_agent.peers.trust import Trust
 

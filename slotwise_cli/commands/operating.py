@@ -1,4 +1,4 @@
-"""warm, unload, reload, cordon, uncordon and logs, which talk to one agent."""
+"""ps, warm, unload, reload, cordon, uncordon and logs, which talk to one agent."""
 
 import codecs
 import json
@@ -25,6 +25,13 @@ def _path(name: str, verb: str) -> str:
     if not name:
         raise InputError("the service's name is empty")
     return f"/services/{quote(name, '')}/{verb}"
+
+
+def ps(agent: AdminClient, as_json: flags.Json = False) -> None:
+    """Show what is loaded, and who waits for what."""
+    from slotwise_cli.ps import report_of, show
+
+    flags.print_result(as_json, report_of(agent.get("/services"), agent.get("/requests")), show)
 
 
 def warm(

@@ -1,6 +1,5 @@
 """status and forget."""
 
-import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -65,11 +64,7 @@ def status(
     admin = AdminClient(agent or "", login.token_file, login.ca)
     with nullcontext() if agent else login.client(controller) as client:
         while True:
-            if client is None:
-                with admin.open("GET", "/services") as answer:
-                    edges = [of_agent(json.load(answer))]
-            else:
-                edges = gather(client, edge)
+            edges = [of_agent(admin.get("/services"))] if client is None else gather(client, edge)
             if watch and not as_json:
                 console().clear()
             flags.print_result(as_json, {"edges": edges}, lambda report: show(report["edges"]))

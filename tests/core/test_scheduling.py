@@ -105,13 +105,13 @@ def test_weight_decides_between_equal_queues():
     assert story.times(Verb.START, "C") < story.times(Verb.START, "B")
 
 
-def test_a_swap_says_who_replaced_whom_and_both_indices():
+def test_a_swap_says_who_replaced_whom_and_keeps_the_indices_apart():
     story = Story(1, "AB")
     story.play((0, "A", 1), (60, "B", 1))
     (_, stop), (_, start) = [(t, a) for t, a in story.told if a.request is None][1:]
     assert start.explain() == stop.explain()
-    assert start.reason.winner_index > start.reason.loser_index
-    assert start.explain().startswith("B (index ") and ") replaces A (index " in start.explain()
+    assert start.indices["B"] > start.indices["A"]
+    assert start.explain().startswith("B replaces A: ") and "index" not in start.explain()
 
 
 def test_an_evicted_favourite_returns_ahead_of_its_demand():

@@ -70,9 +70,9 @@ def test_a_service_that_pauses_waits_for_a_run_too():
     assert result.served == 50 and len(story.times(Verb.START, "A")) <= 3
 
 
-def test_a_question_breaks_into_a_run_once_that_has_shown_itself_long():
+def test_an_unknown_clients_question_breaks_into_a_run_once_that_has_shown_itself_long():
     story = Story(1, "AB", start_time=START, max_wait=600, queue_timeout=600)
-    told(story, script(0, 1700), *(script(1, 1, at, took=1) for at in (5, 100, 300, 500)))
+    told(story, script(0, 1700), *([Step(1, 1, at, is_lone=True)] for at in (5, 100, 300, 500)))
     early, *later = waits(story, "B")
     assert 3 * START < early < 60 and max(later) <= START + 0.3
     why = [each for each in reasons(story, Verb.STOP) if each.startswith("B replaces A")]

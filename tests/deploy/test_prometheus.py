@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 
+from slotwise.sharing.leases import LeaseState
 from tests.harness.programs import ROOT, need, until
 
 
@@ -44,7 +45,7 @@ async def test_long_waits_are_told_from_the_agents_own_buckets(live, tmp_path):
     edge = await live.edge({name: {"emulate": {}} for name in ("41", "59", "61")})
     for name in ("41", "59", "61"):
         edge.agent.runtime.counts.add(
-            edge.service(name), 1, "served", 200, 0.0, 70.0, float(name), ""
+            edge.service(name), LeaseState(name, 0.0), "served", 200, 70.0, float(name), ""
         )
     lines = [line for line in (await edge.metrics()).splitlines() if "wait_seconds_bucket" in line]
     series = [{"series": n, "values": f"0+{v}x30"} for n, v in map(str.split, lines)]

@@ -23,6 +23,7 @@ from tests.harness.protocols import speaking
 SHARED = {"grpc_listen": "127.0.0.1:0"}
 REAL = speaking("grpc", {"command": backend()})
 SERVING, NOT_SERVING = 1, 2
+ID = ("x-request-id", "mine-1")
 LARGE = [("grpc.max_receive_message_length", -1), ("grpc.max_metadata_size", 1 << 20)]
 
 
@@ -122,10 +123,10 @@ async def refusal(calling):
 
 async def test_all_four_kinds_of_call_pass_with_their_headers_and_trailers(alone):
     edge, _, channel = alone
-    unary = channel.unary_unary("/x.Y/echo")(b"")
+    unary = channel.unary_unary("/x.Y/echo")(b"", metadata=[ID])
     assert await unary == b""
     assert [*await unary.initial_metadata()] == [("first", "1"), ("first-bin", b"\0\xff")]
-    assert [*await unary.trailing_metadata()] == [("last", "2"), ("last", "3")]
+    assert [*await unary.trailing_metadata()] == [("last", "2"), ("last", "3"), ID]
     assert await channel.stream_unary("/x.Y/join")(iter([b"a", b"", b"c"])) == b"ac"
     assert [each async for each in channel.unary_stream("/x.Y/spell")(b"abc")] == [b"a", b"b", b"c"]
     both = channel.stream_stream("/x.Y/echo")()
@@ -146,19 +147,20 @@ async def test_a_client_may_wait_for_headers_that_are_empty(alone):
 
 async def test_the_service_gets_the_metadata_and_the_deadline(alone):
     sent = [("a", "1"), ("a", "2"), ("b-bin", b"\1"), ("x-forwarded-for", "10.0.0.1")]
-    seen = await who(alone[2], metadata=[*sent, (stamps.HEADER, "forged")], timeout=50)
+    seen = await who(alone[2], metadata=[*sent, ID, (stamps.HEADER, "forged")], timeout=50)
     own = sorted(pair for pair in seen["headers"] if pair[0] != "user-agent")
     hops = ["x-forwarded-for", "10.0.0.1, 127.0.0.1"]
-    assert own == [["a", "1"], ["a", "2"], ["b-bin", "01"], hops]
+    assert own == [["a", "1"], ["a", "2"], ["b-bin", "01"], hops, [*ID]]
     assert 10 < seen["left"] < 52 and (await who(alone[2]))["left"] is None
 
 
 async def test_a_status_passes_with_its_details_even_amid_an_upload(alone, tmp_path):
     edge, _, channel = alone
     for code in ("INVALID_ARGUMENT", "UNAVAILABLE", "INTERNAL"):
-        error = await refusal(channel.unary_unary("/x.Y/refuse")(code.encode()))
+        error = await refusal(channel.unary_unary("/x.Y/refuse")(code.encode(), metadata=[ID]))
         assert (error.code().name, error.details()) == (code, "nö, 100%")
-        assert [*error.trailing_metadata()] == [("grpc-status-details-bin", b"\x08\x03" * 9000)]
+        details = ("grpc-status-details-bin", b"\x08\x03" * 9000)
+        assert [*error.trailing_metadata()] == [details, ID]
 
     def upload():  # the blocking client, since that of asyncio would itself lose the status
         with grpc.insecure_channel(str(edge.address("a")), LARGE) as own:

@@ -367,10 +367,10 @@ async def test_a_peer_of_another_version_is_passed_over_with_one_line_in_the_log
     await live.edge({"far": SLOW}, name="other", listen=urls[1][7:], peers=["http://127.0.0.1:1"])
     live.callback((cable := Cable(int(urls[1].rpartition(":")[2]))).close)
     edge = await live.edge(IDLE, listen=urls[0][7:], peers=[cable.url])
-    await until(lambda: cable.carried.count(b"Upgrade: slotwise-peer/2") > 2)
+    await until(lambda: cable.carried.count(b"Upgrade: slotwise-peer/3") > 2)
     assert [line for line in caplog.messages if cable.url in line] == [
         f"the peer {cable.url} is passed over: that edge speaks only slotwise-peer/9, "
-        "and this one only slotwise-peer/2; run one version of Slotwise on both"
+        "and this one only slotwise-peer/3; run one version of Slotwise on both"
     ]
     await edge.get("idle")
 

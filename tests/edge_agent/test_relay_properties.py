@@ -23,7 +23,7 @@ from tests.harness.scripted import Script, split
 
 CASES = int(os.environ.get("SLOTWISE_TEST_CASES", "50"))
 PER_HOP = (b"connection", b"transfer-encoding", b"upgrade", b"run")
-ADDED = (b"x-forwarded-", b"server-timing", b"x-accel-buffering")
+ADDED = (b"x-forwarded-", b"server-timing", b"x-request-id", b"x-accel-buffering")
 
 
 def end_to_end(headers):

@@ -22,9 +22,9 @@ def test_a_gap_counts_from_the_answer_and_an_overlap_from_the_sending(tmp_path):
     rows = "0,a,2,x\n1,b,1,\n2.5,a,4,x\n3,b,1,y\n3.5,b,1,x\n9,a,1,\n"
     assert sessions(tmp_path, "time,service,duration,who\n" + rows, "who") == [
         [Step(0, 2, 0), Step(0, 4, 0.5), Step(1, 1, 1, overlaps=True)],
-        [Step(1, 1, 1)],
+        [Step(1, 1, 1, is_lone=True)],
         [Step(1, 1, 3)],
-        [Step(0, 1, 9)],
+        [Step(0, 1, 9, is_lone=True)],
     ]
 
 

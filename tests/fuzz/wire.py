@@ -5,11 +5,13 @@ not depend on the cuts, and h11 must find the same framing in a forwarded reques
 """
 
 import asyncio
+import os
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import atheris
 import h11
@@ -17,6 +19,7 @@ import h11
 with atheris.instrument_imports(include=["edge_agent"]):
     from edge_agent.admin.orders import GroupOrders
     from edge_agent.admission.admission import Admission
+    from edge_agent.admission.keys import ApiKeys
     from edge_agent.front.dispatch import Dispatcher
     from edge_agent.front.front import Front
     from edge_agent.front.model_field import FormFinder, JsonFinder
@@ -38,7 +41,6 @@ with atheris.instrument_imports(include=["edge_agent"]):
 
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.params import Params
-from slotwise.daemon.credentials import Secrets
 from slotwise.sharing.agenda import Timeouts
 
 PARAMS = {"strip": ["a.b"], "default": {"c": {"d": "e"}}, "set": {"a": {"f": "g"}}}
@@ -165,9 +167,10 @@ async def make_fronts():
     runtime.carry_out([])
     await asyncio.sleep(0.1)
     metadata, fronts = MetadataCache(runtime), []
-    for keys in ([], ["k"]):
-        admission = Admission(runtime, Secrets(keys))
-        dispatcher = Dispatcher(admission, Taps(runtime.counts, metadata).tap_for)
+    for variables in ({}, {"SLOTWISE_API_KEYS": "k"}):
+        with patch.dict(os.environ, variables):
+            admission = Admission(runtime, ApiKeys(config))
+        dispatcher = Dispatcher(admission, Taps(runtime, metadata).tap_for)
         front = Front(admission, dispatcher, lambda _: False)
         models = ModelApi(
             runtime, admission, front, metadata, GroupOrders(runtime), EdgeStatus(runtime)

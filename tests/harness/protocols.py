@@ -14,6 +14,7 @@ from edge_agent.transport.sockets import reset_at_close
 every_protocol = pytest.mark.parametrize("protocol", ["http", "grpc", "tcp", "wyoming"])
 OTHERS = ("grpc", "tcp", "wyoming")
 _GRPC_CODES = {
+    "cancelled": "CANCELLED",
     "queue_full": "RESOURCE_EXHAUSTED",
     "queue_timeout": "DEADLINE_EXCEEDED",
     "start_timeout": "DEADLINE_EXCEEDED",
@@ -47,10 +48,10 @@ async def is_refusal(answer, status, code):
     return (answer.status, (await answer.json())["error"]["code"]) == (status, code)
 
 
-async def ask(protocol, address, path="", on_piece=lambda piece: None):
+async def ask(protocol, address, path="", on_piece=lambda piece: None, headers=None):
     """If it is cancelled, it hangs up."""
     if protocol == "grpc":
-        return await _call(address, path, on_piece)
+        return await _call(address, path, on_piece, headers or {})
     try:
         reader, writer = await asyncio.open_connection(*address)
     except ConnectionError:
@@ -84,13 +85,14 @@ async def _read(reader, writer, on_piece):
     return Answer(200, body)
 
 
-async def _call(address, path, on_piece):
+async def _call(address, path, on_piece, headers):
     method, _, query = path.partition("?")
+    own = [(name.lower(), value) for name, value in headers.items()]
     options = [("grpc.use_local_subchannel_pool", 1)]
     async with grpc.aio.insecure_channel(str(address), options) as channel:
         calling, body = channel.unary_stream(f"/test.Backend/{method or 'echo'}"), b""
         try:
-            async for piece in calling(b"", metadata=[("query", query)]):
+            async for piece in calling(b"", metadata=[("query", query), *own]):
                 on_piece(piece)
                 body += piece
         except grpc.aio.AioRpcError as error:

@@ -41,10 +41,11 @@ class SleepCosts:
         if wake is None:
             seen = replica.wake_seconds / replica.wakes if replica.wakes else None
             wake = UNKNOWN_WAKE_SHARE * cold.start_time if seen is None else seen
-        times = np.array([[wake], [cold.delivery_time], [cold.holding_cost]])
+        times = np.array([[wake], [cold.delivery_time], [cold.table_cost]])
         limit = np.array([replica.spec.max_concurrency or math.inf])
         rows = swap_rows(np.array([replica.service.id]), times[0], times[1], times[2], limit)
         self.warm[replica] = SwapCosts.of(rows, 0)
+        self.warm[replica].set_weight(replica.weight)
 
     def _at_the_rate_of(self, replica: Replica, cold: SwapCosts) -> SwapCosts:
         warm = self.warm[replica]

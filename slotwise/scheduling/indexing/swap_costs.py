@@ -27,9 +27,12 @@ _COLUMNS = [_column(count) for count in range(COUNTS[-1])]
 class SwapCosts:
     start_time: float
     delivery_time: float
-    holding_cost: float
+    table_cost: float
+    """The holding cost for which the controller made the grids."""
     _keep: "array[float]"
     _start: "array[float]"
+    weight: float = 1.0
+    """The replica's, which multiplies that cost and every index."""
     rate: float = 0.0
     loss: float = 0.0
     _level: int = 0
@@ -49,6 +52,15 @@ class SwapCosts:
         start = array("f", rows.start[row].astype(np.float32).tobytes())
         times = float(rows.start_time[row]), float(rows.delivery_time[row])
         return cls(*times, float(rows.holding_cost[row]), keep, start)
+
+    @property
+    def holding_cost(self) -> float:
+        return self.table_cost * self.weight
+
+    def set_weight(self, weight: float) -> None:
+        if weight != self.weight:
+            self.weight = weight
+            self.set_rate(self.rate, self.loss)
 
     def set_rate(self, rate: float, loss: float = 0.0) -> None:
         """Sets the rate for later look-ups. An eviction costs `loss` seconds beyond the start."""
@@ -78,7 +90,7 @@ class SwapCosts:
                 level, up = LEVELS - 2, 1.0
         level *= _WIDTH
         low = self._keep[level]
-        return level, up, scale * (low + up * (self._keep[level + _WIDTH] - low))
+        return level, up, self.weight * scale * (low + up * (self._keep[level + _WIDTH] - low))
 
     def drain_time(self, present: int) -> float:
         """The expected time until the last of `present` requests has ended."""
@@ -102,4 +114,4 @@ class SwapCosts:
         if right:
             low += right * max(grid[at + 1] - low, 0.0)
             high += right * max(grid[at + _WIDTH + 1] - high, 0.0)
-        return low + self._up * (high - low)
+        return self.weight * (low + self._up * (high - low))

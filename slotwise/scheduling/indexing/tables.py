@@ -23,6 +23,7 @@ class Tables:
         """The keep and start indices, of the rest."""
         self.sleep = SleepCosts()
         self._learned: dict[int, list[float]] = {}
+        self._unweighted: dict[Service, Sequence[float]] = {}  # rows, learned or imposed
         self._imposed: list[int] = []
         self._timings = np.zeros((2, 0))
         self._configured: dict[Service, tuple[bool, bool, int | None, int]] = {}
@@ -47,7 +48,7 @@ class Tables:
             for replica in service.replicas:
                 self.rows.pop(replica, None)
             if service.spec.pauses:
-                self.rows[service.first] = self._learned[service.id]
+                self._unweighted[service] = self._learned[service.id]
                 if self.costs.pop(service.first, None):
                     self._timings[:, service.id] = 0.0
             self._pass_on(service)
@@ -68,21 +69,29 @@ class Tables:
             if service.spec.pauses:
                 threshold = table.thresholds.get(service.id)
                 imposed = [0.0] * threshold + [LARGEST] * 3 if threshold else None
-                self.rows[service.first] = imposed or self._learned[service.id]
+                self._unweighted[service] = imposed or self._learned[service.id]
             self._pass_on(service)
         return [each for service in services for each in service.replicas]
 
     def _pass_on(self, service: Service) -> None:
         """Every replica has the first one's indices, and keeps its own place in them."""
         first = service.first
-        self._price_sleep(first)
-        for further in service.replicas[1:]:
-            if service.spec.pauses:
-                self.rows[further] = self.rows[first]
-                self.costs.pop(further, None)
-            elif first in self.costs:
-                self.costs[further] = copy(self.costs[first])
-                self._price_sleep(further)
+        for replica in service.replicas:
+            if service.spec.pauses and replica is not first:
+                self.costs.pop(replica, None)
+            elif replica is not first and first in self.costs:
+                self.costs[replica] = copy(self.costs[first])
+            self._price_sleep(replica)
+            self.weigh(replica)
+
+    def weigh(self, replica: Replica) -> None:
+        """Scales a replica's indices by its weight."""
+        if replica.spec.pauses:
+            row, weight = self._unweighted[replica.service], replica.weight
+            self.rows[replica] = row if weight == 1 else [weight * index for index in row]
+        for costs in (self.costs.get(replica), self.sleep.warm.get(replica)):
+            if costs is not None:
+                costs.set_weight(replica.weight)
 
     def time_scale(self) -> float | None:
         """The edge's mean start time, unless starts take no time to speak of."""
@@ -120,7 +129,9 @@ class Tables:
 
     def holding_cost(self, replica: Replica) -> float:
         """Of one request for one second."""
-        return replica.spec.weight if replica.spec.pauses else self.costs[replica].holding_cost
+        if replica.spec.pauses:
+            return replica.spec.weight * replica.weight
+        return self.costs[replica].holding_cost
 
     def wait_of(self, waiter: Replica) -> tuple[float, float]:
         """How long it takes to come back and warm up, and what each second of its waiting costs."""
