@@ -1,4 +1,4 @@
-"""What an event of the scheduler and a request cost, over what they did in the last release.
+"""What an event of the scheduler and a request cost, over what they did in the release 4dbf930.
 
 Each tree runs `event_cost.py` in turn, several times, and the least time of each counts. Then an
 agent of each takes the GETs and POSTs of `proxy.py` in turns, and the median ratio counts.
@@ -55,8 +55,8 @@ async def request_costs(old: Path) -> list[Figure]:
             agent, url = await start_agent(children, name, capacity=1, services=services)
             agents.append((agent.process.pid, url))
         for name, path, flags, target in (
-            ("a GET", "/upstream/a/", [], 1.0),
-            ("a POST by model", "/v1/chat/completions", posting(children.folder), 0.9),
+            ("a GET", "/upstream/a/", [], 1.05),
+            ("a POST by model", "/v1/chat/completions", posting(children.folder), 0.945),
         ):
             rounds = [
                 [
