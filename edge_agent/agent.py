@@ -135,12 +135,12 @@ class Agent:
             warnings.append(f"a change to {', '.join(fixed)} takes effect only at a restart")
             if any(key in _DOORS for key in fixed):
                 raise InputError(f"{warnings[0]}, so restart the agent")
-            log.warning("%s", *warnings)
             config = config.model_copy(update={key: getattr(old, key) for key in fixed})
         api_keys, trust = ApiKeys(config, self.admission.keys), Trust(config)
         if old.security.api_keys_file and not api_keys:
             warnings.append("the edge no longer has API keys, so anyone who reaches it may use it")
-            log.warning("%s", warnings[-1])
+        for warning in (warnings := warnings + api_keys.warnings):
+            log.warning("%s", warning)
         steps = self.credentials.prepare(config.security)
         if identity is not None:
             steps.append(self.link.prepare(identity))

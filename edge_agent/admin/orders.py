@@ -1,6 +1,7 @@
 """`warm --group` and `unload --group`: the orders that go to peers, and those that come."""
 
 import asyncio
+from functools import partial
 from time import monotonic
 
 from edge_agent.admin import operations
@@ -33,11 +34,16 @@ class GroupOrders:
         return target.edge
 
     async def unload(
-        self, name: str | None, seconds: float, kind: OrderKind = OrderKind.UNLOAD
+        self,
+        name: str | None,
+        seconds: float,
+        kind: OrderKind = OrderKind.UNLOAD,
+        key_name: str = "",
     ) -> dict[str, OrderResult]:
         """By edge, those that could not be reached among them."""
         edges = sorted(self._edges_of(name))
-        orders = (self._give(edge, Order(kind, name or "", seconds)) for edge in edges)
+        order = Order(kind, name or "", seconds, key_name=key_name)
+        orders = (self._give(edge, order) for edge in edges)
         return dict(zip(edges, await asyncio.gather(*orders), strict=True))
 
     def _edges_of(self, name: str | None) -> set[str]:
@@ -60,8 +66,9 @@ class GroupOrders:
         runtime, name = self._runtime, order.service
         config = runtime.config.services.get(name)
         is_for_all = not name and order.kind in _UNLOADS
+        allows = partial(runtime.node.callers.allows, order.key_name)
         try:
-            if not (is_for_all or (config and (is_own or config.is_shared))):
+            if not (is_for_all or (config and (is_own or config.is_shared) and allows(name))):
                 raise HttpError(404, "model_not_found", f"it has no service called {name[:200]!r}")
             if order.kind == OrderKind.WARM:
                 await operations.warm(runtime, runtime.scheduler.by_name[name])
@@ -72,6 +79,7 @@ class GroupOrders:
                 services = [each for each in named if is_own or each.spec.shared]
                 if order.kind == OrderKind.UNLOAD_IDLE:
                     models = [s for s in services if runtime.config.services[s.spec.name].is_http]
+                    models = [each for each in models if allows(each.spec.name)]
                     services = operations.idle(models, insists=bool(name))
                 return await operations.unload(runtime, services, order.seconds)
             else:

@@ -8,7 +8,7 @@ from edge_agent.admission.carrier import Client, Intent, Presence
 from edge_agent.admission.directory import Directory
 from edge_agent.admission.guards import TrustedProxies
 from edge_agent.admission.identity import is_sane_id, new_id
-from edge_agent.admission.keys import ApiKeys
+from edge_agent.admission.keys import ApiKeys, wrong_key
 from edge_agent.admission.lease import Lease
 from edge_agent.admission.records import RECENT, Captures, Recent
 from edge_agent.runtime.runtime import Runtime
@@ -17,6 +17,7 @@ from edge_agent.services.hooks import Hook
 from slotwise.clients.keys import UNNAMED, KeySpec
 from slotwise.refusals import Refusal
 from slotwise.scheduling.actions import START, Action
+from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.phases import RUNNING
 from slotwise.sharing.affinity import KnownClient
 from slotwise.sharing.leases import LeaseState
@@ -48,8 +49,20 @@ class Admission:
         urls = [url for url in config.peers if url != config.url]
         origins = {n: s.origin.served_name or "" for n, s in config.services.items() if s.origin}
         self._node.configure(urls, origins, monotonic(), guarded=bool(api_keys))
-        self._node.callers.keys = config.key_specs()
         self.learn_names()
+        self._end_forbidden_waits()
+        self._node.configure_keys(config.key_specs(), monotonic())
+
+    def _end_forbidden_waits(self) -> None:
+        """Of a named key that is revoked, or may no longer use the service."""
+        for state in reversed([each for each in self._node.entered if each.key.name]):
+            lease, key = state.holder, self.keys.named.get(state.key.name)
+            if lease is None or not lease.is_waiting:
+                continue
+            if key is None:
+                lease.finish(wrong_key())
+            elif key.services is not None and state.service not in self.directory_for(key).listed:
+                lease.finish(Cause.NOT_ALLOWED.refusal(state.service))
 
     def learn_names(self) -> None:
         """After a peer has listed its services anew."""

@@ -1,7 +1,7 @@
 """The services that requests can name, here and at peers, and the words that lead to them."""
 
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Iterable, Mapping
 from urllib.parse import unquote_to_bytes
 
 from edge_agent.transport import mismatch
@@ -48,7 +48,9 @@ class Directory:
         both.most_slashes = max(self.most_slashes, later.most_slashes)
         return both
 
-    def only(self, services: Container[str]) -> "Directory":
+    def only(self, words: Iterable[str]) -> "Directory":
+        """Of the services with these names or aliases."""
+        services = set(map(self.names.get, words))
         return Directory({name: each for name, each in self.listed.items() if name in services})
 
     def by_host(self, host: bytes) -> str | None:

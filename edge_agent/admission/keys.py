@@ -1,7 +1,6 @@
 """The edge's API keys: whose each one is, and how to keep them out of what is shown."""
 
 import json
-import logging
 import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -13,8 +12,6 @@ from slotwise.daemon.credentials import digest_of, presented_secret, read_named_
 from slotwise.errors import InputError, suggestion
 from slotwise.limits import check_name
 from slotwise.refusals import Refusal
-
-log = logging.getLogger(__name__)
 
 _VARIABLE = "SLOTWISE_API_KEYS"
 _SHORTEST_SECRET = 8  # a shorter word in a header is taken for none, as "Bearer" is
@@ -42,22 +39,27 @@ class ApiKeys:
                     repr(each) if each else "no name" for each in (other.name, name)
                 )
                 raise InputError(f"{source}: one key is given twice, with {names}")
-        self.names = {spec.name for spec in self._specs.values()} - {""}
-        self._check_clients(specs, before.names if before is not None else set())
+        self.named = {spec.name: spec for spec in self._specs.values() if spec.name}
+        self._revoked = set[str]() if before is None else before._names_revoked_in(self)
+        self.warnings = list(self._check_clients(specs))
         secrets = chain((key for _, key in named), _in_headers(config))
         self._secrets = {form for secret in secrets for form in _forms(secret)}
         if before is not None:  # a request from before the reload may still be shown
             self._secrets |= before._secrets
 
-    def _check_clients(self, clients: Iterable[str], earlier: set[str]) -> None:
+    def _names_revoked_in(self, later: "ApiKeys") -> set[str]:
+        """A name is not revoked if one of its keys is still good, under another name or none."""
+        kept = {spec.name for digest, spec in self._specs.items() if digest in later._specs}
+        return {*self._revoked, *self.named} - kept
+
+    def _check_clients(self, clients: Iterable[str]) -> Iterator[str]:
         """A misspelt name would leave its key with no limits. But keys must stay revocable."""
-        for name in (name for name in clients if name not in self.names):
+        for name in (name for name in clients if name not in self.named):
             problem = f"`clients` has {name!r}, but no API key has that name"
-            if name not in earlier:
-                hint = suggestion(name, self.names)
-                raise InputError(f"{problem}{hint}; write `{name}: KEY` in security.api_keys_file")
-            log.warning("%s any more; remove it before the agent's next start", problem)
-        self.names |= earlier.intersection(clients)
+            if name not in self._revoked:
+                advice = f"write `{name}: KEY` in security.api_keys_file"
+                raise InputError(f"{problem}; {advice}{suggestion(name, self.named)}")
+            yield f"{problem} any more; remove it before the agent's next start"
 
     def __bool__(self) -> bool:
         return bool(self._specs)

@@ -181,7 +181,8 @@ class Lease(Record):
             self.follow()
             return
         refusal, self._stage, self._left_for_origin_at = self._refusal(why), AT_ORIGIN, monotonic()
-        if state.refusal is not None and state.counts and carrier.go_to_origin():
+        may_overflow = state.refusal is not None and state.counts and not state.is_over_its_limit
+        if may_overflow and carrier.go_to_origin():
             runtime.counts.to_origin[runtime.scheduler.by_name[state.service], refusal.code] += 1
         else:
             self.finish(refusal)

@@ -60,13 +60,16 @@ class Loading:
             lease.withdraw()
             task.cancel()
 
-    async def unload(self, name: str | None) -> None:
+    async def unload(self, name: str | None, key_name: str) -> None:
         """Wherever it is idle; or else all that are. Raises HttpError if that one has to stay."""
         for each in list(self._loads) if name is None else [name]:
             self.make_way(each)
-        results = await self._orders.unload(name, 0.0, OrderKind.UNLOAD_IDLE)
-        held = self._runtime.router.held_at_peers(name) if name else []
-        for edge in (self._runtime.config.name, *(each.view.name for each in held)):
-            if name and edge in results and (result := results[edge]).status:
+        results = await self._orders.unload(name, 0.0, OrderKind.UNLOAD_IDLE, key_name)
+        if name is None:
+            return
+        holders = {each.view.name for each in self._runtime.router.held_at_peers(name)}
+        for edge, result in results.items():
+            # An edge that cannot be reached matters only if it held it.
+            if result.status and (result.code != "no_peer" or edge in holders):
                 where = f"on {edge}: " * bool(self._runtime.config.peers)
                 raise HttpError(result.status, result.code, where + result.message)

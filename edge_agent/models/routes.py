@@ -105,10 +105,10 @@ class Routes:
 
     async def _unload_all(self, key: KeySpec, names: Names) -> Reply:
         if key.services is None:
-            await self._loading.unload(None)
+            await self._loading.unload(None, key.name)
         for service in () if key.services is None else names.directory.listed:
             with suppress(HttpError):  # it has to stay
-                await self._loading.unload(service)
+                await self._loading.unload(service, key.name)
         return json_reply({"msg": "ok"})
 
     def _unload(self, exchange: Exchange, services: Sequence[str], done: Reply) -> None:
@@ -116,7 +116,7 @@ class Routes:
 
         async def unloaded() -> Reply:
             for service in services:
-                await self._loading.unload(service)
+                await self._loading.unload(service, exchange.key.name)
             return done
 
         self._answer_later(exchange, unloaded())

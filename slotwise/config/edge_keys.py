@@ -159,7 +159,7 @@ class EdgeConfig(Section):
         ]
 
     def key_specs(self) -> dict[str, KeySpec]:
-        """An alias or a preset stands for its service, and a choice for all of its."""
+        """An alias stands for its service, and a choice for all the services behind it."""
         own = {word: n for n, s in self.services.items() for word in (*s.aliases, *s.presets)}
 
         def behind(words: tuple[str, ...]) -> frozenset[str]:

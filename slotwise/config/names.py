@@ -42,3 +42,6 @@ def name_problems(config: EdgeConfig) -> Problems:
             if word not in words and word not in config.choices and not may_come_later:
                 message = f"there is no service called {word!r}{suggestion(word, words)}"
                 yield "clients", name, "services", message
+            elif word in words and word in config.services[words[word]].presets:
+                advice = f"a key is allowed a whole service, so name {words[word]!r}"
+                yield "clients", name, "services", f"{word!r} is a preset; {advice}"

@@ -17,6 +17,8 @@ _PLAIN_WORD, _PUNCTUATION = re.compile(r"\W*[A-Za-z']{1,15}\W*"), re.compile(r"[
 _REMARK = re.compile(r"[\d./-]{8,10}|\S+@\S+\.[a-z]{2,6}")  # a date or an e-mail address
 _WRAPPED = re.compile(r"[\"'].*[\"']|[A-Z_]{4,}=[^=].*")  # as in a shell's or a YAML file
 _KEY_LIKE = re.compile(r"\d[^\s:]*[A-Za-z]|[^\s:]{20}")
+_MIXING = re.compile(r"(?=\d[A-Za-z]|[A-Za-z]\d|[a-z][A-Z])")  # random text has much of it
+_MIXING_IN_NAMES = 3
 _OUT_OF_DATE = (9, 10)  # OpenSSL's codes
 
 
@@ -41,8 +43,10 @@ def read_named_secrets(path: Path | None, variable: str) -> list[tuple[str, str]
         if not all(word.isascii() and word.isprintable() for word in words):
             raise InputError(f"{where}: a secret must be printable ASCII")
         if _may_be_prose(name, words, has_only_plain_words):
-            ways = "write SECRET or `NAME: SECRET` on each line, and put # before a comment"
+            ways = "write SECRET or `NAME: SECRET` on each line, unquoted, and # before a comment"
             raise InputError(f"{where}: not every word here looks like a secret; {ways}")
+        if words and _mixing(name) > max(_MIXING_IN_NAMES, *map(_mixing, words)):
+            raise InputError(f"{where}: the name looks like the secret; write `NAME: SECRET`")
     return [(name.strip()[:-1].strip(), word) for name, words in lines for word in words]
 
 
@@ -57,12 +61,18 @@ def _is_plain(word: str) -> bool:
     return bool(_PLAIN_WORD.fullmatch(word) or _REMARK.fullmatch(word))
 
 
+def _mixing(word: str) -> int:
+    return len(_MIXING.findall(word))
+
+
 def _may_be_prose(name: str, words: list[str], are_secrets_plain: bool) -> bool:
     """A heading or a remark with no # would make a key of each of its words.
 
     So a plain word is a secret only if all the others are plain too. Even then it may not be one
     of several after a name, or follow what looks like the key itself, as in `KEY: laptop`.
     """
+    if name.lstrip().startswith("- "):  # an item of a list
+        return True
     if any(w.endswith(":") or _PUNCTUATION.fullmatch(w) or _WRAPPED.fullmatch(w) for w in words):
         return True
     is_doubtful = not are_secrets_plain or (name and len(words) > 1) or _KEY_LIKE.search(name)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from slotwise.clients.keys import KeySpec
+from slotwise.clients.keys import UNNAMED, KeySpec
 from slotwise.errors import InputError
 from slotwise.refusals import Refusal
 from slotwise.scheduling.causes import Cause
@@ -77,6 +77,10 @@ class Callers:
         """An edge with API keys does nothing for the clients of one that lets anyone in."""
         return caller.hello.guarded or not self._peers.hello.guarded
 
+    def allows(self, key_name: str, service: str) -> bool:
+        """By this edge's own `clients`. The caller has applied its own."""
+        return self.keys.get(key_name, UNNAMED).may_use(service)
+
     def send(self, caller: Caller, message: Reply) -> None:
         if caller in self.open:
             self._agenda.effects.append(Send(caller.connection, message))
@@ -140,7 +144,7 @@ class Callers:
         lease.routing, lease.counts = ask.routing, ask.routing.intent is not PASSIVE
         caller.leases[ask.number], self.asked[lease] = lease, _Asked(caller, ask.number)
         cause = self._host.shuts_out(lease.service) if self.is_served(caller) else Cause.REMOVED
-        if cause := cause if key.may_use(lease.service) else Cause.NOT_ALLOWED:
+        if cause := cause if self.allows(key.name, lease.service) else Cause.NOT_ALLOWED:
             self.answer(lease, Denial(cause))
         elif lease.counts:
             self._host.ask(lease, settled=ask.settled)

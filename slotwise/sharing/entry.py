@@ -77,6 +77,7 @@ class Entry:
             begin()
 
     def _refuse_at_limit(self, lease: LeaseState, cause: Cause) -> None:
+        lease.is_over_its_limit = True
         self._refuse(lease, cause.refusal(lease.service, AT_ITS_LIMIT))
 
     def _begin(
@@ -217,7 +218,7 @@ class Entry:
         """Its request has ended."""
         self.withdraw(lease)
         del self.searches[lease]
-        if lease.key.max_concurrency:
+        if lease.key.name:
             self.limits.leave(lease)
 
     # When no edge can be asked.
@@ -265,6 +266,8 @@ class Entry:
         name, (cause, detail, _) = lease.service, self.searches[lease].denial
         if cause is None and self._host.is_closing and self._host.listed(name):
             cause = Cause.SHUTDOWN
+        elif cause is None and not (self._host.listed(name) or self._peers.others):
+            cause = Cause.REMOVED
         self._refuse(lease, self.no_peer(name) if cause is None else cause.refusal(name, detail))
 
     def _refuse(self, lease: LeaseState, refusal: Refusal) -> None:

@@ -90,7 +90,7 @@ class Host:
     def _let_go(self, lease: LeaseState) -> None:
         if (request := lease.request) is not None:
             lease.request = request.payload = None
-        if lease.key.max_concurrency:
+        if lease.key.name:
             self.limits.leave(lease)
 
     def _refer(self, lease: LeaseState, target: Target) -> None:
@@ -176,7 +176,7 @@ class Host:
     def release(self, lease: LeaseState, delivered: bool = False) -> None:
         """Gives up its place here, if it has one."""
         request = lease.request
-        if lease.key.max_concurrency:
+        if lease.key.name:
             self.limits.leave(lease)
         if request is None:
             return

@@ -53,6 +53,8 @@ class LeaseState:
     weight: float = 1.0
     held_for: float = 0.0
     """The seconds for which its key's max_concurrency has held it back."""
+    is_over_its_limit: bool = False
+    """It was refused for that, so an origin may not take it either."""
     start_wait: float = 0.0
     turn_wait: float = 0.0
     """Once it is decided: two parts of its wait. The rest was for a slot."""

@@ -113,6 +113,8 @@ class Order(NamedTuple):
     seconds: float = 0.0
     """For how long an unloaded service's requests are refused."""
     number: int = 0
+    key_name: str = ""
+    """Of the client that asks, if it is not the operator."""
 
 
 class OrderResult(NamedTuple):

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from slotwise.clients.keys import UNNAMED, KeySpec
 from slotwise.clients.pace import Paces
 from slotwise.refusals import Refusal
 from slotwise.scheduling.actions import ADMIT, REJECT, Action
@@ -100,6 +101,14 @@ class Node:
             for peer in peers.others:
                 peers.send(peer, peers.hello)
         self.is_routing |= bool(urls) or any(s.spec.max_copies for s in self.scheduler.services)
+        self._settle()
+
+    def configure_keys(self, keys: Mapping[str, KeySpec], now: float) -> None:
+        """A new limit holds for the requests that already wait, too."""
+        before, self.callers.keys, self._agenda.now = self.callers.keys, keys, now
+        for name in {**before, **keys}:
+            for limits in (self.entry.limits, self.host.limits):
+                limits.set_limit(name, keys.get(name, UNNAMED).max_concurrency)
         self._settle()
 
     # Leases.

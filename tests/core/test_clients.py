@@ -241,3 +241,12 @@ def test_the_wait_behind_a_limit_is_bounded():
     codes = [each.refusal and each.refusal.code for each in journeys]
     assert codes == [None, None, None, "queue_timeout", "queue_timeout", "queue_full"]
     assert "its key has as many requests under way" in str(journeys[3].refusal)
+
+
+def test_a_keys_full_queue_refuses_its_batch_and_only_for_that_service():
+    specs = [ServiceSpec("a", max_queue=4), ServiceSpec("b", max_queue=1)]
+    cluster, key = Cluster(specs, capacity=2), KeySpec("k", max_concurrency=1)
+    batch = [cluster.ask(0, "a", 1, key=key, client="batch") for _ in range(5)]
+    others = [cluster.ask(0, name, 1, key=key, client="person") for name in "ab"]
+    cluster.at(60)
+    assert [bool(each.refusal) for each in batch + others] == [0, 0, 0, 0, 1, 0, 0]

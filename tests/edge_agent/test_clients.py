@@ -357,8 +357,83 @@ async def test_a_key_can_be_revoked_while_clients_still_names_it(live, keys):
     edge = await live.edge({"a": INSTANT}, clients={"nightly": {"weight": 0.1}}, **keys)
     keys["security"]["api_keys_file"].write_text(PLAIN)
     for _ in range(2):
-        await edge.reload({"a": INSTANT})
+        assert "no API key has that name any more" in (await edge.reload({"a": INSTANT}))[0]
         assert (await edge.send("a", headers=bearing(NIGHTLY))).status == 401
+
+
+@pytest.mark.parametrize("line", [f"nightly-job: {NIGHTLY}", NIGHTLY])
+async def test_a_key_does_not_lose_its_limits_by_losing_its_name(live, keys, line):
+    edge = await live.edge({"a": INSTANT}, clients={"nightly": {"services": []}}, **keys)
+    keys["security"]["api_keys_file"].write_text(line)
+    with pytest.raises(InputError, match="`clients` has 'nightly', but no API key"):
+        await edge.reload({"a": INSTANT})
+    assert (await edge.send("a", headers=bearing(NIGHTLY))).status == 404
+
+
+@pytest.mark.parametrize(
+    ("change", "status", "code"),
+    [
+        ("raise", 200, None),
+        ("lift", 200, None),
+        ("narrow", 403, "not_allowed"),
+        ("revoke", 401, "invalid_api_key"),
+    ],
+)
+async def test_a_reload_reaches_the_requests_that_a_limit_holds(
+    live, keys, tmp_path, change, status, code
+):
+    services, rules = {"a": REAL, "b": INSTANT}, {"max_concurrency": 1}
+    edge = await live.edge(services, capacity=2, clients={"nightly": rules}, **keys)
+    first = edge.send("a", f"?gate={tmp_path}/gate", headers=bearing(NIGHTLY))
+    await listed(edge, "in_service", 1)
+    held = [edge.send("b", headers=bearing(NIGHTLY)) for _ in range(3)]
+    await listed(edge, "waiting", 3)
+    if change == "revoke":
+        keys["security"]["api_keys_file"].write_text(PLAIN)
+    rules = {"raise": {"max_concurrency": 2}, "lift": {}, "narrow": rules | {"services": "a"}}
+    await edge.reload(services, clients={"nightly": rules.get(change, {"max_concurrency": 1})})
+    for answer in await asyncio.gather(*held):
+        assert answer.status == status
+        assert json.loads(answer.body).get("error", {}).get("code") == code
+    assert edge.replica("b").starts == (status == 200)
+    (tmp_path / "gate").touch()
+    assert (await first).status == 200 and not edge.node.entered
+
+
+async def test_what_is_past_a_keys_limit_does_not_go_to_the_origin(live, keys, tmp_path):
+    far = await live.edge({"a": INSTANT}, name="far")
+    origin = {"origin": f"http://{far.agent.address}/upstream/a", "max_queue": 1}
+    limits = {"clients": {"nightly": {"max_concurrency": 1}}}
+    edge = await live.edge({"a": REAL | origin}, **keys | limits)
+    asked = []
+    for state in ("in_service", "waiting"):
+        asked.append(edge.send("a", f"?gate={tmp_path}/gate", headers=bearing(NIGHTLY)))
+        await listed(edge, state, 1)
+    assert (await edge.send("a", headers=bearing(NIGHTLY))).status == 429
+    (tmp_path / "gate").touch()
+    assert [(await each).status for each in asked] == [200, 200]
+    assert far.service("a").arrivals == 0
+
+
+async def test_a_peers_rules_bind_an_unload_and_its_aliases_may_be_allowed(live, keys, monkeypatch):
+    monkeypatch.setenv("SLOTWISE_PEER_TOKEN", "peers-0123456789")
+    services = {"a": INSTANT | {"aliases": "gpt"}, "b": INSTANT}
+    door, box = await live.group({}, services, capacity=2, **keys)
+    await box.reload(services, clients={"nightly": {"services": "a"}})
+    await door.reload({}, clients={MARKUP: {"services": "gpt"}})
+    assert [(await door.send(n, headers=bearing(ANN))).status for n in "ab"] == [200, 404]
+    await door.get("b", headers=bearing(PLAIN))
+    for path, status in (("/b", 404), ("", 200)):
+        answer = await door.ask(f"/api/models/unload{path}", "POST", headers=bearing(NIGHTLY))
+        assert answer.status == status and box.replica("b").placed
+    assert not box.replica("a").placed
+
+
+def test_a_preset_cannot_be_allowed_without_its_service(tmp_path):
+    services = {"a": INSTANT | {"presets": {"short": {"set": {"max_tokens": 5}}}}}
+    file = write_edge(tmp_path / "e", services, clients={"k": {"services": "short"}})
+    with pytest.raises(InputError, match="'short' is a preset; a key is allowed a whole service"):
+        load_edge(file)
 
 
 def test_simulate_applies_clients_by_a_traces_names(tmp_path):

@@ -45,6 +45,7 @@ def test_names_and_comments_in_a_file_of_keys_are_no_keys(tmp_path, text):
         f"laptop = {KEY}",
         "---",
         f"{KEY}: laptop",
+        f"- laptop: {KEY}",
         "Production",
         "[prod]",
         "Note: temporary",
@@ -59,6 +60,16 @@ def test_a_line_of_keys_that_may_hold_other_words_is_refused_and_not_shown(tmp_p
     with pytest.raises(InputError, match="keys:2: not every word") as refusal:
         read_secrets(path, "")
     assert KEY not in str(refusal.value)
+
+
+@pytest.mark.parametrize("name", ["ci-runner2", "nightly-batch", "k8s_job", "OpenWebUI-2"])
+def test_a_key_and_its_name_the_wrong_way_round_are_refused(tmp_path, name):
+    (path := tmp_path / "keys").write_text(f"sk-5e1f77aa90bc: {name}")
+    with pytest.raises(InputError, match="keys:1: the name looks like the secret") as refusal:
+        read_secrets(path, "")
+    assert "5e1f" not in str(refusal.value)
+    path.write_text(f"{name}: sk-5e1f77aa90bc\n{name}: sk-0123456789")
+    assert len(read_secrets(path, "")) == 2
 
 
 def test_several_keys_may_share_a_line(monkeypatch):

@@ -202,4 +202,6 @@ class Edge:
         return metric(await self.metrics(), name, **labels)
 
     async def reload(self, services, **keys):
-        await self.agent.reload(_load(self._folder, self._protocol, services, self._keys | keys))
+        return await self.agent.reload(
+            _load(self._folder, self._protocol, services, self._keys | keys)
+        )
