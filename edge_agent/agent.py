@@ -30,6 +30,7 @@ from edge_agent.metrics import scrape
 from edge_agent.models.api import ModelApi
 from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.taps import Taps
+from edge_agent.ollama.api import OllamaApi
 from edge_agent.peers.group import Group
 from edge_agent.peers.trust import Trust
 from edge_agent.ports import Ports
@@ -155,7 +156,7 @@ class Agent:
         for part in (self.front, self.grpc):
             part.configure()
         self.group.configure(trust)
-        self.metadata.recall()
+        self.metadata.configure()
         runtime.flush()
         await self.link.renew()
         await runtime.supervisor.take_over(config.services.keys() - old.services.keys())
@@ -244,6 +245,9 @@ async def run_agent(
         front = Front(admission, dispatcher, group.takes_call)
         status = EdgeStatus(runtime)
         models = ModelApi(runtime, admission, front, metadata, orders, status)
+        ollama = OllamaApi(admission, front, models, metadata, status)
+        stack.push_async_callback(ollama.close)
+        stack.push_async_callback(models.answering.close)
         splices: set[Splice] = set()
         grpc, wyoming = GrpcFront(admission), Wyoming(admission, splices)
         gate = Gate(grpc, credentials.grpc_context, config.max_body, splices)
@@ -256,7 +260,7 @@ async def run_agent(
         link = Link(runtime, [str(c) for c in controllers], identity, boot_id, urls, reporter)
 
         def handler(of_port: Callable[[], str]) -> Callable[[Exchange], None]:
-            return partial(front.handle, partial(front.route, models.route, of_port))
+            return partial(front.handle, partial(front.route, ollama.route, of_port))
 
         server = Server(handler(str), tls)
         admin_routes = AdminRoutes(
@@ -288,7 +292,7 @@ async def run_agent(
         link.open()
         stack.push_async_callback(link.close, agent.hurry)
 
-        metadata.recall()
+        metadata.configure()
         group.configure(trust)
         stack.push_async_callback(group.close)
         await server.listen(front_socket)

@@ -25,6 +25,7 @@ for command in (
     servers.controller,
     files.init,
     files.check,
+    files.schema,
     files.import_file,
     files.unit,
     queries.status,

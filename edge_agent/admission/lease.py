@@ -115,7 +115,7 @@ class Lease(Record):
         self.finish(refusal)
 
     async def decided(self) -> None:
-        self._decided = decided = asyncio.Event()
+        self._decided = decided = self._decided or asyncio.Event()
         while self.is_waiting:
             await decided.wait()
             decided.clear()

@@ -61,14 +61,14 @@ class WholeBody:
         self.finder = finder_for(head.text(b"content-type"))
         self.size = 0
         """As it will be sent, once it has been searched."""
-        self._plain_size = 0
+        self.plain_size = 0
         self._lines, self._instead = head.lines, b""
 
     def search(self) -> Work:
         goes_on = False
         for piece in self.plain():
-            self._plain_size += len(piece)
-            if self._plain_size > self._spools.each:
+            self.plain_size += len(piece)
+            if self.plain_size > self._spools.each:
                 message = f"unpacked, a body may have {self._spools.each:,} bytes (max_body)"
                 raise HttpError(413, "body_too_large", message)
             for at in range(0, len(piece) or 1, _STEP):
@@ -89,7 +89,7 @@ class WholeBody:
             self.spool, self.finder, spool = spool, finder, self.spool
         finally:
             spool.close()
-        self.size = self._plain_size = self.spool.size
+        self.size = self.plain_size = self.spool.size
         if self.encoding:
             self._head.lines = self._lines = without(self._lines, [b"content-encoding"])
             self.encoding = ""
@@ -100,7 +100,7 @@ class WholeBody:
         self.size, self._instead, head.lines = self.spool.size, b"", self._lines
         if name is not None and spans and name != self.finder.model():
             self._instead = self.finder.encode(name)
-            self.size = self._plain_size + sum(len(self._instead) - (b - a) for a, b in spans)
+            self.size = self.plain_size + sum(len(self._instead) - (b - a) for a, b in spans)
             if self.encoding in encodings.KNOWN:
                 head.lines = without(head.lines, [b"content-encoding"])
 

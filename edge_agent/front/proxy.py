@@ -14,7 +14,7 @@ from edge_agent.front.bodies import Holding, keep_if_whole
 from edge_agent.front.browsers import PASSIVE, is_browser, is_event_feed
 from edge_agent.front.capture import CaptureTap
 from edge_agent.front.emulation import Emulation
-from edge_agent.front.routing import Route, is_an_icon, rename
+from edge_agent.front.routing import Route, is_an_icon, not_loaded, rename
 from edge_agent.front.spools import Spools
 from edge_agent.front.waiting import error_page
 from edge_agent.http.activity import Activity
@@ -23,7 +23,6 @@ from edge_agent.http.messages import AnswerHead, RequestHead, without
 from edge_agent.http.relay import Relay, Tap
 from edge_agent.http.replies import (
     NO_WAIT,
-    HttpError,
     Reply,
     error_reply,
     json_reply,
@@ -225,7 +224,7 @@ def _passive_reply(head: RequestHead, route: Route, presence: Presence, refusal:
     name, is_broken = route.service, refusal.code == "crashed" and presence.is_running
     error = str(refusal).removeprefix(f"{name}: ") if is_broken else ""
     if route.needs_it_loaded and not error:
-        return error_reply(HttpError(400, "model_not_loaded", f"{name}: the model is not loaded"))
+        return not_loaded(name, route.target)
     if head.method not in (b"GET", b"HEAD") or head.upgrade or is_an_icon(head, route):
         message = error or f"it is {presence.phase}, and a request for this path does not start it"
         return error_reply(Refusal("passive", f"{name}: {message}"))

@@ -9,7 +9,7 @@ from edge_agent.admission.directory import Directory, steps_of, unknown_service
 from edge_agent.front.bodies import WholeBody
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import RequestHead
-from edge_agent.http.replies import HttpError
+from edge_agent.http.replies import HttpError, Reply, error_reply, json_reply
 from edge_agent.http.upstream import Upstream
 from slotwise.config.service import Origin
 
@@ -75,6 +75,15 @@ def by_address(directory: Directory, target: bytes, host: bytes, of_port: str) -
     if steps:
         raise unknown_service(unquote(steps[0]))
     return None
+
+
+def not_loaded(name: str, target: bytes, advice: str = "") -> Reply:
+    """On llama.cpp's own routes it is what its router says, since plug-ins compare the words."""
+    if target.startswith(b"/v1/"):
+        message = f"{name}: the model is not loaded{advice}"
+        return error_reply(HttpError(400, "model_not_loaded", message))
+    error = {"code": 400, "message": "model is not loaded", "type": "invalid_request_error"}
+    return json_reply({"error": error}, 400)
 
 
 def is_an_icon(head: RequestHead, route: Route) -> bool:

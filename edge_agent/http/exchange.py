@@ -82,6 +82,9 @@ NOBODY: Final = Handler()
 class Exchange:
     """Answer with `reply`; or `begin`, `write` and `flush`, and at last `end` or `break_off`."""
 
+    reword: Callable[[Reply], Reply] | None = None
+    """Puts our own errors as the client's API has them, if that is not OpenAI's."""
+
     def __init__(self, client: Downstream, head: RequestHead, body: Inflow | None) -> None:
         self.client, self.head, self.body = client, head, body
         self.id, self.key = "", UNNAMED
@@ -166,6 +169,8 @@ class Exchange:
             self.end()
 
     def begin_reply(self, reply: Reply) -> None:
+        if self.reword is not None and reply.status >= 400:
+            reply = self.reword(reply)
         lines = reply.lines + self.cors + b"Date: %b\r\n" % formatdate(usegmt=True).encode()
         if reply.status != 204:
             lines += b"Content-Length: %d\r\n" % len(reply.body)

@@ -10,7 +10,7 @@ from edge_agent.front.pages import service_list
 from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import JSON, Reply, json_reply
 from edge_agent.models.loading import Loading
-from edge_agent.models.metadata import MetadataCache, is_count
+from edge_agent.models.metadata import OF_ITS_FILE, MetadataCache, is_count
 from edge_agent.models.names import Names
 from edge_agent.status.edge import EdgeStatus
 from slotwise.config.json_values import merged, to_json
@@ -60,14 +60,25 @@ class Catalogue:
             found += [Status.LOADED] * config.always_there
         return max(found, default=Status.UNLOADED)
 
-    async def models(self, names: Names) -> Reply:
+    async def words(self, names: Names) -> list[str]:
+        """Those that are listed."""
         shown = {name async for name, _ in self._services(names, unlisted=False)}
-        words = [
-            word
-            for word, name in names.directory.models.items()
-            if name in shown and word not in names.choices
-        ]
-        entries = [self._entry(names, word) async for word in paced([*words, *names.choices])]
+        words = (word for word, name in names.directory.models.items() if name in shown)
+        return [*(word for word in words if word not in names.choices), *names.choices]
+
+    def services_behind(self, names: Names, word: str) -> list[str]:
+        """Those that a request could reach."""
+        return [each.service for each in names.behind(word) if self._is_reachable(each.service)]
+
+    async def statuses(self, names: Names) -> dict[str, Status]:
+        return {
+            word: max(map(self.status, services))
+            async for word in paced(await self.words(names))
+            if (services := self.services_behind(names, word))
+        }
+
+    async def models(self, names: Names) -> Reply:
+        entries = [self._entry(names, word) async for word in paced(await self.words(names))]
         data = ",".join(filter(None, entries))
         return Reply(200, f'{{"object":"list","data":[{data}]}}'.encode(), JSON)
 
@@ -110,16 +121,16 @@ class Catalogue:
 
     def _entry(self, names: Names, word: str) -> str:
         """The model's JSON. Empty if the word leads to no service that a request could reach."""
-        services = [each.service for each in names.behind(word) if self._is_reachable(each.service)]
-        if not services:
+        if not (services := self.services_behind(names, word)):
             return ""
         status = max(map(self.status, services))
         state: dict[str, object] = {"value": status.name.lower()}
-        metadata = [self._metadata(name) for name in services]
+        metadata = [self.metadata(name) for name in services]
         if word in names.choices:
             metadata = [_in_common(metadata)]
         elif status is Status.UNLOADED and self._has_failed(services[0]):
             state["failed"] = True
+        metadata[0].pop(OF_ITS_FILE, None)
         fixed = {"id": word, "object": "model"}
         defaults = {"created": 0, "owned_by": "slotwise"}
         return to_json(fixed | defaults | metadata[0] | fixed | {"status": state})
@@ -129,10 +140,10 @@ class Catalogue:
             return self._edge.service(name).has_failed
         return any(each.has_failed for each in self._edge.cluster.replicas(name))
 
-    def _metadata(self, name: str) -> dict[str, Any]:
+    def metadata(self, name: str) -> dict[str, Any]:
         """What the model has said of itself, overridden by what the edge file says of it."""
         listed = self._admission.directory.listed[name]
-        learned = self._metadata_cache.of.get(name) or self._edge.cluster.metadata(name)
+        learned = {**self._edge.cluster.metadata(name), **self._metadata_cache.of.get(name, {})}
         about = {"description": listed.description} if listed.description else {}
         given = listed.model_keys.metadata
         if "context_length" in given:  # clients read the one or the other

@@ -1,4 +1,4 @@
-"""A streamed request that waits gets its 200 early, and then comments, so that no proxy gives up.
+"""A streamed request that waits gets its 200 early, and then beats, so that nobody gives up on it.
 
 After that no status can tell of a failure. So it is told in an event that both the OpenAI and the
 Anthropic SDKs raise.
@@ -10,12 +10,22 @@ from enum import Enum, auto
 from typing import Any
 
 from edge_agent.http.exchange import IN_MEMORY, Exchange
-from edge_agent.http.messages import AnswerHead, without
+from edge_agent.http.messages import AnswerHead, RequestHead, without
 from edge_agent.http.replies import Reply
 from edge_agent.models.interposed import Interposed
 
 _EVENTS = b"Content-Type: text/event-stream\r\nCache-Control: no-cache\r\n"
 _BEAT = b": waiting\n\n"
+_PING = b'event: ping\ndata: {"type": "ping"}\n\n'
+_CHUNK = (
+    b'data: {"id": "", "object": "%b", "created": 0, "model": "", '
+    b'"choices": [{"index": 0, %b, "finish_reason": null}]}\n\n'
+)
+_EMPTY_EVENTS = {  # by the end of the path
+    (b"/chat/completions",): _CHUNK % (b"chat.completion.chunk", b'"delta": {}'),
+    (b"/v1/completions",): _CHUNK % (b"text_completion", b'"text": ""'),
+    (b"/responses", b"/messages"): _PING,
+}
 _ENDS = (b"\n\n", b"\r\n\r\n")
 _LONGEST_EVENT = 16 * IN_MEMORY
 
@@ -39,16 +49,19 @@ class Heartbeat(Interposed):
         super().__init__(outer)
         self.head.lines = without(self.head.lines, [b"accept-encoding"])
         self._seconds, self._state, self._unsent = seconds, WAITING, b""
+        self._sign_of_life = _BEAT + _empty_event(self.head)
         self._timer = asyncio.get_running_loop().call_later(seconds, self._beat)
 
     def _beat(self) -> None:
         outer = self._outer
         if not outer.status:
-            head = AnswerHead(200, b"OK", {}, _EVENTS + outer.cors)
+            head = AnswerHead(
+                200, b"OK", {b"content-type": b"text/event-stream"}, _EVENTS + outer.cors
+            )
             head.framed = False
             outer.begin(head, b"")
         if not self.client.blocked:
-            outer.write(_BEAT)
+            outer.write(self._sign_of_life)
         outer.flush()
         self._timer = asyncio.get_running_loop().call_later(self._seconds, self._beat)
 
@@ -97,6 +110,17 @@ class Heartbeat(Interposed):
     def _let_go(self) -> None:
         self._timer.cancel()
         super()._let_go()
+
+
+def _empty_event(head: RequestHead) -> bytes:
+    """An event that says nothing, for a client such as Codex, whose timeout ignores comments.
+
+    OpenAI's and Anthropic's SDKs count any bytes, and OpenAI's raises at an event before the first.
+    """
+    if b"x-stainless-lang" in head.fields:
+        return b""
+    path = head.target.partition(b"?")[0]
+    return next((event for ends, event in _EMPTY_EVENTS.items() if path.endswith(ends)), b"")
 
 
 def _error_event(status: int, body: bytes) -> bytes:

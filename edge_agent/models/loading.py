@@ -1,6 +1,7 @@
 """Loads and unloads that clients ask for. They can do no more than requests could."""
 
 import asyncio
+import math
 
 from edge_agent.admin.orders import GroupOrders
 from edge_agent.admission.admission import Admission
@@ -40,6 +41,16 @@ class Loading:
                 raise refusal
             self._loads[name] = lease, (task := asyncio.create_task(self._hold(lease)))
             task.add_done_callback(log_failure)
+
+    async def loaded(self, name: str, asker: Exchange) -> None:
+        """As `load`, and returns once it runs. It is held for a moment more."""
+        while True:  # a request may take the load's place before then
+            self.load(name, asker)
+            await (lease := self._loads[name][0]).decided()
+            if lease.refusal is not None:
+                raise lease.refusal
+            if lease.state.granted_at < math.inf:
+                return
 
     def is_under_way(self, name: str) -> bool:
         return name in self._loads

@@ -1,4 +1,4 @@
-"""What each service last said of itself in its own list of models.
+"""What each service last said of itself in its own list of models, and what its file says.
 
 A service is asked only while it runs, and only once the model API has shown an interest in it.
 """
@@ -12,6 +12,7 @@ from typing import Any
 
 from edge_agent.http import probe
 from edge_agent.memory.store import launch_of
+from edge_agent.models.model_files import describe_files
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.description_file import DescriptionFile
 from edge_agent.services.drivers.served import ServedDriver
@@ -21,8 +22,10 @@ from slotwise.daemon.tasks import log_failure
 from slotwise.scheduling.services import Replica
 
 Metadata = dict[str, Any]
+OF_ITS_FILE = "model_file"
+"""The key of what `describe_files` found. It is told to peers, and is in no list of models."""
 
-_ASK_SECONDS = 5.0
+_ASK_SECONDS, _REFRESH_SECONDS = 5.0, 1.0
 _AGAIN_SECONDS = 60.0  # for one that did not answer, or whose runs we do not see
 _LONGEST_ANSWER, _LONGEST_KEPT, _DEEPEST = 1 << 20, 4096, 4
 _CONTEXT = ("context_length", "context_window", "max_context_length", "max_model_len")
@@ -43,15 +46,31 @@ class MetadataCache:
         self._runtime = runtime
         self._file = DescriptionFile("models", runtime.config.name)
         self._asked: dict[Replica, _Fetch] = {}
+        self._of_files: dict[str, Metadata] = {}
+        self._reading: asyncio.Task[None] | None = None
         self.of: dict[str, Metadata] = {}
 
-    def recall(self) -> None:
+    def configure(self) -> None:
+        """At boot and after each reload."""
+        self._recall()
+        if self._reading is not None:
+            self._reading.cancel()
+        self._reading = asyncio.create_task(self._read_files())
+        self._reading.add_done_callback(log_failure)
+
+    async def _read_files(self) -> None:
+        self._of_files = await asyncio.to_thread(describe_files, self._runtime.config.services)
+        self._recall()
+
+    def _recall(self) -> None:
         """Takes up what was stored, for the services that are still launched as they were."""
         metadata = {}
         for name in filter(self._runtime.config.services.__contains__, self._file.services):
             if (found := self._file.recall(name, self._launch(name))) is not None:
                 longest = longest_input(self._runtime.config.services[name])
                 metadata[name] = _no_longer_than(longest, _harmless(object_in(found) or {}))
+        for name in self._of_files.keys() & self._runtime.config.services.keys():
+            metadata[name] = metadata.get(name, {}) | {OF_ITS_FILE: self._of_files[name]}
         if metadata != self.of:
             self.of = metadata
             self._runtime.describe_services(metadata)
@@ -68,8 +87,20 @@ class MetadataCache:
         self._asked[replica] = _Fetch(driver, task, monotonic() + _AGAIN_SECONDS)
         return task
 
+    async def refresh(self, only: str | None = None) -> None:
+        """Asks those that run and have yet to be asked. It waits for a second at most."""
+        running = (each for each in self._runtime.running if only in (None, each.spec.name))
+        if asking := set(filter(None, map(self.ask, running))):
+            await asyncio.wait(asking, timeout=_REFRESH_SECONDS)
+
+    async def files_read(self) -> None:
+        while self._reading is not None and not self._reading.done():
+            await asyncio.wait([self._reading])
+
     async def close(self) -> None:
         """Once the services have stopped."""
+        if self._reading is not None:
+            self._reading.cancel()
         await asyncio.gather(*(each.task for each in self._asked.values()), return_exceptions=True)
 
     def _launch(self, name: str) -> str:
@@ -87,7 +118,7 @@ class MetadataCache:
             asking.again_at = math.inf
         if found != "{}" and len(found) <= _LONGEST_KEPT:
             await self._file.keep(name, launch, found)
-            self.recall()
+            self._recall()
 
 
 async def _fetch(name: str, driver: ServedDriver) -> Metadata:

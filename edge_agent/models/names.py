@@ -18,6 +18,8 @@ class Model(NamedTuple):
     """Its body is sent as it comes."""
     loads: bool = True
     """Whether the request may start the service."""
+    is_passive: bool = False
+    """If it may not: whether even a request with a body is no demand."""
 
 
 class Names:

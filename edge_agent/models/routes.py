@@ -1,49 +1,44 @@
 """The agent's own routes on the request port, as llama.cpp's router and llama-swap have them."""
 
-import asyncio
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import Any
 from urllib.parse import unquote
 
 from edge_agent.front.browsers import opens_a_page
 from edge_agent.front.front import Front
+from edge_agent.http.answering import Answering
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.messages import RequestHead
-from edge_agent.http.replies import HttpError, Reply, error_reply, json_reply
+from edge_agent.http.replies import HttpError, Reply, json_reply
 from edge_agent.models.catalogue import Catalogue, Status
 from edge_agent.models.loading import Loading
 from edge_agent.models.metadata import MetadataCache
 from edge_agent.models.names import Names
-from edge_agent.runtime.runtime import Runtime
 from slotwise.clients.keys import KeySpec
-from slotwise.daemon.tasks import log_failure
-from slotwise.refusals import Refusal
 
 LOAD, UNLOAD = (b"/models/load", b"/v1/models/load"), (b"/models/unload", b"/v1/models/unload")
 LISTS, UNLOAD_ALL = (b"/models", b"/v1/models"), b"/api/models/unload"
-_METADATA_SECONDS = 1.0
 _SUCCESS = json_reply({"success": True})
 
 
 class Routes:
     def __init__(
         self,
-        runtime: Runtime,
         front: Front,
         catalogue: Catalogue,
         metadata: MetadataCache,
         loading: Loading,
+        answering: Answering,
     ) -> None:
-        self._runtime, self._catalogue, self._metadata_cache = runtime, catalogue, metadata
-        self._front, self._loading, self._tasks = front, loading, set[asyncio.Task[None]]()
+        self._catalogue, self._metadata_cache = catalogue, metadata
+        self._front, self._loading, self._answering = front, loading, answering
 
     def by_path(self, exchange: Exchange, names: Names) -> bool:
         """Whether it was one of ours, with all that it needs in its path. Raises Refusal."""
         path = exchange.head.target.partition(b"?")[0]
         if path.rstrip(b"/") == UNLOAD_ALL:
             check_post(exchange.head)
-            self._answer_later(exchange, self._unload_all(exchange.key, names))
+            self._answering.start(exchange, self._unload_all(exchange.key, names))
         elif path.startswith(UNLOAD_ALL + b"/"):
             services = self._services(names, unquote(path[len(UNLOAD_ALL) + 1 :]))
             self._unload(exchange, services, Reply(200, b"OK", b"Content-Type: text/plain\r\n"))
@@ -62,11 +57,11 @@ class Routes:
         if path == b"/":  # a monitor may ask for it on a box of web apps, so no service is asked
             head = exchange.head
             listing = catalogue.page(names, head) if opens_a_page(head) else catalogue.models(names)
-            self._answer_later(exchange, listing)
+            self._answering.start(exchange, listing)
         elif path == b"/props":  # clients offer an unloaded model only if it says so
             exchange.reply(json_reply({"role": "router", "models_autoload": True}))
         elif path == b"/running":
-            self._answer_later(exchange, catalogue.running(names))
+            self._answering.start(exchange, catalogue.running(names))
         elif path.rstrip(b"/") in LISTS:
             self._with_metadata(exchange, lambda: catalogue.models(names))
         elif mark and before in (b"", b"/v1"):
@@ -76,15 +71,11 @@ class Routes:
         return True
 
     def _with_metadata(self, exchange: Exchange, reply: Callable[[], Awaitable[Reply]]) -> None:
-        """What is running is asked what it is, if it has yet to be."""
-        asking = set(filter(None, map(self._metadata_cache.ask, self._runtime.running)))
-
         async def soon() -> Reply:
-            if asking:
-                await asyncio.wait(asking, timeout=_METADATA_SECONDS)
+            await self._metadata_cache.refresh()
             return await reply()
 
-        self._answer_later(exchange, soon())
+        self._answering.start(exchange, soon())
 
     def load(self, exchange: Exchange, service: str) -> None:
         """Raises Refusal."""
@@ -119,18 +110,7 @@ class Routes:
                 await self._loading.unload(service, exchange.key.name)
             return done
 
-        self._answer_later(exchange, unloaded())
-
-    def _answer_later(self, exchange: Exchange, reply: Coroutine[Any, Any, Reply]) -> None:
-        async def answer() -> None:
-            try:
-                exchange.reply(await reply)
-            except Refusal as refusal:
-                exchange.reply(error_reply(refusal))
-
-        self._tasks.add(task := asyncio.create_task(answer()))
-        task.add_done_callback(self._tasks.discard)
-        task.add_done_callback(log_failure)
+        self._answering.start(exchange, unloaded())
 
 
 def check_post(head: RequestHead) -> None:

@@ -14,7 +14,15 @@ from slotwise.scheduling.services import Request, Service
 
 STREAMED = (b"/completions", b"/completion", b"/responses", b"/messages", b"/infill")
 """Ends of the paths whose streams are server-sent events."""
-_COUNTED = (*STREAMED, b"/embeddings", b"/rerank", b"/reranking")
+_COUNTED = (
+    *STREAMED,
+    b"/embeddings",
+    b"/rerank",
+    b"/reranking",
+    b"/api/chat",
+    b"/api/generate",
+    b"/api/embed",
+)
 
 
 class Taps:

@@ -17,6 +17,9 @@ _MOST_UNPACKED = 4 << 20
 _MOST_TOKENS = 10**10
 # Within a string the quotes would be escaped, so no model's words can match.
 _OBJECTS = {key: re.compile(key + rb"\s*:\s*(?=\{)") for key in (b'"usage"', b'"timings"')}
+# Counts that stand alone: llama.cpp's with `response_fields`, and Ollama's.
+_LOOSE = re.compile(rb'"(?:timings/(\w+)|((?:prompt_)?eval_\w+))"\s*:\s*(\d{1,15}(?:\.\d+)?)[\s,}]')
+_OLLAMAS = {"prompt_eval_count": "prompt_tokens", "eval_count": "completion_tokens"}
 _CACHED = ("cached_tokens", "cache_read_input_tokens", "cache_n")
 _TELLS_CACHED = "has a count of cached tokens, which may be 0"
 _decode = json.JSONDecoder().raw_decode
@@ -68,6 +71,8 @@ class UsageTap:
         for key, pattern in _OBJECTS.items():
             if key in data:
                 self._read_counts(pattern, data)
+        if b'"timings/' in data or b'eval_count"' in data:
+            self._counts.update(_numbers(dict(map(_loose_count, _LOOSE.finditer(data)))))
 
     def _read_counts(self, pattern: re.Pattern[bytes], data: bytes) -> None:
         """Some servers count in every event. Anthropic's first has the prompt's tokens."""
@@ -76,6 +81,13 @@ class UsageTap:
             with suppress(ValueError, RecursionError):
                 text = data[at : at + _LONGEST_COUNTS].decode("latin-1")
                 self._counts.update(_numbers(_decode(text)[0]))
+
+
+def _loose_count(found: re.Match[bytes]) -> tuple[str, float]:
+    key, number = (found[1] or found[2]).decode(), float(found[3])
+    if key == "eval_duration":
+        return "predicted_ms", number / 1e6
+    return _OLLAMAS.get(key, key), int(number) if number.is_integer() else number
 
 
 def _numbers(counts: dict[str, Any]) -> Iterator[tuple[str, float]]:

@@ -1,5 +1,6 @@
 """One service on this edge, summed over its replicas."""
 
+from collections import Counter
 from time import monotonic
 
 from edge_agent.runtime.counts import Tally
@@ -167,3 +168,11 @@ class ServiceStatus:
             outcomes.prompt_tokens, outcomes.completion_tokens = tokens.prompt, tokens.completion
             outcomes.cached_tokens, outcomes.tokens_per_second = tokens.cached, tokens.per_second
         return outcomes
+
+    @property
+    def allocation(self) -> dict[str, int]:
+        """What all its replicas take of each device."""
+        placed, taken = self._runtime.scheduler.ledger.placed, Counter[str]()
+        for replica in self._service.replicas:
+            taken.update(dict(placed.get(replica, ())))
+        return taken

@@ -34,6 +34,9 @@ _WITH_A_VALUE = {
     **dict.fromkeys(("-ub", "--ubatch-size"), "UBATCH"),
     "--kv-unified-per-slot": "KV_UNIFIED_PER_SLOT",
     "--pooling": "POOLING",
+    **dict.fromkeys(("-mm", "--mmproj", "-mmu", "--mmproj-url"), "MMPROJ"),
+    "--chat-template": "CHAT_TEMPLATE",
+    "--chat-template-file": "CHAT_TEMPLATE_FILE",
     **dict.fromkeys(("-ctk", "--cache-type-k"), "CACHE_TYPE_K"),
     **dict.fromkeys(("-ctv", "--cache-type-v"), "CACHE_TYPE_V"),
     **dict.fromkeys(("-ngl", "--gpu-layers", "--n-gpu-layers"), "N_GPU_LAYERS"),
@@ -61,7 +64,7 @@ def safe_concurrency(service: ServiceConfig) -> int | None:
     """
     given, settings = service.max_concurrency, settings_of(service)
     slots = count_of(settings, "N_PARALLEL")
-    if not settings or (slots and not _is_on(settings, "KV_UNIFIED")):
+    if not settings or (slots and not is_on(settings, "KV_UNIFIED")):
         return given
     slots = slots or _AUTOMATIC_SLOTS
     whole, part = count_of(settings, "CTX_SIZE"), count_of(settings, "KV_UNIFIED_PER_SLOT")
@@ -83,8 +86,8 @@ def longest_input(service: ServiceConfig) -> int | None:
     Such an input must fit one batch, unless only its last token is pooled.
     """
     settings = settings_of(service)
-    embeds = _is_on(settings, "EMBEDDINGS") and settings.get("POOLING") != "last"
-    if not (embeds or _is_on(settings, "RERANKING")):
+    embeds = is_on(settings, "EMBEDDINGS") and settings.get("POOLING") != "last"
+    if not (embeds or is_on(settings, "RERANKING")):
         return None
     batch, ubatch = count_of(settings, "BATCH"), count_of(settings, "UBATCH")
     return min(batch or _DEFAULT_BATCH, ubatch or _DEFAULT_UBATCH)
@@ -128,14 +131,14 @@ def settings_in(words: Sequence[str]) -> dict[str, str]:
 
 def setup_of(settings: Mapping[str, str], trained: int) -> Setup:
     """With no `--ctx-size`, the context is the one for which the model was `trained`."""
-    slots = 1 if _is_on(settings, "KV_UNIFIED") else count_of(settings, "N_PARALLEL") or 1
+    slots = 1 if is_on(settings, "KV_UNIFIED") else count_of(settings, "N_PARALLEL") or 1
     return Setup(
         (count_of(settings, "CTX_SIZE") or trained) // slots,
         slots,
         count_of(settings, "UBATCH") or _DEFAULT_UBATCH,
         (settings.get("CACHE_TYPE_K", "f16"), settings.get("CACHE_TYPE_V", "f16")),
-        _is_on(settings, "EMBEDDINGS") or _is_on(settings, "RERANKING"),
-        _is_on(settings, "SWA_FULL"),
+        is_on(settings, "EMBEDDINGS") or is_on(settings, "RERANKING"),
+        is_on(settings, "SWA_FULL"),
     )
 
 
@@ -160,5 +163,5 @@ def count_of(settings: Mapping[str, str], name: str) -> int:
     return int(value) if re.fullmatch(r"[0-9]{1,12}", value) else 0
 
 
-def _is_on(settings: Mapping[str, str], name: str) -> bool:
+def is_on(settings: Mapping[str, str], name: str) -> bool:
     return settings.get(name) in ("on", "enabled", "true", "1")

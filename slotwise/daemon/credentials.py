@@ -45,7 +45,11 @@ def read_named_secrets(path: Path | None, variable: str) -> list[tuple[str, str]
         if _may_be_prose(name, words, has_only_plain_words):
             ways = "write SECRET or `NAME: SECRET` on each line, unquoted, and # before a comment"
             raise InputError(f"{where}: not every word here looks like a secret; {ways}")
-        if words and _mixing(name) > max(_MIXING_IN_NAMES, *map(_mixing, words)):
+        if (
+            words
+            and len(name.split()) == 1
+            and _mixing(name) > max(_MIXING_IN_NAMES, *map(_mixing, words))
+        ):
             raise InputError(f"{where}: the name looks like the secret; write `NAME: SECRET`")
     return [(name.strip()[:-1].strip(), word) for name, words in lines for word in words]
 

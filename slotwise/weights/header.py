@@ -16,6 +16,7 @@ _STRING, _ARRAY = 8, 9
 _CODES = "BbHhIif?--Qqd"  # of the struct module, by GGUF's number for each type
 _NUMBERS = {kind: struct.Struct(f"<{code}") for kind, code in enumerate(_CODES) if code != "-"}
 _UINT32, _UINT64 = 4, 10
+_SHAPES = [struct.Struct(f"<{rank}Q") for rank in range(9)]
 _MOST_KEYS, _MOST_TENSORS, _MOST_STRINGS, _MOST_LAYERS = 10_000, 100_000, 2_000_000, 1024
 _LONGEST_TEXT = 100_000  # of what is kept; a whole tokenizer may be one string
 _SAMPLE = 256
@@ -38,6 +39,8 @@ class Header:
     """An array of numbers is kept if it could have one for each layer. Any other is its length."""
     tensors: dict[str, Tensor]
     """Those that belong to no layer."""
+    parameters: int = 0
+    """The numbers in all its tensors."""
 
     @cached_property
     def architecture(self) -> str:
@@ -70,7 +73,8 @@ def read_header(path: Path) -> Header:
     """Of a whole model, from its first part. Raises InputError or OSError."""
     parts = [_read_part(each, (s := each.stat()).st_size, s.st_mtime_ns) for each in parts_of(path)]
     tensors = {name: tensor for each in parts for name, tensor in each.tensors.items()}
-    return Header(parts[0].keys, tensors) if parts[1:] else parts[0]
+    parameters = sum(each.parameters for each in parts)
+    return Header(parts[0].keys, tensors, parameters) if parts[1:] else parts[0]
 
 
 @lru_cache(maxsize=20_000)
@@ -89,7 +93,7 @@ def _read_part(path: Path, size: int, changed_at: int) -> Header:
 class _Reader:
     def __init__(self, data: mmap.mmap) -> None:
         self._data, self._at = data, 8
-        self._strings_left = _MOST_STRINGS
+        self._strings_left, self._parameters = _MOST_STRINGS, 0
 
     def header(self) -> Header:
         tensor_count, key_count = self._number(_UINT64), self._number(_UINT64)
@@ -103,7 +107,7 @@ class _Reader:
         padding = -self._at % (alignment if isinstance(alignment, int) and alignment > 0 else 32)
         if self._at + (end and padding + end) > len(self._data):
             raise InputError("it is cut short, as by a download that has not ended")
-        return Header(keys, tensors)
+        return Header(keys, tensors, self._parameters)
 
     def _number(self, kind: int) -> int:
         shape = _NUMBERS[kind]
@@ -155,6 +159,7 @@ class _Reader:
                 raise InputError(_DAMAGED)
             if b"blk." not in (name := data[at + 8 : name_ends]):
                 tensors[name.decode(errors="replace")] = self._tensor(name_ends)
+            self._parameters += math.prod(_SHAPES[rank].unpack_from(data, name_ends + 4))
             at = name_ends + 8 * rank + 16
             last = max(last, (length_at(data, at - 8)[0], name_ends))
         self._at = at

@@ -1,5 +1,6 @@
-"""init, check, import and unit, which work on edge files."""
+"""init, check, schema, import and unit, which work on edge files."""
 
+import json
 import os
 import shlex
 import sys
@@ -85,6 +86,13 @@ def check(
     for name, own in found.items():
         lines += ["", name, *(f"  {key}: {shlex.join(words)}" for key, words in own.items())]
     flags.print_result(as_json, report, "\n".join(lines))
+
+
+def schema() -> None:
+    """Print the edge file's JSON Schema, with which an editor completes and checks it."""
+    from slotwise.config.schema import edge_schema
+
+    print(json.dumps(edge_schema(), indent=2))
 
 
 def import_file(

@@ -9,8 +9,8 @@ from playwright.async_api import expect
 from tests.harness.programs import backend, until
 
 MARKUP = '<img src=x onerror="alert(1)">'
-LONG = "Qwen3-Coder-480B-A35B-Instruct-abliterated-UD-Q4_K_XL-00001-of-00006_" * 2
-KEY, OTHER = "sk-0123456789abcdef", "sk-abcdef0123456789"
+LONG = "Qwen3-Coder-480B-A35B-Instruct-abliterated-UD-Q4_K_XL-00001-of-00006_" + "x" * 69
+KEY, OTHER = "sk-0123456789abcdef", "sk-7f3Kq9Zp2Lm8Xv4Bn6Rt1Yw5Hc0Jd3Gs7Fa9Qe2Ui8Ok4Pl6"
 
 
 @pytest.mark.parametrize("width", [360, 1280], ids=["phone", "desk"])

@@ -12,6 +12,7 @@ from edge_agent.services.state_file import state_path
 from tests.harness.programs import backend, until
 
 ECHO = "/v1/completions"
+AN_SDK = {"X-Stainless-Lang": "python"}
 STREAM = {"model": "a", "stream": True}
 
 
@@ -95,7 +96,10 @@ async def test_no_listing_unload_or_passive_call_starts_a_service(live):
         assert (await post(edge, path, model="b")).status == 200
     for path in ("/models/load?model=b", "/models/unload?model=b", "/api/models/unload/b"):
         assert (await edge.ask(path)).status in (404, 405)
-    assert error_of(await edge.ask("/props?model=b&autoload=false")) == (400, "model_not_loaded")
+    cold = await edge.ask("/props?model=b&autoload=false")
+    as_the_router = {"code": 400, "message": "model is not loaded", "type": "invalid_request_error"}
+    assert (cold.status, json.loads(cold.body)["error"]) == (400, as_the_router)
+    assert error_of(await edge.ask("/v1/x?model=b&autoload=false")) == (400, "model_not_loaded")
     assert (await post(edge, f"{ECHO}?autoload=false", model="b")).status == 400
     assert (await post(edge, "/models", model="b")).status == 405
     assert (await edge.ask("/models?model=b", "DELETE")).status == 405
@@ -249,7 +253,7 @@ async def test_a_stream_that_waits_gets_comments_and_then_its_events(live, tmp_p
     async with edge.open("/v1/chat/completions", "POST", json=STREAM):
         await edge.holds("a", 2)
     await edge.holds("a", 1)
-    async with edge.open("/v1/chat/completions", "POST", json=STREAM) as answer:
+    async with edge.open("/v1/chat/completions", "POST", json=STREAM, headers=AN_SDK) as answer:
         assert (answer.status, answer.content_type) == (200, "text/event-stream")
         assert await answer.content.readexactly(22) == b": waiting\n\n" * 2
         gate.touch()
@@ -272,12 +276,60 @@ async def test_a_stream_that_waits_gets_comments_and_then_its_events(live, tmp_p
 )
 async def test_a_failure_after_the_200_is_an_error_event(live, path, service, status, words):
     edge = await live.edge({"a": service | {"heartbeat": "10ms"}})
-    answer = await post(edge, path, **STREAM, error={"message": "its own words"})
+    body = STREAM | {"error": {"message": "its own words"}}
+    answer = await edge.ask(path, "POST", json=body, headers=AN_SDK)
     *before, last, rest = answer.body.split(b"\n\n")
     assert set(before) <= {b": waiting", b'event: ping\ndata: {"type": "ping"}'}
     error = json.loads(last.removeprefix(b"event: error\ndata: "))["error"]
     assert (answer.status, rest, error["status"]) == (200, b"", status)
     assert words in error["message"]
+
+
+@pytest.mark.parametrize(
+    ("path", "empty"),
+    [
+        ("/v1/responses", {"type": "ping"}),
+        ("/v1/messages", {"type": "ping"}),
+        ("/v1/chat/completions", {"choices": [{"index": 0, "delta": {}, "finish_reason": None}]}),
+        (ECHO, {"choices": [{"index": 0, "text": "", "finish_reason": None}]}),
+    ],
+)
+async def test_a_beat_is_an_event_too_for_a_client_that_ignores_comments(live, path, empty):
+    edge = await live.edge({"a": {"emulate": {"start_time": 99}, "heartbeat": "10ms"}})
+    async with edge.open(path, "POST", json=STREAM) as answer:
+        while not (line := await answer.content.readline()).startswith(b"data: "):
+            assert line
+    assert empty.items() <= json.loads(line[6:]).items()
+
+
+async def test_changes_of_status_are_sent_as_events(live, tmp_path):
+    services = {"a": served("--gate", tmp_path / "gate"), "b": served(unlisted=True)}
+    edge = await live.edge(services)
+    async with edge.open("/models/sse") as feed:
+
+        async def event():
+            return json.loads((await feed.content.readuntil(b"\n\n")).removeprefix(b"data: "))
+
+        def status(word):
+            return {"model": "a", "event": "model_status", "data": {"status": word}}
+
+        assert feed.content_type == "text/event-stream"
+        await post(edge, "/models/load", model="a")
+        assert await event() == status("loading")
+        (tmp_path / "gate").touch()
+        assert await event() == status("loaded")
+        await post(edge, "/models/unload", model="a")
+        assert await event() == status("unloaded")
+        await edge.reload(services | {"c": served()})
+        assert await event() == {"model": "*", "event": "models_reload"}
+
+
+async def test_counts_that_stand_alone_are_read(live):
+    edge = await live.edge({"a": served()})
+    await post(edge, ECHO, model="a", **{"timings/prompt_n": 5, "timings/predicted_n": 2})
+    await post(edge, ECHO, model="a", prompt_eval_count=30, eval_count=10, text='"eval_count": 9,')
+    assert await edge.metric("slotwise_tokens_total", kind="prompt") == 35
+    assert await edge.metric("slotwise_tokens_total", kind="completion") == 12
 
 
 async def test_what_is_answered_before_a_heartbeat_keeps_its_status(live):

@@ -14,6 +14,7 @@ from edge_agent.peers import group
 from slotwise.errors import InputError
 from slotwise.sharing.agenda import Timeouts
 from slotwise.v1 import placement_pb2
+from slotwise.wire.peers import VERSION
 from tests.harness.cable import Cable
 from tests.harness.live import Live
 from tests.harness.nginx import nginx
@@ -296,10 +297,10 @@ async def test_a_client_cannot_pose_as_a_peer_and_its_key_stays_where_it_entered
     for turn in (used, "guess", ""):
         assert code(await host.send("a", headers={"Slotwise-Lease": turn})) == (503, "lease_lapsed")
     for secret in (b"", b"Authorization: Bearer clients-key\r\n"):
-        assert (await host.raw(CALL % (2, secret))).startswith(b"HTTP/1.1 401")
+        assert (await host.raw(CALL % (VERSION, secret))).startswith(b"HTTP/1.1 401")
     right = b"Authorization: Bearer peers-only\r\n"
-    assert b"peer_version" in await host.raw(CALL % (1, right))
-    assert (await host.raw(CALL % (2, right) + b"\xff" * 8)).startswith(b"HTTP/1.1 101")
+    assert b"peer_version" in await host.raw(CALL % (VERSION - 1, right))
+    assert (await host.raw(CALL % (VERSION, right) + b"\xff" * 8)).startswith(b"HTTP/1.1 101")
     assert host.service("a").arrivals == 1
 
     token.write_text("a-new-one")
@@ -311,10 +312,10 @@ async def test_a_client_cannot_pose_as_a_peer_and_its_key_stays_where_it_entered
 
 async def test_with_no_token_only_a_direct_call_on_loopback_is_a_peers(live):
     _, host = await live.group(IDLE, IDLE)
-    proxied = await host.raw(CALL % (2, b"X-Forwarded-For: 192.0.2.1\r\n"))
+    proxied = await host.raw(CALL % (VERSION, b"X-Forwarded-For: 192.0.2.1\r\n"))
     assert proxied.startswith(b"HTTP/1.1 401")
     alone = await live.edge(IDLE)
-    assert (await alone.raw(CALL % (2, b""))).startswith(b"HTTP/1.1 403")
+    assert (await alone.raw(CALL % (VERSION, b""))).startswith(b"HTTP/1.1 403")
     assert "X-Served-By" not in (await alone.send("idle")).headers
     with pytest.raises(
         InputError, match=r"need a token, since http://box\.test:1 is not on loopback"

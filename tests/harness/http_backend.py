@@ -151,6 +151,9 @@ class Handler(BaseHTTPRequestHandler):
             self.wfile.write(bytes(1 << 20))
         self.close_connection |= "close" in self.query
 
+    def on_api_version(self):
+        self.reply(b'{"version": "1"}', 200 if "--ollama" in sys.argv else 404)
+
     def on_v1_models(self):
         entry = {
             "id": "/secret/a.gguf",
@@ -181,6 +184,7 @@ class Handler(BaseHTTPRequestHandler):
         model = json.loads(b"".join(self.pieces()))["model"]
         chunk = {"id": "1", "object": "chat.completion.chunk", "created": 0, "model": model}
         words = [{"index": 0, "delta": {"content": word}} for word in ("I am ", model)]
+        words[-1]["finish_reason"] = "stop"
         lines = [*(json.dumps(chunk | {"choices": [word]}) for word in words), "[DONE]"]
         self.stream(f"data: {line}\n\n".encode() for line in lines)
 

@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import subprocess
 from pathlib import Path
 from urllib.error import HTTPError
 
@@ -13,6 +12,7 @@ import pytest
 from tests.harness.programs import fetch, need, wait_until
 from tests.real.llama.make_models import write, write_encoder
 from tests.real.llama.trained import trained
+from tests.real.offline import offline
 from tests.real.servers import PORTS
 
 SYSTEM = 'You are "Pirate" \\ ${env.HOME} {{ x }} %}\n  é'
@@ -25,7 +25,6 @@ PARAMETER stop "STOP HERE"
 PARAMETER num_gpu 0
 '''
 MAKE_A_STORE = """
-ip link set lo up
 ollama serve 2>/dev/null & trap "kill $!" EXIT
 until ollama list; do sleep 0.1; done
 ollama create base -f Base && ollama create me/pirate:v1 -f Pirate && ollama cp base base:135m
@@ -116,13 +115,7 @@ def test_the_first_guess_is_close_to_what_llama_server_takes(serve, tmp_path, na
 def test_the_models_in_a_store_that_ollama_made_are_served_with_no_flag(serve, tmp_path):
     (tmp_path / "Base").write_text(f"FROM {trained('smollm2-135m')}")
     (tmp_path / "Pirate").write_text(MODELFILE)
-    path = f"{Path(need('ollama')).parent}:{Path(need('ip')).parent}:{os.environ['PATH']}"
-    offline = ["unshare", "--map-root-user", "--net", "sh", "-ec", MAKE_A_STORE]
-    env = {"HOME": str(tmp_path), "PATH": path}
-    made = subprocess.run(
-        offline, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300
-    )
-    assert made.returncode == 0, made.stderr
+    offline(MAKE_A_STORE, tmp_path)
 
     agent = serve(HOME=str(tmp_path), XDG_CACHE_HOME="", HF_HOME="")
     names = dict.fromkeys(("base", "base:latest", "base:135m"), 8192) | {"me/pirate:v1": 1024}
