@@ -24,6 +24,8 @@ USUAL = (
     "proxy",
     "protocols",
     "bodies",
+    "ollama",
+    "clients",
     "swap",
     "scrape",
     "stalls",
@@ -34,7 +36,7 @@ USUAL = (
     "live_peers",
     "live_copies",
 )
-ALL = (*USUAL, "live_sessions", "live_cold", "clients", "race", "choices", "voice", "soak")
+ALL = (*USUAL, "live_sessions", "live_cold", "race", "choices", "voice", "soak")
 
 
 def main(names: list[str]) -> int:

@@ -51,7 +51,7 @@ def _bodies() -> Iterator[tuple[str, bytes, str]]:
     yield "200 MB in zstd", zstd.compress(text(b"b")), "Content-Encoding: zstd"
 
 
-async def _longest_pass(url: str, file: Path, header: str) -> float:
+async def longest_pass(url: str, file: Path, header: str) -> float:
     flags = ("--fail", "--silent", "--show-error", "--noproxy", "*", "--output", "/dev/null")
     curl = await asyncio.create_subprocess_exec(
         "curl", *flags, "-H", header, "-XPOST", "-T", file, url
@@ -76,7 +76,7 @@ async def _measure(file: Path) -> list[Figure]:
         for name, body, header in _bodies():
             file.write_bytes(body)
             passes = [
-                await _longest_pass(f"http://{agent.address}/v1/x", file, header) for _ in range(3)
+                await longest_pass(f"http://{agent.address}/v1/x", file, header) for _ in range(3)
             ]
             figures.append(Figure(f"{name}, ms", 1000 * max(passes), at_most=50))
         agent.hurry.set()
