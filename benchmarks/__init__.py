@@ -1,1 +1,1 @@
-"""Benchmarks, each beside its yardstick. docs/performance.md has the figures and the methods."""
+"""Benchmarks, each beside its yardstick. docs/evidence/performance.md has the figures."""

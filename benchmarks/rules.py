@@ -57,7 +57,7 @@ RULES: dict[str, dict[str, object]] = {
     "guesses": {_INDEXING + "prewarming._REMEMBERED": 0},
     "least-saving": {_INDEXING + "prewarming._LEAST_SAVING": 0.0},
 }
-"""What is replaced to turn each off. docs/algorithms.md says what they are."""
+"""What is replaced to turn each off. docs/explanation/algorithms.md says what they are."""
 _NOISE = "(noise)"
 
 

@@ -1,4 +1,4 @@
-"""Rebuilds the workloads of docs/results.md from their seeds and their public sources.
+"""Rebuilds the workloads of docs/evidence/results.md from their seeds and their public sources.
 
     python -m benchmarks.workloads DIR [--alibaba FILE] [--azure FILE] [--nasa FILE]
 

@@ -1,4 +1,4 @@
-"""How a controller is set up. docs/operations.md describes the flags behind these."""
+"""How a controller is set up. docs/reference/operations.md describes the flags behind these."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

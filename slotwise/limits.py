@@ -1,4 +1,4 @@
-"""Limits that agents and controllers agree on. docs/operations.md lists them all."""
+"""Limits that agents and controllers agree on. docs/reference/operations.md lists them all."""
 
 import unicodedata
 from typing import Final

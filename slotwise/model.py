@@ -40,7 +40,7 @@ class Shortage(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class ServiceSpec:
-    """One service's spec. Times are seconds; docs/configuration.md explains each field."""
+    """One service's spec. Times are seconds; docs/reference/configuration.md has each field."""
 
     name: str
     size: int = 1

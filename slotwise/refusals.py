@@ -12,7 +12,7 @@ _UNLESS_REJECTED = {
 
 
 class Refusal(Exception):
-    """A code from docs/requests.md, which each protocol maps to a status, and a message."""
+    """A code from docs/guides/troubleshooting.md and a message. Each protocol adds a status."""
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)

@@ -1,1 +1,1 @@
-"""Running the box by hand: routes and a page on the admin port. See docs/by-hand.md."""
+"""Running the box by hand: routes and a page on the admin port. See docs/reference/by-hand.md."""

@@ -2,7 +2,7 @@
 
 A person pauses to read and to type, though a chat app may follow each question with a request or
 two of its own. A script sends each request straight after an answer, or beside others. So a client
-is judged by the share of its requests that follow a pause. docs/clients.md gives the reasons.
+is judged by the share of its requests that follow a pause. docs/reference/clients.md says why.
 """
 
 import math

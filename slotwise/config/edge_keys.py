@@ -1,4 +1,4 @@
-"""The keys at the top of an edge file. docs/configuration.md describes each."""
+"""The keys at the top of an edge file. docs/reference/configuration.md describes each."""
 
 import math
 import socket

@@ -1,1 +1,1 @@
-"""When each service will next be asked for. docs/foresight.md explains the whole."""
+"""When each service will next be asked for. docs/explanation/foresight.md explains the whole."""

@@ -2,7 +2,7 @@
 
 The slot is priced as in the paper, but the single-service problem is a renewal cycle: close, drain,
 stay away until a batch has gathered, start, serve the batch. Each index is the price at which
-acting now and acting one event later cost the same. docs/algorithms.md explains the terms.
+acting now and acting one event later cost the same. docs/explanation/algorithms.md has the terms.
 """
 
 from functools import lru_cache

@@ -9,8 +9,8 @@ state below and net of the average cost g, those are
 the cost and the time of getting from s down to s - 1. These are the fast variables: each episode
 replays the tallied transitions into them. W is the slow one: fixed within an episode, and then
 moved by the difference between the two actions' values at s. The closed form is never used, and
-each state has rates of its own once it has been seen. docs/paper.md says how this differs from the
-printed algorithm.
+each state has rates of its own once it has been seen. docs/evidence/paper.md says how this differs
+from the printed algorithm.
 """
 
 from collections.abc import Mapping

@@ -1,1 +1,1 @@
-"""The scheduler and its parts. docs/architecture.md says how they fit together."""
+"""The scheduler and its parts. docs/explanation/architecture.md says how they fit together."""

@@ -3,7 +3,7 @@
 For services that pause, this is the paper's rule: place the highest W(s). A service that must drain
 and start has two indices, looked up by its forecast demand, and a waiter gets a slot when its start
 index is above a keeper's keep index. The parts are in `indexing`; this tells them of each event,
-and puts their answers together. docs/algorithms.md gives the reasons.
+and puts their answers together. docs/explanation/algorithms.md gives the reasons.
 """
 
 import math

@@ -1,1 +1,1 @@
-"""Edges that share their slots. docs/sharing.md explains the whole."""
+"""Edges that share their slots. docs/reference/sharing.md explains the whole."""

@@ -13,7 +13,7 @@ from slotwise.sharing.messages import Call, Reply, Unserved, Verdict
 
 
 class Timeouts(NamedTuple):
-    """In seconds. docs/sharing.md says what follows from each."""
+    """In seconds. docs/reference/sharing.md says what follows from each."""
 
     tick: float = 0.5
     """The step in which silence is counted. If it is infinite, no peer is ever found silent."""

@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class AgentServiceStub:
-    """What edge agents call. docs/grpc-api.md gives the rules of the stream.
+    """What edge agents call. docs/reference/grpc-api.md gives the rules of the stream.
     """
 
     def __init__(self, channel):
@@ -43,7 +43,7 @@ class AgentServiceStub:
 
 
 class AgentServiceServicer:
-    """What edge agents call. docs/grpc-api.md gives the rules of the stream.
+    """What edge agents call. docs/reference/grpc-api.md gives the rules of the stream.
     """
 
     def Connect(self, request_iterator, context):
@@ -71,7 +71,7 @@ def add_AgentServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class AgentService:
-    """What edge agents call. docs/grpc-api.md gives the rules of the stream.
+    """What edge agents call. docs/reference/grpc-api.md gives the rules of the stream.
     """
 
     @staticmethod

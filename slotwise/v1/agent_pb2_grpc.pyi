@@ -27,7 +27,7 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class AgentServiceStub:
-    """What edge agents call. docs/grpc-api.md gives the rules of the stream."""
+    """What edge agents call. docs/reference/grpc-api.md gives the rules of the stream."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
@@ -40,7 +40,7 @@ class AgentServiceStub:
 
 @_typing.type_check_only
 class AgentServiceAsyncStub(AgentServiceStub):
-    """What edge agents call. docs/grpc-api.md gives the rules of the stream."""
+    """What edge agents call. docs/reference/grpc-api.md gives the rules of the stream."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Connect: _aio.StreamStreamMultiCallable[_agent_pb2.ConnectRequest, _agent_pb2.ConnectResponse]  # type: ignore[assignment]
@@ -49,7 +49,7 @@ class AgentServiceAsyncStub(AgentServiceStub):
     """
 
 class AgentServiceServicer(metaclass=_abc_1.ABCMeta):
-    """What edge agents call. docs/grpc-api.md gives the rules of the stream."""
+    """What edge agents call. docs/reference/grpc-api.md gives the rules of the stream."""
 
     @_abc_1.abstractmethod
     def Connect(

@@ -1,4 +1,4 @@
-"""The logs that are known, each as one entry. docs/traces.md lists them.
+"""The logs that are known, each as one entry. docs/reference/traces.md lists them.
 
 A format is told by its keys, so it is the same in JSON, CSV and Parquet. Lines of text are given
 keys by the patterns at the end. Where a list has several, the first that is filled in is taken.

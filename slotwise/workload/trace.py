@@ -1,4 +1,4 @@
-"""Recorded requests, from logs as people really have them. docs/traces.md gives the rules."""
+"""Recorded requests, from logs as people really have them. See docs/reference/traces.md."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,1 +1,1 @@
-"""Turns a llama-swap configuration into an edge file. docs/llama-swap.md gives the rules."""
+"""Turns a llama-swap configuration into an edge file. See docs/guides/from-llama-swap.md."""

@@ -37,7 +37,7 @@ async def test_both_programs_metrics_pass_promtool_and_match_the_rules_and_the_m
     assert (
         set(used)
         <= offered
-        == set(re.findall(r"`(slotwise_\w+)", (ROOT / "docs/metrics.md").read_text()))
+        == set(re.findall(r"`(slotwise_\w+)", (ROOT / "docs/reference/metrics.md").read_text()))
     )
 
 

@@ -4,7 +4,7 @@ Each round does each of the harmless faults to one, in any order. All three then
 the totals must be exact. Last, one is killed and one loses its power, which may lose their counts.
 Each edge also has a service of every other protocol, whose totals are checked apart.
 Services take file locks, so that one too many on an edge, or in the group, would be seen. While
-edges cannot hear each other, each side may run a copy (docs/copies.md), and those are counted.
+edges cannot hear each other, each side may run a copy, and those are counted.
 """
 
 import http.client

@@ -110,7 +110,10 @@ def env(models, tmp_path):
 
 def test_a_llama_swap_file_leads_to_a_streamed_answer_by_the_manuals_steps(programs, tmp_path, env):
     (tmp_path / "config.yaml").write_text(LLAMA_SWAP)
-    page, env["MODELS"] = (ROOT / "docs/llama-swap.md").read_text(), str(tmp_path / "models")
+    page, env["MODELS"] = (
+        (ROOT / "docs/guides/from-llama-swap.md").read_text(),
+        str(tmp_path / "models"),
+    )
     first, ask = re.findall(r"```sh\n(.*?)\n```", page, re.DOTALL)
     _, *steps, serve = first.split("\n")  # it is installed already
 

@@ -26,7 +26,7 @@ class Tree:
     @property
     def manual(self):
         """The text of each page, by its path."""
-        pages = [self.root / "README.md", *sorted(self.root.glob("docs/*.md"))]
+        pages = [self.root / "README.md", *sorted(self.root.glob("docs/**/*.md"))]
         return {str(page.relative_to(self.root)): page.read_text() for page in pages}
 
     def report(self, script, *arguments):

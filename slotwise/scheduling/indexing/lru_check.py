@@ -1,7 +1,7 @@
 """Would LRU make a waiter's room in another way? Then that stands, unless forecasts do better.
 
 Each decision is compared with LRU's, and each difference is scored by what then happens: other
-victims in `trials`, and waits in `delays`. docs/lru-check.md gives the reasons.
+victims in `trials`, and waits in `delays`. docs/explanation/lru-check.md gives the reasons.
 """
 
 import math
