@@ -7,7 +7,7 @@ from typing import Any
 
 from edge_agent.memory.weights import weights_of
 from slotwise.config.json_values import from_json, to_json
-from slotwise.config.llama_server import is_on, settings_of
+from slotwise.config.llama_server import context_of_a_slot, is_on, longest_input, settings_of
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import InputError
 from slotwise.weights.header import Header, parts_of, read_header
@@ -31,6 +31,7 @@ def _describe(service: ServiceConfig, settings: Mapping[str, str]) -> dict[str, 
     named = weights_of(service).named
     path = next(each for each in named if settings["MODEL"].endswith(each.name))
     header, stats = read_header(path), [each.stat() for each in parts_of(path)]
+    limits = header.count("context_length"), context_of_a_slot(service), longest_input(service)
     return {
         "family": header.architecture[:40],
         "parameters": header.parameters,
@@ -38,6 +39,7 @@ def _describe(service: ServiceConfig, settings: Mapping[str, str]) -> dict[str, 
         "bytes": sum(each.st_size for each in stats),
         "modified_at": int(stats[0].st_mtime),
         "counts": {key: count for key in _COUNTS if (count := header.count(key))},
+        "context": min(filter(None, limits), default=0),
         "can": _abilities(header, settings),
     }
 

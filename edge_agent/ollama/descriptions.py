@@ -45,7 +45,7 @@ class Facts(BaseModel):
             facts.can |= {each: True for each in _CAPABILITIES if each in given}
         if "image" in str(metadata.get("architecture", "")):
             facts.can["vision"] = True
-        facts.context = int(str(length)) if is_count(length) else 0
+        facts.context = int(str(length)) if is_count(length) else facts.context
         return facts
 
     @property

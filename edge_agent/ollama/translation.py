@@ -61,7 +61,9 @@ class Translation:
         return await self.worker.run(job, self.body.plain())
 
     async def _ask(self, plan: Plan, pieces: list[bytes]) -> None:
-        async with self.calls.made(self.exchange, self.model, plan.target, pieces) as call:
+        pieces.reverse()
+        body = (pieces.pop() for _ in range(len(pieces)))  # while it waits, only a spool has them
+        async with self.calls.made(self.exchange, self.model, plan.target, body) as call:
             head = await call.answer()
             self._waited += call.waited
             if call.status == 200:

@@ -10,6 +10,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
+from tests.harness import ggufs
 from tests.harness.programs import backend, until
 
 HI = [{"role": "user", "content": "Hi"}]
@@ -301,3 +302,18 @@ async def test_a_failed_start_and_a_heartbeat_are_in_ollamas_shape(live, tmp_pat
         assert json.loads(await answer.content.readline())["message"]["content"] == ""
         (tmp_path / "gate").touch()
         assert json.loads((await answer.read()).splitlines()[-1])["done"]
+
+
+async def test_a_llama_servers_file_and_flags_say_what_to_refuse_with_no_start(live, tmp_path):
+    model = ggufs.write(tmp_path / "m.gguf", keys=ggufs.LLAMA_8B | {"general.file_type": 15})
+    door, box = await live.group({}, {"a": {"command": f"llama-server -m {model} -c 512 -np 2"}})
+
+    async def details():
+        return (await post(door, "show", model="a"))[1]["details"]["quantization_level"]
+
+    assert await until(details) == "Q4_K_M"
+    for edge in (door, box):
+        assert "with 256 tokens" in (await chat(edge, options={"num_ctx": 257}))[1]["error"]
+        assert await chat(edge, think=True) == (400, {"error": '"a" does not support thinking'})
+        assert "model_file" not in (await edge.ask("/v1/models")).body.decode()
+    assert not box.service("a").arrivals

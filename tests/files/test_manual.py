@@ -67,7 +67,8 @@ def test_every_edge_file_is_valid(name, tmp_path, monkeypatch):
     server.chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
     monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setenv("PROVIDER_KEY", "sk-0123456789")
+    for variable in ("PROVIDER_KEY", "DB_PASSWORD"):
+        monkeypatch.setenv(variable, "sk-0123456789")
     (file := tmp_path / "edge.yaml").write_text(BLOCKS[name])
     config = EdgeSource(Path(file)).load().config
     assert config.services or config.models
