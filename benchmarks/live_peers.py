@@ -68,7 +68,9 @@ async def _ask(
         if answer.status != 200:
             raise SystemExit(said)
         if chat:
-            seconds = latency - float(answer.headers["Server-Timing"].split("dur=")[1]) / 1000
+            seconds = (
+                latency - float(answer.headers["Server-Timing"].split(",")[0].split("=")[1]) / 1000
+            )
     return latency - seconds, seconds
 
 

@@ -130,9 +130,10 @@ def _leases_of(replica: Replica) -> list[LeaseState]:
     return [request.payload for request in replica.in_turn_order()]
 
 
-def _nearness_to_leaving(replica: Replica) -> tuple[bool, ...]:
+def _nearness_to_leaving(replica: Replica) -> tuple[int, ...]:
+    """Of those that are alike, the largest is most in the way."""
     is_leaving = replica.phase is phases.DRAINING or replica.phase in phases.LEAVING
-    return not is_leaving, replica.spec.pinned, not replica.present
+    return not is_leaving, replica.spec.pinned, not replica.present, -replica.size
 
 
 def _usual_seconds(replica: Replica) -> float | None:

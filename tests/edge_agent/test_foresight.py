@@ -39,7 +39,9 @@ async def test_a_timer_finds_its_process_ready_by_its_fifth_run(live, caplog):
     began, waits = monotonic(), []
     for run in range(5):
         await asyncio.sleep(began + 6 * run - monotonic())
-        waits.append(float((await edge.send("job")).headers["Server-Timing"].split("dur=")[1]))
+        waits.append(
+            float((await edge.send("job")).headers["Server-Timing"].split(",")[0].split("=")[1])
+        )
         await asyncio.sleep((0, 1.5, 0.2, 2.2, 0)[run])
         await edge.get("other")
     print("the timer's waits, ms:", waits)

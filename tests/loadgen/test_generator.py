@@ -44,7 +44,7 @@ async def test_no_request_waits_for_an_earlier_one(serve):
     async def hold(request):
         seen.append(request.raw_path)
         await everyone.wait()
-        return web.Response(headers={"Server-Timing": "queue;dur=250"})
+        return web.Response(headers={"Server-Timing": "queue;dur=250, slot;dur=50, start;dur=200"})
 
     generator = Generator(Target(await serve(hold)), ["a/b é"])
     running = asyncio.create_task(generator.play([Step(0, 0.5, n / 1000)] for n in range(200)))

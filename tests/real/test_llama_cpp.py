@@ -64,7 +64,7 @@ async def chat(client, model, stream):
     else:
         ends = [raw.parse().choices[0].finish_reason]
     assert ends[-1] == "length"
-    queued = float(raw.headers["Server-Timing"].split("dur=")[1]) / 1000
+    queued = float(raw.headers["Server-Timing"].split(",")[0].split("=")[1]) / 1000
     return time.monotonic() - raw.http_request.extensions["sent"] - queued
 
 
