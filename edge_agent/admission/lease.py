@@ -409,7 +409,7 @@ class Lease(Record):
                 attention.cut(service)
         if not state.is_silent:
             self._before_release()
-        runtime.node.release(state, monotonic(), outcome == "served")
+        runtime.node.release(state, monotonic(), outcome == "served" and state.counts)
         runtime.flush()
         if carrier is not None:
             carrier.close(refusal, whole=whole)

@@ -69,7 +69,9 @@ class Dispatcher:
             lease.carry(Proxy(self.context, exchange, route, lease))
             self._waiting_room.show(place, exchange, lease, admission.directory.listed[name])
         else:
-            lease = admission.acquire(name, client, intent, key, id, any_edge=bool(route.by_model))
+            lease = admission.acquire(
+                name, client, intent, key, id, any_edge=bool(route.by_model), counts=route.counts
+            )
             lease.carry(Proxy(self.context, exchange, route, lease))
 
     def redeem(self, exchange: Exchange) -> None:

@@ -31,6 +31,8 @@ class Route:
     """If its `model` chose the service: the target as it came."""
     needs_it_loaded: bool = False
     """It is for a model that it may not load, as with `?autoload=false`."""
+    counts: bool = True
+    """False for a question of the agent's own, which may start the service but is no demand."""
     model: str | None = None
     """For a service with no `served_name`, if the client's word would mean nothing to it."""
     shows_pages: bool = False

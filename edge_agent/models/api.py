@@ -34,7 +34,7 @@ from edge_agent.status.edge import EdgeStatus
 from slotwise.config.params import Params
 from slotwise.refusals import Refusal
 
-_NO_AUTOLOAD = re.compile(rb"[?&]autoload=(?:false|0)(?:&|$)", re.IGNORECASE)
+NO_AUTOLOAD = re.compile(rb"[?&]autoload=(?:false|0)(?:&|$)", re.IGNORECASE)
 
 
 class ModelApi:
@@ -150,7 +150,7 @@ class ModelApi:
 
     def _pick(self, exchange: Exchange, word: str) -> Model:
         models = self.names(exchange).known(word)
-        if len(models) > 1 and (not exchange.body or _NO_AUTOLOAD.search(exchange.head.target)):
+        if len(models) > 1 and (not exchange.body or NO_AUTOLOAD.search(exchange.head.target)):
             models = [each for each in models if self._takes_requests(each.service)] or models[:1]
         if len(models) == 1:
             return models[0]
@@ -185,14 +185,14 @@ class ModelApi:
 
     def _enter(self, exchange: Exchange, model: Model) -> None:
         route = Route(model.service, target := exchange.head.target)
-        route.by_model, route.model = target, model.heard_as
-        if not model.loads or (b"?" in target and _NO_AUTOLOAD.search(target)):
+        route.by_model, route.model, route.counts = target, model.heard_as, model.counts
+        if not model.loads or (b"?" in target and NO_AUTOLOAD.search(target)):
             if not self._takes_requests(model.service):
                 advice = "; to ask another, give `?model=NAME`" * (not model.loads)
                 exchange.reply(not_loaded(model.word, target, advice))
                 return
             route.needs_it_loaded = True
-            if not exchange.body or model.is_passive:  # any other holds its model, and counts
+            if not (exchange.body and model.counts):  # any other holds its model, and counts
                 route.intent = PASSIVE
         if isinstance(exchange.held, WholeBody):
             exchange.held.spool.charge_to(model.service)

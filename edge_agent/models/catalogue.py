@@ -10,7 +10,7 @@ from edge_agent.front.pages import service_list
 from edge_agent.http.messages import RequestHead
 from edge_agent.http.replies import JSON, Reply, json_reply
 from edge_agent.models.loading import Loading
-from edge_agent.models.metadata import OF_ITS_FILE, MetadataCache, is_count
+from edge_agent.models.metadata import OF_ITS_FILE, OF_ITS_TEMPLATE, MetadataCache, is_count
 from edge_agent.models.names import Names
 from edge_agent.status.edge import EdgeStatus
 from slotwise.config.json_values import merged, to_json
@@ -130,7 +130,8 @@ class Catalogue:
             metadata = [_in_common(metadata)]
         elif status is Status.UNLOADED and self._has_failed(services[0]):
             state["failed"] = True
-        metadata[0].pop(OF_ITS_FILE, None)
+        for key in (OF_ITS_FILE, OF_ITS_TEMPLATE):
+            metadata[0].pop(key, None)
         fixed = {"id": word, "object": "model"}
         defaults = {"created": 0, "owned_by": "slotwise"}
         return to_json(fixed | defaults | metadata[0] | fixed | {"status": state})

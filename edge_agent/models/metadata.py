@@ -12,7 +12,7 @@ from typing import Any
 
 from edge_agent.http import probe
 from edge_agent.memory.store import launch_of
-from edge_agent.models.model_files import describe_files
+from edge_agent.models.model_files import abilities_in, describe_files
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.services.description_file import DescriptionFile
 from edge_agent.services.drivers.served import ServedDriver
@@ -22,8 +22,8 @@ from slotwise.daemon.tasks import log_failure
 from slotwise.scheduling.services import Replica
 
 Metadata = dict[str, Any]
-OF_ITS_FILE = "model_file"
-"""The key of what `describe_files` found. It is told to peers, and is in no list of models."""
+OF_ITS_FILE, OF_ITS_TEMPLATE = "model_file", "template_can"
+"""The keys of what `model_files` found. They are told to peers, and are in no list of models."""
 
 _ASK_SECONDS, _REFRESH_SECONDS = 5.0, 1.0
 _AGAIN_SECONDS = 60.0  # for one that did not answer, or whose runs we do not see
@@ -147,6 +147,8 @@ def _from_props(props: dict[str, Any]) -> Metadata:
     found: Metadata = {}
     if is_count(length := _at(props, "default_generation_settings", "n_ctx")):
         found["meta"] = {"n_ctx": length}
+    if isinstance(template := props.get("chat_template"), str) and "{" in template:
+        found[OF_ITS_TEMPLATE] = abilities_in(template)
     if "modalities" in props:
         more = [word for key, word in _MODALITIES.items() if _at(props, "modalities", key) is True]
         found["architecture"] = {"input_modalities": ["text", *more]}

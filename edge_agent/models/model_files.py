@@ -13,7 +13,6 @@ from slotwise.errors import InputError
 from slotwise.weights.header import Header, parts_of, read_header
 
 _THINKS = re.compile(r"think|reasoning|thought", re.IGNORECASE)
-_FIM_KEYS = ("tokenizer.ggml.fim_pre_token_id", "tokenizer.ggml.prefix_token_id")
 _COUNTS = ("context_length", "embedding_length", "block_count")
 
 
@@ -32,6 +31,8 @@ def _describe(service: ServiceConfig, settings: Mapping[str, str]) -> dict[str, 
     path = next(each for each in named if settings["MODEL"].endswith(each.name))
     header, stats = read_header(path), [each.stat() for each in parts_of(path)]
     limits = header.count("context_length"), context_of_a_slot(service), longest_input(service)
+    # An origin's tokens may differ, and with a projector llama-server takes only text.
+    takes_tokens = service.origin is None and "MMPROJ" not in settings
     return {
         "family": header.architecture[:40],
         "parameters": header.parameters,
@@ -40,6 +41,7 @@ def _describe(service: ServiceConfig, settings: Mapping[str, str]) -> dict[str, 
         "modified_at": int(stats[0].st_mtime),
         "counts": {key: count for key in _COUNTS if (count := header.count(key))},
         "context": min(filter(None, limits), default=0),
+        "fim": _fim_tokens(header) if takes_tokens else [],
         "can": _abilities(header, settings),
     }
 
@@ -63,5 +65,19 @@ def _abilities(header: Header, settings: Mapping[str, str]) -> dict[str, bool]:
     can = {"completion": True, "embedding": False, "vision": "MMPROJ" in settings}
     template = settings.get("CHAT_TEMPLATE") or str(header.keys.get("tokenizer.chat_template", "{"))
     if "{" in template and "CHAT_TEMPLATE_FILE" not in settings:  # or else it is only a name
-        can |= {"tools": "tool" in template, "thinking": bool(_THINKS.search(template))}
-    return can | ({"insert": True} if any(key in header.keys for key in _FIM_KEYS) else {})
+        can |= abilities_in(template)
+    return can | ({"insert": True} if _fim_tokens(header) else {})
+
+
+def abilities_in(template: str) -> dict[str, bool]:
+    """llama-server leaves out of the prompt what its chat template has no place for."""
+    return {"tools": "tool" in template, "thinking": bool(_THINKS.search(template))}
+
+
+def _fim_tokens(header: Header) -> list[int]:
+    """Those that mark a prefix, a suffix and the middle. Older files name them in full."""
+    for names in (("fim_pre", "fim_suf", "fim_mid"), ("prefix", "suffix", "middle")):
+        found = [header.keys.get(f"tokenizer.ggml.{name}_token_id") for name in names]
+        if len(tokens := [each for each in found if isinstance(each, int)]) == len(names):
+            return tokens
+    return []

@@ -18,8 +18,8 @@ class Model(NamedTuple):
     """Its body is sent as it comes."""
     loads: bool = True
     """Whether the request may start the service."""
-    is_passive: bool = False
-    """If it may not: whether even a request with a body is no demand."""
+    counts: bool = True
+    """False for a question of the agent's own. If that may not start it either, it is passive."""
 
 
 class Names:

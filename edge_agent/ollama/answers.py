@@ -15,6 +15,7 @@ from slotwise.errors import SlotwiseError
 Document = dict[str, Any]
 
 _LONGEST_LINE = 4 << 20
+_FAILURES = ("error", "abort", "content_filter")
 
 
 class Timing(NamedTuple):
@@ -84,7 +85,8 @@ class Answer:
         self._calls: dict[int, tuple[str, list[str], list[str]]] = {}  # id, name and arguments
         self._usage: Document = {}
         self._timings: Document = {}
-        self._reason, self._first_word_at = "", 0.0
+        self._reason, self._first_word_at, self._prefill = "", 0.0, plan.prefill
+        self._indices: dict[object, int] = {}  # each call's, by its id and by the service's index
 
     def lines_for(self, piece: bytes) -> Iterator[bytes]:
         """For a piece of a stream of events. Raises SlotwiseError."""
@@ -116,8 +118,9 @@ class Answer:
         """What is new in it. It is a chat's, a completion's, or one of llama.cpp's /infill."""
         self._usage = event.get("usage") or self._usage
         self._timings = event.get("timings") or self._timings
-        if "choices" in event:
-            choice: Document = next(iter(event["choices"]), {})
+        if "content" not in event:
+            choices = event["choices"] if is_whole else event.get("choices") or [{}]
+            choice: Document = choices[0]
             delta = choice.get("message") or choice.get("delta") or {"content": choice.get("text")}
             reason, logprobs = (
                 choice.get("finish_reason"),
@@ -126,10 +129,17 @@ class Answer:
         else:
             delta, logprobs = {"content": event["content"]}, event.get("completion_probabilities")
             reason = event.get("stop") and ("length" if event["stop_type"] == "limit" else "stop")
+        if reason in _FAILURES:
+            raise SlotwiseError(f"the service ended its answer early: {reason}")
         if reason or is_whole:
             self._reason = "length" if reason == "length" else "stop"
-        calls, broken = self._finished_calls(delta.get("tool_calls") or [])
+        parts = delta.get("tool_calls") or []
+        if is_whole:
+            parts = [part | {"index": number} for number, part in enumerate(parts)]
+        calls, broken = self._finished_calls(parts)
         text = (delta.get("content") or "") + broken
+        if text:
+            text, self._prefill = text.removeprefix(self._prefill), ""
         if self._plan.context:
             self._texts.append(text)
         return {
@@ -141,9 +151,13 @@ class Answer:
 
     def _finished_calls(self, parts: list[Document]) -> tuple[list[Document], str]:
         """Ollama's calls come whole. One that was cut short is no call, and comes as text."""
-        for number, part in enumerate(parts):
+        for part in parts:
+            # Some servers give no index, or the same one to every call. Some give no id.
+            if (index := self._indices.get(part.get("id") or part.get("index"))) is None:
+                index = max(self._indices.values(), default=-1) + 1
+            self._indices |= dict.fromkeys((part.get("id"), part.get("index")), index)
             id = part.get("id") or f"call_{secrets.token_hex(4)}"
-            _, name, arguments = self._calls.setdefault(part.get("index", number), (id, [], []))
+            _, name, arguments = self._calls.setdefault(index, (id, [], []))
             name.append(part.get("function", {}).get("name") or "")
             arguments.append(part.get("function", {}).get("arguments") or "")
         calls, broken = [], ""

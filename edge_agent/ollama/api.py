@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from time import monotonic
 
 from edge_agent.admission.admission import Admission
@@ -12,9 +13,9 @@ from edge_agent.front.routing import model_in_query
 from edge_agent.http.answering import Answer
 from edge_agent.http.exchange import Exchange
 from edge_agent.http.replies import HttpError, Reply, json_reply
-from edge_agent.models.api import ModelApi
+from edge_agent.models.api import NO_AUTOLOAD, ModelApi
 from edge_agent.models.metadata import MetadataCache
-from edge_agent.models.names import Model
+from edge_agent.models.names import Model, Names
 from edge_agent.ollama import completions
 from edge_agent.ollama.answers import message_of
 from edge_agent.ollama.call import Client
@@ -76,6 +77,8 @@ class OllamaApi:
             raise _no_changes()
         if path in _READ and head.method in (b"GET", b"HEAD"):
             self._start(exchange, self._list(exchange, path))
+        elif path in _READ:
+            raise HttpError(405, "method_not_allowed", "this route takes a GET")
         elif exchange.body is None:
             raise HttpError(400, "model_missing", "this route takes a POST of JSON, with a model")
         else:
@@ -96,15 +99,12 @@ class OllamaApi:
     def _find_model(self, path: bytes, exchange: Exchange) -> None:
         body = exchange.held
         assert isinstance(body, WholeBody)
-        asked = body.finder.model() or (object_in(_if_small(body)) or {}).get("name")
-        forms = (
-            (asked, asked.removesuffix(LATEST), asked + LATEST) if isinstance(asked, str) else ()
-        )
-        if (word := next(filter(self._models.names(exchange).behind, forms), None)) is not None:
+        asked = body.finder.model() or _model_in(_if_small(body))
+        if (word := _word_for(asked, self._models.names(exchange))) is not None:
             self._start(exchange, self._answer(exchange, path, body, word))
         elif path in _CHANGES:
             raise _no_changes()
-        elif asked and forms:
+        elif asked:
             raise Refusal("model_not_found", f"model {asked[:200]!r} not found")
         else:
             raise HttpError(400, "model_missing", "model is required, in a body that is JSON")
@@ -138,8 +138,12 @@ class OllamaApi:
     async def _serve(
         self, exchange: Exchange, path: bytes, body: WholeBody, model: Model, began: float
     ) -> None:
+        if NO_AUTOLOAD.search(exchange.head.target):
+            if not self._calls.is_running(model):
+                raise HttpError(400, "model_not_loaded", f"{model.word}: the model is not loaded")
+            model = model._replace(loads=False)
         dialect = await self._dialects.of(exchange, model)
-        if dialect is Dialect.OTHER or path in _READ:
+        if dialect is Dialect.OTHER:
             self._calls.send(exchange, model)
             return
         translation = Translation(
@@ -176,6 +180,23 @@ def _is_ours(target: bytes) -> bool:
     return (path in _PATHS or path.startswith(_BLOBS)) and model_in_query(target) is None
 
 
+def _model_in(data: bytes) -> str:
+    """Under an older key, or one in another case."""
+    given = {key.lower(): value for key, value in (object_in(data) or {}).items()}
+    return found if isinstance(found := given.get("model") or given.get("name"), str) else ""
+
+
+def _word_for(asked: str, names: Names) -> str | None:
+    """Ollama's names have `library/` and `:latest` by default, and their case does not matter."""
+
+    def bare(word: str) -> str:
+        return word.lower().removeprefix("library/").removesuffix(LATEST)
+
+    exact, wanted = (asked, asked.removesuffix(LATEST)), bare(asked)
+    alike = (word for word in chain(names.directory.models, names.choices) if bare(word) == wanted)
+    return next(filter(names.behind, chain(exact, alike)), None)
+
+
 def _if_small(body: WholeBody) -> bytes:
     return b"".join(body.plain()) if body.plain_size <= _SMALL else b""
 
@@ -183,7 +204,7 @@ def _if_small(body: WholeBody) -> bytes:
 def _only_unloads(path: bytes, body: WholeBody) -> Plan | None:
     if path in (CHAT, GENERATE) and b"keep_alive" in (data := _if_small(body)):
         with suppress(InputError):
-            plan, _ = completions.translate(path, Dialect.LLAMA_CPP, "", data)
+            plan, _ = completions.translate(path, completions.Server(), data)
             return plan if plan.unloads and not plan.target else None
     return None
 

@@ -1,6 +1,6 @@
 """The bodies of Ollama's requests.
 
-As in Ollama, a null is like a key that is left out, and an unknown key means nothing.
+As in Ollama, the case of a key does not matter, and nulls and unknown keys are ignored.
 """
 
 import json
@@ -22,7 +22,7 @@ class _Object(BaseModel):
     def _without_nulls(cls, given: object) -> object:
         if not isinstance(given, dict):
             return given
-        return {key: value for key, value in given.items() if value is not None}
+        return {key.lower(): value for key, value in given.items() if value is not None}
 
 
 class Options(_Object):

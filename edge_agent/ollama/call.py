@@ -10,13 +10,13 @@ from edge_agent.front.bodies import WholeBody
 from edge_agent.front.spools import Spools
 from edge_agent.http.exchange import NOBODY, Exchange, Handler, Inflow
 from edge_agent.http.messages import AnswerHead, RequestHead, without
-from edge_agent.http.replies import Reply
+from edge_agent.http.replies import HttpError, Reply
 from edge_agent.ollama.answers import message_of
 from slotwise.errors import SlotwiseError
 
 _OF_THE_BODY = (b"content-type", b"content-length", b"content-encoding")
 _NOT_ASKED = (*_OF_THE_BODY, b"accept", b"accept-encoding", b"expect")
-_NOT_ANSWERED = (*_OF_THE_BODY, b"date", b"etag", b"trailer")
+_NOT_ANSWERED = (*_OF_THE_BODY, b"date", b"etag", b"trailer", b"x-accel-buffering")
 _WAIT = re.compile(rb"Server-Timing: queue;dur=([\d.]+)")
 
 
@@ -50,6 +50,8 @@ class Call(Exchange):
         head = RequestHead(b"GET", target, True, fields, without(asked.lines, _NOT_ASKED))
         super().__init__(outer.client, head, None)
         self.id, self.key = outer.id, outer.key
+        self.refusal: HttpError | None = None
+        """Set if the answer is the agent's own, and not the service's."""
         self._answer: AnswerHead | None = None
         self._pieces: list[bytes] = []
         self._problem, self._news = "", asyncio.Event()
@@ -133,6 +135,8 @@ class Call(Exchange):
     def reply(self, reply: Reply) -> None:
         if self.status:
             self._problem = message_of(reply.body)
+        else:
+            self.refusal = HttpError(reply.status, "refused", message_of(reply.body))
         super().reply(reply)
 
     def end(self) -> None:

@@ -1,7 +1,7 @@
 """Makes calls to a model for one client."""
 
 from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from typing import Any
 
 from edge_agent.admission.admission import Admission
@@ -52,14 +52,37 @@ class Calls:
             await call.answer()
             yield call
 
-    async def aside(
-        self, exchange: Exchange, model: Model, target: bytes, document: object = None
-    ) -> tuple[int, dict[str, Any]]:
-        """A small question, which starts nothing and counts as no request."""
-        body = None if document is None else [encoded(document)]
-        async with self.made(exchange, passive(model), target, body) as call:
-            return call.status, object_in(b"".join(await call.read(_LONGEST_ASIDE))) or {}
+    async def ask_aside(
+        self, exchange: Exchange, model: Model, *questions: tuple[bytes, object]
+    ) -> list[tuple[int, dict[str, Any]]]:
+        """Small questions that count as no request: each a path, and a document or None.
+
+        If the model must be started for them, it is then held for the request that follows.
+        Raises Refusal or SlotwiseError.
+        """
+        model = passive(model)._replace(loads=model.loads and not self.is_running(model))
+        with ExitStack() as stack:
+            calls = [stack.enter_context(Call(exchange, target)) for target, _ in questions]
+            for call, (_, document) in zip(calls, questions, strict=True):
+                if document is not None:
+                    await call.post([encoded(document)], self._spools)
+                self.send(call, model)
+            try:
+                if model.loads and not calls[0].over:
+                    self._models.loading.load(model.service, exchange)
+                return [await _answer_to(call) for call in calls]
+            except BaseException:
+                if model.loads:
+                    self._models.loading.make_way(model.service)
+                raise
+
+
+async def _answer_to(call: Call) -> tuple[int, dict[str, Any]]:
+    body = b"".join(await call.read(_LONGEST_ASIDE))
+    if call.refusal is not None:
+        raise call.refusal
+    return call.status, object_in(body) or {}
 
 
 def passive(model: Model) -> Model:
-    return model._replace(params=NO_PARAMS, is_plain=True, loads=False, is_passive=True)
+    return model._replace(params=NO_PARAMS, is_plain=True, loads=False, counts=False)

@@ -1,8 +1,8 @@
 """Translates the body of a chat or a generation into OpenAI's."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import count
-from typing import Any
+from itertools import count, takewhile
+from typing import Any, NamedTuple
 
 from edge_agent.ollama import context
 from edge_agent.ollama.bodies import Chat, Completion, Generate, Message
@@ -17,8 +17,16 @@ _LLAMA_CPPS = {"typical_p": 1, "mirostat": 0, "repeat_last_n": 64}
 _IMAGE_TYPES = {"iVBOR": "png", "R0lGO": "gif", "UklGR": "webp"}  # by how their base64 begins
 
 
-def translate(path: bytes, dialect: Dialect, model: str, data: bytes) -> tuple[Plan, bytes]:
-    """`model` is the word that leads to the service. Raises InputError."""
+class Server(NamedTuple):
+    model: str = ""
+    """The word that leads to it."""
+    dialect: Dialect = Dialect.LLAMA_CPP
+    fim: Sequence[int] = ()
+    """Its tokens for filling in the middle, if they are known."""
+
+
+def translate(path: bytes, server: Server, data: bytes) -> tuple[Plan, bytes]:
+    """Raises InputError."""
     asked = (Chat if path == CHAT else Generate).parse(data)
     plan = Plan(
         path,
@@ -33,15 +41,17 @@ def translate(path: bytes, dialect: Dialect, model: str, data: bytes) -> tuple[P
     elif asked.template:
         raise InputError("a `template` cannot be given here; format the prompt, and set `raw`")
     elif asked.raw or asked.suffix:
-        plan, body = _text(asked, plan, dialect)
+        plan, body = _text(asked, plan, server)
     else:
         plan, body = _prompt(asked, plan)
     if not (asked.messages if isinstance(asked, Chat) else asked.prompt or asked.suffix):
         return plan._replace(target=b"", needs=()), b""
-    body |= _sampling(asked, dialect) | {"stream": asked.stream}
+    if server.dialect is not Dialect.LLAMA_CPP:
+        plan = plan._replace(prefill="")
+    body |= _sampling(asked, server.dialect) | _format(asked, server) | {"stream": asked.stream}
     if asked.stream:
         body["stream_options"] = {"include_usage": True}
-    return plan, encoded({"model": model} | body)
+    return plan, encoded({"model": server.model} | body)
 
 
 def _prompt(asked: Generate, plan: Plan) -> tuple[Plan, Body]:
@@ -58,6 +68,7 @@ def _prompt(asked: Generate, plan: Plan) -> tuple[Plan, Body]:
 def _chat(
     asked: Completion, plan: Plan, messages: Sequence[Message], tools: list[Body]
 ) -> tuple[Plan, Body]:
+    messages, prefill = _with_one_prefill(messages)
     body: Body = {"messages": list(_messages(messages))}
     if tools:
         body["tools"] = [{"type": "function"} | each for each in tools]
@@ -68,38 +79,49 @@ def _chat(
         body |= {"logprobs": True, "top_logprobs": max(asked.top_logprobs, 1)}
     uses = {"tools": tools, "thinking": asked.think, "vision": any(m.images for m in messages)}
     needs = ("completion", *filter(uses.get, uses))
-    return plan._replace(target=_CHAT, needs=needs), body | _response_format(asked)
+    return plan._replace(target=_CHAT, needs=needs, prefill=prefill), body
 
 
-def _text(asked: Generate, plan: Plan, dialect: Dialect) -> tuple[Plan, Body]:
+def _with_one_prefill(messages: Sequence[Message]) -> tuple[Sequence[Message], str]:
+    """What the assistant says last is the beginning of its answer. An empty one is none."""
+    last = list(takewhile(lambda m: m.role == "assistant" and not m.tool_calls, reversed(messages)))
+    prefill = "\n\n".join(each.content for each in reversed(last) if each.content)
+    begun = [Message(role="assistant", content=prefill)] * bool(prefill)
+    return [*messages[: len(messages) - len(last)], *begun], prefill
+
+
+def _text(asked: Generate, plan: Plan, server: Server) -> tuple[Plan, Body]:
     """For a prompt that goes through no chat template."""
-    is_llama_cpp, mode = dialect is Dialect.LLAMA_CPP, "a `suffix`" if asked.suffix else "`raw`"
+    is_llama_cpp = server.dialect is Dialect.LLAMA_CPP
     unfit = ["system", "context", "images", "think", *["logprobs"] * (not is_llama_cpp)]
     if given := next((key for key in unfit if getattr(asked, key)), None):
-        raise InputError(f"`{given}` cannot be given with {mode}")
+        raise InputError(f"`{given}` cannot be given with `{'suffix' if asked.suffix else 'raw'}`")
     plan = plan._replace(target=_COMPLETE, needs=("completion",))
-    if not is_llama_cpp:
-        suffix = {"suffix": asked.suffix} if asked.suffix else {}
-        # Here OpenAI's API stops after 16 tokens, unless it is told null.
-        return plan, {"prompt": asked.prompt, "max_tokens": None} | suffix | _response_format(asked)
-    body: Body = {"n_probs": max(asked.top_logprobs, 1)} if asked.logprobs else {}
-    if asked.format != "":
+    body: Body = {"max_tokens": None}  # here OpenAI's API would stop after 16
+    if asked.logprobs:
+        body["n_probs"] = max(asked.top_logprobs, 1)
+    if is_llama_cpp and asked.format != "":
         body["json_schema"] = _schema(asked)
-    if not asked.suffix:
-        return plan, body | {"prompt": asked.prompt}
-    return plan._replace(target=_INFILL), body | {
-        "input_prefix": asked.prompt,
-        "input_suffix": asked.suffix,
-    }
+    if not (asked.suffix and is_llama_cpp):
+        return plan, body | {"prompt": asked.prompt} | (
+            {"suffix": asked.suffix} if asked.suffix else {}
+        )
+    if not server.fim:  # this route keeps only as much around the gap as fits one batch
+        parts = {"input_prefix": asked.prompt, "input_suffix": asked.suffix}
+        return plan._replace(target=_INFILL), body | parts
+    prefix, suffix, middle = server.fim  # only a prompt that begins with text is given its BOS
+    return plan, body | {"prompt": ["", prefix, asked.prompt, suffix, asked.suffix, middle]}
 
 
 def _schema(asked: Completion) -> Body:
     return asked.format if isinstance(asked.format, dict) and asked.format else {"type": "object"}
 
 
-def _response_format(asked: Completion) -> Body:
+def _format(asked: Completion, server: Server) -> Body:
     if asked.format == "":
         return {}
+    if asked.format == "json" and server.dialect is not Dialect.LLAMA_CPP:
+        return {"response_format": {"type": "json_object"}}
     schema = {"name": "answer", "schema": _schema(asked)}
     return {"response_format": {"type": "json_schema", "json_schema": schema}}
 
@@ -116,7 +138,7 @@ def _sampling(asked: Completion, dialect: Dialect) -> Body:
         if given.pop(key, neutral) != neutral:
             raise InputError(f"this model's server has no option `{key}`")
     if "repeat_penalty" in given:
-        given["repetition_penalty"] = given.pop("repeat_penalty")  # as vLLM and SGLang call it
+        given["repetition_penalty"] = given["repeat_penalty"]  # as vLLM and SGLang call it
     return {key: value for key, value in given.items() if not key.startswith("mirostat")}
 
 

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from edge_agent.http.replies import JSON, Reply, json_reply
 from edge_agent.models.catalogue import Catalogue, Status
-from edge_agent.models.metadata import OF_ITS_FILE, is_count
+from edge_agent.models.metadata import OF_ITS_FILE, OF_ITS_TEMPLATE, is_count
 from edge_agent.models.names import Names
 from edge_agent.ollama.answers import timestamp
 from edge_agent.ollama.plan import encoded
@@ -33,6 +33,8 @@ class Facts(BaseModel):
     modified_at: datetime = datetime.fromtimestamp(0, UTC)
     counts: dict[str, int] = {}
     can: dict[str, bool] = {}
+    fim: list[int] = []
+    """The tokens that come before a prefix, a suffix, and what is to go between them."""
     context: int = 0
     """The tokens that one request may have."""
 
@@ -41,6 +43,8 @@ class Facts(BaseModel):
         facts, length = cls(), metadata.get("context_length")
         with suppress(ValidationError):
             facts = cls.model_validate(metadata.get(OF_ITS_FILE, {}))
+        if isinstance(said := metadata.get(OF_ITS_TEMPLATE), dict):
+            facts.can |= {each: said[each] is True for each in _CAPABILITIES if each in said}
         if isinstance(given := metadata.get("capabilities"), list):
             facts.can |= {each: True for each in _CAPABILITIES if each in given}
         if "image" in str(metadata.get("architecture", "")):

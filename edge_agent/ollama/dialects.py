@@ -1,5 +1,7 @@
 """Finds out which API each service speaks: from its command, or else by asking it."""
 
+from contextlib import suppress
+
 from edge_agent.admission.admission import Admission
 from edge_agent.http.exchange import Exchange
 from edge_agent.models.catalogue import Catalogue
@@ -31,7 +33,8 @@ class Dialects:
         if (dialect := self._by_command(name, listed)) is not None:
             self._found[name] = listed, dialect
         elif self._calls.is_running(model):
-            return await self._learn(exchange, model)
+            with suppress(Refusal):  # it has just stopped
+                return await self._learn(exchange, model)
         return dialect
 
     async def of(self, exchange: Exchange, model: Model) -> Dialect:
@@ -39,13 +42,12 @@ class Dialects:
         if (dialect := await self.with_no_start(exchange, model)) is not None:
             return dialect
         try:
-            await self._calls.load(exchange, model)
+            return await self._learn(exchange, model)
         except Refusal:
             own = self._admission.config.services.get(model.service)
             if own is None or own.origin is None:
                 raise
             return Dialect.OPENAI  # which its origin most likely speaks
-        return await self._learn(exchange, model)
 
     async def _learn(self, exchange: Exchange, model: Model) -> Dialect:
         listed = self._admission.directory.listed.get(model.service)
@@ -64,13 +66,15 @@ class Dialects:
 
     async def _by_asking(self, exchange: Exchange, model: Model) -> tuple[Dialect, bool]:
         """Also returns whether that is sure."""
+        questions = (b"/api/version", None), (b"/v1/models", None)
         try:
-            first, version = await self._calls.aside(exchange, model, b"/api/version")
-            if first == 200 and "version" in version:
-                return Dialect.OTHER, True
-            second, models = await self._calls.aside(exchange, model, b"/v1/models")
+            (first, version), (second, models) = await self._calls.ask_aside(
+                exchange, model, *questions
+            )
         except SlotwiseError:
             return Dialect.OTHER, False
+        if first == 200 and "version" in version:
+            return Dialect.OTHER, True
         if second != 200 or not isinstance(entries := models.get("data"), list):
             return Dialect.OTHER, first in _CLEAR and second in _CLEAR
         owners = [each.get("owned_by") for each in entries if isinstance(each, dict)]

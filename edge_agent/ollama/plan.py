@@ -36,6 +36,8 @@ class Plan(NamedTuple):
     top_logprobs: int | None = None
     context: bytes = b""
     """The numbers of the answer's `context` so far, as JSON with no brackets."""
+    prefill: str = ""
+    """The beginning that the client gave the answer, which llama-server may repeat."""
     dimensions: int = 0
     truncates: bool = False
 

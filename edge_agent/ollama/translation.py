@@ -57,7 +57,8 @@ class Translation:
     async def _translate(self, cut: dict[int, list[int]]) -> tuple[Plan, list[bytes]]:
         job = partial(embeddings.translate, self.path, self.model.word, cut)
         if self._is_completion:
-            job = partial(completions.translate, self.path, self.dialect, self.model.word)
+            server = completions.Server(self.model.word, self.dialect, (await self.facts()).fim)
+            job = partial(completions.translate, self.path, server)
         return await self.worker.run(job, self.body.plain())
 
     async def _ask(self, plan: Plan, pieces: list[bytes]) -> None:
@@ -132,7 +133,7 @@ class Translation:
     async def _tokens(self, text: str) -> list[int]:
         await self.calls.load(self.exchange, self.model)
         asked = {"content": text, "add_special": True}
-        _, said = await self.calls.aside(self.exchange, self.model, b"/tokenize", asked)
+        ((_, said),) = await self.calls.ask_aside(self.exchange, self.model, (b"/tokenize", asked))
         with answers.reading_an_answer():
             return list(map(int, said["tokens"]))
 
@@ -152,5 +153,5 @@ def _check(plan: Plan, facts: Facts) -> None:
     if plan.num_ctx > facts.context > 0:
         raise InputError(
             f"num_ctx is {plan.num_ctx}, but {name} is served with {facts.context} tokens of "
-            "context; ask for no more, or give the model a longer `context` in the edge file"
+            "context; ask for no more, or serve the model with a longer context"
         )

@@ -14,7 +14,8 @@ from slotwise.config.edge_keys import EdgeConfig
 _SCALAR = {"type": ["string", "number", "boolean"]}
 _NULL = {"type": "null"}
 _WITH_A_VARIABLE = {"type": "string", "pattern": r"\$\{"}
-_QUOTED_NUMBER = {"type": "string", "pattern": r"^[\d.]+$"}
+_QUOTED_NUMBER = {"type": "string", "pattern": r"^[\d._eE+-]+$"}
+_TRUTHS = "true|false|yes|no|on|off"
 _FOUND_MODELS_KEYS = {"context": _SCALAR, "args": {"type": ["string", "array"]}}
 
 
@@ -29,7 +30,7 @@ class _AsPeopleWriteIt(GenerateJsonSchema):
         return {"anyOf": [super().float_schema(schema), _QUOTED_NUMBER, _WITH_A_VARIABLE]}
 
     def bool_schema(self, schema: core.BoolSchema) -> JsonSchemaValue:
-        words = {"type": "string", "pattern": "^(true|false|yes|no|on|off)$"}
+        words = {"type": "string", "pattern": f"^({_TRUTHS}|{_TRUTHS.title()}|{_TRUTHS.upper()})$"}
         return {"anyOf": [super().bool_schema(schema), words, _WITH_A_VARIABLE]}
 
     def literal_schema(self, schema: core.LiteralSchema) -> JsonSchemaValue:

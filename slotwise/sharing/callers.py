@@ -141,12 +141,13 @@ class Callers:
         key, came = self.keys.get(ask.key.name, ask.key), self._agenda.now - ask.waited
         lease = LeaseState(ask.routing.service, came, ask.client, key, ask.id)
         lease.weight, lease.held_for = ask.weight * key.weight / ask.key.weight, ask.held_for
-        lease.routing, lease.counts = ask.routing, ask.routing.intent is not PASSIVE
+        is_passive = ask.routing.intent is PASSIVE
+        lease.routing, lease.counts = ask.routing, ask.counts and not is_passive
         caller.leases[ask.number], self.asked[lease] = lease, _Asked(caller, ask.number)
         cause = self._host.shuts_out(lease.service) if self.is_served(caller) else Cause.REMOVED
         if cause := cause if self.allows(key.name, lease.service) else Cause.NOT_ALLOWED:
             self.answer(lease, Denial(cause))
-        elif lease.counts:
+        elif not is_passive:
             self._host.ask(lease, settled=ask.settled)
         else:
             self.answer(lease, Grant(0))
@@ -178,7 +179,7 @@ class Callers:
         self.inside[lease] = sender = self._forget(lease).caller.hello
         self.received[sender.edge] += 1
         lease.token, lease.came = "", self._agenda.now - waited
-        if not lease.counts:
+        if lease.routing.intent is PASSIVE:
             self._host.pass_by(lease)
         elif lease.request is not None:
             lease.granted_at = self._agenda.now

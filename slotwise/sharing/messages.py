@@ -39,6 +39,8 @@ class Ask(NamedTuple):
     id: RequestId = ""
     weight: Annotated[float, Interval(ge=1e-6, le=1e7)] = 1.0
     held_for: Amount = 0.0
+    counts: bool = True
+    """False for a load, or for a question of the agent's own."""
 
 
 class Withdrawal(NamedTuple):

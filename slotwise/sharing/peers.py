@@ -183,7 +183,7 @@ class Peers:
         """Returns the ask's number. One verdict follows, unless it is withdrawn."""
         peer.asks[number := next(self._numbers)], waited = lease, self._agenda.now - lease.came
         whose = lease.client, lease.key, lease.id, lease.weight, lease.held_for
-        self.send(peer, Ask(number, lease.routing, settled, waited, *whose))
+        self.send(peer, Ask(number, lease.routing, settled, waited, *whose, lease.counts))
         return number
 
     # Finding silent peers. An edge with no traffic sends nothing, and sets no alarm.

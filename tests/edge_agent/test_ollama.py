@@ -83,6 +83,9 @@ async def test_what_only_looks_or_is_refused_starts_nothing(live):
         for model in ("a", "absent"):
             status, said = await post(edge, route, model=model)
             assert status == 405 and "does not download" in said["error"]
+    assert (await post(edge, "show", Model="library/A"))[0] == 200
+    assert (await post(edge, "tags", model="a"))[0] == 405
+    assert (await post(edge, "chat?autoload=false", model="a", messages=HI))[0] == 400
     assert await chat(edge, "b") == (404, {"error": "model 'b' not found"})
     assert (await chat(edge, None))[0] == (await edge.ask("/api/chat")).status == 400
     assert not await edge.metric("slotwise_starts_total")
@@ -117,7 +120,11 @@ async def test_each_event_is_passed_on_before_the_next_comes(live, server):
     edge = await live.edge({"a": server.service})
 
     def call(index, **function):
-        return delta(tool_calls=[{"index": index, "id": f"id{index}", "function": function}])
+        return delta(
+            tool_calls=[
+                {"index": index, "id": f"id{index}" * ("name" in function), "function": function}
+            ]
+        )
 
     async with edge.open("/api/chat", "POST", json={"model": "a", "messages": HI}) as answer:
 
@@ -144,6 +151,7 @@ async def test_each_event_is_passed_on_before_the_next_comes(live, server):
     ("events", "words"),
     [
         ([{"error": {"message": "out of memory"}}], "out of memory"),
+        ([delta("abort")], "ended its answer early: abort"),
         ([None], "ended before it was whole"),
         ([[1]], "not one of OpenAI's API"),
         ([], "cancelled"),
@@ -198,6 +206,7 @@ async def test_a_chat_becomes_one_of_openais(live, server):
         "model": "a",
         "stream": False,
         "max_tokens": 5,
+        "repeat_penalty": 1.2,
         "repetition_penalty": 1.2,
         "reasoning_effort": "low",
         "chat_template_kwargs": {"enable_thinking": True, "reasoning_effort": "low"},
@@ -317,3 +326,39 @@ async def test_a_llama_servers_file_and_flags_say_what_to_refuse_with_no_start(l
         assert await chat(edge, think=True) == (400, {"error": '"a" does not support thinking'})
         assert "model_file" not in (await edge.ask("/v1/models")).body.decode()
     assert not box.service("a").arrivals
+
+
+@pytest.mark.parametrize("by_a_door", [False, True])
+async def test_cold_servers_that_drain_each_other_are_all_translated(live, by_a_door):
+    services = {name: {"command": backend(), "max_wait": 0.01} for name in "abc"}
+    *_, box = edges = await live.group({}, services) if by_a_door else [await live.edge(services)]
+    for status, said in await asyncio.gather(*(chat(edges[0], n, stream=True) for n in "abc")):
+        assert (status, said.get("done_reason")) == (200, "stop")
+    assert [box.service(name).arrivals for name in "abc"] == [1, 1, 1]
+
+
+async def test_a_client_that_leaves_before_its_server_is_known_starts_nothing(live, tmp_path):
+    edge = await live.edge({name: {"command": backend()} for name in "ab"})
+    busy = edge.send("b", f"?gate={tmp_path}/gate")
+    await until(lambda: edge.replica("b").serving)
+    asking = asyncio.create_task(chat(edge))
+    await edge.holds("a", 3)
+    asking.cancel()
+    await edge.holds("a", 0)
+    (tmp_path / "gate").touch()
+    assert (await busy).status == 200 and not edge.replica("a").starts
+
+
+@pytest.mark.parametrize("index", [{}, {"index": 0}])
+async def test_calls_are_told_apart_by_their_ids_alone(live, server, index):
+    edge = await live.edge({"a": server.service})
+    for name in "fg":
+        call = {"id": name, "function": {"name": name, "arguments": "{"}}
+        server.events.put_nowait(delta(tool_calls=[call | index]))
+        server.events.put_nowait(delta(tool_calls=[{"function": {"arguments": "}"}} | index]))
+    for event in (delta("tool_calls"), USAGE, None):
+        server.events.put_nowait(event)
+    answer = await edge.ask("/api/chat", "POST", json={"Model": "a", "Messages": HI})
+    *lines, last = map(json.loads, answer.body.splitlines())
+    assert [each["message"]["tool_calls"][0]["function"]["name"] for each in lines] == ["f", "g"]
+    assert (last["done_reason"], last["eval_count"]) == ("stop", 3)

@@ -20,6 +20,7 @@ PROMPT = {
     "options": OPTIONS,
 }
 RAW = {"model": "chat", "prompt": "One, two, three,", "raw": True, "options": OPTIONS}
+BEGUN = {"role": "assistant", "content": "One city is"}
 WHOLE, LONG = {"stream": False}, "a b " * 400
 SCHEMA = {"type": "object", "properties": {"a": {"const": 1}}, "required": ["a"]}
 ASKED = {
@@ -35,6 +36,8 @@ ASKED = {
     "chat, logprobs": ("chat", CHAT | WHOLE | {"logprobs": True, "top_logprobs": 2}),
     "chat, streamed logprobs": ("chat", CHAT | {"logprobs": True}),
     "chat, format": ("chat", CHAT | WHOLE | {"format": SCHEMA, "options": {"temperature": 0}}),
+    "chat, begun": ("chat", CHAT | {"messages": [*SAID, BEGUN]}),
+    "chat, begun, whole": ("chat", CHAT | WHOLE | {"messages": [*SAID, BEGUN]}),
     "generate": ("generate", PROMPT),
     "generate, whole": ("generate", PROMPT | WHOLE),
     "raw": ("generate", RAW),

@@ -81,6 +81,10 @@ def test_each_answer_has_the_fields_and_types_of_real_ollamas(folder):
         assert (name, *ours[name][:2]) == (name, status, kind)
         assert (name, shape(ours[name][2])) == (name, shape(lines))
         last = ours[name][2][-1]
+        if "begun" in name:  # Ollama's template for this model ends the turn, and llama.cpp goes on
+            assert text_of(ours[name][2]) == text_of(ours["chat, begun"][2]) != ""
+            assert "One city is" not in text_of(ours[name][2])
+            continue
         for key in ("model", "done_reason", "prompt_eval_count", "capabilities", "version"):
             assert (name, last.get(key)) == (name, lines[-1].get(key))
         if name != "chat, format":
@@ -114,6 +118,7 @@ def client(programs, folder, monkeypatch):
     monkeypatch.setenv("LLAMA_ARG_THREADS", "1")
     (seeing := folder / "models/seeing").mkdir()
     write(seeing / "tiny.gguf", 64, 2, False, 0, 2048)
+    write(folder / "models/blind.gguf", 64, 2, False, 0, 2048)
     write_projector(seeing / "mmproj.gguf", 64)
     models = {"folders": "models", "server": Path(need("llama-server")).resolve()}
     forced = {"chat:calls": {"set": {"tool_choice": "required"}}}
@@ -186,8 +191,25 @@ def test_an_image_is_seen_and_a_suffix_is_filled_in_before(client, tmp_path):
     with pytest.raises(ollama.ResponseError, match="does not support vision"):
         client.generate("chat", "a", images=[image])
 
+    by_infill = client.generate(**asked, suffix="the end")
+    asked["model"] = "blind"  # the same weights, whose prompt is made of its own tokens
     filled = client.generate(**asked, suffix="the end")
+    assert (filled.response, filled.prompt_eval_count) == (
+        by_infill.response,
+        by_infill.prompt_eval_count,
+    )
     parts = list(client.generate(**asked, suffix="the end", stream=True))
     assert "".join(each.response for each in parts) == filled.response
     assert (parts[-1].done_reason, parts[-1].eval_count) == ("length", 12)
     assert filled.prompt_eval_count > client.generate(**asked, suffix="a").prompt_eval_count
+    assert client.generate(**asked, suffix="x" * 1500).prompt_eval_count > 1500
+
+
+def test_a_llama_server_behind_a_script_says_what_it_lacks(programs, tmp_path):
+    write(tmp_path / "tiny.gguf", 64, 1, False, 0, 256)
+    (tmp_path / "serve").write_text(f'exec {need("llama-server")} -m tiny.gguf --port "$PORT"')
+    agent = programs.agent({"a": {"command": "sh serve", "ready": "/health"}})
+    with ollama.Client(agent.url) as client:
+        with pytest.raises(ollama.ResponseError, match="does not support tools"):
+            client.chat("a", HELLO, tools=[{"function": {"name": "f"}}])
+        assert client.generate("a", "b", suffix="c", options=GREEDY).eval_count == 12
