@@ -153,5 +153,5 @@ def _check(plan: Plan, facts: Facts) -> None:
     if plan.num_ctx > facts.context > 0:
         raise InputError(
             f"num_ctx is {plan.num_ctx}, but {name} is served with {facts.context} tokens of "
-            "context; ask for no more, or serve the model with a longer context"
+            "context; ask for no more, or leave num_ctx out"
         )

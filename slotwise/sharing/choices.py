@@ -5,7 +5,8 @@ waiting that making room for it would cause others.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from slotwise.sharing.affinity import Affinity
 from slotwise.sharing.eligible import Eligible
@@ -17,6 +18,14 @@ _LOYALTY = 1.0  # delivery times: the least that it costs to read a conversation
 _SESSION_SECONDS = 600.0
 
 
+class _Cost(NamedTuple):
+    seconds: float
+    delivery: float
+    """The service's usual delivery time."""
+    loyalty: float
+    """How much more its last client will pay to stay. One that was evicted has no cache to keep."""
+
+
 class Choices:
     def __init__(self, eligible: Eligible, scorer: Scorer) -> None:
         self._eligible, self._scorer = eligible, scorer
@@ -25,30 +34,28 @@ class Choices:
     def pick(self, services: Sequence[str], client: str, now: float) -> str:
         """A `client` that is known keeps the one that it last used, while that costs little."""
         costs = {name: self._cost(name, now) for name in services}
-        least = min(wait for wait, _ in costs.values())
+        least = min(each.seconds for each in costs.values())
         last = self._last_used.clients.get(client)
         chosen = last.tag if last and now < last.at + _SESSION_SECONDS else ""
-        if chosen not in costs or costs[chosen][0] > least + self._loyalty(chosen, costs):
+        if chosen not in costs or costs[chosen].seconds > least + costs[chosen].loyalty:
             chosen = next(
                 name
-                for name, (wait, delivery) in costs.items()
+                for name, (wait, delivery, _) in costs.items()
                 if wait <= least + _EQUAL * (abs(least) + delivery)
             )
         if client:
             self._last_used.set(client, chosen, now)
         return chosen
 
-    def _loyalty(self, name: str, costs: Mapping[str, tuple[float, float]]) -> float:
-        return max(_LOYALTY * costs[name][1], self._scorer.cold(name))
-
-    def _cost(self, name: str, now: float) -> tuple[float, float]:
-        """In seconds, and its usual delivery time."""
+    def _cost(self, name: str, now: float) -> _Cost:
         scorer, listed = self._scorer, self._eligible.as_of_now(Routing(name), now)
         if not (replicas := [replica for replica in listed if now >= replica.state.refuses_until]):
-            return math.inf, 0.0
+            return _Cost(math.inf, 0.0, 0.0)
         times, up = (
             scorer.times(replicas),
             [replica for replica in replicas if scorer.is_up(replica, now)],
         )
         costs = scorer.costs(replicas, up, times, 1, now).items()
-        return min(cost / (replica.spec.weight or 1.0) for replica, cost in costs), times.delivery
+        seconds = min(cost / (replica.spec.weight or 1.0) for replica, cost in costs)
+        loyalty = max(_LOYALTY * times.delivery, scorer.cold(name)) if up else 0.0
+        return _Cost(seconds, times.delivery, loyalty)

@@ -129,6 +129,15 @@ def test_a_choice_passes_over_a_peers_member_that_is_unloaded_for_a_time():
     assert [choices.pick("ab", "", cluster.at(now).now) for now in (2, 101)] == ["b", "a"]
 
 
+def test_a_choice_does_not_load_a_clients_last_model_in_place_of_an_idle_one():
+    cluster = Cluster("ab", start=1).at(1)
+    choices = cluster.edges[0].node.router.choices
+    assert choices.pick("ab", "x", 1) == "a"
+    for now, name in ((1, "a"), (50, "b")):
+        cluster.at(now).ask(0, name, 20)
+    assert choices.pick("ab", "x", cluster.at(100).now) == "b"
+
+
 def test_a_long_queue_moves_to_a_peer_in_parts():
     cluster = Cluster("a", "a", start=50, max_queue=10_000).at(1)
     cluster.edges[1].node.router.cordon(True, 1)
