@@ -22,6 +22,7 @@ class _Cost(NamedTuple):
     seconds: float
     delivery: float
     """The service's usual delivery time."""
+    is_up: bool
     loyalty: float
     """How much more its last client will pay to stay. One that was evicted has no cache to keep."""
 
@@ -38,11 +39,12 @@ class Choices:
         last = self._last_used.clients.get(client)
         chosen = last.tag if last and now < last.at + _SESSION_SECONDS else ""
         if chosen not in costs or costs[chosen].seconds > least + costs[chosen].loyalty:
-            chosen = next(
+            equals = (
                 name
-                for name, (wait, delivery, _) in costs.items()
-                if wait <= least + _EQUAL * (abs(least) + delivery)
+                for name, each in costs.items()
+                if each.seconds <= least + _EQUAL * (abs(least) + each.delivery)
             )
+            chosen = max(equals, key=lambda name: costs[name].is_up)
         if client:
             self._last_used.set(client, chosen, now)
         return chosen
@@ -50,7 +52,7 @@ class Choices:
     def _cost(self, name: str, now: float) -> _Cost:
         scorer, listed = self._scorer, self._eligible.as_of_now(Routing(name), now)
         if not (replicas := [replica for replica in listed if now >= replica.state.refuses_until]):
-            return _Cost(math.inf, 0.0, 0.0)
+            return _Cost(math.inf, 0.0, False, 0.0)
         times, up = (
             scorer.times(replicas),
             [replica for replica in replicas if scorer.is_up(replica, now)],
@@ -58,4 +60,4 @@ class Choices:
         costs = scorer.costs(replicas, up, times, 1, now).items()
         seconds = min(cost / (replica.spec.weight or 1.0) for replica, cost in costs)
         loyalty = max(_LOYALTY * times.delivery, scorer.cold(name)) if up else 0.0
-        return _Cost(seconds, times.delivery, loyalty)
+        return _Cost(seconds, times.delivery, bool(up), loyalty)

@@ -89,6 +89,7 @@ def test_a_copy_that_adds_little_gives_way_to_a_service_that_has_none():
     assert box.scheduler.by_name["rare"].first.latency < 15
 
 
+@pytest.mark.slow
 def test_sessions_keep_their_copy_at_little_cost_while_both_are_busy():
     strangers, known = (
         chat_result(chats(4, 1.0), 1, loyal, lambda _: None) for loyal in (False, True)

@@ -208,6 +208,7 @@ def scenario(kind, folder, seed=2):
     return scenario_of(folder)
 
 
+@pytest.mark.slow
 def test_scripts_wait_about_as_under_the_best_delay_alone_and_less_among_peers(tmp_path):
     scripts = scenario(session_traffic.scripts, tmp_path)
     ours, lru = (simulate(scripts, name, 1).mean_wait_seconds for name in ("ucb-whittle", "lru"))

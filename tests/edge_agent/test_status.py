@@ -4,6 +4,8 @@ import asyncio
 import json
 from unittest.mock import ANY
 
+import pytest
+
 from benchmarks.ports import free_port
 from slotwise import Client
 from slotwise.daemon.tasks import paced
@@ -81,6 +83,7 @@ async def test_the_json_has_numbers_and_nulls_where_the_protos_have_strings_and_
     assert shown["sleep_capacity"] is shown["trouble"] is shown["conflict"] is None
 
 
+@pytest.mark.slow
 async def test_long_lists_are_whole_though_reloads_come_between_their_steps(live):
     kept, more = ({f"{stem}{n}": EMULATED for n in range(250)} for stem in ("kept", "more"))
     edge = await live.edge(more | kept)

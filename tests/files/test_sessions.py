@@ -1,6 +1,7 @@
 """Sessions in traces and workload files."""
 
 import json
+import math
 
 import numpy as np
 import pytest
@@ -15,7 +16,11 @@ from slotwise.workload.trace import TraceFormat, load_trace
 def sessions(tmp_path, text, column):
     (path := tmp_path / "log").write_text(text)
     trace = load_trace(path, TraceFormat({"session": column}))
-    return [list(each) for each in recorded(trace, trace.services, trace.durations)]
+    found = recorded(trace, trace.services, trace.durations)
+    # One NaN is not equal to another, unless it is the same object.
+    return [
+        [s._replace(cold=math.nan) if math.isnan(s.cold) else s for s in each] for each in found
+    ]
 
 
 def test_a_gap_counts_from_the_answer_and_an_overlap_from_the_sending(tmp_path):
