@@ -288,10 +288,15 @@ async def test_a_front_door_serves_warms_and_unloads_its_peers_services(live, ca
 
     assert "reach with --group" in (await command("warm", "a")).stderr
     ready = (await command("warm", "a", "--group")).stdout
+    await until(lambda: door.agent.admission.is_running("a", any_edge=True))  # by an update
     (where,) = served_by([await door.send("a")])
     assert ready.startswith(f"a is ready on {where}")
-    table = (await command("status")).stdout.partition("Where each service is:")[2]
-    assert table.split()[-5:] == ["a", where, "1", "running", "0"]
+
+    async def is_shown_idle():
+        table = (await command("status")).stdout.partition("Where each service is:")[2]
+        return table.split()[-5:] == ["a", where, "1", "running", "0"]
+
+    await until(is_shown_idle)
     assert (await command("unload", "--group", "--for=1h")).stdout.startswith(
         f"unloaded a on {where}"
     )
