@@ -26,36 +26,7 @@ if _version_not_supported:
 
 
 class AgentServiceStub:
-    """The rules of an edge's stream:
-
-    1. The agent sends a hello: its name, boot id, its services' specs and the table version that it
-    holds.
-    2. The controller claims the edge and pushes every row of its table.
-    3. Only then does the agent write again, since an earlier write could hide the reason for a
-    refusal. It reports after 100 events or 3 s, and on a change of placement, but at most ten
-    times a second. It acks or nacks each table.
-    4. The controller pushes the rows that have changed materially. Only one push is outstanding, so
-    a slow agent skips to the newest.
-    5. At its exit the agent sends all its totals and ends its side. The status is `OK` only if they
-    are safe: in etcd, or with SQLite, written or held for when the disk has room. Otherwise it
-    tries again.
-
-    Reports carry running totals since the agent's boot: those that changed, and all of them after a
-    hello. So a lost, repeated or late report changes nothing, and a controller catches up from any
-    checkpoint. A report that holds NaN, a negative, a wrong length or a total that runs backwards
-    is not applied, and ends the stream with the reason. Reports also carry the services' periods
-    (`rhythms`) and what is known of their clients, which the controller only keeps and returns in
-    its first table.
-
-    A table has 500 rows at most, and more follow its ack. It is applied whole or not at all, and
-    only if its (epoch, sequence) is above the one held. After a nack the last good table stays, and
-    the next change sends every row. An agent with no table assumes that every rate and start time
-    is 1.
-
-    While an edge's stream is open, a hello with another boot id is refused, and the clash shows in
-    `status`, the log and the metrics. A later hello from the same boot replaces the stream.
-
-    What edge agents call.
+    """What edge agents call.
     """
 
     def __init__(self, channel):
@@ -72,36 +43,7 @@ class AgentServiceStub:
 
 
 class AgentServiceServicer:
-    """The rules of an edge's stream:
-
-    1. The agent sends a hello: its name, boot id, its services' specs and the table version that it
-    holds.
-    2. The controller claims the edge and pushes every row of its table.
-    3. Only then does the agent write again, since an earlier write could hide the reason for a
-    refusal. It reports after 100 events or 3 s, and on a change of placement, but at most ten
-    times a second. It acks or nacks each table.
-    4. The controller pushes the rows that have changed materially. Only one push is outstanding, so
-    a slow agent skips to the newest.
-    5. At its exit the agent sends all its totals and ends its side. The status is `OK` only if they
-    are safe: in etcd, or with SQLite, written or held for when the disk has room. Otherwise it
-    tries again.
-
-    Reports carry running totals since the agent's boot: those that changed, and all of them after a
-    hello. So a lost, repeated or late report changes nothing, and a controller catches up from any
-    checkpoint. A report that holds NaN, a negative, a wrong length or a total that runs backwards
-    is not applied, and ends the stream with the reason. Reports also carry the services' periods
-    (`rhythms`) and what is known of their clients, which the controller only keeps and returns in
-    its first table.
-
-    A table has 500 rows at most, and more follow its ack. It is applied whole or not at all, and
-    only if its (epoch, sequence) is above the one held. After a nack the last good table stays, and
-    the next change sends every row. An agent with no table assumes that every rate and start time
-    is 1.
-
-    While an edge's stream is open, a hello with another boot id is refused, and the clash shows in
-    `status`, the log and the metrics. A later hello from the same boot replaces the stream.
-
-    What edge agents call.
+    """What edge agents call.
     """
 
     def Connect(self, request_iterator, context):
@@ -129,36 +71,7 @@ def add_AgentServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class AgentService:
-    """The rules of an edge's stream:
-
-    1. The agent sends a hello: its name, boot id, its services' specs and the table version that it
-    holds.
-    2. The controller claims the edge and pushes every row of its table.
-    3. Only then does the agent write again, since an earlier write could hide the reason for a
-    refusal. It reports after 100 events or 3 s, and on a change of placement, but at most ten
-    times a second. It acks or nacks each table.
-    4. The controller pushes the rows that have changed materially. Only one push is outstanding, so
-    a slow agent skips to the newest.
-    5. At its exit the agent sends all its totals and ends its side. The status is `OK` only if they
-    are safe: in etcd, or with SQLite, written or held for when the disk has room. Otherwise it
-    tries again.
-
-    Reports carry running totals since the agent's boot: those that changed, and all of them after a
-    hello. So a lost, repeated or late report changes nothing, and a controller catches up from any
-    checkpoint. A report that holds NaN, a negative, a wrong length or a total that runs backwards
-    is not applied, and ends the stream with the reason. Reports also carry the services' periods
-    (`rhythms`) and what is known of their clients, which the controller only keeps and returns in
-    its first table.
-
-    A table has 500 rows at most, and more follow its ack. It is applied whole or not at all, and
-    only if its (epoch, sequence) is above the one held. After a nack the last good table stays, and
-    the next change sends every row. An agent with no table assumes that every rate and start time
-    is 1.
-
-    While an edge's stream is open, a hello with another boot id is refused, and the clash shows in
-    `status`, the log and the metrics. A later hello from the same boot replaces the stream.
-
-    What edge agents call.
+    """What edge agents call.
     """
 
     @staticmethod
