@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -96,7 +97,9 @@ def test_a_trace_replays_and_status_shows_its_totals_and_reasons(programs):
 
     wait_until(lambda: totals() == {name: names.count(name) for name in names})
     shown = run("status", "--controller", controller).stdout
-    assert "[bold]x" in shown and ") replaces " in shown and ") replaces " in agent.log
+    assert "[bold]x" in shown and all(
+        re.search(r"\w replaces \S+: [a-z]", each) for each in (shown, agent.log)
+    )
 
 
 @pytest.mark.slow
