@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 # The tests start Python hundreds of times, and would compile our code at each.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-slow test-real test-gpu test-release faults fuzz lint stubs bench soak constraints
+.PHONY: install demo test test-slow test-real test-gpu test-kubernetes test-release faults fuzz lint stubs bench bench-kubernetes soak constraints
 
 install: .venv/has-plot
 
@@ -27,6 +27,10 @@ test-real: .venv/has-real
 # PYTHON that has our packages. TORCH_PYTHON names another that has PyTorch.
 test-gpu:
 	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m pytest -q tests/gpu --confcutdir tests/gpu -rPsfE --show-capture=stdout
+
+# The Helm chart on a real cluster. It needs what scripts/cluster and scripts/with-cluster say.
+test-kubernetes: .venv/has-test
+	scripts/with-cluster $(BIN)/pytest -q tests/kubernetes --timeout 600 $(FLAGS)
 
 # The two promises, against each release in tests/release/conftest.py.
 test-release: .venv/has-test
@@ -57,6 +61,9 @@ stubs: .venv/has-lint
 
 bench: .venv/has-real
 	$(BIN)/python -m benchmarks $(ONLY)
+
+bench-kubernetes: .venv/has-test
+	scripts/with-cluster $(BIN)/python -m benchmarks kubernetes
 
 soak: .venv/has-test
 	$(BIN)/python -m benchmarks soak

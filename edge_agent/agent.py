@@ -37,7 +37,7 @@ from edge_agent.ports import Ports
 from edge_agent.reporter import Reporter
 from edge_agent.runtime.access_log import AccessLog
 from edge_agent.runtime.runtime import Runtime
-from edge_agent.services.drivers.factory import Drivers
+from edge_agent.services.drivers.factory import Drivers, Orchestrator
 from edge_agent.status.edge import EdgeStatus
 from edge_agent.tcp.front import TcpFront
 from edge_agent.tcp.wyoming import Wyoming
@@ -69,9 +69,11 @@ _FIXED_KEYS = (
     "embedded",
     "access_log",
     "prompt_store",
+    "kubernetes",
 )
 _TIMEOUTS = Timeouts()
-_DOORS = ("listen", "admin", "embedded")  # to seem to have changed one would leave it open
+_DOORS = ("listen", "admin", "embedded", "kubernetes")
+"""To seem to have changed one of these would leave a port open, or a workload within reach."""
 
 
 class Credentials:
@@ -205,6 +207,7 @@ async def run_agent(
     seed: int | None = None,
     reload: Reload | None = None,
     timeouts: Timeouts = _TIMEOUTS,
+    orchestrator: Orchestrator | None = None,
 ) -> AsyncIterator[Agent]:
     """Serves until the block ends. Then it drains, stops the services, and reports."""
     credentials, boot_id = Credentials(config.security), uuid.uuid4().hex
@@ -218,7 +221,7 @@ async def run_agent(
         ports = stack.enter_context(closing(Ports()))
         ports.configure(config)
         poller()
-        drivers = Drivers(config.name, boot_id, seed)
+        drivers = Drivers(config.name, boot_id, seed, orchestrator)
         stack.push_async_callback(drivers.close)
         await drivers.prepare(config)
         await drivers.stop_leftovers(config)

@@ -6,6 +6,7 @@ from time import monotonic, time
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.status.edge import EdgeStatus
 from slotwise.daemon.tasks import paced, wait_for
+from slotwise.limits import MAX_DEVICES
 from slotwise.scheduling.totals_reader import TotalsReader
 from slotwise.totals import EPISODE_EVENTS, EPISODE_SECONDS
 from slotwise.v1 import agent_pb2
@@ -93,9 +94,9 @@ class Reporter:
             )
         placement.cordoned = status.is_cordoned
         placement.peers.extend(status.cluster.peers())
-        placement.devices.extend(status.devices())
+        placement.devices.extend(status.devices()[:MAX_DEVICES])  # a pool may have more
         placement.memory.CopyFrom(status.memory())
-        if is_metered := placement.memory.is_metered:
+        if is_resized := placement.memory.is_metered or status.spec.is_pool:
             placement.capacity = status.spec.capacity
         for service in status.active():
             placement.services.append(service.id)
@@ -104,7 +105,7 @@ class Reporter:
             placement.in_service.append(service.in_service)
             if copies := service.copies():
                 placement.copies[service.id].copies.extend(copies)
-            if is_metered:
+            if is_resized:
                 placement.sizes.append(service.size)
             if status.spec.devices:
                 placement.homes.append(service.devices)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import NamedTuple
 
+from slotwise.limits import MAX_DEVICES
 from slotwise.model import Allocation, EdgeSpec, ServiceSpec
 from slotwise.packing.packer import Choices
 from slotwise.packing.pins import pack_pins
@@ -71,13 +72,18 @@ _NO_FURTHER = Further()
 
 
 def further_allocs(edge: EdgeSpec, possible: list[tuple[Allocation, ...]]) -> list[Further]:
-    """From its `possible_allocs`. No further replica is pinned, and no two share a device."""
+    """From its `possible_allocs`. None is pinned, and only in a pool may two share a device."""
     pairs = zip(edge.services, possible, strict=True)
     pins = [allocs[0] for spec, allocs in pairs if spec.pinned and allocs and not spec.retired]
     left = less(edge.room, *pins)
 
     def further(spec: ServiceSpec, allocs: tuple[Allocation, ...]) -> Further:
-        if spec.max_copies < 2 or spec.one_a_box or spec.retired or not allocs:
+        if spec.max_copies < 2 or spec.one_a_box or spec.retired:
+            return _NO_FURTHER
+        if edge.is_pool:
+            fitting = tuple(alloc for alloc in spec.allocs if fits(alloc, left))
+            return Further(fitting, min(spec.max_copies, MAX_DEVICES) - 1)
+        if not allocs:
             return _NO_FURTHER
         if not spec.pinned:
             return Further(allocs, min(spec.max_copies, len(allocs)) - 1)

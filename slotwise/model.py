@@ -101,6 +101,9 @@ class EdgeSpec:
     sleep_capacity: float = math.inf
     in_megabytes: bool = False
     """Or else sizes and capacities have no unit."""
+    is_pool: bool = False
+    """The devices are a cluster's nodes, and the cluster chooses among them. So an allocation is a
+    guess until `Scheduler.observe` says where the replica is, and replicas may share a device."""
 
     @property
     def room(self) -> dict[str, int]:

@@ -43,9 +43,9 @@ class EdgeSource(NamedTuple):
             document.data["models"] = (own if isinstance(own, dict) else {"folders": own}) | given
         return document
 
-    def load(self, before: Loaded | None = None, *, only_models: bool = False) -> Loaded:
+    def load(self, before: Loaded | None = None, *, reads_file: bool = True) -> Loaded:
         """Reads the file and then its folders, or else only those. Raises InputError."""
-        document = before.document if before and only_models else self.document()
+        document = before.document if before and not reads_file else self.document()
         warnings, found = list[str](), None
         if "models" in document.data:
             from slotwise_cli.models.discovery import discover  # slow

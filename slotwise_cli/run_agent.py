@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager, nullcontext
 from functools import partial
+from typing import TYPE_CHECKING
 
 from edge_agent.agent import Agent, run_agent
 from edge_agent.memory.kills import spare_the_agent
@@ -18,7 +19,11 @@ from slotwise.wire.channels import Identity
 from slotwise_cli.edge_source import EdgeSource, Loaded
 from slotwise_cli.lifetime import Reloader, on_hangup, on_interrupt
 from slotwise_cli.models.following import follow
+from slotwise_cli.standby import become_active
 from slotwise_cli.watching import FileWatch
+
+if TYPE_CHECKING:
+    from edge_agent.kubernetes.member import Member
 
 log = logging.getLogger(__name__)
 
@@ -33,15 +38,23 @@ async def serve(
     on_interrupt(stopping.set)
     spare_the_agent()
     loaded = _load(source, overrides)
-    config = loaded.config
     async with AsyncExitStack() as stack:
-        stack.enter_context(lock_name(config.name))
-        outwaiting = asyncio.create_task(outwait_wardens(config.name))
+        stack.enter_context(lock_name(loaded.config.name))
+        awaiting = asyncio.create_task(_await_turn(loaded.config, stack))
         stopped = asyncio.create_task(stopping.wait())
-        await asyncio.wait([outwaiting, stopped], return_when=asyncio.FIRST_COMPLETED)
-        if outwaiting.cancel():
+        await asyncio.wait([awaiting, stopped], return_when=asyncio.FIRST_COMPLETED)
+        if awaiting.cancel():
+            await asyncio.wait([awaiting])
             return
-        outwaiting.result()
+        member = awaiting.result()
+
+        async def whole(file: Loaded) -> EdgeConfig:
+            if member is None or file.config.kubernetes is None:
+                return file.config
+            found = await member.with_workloads(file.document, file.config)
+            return found.model_copy(update=overrides)
+
+        config = await whole(loaded)
         controllers = config.controllers
         credentials: Callable[[EdgeConfig], tuple[Identity, Callable[[], None]]] = _credentials
         if not controllers:
@@ -50,42 +63,56 @@ async def serve(
             address, credentials = await embed_controller(config, stack)
             controllers = (address,)
 
-        async def reload(*, only_models: bool = False) -> list[str]:
+        async def reload(*, reads_file: bool = True) -> list[str]:
             nonlocal loaded
             with _short_collections():
-                new = await asyncio.to_thread(_load, source, overrides, loaded, only_models)
+                new = await asyncio.to_thread(_load, source, overrides, loaded, reads_file)
+                new_config = await whole(new)
             identity, adopt = credentials(
                 config.model_copy(update={"security": new.config.security})
             )
-            warnings = await agent.reload(new.config, identity, _replaced(loaded, new))
+            warnings = await agent.reload(new_config, identity, _replaced(loaded, new))
             adopt()
             _tell_of_models(loaded, new)
             loaded = new
             return new.warnings + warnings
 
         reloader = Reloader(reload)
-        running = run_agent(config, controllers, credentials(config)[0], seed, reloader.now)
+        pool, identity = member.pool if member else None, credentials(config)[0]
+        running = run_agent(config, controllers, identity, seed, reloader.now, orchestrator=pool)
         agent: Agent = await stack.enter_async_context(running)
         gc.freeze()  # keeps what is held for each service out of full collections
+        refresh = partial(reloader.now, partial(reload, reads_file=False))
         watching = background(watch.run(reloader.soon)) if watch else nullcontext()
-        refresh = partial(reloader.now, partial(reload, only_models=True))
-        async with on_hangup(reloader), watching, background(follow(lambda: loaded.found, refresh)):
+        if member is None:
+            finding = background(follow(lambda: loaded.found, refresh))
+        else:
+            finding = member.serving(agent.runtime, agent.ports, refresh, stopping.set)
+        async with finding, on_hangup(reloader), watching:
             await stopped
         on_interrupt(agent.hurry.set)
+        if member is not None:
+            await member.hand_over(agent.runtime, agent.hurry)
+
+
+async def _await_turn(config: EdgeConfig, stack: AsyncExitStack) -> "Member | None":
+    """Waits until no other agent of this edge is at work, here or in its cluster."""
+    await outwait_wardens(config.name)
+    return await become_active(config, stack) if config.kubernetes else None
 
 
 def _load(
     source: EdgeSource,
     overrides: Mapping[str, object],
     before: Loaded | None = None,
-    only_models: bool = False,
+    reads_file: bool = True,
 ) -> Loaded:
-    """A change in the folders leaves the file unread, since it may be half edited.
+    """A change in the folders or the cluster leaves the file unread, since it may be half edited.
 
     It logs the warnings. What is said of the models is said once.
     """
-    loaded = source.load(before, only_models=only_models)
-    said = set(before.warnings) if before and loaded.found else set()
+    loaded = source.load(before, reads_file=reads_file)
+    said = set(before.warnings) if before and (loaded.found or not reads_file) else set()
     for warning in (each for each in loaded.warnings if each not in said):
         log.warning("%s", warning)
     return loaded._replace(config=loaded.config.model_copy(update=overrides))

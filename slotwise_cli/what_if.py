@@ -48,6 +48,9 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
         from slotwise_cli.edge_source import EdgeSource  # slow, and no other core can help with it
 
         config = EdgeSource(file).load().config
+        if config.kubernetes:
+            ways = "leave the file out, and give --capacity and --start-time"
+            raise InputError(f"{file}: its services and its room are in the cluster; {ways}")
         edge, emulated = config.spec(), [s.emulate for s in config.services.values()]  # type: ignore[misc]
         if isinstance(source, Trace):
             own = _own_names(config)

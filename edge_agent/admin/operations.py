@@ -34,7 +34,7 @@ async def warm(runtime: Runtime, service: Service) -> None:
                 why = runtime.journal.failures[service][0]
                 raise HttpError(502, "start_failed", f"{name}: {why}")
             if replica.spec.shortage is Shortage.FOR_GOOD:
-                why = f"{Cause.TOO_LARGE.value}: {runtime.account.shortage(name)}"
+                why = f"{Cause.TOO_LARGE.value}: {runtime.shortage(name)}"
                 raise HttpError(503, "too_large", f"{name}: {why}")
             if not (replica in scheduler.overrides.warming or replica.phase in COMING):
                 if replica.spec.pauses and not (replica.unloaded or scheduler.closing):

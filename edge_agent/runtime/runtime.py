@@ -52,7 +52,8 @@ class Runtime:
         self.config = config
         self.booted = monotonic()
         self.memory, self.account = memory, Account(memory)
-        self.scheduler = Scheduler(memory.configure(config), IndexPolicy(), self.booted)
+        self._orchestrator = drivers.orchestrator
+        self.scheduler = Scheduler(self._spec_of(config), IndexPolicy(), self.booted)
         hello, new_token = Hello(config.name, boot_id), partial(secrets.token_hex, 16)
         self.node = Node(hello, self.scheduler, self.booted, timeouts, self._explain, new_token)
         self.router = self.node.router
@@ -87,12 +88,16 @@ class Runtime:
         self.supervisor.configure(config.services, restart)
         if config.meters != self.config.meters:  # a new meter has not seen them come
             restart = {name for name, each in config.services.items() if not each.always_there}
-        self.config, edge = config, self.memory.configure(config)
+        self.config, edge = config, self._spec_of(config)
         self.prompts.configure(config)
         self.router.publisher.republish()  # the names that lead to services may have changed
         self.router.reset(self.scheduler.services, Cause.RELOADED)
         self.account.tell_shortages()
         self.carry_out(self.scheduler.reload(edge, restart, monotonic()))
+
+    def _spec_of(self, config: EdgeConfig) -> EdgeSpec:
+        edge = self.memory.configure(config)
+        return self._orchestrator.fill_in(edge, config) if self._orchestrator else edge
 
     def _resize(self, edge: EdgeSpec) -> None:
         self.journal.placement_changed = True
@@ -164,6 +169,10 @@ class Runtime:
         self.router.publisher.republish()
         self.carry_out([])
 
+    def shortage(self, service: str) -> str:
+        """Why the service has no room at all. Empty if it has."""
+        return (self._orchestrator or self.account).shortage(service)
+
     def _explain(self, replica: Replica, cause: Cause) -> str:
         driver = self.running.get(replica)
         if driver is not None and cause in FAILURES:
@@ -171,7 +180,7 @@ class Runtime:
         if driver is not None and cause is Cause.DRAIN_TIMEOUT and replica.spec.by_connection:
             return advise_silence(driver.config)
         if replica.spec.shortage:
-            return self.account.shortage(replica.spec.name)
+            return self.shortage(replica.spec.name)
         return self._drains.why_it_waits(replica) if cause is Cause.QUEUE_TIMEOUT else ""
 
     def _set_timer(self, due: float) -> None:

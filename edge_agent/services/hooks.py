@@ -31,6 +31,9 @@ class Hook:
     async def after_stop(self, action: Action, driver: Driver) -> None:
         """The service is gone or asleep. Its allocation is held until this returns."""
 
+    def on_stopped(self, action: Action) -> None:
+        """The scheduler has freed the allocation. A sleep does not come to this."""
+
     def explain(self, replica: Replica, driver: Driver, why: str) -> tuple[str, bool]:
         """Adds to why a run failed, and says whether it would start with more room."""
         return why, False

@@ -124,7 +124,13 @@ class Supervisor:
         if verb is START:
             scrollback, note = self.scrollbacks[replica], partial(self._note, replica)
             context = RunContext(
-                replica.label, self._configs[name], devices, action.reason, scrollback, note
+                replica.label,
+                self._configs[name],
+                devices,
+                action.reason,
+                scrollback,
+                note,
+                replica,
             )
             self.running[replica] = self._drivers.make(context)
             self._work[replica] = self._begin(self._run, action)
@@ -252,6 +258,8 @@ class Supervisor:
         del self.running[replica]
         self.journal.report_soon(replica.service)  # with the time that this stop took
         self._tell(self._scheduler.stopped, replica)
+        for hook in self._hooks:
+            hook.on_stopped(action)
 
     async def _run_stop_hooks(self, steps: list[_Step], action: Action, driver: Driver) -> None:
         """A hook that fails must not keep the service from stopping."""

@@ -83,10 +83,9 @@ class Waits:
         name, phase, now = replica.label, replica.phase, self._now
         if phase is phases.RUNNING:
             return Wait(f"{name} takes only {_count(replica.limit, 'request')} at a time", 0.0)
-        if phase is phases.STOPPED and (
-            shortage := self._runtime.account.shortage(replica.spec.name)
-        ):
-            return Wait(f"{name} waits for memory: {shortage}", None)
+        if phase is phases.STOPPED and (shortage := self._runtime.shortage(replica.spec.name)):
+            lacks = "memory" if replica.spec.metered else "room"
+            return Wait(f"{name} waits for {lacks}: {shortage}", None)
         seconds = max(self._outlooks.of(replica)[1], 0.0)
         is_timed = replica.starts or phase is phases.PAUSED
         if phase in phases.COMING:

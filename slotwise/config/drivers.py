@@ -77,4 +77,16 @@ class AlwaysThere:
     address: str
 
 
-DriverSettings = Process | Container | Outside | AlwaysThere | Emulate
+@dataclass(frozen=True, slots=True)
+class Workload:
+    """A Deployment or a StatefulSet. It is found by its label, and is never written in a file."""
+
+    kind: str
+    namespace: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.namespace}/{self.name}"
+
+
+DriverSettings = Process | Container | Outside | AlwaysThere | Emulate | Workload

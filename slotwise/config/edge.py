@@ -2,15 +2,16 @@
 
 import os
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from slotwise.config.document import Document, Problems
-from slotwise.config.drivers import DRIVER_KEYS, Outside
+from slotwise.config.drivers import DRIVER_KEYS, Outside, Workload
 from slotwise.config.edge_keys import EdgeConfig, Security
 from slotwise.config.json_values import merged
+from slotwise.config.kubernetes import is_for_a_workload, pool_problems
 from slotwise.config.names import name_problems
 from slotwise.config.protocols import fitting, protocol_problems
 from slotwise.config.room import room_problems
@@ -25,6 +26,8 @@ __all__ = ["EdgeConfig", "Security", "load_edge", "read_edge"]
 
 # A service's own takes the place of the default. Merged, one origin's key would go to another.
 _REPLACED = ("size", "origin")
+_UNKNOWN_CAPACITY = 1
+_POD_START_SECONDS = 600  # an image takes long to pull, and Kubernetes says when a start has failed
 
 
 def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeConfig:
@@ -35,16 +38,23 @@ def load_edge(path: Path, warn: Callable[[str], object] | None = None) -> EdgeCo
     return read_edge(Document(path), warn)
 
 
-def read_edge(document: Document, warn: Callable[[str], object] | None = None) -> EdgeConfig:
+def read_edge(
+    document: Document,
+    warn: Callable[[str], object] | None = None,
+    workloads: Mapping[str, dict[str, Any]] | None = None,
+) -> EdgeConfig:
+    """With `kubernetes`, the `workloads` are the services that it has found, with their keys."""
     data = {key: value for key, value in document.data.items() if value is not None}
     refuse_llama_swap(document)
+    if is_pool := "kubernetes" in document.data:
+        data = _with_workloads(data, workloads, document)
     defaults = _with_emulate(data.get("defaults", {}))
     document.validate(ServiceConfig, without_variables(defaults), ("defaults",))
     if (meter := data.get("meter")) and "capacity" not in data:
         by_name = isinstance(meter, dict) and list(meter) != ["command"]
         data["capacity"] = dict.fromkeys(meter, "auto") if by_name else "auto"
     # A front door has no services, and a folder of models may have none yet.
-    if (data.get("peers") or "models" in data) and not data.get("services"):
+    if (data.get("peers") or "models" in data or is_pool) and not data.get("services"):
         data["capacity"], data["services"] = data.get("capacity", 1), data.get("services", {})
     elif isinstance(services := data.get("services"), dict):
         if not 1 <= len(services) <= MAX_SERVICES:
@@ -61,6 +71,33 @@ def read_edge(document: Document, warn: Callable[[str], object] | None = None) -
         for warning in find_warnings(config, document, data["services"]):
             warn(warning)
     return config
+
+
+def _with_workloads(
+    data: dict[str, Any], workloads: Mapping[str, dict[str, Any]] | None, document: Document
+) -> dict[str, Any]:
+    """What the file says of a workload goes before its annotation.
+
+    With no `workloads`, each that the file names is taken to be there, to check its keys.
+    """
+    for *where, message in pool_problems(data):
+        raise document.error(tuple(where), message)
+    data = {"kubernetes": {}, "capacity": _UNKNOWN_CAPACITY, "services": {}} | data
+    if not isinstance(data["services"], dict):
+        return data
+    written = {name: keys or {} for name, keys in data["services"].items()}
+    services = {name: keys for name, keys in written.items() if not is_for_a_workload(keys)}
+    if workloads is None:
+        named = written.keys() - services.keys()
+        workloads = {name: {"workload": Workload("", "", name)} for name in sorted(named)}
+    for name, keys in workloads.items():
+        if name in services:
+            raise InputError(f"the agent's file has another service called {name!r}")
+        services[name] = merged(keys, written.get(name, {}))
+    defaults = data.get("defaults", {})
+    if isinstance(defaults, dict):
+        defaults = {"start_timeout": _POD_START_SECONDS} | defaults
+    return data | {"services": services, "defaults": defaults}
 
 
 def refuse_llama_swap(document: Document) -> None:
@@ -139,7 +176,7 @@ def _edge_problems(config: EdgeConfig) -> Problems:
 
 def _service_problems(service: ServiceConfig) -> Problems:
     drivers = [driver for driver in DRIVER_KEYS if getattr(service, driver) is not None]
-    if len(drivers) != 1 and drivers != ["command", "address"]:
+    if len(drivers) != 1 and drivers != ["command", "address"] and not service.workload:
         *others, last = DRIVER_KEYS
         yield (f"needs exactly one of {', '.join(others)} and {last}",)
     if service.on_miss == "forward" and service.origin is None:

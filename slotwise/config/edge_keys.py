@@ -14,6 +14,7 @@ from slotwise.config.document import Name, PositiveDuration, Section
 from slotwise.config.home import Home
 from slotwise.config.kinds import Count, File, Many, Network, Size, Text, Url, WebOrigin, Where
 from slotwise.config.known_servers import completed
+from slotwise.config.kubernetes import Kubernetes
 from slotwise.config.memory import (
     AUTO,
     Capacities,
@@ -101,6 +102,7 @@ class EdgeConfig(Section):
     security: Security = Security()
     clients: dict[Name, NamedClient] = Field(default_factory=dict)
     models: ModelsKey = None
+    kubernetes: Kubernetes | None = None
     prompt_store: PromptStore = PromptStore()
     defaults: dict[str, Any] = Field(default_factory=dict)
     services: dict[Name, Annotated[ServiceConfig, AfterValidator(completed)]]
@@ -119,7 +121,12 @@ class EdgeConfig(Section):
 
     @property
     def is_a_front_door(self) -> bool:
-        return not self.services and self.models is None
+        return not (self.services or self.finds_services)
+
+    @property
+    def finds_services(self) -> bool:
+        """Whether services come and go with no change to the file."""
+        return self.models is not None or self.kubernetes is not None
 
     @property
     def total_capacity(self) -> int:
@@ -177,11 +184,10 @@ class EdgeConfig(Section):
         }
 
     def spec(self) -> EdgeSpec:
-        """The edge as the scheduler sees it. With a meter, `slotwise.sizing` fills in the sizes."""
+        """The edge as the scheduler sees it, until a meter or a cluster fills in the room."""
         metered = self.meter is not None
         services = tuple(each.spec(name, metered=metered) for name, each in self.services.items())
         devices = tuple(self.named_devices.items())
         asleep = math.inf if self.sleep_capacity is None else self.sleep_capacity
-        return EdgeSpec(
-            self.total_capacity, services, self.objective, devices, asleep, self.in_megabytes
-        )
+        room = devices, asleep, self.in_megabytes, self.kubernetes is not None
+        return EdgeSpec(self.total_capacity, services, self.objective, *room)

@@ -19,7 +19,7 @@ def name_problems(config: EdgeConfig) -> Problems:
                     yield "services", name, key, f"{word!r} already leads to {owners[word]!r}"
 
     def unknown(word: str, *where: str) -> Problems:
-        if word not in words and not config.peers:
+        if word not in words and not (config.peers or config.kubernetes):
             yield *where, f"there is no service called {word!r}{suggestion(word, words)}"
         if word in words and not config.services[words[word]].is_http:
             yield *where, f"{word!r} does not speak HTTP, so it cannot be a `model`"
@@ -36,7 +36,7 @@ def name_problems(config: EdgeConfig) -> Problems:
             yield from unknown(word, *where)
     if config.default_model is not None and config.default_model not in config.choices:
         yield from unknown(config.default_model, "default_model")
-    may_come_later = config.peers or config.models is not None
+    may_come_later = config.peers or config.finds_services
     for name, client in config.clients.items():
         for word in client.services:
             if word not in words and word not in config.choices and not may_come_later:

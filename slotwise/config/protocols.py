@@ -85,8 +85,8 @@ def _port_problems(config: EdgeConfig) -> Problems:
     for key in () if config.controllers else ("listen", "admin"):
         take(("embedded", key), getattr(config.embedded, key))
     for name, service in config.services.items():
-        if service.port is not None and service.container is None:
-            take(("services", name, "port"), Address("127.0.0.1", service.port))
+        if service.local_port is not None:
+            take(("services", name, "port"), Address("127.0.0.1", service.local_port))
         if (server := service.server_address) is not None and server.is_loopback:
             take(("services", name, "address"), server)
     listeners: dict[tuple[str, ...], Address | None] = {("grpc_listen",): config.grpc_listen}

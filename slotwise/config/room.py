@@ -9,6 +9,8 @@ from slotwise.errors import suggestion
 
 
 def room_problems(config: EdgeConfig) -> Problems:
+    if config.kubernetes:  # its room is known only as it runs
+        return
     yield from _capacity_problems(config)
     for name, service in config.services.items():
         yield from (("services", name, *problem) for problem in _size_problems(service, config))

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, InstanceOf
+from pydantic.json_schema import SkipJsonSchema
 
 from slotwise.config import drivers
 from slotwise.config.document import Duration, Name, PositiveDuration, Section
@@ -73,6 +74,7 @@ class ServiceConfig(ModelKeys):
     container: drivers.Container | None = None
     emulate: drivers.Emulate | None = None
     address: ServiceUrl | None = None
+    workload: SkipJsonSchema[InstanceOf[drivers.Workload] | None] = None
     headers: dict[HeaderName, HeaderValue] = Field(default_factory=dict, repr=False)
     start_command: Command | None = None
     sleep_command: Command | None = None
@@ -160,7 +162,7 @@ class ServiceConfig(ModelKeys):
     @cached_property
     def driver(self) -> drivers.DriverSettings:
         """How the service is run. Loading has checked that its keys name exactly one way."""
-        if section := self.emulate or self.container:
+        if section := self.emulate or self.container or self.workload:
             return section
         if self.command is not None:
             return drivers.Process(self.command, self.address)
@@ -194,6 +196,11 @@ class ServiceConfig(ModelKeys):
             return None
         parts = urlsplit(self.address)
         return Address(parts.hostname or "", parts.port or (443 if parts.scheme == "https" else 80))
+
+    @property
+    def local_port(self) -> int | None:
+        """The fixed port that its server takes on the agent's own machine."""
+        return None if self.container or self.workload else self.port
 
     @property
     def is_http(self) -> bool:
@@ -233,7 +240,7 @@ class ServiceConfig(ModelKeys):
             sleeps=evict == "sleep",
             preload=self.preload,
             max_copies=self.max_copies or 0,
-            one_a_box=self.address is not None or (self.port is not None and not self.container),
+            one_a_box=self.address is not None or self.local_port is not None,
             sticky=self.sticky,
             shared=self.is_shared,
             interchangeable=self.is_interchangeable,

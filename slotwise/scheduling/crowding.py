@@ -4,11 +4,21 @@ from collections.abc import Sequence
 
 from slotwise.allocations import fits, less
 from slotwise.scheduling.ledger import Ledger
+from slotwise.scheduling.lifecycle import Lifecycle
 from slotwise.scheduling.phases import COMING, STOPPING
 from slotwise.scheduling.services import Replica
 
 
-def crowded_out(ledger: Ledger) -> list[Replica]:
+def displace_surplus(lifecycle: Lifecycle, now: float) -> None:
+    """Marks the replicas to stop that are where they may not be, and then those that do not fit."""
+    for replica in lifecycle.ledger.misplaced():
+        for_memory = replica.spec.metered and not replica.stop_reason
+        lifecycle.displace(replica, now, for_memory=for_memory)
+    for replica in _crowded_out(lifecycle.ledger):
+        lifecycle.displace(replica, now, for_memory=replica.spec.metered)
+
+
+def _crowded_out(ledger: Ledger) -> list[Replica]:
     """The replicas to stop, besides any with a stop_reason. The least recently used go first."""
     holding = [s for s in ledger.placed if s.phase is not STOPPING]
     staying = sorted((s for s in holding if not s.stop_reason), key=_precedence)

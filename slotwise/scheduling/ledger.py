@@ -21,6 +21,7 @@ class Ledger:
         self.prewarms = Prewarms()
         self.sleepers: dict[Replica, None] = {}
         self.sleep_capacity = 0.0
+        self._is_pool = False
         self._allocs: dict[int, tuple[Allocation, ...]] = {}
         self.further: dict[int, Further] = {}
         self._pins: list[int] = []
@@ -52,6 +53,7 @@ class Ledger:
                 self._allocs[at], self.further[at] = allocs, more
                 moved.append(at)
         self.capacity, self.sleep_capacity, self._pins = room, edge.sleep_capacity, pins
+        self._is_pool = edge.is_pool
         for run in self.runs:
             if run.spec.metered and run.phase is not STOPPING:
                 run.alloc = resized(run.alloc, run.spec)
@@ -69,7 +71,7 @@ class Ledger:
         allocs = self._allocs[service.id] if is_only else self.allowed(replica)
         if replica.alloc and replica.alloc in allocs:
             return (replica.alloc,)
-        if is_only:
+        if is_only or self._is_pool:
             return allocs
         taken = {d for each in service.replicas if each is not replica for d, _ in each.alloc}
         return tuple(alloc for alloc in allocs if taken.isdisjoint(dict(alloc)))
@@ -98,6 +100,10 @@ class Ledger:
             self.free[device] += amount
             if device not in self.capacity and not self.free[device]:
                 del self.free[device]
+
+    def move(self, replica: Replica, alloc: Allocation) -> None:
+        self.give_back(replica)
+        self.take(replica, alloc)
 
     def hand_over(self, loser: Replica, winner: Replica) -> None:
         """Gives one replica's allocation to another of the same size, on the only device."""

@@ -1,4 +1,4 @@
-"""What an operator has asked of the scheduler, whatever the indices say."""
+"""What an operator or a cluster has asked of the scheduler, whatever the indices say."""
 
 from collections.abc import Container
 
@@ -16,6 +16,8 @@ class Overrides:
         """When each was last warmed, and its service's arrivals by then. The earliest is first."""
         self.cordoned = False
         """Whether the edge is out of its group, and starts nothing that no request waits for."""
+        self.held: set[Replica] = set()
+        """In a pool, the replicas that could not be stopped now, and so are not evicted."""
         self.changed: set[Replica] = set()
         """Those whose `barred_until` may have changed since peers were last told."""
 

@@ -78,7 +78,8 @@ class Placer:
                 lifecycle.reopen(replica, now)
         if self._ledger.sleepers:
             lifecycle.thin_sleepers(now)
-        if not (self._line.standings or self._shortcut.applies or lifecycle.closing):
+        is_quiet = not (self._line.standings or lifecycle.closing or lifecycle.overrides.held)
+        if is_quiet and not self._shortcut.applies:
             self._prewarm(now)
         if self._preloads.marked and not self._line.standings:
             self._preload(now)

@@ -60,6 +60,8 @@ class Planner:
         refused: set[tuple[Allocation, ...]] = set()
         for waiter in line.in_order():
             allocs, near, urgent = ledger.allocs(waiter), keepers, waiter in line.urgent
+            if not allocs:
+                continue
             if several:
                 allocs = tuple(alloc for alloc in allocs if reserved.isdisjoint(dict(alloc)))
                 if not allocs or (allocs in refused and not urgent):
@@ -157,6 +159,8 @@ class Planner:
                     keepers.append(replica)
             elif phase is DRAINING or phase in LEAVING:
                 _add(available, alloc, +1)
+        if held := self._overrides.held:
+            keepers = [each for each in keepers if each not in held]
         return keepers, available
 
 

@@ -5,7 +5,7 @@ order. Slow work is two steps: the action, and the event that reports its end. T
 hold:
 
 - The placed services, be they starting, draining or stopping, fit every device. If a new spec
-  leaves too little room, nothing is placed there until enough have gone.
+  or a pool's cluster leaves too little room, nothing is placed there until enough have gone.
 - A request ends exactly once: by `finish`, or by a REJECT action. `finish` after that does nothing.
 """
 
@@ -14,11 +14,11 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from operator import attrgetter
 
 from slotwise.index.table import NO_ROWS, IndexTable
-from slotwise.model import EdgeSpec
+from slotwise.model import Allocation, EdgeSpec
 from slotwise.scheduling import long_drains
 from slotwise.scheduling.actions import ADMIT, REJECT, Action
 from slotwise.scheduling.causes import Cause
-from slotwise.scheduling.crowding import crowded_out
+from slotwise.scheduling.crowding import displace_surplus
 from slotwise.scheduling.free_swaps import FreeSwaps
 from slotwise.scheduling.lifecycle import Lifecycle
 from slotwise.scheduling.phases import (
@@ -35,6 +35,7 @@ from slotwise.scheduling.phases import (
 )
 from slotwise.scheduling.placer import Placer
 from slotwise.scheduling.policy import Policy
+from slotwise.scheduling.pools import follow_cluster
 from slotwise.scheduling.roster import Roster
 from slotwise.scheduling.services import Replica, Request, Service
 from slotwise.scheduling.spreading import packed
@@ -396,12 +397,23 @@ class Scheduler:
 
     def resize(self, edge: EdgeSpec, now: float) -> list[Action]:
         """New capacities and sizes. `edge` need list only the metered services that change."""
+        return self._make_fit(self._resize(edge, now), now)
+
+    def observe(
+        self, edge: EdgeSpec, seen: Mapping[Replica, Allocation], now: float
+    ) -> list[Action]:
+        """As `resize`, for a pool, with the replicas whose pods have a node."""
+        concerned = self._resize(edge, now)
+        follow_cluster(self._lifecycle, seen, now)
+        return self._make_fit(concerned, now)
+
+    def _resize(self, edge: EdgeSpec, now: float) -> list[Replica]:
         count = len(self.replicas)
         concerned = self._roster.resize(edge, now)
         if len(self.replicas) > count:
             self.policy.configure(self.edge, self.services, now)
         self._placer.resize(self.replicas)
-        return self._make_fit(concerned, now)
+        return concerned
 
     def _adopt(self, edge: EdgeSpec, restart: Collection[str], now: float) -> list[Replica]:
         concerned = self._roster.adopt(edge, restart, now)
@@ -413,12 +425,8 @@ class Scheduler:
         """Stops what the new specs leave no room for, and makes a new plan."""
         for replica in concerned:
             self._lifecycle.line_up(replica, now)
-        for replica in self.ledger.misplaced():
-            self._lifecycle.displace(
-                replica, now, for_memory=replica.spec.metered and not replica.stop_reason
-            )
-        for replica in crowded_out(self.ledger):
-            self._lifecycle.displace(replica, now, for_memory=replica.spec.metered)
+        if not self.edge.is_pool:  # there, whatever the cluster lets run does fit
+            displace_surplus(self._lifecycle, now)
         for replica in concerned:
             if replica.spec.retired:
                 replica.misses = 0

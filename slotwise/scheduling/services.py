@@ -28,6 +28,9 @@ _Number = TypeVar("_Number", int, float)
 _STOP_REASONS = (
     None,
     Cause.RELOADED,
+    Cause.ROLLOUT,
+    Cause.REMOVED_FIRST,
+    Cause.POD_DELETED,
     Cause.UNLOADED,
     Cause.SQUEEZED,
     Cause.TOO_MANY,

@@ -47,6 +47,7 @@ def check(
 ) -> None:
     """Validate an edge file, and warn of what may not do as it seems to."""
     from edge_agent.admission.keys import ApiKeys
+    from slotwise.config.kubernetes import POOL_LABEL
     from slotwise.daemon.credentials import read_secrets
     from slotwise.errors import InputError
     from slotwise_cli.edge_source import EdgeSource
@@ -74,13 +75,15 @@ def check(
         note(f"warning: {warning}")
     found = {name: each.commands() for name, each in config.services.items() if commands}
     devices = {n: None if config.is_auto(n) else k for n, k in config.spec().room.items()}
-    capacity = None if None in devices.values() else config.total_capacity
+    capacity = None if None in devices.values() or config.kubernetes else config.total_capacity
     report = {"valid": True, "name": config.name, "capacity": capacity}
     report |= {"in_megabytes": config.in_megabytes, "services": [*config.services]}
     report["devices"] = {name: each for name, each in devices.items() if name}
     report |= {"warnings": warnings, **({"commands": found} if commands else {})}
     services = f"{len(config.services)} service{'s' * (len(config.services) != 1)}"
     holds = f"{services} in capacity {config.capacity_in_words}"
+    if config.kubernetes:
+        holds = f"the workloads that are labelled {POOL_LABEL}={config.name}"
     but = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" * bool(warnings)
     lines = [f"{file} is valid: {'a front door' if config.is_a_front_door else holds}{but}"]
     for name, own in found.items():

@@ -39,6 +39,7 @@ class RunContext:
     scrollback: Scrollback = field(default_factory=Scrollback)
     note: Callable[[str], None] = lambda _: None
     """Sets what `status` says of the service. An empty text clears it."""
+    replica: Replica | None = None
 
 
 class Driver(ABC):

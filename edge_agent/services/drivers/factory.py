@@ -5,7 +5,7 @@ import random
 import signal
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from edge_agent.services.drivers.always_there import AlwaysThereDriver
 from edge_agent.services.drivers.base import Driver, RunContext
@@ -14,10 +14,11 @@ from edge_agent.services.drivers.emulated import EmulatedDriver
 from edge_agent.services.drivers.outside import OutsideDriver, StartRecords, stop_leftover
 from edge_agent.services.drivers.process import ProcessDriver
 from edge_agent.services.drivers.wardens import Wardens
-from slotwise.config.drivers import AlwaysThere, Container, Emulate, Outside, Process
+from slotwise.config.drivers import AlwaysThere, Container, Emulate, Outside, Process, Workload
 from slotwise.config.edge import EdgeConfig
 from slotwise.config.service import ServiceConfig
 from slotwise.errors import SlotwiseError
+from slotwise.model import EdgeSpec
 
 if TYPE_CHECKING:
     from edge_agent.services.drivers.engine import Engine
@@ -25,8 +26,23 @@ if TYPE_CHECKING:
 _LAST_COMMAND_SECONDS = 60.0
 
 
+class Orchestrator(Protocol):
+    """A cluster that runs the services, and has the say on their room."""
+
+    def make(self, context: RunContext, workload: Workload) -> Driver: ...
+
+    def fill_in(self, edge: EdgeSpec, config: EdgeConfig) -> EdgeSpec:
+        """Takes a new edge file, and returns its spec with the cluster's room."""
+
+    def shortage(self, service: str) -> str:
+        """Why the service has no room at all."""
+
+
 class Drivers:
-    def __init__(self, edge: str, boot_id: str, seed: int | None) -> None:
+    def __init__(
+        self, edge: str, boot_id: str, seed: int | None, orchestrator: Orchestrator | None = None
+    ) -> None:
+        self.orchestrator = orchestrator
         self._records = StartRecords(edge)
         self._boot_id = boot_id
         self._rng = random.Random(seed)
@@ -84,6 +100,9 @@ class Drivers:
                 return OutsideDriver(context, self._records)
             case AlwaysThere():
                 return AlwaysThereDriver(context)
+            case Workload():
+                assert self.orchestrator is not None
+                return self.orchestrator.make(context, settings)
             case Emulate():
                 return EmulatedDriver(context, settings, self._rng)
 

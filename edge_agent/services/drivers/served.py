@@ -20,6 +20,7 @@ from edge_agent.services.drivers.output import Output, OutputPipe
 from edge_agent.services.drivers.warden import LONGEST_STOP_COMMAND
 from slotwise.config.known_servers import is_postgresql
 from slotwise.config.service import Health, ServiceConfig
+from slotwise.config.values import Address
 from slotwise.scheduling.services import Replica
 
 log = logging.getLogger(__name__)
@@ -52,9 +53,9 @@ class ServedDriver(Driver):
         super().reconfigure(config)
         self.output.hide(_probe_queries(config))
 
-    def use_port(self, port: int) -> None:
-        """Points the endpoint at this port of loopback, unless the service has an `address`."""
-        url = self.config.address or f"http://127.0.0.1:{port}"
+    def use_port(self, port: int, host: str = "127.0.0.1") -> None:
+        """Points the endpoint at this port, unless the service has an `address`."""
+        url = self.config.address or f"http://{Address(host, port)}"
         self.endpoint = Endpoint(url, accepts_early=self.accepts_early)
         self.upstream, self.port = self.endpoint.upstream, self.endpoint.address.port
 

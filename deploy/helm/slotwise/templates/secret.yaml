@@ -1,0 +1,13 @@
+{{- if not .Values.existingSecret }}
+{{- $name := include "slotwise.name" . }}
+{{- $kept := (lookup "v1" "Secret" .Release.Namespace $name).data | default dict }}
+apiVersion: v1
+kind: Secret
+metadata:
+  name: {{ $name }}
+  labels: {{- include "slotwise.labels" (list . "tokens") | nindent 4 }}
+data:
+  {{- range list "agent-token" "reader-token" "operator-token" }}
+  {{ . }}: {{ get $kept . | default (randAlphaNum 40 | b64enc) }}
+  {{- end }}
+{{- end }}

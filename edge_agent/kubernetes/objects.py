@@ -1,0 +1,125 @@
+"""What the agent keeps of nodes, workloads and Services."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Final, NamedTuple
+
+from edge_agent.kubernetes.amounts import allocatable, requested
+from edge_agent.kubernetes.api import MANAGER, Json
+from edge_agent.kubernetes.pods import ports_of
+from slotwise.config.drivers import Workload
+from slotwise.config.kubernetes import SERVICE_ANNOTATION
+
+WORKLOAD_ANNOTATION: Final = "slotwise/workload"
+
+
+class Subject(NamedTuple):
+    """An object, as an Event or an owner's reference names it."""
+
+    kind: str
+    namespace: str
+    name: str
+    uid: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.namespace}/{self.name}"
+
+
+def _subject(kind: str, meta: Json) -> Subject:
+    return Subject(kind, meta["namespace"], meta["name"], meta["uid"])
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    name: str
+    labels: Mapping[str, str]
+    amount: int
+    is_cordoned: bool
+    loss: str
+    """Why it is not Ready, if it is not."""
+
+    def has(self, labels: Mapping[str, str]) -> bool:
+        return labels.items() <= self.labels.items()
+
+
+def read_node(found: Json, resource: str) -> Node:
+    meta, conditions = found["metadata"], found.get("status", {}).get("conditions", ())
+    ready: Json = next((each for each in conditions if each["type"] == "Ready"), {})
+    loss = "" if ready.get("status") == "True" else ready.get("message", "it is not Ready")
+    is_cordoned = found.get("spec", {}).get("unschedulable", False)
+    amount = allocatable(found, resource)
+    return Node(meta["name"], meta.get("labels", {}), amount, is_cordoned, loss)
+
+
+class Declared(NamedTuple):
+    """The parts of a workload that make it a service."""
+
+    subject: Subject
+    created: str
+    annotation: str
+    amount: int
+    has_a_port: bool
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(*self.subject[:3])
+
+
+@dataclass(frozen=True, slots=True)
+class WorkloadState:
+    declared: Declared
+    version: str
+    generation: int
+    replicas: int
+    scaled_by: str
+    """Who else has written `replicas`, as Kubernetes records it."""
+    node_selector: Mapping[str, str]
+    first_ordinal: int
+    refusal: str
+    """Why its pods cannot be made, as under a quota."""
+
+
+def read_workload(found: Json, kind: str, resource: str) -> WorkloadState | None:
+    meta, spec = found["metadata"], found["spec"]
+    if "deletionTimestamp" in meta:
+        return None
+    template, conditions = spec["template"]["spec"], found.get("status", {}).get("conditions", ())
+    declared = Declared(
+        _subject(kind, meta),
+        meta["creationTimestamp"],
+        meta.get("annotations", {}).get(SERVICE_ANNOTATION, ""),
+        requested(template, resource),
+        any(map(ports_of, template["containers"])),
+    )
+    writers = {
+        each["manager"]
+        for each in meta.get("managedFields", ())
+        if "f:replicas" in each.get("fieldsV1", {}).get("f:spec", ())
+    }
+    refusals = (c["message"] for c in conditions if c["type"] == "ReplicaFailure")
+    return WorkloadState(
+        declared,
+        meta["resourceVersion"],
+        meta["generation"],
+        spec["replicas"],
+        ", ".join(sorted(writers - {MANAGER})),
+        template.get("nodeSelector", {}),
+        spec.get("ordinals", {}).get("start", 0),
+        next(refusals, ""),
+    )
+
+
+class AppService(NamedTuple):
+    """An app's own Service, which is to lead to the agent."""
+
+    subject: Subject
+    workload: str
+    port_name: str
+    has_selector: bool
+
+
+def read_service(found: Json) -> AppService:
+    meta, spec = found["metadata"], found["spec"]
+    workload = meta.get("annotations", {}).get(WORKLOAD_ANNOTATION, meta["name"])
+    port_name = next((each.get("name", "") for each in spec.get("ports", ())), "")
+    return AppService(_subject("Service", meta), workload, port_name, bool(spec.get("selector")))
