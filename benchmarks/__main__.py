@@ -36,7 +36,7 @@ USUAL = (
     "live_peers",
     "live_copies",
 )
-ALL = (*USUAL, "live_sessions", "live_cold", "race", "choices", "voice", "soak")
+ALL = (*USUAL, "live_sessions", "live_cold", "race", "choices", "voice", "soak", "kubernetes")
 
 
 def main(names: list[str]) -> int:

@@ -13,6 +13,7 @@ from controller.edge import Edge
 from controller.errors import unknown_edge
 from controller.fleet import Fleet
 from controller.forwarder import Forwarder
+from controller.locations import best_first, locate
 from slotwise.errors import InputError
 from slotwise.limits import MAX_NAME_LENGTH
 from slotwise.v1 import placement_pb2 as pb
@@ -138,22 +139,22 @@ class Directory:
         limit = _page_size(request.limit)
         if not request.service:
             raise InputError("service is required")
-        found = {
-            edge.name: location
-            for edge in self.fleet.edges.values()
-            if edge.connected and (location := views.location(edge, request.service))
-        }
+        listing = [edge for edge in self.fleet.edges.values() if request.service in edge.positions]
+        own = locate(listing, request.service, include_cold=request.include_cold)
+        found, is_known = {location.edge: location for location in own}, bool(listing)
         errors: dict[str, str] = {}
         if self._looks_further(forwarded):
             owners = {*(await self._owners()).values()}
             answers, errors = await self._forwarder.ask_all(owners, "LocateService", request)
-            if (own := self.fleet.address) in owners:
-                errors[own] = f"some edges are held by another controller that advertises {own}"
-            for answer in answers:
-                theirs = pb.LocateServiceResponse.FromString(answer).locations
-                found |= {location.edge: location for location in theirs}
-        best = sorted(found.values(), key=views.location_order)
-        return pb.LocateServiceResponse(locations=best[:limit], trouble="; ".join(errors.values()))
+            if (here := self.fleet.address) in owners:
+                errors[here] = f"some edges are held by another controller that advertises {here}"
+            for theirs in map(pb.LocateServiceResponse.FromString, answers):
+                found |= {location.edge: location for location in theirs.locations}
+                is_known |= theirs.known
+        best = best_first(found.values(), by_wait=request.include_cold)[:limit]
+        return pb.LocateServiceResponse(
+            locations=best, trouble="; ".join(errors.values()), known=is_known
+        )
 
 
 def check_edge_name(name: str) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 import zlib
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from controller.outcomes import ReportedOutcomes, check_outcomes
 from controller.removed import KEPT_DAYS, RemovedServices
 from controller.settings import Settings
 from controller.totals import EdgeTotals
+from slotwise.config.values import MEGABYTE
 from slotwise.errors import InputError
 from slotwise.learning.learner import Learner
 from slotwise.model import EdgeSpec, Floats
@@ -22,7 +24,7 @@ from slotwise.policies import Truth, make_learner
 from slotwise.totals import ARRIVALS, DELIVERIES, LATENCY, OBSERVED, Totals
 from slotwise.v1 import agent_pb2, types_pb2
 from slotwise.wire.hello import decode_hello
-from slotwise.wire.reports import LARGEST_TOTAL, check_placement
+from slotwise.wire.reports import LARGEST_TOTAL, check_overview, check_placement
 from slotwise.wire.tables import encode_table
 
 log = logging.getLogger(__name__)
@@ -35,12 +37,15 @@ class Edge:
     def __init__(self, hello: agent_pb2.Hello, spec: EdgeSpec, settings: Settings) -> None:
         self.name = hello.edge
         self.hello, self.spec = hello, spec
+        self.positions = _positions_in(spec)
+        """Of the services that its file lists, by their names."""
         self.settings = settings
         self.learner = self._new_learner(spec)
         self.totals = EdgeTotals(len(spec.services))
         self.removed = RemovedServices()
         self.history, self.outcomes = History(), ReportedOutcomes()
         self.placement = agent_pb2.PlacementReport()
+        self.overview: types_pb2.Overview | None = None
         self.connected = False
         self.last_error = ""
         self.heard_at = time.monotonic()
@@ -103,6 +108,29 @@ class Edge:
         """The requests queued at the edge, including those that wait for a peer to come back."""
         return sum(self.placement.queued) + sum(peer.queued for peer in self.placement.peers)
 
+    def replicas(self) -> Iterator[tuple[int, types_pb2.Copy]]:
+        """The replicas in the last report, each with its service's position."""
+        report = self.placement
+        columns = report.services, report.phases, report.queued, report.in_service
+        for position, phase, queued, in_service in zip(*columns, strict=True):
+            if position in report.copies:
+                yield from ((position, replica) for replica in report.copies[position].copies)
+            else:
+                only = types_pb2.Copy(number=1, phase=phase, queued=queued, in_service=in_service)
+                yield position, only
+
+    def sizes(self) -> Callable[[int], int]:
+        """Gives a service's size by its position. A meter's latest figure overrides the hello's."""
+        report, specs = self.placement, self.spec.services
+        listed = dict(zip(report.services, report.sizes, strict=False))
+        learned = {each.name: each.size_bytes // MEGABYTE for each in report.memory.services}
+
+        def size(at: int) -> int:
+            known = listed.get(at) or min(learned.get(specs[at].name, 0), 2**32 - 1)
+            return 0 if specs[at].always_there else known or specs[at].size
+
+        return size
+
     def note_conflict(self, message: str) -> None:
         self._conflict, self._conflict_at = message, time.monotonic()
         self.notify()
@@ -121,7 +149,7 @@ class Edge:
     def connect(self, hello: agent_pb2.Hello, spec: EdgeSpec, fence: int) -> None:
         if spec != self.spec:
             self._rearrange(spec)
-        self.outcomes = ReportedOutcomes()  # the agent reports them all anew
+        self.outcomes, self.overview = ReportedOutcomes(), None  # the agent reports them anew
         self.hello, self.connected, self.heard_at = hello, True, time.monotonic()
         # The fence alone would do, but for a store that was wiped, replaced or copied from.
         epoch = max(fence, self.version[0] + 1, hello.held.epoch + 1)
@@ -140,6 +168,7 @@ class Edge:
         before, after = self.spec.names, spec.names
         old = self.checkpoint()
         self.learner, self.spec = self._new_learner(spec), spec
+        self.positions = _positions_in(spec)
         fresh = {f"learned/{name}": rows for name, rows in self.learner.state().items()}
         held = {f"learned/{name}": rows for name, rows in old.learned.items()} | self.totals.rows()
         rows = self.removed.rearrange(before, held, after, fresh)
@@ -161,6 +190,7 @@ class Edge:
         if has_placement:
             check_placement(report.placement, len(self.spec.services))
         check_outcomes(report.outcomes, len(self.spec.services))
+        check_overview(report.overview)
         to_keep, delta = agent_state.rows_in(report, len(self.spec.services)), None
         if report.HasField("totals"):
             observed = report.uptime_seconds - self._added
@@ -168,6 +198,8 @@ class Edge:
 
         self._uptime, self.heard_at = report.uptime_seconds, time.monotonic()
         self.outcomes.take(report.outcomes, self.heard_at)
+        if report.HasField("overview"):  # a copy, which does not hold on to the whole report
+            self.overview = types_pb2.Overview.FromString(report.overview.SerializeToString())
         agent_state.keep(to_keep, self._kept, len(self.spec.services))
         if has_placement:
             self.placement = agent_pb2.PlacementReport()
@@ -212,6 +244,10 @@ class Edge:
         push.version.epoch, push.version.sequence = self.version
         push.policy = self.settings.policy
         return push
+
+
+def _positions_in(spec: EdgeSpec) -> dict[str, int]:
+    return {each.name: at for at, each in enumerate(spec.services) if not each.retired}
 
 
 def _some_of(names: list[str]) -> str:

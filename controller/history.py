@@ -11,6 +11,7 @@ from slotwise.v1 import placement_pb2 as pb
 from slotwise.wire.reports import UNPLACED
 
 _GOING = ("close", "stop", "pause", "sleep")
+_COMING = ("start", "wake")
 _PLACEMENTS = 600
 _TRAFFIC = 150
 _TRAFFIC_EVERY = 1.9  # seconds
@@ -45,6 +46,11 @@ class History:
             mean = self.mean_latency if deliveries else math.nan
             self._traffic.append((now, arrivals / seconds, mean, queued))
             self._pending = [0.0] * 4
+
+    def started_at(self, service: str) -> float | None:
+        """When its latest start or wake began, if that is among the recent decisions."""
+        starts = (d[0] for d in reversed(self._decisions) if d[1] in _COMING and d[2] == service)
+        return next(starts, None)
 
     def describe(self, now: float, *, decisions_only: bool) -> pb.GetHistoryResponse:
         response = pb.GetHistoryResponse()

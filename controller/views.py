@@ -1,13 +1,12 @@
 """An edge, as the answers of PlacementService."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
 from controller.edge import Edge
-from slotwise.config.values import MEGABYTE
 from slotwise.errors import InputError, suggestion
 from slotwise.index.table import COUNTS, LEVELS, LOWEST_LEVEL
 from slotwise.learning.gamma import CONFIDENCE
@@ -19,18 +18,12 @@ from slotwise.wire.hello import OBJECTIVES
 from slotwise.wire.reports import UNPLACED
 
 _ABSENT = (types_pb2.PHASE_STOPPED, 0, 0)
-_HOSTING = (
-    types_pb2.PHASE_RUNNING,
-    types_pb2.PHASE_RESUMING,
-    types_pb2.PHASE_WAKING,
-    types_pb2.PHASE_STARTING,
-)
 
 
 def placement(edge: Edge) -> bytes:
     """A serialised GetPlacementResponse, which is also a WatchPlacementResponse.
 
-    Protobuf merges messages that are joined, so only the age is encoded for each call.
+    Protobuf merges messages that are joined, so only the age and the overview are encoded anew.
     """
     conflict = edge.conflict
     if edge.cached_answer is None:
@@ -39,7 +32,7 @@ def placement(edge: Edge) -> bytes:
         message.edge, message.connected, message.conflict = edge.name, edge.connected, conflict
         message.trouble, message.admin_url = edge.last_error, edge.hello.admin_url
         message.capacity, message.url = report.capacity or edge.spec.capacity, edge.hello.url
-        message.in_megabytes, sizes = edge.hello.in_megabytes, _sizes(edge)
+        message.in_megabytes, sizes = edge.hello.in_megabytes, edge.sizes()
         if report.memory.devices:
             message.memory.CopyFrom(report.memory)
         message.table_version.CopyFrom(edge.applied)
@@ -66,22 +59,23 @@ def placement(edge: Edge) -> bytes:
                     devices=devices[position].split(",") if devices.get(position) else (),
                     copies=report.copies[position].copies if position in report.copies else (),
                 )
-        asleep = (at for at, each in _replicas(edge) if each.phase == types_pb2.PHASE_ASLEEP)
+        asleep = (at for at, each in edge.replicas() if each.phase == types_pb2.PHASE_ASLEEP)
         message.asleep = sum(map(sizes, asleep))
         edge.cached_answer = answer.SerializeToString()
-    return edge.cached_answer + pb.GetPlacementResponse(age_seconds=edge.age).SerializeToString()
+    fresh = pb.GetPlacementResponse(age_seconds=edge.age, overview=edge.overview)
+    return edge.cached_answer + fresh.SerializeToString()
 
 
 def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
     report, services = edge.placement, edge.spec.services
-    placed = (position for position, each in _replicas(edge) if each.phase not in UNPLACED)
+    placed = (position for position, each in edge.replicas() if each.phase not in UNPLACED)
     return pb.EdgeSummary(
         name=edge.name,
         connected=edge.connected,
         age_seconds=edge.age,
         capacity=report.capacity or edge.spec.capacity,
         in_megabytes=edge.hello.in_megabytes,
-        used=min(sum(map(_sizes(edge), placed)), 2**32 - 1),
+        used=min(sum(map(edge.sizes(), placed)), 2**32 - 1),
         services=sum(not service.retired for service in services),
         queued=edge.queued,
         arrivals=_whole(edge.totals.lifetime[ARRIVALS].sum()),
@@ -92,6 +86,7 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
         trouble=edge.last_error,
         outcomes=edge.outcomes.in_all(edge.spec.names),
         cordoned=report.cordoned,
+        overview=edge.overview,
         peers=len(report.peers),
         peers_connected=sum(peer.connected for peer in report.peers) * edge.connected,
         forwarded=sum(peer.forwarded for peer in report.peers),
@@ -99,20 +94,8 @@ def summary(edge: Edge, controller: str) -> pb.EdgeSummary:
     )
 
 
-def _replicas(edge: Edge) -> Iterator[tuple[int, types_pb2.Copy]]:
-    """The replicas in the last report, each with its service's position."""
-    report = edge.placement
-    columns = zip(report.services, report.phases, report.queued, report.in_service, strict=True)
-    for position, phase, queued, in_service in columns:
-        if position in report.copies:
-            yield from ((position, replica) for replica in report.copies[position].copies)
-        else:
-            only = types_pb2.Copy(number=1, phase=phase, queued=queued, in_service=in_service)
-            yield position, only
-
-
 def _holdings(edge: Edge) -> Iterator[types_pb2.Holding]:
-    for position, replica in _replicas(edge):
+    for position, replica in edge.replicas():
         if replica.phase not in UNPLACED or replica.queued or replica.in_service:
             yield types_pb2.Holding(
                 service=edge.spec.services[position].name,
@@ -121,25 +104,6 @@ def _holdings(edge: Edge) -> Iterator[types_pb2.Holding]:
                 requests=min(replica.queued + replica.in_service, 2**32 - 1),
                 shunned=replica.shunned,
             )
-
-
-def location(edge: Edge, service: str) -> pb.Location | None:
-    report = edge.placement
-    for at, position in enumerate(report.services):
-        if edge.spec.services[position].name == service and report.phases[at] in _HOSTING:
-            return pb.Location(
-                edge=edge.name,
-                url=edge.hello.url,
-                phase=report.phases[at],
-                queued=report.queued[at],
-                in_service=report.in_service[at],
-                age_seconds=edge.age,
-            )
-    return None
-
-
-def location_order(found: pb.Location) -> tuple[int, int, int, str]:
-    return _HOSTING.index(found.phase), found.queued, found.in_service, found.edge
 
 
 def index_table(edge: Edge, service: str) -> pb.GetIndexTableResponse:
@@ -214,16 +178,3 @@ def history(edge: Edge, decisions_only: bool) -> pb.GetHistoryResponse:
 
 def _whole(count: float) -> int:
     return min(int(count), 2**63)
-
-
-def _sizes(edge: Edge) -> Callable[[int], int]:
-    """Gives a service's size by its position. A meter's latest figure overrides the hello's."""
-    report, specs = edge.placement, edge.spec.services
-    listed = dict(zip(report.services, report.sizes, strict=False))
-    learned = {each.name: each.size_bytes // MEGABYTE for each in report.memory.services}
-
-    def size(at: int) -> int:
-        known = listed.get(at) or min(learned.get(specs[at].name, 0), 2**32 - 1)
-        return 0 if specs[at].always_there else known or specs[at].size
-
-    return size

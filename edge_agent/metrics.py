@@ -1,12 +1,14 @@
 """The agent's metrics. Labels come from the edge file and keys' names, never from a request."""
 
 import asyncio
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import accumulate
 
 from edge_agent.link import Link
 from edge_agent.runtime.counts import BUCKETS, Histogram
 from edge_agent.status.edge import EdgeStatus, ServiceTally
+from edge_agent.status.overview import version
 from edge_agent.status.service import ServiceStatus
 from slotwise.daemon.exposition import Readings, Series, families, label, split
 from slotwise.scheduling.phases import ASLEEP
@@ -70,7 +72,14 @@ _OF_REPLICAS: Readings[ServiceStatus] = {
     "shuns_total": ("Times that a copy came to be passed over.", lambda s: s.count("shun")),
 }
 _OF_EDGE: Readings[EdgeStatus] = {
-    "edge_info": ("Names the edge.", lambda e: split([(e.config.name, 1)], "edge")),
+    "edge_info": (
+        "The edge's version of Slotwise, and the hash of its file.",
+        lambda e: split([(e.overview.file_hash, version(), 1)], "file_hash", "version"),
+    ),
+    "reload_refused": (
+        "1 while the last reload stands refused.",
+        lambda e: bool(e.overview.refusal),
+    ),
     "capacity": ("The edge's capacity, in units of size.", lambda e: e.spec.capacity),
     "sleep_capacity": ("How much may be asleep.", lambda e: e.spec.sleep_capacity),
     "cordoned": ("1 while the edge is out of its group.", lambda e: e.is_cordoned),
@@ -120,13 +129,14 @@ _OF_DEVICES: Readings[pb.Device] = {
 
 def scrape(status: EdgeStatus, link: Link) -> Iterator[str]:
     """Prometheus's text format, in small pieces that are read as they are asked for."""
+    of_edge = partial(families, on_all=[label("edge", status.config.name)])
     has_peers, services = bool(status.config.peers), status.services
-    yield from families(_OF_EDGE, lambda: [status])
-    yield from families(_OF_LINK, lambda: [link])
-    yield from families(_OF_PEERS, status.cluster.peers, peer="url")
-    yield from families(_OF_DEVICES, status.devices, device="name")
-    yield from _of_memory(status.memory())
-    yield from families(_HISTOGRAMS, services, "histogram", service="name")
+    yield from of_edge(_OF_EDGE, lambda: [status])
+    yield from of_edge(_OF_LINK, lambda: [link])
+    yield from of_edge(_OF_PEERS, status.cluster.peers, peer="url")
+    yield from of_edge(_OF_DEVICES, status.devices, device="name")
+    yield from _of_memory(status.memory(), of_edge)
+    yield from of_edge(_HISTOGRAMS, services, "histogram", service="name")
     for readings, whose in (
         (_OF_SERVICES, services),
         (_OF_STOPS, lambda: (s for s in services() if s.has_outcomes)),
@@ -134,15 +144,15 @@ def scrape(status: EdgeStatus, link: Link) -> Iterator[str]:
         (_OF_SLEEP, lambda: (s for s in services() if s.spec.sleeps)),
         (_OF_REPLICAS, lambda: (s for s in services() if has_peers or s.spec.max_copies)),
     ):
-        yield from families(readings, whose, service="name")
-    yield from families(_OF_CLIENTS, status.tallies, service="name")
+        yield from of_edge(readings, whose, service="name")
+    yield from of_edge(_OF_CLIENTS, status.tallies, service="name")
 
 
 def _by_client(counts: Mapping[tuple[str, str], int], further: str) -> Series:
     return split(((*labels, count) for labels, count in counts.items()), "client", further)
 
 
-def _of_memory(memory: pb.Memory) -> Iterator[str]:
+def _of_memory(memory: pb.Memory, of_edge: Callable[..., Iterator[str]]) -> Iterator[str]:
     of_services: Readings[pb.ServiceMemory] = {
         "memory_used_bytes": ("What a service's runs have now.", lambda s: s.used_bytes),
         "memory_peak_bytes": ("The most that one of its runs has had.", lambda s: s.peak_bytes),
@@ -160,8 +170,8 @@ def _of_memory(memory: pb.Memory) -> Iterator[str]:
         ),
         "meter_up": ("1 while the meter can be read.", lambda d: not d.trouble),
     }
-    yield from families(of_services, lambda: memory.services, service="name")
-    yield from families(of_devices, lambda: memory.devices, device="name", meter="meter")
+    yield from of_edge(of_services, lambda: memory.services, service="name")
+    yield from of_edge(of_devices, lambda: memory.devices, device="name", meter="meter")
 
 
 def _histogram(histogram: Histogram) -> Series:

@@ -63,6 +63,7 @@ class Reporter:
                 report.outcomes[service.id].CopyFrom(service.outcomes())
         if has_placement:
             self._add_placement(report.placement)
+        report.overview.CopyFrom(self._status.overview.describe(monotonic()))
         self._reported_at = now
         return report
 

@@ -75,10 +75,20 @@ class Client:
                 return
             request.page_token = page.next_page_token
 
-    def locate_service(self, service: str, limit: int = 100) -> list[pb.Location]:
-        """The edges that host a service, best first."""
-        request = pb.LocateServiceRequest(service=service, limit=limit)
-        return list(self._call(self._stub.LocateService, request).locations)
+    def locate_service(
+        self, service: str, limit: int = 100, *, include_cold: bool = False
+    ) -> list[pb.Location]:
+        """The edges that host a service, best first.
+
+        With `include_cold`, also those that could start it. A name that no edge lists then raises.
+        """
+        request = pb.LocateServiceRequest(service=service, limit=limit, include_cold=include_cold)
+        answer = self._call(self._stub.LocateService, request)
+        if include_cold and not answer.known:
+            if answer.trouble:
+                raise SlotwiseError(f"not every edge could be asked: {answer.trouble}")
+            raise InputError(f"no edge has a service called {service[:200]!r}")
+        return list(answer.locations)
 
     def get_index_table(self, edge: str, service: str = "") -> pb.GetIndexTableResponse:
         request = pb.GetIndexTableRequest(edge=edge, service=service)

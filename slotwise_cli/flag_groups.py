@@ -91,6 +91,7 @@ class WhatIf:
     start_time: Annotated[
         str | None, Option(help="Of every service, such as 20s. Needed unless all are emulated.")
     ] = None
+    stop_time: Annotated[str, Option(help="Of every service, as a pod takes to end.")] = "0s"
     delivery_time: Annotated[
         str | None, Option(help="The mean, where nothing else gives it. [default: 1s, for rates]")
     ] = None

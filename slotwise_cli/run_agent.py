@@ -15,6 +15,7 @@ from edge_agent.services.locks import lock_name, outwait_wardens
 from slotwise.config.edge import EdgeConfig
 from slotwise.daemon.credentials import read_secret
 from slotwise.daemon.tasks import background
+from slotwise.errors import SlotwiseError
 from slotwise.wire.channels import Identity
 from slotwise_cli.edge_source import EdgeSource, Loaded
 from slotwise_cli.lifetime import Reloader, on_hangup, on_interrupt
@@ -64,6 +65,16 @@ async def serve(
             controllers = (address,)
 
         async def reload(*, reads_file: bool = True) -> list[str]:
+            overview = agent.status.overview
+            try:
+                warnings = await take_in(reads_file)
+            except SlotwiseError as error:
+                overview.note_refused(str(error), has_read_file=reads_file)
+                raise
+            overview.note_loaded(loaded.document.digest, has_read_file=reads_file)
+            return warnings
+
+        async def take_in(reads_file: bool) -> list[str]:
             nonlocal loaded
             with _short_collections():
                 new = await asyncio.to_thread(_load, source, overrides, loaded, reads_file)
@@ -81,6 +92,7 @@ async def serve(
         pool, identity = member.pool if member else None, credentials(config)[0]
         running = run_agent(config, controllers, identity, seed, reloader.now, orchestrator=pool)
         agent: Agent = await stack.enter_async_context(running)
+        agent.status.overview.note_loaded(loaded.document.digest)
         gc.freeze()  # keeps what is held for each service out of full collections
         refresh = partial(reloader.now, partial(reload, reads_file=False))
         watching = background(watch.run(reloader.soon)) if watch else nullcontext()

@@ -30,6 +30,7 @@ _NULL_IF_ZERO = {
 }
 _NULL_WITHOUT = {
     "last_failure_age_seconds": "last_failure",
+    "refused_age_seconds": "refused_reload",
     "hop_seconds": "connected",
     "start_seconds": "starts",
     "wake_seconds": "wakes",
@@ -65,6 +66,7 @@ def of_agent(listed: Row) -> Row:
     edge = {key: listed[key] for key in ("capacity", "used", "count", "cordoned", "in_megabytes")}
     peers = [parsed(peer, types_pb2.Peer()) for peer in listed["peers"]]
     edge = {"name": listed["edge"], **edge, "services": services, "peers": peers}
+    edge["overview"] = parsed(listed["overview"], types_pb2.Overview())
     return _with_memory(edge, parsed(listed["memory"], types_pb2.Memory()))
 
 
@@ -93,6 +95,7 @@ def _edge(
         _row(s, without=("size",)) | learned.get(s.name, {}) for s in answer.placement.services
     ]
     edge = {"name": answer.placement.edge, "age_seconds": answer.age_seconds, **edge}
+    edge["overview"] = _row(answer.overview) if answer.HasField("overview") else None
     edge |= {"episodes": estimates.episodes, "services": services}
     return _with_memory(edge | {"decisions": list(map(_row, decisions))}, edge["memory"])
 

@@ -10,7 +10,7 @@ from slotwise.scheduling.services import replica_label
 from slotwise_cli.output import print_table
 from slotwise_cli.status import Row
 
-_DECISIONS_SHOWN = 8
+_DECISIONS_SHOWN, _HASH_SHOWN = 8, 8
 _COUNTS = {
     "failed": "failed",
     "rejected": "rejected",
@@ -182,6 +182,34 @@ def _show_devices(edge: Row) -> None:
         print(", ".join(parts))
 
 
+def _refusal(edge: Row) -> str:
+    if not (overview := edge["overview"]) or not overview["refused_reload"]:
+        return ""
+    age = in_words(overview["refused_age_seconds"] + edge.get("age_seconds", 0.0))
+    return f"RELOAD REFUSED {age} ago at {edge['name']}: {overview['refused_reload']}"
+
+
+def _show_ranking(edges: list[Row]) -> None:
+    """It comes last, where it is still on the screen."""
+
+    def row(edge: Row) -> list[object]:
+        state = "RELOAD REFUSED" * bool(_refusal(edge)) if edge["connected"] else "NOT CONNECTED"
+        if not (overview := edge["overview"]):
+            return [edge["name"], *[None] * 8, state]
+        waited, requests = overview["waited_seconds"], overview["requests"]
+        waits = waited, waited / requests if requests else None, requests, overview["evictions"]
+        file = overview["version"], (overview["file_hash"] or "")[:_HASH_SHOWN]
+        span, capacity = in_words(overview["span_seconds"]), _amount(edge, edge["capacity"])
+        return [edge["name"], *waits, span, capacity, *file, state]
+
+    ranked = sorted(edges, key=lambda edge: -(edge["overview"] or {}).get("waited_seconds", -1))
+    print("Edges, by their waiting in the last hour:")
+    waits = "waited, s", "each, s", "requests", "evictions", "over"
+    print_table(("edge", *waits, "capacity", "version", "file", ""), map(row, ranked))
+    for refusal in filter(None, map(_refusal, ranked)):
+        print(refusal)
+
+
 def show(edges: list[Row]) -> None:
     if not edges:
         print("No agent has connected yet.")
@@ -192,6 +220,8 @@ def show(edges: list[Row]) -> None:
         print(f"{edge['name']}: {_heading(edge)}")
         for warning in filter(None, (edge.get("conflict"), edge.get("trouble"))):
             print(f"warning: {warning}")
+        if refusal := _refusal(edge):
+            print(refusal)
         _show_devices(edge)
         _show_meters(edge)
         _show_services(edge["services"])
@@ -205,3 +235,5 @@ def show(edges: list[Row]) -> None:
             print("{age_seconds:7.1f} s ago  {action} {0}: {reason}".format(label, **decision))
         print(flush=True)
     _show_whereabouts(edges)
+    if len(edges) > 1:
+        _show_ranking(edges)

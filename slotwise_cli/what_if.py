@@ -49,7 +49,7 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
 
         config = EdgeSource(file).load().config
         if config.kubernetes:
-            ways = "leave the file out, and give --capacity and --start-time"
+            ways = "leave the file out, and give --capacity, --start-time and --stop-time"
             raise InputError(f"{file}: its services and its room are in the cluster; {ways}")
         edge, emulated = config.spec(), [s.emulate for s in config.services.values()]  # type: ignore[misc]
         if isinstance(source, Trace):
@@ -103,7 +103,8 @@ def scenarios(file: Path | None, source: Workload | Trace, flags: WhatIf) -> lis
         from slotwise_cli.learned_sizes import with_learned_sizes
 
         edges = with_learned_sizes(config, edges, source.names, as_written=flags.capacity is None)
-    return [replace(scenario, edge=each, wake_times=wakes) for each in edges]
+    stop = parse_duration(flags.stop_time)
+    return [replace(scenario, edge=each, wake_times=wakes, stop_time=stop) for each in edges]
 
 
 def _keys(source: Workload | Trace, config: "EdgeConfig | None") -> dict[str, KeySpec]:

@@ -10,13 +10,14 @@ from slotwise.daemon.pages import HEADERS, page_routes
 from slotwise.errors import SlotwiseError
 from slotwise.v1 import placement_pb2 as pb
 
+_FLAGS = ("decisions_only", "include_cold")
 _STATUSES = {grpc.StatusCode.NOT_FOUND: 404, grpc.StatusCode.INVALID_ARGUMENT: 400}
 
 
 def dashboard_routes(directory: Directory) -> list[web.RouteDef]:
     async def query(request: web.Request) -> web.Response:
         method = request.path.rpartition("/")[2]
-        values = {k: v == "true" if k == "decisions_only" else v for k, v in request.query.items()}
+        values = {k: v == "true" if k in _FLAGS else v for k, v in request.query.items()}
         try:
             asked = json_format.ParseDict(values, getattr(pb, f"{method}Request")())
             answer = await directory.answer(method, asked)

@@ -21,11 +21,12 @@ export async function load({ edge, matches }) {
   return { ...answer, estimates, history, services, curves, tables };
 }
 
-export function warning({ placement, age_seconds }) {
+export function warning({ placement, age_seconds, overview }) {
   const old = `What is shown is stale: it was last heard ${ago(age_seconds)}.`;
   if (!placement.connected) return `This edge's agent is not connected. ${old}`;
   if (age_seconds > QUIET_SECONDS) return `This edge's agent has gone quiet. ${old}`;
-  return placement.conflict ? `Name clash: ${placement.conflict}.` : placement.trouble;
+  if (placement.conflict) return `Name clash: ${placement.conflict}.`;
+  return placement.trouble || (overview?.refused_reload ? `Its last reload was refused: ${overview.refused_reload}` : "");
 }
 
 function placements({ placement, history, services }, width) {

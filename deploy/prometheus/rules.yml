@@ -4,15 +4,15 @@ groups:
       - record: service:slotwise_request_duration_seconds:p99
         expr: histogram_quantile(0.99, sum by (service, le) (rate(slotwise_request_duration_seconds_bucket[5m])))
       - record: instance_service:slotwise_queue_wait_seconds:p99
-        expr: histogram_quantile(0.99, sum by (instance, service, le) (rate(slotwise_queue_wait_seconds_bucket[5m])))
+        expr: histogram_quantile(0.99, sum by (edge, instance, service, le) (rate(slotwise_queue_wait_seconds_bucket[5m])))
       - record: instance_outcome:slotwise_requests:rate5m
-        expr: sum by (instance, outcome) (rate(slotwise_requests_total[5m]))
+        expr: sum by (edge, instance, outcome) (rate(slotwise_requests_total[5m]))
       - record: instance:slotwise_capacity_starting:ratio
         expr: |
-          sum by (instance) (
+          sum by (edge, instance) (
             rate(slotwise_start_seconds_total[10m]) * slotwise_memory_size_bytes / 1e6
             or rate(slotwise_start_seconds_total[10m])
-          ) / sum by (instance) (slotwise_capacity)
+          ) / sum by (edge, instance) (slotwise_capacity)
 
   - name: slotwise-alerts
     rules:
@@ -56,6 +56,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The agent at {{ $labels.instance }} has had no current table for five minutes"
+      - alert: SlotwiseReloadRefused
+        expr: slotwise_reload_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Edge {{ $labels.edge }} has refused a reload, and runs its earlier file; `slotwise status` says why"
       - alert: SlotwiseFailingStarts
         expr: increase(slotwise_failures_total[10m]) >= 3
         labels: {severity: critical}

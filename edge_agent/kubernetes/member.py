@@ -8,7 +8,7 @@ from time import monotonic
 
 from edge_agent.kubernetes.api import ApiError, open_api
 from edge_agent.kubernetes.cluster import Cluster
-from edge_agent.kubernetes.election import Election
+from edge_agent.kubernetes.election import LEASE_SECONDS, Election
 from edge_agent.kubernetes.events import Events
 from edge_agent.kubernetes.pool import Pool
 from edge_agent.kubernetes.services import Admitted, Candidate, admit, candidates
@@ -21,13 +21,14 @@ from slotwise.config.values import Address
 from slotwise.daemon.logs import fields
 from slotwise.daemon.tasks import background, wait_for
 from slotwise.errors import SlotwiseError
+from slotwise.scheduling.phases import RUNNING
 
 log = logging.getLogger(__name__)
 
 _GATHER_SECONDS = 0.2  # a chart's workloads come one by one, and are taken in together
 _RETRY_SECONDS = 2.0
 _PROXY_SECONDS = 3.0  # for every node's proxy to hear that another agent is active
-_HANDOVER_SECONDS = 30.0
+_QUIET_SECONDS = 120.0
 
 
 class Member:
@@ -103,21 +104,27 @@ class Member:
         The successor sees that pod, and stops nothing until it has ended. Any other agent keeps
         the Lease until it has drained.
         """
-        cluster = self._cluster
-        own, has_standby = cluster.own_pod, any(p.is_live and p.is_ready for p in cluster.agents)
-        if own is not None and own.is_terminating and has_standby and self._election.is_certain:
-            log.info("handing over to the standby", extra=fields(event="handing_over"))
-            await self.resign()
-            give_up_at = monotonic() + _HANDOVER_SECONDS
+        cluster, own = self._cluster, self._cluster.own_pod
 
-            async def wait_while(is_so: Callable[[], bool]) -> None:
-                while is_so() and monotonic() < give_up_at and not await wait_for(hurry, 0.1):
-                    pass
+        async def wait_while(is_so: Callable[[], bool], seconds: float) -> None:
+            give_up_at = monotonic() + seconds
+            while is_so() and monotonic() < give_up_at and not await wait_for(hurry, 0.02):
+                pass
 
-            await wait_while(lambda: not any(p.is_live and p.is_active for p in cluster.agents))
-            await wait_for(hurry, _PROXY_SECONDS)
-            placed = runtime.scheduler.ledger.placed
-            await wait_while(lambda: any(each.queue for each in placed))
+        def has_standby() -> bool:
+            return any(each.is_live and each.is_ready for each in cluster.agents)
+
+        if own is not None and own.is_terminating:
+            # Without the Lease it can start nothing, so it first serves the requests that wait.
+            await wait_while(lambda: _has_cold_requests(runtime), _QUIET_SECONDS)
+            if has_standby() and self._election.is_certain:
+                log.info("handing over to the standby", extra=fields(event="handing_over"))
+                await self.resign()
+                await wait_while(
+                    lambda: not any(p.is_live and p.is_active for p in cluster.agents),
+                    LEASE_SECONDS,
+                )
+                await wait_for(hurry, _PROXY_SECONDS)
         log.info("the pods are left running, for the next agent to take over")
 
     async def resign(self) -> None:
@@ -126,6 +133,10 @@ class Member:
             await asyncio.wait([self._renewing])
         await self._election.resign()
         self.pool.reconcile()
+
+
+def _has_cold_requests(runtime: Runtime) -> bool:
+    return any(each.queue and each.phase is not RUNNING for each in runtime.scheduler.replicas)
 
 
 @asynccontextmanager

@@ -98,7 +98,8 @@ def read_pod(found: Json, resource: str) -> Pod | None:
     conditions = {each["type"]: each for each in status.get("conditions", ())}
     scheduled, phase = conditions.get("PodScheduled", {}), status.get("phase")
     is_unschedulable = scheduled.get("reason") == "Unschedulable" and not spec.get("nodeName")
-    why = scheduled.get("message", "").partition(" preemption:")[0] if is_unschedulable else ""
+    # The later sentences are about preemption.
+    why = scheduled.get("message", "").partition(". ")[0] if is_unschedulable else ""
     statuses = (*status.get("containerStatuses", ()), *status.get("initContainerStatuses", ()))
     states = {each["name"]: each for each in statuses}
     containers = (*spec["containers"], *spec.get("initContainers", ()))

@@ -14,9 +14,9 @@ from edge_agent.kubernetes.pods import Pod
 from edge_agent.kubernetes.scaler import Host, Run, Scaler
 from edge_agent.runtime.runtime import Runtime
 from slotwise.scheduling.causes import Cause
-from slotwise.scheduling.phases import STOPPED
+from slotwise.scheduling.phases import STOPPED, STOPPING
 from slotwise.scheduling.scheduler import Scheduler
-from slotwise.scheduling.services import Replica
+from slotwise.scheduling.services import Replica, Service
 
 _STUCK_SECONDS = 3.0
 _ROLLOUT_ADVICE = "give it `strategy: {type: Recreate}`, or `maxSurge: 0` and `maxUnavailable: 1`"
@@ -47,7 +47,9 @@ class Strays:
             if not (scaler.pods and (pods := scaler.unclaimed) and (state := scaler.state)):
                 continue
             is_unsettled = True
-            if not _is_still(scaler, pods) or self._take_over_pending(pods, scaler, runtime, name):
+            if not _is_still(scaler, pods, runtime.scheduler.by_name[name]):
+                continue
+            if self._take_over_pending(pods, scaler, runtime, name):
                 continue
             if scaler.surplus > 0:
                 if pool.may_stop and not scaler.rivalry.is_truce(now):
@@ -101,16 +103,12 @@ class Strays:
         return f"its rolling update has no room to end, so it is stopped first; {_ROLLOUT_ADVICE}"
 
 
-def _is_still(scaler: Scaler, unclaimed: list[Pod]) -> bool:
-    """Whether Kubernetes has had its say on each pod, and none is on its way out."""
+def _is_still(scaler: Scaler, unclaimed: list[Pod], service: Service) -> bool:
+    """Whether Kubernetes has had its say on each pod, and no room is about to come free."""
     is_decided = all(pod.node or pod.unschedulable for pod in unclaimed)
     is_ending = any(each.is_terminating and not scaler.is_lost(each) for each in scaler.pods)
-    return (
-        is_decided
-        and not is_ending
-        and scaler.is_current
-        and all(r.is_staying for r in scaler.runs)
-    )
+    is_stopping = any(each.phase is STOPPING for each in service.replicas)
+    return is_decided and scaler.is_current and not (is_ending or is_stopping)
 
 
 def _place_for(pod: Pod, scaler: Scaler, scheduler: Scheduler, name: str) -> Replica | None:

@@ -82,7 +82,8 @@ class Traffic:
     async def _bring_about(self, service: Subject, wanted: _Slice | None) -> None:
         if wanted == self._slices.get(service):
             return
-        path = path_of("EndpointSlice", service.namespace, f"{service.name}-{MANAGER}")
+        name = f"{service.name}-{MANAGER}"
+        path = path_of("EndpointSlice", service.namespace, name)
         if wanted is None:
             await self._delete(path)
             del self._slices[service]
@@ -92,7 +93,7 @@ class Traffic:
         body = {
             "apiVersion": api_version("EndpointSlice"),
             "kind": "EndpointSlice",
-            "metadata": {"labels": labels, "ownerReferences": [owner]},
+            "metadata": {"name": name, "labels": labels, "ownerReferences": [owner]},
             "addressType": f"IPv{ip_address(wanted.ip).version}",
             "endpoints": [{"addresses": [wanted.ip], "conditions": {"ready": True}}],
             "ports": [{"name": wanted.port_name, "port": wanted.port, "protocol": "TCP"}],

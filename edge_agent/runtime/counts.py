@@ -88,6 +88,8 @@ class RequestCounts:
         self.of: defaultdict[Service, Tally] = defaultdict(Tally)
         self.tokens: dict[Service, Tokens] = {}
         self.to_origin: Counter[tuple[Service, str]] = Counter()
+        self.ended, self.waited = 0, 0.0
+        """Over all services: the requests, and the seconds that they have waited."""
 
     def add(
         self,
@@ -107,7 +109,9 @@ class RequestCounts:
         tally.outcomes[outcome] += 1
         if lease.key.name:
             tally.named_outcomes[lease.key.name, outcome] += 1
-        tally.waits.observe(wait if wait > 0 else 0.0)
+        tally.waits.observe(waited := wait if wait > 0 else 0.0)
+        self.ended += 1
+        self.waited += waited
         if outcome == "served":
             tally.durations.observe(latency)
             tally.latencies.append(latency)

@@ -154,7 +154,7 @@ class Runtime:
             self.to_report.set()
 
     def report_soon(self) -> None:
-        """After an event among peers. What is only shown need not reach the controller at once."""
+        """For what is only shown, such as peers' news. It need not reach the controller at once."""
 
         def report() -> None:
             self._report_timer, self.journal.placement_changed = None, True

@@ -8,7 +8,17 @@ from edge_agent.services.drivers.base import Driver
 from slotwise.config.service import ServiceConfig
 from slotwise.daemon.logs import fields
 from slotwise.limits import MAX_DECISIONS
-from slotwise.scheduling.actions import CLOSE, EJECT, PAUSE, RESUME, START, Action
+from slotwise.scheduling.actions import (
+    CLOSE,
+    EJECT,
+    PAUSE,
+    RESUME,
+    SLEEP,
+    START,
+    STOP,
+    Action,
+    Swap,
+)
 from slotwise.scheduling.causes import Cause
 from slotwise.scheduling.services import Service
 
@@ -16,6 +26,7 @@ log = logging.getLogger("edge_agent.runtime")  # the name by which operators fil
 
 _LOGGED_A_SECOND = 10
 _LONGEST_WHY = 300
+_GOING = (STOP, PAUSE, SLEEP)
 SECOND_CHANCES = (Cause.OVERLAPPED, Cause.NO_MEMORY, Cause.NOT_RESTORED)
 """Failed starts that keep their waiters."""
 
@@ -38,6 +49,7 @@ class Journal:
         """What a start, a drain of connections or a service behind a drain is waiting for."""
         self.unreported: set[Service] = set()
         self.placement_changed = False
+        self.evictions = 0
         self._second = self._free_swaps = 0
 
     def decided(self, action: Action, devices: str = "") -> None:
@@ -47,6 +59,7 @@ class Journal:
         self.decisions.append((now, action))
         self.recent.append((now, action))
         self.counts[action.replica.service, verb.value] += 1
+        self.evictions += verb in _GOING and isinstance(action.reason, Swap)
         if verb is PAUSE or verb is RESUME:  # these can come hundreds of times a second
             if int(now) != self._second:
                 self._second, self._free_swaps = int(now), 0

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from edge_agent.runtime.counts import Tally
 from edge_agent.runtime.runtime import Runtime
 from edge_agent.status.cluster import ClusterStatus
+from edge_agent.status.overview import Overview
 from edge_agent.status.service import ServiceStatus, is_in_use
 from slotwise.config.edge import EdgeConfig
 from slotwise.limits import MAX_MEMORY_ROWS
@@ -25,7 +26,7 @@ class ServiceTally(NamedTuple):
 class EdgeStatus:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime, self._scheduler = runtime, runtime.scheduler
-        self.cluster = ClusterStatus(runtime.node)
+        self.cluster, self.overview = ClusterStatus(runtime.node), Overview(runtime)
 
     @property
     def config(self) -> EdgeConfig:

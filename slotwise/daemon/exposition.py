@@ -4,7 +4,7 @@ The client library takes 20 µs a line and builds a whole family at once: second
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -31,12 +31,17 @@ def families(
     readings: Readings[_Item],
     items: Callable[[], Iterable[_Item]],
     kind: str = "gauge",
+    *,
+    on_all: Sequence[str] = (),
     **labels: str,
 ) -> Iterator[str]:
-    """`items` is called for each family. Each label is given the name of an item's attribute."""
+    """`items` is called for each family. Each label is given the name of an item's attribute.
+
+    `on_all` has the labels that every series carries, as `label` writes them.
+    """
 
     def written(name: str, item: _Item, reading: float | Series) -> str:
-        own = ",".join([label(key, getattr(item, source)) for key, source in labels.items()])
+        own = ",".join([*on_all, *[label(key, getattr(item, at)) for key, at in labels.items()]])
         if not isinstance(reading, list):
             number = "+Inf" if reading == math.inf else float(reading)
             return f"{name}{{{own}}} {number}\n" if own else f"{name} {number}\n"

@@ -37,6 +37,7 @@ class Scenario:
     """Only the `whittle` policy sees these."""
     seconds: float
     wake_times: Sequence[float] = ()
+    stop_time: float = field(default=0.0, kw_only=True)
     entries: Ints | None = None
     """For several edges: the one at which each request enters, or -1 for any."""
     sessions: Callable[[int], Iterator[Session]] | None = None
@@ -61,7 +62,8 @@ def arrivals(chunk: Chunk) -> Iterator[Arrival]:
 
 def make_simulator(scenario: Scenario, policy: str | Learner, seed: int) -> Simulator:
     def driven_by(chooser: Policy, learner: Learner | None = None) -> Simulator:
-        return Simulator(scenario.edge, scenario.start_times, chooser, learner, scenario.wake_times)
+        starts, wakes, stop = scenario.start_times, scenario.wake_times, scenario.stop_time
+        return Simulator(scenario.edge, starts, chooser, learner, wakes, stop_time=stop)
 
     if isinstance(policy, Learner):
         return driven_by(IndexPolicy(), policy)

@@ -95,10 +95,11 @@ class Simulator:
         learner: Learner | None = None,
         wake_times: Sequence[float] = (),
         now: float = 0.0,
+        stop_time: float = 0.0,
     ) -> None:
         self.scheduler = Scheduler(edge, policy, now)
         self.learner, self.now = learner, now
-        self._times = start_times, wake_times
+        self._times, self._stop_time = (start_times, wake_times), stop_time
         self._calls: dict[Request, Call] = {}
         self._paces, self._pace_of = Paces(), dict[Request, Pace]()
         services = self.scheduler.services
@@ -122,7 +123,8 @@ class Simulator:
     def rebooted(self, now: float) -> "Simulator":
         """The same edge with nothing placed, and with no controller."""
         (starts, wakes), scheduler = self._times, self.scheduler
-        return type(self)(scheduler.edge, starts, type(scheduler.policy)(), None, wakes, now)
+        policy = type(scheduler.policy)()
+        return type(self)(scheduler.edge, starts, policy, None, wakes, now, self._stop_time)
 
     def install(self, table: IndexTable) -> None:
         self.carry_out(self.scheduler.install(table, self.now))
@@ -294,7 +296,7 @@ class Simulator:
                 server.work.clear()
                 server.warm.clear()
                 server.frozen_at = None
-                self._expect(now, _STOPPED, server)
+                self._expect(now + self._stop_time, _STOPPED, server)
 
     def _expect(self, when: float, kind: int, server: _Server) -> None:
         server.is_working = False

@@ -211,7 +211,7 @@ Global___ServiceTerms: _TypeAlias = ServiceTerms  # noqa: Y015
 
 @_typing.final
 class Report(_message.Message):
-    """With neither totals nor placement, a report only says that nothing has changed."""
+    """With neither totals nor placement, a report says that nothing but its overview has changed."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -242,6 +242,7 @@ class Report(_message.Message):
     RHYTHMS_FIELD_NUMBER: _builtins.int
     OUTCOMES_FIELD_NUMBER: _builtins.int
     CLIENTS_FIELD_NUMBER: _builtins.int
+    OVERVIEW_FIELD_NUMBER: _builtins.int
     uptime_seconds: _builtins.float
     @_builtins.property
     def totals(self) -> Global___RunningTotals: ...
@@ -259,6 +260,8 @@ class Report(_message.Message):
     def clients(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClientMemory]:
         """With totals, for those of their services that have any."""
 
+    @_builtins.property
+    def overview(self) -> _types_pb2.Overview: ...
     def __init__(
         self,
         *,
@@ -268,10 +271,11 @@ class Report(_message.Message):
         rhythms: _abc.Iterable[Global___Rhythm] | None = ...,
         outcomes: _abc.Mapping[_builtins.int, _types_pb2.Outcomes] | None = ...,
         clients: _abc.Iterable[Global___ClientMemory] | None = ...,
+        overview: _types_pb2.Overview | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["overview", b"overview", "placement", b"placement", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "outcomes", b"outcomes", "placement", b"placement", "rhythms", b"rhythms", "totals", b"totals", "uptime_seconds", b"uptime_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "outcomes", b"outcomes", "overview", b"overview", "placement", b"placement", "rhythms", b"rhythms", "totals", b"totals", "uptime_seconds", b"uptime_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

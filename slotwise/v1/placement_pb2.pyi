@@ -176,18 +176,24 @@ class GetPlacementResponse(_message.Message):
 
     PLACEMENT_FIELD_NUMBER: _builtins.int
     AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    OVERVIEW_FIELD_NUMBER: _builtins.int
     age_seconds: _builtins.float
     @_builtins.property
     def placement(self) -> Global___Placement: ...
+    @_builtins.property
+    def overview(self) -> _types_pb2.Overview:
+        """Absent until the agent has reported one to this controller."""
+
     def __init__(
         self,
         *,
         placement: Global___Placement | None = ...,
         age_seconds: _builtins.float = ...,
+        overview: _types_pb2.Overview | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["overview", b"overview", "placement", b"placement"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "placement", b"placement"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "overview", b"overview", "placement", b"placement"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -218,18 +224,24 @@ class WatchPlacementResponse(_message.Message):
 
     PLACEMENT_FIELD_NUMBER: _builtins.int
     AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    OVERVIEW_FIELD_NUMBER: _builtins.int
     age_seconds: _builtins.float
     @_builtins.property
     def placement(self) -> Global___Placement: ...
+    @_builtins.property
+    def overview(self) -> _types_pb2.Overview:
+        """Absent until the agent has reported one to this controller."""
+
     def __init__(
         self,
         *,
         placement: Global___Placement | None = ...,
         age_seconds: _builtins.float = ...,
+        overview: _types_pb2.Overview | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["overview", b"overview", "placement", b"placement"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "placement", b"placement"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "overview", b"overview", "placement", b"placement"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -306,6 +318,7 @@ class EdgeSummary(_message.Message):
     OUTCOMES_FIELD_NUMBER: _builtins.int
     CORDONED_FIELD_NUMBER: _builtins.int
     IN_MEGABYTES_FIELD_NUMBER: _builtins.int
+    OVERVIEW_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     connected: _builtins.bool
     age_seconds: _builtins.float
@@ -338,6 +351,10 @@ class EdgeSummary(_message.Message):
     def outcomes(self) -> _types_pb2.Outcomes:
         """The counts of all its services, and the last failure of any, after its name. No latencies."""
 
+    @_builtins.property
+    def overview(self) -> _types_pb2.Overview:
+        """Absent until the agent has reported one to this controller."""
+
     def __init__(
         self,
         *,
@@ -361,10 +378,11 @@ class EdgeSummary(_message.Message):
         outcomes: _types_pb2.Outcomes | None = ...,
         cordoned: _builtins.bool = ...,
         in_megabytes: _builtins.bool = ...,
+        overview: _types_pb2.Overview | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["outcomes", b"outcomes", "table_version", b"table_version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["outcomes", b"outcomes", "overview", b"overview", "table_version", b"table_version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "cordoned", b"cordoned", "forwarded", b"forwarded", "holdings", b"holdings", "in_megabytes", b"in_megabytes", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "outcomes", b"outcomes", "peers", b"peers", "peers_connected", b"peers_connected", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "arrivals", b"arrivals", "capacity", b"capacity", "conflict", b"conflict", "connected", b"connected", "controller", b"controller", "cordoned", b"cordoned", "forwarded", b"forwarded", "holdings", b"holdings", "in_megabytes", b"in_megabytes", "mean_latency_seconds", b"mean_latency_seconds", "name", b"name", "outcomes", b"outcomes", "overview", b"overview", "peers", b"peers", "peers_connected", b"peers_connected", "queued", b"queued", "services", b"services", "table_version", b"table_version", "trouble", b"trouble", "used", b"used"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -376,18 +394,22 @@ class LocateServiceRequest(_message.Message):
 
     SERVICE_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
+    INCLUDE_COLD_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     limit: _builtins.int
     """100 if absent; 1,000 at most."""
+    include_cold: _builtins.bool
+    """Also the edges that would have to start it, unless they are cordoned or would refuse it."""
     def __init__(
         self,
         *,
         service: _builtins.str = ...,
         limit: _builtins.int = ...,
+        include_cold: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit", "service", b"service"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["include_cold", b"include_cold", "limit", b"limit", "service", b"service"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -399,20 +421,28 @@ class LocateServiceResponse(_message.Message):
 
     LOCATIONS_FIELD_NUMBER: _builtins.int
     TROUBLE_FIELD_NUMBER: _builtins.int
+    KNOWN_FIELD_NUMBER: _builtins.int
     trouble: _builtins.str
+    known: _builtins.bool
+    """Whether any edge lists a service of that name. With etcd, only the edges that a controller
+    holds are asked.
+    """
     @_builtins.property
     def locations(self) -> _containers.RepeatedCompositeFieldContainer[Global___Location]:
-        """Running before starting, then the shortest queue, then the fewest in service."""
+        """Running before starting, then the shortest queue, then the fewest in service. With
+        include_cold, the shortest expected wait goes before all that.
+        """
 
     def __init__(
         self,
         *,
         locations: _abc.Iterable[Global___Location] | None = ...,
         trouble: _builtins.str = ...,
+        known: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["locations", b"locations", "trouble", b"trouble"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "locations", b"locations", "trouble", b"trouble"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -428,12 +458,15 @@ class Location(_message.Message):
     QUEUED_FIELD_NUMBER: _builtins.int
     IN_SERVICE_FIELD_NUMBER: _builtins.int
     AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    EXPECTED_WAIT_SECONDS_FIELD_NUMBER: _builtins.int
     edge: _builtins.str
     url: _builtins.str
     phase: _types_pb2.Phase.ValueType
     queued: _builtins.int
     in_service: _builtins.int
     age_seconds: _builtins.float
+    expected_wait_seconds: _builtins.float
+    """A guess at how long a request sent now would wait: for room, for a start, and for its turn."""
     def __init__(
         self,
         *,
@@ -443,10 +476,11 @@ class Location(_message.Message):
         queued: _builtins.int = ...,
         in_service: _builtins.int = ...,
         age_seconds: _builtins.float = ...,
+        expected_wait_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "edge", b"edge", "in_service", b"in_service", "phase", b"phase", "queued", b"queued", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_seconds", b"age_seconds", "edge", b"edge", "expected_wait_seconds", b"expected_wait_seconds", "in_service", b"in_service", "phase", b"phase", "queued", b"queued", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -101,7 +101,7 @@ class PlacementServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def LocateService(self, request, context):
-        """The connected edges that host a service, best first.
+        """The connected edges that host a service, or that could, best first.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

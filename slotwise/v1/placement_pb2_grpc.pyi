@@ -42,7 +42,7 @@ class PlacementServiceStub:
     ListEdges: _grpc.UnaryUnaryMultiCallable[_placement_pb2.ListEdgesRequest, _placement_pb2.ListEdgesResponse]
     """Edges in order of name."""
     LocateService: _grpc.UnaryUnaryMultiCallable[_placement_pb2.LocateServiceRequest, _placement_pb2.LocateServiceResponse]
-    """The connected edges that host a service, best first."""
+    """The connected edges that host a service, or that could, best first."""
     GetIndexTable: _grpc.UnaryUnaryMultiCallable[_placement_pb2.GetIndexTableRequest, _placement_pb2.GetIndexTableResponse]
     GetEstimates: _grpc.UnaryUnaryMultiCallable[_placement_pb2.GetEstimatesRequest, _placement_pb2.GetEstimatesResponse]
     GetHistory: _grpc.UnaryUnaryMultiCallable[_placement_pb2.GetHistoryRequest, _placement_pb2.GetHistoryResponse]
@@ -62,7 +62,7 @@ class PlacementServiceAsyncStub(PlacementServiceStub):
     ListEdges: _aio.UnaryUnaryMultiCallable[_placement_pb2.ListEdgesRequest, _placement_pb2.ListEdgesResponse]  # type: ignore[assignment]
     """Edges in order of name."""
     LocateService: _aio.UnaryUnaryMultiCallable[_placement_pb2.LocateServiceRequest, _placement_pb2.LocateServiceResponse]  # type: ignore[assignment]
-    """The connected edges that host a service, best first."""
+    """The connected edges that host a service, or that could, best first."""
     GetIndexTable: _aio.UnaryUnaryMultiCallable[_placement_pb2.GetIndexTableRequest, _placement_pb2.GetIndexTableResponse]  # type: ignore[assignment]
     GetEstimates: _aio.UnaryUnaryMultiCallable[_placement_pb2.GetEstimatesRequest, _placement_pb2.GetEstimatesResponse]  # type: ignore[assignment]
     GetHistory: _aio.UnaryUnaryMultiCallable[_placement_pb2.GetHistoryRequest, _placement_pb2.GetHistoryResponse]  # type: ignore[assignment]
@@ -103,7 +103,7 @@ class PlacementServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _placement_pb2.LocateServiceRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_placement_pb2.LocateServiceResponse, _abc.Awaitable[_placement_pb2.LocateServiceResponse]]:
-        """The connected edges that host a service, best first."""
+        """The connected edges that host a service, or that could, best first."""
 
     @_abc_1.abstractmethod
     def GetIndexTable(

@@ -527,3 +527,52 @@ class Decision(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Decision: _TypeAlias = Decision  # noqa: Y015
+
+@_typing.final
+class Overview(_message.Message):
+    """An edge at a glance, as of its agent's last report. It is held in memory only."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERSION_FIELD_NUMBER: _builtins.int
+    FILE_HASH_FIELD_NUMBER: _builtins.int
+    REFUSED_RELOAD_FIELD_NUMBER: _builtins.int
+    REFUSED_AGE_SECONDS_FIELD_NUMBER: _builtins.int
+    SPAN_SECONDS_FIELD_NUMBER: _builtins.int
+    WAITED_SECONDS_FIELD_NUMBER: _builtins.int
+    REQUESTS_FIELD_NUMBER: _builtins.int
+    EVICTIONS_FIELD_NUMBER: _builtins.int
+    version: _builtins.str
+    """Of Slotwise."""
+    file_hash: _builtins.str
+    """The SHA-256, in hex, of the edge file that is in force, as UTF-8 with plain line ends."""
+    refused_reload: _builtins.str
+    """Why its last reload was refused. Empty once one has succeeded."""
+    refused_age_seconds: _builtins.float
+    span_seconds: _builtins.float
+    """The rest is of the last hour, or of these seconds if its agent has run for less."""
+    waited_seconds: _builtins.float
+    """Summed over its requests, with those that are still queued."""
+    requests: _builtins.int
+    """Those that have ended or are queued."""
+    evictions: _builtins.int
+    """Of one service, to make room for another."""
+    def __init__(
+        self,
+        *,
+        version: _builtins.str = ...,
+        file_hash: _builtins.str = ...,
+        refused_reload: _builtins.str = ...,
+        refused_age_seconds: _builtins.float = ...,
+        span_seconds: _builtins.float = ...,
+        waited_seconds: _builtins.float = ...,
+        requests: _builtins.int = ...,
+        evictions: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["evictions", b"evictions", "file_hash", b"file_hash", "refused_age_seconds", b"refused_age_seconds", "refused_reload", b"refused_reload", "requests", b"requests", "span_seconds", b"span_seconds", "version", b"version", "waited_seconds", b"waited_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Overview: _TypeAlias = Overview  # noqa: Y015

@@ -22,6 +22,7 @@ LARGEST_TOTAL: Final = 2.0**48
 
 _SENT = COLUMNS[:OBSERVED]  # the time observed follows from the uptime
 _ROWS = np.delete(np.arange(len(COLUMNS)), OBSERVED)[:, None]
+_LARGEST_OVERVIEW = 4096
 _KNOWN_PHASES = frozenset(PHASE_NUMBERS.values())
 
 
@@ -92,6 +93,12 @@ def check_placement(message: agent_pb2.PlacementReport, service_count: int) -> N
     for decision in message.decisions:
         if decision.ByteSize() > 16 * MAX_NAME_LENGTH or not 0 <= decision.age_seconds < 1e10:
             raise InputError("a decision is too long, or its age is negative or NaN")
+
+
+def check_overview(told: types_pb2.Overview) -> None:
+    numbers = told.refused_age_seconds, told.span_seconds, told.waited_seconds, told.requests
+    if told.ByteSize() > _LARGEST_OVERVIEW or not all(0 <= n <= LARGEST_TOTAL for n in numbers):
+        raise InputError("the overview is too long, or holds a number that is negative or NaN")
 
 
 def _positions(services: Sequence[int], count: int) -> Ints:

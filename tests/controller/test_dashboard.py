@@ -6,6 +6,7 @@ import pytest
 from playwright.async_api import expect
 
 from controller.edge import Edge
+from slotwise.v1 import agent_pb2
 from slotwise.wire.channels import Identity
 from slotwise.wire.hello import decode_hello
 from tests.harness.live import Live, hello
@@ -122,3 +123,16 @@ async def test_both_pages_show_what_a_stop_costs(page, live):
     await expect(page.get_by_role("cell", name="12 s")).to_be_visible()
     await page.goto(f"http://{edge.agent.admin}/")
     await expect(page.get_by_text("12 s slower when cold")).to_be_visible()
+
+
+async def test_the_fleet_is_ranked_by_waiting_and_a_refused_reload_is_shown(page, live):
+    controller = await live.controller()
+    overviews = {"a": {"waited_seconds": 5, "refused_reload": HOSTILE}, "b": {"waited_seconds": 90}}
+    streams = [await live.stream(controller, name) for name in overviews]
+    for stream, overview in zip(streams, overviews.values(), strict=True):
+        await stream.write(agent_pb2.ConnectRequest(report={"overview": overview}))
+    await page.goto(f"http://{controller.admin}/")
+    await expect(page.locator("tbody a")).to_have_text(["b", "a"])
+    await expect(page.locator(".alarm li")).to_have_text([f"a: reload refused: {HOSTILE}"])
+    await page.get_by_role("link", name="a", exact=True).click()
+    await expect(page.get_by_role("alert")).to_have_text(f"Its last reload was refused: {HOSTILE}")

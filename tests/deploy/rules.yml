@@ -17,6 +17,8 @@ tests:
       - {series: 'slotwise_peer_up{instance="good",peer="a"}', values: 1+0x23 0 1+0x5}
       - {series: 'slotwise_table_stale_seconds{instance="bad"}', values: 0+60x30}
       - {series: 'slotwise_table_stale_seconds{instance="good"}', values: 4+0x30}
+      - {series: 'slotwise_reload_refused{instance="bad"}', values: 1+0x30}
+      - {series: 'slotwise_reload_refused{instance="good"}', values: 0+0x23 1 0+0x5}
       - {series: 'slotwise_failures_total{instance="bad",service="a"}', values: 0+1x30}
       - {series: 'slotwise_failures_total{instance="good",service="a"}', values: 7+0x20 8+0x9}
       - {series: 'slotwise_start_seconds_total{instance="bad",service="a"}', values: 0+90x30}
@@ -46,6 +48,7 @@ tests:
           - {labels: '{alertname="SlotwiseEdgeDisconnected",edge="bad"}', value: 1}
           - {labels: '{alertname="SlotwisePeerLost",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseStaleTable",instance="bad"}', value: 1}
+          - {labels: '{alertname="SlotwiseReloadRefused",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseFailingStarts",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseThrashing",instance="bad"}', value: 1}
           - {labels: '{alertname="SlotwiseThrashing",instance="metered"}', value: 1}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import uuid
 from urllib.parse import urlencode
@@ -144,6 +145,41 @@ def test_the_stack_is_observable_and_outlives_its_controller(compose):
         stack.compose("up", "-d", "controller")
         assert wait_until(learned, ignoring=[SlotwiseError]) == pytest.approx(before, rel=0.01)
         assert [edge.arrivals for edge in stack.edges().values()] == sent
+
+
+def test_one_command_shows_the_tightest_edge_and_the_refused_reload(tmp_path):
+    folder = shutil.copytree(ROOT / "deploy/compose", tmp_path / "etc")
+    text = (folder / "edge.yaml").read_text() + "  rare: {emulate: {start_time: 2s}}\n"
+    for edge, capacity in zip(EDGES, (7, 7, 1), strict=True):
+        (folder / f"{edge}.yaml").write_text(text.replace("capacity: 3", f"capacity: {capacity}"))
+    mounts = {"volumes": [f"{folder}:/etc/slotwise:ro"]}
+    own = {e: mounts | {"command": f"agent /etc/slotwise/{e}.yaml --name {e}"} for e in EDGES}
+    (tmp_path / "own.yml").write_text(json.dumps({"services": own}))
+    with Stack(need("docker-compose-today"), "docker-compose.yml", tmp_path / "own.yml") as stack:
+        stack.compose("up", "-d")
+        stack.shows('sum(slotwise_starts_total{edge="edge-3"}) > bool 10', [1])
+        (folder / "edge-1.yaml").write_text(text + "capcity: 2\n")
+        stack.compose("kill", "--signal=HUP", "edge-1")
+
+        def ranking():
+            shown = stack.compose("exec", "-T", "controller", "slotwise", "status")
+            return shown.partition("last hour:")[2].splitlines()[3:]
+
+        lines = wait_until(lambda: "REFUSED" in "".join(found := ranking()) and found)
+        print(*lines, sep="\n")
+        assert lines[0].split()[0] == "edge-3"
+        assert [line.split()[0] for line in lines[:3] if "REFUSED" in line] == ["edge-1"]
+        assert "capcity: unknown key" in lines[3]
+
+        method = (
+            f"http://127.0.0.1:{stack.ports['GRPC']}/slotwise.v1.PlacementService/LocateService"
+        )
+        asked = json.dumps({"service": "rare", "include_cold": True})
+        buf = [need("buf"), "curl", "--protocol=grpc", "--http2-prior-knowledge", "-d", asked]
+        found = json.loads(subprocess.check_output([*buf, method]))["locations"]
+        print(found)
+        assert {each["phase"] for each in found} == {"PHASE_STOPPED"} and len(found) == 3
+        assert found[0]["edge"] != "edge-3"
 
 
 def test_the_etcd_stack_fails_over(compose):

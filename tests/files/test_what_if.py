@@ -221,3 +221,9 @@ def test_swaps_are_told_from_work_that_varies_by_more_than_a_start(what_if, star
     rows = behind_a_swapper("aaabbb" * 80, {"a": start, "b": start}, longest=40)
     work = np.mean([row[2] for row in rows])
     assert np.mean(durations(what_if(as_llama_swap(rows)))) == pytest.approx(work, rel=0.1)
+
+
+def test_a_swap_waits_for_the_stop_too(what_if):
+    log = "time,service,duration\n0,a,1\n100,b,1\n"
+    waits = [simulate(what_if(log, stop_time=t), "lru", 1).mean_wait_seconds for t in ("0", "4s")]
+    assert waits == pytest.approx([10, 12])

@@ -38,6 +38,7 @@ def installed():
 def release(installed):
     """With the six workloads, all stopped. At the end, its books must agree with the cluster."""
     wait_until(lambda: sorted(installed.services()) == sorted(NAMES), ignoring=[OSError])
+    wait_until(lambda: len(installed.agents()) == 2, 90)  # none is still handing over
     installed.operate("/unload", "POST")
     wait_until(lambda: not listed("pods"))
     kubectl("delete", "--raw", "/api/v1/namespaces/ml/events")
@@ -46,7 +47,10 @@ def release(installed):
         installed.await_true_books()
         assert "Traceback" not in installed.log()
     finally:
-        print(installed.log()[-20_000:])
+        print(
+            *sorted(installed.log().splitlines(), key=lambda line: line.partition("] ")[2])[-80:],
+            sep="\n",
+        )
         found = kubectl("get", "deployments,statefulsets,services", "-o", "name").split()
         if added := [each for each in found if each.partition("/")[2] not in NAMES]:
             kubectl("delete", *added)

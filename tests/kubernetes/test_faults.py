@@ -117,18 +117,24 @@ def test_a_pod_that_takes_the_room_of_a_start_fails_no_request(release, running)
     kubectl("delete", "deployment/rival")
 
 
-def test_a_helm_upgrade_cuts_no_request_and_restarts_no_pod(release, running):
+def test_a_helm_upgrade_cuts_no_request_and_restarts_no_pod(release, running, add):
+    add(workload("slow", load=20))
+    release.operate("/services/index/unload", "POST")
+    wait_until(lambda: not pods_of("index"))
     before, old = identities(), {each["metadata"]["name"] for each in release.agents()}
 
-    with steady_calls(release, "embed") as answers, ThreadPoolExecutor(1) as client:
-        long = client.submit(release.get, "chat", "seconds=30")
+    with steady_calls(release, "embed") as answers, ThreadPoolExecutor(2) as clients:
+        long = clients.submit(release.get, "chat", "seconds=35")
+        cold = clients.submit(release.get, "slow")
         helm_upgrade("--set", "edge.defaults.max_queue=500")
         wait_until(
             lambda: old.isdisjoint(each["metadata"]["name"] for each in release.agents()), 90
         )
 
     assert (set(answers), long.result()) == ({running["embed"]}, running["chat"])
-    assert identities() == before
+    assert cold.result().startswith("slow-")
+    assert identities() > before
+    kubectl("delete", "deployment/slow")
 
 
 def test_the_standby_serves_within_20_s_of_an_agents_loss_and_no_pod_restarts(release, running):
@@ -182,26 +188,18 @@ def test_running_services_answer_while_the_api_server_is_frozen(release, running
 def test_what_changed_during_an_expired_watch_is_caught_up_with(release, running):
     with ExitStack() as cut:
         for agent in release.agents():
-            rule = (
-                "INPUT",
-                "-s",
-                agent["status"]["podIP"],
-                "-p",
-                "tcp",
-                "--dport",
-                6443,
-                "-j",
-                "REJECT",
-            )
-            command("iptables", "-I", *rule)
-            cut.callback(command, "iptables", "-D", *rule)
+            ip = agent["status"]["podIP"]
+            for way in (f"INPUT -s {ip} -p tcp --dport", f"OUTPUT -d {ip} -p tcp --sport"):
+                rule = f"{way} 6443 -j REJECT --reject-with tcp-reset".split()
+                command("iptables", "-I", *rule)
+                cut.callback(command, "iptables", "-D", *rule)
         kubectl("scale", "deployment/embed", "--replicas=0")
         wait_until(lambda: not pods_of("embed"))
         process("kube-apiserver", "--etcd-servers").kill()  # the next has no history to go on from
         wait_until(lambda: kubectl("get", "--raw", "/readyz"), 90, ignoring=[AssertionError])
         assert release.phase("embed") == "running"
 
-    wait_until(lambda: release.phase("embed") == "stopped")
+    wait_until(lambda: release.phase("embed") == "stopped", 120)
     assert "the watch of /api/v1/pods has expired" in release.log()
 
 

@@ -28,8 +28,10 @@ from tests.kubernetes.conftest import NAMES
 
 
 def arrivals(release):
-    report = json.loads(release.slotwise("status", "--edge", POOL, "--json", component="-controller"))
-    return Counter({s["name"]: int(s["arrivals"]) for s in report["placement"]["services"]})
+    report = json.loads(
+        release.slotwise("status", "--edge", POOL, "--json", component="-controller")
+    )
+    return Counter({s["name"]: int(s["arrivals"]) for s in report["edges"][0]["services"]})
 
 
 def served(release):
@@ -125,7 +127,7 @@ def test_an_apps_own_service_leads_to_the_agent(release):
     )
     release.operate("/unload", "POST")
 
-    assert pods_of("embed") == []
+    wait_until(lambda: not pods_of("embed"))
     assert all(fetch(url).startswith("embed-") for _ in range(10))
     kubectl("label", "service/embed", "slotwise/pool-")
     wait_until(lambda: not listed("endpointslices"))

@@ -23,7 +23,7 @@ agent:
   # One is active, and the rest stand by.
   replicas: 2
   # For how long an agent that is replaced may finish its requests.
-  terminationGracePeriodSeconds: 330
+  terminationGracePeriodSeconds: 600
   serviceType: ClusterIP
   # More ports for the Service, for workloads with a `listen` of their own. Example: {postgres: 5432}
   ports: {}

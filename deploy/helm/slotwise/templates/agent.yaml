@@ -74,6 +74,7 @@ metadata:
   labels: {{- $labels | nindent 4 }}
 spec:
   type: {{ .Values.agent.serviceType }}
+  publishNotReadyAddresses: true  # an agent that is being replaced serves until it has handed over
   selector:
     {{- $labels | nindent 4 }}
     slotwise/active: "true"  # which the active agent puts on its own pod
