@@ -71,7 +71,7 @@ def test_every_edge_file_is_valid(name, tmp_path, monkeypatch):
         monkeypatch.setenv(variable, "sk-0123456789")
     (file := tmp_path / "edge.yaml").write_text(BLOCKS[name])
     config = EdgeSource(Path(file)).load().config
-    assert config.services or config.models
+    assert config.services or config.finds_services
 
 
 @pytest.fixture(scope="module")

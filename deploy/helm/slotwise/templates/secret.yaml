@@ -10,4 +10,7 @@ data:
   {{- range list "agent-token" "reader-token" "operator-token" }}
   {{ . }}: {{ get $kept . | default (randAlphaNum 40 | b64enc) }}
   {{- end }}
+  {{- with get $kept "api-keys" }}
+  api-keys: {{ . }}
+  {{- end }}
 {{- end }}
