@@ -131,7 +131,7 @@ class AdminRoutes:
             "count": len(names),
             "front_door": not status.config.services,
             "cordoned": status.is_cordoned,
-            "overview": _as_json(status.overview.describe(monotonic())),
+            "overview": _as_json(status.overview.describe(monotonic(), for_operator=True)),
             "peers": list(map(_as_json, status.cluster.peers())),
             "placed": status.placed(),
             "devices": list(map(_as_json, status.devices())),

@@ -62,6 +62,10 @@ class Cluster:
     async def follow(self) -> None:
         await asyncio.gather(*(each.follow() for each in self._informers))
 
+    def watch_anew(self) -> None:
+        for informer in self._informers:
+            informer.renew()
+
     def subscribe(self, on_change: Callable[[], None]) -> None:
         self._subscribers.append(on_change)
 

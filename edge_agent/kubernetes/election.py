@@ -103,7 +103,7 @@ class Election:
     async def keep(self, on_change: Callable[[], None]) -> str:
         """Renews the Lease until another has it, and returns that one's name.
 
-        `on_change` is called when `is_certain` may have changed.
+        `on_change` is called at each failure, and at the first renewal after one.
         """
         while True:
             await asyncio.sleep(_RENEW_SECONDS)
@@ -115,7 +115,7 @@ class Election:
                 if was_certain:
                     message = "nothing starts or stops until the Lease is renewed: %s"
                     log.warning(message, error, extra=fields(event="cluster_away"))
-            if self.is_certain != was_certain or not was_certain:
+            if not (self.is_certain and was_certain):
                 on_change()
             if successor:
                 return successor

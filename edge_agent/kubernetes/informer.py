@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Generic, TypeVar
 
 from edge_agent.kubernetes.api import Api, ApiError, Json, Query
@@ -32,6 +33,7 @@ class Informer(Generic[_Item]):
         self.items: dict[str, _Item] = {}
         """By their uids."""
         self._version = ""
+        self._watching: asyncio.Timeout | None = None
 
     async def load(self) -> None:
         """Raises ApiError."""
@@ -54,7 +56,7 @@ class Informer(Generic[_Item]):
             try:
                 if not self._version:
                     await self.load()
-                await self._watch()
+                await self._watch_until_renewed()
                 delay = _FIRST_RETRY
             except ApiError as error:
                 if error.status == _EXPIRED:
@@ -63,7 +65,25 @@ class Informer(Generic[_Item]):
                 elif not error.may_pass and delay < _LONGEST_RETRY <= 2 * delay:
                     log.error("cannot watch %s: %s", self._path, error)
                 delay = min(2 * delay, _LONGEST_RETRY)
+            except Exception as error:  # such as an object too large for a line, which a list gives
+                log.warning(
+                    "the watch of %s has failed, so it is listed again: %.200r", self._path, error
+                )
+                self._version, delay = "", _LONGEST_RETRY
             await asyncio.sleep(delay)
+
+    def renew(self) -> None:
+        """Watches on a new connection. After an outage, the old one may be dead and not know it."""
+        if self._watching is not None and not self._watching.expired():
+            self._watching.reschedule(0)
+
+    async def _watch_until_renewed(self) -> None:
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(None) as self._watching:
+                    await self._watch()
+        finally:
+            self._watching = None
 
     async def _watch(self) -> None:
         query = {"watch": True, "allowWatchBookmarks": True, "resourceVersion": self._version}

@@ -42,8 +42,13 @@ class Member:
     async def stand_by(self) -> None:
         """Returns when this agent is the active one. Raises SlotwiseError."""
         await self._election.win()
-        self._renewing = asyncio.create_task(self._election.keep(self.pool.reconcile))
+        self._renewing = asyncio.create_task(self._election.keep(self._on_lease))
         log.info("this agent is now the active one", extra=fields(event="active"))
+
+    def _on_lease(self) -> None:
+        if self._election.is_certain:
+            self._cluster.watch_anew()
+        self.pool.reconcile()
 
     async def with_workloads(self, document: Document, edge: EdgeConfig) -> EdgeConfig:
         """The edge file with the pool's workloads as its services."""
@@ -56,7 +61,7 @@ class Member:
 
     def _candidates(self) -> list[Candidate]:
         declared = (each.declared for each in self._cluster.workloads.values())
-        return candidates(declared, self._cluster.services)
+        return candidates(declared, self._cluster.services, self._cluster.namespaces)
 
     @asynccontextmanager
     async def serving(
@@ -78,9 +83,17 @@ class Member:
             return ports.address_of(name) if workload and workload.namespace == namespace else None
 
         self.pool.attach(runtime)
-        renewing.add_done_callback(lambda _: stop())
-        async with background(self._follow(Traffic(self._cluster, self._events, port_of), reload)):
+        following = asyncio.create_task(
+            self._follow(Traffic(self._cluster, self._events, port_of), reload)
+        )
+        for task in (renewing, following):
+            task.add_done_callback(lambda _: stop())
+        try:
             yield
+        finally:
+            following.cancel()
+        if following.done():
+            following.result()  # an agent that no longer follows its cluster must not stay active
         if renewing.done():
             raise SlotwiseError(f"{renewing.result()} has taken over as the active agent")
 

@@ -116,10 +116,12 @@ class AppService(NamedTuple):
     workload: str
     port_name: str
     has_selector: bool
+    is_headless: bool
 
 
 def read_service(found: Json) -> AppService:
     meta, spec = found["metadata"], found["spec"]
     workload = meta.get("annotations", {}).get(WORKLOAD_ANNOTATION, meta["name"])
     port_name = next((each.get("name", "") for each in spec.get("ports", ())), "")
-    return AppService(_subject("Service", meta), workload, port_name, bool(spec.get("selector")))
+    has_selector, is_headless = bool(spec.get("selector")), spec.get("clusterIP") == "None"
+    return AppService(_subject("Service", meta), workload, port_name, has_selector, is_headless)

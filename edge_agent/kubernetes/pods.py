@@ -56,8 +56,7 @@ class Pod:
     unschedulable: str
     containers: tuple[Container, ...]
     probes: tuple[Probe, ...]
-    is_marked: bool
-    """It has a negative deletion cost, so its ReplicaSet removes it first."""
+    deletion_cost: int
     agent_of: str
     is_active: bool
 
@@ -121,7 +120,7 @@ def read_pod(found: Json, resource: str) -> Pod | None:
         unschedulable="" if _PROVISIONING in why else why,
         containers=tuple(_container(each, states.get(each["name"], {})) for each in containers),
         probes=(*probes, *(Probe() for _ in spec.get("readinessGates", ()))),
-        is_marked=meta.get("annotations", {}).get(DELETION_COST, "").startswith("-"),
+        deletion_cost=int(meta.get("annotations", {}).get(DELETION_COST, 0)),
         agent_of=labels.get(AGENT_LABEL, ""),
         is_active=ACTIVE_LABEL in labels,
     )
@@ -135,8 +134,11 @@ def ports_of(container: Json) -> tuple[int, ...]:
 def _owner(meta: Json) -> Workload | None:
     """A Deployment names each of its ReplicaSets after itself and the template's hash."""
     revision = meta.get("labels", {}).get("pod-template-hash")
+    has_ordinal = meta["name"].rpartition("-")[2].isdigit()
     for owner in meta.get("ownerReferences", ()):
-        if owner["kind"] == "StatefulSet" and owner["apiVersion"].startswith("apps/"):
+        if not (owner.get("controller") and owner["apiVersion"].startswith("apps/")):
+            continue
+        if owner["kind"] == "StatefulSet" and has_ordinal:
             return Workload("StatefulSet", meta["namespace"], owner["name"])
         if owner["kind"] == "ReplicaSet" and owner["name"].endswith(f"-{revision}"):
             return Workload("Deployment", meta["namespace"], owner["name"].rpartition("-")[0])

@@ -21,7 +21,7 @@ class Survey(NamedTuple):
     selectors: Mapping[str, Mapping[str, str]]
     """Of the services that have a nodeSelector."""
     arriving: frozenset[str]
-    """The services that have a pod on a node, and are about to be taken over."""
+    """The services that have a pod on a node, which no run has yet."""
 
 
 def survey(
@@ -78,7 +78,7 @@ def _shortage(
 ) -> tuple[Shortage, str]:
     need = f"{spec.size} of {resource}"
     if spec.name in found.arriving:
-        return Shortage.FOR_NOW, "its pod is there already, and is being taken over"
+        return Shortage.FOR_NOW, "it has a pod already, which is first taken over or removed"
     if not found.pool:  # as while a device plugin restarts
         return Shortage.FOR_NOW, f"no node of the pool has any {resource}"
     if not could_fit:

@@ -31,7 +31,8 @@ LOOK_SECONDS = 0.5
 """How often a wait looks at the time. A change in the cluster ends it at once."""
 AWAY = "the API server is away"
 _POD_SECONDS = 3.0  # within which a pod that was asked for appears
-_UNREADY_SECONDS = 30.0
+_NO_POD_SECONDS = _UNREADY_SECONDS = 30.0
+_LEAST_COST = -(2**31) + 1
 _FIGHT_ADVICE = (
     "remove its autoscaler, leave `replicas` out of its manifest, or tell Argo CD to ignore that"
 )
@@ -69,6 +70,12 @@ class Run:
     """Nothing is in service, so its pod may go."""
     has_asked: bool = False
     """`replicas` was raised for it."""
+    mark: int | None = None
+    """The deletion cost that its pod has been given."""
+
+    @property
+    def is_marked(self) -> bool:
+        return self.pod is not None and self.pod.deletion_cost == self.mark
 
     @property
     def is_staying(self) -> bool:
@@ -92,8 +99,8 @@ class Scaler:
     def update(self, state: WorkloadState | None, pods: Iterable[Pod]) -> None:
         """Takes the cluster's newest word, and gives each run that lacks one an unclaimed pod."""
         by_uid = {pod.uid: pod for pod in pods}
-        if state and self.state and state.declared.subject != self.state.declared.subject:
-            self._expected = None  # it has been made anew
+        if not (state and self.state and state.declared.subject == self.state.declared.subject):
+            self._expected = None  # one that is made anew counts its generations from 1
         self.state, self.pods = state, [pod for pod in by_uid.values() if not pod.has_ended]
         for run in self.runs:
             if run.pod is not None:
@@ -125,18 +132,23 @@ class Scaler:
         return self._expected is None or self.state.generation >= self._expected[1]
 
     @property
-    def unclaimed(self) -> list[Pod]:
+    def strays(self) -> list[Pod]:
         """The live pods that no run has. The nearest to serving is first."""
         claimed = {run.pod.uid for run in self.runs if run.pod}
-        found = [p for p in self.pods if p.is_live and not (p.uid in claimed or self.is_lost(p))]
+        found = [pod for pod in self.pods if pod.is_live and pod.uid not in claimed]
         if self._is_stateful:
             return sorted(found, key=lambda pod: pod.ordinal)
         return sorted(found, key=lambda pod: pod.progress, reverse=True)
 
     @property
+    def unclaimed(self) -> list[Pod]:
+        """Those that a run could have."""
+        return [pod for pod in self.strays if not self.is_lost(pod)]
+
+    @property
     def is_arriving(self) -> bool:
-        """Whether it has a pod on a node and no run, so that a start would count that pod twice."""
-        return not self.needed and self.surplus > 0 and any(pod.node for pod in self.unclaimed)
+        """Whether it has a pod on a node and no run. That is dealt with before any start."""
+        return not self.needed and self.surplus > 0 and any(pod.node for pod in self.strays)
 
     @property
     def needed(self) -> int:
@@ -153,13 +165,18 @@ class Scaler:
 
     async def acquire(self, run: Run, say: Callable[[str], None]) -> None:
         """Waits until the run has a pod, and tells `say` why it has none. Raises ServiceError."""
+        due_at = monotonic() + _NO_POD_SECONDS
         async for _ in self._host.changed.turns(LOOK_SECONDS):
             if run.pod is not None:
                 return
             if self.state is None:
                 raise ServiceError(f"{self.workload} is no longer in the pool")
-            if self.is_current and run.has_asked and self.state.refusal:
+            if self.is_current and self.surplus >= 0 and self.state.refusal:
                 raise ServiceError(f"its pod cannot be made: {self.state.refusal}")
+            if self.pods or not self._host.may_start:
+                due_at = monotonic() + _NO_POD_SECONDS
+            elif monotonic() > due_at:  # a StatefulSet tells of a refusal only in its Events
+                raise ServiceError(f"{self.workload} makes no pod; `kubectl describe` says why")
             self._check_for_stuck_pods()
             say(f"{self.workload} has made no pod yet" if self._host.may_start else AWAY)
             if self._host.may_start and self.is_current and self.surplus < 0:
@@ -230,14 +247,23 @@ class Scaler:
                 self._host.recall(other.replica, Cause.REMOVED_FIRST)
         if ahead or not (self._host.may_stop and self.is_current and self.surplus > 0):
             return None
-        if pod is None or self._is_stateful or not self.needed or pod.is_marked:
+        if self._is_stateful or not self.needed:
             return await self._scale()
-        # The ReplicaSet must have heard of the mark first. It has by the time that we hear of it.
-        mark = {"metadata": {"annotations": {DELETION_COST: "-1000"}}}
+        if pod is not None and not run.is_marked:
+            return await self._mark(run, pod)
+        # One write removes the pods of all the runs that are released, so each must be ready to go.
+        going = [each for each in self.runs if each.is_released and each.pod and each.pod.is_live]
+        is_safe = all(each.is_marked and not self._removed_before(each) for each in going)
+        return await self._scale() if is_safe else None
+
+    async def _mark(self, run: Run, pod: Pod) -> ApiError | None:
+        """A ReplicaSet removes the pod of least cost. It hears of the mark when we do."""
+        staying = (each.pod.deletion_cost for each in self.runs if each.pod and each.is_staying)
+        run.mark = max(min([0, *staying]) - 1, _LEAST_COST)
+        path = path_of("Pod", pod.namespace, pod.name)
+        patch = {"metadata": {"annotations": {DELETION_COST: str(run.mark)}}}
         try:
-            await self._cluster.api.call(
-                "PATCH", path_of("Pod", pod.namespace, pod.name), mark, MERGE
-            )
+            await self._cluster.api.call("PATCH", path, patch, MERGE)
         except ApiError as error:
             return error
         return None

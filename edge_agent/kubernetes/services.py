@@ -1,8 +1,11 @@
 """Turns labelled workloads into an edge's services, so that one's mistake harms no other."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import yaml
 
 from edge_agent.kubernetes.objects import AppService, Declared, Subject
 from slotwise.config.document import Document
@@ -28,10 +31,14 @@ class Admitted(NamedTuple):
     problems: Mapping[Subject, str]
 
 
-def candidates(workloads: Iterable[Declared], services: Iterable[AppService]) -> list[Candidate]:
-    """The oldest first."""
+def candidates(
+    workloads: Iterable[Declared], services: Iterable[AppService], namespaces: Sequence[str]
+) -> list[Candidate]:
+    """In the order of the `namespaces`, and then the oldest first."""
     led = {(each.subject.namespace, each.workload) for each in services if not each.has_selector}
-    ordered = sorted(workloads, key=lambda each: (each.created, each.subject))
+    ordered = sorted(
+        workloads, key=lambda w: (namespaces.index(w.subject.namespace), w.created, w.subject)
+    )
     return [Candidate(each, each.subject[1:3] in led) for each in ordered]
 
 
@@ -46,6 +53,8 @@ def admit(
     last = before.in_force if before else {}
     same = [each for each in offered if last.get(each.declared.subject) == each]
     changed = [each for each in offered if last.get(each.declared.subject) != each]
+    names = {each.declared.subject.name for each in offered}
+    changed.sort(key=lambda each: _takes_a_name(each.declared, names))
     held = before.config.services.values() if before else ()
     trial = _Trial(document, edge.listen.host, {each.listen.port for each in held if each.listen})
     trial.add(same)
@@ -55,6 +64,14 @@ def admit(
         kept = subject in trial.in_force
         trial.problems[subject] += "; its last good keys stay" if kept else "; it is left alone"
     return Admitted(trial.config, trial.in_force, trial.problems)
+
+
+def _takes_a_name(declared: Declared, names: set[str]) -> bool:
+    """Whether it has another workload's name as an alias or a preset."""
+    with suppress(InputError):
+        own = ServiceConfig.model_validate(_annotated(declared.annotation))
+        return not (names - {declared.subject.name}).isdisjoint((*own.aliases, *own.presets))
+    return False
 
 
 class _Trial:
@@ -112,7 +129,10 @@ def _annotated(text: str) -> dict[str, Any]:
         raise InputError(f"{SERVICE_ANNOTATION} is over {_LONGEST_ANNOTATION:,} characters long")
     if text.strip() in ("", "{}"):
         return {}
-    document = Document(Path(SERVICE_ANNOTATION), text, most_nodes=_LONGEST_ANNOTATION)
+    with suppress(yaml.YAMLError):  # which the document reports, with its line
+        if any(isinstance(token, yaml.AliasToken) for token in yaml.scan(text)):
+            raise InputError(f"{SERVICE_ANNOTATION} may not repeat a value with YAML's *")
+    document = Document(Path(SERVICE_ANNOTATION), text)
     for key, value in document.data.items():
         if key not in ANNOTATION_KEYS:
             why = f"unknown key{suggestion(key, ANNOTATION_KEYS)}"

@@ -44,7 +44,7 @@ class Strays:
         is_unsettled = False
         for name, scaler in scalers.items():
             is_unsettled |= scaler.rivalry.is_truce(now)
-            if not (scaler.pods and (pods := scaler.unclaimed) and (state := scaler.state)):
+            if not (scaler.pods and (pods := scaler.strays) and (state := scaler.state)):
                 continue
             is_unsettled = True
             if not _is_still(scaler, pods, runtime.scheduler.by_name[name]):
@@ -83,7 +83,9 @@ class Strays:
         assert scaler.state is not None
         subject, generation = scaler.state.declared.subject, scaler.state.generation
         why = "it has as many copies as its max_copies, or is unloaded"
-        if pod.at_fault or pod.unschedulable:
+        if scaler.is_lost(pod):
+            why = f"its node {pod.node} is lost"
+        elif pod.at_fault or pod.unschedulable:
             why = pod.at_fault.fault if pod.at_fault else pod.unschedulable
         if self._trimmed.get(subject) != generation:
             self._trimmed[subject] = generation

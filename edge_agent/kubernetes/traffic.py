@@ -49,7 +49,8 @@ class Traffic:
                 wanted[service.subject] = found
             else:
                 problems[service.subject] = found
-        for subject in {*self._slices, *wanted}:
+        # What is gone goes first, since a Service that is made anew has a slice of the same name.
+        for subject in (*(self._slices.keys() - wanted.keys()), *wanted):
             try:
                 await self._bring_about(subject, wanted.get(subject))
             except ApiError as error:
@@ -71,6 +72,8 @@ class Traffic:
         """Or else why it can have none."""
         if service.has_selector:
             return "remove its selector, or it goes on leading to the pods and not to the agent"
+        if service.is_headless:
+            return "a headless Service maps no ports, so it cannot lead to the agent"
         if (address := self._port_of(service.subject.namespace, service.workload)) is None:
             return f"this namespace has no workload called {service.workload!r} in the pool"
         own = self._cluster.own_pod

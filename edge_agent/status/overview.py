@@ -1,5 +1,6 @@
 """An edge at a glance, for a fleet's operator: what it runs, and how its last hour has gone."""
 
+import re
 from collections import deque
 from functools import cache
 from importlib import metadata
@@ -45,7 +46,7 @@ class Overview:
         self._is_the_file_refused |= has_read_file
         self._runtime.report_soon()
 
-    def describe(self, now: float) -> pb.Overview:
+    def describe(self, now: float, *, for_operator: bool = False) -> pb.Overview:
         """Each call is also a sample. Between two, the totals are taken to have grown evenly."""
         last, samples, began = self._totals(now), self._samples, now - HOUR
         if now > samples[-1].at + _SAMPLE_GAP:
@@ -62,7 +63,7 @@ class Overview:
         return pb.Overview(
             version=version(),
             file_hash=self.file_hash,
-            refused_reload=self.refusal,
+            refused_reload=self.refusal if for_operator else _for_readers(self.refusal),
             refused_age_seconds=now - self._refused_at if self.refusal else 0.0,
             span_seconds=span,
             waited_seconds=waited,
@@ -78,3 +79,9 @@ class Overview:
         ]
         waited = runtime.counts.waited + sum(now - request.arrived for request in queued)
         return _Totals(now, waited, runtime.counts.ended + len(queued), runtime.journal.evictions)
+
+
+def _for_readers(refusal: str) -> str:
+    """Only the file and the line, since the rest may quote a secret that was mistyped there."""
+    place = re.match(r"\S+:\d+: ", refusal)
+    return refusal and f"{place[0] if place else ''}its log says why, as does `status --agent`"

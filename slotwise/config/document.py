@@ -42,13 +42,13 @@ class Section(BaseModel):
 
 
 class Document:
-    def __init__(self, path: Path, text: str | None = None, most_nodes: int = _MOST_NODES) -> None:
+    def __init__(self, path: Path, text: str | None = None) -> None:
         """With a `text`, the path only names it."""
         self.path = path
         self.quoted: set[Where] = set()
         """The values that are text in any reading."""
         self._lines: dict[Where, int] = {}
-        self._nodes_left = most_nodes
+        self._nodes = 0
         self._home = Home.of(path)
         text = read_text(path) if text is None else text
         self.digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()
@@ -105,8 +105,8 @@ class Document:
         raise self.error(at, text.replace("tuple", "list") + given)
 
     def _value(self, node: yaml.Node, where: Where) -> Any:
-        self._nodes_left -= 1
-        if self._nodes_left < 0:
+        self._nodes += 1
+        if self._nodes > _MOST_NODES:
             raise self.error(where[:1], "the file is too large once its aliases are filled in")
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, where)

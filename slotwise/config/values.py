@@ -9,18 +9,21 @@ from slotwise.errors import InputError
 
 UNIT_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
 MEGABYTE = 10**6
+_LONGEST_DURATION = 64  # characters; the pattern takes long over thousands of digits
 _DURATION_PART = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(ns|us|ms|s|m|h|d|$)\s*")
 
 
 def parse_duration(value: object) -> float:
     """Seconds, from a number or from text such as 250ms, 2m or 1h30m."""
     text = str(value).strip().lower()
-    parts = _DURATION_PART.findall(text)
+    parts = _DURATION_PART.findall(text) if len(text) <= _LONGEST_DURATION else []
     if parts and not _DURATION_PART.sub("", text) and (len(parts) == 1 or parts[-1][1]):
         seconds = sum(float(number) * UNIT_SECONDS[unit or "s"] for number, unit in parts)
         if math.isfinite(seconds):
             return seconds
-    raise InputError(f"{str(value)!r} is not a duration; write seconds, or 250ms, 2m, 1h")
+    raise InputError(
+        f"{str(value)[:_LONGEST_DURATION]!r} is not a duration; write seconds, or 250ms, 2m, 1h"
+    )
 
 
 class Address(NamedTuple):

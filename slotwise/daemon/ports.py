@@ -19,6 +19,8 @@ def listen(address: Address) -> tuple[socket.socket, Address]:
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
         raise SlotwiseError(f"cannot listen on {address}: {reason}") from None
+    except TypeError:  # how the library refuses a name that it cannot encode
+        raise SlotwiseError(f"cannot listen on {address}: no such host") from None
     return listener, address._replace(port=listener.getsockname()[1])
 
 

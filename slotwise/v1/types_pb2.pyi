@@ -547,7 +547,7 @@ class Overview(_message.Message):
     file_hash: _builtins.str
     """The SHA-256, in hex, of the edge file that is in force, as UTF-8 with plain line ends."""
     refused_reload: _builtins.str
-    """Why its last reload was refused. Empty once one has succeeded."""
+    """Set from a refused reload until one succeeds. It has the file and the line; never its text."""
     refused_age_seconds: _builtins.float
     span_seconds: _builtins.float
     """The rest is of the last hour, or of these seconds if its agent has run for less."""

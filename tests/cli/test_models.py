@@ -300,7 +300,7 @@ def test_no_new_file_takes_a_name_and_nothing_that_goes_stops_the_rest(load, tmp
     assert before.config.default_model == "gone"
     write(tmp_path / "m/chat.gguf")
     (tmp_path / "more").rename(tmp_path / "unplugged")
-    config, warnings, _, found = source.load(before, only_models=True)
+    config, warnings, _, found = source.load(before, reads_file=False)
     paths = {name: str(each.path.relative_to(tmp_path)) for name, each in found.models.items()}
     assert paths == {"chat": "m/a/chat.gguf", "m-chat": "m/chat.gguf", "b": "m/b.gguf"}
     assert (config.choices, config.default_model) == ({"any": ("b",)}, None)

@@ -169,7 +169,7 @@ def test_one_command_shows_the_tightest_edge_and_the_refused_reload(tmp_path):
         print(*lines, sep="\n")
         assert lines[0].split()[0] == "edge-3"
         assert [line.split()[0] for line in lines[:3] if "REFUSED" in line] == ["edge-1"]
-        assert "capcity: unknown key" in lines[3]
+        assert "at edge-1: /etc/slotwise/edge-1.yaml:15: " in lines[3]
 
         method = (
             f"http://127.0.0.1:{stack.ports['GRPC']}/slotwise.v1.PlacementService/LocateService"

@@ -56,7 +56,8 @@ def test_status_ranks_the_edges_and_names_the_one_that_refused_a_reload(programs
     assert (told["roomy"]["evictions"], told["tight"]["evictions"] >= 5) == (0, True)
     ranking = run("status", "--controller", controller.address).stdout.partition("last hour:")[2]
     assert [line.split()[0] for line in ranking.splitlines()[3:5]] == ["tight", "roomy"]
-    assert "ago at roomy: " in ranking and "capcity: unknown key" in ranking
+    assert f"ago at roomy: {roomy.file}:1: " in ranking and "capcity" not in ranking
+    assert "capcity: unknown key" in run("status", "--agent", roomy.admin).stdout
     series = [n for n in fetch(f"{roomy.admin}/metrics").splitlines() if n.startswith("slotwise_")]
     assert all('edge="roomy"' in each for each in series)
     assert roomy.metric("slotwise_reload_refused") == 1

@@ -25,7 +25,7 @@ def declared(name, keys="", *, namespace="ml", created="1", amount=1, has_a_port
 
 def admitted(*workloads, text="", before=None):
     document = Document(Path("edge.yaml"), POOL + text)
-    return admit(document, read_edge(document), candidates(workloads, ()), before)
+    return admit(document, read_edge(document), candidates(workloads, (), ["ml", "other"]), before)
 
 
 @pytest.mark.parametrize(
@@ -73,8 +73,11 @@ services:
         (declared("b", 'description: "\\x24{env.HOME}"'), "may hold no variable"),
         (declared("b", "description: " + "x" * 20_000), "over 20,000 characters"),
         (declared("b", "aliases: [gpt]", created="2"), "'gpt' already leads to 'a'"),
-        (declared("gpt", created="2"), "'gpt' already leads to"),
-        (declared("a", namespace="other", created="2"), "Deployment ml/a is the service of that"),
+        (declared("b", "aliases: [c]", created="0"), "'c' already leads to 'c'"),
+        (declared("b", "metadata: {a: &a x, b: *a}"), "may not repeat a value"),
+        (declared("b", f"max_wait: {'9' * 19_000}x!"), "is not a duration"),
+        (declared("b", "listen: é..b:9000"), "cannot listen on"),
+        (declared("a", namespace="other", created="0"), "Deployment ml/a is the service of that"),
         (declared("b", "protocol: tcp"), "tcp needs a port of its own"),
         (declared("b", "listen: 127.0.0.1:8080"), "port 8080 is also that of `listen`"),
         (declared("b", "listen: 192.0.2.1:9000"), "cannot listen on 192.0.2.1:9000"),

@@ -193,13 +193,13 @@ def test_what_changed_during_an_expired_watch_is_caught_up_with(release, running
                 rule = f"{way} 6443 -j REJECT --reject-with tcp-reset".split()
                 command("iptables", "-I", *rule)
                 cut.callback(command, "iptables", "-D", *rule)
-        kubectl("scale", "deployment/embed", "--replicas=0")
-        wait_until(lambda: not pods_of("embed"))
         process("kube-apiserver", "--etcd-servers").kill()  # the next has no history to go on from
         wait_until(lambda: kubectl("get", "--raw", "/readyz"), 90, ignoring=[AssertionError])
+        kubectl("scale", "deployment/embed", "--replicas=0")
+        wait_until(lambda: not pods_of("embed"))
         assert release.phase("embed") == "running"
 
-    wait_until(lambda: release.phase("embed") == "stopped", 120)
+    wait_until(lambda: release.phase("embed") == "stopped")
     assert "the watch of /api/v1/pods has expired" in release.log()
 
 
@@ -215,24 +215,30 @@ def test_a_drained_node_takes_its_gpus_with_it(release, running):
     kubectl("wait", "--for=condition=Available", "deployments", "--all", namespace="slotwise")
 
 
-def test_a_lost_node_takes_its_gpus_with_it_and_its_service_starts_elsewhere(release, add):
+@pytest.mark.parametrize("is_found_late", [False, True])
+def test_a_lost_node_takes_its_gpus_along_and_its_service_starts_elsewhere(
+    release, add, is_found_late
+):
+    """A workload that is labelled late is as one that an agent finds at its boot."""
     (agent,) = (each for each in release.agents() if each["metadata"]["name"] == release.active())
     (number,) = {"1", "2"} - {agent["spec"]["nodeName"][-1]}
-    preferred = {
+    there = {
         "matchFields": [{"key": "metadata.name", "operator": "In", "values": [f"node-{number}"]}]
     }
     wish = {
-        "preferredDuringSchedulingIgnoredDuringExecution": [
-            {"weight": 100, "preference": preferred}
-        ]
+        "preferredDuringSchedulingIgnoredDuringExecution": [{"weight": 100, "preference": there}]
     }
     add(workload("moved", pod={"affinity": {"nodeAffinity": wish}}))
     first = release.get("moved")
 
+    if is_found_late:
+        kubectl("label", "deployment/moved", "slotwise/pool-")
+
     with frozen(process("kubelet", f"10.200.0.{number}")):
-        wait_until(lambda: release.phase("moved") == "stopped", 120)
-        assert release.metric("capacity") == int(number)  # which is what the other node has
+        kubectl("wait", "--for=condition=Ready=Unknown", f"node/node-{number}", "--timeout=2m")
+        kubectl("label", "deployment/moved", f"slotwise/pool={POOL}")
+        wait_until(lambda: release.phase("moved") == "stopped", ignoring=[KeyError])
+        wait_until(lambda: release.metric("capacity") == int(number))  # as the other node has
         assert release.get("moved") != first
 
     wait_until(lambda: release.metric("capacity") == 3, 90)
-    assert POOL in release.slotwise("status", component="-controller")

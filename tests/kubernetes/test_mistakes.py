@@ -1,5 +1,6 @@
 """What is wrong with one workload is said at once, and harms no other."""
 
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -55,8 +56,9 @@ def test_a_kill_for_memory_is_named(release, add):
     assert release.get("greedy").startswith("greedy-")
 
 
-def test_a_pod_that_may_not_be_made_fails_at_once(release, add):
-    add(workload("barred", pod={"serviceAccountName": "absent"}))
+@pytest.mark.parametrize("count", [0, 1])
+def test_a_pod_that_may_not_be_made_fails_at_once(release, add, count):
+    add(workload("barred", count=count, pod={"serviceAccountName": "absent"}))
 
     with pytest.raises(Refused, match='serviceaccount "absent" not found'):
         release.get("barred")
@@ -90,6 +92,31 @@ def test_a_mistake_in_an_annotation_is_an_event_on_that_workload_alone(release, 
     assert release.get("first") == pod
     assert release.get("gpt").startswith("chat-")
     assert "misspelt" not in release.services()
+
+
+def test_a_workload_that_is_made_anew_starts_again(release, add):
+    add(again := workload("again"))
+    release.get("again")
+    release.operate("/services/again/unload", "POST")
+
+    kubectl("replace", "--force", "-f", "-", given=json.dumps(again))
+
+    assert wait_until(lambda: release.get("again"), ignoring=[Refused]).startswith("again-")
+
+
+def test_a_pod_too_large_for_a_line_of_the_watch_stops_nothing(release):
+    vast = workload("vast", container={"env": [{"name": "X", "value": "<" * 800_000}]}, labels={})
+    pod = vast["spec"]["template"] | {
+        "apiVersion": "v1",
+        "kind": "Pod",
+        "metadata": {"name": "vast"},
+    }
+    pod["spec"]["nodeSelector"] = {"no": "where"}
+    kubectl("create", "-f", "-", given=json.dumps(pod))
+    try:
+        assert release.get("embed").startswith("embed-")
+    finally:
+        kubectl("delete", "pod/vast")
 
 
 def test_a_workload_with_no_label_is_never_touched_and_its_gpu_is_not_ours(release, add):

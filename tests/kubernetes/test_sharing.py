@@ -128,6 +128,7 @@ def test_an_apps_own_service_leads_to_the_agent(release):
     release.operate("/unload", "POST")
 
     wait_until(lambda: not pods_of("embed"))
+    wait_until(lambda: fetch(url), ignoring=[OSError])  # once kube-proxy has heard
     assert all(fetch(url).startswith("embed-") for _ in range(10))
     kubectl("label", "service/embed", "slotwise/pool-")
     wait_until(lambda: not listed("endpointslices"))

@@ -50,3 +50,5 @@ controller:
 podMonitor:
   enabled: false
   labels: {}
+  # For agents that have a certificate, such as {serverName: ..., ca: ...}.
+  tlsConfig: {}

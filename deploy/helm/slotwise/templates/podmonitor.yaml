@@ -13,6 +13,7 @@ spec:
   podMetricsEndpoints:
     - port: admin
       scheme: {{ eq $component "agent" | ternary (include "slotwise.scheme" $) "http" }}
+      tlsConfig: {{ toJson $.Values.podMonitor.tlsConfig }}
       authorization:
         credentials: {name: {{ include "slotwise.secret" $ }}, key: reader-token}
       relabelings:
