@@ -112,9 +112,10 @@ def test_a_pod_too_large_for_a_line_of_the_watch_stops_nothing(release):
         "metadata": {"name": "vast"},
     }
     pod["spec"]["nodeSelector"] = {"no": "where"}
-    kubectl("create", "-f", "-", given=json.dumps(pod))
+    kubectl("create", "--raw", "/api/v1/namespaces/ml/pods", "-f", "-", given=json.dumps(pod))
     try:
         assert release.get("embed").startswith("embed-")
+        assert "the watch of /api/v1/pods has failed" in release.log()
     finally:
         kubectl("delete", "pod/vast")
 

@@ -99,13 +99,15 @@ def test_copies_are_replicas_and_each_is_drained_before_it_goes(release, add, ki
     with ThreadPoolExecutor(9) as clients:
         answers = list(clients.map(lambda _: release.get("busy", "seconds=1"), range(36)))
         assert len(set(answers)) == replicas(f"{kind}/busy") == 3
-        # Two copies get long work. Then two other services need room.
-        long = [clients.submit(release.get, "busy", f"seconds={n}") for n in (12, 6)]
+        long = [clients.submit(release.get, "busy", f"seconds={n}") for n in (12, 8)]
         wait_until(lambda: release.metric("in_service", service="busy") == 2)
-        others = [clients.submit(release.get, name, "seconds=8") for name in ("embed", "ocr")]
 
-        assert len({each.result() for each in (*long, *others)}) == 4
-    assert replicas(f"{kind}/busy") <= 1
+        release.get("embed")  # which takes the room of the idle copy
+        kubectl("annotate", "--overwrite", f"{kind}/busy", "slotwise/service={max_copies: 1}")
+
+        assert len({each.result() for each in long}) == 2
+    wait_until(lambda: replicas(f"{kind}/busy") <= 1)
+    assert release.metric("failures_total", service="busy") == 0
     assert events("FailedScheduling") == []
 
 
