@@ -114,7 +114,7 @@ class AppService(NamedTuple):
 
     subject: Subject
     workload: str
-    port_name: str
+    port_names: tuple[str, ...]
     has_selector: bool
     is_headless: bool
 
@@ -122,6 +122,6 @@ class AppService(NamedTuple):
 def read_service(found: Json) -> AppService:
     meta, spec = found["metadata"], found["spec"]
     workload = meta.get("annotations", {}).get(WORKLOAD_ANNOTATION, meta["name"])
-    port_name = next((each.get("name", "") for each in spec.get("ports", ())), "")
+    ports = tuple(each.get("name", "") for each in spec.get("ports", ())) or ("",)
     has_selector, is_headless = bool(spec.get("selector")), spec.get("clusterIP") == "None"
-    return AppService(_subject("Service", meta), workload, port_name, has_selector, is_headless)
+    return AppService(_subject("Service", meta), workload, ports, has_selector, is_headless)

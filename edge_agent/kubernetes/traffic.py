@@ -47,6 +47,10 @@ class Traffic:
         for service in self._cluster.services:
             if isinstance(found := self._slice_for(service), _Slice):
                 wanted[service.subject] = found
+                if others := ", ".join(service.port_names[1:]):
+                    problems[service.subject] = (
+                        f"only its first port leads anywhere, and not {others}"
+                    )
             else:
                 problems[service.subject] = found
         # What is gone goes first, since a Service that is made anew has a slice of the same name.
@@ -80,7 +84,7 @@ class Traffic:
         if address.is_loopback or (address.is_wildcard and not (own and own.ip)):
             return f"it cannot be led to {address}; give the agent a `listen` that pods can reach"
         ip = own.ip if own and address.is_wildcard else address.host
-        return _Slice(ip, address.port, service.port_name)
+        return _Slice(ip, address.port, service.port_names[0])
 
     async def _bring_about(self, service: Subject, wanted: _Slice | None) -> None:
         if wanted == self._slices.get(service):
