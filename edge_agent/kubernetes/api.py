@@ -28,6 +28,7 @@ _COLLECTIONS = {
     "StatefulSet": ("/apis/apps/v1", "statefulsets"),
     "Lease": ("/apis/coordination.k8s.io/v1", "leases"),
     "EndpointSlice": ("/apis/discovery.k8s.io/v1", "endpointslices"),
+    "Role": ("/apis/rbac.authorization.k8s.io/v1", "roles"),
     "Endpoints": ("/api/v1", "endpoints"),
     **{kind: ("/api/v1", f"{kind.lower()}s") for kind in ("Pod", "Node", "Service", "Event")},
 }

@@ -10,9 +10,11 @@ from edge_agent.kubernetes.informer import Informer
 from edge_agent.kubernetes.objects import (
     AppService,
     Node,
+    Slice,
     WorkloadState,
     read_node,
     read_service,
+    read_slice,
     read_workload,
 )
 from edge_agent.kubernetes.pods import Pod, read_pod
@@ -31,6 +33,7 @@ class Cluster:
         """In every namespace, those that take the resource, and the agents."""
         self.workloads: dict[Workload, WorkloadState] = {}
         self.services: list[AppService] = []
+        self.slices: list[Slice] = []
         self._subscribers: list[Callable[[], None]] = []
         self._refreshing: asyncio.Handle | None = None
         self._informers: list[Informer[Any]] = []
@@ -43,6 +46,7 @@ class Cluster:
             for space in spaces
         ]
         self._services = [self._informer("Service", read_service, space) for space in spaces]
+        self._slices = [self._informer("EndpointSlice", read_slice, space) for space in spaces]
 
     def _informer(
         self, kind: str, read: Callable[[Json], _Item | None], namespace: str = ""
@@ -95,7 +99,7 @@ class Cluster:
         self.nodes = {each.name: each for each in self._nodes.items.values()}
         self.pods = list(self._pods.items.values())
         self.workloads = {each.declared.workload: each for each in _all(self._workloads)}
-        self.services = _all(self._services)
+        self.services, self.slices = _all(self._services), _all(self._slices)
         for on_change in self._subscribers:
             on_change()
 

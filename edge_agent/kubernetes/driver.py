@@ -13,7 +13,7 @@ from edge_agent.services.drivers.base import RunContext, ServiceError
 from edge_agent.services.drivers.served import ServedDriver
 from slotwise.daemon.tasks import log_failure
 
-_SCHEDULING_SECONDS = 1.5  # its scheduler may try once before it hears of a pod's end
+_SCHEDULING_SECONDS = 2.5  # Kubernetes may try once before it has heard of a pod's end
 _BACKOFF_SECONDS = 12.0  # after which it has tried again a pod that has long been Pending
 _KUBELET_SECONDS = 3.0  # within which the kubelet tells of an exit
 
@@ -42,7 +42,11 @@ class PodDriver(ServedDriver):
                 raise self._end.result()
             if self._pod.ip:
                 break
-            where = f"is being made on {self._pod.node}" if self._pod.node else "has no node yet"
+            where = (
+                f"is being made on {self._pod.node}, as its Events tell"
+                if self._pod.node
+                else "has no node yet"
+            )
             self._say(f"its pod {self._pod.name} {where}")
         if not (port := self.config.port or next(iter(self._server.ports), None)):
             raise ServiceError(f"its pod {self._pod.name} lists no containerPort")
@@ -67,7 +71,10 @@ class PodDriver(ServedDriver):
         asyncio.get_running_loop().call_later(patience + LOOK_SECONDS, self._pool.changed.fire)
         async for _ in self._pool.changed.turns():
             pod, server = self._pod, self._server
-            if why := self._fault(restarts, is_late=monotonic() > scheduled_by):
+            is_refused = bool(pod.unschedulable) and monotonic() > scheduled_by
+            if is_refused and self._pool.try_other_nodes(self._scaler, self._run_of_pod):
+                return
+            if why := self._fault(restarts, is_refused=is_refused):
                 break
             if server.has_run and not is_logging:
                 is_logging = True
@@ -78,7 +85,7 @@ class PodDriver(ServedDriver):
         self.ended(ServiceError(why))
         self._pool.changed.fire()
 
-    def _fault(self, restarts: int, *, is_late: bool) -> str:
+    def _fault(self, restarts: int, *, is_refused: bool) -> str:
         pod, server = self._pod, self._server
         if loss := self._pool.cluster.loss_of(pod):
             return f"its node {pod.node} is lost: {loss}"
@@ -86,7 +93,7 @@ class PodDriver(ServedDriver):
             return f"its pod has failed: {pod.fault or server.last_exit}"
         if self._run_of_pod.is_gone or pod.is_terminating:
             return "its pod has been deleted" * self._run_of_pod.is_gone
-        if pod.unschedulable and is_late:
+        if is_refused:
             return f"its pod is Unschedulable: {pod.unschedulable}"
         # Once it serves, a sidecar's restart is no reason to cut its requests.
         culprit = server if self._is_serving else pod.at_fault or server

@@ -10,6 +10,7 @@ from edge_agent.kubernetes.api import Api, ApiError, path_of
 from edge_agent.kubernetes.pods import Pod
 
 _EARLIER_LINES = 200
+_FORBIDDEN = 403
 _RETRY_SECONDS = 2.0
 _LAST_WORDS_SECONDS = 1.0
 
@@ -21,7 +22,7 @@ async def follow_log(api: Api, pod: Pod, container: str, feed: Callable[[bytes],
     while True:
         if broke_at < math.inf:
             since = {"sinceSeconds": math.ceil(monotonic() - broke_at)}
-        with suppress(ApiError):
+        try:
             async with api.stream(
                 _path(pod), {"container": container, "follow": True, **since}
             ) as log:
@@ -31,6 +32,10 @@ async def follow_log(api: Api, pod: Pod, container: str, feed: Callable[[bytes],
                         await asyncio.sleep(0)
                 finally:
                     broke_at = monotonic()
+        except ApiError as error:
+            if error.status == _FORBIDDEN:
+                feed(f"(its log cannot be read: {error})\n".encode())
+                return
         await asyncio.sleep(_RETRY_SECONDS)
 
 

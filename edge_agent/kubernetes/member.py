@@ -17,7 +17,6 @@ from edge_agent.ports import Ports
 from edge_agent.runtime.runtime import Runtime
 from slotwise.config.document import Document
 from slotwise.config.edge import EdgeConfig
-from slotwise.config.values import Address
 from slotwise.daemon.logs import fields
 from slotwise.daemon.tasks import background, wait_for
 from slotwise.errors import SlotwiseError
@@ -78,13 +77,9 @@ class Member:
         renewing = self._renewing
         assert renewing is not None
 
-        def port_of(namespace: str, name: str) -> Address | None:
-            workload = (service := runtime.config.services.get(name)) and service.workload
-            return ports.address_of(name) if workload and workload.namespace == namespace else None
-
         self.pool.attach(runtime)
         following = asyncio.create_task(
-            self._follow(Traffic(self._cluster, self._events, port_of), reload)
+            self._follow(Traffic(self._cluster, self._events, runtime, ports), reload)
         )
         for task in (renewing, following):
             task.add_done_callback(lambda _: stop())

@@ -11,6 +11,7 @@ from slotwise.config.drivers import Workload
 from slotwise.config.kubernetes import SERVICE_ANNOTATION
 
 WORKLOAD_ANNOTATION: Final = "slotwise/workload"
+MANAGED_BY: Final = "endpointslice.kubernetes.io/managed-by"
 
 
 class Subject(NamedTuple):
@@ -58,7 +59,8 @@ class Declared(NamedTuple):
     created: str
     annotation: str
     amount: int
-    has_a_port: bool
+    ports: tuple[tuple[str, int], ...]
+    """Its containers', each with its name."""
 
     @property
     def workload(self) -> Workload:
@@ -89,7 +91,7 @@ def read_workload(found: Json, kind: str, resource: str) -> WorkloadState | None
         meta["creationTimestamp"],
         meta.get("annotations", {}).get(SERVICE_ANNOTATION, ""),
         requested(template, resource),
-        any(map(ports_of, template["containers"])),
+        tuple(port for each in template["containers"] for port in ports_of(each)),
     )
     writers = {
         each["manager"]
@@ -114,7 +116,8 @@ class AppService(NamedTuple):
 
     subject: Subject
     workload: str
-    port_names: tuple[str, ...]
+    ports: tuple[tuple[str, str | int], ...]
+    """Each one's name, and the name or the number of the pod's port that it targets."""
     has_selector: bool
     is_headless: bool
 
@@ -122,6 +125,27 @@ class AppService(NamedTuple):
 def read_service(found: Json) -> AppService:
     meta, spec = found["metadata"], found["spec"]
     workload = meta.get("annotations", {}).get(WORKLOAD_ANNOTATION, meta["name"])
-    ports = tuple(each.get("name", "") for each in spec.get("ports", ())) or ("",)
+    ports = ((p.get("name", ""), p.get("targetPort", p["port"])) for p in spec.get("ports", ()))
     has_selector, is_headless = bool(spec.get("selector")), spec.get("clusterIP") == "None"
-    return AppService(_subject("Service", meta), workload, ports, has_selector, is_headless)
+    return AppService(_subject("Service", meta), workload, tuple(ports), has_selector, is_headless)
+
+
+class Slice(NamedTuple):
+    """An EndpointSlice that an agent has written."""
+
+    namespace: str
+    service: str
+    ip: str
+    port: int
+    port_name: str
+
+
+def read_slice(found: Json) -> Slice | None:
+    """None for one of Kubernetes' own, which has the labels of its Service."""
+    meta = found["metadata"]
+    if meta["labels"].get(MANAGED_BY) != MANAGER:
+        return None
+    ips = [ip for each in found.get("endpoints") or () for ip in each["addresses"]]
+    port = (found.get("ports") or [{}])[0]
+    where = next(iter(ips), ""), port.get("port", 0), port.get("name", "")
+    return Slice(meta["namespace"], meta["name"].removesuffix(f"-{MANAGER}"), *where)

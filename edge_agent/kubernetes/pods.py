@@ -1,5 +1,6 @@
 """What the agent keeps of a pod."""
 
+import re
 from dataclasses import dataclass
 from typing import Final, NamedTuple
 
@@ -83,6 +84,10 @@ class Pod:
     def at_fault(self) -> Container | None:
         return next((each for each in self.containers if each.fault), None)
 
+    def lacks_only(self, resource: str) -> bool:
+        """Whether some node is too full for it, and of nothing but this resource."""
+        return set(re.findall(r"Insufficient ([\w./-]*\w)", self.unschedulable)) == {resource}
+
     def server(self, port: int | None) -> Container:
         """The container that lists this port, or else the first that lists any."""
         return min(self.containers, key=lambda each: (port not in each.ports, not each.ports))
@@ -126,9 +131,10 @@ def read_pod(found: Json, resource: str) -> Pod | None:
     )
 
 
-def ports_of(container: Json) -> tuple[int, ...]:
-    ports = container.get("ports", ())
-    return tuple(each["containerPort"] for each in ports if each.get("protocol", "TCP") == "TCP")
+def ports_of(container: Json) -> list[tuple[str, int]]:
+    """Those for TCP, each with its name."""
+    ports = (each for each in container.get("ports", ()) if each.get("protocol", "TCP") == "TCP")
+    return [(each.get("name", ""), each["containerPort"]) for each in ports]
 
 
 def _owner(meta: Json) -> Workload | None:
@@ -156,7 +162,8 @@ def _container(spec: Json, status: Json) -> Container:
     elif ended and ended["exitCode"]:
         fault = last_exit
     has_run, restarts = bool(last or "running" in state), status.get("restartCount", 0)
-    return Container(name, ports_of(spec), has_run, restarts, fault, last_exit or "")
+    ports = tuple(number for _, number in ports_of(spec))
+    return Container(name, ports, has_run, restarts, fault, last_exit or "")
 
 
 def _words(state: Json) -> str:
@@ -166,9 +173,8 @@ def _words(state: Json) -> str:
 
 
 def _probes(container: Json) -> list[Probe]:
-    named = {each.get("name"): each["containerPort"] for each in container.get("ports", ())}
     probes = filter(None, map(container.get, ("startupProbe", "readinessProbe")))
-    return [_probe(each, named) for each in probes]
+    return [_probe(each, dict(ports_of(container))) for each in probes]
 
 
 def _probe(probe: Json, named_ports: dict[str, int]) -> Probe:

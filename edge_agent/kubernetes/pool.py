@@ -109,6 +109,22 @@ class Pool(Hook):
             replica.stop_for(cause)
             self._runtime.carry_out(self._runtime.scheduler.reconsider([replica], monotonic()))
 
+    def try_other_nodes(self, scaler: Scaler, run: Run) -> bool:
+        """For a pod that no node with room will take, as for a taint or a volume that is elsewhere.
+
+        Returns whether it starts again, with room made on a node that was only too full for it.
+        """
+        if self._runtime is None or run.pod is None:
+            return False
+        replica, ledger = run.replica, self._runtime.scheduler.ledger
+        allocs = ledger.allowed(replica)
+        roomy = [each for each in allocs if each == replica.alloc or ledger.can_take(each)]
+        if len(roomy) == len(allocs) or not run.pod.lacks_only(self.cluster.settings.resource):
+            return False
+        scaler.note_refused((node for ((node, _),) in roomy), monotonic())
+        self.recall(replica, Cause.NODE_REFUSED)
+        return True
+
     def reconcile(self) -> None:
         """Call it after any change, but never from within an event of the scheduler."""
         self._update_scalers()
@@ -166,12 +182,9 @@ class Pool(Hook):
 
     def _revise_room(self) -> bool:
         """Whether it has changed. A service's spec that has not stays the same object."""
-        services = self._services.items()
+        claimed, now = {run.pod.uid for run in self._runs() if run.pod}, monotonic()
         found = survey(
-            self.cluster,
-            {run.pod.uid for run in self._runs() if run.pod},
-            {n: s.state.node_selector for n, s in services if s.state and s.state.node_selector},
-            frozenset(name for name, scaler in services if scaler.is_arriving),
+            self.cluster, claimed, {n: s.standing(now) for n, s in self._services.items()}
         )
         if found == self._survey:
             return False

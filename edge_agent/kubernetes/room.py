@@ -8,7 +8,18 @@ from typing import NamedTuple
 from edge_agent.kubernetes.cluster import Cluster
 from edge_agent.kubernetes.objects import Node
 from slotwise.allocations import possible_allocs
+from slotwise.config.values import in_units
 from slotwise.model import Allocation, EdgeSpec, ServiceSpec, Shortage
+
+
+class Standing(NamedTuple):
+    """What bears on one service's room, beside its size."""
+
+    selector: Mapping[str, str] = {}
+    refused_by: frozenset[str] = frozenset()
+    """The nodes that had room for its pod, and did not take it."""
+    hold_up: str = ""
+    """Why it is not to be started now, whatever room there is."""
 
 
 class Survey(NamedTuple):
@@ -18,18 +29,10 @@ class Survey(NamedTuple):
     devices: Allocation
     """A node that takes no new pods of ours has just the room that ours take there."""
     open_nodes: frozenset[str]
-    selectors: Mapping[str, Mapping[str, str]]
-    """Of the services that have a nodeSelector."""
-    arriving: frozenset[str]
-    """The services that have a pod on a node, which no run has yet."""
+    standings: Mapping[str, Standing]
 
 
-def survey(
-    cluster: Cluster,
-    claimed: Collection[str],
-    selectors: Mapping[str, Mapping[str, str]],
-    arriving: frozenset[str],
-) -> Survey:
+def survey(cluster: Cluster, claimed: Collection[str], standings: Mapping[str, Standing]) -> Survey:
     """`claimed` has the uids of the pods that runs have."""
     ours, others = Counter[str](), Counter[str]()
     for pod in cluster.pods:
@@ -39,7 +42,7 @@ def survey(
     pool.sort(key=lambda node: node.name)
     left = {n.name: n.amount - others[n.name] for n in pool if not (n.is_cordoned or n.loss)}
     devices = tuple(sorted((Counter(left) | ours).items()))
-    return Survey(tuple(pool), devices, frozenset(left), selectors, arriving)
+    return Survey(tuple(pool), devices, frozenset(left), standings)
 
 
 class Room(NamedTuple):
@@ -56,11 +59,11 @@ def room_of(edge: EdgeSpec, found: Survey, resource: str) -> Room:
     roomy = [(name, amount) for name, amount in found.devices if name in found.open_nodes]
     for spec in edge.services:
         if not spec.always_there:
-            selector = found.selectors.get(spec.name, {})
-            able = {n.name for n in found.pool if n.amount >= spec.size and n.has(selector)}
-            allocs = tuple(
-                ((n, spec.size),) for n, most in roomy if n in able and spec.size <= most
-            )
+            own = found.standings[spec.name]
+            able = {n.name for n in found.pool if n.amount >= spec.size and n.has(own.selector)}
+            nodes = [name for name, most in roomy if name in able and spec.size <= most]
+            nodes = [name for name in nodes if name not in own.refused_by] or nodes
+            allocs = tuple(((name, spec.size),) for name in nodes)
             shortage, why = _shortage(spec, found, bool(able), bool(allocs), resource)
             spec = replace(spec, allocs=allocs, shortage=shortage)
             shortages |= {spec.name: why} if shortage else {}
@@ -76,13 +79,14 @@ def room_of(edge: EdgeSpec, found: Survey, resource: str) -> Room:
 def _shortage(
     spec: ServiceSpec, found: Survey, could_fit: bool, fits: bool, resource: str
 ) -> tuple[Shortage, str]:
-    need = f"{spec.size} of {resource}"
-    if spec.name in found.arriving:
-        return Shortage.FOR_NOW, "it has a pod already, which is first taken over or removed"
+    amount = {"memory": in_units(spec.size), "cpu": f"{spec.size}m"}.get(resource, spec.size)
+    need, own = f"{amount} of {resource}", found.standings[spec.name]
+    if own.hold_up:
+        return Shortage.FOR_NOW, own.hold_up
     if not found.pool:  # as while a device plugin restarts
         return Shortage.FOR_NOW, f"no node of the pool has any {resource}"
     if not could_fit:
-        matching = " that matches its nodeSelector" * (spec.name in found.selectors)
+        matching = " that matches its nodeSelector" * bool(own.selector)
         return Shortage.FOR_GOOD, f"no node of the pool{matching} has {need}"
     if not fits:
         return Shortage.FOR_NOW, f"each node with {need} is cordoned, lost or taken by other pods"

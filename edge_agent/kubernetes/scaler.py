@@ -18,6 +18,7 @@ from edge_agent.kubernetes.events import Events
 from edge_agent.kubernetes.objects import WorkloadState
 from edge_agent.kubernetes.pods import DELETION_COST, Pod
 from edge_agent.kubernetes.rivalry import Rivalry
+from edge_agent.kubernetes.room import Standing
 from edge_agent.kubernetes.signal import Signal
 from edge_agent.services.drivers.base import ServiceError
 from slotwise.config.drivers import Workload
@@ -32,6 +33,7 @@ LOOK_SECONDS = 0.5
 AWAY = "the API server is away"
 _POD_SECONDS = 3.0  # within which a pod that was asked for appears
 _NO_POD_SECONDS = _UNREADY_SECONDS = 30.0
+_REFUSAL_SECONDS = 600.0
 _LEAST_COST = -(2**31) + 1
 _FIGHT_ADVICE = (
     "remove its autoscaler, leave `replicas` out of its manifest, or tell Argo CD to ignore that"
@@ -55,6 +57,8 @@ class Host(Protocol):
     def is_closing(self) -> bool: ...
 
     def recall(self, replica: Replica, cause: Cause) -> None: ...
+
+    def try_other_nodes(self, scaler: "Scaler", run: "Run") -> bool: ...
 
     def reconcile(self) -> None: ...
 
@@ -91,6 +95,7 @@ class Scaler:
         """Those that have not ended."""
         self.runs: list[Run] = []
         self.rivalry = Rivalry()
+        self._refusals: dict[str, float] = {}
         self._is_stateful = workload.kind == "StatefulSet"
         self._writing: asyncio.Task[ApiError | None] | None = None
         self._expected: tuple[int, int] | None = None
@@ -145,10 +150,17 @@ class Scaler:
         """Those that a run could have."""
         return [pod for pod in self.strays if not self.is_lost(pod)]
 
-    @property
-    def is_arriving(self) -> bool:
-        """Whether it has a pod on a node and no run. That is dealt with before any start."""
-        return not self.needed and self.surplus > 0 and any(pod.node for pod in self.strays)
+    def standing(self, now: float) -> Standing:
+        if self.state is None:
+            return Standing(hold_up="it is no longer in the pool")
+        # To start it beside a pod that no run has would count that pod twice.
+        has_stray = not self.needed and self.surplus > 0 and any(pod.node for pod in self.strays)
+        refused_by = frozenset(node for node, until in self._refusals.items() if now < until)
+        hold_up = "it has a pod already, which is first taken over or removed" * has_stray
+        return Standing(self.state.node_selector, refused_by, hold_up)
+
+    def note_refused(self, nodes: Iterable[str], now: float) -> None:
+        self._refusals |= dict.fromkeys(nodes, now + _REFUSAL_SECONDS)
 
     @property
     def needed(self) -> int:

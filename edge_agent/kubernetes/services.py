@@ -117,7 +117,7 @@ class _Trial:
         return keys | _annotated(declared.annotation) | found
 
     def _check(self, declared: Declared, service: ServiceConfig) -> None:
-        if not (declared.has_a_port or service.port):
+        if not (declared.ports or service.port):
             raise InputError("its pods list no containerPort; add one, or give it a `port`")
         if service.listen and service.listen.port not in (0, *self._open_ports):
             listen(service.listen)[0].close()

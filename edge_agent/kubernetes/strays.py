@@ -24,7 +24,7 @@ _ROLLOUT_ADVICE = "give it `strategy: {type: Recreate}`, or `maxSurge: 0` and `m
 
 class Strays:
     def __init__(self, events: Events, resource: str) -> None:
-        self._events, self._lack = events, f"Insufficient {resource}"
+        self._events, self._resource = events, resource
         self._stuck_since: dict[str, float] = {}
         self._trimmed: dict[Subject, int] = {}
 
@@ -95,7 +95,7 @@ class Strays:
 
     def _end_rollout(self, new: Pod, scaler: Scaler, pool: Host) -> str:
         """If only room is lacking, the old pods drain and go. Returns what the owner is told."""
-        if self._lack not in new.unschedulable:
+        if not new.lacks_only(self._resource):
             why = new.at_fault.fault if new.at_fault else new.unschedulable
             return (
                 f"its rolling update cannot end, and the old pod serves until it is evicted: {why}"

@@ -5,63 +5,44 @@ another namespace, so it has no selector, and the agent writes its EndpointSlice
 """
 
 import logging
-from collections.abc import Callable
+from contextlib import suppress
 from ipaddress import ip_address
-from typing import NamedTuple
 
-from edge_agent.kubernetes.api import APPLY, MANAGER, MERGE, ApiError, api_version, path_of
+from edge_agent.kubernetes.api import APPLY, MANAGER, MERGE, ApiError, Json, api_version, path_of
 from edge_agent.kubernetes.cluster import Cluster
 from edge_agent.kubernetes.events import Events
-from edge_agent.kubernetes.objects import AppService, Subject
+from edge_agent.kubernetes.objects import MANAGED_BY, AppService, Slice, Subject
 from edge_agent.kubernetes.pods import ACTIVE_LABEL
-from slotwise.config.values import Address
+from edge_agent.ports import Ports
+from edge_agent.runtime.runtime import Runtime
+from slotwise.config.kubernetes import POOL_LABEL
 
 log = logging.getLogger(__name__)
 
-_SERVICE_NAME, _MANAGED_BY = "kubernetes.io/service-name", "endpointslice.kubernetes.io/managed-by"
-
-PortOf = Callable[[str, str], Address | None]
-"""The agent's own port for the workload of a namespace and a name, if that is a service."""
-
-
-class _Slice(NamedTuple):
-    ip: str
-    port: int
-    port_name: str
+_SERVICE_NAME = "kubernetes.io/service-name"
 
 
 class Traffic:
-    def __init__(self, cluster: Cluster, events: Events, port_of: PortOf) -> None:
-        self._cluster, self._api, self._events, self._port_of = (
-            cluster,
-            cluster.api,
-            events,
-            port_of,
-        )
-        self._slices: dict[Subject, _Slice] = {}
+    def __init__(self, cluster: Cluster, events: Events, runtime: Runtime, ports: Ports) -> None:
+        self._cluster, self._api, self._events = cluster, cluster.api, events
+        self._runtime, self._ports = runtime, ports
 
     async def lead_here(self) -> None:
         """Writes only what differs. Raises ApiError if it should be called again."""
         await self._label_agents()
-        wanted, problems = {}, {}
+        wanted, problems = set(), {}
         for service in self._cluster.services:
-            if isinstance(found := self._slice_for(service), _Slice):
-                wanted[service.subject] = found
-                if others := ", ".join(service.port_names[1:]):
-                    problems[service.subject] = (
-                        f"only its first port leads anywhere, and not {others}"
-                    )
-            else:
-                problems[service.subject] = found
-        # What is gone goes first, since a Service that is made anew has a slice of the same name.
-        for subject in (*(self._slices.keys() - wanted.keys()), *wanted):
-            try:
-                await self._bring_about(subject, wanted.get(subject))
-            except ApiError as error:
-                if error.may_pass:
-                    raise
-                problems[subject] = str(error)
+            found, problem = self._slice_for(service)
+            if found is not None:
+                wanted.add(found[:2])
+                if found not in self._cluster.slices:
+                    problem = await self._write(service.subject, found) or problem
+            if problem:
+                problems[service.subject] = problem
         self._events.keep_warning("NotLedToAgent", problems)
+        for each in self._cluster.slices:
+            if each[:2] not in wanted:
+                await self._delete(_path_of(each))
 
     async def _label_agents(self) -> None:
         """Its own first, so that the Service is never without an agent."""
@@ -72,48 +53,73 @@ class Traffic:
                 patch = {"metadata": {"labels": {ACTIVE_LABEL: "true" if is_own else None}}}
                 await self._api.call("PATCH", path_of("Pod", pod.namespace, pod.name), patch, MERGE)
 
-    def _slice_for(self, service: AppService) -> _Slice | str:
-        """Or else why it can have none."""
+    def _slice_for(self, service: AppService) -> tuple[Slice | None, str]:
+        """And what its owner is to be told."""
+        _, namespace, name, _ = service.subject
+        config = self._runtime.config.services.get(service.workload)
+        state = self._cluster.workloads.get(config.workload) if config and config.workload else None
+        address, own = self._ports.address_of(service.workload), self._cluster.own_pod
         if service.has_selector:
-            return "remove its selector, or it goes on leading to the pods and not to the agent"
+            return None, "remove its selector, or it goes on leading to the pods, not to the agent"
         if service.is_headless:
-            return "a headless Service maps no ports, so it cannot lead to the agent"
-        if (address := self._port_of(service.subject.namespace, service.workload)) is None:
-            return f"this namespace has no workload called {service.workload!r} in the pool"
-        own = self._cluster.own_pod
-        if address.is_loopback or (address.is_wildcard and not (own and own.ip)):
-            return f"it cannot be led to {address}; give the agent a `listen` that pods can reach"
+            return None, "a headless Service maps no ports, so it cannot lead to the agent"
+        if not (config and state and address) or state.declared.subject.namespace != namespace:
+            return None, f"this namespace has no workload called {service.workload!r} in the pool"
         ip = own.ip if own and address.is_wildcard else address.host
-        return _Slice(ip, address.port, service.port_names[0])
+        if not _is_reachable(ip):
+            return (
+                None,
+                f"it cannot be led to {address}; the agent needs a `listen` that pods reach",
+            )
+        numbers = dict[object, int](state.declared.ports)
+        dialled = config.port or next((number for _, number in state.declared.ports), 0)
+        led = next(
+            (n for n, target in service.ports if numbers.get(target, target) == dialled), None
+        )
+        others = ", ".join(str(target) for n, target in service.ports if n != led)
+        problem = others and (
+            f"only the pod's port {dialled} is served, so what targets {others} leads nowhere; "
+            "the workload's `port` names another"
+        )
+        return None if led is None else Slice(namespace, name, ip, address.port, led), problem
 
-    async def _bring_about(self, service: Subject, wanted: _Slice | None) -> None:
-        if wanted == self._slices.get(service):
-            return
-        name = f"{service.name}-{MANAGER}"
-        path = path_of("EndpointSlice", service.namespace, name)
-        if wanted is None:
-            await self._delete(path)
-            del self._slices[service]
-            return
-        owner = {"apiVersion": "v1", "kind": "Service", "name": service.name, "uid": service.uid}
-        labels = {_SERVICE_NAME: service.name, _MANAGED_BY: MANAGER}
+    async def _write(self, service: Subject, wanted: Slice) -> str:
+        """Returns why it may not."""
+        labels = {_SERVICE_NAME: service.name, MANAGED_BY: MANAGER, POOL_LABEL: self._cluster.edge}
+        meta = {"name": f"{service.name}-{MANAGER}", "labels": labels}
         body = {
             "apiVersion": api_version("EndpointSlice"),
             "kind": "EndpointSlice",
-            "metadata": {"name": name, "labels": labels, "ownerReferences": [owner]},
+            "metadata": meta | {"ownerReferences": [await self._owner_for(service)]},
             "addressType": f"IPv{ip_address(wanted.ip).version}",
             "endpoints": [{"addresses": [wanted.ip], "conditions": {"ready": True}}],
             "ports": [{"name": wanted.port_name, "port": wanted.port, "protocol": "TCP"}],
         }
-        await self._api.call("PATCH", path, body, APPLY, {"fieldManager": MANAGER, "force": True})
-        await self._clear_leftovers(service)
-        self._slices[service] = wanted
+        try:
+            await self._api.call(
+                "PATCH", _path_of(wanted), body, APPLY, {"fieldManager": MANAGER, "force": True}
+            )
+            await self._clear_leftovers(service)
+        except ApiError as error:
+            if error.may_pass:
+                raise
+            return str(error)
         log.info("%s leads to this agent, on port %d", service, wanted.port)
+        return ""
+
+    async def _owner_for(self, service: Subject) -> Json:
+        """The chart's Role, if there is one, so that no slice outlasts an uninstall."""
+        owner, role = service, f"{MANAGER}-{self._cluster.edge}-{self._api.namespace}"
+        with suppress(ApiError):
+            found = await self._api.call("GET", path_of("Role", service.namespace, role))
+            owner = Subject("Role", service.namespace, role, found["metadata"]["uid"])
+        version = api_version(owner.kind)
+        return {"apiVersion": version, "kind": owner.kind, "name": owner.name, "uid": owner.uid}
 
     async def _clear_leftovers(self, service: Subject) -> None:
         """When a selector is removed, Kubernetes leaves the pods' last addresses in force."""
         await self._delete(path_of("Endpoints", service.namespace, service.name))
-        left = f"{_SERVICE_NAME}={service.name},{_MANAGED_BY}=endpointslice-controller.k8s.io"
+        left = f"{_SERVICE_NAME}={service.name},{MANAGED_BY}=endpointslice-controller.k8s.io"
         path = path_of("EndpointSlice", service.namespace)
         await self._api.call("DELETE", path, query={"labelSelector": left})
 
@@ -123,3 +129,14 @@ class Traffic:
         except ApiError as error:
             if error.status != 404:
                 raise
+
+
+def _path_of(each: Slice) -> str:
+    return path_of("EndpointSlice", each.namespace, f"{each.service}-{MANAGER}")
+
+
+def _is_reachable(host: str) -> bool:
+    """An EndpointSlice has addresses, and no names."""
+    with suppress(ValueError):
+        return not (ip_address(host).is_loopback or ip_address(host).is_unspecified)
+    return False

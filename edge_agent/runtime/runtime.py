@@ -80,6 +80,8 @@ class Runtime:
     @property
     def capacity_in_words(self) -> str:
         edge = self.scheduler.edge
+        if edge.is_pool:
+            return "auto (from its nodes)"
         if not self.memory.sizer.knows_its_room:
             return "auto (one service at a time, until its meters can be read)"
         return in_units(edge.capacity) if edge.in_megabytes else str(edge.capacity)

@@ -63,7 +63,10 @@ def _problems(service: ServiceConfig, config: EdgeConfig) -> Problems:
         for key in filter(lambda key: getattr(service, key), ("grpc_services", "hosts")):
             yield key, "leads to the service on `grpc_listen`, which the edge does not have"
     if protocol not in ("http", "grpc"):
-        if service.listen is None:
+        if service.workload and not (service.listen and service.insecure):
+            ways = "give it a password, and write `listen: 0.0.0.0:5432, insecure: true`"
+            yield "protocol", f"{protocol} needs a port of its own, which keys cannot guard; {ways}"
+        elif service.listen is None:
             yield "protocol", f"{protocol} needs a port of its own, as in `listen: 127.0.0.1:5432`"
         elif not (service.listen.is_loopback or service.insecure):
             yield (

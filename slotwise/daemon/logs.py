@@ -57,6 +57,13 @@ class _Writer(logging.Handler):
         self._thread.join(2)
 
 
+def _hide_cut_handshakes(record: logging.LogRecord) -> bool:
+    """uvloop logs a traceback if a call is cancelled just as its TLS handshake ends."""
+    error = record.exc_info[1] if record.exc_info else None
+    is_of_tls = str(record.msg).startswith("Fatal error on SSL protocol")
+    return not (is_of_tls and "the handler is closed" in str(error))
+
+
 def _hide_bad_requests(record: logging.LogRecord) -> bool:
     """aiohttp logs a malformed request with its bytes, which may hold a secret."""
     error = record.exc_info[1] if record.exc_info else None
@@ -73,4 +80,5 @@ def configure_logs(log_format: str, level: str) -> None:
     for name in ("slotwise", "slotwise_cli", "controller", "edge_agent"):
         logging.getLogger(name).setLevel(level.upper())
     logging.getLogger("aiohttp.server").addFilter(_hide_bad_requests)
+    logging.getLogger("asyncio").addFilter(_hide_cut_handshakes)
     logging.getLogger("grpc._cython.cygrpc").addFilter(_hide_bad_metadata)

@@ -33,6 +33,7 @@ class Cause(Enum):
     OVERLAPPED = "its start failed beside another, so it will start alone"
     NO_MEMORY = "its start failed for lack of memory"
     ROOM_TAKEN = "the cluster has given its room to another pod"
+    NODE_REFUSED = "no node with room takes its pod, so room is made on another"
     POD_DELETED = "something else has deleted its pod"
     ROLLOUT = "its rolling update has no room for a second pod"
     REMOVED_FIRST = "Kubernetes removes its pod before that of the copy which is to go"

@@ -28,6 +28,7 @@ _Number = TypeVar("_Number", int, float)
 _STOP_REASONS = (
     None,
     Cause.RELOADED,
+    Cause.NODE_REFUSED,
     Cause.ROLLOUT,
     Cause.REMOVED_FIRST,
     Cause.POD_DELETED,

@@ -18,9 +18,9 @@ from tests.harness.programs import SLOTWISE
 POOL = "name: gpus\nkubernetes: {namespaces: [ml]}\n"
 
 
-def declared(name, keys="", *, namespace="ml", created="1", amount=1, has_a_port=True):
+def declared(name, keys="", *, namespace="ml", created="1", amount=1, ports=(("", 80),)):
     subject = Subject("Deployment", namespace, name, f"{namespace}/{name}")
-    return Declared(subject, created, keys, amount, has_a_port)
+    return Declared(subject, created, keys, amount, ports)
 
 
 def admitted(*workloads, text="", before=None):
@@ -82,7 +82,7 @@ services:
         (declared("b", "listen: 127.0.0.1:8080"), "port 8080 is also that of `listen`"),
         (declared("b", "listen: 192.0.2.1:9000"), "cannot listen on 192.0.2.1:9000"),
         (declared("b", amount=0), "its pods request no nvidia.com/gpu"),
-        (declared("b", has_a_port=False), "no containerPort"),
+        (declared("b", ports=()), "no containerPort"),
     ],
 )
 def test_a_workloads_mistake_is_its_own(wrong, message):

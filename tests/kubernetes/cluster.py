@@ -142,6 +142,9 @@ class Release:
     """The installed chart, reached by its Services."""
 
     def __init__(self):
+        self.find()
+
+    def find(self):
         services = listed("services", namespace="slotwise")
         at = {each["metadata"]["name"]: each["spec"]["clusterIP"] for each in services}
         self.ip, self.controller = at[NAME], at[f"{NAME}-controller"]

@@ -94,6 +94,24 @@ def test_a_mistake_in_an_annotation_is_an_event_on_that_workload_alone(release, 
     assert "misspelt" not in release.services()
 
 
+def test_a_pinned_workload_that_is_deleted_evicts_no_other(release, add):
+    add(workload("kept", "pinned: true"))
+    pods = {name: release.get(name) for name in ("kept", "embed", "ocr")}
+
+    kubectl("delete", "deployment/kept")
+
+    wait_until(lambda: "kept" not in release.services())
+    assert (release.get("embed"), release.get("ocr")) == (pods["embed"], pods["ocr"])
+
+
+def test_room_is_made_on_another_node_when_the_one_with_room_refuses_the_pod(release, add):
+    only = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": ["node-1"]}]}
+    terms = {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [only]}}
+    add(*(workload(name, pod={"affinity": {"nodeAffinity": terms}}) for name in "abc"))
+
+    assert [release.get(name)[0] for name in "abcabc"] == list("abcabc")
+
+
 def test_a_workload_that_is_made_anew_starts_again(release, add):
     add(again := workload("again"))
     release.get("again")

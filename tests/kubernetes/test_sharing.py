@@ -16,7 +16,9 @@ from tests.kubernetes.cluster import (
     POOL,
     apply,
     asked_by_agents,
+    command,
     events,
+    helm_upgrade,
     kubectl,
     listed,
     patch,
@@ -112,10 +114,8 @@ def test_copies_are_replicas_and_each_is_drained_before_it_goes(release, add, ki
 
 
 def test_an_apps_own_service_leads_to_the_agent(release):
-    spec = {
-        "selector": {"app": "embed"},
-        "ports": [{"name": "web", "port": 80, "targetPort": 8000}],
-    }
+    ports = [{"name": "web", "port": 80, "targetPort": "own"}, {"name": "metrics", "port": 9100}]
+    spec = {"selector": {"app": "embed"}, "ports": ports[::-1]}
     apply({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "embed"}, "spec": spec})
     url = f"http://{listed('services')[0]['spec']['clusterIP']}/"
     release.get("embed")
@@ -132,6 +132,7 @@ def test_an_apps_own_service_leads_to_the_agent(release):
     wait_until(lambda: not pods_of("embed"))
     wait_until(lambda: fetch(url), ignoring=[OSError])  # once kube-proxy has heard
     assert all(fetch(url).startswith("embed-") for _ in range(10))
+    assert "what targets 9100 leads nowhere" in "".join(events("NotLedToAgent", "embed"))
     kubectl("label", "service/embed", "slotwise/pool-")
     wait_until(lambda: not listed("endpointslices"))
 
@@ -163,3 +164,21 @@ def test_the_ports_are_guarded_and_the_annotated_one_has_the_metrics(release):
         for a in release.agents()
     ]
     assert sorted("slotwise_capacity" in each for each in texts) == [False, True]
+
+
+def test_an_uninstall_leaves_the_pods_and_the_keys_and_no_slice(release):
+    meta = {"name": "embed", "labels": {"slotwise/pool": POOL}}
+    spec = {"ports": [{"port": 80, "targetPort": 8000}]}
+    apply({"apiVersion": "v1", "kind": "Service", "metadata": meta, "spec": spec})
+    wait_until(lambda: listed("endpointslices"))
+    pod, tokens = release.get("embed"), release.tokens
+
+    command("helm", "uninstall", POOL, "--namespace", "slotwise", "--wait")
+    try:
+        wait_until(lambda: not listed("endpointslices") and not release.agents(), 90)
+    finally:
+        helm_upgrade()
+        release.find()
+
+    assert wait_until(lambda: release.get("embed"), ignoring=[OSError]) == pod
+    assert release.tokens == tokens

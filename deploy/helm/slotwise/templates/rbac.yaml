@@ -43,7 +43,8 @@ rules:
   # To lead an app's own Service to the agent.
   - {apiGroups: [""], resources: [services], verbs: [list, watch]}
   - {apiGroups: [""], resources: [endpoints], verbs: [delete]}
-  - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [create, patch, delete, deletecollection]}
+  - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch, create, patch, delete, deletecollection]}
+  - {apiGroups: [rbac.authorization.k8s.io], resources: [roles], resourceNames: [{{ $role }}], verbs: [get]}  # which owns them
   {{- end }}
   {{- if eq $space (first $spaces) }}
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}  # which cannot be limited by name
