@@ -5,8 +5,8 @@ Run it with `make bench-kubernetes`. The agent is outside the cluster, with a ku
 - A cold start is from a request to its first byte, with room free. By hand, it is from a call that
   scales the same Deployment to the first byte from the pod's address, as a watch tells it. The two
   take turns, at random times, since the kubelet works to a beat of a second.
-- The live waits are of three random traces. `simulate` is given each trace, and the start and stop
-  times that the agent measured.
+- The live waits are of three random traces. `simulate` is given each trace, the start time that the
+  agent learned, and the mean time in which a deleted pod ended.
 """
 
 import asyncio
@@ -15,6 +15,7 @@ import random
 import statistics
 import subprocess
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -25,6 +26,7 @@ import numpy as np
 from benchmarks.figures import Figure, cpu_seconds, peak_megabytes, start_agent, workshop
 from edge_agent.kubernetes.api import MERGE, Api, open_api, path_of
 from slotwise import Client
+from slotwise.daemon.tasks import background
 from slotwise.simulation.compare import simulate
 from slotwise.workload.trace import load_trace
 from slotwise_cli.children import Children
@@ -129,6 +131,21 @@ async def _cold_starts(children: Children) -> list[Figure]:
     ]
 
 
+async def _time_stops(api: Api, seconds: list[float]) -> None:
+    deleted_at, ended = dict[str, float](), set[str]()
+    async with api.stream(path_of("Pod", "default"), {"watch": "true"}) as events:
+        async for line in events:
+            kind, pod = itemgetter("type", "object")(json.loads(line))
+            if (
+                "deletionTimestamp" in pod["metadata"]
+                and (uid := pod["metadata"]["uid"]) not in ended
+            ):
+                began = deleted_at.setdefault(uid, monotonic())
+                if kind == "DELETED" or pod["status"]["phase"] in ("Succeeded", "Failed"):
+                    ended.add(uid)
+                    seconds.append(monotonic() - began)
+
+
 async def _waits(children: Children, seed: int) -> list[Figure]:
     pool, rng, count = f"live{seed}", np.random.default_rng(seed), _SECONDS * _RATE
     shares = 1 / np.arange(1, 7) ** 1.3
@@ -139,7 +156,10 @@ async def _waits(children: Children, seed: int) -> list[Figure]:
     _deploy(pool, 6)
     agent, url = await start_agent(children, **_edge(pool))
     load = await children.start(f"load-{pool}", "load", url, "--trace", trace, "--json")
-    if (report := await load.report())["failed"]:
+    stops: list[float] = []
+    async with open_api() as api, background(_time_stops(api, stops)):
+        report = await load.report()
+    if report["failed"]:
         raise SystemExit(f"{report['failed']} requests failed")
     with Client(f"127.0.0.1:{(await agent.event('controller_ready'))['listen']}") as client:
         learned = client.get_estimates(pool).services
@@ -147,7 +167,7 @@ async def _waits(children: Children, seed: int) -> list[Figure]:
     await _clear(pool)
     weights = [each.starts for each in learned]
     start = np.average([each.start_seconds for each in learned], weights=weights)
-    stop = np.average([each.outcomes.stop_seconds for each in learned], weights=weights)
+    stop = statistics.mean(stops)
     requests = load_trace(trace)
     flags = WhatIf(capacity="3", start_time=str(start), stop_time=str(stop))
     simulated = simulate(scenarios(None, requests, flags)[0], "ucb-whittle", 1).mean_wait_seconds
