@@ -74,12 +74,6 @@ class Run:
     """Nothing is in service, so its pod may go."""
     has_asked: bool = False
     """`replicas` was raised for it."""
-    mark: int | None = None
-    """The deletion cost that its pod has been given."""
-
-    @property
-    def is_marked(self) -> bool:
-        return self.pod is not None and self.pod.deletion_cost == self.mark
 
     @property
     def is_staying(self) -> bool:
@@ -252,33 +246,38 @@ class Scaler:
         return is_optional and run.pod is not None and not self._host.may_stop
 
     async def _lower(self, run: Run, waited: float) -> ApiError | None:
-        pod, ahead = run.pod, self._removed_before(run)
-        for other in ahead:
+        for other in self._removed_before(run):
             is_unready = other.replica.phase is RUNNING and waited > _UNREADY_SECONDS
             if self._is_stateful or is_unready:
                 self._host.recall(other.replica, Cause.REMOVED_FIRST)
-        if ahead or not (self._host.may_stop and self.is_current and self.surplus > 0):
+        if not (self._host.may_stop and self.is_current and self.surplus > 0):
             return None
-        if self._is_stateful or not self.needed:
-            return await self._scale()
-        if pod is not None and not run.is_marked:
-            return await self._mark(run, pod)
-        # One write removes the pods of all the runs that are released, so each must be ready to go.
-        going = [each for each in self.runs if each.is_released and each.pod and each.pod.is_live]
-        is_safe = all(each.is_marked and not self._removed_before(each) for each in going)
-        return await self._scale() if is_safe else None
+        # One write removes the pods of all the runs that are released, so each must be free to go.
+        if any(
+            self._removed_before(each)
+            for each in self.runs
+            if each.is_released and not each.is_gone
+        ):
+            return None
+        return await self._shed()
 
-    async def _mark(self, run: Run, pod: Pod) -> ApiError | None:
-        """A ReplicaSet removes the pod of least cost. It hears of the mark when we do."""
-        staying = (each.pod.deletion_cost for each in self.runs if each.pod and each.is_staying)
-        run.mark = max(min([0, *staying]) - 1, _LEAST_COST)
-        path = path_of("Pod", pod.namespace, pod.name)
-        patch = {"metadata": {"annotations": {DELETION_COST: str(run.mark)}}}
-        try:
-            await self._cluster.api.call("PATCH", path, patch, MERGE)
-        except ApiError as error:
-            return error
-        return None
+    def _shed(self) -> Awaitable[ApiError | None]:
+        """Lowers `replicas`. If some of a Deployment's pods stay, it first marks each of the rest.
+
+        A ReplicaSet removes the pods of least cost, and hears of a mark when we do.
+        """
+        if self._is_stateful or not self.needed:
+            return self._scale()
+        staying = [run.pod.deletion_cost for run in self.runs if run.pod and run.is_staying]
+        released = [run.pod for run in self.runs if run.pod and run.pod.is_live and run.is_released]
+        cost = max(min([0, *staying]) - 1, _LEAST_COST)
+        if unmarked := [pod for pod in (*released, *self.strays) if pod.deletion_cost > cost]:
+            return self._begin(self._mark(unmarked[0], cost))
+        return self._scale()
+
+    async def _mark(self, pod: Pod, cost: int) -> None:
+        patch = {"metadata": {"annotations": {DELETION_COST: str(cost)}}}
+        await self._cluster.api.call("PATCH", path_of("Pod", pod.namespace, pod.name), patch, MERGE)
 
     def _removed_before(self, run: Run) -> list[Run]:
         """The runs that stay, and whose pods Kubernetes would remove in place of this one's."""
@@ -290,26 +289,34 @@ class Scaler:
         return [each for each in staying if not each.pod or each.pod.progress < own.progress]
 
     def trim(self) -> None:
-        """Begins to remove the pods that no run has."""
+        """Takes the next step in removing the pods that no run has."""
         if self.is_current and self.surplus > 0:
-            self._scale()
+            self._shed()
 
     def _scale(self) -> Awaitable[ApiError | None]:
-        """To what is `needed`. The write goes on if its caller is cancelled."""
+        """To what is `needed`."""
         assert self.state is not None
-        self._writing = asyncio.create_task(self._write(self.state, self.needed))
-        return asyncio.shield(self._writing)
+        return self._begin(self._set_replicas(self.state, self.needed))
 
-    async def _write(self, state: WorkloadState, replicas: int) -> ApiError | None:
+    async def _set_replicas(self, state: WorkloadState, replicas: int) -> None:
         workload = self.workload
         path = path_of(workload.kind, workload.namespace, workload.name, "scale")
         patch = {"metadata": {"resourceVersion": state.version}, "spec": {"replicas": replicas}}
-        try:
-            await self._cluster.api.call("PATCH", path, patch, MERGE)
-        except ApiError as error:
-            return error
-        finally:
-            self._writing = None
+        await self._cluster.api.call("PATCH", path, patch, MERGE)
         self._expected = replicas, state.generation + 1
         self.rivalry.scaled(state.replicas, replicas, monotonic())
-        return None
+
+    def _begin(self, write: Awaitable[None]) -> Awaitable[ApiError | None]:
+        """One write at a time. It goes on if its caller is cancelled."""
+
+        async def attempt() -> ApiError | None:
+            try:
+                await write
+            except ApiError as error:
+                return error
+            finally:
+                self._writing = None
+            return None
+
+        self._writing = asyncio.create_task(attempt())
+        return asyncio.shield(self._writing)

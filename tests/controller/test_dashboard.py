@@ -125,6 +125,7 @@ async def test_both_pages_show_what_a_stop_costs(page, live):
     await expect(page.get_by_text("12 s slower when cold")).to_be_visible()
 
 
+@pytest.mark.slow
 async def test_the_fleet_is_ranked_by_waiting_and_a_refused_reload_is_shown(page, live):
     controller = await live.controller()
     overviews = {"a": {"waited_seconds": 5, "refused_reload": HOSTILE}, "b": {"waited_seconds": 90}}

@@ -32,6 +32,7 @@ async def test_the_last_hour_has_what_ended_in_it_and_what_is_still_queued(live)
     assert stuck.waited_seconds - told.waited_seconds == pytest.approx(61 * 90, rel=0.01)
 
 
+@pytest.mark.slow
 def test_status_ranks_the_edges_and_names_the_one_that_refused_a_reload(programs):
     controller = programs.controller()
     services = {name: {"emulate": {"start_time": 0.1, "delivery_time": 0}} for name in "ab"}

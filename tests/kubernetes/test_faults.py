@@ -106,6 +106,22 @@ def test_anothers_scaling_changes_what_is_placed(release, running):
     assert release.get("chat") == running["chat"]
 
 
+def test_pods_beyond_max_copies_go_and_the_one_that_serves_stays(release, add):
+    add(workload("many"))
+    serving = release.get("many")
+    # It will be the one that is taken over, and the ReplicaSet would remove it first.
+    kubectl("annotate", "pod", serving, "controller.kubernetes.io/pod-deletion-cost=-5")
+    kubectl("label", "deployment/many", "slotwise/pool-")
+    wait_until(lambda: "many" not in release.services())
+    kubectl("scale", "deployment/many", "--replicas=3")
+    kubectl("rollout", "status", "deployment/many")
+
+    kubectl("label", "deployment/many", f"slotwise/pool={POOL}")
+
+    wait_until(lambda: len(pods_of("many")) == 1)
+    assert release.get("many") == pods_of("many")[0]["metadata"]["name"] == serving
+
+
 def test_a_pod_that_takes_the_room_of_a_start_fails_no_request(release, running):
     apply(workload("rival", count=1, labels={}))
     wait_until(lambda: events("FailedScheduling"))
@@ -193,6 +209,7 @@ def test_what_changed_during_an_expired_watch_is_caught_up_with(release, running
                 rule = f"{way} 6443 -j REJECT --reject-with tcp-reset".split()
                 command("iptables", "-I", *rule)
                 cut.callback(command, "iptables", "-D", *rule)
+        kubectl("create", "configmap", "unseen")  # so that even the newest watch is behind
         process("kube-apiserver", "--etcd-servers").kill()  # the next has no history to go on from
         wait_until(lambda: kubectl("get", "--raw", "/readyz"), 90, ignoring=[AssertionError])
         kubectl("scale", "deployment/embed", "--replicas=0")
