@@ -72,6 +72,8 @@ class WorkloadState:
     declared: Declared
     version: str
     generation: int
+    is_observed: bool
+    """Its controller has come to this generation, which in a busy cluster takes a while."""
     replicas: int
     scaled_by: str
     """Who else has written `replicas`, as Kubernetes records it."""
@@ -103,6 +105,7 @@ def read_workload(found: Json, kind: str, resource: str) -> WorkloadState | None
         declared,
         meta["resourceVersion"],
         meta["generation"],
+        found.get("status", {}).get("observedGeneration") == meta["generation"],
         spec["replicas"],
         ", ".join(sorted(writers - {MANAGER})),
         template.get("nodeSelector", {}),

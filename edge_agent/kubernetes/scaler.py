@@ -179,7 +179,8 @@ class Scaler:
                 raise ServiceError(f"{self.workload} is no longer in the pool")
             if self.is_current and self.surplus >= 0 and self.state.refusal:
                 raise ServiceError(f"its pod cannot be made: {self.state.refusal}")
-            if self.pods or not self._host.may_start:
+            is_due = self._is_stateful and self.state.is_observed and self._host.may_start
+            if self.pods or not is_due:
                 due_at = monotonic() + _NO_POD_SECONDS
             elif monotonic() > due_at:  # a StatefulSet tells of a refusal only in its Events
                 raise ServiceError(f"{self.workload} makes no pod; `kubectl describe` says why")

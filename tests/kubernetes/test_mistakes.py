@@ -64,6 +64,13 @@ def test_a_pod_that_may_not_be_made_fails_at_once(release, add, count):
         release.get("barred")
 
 
+def test_a_stateful_set_that_may_make_no_pod_does_not_hold_its_slot(release, add):
+    add(workload("barred", kind="StatefulSet", pod={"serviceAccountName": "absent"}))
+
+    with pytest.raises(Refused, match="StatefulSet ml/barred makes no pod"):
+        release.get("barred")
+
+
 def test_a_pod_larger_than_any_node_is_refused_and_evicts_nothing(release, add):
     add(workload("huge", gpus=3))
     pod = release.get("chat")
