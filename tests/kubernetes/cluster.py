@@ -8,6 +8,7 @@ import tempfile
 import urllib.error
 import urllib.request
 from collections import Counter
+from datetime import UTC, datetime
 from pathlib import Path
 
 import grpc
@@ -19,6 +20,7 @@ GPU, GPUS = "example.com/gpu", {"node-1": 2, "node-2": 1}
 IMAGE, POOL, NAME = "localhost/slotwise:1", "gpus", "slotwise-gpus"
 CHART = ROOT / "deploy/helm/slotwise"
 VALUES = {"image": IMAGE, "kubernetes": {"namespaces": ["ml"], "resource": GPU}}
+_FORGOTTEN = [""]
 _SERVER = Path(__file__).with_name("server.py").read_text()
 
 
@@ -54,10 +56,16 @@ def replicas(what):
     return int(kubectl("get", what, "-o", "jsonpath={.spec.replicas}"))
 
 
+def forget_events():
+    kubectl("delete", "--raw", "/api/v1/namespaces/ml/events")
+    _FORGOTTEN.append(datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ"))
+
+
 def events(reason, name=None):
-    """Their messages."""
+    """Their messages. Kubernetes' scheduler writes a repeated one again after six minutes."""
     only = f"reason={reason}" + (f",involvedObject.name={name}" if name else "")
-    return [each["message"] for each in listed("events", "--field-selector", only)]
+    found, since = listed("events", "--field-selector", only), _FORGOTTEN[-1]
+    return [each["message"] for each in found if (each["eventTime"] or since) >= since]
 
 
 def workload(

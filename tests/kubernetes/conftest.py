@@ -6,6 +6,7 @@ from tests.harness.programs import missing, wait_until
 from tests.kubernetes.cluster import (
     Release,
     apply,
+    forget_events,
     helm_upgrade,
     kubectl,
     listed,
@@ -41,7 +42,7 @@ def release(installed):
     wait_until(lambda: len(installed.agents()) == 2, 90)  # none is still handing over
     installed.operate("/unload", "POST")
     wait_until(lambda: not listed("pods"))
-    kubectl("delete", "--raw", "/api/v1/namespaces/ml/events")
+    forget_events()
     try:
         yield installed
         installed.await_true_books()
