@@ -17,5 +17,8 @@ CHANGES: dict[str, tuple[str, ...]] = {
     "capacity.png": (),  # It is not overwritten unasked.
     "slotwise.db": (),  # The embedded controller's store moves to the state folder.
     "--kv-unified": (),  # Slots that share a context are given one request at a time.
+    "exported_edge": (),  # An agent's series have further labels, which are below.
 }
+ADDED_LABELS = ({"edge"}, {"version", "file_hash"})
+"""A series is still there if it differs from a release's only by one of these."""
 EXCUSED = {each for taken_away in CHANGES.values() for each in taken_away}

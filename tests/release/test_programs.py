@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import urllib.error
+from itertools import product
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -11,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from benchmarks.ports import free_port
 from slotwise import Client
 from tests.harness.programs import ROOT, backend, fetch, need, run_json, wait_until
-from tests.release.changes import EXCUSED, RELEASES
+from tests.release.changes import ADDED_LABELS, EXCUSED, RELEASES
 
 QUERIES = ("ListEdges", "LocateService?service=a")
 QUERIES += tuple(f"Get{it}?edge=edge" for it in ("Placement", "Estimates", "IndexTable", "History"))
@@ -58,10 +59,12 @@ def answered(url, routes, release):
     return answers
 
 
-def series(url):
+def series(url, added=()):
     found = set()
     for family in text_string_to_metric_families(fetch(f"{url}/metrics")):
-        found |= {f"{family.type} {s.name} {sorted(s.labels.items())}" for s in family.samples}
+        for sample, left_out in product(family.samples, [(), *added]):
+            labels = sorted(each for each in sample.labels.items() if each[0] not in left_out)
+            found.add(f"{family.type} {sample.name} {labels}")
     return found
 
 
@@ -106,7 +109,7 @@ def test_every_json_field_route_and_series_is_still_there(release, today, progra
             query: json.loads(fetch(f"{controller.admin}/api/{query}")) for query in QUERIES
         }
         for program in (controller, agent):
-            found |= series(program.admin)
+            found |= series(program.admin, ADDED_LABELS if tree is today else ())
             found |= {f"{path} {fetch(program.admin + path)}" for path in ("/healthz", "/readyz")}
         routes = answered(agent.url, ROUTES, release) | answered(agent.admin, ADMIN_ROUTES, release)
         assert release.name != RELEASES[-1] or routes.keys() == {*ROUTES, *ADMIN_ROUTES}
