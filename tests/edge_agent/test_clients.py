@@ -146,13 +146,13 @@ async def test_users_behind_one_key_each_keep_to_their_copy(live, tmp_path):
     service = REAL | {"max_copies": 2, "max_concurrency": 1}
     edge = await live.edge({"a": service}, capacity={"x": 1, "y": 1})
     users = [{"X-OpenWebUI-User-Id": name, "Cookie": "shared=1"} for name in "uv"]
-
-    async def ports():
-        asked = (edge.get("a", "?seconds=0.05", headers=each) for each in users)
-        found = [each["port"] for each in await asyncio.gather(*asked)]
-        return len(set(found)) == 2 and found
-
-    own = await until(ports)
+    # The second is answered while the first is held, so each begins on a copy of its own.
+    held = edge.send("a", f"?gate={tmp_path / 'gate'}", headers=users[0])
+    await until(lambda: edge.replica("a").serving)
+    second = await edge.get("a", headers=users[1])
+    (tmp_path / "gate").touch()
+    own = [(await (await held).json())["port"], second["port"]]
+    assert own[0] != own[1]
     for number in (1, 0, 0, 1):
         assert (await edge.get("a", headers=users[number]))["port"] == own[number]
 
