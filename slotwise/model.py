@@ -1,7 +1,7 @@
 """What the scheduler and the learners know of an edge. How a service is run is not here."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
 
 import numpy as np
@@ -112,6 +112,11 @@ class EdgeSpec:
     @property
     def names(self) -> list[str]:
         return [service.name for service in self.services]
+
+    def reusing(self, old: "EdgeSpec") -> "EdgeSpec":
+        """An equal spec with `old`'s object for each unchanged service, so that `is` can tell."""
+        known = {each: each for each in old.services}
+        return replace(self, services=tuple(known.get(each, each) for each in self.services))
 
 
 def holding_cost(objective: Objective, weight: Floats, arrival_rate: Floats) -> Floats:

@@ -189,10 +189,9 @@ class Pool(Hook):
         if found == self._survey:
             return False
         room = room_of(self._written, found, self.cluster.settings.resource)
-        known = {each: each for each in self._room.edge.services}
-        specs = tuple(known.get(each, each) for each in room.edge.services)
-        self._survey, self._room = found, room._replace(edge=replace(room.edge, services=specs))
-        too_large = (each.name for each in specs if each.shortage is Shortage.FOR_GOOD)
+        edge = room.edge.reusing(self._room.edge)
+        self._survey, self._room = found, room._replace(edge=edge)
+        too_large = (each.name for each in edge.services if each.shortage is Shortage.FOR_GOOD)
         self._keep_warning("NeverFits", {name: room.shortages[name] for name in too_large})
         why = "it is not kept pinned, since another workload would then have no room at all"
         self._keep_warning("NotPinned", dict.fromkeys(room.unpinned, why))

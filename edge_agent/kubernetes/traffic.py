@@ -46,10 +46,12 @@ class Traffic:
 
     async def _label_agents(self) -> None:
         """Its own first, so that the Service is never without an agent."""
-        everywhere = (p for p in self._cluster.pods if p.agent_of == self._cluster.edge)
-        for pod in sorted(everywhere, key=lambda each: each is not self._cluster.own_pod):
-            is_own = pod is self._cluster.own_pod
-            if pod.is_active != is_own and pod.namespace == self._api.namespace and self._api.pod:
+        if not self._api.pod:
+            return
+        own, here = self._cluster.own_pod, (self._cluster.edge, self._api.namespace)
+        agents = (pod for pod in self._cluster.pods if (pod.agent_of, pod.namespace) == here)
+        for pod in sorted(agents, key=lambda each: each is not own):
+            if pod.is_active != (is_own := pod is own):
                 patch = {"metadata": {"labels": {ACTIVE_LABEL: "true" if is_own else None}}}
                 await self._api.call("PATCH", path_of("Pod", pod.namespace, pod.name), patch, MERGE)
 

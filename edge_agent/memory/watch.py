@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from time import monotonic, time
 from typing import NamedTuple
@@ -82,9 +81,8 @@ class MemoryWatch(Hook):
 
     def _read(self, config: EdgeConfig) -> _File:
         """An unchanged service keeps its spec's object, which spares the loop all work on it."""
-        spec, old, stored = config.spec(), self._file, {}
-        known = {each: each for each in old.spec.services}
-        spec = replace(spec, services=tuple(known.get(each, each) for each in spec.services))
+        old, stored = self._file, {}
+        spec = config.spec().reusing(old.spec)
         launches = {name: launch_of(config, name) for name in config.services if config.meters}
         relaunched = {n for n in launches | old.launches if launches.get(n) != old.launches.get(n)}
         if config.meters:
