@@ -102,7 +102,7 @@ async def serve(
             finding = member.serving(agent.runtime, agent.ports, refresh, stopping.set)
         async with finding, on_hangup(reloader), watching:
             await stopped
-        on_interrupt(agent.hurry.set)
+            on_interrupt(agent.hurry.set)
         if member is not None:
             await member.hand_over(agent.runtime, agent.hurry)
 
