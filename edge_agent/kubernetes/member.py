@@ -11,7 +11,7 @@ from edge_agent.kubernetes.cluster import Cluster
 from edge_agent.kubernetes.election import LEASE_SECONDS, Election
 from edge_agent.kubernetes.events import Events
 from edge_agent.kubernetes.pool import Pool
-from edge_agent.kubernetes.services import Admitted, Candidate, admit, candidates
+from edge_agent.kubernetes.services import Admitted, Candidate, admit, candidates, unused_keys
 from edge_agent.kubernetes.traffic import Traffic
 from edge_agent.ports import Ports
 from edge_agent.runtime.runtime import Runtime
@@ -36,6 +36,7 @@ class Member:
         self.pool = Pool(cluster, events, lambda: election.is_certain)
         self._admitted: Admitted | None = None
         self._offered: list[Candidate] = []
+        self._warnings: list[str] = []
         self._renewing: asyncio.Task[str] | None = None
 
     async def stand_by(self) -> None:
@@ -56,6 +57,9 @@ class Member:
             admit, document, edge, self._offered, self._admitted
         )
         self._events.keep_warning("InvalidService", self._admitted.problems)
+        said, self._warnings = self._warnings, unused_keys(document, edge, self._offered)
+        for warning in (each for each in self._warnings if each not in said):
+            log.warning("%s", warning)
         return self._admitted.config
 
     def _candidates(self) -> list[Candidate]:

@@ -12,6 +12,7 @@ from slotwise.config.kubernetes import SERVICE_ANNOTATION
 
 WORKLOAD_ANNOTATION: Final = "slotwise/workload"
 MANAGED_BY: Final = "endpointslice.kubernetes.io/managed-by"
+_REVISION = "deployment.kubernetes.io/revision"  # a Deployment has it once it has a ReplicaSet
 
 
 class Subject(NamedTuple):
@@ -100,7 +101,9 @@ def read_workload(found: Json, kind: str, resource: str) -> WorkloadState | None
         for each in meta.get("managedFields", ())
         if "f:replicas" in each.get("fieldsV1", {}).get("f:spec", ())
     }
-    refusals = (c["message"] for c in conditions if c["type"] == "ReplicaFailure")
+    refusals = [c["message"] for c in conditions if c["type"] == "ReplicaFailure"]
+    if spec.get("paused") and _REVISION not in meta.get("annotations", {}):
+        refusals.append("the Deployment has been paused since before its first rollout")
     return WorkloadState(
         declared,
         meta["resourceVersion"],
@@ -110,7 +113,7 @@ def read_workload(found: Json, kind: str, resource: str) -> WorkloadState | None
         ", ".join(sorted(writers - {MANAGER})),
         template.get("nodeSelector", {}),
         spec.get("ordinals", {}).get("start", 0),
-        next(refusals, ""),
+        next(iter(refusals), ""),
     )
 
 

@@ -66,6 +66,14 @@ def admit(
     return Admitted(trial.config, trial.in_force, trial.problems)
 
 
+def unused_keys(document: Document, edge: EdgeConfig, offered: list[Candidate]) -> list[str]:
+    """A warning for each workload that the file names and the pool lacks. `edge` is the file."""
+    names = [each.declared.subject.name for each in offered]
+    missing = (n for n, each in edge.services.items() if each.workload and n not in names)
+    why = "the pool has no workload of this name yet"
+    return [str(document.error(("services", n), why + suggestion(n, names))) for n in missing]
+
+
 def _takes_a_name(declared: Declared, names: set[str]) -> bool:
     """Whether it has another workload's name as an alias or a preset."""
     with suppress(InputError):

@@ -9,7 +9,7 @@ import pytest
 from edge_agent.kubernetes.amounts import requested
 from edge_agent.kubernetes.objects import Declared, Subject
 from edge_agent.kubernetes.rivalry import Rivalry
-from edge_agent.kubernetes.services import admit, candidates
+from edge_agent.kubernetes.services import admit, candidates, unused_keys
 from slotwise.config.document import Document
 from slotwise.config.edge import read_edge
 from slotwise.errors import InputError
@@ -103,6 +103,18 @@ def test_of_two_that_clash_the_edited_one_gives_way_and_keeps_its_last_good_keys
         assert list(before.problems) == [edited.subject]
         assert before.config.services["a"].weight == 2
         assert before.config.services["b"].aliases == ("gpt",)
+
+
+def test_keys_for_a_workload_that_the_pool_lacks_are_warned_of():
+    text = "services:\n  chat: {weight: 2}\n  embde: {weight: 2}\n"
+    text += "  hosted: {address: 'https://example.com'}\n"
+    document = Document(Path("edge.yaml"), POOL + text)
+    offered = candidates([declared("chat"), declared("embed")], (), ["ml"])
+
+    (warning,) = unused_keys(document, read_edge(document), offered)
+
+    assert warning.startswith("edge.yaml:5: services.embde: the pool has no workload")
+    assert "did you mean 'embed'" in warning
 
 
 def test_a_pods_request_is_counted_as_kubernetes_does():

@@ -7,10 +7,12 @@ import pytest
 
 from tests.harness.programs import wait_until
 from tests.kubernetes.cluster import (
+    CHART,
     GPU,
     Refused,
     apply,
     asked_by_agents,
+    command,
     events,
     kubectl,
     patch,
@@ -62,6 +64,19 @@ def test_a_pod_that_may_not_be_made_fails_at_once(release, add, count):
 
     with pytest.raises(Refused, match='serviceaccount "absent" not found'):
         release.get("barred")
+
+
+def test_a_paused_deployment_fails_at_once_only_if_it_has_never_been_rolled_out(release, add):
+    add(workload("paused", spec={"paused": True}))
+
+    with pytest.raises(Refused, match="paused since before its first rollout"):
+        release.get("paused")
+
+    kubectl("rollout", "resume", "deployment/paused")
+    wait_until(lambda: release.get("paused"), ignoring=[Refused])
+    release.operate("/services/paused/unload", "POST")
+    kubectl("rollout", "pause", "deployment/paused")
+    assert release.get("paused").startswith("paused-")
 
 
 def test_a_stateful_set_that_may_make_no_pod_does_not_hold_its_slot(release, add):
@@ -213,3 +228,14 @@ def test_a_rolling_update_with_a_spare_gpu_goes_on_to_the_new_pod(release, add):
     (new,) = wait_until(lambda: len(pods := pods_of("rolled")) == 1 and pods)
     assert release.get("rolled") == new["metadata"]["name"] != old
     assert events("RolloutStuck") == events("ScaledBack") == []
+
+
+@pytest.mark.usefixtures("installed")
+def test_a_release_whose_services_could_not_be_named_is_refused():
+    def check(name):
+        made = command("helm", "template", name, CHART, "--set", "image=x")
+        kubectl("create", "--dry-run=server", "-f", "-", namespace="default", given=made)
+
+    check("a" * 43)
+    with pytest.raises(AssertionError, match="43 characters at most"):
+        check("a" * 44)

@@ -1,4 +1,6 @@
 {{- define "slotwise.name" -}}
+{{- /* A Service's name has 63 characters at most, and the controller's adds 20 to the release's. */ -}}
+{{- if gt (len .Release.Name) 43 }}{{ fail "the release's name may have 43 characters at most" }}{{ end -}}
 slotwise-{{ .Release.Name }}
 {{- end }}
 
