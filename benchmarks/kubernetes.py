@@ -1,12 +1,14 @@
 """An agent on a real cluster: what it adds to a cold start, its waits, and its cost at rest.
 
-Run it with `make bench-kubernetes`. The agent is outside the cluster, with a kubeconfig.
+`make bench-kubernetes` runs it, in 45 minutes. The agent is outside the cluster, with a kubeconfig.
 
 - A cold start is from a request to its first byte, with room free. By hand, it is from a call that
   scales the same Deployment to the first byte from the pod's address, as a watch tells it. The two
   take turns, at random times, since the kubelet works to a beat of a second.
 - The live waits are of three random traces. `simulate` is given each trace, the start time that the
-  agent learned, and the mean time in which a deleted pod ended.
+  agent learned, and the mean time in which a deleted pod ended. The kubelet's beat moves each start
+  by up to half a second, which in a trace of two minutes would move the mean wait by a tenth.
+  Each trace is played to servers that load for a while, and to ones that answer at once.
 """
 
 import asyncio
@@ -15,6 +17,7 @@ import random
 import statistics
 import subprocess
 from contextlib import suppress
+from itertools import product
 from operator import itemgetter
 from pathlib import Path
 from time import monotonic
@@ -35,21 +38,24 @@ from slotwise_cli.what_if import WhatIf, scenarios
 
 _GPU = "example.com/gpu"
 _SERVER = (Path(__file__).parents[1] / "tests/kubernetes/server.py").read_text()
-_STARTS, _SECONDS, _RATE, _IDLE_SECONDS = 20, 120, 2, 30
+_STARTS, _SECONDS, _RATE, _IDLE_SECONDS = 20, 360, 2, 30
+_LOAD_SECONDS = (2, 0)
 
 
 def _kubectl(*words: str, given: str | None = None) -> str:
     return subprocess.check_output(["kubectl", *words], input=given, text=True)
 
 
-def _deploy(pool: str, count: int) -> None:
-    container = {
+def _deploy(pool: str, count: int, load_seconds: int = 0) -> None:
+    container: dict[str, Any] = {
         "name": "server",
         "image": "localhost/slotwise:1",
-        "command": ["python3", "-c", _SERVER, "http", "0"],
+        "command": ["python3", "-c", _SERVER, "http", str(load_seconds)],
         "ports": [{"containerPort": 8000}],
         "resources": {"limits": {_GPU: 1}},
     }
+    if load_seconds:
+        container["readinessProbe"] = {"httpGet": {"path": "/", "port": 8000}}
     items = [
         {
             "apiVersion": "apps/v1",
@@ -146,14 +152,14 @@ async def _time_stops(api: Api, seconds: list[float]) -> None:
                     seconds.append(monotonic() - began)
 
 
-async def _waits(children: Children, seed: int) -> list[Figure]:
-    pool, rng, count = f"live{seed}", np.random.default_rng(seed), _SECONDS * _RATE
+async def _waits(children: Children, seed: int, load_seconds: int) -> list[Figure]:
+    pool, rng, count = f"live{seed}-{load_seconds}", np.random.default_rng(seed), _SECONDS * _RATE
     shares = 1 / np.arange(1, 7) ** 1.3
     times, durations = np.cumsum(rng.exponential(1 / _RATE, count)), rng.exponential(0.2, count)
     rows = zip(times, rng.choice(6, count, p=shares / shares.sum()), durations, strict=True)
     lines = "".join(f"{time:.3f},{pool}-{n},{duration:.3f}\n" for time, n, duration in rows)
     (trace := children.folder / f"{pool}.csv").write_text("time,service,duration\n" + lines)
-    _deploy(pool, 6)
+    _deploy(pool, 6, load_seconds)
     agent, url = await start_agent(children, **_edge(pool))
     load = await children.start(f"load-{pool}", "load", url, "--trace", trace, "--json")
     stops: list[float] = []
@@ -170,12 +176,19 @@ async def _waits(children: Children, seed: int) -> list[Figure]:
     stop = statistics.mean(stops)
     requests = load_trace(trace)
     flags = WhatIf(capacity="3", start_time=str(start), stop_time=str(stop))
-    simulated = simulate(scenarios(None, requests, flags)[0], "ucb-whittle", 1).mean_wait_seconds
+    result = simulate(scenarios(None, requests, flags)[0], "ucb-whittle", 1)
+    simulated = result.mean_wait_seconds
     live = report["mean_latency_seconds"] - requests.durations.mean()
+    case = f"trace {seed}, loads of {load_seconds} s"
     return [
-        Figure(f"trace {seed}: mean wait live, s", live),
-        Figure(f"trace {seed}: simulated, s", simulated),
-        Figure(f"trace {seed}: apart, %", abs(100 * live / simulated - 100), at_most=15),
+        Figure(f"{case}: a start, s", float(start)),
+        Figure(f"{case}: a stop, s", stop),
+        Figure(f"{case}: its standard deviation, s", statistics.stdev(stops)),
+        Figure(f"{case}: starts live", sum(weights)),
+        Figure(f"{case}: starts simulated", result.starts),
+        Figure(f"{case}: mean wait live, s", live),
+        Figure(f"{case}: simulated, s", simulated),
+        Figure(f"{case}: apart, %", abs(100 * live / simulated - 100), at_most=15),
     ]
 
 
@@ -206,8 +219,8 @@ async def _measure() -> list[Figure]:
         await asyncio.sleep(1)
     async with workshop() as children:
         figures = await _cold_starts(children)
-        for seed in (1, 2, 3):
-            figures += await _waits(children, seed)
+        for load_seconds, seed in product(_LOAD_SECONDS, (1, 2, 3)):
+            figures += await _waits(children, seed, load_seconds)
         return figures + await _idle(children)
 
 
