@@ -32,6 +32,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_itemcollected(item):
+    """A browser or a container takes seconds of CPU, which `make test` does not have to spare."""
+    if {"browser", "httpd"} & {*item.fixturenames} and item.path.parent.name not in SLOW_SUITES:
+        item.add_marker("slow")
+
+
 def pytest_collection_finish():
     """As in the programs: what was imported is kept out of the garbage collector's rounds."""
     gc.freeze()

@@ -11,8 +11,11 @@ import pytest
 
 from edge_agent.transport.sockets import reset_at_close
 
-every_protocol = pytest.mark.parametrize("protocol", ["http", "grpc", "tcp", "wyoming"])
 OTHERS = ("grpc", "tcp", "wyoming")
+# All protocols share one path, so `make test` takes it by HTTP alone.
+every_protocol = pytest.mark.parametrize(
+    "protocol", ["http", *(pytest.param(each, marks=pytest.mark.slow) for each in OTHERS)]
+)
 _GRPC_CODES = {
     "cancelled": "CANCELLED",
     "queue_full": "RESOURCE_EXHAUSTED",
