@@ -349,7 +349,8 @@ class Lifecycle:
         self.carry_on(replica, now)
 
     def stopped(self, replica: Replica, now: float) -> None:
-        if replica.phase is STOPPING and not replica.failures:
+        # A shutdown's stops are not timed: they all come at once, and they leave pods running.
+        if replica.phase is STOPPING and not (replica.failures or self.closing):
             replica.service.stop_cost.stopped(now - replica.since)
         replica.enter(STOPPED, now)
         replica.stop_reason, replica.was_found = None, False

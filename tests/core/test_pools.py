@@ -64,6 +64,21 @@ def test_a_start_whose_room_is_taken_keeps_its_waiter_and_evicts_for_it():
     assert told(scheduler.stopped(b, 3.0)) == [(STOP, "a")]
 
 
+def test_a_pod_that_is_left_running_at_exit_teaches_no_stop_time():
+    edge = pool({"x": 1}, a=1, b=1)
+    scheduler, a, b = begin(edge)
+    running(scheduler, edge, {a: (("x", 1),)})
+    scheduler.arrive(request := Request(b, 1.0, None))
+    scheduler.stopped(a, 31.0)
+    scheduler.started(b, 32.0)
+    scheduler.finish(request, 33.0)
+
+    assert told(scheduler.shut_down(40.0)) == [(STOP, "b")]
+    scheduler.stopped(b, 40.5)
+
+    assert [each.stop_cost.stop_time for each in scheduler.services] == [30.0, 0.0]
+
+
 def test_what_runs_on_a_closed_node_stays_and_is_not_evicted_for_room_that_it_cannot_give():
     edge = pool({"x": 1, "y": 1}, a=1, b=1, c=1)
     scheduler, a, b, c = begin(edge)
