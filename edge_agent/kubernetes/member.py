@@ -6,10 +6,11 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from time import monotonic
 
-from edge_agent.kubernetes.api import ApiError, open_api
+from edge_agent.kubernetes.api import MERGE, ApiError, open_api, path_of
 from edge_agent.kubernetes.cluster import Cluster
 from edge_agent.kubernetes.election import LEASE_SECONDS, Election
 from edge_agent.kubernetes.events import Events
+from edge_agent.kubernetes.pods import FINISHING
 from edge_agent.kubernetes.pool import Pool
 from edge_agent.kubernetes.services import Admitted, Candidate, admit, candidates, unused_keys
 from edge_agent.kubernetes.traffic import Traffic
@@ -38,6 +39,7 @@ class Member:
         self._offered: list[Candidate] = []
         self._warnings: list[str] = []
         self._renewing: asyncio.Task[str] | None = None
+        self._has_handed_over = asyncio.Event()
 
     async def stand_by(self) -> None:
         """Returns when this agent is the active one. Raises SlotwiseError."""
@@ -113,8 +115,8 @@ class Member:
     async def hand_over(self, runtime: Runtime, hurry: asyncio.Event) -> None:
         """If its pod is being replaced, it serves until the standby does, and then drains.
 
-        The successor sees that pod, and stops nothing until it has ended. Any other agent keeps
-        the Lease until it has drained.
+        The successor sees that pod, and stops nothing where it may still have requests. Any
+        other agent keeps the Lease until it has drained.
         """
         cluster, own = self._cluster, self._cluster.own_pod
 
@@ -137,7 +139,19 @@ class Member:
                     LEASE_SECONDS,
                 )
                 await wait_for(hurry, _PROXY_SECONDS)
+                self._has_handed_over.set()
         log.info("the pods are left running, for the next agent to take over")
+
+    async def tell_successor(self) -> None:
+        """Says where it still has requests, so that a long one holds only its own workload."""
+        await self._has_handed_over.wait()
+        async for _ in self.pool.changed.turns(_RETRY_SECONDS):
+            own, names = self._cluster.own_pod, self.pool.finishing
+            if own is not None and names is not None and names != own.finishing:
+                path = path_of("Pod", own.namespace, own.name)
+                patch = {"metadata": {"annotations": {FINISHING: " ".join(sorted(names))}}}
+                with suppress(ApiError):  # the successor waits, and the next turn tries again
+                    await self._cluster.api.call("PATCH", path, patch, MERGE)
 
     async def resign(self) -> None:
         if self._renewing is not None:
@@ -162,7 +176,7 @@ async def join(config: EdgeConfig) -> AsyncIterator[Member]:
         except ApiError as error:
             raise SlotwiseError(f"kubernetes: {error}") from None
         member = Member(cluster, events, Election(api, cluster.namespaces[0], config.name))
-        async with background(cluster.follow(), events.run()):
+        async with background(cluster.follow(), events.run(), member.tell_successor()):
             try:
                 yield member
             finally:

@@ -11,6 +11,8 @@ from slotwise.config.drivers import Workload
 AGENT_LABEL: Final = "slotwise/agent"
 """On an agent's own pod, with the name of its edge."""
 ACTIVE_LABEL: Final = "slotwise/active"
+FINISHING: Final = "slotwise/finishing"
+"""An annotation on a draining agent's pod, with the workloads where it still has requests."""
 DELETION_COST: Final = "controller.kubernetes.io/pod-deletion-cost"
 
 _USUAL_WAITS = ("ContainerCreating", "PodInitializing")
@@ -60,6 +62,8 @@ class Pod:
     deletion_cost: int
     agent_of: str
     is_active: bool
+    finishing: frozenset[str] | None
+    """Of an agent, None until it takes no more requests."""
 
     @property
     def is_live(self) -> bool:
@@ -108,6 +112,7 @@ def read_pod(found: Json, resource: str) -> Pod | None:
     states = {each["name"]: each for each in statuses}
     containers = (*spec["containers"], *spec.get("initContainers", ()))
     probes = [probe for each in containers for probe in _probes(each)]
+    annotations = meta.get("annotations", {})
     return Pod(
         uid=meta["uid"],
         namespace=meta["namespace"],
@@ -125,9 +130,10 @@ def read_pod(found: Json, resource: str) -> Pod | None:
         unschedulable="" if _PROVISIONING in why else why,
         containers=tuple(_container(each, states.get(each["name"], {})) for each in containers),
         probes=(*probes, *(Probe() for _ in spec.get("readinessGates", ()))),
-        deletion_cost=int(meta.get("annotations", {}).get(DELETION_COST, 0)),
+        deletion_cost=int(annotations.get(DELETION_COST, 0)),
         agent_of=labels.get(AGENT_LABEL, ""),
         is_active=ACTIVE_LABEL in labels,
+        finishing=frozenset(annotations[FINISHING].split()) if FINISHING in annotations else None,
     )
 
 

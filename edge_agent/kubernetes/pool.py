@@ -73,6 +73,13 @@ class Pool(Hook):
     def shortage(self, service: str) -> str:
         return self._room.shortages.get(service, "")
 
+    @property
+    def finishing(self) -> frozenset[str] | None:
+        """The workloads that it has yet to let go of, or None while it takes requests."""
+        if not self.is_closing:
+            return None
+        return frozenset(workload.name for workload, each in self._scalers.items() if each.runs)
+
     def make(self, context: RunContext, workload: Workload) -> Driver:
         assert context.replica is not None
         scaler = self._scalers[workload]
@@ -91,12 +98,12 @@ class Pool(Hook):
     def may_start(self) -> bool:
         return self._is_certain()
 
-    @property
-    def may_stop(self) -> bool:
-        """Not while an earlier agent finishes its requests, since it is not known where."""
+    def may_stop(self, workload: Workload) -> bool:
+        """Not while an earlier agent may have requests there."""
         return self._is_certain() and not any(
-            each.is_terminating and each.name != self.cluster.api.pod
+            each.finishing is None or workload.name in each.finishing
             for each in self.cluster.agents
+            if each.is_terminating and each.name != self.cluster.api.pod
         )
 
     @property
@@ -164,9 +171,12 @@ class Pool(Hook):
             for run in self._runs()
             if run.pod and run.pod.node and not run.is_gone
         }
-        held = {r.replica for s in self._scalers.values() if s.rivalry.holds(now) for r in s.runs}
-        if not self.may_stop:
-            held = {run.replica for run in self._runs()}
+        held = {
+            run.replica
+            for workload, scaler in self._scalers.items()
+            for run in scaler.runs
+            if scaler.rivalry.holds(now) or not self.may_stop(workload)
+        }
         before = self._room.edge.services
         if (
             self._revise_room()

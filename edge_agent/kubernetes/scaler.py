@@ -50,8 +50,7 @@ class Host(Protocol):
     @property
     def may_start(self) -> bool: ...
 
-    @property
-    def may_stop(self) -> bool: ...
+    def may_stop(self, workload: Workload) -> bool: ...
 
     @property
     def is_closing(self) -> bool: ...
@@ -244,14 +243,14 @@ class Scaler:
         if self.rivalry.holds(monotonic()):
             return True
         is_optional = run.replica.stop_reason is None and not run.replica.failures
-        return is_optional and run.pod is not None and not self._host.may_stop
+        return is_optional and run.pod is not None and not self._host.may_stop(self.workload)
 
     async def _lower(self, run: Run, waited: float) -> ApiError | None:
         for other in self._removed_before(run):
             is_unready = other.replica.phase is RUNNING and waited > _UNREADY_SECONDS
             if self._is_stateful or is_unready:
                 self._host.recall(other.replica, Cause.REMOVED_FIRST)
-        if not (self._host.may_stop and self.is_current and self.surplus > 0):
+        if not (self._host.may_stop(self.workload) and self.is_current and self.surplus > 0):
             return None
         # One write removes the pods of all the runs that are released, so each must be free to go.
         if any(

@@ -52,7 +52,7 @@ class Strays:
             if self._take_over_pending(pods, scaler, runtime, name):
                 continue
             if scaler.surplus > 0:
-                if pool.may_stop and not scaler.rivalry.is_truce(now):
+                if pool.may_stop(scaler.workload) and not scaler.rivalry.is_truce(now):
                     self._trim(pods[-1], scaler)
             elif (pod := pods[-1]).revision and (pod.unschedulable or pod.at_fault):
                 stuck_since[pod.uid] = self._stuck_since.get(pod.uid, now)

@@ -1,6 +1,7 @@
 """After each fault, no slot is lost and no GPU is counted twice."""
 
 import signal
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -151,6 +152,27 @@ def test_a_helm_upgrade_cuts_no_request_and_restarts_no_pod(release, running, ad
     assert cold.result().startswith("slow-")
     assert identities() > before
     kubectl("delete", "deployment/slow")
+
+
+def test_a_connection_to_the_earlier_agent_holds_only_its_own_workload(release, add):
+    add(workload("store", "{protocol: tcp, listen: '0.0.0.0:6379', insecure: true}", serves="tcp"))
+    old = release.active()
+    (agent,) = (each for each in release.agents() if each["metadata"]["name"] == old)
+
+    with socket.create_connection((agent["status"]["podIP"], 6379), 40) as idle:
+        idle.sendall(b"who\n")
+        pod = idle.recv(100)
+        release.get("chat")
+        release.get("embed")
+        kubectl("delete", "pod", old, "--wait=false", namespace="slotwise")
+        wait_until(lambda: "draining;" in kubectl("logs", old, namespace="slotwise"))
+
+        for name in NAMES:  # by its age, `store` would be the first to go
+            assert release.get(name).startswith(name)
+
+        idle.sendall(b"who\n")
+        assert idle.recv(100) == pod
+    wait_until(lambda: old not in {each["metadata"]["name"] for each in release.agents()})
 
 
 def test_the_standby_serves_within_20_s_of_an_agents_loss_and_no_pod_restarts(release, running):

@@ -33,7 +33,7 @@ metadata:
   namespace: {{ quote $space }}
   labels: {{- $labels | nindent 4 }}
 rules:
-  # To label the active agent, and to mark which of a Deployment's pods is to go.
+  # To mark the active agent and a draining one, and which of a Deployment's pods is to go.
   - {apiGroups: [""], resources: [pods], verbs: [patch]}
   {{- if has $space $spaces }}
   - {apiGroups: [apps], resources: [deployments, statefulsets], verbs: [list, watch]}
