@@ -112,13 +112,16 @@ class Waits:
         near = [each for each, alloc in ledger.placed.items() if devices & dict(alloc).keys()]
         first = next(iter(self._outlooks.line), waiter)
         after = "" if first is waiter else f", and {first.label} goes first"
-        for each in sorted(near, key=_nearness_to_leaving):
+        held = scheduler.overrides.held
+        for each in sorted(near, key=lambda each: (each in held, _nearness_to_leaving(each))):
             if each.phase is phases.DRAINING:
                 return f"{each.label} is finishing {_count(len(each.serving), 'request')}{after}"
             if each.phase is not phases.RUNNING:
                 return f"{each.label} is {each.phase.value}{after}"
             if each.spec.pinned:
                 return f"{each.label} is pinned"
+            if each in held:
+                return f"{each.label} may not be scaled down yet"
             if each.present:
                 return f"{each.label} is busy with {_count(each.present, 'request')}{after}"
             return f"{each.label} is idle, but is likely to be asked for soon{after}"

@@ -155,23 +155,28 @@ def test_a_helm_upgrade_cuts_no_request_and_restarts_no_pod(release, running, ad
 
 
 def test_a_connection_to_the_earlier_agent_holds_only_its_own_workload(release, add):
-    add(workload("store", "{protocol: tcp, listen: '0.0.0.0:6379', insecure: true}", serves="tcp"))
+    keys = "{protocol: tcp, listen: '0.0.0.0:6379', insecure: true}"
+    add(workload("store", keys, serves="tcp", gpus=2), workload("large", gpus=2))
     old = release.active()
     (agent,) = (each for each in release.agents() if each["metadata"]["name"] == old)
 
-    with socket.create_connection((agent["status"]["podIP"], 6379), 40) as idle:
+    with (
+        ThreadPoolExecutor(1) as client,
+        socket.create_connection((agent["status"]["podIP"], 6379), 40) as idle,
+    ):
         idle.sendall(b"who\n")
         pod = idle.recv(100)
         release.get("chat")
-        release.get("embed")
         kubectl("delete", "pod", old, "--wait=false", namespace="slotwise")
         wait_until(lambda: "draining;" in kubectl("logs", old, namespace="slotwise"))
 
-        for name in NAMES:  # by its age, `store` would be the first to go
-            assert release.get(name).startswith(name)
-
+        assert release.get("embed").startswith("embed-")
+        large = client.submit(release.get, "large")
+        wait_until(lambda: "store may not be scaled down yet" in release.operate("/requests"))
         idle.sendall(b"who\n")
         assert idle.recv(100) == pod
+
+    assert large.result().startswith("large-")
     wait_until(lambda: old not in {each["metadata"]["name"] for each in release.agents()})
 
 
